@@ -1,0 +1,255 @@
+"""Whatever `fit` is given → checked observations in order of time."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.data.clock import read_clock, time_text
+from sam_jax.data.coerce import is_panel, one_series, to_numbers, to_times
+from sam_jax.data.series import Series
+from sam_jax.data.transitions import Transitions
+from sam_jax.errors import DataError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observations:
+    """The values that were observed, one series after another.
+
+    Attributes:
+        values: shape (observations,) or (observations, dim).
+        times: each value's time, in `unit`.
+        steps: the time since the value before; 0 where no transition ends.
+        series: the index of each value's series in `names`.
+        rows: where each value stood in the input: a row counted from 0, or a line of a file.
+        place: "row", "line" or "transition", the word for `rows`.
+        stamps: the dates or times that came with the values, for messages.
+        gaps: how many missing rows the transitions span.
+    """
+
+    values: Host
+    times: Host
+    steps: Host
+    series: Host
+    rows: Host
+    place: str = "row"
+    stamps: Host | None = None
+    names: tuple[str, ...] = ("",)
+    gaps: int = 0
+    unit: str = "as in dt"
+    name: str | None = None
+
+    @cached_property
+    def ends(self) -> Host:
+        """The observation at which each transition ends."""
+        return np.flatnonzero(self.steps > 0)
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        return Transitions(self.values[self.ends - 1], self.values[self.ends], self.steps[self.ends])
+
+    def where(self, index: int) -> str:
+        """An observation as a message names it."""
+        text = f"{self.place} {self.rows[index]}"
+        if self.stamps is not None:
+            stamp = time_text(self.stamps[index])
+            text += f" ({stamp})" if self.stamps.dtype.kind == "M" else f" (time {stamp})"
+        return text + (f" of series {self.names[self.series[index]]}" if len(self.names) > 1 else "")
+
+    def transition_name(self, index: int) -> str:
+        """A transition as a message names it."""
+        where = self.where(self.ends[index])
+        return where if self.place == "transition" else f"the transition to {where}"
+
+
+def observe(values: Any, *, times: Any = None, dt: Any = None, dim: int | None = None) -> Observations:
+    """Check the user's data and put them in order. `dim` is None for a scalar model."""
+    if isinstance(values, Transitions):
+        if times is not None or dt is not None:
+            raise DataError("Transitions hold their own steps. Leave out times and dt.")
+        return _from_transitions(values, dim)
+    if times is not None and dt is not None:
+        raise DataError("Both times and dt were given. Pass one of them.")
+    if not is_panel(values, dim):
+        return _from_series(_with_times(values, times, dt, dim), dt, dim)
+    parts = []
+    for k, (member, own_times, own_dt) in enumerate(spread_over(values, times, dt)):
+        try:
+            parts.append(observe(member, times=own_times, dt=own_dt, dim=dim))
+        except DataError as error:
+            raise DataError(f"In series {k}: {error}") from None
+    return _join(parts)
+
+
+def spread_over(members: Any, times: Any, dt: Any) -> list[tuple[Any, Any, Any]]:
+    """Each series with its times and step. Either may be shared, or be a list with one entry a series."""
+
+    def each(setting: Any, name: str, own: bool) -> list[Any]:
+        if own and len(setting) != len(members):
+            raise DataError(f"There are {len(members)} series but {len(setting)} entries in {name}.")
+        return list(setting) if own else [setting] * len(members)
+
+    nested = is_panel(times, None) or getattr(times, "ndim", 1) == 2
+    listed = isinstance(dt, list | tuple) or np.ndim(dt) > 0
+    return list(zip(members, each(times, "times", nested), each(dt, "dt", listed), strict=True))
+
+
+def _with_times(values: Any, times: Any, dt: Any, dim: int | None) -> Series:
+    series = one_series(values, stepped=times is not None or dt is not None, dim=dim)
+    return series if times is None else dataclasses.replace(series, times=to_times(times))
+
+
+def _shaped(values: Host, dim: int | None) -> Host:
+    if values.ndim == 1 and dim in (None, 1):
+        return values if dim is None else values[:, None]
+    if values.ndim == 2 and values.shape[1] == (dim or 1):
+        return values[:, 0] if dim is None else values
+    if dim is None:
+        raise DataError(
+            f"A scalar model takes one value a row, but the values have shape {values.shape}. "
+            "Pass several series as a list."
+        )
+    raise DataError(f"The values must have shape (observations, {dim}), but they have shape {values.shape}.")
+
+
+def _from_series(series: Series, dt: Any, dim: int | None) -> Observations:
+    values = _shaped(series.values, dim)
+    count = len(values)
+    if series.times is None and dt is None:
+        raise DataError(
+            "The values have no times, and a step is never guessed. "
+            "Pass dt (--dt), times, or a pandas Series with a time index."
+        )
+    if series.times is not None and len(series.times) != count:
+        raise DataError(f"Unequal lengths: {count} values and {len(series.times)} times. Give each a time.")
+    names, codes = _codes(series.groups, count)
+    rows = np.arange(count) if series.lines is None else series.lines
+    place = "row" if series.lines is None else "line"
+    flat = values.reshape(count, dim or 1)
+    seen = ~np.isnan(flat).any(axis=1)
+    partial = ~seen & ~np.isnan(flat).all(axis=1)
+    if partial.any():
+        raise DataError(
+            f"Only some coordinates are missing in {place} {rows[partial][0]}. The likelihood needs "
+            "whole observations: set the rest of that row to NaN to skip it."
+        )
+    if seen.sum() < 2:
+        raise DataError(f"A transition takes two observed values, but the series has {seen.sum()}.")
+
+    order = _in_order(series.times, codes, seen, rows, place)
+    position = np.flatnonzero(seen[order])
+    kept = order[position]
+    if dt is None:
+        assert series.times is not None
+        ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
+        times, steps = origin + ticks / per_unit, np.diff(ticks) / per_unit
+    else:
+        elapsed, steps = _stepped(dt, len(order), position)
+        times = elapsed - elapsed[np.searchsorted(codes[kept], codes[kept])]
+        unit = "as in dt" + (f", {float(dt):.6g} a row" if np.ndim(dt) == 0 else "")
+    joined = np.diff(codes[kept]) == 0
+    stamps = None if series.times is None else series.times[kept]
+    gaps = int((np.diff(position) - 1)[joined].sum())
+    steps = np.concatenate([[0.0], np.where(joined, steps, 0.0)])
+    found = Observations(
+        values[kept], times, steps, codes[kept], rows[kept], place, stamps, names, gaps, unit, series.name
+    )
+    _refuse_infinite(found)
+    return found
+
+
+def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
+    if groups is None:
+        return ("",), np.zeros(count, int)
+    names, codes = np.unique(groups, return_inverse=True)
+    return tuple(map(str, names)), codes
+
+
+def _in_order(times: Host | None, codes: Host, seen: Host, rows: Host, place: str) -> Host:
+    """The rows that have a time, sorted by series and then by time."""
+    if times is None:
+        return np.argsort(codes, kind="stable")
+    timed = np.isfinite(times)
+    if (seen & ~timed).any():
+        raise DataError(
+            f"The time in {place} {rows[seen & ~timed][0]} is missing or infinite. Mend it or remove the row."
+        )
+    order = np.lexsort((times, codes))
+    order = order[timed[order]]
+    kept = order[seen[order]]
+    twice = np.flatnonzero((times[kept][1:] == times[kept][:-1]) & (np.diff(codes[kept]) == 0))
+    if twice.size:
+        first, second = kept[twice[0]], kept[twice[0] + 1]
+        raise DataError(
+            f"The same time, {time_text(times[first])}, stands twice: in {place} {rows[first]} and "
+            f"{place} {rows[second]}. Remove one, or name the columns that tell the series apart "
+            "with group= (--group)."
+        )
+    return order
+
+
+def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
+    """The times of the rows at `position`, and the steps between them, when each row takes one `dt`."""
+    step = to_numbers(dt, "steps in dt")
+    if not np.all(np.isfinite(step) & (step > 0)):
+        raise DataError(f"dt must be positive and finite, but it is {dt}.")
+    if step.ndim == 0:
+        return position * step, np.diff(position) * step
+    if step.shape != (count - 1,):
+        raise DataError(f"Unequal lengths: {count} values need {count - 1} steps, but dt has {step.size}.")
+    elapsed = np.concatenate([[0.0], np.cumsum(step)])
+    return elapsed[position], np.add.reduceat(step[: position[-1]], position[:-1])
+
+
+def _refuse_infinite(found: Observations) -> None:
+    bad = np.flatnonzero(~np.isfinite(found.values).reshape(len(found.values), -1).all(axis=1))
+    if bad.size:
+        raise DataError(
+            f"Infinite or undefined values: {bad.size}, the first in {found.where(bad[0])}. "
+            "Remove them, or mark them as missing with NaN in a series."
+        )
+
+
+def _from_transitions(data: Transitions, dim: int | None) -> Observations:
+    v, w = _shaped(to_numbers(data.v), dim), _shaped(to_numbers(data.w), dim)
+    dt = to_numbers(data.dt, "steps in dt")
+    if len(v) != len(w) or dt.shape not in ((), (len(v),)) or not len(v):
+        raise DataError(f"Unequal or zero lengths: v has {len(v)} rows, w {len(w)} and dt {dt.size}.")
+    if not np.all(np.isfinite(dt) & (dt > 0)):
+        raise DataError("Every step in dt must be positive and finite.")
+    fresh = np.concatenate([[True], (v[1:] != w[:-1]).reshape(len(v) - 1, dim or 1).any(axis=1)])
+    ends = np.arange(len(v)) + np.cumsum(fresh)
+    values = np.empty((ends[-1] + 1, *v.shape[1:]))
+    steps, rows = np.zeros(len(values)), np.zeros(len(values), int)
+    values[ends - 1], rows[ends - 1] = v, np.arange(len(v))
+    values[ends], rows[ends], steps[ends] = w, np.arange(len(v)), dt
+    found = Observations(values, np.cumsum(steps), steps, np.zeros_like(rows), rows, "transition")
+    _refuse_infinite(found)
+    return found
+
+
+def _join(parts: list[Observations]) -> Observations:
+    def stack(field: str) -> Host:
+        return np.concatenate([getattr(part, field) for part in parts])
+
+    units = {part.unit for part in parts}
+    named = {unit for unit in units if not unit.startswith("as in")}
+    if len(named) > 1:
+        raise DataError(f"The series measure time in {' and '.join(sorted(named))}. Give them one time_unit.")
+    offsets = np.cumsum([0] + [len(part.names) for part in parts])
+    stamped = {None if part.stamps is None else part.stamps.dtype.kind for part in parts}
+    return Observations(
+        stack("values"),
+        stack("times"),
+        stack("steps"),
+        np.concatenate([part.series + offset for part, offset in zip(parts, offsets, strict=False)]),
+        stack("rows"),
+        parts[0].place if len({part.place for part in parts}) == 1 else "row or line",
+        stack("stamps") if len(stamped) == 1 and None not in stamped else None,
+        tuple(f"{k} {name}".strip() for k, part in enumerate(parts) for name in part.names),
+        sum(part.gaps for part in parts),
+        units.pop() if len(units) == 1 else "as given for each series",
+        parts[0].name,
+    )

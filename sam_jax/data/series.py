@@ -1,0 +1,52 @@
+"""Values with their times, as a user holds them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.data.clock import read_clock, time_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """One series or a panel, which `fit` takes as `values`. `read_series` and `as_series` make one.
+
+    Attributes:
+        values: one row an observation, with NaN where it is missing.
+        times: numbers, dates or durations; None if the rows have no times.
+        groups: for a panel, the name of each row's series.
+        time_unit: the unit in which dates and durations are measured; years if None.
+        name: what the values are called.
+        time_name: what the times are called.
+        lines: for a file, the line of each row.
+    """
+
+    values: Host
+    times: Host | None = None
+    groups: Host | None = None
+    time_unit: str | None = None
+    name: str | None = None
+    time_name: str | None = None
+    lines: Host | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"<Series: {self.describe()}>"
+
+    def describe(self) -> str:
+        """One line: the columns, the rows, the gaps, the span and the unit of time."""
+        seen = ~np.isnan(self.values.reshape(len(self), -1)).any(axis=1)
+        parts = [f"{self.name!r}" if self.name else "values"]
+        if self.time_name:
+            parts[0] += f" against {self.time_name!r}"
+        parts += [f"{len(self):,} rows", f"{(~seen).sum():,} missing"]
+        if self.groups is not None:
+            parts.append(f"{len(set(self.groups.tolist())):,} series")
+        if self.times is None or not seen.any():
+            return ", ".join([*parts, "no times"])
+        times = self.times[seen]
+        parts.append(f"{time_text(times.min())} to {time_text(times.max())}")
+        return ", ".join([*parts, f"time unit: {read_clock(self.times, self.time_unit).unit}"])

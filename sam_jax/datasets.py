@@ -1,0 +1,34 @@
+"""Two public-domain series, ready for `fit`."""
+
+from importlib import resources
+
+import numpy as np
+
+from sam_jax.data.series import Series
+
+__all__ = ["tbill", "us_population"]
+
+
+def us_population() -> Series:
+    """The US census population in millions, every ten years from 1790 to 1970.
+
+    Collected by the US Census Bureau; the figures are those of R's `datasets::uspop`.
+
+    >>> len(sam.datasets.us_population())
+    19
+    """
+    return _load("us_population.csv", "US population, millions")
+
+
+def tbill() -> Series:
+    """The US 3-month Treasury bill rate in percent, quarterly from 1959 to 2009.
+
+    Collected by the Federal Reserve (FRED); the figures are those of statsmodels' `macrodata`.
+    """
+    return _load("tbill.csv", "3-month Treasury bill rate, %")
+
+
+def _load(file: str, name: str) -> Series:
+    with resources.files("sam_jax.data").joinpath(file).open() as text:
+        times, values = np.loadtxt(text, delimiter=",", skiprows=1, unpack=True)
+    return Series(values, times, time_unit="years", name=name, time_name="year")

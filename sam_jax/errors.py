@@ -1,0 +1,41 @@
+"""The errors and warnings that users meet."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The series, its times or its file cannot be used as given."""
+
+
+class ModelError(ValueError):
+    """The model, its parameters or a setting of the estimator cannot be used as given."""
+
+
+class FitWarning(UserWarning):
+    """A result needs care. The message gives the cause and the remedy."""
+
+
+class ApproximationWarning(UserWarning):
+    """A simulation came from a fine scheme, because the model has no exact sampler."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Issue a warning that points at the caller's own line, however deep the library is."""
+    import inspect
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def unknown(what: str, name: object, valid: Iterable[str]) -> str:
+    """The message for a name that is not among `valid`."""
+    names = list(valid)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"Unknown {what} {name!r}.{hint} The valid names are: {', '.join(names)}."

@@ -1,0 +1,69 @@
+"""Drawing the guided estimator's Ξ, from the survey's findings for each lane."""
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.estimators.guided.bessel import draw_bridge
+from sam_jax.estimators.guided.line import LineDraws
+from sam_jax.estimators.guided.product import Grouping, draw_grouping
+from sam_jax.estimators.guided.radial import RadialDraws
+from sam_jax.estimators.guided.survey import LineSurvey, RadialSurvey, VectorSurvey
+from sam_jax.estimators.guided.vector import VectorDraws
+
+MAX_TILT = 200.0
+"""The largest ωt that the clock resolves without overflow."""
+
+
+def draw_line(rng: np.random.Generator, found: LineSurvey, anchors: int, nodes: int) -> LineDraws:
+    odds, grouping = _draw_clock(rng, found.tilt, anchors)
+    # A standard bridge on [−1, 1] is √2 W(odds)/(1 + odds), for a Brownian motion W.
+    order = _flat(np.argsort(odds, axis=0))
+    gaps = np.diff(odds.take(order), axis=0, prepend=0.0)
+    walk = np.empty_like(odds)
+    walk.put(order, _running_sum(np.sqrt(2 * gaps) * rng.standard_normal(gaps.shape)))
+    return LineDraws(found.centre, found.breadth, odds, walk / (1 + odds), grouping, nodes)
+
+
+def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nodes: int) -> RadialDraws:
+    odds, grouping = _draw_clock(rng, found.tilt, anchors)
+    odds, rank = _in_time_order(odds)
+    left = 2 / (1 + odds)  # 1 − z
+    between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
+    steps = np.concatenate([odds[:1] * left[:1], between, left[-1:]])
+    # A reflected path can be nearer to 0 than a float can say. Φ − Q is flat there.
+    inner = np.maximum(draw_bridge(rng, found.nu, found.ends[0], found.ends[1], steps), 1e-120)
+    skeleton = np.concatenate([found.ends[:1], inner, found.ends[1:]])
+    return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, nodes)
+
+
+def draw_vector(rng: np.random.Generator, found: VectorSurvey, anchors: int, nodes: int) -> VectorDraws:
+    fraction, grouping = draw_grouping(rng, anchors, len(found.tilt))
+    fraction, rank = _in_time_order(fraction)
+    normals = rng.standard_normal((len(fraction), *found.centre.shape))
+    return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, grouping)
+
+
+def _draw_clock(rng: np.random.Generator, tilt: Host, anchors: int) -> tuple[Host, Grouping]:
+    """Readings of the clock that are evenly spread in real time at the pilot, with weights for dz."""
+    fraction, grouping = draw_grouping(rng, anchors, len(tilt))
+    tilt = np.clip(tilt, 1e-4, MAX_TILT)
+    since, until = np.sinh(tilt * fraction), np.sinh(tilt * (1 - fraction))
+    speed = 2 * tilt * np.sinh(tilt) / (since + until) ** 2
+    return since / until, grouping._replace(weight=grouping.weight * speed)
+
+
+def _in_time_order(times: Host) -> tuple[Host, Host]:
+    order = _flat(np.argsort(times, axis=0))
+    rank = np.empty(times.shape, np.int32)
+    rank.put(order, np.broadcast_to(np.arange(len(times))[:, None], times.shape))
+    return times.take(order), rank
+
+
+def _flat(rows: Host) -> Host:
+    return rows * rows.shape[1] + np.arange(rows.shape[1])
+
+
+def _running_sum(rows: Host) -> Host:
+    for j in range(1, len(rows)):  # Row by row is several times faster than cumsum down an axis.
+        rows[j] += rows[j - 1]
+    return rows

@@ -1,0 +1,149 @@
+"""Whether a model can describe the data, and whether a user's functions are what they claim to be."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._arrays import Array, Host, Params
+from sam_jax.errors import DataError, ModelError
+from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.custom import Diffusion
+from sam_jax.models.numerical import Numerical
+from sam_jax.models.quadrature import from_line, to_line
+
+_GRID = 1000
+
+
+def check_state_space(model: Model, values: Host, where: Callable[[int], str]) -> None:
+    """Refuse values outside the open state space. `where` names a value by its index."""
+    if not isinstance(model, ScalarModel):
+        return
+    low, high = model.state_space
+    bad = np.flatnonzero((values <= low) | (values >= high))
+    if bad.size:
+        kind = "zero or negative, so " if (low, high) == (0, np.inf) else ""
+        count = "1 value is" if bad.size == 1 else f"{bad.size} values are"
+        raise DataError(
+            f"{count} {kind}outside the state space ({low:g}, {high:g}) of {model.name}. The first is "
+            f"{values[bad[0]]:g}, in {where(bad[0])}. Use a model that allows such values, such as "
+            "OrnsteinUhlenbeck, or rescale the data or leave those rows out."
+        )
+
+
+def check_coefficients(model: Model, params: Params, values: Host) -> None:
+    """Refuse a drift that is not finite, or a diffusion that is not positive, at any of the values."""
+    states = jnp.asarray(values.T)
+    drift, sigma = (
+        np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion)
+    )
+    _refuse_undefined(drift, sigma, values, params)
+
+
+def _refuse_undefined(drift: Host, sigma: Host, values: Host, params: Params) -> None:
+    def refuse(bad: Host, what: str, found: Host, remedy: str) -> None:
+        if bad.any():
+            first = tuple(np.argwhere(bad)[0])
+            state = np.array2string(values[first[0]], precision=6)
+            shown = str(found[first]).replace("nan", "NaN") if ~np.isfinite(found[first]) else f"{found[first]:g}"
+            raise ModelError(f"The {what} is {shown} at v = {state}, with {params_text(params)}. {remedy}")
+
+    undefined = "Narrow the state space or the parameters' intervals to where it is defined, or give a start."
+    refuse(~np.isfinite(drift), "drift", drift, undefined)
+    refuse(~np.isfinite(sigma), "diffusion", sigma, undefined)
+    refuse(sigma <= 0, "diffusion", sigma, "It may not be zero or change sign on the data. " + undefined)
+
+
+def params_text(params: Params) -> str:
+    """Parameters as a message shows them."""
+    return ", ".join(f"{name} = {float(value):.6g}" for name, value in params.items())
+
+
+def check_functions(model: Model, params: Params, values: Host) -> None:
+    """Test a user's functions on a fine grid over the range of `values`."""
+    if not isinstance(model, Diffusion):
+        return
+    space = model.state_space
+    ends = to_line(np.array([values.min(), values.max()]), space, np)
+    grid = from_line(np.linspace(*ends, _GRID), space, np)[0]
+    drift, sigma, alpha, slope, transform_error = map(np.asarray, _on_grid(model, params, grid))
+    _refuse_undefined(drift, sigma, grid, params)
+    if not np.all(transform_error < 1e-6):
+        worst = grid[np.argmax(np.nan_to_num(transform_error, nan=np.inf))]
+        raise ModelError(
+            f"The transform does not match the diffusion at v = {worst:g}, with {params_text(params)}. "
+            "It needs eta′ = ±1/diffusion and inverse(eta(v)) = v. Mend it, or leave it out."
+        )
+    _refuse_jump(model, params, grid, alpha, slope)
+    if model.phi_bounds is not None:
+        _check_phi_bounds(model, params, grid)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_grid(model: Diffusion, p: Params, v: Array) -> tuple[Array, ...]:
+    ones = jnp.ones_like(v)
+    sigma = model.diffusion(v, p)
+    alpha, slope = jax.jvp(lambda z: model.alpha(z, p), (v,), (ones,))
+    error = 0 * ones
+    if model.transform != Numerical():
+        start = v[_GRID // 2] * ones
+        u, rate = jax.jvp(lambda z: model.distance(start, z, p), (v,), (ones,))
+        back = jnp.abs(model.flow(start, p)(u) - v) / (jnp.abs(v) + jnp.abs(start) + sigma)
+        error = jnp.abs(rate * sigma - 1) + back
+    return model.drift(v, p), sigma, alpha, slope, error
+
+
+def _refuse_jump(model: Diffusion, params: Params, grid: Host, alpha: Host, slope: Host) -> None:
+    """Autodiff gives a jump in α the slope 0, which would drop a term from the likelihood."""
+    size = np.nanmedian(np.abs(alpha))
+    jumps = []
+    for _ in range(3):
+        with np.errstate(invalid="ignore"):
+            unexplained = np.abs(np.diff(alpha) - np.diff(grid) * (slope[1:] + slope[:-1]) / 2)
+        worst = int(np.argmax(np.nan_to_num(unexplained)))
+        jumps.append(unexplained[worst])
+        if not jumps[-1] > 1e-5 * (size + abs(alpha[worst])):
+            return
+        grid = np.linspace(grid[max(worst - 1, 0)], grid[min(worst + 2, _GRID - 1)], _GRID)
+        alpha, slope = map(np.asarray, _on_grid(model, params, grid)[2:4])
+    if jumps[2] > jumps[1] / 4:
+        raise ModelError(
+            f"The drift or the slope of the diffusion jumps at v = {grid[_GRID // 2]:.6g}, with "
+            f"{params_text(params)}, or the diffusion is zero there. The method needs a continuous drift "
+            "and a smooth, positive diffusion. Round the jump off, with tanh(v/width) in place of sign(v)."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _phi_and_bounds(model: Diffusion, p: Params, grid: Array) -> tuple[Array, ...]:
+    assert model.phi_bounds is not None
+    beyond = jnp.geomspace(0.01, 20.0, 100)
+    below, above = model.flow(grid[0], p)(-beyond[::-1]), model.flow(grid[-1], p)(beyond)
+    v = jnp.concatenate([below, grid, above])
+    walls = model.wall(grid[:2], jnp.array([-1.0, 1.0]), p)
+    return v, model.phi(v, p), model.phi_bounds.lower(p), model.phi_bounds.upper(v, p), walls
+
+
+def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
+    assert model.phi_bounds is not None
+    v, phi, lower, upper, walls = map(np.asarray, _phi_and_bounds(model, params, grid))
+    if np.isfinite(walls).any():
+        raise ModelError(
+            "The model fails (C₀): its unit-diffusion form does not live on the whole line, so phi_bounds "
+            'cannot hold. Leave them out, and use the default, method="guided".'
+        )
+    step = int(model.phi_bounds.sign)
+    highest = np.fmax.accumulate(phi[::-step])[::-step]
+    slack = 1e-9 * (1 + np.abs(lower))
+    with np.errstate(invalid="ignore"):
+        for what, broken, condition in (
+            ("lower", phi < lower - slack, "(C₂)"),
+            ("upper", highest - 1e-9 * np.abs(highest) > upper + slack, "(C₃)"),
+        ):
+            if broken.any():
+                raise ModelError(
+                    f"The {what} bound in phi_bounds fails at v = {v[broken][0]:g}, with {params_text(params)}. "
+                    f'Mend it, or, if the model fails {condition}, use the default, method="guided".'
+                )

@@ -1,0 +1,128 @@
+"""A scalar model from a user's own drift and diffusion."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+from sam_jax._arrays import Array, Params, in_float64
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.base import REAL, PhiBounds, ScalarModel
+from sam_jax.models.formula import Function, parse
+from sam_jax.models.recognition import recognise
+from sam_jax.models.tracing import Traced, checked_interval, checked_space
+from sam_jax.models.numerical import Supplied
+
+
+class Diffusion(ScalarModel):
+    """The model dV = drift(V, p) dt + diffusion(V, p) dB.
+
+    Args:
+        drift: a function of one state and the dict of parameters, written with `jax.numpy`.
+        diffusion: likewise. It may not vanish inside the state space.
+        params: each parameter's open interval.
+        state_space: the open interval on which V lives.
+        transform: optionally, the pair `(eta(v, p), inverse(x, p))` with η′ = ±1/σ. It saves time
+            only for a diffusion whose form the library does not recognise.
+        phi_bounds: optionally, the bounds that `method="sam"` and exact simulation need.
+        name: what summaries call the model.
+
+    >>> from math import inf
+    >>> model = sam.Diffusion(
+    ...     drift=lambda v, p: p["r"] * v * (1 - v / p["c"]),
+    ...     diffusion=lambda v, p: p["sigma"] * v,
+    ...     params={"r": (0, inf), "c": (0, inf), "sigma": (0, inf)},
+    ...     state_space=(0, inf),
+    ... )
+    >>> model.param_names
+    ('r', 'c', 'sigma')
+    """
+
+    formulas: tuple[str, str] | None = None
+    broken_condition = "This model has no phi_bounds, which (C₂) and (C₃) ask for."
+
+    @in_float64
+    def __init__(
+        self,
+        drift: Function,
+        diffusion: Function,
+        params: Mapping[str, Any] | Sequence[str],
+        state_space: Any = REAL,
+        *,
+        transform: tuple[Function, Function] | None = None,
+        phi_bounds: PhiBounds | None = None,
+        name: str = "Diffusion",
+    ) -> None:
+        self.param_bounds = checked_space(params)
+        self.state_space = checked_interval(state_space, "state_space")
+        self._name = str(name)
+        traced: list[Traced] = []
+
+        def trace(function: Callable[..., Array], what: str) -> Traced:
+            traced.append(Traced(function, what, self.param_names))
+            return traced[-1]
+
+        self._drift, self._diffusion = trace(drift, "drift"), trace(diffusion, "diffusion")
+        self.transform, self._sign = recognise(self._diffusion, self.param_bounds, self.state_space)
+        if transform is not None:
+            if not isinstance(transform, tuple | list) or len(transform) != 2:
+                raise ModelError("transform must be a pair of functions: (eta(v, p), inverse(x, p)).")
+            self.transform = Supplied(trace(transform[0], "transform"), trace(transform[1], "inverse"))
+        if phi_bounds is not None:
+            if not isinstance(phi_bounds, PhiBounds) or phi_bounds.side not in ("above", "below"):
+                raise ModelError('phi_bounds must be sam.PhiBounds(lower, upper, side="above" or "below").')
+            lower = trace(lambda v, p: phi_bounds.lower(p), "lower bound on phi")
+            upper = trace(phi_bounds.upper, "upper bound on phi")
+            self.phi_bounds = PhiBounds(functools.partial(lower, 0.0), upper, phi_bounds.side)
+        self._key = (
+            tuple(function.fingerprint for function in traced),
+            tuple(self.param_bounds.items()),
+            self.state_space,
+            phi_bounds and phi_bounds.side,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        drift: str,
+        diffusion: str,
+        state_space: Any = REAL,
+        *,
+        params: Mapping[str, Any] | None = None,
+        name: str = "Diffusion",
+    ) -> "Diffusion":
+        """A model from two formulas in the state `v`. Every other name is a parameter.
+
+        A parameter may take any real value unless `params` gives it an interval.
+
+        >>> sam.Diffusion.from_formula("k*(m - v)", "s*v^0.5", (0, None), params={"k": (0, None)}).param_names
+        ('k', 'm', 's')
+        """
+        b, sigma = parse(drift, "drift"), parse(diffusion, "diffusion")
+        space = dict.fromkeys(b.names + sigma.names, REAL)
+        if not space:
+            raise ModelError("The formulas hold no parameter. Write a name in place of a number to fit it.")
+        for given, interval in (checked_space(params) if params else {}).items():
+            if given not in space:
+                raise ModelError("In params: " + unknown("parameter", given, space))
+            space[given] = interval
+        model = cls(b.function, sigma.function, space, state_space, name=name)
+        model.formulas = (drift, diffusion)
+        model.equation = " ".join(f"dV = ({drift}) dt + ({diffusion}) dB".split())
+        return model
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self._drift(v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        # B and −B have one law, so a coefficient that is negative throughout stands for its opposite.
+        return self._diffusion(v, p) if self._sign > 0 else -self._diffusion(v, p)
+
+    def _identity(self) -> Hashable:
+        return self._key
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {self.equation or ', '.join(self.param_names)}>"

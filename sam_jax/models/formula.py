@@ -1,0 +1,116 @@
+"""Formulas → functions, through a whitelist over the syntax tree. Nothing is evaluated as Python."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from sam_jax._arrays import Array, Params
+from sam_jax.errors import ModelError, unknown
+
+MAX_LENGTH = 1000
+MAX_DEPTH = 40
+
+FUNCTIONS: dict[str, Callable[[Array], Array]] = {
+    name: getattr(jnp, name)
+    for name in "abs arcsinh arctan cos cosh exp expm1 log log10 log1p sin sinh sqrt tan tanh".split()  # noqa: SIM905
+} | {"ln": jnp.log, "atan": jnp.arctan, "asinh": jnp.arcsinh}
+
+_OPERATORS: dict[type, Callable[..., Array]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: jnp.divide,
+    ast.Pow: jnp.power,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "a comparison"}
+_LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and a Python keyword.
+
+Function = Callable[[Array, Params], Array]
+
+
+class Formula(NamedTuple):
+    """A function of the state and the parameters, and the parameters in order of first use."""
+
+    function: Function
+    names: tuple[str, ...]
+
+
+def parse(text: str, what: str) -> Formula:
+    """Read the formula for the drift or the diffusion. The state is `v` or `V`, and `^` is a power."""
+    if not isinstance(text, str):
+        raise ModelError(f"The {what} must be a formula in quotes, not {text!r}.")
+    if len(text) > MAX_LENGTH:
+        raise ModelError(f"The {what} has {len(text)} characters. Shorten it to {MAX_LENGTH} at most.")
+    if "#" in text:
+        raise ModelError(f"The {what} {text!r} holds '#', which has no meaning in a formula. Remove it.")
+    source = " ".join(text.split()).replace("^", "**").replace("−", "-")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(re.sub(r"\blambda\b", _LAMBDA, source), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ModelError(
+            f"The {what} {text!r} is not a formula. Check its brackets, and write every product with *."
+        ) from None
+    names: list[str] = []
+    try:
+        return Formula(_build(tree.body, names, 0), tuple(dict.fromkeys(names)))
+    except ModelError as error:
+        raise ModelError(f"In the {what} {text!r}: {error}") from None
+
+
+def _build(node: ast.expr, names: list[str], depth: int) -> Function:
+    if depth > MAX_DEPTH:
+        raise ModelError(f"Operations are nested more than {MAX_DEPTH} deep. Simplify the formula.")
+
+    def apply(function: Callable[..., Array], *operands: ast.expr) -> Function:
+        parts = [_build(operand, names, depth + 1) for operand in operands]
+        return lambda v, p: function(*(part(v, p) for part in parts))
+
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            if not abs(number) < 1e308:
+                raise ModelError("A number is too large. Rescale the data.")
+            return lambda v, p: float(number)
+        case ast.Name(id=name):
+            return _name("lambda" if name == _LAMBDA else name, names)
+        case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as whole)) if whole <= 64:
+            return apply(lambda base: jnp.asarray(base) ** int(whole), left)
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            return apply(_OPERATORS[type(op)], left, right)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return apply(_OPERATORS[type(op)], operand)
+        case ast.Call(ast.Name(id=name), arguments, keywords):
+            if name not in FUNCTIONS:
+                raise ModelError(unknown("function", name, FUNCTIONS) + " Write a product with *.")
+            if len(arguments) != 1 or keywords:
+                raise ModelError(f"{name} takes one argument.")
+            return apply(FUNCTIONS[name], arguments[0])
+    culprit = node.func if isinstance(node, ast.Call) else node
+    kind = _FORBIDDEN.get(type(culprit), "this expression")
+    raise ModelError(
+        f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^ and {', '.join(FUNCTIONS)}."
+    )
+
+
+def _name(name: str, names: list[str]) -> Function:
+    if name in ("v", "V"):
+        return lambda v, p: v
+    if name == "pi":
+        return lambda v, p: math.pi
+    if name == "t":
+        raise ModelError("Models are time-homogeneous, so t cannot appear. If it is a parameter, rename it.")
+    if name in FUNCTIONS:
+        raise ModelError(f"{name} is a function. Write {name}(...), or give the parameter another name.")
+    if name.startswith("_"):
+        raise ModelError(f"The name {name} must begin with a letter.")
+    names.append(name)
+    return lambda v, p: p[name]

@@ -1,0 +1,105 @@
+"""Gradient diffusions in several dimensions: Section 7 of the paper."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sam_jax._arrays import Array, Params, in_float64
+from sam_jax.errors import ModelError
+from sam_jax.models.base import Model
+from sam_jax.models.tracing import Traced, checked_space
+
+
+class GradientDiffusion(Model):
+    """The model V = scale · X, with dX = ∇A(X; θ) dt + dB in `dim` dimensions.
+
+    Args:
+        potential: A, as a function of one X of shape (dim,) and the dict of parameters. X climbs A,
+            so A is minus the energy.
+        params: each parameter's open interval.
+        dim: the number of coordinates.
+        scale: optionally, a function of the parameters that gives the positive noise scale of each
+            coordinate, or one for all.
+        name: what summaries call the model.
+
+    >>> import jax.numpy as jnp
+    >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * jnp.sum(x**2) / 2, {"k": (0, None)}, dim=2)
+    >>> round(float(sam.log_density(model, {"k": 1.0}, [0.0, 0.0], [0.5, 0.5], 1.0).value), 6)
+    -1.577575
+    """
+
+    dim: int
+    equation = "V = scale X, dX = grad A(X) dt + dB"
+
+    @in_float64
+    def __init__(
+        self,
+        potential: Callable[[Array, Params], Array],
+        params: Mapping[str, Any] | Sequence[str],
+        dim: int,
+        *,
+        scale: Callable[[Params], Array] | None = None,
+        name: str = "GradientDiffusion",
+    ) -> None:
+        if not isinstance(dim, Integral) or dim < 1:
+            raise ModelError(f"dim must be a whole number of at least 1, not {dim!r}.")
+        if scale is not None and not callable(scale):
+            raise ModelError("scale must be a function of the parameters, as in lambda p: p['sigma'].")
+        self.param_bounds, self.dim, self._name = checked_space(params), int(dim), str(name)
+        shape = (self.dim,)
+        self._potential = Traced(potential, "potential", self.param_names, takes=shape)
+        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", self.param_names, gives=shape)
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    # States have their coordinates first and one column for each point, as the estimators hold them.
+
+    def scale(self, p: Params, like: Array) -> Array:
+        """The noise scale of each coordinate, with the shape (dim, points) of `like`."""
+        return self._columns(lambda _, q: self._scale.at(jnp.zeros(()), q), like, p)
+
+    def potential(self, x: Array, p: Params) -> Array:
+        """A(x)."""
+        return self._columns(self._potential.at, x, p)
+
+    def alpha(self, x: Array, p: Params) -> Array:
+        """∇A(x)."""
+        return self._columns(jax.grad(self._potential.at), x, p)
+
+    def phi(self, x: Array, p: Params) -> Array:
+        """Φ = (|∇A|² + ΔA)/2."""
+        return self._columns(self.phi_at, x, p)
+
+    def phi_at(self, x: Array, p: Params) -> Array:
+        """Φ at one point of shape (dim,)."""
+
+        def along(axis: Array) -> Array:
+            def slope(y: Array) -> Array:
+                return jax.jvp(lambda z: self._potential.at(z, p), (y,), (axis,))[1]
+
+            first, second = jax.jvp(slope, (x,), (axis,))
+            return first * first + second
+
+        return jax.vmap(along)(jnp.eye(self.dim)).sum() / 2
+
+    def drift(self, v: Array, p: Params) -> Array:
+        scale = self.scale(p, v)
+        return scale * self.alpha(v / scale, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self.scale(p, v)
+
+    def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
+        each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names}
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
+
+    def _identity(self) -> Hashable:
+        return self._potential.fingerprint, self._scale.fingerprint, tuple(self.param_bounds.items())
+
+    def __repr__(self) -> str:
+        return f"<{self.name} in {self.dim} dimensions: {', '.join(self.param_names)}>"

@@ -1,0 +1,66 @@
+"""Gauss-Legendre quadrature over a state space, in a coordinate that sends its ends to infinity."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._arrays import Array, Host
+
+Interval: TypeAlias = tuple[float, float]
+
+NODES = 16
+"""The default size of a rule. Transitions for which it is too small get a larger one."""
+
+
+@functools.cache
+def gauss_legendre(nodes: int) -> tuple[Host, Host]:
+    """Nodes and weights on (0, 1)."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points + 1) / 2, weights / 2
+
+
+def to_line(v: Array, space: Interval, xp: Array = jnp) -> Array:
+    """An increasing map of `space` onto the line: the identity, a logarithm or a logit."""
+    low, high = space
+    if math.isinf(low):
+        return v if math.isinf(high) else -xp.log(high - v)
+    return xp.log(v - low) if math.isinf(high) else xp.log((v - low) / (high - v))
+
+
+def from_line(z: Array, space: Interval, xp: Array = jnp) -> tuple[Array, Array]:
+    """The inverse of `to_line`, and its derivative."""
+    low, high = space
+    if math.isinf(low) and math.isinf(high):
+        return z, xp.ones_like(z)
+    if math.isinf(high):
+        gap = xp.exp(z)
+        return low + gap, gap
+    gap = xp.exp(-z)
+    if math.isinf(low):
+        return high - gap, gap
+    share = 1 / (1 + gap)
+    return low + (high - low) * share, (high - low) * share * share * gap
+
+
+def integrate_line(f: Callable[[Array], Array], a: Array, b: Array, space: Interval, nodes: int) -> Array:
+    """∫ f(v) dv between the states whose images under `to_line` are a and b."""
+    width = b - a
+
+    # A loop keeps the graph and the working set small. The checkpoint spares its gradient the storage.
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        v, slope = from_line(a + node[0] * width, space)
+        return total + node[1] * slope * f(v), None
+
+    zero = jnp.zeros(jax.eval_shape(f, width).shape) + jnp.zeros_like(width)
+    return width * jax.lax.scan(add, zero, gauss_legendre(nodes))[0]
+
+
+def integrate(f: Callable[[Array], Array], v: Array, w: Array, space: Interval, nodes: int) -> Array:
+    """∫ f from v to w."""
+    return integrate_line(f, to_line(v, space), to_line(w, space), space, nodes)

@@ -1,0 +1,111 @@
+"""Users' functions → functions that are known to trace, with an identity that goes by value."""
+
+import hashlib
+import keyword
+import math
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._arrays import Array, Params
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.quadrature import Interval
+
+
+def checked_interval(given: Any, what: str) -> Interval:
+    """`given` as (low, high), where None stands for no bound."""
+    try:
+        low, high = given
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be a pair (low, high), not {given!r}.") from None
+    if not low < high:
+        raise ModelError(f"{what} must have low < high, but it is ({low:g}, {high:g}).")
+    return low, high
+
+
+def checked_space(params: Any) -> Mapping[str, Interval]:
+    """A user's `params`: a mapping from names to intervals, or just the names."""
+    if isinstance(params, list | tuple):
+        params = dict.fromkeys(params, (None, None))
+    if not isinstance(params, Mapping) or not params:
+        raise ModelError('params must map each parameter to its interval, as in {"sigma": (0, inf)}.')
+    for name in params:
+        if not isinstance(name, str) or not (name.isidentifier() or keyword.iskeyword(name)):
+            raise ModelError(f"The parameter name {name!r} must be a word of letters, digits and underscores.")
+    return MappingProxyType({n: checked_interval(i, f"The interval of {n}") for n, i in params.items()})
+
+
+class Traced:
+    """A user's function `f(state, p)`, traced once for one state.
+
+    Later changes to the variables that it closes over do not reach the model, and two functions
+    that compute the same thing are equal, so a notebook cell that is run again compiles nothing.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        what: str,
+        names: tuple[str, ...],
+        takes: tuple[int, ...] = (),
+        gives: tuple[int, ...] = (),
+    ) -> None:
+        if not callable(function):
+            raise ModelError(f"The {what} must be a function, not {function!r}. For text, use from_formula.")
+
+        def call(state: Array, *values: Array) -> Array:
+            out = jnp.asarray(function(state, dict(zip(names, values, strict=True))), float)
+            return jnp.broadcast_to(out, gives) if out.ndim == 0 else out
+
+        try:
+            self._graph = jax.make_jaxpr(call)(np.zeros(takes), *np.zeros(len(names)))
+        except KeyError as error:
+            raise ModelError(f"In the {what}: " + unknown("parameter", error.args[0], names)) from None
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ModelError(
+                f"JAX cannot trace the {what} ({type(error).__name__}). Write it with jax.numpy in place of "
+                "numpy or math, and with jax.numpy.where in place of if."
+            ) from None
+        except Exception as error:
+            raise ModelError(
+                f"The {what} raised {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}. "
+                "It must take its arguments as documented and use jax.numpy."
+            ) from None
+        shape = self._graph.out_avals[0].shape
+        if shape != gives:
+            raise ModelError(f"The {what} must return an array of shape {gives}, but it returns {shape}.")
+        self._names = names
+        self.fingerprint = _fingerprint(self._graph)
+
+    def at(self, state: Array, p: Params) -> Array:
+        """The function at one state."""
+        values = (jnp.asarray(p[name], float) for name in self._names)
+        return jax.core.eval_jaxpr(self._graph.jaxpr, self._graph.consts, state, *values)[0]
+
+    def __call__(self, v: Array, p: Params) -> Array:
+        """A scalar function, with states and parameters broadcast against each other."""
+        each = jnp.vectorize(lambda state, *values: self.at(state, dict(zip(self._names, values, strict=True))))
+        return each(jnp.asarray(v, float), *(p[name] for name in self._names))
+
+
+def _fingerprint(graph: Any) -> str:
+    """A digest of the operations and of every constant, however deeply it is nested."""
+    digest = hashlib.sha256(str(graph).encode())
+
+    def visit(part: Any) -> None:
+        for constant in getattr(part, "consts", ()):
+            digest.update(np.asarray(constant).tobytes())
+        for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
+            for operand in equation.invars:
+                if hasattr(operand, "val"):
+                    digest.update(np.asarray(operand.val).tobytes())
+            for inner in jax.tree.leaves(equation.params):
+                visit(inner)
+
+    visit(graph)
+    return digest.hexdigest()

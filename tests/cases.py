@@ -1,0 +1,46 @@
+"""The reference series, fits and densities.
+
+The true values come from Trotter splitting with Richardson extrapolation, and for CIR from the
+noncentral chi-squared density. They share nothing with the Monte Carlo estimators. Log densities
+are good to 2e-6 and log-likelihoods to 1e-4.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+PUBLIC = ROOT.parent / "shared" / "public"
+FITS = json.loads((REFERENCE / "fits.json").read_text())
+DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
+
+PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
+PAPER_BOX = {"delta": (0.03, 0.18), "c": (850.0, 1200.0), "sigma": (0.09, 0.12)}
+
+
+def public(name):
+    """A third-party file, which is not part of the repository."""
+    if not (PUBLIC / name).exists():
+        import pytest
+
+        pytest.skip(f"{name} is not here")
+    return PUBLIC / name
+
+
+def series(case):
+    """The values and times of a reference case."""
+    name = Path(FITS[case]["file"]).name
+    if name == "fedfunds_monthly.csv":
+        rows = np.loadtxt(public(name), str, delimiter=",", skiprows=1)
+        if "full" not in case:
+            rows = rows[(rows[:, 0] >= "1963") & (rows[:, 0] < "1999")]
+        return rows[:, 1].astype(float) / 100, np.arange(len(rows)) / 12
+    path = {
+        "wildebeest_serengeti.csv": lambda: public(name),
+        "us_population.csv": lambda: ROOT / "sam_jax" / "data" / name,
+        "tbill.csv": lambda: ROOT / "sam_jax" / "data" / name,
+    }.get(name, lambda: REFERENCE / name)()
+    times, values = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=(0, 1), unpack=True)
+    return values, times
