@@ -120,7 +120,7 @@ def _object_times(times: Any) -> Host:
     if index.inferred_type == "string":
         from sam_jax.data.dates import parse_times
 
-        return parse_times(pd.Series(index.to_numpy(), dtype=object), place="row")
+        return parse_times(index.to_numpy(), place="row")
     return index.to_numpy() if isinstance(index, pd.TimedeltaIndex) else to_numbers(index, "times")
 
 

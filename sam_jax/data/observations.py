@@ -66,6 +66,8 @@ class Observations:
 
 def observe(values: Any, *, times: Any = None, dt: Any = None, dim: int | None = None) -> Observations:
     """Check the user's data and put them in order. `dim` is None for a scalar model."""
+    if isinstance(values, Observations):
+        return values
     if isinstance(values, Transitions):
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")

@@ -36,8 +36,8 @@ class Series:
     def __repr__(self) -> str:
         return f"<Series: {self.describe()}>"
 
-    def describe(self) -> str:
-        """One line: the columns, the rows, the gaps, the span and the unit of time."""
+    def describe(self, dt: object = None) -> str:
+        """One line: the columns, the rows, the gaps, the span and the unit of time, which `dt` overrides."""
         seen = ~np.isnan(self.values.reshape(len(self), -1)).any(axis=1)
         parts = [f"{self.name!r}" if self.name else "values"]
         if self.time_name:
@@ -45,8 +45,9 @@ class Series:
         parts += [f"{len(self):,} rows", f"{(~seen).sum():,} missing"]
         if self.groups is not None:
             parts.append(f"{len(set(self.groups.tolist())):,} series")
-        if self.times is None or not seen.any():
-            return ", ".join([*parts, "no times"])
-        times = self.times[seen]
-        parts.append(f"{time_text(times.min())} to {time_text(times.max())}")
-        return ", ".join([*parts, f"time unit: {read_clock(self.times, self.time_unit).unit}"])
+        unit = "none"
+        if self.times is not None and seen.any():
+            times = self.times[seen]
+            parts.append(f"{time_text(times.min())} to {time_text(times.max())}")
+            unit = read_clock(times, self.time_unit).unit
+        return ", ".join([*parts, f"time unit: {unit}" if dt is None else f"time unit: as in dt, {dt} a row"])

@@ -11,7 +11,15 @@ import numpy as np
 from sam_jax._arrays import Array, Host
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.devices import SEGMENT, Team
-from sam_jax.estimators.lanes import Draws, Group, Sampler, TransitionError, device_factor, lane_params, padded
+from sam_jax.estimators.lanes import (
+    Draws,
+    Group,
+    Sampler,
+    TransitionError,
+    device_factor,
+    lane_params,
+    padded,
+)
 
 PIECE = 200_000
 """About how many path points come from one stream of random numbers."""
@@ -127,8 +135,7 @@ class Evaluator:
             blocks = [block for block in self._blocks(index) if active[block.owners].any()]
             # Every call is queued before any result is awaited.
             results = [
-                [self._run(scores, theta.take(block.owners, axis=1), block) for theta in columns]
-                for block in blocks
+                [self._run(scores, theta.take(block.owners, axis=1), block) for theta in columns] for block in blocks
             ]
             counts = self.draws[rows]
             table = np.empty((len(thetas), 2 + scores * thetas.shape[2], counts.sum()))

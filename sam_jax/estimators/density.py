@@ -102,7 +102,7 @@ def make_sampler(model: Model, data: Transitions, theta: Host, method: str) -> S
 
 
 def estimate_densities(
-    model: Model, data: Transitions, theta: Host, sampler: Sampler, key: list[int], draws: int | None
+    model: Model, data: Transitions, theta: Host, sampler: Sampler, key: list[int], draws: Host | int | None
 ) -> tuple[Host, Quality, Host]:
     """The log densities, the quality of their draws, and how many draws each had."""
     count = len(data.dt)
@@ -116,7 +116,8 @@ def estimate_densities(
             for field, part in zip(quality, averages.quality(), strict=True):
                 field[weights.rows] = part
 
-    counts = np.full(count, 2 if isinstance(sampler, EulerSampler) else draws or np.clip(200_000 // count, 32, 1000))
+    first = np.clip(200_000 // count, 32, 1000) if draws is None else draws
+    counts = np.full(count, 2 if isinstance(sampler, EulerSampler) else first)
     run(counts, 0)
     if draws is None:
         # The second set of draws is fresh, so its size does not depend on its own values.

@@ -44,7 +44,8 @@ class Team:
         if mesh is None:
             return jax.device_put(tree)
         return jax.device_put(
-            tree, jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - 1), "lanes")), tree)
+            tree,
+            jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - 1), "lanes")), tree),
         )
 
     def gather(self, array: Host) -> Host:

@@ -175,8 +175,7 @@ def require_model(model: Any) -> Model:
         raise ModelError(f"{model.__name__} is a class of models. Pass an instance: {model.__name__}().")
     if not isinstance(model, Model):
         raise ModelError(
-            f"{model!r} is not a model. Pass one from sam.models, such as sam.models.Logistic(), "
-            "or a sam.Diffusion."
+            f"{model!r} is not a model. Pass one from sam.models, such as sam.models.Logistic(), or a sam.Diffusion."
         )
     return model
 

@@ -20,8 +20,7 @@ from sam_jax.models.transforms import Shape
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
 _WALLED = (
-    "This model fails (C₀) and (C₃): its unit-diffusion form does not live on the whole line, "
-    "and α² + α′ is unbounded."
+    "This model fails (C₀) and (C₃): its unit-diffusion form does not live on the whole line, and α² + α′ is unbounded."
 )
 
 

@@ -36,9 +36,7 @@ def check_state_space(model: Model, values: Host, where: Callable[[int], str]) -
 def check_coefficients(model: Model, params: Params, values: Host) -> None:
     """Refuse a drift that is not finite, or a diffusion that is not positive, at any of the values."""
     states = jnp.asarray(values.T)
-    drift, sigma = (
-        np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion)
-    )
+    drift, sigma = (np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion))
     _refuse_undefined(drift, sigma, values, params)
 
 

@@ -96,9 +96,7 @@ def _build(node: ast.expr, names: list[str], depth: int) -> Function:
             return apply(FUNCTIONS[name], arguments[0])
     culprit = node.func if isinstance(node, ast.Call) else node
     kind = _FORBIDDEN.get(type(culprit), "this expression")
-    raise ModelError(
-        f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^ and {', '.join(FUNCTIONS)}."
-    )
+    raise ModelError(f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^ and {', '.join(FUNCTIONS)}.")
 
 
 def _name(name: str, names: list[str]) -> Function:

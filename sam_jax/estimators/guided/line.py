@@ -9,7 +9,7 @@ import numpy as np
 
 from sam_jax._arrays import Array, Params
 from sam_jax.estimators.guided.harmonic import Guide, Tick, natural_spread
-from sam_jax.estimators.guided.product import Grouping, exp_minus_integral
+from sam_jax.estimators.guided.product import Grouping, exp_minus_integral, reweighted
 from sam_jax.estimators.lanes import Estimate, block_size
 from sam_jax.models.base import ScalarModel
 
@@ -40,6 +40,7 @@ class LineDraws:
     breadth: Array  # How widely, as a multiple of the natural spread.
     odds: Array  # (points, lanes)
     bridge: Array  # (points, lanes)
+    ratio: Array  # The density of the bridge, over that of the wider law from which it was drawn.
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
@@ -58,5 +59,6 @@ class LineDraws:
             u = jnp.where(inside, u, 0.0)
             return (land.phi(u) - guide(u)) * pace, inside
 
-        log_size, factor = exp_minus_integral(residual, (self.odds, self.bridge), self.grouping, paths=2)
+        correction = exp_minus_integral(residual, (self.odds, self.bridge), self.grouping, paths=2)
+        log_size, factor = reweighted(correction, self.ratio)
         return Estimate(model.log_prefactor(v, w, p, self.nodes) + guide.log_mass() + log_size, factor)

@@ -33,8 +33,8 @@ class Grouping(NamedTuple):
 
 def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[Host, Grouping]:
     """The time of each point as a fraction of the step, and how the points are grouped."""
-    # With two anchors the D are tiny, so high orders can be rare enough to fit the four other points.
-    rho = 3.0 if anchors > 2 else 200.0
+    # Few points go with tiny D, so high orders can be rare enough for Λ to fit them almost always.
+    rho = {2: 200.0, 4: 2.0}.get(anchors, 1.0)
     count = np.full(lanes, 2)
     growing, order = np.arange(lanes), 3
     while (growing := growing[rng.random(len(growing)) < 1 / (rho * order)]).size:
@@ -54,6 +54,16 @@ def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[H
     weight[anchors:] = (1 / (after - first)).take(count, axis=1)
     fraction[anchors:] = ((j - first).take(count, axis=1) + rng.random((probes, lanes))) * weight[anchors:]
     return fraction, Grouping(weight, ends, count.astype(np.int8), np.full(lanes, rho, np.float32))
+
+
+def reweighted(estimate: Estimate, ratio: Array) -> Estimate:
+    """1 + W (estimate − 1), for a path drawn from another law than the guide's, with density ratio W.
+
+    W has mean 1, so this is unbiased. Unlike W · estimate, it stays exact where Φ = Q.
+    """
+    shift = jnp.maximum(estimate.log_scale, -600.0)  # Any scale serves. This one cannot overflow.
+    rest = (1 - ratio) * jnp.exp(-shift)
+    return Estimate(shift, ratio * jnp.exp(estimate.log_scale - shift) * estimate.factor + rest)
 
 
 def exp_minus_integral(

@@ -5,7 +5,6 @@ With u the distance to the boundary, the guide is Q(u) = (ν² − ¼)/(2u²) + 
 
 No smooth map turns fixed noise into a Bessel bridge of every index. So Ξ holds a bridge drawn at the
 pilot, which is carried to the end points of θ and weighted by the exact ratio W of its densities.
-W has mean 1, so the factor 1 + W (product − 1) is unbiased, and it is exact where Φ = Q.
 """
 
 import dataclasses
@@ -18,7 +17,7 @@ import numpy as np
 from sam_jax._arrays import Array, Params
 from sam_jax.estimators.guided.bessel import log_kernel
 from sam_jax.estimators.guided.harmonic import Hyperbolics, Tick, hyperbolics, tamed
-from sam_jax.estimators.guided.product import Grouping, exp_minus_integral
+from sam_jax.estimators.guided.product import Grouping, exp_minus_integral, reweighted
 from sam_jax.estimators.lanes import Estimate, block_size
 from sam_jax.models.base import ScalarModel
 
@@ -49,9 +48,7 @@ class RadialGuide(NamedTuple):
 class Shore:
     """α and Φ as functions of the distance u to one end of the state space."""
 
-    def __init__(
-        self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, side: Array, nodes: int
-    ) -> None:
+    def __init__(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, side: Array, nodes: int) -> None:
         self._model, self._p, self._side, self._flow = model, p, side, model.flow(v, p, nodes)
         self.t, self.ends = t, model.wall(jnp.stack([v, w]), side, p)
         self.far = jax.lax.stop_gradient(self.ends[0] + model.wall(v, -side, p))
@@ -132,12 +129,11 @@ class RadialDraws:
             return shore.residual(guide, self.boundary, u) * (T * C * C), inside
 
         points = tuple(jnp.take_along_axis(array, self.rank, axis=0) for array in (self.odds, skeleton[1:-1]))
-        log_size, factor = exp_minus_integral(residual, points, self.grouping, paths=1)
-        log_mass = (
-            kernels[0, -1] + log_S - jnp.log(T) / 2 - guide.c * t
-        ) - guide.omega2 * T / 2 * (shore.ends**2).sum(axis=0)
-        log_scale = model.log_prefactor(v, w, p, self.nodes) + log_mass
-        return Estimate(log_scale, 1 + W * (jnp.exp(log_size) * factor - 1))
+        log_size, factor = reweighted(exp_minus_integral(residual, points, self.grouping, paths=1), W)
+        log_mass = (kernels[0, -1] + log_S - jnp.log(T) / 2 - guide.c * t) - guide.omega2 * T / 2 * (shore.ends**2).sum(
+            axis=0
+        )
+        return Estimate(model.log_prefactor(v, w, p, self.nodes) + log_mass + log_size, factor)
 
     def _carried(self, ends: Array) -> tuple[Array, Array]:
         """The skeleton moved to these ends, and the log Jacobian of the move.

@@ -15,10 +15,10 @@ from sam_jax.estimators.lanes import Group, TransitionError, in_blocks
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.quadrature import NODES
 
-ANCHORS = np.array([2, 4, 16, 64, 256])
+ANCHORS = np.array([2, 4, 8, 32, 256])
 """The sizes of the midpoint rule. A draw has three times as many points. Each size compiles once."""
 
-_ROUGHNESS = np.array([0.02, 1.0, 5.0, 30.0])
+_ROUGHNESS = np.array([0.02, 0.1, 1.0, 10.0, np.inf])
 """The roughness up to which each size serves."""
 
 _HOPELESS = 2000.0
@@ -37,6 +37,7 @@ class GuidedSampler:
     Attributes:
         defined: whether the model is finite and its diffusion positive along the transition.
         roughness: the spread of t (Φ − Q) along the guide's paths.
+        tilt: the guide's ωt.
         hopeless: whether no practical number of points and draws would serve.
         near: whether a boundary is in reach, so that the radial guide is used.
         cornered: whether both boundaries are in reach, which no guide covers.
@@ -57,11 +58,11 @@ class GuidedSampler:
         else:
             self._found = in_blocks(functools.partial(survey_vector, model), *self._inputs, size=248)
         self.defined = np.isfinite(self._found.log_guess)
-        self._tilt, self.roughness = self._found.tilt.copy(), self._found.roughness.copy()
+        self.tilt, self.roughness = self._found.tilt.copy(), self._found.roughness.copy()
         if isinstance(model, ScalarModel):
             self._survey_radial(model)
         with np.errstate(invalid="ignore"):
-            unresolved = ~(self._tilt < skeleton.MAX_TILT) & ~(self.roughness < 1e-6)
+            unresolved = ~(self.tilt < skeleton.MAX_TILT) & ~(self.roughness < 1e-6)
             self.hopeless = self.defined & (~(self.roughness < _HOPELESS) | unresolved)
         self._level = np.minimum(self._levels() + boost, len(ANCHORS) - 1)
         self.points = 3.0 * ANCHORS[self._level]
@@ -91,17 +92,25 @@ class GuidedSampler:
         self.nodes[rows] = nodes = int(self.nodes[rows].max())
         self._radial = self._by_rule(functools.partial(survey_radial, model), rows, side, size=248, nodes=nodes)
         self._radial_index = np.cumsum(self.near) - 1
-        self._tilt[rows], self.roughness[rows] = self._radial.tilt, self._radial.roughness
+        self.tilt[rows], self.roughness[rows] = self._radial.tilt, self._radial.roughness
         self.roughness[rows[~(self._radial.nu > -1)]] = np.inf
         self._branch[rows], self.touch[rows] = self._radial.boundary.branch, self._radial.touch
         self.cornered[rows] = self._radial.far_clearance < 10
 
     def _levels(self) -> Host:
-        level = np.searchsorted(_ROUGHNESS, self.roughness)
-        # The smallest size is kept for series that need no other, so that most fits compile one kernel.
-        easy = self.roughness[~self.near] < 5 * _ROUGHNESS[0]
-        smallest = easy.all() and np.mean(level[~self.near] == 0) > 0.9 if easy.size else False
-        return np.where(smallest & ~self.near, 0, np.maximum(level, 1))
+        """One size for nearly all transitions of a kind, so that most fits compile one kernel."""
+        roughness = np.nan_to_num(self.roughness)
+        own, level = np.searchsorted(_ROUGHNESS, roughness), np.zeros(len(roughness), int)
+        for kind, least in ((~self.near, 0), (self.near, 1)):
+            if kind.any():
+                common = int(np.clip(np.searchsorted(np.bincount(own[kind]).cumsum(), 0.9 * kind.sum()), least, 2))
+                served = roughness[kind] < 3 * _ROUGHNESS[common]
+                level[kind] = np.where(served, common, np.maximum(own[kind], 2))
+        return level
+
+    def use_size(self, level: int) -> None:
+        """Give every transition the same number of points, so that one kernel serves."""
+        self._level[:], self.points[:] = level, 3.0 * ANCHORS[level]
 
     def outdated(self, now: "GuidedSampler") -> Host:
         """The transitions whose draws no longer suit the parameters at which `now` was made."""
@@ -110,8 +119,8 @@ class GuidedSampler:
                 (~self.near & (now._clearance < 0.7 * _CLEAR))
                 | (self.near & now.near & (self._branch != now._branch))
                 | ((now.nodes > self.nodes) & ~self.near)
-                | (now.roughness > 5 * np.append(_ROUGHNESS, np.inf)[self._level])
-                | ((np.abs(now._tilt - self._tilt) > 1) & (now.roughness > 1e-6) & (self.near == now.near))
+                | (now.roughness > 5 * _ROUGHNESS[self._level])
+                | ((np.abs(now.tilt - self.tilt) > 1) & (now.roughness > 1e-6) & (self.near == now.near))
             )
 
     def require_feasible(self, rows: slice = slice(None)) -> None:

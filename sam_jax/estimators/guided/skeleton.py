@@ -18,10 +18,11 @@ def draw_line(rng: np.random.Generator, found: LineSurvey, anchors: int, nodes: 
     odds, grouping = _draw_clock(rng, found.tilt, anchors)
     # A standard bridge on [−1, 1] is √2 W(odds)/(1 + odds), for a Brownian motion W.
     order = _flat(np.argsort(odds, axis=0))
-    gaps = np.diff(odds.take(order), axis=0, prepend=0.0)
-    walk = np.empty_like(odds)
-    walk.put(order, _running_sum(np.sqrt(2 * gaps) * rng.standard_normal(gaps.shape)))
-    return LineDraws(found.centre, found.breadth, odds, walk / (1 + odds), grouping, nodes)
+    ordered, walk = odds.take(order), np.empty_like(odds)
+    roots = np.sqrt(np.diff(ordered, axis=0, prepend=0.0))
+    normals, ratio = _widened_normals(rng, ordered, roots, _widening(found.roughness, 1), odds.shape)
+    walk.put(order, _running_sum(roots * normals))
+    return LineDraws(found.centre, found.breadth, odds, walk * (2**0.5 / (1 + odds)), ratio, grouping, nodes)
 
 
 def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nodes: int) -> RadialDraws:
@@ -39,8 +40,35 @@ def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nod
 def draw_vector(rng: np.random.Generator, found: VectorSurvey, anchors: int, nodes: int) -> VectorDraws:
     fraction, grouping = draw_grouping(rng, anchors, len(found.tilt))
     fraction, rank = _in_time_order(fraction)
-    normals = rng.standard_normal((len(fraction), *found.centre.shape))
-    return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, grouping)
+    odds, dim = (fraction / (1 - fraction))[:, None], len(found.centre)
+    roots = np.sqrt(np.diff(odds, axis=0, prepend=0.0))
+    shape = (len(fraction), *found.centre.shape)
+    normals, ratio = _widened_normals(rng, odds, roots, _widening(found.roughness, dim), shape)
+    return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping)
+
+
+def _widening(roughness: Host, dim: int) -> Host:
+    """How much wider than the guide's the bulge of a path is drawn.
+
+    Φ − Q is small in the middle and grows in the tails, so the error comes from rare wide paths.
+    Making them common and light cuts the variance severalfold, and the kurtosis far more. Where
+    the guide is poor, the correction is not near 1 and nothing is gained.
+    """
+    return 1 + 0.55 / dim**0.5 * np.clip(2 - roughness / 2, 0.0, 1.0)
+
+
+def _widened_normals(
+    rng: np.random.Generator, odds: Host, roots: Host, widening: Host, shape: tuple[int, ...]
+) -> tuple[Host, Host]:
+    """Normal increments stretched along the one that bends a bridge into 1 − z², and their density ratio."""
+    left = 1 / (1 + odds)
+    bulge = roots * left
+    bulge[1:] *= left[:-1]
+    bulge /= np.sqrt((bulge * bulge).sum(axis=0))
+    normals = rng.standard_normal(shape)
+    along = (bulge * normals).sum(axis=0)
+    normals += bulge * ((widening - 1) * along)
+    return normals, widening * np.exp((1 - widening**2) * along**2 / 2)
 
 
 def _draw_clock(rng: np.random.Generator, tilt: Host, anchors: int) -> tuple[Host, Grouping]:

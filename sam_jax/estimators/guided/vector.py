@@ -12,7 +12,7 @@ import numpy as np
 
 from sam_jax._arrays import Array, Params
 from sam_jax.estimators.guided.harmonic import Guide, Tick, hyperbolics, natural_spread
-from sam_jax.estimators.guided.product import Grouping, exp_minus_integral
+from sam_jax.estimators.guided.product import Grouping, exp_minus_integral, reweighted
 from sam_jax.estimators.lanes import Estimate, block_size
 from sam_jax.models.gradient import GradientDiffusion
 
@@ -52,6 +52,7 @@ class VectorDraws:
     fraction: Array  # (points, lanes): times as fractions of the step, in order
     normals: Array  # (points, dim, lanes)
     rank: Array  # (points, lanes): where each of the grouping's points stands in time
+    ratio: Array  # As in LineDraws.
     grouping: Grouping
 
     @property
@@ -75,6 +76,6 @@ class VectorDraws:
             return (land.phi(u) - guide(u).sum(axis=1)) * t, True
 
         points = tuple(jnp.take_along_axis(array, self.rank[:, None], axis=0) for array in (odds, bridge))
-        log_size, factor = exp_minus_integral(residual, points, self.grouping, paths=2)
+        log_size, factor = reweighted(exp_minus_integral(residual, points, self.grouping, paths=2), self.ratio)
         climb = model.potential(land.y, p) - model.potential(land.x, p)
         return Estimate(climb + (guide.log_mass() - jnp.log(land.scale)).sum(axis=0) + log_size, factor)

@@ -1,0 +1,196 @@
+"""Cells of text → dates. The order of day and month is settled by the whole column, never guessed."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sam_jax._arrays import Host
+from sam_jax.errors import DataError
+
+_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
+_MONTHS += ["november", "december"]
+_MONTH_NUMBER = {name[:size]: k + 1 for k, name in enumerate(_MONTHS) for size in (3, 4, 9)}
+_NAME = rf"(?P<name>{'|'.join(sorted(_MONTH_NUMBER, key=len, reverse=True))})\.?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
+_CLOCK = (
+    r"(?P<H>\d{1,2}):(?P<M>\d\d)(?::(?P<S>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
+    r"\s*(?P<zone>z|utc|gmt)?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+)
+_THEN = rf"(?:(?:t|,?\s+){_CLOCK})?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
+_FORMS = [
+    re.compile(form, re.I | re.A)
+    for form in (
+        rf"(?P<y>\d{{4}})[-/.](?P<m>\d{{1,2}})[-/.](?P<d>\d{{1,2}}){_THEN}",
+        r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})",
+        r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
+        r"(?P<y>\d{4})[-:/ ]?q(?P<q>[1-4])",
+        r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
+        rf"(?P<a>\d{{1,2}})(?P<mark>[-/.]) ?(?P<b>\d{{1,2}})[-/.] ?{_YEAR}{_THEN}",
+        rf"{_WEEKDAY}(?P<d>\d{{1,2}})\.?[-/ ]?{_NAME}[-/ ,]*{_YEAR}{_THEN}",
+        rf"{_WEEKDAY}{_NAME}[- ](?P<d>\d{{1,2}})[-, ]+{_YEAR}{_THEN}",
+        rf"{_NAME}[-/ ]{_YEAR}",
+        rf"(?P<y>\d{{4}})[- ]{_NAME}(?:[- ](?P<d>\d{{1,2}}))?",
+        _CLOCK,
+    )
+]
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.A)
+_OPTION = "date_format= (--date-format)"
+_EPOCHS = {"excel": ("1899-12-30", 86400e6), "unix": ("1970-01-01", 1e6)}
+
+
+def is_date(cell: str) -> bool:
+    return len(cell) < 60 and any(form.fullmatch(cell) for form in _FORMS)
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_FORMS[-1].fullmatch(cell))
+
+
+def without_zone(index: Any) -> Host:
+    """The instants of a pandas DatetimeIndex. Local midnights are calendar dates, and keep their day."""
+    if index.tz is not None:
+        local = index.tz_localize(None)
+        index = local if (local == local.normalize()).all() else index.tz_convert(None)
+    return index.to_numpy()
+
+
+class _Column:
+    def __init__(self, cells: Any, lines: Host | None, place: str) -> None:
+        self.cells, self._place = cells, place
+        self._lines = np.arange(len(cells)) if lines is None else lines
+
+    def refuse(self, bad: Any, problem: str) -> None:
+        if np.any(bad):
+            k = int(np.argmax(bad))
+            raise DataError(f"{self._place.capitalize()} {self._lines[k]}: {self.cells.iloc[k][:60]!r} {problem}")
+
+
+def parse_times(texts: Any, lines: Host | None = None, date_format: str | None = None, place: str = "line") -> Host:
+    """Dates, or durations if the cells hold only a time of day."""
+    column = _Column(pd.Series(texts, dtype=object).reset_index(drop=True), lines, place)
+    cells = column.cells
+    if date_format is not None:
+        return _by_format(column, date_format)
+    if all(map(_PLAIN_ISO.fullmatch, cells)):
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce").to_numpy()
+        if not np.isnat(dates).any():
+            return dates.astype("datetime64[us]")
+    form = next((form for form in _FORMS if form.fullmatch(cells.iloc[0])), _FORMS[0])
+    matches = list(map(form.fullmatch, cells))
+    column.refuse(
+        [match is None for match in matches],
+        f"is not a date, or not in the form of the first one. Mend it, or give the form with {_OPTION}.",
+    )
+    parts = pd.DataFrame([match.groups() for match in matches if match], columns=list(form.groupindex), dtype=object)
+    clock = _clock(column, parts) if "H" in parts else np.timedelta64(0, "us")
+    if "y" not in parts:
+        return np.asarray(clock)
+    days = _either_order(column, parts, clock) if "a" in parts else _named_order(parts)
+    column.refuse(np.isnat(days), "is not a day of the calendar. Mend it.")
+    return days + clock
+
+
+def from_epoch(numbers: Host, name: str) -> Host:
+    """Excel's serial days, or Unix seconds, as dates."""
+    origin, microseconds = _EPOCHS[name]
+    return np.datetime64(origin, "us") + np.round(numbers * microseconds, -3).astype("timedelta64[us]")
+
+
+def _by_format(column: _Column, date_format: str) -> Host:
+    try:
+        dates = pd.to_datetime(column.cells, format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise DataError(f"The date format {date_format!r} is not valid: {error}. An example is '%d/%m/%Y'.") from None
+    column.refuse(dates.isna(), f"does not match the date format {date_format!r}. Mend one or the other.")
+    index = pd.DatetimeIndex(dates).tz_convert(None)
+    if "%y" not in date_format:
+        return index.to_numpy()
+    year, month, day = (np.asarray(part, int) for part in (index.year % 100, index.month, index.day))
+    return _days(_with_century(year), month, day) + (index - index.normalize()).to_numpy()
+
+
+def _whole(parts: Any, name: str, default: int) -> Host:
+    return parts[name].fillna(default).to_numpy().astype(int) if name in parts else np.full(len(parts), default)
+
+
+def _clock(column: _Column, parts: Any) -> Host:
+    hour, minute = _whole(parts, "H", 0), _whole(parts, "M", 0)
+    second = parts["S"].fillna("0").str.replace(",", ".").to_numpy().astype(float)
+    half = parts["half"].fillna("").str.lower().to_numpy()
+    if "y" in parts:
+        column.refuse(hour > np.where(half == "", 24, 12), "is not a time of day. Mend it.")
+    column.refuse((minute > 59) | (second >= 61), "is not a time of day. Mend it.")
+    seconds = np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) * 3600 + minute * 60 + second
+    zoned = (parts["zone"].notna() | parts["offset"].notna()).to_numpy()
+    if zoned.any() and seconds.any():  # Local midnights are calendar dates, and keep their day.
+        column.refuse(~zoned, "has no time zone, but other rows have one. Give all of them one, or none.")
+        digits = parts["offset"].fillna("+00").str.replace(":", "").str.ljust(5, "0").to_numpy().astype(int)
+        seconds = seconds - np.sign(digits) * (np.abs(digits) // 100 * 3600 + np.abs(digits) % 100 * 60)
+    return np.round(seconds * 1e6).astype("timedelta64[us]")
+
+
+def _years(parts: Any) -> Host:
+    year = _whole(parts, "y", 0)
+    short = (parts["y"].str.len() == 2).to_numpy()
+    if short.any():
+        year[short] = _with_century(year[short])
+    return year
+
+
+def _with_century(year: Host) -> Host:
+    """Two-digit years as one unbroken run that ends at most ten years from now."""
+    moves = (np.diff(year) + 50) % 100 - 50
+    if (moves >= 0).all() or (moves <= 0).all():
+        year = year[0] + np.concatenate([[0], np.cumsum(moves)])
+    else:
+        distinct = np.unique(year)
+        last = distinct[np.argmax(np.diff(distinct, append=distinct[0] + 100))]
+        year = np.where(year > last, year - 100, year)
+    return year + (datetime.date.today().year + 10 - year.max()) // 100 * 100
+
+
+def _days(year: Host, month: Host, day: Host) -> Host:
+    """The dates, with NaT where there is no such day."""
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    return np.where(real, days, np.datetime64("NaT"))
+
+
+def _named_order(parts: Any) -> Host:
+    if "name" in parts:
+        month = parts["name"].str.lower().map(_MONTH_NUMBER).to_numpy().astype(int)
+    else:
+        month = 3 * _whole(parts, "q", 0) - 2 if "q" in parts else _whole(parts, "m", 1)
+    return _days(_years(parts), month, _whole(parts, "d", 1))
+
+
+def _either_order(column: _Column, parts: Any, clock: Any) -> Host:
+    a, b, year, mark = _whole(parts, "a", 0), _whole(parts, "b", 0), _years(parts), parts["mark"].iloc[0]
+    short = (parts["y"].str.len() == 2).all()
+    y = "%y" if short else "%Y"
+    readings = {mark.join(["%d", "%m", y]): _days(year, b, a), mark.join(["%m", "%d", y]): _days(year, a, b)}
+    if short and mark != "." and (parts["a"].str.len() == 2).all():
+        readings[mark.join([y, "%m", "%d"])] = _days(_with_century(a), b, _whole(parts, "y", 0))
+    valid = {form: days for form, days in readings.items() if not np.isnat(days).any()}
+    if not valid:
+        column.refuse(
+            np.isnat(min(readings.values(), key=lambda days: np.isnat(days).sum())),
+            "is not a day of the calendar in the order of day and month that the other rows have. Mend it.",
+        )
+    first = next(iter(valid.values()))
+    # With points, the day comes first wherever dates are written so.
+    if mark == "." or all((days == first).all() for days in valid.values()):
+        return first
+    ordered = [days for days in valid.values() if len(set(np.sign(np.diff(days + clock).astype(int))) - {0}) == 1]
+    if len(ordered) == 1 and len(first) >= 8:
+        return ordered[0]
+    column.refuse(
+        np.any([days != first for days in valid.values()], axis=0),
+        f"is ambiguous: no row settles the order of day and month. Pass {_OPTION} as {' or '.join(map(repr, valid))}.",
+    )
+    raise AssertionError

@@ -1,0 +1,64 @@
+"""Reading within a size limit, and writing atomically."""
+
+import contextlib
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+from sam_jax.errors import DataError
+
+MAX_BYTES = 512 * 2**20
+"""The largest file that is read: some twenty million rows."""
+
+
+def read_all(source: Any, limit: int = MAX_BYTES) -> bytes | str:
+    """The content of a path or of an open stream."""
+    try:
+        if hasattr(source, "read"):
+            content = _read_stream(source, limit)
+        else:
+            with open(os.path.expanduser(os.fspath(source)), "rb") as stream:
+                content = None if os.fstat(stream.fileno()).st_size > limit else _read_stream(stream, limit)
+    except TypeError:
+        raise DataError(f"Expected a path or an open file, not {type(source).__name__}.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read {str(source)[:200]!r}: {reason}. Check the path and the file.") from None
+    if content is None:
+        raise DataError(f"The file is over the size limit of {limit >> 20} MiB. Cut it to the rows and columns needed.")
+    return content
+
+
+def _read_stream(stream: Any, limit: int) -> Any:
+    parts, size = [stream.read(0)], 0
+    while part := stream.read(2**22):
+        parts.append(part)
+        if (size := size + len(part)) > limit:
+            return None
+    return parts[0].join(parts)
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write the whole file or nothing. A file that is there already keeps its permissions."""
+    target = Path(path).expanduser()
+    scratch = None
+    try:
+        if target.exists() and not target.is_file():  # A pipe or a device cannot be replaced.
+            target.write_bytes(content)
+            return
+        target = target.resolve()
+        scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+        with open(scratch, "xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    except OSError as error:
+        raise DataError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another path.") from None
+    finally:
+        if scratch is not None:
+            with contextlib.suppress(OSError):
+                scratch.unlink()

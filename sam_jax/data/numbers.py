@@ -1,0 +1,82 @@
+"""Cells of text → numbers, under whichever decimal mark the whole column uses."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.errors import DataError
+
+MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan", "null"])
+
+_SPACERS = " '’\u00a0\u202f\u2009"
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    groups = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+|[1-9]\d?(?:{re.escape(other)}\d\d)+[{other}]\d{{3}}"
+    return re.compile(rf"[-+−]?(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?[{_SPACERS}]?%?", re.A)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return len(cell) < 100 and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def settled_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark, if some of these cells can be read under one mark only and none under the other only."""
+    only = {
+        mark
+        for cell in cells
+        for mark, other in (".,", ",.")
+        if _NUMBER[mark].fullmatch(cell) and not _NUMBER[other].fullmatch(cell)
+    }
+    return only.pop() if len(only) == 1 else None
+
+
+def parse_numbers(cells: Sequence[str], lines: Host, column: str, decimal: str | None, usual: str | None) -> Host:
+    """A column of numbers, with NaN where one is missing.
+
+    `usual` is the mark that the rest of the file suggests. It decides only between readings that
+    are both valid, as for 1.234.
+    """
+    present = np.array([not is_missing(cell) for cell in cells], bool)
+    texts, lines = [cell for cell, keep in zip(cells, present, strict=True) if keep], lines[present]
+    failures = {
+        mark: next((k for k, text in enumerate(texts) if len(text) > 99 or not _NUMBER[mark].fullmatch(text)), None)
+        for mark in decimal or ".,"
+    }
+    marks = [mark for mark, failure in failures.items() if failure is None]
+    if not marks:
+        k = max(failure or 0 for failure in failures.values())
+        remedy = "Mend it, or mark it as missing with an empty cell or NA."
+        if is_number(texts[k]):
+            remedy = "Use one decimal mark in the whole column, and name it with decimal= (--decimal)."
+        raise DataError(f"Line {lines[k]}: {texts[k][:60]!r} in column {column} is not a number. {remedy}")
+    mark = marks[0] if len(marks) == 1 else _choose_mark(texts, lines, usual)
+    table = str.maketrans({**dict.fromkeys(_SPACERS + "%.,"), mark: ".", "−": "-"})
+    values = np.full(len(cells), np.nan)
+    values[present] = [float(text.translate(table)) for text in texts]
+    return values
+
+
+def _choose_mark(texts: Sequence[str], lines: Host, usual: str | None) -> str:
+    marked = next((k for k, text in enumerate(texts) if "." in text or "," in text), None)
+    if marked is None:
+        return "."
+    # 987 beside 1,023 looks like thousands. The column and the rest of the file must agree.
+    hundreds = any(len(text) == 3 and text.isdigit() for text in texts)
+    thousands = hundreds and any(re.match(r"\d[.,]", text) for text in texts)
+    if usual is None or (usual in texts[marked]) == thousands:
+        raise DataError(
+            f"Line {lines[marked]}: {texts[marked]!r} may hold a decimal mark or a thousands separator, and no other "
+            "value settles it. Name the decimal mark with decimal= (--decimal): '.' or ','."
+        )
+    return usual
