@@ -1,0 +1,1 @@
+"""The Exact Algorithm, closed forms and fine schemes, for paths and bridges."""

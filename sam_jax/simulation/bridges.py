@@ -1,0 +1,97 @@
+"""`bridge`: paths that are pinned at both ends."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._arrays import Array, Host, Params, in_float64
+from sam_jax.errors import DataError, ModelError
+from sam_jax.estimators.lanes import padded
+from sam_jax.estimators.methods import check_count, key_words
+from sam_jax.models.base import Model, ScalarModel, require_model
+from sam_jax.simulation.closed import closed_form
+from sam_jax.simulation.exact import try_bridge
+from sam_jax.simulation.lattice import lattice_bridges
+from sam_jax.simulation.paths import TOLERANCE, approximating, check_states, check_steps
+
+_WORK = 1e8
+"""About the most path points that the Exact Algorithm may spend on one call."""
+
+
+@in_float64
+def bridge(
+    model: Model,
+    params: Mapping[str, float],
+    v: float,
+    w: float,
+    times: Any,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    exact: bool = False,
+    tol: float = TOLERANCE,
+) -> Host:
+    """The values at `times` of the process that is at `v` at the first time and at `w` at the last.
+
+    The other arguments, and the shape of the result, are those of `simulate`.
+
+    >>> sam.bridge(sam.models.Sine(), {"mu": 3.0}, 0.5, -2.0, [0, 1, 2], paths=3)[:, [0, 2]].tolist()
+    [[0.5, -2.0], [0.5, -2.0], [0.5, -2.0]]
+    """
+    if not isinstance(require_model(model), ScalarModel):
+        raise ModelError("bridge is available for scalar models only. In several dimensions, use simulate.")
+    assert isinstance(model, ScalarModel)
+    p, steps = model.check_params(params), check_steps(times, tol)
+    count = 1 if paths is None else check_count(paths, "paths")
+    v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))
+    if not len(steps):
+        raise DataError("A bridge needs at least two times: those of v and of w.")
+    rng, first, last = np.random.default_rng(key_words(seed)), np.full(count, v), np.full(count, w)
+
+    inner: Host | None = None
+    reason = f"{model.name} has no closed form and no bounds for the Exact Algorithm"
+    if len(steps) == 1:
+        inner = np.empty((0, count))
+    elif form := closed_form(model, p):
+        inner = form.bridges(rng, first, last, steps)
+    elif model.phi_bounds is not None:
+        inner, reason = (
+            _by_rejection(rng, model, p, v, w, steps, count),
+            "The Exact Algorithm rejects nearly every path",
+        )
+    if inner is None:
+        approximating(reason, exact, tol)
+        inner = lattice_bridges(rng, model, p, v, w, steps, count, tol)
+    values = np.concatenate([first[None], inner, last[None]]).T
+    return np.ascontiguousarray(values[0] if paths is None else values)
+
+
+def _by_rejection(
+    rng: np.random.Generator, model: ScalarModel, p: Params, v: float, w: float, steps: Host, count: int
+) -> Host | None:
+    """Accepted proposals, or None if too few are accepted for this to end in reasonable time."""
+    wanted = len(steps) - 1
+    times = padded(np.cumsum(steps)[:-1], 0, 1 << (wanted - 1).bit_length())
+    size, kept, found, tried = max(16, 20_000 // (len(times) + 4)), [], 0, 0
+    while found < count:
+        accepted, sound, states = map(
+            np.asarray, _proposals(model, size, rng.integers(2**63), p, v, w, steps.sum(), times)
+        )
+        if not sound.all():
+            raise ModelError(f"The phi_bounds of {model.name} fail along this bridge. Mend them, or leave them out.")
+        kept.append(states[accepted, :wanted])
+        found, tried = found + int(accepted.sum()), tried + size
+        if tried * (len(times) + 4) * min(count / (found + 1), 100) > max(_WORK, 20.0 * count * len(times)):
+            return None
+    return np.concatenate(kept)[:count].T
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _proposals(
+    model: ScalarModel, size: int, seed: Array, p: Params, v: Array, w: Array, t: Array, times: Array
+) -> Any:
+    y = model.require_phi_bounds("sam").sign * model.distance(v, w, p, 64)
+    return jax.vmap(lambda key: try_bridge(model, p, key, v, y, t, times))(jax.random.split(jax.random.key(seed), size))

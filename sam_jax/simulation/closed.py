@@ -1,0 +1,105 @@
+"""The models whose transitions and bridges can be drawn directly: Gaussian ones and CIR, after a change of scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._arrays import Array, Host, Params
+from sam_jax.errors import ModelError
+from sam_jax.estimators.guided.bessel import draw_bridge
+from sam_jax.models import catalogue
+from sam_jax.models.base import Model
+
+
+def _decayed(kappa: Array, t: Array) -> Host:
+    """∫₀ᵗ e^(−κs) ds."""
+    x = np.maximum(kappa * t, 1e-300)
+    return -np.expm1(-x) / x * t
+
+
+class Gaussian(NamedTuple):
+    """dY = (pull − κY) dt + σ dB."""
+
+    pull: Array
+    kappa: Array
+    sigma: Array
+
+    def _moments(self, y: Array, t: Array) -> tuple[Host, Host]:
+        mean = y * np.exp(-self.kappa * t) + self.pull * _decayed(self.kappa, t)
+        return mean, self.sigma**2 * _decayed(2 * self.kappa, t)
+
+    def step(self, rng: np.random.Generator, y: Host, t: Host) -> Host:
+        mean, variance = self._moments(y, t)
+        return mean + np.sqrt(variance) * rng.standard_normal(y.shape)
+
+    def bridge(self, rng: np.random.Generator, y: Host, end: Host, steps: Host) -> Host:
+        path = np.empty((len(steps) - 1, len(y)))
+        for j, (step, left) in enumerate(zip(steps[:-1], np.cumsum(steps[::-1])[-2::-1], strict=True)):
+            mean, variance = self._moments(y, step)
+            expected, noise = self._moments(mean, left)
+            carried = np.exp(-self.kappa * left)
+            total = noise + carried**2 * variance
+            mean = mean + variance * carried / total * (end - expected)
+            path[j] = y = mean + np.sqrt(variance * noise / total) * rng.standard_normal(y.shape)
+        return path
+
+
+class SquareRoot(NamedTuple):
+    """dY = (pull − κY) dt + σ√Y dB: a squared Bessel process, shrunk and on another clock."""
+
+    pull: Array
+    kappa: Array
+    sigma: Array
+
+    def step(self, rng: np.random.Generator, y: Host, t: Host) -> Host:
+        unit = self.sigma**2 * _decayed(self.kappa, t) / 4
+        return unit * rng.noncentral_chisquare(4 * self.pull / self.sigma**2, y * np.exp(-self.kappa * t) / unit)
+
+    def bridge(self, rng: np.random.Generator, y: Host, end: Host, steps: Host) -> Host:
+        if self.kappa * steps.sum() > 600:
+            raise ModelError("A bridge this long has forgotten its ends (κt > 600). Use simulate, or shorten it.")
+        growth = np.exp(self.kappa * (np.concatenate([[0.0], np.cumsum(steps)]) - steps.sum() / 2))[:, None]
+        clock = self.sigma**2 / 4 * growth[1:] * _decayed(self.kappa, steps)[:, None] * np.ones_like(y)
+        nu = np.full_like(y, 2 * self.pull / self.sigma**2 - 1)
+        return draw_bridge(rng, nu, np.sqrt(y * growth[0]), np.sqrt(end * growth[-1]), clock) ** 2 / growth[1:-1]
+
+
+class ClosedForm(NamedTuple):
+    """A process Y = `forward`(V) that can be drawn directly."""
+
+    process: Gaussian | SquareRoot
+    forward: Callable[[Host], Host] = np.positive
+    back: Callable[[Host], Host] = np.positive
+
+    def paths(self, rng: np.random.Generator, v0: Host, steps: Host) -> Host:
+        """The values after each row of `steps`."""
+        path, y = np.empty((len(steps), len(v0))), self.forward(v0)
+        for j, step in enumerate(steps):
+            path[j] = y = self.process.step(rng, y, step)
+        return self.back(path)
+
+    def bridges(self, rng: np.random.Generator, v: Host, w: Host, steps: Host) -> Host:
+        """The values after each of `steps` but the last."""
+        return self.back(self.process.bridge(rng, self.forward(v), self.forward(w), steps))
+
+
+_FORMS: dict[type, Callable[..., ClosedForm]] = {
+    catalogue.BrownianMotion: lambda mu, sigma: ClosedForm(Gaussian(mu, 0.0, sigma)),
+    catalogue.GeometricBrownianMotion: lambda mu, sigma: ClosedForm(
+        Gaussian(mu - sigma**2 / 2, 0.0, sigma), np.log, np.exp
+    ),
+    catalogue.OrnsteinUhlenbeck: lambda kappa, mu, sigma: ClosedForm(Gaussian(kappa * mu, kappa, sigma)),
+    catalogue.Gompertz: lambda delta, c, sigma: ClosedForm(
+        Gaussian(delta * np.log(c) - sigma**2 / 2, delta, sigma), np.log, np.exp
+    ),
+    catalogue.CIR: lambda kappa, mu, sigma: ClosedForm(SquareRoot(kappa * mu, kappa, sigma)),
+    catalogue.ThreeHalves: lambda kappa, mu, sigma: ClosedForm(
+        SquareRoot(kappa + sigma**2, kappa * mu, sigma), np.reciprocal, np.reciprocal
+    ),
+}
+
+
+def closed_form(model: Model, p: Params) -> ClosedForm | None:
+    """The direct sampler of a model, if it has one."""
+    return _FORMS[type(model)](**p) if type(model) in _FORMS else None
