@@ -36,6 +36,4 @@ def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
 def require_float64() -> None:
     """Refuse to run in single precision, where an outer `jit` would round its inputs silently."""
     if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
-        raise ModelError(
-            'The pure core needs double precision. Run jax.config.update("jax_enable_x64", True) first.'
-        )
+        raise ModelError('The pure core needs double precision. Run jax.config.update("jax_enable_x64", True) first.')

@@ -1,0 +1,64 @@
+"""How many draws each transition gets."""
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.estimators.blocks import MAX_TRANSITION
+from sam_jax.estimators.devices import Team
+from sam_jax.inference.batch import Batch
+from sam_jax.inference.objective import Objective, Reading
+
+_FEWEST_LANES = 500
+"""Enough draws in a short series to estimate their own variance."""
+
+_MARGIN = 1.6
+"""Draws are raised past the estimated need by this factor, so that one more round is enough."""
+
+
+def first_draws(batch: Batch, roughness: Host) -> Host:
+    """Two draws where the guide is nearly exact, and up to 32 where it is not."""
+    hard = np.clip(np.nan_to_num(20 * roughness), 2, 32)
+    return np.maximum(-(-_FEWEST_LANES // batch.sizes)[batch.owner], hard.astype(int))
+
+
+def work_limit(batch: Batch, tolerance: float) -> Host:
+    """The most path points in one evaluation of each problem. A tighter tolerance buys more."""
+    return np.maximum(6e6, 200 * batch.sizes) * np.clip((0.02 / tolerance) ** 2, 1, 10)
+
+
+def more_draws(
+    batch: Batch,
+    objective: Objective,
+    reading: Reading,
+    draws: Host,
+    points: Host,
+    shortfall: Host,
+    limit: Host,
+    team: Team,
+) -> Host:
+    """The cheapest draws that cut each problem's variance by `shortfall`, within `limit` points.
+
+    A transition's variance is poorly known from few draws, so it is shrunk towards the typical one.
+    The next draws are fresh, so this choice does not bias them.
+    """
+    owned = team.owns(np.arange(len(draws)))
+
+    def total(values: Host) -> Host:
+        return team.add(batch.total(np.where(owned, values, 0.0)))[0][batch.owner]
+
+    with np.errstate(all="ignore"):
+        information = batch.each(np.einsum("mjj->mj", reading.outer))
+        share = np.nan_to_num(objective.influence / information, posinf=0.0).sum(axis=0)
+        variance = np.nan_to_num(objective.quality.variance, nan=1.0, posinf=1.0)
+        share = np.nan_to_num(share / total(share)) + np.nan_to_num(variance / total(variance)) / 2
+        unit = share * draws
+        unit += (total(np.sqrt(unit)) / batch.sizes[batch.owner]) ** 2 / 2
+        ideal = np.sqrt(unit / points)
+        goal = total(unit / draws) / (_MARGIN * np.clip(np.nan_to_num(shortfall), 0, 1e4))[batch.owner]
+        wanted = np.where(shortfall[batch.owner] > 1, np.nan_to_num(ideal * total(unit / ideal) / goal), 0.0)
+        # Whatever the estimate needs, each density should be known to 5%.
+        unsure = np.where(objective.quality.often_negative(), 16, np.minimum(variance / 0.05**2, 64))
+        wanted = np.minimum(np.maximum(wanted, draws * unsure), MAX_TRANSITION / 20 / points)
+        extra = np.maximum(wanted - draws, 0.0)
+        room = np.maximum(limit[batch.owner] - total(draws * points), 0.0)
+        return draws + np.ceil(extra * np.fmin(1.0, room / total(extra * points)) - 0.01).astype(int)

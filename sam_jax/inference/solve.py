@@ -1,0 +1,216 @@
+"""The rounds of a fit: fix Ξ, maximise, check at the maximum, and draw again if the check fails."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._arrays import Host
+from sam_jax.errors import ModelError
+from sam_jax.estimators import caveats
+from sam_jax.estimators.blocks import Evaluator
+from sam_jax.estimators.devices import Team
+from sam_jax.estimators.euler import EulerSampler
+from sam_jax.estimators.guided.sampler import GuidedSampler
+from sam_jax.estimators.lanes import Sampler, TransitionError
+from sam_jax.inference.allocation import first_draws, more_draws, work_limit
+from sam_jax.inference.batch import Batch
+from sam_jax.inference.covariance import Uncertainty
+from sam_jax.inference.newton import Optimiser, Status, Stopping, Summit, newton
+from sam_jax.inference.objective import Objective, Reading, Record
+from sam_jax.inference.space import Space
+from sam_jax.models.base import Model
+from sam_jax.models.checks import check_coefficients
+from sam_jax.report.progress import Progress
+
+MAX_ROUNDS = 6
+
+
+class Settings(NamedTuple):
+    """How to solve. `llf_tol` is an aim for the error of the log-likelihood, and missing it is no fault."""
+
+    key: Sequence[int]
+    draws: int | None = None
+    mc_tol: float = 0.02
+    llf_tol: float = 0.1
+    optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
+    team: Team = Team()
+    progress: Progress = Progress(False, "")
+
+
+@dataclasses.dataclass
+class Solution(Record):
+    """The outcome for each problem. The last three fields hold Python objects."""
+
+    summit: Summit
+    meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
+    mean_draws: Host
+    draws: Host  # The number of draws of each transition.
+    caveats: Host  # A list of warnings about the estimator.
+    error: Host  # None, or why there is no estimate.
+
+    @classmethod
+    def blank(cls, theta: Host) -> "Solution":
+        m, p = theta.shape
+        summit = Summit(Reading.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
+        return cls(summit, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
+
+
+class Round:
+    """One Ξ for a batch, and the maximum under it."""
+
+    def __init__(
+        self,
+        model: Model,
+        batch: Batch,
+        space: Space,
+        sampler: Sampler,
+        draws: Host,
+        settings: Settings,
+        stage: int,
+        curvature: Host | None = None,
+    ) -> None:
+        self.batch, self.space, self.draws, self._settings = batch, space, draws, settings
+        evaluator = Evaluator(model, batch.data, batch.owner, sampler, draws, [*settings.key, stage], settings.team)
+        self.objective = Objective(evaluator, batch, space, curvature)
+        self.mean_draws = self.total(draws) / batch.sizes
+
+    def total(self, per_transition: Host) -> Host:
+        """The sum over each problem's transitions, whichever process owns them."""
+        team = self._settings.team
+        if not team.alone:
+            per_transition = np.where(team.owns(np.arange(len(self.draws))), per_transition, 0)
+        return team.add(self.batch.total(per_transition))[0]
+
+    def climb(self, theta: Host, active: Host, stop: Stopping | None = None) -> Solution:
+        """Maximise the active problems, and read everything at the points reached."""
+
+        def report(distances: Host) -> None:
+            left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
+            self._settings.progress.step(
+                f"{left}{self.mean_draws.mean():.0f} draws, {distances.max():.2g} standard errors to go"
+            )
+
+        stop = stop or Stopping(np.clip(2e-4 * np.sqrt(self.batch.sizes), 1e-3, 0.01))
+        summit = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
+        reading = summit.reading
+        stale = active & ~(reading.full & (self.objective.detailed_at == reading.theta).all(axis=1))
+        if stale.any():
+            reading.put(stale, self.objective.read(reading.theta, stale, stale, reading))
+        solution = Solution.blank(theta)
+        solution.summit, solution.meat, solution.mean_draws = (
+            summit,
+            self._meat(reading),
+            self.mean_draws.copy(),
+        )
+        for k in range(len(theta)):
+            solution.draws[k], solution.caveats[k] = self.draws[self.batch.rows(k)], []
+        quality = self.objective.quality
+        self._add_caveat(solution, quality.heavy_tailed(self.draws), caveats.heavy_tails)
+        self._add_caveat(solution, quality.often_negative(), caveats.negative_weights)
+        return solution
+
+    def _meat(self, reading: Reading) -> Host:
+        meat = reading.outer.copy()
+        for k, member in enumerate(self.batch.members):
+            if len(member.names) > 1:
+                series, scores = member.series[member.ends], self.objective.score[:, self.batch.rows(k)]
+                sums = np.stack([np.bincount(series, score, len(member.names)) for score in scores])
+                (sums,) = self._settings.team.add(sums)
+                meat[k] = sums @ sums.T
+        return meat
+
+    def _add_caveat(self, solution: Solution, flags: Host, sentence: Callable[[str], str]) -> None:
+        counts = self.total(flags)
+        for k in np.flatnonzero(counts):
+            own = flags[self.batch.rows(k)]
+            first = self._settings.team.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
+            name = self.batch.members[k].transition_name(int(first))
+            solution.caveats[k].append(sentence(caveats.some(int(counts[k]), name)))
+
+
+def solve_euler(model: Model, batch: Batch, theta: Host, space: Space, settings: Settings) -> Solution:
+    """Maximise Euler's likelihood. Two equal draws give Monte Carlo errors of zero."""
+    count = len(batch.owner)
+    solution = Round(model, batch, space, EulerSampler(count), np.full(count, 2), settings, 0).climb(
+        theta, np.ones(len(batch), bool)
+    )
+    for k in np.flatnonzero(solution.summit.status == Status.UNDEFINED):
+        solution.error[k] = _explain(model, batch, k, theta[k], None)
+    return solution
+
+
+def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings: Settings) -> Solution:
+    """Maximise the guided likelihood from `theta`, with enough draws to meet the tolerance."""
+    best, pending = Solution.blank(theta), np.arange(len(batch))
+    sampler = GuidedSampler(model, batch.data, batch.each(theta))
+    draws, boost = np.zeros((2, len(batch.owner)), int)
+    for stage in range(MAX_ROUNDS):
+        active = batch.total(~sampler.defined | sampler.hopeless) == 0
+        if stage == 0:
+            for k in np.flatnonzero(~active):
+                best.error[k] = _explain(model, batch, k, theta[k], sampler)
+        draws = np.maximum(draws, settings.draws or first_draws(batch, sampler.roughness)) * active[batch.owner]
+        here = Round(model, batch, space, sampler, draws, settings, stage)
+        found = here.climb(theta, active)
+        errors = Uncertainty(found.summit, space)
+        theta = np.where(found.summit.reading.finite[:, None], errors.theta, theta)
+        now = GuidedSampler(model, batch.data, batch.each(theta))
+        outdated = batch.total(sampler.outdated(now)) > 0
+        _add_survey_caveats(found, batch, now, outdated & errors.converged)
+        # A later round that fails outright does not replace an earlier one that did not.
+        keep = active & (found.summit.reading.finite | ~best.summit.reading.finite[pending])
+        found.summit.steps += best.summit.steps[pending]
+        best.put(pending[keep], found, keep)
+
+        wanted, troubled = draws, here.objective.quality.often_negative()
+        if settings.draws is None:
+            reading = found.summit.reading
+            shortfall = np.fmax(errors.shortfall(settings.mc_tol), reading.variance / settings.llf_tol**2)
+            # Far from any maximum, errors in standard errors mean little. Noise may be what stopped it.
+            shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, 4.0))
+            limit = work_limit(batch, settings.mc_tol)
+            wanted = more_draws(batch, here.objective, reading, draws, sampler.points, shortfall, limit, settings.team)
+        lost = (found.summit.status != Status.CONVERGED) & found.summit.reading.finite
+        again = outdated | (here.total(wanted > draws) > 0) | (here.total(troubled) > 0)
+        again &= active & ~(lost & (stage >= 2))
+        if not again.any() or stage == MAX_ROUNDS - 1:
+            break
+        rows, problems = again[batch.owner], np.flatnonzero(again)
+        reuse = again.all() and not troubled.any() and not boost.any()
+        draws, boost = wanted[rows], (boost + troubled)[rows]
+        batch, space, theta, pending = (
+            batch.only(problems),
+            space.only(problems),
+            theta[again],
+            pending[again],
+        )
+        sampler = now if reuse else GuidedSampler(model, batch.data, batch.each(theta), boost)
+    return best
+
+
+def _add_survey_caveats(found: Solution, batch: Batch, survey: GuidedSampler, unsettled: Host) -> None:
+    with np.errstate(invalid="ignore"):
+        suspect = batch.total(survey.touch + survey.cornered + survey.quadrature_error) > 1e-3
+    for k in np.flatnonzero(suspect):
+        found.caveats[k] += caveats.boundary_caveats(survey, batch.rows(k), batch.members[k].transition_name)
+    for k in np.flatnonzero(unsettled):
+        found.caveats[k].append(
+            "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "
+            "Fit again with start=result.params."
+        )
+
+
+def _explain(model: Model, batch: Batch, k: int, theta: Host, sampler: GuidedSampler | None) -> ModelError:
+    """Why problem k cannot be evaluated at its start."""
+    member = batch.members[k]
+    try:
+        check_coefficients(model, dict(zip(model.param_names, theta, strict=True)), member.values)
+        if sampler is not None:
+            sampler.require_feasible(batch.rows(k))
+    except TransitionError as error:
+        return error.name(member.transition_name(error.row))
+    except ModelError as error:
+        return error
+    return ModelError("The likelihood or its gradient is not finite at the start. Pass another start.")
