@@ -1,6 +1,5 @@
 """Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array, Host
+from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.devices import SEGMENT, Team
 from sam_jax.estimators.lanes import (
@@ -34,7 +34,7 @@ MAX_TRANSITION = 20_000_000
 """The most path points in all the draws of one transition, which are held together."""
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def _evaluate(model: Any, scores: bool, theta: Array, data: Array, draws: Draws) -> Array:
     """Rows: a log scale, L(Ξ, θ) on that scale, and the gradient of L on that scale."""
 
@@ -149,8 +149,7 @@ class Evaluator:
             yield Weights(rows, counts, table)
 
     def _run(self, scores: bool, theta: Host, block: _Block) -> Array:
-        placed = theta if self.team.width == 1 else self.team.place(theta)
-        return _evaluate(self.model, scores, placed, block.data, block.draws)
+        return _evaluate(self.model, scores, self.team.place(theta), block.data, block.draws)
 
     def _blocks(self, index: int) -> list[_Block]:
         if index in self._kept:

@@ -42,7 +42,8 @@ class Team:
         """Arrays of lanes, split between this process's devices."""
         mesh = self._mesh
         if mesh is None:
-            return jax.device_put(tree)
+            # A CPU reads NumPy's memory where it lies.
+            return tree if jax.default_backend() == "cpu" else jax.device_put(tree)
         return jax.device_put(
             tree,
             jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - 1), "lanes")), tree),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array, Host
+from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.lanes import Group, TransitionError, in_blocks, lane_params
 from sam_jax.estimators.theorem1 import Theorem1, minimum
@@ -18,7 +19,7 @@ MAX_POINTS = 1_000_000
 """The most Poisson points in one draw."""
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Array, E: Array) -> Array:
     """λ = sup r(m, θ), over the corners and the centre of the box.
 
@@ -36,7 +37,7 @@ def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Ar
     return jax.lax.scan(raise_to, jnp.zeros_like(t), shares)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _quadrature_error(model: ScalarModel, theta: Array, v: Array, w: Array) -> Array:
     p = lane_params(model, theta)
     return sum(jnp.abs(f(v, w, p, NODES) - f(v, w, p, 2 * NODES)) for f in (model.drift_integral, model.distance))

@@ -11,6 +11,9 @@ from sam_jax.inference.objective import Objective, Reading
 _FEWEST_LANES = 500
 """Enough draws in a short series to estimate their own variance."""
 
+_LOOSEST = 0.05
+"""Whatever the estimate needs, each density should be known to this relative error."""
+
 _MARGIN = 1.6
 """Draws are raised past the estimated need by this factor, so that one more round is enough."""
 
@@ -41,6 +44,8 @@ def more_draws(
     A transition's variance is poorly known from few draws, so it is shrunk towards the typical one.
     The next draws are fresh, so this choice does not bias them.
     """
+    if team.alone and shortfall.max() <= 1 and objective.quality.variance.max() <= _LOOSEST**2:
+        return draws
     owned = team.owns(np.arange(len(draws)))
 
     def total(values: Host) -> Host:
@@ -56,8 +61,7 @@ def more_draws(
         ideal = np.sqrt(unit / points)
         goal = total(unit / draws) / (_MARGIN * np.clip(np.nan_to_num(shortfall), 0, 1e4))[batch.owner]
         wanted = np.where(shortfall[batch.owner] > 1, np.nan_to_num(ideal * total(unit / ideal) / goal), 0.0)
-        # Whatever the estimate needs, each density should be known to 5%.
-        unsure = np.where(objective.quality.often_negative(), 16, np.minimum(variance / 0.05**2, 64))
+        unsure = np.where(objective.quality.often_negative(), 16, np.minimum(variance / _LOOSEST**2, 64))
         wanted = np.minimum(np.maximum(wanted, draws * unsure), MAX_TRANSITION / 20 / points)
         extra = np.maximum(wanted - draws, 0.0)
         room = np.maximum(limit[batch.owner] - total(draws * points), 0.0)

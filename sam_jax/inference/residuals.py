@@ -7,11 +7,11 @@ sum of both checks the result.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array, Host
+from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.errors import warn
 from sam_jax.estimators.caveats import some
@@ -52,7 +52,7 @@ def normal_scores(fitted: Fitted) -> Host:
         return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above) - total)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _locate(model: ScalarModel, theta: Array, w: Array, side: Array, u: Array) -> tuple[Array, Array, Array]:
     """The state at a distance u from w, log σ there, and the distance from w to the boundary."""
     p = lane_params(model, theta)

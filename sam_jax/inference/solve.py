@@ -155,8 +155,9 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         here = Round(model, batch, space, sampler, draws, settings, stage)
         found = here.climb(theta, active)
         errors = Uncertainty(found.summit, space)
-        theta = np.where(found.summit.reading.finite[:, None], errors.theta, theta)
-        now = GuidedSampler(model, batch.data, batch.each(theta))
+        pilot, theta = theta, np.where(found.summit.reading.finite[:, None], errors.theta, theta)
+        stayed = np.all(np.abs(theta - pilot) <= np.minimum(2 * errors.bse, 0.1 * np.abs(pilot)))
+        now = sampler if stayed else GuidedSampler(model, batch.data, batch.each(theta))
         outdated = batch.total(sampler.outdated(now)) > 0
         _add_survey_caveats(found, batch, now, outdated & errors.converged)
         # A later round that fails outright does not replace an earlier one that did not.

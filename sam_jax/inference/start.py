@@ -1,6 +1,5 @@
 """A start for the exact fit: the Euler fit, in closed form or by a search over the data's own scales."""
 
-import functools
 from collections.abc import Mapping
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array, Host
+from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.errors import ModelError
 from sam_jax.estimators.euler import euler_moments
@@ -48,7 +48,7 @@ def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
         pool = np.where(vary, _candidates(rng, scales, space, rounds * _CANDIDATES), base)
         values = np.concatenate([few.values(part, drift) for part in np.split(pool, rounds)])
         values = np.where(np.isfinite(values), values, -np.inf)
-        _, distinct = np.unique(-values.round(6), return_index=True)
+        _, distinct = np.unique(-np.maximum(values, -1e100).round(6), return_index=True)
         chains = pool[np.resize(distinct, _CHAINS)]
         chains[-1] = pool[0] if drift else chains[0]
         return chains
@@ -146,7 +146,7 @@ def _standardised(model: Model, theta: Array, drift: Array, v: Array, w: Array, 
     return mean, sd, (w - v - mean) / sd
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _values(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array) -> Array:
     def value(theta: Array) -> Array:
         _, sd, error = _standardised(model, theta, drift, v, w, t)
@@ -155,7 +155,7 @@ def _values(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Ar
     return jax.vmap(value)(thetas)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _scoring(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array) -> Array:
     """The value, the gradient and Fisher's information."""
 

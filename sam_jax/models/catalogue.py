@@ -288,6 +288,16 @@ class CKLS(ScalarModel):
     def diffusion(self, v: Array, p: Params) -> Array:
         return p["sigma"] * _power(v, p["gamma"])
 
+    def phi(self, v: Array, p: Params) -> Array:
+        kappa, gamma = p["kappa"], p["gamma"]
+        rate, pull = p["sigma"] * _power(v, gamma - 1), kappa * (p["mu"] / v - 1)  # σ/v and b/v
+        return ((pull / rate) ** 2 + gamma * (2 - gamma) / 4 * rate**2 - kappa) / 2 - gamma * pull
+
+    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        growth, power = jnp.log(w / v), 1 - 2 * p["gamma"]
+        mean = p["mu"] * exprel(power * growth) - v * exprel((power + 1) * growth)
+        return p["kappa"] / p["sigma"] ** 2 * _power(v, power) * growth * mean
+
 
 class ThreeHalves(_Scaled):
     """The 3/2 model, whose reciprocal is a CIR process."""

@@ -1,6 +1,5 @@
 """Whether a model can describe the data, and whether a user's functions are what they claim to be."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array, Host, Params
+from sam_jax._compile import kernel
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.custom import Diffusion
@@ -79,7 +79,7 @@ def check_functions(model: Model, params: Params, values: Host) -> None:
         _check_phi_bounds(model, params, grid)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _on_grid(model: Diffusion, p: Params, v: Array) -> tuple[Array, ...]:
     ones = jnp.ones_like(v)
     sigma = model.diffusion(v, p)
@@ -114,7 +114,7 @@ def _refuse_jump(model: Diffusion, params: Params, grid: Host, alpha: Host, slop
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _phi_and_bounds(model: Diffusion, p: Params, grid: Array) -> tuple[Array, ...]:
     assert model.phi_bounds is not None
     beyond = jnp.geomspace(0.01, 20.0, 100)

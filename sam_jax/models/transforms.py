@@ -147,7 +147,8 @@ class Power:
 
     def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         rate, bend = self._local(model, p, v)
-        return lambda u: v * jnp.exp(rate * u * log1prel(bend * rate * u))
+        log_v = jnp.log(v)  # Inside the exponential, so that the compiler cancels it against a later logarithm.
+        return lambda u: jnp.exp(log_v + rate * u * log1prel(bend * rate * u))
 
     def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array:
         rate, bend = self._local(model, p, v)

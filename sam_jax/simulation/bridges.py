@@ -1,6 +1,5 @@
 """`bridge`: paths that are pinned at both ends."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from sam_jax._arrays import Array, Host, Params, in_float64
+from sam_jax._compile import kernel
 from sam_jax.errors import DataError, ModelError
 from sam_jax.estimators.lanes import padded
 from sam_jax.estimators.methods import check_count, key_words
@@ -89,7 +89,7 @@ def _by_rejection(
     return np.concatenate(kept)[:count].T
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def _proposals(
     model: ScalarModel, size: int, seed: Array, p: Params, v: Array, w: Array, t: Array, times: Array
 ) -> Any:

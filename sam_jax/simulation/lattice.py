@@ -6,10 +6,10 @@ second order in the step. Paths stay off the boundary.
 
 import functools
 
-import jax
 import numpy as np
 
 from sam_jax._arrays import Array, Host, Params
+from sam_jax._compile import kernel
 from sam_jax.errors import ModelError
 from sam_jax.estimators.lanes import in_blocks
 from sam_jax.models.base import ScalarModel
@@ -22,7 +22,7 @@ _KERNEL = np.exp(-((_OFFSETS / _PER_SD) ** 2) / 2)
 _MAX_STEPS = 16384
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _states(model: ScalarModel, p: Params, v: Array, u: Array) -> tuple[Array, Array]:
     state = model.flow(v, p)(u)
     return state, model.phi(state, p)

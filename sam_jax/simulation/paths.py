@@ -1,6 +1,5 @@
 """`simulate`: paths from the best sampler that a model has."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from sam_jax._arrays import Array, Host, in_float64
+from sam_jax._compile import kernel
 from sam_jax.data.clock import read_clock
 from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
@@ -144,7 +144,7 @@ def _in_blocks(rng: np.random.Generator, model: Model, theta: Host, v0: Host, st
     return values
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def _advance(
     model: Model, step: Callable[..., Array], seed: Array, theta: Array, v: Array, spans: Array, tol: Array
 ) -> Array:

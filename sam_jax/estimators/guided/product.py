@@ -76,6 +76,7 @@ def exp_minus_integral(
     """
     share, rho = 1 / grouping.count.astype(float), grouping.rho.astype(float)
 
+    @jax.checkpoint  # Computing a point again is cheaper, to run and to compile, than storing its parts.
     def add(carry: tuple[Array, ...], row: tuple[Any, Array, Array]) -> tuple[tuple[Array, ...], None]:
         anchor, partial, product, series, alive = carry
         point, weight, closes = row

@@ -3,7 +3,6 @@
 The findings only steer the guide and the number of points. They change the variance, not the mean.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._arrays import Array
+from sam_jax._compile import kernel
 from sam_jax.estimators.guided.harmonic import Guide, Tick, natural_spread
 from sam_jax.estimators.guided.line import BOTH_WAYS, Landscape
 from sam_jax.estimators.guided.radial import Boundary, RadialGuide, Shore
@@ -36,10 +36,10 @@ class Travel(NamedTuple):
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         """The nodes centre ± spread of the three-point rule for where the path spends its time."""
-        centre = _add(self.share * self.mean)
+        centre = _total(self.share * self.mean)
         square = (self.mean - centre) ** 2
-        second = _add(self.share * (square + self.variance))
-        fourth = _add(self.share * (square**2 + 6 * square * self.variance + 3 * self.variance**2))
+        second = _total(self.share * (square + self.variance))
+        fourth = _total(self.share * (square**2 + 6 * square * self.variance + 3 * self.variance**2))
         return centre, jnp.sqrt(fourth / second)
 
     def nodes(self) -> tuple[Array, Array]:
@@ -51,11 +51,11 @@ class Travel(NamedTuple):
 
     def clearance(self, wall: Array) -> Array:
         """About minus the log of the chance to reach `wall`."""
-        return functools.reduce(jnp.minimum, (self.mean - wall) ** 2 / (2 * self.variance))
+        return ((self.mean - wall) ** 2 / (2 * self.variance)).min(axis=0)
 
 
-def _add(rows: Array) -> Array:
-    return functools.reduce(jnp.add, rows)  # Faster on a CPU than a reduction over a short axis.
+def _total(rows: Array) -> Array:
+    return rows.sum(axis=0)
 
 
 def _ticks(like: Array) -> tuple[Tick, Array]:
@@ -66,7 +66,7 @@ def _ticks(like: Array) -> tuple[Tick, Array]:
 def _travel(guide: Guide) -> Travel:
     tick, weights = _ticks(guide.k)
     even, odd, pace = guide.path(tick, 0.0)
-    return Travel(even + odd, pace * tick.gap / 2, weights * pace / _add(weights * pace))
+    return Travel(even + odd, pace * tick.gap / 2, weights * pace / _total(weights * pace))
 
 
 def _settle(guide_at: Callable[[Array, Array], Guide], d: Array, t: Array, low: Array, high: Array) -> Array:
@@ -88,8 +88,8 @@ def _roughness(residual: Array, weights: Array, t: Array, T: Array) -> Array:
     """The spread of t (Φ − Q) over 16 nodes and the two ends, near which a path stays for about T/4."""
     weights = jnp.concatenate([weights, jnp.stack([T / (8 * t)] * 2)])
     residual = jnp.where(jnp.isnan(residual), 0.0, residual)
-    mean = _add(weights * residual) / _add(weights)
-    return t * jnp.sqrt(_add(weights * (residual - mean) ** 2))
+    mean = _total(weights * residual) / _total(weights)
+    return t * jnp.sqrt(_total(weights * (residual - mean) ** 2))
 
 
 class LineSurvey(NamedTuple):
@@ -102,7 +102,7 @@ class LineSurvey(NamedTuple):
     log_guess: Array  # The log density with Φ = Q. It is finite where the model is defined.
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def survey_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array) -> LineSurvey:
     p = lane_params(model, theta)
     land = Landscape(model, p, v, w, t, nodes)
@@ -147,10 +147,10 @@ def _radial_travel(guide: RadialGuide) -> Travel:
     pace = guide.hyp.T * tick.stretch(guide.hyp.S) ** 2
     straight = ((1 - tick.z) * guide.ends[0] + (1 + tick.z) * guide.ends[1]) / 2
     square = straight**2 + jnp.maximum(guide.nu + 0.5, 0.25) * tick.gap
-    return Travel(jnp.sqrt(pace * square), 0.4 * pace * tick.gap, weights * pace / _add(weights * pace))
+    return Travel(jnp.sqrt(pace * square), 0.4 * pace * tick.gap, weights * pace / _total(weights * pace))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def survey_radial(
     model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array, side: Array
 ) -> RadialSurvey:
@@ -194,7 +194,7 @@ class VectorSurvey(NamedTuple):
     log_guess: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def survey_vector(model: GradientDiffusion, theta: Array, v: Array, w: Array, t: Array) -> VectorSurvey:
     p, dim = lane_params(model, theta), model.dim
     plain = Terrain(model, p, v, w, t, jnp.eye(dim)[:, :, None])
