@@ -11,6 +11,7 @@ from sam_jax._arrays import Array, Host
 from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.devices import SEGMENT, Team
+from sam_jax.estimators.guided.line import LineDraws
 from sam_jax.estimators.lanes import (
     Draws,
     Group,
@@ -34,7 +35,6 @@ MAX_TRANSITION = 20_000_000
 """The most path points in all the draws of one transition, which are held together."""
 
 
-@kernel(static=2)
 def _evaluate(model: Any, scores: bool, theta: Array, data: Array, draws: Draws) -> Array:
     """Rows: a log scale, L(Ξ, θ) on that scale, and the gradient of L on that scale."""
 
@@ -48,6 +48,9 @@ def _evaluate(model: Any, scores: bool, theta: Array, data: Array, draws: Draws)
     # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
     value, backward, log_scale = jax.vjp(weight, theta, has_aux=True)
     return jnp.concatenate([log_scale[None], value[None], backward(jnp.ones_like(value))[0]])
+
+
+_KERNELS = {hot: kernel(static=2, hot=hot)(_evaluate) for hot in (False, True)}
 
 
 class _Block(NamedTuple):
@@ -149,7 +152,9 @@ class Evaluator:
             yield Weights(rows, counts, table)
 
     def _run(self, scores: bool, theta: Host, block: _Block) -> Array:
-        return _evaluate(self.model, scores, self.team.place(theta), block.data, block.draws)
+        # Gradients of the commonest draws are where fits spend their time.
+        evaluate = _KERNELS[scores and isinstance(block.draws, LineDraws)]
+        return evaluate(self.model, scores, self.team.place(theta), block.data, block.draws)
 
     def _blocks(self, index: int) -> list[_Block]:
         if index in self._kept:

@@ -7,6 +7,9 @@ from sam_jax.inference.newton import Status, Summit
 from sam_jax.inference.quadratic import Quadratic, Spectrum, in_coordinates
 from sam_jax.inference.space import Space
 
+LAST_STEP = 0.016
+"""The longest Newton step, in standard errors, that is taken without reading the likelihood again."""
+
 
 class Uncertainty:
     """Theorems 3 and 4 for each problem of a batch.
@@ -27,7 +30,7 @@ class Uncertainty:
         local = Quadratic(z, gradient, curvature, space)
         self.converged = summit.status == Status.CONVERGED
         self.held, self.distance = local.held, local.distance
-        last = self.converged & (local.distance < 0.011)
+        last = self.converged & (local.distance < LAST_STEP)
         stepped = space.moved(reading.theta, z + local.step(np.zeros(len(z)))[0])
         self.theta = np.where(last[:, None], stepped, reading.theta)
         self.value = reading.value + np.where(last, local.distance**2 / 2, 0.0)

@@ -15,7 +15,7 @@ from sam_jax.inference.objective import Climbable, Reading, Record
 from sam_jax.inference.quadratic import Quadratic, in_coordinates
 from sam_jax.inference.space import Space
 
-_QUASI_STEPS = 5
+_QUASI_STEPS = 7
 _FINE = 1e-4
 """The tolerance where the curvature changes fast, because a parameter is weakly identified."""
 
@@ -94,7 +94,11 @@ def newton(
         report(local.distance[climbing])
 
         step, stiffer = local.step(damping)
-        full = (local.distance < 0.1) | (count >= _QUASI_STEPS) | (failures > 0) | best.full
+        # The curvature costs a gradient for each parameter, so it waits for the step that should be the last.
+        with np.errstate(all="ignore"):
+            expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
+            expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
+        full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
         trial = objective.read(space.moved(best.theta, z + step), climbing, full, best)
         with np.errstate(invalid="ignore"):
             fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)

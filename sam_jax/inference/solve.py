@@ -16,7 +16,7 @@ from sam_jax.estimators.guided.sampler import GuidedSampler
 from sam_jax.estimators.lanes import Sampler, TransitionError
 from sam_jax.inference.allocation import first_draws, more_draws, work_limit
 from sam_jax.inference.batch import Batch
-from sam_jax.inference.covariance import Uncertainty
+from sam_jax.inference.covariance import LAST_STEP, Uncertainty
 from sam_jax.inference.newton import Optimiser, Status, Stopping, Summit, newton
 from sam_jax.inference.objective import Objective, Reading, Record
 from sam_jax.inference.space import Space
@@ -92,7 +92,7 @@ class Round:
                 f"{left}{self.mean_draws.mean():.0f} draws, {distances.max():.2g} standard errors to go"
             )
 
-        stop = stop or Stopping(np.clip(2e-4 * np.sqrt(self.batch.sizes), 1e-3, 0.01))
+        stop = stop or Stopping(np.clip(5e-4 * np.sqrt(self.batch.sizes), 1e-3, LAST_STEP))
         summit = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
         reading = summit.reading
         stale = active & ~(reading.full & (self.objective.detailed_at == reading.theta).all(axis=1))

@@ -14,7 +14,7 @@ from sam_jax.errors import ModelError, unknown
 from sam_jax.models import transforms
 from sam_jax.models.base import POSITIVE, REAL, UNIT, PhiBounds, ScalarModel
 from sam_jax.models.quadrature import NODES, Interval
-from sam_jax.models.regression import regress
+from sam_jax.models.regression import best_power, power_shape, regress
 from sam_jax.models.special import exprel
 from sam_jax.models.transforms import Shape
 
@@ -62,6 +62,12 @@ class _Scaled(ScalarModel):
         return p["sigma"] * self.transform.g(jnp, v)
 
 
+def _reverting_guess(data: Transitions, shape: Shape) -> dict[str, float]:
+    mean = data.v.mean()
+    (pull, kappa), sigma = regress(data, shape, lambda v: (v**0, mean - v))
+    return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
+
+
 class _Reverting(_Scaled):
     """A model whose drift is κ(μ − v)."""
 
@@ -71,9 +77,7 @@ class _Reverting(_Scaled):
         return p["kappa"] * (p["mu"] - v)
 
     def guess(self, data: Transitions) -> dict[str, float]:
-        mean = data.v.mean()
-        (pull, kappa), sigma = regress(data, self.transform, lambda v: (v**0, mean - v))
-        return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
+        return _reverting_guess(data, self.transform)
 
 
 def _growth_terms(v: Array, p: Params) -> tuple[Array, Array, Array]:
@@ -297,6 +301,10 @@ class CKLS(ScalarModel):
         growth, power = jnp.log(w / v), 1 - 2 * p["gamma"]
         mean = p["mu"] * exprel(power * growth) - v * exprel((power + 1) * growth)
         return p["kappa"] / p["sigma"] ** 2 * _power(v, power) * growth * mean
+
+    def guess(self, data: Transitions) -> dict[str, float]:
+        gamma = best_power(data, lambda v: (v**0, v))
+        return _reverting_guess(data, power_shape(gamma)) | {"gamma": gamma}
 
 
 class ThreeHalves(_Scaled):
