@@ -57,6 +57,12 @@ class Team:
 
         return np.asarray(process_allgather(array))
 
+    def total(self, per_transition: Host, starts: Host) -> Host:
+        """The sum over each run of transitions, every entry taken from the process that owns it."""
+        if not self.alone:
+            per_transition = np.where(self.owns(np.arange(len(per_transition))), per_transition, 0)
+        return self.add(np.add.reduceat(np.asarray(per_transition, float), starts))[0]
+
     def add(self, *arrays: Host) -> list[Host]:
         """The sum of each array over the processes, in one exchange."""
         if self.alone:

@@ -65,7 +65,7 @@ def block_size(points: int) -> int:
 
     It is never a power of two: rows that far apart share a cache set, which is three times slower.
     """
-    return min(1000, 16 * (750 // max(points, 1)) + 8) if points <= 3000 else 1
+    return min(1000, 16 * (1500 // points) + 104) if points <= 2000 else 1 + 200_000 // points
 
 
 def device_factor() -> int:

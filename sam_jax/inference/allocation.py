@@ -18,15 +18,20 @@ _MARGIN = 1.6
 """Draws are raised past the estimated need by this factor, so that one more round is enough."""
 
 
-def first_draws(batch: Batch, roughness: Host) -> Host:
-    """Two draws where the guide is nearly exact, and up to 32 where it is not."""
-    hard = np.clip(np.nan_to_num(20 * roughness), 2, 32)
-    return np.maximum(-(-_FEWEST_LANES // batch.sizes)[batch.owner], hard.astype(int))
+def planned_draws(batch: Batch, wanted: Host, roughness: Host, points: Host, limit: Host, team: Team) -> Host:
+    """`wanted`, cut to `limit` points, and at least 2 where the guide is nearly exact and 32 where it is poor."""
+
+    def within(draws: Host, most: Host | float) -> Host:
+        share = most / (1 + team.total(draws * points, batch.starts))
+        return np.maximum(draws * np.fmin(1.0, share)[batch.owner], 2)
+
+    least = np.maximum(within(np.clip(np.nan_to_num(20 * roughness), 2, 32), 1e6), within(wanted, limit))
+    return np.maximum(-(-_FEWEST_LANES // batch.sizes)[batch.owner], least.astype(int))
 
 
 def work_limit(batch: Batch, tolerance: float) -> Host:
     """The most path points in one evaluation of each problem. A tighter tolerance buys more."""
-    return np.maximum(6e6, 200 * batch.sizes) * np.clip((0.02 / tolerance) ** 2, 1, 10)
+    return np.clip(1e5 * batch.sizes, 1e6, np.maximum(6e6, 200 * batch.sizes)) * np.clip((0.02 / tolerance) ** 2, 1, 10)
 
 
 def more_draws(
@@ -46,10 +51,9 @@ def more_draws(
     """
     if team.alone and shortfall.max() <= 1 and objective.quality.variance.max() <= _LOOSEST**2:
         return draws
-    owned = team.owns(np.arange(len(draws)))
 
     def total(values: Host) -> Host:
-        return team.add(batch.total(np.where(owned, values, 0.0)))[0][batch.owner]
+        return team.total(values, batch.starts)[batch.owner]
 
     with np.errstate(all="ignore"):
         information = batch.each(np.einsum("mjj->mj", reading.outer))

@@ -10,6 +10,7 @@ from sam_jax._arrays import Host
 from sam_jax.data.observations import Observations, observe
 from sam_jax.errors import DataError, ModelError
 from sam_jax.estimators.devices import Team
+from sam_jax.estimators.guided.sampler import GuidedSampler
 from sam_jax.estimators.lanes import TransitionError
 from sam_jax.estimators.methods import check_bounds, check_count, check_method, key_words
 from sam_jax.inference.batch import Batch
@@ -20,7 +21,7 @@ from sam_jax.inference.result import FitResult
 from sam_jax.inference.solve import Settings, Solution, solve_euler, solve_guided
 from sam_jax.inference.solve_theorem1 import solve_theorem1
 from sam_jax.inference.space import Space
-from sam_jax.inference.start import find_start
+from sam_jax.inference.start import find_start, improve_start
 from sam_jax.inference.verdict import fit_warnings, unidentified
 from sam_jax.models.base import Model, require_model, require_scalar
 from sam_jax.models.checks import check_functions, check_state_space
@@ -113,6 +114,11 @@ class Job:
         return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
 
     def _solve(self, batch: Batch, theta: Host, settings: Settings) -> tuple[Solution, Space]:
+        if self.method != "euler" and self.given.keys() - self.fixed.keys():
+            survey = GuidedSampler(self.model, batch.data, batch.each(theta))
+            far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.hopeless) > 0)
+            for k in np.flatnonzero(far & (batch.total(~survey.defined) == 0)):
+                theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])
         if self.method == "sam":
             return solve_theorem1(require_scalar(self.model, "Theorem 1"), batch, theta, self.space, settings)
         solve = solve_euler if self.method == "euler" else solve_guided

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     RUNAWAY = 2  # The likelihood still rises, ever more slowly, or is flat.
     STALLED = 3  # No step raised the likelihood.
     UNDEFINED = 4  # The likelihood was not finite at the start.
+    NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
 
 
 @dataclasses.dataclass
@@ -99,7 +100,9 @@ def newton(
             expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
             expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
         full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
-        trial = objective.read(space.moved(best.theta, z + step), climbing, full, best)
+        # If the outer product has misled twice, read the true curvature before moving again.
+        stay = ((failures > 1) & ~best.full)[:, None]
+        trial = objective.read(np.where(stay, best.theta, space.moved(best.theta, z + step)), climbing, full, best)
         with np.errstate(invalid="ignore"):
             fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)
         last_errors[fresh & best.full], last_distance[fresh] = (
@@ -112,7 +115,7 @@ def newton(
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
         curvature = np.where(best.full[:, None, None], curvature, quasi)
         failures = np.where(fresh, 0, failures + climbing)
-        damping = np.where(fresh, np.where(damping > 1e-10, damping / 8, 0.0), stiffer * climbing)
+        damping = np.where(fresh, np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0), stiffer * climbing)
         steps += climbing
     return Summit(best, status, steps)
 

@@ -98,7 +98,7 @@ class Objective:
             step = np.nan if guide is None else 1e-5 / (np.sqrt(np.einsum("mjj->mj", guide.outer)) * slope)
             step = np.where(np.isfinite(step) & (step > 0), step, wide / 100)
             step = np.maximum(np.where(space.logarithmic, np.minimum(step, wide), step) * slope, 1e-13 * np.abs(theta))
-        return (theta + step) - theta
+            return (theta + step) - theta
 
     def _read(self, reading: Reading, active: Host, nudges: Host | None) -> None:
         theta, (m, p) = reading.theta, reading.theta.shape

@@ -64,6 +64,7 @@ class _Loop:
         status, steps = np.where(now.finite, Status.CLIMBING, Status.UNDEFINED), np.zeros(m, int)
         tolerance = np.maximum(stop.tolerance, 0.002)
         held: Host | None = None
+        origin = theta
         for count in range(_MAX_STEPS):
             z, gradient, outer = in_coordinates(now, space)
             local = Quadratic(z, gradient, outer, space)
@@ -72,8 +73,10 @@ class _Loop:
             if not climbing.any():
                 break
             report(local.distance[climbing])
-            if held is None or (local.held != held).any() or count % 500 == 0:
-                held, x = local.held, np.zeros_like(z)
+            # The whitening holds only nearby. Each new one starts the transformation afresh.
+            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[climbing].max() > 0.5
+            if strayed or (local.held != held).any() or count % 500 == 0:
+                held, origin, x = local.held, z, np.zeros_like(z)
                 basis = local.spectrum.basis * (root[:, None] / np.sqrt(local.spectrum.sizes))[:, None]
                 state = jax.vmap(self._init)(x)
             slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
@@ -98,10 +101,13 @@ class _Loop:
         """Halve each `move` in place until the likelihood accepts it, and say which problems moved."""
         moved = np.zeros_like(waiting)
         for _ in range(_HALVINGS):
-            theta = space.moved(now.theta, z + np.einsum("mjk,mk->mj", basis, move))
+            step = np.einsum("mjk,mk->mj", basis, move)
+            excess = np.maximum(np.abs(step * space.logarithmic).max(axis=1, keepdims=True), 1.0)
+            move /= excess
+            theta = space.moved(now.theta, z + step / excess)
             trial = objective.read(theta, waiting, moved & False, now)
             with np.errstate(invalid="ignore"):
-                good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else self._sizes))
+                good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else 1.0))
             now.put(good, trial)
             moved, waiting = moved | good, waiting & ~good
             if not waiting.any():

@@ -14,7 +14,7 @@ from sam_jax.estimators.devices import Team
 from sam_jax.estimators.euler import EulerSampler
 from sam_jax.estimators.guided.sampler import GuidedSampler
 from sam_jax.estimators.lanes import Sampler, TransitionError
-from sam_jax.inference.allocation import first_draws, more_draws, work_limit
+from sam_jax.inference.allocation import more_draws, planned_draws, work_limit
 from sam_jax.inference.batch import Batch
 from sam_jax.inference.covariance import LAST_STEP, Uncertainty
 from sam_jax.inference.newton import Optimiser, Status, Stopping, Summit, newton
@@ -75,13 +75,11 @@ class Round:
         evaluator = Evaluator(model, batch.data, batch.owner, sampler, draws, [*settings.key, stage], settings.team)
         self.objective = Objective(evaluator, batch, space, curvature)
         self.mean_draws = self.total(draws) / batch.sizes
+        self._work = self.total(draws * sampler.points).max()
 
     def total(self, per_transition: Host) -> Host:
         """The sum over each problem's transitions, whichever process owns them."""
-        team = self._settings.team
-        if not team.alone:
-            per_transition = np.where(team.owns(np.arange(len(self.draws))), per_transition, 0)
-        return team.add(self.batch.total(per_transition))[0]
+        return self._settings.team.total(per_transition, self.batch.starts)
 
     def climb(self, theta: Host, active: Host, stop: Stopping | None = None) -> Solution:
         """Maximise the active problems, and read everything at the points reached."""
@@ -92,7 +90,9 @@ class Round:
                 f"{left}{self.mean_draws.mean():.0f} draws, {distances.max():.2g} standard errors to go"
             )
 
-        stop = stop or Stopping(np.clip(5e-4 * np.sqrt(self.batch.sizes), 1e-3, LAST_STEP))
+        # Many draws are spent only next to a maximum, where few steps are needed. More would be a long wait in vain.
+        steps = int(np.clip(max(4e7, 1e3 * self.batch.sizes.max()) / max(self._work, 1), 15, 120))
+        stop = stop or Stopping(np.clip(5e-4 * np.sqrt(self.batch.sizes), 1e-3, LAST_STEP), max_steps=steps)
         summit = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
         reading = summit.reading
         stale = active & ~(reading.full & (self.objective.detailed_at == reading.theta).all(axis=1))
@@ -151,7 +151,9 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         if stage == 0:
             for k in np.flatnonzero(~active):
                 best.error[k] = _explain(model, batch, k, theta[k], sampler)
-        draws = np.maximum(draws, settings.draws or first_draws(batch, sampler.roughness)) * active[batch.owner]
+        limit = work_limit(batch, settings.mc_tol)
+        draws = settings.draws or planned_draws(batch, draws, sampler.roughness, sampler.points, limit, settings.team)
+        draws = draws * active[batch.owner]
         here = Round(model, batch, space, sampler, draws, settings, stage)
         found = here.climb(theta, active)
         errors = Uncertainty(found.summit, space)
@@ -160,6 +162,9 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         now = sampler if stayed else GuidedSampler(model, batch.data, batch.each(theta))
         outdated = batch.total(sampler.outdated(now)) > 0
         _add_survey_caveats(found, batch, now, outdated & errors.converged)
+        if settings.draws is None:  # A maximum that the most draws cannot place may be an artefact of the draws.
+            noisy = errors.converged & (errors.shortfall(max(10 * settings.mc_tol, 0.2)) > 1)
+            found.summit.status[noisy] = Status.NOISY
         # A later round that fails outright does not replace an earlier one that did not.
         keep = active & (found.summit.reading.finite | ~best.summit.reading.finite[pending])
         found.summit.steps += best.summit.steps[pending]
@@ -171,11 +176,12 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
             shortfall = np.fmax(errors.shortfall(settings.mc_tol), reading.variance / settings.llf_tol**2)
             # Far from any maximum, errors in standard errors mean little. Noise may be what stopped it.
             shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, 4.0))
-            limit = work_limit(batch, settings.mc_tol)
+            limit = limit / np.where(errors.converged, 1, 10)
             wanted = more_draws(batch, here.objective, reading, draws, sampler.points, shortfall, limit, settings.team)
-        lost = (found.summit.status != Status.CONVERGED) & found.summit.reading.finite
-        again = outdated | (here.total(wanted > draws) > 0) | (here.total(troubled) > 0)
-        again &= active & ~(lost & (stage >= 2))
+        lost = ~errors.converged & found.summit.reading.finite
+        spent = here.total(draws * sampler.points) > 0.95 * limit
+        again = outdated | (~spent & (here.total((wanted > draws) | troubled) > 0))
+        again &= active & ~(lost & (stage >= 2)) & ~(spent & (found.summit.status == Status.NOISY))
         if not again.any() or stage == MAX_ROUNDS - 1:
             break
         rows, problems = again[batch.owner], np.flatnonzero(again)

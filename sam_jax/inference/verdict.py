@@ -12,6 +12,7 @@ _WHY = {
     Status.CLIMBING: "the optimiser ran out of steps",
     Status.RUNAWAY: "the likelihood has no maximum inside the parameter space, or is flat",
     Status.STALLED: "no step raised the likelihood further",
+    Status.NOISY: "the Monte Carlo error stayed too large to place a maximum",
 }
 
 
@@ -28,6 +29,8 @@ def unidentified(model: Model, errors: Uncertainty, k: int, space: Space, values
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
             weak = errors.relative[k] > 0.5
+    if not errors.converged[k] and not (errors.loose[k] | weak).any():
+        return space.free
     return space.free & (errors.loose[k] | (weak & ~errors.held[k]))
 
 
@@ -43,7 +46,7 @@ def fit_warnings(
     found = []
     adrift = loose & ~errors.held[k]
     if status != Status.CONVERGED:
-        remedy = "See the next warning." if adrift.any() else "Try another start, the default optimizer or more draws."
+        remedy = "Simplify the model." if status == Status.RUNAWAY else "Try another start, optimizer or model."
         found.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
     if adrift.any():
         found.append(

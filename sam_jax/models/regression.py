@@ -36,7 +36,10 @@ def regress(data: Transitions, shape: Shape, basis: Basis) -> tuple[Host, float]
     solve, fitted, variance = _least_squares(data, shape, basis)
     x = shape.gap(np, v[0], v)
     x = x - x.mean()
-    decay = min(-(x @ (fitted * root)) / (x @ x), 0.9) if x.any() else 0.0
+    decay = -(x @ (fitted * root)) / (x @ x) if x.any() else 0.0
+    if decay > 0.9:  # No diffusion overshoots its mean. What the regression explains so is noise.
+        fitted, variance = fitted * 0.9 / decay, variance + np.mean(fitted**2) * (1 - 0.9 / decay) ** 2
+        decay = 0.9
     if decay > 1e-6:
         gain = -math.log1p(-decay) / decay
         fitted, variance = fitted * gain, variance * gain / (1 - decay / 2)

@@ -105,7 +105,7 @@ class RadialDraws:
 
     @property
     def block_size(self) -> int:
-        return block_size(4 * len(self.odds))
+        return block_size(12 * len(self.odds))
 
     def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Estimate:
         shore = Shore(model, p, v, w, t, self.boundary.side, self.nodes)

@@ -57,7 +57,7 @@ class VectorDraws:
 
     @property
     def block_size(self) -> int:
-        return block_size(len(self.fraction) * len(self.centre))
+        return block_size(4 * len(self.fraction) * len(self.centre))
 
     def estimate(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array) -> Estimate:
         land = Terrain(model, p, v, w, t, self.axes)

@@ -1,0 +1,30 @@
+# Each target makes its own environment. Choose the interpreter with: make test PYTHON=python3.13
+PYTHON ?= python3
+VENV := .venv-$(notdir $(PYTHON))
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmarks-env
+
+demo: $(VENV)/.has-plot
+	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Run the notebooks at full size, and save them with their outputs.
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+benchmarks-env: $(VENV)/.has-benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,27 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_kernels(tmp_path_factory):
+    """One fresh compilation cache for all workers and subprocesses of a run, which is mostly compile time."""
+    import sam_jax as sam
+
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if base.name.startswith("popen-") else base) / "kernels"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SAM_JAX_CACHE", str(sam.enable_compilation_cache(folder)))
+        yield
+
+
+@pytest.fixture
+def x64():
+    """The pure core's precision, with strict promotion so that a user's strict settings are known to work."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield

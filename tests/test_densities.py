@@ -1,0 +1,142 @@
+"""Both estimators against true transition densities."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+import sam_jax as sam
+from sam_jax.estimators.guided.bessel import log_scaled_bessel
+from sam_jax.estimators.guided.product import draw_grouping, exp_minus_integral
+from tests import oracles
+from tests.cases import DENSITIES, PAPER
+from tests.typed import TYPED
+
+ROUNDING = 2.5e-6
+GROUPS = [list(rows) for _, rows in itertools.groupby(DENSITIES, lambda r: (r["model"], r["params"], r["v"]))]
+CASES = [
+    pytest.param(rows, method, id=f"{rows[0]['model']}-{rows[0]['v']}-{method}")
+    for rows in GROUPS
+    for method in ("guided", "sam", "am")
+    if method == "guided" or getattr(sam.models, rows[0]["model"]).phi_bounds
+    if method != "am" or rows[0]["model"] == "Logistic"
+]
+
+
+@pytest.mark.parametrize(("rows", "method"), CASES)
+def test_reference_densities(rows, method):
+    first, ends = rows[0], [row["w"] for row in rows]
+    model, draws = getattr(sam.models, first["model"])(), None if method == "guided" else 100_000
+    value, error = sam.log_density(model, first["params"], first["v"], ends, first["dt"], method=method, draws=draws)
+    assert np.all(error < 0.01)
+    assert np.all(np.abs(value - [row["logpdf"] for row in rows]) <= 4 * error + ROUNDING)
+
+
+@pytest.mark.parametrize("kappa", [1e-9, 1e-4, 1.0, 2.19, 2.2, 50.0])
+def test_ou_and_gompertz_are_exact(kappa):
+    v, w = 0.3, np.array([-0.4, 0.31, 2.0])
+    expected = oracles.ou({"kappa": kappa, "mu": 0.5, "sigma": 0.8}, v, 1.0).logpdf(w)
+    found = sam.log_density(sam.models.Vasicek(), {"kappa": kappa, "mu": 0.5, "sigma": 0.8}, v, w, 1.0)
+    np.testing.assert_allclose(found.value, expected, rtol=0, atol=1e-9)
+
+    logs = oracles.ou({"kappa": kappa, "mu": 0.5 - 0.32 / kappa, "sigma": 0.8}, v, 1.0).logpdf(w) - w
+    found = sam.log_density(
+        sam.models.Gompertz(), {"delta": kappa, "c": np.exp(0.5), "sigma": 0.8}, np.exp(v), np.exp(w), 1.0
+    )
+    np.testing.assert_allclose(found.value, logs, rtol=0, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The process can reach")
+@given(st.floats(0.1, 3), st.floats(0.05, 8), st.floats(-5, -1), st.floats(-5, -1), st.floats(0.05, 4))
+def test_cir_matches_its_closed_form_on_both_sides_of_fellers_condition(kappa, feller, log_v, log_w, t):
+    p, v, w = {"kappa": kappa, "mu": feller * 0.02 / kappa, "sigma": 0.2}, 10**log_v, 10**log_w
+    value, error = sam.log_density(sam.models.CIR(), p, v, w, t, draws=200)
+    assert abs(value - oracles.cir(p, v, t).logpdf(w)) <= 4 * error + 1e-6
+
+
+def test_a_boundary_that_may_have_been_touched_is_reported():
+    with pytest.warns(sam.FitWarning, match="can reach the boundary"):
+        sam.log_density(sam.models.CIR(), {"kappa": 0.5, "mu": 0.01, "sigma": 0.2}, 0.001, 0.002, 1.0)
+
+
+@pytest.mark.parametrize(("v", "w"), [(0.01, 0.03), (0.02, 0.2), (0.99, 0.95)])
+def test_jacobi_next_to_either_boundary(v, w):
+    p = {"kappa": 0.6, "mu": 0.4, "sigma": 0.5}
+    value, error = sam.log_density(sam.models.Jacobi(), p, v, w, 0.5)
+    assert abs(value - np.log(oracles.jacobi_density(p, v, w, 0.5))) <= 4 * error + 1e-7
+
+
+def test_two_boundaries_in_reach_are_reported():
+    with pytest.warns(sam.FitWarning) as caught:
+        sam.log_density(sam.models.Jacobi(), {"kappa": 1.5, "mu": 0.5, "sigma": 1.0}, 0.5, 0.5, 1.0, draws=200)
+    assert any("Both boundaries" in str(warning.message) for warning in caught)
+
+
+def test_a_move_of_thirty_standard_deviations():
+    def phi(u):
+        return 0.5 * (1 - np.exp(0.1 * u) / 1000) ** 2 + 0.1**2 / 8 - 0.05
+
+    x, w = np.log(700) / 0.1, 700 * np.exp(3)
+    climb = 0.95 * 30 - 10 * (w - 700) / 1000
+    expected = oracles.log_kernel_on_grid(phi, x, x + 30, 1.0, x - 4, x + 34) + climb - np.log(0.1 * w)
+    value, error = sam.log_density(sam.models.Logistic(), PAPER, 700, w, 1.0)
+    assert abs(value - expected) <= 4 * error + 1e-3
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from(["Logistic", "IGBM", "Sine", "Hyperbolic", "CIR", "CKLS", "DoubleWell", "Jacobi"]),
+    st.lists(st.floats(0.7, 1.3), min_size=4, max_size=4),
+    st.floats(0.3, 1.2),
+    st.floats(-1.5, 1.5),
+)
+def test_densities_integrate_to_one_and_obey_chapman_kolmogorov(name, factors, stretch, deviate):
+    model, typed = getattr(sam.models, name)(), TYPED[name]
+    p, t = {key: value * k for (key, value), k in zip(typed.params.items(), factors, strict=False)}, typed.dt * stretch
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    with jax.enable_x64(True):
+        v = np.array(float(typed.v0))
+        low, high = (side * min(7 * t**0.5, float(model.wall(v, side, p))) for side in (-1.0, 1.0))
+        z, w = (np.asarray(model.flow(v, p)(u)) for u in (low + (nodes + 1) * (high - low) / 2, deviate * t**0.5))
+        weights = weights * (high - low) / 2 * np.asarray(model.diffusion(z, p))
+    first, second = (sam.log_density(model, p, a, b, t, draws=400) for a, b in ((v, z), (z, w)))
+    direct = sam.log_density(model, p, v, w, 2 * t, draws=4000)
+
+    mass = weights * np.exp(first.value)
+    assert abs(mass.sum() - 1) <= 4 * np.linalg.norm(mass * first.mc_se) + 1e-5
+    # The three calls share a seed, so their errors are added in full.
+    ways = mass * np.exp(second.value - direct.value)
+    error = np.linalg.norm(ways * first.mc_se) + np.linalg.norm(ways * second.mc_se) + direct.mc_se
+    assert abs(ways.sum() - 1) <= 4 * error + 1e-5
+
+
+@pytest.mark.parametrize("anchors", [2, 4, 8])
+def test_the_series_is_unbiased_where_its_high_orders_matter(anchors):
+    """f has narrow peaks between the anchors, so I₀ is 0 and the series carries everything."""
+    size = {2: 0.3, 4: 1.0, 8: 1.5}[anchors]
+    fraction, grouping = draw_grouping(np.random.default_rng(0), anchors, 400_000)
+    f = 2 * size * np.cos(np.pi * anchors * fraction) ** 2
+    with jax.enable_x64(True):
+        log_scale, factor = map(np.asarray, exp_minus_integral(lambda row: (row[None], True), f, grouping, paths=1))
+    weights = np.exp(log_scale) * factor
+    error = weights.std() / len(weights) ** 0.5
+    assert abs(weights.mean() - np.exp(-size)) < 4 * error < abs(1 - size + size**2 / 2 - np.exp(-size))
+
+
+def test_bessel_function():
+    nu, z = np.meshgrid([-0.95, -0.3, 0, 0.5, 3, 19.9, 20.1, 80], [1e-2, 1, 10, 19.9, 20.1, 300, 1e7])
+    with jax.enable_x64(True):
+        found = np.asarray(log_scaled_bessel(nu, np.log(z)))
+    np.testing.assert_allclose(found, np.log(special.ive(nu, z)), rtol=0, atol=2e-10)
+
+
+def test_arguments_broadcast():
+    model = sam.models.Logistic()
+    assert sam.log_density(model, PAPER, [[600], [700]], [650, 700, 750], 1.0).mc_se.shape == (2, 3)
+    assert np.ndim(sam.log_density(model, PAPER, 600, 650, 1.0).value) == 0
+    with pytest.raises(sam.DataError, match="broadcast"):
+        sam.log_density(model, PAPER, [600, 700], [650, 700, 750], 1.0)

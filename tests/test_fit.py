@@ -1,0 +1,192 @@
+"""`fit` against the reference fits, and its options."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, stats
+
+import sam_jax as sam
+from sam_jax.estimators import blocks
+from tests.cases import FITS, PAPER, PAPER_BOX, public, series
+from tests.oracles import assert_matches, ou, vector
+
+MODEL, VALUES, TRUTH = sam.models.Logistic(), series("logistic_paper")[0], FITS["logistic_paper"]
+FAR = {"delta": 0.05, "c": 1150.0, "sigma": 0.115}
+quiet_tolerance = pytest.mark.filterwarnings("ignore:The Monte Carlo tolerance was missed")
+
+
+@pytest.mark.parametrize("case", FITS)
+def test_reference_fits(case):
+    values, times = series(case)
+    assert_matches(sam.fit(getattr(sam.models, FITS[case]["model"])(), values, times=times), FITS[case])
+
+
+def test_ckls_on_sixty_years_of_daily_yields():
+    values = sam.read_series(public("fred_DGS10_dots.csv")).values
+    result = sam.fit(sam.models.CKLS(), values[~np.isnan(values)], dt=1 / 252)
+    assert result.converged
+    assert result.nobs == 14_735
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", optax.adam(0.1), optax.sgd(0.5), optax.lbfgs()])
+def test_every_optimiser_reaches_the_maximum(optimizer):
+    assert_matches(sam.fit(MODEL, VALUES, dt=1.0, start=FAR, optimizer=optimizer), TRUTH)
+
+
+def test_an_optimiser_that_does_not_move_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr("sam_jax.inference.optax_loop._MAX_STEPS", 5)
+    with pytest.warns(sam.FitWarning) as caught:
+        assert not sam.fit(MODEL, VALUES, dt=1.0, start=FAR, optimizer=optax.sgd(1e-9)).converged
+    assert "did not converge" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "start", [{"delta": 2, "c": 100, "sigma": 1}, {"delta": 1e-6, "c": 1e6, "sigma": 1e-3}, {"c": 5}]
+)
+def test_wild_starts(start):
+    assert_matches(sam.fit(MODEL, VALUES, dt=1.0, start=start), TRUTH)
+
+
+def test_theorem_1_meets_the_tolerance_and_theorem_4():
+    result = sam.fit(MODEL, VALUES, dt=1.0, method="sam")
+    assert_matches(result, TRUTH)
+    assert result.draws >= 10 * np.sqrt(result.nobs) - 1
+
+
+@quiet_tolerance
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [("logistic_paper", {"method": "sam", "draws": 100, "bounds": PAPER_BOX}), ("logistic_sparse", {"draws": 4})],
+)
+def test_the_sandwich_is_calibrated_and_standard_errors_hold_for_every_seed(case, options):
+    fits = [sam.fit(MODEL, series(case)[0], dt=1.0, seed=seed, **options) for seed in range(20)]
+    estimates, errors, bse = (np.array([vector(getattr(f, name)) for f in fits]) for name in ("params", "mc_se", "bse"))
+    np.testing.assert_allclose(bse / vector(FITS[case]["bse"]), 1, atol=0.02)
+    low, high = np.sqrt(np.array(stats.chi2(19).interval(0.999)) / 19)
+    ratios = estimates.std(axis=0, ddof=1) / np.median(errors, axis=0)
+    assert np.all((low < ratios) & (ratios < high))
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+def test_the_reported_bias_is_the_bias():
+    values, count = VALUES[:251], 1000
+    exact = sam.fit(MODEL, values, dt=1.0).params["delta"]
+    box = {"delta": (0.02, 0.25), "c": (700, 1300), "sigma": (0.08, 0.13)}
+    fits = sam.fit_many(MODEL, [values] * count, dt=1.0, method="sam", draws=8, bounds=box)
+    gaps, reported = np.array([[fit.params["delta"] - exact, fit.mc_bias["delta"]] for fit in fits]).T
+    error = gaps.std() / count**0.5
+    assert abs(gaps.mean() - reported.mean()) < 3 * error < abs(reported.mean())
+
+
+@quiet_tolerance
+def test_theorem_1_with_known_sigma_uses_its_own_curvature():
+    fixed = {"sigma": 0.1}
+    guided = sam.fit(MODEL, VALUES, dt=1.0, fixed=fixed)
+    own = sam.fit(MODEL, VALUES, dt=1.0, fixed=fixed, method="sam", draws=100, bounds=PAPER_BOX)
+    np.testing.assert_allclose(vector(own.bse), vector(guided.bse), rtol=0.02)
+
+
+def test_missing_the_tolerance_is_reported():
+    with pytest.warns(sam.FitWarning, match="tolerance was missed.*many draws"):
+        sam.fit(MODEL, VALUES, dt=1.0, method="sam", draws=10, bounds=PAPER_BOX)
+
+
+def test_heavy_tails_are_reported():
+    with pytest.warns(sam.FitWarning) as caught:
+        sam.log_density(MODEL, PAPER, 700.0, 800.0, 1000.0, draws=200)
+    assert any("heavy-tailed" in str(warning.message) for warning in caught)
+
+
+def test_fixed_parameters():
+    result = sam.fit(MODEL, VALUES, dt=1.0, fixed={"c": TRUTH["params"]["c"]})
+    assert (result.params["c"], result.bse["c"], result.df_model) == (TRUTH["params"]["c"], 0, 2)
+    assert result.params["delta"] == pytest.approx(TRUTH["params"]["delta"], rel=1e-4)
+    assert result.aic == 4 - 2 * result.llf
+    assert result.bic == pytest.approx(2 * np.log(1000) - 2 * result.llf)
+    assert sam.fit(MODEL, VALUES, dt=1.0, fixed=TRUTH["params"]).llf == pytest.approx(TRUTH["llf"], abs=1e-3)
+
+
+def test_a_parameter_at_its_bound():
+    with pytest.warns(sam.FitWarning, match="At a bound: delta"):
+        result = sam.fit(MODEL, VALUES, dt=1.0, bounds={"delta": (0.15, 1.0)})
+    held = sam.fit(MODEL, VALUES, dt=1.0, fixed={"delta": 0.15})
+    assert result.params == pytest.approx(held.params, rel=1e-5)
+    assert result.conf_int()["delta"][0] == 0.15
+
+
+def test_euler_is_eulers_regression_and_is_labelled():
+    v, w = VALUES[:-1], VALUES[1:]
+    slope, intercept = np.polyfit(v, w / v - 1, 1)
+    result = sam.fit(MODEL, VALUES, dt=1.0, method="euler")
+    expected = [intercept, -intercept / slope, np.std(w / v - 1 - slope * v)]
+    np.testing.assert_allclose(vector(result.params), expected, rtol=1e-5)
+    assert "APPROXIMATE" in result.summary()
+
+
+def closed_form_scores(params, values):
+    def terms(theta):
+        return ou(dict(zip(params, theta, strict=True)), values[:-1], 1.0).logpdf(values[1:])
+
+    return optimize.approx_fprime(vector(params), terms, 1e-7)
+
+
+def test_covariances_of_a_series_and_of_a_panel():
+    model, paths = sam.models.OrnsteinUhlenbeck(), series("igbm_uneven")[0][:600].reshape(10, 60)
+    for data, units in ((paths[0], lambda s: s[0]), (list(paths), lambda s: np.sum(s, axis=1))):
+        result = sam.fit(model, data, dt=1.0)
+        scores = units([closed_form_scores(result.params, path) for path in np.atleast_2d(data)])
+        inverse = result.cov_params()
+        np.testing.assert_allclose(
+            result.cov_params("robust"), inverse @ scores.T @ scores @ inverse, rtol=0.02, atol=1e-5
+        )
+        np.testing.assert_array_equal(result.cov_params("total"), inverse + result.cov_params("monte_carlo"))
+    assert result.nobs == 590
+    assert result.llf == pytest.approx(sum(sam.fit(model, path, dt=1.0, fixed=result.params).llf for path in paths))
+
+
+def test_wald_intervals_stay_inside_the_parameter_space():
+    result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+    assert result.bse["kappa"] > result.params["kappa"] > result.conf_int()["kappa"][0] > 0
+    low, high = result.conf_int(0.9)["sigma"]
+    assert high - low == pytest.approx(2 * 1.645 * result.bse["sigma"], rel=0.01)
+
+
+def test_a_seed_fixes_the_result_and_a_second_fit_compiles_nothing():
+    first, compiled = sam.fit(MODEL, VALUES, dt=1.0, seed=3), []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+    assert sam.fit(sam.models.Logistic(), VALUES, dt=1.0, seed=3).params == first.params
+    assert sam.fit(sam.models.Logistic(), VALUES[:777], dt=1.0, seed=4).converged
+    assert sam.fit(MODEL, VALUES, dt=1.0, seed=4).params != first.params
+    assert not [event for event in compiled if "compile" in event]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        first.llf = 0.0
+
+
+def test_draws_that_are_not_kept_are_drawn_again_alike(monkeypatch):
+    kept = sam.fit(MODEL, VALUES, dt=1.0, draws=50)
+    monkeypatch.setattr(blocks, "KEEP_BYTES", 0)
+    monkeypatch.setattr(blocks, "CHUNK", 1)
+    assert sam.fit(MODEL, VALUES, dt=1.0, draws=50).params == pytest.approx(kept.params, rel=1e-10)
+
+
+def test_progress_goes_to_standard_error(capsys):
+    sam.fit(MODEL, VALUES, dt=1.0, progress=True)
+    shown = capsys.readouterr()
+    assert (shown.out, "Fitting Logistic" in shown.err) == ("", True)
+
+
+def test_fit_many_agrees_with_fit_and_survives_failures():
+    good = list(VALUES.copy()[:1000].reshape(4, 250))
+    runaway = np.exp(0.03 * np.arange(100) ** 1.1 + 0.01 * np.random.default_rng(0).normal(size=100).cumsum())
+    with pytest.warns(sam.FitWarning, match="3 of 7 fits"):
+        results = sam.fit_many(MODEL, [good[0], -good[0], *good[1:], runaway, np.ones(9)], dt=1.0)
+    assert [result.converged for result in results] == [True, False, True, True, True, False, False]
+    assert "state space" in results[1].warnings[0]
+    assert "constant" in results[6].summary()
+    for values, many in zip(good, (results[k] for k in (0, 2, 3, 4)), strict=True):
+        one = sam.fit(MODEL, values, dt=1.0)
+        error = np.hypot(vector(one.mc_se), vector(many.mc_se))
+        assert np.all(np.abs(vector(one.params) - vector(many.params)) <= 4 * error + 1e-4 * vector(one.bse))

@@ -1,0 +1,102 @@
+"""The project's own promises: its public names, its one-way imports, and examples that run."""
+
+import ast
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import jax
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import sam_jax as sam
+from docs.build_api import reference
+from tests.cases import ROOT
+
+MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = (
+    "_version errors _arrays _compile data datasets models estimators simulation report inference cache commands cli"
+)
+
+
+def test_public_names():
+    """A name that is released stays. Add to these lists with care, and never take from them."""
+    names = """ApproximationWarning DataError Diffusion FitResult FitWarning GradientDiffusion ModelError PhiBounds Series
+    Transitions as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many likelihood load
+    log_density log_likelihood lr_test models read_series simulate"""
+    models = """BrownianMotion CIR CKLS DoubleWell GeometricBrownianMotion Gompertz Hyperbolic IGBM Jacobi
+    LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Student ThetaLogistic ThreeHalves Vasicek"""
+    assert (sorted(sam.__all__), sorted(sam.models.__all__)) == (names.split(), models.split())
+    assert all(getattr(sam, name).__doc__ for name in sam.__all__)
+
+
+def test_imports_run_one_way():
+    layers, at_the_top = LAYERS.split(), {}
+    for name in MODULES:
+        tree = ast.parse(Path(importlib.import_module(name).__file__).read_text())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("sam_jax"):
+                for alias in node.names:
+                    source = full if (full := f"{node.module}.{alias.name}") in MODULES else node.module
+                    assert layers.index(source.split(".")[1]) <= layers.index(name.split(".")[1]), (name, source)
+                    if node in tree.body:
+                        at_the_top.setdefault(name, set()).add(source)
+    TopologicalSorter(at_the_top).prepare()  # Raises on a cycle.
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+def test_docstring_examples():
+    results = [
+        doctest.testmod(importlib.import_module(n), extraglobs={"sam": sam, "np": np}) for n in ["sam_jax", *MODULES]
+    ]
+    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+def test_command_examples(page, tmp_path):
+    script = "\n".join(line[2:] for block in blocks(page, "console") for line in block.splitlines() if line[:2] == "$ ")
+    path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+    subprocess.run(["bash", "-eo", "pipefail", "-c", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_reference_is_current():
+    assert (ROOT / "docs" / "api.md").read_text() == reference(), "Run: python -m docs.build_api"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_at_small_sizes(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code"), "Save it with its outputs."
+    monkeypatch.setenv("SAM_JAX_SMALL", "1")
+    share = "import os, sam_jax; sam_jax.enable_compilation_cache(os.environ['SAM_JAX_CACHE'])"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(share))
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

@@ -1,0 +1,102 @@
+"""Saved results, atomic writes and the compilation cache."""
+
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sam_jax as sam
+from sam_jax import cache
+from tests.cases import FITS, ROOT, series
+from tests.typed import three_ways
+
+OU = sam.models.OrnsteinUhlenbeck()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    sam.fit(sam.models.Logistic(), sam.datasets.us_population()).save(path := tmp_path / "fit.json")
+    return path
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.parametrize("trend", [0, 1])
+def test_a_result_comes_back_whole(tmp_path, trend):
+    values = series("igbm_uneven")[0][:80] / 20 + trend * 1.05 ** np.arange(80)
+    values[5] = np.nan
+    result = sam.fit(OU, pd.Series(values, pd.date_range("2001-01-01", periods=80)), bounds={"sigma": (0.01, None)})
+    result.save(path := tmp_path / "fit.json")
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    loaded = sam.load(path)
+    assert (loaded.to_json(), loaded.summary(), loaded.model) == (result.to_json(), result.summary(), OU)
+    assert (loaded.converged, np.isinf(loaded.bse["kappa"])) == (not trend, trend)
+    np.testing.assert_array_equal(loaded.residuals(), result.residuals())
+
+
+def test_users_models(tmp_path):
+    _, functions, formula = three_ways("Logistic")
+    values, path = series("logistic_paper")[0], tmp_path / "fit.json"
+    sam.fit(formula, values, dt=1).save(path)
+    assert sam.load(path).model == formula
+    path.write_text(path.read_text().replace('"kind": "formula"', '"kind": "functions"'))
+    assert "delta" in sam.load(path).summary()
+    with pytest.raises(sam.ModelError, match="model=model"):
+        sam.load(path).residuals()
+    assert sam.load(path, model=functions).model == functions
+    with pytest.raises(sam.ModelError, match="delta, c, sigma"):
+        sam.load(path, model=OU)
+
+
+def test_format_1_still_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_1.json")
+    assert result.params == pytest.approx(FITS["us_population"]["params"], rel=1e-5)
+    assert result.forecast([10.0], paths=200).quantiles.min() > 203
+
+
+def test_a_newer_format_is_refused(saved):
+    saved.write_text(saved.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(sam.DataError, match=r"version 2.*Upgrade"):
+        sam.load(saved)
+
+
+def test_every_kind_of_damage_is_a_clear_error(saved):
+    text = saved.read_text()
+    whole, derived = json.loads(text), ("aic", "bic", "written_by")
+    damaged = [text[: len(text) // 2], "", "[]", "[" * 100_000]
+    for key in whole.keys() - derived:
+        damaged += [json.dumps({k: v for k, v in whole.items() if k != key}), json.dumps(whole | {key: None})]
+    for key in whole["data"].keys() - {"name", "unit", "place"}:
+        damaged.append(json.dumps(whole | {"data": whole["data"] | {key: [1]}}))
+    for content in damaged:
+        saved.write_text(content)
+        with pytest.raises(sam.DataError, match="damaged"):
+            sam.load(saved)
+
+
+def test_an_interrupted_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    result = sam.load(saved)
+    saved.write_text("old")
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        result.save(saved)
+    assert [(path, path.read_text()) for path in saved.parent.iterdir()] == [(saved, "old")]
+
+
+def test_a_cache_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    for folder in (tmp_path, tmp_path / "below"):
+        with pytest.raises(sam.DataError, match="other users"):
+            sam.enable_compilation_cache(folder)
+
+
+def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path):
+    for age, name in enumerate(["jit_new-cache", "jit_old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    cache._prune(tmp_path, 150)
+    assert {path.name for path in tmp_path.iterdir()} == {"jit_new-cache", "notes.txt"}

@@ -1,0 +1,45 @@
+"""A fit in a process of its own, for test_devices.py: `worker.py` or `worker.py PORT RANK [die]`."""
+
+import json
+import os
+import sys
+
+import jax
+import numpy as np
+
+import sam_jax as sam
+
+
+def fit(devices):
+    """A panel that is hard enough to need a second round of draws, so that every exchange is used."""
+    file = os.path.join(os.path.dirname(__file__), "reference", "logistic_sparse.csv")
+    values = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1]
+    result = sam.fit(sam.models.Logistic(), [values[k : k + 600] for k in (0, 100, 200, 400)], dt=1.0, devices=devices)
+    return [
+        *result.params.values(),
+        *result.mc_se.values(),
+        result.llf,
+        result.draws,
+        result.cov_params("robust")[0, 0],
+    ]
+
+
+if __name__ == "__main__":
+    sam.enable_compilation_cache(os.environ["SAM_JAX_CACHE"])
+    if len(sys.argv) > 1:
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(sys.argv[2]),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+            heartbeat_timeout_seconds=20,
+        )
+    devices = jax.devices()
+    if sys.argv[2:] == ["1", "die"]:
+        from sam_jax.estimators.devices import Team
+
+        Team(devices).add(np.zeros(1))  # Join the first exchange, so that the other process is in mid-fit.
+        os._exit(1)
+    print(json.dumps([len(devices), fit(devices)]))
