@@ -25,7 +25,8 @@ def closed_form_drop(result, law, held):
             p["mu"] = (x[free.index("mu")] if law is oracles.ou else p["mu"]) / p["kappa"]
         return -law(p, values[:-1], 0.25).logpdf(values[1:]).sum()
 
-    start = [result.params[name] * (result.params["kappa"] if name == "mu" else 1) for name in free]
+    factors = {"mu": result.params["kappa"], "kappa": min(1, abs(result.params["mu"] / held.get("mu", 1e-9)))}
+    start = [result.params[name] * factors.get(name, 1) for name in free]
     return result.llf + optimize.minimize(cost, start, method="Nelder-Mead", options={"fatol": 1e-9, "xatol": 1e-7}).fun
 
 

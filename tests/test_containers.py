@@ -1,6 +1,7 @@
 """Series as libraries hold them."""
 
 import datetime
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +63,7 @@ def test_no_transition_joins_two_series(members, random):
     rows = [(f"s{k}", 0.5 * j, value) for k, member in enumerate(members) for j, value in enumerate(member)]
     random.shuffle(rows)
     table = sam.as_series(pd.DataFrame(rows, columns=["id", "t", "v"]), time="t", group="id")
-    expected = [(a, b, 0.5) for member in members for a, b in zip(member, member[1:], strict=False)]
+    expected = [(a, b, 0.5) for member in members for a, b in itertools.pairwise(member)]
     assert list(zip(*of(table), strict=True)) == list(zip(*of(members, dt=0.5), strict=True)) == expected
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import sam_jax as sam
 from sam_jax.estimators import blocks
-from tests.cases import FITS, PAPER, PAPER_BOX, public, series
+from tests.cases import FITS, PAPER_BOX, public, series
 from tests.oracles import assert_matches, ou, vector
 
 MODEL, VALUES, TRUTH = sam.models.Logistic(), series("logistic_paper")[0], FITS["logistic_paper"]
@@ -96,7 +96,7 @@ def test_missing_the_tolerance_is_reported():
 
 def test_heavy_tails_are_reported():
     with pytest.warns(sam.FitWarning) as caught:
-        sam.log_density(MODEL, PAPER, 700.0, 800.0, 1000.0, draws=200)
+        sam.log_density(sam.models.DoubleWell(), {"a": 1, "b": 1, "mu": 0, "sigma": 0.5}, -1, 1, 15.0, draws=200)
     assert any("heavy-tailed" in str(warning.message) for warning in caught)
 
 

@@ -29,8 +29,6 @@ def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal:
     numeric = [j for j in free if table.kinds[j] == "number"]
     if dated:
         return _one_of(table, [j for j in dated if j in named] or dated, "time")
-    if not values_known and len(numeric) == 1:
-        named = [j for j in named if j not in numeric]
     if named:
         return _one_of(table, named, "time")
     if numeric and numeric[0] == free[0] and len(numeric) > (not values_known):
@@ -47,7 +45,7 @@ def choose_value(table: Table, taken: Sequence[int]) -> int:
     """The column of values."""
     free = [j for j in range(len(table.names)) if j not in taken and not table.is_row_number(j)]
     numeric = [j for j in free if table.kinds[j] == "number"]
-    return _one_of(table, numeric or (free if len(free) == 1 else []), "value")
+    return _one_of(table, numeric or [j for j in free if len(free) == 1 and table.kinds[j] == "text"], "value")
 
 
 def numbers(table: Table, j: int, decimal: str | None) -> Host:

@@ -130,7 +130,7 @@ def _from_series(series: Series, dt: Any, dim: int | None) -> Observations:
     rows = np.arange(count) if series.lines is None else series.lines
     place = "row" if series.lines is None else "line"
     flat = values.reshape(count, dim or 1)
-    seen = ~np.isnan(flat).any(axis=1)
+    seen = np.asarray(~np.isnan(flat).any(axis=1))
     partial = ~seen & ~np.isnan(flat).all(axis=1)
     if partial.any():
         raise DataError(

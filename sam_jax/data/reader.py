@@ -116,7 +116,7 @@ def _select(table: Table, column: Column, wanted: Any) -> int:
     j = table.find(column)
     cells = table.cells(j)
     distinct = list(dict.fromkeys(cells))
-    same = {cell for cell in distinct if cell == str(wanted)} or {c for c in distinct if meaning(c) == meaning(wanted)}
+    same = {cell for cell in distinct if cell == str(wanted) or meaning(cell) == meaning(wanted)}
     if not same:
         shown = ", ".join(map(repr, distinct[:12])) + ", …" * (len(distinct) > 12)
         raise DataError(f"No row has {wanted!r} in column {table.label(j)}. It holds {shown}.")

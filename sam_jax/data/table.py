@@ -81,7 +81,9 @@ class Table:
             if self._width == 1:
                 word = bool(re.fullmatch(r"[-+.]?\d\S*" + r"|[^\s:]+" * below, cell))
                 return fits(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
-            return fits(cell) or (numbers and (cell[:1].isdigit() or (is_missing(cell) and bool(below or cell))))
+            return fits(cell) or (
+                numbers and (cell[:1] in tuple("#0123456789") or (is_missing(cell) and bool(below or cell)))
+            )
 
         starts = [n for n, k in enumerate(filled[:10_000]) if is_data(rows[k], False)]
         if not starts:
@@ -92,6 +94,11 @@ class Table:
             self._width > 1 and sum(map(bool, rows[filled[start]])) == 1 and start + 1 not in starts[:99] and starts[1:]
         ):
             start = (starts := starts[1:])[0]
+        if start > 1 and filled[start - 1] == filled[start] - 1 and len(rows[filled[start - 2]]) >= self._width > 1:
+            # Between a header and the data, a row of numbers with a damaged time is data too.
+            others = list(rows[filled[start - 1]])
+            cell = others.pop(key) if key < len(others) else ""
+            start -= any(map(is_number, others)) and (is_missing(cell) or bool(re.search(r"[\d#]|^inf", cell)))
         end = next(
             n
             for n in range(len(filled) - 1, -1, -1)

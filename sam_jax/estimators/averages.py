@@ -18,7 +18,7 @@ class Quality(NamedTuple):
     def heavy_tailed(self, draws: Host | int) -> Host:
         """Whether the error of the mean cannot be trusted, because few draws carry it."""
         with np.errstate(invalid="ignore"):
-            return (self.variance > 0.04) | (self.peak > 0.02 + 25 / np.maximum(draws, 1))
+            return (self.variance > 0.04) | ~(self.peak <= 0.02 + 25 / np.maximum(draws, 1))
 
     def often_negative(self) -> Host:
         """Whether negative weights cancel a real part of the positive ones."""

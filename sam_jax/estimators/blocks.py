@@ -174,7 +174,7 @@ class Evaluator:
                 parts = [padded(leaf, start, size) for leaf in leaves]
                 used += sum(part.nbytes for part in parts) + 16 * size
                 owners = self.owner[padded(own, start, size)]
-                placed = self.team.place(structure.unflatten(parts))
+                placed = self.team.place(jax.tree.unflatten(structure, parts))
                 blocks.append(_Block(positions[start : start + size], owners, *placed))
         if used <= self._room:
             self._kept[index], self._room = blocks, self._room - used

@@ -123,7 +123,7 @@ def estimate_densities(
         # The second set of draws is fresh, so its size does not depend on its own values.
         wanted = counts * np.nan_to_num(quality.variance, nan=1.0, posinf=1.0) / _TARGET**2
         more = np.where(wanted > counts, np.minimum(wanted, _BUDGET / (sampler.points * (model.dim or 1) + 2)), 0)
-        more = (more * min(1.0, 5 * _BUDGET / max(more @ sampler.points, 1.0))).astype(int)
+        more = (more * min(1.0, 5 * _BUDGET / max(float(more @ sampler.points), 1.0))).astype(int)
         run(np.where(more > counts, more, 0), 1)
         counts = np.maximum(counts, more)
     return value, quality, counts

@@ -31,7 +31,7 @@ def check_count(value: Any, name: str) -> int:
 
 def key_words(seed: Any) -> list[int]:
     """A seed or a JAX key, as integers for NumPy's generators."""
-    if isinstance(seed, Integral) and seed >= 0:
+    if isinstance(seed, Integral) and int(seed) >= 0:
         return [int(seed)]
     if isinstance(seed, jax.Array | np.ndarray):
         typed = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)

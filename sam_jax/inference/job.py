@@ -29,7 +29,13 @@ from sam_jax.report.progress import Progress
 
 
 class Job:
-    """The checked arguments of a fit."""
+    """The checked arguments of a fit. `given` holds the start and the fixed values."""
+
+    bounds: dict[str, tuple[float, float]]
+    fixed: dict[str, float]
+    given: dict[str, float]
+    space: Space
+    settings: Settings
 
     def __init__(
         self,

@@ -18,6 +18,7 @@ from sam_jax.inference.batch import Batch
 from sam_jax.inference.covariance import Uncertainty
 from sam_jax.inference.fitted import Fitted, check_level
 from sam_jax.inference.newton import Status
+from sam_jax.inference.roots import RootSearch
 from sam_jax.inference.solve import Settings, solve_euler, solve_guided
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress
@@ -123,7 +124,8 @@ class _Profiler:
         usable &= ~space.logarithmic | (np.diag(covariance) < 25)
         stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
-        self.top, self._top_error = fitted.llf, fitted.llf_mc_se
+        self.top: float = fitted.llf
+        self._top_error = fitted.llf_mc_se
         if not self._top_error <= self._settings.llf_tol:
             _, (self.top,), (self._top_error,), _ = self.evaluate(fitted.theta[None])
 
@@ -159,41 +161,27 @@ class _Profiler:
             pace = np.abs(rays * logarithmic).max(axis=1)
             limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(_FAR_FACTOR) / pace, _FAR_ERRORS))
             stride = 2.0 / pace
-        inner, outer = np.zeros((2, count)), np.full((2, count), np.inf)  # Each holds r and its root.
-        near = np.tile(self._fitted.theta, (count, 1))
-        r, searching, is_open = (
-            np.minimum(np.minimum(target, limit), stride),
-            np.ones(count, bool),
-            np.zeros(count, bool),
-        )
-        doubtful = np.zeros(count, bool)
+        search = RootSearch(target, limit, stride)
+        near, doubtful = np.tile(self._fitted.theta, (count, 1)), np.zeros(count, bool)
         for _ in range(_MAX_TRIES):
-            k = np.flatnonzero(searching)
-            theta, value, error, trusted = self.evaluate(self.start_at(origin + r[k, None] * rays[k], near[k]))
-            if np.any(value > self.top + 0.05 + 5 * np.hypot(error, self._top_error)):
+            k = np.flatnonzero(search.searching)
+            if not k.size:
+                break
+            theta, value, error, trusted = self.evaluate(self.start_at(origin + search.r[k, None] * rays[k], near[k]))
+            error = np.nan_to_num(np.hypot(error, self._top_error))
+            if np.any(value > self.top + 0.05 + 5 * error):
                 warn(f"The profile of {self._names} rises above the fit's maximum. Fit again from another start.")
                 self.top = np.nanmax(value)
-            root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf)
+            root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf, posinf=np.inf)
             inside = root < target
-            inner[:, k[inside]], near[k[inside]] = (r[k[inside]], root[inside]), theta[inside]
-            outer[:, k[~inside]], doubtful[k[~inside]] = (r[k[~inside]], root[~inside]), ~trusted[~inside]
-            is_open[k] = inside & (r[k] >= limit[k])
-            met = np.abs(root - target) < 0.002 + np.nan_to_num(np.hypot(error, self._top_error))
-            with np.errstate(all="ignore"):
-                share = np.where(np.isfinite(outer[1]), (target - inner[1]) / (outer[1] - inner[1]), 0.5)
-                between = inner[0] + np.clip(share, 0.05, 0.95) * (outer[0] - inner[0])
-                beyond = np.fmin(np.minimum(r * np.clip(target / inner[1], 1.05, 2), r + stride), limit)
-                polished = np.clip(r[k] * target / root, inner[0, k], np.minimum(outer[0, k], limit[k]))
-            r[k] = np.where(met, polished, np.where(np.isfinite(outer[0]), between, beyond)[k])
-            searching[k] = ~met & ~is_open[k] & (outer[0, k] - inner[0, k] > 1e-3 * inner[0, k])
-            if not searching.any():
-                break
-        if (doubtful | searching).any():
+            near[k[inside]], doubtful[k[~inside]] = theta[inside], ~trusted[~inside]
+            search.update(k, root, error / target)
+        if (doubtful | search.searching).any():
             warn(
                 f"The profile of {self._names} could not be maximised or estimated well near a limit, so the "
                 "region may be too small. Look at the profile's values, and fix any parameter that is not identified."
             )
-        return self.start_at(origin + r[:, None] * rays, near), is_open
+        return self.start_at(origin + search.r[:, None] * rays, near), search.is_open
 
     def interval(self, level: float) -> tuple[Host, tuple[float, float], tuple[bool, bool]]:
         (j,), space = self.held, self._fitted.space

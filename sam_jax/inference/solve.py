@@ -123,7 +123,7 @@ class Round:
 
     def _add_caveat(self, solution: Solution, flags: Host, sentence: Callable[[str], str]) -> None:
         counts = self.total(flags)
-        for k in np.flatnonzero(counts):
+        for k in np.flatnonzero(counts).tolist():
             own = flags[self.batch.rows(k)]
             first = self._settings.team.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
             name = self.batch.members[k].transition_name(int(first))
@@ -136,7 +136,7 @@ def solve_euler(model: Model, batch: Batch, theta: Host, space: Space, settings:
     solution = Round(model, batch, space, EulerSampler(count), np.full(count, 2), settings, 0).climb(
         theta, np.ones(len(batch), bool)
     )
-    for k in np.flatnonzero(solution.summit.status == Status.UNDEFINED):
+    for k in np.flatnonzero(solution.summit.status == Status.UNDEFINED).tolist():
         solution.error[k] = _explain(model, batch, k, theta[k], None)
     return solution
 
@@ -149,11 +149,11 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
     for stage in range(MAX_ROUNDS):
         active = batch.total(~sampler.defined | sampler.hopeless) == 0
         if stage == 0:
-            for k in np.flatnonzero(~active):
+            for k in np.flatnonzero(~active).tolist():
                 best.error[k] = _explain(model, batch, k, theta[k], sampler)
         limit = work_limit(batch, settings.mc_tol)
-        draws = settings.draws or planned_draws(batch, draws, sampler.roughness, sampler.points, limit, settings.team)
-        draws = draws * active[batch.owner]
+        counts = settings.draws or planned_draws(batch, draws, sampler.roughness, sampler.points, limit, settings.team)
+        draws = counts * active[batch.owner]
         here = Round(model, batch, space, sampler, draws, settings, stage)
         found = here.climb(theta, active)
         errors = Uncertainty(found.summit, space)
@@ -200,9 +200,9 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
 def _add_survey_caveats(found: Solution, batch: Batch, survey: GuidedSampler, unsettled: Host) -> None:
     with np.errstate(invalid="ignore"):
         suspect = batch.total(survey.touch + survey.cornered + survey.quadrature_error) > 1e-3
-    for k in np.flatnonzero(suspect):
+    for k in np.flatnonzero(suspect).tolist():
         found.caveats[k] += caveats.boundary_caveats(survey, batch.rows(k), batch.members[k].transition_name)
-    for k in np.flatnonzero(unsettled):
+    for k in np.flatnonzero(unsettled).tolist():
         found.caveats[k].append(
             "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "
             "Fit again with start=result.params."

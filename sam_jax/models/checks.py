@@ -65,7 +65,7 @@ def check_functions(model: Model, params: Params, values: Host) -> None:
         return
     space = model.state_space
     ends = to_line(np.array([values.min(), values.max()]), space, np)
-    grid = from_line(np.linspace(*ends, _GRID), space, np)[0]
+    grid = from_line(np.linspace(ends[0], ends[1], _GRID), space, np)[0]
     drift, sigma, alpha, slope, transform_error = map(np.asarray, _on_grid(model, params, grid))
     _refuse_undefined(drift, sigma, grid, params)
     if not np.all(transform_error < 1e-6):

@@ -32,6 +32,9 @@ class GradientDiffusion(Model):
     """
 
     dim: int
+    _name: str
+    _potential: Traced
+    _scale: Traced
     equation = "V = scale X, dX = grad A(X) dt + dB"
 
     @in_float64

@@ -76,7 +76,11 @@ class _Lattice:
         for k in range(self.steps):
             if 0 < k < self.steps - 1:
                 index = self._next(rng, index, self.ahead[k])
-            after = self.u[index] + (rng.random(paths) - 0.5) * self.spacing if k < self.steps - 1 else self.d
+            after = (
+                self.u[index] + (rng.random(paths) - 0.5) * self.spacing
+                if k < self.steps - 1
+                else np.full(paths, self.d)
+            )
             now, end = k * self.h, (k + 1) * self.h
             for j in np.flatnonzero(cell == k):
                 share = np.clip((times[j] - now) / (end - now), 0, 1)

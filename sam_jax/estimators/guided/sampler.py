@@ -18,7 +18,7 @@ from sam_jax.models.quadrature import NODES
 ANCHORS = np.array([2, 4, 8, 32, 256])
 """The sizes of the midpoint rule. A draw has three times as many points. Each size compiles once."""
 
-_ROUGHNESS = np.array([0.02, 0.1, 1.0, 10.0, np.inf])
+_ROUGHNESS = np.array([0.02, 0.1, 0.6, 8.0, np.inf])
 """The roughness up to which each size serves."""
 
 _HOPELESS = 2000.0
@@ -104,7 +104,7 @@ class GuidedSampler:
         for kind, least in ((~self.near, 0), (self.near, 1)):
             if kind.any():
                 common = int(np.clip(np.searchsorted(np.bincount(own[kind]).cumsum(), 0.9 * kind.sum()), least, 2))
-                served = roughness[kind] < 3 * _ROUGHNESS[common]
+                served = roughness[kind] < 2.5 * _ROUGHNESS[common]
                 level[kind] = np.where(served, common, np.maximum(own[kind], 2))
         return level
 

@@ -81,7 +81,8 @@ def _settle(guide_at: Callable[[Array, Array], Guide], d: Array, t: Array, low: 
         new = inside(0.3 * old[0] + 0.7 * centre, jnp.sqrt(jnp.sqrt(old[1] * spread) * spread))
         return jnp.where(jnp.isfinite(new[0] + new[1]), new, inside(old[0], old[1] / 4))
 
-    return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t)))
+    # A narrow start sees the local curvature. Over a long step, a wide one would see only far tails.
+    return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t) / 8))
 
 
 def _roughness(residual: Array, weights: Array, t: Array, T: Array) -> Array:
