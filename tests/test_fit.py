@@ -96,8 +96,8 @@ def test_missing_the_tolerance_is_reported():
 
 def test_heavy_tails_are_reported():
     with pytest.warns(sam.FitWarning) as caught:
-        sam.log_density(sam.models.DoubleWell(), {"a": 1, "b": 1, "mu": 0, "sigma": 0.5}, -1, 1, 15.0, draws=200)
-    assert any("heavy-tailed" in str(warning.message) for warning in caught)
+        sam.log_density(sam.models.DoubleWell(), {"a": 1, "b": 1, "mu": 0, "sigma": 0.5}, -1, -0.5, 4.0, draws=2000)
+    assert any("weights are heavy-tailed" in str(warning.message) for warning in caught)
 
 
 def test_fixed_parameters():

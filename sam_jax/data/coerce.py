@@ -76,7 +76,7 @@ def one_series(data: Any, *, stepped: bool, dim: int | None) -> Series:
 def to_numbers(data: Any, what: str = "values") -> Host:
     """A float64 copy of `data`, with NaN for whatever its library calls missing."""
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
         if array.dtype.kind == "O" and _library(data) == "pandas":

@@ -23,7 +23,7 @@ class Transitions(NamedTuple):
         """The transitions of anything that `fit` takes. A 2-D array is read as (observations, dim)."""
         from sam_jax.data.observations import observe
 
-        shape = getattr(values, "shape", ())
+        shape: tuple[int, ...] = getattr(values, "shape", ())
         wide = len(shape) == 2 and not hasattr(values, "columns")
         return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).transitions
 

@@ -20,7 +20,7 @@ def _flagged(flags: Host, name: Namer) -> str:
     return some(int(flags.sum()), name(int(np.argmax(flags))))
 
 
-def boundary_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[str]:
+def survey_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[str]:
     """What the survey of these transitions found that their Monte Carlo error does not cover."""
     touch, cornered, error = sampler.touch[rows], sampler.cornered[rows], sampler.quadrature_error[rows]
     found = []
@@ -35,6 +35,12 @@ def boundary_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[s
         found.append(
             f"Both boundaries of the state space are in reach during {_flagged(cornered, name)}. The estimator "
             "follows only the nearer one, so the result may be biased. Use observations closer in time."
+        )
+    if (astray := sampler.astray[rows]).any():
+        found.append(
+            f"The step of {_flagged(astray, name)} is so long that paths may go where the guide does not, so the "
+            "weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
+            "observations closer in time."
         )
     if error.sum() > 1e-3:
         found.append(

@@ -13,7 +13,7 @@ from sam_jax.data.observations import observe
 from sam_jax.data.transitions import Transitions
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.estimators.blocks import merged, refuse_large
-from sam_jax.estimators.caveats import boundary_caveats
+from sam_jax.estimators.caveats import survey_caveats
 from sam_jax.estimators.euler import EulerSampler
 from sam_jax.estimators.guided.sampler import GuidedSampler
 from sam_jax.estimators.lanes import Draws, Estimate, Sampler, padded
@@ -83,7 +83,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
         check_functions(model, pilot, observed.values)
         sampler = GuidedSampler(model, data, np.repeat(np.array([*pilot.values()])[:, None], count, axis=1))
         sampler.require_feasible()
-        for caveat in boundary_caveats(sampler, slice(None), observed.transition_name):
+        for caveat in survey_caveats(sampler, slice(None), observed.transition_name):
             warn(caveat)
     return assemble(np.random.default_rng(key), sampler, draws)
 

@@ -12,7 +12,7 @@ from sam_jax.data.transitions import Transitions
 from sam_jax.errors import DataError, warn
 from sam_jax.estimators.averages import Averages, Quality
 from sam_jax.estimators.blocks import Evaluator
-from sam_jax.estimators.caveats import boundary_caveats, weight_caveats
+from sam_jax.estimators.caveats import survey_caveats, weight_caveats
 from sam_jax.estimators.devices import Team
 from sam_jax.estimators.euler import EulerSampler
 from sam_jax.estimators.guided.sampler import GuidedSampler
@@ -85,7 +85,7 @@ def log_density(
         check_coefficients(model, p, observed.values)
     caveats = weight_caveats(quality, counts, observed.transition_name)
     if isinstance(sampler, GuidedSampler):
-        caveats += boundary_caveats(sampler, slice(None), observed.transition_name)
+        caveats += survey_caveats(sampler, slice(None), observed.transition_name)
     for caveat in caveats:
         warn(caveat)
     return Density(value.reshape(shape)[()], np.sqrt(quality.variance).reshape(shape)[()])

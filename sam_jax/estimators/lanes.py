@@ -88,7 +88,8 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = 1000) -> 
     leaves, structure = jax.tree.flatten(arguments)
     count, size = leaves[0].shape[-1], size * device_factor()
     results = [
-        kernel(*structure.unflatten([padded(leaf, start, size) for leaf in leaves])) for start in range(0, count, size)
+        kernel(*jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves]))
+        for start in range(0, count, size)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 

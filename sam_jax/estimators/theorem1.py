@@ -66,6 +66,7 @@ class Theorem1(NamedTuple):
         if self.V is not None:
             p1 = jnp.where(p1 >= self.V, 1.0, 0.0)
 
+        @jax.checkpoint
         def multiply(carry: tuple[Array, ...], point: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
             product, log_size, bridges, Y_last = carry
             Y, N, real = point

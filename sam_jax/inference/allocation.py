@@ -8,7 +8,7 @@ from sam_jax.estimators.devices import Team
 from sam_jax.inference.batch import Batch
 from sam_jax.inference.objective import Objective, Reading
 
-_FEWEST_LANES = 500
+_FEWEST_LANES = 400
 """Enough draws in a short series to estimate their own variance."""
 
 _LOOSEST = 0.05

@@ -100,9 +100,11 @@ def newton(
             expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
             expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
         full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
+        # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
+        moving = climbing & ~full if (climbing & ~full).any() else climbing
         # If the outer product has misled twice, read the true curvature before moving again.
         stay = ((failures > 1) & ~best.full)[:, None]
-        trial = objective.read(np.where(stay, best.theta, space.moved(best.theta, z + step)), climbing, full, best)
+        trial = objective.read(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
         with np.errstate(invalid="ignore"):
             fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)
         last_errors[fresh & best.full], last_distance[fresh] = (
@@ -114,9 +116,10 @@ def newton(
         z, gradient, curvature = in_coordinates(best, space)
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
         curvature = np.where(best.full[:, None, None], curvature, quasi)
-        failures = np.where(fresh, 0, failures + climbing)
-        damping = np.where(fresh, np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0), stiffer * climbing)
-        steps += climbing
+        failures = np.where(fresh, 0, failures + moving)
+        eased = np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0)
+        damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
+        steps += moving
     return Summit(best, status, steps)
 
 

@@ -219,7 +219,7 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             starts[:, j] = points
         theta, llf, errors, _ = profiler.evaluate(starts)
     bse = float(np.sqrt(fitted.covariance[j, j]))
-    return Profile(name, theta[:, j], llf, errors, profiler.top, fitted.theta[j], bse, level, interval, is_open)
+    return Profile(name, theta[:, j], llf, errors, profiler.top, float(fitted.theta[j]), bse, level, interval, is_open)
 
 
 def level_set(fitted: Fitted, names: Sequence[str], level: float, rays: int) -> LevelSet:

@@ -199,9 +199,9 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
 
 def _add_survey_caveats(found: Solution, batch: Batch, survey: GuidedSampler, unsettled: Host) -> None:
     with np.errstate(invalid="ignore"):
-        suspect = batch.total(survey.touch + survey.cornered + survey.quadrature_error) > 1e-3
+        suspect = batch.total(survey.touch + survey.cornered + survey.astray + survey.quadrature_error) > 1e-3
     for k in np.flatnonzero(suspect).tolist():
-        found.caveats[k] += caveats.boundary_caveats(survey, batch.rows(k), batch.members[k].transition_name)
+        found.caveats[k] += caveats.survey_caveats(survey, batch.rows(k), batch.members[k].transition_name)
     for k in np.flatnonzero(unsettled).tolist():
         found.caveats[k].append(
             "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "

@@ -21,7 +21,7 @@ ANCHORS = np.array([2, 4, 8, 32, 256])
 _ROUGHNESS = np.array([0.02, 0.1, 0.6, 8.0, np.inf])
 """The roughness up to which each size serves."""
 
-_HOPELESS = 2000.0
+_ASTRAY, _HOPELESS = 5.0, 2000.0
 _CLEAR = 36.0
 """A boundary is out of the picture when the chance to touch it is under e⁻³⁶."""
 
@@ -38,6 +38,7 @@ class GuidedSampler:
         defined: whether the model is finite and its diffusion positive along the transition.
         roughness: the spread of t (Φ − Q) along the guide's paths.
         tilt: the guide's ωt.
+        astray: whether the step is so long that paths may visit wells of Φ which the guide misses.
         hopeless: whether no practical number of points and draws would serve.
         near: whether a boundary is in reach, so that the radial guide is used.
         cornered: whether both boundaries are in reach, which no guide covers.
@@ -64,6 +65,7 @@ class GuidedSampler:
         with np.errstate(invalid="ignore"):
             unresolved = ~(self.tilt < skeleton.MAX_TILT) & ~(self.roughness < 1e-6)
             self.hopeless = self.defined & (~(self.roughness < _HOPELESS) | unresolved)
+            self.astray = (self.roughness > _ASTRAY) & (self._found.stride < 5)
         self._level = np.minimum(self._levels() + boost, len(ANCHORS) - 1)
         self.points = 3.0 * ANCHORS[self._level]
 

@@ -76,13 +76,14 @@ def _settle(guide_at: Callable[[Array, Array], Guide], d: Array, t: Array, low: 
         centre = jnp.clip(centre, 0.9 * low, 0.9 * high)
         return jnp.stack([centre, jnp.minimum(spread, 0.9 * jnp.minimum(centre - low, high - centre))])
 
-    def improve(_: Array, old: Array) -> Array:
+    def improve(k: Array, old: Array) -> Array:
         centre, spread = _travel(guide_at(*old)).centre_and_spread()
-        new = inside(0.3 * old[0] + 0.7 * centre, jnp.sqrt(jnp.sqrt(old[1] * spread) * spread))
+        gain = 0.85 / (1 + k / 2)  # Falling, because between two wells the plain iteration swings.
+        spread = old[1] * jnp.exp(gain * jnp.log(spread / old[1]))
+        new = inside(old[0] + gain * jnp.clip(centre - old[0], -3 * spread, 3 * spread), spread)
         return jnp.where(jnp.isfinite(new[0] + new[1]), new, inside(old[0], old[1] / 4))
 
-    # A narrow start sees the local curvature. Over a long step, a wide one would see only far tails.
-    return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t) / 8))
+    return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t) / 2))
 
 
 def _roughness(residual: Array, weights: Array, t: Array, T: Array) -> Array:
@@ -100,6 +101,7 @@ class LineSurvey(NamedTuple):
     roughness: Array
     clearance: Array  # (2, lanes): minus the log of the chance to touch the lower and the upper end
     quadrature_error: Array
+    stride: Array  # |y − x|/√t
     log_guess: Array  # The log density with Φ = Q. It is finite where the model is defined.
 
 
@@ -126,7 +128,8 @@ def survey_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array
         miss = model.distance(v, targets, p, 2 * nodes) - jnp.concatenate([reach, d[None]])
         error += jnp.abs(miss).max(axis=0) * (jnp.abs(d) / t + 1 / jnp.sqrt(t))
     breadth = spread / natural_spread(d, t)
-    return LineSurvey(centre, breadth, _tilt(guide, t), roughness, clearance, error, prefactor - d * d / (2 * t))
+    stride = jnp.abs(d) / jnp.sqrt(t)
+    return LineSurvey(centre, breadth, _tilt(guide, t), roughness, clearance, error, stride, prefactor - stride**2 / 2)
 
 
 def _tilt(guide: Guide | RadialGuide, t: Array) -> Array:
@@ -192,6 +195,7 @@ class VectorSurvey(NamedTuple):
     breadth: Array
     tilt: Array
     roughness: Array
+    stride: Array
     log_guess: Array
 
 
@@ -212,7 +216,8 @@ def survey_vector(model: GradientDiffusion, theta: Array, v: Array, w: Array, t:
     roughness = _roughness(land.phi(u) - guide(u).sum(axis=1), weights.mean(axis=1), t, guide.hyp.T.max(axis=0))
     guess = model.potential(land.y, p) - model.potential(land.x, p) - jnp.log(land.scale).sum(axis=0)
     breadth = spread / natural_spread(land.d, t)
-    return VectorSurvey(axes, centre, breadth, _tilt(guide, t).max(axis=0), roughness, guess + guide.c.sum(axis=0))
+    stride, tilt = jnp.abs(land.d).max(axis=0) / jnp.sqrt(t), _tilt(guide, t).max(axis=0)
+    return VectorSurvey(axes, centre, breadth, tilt, roughness, stride, guess + guide.c.sum(axis=0))
 
 
 def _principal_axes(land: Terrain, step: Array) -> Array:
