@@ -66,7 +66,7 @@ def many_series() -> None:
         "fit_many": lambda: found.update(many=sam.fit_many(MODEL, paths, dt=1.0)),
         "loop over fit": lambda: found.update(loop=[sam.fit(MODEL, path, dt=1.0) for path in paths]),
     }
-    seconds = medians(jobs, 3)
+    seconds = medians(jobs, 2)
     gap = max(
         np.max(np.abs(vector(one.params) - vector(other.params)) / vector(one.bse))
         for one, other in zip(found["many"], found["loop"], strict=True)

@@ -1,13 +1,15 @@
 """Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes."""
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._arrays import Array, Host
+from sam_jax._arrays import Array, Host, in_float64
 from sam_jax._compile import kernel
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.devices import SEGMENT, Team
@@ -25,8 +27,8 @@ from sam_jax.estimators.lanes import (
 PIECE = 200_000
 """About how many path points come from one stream of random numbers."""
 
-CHUNK = 1_200_000
-"""About how many path points are in flight at once."""
+CHUNK = 300_000
+"""About how many path points are worked on together."""
 
 KEEP_BYTES = 500_000_000
 """How much of Ξ is kept between evaluations. The rest is drawn again from its key each time."""
@@ -90,6 +92,28 @@ def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
         )
 
 
+def _overlapped(work: Callable[[int], Weights], chunks: list[int]) -> Iterator[Weights]:
+    """`work` on each chunk, in order. Two threads run ahead, so that NumPy's share overlaps the kernels'."""
+    yield from map(work, chunks[:1])  # The first compiles what the others need.
+    if len(chunks) < 3:
+        yield from map(work, chunks[1:])
+        return
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    @in_float64
+    def in_thread(index: int) -> Weights:
+        with jax.default_device(device):
+            return work(index)
+
+    with ThreadPoolExecutor(2) as pool:
+        ahead = deque(pool.submit(in_thread, index) for index in chunks[1:3])
+        for index in chunks[3:]:
+            done = ahead.popleft().result()
+            ahead.append(pool.submit(in_thread, index))
+            yield done
+        yield from (future.result() for future in ahead)
+
+
 class Evaluator:
     """One Ξ for several independent problems, each a run of transitions with its own θ.
 
@@ -121,7 +145,7 @@ class Evaluator:
         load = np.inf
         for segment in np.split(rows, np.flatnonzero(np.diff(rows // SEGMENT)) + 1) if rows.size else ():
             for piece in np.split(segment, np.flatnonzero(np.diff(np.cumsum(cost[segment]) // PIECE)) + 1):
-                if load >= CHUNK:
+                if load >= CHUNK * min(device_factor(), 8):
                     self._chunks.append([])
                     load = 0.0
                 self._chunks[-1].append(piece)
@@ -129,27 +153,26 @@ class Evaluator:
 
     def weights(self, thetas: Host, active: Host, *, scores: bool) -> Iterator[Weights]:
         """L(Ξ, θ) at `thetas`, of shape (thetas, problems, parameters), for the active problems."""
-        columns = thetas.transpose(0, 2, 1)
-        for index, pieces in enumerate(self._chunks):
-            rows = np.concatenate(pieces)
-            wanted = active[self.owner[rows]]
-            if not wanted.any():
-                continue
-            blocks = [block for block in self._blocks(index) if active[block.owners].any()]
-            # Every call is queued before any result is awaited.
-            results = [
-                [self._run(scores, theta.take(block.owners, axis=1), block) for theta in columns] for block in blocks
-            ]
-            counts = self.draws[rows]
-            table = np.empty((len(thetas), 2 + scores * thetas.shape[2], counts.sum()))
-            for block, outputs in zip(blocks, results, strict=True):
-                first, last, size = block.positions[0], block.positions[-1], len(block.positions)
-                where = slice(first, last + 1) if last - first + 1 == size else block.positions
-                for k, output in enumerate(outputs):
-                    table[k][:, where] = np.asarray(output)[:, :size]
-            if not wanted.all():
-                rows, counts, table = rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)]
-            yield Weights(rows, counts, table)
+        wanted = [k for k, pieces in enumerate(self._chunks) if active[self.owner[np.concatenate(pieces)]].any()]
+        return _overlapped(lambda index: self._chunk(index, thetas, active, scores), wanted)
+
+    def _chunk(self, index: int, thetas: Host, active: Host, scores: bool) -> Weights:
+        blocks = [block for block in self._blocks(index) if active[block.owners].any()]
+        # Every call is queued before any result is awaited.
+        results = [
+            [self._run(scores, theta.T.take(block.owners, axis=1), block) for theta in thetas] for block in blocks
+        ]
+        rows = np.concatenate(self._chunks[index])
+        counts, wanted = self.draws[rows], active[self.owner[rows]]
+        table = np.empty((len(thetas), 2 + scores * thetas.shape[2], counts.sum()))
+        for block, outputs in zip(blocks, results, strict=True):
+            first, last, size = block.positions[0], block.positions[-1], len(block.positions)
+            where = slice(first, last + 1) if last - first + 1 == size else block.positions
+            for k, output in enumerate(outputs):
+                table[k][:, where] = np.asarray(output)[:, :size]
+        if wanted.all():
+            return Weights(rows, counts, table)
+        return Weights(rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)])
 
     def _run(self, scores: bool, theta: Host, block: _Block) -> Array:
         # Gradients of the commonest draws are where fits spend their time.
