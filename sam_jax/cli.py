@@ -1,8 +1,11 @@
 """The `sam-jax` command: its arguments and exit codes. `commands` does the work."""
 
+import _thread
 import argparse
 import os
+import re
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -13,6 +16,7 @@ from sam_jax.errors import DataError, ModelError
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 _MAY_START_WITH_MINUS = ("--drift", "--diffusion", "--state-space", "--scale", "--since", "--until", "--v0")
+_TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -119,11 +123,18 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _attach_values(arguments: Sequence[str]) -> list[str]:
-    """argparse takes `--drift -k*v` for two options. Joined by =, they are an option and its value."""
+    """argparse takes `--drift -k*v` for two options. Joined by =, they are an option and its value.
+
+    The two ends of a state space, and further NAME=VALUE pairs, are joined to their option too.
+    """
     joined: list[str] = []
     for argument in arguments:
         if joined and joined[-1] in _MAY_START_WITH_MINUS and not argument.startswith("--"):
             joined[-1] += f"={argument}"
+        elif (joined and re.fullmatch(r"--state-space=[^,: ]+", joined[-1]) and not argument.startswith("--")) or (
+            joined[-2:-1] and joined[-2] in _TAKE_PAIRS and re.match(r"\w+=", argument)
+        ):
+            joined[-1] += f",{argument}"
         else:
             joined.append(argument)
     return joined
@@ -134,11 +145,21 @@ def say(text: object) -> None:
     print("sam-jax:", "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)), file=sys.stderr)
 
 
+def _keep_interrupts(lost: Any) -> None:
+    """Ctrl-C that lands in one of JAX's garbage-collection callbacks is swallowed. Send it again."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.02, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = build_parser().parse_args(_attach_values(sys.argv[1:] if argv is None else argv))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:
+        sys.unraisablehook = _keep_interrupts
     try:
         from sam_jax import commands
 

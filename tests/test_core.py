@@ -38,6 +38,11 @@ def test_theorem_1_equals_a_plain_loop(x64):
     np.testing.assert_allclose(sam.likelihood(MODEL, FEW, xi, PAPER), expected, rtol=1e-12)
 
 
+def test_a_box_may_be_flat_in_a_parameter(x64):
+    xi = sam.draw(KEY, MODEL, FEW, draws=20, method="sam", bounds=PAPER_BOX | {"sigma": (0.12, 0.12)})
+    assert min(block.rate.min() for block in xi.blocks) == pytest.approx(0.18**2 / (2 * 0.12**2))
+
+
 def test_more_padding_changes_no_value_and_no_gradient(x64):
     box = [np.repeat(limit[:, None], 12, axis=1) for limit in np.array([*PAPER_BOX.values()]).T]
     narrow, wide = (

@@ -72,7 +72,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
     data, count = observed.transitions, len(observed.ends)
     sampler: Sampler = EulerSampler(count)
     if method == "sam":
-        low, high = compact_box(model, check_bounds(model, bounds))
+        low, high = compact_box(model, check_bounds(model, bounds, points=True))
         check_functions(model, dict(zip(model.param_names, (low + high) / 2, strict=True)), observed.values)
         limits = (np.repeat(limit[:, None], count, axis=1) for limit in (low, high))
         sampler = PoissonSampler(require_scalar(model, "Theorem 1"), data, *limits)

@@ -41,13 +41,19 @@ def key_words(seed: Any) -> list[int]:
     raise ModelError(f"The seed must be a whole number of at least 0, or one JAX key, not {seed!r}.")
 
 
-def check_bounds(model: Model, bounds: Any) -> dict[str, Interval]:
-    """A user's box. None as a limit stands for the edge of the parameter space."""
+def check_bounds(model: Model, bounds: Any, *, points: bool = False) -> dict[str, Interval]:
+    """A user's box. None as a limit stands for the edge of the parameter space.
+
+    With `points`, both ends of a side may be the same.
+    """
     if bounds is None:
         return {}
     model.check_names(bounds, "bounds", complete=False)
     checked = {}
     for name, given in bounds.items():
+        if points and np.shape(given) == (2,) and given[0] == given[1]:
+            checked[name] = (model.check_params({name: given[0]}, "bounds", complete=False)[name],) * 2
+            continue
         low, high = checked_interval(given, f"The bounds of {name}")
         edge = model.param_bounds[name]
         low, high = edge[0] if given[0] is None else low, edge[1] if given[1] is None else high

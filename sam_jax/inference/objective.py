@@ -62,8 +62,7 @@ class Climbable(Protocol):
 class Objective:
     """ℓₙᴺ(θ). Scores come from autodiff, and Bₙ from differences of the score over 1e-5 standard errors.
 
-    That equals the autodiff Hessian to five digits, and needs no second kernel, which would take
-    longer to compile than everything else together.
+    That needs no second kernel, which would take longer to compile than everything else together.
 
     Args:
         curvature: a Bₙ to report in place of this objective's own, which may not exist.
