@@ -46,12 +46,14 @@ class Stopping(NamedTuple):
         slack: the distance at which it counts as found if no step improves on it.
         max_steps: the limit on evaluations.
         rough: stop on the distance alone, without making sure that the point is a maximum.
+        settled: from the number of steps, the values and which have converged, whether to leave the rest.
     """
 
     tolerance: Host | float
     slack: Host | float = 0.01
     max_steps: int = 120
     rough: bool = False
+    settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
 
 
 Optimiser = Callable[[Climbable, Host, Host, Space, Stopping, Callable[[Host], None]], Summit]
@@ -90,7 +92,7 @@ def newton(
         verdict = np.where(local.spectrum.definite & (firm | steady), Status.CONVERGED, Status.RUNAWAY)
         status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
         climbing = status == Status.CLIMBING
-        if not climbing.any() or count == stop.max_steps:
+        if not climbing.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
             break
         report(local.distance[climbing])
 

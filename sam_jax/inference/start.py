@@ -19,7 +19,7 @@ from sam_jax.models.base import Model
 from sam_jax.models.checks import check_coefficients
 
 _CHAINS, _CANDIDATES = 8, 1000
-_SCREENED, _REFINED = 248, 1000
+_SCREENED, _REFINED = 120, 1000
 """How many transitions judge the candidates, and how many refine the best."""
 
 
@@ -68,7 +68,7 @@ def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
 
 
 def _climb(sample: "_Sample", chains: Host, space: Space, model: Model, data: Transitions) -> Host:
-    stop = Stopping(0.1, slack=1.0, max_steps=40, rough=True)
+    stop = Stopping(0.1, slack=1.0, max_steps=40, rough=True, settled=_outvoted)
     found = newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None).reading
     if not found.finite.any():
         params = dict(zip(model.param_names, chains[-1], strict=True))
@@ -78,6 +78,12 @@ def _climb(sample: "_Sample", chains: Host, space: Space, model: Model, data: Tr
     value = np.where(found.finite, found.value, -np.inf)
     size = np.abs(np.log(np.abs(found.theta) + 1e-300)).sum(axis=1)
     return found.theta[np.lexsort((size, (found.theta < 0).sum(axis=1), value < value.max() - 0.05))[0]]
+
+
+def _outvoted(steps: int, values: Host, converged: Host) -> bool:
+    """Whether most chains agree on the highest value, and the others have had a fair time to beat it."""
+    values = np.where(np.isfinite(values), values, -np.inf)
+    return steps >= 10 and np.mean(converged & (values > values.max() - 0.05)) > 0.5
 
 
 def _scales(data: Transitions) -> tuple[Host, float]:
