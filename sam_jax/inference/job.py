@@ -121,7 +121,7 @@ class Job:
 
     def _solve(self, batch: Batch, theta: Host, settings: Settings) -> tuple[Solution, Space]:
         if self.method != "euler" and self.given.keys() - self.fixed.keys():
-            survey = GuidedSampler(self.model, batch.data, batch.each(theta))
+            survey = GuidedSampler(self.model, batch.data, batch.each(theta), chains=False)
             far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.hopeless) > 0)
             for k in np.flatnonzero(far & (batch.total(~survey.defined) == 0)):
                 theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])

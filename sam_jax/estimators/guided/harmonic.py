@@ -82,9 +82,9 @@ class Guide(NamedTuple):
     hyp: Hyperbolics
 
     @classmethod
-    def through(cls, phi: Array, centre: Array, spread: Array, d: Array, t: Array) -> "Guide":
-        """The parabola through Φ at centre − spread, centre and centre + spread."""
-        omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t)
+    def through(cls, phi: Array, centre: Array, spread: Array, d: Array, t: Array, whole: Array = None) -> "Guide":
+        """The parabola through Φ at centre − spread, centre and centre + spread. t may be part of a `whole` step."""
+        omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t if whole is None else whole)
         k = (phi[2] - phi[0]) / (2 * spread) - omega2 * centre
         mean = (phi[0] + 4 * phi[1] + phi[2] - omega2 * spread**2) / 6
         return cls(mean - centre * (k + omega2 * centre / 2), k, omega2, d, t, hyperbolics(omega2, t / 2))

@@ -89,7 +89,7 @@ def exp_minus_integral(
         series = series + jnp.where(closes > 0, share, 0.0) * D + jnp.where(closes > 1, product, 0.0)
         return (anchor, jnp.where(closes == 0, partial, 0.0), product, series, alive & inside), None
 
-    ones = jnp.ones((paths, len(share)))
+    ones = jnp.ones((paths, *share.shape))
     first = (0 * ones, 0 * ones, ones, ones, ones > 0)
     (anchor, _, _, series, alive), _ = jax.lax.scan(add, first, (points, grouping.weight, grouping.closes))
     # Two rows are added by hand, because a reduction over so short an axis is slow on a CPU.

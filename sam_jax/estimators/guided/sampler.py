@@ -10,6 +10,7 @@ import numpy as np
 from sam_jax._arrays import Host
 from sam_jax.data.transitions import Transitions
 from sam_jax.estimators.guided import skeleton
+from sam_jax.estimators.guided.chain import LINK_ANCHORS, LINKS, survey_chain
 from sam_jax.estimators.guided.survey import survey_line, survey_radial, survey_vector
 from sam_jax.estimators.lanes import Group, TransitionError, in_blocks
 from sam_jax.models.base import Model, ScalarModel
@@ -21,9 +22,11 @@ ANCHORS = np.array([2, 4, 8, 32, 256])
 _ROUGHNESS = np.array([0.02, 0.1, 0.6, 8.0, np.inf])
 """The roughness up to which each size serves."""
 
-_ASTRAY, _HOPELESS = 5.0, 2000.0
+_STEEP, _ASTRAY, _HOPELESS, _HOPELESS_CHAIN = 4.0, 5.0, 2000.0, 50.0
+"""The roughness at which a chain is tried, at which users are warned, and at which they are refused."""
+
 _CLEAR = 36.0
-"""A boundary is out of the picture when the chance to touch it is under e⁻³⁶."""
+"""A boundary is out of the picture when the chance to touch it is under e⁻³⁶. A chain settles for e⁻¹²."""
 
 _QUADRATURE_TOLERANCE = 1e-9
 _MAX_NODES = 256
@@ -32,7 +35,8 @@ _MAX_NODES = 256
 class GuidedSampler:
     """Draws for the guided estimator, tuned at `theta`, of shape (parameters, transitions).
 
-    `boost` raises the number of points of single transitions by that many sizes.
+    `boost` raises the number of points of single transitions by that many sizes. Without `chains`,
+    steep moves keep one parabola, which is enough to tell how hard they are.
 
     Attributes:
         defined: whether the model is finite and its diffusion positive along the transition.
@@ -40,17 +44,20 @@ class GuidedSampler:
         tilt: the guide's ωt.
         astray: whether the step is so long that paths may visit wells of Φ which the guide misses.
         hopeless: whether no practical number of points and draws would serve.
+        chained: whether the move is so steep that a chain of parabolas is used.
         near: whether a boundary is in reach, so that the radial guide is used.
         cornered: whether both boundaries are in reach, which no guide covers.
         touch: about the chance to touch a boundary that the process can reach.
         quadrature_error: what the largest rule leaves, in the log density.
     """
 
-    def __init__(self, model: Model, data: Transitions, theta: Host, boost: Host | int = 0) -> None:
+    def __init__(
+        self, model: Model, data: Transitions, theta: Host, boost: Host | int = 0, chains: bool = True
+    ) -> None:
         count = len(data.dt)
         self._inputs = (theta, data.v.T, data.w.T, data.dt)
         self.nodes = np.full(count, NODES)
-        self.near, self.cornered = np.zeros((2, count), bool)
+        self.near, self.cornered, self.chained = np.zeros((3, count), bool)
         self.touch, self.quadrature_error, self._branch = np.zeros((3, count))
         self._clearance = np.full(count, np.inf)
         self._scalar = isinstance(model, ScalarModel)
@@ -66,8 +73,9 @@ class GuidedSampler:
             unresolved = ~(self.tilt < skeleton.MAX_TILT) & ~(self.roughness < 1e-6)
             self.hopeless = self.defined & (~(self.roughness < _HOPELESS) | unresolved)
             self.astray = (self.roughness > _ASTRAY) & (self._found.stride < 5)
-        self._level = np.minimum(self._levels() + boost, len(ANCHORS) - 1)
-        self.points = 3.0 * ANCHORS[self._level]
+        if isinstance(model, ScalarModel) and chains:
+            self._survey_chain(model)
+        self.use_size(np.minimum(self._levels() + boost, len(ANCHORS) - 1))
 
     def _by_rule(self, survey: Callable[..., Any], rows: Host, *extra: Host, size: int, nodes: int) -> Any:
         inputs = (array[..., rows] for array in self._inputs)
@@ -99,30 +107,52 @@ class GuidedSampler:
         self._branch[rows], self.touch[rows] = self._radial.boundary.branch, self._radial.touch
         self.cornered[rows] = self._radial.far_clearance < 10
 
+    def _survey_chain(self, model: ScalarModel) -> None:
+        rows = np.flatnonzero(self.defined & ~(self.roughness < _STEEP) & (self._found.climb > 10))
+        if not rows.size:
+            return
+        self.nodes[rows] = nodes = int(self.nodes[rows].max())
+        found = self._by_rule(functools.partial(survey_chain, model), rows, size=24, nodes=nodes)
+        better = (found.roughness < np.fmin(self.roughness[rows] / 4, _HOPELESS_CHAIN)) & (found.clearance > _CLEAR / 3)
+        rows, self._chain = rows[better], jax.tree.map(lambda part: part[..., better], found)
+        found, self.chained[rows] = self._chain, True
+        self._chain_index = np.cumsum(self.chained) - 1
+        self.near[rows] = self.cornered[rows] = self.hopeless[rows] = self.touch[rows] = False
+        self.roughness[rows], self._clearance[rows] = found.roughness, np.inf
+        self.tilt[rows] = (found.tilts / found.route.shares).min(axis=0)
+        self.astray[rows] = (found.roughness > _ASTRAY) | (found.softness > 0.4)
+
     def _levels(self) -> Host:
         """One size for nearly all transitions of a kind, so that most fits compile one kernel."""
         roughness = np.nan_to_num(self.roughness)
         own, level = np.searchsorted(_ROUGHNESS, roughness), np.zeros(len(roughness), int)
-        for kind, least in ((~self.near, 0), (self.near, 1)):
+        for kind, least in ((~self.near & ~self.chained, 0), (self.near, 1)):
             if kind.any():
                 common = int(np.clip(np.searchsorted(np.bincount(own[kind]).cumsum(), 0.9 * kind.sum()), least, 2))
                 served = roughness[kind] < 2.5 * _ROUGHNESS[common]
                 level[kind] = np.where(served, common, np.maximum(own[kind], 2))
         return level
 
-    def use_size(self, level: int) -> None:
-        """Give every transition the same number of points, so that one kernel serves."""
-        self._level[:], self.points[:] = level, 3.0 * ANCHORS[level]
+    def use_size(self, level: Host | int) -> None:
+        """Set the size of every transition but the chained ones. With one size, one kernel serves."""
+        self._level = np.where(self.chained, len(ANCHORS) - 1, level)
+        self.points = 3.0 * np.where(self.chained, LINKS * LINK_ANCHORS, ANCHORS[self._level])
 
     def outdated(self, now: "GuidedSampler") -> Host:
         """The transitions whose draws no longer suit the parameters at which `now` was made."""
         with np.errstate(invalid="ignore"):
             return (
                 (~self.near & (now._clearance < 0.7 * _CLEAR))
+                | (now.chained & ~self.chained)
                 | (self.near & now.near & (self._branch != now._branch))
                 | ((now.nodes > self.nodes) & ~self.near)
                 | (now.roughness > 5 * _ROUGHNESS[self._level])
-                | ((np.abs(now.tilt - self.tilt) > 1) & (now.roughness > 1e-6) & (self.near == now.near))
+                | (
+                    (np.abs(now.tilt - self.tilt) > 1)
+                    & (now.roughness > 1e-6)
+                    & (self.near == now.near)
+                    & ~self.chained
+                )
             )
 
     def require_feasible(self, rows: slice = slice(None)) -> None:
@@ -142,15 +172,17 @@ class GuidedSampler:
             )
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
-        kinds = (self.nodes[rows] * len(ANCHORS) + self._level[rows]) * 2 + self.near[rows]
+        kinds = (self.nodes[rows] * len(ANCHORS) + self._level[rows]) * 3 + self.near[rows] + 2 * self.chained[rows]
         groups = []
         for kind in np.unique(kinds):
             at = np.flatnonzero(kinds == kind)
             first = rows[at[0]]
             draw: Callable[..., Any] = skeleton.draw_line if self._scalar else skeleton.draw_vector
-            found, index = self._found, rows[at]
+            found, index, anchors = self._found, rows[at], int(ANCHORS[self._level[first]])
             if self.near[first]:
                 draw, found, index = skeleton.draw_radial, self._radial, self._radial_index[index]
+            elif self.chained[first]:
+                draw, found, index, anchors = skeleton.draw_chain, self._chain, self._chain_index[index], LINK_ANCHORS
             found = jax.tree.map(functools.partial(np.take, indices=index, axis=-1), found)
-            groups.append(Group(at, draw(rng, found, int(ANCHORS[self._level[first]]), int(self.nodes[first]))))
+            groups.append(Group(at, draw(rng, found, anchors, int(self.nodes[first]))))
         return groups

@@ -1,9 +1,11 @@
 """Drawing the guided estimator's Ξ, from the survey's findings for each lane."""
 
+import jax
 import numpy as np
 
 from sam_jax._arrays import Host
 from sam_jax.estimators.guided.bessel import draw_bridge
+from sam_jax.estimators.guided.chain import ChainDraws, ChainSurvey
 from sam_jax.estimators.guided.line import LineDraws
 from sam_jax.estimators.guided.product import Grouping, draw_grouping
 from sam_jax.estimators.guided.radial import RadialDraws
@@ -16,13 +18,25 @@ MAX_TILT = 200.0
 
 def draw_line(rng: np.random.Generator, found: LineSurvey, anchors: int, nodes: int) -> LineDraws:
     odds, grouping = _draw_clock(rng, found.tilt, anchors)
-    # A standard bridge on [−1, 1] is √2 W(odds)/(1 + odds), for a Brownian motion W.
+    bridge, ratio = _standard_bridge(rng, odds, _widening(found.roughness, 1))
+    return LineDraws(found.centre, found.breadth, odds, bridge, ratio, grouping, nodes)
+
+
+def draw_chain(rng: np.random.Generator, found: ChainSurvey, anchors: int, nodes: int) -> ChainDraws:
+    odds, grouping = _draw_clock(rng, found.tilts.ravel(), anchors)
+    flat = (odds, _standard_bridge(rng, odds, np.ones(1))[0], grouping)
+    odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *found.tilts.shape), flat)
+    return ChainDraws(found.route, rng.standard_normal(found.route.states.shape), odds, bridge, grouping, nodes)
+
+
+def _standard_bridge(rng: np.random.Generator, odds: Host, widening: Host) -> tuple[Host, Host]:
+    """A bridge on [−1, 1], which is √2 W(odds)/(1 + odds) for a Brownian motion W, and its density ratio."""
     order = _flat(np.argsort(odds, axis=0))
     ordered, walk = odds.take(order), np.empty_like(odds)
     roots = np.sqrt(np.diff(ordered, axis=0, prepend=0.0))
-    normals, ratio = _widened_normals(rng, ordered, roots, _widening(found.roughness, 1), odds.shape)
+    normals, ratio = _widened_normals(rng, ordered, roots, widening, odds.shape)
     walk.put(order, _running_sum(roots * normals))
-    return LineDraws(found.centre, found.breadth, odds, walk * (2**0.5 / (1 + odds)), ratio, grouping, nodes)
+    return walk * (2**0.5 / (1 + odds)), ratio
 
 
 def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nodes: int) -> RadialDraws:

@@ -102,6 +102,7 @@ class LineSurvey(NamedTuple):
     clearance: Array  # (2, lanes): minus the log of the chance to touch the lower and the upper end
     quadrature_error: Array
     stride: Array  # |y − x|/√t
+    climb: Array  # About the part of ∫Φ that is spent on reaching an end that lies high up.
     log_guess: Array  # The log density with Φ = Q. It is finite where the model is defined.
 
 
@@ -115,7 +116,9 @@ def survey_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array
     travel = _travel(guide)
     u, weights = travel.nodes()
     u = jnp.concatenate([u, BOTH_WAYS * d / 2])
-    roughness = _roughness(land.phi(u) - guide(u), weights, t, guide.hyp.T)
+    phi = land.phi(u)
+    roughness = _roughness(phi - guide(u), weights, t, guide.hyp.T)
+    climb = (phi[-2:].max(axis=0) - jnp.nanmin(phi, axis=0)) * guide.hyp.T
 
     brownian = 2 * (walls**2 - d * d / 4) / jnp.fmin(t, 2 * guide.hyp.T)
     clearance = jnp.fmin(brownian, jnp.stack([travel.clearance(wall) for wall in walls]))
@@ -129,7 +132,8 @@ def survey_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array
         error += jnp.abs(miss).max(axis=0) * (jnp.abs(d) / t + 1 / jnp.sqrt(t))
     breadth = spread / natural_spread(d, t)
     stride = jnp.abs(d) / jnp.sqrt(t)
-    return LineSurvey(centre, breadth, _tilt(guide, t), roughness, clearance, error, stride, prefactor - stride**2 / 2)
+    guess = prefactor - stride**2 / 2
+    return LineSurvey(centre, breadth, _tilt(guide, t), roughness, clearance, error, stride, climb, guess)
 
 
 def _tilt(guide: Guide | RadialGuide, t: Array) -> Array:
