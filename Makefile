@@ -18,7 +18,7 @@ lint: $(VENV)/.has-test
 
 # Run the notebooks at full size, and save them with their outputs.
 notebooks: $(VENV)/.has-notebooks
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmarks-env: $(VENV)/.has-benchmarks
 

@@ -142,6 +142,16 @@ def test_forecasts():
         result.forecast(-1)
 
 
+def test_a_forecast_says_when_it_leaves_the_exact_algorithm_and_agrees_with_it():
+    result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
+    forecast = result.forecast([20.0])
+    assert (result.forecast([1.0], paths=200).exact, forecast.exact) == (True, False)
+    assert "approximate" in str(forecast)
+    ends = sam.simulate(result.model, result.params, 203.2, [0, 20], paths=2000)[:, 1]
+    levels, reached = forecast.levels, (ends < forecast.quantiles).mean(axis=1)
+    assert np.all(np.abs(reached - levels) < 4 * np.sqrt(levels * (1 - levels) * (1 / 2000 + 1 / 10_000)))
+
+
 def test_plots_draw_and_keep_a_users_text_as_text():
     name = r"$\frac{<b>$"
     result = sam.fit(OU, sam.Series(TBILL.values, TBILL.times, name=name))

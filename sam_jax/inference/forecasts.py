@@ -8,11 +8,12 @@ import numpy as np
 from sam_jax._arrays import Host
 from sam_jax.data.coerce import to_numbers
 from sam_jax.errors import DataError, ModelError, unknown
+from sam_jax.estimators.lanes import lane_params
 from sam_jax.estimators.methods import check_count, key_words
 from sam_jax.inference.fitted import Fitted, check_level
 from sam_jax.report import plots
 from sam_jax.report.tables import Shown, Table, number
-from sam_jax.simulation.paths import TOLERANCE, is_exact, run_paths
+from sam_jax.simulation.paths import TOLERANCE, exact_is_quick, run_paths
 
 _LEADS = 20
 
@@ -82,8 +83,10 @@ def forecast(
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
     start = np.broadcast_to(observed.values[own][-1], (paths, *observed.values.shape[1:]))
-    values = run_paths(fitted.model, theta, start, steps[:, None], key)
-    past, exact = (observed.times[own], observed.values[own]), is_exact(fitted.model)
+    # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
+    exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start, horizons[-1])
+    values = run_paths(fitted.model, theta, start, steps[:, None], key, exact=exact)
+    past = (observed.times[own], observed.values[own])
     fan = np.quantile(values, levels, axis=1)
     return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, fitted.axis_labels)
 
@@ -115,5 +118,6 @@ def one_step_band(fitted: Fitted) -> tuple[Host, Host]:
     observed, paths = fitted.observed, 400
     rows = np.unique(np.linspace(0, len(observed.ends) - 1, 400).astype(int))
     v, _, dt = observed.transitions.take(np.repeat(rows, paths))
-    values = run_paths(fitted.model, np.tile(fitted.theta, (len(v), 1)), v, dt[None], [*fitted.key, 3], 0.01)
+    theta = np.tile(fitted.theta, (len(v), 1))
+    values = run_paths(fitted.model, theta, v, dt[None], [*fitted.key, 3], 0.01, exact=False)
     return observed.ends[rows], np.quantile(values.reshape(-1, paths), [0.025, 0.975], axis=1)

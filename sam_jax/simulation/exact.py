@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._arrays import Array, Params
+from sam_jax._compile import kernel
 from sam_jax.estimators.theorem1 import advance, chi, minimum, times_of_minimum
 from sam_jax.models.base import ScalarModel
 
@@ -30,7 +31,7 @@ class _View:
 
     def __init__(self, model: ScalarModel, p: Params, v: Array) -> None:
         self.model, self.p, self.bounds = model, p, model.require_phi_bounds("sam")
-        self._flow, self.lower = model.flow(v, p), self.bounds.lower(p)
+        self._v, self._flow, self.lower = v, model.flow(v, p), self.bounds.lower(p)
 
     def state(self, u: Array) -> Array:
         return self._flow(self.bounds.sign * u)
@@ -38,6 +39,20 @@ class _View:
     def rate(self, u: Array) -> Array:
         """r(u, θ)."""
         return jnp.maximum(self.bounds.upper(self.state(u), self.p) - self.lower, 0.0)
+
+    def slope(self) -> Array:
+        """A bound on Φ bounds α, or α would blow up. So exp(slope |y|) is an envelope of exp A."""
+        alpha = self.model.alpha(self._v, self.p)
+        return jnp.sqrt(jnp.maximum(alpha**2, 2 * (self.rate(0.0) + self.lower)))
+
+    def pace(self) -> Array:
+        return self.slope() ** 2 + self.rate(0.0)
+
+
+@kernel(static=1)
+def pace(model: ScalarModel, p: Params, v: Array) -> Array:
+    """About how many pieces the algorithm cuts a unit of time into, at the states v."""
+    return _View(model, p, v).pace()
 
 
 def try_bridge(model: ScalarModel, p: Params, key: Array, v: Array, y: Array, t: Array, times: Array) -> Array:
@@ -87,9 +102,7 @@ def exact_step(model: ScalarModel, p: Params, key: Array, v: Array, span: Array,
         key, v, left, count = carry
         view = _View(model, p, v)
         key, first, second, third = jax.random.split(key, 4)
-        # A bound on Φ bounds α, or α would blow up. So exp(slope |y|) is an envelope of exp A.
-        slope = jnp.sqrt(jnp.maximum(model.alpha(v, p) ** 2, 2 * (view.rate(0.0) + view.lower)))
-        t = jnp.minimum(left, 1 / (slope**2 + view.rate(0.0)))
+        slope, t = view.slope(), jnp.minimum(left, 1 / view.pace())
         t = jax.lax.while_loop(lambda t: view.rate(-1.5 * jnp.sqrt(t)) * t > 2, lambda t: t / 2, t)
 
         # The end point has a density in proportion to exp{A(y) − y²/2t}.

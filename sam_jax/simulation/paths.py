@@ -1,5 +1,6 @@
 """`simulate`: paths from the best sampler that a model has."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,16 +12,17 @@ from sam_jax._compile import kernel
 from sam_jax.data.clock import read_clock
 from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.estimators.lanes import device_factor, lane_params, padded
+from sam_jax.estimators.lanes import device_factor, in_blocks, lane_params, padded
 from sam_jax.estimators.methods import check_count, key_words
 from sam_jax.models.base import Model, ScalarModel, require_model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.simulation.closed import closed_form
-from sam_jax.simulation.exact import exact_step
+from sam_jax.simulation.exact import exact_step, pace
 from sam_jax.simulation.scheme import scheme_step
 
 TOLERANCE = 1e-3
 _STEPS_A_CALL, _PATHS_A_CALL = 64, 200
+_QUICK_PIECES = 500_000
 
 
 @in_float64
@@ -71,6 +73,13 @@ def is_exact(model: Model) -> bool:
     return bounded or closed_form(model, dict.fromkeys(model.param_names, 1.0)) is not None
 
 
+def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, spans: Host) -> bool:
+    """Whether exact paths from these states over these times take seconds. Weak noise makes them slow."""
+    if closed_form(model, p) is not None or not is_exact(model):
+        return is_exact(model)
+    return float(np.sum(in_blocks(functools.partial(pace, model, p), v0) * spans)) < _QUICK_PIECES
+
+
 def approximating(reason: str, exact: bool, tol: float) -> None:
     """Tell the user that the result is approximate, or refuse."""
     if exact:
@@ -110,17 +119,21 @@ def check_states(model: Model, p: Mapping[str, float], given: Any, count: int, w
     return states
 
 
-def run_paths(model: Model, theta: Host, v0: Host, steps: Host, key: list[int], tol: float = TOLERANCE) -> Host:
+def run_paths(
+    model: Model, theta: Host, v0: Host, steps: Host, key: list[int], tol: float = TOLERANCE, *, exact: bool = True
+) -> Host:
     """The states after each step, of shape (steps, paths, ...). Each path has its own row of `theta`.
 
-    `steps` has the shape (steps, paths), or broadcasts to it.
+    `steps` has the shape (steps, paths), or broadcasts to it. Without `exact`, the fine scheme stands
+    in for the Exact Algorithm.
     """
     rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
     form = closed_form(model, lane_params(model, theta.T))
+    step = exact_step if exact and is_exact(model) else scheme_step
     with np.errstate(over="ignore", divide="ignore"):
-        values = form.paths(rng, v0, steps) if form else _in_blocks(rng, model, theta, v0, steps, tol)
+        values = form.paths(rng, v0, steps) if form else _in_blocks(rng, model, step, theta, v0, steps, tol)
     if not np.isfinite(values).all():
-        bounds = ", or that its phi_bounds hold" if is_exact(model) and not form else ""
+        bounds = ", or that its phi_bounds hold" if step is exact_step and not form else ""
         raise ModelError(
             f"A path of {model.name} left the range of floating point or of the model. Check that the process does "
             f"not explode or die out over these times{bounds}."
@@ -128,8 +141,9 @@ def run_paths(model: Model, theta: Host, v0: Host, steps: Host, key: list[int], 
     return values
 
 
-def _in_blocks(rng: np.random.Generator, model: Model, theta: Host, v0: Host, steps: Host, tol: float) -> Host:
-    step = exact_step if is_exact(model) else scheme_step
+def _in_blocks(
+    rng: np.random.Generator, model: Model, step: Callable[..., Array], theta: Host, v0: Host, steps: Host, tol: float
+) -> Host:
     size = 1 if len(v0) == 1 else _PATHS_A_CALL * device_factor()
     values = np.empty((len(steps), *v0.shape))
     for first in range(0, len(v0), size):
