@@ -31,7 +31,9 @@ def planned_draws(batch: Batch, wanted: Host, roughness: Host, points: Host, lim
 
 def work_limit(batch: Batch, tolerance: float) -> Host:
     """The most path points in one evaluation of each problem. A tighter tolerance buys more."""
-    return np.clip(1e5 * batch.sizes, 1e6, np.maximum(6e6, 200 * batch.sizes)) * np.clip((0.02 / tolerance) ** 2, 1, 10)
+    return np.clip(2.5e5 * batch.sizes, 1e6, np.maximum(6e6, 200 * batch.sizes)) * np.clip(
+        (0.02 / tolerance) ** 2, 1, 10
+    )
 
 
 def more_draws(

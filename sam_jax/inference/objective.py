@@ -70,6 +70,7 @@ class Objective:
     Attributes:
         score, influence, quality: for each transition that this process owns, at its last full reading.
             `influence` is its share of the gradient's variance, for each parameter.
+        first_value: each problem's first finite value.
     """
 
     def __init__(self, evaluator: Evaluator, batch: Batch, space: Space, curvature: Host | None = None) -> None:
@@ -78,6 +79,7 @@ class Objective:
         self.score, self.influence = np.zeros((2, size, count))
         self.quality = Quality(*np.zeros((3, count)))
         self.detailed_at = np.full((len(batch), size), np.nan)
+        self.first_value = np.full(len(batch), np.nan)
 
     def read(self, theta: Host, active: Host, full: Host, guide: Reading | None) -> Reading:
         reading = Reading.blank(theta)
@@ -85,6 +87,7 @@ class Objective:
             self._read(reading, plain, None)
         if (detailed := active & full).any():
             self._read(reading, detailed, self._nudges(theta, guide))
+        self.first_value = np.where(np.isnan(self.first_value), reading.value, self.first_value)
         return reading
 
     def _nudges(self, theta: Host, guide: Reading | None) -> Host:

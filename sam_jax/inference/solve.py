@@ -170,22 +170,28 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         found.summit.steps += best.summit.steps[pending]
         best.put(pending[keep], found, keep)
 
-        wanted, troubled = draws, here.objective.quality.often_negative()
+        wanted, reading = draws, found.summit.reading
+        # On a flat ridge, noise alone can carry the maximum far off. The pilot is then the better start.
+        gain = reading.value - here.objective.first_value
+        misled = (settings.draws is None) & (errors.shortfall(0.1) > 1) & (gain * gain < 4 * reading.variance)
+        theta = np.where(misled[:, None], pilot, theta)
+        strayed = misled & outdated  # What went wrong out there says nothing about the pilot.
+        troubled = here.objective.quality.often_negative() & ~strayed[batch.owner]
+        points = np.where(misled[batch.owner], sampler.points, now.points)
         if settings.draws is None:
-            reading = found.summit.reading
             shortfall = np.fmax(errors.shortfall(settings.mc_tol), reading.variance / settings.llf_tol**2)
             # Far from any maximum, errors in standard errors mean little. Noise may be what stopped it.
             shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, 4.0))
             limit = limit / np.where(errors.converged, 1, 10)
-            wanted = more_draws(batch, here.objective, reading, draws, sampler.points, shortfall, limit, settings.team)
+            wanted = more_draws(batch, here.objective, reading, draws, points, shortfall, limit, settings.team)
         lost = ~errors.converged & found.summit.reading.finite
-        spent = here.total(draws * sampler.points) > 0.95 * limit
+        spent = here.total(draws * points) > 0.95 * limit
         again = outdated | (~spent & (here.total((wanted > draws) | troubled) > 0))
-        again &= active & ~(lost & (stage >= 2)) & ~(spent & (found.summit.status == Status.NOISY))
+        again &= active & ~(lost & (stage >= 2)) & ~(spent & ~strayed & (found.summit.status == Status.NOISY))
         if not again.any() or stage == MAX_ROUNDS - 1:
             break
         rows, problems = again[batch.owner], np.flatnonzero(again)
-        reuse = again.all() and not troubled.any() and not boost.any()
+        reuse = again.all() and not (troubled.any() or boost.any() or misled.any())
         draws, boost = wanted[rows], (boost + troubled)[rows]
         batch, space, theta, pending = (
             batch.only(problems),
