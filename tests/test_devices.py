@@ -60,7 +60,8 @@ def test_two_processes(alone, tmp_path):
 
 
 def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
-    (status, out, err), _ = two_processes(tmp_path, "die")
+    (status, out, err), (died, _, _) = two_processes(tmp_path, "die")
+    assert int(died) == 9
     assert int(status) != 0
     assert "[2, [" not in out
     assert any(word in err.lower() for word in ("connection", "unhealthy", "heartbeat"))

@@ -1,5 +1,6 @@
 """A fit in a process of its own, for test_devices.py: `worker.py` or `worker.py PORT RANK [die]`."""
 
+import itertools
 import json
 import os
 import sys
@@ -40,6 +41,6 @@ if __name__ == "__main__":
     if sys.argv[2:] == ["1", "die"]:
         from sam_jax.estimators.devices import Team
 
-        Team(devices).add(np.zeros(1))  # Join the first exchange, so that the other process is in mid-fit.
-        os._exit(1)
+        gather, exchanges = Team.gather, itertools.count()
+        Team.gather = lambda team, array: gather(team, array) if next(exchanges) < 8 else os._exit(9)
     print(json.dumps([len(devices), fit(devices)]))

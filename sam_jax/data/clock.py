@@ -67,7 +67,7 @@ def _is_monthly(times: Host) -> bool:
         return False
     days = distinct.astype("datetime64[D]")
     since_start = (days - months.astype("datetime64[D]")).astype(int)
-    until_end = ((months + 1).astype("datetime64[D]") - days).astype(int)
+    until_end = ((months + np.timedelta64(1, "M")).astype("datetime64[D]") - days).astype(int)
     same_day = (since_start == since_start.max()) | (until_end == 1)
     return bool(same_day.all() or since_start.max() <= 3 or until_end.max() <= 4)
 

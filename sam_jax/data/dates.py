@@ -158,7 +158,7 @@ def _days(year: Host, month: Host, day: Host) -> Host:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return np.where(real, days, np.datetime64("NaT"))
+    return np.where(real, days, np.datetime64("NaT", "D"))
 
 
 def _named_order(parts: Any) -> Host:

@@ -148,10 +148,11 @@ def _period(given: Any, times: Host) -> tuple[Any, Any]:
         if times.dtype.kind == "f":
             return float(text), np.nextafter(float(text), np.inf)
         if quarter := re.fullmatch(r"(\d{4})-?[Qq]([1-4])", text):
-            month = np.datetime64(quarter[1], "M") + 3 * int(quarter[2])
-            return month - 3, month
+            month = np.datetime64(quarter[1], "M") + np.timedelta64(3 * int(quarter[2]), "M")
+            return month - np.timedelta64(3, "M"), month
         if times.dtype.kind == "M" and re.fullmatch(r"\d{4}(-\d\d){0,2}", text):
-            return np.datetime64(text), np.datetime64(text) + 1
+            first = np.datetime64(text)
+            return first, first + np.ones((), first.dtype.str.replace("M", "m", 1))
         moment = parse_times([text])[0]
         if moment.dtype.kind == times.dtype.kind:
             return moment, moment + 1

@@ -160,7 +160,7 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         pilot, theta = theta, np.where(found.summit.reading.finite[:, None], errors.theta, theta)
         stayed = np.all(np.abs(theta - pilot) <= np.minimum(2 * errors.bse, 0.1 * np.abs(pilot)))
         now = sampler if stayed else GuidedSampler(model, batch.data, batch.each(theta))
-        outdated = batch.total(sampler.outdated(now)) > 0
+        outdated = here.total(sampler.outdated(now)) > 0
         _add_survey_caveats(found, batch, now, outdated & errors.converged)
         if settings.draws is None:  # A maximum that the most draws cannot place may be an artefact of the draws.
             noisy = errors.converged & (errors.shortfall(max(10 * settings.mc_tol, 0.2)) > 1)
@@ -191,7 +191,7 @@ def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings
         if not again.any() or stage == MAX_ROUNDS - 1:
             break
         rows, problems = again[batch.owner], np.flatnonzero(again)
-        reuse = again.all() and not (troubled.any() or boost.any() or misled.any())
+        reuse = again.all() and not (here.total(boost + troubled).any() or misled.any())
         draws, boost = wanted[rows], (boost + troubled)[rows]
         batch, space, theta, pending = (
             batch.only(problems),
