@@ -18,7 +18,8 @@ from sam_jax.inference.covariance import Uncertainty
 from sam_jax.inference.newton import Status
 from sam_jax.inference.optax_loop import choose_optimiser
 from sam_jax.inference.result import FitResult
-from sam_jax.inference.solve import Settings, Solution, solve_euler, solve_guided
+from sam_jax.inference.solve import Settings, Solution, solve_euler
+from sam_jax.inference.solve_guided import solve_guided
 from sam_jax.inference.solve_theorem1 import solve_theorem1
 from sam_jax.inference.space import Space
 from sam_jax.inference.start import find_start, improve_start

@@ -19,7 +19,8 @@ from sam_jax.inference.covariance import Uncertainty
 from sam_jax.inference.fitted import Fitted, check_level
 from sam_jax.inference.newton import Status
 from sam_jax.inference.roots import RootSearch
-from sam_jax.inference.solve import Settings, solve_euler, solve_guided
+from sam_jax.inference.solve import Settings, solve_euler
+from sam_jax.inference.solve_guided import solve_guided
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress
 from sam_jax.report.tables import Shown, Table, number

@@ -1,4 +1,4 @@
-"""The rounds of a fit: fix Ξ, maximise, check at the maximum, and draw again if the check fails."""
+"""One round of a fit: fix Ξ, maximise, and read everything at the maximum."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -14,17 +14,14 @@ from sam_jax.estimators.devices import Team
 from sam_jax.estimators.euler import EulerSampler
 from sam_jax.estimators.guided.sampler import GuidedSampler
 from sam_jax.estimators.lanes import Sampler, TransitionError
-from sam_jax.inference.allocation import more_draws, planned_draws, work_limit
 from sam_jax.inference.batch import Batch
-from sam_jax.inference.covariance import LAST_STEP, Uncertainty
+from sam_jax.inference.covariance import LAST_STEP
 from sam_jax.inference.newton import Optimiser, Status, Stopping, Summit, newton
 from sam_jax.inference.objective import Objective, Reading, Record
 from sam_jax.inference.space import Space
 from sam_jax.models.base import Model
 from sam_jax.models.checks import check_coefficients
 from sam_jax.report.progress import Progress
-
-MAX_ROUNDS = 6
 
 
 class Settings(NamedTuple):
@@ -137,85 +134,11 @@ def solve_euler(model: Model, batch: Batch, theta: Host, space: Space, settings:
         theta, np.ones(len(batch), bool)
     )
     for k in np.flatnonzero(solution.summit.status == Status.UNDEFINED).tolist():
-        solution.error[k] = _explain(model, batch, k, theta[k], None)
+        solution.error[k] = explain(model, batch, k, theta[k], None)
     return solution
 
 
-def solve_guided(model: Model, batch: Batch, theta: Host, space: Space, settings: Settings) -> Solution:
-    """Maximise the guided likelihood from `theta`, with enough draws to meet the tolerance."""
-    best, pending = Solution.blank(theta), np.arange(len(batch))
-    sampler = GuidedSampler(model, batch.data, batch.each(theta))
-    draws, boost = np.zeros((2, len(batch.owner)), int)
-    for stage in range(MAX_ROUNDS):
-        active = batch.total(~sampler.defined | sampler.hopeless) == 0
-        if stage == 0:
-            for k in np.flatnonzero(~active).tolist():
-                best.error[k] = _explain(model, batch, k, theta[k], sampler)
-        limit = work_limit(batch, settings.mc_tol)
-        counts = settings.draws or planned_draws(batch, draws, sampler.roughness, sampler.points, limit, settings.team)
-        draws = counts * active[batch.owner]
-        here = Round(model, batch, space, sampler, draws, settings, stage)
-        found = here.climb(theta, active)
-        errors = Uncertainty(found.summit, space)
-        pilot, theta = theta, np.where(found.summit.reading.finite[:, None], errors.theta, theta)
-        stayed = np.all(np.abs(theta - pilot) <= np.minimum(2 * errors.bse, 0.1 * np.abs(pilot)))
-        now = sampler if stayed else GuidedSampler(model, batch.data, batch.each(theta))
-        outdated = here.total(sampler.outdated(now)) > 0
-        _add_survey_caveats(found, batch, now, outdated & errors.converged)
-        if settings.draws is None:  # A maximum that the most draws cannot place may be an artefact of the draws.
-            noisy = errors.converged & (errors.shortfall(max(10 * settings.mc_tol, 0.2)) > 1)
-            found.summit.status[noisy] = Status.NOISY
-        # A later round that fails outright does not replace an earlier one that did not.
-        keep = active & (found.summit.reading.finite | ~best.summit.reading.finite[pending])
-        found.summit.steps += best.summit.steps[pending]
-        best.put(pending[keep], found, keep)
-
-        wanted, reading = draws, found.summit.reading
-        # On a flat ridge, noise alone can carry the maximum far off. The pilot is then the better start.
-        gain = reading.value - here.objective.first_value
-        misled = (settings.draws is None) & (errors.shortfall(0.1) > 1) & (gain * gain < 4 * reading.variance)
-        theta = np.where(misled[:, None], pilot, theta)
-        strayed = misled & outdated  # What went wrong out there says nothing about the pilot.
-        troubled = here.objective.quality.often_negative() & ~strayed[batch.owner]
-        points = np.where(misled[batch.owner], sampler.points, now.points)
-        if settings.draws is None:
-            shortfall = np.fmax(errors.shortfall(settings.mc_tol), reading.variance / settings.llf_tol**2)
-            # Far from any maximum, errors in standard errors mean little. Noise may be what stopped it.
-            shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, 4.0))
-            limit = limit / np.where(errors.converged, 1, 10)
-            wanted = more_draws(batch, here.objective, reading, draws, points, shortfall, limit, settings.team)
-        lost = ~errors.converged & found.summit.reading.finite
-        spent = here.total(draws * points) > 0.95 * limit
-        again = outdated | (~spent & (here.total((wanted > draws) | troubled) > 0))
-        again &= active & ~(lost & (stage >= 2)) & ~(spent & ~strayed & (found.summit.status == Status.NOISY))
-        if not again.any() or stage == MAX_ROUNDS - 1:
-            break
-        rows, problems = again[batch.owner], np.flatnonzero(again)
-        reuse = again.all() and not (here.total(boost + troubled).any() or misled.any())
-        draws, boost = wanted[rows], (boost + troubled)[rows]
-        batch, space, theta, pending = (
-            batch.only(problems),
-            space.only(problems),
-            theta[again],
-            pending[again],
-        )
-        sampler = now if reuse else GuidedSampler(model, batch.data, batch.each(theta), boost)
-    return best
-
-
-def _add_survey_caveats(found: Solution, batch: Batch, survey: GuidedSampler, unsettled: Host) -> None:
-    with np.errstate(invalid="ignore"):
-        suspect = batch.total(survey.touch + survey.cornered + survey.astray + survey.quadrature_error) > 1e-3
-    for k in np.flatnonzero(suspect).tolist():
-        found.caveats[k] += caveats.survey_caveats(survey, batch.rows(k), batch.members[k].transition_name)
-    for k in np.flatnonzero(unsettled).tolist():
-        found.caveats[k].append(
-            "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "
-            "Fit again with start=result.params."
-        )
-
-
-def _explain(model: Model, batch: Batch, k: int, theta: Host, sampler: GuidedSampler | None) -> ModelError:
+def explain(model: Model, batch: Batch, k: int, theta: Host, sampler: GuidedSampler | None) -> ModelError:
     """Why problem k cannot be evaluated at its start."""
     member = batch.members[k]
     try:

@@ -13,7 +13,8 @@ from sam_jax.estimators.poisson import PoissonSampler
 from sam_jax.inference.batch import Batch
 from sam_jax.inference.covariance import Uncertainty
 from sam_jax.inference.newton import Stopping, newton
-from sam_jax.inference.solve import Round, Settings, Solution, solve_guided
+from sam_jax.inference.solve import Round, Settings, Solution
+from sam_jax.inference.solve_guided import solve_guided
 from sam_jax.inference.space import Space
 from sam_jax.models.base import ScalarModel
 
