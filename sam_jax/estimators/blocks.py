@@ -1,5 +1,6 @@
 """Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -136,7 +137,7 @@ class Evaluator:
         self.model, self.owner, self.draws, self.team = model, owner, draws, team
         self._data, self._sampler, self._key = data, sampler, list(key)
         self._kept: dict[int, list[_Block]] = {}
-        self._room = KEEP_BYTES
+        self._room, self._lock = KEEP_BYTES, threading.Lock()
 
         rows = np.flatnonzero((draws > 0) & team.owns(np.arange(len(draws))))
         cost = draws * (sampler.points * (model.dim or 1) + 2)
@@ -199,6 +200,7 @@ class Evaluator:
                 owners = self.owner[padded(own, start, size)]
                 placed = self.team.place(jax.tree.unflatten(structure, parts))
                 blocks.append(_Block(positions[start : start + size], owners, *placed))
-        if used <= self._room:
-            self._kept[index], self._room = blocks, self._room - used
+        with self._lock:
+            if used <= self._room:
+                self._kept[index], self._room = blocks, self._room - used
         return blocks
