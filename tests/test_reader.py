@@ -169,6 +169,13 @@ def test_damage_is_reported_with_its_line(content, message):
         read(content)
 
 
+@pytest.mark.parametrize(("until", "count"), [("1994-01-03 12:00", 2), ("1994-01-03", 3), ("1994Q1", 4), (1994, 5)])
+def test_a_last_time_counts_to_its_end(until, count):
+    times = ["1994-01-03 06:00", "1994-01-03 12:00", "1994-01-03 23:00", "1994-03-31 23:00", "1994-12-31 23:00"]
+    rows = "".join(f"{time},1.5\n" for time in [*times, "1995-01-01 00:00"])
+    assert len(read("time,v\n" + rows, until=until).values) == count
+
+
 def test_options():
     series = read(table(), since="1994-01-04", until="1994-01", scale=2, time_unit="day")
     np.testing.assert_array_equal(series.values, [1996.5, np.nan])

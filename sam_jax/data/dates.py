@@ -156,7 +156,7 @@ def _with_century(year: Host) -> Host:
 def _days(year: Host, month: Host, day: Host) -> Host:
     """The dates, with NaT where there is no such day."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
     return np.where(real, days, np.datetime64("NaT", "D"))
 

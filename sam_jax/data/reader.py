@@ -152,10 +152,11 @@ def _period(given: Any, times: Host) -> tuple[Any, Any]:
             return month - np.timedelta64(3, "M"), month
         if times.dtype.kind == "M" and re.fullmatch(r"\d{4}(-\d\d){0,2}", text):
             first = np.datetime64(text)
-            return first, first + np.ones((), first.dtype.str.replace("M", "m", 1))
-        moment = parse_times([text])[0]
-        if moment.dtype.kind == times.dtype.kind:
-            return moment, moment + 1
+        else:
+            first = parse_times([text])[0]
+        if first.dtype.kind == times.dtype.kind:
+            resolution: Any = np.datetime_data(first.dtype)
+            return first, first + np.timedelta64(1, resolution)
     except ValueError:
         pass
     raise DataError(f"The limit {text!r} is not a time like those of the file. Write it as {time_text(times[0])} is.")
