@@ -44,10 +44,11 @@ def test_fit_prints_results_and_says_what_it_read(run, tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_formulas_standard_input_and_json(run, monkeypatch):
+@pytest.mark.parametrize("space", [["0,inf"], ["0", "inf"]])
+def test_formulas_standard_input_and_json(run, monkeypatch, space):
     with open(US, "rb") as file:
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(file.read())))
-    formulas = ("--drift", "delta*v*(1 - v/c)", "--diffusion", "sigma*v", "--state-space", "0", "inf")
+    formulas = ("--drift", "delta*v*(1 - v/c)", "--diffusion", "sigma*v", "--state-space", *space)
     status, out, _ = run("fit", "-", *formulas, "--json", "--start", "c=300", "delta=0.02", "--seed", 4)
     assert status == 0
     assert {"params", "bse", "mc_se", "llf", "nobs", "converged", "warnings"} <= json.loads(out).keys()

@@ -84,7 +84,7 @@ def forecast(
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
     start = np.broadcast_to(observed.values[own][-1], (paths, *observed.values.shape[1:]))
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
-    exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start, horizons[-1])
+    exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start[0], paths * horizons[-1])
     values = run_paths(fitted.model, theta, start, steps[:, None], key, exact=exact)
     past = (observed.times[own], observed.values[own])
     fan = np.quantile(values, levels, axis=1)

@@ -1,6 +1,5 @@
 """`simulate`: paths from the best sampler that a model has."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from sam_jax._compile import kernel
 from sam_jax.data.clock import read_clock
 from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.estimators.lanes import device_factor, in_blocks, lane_params, padded
+from sam_jax.estimators.lanes import device_factor, lane_params, padded
 from sam_jax.estimators.methods import check_count, key_words
 from sam_jax.models.base import Model, ScalarModel, require_model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
@@ -73,11 +72,11 @@ def is_exact(model: Model) -> bool:
     return bounded or closed_form(model, dict.fromkeys(model.param_names, 1.0)) is not None
 
 
-def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, spans: Host) -> bool:
-    """Whether exact paths from these states over these times take seconds. Weak noise makes them slow."""
+def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, total: float) -> bool:
+    """Whether exact paths from the state v0, of this `total` length, take seconds. Weak noise makes them slow."""
     if closed_form(model, p) is not None or not is_exact(model):
         return is_exact(model)
-    return float(np.sum(in_blocks(functools.partial(pace, model, p), v0) * spans)) < _QUICK_PIECES
+    return float(pace(model, p, v0)) * total < _QUICK_PIECES
 
 
 def approximating(reason: str, exact: bool, tol: float) -> None:
