@@ -1,0 +1,37 @@
+"""A program written against a release keeps working. saved/surface.json was recorded at commit 20f49ba."""
+
+import json
+
+import pytest
+
+from tests.cases import ROOT
+from tests.surface import surface
+
+RELEASED = json.loads((ROOT / "tests" / "saved" / "surface.json").read_text())
+
+
+def accepts_every_call(now, released):
+    """Positions, names and defaults stay. A new argument has a default, and comes last or is keyword-only."""
+    positional = [entry for entry in released if not entry.startswith("KEYWORD_ONLY")]
+    added = set(now) - set(released)
+    return now[: len(positional)] == positional and set(released) <= set(now) and all("=" in new for new in added)
+
+
+def test_every_released_name_signature_and_flag_stays():
+    now = surface()
+    assert RELEASED.keys() - now.keys() == set()
+    assert [name for name, released in RELEASED.items() if not accepts_every_call(now[name], released)] == []
+
+
+@pytest.mark.parametrize(
+    ("now", "accepted"),
+    [
+        (["POSITIONAL a", "KEYWORD_ONLY c=0", "KEYWORD_ONLY b=1"], True),
+        (["POSITIONAL z=0", "POSITIONAL a", "KEYWORD_ONLY b=1"], False),
+        (["POSITIONAL a", "KEYWORD_ONLY b=2"], False),
+        (["POSITIONAL a", "KEYWORD_ONLY b=1", "KEYWORD_ONLY c"], False),
+        (["POSITIONAL a"], False),
+    ],
+)
+def test_the_check_tells_a_break_from_an_addition(now, accepted):
+    assert accepts_every_call(now, ["POSITIONAL a", "KEYWORD_ONLY b=1"]) == accepted
