@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import sam_jax as sam
-from sam_jax.estimators.density import Density
-from sam_jax.inference import comparison, diagnostics, forecasts, profiles, resampling
+from sam_jax.analysis import comparison, diagnostics, forecasts, profiles
+from sam_jax.analysis.bootstrap import Bootstrap
+from sam_jax.likelihoods.density import Density
 
 RETURNED = (
     Density,
@@ -21,7 +22,7 @@ RETURNED = (
     comparison.LRTest,
     comparison.Comparison,
     comparison.Ranked,
-    resampling.Bootstrap,
+    Bootstrap,
 )
 
 
@@ -51,7 +52,9 @@ def _entries(name: str, thing: Any) -> Iterator[str]:
         return
     plain = inspect.isclass(thing) and (issubclass(thing, Exception) or hasattr(thing, "_table"))
     yield f"## `{name}`\n\n" + ("" if plain else f"`{name}{_signature(thing)}`\n\n") + _markdown(thing)
-    for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+    for member, value in (
+        {k: v for base in thing.__mro__[::-1] for k, v in vars(base).items()}.items() if inspect.isclass(thing) else ()
+    ):
         if member.startswith("_") or not getattr(value, "__doc__", None):
             continue
         if isinstance(value, property):

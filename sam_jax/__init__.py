@@ -14,21 +14,21 @@ from sam_jax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sam_jax import datasets, models
-    from sam_jax.cache import enable_compilation_cache
+    from sam_jax.analysis.bootstrap import bootstrap
+    from sam_jax.analysis.comparison import compare, lr_test
+    from sam_jax.api import fit, fit_many
     from sam_jax.data.coerce import as_series
-    from sam_jax.data.reader import read_series
+    from sam_jax.data.files.reader import read_series
+    from sam_jax.data.observations import Transitions
     from sam_jax.data.series import Series
-    from sam_jax.data.transitions import Transitions
     from sam_jax.errors import ApproximationWarning, DataError, FitWarning, ModelError
-    from sam_jax.estimators.core import draw, likelihood, log_likelihood
-    from sam_jax.estimators.density import log_density
-    from sam_jax.inference.comparison import compare, lr_test
-    from sam_jax.inference.fitting import fit, fit_many
-    from sam_jax.inference.resampling import bootstrap
-    from sam_jax.inference.result import FitResult, load
+    from sam_jax.likelihoods.core import draw, likelihood, log_likelihood
+    from sam_jax.likelihoods.density import log_density
     from sam_jax.models.base import PhiBounds
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
+    from sam_jax.results.result import FitResult, load
+    from sam_jax.runtime.cache import enable_compilation_cache
     from sam_jax.simulation.bridges import bridge
     from sam_jax.simulation.paths import simulate
 
@@ -63,21 +63,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "cache": ("enable_compilation_cache",),
+    "analysis.bootstrap": ("bootstrap",),
+    "analysis.comparison": ("compare", "lr_test"),
+    "api": ("fit", "fit_many"),
     "data.coerce": ("as_series",),
-    "data.reader": ("read_series",),
+    "data.files.reader": ("read_series",),
+    "data.observations": ("Transitions",),
     "data.series": ("Series",),
-    "data.transitions": ("Transitions",),
     "errors": ("ApproximationWarning", "DataError", "FitWarning", "ModelError"),
-    "estimators.core": ("draw", "likelihood", "log_likelihood"),
-    "estimators.density": ("log_density",),
-    "inference.comparison": ("compare", "lr_test"),
-    "inference.fitting": ("fit", "fit_many"),
-    "inference.resampling": ("bootstrap",),
-    "inference.result": ("FitResult", "load"),
+    "likelihoods.core": ("draw", "likelihood", "log_likelihood"),
+    "likelihoods.density": ("log_density",),
     "models.base": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),
+    "results.result": ("FitResult", "load"),
+    "runtime.cache": ("enable_compilation_cache",),
     "simulation.bridges": ("bridge",),
     "simulation.paths": ("simulate",),
 }

@@ -39,3 +39,19 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return f"Unknown {what} {name!r}.{hint} The valid names are: {', '.join(names)}."
+
+
+class TransitionError(ModelError):
+    """One transition cannot be estimated. Callers that know its row or date `name` it."""
+
+    def __init__(self, row: int, message: str) -> None:
+        super().__init__(message.replace("{transition}", f"transition {row}"))
+        self.row, self._message = row, message
+
+    def name(self, transition: str) -> ModelError:
+        return ModelError(self._message.replace("{transition}", transition))
+
+
+def some(count: int, first: str) -> str:
+    """A number of transitions, by the name of the first."""
+    return first if count == 1 else f"{first} and {count - 1} more"

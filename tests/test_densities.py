@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import sam_jax as sam
-from sam_jax.estimators.guided.bessel import log_scaled_bessel
-from sam_jax.estimators.guided.product import draw_grouping, exp_minus_integral
+from sam_jax.engines.guided.bessel import log_scaled_bessel
+from sam_jax.engines.guided.product import draw_grouping, exp_minus_integral
 from tests import oracles
 from tests.cases import DENSITIES, PAPER
 from tests.typed import TYPED

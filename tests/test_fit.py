@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import sam_jax as sam
-from sam_jax.estimators import blocks
+from sam_jax.engines.montecarlo import blocks
 from tests.cases import FITS, PAPER_BOX, public, series
 from tests.oracles import assert_matches, ou, vector
 
@@ -37,7 +37,7 @@ def test_every_optimiser_reaches_the_maximum(optimizer):
 
 
 def test_an_optimiser_that_does_not_move_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("sam_jax.inference.optax_loop._MAX_STEPS", 5)
+    monkeypatch.setattr("sam_jax.optimize.optax_loop._MAX_STEPS", 5)
     with pytest.warns(sam.FitWarning) as caught:
         assert not sam.fit(MODEL, VALUES, dt=1.0, start=FAR, optimizer=optax.sgd(1e-9)).converged
     assert "did not converge" in str(caught[0].message)

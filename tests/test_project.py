@@ -23,9 +23,8 @@ from tests.cases import ROOT
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = (
-    "_version errors _arrays _compile data datasets models estimators simulation report inference cache commands cli"
-)
+LAYERS = """_version errors _types arguments runtime data datasets models optimize engines likelihoods report fitting
+simulation analysis results api cli"""
 
 
 def test_public_names():
@@ -40,7 +39,7 @@ def test_public_names():
 
 
 def test_imports_run_one_way():
-    layers, at_the_top = LAYERS.split(), {}
+    layers, sources = LAYERS.split(), {}
     for name in MODULES:
         tree = ast.parse(Path(importlib.import_module(name).__file__).read_text())
         for node in ast.walk(tree):
@@ -48,9 +47,8 @@ def test_imports_run_one_way():
                 for alias in node.names:
                     source = full if (full := f"{node.module}.{alias.name}") in MODULES else node.module
                     assert layers.index(source.split(".")[1]) <= layers.index(name.split(".")[1]), (name, source)
-                    if node in tree.body:
-                        at_the_top.setdefault(name, set()).add(source)
-    TopologicalSorter(at_the_top).prepare()  # Raises on a cycle.
+                    sources.setdefault(name, set()).add(source)
+    TopologicalSorter(sources).prepare()  # Raises on a cycle.
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")

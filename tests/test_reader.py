@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sam_jax as sam
-from sam_jax.data import files
+from sam_jax.data.files import access as files
 from tests.cases import public
 
 DATES = [datetime.date(1994, 1, 3), datetime.date(1994, 1, 4), datetime.date(1994, 1, 13), datetime.date(1994, 2, 1)]

@@ -39,7 +39,7 @@ if __name__ == "__main__":
         )
     devices = jax.devices()
     if sys.argv[2:] == ["1", "die"]:
-        from sam_jax.estimators.devices import Team
+        from sam_jax.runtime.devices import Team
 
         gather, exchanges = Team.gather, itertools.count()
         Team.gather = lambda team, array: gather(team, array) if next(exchanges) < 8 else os._exit(9)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.errors import DataError, unknown
 
 _YEAR = 365.25 * 86400

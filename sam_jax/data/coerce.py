@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.data.series import Series
 from sam_jax.errors import DataError, unknown
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.errors import DataError
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]

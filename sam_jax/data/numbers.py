@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.errors import DataError
 
 MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan", "null"])

@@ -2,16 +2,40 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Array, Host
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series, to_numbers, to_times
 from sam_jax.data.series import Series
-from sam_jax.data.transitions import Transitions
 from sam_jax.errors import DataError
+
+
+class Transitions(NamedTuple):
+    """Moves from `v` to `w` over a time `dt`, one row each. A pytree.
+
+    `v` and `w` have shape (transitions,), or (transitions, dim) in several dimensions.
+
+    >>> sam.Transitions.from_series([1.0, 2.0, float("nan"), 4.0], dt=0.5).dt
+    array([0.5, 1. ])
+    """
+
+    v: Array
+    w: Array
+    dt: Array
+
+    @classmethod
+    def from_series(cls, values: Any, *, times: Any = None, dt: Any = None) -> "Transitions":
+        """The transitions of anything that `fit` takes. A 2-D array is read as (observations, dim)."""
+        shape: tuple[int, ...] = getattr(values, "shape", ())
+        wide = len(shape) == 2 and not hasattr(values, "columns")
+        return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).transitions
+
+    def take(self, rows: Array) -> "Transitions":
+        """The transitions at these rows."""
+        return Transitions(self.v[rows], self.w[rows], self.dt[rows])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
 
 

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params
-from sam_jax.data.transitions import Transitions
+from sam_jax._types import Array, Params
+from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
+from sam_jax.models.lamperti import Transform
 from sam_jax.models.quadrature import NODES, Interval, integrate
-from sam_jax.models.transforms import Transform
 
 REAL: Interval = (-math.inf, math.inf)
 POSITIVE: Interval = (0.0, math.inf)
@@ -185,3 +185,8 @@ def require_scalar(model: Model, what: str) -> ScalarModel:
     if not isinstance(model, ScalarModel):
         raise ModelError(f"{what} is defined for scalar models only, and this one is a {model.name}.")
     return model
+
+
+def lane_params(model: Model, theta: Array) -> Params:
+    """The dict of parameters of an array with one row a parameter."""
+    return dict(zip(model.param_names, theta, strict=True))

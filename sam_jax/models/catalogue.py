@@ -8,15 +8,15 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._arrays import Array, Params
-from sam_jax.data.transitions import Transitions
+from sam_jax._types import Array, Params
+from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models import transforms
+from sam_jax.models import lamperti
 from sam_jax.models.base import POSITIVE, REAL, UNIT, PhiBounds, ScalarModel
+from sam_jax.models.lamperti import Shape
 from sam_jax.models.quadrature import NODES, Interval
 from sam_jax.models.regression import best_power, power_shape, regress
 from sam_jax.models.special import exprel
-from sam_jax.models.transforms import Shape
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
 _WALLED = (
@@ -90,7 +90,7 @@ class Logistic(_Scaled):
 
     equation = "dV = delta V (1 - V/c) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, transforms.PROPORTIONAL
+    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_growth_terms, "below")
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -113,7 +113,7 @@ class ThetaLogistic(_Scaled):
 
     equation = "dV = delta V (1 - (V/c)^gamma) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
-    state_space, transform = POSITIVE, transforms.PROPORTIONAL
+    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_growth_terms, "below")
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -133,7 +133,7 @@ class Gompertz(_Scaled):
 
     equation = "dV = delta V log(c/V) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, transforms.PROPORTIONAL
+    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     broken_condition = _UNBOUNDED
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -155,7 +155,7 @@ class LinearMultiplicative(ScalarModel):
 
     equation = "dV = (theta1 + theta2 V) dt + (theta3 + theta4 V) dB"
     param_bounds = _space(theta1=REAL, theta2=REAL, theta3=REAL, theta4=POSITIVE)
-    transform = transforms.Affine()
+    transform = lamperti.Affine()
     phi_bounds = _exponential_bounds(_linear_terms, "above")
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -183,7 +183,7 @@ class IGBM(_Reverting):
     """Inhomogeneous geometric Brownian motion: the Brennan-Schwartz or GARCH diffusion."""
 
     equation = "dV = kappa (mu - V) dt + sigma V dB"
-    state_space, transform = POSITIVE, transforms.PROPORTIONAL
+    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_igbm_terms, "above")
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
@@ -195,7 +195,7 @@ class Sine(ScalarModel):
 
     equation = "dV = sin(V - mu) dt + dB"
     param_bounds = _space(mu=REAL)
-    transform = transforms.CONSTANT
+    transform = lamperti.CONSTANT
     phi_bounds = _constant_bounds(lambda p: (-0.5, 0.625))
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -211,7 +211,7 @@ class Sine(ScalarModel):
         return jnp.cos(v - p["mu"]) - jnp.cos(w - p["mu"])
 
     def guess(self, data: Transitions) -> dict[str, float]:
-        (cosine, sine), _ = regress(data, transforms.CONSTANT, lambda v: (np.sin(v), -np.cos(v)))
+        (cosine, sine), _ = regress(data, lamperti.CONSTANT, lambda v: (np.sin(v), -np.cos(v)))
         return {"mu": math.atan2(sine, cosine) % math.tau}
 
 
@@ -220,7 +220,7 @@ class Hyperbolic(_Scaled):
 
     equation = "dV = -kappa V / sqrt(1 + V^2) dt + sigma dB"
     param_bounds = _space(kappa=POSITIVE, sigma=POSITIVE)
-    transform = transforms.CONSTANT
+    transform = lamperti.CONSTANT
     phi_bounds = _constant_bounds(lambda p: (-p["kappa"] / 2, (p["kappa"] / p["sigma"]) ** 2 / 2))
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -239,7 +239,7 @@ class BrownianMotion(_Scaled):
 
     equation = "dV = mu dt + sigma dB"
     param_bounds = _space(mu=REAL, sigma=POSITIVE)
-    transform = transforms.CONSTANT
+    transform = lamperti.CONSTANT
     phi_bounds = _constant_bounds(lambda p: ((p["mu"] / p["sigma"]) ** 2 / 2,) * 2)
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -254,7 +254,7 @@ class GeometricBrownianMotion(BrownianMotion):
     """The Black-Scholes model."""
 
     equation = "dV = mu V dt + sigma V dB"
-    state_space, transform = POSITIVE, transforms.PROPORTIONAL
+    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     phi_bounds = _constant_bounds(lambda p: ((p["mu"] / p["sigma"] - p["sigma"] / 2) ** 2 / 2,) * 2)
 
 
@@ -263,7 +263,7 @@ class OrnsteinUhlenbeck(_Reverting):
 
     equation = "dV = kappa (mu - V) dt + sigma dB"
     param_bounds = _space(kappa=POSITIVE, mu=REAL, sigma=POSITIVE)
-    transform = transforms.CONSTANT
+    transform = lamperti.CONSTANT
     broken_condition = _UNBOUNDED
 
 
@@ -274,7 +274,7 @@ class CIR(_Reverting):
     """The Cox-Ingersoll-Ross model. If 2κμ < σ², the process reaches zero and is reflected."""
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V) dB"
-    state_space, transform = POSITIVE, transforms.SQUARE_ROOT
+    state_space, transform = POSITIVE, lamperti.SQUARE_ROOT
     broken_condition = _WALLED
 
 
@@ -283,7 +283,7 @@ class CKLS(ScalarModel):
 
     equation = "dV = kappa (mu - V) dt + sigma V^gamma dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
-    state_space, transform = POSITIVE, transforms.Power()
+    state_space, transform = POSITIVE, lamperti.Power()
     broken_condition = _WALLED
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -312,7 +312,7 @@ class ThreeHalves(_Scaled):
 
     equation = "dV = kappa V (mu - V) dt + sigma V^1.5 dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, transforms.THREE_HALVES
+    state_space, transform = POSITIVE, lamperti.THREE_HALVES
     broken_condition = _WALLED
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -328,7 +328,7 @@ class DoubleWell(_Scaled):
 
     equation = "dV = (a (V - mu) - b (V - mu)^3) dt + sigma dB"
     param_bounds = _space(a=REAL, b=POSITIVE, mu=REAL, sigma=POSITIVE)
-    transform = transforms.CONSTANT
+    transform = lamperti.CONSTANT
     broken_condition = _UNBOUNDED
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -345,7 +345,7 @@ class Jacobi(_Reverting):
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V (1 - V)) dB"
     param_bounds = _space(kappa=POSITIVE, mu=UNIT, sigma=POSITIVE)
-    state_space, transform = UNIT, transforms.ARCSINE
+    state_space, transform = UNIT, lamperti.ARCSINE
     broken_condition = _WALLED
 
 
@@ -362,7 +362,7 @@ class Student(_Reverting):
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(1 + V^2) dB"
     param_bounds = _space(kappa=POSITIVE, mu=REAL, sigma=POSITIVE)
-    transform = transforms.ARCSINH
+    transform = lamperti.ARCSINH
     phi_bounds = _constant_bounds(_student_limits)
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._arrays import Array, Host, Params
-from sam_jax._compile import kernel
+from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.runtime.compile import kernel
 
 _GRID = 1000
 

@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
-from sam_jax._arrays import Array, Params, in_float64
+from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import REAL, PhiBounds, ScalarModel
 from sam_jax.models.formula import Function, parse
 from sam_jax.models.numerical import Supplied
 from sam_jax.models.recognition import recognise
 from sam_jax.models.tracing import Traced, checked_interval, checked_space
+from sam_jax.runtime.precision import in_float64
 
 
 class Diffusion(ScalarModel):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params
+from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError, unknown
 
 MAX_LENGTH = 1000

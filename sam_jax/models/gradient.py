@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params, in_float64
+from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.tracing import Traced, checked_space
+from sam_jax.runtime.precision import in_float64
 
 
 class GradientDiffusion(Model):

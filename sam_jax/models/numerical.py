@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params
+from sam_jax._types import Array, Params
+from sam_jax.models.lamperti import Noise, end_of
 from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_line
-from sam_jax.models.transforms import Noise, end_of
 
 _REACH = 24.0
 """How far out the distance to an end is integrated, in the logarithm of the distance left."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._arrays import Array, Host
+from sam_jax._types import Array, Host
 
 Interval: TypeAlias = tuple[float, float]
 

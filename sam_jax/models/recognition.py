@@ -6,19 +6,19 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from sam_jax._arrays import Array, Host, Params
-from sam_jax.models import transforms
+from sam_jax._types import Array, Host, Params
+from sam_jax.models import lamperti
+from sam_jax.models.lamperti import Transform
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import Interval, from_line
-from sam_jax.models.transforms import Transform
 
 _SHAPES = (
-    transforms.CONSTANT,
-    transforms.PROPORTIONAL,
-    transforms.SQUARE_ROOT,
-    transforms.THREE_HALVES,
-    transforms.ARCSINE,
-    transforms.ARCSINH,
+    lamperti.CONSTANT,
+    lamperti.PROPORTIONAL,
+    lamperti.SQUARE_ROOT,
+    lamperti.THREE_HALVES,
+    lamperti.ARCSINE,
+    lamperti.ARCSINH,
 )
 _TOLERANCE = 1e-11
 
@@ -58,8 +58,8 @@ def _form(sigma: Host, v: Host, space: Interval) -> Transform:
             if np.all(np.abs(scale / scale[:, [len(v) // 2]] - 1) < _TOLERANCE):
                 return shape
     if space == (0.0, math.inf) and _is_straight(np.log(v), np.log(np.abs(sigma)), 1.0):
-        return transforms.Power()
-    return transforms.Affine() if _is_straight(v, sigma, 0.0) else Numerical()
+        return lamperti.Power()
+    return lamperti.Affine() if _is_straight(v, sigma, 0.0) else Numerical()
 
 
 def _is_straight(x: Host, y: Host, slack: float) -> bool:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sam_jax._arrays import Host
-from sam_jax.data.transitions import Transitions
-from sam_jax.models.transforms import Shape
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.models.lamperti import Shape
 
 Basis = Callable[[Host], Sequence[Host]]
 

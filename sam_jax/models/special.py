@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array
+from sam_jax._types import Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

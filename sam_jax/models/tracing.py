@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._arrays import Array, Params
+from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.quadrature import Interval
 

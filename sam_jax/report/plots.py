@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._arrays import Host
+from sam_jax._types import Host
 from sam_jax.report.tables import printable
 
 _INK, _FILL, _ALERT = "#1f3a5f", "#6fa8dc", "#c0392b"

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._arrays import Array, Host, Params, in_float64
-from sam_jax._compile import kernel
+from sam_jax._types import Array, Host, Params
+from sam_jax.arguments import check_count, key_words
 from sam_jax.errors import DataError, ModelError
-from sam_jax.estimators.lanes import padded
-from sam_jax.estimators.methods import check_count, key_words
 from sam_jax.models.base import Model, ScalarModel, require_model
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import padded
+from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges

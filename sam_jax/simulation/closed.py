@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._arrays import Array, Host, Params
+from sam_jax._types import Array, Host, Params
+from sam_jax.engines.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
-from sam_jax.estimators.guided.bessel import draw_bridge
 from sam_jax.models import catalogue
 from sam_jax.models.base import Model
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params
-from sam_jax._compile import kernel
-from sam_jax.estimators.theorem1 import advance, chi, minimum, times_of_minimum
+from sam_jax._types import Array, Params
+from sam_jax.engines.theorem1.estimator import advance, chi, minimum, times_of_minimum
 from sam_jax.models.base import ScalarModel
+from sam_jax.runtime.compile import kernel
 
 MAX_ATTEMPTS = 10_000_000
 _SLACK = 1e-7

@@ -8,11 +8,11 @@ import functools
 
 import numpy as np
 
-from sam_jax._arrays import Array, Host, Params
-from sam_jax._compile import kernel
+from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
-from sam_jax.estimators.lanes import in_blocks
 from sam_jax.models.base import ScalarModel
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import in_blocks
 
 _PER_SD = 3
 """Lattice points in one standard deviation of a step."""

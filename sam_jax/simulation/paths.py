@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._arrays import Array, Host, in_float64
-from sam_jax._compile import kernel
+from sam_jax._types import Array, Host
+from sam_jax.arguments import check_count, key_words
 from sam_jax.data.clock import read_clock
 from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.estimators.lanes import device_factor, lane_params, padded
-from sam_jax.estimators.methods import check_count, key_words
-from sam_jax.models.base import Model, ScalarModel, require_model
+from sam_jax.models.base import Model, ScalarModel, lane_params, require_model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import device_factor, padded
+from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import exact_step, pace
 from sam_jax.simulation.scheme import scheme_step

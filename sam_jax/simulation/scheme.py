@@ -7,7 +7,7 @@ for the drift's Lipschitz constant times the step to stay under √tol, so error
 import jax
 import jax.numpy as jnp
 
-from sam_jax._arrays import Array, Params
+from sam_jax._types import Array, Params
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.gradient import GradientDiffusion
 

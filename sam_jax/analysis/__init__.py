@@ -1,0 +1,1 @@
+"""What follows a fit: profiles, comparisons, the bootstrap, residuals and forecasts."""

@@ -1,0 +1,97 @@
+"""The parametric bootstrap."""
+
+import dataclasses
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.arguments import check_count, check_level, key_words
+from sam_jax.errors import ModelError, warn
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.job import Job
+from sam_jax.report.tables import Shown, Table, number
+from sam_jax.runtime.precision import in_float64
+from sam_jax.simulation.paths import TOLERANCE, approximating, is_exact, run_paths
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Shown):
+    """Estimates from series that were simulated at the fitted parameters.
+
+    Attributes:
+        params: the original estimate.
+        estimates: for each parameter, its estimates in the replicates that converged.
+        failed: how many replicates did not converge.
+    """
+
+    params: dict[str, float]
+    estimates: dict[str, Host]
+    failed: int
+
+    @property
+    def bias(self) -> dict[str, float]:
+        """The mean estimate minus the parameter that the series were simulated at."""
+        return {name: float(found.mean() - self.params[name]) for name, found in self.estimates.items()}
+
+    @property
+    def bse(self) -> dict[str, float]:
+        """The standard deviation of the estimates."""
+        return {name: float(found.std(ddof=1)) for name, found in self.estimates.items()}
+
+    @property
+    def bias_se(self) -> dict[str, float]:
+        """The standard error of `bias`, from the finite number of replicates."""
+        return {name: spread / len(self.estimates[name]) ** 0.5 for name, spread in self.bse.items()}
+
+    def quantiles(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """The central range of the estimates. It is off centre by the bias, so it is no confidence interval."""
+        tail = (1 - check_level(level)) / 2
+        return {n: (float(np.quantile(e, tail)), float(np.quantile(e, 1 - tail))) for n, e in self.estimates.items()}
+
+    def _table(self) -> Table:
+        bias, error, bse = self.bias, self.bias_se, self.bse
+        rows = [
+            [name, number(value), f"{bias[name]:.3g}", f"{error[name]:.2g}", f"{bse[name]:.3g}"]
+            for name, value in self.params.items()
+        ]
+        used = len(next(iter(self.estimates.values())))
+        facts = [("Replicates", f"{used:,} converged, {self.failed:,} left out")]
+        return Table("Parametric bootstrap", facts, ["", "estimate", "bias", "error of bias", "std error"], rows)
+
+
+@in_float64
+def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progress: bool | None = None) -> Bootstrap:
+    """Simulate the fitted model at the data's own times and first values, and fit every replicate.
+
+    It shows the bias of the estimate: in a short series, mean reversion is badly overestimated.
+
+    >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
+    >>> sam.bootstrap(result, 100).bias["sigma"] < 0
+    True
+    """
+    fitted, count, key = result._fitted(), check_count(replicates, "replicates"), key_words(seed)
+    model, observed = fitted.model, fitted.observed
+    if not is_exact(model):
+        approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
+    values, theta = np.repeat(observed.values[:, None], count, axis=1), np.tile(fitted.theta, (count, 1))
+    firsts = np.flatnonzero(observed.steps == 0)
+    for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
+        steps = observed.steps[first + 1 : end, None]
+        values[first + 1 : end] = run_paths(model, theta, values[first], steps, [*key, int(first)])
+
+    # Theorem 1's box was chosen for the real data. The guided estimator has the same maximum and needs none.
+    method, bounds = ("guided", {}) if result.method == "sam" else (result.method, result.bounds)
+    job = Job(model, result.params, bounds, result.fixed, method, None, result.mc_tol, None, seed, None)
+    fits = job.run_all(
+        [(dataclasses.replace(observed, values=values[:, k]), None, None) for k in range(count)], progress
+    )
+    good = [fit for fit in fits if fit.converged]
+    if len(good) < 2:
+        raise ModelError(f"Only {len(good)} of {count} replicates converged. Use more, or a better identified model.")
+    if len(good) < 0.98 * count:
+        warn(
+            f"{count - len(good)} of {count} replicates did not converge and are left out, which distorts the bias. "
+            "They mostly show no mean reversion: treat the fit as weakly identified, and use profile intervals."
+        )
+    estimates = {name: np.array([fit.params[name] for fit in good]) for name in result.params}
+    return Bootstrap(dict(result.params), estimates, count - len(good))

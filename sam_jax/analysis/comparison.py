@@ -1,0 +1,134 @@
+"""Comparing fits of the same data, with the Monte Carlo error of their differences."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax.errors import DataError, ModelError, warn
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.report.tables import Shown, Table
+
+
+class LRTest(NamedTuple):
+    """A likelihood-ratio test. `mc_se` is the Monte Carlo error of the statistic."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    mc_se: float
+
+
+def lr_test(restricted: Estimate, full: Estimate) -> LRTest:
+    """Test a model against a larger one that contains it, by the chi-squared law.
+
+    That law needs the restricted model to lie inside the other's parameter space, not on its edge.
+
+    >>> model, data = sam.models.Logistic(), sam.datasets.us_population()
+    >>> test = sam.lr_test(sam.fit(model, data, fixed={"c": 300.0}), sam.fit(model, data))
+    >>> test.df, round(test.pvalue, 1)
+    (1, 0.2)
+    """
+    from scipy.stats import chi2
+
+    _require_comparable([restricted, full])
+    df = full.df_model - restricted.df_model
+    if df < 1:
+        raise ModelError(
+            f"The restricted fit estimates {restricted.df_model} parameters and the full one {full.df_model}. "
+            "Pass the smaller model first, or use sam.compare for models that are not nested."
+        )
+    statistic, error = 2 * (full.llf - restricted.llf), _difference_error(restricted, full)
+    if statistic < -4 * error - 1e-3:
+        raise ModelError(
+            f"The restricted fit is better than the full one, by {-statistic / 2:.3g} in log-likelihood. Either the "
+            "models are not nested, or the full fit missed its maximum: start it from the restricted estimate."
+        )
+    return LRTest(statistic, df, float(chi2.sf(statistic, df)), error)
+
+
+class Ranked(NamedTuple):
+    """One fit in a comparison. `mc_se` is the Monte Carlo error of `delta_aic`."""
+
+    name: str
+    df_model: int
+    llf: float
+    aic: float
+    bic: float
+    delta_aic: float
+    mc_se: float
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
+    """Fits in order of AIC, the best first. `pandas.DataFrame(comparison.rows)` makes a table of it."""
+
+    rows: tuple[Ranked, ...]
+
+    def _table(self) -> Table:
+        cells = [
+            [
+                row.name + " (not converged)" * (not row.converged),
+                str(row.df_model),
+                *(f"{value:.2f}" for value in (row.llf, row.aic, row.bic, row.delta_aic)),
+                f"{row.mc_se:.1g}",
+            ]
+            for row in self.rows
+        ]
+        header = ["model", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best", "MC error"]
+        close = [row.name for row in self.rows[1:] if row.delta_aic < 3 * row.mc_se]
+        notes = [f"Monte Carlo error could put {name} first. Fit again with a smaller mc_tol." for name in close]
+        return Table("Comparison by AIC", [], header, cells, notes)
+
+
+def compare(results: Iterable[Estimate] | Mapping[str, Estimate]) -> Comparison:
+    """Rank fits of the same data by AIC. A dict gives them names.
+
+    >>> data = sam.datasets.us_population()
+    >>> fits = [sam.fit(model, data) for model in (sam.models.GeometricBrownianMotion(), sam.models.Logistic())]
+    >>> sam.compare(fits).rows[0].name
+    'Logistic'
+    """
+    fits = list(results.values() if isinstance(results, Mapping) else results)
+    _require_comparable(fits)
+    names = list(map(str, results)) if isinstance(results, Mapping) else [fit.model.name for fit in fits]
+    counts = Counter(names)
+    names = [f"{name} ({k + 1})" if counts[name] > 1 else name for k, name in enumerate(names)]
+    best = min(fits, key=lambda fit: fit.aic)
+    rows = (
+        Ranked(name, f.df_model, f.llf, f.aic, f.bic, f.aic - best.aic, _difference_error(f, best), f.converged)
+        for name, f in zip(names, fits, strict=True)
+    )
+    return Comparison(tuple(sorted(rows, key=lambda row: row.aic)))
+
+
+def _difference_error(first: Estimate, second: Estimate) -> float:
+    """Of twice the difference of two log-likelihoods.
+
+    Fits with one seed may share random numbers. That mostly makes their difference more precise,
+    so the error for independent draws is on the safe side.
+    """
+    return 0.0 if first is second else 2 * math.hypot(first.llf_mc_se, second.llf_mc_se)
+
+
+def _require_comparable(fits: Sequence[Estimate]) -> None:
+    if not fits or not all(isinstance(fit, Estimate) and fit.nobs for fit in fits):
+        raise ModelError("Pass results of sam.fit, each of a series that could be fitted.")
+    first = fits[0]._observed.transitions
+    for fit in fits[1:]:
+        for mine, theirs, what in zip(
+            first, fit._observed.transitions, ("values", "values", "time steps"), strict=True
+        ):
+            if mine.size != theirs.size or not np.allclose(mine.ravel(), theirs.ravel(), rtol=1e-9, atol=0):
+                raise DataError(
+                    f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
+                    "the same observations, in the same units."
+                )
+    if len({fit.method == "euler" for fit in fits}) > 1:
+        warn("Euler's approximate likelihood is being compared with an exact one. Use one method for all the fits.")
+    if not all(fit.converged for fit in fits):
+        warn("A fit did not converge, so its likelihood may be below its maximum. Read its warnings.")

@@ -1,0 +1,108 @@
+"""Tests of whether the residuals are independent standard normals."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.arguments import check_level
+from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError
+from sam_jax.report.tables import Shown, Table
+
+_FEWEST, _LISTED = 8, 5
+
+_ADVICE = {
+    "normality": "The residuals are not normal: look for jumps, outliers or rounded values.",
+    "autocorrelation": "The residuals are autocorrelated: look for a trend, a season or measurement error.",
+    "changing_variance": "Large residuals come in runs: the volatility changes in a way that the model lacks.",
+    "variance_by_level": "The size of the residuals depends on the level: try another diffusion, such as CKLS's.",
+}
+
+
+class Check(NamedTuple):
+    """One test on the residuals."""
+
+    statistic: float
+    pvalue: float
+
+
+class Surprise(NamedTuple):
+    """A transition with a large residual. `pvalue` allows for its being the worst of all."""
+
+    transition: int
+    where: str
+    residual: float
+    pvalue: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Shown):
+    """The tests by name, the worst transitions, and the residuals that they rest on."""
+
+    tests: dict[str, Check]
+    worst: tuple[Surprise, ...]
+    residuals: Host
+    level: float
+
+    @property
+    def rejected(self) -> tuple[str, ...]:
+        """The names of the tests that reject the model at `level`."""
+        return tuple(name for name, check in self.tests.items() if check.pvalue < self.level)
+
+    def _table(self) -> Table:
+        rows = [
+            [name, f"{check.statistic:.4g}", f"{check.pvalue:.2g}", "rejects" * (name in self.rejected)]
+            for name, check in self.tests.items()
+        ]
+        facts = [
+            ("Worst transitions" * (k == 0), f"{one.residual:+.2f}  {one.where}, p = {one.pvalue:.2g}")
+            for k, one in enumerate(self.worst)
+        ]
+        notes = [_ADVICE[name] for name in self.rejected] or [f"No test rejects the model at {self.level:g}."]
+        return Table("Checks on the residuals", facts, ["test", "statistic", "p-value", ""], rows, notes)
+
+
+def diagnose(scores: Host, observed: Observations, level: float) -> Diagnosis:
+    from scipy import stats
+
+    check_level(level)
+    count = len(scores)
+    if count < _FEWEST:
+        raise DataError(f"The tests need at least {_FEWEST} transitions, and there are {count}. Read residuals().")
+    # Normal scores of the ranks of |z| keep the variance tests at their level whatever the tails are.
+    size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
+    spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
+    finite, run = np.isfinite(scores), np.cumsum(observed.steps == 0)[observed.ends]
+    normality = stats.shapiro if count <= 5000 else stats.normaltest
+    tests = {
+        "normality": normality(scores[finite]),
+        "autocorrelation": _ljung_box(scores[finite], run[finite]),
+        "changing_variance": _ljung_box(spread, run),
+        "variance_by_level": stats.spearmanr(observed.transitions.v, size)
+        if np.ptp(observed.transitions.v)
+        else (0, 1),
+    }
+    worst = tuple(
+        Surprise(
+            int(k),
+            observed.where(observed.ends[k]),
+            float(scores[k]),
+            min(1.0, 2 * count * stats.norm.sf(size[k])),
+        )
+        for k in np.argsort(-size, kind="stable")[:_LISTED]
+    )
+    return Diagnosis({name: Check(*map(float, test)) for name, test in tests.items()}, worst, scores, level)
+
+
+def _ljung_box(values: Host, run: Host) -> tuple[float, float]:
+    """Ljung and Box's test, on pairs within one series."""
+    from scipy import stats
+
+    centred, terms = values - values.mean(), []
+    for lag in range(1, min(10, max(len(values) // 10, 1)) + 1):
+        if pairs := (same := run[lag:] == run[:-lag]).sum():
+            correlation = (centred[lag:] * centred[:-lag])[same].sum() / (centred @ centred)
+            terms.append(len(values) * (len(values) + 2) * correlation**2 / pairs)
+    return sum(terms), stats.chi2.sf(sum(terms), len(terms)) if terms else 1.0

@@ -1,0 +1,235 @@
+"""Profile likelihoods, their intervals and joint level sets: Section 3 of the paper.
+
+Every point is a fit of its own, with draws tuned and counted there. So the Monte Carlo error does
+not grow with the distance from the maximum.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.arguments import check_level
+from sam_jax.data.batch import Batch
+from sam_jax.errors import ModelError, unknown, warn
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.fitting.solve import Settings, solve_euler
+from sam_jax.fitting.solve_guided import solve_guided
+from sam_jax.optimize.newton import Status
+from sam_jax.optimize.roots import RootSearch
+from sam_jax.optimize.uncertainty import Uncertainty
+from sam_jax.report import plots
+from sam_jax.report.progress import Progress
+from sam_jax.report.tables import Shown, Table, number
+
+_FAR_FACTOR, _FAR_ERRORS = 1e6, 1e4
+"""A side is open if the limit is not met within this factor of a positive estimate, or this many errors of another."""
+
+_MAX_TRIES = 40
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Profile(Shown):
+    """The log-likelihood `llf` at `values` of one parameter, maximised over the others.
+
+    `interval` holds the values that a likelihood-ratio test at `level` does not reject. Where
+    `is_open` is true for a side, the data set no limit there, and the end is that of the parameter space.
+    """
+
+    name: str
+    values: Host
+    llf: Host
+    llf_mc_se: Host
+    maximum: float
+    estimate: float
+    bse: float
+    level: float
+    interval: tuple[float, float]
+    is_open: tuple[bool, bool]
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the profile and its quadratic approximation."""
+        wald = ((self.values - self.estimate) / self.bse) ** 2 / 2
+        return plots.profile_figure(
+            self.name, self.values, self.maximum - self.llf, _root(self.level, 1) ** 2 / 2, self.level, wald
+        )
+
+    def _table(self) -> Table:
+        ends = (number(end) + " (open)" * flag for end, flag in zip(self.interval, self.is_open, strict=True))
+        facts = [("Estimate", number(self.estimate)), (f"{100 * self.level:g}% interval", " to ".join(ends))]
+        rows = zip(self.values, self.llf - self.maximum, self.llf_mc_se, strict=True)
+        cells = [[number(value), f"{drop:.3f}", f"{error:.1g}"] for value, drop, error in rows]
+        return Table(f"Profile likelihood of {self.name}", facts, [self.name, "from maximum", "MC error"], cells)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LevelSet(Shown):
+    """A joint confidence region for two parameters, traced along rays from the estimate.
+
+    `boundary` has one row a ray. Where `is_open` is true, the ray met no limit, and its row is the
+    farthest point tried.
+    """
+
+    names: tuple[str, str]
+    level: float
+    estimate: Host
+    boundary: Host
+    is_open: Host
+
+    def contains(self, first: float, second: float) -> bool:
+        """Whether a point lies inside the traced outline."""
+        (x, y), (next_x, next_y) = self.boundary.T, np.roll(self.boundary, -1, axis=0).T
+        cut = (y > second) != (next_y > second)
+        crossing = x[cut] + (second - y[cut]) * (next_x - x)[cut] / (next_y - y)[cut]
+        return bool(np.sum(crossing > first) % 2)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the region."""
+        return plots.level_set_figure(self.names, self.boundary, self.is_open, self.estimate, self.level)
+
+    def _table(self) -> Table:
+        columns = zip(self.names, self.estimate, self.boundary.min(axis=0), self.boundary.max(axis=0), strict=True)
+        rows = [[name, *map(number, values)] for name, *values in columns]
+        notes = [f"The region is open along {self.is_open.sum()} of {len(self.is_open)} rays."] * bool(
+            self.is_open.any()
+        )
+        return Table(f"{100 * self.level:g}% joint region", [], ["", "estimate", "lowest", "highest"], rows, notes)
+
+
+def _root(level: float, count: int) -> float:
+    """The root of the chi-squared quantile with one or two degrees of freedom."""
+    return NormalDist().inv_cdf((1 + level) / 2) if count == 1 else math.sqrt(-2 * math.log1p(-level))
+
+
+class _Profiler:
+    """The likelihood with some parameters held, maximised over the rest."""
+
+    def __init__(self, fitted: Fitted, names: Sequence[str], progress: Progress) -> None:
+        model, space = fitted.model, fitted.space
+        for name in names:
+            if name not in model.param_names:
+                raise ModelError(unknown("parameter", name, model.param_names))
+            if not space.free[model.param_names.index(name)]:
+                raise ModelError(f"{name} was fixed, so it has no profile. Fit again with it free.")
+        self._fitted, self._names = fitted, " and ".join(names)
+        self.held = np.array([model.param_names.index(name) for name in names])
+        self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
+        # An error in the other parameters costs likelihood only at second order.
+        self._settings = Settings([*fitted.key, 1], None, 5 * fitted.mc_tol, 2 * fitted.mc_tol, progress=progress)
+        self.z = space.to_z(fitted.theta)
+        covariance = fitted.z_covariance()
+        usable = np.isfinite(np.diag(covariance)) & (space.relative(self.z, np.sqrt(np.diag(covariance))) < 1e3)
+        usable &= ~space.logarithmic | (np.diag(covariance) < 25)
+        stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
+        self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
+        self.top: float = fitted.llf
+        self._top_error = fitted.llf_mc_se
+        if not self._top_error <= self._settings.llf_tol:
+            _, (self.top,), (self._top_error,), _ = self.evaluate(fitted.theta[None])
+
+    def evaluate(self, theta: Host) -> tuple[Host, Host, Host, Host]:
+        """The maximisers from these starts, their values, errors, and whether they can be trusted."""
+        fitted = self._fitted
+        solve = solve_euler if fitted.method == "euler" else solve_guided
+        found = solve(fitted.model, Batch([fitted.observed] * len(theta)), theta, self._space, self._settings)
+        errors, reading = Uncertainty(found.summit, self._space), found.summit.reading
+        value = np.where(reading.finite, errors.value, np.nan)
+        settled = np.isin(found.summit.status, (Status.CONVERGED, Status.RUNAWAY)) | (errors.distance < 0.1)
+        return errors.theta, value, np.sqrt(reading.variance), settled & (reading.variance < 0.1)
+
+    def start_at(self, held_z: Host, near: Host) -> Host:
+        """Starts with the held coordinates at `held_z`, and the others predicted from the points `near`."""
+        space, held = self._fitted.space, self.held
+        z = space.to_z(near)
+        move = np.linalg.solve(self.covariance[np.ix_(held, held)], (held_z - z[:, held]).T).T @ self.covariance[held]
+        reach = np.where(space.logarithmic, 2.0, 3 * np.sqrt(np.diag(self.covariance)))
+        z = z + np.clip(move, -reach, reach)
+        z[:, held] = held_z
+        return space.moved(near, z)
+
+    def crossings(self, rays: Host, target: float) -> tuple[Host, Host]:
+        """The θ at which √(2 drop) reaches `target` along each ray, and whether the ray is open.
+
+        Rays are in the held coordinates, scaled so that a quadratic log-likelihood drops by r²/2 at r.
+        """
+        space, held, count = self._fitted.space, self.held, len(rays)
+        origin, logarithmic = self.z[held], space.logarithmic[held]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            box = np.where(rays > 0, space.limits[1][held], space.limits[0][held]) - origin
+            pace = np.abs(rays * logarithmic).max(axis=1)
+            limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(_FAR_FACTOR) / pace, _FAR_ERRORS))
+            stride = 2.0 / pace
+        search = RootSearch(target, limit, stride)
+        near, doubtful = np.tile(self._fitted.theta, (count, 1)), np.zeros(count, bool)
+        for _ in range(_MAX_TRIES):
+            k = np.flatnonzero(search.searching)
+            if not k.size:
+                break
+            theta, value, error, trusted = self.evaluate(self.start_at(origin + search.r[k, None] * rays[k], near[k]))
+            error = np.nan_to_num(np.hypot(error, self._top_error))
+            if np.any(value > self.top + 0.05 + 5 * error):
+                warn(f"The profile of {self._names} rises above the fit's maximum. Fit again from another start.")
+                self.top = np.nanmax(value)
+            root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf, posinf=np.inf)
+            inside = root < target
+            near[k[inside]], doubtful[k[~inside]] = theta[inside], ~trusted[~inside]
+            search.update(k, root, error / target)
+        if (doubtful | search.searching).any():
+            warn(
+                f"The profile of {self._names} could not be maximised or estimated well near a limit, so the "
+                "region may be too small. Look at the profile's values, and fix any parameter that is not identified."
+            )
+        return self.start_at(origin + search.r[:, None] * rays, near), search.is_open
+
+    def interval(self, level: float) -> tuple[Host, tuple[float, float], tuple[bool, bool]]:
+        (j,), space = self.held, self._fitted.space
+        ends, is_open = self.crossings(np.array([[-1.0], [1.0]]) * np.sqrt(self.covariance[j, j]), _root(level, 1))
+        low, high = np.where(is_open, [space.low[j], space.high[j]], ends[:, j]).tolist()
+        return ends, (low, high), (bool(is_open[0]), bool(is_open[1]))
+
+
+def profile_interval(fitted: Fitted, name: str, level: float) -> tuple[float, float]:
+    with Progress(None, f"Profiling {name}") as progress:
+        return _Profiler(fitted, [name], progress).interval(check_level(level))[1]
+
+
+def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
+    with Progress(None, f"Profiling {name}") as progress:
+        profiler, space = _Profiler(fitted, [name], progress), fitted.space
+        (j,) = profiler.held
+        ends, interval, is_open = profiler.interval(check_level(level))
+        if values is None:
+            # A little past each limit, and a few standard errors along an open side.
+            error = np.sqrt(profiler.covariance[j, j])
+            reach = space.to_z(ends)[:, j] - profiler.z[j]
+            reach = np.where(is_open, np.clip(reach, -3 * error, 3 * error), 1.25 * reach)
+            z = profiler.z[j] + np.concatenate(
+                [reach[0] * np.linspace(1, 0, 11)[:-1], reach[1] * np.linspace(0, 1, 11)]
+            )
+            z = np.unique(np.clip(z, space.limits[0][j], space.limits[1][j]))
+        else:
+            points = [fitted.model.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
+            if not all(space.low[j] <= point <= space.high[j] for point in points):
+                raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
+            z = space.to_z(np.array(points)[:, None] * np.eye(len(space.free))[j])[:, j]
+        starts = profiler.start_at(z[:, None], np.tile(fitted.theta, (len(z), 1)))
+        if values is not None:
+            starts[:, j] = points
+        theta, llf, errors, _ = profiler.evaluate(starts)
+    bse = float(np.sqrt(fitted.covariance[j, j]))
+    return Profile(name, theta[:, j], llf, errors, profiler.top, float(fitted.theta[j]), bse, level, interval, is_open)
+
+
+def level_set(fitted: Fitted, names: Sequence[str], level: float, rays: int) -> LevelSet:
+    if isinstance(names, str) or len(set(names)) != 2 or len(names) != 2:
+        raise ModelError(f"A level set takes the names of two parameters, not {names!r}. For one, use profile.")
+    with Progress(None, "Tracing the level set") as progress:
+        profiler = _Profiler(fitted, names, progress)
+        held, angles = profiler.held, np.linspace(0, 2 * np.pi, rays, endpoint=False)
+        whiten = np.linalg.cholesky(profiler.covariance[np.ix_(held, held)])
+        theta, is_open = profiler.crossings((whiten @ [np.cos(angles), np.sin(angles)]).T, _root(check_level(level), 2))
+    return LevelSet((names[0], names[1]), level, fitted.theta[held], theta[:, held], is_open)

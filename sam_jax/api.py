@@ -1,0 +1,110 @@
+"""`fit` and `fit_many`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sam_jax.data.observations import spread_over
+from sam_jax.errors import DataError, warn
+from sam_jax.fitting.job import Job
+from sam_jax.models.base import Model
+from sam_jax.results.result import FitResult
+from sam_jax.runtime.precision import in_float64
+
+
+@in_float64
+def fit(
+    model: Model,
+    values: Any,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "guided",
+    draws: int | None = None,
+    mc_tol: float = 0.02,
+    optimizer: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+) -> FitResult:
+    """Fit a diffusion by maximum likelihood, given the first value of each series.
+
+    Args:
+        model: one of `sam.models`, a `Diffusion` or a `GradientDiffusion`.
+        values: an array, a list, a pandas, polars or xarray object, a `Series`, `Transitions`, or a
+            list of series that share the parameters. NaN marks a missing value.
+        times: the time of each value: numbers, dates or durations. Dates become years.
+        dt: the time from one row to the next. It overrides a time index.
+        start: starting values for some or all parameters. By default, an Euler fit.
+        bounds: (low, high) for some parameters. With `method="sam"`, the box Θ.
+        fixed: values of parameters that are not estimated.
+        method: "guided", "sam" (Theorem 1) or "euler" (approximate).
+        draws: N for every transition. By default, draws are added until `mc_tol` is met.
+        mc_tol: the largest Monte Carlo error, and bias, as a share of each standard error.
+        optimizer: "newton" (the default), "lbfgs" or an optax transformation.
+        seed: the seed of Ξ. The same seed gives the same result.
+        progress: whether to show progress. By default, for long fits in a terminal or notebook.
+        devices: JAX devices between which the transitions are split.
+
+    >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
+    >>> round(result.params["c"]), round(result.bse["c"]), result.converged
+    (260, 23, True)
+    """
+    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices)
+    (outcome,) = job.run([job.prepare(values, times, dt)], progress)
+    if isinstance(outcome, Exception):
+        raise outcome
+    for sentence in outcome.warnings:
+        warn(sentence)
+    return FitResult(**vars(outcome))
+
+
+@in_float64
+def fit_many(
+    model: Model,
+    series: Any,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    method: str = "guided",
+    draws: int | None = None,
+    mc_tol: float = 0.02,
+    optimizer: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+) -> list[FitResult]:
+    """Fit many series in one vectorised run, each with its own parameters.
+
+    `series` is a list of series, or an array with one a row. `times` and `dt` are shared, or are
+    lists with one entry a series. The other arguments are those of `fit`.
+
+    A series that cannot be fitted gets a result with NaN estimates, `converged` false and the
+    reason in `warnings`. One `FitWarning` counts the results that have warnings.
+
+    >>> model, params = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 1.0}
+    >>> paths = sam.simulate(model, params, 0.0, np.arange(200) / 2, paths=5)
+    >>> [result.converged for result in sam.fit_many(model, paths, dt=0.5)]
+    [True, True, True, True, True]
+    """
+    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices)
+    if hasattr(series, "columns"):
+        series = [series[column] for column in series.columns]
+    elif not isinstance(series, list | tuple):
+        if np.ndim(series) < 2:
+            raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
+        series = list(np.asarray(series))
+    results = [FitResult(**vars(found)) for found in job.run_all(spread_over(series, times, dt), progress)]
+    if flagged := [k for k, result in enumerate(results) if result.warnings]:
+        warn(
+            f"{len(flagged)} of {len(results)} fits have warnings. Read each result's `warnings`. "
+            f"The first is series {flagged[0]}: {results[flagged[0]].warnings[0]}"
+        )
+    return results

@@ -1,0 +1,34 @@
+"""Checks on the counts, levels and seeds that many functions take."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax.errors import ModelError
+
+
+def check_count(value: Any, name: str) -> int:
+    """`value` as a whole number of at least 1."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
+        raise ModelError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def key_words(seed: Any) -> list[int]:
+    """A seed or a JAX key, as integers for NumPy's generators."""
+    if isinstance(seed, Integral) and int(seed) >= 0:
+        return [int(seed)]
+    if isinstance(seed, jax.Array | np.ndarray):
+        typed = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        words = np.asarray(jax.random.key_data(seed) if typed else seed)
+        if words.ndim <= 1 and words.dtype.kind in "iu" and (words >= 0).all():
+            return [int(word) for word in words.ravel()]
+    raise ModelError(f"The seed must be a whole number of at least 0, or one JAX key, not {seed!r}.")
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ModelError(f"A level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

@@ -1,0 +1,234 @@
+"""What each subcommand of `sam-jax` does with its arguments."""
+
+import importlib.util
+import io
+import json
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sam_jax as sam
+from sam_jax.data.files.access import write_atomically
+from sam_jax.errors import DataError, ModelError, warn
+from sam_jax.models.base import Model
+from sam_jax.models.catalogue import CATALOGUE, by_name
+from sam_jax.models.saved import SavedModel
+from sam_jax.report.tables import Table
+from sam_jax.results.storage import strict
+from sam_jax.simulation.paths import is_exact
+
+Say = Callable[[str], None]
+
+_MAX_SIMULATED = 20_000_000
+_READER = (
+    "value",
+    "since",
+    "until",
+    "time_unit",
+    "date_format",
+    "decimal",
+    "sep",
+    "encoding",
+    "sheet",
+    "blank",
+)
+
+
+def run(arguments: Namespace, say: Say) -> int:
+    """Run a subcommand. `say` writes a line to standard error."""
+    if arguments.command == "models":
+        return _models()
+    place = os.environ.get("SAM_JAX_CACHE")
+    if not arguments.no_cache and place not in ("0", "off"):
+        try:
+            sam.enable_compilation_cache(place or None)
+        except DataError as error:
+            warn(f"{error} Set SAM_JAX_CACHE to one, or to off. Going on without it.")
+    return {"fit": _fit, "compare": _compare, "simulate": _simulate}[arguments.command](arguments, say)
+
+
+def _fit(arguments: Namespace, say: Say) -> int:
+    model = _one_model(arguments)
+    _check_outputs([arguments.file], [arguments.output, arguments.plot])
+    kind = Path(arguments.plot or ".png").suffix[1:].lower()
+    if arguments.plot and kind not in ("png", "pdf", "svg"):
+        raise DataError("The name after --plot must end in .png, .pdf or .svg.")
+    if arguments.plot and importlib.util.find_spec("matplotlib") is None:
+        raise DataError('--plot needs matplotlib. Install it, or the "plot" extra of sam-jax.')
+    options = {
+        "start": _numbers_by_name(arguments.start, "--start"),
+        "fixed": _numbers_by_name(arguments.fix, "--fix"),
+        "bounds": {name: _interval(text, "--bounds") for name, text in _pairs(arguments.bounds, "--bounds").items()},
+        **_fit_options(arguments),
+    }
+    result = sam.fit(model, _read(arguments.file, arguments, say), **options)
+    if arguments.output:
+        result.save(arguments.output)
+    print(result.to_json().rstrip() if arguments.json else result.summary())
+    if arguments.plot:
+        result.plot().savefig(picture := io.BytesIO(), format=kind, dpi=150)
+        write_atomically(arguments.plot, picture.getvalue())
+    return 0 if result.converged else 1
+
+
+def _compare(arguments: Namespace, say: Say) -> int:
+    _check_outputs(arguments.files, [arguments.output])
+    models = [by_name(name) for names in arguments.model or () for name in names.split(",")] + _own_model(arguments)
+    results: Any
+    if not models:
+        if len(arguments.files) == 1:
+            raise ModelError("Name the models with --model, or pass several saved results.")
+        results = {file: sam.load(file) for file in arguments.files}
+    elif len(arguments.files) > 1:
+        raise DataError("With --model, compare takes one data file. Separate several models with commas.")
+    else:
+        options, series = _fit_options(arguments), _read(arguments.files[0], arguments, say)
+        results = []
+        for model in models:
+            say(f"fitting {model.name}")
+            results.append(sam.fit(model, series, **options))
+    comparison = sam.compare(results)
+    text = json.dumps([strict(row._asdict()) for row in comparison.rows], indent=2)
+    if arguments.output:
+        write_atomically(arguments.output, f"{text}\n".encode())
+    print(text if arguments.json else comparison.summary())
+    return 0 if all(row.converged for row in comparison.rows) else 1
+
+
+def _simulate(arguments: Namespace, say: Say) -> int:
+    _check_outputs([arguments.result], [arguments.output])
+    params = _numbers_by_name(arguments.params, "--params")
+    if arguments.result is None:
+        model = _one_model(arguments)
+    else:
+        saved = sam.load(arguments.result)
+        model, params = saved.model, saved.params | params
+        if isinstance(model, SavedModel) or arguments.model or arguments.drift:
+            raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
+    dt, count = _number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
+    if not 0 < dt < np.inf or arguments.steps < 1 or count * arguments.steps > _MAX_SIMULATED:
+        raise DataError(f"--dt and --steps must be positive, with at most {_MAX_SIMULATED:,} values in all.")
+    times, v0 = np.arange(arguments.steps + 1) * dt, _number(arguments.v0, "--v0")
+    paths = sam.simulate(model, params, v0, times, paths=count, seed=arguments.seed, exact=arguments.exact)
+    lines = ["path,time,value" if arguments.paths else "time,value"]
+    for k, path in enumerate(paths.tolist(), 1):
+        label = f"{k}," if arguments.paths else ""
+        lines += [f"{label}{time:.15g},{value!r}" for time, value in zip(times, path, strict=True)]
+    if arguments.output:
+        write_atomically(arguments.output, "\n".join([*lines, ""]).encode())
+    else:
+        print("\n".join(lines))
+    return 0
+
+
+def _models() -> int:
+    models = [kind() for name, kind in CATALOGUE.items() if name == kind.__name__]
+    rows = [
+        [
+            f"{model.name:<23}  {model.equation}",
+            "({:g}, {:g})".format(*model.state_space),
+            "yes" if model.phi_bounds else "no",
+            "yes" if is_exact(model) else "no",
+        ]
+        for model in models
+    ]
+    notes = [
+        "Names may be written in any letter case. Vasicek and OU stand for OrnsteinUhlenbeck.",
+        "LinearMultiplicative lives on V > -theta3/theta4.",
+    ]
+    print(Table("Built-in models", [], ["model", "state space", "--method sam", "exact paths"], rows, notes).text())
+    return 0
+
+
+def _own_model(arguments: Namespace) -> list[Model]:
+    if arguments.drift is None and arguments.diffusion is None and arguments.state_space is None:
+        return []
+    if arguments.drift is None or arguments.diffusion is None:
+        raise ModelError("A model of your own needs both --drift and --diffusion, and only it takes --state-space.")
+    space = _interval(arguments.state_space or "-inf,inf", "--state-space")
+    return [sam.Diffusion.from_formula(arguments.drift, arguments.diffusion, space)]
+
+
+def _one_model(arguments: Namespace) -> Model:
+    models = _own_model(arguments) + ([] if arguments.model is None else [by_name(arguments.model)])
+    if len(models) != 1:
+        raise ModelError("Give one model: either --model (see 'sam-jax models'), or --drift and --diffusion.")
+    return models[0]
+
+
+def _fit_options(arguments: Namespace) -> dict[str, Any]:
+    options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed")}
+    return options | {"dt": None if arguments.dt is None else _number(arguments.dt, "--dt")}
+
+
+def _read(file: str, arguments: Namespace, say: Say) -> Any:
+    series = sam.read_series(
+        sys.stdin.buffer if file == "-" else file,
+        time=False if arguments.time == "none" else arguments.time,
+        group=[column for columns in arguments.group or () for column in columns.split(",")],
+        where={**_pairs(arguments.where, "--where")},  # type: ignore[dict-item]
+        scale=_number(arguments.scale, "--scale"),
+        **{name: getattr(arguments, name) for name in _READER},
+    )
+    say(f"read {series.describe(arguments.dt)}")
+    return series
+
+
+def _check_outputs(inputs: Sequence[str | None], outputs: Sequence[str | None]) -> None:
+    """Refuse, before any work, to write over an input or where nothing can be written."""
+    wanted = [Path(output).expanduser() for output in outputs if output is not None]
+    if len({os.path.realpath(path) for path in wanted}) < len(wanted):
+        raise DataError("--output and --plot name the same file. Give each its own.")
+    for path in wanted:
+        if os.path.isdir(path) or not os.path.isdir(path.parent):
+            raise DataError(f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist.")
+        for source in filter(None, inputs):
+            try:
+                read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(os.path.expanduser(source))
+                same = os.path.samestat(read, path.stat())
+            except OSError:
+                continue
+            if same:
+                raise DataError(f"{str(path)!r} is the input file, and is never overwritten. Choose another name.")
+
+
+def _number(text: str, option: str) -> float:
+    """A number or a fraction."""
+    top, slash, bottom = text.partition("/")
+    try:
+        return float(top) / float(bottom) if slash else float(top)
+    except (ValueError, ZeroDivisionError):
+        raise DataError(f"{option} takes a number such as 0.25 or 1/252, not {text!r}.") from None
+
+
+def _interval(text: str, option: str) -> tuple[float, float]:
+    ends = text.strip("()[] ").replace(":", ",").replace(",", " ").split()
+    if len(ends) != 2:
+        raise ModelError(f"{option} takes two ends, such as 0:inf, not {text!r}.")
+    return _number(ends[0], option), _number(ends[1], option)
+
+
+def _pairs(given: Sequence[str] | None, option: str) -> dict[str, str]:
+    """NAME=VALUE pairs. A comma starts a new one only if a = follows it."""
+    found: dict[str, str] = {}
+    name = None
+    for part in (part for text in given or () for part in text.split(",")):
+        if "=" in part:
+            name, value = map(str.strip, part.split("=", 1))
+            if name in found:
+                raise ModelError(f"{option} gives {name!r} twice. Keep one.")
+            found[name] = value
+        elif name is None:
+            raise ModelError(f"{option} takes NAME=VALUE, not {part!r}.")
+        else:
+            found[name] += f",{part}"
+    return found
+
+
+def _numbers_by_name(given: Sequence[str] | None, option: str) -> dict[str, float]:
+    return {name: _number(text, option) for name, text in _pairs(given, option).items()}

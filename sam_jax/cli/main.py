@@ -1,0 +1,182 @@
+"""The `sam-jax` command: its arguments and exit codes. `commands` does the work."""
+
+import _thread
+import argparse
+import os
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sam_jax._version import __version__
+from sam_jax.errors import DataError, ModelError
+
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+_MAY_START_WITH_MINUS = ("--drift", "--diffusion", "--state-space", "--scale", "--since", "--until", "--v0")
+_TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"sam-jax: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
+    group = parser.add_argument_group("model")
+    if several:
+        group.add_argument(
+            "--model",
+            "--models",
+            action="append",
+            metavar="NAMES",
+            help="built-in models; repeat it or use commas",
+        )
+    else:
+        group.add_argument("--model", metavar="NAME", help="a built-in model; see 'sam-jax models'")
+    group.add_argument("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
+    group.add_argument("--diffusion", metavar="FORMULA", help="its diffusion coefficient")
+    group.add_argument("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
+
+
+def _add_reader(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    add("--value", metavar="COLUMN", help="the column of values, by name or by position from 1")
+    add("--time", metavar="COLUMN", help="the column of times; 'none' takes the rows as they stand")
+    add(
+        "--dt",
+        metavar="STEP",
+        help="the time from one row to the next, such as 1/252; overrides the calendar",
+    )
+    add("--group", action="append", metavar="COLUMN", help="a column that tells a panel's series apart")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep only these rows")
+    add("--since", metavar="TIME", help="the first time to keep")
+    add("--until", metavar="TIME", help="the last time to keep")
+    add("--scale", default="1", metavar="FACTOR", help="multiply the values, such as by 0.01")
+    add("--time-unit", metavar="UNIT", help="the unit for dates, from seconds to years (default: years)")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or excel, unix or number")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--sep", metavar="CHARACTER", help="the separator, or tab, space or none")
+    add("--encoding", help="the text encoding")
+    add("--sheet", help="the sheet of a workbook")
+    add("--blank", choices=("missing", "skip"), help="what an empty line means in a file of one column")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", default="guided", help="guided (the default), sam, or euler (approximate)")
+    add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
+    add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+
+def _add_common(parser: argparse.ArgumentParser, output: str) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the random numbers (default: 0)")
+    parser.add_argument("--output", "-o", metavar="PATH", help=output)
+    parser.add_argument("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sam-jax",
+        description="Fit diffusions by maximum likelihood, with no discretisation error.",
+        epilog="Exit status: 0 converged, 1 not converged, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"sam-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    pairs: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
+
+    fit = commands.add_parser("fit", help="fit one model to a file", allow_abbrev=False)
+    fit.add_argument("file", metavar="FILE", help="a text table or an .xlsx workbook; - is standard input")
+    _add_model(fit, several=False)
+    _add_reader(fit)
+    _add_fitting(fit)
+    fit.add_argument("--start", help="starting values; repeat it or use commas", **pairs)
+    fit.add_argument("--fix", help="parameters that are not estimated", **pairs)
+    fit.add_argument("--bounds", action="append", metavar="NAME=LOW:HIGH", help="bounds on parameters")
+    fit.add_argument("--plot", metavar="PATH", help="draw the fit and its residuals to a .png, .pdf or .svg file")
+    _add_common(fit, "save the result as JSON")
+
+    compare = commands.add_parser("compare", help="rank models on one file, or saved results", allow_abbrev=False)
+    compare.add_argument("files", nargs="+", metavar="FILE", help="a data file, or with no model, saved results")
+    _add_model(compare, several=True)
+    _add_reader(compare)
+    _add_fitting(compare)
+    _add_common(compare, "save the comparison as JSON")
+
+    simulate = commands.add_parser("simulate", help="write simulated paths as CSV", allow_abbrev=False)
+    _add_model(simulate, several=False)
+    simulate.add_argument("--result", metavar="PATH", help="take the model and its parameters from a saved result")
+    simulate.add_argument("--params", help="the parameters; repeat it or use commas", **pairs)
+    simulate.add_argument("--v0", required=True, metavar="VALUE", help="the value at time 0")
+    simulate.add_argument("--dt", required=True, metavar="STEP", help="the time between values")
+    simulate.add_argument("--steps", required=True, type=int, metavar="N", help="the number of steps")
+    simulate.add_argument("--paths", type=int, metavar="N", help="several paths, as a long table with a path column")
+    simulate.add_argument("--exact", action="store_true", help="refuse a model that has no exact sampler")
+    _add_common(simulate, "write to a file in place of standard output")
+
+    commands.add_parser("models", help="list the built-in models")
+    return parser
+
+
+def _attach_values(arguments: Sequence[str]) -> list[str]:
+    """argparse takes `--drift -k*v` for two options. Joined by =, they are an option and its value.
+
+    The two ends of a state space, and further NAME=VALUE pairs, are joined to their option too.
+    """
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in _MAY_START_WITH_MINUS and not argument.startswith("--"):
+            joined[-1] += f"={argument}"
+        elif (joined and re.fullmatch(r"--state-space=[^,: ]+", joined[-1]) and not argument.startswith("--")) or (
+            joined[-2:-1] and joined[-2] in _TAKE_PAIRS and re.match(r"\w+=", argument)
+        ):
+            joined[-1] += f",{argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def say(text: object) -> None:
+    """A line on standard error."""
+    print("sam-jax:", "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)), file=sys.stderr)
+
+
+def _keep_interrupts(lost: Any) -> None:
+    """Ctrl-C that lands in one of JAX's garbage-collection callbacks is swallowed. Send it again."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.02, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(_attach_values(sys.argv[1:] if argv is None else argv))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:
+        sys.unraisablehook = _keep_interrupts
+    try:
+        from sam_jax.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            status = commands.run(arguments, say)
+        sys.stdout.flush()
+        return status
+    except (DataError, ModelError) as error:
+        say(f"error: {error}")
+    except MemoryError:
+        say("error: The job does not fit in memory. Use fewer rows, steps, paths or draws.")
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more at exit.
+        return BROKEN_PIPE
+    return BAD_INPUT

@@ -1,0 +1,45 @@
+"""Several independent problems, with their transitions laid end to end."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations, Transitions
+
+
+class Batch:
+    """One problem for each set of observations."""
+
+    def __init__(self, members: Sequence[Observations]) -> None:
+        self.members = list(members)
+        self.sizes = np.array([len(member.ends) for member in members])
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.owner = np.repeat(np.arange(len(members)), self.sizes)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @cached_property
+    def data(self) -> Transitions:
+        if len(self) == 1:
+            return self.members[0].transitions
+        return Transitions(*map(np.concatenate, zip(*(m.transitions for m in self.members), strict=True)))
+
+    def only(self, problems: Host) -> "Batch":
+        """The batch of these problems, given in order."""
+        return self if len(problems) == len(self) else Batch([self.members[k] for k in problems])
+
+    def rows(self, problem: int) -> slice:
+        return slice(self.starts[problem], self.starts[problem] + self.sizes[problem])
+
+    def each(self, theta: Host) -> Host:
+        """One θ a problem → one θ a transition, of shape (parameters, transitions)."""
+        if len(self) == 1:
+            return np.broadcast_to(theta.T, (theta.shape[1], len(self.owner)))
+        return theta.T[:, self.owner]
+
+    def total(self, per_transition: Host) -> Host:
+        """The sum over each problem's transitions."""
+        return np.add.reduceat(np.asarray(per_transition, float), self.starts)

@@ -1,0 +1,1 @@
+"""Bytes on disk → a `Series`: encodings, layouts and columns."""

@@ -1,0 +1,215 @@
+"""Rows of cells → named columns, without the titles above the data and the notes below."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from sam_jax.data.dates import is_clock, is_date
+from sam_jax.data.files.grid import Grid, Row, is_comment, sample_of
+from sam_jax.data.numbers import is_missing, is_number
+from sam_jax.errors import DataError
+
+MAX_COLUMNS = 5000
+
+_TIME_WORDS = (
+    "t|time|times|timestamp|datetime|date|dates|day|days|week|month|quarter|year|years|yr|period|hour|hours"
+    "|minutes|seconds|datum|zeit|jahr|année|annee|temps|fecha|año|tiempo|anno"
+)
+TIME_NAME = re.compile(rf"(?:.*[_ .])?(?:date|time)|(?:{_TIME_WORDS})(?:[_ .]?[(\[].*|[_ .](?:\w{{1,7}}|changed))?")
+
+
+def plain(name: object) -> str:
+    """A name without regard to letter case and stray spaces."""
+    return " ".join(str(name).casefold().split())
+
+
+def _kind(cells: Sequence[str]) -> str:
+    kinds = Counter("number" if is_number(c) else "date" if is_date(c) else "text" for c in cells if not is_missing(c))
+    if not kinds:
+        return "empty"
+    best = max(("date", "number"), key=kinds.__getitem__)
+    return best if kinds[best] >= kinds["text"] else "text"
+
+
+class Table:
+    """The body of a file.
+
+    Attributes:
+        names: each column's name, or "" if it has none.
+        kinds: "date", "number", "text" or "empty", by the majority of each column's cells.
+        lines: the line of each row.
+    """
+
+    def __init__(self, grid: Grid, blank: str | None) -> None:
+        self.separator = grid.separator
+        filled = [k for k, row in enumerate(grid.rows) if any(row) and not is_comment(row)]
+        sample = [row for k in sample_of(filled) if any(map(is_number, (row := grid.rows[k])[:MAX_COLUMNS]))]
+        if not sample:
+            sample = [grid.rows[k] for k in filled if any(map(is_number, grid.rows[k][:20]))][:300]
+        if not sample:
+            raise DataError("No column of numbers was found. Check the file, or name its separator with sep= (--sep).")
+        widths = Counter(map(len, sample[len(sample) // 4 :]))
+        self._width = max(width for width, count in widths.items() if 2 * count >= max(widths.values()))
+        if self._width > MAX_COLUMNS:
+            raise DataError(f"The file has over {MAX_COLUMNS} columns. Put one observation in each row.")
+        self._classify([row for row in sample if _starts_with_digit(row)] or sample)
+
+        first, last = self._extent(grid.rows, filled)
+        body = self._with_gaps(grid, [k for k in filled if first <= k <= last], blank)
+        self._rows, self.lines = [grid.rows[k] for k in body], np.array(grid.lines)[body]
+        self._join_clock(grid.rows[:first])
+        self._name(grid.rows[:first])
+        self._classify(sample_of(self._rows, 2000))
+        self._refuse_ragged()
+
+    def _classify(self, rows: Sequence[Row]) -> None:
+        self.kinds = [_kind([row[j] for row in rows if j < len(row)]) for j in range(self._width)]
+
+    def _extent(self, rows: Sequence[Row], filled: list[int]) -> tuple[int, int]:
+        """The first and last rows of data. A row that may be damaged data counts, so that it is reported."""
+        typed = [j for j, kind in enumerate(self.kinds) if kind in ("date", "number")]
+        if not typed:
+            raise DataError("No column of numbers was found. Check the file, or name its separator with sep= (--sep).")
+        key = self.kinds.index("date") if "date" in self.kinds else typed[0]
+        fits = is_date if "date" in self.kinds else is_number
+
+        def is_data(row: Row, below: bool) -> bool:
+            cell = row[key] if key < len(row) else ""
+            numbers = any(is_number(row[j]) for j in typed if j != key and j < len(row))
+            if self._width == 1:
+                word = bool(re.fullmatch(r"[-+.]?\d\S*" + r"|[^\s:]+" * below, cell))
+                return fits(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
+            return fits(cell) or (
+                numbers and (cell[:1] in tuple("#0123456789") or (is_missing(cell) and bool(below or cell)))
+            )
+
+        starts = [n for n, k in enumerate(filled[:10_000]) if is_data(rows[k], False)]
+        if not starts:
+            raise DataError("No rows of data were found. Check the file, or name its separator with sep= (--sep).")
+        start = starts[0]
+        # A lone year or date above the header is a title.
+        while (
+            self._width > 1 and sum(map(bool, rows[filled[start]])) == 1 and start + 1 not in starts[:99] and starts[1:]
+        ):
+            start = (starts := starts[1:])[0]
+        if start > 1 and filled[start - 1] == filled[start] - 1 and len(rows[filled[start - 2]]) >= self._width > 1:
+            # Between a header and the data, a row of numbers with a damaged time is data too.
+            others = list(rows[filled[start - 1]])
+            cell = others.pop(key) if key < len(others) else ""
+            start -= any(map(is_number, others)) and (is_missing(cell) or bool(re.search(r"[\d#]|^inf", cell)))
+        end = next(
+            n
+            for n in range(len(filled) - 1, -1, -1)
+            if is_data(rows[filled[n]], below=n > 0 and filled[n - 1] == filled[n] - 1) or n == start
+        )
+        return filled[start], filled[end]
+
+    def _with_gaps(self, grid: Grid, body: list[int], blank: str | None) -> list[int]:
+        """Without a column of times, an empty row may stand for a missing value."""
+        if self._width > 1 or blank == "skip" or len(set(np.diff(body))) <= 1:
+            return body
+        every = [k for k in range(body[0], body[-1] + 1) if not is_comment(grid.rows[k])]
+        empty = [k for k in every if not grid.rows[k]]
+        if empty and blank is None:
+            raise DataError(
+                f"Line {grid.lines[empty[0]]} is empty, which in a file of one column may mark a missing value. "
+                "Pass blank='missing' or blank='skip' (--blank)."
+            )
+        return every
+
+    def _join_clock(self, above: Sequence[Row]) -> None:
+        """A time of day that follows the date is part of it."""
+        for j in range(1, self._width):
+            cells = [row[j] for row in self._rows[:20] if j < len(row)]
+            if self.kinds[j - 1] == "date" and cells and all(map(is_clock, cells)):
+                named = any(len(row) >= self._width for row in above[-1:])
+                gap = ("",) if named else ()
+                self._rows = [(*row[: j - 1], " ".join(row[j - 1 : j + 1]), *gap, *row[j + 1 :]) for row in self._rows]
+                self._width -= not named
+                self.kinds[j : j + 1] = ["empty"] if named else []
+                return
+
+    def _name(self, above: Sequence[Row]) -> None:
+        used = max(j for j, kind in enumerate(self.kinds) if kind != "empty") + 1
+        rows = [(row[0].lstrip("#/ "), *row[1:]) if is_comment(row) else row for row in above if any(row)]
+        rows = [row[1:] if len(row) > self._width and not row[0] else row for row in rows]
+        # R writes no name over its row names.
+        if rows and self._width > 2 and len(rows[-1]) == self._width - 1 and self._counts_rows(0):
+            rows[-1] = ("", *rows[-1])
+        self._headers = [row for row in rows if len(row) >= used and (used == 1 or any(row[1:]))]
+
+        def merit(row: Row) -> tuple[bool, bool, int]:
+            timed = any(TIME_NAME.fullmatch(plain(cell)) for cell in row)
+            return not any(row[self._width :]), timed, sum(map(bool, row[1 : self._width]))
+
+        candidates = self._headers[::-1] if used == 1 else self._headers
+        header = max(candidates, key=merit, default=())
+        self._width = max(self._width, len(header) if self.separator != " " else 0)
+        self.names = [" ".join(header[j].split()) if j < len(header) else "" for j in range(self._width)]
+        self._named_width = len(header) if header else self._width
+        short = rows[-1] if rows and not header else ()
+        if self.separator == "," and len(short) > 1 and any(TIME_NAME.fullmatch(plain(cell)) for cell in short):
+            self._named_width = len(short)
+
+    def _refuse_ragged(self) -> None:
+        for row, line in zip(self._rows, self.lines, strict=True):
+            extra = [cell for cell in row[self._named_width :] if cell]
+            if extra and (self.separator in ", " and extra[0][0].isdigit()):
+                raise DataError(
+                    f"Line {line} has {len(row)} cells where {self._named_width} are expected. A number may hold the "
+                    "separator: put such numbers in quotes, or save the file with semicolons."
+                )
+            if self.separator == " " and 1 < len(row) < self._width and self.kinds[-1] != "text":
+                raise DataError(f"Line {line} has too few cells to tell which is missing. Write NA in its place.")
+
+    def _counts_rows(self, j: int) -> bool:
+        cells = self.cells(j)[:1000]
+        return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+    def is_row_number(self, j: int) -> bool:
+        """Whether the column only counts the rows, as pandas and R write it."""
+        counter = plain(self.names[j]) in (
+            "",
+            "id",
+            "index",
+            "row",
+            "rownames",
+            "no",
+            "nr",
+            "#",
+            "obs",
+            "unnamed: 0",
+        )
+        return counter and any(self.names) and self._counts_rows(j)
+
+    def cells(self, j: int) -> list[str]:
+        return [row[j] if j < len(row) else "" for row in self._rows]
+
+    def label(self, j: int) -> str:
+        """The column as a message names it."""
+        return repr(self.names[j]) if self.names[j] else str(j + 1)
+
+    def find(self, wanted: str | int) -> int:
+        """The column with this name, or at this position counted from 1."""
+        for names in () if isinstance(wanted, int) else (self.names, *self._headers):
+            for same in (str, plain):
+                found = [j for j, name in enumerate(names[: self._width]) if same(name) == same(wanted)]
+                if len(found) > 1:
+                    raise DataError(f"Several columns are called {wanted!r}. Give the position, counted from 1.")
+                if found:
+                    return found[0]
+        if str(wanted).isdecimal() and 1 <= int(wanted) <= self._width:
+            return int(wanted) - 1
+        labels = ", ".join(map(self.label, range(self._width)))
+        raise DataError(f"There is no column {wanted!r}. The columns are: {labels}.")
+
+    def keep(self, rows: Sequence[bool]) -> None:
+        """Drop the other rows."""
+        self._rows = [row for row, kept in zip(self._rows, rows, strict=True) if kept]
+        self.lines = self.lines[np.asarray(rows, bool)]
+
+
+def _starts_with_digit(row: Row) -> bool:
+    return bool(re.match(r"[-+.−]?\d", row[0])) or is_date(row[0])

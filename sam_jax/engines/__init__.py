@@ -1,0 +1,1 @@
+"""Transition densities, by one engine each. `base` is the interface, and `table` maps `method=` to engines."""

@@ -1,0 +1,98 @@
+"""An unbiased estimate of exp(−∫f) along a path, from a fixed number of its points.
+
+The first third of the points are a midpoint rule I₀. The others are split into Λ ≥ 2 groups, each
+a stratified and unbiased estimate Iₗ of ∫f. With Dₗ = I₀ − Iₗ,
+
+    exp(−∫f) = exp(−I₀) · E[1 + mean(Dₗ) + Σₖ₌₂^Λ D₁ ⋯ Dₖ / (k! P(Λ ≥ k))].
+
+Λ has Poisson tails: P(Λ ≥ k | Λ ≥ k − 1) = 1/(ρk), so the k-th term has the coefficient ρᵏ⁻²/2.
+Nothing is truncated. Λ changes how the points are grouped and not how many there are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.engines.montecarlo.draws import Estimate
+
+_ANCHOR = -1
+
+
+class Grouping(NamedTuple):
+    """How the points of each lane add up."""
+
+    weight: Array  # (points, lanes): the point's share of its group's sum
+    closes: Array  # (points, lanes): l at the last point of group l, −1 at that of I₀, and 0 elsewhere
+    count: Array  # Λ
+    rho: Array
+
+
+def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[Host, Grouping]:
+    """The time of each point as a fraction of the step, and how the points are grouped."""
+    # Few points go with tiny D, so high orders can be rare enough for Λ to fit them almost always.
+    rho = {2: 200.0, 4: 2.0}.get(anchors, 1.0)
+    count = np.full(lanes, 2)
+    growing, order = np.arange(lanes), 3
+    while (growing := growing[rng.random(len(growing)) < 1 / (rho * order)]).size:
+        count[growing], order = order, order + 1
+    probes = max(2 * anchors, order - 1)
+
+    # One column for each value of Λ.
+    j, groups = np.arange(probes)[:, None], np.maximum(np.arange(order), 1)
+    label = j * groups // probes
+    first, after = -(-label * probes // groups), -(-(label + 1) * probes // groups)
+    closes = np.where(j == after - 1, label + 1, 0).astype(np.int8)
+
+    fraction, weight = np.empty((2, anchors + probes, lanes))
+    ends = np.zeros((anchors + probes, lanes), np.int8)
+    fraction[:anchors], weight[:anchors] = (np.arange(anchors)[:, None] + 0.5) / anchors, 1 / anchors
+    ends[anchors - 1], ends[anchors:] = _ANCHOR, closes.take(count, axis=1)
+    weight[anchors:] = (1 / (after - first)).take(count, axis=1)
+    fraction[anchors:] = ((j - first).take(count, axis=1) + rng.random((probes, lanes))) * weight[anchors:]
+    return fraction, Grouping(weight, ends, count.astype(np.int8), np.full(lanes, rho, np.float32))
+
+
+def reweighted(estimate: Estimate, ratio: Array) -> Estimate:
+    """1 + W (estimate − 1), for a path drawn from another law than the guide's, with density ratio W.
+
+    W has mean 1, so this is unbiased. Unlike W · estimate, it stays exact where Φ = Q.
+    """
+    shift = jnp.maximum(estimate.log_scale, -600.0)  # Any scale serves. This one cannot overflow.
+    rest = (1 - ratio) * jnp.exp(-shift)
+    return Estimate(shift, ratio * jnp.exp(estimate.log_scale - shift) * estimate.factor + rest)
+
+
+def exp_minus_integral(
+    term: Callable[[Any], tuple[Array, Array]], points: Any, grouping: Grouping, paths: int
+) -> Estimate:
+    """The mean of the estimate over the `paths` paths of each lane.
+
+    `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
+    the state space there; both have shape (paths, lanes). A path that has left counts as 0.
+    """
+    share, rho = 1 / grouping.count.astype(float), grouping.rho.astype(float)
+
+    @jax.checkpoint  # Computing a point again is cheaper, to run and to compile, than storing its parts.
+    def add(carry: tuple[Array, ...], row: tuple[Any, Array, Array]) -> tuple[tuple[Array, ...], None]:
+        anchor, partial, product, series, alive = carry
+        point, weight, closes = row
+        f, inside = term(point)
+        partial = partial + weight * f
+        anchor = jnp.where(closes == _ANCHOR, partial, anchor)
+        D = anchor - partial
+        gain = jnp.where(closes > 2, rho, jnp.where(closes == 2, 0.5, 1.0))
+        product = product * jnp.where(closes > 0, gain * D, 1.0)
+        series = series + jnp.where(closes > 0, share, 0.0) * D + jnp.where(closes > 1, product, 0.0)
+        return (anchor, jnp.where(closes == 0, partial, 0.0), product, series, alive & inside), None
+
+    ones = jnp.ones((paths, *share.shape))
+    first = (0 * ones, 0 * ones, ones, ones, ones > 0)
+    (anchor, _, _, series, alive), _ = jax.lax.scan(add, first, (points, grouping.weight, grouping.closes))
+    # Two rows are added by hand, because a reduction over so short an axis is slow on a CPU.
+    least = jax.lax.stop_gradient(jnp.minimum(anchor[0], anchor[-1]))
+    weights = jnp.where(alive, jnp.exp(least - anchor) * series, 0.0)
+    return Estimate(-least, (weights[0] + weights[-1]) / 2)

@@ -1,0 +1,82 @@
+"""The guided estimator in several dimensions: one scalar guide along each of a set of axes.
+
+The axes are the eigenvectors of Φ's curvature at the pilot. They belong to Ξ and do not move with θ,
+because eigenvectors are not differentiable where eigenvalues meet.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.engines.guided.harmonic import Guide, Tick, hyperbolics, natural_spread
+from sam_jax.engines.guided.product import Grouping, exp_minus_integral, reweighted
+from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.models.gradient import GradientDiffusion
+from sam_jax.runtime.lanes import block_size
+
+
+class Terrain:
+    """Φ as a function of u, the coordinates along `axes` measured from the middle of a transition."""
+
+    def __init__(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array, axes: Array) -> None:
+        self._model, self._p, self._axes, self.t = model, p, axes, t
+        self.scale = model.scale(p, v)
+        self.x, self.y = v / self.scale, w / self.scale
+        self.d = (axes * (self.y - self.x)).sum(axis=1)
+
+    def phi(self, u: Array) -> Array:
+        """Φ at points of shape (points, dim, lanes)."""
+        x = (self.x + self.y) / 2 + sum(u[:, k, None] * axis for k, axis in enumerate(self._axes))
+        return jax.vmap(lambda point: self._model.phi(point, self._p))(x)
+
+    def guide(self, centre: Array, spread: Array) -> Guide:
+        """One parabola for each axis. Their sum is Q."""
+        dim = len(centre)
+        offsets = np.concatenate([-np.eye(dim), np.eye(dim), np.zeros((1, dim))])[:, :, None]
+        phi = self.phi(centre + offsets * spread)
+        # Every parabola passes through the centre, which is to count once.
+        rows = jnp.stack([phi[:dim], phi[-1] + 0 * centre, phi[dim:-1]]) - phi[-1] * (1 - 1 / dim)
+        return Guide.through(rows, centre, spread, self.d, self.t)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class VectorDraws:
+    """Ξ: normals at random times. Each axis has its own clock, so the times are real ones here."""
+
+    axes: Array  # (axis, coordinate, lanes)
+    centre: Array  # (dim, lanes)
+    breadth: Array  # (dim, lanes)
+    fraction: Array  # (points, lanes): times as fractions of the step, in order
+    normals: Array  # (points, dim, lanes)
+    rank: Array  # (points, lanes): where each of the grouping's points stands in time
+    ratio: Array  # As in LineDraws.
+    grouping: Grouping
+
+    @property
+    def block_size(self) -> int:
+        return block_size(4 * len(self.fraction) * len(self.centre))
+
+    def estimate(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array) -> Estimate:
+        land = Terrain(model, p, v, w, t, self.axes)
+        guide = land.guide(self.centre, self.breadth * natural_spread(land.d, t))
+
+        # The odds of the clock are sinh ωs / sinh ω(t − s), and sinh ωs / ω = 2T/S² at h = s/2.
+        spans = jnp.stack([self.fraction, 1 - self.fraction])[:, :, None] * t
+        T, _, log_S, _ = hyperbolics(guide.omega2, spans / 2)
+        odds = T[0] / T[1] * jnp.exp(2 * (log_S[1] - log_S[0]))
+        gaps = jnp.diff(odds, axis=0, prepend=0.0)
+        bridge = jnp.cumsum(jnp.sqrt(2 * gaps) * self.normals, axis=0) / (1 + odds)
+
+        def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
+            even, odd, _ = guide.path(Tick.at(point[0]), point[1])
+            u = jnp.stack([even - odd, even + odd])
+            return (land.phi(u) - guide(u).sum(axis=1)) * t, True
+
+        points = tuple(jnp.take_along_axis(array, self.rank[:, None], axis=0) for array in (odds, bridge))
+        log_size, factor = reweighted(exp_minus_integral(residual, points, self.grouping, paths=2), self.ratio)
+        climb = model.potential(land.y, p) - model.potential(land.x, p)
+        return Estimate(climb + (guide.log_mass() - jnp.log(land.scale)).sum(axis=0) + log_size, factor)

@@ -1,0 +1,123 @@
+"""Drawing Theorem 1's Ξ: the Poisson rate for a box of parameters, and blocks padded by Λ."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.montecarlo.draws import Group
+from sam_jax.engines.theorem1.estimator import Theorem1, minimum
+from sam_jax.errors import TransitionError
+from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.quadrature import NODES
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import in_blocks
+
+MAX_POINTS = 1_000_000
+"""The most Poisson points in one draw."""
+
+
+@kernel(static=1)
+def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Array, E: Array) -> Array:
+    """λ = sup r(m, θ), over the corners and the centre of the box.
+
+    For the built-in models the supremum lies at a corner. If it lay elsewhere, L(Ξ, θ) would
+    still be unbiased, and could be negative.
+    """
+    bounds = model.require_phi_bounds("sam")
+    shares = np.array([*itertools.product((0.0, 1.0), repeat=len(low)), (0.5,) * len(low)])
+
+    def raise_to(rate: Array, share: Array) -> tuple[Array, None]:
+        p = lane_params(model, low + share[:, None] * (high - low))
+        m = minimum(bounds.sign * model.distance(v, w, p), t, E)
+        return jnp.fmax(rate, bounds.upper(model.flow(v, p)(bounds.sign * m), p) - bounds.lower(p)), None
+
+    return jax.lax.scan(raise_to, jnp.zeros_like(t), shares)[0]
+
+
+@kernel(static=1)
+def _quadrature_error(model: ScalarModel, theta: Array, v: Array, w: Array) -> Array:
+    p = lane_params(model, theta)
+    return sum(jnp.abs(f(v, w, p, NODES) - f(v, w, p, 2 * NODES)) for f in (model.drift_integral, model.distance))
+
+
+class PoissonSampler:
+    """Draws for Theorem 1, valid for every θ between `low` and `high`, of shape (parameters, transitions).
+
+    Args:
+        pointwise: draw the time of the minimum too, for the Acceptance Method.
+        width: pad every draw to at least this many points. By default, each goes into the
+            narrowest block that holds it, where widths are powers of two.
+    """
+
+    def __init__(
+        self,
+        model: ScalarModel,
+        data: Transitions,
+        low: Host,
+        high: Host,
+        *,
+        pointwise: bool = False,
+        width: int = 1,
+    ) -> None:
+        self._model, self._data, self._box = model, data, (low, high)
+        self._pointwise, self._width = pointwise, width
+        rows = np.arange(len(data.dt))
+        # E exceeds 12 once in 160,000 draws.
+        self._refuse_large(rows, self._rates(rows, np.full(len(rows), 12.0)) * data.dt)
+        self.points = 1 + self._rates(rows, np.full(len(rows), 2.0)) * data.dt
+        error = in_blocks(functools.partial(_quadrature_error, model), (low + high) / 2, data.v, data.w)
+        if (error > 1e-5).any():
+            raise TransitionError(
+                int(np.argmax(error > 1e-5)),
+                "The drift varies too much along {transition} for this method's quadrature. "
+                'Use the default, method="guided", which refines it.',
+            )
+
+    def _rates(self, rows: Host, E: Host) -> Host:
+        low, high = (limit[:, rows] for limit in self._box)
+        rate = in_blocks(functools.partial(_rate, self._model), low, high, *self._data.take(rows), E)
+        return np.maximum(rate, 1e-300)  # Where φ = 0, any positive λ serves.
+
+    @staticmethod
+    def _refuse_large(rows: Host, mean: Host) -> None:
+        worst = int(np.argmax(mean))
+        if not mean[worst] <= MAX_POINTS:
+            raise TransitionError(
+                int(rows[worst]),
+                f"Ξ would not fit in memory: one draw for {{transition}} can need {mean[worst]:.2g} Poisson "
+                'points. Narrow the bounds, or use the default, method="guided", which needs none.',
+            )
+
+    def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
+        t = self._data.dt[rows]
+        E, Z = rng.standard_exponential(len(rows)), rng.standard_normal(len(rows))
+        V = rng.random(len(rows)) if self._pointwise else None
+        rate = self._rates(rows, E)
+        self._refuse_large(rows, rate * t / 10)
+        count = rng.poisson(rate * t)
+        needed = 2 ** np.ceil(np.log2(np.maximum(count, 1))).astype(int)
+        groups = []
+        for width in np.unique(needed):
+            at = np.flatnonzero(needed == width)
+            mask = np.arange(width)[:, None] < count[at]
+            Y = np.sort(np.where(mask, rng.random(mask.shape), 1.0), axis=0) * t[at]
+            N = rng.standard_normal((width, 3, len(at)))
+            draws = Theorem1(E[at], Z[at], rate[at], Y, N, mask, None if V is None else V[at])
+            groups.append(Group(at, _widened(draws, self._width)))
+        return groups
+
+
+def _widened(draws: Theorem1, width: int) -> Theorem1:
+    extra = width - len(draws.Y)
+    if extra <= 0:
+        return draws
+
+    def widen(array: Host) -> Host:
+        return np.concatenate([array, np.zeros((extra, *array.shape[1:]), array.dtype)])
+
+    return draws._replace(Y=widen(draws.Y), N=widen(draws.N), mask=widen(draws.mask))

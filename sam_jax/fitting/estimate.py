@@ -1,0 +1,109 @@
+"""What a fit found, as plain values."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.errors import ModelError
+from sam_jax.models.base import Model
+from sam_jax.models.saved import SavedModel
+from sam_jax.optimize.space import Space
+
+
+class Fitted(NamedTuple):
+    """What the analyses after a fit need to know of it."""
+
+    model: Model
+    observed: Observations
+    space: Space
+    theta: Host
+    covariance: Host
+    llf: float
+    llf_mc_se: float
+    method: str
+    mc_tol: float
+    key: tuple[int, ...]
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        return dict(zip(self.model.param_names, self.theta.tolist(), strict=True))
+
+    @property
+    def axis_labels(self) -> tuple[str, str]:
+        unit = self.observed.unit
+        return "time" if unit.startswith("as ") else f"time, {unit}", self.observed.name or "value"
+
+    def z_covariance(self) -> Host:
+        """The covariance in the coordinates of `space`."""
+        slope = self.space.from_z(self.space.to_z(self.theta))[1]
+        return self.covariance / slope / slope[:, None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """The figures of a `FitResult`, which describes them and adds the ways on from them."""
+
+    model: Model
+    method: str
+    params: dict[str, float]
+    llf: float
+    llf_mc_se: float
+    mc_bias: dict[str, float]
+    converged: bool
+    warnings: tuple[str, ...]
+    unidentified: tuple[str, ...]
+    fixed: dict[str, float]
+    bounds: dict[str, tuple[float, float]]
+    mc_tol: float
+    draws: float
+    steps: int
+    _covariances: dict[str, Host]
+    _observed: Observations
+    _key: tuple[int, ...]
+
+    @property
+    def bse(self) -> dict[str, float]:
+        """The standard errors, from the observed information Bₙ. Infinite where there is none."""
+        return self._errors("observed")
+
+    @property
+    def mc_se(self) -> dict[str, float]:
+        """The Monte Carlo errors of the estimate around the true maximum, from the Aₙ sandwich (Theorem 3)."""
+        return self._errors("monte_carlo")
+
+    @property
+    def nobs(self) -> int:
+        """The number of transitions."""
+        return len(self._observed.ends)
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters that were estimated."""
+        return len(self.params) - len(self.fixed)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return self.df_model * math.log(self.nobs or math.nan) - 2 * self.llf
+
+    def _errors(self, kind: str) -> dict[str, float]:
+        return dict(zip(self.params, np.sqrt(np.abs(np.diag(self._covariances[kind]))).tolist(), strict=True))
+
+    def _fitted(self) -> Fitted:
+        if isinstance(self.model, SavedModel):
+            raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
+        if not self.nobs:
+            raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
+        space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
+        facts = (self.llf, self.llf_mc_se, self.method, self.mc_tol, self._key)
+        return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts)

@@ -1,0 +1,209 @@
+"""From the arguments of a fit, through the solver, to its results."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.arguments import check_count, key_words
+from sam_jax.data.batch import Batch
+from sam_jax.data.observations import Observations, observe
+from sam_jax.engines.arguments import check_method
+from sam_jax.engines.guided.sampler import GuidedSampler
+from sam_jax.errors import DataError, ModelError, TransitionError
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.solve import Settings, Solution, solve_euler
+from sam_jax.fitting.solve_guided import solve_guided
+from sam_jax.fitting.solve_theorem1 import solve_theorem1
+from sam_jax.fitting.start import find_start, improve_start
+from sam_jax.fitting.warnings import fit_warnings, unidentified
+from sam_jax.models.base import Model, require_model, require_scalar
+from sam_jax.models.bounds import check_bounds
+from sam_jax.models.checks import check_functions, check_state_space
+from sam_jax.optimize.newton import Status
+from sam_jax.optimize.optax_loop import choose_optimiser
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.uncertainty import Uncertainty
+from sam_jax.report.progress import Progress
+from sam_jax.runtime.devices import Team
+
+
+class Job:
+    """The checked arguments of a fit. `given` holds the start and the fixed values."""
+
+    bounds: dict[str, tuple[float, float]]
+    fixed: dict[str, float]
+    given: dict[str, float]
+    space: Space
+    settings: Settings
+
+    def __init__(
+        self,
+        model: Model,
+        start: Any,
+        bounds: Any,
+        fixed: Any,
+        method: str,
+        draws: int | None,
+        mc_tol: float,
+        optimizer: Any,
+        seed: int,
+        devices: Sequence[Any] | None,
+    ) -> None:
+        self.model, self.method = require_model(model), method
+        check_method(model, method, ("guided", "sam", "euler"))
+        if not isinstance(mc_tol, Real) or not mc_tol > 0:
+            raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
+        self.bounds = check_bounds(model, bounds)
+        self.fixed = model.check_params({} if fixed is None else fixed, "fixed", complete=False)
+        self.given = model.check_params({} if start is None else start, "start", complete=False) | self.fixed
+        for name, (low, high) in self.bounds.items():
+            if not low <= self.given.get(name, low) <= high:
+                raise ModelError(
+                    f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
+                )
+        self.space = Space.of(model, self.bounds, self.fixed)
+        draws = None if draws is None else check_count(draws, "draws")
+        self.settings = Settings(key_words(seed), draws, float(mc_tol), 5 * float(mc_tol))._replace(
+            optimiser=choose_optimiser(optimizer), team=Team(devices)
+        )
+
+    def prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
+        """The checked observations, and a start."""
+        model, observed = self.model, observe(values, times=times, dt=dt, dim=self.model.dim)
+        data, unknowns = observed.transitions, int(self.space.free.sum())
+        if len(data.dt) < max(unknowns, 1):
+            raise DataError(
+                f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
+                "Add data, or fix some parameters."
+            )
+        if unknowns and (data.v == data.w).all(axis=0).any():
+            raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
+        check_state_space(model, observed.values, observed.where)
+        theta = find_start(model, data, self.space, self.given)
+        check_functions(model, dict(zip(model.param_names, theta, strict=True)), observed.values)
+        return observed, theta
+
+    def run_all(self, members: Sequence[tuple[Any, Any, Any]], show: bool | None) -> list[Estimate]:
+        """A result for each (values, times, dt). An error is raised only if no series can even be read."""
+        outcomes: list[Any] = []
+        for member in members:
+            try:
+                outcomes.append(self.prepare(*member))
+            except (DataError, ModelError) as error:
+                outcomes.append(error)
+        ready = [k for k, outcome in enumerate(outcomes) if not isinstance(outcome, Exception)]
+        if outcomes and not ready:
+            raise outcomes[0]
+        for k, outcome in zip(ready, self.run([outcomes[k] for k in ready], show), strict=True):
+            outcomes[k] = outcome
+        return [self._failure(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes]
+
+    def run(self, problems: Sequence[tuple[Observations, Host]], show: bool | None) -> list[Estimate | ModelError]:
+        if not problems:
+            return []
+        batch, theta = Batch([member for member, _ in problems]), np.array([start for _, start in problems])
+        try:
+            with Progress(show, f"Fitting {self.model.name}") as progress:
+                solution, space = self._solve(batch, theta, self.settings._replace(progress=progress))
+        except TransitionError as error:
+            # The refusal is one problem's alone.
+            k = int(batch.owner[error.row])
+            others = self.run([*problems[:k], *problems[k + 1 :]], show)
+            return [
+                *others[:k],
+                error.name(batch.members[k].transition_name(error.row - batch.starts[k])),
+                *others[k:],
+            ]
+        errors = Uncertainty(solution.summit, space)
+        shortfall = errors.shortfall(self.settings.mc_tol)
+        return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
+
+    def _solve(self, batch: Batch, theta: Host, settings: Settings) -> tuple[Solution, Space]:
+        if self.method != "euler" and self.given.keys() - self.fixed.keys():
+            survey = GuidedSampler(self.model, batch.data, batch.each(theta), chains=False)
+            far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.hopeless) > 0)
+            for k in np.flatnonzero(far & (batch.total(~survey.defined) == 0)):
+                theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])
+        if self.method == "sam":
+            return solve_theorem1(require_scalar(self.model, "Theorem 1"), batch, theta, self.space, settings)
+        solve = solve_euler if self.method == "euler" else solve_guided
+        return solve(self.model, batch, theta, self.space, settings), self.space
+
+    def _result(
+        self, observed: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
+    ) -> Estimate | ModelError:
+        model, summit = self.model, solution.summit
+        if solution.error[k] is not None:
+            return solution.error[k]
+        if summit.status[k] == Status.UNDEFINED:
+            return ModelError(
+                "The estimated likelihood is not positive and finite at the start. "
+                + " ".join(solution.caveats[k] or ["Pass another start."])
+            )
+
+        def by_name(values: Host) -> dict[str, float]:
+            return dict(zip(model.param_names, values.tolist(), strict=True))
+
+        try:
+            check_functions(model, by_name(errors.theta[k]), observed.values)
+        except ModelError as error:
+            return error
+        loose = unidentified(model, errors, k, self.space, observed.values)
+        found = fit_warnings(model, errors, k, Status(summit.status[k]), loose, shortfall, self.settings.mc_tol)
+        inverse = errors.observed[k]
+        with np.errstate(all="ignore"):
+            robust = inverse @ np.where(inverse != 0, solution.meat[k], 0.0) @ inverse
+        matrices = {"observed": inverse, "monte_carlo": errors.monte_carlo[k], "robust": robust}
+        return Estimate(
+            **self._shared(),
+            params=by_name(errors.theta[k]),
+            llf=float(errors.value[k]),
+            llf_mc_se=float(np.sqrt(summit.reading.variance[k])),
+            mc_bias=by_name(errors.bias[k]),
+            converged=bool(errors.converged[k]),
+            warnings=(*found, *solution.caveats[k]),
+            unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
+            draws=0.0 if self.method == "euler" else float(solution.mean_draws[k]),
+            steps=int(summit.steps[k]),
+            _covariances={kind: _without(matrix, errors.loose[k]) for kind, matrix in matrices.items()},
+            _observed=observed,
+        )
+
+    def _failure(self, error: Exception) -> Estimate:
+        """The result that stands for a series that could not be fitted."""
+        names = self.model.param_names
+        nothing, unknown = dict.fromkeys(names, np.nan), np.full((len(names),) * 2, np.nan)
+        return Estimate(
+            **self._shared(),
+            params=nothing,
+            llf=np.nan,
+            llf_mc_se=np.nan,
+            mc_bias=nothing,
+            converged=False,
+            warnings=(str(error),),
+            unidentified=names,
+            draws=0.0,
+            steps=0,
+            _covariances=dict.fromkeys(("observed", "monte_carlo", "robust"), unknown),
+            _observed=Observations(*np.zeros((5, 0))),
+        )
+
+    def _shared(self) -> dict[str, Any]:
+        return {
+            "model": self.model,
+            "method": self.method,
+            "fixed": dict(self.fixed),
+            "bounds": dict(self.bounds),
+            "mc_tol": self.settings.mc_tol,
+            "_key": tuple(self.settings.key),
+        }
+
+
+def _without(covariance: Host, loose: Host) -> Host:
+    """An infinite variance, and no covariances, for the parameters that have no standard error."""
+    if not loose.any():
+        return covariance
+    return np.where(loose[:, None] | loose, np.diag(np.where(loose, np.inf, 0.0)), covariance)

@@ -1,0 +1,78 @@
+"""The warnings of a fit: each names a cause and a remedy."""
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.models.base import Model, ScalarModel
+from sam_jax.optimize.newton import Status
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.uncertainty import Uncertainty
+
+_WHY = {
+    Status.CLIMBING: "the optimiser ran out of steps",
+    Status.RUNAWAY: "the likelihood has no maximum inside the parameter space, or is flat",
+    Status.STALLED: "no step raised the likelihood further",
+    Status.NOISY: "the Monte Carlo error stayed too large to place a maximum",
+}
+
+
+def unidentified(model: Model, errors: Uncertainty, k: int, space: Space, values: Host) -> Host:
+    """The parameters of problem k for which no interval should be trusted.
+
+    Besides those without a standard error, these are the ones that cannot be told from the edge of
+    their space when the fitted drift has one sign on all the data: a trend, not a reversion.
+    """
+    relative = np.where(space.logarithmic, errors.relative[k], 0.0)
+    weak = relative > 5
+    if isinstance(model, ScalarModel) and (relative > 0.5).any():
+        params = dict(zip(model.param_names, errors.theta[k], strict=True))
+        drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
+        if (drift > 0).all() or (drift < 0).all():
+            weak = errors.relative[k] > 0.5
+    if not errors.converged[k] and not (errors.loose[k] | weak).any():
+        return space.free
+    return space.free & (errors.loose[k] | (weak & ~errors.held[k]))
+
+
+def fit_warnings(
+    model: Model, errors: Uncertainty, k: int, status: Status, loose: Host, shortfall: float, mc_tol: float
+) -> list[str]:
+    """What is wrong with the maximum of problem k."""
+
+    def named(flags: Host) -> str:
+        pairs = zip(model.param_names, errors.theta[k], flags, strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value, flag in pairs if flag)
+
+    found = []
+    adrift = loose & ~errors.held[k]
+    if status != Status.CONVERGED:
+        remedy = "Simplify the model." if status == Status.RUNAWAY else "Try another start, optimizer or model."
+        found.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
+    if adrift.any():
+        found.append(
+            f"Not identified, or heading for a bound of the parameter space: {named(adrift)}. The data do not pin "
+            "this down, as with a trend under a mean-reverting model or with steps too long to show the dynamics, "
+            "so no interval is given. Fix a parameter, or use a simpler model."
+        )
+    if errors.held[k].any():
+        found.append(
+            f"At a bound: {named(errors.held[k])}. The likelihood rises beyond it, so the standard errors do not "
+            "have their usual meaning. Widen the bounds."
+        )
+    if not errors.definite[k]:
+        found.append(
+            "The curvature of the log-likelihood is not positive definite, so some standard errors do not exist. "
+            "Fix a redundant parameter, or try another start."
+        )
+    if np.isnan(errors.mc_se[k]).any():
+        found.append("The Monte Carlo error cannot be estimated from one draw. Use draws=2 or more.")
+    elif shortfall > 1:
+        with np.errstate(all="ignore"):
+            ratio = np.fmax(errors.mc_se[k], np.abs(errors.bias[k])) / errors.bse[k]
+        worst = int(np.argmax(np.where(errors.loose[k], 0.0, np.nan_to_num(ratio))))
+        found.append(
+            f"The Monte Carlo tolerance was missed: the error or bias of {model.param_names[worst]} is "
+            f"{ratio[worst]:.2g} standard errors, above mc_tol = {mc_tol:g}. Pass about {shortfall:.2g} times as "
+            "many draws, or a larger mc_tol."
+        )
+    return found

@@ -1,0 +1,136 @@
+"""The default optimiser: BFGS steps from the outer product of the scores, then damped Newton steps.
+
+It stops on the estimated distance to the maximum, in standard errors, so units do not matter.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.optimize.evaluation import Climbable, Reading, Record
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
+from sam_jax.optimize.space import Space
+
+_QUASI_STEPS = 7
+_FINE = 1e-4
+"""The tolerance where the curvature changes fast, because a parameter is weakly identified."""
+
+
+class Status(enum.IntEnum):
+    CLIMBING = 0  # The optimiser ran out of steps.
+    CONVERGED = 1
+    RUNAWAY = 2  # The likelihood still rises, ever more slowly, or is flat.
+    STALLED = 3  # No step raised the likelihood.
+    UNDEFINED = 4  # The likelihood was not finite at the start.
+    NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
+
+
+@dataclasses.dataclass
+class Summit(Record):
+    """Where an optimiser stopped."""
+
+    reading: Reading
+    status: Host
+    steps: Host
+
+
+class Stopping(NamedTuple):
+    """When to stop. Distances are in standard errors.
+
+    Attributes:
+        tolerance: the distance at which the maximum counts as found.
+        slack: the distance at which it counts as found if no step improves on it.
+        max_steps: the limit on evaluations.
+        rough: stop on the distance alone, without making sure that the point is a maximum.
+        settled: from the number of steps, the values and which have converged, whether to leave the rest.
+    """
+
+    tolerance: Host | float
+    slack: Host | float = 0.01
+    max_steps: int = 120
+    rough: bool = False
+    settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
+
+
+Optimiser = Callable[[Climbable, Host, Host, Space, Stopping, Callable[[Host], None]], Summit]
+
+
+def newton(
+    objective: Climbable,
+    theta: Host,
+    active: Host,
+    space: Space,
+    stop: Stopping,
+    report: Callable[[Host], None],
+) -> Summit:
+    """Maximise each active problem from its row of `theta`. `report` hears the distances left."""
+    m = len(theta)
+    best = objective.read(theta, active, np.zeros(m, bool), None)
+    status = np.where(best.finite, Status.CLIMBING, Status.UNDEFINED)
+    z, gradient, curvature = in_coordinates(best, space)
+    steps, failures, drifts = np.zeros((3, m), int)
+    damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
+    fresh = np.ones(m, bool)
+
+    for count in range(stop.max_steps + 1):
+        local = Quadratic(z, gradient, curvature, space)
+        judged = fresh & best.full & (status == Status.CLIMBING)
+        with np.errstate(invalid="ignore"):
+            firm = (space.relative(z, local.errors) < 0.3).all(axis=1)
+            steady = (np.abs(local.errors - last_errors) <= 0.02 * local.errors).all(axis=1)
+        near = local.distance < np.where(firm | stop.rough, stop.tolerance, np.minimum(_FINE, stop.tolerance))
+        status[judged & near & (stop.rough | (local.spectrum.definite & (firm | steady)))] = Status.CONVERGED
+        # Near a maximum the errors settle. On a slope that flattens for ever, they grow at every step.
+        drifting = near & (local.distance < np.maximum(last_distance, 1e-9))
+        drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
+        status[(status == Status.CLIMBING) & (drifts > 3)] = Status.RUNAWAY
+        stuck = (status == Status.CLIMBING) & (failures >= np.where(local.distance < stop.slack, 3, 12))
+        verdict = np.where(local.spectrum.definite & (firm | steady), Status.CONVERGED, Status.RUNAWAY)
+        status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
+        climbing = status == Status.CLIMBING
+        if not climbing.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
+            break
+        report(local.distance[climbing])
+
+        step, stiffer = local.step(damping)
+        # The curvature costs a gradient for each parameter, so it waits for the step that should be the last.
+        with np.errstate(all="ignore"):
+            expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
+            expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
+        full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
+        # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
+        moving = climbing & ~full if (climbing & ~full).any() else climbing
+        # If the outer product has misled twice, read the true curvature before moving again.
+        stay = ((failures > 1) & ~best.full)[:, None]
+        trial = objective.read(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
+        with np.errstate(invalid="ignore"):
+            fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)
+        last_errors[fresh & best.full], last_distance[fresh] = (
+            local.errors[fresh & best.full],
+            local.distance[fresh],
+        )
+        best.put(fresh, trial)
+        before = (z, gradient, curvature)
+        z, gradient, curvature = in_coordinates(best, space)
+        quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
+        curvature = np.where(best.full[:, None, None], curvature, quasi)
+        failures = np.where(fresh, 0, failures + moving)
+        eased = np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0)
+        damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
+        steps += moving
+    return Summit(best, status, steps)
+
+
+def _bfgs(curvature: Host, step: Host, change: Host) -> Host:
+    """The BFGS update, skipped where the step shows no positive curvature."""
+    with np.errstate(all="ignore"):
+        image = np.einsum("mjk,mk->mj", curvature, step)
+        expected, found = (image * step).sum(axis=1), (change * step).sum(axis=1)
+        update = change[:, :, None] * (change / found[:, None])[:, None]
+        update -= image[:, :, None] * (image / expected[:, None])[:, None]
+        usable = (found > 0.05 * expected) & (expected > 0)
+        return np.where(usable[:, None, None], curvature + update, curvature)

@@ -1,0 +1,126 @@
+"""Maximising with any optax transformation.
+
+optax sees minus the mean log-likelihood of a transition, in coordinates whitened by the scores. So a
+learning rate means the same for every model and unit, and 1 is about a Newton step. optax has no
+bounds and no stopping rule: this loop supplies both.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.errors import ModelError
+from sam_jax.optimize.evaluation import Climbable, Reading
+from sam_jax.optimize.newton import Optimiser, Status, Stopping, Summit, newton
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
+from sam_jax.optimize.space import Space
+
+_MAX_STEPS = 3000
+_HALVINGS = 20
+
+
+def choose_optimiser(optimizer: Any) -> Callable[[Host], Optimiser]:
+    """What `fit`'s argument stands for, as a function of the number of transitions in each problem."""
+    if optimizer is None or (isinstance(optimizer, str) and optimizer == "newton"):
+        return lambda sizes: newton
+    if not (isinstance(optimizer, str) and optimizer == "lbfgs") and not hasattr(optimizer, "update"):
+        raise ModelError(f'optimizer must be "newton", "lbfgs" or an optax transformation, not {optimizer!r}.')
+    import optax
+
+    own = isinstance(optimizer, str)
+    transformation = optax.lbfgs(linesearch=None, scale_init_precond=False) if own else optimizer
+    return lambda sizes: _Loop(optax.with_extra_args_support(transformation), sizes, monotone=own)
+
+
+class _Loop:
+    def __init__(self, transformation: Any, sizes: Host, *, monotone: bool) -> None:
+        self._init, self._sizes, self._monotone = transformation.init, sizes, monotone
+
+        def update(state: Any, x: Array, value: Array, gradient: Array) -> tuple[Array, Any]:
+            # The likelihood runs in blocks outside any trace. A line search inside the transformation
+            # sees its quadratic model, and the loop then checks the step against the real thing.
+            def model(y: Array) -> Array:
+                return value + gradient @ (y - x) + (y - x) @ (y - x) / 2
+
+            return transformation.update(gradient, state, x, value=value, grad=gradient, value_fn=model)
+
+        self._update = jax.jit(jax.vmap(update))
+
+    def __call__(
+        self,
+        objective: Climbable,
+        theta: Host,
+        active: Host,
+        space: Space,
+        stop: Stopping,
+        report: Callable[[Host], None],
+    ) -> Summit:
+        m, root = len(theta), np.sqrt(self._sizes)
+        never = np.zeros(m, bool)
+        now = objective.read(theta, active, never, None)
+        status, steps = np.where(now.finite, Status.CLIMBING, Status.UNDEFINED), np.zeros(m, int)
+        tolerance = np.maximum(stop.tolerance, 0.002)
+        held: Host | None = None
+        origin = theta
+        for count in range(_MAX_STEPS):
+            z, gradient, outer = in_coordinates(now, space)
+            local = Quadratic(z, gradient, outer, space)
+            status[(status == Status.CLIMBING) & (local.distance < tolerance)] = Status.CONVERGED
+            climbing = status == Status.CLIMBING
+            if not climbing.any():
+                break
+            report(local.distance[climbing])
+            # The whitening holds only nearby. Each new one starts the transformation afresh.
+            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[climbing].max() > 0.5
+            if strayed or (local.held != held).any() or count % 500 == 0:
+                held, origin, x = local.held, z, np.zeros_like(z)
+                basis = local.spectrum.basis * (root[:, None] / np.sqrt(local.spectrum.sizes))[:, None]
+                state = jax.vmap(self._init)(x)
+            slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
+            move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
+            move = np.array(move)
+            moved = self._take(objective, now, climbing, space, z, basis, move)
+            gave_up = climbing & ~moved
+            status[gave_up] = np.where(local.distance < stop.slack, Status.CONVERGED, Status.STALLED)[gave_up]
+            x, steps = x + move, steps + climbing
+        return self._confirmed(objective, Summit(now, status, steps), space, stop)
+
+    def _take(
+        self,
+        objective: Climbable,
+        now: Reading,
+        waiting: Host,
+        space: Space,
+        z: Host,
+        basis: Host,
+        move: Host,
+    ) -> Host:
+        """Halve each `move` in place until the likelihood accepts it, and say which problems moved."""
+        moved = np.zeros_like(waiting)
+        for _ in range(_HALVINGS):
+            step = np.einsum("mjk,mk->mj", basis, move)
+            excess = np.maximum(np.abs(step * space.logarithmic).max(axis=1, keepdims=True), 1.0)
+            move /= excess
+            theta = space.moved(now.theta, z + step / excess)
+            trial = objective.read(theta, waiting, moved & False, now)
+            with np.errstate(invalid="ignore"):
+                good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else 1.0))
+            now.put(good, trial)
+            moved, waiting = moved | good, waiting & ~good
+            if not waiting.any():
+                break
+            move[waiting] /= 2
+        return moved
+
+    @staticmethod
+    def _confirmed(objective: Climbable, summit: Summit, space: Space, stop: Stopping) -> Summit:
+        """A small gradient may be a saddle or a plateau. Newton's method tells which."""
+        arrived = summit.status == Status.CONVERGED
+        if arrived.any():
+            checked = newton(objective, summit.reading.theta, arrived, space, stop, lambda _: None)
+            checked.steps += summit.steps
+            summit.put(arrived, checked)
+        return summit

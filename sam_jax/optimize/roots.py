@@ -1,0 +1,39 @@
+"""Finding where several noisy, mostly increasing functions reach a target, if they ever do."""
+
+import numpy as np
+
+from sam_jax._types import Host
+
+
+class RootSearch:
+    """The secant method inside a bracket, for functions of r ≥ 0 that start as f(r) = r.
+
+    The caller evaluates those that are still `searching` at `r`, and passes the values to `update`.
+    A function that is still below the target at its `limit` is `is_open`. No step outwards is
+    longer than `stride`.
+    """
+
+    def __init__(self, target: float, limit: Host, stride: Host) -> None:
+        self._target, self._limit, self._stride = target, limit, stride
+        self.r = np.minimum(np.minimum(target, limit), stride)
+        self.searching, self.is_open = np.ones(len(limit), bool), np.zeros(len(limit), bool)
+        self._below, self._last_r, self._last_value = np.zeros((3, len(limit)))
+        self._above = np.full(len(limit), np.inf)
+
+    def update(self, k: Host, value: Host, error: Host) -> None:
+        """Take the values of the functions `k` at their `r`, with their standard errors."""
+        r, miss = self.r[k], self._target - value
+        below = self._below[k] = np.where(miss > 0, r, self._below[k])
+        above = self._above[k] = np.where(miss > 0, self._above[k], r)
+        with np.errstate(all="ignore"):
+            rise = value - self._last_value[k]
+            secant = r + miss * (r - self._last_r[k]) / rise
+            within = np.where((secant > below) & (secant < above), secant, (below + above) / 2)
+            beyond = np.fmin(np.minimum(np.where(secant > r, secant, np.inf), 3 * r), r + self._stride[k])
+            # Where the last two values differ by little more than their noise, the slope from 0 is safer.
+            last = np.clip(np.where(np.abs(rise) > 10 * error, secant, r * self._target / value), below, above)
+        met = np.abs(miss) < 3e-4 + 2 * error
+        self.is_open[k] = (miss > 0) & (r >= self._limit[k])
+        self.searching[k] = ~met & ~self.is_open[k] & (above - below > 1e-4 * below)
+        following = np.where(met, last, np.where(np.isfinite(above), within, beyond))
+        self._last_r[k], self._last_value[k], self.r[k] = r, value, np.minimum(following, self._limit[k])

@@ -1,0 +1,76 @@
+"""The coordinates in which the optimisers work, where the parameter space has no edges."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.models.base import REAL, Model
+from sam_jax.models.quadrature import Interval, from_line, to_line
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Each parameter as it is, as a logarithm or as a logit, inside a closed box.
+
+    `low` and `high` are the box in the parameters' own units, of shape (parameters,) or (problems,
+    parameters). Where the user gave no bound, they are the edges of the parameter space.
+    """
+
+    edges: tuple[Interval, ...]
+    free: Host
+    low: Host
+    high: Host
+
+    @classmethod
+    def of(cls, model: Model, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
+        low, high = np.array([bounds.get(name, edge) for name, edge in model.param_bounds.items()]).T
+        free = np.array([name not in fixed for name in model.param_names])
+        return cls(tuple(model.param_bounds.values()), free, low, high)
+
+    def only(self, problems: Host) -> "Space":
+        if self.low.ndim == 1:
+            return self
+        return dataclasses.replace(self, low=self.low[problems], high=self.high[problems])
+
+    @cached_property
+    def logarithmic(self) -> Host:
+        """Whether a unit step in each coordinate is a factor of about e."""
+        return np.array([edge != REAL for edge in self.edges])
+
+    @cached_property
+    def limits(self) -> tuple[Host, Host]:
+        """The box in coordinates."""
+        return self.to_z(self.low), self.to_z(self.high)
+
+    def to_z(self, theta: Host) -> Host:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.stack([to_line(theta[..., j], edge, np) for j, edge in enumerate(self.edges)], axis=-1)
+
+    def from_z(self, z: Host) -> tuple[Host, Host]:
+        """θ and dθ/dz."""
+        theta, slope = np.empty((2, *z.shape))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for j, edge in enumerate(self.edges):
+                theta[..., j], slope[..., j] = from_line(z[..., j], edge, np)
+        return theta, slope
+
+    def bend(self, theta: Host) -> Host:
+        """θ″/θ′, which turns a Hessian in θ into one in z."""
+        low, high = np.array(self.edges).T
+        both = np.isfinite(low) & np.isfinite(high)
+        with np.errstate(invalid="ignore"):
+            return np.where(both, (high + low - 2 * theta) / (high - low), 1.0 * np.isfinite(low) - np.isfinite(high))
+
+    def moved(self, theta: Host, z: Host) -> Host:
+        """The parameters at `z`, inside the box, with the fixed ones exactly as in `theta`."""
+        low, high = self.limits
+        inside = np.where(z <= low, self.low, np.where(z >= high, self.high, self.from_z(z)[0]))
+        return np.where(self.free, inside, theta)
+
+    def relative(self, z: Host, errors: Host) -> Host:
+        """Errors in coordinates, as rough shares of each parameter's own size."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.logarithmic | (errors == 0), errors, errors / np.abs(z))

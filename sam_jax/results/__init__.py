@@ -1,0 +1,1 @@
+"""`FitResult`, and its saved form."""

@@ -1,0 +1,187 @@
+"""`FitResult`: what a fit found, and the ways on from it."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.analysis import diagnostics, forecasts, profiles
+from sam_jax.analysis.residuals import normal_scores
+from sam_jax.arguments import check_count, check_level
+from sam_jax.data.clock import time_text
+from sam_jax.data.files.access import write_atomically
+from sam_jax.errors import ModelError, unknown, warn
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.models.base import Model
+from sam_jax.optimize.space import Space
+from sam_jax.report import plots
+from sam_jax.report.tables import Shown, Table, number
+from sam_jax.results import storage
+from sam_jax.runtime.precision import in_float64
+
+_METHODS = {
+    "guided": "guided Monte Carlo, no discretisation error",
+    "sam": "Theorem 1 (SAM), no discretisation error",
+    "euler": "Euler, APPROXIMATE: the errors below leave out its discretisation bias",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitResult(Estimate, Shown):
+    """The outcome of `fit`. Dicts and matrices cover every parameter, in the model's order.
+
+    Attributes:
+        model: the model.
+        method: "guided", "sam" or "euler".
+        params: the estimate.
+        llf: the log-likelihood at the estimate, given the first value of each series.
+        llf_mc_se: its Monte Carlo standard error.
+        mc_bias: the estimated 1/N bias of each estimate (Theorem 4).
+        converged: whether a maximum was found.
+        warnings: sentences, each a cause and a remedy.
+        unidentified: the parameters that the data do not pin down. They get no Wald interval.
+        fixed: the parameters that were not estimated. Their errors are 0.
+        bounds: the bounds that were given.
+        mc_tol: the tolerance that was asked for.
+        draws: the mean number of draws for a transition.
+        steps: the number of steps that the optimiser took.
+    """
+
+    def cov_params(self, kind: str = "observed") -> Host:
+        """A covariance matrix of the estimate.
+
+        The kinds are "observed" (Bₙ⁻¹), "monte_carlo" (Bₙ⁻¹AₙBₙ⁻¹/N), "total" (their sum) and "robust"
+        (Huber-White, clustered by series in a panel).
+        """
+        if kind == "total":
+            return self._covariances["observed"] + self._covariances["monte_carlo"]
+        if kind not in self._covariances:
+            raise ModelError(unknown("kind of covariance", kind, [*self._covariances, "total"]))
+        if kind == "robust" and 1 < (count := len(self._observed.names)) <= self.df_model:
+            warn(
+                f"The robust covariance rests on {count} series, too few for {self.df_model} parameters, so it is "
+                'singular and too small. Use kind="observed", or more series.'
+            )
+        return self._covariances[kind].copy()
+
+    @in_float64
+    def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
+        """A confidence interval for each parameter.
+
+        A Wald interval is symmetric in the logarithm of a positive parameter, and in the logit of a
+        bounded one. `method="profile"` inverts the likelihood-ratio test, which is slower and better
+        in short series. A side that the data leave open ends at the edge of the parameter space.
+        """
+        if method not in ("wald", "profile"):
+            raise ModelError(unknown("method", method, ("wald", "profile")))
+        if method == "profile":
+            fitted = self._fitted()
+            return {
+                name: (value, value) if name in self.fixed else profiles.profile_interval(fitted, name, level)
+                for name, value in self.params.items()
+            }
+        space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
+        z, errors = space.to_z(theta), np.array([*self.bse.values()])
+        with np.errstate(all="ignore"):
+            reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
+        reach = np.where([name in self.unidentified for name in self.params], np.inf, reach)
+        low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
+        return dict(zip(self.params, zip(low, high, strict=True), strict=True))
+
+    @in_float64
+    def profile(self, name: str, level: float = 0.95, *, values: Any = None) -> profiles.Profile:
+        """The profile likelihood of one parameter, at `values` or across its interval."""
+        return profiles.profile(self._fitted(), name, level, values)
+
+    @in_float64
+    def level_set(self, names: Sequence[str], level: float = 0.95, *, rays: int = 32) -> profiles.LevelSet:
+        """The joint confidence region of two parameters, with the others profiled out."""
+        return profiles.level_set(self._fitted(), names, level, check_count(rays, "rays"))
+
+    @in_float64
+    def residuals(self) -> Host:
+        """The normal score of each transition under the exact distribution function, for scalar models."""
+        return normal_scores(self._fitted())
+
+    def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
+        """Test the residuals for normality, autocorrelation and changing variance, and list the worst."""
+        return diagnostics.diagnose(self.residuals(), self._observed, level)
+
+    @in_float64
+    def forecast(
+        self,
+        horizon: Any,
+        quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
+        *,
+        parameter_uncertainty: bool = False,
+        series: str | int | None = None,
+        paths: int = 10_000,
+        seed: int = 0,
+    ) -> forecasts.Forecast:
+        """Quantiles of the process after its last observation.
+
+        `horizon` is a time in the fit's unit, which is reached in 20 even steps, or a list of times.
+        In a panel, `series` names the one to continue.
+        """
+        return forecasts.forecast(self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed)
+
+    @in_float64
+    def plot(self) -> Any:
+        """A matplotlib figure of the data with their predictive band, and of the residuals."""
+        fitted, scores, seen = self._fitted(), self.residuals(), self._observed
+        band = forecasts.one_step_band(fitted)
+        return plots.fit_figure(
+            self.model.name, fitted.axis_labels, seen.times, seen.values, seen.steps == 0, band, scores
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result and its data as JSON, atomically. `sam.load` reads it."""
+        write_atomically(path, self.to_json().encode())
+
+    def to_json(self) -> str:
+        """The saved form."""
+        return storage.encode(self)
+
+    def _table(self) -> Table:
+        rows, intervals, bse, mc_se = [], self.conf_int(), self.bse, self.mc_se
+        for name, value in self.params.items():
+            errors = [
+                f"{bse[name]:.4g}",
+                f"{mc_se[name]:.1g}",
+                *(number(end, bse[name]) for end in intervals[name]),
+            ]
+            if name in self.unidentified:
+                errors[2:] = ["-", "-"]
+            rows.append([name, number(value, bse[name]), *(["fixed", "", "", ""] if name in self.fixed else errors)])
+        header = ["", "estimate", "std error", "MC error", "2.5%", "97.5%"]
+        title = self.model.name + (f": {self.model.equation}" if self.model.equation else "")
+        return Table(title, self._facts() if self.nobs else [], header, rows, [f"Warning: {w}" for w in self.warnings])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        seen = self._observed
+        times = seen.times if seen.stamps is None else seen.stamps
+        data = f"{self.nobs:,} transitions" + f" in {len(seen.names):,} series" * (len(seen.names) > 1)
+        data += f", {time_text(times.min())} to {time_text(times.max())}"
+        data += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
+        return [
+            ("Data", f"{seen.name}: {data}" if seen.name else data),
+            ("Time unit", seen.unit),
+            ("Method", _METHODS[self.method] + f", {self.draws:,.0f} draws a transition" * bool(self.draws)),
+            ("Log-likelihood", f"{self.llf:.3f} (MC error {self.llf_mc_se:.1g})"),
+            ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
+            ("Converged", "yes" if self.converged else "NO"),
+        ]
+
+
+@in_float64
+def load(path: Any, *, model: Model | None = None) -> FitResult:
+    """Read a result that `FitResult.save` or `sam-jax fit` wrote.
+
+    Built-in models and formulas come back by themselves. For a model made of Python functions, pass
+    it as `model` to use profiles, residuals and forecasts; the numbers and the summary need none.
+    """
+    return FitResult(**storage.decode(path, model))

@@ -1,0 +1,192 @@
+"""The saved form of a result: strict JSON with a format version. docs/results.md describes it.
+
+A change to the form raises FORMAT_VERSION and adds a migration, so that every older file still opens.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax._version import __version__
+from sam_jax.data.files.access import MAX_BYTES, read_all
+from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError, ModelError
+from sam_jax.models.base import Model, require_model
+from sam_jax.models.catalogue import CATALOGUE
+from sam_jax.models.custom import Diffusion
+from sam_jax.models.saved import SavedModel
+
+FORMAT = "sam-jax fit result"
+FORMAT_VERSION = 1
+
+_KINDS = ("observed", "monte_carlo", "robust")
+_TOP = (
+    "params",
+    "bse",
+    "mc_se",
+    "mc_bias",
+    "llf",
+    "llf_mc_se",
+    "aic",
+    "bic",
+    "nobs",
+    "converged",
+    "warnings",
+)
+_SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
+_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows")
+
+
+def encode(result: Any) -> str:
+    observed = result._observed
+    stamps = observed.stamps
+    data = {name: getattr(observed, name) for name in _DATA}
+    if stamps is not None:
+        ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
+        data["stamps"] = {"type": stamps.dtype.name, "values": ticks}
+    fields = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"sam-jax {__version__}",
+        **{name: getattr(result, name) for name in _TOP + _SETTINGS},
+        "seed": result._key,
+        "model": _describe(result.model),
+        "covariances": result._covariances,
+        "data": data,
+    }
+    lines = (f"  {json.dumps(key)}: {json.dumps(strict(value), allow_nan=False)}" for key, value in fields.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def strict(value: Any) -> Any:
+    """Plain JSON values. JSON has no infinity and no NaN, so those become the strings "inf", "-inf" and "nan"."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else strict(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    described = {
+        "name": model.name,
+        "equation": model.equation,
+        "params": model.param_bounds,
+        "dim": model.dim,
+    }
+    if CATALOGUE.get(model.name) is type(model):
+        return {"kind": "catalogue", **described}
+    if isinstance(model, Diffusion) and model.formulas:
+        return {"kind": "formula", **described, "formulas": model.formulas, "state_space": model.state_space}
+    return {"kind": "functions", **described}
+
+
+def decode(source: Any, model: Model | None) -> dict[str, Any]:
+    """The fields of a FitResult."""
+    content, remedy = (
+        read_all(source, 4 * MAX_BYTES),
+        "Check that it is the right file, or fit and save again.",
+    )
+    try:
+        saved = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"The saved result is damaged, or is not JSON: {error}. {remedy}") from None
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        raise DataError(f"The file is not a saved result of sam-jax, or it is damaged. {remedy}")
+    version = saved.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise DataError(
+            f"The result was saved in format version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade sam-jax."
+        )
+    try:
+        _expect(version == FORMAT_VERSION, "format_version")
+        fields = _fields(saved)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(f"The saved result is damaged: {problem}. {remedy}") from None
+    if model is not None:
+        remembered = fields["model"]
+        if (require_model(model).param_names, model.dim) != (remembered.param_names, remembered.dim):
+            raise ModelError(f"The result is of a model with the parameters {', '.join(remembered.param_names)}.")
+        fields["model"] = model
+    return fields
+
+
+def _expect(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(f"{what} is not as it was written")
+
+
+def _sentences(given: Any, what: str) -> tuple[str, ...]:
+    _expect(isinstance(given, list) and all(isinstance(item, str) for item in given), what)
+    return tuple(given)
+
+
+def _model(saved: Mapping[str, Any]) -> Model:
+    name, params = str(saved["name"]), saved["params"]
+    if saved["kind"] == "catalogue":
+        _expect(name in CATALOGUE, "the model's name")
+        return CATALOGUE[name]()
+    if saved["kind"] == "formula":
+        drift, diffusion = saved["formulas"]
+        return Diffusion.from_formula(drift, diffusion, saved["state_space"], params=params, name=name)
+    _expect(saved["kind"] == "functions", "the model's kind")
+    return SavedModel(name, str(saved["equation"]), params, None if saved["dim"] is None else int(saved["dim"]))
+
+
+def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
+    model = _model(saved["model"])
+    names = model.param_names
+
+    def by_name(key: str) -> dict[str, float]:
+        _expect(set(saved[key]) == set(names), key)
+        return {name: float(saved[key][name]) for name in names}
+
+    covariances = {kind: np.array(saved["covariances"][kind], float) for kind in _KINDS}
+    _expect(all(matrix.shape == (len(names),) * 2 for matrix in covariances.values()), "covariances")
+    for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
+        errors = np.sqrt(np.abs(np.diag(covariances[kind])))
+        _expect(np.allclose([*by_name(key).values()], errors, rtol=1e-9, atol=0, equal_nan=True), key)
+    observed = _observations(saved["data"], model.dim)
+    _expect(saved["nobs"] == len(observed.ends), "nobs")
+    _expect(isinstance(saved["converged"], bool), "converged")
+    _expect(saved["method"] in ("guided", "sam", "euler"), "method")
+    _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
+    return {
+        "model": model,
+        **{key: saved[key] for key in ("method", "converged")},
+        **{key: by_name(key) for key in ("params", "mc_bias")},
+        **{key: float(saved[key]) for key in ("llf", "llf_mc_se", "mc_tol", "draws")},
+        **{key: _sentences(saved[key], key) for key in ("warnings", "unidentified")},
+        "fixed": {name: float(value) for name, value in saved["fixed"].items()},
+        "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
+        "steps": int(saved["steps"]),
+        "_covariances": covariances,
+        "_observed": observed,
+        "_key": tuple(int(word) for word in saved["seed"]),
+    }
+
+
+def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
+    values, times, steps = (np.array(saved[key], float) for key in ("values", "times", "steps"))
+    series, rows = (np.array(saved[key], int) for key in ("series", "rows"))
+    stamps: Host | None = None
+    if "stamps" in saved:
+        kind = np.dtype(saved["stamps"]["type"])
+        _expect(kind.kind in "Mmfi", "the data's stamps")
+        stamps = np.array(saved["stamps"]["values"], float if kind.kind == "f" else np.int64).astype(kind)
+    names, count = _sentences(saved["names"], "the data's names"), len(times)
+    columns = (times, steps, series, rows, times if stamps is None else stamps)
+    _expect(all(column.shape == (count,) for column in columns), "the data")
+    _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
+    _expect(np.isfinite(values).all() and (steps >= 0).all() and not steps[:1].any(), "the data")
+    _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
+    place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])
+    return Observations(values, times, steps, series, rows, place, stamps, names, int(saved["gaps"]), unit, name)

@@ -1,0 +1,1 @@
+"""Precision, compiling, blocks of lanes and devices. It knows no diffusion."""

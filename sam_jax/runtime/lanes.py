@@ -1,0 +1,47 @@
+"""Cutting lanes into blocks of a few fixed shapes, so that any amount of data shares one compilation.
+
+A *lane* is one unit of work, such as one draw for one transition. Arrays have their lanes on the last axis, and no
+kernel mixes two lanes, so lanes can be cut into blocks, padded and spread over devices freely.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Host
+
+
+def block_size(points: int) -> int:
+    """Lanes in a block with this many points each.
+
+    It is never a power of two: rows that far apart share a cache set, which is three times slower.
+    """
+    return min(1000, 16 * (1500 // points) + 104) if points <= 2000 else 1 + 200_000 // points
+
+
+def device_factor() -> int:
+    """How much larger a block is on an accelerator than on a CPU."""
+    return 1 if jax.default_backend() == "cpu" else 64
+
+
+def padded(array: Host, start: int, size: int) -> Host:
+    """Lanes `start` to `start + size`, with the last lane repeated where they run out."""
+    part = array[..., start : start + size]
+    if part.shape[-1] == size:
+        return np.ascontiguousarray(part)
+    full = np.empty((*part.shape[:-1], size), part.dtype)
+    full[..., : part.shape[-1]], full[..., part.shape[-1] :] = part, part[..., -1:]
+    return full
+
+
+def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = 1000) -> Any:
+    """Apply a compiled function of lanes to any number of them, with one shape and so one compilation."""
+    leaves, structure = jax.tree.flatten(arguments)
+    count, size = leaves[0].shape[-1], size * device_factor()
+    results = [
+        kernel(*jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves]))
+        for start in range(0, count, size)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
