@@ -39,8 +39,8 @@ if __name__ == "__main__":
         )
     devices = jax.devices()
     if sys.argv[2:] == ["1", "die"]:
-        from sam_jax.runtime.devices import Team
+        from sam_jax.runtime.devices import DeviceGroup
 
-        gather, exchanges = Team.gather, itertools.count()
-        Team.gather = lambda team, array: gather(team, array) if next(exchanges) < 8 else os._exit(9)
+        gather, exchanges = DeviceGroup.gather, itertools.count()
+        DeviceGroup.gather = lambda devices, array: gather(devices, array) if next(exchanges) < 8 else os._exit(9)
     print(json.dumps([len(devices), fit(devices)]))

@@ -70,20 +70,20 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     True
     """
     fitted, count, key = result._fitted(), check_count(replicates, "replicates"), key_words(seed)
-    model, observed = fitted.model, fitted.observed
+    model, observations = fitted.model, fitted.observations
     if not is_exact(model):
         approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
-    values, theta = np.repeat(observed.values[:, None], count, axis=1), np.tile(fitted.theta, (count, 1))
-    firsts = np.flatnonzero(observed.steps == 0)
+    values, theta = np.repeat(observations.values[:, None], count, axis=1), np.tile(fitted.theta, (count, 1))
+    firsts = np.flatnonzero(observations.steps == 0)
     for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
-        steps = observed.steps[first + 1 : end, None]
+        steps = observations.steps[first + 1 : end, None]
         values[first + 1 : end] = run_paths(model, theta, values[first], steps, [*key, int(first)])
 
     # Theorem 1's box was chosen for the real data. The guided estimator has the same maximum and needs none.
     method, bounds = ("guided", {}) if result.method == "sam" else (result.method, result.bounds)
     job = Job(model, result.params, bounds, result.fixed, method, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
-        [(dataclasses.replace(observed, values=values[:, k]), None, None) for k in range(count)], progress
+        [(dataclasses.replace(observations, values=values[:, k]), None, None) for k in range(count)], progress
     )
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:

@@ -64,7 +64,7 @@ class Diagnosis(Shown):
         return Table("Checks on the residuals", facts, ["test", "statistic", "p-value", ""], rows, notes)
 
 
-def diagnose(scores: Host, observed: Observations, level: float) -> Diagnosis:
+def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosis:
     from scipy import stats
 
     check_level(level)
@@ -74,20 +74,20 @@ def diagnose(scores: Host, observed: Observations, level: float) -> Diagnosis:
     # Normal scores of the ranks of |z| keep the variance tests at their level whatever the tails are.
     size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
     spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
-    finite, run = np.isfinite(scores), np.cumsum(observed.steps == 0)[observed.ends]
+    finite, run = np.isfinite(scores), np.cumsum(observations.steps == 0)[observations.ends]
     normality = stats.shapiro if count <= 5000 else stats.normaltest
     tests = {
         "normality": normality(scores[finite]),
         "autocorrelation": _ljung_box(scores[finite], run[finite]),
         "changing_variance": _ljung_box(spread, run),
-        "variance_by_level": stats.spearmanr(observed.transitions.v, size)
-        if np.ptp(observed.transitions.v)
+        "variance_by_level": stats.spearmanr(observations.transitions.v, size)
+        if np.ptp(observations.transitions.v)
         else (0, 1),
     }
     worst = tuple(
         Surprise(
             int(k),
-            observed.where(observed.ends[k]),
+            observations.where(observations.ends[k]),
             float(scores[k]),
             min(1.0, 2 * count * stats.norm.sf(size[k])),
         )

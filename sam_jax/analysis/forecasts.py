@@ -77,16 +77,16 @@ def forecast(
     if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
-    observed, key, paths = fitted.observed, key_words(seed), check_count(paths, "paths")
-    own = observed.series == _series_index(observed.names, series)
+    observations, key, paths = fitted.observations, key_words(seed), check_count(paths, "paths")
+    own = observations.series == _series_index(observations.names, series)
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
-    start = np.broadcast_to(observed.values[own][-1], (paths, *observed.values.shape[1:]))
+    start = np.broadcast_to(observations.values[own][-1], (paths, *observations.values.shape[1:]))
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
     exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start[0], paths * horizons[-1])
     values = run_paths(fitted.model, theta, start, steps[:, None], key, exact=exact)
-    past = (observed.times[own], observed.values[own])
+    past = (observations.times[own], observations.values[own])
     fan = np.quantile(values, levels, axis=1)
     return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, fitted.axis_labels)
 
@@ -115,9 +115,9 @@ def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> H
 
 def one_step_band(fitted: Fitted) -> tuple[Host, Host]:
     """Up to 400 observations, and the central 95% range of each given the one before."""
-    observed, paths = fitted.observed, 400
-    rows = np.unique(np.linspace(0, len(observed.ends) - 1, 400).astype(int))
-    v, _, dt = observed.transitions.take(np.repeat(rows, paths))
+    observations, paths = fitted.observations, 400
+    rows = np.unique(np.linspace(0, len(observations.ends) - 1, 400).astype(int))
+    v, _, dt = observations.transitions.take(np.repeat(rows, paths))
     theta = np.tile(fitted.theta, (len(v), 1))
     values = run_paths(fitted.model, theta, v, dt[None], [*fitted.key, 3], 0.01, exact=False)
-    return observed.ends[rows], np.quantile(values.reshape(-1, paths), [0.025, 0.975], axis=1)
+    return observations.ends[rows], np.quantile(values.reshape(-1, paths), [0.025, 0.975], axis=1)

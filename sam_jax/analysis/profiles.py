@@ -135,11 +135,11 @@ class _Profiler:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
         fitted = self._fitted
         solve = solve_euler if fitted.method == "euler" else solve_guided
-        found = solve(fitted.model, Batch([fitted.observed] * len(theta)), theta, self._space, self._settings)
-        errors, reading = Uncertainty(found.summit, self._space), found.summit.reading
-        value = np.where(reading.finite, errors.value, np.nan)
-        settled = np.isin(found.summit.status, (Status.CONVERGED, Status.RUNAWAY)) | (errors.distance < 0.1)
-        return errors.theta, value, np.sqrt(reading.variance), settled & (reading.variance < 0.1)
+        found = solve(fitted.model, Batch([fitted.observations] * len(theta)), theta, self._space, self._settings)
+        errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
+        value = np.where(evaluation.finite, errors.value, np.nan)
+        settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < 0.1)
+        return errors.theta, value, np.sqrt(evaluation.variance), settled & (evaluation.variance < 0.1)
 
     def start_at(self, held_z: Host, near: Host) -> Host:
         """Starts with the held coordinates at `held_z`, and the others predicted from the points `near`."""

@@ -33,7 +33,7 @@ def normal_scores(fitted: Fitted) -> Host:
 
     model, data = (
         require_scalar(fitted.model, "A transition distribution function"),
-        fitted.observed.transitions,
+        fitted.observations.transitions,
     )
     parts = [
         _log_tails(model, fitted.theta, data.take(slice(first, first + _AT_ONCE)), [*fitted.key, 2, first])
@@ -42,7 +42,7 @@ def normal_scores(fitted: Fitted) -> Host:
     below, above = np.concatenate(parts, axis=1)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < 0.05) | ~np.isfinite(below + above)).any():
-        where = some(int(doubtful.sum()), fitted.observed.transition_name(int(np.argmax(doubtful))))
+        where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))
         warn(
             f"The transition density does not integrate to 1 for {where}, so the residual there is unreliable. "
             "The process may be absorbed at a boundary, or the move is too extreme: check that value."
@@ -75,7 +75,9 @@ def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int
         points = data.take(rows[each])._replace(w=state)
         sampler = survey(points)
         sampler.use_size(2)
-        draws = np.clip(np.nan_to_num(30 * sampler.roughness), 1, 6).astype(int) * (sampler.defined & ~sampler.hopeless)
+        draws = np.clip(np.nan_to_num(30 * sampler.roughness), 1, 6).astype(int) * (
+            sampler.defined & ~sampler.infeasible
+        )
         value = estimate_densities(model, points, theta, sampler, [*key, stage], draws)[0] + log_sigma
         return np.where(np.isnan(value), -np.inf, value).reshape(u.shape)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.engines.montecarlo.draws import Estimate, Group
+from sam_jax.engines.montecarlo.draws import Group, Weight
 from sam_jax.models.base import Model
 from sam_jax.runtime.lanes import block_size
 
@@ -23,10 +23,10 @@ class Euler(NamedTuple):
     def block_size(self) -> int:
         return block_size(1)
 
-    def estimate(self, model: Model, p: Params, v: Array, w: Array, t: Array) -> Estimate:
+    def estimate(self, model: Model, p: Params, v: Array, w: Array, t: Array) -> Weight:
         mean, sd = euler_moments(model, p, v, t)
         terms = -(((w - v - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
-        return Estimate(terms if model.dim is None else terms.sum(axis=0), jnp.ones_like(t))
+        return Weight(terms if model.dim is None else terms.sum(axis=0), jnp.ones_like(t))
 
 
 class EulerSampler:

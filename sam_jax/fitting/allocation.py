@@ -5,9 +5,9 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.batch import Batch
 from sam_jax.engines.montecarlo.blocks import MAX_TRANSITION
-from sam_jax.likelihoods.markov import Objective
-from sam_jax.optimize.evaluation import Reading
-from sam_jax.runtime.devices import Team
+from sam_jax.likelihoods.markov import MarkovObjective
+from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.runtime.devices import DeviceGroup
 
 _FEWEST_LANES = 400
 """Enough draws in a short series to estimate their own variance."""
@@ -19,11 +19,11 @@ _MARGIN = 1.6
 """Draws are raised past the estimated need by this factor, so that one more round is enough."""
 
 
-def planned_draws(batch: Batch, wanted: Host, roughness: Host, points: Host, limit: Host, team: Team) -> Host:
+def planned_draws(batch: Batch, wanted: Host, roughness: Host, points: Host, limit: Host, devices: DeviceGroup) -> Host:
     """`wanted`, cut to `limit` points, and at least 2 where the guide is nearly exact and 32 where it is poor."""
 
     def within(draws: Host, most: Host | float) -> Host:
-        share = most / (1 + team.total(draws * points, batch.starts))
+        share = most / (1 + devices.total(draws * points, batch.starts))
         return np.maximum(draws * np.fmin(1.0, share)[batch.owner], 2)
 
     least = np.maximum(within(np.clip(np.nan_to_num(20 * roughness), 2, 32), 1e6), within(wanted, limit))
@@ -39,27 +39,27 @@ def work_limit(batch: Batch, tolerance: float) -> Host:
 
 def more_draws(
     batch: Batch,
-    objective: Objective,
-    reading: Reading,
+    objective: MarkovObjective,
+    evaluation: Evaluation,
     draws: Host,
     points: Host,
     shortfall: Host,
     limit: Host,
-    team: Team,
+    devices: DeviceGroup,
 ) -> Host:
     """The cheapest draws that cut each problem's variance by `shortfall`, within `limit` points.
 
     A transition's variance is poorly known from few draws, so it is shrunk towards the typical one.
     The next draws are fresh, so this choice does not bias them.
     """
-    if team.alone and shortfall.max() <= 1 and objective.quality.variance.max() <= _LOOSEST**2:
+    if devices.alone and shortfall.max() <= 1 and objective.quality.variance.max() <= _LOOSEST**2:
         return draws
 
     def total(values: Host) -> Host:
-        return team.total(values, batch.starts)[batch.owner]
+        return devices.total(values, batch.starts)[batch.owner]
 
     with np.errstate(all="ignore"):
-        information = batch.each(np.einsum("mjj->mj", reading.outer))
+        information = batch.each(np.einsum("mjj->mj", evaluation.outer))
         share = np.nan_to_num(objective.influence / information, posinf=0.0).sum(axis=0)
         variance = np.nan_to_num(objective.quality.variance, nan=1.0, posinf=1.0)
         share = np.nan_to_num(share / total(share)) + np.nan_to_num(variance / total(variance)) / 2

@@ -19,7 +19,7 @@ class Fitted(NamedTuple):
     """What the analyses after a fit need to know of it."""
 
     model: Model
-    observed: Observations
+    observations: Observations
     space: Space
     theta: Host
     covariance: Host
@@ -35,8 +35,8 @@ class Fitted(NamedTuple):
 
     @property
     def axis_labels(self) -> tuple[str, str]:
-        unit = self.observed.unit
-        return "time" if unit.startswith("as ") else f"time, {unit}", self.observed.name or "value"
+        unit = self.observations.unit
+        return "time" if unit.startswith("as ") else f"time, {unit}", self.observations.name or "value"
 
     def z_covariance(self) -> Host:
         """The covariance in the coordinates of `space`."""

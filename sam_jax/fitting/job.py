@@ -27,7 +27,7 @@ from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report.progress import Progress
-from sam_jax.runtime.devices import Team
+from sam_jax.runtime.devices import DeviceGroup
 
 
 class Job:
@@ -67,13 +67,13 @@ class Job:
         self.space = Space.of(model, self.bounds, self.fixed)
         draws = None if draws is None else check_count(draws, "draws")
         self.settings = Settings(key_words(seed), draws, float(mc_tol), 5 * float(mc_tol))._replace(
-            optimiser=choose_optimiser(optimizer), team=Team(devices)
+            optimiser=choose_optimiser(optimizer), devices=DeviceGroup(devices)
         )
 
     def prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
         """The checked observations, and a start."""
-        model, observed = self.model, observe(values, times=times, dt=dt, dim=self.model.dim)
-        data, unknowns = observed.transitions, int(self.space.free.sum())
+        model, observations = self.model, observe(values, times=times, dt=dt, dim=self.model.dim)
+        data, unknowns = observations.transitions, int(self.space.free.sum())
         if len(data.dt) < max(unknowns, 1):
             raise DataError(
                 f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
@@ -81,10 +81,10 @@ class Job:
             )
         if unknowns and (data.v == data.w).all(axis=0).any():
             raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
-        check_state_space(model, observed.values, observed.where)
+        check_state_space(model, observations.values, observations.where)
         theta = find_start(model, data, self.space, self.given)
-        check_functions(model, dict(zip(model.param_names, theta, strict=True)), observed.values)
-        return observed, theta
+        check_functions(model, dict(zip(model.param_names, theta, strict=True)), observations.values)
+        return observations, theta
 
     def run_all(self, members: Sequence[tuple[Any, Any, Any]], show: bool | None) -> list[Estimate]:
         """A result for each (values, times, dt). An error is raised only if no series can even be read."""
@@ -117,14 +117,14 @@ class Job:
                 error.name(batch.members[k].transition_name(error.row - batch.starts[k])),
                 *others[k:],
             ]
-        errors = Uncertainty(solution.summit, space)
+        errors = Uncertainty(solution.optimum, space)
         shortfall = errors.shortfall(self.settings.mc_tol)
         return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
 
     def _solve(self, batch: Batch, theta: Host, settings: Settings) -> tuple[Solution, Space]:
         if self.method != "euler" and self.given.keys() - self.fixed.keys():
             survey = GuidedSampler(self.model, batch.data, batch.each(theta), chains=False)
-            far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.hopeless) > 0)
+            far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.infeasible) > 0)
             for k in np.flatnonzero(far & (batch.total(~survey.defined) == 0)):
                 theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])
         if self.method == "sam":
@@ -133,12 +133,12 @@ class Job:
         return solve(self.model, batch, theta, self.space, settings), self.space
 
     def _result(
-        self, observed: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
+        self, observations: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
     ) -> Estimate | ModelError:
-        model, summit = self.model, solution.summit
+        model, optimum = self.model, solution.optimum
         if solution.error[k] is not None:
             return solution.error[k]
-        if summit.status[k] == Status.UNDEFINED:
+        if optimum.status[k] == Status.UNDEFINED:
             return ModelError(
                 "The estimated likelihood is not positive and finite at the start. "
                 + " ".join(solution.caveats[k] or ["Pass another start."])
@@ -148,12 +148,12 @@ class Job:
             return dict(zip(model.param_names, values.tolist(), strict=True))
 
         try:
-            check_functions(model, by_name(errors.theta[k]), observed.values)
+            check_functions(model, by_name(errors.theta[k]), observations.values)
         except ModelError as error:
             return error
-        loose = unidentified(model, errors, k, self.space, observed.values)
-        found = fit_warnings(model, errors, k, Status(summit.status[k]), loose, shortfall, self.settings.mc_tol)
-        inverse = errors.observed[k]
+        loose = unidentified(model, errors, k, self.space, observations.values)
+        found = fit_warnings(model, errors, k, Status(optimum.status[k]), loose, shortfall, self.settings.mc_tol)
+        inverse = errors.covariance[k]
         with np.errstate(all="ignore"):
             robust = inverse @ np.where(inverse != 0, solution.meat[k], 0.0) @ inverse
         matrices = {"observed": inverse, "monte_carlo": errors.monte_carlo[k], "robust": robust}
@@ -161,15 +161,15 @@ class Job:
             **self._shared(),
             params=by_name(errors.theta[k]),
             llf=float(errors.value[k]),
-            llf_mc_se=float(np.sqrt(summit.reading.variance[k])),
+            llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=by_name(errors.bias[k]),
             converged=bool(errors.converged[k]),
             warnings=(*found, *solution.caveats[k]),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=0.0 if self.method == "euler" else float(solution.mean_draws[k]),
-            steps=int(summit.steps[k]),
+            steps=int(optimum.steps[k]),
             _covariances={kind: _without(matrix, errors.loose[k]) for kind, matrix in matrices.items()},
-            _observed=observed,
+            _observed=observations,
         )
 
     def _failure(self, error: Exception) -> Estimate:

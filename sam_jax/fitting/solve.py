@@ -14,15 +14,15 @@ from sam_jax.engines.montecarlo import caveats
 from sam_jax.engines.montecarlo.blocks import Evaluator
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.errors import ModelError, TransitionError
-from sam_jax.likelihoods.markov import Objective
+from sam_jax.likelihoods.markov import MarkovObjective
 from sam_jax.models.base import Model
 from sam_jax.models.checks import check_coefficients
-from sam_jax.optimize.evaluation import Reading, Record
-from sam_jax.optimize.newton import Optimiser, Status, Stopping, Summit, newton
+from sam_jax.optimize.evaluation import Evaluation, Record
+from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import LAST_STEP
 from sam_jax.report.progress import Progress
-from sam_jax.runtime.devices import Team
+from sam_jax.runtime.devices import DeviceGroup
 
 
 class Settings(NamedTuple):
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     mc_tol: float = 0.02
     llf_tol: float = 0.1
     optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
-    team: Team = Team()
+    devices: DeviceGroup = DeviceGroup()
     progress: Progress = Progress(False, "")
 
 
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
 class Solution(Record):
     """The outcome for each problem. The last three fields hold Python objects."""
 
-    summit: Summit
+    optimum: Optimum
     meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
     mean_draws: Host
     draws: Host  # The number of draws of each transition.
@@ -51,8 +51,8 @@ class Solution(Record):
     @classmethod
     def blank(cls, theta: Host) -> "Solution":
         m, p = theta.shape
-        summit = Summit(Reading.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
-        return cls(summit, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
+        optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
+        return cls(optimum, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
 
 
 class Round:
@@ -70,14 +70,14 @@ class Round:
         curvature: Host | None = None,
     ) -> None:
         self.batch, self.space, self.draws, self._settings = batch, space, draws, settings
-        evaluator = Evaluator(model, batch.data, batch.owner, sampler, draws, [*settings.key, stage], settings.team)
-        self.objective = Objective(evaluator, batch, space, curvature)
+        evaluator = Evaluator(model, batch.data, batch.owner, sampler, draws, [*settings.key, stage], settings.devices)
+        self.objective = MarkovObjective(evaluator, batch, space, curvature)
         self.mean_draws = self.total(draws) / batch.sizes
         self._work = self.total(draws * sampler.points).max()
 
     def total(self, per_transition: Host) -> Host:
         """The sum over each problem's transitions, whichever process owns them."""
-        return self._settings.team.total(per_transition, self.batch.starts)
+        return self._settings.devices.total(per_transition, self.batch.starts)
 
     def climb(self, theta: Host, active: Host, stop: Stopping | None = None) -> Solution:
         """Maximise the active problems, and read everything at the points reached."""
@@ -91,15 +91,15 @@ class Round:
         # Many draws are spent only next to a maximum, where few steps are needed. More would be a long wait in vain.
         steps = int(np.clip(max(4e7, 1e3 * self.batch.sizes.max()) / max(self._work, 1), 15, 120))
         stop = stop or Stopping(np.clip(5e-4 * np.sqrt(self.batch.sizes), 1e-3, LAST_STEP), max_steps=steps)
-        summit = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
-        reading = summit.reading
-        stale = active & ~(reading.full & (self.objective.detailed_at == reading.theta).all(axis=1))
+        optimum = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
+        evaluation = optimum.evaluation
+        stale = active & ~(evaluation.full & (self.objective.detailed_at == evaluation.theta).all(axis=1))
         if stale.any():
-            reading.put(stale, self.objective.read(reading.theta, stale, stale, reading))
+            evaluation.put(stale, self.objective.evaluate(evaluation.theta, stale, stale, evaluation))
         solution = Solution.blank(theta)
-        solution.summit, solution.meat, solution.mean_draws = (
-            summit,
-            self._meat(reading),
+        solution.optimum, solution.meat, solution.mean_draws = (
+            optimum,
+            self._meat(evaluation),
             self.mean_draws.copy(),
         )
         for k in range(len(theta)):
@@ -109,13 +109,13 @@ class Round:
         self._add_caveat(solution, quality.often_negative(), caveats.negative_weights)
         return solution
 
-    def _meat(self, reading: Reading) -> Host:
-        meat = reading.outer.copy()
+    def _meat(self, evaluation: Evaluation) -> Host:
+        meat = evaluation.outer.copy()
         for k, member in enumerate(self.batch.members):
             if len(member.names) > 1:
                 series, scores = member.series[member.ends], self.objective.score[:, self.batch.rows(k)]
                 sums = np.stack([np.bincount(series, score, len(member.names)) for score in scores])
-                (sums,) = self._settings.team.add(sums)
+                (sums,) = self._settings.devices.add(sums)
                 meat[k] = sums @ sums.T
         return meat
 
@@ -123,7 +123,7 @@ class Round:
         counts = self.total(flags)
         for k in np.flatnonzero(counts).tolist():
             own = flags[self.batch.rows(k)]
-            first = self._settings.team.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
+            first = self._settings.devices.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
             name = self.batch.members[k].transition_name(int(first))
             solution.caveats[k].append(sentence(caveats.some(int(counts[k]), name)))
 
@@ -134,7 +134,7 @@ def solve_euler(model: Model, batch: Batch, theta: Host, space: Space, settings:
     solution = Round(model, batch, space, EulerSampler(count), np.full(count, 2), settings, 0).climb(
         theta, np.ones(len(batch), bool)
     )
-    for k in np.flatnonzero(solution.summit.status == Status.UNDEFINED).tolist():
+    for k in np.flatnonzero(solution.optimum.status == Status.UNDEFINED).tolist():
         solution.error[k] = explain(model, batch, k, theta[k], None)
     return solution
 

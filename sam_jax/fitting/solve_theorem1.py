@@ -33,7 +33,7 @@ def solve_theorem1(
         _sampler(model, batch, theta, space)  # A box that is too large is refused before any other work.
     quick = settings._replace(draws=None, optimiser=lambda sizes: newton, mc_tol=max(settings.mc_tol, 0.02))
     best = solve_guided(model, batch, theta, space, quick)
-    pilot = Uncertainty(best.summit, space)
+    pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)
     for k in np.flatnonzero(~np.isfinite(space.low + space.high).all(axis=1)):
         best.error[k] = best.error[k] or ModelError(
@@ -41,8 +41,8 @@ def solve_theorem1(
         )
     pending = np.flatnonzero(best.error == None)  # noqa: E711
     if pending.size:
-        theta, reading = pilot.theta[pending], best.summit.reading
-        guided = (np.concatenate(best.draws[pending]), reading.curvature[pending])
+        theta, evaluation = pilot.theta[pending], best.optimum.evaluation
+        guided = (np.concatenate(best.draws[pending]), evaluation.curvature[pending])
         found = _rounds(model, batch.only(pending), theta, space.only(pending), settings, *guided)
         best.put(pending, found, slice(None))
     return best, space
@@ -75,7 +75,7 @@ def _rounds(
         # With θ in σ the surface has cusps, on a scale well inside the Monte Carlo error.
         stop = Stopping(0.01 / np.sqrt(counts), 0.5 / np.sqrt(counts), rough=True) if rough else None
         best.put(active, here.climb(theta, active, stop))
-        errors = Uncertainty(best.summit, space)
+        errors = Uncertainty(best.optimum, space)
         if settings.draws is not None:
             break
         wanted = np.minimum(1.5 * counts * errors.shortfall(settings.mc_tol), _CHOSEN_POINTS / per_draw)
@@ -85,10 +85,12 @@ def _rounds(
         counts, theta = np.where(active, wanted, counts).astype(int), errors.theta
     if rough:
         # Second derivatives of L(Ξ, θ) have no mean then, so Bₙ comes from the guided estimator at θ̂.
-        reading = best.summit.reading
-        guide = GuidedSampler(model, batch.data, batch.each(reading.theta))
+        evaluation = best.optimum.evaluation
+        guide = GuidedSampler(model, batch.data, batch.each(evaluation.theta))
         objective = Round(model, batch, space, guide, guided_draws, settings, 200).objective
-        reading.curvature = objective.read(reading.theta, reading.finite, reading.finite, reading).curvature
+        evaluation.curvature = objective.evaluate(
+            evaluation.theta, evaluation.finite, evaluation.finite, evaluation
+        ).curvature
     return best
 
 

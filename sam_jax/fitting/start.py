@@ -12,7 +12,7 @@ from sam_jax.engines.euler import euler_moments
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.checks import check_coefficients
-from sam_jax.optimize.evaluation import Reading
+from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.newton import Stopping, newton
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.compile import kernel
@@ -41,7 +41,7 @@ def find_start(model: Model, data: Transitions, space: Space, given: Mapping[str
 def improve_start(model: Model, data: Transitions, space: Space, theta: Host) -> Host:
     """The approximate fit that is reached from `theta`, for a start too far off for the exact likelihood."""
     sample = _Sample(model, _thinned(data, _REFINED, _scales(data)[1]), _REFINED)
-    return _climb(sample, np.tile(theta, (_CHAINS, 1)), space, model, data)
+    return _maximise(sample, np.tile(theta, (_CHAINS, 1)), space, model, data)
 
 
 def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
@@ -60,16 +60,16 @@ def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
         return chains
 
     many.drift = 0.0
-    noise = _climb(many, best(known, space.free, 0.0, 1), space, model, data)
-    in_noise = np.diagonal(many.read(np.tile(noise, (_CHAINS, 1))).outer[0]) > 0
+    noise = _maximise(many, best(known, space.free, 0.0, 1), space, model, data)
+    in_noise = np.diagonal(many.evaluate(np.tile(noise, (_CHAINS, 1))).outer[0]) > 0
     vary = space.free & ~in_noise
     many.drift = 1.0
-    return _climb(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space, model, data)
+    return _maximise(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space, model, data)
 
 
-def _climb(sample: "_Sample", chains: Host, space: Space, model: Model, data: Transitions) -> Host:
-    stop = Stopping(0.1, slack=1.0, max_steps=40, rough=True, settled=_outvoted)
-    found = newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None).reading
+def _maximise(sample: "_Sample", chains: Host, space: Space, model: Model, data: Transitions) -> Host:
+    stop = Stopping(0.1, slack=1.0, max_steps=40, rough=True, settled=_most_chains_agree)
+    found = newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None).evaluation
     if not found.finite.any():
         params = dict(zip(model.param_names, chains[-1], strict=True))
         check_coefficients(model, params, np.concatenate([data.v, data.w]))
@@ -80,7 +80,7 @@ def _climb(sample: "_Sample", chains: Host, space: Space, model: Model, data: Tr
     return found.theta[np.lexsort((size, (found.theta < 0).sum(axis=1), value < value.max() - 0.05))[0]]
 
 
-def _outvoted(steps: int, values: Host, converged: Host) -> bool:
+def _most_chains_agree(steps: int, values: Host, converged: Host) -> bool:
     """Whether most chains agree on the highest value, and the others have had a fair time to beat it."""
     values = np.where(np.isfinite(values), values, -np.inf)
     return steps >= 10 and np.mean(converged & (values > values.max() - 0.05)) > 0.5
@@ -144,12 +144,12 @@ class _Sample:
     def values(self, thetas: Host, drift: float) -> Host:
         return np.asarray(_values(self._model, thetas, drift, *self._data))
 
-    def read(self, theta: Host, *_: object) -> Reading:
-        reading = Reading.blank(theta)
+    def evaluate(self, theta: Host, *_: object) -> Evaluation:
+        evaluation = Evaluation.blank(theta)
         scored = _scoring(self._model, theta, self.drift, *self._data)
-        reading.value, reading.gradient, reading.outer = map(np.array, scored)
-        reading.curvature, reading.full = reading.outer.copy(), ~reading.full
-        return reading
+        evaluation.value, evaluation.gradient, evaluation.outer = map(np.array, scored)
+        evaluation.curvature, evaluation.full = evaluation.outer.copy(), ~evaluation.full
+        return evaluation
 
 
 def _damping(x: Array) -> Array:

@@ -9,8 +9,8 @@ from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
 _WHY = {
-    Status.CLIMBING: "the optimiser ran out of steps",
-    Status.RUNAWAY: "the likelihood has no maximum inside the parameter space, or is flat",
+    Status.RUNNING: "the optimiser ran out of steps",
+    Status.NO_MAXIMUM: "the likelihood has no maximum inside the parameter space, or is flat",
     Status.STALLED: "no step raised the likelihood further",
     Status.NOISY: "the Monte Carlo error stayed too large to place a maximum",
 }
@@ -44,13 +44,13 @@ def fit_warnings(
         return ", ".join(f"{name} = {value:.4g}" for name, value, flag in pairs if flag)
 
     found = []
-    adrift = loose & ~errors.held[k]
+    diverging = loose & ~errors.held[k]
     if status != Status.CONVERGED:
-        remedy = "Simplify the model." if status == Status.RUNAWAY else "Try another start, optimizer or model."
+        remedy = "Simplify the model." if status == Status.NO_MAXIMUM else "Try another start, optimizer or model."
         found.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
-    if adrift.any():
+    if diverging.any():
         found.append(
-            f"Not identified, or heading for a bound of the parameter space: {named(adrift)}. The data do not pin "
+            f"Not identified, or heading for a bound of the parameter space: {named(diverging)}. The data do not pin "
             "this down, as with a trend under a mean-reverting model or with steps too long to show the dynamics, "
             "so no interval is given. Fix a parameter, or use a simpler model."
         )

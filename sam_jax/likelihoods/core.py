@@ -15,8 +15,8 @@ from sam_jax.engines.arguments import check_method, compact_box
 from sam_jax.engines.euler import EulerSampler
 from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.montecarlo.blocks import merged, refuse_large
-from sam_jax.engines.montecarlo.caveats import survey_caveats
-from sam_jax.engines.montecarlo.draws import Draws, Estimate, Sampler
+from sam_jax.engines.montecarlo.caveats import tuning_caveats
+from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
 from sam_jax.engines.theorem1.sampler import PoissonSampler
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.models.base import Model, require_model, require_scalar
@@ -70,23 +70,23 @@ def draw(
 @in_float64
 def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, method: str, bounds: Any) -> Xi:
     check_method(model, method, ("guided", "sam", "euler"))
-    observed = observe(_require_transitions(data), dim=model.dim)
-    check_state_space(model, observed.values, observed.where)
-    data, count = observed.transitions, len(observed.ends)
+    observations = observe(_require_transitions(data), dim=model.dim)
+    check_state_space(model, observations.values, observations.where)
+    data, count = observations.transitions, len(observations.ends)
     sampler: Sampler = EulerSampler(count)
     if method == "sam":
         low, high = compact_box(model, check_bounds(model, bounds, points=True))
-        check_functions(model, dict(zip(model.param_names, (low + high) / 2, strict=True)), observed.values)
+        check_functions(model, dict(zip(model.param_names, (low + high) / 2, strict=True)), observations.values)
         limits = (np.repeat(limit[:, None], count, axis=1) for limit in (low, high))
         sampler = PoissonSampler(require_scalar(model, "Theorem 1"), data, *limits)
     elif method == "guided":
         if around is None:
             raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
         pilot = model.check_params(around, "around")
-        check_functions(model, pilot, observed.values)
+        check_functions(model, pilot, observations.values)
         sampler = GuidedSampler(model, data, np.repeat(np.array([*pilot.values()])[:, None], count, axis=1))
         sampler.require_feasible()
-        for caveat in survey_caveats(sampler, slice(None), observed.transition_name):
+        for caveat in tuning_caveats(sampler, slice(None), observations.transition_name):
             warn(caveat)
     return assemble(np.random.default_rng(key), sampler, draws)
 
@@ -134,7 +134,7 @@ def _require_transitions(data: Any) -> Transitions:
     return data
 
 
-def _estimates(model: Model, data: Transitions, xi: Xi, params: Params) -> Estimate:
+def _estimates(model: Model, data: Transitions, xi: Xi, params: Params) -> Weight:
     require_float64()
     require_model(model).check_names(params, "params", complete=True)
     count = len(_require_transitions(data).v)
@@ -150,12 +150,12 @@ def _estimates(model: Model, data: Transitions, xi: Xi, params: Params) -> Estim
         return _gathered(model, xi, p, v, w, dt)
 
 
-def _gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> Estimate:
+def _gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> Weight:
     parts = [
         block.estimate(model, p, v[..., rows], w[..., rows], dt[rows])
         for block, rows in zip(xi.blocks, xi.rows, strict=True)
     ]
-    return Estimate(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))
+    return Weight(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))
 
 
 _gathered = jax.jit(_gather, static_argnums=0)

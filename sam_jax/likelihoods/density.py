@@ -14,13 +14,13 @@ from sam_jax.engines.euler import EulerSampler
 from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.montecarlo.averages import Averages, Quality
 from sam_jax.engines.montecarlo.blocks import Evaluator
-from sam_jax.engines.montecarlo.caveats import survey_caveats, weight_caveats
+from sam_jax.engines.montecarlo.caveats import tuning_caveats, weight_caveats
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.theorem1.sampler import PoissonSampler
 from sam_jax.errors import DataError, warn
 from sam_jax.models.base import Model, require_model, require_scalar
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
-from sam_jax.runtime.devices import Team
+from sam_jax.runtime.devices import DeviceGroup
 from sam_jax.runtime.precision import in_float64
 
 _TARGET = 0.002
@@ -71,22 +71,22 @@ def log_density(
     data, shape = _broadcast(model, v, w, dt)
     if not len(data.dt):
         return Density(np.empty(shape), np.empty(shape))
-    observed = observe(data, dim=model.dim)
-    check_state_space(model, observed.values, observed.where)
-    check_functions(model, p, observed.values)
+    observations = observe(data, dim=model.dim)
+    check_state_space(model, observations.values, observations.where)
+    check_functions(model, p, observations.values)
 
     theta = np.array([*p.values()])
     sampler = make_sampler(model, data, theta, method)
     if isinstance(sampler, GuidedSampler):
         if not sampler.defined.all():
-            check_coefficients(model, p, observed.values)
+            check_coefficients(model, p, observations.values)
         sampler.require_feasible()
     value, quality, counts = estimate_densities(model, data, theta, sampler, key, draws)
     if not np.isfinite(value).all():
-        check_coefficients(model, p, observed.values)
-    caveats = weight_caveats(quality, counts, observed.transition_name)
+        check_coefficients(model, p, observations.values)
+    caveats = weight_caveats(quality, counts, observations.transition_name)
     if isinstance(sampler, GuidedSampler):
-        caveats += survey_caveats(sampler, slice(None), observed.transition_name)
+        caveats += tuning_caveats(sampler, slice(None), observations.transition_name)
     for caveat in caveats:
         warn(caveat)
     return Density(value.reshape(shape)[()], np.sqrt(quality.variance).reshape(shape)[()])
@@ -110,7 +110,7 @@ def estimate_densities(
     value, quality = np.full(count, np.nan), Quality(*np.full((3, count), np.nan))
 
     def run(counts: Host, stage: int) -> None:
-        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], Team())
+        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], DeviceGroup())
         for weights in evaluator.weights(theta[None, None], np.ones(1, bool), scores=False):
             averages = Averages(weights)
             value[weights.rows] = averages.log_density[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from sam_jax._types import Array, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.lamperti import Transform
+from sam_jax.models.lamperti import Lamperti
 from sam_jax.models.quadrature import NODES, Interval, integrate
 
 REAL: Interval = (-math.inf, math.inf)
@@ -123,7 +123,7 @@ class ScalarModel(Model):
     """
 
     state_space: Interval = REAL
-    transform: Transform
+    transform: Lamperti
     phi_bounds: PhiBounds | None = None
     broken_condition: str = ""
     """Which of the paper's conditions the model fails, if `phi_bounds` is None."""

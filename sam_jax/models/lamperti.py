@@ -13,7 +13,7 @@ from sam_jax.models.quadrature import Interval
 from sam_jax.models.special import exprel, log1prel
 
 
-class Noise(Protocol):
+class Diffusive(Protocol):
     """What a transform needs of a model."""
 
     state_space: Interval
@@ -21,22 +21,22 @@ class Noise(Protocol):
     def diffusion(self, v: Array, p: Params) -> Array: ...
 
 
-class Transform(Protocol):
+class Lamperti(Protocol):
     """η through differences alone. See the methods of `ScalarModel` with the same names."""
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array: ...
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array: ...
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]: ...
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]: ...
 
-    def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array: ...
+    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array: ...
 
 
-def end_of(model: Noise, side: Array) -> Array:
+def end_of(model: Diffusive, side: Array) -> Array:
     """The lower end of the state space where `side` is −1, and the upper end where it is +1."""
     return jnp.where(side < 0, *model.state_space)
 
 
-def sigma_and_slope(model: Noise, p: Params, v: Array) -> tuple[Array, Array]:
+def sigma_and_slope(model: Diffusive, p: Params, v: Array) -> tuple[Array, Array]:
     """σ(v) and σ′(v)."""
     return jax.jvp(lambda z: model.diffusion(z, p), (v,), (jnp.ones_like(v),))
 
@@ -55,17 +55,17 @@ class Shape:
     move: Callable[[Array, Array, Array], Array]
     widest: Interval
 
-    def _scale(self, model: Noise, p: Params, v: Array) -> Array:
+    def _scale(self, model: Diffusive, p: Params, v: Array) -> Array:
         return model.diffusion(v, p) / self.g(jnp, v)
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array:
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         return self.gap(jnp, v, w) / self._scale(model, p, v)
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         scale = self._scale(model, p, v)
         return lambda u: self.move(jnp, v, scale * u)
 
-    def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array:
+    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         return side * self.gap(jnp, v, end_of(model, side)) / self._scale(model, p, v)
 
 
@@ -117,16 +117,16 @@ ARCSINH = Shape(
 class Affine:
     """σ = a(θ) + b(θ) v."""
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array:
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         sigma, slope = sigma_and_slope(model, p, v)
         straight = (w - v) / sigma
         return straight * log1prel(slope * straight)
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         sigma, slope = sigma_and_slope(model, p, v)
         return lambda u: v + sigma * u * exprel(slope * u)
 
-    def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array:
+    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         end = end_of(model, side)
         finite = jnp.isfinite(end) & (model.diffusion(end, p) > 0)
         return jnp.where(finite, side * self.distance(model, p, v, jnp.where(finite, end, v), 0), jnp.inf)
@@ -136,21 +136,21 @@ class Affine:
 class Power:
     """σ = s(θ) v^γ(θ) on (0, ∞), in the Box-Cox form, which is smooth as γ crosses 1."""
 
-    def _local(self, model: Noise, p: Params, v: Array) -> tuple[Array, Array]:
+    def _local(self, model: Diffusive, p: Params, v: Array) -> tuple[Array, Array]:
         sigma, slope = sigma_and_slope(model, p, v)
         return sigma / v, 1 - v * slope / sigma
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array:
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         rate, bend = self._local(model, p, v)
         growth = jnp.log(w / v)
         return growth * exprel(bend * growth) / rate
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         rate, bend = self._local(model, p, v)
         log_v = jnp.log(v)  # Inside the exponential, so that the compiler cancels it against a later logarithm.
         return lambda u: jnp.exp(log_v + rate * u * log1prel(bend * rate * u))
 
-    def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array:
+    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         rate, bend = self._local(model, p, v)
         finite = side * bend < 0
         return jnp.where(finite, 1 / jnp.where(finite, -side * bend * rate, 1.0), jnp.inf)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Params
-from sam_jax.models.lamperti import Noise, end_of
+from sam_jax.models.lamperti import Diffusive, end_of
 from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_line
 
 _REACH = 24.0
@@ -19,10 +19,10 @@ _REACH = 24.0
 class Numerical:
     """η by Gauss-Legendre quadrature, and η⁻¹ by Newton's method inside a bracket."""
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array:
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         return integrate(lambda z: 1 / model.diffusion(z, p), v, w, model.state_space, nodes)
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         space = model.state_space
         start = to_line(v, space)
 
@@ -42,7 +42,7 @@ class Numerical:
 
         return move
 
-    def wall(self, model: Noise, p: Params, v: Array, side: Array) -> Array:
+    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         end = end_of(model, side)
         finite = jnp.isfinite(end)
         anchor = jnp.where(finite, end, v)
@@ -79,10 +79,10 @@ class Supplied(Numerical):
     def _sign(self, p: Params, v: Array) -> Array:
         return jnp.sign(jax.jvp(lambda z: self.eta(z, p), (v,), (jnp.ones_like(v),))[1])
 
-    def distance(self, model: Noise, p: Params, v: Array, w: Array, nodes: int) -> Array:
+    def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         return self._sign(p, v) * (self.eta(w, p) - self.eta(v, p))
 
-    def flow(self, model: Noise, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
+    def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
         x, sign = self.eta(v, p), self._sign(p, v)
         return lambda u: self.inverse(x + sign * u, p)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.models import lamperti
-from sam_jax.models.lamperti import Transform
+from sam_jax.models.lamperti import Lamperti
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import Interval, from_line
 
@@ -25,7 +25,7 @@ _TOLERANCE = 1e-11
 
 def recognise(
     diffusion: Callable[[Array, Params], Array], bounds: Mapping[str, Interval], space: Interval
-) -> tuple[Transform, float]:
+) -> tuple[Lamperti, float]:
     """The transform that suits `diffusion`, and the sign that makes it positive.
 
     σ is probed at states over 24 orders of magnitude and at parameters over 12. A closed form is
@@ -51,7 +51,7 @@ def _inside(interval: Interval, reach: Host, rng: np.random.Generator | None) ->
     return from_line(reach, interval, np)[0]
 
 
-def _form(sigma: Host, v: Host, space: Interval) -> Transform:
+def _form(sigma: Host, v: Host, space: Interval) -> Lamperti:
     for shape in _SHAPES:
         if shape.widest[0] <= space[0] and space[1] <= shape.widest[1]:
             scale = sigma / shape.g(np, v)

@@ -23,8 +23,8 @@ class Record:
 
 
 @dataclasses.dataclass
-class Reading(Record):
-    """The objective at `theta`. The fields from `curvature` on are NaN unless the reading is `full`."""
+class Evaluation(Record):
+    """The objective at `theta`. The fields from `curvature` on are NaN unless the evaluation is `full`."""
 
     theta: Host
     full: Host
@@ -48,8 +48,8 @@ class Reading(Record):
         return np.isfinite(self.value) & np.isfinite(self.outer).all(axis=(1, 2)) & curved
 
 
-class Climbable(Protocol):
+class Objective(Protocol):
     """What the optimisers need."""
 
-    def read(self, theta: Host, active: Host, full: Host, guide: Reading | None) -> Reading:
-        """The objective for the active problems. `guide` is an earlier reading, which sets the scales."""
+    def evaluate(self, theta: Host, active: Host, full: Host, earlier: Evaluation | None) -> Evaluation:
+        """The objective for the active problems. `earlier` is an earlier evaluation, which sets the scales."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.optimize.evaluation import Climbable, Reading, Record
+from sam_jax.optimize.evaluation import Evaluation, Objective, Record
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
@@ -21,19 +21,19 @@ _FINE = 1e-4
 
 
 class Status(enum.IntEnum):
-    CLIMBING = 0  # The optimiser ran out of steps.
+    RUNNING = 0  # The optimiser ran out of steps.
     CONVERGED = 1
-    RUNAWAY = 2  # The likelihood still rises, ever more slowly, or is flat.
+    NO_MAXIMUM = 2  # The likelihood still rises, ever more slowly, or is flat.
     STALLED = 3  # No step raised the likelihood.
     UNDEFINED = 4  # The likelihood was not finite at the start.
     NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
 
 
 @dataclasses.dataclass
-class Summit(Record):
+class Optimum(Record):
     """Where an optimiser stopped."""
 
-    reading: Reading
+    evaluation: Evaluation
     status: Host
     steps: Host
 
@@ -56,21 +56,21 @@ class Stopping(NamedTuple):
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
 
 
-Optimiser = Callable[[Climbable, Host, Host, Space, Stopping, Callable[[Host], None]], Summit]
+Optimiser = Callable[[Objective, Host, Host, Space, Stopping, Callable[[Host], None]], Optimum]
 
 
 def newton(
-    objective: Climbable,
+    objective: Objective,
     theta: Host,
     active: Host,
     space: Space,
     stop: Stopping,
     report: Callable[[Host], None],
-) -> Summit:
+) -> Optimum:
     """Maximise each active problem from its row of `theta`. `report` hears the distances left."""
     m = len(theta)
-    best = objective.read(theta, active, np.zeros(m, bool), None)
-    status = np.where(best.finite, Status.CLIMBING, Status.UNDEFINED)
+    best = objective.evaluate(theta, active, np.zeros(m, bool), None)
+    status = np.where(best.finite, Status.RUNNING, Status.UNDEFINED)
     z, gradient, curvature = in_coordinates(best, space)
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
@@ -78,23 +78,23 @@ def newton(
 
     for count in range(stop.max_steps + 1):
         local = Quadratic(z, gradient, curvature, space)
-        judged = fresh & best.full & (status == Status.CLIMBING)
+        judged = fresh & best.full & (status == Status.RUNNING)
         with np.errstate(invalid="ignore"):
             firm = (space.relative(z, local.errors) < 0.3).all(axis=1)
             steady = (np.abs(local.errors - last_errors) <= 0.02 * local.errors).all(axis=1)
         near = local.distance < np.where(firm | stop.rough, stop.tolerance, np.minimum(_FINE, stop.tolerance))
-        status[judged & near & (stop.rough | (local.spectrum.definite & (firm | steady)))] = Status.CONVERGED
+        status[judged & near & (stop.rough | (local.eigen.definite & (firm | steady)))] = Status.CONVERGED
         # Near a maximum the errors settle. On a slope that flattens for ever, they grow at every step.
         drifting = near & (local.distance < np.maximum(last_distance, 1e-9))
         drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
-        status[(status == Status.CLIMBING) & (drifts > 3)] = Status.RUNAWAY
-        stuck = (status == Status.CLIMBING) & (failures >= np.where(local.distance < stop.slack, 3, 12))
-        verdict = np.where(local.spectrum.definite & (firm | steady), Status.CONVERGED, Status.RUNAWAY)
+        status[(status == Status.RUNNING) & (drifts > 3)] = Status.NO_MAXIMUM
+        stuck = (status == Status.RUNNING) & (failures >= np.where(local.distance < stop.slack, 3, 12))
+        verdict = np.where(local.eigen.definite & (firm | steady), Status.CONVERGED, Status.NO_MAXIMUM)
         status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
-        climbing = status == Status.CLIMBING
-        if not climbing.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
+        running = status == Status.RUNNING
+        if not running.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
             break
-        report(local.distance[climbing])
+        report(local.distance[running])
 
         step, stiffer = local.step(damping)
         # The curvature costs a gradient for each parameter, so it waits for the step that should be the last.
@@ -103,10 +103,10 @@ def newton(
             expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
         full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
         # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
-        moving = climbing & ~full if (climbing & ~full).any() else climbing
+        moving = running & ~full if (running & ~full).any() else running
         # If the outer product has misled twice, read the true curvature before moving again.
         stay = ((failures > 1) & ~best.full)[:, None]
-        trial = objective.read(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
+        trial = objective.evaluate(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
         with np.errstate(invalid="ignore"):
             fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)
         last_errors[fresh & best.full], last_distance[fresh] = (
@@ -122,7 +122,7 @@ def newton(
         eased = np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0)
         damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
         steps += moving
-    return Summit(best, status, steps)
+    return Optimum(best, status, steps)
 
 
 def _bfgs(curvature: Host, step: Host, change: Host) -> Host:

@@ -13,8 +13,8 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
-from sam_jax.optimize.evaluation import Climbable, Reading
-from sam_jax.optimize.newton import Optimiser, Status, Stopping, Summit, newton
+from sam_jax.optimize.evaluation import Evaluation, Objective
+from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
@@ -51,47 +51,47 @@ class _Loop:
 
     def __call__(
         self,
-        objective: Climbable,
+        objective: Objective,
         theta: Host,
         active: Host,
         space: Space,
         stop: Stopping,
         report: Callable[[Host], None],
-    ) -> Summit:
+    ) -> Optimum:
         m, root = len(theta), np.sqrt(self._sizes)
         never = np.zeros(m, bool)
-        now = objective.read(theta, active, never, None)
-        status, steps = np.where(now.finite, Status.CLIMBING, Status.UNDEFINED), np.zeros(m, int)
+        now = objective.evaluate(theta, active, never, None)
+        status, steps = np.where(now.finite, Status.RUNNING, Status.UNDEFINED), np.zeros(m, int)
         tolerance = np.maximum(stop.tolerance, 0.002)
         held: Host | None = None
         origin = theta
         for count in range(_MAX_STEPS):
             z, gradient, outer = in_coordinates(now, space)
             local = Quadratic(z, gradient, outer, space)
-            status[(status == Status.CLIMBING) & (local.distance < tolerance)] = Status.CONVERGED
-            climbing = status == Status.CLIMBING
-            if not climbing.any():
+            status[(status == Status.RUNNING) & (local.distance < tolerance)] = Status.CONVERGED
+            running = status == Status.RUNNING
+            if not running.any():
                 break
-            report(local.distance[climbing])
+            report(local.distance[running])
             # The whitening holds only nearby. Each new one starts the transformation afresh.
-            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[climbing].max() > 0.5
+            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[running].max() > 0.5
             if strayed or (local.held != held).any() or count % 500 == 0:
                 held, origin, x = local.held, z, np.zeros_like(z)
-                basis = local.spectrum.basis * (root[:, None] / np.sqrt(local.spectrum.sizes))[:, None]
+                basis = local.eigen.basis * (root[:, None] / np.sqrt(local.eigen.sizes))[:, None]
                 state = jax.vmap(self._init)(x)
             slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
             move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
             move = np.array(move)
-            moved = self._take(objective, now, climbing, space, z, basis, move)
-            gave_up = climbing & ~moved
+            moved = self._take(objective, now, running, space, z, basis, move)
+            gave_up = running & ~moved
             status[gave_up] = np.where(local.distance < stop.slack, Status.CONVERGED, Status.STALLED)[gave_up]
-            x, steps = x + move, steps + climbing
-        return self._confirmed(objective, Summit(now, status, steps), space, stop)
+            x, steps = x + move, steps + running
+        return self._confirmed(objective, Optimum(now, status, steps), space, stop)
 
     def _take(
         self,
-        objective: Climbable,
-        now: Reading,
+        objective: Objective,
+        now: Evaluation,
         waiting: Host,
         space: Space,
         z: Host,
@@ -105,7 +105,7 @@ class _Loop:
             excess = np.maximum(np.abs(step * space.logarithmic).max(axis=1, keepdims=True), 1.0)
             move /= excess
             theta = space.moved(now.theta, z + step / excess)
-            trial = objective.read(theta, waiting, moved & False, now)
+            trial = objective.evaluate(theta, waiting, moved & False, now)
             with np.errstate(invalid="ignore"):
                 good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else 1.0))
             now.put(good, trial)
@@ -116,11 +116,11 @@ class _Loop:
         return moved
 
     @staticmethod
-    def _confirmed(objective: Climbable, summit: Summit, space: Space, stop: Stopping) -> Summit:
+    def _confirmed(objective: Objective, optimum: Optimum, space: Space, stop: Stopping) -> Optimum:
         """A small gradient may be a saddle or a plateau. Newton's method tells which."""
-        arrived = summit.status == Status.CONVERGED
+        arrived = optimum.status == Status.CONVERGED
         if arrived.any():
-            checked = newton(objective, summit.reading.theta, arrived, space, stop, lambda _: None)
-            checked.steps += summit.steps
-            summit.put(arrived, checked)
-        return summit
+            checked = newton(objective, optimum.evaluation.theta, arrived, space, stop, lambda _: None)
+            checked.steps += optimum.steps
+            optimum.put(arrived, checked)
+        return optimum

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.optimize.evaluation import Reading
+from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
 
 _FLAT = 1e-9
 """An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this."""
 
 
-class Spectrum:
+class ScaledEigen:
     """Symmetric matrices restricted to the `used` rows, decomposed on a scale that is free of units."""
 
     def __init__(self, matrix: Host, used: Host) -> None:
@@ -34,14 +34,14 @@ class Spectrum:
         return ((self.vectors**2 * (self.values <= _FLAT)[:, None]).sum(axis=2) > 1e-4) & self.used
 
 
-def in_coordinates(reading: Reading, space: Space) -> tuple[Host, Host, Host]:
+def in_coordinates(evaluation: Evaluation, space: Space) -> tuple[Host, Host, Host]:
     """z, the gradient and the curvature in z. The outer product stands in for a curvature not yet read."""
-    z = space.to_z(reading.theta)
+    z = space.to_z(evaluation.theta)
     slope = space.from_z(z)[1]
     with np.errstate(all="ignore"):
-        gradient = reading.gradient * slope
-        curvature = np.where(reading.full[:, None, None], reading.curvature, reading.outer)
-        bending = np.where(reading.full[:, None], gradient * space.bend(reading.theta), 0.0)
+        gradient = evaluation.gradient * slope
+        curvature = np.where(evaluation.full[:, None, None], evaluation.curvature, evaluation.outer)
+        bending = np.where(evaluation.full[:, None], gradient * space.bend(evaluation.theta), 0.0)
         return (
             z,
             gradient,
@@ -62,17 +62,17 @@ class Quadratic:
         gradient = np.where(np.isfinite(gradient), gradient, 0.0)
         self.z, self._space = z, space
         self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)))
-        self.spectrum = spectrum = Spectrum(curvature, space.free & ~self.held)
+        self.eigen = eigen = ScaledEigen(curvature, space.free & ~self.held)
         with np.errstate(over="ignore"):
-            self._pull = np.einsum("mjk,mj->mk", spectrum.basis, gradient)
-            self.distance = np.sqrt((self._pull**2 / spectrum.sizes).sum(axis=1))
-            self.errors = np.sqrt((spectrum.basis**2 / spectrum.sizes[:, None]).sum(axis=2))
+            self._pull = np.einsum("mjk,mj->mk", eigen.basis, gradient)
+            self.distance = np.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))
+            self.errors = np.sqrt((eigen.basis**2 / eigen.sizes[:, None]).sum(axis=2))
 
     def step(self, damping: Host) -> tuple[Host, Host]:
         """Levenberg and Marquardt's step, and the damping that would make it three times shorter."""
-        stiffness = self.spectrum.sizes + damping[:, None]
+        stiffness = self.eigen.sizes + damping[:, None]
         along = self._pull / stiffness
-        step = np.einsum("mjk,mk->mj", self.spectrum.basis, along)
+        step = np.einsum("mjk,mk->mj", self.eigen.basis, along)
         # No positive parameter changes by more than a factor of e² at once.
         excess = np.maximum(np.abs(step * self._space.logarithmic).max(axis=1) / 2, 1.0)
         with np.errstate(all="ignore"):

@@ -1,14 +1,14 @@
-"""From the reading at a maximum to the estimate, its covariances and its Monte Carlo bias."""
+"""From the evaluation at a maximum to the estimate, its covariances and its Monte Carlo bias."""
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.optimize.newton import Status, Summit
-from sam_jax.optimize.quadratic import Quadratic, Spectrum, in_coordinates
+from sam_jax.optimize.newton import Optimum, Status
+from sam_jax.optimize.quadratic import Quadratic, ScaledEigen, in_coordinates
 from sam_jax.optimize.space import Space
 
 LAST_STEP = 0.016
-"""The longest Newton step, in standard errors, that is taken without reading the likelihood again."""
+"""The longest Newton step, in standard errors, that is taken without evaluation the likelihood again."""
 
 
 class Uncertainty:
@@ -19,37 +19,37 @@ class Uncertainty:
         held: whether a parameter sits on a bound of the box.
         definite: whether the curvature is positive definite in the other parameters.
         loose: whether the data leave a parameter without a standard error.
-        observed: Bₙ⁻¹.
+        covariance: Bₙ⁻¹.
         monte_carlo: Bₙ⁻¹ Aₙ Bₙ⁻¹ / N.
         bias: Bₙ⁻¹ Σψ / N.
     """
 
-    def __init__(self, summit: Summit, space: Space) -> None:
-        reading = summit.reading
-        z, gradient, curvature = in_coordinates(reading, space)
+    def __init__(self, optimum: Optimum, space: Space) -> None:
+        evaluation = optimum.evaluation
+        z, gradient, curvature = in_coordinates(evaluation, space)
         local = Quadratic(z, gradient, curvature, space)
-        self.converged = summit.status == Status.CONVERGED
+        self.converged = optimum.status == Status.CONVERGED
         self.held, self.distance = local.held, local.distance
         last = self.converged & (local.distance < LAST_STEP)
-        stepped = space.moved(reading.theta, z + local.step(np.zeros(len(z)))[0])
-        self.theta = np.where(last[:, None], stepped, reading.theta)
-        self.value = reading.value + np.where(last, local.distance**2 / 2, 0.0)
+        stepped = space.moved(evaluation.theta, z + local.step(np.zeros(len(z)))[0])
+        self.theta = np.where(last[:, None], stepped, evaluation.theta)
+        self.value = evaluation.value + np.where(last, local.distance**2 / 2, 0.0)
 
         # A parameter on a bound still adds to the errors of the others, if the curvature allows.
-        spectrum = Spectrum(reading.curvature, space.free)
-        if not spectrum.definite.all():
-            spectrum = Spectrum(reading.curvature, space.free & (spectrum.definite[:, None] | ~self.held))
-        self.definite = spectrum.definite
-        self.observed = inverse = spectrum.inverse()
-        used = spectrum.used[:, :, None] & spectrum.used[:, None]
+        eigen = ScaledEigen(evaluation.curvature, space.free)
+        if not eigen.definite.all():
+            eigen = ScaledEigen(evaluation.curvature, space.free & (eigen.definite[:, None] | ~self.held))
+        self.definite = eigen.definite
+        self.covariance = inverse = eigen.inverse()
+        used = eigen.used[:, :, None] & eigen.used[:, None]
         with np.errstate(all="ignore"):
-            self.monte_carlo = inverse @ np.where(used, reading.noise, 0.0) @ inverse
-            self.bias = np.einsum("mjk,mk->mj", inverse, np.where(spectrum.used, reading.bias, 0.0))
+            self.monte_carlo = inverse @ np.where(used, evaluation.noise, 0.0) @ inverse
+            self.bias = np.einsum("mjk,mk->mj", inverse, np.where(eigen.used, evaluation.bias, 0.0))
             self.bse = np.sqrt(np.einsum("mjj->mj", inverse))
             self.mc_se = np.sqrt(np.abs(np.einsum("mjj->mj", self.monte_carlo)))
             self.relative = space.relative(z, self.bse / space.from_z(z)[1])
-            adrift = np.maximum(self.relative, space.relative(z, local.errors)) > 1
-        self.loose = space.free & (spectrum.unsupported() | ~spectrum.used | (~self.converged[:, None] & adrift))
+            diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
+        self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
 
     def shortfall(self, tolerance: float) -> Host:
         """By what factor the draws must grow for errors and biases under `tolerance` standard errors."""

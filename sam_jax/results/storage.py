@@ -42,9 +42,9 @@ _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "
 
 
 def encode(result: Any) -> str:
-    observed = result._observed
-    stamps = observed.stamps
-    data = {name: getattr(observed, name) for name in _DATA}
+    observations = result._observed
+    stamps = observations.stamps
+    data = {name: getattr(observations, name) for name in _DATA}
     if stamps is not None:
         ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
         data["stamps"] = {"type": stamps.dtype.name, "values": ticks}
@@ -154,8 +154,8 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
         errors = np.sqrt(np.abs(np.diag(covariances[kind])))
         _expect(np.allclose([*by_name(key).values()], errors, rtol=1e-9, atol=0, equal_nan=True), key)
-    observed = _observations(saved["data"], model.dim)
-    _expect(saved["nobs"] == len(observed.ends), "nobs")
+    observations = _observations(saved["data"], model.dim)
+    _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
     _expect(saved["method"] in ("guided", "sam", "euler"), "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
@@ -169,7 +169,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
         "steps": int(saved["steps"]),
         "_covariances": covariances,
-        "_observed": observed,
+        "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),
     }
 

@@ -14,7 +14,7 @@ SEGMENT = 1000
 """Transitions are dealt to processes, and keyed for their random numbers, in runs of this length."""
 
 
-class Team:
+class DeviceGroup:
     """The devices that share a fit. Every process among them must make the same calls."""
 
     def __init__(self, devices: Sequence[Any] | None = None) -> None:

@@ -110,8 +110,8 @@ def exact_step(model: ScalarModel, p: Params, key: Array, v: Array, span: Array,
         side, height = jax.random.uniform(second, (2,))
         y = jnp.where(side < 0.5, size, -size)
         w = view.state(y)
-        climb = model.drift_integral(v, w, p) - jnp.log(model.diffusion(w, p) / model.diffusion(v, p)) / 2
-        excess = climb - slope * jnp.abs(y)
+        ascent = model.drift_integral(v, w, p) - jnp.log(model.diffusion(w, p) / model.diffusion(v, p)) / 2
+        excess = ascent - slope * jnp.abs(y)
         accepted, sound, _ = try_bridge(model, p, third, v, y, t, jnp.zeros(0))
         accepted &= (size > 0) & (jnp.log(height) < excess)
         v = jnp.where(sound & (excess < _SLACK) & (count < MAX_ATTEMPTS), jnp.where(accepted, w, v), jnp.nan)

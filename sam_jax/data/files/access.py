@@ -1,4 +1,4 @@
-"""Reading within a size limit, and writing atomically."""
+"""Evaluation within a size limit, and writing atomically."""
 
 import contextlib
 import os

@@ -1,6 +1,6 @@
 """The Brownian bridge weighted by exp(−∫Q), for a parabola Q: its mass and its paths in closed form.
 
-With h = t/2, T = tanh(ωh)/ω and S = sech ωh, the clock z = tanh(ω(s − h))/tanh(ωh) runs from −1 to 1
+With h = t/2, T = tanh(ωh)/ω and S = sech ωh, the changed time z = tanh(ω(s − h))/tanh(ωh) runs from −1 to 1
 and turns the weighted bridge into a plain one, stretched by C = (1 − z² + S²z²)^(−1/2). Time passes
 at the rate ds/dz = T C². Ξ fixes z and the plain bridge, so a point costs one square root at any θ.
 """
@@ -54,14 +54,14 @@ def tamed(omega2: Array, t: Array) -> Array:
     return omega2 * jax.lax.rsqrt(jnp.sqrt(1 + excess**4))
 
 
-class Tick(NamedTuple):
-    """A reading of the clock."""
+class ChangedTime(NamedTuple):
+    """A point in the changed time."""
 
     z: Array
     gap: Array  # 1 − z²
 
     @classmethod
-    def at(cls, odds: Array) -> "Tick":
+    def at(cls, odds: Array) -> "ChangedTime":
         """From (1 + z)/(1 − z), which keeps its precision at both ends."""
         share = 1 / (1 + odds)
         return cls((odds - 1) * share, 4 * (odds * share) * share)
@@ -71,7 +71,7 @@ class Tick(NamedTuple):
         return jax.lax.rsqrt(self.gap + self.z * self.z * (S * S))
 
 
-class Guide(NamedTuple):
+class GaussianProposal(NamedTuple):
     """Q(u) = c + k u + ω² u²/2, for a bridge from −d/2 to d/2 over a time t."""
 
     c: Array
@@ -82,7 +82,9 @@ class Guide(NamedTuple):
     hyp: Hyperbolics
 
     @classmethod
-    def through(cls, phi: Array, centre: Array, spread: Array, d: Array, t: Array, whole: Array = None) -> "Guide":
+    def through(
+        cls, phi: Array, centre: Array, spread: Array, d: Array, t: Array, whole: Array = None
+    ) -> "GaussianProposal":
         """The parabola through Φ at centre − spread, centre and centre + spread. t may be part of a `whole` step."""
         omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t if whole is None else whole)
         k = (phi[2] - phi[0]) / (2 * spread) - omega2 * centre
@@ -97,17 +99,17 @@ class Guide(NamedTuple):
         T, _, log_S, lag = self.hyp
         return log_S - jnp.log(4 * jnp.pi * T) / 2 - self.d**2 / (4 * T) + self.k**2 * lag - self.c * self.t
 
-    def path(self, tick: Tick, bridge: Array) -> tuple[Array, Array, Array]:
+    def path(self, time: ChangedTime, bridge: Array) -> tuple[Array, Array, Array]:
         """The path where a standard bridge on [−1, 1] has the value `bridge`.
 
         Returns its even part, its odd part and ds/dz. Even ± odd are equally likely: the
         second is the path reflected in time and in its noise.
         """
         T, S = self.hyp.T, self.hyp.S
-        C = tick.stretch(S)
+        C = time.stretch(S)
         pace = T * C * C
-        even = -(self.k * T) * pace * tick.gap / (1 + C * S)
-        return even, C * ((self.d * S / 2) * tick.z + jnp.sqrt(T) * bridge), pace
+        even = -(self.k * T) * pace * time.gap / (1 + C * S)
+        return even, C * ((self.d * S / 2) * time.z + jnp.sqrt(T) * bridge), pace
 
 
 def natural_spread(d: Array, t: Array) -> Array:

@@ -8,34 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
-from sam_jax.engines.guided.harmonic import Guide, Tick, natural_spread
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral, reweighted
-from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
+from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
+from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.lanes import block_size
 
-BOTH_WAYS = np.array([[-1.0], [1.0]])
+BOTH_SIDES = np.array([[-1.0], [1.0]])
 
 
-class Landscape:
+class LineFrame:
     """Φ as a function of u, the unit-diffusion coordinate measured from the middle of a transition."""
 
     def __init__(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, nodes: int) -> None:
         self.d, self.t = model.distance(v, w, p, nodes), t
         flow = model.flow(v, p, nodes)
         self.phi: Callable[[Array], Array] = lambda u: model.phi(flow(u + self.d / 2), p)
-        walls = BOTH_WAYS * model.wall(v, BOTH_WAYS, jax.lax.stop_gradient(p))
+        walls = BOTH_SIDES * model.wall(v, BOTH_SIDES, jax.lax.stop_gradient(p))
         self.low, self.high = walls - jax.lax.stop_gradient(self.d) / 2
 
-    def guide(self, centre: Array, spread: Array) -> Guide:
+    def proposal(self, centre: Array, spread: Array) -> GaussianProposal:
         probes = centre + np.array([[-1.0], [0.0], [1.0]]) * spread
-        return Guide.through(self.phi(probes), centre, spread, self.d, self.t)
+        return GaussianProposal.through(self.phi(probes), centre, spread, self.d, self.t)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LineDraws:
-    """Ξ: a standard bridge at random readings of the clock. A lane is a path and its mirror image."""
+    """Ξ: a standard bridge at random changed times. A lane is an antithetic pair of paths."""
 
     centre: Array  # Where the parabola is fitted.
     breadth: Array  # How widely, as a multiple of the natural spread.
@@ -49,17 +49,17 @@ class LineDraws:
     def block_size(self) -> int:
         return block_size(len(self.odds))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Estimate:
-        land = Landscape(model, p, v, w, t, self.nodes)
-        guide = land.guide(self.centre, self.breadth * natural_spread(land.d, t))
+    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+        frame = LineFrame(model, p, v, w, t, self.nodes)
+        proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 
         def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
-            even, odd, pace = guide.path(Tick.at(point[0]), point[1])
-            u = even + BOTH_WAYS * odd
-            inside = ~((u <= land.low) | (u >= land.high))
+            even, odd, pace = proposal.path(ChangedTime.at(point[0]), point[1])
+            u = even + BOTH_SIDES * odd
+            inside = ~((u <= frame.low) | (u >= frame.high))
             u = jnp.where(inside, u, 0.0)
-            return (land.phi(u) - guide(u)) * pace, inside
+            return (frame.phi(u) - proposal(u)) * pace, inside
 
         correction = exp_minus_integral(residual, (self.odds, self.bridge), self.grouping, paths=2)
-        log_size, factor = reweighted(correction, self.ratio)
-        return Estimate(model.log_prefactor(v, w, p, self.nodes) + guide.log_mass() + log_size, factor)
+        log_size, factor = with_control_variate(correction, self.ratio)
+        return Weight(model.log_prefactor(v, w, p, self.nodes) + proposal.log_mass() + log_size, factor)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.engines.montecarlo.draws import Weight
 
 _ANCHOR = -1
 
@@ -56,19 +56,19 @@ def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[H
     return fraction, Grouping(weight, ends, count.astype(np.int8), np.full(lanes, rho, np.float32))
 
 
-def reweighted(estimate: Estimate, ratio: Array) -> Estimate:
-    """1 + W (estimate − 1), for a path drawn from another law than the guide's, with density ratio W.
+def with_control_variate(estimate: Weight, ratio: Array) -> Weight:
+    """1 + W (estimate − 1), for a path drawn from another law than the proposal's, with density ratio W.
 
     W has mean 1, so this is unbiased. Unlike W · estimate, it stays exact where Φ = Q.
     """
     shift = jnp.maximum(estimate.log_scale, -600.0)  # Any scale serves. This one cannot overflow.
     rest = (1 - ratio) * jnp.exp(-shift)
-    return Estimate(shift, ratio * jnp.exp(estimate.log_scale - shift) * estimate.factor + rest)
+    return Weight(shift, ratio * jnp.exp(estimate.log_scale - shift) * estimate.factor + rest)
 
 
 def exp_minus_integral(
     term: Callable[[Any], tuple[Array, Array]], points: Any, grouping: Grouping, paths: int
-) -> Estimate:
+) -> Weight:
     """The mean of the estimate over the `paths` paths of each lane.
 
     `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
@@ -95,4 +95,4 @@ def exp_minus_integral(
     # Two rows are added by hand, because a reduction over so short an axis is slow on a CPU.
     least = jax.lax.stop_gradient(jnp.minimum(anchor[0], anchor[-1]))
     weights = jnp.where(alive, jnp.exp(least - anchor) * series, 0.0)
-    return Estimate(-least, (weights[0] + weights[-1]) / 2)
+    return Weight(-least, (weights[0] + weights[-1]) / 2)

@@ -1,6 +1,6 @@
 """The guided estimator for a scalar path near a boundary.
 
-With u the distance to the boundary, the guide is Q(u) = (ν² − ¼)/(2u²) + c + ω²u²/2. On the clock of
+With u the distance to the boundary, the proposal is Q(u) = (ν² − ¼)/(2u²) + c + ω²u²/2. In the changed time of
 `harmonic` its paths are Bessel bridges. CIR and the 3/2 model have exactly this Φ.
 
 No smooth map turns fixed noise into a Bessel bridge of every index. So Ξ holds a bridge drawn at the
@@ -16,15 +16,15 @@ import numpy as np
 
 from sam_jax._types import Array, Params
 from sam_jax.engines.guided.bessel import log_kernel
-from sam_jax.engines.guided.harmonic import Hyperbolics, Tick, hyperbolics, tamed
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral, reweighted
-from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.engines.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
+from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
+from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.lanes import block_size
 
 
-class Boundary(NamedTuple):
-    """What the survey found out about the boundary next to each lane."""
+class RadialProbes(NamedTuple):
+    """What the tuning found out about the boundary next to each lane."""
 
     side: Array  # −1 for the lower end of the state space, and +1 for the upper.
     # ±1 where uα(u) is even and smooth at 0, with the limit ½ ± ν. Otherwise 0, and ν is fitted to Φ.
@@ -33,8 +33,8 @@ class Boundary(NamedTuple):
     probes: Array  # (3, lanes): where Φ is fitted.
 
 
-class RadialGuide(NamedTuple):
-    """Q, and the ends of the Bessel bridge that it becomes on the clock."""
+class BesselProposal(NamedTuple):
+    """Q, and the ends of the Bessel bridge that it becomes in the changed time."""
 
     nu: Array
     c: Array
@@ -46,7 +46,7 @@ class RadialGuide(NamedTuple):
         return (self.nu**2 - 0.25) / (2 * u * u) + self.c + self.omega2 / 2 * u * u
 
 
-class Shore:
+class RadialFrame:
     """α and Φ as functions of the distance u to one end of the state space."""
 
     def __init__(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, side: Array, nodes: int) -> None:
@@ -64,7 +64,7 @@ class Shore:
         """uα(u), with α counted away from the boundary. It is ν + ½ for a Bessel process."""
         return -self._side * u * self._model.alpha(self._state(u), self._p)
 
-    def guide(self, boundary: Boundary) -> RadialGuide:
+    def proposal(self, boundary: RadialProbes) -> BesselProposal:
         near, nearer = self.push(np.array([[2.0], [1.0]]) * boundary.inner)
         limit = boundary.branch * ((4 * nearer - near) / 3 - 0.5)
 
@@ -82,23 +82,23 @@ class Shore:
         omega2 = tamed(2 * slope, self.t)
         hyp = hyperbolics(omega2, self.t / 2)
         c = (weights * rest).sum(axis=0) - omega2 / 2 * middle
-        return RadialGuide(nu, c, omega2, hyp, self.ends * hyp.S / jnp.sqrt(hyp.T))
+        return BesselProposal(nu, c, omega2, hyp, self.ends * hyp.S / jnp.sqrt(hyp.T))
 
-    def residual(self, guide: RadialGuide, boundary: Boundary, u: Array) -> Array:
+    def residual(self, proposal: BesselProposal, boundary: RadialProbes, u: Array) -> Array:
         """Φ − Q. Where it is smooth at 0, it is read no nearer than `inner`, where the poles still cancel."""
         u = jnp.maximum(u, jnp.abs(boundary.branch) * boundary.inner)
-        return self.phi(u) - guide(u)
+        return self.phi(u) - proposal(u)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RadialDraws:
-    """Ξ: a Bessel bridge at random readings of the clock, drawn at the pilot."""
+    """Ξ: a Bessel bridge at random changed times, drawn at the pilot."""
 
-    boundary: Boundary
+    boundary: RadialProbes
     nu: Array  # The index at the pilot.
     odds: Array  # (points, lanes), in order of time
-    steps: Array  # (points + 1, lanes): the clock's advance from one point to the next
+    steps: Array  # (points + 1, lanes): the changed time from one point to the next
     skeleton: Array  # (points + 2, lanes), with both ends
     rank: Array  # (points, lanes): where each of the grouping's points stands in time
     grouping: Grouping
@@ -108,14 +108,14 @@ class RadialDraws:
     def block_size(self) -> int:
         return block_size(12 * len(self.odds))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Estimate:
-        shore = Shore(model, p, v, w, t, self.boundary.side, self.nodes)
-        guide = shore.guide(self.boundary)
-        T, S, log_S, _ = guide.hyp
-        skeleton, log_jacobian = self._carried(guide.ends)
+    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+        frame = RadialFrame(model, p, v, w, t, self.boundary.side, self.nodes)
+        proposal = frame.proposal(self.boundary)
+        T, S, log_S, _ = proposal.hyp
+        skeleton, log_jacobian = self._carried(proposal.ends)
 
         # One call serves both skeletons: each of their steps, and then the whole way.
-        both, index = jnp.stack([skeleton, self.skeleton]), jnp.stack([guide.nu, self.nu])[:, None]
+        both, index = jnp.stack([skeleton, self.skeleton]), jnp.stack([proposal.nu, self.nu])[:, None]
         starts = jnp.concatenate([both[:, :-1], both[:, :1]], axis=1)
         stops = jnp.concatenate([both[:, 1:], both[:, -1:]], axis=1)
         kernels = log_kernel(index, starts, stops, jnp.concatenate([self.steps, 0 * self.steps[:1] + 2]))
@@ -123,18 +123,18 @@ class RadialDraws:
         W = jnp.exp(log_density[0] - log_density[1] + log_jacobian)
 
         def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
-            C = Tick.at(point[0]).stretch(S)
+            C = ChangedTime.at(point[0]).stretch(S)
             u = (C * jnp.sqrt(T) * point[1])[None]
-            inside = ~(u >= shore.far)
+            inside = ~(u >= frame.far)
             u = jnp.where(inside, u, self.boundary.probes[1])
-            return shore.residual(guide, self.boundary, u) * (T * C * C), inside
+            return frame.residual(proposal, self.boundary, u) * (T * C * C), inside
 
         points = tuple(jnp.take_along_axis(array, self.rank, axis=0) for array in (self.odds, skeleton[1:-1]))
-        log_size, factor = reweighted(exp_minus_integral(residual, points, self.grouping, paths=1), W)
-        log_mass = (kernels[0, -1] + log_S - jnp.log(T) / 2 - guide.c * t) - guide.omega2 * T / 2 * (shore.ends**2).sum(
-            axis=0
-        )
-        return Estimate(model.log_prefactor(v, w, p, self.nodes) + log_mass + log_size, factor)
+        log_size, factor = with_control_variate(exp_minus_integral(residual, points, self.grouping, paths=1), W)
+        log_mass = (kernels[0, -1] + log_S - jnp.log(T) / 2 - proposal.c * t) - proposal.omega2 * T / 2 * (
+            frame.ends**2
+        ).sum(axis=0)
+        return Weight(model.log_prefactor(v, w, p, self.nodes) + log_mass + log_size, factor)
 
     def _carried(self, ends: Array) -> tuple[Array, Array]:
         """The skeleton moved to these ends, and the log Jacobian of the move.

@@ -1,4 +1,4 @@
-"""Choosing a guide, a number of points and a quadrature rule for each transition."""
+"""Choosing a proposal, a number of points and a quadrature rule for each transition."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,8 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided import skeleton
-from sam_jax.engines.guided.chain import LINK_ANCHORS, LINKS, survey_chain
-from sam_jax.engines.guided.survey import survey_line, survey_radial, survey_vector
+from sam_jax.engines.guided.chain import LINK_ANCHORS, LINKS, tune_chain
+from sam_jax.engines.guided.tuning import tune_line, tune_radial, tune_vector
 from sam_jax.engines.montecarlo.draws import Group
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import Model, ScalarModel
@@ -42,13 +42,13 @@ class GuidedSampler:
 
     Attributes:
         defined: whether the model is finite and its diffusion positive along the transition.
-        roughness: the spread of t (Φ − Q) along the guide's paths.
-        tilt: the guide's ωt.
-        astray: whether the step is so long that paths may visit wells of Φ which the guide misses.
-        hopeless: whether no practical number of points and draws would serve.
+        roughness: the spread of t (Φ − Q) along the proposal's paths.
+        tilt: the proposal's ωt.
+        multimodal: whether the step is so long that paths may visit wells of Φ which the proposal misses.
+        infeasible: whether no practical number of points and draws would serve.
         chained: whether the move is so steep that a chain of parabolas is used.
-        near: whether a boundary is in reach, so that the radial guide is used.
-        cornered: whether both boundaries are in reach, which no guide covers.
+        near: whether a boundary is in reach, so that the radial proposal is used.
+        both_ends: whether both boundaries are in reach, which no proposal covers.
         touch: about the chance to touch a boundary that the process can reach.
         quadrature_error: what the largest rule leaves, in the log density.
     """
@@ -59,22 +59,22 @@ class GuidedSampler:
         count = len(data.dt)
         self._inputs = (theta, data.v.T, data.w.T, data.dt)
         self.nodes = np.full(count, NODES)
-        self.near, self.cornered, self.chained = np.zeros((3, count), bool)
+        self.near, self.both_ends, self.chained = np.zeros((3, count), bool)
         self.touch, self.quadrature_error, self._branch = np.zeros((3, count))
         self._clearance = np.full(count, np.inf)
         self._scalar = isinstance(model, ScalarModel)
         if isinstance(model, ScalarModel):
             self._found = self._survey_line(model)
         else:
-            self._found = in_blocks(functools.partial(survey_vector, model), *self._inputs, size=248)
+            self._found = in_blocks(functools.partial(tune_vector, model), *self._inputs, size=248)
         self.defined = np.isfinite(self._found.log_guess)
         self.tilt, self.roughness = self._found.tilt.copy(), self._found.roughness.copy()
         if isinstance(model, ScalarModel):
             self._survey_radial(model)
         with np.errstate(invalid="ignore"):
             unresolved = ~(self.tilt < skeleton.MAX_TILT) & ~(self.roughness < 1e-6)
-            self.hopeless = self.defined & (~(self.roughness < _HOPELESS) | unresolved)
-            self.astray = (self.roughness > _ASTRAY) & (self._found.stride < 5)
+            self.infeasible = self.defined & (~(self.roughness < _HOPELESS) | unresolved)
+            self.multimodal = (self.roughness > _ASTRAY) & (self._found.stride < 5)
         if isinstance(model, ScalarModel) and chains:
             self._survey_chain(model)
         self.use_size(np.minimum(self._levels() + boost, len(ANCHORS) - 1))
@@ -84,7 +84,7 @@ class GuidedSampler:
         return in_blocks(functools.partial(survey, nodes), *inputs, *extra, size=size)
 
     def _survey_line(self, model: ScalarModel) -> Any:
-        survey = functools.partial(survey_line, model)
+        survey = functools.partial(tune_line, model)
         found = in_blocks(functools.partial(survey, NODES), *self._inputs)
         nodes = NODES
         while nodes < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > _QUADRATURE_TOLERANCE)).size:
@@ -102,27 +102,27 @@ class GuidedSampler:
             return
         side = 2.0 * self._found.clearance[:, rows].argmin(axis=0) - 1
         self.nodes[rows] = nodes = int(self.nodes[rows].max())
-        self._radial = self._by_rule(functools.partial(survey_radial, model), rows, side, size=248, nodes=nodes)
+        self._radial = self._by_rule(functools.partial(tune_radial, model), rows, side, size=248, nodes=nodes)
         self._radial_index = np.cumsum(self.near) - 1
         self.tilt[rows], self.roughness[rows] = self._radial.tilt, self._radial.roughness
         self.roughness[rows[~(self._radial.nu > -1)]] = np.inf
         self._branch[rows], self.touch[rows] = self._radial.boundary.branch, self._radial.touch
-        self.cornered[rows] = self._radial.far_clearance < 10
+        self.both_ends[rows] = self._radial.far_clearance < 10
 
     def _survey_chain(self, model: ScalarModel) -> None:
-        rows = np.flatnonzero(self.defined & ~(self.roughness < _STEEP) & (self._found.climb > 10))
+        rows = np.flatnonzero(self.defined & ~(self.roughness < _STEEP) & (self._found.ascent > 10))
         if not rows.size:
             return
         self.nodes[rows] = nodes = int(self.nodes[rows].max())
-        found = self._by_rule(functools.partial(survey_chain, model), rows, size=24, nodes=nodes)
+        found = self._by_rule(functools.partial(tune_chain, model), rows, size=24, nodes=nodes)
         better = (found.roughness < np.fmin(self.roughness[rows] / 4, _HOPELESS_CHAIN)) & (found.clearance > _CLEAR / 3)
         rows, self._chain = rows[better], jax.tree.map(lambda part: part[..., better], found)
         found, self.chained[rows] = self._chain, True
         self._chain_index = np.cumsum(self.chained) - 1
-        self.near[rows] = self.cornered[rows] = self.hopeless[rows] = self.touch[rows] = False
+        self.near[rows] = self.both_ends[rows] = self.infeasible[rows] = self.touch[rows] = False
         self.roughness[rows], self._clearance[rows] = found.roughness, np.inf
-        self.tilt[rows] = (found.tilts / found.route.shares).min(axis=0)
-        self.astray[rows] = (found.roughness > _ASTRAY) | (found.softness > 0.4)
+        self.tilt[rows] = (found.tilts / found.mean_path.shares).min(axis=0)
+        self.multimodal[rows] = (found.roughness > _ASTRAY) | (found.softness > 0.4)
 
     def _levels(self) -> Host:
         """One size for nearly all transitions of a kind, so that most fits compile one kernel."""
@@ -165,9 +165,9 @@ class GuidedSampler:
                 "The drift is not finite, or the diffusion is not positive, somewhere along {transition}. "
                 "Check the functions, the parameters and the state space.",
             )
-        if self.hopeless[rows].any():
+        if self.infeasible[rows].any():
             raise TransitionError(
-                int(np.argmax(self.hopeless[rows])),
+                int(np.argmax(self.infeasible[rows])),
                 "Ξ would not fit in memory: the step or the move of {transition} is too large for this model "
                 "at these parameters. Check the value and the unit of time, or split the series there and "
                 "pass the parts as a list.",

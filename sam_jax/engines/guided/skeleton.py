@@ -1,32 +1,32 @@
-"""Drawing the guided estimator's Ξ, from the survey's findings for each lane."""
+"""Drawing the guided estimator's Ξ, from the tuning for each lane."""
 
 import jax
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.engines.guided.bessel import draw_bridge
-from sam_jax.engines.guided.chain import ChainDraws, ChainSurvey
+from sam_jax.engines.guided.chain import ChainDraws, ChainTuning
 from sam_jax.engines.guided.line import LineDraws
 from sam_jax.engines.guided.product import Grouping, draw_grouping
 from sam_jax.engines.guided.radial import RadialDraws
-from sam_jax.engines.guided.survey import LineSurvey, RadialSurvey, VectorSurvey
+from sam_jax.engines.guided.tuning import LineTuning, RadialTuning, VectorTuning
 from sam_jax.engines.guided.vector import VectorDraws
 
 MAX_TILT = 200.0
-"""The largest ωt that the clock resolves without overflow."""
+"""The largest ωt that the changed time resolves without overflow."""
 
 
-def draw_line(rng: np.random.Generator, found: LineSurvey, anchors: int, nodes: int) -> LineDraws:
-    odds, grouping = _draw_clock(rng, found.tilt, anchors)
+def draw_line(rng: np.random.Generator, found: LineTuning, anchors: int, nodes: int) -> LineDraws:
+    odds, grouping = _draw_times(rng, found.tilt, anchors)
     bridge, ratio = _standard_bridge(rng, odds, _widening(found.roughness, 1))
     return LineDraws(found.centre, found.breadth, odds, bridge, ratio, grouping, nodes)
 
 
-def draw_chain(rng: np.random.Generator, found: ChainSurvey, anchors: int, nodes: int) -> ChainDraws:
-    odds, grouping = _draw_clock(rng, found.tilts.ravel(), anchors)
+def draw_chain(rng: np.random.Generator, found: ChainTuning, anchors: int, nodes: int) -> ChainDraws:
+    odds, grouping = _draw_times(rng, found.tilts.ravel(), anchors)
     flat = (odds, _standard_bridge(rng, odds, np.ones(1))[0], grouping)
     odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *found.tilts.shape), flat)
-    return ChainDraws(found.route, rng.standard_normal(found.route.states.shape), odds, bridge, grouping, nodes)
+    return ChainDraws(found.mean_path, rng.standard_normal(found.mean_path.states.shape), odds, bridge, grouping, nodes)
 
 
 def _standard_bridge(rng: np.random.Generator, odds: Host, widening: Host) -> tuple[Host, Host]:
@@ -39,8 +39,8 @@ def _standard_bridge(rng: np.random.Generator, odds: Host, widening: Host) -> tu
     return walk * (2**0.5 / (1 + odds)), ratio
 
 
-def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nodes: int) -> RadialDraws:
-    odds, grouping = _draw_clock(rng, found.tilt, anchors)
+def draw_radial(rng: np.random.Generator, found: RadialTuning, anchors: int, nodes: int) -> RadialDraws:
+    odds, grouping = _draw_times(rng, found.tilt, anchors)
     odds, rank = _in_time_order(odds)
     left = 2 / (1 + odds)  # 1 − z
     between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
@@ -51,7 +51,7 @@ def draw_radial(rng: np.random.Generator, found: RadialSurvey, anchors: int, nod
     return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, nodes)
 
 
-def draw_vector(rng: np.random.Generator, found: VectorSurvey, anchors: int, nodes: int) -> VectorDraws:
+def draw_vector(rng: np.random.Generator, found: VectorTuning, anchors: int, nodes: int) -> VectorDraws:
     fraction, grouping = draw_grouping(rng, anchors, len(found.tilt))
     fraction, rank = _in_time_order(fraction)
     odds, dim = (fraction / (1 - fraction))[:, None], len(found.centre)
@@ -62,11 +62,11 @@ def draw_vector(rng: np.random.Generator, found: VectorSurvey, anchors: int, nod
 
 
 def _widening(roughness: Host, dim: int) -> Host:
-    """How much wider than the guide's the bulge of a path is drawn.
+    """How much wider than the proposal's the bulge of a path is drawn.
 
     Φ − Q is small in the middle and grows in the tails, so the error comes from rare wide paths.
     Making them common and light cuts the variance severalfold, and the kurtosis far more. Where
-    the guide is poor, the correction is not near 1 and nothing is gained.
+    the proposal is poor, the correction is not near 1 and nothing is gained.
     """
     return 1 + 0.55 / dim**0.5 * np.clip(2 - roughness / 2, 0.0, 1.0)
 
@@ -85,8 +85,8 @@ def _widened_normals(
     return normals, widening * np.exp((1 - widening**2) * along**2 / 2)
 
 
-def _draw_clock(rng: np.random.Generator, tilt: Host, anchors: int) -> tuple[Host, Grouping]:
-    """Readings of the clock that are evenly spread in real time at the pilot, with weights for dz."""
+def _draw_times(rng: np.random.Generator, tilt: Host, anchors: int) -> tuple[Host, Grouping]:
+    """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
     fraction, grouping = draw_grouping(rng, anchors, len(tilt))
     tilt = np.clip(tilt, 1e-4, MAX_TILT)
     since, until = np.sinh(tilt * fraction), np.sinh(tilt * (1 - fraction))

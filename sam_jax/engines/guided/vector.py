@@ -1,4 +1,4 @@
-"""The guided estimator in several dimensions: one scalar guide along each of a set of axes.
+"""The guided estimator in several dimensions: one scalar proposal along each of a set of axes.
 
 The axes are the eigenvectors of Φ's curvature at the pilot. They belong to Ξ and do not move with θ,
 because eigenvectors are not differentiable where eigenvalues meet.
@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
-from sam_jax.engines.guided.harmonic import Guide, Tick, hyperbolics, natural_spread
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral, reweighted
-from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, hyperbolics, natural_spread
+from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
+from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.runtime.lanes import block_size
 
 
-class Terrain:
+class VectorFrame:
     """Φ as a function of u, the coordinates along `axes` measured from the middle of a transition."""
 
     def __init__(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array, axes: Array) -> None:
@@ -32,20 +32,20 @@ class Terrain:
         x = (self.x + self.y) / 2 + sum(u[:, k, None] * axis for k, axis in enumerate(self._axes))
         return jax.vmap(lambda point: self._model.phi(point, self._p))(x)
 
-    def guide(self, centre: Array, spread: Array) -> Guide:
+    def proposal(self, centre: Array, spread: Array) -> GaussianProposal:
         """One parabola for each axis. Their sum is Q."""
         dim = len(centre)
         offsets = np.concatenate([-np.eye(dim), np.eye(dim), np.zeros((1, dim))])[:, :, None]
         phi = self.phi(centre + offsets * spread)
         # Every parabola passes through the centre, which is to count once.
         rows = jnp.stack([phi[:dim], phi[-1] + 0 * centre, phi[dim:-1]]) - phi[-1] * (1 - 1 / dim)
-        return Guide.through(rows, centre, spread, self.d, self.t)
+        return GaussianProposal.through(rows, centre, spread, self.d, self.t)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class VectorDraws:
-    """Ξ: normals at random times. Each axis has its own clock, so the times are real ones here."""
+    """Ξ: normals at random times. Each axis has its own change of time, so the times are real ones here."""
 
     axes: Array  # (axis, coordinate, lanes)
     centre: Array  # (dim, lanes)
@@ -60,23 +60,25 @@ class VectorDraws:
     def block_size(self) -> int:
         return block_size(4 * len(self.fraction) * len(self.centre))
 
-    def estimate(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array) -> Estimate:
-        land = Terrain(model, p, v, w, t, self.axes)
-        guide = land.guide(self.centre, self.breadth * natural_spread(land.d, t))
+    def estimate(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array) -> Weight:
+        frame = VectorFrame(model, p, v, w, t, self.axes)
+        proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 
-        # The odds of the clock are sinh ωs / sinh ω(t − s), and sinh ωs / ω = 2T/S² at h = s/2.
+        # The odds of the changed time are sinh ωs / sinh ω(t − s), and sinh ωs / ω = 2T/S² at h = s/2.
         spans = jnp.stack([self.fraction, 1 - self.fraction])[:, :, None] * t
-        T, _, log_S, _ = hyperbolics(guide.omega2, spans / 2)
+        T, _, log_S, _ = hyperbolics(proposal.omega2, spans / 2)
         odds = T[0] / T[1] * jnp.exp(2 * (log_S[1] - log_S[0]))
         gaps = jnp.diff(odds, axis=0, prepend=0.0)
         bridge = jnp.cumsum(jnp.sqrt(2 * gaps) * self.normals, axis=0) / (1 + odds)
 
         def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
-            even, odd, _ = guide.path(Tick.at(point[0]), point[1])
+            even, odd, _ = proposal.path(ChangedTime.at(point[0]), point[1])
             u = jnp.stack([even - odd, even + odd])
-            return (land.phi(u) - guide(u).sum(axis=1)) * t, True
+            return (frame.phi(u) - proposal(u).sum(axis=1)) * t, True
 
         points = tuple(jnp.take_along_axis(array, self.rank[:, None], axis=0) for array in (odds, bridge))
-        log_size, factor = reweighted(exp_minus_integral(residual, points, self.grouping, paths=2), self.ratio)
-        climb = model.potential(land.y, p) - model.potential(land.x, p)
-        return Estimate(climb + (guide.log_mass() - jnp.log(land.scale)).sum(axis=0) + log_size, factor)
+        log_size, factor = with_control_variate(
+            exp_minus_integral(residual, points, self.grouping, paths=2), self.ratio
+        )
+        ascent = model.potential(frame.y, p) - model.potential(frame.x, p)
+        return Weight(ascent + (proposal.log_mass() - jnp.log(frame.scale)).sum(axis=0) + log_size, factor)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.engines.montecarlo.blocks import Weights
+from sam_jax.engines.montecarlo.blocks import WeightTable
 
 
 class Quality(NamedTuple):
@@ -31,7 +31,7 @@ class Averages:
     A mean that is not positive has the log NaN: it is never floored.
     """
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: WeightTable) -> None:
         _, self._counts, table = weights
         self._starts = np.cumsum(self._counts) - self._counts
         self._even = int(self._counts[0]) if np.all(self._counts == self._counts[0]) else 0

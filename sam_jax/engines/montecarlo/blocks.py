@@ -17,7 +17,7 @@ from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.devices import SEGMENT, Team
+from sam_jax.runtime.devices import SEGMENT, DeviceGroup
 from sam_jax.runtime.lanes import device_factor, padded
 from sam_jax.runtime.precision import in_float64
 
@@ -59,7 +59,7 @@ class _Block(NamedTuple):
     draws: Draws
 
 
-class Weights(NamedTuple):
+class WeightTable(NamedTuple):
     """The draws of some whole transitions, in order. Lanes are on the last axis."""
 
     rows: Host  # The transitions.
@@ -89,7 +89,7 @@ def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
         )
 
 
-def _overlapped(work: Callable[[int], Weights], chunks: list[int]) -> Iterator[Weights]:
+def _overlapped(work: Callable[[int], WeightTable], chunks: list[int]) -> Iterator[WeightTable]:
     """`work` on each chunk, in order. Two threads run ahead, so that NumPy's share overlaps the kernels'."""
     yield from map(work, chunks[:1])  # The first compiles what the others need.
     if len(chunks) < 3:
@@ -98,7 +98,7 @@ def _overlapped(work: Callable[[int], Weights], chunks: list[int]) -> Iterator[W
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     @in_float64
-    def in_thread(index: int) -> Weights:
+    def in_thread(index: int) -> WeightTable:
         with jax.default_device(device):
             return work(index)
 
@@ -128,14 +128,14 @@ class Evaluator:
         sampler: Sampler,
         draws: Host,
         key: Sequence[int],
-        team: Team,
+        devices: DeviceGroup,
     ) -> None:
-        self.model, self.owner, self.draws, self.team = model, owner, draws, team
+        self.model, self.owner, self.draws, self.devices = model, owner, draws, devices
         self._data, self._sampler, self._key = data, sampler, list(key)
         self._kept: dict[int, list[_Block]] = {}
         self._room, self._lock = KEEP_BYTES, threading.Lock()
 
-        rows = np.flatnonzero((draws > 0) & team.owns(np.arange(len(draws))))
+        rows = np.flatnonzero((draws > 0) & devices.owns(np.arange(len(draws))))
         cost = draws * (sampler.points * (model.dim or 1) + 2)
         refuse_large(cost, MAX_TRANSITION)
         self._chunks: list[list[Host]] = []
@@ -148,12 +148,12 @@ class Evaluator:
                 self._chunks[-1].append(piece)
                 load += cost[piece].sum()
 
-    def weights(self, thetas: Host, active: Host, *, scores: bool) -> Iterator[Weights]:
+    def weights(self, thetas: Host, active: Host, *, scores: bool) -> Iterator[WeightTable]:
         """L(Ξ, θ) at `thetas`, of shape (thetas, problems, parameters), for the active problems."""
         wanted = [k for k, pieces in enumerate(self._chunks) if active[self.owner[np.concatenate(pieces)]].any()]
         return _overlapped(lambda index: self._chunk(index, thetas, active, scores), wanted)
 
-    def _chunk(self, index: int, thetas: Host, active: Host, scores: bool) -> Weights:
+    def _chunk(self, index: int, thetas: Host, active: Host, scores: bool) -> WeightTable:
         blocks = [block for block in self._blocks(index) if active[block.owners].any()]
         # Every call is queued before any result is awaited.
         results = [
@@ -168,13 +168,13 @@ class Evaluator:
             for k, output in enumerate(outputs):
                 table[k][:, where] = np.asarray(output)[:, :size]
         if wanted.all():
-            return Weights(rows, counts, table)
-        return Weights(rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)])
+            return WeightTable(rows, counts, table)
+        return WeightTable(rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)])
 
     def _run(self, scores: bool, theta: Host, block: _Block) -> Array:
         # Gradients of the commonest draws are where fits spend their time.
         evaluate = _KERNELS[scores and isinstance(block.draws, LineDraws)]
-        return evaluate(self.model, scores, self.team.place(theta), block.data, block.draws)
+        return evaluate(self.model, scores, self.devices.place(theta), block.data, block.draws)
 
     def _blocks(self, index: int) -> list[_Block]:
         if index in self._kept:
@@ -187,14 +187,14 @@ class Evaluator:
             offset += len(lanes[-1])
         rows, blocks, used = np.concatenate(lanes), [], 0
         for positions, draws in merged(groups):
-            size = draws.block_size * device_factor() * self.team.width
+            size = draws.block_size * device_factor() * self.devices.width
             own = rows[positions]
             leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(own)), draws))
             for start in range(0, len(own), size):
                 parts = [padded(leaf, start, size) for leaf in leaves]
                 used += sum(part.nbytes for part in parts) + 16 * size
                 owners = self.owner[padded(own, start, size)]
-                placed = self.team.place(jax.tree.unflatten(structure, parts))
+                placed = self.devices.place(jax.tree.unflatten(structure, parts))
                 blocks.append(_Block(positions[start : start + size], owners, *placed))
         with self._lock:
             if used <= self._room:

@@ -16,9 +16,9 @@ def _flagged(flags: Host, name: Namer) -> str:
     return some(int(flags.sum()), name(int(np.argmax(flags))))
 
 
-def survey_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[str]:
+def tuning_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[str]:
     """What the survey of these transitions found that their Monte Carlo error does not cover."""
-    touch, cornered, error = sampler.touch[rows], sampler.cornered[rows], sampler.quadrature_error[rows]
+    touch, both_ends, error = sampler.touch[rows], sampler.both_ends[rows], sampler.quadrature_error[rows]
     found = []
     if touch.sum() > 0.01:
         found.append(
@@ -27,14 +27,14 @@ def survey_caveats(sampler: GuidedSampler, rows: slice, name: Namer) -> list[str
             "otherwise counts only paths that never touch it. Check that this suits the data, or use a "
             "model that stays inside."
         )
-    if cornered.any():
+    if both_ends.any():
         found.append(
-            f"Both boundaries of the state space are in reach during {_flagged(cornered, name)}. The estimator "
+            f"Both boundaries of the state space are in reach during {_flagged(both_ends, name)}. The estimator "
             "follows only the nearer one, so the result may be biased. Use observations closer in time."
         )
-    if (astray := sampler.astray[rows]).any():
+    if (multimodal := sampler.multimodal[rows]).any():
         found.append(
-            f"The step of {_flagged(astray, name)} is so long that paths may go where the guide does not, so the "
+            f"The step of {_flagged(multimodal, name)} is so long that paths may go where the guide does not, so the "
             "weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
             "observations closer in time."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 
 
-class Estimate(NamedTuple):
+class Weight(NamedTuple):
     """L(Ξ, θ) = exp(log_scale) · factor. The factor is of moderate size, and may be negative."""
 
     log_scale: Array
@@ -21,7 +21,7 @@ class Draws(Protocol):
     def block_size(self) -> int:
         """How many such lanes fill a processor's cache."""
 
-    def estimate(self, model: Any, p: Params, v: Array, w: Array, t: Array) -> Estimate: ...
+    def estimate(self, model: Any, p: Params, v: Array, w: Array, t: Array) -> Weight: ...
 
 
 class Group(NamedTuple):

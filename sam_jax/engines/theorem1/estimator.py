@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Params
-from sam_jax.engines.montecarlo.draws import Estimate
+from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.lanes import block_size
 
@@ -58,7 +58,7 @@ class Theorem1(NamedTuple):
     def block_size(self) -> int:
         return block_size(len(self.Y))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Estimate:
+    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
         bounds = model.require_phi_bounds("sam")
         state, lower = model.flow(v, p), bounds.lower(p)
         y = bounds.sign * model.distance(v, w, p)
@@ -88,4 +88,4 @@ class Theorem1(NamedTuple):
         (product, log_size, _, _), _ = jax.lax.scan(multiply, first, (self.Y, self.N, self.mask))
         log_normal = -y * y / (2 * t) - jnp.log(2 * jnp.pi * t) / 2
         log_scale = model.log_prefactor(v, w, p) + log_normal - lower * t
-        return Estimate(log_scale + log_size, product[0] + product[1])
+        return Weight(log_scale + log_size, product[0] + product[1])
