@@ -79,9 +79,9 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
         steps = observations.steps[first + 1 : end, None]
         values[first + 1 : end] = run_paths(model, theta, values[first], steps, [*key, int(first)])
 
-    # Theorem 1's box was chosen for the real data. The guided estimator has the same maximum and needs none.
-    method, bounds = ("guided", {}) if result.method == "sam" else (result.method, result.bounds)
-    job = Job(model, result.params, bounds, result.fixed, method, None, result.mc_tol, None, seed, None)
+    # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
+    engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds
+    job = Job(model, result.params, bounds, result.fixed, engine.name, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
         [(dataclasses.replace(observations, values=values[:, k]), None, None) for k in range(count)], progress
     )

@@ -15,16 +15,21 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.arguments import check_level
 from sam_jax.data.batch import Batch
+from sam_jax.engines.base import Task
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.fitting.solve import Settings, solve_euler
-from sam_jax.fitting.solve_guided import solve_guided
+from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.solve import solve
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.roots import RootSearch
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress
 from sam_jax.report.tables import Shown, Table, number
+
+_LOOSER, _LLF_PER_MC_TOL = 5, 2
+"""An error in the other parameters costs likelihood only at second order. That of the value itself moves the limits."""
+
 
 _FAR_FACTOR, _FAR_ERRORS = 1e6, 1e4
 """A side is open if the limit is not met within this factor of a positive estimate, or this many errors of another."""
@@ -118,8 +123,9 @@ class _Profiler:
         self._fitted, self._names = fitted, " and ".join(names)
         self.held = np.array([model.param_names.index(name) for name in names])
         self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
-        # An error in the other parameters costs likelihood only at second order.
-        self._settings = Settings([*fitted.key, 1], None, 5 * fitted.mc_tol, 2 * fitted.mc_tol, progress=progress)
+        tolerances = (_LOOSER * fitted.mc_tol, _LLF_PER_MC_TOL * fitted.mc_tol)
+        self._task = Task(model, Batch([fitted.observations]), (*fitted.key, 1), None, *tolerances)
+        self._solver = Solver(progress=progress)
         self.z = space.to_z(fitted.theta)
         covariance = fitted.z_covariance()
         usable = np.isfinite(np.diag(covariance)) & (space.relative(self.z, np.sqrt(np.diag(covariance))) < 1e3)
@@ -128,14 +134,14 @@ class _Profiler:
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
         self.top: float = fitted.llf
         self._top_error = fitted.llf_mc_se
-        if not self._top_error <= self._settings.llf_tol:
+        if not self._top_error <= self._task.llf_tol:
             _, (self.top,), (self._top_error,), _ = self.evaluate(fitted.theta[None])
 
     def evaluate(self, theta: Host) -> tuple[Host, Host, Host, Host]:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
         fitted = self._fitted
-        solve = solve_euler if fitted.method == "euler" else solve_guided
-        found = solve(fitted.model, Batch([fitted.observations] * len(theta)), theta, self._space, self._settings)
+        task = self._task._replace(batch=Batch([fitted.observations] * len(theta)))
+        found = solve(fitted.engine.pilot or fitted.engine, task, theta, self._space, self._solver)[0]
         errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
         settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < 0.1)

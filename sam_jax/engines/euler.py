@@ -1,13 +1,20 @@
-"""Euler's Gaussian approximation, for comparison. It has a discretisation error and no random element."""
+"""Euler's approximation, for comparison. It has a discretisation error and no random element.
 
-from typing import NamedTuple
+p_t(v, w) ≈ N(w; v + b(v) t, σ(v)² t)
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.engines.montecarlo.draws import Group, Weight
+from sam_jax.data.observations import Observations
+from sam_jax.engines.base import Engine, Plan, Task
+from sam_jax.engines.explicit import ExplicitPlan
+from sam_jax.engines.montecarlo.draws import Group, Sampler, Weight
 from sam_jax.models.base import Model
+from sam_jax.optimize.space import Space
 from sam_jax.runtime.lanes import block_size
 
 
@@ -16,24 +23,36 @@ def euler_moments(model: Model, p: Params, v: Array, t: Array) -> tuple[Array, A
     return model.drift(v, p) * t + 0 * v, model.diffusion(v, p) * jnp.sqrt(t) + 0 * v
 
 
-class Euler(NamedTuple):
-    """An empty Ξ."""
+def euler_log_density(model: Model, p: Params, v: Array, w: Array, t: Array) -> Array:
+    mean, sd = euler_moments(model, p, v, t)
+    terms = -(((w - v - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
+    return terms if model.dim is None else terms.sum(axis=0)
+
+
+class EulerEngine(Engine):
+    name, exact, uses = "euler", False, ("fit", "log_density", "draw")
+    description = "Euler, APPROXIMATE: the errors below leave out its discretisation bias"
+
+    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+        return ExplicitPlan(task, euler_log_density)
+
+    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
+        return _NoSampler(np.ones(len(observations.ends)))
+
+
+class _NoDraws(NamedTuple):
+    """An empty Ξ, which lets a program written for the pure core try Euler's likelihood."""
 
     @property
     def block_size(self) -> int:
         return block_size(1)
 
     def estimate(self, model: Model, p: Params, v: Array, w: Array, t: Array) -> Weight:
-        mean, sd = euler_moments(model, p, v, t)
-        terms = -(((w - v - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
-        return Weight(terms if model.dim is None else terms.sum(axis=0), jnp.ones_like(t))
+        return Weight(euler_log_density(model, p, v, w, t), jnp.ones_like(t))
 
 
-class EulerSampler:
-    """Stands where a sampler would, for `count` transitions."""
-
-    def __init__(self, count: int) -> None:
-        self.points = np.ones(count)
+class _NoSampler(NamedTuple):
+    points: Host
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
-        return [Group(np.arange(len(rows)), Euler())]
+        return [Group(np.arange(len(rows)), _NoDraws())]

@@ -9,6 +9,8 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
+from sam_jax.engines.base import Engine
+from sam_jax.engines.table import ENGINES
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
@@ -25,7 +27,7 @@ class Fitted(NamedTuple):
     covariance: Host
     llf: float
     llf_mc_se: float
-    method: str
+    engine: Engine
     mc_tol: float
     key: tuple[int, ...]
 
@@ -99,11 +101,15 @@ class Estimate:
     def _errors(self, kind: str) -> dict[str, float]:
         return dict(zip(self.params, np.sqrt(np.abs(np.diag(self._covariances[kind]))).tolist(), strict=True))
 
+    @property
+    def _engine(self) -> Engine:
+        return ENGINES[self.method]
+
     def _fitted(self) -> Fitted:
         if isinstance(self.model, SavedModel):
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
-        facts = (self.llf, self.llf_mc_se, self.method, self.mc_tol, self._key)
+        facts = (self.llf, self.llf_mc_se, self._engine, self.mc_tol, self._key)
         return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts)

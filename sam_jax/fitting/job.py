@@ -1,6 +1,6 @@
 """From the arguments of a fit, through the solver, to its results."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,19 +10,19 @@ from sam_jax._types import Host
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations, observe
-from sam_jax.engines.arguments import check_method
-from sam_jax.engines.guided.sampler import GuidedSampler
+from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
+from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError, TransitionError
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.fitting.solve import Settings, Solution, solve_euler
-from sam_jax.fitting.solve_guided import solve_guided
-from sam_jax.fitting.solve_theorem1 import solve_theorem1
+from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.solve import solve
 from sam_jax.fitting.start import find_start, improve_start
 from sam_jax.fitting.warnings import fit_warnings, unidentified
-from sam_jax.models.base import Model, require_model, require_scalar
+from sam_jax.likelihoods.base import Solution
+from sam_jax.models.base import Model, require_model
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions, check_state_space
-from sam_jax.optimize.newton import Status
+from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -37,7 +37,12 @@ class Job:
     fixed: dict[str, float]
     given: dict[str, float]
     space: Space
-    settings: Settings
+    engine: Engine
+    _key: tuple[int, ...]
+    _draws: int | None
+    _mc_tol: float
+    _optimiser: Callable[[Host], Optimiser]
+    _devices: DeviceGroup
 
     def __init__(
         self,
@@ -52,8 +57,7 @@ class Job:
         seed: int,
         devices: Sequence[Any] | None,
     ) -> None:
-        self.model, self.method = require_model(model), method
-        check_method(model, method, ("guided", "sam", "euler"))
+        self.model, self.engine = require_model(model), find_engine(method, model, "fit")
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
         self.bounds = check_bounds(model, bounds)
@@ -65,10 +69,9 @@ class Job:
                     f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
                 )
         self.space = Space.of(model, self.bounds, self.fixed)
-        draws = None if draws is None else check_count(draws, "draws")
-        self.settings = Settings(key_words(seed), draws, float(mc_tol), 5 * float(mc_tol))._replace(
-            optimiser=choose_optimiser(optimizer), devices=DeviceGroup(devices)
-        )
+        self._draws = None if draws is None else check_count(draws, "draws")
+        self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
+        self._optimiser, self._devices = choose_optimiser(optimizer), DeviceGroup(devices)
 
     def prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
         """The checked observations, and a start."""
@@ -107,7 +110,7 @@ class Job:
         batch, theta = Batch([member for member, _ in problems]), np.array([start for _, start in problems])
         try:
             with Progress(show, f"Fitting {self.model.name}") as progress:
-                solution, space = self._solve(batch, theta, self.settings._replace(progress=progress))
+                solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
         except TransitionError as error:
             # The refusal is one problem's alone.
             k = int(batch.owner[error.row])
@@ -118,19 +121,17 @@ class Job:
                 *others[k:],
             ]
         errors = Uncertainty(solution.optimum, space)
-        shortfall = errors.shortfall(self.settings.mc_tol)
+        shortfall = errors.shortfall(self._mc_tol)
         return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
 
-    def _solve(self, batch: Batch, theta: Host, settings: Settings) -> tuple[Solution, Space]:
-        if self.method != "euler" and self.given.keys() - self.fixed.keys():
-            survey = GuidedSampler(self.model, batch.data, batch.each(theta), chains=False)
-            far = (batch.total(survey.roughness > 2) > 0.1 * batch.sizes) | (batch.total(survey.infeasible) > 0)
-            for k in np.flatnonzero(far & (batch.total(~survey.defined) == 0)):
+    def _solve(self, batch: Batch, theta: Host, solver: Solver) -> tuple[Solution, Space]:
+        task = Task(
+            self.model, batch, self._key, self._draws, self._mc_tol, LLF_PER_MC_TOL * self._mc_tol, self._devices
+        )
+        if self.given.keys() - self.fixed.keys():
+            for k in np.flatnonzero((self.engine.pilot or self.engine).too_far(task, theta)):
                 theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])
-        if self.method == "sam":
-            return solve_theorem1(require_scalar(self.model, "Theorem 1"), batch, theta, self.space, settings)
-        solve = solve_euler if self.method == "euler" else solve_guided
-        return solve(self.model, batch, theta, self.space, settings), self.space
+        return solve(self.engine, task, theta, self.space, solver)
 
     def _result(
         self, observations: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
@@ -138,11 +139,6 @@ class Job:
         model, optimum = self.model, solution.optimum
         if solution.error[k] is not None:
             return solution.error[k]
-        if optimum.status[k] == Status.UNDEFINED:
-            return ModelError(
-                "The estimated likelihood is not positive and finite at the start. "
-                + " ".join(solution.caveats[k] or ["Pass another start."])
-            )
 
         def by_name(values: Host) -> dict[str, float]:
             return dict(zip(model.param_names, values.tolist(), strict=True))
@@ -152,7 +148,7 @@ class Job:
         except ModelError as error:
             return error
         loose = unidentified(model, errors, k, self.space, observations.values)
-        found = fit_warnings(model, errors, k, Status(optimum.status[k]), loose, shortfall, self.settings.mc_tol)
+        found = fit_warnings(model, errors, k, Status(optimum.status[k]), loose, shortfall, self._mc_tol)
         inverse = errors.covariance[k]
         with np.errstate(all="ignore"):
             robust = inverse @ np.where(inverse != 0, solution.meat[k], 0.0) @ inverse
@@ -166,7 +162,7 @@ class Job:
             converged=bool(errors.converged[k]),
             warnings=(*found, *solution.caveats[k]),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
-            draws=0.0 if self.method == "euler" else float(solution.mean_draws[k]),
+            draws=float(solution.draws[k].mean()),
             steps=int(optimum.steps[k]),
             _covariances={kind: _without(matrix, errors.loose[k]) for kind, matrix in matrices.items()},
             _observed=observations,
@@ -194,11 +190,11 @@ class Job:
     def _shared(self) -> dict[str, Any]:
         return {
             "model": self.model,
-            "method": self.method,
+            "method": self.engine.name,
             "fixed": dict(self.fixed),
             "bounds": dict(self.bounds),
-            "mc_tol": self.settings.mc_tol,
-            "_key": tuple(self.settings.key),
+            "mc_tol": self._mc_tol,
+            "_key": self._key,
         }
 
 

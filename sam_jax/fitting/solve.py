@@ -1,153 +1,71 @@
-"""One round of a fit: fix Ξ, maximise, and read everything at the maximum."""
+"""From an engine and a start to the maximum, with a pilot fit first where the engine needs a box."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.batch import Batch
-from sam_jax.engines.euler import EulerSampler
-from sam_jax.engines.guided.sampler import GuidedSampler
-from sam_jax.engines.montecarlo import caveats
-from sam_jax.engines.montecarlo.blocks import Evaluator
-from sam_jax.engines.montecarlo.draws import Sampler
-from sam_jax.errors import ModelError, TransitionError
-from sam_jax.likelihoods.markov import MarkovObjective
-from sam_jax.models.base import Model
-from sam_jax.models.checks import check_coefficients
-from sam_jax.optimize.evaluation import Evaluation, Record
-from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
+from sam_jax.engines.base import MC_TOL, Engine, Task
+from sam_jax.errors import ModelError
+from sam_jax.fitting.rounds import Solver
+from sam_jax.likelihoods.base import Solution, objects
+from sam_jax.likelihoods.markov import MarkovLikelihood
+from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.uncertainty import LAST_STEP
-from sam_jax.report.progress import Progress
-from sam_jax.runtime.devices import DeviceGroup
+from sam_jax.optimize.uncertainty import Uncertainty
+
+_REACH, _WIDEST = 4.0, np.log(2)
+"""A box that is not given reaches this many standard errors from the pilot, and a factor of 2 at most."""
+
+_BOXED_STAGE, _CURVATURE_STAGE = 100, 200
+"""These keep the random numbers of the later fits apart from those of the pilot."""
 
 
-class Settings(NamedTuple):
-    """How to solve. `llf_tol` is an aim for the error of the log-likelihood, and missing it is no fault."""
-
-    key: Sequence[int]
-    draws: int | None = None
-    mc_tol: float = 0.02
-    llf_tol: float = 0.1
-    optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
-    devices: DeviceGroup = DeviceGroup()
-    progress: Progress = Progress(False, "")
-
-
-@dataclasses.dataclass
-class Solution(Record):
-    """The outcome for each problem. The last three fields hold Python objects."""
-
-    optimum: Optimum
-    meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
-    mean_draws: Host
-    draws: Host  # The number of draws of each transition.
-    caveats: Host  # A list of warnings about the estimator.
-    error: Host  # None, or why there is no estimate.
-
-    @classmethod
-    def blank(cls, theta: Host) -> "Solution":
-        m, p = theta.shape
-        optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
-        return cls(optimum, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
-
-
-class Round:
-    """One Ξ for a batch, and the maximum under it."""
-
-    def __init__(
-        self,
-        model: Model,
-        batch: Batch,
-        space: Space,
-        sampler: Sampler,
-        draws: Host,
-        settings: Settings,
-        stage: int,
-        curvature: Host | None = None,
-    ) -> None:
-        self.batch, self.space, self.draws, self._settings = batch, space, draws, settings
-        evaluator = Evaluator(model, batch.data, batch.owner, sampler, draws, [*settings.key, stage], settings.devices)
-        self.objective = MarkovObjective(evaluator, batch, space, curvature)
-        self.mean_draws = self.total(draws) / batch.sizes
-        self._work = self.total(draws * sampler.points).max()
-
-    def total(self, per_transition: Host) -> Host:
-        """The sum over each problem's transitions, whichever process owns them."""
-        return self._settings.devices.total(per_transition, self.batch.starts)
-
-    def climb(self, theta: Host, active: Host, stop: Stopping | None = None) -> Solution:
-        """Maximise the active problems, and read everything at the points reached."""
-
-        def report(distances: Host) -> None:
-            left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
-            self._settings.progress.step(
-                f"{left}{self.mean_draws.mean():.0f} draws, {distances.max():.2g} standard errors to go"
-            )
-
-        # Many draws are spent only next to a maximum, where few steps are needed. More would be a long wait in vain.
-        steps = int(np.clip(max(4e7, 1e3 * self.batch.sizes.max()) / max(self._work, 1), 15, 120))
-        stop = stop or Stopping(np.clip(5e-4 * np.sqrt(self.batch.sizes), 1e-3, LAST_STEP), max_steps=steps)
-        optimum = self._settings.optimiser(self.batch.sizes)(self.objective, theta, active, self.space, stop, report)
-        evaluation = optimum.evaluation
-        stale = active & ~(evaluation.full & (self.objective.detailed_at == evaluation.theta).all(axis=1))
-        if stale.any():
-            evaluation.put(stale, self.objective.evaluate(evaluation.theta, stale, stale, evaluation))
-        solution = Solution.blank(theta)
-        solution.optimum, solution.meat, solution.mean_draws = (
-            optimum,
-            self._meat(evaluation),
-            self.mean_draws.copy(),
-        )
-        for k in range(len(theta)):
-            solution.draws[k], solution.caveats[k] = self.draws[self.batch.rows(k)], []
-        quality = self.objective.quality
-        self._add_caveat(solution, quality.heavy_tailed(self.draws), caveats.heavy_tails)
-        self._add_caveat(solution, quality.often_negative(), caveats.negative_weights)
-        return solution
-
-    def _meat(self, evaluation: Evaluation) -> Host:
-        meat = evaluation.outer.copy()
-        for k, member in enumerate(self.batch.members):
-            if len(member.names) > 1:
-                series, scores = member.series[member.ends], self.objective.score[:, self.batch.rows(k)]
-                sums = np.stack([np.bincount(series, score, len(member.names)) for score in scores])
-                (sums,) = self._settings.devices.add(sums)
-                meat[k] = sums @ sums.T
-        return meat
-
-    def _add_caveat(self, solution: Solution, flags: Host, sentence: Callable[[str], str]) -> None:
-        counts = self.total(flags)
-        for k in np.flatnonzero(counts).tolist():
-            own = flags[self.batch.rows(k)]
-            first = self._settings.devices.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
-            name = self.batch.members[k].transition_name(int(first))
-            solution.caveats[k].append(sentence(caveats.some(int(counts[k]), name)))
-
-
-def solve_euler(model: Model, batch: Batch, theta: Host, space: Space, settings: Settings) -> Solution:
-    """Maximise Euler's likelihood. Two equal draws give Monte Carlo errors of zero."""
-    count = len(batch.owner)
-    solution = Round(model, batch, space, EulerSampler(count), np.full(count, 2), settings, 0).climb(
-        theta, np.ones(len(batch), bool)
+def solve(engine: Engine, task: Task, theta: Host, space: Space, solver: Solver) -> tuple[Solution, Space]:
+    """The solution, and the space with the box that was used."""
+    if engine.pilot is None:
+        return solver.maximise(MarkovLikelihood(engine.plan(task, theta, space), space), theta), space
+    if np.isfinite(np.array(space.limits)[:, space.free]).all():
+        engine.plan(task, theta, space)  # A box that is too large is refused before any other work.
+    quick = task._replace(draws=None, mc_tol=max(task.mc_tol, MC_TOL))
+    best = solve(engine.pilot, quick, theta, space, Solver(progress=solver.progress))[0]
+    pilot = Uncertainty(best.optimum, space)
+    space = _with_box(space, pilot)
+    no_box = ModelError(
+        f'The pilot fit found no maximum, so there is no box to build around it for method="{engine.name}". '
+        "Pass bounds."
     )
-    for k in np.flatnonzero(solution.optimum.status == Status.UNDEFINED).tolist():
-        solution.error[k] = explain(model, batch, k, theta[k], None)
-    return solution
+    boxed = np.broadcast_to(np.isfinite(space.low + space.high).all(axis=1), len(theta))
+    best = best._replace(
+        error=objects(error or (None if ok else no_box) for error, ok in zip(best.error, boxed, strict=True))
+    )
+    pending = np.flatnonzero([error is None for error in best.error])
+    if not pending.size:
+        return best, space
+
+    task, theta, own, first = task.only(pending), pilot.theta[pending], space.only(pending), take(best, pending)
+    plan = engine.plan(task._replace(stage=_BOXED_STAGE), theta, own)
+    found = solver.maximise(MarkovLikelihood(plan, own, first.optimum.evaluation.curvature), theta)
+    if not plan.smooth:
+        found = _with_curvature(found, engine.pilot, task._replace(draws=np.concatenate(first.draws)), own)
+    return scatter(best, pending, found), space
 
 
-def explain(model: Model, batch: Batch, k: int, theta: Host, sampler: GuidedSampler | None) -> ModelError:
-    """Why problem k cannot be evaluated at its start."""
-    member = batch.members[k]
-    try:
-        check_coefficients(model, dict(zip(model.param_names, theta, strict=True)), member.values)
-        if sampler is not None:
-            sampler.require_feasible(batch.rows(k))
-    except TransitionError as error:
-        return error.name(member.transition_name(error.row))
-    except ModelError as error:
-        return error
-    return ModelError("The likelihood or its gradient is not finite at the start. Pass another start.")
+def _with_curvature(found: Solution, engine: Engine, task: Task, space: Space) -> Solution:
+    """The solution with the Bₙ that another engine finds at the same estimate."""
+    at, task = found.optimum.evaluation, task._replace(stage=_CURVATURE_STAGE)
+    likelihood = MarkovLikelihood(engine.plan(task, at.theta, space), space)
+    at = at._replace(curvature=likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature)
+    return found._replace(optimum=found.optimum._replace(evaluation=at))
+
+
+def _with_box(space: Space, pilot: Uncertainty) -> Space:
+    z = space.to_z(pilot.theta)
+    with np.errstate(all="ignore"):
+        reach = np.where(pilot.loose, np.nan, _REACH * pilot.bse / space.from_z(z)[1])
+    reach = np.where(space.logarithmic, np.minimum(reach, _WIDEST), reach)
+    low, high = (
+        np.where(np.isfinite(limit), own, space.from_z(z + sign * reach)[0])
+        for limit, own, sign in zip(space.limits, (space.low, space.high), (-1, 1), strict=True)
+    )
+    return dataclasses.replace(space, low=low, high=high)

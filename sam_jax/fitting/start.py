@@ -145,11 +145,10 @@ class _Sample:
         return np.asarray(_values(self._model, thetas, drift, *self._data))
 
     def evaluate(self, theta: Host, *_: object) -> Evaluation:
-        evaluation = Evaluation.blank(theta)
         scored = _scoring(self._model, theta, self.drift, *self._data)
-        evaluation.value, evaluation.gradient, evaluation.outer = map(np.array, scored)
-        evaluation.curvature, evaluation.full = evaluation.outer.copy(), ~evaluation.full
-        return evaluation
+        value, gradient, outer = map(np.array, scored)
+        full = np.ones(len(theta), bool)
+        return Evaluation.blank(theta)._replace(full=full, value=value, gradient=gradient, outer=outer, curvature=outer)
 
 
 def _damping(x: Array) -> Array:

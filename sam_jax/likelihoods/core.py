@@ -11,17 +11,12 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.observations import Transitions, observe
-from sam_jax.engines.arguments import check_method, compact_box
-from sam_jax.engines.euler import EulerSampler
-from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.montecarlo.blocks import merged, refuse_large
-from sam_jax.engines.montecarlo.caveats import tuning_caveats
 from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
-from sam_jax.engines.theorem1.sampler import PoissonSampler
-from sam_jax.errors import DataError, ModelError, warn
-from sam_jax.models.base import Model, require_model, require_scalar
-from sam_jax.models.bounds import check_bounds
-from sam_jax.models.checks import check_functions, check_state_space
+from sam_jax.engines.table import find_engine
+from sam_jax.errors import DataError, ModelError
+from sam_jax.models.base import Model, require_model
+from sam_jax.models.checks import check_state_space
 from sam_jax.runtime.lanes import padded
 from sam_jax.runtime.precision import in_float64, require_float64
 
@@ -69,26 +64,10 @@ def draw(
 
 @in_float64
 def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, method: str, bounds: Any) -> Xi:
-    check_method(model, method, ("guided", "sam", "euler"))
+    engine = find_engine(method, model, "draw")
     observations = observe(_require_transitions(data), dim=model.dim)
     check_state_space(model, observations.values, observations.where)
-    data, count = observations.transitions, len(observations.ends)
-    sampler: Sampler = EulerSampler(count)
-    if method == "sam":
-        low, high = compact_box(model, check_bounds(model, bounds, points=True))
-        check_functions(model, dict(zip(model.param_names, (low + high) / 2, strict=True)), observations.values)
-        limits = (np.repeat(limit[:, None], count, axis=1) for limit in (low, high))
-        sampler = PoissonSampler(require_scalar(model, "Theorem 1"), data, *limits)
-    elif method == "guided":
-        if around is None:
-            raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
-        pilot = model.check_params(around, "around")
-        check_functions(model, pilot, observations.values)
-        sampler = GuidedSampler(model, data, np.repeat(np.array([*pilot.values()])[:, None], count, axis=1))
-        sampler.require_feasible()
-        for caveat in tuning_caveats(sampler, slice(None), observations.transition_name):
-            warn(caveat)
-    return assemble(np.random.default_rng(key), sampler, draws)
+    return assemble(np.random.default_rng(key), engine.sampler(model, observations, around, bounds), draws)
 
 
 def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:

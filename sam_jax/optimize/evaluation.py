@@ -1,29 +1,16 @@
 """What an optimiser sees of the function that it maximises."""
 
-import dataclasses
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
+import jax
 import numpy as np
 
 from sam_jax._types import Host
 
-
-@dataclasses.dataclass
-class Record:
-    """Arrays with one row a problem."""
-
-    def put(self, where: Host, other: Self, rows: Host | slice | None = None) -> None:
-        """Overwrite the rows `where` with the same rows of `other`, or with its `rows`."""
-        for name, mine in vars(self).items():
-            theirs = getattr(other, name)
-            if isinstance(mine, Record):
-                mine.put(where, theirs, rows)
-            else:
-                mine[where] = theirs[where if rows is None else rows]
+_Record = TypeVar("_Record")
 
 
-@dataclasses.dataclass
-class Evaluation(Record):
+class Evaluation(NamedTuple):
     """The objective at `theta`. The fields from `curvature` on are NaN unless the evaluation is `full`."""
 
     theta: Host
@@ -40,7 +27,7 @@ class Evaluation(Record):
     def blank(cls, theta: Host) -> Self:
         m, p = theta.shape
         shapes = ((m,), (m, p), (m, p, p), (m, p, p), (m,), (m, p, p), (m, p))
-        return cls(theta.copy(), np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
+        return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
 
     @property
     def finite(self) -> Host:
@@ -52,4 +39,27 @@ class Objective(Protocol):
     """What the optimisers need."""
 
     def evaluate(self, theta: Host, active: Host, full: Host, earlier: Evaluation | None) -> Evaluation:
-        """The objective for the active problems. `earlier` is an earlier evaluation, which sets the scales."""
+        """The objective for the active problems, with its curvature where `full`. `earlier` sets the scales."""
+
+
+def select(chosen: Host, new: _Record, old: _Record) -> _Record:
+    """The rows of `new` for the chosen problems, and those of `old` for the rest."""
+    if chosen.all() or not chosen.any():
+        return new if chosen.all() else old
+    return jax.tree.map(lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+
+
+def take(record: _Record, problems: Host) -> _Record:
+    """The rows of these problems."""
+    return jax.tree.map(lambda array: array[problems], record)
+
+
+def scatter(record: _Record, problems: Host, rows: _Record) -> _Record:
+    """A copy of `record` with new `rows` for these problems."""
+
+    def replaced(array: Host, part: Host) -> Host:
+        array = array.copy()
+        array[problems] = part
+        return array
+
+    return jax.tree.map(replaced, record, rows)

@@ -3,7 +3,6 @@
 It stops on the estimated distance to the maximum, in standard errors, so units do not matter.
 """
 
-import dataclasses
 import enum
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.optimize.evaluation import Evaluation, Objective, Record
+from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
@@ -29,8 +28,7 @@ class Status(enum.IntEnum):
     NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
 
 
-@dataclasses.dataclass
-class Optimum(Record):
+class Optimum(NamedTuple):
     """Where an optimiser stopped."""
 
     evaluation: Evaluation
@@ -113,7 +111,7 @@ def newton(
             local.errors[fresh & best.full],
             local.distance[fresh],
         )
-        best.put(fresh, trial)
+        best = select(fresh, trial, best)
         before = (z, gradient, curvature)
         z, gradient, curvature = in_coordinates(best, space)
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
-from sam_jax.optimize.evaluation import Evaluation, Objective
+from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
@@ -81,8 +81,7 @@ class _Loop:
                 state = jax.vmap(self._init)(x)
             slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
             move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
-            move = np.array(move)
-            moved = self._take(objective, now, running, space, z, basis, move)
+            now, move, moved = self._take(objective, now, running, space, z, basis, np.array(move))
             gave_up = running & ~moved
             status[gave_up] = np.where(local.distance < stop.slack, Status.CONVERGED, Status.STALLED)[gave_up]
             x, steps = x + move, steps + running
@@ -97,8 +96,8 @@ class _Loop:
         z: Host,
         basis: Host,
         move: Host,
-    ) -> Host:
-        """Halve each `move` in place until the likelihood accepts it, and say which problems moved."""
+    ) -> tuple[Evaluation, Host, Host]:
+        """Halve each `move` until the likelihood accepts it. Returns the new points, the moves and who moved."""
         moved = np.zeros_like(waiting)
         for _ in range(_HALVINGS):
             step = np.einsum("mjk,mk->mj", basis, move)
@@ -108,12 +107,12 @@ class _Loop:
             trial = objective.evaluate(theta, waiting, moved & False, now)
             with np.errstate(invalid="ignore"):
                 good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else 1.0))
-            now.put(good, trial)
+            now = select(good, trial, now)
             moved, waiting = moved | good, waiting & ~good
             if not waiting.any():
                 break
             move[waiting] /= 2
-        return moved
+        return now, move, moved
 
     @staticmethod
     def _confirmed(objective: Objective, optimum: Optimum, space: Space, stop: Stopping) -> Optimum:
@@ -121,6 +120,5 @@ class _Loop:
         arrived = optimum.status == Status.CONVERGED
         if arrived.any():
             checked = newton(objective, optimum.evaluation.theta, arrived, space, stop, lambda _: None)
-            checked.steps += optimum.steps
-            optimum.put(arrived, checked)
+            return select(arrived, checked._replace(steps=checked.steps + optimum.steps), optimum)
         return optimum

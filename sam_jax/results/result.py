@@ -23,12 +23,6 @@ from sam_jax.report.tables import Shown, Table, number
 from sam_jax.results import storage
 from sam_jax.runtime.precision import in_float64
 
-_METHODS = {
-    "guided": "guided Monte Carlo, no discretisation error",
-    "sam": "Theorem 1 (SAM), no discretisation error",
-    "euler": "Euler, APPROXIMATE: the errors below leave out its discretisation bias",
-}
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitResult(Estimate, Shown):
@@ -170,7 +164,7 @@ class FitResult(Estimate, Shown):
         return [
             ("Data", f"{seen.name}: {data}" if seen.name else data),
             ("Time unit", seen.unit),
-            ("Method", _METHODS[self.method] + f", {self.draws:,.0f} draws a transition" * bool(self.draws)),
+            ("Method", self._engine.description + f", {self.draws:,.0f} draws a transition" * bool(self.draws)),
             ("Log-likelihood", f"{self.llf:.3f} (MC error {self.llf_mc_se:.1g})"),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
             ("Converged", "yes" if self.converged else "NO"),

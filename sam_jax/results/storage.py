@@ -14,6 +14,7 @@ from sam_jax._types import Host
 from sam_jax._version import __version__
 from sam_jax.data.files.access import MAX_BYTES, read_all
 from sam_jax.data.observations import Observations
+from sam_jax.engines.table import ENGINES
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.catalogue import CATALOGUE
@@ -157,7 +158,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     observations = _observations(saved["data"], model.dim)
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
-    _expect(saved["method"] in ("guided", "sam", "euler"), "method")
+    _expect(saved["method"] in ENGINES, "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
     return {
         "model": model,

@@ -12,13 +12,16 @@ import numpy as np
 
 from sam_jax._types import Host
 
+LANES = 1000
+"""The lanes in a block of light work: enough to hide the cost of a call, and few enough for a CPU's cache."""
+
 
 def block_size(points: int) -> int:
     """Lanes in a block with this many points each.
 
     It is never a power of two: rows that far apart share a cache set, which is three times slower.
     """
-    return min(1000, 16 * (1500 // points) + 104) if points <= 2000 else 1 + 200_000 // points
+    return min(LANES, 16 * (1500 // points) + 104) if points <= 2000 else 1 + 200_000 // points
 
 
 def device_factor() -> int:
@@ -36,7 +39,7 @@ def padded(array: Host, start: int, size: int) -> Host:
     return full
 
 
-def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = 1000) -> Any:
+def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = LANES) -> Any:
     """Apply a compiled function of lanes to any number of them, with one shape and so one compilation."""
     leaves, structure = jax.tree.flatten(arguments)
     count, size = leaves[0].shape[-1], size * device_factor()

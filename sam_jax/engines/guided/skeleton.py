@@ -1,5 +1,8 @@
 """Drawing the guided estimator's Ξ, from the tuning for each lane."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -109,3 +112,12 @@ def _running_sum(rows: Host) -> Host:
     for j in range(1, len(rows)):  # Row by row is several times faster than cumsum down an axis.
         rows[j] += rows[j - 1]
     return rows
+
+
+DRAW: dict[type, Callable[..., Any]] = {
+    LineTuning: draw_line,
+    RadialTuning: draw_radial,
+    ChainTuning: draw_chain,
+    VectorTuning: draw_vector,
+}
+"""What draws Ξ from each kind of tuning."""

@@ -1,28 +1,10 @@
 """From the weights of single draws to each transition's log density, its score and their errors."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.engines.montecarlo.blocks import WeightTable
-
-
-class Quality(NamedTuple):
-    """How well the draws of each transition agree."""
-
-    variance: Host  # Of the log density. NaN with one draw.
-    negative: Host  # The share of the weights' absolute mass that is negative.
-    peak: Host  # The share of it in the largest draw.
-
-    def heavy_tailed(self, draws: Host | int) -> Host:
-        """Whether the error of the mean cannot be trusted, because few draws carry it."""
-        with np.errstate(invalid="ignore"):
-            return (self.variance > 0.04) | ~(self.peak <= 0.02 + 25 / np.maximum(draws, 1))
-
-    def often_negative(self) -> Host:
-        """Whether negative weights cancel a real part of the positive ones."""
-        return ~(self.negative < 0.05)
+from sam_jax.engines.quality import Quality
 
 
 class Averages:

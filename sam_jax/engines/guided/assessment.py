@@ -1,0 +1,219 @@
+"""Choosing a proposal and a quadrature rule for each transition, from the tuning at the pilot."""
+
+import enum
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.guided.chain import tune_chain
+from sam_jax.engines.guided.skeleton import MAX_TILT
+from sam_jax.engines.guided.tuning import tune_line, tune_radial, tune_vector
+from sam_jax.errors import TransitionError
+from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.quadrature import NODES
+from sam_jax.optimize.evaluation import scatter
+from sam_jax.runtime.lanes import in_blocks
+
+OUT_OF_REACH = 36.0
+"""A boundary is out of the picture when the chance to touch it is under e⁻³⁶, which is below rounding."""
+
+_CHAIN_OUT_OF_REACH = 12.0
+"""A chain settles for e⁻¹², far under the Monte Carlo error of so steep a move."""
+
+_FAR_END_IN_REACH = 10.0
+"""The radial proposal ignores the other end. From a chance of e⁻¹⁰ to touch it, users are warned."""
+
+EXACT = 1e-6
+"""A roughness under this is rounding: Φ is the proposal's own Q."""
+
+_STEEP, _STEEP_ASCENT = 4.0, 10.0
+"""A chain is tried from this roughness, if the path also spends this much of ∫Φ on reaching a high end."""
+
+_CHAIN_GAIN = 4.0
+"""A chain costs far more points, so it is kept only if it is this many times less rough."""
+
+_MULTIMODAL, _SHORT_STRIDE = 5.0, 5.0
+"""This roughness, on a move of under this many √t, means that the paths have time to find other wells of Φ."""
+
+_SOFT = 0.4
+"""A chain's softness at which users are warned. At ½ the variance is infinite."""
+
+_INFEASIBLE, _INFEASIBLE_CHAIN = 2000.0, 50.0
+"""The roughness past which the largest draws were not seen to give a usable mean."""
+
+_QUADRATURE_TOLERANCE, _MAX_NODES = 1e-9, 256
+"""The rule grows fourfold until a log density is this good, which a million transitions can add up."""
+
+_RADIAL_LANES, _CHAIN_LANES = 248, 24
+"""Smaller blocks, for kernels that few transitions need and whose lanes are heavy."""
+
+
+class Kind(enum.IntEnum):
+    """The proposal of a transition."""
+
+    GAUSSIAN = 0
+    RADIAL = 1  # A boundary is in reach.
+    CHAIN = 2  # The move is steep.
+
+
+class Difficulty(NamedTuple):
+    """How hard each transition is for the proposal that was chosen."""
+
+    kind: Host
+    nodes: Host  # The size of the quadrature rule.
+    defined: Host  # Whether the model is finite and its diffusion positive along the transition.
+    roughness: Host  # The spread of t (Φ − Q) along the proposal's paths.
+    tilt: Host  # The proposal's ωt.
+    clearance: Host  # Minus the log of the chance to touch the nearer boundary.
+    branch: Host  # As in `RadialProbes`.
+    touch: Host  # About the chance to touch a boundary that the process can reach.
+    both_ends: Host  # Whether both boundaries are in reach, which no proposal covers.
+    multimodal: Host  # Whether paths may visit wells of Φ which the proposal misses.
+    infeasible: Host  # Whether no practical number of points and draws would serve.
+    quadrature_error: Host  # What the largest rule leaves, in the log density.
+
+    @property
+    def radial(self) -> Host:
+        return self.kind == Kind.RADIAL
+
+    @property
+    def chained(self) -> Host:
+        return self.kind == Kind.CHAIN
+
+    def changed(self, rows: Host, **fields: Any) -> "Difficulty":
+        """A copy with new values of some fields at these rows."""
+        return self._replace(**{name: scatter(getattr(self, name), rows, value) for name, value in fields.items()})
+
+    def refusal(self, rows: slice = slice(None)) -> TransitionError | None:
+        """Why one of these transitions cannot be estimated, if one cannot."""
+        if not self.defined[rows].all():
+            return TransitionError(
+                int(np.argmin(self.defined[rows])),
+                "The drift is not finite, or the diffusion is not positive, somewhere along {transition}. "
+                "Check the functions, the parameters and the state space.",
+            )
+        if self.infeasible[rows].any():
+            return TransitionError(
+                int(np.argmax(self.infeasible[rows])),
+                "Ξ would not fit in memory: the step or the move of {transition} is too large for this model "
+                "at these parameters. Check the value and the unit of time, or split the series there and "
+                "pass the parts as a list.",
+            )
+        return None
+
+
+class Tuned(NamedTuple):
+    """The tuning of one kind of proposal, for the transitions `rows`, which are in order."""
+
+    rows: Host
+    tuning: Any
+
+    def at(self, rows: Host) -> Any:
+        lanes = rows if self.rows[-1] + 1 == len(self.rows) else np.searchsorted(self.rows, rows)
+        return jax.tree.map(functools.partial(np.take, indices=lanes, axis=-1), self.tuning)
+
+
+class Assessment(NamedTuple):
+    difficulty: Difficulty
+    tunings: Mapping[Kind, Tuned]
+
+
+def assess(
+    model: Model, data: Transitions, theta: Float[Host, "params transitions"], chains: bool = True
+) -> Assessment:
+    """Tune at `theta`. Without `chains`, steep moves keep one parabola, which is enough to tell how hard they are."""
+    lanes = (theta, data.v.T, data.w.T, data.dt)
+    found = _gaussian(model, lanes)
+    if isinstance(model, ScalarModel):
+        found = _with_radial(model, lanes, found)
+    hard, stride = found.difficulty, found.tunings[Kind.GAUSSIAN].tuning.stride
+    with np.errstate(invalid="ignore"):
+        unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
+        infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
+        multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
+    found = found._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
+    return _with_chains(model, lanes, found) if chains and isinstance(model, ScalarModel) else found
+
+
+def _tune(tune: Callable[..., Any], model: Model, nodes: int, lanes: Sequence[Host], rows: Host, size: int) -> Any:
+    return in_blocks(functools.partial(tune, model, nodes), *(array[..., rows] for array in lanes), size=size)
+
+
+def _gaussian(model: Model, lanes: tuple[Host, ...]) -> Assessment:
+    count = len(lanes[-1])
+    nodes, zero, never = np.full(count, NODES), np.zeros(count), np.zeros(count, bool)
+    if isinstance(model, ScalarModel):
+        found, size = in_blocks(functools.partial(tune_line, model, NODES), *lanes), NODES
+        while size < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > _QUADRATURE_TOLERANCE)).size:
+            nodes[rows] = size = 4 * size
+            for field, better in zip(found, _tune(tune_line, model, size, lanes, rows, _RADIAL_LANES), strict=True):
+                field[..., rows] = better
+        clearance, error = found.clearance.min(axis=0), np.maximum(found.quadrature_error, 0.0)
+    else:
+        found = in_blocks(functools.partial(tune_vector, model), *lanes, size=_RADIAL_LANES)
+        clearance, error = np.full(count, np.inf), zero
+    difficulty = Difficulty(
+        kind=np.full(count, Kind.GAUSSIAN, np.int8),
+        nodes=nodes,
+        defined=np.isfinite(found.log_guess),
+        roughness=found.roughness,
+        tilt=found.tilt,
+        clearance=clearance,
+        branch=zero,
+        touch=zero,
+        both_ends=never,
+        multimodal=never,
+        infeasible=never,
+        quadrature_error=error,
+    )
+    return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), found)})
+
+
+def _with_radial(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+    hard = before.difficulty
+    rows = np.flatnonzero(hard.defined & (hard.clearance < OUT_OF_REACH))
+    if not rows.size:
+        return before
+    side, nodes = 2.0 * before.tunings[Kind.GAUSSIAN].tuning.clearance.argmin(axis=0) - 1, int(hard.nodes[rows].max())
+    found = _tune(tune_radial, model, nodes, (*lanes, side), rows, _RADIAL_LANES)
+    hard = hard.changed(
+        rows,
+        kind=Kind.RADIAL,
+        nodes=nodes,
+        tilt=found.tilt,
+        roughness=np.where(found.nu > -1, found.roughness, np.inf),
+        branch=found.boundary.branch,
+        touch=found.touch,
+        both_ends=found.far_clearance < _FAR_END_IN_REACH,
+    )
+    return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, found)})
+
+
+def _with_chains(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+    hard, ascent = before.difficulty, before.tunings[Kind.GAUSSIAN].tuning.ascent
+    rows = np.flatnonzero(hard.defined & ~(hard.roughness < _STEEP) & (ascent > _STEEP_ASCENT))
+    if not rows.size:
+        return before
+    nodes = int(hard.nodes[rows].max())
+    hard, found = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, lanes, rows, _CHAIN_LANES)
+    better = found.roughness < np.fmin(hard.roughness[rows] / _CHAIN_GAIN, _INFEASIBLE_CHAIN)
+    better &= found.clearance > _CHAIN_OUT_OF_REACH
+    rows, found = rows[better], jax.tree.map(lambda part: part[..., better], found)
+    hard = hard.changed(
+        rows,
+        kind=Kind.CHAIN,
+        roughness=found.roughness,
+        tilt=(found.tilts / found.mean_path.shares).min(axis=0),
+        multimodal=(found.roughness > _MULTIMODAL) | (found.softness > _SOFT),
+        clearance=np.inf,
+        touch=0.0,
+        both_ends=False,
+        infeasible=False,
+    )
+    return Assessment(hard, {**before.tunings, Kind.CHAIN: Tuned(rows, found)})

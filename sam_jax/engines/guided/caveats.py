@@ -1,0 +1,62 @@
+"""The sentences that tell users where the guided estimator cannot vouch for its own error."""
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.batch import Batch
+from sam_jax.engines.guided.assessment import Difficulty
+from sam_jax.engines.quality import Namer
+from sam_jax.errors import some
+
+TUNED_TOO_FAR = (
+    "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "
+    "Fit again with start=result.params."
+)
+
+
+_TOUCH = 0.01
+"""The summed chance of touching a boundary from which its treatment can move the log-likelihood visibly."""
+
+_QUADRATURE_ERROR = 1e-3
+"""The error of the log-likelihood that would show in its last printed digit."""
+
+
+def _flagged(flags: Host, name: Namer) -> str:
+    return some(int(flags.sum()), name(int(np.argmax(flags))))
+
+
+def tuning_caveats(hard: Difficulty, rows: slice, name: Namer) -> list[str]:
+    """What the tuning of these transitions found that their Monte Carlo error does not cover."""
+    touch, both_ends, error = hard.touch[rows], hard.both_ends[rows], hard.quadrature_error[rows]
+    found = []
+    if touch.sum() > _TOUCH:
+        found.append(
+            f"The process can reach the boundary of its state space, and may have done so in "
+            f"{name(int(np.argmax(touch)))}. The likelihood takes a boundary like CIR's as reflecting, and "
+            "otherwise counts only paths that never touch it. Check that this suits the data, or use a "
+            "model that stays inside."
+        )
+    if both_ends.any():
+        found.append(
+            f"Both boundaries of the state space are in reach during {_flagged(both_ends, name)}. The estimator "
+            "follows only the nearer one, so the result may be biased. Use observations closer in time."
+        )
+    if (multimodal := hard.multimodal[rows]).any():
+        found.append(
+            f"The step of {_flagged(multimodal, name)} is so long that paths may go where the proposal does not, so "
+            "the weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
+            "observations closer in time."
+        )
+    if error.sum() > _QUADRATURE_ERROR:
+        found.append(
+            f"The quadrature of the drift and diffusion has an error of {error.sum():.1g} in the log-likelihood, "
+            f"most of it in {name(int(np.argmax(error)))}. Smooth any kink or narrow peak in those functions."
+        )
+    return found
+
+
+def suspect(hard: Difficulty, batch: Batch) -> list[int]:
+    """The problems that may have such a caveat."""
+    with np.errstate(invalid="ignore"):
+        total = batch.total(hard.touch + hard.both_ends + hard.multimodal + hard.quadrature_error)
+        return np.flatnonzero(total > min(_TOUCH, _QUADRATURE_ERROR)).tolist()

@@ -1,0 +1,63 @@
+"""The guided estimator as an engine."""
+
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.batch import Batch
+from sam_jax.data.observations import Observations
+from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
+from sam_jax.engines.guided.assessment import assess
+from sam_jax.engines.guided.caveats import tuning_caveats
+from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
+from sam_jax.engines.guided.tails import integrated_tails
+from sam_jax.engines.montecarlo.draws import Sampler
+from sam_jax.engines.montecarlo.plan import point_estimates
+from sam_jax.errors import ModelError, warn
+from sam_jax.models.base import Model, lane_params, require_scalar
+from sam_jax.models.checks import check_coefficients, check_functions
+from sam_jax.optimize.space import Space
+
+_ROUGH, _ROUGH_SHARE = 2.0, 0.1
+"""A start at which this share of the transitions is this rough would need far more draws than the maximum does."""
+
+
+class GuidedEngine(Engine):
+    name, description = "guided", "guided Monte Carlo, no discretisation error"
+    uses = ("fit", "log_density", "draw")
+
+    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+        return GuidedPlan.of(task, theta, tuned_sampler(task, theta), stage=task.stage)
+
+    def too_far(self, task: Task, theta: Host) -> Host:
+        batch = task.batch
+        hard = assess(task.model, batch.data, batch.each(theta), chains=False).difficulty
+        far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
+        return far & (batch.total(~hard.defined) == 0)
+
+    def estimates(self, task: Task, theta: Host) -> PointEstimates:
+        sampler, (observations,) = tuned_sampler(task, theta[None]), task.batch.members
+        if not sampler.difficulty.defined.all():
+            check_coefficients(task.model, lane_params(task.model, theta), observations.values)
+        if error := sampler.difficulty.refusal():
+            raise error
+        found = point_estimates(task, theta, sampler)
+        return found._replace(
+            caveats=[*found.caveats, *tuning_caveats(sampler.difficulty, slice(None), observations.transition_name)]
+        )
+
+    def log_tails(self, task: Task, theta: Host) -> Host:
+        return integrated_tails(require_scalar(task.model, "A distribution function"), theta, task.batch.data, task.key)
+
+    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
+        if around is None:
+            raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
+        pilot = model.check_params(around, "around")
+        check_functions(model, pilot, observations.values)
+        sampler = tuned_sampler(Task(model, Batch([observations]), ()), np.array([[*pilot.values()]]))
+        if error := sampler.difficulty.refusal():
+            raise error
+        for caveat in tuning_caveats(sampler.difficulty, slice(None), observations.transition_name):
+            warn(caveat)
+        return sampler

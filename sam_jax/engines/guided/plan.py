@@ -1,0 +1,115 @@
+"""A round of the guided estimator: fix Ξ at the pilot, check it at the maximum, and draw again if the check fails."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.engines.base import Maximum, Refinement, Review, Task
+from sam_jax.engines.guided.allocation import more_draws, planned_draws, work_limit
+from sam_jax.engines.guided.assessment import assess
+from sam_jax.engines.guided.caveats import TUNED_TOO_FAR, suspect, tuning_caveats
+from sam_jax.engines.guided.sampler import GuidedSampler
+from sam_jax.engines.montecarlo.plan import MonteCarloPlan
+from sam_jax.errors import ModelError
+
+_ROUNDS, _ROUNDS_UNCONVERGED = 6, 3
+"""Two rounds nearly always do. A fit that has found no maximum in three is not short of draws."""
+
+_STAYED_ERRORS, _STAYED_SHARE = 2.0, 0.1
+"""Within this many standard errors and this share of the pilot, the tuning there still holds."""
+
+_UNPLACED_TOLERANCES, _UNPLACED_ERRORS = 10, 0.2
+"""A maximum whose error stays above both of these, with the most draws, may be an artefact of the draws."""
+
+_MISLED_ERRORS, _MISLED_GAIN = 0.1, 2.0
+"""With such an error, and a gain of under this many Monte Carlo errors, noise alone may have moved the maximum."""
+
+_UNCONVERGED_GROWTH, _UNCONVERGED_SHARE = 4.0, 0.1
+"""Far from a maximum, errors in standard errors mean little. Draws then grow this much, in this share of the limit."""
+
+_SPENT = 0.95
+"""With this share of the limit on work used, another round would gain nothing."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GuidedPlan(MonteCarloPlan):
+    """Draws that are tuned at `pilot`, with each transition's size raised by `boost`."""
+
+    sampler: GuidedSampler
+    pilot: Host
+    boost: Host
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        pilot: Host,
+        sampler: GuidedSampler,
+        wanted: Host | int = 0,
+        boost: Host | int = 0,
+        stage: int = 0,
+    ) -> Self:
+        hard, owner = sampler.difficulty, task.batch.owner
+        counts = planned_draws(task, wanted, hard.roughness, sampler.points) if task.draws is None else task.draws
+        feasible = task.batch.total(~hard.defined | hard.infeasible) == 0
+        return cls(task, sampler, counts * feasible[owner], stage, pilot, np.broadcast_to(boost, len(owner)))
+
+    def refusal(self, problem: int) -> ModelError | None:
+        batch = self.task.batch
+        if self.counts[batch.starts[problem]]:
+            return None
+        error = self.sampler.difficulty.refusal(batch.rows(problem))
+        return error and error.name(batch.members[problem].transition_name(error.row))
+
+    def review(self, maximum: Maximum) -> Review:
+        task, batch, errors = self.task, self.task.batch, maximum.errors
+        theta = np.where(maximum.evaluation.finite[:, None], errors.theta, self.pilot)
+        near = np.minimum(_STAYED_ERRORS * errors.bse, _STAYED_SHARE * np.abs(self.pilot))
+        now = self.sampler if np.all(np.abs(theta - self.pilot) <= near) else tuned_sampler(task, theta)
+        outdated = task.total(self.sampler.outdated(now.difficulty)) > 0
+        unplaced = errors.shortfall(max(_UNPLACED_TOLERANCES * task.mc_tol, _UNPLACED_ERRORS)) > 1
+        unplaced &= (task.draws is None) & errors.converged
+
+        caveats = self.weight_caveats(maximum.quality)
+        for k in suspect(now.difficulty, batch):
+            caveats += [
+                (k, text) for text in tuning_caveats(now.difficulty, batch.rows(k), batch.members[k].transition_name)
+            ]
+        caveats += [(k, TUNED_TOO_FAR) for k in np.flatnonzero(outdated & errors.converged).tolist()]
+        return Review(caveats, unplaced, self._refinement(maximum, theta, now, outdated, unplaced))
+
+    def _refinement(
+        self, maximum: Maximum, theta: Host, now: GuidedSampler, outdated: Host, unplaced: Host
+    ) -> Refinement | None:
+        task, owner, evaluation, errors = self.task, self.task.batch.owner, maximum.evaluation, maximum.errors
+        wanted, limit = self.counts, work_limit(task)
+        # On a flat ridge, noise alone can carry the maximum far off. The pilot is then the better start.
+        misled = (task.draws is None) & (errors.shortfall(_MISLED_ERRORS) > 1)
+        misled &= maximum.gain**2 < _MISLED_GAIN**2 * evaluation.variance
+        strayed = misled & outdated  # What went wrong out there says nothing about the pilot.
+        troubled = maximum.quality.often_negative() & ~strayed[owner]
+        points = np.where(misled[owner], self.sampler.points, now.points)
+        if task.draws is None:
+            shortfall = np.fmax(errors.shortfall(task.mc_tol), evaluation.variance / task.llf_tol**2)
+            shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, _UNCONVERGED_GROWTH))
+            limit = np.where(errors.converged, limit, _UNCONVERGED_SHARE * limit)
+            wanted = more_draws(task, maximum, wanted, points, shortfall, limit)
+        spent = task.total(self.counts * points) > _SPENT * limit
+        again = outdated | (~spent & (task.total((wanted > self.counts) | troubled) > 0))
+        given_up = ~errors.converged & evaluation.finite & (self.stage + 1 >= _ROUNDS_UNCONVERGED)
+        again &= ~given_up & ~(spent & ~strayed & unplaced) & (self.counts[task.batch.starts] > 0)
+        if not again.any() or self.stage + 1 == _ROUNDS:
+            return None
+
+        rows, problems, boost = again[owner], np.flatnonzero(again), self.boost + troubled
+        reuse = again.all() and not (task.total(boost).any() or misled.any())
+        task, start = task.only(problems), np.where(misled[:, None], self.pilot, theta)[again]
+        sampler = now if reuse else tuned_sampler(task, start, boost[rows])
+        return Refinement(problems, start, self.of(task, start, sampler, wanted[rows], boost[rows], self.stage + 1))
+
+
+def tuned_sampler(task: Task, theta: Host, boost: Host | int = 0) -> GuidedSampler:
+    """The sampler for one θ a problem."""
+    return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.each(theta)), boost)

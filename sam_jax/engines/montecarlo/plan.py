@@ -1,0 +1,99 @@
+"""One Ξ as a plan, and log densities at one θ with as many draws as they need."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.base import Densities, Plan, PointEstimates, SamplingErrors, Task
+from sam_jax.engines.montecarlo.averages import Averages
+from sam_jax.engines.montecarlo.blocks import Evaluator
+from sam_jax.engines.montecarlo.draws import Sampler
+from sam_jax.engines.quality import Quality
+from sam_jax.models.base import Model
+from sam_jax.optimize.newton import Stopping
+from sam_jax.runtime.devices import DeviceGroup
+
+_WORK_A_ROUND, _WORK_A_TRANSITION = 4e7, 1e3
+"""The path points that the steps of one round may evaluate: this many, or this many for each transition."""
+
+_FEWEST_STEPS = 15
+"""Many draws are spent only next to a maximum, where this many steps do. More would be a long wait in vain."""
+
+_TARGET = 0.002
+"""The Monte Carlo error of a log density that the default number of draws aims for."""
+
+_BUDGET = 8_000_000
+"""The most path points that the default spends on one transition. All together get five times that."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MonteCarloPlan(Plan):
+    """Ξ is `counts` draws of each transition from `sampler`, keyed by the task and the `stage`."""
+
+    sampler: Sampler
+    counts: Host
+    stage: int
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        model, batch, key = self.task.model, self.task.batch, [*self.task.key, self.stage]
+        return Evaluator(model, batch.data, batch.owner, self.sampler, self.counts, key, self.task.devices)
+
+    @property
+    def draws(self) -> Host:
+        return self.counts
+
+    def densities(self, thetas: Host, active: Host, errors: bool) -> Iterator[Densities]:
+        for weights in self._evaluator.weights(thetas, active, scores=True):
+            averages = Averages(weights)
+            sampling = SamplingErrors(averages.quality(), *averages.score_errors()) if errors else None
+            yield Densities(weights.rows, averages.log_density[0], averages.score, sampling)
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        allowed = max(_WORK_A_ROUND, _WORK_A_TRANSITION * self.task.batch.sizes.max())
+        work = max(self.task.total(self.counts * self.sampler.points).max(), 1)
+        return usual._replace(max_steps=int(np.clip(allowed / work, _FEWEST_STEPS, usual.max_steps)))
+
+    def weight_caveats(self, quality: Quality) -> list[tuple[int, str]]:
+        """The warnings for transitions with heavy-tailed or negative weights."""
+        faults = quality.faults(self.counts)
+        return [(k, sentence(where)) for flags, sentence in faults for k, where in self.task.named(flags)]
+
+
+def point_estimates(task: Task, theta: Host, sampler: Sampler) -> PointEstimates:
+    """The log densities of one problem, with warnings about their weights."""
+    value, quality, counts = estimate_densities(task.model, task.batch.data, theta, sampler, [*task.key], task.draws)
+    caveats = MonteCarloPlan(task, sampler, counts, 0).weight_caveats(quality)
+    return PointEstimates(value, np.sqrt(quality.variance), [sentence for _, sentence in caveats])
+
+
+def estimate_densities(
+    model: Model, data: Transitions, theta: Host, sampler: Sampler, key: list[int], draws: Host | int | None
+) -> tuple[Host, Quality, Host]:
+    """The log densities, the quality of their draws, and how many draws each had."""
+    count = len(data.dt)
+    value, quality = np.full(count, np.nan), Quality(*np.full((3, count), np.nan))
+
+    def run(counts: Host, stage: int) -> None:
+        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], DeviceGroup())
+        for weights in evaluator.weights(theta[None, None], np.ones(1, bool), scores=False):
+            averages = Averages(weights)
+            value[weights.rows] = averages.log_density[0]
+            for field, part in zip(quality, averages.quality(), strict=True):
+                field[weights.rows] = part
+
+    first = np.clip(200_000 // count, 32, 1000) if draws is None else draws
+    counts = np.full(count, first)
+    run(counts, 0)
+    if draws is None:
+        # The second set of draws is fresh, so its size does not depend on its own values.
+        wanted = counts * np.nan_to_num(quality.variance, nan=1.0, posinf=1.0) / _TARGET**2
+        more = np.where(wanted > counts, np.minimum(wanted, _BUDGET / (sampler.points * (model.dim or 1) + 2)), 0)
+        more = (more * min(1.0, 5 * _BUDGET / max(float(more @ sampler.points), 1.0))).astype(int)
+        run(np.where(more > counts, more, 0), 1)
+        counts = np.maximum(counts, more)
+    return value, quality, counts

@@ -1,0 +1,139 @@
+"""Theorem 1 as an engine: one Ξ serves every θ in a compact box."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.engines.base import Engine, Maximum, Plan, PointEstimates, Refinement, Review, Task
+from sam_jax.engines.montecarlo.draws import Sampler
+from sam_jax.engines.montecarlo.plan import MonteCarloPlan, point_estimates
+from sam_jax.engines.theorem1.sampler import PoissonSampler
+from sam_jax.errors import ModelError, TransitionError
+from sam_jax.models.base import Model, lane_params, require_scalar
+from sam_jax.models.bounds import check_bounds
+from sam_jax.models.checks import check_functions
+from sam_jax.models.quadrature import Interval
+from sam_jax.optimize.newton import Stopping
+from sam_jax.optimize.space import Space
+
+_ROUNDS = 3
+"""The error falls as 1/√N, so the first correction of N nearly always suffices."""
+
+
+_FEWEST_DRAWS, _DRAWS_PER_ROOT = 100, 10
+"""Theorem 4 needs √n/N to be small, whatever the estimated errors say."""
+
+_CHOSEN_POINTS, _GIVEN_POINTS = 3e7, 1e9
+"""The most Poisson points in one evaluation, with N chosen here and with N given: seconds, and minutes."""
+
+_MARGIN, _WORTHWHILE = 1.5, 1.1
+"""N is raised past the estimated need by the first factor, and only if it grows by the second."""
+
+_CUSP_TOLERANCE, _CUSP_SLACK = 0.01, 0.5
+"""With θ in σ the surface has cusps. These distances, times 1/√N, are well inside the Monte Carlo error."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Theorem1Plan(MonteCarloPlan):
+    space: Space
+    cusps: bool
+
+    @property
+    def smooth(self) -> bool:
+        return not self.cusps
+
+    @property
+    def _each_problem(self) -> Host:
+        return self.counts[self.task.batch.starts]
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        root = np.sqrt(self._each_problem)
+        return (
+            Stopping(_CUSP_TOLERANCE / root, _CUSP_SLACK / root, rough=True) if self.cusps else super().stopping(usual)
+        )
+
+    def review(self, maximum: Maximum) -> Review:
+        review, task, counts = Review(self.weight_caveats(maximum.quality)), self.task, self._each_problem
+        if task.draws is not None or self.stage == task.stage + _ROUNDS - 1:
+            return review
+        shortfall = maximum.errors.shortfall(task.mc_tol)
+        wanted = np.minimum(_MARGIN * counts * shortfall, _CHOSEN_POINTS / task.batch.total(self.sampler.points))
+        again = np.flatnonzero((shortfall > 1) & (wanted > _WORTHWHILE * counts))
+        if not again.size:
+            return review
+        task, theta, space = task.only(again), maximum.errors.theta[again], self.space.only(again)
+        counts = wanted[again].astype(int)[task.batch.owner]
+        plan = Theorem1Plan(task, _sampler(task, theta, space), counts, self.stage + 1, space, self.cusps)
+        return review._replace(refinement=Refinement(again, theta, plan))
+
+
+class Theorem1Engine(Engine):
+    name, description = "sam", "Theorem 1 (SAM), no discretisation error"
+    uses: tuple[str, ...] = ("fit", "log_density", "draw")
+    pointwise = False
+
+    def __init__(self, pilot: Engine) -> None:
+        self.pilot = pilot
+
+    def check(self, model: Model) -> None:
+        require_scalar(model, f'method="{self.name}"').require_phi_bounds(self.name)
+
+    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+        batch, sampler = task.batch, _sampler(task, theta, space)
+        least = np.maximum(_DRAWS_PER_ROOT * np.sqrt(batch.sizes), _FEWEST_DRAWS)
+        counts = np.broadcast_to(least if task.draws is None else task.draws, len(batch)).astype(int)
+        points = (counts * batch.total(sampler.points)).max()
+        if points > (10 * _CHOSEN_POINTS if task.draws is None else _GIVEN_POINTS):
+            raise TransitionError(
+                int(np.argmax(sampler.points)),
+                f"Ξ would not fit in memory or time: it needs {points:.2g} Poisson points, the most "
+                'for {transition}. Narrow the bounds, use fewer draws, or use the default, method="guided".',
+            )
+        cusps = _diffusion_depends_on(task.model, theta[0], space.free, batch.data.v[0])
+        return Theorem1Plan(task, sampler, counts[batch.owner], task.stage, space, cusps)
+
+    def estimates(self, task: Task, theta: Host) -> PointEstimates:
+        model, each = require_scalar(task.model, self.name), task.batch.each(theta[None])
+        return point_estimates(
+            task, theta, PoissonSampler(model, task.batch.data, each, each, pointwise=self.pointwise)
+        )
+
+    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
+        low, high = _compact_box(model, check_bounds(model, bounds, points=True))
+        check_functions(model, lane_params(model, (low + high) / 2), observations.values)
+        limits = (np.repeat(limit[:, None], len(observations.ends), axis=1) for limit in (low, high))
+        return PoissonSampler(require_scalar(model, "Theorem 1"), observations.transitions, *limits)
+
+
+class AcceptanceEngine(Theorem1Engine):
+    """The paper's equation (15). It is not continuous in θ, so it serves single densities only."""
+
+    name, description, uses, pointwise = "am", "the Acceptance Method", ("log_density",), True
+
+
+def _sampler(task: Task, theta: Host, space: Space) -> PoissonSampler:
+    low, high = (task.batch.each(np.where(space.free, limit, theta)) for limit in (space.low, space.high))
+    return PoissonSampler(require_scalar(task.model, "Theorem 1"), task.batch.data, low, high)
+
+
+def _diffusion_depends_on(model: Model, theta: Host, free: Host, v: float) -> bool:
+    states = np.array([v, v * (1 + 1e-3)])
+    slopes = jax.jacfwd(lambda q: model.diffusion(states, lane_params(model, q)))(theta)
+    return bool(np.any(np.asarray(slopes)[..., free] != 0))
+
+
+def _compact_box(model: Model, box: Mapping[str, Interval]) -> tuple[Host, Host]:
+    """The corners of Θ for Theorem 1, which must be compact."""
+    for name, edge in model.param_bounds.items():
+        if name not in box or not edge[0] < box[name][0] <= box[name][1] < edge[1]:
+            raise ModelError(
+                f'method="sam" needs finite bounds for {name}, strictly inside the parameter space: '
+                f"{model.space_text()}."
+            )
+    low, high = np.array([box[name] for name in model.param_names]).T
+    return low, high

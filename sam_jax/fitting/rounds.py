@@ -1,0 +1,50 @@
+"""Maximising a likelihood, round after round, until it vouches for its own maximum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.likelihoods.base import Likelihood, Solution
+from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.optimize.newton import Optimiser, Optimum, Stopping, newton
+from sam_jax.optimize.uncertainty import LAST_STEP
+from sam_jax.report.progress import Progress
+
+_MAX_ROUNDS = 6
+"""The bound on rounds, whatever an engine asks for."""
+
+_TOLERANCE_PER_ROOT, _FINEST = 5e-4, 1e-3
+"""Newton's last step leaves an error of about distance²/√n, so a long series can stop further from its maximum."""
+
+
+class Solver(NamedTuple):
+    """How to maximise. `optimiser` takes the number of terms of each problem."""
+
+    optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
+    progress: Progress = Progress(False, "")
+
+    def maximise(self, likelihood: Likelihood, theta: Host) -> Solution:
+        """The solution of every problem, from its row of `theta`."""
+        best, pending = Solution.blank(theta), np.arange(len(theta))
+        for stage in range(_MAX_ROUNDS):
+            found, following = likelihood.conclude(self._optimum(likelihood, theta, stage))
+            before = take(best.optimum, pending)
+            found = found._replace(optimum=found.optimum._replace(steps=found.optimum.steps + before.steps))
+            # A later round that fails outright does not replace an earlier one that did not.
+            keep = found.optimum.evaluation.finite | ~before.evaluation.finite
+            best = scatter(best, pending[keep], take(found, keep))
+            if following is None:
+                break
+            pending, theta, likelihood = pending[following.problems], following.start, following.likelihood
+        return best
+
+    def _optimum(self, likelihood: Likelihood, theta: Host, stage: int) -> Optimum:
+        def report(distances: Host) -> None:
+            left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
+            self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
+
+        usual = Stopping(np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), _FINEST, LAST_STEP))
+        optimiser = self.optimiser(likelihood.sizes)
+        return optimiser(likelihood, theta, likelihood.feasible, likelihood.space, likelihood.stopping(usual), report)

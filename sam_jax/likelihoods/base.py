@@ -1,0 +1,61 @@
+"""The interface between a log-likelihood and the fitting and analyses that use it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.optimize.evaluation import Evaluation, Objective
+from sam_jax.optimize.newton import Optimum, Status, Stopping
+from sam_jax.optimize.space import Space
+
+
+class Solution(NamedTuple):
+    """The outcome for each problem. The last three fields hold Python objects."""
+
+    optimum: Optimum
+    meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
+    draws: Host  # The number of draws of each transition.
+    caveats: Host  # A list of warnings about the engine.
+    error: Host  # None, or why there is no estimate.
+
+    @classmethod
+    def blank(cls, theta: Host) -> Self:
+        m, p = theta.shape
+        optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
+        return cls(optimum, np.full((m, p, p), np.nan), *np.full((3, m), None))
+
+
+class NextRound(NamedTuple):
+    """The problems that need another round, their starts, and a more accurate likelihood of them alone."""
+
+    problems: Host
+    start: Host
+    likelihood: "Likelihood"
+
+
+class Likelihood(Objective, Protocol):
+    """ℓ(θ) of several independent problems, as one smooth function for the length of a round."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def sizes(self) -> Host:
+        """The number of terms of each problem."""
+
+    @property
+    def feasible(self) -> Host:
+        """Whether each problem can be evaluated at all."""
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        """The rule for stopping that suits its cost and smoothness."""
+
+    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
+        """The curvature, the errors and the warnings where the optimiser stopped, and what should follow."""
+
+
+def objects(items: Iterable[Any]) -> Host:
+    """An array with one Python object a problem."""
+    return np.fromiter(items, object)
