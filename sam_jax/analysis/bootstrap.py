@@ -13,6 +13,9 @@ from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import TOLERANCE, approximating, is_exact, run_paths
 
+_LOST = 0.02
+"""Failed replicates are the extreme ones, so losing more than this share moves the bias."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Shown):
@@ -88,7 +91,7 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:
         raise ModelError(f"Only {len(good)} of {count} replicates converged. Use more, or a better identified model.")
-    if len(good) < 0.98 * count:
+    if len(good) < (1 - _LOST) * count:
         warn(
             f"{count - len(good)} of {count} replicates did not converge and are left out, which distorts the bias. "
             "They mostly show no mean reversion: treat the fit as weakly identified, and use profile intervals."

@@ -12,6 +12,15 @@ from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.report.tables import Shown, Table
 
+_CLOSE, _IMPOSSIBLE = 3, 4
+"""In errors of a difference: a lead that could be chance, and a negative statistic that cannot."""
+
+_UNCONVERGED = 1e-3
+"""What two optimisers' tolerances can leave in a statistic."""
+
+_SAME = 1e-9
+"""Data that differ by under this share are the same, rounded on two routes."""
+
 
 class LRTest(NamedTuple):
     """A likelihood-ratio test. `mc_se` is the Monte Carlo error of the statistic."""
@@ -42,7 +51,7 @@ def lr_test(restricted: Estimate, full: Estimate) -> LRTest:
             "Pass the smaller model first, or use sam.compare for models that are not nested."
         )
     statistic, error = 2 * (full.llf - restricted.llf), _difference_error(restricted, full)
-    if statistic < -4 * error - 1e-3:
+    if statistic < -_IMPOSSIBLE * error - _UNCONVERGED:
         raise ModelError(
             f"The restricted fit is better than the full one, by {-statistic / 2:.3g} in log-likelihood. Either the "
             "models are not nested, or the full fit missed its maximum: start it from the restricted estimate."
@@ -80,7 +89,7 @@ class Comparison(Shown):
             for row in self.rows
         ]
         header = ["model", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best", "MC error"]
-        close = [row.name for row in self.rows[1:] if row.delta_aic < 3 * row.mc_se]
+        close = [row.name for row in self.rows[1:] if row.delta_aic < _CLOSE * row.mc_se]
         notes = [f"Monte Carlo error could put {name} first. Fit again with a smaller mc_tol." for name in close]
         return Table("Comparison by AIC", [], header, cells, notes)
 
@@ -123,7 +132,7 @@ def _require_comparable(fits: Sequence[Estimate]) -> None:
         for mine, theirs, what in zip(
             first, fit._observed.transitions, ("values", "values", "time steps"), strict=True
         ):
-            if mine.size != theirs.size or not np.allclose(mine.ravel(), theirs.ravel(), rtol=1e-9, atol=0):
+            if mine.size != theirs.size or not np.allclose(mine.ravel(), theirs.ravel(), rtol=_SAME, atol=0):
                 raise DataError(
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."

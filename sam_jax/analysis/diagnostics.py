@@ -11,7 +11,10 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.report.tables import Shown, Table
 
-_FEWEST, _LISTED = 8, 5
+_LISTED = 5
+
+_FEWEST, _SHAPIRO_MOST = 8, 5000
+"""The sizes between which SciPy's tests of normality vouch for their p-values."""
 
 _ADVICE = {
     "normality": "The residuals are not normal: look for jumps, outliers or rounded values.",
@@ -75,7 +78,7 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
     size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
     spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
     finite, run = np.isfinite(scores), np.cumsum(observations.steps == 0)[observations.ends]
-    normality = stats.shapiro if count <= 5000 else stats.normaltest
+    normality = stats.shapiro if count <= _SHAPIRO_MOST else stats.normaltest
     tests = {
         "normality": normality(scores[finite]),
         "autocorrelation": _ljung_box(scores[finite], run[finite]),

@@ -9,7 +9,7 @@ from sam_jax._types import Host
 from sam_jax.arguments import check_count, check_level, key_words
 from sam_jax.data.coerce import to_numbers
 from sam_jax.errors import DataError, ModelError, unknown
-from sam_jax.fitting.estimate import Fitted
+from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.models.base import lane_params
 from sam_jax.report import plots
 from sam_jax.report.tables import Shown, Table, number
@@ -104,7 +104,10 @@ def _series_index(names: tuple[str, ...], series: str | int | None) -> int:
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
     space, covariance = fitted.space, fitted.z_covariance()[np.ix_(fitted.space.free, fitted.space.free)]
-    if not np.isfinite(covariance).all() or (np.diag(covariance)[space.logarithmic[space.free]] > 25).any():
+    if (
+        not np.isfinite(covariance).all()
+        or (np.diag(covariance)[space.logarithmic[space.free]] > WIDEST_LOG_VARIANCE).any()
+    ):
         raise ModelError(
             "A parameter is not identified, so it cannot be drawn. Fix it, or forecast without uncertainty."
         )

@@ -17,7 +17,7 @@ from sam_jax.arguments import check_level
 from sam_jax.data.batch import Batch
 from sam_jax.engines.base import Task
 from sam_jax.errors import ModelError, unknown, warn
-from sam_jax.fitting.estimate import Fitted
+from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
 from sam_jax.optimize.newton import Status
@@ -35,6 +35,16 @@ _FAR_FACTOR, _FAR_ERRORS = 1e6, 1e4
 """A side is open if the limit is not met within this factor of a positive estimate, or this many errors of another."""
 
 _MAX_TRIES = 40
+"""Enough to stride out to an open side and then bisect."""
+
+_USABLE_RELATIVE = 1e3
+"""A standard error of more than this many times its estimate does not help to guess where the limits are."""
+
+_SETTLED, _NOISY = 0.1, 0.1
+"""A point is trusted within this distance of its maximum, which costs 0.005, and with this variance of its value."""
+
+_HIGHER, _HIGHER_ERRORS = 0.05, 5
+"""A point beats the fit's maximum if it is higher by the first plus this many errors."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -128,8 +138,10 @@ class _Profiler:
         self._solver = Solver(progress=progress)
         self.z = space.to_z(fitted.theta)
         covariance = fitted.z_covariance()
-        usable = np.isfinite(np.diag(covariance)) & (space.relative(self.z, np.sqrt(np.diag(covariance))) < 1e3)
-        usable &= ~space.logarithmic | (np.diag(covariance) < 25)
+        usable = np.isfinite(np.diag(covariance)) & (
+            space.relative(self.z, np.sqrt(np.diag(covariance))) < _USABLE_RELATIVE
+        )
+        usable &= ~space.logarithmic | (np.diag(covariance) < WIDEST_LOG_VARIANCE)
         stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
         self.top: float = fitted.llf
@@ -144,8 +156,8 @@ class _Profiler:
         found = solve(fitted.engine.pilot or fitted.engine, task, theta, self._space, self._solver)[0]
         errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
-        settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < 0.1)
-        return errors.theta, value, np.sqrt(evaluation.variance), settled & (evaluation.variance < 0.1)
+        settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
+        return errors.theta, value, np.sqrt(evaluation.variance), settled & (evaluation.variance < _NOISY)
 
     def start_at(self, held_z: Host, near: Host) -> Host:
         """Starts with the held coordinates at `held_z`, and the others predicted from the points `near`."""
@@ -177,7 +189,7 @@ class _Profiler:
                 break
             theta, value, error, trusted = self.evaluate(self.start_at(origin + search.r[k, None] * rays[k], near[k]))
             error = np.nan_to_num(np.hypot(error, self._top_error))
-            if np.any(value > self.top + 0.05 + 5 * error):
+            if np.any(value > self.top + _HIGHER + _HIGHER_ERRORS * error):
                 warn(f"The profile of {self._names} rises above the fit's maximum. Fit again from another start.")
                 self.top = np.nanmax(value)
             root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf, posinf=np.inf)

@@ -7,6 +7,10 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.errors import DataError, unknown
 
+_HOLIDAYS = 3
+"""A weekend and a holiday can move the first or last working day of a month this far."""
+
+
 _YEAR = 365.25 * 86400
 SECONDS = {
     "years": _YEAR,
@@ -69,7 +73,7 @@ def _is_monthly(times: Host) -> bool:
     since_start = (days - months.astype("datetime64[D]")).astype(int)
     until_end = ((months + np.timedelta64(1, "M")).astype("datetime64[D]") - days).astype(int)
     same_day = (since_start == since_start.max()) | (until_end == 1)
-    return bool(same_day.all() or since_start.max() <= 3 or until_end.max() <= 4)
+    return bool(same_day.all() or since_start.max() <= _HOLIDAYS or until_end.max() <= _HOLIDAYS + 1)
 
 
 def time_text(time: np.generic) -> str:

@@ -13,6 +13,9 @@ from sam_jax._types import Host
 from sam_jax.data.series import Series
 from sam_jax.errors import DataError, unknown
 
+_YEARS = (1000, 3000)
+"""An unnamed index of whole numbers in this range is taken for years."""
+
 
 def as_series(
     data: Any,
@@ -134,7 +137,7 @@ def _index_times(index: Any, stepped: bool) -> Host | None:
             "sam.as_series(table, value=..., time=..., group=...)."
         )
     if index.name is None and index.dtype.kind in "iu":
-        years = index.min() >= 1000 and index.max() <= 3000
+        years = _YEARS[0] <= index.min() and index.max() <= _YEARS[1]
         counted = type(index).__name__ == "RangeIndex" and abs(index.step) == 1
         if not years and (stepped or counted):
             return None

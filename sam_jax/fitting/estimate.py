@@ -16,6 +16,9 @@ from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
 
+WIDEST_LOG_VARIANCE = 25.0
+"""A logarithm with a larger variance is not identified, and its normal law describes nothing."""
+
 
 class Fitted(NamedTuple):
     """What the analyses after a fit need to know of it."""

@@ -18,6 +18,16 @@ from sam_jax.optimize.space import Space
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import padded
 
+_STOPPING = Stopping(0.1, slack=1.0, max_steps=40, rough=True)
+"""Euler's own bias is larger than a tenth of a standard error, so a finer start would be no better."""
+
+_TIE, _FAIR_STEPS = 0.05, 10
+"""Chains this close in log-likelihood have found one optimum. The others get this many steps to beat it."""
+
+_MERGED = 0.2
+"""Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
+
+
 _CHAINS, _CANDIDATES = 8, 1000
 _SCREENED, _REFINED = 120, 1000
 """How many transitions judge the candidates, and how many refine the best."""
@@ -68,7 +78,7 @@ def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
 
 
 def _maximise(sample: "_Sample", chains: Host, space: Space, model: Model, data: Transitions) -> Host:
-    stop = Stopping(0.1, slack=1.0, max_steps=40, rough=True, settled=_most_chains_agree)
+    stop = _STOPPING._replace(settled=_most_chains_agree)
     found = newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None).evaluation
     if not found.finite.any():
         params = dict(zip(model.param_names, chains[-1], strict=True))
@@ -77,13 +87,13 @@ def _maximise(sample: "_Sample", chains: Host, space: Space, model: Model, data:
     # Among equally good optima, take the one with positive and small parameters.
     value = np.where(found.finite, found.value, -np.inf)
     size = np.abs(np.log(np.abs(found.theta) + 1e-300)).sum(axis=1)
-    return found.theta[np.lexsort((size, (found.theta < 0).sum(axis=1), value < value.max() - 0.05))[0]]
+    return found.theta[np.lexsort((size, (found.theta < 0).sum(axis=1), value < value.max() - _TIE))[0]]
 
 
 def _most_chains_agree(steps: int, values: Host, converged: Host) -> bool:
     """Whether most chains agree on the highest value, and the others have had a fair time to beat it."""
     values = np.where(np.isfinite(values), values, -np.inf)
-    return steps >= 10 and np.mean(converged & (values > values.max() - 0.05)) > 0.5
+    return steps >= _FAIR_STEPS and np.mean(converged & (values > values.max() - _TIE)) > 0.5
 
 
 def _scales(data: Transitions) -> tuple[Host, float]:
@@ -124,7 +134,7 @@ def _candidates(rng: np.random.Generator, scales: Host, space: Space, count: int
 def _thinned(data: Transitions, size: int, rate: float) -> Transitions:
     """At most `size` transitions. Short steps are merged first, which keeps what they say of the drift."""
     count = len(data.dt)
-    stride = int(min(-(-count // size), 0.2 / (rate * data.dt.mean())))
+    stride = int(min(-(-count // size), _MERGED / (rate * data.dt.mean())))
     if stride > 1:
         broken = (data.v[1:] != data.w[:-1]).reshape(count - 1, -1).any(axis=1)
         starts = np.flatnonzero(np.concatenate([[True], broken]) | (np.arange(count) % stride == 0))

@@ -8,6 +8,13 @@ from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
+_WEAK = 5.0
+"""A standard error of a logarithm above this gives an interval of eight orders of magnitude, which says nothing."""
+
+_WEAK_IN_A_TREND = 0.5
+"""Under a trend, an estimate within two standard errors of the edge of its space cannot be told from it."""
+
+
 _WHY = {
     Status.RUNNING: "the optimiser ran out of steps",
     Status.NO_MAXIMUM: "the likelihood has no maximum inside the parameter space, or is flat",
@@ -23,12 +30,12 @@ def unidentified(model: Model, errors: Uncertainty, k: int, space: Space, values
     their space when the fitted drift has one sign on all the data: a trend, not a reversion.
     """
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
-    weak = relative > 5
-    if isinstance(model, ScalarModel) and (relative > 0.5).any():
+    weak = relative > _WEAK
+    if isinstance(model, ScalarModel) and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
-            weak = errors.relative[k] > 0.5
+            weak = errors.relative[k] > _WEAK_IN_A_TREND
     if not errors.converged[k] and not (errors.loose[k] | weak).any():
         return space.free
     return space.free & (errors.loose[k] | (weak & ~errors.held[k]))

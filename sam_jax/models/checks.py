@@ -16,6 +16,15 @@ from sam_jax.runtime.compile import kernel
 
 _GRID = 1000
 
+_TRANSFORM_ERROR = 1e-6
+"""A right transform misses by rounding, and a wrong one by far more than this."""
+
+_JUMP, _SHRINKS = 1e-5, 4
+"""A relative change that the slopes do not explain is a jump if a grid 300 times finer does not cut it fourfold."""
+
+_BOUND_SLACK = 1e-9
+"""A sharp bound may fail by this share, through rounding."""
+
 
 def check_state_space(model: Model, values: Host, where: Callable[[int], str]) -> None:
     """Refuse values outside the open state space. `where` names a value by its index."""
@@ -68,7 +77,7 @@ def check_functions(model: Model, params: Params, values: Host) -> None:
     grid = from_line(np.linspace(ends[0], ends[1], _GRID), space, np)[0]
     drift, sigma, alpha, slope, transform_error = map(np.asarray, _on_grid(model, params, grid))
     _refuse_undefined(drift, sigma, grid, params)
-    if not np.all(transform_error < 1e-6):
+    if not np.all(transform_error < _TRANSFORM_ERROR):
         worst = grid[np.argmax(np.nan_to_num(transform_error, nan=np.inf))]
         raise ModelError(
             f"The transform does not match the diffusion at v = {worst:g}, with {params_text(params)}. "
@@ -102,11 +111,11 @@ def _refuse_jump(model: Diffusion, params: Params, grid: Host, alpha: Host, slop
             unexplained = np.abs(np.diff(alpha) - np.diff(grid) * (slope[1:] + slope[:-1]) / 2)
         worst = int(np.argmax(np.nan_to_num(unexplained)))
         jumps.append(unexplained[worst])
-        if not jumps[-1] > 1e-5 * (size + abs(alpha[worst])):
+        if not jumps[-1] > _JUMP * (size + abs(alpha[worst])):
             return
         grid = np.linspace(grid[max(worst - 1, 0)], grid[min(worst + 2, _GRID - 1)], _GRID)
         alpha, slope = map(np.asarray, _on_grid(model, params, grid)[2:4])
-    if jumps[2] > jumps[1] / 4:
+    if jumps[2] > jumps[1] / _SHRINKS:
         raise ModelError(
             f"The drift or the slope of the diffusion jumps at v = {grid[_GRID // 2]:.6g}, with "
             f"{params_text(params)}, or the diffusion is zero there. The method needs a continuous drift "
@@ -134,11 +143,11 @@ def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
         )
     step = int(model.phi_bounds.sign)
     highest = np.fmax.accumulate(phi[::-step])[::-step]
-    slack = 1e-9 * (1 + np.abs(lower))
+    slack = _BOUND_SLACK * (1 + np.abs(lower))
     with np.errstate(invalid="ignore"):
         for what, broken, condition in (
             ("lower", phi < lower - slack, "(C₂)"),
-            ("upper", highest - 1e-9 * np.abs(highest) > upper + slack, "(C₃)"),
+            ("upper", highest - _BOUND_SLACK * np.abs(highest) > upper + slack, "(C₃)"),
         ):
             if broken.any():
                 raise ModelError(

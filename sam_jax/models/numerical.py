@@ -11,6 +11,13 @@ from sam_jax._types import Array, Params
 from sam_jax.models.lamperti import Diffusive, end_of
 from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_line
 
+_LEAST_DECAY = 1e-3
+"""An integrand that decays more slowly puts the end over a thousand units away, which counts as infinity."""
+
+_ROOT_MISS, _MAX_STEPS = 1e-9, 60
+"""Two more Newton steps take this miss to rounding. The steps suffice to bisect a float."""
+
+
 _REACH = 24.0
 """How far out the distance to an end is integrated, in the logarithm of the distance left."""
 
@@ -65,7 +72,7 @@ class Numerical:
         # Past the reach, σ is taken to follow a power law, whose tail has a closed form.
         spent = last < 1e-30 * body
         decay = jnp.log(jnp.where(spent, 2.0, before) / jnp.where(spent, 1.0, last))
-        converges = (decay > 1e-3) & (body > 0)
+        converges = (decay > _LEAST_DECAY) & (body > 0)
         return jnp.where(converges, body + last / jnp.where(converges, decay, 1.0), jnp.inf)
 
 
@@ -96,11 +103,11 @@ def _solve(newton: Callable[[Array], tuple[Array, Array]], start: Array, bounded
         too_high = jnp.where(jnp.isfinite(miss), miss < 0, z > start)
         low, high = jnp.where(too_high, low, z), jnp.where(too_high, z, high)
         trial = z + (jnp.clip(step, -3.0, 3.0) if bounded else step)
-        done = (jnp.abs(miss) < 1e-9) | (trial == z)
+        done = (jnp.abs(miss) < _ROOT_MISS) | (trial == z)
         inside = (trial > low) & (trial < high)
         return count + 1, jnp.where(done, z, jnp.where(inside, trial, (low + high) / 2)), low, high, done
 
     wide = jnp.full_like(start, jnp.inf)
     state = (0, start, -wide, wide, jnp.zeros(start.shape, bool))
-    _, root, _, _, done = jax.lax.while_loop(lambda s: (s[0] < 60) & ~s[4].all(), improve, state)
+    _, root, _, _, done = jax.lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[4].all(), improve, state)
     return jnp.where(done, root, jnp.nan)

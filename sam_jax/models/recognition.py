@@ -21,6 +21,7 @@ _SHAPES = (
     lamperti.ARCSINH,
 )
 _TOLERANCE = 1e-11
+"""The rounding of σ over 24 orders of magnitude. A form that holds only roughly is not taken."""
 
 
 def recognise(

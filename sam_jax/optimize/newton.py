@@ -1,6 +1,9 @@
 """The default optimiser: BFGS steps from the outer product of the scores, then damped Newton steps.
 
-It stops on the estimated distance to the maximum, in standard errors, so units do not matter.
+    step = (B + λI)⁻¹ g,      distance = √(gᵀ B⁻¹ g)
+
+It stops on that distance to the maximum, which is in standard errors, so units do not matter. The outer product is the
+curvature of Berndt, Hall, Hall and Hausman (1974), and the damping λ is Levenberg and Marquardt's.
 """
 
 import enum
@@ -15,8 +18,31 @@ from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
 _QUASI_STEPS = 7
-_FINE = 1e-4
-"""The tolerance where the curvature changes fast, because a parameter is weakly identified."""
+"""BFGS steps that have not arrived by then are following a curved ridge, which needs the true curvature."""
+
+_FIRM = 0.3
+"""With errors under this share of the parameters, the log-likelihood is near enough to a quadratic to be trusted."""
+
+_FINE, _STEADY = 1e-4, 0.02
+"""Otherwise the distance must fall to the first, and the errors change by under the second, as `bse` promises."""
+
+_DRIFTS, _FLAT_DISTANCE = 3, 1e-9
+"""More steps than this that stay near a maximum without settling mean that there is none. The second is rounding."""
+
+_FAILURES_NEAR, _FAILURES_FAR = 3, 12
+"""Failed steps before giving up. Near a maximum they are rounding. Twelve shorten a step half a million times."""
+
+_FIRST_CONTRACTION = 0.15
+"""About how much of the distance the first step leaves, since the outer product is that near to the curvature."""
+
+_ROUNDING = 1e-13
+"""The relative rounding of a sum of log densities. A step that loses less has not failed."""
+
+_EASING, _LEAST_DAMPING = 8, 1e-10
+"""Each success divides the damping by the first, until it is too small to matter."""
+
+_LEAST_CURVATURE = 0.05
+"""BFGS skips an update that would flatten its model by more than this factor, which keeps it positive."""
 
 
 class Status(enum.IntEnum):
@@ -78,15 +104,17 @@ def newton(
         local = Quadratic(z, gradient, curvature, space)
         judged = fresh & best.full & (status == Status.RUNNING)
         with np.errstate(invalid="ignore"):
-            firm = (space.relative(z, local.errors) < 0.3).all(axis=1)
-            steady = (np.abs(local.errors - last_errors) <= 0.02 * local.errors).all(axis=1)
+            firm = (space.relative(z, local.errors) < _FIRM).all(axis=1)
+            steady = (np.abs(local.errors - last_errors) <= _STEADY * local.errors).all(axis=1)
         near = local.distance < np.where(firm | stop.rough, stop.tolerance, np.minimum(_FINE, stop.tolerance))
         status[judged & near & (stop.rough | (local.eigen.definite & (firm | steady)))] = Status.CONVERGED
         # Near a maximum the errors settle. On a slope that flattens for ever, they grow at every step.
-        drifting = near & (local.distance < np.maximum(last_distance, 1e-9))
+        drifting = near & (local.distance < np.maximum(last_distance, _FLAT_DISTANCE))
         drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
-        status[(status == Status.RUNNING) & (drifts > 3)] = Status.NO_MAXIMUM
-        stuck = (status == Status.RUNNING) & (failures >= np.where(local.distance < stop.slack, 3, 12))
+        status[(status == Status.RUNNING) & (drifts > _DRIFTS)] = Status.NO_MAXIMUM
+        stuck = (status == Status.RUNNING) & (
+            failures >= np.where(local.distance < stop.slack, _FAILURES_NEAR, _FAILURES_FAR)
+        )
         verdict = np.where(local.eigen.definite & (firm | steady), Status.CONVERGED, Status.NO_MAXIMUM)
         status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
         running = status == Status.RUNNING
@@ -98,7 +126,7 @@ def newton(
         # The curvature costs a gradient for each parameter, so it waits for the step that should be the last.
         with np.errstate(all="ignore"):
             expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
-            expected = np.where(np.isinf(last_distance), 0.15 * local.distance, expected)
+            expected = np.where(np.isinf(last_distance), _FIRST_CONTRACTION * local.distance, expected)
         full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
         # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
         moving = running & ~full if (running & ~full).any() else running
@@ -106,7 +134,7 @@ def newton(
         stay = ((failures > 1) & ~best.full)[:, None]
         trial = objective.evaluate(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
         with np.errstate(invalid="ignore"):
-            fresh = trial.finite & (trial.value >= best.value - 1e-13 * np.abs(best.value) - 1e-11)
+            fresh = trial.finite & (trial.value >= best.value - _ROUNDING * (np.abs(best.value) + 100))
         last_errors[fresh & best.full], last_distance[fresh] = (
             local.errors[fresh & best.full],
             local.distance[fresh],
@@ -117,7 +145,7 @@ def newton(
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
         curvature = np.where(best.full[:, None, None], curvature, quasi)
         failures = np.where(fresh, 0, failures + moving)
-        eased = np.where((damping > 1e-10) & ~stay[:, 0], damping / 8, 0.0)
+        eased = np.where((damping > _LEAST_DAMPING) & ~stay[:, 0], damping / _EASING, 0.0)
         damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
         steps += moving
     return Optimum(best, status, steps)
@@ -130,5 +158,5 @@ def _bfgs(curvature: Host, step: Host, change: Host) -> Host:
         expected, found = (image * step).sum(axis=1), (change * step).sum(axis=1)
         update = change[:, :, None] * (change / found[:, None])[:, None]
         update -= image[:, :, None] * (image / expected[:, None])[:, None]
-        usable = (found > 0.05 * expected) & (expected > 0)
+        usable = (found > _LEAST_CURVATURE * expected) & (expected > 0)
         return np.where(usable[:, None, None], curvature + update, curvature)

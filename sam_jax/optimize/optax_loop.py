@@ -18,8 +18,17 @@ from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
-_MAX_STEPS = 3000
-_HALVINGS = 20
+_MAX_STEPS, _HALVINGS = 3000, 20
+"""Enough steps for a first-order method at a learning rate of 0.01, and halvings to cut a step a millionfold."""
+
+_HANDOVER = 0.002
+"""The distance, in standard errors, from which Newton's method confirms the end point."""
+
+_WHITENED_REACH, _WHITENED_STEPS = 0.5, 500
+"""The whitening is renewed after this move in the logarithm of a parameter, or this many steps."""
+
+_ROUNDING, _OVERSHOOT = 1e-10, 1.0
+"""The loss of log-likelihood that a step may bring: rounding for L-BFGS, and more for methods with momentum."""
 
 
 def choose_optimiser(optimizer: Any) -> Callable[[Host], Optimiser]:
@@ -62,7 +71,7 @@ class _Loop:
         never = np.zeros(m, bool)
         now = objective.evaluate(theta, active, never, None)
         status, steps = np.where(now.finite, Status.RUNNING, Status.UNDEFINED), np.zeros(m, int)
-        tolerance = np.maximum(stop.tolerance, 0.002)
+        tolerance = np.maximum(stop.tolerance, _HANDOVER)
         held: Host | None = None
         origin = theta
         for count in range(_MAX_STEPS):
@@ -74,8 +83,8 @@ class _Loop:
                 break
             report(local.distance[running])
             # The whitening holds only nearby. Each new one starts the transformation afresh.
-            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[running].max() > 0.5
-            if strayed or (local.held != held).any() or count % 500 == 0:
+            strayed = held is None or (np.abs(z - origin) * space.logarithmic)[running].max() > _WHITENED_REACH
+            if strayed or (local.held != held).any() or count % _WHITENED_STEPS == 0:
                 held, origin, x = local.held, z, np.zeros_like(z)
                 basis = local.eigen.basis * (root[:, None] / np.sqrt(local.eigen.sizes))[:, None]
                 state = jax.vmap(self._init)(x)
@@ -106,7 +115,7 @@ class _Loop:
             theta = space.moved(now.theta, z + step / excess)
             trial = objective.evaluate(theta, waiting, moved & False, now)
             with np.errstate(invalid="ignore"):
-                good = trial.finite & (trial.value >= now.value - (1e-10 if self._monotone else 1.0))
+                good = trial.finite & (trial.value >= now.value - (_ROUNDING if self._monotone else _OVERSHOOT))
             now = select(good, trial, now)
             moved, waiting = moved | good, waiting & ~good
             if not waiting.any():

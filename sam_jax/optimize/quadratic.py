@@ -6,6 +6,13 @@ from sam_jax._types import Host
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
 
+_INVOLVED = 1e-4
+"""A parameter takes part in a flat direction if it has this share of it, 1% of its length."""
+
+_LONGEST_STEP = 2.0
+"""No positive parameter changes by more than a factor of e² at once, since no quadratic model reaches further."""
+
+
 _FLAT = 1e-9
 """An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this."""
 
@@ -31,7 +38,7 @@ class ScaledEigen:
 
     def unsupported(self) -> Host:
         """The rows that take part in a direction in which the matrix is not positive."""
-        return ((self.vectors**2 * (self.values <= _FLAT)[:, None]).sum(axis=2) > 1e-4) & self.used
+        return ((self.vectors**2 * (self.values <= _FLAT)[:, None]).sum(axis=2) > _INVOLVED) & self.used
 
 
 def in_coordinates(evaluation: Evaluation, space: Space) -> tuple[Host, Host, Host]:
@@ -73,8 +80,7 @@ class Quadratic:
         stiffness = self.eigen.sizes + damping[:, None]
         along = self._pull / stiffness
         step = np.einsum("mjk,mk->mj", self.eigen.basis, along)
-        # No positive parameter changes by more than a factor of e² at once.
-        excess = np.maximum(np.abs(step * self._space.logarithmic).max(axis=1) / 2, 1.0)
+        excess = np.maximum(np.abs(step * self._space.logarithmic).max(axis=1) / _LONGEST_STEP, 1.0)
         with np.errstate(all="ignore"):
             typical = np.nan_to_num((along**2 * stiffness).sum(axis=1) / (along**2).sum(axis=1), nan=1.0)
         return step / excess[:, None], damping + (3 * excess - 1) * typical

@@ -4,6 +4,12 @@ import numpy as np
 
 from sam_jax._types import Host
 
+_TOLERANCE, _NARROWEST = 3e-4, 1e-4
+"""The miss that is accepted beyond twice the noise, and the relative bracket that ends a search: four digits."""
+
+_CLEAR_RISE = 10
+"""A secant is trusted if its rise is this many times the noise."""
+
 
 class RootSearch:
     """The secant method inside a bracket, for functions of r ≥ 0 that start as f(r) = r.
@@ -31,9 +37,9 @@ class RootSearch:
             within = np.where((secant > below) & (secant < above), secant, (below + above) / 2)
             beyond = np.fmin(np.minimum(np.where(secant > r, secant, np.inf), 3 * r), r + self._stride[k])
             # Where the last two values differ by little more than their noise, the slope from 0 is safer.
-            last = np.clip(np.where(np.abs(rise) > 10 * error, secant, r * self._target / value), below, above)
-        met = np.abs(miss) < 3e-4 + 2 * error
+            last = np.clip(np.where(np.abs(rise) > _CLEAR_RISE * error, secant, r * self._target / value), below, above)
+        met = np.abs(miss) < _TOLERANCE + 2 * error
         self.is_open[k] = (miss > 0) & (r >= self._limit[k])
-        self.searching[k] = ~met & ~self.is_open[k] & (above - below > 1e-4 * below)
+        self.searching[k] = ~met & ~self.is_open[k] & (above - below > _NARROWEST * below)
         following = np.where(met, last, np.where(np.isfinite(above), within, beyond))
         self._last_r[k], self._last_value[k], self.r[k] = r, value, np.minimum(following, self._limit[k])

@@ -1,4 +1,9 @@
-"""From the evaluation at a maximum to the estimate, its covariances and its Monte Carlo bias."""
+"""From the evaluation at a maximum to the estimate, its covariances and its Monte Carlo bias.
+
+    cov = Bₙ⁻¹,      Monte Carlo cov = Bₙ⁻¹ Aₙ Bₙ⁻¹ / N,      bias = Bₙ⁻¹ Σψ / N
+
+These are Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
 
 import numpy as np
 

@@ -21,6 +21,10 @@ from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.saved import SavedModel
 
+_ROUND_TRIP = 1e-9
+"""Saved errors and covariances that differ by more than rounding show a damaged file."""
+
+
 FORMAT = "sam-jax fit result"
 FORMAT_VERSION = 1
 
@@ -154,7 +158,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     _expect(all(matrix.shape == (len(names),) * 2 for matrix in covariances.values()), "covariances")
     for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
         errors = np.sqrt(np.abs(np.diag(covariances[kind])))
-        _expect(np.allclose([*by_name(key).values()], errors, rtol=1e-9, atol=0, equal_nan=True), key)
+        _expect(np.allclose([*by_name(key).values()], errors, rtol=_ROUND_TRIP, atol=0, equal_nan=True), key)
     observations = _observations(saved["data"], model.dim)
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")

@@ -12,6 +12,16 @@ import numpy as np
 
 from sam_jax._types import Host
 
+_CACHED_POINTS = 24_000
+"""About how many path points, with their gradients, stay in a CPU's cache."""
+
+_HEAVY_LANE, _HEAVY_BLOCK = 2000, 200_000
+"""A hundred lanes of more points than the first would not fit there anyway. The second then bounds the memory."""
+
+_ACCELERATOR_FACTOR = 64
+"""An accelerator needs tens of thousands of lanes to be busy."""
+
+
 LANES = 1000
 """The lanes in a block of light work: enough to hide the cost of a call, and few enough for a CPU's cache."""
 
@@ -21,12 +31,14 @@ def block_size(points: int) -> int:
 
     It is never a power of two: rows that far apart share a cache set, which is three times slower.
     """
-    return min(LANES, 16 * (1500 // points) + 104) if points <= 2000 else 1 + 200_000 // points
+    if points > _HEAVY_LANE:
+        return 1 + _HEAVY_BLOCK // points
+    return min(LANES, 16 * (_CACHED_POINTS // 16 // points) + 104)
 
 
 def device_factor() -> int:
     """How much larger a block is on an accelerator than on a CPU."""
-    return 1 if jax.default_backend() == "cpu" else 64
+    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
 
 
 def padded(array: Host, start: int, size: int) -> Host:

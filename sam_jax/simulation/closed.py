@@ -11,6 +11,9 @@ from sam_jax.errors import ModelError
 from sam_jax.models import catalogue
 from sam_jax.models.base import Model
 
+_LONGEST_BRIDGE = 600
+"""The κt past which the change of time, e^(κt), overflows."""
+
 
 def _decayed(kappa: Array, t: Array) -> Host:
     """∫₀ᵗ e^(−κs) ds."""
@@ -57,7 +60,7 @@ class SquareRoot(NamedTuple):
         return unit * rng.noncentral_chisquare(4 * self.pull / self.sigma**2, y * np.exp(-self.kappa * t) / unit)
 
     def bridge(self, rng: np.random.Generator, y: Host, end: Host, steps: Host) -> Host:
-        if self.kappa * steps.sum() > 600:
+        if self.kappa * steps.sum() > _LONGEST_BRIDGE:
             raise ModelError("A bridge this long has forgotten its ends (κt > 600). Use simulate, or shorten it.")
         growth = np.exp(self.kappa * (np.concatenate([[0.0], np.cumsum(steps)]) - steps.sum() / 2))[:, None]
         clock = self.sigma**2 / 4 * growth[1:] * _decayed(self.kappa, steps)[:, None] * np.ones_like(y)

@@ -14,7 +14,10 @@ from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.compile import kernel
 
 MAX_ATTEMPTS = 10_000_000
+"""Bounds the time of one step. A path that needs more is refused."""
+
 _SLACK = 1e-7
+"""A sharp bound on φ may fail by this share, through rounding and quadrature."""
 
 
 class _Walk(NamedTuple):

@@ -19,7 +19,9 @@ _PER_SD = 3
 
 _OFFSETS = np.arange(-9 * _PER_SD, 9 * _PER_SD + 1)
 _KERNEL = np.exp(-((_OFFSETS / _PER_SD) ** 2) / 2)
-_MAX_STEPS = 16384
+
+_MAX_STEPS, _MAX_CELLS = 16384, 5e7
+"""Past these, a lattice would take minutes and gigabytes, and the bridge is refused."""
 
 
 @kernel(static=1)
@@ -37,7 +39,7 @@ class _Lattice:
         # A long bridge spends its time in the wells of Φ, which a Brownian bridge alone might not reach.
         reach = 6 * np.sqrt(t) + abs(self.d)
         low, high = max(min(0, self.d) - reach, self.walls[0]), min(max(0, self.d) + reach, self.walls[1])
-        if (high - low) / self.spacing * steps > 5e7:
+        if (high - low) / self.spacing * steps > _MAX_CELLS:
             raise _unresolved()
         self.u = np.arange(low + self.spacing / 2, high, self.spacing)
         self.states = functools.partial(in_blocks, functools.partial(_states, model, p, np.array(v)))

@@ -21,8 +21,12 @@ from sam_jax.simulation.exact import exact_step, pace
 from sam_jax.simulation.scheme import scheme_step
 
 TOLERANCE = 1e-3
+"""The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
+
 _STEPS_A_CALL, _PATHS_A_CALL = 64, 200
+
 _QUICK_PIECES = 500_000
+"""The Exact Algorithm gets through about this many pieces of path in a few seconds."""
 
 
 @in_float64

@@ -12,6 +12,11 @@ from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.gradient import GradientDiffusion
 
 MAX_STEPS = 10_000_000
+"""Bounds the time of one span. A path that needs more is refused."""
+
+_EXPLODING = 1e-14
+"""A step of this share of the span no longer advances the time: the path is exploding."""
+
 _SHORTEST = 1e-6
 """The shortest step next to a boundary, as a share of the span. Without it a path could never reach one."""
 
@@ -47,7 +52,7 @@ def scheme_step(model: Model, p: Params, key: Array, v: Array, span: Array, tol:
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         key, v, left, h, count = carry
         alpha, room = _alpha(model, p, v), _room(model, p, v)
-        shortest = jnp.where(room**2 < 1e4 * _SHORTEST * span, _SHORTEST, 1e-14) * span
+        shortest = jnp.where(room**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span
 
         def too_long(h: Array) -> Array:
             reach = 2 * jnp.sqrt(h) + jnp.abs(alpha).max() * h
@@ -61,7 +66,7 @@ def scheme_step(model: Model, p: Params, key: Array, v: Array, span: Array, tol:
         most = jnp.where(room < 3 * jnp.sqrt(h), 2 * jnp.sqrt(h), jnp.inf)
         ahead = _alpha(model, p, _shifted(model, p, v, jnp.clip(alpha * h, -most, most) + noise))
         v = _shifted(model, p, v, jnp.clip((alpha + ahead) * h / 2, -most, most) + noise)
-        exploding = h <= 1e-14 * span
+        exploding = h <= _EXPLODING * span
         return (
             key,
             jnp.where((count < MAX_STEPS) & (~exploding | (h == left)), v, jnp.nan),

@@ -1,6 +1,8 @@
-"""A look at each transition at the pilot parameters: where its paths go, and how hard it is.
+"""Tuning at the pilot parameters: where each transition's paths go, and how hard it is.
 
-The findings only steer the proposal and the number of points. They change the variance, not the mean.
+A parabola Q is fitted to Φ where the paths of that same Q spend their time, and the roughness is the spread of
+t (Φ − Q) along them. Most findings steer only the proposal and the number of points, and so change the variance alone.
+Two change the mean: whether a boundary in reach reflects or absorbs, and whether one is far enough to be ignored.
 """
 
 import itertools
@@ -20,6 +22,13 @@ from sam_jax.models.base import ScalarModel, lane_params
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.runtime.compile import kernel
+
+_INNER = 3e-3
+"""How near to a boundary uα(u) is read, in units of √t. Nearer, the poles of Φ and Q cancel to rounding."""
+
+_EVEN = 1e-6
+"""uα(u) counts as even in u if its odd part is this small there. That decides whether the boundary can reflect."""
+
 
 _ROUNDS = 5
 _Z, _Z_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -164,9 +173,9 @@ def tune_radial(
     model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array, side: Array
 ) -> RadialTuning:
     frame = RadialFrame(model, lane_params(model, theta), v, w, t, side, nodes)
-    inner = 3e-3 * jnp.minimum(jnp.sqrt(t), frame.far / 4)
+    inner = _INNER * jnp.minimum(jnp.sqrt(t), frame.far / 4)
     push = frame.push(np.array([[1.0], [2.0], [4.0]]) * inner)
-    even = jnp.abs(push[2] - 5 * push[1] + 4 * push[0]) < 1e-6 * (1 + jnp.abs(push[0]))
+    even = jnp.abs(push[2] - 5 * push[1] + 4 * push[0]) < _EVEN * (1 + jnp.abs(push[0]))
     # Between ν = −1 and 0 the process is reflected. Below −1 it is absorbed, and survives as if at −ν.
     branch = jnp.where(even, jnp.where(push[0] > -0.5, 1.0, -1.0), 0.0)
 
@@ -189,7 +198,7 @@ def tune_radial(
     residual = jnp.where(u < frame.far, frame.residual(proposal, boundary, u), 0.0)
     far = jnp.fmin(occupation.clearance(frame.far), (frame.far - frame.ends).prod(axis=0) / proposal.hyp.T)
     # With a push of ½ or more the boundary is out of reach.
-    touch = jnp.where(push[0] < 0.5 - 1e-6, jnp.exp(-proposal.ends.prod(axis=0)), 0.0)
+    touch = jnp.where(push[0] < 0.5 - _EVEN, jnp.exp(-proposal.ends.prod(axis=0)), 0.0)
     roughness = _roughness(residual, weights, t, proposal.hyp.T)
     return RadialTuning(boundary, proposal.nu, proposal.ends, _tilt(proposal, t), roughness, far, touch)
 

@@ -1,5 +1,7 @@
 """Theorem 1 of Beskos, Papaspiliopoulos and Roberts (2009), line for line.
 
+    L(Ξ, θ) = |η′(w)| N_t(y − x) exp{A(y) − A(x) − l t} Σᵢ pᵢ Πⱼ (1 − φ(χᵢⱼ)/λ)
+
 η is anchored at v, so x = 0. With Remark 1, η and α change sign, which leaves Φ as it is.
 """
 
@@ -12,6 +14,9 @@ from sam_jax._types import Array, Params
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.lanes import block_size
+
+_LONG_PRODUCT = 32
+"""A product of more factors may underflow, so it is rescaled as it grows."""
 
 
 def minimum(y: Array, t: Array, E: Array) -> Array:
@@ -77,7 +82,7 @@ class Theorem1(NamedTuple):
             u = jnp.where(real, chi(bridges, Y, tau, t, y, m), 0.0)
             phi = model.phi(state(bounds.sign * u), p) - lower
             product = product * (1 - phi * jnp.where(real, 1 / self.rate, 0.0))
-            if len(self.Y) > 32:  # A product this long may underflow.
+            if len(self.Y) > _LONG_PRODUCT:
                 size = jax.lax.stop_gradient(jnp.abs(product).max(axis=0))
                 size = jnp.where(size > 0, size, 1.0)
                 product, log_size = product / size, log_size + jnp.log(size)

@@ -1,4 +1,9 @@
-"""Drawing Theorem 1's Ξ: the Poisson rate for a box of parameters, and blocks padded by Λ."""
+"""Drawing Theorem 1's Ξ: the Poisson rate for a box of parameters, and blocks padded by Λ.
+
+    λ ≥ sup r(m(θ), θ) over θ in Θ,      Ψ ~ Poisson(λ) on [0, t]
+
+See Theorem 1 of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
 
 import functools
 import itertools
@@ -16,6 +21,13 @@ from sam_jax.models.base import ScalarModel, lane_params
 from sam_jax.models.quadrature import NODES
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
+
+_RARE_E = 12.0
+"""E exceeds this once in 160,000 draws. The size of Ξ is judged there."""
+
+_QUADRATURE_ERROR = 1e-5
+"""This method has one rule of quadrature. A larger error in a log density could show beside its Monte Carlo error."""
+
 
 MAX_POINTS = 1_000_000
 """The most Poisson points in one draw."""
@@ -67,13 +79,12 @@ class PoissonSampler:
         self._model, self._data, self._box = model, data, (low, high)
         self._pointwise, self._width = pointwise, width
         rows = np.arange(len(data.dt))
-        # E exceeds 12 once in 160,000 draws.
-        self._refuse_large(rows, self._rates(rows, np.full(len(rows), 12.0)) * data.dt)
+        self._refuse_large(rows, self._rates(rows, np.full(len(rows), _RARE_E)) * data.dt)
         self.points = 1 + self._rates(rows, np.full(len(rows), 2.0)) * data.dt
         error = in_blocks(functools.partial(_quadrature_error, model), (low + high) / 2, data.v, data.w)
-        if (error > 1e-5).any():
+        if (error > _QUADRATURE_ERROR).any():
             raise TransitionError(
-                int(np.argmax(error > 1e-5)),
+                int(np.argmax(error > _QUADRATURE_ERROR)),
                 "The drift varies too much along {transition} for this method's quadrature. "
                 'Use the default, method="guided", which refines it.',
             )
