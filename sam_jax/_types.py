@@ -1,14 +1,37 @@
-"""Array types."""
+"""Array types. Shapes are written with jaxtyping, for the reader: nothing checks them at run time."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import numpy.typing as npt
-
-Array: TypeAlias = Any
-"""A JAX array, a tracer, a NumPy array or a float: whatever `jax.numpy` takes."""
+from jaxtyping import Bool, Float
 
 Host: TypeAlias = npt.NDArray[Any]
 """A NumPy array."""
 
-Params: TypeAlias = Mapping[str, Array]
+Array: TypeAlias = jax.Array | Host
+"""What a kernel works on: a JAX array, a tracer, or a NumPy array on its way in."""
+
+Numeric: TypeAlias = Array | float
+"""An array or one number, which broadcast together."""
+
+Lanes: TypeAlias = Float[Array, "*batch lanes"]
+"""One value a lane. Any axes in front hold coordinates, points or paths."""
+
+LaneTheta: TypeAlias = Float[Array, "params lanes"]
+"""Each lane's own copy of θ."""
+
+Theta: TypeAlias = Float[Host, "problems params"]
+"""One θ for each problem of a batch."""
+
+Mask: TypeAlias = Bool[Host, " problems"]
+
+Params: TypeAlias = Mapping[str, Any]
+"""Parameters by name. Each is a number, or an array that broadcasts against the states."""
+
+AnyArray = TypeVar("AnyArray", bound=Array)
+"""For a function that takes NumPy's arrays or JAX's, and returns the same kind."""
+
+Carry: TypeAlias = Any
+"""The state of a JAX loop: a pytree of arrays, which may start as plain numbers."""

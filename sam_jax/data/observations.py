@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series, to_numbers, to_times
 from sam_jax.data.series import Series
@@ -22,9 +23,9 @@ class Transitions(NamedTuple):
     array([0.5, 1. ])
     """
 
-    v: Array
-    w: Array
-    dt: Array
+    v: Float[Host, " transitions *dim"]
+    w: Float[Host, " transitions *dim"]
+    dt: Float[Host, " transitions"]
 
     @classmethod
     def from_series(cls, values: Any, *, times: Any = None, dt: Any = None) -> "Transitions":
@@ -33,7 +34,7 @@ class Transitions(NamedTuple):
         wide = len(shape) == 2 and not hasattr(values, "columns")
         return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).transitions
 
-    def take(self, rows: Array) -> "Transitions":
+    def take(self, rows: Host | slice) -> "Transitions":
         """The transitions at these rows."""
         return Transitions(self.v[rows], self.w[rows], self.dt[rows])
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.montecarlo.draws import Sampler
@@ -100,7 +100,7 @@ class Refinement(NamedTuple):
     """Another round for some problems: their indices, their starts and a plan for them alone."""
 
     problems: Host
-    start: Host
+    start: Theta
     plan: "Plan"
 
 
@@ -120,7 +120,7 @@ class Plan(ABC):
 
     @abstractmethod
     def densities(
-        self, thetas: Float[Host, "thetas problems params"], active: Host, errors: bool
+        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
     ) -> Iterator[Densities]:
         """Those of the active problems' transitions that this process owns, in parts of bounded size."""
 
@@ -174,13 +174,13 @@ class Engine(ABC):
     pilot: "Engine | None" = None
 
     @abstractmethod
-    def plan(self, task: Task, theta: Float[Host, "problems params"], space: Space) -> Plan:
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         """A plan that suits each problem near its row of `theta`."""
 
     def check(self, model: Model) -> None:  # noqa: B027
         """Refuse a model that fails the engine's conditions."""
 
-    def too_far(self, task: Task, theta: Host) -> Host:
+    def too_far(self, task: Task, theta: Theta) -> Host:
         """Whether each start is so poor that an approximate fit should improve it first."""
         return np.zeros(len(theta), bool)
 
@@ -191,7 +191,7 @@ class Engine(ABC):
             value[part.rows] = part.value
         return PointEstimates(value, np.zeros_like(value))
 
-    def log_tails(self, task: Task, theta: Host) -> Float[Host, "2 transitions"]:
+    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 transitions"]:
         """The logs of the chances to end below and above each observed value. Only the default engine needs it."""
         raise NotImplementedError
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Array, Host, Lanes, Params, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan
@@ -18,12 +18,12 @@ from sam_jax.optimize.space import Space
 from sam_jax.runtime.lanes import block_size
 
 
-def euler_moments(model: Model, p: Params, v: Array, t: Array) -> tuple[Array, Array]:
+def euler_moments(model: Model, p: Params, v: Lanes, t: Lanes) -> tuple[Array, Array]:
     """The mean and the standard deviation of one Euler step."""
     return model.drift(v, p) * t + 0 * v, model.diffusion(v, p) * jnp.sqrt(t) + 0 * v
 
 
-def euler_log_density(model: Model, p: Params, v: Array, w: Array, t: Array) -> Array:
+def euler_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Array:
     mean, sd = euler_moments(model, p, v, t)
     terms = -(((w - v - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
     return terms if model.dim is None else terms.sum(axis=0)
@@ -33,7 +33,7 @@ class EulerEngine(Engine):
     name, exact, uses = "euler", False, ("fit", "log_density", "draw")
     description = "Euler, APPROXIMATE: the errors below leave out its discretisation bias"
 
-    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return ExplicitPlan(task, euler_log_density)
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
@@ -47,7 +47,7 @@ class _NoDraws(NamedTuple):
     def block_size(self) -> int:
         return block_size(1)
 
-    def estimate(self, model: Model, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         return Weight(euler_log_density(model, p, v, w, t), jnp.ones_like(t))
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Params
 from sam_jax.engines.base import Densities, Plan
 from sam_jax.models.base import Model, lane_params
 from sam_jax.runtime.compile import kernel
@@ -22,7 +23,9 @@ _PART = 100_000
 
 
 @kernel(static=2)
-def _with_scores(formula: LogDensity, model: Model, theta: Array, v: Array, w: Array, t: Array) -> tuple[Array, Array]:
+def _with_scores(
+    formula: LogDensity, model: Model, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes
+) -> tuple[Array, Array]:
     # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
     value, backward = jax.vjp(lambda theta: formula(model, lane_params(model, theta), v, w, t), theta)
     return value, backward(jnp.ones_like(value))[0]
@@ -32,7 +35,9 @@ def _with_scores(formula: LogDensity, model: Model, theta: Array, v: Array, w: A
 class ExplicitPlan(Plan):
     formula: LogDensity
 
-    def densities(self, thetas: Host, active: Host, errors: bool) -> Iterator[Densities]:
+    def densities(
+        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
+    ) -> Iterator[Densities]:
         batch, devices = self.task.batch, self.task.devices
         wanted = np.flatnonzero(active[batch.owner] & devices.owns(np.arange(len(batch.owner))))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine
 from sam_jax.engines.table import ENGINES
@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
     model: Model
     observations: Observations
     space: Space
-    theta: Host
+    theta: Theta
     covariance: Host
     llf: float
     llf_mc_se: float

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations, observe
@@ -124,7 +124,7 @@ class Job:
         shortfall = errors.shortfall(self._mc_tol)
         return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
 
-    def _solve(self, batch: Batch, theta: Host, solver: Solver) -> tuple[Solution, Space]:
+    def _solve(self, batch: Batch, theta: Theta, solver: Solver) -> tuple[Solution, Space]:
         task = Task(
             self.model, batch, self._key, self._draws, self._mc_tol, LLF_PER_MC_TOL * self._mc_tol, self._devices
         )

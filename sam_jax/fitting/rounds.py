@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.likelihoods.base import Likelihood, Solution
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.newton import Optimiser, Optimum, Stopping, newton
@@ -25,7 +25,7 @@ class Solver(NamedTuple):
     optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
     progress: Progress = Progress(False, "")
 
-    def maximise(self, likelihood: Likelihood, theta: Host) -> Solution:
+    def maximise(self, likelihood: Likelihood, theta: Theta) -> Solution:
         """The solution of every problem, from its row of `theta`."""
         best, pending = Solution.blank(theta), np.arange(len(theta))
         for stage in range(_MAX_ROUNDS):
@@ -40,7 +40,7 @@ class Solver(NamedTuple):
             pending, theta, likelihood = pending[following.problems], following.start, following.likelihood
         return best
 
-    def _optimum(self, likelihood: Likelihood, theta: Host, stage: int) -> Optimum:
+    def _optimum(self, likelihood: Likelihood, theta: Theta, stage: int) -> Optimum:
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
             self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")

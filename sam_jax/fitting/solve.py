@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Theta
 from sam_jax.engines.base import MC_TOL, Engine, Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
@@ -21,7 +21,7 @@ _BOXED_STAGE, _CURVATURE_STAGE = 100, 200
 """These keep the random numbers of the later fits apart from those of the pilot."""
 
 
-def solve(engine: Engine, task: Task, theta: Host, space: Space, solver: Solver) -> tuple[Solution, Space]:
+def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Space]:
     """The solution, and the space with the box that was used."""
     if engine.pilot is None:
         return solver.maximise(MarkovLikelihood(engine.plan(task, theta, space), space), theta), space

@@ -188,7 +188,9 @@ def _values(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Ar
 
 
 @kernel(static=1)
-def _scoring(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array) -> Array:
+def _scoring(
+    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array
+) -> tuple[Array, Array, Array]:
     """The value, the gradient and Fisher's information."""
 
     def score(theta: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.optimize.evaluation import Evaluation, Objective
 from sam_jax.optimize.newton import Optimum, Status, Stopping
 from sam_jax.optimize.space import Space
@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     error: Host  # None, or why there is no estimate.
 
     @classmethod
-    def blank(cls, theta: Host) -> Self:
+    def blank(cls, theta: Theta) -> Self:
         m, p = theta.shape
         optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
         return cls(optimum, np.full((m, p, p), np.nan), *np.full((3, m), None))
@@ -31,7 +31,7 @@ class NextRound(NamedTuple):
     """The problems that need another round, their starts, and a more accurate likelihood of them alone."""
 
     problems: Host
-    start: Host
+    start: Theta
     likelihood: "Likelihood"
 
 

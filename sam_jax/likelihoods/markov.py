@@ -5,8 +5,9 @@ longer to compile than everything else together.
 """
 
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.engines.base import Densities, Maximum, Plan
 from sam_jax.engines.quality import Quality
 from sam_jax.errors import ModelError
@@ -48,7 +49,7 @@ class MarkovLikelihood:
     def stopping(self, usual: Stopping) -> Stopping:
         return self._plan.stopping(usual)
 
-    def evaluate(self, theta: Host, active: Host, full: Host, earlier: Evaluation | None) -> Evaluation:
+    def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
         found = Evaluation.blank(theta)
         if (plain := active & ~full).any():
             found = select(plain, self._evaluate(theta, plain, None), found)
@@ -85,7 +86,7 @@ class MarkovLikelihood:
         curvature = None if self._curvature is None else self._curvature[again]
         return solution, NextRound(again, start, MarkovLikelihood(plan, self.space.only(again), curvature))
 
-    def _why_undefined(self, k: int, theta: Host, caveats: list[str]) -> ModelError:
+    def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model = self._plan.task.model
         try:
             check_coefficients(model, lane_params(model, theta), self._batch.members[k].values)
@@ -104,7 +105,7 @@ class MarkovLikelihood:
                 meat[k] = sums @ sums.T
         return meat
 
-    def _differences(self, theta: Host, earlier: Evaluation | None) -> Host:
+    def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:
         """The step in each parameter. It stays inside the parameter space."""
         space = self.space
         z = space.to_z(theta)
@@ -118,7 +119,7 @@ class MarkovLikelihood:
             )
             return (theta + step) - theta
 
-    def _evaluate(self, theta: Host, active: Host, differences: Host | None) -> Evaluation:
+    def _evaluate(self, theta: Theta, active: Mask, differences: Host | None) -> Evaluation:
         """Only the rows of the active problems have a meaning."""
         (m, p), full = theta.shape, differences is not None
         free = np.flatnonzero(self.space.free & (full and self._curvature is None))
@@ -136,7 +137,7 @@ class MarkovLikelihood:
         curvature = own if self._curvature is None else self._curvature
         return found._replace(full=active, curvature=curvature, variance=errors[0], noise=errors[1], bias=errors[2])
 
-    def _sums(self, thetas: Host, active: Host, full: bool) -> list[Host]:
+    def _sums(self, thetas: Float[Host, "thetas problems params"], active: Mask, full: bool) -> list[Host]:
         """For each problem: ℓ, its gradient at each θ, Σ score scoreᵀ, and the three Monte Carlo errors."""
         count, m, p = thetas.shape
         # Sums have the problems last, like the transitions that they come from.

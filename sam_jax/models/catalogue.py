@@ -38,7 +38,7 @@ def _exponential_bounds(
     """Bounds for Φ = ((Y − b)² − sY)/2, where `terms` gives (Y, b, s) and Y falls to 0 on `side`."""
 
     def lower(p: Params) -> Array:
-        _, b, s = terms(1.0, p)
+        _, b, s = terms(np.ones(()), p)
         y = jnp.maximum(b + s / 2, 0.0)
         return ((y - b) ** 2 - s * y) / 2
 
@@ -49,7 +49,7 @@ def _exponential_bounds(
     return PhiBounds(lower, upper, side)
 
 
-def _constant_bounds(limits: Callable[[Params], tuple[Array, Array]]) -> PhiBounds:
+def _constant_bounds(limits: Callable[[Params], tuple[Any, Any]]) -> PhiBounds:
     return PhiBounds(lambda p: limits(p)[0], lambda v, p: limits(p)[1] + jnp.zeros_like(v))
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import REAL, PhiBounds, ScalarModel
 from sam_jax.models.formula import Function, parse
@@ -58,7 +58,7 @@ class Diffusion(ScalarModel):
         self._name = str(name)
         traced: list[Traced] = []
 
-        def trace(function: Callable[..., Array], what: str) -> Traced:
+        def trace(function: Callable[..., Numeric], what: str) -> Traced:
             traced.append(Traced(function, what, self.param_names))
             return traced[-1]
 

@@ -6,15 +6,15 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 
-MAX_LENGTH = 1000
-MAX_DEPTH = 40
+MAX_LENGTH, MAX_DEPTH = 1000, 40
+"""Far beyond any model that is typed, and short of what would exhaust the parser or the stack."""
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     name: getattr(jnp, name)
@@ -33,7 +33,7 @@ _OPERATORS: dict[type, Callable[..., Array]] = {
 _FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "a comparison"}
 _LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and a Python keyword.
 
-Function = Callable[[Array, Params], Array]
+Function = Callable[[Any, Params], Numeric]
 
 
 class Formula(NamedTuple):
@@ -71,7 +71,7 @@ def _build(node: ast.expr, names: list[str], depth: int) -> Function:
     if depth > MAX_DEPTH:
         raise ModelError(f"Operations are nested more than {MAX_DEPTH} deep. Simplify the formula.")
 
-    def apply(function: Callable[..., Array], *operands: ast.expr) -> Function:
+    def apply(function: Callable[..., Numeric], *operands: ast.expr) -> Function:
         parts = [_build(operand, names, depth + 1) for operand in operands]
         return lambda v, p: function(*(part(v, p) for part in parts))
 

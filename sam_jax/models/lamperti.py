@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from types import ModuleType
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -49,10 +50,10 @@ class Shape:
     is its inverse in w. `widest` is the largest state space on which g is positive.
     """
 
-    g: Callable[[Array, Array], Array]
-    slope: Callable[[Array, Array], Array]
-    gap: Callable[[Array, Array, Array], Array]
-    move: Callable[[Array, Array, Array], Array]
+    g: Callable[[ModuleType, Any], Any]
+    slope: Callable[[ModuleType, Any], Any]
+    gap: Callable[[ModuleType, Any, Any], Any]
+    move: Callable[[ModuleType, Any, Any], Any]
     widest: Interval
 
     def _scale(self, model: Diffusive, p: Params, v: Array) -> Array:

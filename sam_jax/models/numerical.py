@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Carry, Params
 from sam_jax.models.lamperti import Diffusive, end_of
 from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_line
 
@@ -97,7 +97,7 @@ class Supplied(Numerical):
 def _solve(newton: Callable[[Array], tuple[Array, Array]], start: Array, bounded: bool) -> Array:
     """The root of an increasing function, or NaN where there is none."""
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Carry) -> Carry:
         count, z, low, high, _ = state
         step, miss = newton(z)
         too_high = jnp.where(jnp.isfinite(miss), miss < 0, z > start)

@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import AnyArray, Array, Host
 
 Interval: TypeAlias = tuple[float, float]
 
@@ -24,7 +25,7 @@ def gauss_legendre(nodes: int) -> tuple[Host, Host]:
     return (points + 1) / 2, weights / 2
 
 
-def to_line(v: Array, space: Interval, xp: Array = jnp) -> Array:
+def to_line(v: Array, space: Interval, xp: ModuleType = jnp) -> Any:
     """An increasing map of `space` onto the line: the identity, a logarithm or a logit."""
     low, high = space
     if math.isinf(low):
@@ -32,7 +33,7 @@ def to_line(v: Array, space: Interval, xp: Array = jnp) -> Array:
     return xp.log(v - low) if math.isinf(high) else xp.log((v - low) / (high - v))
 
 
-def from_line(z: Array, space: Interval, xp: Array = jnp) -> tuple[Array, Array]:
+def from_line(z: AnyArray, space: Interval, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
     """The inverse of `to_line`, and its derivative."""
     low, high = space
     if math.isinf(low) and math.isinf(high):

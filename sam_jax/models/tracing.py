@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.quadrature import Interval
 
@@ -49,7 +49,7 @@ class Traced:
 
     def __init__(
         self,
-        function: Callable[..., Array],
+        function: Callable[..., Numeric],
         what: str,
         names: tuple[str, ...],
         takes: tuple[int, ...] = (),
@@ -87,7 +87,7 @@ class Traced:
         values = (jnp.asarray(p[name], float) for name in self._names)
         return jax.core.eval_jaxpr(self._graph.jaxpr, self._graph.consts, state, *values)[0]
 
-    def __call__(self, v: Array, p: Params) -> Array:
+    def __call__(self, v: Numeric, p: Params) -> Array:
         """A scalar function, with states and parameters broadcast against each other."""
         each = jnp.vectorize(lambda state, *values: self.at(state, dict(zip(self._names, values, strict=True))))
         return each(jnp.asarray(v, float), *(p[name] for name in self._names))

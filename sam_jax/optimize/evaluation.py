@@ -4,8 +4,9 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask, Theta
 
 _Record = TypeVar("_Record")
 
@@ -13,18 +14,18 @@ _Record = TypeVar("_Record")
 class Evaluation(NamedTuple):
     """The objective at `theta`. The fields from `curvature` on are NaN unless the evaluation is `full`."""
 
-    theta: Host
-    full: Host
-    value: Host
-    gradient: Host
-    outer: Host  # Σ score scoreᵀ
-    curvature: Host  # Bₙ = −∇²ℓ
-    variance: Host  # Of the value.
-    noise: Host  # Aₙ/N, the covariance of the gradient.
-    bias: Host  # Of the gradient.
+    theta: Theta
+    full: Mask
+    value: Float[Host, " problems"]
+    gradient: Theta
+    outer: Float[Host, "problems params params"]  # Σ score scoreᵀ
+    curvature: Float[Host, "problems params params"]  # Bₙ = −∇²ℓ
+    variance: Float[Host, " problems"]  # Of the value.
+    noise: Float[Host, "problems params params"]  # Aₙ/N, the covariance of the gradient.
+    bias: Theta  # Of the gradient.
 
     @classmethod
-    def blank(cls, theta: Host) -> Self:
+    def blank(cls, theta: Theta) -> Self:
         m, p = theta.shape
         shapes = ((m,), (m, p), (m, p, p), (m, p, p), (m,), (m, p, p), (m, p))
         return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
@@ -38,11 +39,11 @@ class Evaluation(NamedTuple):
 class Objective(Protocol):
     """What the optimisers need."""
 
-    def evaluate(self, theta: Host, active: Host, full: Host, earlier: Evaluation | None) -> Evaluation:
+    def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
         """The objective for the active problems, with its curvature where `full`. `earlier` sets the scales."""
 
 
-def select(chosen: Host, new: _Record, old: _Record) -> _Record:
+def select(chosen: Mask, new: _Record, old: _Record) -> _Record:
     """The rows of `new` for the chosen problems, and those of `old` for the rest."""
     if chosen.all() or not chosen.any():
         return new if chosen.all() else old

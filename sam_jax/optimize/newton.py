@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
@@ -85,8 +85,8 @@ Optimiser = Callable[[Objective, Host, Host, Space, Stopping, Callable[[Host], N
 
 def newton(
     objective: Objective,
-    theta: Host,
-    active: Host,
+    theta: Theta,
+    active: Mask,
     space: Space,
     stop: Stopping,
     report: Callable[[Host], None],

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.errors import ModelError
 from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
@@ -61,8 +61,8 @@ class _Loop:
     def __call__(
         self,
         objective: Objective,
-        theta: Host,
-        active: Host,
+        theta: Theta,
+        active: Mask,
         space: Space,
         stop: Stopping,
         report: Callable[[Host], None],
@@ -100,7 +100,7 @@ class _Loop:
         self,
         objective: Objective,
         now: Evaluation,
-        waiting: Host,
+        waiting: Mask,
         space: Space,
         z: Host,
         basis: Host,

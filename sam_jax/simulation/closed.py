@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Host, Params
 from sam_jax.engines.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
 from sam_jax.models import catalogue
@@ -15,7 +15,7 @@ _LONGEST_BRIDGE = 600
 """The κt past which the change of time, e^(κt), overflows."""
 
 
-def _decayed(kappa: Array, t: Array) -> Host:
+def _decayed(kappa: Host | float, t: Host | float) -> Host:
     """∫₀ᵗ e^(−κs) ds."""
     x = np.maximum(kappa * t, 1e-300)
     return -np.expm1(-x) / x * t
@@ -24,11 +24,11 @@ def _decayed(kappa: Array, t: Array) -> Host:
 class Gaussian(NamedTuple):
     """dY = (pull − κY) dt + σ dB."""
 
-    pull: Array
-    kappa: Array
-    sigma: Array
+    pull: Host | float
+    kappa: Host | float
+    sigma: Host | float
 
-    def _moments(self, y: Array, t: Array) -> tuple[Host, Host]:
+    def _moments(self, y: Host | float, t: Host | float) -> tuple[Host, Host]:
         mean = y * np.exp(-self.kappa * t) + self.pull * _decayed(self.kappa, t)
         return mean, self.sigma**2 * _decayed(2 * self.kappa, t)
 
@@ -51,9 +51,9 @@ class Gaussian(NamedTuple):
 class SquareRoot(NamedTuple):
     """dY = (pull − κY) dt + σ√Y dB: a squared Bessel process, shrunk and on another clock."""
 
-    pull: Array
-    kappa: Array
-    sigma: Array
+    pull: Host | float
+    kappa: Host | float
+    sigma: Host | float
 
     def step(self, rng: np.random.Generator, y: Host, t: Host) -> Host:
         unit = self.sigma**2 * _decayed(self.kappa, t) / 4

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Carry, Numeric, Params
 from sam_jax.engines.theorem1.estimator import advance, chi, minimum, times_of_minimum
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.compile import kernel
@@ -36,10 +36,10 @@ class _View:
         self.model, self.p, self.bounds = model, p, model.require_phi_bounds("sam")
         self._v, self._flow, self.lower = v, model.flow(v, p), self.bounds.lower(p)
 
-    def state(self, u: Array) -> Array:
-        return self._flow(self.bounds.sign * u)
+    def state(self, u: Numeric) -> Array:
+        return self._flow(self.bounds.sign * jnp.asarray(u))
 
-    def rate(self, u: Array) -> Array:
+    def rate(self, u: Numeric) -> Array:
         """r(u, θ)."""
         return jnp.maximum(self.bounds.upper(self.state(u), self.p) - self.lower, 0.0)
 
@@ -58,7 +58,9 @@ def pace(model: ScalarModel, p: Params, v: Array) -> Array:
     return _View(model, p, v).pace()
 
 
-def try_bridge(model: ScalarModel, p: Params, key: Array, v: Array, y: Array, t: Array, times: Array) -> Array:
+def try_bridge(
+    model: ScalarModel, p: Params, key: Array, v: Array, y: Array, t: Array, times: Array
+) -> tuple[Array, Array, Array]:
     """Steps 1 to 4 for a bridge from 0 to y. Returns (accepted, bounds held, the states at `times`)."""
     view = _View(model, p, v)
     key, first, second = jax.random.split(key, 3)
@@ -101,7 +103,7 @@ def exact_step(model: ScalarModel, p: Params, key: Array, v: Array, span: Array,
     The span is cut into pieces short enough for about one proposal in five to be accepted.
     """
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Carry) -> Carry:
         key, v, left, count = carry
         view = _View(model, p, v)
         key, first, second, third = jax.random.split(key, 4)

@@ -7,7 +7,7 @@ for the drift's Lipschitz constant times the step to stay under √tol, so error
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Carry, Numeric, Params
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.gradient import GradientDiffusion
 
@@ -39,7 +39,7 @@ def _shifted(model: Model, p: Params, v: Array, u: Array) -> Array:
     return model.flow(v, p)(jnp.where(jnp.abs(u) > wall, 2 * side * wall - u, u))
 
 
-def _room(model: Model, p: Params, v: Array) -> Array:
+def _room(model: Model, p: Params, v: Array) -> Numeric:
     """The distance to the nearest boundary."""
     return model.wall(v, jnp.array([-1.0, 1.0]), p).min() if isinstance(model, ScalarModel) else jnp.inf
 
@@ -49,7 +49,7 @@ def scheme_step(model: Model, p: Params, key: Array, v: Array, span: Array, tol:
     dim = model.dim or 1
     probes = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim)], axis=1)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Carry) -> Carry:
         key, v, left, h, count = carry
         alpha, room = _alpha(model, p, v), _room(model, p, v)
         shortest = jnp.where(room**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span

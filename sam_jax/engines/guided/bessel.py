@@ -1,13 +1,14 @@
 """The Bessel process of index ν > −1: its transition kernel, differentiable in ν, and its bridges."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Theta
 from sam_jax.models.special import polynomial
 
 _SWITCH = 20.0
@@ -35,7 +36,7 @@ def log_scaled_bessel(nu: Array, log_z: Array) -> Array:
     series = nu * (log_z - np.log(2)) - jax.lax.lgamma(nu + 1) + jnp.log(horner) - z
 
     radius = jnp.sqrt(jnp.where(small, _SWITCH**2, nu * nu + z * z))
-    inverse, total = 1 / radius, 0.0
+    inverse, total = 1 / radius, jnp.zeros(())
     for coefficients in reversed(_debye()):
         total = total * inverse + polynomial(coefficients, (nu * inverse) ** 2)
     exponent = nu * nu / (radius + z) + nu * (log_z - jnp.log(nu + radius))
@@ -48,7 +49,7 @@ def log_kernel(nu: Array, a: Array, b: Array, step: Array) -> Array:
     return (log_z - jnp.log(step) - (a - b) ** 2 / step) / 2 + log_scaled_bessel(nu, log_z)
 
 
-def draw_bridge(rng: np.random.Generator, nu: Host, a: Host, b: Host, steps: Host) -> Host:
+def draw_bridge(rng: np.random.Generator, nu: Any, a: Any, b: Any, steps: Host) -> Host:
     """Bessel bridges from a to b, at the ends of all but the last of `steps`, of shape (points + 1, lanes).
 
     Pitman and Yor (1982): the square is a sum of two squared bridges to zero, one run backwards,
@@ -75,7 +76,7 @@ def _draw_index(rng: np.random.Generator, nu: Host, z: Host) -> Host:
     return chosen
 
 
-def _squared_to_zero(rng: np.random.Generator, half_dimension: Array, start: Host, steps: Host) -> Host:
+def _squared_to_zero(rng: np.random.Generator, half_dimension: Host | float, start: Theta, steps: Host) -> Host:
     left = np.cumsum(steps[::-1], axis=0)[::-1]
     path, now = np.empty_like(steps[1:]), start
     for j, step in enumerate(steps[:-1]):

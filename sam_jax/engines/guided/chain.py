@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Carry, Lanes, LaneTheta, Params
 from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal
 from sam_jax.engines.guided.line import LineFrame
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral
@@ -45,7 +46,7 @@ class ChainProposal:
         A, B = 1 / (2 * T) + T * omega2 / 2, 1 / (2 * T) - T * omega2 / 2
         pull, speed = T * self.proposal.k, d / (2 * T)
 
-        def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def eliminate(last: Carry, row: tuple[Array, ...]) -> tuple[Carry, Carry]:
             diagonal, coupling, force = row
             width = 1 / (diagonal - coupling * coupling * last[0])
             now = (width, width * (force + coupling * last[1]))
@@ -80,28 +81,32 @@ class ChainProposal:
 def _backwards(terms: Array, factors: Array) -> Array:
     """xⱼ = termⱼ + factorⱼ · xⱼ₊₁ at the inner knots, and 0 at both ends."""
     zero = jnp.zeros_like(terms[:1])
-    inner = jax.lax.scan(lambda x, row: (row[0] + row[1] * x,) * 2, zero[0], (terms, factors), reverse=True)[1]
+
+    def recur(x: Carry, row: tuple[Array, Array]) -> tuple[Carry, Carry]:
+        return (row[0] + row[1] * x,) * 2
+
+    inner = jax.lax.scan(recur, zero[0], (terms, factors), reverse=True)[1]
     return jnp.concatenate([zero, inner, zero])
 
 
 class MeanPath(NamedTuple):
     """Where the paths go at the pilot. States, unlike distances, keep their meaning as θ moves."""
 
-    shares: Array  # (links, lanes): of the step's time
-    states: Array  # (links − 1, lanes)
-    variance: Array  # (links + 1, lanes)
+    shares: Float[Array, "links lanes"]  # Of the step's time
+    states: Float[Array, "links-1 lanes"]
+    variance: Float[Array, "links+1 lanes"]
 
 
 class ChainTuning(NamedTuple):
     mean_path: MeanPath
-    tilts: Array  # (links, lanes): ωh
+    tilts: Float[Array, "links lanes"]  # Ωh
     roughness: Array
     softness: Array  # How much wider than the proposal's the paths are where Φ is concave. At ½ variance is infinite.
     clearance: Array
 
 
 @kernel(static=2)
-def tune_chain(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array) -> ChainTuning:
+def tune_chain(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> ChainTuning:
     """Find the mean_path by Newton's method, while the knots move to where Φ is hardest to follow."""
     p = lane_params(model, theta)
     frame = LineFrame(model, p, v, w, t, nodes)
@@ -138,9 +143,9 @@ class ChainDraws:
     """Ξ: a normal for each inner knot, and a standard bridge at random changed times of each link."""
 
     mean_path: MeanPath
-    normals: Array  # (links − 1, lanes)
-    odds: Array  # (points, links, lanes)
-    bridge: Array  # (points, links, lanes)
+    normals: Float[Array, "links-1 lanes"]
+    odds: Float[Array, "points links lanes"]
+    bridge: Float[Array, "points links lanes"]
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
@@ -148,7 +153,7 @@ class ChainDraws:
     def block_size(self) -> int:
         return block_size(LINKS * len(self.odds))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame, h = LineFrame(model, p, v, w, t, self.nodes), self.mean_path.shares * t
         inner = model.distance(v, self.mean_path.states, p, self.nodes)
         mean_path = jnp.concatenate([0 * inner[:1], inner, frame.d[None]]) - frame.d / 2

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
@@ -27,16 +28,16 @@ class GuidedEngine(Engine):
     name, description = "guided", "guided Monte Carlo, no discretisation error"
     uses = ("fit", "log_density", "draw")
 
-    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return GuidedPlan.of(task, theta, tuned_sampler(task, theta), stage=task.stage)
 
-    def too_far(self, task: Task, theta: Host) -> Host:
+    def too_far(self, task: Task, theta: Theta) -> Host:
         batch = task.batch
         hard = assess(task.model, batch.data, batch.each(theta), chains=False).difficulty
         far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
         return far & (batch.total(~hard.defined) == 0)
 
-    def estimates(self, task: Task, theta: Host) -> PointEstimates:
+    def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
         sampler, (observations,) = tuned_sampler(task, theta[None]), task.batch.members
         if not sampler.difficulty.defined.all():
             check_coefficients(task.model, lane_params(task.model, theta), observations.values)
@@ -47,7 +48,7 @@ class GuidedEngine(Engine):
             caveats=[*found.caveats, *tuning_caveats(sampler.difficulty, slice(None), observations.transition_name)]
         )
 
-    def log_tails(self, task: Task, theta: Host) -> Host:
+    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
         return integrated_tails(require_scalar(task.model, "A distribution function"), theta, task.batch.data, task.key)
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array
+from sam_jax._types import Array, Lanes, Numeric
 from sam_jax.models.special import polynomial
 
 _FLOOR = 1.2
@@ -48,7 +48,7 @@ def hyperbolics(omega2: Array, h: Array) -> Hyperbolics:
     )
 
 
-def tamed(omega2: Array, t: Array) -> Array:
+def tamed(omega2: Array, t: Lanes) -> Array:
     """ω² where it is positive, bent smoothly to stay above the floor where it is not."""
     excess = jnp.minimum(omega2, 0.0) * (t * t / (4 * _FLOOR))
     return omega2 * jax.lax.rsqrt(jnp.sqrt(1 + excess**4))
@@ -77,13 +77,13 @@ class GaussianProposal(NamedTuple):
     c: Array
     k: Array
     omega2: Array
-    d: Array
-    t: Array
+    d: Lanes
+    t: Lanes
     hyp: Hyperbolics
 
     @classmethod
     def through(
-        cls, phi: Array, centre: Array, spread: Array, d: Array, t: Array, whole: Array = None
+        cls, phi: Array, centre: Array, spread: Array, d: Lanes, t: Lanes, whole: Array | None = None
     ) -> "GaussianProposal":
         """The parabola through Φ at centre − spread, centre and centre + spread. t may be part of a `whole` step."""
         omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t if whole is None else whole)
@@ -99,7 +99,7 @@ class GaussianProposal(NamedTuple):
         T, _, log_S, lag = self.hyp
         return log_S - jnp.log(4 * jnp.pi * T) / 2 - self.d**2 / (4 * T) + self.k**2 * lag - self.c * self.t
 
-    def path(self, time: ChangedTime, bridge: Array) -> tuple[Array, Array, Array]:
+    def path(self, time: ChangedTime, bridge: Numeric) -> tuple[Array, Array, Array]:
         """The path where a standard bridge on [−1, 1] has the value `bridge`.
 
         Returns its even part, its odd part and ds/dz. Even ± odd are equally likely: the
@@ -112,6 +112,6 @@ class GaussianProposal(NamedTuple):
         return even, C * ((self.d * S / 2) * time.z + jnp.sqrt(T) * bridge), pace
 
 
-def natural_spread(d: Array, t: Array) -> Array:
+def natural_spread(d: Lanes, t: Lanes) -> Array:
     """The half-width over which a parabola is fitted when Φ is flat."""
     return jnp.sqrt(0.15 * d * d + t / 2)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
@@ -20,7 +21,7 @@ BOTH_SIDES = np.array([[-1.0], [1.0]])
 class LineFrame:
     """Φ as a function of u, the unit-diffusion coordinate measured from the middle of a transition."""
 
-    def __init__(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, nodes: int) -> None:
+    def __init__(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes, nodes: int) -> None:
         self.d, self.t = model.distance(v, w, p, nodes), t
         flow = model.flow(v, p, nodes)
         self.phi: Callable[[Array], Array] = lambda u: model.phi(flow(u + self.d / 2), p)
@@ -39,8 +40,8 @@ class LineDraws:
 
     centre: Array  # Where the parabola is fitted.
     breadth: Array  # How widely, as a multiple of the natural spread.
-    odds: Array  # (points, lanes)
-    bridge: Array  # (points, lanes)
+    odds: Float[Array, "points lanes"]
+    bridge: Float[Array, "points lanes"]
     ratio: Array  # The density of the bridge, over that of the wider law from which it was drawn.
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
@@ -49,7 +50,7 @@ class LineDraws:
     def block_size(self) -> int:
         return block_size(len(self.odds))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = LineFrame(model, p, v, w, t, self.nodes)
         proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 

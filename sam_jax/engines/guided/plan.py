@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.engines.base import Maximum, Refinement, Review, Task
 from sam_jax.engines.guided.allocation import more_draws, planned_draws, work_limit
 from sam_jax.engines.guided.assessment import assess
@@ -38,14 +38,14 @@ class GuidedPlan(MonteCarloPlan):
     """Draws that are tuned at `pilot`, with each transition's size raised by `boost`."""
 
     sampler: GuidedSampler
-    pilot: Host
+    pilot: Theta
     boost: Host
 
     @classmethod
     def of(
         cls,
         task: Task,
-        pilot: Host,
+        pilot: Theta,
         sampler: GuidedSampler,
         wanted: Host | int = 0,
         boost: Host | int = 0,
@@ -81,7 +81,7 @@ class GuidedPlan(MonteCarloPlan):
         return Review(caveats, unplaced, self._refinement(maximum, theta, now, outdated, unplaced))
 
     def _refinement(
-        self, maximum: Maximum, theta: Host, now: GuidedSampler, outdated: Host, unplaced: Host
+        self, maximum: Maximum, theta: Theta, now: GuidedSampler, outdated: Host, unplaced: Host
     ) -> Refinement | None:
         task, owner, evaluation, errors = self.task, self.task.batch.owner, maximum.evaluation, maximum.errors
         wanted, limit = self.counts, work_limit(task)
@@ -110,6 +110,6 @@ class GuidedPlan(MonteCarloPlan):
         return Refinement(problems, start, self.of(task, start, sampler, wanted[rows], boost[rows], self.stage + 1))
 
 
-def tuned_sampler(task: Task, theta: Host, boost: Host | int = 0) -> GuidedSampler:
+def tuned_sampler(task: Task, theta: Theta, boost: Host | int = 0) -> GuidedSampler:
     """The sampler for one θ a problem."""
     return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.each(theta)), boost)

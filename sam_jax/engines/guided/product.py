@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Host
 from sam_jax.engines.montecarlo.draws import Weight
@@ -25,9 +26,9 @@ _ANCHOR = -1
 class Grouping(NamedTuple):
     """How the points of each lane add up."""
 
-    weight: Array  # (points, lanes): the point's share of its group's sum
-    closes: Array  # (points, lanes): l at the last point of group l, −1 at that of I₀, and 0 elsewhere
-    count: Array  # Λ
+    weight: Float[Array, "points lanes"]  # The point's share of its group's sum
+    closes: Int[Array, "points lanes"]  # l at the last point of group l, −1 at that of I₀, and 0 elsewhere
+    order: Array  # Λ
     rho: Array
 
 
@@ -74,7 +75,7 @@ def exp_minus_integral(
     `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
     the state space there; both have shape (paths, lanes). A path that has left counts as 0.
     """
-    share, rho = 1 / grouping.count.astype(float), grouping.rho.astype(float)
+    share, rho = 1 / grouping.order.astype(float), grouping.rho.astype(float)
 
     @jax.checkpoint  # Computing a point again is cheaper, to run and to compile, than storing its parts.
     def add(carry: tuple[Array, ...], row: tuple[Any, Array, Array]) -> tuple[tuple[Array, ...], None]:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.guided.bessel import log_kernel
 from sam_jax.engines.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
@@ -26,11 +27,11 @@ from sam_jax.runtime.lanes import block_size
 class RadialProbes(NamedTuple):
     """What the tuning found out about the boundary next to each lane."""
 
-    side: Array  # −1 for the lower end of the state space, and +1 for the upper.
+    side: Lanes  # −1 for the lower end of the state space, and +1 for the upper.
     # ±1 where uα(u) is even and smooth at 0, with the limit ½ ± ν. Otherwise 0, and ν is fitted to Φ.
     branch: Array
     inner: Array  # Where that limit is read off.
-    probes: Array  # (3, lanes): where Φ is fitted.
+    probes: Float[Array, "3 lanes"]  # Where Φ is fitted.
 
 
 class BesselProposal(NamedTuple):
@@ -40,7 +41,7 @@ class BesselProposal(NamedTuple):
     c: Array
     omega2: Array
     hyp: Hyperbolics
-    ends: Array  # (2, lanes)
+    ends: Float[Array, "2 lanes"]
 
     def __call__(self, u: Array) -> Array:
         return (self.nu**2 - 0.25) / (2 * u * u) + self.c + self.omega2 / 2 * u * u
@@ -49,7 +50,7 @@ class BesselProposal(NamedTuple):
 class RadialFrame:
     """α and Φ as functions of the distance u to one end of the state space."""
 
-    def __init__(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array, side: Array, nodes: int) -> None:
+    def __init__(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes, side: Lanes, nodes: int) -> None:
         self._model, self._p, self._side, self._flow = model, p, side, model.flow(v, p, nodes)
         self.t, self.ends = t, model.wall(jnp.stack([v, w]), side, p)
         self.far = jax.lax.stop_gradient(self.ends[0] + model.wall(v, -side, p))
@@ -97,10 +98,10 @@ class RadialDraws:
 
     boundary: RadialProbes
     nu: Array  # The index at the pilot.
-    odds: Array  # (points, lanes), in order of time
-    steps: Array  # (points + 1, lanes): the changed time from one point to the next
-    skeleton: Array  # (points + 2, lanes), with both ends
-    rank: Array  # (points, lanes): where each of the grouping's points stands in time
+    odds: Float[Array, "points lanes"]  # In order of time
+    steps: Float[Array, "points+1 lanes"]  # The changed time from one point to the next
+    skeleton: Float[Array, "points+2 lanes"]  # With both ends
+    rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
@@ -108,7 +109,7 @@ class RadialDraws:
     def block_size(self) -> int:
         return block_size(12 * len(self.odds))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = RadialFrame(model, p, v, w, t, self.boundary.side, self.nodes)
         proposal = frame.proposal(self.boundary)
         T, S, log_S, _ = proposal.hyp

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Array, Host
 from sam_jax.engines.guided.bessel import draw_bridge
 from sam_jax.engines.guided.chain import ChainDraws, ChainTuning
 from sam_jax.engines.guided.line import LineDraws
@@ -64,14 +64,14 @@ def draw_vector(rng: np.random.Generator, found: VectorTuning, anchors: int, nod
     return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping)
 
 
-def _widening(roughness: Host, dim: int) -> Host:
+def _widening(roughness: Array, dim: int) -> Host:
     """How much wider than the proposal's the bulge of a path is drawn.
 
     Φ − Q is small in the middle and grows in the tails, so the error comes from rare wide paths.
     Making them common and light cuts the variance severalfold, and the kurtosis far more. Where
     the proposal is poor, the correction is not near 1 and nothing is gained.
     """
-    return 1 + 0.55 / dim**0.5 * np.clip(2 - roughness / 2, 0.0, 1.0)
+    return 1 + 0.55 / dim**0.5 * np.clip(2 - np.asarray(roughness) / 2, 0.0, 1.0)
 
 
 def _widened_normals(
@@ -88,10 +88,10 @@ def _widened_normals(
     return normals, widening * np.exp((1 - widening**2) * along**2 / 2)
 
 
-def _draw_times(rng: np.random.Generator, tilt: Host, anchors: int) -> tuple[Host, Grouping]:
+def _draw_times(rng: np.random.Generator, tilt: Array, anchors: int) -> tuple[Host, Grouping]:
     """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
     fraction, grouping = draw_grouping(rng, anchors, len(tilt))
-    tilt = np.clip(tilt, 1e-4, MAX_TILT)
+    tilt = np.clip(np.asarray(tilt), 1e-4, MAX_TILT)
     since, until = np.sinh(tilt * fraction), np.sinh(tilt * (1 - fraction))
     speed = 2 * tilt * np.sinh(tilt) / (since + until) ** 2
     return since / until, grouping._replace(weight=grouping.weight * speed)

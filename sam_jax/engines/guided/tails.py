@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Lanes, LaneTheta
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided.assessment import Assessment, assess
 from sam_jax.engines.guided.sampler import COMMON_LEVEL, GuidedSampler
@@ -49,7 +49,7 @@ def integrated_tails(model: ScalarModel, theta: Host, data: Transitions, key: Se
 
 
 @kernel(static=1)
-def _locate(model: ScalarModel, theta: Array, w: Array, side: Array, u: Array) -> tuple[Array, Array, Array]:
+def _locate(model: ScalarModel, theta: LaneTheta, w: Lanes, side: Lanes, u: Array) -> tuple[Array, Array, Array]:
     """The state at a distance u from w, log σ there, and the distance from w to the boundary."""
     p = lane_params(model, theta)
     state = model.flow(w, p)(side * u)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array
+from sam_jax._types import Array, Lanes, LaneTheta, Numeric
 from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
 from sam_jax.engines.guided.line import BOTH_SIDES, LineFrame
 from sam_jax.engines.guided.radial import BesselProposal, RadialFrame, RadialProbes
@@ -78,7 +79,7 @@ def _occupation(proposal: GaussianProposal) -> Occupation:
 
 
 def _self_consistent(
-    proposal_at: Callable[[Array, Array], GaussianProposal], d: Array, t: Array, low: Array, high: Array
+    proposal_at: Callable[[Array, Array], GaussianProposal], d: Lanes, t: Lanes, low: Numeric, high: Numeric
 ) -> Array:
     """Fit the parabola where the paths of that same parabola go, by damped iteration."""
 
@@ -96,7 +97,7 @@ def _self_consistent(
     return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t) / 2))
 
 
-def _roughness(residual: Array, weights: Array, t: Array, T: Array) -> Array:
+def _roughness(residual: Array, weights: Array, t: Lanes, T: Array) -> Array:
     """The spread of t (Φ − Q) over 16 nodes and the two ends, near which a path stays for about T/4."""
     weights = jnp.concatenate([weights, jnp.stack([T / (8 * t)] * 2)])
     residual = jnp.where(jnp.isnan(residual), 0.0, residual)
@@ -109,7 +110,7 @@ class LineTuning(NamedTuple):
     breadth: Array
     tilt: Array  # ωt, or 0 where ω² < 0
     roughness: Array
-    clearance: Array  # (2, lanes): minus the log of the chance to touch the lower and the upper end
+    clearance: Float[Array, "2 lanes"]  # Minus the log of the chance to touch the lower and the upper end
     quadrature_error: Array
     stride: Array  # |y − x|/√t
     ascent: Array  # About the part of ∫Φ that is spent on reaching an end that lies high up.
@@ -117,7 +118,7 @@ class LineTuning(NamedTuple):
 
 
 @kernel(static=2)
-def tune_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array) -> LineTuning:
+def tune_line(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> LineTuning:
     p = lane_params(model, theta)
     frame = LineFrame(model, p, v, w, t, nodes)
     d, walls = frame.d, jnp.stack([frame.low, frame.high])
@@ -146,14 +147,14 @@ def tune_line(model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, 
     return LineTuning(centre, breadth, _tilt(proposal, t), roughness, clearance, error, stride, ascent, guess)
 
 
-def _tilt(proposal: GaussianProposal | BesselProposal, t: Array) -> Array:
+def _tilt(proposal: GaussianProposal | BesselProposal, t: Lanes) -> Array:
     return jnp.sqrt(jnp.maximum(proposal.omega2, 0.0)) * t
 
 
 class RadialTuning(NamedTuple):
     boundary: RadialProbes
     nu: Array
-    ends: Array  # (2, lanes), in the changed time
+    ends: Float[Array, "2 lanes"]  # In the changed time
     tilt: Array
     roughness: Array
     far_clearance: Array  # As in LineTuning, for the other end.
@@ -170,7 +171,7 @@ def _radial_occupation(proposal: BesselProposal) -> Occupation:
 
 @kernel(static=2)
 def tune_radial(
-    model: ScalarModel, nodes: int, theta: Array, v: Array, w: Array, t: Array, side: Array
+    model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes, side: Lanes
 ) -> RadialTuning:
     frame = RadialFrame(model, lane_params(model, theta), v, w, t, side, nodes)
     inner = _INNER * jnp.minimum(jnp.sqrt(t), frame.far / 4)
@@ -214,7 +215,7 @@ class VectorTuning(NamedTuple):
 
 
 @kernel(static=1)
-def tune_vector(model: GradientDiffusion, theta: Array, v: Array, w: Array, t: Array) -> VectorTuning:
+def tune_vector(model: GradientDiffusion, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> VectorTuning:
     p, dim = lane_params(model, theta), model.dim
     plain = VectorFrame(model, p, v, w, t, jnp.eye(dim)[:, :, None])
     axes = _principal_axes(plain, jnp.sqrt(t / 2))

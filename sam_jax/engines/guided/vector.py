@@ -9,8 +9,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, hyperbolics, natural_spread
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
@@ -21,7 +22,7 @@ from sam_jax.runtime.lanes import block_size
 class VectorFrame:
     """Φ as a function of u, the coordinates along `axes` measured from the middle of a transition."""
 
-    def __init__(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array, axes: Array) -> None:
+    def __init__(self, model: GradientDiffusion, p: Params, v: Lanes, w: Lanes, t: Lanes, axes: Array) -> None:
         self._model, self._p, self._axes, self.t = model, p, axes, t
         self.scale = model.scale(p, v)
         self.x, self.y = v / self.scale, w / self.scale
@@ -47,12 +48,12 @@ class VectorFrame:
 class VectorDraws:
     """Ξ: normals at random times. Each axis has its own change of time, so the times are real ones here."""
 
-    axes: Array  # (axis, coordinate, lanes)
-    centre: Array  # (dim, lanes)
-    breadth: Array  # (dim, lanes)
-    fraction: Array  # (points, lanes): times as fractions of the step, in order
-    normals: Array  # (points, dim, lanes)
-    rank: Array  # (points, lanes): where each of the grouping's points stands in time
+    axes: Float[Array, "axis coordinate lanes"]
+    centre: Float[Array, "dim lanes"]
+    breadth: Float[Array, "dim lanes"]
+    fraction: Float[Array, "points lanes"]  # Times as fractions of the step, in order
+    normals: Float[Array, "points dim lanes"]
+    rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
     ratio: Array  # As in LineDraws.
     grouping: Grouping
 
@@ -60,7 +61,7 @@ class VectorDraws:
     def block_size(self) -> int:
         return block_size(4 * len(self.fraction) * len(self.centre))
 
-    def estimate(self, model: GradientDiffusion, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: GradientDiffusion, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = VectorFrame(model, p, v, w, t, self.axes)
         proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 
@@ -74,7 +75,7 @@ class VectorDraws:
         def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
             even, odd, _ = proposal.path(ChangedTime.at(point[0]), point[1])
             u = jnp.stack([even - odd, even + odd])
-            return (frame.phi(u) - proposal(u).sum(axis=1)) * t, True
+            return (frame.phi(u) - proposal(u).sum(axis=1)) * t, np.ones(1, bool)
 
         points = tuple(jnp.take_along_axis(array, self.rank[:, None], axis=0) for array in (odds, bridge))
         log_size, factor = with_control_variate(

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, LaneTheta, Mask, Theta
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided.line import LineDraws
 from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler
@@ -34,10 +35,10 @@ MAX_TRANSITION = 20_000_000
 """The most path points in all the draws of one transition, which are held together."""
 
 
-def _evaluate(model: Any, scores: bool, theta: Array, data: Array, draws: Draws) -> Array:
+def _evaluate(model: Any, scores: bool, theta: LaneTheta, data: Array, draws: Draws) -> Array:
     """Rows: a log scale, L(Ξ, θ) on that scale, and the gradient of L on that scale."""
 
-    def weight(theta: Array) -> tuple[Array, Array]:
+    def weight(theta: LaneTheta) -> tuple[Array, Array]:
         log_scale, factor = draws.estimate(model, lane_params(model, theta), *data)
         frozen = jax.lax.stop_gradient(log_scale)
         return jnp.exp(log_scale - frozen) * factor, frozen
@@ -64,7 +65,7 @@ class WeightTable(NamedTuple):
 
     rows: Host  # The transitions.
     counts: Host  # The number of draws of each.
-    table: Host  # (thetas, rows of `_evaluate`, lanes)
+    table: Float[Host, "thetas rows of `_evaluate` lanes"]
 
 
 def merged(groups: Sequence[Group]) -> list[Group]:
@@ -148,12 +149,16 @@ class Evaluator:
                 self._chunks[-1].append(piece)
                 load += cost[piece].sum()
 
-    def weights(self, thetas: Host, active: Host, *, scores: bool) -> Iterator[WeightTable]:
+    def weights(
+        self, thetas: Float[Host, "thetas problems params"], active: Mask, *, scores: bool
+    ) -> Iterator[WeightTable]:
         """L(Ξ, θ) at `thetas`, of shape (thetas, problems, parameters), for the active problems."""
         wanted = [k for k, pieces in enumerate(self._chunks) if active[self.owner[np.concatenate(pieces)]].any()]
         return _overlapped(lambda index: self._chunk(index, thetas, active, scores), wanted)
 
-    def _chunk(self, index: int, thetas: Host, active: Host, scores: bool) -> WeightTable:
+    def _chunk(
+        self, index: int, thetas: Float[Host, "thetas problems params"], active: Mask, scores: bool
+    ) -> WeightTable:
         blocks = [block for block in self._blocks(index) if active[block.owners].any()]
         # Every call is queued before any result is awaited.
         results = [
@@ -171,7 +176,7 @@ class Evaluator:
             return WeightTable(rows, counts, table)
         return WeightTable(rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)])
 
-    def _run(self, scores: bool, theta: Host, block: _Block) -> Array:
+    def _run(self, scores: bool, theta: Theta, block: _Block) -> Array:
         # Gradients of the commonest draws are where fits spend their time.
         evaluate = _KERNELS[scores and isinstance(block.draws, LineDraws)]
         return evaluate(self.model, scores, self.devices.place(theta), block.data, block.draws)

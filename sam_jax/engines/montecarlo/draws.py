@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Array, Host, Lanes, Params
 
 
 class Weight(NamedTuple):
@@ -21,7 +21,7 @@ class Draws(Protocol):
     def block_size(self) -> int:
         """How many such lanes fill a processor's cache."""
 
-    def estimate(self, model: Any, p: Params, v: Array, w: Array, t: Array) -> Weight: ...
+    def estimate(self, model: Any, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight: ...
 
 
 class Group(NamedTuple):

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Densities, Plan, PointEstimates, SamplingErrors, Task
 from sam_jax.engines.montecarlo.averages import Averages
@@ -47,7 +48,9 @@ class MonteCarloPlan(Plan):
     def draws(self) -> Host:
         return self.counts
 
-    def densities(self, thetas: Host, active: Host, errors: bool) -> Iterator[Densities]:
+    def densities(
+        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
+    ) -> Iterator[Densities]:
         for weights in self._evaluator.weights(thetas, active, scores=True):
             averages = Averages(weights)
             sampling = SamplingErrors(averages.quality(), *averages.score_errors()) if errors else None
@@ -64,7 +67,7 @@ class MonteCarloPlan(Plan):
         return [(k, sentence(where)) for flags, sentence in faults for k, where in self.task.named(flags)]
 
 
-def point_estimates(task: Task, theta: Host, sampler: Sampler) -> PointEstimates:
+def point_estimates(task: Task, theta: Float[Host, " params"], sampler: Sampler) -> PointEstimates:
     """The log densities of one problem, with warnings about their weights."""
     value, quality, counts = estimate_densities(task.model, task.batch.data, theta, sampler, [*task.key], task.draws)
     caveats = MonteCarloPlan(task, sampler, counts, 0).weight_caveats(quality)
@@ -72,7 +75,12 @@ def point_estimates(task: Task, theta: Host, sampler: Sampler) -> PointEstimates
 
 
 def estimate_densities(
-    model: Model, data: Transitions, theta: Host, sampler: Sampler, key: list[int], draws: Host | int | None
+    model: Model,
+    data: Transitions,
+    theta: Float[Host, " params"],
+    sampler: Sampler,
+    key: list[int],
+    draws: Host | int | None,
 ) -> tuple[Host, Quality, Host]:
     """The log densities, the quality of their draws, and how many draws each had."""
     count = len(data.dt)

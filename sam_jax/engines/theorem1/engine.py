@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Maximum, Plan, PointEstimates, Refinement, Review, Task
 from sam_jax.engines.montecarlo.draws import Sampler
@@ -83,7 +84,7 @@ class Theorem1Engine(Engine):
     def check(self, model: Model) -> None:
         require_scalar(model, f'method="{self.name}"').require_phi_bounds(self.name)
 
-    def plan(self, task: Task, theta: Host, space: Space) -> Plan:
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         batch, sampler = task.batch, _sampler(task, theta, space)
         least = np.maximum(_DRAWS_PER_ROOT * np.sqrt(batch.sizes), _FEWEST_DRAWS)
         counts = np.broadcast_to(least if task.draws is None else task.draws, len(batch)).astype(int)
@@ -97,7 +98,7 @@ class Theorem1Engine(Engine):
         cusps = _diffusion_depends_on(task.model, theta[0], space.free, batch.data.v[0])
         return Theorem1Plan(task, sampler, counts[batch.owner], task.stage, space, cusps)
 
-    def estimates(self, task: Task, theta: Host) -> PointEstimates:
+    def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
         model, each = require_scalar(task.model, self.name), task.batch.each(theta[None])
         return point_estimates(
             task, theta, PoissonSampler(model, task.batch.data, each, each, pointwise=self.pointwise)
@@ -116,12 +117,12 @@ class AcceptanceEngine(Theorem1Engine):
     name, description, uses, pointwise = "am", "the Acceptance Method", ("log_density",), True
 
 
-def _sampler(task: Task, theta: Host, space: Space) -> PoissonSampler:
+def _sampler(task: Task, theta: Theta, space: Space) -> PoissonSampler:
     low, high = (task.batch.each(np.where(space.free, limit, theta)) for limit in (space.low, space.high))
     return PoissonSampler(require_scalar(task.model, "Theorem 1"), task.batch.data, low, high)
 
 
-def _diffusion_depends_on(model: Model, theta: Host, free: Host, v: float) -> bool:
+def _diffusion_depends_on(model: Model, theta: Float[Host, " params"], free: Host, v: float) -> bool:
     states = np.array([v, v * (1 + 1e-3)])
     slopes = jax.jacfwd(lambda q: model.diffusion(states, lane_params(model, q)))(theta)
     return bool(np.any(np.asarray(slopes)[..., free] != 0))

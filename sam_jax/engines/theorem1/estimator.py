@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
 from sam_jax.runtime.lanes import block_size
@@ -19,12 +20,12 @@ _LONG_PRODUCT = 32
 """A product of more factors may underflow, so it is rescaled as it grows."""
 
 
-def minimum(y: Array, t: Array, E: Array) -> Array:
+def minimum(y: Lanes, t: Lanes, E: Lanes) -> Array:
     """Equation (8): the minimum of a Brownian bridge from 0 to y."""
     return (y - jnp.sqrt(2 * t * E + y * y)) / 2
 
 
-def times_of_minimum(y: Array, t: Array, m: Array, E: Array, Z: Array) -> tuple[Array, Array]:
+def times_of_minimum(y: Lanes, t: Lanes, m: Lanes, E: Lanes, Z: Lanes) -> tuple[Array, Array]:
     """τ₁ and τ₂, stacked, and the probability p₁ of τ₁."""
     z = Z * Z / E
     g = 1 / (1 + z + jnp.sqrt(2 * z + z * z))  # The printed g, without its cancellation.
@@ -32,7 +33,7 @@ def times_of_minimum(y: Array, t: Array, m: Array, E: Array, Z: Array) -> tuple[
     return tau, (t * g * E + 2 * m * m) / ((1 + g) * (t * E + 2 * m * m))
 
 
-def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: Array) -> Array:
+def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: Lanes) -> Array:
     """Σₗ Nₖₗ γᵢⱼₗ at Yⱼ, from the same three sums at Yⱼ₋₁. They start afresh after τ."""
     before = tau >= Y
     start = jnp.where(before, Y_last, jnp.maximum(Y_last, tau))
@@ -42,7 +43,7 @@ def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: Ar
     return kept * bridges + jnp.sqrt(shrink * (Y - start)) * N
 
 
-def chi(bridges: Array, Y: Array, tau: Array, t: Array, y: Array, m: Array) -> Array:
+def chi(bridges: Array, Y: Array, tau: Array, t: Lanes, y: Lanes, m: Lanes) -> Array:
     """χᵢⱼ: the bridge at Yⱼ, given its minimum m at τ."""
     beta = jnp.where(tau >= Y, -m * (tau - Y) / tau, (y - m) * (Y - tau) / (t - tau))
     return m + jnp.sqrt((beta + bridges[0]) ** 2 + bridges[1] ** 2 + bridges[2] ** 2)
@@ -51,19 +52,19 @@ def chi(bridges: Array, Y: Array, tau: Array, t: Array, y: Array, m: Array) -> A
 class Theorem1(NamedTuple):
     """Ξ = (E, Ψ, Z, N), padded to a common number of points. Lanes are on the last axis."""
 
-    E: Array
-    Z: Array
+    E: Lanes
+    Z: Lanes
     rate: Array  # λ
-    Y: Array  # (points, lanes): the ordered points of Ψ
-    N: Array  # (points, 3, lanes)
-    mask: Array  # (points, lanes): j ≤ Λ
+    Y: Float[Array, "points lanes"]  # The ordered points of Ψ
+    N: Float[Array, "points 3 lanes"]
+    mask: Bool[Array, "points lanes"]  # j ≤ Λ
     V: Array | None = None  # A uniform that picks τ. With it, this is the Acceptance Method (15).
 
     @property
     def block_size(self) -> int:
         return block_size(len(self.Y))
 
-    def estimate(self, model: ScalarModel, p: Params, v: Array, w: Array, t: Array) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         bounds = model.require_phi_bounds("sam")
         state, lower = model.flow(v, p), bounds.lower(p)
         y = bounds.sign * model.distance(v, w, p)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Carry, Host, Lanes, LaneTheta
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.montecarlo.draws import Group
 from sam_jax.engines.theorem1.estimator import Theorem1, minimum
@@ -34,7 +34,7 @@ MAX_POINTS = 1_000_000
 
 
 @kernel(static=1)
-def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Array, E: Array) -> Array:
+def _rate(model: ScalarModel, low: LaneTheta, high: LaneTheta, v: Lanes, w: Lanes, t: Lanes, E: Lanes) -> Array:
     """λ = sup r(m, θ), over the corners and the centre of the box.
 
     For the built-in models the supremum lies at a corner. If it lay elsewhere, L(Ξ, θ) would
@@ -43,7 +43,7 @@ def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Ar
     bounds = model.require_phi_bounds("sam")
     shares = np.array([*itertools.product((0.0, 1.0), repeat=len(low)), (0.5,) * len(low)])
 
-    def raise_to(rate: Array, share: Array) -> tuple[Array, None]:
+    def raise_to(rate: Carry, share: Array) -> tuple[Carry, None]:
         p = lane_params(model, low + share[:, None] * (high - low))
         m = minimum(bounds.sign * model.distance(v, w, p), t, E)
         return jnp.fmax(rate, bounds.upper(model.flow(v, p)(bounds.sign * m), p) - bounds.lower(p)), None
@@ -52,9 +52,12 @@ def _rate(model: ScalarModel, low: Array, high: Array, v: Array, w: Array, t: Ar
 
 
 @kernel(static=1)
-def _quadrature_error(model: ScalarModel, theta: Array, v: Array, w: Array) -> Array:
+def _quadrature_error(model: ScalarModel, theta: LaneTheta, v: Lanes, w: Lanes) -> Array:
     p = lane_params(model, theta)
-    return sum(jnp.abs(f(v, w, p, NODES) - f(v, w, p, 2 * NODES)) for f in (model.drift_integral, model.distance))
+    ascent, distance = (
+        jnp.abs(f(v, w, p, NODES) - f(v, w, p, 2 * NODES)) for f in (model.drift_integral, model.distance)
+    )
+    return ascent + distance
 
 
 class PoissonSampler:
@@ -128,7 +131,7 @@ def _widened(draws: Theorem1, width: int) -> Theorem1:
     if extra <= 0:
         return draws
 
-    def widen(array: Host) -> Host:
+    def widen(array: Array) -> Host:
         return np.concatenate([array, np.zeros((extra, *array.shape[1:]), array.dtype)])
 
     return draws._replace(Y=widen(draws.Y), N=widen(draws.N), mask=widen(draws.mask))
