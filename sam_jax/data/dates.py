@@ -10,6 +10,13 @@ import pandas as pd
 from sam_jax._types import Host
 from sam_jax.errors import DataError
 
+_LONGEST = 60
+"""No date is written this long. The limit keeps the patterns quick on any cell."""
+
+_EVIDENCE = 8
+"""Fewer dates could be in order by chance under the wrong order of day and month."""
+
+
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]
 _MONTH_NUMBER = {name[:size]: k + 1 for k, name in enumerate(_MONTHS) for size in (3, 4, 9)}
@@ -43,7 +50,7 @@ _EPOCHS = {"excel": ("1899-12-30", 86400e6), "unix": ("1970-01-01", 1e6)}
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < 60 and any(form.fullmatch(cell) for form in _FORMS)
+    return len(cell) < _LONGEST and any(form.fullmatch(cell) for form in _FORMS)
 
 
 def is_clock(cell: str) -> bool:
@@ -187,7 +194,7 @@ def _either_order(column: _Column, parts: Any, clock: Any) -> Host:
     if mark == "." or all((days == first).all() for days in valid.values()):
         return first
     ordered = [days for days in valid.values() if len(set(np.sign(np.diff(days + clock).astype(int))) - {0}) == 1]
-    if len(ordered) == 1 and len(first) >= 8:
+    if len(ordered) == 1 and len(first) >= _EVIDENCE:
         return ordered[0]
     column.refuse(
         np.any([days != first for days in valid.values()], axis=0),

@@ -8,6 +8,10 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.errors import DataError
 
+_LONGEST = 99
+"""No number is written longer. The limit keeps the patterns quick on any cell."""
+
+
 MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan", "null"])
 
 _SPACERS = " '’\u00a0\u202f\u2009"
@@ -27,7 +31,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return len(cell) < 100 and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return len(cell) <= _LONGEST and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
 def settled_mark(cells: Sequence[str]) -> str | None:
@@ -50,7 +54,9 @@ def parse_numbers(cells: Sequence[str], lines: Host, column: str, decimal: str |
     present = np.array([not is_missing(cell) for cell in cells], bool)
     texts, lines = [cell for cell, keep in zip(cells, present, strict=True) if keep], lines[present]
     failures = {
-        mark: next((k for k, text in enumerate(texts) if len(text) > 99 or not _NUMBER[mark].fullmatch(text)), None)
+        mark: next(
+            (k for k, text in enumerate(texts) if len(text) > _LONGEST or not _NUMBER[mark].fullmatch(text)), None
+        )
         for mark in decimal or ".,"
     }
     marks = [mark for mark, failure in failures.items() if failure is None]

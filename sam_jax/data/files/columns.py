@@ -12,6 +12,12 @@ from sam_jax.data.files.table import TIME_NAME, Table, plain
 from sam_jax.data.numbers import is_missing, is_number, parse_numbers, settled_mark
 from sam_jax.errors import DataError
 
+_LEAST_SERIAL = 10_000
+"""Larger numbers in a column of dates are no years, but serial days or epoch seconds."""
+
+_YEARS = (1600, 2200)
+"""Where a number may be the year of a date."""
+
 
 def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
     if len(candidates) == 1:
@@ -77,7 +83,7 @@ def times(table: Table, j: int, decimal: str | None, date_format: str | None) ->
     options = None
     if all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2]?)|0?\d\d?\.\d{4}", cell) for cell in cells) and _monthly(cells):
         options = "'%Y.%m' or '%m.%Y' for months"
-    elif re.search("date|datum|stamp", plain(table.names[j])) and found.min() > 10_000:
+    elif re.search("date|datum|stamp", plain(table.names[j])) and found.min() > _LEAST_SERIAL:
         options = "'excel' for serial days, 'unix' for seconds since 1970"
     if options:
         raise DataError(
@@ -91,5 +97,5 @@ def _monthly(cells: Sequence[str]) -> bool:
     """Whether numbers such as 1994.03 or 3.1994 repeat a few years, as months do."""
     parts = [sorted(cell.split("."), key=len) for cell in cells]
     years = {int(year) for _, year in parts}
-    plausible = all(1 <= int(month) <= 12 and 1600 < int(year) < 2200 for month, year in parts)
+    plausible = all(1 <= int(month) <= 12 and _YEARS[0] < int(year) < _YEARS[1] for month, year in parts)
     return plausible and 2 * len(years) <= len(cells)

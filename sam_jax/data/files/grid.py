@@ -16,6 +16,10 @@ from sam_jax.data.files.access import MAX_BYTES
 from sam_jax.data.numbers import is_missing, is_number
 from sam_jax.errors import DataError, unknown
 
+_ONE_COLUMN = 0.4
+"""Whole lines that score less as numbers are mostly not numbers, so the file has several columns."""
+
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -156,7 +160,7 @@ def _score(rows: list[Row]) -> float:
 def _settle_tie(fits: dict[str, list[Row]], lines: list[str], decimal: str | None) -> str:
     """1,5 is one number or two, and so is 1 234."""
     sep = next(iter(fits))
-    if "" not in fits or _score(fits[""]) < 0.4:
+    if "" not in fits or _score(fits[""]) < _ONE_COLUMN:
         return sep
     rows = [row for row in fits[sep] if is_number(row[0])]
     titles = [row for _, row in _split(lines[:50], sep)]

@@ -12,6 +12,7 @@ from sam_jax.data.numbers import is_missing, is_number
 from sam_jax.errors import DataError
 
 MAX_COLUMNS = 5000
+"""A wider table is a series written along a row, or no table, and finding its header would take minutes."""
 
 _TIME_WORDS = (
     "t|time|times|timestamp|datetime|date|dates|day|days|week|month|quarter|year|years|yr|period|hour|hours"
