@@ -1,5 +1,7 @@
 """Profile likelihoods, their intervals and joint level sets: Section 3 of the paper.
 
+    ℓₚ(ψ) = max ℓ(ψ, χ) over χ,      region = {ψ: 2 (ℓ(θ̂) − ℓₚ(ψ)) ≤ the χ² quantile}
+
 Every point is a fit of its own, with draws tuned and counted there. So the Monte Carlo error does
 not grow with the distance from the maximum.
 """

@@ -1,4 +1,9 @@
-"""The pure core: Ξ is drawn once, and L(Ξ, θ) is then a pure function of θ."""
+"""The pure core: Ξ is drawn once, and L(Ξ, θ) is then a pure function of θ.
+
+    ℓₙᴺ(θ) = Σᵢ log meanⱼ Lᵢ(Ξᵢⱼ, θ)
+
+This is the simultaneous estimator of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What every model offers, and the unit-diffusion form of a scalar one."""
+"""What every model offers, and the Lamperti transform of a scalar one."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -117,7 +117,7 @@ class Model:
 
 
 class ScalarModel(Model):
-    """A model in one dimension, seen through X = η(V), whose diffusion coefficient is 1.
+    """A model in one dimension, seen through the Lamperti transform X = η(V), whose diffusion coefficient is 1.
 
     Everything is written in the state v and in differences of η, so η needs no origin.
     """
@@ -143,7 +143,7 @@ class ScalarModel(Model):
         return integrate(lambda z: self.drift(z, p) / self.diffusion(z, p) ** 2, v, w, self.state_space, nodes)
 
     def log_prefactor(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """log |η′(w)| + A(y) − A(x)."""
+        """log η′(w) + A(y) − A(x)."""
         start, end = self.diffusion(v, p), self.diffusion(w, p)
         return self.drift_integral(v, w, p, nodes) + jnp.log(start) / 2 - 1.5 * jnp.log(end)
 

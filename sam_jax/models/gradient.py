@@ -1,4 +1,7 @@
-"""Gradient diffusions in several dimensions: Section 7 of the paper."""
+"""Gradient diffusions in several dimensions: Section 7 of the paper.
+
+dX = ∇A(X; θ) dt + dB,      V = scale · X
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral
@@ -76,7 +79,7 @@ class GradientDiffusion(Model):
         return self._columns(jax.grad(self._potential.at), x, p)
 
     def phi(self, x: Array, p: Params) -> Array:
-        """Φ = (|∇A|² + ΔA)/2."""
+        """Φ = (‖∇A‖² + ΔA)/2."""
         return self._columns(self.phi_at, x, p)
 
     def phi_at(self, x: Array, p: Params) -> Array:

@@ -1,4 +1,9 @@
-"""The map η = ∫ dv/σ to unit diffusion, for the forms of σ that have it in closed form."""
+"""The Lamperti transform, for the forms of σ that have it in closed form.
+
+    X = η(V),      η(v) = ∫ dv/σ(v),      dX = α dt + dB,      α = b/σ − σ′/2
+
+See Section 6.1 of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The map η = ∫ dv/σ to unit diffusion, for any σ: by quadrature, or as the user gives it."""
+"""The Lamperti transform of any σ: by quadrature, or as the user gives it.
+
+η(w) − η(v) = ∫ dz/σ(z) from v to w
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The Euler fit in closed form, for a drift that is linear in its coefficients."""
+"""The Euler fit in closed form, for a drift that is linear in its coefficients.
+
+(η(w) − η(v))/√t = Σₖ βₖ fₖ(v) √t/g(v) + s ε,      for b = Σₖ βₖ fₖ and σ = s g
+"""
 
 import math
 from collections.abc import Callable, Sequence

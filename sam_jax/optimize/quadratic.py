@@ -1,4 +1,7 @@
-"""The local quadratic model of a log-likelihood, in the optimisers' coordinates."""
+"""The local quadratic model of a log-likelihood, in the optimisers' coordinates.
+
+ℓ(z + s) ≈ ℓ(z) + gᵀs − sᵀBs/2
+"""
 
 import numpy as np
 

@@ -1,5 +1,9 @@
 """The Exact Algorithm of the paper's Section 6.2, for one path. Callers `vmap` it.
 
+    P(accept a Brownian bridge) = exp{−∫φ(X_s) ds},      φ = Φ − l
+
+A Poisson process under the graph of φ decides that without the integral: Beskos, Papaspiliopoulos and Roberts (2009).
+
 u is η measured from the start of a step, with the sign that puts the bounded side at +∞.
 """
 

@@ -1,5 +1,7 @@
 """Approximate bridges of any scalar model, from Strang's splitting of the path measure on a lattice.
 
+    exp{h(½∂² − Φ)} ≈ exp(−hΦ/2) exp(h∂²/2) exp(−hΦ/2)
+
 The steps are halved until the mean and the spread of the bridge stop changing. The error is of
 second order in the step. Paths stay off the boundary.
 """

@@ -1,5 +1,7 @@
 """A fine scheme for one path of a model that has no exact sampler. Callers `vmap` it.
 
+    X′ = X + α(X) h + ΔB,      X ← X + (α(X) + α(X′)) h/2 + ΔB
+
 It is Heun's method on the unit-diffusion form, which has weak order 2. Each step is short enough
 for the drift's Lipschitz constant times the step to stay under √tol, so errors are of order tol.
 """

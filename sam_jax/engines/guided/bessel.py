@@ -1,4 +1,9 @@
-"""The Bessel process of index ν > −1: its transition kernel, differentiable in ν, and its bridges."""
+"""The Bessel process of index ν > −1: its transition kernel, differentiable in ν, and its bridges.
+
+    k_s(a, b) = √(ab)/s · exp{−(a² + b²)/2s} · I_ν(ab/s)
+
+See Pitman and Yor (1982), "A decomposition of Bessel bridges", and DLMF 10.25 and 10.41 for I_ν.
+"""
 
 import functools
 from typing import Any

@@ -1,5 +1,9 @@
 """The guided estimator for a move far into a steep drift, where no one parabola follows Φ.
 
+    K = ∫ Πⱼ K_{Qⱼ}(uⱼ₋₁, uⱼ) · E exp{−∫(Φ − Qⱼ)} du₁ … du_{links−1}
+
+That is the Chapman-Kolmogorov equation, with Mehler's kernel for each link.
+
 The step is cut into links, each with a parabola of its own. The proposal is still Gaussian: its values at
 the knots have a tridiagonal precision, and between two knots it is the bridge of `harmonic`.
 """

@@ -1,5 +1,9 @@
 """The Brownian bridge weighted by exp(−∫Q), for a parabola Q: its mass and its paths in closed form.
 
+    K_Q = S/√(4πT) · exp{−d²/4T + k²(h − T)/ω² − c t},      Q(u) = c + k u + ω²u²/2
+
+This is Mehler's kernel of the harmonic oscillator, for a move of length d.
+
 With h = t/2, T = tanh(ωh)/ω and S = sech ωh, the changed time z = tanh(ω(s − h))/tanh(ωh) runs from −1 to 1
 and turns the weighted bridge into a plain one, stretched by C = (1 − z² + S²z²)^(−1/2). Time passes
 at the rate ds/dz = T C². Ξ fixes z and the plain bridge, so a point costs one square root at any θ.

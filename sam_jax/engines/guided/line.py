@@ -1,4 +1,10 @@
-"""The guided estimator for a scalar path that stays clear of every boundary."""
+"""The guided estimator for a scalar path that stays clear of every boundary.
+
+    L = prefactor · K_Q · (1 + W (R − 1))
+
+R is `product`'s estimate of exp{−∫(Φ − Q)}, averaged over an antithetic pair of paths from `harmonic`'s Gaussian
+proposal. W is the importance weight of drawing them wider, and serves as its own control variate.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -7,6 +7,8 @@ a stratified and unbiased estimate Iₗ of ∫f. With Dₗ = I₀ − Iₗ,
 
 Λ has Poisson tails: P(Λ ≥ k | Λ ≥ k − 1) = 1/(ρk), so the k-th term has the coefficient ρᵏ⁻²/2.
 Nothing is truncated. Λ changes how the points are grouped and not how many there are.
+
+It is a generalised Poisson estimator (Fearnhead, Papaspiliopoulos and Roberts, 2008) with I₀ as a control variate.
 """
 
 from collections.abc import Callable
@@ -60,7 +62,8 @@ def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[H
 def with_control_variate(estimate: Weight, ratio: Array) -> Weight:
     """1 + W (estimate − 1), for a path drawn from another law than the proposal's, with density ratio W.
 
-    W has mean 1, so this is unbiased. Unlike W · estimate, it stays exact where Φ = Q.
+    The importance weight W has mean 1, so it is a control variate and this is unbiased.
+    Unlike W · estimate, it stays exact where Φ = Q.
     """
     shift = jnp.maximum(estimate.log_scale, -600.0)  # Any scale serves. This one cannot overflow.
     rest = (1 - ratio) * jnp.exp(-shift)

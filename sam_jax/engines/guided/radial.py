@@ -1,5 +1,7 @@
 """The guided estimator for a scalar path near a boundary.
 
+    L = prefactor · K_Q · (1 + W (R − 1)),      K_Q from the Bessel kernel of Pitman and Yor (1982)
+
 With u the distance to the boundary, the proposal is Q(u) = (ν² − ¼)/(2u²) + c + ω²u²/2. In the changed time of
 `harmonic` its paths are Bessel bridges. CIR and the 3/2 model have exactly this Φ.
 

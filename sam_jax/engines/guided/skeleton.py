@@ -1,4 +1,9 @@
-"""Drawing the guided estimator's Ξ, from the tuning for each lane."""
+"""Drawing the guided estimator's Ξ, from the tuning for each lane.
+
+    B(z) = √2 W(o)/(1 + o),      o = (1 + z)/(1 − z)
+
+Doob's transform makes a bridge B on [−1, 1] of a Brownian motion W.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -119,6 +119,7 @@ class LineTuning(NamedTuple):
 
 @kernel(static=2)
 def tune_line(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> LineTuning:
+    """Where to fit the Gaussian proposal, how well it fits, and how near the boundaries are."""
     p = lane_params(model, theta)
     frame = LineFrame(model, p, v, w, t, nodes)
     d, walls = frame.d, jnp.stack([frame.low, frame.high])

@@ -1,5 +1,9 @@
 """The guided estimator in several dimensions: one scalar proposal along each of a set of axes.
 
+    Φ = (|∇A|² + ΔA)/2,      Q(u) = Σₖ Qₖ(uₖ),      K_Q = Πₖ K_{Qₖ}
+
+The models are those of Section 7 of Beskos, Papaspiliopoulos and Roberts (2009).
+
 The axes are the eigenvectors of Φ's curvature at the pilot. They belong to Ξ and do not move with θ,
 because eigenvectors are not differentiable where eigenvalues meet.
 """

@@ -1,4 +1,9 @@
-"""From the weights of single draws to each transition's log density, its score and their errors."""
+"""From the weights of single draws to each transition's log density, its score and their errors.
+
+    log p̂ = log meanⱼ Lⱼ,      score = Σⱼ ∇Lⱼ / Σⱼ Lⱼ
+
+Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
 
 import numpy as np
 
