@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV := .venv-$(notdir $(PYTHON))
 BIN := $(VENV)/bin
+SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
-.PHONY: demo test lint notebooks benchmarks-env
+.PHONY: demo test lint docs notebooks benchmarks-env
 
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
@@ -15,6 +16,11 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(SPHINX)
+
+# Build the manual as a site, in build/docs.
+docs: $(VENV)/.has-docs
+	$(SPHINX)
 
 # Run the notebooks at full size, and save them with their outputs.
 notebooks: $(VENV)/.has-notebooks

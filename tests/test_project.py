@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -18,11 +19,10 @@ import pytest
 from nbclient import NotebookClient
 
 import sam_jax as sam
-from docs.build_api import reference
 from tests.cases import ROOT
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """_version errors _types arguments runtime data datasets models optimize engines likelihoods report fitting
 simulation analysis results api cli"""
 
@@ -86,8 +86,11 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_api_reference_is_current():
-    assert (ROOT / "docs" / "api.md").read_text() == reference(), "Run: python -m docs.build_api"
+def test_the_api_reference_leads_to_every_public_name():
+    rows = re.findall(r"^\| (`\w.*?) \|.*\]\((.*)\) \|$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    listed = {name: (ROOT / "docs" / file).resolve() for names, file in rows for name in re.findall(r"\w+", names)}
+    assert sorted(listed) == sorted(sam.__all__)
+    assert all(Path(inspect.getfile(inspect.unwrap(getattr(sam, n)))) == listed[n] for n in listed.keys() - {"models"})
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
