@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sam_jax as sam
-from sam_jax import cache
+from sam_jax.runtime import cache
 from tests.cases import FITS, ROOT, series
 from tests.typed import three_ways
 

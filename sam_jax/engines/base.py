@@ -136,6 +136,10 @@ class Plan(ABC):
         """The optimiser's rule for stopping, adapted to the cost and the smoothness of this plan."""
         return usual
 
+    def total_draws(self) -> Host:
+        """The draws of each problem. A process knows only its own, so all of them must ask together."""
+        return self.task.total(self.draws)
+
     @property
     def draws(self) -> Host:
         """The number of draws of each transition."""

@@ -162,7 +162,7 @@ class Job:
             converged=bool(errors.converged[k]),
             warnings=(*found, *solution.caveats[k]),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
-            draws=float(solution.draws[k].mean()),
+            draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),
             _covariances={kind: _without(matrix, errors.loose[k]) for kind, matrix in matrices.items()},
             _observed=observations,

@@ -16,7 +16,8 @@ class Solution(NamedTuple):
 
     optimum: Optimum
     meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
-    draws: Host  # The number of draws of each transition.
+    mean_draws: Host
+    draws: Host  # The number of draws of each transition that this process owns.
     caveats: Host  # A list of warnings about the engine.
     error: Host  # None, or why there is no estimate.
 
@@ -24,7 +25,7 @@ class Solution(NamedTuple):
     def blank(cls, theta: Theta) -> Self:
         m, p = theta.shape
         optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
-        return cls(optimum, np.full((m, p, p), np.nan), *np.full((3, m), None))
+        return cls(optimum, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
 
 
 class NextRound(NamedTuple):

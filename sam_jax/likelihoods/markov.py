@@ -73,6 +73,7 @@ class MarkovLikelihood:
         solution = Solution(
             Optimum(found, np.where(review.unplaced, Status.NOISY, optimum.status), optimum.steps),
             self._meat(found),
+            self._plan.total_draws() / self.sizes,
             objects(draws[self._batch.rows(k)] for k in problems),
             caveats,
             objects(
