@@ -1,28 +1,62 @@
 """Whether the sandwich tells the truth: the spread of estimates over seeds, against the reported `mc_se`."""
 
+import argparse
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import model_of, show, vector
-from tests.cases import FITS, PAPER_BOX, series
+from tests.cases import PAPER_BOX, series
 
 
-def calibrate(case: str, seeds: int, **options: Any) -> list[list[Any]]:
-    (values, times), truth = series(case), FITS[case]
-    fits = [sam.fit(model_of(case), values, times=times, seed=seed, **options) for seed in range(seeds)]
+def calibrate(label: str, seeds: int, model: Any, values: Any, **options: Any) -> list[Any]:
+    fits = [sam.fit(model, values, seed=seed, **options) for seed in range(seeds)]
     assert all(fit.converged for fit in fits)
     estimates, errors, bse = (np.array([vector(getattr(fit, n)) for fit in fits]) for n in ("params", "mc_se", "bse"))
-    ratios = estimates.std(axis=0, ddof=1) / np.median(errors, axis=0)
-    llf_ratio = np.std([fit.llf for fit in fits], ddof=1) / np.median([fit.llf_mc_se for fit in fits])
-    label = f"{case}, {options.get('method', 'guided')}, N = {options['draws']}"
-    return [[label, *ratios, llf_ratio, f"{np.abs(bse / vector(truth['bse']) - 1).max():.1%}"]]
+    free = [name not in fits[0].fixed for name in model.param_names]
+    estimates, errors, bse = estimates[:, free], errors[:, free], bse[:, free]
+    ratios = estimates.std(axis=0, ddof=1) / np.sqrt(np.mean(errors**2, axis=0))
+    llf_ratio = np.std([fit.llf for fit in fits], ddof=1) / np.sqrt(np.mean([fit.llf_mc_se**2 for fit in fits]))
+    spread, warned = np.abs(bse / np.median(bse, axis=0) - 1).max(), sum(bool(fit.warnings) for fit in fits)
+    return [label, ", ".join(f"{ratio:.2f}" for ratio in ratios), f"{llf_ratio:.2f}", f"{spread:.1%}", warned]
+
+
+def reference(case: str, seeds: int, what: str, **options: Any) -> list[Any]:
+    values, times = series(case)
+    return calibrate(f"{what}, `{case}`", seeds, model_of(case), values, times=times, **options)
+
+
+def main(seeds: int) -> None:
+    rows = [
+        reference("logistic_paper", seeds, "Theorem 1, N = 100", method="sam", draws=100, bounds=PAPER_BOX),
+        reference("logistic_sparse", seeds, "Guided, N = 4", draws=4),
+        reference("logistic_paper", seeds, "Default"),
+        reference("logistic_sparse", seeds, "Guided, adaptive", method="guided"),
+    ]
+    jacobi, well = sam.models.Jacobi(), sam.models.DoubleWell()
+    shares = sam.simulate(jacobi, {"kappa": 1.0, "mu": 0.08, "sigma": 0.3}, 0.1, np.arange(101) * 0.3)
+    rows.append(calibrate("Guided, adaptive, `Jacobi` near 0", seeds, jacobi, shares, dt=0.3, method="guided"))
+
+    truth = {"a": 1.0, "b": 1.0, "mu": 0.0, "sigma": 0.7}
+    spiked = np.append(sam.simulate(well, truth, 1.0, np.arange(300) * 0.2), 6.0)
+    options: dict[str, Any] = {"dt": 0.2, "method": "guided", "fixed": {"b": 1.0, "sigma": 0.7}}
+    rows.append(calibrate("Guided, adaptive, `DoubleWell` with a steep move", seeds, well, spiked, **options))
+
+    def potential(x: Any, p: Any) -> Any:
+        return jnp.sum(p["a"] * x**2 / 2 - p["b"] * x**4 / 4) - (x[0] - x[1]) ** 2 / 4
+
+    pair = sam.GradientDiffusion(potential, {"a": (None, None), "b": (0, None)}, 2)
+    track = sam.simulate(pair, {"a": 1.0, "b": 0.5}, np.ones(2), np.arange(201) * 0.2)
+    rows.append(calibrate("Default, two coupled wells", seeds, pair, track, dt=0.2))
+    header = ["Fit", "Each parameter", "`llf`", "Largest change of `bse`", "Fits that warn"]
+    show(f"Spread over {seeds} seeds / root mean square of the reported errors", header, rows)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sam.FitWarning)  # With draws fixed, the tolerance may be missed.
-    rows = calibrate("logistic_paper", 200, method="sam", draws=100, bounds=PAPER_BOX)
-    rows += calibrate("logistic_sparse", 200, draws=4)
-    show("Spread over 200 seeds / median reported error", ["fit", "δ", "c", "σ", "llf", "worst error of bse"], rows)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=200)
+    warnings.simplefilter("ignore", UserWarning)  # With draws fixed, the tolerance may be missed.
+    main(parser.parse_args().seeds)
