@@ -7,10 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-_QUICK_START = ("xla_cpu_use_fusion_emitters", False)
+Options = tuple[tuple[str, Any], ...]
+
+QUICK_START: Options = (("xla_cpu_use_fusion_emitters", False),)
 """Where XLA still has it, its older code generator compiles in half the time, to code a third slower."""
 
-_QUICK_RUN = ("xla_cpu_prefer_vector_width", 512)
+QUICK_RUN: Options = (("xla_cpu_prefer_vector_width", 512),)
+
+SMALL_MATRICES: Options = (*QUICK_START, ("xla_cpu_experimental_ynn_fusion_type", ""))
+"""XLA's library for large products and sums costs a third of the time on small ones."""
 
 
 @functools.cache
@@ -24,17 +29,14 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
     return {option: value}
 
 
-def kernel(static: int, *, hot: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments are static. It cannot be called inside a trace.
-
-    A `hot` kernel is compiled to run fast, and any other to start soon.
-    """
+def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function whose first `static` arguments are static. It cannot be called inside a trace."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def jitted() -> Callable[..., Any]:  # Not before first use, which would start JAX's backend on import.
-            options = _if_known(*(_QUICK_RUN if hot else _QUICK_START))
-            return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
+            known = {name: value for option in options for name, value in _if_known(*option).items()}
+            return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=known)
 
         return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
 

@@ -49,6 +49,10 @@ class DeviceGroup:
             jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - 1), "lanes")), tree),
         )
 
+    def deal(self, index: int, tree: Any) -> Any:
+        """A whole block, on the device of this process whose turn it is."""
+        return tree if self._mesh is None else jax.device_put(tree, self._mesh.devices[index % self.width])
+
     def gather(self, array: Host) -> Host:
         """Each process's `array`, stacked."""
         if self.alone:
@@ -70,3 +74,7 @@ class DeviceGroup:
         total = self.gather(np.concatenate([array.ravel() for array in arrays]).astype(float)).sum(axis=0)
         parts = np.split(total, np.cumsum([array.size for array in arrays])[:-1])
         return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+
+ALONE = DeviceGroup()
+"""The default device of this process."""

@@ -41,7 +41,7 @@ def device_factor() -> int:
     return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
 
 
-def padded(array: Host, start: int, size: int) -> Host:
+def padded(array: Any, start: int, size: int) -> Host:
     """Lanes `start` to `start + size`, with the last lane repeated where they run out."""
     part = array[..., start : start + size]
     if part.shape[-1] == size:

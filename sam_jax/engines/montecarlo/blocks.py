@@ -1,9 +1,9 @@
 """Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes."""
 
+import functools
+import itertools
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +17,10 @@ from sam_jax.engines.guided.line import LineDraws
 from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
-from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
 from sam_jax.runtime.devices import SEGMENT, DeviceGroup
 from sam_jax.runtime.lanes import device_factor, padded
-from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.threads import overlapped
 
 PIECE = 200_000
 """About how many path points come from one stream of random numbers."""
@@ -50,7 +50,7 @@ def _evaluate(model: Any, scores: bool, theta: LaneTheta, data: Array, draws: Dr
     return jnp.concatenate([log_scale[None], value[None], backward(jnp.ones_like(value))[0]])
 
 
-_KERNELS = {hot: kernel(static=2, hot=hot)(_evaluate) for hot in (False, True)}
+_KERNELS = {hot: kernel(static=2, options=QUICK_RUN if hot else QUICK_START)(_evaluate) for hot in (False, True)}
 
 
 class _Block(NamedTuple):
@@ -88,28 +88,6 @@ def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
             f"Ξ would not fit in memory: it needs {cost.sum():.2g} path points, {cost.max():.2g} of them for "
             '{transition}. Use fewer draws; with method="sam", narrow the bounds or use the default method.',
         )
-
-
-def _overlapped(work: Callable[[int], WeightTable], chunks: list[int]) -> Iterator[WeightTable]:
-    """`work` on each chunk, in order. Two threads run ahead, so that NumPy's share overlaps the kernels'."""
-    yield from map(work, chunks[:1])  # The first compiles what the others need.
-    if len(chunks) < 3:
-        yield from map(work, chunks[1:])
-        return
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    @in_float64
-    def in_thread(index: int) -> WeightTable:
-        with jax.default_device(device):
-            return work(index)
-
-    with ThreadPoolExecutor(2) as pool:
-        ahead = deque(pool.submit(in_thread, index) for index in chunks[1:3])
-        for index in chunks[3:]:
-            done = ahead.popleft().result()
-            ahead.append(pool.submit(in_thread, index))
-            yield done
-        yield from (future.result() for future in ahead)
 
 
 class Evaluator:
@@ -154,7 +132,9 @@ class Evaluator:
     ) -> Iterator[WeightTable]:
         """L(Ξ, θ) at `thetas`, of shape (thetas, problems, parameters), for the active problems."""
         wanted = [k for k, pieces in enumerate(self._chunks) if active[self.owner[np.concatenate(pieces)]].any()]
-        return _overlapped(lambda index: self._chunk(index, thetas, active, scores), wanted)
+        work = functools.partial(self._chunk, thetas=thetas, active=active, scores=scores)
+        # The first chunk compiles what the others need.
+        return itertools.chain(map(work, wanted[:1]), overlapped(work, wanted[1:]))
 
     def _chunk(
         self, index: int, thetas: Float[Host, "thetas problems params"], active: Mask, scores: bool

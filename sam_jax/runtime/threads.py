@@ -1,0 +1,49 @@
+"""Threads on the host."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+
+from sam_jax.runtime.precision import in_float64
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+@functools.cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """One BLAS thread for a while. On small matrices more only spin, and ten times slower on a busy machine."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """`work` on each item, in order. Two threads run ahead, since small kernels and NumPy each keep one core busy."""
+    if len(items) < 2:
+        yield from map(work, items)
+        return
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    @in_float64
+    def in_thread(item: _Item) -> _Result:
+        with jax.default_device(device):
+            return work(item)
+
+    with ThreadPoolExecutor(2) as pool:
+        ahead = deque(pool.submit(in_thread, item) for item in items[:2])
+        for item in items[2:]:
+            done = ahead.popleft().result()
+            ahead.append(pool.submit(in_thread, item))
+            yield done
+        yield from (future.result() for future in ahead)
