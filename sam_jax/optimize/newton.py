@@ -17,6 +17,10 @@ from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
+_MOST_STRAIN, _HALVINGS = 1.7, 30
+"""Up to this strain an objective is less accurate, but still tells uphill from downhill."""
+
+
 _QUASI_STEPS = 7
 """BFGS steps that have not arrived by then are following a curved ridge, which needs the true curvature."""
 
@@ -52,6 +56,7 @@ class Status(enum.IntEnum):
     STALLED = 3  # No step raised the likelihood.
     UNDEFINED = 4  # The likelihood was not finite at the start.
     NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
+    MOVED = 6  # It has gone so far that the objective must be made afresh.
 
 
 class Optimum(NamedTuple):
@@ -69,15 +74,32 @@ class Stopping(NamedTuple):
         tolerance: the distance at which the maximum counts as found.
         slack: the distance at which it counts as found if no step improves on it.
         max_steps: the limit on evaluations.
+        allowed: a further limit on the steps of each problem.
         rough: stop on the distance alone, without making sure that the point is a maximum.
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
+        strain: for an objective that holds only near its start, how far the active problems' θ are from it. The
+            optimiser stops past 1.
     """
 
     tolerance: Host | float
     slack: Host | float = 0.01
     max_steps: int = 120
+    allowed: Host | float = np.inf
     rough: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
+    strain: Callable[[Theta, Mask], Host] | None = None
+
+    def confined(self, theta: Theta, step: Theta, moving: Mask, space: Space) -> tuple[Theta, Mask]:
+        """`step` in coordinates, halved until the objective still means something there, and who then has to stop."""
+        moved, z = np.zeros_like(moving), space.to_z(theta)
+        for _ in range(_HALVINGS if self.strain else 0):
+            assert self.strain is not None
+            strain = self.strain(space.moved(theta, z + step), moving)
+            moved, moving = np.where(moving, strain > 1, moved), moving & (strain > _MOST_STRAIN)
+            if not moving.any():
+                break
+            step = np.where(moving[:, None], step / 2, step)
+        return step, moved
 
 
 Optimiser = Callable[[Objective, Host, Host, Space, Stopping, Callable[[Host], None]], Optimum]
@@ -117,7 +139,7 @@ def newton(
         )
         verdict = np.where(local.eigen.definite & (firm | steady), Status.CONVERGED, Status.NO_MAXIMUM)
         status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
-        running = status == Status.RUNNING
+        running = (status == Status.RUNNING) & (steps < stop.allowed)
         if not running.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
             break
         report(local.distance[running])
@@ -132,6 +154,7 @@ def newton(
         moving = running & ~full if (running & ~full).any() else running
         # If the outer product has misled twice, read the true curvature before moving again.
         stay = ((failures > 1) & ~best.full)[:, None]
+        step, moved = stop.confined(best.theta, step, moving & ~stay[:, 0], space)
         trial = objective.evaluate(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
         with np.errstate(invalid="ignore"):
             fresh = trial.finite & (trial.value >= best.value - _ROUNDING * (np.abs(best.value) + 100))
@@ -139,7 +162,7 @@ def newton(
             local.errors[fresh & best.full],
             local.distance[fresh],
         )
-        best = select(fresh, trial, best)
+        best, status[fresh & moved] = select(fresh, trial, best), Status.MOVED
         before = (z, gradient, curvature)
         z, gradient, curvature = in_coordinates(best, space)
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)

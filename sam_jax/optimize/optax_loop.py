@@ -78,7 +78,7 @@ class _Loop:
             z, gradient, outer = in_coordinates(now, space)
             local = Quadratic(z, gradient, outer, space)
             status[(status == Status.RUNNING) & (local.distance < tolerance)] = Status.CONVERGED
-            running = status == Status.RUNNING
+            running = (status == Status.RUNNING) & (stop.allowed > 0)
             if not running.any():
                 break
             report(local.distance[running])
@@ -91,6 +91,8 @@ class _Loop:
             slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
             move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
             now, move, moved = self._take(objective, now, running, space, z, basis, np.array(move))
+            if stop.strain is not None:
+                status[moved & (stop.strain(now.theta, moved) > 1)] = Status.MOVED
             gave_up = running & ~moved
             status[gave_up] = np.where(local.distance < stop.slack, Status.CONVERGED, Status.STALLED)[gave_up]
             x, steps = x + move, steps + running
