@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from sam_jax._types import Array, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.lamperti import Lamperti
+from sam_jax.models.lamperti import Lamperti, end_of
 from sam_jax.models.quadrature import NODES, Interval, integrate
 
 REAL: Interval = (-math.inf, math.inf)
 POSITIVE: Interval = (0.0, math.inf)
 UNIT: Interval = (0.0, 1.0)
+BOUNDARY_KINDS = ("reflecting", "absorbing")
 
 
 class PhiBounds(NamedTuple):
@@ -128,6 +129,26 @@ class ScalarModel(Model):
     broken_condition: str = ""
     """Which of the paper's conditions the model fails, if `phi_bounds` is None."""
 
+    boundaries: tuple[str | None, str | None] = (None, None)
+    """What the user chose for the lower and the upper end: "reflecting", "absorbing" or nothing."""
+
+    @property
+    def unbounded(self) -> "ScalarModel":
+        """The model before any `with_boundaries`."""
+        return self
+
+    def with_boundaries(
+        self, lower: tuple[float, str] | None = None, upper: tuple[float, str] | None = None
+    ) -> "ScalarModel":
+        """This model, confined by one or two boundaries. Each is (level, "reflecting") or (level, "absorbing").
+
+        A level may be an end of the state space, to choose what happens there. Values may lie on an absorbing one.
+
+        >>> sam.models.OrnsteinUhlenbeck().with_boundaries(lower=(-1, "reflecting"), upper=(1, "absorbing")).state_space
+        (-1.0, 1.0)
+        """
+        return self if lower is None and upper is None else Bounded(self, lower, upper)
+
     def alpha(self, v: Array, p: Params) -> Array:
         """The drift of X at the state v: α = b/σ − σ′/2."""
         sigma, slope = jax.jvp(lambda z: self.diffusion(z, p), (v,), (jnp.ones_like(v),))
@@ -164,9 +185,84 @@ class ScalarModel(Model):
         if self.phi_bounds is None:
             raise ModelError(
                 f'method="{method}" needs conditions (C₀)–(C₃) of the paper. {self.broken_condition} '
-                'Use the default, method="guided", which is exact without them.'
+                'Use the default method, or method="guided". Both are exact without them.'
             )
         return self.phi_bounds
+
+
+class Bounded(ScalarModel):
+    """A model between boundaries that the user chose."""
+
+    broken_condition = "This model fails (C₀): it has a boundary."
+
+    def __init__(self, model: ScalarModel, lower: Any, upper: Any) -> None:
+        self._model, self.param_bounds, self.transform = model.unbounded, model.param_bounds, model.transform
+        (low, below), (high, above) = (
+            (model.state_space[k], model.boundaries[k]) if given is None else _checked_boundary(model, given, what)
+            for k, (given, what) in enumerate(((lower, "lower"), (upper, "upper")))
+        )
+        if not low < high:
+            raise ModelError(f"The lower boundary, {low:g}, must lie below the upper one, {high:g}.")
+        self.state_space, self.boundaries = (low, high), (below, above)
+        chosen = [f"{kind} at {level:g}" for level, kind in ((low, below), (high, above)) if kind]
+        self.equation = ", ".join(filter(None, [self._model.equation, *chosen]))
+
+    @property
+    def name(self) -> str:
+        return self._model.name
+
+    @property
+    def unbounded(self) -> ScalarModel:
+        return self._model
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self._model.drift(v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self._model.diffusion(v, p)
+
+    def guess(self, data: Transitions) -> dict[str, float] | None:
+        return self._model.guess(data)
+
+    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self._model.drift_integral(v, w, p, nodes)
+
+    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self._model.distance(v, w, p, nodes)
+
+    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
+        return self._model.flow(v, p, nodes)
+
+    def wall(self, v: Array, side: Array, p: Params) -> Array:
+        level = end_of(self, side)
+        moved = level != end_of(self._model, side)
+        return jnp.where(moved, side * self.distance(v, jnp.where(moved, level, v), p), self._model.wall(v, side, p))
+
+    def _identity(self) -> Hashable:
+        return self._model, self.state_space, self.boundaries
+
+    def __repr__(self) -> str:
+        given = zip(("lower", "upper"), self.state_space, self.boundaries, strict=True)
+        return (
+            f"{self._model!r}.with_boundaries({', '.join(f'{n}={(level, kind)}' for n, level, kind in given if kind)})"
+        )
+
+
+def _checked_boundary(model: ScalarModel, given: Any, what: str) -> tuple[float, str]:
+    try:
+        level, kind = given
+        level = float(level)
+    except (TypeError, ValueError):
+        raise ModelError(f'{what} must be a level and a kind, such as (0, "absorbing"), not {given!r}.') from None
+    if kind not in BOUNDARY_KINDS:
+        raise ModelError(unknown("kind of boundary", kind, BOUNDARY_KINDS))
+    low, high = model.unbounded.state_space
+    if not (math.isfinite(level) and low <= level <= high):
+        raise ModelError(
+            f"The {what} boundary, {level:g}, must be a finite level in the state space of {model.name}, "
+            f"from {low:g} to {high:g}."
+        )
+    return level, kind
 
 
 def require_model(model: Any) -> Model:

@@ -8,7 +8,8 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.base import Model, ScalarModel, lane_params
+from sam_jax.models.boundaries import ends, on_boundary
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import from_line, to_line
@@ -26,24 +27,49 @@ _BOUND_SLACK = 1e-9
 """A sharp bound may fail by this share, through rounding."""
 
 
-def check_state_space(model: Model, values: Host, where: Callable[[int], str]) -> None:
-    """Refuse values outside the open state space. `where` names a value by its index."""
+def check_state_space(model: Model, values: Host, where: Callable[[int], str], *, closed: bool = False) -> None:
+    """Refuse values outside the state space, or on its ends unless it counts as `closed`. `where` names a value."""
     if not isinstance(model, ScalarModel):
         return
     low, high = model.state_space
     bad = np.flatnonzero((values <= low) | (values >= high))
-    if bad.size:
+    if bad.size and not (closed and on_boundary(model, values[bad]).all()):
         kind = "zero or negative, so " if (low, high) == (0, np.inf) else ""
-        count = "1 value is" if bad.size == 1 else f"{bad.size} values are"
         raise DataError(
-            f"{count} {kind}outside the state space ({low:g}, {high:g}) of {model.name}. The first is "
+            f"{_count(bad)} {kind}outside the state space ({low:g}, {high:g}) of {model.name}. The first is "
             f"{values[bad[0]]:g}, in {where(bad[0])}. Use a model that allows such values, such as "
-            "OrnsteinUhlenbeck, or rescale the data or leave those rows out."
+            "OrnsteinUhlenbeck, or check their unit and scale."
         )
+
+
+def _count(rows: Host) -> str:
+    return "1 value is" if rows.size == 1 else f"{rows.size} values are"
+
+
+def absorbed_values(model: Model, theta: Host, values: Host, where: Callable[[int], str]) -> Host:
+    """Whether each value lies on an absorbing end. Values on an end where the process is never seen are refused."""
+    absorbed = np.zeros(len(values), bool)
+    if not isinstance(model, ScalarModel) or not on_boundary(model, values).any():
+        return absorbed
+    for end in ends(model, theta):
+        rows = np.flatnonzero(values == end.level)
+        if rows.size and not end.observable:
+            why = "leaves it at once" if end.reachable else "never reaches it"
+            raise DataError(
+                f"{_count(rows)} {end.level:g}, on the edge of the state space of {model.name}. The first is in "
+                f"{where(rows[0])}. With {params_text(lane_params(model, theta))}, the process {why}. If the series "
+                "ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
+                'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level '
+                "inside the state space. If such values are rounded or counted, use a model that allows them, such "
+                "as OrnsteinUhlenbeck."
+            )
+        absorbed[rows] = end.absorbs
+    return absorbed
 
 
 def check_coefficients(model: Model, params: Params, values: Host) -> None:
     """Refuse a drift that is not finite, or a diffusion that is not positive, at any of the values."""
+    values = values[~on_boundary(model, values)]
     states = jnp.asarray(values.T)
     drift, sigma = (np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion))
     _refuse_undefined(drift, sigma, values, params)
@@ -70,11 +96,12 @@ def params_text(params: Params) -> str:
 
 def check_functions(model: Model, params: Params, values: Host) -> None:
     """Test a user's functions on a fine grid over the range of `values`."""
-    if not isinstance(model, Diffusion):
+    model = model.unbounded if isinstance(model, ScalarModel) else model
+    if not isinstance(model, Diffusion) or not (values := values[~on_boundary(model, values)]).size:
         return
     space = model.state_space
-    ends = to_line(np.array([values.min(), values.max()]), space, np)
-    grid = from_line(np.linspace(ends[0], ends[1], _GRID), space, np)[0]
+    span = to_line(np.array([values.min(), values.max()]), space, np)
+    grid = from_line(np.linspace(span[0], span[1], _GRID), space, np)[0]
     drift, sigma, alpha, slope, transform_error = map(np.asarray, _on_grid(model, params, grid))
     _refuse_undefined(drift, sigma, grid, params)
     if not np.all(transform_error < _TRANSFORM_ERROR):
@@ -139,7 +166,7 @@ def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
     if np.isfinite(walls).any():
         raise ModelError(
             "The model fails (C₀): its unit-diffusion form does not live on the whole line, so phi_bounds "
-            'cannot hold. Leave them out, and use the default, method="guided".'
+            "cannot hold. Leave them out, and use the default method."
         )
     step = int(model.phi_bounds.sign)
     highest = np.fmax.accumulate(phi[::-step])[::-step]
@@ -152,5 +179,5 @@ def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
             if broken.any():
                 raise ModelError(
                     f"The {what} bound in phi_bounds fails at v = {v[broken][0]:g}, with {params_text(params)}. "
-                    f'Mend it, or, if the model fails {condition}, use the default, method="guided".'
+                    f"Mend it, or, if the model fails {condition}, use the default method."
                 )
