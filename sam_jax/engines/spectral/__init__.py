@@ -1,0 +1,11 @@
+"""The spectral engine: transition densities from the eigenfunctions of the generator, by finite elements.
+
+    p_t(v, w) = m(w) Σₖ exp(−λₖ t) ψₖ(v) ψₖ(w),      m = exp(∫2b/σ²)/σ²
+
+See Karlin and Taylor (1981), Section 15.13. There is no grid in time, and the error in space falls exponentially with
+the number of elements. It is absolute, so far tails are left to the guided estimator.
+
+`domain` finds where the paths go, `mesh` lays elements there, and `elements` holds their polynomials. `modes` solves
+the eigenproblem and `expansion` sums it, in JAX and for any model. `cover` covers a series with patches, each of which
+measures its error. From the same operator, `tails` gives distribution functions, and `passage` first passage times.
+"""

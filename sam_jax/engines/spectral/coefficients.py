@@ -1,0 +1,47 @@
+"""The only kernel of this engine that knows the model: b and σ at given states, with their derivatives in θ."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Lanes
+from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.boundaries import SIDES, reflects
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import LANES, padded
+
+
+class Coefficients(NamedTuple):
+    drift: Lanes
+    diffusion: Lanes
+    reflects: Float[Array, " 2"]  # 1 where the lower or the upper end reflects, and 0 where it absorbs.
+
+
+def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficients:
+    p = lane_params(model, theta)
+    flags = jnp.stack([reflects(model, p, side) for side in SIDES]).astype(float)
+    return Coefficients(model.drift(states, p) + 0 * states, model.diffusion(states, p) + 0 * states, flags)
+
+
+def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any:
+    """The value of a function, and its derivative along each of the tangents, which may be None."""
+    if tangents is None:
+        return function(at), None
+    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
+
+
+@kernel(static=1)
+def differentiated(model: ScalarModel, theta: Array, states: Array) -> tuple[Coefficients, Coefficients]:
+    """The coefficients, and their derivatives with the parameters on a first axis."""
+    return with_tangents(lambda theta: coefficients(model, theta, states), theta, jnp.eye(len(theta)))
+
+
+def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:
+    """b and σ at any number of states."""
+    parts = [differentiated(model, theta, padded(states, k, LANES))[0] for k in range(0, len(states), LANES)]
+    drift, sigma = (np.concatenate([part[k] for part in parts])[: len(states)] for k in (0, 1))
+    return drift, sigma

@@ -1,0 +1,110 @@
+"""Covering transitions with patches, and leaving out those that no mesh resolves.
+
+A mesh must resolve its shortest step and hold the paths of its longest. Its cost grows with the cube of its size, so
+transitions that differ much in step or in place get patches of their own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.spectral.domain import Unmeshable
+from sam_jax.engines.spectral.patch import SIZES, Patch
+from sam_jax.models.base import ScalarModel
+
+_COMFORTABLE, _LARGEST = 14, 32
+"""Past the first size two patches cost less than one. The second leaves a larger size to measure the error."""
+
+_SPARE = 0.9
+"""The demand for elements is generous. This share of it nearly always meets the tolerance."""
+
+_REFINEMENT = 1.3
+"""Each level raises the demand by this factor, which cuts the error some twentyfold."""
+
+_MOST_PATCHES = 24
+"""Bounds the work for a series that trends across hundreds of √t. The rest is left out."""
+
+_UNEVEN, _SPREAD = 4.0, 0.4
+"""A split gains if the steps differ by the first factor, or if the data cause the second share of the demand."""
+
+_GROWTHS = 2
+"""A transition that this many larger sizes do not resolve lies in a tail, where the error is too large for any."""
+
+
+class Limits(NamedTuple):
+    """The errors that are accepted: of all the log densities together, and of each."""
+
+    total: float
+    truncation: Host
+    rounding: Host
+
+
+class Cover(NamedTuple):
+    patches: tuple[Patch, ...]
+    obstacle: Unmeshable | None = None  # Why some transitions have no mesh, if the model is the cause.
+
+    def served(self, count: int) -> Host:
+        """Whether each of a problem's transitions is in a patch."""
+        served = np.zeros(count, bool)
+        for patch in self.patches:
+            served[patch.rows] = True
+        return served
+
+    @property
+    def cost(self) -> float:
+        return sum(patch.cost for patch in self.patches)
+
+
+def cover(
+    model: ScalarModel, theta: Host, data: Transitions, rows: Host, limits: Limits, level: int = 0, split: bool = True
+) -> Cover:
+    """Patches for these rows of `data`. Without `split`, there is one of a comfortable size, or none."""
+    patches: list[Patch] = []
+    obstacle, waiting = None, [rows] if rows.size else []
+    while waiting and len(patches) < _MOST_PATCHES:
+        own = waiting.pop()
+        try:
+            patch = Patch.of(model, theta, own, data.take(own), level, SIZES[0])
+        except Unmeshable as error:
+            obstacle = error
+            continue
+        demand = _SPARE * _REFINEMENT**level * patch.cells.domain.demand[-1]
+        if not demand <= _COMFORTABLE and not split:
+            break
+        if not demand <= _COMFORTABLE and (halves := _halves(patch)):
+            waiting += halves
+        elif demand <= _LARGEST:
+            patches.append(_resolved(patch, demand, limits._replace(total=limits.total * len(own) / len(rows))))
+        else:
+            patches.append(patch.only(own < 0))  # It counts towards the bound on work.
+    return Cover(tuple(patch for patch in patches if patch.rows.size), obstacle)
+
+
+def _halves(patch: Patch) -> list[Host]:
+    """The rows in two parts that need smaller meshes, if there are such."""
+    (v, w, dt), domain = patch.data, patch.cells.domain
+    if dt.max() > _UNEVEN * dt.min():
+        first = dt < np.sqrt(dt.max() * dt.min())
+    else:
+        places = np.interp(domain.coordinate.z(np.stack([v, w])), domain.z, domain.demand).mean(axis=0)
+        if not np.ptp(places) > _SPREAD * domain.demand[-1]:
+            return []
+        first = places < (places.min() + places.max()) / 2
+    return [patch.rows[first], patch.rows[~first]]
+
+
+def _resolved(patch: Patch, demand: float, limits: Limits) -> Patch:
+    """The smallest size that meets the limits, without the transitions that no size does."""
+    tried = []
+    for size in [size for size in SIZES if demand <= size <= _LARGEST][: 1 + _GROWTHS]:
+        larger = patch.sized(size)
+        truncation, rounding = larger.estimate
+        tried.append((larger, truncation))
+        precise = rounding < limits.rounding[patch.rows]
+        if met := truncation[precise].sum() < limits.total:
+            break
+    kept = precise & (met | (truncation < limits.truncation[patch.rows]))
+    enough = max(limits.total, truncation[kept].sum())
+    return next(larger for larger, error in tried if error[kept].sum() <= enough).only(kept)

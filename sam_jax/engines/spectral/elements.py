@@ -1,0 +1,47 @@
+"""The polynomials and the quadrature of one element, on −1 ≤ ξ ≤ 1.
+
+    f₀ = 1,      f₁ = (1 + ξ)/2,      fⱼ = Pⱼ − Pⱼ₋₂
+
+Pⱼ is Legendre's. Only f₀ and f₁ reach the ends, and a constant has exactly no slope, however stiff the element is.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import legendre
+
+from sam_jax._types import Array, Host
+
+DEGREE = 12
+"""Higher degrees need fewer functions, and lower ones grade better. This serves both."""
+
+POINTS = 20
+"""Gauss points in an element: 13 for a product of two polynomials, and 7 for a weight that falls by e²⁴."""
+
+NODES, WEIGHTS = legendre.leggauss(POINTS)
+
+
+def polynomials(xi: Array, xp: ModuleType = np) -> Any:
+    """f₀ … f₁₂ at ξ, on a new last axis."""
+    P = [xp.ones_like(xi), xi]
+    for j in range(2, DEGREE + 1):
+        P.append((2 - 1 / j) * xi * P[-1] - (1 - 1 / j) * P[-2])
+    return xp.stack([P[0], (1 + xi) / 2, *(P[j] - P[j - 2] for j in range(2, DEGREE + 1))], axis=-1)
+
+
+def integration_weights(xi: Host) -> Float[Host, "*points nodes"]:
+    """What turns a function's values at the nodes into its integrals from −1 to each ξ."""
+    return legendre.legvander(xi, POINTS) @ _ANTIDERIVATIVE
+
+
+_ANTIDERIVATIVE = legendre.legint(np.linalg.inv(legendre.legvander(NODES, POINTS - 1)), lbnd=-1)
+
+VALUES = polynomials(NODES)
+SLOPES = np.column_stack(
+    [0 * NODES, 0 * NODES + 0.5, legendre.legvander(NODES, DEGREE - 1)[:, 1:] * np.arange(3, 2 * DEGREE, 2)]
+)
+RUNNING_INTEGRAL = integration_weights(NODES)
+PROJECTION = np.linalg.solve(VALUES.T * WEIGHTS @ VALUES, VALUES.T * WEIGHTS)
+"""Values at the nodes → coefficients of the polynomials."""

@@ -1,0 +1,201 @@
+"""One mesh with the transitions that it serves: their densities at any θ, and a measure of their error."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.spectral.coefficients import coefficients, differentiated
+from sam_jax.engines.spectral.domain import Depth, Scan, Unmeshable, scan
+from sam_jax.engines.spectral.elements import WEIGHTS
+from sam_jax.engines.spectral.expansion import Expansion, evaluate, expand
+from sam_jax.engines.spectral.mesh import PANELS, Cells, Mesh, Places
+from sam_jax.engines.spectral.modes import modes
+from sam_jax.models.base import ScalarModel
+from sam_jax.runtime.devices import ALONE, DeviceGroup
+from sam_jax.runtime.lanes import device_factor, padded
+from sam_jax.runtime.threads import serial_blas
+
+SIZES = (4, 6, 9, 14, 21, 32, 48)
+"""The numbers of elements. Each compiles once, for all models, and the next one up measures its error."""
+
+_BLOCK = 2000
+"""The lanes of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
+
+_OVERSTATEMENT = 30
+"""The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
+
+_OUTER_SLACK = 2.0
+"""An element past the data holds few paths, and so may be strained this much further."""
+
+_STRETCH, _STEEPENING, _LEAST_FALL = 0.45, 0.5, 3.0
+"""A strain of 1: an element's length changes by the first in logs, or its fall by the second share plus the third."""
+
+
+def depth(level: int) -> Depth:
+    """What a domain leaves out. At level 0 each part is about 10⁻⁸, and each level cuts it a hundredfold."""
+    return Depth(20.0 + 5 * level, 1e-4 / 10**level, 1e10 * 3**level)
+
+
+class Shape(NamedTuple):
+    """The model as the elements see it."""
+
+    lengths: Float[Host, " elements"]  # In x, plus a part of √t, since shorter elements have resolution to spare.
+    push: Float[Host, "elements nodes"]  # dU/dξ
+    reflects: Host
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Patch:
+    """`rows` numbers the transitions `data` within their problem. The mesh was made at `pilot`."""
+
+    model: ScalarModel
+    pilot: Host
+    rows: Host
+    data: Transitions
+    scan: Scan
+    level: int
+    cells: Cells
+
+    @classmethod
+    def of(cls, model: ScalarModel, theta: Host, rows: Host, data: Transitions, level: int, elements: int) -> Self:
+        found = scan(model, theta, np.concatenate([data.v, data.w]), data.dt.max())
+        domain = found.domain(data.dt.min(), data.dt.max(), depth(level))
+        return cls(model, theta, rows, data, found, level, Cells.of(domain, elements))
+
+    def sized(self, elements: int) -> Self:
+        return dataclasses.replace(self, cells=Cells.of(self.cells.domain, elements))
+
+    def only(self, kept: Host) -> Self:
+        return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], data=self.data.take(kept))
+
+    def finer(self, theta: Host) -> "Patch":
+        """A patch with more elements on a wider domain, made at `theta`. It shares no edge and no cut with this one."""
+        patch = Patch.of(self.model, theta, self.rows, self.data, self.level + 1, self.cells.elements)
+        growth = max(patch.cells.domain.demand[-1] / self.cells.domain.demand[-1], 1.0)
+        return patch.sized(next((size for size in SIZES if size > 1.1 * growth * self.cells.elements), SIZES[-1]))
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return self.cells.mesh([end.reflects for end in self.scan.ends], self.data.dt.max())
+
+    @cached_property
+    def places(self) -> Places:
+        below, above = (end.absorbs & (self.data.w == end.level) for end in self.scan.ends)
+        return self.cells.places(self.data, above.astype(np.int32) - below)
+
+    @cached_property
+    def absorbing(self) -> bool:
+        return bool(self.places.absorbed.any())
+
+    @cached_property
+    def _on_device(self) -> tuple[Mesh, list[tuple[Places, int]]]:
+        size, count = _BLOCK * device_factor(), len(self.rows)
+        blocks = [
+            (Places(*(padded(part, k, size) for part in self.places)), min(size, count - k))
+            for k in range(0, count, size)
+        ]
+        return jax.device_put((self.mesh, blocks))
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Host]:
+        """The table at the last θ. A fit starts where the patch was tried, and is measured where it ends."""
+        return {}
+
+    @property
+    def cost(self) -> float:
+        """About the milliseconds of one evaluation with scores, on two cores."""
+        size = self.cells.elements / SIZES[0]
+        return size**2.2 + size**1.5 * len(self.rows) / 600
+
+    def table(
+        self, theta: Host, scores: bool = True, devices: DeviceGroup = ALONE, keep: bool = True
+    ) -> Float[Host, "rows transitions"]:
+        """The rows of `Expansion`, and then the scores."""
+        if (known := self._latest.get(theta.tobytes())) is not None:
+            return known
+        mesh, blocks = self._on_device
+        found, tangents = differentiated(self.model, theta, mesh.states)
+        arguments = (found, tangents if scores else None, mesh)
+        parts = [evaluate(self.absorbing, *arguments, *devices.deal(k, block)) for k, block in enumerate(blocks)]
+        table = np.concatenate([np.asarray(part) for part in parts], axis=1)[:, : len(self.rows)]
+        if scores and keep:
+            self._latest.clear()
+            self._latest[theta.tobytes()] = table
+        return table
+
+    def expansion(self, theta: Host, scores: bool = True) -> Any:
+        with serial_blas():
+            return Expansion(*self.table(theta, scores)[: len(Expansion._fields)])
+
+    @property
+    def rounding(self) -> float:
+        """The largest rounding error of a log density at the pilot."""
+        return float(self.estimate[1].max())
+
+    @cached_property
+    def estimate(self) -> tuple[Host, Host]:
+        """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
+        found = self.expansion(self.pilot)
+        truncation = np.where(np.isfinite(found.value), found.truncation / _OVERSTATEMENT, np.inf)
+        return np.nan_to_num(truncation, nan=np.inf, posinf=np.inf), np.nan_to_num(
+            found.rounding, nan=np.inf, posinf=np.inf
+        )
+
+    def measure(self, theta: Host) -> tuple[Host, Host]:
+        """The log densities on a finer mesh, and an error that covers both them and those on this one."""
+        try:
+            fine = self.finer(theta).expansion(theta, scores=False)
+        except Unmeshable:
+            return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
+        value = self.expansion(theta).value
+        with np.errstate(invalid="ignore"):
+            # Two meshes can agree by chance, which the finer one's own estimates cover.
+            error = 2 * np.abs(value - fine.value) + fine.truncation / 3 + fine.rounding
+        return fine.value, np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+
+    def strain(self, theta: Host) -> float:
+        """How far `theta` has taken the model from the one that the mesh was made for. Past 1 it needs a new one."""
+        then, now = self._pilot_shape, self._shape(theta)
+        with np.errstate(all="ignore"):
+            stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
+            steepening = (
+                np.abs(now.push - then.push) @ WEIGHTS / (_STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL)
+            )
+            # Past the data an element matters less, and is made for more.
+            central = self.cells.edges[PANELS:-PANELS]
+            slack = np.where(
+                (central[1:] < self.scan.z[self.scan.data[0]]) | (central[:-1] > self.scan.z[self.scan.data[1]]),
+                _OUTER_SLACK,
+                1.0,
+            )
+        switched = 1.2 * ((now.reflects != then.reflects) & self.mesh.layer).any()
+        return float(
+            np.nan_to_num(
+                np.max([(np.maximum(stretch, steepening) / slack).max(), switched]), nan=np.inf, posinf=np.inf
+            )
+        )
+
+    @cached_property
+    def _pilot_shape(self) -> Shape:
+        return self._shape(self.pilot)
+
+    def _shape(self, theta: Host) -> Shape:
+        found, slope = differentiated(self.model, theta, self._on_device[0].states)[0], np.asarray(self.mesh.slope)
+        drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in found[:2])
+        with np.errstate(all="ignore"):
+            rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
+            return Shape(
+                rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, np.asarray(found.reflects)
+            )
+
+    def traced(self, theta: Array) -> Array:
+        """The sum of the log densities, for use inside a trace."""
+        found = modes(coefficients(self.model, theta, self.mesh.states), self.mesh)
+        return jnp.sum(expand(found, self.places, self.absorbing).value)
