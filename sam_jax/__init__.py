@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from sam_jax import datasets, models
     from sam_jax.analysis.bootstrap import bootstrap
     from sam_jax.analysis.comparison import compare, lr_test
-    from sam_jax.api import fit, fit_many
+    from sam_jax.analysis.hitting import hitting_probability
+    from sam_jax.api import fit, fit_many, make_log_likelihood
     from sam_jax.data.coerce import as_series
     from sam_jax.data.files.reader import read_series
     from sam_jax.data.observations import Transitions
@@ -52,11 +53,13 @@ __all__ = [
     "enable_compilation_cache",
     "fit",
     "fit_many",
+    "hitting_probability",
     "likelihood",
     "load",
     "log_density",
     "log_likelihood",
     "lr_test",
+    "make_log_likelihood",
     "models",
     "read_series",
     "simulate",
@@ -65,7 +68,8 @@ __all__ = [
 _HOMES = {
     "analysis.bootstrap": ("bootstrap",),
     "analysis.comparison": ("compare", "lr_test"),
-    "api": ("fit", "fit_many"),
+    "analysis.hitting": ("hitting_probability",),
+    "api": ("fit", "fit_many", "make_log_likelihood"),
     "data.coerce": ("as_series",),
     "data.files.reader": ("read_series",),
     "data.observations": ("Transitions",),

@@ -1,16 +1,19 @@
-"""`fit` and `fit_many`."""
+"""`fit`, `fit_many` and `make_log_likelihood`: from data to estimates, or to a function for a user's own sampler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from sam_jax.data.observations import spread_over
-from sam_jax.errors import DataError, warn
+from sam_jax._types import Params
+from sam_jax.data.observations import observe, spread_over
+from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.job import Job
-from sam_jax.models.base import Model
+from sam_jax.likelihoods.pure import pure_log_likelihood
+from sam_jax.models.base import Model, require_model
 from sam_jax.results.result import FitResult
-from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.precision import in_float64, require_float64
 
 
 @in_float64
@@ -23,7 +26,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     fixed: Mapping[str, float] | None = None,
-    method: str = "guided",
+    method: str = "auto",
     draws: int | None = None,
     mc_tol: float = 0.02,
     optimizer: Any = None,
@@ -42,9 +45,12 @@ def fit(
         start: starting values for some or all parameters. By default, an Euler fit.
         bounds: (low, high) for some parameters. With `method="sam"`, the box Θ.
         fixed: values of parameters that are not estimated.
-        method: "guided", "sam" (Theorem 1) or "euler" (approximate).
-        draws: N for every transition. By default, draws are added until `mc_tol` is met.
-        mc_tol: the largest Monte Carlo error, and bias, as a share of each standard error.
+        method: "auto" sends each transition to the cheapest exact engine. The others are "spectral", "guided",
+            "sam" (Theorem 1) and "euler" (approximate).
+        draws: N for every transition, which makes "auto" the guided estimator. By default, draws are added until
+            `mc_tol` is met.
+        mc_tol: the largest Monte Carlo error, and bias, as a share of each standard error. A numerical error is
+            held some twenty times lower.
         optimizer: "newton" (the default), "lbfgs" or an optax transformation.
         seed: the seed of Ξ. The same seed gives the same result.
         progress: whether to show progress. By default, for long fits in a terminal or notebook.
@@ -73,7 +79,7 @@ def fit_many(
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     fixed: Mapping[str, float] | None = None,
-    method: str = "guided",
+    method: str = "auto",
     draws: int | None = None,
     mc_tol: float = 0.02,
     optimizer: Any = None,
@@ -108,3 +114,37 @@ def fit_many(
             f"The first is series {flagged[0]}: {results[flagged[0]].warnings[0]}"
         )
     return results
+
+
+def make_log_likelihood(
+    model: Model,
+    values: Any,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    around: Mapping[str, float] | None = None,
+    method: str = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+) -> Callable[[Params], jax.Array]:
+    """The log-likelihood as a pure function of the dict of parameters, from the same engines as `fit`.
+
+    `jit`, `vmap`, `grad` and `hessian` work on it. Like the pure core, it needs `jax_enable_x64`.
+
+    Meshes and draws are made at `around`, by default the estimate. They serve for many standard errors. Where a
+    mesh no longer does, the function is NaN: make it again there. The other arguments are those of `fit`.
+
+    >>> import jax
+    >>> with jax.enable_x64(True):
+    ...     f = sam.make_log_likelihood(sam.models.Logistic(), sam.datasets.us_population())
+    ...     print(f({"delta": 0.03, "c": 260.0, "sigma": 0.01}).round(2))
+    -31.76
+    """
+    require_float64()
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
+        raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
+    if around is None:
+        around = fit(model, values, times=times, dt=dt, method=method, seed=seed).params
+    return pure_log_likelihood(
+        require_model(model), observe(values, times=times, dt=dt, dim=model.dim), around, method, draws, seed
+    )

@@ -1,9 +1,4 @@
-"""The reference series, fits and densities.
-
-The true values come from Trotter splitting with Richardson extrapolation, and for CIR from the
-noncentral chi-squared density. They share nothing with the Monte Carlo estimators. Log densities
-are good to 2e-6 and log-likelihoods to 1e-4.
-"""
+"""The reference series, fits and densities. reference/README.md says where they come from."""
 
 import json
 from pathlib import Path
@@ -14,6 +9,7 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 PUBLIC = ROOT.parent / "shared" / "public"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
+LONG_STEPS = json.loads((REFERENCE / "long_steps.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
@@ -31,9 +27,11 @@ def public(name):
 
 def series(case):
     """The values and times of a reference case."""
-    name = Path(FITS[case]["file"]).name
+    name = Path((FITS | LONG_STEPS)[case]["file"]).name
     if name == "fedfunds_monthly.csv":
         rows = np.loadtxt(public(name), str, delimiter=",", skiprows=1)
+        if "annual" in case:
+            return rows[::12, 1].astype(float), np.arange(len(rows[::12]))
         if "full" not in case:
             rows = rows[(rows[:, 0] >= "1963") & (rows[:, 0] < "1999")]
         return rows[:, 1].astype(float) / 100, np.arange(len(rows)) / 12
@@ -44,3 +42,8 @@ def series(case):
     }.get(name, lambda: REFERENCE / name)()
     times, values = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=(0, 1), unpack=True)
     return values, times
+
+
+def fault(name):
+    """A synthetic file that once went wrong."""
+    return ROOT / "tests" / "faults" / name

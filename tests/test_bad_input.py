@@ -87,7 +87,7 @@ def test_bad_models():
     with pytest.raises(sam.ModelError, match=r"Logistic\(\)"):
         sam.fit(sam.models.Logistic, SHORT, dt=1)
     with pytest.raises(sam.ModelError, match="step or the move of transition 0"):
-        sam.log_density(LOGISTIC, PAPER, 700, 800, 1e9)
+        sam.log_density(LOGISTIC, PAPER, 700, 800, 1e9, method="guided")
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
+from sam_jax.engines.montecarlo.xi import assemble
 from sam_jax.engines.theorem1.sampler import PoissonSampler
-from sam_jax.likelihoods.core import assemble
 from tests import oracles
 from tests.cases import FITS, PAPER, PAPER_BOX, series
 

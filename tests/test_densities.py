@@ -37,15 +37,21 @@ def test_reference_densities(rows, method):
 
 
 @pytest.mark.parametrize("kappa", [1e-9, 1e-4, 1.0, 2.19, 2.2, 50.0])
-def test_ou_and_gompertz_are_exact(kappa):
+@pytest.mark.parametrize("method", ["auto", "guided"])
+def test_ou_and_gompertz_are_exact(kappa, method):
     v, w = 0.3, np.array([-0.4, 0.31, 2.0])
     expected = oracles.ou({"kappa": kappa, "mu": 0.5, "sigma": 0.8}, v, 1.0).logpdf(w)
-    found = sam.log_density(sam.models.Vasicek(), {"kappa": kappa, "mu": 0.5, "sigma": 0.8}, v, w, 1.0)
+    found = sam.log_density(sam.models.Vasicek(), {"kappa": kappa, "mu": 0.5, "sigma": 0.8}, v, w, 1.0, method=method)
     np.testing.assert_allclose(found.value, expected, rtol=0, atol=1e-9)
 
     logs = oracles.ou({"kappa": kappa, "mu": 0.5 - 0.32 / kappa, "sigma": 0.8}, v, 1.0).logpdf(w) - w
     found = sam.log_density(
-        sam.models.Gompertz(), {"delta": kappa, "c": np.exp(0.5), "sigma": 0.8}, np.exp(v), np.exp(w), 1.0
+        sam.models.Gompertz(),
+        {"delta": kappa, "c": np.exp(0.5), "sigma": 0.8},
+        np.exp(v),
+        np.exp(w),
+        1.0,
+        method=method,
     )
     np.testing.assert_allclose(found.value, logs, rtol=0, atol=1e-9)
 
@@ -54,19 +60,20 @@ def test_ou_and_gompertz_are_exact(kappa):
 @given(st.floats(0.1, 3), st.floats(0.05, 8), st.floats(-5, -1), st.floats(-5, -1), st.floats(0.05, 4))
 def test_cir_matches_its_closed_form_on_both_sides_of_fellers_condition(kappa, feller, log_v, log_w, t):
     p, v, w = {"kappa": kappa, "mu": feller * 0.02 / kappa, "sigma": 0.2}, 10**log_v, 10**log_w
-    value, error = sam.log_density(sam.models.CIR(), p, v, w, t, draws=200)
-    assert abs(value - oracles.cir(p, v, t).logpdf(w)) <= 4 * error + 1e-6
+    for draws in (200, None):  # The guided estimator, and the library's own closed form.
+        value, error = sam.log_density(sam.models.CIR(), p, v, w, t, draws=draws)
+        assert abs(value - oracles.cir(p, v, t).logpdf(w)) <= 4 * error + 1e-6
 
 
 def test_a_boundary_that_may_have_been_touched_is_reported():
     with pytest.warns(sam.FitWarning, match="can reach the boundary"):
-        sam.log_density(sam.models.CIR(), {"kappa": 0.5, "mu": 0.01, "sigma": 0.2}, 0.001, 0.002, 1.0)
+        sam.log_density(sam.models.CIR(), {"kappa": 0.5, "mu": 0.01, "sigma": 0.2}, 0.001, 0.002, 1.0, method="guided")
 
 
 @pytest.mark.parametrize(("v", "w"), [(0.01, 0.03), (0.02, 0.2), (0.99, 0.95)])
 def test_jacobi_next_to_either_boundary(v, w):
     p = {"kappa": 0.6, "mu": 0.4, "sigma": 0.5}
-    value, error = sam.log_density(sam.models.Jacobi(), p, v, w, 0.5)
+    value, error = sam.log_density(sam.models.Jacobi(), p, v, w, 0.5, method="guided")
     assert abs(value - np.log(oracles.jacobi_density(p, v, w, 0.5))) <= 4 * error + 1e-7
 
 

@@ -56,8 +56,8 @@ def test_format_1_still_opens():
 
 
 def test_a_newer_format_is_refused(saved):
-    saved.write_text(saved.read_text().replace('"format_version": 1', '"format_version": 2'))
-    with pytest.raises(sam.DataError, match=r"version 2.*Upgrade"):
+    saved.write_text(json.dumps(json.loads(saved.read_text()) | {"format_version": 99}))
+    with pytest.raises(sam.DataError, match=r"version 99.*Upgrade"):
         sam.load(saved)
 
 

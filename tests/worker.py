@@ -15,13 +15,16 @@ def fit(devices):
     """A panel that is hard enough to need a second round of draws, so that every exchange is used."""
     file = os.path.join(os.path.dirname(__file__), "reference", "logistic_sparse.csv")
     values = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1]
-    result = sam.fit(sam.models.Logistic(), [values[k : k + 600] for k in (0, 100, 200, 400)], dt=1.0, devices=devices)
+    model, panel = sam.models.Logistic(), [values[k : k + 600] for k in (0, 100, 200, 400)]
+    result, default = (sam.fit(model, panel, dt=1.0, devices=devices, method=method) for method in ("guided", "auto"))
     return [
         *result.params.values(),
         *result.mc_se.values(),
         result.llf,
         result.draws,
         result.cov_params("robust")[0, 0],
+        *default.params.values(),
+        default.llf,
     ]
 
 

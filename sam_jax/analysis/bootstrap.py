@@ -9,6 +9,7 @@ from sam_jax.arguments import check_count, check_level, key_words
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.job import Job
+from sam_jax.models.boundaries import on_boundary
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import TOLERANCE, approximating, is_exact, run_paths
@@ -76,6 +77,14 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     model, observations = fitted.model, fitted.observations
     if not is_exact(model):
         approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
+    # A replicate may outlive the real series, so it gets the steps that followed absorption too.
+    resumed = np.append(False, on_boundary(model, observations.values[:-1]) & (np.diff(observations.series) == 0)) & (
+        observations.steps == 0
+    )
+    steps = np.where(
+        resumed & on_boundary(model, observations.values), np.diff(observations.times, prepend=0.0), observations.steps
+    )
+    observations = dataclasses.replace(observations, steps=steps)
     values, theta = np.repeat(observations.values[:, None], count, axis=1), np.tile(fitted.theta, (count, 1))
     firsts = np.flatnonzero(observations.steps == 0)
     for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
@@ -84,7 +93,7 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
 
     # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
     engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds
-    job = Job(model, result.params, bounds, result.fixed, engine.name, None, result.mc_tol, None, seed, None)
+    job = Job(model, result.params, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
         [(dataclasses.replace(observations, values=values[:, k]), None, None) for k in range(count)], progress
     )

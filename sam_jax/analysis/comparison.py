@@ -121,12 +121,18 @@ def _difference_error(first: Estimate, second: Estimate) -> float:
     Fits with one seed may share random numbers. That mostly makes their difference more precise,
     so the error for independent draws is on the safe side.
     """
-    return 0.0 if first is second else 2 * math.hypot(first.llf_mc_se, second.llf_mc_se)
+    return (
+        0.0
+        if first is second
+        else 2 * (math.hypot(first.llf_mc_se, second.llf_mc_se) + first.numerical_error + second.numerical_error)
+    )
 
 
 def _require_comparable(fits: Sequence[Estimate]) -> None:
     if not fits or not all(isinstance(fit, Estimate) and fit.nobs for fit in fits):
         raise ModelError("Pass results of sam.fit, each of a series that could be fitted.")
+    if unknown := [fit.model.name for fit in fits if math.isnan(fit.llf)]:
+        raise ModelError(f"The fit of {unknown[0]} has no log-likelihood. Read its warnings, or leave it out.")
     first = fits[0]._observed.transitions
     for fit in fits[1:]:
         for mine, theirs, what in zip(

@@ -8,6 +8,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.arguments import check_count, check_level, key_words
 from sam_jax.data.coerce import to_numbers
+from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.models.base import lane_params
@@ -78,7 +79,7 @@ def forecast(
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key, paths = fitted.observations, key_words(seed), check_count(paths, "paths")
-    own = observations.series == _series_index(observations.names, series)
+    own = rows_of(observations, series)
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
@@ -91,14 +92,14 @@ def forecast(
     return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, fitted.axis_labels)
 
 
-def _series_index(names: tuple[str, ...], series: str | int | None) -> int:
-    if series is None:
-        if len(names) > 1:
-            raise DataError(f"The fit is of a panel. Say which series to forecast with series=, such as {names[0]!r}.")
-        return 0
-    if str(series) not in names:
+def rows_of(observations: Observations, series: str | int | None) -> Host:
+    """Whether each value belongs to the series that is to be continued."""
+    names = observations.names
+    if series is None and len(names) > 1:
+        raise DataError(f"The fit is of a panel. Say which series to forecast with series=, such as {names[0]!r}.")
+    if series is not None and str(series) not in names:
         raise DataError(unknown("series", series, names))
-    return names.index(str(series))
+    return observations.series == (0 if series is None else names.index(str(series)))
 
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:

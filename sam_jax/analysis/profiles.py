@@ -147,7 +147,7 @@ class _Profiler:
         stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
         self.top: float = fitted.llf
-        self._top_error = fitted.llf_mc_se
+        self._top_error = fitted.llf_error
         if not self._top_error <= self._task.llf_tol:
             _, (self.top,), (self._top_error,), _ = self.evaluate(fitted.theta[None])
 

@@ -22,7 +22,9 @@ def normal_scores(fitted: Fitted) -> Host:
     from scipy.special import ndtri_exp
 
     model = require_scalar(fitted.model, "A transition distribution function")
-    below, above = DEFAULT.log_tails(Task(model, Batch([fitted.observations]), (*fitted.key, 2)), fitted.theta)
+    below, above = DEFAULT.suited(model, None).log_tails(
+        Task(model, Batch([fitted.observations]), (*fitted.key, 2)), fitted.theta
+    )
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))

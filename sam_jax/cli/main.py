@@ -67,7 +67,7 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
-    add("--method", default="guided", help="guided (the default), sam, or euler (approximate)")
+    add("--method", default="auto", help="auto (the default), spectral, guided, sam, or euler (approximate)")
     add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
     add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")
     add("--json", action="store_true", help="print JSON in place of the table")

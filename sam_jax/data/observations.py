@@ -75,6 +75,14 @@ class Observations:
     def transitions(self) -> Transitions:
         return Transitions(self.values[self.ends - 1], self.values[self.ends], self.steps[self.ends])
 
+    def only(self, kept: Host) -> "Observations":
+        """The same observations, with only the transitions that are `kept`."""
+        if kept.all():
+            return self
+        steps = self.steps.copy()
+        steps[self.ends[~kept]] = 0.0
+        return dataclasses.replace(self, steps=steps)
+
     def where(self, index: int) -> str:
         """An observation as a message names it."""
         text = f"{self.place} {self.rows[index]}"

@@ -6,24 +6,25 @@ an optimiser can maximise. At the maximum the plan reviews itself, and may hand 
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Host, Mask, Theta
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
 from sam_jax.errors import ModelError, some
 from sam_jax.models.base import Model
-from sam_jax.optimize.evaluation import Evaluation
-from sam_jax.optimize.newton import Stopping
+from sam_jax.optimize.evaluation import Evaluation, take
+from sam_jax.optimize.newton import Optimum, Stopping
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
-from sam_jax.runtime.devices import DeviceGroup
+from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 MC_TOL = 0.02
 """The default tolerance. An error of 2% of a standard error adds 0.04% to the variance of an estimate."""
@@ -41,6 +42,7 @@ class Task(NamedTuple):
         mc_tol: the largest error of an estimate, as a share of its standard error.
         llf_tol: an aim for the error of the log-likelihood. Missing it is no fault.
         stage: the number of the first round, which also keys its random element.
+        reminds: whether to say that a boundary is in reach, even where it is treated rightly.
     """
 
     model: Model
@@ -49,8 +51,9 @@ class Task(NamedTuple):
     draws: Host | int | None = None
     mc_tol: float = MC_TOL
     llf_tol: float = LLF_PER_MC_TOL * MC_TOL
-    devices: DeviceGroup = DeviceGroup()
+    devices: DeviceGroup = ALONE
     stage: int = 0
+    reminds: bool = True
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""
@@ -86,14 +89,30 @@ class Densities(NamedTuple):
     errors: SamplingErrors | None = None
 
 
-class Maximum(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Maximum:
     """Where a round ended, as its plan needs to know it."""
 
-    evaluation: Evaluation
-    errors: Uncertainty
+    optimum: Optimum
+    space: Space
     gain: Host  # How far the log-likelihood rose in the round.
     quality: Quality
     influence: Float[Host, "params transitions"]  # Each transition's share of the gradient's variance.
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.optimum.evaluation
+
+    @cached_property
+    def errors(self) -> Uncertainty:
+        return Uncertainty(self.optimum, self.space)
+
+    def only(self, problems: Host, rows: Host) -> "Maximum":
+        """As seen by a plan for some problems, and some of their transitions."""
+        if len(rows) == self.influence.shape[1]:
+            return self
+        own = take((self.optimum, self.gain), problems)
+        return Maximum(own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows])
 
 
 class Refinement(NamedTuple):
@@ -110,6 +129,8 @@ class Review(NamedTuple):
     caveats: Sequence[tuple[int, str]] = ()  # A problem, and a warning about it.
     unplaced: Host | bool = False  # Whether the engine's error is too large to tell a maximum.
     refinement: Refinement | None = None
+    numerical_error: Host | float = 0.0  # Of the log-likelihood, as measured.
+    failed: Host | bool = False  # Whether the engine cannot vouch for the log-likelihood at all.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,6 +166,20 @@ class Plan(ABC):
         """The number of draws of each transition."""
         return np.zeros(len(self.task.batch.owner), int)
 
+    def engines(self, problem: int) -> tuple[str, ...]:
+        """The names of the engines that serve a problem, if the plan's own engine has passed it on."""
+        return ()
+
+    @property
+    def rounding(self) -> Host | float:
+        """The largest rounding error of a log density in each problem, if it is well above that of a float."""
+        return 0.0
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether `review` needs the curvature and the errors even where the optimiser has only `MOVED`."""
+        return True
+
     @property
     def smooth(self) -> bool:
         """Whether second derivatives exist. If not, the engine's `pilot` supplies the curvature."""
@@ -167,6 +202,7 @@ class Engine(ABC):
         description: what a summary says of it.
         exact: whether it has no discretisation error.
         uses: which of "fit", "log_density" and "draw" it serves.
+        boundary_values: whether it takes values that lie on a boundary.
         pilot: for an engine that works only inside a compact box of parameters, another that needs none. That one
             finds the box, and serves profiles and the bootstrap, which leave it.
     """
@@ -175,14 +211,16 @@ class Engine(ABC):
     description: str
     exact: bool = True
     uses: tuple[str, ...] = ("fit", "log_density")
+    boundary_values: bool = False
     pilot: "Engine | None" = None
 
     @abstractmethod
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         """A plan that suits each problem near its row of `theta`."""
 
-    def check(self, model: Model) -> None:  # noqa: B027
-        """Refuse a model that fails the engine's conditions."""
+    def suited(self, model: Model, draws: int | None) -> "Engine":
+        """The engine that serves this model under this one's name: itself, as a rule. It may refuse the model."""
+        return self
 
     def too_far(self, task: Task, theta: Theta) -> Host:
         """Whether each start is so poor that an approximate fit should improve it first."""
@@ -196,8 +234,12 @@ class Engine(ABC):
         return PointEstimates(value, np.zeros_like(value))
 
     def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 transitions"]:
-        """The logs of the chances to end below and above each observed value. Only the default engine needs it."""
+        """The logs of the chances to end below and above each observed value. Only the defaults need it."""
         raise NotImplementedError
+
+    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        """One problem's log-likelihood near `theta`, as a function that JAX can trace."""
+        raise ModelError(f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.')
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
         """What draws Ξ for the pure core. Only an engine whose `uses` hold "draw" needs it."""

@@ -3,15 +3,17 @@
 p_t(v, w) ≈ N(w; v + b(v) t, σ(v)² t)
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Params, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, Task
-from sam_jax.engines.explicit import ExplicitPlan
+from sam_jax.engines.explicit import ExplicitPlan, pure_sum
 from sam_jax.engines.montecarlo.draws import Group, Sampler, Weight
 from sam_jax.models.base import Model
 from sam_jax.optimize.space import Space
@@ -35,6 +37,9 @@ class EulerEngine(Engine):
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return ExplicitPlan(task, euler_log_density)
+
+    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        return pure_sum(euler_log_density, task)
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
         return _NoSampler(np.ones(len(observations.ends)))

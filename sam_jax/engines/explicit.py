@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Params
-from sam_jax.engines.base import Densities, Plan
+from sam_jax.engines.base import Densities, Plan, Task
 from sam_jax.models.base import Model, lane_params
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, in_blocks
@@ -49,3 +49,9 @@ class ExplicitPlan(Plan):
             data = [part.T for part in batch.data.take(rows)]
             found = [in_blocks(run, theta[batch.owner[rows]].T, *data, size=LANES * devices.width) for theta in thetas]
             yield Densities(rows, found[0][0], np.stack([score for _, score in found]))
+
+
+def pure_sum(formula: LogDensity, task: Task) -> Callable[[Array], Array]:
+    """The log-likelihood of one problem, for use inside a trace."""
+    v, w, t = (jnp.asarray(part.T) for part in task.batch.data)
+    return lambda theta: jnp.sum(formula(task.model, lane_params(task.model, theta), v, w, t))

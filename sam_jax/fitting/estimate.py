@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
     theta: Theta
     covariance: Host
     llf: float
-    llf_mc_se: float
+    llf_error: float
     engine: Engine
     mc_tol: float
     key: tuple[int, ...]
@@ -58,6 +58,7 @@ class Estimate:
     params: dict[str, float]
     llf: float
     llf_mc_se: float
+    numerical_error: float = 0.0
     mc_bias: dict[str, float]
     converged: bool
     warnings: tuple[str, ...]
@@ -70,6 +71,7 @@ class Estimate:
     _covariances: dict[str, Host]
     _observed: Observations
     _key: tuple[int, ...]
+    _asked: str = ""  # The engine that was asked, if it passed the work on. Profiles and the bootstrap ask it again.
 
     @property
     def bse(self) -> dict[str, float]:
@@ -106,7 +108,7 @@ class Estimate:
 
     @property
     def _engine(self) -> Engine:
-        return ENGINES[self.method]
+        return ENGINES[self._asked or self.method]
 
     def _fitted(self) -> Fitted:
         if isinstance(self.model, SavedModel):
@@ -114,5 +116,5 @@ class Estimate:
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
-        facts = (self.llf, self.llf_mc_se, self._engine, self.mc_tol, self._key)
+        facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._engine, self.mc_tol, self._key)
         return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts)

@@ -17,9 +17,11 @@ from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
 from sam_jax.fitting.start import find_start, improve_start
-from sam_jax.fitting.warnings import fit_warnings, unidentified
+from sam_jax.fitting.warnings import ENGINE_FAILED, fit_warnings, unidentified
+from sam_jax.likelihoods.absorption import until_absorption
 from sam_jax.likelihoods.base import Solution
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions, check_state_space
 from sam_jax.optimize.newton import Optimiser, Status
@@ -50,14 +52,17 @@ class Job:
         start: Any,
         bounds: Any,
         fixed: Any,
-        method: str,
+        method: str | Engine,
         draws: int | None,
         mc_tol: float,
         optimizer: Any,
         seed: int,
         devices: Sequence[Any] | None,
     ) -> None:
-        self.model, self.engine = require_model(model), find_engine(method, model, "fit")
+        self.model, self.engine = (
+            require_model(model),
+            method if isinstance(method, Engine) else find_engine(method, model, "fit", draws),
+        )
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
         self.bounds = check_bounds(model, bounds)
@@ -84,8 +89,15 @@ class Job:
             )
         if unknowns and (data.v == data.w).all(axis=0).any():
             raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
-        check_state_space(model, observations.values, observations.where)
-        theta = find_start(model, data, self.space, self.given)
+        check_state_space(model, observations.values, observations.where, closed=True)
+        inside = ~on_boundary(model, data.v)
+        if inside.sum() < max(unknowns, 1):
+            raise DataError(
+                f"Only {inside.sum()} transitions start inside the state space of {model.name}, too few for "
+                f"{unknowns} parameters. Add data, fix some parameters, or use a model that allows such values."
+            )
+        theta = find_start(model, data if inside.all() else data.take(inside), self.space, self.given)
+        observations = until_absorption(model, theta, observations, self.engine)
         check_functions(model, dict(zip(model.param_names, theta, strict=True)), observations.values)
         return observations, theta
 
@@ -147,24 +159,29 @@ class Job:
             check_functions(model, by_name(errors.theta[k]), observations.values)
         except ModelError as error:
             return error
-        loose = unidentified(model, errors, k, self.space, observations.values)
-        found = fit_warnings(model, errors, k, Status(optimum.status[k]), loose, shortfall, self._mc_tol)
-        inverse = errors.covariance[k]
+        status = Status(optimum.status[k])
+        loose = unidentified(model, errors, k, status, self.space, observations.values)
+        found = fit_warnings(model, errors, k, status, loose, shortfall, self._mc_tol)
+        inverse, failed = errors.covariance[k], bool(solution.failed[k])
+        if failed:  # Nothing can then be said of what the data identify.
+            found, loose, inverse = [ENGINE_FAILED], np.zeros_like(loose), np.where(inverse != 0, np.nan, 0.0)
         with np.errstate(all="ignore"):
             robust = inverse @ np.where(inverse != 0, solution.meat[k], 0.0) @ inverse
         matrices = {"observed": inverse, "monte_carlo": errors.monte_carlo[k], "robust": robust}
         return Estimate(
             **self._shared(),
+            method="+".join(solution.engines[k]) or self.engine.name,
             params=by_name(errors.theta[k]),
-            llf=float(errors.value[k]),
+            llf=np.nan if failed else float(errors.value[k]),
+            numerical_error=float(solution.numerical_error[k]),
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=by_name(errors.bias[k]),
-            converged=bool(errors.converged[k]),
+            converged=bool(errors.converged[k]) and not failed,
             warnings=(*found, *solution.caveats[k]),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),
-            _covariances={kind: _without(matrix, errors.loose[k]) for kind, matrix in matrices.items()},
+            _covariances={kind: _without(matrix, errors.loose[k] & (not failed)) for kind, matrix in matrices.items()},
             _observed=observations,
         )
 
@@ -174,6 +191,7 @@ class Job:
         nothing, unknown = dict.fromkeys(names, np.nan), np.full((len(names),) * 2, np.nan)
         return Estimate(
             **self._shared(),
+            method=self.engine.name,
             params=nothing,
             llf=np.nan,
             llf_mc_se=np.nan,
@@ -190,7 +208,7 @@ class Job:
     def _shared(self) -> dict[str, Any]:
         return {
             "model": self.model,
-            "method": self.engine.name,
+            "_asked": self.engine.name,
             "fixed": dict(self.fixed),
             "bounds": dict(self.bounds),
             "mc_tol": self._mc_tol,

@@ -12,7 +12,7 @@ from sam_jax.optimize.newton import Optimiser, Optimum, Stopping, newton
 from sam_jax.optimize.uncertainty import LAST_STEP
 from sam_jax.report.progress import Progress
 
-_MAX_ROUNDS = 6
+_MAX_ROUNDS = 25
 """The bound on rounds, whatever an engine asks for."""
 
 _TOLERANCE_PER_ROOT, _FINEST = 5e-4, 1e-3

@@ -20,10 +20,17 @@ _WHY = {
     Status.NO_MAXIMUM: "the likelihood has no maximum inside the parameter space, or is flat",
     Status.STALLED: "no step raised the likelihood further",
     Status.NOISY: "the Monte Carlo error stayed too large to place a maximum",
+    Status.MOVED: "the estimate was still moving when the limit on work was met",
 }
 
+ENGINE_FAILED = (
+    "The fit did not converge: the likelihood could not be computed accurately where the optimiser went, so no "
+    "log-likelihood and no standard errors are given. That is a limit of the method, and says nothing about the data. "
+    "Try another start, or the default method with no draws given."
+)
 
-def unidentified(model: Model, errors: Uncertainty, k: int, space: Space, values: Host) -> Host:
+
+def unidentified(model: Model, errors: Uncertainty, k: int, status: Status, space: Space, values: Host) -> Host:
     """The parameters of problem k for which no interval should be trusted.
 
     Besides those without a standard error, these are the ones that cannot be told from the edge of
@@ -36,7 +43,7 @@ def unidentified(model: Model, errors: Uncertainty, k: int, space: Space, values
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
             weak = errors.relative[k] > _WEAK_IN_A_TREND
-    if not errors.converged[k] and not (errors.loose[k] | weak).any():
+    if status == Status.NO_MAXIMUM and not (errors.loose[k] | weak).any():
         return space.free
     return space.free & (errors.loose[k] | (weak & ~errors.held[k]))
 

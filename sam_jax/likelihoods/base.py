@@ -5,18 +5,21 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from sam_jax._types import Host, Theta
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.optimize.evaluation import Evaluation, Objective
 from sam_jax.optimize.newton import Optimum, Status, Stopping
 from sam_jax.optimize.space import Space
 
 
 class Solution(NamedTuple):
-    """The outcome for each problem. The last three fields hold Python objects."""
+    """The outcome for each problem. The last four fields hold Python objects."""
 
     optimum: Optimum
     meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
     mean_draws: Host
+    numerical_error: Host
+    failed: Mask  # Whether the engine cannot vouch for the log-likelihood.
+    engines: Host  # The names of those that ran, if the one that was asked passed the work on.
     draws: Host  # The number of draws of each transition that this process owns.
     caveats: Host  # A list of warnings about the engine.
     error: Host  # None, or why there is no estimate.
@@ -25,7 +28,9 @@ class Solution(NamedTuple):
     def blank(cls, theta: Theta) -> Self:
         m, p = theta.shape
         optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
-        return cls(optimum, np.full((m, p, p), np.nan), np.zeros(m), *np.full((3, m), None))
+        return cls(
+            optimum, np.full((m, p, p), np.nan), np.zeros(m), np.zeros(m), np.zeros(m, bool), *np.full((4, m), None)
+        )
 
 
 class NextRound(NamedTuple):

@@ -1,6 +1,6 @@
-"""Transition densities at given parameters, with their Monte Carlo errors."""
+"""Transition densities at given parameters, with their errors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,18 @@ from sam_jax.data.observations import Transitions, observe
 from sam_jax.engines.base import Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, warn
+from sam_jax.likelihoods.absorption import after_absorption
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.runtime.precision import in_float64
 
 
 class Density(NamedTuple):
-    """Log transition densities, and their Monte Carlo standard errors."""
+    """Log transition densities, and their errors.
+
+    `mc_se` is the Monte Carlo standard error of a value that was drawn. For one from the spectral engine it is the
+    numerical error, as measured on two meshes, and for a closed form it is 0.
+    """
 
     value: Any
     mc_se: Any
@@ -33,10 +38,12 @@ def log_density(
     dt: Any,
     *,
     draws: int | None = None,
-    method: str = "guided",
+    method: str = "auto",
     seed: int = 0,
 ) -> Density:
     """The log density of a move from `v` to `w` over a time `dt`. The three broadcast together.
+
+    Where `w` is an absorbing boundary, it is the log of the chance to be absorbed there within `dt`.
 
     Args:
         model: the model. In several dimensions, the last axis of `v` and `w` holds the coordinates.
@@ -45,25 +52,34 @@ def log_density(
         w: the state at the end.
         dt: the time between them.
         draws: the number of draws for each move. By default, enough for an error of about 0.002.
-        method: "guided", "sam" (Theorem 1), "am" (the Acceptance Method) or "euler" (approximate).
+        method: "auto", "spectral", "guided", "sam" (Theorem 1), "am" (the Acceptance Method) or "euler".
         seed: the seed of the draws.
 
     >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.log_density(model, params, 700.0, [700.0, 730.0], 1.0).value.round(3)
     array([-5.164, -5.191])
     """
-    engine = find_engine(method, require_model(model), "log_density")
+    engine = find_engine(method, require_model(model), "log_density", draws)
     p, key = model.check_params(params), tuple(key_words(seed))
     draws = None if draws is None else check_count(draws, "draws")
     data, shape = _broadcast(model, v, w, dt)
     if not len(data.dt):
         return Density(np.empty(shape), np.empty(shape))
     observations = observe(data, dim=model.dim)
-    check_state_space(model, observations.values, observations.where)
+    check_state_space(model, observations.values, observations.where, closed=True)
     check_functions(model, p, observations.values)
 
-    value, error, caveats = engine.estimates(Task(model, Batch([observations]), key, draws), np.array([*p.values()]))
-    if not np.isfinite(value).all():
+    theta = np.array([*p.values()])
+    caveats: Sequence[str] = ()
+    moving = ~after_absorption(model, theta, observations, engine)
+    value, error = (
+        np.where((data.v == data.w).reshape(len(moving), -1).all(axis=1), 0.0, -np.inf),
+        np.zeros(len(moving)),
+    )
+    if moving.any():
+        task = Task(model, Batch([observations.only(moving)]), key, draws)
+        value[moving], error[moving], caveats = engine.estimates(task, theta)
+    if not np.isfinite(value[moving]).all():
         check_coefficients(model, p, observations.values)
     for caveat in caveats:
         warn(caveat)

@@ -17,7 +17,6 @@ from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.evaluation import Evaluation, select
 from sam_jax.optimize.newton import Optimum, Status, Stopping
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.uncertainty import Uncertainty
 
 _DIFFERENCE = 1e-5
 """The step of the differences, in standard errors. It balances their truncation against the scores' rounding."""
@@ -61,10 +60,11 @@ class MarkovLikelihood:
     def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
         found, problems = optimum.evaluation, range(len(self._batch))
         stale = self.feasible & ~(found.full & (self._detailed_at == found.theta).all(axis=1))
+        stale &= self._plan.needs_errors | (optimum.status != Status.MOVED)
         found = select(stale, self.evaluate(found.theta, stale, stale, found), found)
-        errors = Uncertainty(optimum._replace(evaluation=found), self.space)
+        gain = found.value - self._first_value
         review = self._plan.review(
-            Maximum(found, errors, found.value - self._first_value, self._quality, self._influence)
+            Maximum(optimum._replace(evaluation=found), self.space, gain, self._quality, self._influence)
         )
 
         caveats, draws = objects([] for _ in problems), self._plan.draws
@@ -74,6 +74,9 @@ class MarkovLikelihood:
             Optimum(found, np.where(review.unplaced, Status.NOISY, optimum.status), optimum.steps),
             self._meat(found),
             self._plan.total_draws() / self.sizes,
+            np.broadcast_to(review.numerical_error, len(problems)),
+            np.broadcast_to(review.failed, len(problems)),
+            objects(self._plan.engines(k) for k in problems),
             objects(draws[self._batch.rows(k)] for k in problems),
             caveats,
             objects(
@@ -118,7 +121,10 @@ class MarkovLikelihood:
             step = np.maximum(
                 np.where(space.logarithmic, np.minimum(step, wide), step) * slope, _SHORTEST * np.abs(theta)
             )
-            return (theta + step) - theta
+            longer = np.maximum(
+                np.sqrt(self._plan.rounding) / _DIFFERENCE, 1.0
+            )  # The same balance, with more rounding.
+            return (theta + step * np.reshape(longer, (-1, 1))) - theta
 
     def _evaluate(self, theta: Theta, active: Mask, differences: Host | None) -> Evaluation:
         """Only the rows of the active problems have a meaning."""

@@ -1,8 +1,9 @@
 """`FitResult`: what a fit found, and the ways on from it."""
 
 import dataclasses
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, forecasts, profiles
+from sam_jax.analysis.hitting import hitting_probability
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
+from sam_jax.engines.table import ENGINES
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
@@ -30,10 +33,12 @@ class FitResult(Estimate, Shown):
 
     Attributes:
         model: the model.
-        method: "guided", "sam" or "euler".
+        method: what ran: "closed_form", "spectral", "guided", "spectral+guided", "sam" or "euler".
         params: the estimate.
-        llf: the log-likelihood at the estimate, given the first value of each series.
+        llf: the log-likelihood at the estimate, given the first value of each series. It is NaN if the engine
+            cannot vouch for it.
         llf_mc_se: its Monte Carlo standard error.
+        numerical_error: its numerical error, measured on a finer mesh. 0 for Monte Carlo and closed forms.
         mc_bias: the estimated 1/N bias of each estimate (Theorem 4).
         converged: whether a maximum was found.
         warnings: sentences, each a cause and a remedy.
@@ -82,7 +87,7 @@ class FitResult(Estimate, Shown):
         z, errors = space.to_z(theta), np.array([*self.bse.values()])
         with np.errstate(all="ignore"):
             reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
-        reach = np.where([name in self.unidentified for name in self.params], np.inf, reach)
+        reach = np.where([name in self._without_interval for name in self.params], np.inf, reach)
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(self.params, zip(low, high, strict=True), strict=True))
 
@@ -123,6 +128,16 @@ class FitResult(Estimate, Shown):
         """
         return forecasts.forecast(self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed)
 
+    def hitting_probability(self, level: float, horizons: Any, *, series: str | int | None = None) -> Host:
+        """The chance to have reached `level` by each of the `horizons` after the last observation, at the estimate.
+
+        In a panel, `series` names the one to continue.
+        """
+        seen = self._fitted().observations
+        return hitting_probability(
+            self.model, self.params, seen.values[forecasts.rows_of(seen, series)][-1], level, horizons
+        )
+
     @in_float64
     def plot(self) -> Any:
         """A matplotlib figure of the data with their predictive band, and of the residuals."""
@@ -140,6 +155,11 @@ class FitResult(Estimate, Shown):
         """The saved form."""
         return storage.encode(self)
 
+    @property
+    def _without_interval(self) -> Collection[str]:
+        """Away from a maximum no interval holds, even if no parameter is to blame."""
+        return self.unidentified or (() if self.converged else self.params.keys() - self.fixed.keys())
+
     def _table(self) -> Table:
         rows, intervals, bse, mc_se = [], self.conf_int(), self.bse, self.mc_se
         for name, value in self.params.items():
@@ -148,7 +168,7 @@ class FitResult(Estimate, Shown):
                 f"{mc_se[name]:.1g}",
                 *(number(end, bse[name]) for end in intervals[name]),
             ]
-            if name in self.unidentified:
+            if name in self._without_interval:
                 errors[2:] = ["-", "-"]
             rows.append([name, number(value, bse[name]), *(["fixed", "", "", ""] if name in self.fixed else errors)])
         header = ["", "estimate", "std error", "MC error", "2.5%", "97.5%"]
@@ -161,12 +181,24 @@ class FitResult(Estimate, Shown):
         data = f"{self.nobs:,} transitions" + f" in {len(seen.names):,} series" * (len(seen.names) > 1)
         data += f", {time_text(times.min())} to {time_text(times.max())}"
         data += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
+        *others, last = (ENGINES[name].description for name in self.method.split("+"))
+        method, known = " and ".join([*(other.partition(",")[0] for other in others), last]), not math.isnan(self.llf)
+        sizes = (("MC", self.llf_mc_se), ("numerical", self.numerical_error))
+        errors = [f"{kind} error {size:.1g}" for kind, size in sizes if size]
         return [
             ("Data", f"{seen.name}: {data}" if seen.name else data),
             ("Time unit", seen.unit),
-            ("Method", self._engine.description + f", {self.draws:,.0f} draws a transition" * bool(self.draws)),
-            ("Log-likelihood", f"{self.llf:.3f} (MC error {self.llf_mc_se:.1g})"),
-            ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}"),
+            (
+                "Method",
+                method
+                + f", {self.draws:,.3g} draws a transition" * (0 < self.draws < 10)
+                + f", {self.draws:,.0f} draws a transition" * (self.draws >= 10),
+            ),
+            (
+                "Log-likelihood",
+                f"{self.llf:.3f}" + f" ({', '.join(errors)})" * bool(errors) if known else "not available",
+            ),
+            ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}" if known else "not available"),
             ("Converged", "yes" if self.converged else "NO"),
         ]
 

@@ -5,7 +5,7 @@ A change to the form raises FORMAT_VERSION and adds a migration, so that every o
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from sam_jax.data.files.access import MAX_BYTES, read_all
 from sam_jax.data.observations import Observations
 from sam_jax.engines.table import ENGINES
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, require_model
+from sam_jax.models.base import Bounded, Model, require_model, require_scalar
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.saved import SavedModel
@@ -26,7 +26,7 @@ _ROUND_TRIP = 1e-9
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -36,6 +36,7 @@ _TOP = (
     "mc_bias",
     "llf",
     "llf_mc_se",
+    "numerical_error",
     "aic",
     "bic",
     "nobs",
@@ -44,6 +45,12 @@ _TOP = (
 )
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
 _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows")
+
+
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: lambda saved: saved | {"numerical_error": 0.0, "asked": saved["method"]},
+}
+"""What turns each older version into the next."""
 
 
 def encode(result: Any) -> str:
@@ -58,6 +65,7 @@ def encode(result: Any) -> str:
         "format_version": FORMAT_VERSION,
         "written_by": f"sam-jax {__version__}",
         **{name: getattr(result, name) for name in _TOP + _SETTINGS},
+        "asked": result._asked or result.method,
         "seed": result._key,
         "model": _describe(result.model),
         "covariances": result._covariances,
@@ -79,6 +87,9 @@ def strict(value: Any) -> Any:
 
 
 def _describe(model: Model) -> dict[str, Any]:
+    if isinstance(model, Bounded) and (inner := _describe(model.unbounded))["kind"] != "functions":
+        chosen = zip(model.state_space, model.boundaries, strict=True)
+        return inner | {"boundaries": [kind and (level, kind) for level, kind in chosen]}
     described = {
         "name": model.name,
         "equation": model.equation,
@@ -111,7 +122,9 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
             f"({FORMAT_VERSION}). Upgrade sam-jax."
         )
     try:
-        _expect(version == FORMAT_VERSION, "format_version")
+        _expect(type(version) is int and version >= 1, "format_version")
+        for older in range(saved["format_version"], FORMAT_VERSION):
+            saved = _MIGRATIONS[older](saved)
         fields = _fields(saved)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -135,6 +148,9 @@ def _sentences(given: Any, what: str) -> tuple[str, ...]:
 
 
 def _model(saved: Mapping[str, Any]) -> Model:
+    if "boundaries" in saved:
+        model = _model({key: value for key, value in saved.items() if key != "boundaries"})
+        return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])
     name, params = str(saved["name"]), saved["params"]
     if saved["kind"] == "catalogue":
         _expect(name in CATALOGUE, "the model's name")
@@ -162,17 +178,18 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     observations = _observations(saved["data"], model.dim)
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
-    _expect(saved["method"] in ENGINES, "method")
+    _expect({saved["asked"], *saved["method"].split("+")} <= ENGINES.keys(), "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
     return {
         "model": model,
         **{key: saved[key] for key in ("method", "converged")},
         **{key: by_name(key) for key in ("params", "mc_bias")},
-        **{key: float(saved[key]) for key in ("llf", "llf_mc_se", "mc_tol", "draws")},
+        **{key: float(saved[key]) for key in ("llf", "llf_mc_se", "numerical_error", "mc_tol", "draws")},
         **{key: _sentences(saved[key], key) for key in ("warnings", "unidentified")},
         "fixed": {name: float(value) for name, value in saved["fixed"].items()},
         "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
         "steps": int(saved["steps"]),
+        "_asked": saved["asked"],
         "_covariances": covariances,
         "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),

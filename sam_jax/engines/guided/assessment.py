@@ -13,7 +13,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided.chain import tune_chain
 from sam_jax.engines.guided.skeleton import MAX_TILT
-from sam_jax.engines.guided.tuning import tune_line, tune_radial, tune_vector
+from sam_jax.engines.guided.tuning import LineTuning, tune_line, tune_radial, tune_vector
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import Model, ScalarModel
 from sam_jax.models.quadrature import NODES
@@ -47,7 +47,7 @@ _SOFT = 0.4
 _INFEASIBLE, _INFEASIBLE_CHAIN = 2000.0, 50.0
 """The roughness past which the largest draws were not seen to give a usable mean."""
 
-_QUADRATURE_TOLERANCE, _MAX_NODES = 1e-9, 256
+QUADRATURE_TOLERANCE, _MAX_NODES = 1e-9, 256
 """The rule grows fourfold until a log density is this good, which a million transitions can add up."""
 
 _RADIAL_LANES, _CHAIN_LANES = 248, 24
@@ -73,6 +73,7 @@ class Difficulty(NamedTuple):
     clearance: Host  # Minus the log of the chance to touch the nearer boundary.
     branch: Host  # As in `RadialProbes`.
     touch: Host  # About the chance to touch a boundary that the process can reach.
+    lost: Host  # The same, if the boundary reflects but the proposal can only absorb there.
     both_ends: Host  # Whether both boundaries are in reach, which no proposal covers.
     multimodal: Host  # Whether paths may visit wells of Φ which the proposal misses.
     infeasible: Host  # Whether no practical number of points and draws would serve.
@@ -125,13 +126,20 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    model: Model, data: Transitions, theta: Float[Host, "params transitions"], chains: bool = True
+    model: Model,
+    data: Transitions,
+    theta: Float[Host, "params transitions"],
+    chains: bool = True,
+    first: Assessment | None = None,
 ) -> Assessment:
-    """Tune at `theta`. Without `chains`, steep moves keep one parabola, which is enough to tell how hard they are."""
+    """Tune at `theta`. Without `chains`, steep moves keep one parabola, which is enough to tell how hard they are.
+
+    `first` is the outcome of `first_look`, if that is at hand.
+    """
     lanes = (theta, data.v.T, data.w.T, data.dt)
-    found = _gaussian(model, lanes)
+    found = first_look(model, data, theta) if first is None else first
     if isinstance(model, ScalarModel):
-        found = _with_radial(model, lanes, found)
+        found = _with_radial(model, lanes, _with_quadrature(model, lanes, found))
     hard, stride = found.difficulty, found.tunings[Kind.GAUSSIAN].tuning.stride
     with np.errstate(invalid="ignore"):
         unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
@@ -145,34 +153,43 @@ def _tune(tune: Callable[..., Any], model: Model, nodes: int, lanes: Sequence[Ho
     return in_blocks(functools.partial(tune, model, nodes), *(array[..., rows] for array in lanes), size=size)
 
 
-def _gaussian(model: Model, lanes: tuple[Host, ...]) -> Assessment:
-    count = len(lanes[-1])
-    nodes, zero, never = np.full(count, NODES), np.zeros(count), np.zeros(count, bool)
+def first_look(model: Model, data: Transitions, theta: Float[Host, "params transitions"]) -> Assessment:
+    """The Gaussian proposal with the smallest rule, for every transition. It takes one kernel."""
+    lanes = (theta, data.v.T, data.w.T, data.dt)
     if isinstance(model, ScalarModel):
-        found, size = in_blocks(functools.partial(tune_line, model, NODES), *lanes), NODES
-        while size < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > _QUADRATURE_TOLERANCE)).size:
-            nodes[rows] = size = 4 * size
-            for field, better in zip(found, _tune(tune_line, model, size, lanes, rows, _RADIAL_LANES), strict=True):
-                field[..., rows] = better
-        clearance, error = found.clearance.min(axis=0), np.maximum(found.quadrature_error, 0.0)
-    else:
-        found = in_blocks(functools.partial(tune_vector, model), *lanes, size=_RADIAL_LANES)
-        clearance, error = np.full(count, np.inf), zero
+        return _gaussian(in_blocks(functools.partial(tune_line, model, NODES), *lanes), NODES)
+    return _gaussian(in_blocks(functools.partial(tune_vector, model), *lanes, size=_RADIAL_LANES), NODES)
+
+
+def _gaussian(found: Any, nodes: Host | int) -> Assessment:
+    count = len(found.tilt)
+    zero, never, scalar = np.broadcast_to(0.0, count), np.broadcast_to(False, count), isinstance(found, LineTuning)
     difficulty = Difficulty(
         kind=np.full(count, Kind.GAUSSIAN, np.int8),
-        nodes=nodes,
+        nodes=np.broadcast_to(nodes, count),
         defined=np.isfinite(found.log_guess),
         roughness=found.roughness,
         tilt=found.tilt,
-        clearance=clearance,
+        clearance=found.clearance.min(axis=0) if scalar else zero + np.inf,
         branch=zero,
         touch=zero,
+        lost=zero,
         both_ends=never,
         multimodal=never,
         infeasible=never,
-        quadrature_error=error,
+        quadrature_error=np.maximum(found.quadrature_error, 0.0) if scalar else zero,
     )
     return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), found)})
+
+
+def _with_quadrature(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+    found, nodes, size = before.tunings[Kind.GAUSSIAN].tuning, before.difficulty.nodes, NODES
+    while size < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > QUADRATURE_TOLERANCE)).size:
+        size *= 4
+        better = _tune(tune_line, model, size, lanes, rows, _RADIAL_LANES)
+        found = jax.tree.map(lambda old, new, rows=rows: scatter(old.T, rows, new.T).T, found, better)
+        nodes = scatter(nodes, rows, np.asarray(size))
+    return before if size == NODES else _gaussian(found, nodes)
 
 
 def _with_radial(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
@@ -190,6 +207,7 @@ def _with_radial(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment
         roughness=np.where(found.nu > -1, found.roughness, np.inf),
         branch=found.boundary.branch,
         touch=found.touch,
+        lost=found.lost,
         both_ends=found.far_clearance < _FAR_END_IN_REACH,
     )
     return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, found)})
@@ -213,6 +231,7 @@ def _with_chains(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment
         multimodal=(found.roughness > _MULTIMODAL) | (found.softness > _SOFT),
         clearance=np.inf,
         touch=0.0,
+        lost=0.0,
         both_ends=False,
         infeasible=False,
     )

@@ -17,7 +17,7 @@ TUNED_TOO_FAR = (
 _TOUCH = 0.01
 """The summed chance of touching a boundary from which its treatment can move the log-likelihood visibly."""
 
-_QUADRATURE_ERROR = 1e-3
+_VISIBLE = 1e-3
 """The error of the log-likelihood that would show in its last printed digit."""
 
 
@@ -25,21 +25,29 @@ def _flagged(flags: Host, name: Namer) -> str:
     return some(int(flags.sum()), name(int(np.argmax(flags))))
 
 
-def tuning_caveats(hard: Difficulty, rows: slice, name: Namer) -> list[str]:
-    """What the tuning of these transitions found that their Monte Carlo error does not cover."""
+def tuning_caveats(hard: Difficulty, rows: slice, name: Namer, boundaries: bool = True) -> list[str]:
+    """What the tuning of these transitions found that their Monte Carlo error does not cover.
+
+    `boundaries` adds a reminder that a boundary is in reach, even where it is treated rightly.
+    """
     touch, both_ends, error = hard.touch[rows], hard.both_ends[rows], hard.quadrature_error[rows]
     found = []
-    if touch.sum() > _TOUCH:
+    if hard.lost[rows].sum() > _VISIBLE:
+        found.append(
+            f"The process can reach the boundary of its state space and reflect there, as in "
+            f"{name(int(np.argmax(hard.lost[rows])))}. The guided estimator counts only paths that never touch it, so "
+            "its density is too small. Use the default method, with no draws given."
+        )
+    elif touch.sum() > _TOUCH and boundaries:
         found.append(
             f"The process can reach the boundary of its state space, and may have done so in "
-            f"{name(int(np.argmax(touch)))}. The likelihood takes a boundary like CIR's as reflecting, and "
-            "otherwise counts only paths that never touch it. Check that this suits the data, or use a "
-            "model that stays inside."
+            f"{name(int(np.argmax(touch)))}. It reflects where σ vanishes and the drift points inwards, and otherwise "
+            "absorbs. Check that this suits the data, or choose with model.with_boundaries."
         )
     if both_ends.any():
         found.append(
             f"Both boundaries of the state space are in reach during {_flagged(both_ends, name)}. The estimator "
-            "follows only the nearer one, so the result may be biased. Use observations closer in time."
+            "follows only the nearer one, so the result may be biased. Use the default method, with no draws given."
         )
     if (multimodal := hard.multimodal[rows]).any():
         found.append(
@@ -47,7 +55,7 @@ def tuning_caveats(hard: Difficulty, rows: slice, name: Namer) -> list[str]:
             "the weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
             "observations closer in time."
         )
-    if error.sum() > _QUADRATURE_ERROR:
+    if error.sum() > _VISIBLE:
         found.append(
             f"The quadrature of the drift and diffusion has an error of {error.sum():.1g} in the log-likelihood, "
             f"most of it in {name(int(np.argmax(error)))}. Smooth any kink or narrow peak in those functions."
@@ -59,4 +67,4 @@ def suspect(hard: Difficulty, batch: Batch) -> list[int]:
     """The problems that may have such a caveat."""
     with np.errstate(invalid="ignore"):
         total = batch.total(hard.touch + hard.both_ends + hard.multimodal + hard.quadrature_error)
-        return np.flatnonzero(total > min(_TOUCH, _QUADRATURE_ERROR)).tolist()
+        return np.flatnonzero(total > min(_TOUCH, _VISIBLE)).tolist()

@@ -1,24 +1,31 @@
 """The guided estimator as an engine."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host, Theta
+from sam_jax._types import Array, Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
+from sam_jax.engines.guided.allocation import work_limit
 from sam_jax.engines.guided.assessment import assess
 from sam_jax.engines.guided.caveats import tuning_caveats
 from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
-from sam_jax.engines.guided.tails import integrated_tails
 from sam_jax.engines.montecarlo.draws import Sampler
-from sam_jax.engines.montecarlo.plan import point_estimates
+from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
+from sam_jax.engines.montecarlo.xi import assemble, gather, log_mean
 from sam_jax.errors import ModelError, warn
-from sam_jax.models.base import Model, lane_params, require_scalar
+from sam_jax.models.base import Model, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions
 from sam_jax.optimize.space import Space
+
+_PILOT_DRAWS, _FEWEST_DRAWS, _PURE_ERROR = 32, 4, 0.003
+"""A pure function gets draws for this error at its pilot, so that it stays small some standard errors away."""
+
 
 _ROUGH, _ROUGH_SHARE = 2.0, 0.1
 """A start at which this share of the transitions is this rough would need far more draws than the maximum does."""
@@ -44,12 +51,21 @@ class GuidedEngine(Engine):
         if error := sampler.difficulty.refusal():
             raise error
         found = point_estimates(task, theta, sampler)
-        return found._replace(
-            caveats=[*found.caveats, *tuning_caveats(sampler.difficulty, slice(None), observations.transition_name)]
-        )
+        tuning = tuning_caveats(sampler.difficulty, slice(None), observations.transition_name, task.reminds)
+        return found._replace(caveats=[*found.caveats, *tuning])
 
-    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
-        return integrated_tails(require_scalar(task.model, "A distribution function"), theta, task.batch.data, task.key)
+    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        model, data, p = task.model, task.batch.data, lane_params(task.model, theta)
+        sampler, draws = self.sampler(model, task.batch.members[0], p, None), task.draws
+        if draws is None:
+            variance = estimate_densities(model, data, theta, sampler, [*task.key], _PILOT_DRAWS)[1].variance.sum()
+            wanted = np.nan_to_num(_PILOT_DRAWS * variance / _PURE_ERROR**2, nan=np.inf)
+            draws = max(int(min(wanted, work_limit(task)[0] / sampler.points.sum())), _FEWEST_DRAWS)
+            if not (error := np.sqrt(variance * _PILOT_DRAWS / draws)) <= task.llf_tol:
+                warn(f"The log-likelihood has a Monte Carlo error of {error:.1g} with {draws} draws. Pass more draws.")
+        xi = assemble(np.random.default_rng([*task.key, 1]), sampler, int(draws))
+        v, w, t = (jnp.asarray(part.T) for part in data)
+        return lambda theta: log_mean(gather(model, xi, lane_params(model, theta), v, w, t))
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
         if around is None:

@@ -14,6 +14,10 @@ from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.montecarlo.plan import MonteCarloPlan
 from sam_jax.errors import ModelError
 
+_VOUCHED = 0.5
+"""With heavy tails and an error this large, or this much lost at a boundary, the log-likelihood could be anything."""
+
+
 _ROUNDS, _ROUNDS_UNCONVERGED = 6, 3
 """Two rounds nearly always do. A fit that has found no maximum in three is not short of draws."""
 
@@ -75,10 +79,23 @@ class GuidedPlan(MonteCarloPlan):
         caveats = self.weight_caveats(maximum.quality)
         for k in suspect(now.difficulty, batch):
             caveats += [
-                (k, text) for text in tuning_caveats(now.difficulty, batch.rows(k), batch.members[k].transition_name)
+                (k, text)
+                for text in tuning_caveats(
+                    now.difficulty, batch.rows(k), batch.members[k].transition_name, task.reminds
+                )
             ]
         caveats += [(k, TUNED_TOO_FAR) for k in np.flatnonzero(outdated & errors.converged).tolist()]
-        return Review(caveats, unplaced, self._refinement(maximum, theta, now, outdated, unplaced))
+        faulty = (
+            task.total(
+                maximum.quality.heavy_tailed(self.counts) | maximum.quality.often_negative() | now.difficulty.multimodal
+            )
+            > 0
+        )
+        noisy = (task.draws is None) & (maximum.evaluation.variance > _VOUCHED**2)
+        failed = (
+            unplaced | (faulty & (~errors.converged | outdated | noisy)) | (batch.total(now.difficulty.lost) > _VOUCHED)
+        )
+        return Review(caveats, unplaced, self._refinement(maximum, theta, now, outdated, unplaced), failed=failed)
 
     def _refinement(
         self, maximum: Maximum, theta: Theta, now: GuidedSampler, outdated: Host, unplaced: Host
@@ -100,7 +117,7 @@ class GuidedPlan(MonteCarloPlan):
         again = outdated | (~spent & (task.total((wanted > self.counts) | troubled) > 0))
         given_up = ~errors.converged & evaluation.finite & (self.stage + 1 >= _ROUNDS_UNCONVERGED)
         again &= ~given_up & ~(spent & ~strayed & unplaced) & (self.counts[task.batch.starts] > 0)
-        if not again.any() or self.stage + 1 == _ROUNDS:
+        if not again.any() or self.stage + 1 >= _ROUNDS:
             return None
 
         rows, problems, boost = again[owner], np.flatnonzero(again), self.boost + troubled

@@ -13,11 +13,14 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Lanes, LaneTheta
 from sam_jax.data.observations import Transitions
+from sam_jax.engines.base import Task
 from sam_jax.engines.guided.assessment import Assessment, assess
 from sam_jax.engines.guided.sampler import COMMON_LEVEL, GuidedSampler
 from sam_jax.engines.montecarlo.plan import estimate_densities
-from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.base import ScalarModel, lane_params, require_scalar
+from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.quadrature import gauss_legendre
+from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 
@@ -107,3 +110,12 @@ def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int
             rest = logs[-1, last] + gaps[-1] + power * (np.log((wall - at)[k[last]]) - gaps[-1]) - np.log(power)
         mass[k[last]], ended[k[last]] = np.logaddexp(mass[k[last]], np.nan_to_num(rest, nan=-np.inf)), True
     return mass.reshape(2, count)
+
+
+def completed_tails(task: Task, theta: Host, tails: Host) -> Host:
+    """Another engine's `tails`, with those that are not finite integrated here, unless a value is on a boundary."""
+    model, data = require_scalar(task.model, "A distribution function"), task.batch.data
+    missing = np.flatnonzero(~np.isfinite(tails).all(axis=0) & ~touches_boundary(model, data))
+    if missing.size:
+        tails = scatter(tails.T, missing, integrated_tails(model, theta, data.take(missing), task.key).T).T
+    return tails

@@ -20,6 +20,7 @@ from sam_jax.engines.guided.line import BOTH_SIDES, LineFrame
 from sam_jax.engines.guided.radial import BesselProposal, RadialFrame, RadialProbes
 from sam_jax.engines.guided.vector import VectorFrame
 from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.runtime.compile import kernel
@@ -160,6 +161,7 @@ class RadialTuning(NamedTuple):
     roughness: Array
     far_clearance: Array  # As in LineTuning, for the other end.
     touch: Array  # About the chance to touch this end. 0 if the process cannot reach it.
+    lost: Array  # The same, if the end reflects but this proposal can only absorb there.
 
 
 def _radial_occupation(proposal: BesselProposal) -> Occupation:
@@ -178,8 +180,10 @@ def tune_radial(
     inner = _INNER * jnp.minimum(jnp.sqrt(t), frame.far / 4)
     push = frame.push(np.array([[1.0], [2.0], [4.0]]) * inner)
     even = jnp.abs(push[2] - 5 * push[1] + 4 * push[0]) < _EVEN * (1 + jnp.abs(push[0]))
-    # Between ν = −1 and 0 the process is reflected. Below −1 it is absorbed, and survives as if at −ν.
-    branch = jnp.where(even, jnp.where(push[0] > -0.5, 1.0, -1.0), 0.0)
+    # The index is push − ½. Between −1 and 0 it can reflect. An absorbed process survives as if at −ν.
+    below, above = (reflects(model, lane_params(model, theta), end) for end in SIDES)
+    reflecting = jnp.where(side < 0, below, above)
+    branch = jnp.where(even, jnp.where(push[0] > jnp.where(reflecting, -0.5, 0.5), 1.0, -1.0), 0.0)
 
     def around(centre: Array, spread: Array) -> RadialProbes:
         top = jnp.minimum(centre + spread, centre + 0.8 * (frame.far - centre))
@@ -202,7 +206,16 @@ def tune_radial(
     # With a push of ½ or more the boundary is out of reach.
     touch = jnp.where(push[0] < 0.5 - _EVEN, jnp.exp(-proposal.ends.prod(axis=0)), 0.0)
     roughness = _roughness(residual, weights, t, proposal.hyp.T)
-    return RadialTuning(boundary, proposal.nu, proposal.ends, _tilt(proposal, t), roughness, far, touch)
+    return RadialTuning(
+        boundary,
+        proposal.nu,
+        proposal.ends,
+        _tilt(proposal, t),
+        roughness,
+        far,
+        touch,
+        touch * (reflecting & (branch < 1)),
+    )
 
 
 class VectorTuning(NamedTuple):

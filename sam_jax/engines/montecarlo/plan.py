@@ -16,7 +16,7 @@ from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
 from sam_jax.models.base import Model
 from sam_jax.optimize.newton import Stopping
-from sam_jax.runtime.devices import DeviceGroup
+from sam_jax.runtime.devices import ALONE
 
 _WORK_A_ROUND, _WORK_A_TRANSITION = 4e7, 1e3
 """The path points that the steps of one round may evaluate: this many, or this many for each transition."""
@@ -87,7 +87,7 @@ def estimate_densities(
     value, quality = np.full(count, np.nan), Quality(*np.full((3, count), np.nan))
 
     def run(counts: Host, stage: int) -> None:
-        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], DeviceGroup())
+        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], ALONE)
         for weights in evaluator.weights(theta[None, None], np.ones(1, bool), scores=False):
             averages = Averages(weights)
             value[weights.rows] = averages.log_density[0]

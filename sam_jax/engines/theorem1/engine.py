@@ -81,8 +81,9 @@ class Theorem1Engine(Engine):
     def __init__(self, pilot: Engine) -> None:
         self.pilot = pilot
 
-    def check(self, model: Model) -> None:
+    def suited(self, model: Model, draws: int | None) -> Engine:
         require_scalar(model, f'method="{self.name}"').require_phi_bounds(self.name)
+        return self
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         batch, sampler = task.batch, _sampler(task, theta, space)
@@ -93,7 +94,7 @@ class Theorem1Engine(Engine):
             raise TransitionError(
                 int(np.argmax(sampler.points)),
                 f"Ξ would not fit in memory or time: it needs {points:.2g} Poisson points, the most "
-                'for {transition}. Narrow the bounds, use fewer draws, or use the default, method="guided".',
+                "for {transition}. Narrow the bounds, use fewer draws, or use the default method.",
             )
         cusps = _diffusion_depends_on(task.model, theta[0], space.free, batch.data.v[0])
         return Theorem1Plan(task, sampler, counts[batch.owner], task.stage, space, cusps)

@@ -89,7 +89,7 @@ class PoissonSampler:
             raise TransitionError(
                 int(np.argmax(error > _QUADRATURE_ERROR)),
                 "The drift varies too much along {transition} for this method's quadrature. "
-                'Use the default, method="guided", which refines it.',
+                "Use the default method, which refines it.",
             )
 
     def _rates(self, rows: Host, E: Host) -> Host:
@@ -104,7 +104,7 @@ class PoissonSampler:
             raise TransitionError(
                 int(rows[worst]),
                 f"Ξ would not fit in memory: one draw for {{transition}} can need {mean[worst]:.2g} Poisson "
-                'points. Narrow the bounds, or use the default, method="guided", which needs none.',
+                "points. Narrow the bounds, or use the default method, which needs none.",
             )
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:

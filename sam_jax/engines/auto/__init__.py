@@ -1,0 +1,4 @@
+"""The default: each transition goes to the cheapest engine that meets the tolerance.
+
+`routing` makes that choice, `plan` joins the parts for a round of a fit, and `engine` offers them by name.
+"""

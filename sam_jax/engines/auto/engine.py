@@ -1,0 +1,102 @@
+"""`method="auto"` and `method="spectral"`: one mixed plan, under two policies."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Theta
+from sam_jax.engines.auto.plan import Effort, MixedPlan, remainder, route, unresolved_on_boundary
+from sam_jax.engines.auto.routing import Policy, cheapest, spectral_first
+from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
+from sam_jax.engines.guided.tails import completed_tails
+from sam_jax.engines.spectral.patch import Patch
+from sam_jax.engines.spectral.tails import spectral_tails
+from sam_jax.models.base import Model, ScalarModel, require_scalar
+from sam_jax.models.solvable import is_solvable
+from sam_jax.optimize.space import Space
+
+_DENSITY_TOLERANCE = 1e-7
+"""The aim for each of `log_density`'s values. The one that is reported is from a finer mesh still."""
+
+_DENSITY_VISIBLE = 2e-3
+"""Past the guided estimator's own aim, a log density from a mesh goes to that estimator instead."""
+
+_FAR_SHARE = 0.1
+"""A start at which this share of the transitions suits neither engine is far from any maximum."""
+
+_PURE_DISAGREEMENT = 0.1
+"""Where two meshes differ by more, the pure function is NaN. The finer one, which it uses, is ten times better."""
+
+
+class SpectralEngine(Engine):
+    name, description, boundary_values = "spectral", "eigenfunctions, no discretisation error", True
+    policy: Policy = staticmethod(spectral_first)
+
+    def __init__(self, guided: Engine) -> None:
+        self._guided = guided
+
+    def suited(self, model: Model, draws: int | None) -> Engine:
+        require_scalar(model, f'method="{self.name}"')
+        return self
+
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
+        return MixedPlan.of(self.policy, task, theta, Effort.none(task.batch))
+
+    def too_far(self, task: Task, theta: Theta) -> Host:
+        (covers, ease, _), batch = route(cheapest, task, theta, np.zeros(len(theta), int)), task.batch
+        served = np.concatenate([own.served(size) for own, size in zip(covers, batch.sizes, strict=True)])
+        return batch.total(~served & ~ease.fair) > _FAR_SHARE * batch.sizes
+
+    def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
+        count = len(task.batch.owner)
+        (found,), _, _ = route(self.policy, task, theta[None], np.zeros(1, int), _DENSITY_TOLERANCE * count)
+        value, error = np.full((2, count), np.inf)
+        for patch in found.patches:
+            value[patch.rows], error[patch.rows] = patch.measure(theta)
+        served = error < _DENSITY_VISIBLE
+        if served.all():
+            return PointEstimates(value, error)
+        rest, _, rows = remainder(task, served)
+        if refusal := unresolved_on_boundary(task.model, rest.batch.members[0]):
+            raise found.obstacle or refusal
+        value[rows], error[rows], caveats = self._guided.estimates(rest, theta)
+        return PointEstimates(value, error, caveats)
+
+    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
+        model, data = require_scalar(task.model, "A distribution function"), task.batch.data
+        return completed_tails(task, theta, spectral_tails(model, theta, data, np.random.default_rng([*task.key])))
+
+    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        (found,), _, _ = route(self.policy, task, theta[None], np.ones(1, int))
+        pairs, served = [(patch, patch.finer(theta)) for patch in found.patches], found.served(len(task.batch.owner))
+        parts: list[Callable[[Array], Array]] = [functools.partial(_checked, *pair) for pair in pairs]
+        if not served.all():
+            rest = remainder(task, served)[0]
+            if refusal := unresolved_on_boundary(task.model, rest.batch.members[0]):
+                raise found.obstacle or refusal
+            parts.append(self._guided.pure(rest, theta))
+        return lambda theta: jnp.sum(jnp.stack([part(theta) for part in parts]))
+
+
+def _checked(coarse: Patch, fine: Patch, theta: Array) -> Array:
+    value = fine.traced(theta)
+    difference = jax.lax.stop_gradient(value) - coarse.traced(jax.lax.stop_gradient(theta))
+    return value * jnp.where(jnp.abs(difference) < _PURE_DISAGREEMENT, 1.0, np.nan)
+
+
+class AutoEngine(SpectralEngine):
+    """A closed form where there is one, the guided estimator in several dimensions, and otherwise the cheapest mix."""
+
+    name, description, policy = "auto", "the cheapest exact engine", staticmethod(cheapest)
+
+    def __init__(self, guided: Engine, closed_form: Engine) -> None:
+        self._guided, self._closed_form = guided, closed_form
+
+    def suited(self, model: Model, draws: int | None) -> Engine:
+        if draws is not None or not isinstance(model, ScalarModel):
+            return self._guided
+        return self._closed_form if is_solvable(model) else self

@@ -1,0 +1,78 @@
+"""Which transitions the spectral engine takes. The guided estimator gets the rest.
+
+The two are strong in opposite places. A guided draw is cheap and nearly exact on a short step, and in a far tail. An
+expansion in eigenfunctions is cheap on a long step, and follows any boundary.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.base import Task
+from sam_jax.engines.guided.assessment import EXACT, OUT_OF_REACH, QUADRATURE_TOLERANCE, Difficulty
+from sam_jax.engines.guided.skeleton import MAX_TILT
+from sam_jax.engines.spectral.cover import Cover, Limits, cover
+from sam_jax.models.base import ScalarModel
+
+_EASY, _FAIR = 0.05, 0.6
+"""Roughness. Up to the first, two draws of six points do, which no mesh beats. Past the second, any mesh is cheaper."""
+
+_TOLERANCE_PER_MC_TOL = 0.05
+"""The errors of the log densities may add up to this share of `mc_tol`. An estimate moves by less."""
+
+_LONG = 1000
+"""In a longer series the errors partly cancel and the standard errors shrink more slowly, so the sum may grow as √n."""
+
+_FAIR_LIMITS, _HARD_LIMITS = (1e-5, 1e-7), (2e-3, 1e-5)
+"""The truncation and the rounding from which the guided estimator does better, on a fair and on a hard transition."""
+
+
+class Ease(NamedTuple):
+    """How each transition suits the guided estimator's plain proposal."""
+
+    easy: Host
+    fair: Host
+
+    @classmethod
+    def of(cls, hard: Difficulty) -> Self:
+        with np.errstate(invalid="ignore"):
+            plain = hard.defined & (hard.clearance >= OUT_OF_REACH) & (hard.quadrature_error <= QUADRATURE_TOLERANCE)
+            plain &= (hard.tilt < MAX_TILT) | (hard.roughness < EXACT)
+            return cls(plain & (hard.roughness < _EASY), plain & (hard.roughness < _FAIR))
+
+    def limits(self, total: float) -> Limits:
+        return Limits(total, *(np.where(self.fair, *pair) for pair in zip(_FAIR_LIMITS, _HARD_LIMITS, strict=True)))
+
+
+def tolerance(task: Task, count: int) -> float:
+    """The numerical error that is accepted in a log-likelihood of this many transitions."""
+    return _TOLERANCE_PER_MC_TOL * task.mc_tol * max(count / _LONG, 1.0) ** 0.5
+
+
+Policy = Callable[[ScalarModel, Host, Transitions, Ease, float, int], Cover]
+"""From a model, θ, one problem's transitions, their ease, the tolerance and the level of refinement, to patches."""
+
+
+def cheapest(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, total: float, level: int) -> Cover:
+    """One mesh for all if it is small, since a further transition then costs little. Otherwise only the hard ones."""
+    if ease.easy.all():
+        return Cover(())
+    limits = ease.limits(total)
+    whole = cover(model, theta, data, np.arange(len(data.dt)), limits, level, split=False)
+    if whole.patches and (ease.fair | whole.served(len(data.dt))).all():
+        return whole
+    parts = cover(model, theta, data, np.flatnonzero(~(ease.easy if level else ease.fair)), limits, level)
+    return (
+        parts
+        if parts.served(len(data.dt))[~ease.fair].sum() > whole.served(len(data.dt))[~ease.fair].sum()
+        or not whole.patches
+        else whole
+    )
+
+
+def spectral_first(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, total: float, level: int) -> Cover:
+    """Every transition that a mesh resolves."""
+    return cover(model, theta, data, np.arange(len(data.dt)), ease.limits(total), level)

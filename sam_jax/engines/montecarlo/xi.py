@@ -1,0 +1,56 @@
+"""The random element Ξ as one pytree, and L(Ξ, θ) from it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.engines.montecarlo.blocks import merged, refuse_large
+from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
+from sam_jax.models.base import Model
+from sam_jax.runtime.lanes import padded
+
+MAX_POINTS = 50_000_000
+"""The most path points in one Ξ, about 2 GB."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Xi:
+    """The random element Ξ: a pytree of padded and masked blocks, each of one kind and width."""
+
+    blocks: tuple[Draws, ...]
+    rows: tuple[Array, ...]  # For each block, the transition of each lane.
+    layout: Array  # (transitions, draws): where each draw stands among the lanes of all blocks.
+
+
+def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
+    """Ξ with this many draws for each of the sampler's transitions."""
+    refuse_large(draws * sampler.points, MAX_POINTS, MAX_POINTS)
+    lanes = np.repeat(np.arange(len(sampler.points)), draws)
+    blocks, rows, layout, offset = [], [], np.empty(len(lanes), np.int32), 0
+    for positions, block in merged(sampler.sample(rng, lanes)):
+        # Rounding up to a few sizes lets most keys share a compilation.
+        grain = max(16, 2 ** (len(positions).bit_length() - 4))
+        size = -(-len(positions) // grain) * grain + 8
+        blocks.append(jax.tree.map(lambda array, size=size: padded(array, 0, size), block))
+        rows.append(padded(lanes[positions].astype(np.int32), 0, size))
+        layout[positions] = offset + np.arange(len(positions))
+        offset += size
+    return jax.device_put(Xi(tuple(blocks), tuple(rows), layout.reshape(-1, draws)))
+
+
+def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> Weight:
+    parts = [
+        block.estimate(model, p, v[..., rows], w[..., rows], dt[rows])
+        for block, rows in zip(xi.blocks, xi.rows, strict=True)
+    ]
+    return Weight(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))
+
+
+def log_mean(weights: Weight) -> jax.Array:
+    """Σᵢ log meanⱼ Lᵢⱼ, computed in logs."""
+    top = jax.lax.stop_gradient(weights.log_scale.max(axis=1, keepdims=True))
+    return jnp.sum(top[:, 0] + jnp.log(jnp.mean(jnp.exp(weights.log_scale - top) * weights.factor, axis=1)))

@@ -1,0 +1,35 @@
+"""Values on a boundary: which transitions then count, and whether the engine takes them."""
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.engines.base import Engine
+from sam_jax.errors import DataError
+from sam_jax.models.base import Model
+from sam_jax.models.boundaries import touches_boundary
+from sam_jax.models.checks import absorbed_values
+
+
+def after_absorption(model: Model, theta: Host, observations: Observations, engine: Engine) -> Host:
+    """Whether each transition starts on an absorbing end. Its outcome is then certain, and needs no engine."""
+    absorbed = absorbed_values(model, theta, observations.values, observations.where)
+    touching = touches_boundary(model, observations.transitions)
+    if touching.any() and not engine.boundary_values:
+        raise DataError(
+            f"The process is on a boundary in {observations.transition_name(int(np.argmax(touching)))}, which "
+            f'method="{engine.name}" cannot serve. Use the default method, with no draws given.'
+        )
+    return absorbed[observations.ends - 1]
+
+
+def until_absorption(model: Model, theta: Host, observations: Observations, engine: Engine) -> Observations:
+    """The observations of a fit, without the transitions that stay on an absorbing end."""
+    stuck, (v, w, _) = after_absorption(model, theta, observations, engine), observations.transitions
+    if stuck.any() and (leaving := stuck & (v != w)).any():
+        first = int(np.argmax(leaving))
+        raise DataError(
+            f"The boundary at {v[first]:g} absorbs, but {observations.transition_name(first)} leaves it. Split the "
+            'series there if a new one begins, or choose a "reflecting" boundary with model.with_boundaries.'
+        )
+    return observations.only(~stuck)

@@ -1,0 +1,59 @@
+"""The built-in models that are, after a change of scale Y = f(V), one of two processes with a known law.
+
+dY = (pull − κY) dt + σ dB,      dY = (pull − κY) dt + σ√Y dB
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Params
+from sam_jax.models import catalogue
+from sam_jax.models.base import Model
+
+
+class Scale(NamedTuple):
+    """f, its inverse and log |f′|. Each takes `numpy` or `jax.numpy` first."""
+
+    forward: Callable[[ModuleType, Any], Any]
+    back: Callable[[ModuleType, Any], Any]
+    log_slope: Callable[[ModuleType, Any], Any]
+    increasing: bool = True
+
+
+_SAME = Scale(lambda xp, v: v, lambda xp, y: y, lambda xp, v: 0.0)
+_LOG = Scale(lambda xp, v: xp.log(v), lambda xp, y: xp.exp(y), lambda xp, v: -xp.log(v))
+_RECIPROCAL = Scale(lambda xp, v: 1 / v, lambda xp, y: 1 / y, lambda xp, v: -2 * xp.log(v), increasing=False)
+
+
+class Solvable(NamedTuple):
+    square_root: bool
+    scale: Scale
+    pull: Any
+    kappa: Any
+    sigma: Any
+
+
+_FORMS: dict[type, Callable[..., Solvable]] = {
+    catalogue.BrownianMotion: lambda xp, mu, sigma: Solvable(False, _SAME, mu, 0.0, sigma),
+    catalogue.GeometricBrownianMotion: lambda xp, mu, sigma: Solvable(False, _LOG, mu - sigma**2 / 2, 0.0, sigma),
+    catalogue.OrnsteinUhlenbeck: lambda xp, kappa, mu, sigma: Solvable(False, _SAME, kappa * mu, kappa, sigma),
+    catalogue.Gompertz: lambda xp, delta, c, sigma: Solvable(
+        False, _LOG, delta * xp.log(c) - sigma**2 / 2, delta, sigma
+    ),
+    catalogue.CIR: lambda xp, kappa, mu, sigma: Solvable(True, _SAME, kappa * mu, kappa, sigma),
+    catalogue.ThreeHalves: lambda xp, kappa, mu, sigma: Solvable(
+        True, _RECIPROCAL, kappa + sigma**2, kappa * mu, sigma
+    ),
+}
+
+
+def is_solvable(model: Model) -> bool:
+    return type(model) in _FORMS
+
+
+def solvable(model: Model, p: Params, xp: ModuleType = np) -> Solvable:
+    """The process Y of a model that `is_solvable`."""
+    return _FORMS[type(model)](xp, **p)
