@@ -10,6 +10,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.arguments import check_count, key_words
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ScalarModel, require_model
+from sam_jax.models.checks import absorbed_values
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import padded
 from sam_jax.runtime.precision import in_float64
@@ -17,6 +18,7 @@ from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
 from sam_jax.simulation.paths import TOLERANCE, approximating, check_states, check_steps
+from sam_jax.simulation.reflected import reflected_bridges, reflecting_patch
 
 _WORK = 1e8
 """About the most path points that the Exact Algorithm may spend on one call."""
@@ -50,6 +52,9 @@ def bridge(
     v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))
     if not len(steps):
         raise DataError("A bridge needs at least two times: those of v and of w.")
+    theta = np.array([*p.values()])
+    if absorbed_values(model, theta, np.array([v, w]), lambda k: "vw"[k]).any():
+        raise DataError("A bridge cannot start or end on an absorbing boundary. Move that end inside, or use simulate.")
     rng, first, last = np.random.default_rng(key_words(seed)), np.full(count, v), np.full(count, w)
 
     inner: Host | None = None
@@ -65,7 +70,12 @@ def bridge(
         )
     if inner is None:
         approximating(reason, exact, tol)
-        inner = lattice_bridges(rng, model, p, v, w, steps, count, tol)
+        patch = reflecting_patch(model, theta, v, w, steps)
+        inner = (
+            reflected_bridges(rng, patch, steps, count, tol)
+            if patch
+            else lattice_bridges(rng, model, p, v, w, steps, count, tol)
+        )
     values = np.concatenate([first[None], inner, last[None]]).T
     return np.ascontiguousarray(values[0] if paths is None else values)
 

@@ -1,6 +1,5 @@
 """The models whose transitions and bridges can be drawn directly: Gaussian ones and CIR, after a change of scale."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from sam_jax._types import Host, Params
 from sam_jax.engines.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
-from sam_jax.models import catalogue
 from sam_jax.models.base import Model
+from sam_jax.models.solvable import Scale, is_solvable, solvable
 
 _LONGEST_BRIDGE = 600
 """The κt past which the change of time, e^(κt), overflows."""
@@ -69,40 +68,28 @@ class SquareRoot(NamedTuple):
 
 
 class ClosedForm(NamedTuple):
-    """A process Y = `forward`(V) that can be drawn directly."""
+    """A process Y = f(V) that can be drawn directly."""
 
     process: Gaussian | SquareRoot
-    forward: Callable[[Host], Host] = np.positive
-    back: Callable[[Host], Host] = np.positive
+    scale: Scale
 
     def paths(self, rng: np.random.Generator, v0: Host, steps: Host) -> Host:
         """The values after each row of `steps`."""
-        path, y = np.empty((len(steps), len(v0))), self.forward(v0)
+        path, y = np.empty((len(steps), len(v0))), self.scale.forward(np, v0)
         for j, step in enumerate(steps):
             path[j] = y = self.process.step(rng, y, step)
-        return self.back(path)
+        return self.scale.back(np, path)
 
     def bridges(self, rng: np.random.Generator, v: Host, w: Host, steps: Host) -> Host:
         """The values after each of `steps` but the last."""
-        return self.back(self.process.bridge(rng, self.forward(v), self.forward(w), steps))
-
-
-_FORMS: dict[type, Callable[..., ClosedForm]] = {
-    catalogue.BrownianMotion: lambda mu, sigma: ClosedForm(Gaussian(mu, 0.0, sigma)),
-    catalogue.GeometricBrownianMotion: lambda mu, sigma: ClosedForm(
-        Gaussian(mu - sigma**2 / 2, 0.0, sigma), np.log, np.exp
-    ),
-    catalogue.OrnsteinUhlenbeck: lambda kappa, mu, sigma: ClosedForm(Gaussian(kappa * mu, kappa, sigma)),
-    catalogue.Gompertz: lambda delta, c, sigma: ClosedForm(
-        Gaussian(delta * np.log(c) - sigma**2 / 2, delta, sigma), np.log, np.exp
-    ),
-    catalogue.CIR: lambda kappa, mu, sigma: ClosedForm(SquareRoot(kappa * mu, kappa, sigma)),
-    catalogue.ThreeHalves: lambda kappa, mu, sigma: ClosedForm(
-        SquareRoot(kappa + sigma**2, kappa * mu, sigma), np.reciprocal, np.reciprocal
-    ),
-}
+        return self.scale.back(
+            np, self.process.bridge(rng, self.scale.forward(np, v), self.scale.forward(np, w), steps)
+        )
 
 
 def closed_form(model: Model, p: Params) -> ClosedForm | None:
     """The direct sampler of a model, if it has one."""
-    return _FORMS[type(model)](**p) if type(model) in _FORMS else None
+    if not is_solvable(model):
+        return None
+    square_root, scale, *coefficients = solvable(model, p)
+    return ClosedForm((SquareRoot if square_root else Gaussian)(*coefficients), scale)

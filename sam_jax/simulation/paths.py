@@ -12,13 +12,15 @@ from sam_jax.data.clock import read_clock
 from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, ScalarModel, lane_params, require_model
-from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
+from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
+from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import device_factor, padded
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import exact_step, pace
-from sam_jax.simulation.scheme import scheme_step
+from sam_jax.simulation.scheme import Scheme
+from sam_jax.simulation.walls import Walls
 
 TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
@@ -74,12 +76,12 @@ def simulate(
 def is_exact(model: Model) -> bool:
     """Whether paths of this model are drawn without discretisation error."""
     bounded = isinstance(model, ScalarModel) and model.phi_bounds is not None
-    return bounded or closed_form(model, dict.fromkeys(model.param_names, 1.0)) is not None
+    return bounded or is_solvable(model)
 
 
 def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, total: float) -> bool:
     """Whether exact paths from the state v0, of this `total` length, take seconds. Weak noise makes them slow."""
-    if closed_form(model, p) is not None or not is_exact(model):
+    if is_solvable(model) or not is_exact(model):
         return is_exact(model)
     return float(pace(model, p, v0)) * total < _QUICK_PIECES
 
@@ -107,7 +109,7 @@ def check_steps(times: Any, tol: float) -> Host:
 
 
 def check_states(model: Model, p: Mapping[str, float], given: Any, count: int, what: str) -> Host:
-    """One state for each path, inside the state space."""
+    """One state for each path, in the state space."""
     shape = (count,) if model.dim is None else (count, model.dim)
     numbers = to_numbers(given)
     try:
@@ -117,7 +119,8 @@ def check_states(model: Model, p: Mapping[str, float], given: Any, count: int, w
     if not np.isfinite(states).all():
         raise DataError(f"{what} must be finite.")
     distinct = np.unique(states, axis=0)
-    check_state_space(model, distinct, lambda _: what)
+    check_state_space(model, distinct, lambda _: what, closed=True)
+    absorbed_values(model, np.array([*p.values()]), distinct, lambda _: what)
     check_coefficients(model, p, distinct)
     check_functions(model, p, distinct)
     return states
@@ -133,7 +136,9 @@ def run_paths(
     """
     rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
     form = closed_form(model, lane_params(model, theta.T))
-    step = exact_step if exact and is_exact(model) else scheme_step
+    step: Callable[..., Array] = (
+        exact_step if exact and is_exact(model) else Scheme(Walls() if form else Walls.of(model, theta))
+    )
     with np.errstate(over="ignore", divide="ignore"):
         values = form.paths(rng, v0, steps) if form else _in_blocks(rng, model, step, theta, v0, steps, tol)
     if not np.isfinite(values).all():

@@ -1,0 +1,70 @@
+"""Approximate bridges that may touch a reflecting boundary, from the spectral engine's modes.
+
+    p(z | v, w) = p_s(v, z) p_{t−s}(z, w) / p_t(v, w)
+
+Each value is drawn from that law on a fine grid, given the one before.
+"""
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.spectral.domain import Edge
+from sam_jax.engines.spectral.elements import PROJECTION, polynomials
+from sam_jax.engines.spectral.law import Law
+from sam_jax.engines.spectral.patch import SIZES, Patch
+from sam_jax.errors import ModelError
+from sam_jax.models.base import ScalarModel
+from sam_jax.models.boundaries import ends
+
+_POINTS = 48
+"""Grid points in a cell. A value is uniform between two, which changes its moments by under 10⁻⁴."""
+
+_MOST_ELEMENTS = 96
+"""The eigenproblem then takes about a second. It resolves steps down to a two-thousandth of the bridge."""
+
+_AT_ONCE = 2000
+
+
+def reflecting_patch(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Patch | None:
+    """A mesh for these steps, if a reflecting boundary is in reach of the bridge."""
+    if not any(end.reflects and end.reachable for end in ends(model, theta)):
+        return None
+    data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
+    patch = Patch.of(model, theta, np.arange(2), data, 0, SIZES[0])
+    sides, demand = zip(patch.scan.ends, patch.cells.domain.sides, strict=True), 1.3 * patch.cells.domain.demand[-1]
+    if not any(end.reflects and side.edge != Edge.CUT for end, side in sides):
+        return None
+    if not demand <= _MOST_ELEMENTS:
+        raise ModelError(
+            "The steps are too short against this bridge, next to a reflecting boundary. Ask for fewer times."
+        )
+    return patch.sized(next(size for size in (*SIZES, _MOST_ELEMENTS) if size >= demand))
+
+
+def reflected_bridges(rng: np.random.Generator, patch: Patch, steps: Host, paths: int, tol: float) -> Host:
+    """The values after each of `steps` but the last."""
+    law, edges, middles = Law(patch), patch.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+    used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
+    cell, xi = np.repeat(used, _POINTS), np.tile(middles, len(used))
+    mass = np.exp(law.log_speed[used] @ PROJECTION.T @ polynomials(middles).T).ravel() * 2 / _POINTS
+    mass[[0, -1]] += law.remainder
+    grid, (start, end) = law.at(cell, xi), law.at(*(np.asarray(part)[:, 0] for part in patch.places[:2]))
+
+    states, now, left = np.empty((len(steps) - 1, paths)), np.tile(start, (paths, 1)), np.cumsum(steps[::-1])[::-1]
+    for j, step in enumerate(steps[:-1]):
+        forward, backward, whole = law.decay(np.array([step, left[j + 1], left[j]]))
+        kernel = (grid * forward * (mass * (grid @ (backward * end)))[:, None]).T
+        # Chapman and Kolmogorov's equation measures the error of the modes and of the grid together.
+        if not np.mean(np.abs(now @ kernel.sum(axis=1) / (now @ (whole * end)) - 1)) < max(tol, 1e-3):
+            raise ModelError(
+                "The bridge could not be resolved to this tolerance: its ends are very far apart. Raise tol."
+            )
+        totals = (np.cumsum(np.abs(now[k : k + _AT_ONCE] @ kernel), axis=1) for k in range(0, paths, _AT_ONCE))
+        chosen = np.concatenate([(total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1) for total in totals])
+        own, place = cell[chosen], xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
+        now, states[j] = (
+            law.at(own, place),
+            patch.cells.domain.coordinate.state(edges[own] + (place + 1) / 2 * np.diff(edges)[own]),
+        )
+    return states
