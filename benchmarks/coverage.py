@@ -43,7 +43,7 @@ if __name__ == "__main__":
     count = parser.parse_args().series
     warnings.simplefilter("ignore", sam.FitWarning)
     simulated = sam.simulate(MODEL, TRUTH, 700.0, np.arange(1001.0), paths=count)
-    coverage = [profile_coverage(simulated, method) for method in ("guided", "euler")]
+    coverage = [profile_coverage(simulated, method) for method in ("auto", "euler")]
     show(f"Coverage of 95% profile intervals in {count} series", ["method", "δ", "c", "σ"], coverage)
     fitted = sam.fit(MODEL, simulated[0, :251], dt=1.0).params
     rejection_rates(sam.simulate(MODEL, fitted, 700.0, np.arange(251.0), paths=200, seed=1))

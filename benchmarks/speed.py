@@ -18,7 +18,12 @@ from benchmarks.common import error, hardware, medians, model_of, show
 from tests.cases import FITS, PAPER_BOX, series
 
 CASES = ("logistic_paper", "logistic_sparse", "ckls_annual", "logistic_very_sparse")
-OURS, YARDSTICK = "sam-jax, default", "pymle Aït-Sahalia, L-BFGS-B"
+OURS = "sam-jax, default"
+
+
+def yardstick(case: str) -> str:
+    """On CKLS, Aït-Sahalia's fit is quick but stops seven standard errors away."""
+    return f"pymle {'Shoji-Ozaki' if case == 'ckls_annual' else 'Aït-Sahalia'}, L-BFGS-B"
 
 
 def papers_recipe(values: np.ndarray) -> Callable[[], dict[str, float]]:
@@ -44,7 +49,7 @@ def study(case: str, repeats: int, quick: bool) -> list[list[Any]]:
         fits["sam-jax, Euler"] = lambda: sam.fit(model, values, dt=dt, method="euler").params
     for method, optimiser in itertools.product(peer.METHODS, peer.OPTIMISERS):
         name = f"pymle {method}, {optimiser}"
-        if not quick or name == YARDSTICK:
+        if not quick or name == yardstick(case):
             fits[name] = functools.partial(peer.fit, values, dt, truth, method, optimiser)
     if case == "logistic_paper" and not quick:
         fits["Theorem 1, N = 100, Nelder-Mead"] = papers_recipe(values)
@@ -55,10 +60,10 @@ def study(case: str, repeats: int, quick: bool) -> list[list[Any]]:
         return lambda: errors[name].append(error(case, fits[name]()))
 
     # The two fits of the headline ratio take many turns alone. The slow ones take few.
-    seconds = medians({name: job(name) for name in (OURS, YARDSTICK)}, repeats)
+    seconds = medians({name: job(name) for name in (OURS, yardstick(case))}, repeats)
     seconds |= medians({name: job(name) for name in fits if name not in seconds}, 1)
     return [
-        [name, 1000 * seconds[name], seconds[name] / seconds[YARDSTICK], float(np.median(errors[name]))]
+        [name, 1000 * seconds[name], seconds[name] / seconds[yardstick(case)], float(np.median(errors[name]))]
         for name in fits
     ]
 
@@ -86,8 +91,8 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     print(hardware())
     tables = {}
-    for case, repeats in zip(CASES, (41, 15, 15, 5), strict=True):
-        tables[case] = study(case, repeats, arguments.quick)
+    for case in CASES:
+        tables[case] = study(case, 41, arguments.quick)
         show(case, ["fit", "ms", "time ratio", "error"], tables[case])
     if not arguments.quick:
         draw(tables, arguments.figure)
