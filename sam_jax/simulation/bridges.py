@@ -17,8 +17,8 @@ from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
+from sam_jax.simulation.modal import boundary_patch, modal_bridges
 from sam_jax.simulation.paths import TOLERANCE, approximating, check_states, check_steps
-from sam_jax.simulation.reflected import reflected_bridges, reflecting_patch
 
 _WORK = 1e8
 """About the most path points that the Exact Algorithm may spend on one call."""
@@ -70,9 +70,9 @@ def bridge(
         )
     if inner is None:
         approximating(reason, exact, tol)
-        patch = reflecting_patch(model, theta, v, w, steps)
+        patch = boundary_patch(model, theta, v, w, steps)
         inner = (
-            reflected_bridges(rng, patch, steps, count, tol)
+            modal_bridges(rng, patch, steps, count, tol)
             if patch
             else lattice_bridges(rng, model, p, v, w, steps, count, tol)
         )

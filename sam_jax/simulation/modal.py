@@ -1,4 +1,4 @@
-"""Approximate bridges that may touch a reflecting boundary, from the spectral engine's modes.
+"""Approximate bridges next to a boundary that the process can reach, from the spectral engine's modes.
 
     p(z | v, w) = p_s(v, z) p_{t−s}(z, w) / p_t(v, w)
 
@@ -26,23 +26,24 @@ _MOST_ELEMENTS = 96
 _AT_ONCE = 2000
 
 
-def reflecting_patch(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Patch | None:
-    """A mesh for these steps, if a reflecting boundary is in reach of the bridge."""
-    if not any(end.reflects and end.reachable for end in ends(model, theta)):
+def boundary_patch(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Patch | None:
+    """A mesh for these steps, if a boundary is in reach of the bridge."""
+    if not any(end.reachable for end in ends(model, theta)):
         return None
     data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
     patch = Patch.of(model, theta, np.arange(2), data, 0, SIZES[0])
     sides, demand = zip(patch.scan.ends, patch.cells.domain.sides, strict=True), 1.3 * patch.cells.domain.demand[-1]
-    if not any(end.reflects and side.edge != Edge.CUT for end, side in sides):
-        return None
-    if not demand <= _MOST_ELEMENTS:
+    near = [end for end, side in sides if end.reachable and side.edge != Edge.CUT]
+    if not demand <= _MOST_ELEMENTS and any(end.reflects for end in near):
         raise ModelError(
             "The steps are too short against this bridge, next to a reflecting boundary. Ask for fewer times."
         )
+    if not (near and demand <= _MOST_ELEMENTS):  # The lattice too can stay off a boundary that absorbs.
+        return None
     return patch.sized(next(size for size in (*SIZES, _MOST_ELEMENTS) if size >= demand))
 
 
-def reflected_bridges(rng: np.random.Generator, patch: Patch, steps: Host, paths: int, tol: float) -> Host:
+def modal_bridges(rng: np.random.Generator, patch: Patch, steps: Host, paths: int, tol: float) -> Host:
     """The values after each of `steps` but the last."""
     law, edges, middles = Law(patch), patch.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
     used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
