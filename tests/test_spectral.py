@@ -246,7 +246,7 @@ def test_a_step_of_a_billion_relaxation_times_has_the_stationary_law():
 
 def test_ckls_reflects_when_gamma_is_under_a_half():
     model, p = sam.models.CKLS(), kms(1.0, 1.0, 1.2, gamma=0.25)
-    log_w = np.linspace(-60, 2.7, 2001)
+    log_w = np.linspace(-60, 2.3, 2001)
     mass = integrate.simpson(np.exp(sam.log_density(model, p, 0.3, np.exp(log_w), 1.0).value + log_w), x=log_w)
     assert mass == pytest.approx(1, abs=1e-6)
     with pytest.warns(sam.FitWarning) as caught:

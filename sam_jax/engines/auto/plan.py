@@ -208,7 +208,7 @@ class MixedPlan(Plan):
         settled = inaccurate & (self._strain(theta, inaccurate) < _SETTLED)
         spent = effort.spent + self._cost * maximum.optimum.steps * theta.shape[1]
         again = moved | (inaccurate & ~(settled & (effort.level >= _MOST_LEVELS)))
-        again &= ~self._exhausted
+        again &= ~self._exhausted | (inaccurate & (effort.level < _MOST_LEVELS))
         review = Review(caveats, np.zeros(len(batch), bool), None, error, moved | (error > _VOUCHED))
         effort = effort._replace(level=effort.level + settled, spent=spent, rounds=effort.rounds + 1)
 

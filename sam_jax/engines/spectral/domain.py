@@ -37,11 +37,14 @@ _FALL, _WIDTH = 14.0, 5.0
 _SCALING, _SCALING_GROWTH = 2.2, 0.4
 """And this change in log dx/dz, which may grow as a singular end nears and the eigenfunctions flatten."""
 
+_GRADING = 1.0
+"""The log of the ratio of two neighbours' sizes, at most. The foot of a steep wall needs small elements too."""
+
 _STIFF = 0.1
 """Within this many √t of a singular end, rounding in the stiffness would outweigh the mass."""
 
-_OFTEN = 8.0
-"""Where paths go with a chance of e⁻⁸, some draw of any estimator finds that the model is undefined."""
+_NEAR = 1.75
+"""A bridge goes this many √t with a chance of e⁻⁶, so some draw of any estimator finds the model undefined there."""
 
 
 class Depth(NamedTuple):
@@ -155,7 +158,8 @@ class Scan(NamedTuple):
                 + (scaling / (_SCALING + _SCALING_GROWTH * flatness)) ** 2
             ) / (1 + np.minimum(done, 1))
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
-        return Domain(self.coordinate, (lower, upper), z, _running(np.interp(z, self.z, density), z), depth.penalty)
+        demand = _running(_graded(np.interp(z, self.z, density), z), z)
+        return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
 
     def _progress(self, side: int, widths: Host, longest: float, cost: float) -> Host:
         """0 across the data, rising outwards on this side to 1 where the domain may be cut."""
@@ -184,10 +188,11 @@ class Scan(NamedTuple):
                 return Side(Edge.WALL, last, last, last)
             obstacle = Unmeshable(
                 f"The diffusion vanishes, or the model is undefined, at v = {self.broken[k]:.6g}, which the process "
-                "can reach. Make that an end of state_space. If it moves with the parameters, the likelihood has "
+                "comes near. Make that an end of state_space. If it moves with the parameters, the likelihood has "
                 "no regular maximum: fix them, or rescale the data so that the boundary is known."
             )
-            obstacle.near = bool(progress.max() * depth.cost < _OFTEN)
+            beyond = widths[self.data[1] :] if side > 0 else widths[: self.data[0]]
+            obstacle.near = bool(beyond.sum() < _NEAR * length)
             raise obstacle
         left = np.append(np.cumsum(widths[::side][::-1])[::-1], 0.0)
         layer, stiff = (
@@ -292,6 +297,12 @@ def _last_defined(model: ScalarModel, theta: Host, good: float, bad: float) -> f
         k = max(int(np.argmin(np.append(np.isfinite(drift + sigma) & (sigma > 0), False)[:-1])), 1)
         good, bad = v[k - 1], v[k]
     return good
+
+
+def _graded(density: Host, z: Host) -> Host:
+    """The least density above this one under which the elements grow no faster than `_GRADING`."""
+    size, ramp = 1 / (density + 1e-300), _GRADING * z
+    return 1 / np.fmin(np.fmin.accumulate(size - ramp) + ramp, np.fmin.accumulate((size + ramp)[::-1])[::-1] - ramp)
 
 
 def _running(values: Host, z: Host) -> Host:
