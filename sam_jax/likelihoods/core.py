@@ -21,6 +21,7 @@ from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
+from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64, require_float64
 
 
@@ -107,4 +108,4 @@ def _estimates(model: Model, data: Transitions, xi: Xi, params: Params) -> Weigh
         return _gathered(model, xi, p, v, w, dt)
 
 
-_gathered = jax.jit(gather, static_argnums=0)
+_gathered = kernel(static=1, options=())(gather)

@@ -107,6 +107,11 @@ class Model:
     def _identity(self) -> Hashable:
         return ()
 
+    @property
+    def _kernel_key(self) -> Hashable:
+        """All that a kernel depends on. Models that differ only in their names or bounds share kernels."""
+        return self
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (type(self), self._identity()) == (type(other), other._identity())
 
@@ -240,6 +245,10 @@ class Bounded(ScalarModel):
 
     def _identity(self) -> Hashable:
         return self._model, self.state_space, self.boundaries
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self._model._kernel_key, self.state_space, self.boundaries
 
     def __repr__(self) -> str:
         given = zip(("lower", "upper"), self.state_space, self.boundaries, strict=True)

@@ -74,12 +74,9 @@ class Diffusion(ScalarModel):
             lower = trace(lambda v, p: phi_bounds.lower(p), "lower bound on phi")
             upper = trace(phi_bounds.upper, "upper bound on phi")
             self.phi_bounds = PhiBounds(functools.partial(lower, 0.0), upper, phi_bounds.side)
-        self._key = (
-            tuple(function.fingerprint for function in traced),
-            tuple(self.param_bounds.items()),
-            self.state_space,
-            phi_bounds and phi_bounds.side,
-        )
+        functions, form = tuple(function.fingerprint for function in traced), transform is None and self.transform
+        side = phi_bounds and phi_bounds.side
+        self._dynamics: Hashable = (functions, self.param_names, self.state_space, side, form, self._sign)
 
     @classmethod
     def from_formula(
@@ -123,7 +120,11 @@ class Diffusion(ScalarModel):
         return self._diffusion(v, p) if self._sign > 0 else -self._diffusion(v, p)
 
     def _identity(self) -> Hashable:
-        return self._key
+        return self._dynamics, tuple(self.param_bounds.values())
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self._dynamics
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.equation or ', '.join(self.param_names)}>"

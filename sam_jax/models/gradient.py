@@ -106,7 +106,11 @@ class GradientDiffusion(Model):
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 
     def _identity(self) -> Hashable:
-        return self._potential.fingerprint, self._scale.fingerprint, tuple(self.param_bounds.items())
+        return self._kernel_key, tuple(self.param_bounds.values())
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self.dim, self._potential.fingerprint, self._scale.fingerprint, self.param_names
 
     def __repr__(self) -> str:
         return f"<{self.name} in {self.dim} dimensions: {', '.join(self.param_names)}>"

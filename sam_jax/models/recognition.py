@@ -1,16 +1,17 @@
 """Finding the closed form of η for a user's diffusion coefficient, where it has one."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
-import jax
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Host
 from sam_jax.models import lamperti
 from sam_jax.models.lamperti import Lamperti
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import Interval, from_line
+from sam_jax.models.tracing import Traced
+from sam_jax.runtime.compile import UNOPTIMISED, Kernel
 
 _SHAPES = (
     lamperti.CONSTANT,
@@ -24,9 +25,7 @@ _TOLERANCE = 1e-11
 """The rounding of σ over 24 orders of magnitude. A form that holds only roughly is not taken."""
 
 
-def recognise(
-    diffusion: Callable[[Array, Params], Array], bounds: Mapping[str, Interval], space: Interval
-) -> tuple[Lamperti, float]:
+def recognise(diffusion: Traced, bounds: Mapping[str, Interval], space: Interval) -> tuple[Lamperti, float]:
     """The transform that suits `diffusion`, and the sign that makes it positive.
 
     σ is probed at states over 24 orders of magnitude and at parameters over 12. A closed form is
@@ -39,7 +38,7 @@ def recognise(
     v = np.sort(_inside(space, np.linspace(-27, 27, 241), rng))
     v = v[(v > space[0]) & (v < space[1])]
     with np.errstate(all="ignore"):
-        sigma = np.asarray(jax.jit(diffusion)(v, p))
+        sigma = np.asarray(Kernel(diffusion.__call__, (), UNOPTIMISED)(v, p))  # It runs once, and is not kept.
         sign = -1.0 if np.all(sigma[np.isfinite(sigma)] <= 0) and np.any(sigma < 0) else 1.0
         # Extreme parameters may overflow. That says nothing about the form.
         sigma = sigma[np.all((np.abs(sigma) < 1e250) & (np.abs(sigma) > 1e-250), axis=1)]

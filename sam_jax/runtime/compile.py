@@ -1,7 +1,9 @@
-"""`jax.jit` for the library's own eager kernels, with compiler options that were measured on a CPU."""
+"""`jax.jit` for the library's own kernels: bounded in number, and with compiler options that were measured on a CPU."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import time
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,35 +11,106 @@ import numpy as np
 
 Options = tuple[tuple[str, Any], ...]
 
-QUICK_START: Options = (("xla_cpu_use_fusion_emitters", False),)
+_TWO_MODULES: Options = (("xla_cpu_parallel_codegen_split_count", 2),)
+"""XLA splits a kernel into 32 modules, and each costs time to compile and memory maps to keep."""
+
+QUICK_START: Options = (*_TWO_MODULES, ("xla_cpu_use_fusion_emitters", False))
 """Where XLA still has it, its older code generator compiles in half the time, to code a third slower."""
 
-QUICK_RUN: Options = (("xla_cpu_prefer_vector_width", 512),)
+QUICK_RUN: Options = (*_TWO_MODULES, ("xla_cpu_prefer_vector_width", 512))
 
 SMALL_MATRICES: Options = (*QUICK_START, ("xla_cpu_experimental_ynn_fusion_type", ""))
 """XLA's library for large products and sums costs a third of the time on small ones."""
 
+UNOPTIMISED: Options = (*QUICK_START, ("xla_backend_optimization_level", 0))
+"""This halves the time to compile again, to code that is several times slower."""
+
+MOST_KERNELS = 256
+"""Those of about 25 models. Each keeps memory maps, and Linux allows a process about 65,000."""
+
+_HOT = 200
+"""After this many calls, an unoptimised kernel has lost about as much time as optimising it takes."""
+
+
+class Compiler:
+    """The state of this process.
+
+    Attributes:
+        lazy: whether to optimise a kernel only once it is hot. The last digits of a result then depend on what ran
+            before it, so only a process that does one job sets this.
+        last_started: when a kernel last began to compile, by `time.monotonic`.
+    """
+
+    lazy = False
+    last_started = -np.inf
+
 
 @functools.cache
 def _if_known(option: str, value: Any) -> dict[str, Any]:
+    """Options differ between versions of JAX, and are refused on other devices."""
     if jax.default_backend() != "cpu":
         return {}
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={option: value})
+        with jax.ensure_compile_time_eval():
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={option: value})
     except jax.errors.JaxRuntimeError:
         return {}
     return {option: value}
 
 
+class Kernel:
+    """A function with its static arguments. A model among them counts by its `_kernel_key`."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], options: Options) -> None:
+        self.function, self._static, self._options = function, static, options
+        self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Kernel) and self._key == other._key
+
+    def _jitted(self, options: Options) -> Callable[..., Any]:
+        # JAX frees an executable with the function that it came from, so this one must not refer back to its owner.
+        function, static = self.function, self._static
+
+        def traced(*arguments: Any) -> Any:
+            Compiler.last_started = time.monotonic()
+            return function(*static, *arguments)
+
+        traced.__name__ = function.__name__
+        known = {name: value for option in options for name, value in _if_known(*option).items()}
+        return jax.jit(traced, compiler_options=known or None)
+
+    @functools.cached_property
+    def _optimised(self) -> Callable[..., Any]:
+        return self._jitted(self._options)
+
+    @functools.cached_property
+    def _unoptimised(self) -> tuple[Callable[..., Any], Any]:
+        options = (*(option for option in self._options if option not in QUICK_RUN), *UNOPTIMISED)
+        return self._jitted(options), itertools.count()
+
+    def __call__(self, *arguments: Any) -> Any:
+        if Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT:
+            return self._unoptimised[0](*arguments)
+        return self._optimised(*arguments)
+
+
+@functools.lru_cache(MOST_KERNELS)
+def _kept(kernel: Kernel) -> Kernel:
+    return kernel
+
+
 def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments are static. It cannot be called inside a trace."""
+    """Compile a function whose first `static` arguments are static. With options, it cannot be called in a trace."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted() -> Callable[..., Any]:  # Not before first use, which would start JAX's backend on import.
-            known = {name: value for option in options for name, value in _if_known(*option).items()}
-            return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=known)
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return _kept(Kernel(function, arguments[:static], options))(*arguments[static:])
 
-        return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
+        return call
 
     return decorate
