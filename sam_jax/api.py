@@ -33,6 +33,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
+    hessian: str = "differences",
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first value of each series.
 
@@ -55,12 +56,14 @@ def fit(
         seed: the seed of Ξ. The same seed gives the same result.
         progress: whether to show progress. By default, for long fits in a terminal or notebook.
         devices: JAX devices between which the transitions are split.
+        hessian: how Bₙ is found. "differences" of autodiff scores need no further kernel. "autodiff" takes the
+            Hessian itself, and longer to compile.
 
     >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
-    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices)
+    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     (outcome,) = job.run([job.prepare(values, times, dt)], progress)
     if isinstance(outcome, Exception):
         raise outcome
@@ -86,6 +89,7 @@ def fit_many(
     seed: int = 0,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
+    hessian: str = "differences",
 ) -> list[FitResult]:
     """Fit many series in one vectorised run, each with its own parameters.
 
@@ -100,7 +104,7 @@ def fit_many(
     >>> [result.converged for result in sam.fit_many(model, paths, dt=0.5)]
     [True, True, True, True, True]
     """
-    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices)
+    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     if hasattr(series, "columns"):
         series = [series[column] for column in series.columns]
     elif not isinstance(series, list | tuple):

@@ -11,7 +11,7 @@ from scipy import special
 
 import sam_jax as sam
 from sam_jax.engines.guided.bessel import log_scaled_bessel
-from sam_jax.engines.guided.product import draw_grouping, exp_minus_integral
+from sam_jax.engines.guided.product import draw_order, exp_minus_integral, group_points
 from tests import oracles
 from tests.cases import DENSITIES, PAPER
 from tests.typed import TYPED
@@ -125,9 +125,10 @@ def test_densities_integrate_to_one_and_obey_chapman_kolmogorov(name, factors, s
 def test_the_series_is_unbiased_where_its_high_orders_matter(anchors):
     """f has narrow peaks between the anchors, so I₀ is 0 and the series carries everything."""
     size = {2: 0.3, 4: 1.0, 8: 1.5}[anchors]
-    fraction, grouping = draw_grouping(np.random.default_rng(0), anchors, 400_000)
-    f = 2 * size * np.cos(np.pi * anchors * fraction) ** 2
+    order, probes = draw_order(rng := np.random.default_rng(0), anchors, 400_000)
     with jax.enable_x64(True):
+        fraction, grouping = jax.jit(group_points, static_argnums=0)(anchors, order, rng.random((probes, len(order))))
+        f = 2 * size * np.cos(np.pi * anchors * np.asarray(fraction)) ** 2
         log_scale, factor = map(np.asarray, exp_minus_integral(lambda row: (row[None], True), f, grouping, paths=1))
     weights = np.exp(log_scale) * factor
     error = weights.std() / len(weights) ** 0.5

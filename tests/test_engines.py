@@ -7,6 +7,7 @@ import pytest
 
 import sam_jax as sam
 from sam_jax.engines.base import Densities, Engine, Plan, Refinement, Review
+from sam_jax.engines.slots import Slots
 from sam_jax.engines.table import ENGINES
 from tests.oracles import ou, vector
 
@@ -25,7 +26,7 @@ class SubstepPlan(Plan):
         variance = sigma**2 * (1 - decay**2) / (kappa * (2 - kappa * h))
         return -((w - mu - (v - mu) * decay) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
 
-    def densities(self, thetas, active, errors):
+    def densities(self, thetas, active):
         batch = self.task.batch
         rows = np.flatnonzero(active[batch.owner])
         each = [batch.each(theta)[:, rows] for theta in thetas]
@@ -35,7 +36,8 @@ class SubstepPlan(Plan):
                 for at in each
             ]
         )
-        yield Densities(rows, found[0, 0].real, found.imag / 1e-20)
+        slots = Slots.of(rows, batch.owner, len(rows), self.task.devices)
+        yield [Densities(slots, own[0].real, own.imag / 1e-20) for own in found]
 
     def review(self, maximum):
         if self.substeps > 1:

@@ -11,13 +11,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Array, Host, Lanes, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
+from sam_jax.engines.slots import Slots
 from sam_jax.errors import ModelError, some
 from sam_jax.models.base import Model
 from sam_jax.optimize.evaluation import Evaluation, take
@@ -43,6 +44,7 @@ class Task(NamedTuple):
         llf_tol: an aim for the error of the log-likelihood. Missing it is no fault.
         stage: the number of the first round, which also keys its random element.
         reminds: whether to say that a boundary is in reach, even where it is treated rightly.
+        autodiff: whether Bₙ is the autodiff Hessian, and not a difference of scores.
     """
 
     model: Model
@@ -54,6 +56,7 @@ class Task(NamedTuple):
     devices: DeviceGroup = ALONE
     stage: int = 0
     reminds: bool = True
+    autodiff: bool = False
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""
@@ -73,19 +76,19 @@ class Task(NamedTuple):
 
 
 class SamplingErrors(NamedTuple):
-    """The Monte Carlo errors of some transitions, which are on the last axis."""
+    """The Monte Carlo errors of some transitions."""
 
-    quality: Quality
-    noise: Float[Host, "params params transitions"]  # Each one's term of Aₙ/N (Theorem 3).
-    bias: Float[Host, "params transitions"]  # Each one's term of the score's bias ψ/N (Assumption 1).
+    quality: Float[Array, "3 lanes"]  # The fields of `Quality`.
+    noise: Float[Array, "params params lanes"]  # Each one's term of Aₙ/N (Theorem 3).
+    bias: Float[Array, "params lanes"]  # Each one's term of the score's bias ψ/N (Assumption 1).
 
 
 class Densities(NamedTuple):
-    """The log densities of some transitions, given in order, at the first of several θ, and their scores at each."""
+    """The log densities of a block of transitions at one θ, and their scores. They stay on their device."""
 
-    rows: Int[Host, " transitions"]
-    value: Float[Host, " transitions"]
-    score: Float[Host, "thetas params transitions"]
+    slots: Slots
+    value: Lanes
+    score: Float[Array, "params lanes"]
     errors: SamplingErrors | None = None
 
 
@@ -140,10 +143,12 @@ class Plan(ABC):
     task: Task
 
     @abstractmethod
-    def densities(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
-    ) -> Iterator[Densities]:
-        """Those of the active problems' transitions that this process owns, in parts of bounded size."""
+    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
+        """Block by block, at each θ: those of the active problems' transitions that this process owns."""
+
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Float[Array, "params params lanes"]]]:
+        """Likewise, the second derivatives of the log densities, by autodiff."""
+        raise ModelError('This method has no second derivatives by autodiff. Leave out hessian="autodiff".')
 
     def review(self, maximum: Maximum) -> Review:
         """Check the plan at the maximum that it led to."""
@@ -229,8 +234,8 @@ class Engine(ABC):
     def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
         """The log densities of one problem at one θ."""
         plan, value = self.plan(task, theta[None], Space.of(task.model, {}, {})), np.empty(len(task.batch.owner))
-        for part in plan.densities(theta[None, None], np.ones(1, bool), False):
-            value[part.rows] = part.value
+        for (part,) in plan.densities(theta[None, None], np.ones(1, bool)):
+            value[part.slots.rows] = np.asarray(part.value)[: len(part.slots.rows)]
         return PointEstimates(value, np.zeros_like(value))
 
     def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 transitions"]:

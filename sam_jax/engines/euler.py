@@ -14,10 +14,9 @@ from sam_jax._types import Array, Host, Lanes, Params, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
-from sam_jax.engines.montecarlo.draws import Group, Sampler, Weight
+from sam_jax.engines.montecarlo.draws import Group, Ready, Sampler, Weight
 from sam_jax.models.base import Model
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.lanes import block_size
 
 
 def euler_moments(model: Model, p: Params, v: Lanes, t: Lanes) -> tuple[Array, Array]:
@@ -46,18 +45,16 @@ class EulerEngine(Engine):
 
 
 class _NoDraws(NamedTuple):
-    """An empty Ξ, which lets a program written for the pure core try Euler's likelihood."""
+    """A Ξ that is not random, which lets a program written for the pure core try Euler's likelihood."""
 
-    @property
-    def block_size(self) -> int:
-        return block_size(1)
+    factor: Lanes
 
     def estimate(self, model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
-        return Weight(euler_log_density(model, p, v, w, t), jnp.ones_like(t))
+        return Weight(euler_log_density(model, p, v, w, t), self.factor)
 
 
 class _NoSampler(NamedTuple):
     points: Host
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
-        return [Group(np.arange(len(rows)), _NoDraws())]
+        return [Group(np.arange(len(rows)), Ready(_NoDraws(np.ones(len(rows))), 1))]

@@ -1,7 +1,8 @@
 """Engines whose log density is a formula, so that there is nothing to plan and nothing to refine."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,20 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Params
+from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Params, Theta
 from sam_jax.engines.base import Densities, Plan, Task
+from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
 from sam_jax.models.base import Model, lane_params
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import LANES, in_blocks
+from sam_jax.runtime.lanes import LANES, fitted, padded
 
 LogDensity = Callable[[Any, Params, Array, Array, Array], Array]
 """log p_t(v, w) as a function of (model, params, v, w, t), lane by lane."""
 
-_PART = 100_000
-"""How many transitions are worked on together, which bounds the memory."""
 
-
-@kernel(static=2)
 def _with_scores(
     formula: LogDensity, model: Model, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes
 ) -> tuple[Array, Array]:
@@ -31,24 +29,44 @@ def _with_scores(
     return value, backward(jnp.ones_like(value))[0]
 
 
+_first_order = kernel(static=2)(_with_scores)
+
+
+@kernel(static=2)
+def _second_order(formula: LogDensity, model: Model, theta: LaneTheta, *data: Lanes) -> Array:
+    return along_each_parameter(lambda theta: _with_scores(formula, model, theta, *data)[1], theta)[1]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExplicitPlan(Plan):
     formula: LogDensity
 
-    def densities(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
-    ) -> Iterator[Densities]:
+    @cached_property
+    def _blocks(self) -> list[tuple[Slots, list[Array]]]:
         batch, devices = self.task.batch, self.task.devices
-        wanted = np.flatnonzero(active[batch.owner] & devices.owns(np.arange(len(batch.owner))))
+        owned = np.flatnonzero(devices.owns(np.arange(len(batch.owner))))
+        size, data = fitted(LANES, len(owned)), [part.T for part in batch.data.take(owned)]
+        return [
+            (
+                Slots.of(owned[k : k + size], batch.owner, size, devices, turn),
+                devices.place([padded(part, k, size) for part in data], turn),
+            )
+            for turn, k in enumerate(range(0, len(owned), size))
+        ]
 
-        def run(*lanes: Host) -> Any:
-            return _with_scores(self.formula, self.task.model, *devices.place(lanes))
+    def _apply(self, function: Callable[..., Any], thetas: Host, active: Mask) -> Iterator[tuple[Slots, list[Any]]]:
+        spread = [LaneThetas(theta, self.task.devices) for theta in thetas]
+        for slots, data in self._blocks:
+            if any_active(slots.problems, active):
+                lanes = (theta.on(slots.problems, len(slots.owner), slots.turn) for theta in spread)
+                yield slots, [function(self.formula, self.task.model, theta, *data) for theta in lanes]
 
-        for first in range(0, len(wanted), _PART):
-            rows = wanted[first : first + _PART]
-            data = [part.T for part in batch.data.take(rows)]
-            found = [in_blocks(run, theta[batch.owner[rows]].T, *data, size=LANES * devices.width) for theta in thetas]
-            yield Densities(rows, found[0][0], np.stack([score for _, score in found]))
+    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
+        for slots, found in self._apply(_first_order, thetas, active):
+            yield [Densities(slots, *own) for own in found]
+
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+        return ((slots, found) for slots, (found,) in self._apply(_second_order, theta[None], active))
 
 
 def pure_sum(formula: LogDensity, task: Task) -> Callable[[Array], Array]:

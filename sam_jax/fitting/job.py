@@ -12,7 +12,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations, observe
 from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.engines.table import find_engine
-from sam_jax.errors import DataError, ModelError, TransitionError
+from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
@@ -29,7 +29,9 @@ from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report.progress import Progress
-from sam_jax.runtime.devices import DeviceGroup
+from sam_jax.runtime.devices import ALONE, DeviceGroup
+
+_HESSIANS = ("differences", "autodiff")
 
 
 class Job:
@@ -58,7 +60,11 @@ class Job:
         optimizer: Any,
         seed: int,
         devices: Sequence[Any] | None,
+        hessian: str = "differences",
     ) -> None:
+        if hessian not in _HESSIANS:
+            raise ModelError(unknown("hessian", hessian, _HESSIANS))
+        self._autodiff = hessian == "autodiff"
         self.model, self.engine = (
             require_model(model),
             method if isinstance(method, Engine) else find_engine(method, model, "fit", draws),
@@ -76,7 +82,7 @@ class Job:
         self.space = Space.of(model, self.bounds, self.fixed)
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
-        self._optimiser, self._devices = choose_optimiser(optimizer), DeviceGroup(devices)
+        self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
     def prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
         """The checked observations, and a start."""
@@ -140,6 +146,7 @@ class Job:
         task = Task(
             self.model, batch, self._key, self._draws, self._mc_tol, LLF_PER_MC_TOL * self._mc_tol, self._devices
         )
+        task = task._replace(autodiff=self._autodiff)
         if self.given.keys() - self.fixed.keys():
             for k in np.flatnonzero((self.engine.pilot or self.engine).too_far(task, theta)):
                 theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])

@@ -27,7 +27,7 @@ def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver
         return solver.maximise(MarkovLikelihood(engine.plan(task, theta, space), space), theta), space
     if np.isfinite(np.array(space.limits)[:, space.free]).all():
         engine.plan(task, theta, space)  # A box that is too large is refused before any other work.
-    quick = task._replace(draws=None, mc_tol=max(task.mc_tol, MC_TOL))
+    quick = task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
     best = solve(engine.pilot, quick, theta, space, Solver(progress=solver.progress))[0]
     pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)

@@ -1,8 +1,12 @@
 """The log-likelihood of a diffusion that is observed without error: ℓ(θ) = Σᵢ log p_{tᵢ}(vᵢ, wᵢ; θ).
 
-Scores come from the engine's autodiff, and Bₙ from their differences. That needs no second kernel, which would take
-longer to compile than everything else together.
+Scores come from the engine's autodiff. Bₙ comes from their differences unless the task asks for the autodiff Hessian,
+whose kernel takes longer to compile than everything else together.
 """
+
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +16,7 @@ from sam_jax.engines.base import Densities, Maximum, Plan
 from sam_jax.engines.quality import Quality
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.base import NextRound, Solution, objects
+from sam_jax.likelihoods.sums import Sums, Totals, density_shapes, unpacked
 from sam_jax.models.base import lane_params
 from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.evaluation import Evaluation, select
@@ -31,17 +36,16 @@ _SHORTEST = 1e-13
 class MarkovLikelihood:
     """ℓ under one plan. `curvature` is a Bₙ to report if the plan has no second derivatives.
 
-    It remembers each transition's score and errors from the last full evaluation, so that concluding costs none.
+    Each transition's score and errors from its last full evaluation stay on the device, and are fetched to conclude.
     """
 
     def __init__(self, plan: Plan, space: Space, curvature: Host | None = None) -> None:
         self._plan, self._batch, self.space = plan, plan.task.batch, space
         self._curvature = None if plan.smooth else curvature
-        self.sizes, count, size = self._batch.sizes, len(self._batch.owner), len(space.free)
+        self.sizes, size = self._batch.sizes, len(space.free)
         self._refusals = [plan.refusal(k) for k in range(len(self._batch))]
         self.feasible = np.array([refusal is None for refusal in self._refusals])
-        self._score, self._influence = np.zeros((2, size, count))
-        self._quality = Quality(*np.zeros((3, count)))
+        self._details: list[tuple[Mask, list[Densities]]] = []
         self._detailed_at = np.full((len(self._batch), size), np.nan)
         self._first_value = np.full(len(self._batch), np.nan)
 
@@ -63,8 +67,13 @@ class MarkovLikelihood:
         stale &= self._plan.needs_errors | (optimum.status != Status.MOVED)
         found = select(stale, self.evaluate(found.theta, stale, stale, found), found)
         gain = found.value - self._first_value
+        size = found.theta.shape[1]
+        quality = self._fetched(3, lambda part: part.errors and part.errors.quality)
+        influence = self._fetched(
+            size, lambda part: part.errors and np.einsum("jjn->jn", np.asarray(part.errors.noise))
+        )
         review = self._plan.review(
-            Maximum(optimum._replace(evaluation=found), self.space, gain, self._quality, self._influence)
+            Maximum(optimum._replace(evaluation=found), self.space, gain, Quality(*quality), influence)
         )
 
         caveats, draws = objects([] for _ in problems), self._plan.draws
@@ -100,14 +109,25 @@ class MarkovLikelihood:
         return self._refusals[k] or ModelError(f"The likelihood is not positive and finite at the start. {remedy}")
 
     def _meat(self, found: Evaluation) -> Host:
-        meat = found.outer.copy()
-        for k, member in enumerate(self._batch.members):
-            if len(member.names) > 1:
-                series, scores = member.series[member.ends], self._score[:, self._batch.rows(k)]
-                sums = np.stack([np.bincount(series, score, len(member.names)) for score in scores])
-                (sums,) = self._plan.task.devices.add(sums)
-                meat[k] = sums @ sums.T
+        meat, panels = found.outer.copy(), [k for k, member in enumerate(self._batch.members) if len(member.names) > 1]
+        scores = self._fetched(meat.shape[1] * bool(panels), lambda part: part.score if panels else None)
+        for k in panels:
+            member, own = self._batch.members[k], scores[:, self._batch.rows(k)]
+            sums = np.stack([np.bincount(member.series[member.ends], score, len(member.names)) for score in own])
+            (sums,) = self._plan.task.devices.add(sums)
+            meat[k] = sums @ sums.T
         return meat
+
+    def _fetched(self, rows: int, field: Callable[[Densities], Any]) -> Float[Host, "rows transitions"]:
+        """Something of each transition at its last full evaluation. It is 0 where there is none."""
+        found = np.zeros((rows, len(self._batch.owner)))
+        for current, parts in self._details:
+            for part in parts:
+                if (values := field(part)) is not None:
+                    slots = part.slots
+                    lanes = np.flatnonzero(current[slots.problems] & self._plan.task.devices.owns(slots.rows))
+                    found[:, slots.rows[lanes]] = np.asarray(values).take(lanes, axis=1)
+        return found
 
     def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:
         """The step in each parameter. It stays inside the parameter space."""
@@ -128,42 +148,43 @@ class MarkovLikelihood:
 
     def _evaluate(self, theta: Theta, active: Mask, differences: Host | None) -> Evaluation:
         """Only the rows of the active problems have a meaning."""
-        (m, p), full = theta.shape, differences is not None
-        free = np.flatnonzero(self.space.free & (full and self._curvature is None))
+        (m, p), full, task = theta.shape, differences is not None, self._plan.task
+        free = np.flatnonzero(self.space.free & (full and self._curvature is None and not task.autodiff))
         steps = np.zeros((m, p)) if differences is None else differences
         thetas = np.stack([theta, *(np.where(np.arange(p) == j, theta + steps, theta) for j in free)])
-        value, gradients, outer, *errors = self._sums(thetas, active, full)
-        found = Evaluation.blank(theta)._replace(value=value, gradient=gradients[:, 0], outer=outer)
+        sums, *moved = self._sums(thetas, active, full)
+        found = Evaluation.blank(theta)._replace(value=sums.value, gradient=sums.gradient, outer=sums.outer)
         if not full:
             return found
         self._detailed_at[active] = theta[active]
-        rows = np.zeros((m, p, p))
+        rows = -self._hessian(theta, active) if task.autodiff and self._curvature is None else np.zeros((m, p, p))
         with np.errstate(all="ignore"):
-            rows[:, free] = (gradients[:, :1] - gradients[:, 1:]) / steps[:, free, None]
-            own = (rows + rows.transpose(0, 2, 1)) / 2 * np.outer(self.space.free, self.space.free)
+            for j, other in zip(free, moved, strict=True):
+                rows[:, j] = (sums.gradient - other.gradient) / steps[:, j, None]
+            own = np.where(np.outer(self.space.free, self.space.free), (rows + rows.transpose(0, 2, 1)) / 2, 0.0)
         curvature = own if self._curvature is None else self._curvature
-        return found._replace(full=active, curvature=curvature, variance=errors[0], noise=errors[1], bias=errors[2])
+        return found._replace(
+            full=active, curvature=curvature, variance=sums.variance, noise=sums.noise, bias=sums.bias
+        )
 
-    def _sums(self, thetas: Float[Host, "thetas problems params"], active: Mask, full: bool) -> list[Host]:
-        """For each problem: ℓ, its gradient at each θ, Σ score scoreᵀ, and the three Monte Carlo errors."""
-        count, m, p = thetas.shape
-        # Sums have the problems last, like the transitions that they come from.
-        sums = [np.zeros((*shape, m)) for shape in ((), (count, p), (p, p), (), (p, p), (p,))]
-        for part in self._plan.densities(thetas, active, full):
-            owner, score = self._batch.owner[part.rows], part.score[0]
-            with np.errstate(all="ignore"):
-                terms = [part.value, part.score, score * score[:, None], *(self._remember(part) if full else ())]
-                starts = np.flatnonzero(np.diff(owner, prepend=-1))
-                for total, term in zip(sums, terms, strict=False):
-                    total[..., owner[starts]] += np.add.reduceat(term, starts, axis=-1)
-        return [np.moveaxis(total, -1, 0) for total in self._plan.task.devices.add(*sums)]
+    def _sums(self, thetas: Float[Host, "thetas problems params"], active: Mask, full: bool) -> list[Sums]:
+        (_, m, p), devices, kept = thetas.shape, self._plan.task.devices, []
+        totals = [Totals(m, sum(map(math.prod, density_shapes(p))), devices) for _ in thetas]
+        if full:
+            self._details = [
+                (current & ~active, parts) for current, parts in self._details if (current & ~active).any()
+            ]
+        for parts in self._plan.densities(thetas, active):
+            for total, part in zip(totals, parts, strict=True):
+                total.add_densities(part)
+            kept += [parts[0]] * full
+        if full:
+            self._details.append((active, kept))
+        return [unpacked(total, p) for total in devices.add(*(total.fetched() for total in totals))]
 
-    def _remember(self, part: Densities) -> list[Host]:
-        self._score[:, part.rows] = part.score[0]
-        if part.errors is None:
-            return []
-        quality, noise, bias = part.errors
-        self._influence[:, part.rows] = np.einsum("jjn->jn", noise)
-        for field, values in zip(self._quality, quality, strict=True):
-            field[part.rows] = values
-        return [quality.variance, noise, bias]
+    def _hessian(self, theta: Theta, active: Mask) -> Host:
+        (m, p), devices = theta.shape, self._plan.task.devices
+        totals = Totals(m, p * p, devices)
+        for slots, matrices in self._plan.hessians(theta, active):
+            totals.add_matrices(slots, matrices)
+        return devices.add(totals.fetched())[0].reshape(m, p, p)

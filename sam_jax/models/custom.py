@@ -76,7 +76,7 @@ class Diffusion(ScalarModel):
             self.phi_bounds = PhiBounds(functools.partial(lower, 0.0), upper, phi_bounds.side)
         functions, form = tuple(function.fingerprint for function in traced), transform is None and self.transform
         side = phi_bounds and phi_bounds.side
-        self._dynamics: Hashable = (functions, self.param_names, self.state_space, side, form, self._sign)
+        self._dynamics: tuple[Any, ...] = (functions, self.param_names, self.state_space, side, form, self._sign)
 
     @classmethod
     def from_formula(

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sam_jax._types import Host
 from sam_jax.errors import ModelError
@@ -18,7 +17,8 @@ class DeviceGroup:
     """The devices that share a fit. Every process among them must make the same calls."""
 
     def __init__(self, devices: Sequence[Any] | None = None) -> None:
-        self._processes, self._rank, self._mesh, self.width = [0], 0, None, 1
+        self._processes, self._rank, self.width = [0], 0, 1
+        self._local: list[Any] = []
         if devices is None:
             return
         if not isinstance(devices, Sequence) or not devices or not all(isinstance(d, jax.Device) for d in devices):
@@ -28,7 +28,7 @@ class DeviceGroup:
         if not local or len(self._processes) not in (1, jax.process_count()):
             raise ModelError("devices must belong to this process alone or to every process. Pass jax.devices().")
         self._rank = self._processes.index(jax.process_index())
-        self._mesh, self.width = Mesh(np.array(local), ("lanes",)), len(local)
+        self._local, self.width = local, len(local)
 
     @property
     def alone(self) -> bool:
@@ -38,20 +38,12 @@ class DeviceGroup:
         """Whether this process works on each of these transitions."""
         return rows // SEGMENT % len(self._processes) == self._rank
 
-    def place(self, tree: Any) -> Any:
-        """Arrays of lanes, split between this process's devices."""
-        mesh = self._mesh
-        if mesh is None:
-            # A CPU reads NumPy's memory where it lies.
-            return tree if jax.default_backend() == "cpu" else jax.device_put(tree)
-        return jax.device_put(
-            tree,
-            jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - 1), "lanes")), tree),
-        )
-
-    def deal(self, index: int, tree: Any) -> Any:
-        """A whole block, on the device of this process whose turn it is."""
-        return tree if self._mesh is None else jax.device_put(tree, self._mesh.devices[index % self.width])
+    def place(self, tree: Any, turn: int = 0) -> Any:
+        """Arrays on the device of this process whose turn it is. Work is dealt out in whole blocks."""
+        if self._local:
+            return jax.device_put(tree, self._local[turn % self.width])
+        # A CPU reads NumPy's memory where it lies.
+        return tree if jax.default_backend() == "cpu" else jax.device_put(tree)
 
     def gather(self, array: Host) -> Host:
         """Each process's `array`, stacked."""

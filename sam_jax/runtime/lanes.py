@@ -18,8 +18,8 @@ _CACHED_POINTS = 24_000
 _HEAVY_LANE, _HEAVY_BLOCK = 2000, 200_000
 """A hundred lanes of more points than the first would not fit there anyway. The second then bounds the memory."""
 
-_ACCELERATOR_FACTOR = 64
-"""An accelerator needs tens of thousands of lanes to be busy."""
+_ACCELERATOR_FACTORS = (1, 4, 16, 64)
+"""An accelerator needs tens of thousands of lanes to be busy. Smaller problems get smaller blocks."""
 
 
 LANES = 1000
@@ -36,9 +36,10 @@ def block_size(points: int) -> int:
     return min(LANES, 16 * (_CACHED_POINTS // 16 // points) + 104)
 
 
-def device_factor() -> int:
-    """How much larger a block is on an accelerator than on a CPU."""
-    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+def fitted(smallest: int, lanes: float) -> int:
+    """The size of the blocks for this many lanes: the largest that they fill, so that padding is the lesser part."""
+    factors = (1,) if jax.default_backend() == "cpu" else _ACCELERATOR_FACTORS
+    return smallest * max(factor for factor in factors if factor == 1 or smallest * factor <= lanes)
 
 
 def padded(array: Any, start: int, size: int) -> Host:
@@ -54,7 +55,8 @@ def padded(array: Any, start: int, size: int) -> Host:
 def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = LANES) -> Any:
     """Apply a compiled function of lanes to any number of them, with one shape and so one compilation."""
     leaves, structure = jax.tree.flatten(arguments)
-    count, size = leaves[0].shape[-1], size * device_factor()
+    count = leaves[0].shape[-1]
+    size = fitted(size, count)
     results = [
         kernel(*jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves]))
         for start in range(0, count, size)

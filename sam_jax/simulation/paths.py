@@ -15,7 +15,7 @@ from sam_jax.models.base import Model, ScalarModel, lane_params, require_model
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
 from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import device_factor, padded
+from sam_jax.runtime.lanes import fitted, padded
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import exact_step, pace
@@ -153,7 +153,7 @@ def run_paths(
 def _in_blocks(
     rng: np.random.Generator, model: Model, step: Callable[..., Array], theta: Host, v0: Host, steps: Host, tol: float
 ) -> Host:
-    size = 1 if len(v0) == 1 else _PATHS_A_CALL * device_factor()
+    size = 1 if len(v0) == 1 else fitted(_PATHS_A_CALL, len(v0))
     values = np.empty((len(steps), *v0.shape))
     for first in range(0, len(v0), size):
         own_theta, state, own_steps = (padded(array, first, size) for array in (theta.T, v0.T, steps))

@@ -2,15 +2,15 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Host, Mask, Theta
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.auto.routing import Ease, Policy, tolerance
@@ -18,8 +18,9 @@ from sam_jax.engines.base import Densities, Maximum, Plan, Refinement, Review, T
 from sam_jax.engines.guided.assessment import Assessment, assess, first_look
 from sam_jax.engines.guided.plan import GuidedPlan
 from sam_jax.engines.guided.sampler import GuidedSampler
+from sam_jax.engines.slots import Slots
 from sam_jax.engines.spectral.cover import Cover
-from sam_jax.engines.spectral.expansion import Expansion
+from sam_jax.engines.spectral.patch import Patch
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, require_scalar
 from sam_jax.models.boundaries import touches_boundary
@@ -111,27 +112,63 @@ class MixedPlan(Plan):
         plan = GuidedPlan.of(rest, theta[problems], GuidedSampler.of(found, boost), draws, boost, effort.stage)
         return cls(task, policy, theta, effort, covers, GuidedPart(plan, problems, rows))
 
-    def densities(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
-    ) -> Iterator[Densities]:
-        starts, devices = self.task.batch.starts, self.task.devices
-        patches = [(k, patch) for k in np.flatnonzero(active).tolist() for patch in self.covers[k].patches]
-        patches = [(k, patch) for k, patch in patches if devices.owns(starts[k] + patch.rows).any()]
-        jobs = [
-            functools.partial(patch.table, theta[k], True, devices, j == 0)
-            for k, patch in patches
-            for j, theta in enumerate(thetas)
+    @cached_property
+    def _slots(self) -> list[tuple[int, Patch, list[Slots]]]:
+        """Each problem's patches that this process has a share in, with the slots of their blocks."""
+        batch, devices = self.task.batch, self.task.devices
+        return [
+            (
+                k,
+                patch,
+                [
+                    Slots.of(batch.starts[k] + block.rows, batch.owner, len(block.places.t), devices, turn)
+                    for turn, block in enumerate(patch.blocks(devices))
+                ],
+            )
+            for k, own in enumerate(self.covers)
+            for patch in own.patches
+            if devices.owns(batch.starts[k] + patch.rows).any()
         ]
+
+    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
+        patches = [entry for entry in self._slots if active[entry[0]]]
+        jobs = [(patch, theta[k], j == 0) for k, patch, _ in patches for j, theta in enumerate(thetas)]
+
+        def work(job: tuple[Patch, Host, bool]) -> Any:
+            return jax.block_until_ready(job[0].evaluate(job[1], True, self.task.devices, job[2]))
+
         with serial_blas() if jobs else contextlib.nullcontext():
-            tables = overlapped(lambda job: job(), jobs)
-            for k, patch in patches:
-                owned = devices.owns(rows := starts[k] + patch.rows)
-                own = np.stack([next(tables) for _ in thetas]).compress(owned, axis=-1)
-                yield Densities(rows[owned], own[0, 0], own[:, len(Expansion._fields) :])
+            outcomes = overlapped(work, jobs)
+            for _, _, blocks in patches:
+                for slots, *found in zip(blocks, *(next(outcomes) for _ in thetas), strict=True):
+                    yield [Densities(slots, expansion.value, score) for expansion, score in found]
         if self.guided is not None:
-            plan, problems, rows = self.guided
-            for part in plan.densities(thetas[:, problems], active[problems], errors):
-                yield part._replace(rows=rows[part.rows])
+            plan, problems, _ = self.guided
+            for parts in plan.densities(thetas[:, problems], active[problems]):
+                slots = self._renumbered(parts[0].slots)
+                yield [part._replace(slots=slots) for part in parts]
+
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+        for k, patch, blocks in self._slots:
+            if active[k]:
+                yield from zip(blocks, patch.hessians(theta[k], self.task.devices), strict=True)
+        if self.guided is not None:
+            plan, problems, _ = self.guided
+            yield from (
+                (self._renumbered(slots), own) for slots, own in plan.hessians(theta[problems], active[problems])
+            )
+
+    def _renumbered(self, slots: Slots) -> Slots:
+        """The guided part's slots, with the rows and the problems of the whole batch."""
+        assert self.guided is not None
+        if len(self.guided.rows) == len(self.task.batch.owner):
+            return slots
+        whole = slots._replace(rows=self.guided.rows[slots.rows])
+        if len(self.guided.problems) == len(self.task.batch):
+            return whole
+        problems, lanes = self.guided.problems[slots.problems], np.full(len(slots.owner), -1, np.int32)
+        lanes[: len(problems)] = problems
+        return whole._replace(problems=problems, owner=self.task.devices.place(lanes, slots.turn))
 
     def _guided_index(self, problem: int) -> int | None:
         if self.guided is None:

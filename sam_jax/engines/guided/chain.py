@@ -23,7 +23,6 @@ from sam_jax.engines.guided.product import Grouping, exp_minus_integral
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel, lane_params
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import block_size
 
 LINKS, LINK_ANCHORS = 64, 4
 _ROUNDS = 100
@@ -152,10 +151,6 @@ class ChainDraws:
     bridge: Float[Array, "points links lanes"]
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def block_size(self) -> int:
-        return block_size(LINKS * len(self.odds))
 
     def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame, h = LineFrame(model, p, v, w, t, self.nodes), self.mean_path.shares * t

@@ -19,7 +19,6 @@ from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natur
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
-from sam_jax.runtime.lanes import block_size
 
 BOTH_SIDES = np.array([[-1.0], [1.0]])
 
@@ -51,10 +50,6 @@ class LineDraws:
     ratio: Array  # The density of the bridge, over that of the wider law from which it was drawn.
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def block_size(self) -> int:
-        return block_size(len(self.odds))
 
     def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = LineFrame(model, p, v, w, t, self.nodes)

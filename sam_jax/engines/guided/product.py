@@ -34,29 +34,30 @@ class Grouping(NamedTuple):
     rho: Array
 
 
-def draw_grouping(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[Host, Grouping]:
-    """The time of each point as a fraction of the step, and how the points are grouped."""
-    # Few points go with tiny D, so high orders can be rare enough for Λ to fit them almost always.
-    rho = {2: 200.0, 4: 2.0}.get(anchors, 1.0)
-    count = np.full(lanes, 2)
-    growing, order = np.arange(lanes), 3
-    while (growing := growing[rng.random(len(growing)) < 1 / (rho * order)]).size:
+def _rho(anchors: int) -> float:
+    """Few points go with tiny D, so high orders can be rare enough for Λ to fit them almost always."""
+    return {2: 200.0, 4: 2.0}.get(anchors, 1.0)
+
+
+def draw_order(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[Host, int]:
+    """Λ, and how many points besides the anchors hold the largest. That is a shape, so the host draws Λ."""
+    count, growing, order = np.full(lanes, 2, np.int8), np.arange(lanes), 3
+    while (growing := growing[rng.random(len(growing)) < 1 / (_rho(anchors) * order)]).size:
         count[growing], order = order, order + 1
-    probes = max(2 * anchors, order - 1)
+    return count, max(2 * anchors, order - 1)
 
-    # One column for each value of Λ.
-    j, groups = np.arange(probes)[:, None], np.maximum(np.arange(order), 1)
-    label = j * groups // probes
-    first, after = -(-label * probes // groups), -(-(label + 1) * probes // groups)
-    closes = np.where(j == after - 1, label + 1, 0).astype(np.int8)
 
-    fraction, weight = np.empty((2, anchors + probes, lanes))
-    ends = np.zeros((anchors + probes, lanes), np.int8)
-    fraction[:anchors], weight[:anchors] = (np.arange(anchors)[:, None] + 0.5) / anchors, 1 / anchors
-    ends[anchors - 1], ends[anchors:] = _ANCHOR, closes.take(count, axis=1)
-    weight[anchors:] = (1 / (after - first)).take(count, axis=1)
-    fraction[anchors:] = ((j - first).take(count, axis=1) + rng.random((probes, lanes))) * weight[anchors:]
-    return fraction, Grouping(weight, ends, count.astype(np.int8), np.full(lanes, rho, np.float32))
+def group_points(anchors: int, order: Array, uniforms: Float[Array, "probes lanes"]) -> tuple[Array, Grouping]:
+    """The time of each point as a fraction of the step, and how the points are grouped."""
+    (probes, lanes), groups = uniforms.shape, order.astype(float)
+    j, ones = np.arange(float(probes))[:, None], jnp.ones((anchors, lanes))
+    label = jnp.floor((j * groups + 0.5) / probes)  # The halves keep whole quotients clear of rounding.
+    first, after = (jnp.ceil((k * probes - 0.5) / groups) for k in (label, label + 1))
+    middles, last = (np.arange(anchors)[:, None] + 0.5) / anchors, np.arange(anchors)[:, None] == anchors - 1
+    fraction = jnp.concatenate([middles * ones, (j - first + uniforms) / (after - first)])
+    weight = jnp.concatenate([ones / anchors, 1 / (after - first)])
+    closes = jnp.concatenate([_ANCHOR * last * ones, jnp.where(j == after - 1, label + 1, 0)]).astype(np.int8)
+    return fraction, Grouping(weight, closes, order, jnp.full(lanes, _rho(anchors), np.float32))
 
 
 def with_control_variate(estimate: Weight, ratio: Array) -> Weight:

@@ -23,7 +23,6 @@ from sam_jax.engines.guided.harmonic import ChangedTime, Hyperbolics, hyperbolic
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
-from sam_jax.runtime.lanes import block_size
 
 
 class RadialProbes(NamedTuple):
@@ -106,10 +105,6 @@ class RadialDraws:
     rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def block_size(self) -> int:
-        return block_size(12 * len(self.odds))
 
     def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = RadialFrame(model, p, v, w, t, self.boundary.side, self.nodes)

@@ -11,6 +11,7 @@ from sam_jax._types import Host
 from sam_jax.engines.guided import skeleton
 from sam_jax.engines.guided.assessment import EXACT, OUT_OF_REACH, Assessment, Difficulty, Kind, Tuned
 from sam_jax.engines.guided.chain import LINK_ANCHORS, LINKS
+from sam_jax.engines.guided.tuning import LineTuning
 from sam_jax.engines.montecarlo.draws import Group
 
 ANCHORS = np.array([2, 4, 8, 32, 256])
@@ -57,6 +58,13 @@ class GuidedSampler:
     def points(self) -> Host:
         return 3.0 * np.where(self.difficulty.chained, LINKS * LINK_ANCHORS, ANCHORS[self.level])
 
+    @cached_property
+    def _needed(self) -> Mapping[Kind, Tuned]:
+        rows, found = self.tunings[Kind.GAUSSIAN]
+        if not isinstance(found, LineTuning):
+            return self.tunings
+        return {**self.tunings, Kind.GAUSSIAN: Tuned(rows, skeleton.LineFit(*found[:4]))}
+
     def outdated(self, now: Difficulty) -> Host:
         """The transitions whose draws no longer suit the parameters at which `now` was found."""
         then = self.difficulty
@@ -76,9 +84,9 @@ class GuidedSampler:
         for shape in np.unique(shapes):
             at = np.flatnonzero(shapes == shape)
             first = rows[at[0]]
-            tuning = self.tunings[Kind(hard.kind[first])].at(rows[at])
+            tuning = self._needed[Kind(hard.kind[first])].at(rows[at])
             anchors = LINK_ANCHORS if hard.kind[first] == Kind.CHAIN else int(ANCHORS[self.level[first]])
-            groups.append(Group(at, skeleton.DRAW[type(tuning)](rng, tuning, anchors, int(hard.nodes[first]))))
+            groups.append(Group(at, skeleton.seeds(rng, tuning, anchors, int(hard.nodes[first]))))
         return groups
 
 

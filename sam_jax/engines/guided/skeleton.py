@@ -1,128 +1,167 @@
-"""Drawing the guided estimator's Ξ, from the tuning for each lane.
+"""Drawing the guided estimator's Ξ on the device, from the tuning for each lane.
 
     B(z) = √2 W(o)/(1 + o),      o = (1 + z)/(1 − z)
 
-Doob's transform makes a bridge B on [−1, 1] of a Brownian motion W.
+Doob's transform makes a bridge B on [−1, 1] of a Brownian motion W. No kernel here knows the model.
 """
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Lanes
 from sam_jax.engines.guided.bessel import draw_bridge
-from sam_jax.engines.guided.chain import ChainDraws, ChainTuning
+from sam_jax.engines.guided.chain import LINKS, ChainDraws, ChainTuning
 from sam_jax.engines.guided.line import LineDraws
-from sam_jax.engines.guided.product import Grouping, draw_grouping
+from sam_jax.engines.guided.product import Grouping, draw_order, group_points
 from sam_jax.engines.guided.radial import RadialDraws
-from sam_jax.engines.guided.tuning import LineTuning, RadialTuning, VectorTuning
+from sam_jax.engines.guided.tuning import RadialTuning, VectorTuning
 from sam_jax.engines.guided.vector import VectorDraws
+from sam_jax.engines.montecarlo.draws import Draws, Ready, Seeds, lane_keys, variates
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import block_size, in_blocks
 
 MAX_TILT = 200.0
 """The largest ωt that the changed time resolves without overflow."""
 
 
-def draw_line(rng: np.random.Generator, found: LineTuning, anchors: int, nodes: int) -> LineDraws:
-    odds, grouping = _draw_times(rng, found.tilt, anchors)
-    bridge, ratio = _standard_bridge(rng, odds, _widening(found.roughness, 1))
-    return LineDraws(found.centre, found.breadth, odds, bridge, ratio, grouping, nodes)
+class LineFit(NamedTuple):
+    """The part of a `LineTuning` that draws need."""
+
+    centre: Lanes
+    breadth: Lanes
+    tilt: Lanes
+    roughness: Lanes
 
 
-def draw_chain(rng: np.random.Generator, found: ChainTuning, anchors: int, nodes: int) -> ChainDraws:
-    odds, grouping = _draw_times(rng, found.tilts.ravel(), anchors)
-    flat = (odds, _standard_bridge(rng, odds, np.ones(1))[0], grouping)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GuidedSeeds(Seeds):
+    tuning: Any
+    order: Array  # Λ. A chain has one for each link.
+    keys: Array
+    anchors: int = dataclasses.field(metadata={"static": True})
+    probes: int = dataclasses.field(metadata={"static": True})
+    nodes: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def points(self) -> int:
+        return self.anchors + self.probes
+
+    @property
+    def block_size(self) -> int:
+        if isinstance(self.tuning, VectorTuning):  # A point costs about four times as much for each coordinate.
+            return block_size(4 * self.points * len(self.tuning.centre))
+        return block_size(self.points * (LINKS if isinstance(self.tuning, ChainTuning) else 1))
+
+    def drawn(self) -> Draws:
+        return {LineFit: _line, ChainTuning: _chain, VectorTuning: _vector}[type(self.tuning)](self)
+
+
+def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Seeds:
+    """One lane for each of the tuning's."""
+    shape = tuning.tilts.shape if isinstance(tuning, ChainTuning) else tuning.tilt.shape
+    order, probes = draw_order(rng, anchors, int(np.prod(shape)))
+    found = GuidedSeeds(tuning, order.reshape(shape), lane_keys(rng, shape[-1]), anchors, probes, nodes)
+    return Ready(_radial(rng, found), 12 * found.points) if isinstance(tuning, RadialTuning) else found
+
+
+@kernel(static=0)
+def _line(seeds: GuidedSeeds) -> LineDraws:
+    found, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
+    odds, grouping = _changed_times(found.tilt, seeds.anchors, seeds.order, uniforms)
+    bridge, ratio = _standard_bridge(odds, normals, _widening(found.roughness, 1))
+    return LineDraws(found.centre, found.breadth, odds, bridge, ratio, grouping, seeds.nodes)
+
+
+@kernel(static=0)
+def _chain(seeds: GuidedSeeds) -> ChainDraws:
+    found, lanes = seeds.tuning, seeds.order.size
+    uniforms, normals = variates(seeds.keys, seeds.probes * LINKS, (seeds.points + 1) * LINKS)
+    odds, grouping = _changed_times(
+        found.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, lanes)
+    )
+    flat = (odds, _standard_bridge(odds, normals[LINKS:].reshape(-1, lanes), jnp.ones(1))[0], grouping)
     odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *found.tilts.shape), flat)
-    return ChainDraws(found.mean_path, rng.standard_normal(found.mean_path.states.shape), odds, bridge, grouping, nodes)
+    return ChainDraws(found.mean_path, normals[: LINKS - 1], odds, bridge, grouping, seeds.nodes)
 
 
-def _standard_bridge(rng: np.random.Generator, odds: Host, widening: Host) -> tuple[Host, Host]:
-    """A bridge on [−1, 1], which is √2 W(odds)/(1 + odds) for a Brownian motion W, and its density ratio."""
-    order = _flat(np.argsort(odds, axis=0))
-    ordered, walk = odds.take(order), np.empty_like(odds)
-    roots = np.sqrt(np.diff(ordered, axis=0, prepend=0.0))
-    normals, ratio = _widened_normals(rng, ordered, roots, widening, odds.shape)
-    walk.put(order, _running_sum(roots * normals))
-    return walk * (2**0.5 / (1 + odds)), ratio
-
-
-def draw_radial(rng: np.random.Generator, found: RadialTuning, anchors: int, nodes: int) -> RadialDraws:
-    odds, grouping = _draw_times(rng, found.tilt, anchors)
-    odds, rank = _in_time_order(odds)
-    left = 2 / (1 + odds)  # 1 − z
-    between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
-    steps = np.concatenate([odds[:1] * left[:1], between, left[-1:]])
-    # A reflected path can be nearer to 0 than a float can say. Φ − Q is flat there.
-    inner = np.maximum(draw_bridge(rng, found.nu, found.ends[0], found.ends[1], steps), 1e-120)
-    skeleton = np.concatenate([found.ends[:1], inner, found.ends[1:]])
-    return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, nodes)
-
-
-def draw_vector(rng: np.random.Generator, found: VectorTuning, anchors: int, nodes: int) -> VectorDraws:
-    fraction, grouping = draw_grouping(rng, anchors, len(found.tilt))
+@kernel(static=0)
+def _vector(seeds: GuidedSeeds) -> VectorDraws:
+    found, dim = seeds.tuning, len(seeds.tuning.centre)
+    uniforms, normals = variates(seeds.keys, seeds.probes, seeds.points * dim)
+    fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     fraction, rank = _in_time_order(fraction)
-    odds, dim = (fraction / (1 - fraction))[:, None], len(found.centre)
-    roots = np.sqrt(np.diff(odds, axis=0, prepend=0.0))
-    shape = (len(fraction), *found.centre.shape)
-    normals, ratio = _widened_normals(rng, odds, roots, _widening(found.roughness, dim), shape)
+    odds, normals = (fraction / (1 - fraction))[:, None], normals.reshape(seeds.points, dim, -1)
+    normals, ratio = _widened(normals, odds, _widening(found.roughness, dim))
     return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping)
 
 
-def _widening(roughness: Array, dim: int) -> Host:
+@kernel(static=0)
+def _ordered_times(seeds: GuidedSeeds) -> tuple[Array, Array, Grouping]:
+    odds, grouping = _changed_times(seeds.tuning, seeds.anchors, seeds.order, variates(seeds.keys, seeds.probes, 0)[0])
+    return *_in_time_order(odds), grouping
+
+
+def _radial(rng: np.random.Generator, seeds: GuidedSeeds) -> RadialDraws:
+    """Bessel bridges need gamma and Poisson variables by rejection, which the host draws far faster."""
+    found, size = seeds.tuning, seeds.block_size
+    odds, rank, grouping = in_blocks(_ordered_times, dataclasses.replace(seeds, tuning=found.tilt), size=size)
+    left = 2 / (1 + odds)  # 1 − z
+    between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
+    steps: Host = np.concatenate([odds[:1] * left[:1], between, left[-1:]])
+    # A reflected path can be nearer to 0 than a float can say. Φ − Q is flat there.
+    inner = np.maximum(draw_bridge(rng, found.nu, found.ends[0], found.ends[1], steps), 1e-120)
+    skeleton = np.concatenate([found.ends[:1], inner, found.ends[1:]])
+    return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, seeds.nodes)
+
+
+def _changed_times(tilt: Lanes, anchors: int, order: Array, uniforms: Array) -> tuple[Array, Grouping]:
+    """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
+    fraction, grouping = group_points(anchors, order, uniforms)
+    tilt = jnp.clip(tilt, 1e-4, MAX_TILT)
+    since, until, whole = (_sinh(tilt * share) for share in (fraction, 1 - fraction, 1.0))
+    return since / until, grouping._replace(weight=grouping.weight * 2 * tilt * whole / (since + until) ** 2)
+
+
+def _sinh(x: Array) -> Array:
+    grown = jnp.expm1(x)
+    return (grown + grown / (1 + grown)) / 2
+
+
+def _in_time_order(times: Array) -> tuple[Array, Array]:
+    """The times in order, and where each stands among them."""
+    index = jax.lax.broadcasted_iota(np.int32, times.shape, 0)
+    ordered, order = jax.lax.sort((jnp.asarray(times), index), dimension=0, num_keys=1)
+    return ordered, jax.lax.sort((order, index), dimension=0, num_keys=1)[1]
+
+
+def _standard_bridge(odds: Array, normals: Array, widening: Array) -> tuple[Array, Array]:
+    """A bridge on [−1, 1], which is √2 W(odds)/(1 + odds) for a Brownian motion W, and its density ratio."""
+    ordered, rank = _in_time_order(odds)
+    normals, ratio = _widened(normals, ordered, widening)
+    steps = jnp.sqrt(jnp.diff(ordered, axis=0, prepend=0.0)) * normals
+    walk = jax.lax.scan(lambda total, step: (total + step,) * 2, 0 * steps[0], steps)[1]
+    return jnp.take_along_axis(walk, rank, axis=0, mode="clip") * (2**0.5 / (1 + odds)), ratio
+
+
+def _widening(roughness: Array, dim: int) -> Array:
     """How much wider than the proposal's the bulge of a path is drawn.
 
     Φ − Q is small in the middle and grows in the tails, so the error comes from rare wide paths.
     Making them common and light cuts the variance severalfold, and the kurtosis far more. Where
     the proposal is poor, the correction is not near 1 and nothing is gained.
     """
-    return 1 + 0.55 / dim**0.5 * np.clip(2 - np.asarray(roughness) / 2, 0.0, 1.0)
+    return 1 + 0.55 / dim**0.5 * jnp.clip(2 - roughness / 2, 0.0, 1.0)
 
 
-def _widened_normals(
-    rng: np.random.Generator, odds: Host, roots: Host, widening: Host, shape: tuple[int, ...]
-) -> tuple[Host, Host]:
+def _widened(normals: Array, odds: Array, widening: Array) -> tuple[Array, Array]:
     """Normal increments stretched along the one that bends a bridge into 1 − z², and their density ratio."""
-    left = 1 / (1 + odds)
-    bulge = roots * left
-    bulge[1:] *= left[:-1]
-    bulge /= np.sqrt((bulge * bulge).sum(axis=0))
-    normals = rng.standard_normal(shape)
+    before = jnp.concatenate([0 * odds[:1], odds[:-1]])
+    bulge = jnp.sqrt(odds - before) / ((1 + odds) * (1 + before))
+    bulge /= jnp.sqrt((bulge * bulge).sum(axis=0))
     along = (bulge * normals).sum(axis=0)
-    normals += bulge * ((widening - 1) * along)
-    return normals, widening * np.exp((1 - widening**2) * along**2 / 2)
-
-
-def _draw_times(rng: np.random.Generator, tilt: Array, anchors: int) -> tuple[Host, Grouping]:
-    """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
-    fraction, grouping = draw_grouping(rng, anchors, len(tilt))
-    tilt = np.clip(np.asarray(tilt), 1e-4, MAX_TILT)
-    since, until = np.sinh(tilt * fraction), np.sinh(tilt * (1 - fraction))
-    speed = 2 * tilt * np.sinh(tilt) / (since + until) ** 2
-    return since / until, grouping._replace(weight=grouping.weight * speed)
-
-
-def _in_time_order(times: Host) -> tuple[Host, Host]:
-    order = _flat(np.argsort(times, axis=0))
-    rank = np.empty(times.shape, np.int32)
-    rank.put(order, np.broadcast_to(np.arange(len(times))[:, None], times.shape))
-    return times.take(order), rank
-
-
-def _flat(rows: Host) -> Host:
-    return rows * rows.shape[1] + np.arange(rows.shape[1])
-
-
-def _running_sum(rows: Host) -> Host:
-    for j in range(1, len(rows)):  # Row by row is several times faster than cumsum down an axis.
-        rows[j] += rows[j - 1]
-    return rows
-
-
-DRAW: dict[type, Callable[..., Any]] = {
-    LineTuning: draw_line,
-    RadialTuning: draw_radial,
-    ChainTuning: draw_chain,
-    VectorTuning: draw_vector,
-}
-"""What draws Ξ from each kind of tuning."""
+    return normals + bulge * ((widening - 1) * along), widening * jnp.exp((1 - widening**2) * along**2 / 2)

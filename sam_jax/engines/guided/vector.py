@@ -20,7 +20,6 @@ from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, hyper
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.gradient import GradientDiffusion
-from sam_jax.runtime.lanes import block_size
 
 
 class VectorFrame:
@@ -60,10 +59,6 @@ class VectorDraws:
     rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
     ratio: Array  # As in LineDraws.
     grouping: Grouping
-
-    @property
-    def block_size(self) -> int:
-        return block_size(4 * len(self.fraction) * len(self.centre))
 
     def estimate(self, model: GradientDiffusion, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         frame = VectorFrame(model, p, v, w, t, self.axes)

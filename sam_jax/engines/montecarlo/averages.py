@@ -1,59 +1,92 @@
-"""From the weights of single draws to each transition's log density, its score and their errors.
+"""From the weights of single draws to each transition's log density, its score and their errors, on the device.
 
     log p̂ = log meanⱼ Lⱼ,      score = Σⱼ ∇Lⱼ / Σⱼ Lⱼ
 
-Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
+Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009). Moments are
+pooled in pairs, after Chan, Golub and LeVeque (1979), which loses no digits where draws nearly agree. Nothing here
+knows the model, and nothing is scattered, so the order of every sum is fixed on any device.
 """
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from sam_jax._types import Host
-from sam_jax.engines.montecarlo.blocks import WeightTable
-from sam_jax.engines.quality import Quality
+from sam_jax._types import Array, Carry, Lanes
+from sam_jax.engines.base import SamplingErrors
+from sam_jax.runtime.compile import kernel
 
 
-class Averages:
-    """The means over each transition's draws, at several θ. The errors are those at the first θ.
+class Moments(NamedTuple):
+    """Of y = (L, ∇L, …) over some draws, in units of exp(log_scale)."""
 
-    A mean that is not positive has the log NaN: it is never floored.
-    """
+    log_scale: Lanes
+    draws: Lanes
+    mass: Lanes  # Σ|L|
+    peak: Lanes  # max |L|
+    mean: Float[Array, "rows lanes"]
+    spread: Float[Array, "rows rows lanes"]  # Σ (y − mean)(y − mean)ᵀ, for L and ∇L.
 
-    def __init__(self, weights: WeightTable) -> None:
-        _, self._counts, table = weights
-        self._starts = np.cumsum(self._counts) - self._counts
-        self._even = int(self._counts[0]) if np.all(self._counts == self._counts[0]) else 0
-        with np.errstate(all="ignore"):
-            top = self._reduce(np.maximum, table[:, 0])
-            self._scaled = table[:, 1:] * np.exp(table[:, 0] - self._spread(top))[:, None]
-            self._sums = self._reduce(np.add, self._scaled)
-            self.log_density: Host = top + np.log(self._sums[:, 0] / self._counts)
-            self.score: Host = self._sums[:, 1:] / self._sums[:, :1]
 
-    def _reduce(self, operation: np.ufunc, lanes: Host) -> Host:
-        if self._even == 2:  # The commonest case, and four times faster than reduceat.
-            return operation(lanes[..., 0::2], lanes[..., 1::2])
-        return operation.reduceat(lanes, self._starts, axis=-1)
+class Runs(NamedTuple):
+    """Where the transitions of a window lie in a block. The lanes of a transition are neighbours."""
 
-    def _spread(self, per_transition: Host) -> Host:
-        return np.repeat(per_transition, self._even or self._counts, axis=-1)
+    earlier: Int[Array, " lanes"]  # How many lanes of the same transition come before each.
+    last: Int[Array, " slots"]  # The last lane of each transition, or −1.
 
-    def _deviations(self) -> tuple[Host, Host]:
-        """Each draw's share of the error of the log density, and of the score."""
-        shares = self._scaled[0] / self._spread(self._sums[0, 0])
-        bessel = self._spread(np.sqrt(self._counts / np.where(self._counts > 1, self._counts - 1, np.nan)))
-        value = shares[0] - self._spread(1 / self._counts)
-        return value * bessel, (shares[1:] - self._spread(self.score[0]) * shares[0]) * bessel
 
-    def quality(self) -> Quality:
-        with np.errstate(all="ignore"):
-            size = np.abs(self._scaled[0, 0])
-            mass = self._reduce(np.add, size)
-            variance = self._reduce(np.add, self._deviations()[0] ** 2)
-            return Quality(variance, (1 - self._sums[0, 0] / mass) / 2, self._reduce(np.maximum, size) / mass)
+def no_draws(rows: int, first_order: int, slots: int) -> Moments:
+    """The moments of a window before its first block."""
+    zero, spread = np.zeros(slots), np.zeros((first_order, first_order, slots))
+    return Moments(zero - np.inf, zero, zero, zero, np.zeros((rows, slots)), spread)
 
-    def score_errors(self) -> tuple[Host, Host]:
-        """Each transition's term of Aₙ/N (Theorem 3), and of the bias ψ/N of the score (Assumption 1)."""
-        with np.errstate(all="ignore"):
-            value, score = self._deviations()
-            covariance = np.stack([self._reduce(np.add, score * row) for row in score])
-            return covariance, -self._reduce(np.add, score * value)
+
+def _pooled(a: Moments, b: Moments, wanted: Array) -> Moments:
+    """`a` with `b` added where it is `wanted`."""
+    top, count = jnp.maximum(a.log_scale, b.log_scale), a.draws + b.draws
+    f, g = jnp.exp(a.log_scale - top), jnp.exp(b.log_scale - top)
+    step, share = g * b.mean - f * a.mean, b.draws / count
+    first = step[: len(a.spread)]
+    spread = f * f * a.spread + g * g * b.spread + first * first[:, None] * (a.draws * share)
+    both = Moments(
+        top, count, f * a.mass + g * b.mass, jnp.maximum(f * a.peak, g * b.peak), f * a.mean + share * step, spread
+    )
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), both, a)
+
+
+@kernel(static=0)
+def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) -> Moments:
+    """`table` holds a log scale, and y on that scale. Runs are summed by doubling, as in Hillis and Steele's scan."""
+    size, spread = jnp.abs(table[1]), jnp.zeros(window.spread.shape[:2] + table.shape[1:])
+
+    def double(carry: Carry) -> Carry:
+        reach, lanes = carry
+        return 2 * reach, _pooled(
+            lanes, jax.tree.map(lambda part: jnp.roll(part, reach, -1), lanes), runs.earlier >= reach
+        )
+
+    first, longest = Moments(table[0], jnp.ones_like(size), size, size, table[1:], spread), runs.earlier.max()
+    _, lanes = jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), first))
+    return _pooled(window, jax.tree.map(lambda part: part.take(runs.last, -1, mode="clip"), lanes), runs.last >= 0)
+
+
+@kernel(static=0)
+def averages(window: Moments) -> tuple[Lanes, Array, SamplingErrors]:
+    """The log densities, their scores and their errors. A mean that is not positive has the log NaN."""
+    mean, count, spread = window.mean[0], window.draws, window.spread
+    score = window.mean[1 : len(spread)] / mean
+    # A draw moves the score by (∇L − score · L)/ΣL, and the log density by (L − mean)/ΣL.
+    cross = spread[1:] - score[:, None] * spread[0]
+    noise, unit = cross[:, 1:] - cross[:, :1] * score, 1 / (mean * mean * count * (count - 1))
+    quality = jnp.stack([spread[0, 0] * unit, (1 - mean * count / window.mass) / 2, window.peak / window.mass])
+    return window.log_scale + jnp.log(mean), score, SamplingErrors(quality, noise * unit, -cross[:, 0] * unit)
+
+
+@kernel(static=0)
+def hessians(window: Moments) -> Float[Array, "params params lanes"]:
+    """∇² log p̂, where y goes on with the rows of ∇²L."""
+    size = len(window.spread) - 1
+    score, second = jnp.split(window.mean[1:] / window.mean[0], [size])
+    return second.reshape(size, size, -1) - score * score[:, None]

@@ -1,9 +1,13 @@
-"""Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes."""
+"""Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes that stay on their device.
+
+A *chunk* is a run of whole transitions. Its lanes are cut into *blocks* of one kind and width each, and its transitions
+into *windows*, in which the moments of their draws add up.
+"""
 
 import functools
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, LaneTheta, Mask, Theta
+from sam_jax._types import Array, Host, LaneTheta, Mask
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided.line import LineDraws
+from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_draws
 from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler
+from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
 from sam_jax.runtime.devices import SEGMENT, DeviceGroup
-from sam_jax.runtime.lanes import device_factor, padded
+from sam_jax.runtime.lanes import LANES, fitted, padded
 from sam_jax.runtime.threads import overlapped
 
 PIECE = 200_000
 """About how many path points come from one stream of random numbers."""
 
-CHUNK = 300_000
-"""About how many path points are worked on together."""
+CHUNK, _LARGEST_CHUNK = 300_000, 8
+"""About how many path points are worked on together, and at most how many times as many on an accelerator."""
 
 KEEP_BYTES = 500_000_000
 """How much of Ξ is kept between evaluations. The rest is drawn again from its key each time."""
@@ -35,44 +41,46 @@ MAX_TRANSITION = 20_000_000
 """The most path points in all the draws of one transition, which are held together."""
 
 
-def _evaluate(model: Any, scores: bool, theta: LaneTheta, data: Array, draws: Draws) -> Array:
-    """Rows: a log scale, L(Ξ, θ) on that scale, and the gradient of L on that scale."""
+def _weights(model: Any, order: int, theta: LaneTheta, data: Array, draws: Draws) -> Array:
+    """Rows: a log scale, and on that scale L(Ξ, θ) and its derivatives up to this order."""
 
     def weight(theta: LaneTheta) -> tuple[Array, Array]:
         log_scale, factor = draws.estimate(model, lane_params(model, theta), *data)
         frozen = jax.lax.stop_gradient(log_scale)
         return jnp.exp(log_scale - frozen) * factor, frozen
 
-    if not scores:
-        return jnp.stack(weight(theta)[::-1])
-    # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
-    value, backward, log_scale = jax.vjp(weight, theta, has_aux=True)
-    return jnp.concatenate([log_scale[None], value[None], backward(jnp.ones_like(value))[0]])
+    def with_gradient(theta: LaneTheta) -> Array:
+        # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
+        value, backward, log_scale = jax.vjp(weight, theta, has_aux=True)
+        return jnp.concatenate([log_scale[None], value[None], backward(jnp.ones_like(value))[0]])
+
+    if order < 2:
+        return with_gradient(theta) if order else jnp.stack(weight(theta)[::-1])
+    table, slopes = along_each_parameter(with_gradient, theta)
+    return jnp.concatenate([table, *slopes[:, 2:]])
 
 
-_KERNELS = {hot: kernel(static=2, options=QUICK_RUN if hot else QUICK_START)(_evaluate) for hot in (False, True)}
+_KERNELS = {hot: kernel(static=2, options=QUICK_RUN if hot else QUICK_START)(_weights) for hot in (False, True)}
 
 
 class _Block(NamedTuple):
-    positions: Host  # Of its real lanes, within the chunk.
-    owners: Host  # The problem of each lane, padding included.
+    problems: Host  # Of its real lanes.
+    size: int
     data: Any
     draws: Draws
+    runs: list[tuple[int, Runs]]  # For each window that it adds to.
 
 
-class WeightTable(NamedTuple):
-    """The draws of some whole transitions, in order. Lanes are on the last axis."""
-
-    rows: Host  # The transitions.
-    counts: Host  # The number of draws of each.
-    table: Float[Host, "thetas rows of `_evaluate` lanes"]
+class _Chunk(NamedTuple):
+    windows: list[Slots]
+    blocks: list[_Block]
 
 
 def merged(groups: Sequence[Group]) -> list[Group]:
     """One group for each kind and width."""
     alike: dict[Any, list[Group]] = {}
     for group in groups:
-        leaves, structure = jax.tree.flatten(group.draws)
+        leaves, structure = jax.tree.flatten(group.seeds)
         alike.setdefault((structure, tuple(leaf.shape[:-1] for leaf in leaves)), []).append(group)
     return [
         parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
@@ -111,77 +119,96 @@ class Evaluator:
     ) -> None:
         self.model, self.owner, self.draws, self.devices = model, owner, draws, devices
         self._data, self._sampler, self._key = data, sampler, list(key)
-        self._kept: dict[int, list[_Block]] = {}
+        self._kept: dict[int, _Chunk] = {}
         self._room, self._lock = KEEP_BYTES, threading.Lock()
 
         rows = np.flatnonzero((draws > 0) & devices.owns(np.arange(len(draws))))
         cost = draws * (sampler.points * (model.dim or 1) + 2)
         refuse_large(cost, MAX_TRANSITION)
-        self._chunks: list[list[Host]] = []
-        load = np.inf
+        self._pieces: list[list[Host]] = []
+        load, total = np.inf, cost[rows].sum()
+        full = min(fitted(CHUNK, total), _LARGEST_CHUNK * CHUNK, total / devices.width if devices.width > 1 else np.inf)
         for segment in np.split(rows, np.flatnonzero(np.diff(rows // SEGMENT)) + 1) if rows.size else ():
             for piece in np.split(segment, np.flatnonzero(np.diff(np.cumsum(cost[segment]) // PIECE)) + 1):
-                if load >= CHUNK * min(device_factor(), 8):
-                    self._chunks.append([])
+                if load >= full:
+                    self._pieces.append([])
                     load = 0.0
-                self._chunks[-1].append(piece)
+                self._pieces[-1].append(piece)
                 load += cost[piece].sum()
 
-    def weights(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, *, scores: bool
-    ) -> Iterator[WeightTable]:
-        """L(Ξ, θ) at `thetas`, of shape (thetas, problems, parameters), for the active problems."""
-        wanted = [k for k, pieces in enumerate(self._chunks) if active[self.owner[np.concatenate(pieces)]].any()]
-        work = functools.partial(self._chunk, thetas=thetas, active=active, scores=scores)
+    def moments(
+        self, thetas: Float[Host, "thetas problems params"], active: Mask, order: int, finish: Callable[[Moments], Any]
+    ) -> Iterator[tuple[Slots, list[Any]]]:
+        """Window by window, at each θ: `finish` of the moments of L(Ξ, θ) and its derivatives up to `order`."""
+        spans = (self.owner[[pieces[0][0], pieces[-1][-1]]] for pieces in self._pieces)
+        wanted = [k for k, span in enumerate(spans) if any_active(span, active)]
+        spread, size = [LaneThetas(theta, self.devices) for theta in thetas], thetas.shape[2]
+        rows = [sum(size**k for k in range(most + 1)) for most in (order, min(order, 1))]
+
+        @functools.cache
+        def empty(slots: int, turn: int) -> Moments:
+            return self.devices.place(no_draws(rows[0], rows[1], slots), turn)
+
+        def work(index: int) -> list[tuple[Slots, list[Any]]]:
+            windows, blocks = self._kept.get(index) or self._chunk(index)
+            turn = windows[0].turn
+            sums = [[empty(len(slots.owner), turn)] * len(thetas) for slots in windows]
+            for block in (block for block in blocks if any_active(block.problems, active)):
+                # Gradients of the commonest draws are where fits spend their time.
+                weights = _KERNELS[order == 1 and isinstance(block.draws, LineDraws)]
+                for j, theta in enumerate(spread):
+                    table = weights(
+                        self.model, order, theta.on(block.problems, block.size, turn), block.data, block.draws
+                    )
+                    for k, runs in block.runs:
+                        sums[k][j] = add_block(sums[k][j], table, runs)
+            pairs = zip(windows, sums, strict=True)
+            return [(slots, [*map(finish, own)]) for slots, own in pairs if any_active(slots.problems, active)]
+
         # The first chunk compiles what the others need.
-        return itertools.chain(map(work, wanted[:1]), overlapped(work, wanted[1:]))
+        return itertools.chain.from_iterable(itertools.chain(map(work, wanted[:1]), overlapped(work, wanted[1:])))
 
-    def _chunk(
-        self, index: int, thetas: Float[Host, "thetas problems params"], active: Mask, scores: bool
-    ) -> WeightTable:
-        blocks = [block for block in self._blocks(index) if active[block.owners].any()]
-        # Every call is queued before any result is awaited.
-        results = [
-            [self._run(scores, theta.T.take(block.owners, axis=1), block) for theta in thetas] for block in blocks
+    def _chunk(self, index: int) -> _Chunk:
+        """Draw a chunk, and keep it if there is room."""
+        groups, offset, rows = [], 0, np.concatenate(self._pieces[index])
+        for piece in self._pieces[index]:
+            lanes, rng = np.repeat(piece, self.draws[piece]), np.random.default_rng([*self._key, int(piece[0])])
+            groups += [Group(at + offset, seeds) for at, seeds in self._sampler.sample(rng, lanes)]
+            offset += len(lanes)
+        width, slot = fitted(LANES, len(rows)), np.repeat(np.arange(len(rows)), self.draws[rows])
+        windows = [
+            Slots.of(rows[k : k + width], self.owner, width, self.devices, index) for k in range(0, len(rows), width)
         ]
-        rows = np.concatenate(self._chunks[index])
-        counts, wanted = self.draws[rows], active[self.owner[rows]]
-        table = np.empty((len(thetas), 2 + scores * thetas.shape[2], counts.sum()))
-        for block, outputs in zip(blocks, results, strict=True):
-            first, last, size = block.positions[0], block.positions[-1], len(block.positions)
-            where = slice(first, last + 1) if last - first + 1 == size else block.positions
-            for k, output in enumerate(outputs):
-                table[k][:, where] = np.asarray(output)[:, :size]
-        if wanted.all():
-            return WeightTable(rows, counts, table)
-        return WeightTable(rows[wanted], counts[wanted], table[..., np.repeat(wanted, counts)])
-
-    def _run(self, scores: bool, theta: Theta, block: _Block) -> Array:
-        # Gradients of the commonest draws are where fits spend their time.
-        evaluate = _KERNELS[scores and isinstance(block.draws, LineDraws)]
-        return evaluate(self.model, scores, self.devices.place(theta), block.data, block.draws)
-
-    def _blocks(self, index: int) -> list[_Block]:
-        if index in self._kept:
-            return self._kept[index]
-        groups, lanes, offset = [], [], 0
-        for piece in self._chunks[index]:
-            lanes.append(np.repeat(piece, self.draws[piece]))
-            rng = np.random.default_rng([*self._key, int(piece[0])])
-            groups += [Group(at + offset, draws) for at, draws in self._sampler.sample(rng, lanes[-1])]
-            offset += len(lanes[-1])
-        rows, blocks, used = np.concatenate(lanes), [], 0
-        for positions, draws in merged(groups):
-            size = draws.block_size * device_factor() * self.devices.width
-            own = rows[positions]
-            leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(own)), draws))
-            for start in range(0, len(own), size):
-                parts = [padded(leaf, start, size) for leaf in leaves]
-                used += sum(part.nbytes for part in parts) + 16 * size
-                owners = self.owner[padded(own, start, size)]
-                placed = self.devices.place(jax.tree.unflatten(structure, parts))
-                blocks.append(_Block(positions[start : start + size], owners, *placed))
+        blocks, used = [], 0
+        for positions, seeds in merged(groups):
+            slots, size = slot[positions], fitted(seeds.block_size, len(positions))
+            leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(rows[slots])), seeds))
+            problems, runs = self.owner[rows[slots]], _runs(slots, size, width)
+            for start, own in zip(range(0, len(slots), size), runs, strict=True):
+                parts = jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves])
+                (data, part), placed = self.devices.place((parts, [*own.values()]), index)
+                blocks.append(
+                    _Block(problems[start : start + size], size, data, part.drawn(), [*zip(own, placed, strict=True)])
+                )
+            used += len(runs) * sum(leaf.nbytes for leaf in jax.tree.leaves((blocks[-1].data, blocks[-1].draws)))
         with self._lock:
             if used <= self._room:
-                self._kept[index], self._room = blocks, self._room - used
-        return blocks
+                self._kept[index], self._room = _Chunk(windows, blocks), self._room - used
+        return _Chunk(windows, blocks)
+
+
+def _runs(slots: Host, size: int, width: int) -> list[dict[int, Runs]]:
+    """For each block of `size` lanes that belong to these rising `slots`, its runs in each window of this `width`."""
+    lanes, count = np.arange(len(slots), dtype=np.int32), -(-len(slots) // size)
+    first = np.concatenate([[True], slots[1:] != slots[:-1]])
+    first[::size], earlier = True, np.zeros(count * size, np.int32)
+    earlier[: len(slots)] = lanes - np.maximum.accumulate(lanes * first)
+    ends = np.append(np.flatnonzero(first)[1:], len(slots)) - 1
+    (block, lane), (window, slot) = np.divmod(ends, size), np.divmod(slots[ends], width)
+    new = np.concatenate([[True], np.diff(block + window) > 0])
+    last = np.full((new.sum(), width), -1, np.int32)
+    last[np.cumsum(new) - 1, slot] = lane
+    runs: list[dict[int, Runs]] = [{} for _ in range(count)]
+    for k, j, own in zip(block[new].tolist(), window[new].tolist(), last, strict=True):
+        runs[k][j] = Runs(earlier[k * size : (k + 1) * size], own)
+    return runs

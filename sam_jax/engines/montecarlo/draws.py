@@ -1,10 +1,15 @@
 """The form that every random element Ξ shares. A lane is one draw for one transition."""
 
+import dataclasses
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
+from jaxtyping import UInt32
 
 from sam_jax._types import Array, Host, Lanes, Params
+from sam_jax.runtime.lanes import block_size
 
 
 class Weight(NamedTuple):
@@ -17,18 +22,60 @@ class Weight(NamedTuple):
 class Draws(Protocol):
     """Ξ for some lanes: a pytree that knows which estimator it feeds."""
 
+    def estimate(self, model: Any, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight: ...
+
+
+class Seeds(ABC):
+    """What the host decides of some lanes: the little that fixes the shape of their Ξ, and a key for the rest.
+
+    It is a pytree with lanes last, so it can be cut into blocks, and a lane's draw does not depend on its block.
+    """
+
     @property
+    @abstractmethod
     def block_size(self) -> int:
         """How many such lanes fill a processor's cache."""
 
-    def estimate(self, model: Any, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight: ...
+    @abstractmethod
+    def drawn(self) -> Draws:
+        """Ξ, drawn on the device that holds the seeds."""
 
 
 class Group(NamedTuple):
     """Lanes of one kind and width, and their positions among the lanes that were asked for."""
 
     positions: Host
+    seeds: Seeds
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ready(Seeds):
+    """Ξ that the host has drawn whole, with this many points a lane."""
+
     draws: Draws
+    points: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def block_size(self) -> int:
+        return block_size(self.points)
+
+    def drawn(self) -> Draws:
+        return self.draws
+
+
+def lane_keys(rng: np.random.Generator, lanes: int) -> UInt32[Host, "2 lanes"]:
+    return rng.integers(2**32, size=(2, lanes), dtype=np.uint32)
+
+
+def variates(keys: Array, uniform: int, normal: int) -> tuple[Lanes, Lanes]:
+    """So many rows of uniforms on (0, 1) and of standard normals. One stream compiles faster than two."""
+
+    def one(key: Any) -> Array:
+        return jax.random.bits(jax.random.wrap_key_data(key, impl="threefry2x32"), (uniform + normal,), np.uint64)
+
+    shares = ((jax.vmap(one, 1, 1)(keys) >> np.uint64(12)).astype(float) + 0.5) * 2.0**-52
+    return shares[:uniform], 2**0.5 * jax.lax.erf_inv(2 * shares[uniform:] - 1)
 
 
 class Sampler(Protocol):

@@ -1,19 +1,20 @@
 """One Ξ as a plan, and log densities at one θ with as many draws as they need."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host, Mask
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.base import Densities, Plan, PointEstimates, SamplingErrors, Task
-from sam_jax.engines.montecarlo.averages import Averages
+from sam_jax.engines.base import Densities, Plan, PointEstimates, Task
+from sam_jax.engines.montecarlo.averages import averages, hessians
 from sam_jax.engines.montecarlo.blocks import Evaluator
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
+from sam_jax.engines.slots import Slots
 from sam_jax.models.base import Model
 from sam_jax.optimize.newton import Stopping
 from sam_jax.runtime.devices import ALONE
@@ -48,13 +49,12 @@ class MonteCarloPlan(Plan):
     def draws(self) -> Host:
         return self.counts
 
-    def densities(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, errors: bool
-    ) -> Iterator[Densities]:
-        for weights in self._evaluator.weights(thetas, active, scores=True):
-            averages = Averages(weights)
-            sampling = SamplingErrors(averages.quality(), *averages.score_errors()) if errors else None
-            yield Densities(weights.rows, averages.log_density[0], averages.score, sampling)
+    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
+        for slots, found in self._evaluator.moments(thetas, active, 1, averages):
+            yield [Densities(slots, *own) for own in found]
+
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+        return ((slots, found) for slots, (found,) in self._evaluator.moments(theta[None], active, 2, hessians))
 
     def stopping(self, usual: Stopping) -> Stopping:
         allowed = max(_WORK_A_ROUND, _WORK_A_TRANSITION * self.task.batch.sizes.max())
@@ -88,11 +88,9 @@ def estimate_densities(
 
     def run(counts: Host, stage: int) -> None:
         evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], ALONE)
-        for weights in evaluator.weights(theta[None, None], np.ones(1, bool), scores=False):
-            averages = Averages(weights)
-            value[weights.rows] = averages.log_density[0]
-            for field, part in zip(quality, averages.quality(), strict=True):
-                field[weights.rows] = part
+        for (rows, *_), ((logs, _, errors),) in evaluator.moments(theta[None, None], np.ones(1, bool), 0, averages):
+            for field, part in zip((value, *quality), (np.asarray(logs), *np.asarray(errors.quality)), strict=True):
+                field[rows] = part[: len(rows)]
 
     first = np.clip(200_000 // count, 32, 1000) if draws is None else draws
     counts = np.full(count, first)

@@ -10,7 +10,7 @@ from sam_jax._types import Array, Params
 from sam_jax.engines.montecarlo.blocks import merged, refuse_large
 from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
 from sam_jax.models.base import Model
-from sam_jax.runtime.lanes import padded
+from sam_jax.runtime.lanes import in_blocks, padded
 
 MAX_POINTS = 50_000_000
 """The most path points in one Ξ, about 2 GB."""
@@ -31,10 +31,11 @@ def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
     refuse_large(draws * sampler.points, MAX_POINTS, MAX_POINTS)
     lanes = np.repeat(np.arange(len(sampler.points)), draws)
     blocks, rows, layout, offset = [], [], np.empty(len(lanes), np.int32), 0
-    for positions, block in merged(sampler.sample(rng, lanes)):
+    for positions, seeds in merged(sampler.sample(rng, lanes)):
         # Rounding up to a few sizes lets most keys share a compilation.
         grain = max(16, 2 ** (len(positions).bit_length() - 4))
         size = -(-len(positions) // grain) * grain + 8
+        block = in_blocks(lambda part: part.drawn(), seeds, size=seeds.block_size)
         blocks.append(jax.tree.map(lambda array, size=size: padded(array, 0, size), block))
         rows.append(padded(lanes[positions].astype(np.int32), 0, size))
         layout[positions] = offset + np.arange(len(positions))

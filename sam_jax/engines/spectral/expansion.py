@@ -79,8 +79,8 @@ def expand(found: Modes, places: Places, absorbing: bool) -> Expansion:
 @kernel(static=1, options=SMALL_MATRICES)
 def evaluate(
     absorbing: bool, found: Coefficients, tangents: Coefficients | None, mesh: Mesh, places: Places, count: Array
-) -> Float[Array, "rows lanes"]:
-    """For the first `count` lanes: the rows of `Expansion`, and then the scores if there are `tangents`."""
+) -> tuple[Expansion, Float[Array, "params lanes"]]:
+    """For the first `count` lanes: the expansion, and a row of scores for each of the `tangents`."""
     decomposed, size = with_tangents(lambda found: modes(found, mesh), found, tangents), len(places.t) // PARTS
 
     def fill(k: Array, table: Carry) -> Carry:
@@ -89,5 +89,7 @@ def evaluate(
         rows = jnp.stack(expansion) if slopes is None else jnp.concatenate([jnp.stack(expansion), slopes.value])
         return jax.lax.dynamic_update_slice_in_dim(table, rows, k * size, axis=1)
 
-    rows = len(Expansion._fields) + (0 if tangents is None else len(tangents.drift))
-    return jax.lax.fori_loop(0, -(-count // size), fill, jnp.zeros((rows, len(places.t))))
+    rows = len(Expansion._fields)
+    blank = jnp.zeros((rows + (0 if tangents is None else len(tangents.drift)), len(places.t)))
+    table = jax.lax.fori_loop(0, -(-count // size), fill, blank)
+    return Expansion(*table[:rows]), table[rows:]

@@ -1,6 +1,7 @@
 """One mesh with the transitions that it serves: their densities at any θ, and a measure of their error."""
 
 import dataclasses
+import itertools
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -18,8 +19,9 @@ from sam_jax.engines.spectral.expansion import Expansion, evaluate, expand
 from sam_jax.engines.spectral.mesh import PANELS, Cells, Mesh, Places
 from sam_jax.engines.spectral.modes import modes
 from sam_jax.models.base import ScalarModel
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import ALONE, DeviceGroup
-from sam_jax.runtime.lanes import device_factor, padded
+from sam_jax.runtime.lanes import fitted, padded
 from sam_jax.runtime.threads import serial_blas
 
 SIZES = (4, 6, 9, 14, 21, 32, 48)
@@ -49,6 +51,12 @@ class Shape(NamedTuple):
     lengths: Float[Host, " elements"]  # In x, plus a part of √t, since shorter elements have resolution to spare.
     push: Float[Host, "elements nodes"]  # dU/dξ
     reflects: Host
+
+
+class Block(NamedTuple):
+    rows: Host
+    mesh: Mesh
+    places: Places
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,18 +103,22 @@ class Patch:
         return bool(self.places.absorbed.any())
 
     @cached_property
-    def _on_device(self) -> tuple[Mesh, list[tuple[Places, int]]]:
-        size, count = _BLOCK * device_factor(), len(self.rows)
-        blocks = [
-            (Places(*(padded(part, k, size) for part in self.places)), min(size, count - k))
-            for k in range(0, count, size)
-        ]
-        return jax.device_put((self.mesh, blocks))
+    def _kept(self) -> dict[Any, Any]:
+        """The blocks on each group of devices, and the outcome at the last θ.
 
-    @cached_property
-    def _latest(self) -> dict[bytes, Host]:
-        """The table at the last θ. A fit starts where the patch was tried, and is measured where it ends."""
+        A fit starts where the patch was tried, and is measured where it ends.
+        """
         return {}
+
+    def blocks(self, devices: DeviceGroup) -> list[Block]:
+        if devices not in self._kept:
+            count, size = len(self.rows), fitted(_BLOCK, len(self.rows))
+            places = ([padded(part, k, size) for part in self.places] for k in range(0, count, size))
+            self._kept[devices] = [
+                Block(self.rows[k * size :][:size], *devices.place((self.mesh, Places(*own)), k))
+                for k, own in enumerate(places)
+            ]
+        return self._kept[devices]
 
     @property
     def cost(self) -> float:
@@ -114,25 +126,32 @@ class Patch:
         size = self.cells.elements / SIZES[0]
         return size**2.2 + size**1.5 * len(self.rows) / 600
 
-    def table(
+    def evaluate(
         self, theta: Host, scores: bool = True, devices: DeviceGroup = ALONE, keep: bool = True
-    ) -> Float[Host, "rows transitions"]:
-        """The rows of `Expansion`, and then the scores."""
-        if (known := self._latest.get(theta.tobytes())) is not None:
+    ) -> list[tuple[Expansion, Array]]:
+        """For each block, on its device: the expansion and the scores."""
+        key, known = self._kept.get("latest", (None, None))
+        if key == (theta.tobytes(), devices):
             return known
-        mesh, blocks = self._on_device
-        found, tangents = differentiated(self.model, theta, mesh.states)
-        arguments = (found, tangents if scores else None, mesh)
-        parts = [evaluate(self.absorbing, *arguments, *devices.deal(k, block)) for k, block in enumerate(blocks)]
-        table = np.concatenate([np.asarray(part) for part in parts], axis=1)[:, : len(self.rows)]
+        found = [
+            differentiated(self.model, theta, block.mesh.states) for block in self.blocks(devices)[: devices.width]
+        ]
+        outcome = [
+            evaluate(self.absorbing, own, tangents if scores else None, mesh, places, len(rows))
+            for (own, tangents), (rows, mesh, places) in zip(itertools.cycle(found), self.blocks(devices))
+        ]
         if scores and keep:
-            self._latest.clear()
-            self._latest[theta.tobytes()] = table
-        return table
+            self._kept["latest"] = (theta.tobytes(), devices), outcome
+        return outcome
+
+    def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params lanes"]]:
+        return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
 
     def expansion(self, theta: Host, scores: bool = True) -> Any:
+        """On the host."""
         with serial_blas():
-            return Expansion(*self.table(theta, scores)[: len(Expansion._fields)])
+            parts = zip(*(part for part, _ in self.evaluate(theta, scores)), strict=True)
+            return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in parts))
 
     @property
     def rounding(self) -> float:
@@ -187,7 +206,7 @@ class Patch:
         return self._shape(self.pilot)
 
     def _shape(self, theta: Host) -> Shape:
-        found, slope = differentiated(self.model, theta, self._on_device[0].states)[0], np.asarray(self.mesh.slope)
+        found, slope = differentiated(self.model, theta, self.mesh.states)[0], np.asarray(self.mesh.slope)
         drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in found[:2])
         with np.errstate(all="ignore"):
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
@@ -197,5 +216,13 @@ class Patch:
 
     def traced(self, theta: Array) -> Array:
         """The sum of the log densities, for use inside a trace."""
-        found = modes(coefficients(self.model, theta, self.mesh.states), self.mesh)
-        return jnp.sum(expand(found, self.places, self.absorbing).value)
+        return jnp.sum(_log_densities(self.model, self.absorbing, theta, self.mesh, self.places))
+
+
+def _log_densities(model: ScalarModel, absorbing: bool, theta: Array, mesh: Mesh, places: Places) -> Array:
+    return expand(modes(coefficients(model, theta, mesh.states), mesh), places, absorbing).value
+
+
+@kernel(static=2, options=SMALL_MATRICES)
+def _hessians(model: ScalarModel, absorbing: bool, theta: Array, mesh: Mesh, places: Places) -> Array:
+    return jax.jacfwd(jax.jacfwd(lambda theta: _log_densities(model, absorbing, theta, mesh, places)))(theta).T

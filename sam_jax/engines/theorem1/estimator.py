@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.montecarlo.draws import Weight
 from sam_jax.models.base import ScalarModel
-from sam_jax.runtime.lanes import block_size
 
 _LONG_PRODUCT = 32
 """A product of more factors may underflow, so it is rescaled as it grows."""
@@ -59,10 +58,6 @@ class Theorem1(NamedTuple):
     N: Float[Array, "points 3 lanes"]
     mask: Bool[Array, "points lanes"]  # j ≤ Λ
     V: Array | None = None  # A uniform that picks τ. With it, this is the Acceptance Method (15).
-
-    @property
-    def block_size(self) -> int:
-        return block_size(len(self.Y))
 
     def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
         bounds = model.require_phi_bounds("sam")

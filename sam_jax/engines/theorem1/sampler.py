@@ -5,6 +5,7 @@
 See Theorem 1 of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
+import dataclasses
 import functools
 import itertools
 
@@ -14,13 +15,13 @@ import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Lanes, LaneTheta
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.montecarlo.draws import Group
+from sam_jax.engines.montecarlo.draws import Group, Seeds, lane_keys, variates
 from sam_jax.engines.theorem1.estimator import Theorem1, minimum
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import ScalarModel, lane_params
 from sam_jax.models.quadrature import NODES
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
+from sam_jax.runtime.lanes import block_size, in_blocks
 
 _RARE_E = 12.0
 """E exceeds this once in 160,000 draws. The size of Ξ is judged there."""
@@ -115,23 +116,44 @@ class PoissonSampler:
         self._refuse_large(rows, rate * t / 10)
         count = rng.poisson(rate * t)
         needed = 2 ** np.ceil(np.log2(np.maximum(count, 1))).astype(int)
-        groups = []
-        for width in np.unique(needed):
+        keys, groups = lane_keys(rng, len(rows)), []
+        for width in np.unique(needed).tolist():
             at = np.flatnonzero(needed == width)
-            mask = np.arange(width)[:, None] < count[at]
-            Y = np.sort(np.where(mask, rng.random(mask.shape), 1.0), axis=0) * t[at]
-            N = rng.standard_normal((width, 3, len(at)))
-            draws = Theorem1(E[at], Z[at], rate[at], Y, N, mask, None if V is None else V[at])
-            groups.append(Group(at, _widened(draws, self._width)))
+            given = (E[at], Z[at], rate[at], None if V is None else V[at], t[at], count[at], keys[:, at])
+            groups.append(Group(at, PoissonSeeds(*given, width, max(width, self._width))))
         return groups
 
 
-def _widened(draws: Theorem1, width: int) -> Theorem1:
-    extra = width - len(draws.Y)
-    if extra <= 0:
-        return draws
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PoissonSeeds(Seeds):
+    """E sets λ and so the law of Λ, which fixes a shape. The points and their normals are drawn on the device."""
 
-    def widen(array: Array) -> Host:
-        return np.concatenate([array, np.zeros((extra, *array.shape[1:]), array.dtype)])
+    E: Lanes
+    Z: Lanes
+    rate: Lanes
+    V: Lanes | None
+    t: Lanes
+    count: Array  # Λ
+    keys: Array
+    width: int = dataclasses.field(metadata={"static": True})
+    padded: int = dataclasses.field(metadata={"static": True})
 
-    return draws._replace(Y=widen(draws.Y), N=widen(draws.N), mask=widen(draws.mask))
+    @property
+    def block_size(self) -> int:
+        return block_size(self.padded)
+
+    def drawn(self) -> Theorem1:
+        return _points(self)
+
+
+@kernel(static=0)
+def _points(seeds: PoissonSeeds) -> Theorem1:
+    """The ordered points of Ψ are the normalised sums of Λ + 1 exponential gaps."""
+    uniforms, normals = variates(seeds.keys, seeds.width + 1, 3 * seeds.width)
+    mask, more = np.arange(seeds.padded)[:, None] < seeds.count, (0, seeds.padded - seeds.width)
+    gaps = jnp.pad(-jnp.log(uniforms[1:]), (more, (0, 0))) * mask
+    total, sums = jax.lax.scan(lambda total, gap: (total + gap,) * 2, 0 * seeds.t, gaps)
+    Y = jnp.where(mask, sums / (total - jnp.log(uniforms[0])), 1.0) * seeds.t
+    N = jnp.pad(normals.reshape(seeds.width, 3, -1), (more, (0, 0), (0, 0)))
+    return Theorem1(seeds.E, seeds.Z, seeds.rate, Y, N, mask, seeds.V)

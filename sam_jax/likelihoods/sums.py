@@ -1,0 +1,82 @@
+"""Adding the terms of transitions on their device, so that an optimiser's step brings back only sums."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host
+from sam_jax.engines.base import Densities, SamplingErrors
+from sam_jax.engines.slots import Slots
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.devices import DeviceGroup
+
+_GROWTH = 16
+"""The number of problems is rounded up to a power of this, so that few shapes compile."""
+
+
+class Sums(NamedTuple):
+    """For each problem, on the first axis."""
+
+    value: Host
+    gradient: Host
+    outer: Host
+    variance: Host
+    noise: Host
+    bias: Host
+
+
+def _added(totals: Array, owner: Array, terms: Float[Array, "terms lanes"]) -> Array:
+    terms = jnp.where(owner >= 0, terms, 0.0)
+    if len(totals) == 1:
+        return totals + terms.sum(axis=1)
+    return jnp.asarray(totals).at[owner].add(terms.T, mode="drop")
+
+
+@kernel(static=0)
+def _add_densities(totals: Array, owner: Array, value: Array, score: Array, errors: SamplingErrors | None) -> Array:
+    terms = [value, score, score * score[:, None], *(() if errors is None else (errors.quality[0], *errors[1:]))]
+    rows = jnp.concatenate([term.reshape(-1, len(owner)) for term in terms])
+    return jnp.concatenate([_added(totals[:, : len(rows)], owner, rows), totals[:, len(rows) :]], axis=1)
+
+
+@kernel(static=0)
+def _add_matrices(totals: Array, owner: Array, matrices: Array) -> Array:
+    return _added(totals, owner, matrices.reshape(-1, len(owner)))
+
+
+class Totals:
+    """Running sums of `width` terms for each problem, on each device."""
+
+    def __init__(self, problems: int, width: int, devices: DeviceGroup) -> None:
+        rounded = 1
+        while rounded < problems:
+            rounded *= _GROWTH
+        self._problems, self._devices, self._zero = problems, devices, np.zeros((rounded, width))
+        self._totals: dict[int, Array] = {}
+
+    def add_densities(self, part: Densities) -> None:
+        self._totals[part.slots.turn] = _add_densities(self._on(part.slots.turn), part.slots.owner, *part[1:])
+
+    def add_matrices(self, slots: Slots, matrices: Array) -> None:
+        self._totals[slots.turn] = _add_matrices(self._on(slots.turn), slots.owner, matrices)
+
+    def _on(self, turn: int) -> Array:
+        return self._totals[turn] if turn in self._totals else self._devices.place(self._zero, turn)
+
+    def fetched(self) -> Float[Host, "problems width"]:
+        """The sums over this process's devices."""
+        return sum(map(np.asarray, self._totals.values()), self._zero)[: self._problems]
+
+
+def density_shapes(params: int) -> list[tuple[int, ...]]:
+    """Those of the fields of `Sums`, for one problem."""
+    return [(), (params,), (params, params), (), (params, params), (params,)]
+
+
+def unpacked(totals: Host, params: int) -> Sums:
+    shapes = density_shapes(params)
+    parts = np.split(totals, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+    return Sums(*(part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)))
