@@ -4,13 +4,18 @@ VENV := .venv-$(notdir $(PYTHON))
 BIN := $(VENV)/bin
 SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
-.PHONY: demo test lint docs notebooks benchmarks-env
+.PHONY: demo test oldest lint docs notebooks benchmarks-env
 
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
 
-test: lint
+test: lint oldest
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# A short check on the oldest versions that are supported, in an environment of its own.
+oldest:
+	$(MAKE) --no-print-directory VENV=$(VENV)-oldest $(VENV)-oldest/.has-oldest
+	$(VENV)-oldest/bin/pytest -q tests/test_versions.py
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

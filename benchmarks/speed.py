@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 import sam_jax as sam
 from benchmarks import peer
 from benchmarks.common import error, hardware, medians, model_of, show
+from sam_jax.runtime.precision import float64
 from tests.cases import FITS, PAPER_BOX, series
 
 CASES = ("logistic_paper", "logistic_sparse", "ckls_annual", "logistic_very_sparse")
@@ -32,7 +33,7 @@ def papers_recipe(values: np.ndarray) -> Callable[[], dict[str, float]]:
     value = jax.jit(lambda xi, theta: -sam.log_likelihood(model, data, xi, dict(zip(PAPER_BOX, theta, strict=True))))
 
     def run() -> dict[str, float]:
-        with jax.enable_x64(True):
+        with float64(True):
             xi = sam.draw(jax.random.key(0), model, data, draws=100, method="sam", bounds=PAPER_BOX)
             options = {"method": "Nelder-Mead", "bounds": list(PAPER_BOX.values())}
             found = minimize(lambda theta: float(value(xi, theta)), [0.05, 1150, 0.115], **options)

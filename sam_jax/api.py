@@ -139,9 +139,9 @@ def make_log_likelihood(
     mesh no longer does, the function is NaN: make it again there. The other arguments are those of `fit`.
 
     >>> import jax
-    >>> with jax.enable_x64(True):
-    ...     f = sam.make_log_likelihood(sam.models.Logistic(), sam.datasets.us_population())
-    ...     print(f({"delta": 0.03, "c": 260.0, "sigma": 0.01}).round(2))
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> f = sam.make_log_likelihood(sam.models.Logistic(), sam.datasets.us_population())
+    >>> print(f({"delta": 0.03, "c": 260.0, "sigma": 0.01}).round(2))
     -31.76
     """
     require_float64()

@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sam_jax.runtime.precision import float64
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -23,5 +25,5 @@ def shared_kernels(tmp_path_factory):
 @pytest.fixture
 def x64():
     """The pure core's precision, with strict promotion so that a user's strict settings are known to work."""
-    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with float64(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield

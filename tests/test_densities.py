@@ -12,6 +12,7 @@ from scipy import special
 import sam_jax as sam
 from sam_jax.engines.guided.bessel import log_scaled_bessel
 from sam_jax.engines.guided.product import draw_order, exp_minus_integral, group_points
+from sam_jax.runtime.precision import float64
 from tests import oracles
 from tests.cases import DENSITIES, PAPER
 from tests.typed import TYPED
@@ -105,7 +106,7 @@ def test_densities_integrate_to_one_and_obey_chapman_kolmogorov(name, factors, s
     model, typed = getattr(sam.models, name)(), TYPED[name]
     p, t = {key: value * k for (key, value), k in zip(typed.params.items(), factors, strict=False)}, typed.dt * stretch
     nodes, weights = np.polynomial.legendre.leggauss(80)
-    with jax.enable_x64(True):
+    with float64(True):
         v = np.array(float(typed.v0))
         low, high = (side * min(7 * t**0.5, float(model.wall(v, side, p))) for side in (-1.0, 1.0))
         z, w = (np.asarray(model.flow(v, p)(u)) for u in (low + (nodes + 1) * (high - low) / 2, deviate * t**0.5))
@@ -126,7 +127,7 @@ def test_the_series_is_unbiased_where_its_high_orders_matter(anchors):
     """f has narrow peaks between the anchors, so I₀ is 0 and the series carries everything."""
     size = {2: 0.3, 4: 1.0, 8: 1.5}[anchors]
     order, probes = draw_order(rng := np.random.default_rng(0), anchors, 400_000)
-    with jax.enable_x64(True):
+    with float64(True):
         fraction, grouping = jax.jit(group_points, static_argnums=0)(anchors, order, rng.random((probes, len(order))))
         f = 2 * size * np.cos(np.pi * anchors * np.asarray(fraction)) ** 2
         log_scale, factor = map(np.asarray, exp_minus_integral(lambda row: (row[None], True), f, grouping, paths=1))
@@ -137,7 +138,7 @@ def test_the_series_is_unbiased_where_its_high_orders_matter(anchors):
 
 def test_bessel_function():
     nu, z = np.meshgrid([-0.95, -0.3, 0, 0.5, 3, 19.9, 20.1, 80], [1e-2, 1, 10, 19.9, 20.1, 300, 1e7])
-    with jax.enable_x64(True):
+    with float64(True):
         found = np.asarray(log_scaled_bessel(nu, np.log(z)))
     np.testing.assert_allclose(found, np.log(special.ive(nu, z)), rtol=0, atol=2e-10)
 

@@ -14,6 +14,7 @@ import sam_jax as sam
 from sam_jax.models.base import ScalarModel
 from sam_jax.models.formula import parse
 from sam_jax.models.numerical import Numerical
+from sam_jax.runtime.precision import float64
 from tests.cases import PAPER
 from tests.oracles import cir
 from tests.typed import TYPED, three_ways
@@ -35,7 +36,7 @@ def test_typed_models_have_the_same_unit_diffusion_form(name):
         distance = transform.distance(model, p, v, w, 32)
         return jnp.stack([w, distance, model.phi(w, p), model.log_prefactor(v, w, p, 32)])
 
-    with jax.enable_x64(True):
+    with float64(True):
         expected = jax.jit(lambda: facts(typed[0], Numerical()))()
         for found in jax.jit(lambda: [facts(one, one.transform) for one in (model, *typed)])():
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-10)
@@ -127,7 +128,7 @@ def test_a_diffusion_that_is_negative_throughout_stands_for_its_opposite():
 def test_formulas_follow_the_rules_of_arithmetic(v, a, b):
     formula = parse("-a^2 + 2^b^2/V - lambda*(-v)^3 + exp(-abs(b))*pi + 1e-1", "drift")
     expected = -(a**2) + 2 ** (b**2) / v + b * v**3 + np.exp(-abs(b)) * np.pi + 0.1
-    with jax.enable_x64(True):
+    with float64(True):
         assert formula.function(v, {"a": a, "b": b, "lambda": b}) == pytest.approx(expected, rel=1e-12, abs=1e-12)
     assert formula.names == ("a", "b", "lambda")
 

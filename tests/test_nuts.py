@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sam_jax as sam
+from sam_jax.runtime.precision import float64
 from tests.cases import FITS, series
 from tests.oracles import vector
 
@@ -16,7 +17,7 @@ def test_nuts_with_flat_priors_recovers_the_standard_errors():
         sam.Transitions.from_series(series("logistic_paper")[0], dt=1.0),
         *map(vector, (truth["params"], truth["bse"])),
     )
-    with jax.enable_x64(True):
+    with float64(True):
         xi = sam.draw(jax.random.key(0), model, data, draws=1, around=truth["params"])
 
         def log_posterior(z):

@@ -57,6 +57,7 @@ def test_docstring_examples():
     results = [
         doctest.testmod(importlib.import_module(n), extraglobs={"sam": sam, "np": np}) for n in ["sam_jax", *MODULES]
     ]
+    jax.config.update("jax_enable_x64", False)
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 

@@ -1,11 +1,11 @@
 """Paths and bridges against closed forms and the integrated density."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import sam_jax as sam
+from sam_jax.runtime.precision import float64
 from tests import oracles
 from tests.typed import kms
 
@@ -40,7 +40,7 @@ def density(name, v, w, t):
 def test_transitions_pass_the_test_that_euler_fails(name):
     model, (p, v, _, t) = getattr(sam.models, name)(), CASES[name]
     sample = sam.simulate(model, p, v, [0, t], paths=DRAWS)[:, 1]
-    with jax.enable_x64(True):
+    with float64(True):
         drift, sigma = float(model.drift(v, p)), float(model.diffusion(v, p))
     euler = np.random.default_rng(0).normal(v + drift * t, sigma * t**0.5, DRAWS)
     euler = euler[(euler > sample.min()) & (euler < sample.max())]

@@ -17,7 +17,7 @@ from sam_jax.likelihoods.absorption import until_absorption
 from sam_jax.likelihoods.core import traced_params
 from sam_jax.models.base import Model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
-from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.precision import in_float64, with_usual_promotion
 
 
 @in_float64
@@ -35,9 +35,8 @@ def pure_log_likelihood(
         raise DataError("The series starts on an absorbing boundary, so it has no transition to learn from.")
     compiled = jax.jit(engine.pure(Task(model, Batch([observations]), tuple(key_words(seed)), draws), theta))
 
+    @with_usual_promotion
     def log_likelihood(params: Params) -> jax.Array:
-        theta = jnp.stack([*traced_params(model, params).values()])
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return compiled(theta)
+        return compiled(jnp.stack([*traced_params(model, params).values()]))
 
     return log_likelihood

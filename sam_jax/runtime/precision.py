@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from contextlib import AbstractContextManager
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.experimental
 
 from sam_jax.errors import ModelError
 
@@ -13,19 +15,39 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Run an eager function in double precision, and leave JAX's settings as they were."""
+def float64(on: bool) -> AbstractContextManager[Any]:
+    """`jax.enable_x64`, which was experimental before JAX 0.8."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(on)
+
+
+def is_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def with_usual_promotion(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Users' functions, like ours, are written for JAX's default rules of promotion."""
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        # Users' functions are written for JAX's default rules of promotion.
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
+
+    return wrapped
+
+
+def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run an eager function in double precision, and leave JAX's settings as they were."""
+    usual = with_usual_promotion(function)
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with float64(True):
+            return usual(*args, **kwargs)
 
     return wrapped
 
 
 def require_float64() -> None:
     """Refuse to run in single precision, where an outer `jit` would round its inputs silently."""
-    if jax.dtypes.canonicalize_dtype(float).itemsize < 8:
+    if not is_float64():
         raise ModelError('The pure core needs double precision. Run jax.config.update("jax_enable_x64", True) first.')
