@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from sam_jax.errors import ApproximationWarning, DataError, FitWarning, ModelError
     from sam_jax.likelihoods.core import draw, likelihood, log_likelihood
     from sam_jax.likelihoods.density import log_density
+    from sam_jax.likelihoods.inference import maximize, sandwich
     from sam_jax.models.base import PhiBounds
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
@@ -60,8 +61,10 @@ __all__ = [
     "log_likelihood",
     "lr_test",
     "make_log_likelihood",
+    "maximize",
     "models",
     "read_series",
+    "sandwich",
     "simulate",
 ]
 
@@ -77,6 +80,7 @@ _HOMES = {
     "errors": ("ApproximationWarning", "DataError", "FitWarning", "ModelError"),
     "likelihoods.core": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),
+    "likelihoods.inference": ("maximize", "sandwich"),
     "models.base": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),

@@ -16,13 +16,13 @@ from sam_jax._types import Params
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.observations import Transitions, observe
 from sam_jax.engines.montecarlo.draws import Weight
-from sam_jax.engines.montecarlo.xi import Xi, assemble, gather, log_mean
+from sam_jax.engines.montecarlo.xi import Xi, assemble, gather, log_means
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.precision import in_float64, require_float64
+from sam_jax.runtime.precision import in_float64, require_float64, with_usual_promotion
 
 
 def draw(
@@ -67,7 +67,7 @@ def likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> jax.A
     The draws of a row are independent. A guided draw is the mean of a path and its mirror image,
     and may be negative.
     """
-    log_scale, factor = _estimates(model, data, xi, params)
+    log_scale, factor = weights(model, data, xi, params)
     return jnp.exp(log_scale) * factor
 
 
@@ -77,7 +77,7 @@ def log_likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> j
     It is NaN where a mean is negative, which calls for more draws or a nearer `around`. With
     Theorem 1 and parameters in σ, second derivatives have no mean: take them from guided draws.
     """
-    return log_mean(_estimates(model, data, xi, params))
+    return log_means(weights(model, data, xi, params)).sum()
 
 
 def _require_transitions(data: Any) -> Transitions:
@@ -96,16 +96,16 @@ def traced_params(model: Model, params: Params) -> dict[str, jax.Array]:
     return p
 
 
-def _estimates(model: Model, data: Transitions, xi: Xi, params: Params) -> Weight:
+@with_usual_promotion
+def weights(model: Model, data: Transitions, xi: Xi, params: Params) -> Weight:
+    """L(Ξ, θ) in logs, after checking that the arguments belong together."""
     p = traced_params(model, params)
     count = len(_require_transitions(data).v)
     if len(xi.layout) != count:
         raise DataError(f"Ξ was drawn for {len(xi.layout)} transitions, but the data hold {count}. Draw it again.")
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        shape = (count,) if model.dim is None else (count, model.dim)
-        v, w = (jnp.asarray(part, float).reshape(shape).T for part in data[:2])
-        dt = jnp.broadcast_to(jnp.asarray(data.dt, float), (count,))
-        return _gathered(model, xi, p, v, w, dt)
+    shape = (count,) if model.dim is None else (count, model.dim)
+    v, w = (jnp.asarray(part, float).reshape(shape).T for part in data[:2])
+    return _gathered(model, xi, p, v, w, jnp.broadcast_to(jnp.asarray(data.dt, float), (count,)))
 
 
 _gathered = kernel(static=1, options=())(gather)

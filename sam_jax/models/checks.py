@@ -89,6 +89,28 @@ def _refuse_undefined(drift: Host, sigma: Host, values: Host, params: Params) ->
     refuse(sigma <= 0, "diffusion", sigma, "It may not be zero or change sign on the data. " + undefined)
 
 
+def diffusion_parameters(model: Model) -> Host:
+    """Whether σ depends on each parameter. JAX gives a derivative that is zero by structure no tangent at all."""
+    found = np.zeros(len(model.param_names), bool)
+
+    def watched(k: int) -> Callable[[Array], Array]:
+        @jax.custom_jvp
+        def watch(sigma: Array) -> Array:
+            return sigma
+
+        @watch.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            found[k] = True
+            return *primals, *tangents
+
+        p = dict.fromkeys(model.param_names, 1.0)
+        return lambda value: watch(model.diffusion(jnp.ones(1), p | {model.param_names[k]: value}))
+
+    for k in range(len(found)):
+        jax.eval_shape(jax.jacfwd(watched(k)), 1.0)
+    return found
+
+
 def params_text(params: Params) -> str:
     """Parameters as a message shows them."""
     return ", ".join(f"{name} = {float(value):.6g}" for name, value in params.items())

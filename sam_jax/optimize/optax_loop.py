@@ -31,17 +31,23 @@ _ROUNDING, _OVERSHOOT = 1e-10, 1.0
 """The loss of log-likelihood that a step may bring: rounding for L-BFGS, and more for methods with momentum."""
 
 
-def choose_optimiser(optimizer: Any) -> Callable[[Host], Optimiser]:
-    """What `fit`'s argument stands for, as a function of the number of transitions in each problem."""
+def choose_transformation(optimizer: Any) -> Any:
+    """The optax transformation that a user's argument stands for, or None for the library's own method."""
     if optimizer is None or (isinstance(optimizer, str) and optimizer == "newton"):
-        return lambda sizes: newton
+        return None
     if not (isinstance(optimizer, str) and optimizer == "lbfgs") and not hasattr(optimizer, "update"):
         raise ModelError(f'optimizer must be "newton", "lbfgs" or an optax transformation, not {optimizer!r}.')
     import optax
 
-    own = isinstance(optimizer, str)
-    transformation = optax.lbfgs(linesearch=None, scale_init_precond=False) if own else optimizer
-    return lambda sizes: _Loop(optax.with_extra_args_support(transformation), sizes, monotone=own)
+    lbfgs = optax.lbfgs(linesearch=None, scale_init_precond=False)
+    return optax.with_extra_args_support(lbfgs if isinstance(optimizer, str) else optimizer)
+
+
+def choose_optimiser(optimizer: Any) -> Callable[[Host], Optimiser]:
+    """What `fit`'s argument stands for, as a function of the number of transitions in each problem."""
+    if (transformation := choose_transformation(optimizer)) is None:
+        return lambda sizes: newton
+    return lambda sizes: _Loop(transformation, sizes, monotone=isinstance(optimizer, str))
 
 
 class _Loop:

@@ -17,7 +17,7 @@ from sam_jax.engines.guided.caveats import tuning_caveats
 from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
 from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
-from sam_jax.engines.montecarlo.xi import assemble, gather, log_mean
+from sam_jax.engines.montecarlo.xi import assemble, gather, log_means
 from sam_jax.errors import ModelError, warn
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions
@@ -65,7 +65,7 @@ class GuidedEngine(Engine):
                 warn(f"The log-likelihood has a Monte Carlo error of {error:.1g} with {draws} draws. Pass more draws.")
         xi = assemble(np.random.default_rng([*task.key, 1]), sampler, int(draws))
         v, w, t = (jnp.asarray(part.T) for part in data)
-        return lambda theta: log_mean(gather(model, xi, lane_params(model, theta), v, w, t))
+        return lambda theta: log_means(gather(model, xi, lane_params(model, theta), v, w, t)).sum()
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
         if around is None:

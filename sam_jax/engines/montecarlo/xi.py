@@ -51,7 +51,7 @@ def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> We
     return Weight(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))
 
 
-def log_mean(weights: Weight) -> jax.Array:
-    """Σᵢ log meanⱼ Lᵢⱼ, computed in logs."""
+def log_means(weights: Weight) -> jax.Array:
+    """log meanⱼ Lᵢⱼ for each transition, computed in logs."""
     top = jax.lax.stop_gradient(weights.log_scale.max(axis=1, keepdims=True))
-    return jnp.sum(top[:, 0] + jnp.log(jnp.mean(jnp.exp(weights.log_scale - top) * weights.factor, axis=1)))
+    return top[:, 0] + jnp.log(jnp.mean(jnp.exp(weights.log_scale - top) * weights.factor, axis=1))

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,7 +16,7 @@ from sam_jax.engines.theorem1.sampler import PoissonSampler
 from sam_jax.errors import ModelError, TransitionError
 from sam_jax.models.base import Model, lane_params, require_scalar
 from sam_jax.models.bounds import check_bounds
-from sam_jax.models.checks import check_functions
+from sam_jax.models.checks import check_functions, diffusion_parameters
 from sam_jax.models.quadrature import Interval
 from sam_jax.optimize.newton import Stopping
 from sam_jax.optimize.space import Space
@@ -39,6 +38,10 @@ _CUSP_TOLERANCE, _CUSP_SLACK = 0.01, 0.5
 """With θ in σ the surface has cusps. These distances, times 1/√N, are well inside the Monte Carlo error."""
 
 
+def cusp_stopping(draws: Host | int) -> Stopping:
+    return Stopping(_CUSP_TOLERANCE / np.sqrt(draws), _CUSP_SLACK / np.sqrt(draws), rough=True)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Theorem1Plan(MonteCarloPlan):
     space: Space
@@ -53,10 +56,7 @@ class Theorem1Plan(MonteCarloPlan):
         return self.counts[self.task.batch.starts]
 
     def stopping(self, usual: Stopping) -> Stopping:
-        root = np.sqrt(self._each_problem)
-        return (
-            Stopping(_CUSP_TOLERANCE / root, _CUSP_SLACK / root, rough=True) if self.cusps else super().stopping(usual)
-        )
+        return cusp_stopping(self._each_problem) if self.cusps else super().stopping(usual)
 
     def review(self, maximum: Maximum) -> Review:
         review, task, counts = Review(self.weight_caveats(maximum.quality)), self.task, self._each_problem
@@ -96,7 +96,7 @@ class Theorem1Engine(Engine):
                 f"Ξ would not fit in memory or time: it needs {points:.2g} Poisson points, the most "
                 "for {transition}. Narrow the bounds, use fewer draws, or use the default method.",
             )
-        cusps = _diffusion_depends_on(task.model, theta[0], space.free, batch.data.v[0])
+        cusps = bool((diffusion_parameters(task.model) & space.free).any())
         return Theorem1Plan(task, sampler, counts[batch.owner], task.stage, space, cusps)
 
     def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
@@ -121,12 +121,6 @@ class AcceptanceEngine(Theorem1Engine):
 def _sampler(task: Task, theta: Theta, space: Space) -> PoissonSampler:
     low, high = (task.batch.each(np.where(space.free, limit, theta)) for limit in (space.low, space.high))
     return PoissonSampler(require_scalar(task.model, "Theorem 1"), task.batch.data, low, high)
-
-
-def _diffusion_depends_on(model: Model, theta: Float[Host, " params"], free: Host, v: float) -> bool:
-    states = np.array([v, v * (1 + 1e-3)])
-    slopes = jax.jacfwd(lambda q: model.diffusion(states, lane_params(model, q)))(theta)
-    return bool(np.any(np.asarray(slopes)[..., free] != 0))
 
 
 def _compact_box(model: Model, box: Mapping[str, Interval]) -> tuple[Host, Host]:

@@ -1,0 +1,154 @@
+"""The rest of the pure core: the maximum of ℓₙᴺ, and its errors by autodiff.
+
+    Bₙ = −∇²ℓₙᴺ,      Aₙ = Σᵢ Var ∇(Lᵢ(Ξ, θ)/pᵢ(θ)),      Monte Carlo cov = Bₙ⁻¹ Aₙ Bₙ⁻¹ / N
+
+See Theorem 3 of Beskos, Papaspiliopoulos and Roberts (2009).
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Params
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.montecarlo.xi import Xi, log_means
+from sam_jax.engines.theorem1.engine import cusp_stopping
+from sam_jax.engines.theorem1.estimator import Theorem1
+from sam_jax.errors import ModelError
+from sam_jax.likelihoods.core import traced_params, weights
+from sam_jax.models.base import Model, lane_params
+from sam_jax.models.bounds import check_bounds
+from sam_jax.models.checks import diffusion_parameters
+from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.optimize.newton import Stopping
+from sam_jax.optimize.optax_loop import choose_transformation
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.traced import Box, by_optax, quasi_newton
+from sam_jax.runtime.precision import with_usual_promotion
+
+_SMOOTH = Stopping(1e-5)
+"""A smooth surface is climbed to well inside the error of even the best draws."""
+
+
+class Maximum(NamedTuple):
+    """Where `maximize` stopped. A pytree."""
+
+    params: dict[str, jax.Array]
+    llf: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+
+
+class Sandwich(NamedTuple):
+    """Derivatives and covariances, in the order of `model.param_names`. A pytree.
+
+    Attributes:
+        score: ∇ℓ.
+        A: Aₙ, the covariance of the score with one draw for each transition. It is NaN if Ξ has only one.
+        B: Bₙ, minus the Hessian of ℓ.
+        cov: B⁻¹. It is NaN, like the next two, unless B is positive definite.
+        mc_cov: B⁻¹AB⁻¹/N, the Monte Carlo covariance of the estimate.
+        robust_cov: Huber and White's, over transitions.
+    """
+
+    score: Float[jax.Array, " params"]
+    A: Float[jax.Array, "params params"]
+    B: Float[jax.Array, "params params"]
+    cov: Float[jax.Array, "params params"]
+    mc_cov: Float[jax.Array, "params params"]
+    robust_cov: Float[jax.Array, "params params"]
+
+
+@with_usual_promotion
+def maximize(
+    model: Model,
+    data: Transitions,
+    xi: Xi,
+    start: Params,
+    optimizer: Any = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+) -> Maximum:
+    """Maximise `log_likelihood` for one Ξ. It is pure, and works under `jit` and `vmap`.
+
+    It can raise no warning there, so read `converged`. A maximum on a bound counts as one.
+
+    Args:
+        model: the model.
+        data: the transitions.
+        xi: Ξ, from `draw`.
+        start: a value for every parameter.
+        optimizer: by default a quasi-Newton method; or "lbfgs", or an optax transformation.
+        bounds: (low, high) for some parameters, such as the box of Theorem 1. Equal ends hold a parameter.
+    """
+    theta, space = jnp.stack([*traced_params(model, start).values()]), Space.of(model, {}, {})
+    low, high = _limits(model, bounds)
+
+    def coordinates(theta: Array) -> Array:
+        return jnp.stack([to_line(value, edge) for value, edge in zip(theta, space.edges, strict=True)])
+
+    def parameters(z: Array) -> Array:
+        return jnp.stack([from_line(value, edge)[0] for value, edge in zip(z, space.edges, strict=True)])
+
+    def terms(z: Array) -> Array:
+        return log_means(weights(model, data, xi, lane_params(model, parameters(z))))
+
+    box, transformation = Box(coordinates(low), coordinates(high), space.logarithmic), choose_transformation(optimizer)
+    stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
+    climb = quasi_newton if transformation is None else functools.partial(by_optax, transformation)
+    z = jnp.clip(coordinates(theta), box.low, box.high)
+    point, converged, steps = climb(terms, z, box, float(stop.tolerance), float(stop.slack))
+    theta = jnp.where(point.z <= box.low, low, jnp.where(point.z >= box.high, high, parameters(point.z)))
+    llf = jnp.where(jnp.isfinite(point.value), point.value, jnp.nan)
+    return Maximum(dict(lane_params(model, theta)), llf, converged, steps)
+
+
+@with_usual_promotion
+def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi | None = None) -> Sandwich:
+    """The score, Aₙ, Bₙ and the covariances at `params`, by autodiff. It is pure, like `maximize`.
+
+    Args:
+        model: the model.
+        data: the transitions.
+        xi: the Ξ that was maximised.
+        params: the estimate.
+        smooth: a guided Ξ that supplies B. Theorem 1 needs it if σ has parameters.
+    """
+    theta, curved = jnp.stack([*traced_params(model, params).values()]), xi if smooth is None else smooth
+    if not isinstance(curved, Xi) or _has_cusps(model, curved):
+        raise ModelError(
+            "With parameters in σ, the second derivatives of Theorem 1 have no mean, so its Hessian is noise. "
+            "Pass guided draws for B: smooth=sam.draw(key, model, data, around=params)."
+        )
+
+    def shares(theta: Array) -> tuple[Array, Array]:
+        """Lᵢⱼ over its mean, and the log of that mean."""
+        found = weights(model, data, xi, lane_params(model, theta))
+        logs = log_means(found)
+        return jnp.exp(found.log_scale - logs[:, None]) * found.factor, logs
+
+    deviations, scores = jax.jacfwd(shares)(theta)
+    draws = deviations.shape[1]
+    A = jnp.einsum("ijk,ijl->kl", deviations, deviations) / (draws - 1 or np.nan)
+    B = -jax.hessian(lambda theta: log_means(weights(model, data, curved, lane_params(model, theta))).sum())(theta)
+    scale = jax.lax.rsqrt(jnp.outer(jnp.diagonal(B), jnp.diagonal(B)))
+    cov = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(B * scale), True), jnp.eye(len(B))) * scale
+    return Sandwich(scores.sum(axis=0), A, B, cov, cov @ A @ cov / draws, cov @ scores.T @ scores @ cov)
+
+
+def _has_cusps(model: Model, xi: Xi) -> bool:
+    return any(isinstance(block, Theorem1) for block in xi.blocks) and bool(diffusion_parameters(model).any())
+
+
+def _limits(model: Model, bounds: Any) -> tuple[Array, Array]:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
+        model.check_names(bounds, "bounds", complete=False)
+    else:
+        bounds = check_bounds(model, bounds, points=True)
+    pairs = [zip(bounds.get(name, edge), edge, strict=True) for name, edge in model.param_bounds.items()]
+    low, high = jnp.array([[end if given is None else given for given, end in pair] for pair in pairs], float).T
+    return low, high
