@@ -48,6 +48,9 @@ class TransitionError(ModelError):
         super().__init__(message.replace("{transition}", f"transition {row}"))
         self.row, self._message = row, message
 
+    def __reduce__(self) -> tuple[type, tuple[int, str]]:
+        return type(self), (self.row, self._message)
+
     def name(self, transition: str) -> ModelError:
         return ModelError(self._message.replace("{transition}", transition))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -111,6 +112,14 @@ class Model:
     def _kernel_key(self) -> Hashable:
         """All that a kernel depends on. Models that differ only in their names or bounds share kernels."""
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: dict(value) if name == "param_bounds" else value for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {name: MappingProxyType(value) if name == "param_bounds" else value for name, value in state.items()}
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (type(self), self._identity()) == (type(other), other._identity())

@@ -103,7 +103,7 @@ class Diffusion(ScalarModel):
             if given not in space:
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
-        model = cls(b.function, sigma.function, space, state_space, name=name)
+        model = cls(b, sigma, space, state_space, name=name)
         model.formulas = (drift, diffusion)
         model.equation = " ".join(f"dV = ({drift}) dt + ({diffusion}) dB".split())
         return model

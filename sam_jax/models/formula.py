@@ -37,10 +37,17 @@ Function = Callable[[Any, Params], Numeric]
 
 
 class Formula(NamedTuple):
-    """A function of the state and the parameters, and the parameters in order of first use."""
+    """A function of the state and the parameters, and the parameters in order of first use. It pickles as its text."""
 
+    text: str
     function: Function
     names: tuple[str, ...]
+
+    def __call__(self, v: Any, p: Params) -> Numeric:
+        return self.function(v, p)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return parse, (self.text, "formula")
 
 
 def parse(text: str, what: str) -> Formula:
@@ -62,7 +69,7 @@ def parse(text: str, what: str) -> Formula:
         ) from None
     names: list[str] = []
     try:
-        return Formula(_build(tree.body, names, 0), tuple(dict.fromkeys(names)))
+        return Formula(text, _build(tree.body, names, 0), tuple(dict.fromkeys(names)))
     except ModelError as error:
         raise ModelError(f"In the {what} {text!r}: {error}") from None
 

@@ -102,6 +102,7 @@ class GradientDiffusion(Model):
         return self.scale(p, v)
 
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
+        x = jnp.asarray(x, float)
         each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names}
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 

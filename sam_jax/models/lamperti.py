@@ -61,6 +61,10 @@ class Shape:
     move: Callable[[ModuleType, Any, Any], Any]
     widest: Interval
 
+    def __reduce__(self) -> str:
+        """The shapes of this module are pickled by their names."""
+        return next(name for name, value in globals().items() if value is self)
+
     def _scale(self, model: Diffusive, p: Params, v: Array) -> Array:
         return model.diffusion(v, p) / self.g(jnp, v)
 

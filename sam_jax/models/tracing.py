@@ -3,10 +3,13 @@
 import hashlib
 import keyword
 import math
+import pickle
+import warnings
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +17,7 @@ import numpy as np
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.quadrature import Interval
+from sam_jax.runtime.precision import float64, is_float64, with_usual_promotion
 
 
 def checked_interval(given: Any, what: str) -> Interval:
@@ -41,7 +45,7 @@ def checked_space(params: Any) -> Mapping[str, Interval]:
 
 
 class Traced:
-    """A user's function `f(state, p)`, traced once for one state.
+    """A user's function `f(state, p)`, traced for one state, in double and in single precision.
 
     Later changes to the variables that it closes over do not reach the model, and two functions
     that compute the same thing are equal, so a notebook cell that is run again compiles nothing.
@@ -58,12 +62,18 @@ class Traced:
         if not callable(function):
             raise ModelError(f"The {what} must be a function, not {function!r}. For text, use from_formula.")
 
+        self._names, self._what, self._shapes = names, what, (takes, gives)
+
         def call(state: Array, *values: Array) -> Array:
             out = jnp.asarray(function(state, dict(zip(names, values, strict=True))), float)
             return jnp.broadcast_to(out, gives) if out.ndim == 0 else out
 
+        def graph(double: bool) -> Any:
+            with float64(double), warnings.catch_warnings(action=None if double else "ignore"):
+                return jax.make_jaxpr(call)(np.zeros(takes), *np.zeros(len(names)))
+
         try:
-            self._graph = jax.make_jaxpr(call)(np.zeros(takes), *np.zeros(len(names)))
+            self._graphs = {double: graph(double) for double in (True, False)}
         except KeyError as error:
             raise ModelError(f"In the {what}: " + unknown("parameter", error.args[0], names)) from None
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -76,21 +86,43 @@ class Traced:
                 f"The {what} raised {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}. "
                 "It must take its arguments as documented and use jax.numpy."
             ) from None
-        shape = self._graph.out_avals[0].shape
+        shape = self._graphs[True].out_avals[0].shape
         if shape != gives:
             raise ModelError(f"The {what} must return an array of shape {gives}, but it returns {shape}.")
-        self._names = names
-        self.fingerprint = _fingerprint(self._graph)
+        self.fingerprint = _fingerprint(self._graphs[True])
+        self._snapshot: bytes | str
+        try:  # Now, while the variables that it closes over are those that were traced.
+            self._snapshot = cloudpickle.dumps(function)
+        except Exception as error:
+            self._snapshot = str(error)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._snapshot, str):
+            raise ModelError(f"The {self._what} cannot be pickled: {self._snapshot}. Let it use plain values only.")
+        return _restored, (self._snapshot, self.fingerprint, jax.__version__, self._what, self._names, *self._shapes)
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        return self
 
     def at(self, state: Array, p: Params) -> Array:
         """The function at one state."""
         values = (jnp.asarray(p[name], float) for name in self._names)
-        return jax.core.eval_jaxpr(self._graph.jaxpr, self._graph.consts, state, *values)[0]
+        graph = self._graphs[is_float64()]
+        return jax.core.eval_jaxpr(graph.jaxpr, graph.consts, state, *values)[0]
 
     def __call__(self, v: Numeric, p: Params) -> Array:
         """A scalar function, with states and parameters broadcast against each other."""
         each = jnp.vectorize(lambda state, *values: self.at(state, dict(zip(self._names, values, strict=True))))
         return each(jnp.asarray(v, float), *(p[name] for name in self._names))
+
+
+@with_usual_promotion
+def _restored(snapshot: bytes, fingerprint: str, version: str, what: str, *arguments: Any) -> Traced:
+    traced = Traced(pickle.loads(snapshot), what, *arguments)
+    # Other versions of JAX print the same operations in other words.
+    if traced.fingerprint != fingerprint and version == jax.__version__:
+        raise ModelError(f"The {what} has changed in its module since the model was made. Make the model again.")
+    return traced
 
 
 def _fingerprint(graph: Any) -> str:
