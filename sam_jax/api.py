@@ -64,9 +64,7 @@ def fit(
     (260, 23, True)
     """
     job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    (outcome,) = job.run([job.prepare(values, times, dt)], progress)
-    if isinstance(outcome, Exception):
-        raise outcome
+    outcome = job.run_one(values, times, dt, progress)
     for sentence in outcome.warnings:
         warn(sentence)
     return FitResult(**vars(outcome))

@@ -190,3 +190,11 @@ def test_fit_many_agrees_with_fit_and_survives_failures():
         one = sam.fit(MODEL, values, dt=1.0)
         error = np.hypot(vector(one.mc_se), vector(many.mc_se))
         assert np.all(np.abs(vector(one.params) - vector(many.params)) <= 4 * error + 1e-4 * vector(one.bse))
+
+
+def test_a_long_compilation_is_announced(capsys, monkeypatch):
+    monkeypatch.setattr("sam_jax.report.progress._PATIENCE", 0.01)
+    model = sam.Diffusion.from_formula("mu + 0.125", "sigma")
+    for compiles in (True, False):
+        sam.fit(model, VALUES, dt=1.0, method="euler", progress=True)
+        assert ("compiling" in capsys.readouterr().err) == compiles

@@ -84,7 +84,7 @@ class Job:
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
-    def prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
+    def _prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
         """The checked observations, and a start."""
         model, observations = self.model, observe(values, times=times, dt=dt, dim=self.model.dim)
         data, unknowns = observations.transitions, int(self.space.free.sum())
@@ -107,32 +107,42 @@ class Job:
         check_functions(model, dict(zip(model.param_names, theta, strict=True)), observations.values)
         return observations, theta
 
+    def run_one(self, values: Any, times: Any, dt: Any, show: bool | None) -> Estimate:
+        with Progress(show, f"Fitting {self.model.name}") as progress:
+            (outcome,) = self._run([self._prepare(values, times, dt)], progress)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
     def run_all(self, members: Sequence[tuple[Any, Any, Any]], show: bool | None) -> list[Estimate]:
         """A result for each (values, times, dt). An error is raised only if no series can even be read."""
+        with Progress(show, f"Fitting {self.model.name}") as progress:
+            return self._run_all(members, progress)
+
+    def _run_all(self, members: Sequence[tuple[Any, Any, Any]], progress: Progress) -> list[Estimate]:
         outcomes: list[Any] = []
         for member in members:
             try:
-                outcomes.append(self.prepare(*member))
+                outcomes.append(self._prepare(*member))
             except (DataError, ModelError) as error:
                 outcomes.append(error)
         ready = [k for k, outcome in enumerate(outcomes) if not isinstance(outcome, Exception)]
         if outcomes and not ready:
             raise outcomes[0]
-        for k, outcome in zip(ready, self.run([outcomes[k] for k in ready], show), strict=True):
+        for k, outcome in zip(ready, self._run([outcomes[k] for k in ready], progress), strict=True):
             outcomes[k] = outcome
         return [self._failure(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes]
 
-    def run(self, problems: Sequence[tuple[Observations, Host]], show: bool | None) -> list[Estimate | ModelError]:
+    def _run(self, problems: Sequence[tuple[Observations, Host]], progress: Progress) -> list[Estimate | ModelError]:
         if not problems:
             return []
         batch, theta = Batch([member for member, _ in problems]), np.array([start for _, start in problems])
         try:
-            with Progress(show, f"Fitting {self.model.name}") as progress:
-                solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
+            solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
         except TransitionError as error:
             # The refusal is one problem's alone.
             k = int(batch.owner[error.row])
-            others = self.run([*problems[:k], *problems[k + 1 :]], show)
+            others = self._run([*problems[:k], *problems[k + 1 :]], progress)
             return [
                 *others[:k],
                 error.name(batch.members[k].transition_name(error.row - batch.starts[k])),
