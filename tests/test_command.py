@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import signal
 import stat
 import subprocess
 import sys
@@ -143,7 +142,17 @@ def test_bad_input_is_one_message_and_status_2(run, tmp_path, arguments, message
 def test_ctrl_c_leaves_no_file_and_the_cache_is_private(tmp_path):
     file, folder = REFERENCE / "logistic_very_sparse.csv", tmp_path / "cache"
     # A background job inherits a shell's order to ignore Ctrl-C.
-    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import sam_jax.__main__"
+    script = """
+import os, signal, threading, jax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def interrupt_the_compiler(event, *_, fun_name="", **__):
+    if "mlir" in event and "evaluate" in fun_name:
+        threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+jax.monitoring.register_event_duration_secs_listener(interrupt_the_compiler)
+import sam_jax.__main__
+"""
     with subprocess.Popen(
         [sys.executable, "-c", script, "fit", file, "--model", "logistic", "--output", tmp_path / "fit.json"],
         stderr=subprocess.PIPE,
@@ -151,7 +160,6 @@ def test_ctrl_c_leaves_no_file_and_the_cache_is_private(tmp_path):
         env=os.environ | {"SAM_JAX_CACHE": str(folder)},
     ) as process:
         assert process.stderr.readline().startswith("sam-jax: read")
-        process.send_signal(signal.SIGINT)
         assert (process.wait(120), process.stderr.read()) == (130, "sam-jax: interrupted\n")
     assert list(tmp_path.iterdir()) == [folder]
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700

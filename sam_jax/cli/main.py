@@ -162,7 +162,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.unraisablehook = _keep_interrupts
     try:
         from sam_jax.cli import commands
+        from sam_jax.runtime.compile import Compiler
 
+        Compiler.lazy |= argv is None
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
@@ -175,6 +177,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: The job does not fit in memory. Use fewer rows, steps, paths or draws.")
     except KeyboardInterrupt:
         say("interrupted")
+        if argv is None:  # A thread may still be compiling, and would crash while Python shuts down.
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more at exit.
