@@ -29,7 +29,7 @@ def test_models_copy_and_work_in_single_precision(name):
                 repr(model),
                 model.param_bounds,
             )
-        assert twin.drift(v, p).dtype == np.float32
+        assert twin.drift(jnp.asarray(v), p).dtype == np.float32
         np.testing.assert_allclose(jax.jit(twin.drift)(v, p), built_in.drift(v, p), rtol=1e-5, atol=1e-7)
         np.testing.assert_allclose(twin.diffusion(v[0], p), built_in.diffusion(v[0], p), rtol=1e-5)
 

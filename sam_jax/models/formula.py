@@ -1,12 +1,13 @@
 """Formulas → functions, through a whitelist over the syntax tree. Nothing is evaluated as Python."""
 
 import ast
+import dataclasses
 import math
 import operator
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -36,7 +37,8 @@ _LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and
 Function = Callable[[Any, Params], Numeric]
 
 
-class Formula(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Formula:
     """A function of the state and the parameters, and the parameters in order of first use. It pickles as its text."""
 
     text: str

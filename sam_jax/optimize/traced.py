@@ -51,8 +51,8 @@ class Point(NamedTuple):
 
 class Ascent(NamedTuple):
     point: Point
-    converged: Array
-    steps: Array
+    converged: jax.Array
+    steps: jax.Array
 
 
 def _evaluate(terms: Terms, z: Array) -> Point:
@@ -108,7 +108,7 @@ def quasi_newton(terms: Terms, z: Array, box: Box, tolerance: float, slack: floa
         step, distance, short = _newton(best, curvature, box)
         near = ((distance < tolerance) & short) | ((distance < slack) & (failures >= _FAILURES // 3))
         z = jnp.clip(best.z + step * _shortening(step, box) * _SHRINK ** failures.astype(float), box.low, box.high)
-        return Ascent(best, near & jnp.isfinite(best.value), steps + 1), curvature, z, failures
+        return Ascent(best, jnp.isfinite(best.value) & near, steps + 1), curvature, z, failures
 
     def going(carry: Carry) -> Array:
         return ~carry[0].converged & (carry[0].steps < _QUASI_STEPS) & (carry[3] < _FAILURES)
@@ -141,7 +141,7 @@ def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: f
         best, x = _either(better, (trial, x + move), (best, x))
         _, distance, short = _newton(best, best.outer, box)
         allowed = jnp.where(steps + 1 < _OPTAX_STEPS, max(tolerance, _OPTAX_TOLERANCE), slack)
-        return Ascent(best, (distance < allowed) & short, steps + 1), state, x, jnp.where(better, 0, failures + 1)
+        return Ascent(best, jnp.logical_and(distance < allowed, short), steps + 1), state, x, jnp.where(better, 0, failures + 1)
 
     def going(carry: Carry) -> Array:
         return ~carry[0].converged & (carry[0].steps < _OPTAX_STEPS) & (carry[3] < _FAILURES)
