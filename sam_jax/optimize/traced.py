@@ -141,7 +141,12 @@ def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: f
         best, x = _either(better, (trial, x + move), (best, x))
         _, distance, short = _newton(best, best.outer, box)
         allowed = jnp.where(steps + 1 < _OPTAX_STEPS, max(tolerance, _OPTAX_TOLERANCE), slack)
-        return Ascent(best, jnp.logical_and(distance < allowed, short), steps + 1), state, x, jnp.where(better, 0, failures + 1)
+        return (
+            Ascent(best, jnp.logical_and(distance < allowed, short), steps + 1),
+            state,
+            x,
+            jnp.where(better, 0, failures + 1),
+        )
 
     def going(carry: Carry) -> Array:
         return ~carry[0].converged & (carry[0].steps < _OPTAX_STEPS) & (carry[3] < _FAILURES)

@@ -37,8 +37,11 @@ _FALL, _WIDTH = 14.0, 5.0
 _SCALING, _SCALING_GROWTH = 2.2, 0.4
 """And this change in log dx/dz, which may grow as a singular end nears and the eigenfunctions flatten."""
 
-_GRADING = 1.0
-"""The log of the ratio of two neighbours' sizes, at most. The foot of a steep wall needs small elements too."""
+_GRADING, _GRADED_PARTS = 1.2, 24
+"""The log of the ratio of two neighbours' sizes, at most, since the foot of a steep wall needs small elements too.
+
+Sizes are read over this many parts of the demand. On the grid itself they would hold its rounding.
+"""
 
 _STIFF = 0.1
 """Within this many √t of a singular end, rounding in the stiffness would outweigh the mass."""
@@ -158,7 +161,8 @@ class Scan(NamedTuple):
                 + (scaling / (_SCALING + _SCALING_GROWTH * flatness)) ** 2
             ) / (1 + np.minimum(done, 1))
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
-        demand = _running(_graded(np.interp(z, self.z, density), z), z)
+        density = np.interp(z, self.z, density)
+        demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
         return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
 
     def _progress(self, side: int, widths: Host, longest: float, cost: float) -> Host:
@@ -299,10 +303,11 @@ def _last_defined(model: ScalarModel, theta: Host, good: float, bad: float) -> f
     return good
 
 
-def _graded(density: Host, z: Host) -> Host:
-    """The least density above this one under which the elements grow no faster than `_GRADING`."""
-    size, ramp = 1 / (density + 1e-300), _GRADING * z
-    return 1 / np.fmin(np.fmin.accumulate(size - ramp) + ramp, np.fmin.accumulate((size + ramp)[::-1])[::-1] - ramp)
+def _graded(demand: Host, z: Host) -> Host:
+    """The density of elements that grow no faster than `_GRADING` from those of this demand."""
+    edges = np.interp(np.linspace(0, demand[-1], _GRADED_PARTS + 1), demand, z)
+    sizes = np.diff(edges) * _GRADED_PARTS / demand[-1]
+    return 1 / (sizes + _GRADING * np.abs(z[:, None] - (edges[1:] + edges[:-1]) / 2)).min(axis=1)
 
 
 def _running(values: Host, z: Host) -> Host:
