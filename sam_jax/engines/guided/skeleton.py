@@ -21,11 +21,14 @@ from sam_jax.engines.guided.radial import RadialDraws
 from sam_jax.engines.guided.tuning import RadialTuning, VectorTuning
 from sam_jax.engines.guided.vector import VectorDraws
 from sam_jax.engines.montecarlo.draws import Draws, Ready, Seeds, lane_keys, variates
-from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.lanes import block_size, in_blocks
 
 MAX_TILT = 200.0
 """The largest ωt that the changed time resolves without overflow."""
+
+_FEW_POINTS = 24
+"""Up to this many, comparing every pair of times is quicker than sorting them."""
 
 
 class LineFit(NamedTuple):
@@ -69,7 +72,7 @@ def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Se
     return Ready(_radial(rng, found), 12 * found.points) if isinstance(tuning, RadialTuning) else found
 
 
-@kernel(static=0)
+@kernel(static=0, options=SMALL_MATRICES)
 def _line(seeds: GuidedSeeds) -> LineDraws:
     found, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
     odds, grouping = _changed_times(found.tilt, seeds.anchors, seeds.order, uniforms)
@@ -135,6 +138,9 @@ def _sinh(x: Array) -> Array:
 def _in_time_order(times: Array) -> tuple[Array, Array]:
     """The times in order, and where each stands among them."""
     index = jax.lax.broadcasted_iota(np.int32, times.shape, 0)
+    if len(times) <= _FEW_POINTS:
+        rank = (times[:, None] < times).sum(axis=0, dtype=np.int32)
+        return jnp.where(rank[:, None] == index, times[:, None], 0.0).sum(axis=0), rank
     ordered, order = jax.lax.sort((jnp.asarray(times), index), dimension=0, num_keys=1)
     return ordered, jax.lax.sort((order, index), dimension=0, num_keys=1)[1]
 

@@ -7,7 +7,8 @@ pooled in pairs, after Chan, Golub and LeVeque (1979), which loses no digits whe
 knows the model, and nothing is scattered, so the order of every sum is fixed on any device.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,13 @@ def no_draws(rows: int, first_order: int, slots: int) -> Moments:
     return Moments(zero - np.inf, zero, zero, zero, np.zeros((rows, slots)), spread)
 
 
-def _pooled(a: Moments, b: Moments, wanted: Array) -> Moments:
+def _single(table: Float[Array, "rows lanes"], first_order: int) -> Moments:
+    """`table` holds a log scale, and y on that scale."""
+    size, spread = jnp.abs(table[1]), jnp.zeros((first_order, first_order, table.shape[1]))
+    return Moments(table[0], jnp.ones_like(size), size, size, table[1:], spread)
+
+
+def _pooled(a: Moments, b: Moments, wanted: Array | bool) -> Moments:
     """`a` with `b` added where it is `wanted`."""
     top, count = jnp.maximum(a.log_scale, b.log_scale), a.draws + b.draws
     f, g = jnp.exp(a.log_scale - top), jnp.exp(b.log_scale - top)
@@ -58,8 +65,7 @@ def _pooled(a: Moments, b: Moments, wanted: Array) -> Moments:
 
 @kernel(static=0)
 def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) -> Moments:
-    """`table` holds a log scale, and y on that scale. Runs are summed by doubling, as in Hillis and Steele's scan."""
-    size, spread = jnp.abs(table[1]), jnp.zeros(window.spread.shape[:2] + table.shape[1:])
+    """Runs are summed by doubling, as in Hillis and Steele's scan."""
 
     def double(carry: Carry) -> Carry:
         reach, lanes = carry
@@ -67,12 +73,22 @@ def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) ->
             lanes, jax.tree.map(lambda part: jnp.roll(part, reach, -1), lanes), runs.earlier >= reach
         )
 
-    first, longest = Moments(table[0], jnp.ones_like(size), size, size, table[1:], spread), runs.earlier.max()
+    first, longest = _single(table, len(window.spread)), runs.earlier.max()
     _, lanes = jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), first))
     return _pooled(window, jax.tree.map(lambda part: part.take(runs.last, -1, mode="clip"), lanes), runs.last >= 0)
 
 
-@kernel(static=0)
+@kernel(static=1)
+def of_window(finish: Callable[[Moments], Any], window: Moments) -> Any:
+    return finish(window)
+
+
+@kernel(static=2)
+def of_pairs(finish: Callable[[Moments], Any], first_order: int, table: Float[Array, "rows lanes"]) -> Any:
+    """For the commonest block, in which each transition has two draws and needs no window."""
+    return finish(_pooled(_single(table[:, ::2], first_order), _single(table[:, 1::2], first_order), True))
+
+
 def averages(window: Moments) -> tuple[Lanes, Array, SamplingErrors]:
     """The log densities, their scores and their errors. A mean that is not positive has the log NaN."""
     mean, count, spread = window.mean[0], window.draws, window.spread
@@ -84,7 +100,6 @@ def averages(window: Moments) -> tuple[Lanes, Array, SamplingErrors]:
     return window.log_scale + jnp.log(mean), score, SamplingErrors(quality, noise * unit, -cross[:, 0] * unit)
 
 
-@kernel(static=0)
 def hessians(window: Moments) -> Float[Array, "params params lanes"]:
     """∇² log p̂, where y goes on with the rows of ∇²L."""
     size = len(window.spread) - 1

@@ -18,8 +18,8 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, LaneTheta, Mask
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.guided.line import LineDraws
-from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_draws
-from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler
+from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_draws, of_pairs, of_window
+from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler, Seeds
 from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
@@ -68,7 +68,9 @@ class _Block(NamedTuple):
     size: int
     data: Any
     draws: Draws
-    runs: list[tuple[int, Runs]]  # For each window that it adds to.
+    turn: int
+    runs: Sequence[tuple[int, Runs]] = ()  # For each window that it adds to.
+    pairs: Slots | None = None  # Or its transitions, if each has two draws here and no others.
 
 
 class _Chunk(NamedTuple):
@@ -150,51 +152,73 @@ class Evaluator:
             return self.devices.place(no_draws(rows[0], rows[1], slots), turn)
 
         def work(index: int) -> list[tuple[Slots, list[Any]]]:
-            windows, blocks = self._kept.get(index) or self._chunk(index)
-            turn = windows[0].turn
-            sums = [[empty(len(slots.owner), turn)] * len(thetas) for slots in windows]
-            for block in (block for block in blocks if any_active(block.problems, active)):
+            (windows, blocks), found = self._kept.get(index) or self._chunk(index), []
+            sums = [[empty(len(slots.owner), slots.turn)] * len(thetas) for slots in windows]
+            for problems, size, data, draws, turn, runs, pairs in blocks:
+                if not any_active(problems, active):
+                    continue
                 # Gradients of the commonest draws are where fits spend their time.
-                weights = _KERNELS[order == 1 and isinstance(block.draws, LineDraws)]
-                for j, theta in enumerate(spread):
-                    table = weights(
-                        self.model, order, theta.on(block.problems, block.size, turn), block.data, block.draws
-                    )
-                    for k, runs in block.runs:
-                        sums[k][j] = add_block(sums[k][j], table, runs)
-            pairs = zip(windows, sums, strict=True)
-            return [(slots, [*map(finish, own)]) for slots, own in pairs if any_active(slots.problems, active)]
+                weights = _KERNELS[order == 1 and isinstance(draws, LineDraws)]
+                tables = [weights(self.model, order, theta.on(problems, size, turn), data, draws) for theta in spread]
+                if pairs is not None:
+                    found.append((pairs, [of_pairs(finish, rows[1], table) for table in tables]))
+                for k, own in runs:
+                    sums[k] = [add_block(window, table, own) for window, table in zip(sums[k], tables, strict=True)]
+            for slots, moments in zip(windows, sums, strict=True):
+                if any_active(slots.problems, active):
+                    found.append((slots, [of_window(finish, window) for window in moments]))
+            return found
 
         # The first chunk compiles what the others need.
         return itertools.chain.from_iterable(itertools.chain(map(work, wanted[:1]), overlapped(work, wanted[1:])))
 
     def _chunk(self, index: int) -> _Chunk:
         """Draw a chunk, and keep it if there is room."""
-        groups, offset, rows = [], 0, np.concatenate(self._pieces[index])
+        groups, lanes, offset = [], [], 0
         for piece in self._pieces[index]:
-            lanes, rng = np.repeat(piece, self.draws[piece]), np.random.default_rng([*self._key, int(piece[0])])
-            groups += [Group(at + offset, seeds) for at, seeds in self._sampler.sample(rng, lanes)]
-            offset += len(lanes)
-        width, slot = fitted(LANES, len(rows)), np.repeat(np.arange(len(rows)), self.draws[rows])
+            lanes.append(np.repeat(piece, self.draws[piece]))
+            rng = np.random.default_rng([*self._key, int(piece[0])])
+            groups += [Group(at + offset, seeds) for at, seeds in self._sampler.sample(rng, lanes[-1])]
+            offset += len(lanes[-1])
+        every, turn, blocks, used = np.concatenate(lanes), index % self.devices.width, [], 0
+        kinds = [(every[positions], seeds) for positions, seeds in merged(groups)]
+        paired = [self._in_pairs(own, seeds) for own, seeds in kinds]
+        rows = np.unique(
+            np.concatenate([every[:0], *(own for (own, _), yes in zip(kinds, paired, strict=True) if not yes)])
+        )
+        width = fitted(LANES, len(rows))
+
+        for (own, seeds), in_pairs in zip(kinds, paired, strict=True):
+            size = fitted(seeds.block_size, len(own))
+            found = self._blocks(own, seeds, size, turn)
+            if in_pairs:
+                pairs = (own[k : k + size : 2] for k in range(0, len(own), size))
+                slots = (Slots.of(part, self.owner, size // 2, self.devices, turn) for part in pairs)
+                blocks += [block._replace(pairs=part) for block, part in zip(found, slots, strict=True)]
+            else:
+                for block, runs in zip(found, _runs(np.searchsorted(rows, own), size, width), strict=True):
+                    placed = self.devices.place([*runs.values()], turn)
+                    blocks.append(block._replace(runs=[*zip(runs, placed, strict=True)]))
+            used += len(found) * sum(leaf.nbytes for leaf in jax.tree.leaves((found[0].data, found[0].draws)))
         windows = [
-            Slots.of(rows[k : k + width], self.owner, width, self.devices, index) for k in range(0, len(rows), width)
+            Slots.of(rows[k : k + width], self.owner, width, self.devices, turn) for k in range(0, len(rows), width)
         ]
-        blocks, used = [], 0
-        for positions, seeds in merged(groups):
-            slots, size = slot[positions], fitted(seeds.block_size, len(positions))
-            leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(rows[slots])), seeds))
-            problems, runs = self.owner[rows[slots]], _runs(slots, size, width)
-            for start, own in zip(range(0, len(slots), size), runs, strict=True):
-                parts = jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves])
-                (data, part), placed = self.devices.place((parts, [*own.values()]), index)
-                blocks.append(
-                    _Block(problems[start : start + size], size, data, part.drawn(), [*zip(own, placed, strict=True)])
-                )
-            used += len(runs) * sum(leaf.nbytes for leaf in jax.tree.leaves((blocks[-1].data, blocks[-1].draws)))
         with self._lock:
             if used <= self._room:
                 self._kept[index], self._room = _Chunk(windows, blocks), self._room - used
         return _Chunk(windows, blocks)
+
+    def _in_pairs(self, rows: Host, seeds: Seeds) -> bool:
+        return seeds.block_size % 2 == 0 and (self.draws[rows] == 2).all() and np.array_equal(rows[::2], rows[1::2])
+
+    def _blocks(self, rows: Host, seeds: Seeds, size: int, turn: int) -> list[_Block]:
+        """Lanes of one kind, each for one of these `rows`."""
+        leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(rows)), seeds))
+        problems, blocks = self.owner[rows], []
+        for k in range(0, len(rows), size):
+            data, own = self.devices.place(structure.unflatten([padded(leaf, k, size) for leaf in leaves]), turn)
+            blocks.append(_Block(problems[k : k + size], size, data, own.drawn(), turn))
+        return blocks
 
 
 def _runs(slots: Host, size: int, width: int) -> list[dict[int, Runs]]:
