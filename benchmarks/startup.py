@@ -1,5 +1,7 @@
 """The command as a whole process, against a whole pymle script."""
 
+import argparse
+import functools
 import os
 import subprocess
 import sys
@@ -9,24 +11,35 @@ from benchmarks.common import hardware, medians, show
 from tests.cases import REFERENCE, ROOT
 
 
-def main() -> None:
-    file = str(REFERENCE / "logistic_paper.csv")
+def main(repeats: int) -> None:
+    paper, bills = str(REFERENCE / "logistic_paper.csv"), str(ROOT / "sam_jax" / "data" / "tbill.csv")
+    cir = ("--drift", "kappa*(mu - v)", "--diffusion", "sigma*sqrt(v)", "--state-space", "0,inf")
+    commands = {
+        "OU, Treasury bills": (bills, "--model", "ou"),
+        "Logistic, `logistic_paper`": (paper, "--model", "logistic"),
+        "CKLS, Treasury bills": (bills, "--model", "ckls"),
+        "CIR as a formula, Treasury bills": (bills, *cir),
+    }
 
     def run(*arguments: str, cache: str = "off") -> None:
         environment = os.environ | {"SAM_JAX_CACHE": cache}
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
 
     with tempfile.TemporaryDirectory() as folder:
-        command = ("-m", "sam_jax", "fit", file, "--model", "logistic")
-        jobs = {
-            "pymle script": lambda: run(str(ROOT / "benchmarks" / "peer.py"), file),
-            "sam-jax fit, cache filled": lambda: run(*command, cache=folder),
-            "sam-jax fit, cache empty": lambda: run(*command, cache=tempfile.mkdtemp(dir=folder)),
-        }
-        seconds = medians(jobs, 7)
-    rows = [[name, taken, taken / seconds["pymle script"]] for name, taken in seconds.items()]
-    show(hardware(), ["process", "seconds", "ratio"], rows)
+
+        def fit(name: str, filled: bool) -> None:
+            run("-m", "sam_jax", "fit", *commands[name], cache=folder if filled else tempfile.mkdtemp(dir=folder))
+
+        jobs = {(name, filled): functools.partial(fit, name, filled) for name in commands for filled in (False, True)}
+        seconds = medians({"pymle": lambda: run(str(ROOT / "benchmarks" / "peer.py"), paper), **jobs}, repeats)
+    peer = seconds["pymle"]
+    rows = [[name, seconds[name, False], seconds[name, False] / peer, seconds[name, True] / peer] for name in commands]
+    show(
+        f"{hardware()}. The pymle script takes {peer:.2f} s", ["fit", "empty cache, s", "ratio", "filled, ratio"], rows
+    )
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    main(parser.parse_args().repeats)

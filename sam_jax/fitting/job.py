@@ -1,5 +1,6 @@
 """From the arguments of a fit, through the solver, to its results."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -79,7 +80,7 @@ class Job:
                 raise ModelError(
                     f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
                 )
-        self.space = Space.of(model, self.bounds, self.fixed)
+        self.space = dataclasses.replace(Space.of(model, self.bounds, self.fixed), exponents=model._exponents)
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)

@@ -50,6 +50,7 @@ class Model:
     param_bounds: Mapping[str, Interval]
     dim: int | None = None
     equation: str = ""
+    _exponents: tuple[int, ...] = ()  # The positions of positive parameters that are powers of the state in σ.
 
     @property
     def name(self) -> str:

@@ -284,6 +284,7 @@ class CKLS(ScalarModel):
     equation = "dV = kappa (mu - V) dt + sigma V^gamma dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
     state_space, transform = POSITIVE, lamperti.Power()
+    _exponents = (3,)
     broken_condition = _WALLED
 
     def drift(self, v: Array, p: Params) -> Array:

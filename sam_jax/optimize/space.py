@@ -10,6 +10,9 @@ from sam_jax._types import Host
 from sam_jax.models.base import REAL, Model
 from sam_jax.models.quadrature import Interval, from_line, to_line
 
+_KNEE = 0.4
+"""Where an exponent's coordinate turns from a logarithm to the exponent itself. Usual ones lie above it."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -17,12 +20,16 @@ class Space:
 
     `low` and `high` are the box in the parameters' own units, of shape (parameters,) or (problems,
     parameters). Where the user gave no bound, they are the edges of the parameter space.
+
+    The positive parameters at `exponents` are logarithms only near 0. The likelihood of σv^γ has a ridge that is
+    straight in log σ and γ, but curved in log γ.
     """
 
     edges: tuple[Interval, ...]
     free: Host
     low: Host
     high: Host
+    exponents: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, model: Model, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
@@ -47,7 +54,10 @@ class Space:
 
     def to_z(self, theta: Host) -> Host:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.stack([to_line(theta[..., j], edge, np) for j, edge in enumerate(self.edges)], axis=-1)
+            z = np.stack([to_line(theta[..., j], edge, np) for j, edge in enumerate(self.edges)], axis=-1)
+            for j in self.exponents:
+                z[..., j] = theta[..., j] + _KNEE * np.log(-np.expm1(-theta[..., j] / _KNEE))
+        return z
 
     def from_z(self, z: Host) -> tuple[Host, Host]:
         """θ and dθ/dz."""
@@ -55,6 +65,9 @@ class Space:
         with np.errstate(over="ignore", invalid="ignore"):
             for j, edge in enumerate(self.edges):
                 theta[..., j], slope[..., j] = from_line(z[..., j], edge, np)
+            for j in self.exponents:
+                theta[..., j] = _KNEE * np.logaddexp(0.0, z[..., j] / _KNEE)
+                slope[..., j] = -np.expm1(-theta[..., j] / _KNEE)
         return theta, slope
 
     def bend(self, theta: Host) -> Host:
@@ -62,7 +75,10 @@ class Space:
         low, high = np.array(self.edges).T
         both = np.isfinite(low) & np.isfinite(high)
         with np.errstate(invalid="ignore"):
-            return np.where(both, (high + low - 2 * theta) / (high - low), 1.0 * np.isfinite(low) - np.isfinite(high))
+            bend = np.where(both, (high + low - 2 * theta) / (high - low), 1.0 * np.isfinite(low) - np.isfinite(high))
+        for j in self.exponents:
+            bend[..., j] = np.exp(-theta[..., j] / _KNEE) / _KNEE
+        return bend
 
     def moved(self, theta: Host, z: Host) -> Host:
         """The parameters at `z`, inside the box, with the fixed ones exactly as in `theta`."""

@@ -17,9 +17,11 @@ _TWO_MODULES: Options = (("xla_cpu_parallel_codegen_split_count", 2),)
 QUICK_START: Options = (*_TWO_MODULES, ("xla_cpu_use_fusion_emitters", False))
 """Where XLA still has it, its older code generator compiles in half the time, to code a third slower."""
 
-QUICK_RUN: Options = (*_TWO_MODULES, ("xla_cpu_prefer_vector_width", 512))
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
-SMALL_MATRICES: Options = (*QUICK_START, ("xla_cpu_experimental_ynn_fusion_type", ""))
+QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS)
+
+SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
 """XLA's library for large products and sums costs a third of the time on small ones."""
 
 UNOPTIMISED: Options = (*QUICK_START, ("xla_backend_optimization_level", 0))
@@ -89,8 +91,7 @@ class Kernel:
 
     @functools.cached_property
     def _unoptimised(self) -> tuple[Callable[..., Any], Any]:
-        options = (*(option for option in self._options if option not in QUICK_RUN), *UNOPTIMISED)
-        return self._jitted(options), itertools.count()
+        return self._jitted((*self._options, *UNOPTIMISED)), itertools.count()
 
     def __call__(self, *arguments: Any) -> Any:
         if Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT:

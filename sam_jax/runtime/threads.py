@@ -1,6 +1,7 @@
 """Threads on the host."""
 
 import functools
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,9 @@ from sam_jax.runtime.precision import in_float64
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+_AHEAD = 4
+"""So many results may wait, which keeps both threads busy when one item is slow, and bounds the memory."""
 
 
 @functools.cache
@@ -40,10 +44,21 @@ def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         with jax.default_device(device):
             return work(item)
 
-    with ThreadPoolExecutor(2) as pool:
-        ahead = deque(pool.submit(in_thread, item) for item in items[:2])
-        for item in items[2:]:
+    pool = _pool(os.getpid())
+    ahead = deque(pool.submit(in_thread, item) for item in items[:_AHEAD])
+    try:
+        for item in items[_AHEAD:]:
             done = ahead.popleft().result()
             ahead.append(pool.submit(in_thread, item))
             yield done
-        yield from (future.result() for future in ahead)
+        while ahead:
+            yield ahead.popleft().result()
+    finally:
+        for future in ahead:
+            future.cancel()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process inherits no threads, so it gets its own."""
+    return ThreadPoolExecutor(2, "sam-jax")

@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -132,13 +134,16 @@ class MixedPlan(Plan):
 
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
         patches = [entry for entry in self._slots if active[entry[0]]]
-        jobs = [(patch, theta[k], j == 0) for k, patch, _ in patches for j, theta in enumerate(thetas)]
-
-        def work(job: tuple[Patch, Host, bool]) -> Any:
-            return jax.block_until_ready(job[0].evaluate(job[1], True, self.task.devices, job[2]))
-
+        jobs = [
+            functools.partial(patch.evaluate, theta[k], True, self.task.devices, j == 0)
+            for k, patch, _ in patches
+            for j, theta in enumerate(thetas)
+        ]
+        # The first curvature is as a rule read at the maximum, so the check there starts beside it.
+        early = [(patch, thetas[0, k]) for k, patch, _ in patches if len(thetas) > 1 and patch.unmeasured]
+        jobs = [*(functools.partial(patch.on_finer_mesh, theta) for patch, theta in early), *jobs]
         with serial_blas() if jobs else contextlib.nullcontext():
-            outcomes = overlapped(work, jobs)
+            outcomes = itertools.islice(overlapped(lambda job: jax.block_until_ready(job()), jobs), len(early), None)
             for _, _, blocks in patches:
                 for slots, *found in zip(blocks, *(next(outcomes) for _ in thetas), strict=True):
                     yield [Densities(slots, expansion.value, score) for expansion, score in found]

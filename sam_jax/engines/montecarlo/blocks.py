@@ -216,7 +216,9 @@ class Evaluator:
         leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(rows)), seeds))
         problems, blocks = self.owner[rows], []
         for k in range(0, len(rows), size):
-            data, own = self.devices.place(structure.unflatten([padded(leaf, k, size) for leaf in leaves]), turn)
+            data, own = self.devices.place(
+                jax.tree.unflatten(structure, [padded(leaf, k, size) for leaf in leaves]), turn
+            )
             blocks.append(_Block(problems[k : k + size], size, data, own.drawn(), turn))
         return blocks
 

@@ -19,7 +19,7 @@ from sam_jax.engines.spectral.modes import Modes, modes
 from sam_jax.models.special import exprel
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
-PARTS = 20
+PARTS = 10
 """A block is worked on in this many parts, and those that hold only padding are skipped, so one shape serves all."""
 
 

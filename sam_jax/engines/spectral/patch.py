@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.spectral.coefficients import coefficients, differentiated
+from sam_jax.engines.spectral.coefficients import Coefficients, coefficients, differentiated
 from sam_jax.engines.spectral.domain import Depth, Scan, Unmeshable, scan
 from sam_jax.engines.spectral.elements import WEIGHTS
 from sam_jax.engines.spectral.expansion import Expansion, evaluate, expand
@@ -36,8 +36,11 @@ _OVERSTATEMENT = 30
 _OUTER_SLACK = 2.0
 """An element past the data holds few paths, and so may be strained this much further."""
 
-_STRETCH, _STEEPENING, _LEAST_FALL = 0.45, 0.5, 3.0
+_STRETCH, _STEEPENING, _LEAST_FALL = 0.45, 0.5, 6.0
 """A strain of 1: an element's length changes by the first in logs, or its fall by the second share plus the third."""
+
+_SWITCHED = 1.2
+"""The strain of an end that has changed between reflecting and absorbing: the step is taken, and the round ends."""
 
 
 def depth(level: int) -> Depth:
@@ -134,8 +137,9 @@ class Patch:
         if key == (theta.tobytes(), devices):
             return known
         found = [
-            differentiated(self.model, theta, block.mesh.states) for block in self.blocks(devices)[: devices.width]
+            differentiated(self.model, theta, block.mesh.states) for block in self.blocks(devices)[1 : devices.width]
         ]
+        found.insert(0, self._coefficients(theta))
         outcome = [
             evaluate(self.absorbing, own, tangents if scores else None, mesh, places, len(rows))
             for (own, tangents), (rows, mesh, places) in zip(itertools.cycle(found), self.blocks(devices))
@@ -144,14 +148,23 @@ class Patch:
             self._kept["latest"] = (theta.tobytes(), devices), outcome
         return outcome
 
+    def _coefficients(self, theta: Host) -> tuple[Coefficients, Coefficients]:
+        """A step asks for the strain at its θ, and then for the densities."""
+        key, known = self._kept.get("coefficients", (None, None))
+        if key != theta.tobytes():
+            self._kept["coefficients"] = key, known = (
+                theta.tobytes(),
+                differentiated(self.model, theta, self.mesh.states),
+            )
+        return known
+
     def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params lanes"]]:
         return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
 
     def expansion(self, theta: Host, scores: bool = True) -> Any:
         """On the host."""
-        with serial_blas():
-            parts = zip(*(part for part, _ in self.evaluate(theta, scores)), strict=True)
-            return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in parts))
+        parts = zip(*(part for part, _ in self.evaluate(theta, scores)), strict=True)
+        return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in parts))
 
     @property
     def rounding(self) -> float:
@@ -161,52 +174,58 @@ class Patch:
     @cached_property
     def estimate(self) -> tuple[Host, Host]:
         """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
-        found = self.expansion(self.pilot)
+        with serial_blas():
+            found = self.expansion(self.pilot)
         truncation = np.where(np.isfinite(found.value), found.truncation / _OVERSTATEMENT, np.inf)
-        return np.nan_to_num(truncation, nan=np.inf, posinf=np.inf), np.nan_to_num(
-            found.rounding, nan=np.inf, posinf=np.inf
-        )
+        return _or_infinite(truncation), _or_infinite(found.rounding)
+
+    def on_finer_mesh(self, theta: Host) -> Any:
+        """The expansion there, or None if the model has no such mesh."""
+        key, known = self._kept.get("finer", (None, None))
+        if key != theta.tobytes():
+            try:
+                known = self.finer(theta).expansion(theta, scores=False)
+            except Unmeshable:
+                known = None
+            self._kept["finer"] = theta.tobytes(), known
+        return known
 
     def measure(self, theta: Host) -> tuple[Host, Host]:
         """The log densities on a finer mesh, and an error that covers both them and those on this one."""
-        try:
-            fine = self.finer(theta).expansion(theta, scores=False)
-        except Unmeshable:
-            return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
-        value = self.expansion(theta).value
+        with serial_blas():
+            if (fine := self.on_finer_mesh(theta)) is None:
+                return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
+            value = self.expansion(theta).value
         with np.errstate(invalid="ignore"):
             # Two meshes can agree by chance, which the finer one's own estimates cover.
             error = 2 * np.abs(value - fine.value) + fine.truncation / 3 + fine.rounding
-        return fine.value, np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        return fine.value, _or_infinite(error)
+
+    @property
+    def unmeasured(self) -> bool:
+        return "finer" not in self._kept
 
     def strain(self, theta: Host) -> float:
         """How far `theta` has taken the model from the one that the mesh was made for. Past 1 it needs a new one."""
         then, now = self._pilot_shape, self._shape(theta)
         with np.errstate(all="ignore"):
             stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
-            steepening = (
-                np.abs(now.push - then.push) @ WEIGHTS / (_STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL)
-            )
-            # Past the data an element matters less, and is made for more.
-            central = self.cells.edges[PANELS:-PANELS]
-            slack = np.where(
-                (central[1:] < self.scan.z[self.scan.data[0]]) | (central[:-1] > self.scan.z[self.scan.data[1]]),
-                _OUTER_SLACK,
-                1.0,
-            )
-        switched = 1.2 * ((now.reflects != then.reflects) & self.mesh.layer).any()
-        return float(
-            np.nan_to_num(
-                np.max([(np.maximum(stretch, steepening) / slack).max(), switched]), nan=np.inf, posinf=np.inf
-            )
-        )
+            allowed = _STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL
+            strain = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
+        switched = ((now.reflects != then.reflects) & self.mesh.layer).any()
+        return max(float(_or_infinite(strain).max()), _SWITCHED * switched)
+
+    @cached_property
+    def _slack(self) -> Host:
+        edges, (first, last) = self.cells.edges[PANELS:-PANELS], self.scan.z[[*self.scan.data]]
+        return np.where((edges[1:] < first) | (edges[:-1] > last), _OUTER_SLACK, 1.0)
 
     @cached_property
     def _pilot_shape(self) -> Shape:
         return self._shape(self.pilot)
 
     def _shape(self, theta: Host) -> Shape:
-        found, slope = differentiated(self.model, theta, self.mesh.states)[0], np.asarray(self.mesh.slope)
+        found, slope = self._coefficients(theta)[0], np.asarray(self.mesh.slope)
         drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in found[:2])
         with np.errstate(all="ignore"):
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
@@ -217,6 +236,10 @@ class Patch:
     def traced(self, theta: Array) -> Array:
         """The sum of the log densities, for use inside a trace."""
         return jnp.sum(_log_densities(self.model, self.absorbing, theta, self.mesh, self.places))
+
+
+def _or_infinite(errors: Host) -> Host:
+    return np.where(np.isnan(errors), np.inf, errors)
 
 
 def _log_densities(model: ScalarModel, absorbing: bool, theta: Array, mesh: Mesh, places: Places) -> Array:
