@@ -51,7 +51,7 @@ def fit(
         draws: N for every transition, which makes "auto" the guided estimator. By default, draws are added until
             `mc_tol` is met.
         mc_tol: the largest Monte Carlo error, and bias, as a share of each standard error. A numerical error is
-            held some twenty times lower.
+            held far lower.
         optimizer: "newton" (the default), "lbfgs" or an optax transformation.
         seed: the seed of Ξ. The same seed gives the same result.
         progress: whether to show progress. By default, for long fits in a terminal or notebook.

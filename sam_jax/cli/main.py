@@ -2,6 +2,8 @@
 
 import _thread
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -14,6 +16,9 @@ from sam_jax._version import __version__
 from sam_jax.errors import DataError, ModelError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+_COLLECT_AFTER = 200_000
+"""Importing and tracing make many objects and little garbage, so looking for it after every 700 is wasted."""
 
 _MAY_START_WITH_MINUS = ("--drift", "--diffusion", "--state-space", "--scale", "--since", "--until", "--v0")
 _TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
@@ -160,6 +165,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:
         sys.unraisablehook = _keep_interrupts
+        gc.set_threshold(_COLLECT_AFTER)
+        atexit.register(gc.freeze)  # The process is about to end, and need not look for garbage first.
     try:
         from sam_jax.cli import commands
         from sam_jax.runtime.compile import Compiler

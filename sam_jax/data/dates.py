@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sam_jax._types import Host
 from sam_jax.errors import DataError
@@ -78,6 +77,8 @@ class _Column:
 
 def parse_times(texts: Any, lines: Host | None = None, date_format: str | None = None, place: str = "line") -> Host:
     """Dates, or durations if the cells hold only a time of day."""
+    import pandas as pd
+
     column = _Column(pd.Series(texts, dtype=object).reset_index(drop=True), lines, place)
     cells = column.cells
     if date_format is not None:
@@ -108,6 +109,8 @@ def from_epoch(numbers: Host, name: str) -> Host:
 
 
 def _by_format(column: _Column, date_format: str) -> Host:
+    import pandas as pd
+
     try:
         dates = pd.to_datetime(column.cells, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:

@@ -36,6 +36,9 @@ _MOST_LEVELS = 2
 _SETTLED = 0.3
 """Under this strain, an error is the fault of the mesh's size and not of the move since the pilot."""
 
+_ACCEPTED = 3
+"""The measured error is at least twice the true one, so another round starts only at this many times the aim."""
+
 _VISIBLE, _VOUCHED = 10, 0.5
 """Users are warned at this many times the tolerance. Past the second error, the log-likelihood is not reported."""
 
@@ -135,7 +138,7 @@ class MixedPlan(Plan):
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
         patches = [entry for entry in self._slots if active[entry[0]]]
         jobs = [
-            functools.partial(patch.evaluate, theta[k], True, self.task.devices, j == 0)
+            functools.partial(patch.evaluate, theta[k], self.task.devices, j == 0)
             for k, patch, _ in patches
             for j, theta in enumerate(thetas)
         ]
@@ -246,7 +249,7 @@ class MixedPlan(Plan):
         finite, moved = maximum.evaluation.finite, maximum.optimum.status == Status.MOVED
         theta = np.where(finite[:, None], maximum.errors.theta, self.pilot)
         error, caveats = self._measure(maximum, finite & ~moved)
-        inaccurate = error > np.array([tolerance(task, size) for size in batch.sizes])
+        inaccurate = error > _ACCEPTED * np.array([tolerance(task, size) for size in batch.sizes])
         settled = inaccurate & (self._strain(theta, inaccurate) < _SETTLED)
         spent = effort.spent + self._cost * maximum.optimum.steps * theta.shape[1]
         again = moved | (inaccurate & ~(settled & (effort.level >= _MOST_LEVELS)))

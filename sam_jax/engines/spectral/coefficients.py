@@ -28,9 +28,7 @@ def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficient
 
 
 def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any:
-    """The value of a function, and its derivative along each of the tangents, which may be None."""
-    if tangents is None:
-        return function(at), None
+    """The value of a function, and its derivative along each of the tangents."""
     return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
 
 

@@ -8,8 +8,9 @@ from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import differentiated
 from sam_jax.engines.spectral.elements import VALUES, WEIGHTS, integration_weights, polynomials
 from sam_jax.engines.spectral.mesh import PANELS, Places
-from sam_jax.engines.spectral.modes import compiled_modes, weights
+from sam_jax.engines.spectral.modes import modes, weights
 from sam_jax.engines.spectral.patch import Patch
+from sam_jax.runtime.threads import serial_blas
 
 
 class Law:
@@ -18,7 +19,8 @@ class Law:
     def __init__(self, patch: Patch) -> None:
         mesh, self.cells = patch.mesh, patch.cells
         on_nodes = jax.device_get(differentiated(patch.model, patch.pilot, mesh.states)[0])
-        found = jax.device_get(compiled_modes(on_nodes, mesh))
+        with np.errstate(all="ignore"), serial_blas():
+            found = modes(on_nodes, mesh, np)
         inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), float(found.shift)
         self._ends = np.asarray(found.ends)
         self._conductance = np.exp(found.log_conductance)

@@ -28,7 +28,6 @@ from sam_jax.engines.spectral.elements import (
     WEIGHTS,
 )
 from sam_jax.engines.spectral.mesh import PANELS, Mesh
-from sam_jax.runtime.compile import kernel
 
 _SEPARATION = 3e-6
 """Derivatives are taken at eigenvalues that are moved apart to this relative gap, since they divide by the gaps.
@@ -104,24 +103,41 @@ def element_matrices(log_weight: Array, polynomials: Host, xp: ModuleType = jnp)
     return (xp.exp(log_weight) @ products).reshape(-1, DEGREE + 1, DEGREE + 1)
 
 
-def modes(found: Coefficients, mesh: Mesh) -> Modes:
-    logs = weights(found, mesh.slope, mesh.layer, mesh.penalty)
+def frozen(tree: Any, xp: ModuleType) -> Any:
+    return tree if xp is np else jax.lax.stop_gradient(tree)
+
+
+def modes(found: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
+    """Where no derivative is needed, NumPy as `xp` spares the compiler."""
+    logs = weights(found, mesh.slope, mesh.layer, mesh.penalty, xp)
     speed, stiffness = logs.speed[PANELS:-PANELS], logs.stiffness[PANELS:-PANELS]
-    level = jax.lax.stop_gradient(speed.max() + speed.min()) / 2
+    level = frozen(speed.max() + speed.min(), xp) / 2
     # The value of a function at the lower end is its f₀ in the first element, and at the upper f₀ + f₁ in the last.
     lumps = np.zeros((2, len(speed), DEGREE + 1, DEGREE + 1))
     lumps[0, 0, 0, 0], lumps[1, -1, :2, :2] = 1.0, 1.0
-    M = element_matrices(speed - level, VALUES) + jnp.tensordot(jnp.exp(logs.mass - level), lumps, 1)
-    K = element_matrices(stiffness - level, SLOPES)
-    ends = jnp.stack([mesh.basis[0, 0], mesh.basis[-1, 0] + mesh.basis[-1, 1]])
+    M = element_matrices(speed - level, VALUES, xp) + xp.tensordot(xp.exp(logs.mass - level), lumps, 1)
+    K = element_matrices(stiffness - level, SLOPES, xp)
+    ends = xp.stack([mesh.basis[0, 0], mesh.basis[-1, 0] + mesh.basis[-1, 1]])
     flat = mesh.basis.reshape(-1, mesh.basis.shape[-1])
     M, K = (flat.T @ (local @ mesh.basis).reshape(flat.shape) for local in (M, K))
-    K += ends.T * jnp.exp(logs.conductance - level) @ ends
-    mu, exact_mu, vectors = _eigenpairs(M, K + M / mesh.shift)
+    K += ends.T * xp.exp(logs.conductance - level) @ ends
+    mu, exact_mu, vectors = (_host_eigenpairs if xp is np else _eigenpairs)(M, K + M / mesh.shift)
     log_speed = (logs.speed - level) @ PROJECTION.T
     return Modes(
         mu, exact_mu, mesh.basis @ vectors, ends @ vectors, log_speed, logs.conductance - level, level, mesh.shift
     )
+
+
+def _host_eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
+    from scipy.linalg.lapack import dtrtri
+
+    try:
+        inverse = dtrtri(np.linalg.cholesky(A), lower=True)[0]
+        mu, vectors = np.linalg.eigh(inverse @ M @ inverse.T)
+    except np.linalg.LinAlgError:  # JAX gives NaN too.
+        return M[0] * np.nan, M[0] * np.nan, M * np.nan
+    mu = np.maximum(mu[::-1], _FASTEST * mu[-1])
+    return mu, mu, inverse.T @ vectors[:, ::-1]
 
 
 @jax.custom_jvp
@@ -142,6 +158,3 @@ def _eigenpairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     change, diagonal = dM - dA * mu[None], np.eye(len(mu), dtype=bool)
     mixing = jnp.where(diagonal, -dA / 2, change / jnp.where(diagonal, 1.0, mu[None] - mu[:, None]))
     return found, (jnp.diagonal(change), jnp.diagonal(change), vectors @ mixing)
-
-
-compiled_modes = kernel(static=0)(modes)

@@ -30,6 +30,9 @@ SIZES = (4, 6, 9, 14, 21, 32, 48)
 _BLOCK = 2000
 """The lanes of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
 
+_A_SERIES = 300
+"""So many transitions on the smallest mesh are most likely a fit, whose first step their trial can be too."""
+
 _OVERSTATEMENT = 30
 """The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
 
@@ -129,9 +132,7 @@ class Patch:
         size = self.cells.elements / SIZES[0]
         return size**2.2 + size**1.5 * len(self.rows) / 600
 
-    def evaluate(
-        self, theta: Host, scores: bool = True, devices: DeviceGroup = ALONE, keep: bool = True
-    ) -> list[tuple[Expansion, Array]]:
+    def evaluate(self, theta: Host, devices: DeviceGroup = ALONE, keep: bool = True) -> list[tuple[Expansion, Array]]:
         """For each block, on its device: the expansion and the scores."""
         key, known = self._kept.get("latest", (None, None))
         if key == (theta.tobytes(), devices):
@@ -141,10 +142,10 @@ class Patch:
         ]
         found.insert(0, self._coefficients(theta))
         outcome = [
-            evaluate(self.absorbing, own, tangents if scores else None, mesh, places, len(rows))
+            evaluate(self.absorbing, own, tangents, mesh, places, len(rows))
             for (own, tangents), (rows, mesh, places) in zip(itertools.cycle(found), self.blocks(devices))
         ]
-        if scores and keep:
+        if keep:
             self._kept["latest"] = (theta.tobytes(), devices), outcome
         return outcome
 
@@ -161,10 +162,18 @@ class Patch:
     def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params lanes"]]:
         return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
 
-    def expansion(self, theta: Host, scores: bool = True) -> Any:
-        """On the host."""
-        parts = zip(*(part for part, _ in self.evaluate(theta, scores)), strict=True)
-        return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in parts))
+    def expansion(self, theta: Host) -> Any:
+        """On the host, without scores. Unless they are at hand it needs no kernel, so a trial compiles nothing."""
+        (at, _), known = self._kept.get("latest", ((None, None), None))
+        if at == theta.tobytes():
+            parts = [part for part, _ in known]
+        else:
+            with np.errstate(all="ignore"):
+                found = modes(Coefficients(*map(np.asarray, self._coefficients(theta)[0])), self.mesh, np)
+                firsts = range(0, len(self.rows), _BLOCK)
+                blocks = (Places(*(part[..., k : k + _BLOCK] for part in self.places)) for k in firsts)
+                parts = [expand(found, places, self.absorbing, np) for places in blocks]
+        return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in zip(*parts, strict=True)))
 
     @property
     def rounding(self) -> float:
@@ -175,6 +184,8 @@ class Patch:
     def estimate(self) -> tuple[Host, Host]:
         """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
         with serial_blas():
+            if self.cells.elements == SIZES[0] and len(self.rows) >= _A_SERIES:
+                self.evaluate(self.pilot)
             found = self.expansion(self.pilot)
         truncation = np.where(np.isfinite(found.value), found.truncation / _OVERSTATEMENT, np.inf)
         return _or_infinite(truncation), _or_infinite(found.rounding)
@@ -184,7 +195,7 @@ class Patch:
         key, known = self._kept.get("finer", (None, None))
         if key != theta.tobytes():
             try:
-                known = self.finer(theta).expansion(theta, scores=False)
+                known = self.finer(theta).expansion(theta)
             except Unmeshable:
                 known = None
             self._kept["finer"] = theta.tobytes(), known
