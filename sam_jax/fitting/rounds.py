@@ -45,6 +45,6 @@ class Solver(NamedTuple):
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
             self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
 
-        usual = Stopping(np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), _FINEST, LAST_STEP))
+        usual = Stopping(np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), _FINEST, LAST_STEP / 2))
         optimiser = self.optimiser(likelihood.sizes)
         return optimiser(likelihood, theta, likelihood.feasible, likelihood.space, likelihood.stopping(usual), report)

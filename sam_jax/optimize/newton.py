@@ -81,7 +81,7 @@ class Stopping(NamedTuple):
         rough: stop on the distance alone, without making sure that the point is a maximum.
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
         strain: for an objective that holds only near its start, how far the active problems' θ are from it. The
-            optimiser stops past 1.
+            optimiser stops after two steps past 1.
     """
 
     tolerance: Host | float
@@ -123,7 +123,7 @@ def newton(
     z, gradient, curvature = in_coordinates(best, space)
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
-    fresh = np.ones(m, bool)
+    fresh, strained = np.ones(m, bool), np.zeros(m, bool)
 
     for count in range(stop.max_steps + 1):
         local = Quadratic(z, gradient, curvature, space)
@@ -167,7 +167,9 @@ def newton(
             local.errors[fresh & best.full],
             local.distance[fresh],
         )
-        best, status[fresh & moved] = select(fresh, trial, best), Status.MOVED
+        # A first step often overshoots, so one that comes back does not end the round.
+        best, status[fresh & moved & strained] = select(fresh, trial, best), Status.MOVED
+        strained = np.where(fresh, moved, strained)
         before = (z, gradient, curvature)
         z, gradient, curvature = in_coordinates(best, space)
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)

@@ -12,8 +12,8 @@ from sam_jax.optimize.newton import Optimum, Status
 from sam_jax.optimize.quadratic import Quadratic, ScaledEigen, in_coordinates
 from sam_jax.optimize.space import Space
 
-LAST_STEP = 0.016
-"""The longest Newton step, in standard errors, that is taken without evaluation the likelihood again."""
+LAST_STEP = 0.032
+"""The longest Newton step, in standard errors, that is taken without evaluating the likelihood again."""
 
 
 class Uncertainty:

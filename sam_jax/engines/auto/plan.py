@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -28,7 +26,7 @@ from sam_jax.models.base import Model, require_scalar
 from sam_jax.models.boundaries import touches_boundary
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.newton import Status, Stopping
-from sam_jax.runtime.threads import overlapped, serial_blas
+from sam_jax.runtime.threads import serial_blas
 
 _MOST_LEVELS = 2
 """Each level cuts the error some twentyfold. What two do not cure is a tail or a kink, which more will not."""
@@ -137,19 +135,15 @@ class MixedPlan(Plan):
 
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
         patches = [entry for entry in self._slots if active[entry[0]]]
-        jobs = [
-            functools.partial(patch.evaluate, theta[k], self.task.devices, j == 0)
-            for k, patch, _ in patches
-            for j, theta in enumerate(thetas)
-        ]
-        # The first curvature is as a rule read at the maximum, so the check there starts beside it.
-        early = [(patch, thetas[0, k]) for k, patch, _ in patches if len(thetas) > 1 and patch.unmeasured]
-        jobs = [*(functools.partial(patch.on_finer_mesh, theta) for patch, theta in early), *jobs]
-        with serial_blas() if jobs else contextlib.nullcontext():
-            outcomes = itertools.islice(overlapped(lambda job: jax.block_until_ready(job()), jobs), len(early), None)
-            for _, _, blocks in patches:
-                for slots, *found in zip(blocks, *(next(outcomes) for _ in thetas), strict=True):
+        with serial_blas() if patches else contextlib.nullcontext():
+            for k, patch, blocks in patches:
+                outcomes = [patch.evaluate(theta[k], self.task.devices, j == 0) for j, theta in enumerate(thetas)]
+                for slots, *found in zip(blocks, *outcomes, strict=True):
                     yield [Densities(slots, expansion.value, score) for expansion, score in found]
+                if len(thetas) > 1 and patch.unmeasured:
+                    # The first curvature is as a rule read at the maximum. The host checks it while the device works.
+                    patch.on_finer_mesh(thetas[0, k])
+            jax.block_until_ready(outcomes if patches else None)
         if self.guided is not None:
             plan, problems, _ = self.guided
             for parts in plan.densities(thetas[:, problems], active[problems]):
@@ -236,6 +230,8 @@ class MixedPlan(Plan):
         if not self._cost.any():
             return stop
         steps = np.clip(self._left / np.maximum(self._cost, 1.0) / self.pilot.shape[1], _FEWEST_STEPS, stop.max_steps)
+        if self.guided is None:  # With no noise in the curvature, the last step can be trusted twice as far.
+            stop = stop._replace(tolerance=2 * stop.tolerance)
         return stop._replace(allowed=np.where(self._exhausted, 0, steps), strain=self._strain)
 
     def _strain(self, theta: Theta, active: Mask) -> Host:
