@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from sam_jax.data.files.reader import read_series
     from sam_jax.data.observations import Transitions
     from sam_jax.data.series import Series
-    from sam_jax.errors import ApproximationWarning, DataError, FitWarning, ModelError
+    from sam_jax.errors import ApproximationWarning, DataError, DataWarning, FitWarning, ModelError
     from sam_jax.likelihoods.core import draw, likelihood, log_likelihood
     from sam_jax.likelihoods.density import log_density
     from sam_jax.likelihoods.inference import maximize, sandwich
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ApproximationWarning",
     "DataError",
+    "DataWarning",
     "Diffusion",
     "FitResult",
     "FitWarning",
@@ -77,7 +78,7 @@ _HOMES = {
     "data.files.reader": ("read_series",),
     "data.observations": ("Transitions",),
     "data.series": ("Series",),
-    "errors": ("ApproximationWarning", "DataError", "FitWarning", "ModelError"),
+    "errors": ("ApproximationWarning", "DataError", "DataWarning", "FitWarning", "ModelError"),
     "likelihoods.core": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),
     "likelihoods.inference": ("maximize", "sandwich"),

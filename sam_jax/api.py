@@ -145,8 +145,9 @@ def make_log_likelihood(
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
         raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
+    observations = observe(values, times=times, dt=dt, dim=require_model(model).dim)
     if around is None:
-        around = fit(model, values, times=times, dt=dt, method=method, seed=seed).params
-    return pure_log_likelihood(
-        require_model(model), observe(values, times=times, dt=dt, dim=model.dim), around, method, draws, seed
-    )
+        around = fit(model, observations, method=method, seed=seed).params
+    else:
+        observations.announced()
+    return pure_log_likelihood(model, observations, around, method, draws, seed)

@@ -18,6 +18,10 @@ class FitWarning(UserWarning):
     """A result needs care. The message gives the cause and the remedy."""
 
 
+class DataWarning(UserWarning):
+    """Data were read in a way that may not be what was meant. The message names the option that settles it."""
+
+
 class ApproximationWarning(UserWarning):
     """A simulation came from a fine scheme, because the model has no exact sampler."""
 

@@ -116,6 +116,7 @@ def test_models_and_version(run):
         ("fit absent.csv --model ou", "No such file"),
         ("fit . --model ou", "directory"),
         ("fit data.csv --model ou --value nope", "'time', 'value'"),
+        ("fit data.csv --model ou --value time --value value", "--wide"),
         ("fit data.csv --model ou --dt soon", "--dt takes a number"),
         ("fit data.csv --model ou --fix kappa", "NAME=VALUE"),
         ("fit data.csv --model ou --draws many", "--draws"),

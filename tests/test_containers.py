@@ -31,7 +31,7 @@ of = sam.Transitions.from_series
         ([1.0, None, 2.5, 2.0, 4.0], {"dt": 1}, [2, 1, 1]),
         (np.ma.masked_equal([1.0, -9, 2.5, 2.0, 4.0], -9), {"dt": 1}, [2, 1, 1]),
         (pd.Series([1.0, pd.NA, 2.5, 2.0, 4.0], dtype="Float64"), {"dt": 1}, [2, 1, 1]),
-        (pd.Series(VALUES, [0, 21, 24, 32]), {}, [21, 3, 8]),
+        (pd.Series(VALUES, pd.Index([0, 21, 24, 32], name="t")), {}, [21, 3, 8]),
         (pd.Series(VALUES, range(1990, 1994)), {}, 1),
         (pd.Series(VALUES[::-1])[::-1], {"dt": 1}, 1),
         (pd.Series(VALUES, MONTHS), {}, 1 / 12),
@@ -58,6 +58,7 @@ def test_every_container_gives_the_same_transitions(values, options, steps):
     np.testing.assert_allclose(dt, np.broadcast_to(steps, 3), rtol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:The rows were not in order")
 @given(st.lists(st.lists(st.floats(-9, 9), min_size=2, max_size=6), min_size=1, max_size=4), st.randoms())
 def test_no_transition_joins_two_series(members, random):
     rows = [(f"s{k}", 0.5 * j, value) for k, member in enumerate(members) for j, value in enumerate(member)]

@@ -29,8 +29,8 @@ simulation analysis results api cli"""
 
 def test_public_names():
     """A name that is released stays. Add to these lists with care, and never take from them."""
-    names = """ApproximationWarning DataError Diffusion FitResult FitWarning GradientDiffusion ModelError PhiBounds
-    Series Transitions as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
+    names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion ModelError
+    PhiBounds Series Transitions as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
     hitting_probability likelihood load log_density log_likelihood lr_test make_log_likelihood maximize models
     read_series sandwich simulate"""
     models = """BrownianMotion CIR CKLS DoubleWell GeometricBrownianMotion Gompertz Hyperbolic IGBM Jacobi

@@ -7,7 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.arguments import check_count, check_level, key_words
-from sam_jax.data.coerce import to_numbers
+from sam_jax.data.arrays import to_numbers
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.coerce import to_numbers
+from sam_jax.data.arrays import to_numbers
 from sam_jax.engines.spectral.passage import passage_probability
 from sam_jax.errors import DataError, warn
 from sam_jax.models.base import Model, require_model, require_scalar

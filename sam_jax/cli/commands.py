@@ -26,7 +26,10 @@ Say = Callable[[str], None]
 
 _MAX_SIMULATED = 20_000_000
 _READER = (
-    "value",
+    "wide",
+    "missing",
+    "timezone",
+    "backwards",
     "since",
     "until",
     "time_unit",
@@ -167,8 +170,12 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _read(file: str, arguments: Namespace, say: Say) -> Any:
+    values = list(dict.fromkeys(arguments.value or [None]))
+    if len(values) > 1 and not arguments.wide:
+        raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
     series = sam.read_series(
         sys.stdin.buffer if file == "-" else file,
+        value=values if len(values) > 1 else values[0],
         time=False if arguments.time == "none" else arguments.time,
         group=[column for columns in arguments.group or () for column in columns.split(",")],
         where={**_pairs(arguments.where, "--where")},  # type: ignore[dict-item]

@@ -20,7 +20,16 @@ BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 _COLLECT_AFTER = 200_000
 """Importing and tracing make many objects and little garbage, so looking for it after every 700 is wasted."""
 
-_MAY_START_WITH_MINUS = ("--drift", "--diffusion", "--state-space", "--scale", "--since", "--until", "--v0")
+_MAY_START_WITH_MINUS = (
+    "--drift",
+    "--diffusion",
+    "--state-space",
+    "--scale",
+    "--since",
+    "--until",
+    "--v0",
+    "--missing",
+)
 _TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
 
 
@@ -49,8 +58,10 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
 def _add_reader(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
-    add("--value", metavar="COLUMN", help="the column of values, by name or by position from 1")
-    add("--time", metavar="COLUMN", help="the column of times; 'none' takes the rows as they stand")
+    add("--value", action="append", metavar="COLUMN", help="the column of values, by name or by position from 1")
+    add("--wide", action="store_true", help="each column of values is a series of its own")
+    add("--missing", action="append", metavar="MARK", help="a further mark for a missing value, such as -999")
+    add("--time", metavar="COLUMN", help="the column of times, or year,month; 'none' takes the rows as they stand")
     add(
         "--dt",
         metavar="STEP",
@@ -63,6 +74,8 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     add("--scale", default="1", metavar="FACTOR", help="multiply the values, such as by 0.01")
     add("--time-unit", metavar="UNIT", help="the unit for dates, from seconds to years (default: years)")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or excel, unix or number")
+    add("--timezone", metavar="ZONE", help="the zone of local times, such as Europe/Berlin")
+    add("--backwards", action=argparse.BooleanOptionalAction, help="the times count backwards, as years ago do")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--sep", metavar="CHARACTER", help="the separator, or tab, space or none")
     add("--encoding", help="the text encoding")
@@ -95,7 +108,9 @@ def build_parser() -> argparse.ArgumentParser:
     pairs: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
 
     fit = commands.add_parser("fit", help="fit one model to a file", allow_abbrev=False)
-    fit.add_argument("file", metavar="FILE", help="a text table or an .xlsx workbook; - is standard input")
+    fit.add_argument(
+        "file", metavar="FILE", help="a table as text, .xlsx, Parquet or .npy, packed or not; - is standard input"
+    )
     _add_model(fit, several=False)
     _add_reader(fit)
     _add_fitting(fit)

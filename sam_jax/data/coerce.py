@@ -1,51 +1,85 @@
-"""Arrays, lists and the objects of pandas, polars and xarray → `Series`.
+"""Arrays, lists and the objects of pandas, polars and xarray → `Series`."""
 
-None of those libraries is imported for the test: objects are known by the module of their type.
-"""
-
+import contextlib
 import dataclasses
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.data.arrays import library, time_entries, to_numbers
+from sam_jax.data.files.containers import grid_of
+from sam_jax.data.files.grid import Grid
+from sam_jax.data.files.layouts import unfolded
+from sam_jax.data.files.reader import Choices, listed, series_of
+from sam_jax.data.missing import Marks
+from sam_jax.data.numbers import parse_numbers
+from sam_jax.data.panels import filled_down, group_names, is_total, stacked
 from sam_jax.data.series import Series
-from sam_jax.errors import DataError, unknown
+from sam_jax.data.times import Column, TimeOptions, calendar_columns, from_parts, read_times
+from sam_jax.errors import DataError, DataWarning, unknown, warn
 
-_YEARS = (1000, 3000)
-"""An unnamed index of whole numbers in this range is taken for years."""
+_ROW_NUMBERS = (None, "index", "row", "Unnamed: 0")
+"""An index of whole numbers with such a name may be left over from a larger table."""
+
+_IGNORED = object()
+"""In place of a step: the caller has the times, so an index is not read."""
+
+_YEARS, _LIKELY_YEARS = (1000, 3000), (1600, 2100)
+"""Without a step, such an index is taken for years in the first range. Inside the second it may well be."""
 
 
 def as_series(
     data: Any,
     *,
     value: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     group: str | Sequence[str] | None = None,
     time_unit: str | None = None,
+    date_format: str | None = None,
+    timezone: str | None = None,
+    backwards: bool | None = None,
+    missing: Any = None,
+    wide: bool = False,
 ) -> Series:
-    """Name the columns of a pandas or polars table, or set the unit of time of any series.
+    """Name the columns of a pandas or polars table, or say how to read the times of any series.
 
     Args:
         data: a table, or anything that `fit` takes as one series.
         value: the column of values, or one column for each coordinate.
-        time: the column of times. By default, the table's index.
+        time: the column of times, or those of the year and its parts. By default, the table's index.
         group: the columns that tell the series of a panel apart.
-        time_unit: the unit for dates and durations, from "seconds" to "years" (the default).
+        time_unit: the unit of the steps. This and the other options are those of `read_series`.
 
     >>> import pandas as pd
     >>> table = pd.DataFrame({"pond": list("aabb"), "day": [0, 2, 0, 3], "n": [5, 7, 4, 9]})
     >>> sam.as_series(table, value="n", time="day", group="pond")
     <Series: 'n' against 'day', 4 rows, 0 missing, 2 series, 0 to 3, time unit: as in the times given>
     """
+    options, marks = TimeOptions(time_unit, date_format, timezone, backwards), Marks.of(missing)
     if _is_table(data):
-        series = _from_table(data, value, time, group)
-    elif value is not None or time is not None or group is not None:
-        raise DataError("value=, time= and group= name the columns of a table, but this is not a table.")
+        series, doubts = _from_table(data, _Names(value, time, group, wide), options, marks)
+    elif value is not None or time is not None or group is not None or wide:
+        raise DataError("value=, time=, group= and wide= are about the columns of a table, but this is not a table.")
+    elif isinstance(data, Series):
+        series, doubts = dataclasses.replace(data, values=marks.removed(data.values)), []
+        if data.times is not None and any(options[1:]):
+            times, doubts = read_times(Column(data.times, data.time_name, data.groups), options)
+            series = dataclasses.replace(series, times=times)
     else:
-        series = one_series(data, stepped=False, dim=None)
-    return series if time_unit is None else dataclasses.replace(series, time_unit=time_unit)
+        series, doubts = _from_array(data, options, marks)
+    for doubt in doubts:
+        warn(doubt, DataWarning)
+    return series._in_unit(time_unit)
+
+
+class _Names(NamedTuple):
+    value: Any = None
+    time: Any = None
+    group: Any = None
+    wide: bool = False
 
 
 def is_panel(data: Any, dim: int | None) -> bool:
@@ -59,127 +93,167 @@ def is_panel(data: Any, dim: int | None) -> bool:
     return depth >= (1 if dim is None else 2) or (dim == 1 and depth == 1 and len(first) > 1)
 
 
-def one_series(data: Any, *, stepped: bool, dim: int | None) -> Series:
-    """`data` as a Series. `stepped` says that the caller gives the step or the times."""
+def one_series(data: Any, times: Any, dt: Any, dim: int | None) -> tuple[Series, list[str]]:
+    """`data` as a Series with any `times`, and what is doubtful about it."""
+    step, options, marks = dt if times is None else _IGNORED, TimeOptions(), Marks.of(None)
     if isinstance(data, Series):
-        return data
+        series, doubts = data, list[str]()
+    elif _is_table(data):
+        series, doubts = _from_table(data, _Names(None if dim is None else list(data.columns)), options, marks, step)
+    else:
+        series, doubts = _from_array(data, options, marks, step)
+    if times is None:
+        return series, doubts
+    groups = series.groups if len(entries := time_entries(times)) == len(series) else None
+    own, doubts = read_times(Column(entries, _name(times), groups), options)
+    return dataclasses.replace(series, times=own), doubts
+
+
+def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -> tuple[Series, list[str]]:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise DataError(f"The values are the text {data!r}. Read a file with sam.read_series(path).")
-    if _is_table(data):
-        return _from_table(data, None if dim is None else list(data.columns), None, None, stepped)
-    name = getattr(data, "name", None)
     index = None
-    if _library(data) == "pandas" and hasattr(data, "index"):
+    if library(data) == "pandas" and hasattr(data, "index"):
         index = data.index
-    elif _library(data) == "xarray" and data.ndim and data.dims[0] in data.indexes:
+    elif library(data) == "xarray" and data.ndim and data.dims[0] in data.indexes:
         index = data.indexes[data.dims[0]]
-    return Series(to_numbers(data), _index_times(index, stepped), name=str(name) if name else None)
-
-
-def to_numbers(data: Any, what: str = "values") -> Host:
-    """A float64 copy of `data`, with NaN for whatever its library calls missing."""
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
-    try:
-        array = np.asarray(data)
-        if array.dtype.kind == "O" and _library(data) == "pandas":
-            array = data.to_numpy(na_value=np.nan)
-        if array.dtype.kind not in "Mmc":
-            return np.array(array, dtype=float)
-        problem = f"they have type {array.dtype}"
-    except (TypeError, ValueError) as error:
-        problem = str(error)
-    raise DataError(f"The {what} must be real numbers, with NaN where one is missing: {problem}.")
-
-
-def to_times(times: Any) -> Host:
-    """`times` as floats, NumPy dates or NumPy durations."""
-    if _library(times) == "polars":
-        times = times.to_numpy()
-    array = np.asarray(times)
-    if array.ndim != 1:
-        raise DataError(f"The times must be one-dimensional, but they have shape {array.shape}.")
-    if array.dtype.kind in "iu" and np.abs(array).max(initial=0) > 2**53:
-        return array.astype(np.int64)
-    if array.dtype.kind in "iuf":
-        return array.astype(float)
-    return array.copy() if array.dtype.kind in "Mm" else _object_times(times)
-
-
-def _object_times(times: Any) -> Host:
-    import pandas as pd
-
-    index = pd.Index(times)
-    if index.dtype == object:
-        index = pd.Index(list(index))
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime"):
-        index = pd.to_datetime(index, utc=True)
-    if isinstance(index, pd.DatetimeIndex):
-        from sam_jax.data.dates import without_zone
-
-        return without_zone(index)
-    if index.inferred_type == "string":
-        from sam_jax.data.dates import parse_times
-
-        return parse_times(index.to_numpy(), place="row")
-    return index.to_numpy() if isinstance(index, pd.TimedeltaIndex) else to_numbers(index, "times")
-
-
-def _index_times(index: Any, stepped: bool) -> Host | None:
-    """The times that a pandas index holds. Row numbers are not times."""
-    if index is None or not len(index):
-        return None
-    if index.nlevels > 1:
-        raise DataError(
-            "The index has several levels. Call reset_index(), then "
-            "sam.as_series(table, value=..., time=..., group=...)."
-        )
-    if index.name is None and index.dtype.kind in "iu":
-        years = _YEARS[0] <= index.min() and index.max() <= _YEARS[1]
-        counted = type(index).__name__ == "RangeIndex" and abs(index.step) == 1
-        if not years and (stepped or counted):
-            return None
-    try:
-        return to_times(index)
-    except DataError:
-        if stepped and index.inferred_type == "string":
-            return None  # Labels, not times.
-        raise
-
-
-def _from_table(table: Any, value: Any, time: Any, group: Any, stepped: bool = False) -> Series:
-    columns = list(table.columns)
-    keys = [] if group is None else list(group) if isinstance(group, list | tuple) else [group]
-    if value is None:
-        rest = [column for column in columns if column != time and column not in keys]
-        if len(rest) != 1:
-            raise DataError(
-                f"The table has the columns {', '.join(map(repr, columns))}. Pass one of them, or say which "
-                "is which with sam.as_series(table, value=..., time=..., group=...)."
-            )
-        value = rest[0]
-    several = isinstance(value, list | tuple)
-    names = list(value) if several else [value]
-    for name in [*names, *keys, *([] if time is None else [time])]:
-        if name not in columns:
-            raise DataError(unknown("column", name, map(str, columns)))
-    values = np.stack([to_numbers(table[name]) for name in names], axis=-1)
-    times = _index_times(getattr(table, "index", None), stepped) if time is None else to_times(table[time])
-    labels = zip(*(table[key].to_list() for key in keys), strict=True)
+    times, doubts = _index_times(index, dt, options, None)
     return Series(
-        values if several else values[:, 0],
-        times,
-        np.array([", ".join(map(str, label)) for label in labels]) if keys else None,
-        name=", ".join(map(str, names)),
-        time_name=None if time is None else str(time),
+        _values(data, marks), times, name=_name(data), time_name=None if times is None else _name(index)
+    ), doubts
+
+
+def _name(data: Any) -> str | None:
+    name = getattr(data, "name", None)
+    return None if name is None or name == "" else str(name)
+
+
+def _values(data: Any, marks: Marks) -> Host:
+    if (
+        (array := np.asarray(data) if hasattr(data, "dtype") else None) is not None
+        and array.dtype.kind in "OU"
+        and array.ndim == 1
+    ):
+        cells = marks.blanked(array.tolist())
+        if any(isinstance(cell, str) for cell in cells):
+            return marks.removed(_from_cells(cells, _name(data)))
+    return marks.removed(to_numbers(data))
+
+
+def _from_cells(cells: list[Any], name: str | None) -> Host:
+    """Text that pandas left unread, as a file's would be."""
+    texts = [_label(cell).strip() for cell in cells]
+    with contextlib.suppress(ValueError):
+        return np.array([float(text or "nan") for text in texts])
+    return parse_numbers(texts, np.arange(len(texts)), repr(name or "values"), None, ".", "Row")
+
+
+def _label(cell: Any) -> str:
+    return "" if cell is None or str(cell) in ("nan", "<NA>", "NaT") else str(cell)
+
+
+def _read(times: Any, options: TimeOptions, groups: Host | None) -> tuple[Host, list[str]]:
+    zoned = getattr(times.dtype, "tz", None) or getattr(times.dtype, "time_zone", None)
+    return read_times(
+        Column(time_entries(times), _name(times), groups), options._replace(timezone=None) if zoned else options
     )
 
 
-def _library(data: Any) -> str:
-    return type(data).__module__.partition(".")[0]
+def _index_times(index: Any, dt: Any, options: TimeOptions, groups: Host | None) -> tuple[Host | None, list[str]]:
+    """The times that a pandas index holds. Row numbers are not times."""
+    if index is None or not len(index) or dt is _IGNORED:
+        return None, []
+    if index.nlevels > 1:
+        raise DataError(
+            "The index has several levels. Name them with sam.as_series(table, value=..., time=..., group=...), "
+            "after reset_index()."
+        )
+    try:
+        times, doubts = _read(index, options, groups)
+    except DataError:
+        if dt is not None and index.inferred_type == "string":
+            return None, []  # Labels, not times.
+        raise
+    if index.name not in _ROW_NUMBERS or index.dtype.kind not in "iu" or times.dtype.kind == "M" or any(options[1:]):
+        return times, doubts
+    return _row_numbers(times, type(index).__name__ == "RangeIndex" and abs(index.step) == 1, dt)
+
+
+def _row_numbers(index: Host, counted: bool, dt: Any) -> tuple[Host | None, list[str]]:
+    """What to make of an index of whole numbers that has no name."""
+    possible, likely = (low <= index.min() and index.max() <= high for low, high in (_YEARS, _LIKELY_YEARS))
+    rising, span = bool((np.diff(index) > 0).all()), f"The index, {index[0]:.0f} to {index[-1]:.0f}, has no name"
+    if likely and rising:
+        return index, []
+    if dt is None:
+        doubt = (
+            f"{span}, and was taken as the times. If it holds row numbers that are left over from a larger table, pass "
+            "dt or times. If it does hold times, give it a name."
+        )
+        return (None, []) if counted and not possible else (index, [doubt])
+    if not likely:
+        return None, []
+    if np.ndim(dt) == 0 and (np.diff(np.sort(index)) == dt).all():
+        return index, [
+            f"{span}, and was taken for years, so the rows were put oldest first. If it holds row numbers, pass "
+            "the values alone."
+        ]
+    return None, [
+        f"{span} and could be years, but the rows were kept in their order. If it holds years, call sort_index() first."
+    ]
+
+
+def _from_table(
+    table: Any, names: _Names, options: TimeOptions, marks: Marks, dt: Any = None
+) -> tuple[Series, list[str]]:
+    keys, clocks, values = (listed(given) for given in (names.group, names.time, names.value))
+    if set(getattr(getattr(table, "index", None), "names", ())) - {*table.columns, None} & {*keys, *clocks}:
+        table = table.reset_index()
+    columns = list(table.columns)
+    for name in [*values, *keys, *clocks]:
+        if name not in columns:
+            raise DataError(unknown("column", name, map(str, columns)))
+    rest = [column for column in columns if column not in [*values, *keys, *clocks]]
+    if not clocks and dt is None and not _has_time_index(table):
+        clocks = [rest[j] for j in calendar_columns(dict(enumerate(map(str, rest))))]
+        rest = [column for column in rest if column not in clocks]
+    if not values and len(rest) != 1 and not names.wide:
+        if names.time is None and (grid := unfolded(_grid(table))):
+            return series_of(grid, Choices(group=names.group, missing=marks, decimal="."), options)
+        raise DataError(
+            f"The table has the columns {', '.join(map(repr, columns))}. Pass one of them, or say which is which with "
+            "sam.as_series(table, value=..., time=..., group=...). If each column is a series, add wide=True."
+        )
+    labels = [filled_down([_label(cell) for cell in table[key].to_list()]) for key in keys]
+    if labels and (totals := is_total(labels)).any():
+        table = table[~totals] if library(table) == "pandas" else table.filter(~totals)
+        labels = [list(itertools.compress(own, ~totals)) for own in labels]
+    (groups, doubts), values = group_names(labels), values or rest
+    if len(clocks) > 1:
+        parts = from_parts([Column(np.asarray(table[name]), str(name)) for name in clocks])
+        times: Host | None
+        times, more = read_times(Column(parts, None, groups), options)
+    elif clocks:
+        times, more = _read(table[clocks[0]], options, groups)
+    else:
+        times, more = _index_times(getattr(table, "index", None), dt, options, groups)
+    numbers = np.stack([_values(table[name], marks) for name in values], axis=-1)
+    several = names.wide or isinstance(names.value, list | tuple)
+    time_name = ", ".join(map(str, clocks)) or (None if times is None else _name(table.index))
+    series = Series(numbers if several else numbers[:, 0], times, groups, None, ", ".join(map(str, values)), time_name)
+    return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more
+
+
+def _has_time_index(table: Any) -> bool:
+    return hasattr(table, "index") and (table.index.name is not None or table.index.dtype.kind not in "iu")
+
+
+def _grid(table: Any) -> Grid:
+    """The table as a file would hold it."""
+    if library(table) == "pandas" and (_has_time_index(table) or table.index.min() >= _YEARS[0]):
+        table = table.reset_index()
+    return grid_of([*map(str, table.columns)], [table[name].to_list() for name in table.columns])
 
 
 def _is_table(data: Any) -> bool:
-    return _library(data) in ("pandas", "polars") and hasattr(data, "columns")
+    return library(data) in ("pandas", "polars") and hasattr(data, "columns")

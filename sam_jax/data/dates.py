@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.data.numbers import in_ascii
 from sam_jax.errors import DataError
 
 _LONGEST = 60
@@ -18,8 +19,8 @@ _EVIDENCE = 8
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]
-_MONTH_NUMBER = {name[:size]: k + 1 for k, name in enumerate(_MONTHS) for size in (3, 4, 9)}
-_NAME = rf"(?P<name>{'|'.join(sorted(_MONTH_NUMBER, key=len, reverse=True))})\.?"
+MONTH_NUMBER = {name[:size]: k + 1 for k, name in enumerate(_MONTHS) for size in (3, 4, 9)}
+_NAME = rf"(?P<name>{'|'.join(sorted(MONTH_NUMBER, key=len, reverse=True))})\.?"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
 _CLOCK = (
     r"(?P<H>\d{1,2}):(?P<M>\d\d)(?::(?P<S>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
@@ -32,6 +33,7 @@ _FORMS = [
     for form in (
         rf"(?P<y>\d{{4}})[-/.](?P<m>\d{{1,2}})[-/.](?P<d>\d{{1,2}}){_THEN}",
         r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})",
+        r"(?P<y>\d{4})年(?P<m>\d{1,2})月(?:(?P<d>\d{1,2})日)?",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
         r"(?P<y>\d{4})[-:/ ]?q(?P<q>[1-4])",
         r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})",
@@ -44,16 +46,26 @@ _FORMS = [
     )
 ]
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.A)
-_OPTION = "date_format= (--date-format)"
-_EPOCHS = {"excel": ("1899-12-30", 86400e6), "unix": ("1970-01-01", 1e6)}
+DATE_FORMAT = "date_format= (--date-format)"
+
+_LAST_SECOND, _FIRST_MILLISECOND = 7.3e9, 1e11
+"""Epoch seconds in the year 2200, and milliseconds in 1973. Between them neither unit gives a likely date."""
+
+_LAST_SERIAL = 110_000
+"""Excel's number for a day in 2200."""
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < _LONGEST and any(form.fullmatch(cell) for form in _FORMS)
+    return len(cell) < _LONGEST and any(form.fullmatch(cell if cell.isascii() else in_ascii(cell)) for form in _FORMS)
 
 
 def is_clock(cell: str) -> bool:
     return bool(_FORMS[-1].fullmatch(cell))
+
+
+def has_zone(cell: str) -> bool:
+    """Whether a date states its offset from UTC."""
+    return bool(re.search(r":\d\d(?:[.,]\d+)?\s*(?:[ap]m)?\s*(?:z|utc|gmt|[-+]\d\d)", cell, re.I))
 
 
 def without_zone(index: Any) -> Host:
@@ -79,6 +91,7 @@ def parse_times(texts: Any, lines: Host | None = None, date_format: str | None =
     """Dates, or durations if the cells hold only a time of day."""
     import pandas as pd
 
+    texts = [text if text.isascii() else in_ascii(text) for text in map(str.strip, map(str, texts))]
     column = _Column(pd.Series(texts, dtype=object).reset_index(drop=True), lines, place)
     cells = column.cells
     if date_format is not None:
@@ -91,7 +104,7 @@ def parse_times(texts: Any, lines: Host | None = None, date_format: str | None =
     matches = list(map(form.fullmatch, cells))
     column.refuse(
         [match is None for match in matches],
-        f"is not a date, or not in the form of the first one. Mend it, or give the form with {_OPTION}.",
+        f"is not a date, or not in the form of the first one. Mend it, or give the form with {DATE_FORMAT}.",
     )
     parts = pd.DataFrame([match.groups() for match in matches if match], columns=list(form.groupindex), dtype=object)
     clock = _clock(column, parts) if "H" in parts else np.timedelta64(0, "us")
@@ -103,14 +116,30 @@ def parse_times(texts: Any, lines: Host | None = None, date_format: str | None =
 
 
 def from_epoch(numbers: Host, name: str) -> Host:
-    """Excel's serial days, or Unix seconds, as dates."""
-    origin, microseconds = _EPOCHS[name]
-    return np.datetime64(origin, "us") + np.round(numbers * microseconds, -3).astype("timedelta64[us]")
+    """Excel's serial days, or Unix time in whichever unit from seconds to nanoseconds gives real dates."""
+    size = np.abs(numbers).max()
+    if name == "excel" and size < _LAST_SERIAL:
+        return np.datetime64("1899-12-30", "us") + np.round(numbers * 86400e6, -3).astype("timedelta64[us]")
+    for power in range(4) if name == "unix" else ():
+        if _FIRST_MILLISECOND * 1000.0 ** (power - 1) * bool(power) <= size < _LAST_SECOND * 1000.0**power:
+            microseconds = numbers // 1000 if power == 3 else np.round(numbers * 1000.0 ** (2 - power))
+            return np.datetime64(0, "us") + microseconds.astype("timedelta64[us]")
+    raise DataError(
+        f"As {name} time, {size:.15g} is no likely date in any unit. Check the column, or pass {DATE_FORMAT} as "
+        "'number'."
+    )
 
 
 def _by_format(column: _Column, date_format: str) -> Host:
     import pandas as pd
 
+    if "%q" in date_format:  # A quarter, which strptime lacks.
+        pattern = re.escape(date_format).replace("%Y", r"(?P<y>\d{4})").replace("%q", "(?P<q>[1-4])")
+        parts = column.cells.str.extract(f"^{pattern}$")
+        column.refuse(
+            parts.isna().any(axis=1) | ("y" not in parts), f"does not match {date_format!r}. Mend one or the other."
+        )
+        return _named_order(parts)
     try:
         dates = pd.to_datetime(column.cells, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
@@ -120,7 +149,7 @@ def _by_format(column: _Column, date_format: str) -> Host:
     if "%y" not in date_format:
         return index.to_numpy()
     year, month, day = (np.asarray(part, int) for part in (index.year % 100, index.month, index.day))
-    return _days(_with_century(year), month, day) + (index - index.normalize()).to_numpy()
+    return calendar_days(_with_century(year), month, day) + (index - index.normalize()).to_numpy()
 
 
 def _whole(parts: Any, name: str, default: int) -> Host:
@@ -163,7 +192,7 @@ def _with_century(year: Host) -> Host:
     return year + (datetime.date.today().year + 10 - year.max()) // 100 * 100
 
 
-def _days(year: Host, month: Host, day: Host) -> Host:
+def calendar_days(year: Host, month: Host, day: Host) -> Host:
     """The dates, with NaT where there is no such day."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
@@ -173,19 +202,22 @@ def _days(year: Host, month: Host, day: Host) -> Host:
 
 def _named_order(parts: Any) -> Host:
     if "name" in parts:
-        month = parts["name"].str.lower().map(_MONTH_NUMBER).to_numpy().astype(int)
+        month = parts["name"].str.lower().map(MONTH_NUMBER).to_numpy().astype(int)
     else:
         month = 3 * _whole(parts, "q", 0) - 2 if "q" in parts else _whole(parts, "m", 1)
-    return _days(_years(parts), month, _whole(parts, "d", 1))
+    return calendar_days(_years(parts), month, _whole(parts, "d", 1))
 
 
 def _either_order(column: _Column, parts: Any, clock: Any) -> Host:
     a, b, year, mark = _whole(parts, "a", 0), _whole(parts, "b", 0), _years(parts), parts["mark"].iloc[0]
     short = (parts["y"].str.len() == 2).all()
     y = "%y" if short else "%Y"
-    readings = {mark.join(["%d", "%m", y]): _days(year, b, a), mark.join(["%m", "%d", y]): _days(year, a, b)}
+    readings = {
+        mark.join(["%d", "%m", y]): calendar_days(year, b, a),
+        mark.join(["%m", "%d", y]): calendar_days(year, a, b),
+    }
     if short and mark != "." and (parts["a"].str.len() == 2).all():
-        readings[mark.join([y, "%m", "%d"])] = _days(_with_century(a), b, _whole(parts, "y", 0))
+        readings[mark.join([y, "%m", "%d"])] = calendar_days(_with_century(a), b, _whole(parts, "y", 0))
     valid = {form: days for form, days in readings.items() if not np.isnat(days).any()}
     if not valid:
         column.refuse(
@@ -201,6 +233,7 @@ def _either_order(column: _Column, parts: Any, clock: Any) -> Host:
         return ordered[0]
     column.refuse(
         np.any([days != first for days in valid.values()], axis=0),
-        f"is ambiguous: no row settles the order of day and month. Pass {_OPTION} as {' or '.join(map(repr, valid))}.",
+        f"is ambiguous: no row settles the order of day and month. Pass {DATE_FORMAT} as "
+        f"{' or '.join(map(repr, valid))}.",
     )
     raise AssertionError

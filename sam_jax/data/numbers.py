@@ -25,27 +25,47 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20, 0x66B: 0x2E}
+_ASCII |= {zero + k: 0x30 + k for zero in (0x660, 0x6F0, 0x966) for k in range(10)}
+_CURRENCY = re.compile(r"^([-+−(]?)\s*((?:[A-Z]{1,2})?\$|[€£¥₹₩₽₺₪￥])\s*|\s*([$€£¥₹₩₽₺₪円元])(?=\)?$)")
+
+
+def in_ascii(cell: str) -> str:
+    """Full-width, Arabic and Devanagari digits and marks as plain ones."""
+    return cell.translate(_ASCII)
+
+
+def _bare(cell: str) -> str:
+    """A number without its currency, and with a minus for an accountant's brackets."""
+    if cell.isascii() and "$" not in cell and "(" not in cell:
+        return cell
+    cell = _CURRENCY.sub(lambda match: match[1] or "", in_ascii(cell)[: 2 * _LONGEST], 1)
+    return f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return len(cell) <= _LONGEST and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return len(cell) <= _LONGEST and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
 
 
 def settled_mark(cells: Sequence[str]) -> str | None:
     """The decimal mark, if some of these cells can be read under one mark only and none under the other only."""
     only = {
         mark
-        for cell in cells
+        for cell in map(_bare, cells)
         for mark, other in (".,", ",.")
         if _NUMBER[mark].fullmatch(cell) and not _NUMBER[other].fullmatch(cell)
     }
     return only.pop() if len(only) == 1 else None
 
 
-def parse_numbers(cells: Sequence[str], lines: Host, column: str, decimal: str | None, usual: str | None) -> Host:
+def parse_numbers(
+    cells: Sequence[str], lines: Host, column: str, decimal: str | None, usual: str | None, place: str = "Line"
+) -> Host:
     """A column of numbers, with NaN where one is missing.
 
     `usual` is the mark that the rest of the file suggests. It decides only between readings that
@@ -53,6 +73,10 @@ def parse_numbers(cells: Sequence[str], lines: Host, column: str, decimal: str |
     """
     present = np.array([not is_missing(cell) for cell in cells], bool)
     texts, lines = [cell for cell, keep in zip(cells, present, strict=True) if keep], lines[present]
+    written, texts = texts, list(map(_bare, texts))
+    marked = (_CURRENCY.search(in_ascii(cell)) for cell, text in zip(written, texts, strict=True) if cell is not text)
+    if len(currencies := {match[2] or match[3] for match in marked if match}) > 1:
+        raise DataError(f"Column {column} mixes {' and '.join(sorted(currencies))}. Convert it to one currency.")
     failures = {
         mark: next(
             (k for k, text in enumerate(texts) if len(text) > _LONGEST or not _NUMBER[mark].fullmatch(text)), None
@@ -62,18 +86,18 @@ def parse_numbers(cells: Sequence[str], lines: Host, column: str, decimal: str |
     marks = [mark for mark, failure in failures.items() if failure is None]
     if not marks:
         k = max(failure or 0 for failure in failures.values())
-        remedy = "Mend it, or mark it as missing with an empty cell or NA."
+        remedy = "Mend it. If it marks a missing value, name it with missing= (--missing)."
         if is_number(texts[k]):
             remedy = "Use one decimal mark in the whole column, and name it with decimal= (--decimal)."
-        raise DataError(f"Line {lines[k]}: {texts[k][:60]!r} in column {column} is not a number. {remedy}")
-    mark = marks[0] if len(marks) == 1 else _choose_mark(texts, lines, usual)
+        raise DataError(f"{place} {lines[k]}: {written[k][:60]!r} in column {column} is not a number. {remedy}")
+    mark = marks[0] if len(marks) == 1 else _choose_mark(texts, lines, usual, place)
     table = str.maketrans({**dict.fromkeys(_SPACERS + "%.,"), mark: ".", "−": "-"})
     values = np.full(len(cells), np.nan)
     values[present] = [float(text.translate(table)) for text in texts]
     return values
 
 
-def _choose_mark(texts: Sequence[str], lines: Host, usual: str | None) -> str:
+def _choose_mark(texts: Sequence[str], lines: Host, usual: str | None, place: str) -> str:
     marked = next((k for k, text in enumerate(texts) if "." in text or "," in text), None)
     if marked is None:
         return "."
@@ -82,7 +106,7 @@ def _choose_mark(texts: Sequence[str], lines: Host, usual: str | None) -> str:
     thousands = hundreds and any(re.match(r"\d[.,]", text) for text in texts)
     if usual is None or (usual in texts[marked]) == thousands:
         raise DataError(
-            f"Line {lines[marked]}: {texts[marked]!r} may hold a decimal mark or a thousands separator, and no other "
-            "value settles it. Name the decimal mark with decimal= (--decimal): '.' or ','."
+            f"{place} {lines[marked]}: {texts[marked]!r} may hold a decimal mark or a thousands separator, and no "
+            "other value settles it. Name the decimal mark with decimal= (--decimal): '.' or ','."
         )
     return usual

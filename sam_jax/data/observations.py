@@ -8,10 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
+from sam_jax.data.arrays import to_numbers
 from sam_jax.data.clock import read_clock, time_text
-from sam_jax.data.coerce import is_panel, one_series, to_numbers, to_times
+from sam_jax.data.coerce import is_panel, one_series
+from sam_jax.data.missing import suspect_mark
+from sam_jax.data.order import in_order
 from sam_jax.data.series import Series
-from sam_jax.errors import DataError
+from sam_jax.data.steps import step_doubts
+from sam_jax.errors import DataError, DataWarning, warn
+
+_MOST_DOUBTS = 3
+"""The series of a panel mostly share theirs."""
 
 
 class Transitions(NamedTuple):
@@ -30,9 +37,9 @@ class Transitions(NamedTuple):
     @classmethod
     def from_series(cls, values: Any, *, times: Any = None, dt: Any = None) -> "Transitions":
         """The transitions of anything that `fit` takes. A 2-D array is read as (observations, dim)."""
-        shape: tuple[int, ...] = getattr(values, "shape", ())
-        wide = len(shape) == 2 and not hasattr(values, "columns")
-        return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).transitions
+        shape: tuple[int, ...] = getattr(values.values if isinstance(values, Series) else values, "shape", ())
+        wide = len(shape) == 2 and not hasattr(values, "columns") and (shape[1] > 1 or not isinstance(values, Series))
+        return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).announced().transitions
 
     def take(self, rows: Host | slice) -> "Transitions":
         """The transitions at these rows."""
@@ -52,6 +59,7 @@ class Observations:
         place: "row", "line" or "transition", the word for `rows`.
         stamps: the dates or times that came with the values, for messages.
         gaps: how many missing rows the transitions span.
+        doubts: sentences on what may have been misread.
     """
 
     values: Host
@@ -65,6 +73,13 @@ class Observations:
     gaps: int = 0
     unit: str = "as in dt"
     name: str | None = None
+    doubts: tuple[str, ...] = ()
+
+    def announced(self) -> "Observations":
+        """For a caller that has no result to hold the doubts."""
+        for doubt in self.doubts:
+            warn(doubt, DataWarning)
+        return self
 
     @cached_property
     def ends(self) -> Host:
@@ -108,7 +123,7 @@ def observe(values: Any, *, times: Any = None, dt: Any = None, dim: int | None =
     if times is not None and dt is not None:
         raise DataError("Both times and dt were given. Pass one of them.")
     if not is_panel(values, dim):
-        return _from_series(_with_times(values, times, dt, dim), dt, dim)
+        return _from_series(*one_series(values, times, dt, dim), dt, dim)
     parts = []
     for k, (member, own_times, own_dt) in enumerate(spread_over(values, times, dt)):
         try:
@@ -131,11 +146,6 @@ def spread_over(members: Any, times: Any, dt: Any) -> list[tuple[Any, Any, Any]]
     return list(zip(members, each(times, "times", nested), each(dt, "dt", listed), strict=True))
 
 
-def _with_times(values: Any, times: Any, dt: Any, dim: int | None) -> Series:
-    series = one_series(values, stepped=times is not None or dt is not None, dim=dim)
-    return series if times is None else dataclasses.replace(series, times=to_times(times))
-
-
 def _shaped(values: Host, dim: int | None) -> Host:
     if values.ndim == 1 and dim in (None, 1):
         return values if dim is None else values[:, None]
@@ -144,12 +154,12 @@ def _shaped(values: Host, dim: int | None) -> Host:
     if dim is None:
         raise DataError(
             f"A scalar model takes one value a row, but the values have shape {values.shape}. "
-            "Pass several series as a list."
+            "Pass several series as a list, or read their columns with wide=True (--wide)."
         )
     raise DataError(f"The values must have shape (observations, {dim}), but they have shape {values.shape}.")
 
 
-def _from_series(series: Series, dt: Any, dim: int | None) -> Observations:
+def _from_series(series: Series, doubts: list[str], dt: Any, dim: int | None) -> Observations:
     values = _shaped(series.values, dim)
     count = len(values)
     if series.times is None and dt is None:
@@ -173,13 +183,15 @@ def _from_series(series: Series, dt: Any, dim: int | None) -> Observations:
     if seen.sum() < 2:
         raise DataError(f"A transition takes two observed values, but the series has {seen.sum()}.")
 
-    order = _in_order(series.times, codes, seen, rows, place)
+    order, disorder = in_order(series.times, codes, seen, rows, place, stepped=dt is not None)
+    doubts = doubts + disorder
     position = np.flatnonzero(seen[order])
     kept = order[position]
     if dt is None:
         assert series.times is not None
         ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
         times, steps = origin + ticks / per_unit, np.diff(ticks) / per_unit
+        doubts += step_doubts(series.times[order], codes[order])
     else:
         elapsed, steps = _stepped(dt, len(order), position)
         times = elapsed - elapsed[np.searchsorted(codes[kept], codes[kept])]
@@ -188,8 +200,13 @@ def _from_series(series: Series, dt: Any, dim: int | None) -> Observations:
     stamps = None if series.times is None else series.times[kept]
     gaps = int((np.diff(position) - 1)[joined].sum())
     steps = np.concatenate([[0.0], np.where(joined, steps, 0.0)])
+    if series.lines is None and (k := suspect_mark(values)) is not None:
+        doubts.append(
+            f"The value in row {k} looks like a mark for a missing one, but was taken as it stands. Replace it with "
+            "NaN, or name it with missing= in sam.as_series."
+        )
     found = Observations(
-        values[kept], times, steps, codes[kept], rows[kept], place, stamps, names, gaps, unit, series.name
+        values[kept], times, steps, codes[kept], rows[kept], place, stamps, names, gaps, unit, series.name, (*doubts,)
     )
     _refuse_infinite(found)
     return found
@@ -200,29 +217,6 @@ def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
         return ("",), np.zeros(count, int)
     names, codes = np.unique(groups, return_inverse=True)
     return tuple(map(str, names)), codes
-
-
-def _in_order(times: Host | None, codes: Host, seen: Host, rows: Host, place: str) -> Host:
-    """The rows that have a time, sorted by series and then by time."""
-    if times is None:
-        return np.argsort(codes, kind="stable")
-    timed = np.isfinite(times)
-    if (seen & ~timed).any():
-        raise DataError(
-            f"The time in {place} {rows[seen & ~timed][0]} is missing or infinite. Mend it or remove the row."
-        )
-    order = np.lexsort((times, codes))
-    order = order[timed[order]]
-    kept = order[seen[order]]
-    twice = np.flatnonzero((times[kept][1:] == times[kept][:-1]) & (np.diff(codes[kept]) == 0))
-    if twice.size:
-        first, second = kept[twice[0]], kept[twice[0] + 1]
-        raise DataError(
-            f"The same time, {time_text(times[first])}, stands twice: in {place} {rows[first]} and "
-            f"{place} {rows[second]}. Remove one, or name the columns that tell the series apart "
-            "with group= (--group)."
-        )
-    return order
 
 
 def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
@@ -287,4 +281,5 @@ def _join(parts: list[Observations]) -> Observations:
         sum(part.gaps for part in parts),
         units.pop() if len(units) == 1 else "as given for each series",
         parts[0].name,
+        tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:_MOST_DOUBTS],
     )

@@ -1,11 +1,12 @@
 """Values with their times, as a user holds them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.clock import read_clock, time_text
+from sam_jax.data.clock import read_clock, time_text, unit_name
+from sam_jax.data.times import in_unit, named_unit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +36,13 @@ class Series:
 
     def __repr__(self) -> str:
         return f"<Series: {self.describe()}>"
+
+    def _in_unit(self, unit: str | None) -> "Series":
+        """With steps in this unit. Times that are numbers are converted if their own unit is known."""
+        if unit is None:
+            return self
+        known = named_unit(self.time_name) if self.time_unit is None else unit_name(self.time_unit)
+        return replace(self, times=None if self.times is None else in_unit(self.times, known, unit), time_unit=unit)
 
     def describe(self, dt: object = None) -> str:
         """One line: the columns, the rows, the gaps, the span and the unit of time, which `dt` overrides."""

@@ -195,7 +195,7 @@ class Job:
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=by_name(errors.bias[k]),
             converged=bool(errors.converged[k]) and not failed,
-            warnings=(*found, *solution.caveats[k]),
+            warnings=(*observations.doubts, *found, *solution.caveats[k]),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),

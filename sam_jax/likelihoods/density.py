@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax.arguments import check_count, key_words
+from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
-from sam_jax.data.coerce import to_numbers
 from sam_jax.data.observations import Transitions, observe
 from sam_jax.engines.base import Task
 from sam_jax.engines.table import find_engine

@@ -8,8 +8,8 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.arguments import check_count, key_words
+from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.data.clock import read_clock
-from sam_jax.data.coerce import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, ScalarModel, lane_params, require_model
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space

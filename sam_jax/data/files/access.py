@@ -1,4 +1,4 @@
-"""Evaluation within a size limit, and writing atomically."""
+"""Reading within a size limit, and writing atomically."""
 
 import contextlib
 import os
@@ -16,27 +16,30 @@ def read_all(source: Any, limit: int = MAX_BYTES) -> bytes | str:
     """The content of a path or of an open stream."""
     try:
         if hasattr(source, "read"):
-            content = _read_stream(source, limit)
-        else:
-            with open(os.path.expanduser(os.fspath(source)), "rb") as stream:
-                content = None if os.fstat(stream.fileno()).st_size > limit else _read_stream(stream, limit)
+            return stream_within(source, limit)
+        with open(os.path.expanduser(os.fspath(source)), "rb") as stream:
+            _refuse_over(os.fstat(stream.fileno()).st_size, limit)
+            return stream_within(stream, limit)
+    except DataError:
+        raise
     except TypeError:
         raise DataError(f"Expected a path or an open file, not {type(source).__name__}.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read {str(source)[:200]!r}: {reason}. Check the path and the file.") from None
-    if content is None:
-        raise DataError(f"The file is over the size limit of {limit >> 20} MiB. Cut it to the rows and columns needed.")
-    return content
 
 
-def _read_stream(stream: Any, limit: int) -> Any:
+def stream_within(stream: Any, limit: int) -> Any:
     parts, size = [stream.read(0)], 0
     while part := stream.read(2**22):
         parts.append(part)
-        if (size := size + len(part)) > limit:
-            return None
+        _refuse_over(size := size + len(part), limit)
     return parts[0].join(parts)
+
+
+def _refuse_over(size: int, limit: int) -> None:
+    if size > limit:
+        raise DataError(f"The file is over the size limit of {limit >> 20} MiB. Cut it to the rows and columns needed.")
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

@@ -1,22 +1,25 @@
 """Choosing the columns of times and of values, where there is one sensible choice."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.dates import from_epoch, parse_times
+from sam_jax.data.dates import has_zone
 from sam_jax.data.files.grid import sample_of
 from sam_jax.data.files.table import TIME_NAME, Table, plain
 from sam_jax.data.numbers import is_missing, is_number, parse_numbers, settled_mark
-from sam_jax.errors import DataError
+from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, from_parts, number_or_date, read_times
+from sam_jax.errors import DataError, DataWarning, warn
 
-_LEAST_SERIAL = 10_000
-"""Larger numbers in a column of dates are no years, but serial days or epoch seconds."""
+_TIME_LIKE = re.compile(r"(?:.*[\W_])?(?:age|elapsed|generation|gen|epoch|doy|step|bp|ka|kyr)(?:[\W_].*)?")
+"""Names that may be those of times, but are not enough to choose a column."""
 
-_YEARS = (1600, 2200)
-"""Where a number may be the year of a date."""
+
+_RIVALS = 5
+"""So many other columns are asked whether they are in order. Up to so many rows can be by chance."""
 
 
 def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
@@ -24,26 +27,50 @@ def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
         return candidates[0]
     labels = ", ".join(map(table.label, candidates or range(len(table.names))))
     found = "Several columns could" if candidates else "None of these columns seems to"
-    raise DataError(f"{found} hold the {what}s: {labels}. Choose one with {what}= (--{what}).")
+    more = " If each is a series, pass wide=True (--wide). For a track, give value= a list." * (
+        what == "value" and bool(candidates)
+    )
+    raise DataError(f"{found} hold the {what}s: {labels}. Choose one with {what}= (--{what}).{more}")
 
 
-def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal: str | None) -> int | None:
-    """The column of times, or None if the file has none."""
+def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal: str | None) -> list[int]:
+    """The column of times, or those of a year and its parts. There is none if the file has no times."""
     free = [j for j in range(len(table.names)) if j not in taken and not table.is_row_number(j)]
     named = [j for j in free if TIME_NAME.fullmatch(plain(table.names[j])) and table.kinds[j] != "empty"]
     dated = [j for j in free if table.kinds[j] == "date"]
     numeric = [j for j in free if table.kinds[j] == "number"]
     if dated:
-        return _one_of(table, [j for j in dated if j in named] or dated, "time")
+        return [_one_of(table, [j for j in dated if j in named] or dated, "time")]
+    if parts := calendar_columns({j: table.names[j] for j in free}):
+        return parts
     if named:
-        return _one_of(table, named, "time")
-    if numeric and numeric[0] == free[0] and len(numeric) > (not values_known):
-        steps = np.diff(numbers(table, numeric[0], decimal))
-        if np.all(steps >= 0) or np.all(steps <= 0):
-            return numeric[0] if numeric[0] < min(taken, default=np.inf) else None
+        return [_one_of(table, named, "time")]
+    if numeric and numeric[0] == free[0] and len(numeric) > (not values_known) and _in_order(table, free[0], decimal):
+        if free[0] > min(taken, default=np.inf):
+            return []
+        if values_known and not _TIME_LIKE.fullmatch(plain(table.names[free[0]])):
+            _doubt_rivals(table, free[0], numeric[1:], decimal)
+        return free[:1]
     # Dates in a form that is not known would be dropped without a word, and their order with them.
     if free and table.kinds[free[0]] == "text" and re.search(r"\d{4}|\d+\W\w+\W\d+", table.cells(free[0])[0]):
-        return free[0]
+        return free[:1]
+    return []
+
+
+def _in_order(table: Table, j: int, decimal: str | None) -> bool:
+    steps = np.diff(numbers(table, j, decimal))
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
+
+
+def _doubt_rivals(table: Table, first: int, others: Sequence[int], decimal: str | None) -> None:
+    """The first column is in order, but so may others be."""
+    if likely := [j for j in others if _TIME_LIKE.fullmatch(plain(table.names[j]))]:
+        _one_of(table, [first, *likely], "time")
+    for j in others[:_RIVALS] if table.names[first] and len(table.lines) > _RIVALS else ():
+        with contextlib.suppress(DataError):
+            if len(set(table.cells(j))) == len(table.lines) and _in_order(table, j, decimal):
+                doubt = f"Column {table.label(first)} was taken for the times, but {table.label(j)} is in order too."
+                return warn(f"{doubt} Choose one with time= (--time).", DataWarning)
     return None
 
 
@@ -51,7 +78,17 @@ def choose_value(table: Table, taken: Sequence[int]) -> int:
     """The column of values."""
     free = [j for j in range(len(table.names)) if j not in taken and not table.is_row_number(j)]
     numeric = [j for j in free if table.kinds[j] == "number"]
+    # A column that is all in brackets holds standard errors, not debts.
+    numeric = [j for j in numeric if {cell[:1] for cell in sample_of(table.cells(j)) if cell} != {"("}] or numeric
     return _one_of(table, numeric or [j for j in free if len(free) == 1 and table.kinds[j] == "text"], "value")
+
+
+def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
+    """The columns of a wide table that hold series."""
+    found = [
+        j for j, kind in enumerate(table.kinds) if kind == "number" and j not in taken and not table.is_row_number(j)
+    ]
+    return found or [choose_value(table, taken)]
 
 
 def numbers(table: Table, j: int, decimal: str | None) -> Host:
@@ -65,37 +102,40 @@ def numbers(table: Table, j: int, decimal: str | None) -> Host:
     return parse_numbers(table.cells(j), table.lines, table.label(j), decimal, usual)
 
 
-def times(table: Table, j: int, decimal: str | None, date_format: str | None) -> Host:
-    """A column as numbers, dates or durations."""
-    cells = table.cells(j)
+def times(
+    table: Table, clocks: Sequence[int], groups: Host | None, decimal: str | None, options: TimeOptions
+) -> tuple[Host, list[str]]:
+    """The columns of times as numbers, dates or durations, and what is doubtful about them."""
+    parts = [Column(np.array(table.cells(j), object), table.names[j], groups, table.lines) for j in clocks]
+    if len(parts) > 1:
+        return read_times(parts[0]._replace(entries=from_parts(parts), name=None), options)
+    (column,), (j,), cells = parts, clocks, table.cells(clocks[0])
     for cell, line in zip(cells, table.lines, strict=True):
         if is_missing(cell):
             raise DataError(f"Line {line}: the time in column {table.label(j)} is missing. Mend it or remove the row.")
-    if date_format in ("excel", "unix", "number"):
-        found = numbers(table, j, decimal)
-        return found if date_format == "number" else from_epoch(found, date_format)
-    if date_format is not None or not is_number(cells[0]):
-        return parse_times(cells, table.lines, date_format)
-    for pattern, form in ((r"(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", "%Y%m%d"), (r"(0[1-9]|1[0-2])", "%Y%m")):
-        if all(re.fullmatch(r"(1[6-9]|2[01])\d\d" + pattern, cell) for cell in cells):
-            return parse_times(cells, table.lines, form)
-    found = numbers(table, j, decimal)
-    options = None
-    if all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2]?)|0?\d\d?\.\d{4}", cell) for cell in cells) and _monthly(cells):
-        options = "'%Y.%m' or '%m.%Y' for months"
-    elif re.search("date|datum|stamp", plain(table.names[j])) and found.min() > _LEAST_SERIAL:
-        options = "'excel' for serial days, 'unix' for seconds since 1970"
-    if options:
-        raise DataError(
-            f"Line {table.lines[0]}: the time {cells[0]!r} may be a number or a date. "
-            f"Pass date_format= (--date-format): {options}, or 'number'."
-        )
+    if not _as_numbers(cells, options.date_format):
+        return read_times(column, options._replace(timezone=None) if has_zone(cells[0]) else options)
+    column = column._replace(entries=numbers(table, j, decimal))
+    found = read_times(column, options)
+    # As text, 1994.10 keeps a zero that the number has lost.
+    months = r"\d{4}\.(0[1-9]|1[0-2]?)|0?\d\d?\.\d{4}"
+    if not options.date_format and all(re.fullmatch(months, cell) for cell in cells) and _monthly(cells):
+        raise DataError(number_or_date(column, "'%Y.%m' or '%m.%Y' for months"))
     return found
+
+
+def _as_numbers(cells: Sequence[str], date_format: str | None) -> bool:
+    """Whether to read the cells as numbers first, which gives back the zeros that a spreadsheet has dropped."""
+    if date_format is None or date_format in ("excel", "unix", "number"):
+        return date_format is not None or is_number(cells[0])
+    if date_format == "%Y.%m":
+        return any(".0" in cell for cell in cells)
+    return bool(re.fullmatch("(%[ymdHM])(%[YymdHMS])+", date_format)) and all(map(str.isdecimal, cells))
 
 
 def _monthly(cells: Sequence[str]) -> bool:
     """Whether numbers such as 1994.03 or 3.1994 repeat a few years, as months do."""
     parts = [sorted(cell.split("."), key=len) for cell in cells]
     years = {int(year) for _, year in parts}
-    plausible = all(1 <= int(month) <= 12 and _YEARS[0] < int(year) < _YEARS[1] for month, year in parts)
+    plausible = all(1 <= int(month) <= 12 and YEARS[0] < int(year) < YEARS[1] for month, year in parts)
     return plausible and 2 * len(years) <= len(cells)

@@ -1,10 +1,7 @@
-"""The bytes of a text file or a workbook → rows of cells."""
+"""Text → rows of cells, under whichever separator reads best."""
 
-import codecs
 import csv
-import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,24 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax.data.dates import is_date
-from sam_jax.data.files.access import MAX_BYTES
 from sam_jax.data.numbers import is_missing, is_number
-from sam_jax.errors import DataError, unknown
+from sam_jax.errors import DataError
 
 _ONE_COLUMN = 0.4
 """Whole lines that score less as numbers are mostly not numbers, so the file has several columns."""
 
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = ("\t", ";", "|", ",", " ", "")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
 _WORDS = re.compile(r'"([^"]*)"|([^ \t]+)')
+
+MAX_COLUMNS = 5000
+"""A wider table is a series written along a row, or no table, and finding its header would take minutes."""
 
 Row = Sequence[str]
 
@@ -40,15 +32,14 @@ class Grid(NamedTuple):
     rows: list[Row]
     lines: list[int]
     separator: str
+    decimal: str | None = None  # The decimal mark, if the file held numbers and not text.
+    labels: int | None = None  # For a table that was unfolded, how many columns stand before its time and value.
 
 
-def read_grid(content: bytes | str, encoding: str | None, sep: str | None, decimal: str | None, sheet: Any) -> Grid:
-    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        return _workbook(content, sheet)
-    text = content if isinstance(content, str) else _decode(content, encoding)
+def text_grid(text: str, sep: str | None, decimal: str | None) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise DataError("The file is neither text nor an .xlsx workbook. Unpack it, or save it as CSV or .xlsx.")
+        raise DataError("The file is neither text nor a kind that can be read. Save it as CSV or .xlsx.")
     lines = re.split(r"\r*\n|\r|\u2028|\x85(?=\d)", text)
     if sep is None:
         sep = _find_separator(lines, decimal)
@@ -65,35 +56,6 @@ def is_comment(row: Row) -> bool:
 def sample_of(items: Sequence[Any], size: int = 300) -> list[Any]:
     """Evenly spread items, in order."""
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, min(size, len(items))).astype(int))]
-
-
-def _decode(content: bytes, encoding: str | None) -> str:
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _detect(content)
-    try:
-        return content.decode(encoding)
-    except (UnicodeError, LookupError) as error:
-        raise DataError(
-            f"The file is not text in the encoding {encoding} ({error}). Name it with encoding= (--encoding)."
-        ) from None
-
-
-def _detect(content: bytes) -> str:
-    head = content[:4096]
-    for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4 and others.count(0) < len(head) / 20:
-            return name
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Only names depend on the code page. A few stray letters say too little to overrule the commonest.
-        if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
-            return "cp1252"
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(content).best()
-        return best.encoding if best else "latin-1"
-    return "utf-8"
 
 
 def _split(lines: list[str], sep: str) -> list[tuple[int, Row]]:
@@ -174,33 +136,3 @@ def _settle_tie(fits: dict[str, list[Row]], lines: list[str], decimal: str | Non
         f"A row such as {sep.join(rows[0])!r} may be one number or several. For one, pass sep='none' (--sep none). "
         f"For several, pass sep={sep!r} (--sep)."
     )
-
-
-def _workbook(content: bytes, sheet: Any) -> Grid:
-    import pandas as pd
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        sheets = {} if size > MAX_BYTES else pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, engine="openpyxl", na_filter=False
-        )  # fmt: skip
-    except Exception as error:  # A damaged workbook can fail anywhere in the libraries that unpack it.
-        raise DataError(f"The file is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None
-    if size > MAX_BYTES:
-        raise DataError(f"Unpacked, the workbook is over the size limit of {MAX_BYTES >> 20} MiB. Save it as CSV.")
-    grids: dict[str, list[Row]] = {
-        name: [tuple("" if pd.isna(cell) else str(cell).strip() for cell in row) for row in table.to_numpy()]
-        for name, table in sheets.items()
-    }
-    if sheet is None:
-        filled = [name for name, rows in grids.items() if sum(any(map(is_number, row)) for row in rows) > 1]
-        if len(filled) != 1:
-            raise DataError(
-                f"The workbook has numbers in {len(filled)} of its sheets: {', '.join(map(repr, filled or grids))}. "
-                "Choose one with sheet= (--sheet)."
-            )
-        sheet = filled[0]
-    elif sheet not in grids:
-        raise DataError(unknown("sheet", sheet, grids))
-    return Grid(grids[sheet], list(range(1, len(grids[sheet]) + 1)), "\t")

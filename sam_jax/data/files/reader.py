@@ -1,10 +1,11 @@
 """`read_series`: a file as people have it → a `Series`."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,16 @@ from sam_jax.data.clock import time_text, unit_name
 from sam_jax.data.dates import parse_times
 from sam_jax.data.files import columns
 from sam_jax.data.files.access import read_all
-from sam_jax.data.files.grid import read_grid
+from sam_jax.data.files.containers import read_grid
+from sam_jax.data.files.grid import Grid
+from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.table import Table, plain
+from sam_jax.data.missing import Marks, suspect_mark
+from sam_jax.data.order import by_time
+from sam_jax.data.panels import filled_down, group_names, is_total, stacked
 from sam_jax.data.series import Series
-from sam_jax.errors import DataError
+from sam_jax.data.times import TimeOptions
+from sam_jax.errors import DataError, DataWarning, warn
 
 Column = str | int
 
@@ -25,7 +32,7 @@ def read_series(
     path: Any,
     *,
     value: Column | Sequence[Column] | None = None,
-    time: Column | Literal[False] | None = None,
+    time: Column | Sequence[Column] | Literal[False] | None = None,
     group: Column | Sequence[Column] | None = None,
     where: Mapping[Column, Any] | None = None,
     since: Any = None,
@@ -38,8 +45,12 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
     blank: Literal["missing", "skip"] | None = None,
+    missing: Any = None,
+    timezone: str | None = None,
+    backwards: bool | None = None,
+    wide: bool = False,
 ) -> Series:
-    """Read a series or a panel from a text file or an .xlsx workbook, oldest first.
+    """Read a series or a panel, oldest first, from text, a workbook, Parquet or .npy. The file may be packed.
 
     The layout is worked out from the file. What is ambiguous is an error that names the option
     to settle it. A column is given by its name, in any letter case, or by its position from 1.
@@ -47,19 +58,24 @@ def read_series(
     Args:
         path: a path, or an open text or binary stream.
         value: the column of values, or one column for each coordinate.
-        time: the column of times, or False to take the rows as they stand.
+        time: the column of times, those of the year and its parts, or False to take the rows as they stand.
         group: the columns that tell the series of a panel apart.
         where: keep only the rows that have these values in these columns.
         since: the first time to keep, such as 1963, "1963-01" or "1963-01-15".
         until: the last time to keep. A year or a month counts to its end.
         scale: a factor for the values: 0.01 turns percent into a fraction.
-        time_unit: the unit in which dates are measured, from "seconds" to "years" (the default).
-        date_format: a `strptime` format, or "excel", "unix" or "number".
+        time_unit: the unit of the steps, from "seconds" to "years", which is the default for dates. Numbers are
+            converted to it if their column's name states a unit.
+        date_format: a `strptime` format, with %q for a quarter; or "excel", "unix" or "number".
         decimal: the decimal mark, "." or ",".
         sep: the separator: one character, "tab", "space" or "none".
         encoding: the text encoding.
-        sheet: the sheet of a workbook.
+        sheet: the sheet of a workbook, or the file in a zip archive.
         blank: in a file of one column, whether an empty line is a missing value.
+        missing: one or several further marks for a missing value, such as -999 or "#N/A N/A".
+        timezone: the zone of local times, such as "Europe/Berlin". They are converted to UTC.
+        backwards: whether the times count backwards, as years before the present do. They are then negated.
+        wide: whether each column of values is a series of its own.
 
     >>> import io
     >>> sam.read_series(io.StringIO("Datum;Zins\\n28.2.1994;5,25\\n31.1.1994;5,5\\n")).values
@@ -71,37 +87,96 @@ def read_series(
     if not isinstance(scale, Real) or not math.isfinite(scale) or scale == 0:
         raise DataError(f"scale must be a finite number other than 0, not {scale!r}.")
     unit = None if time_unit is None else unit_name(time_unit)
-    table = Table(read_grid(read_all(path), encoding, sep, decimal, sheet), blank)
+    grid = read_grid(read_all(path), encoding, sep, decimal, sheet)
+    grid = (value is None and time is None and not wide and unfolded(grid)) or grid
+    choices = Choices(value, time, group, where, since, until, decimal, blank, Marks.of(missing), wide)
+    series, doubts = series_of(grid, choices, TimeOptions(unit, date_format, timezone, backwards))
+    if missing is None and (k := suspect_mark(series.values)) is not None:
+        assert series.lines is not None
+        raise DataError(
+            f"Line {series.lines[k]}: {np.ravel(series.values[k])[np.nanargmax(np.abs(series.values[k]))]:g} "
+            "looks like a "
+            "mark for a missing value. Name it with missing= (--missing). If it is a real value, name another, "
+            "such as NA."
+        )
+    for doubt in doubts:
+        warn(doubt, DataWarning)
+    return dataclasses.replace(series, values=series.values * scale)._in_unit(unit)
 
-    keys, chosen = [table.find(c) for c in _listed(group)], [table.find(c) for c in _listed(value)]
-    taken = keys + [_select(table, column, wanted) for column, wanted in (where or {}).items()]
-    if time is None:
-        clock = columns.choose_time(table, taken + chosen, bool(chosen), decimal)
-    else:
-        clock = None if time is False else table.find(time)
-    chosen = chosen or [columns.choose_value(table, taken if clock is None else [*taken, clock])]
-    if clock in chosen:
-        raise DataError(f"Column {table.label(chosen[0])} cannot hold both the times and the values.")
 
-    values = np.stack([columns.numbers(table, j, decimal) for j in chosen], axis=1) * scale
-    times = None if clock is None else columns.times(table, clock, decimal, date_format)
-    groups = None
+class Choices(NamedTuple):
+    """The arguments of `read_series` that choose among the cells."""
+
+    value: Any = None
+    time: Any = None
+    group: Any = None
+    where: Mapping[Column, Any] | None = None
+    since: Any = None
+    until: Any = None
+    decimal: str | None = None
+    blank: str | None = None
+    missing: Marks = Marks.of(None)
+    wide: bool = False
+
+
+def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Series, list[str]]:
+    """The series in some rows of cells, and what is doubtful about it."""
+    if choices.missing.texts:
+        grid = grid._replace(rows=[tuple(choices.missing.blanked_text(row)) for row in grid.rows])
+    table, decimal = Table(grid, choices.blank), choices.decimal or grid.decimal
+    keys, chosen = (table.find_all(listed(given)) for given in (choices.group, choices.value))
+    for j in {*keys, *map(table.find, choices.where or ())}:
+        table.replace(j, filled_down(table.cells(j)))
+    taken = keys + [_select(table, column, wanted) for column, wanted in (choices.where or {}).items()]
+    if grid.labels is not None:
+        keys, chosen = keys or _distinguishing(table, grid.labels), [grid.labels + 1]
     if keys:
-        groups = np.array([", ".join(cells) for cells in zip(*map(table.cells, keys), strict=True)], object)
-    rows = _kept_rows(times, len(values), since, until)
-    return Series(
-        values[rows] if isinstance(value, list | tuple) else values[rows, 0],
+        table.keep((~is_total([table.cells(j) for j in keys])).tolist())
+    if grid.labels is not None:
+        clocks = [grid.labels]
+    elif choices.time is None:
+        clocks = columns.choose_time(table, taken + chosen, bool(chosen), decimal)
+    else:
+        clocks = [] if choices.time is False else table.find_all(listed(choices.time))
+    if not chosen:
+        chosen = (
+            columns.numeric_columns(table, taken + clocks)
+            if choices.wide
+            else [columns.choose_value(table, taken + clocks)]
+        )
+    if shared := set(clocks) & set(chosen):
+        raise DataError(f"Column {table.label(shared.pop())} cannot hold both the times and the values.")
+
+    values = choices.missing.removed(np.stack([columns.numbers(table, j, decimal) for j in chosen], axis=1))
+    groups, doubts = group_names([table.cells(j) for j in keys])
+    times, more = columns.times(table, clocks, groups, decimal, options) if clocks else (None, [])
+    rows = _kept_rows(times, table.lines, choices.since, choices.until, bool(options.backwards))
+    names, time_names = ([table.names[j] or f"column {j + 1}" for j in own] for own in (chosen, clocks))
+    series = Series(
+        values[rows] if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else values[rows, 0],
         None if times is None else times[rows],
         None if groups is None else groups[rows],
-        unit,
-        ", ".join(table.names[j] or f"column {j + 1}" for j in chosen),
-        None if clock is None else table.names[clock] or f"column {clock + 1}",
+        None,
+        ", ".join(names),
+        ", ".join(time_names) or None,
         table.lines[rows],
     )
+    return stacked(series, names) if choices.wide else series, doubts + more
 
 
-def _listed(given: Any) -> list[Column]:
+def listed(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _distinguishing(table: Table, labels: int) -> list[int]:
+    """The first columns of labels that tell the series of an unfolded table apart. One series needs none."""
+    times, keys = table.cells(labels), list[int]()
+    for j in range(labels):
+        if len(set(zip(times, *map(table.cells, keys), strict=True))) < len(
+            set(zip(times, *map(table.cells, [*keys, j]), strict=True))
+        ):
+            keys.append(j)
+    return keys
 
 
 def _select(table: Table, column: Column, wanted: Any) -> int:
@@ -124,12 +199,14 @@ def _select(table: Table, column: Column, wanted: Any) -> int:
     return j
 
 
-def _kept_rows(times: Host | None, count: int, since: Any, until: Any) -> Host:
+def _kept_rows(times: Host | None, lines: Host, since: Any, until: Any, backwards: bool) -> Host:
     if times is None:
         if since is not None or until is not None:
             raise DataError("since and until need a column of times. Name it with time= (--time).")
-        return np.arange(count)
-    keep = np.ones(count, bool)
+        return np.arange(len(lines))
+    keep = np.ones(len(lines), bool)
+    if backwards:
+        since, until = (None if limit is None else f"-{limit}".removeprefix("--") for limit in (since, until))
     if since is not None:
         keep &= times >= _period(since, times)[0]
     if until is not None:
@@ -138,7 +215,7 @@ def _kept_rows(times: Host | None, count: int, since: Any, until: Any) -> Host:
         span = f"{time_text(times.min())} to {time_text(times.max())}"
         raise DataError(f"No row lies in the range of times. Choose one within the file's: {span}.")
     rows = np.flatnonzero(keep)
-    return rows[np.argsort(times[rows], kind="stable")]
+    return rows[by_time(times[rows], lines[rows])]
 
 
 def _period(given: Any, times: Host) -> tuple[Any, Any]:

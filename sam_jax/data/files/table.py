@@ -7,18 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from sam_jax.data.dates import is_clock, is_date
-from sam_jax.data.files.grid import Grid, Row, is_comment, sample_of
+from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, is_comment, sample_of
 from sam_jax.data.numbers import is_missing, is_number
 from sam_jax.errors import DataError
-
-MAX_COLUMNS = 5000
-"""A wider table is a series written along a row, or no table, and finding its header would take minutes."""
 
 _TIME_WORDS = (
     "t|time|times|timestamp|datetime|date|dates|day|days|week|month|quarter|year|years|yr|period|hour|hours"
     "|minutes|seconds|datum|zeit|jahr|année|annee|temps|fecha|año|tiempo|anno"
 )
 TIME_NAME = re.compile(rf"(?:.*[_ .])?(?:date|time)|(?:{_TIME_WORDS})(?:[_ .]?[(\[].*|[_ .](?:\w{{1,7}}|changed))?")
+
+_NUMBERING = re.compile(r"\(\d\d?\)")
+"""The number of a column or of a footnote, which is no negative time."""
 
 
 def plain(name: object) -> str:
@@ -79,6 +79,8 @@ class Table:
         def is_data(row: Row, below: bool) -> bool:
             cell = row[key] if key < len(row) else ""
             numbers = any(is_number(row[j]) for j in typed if j != key and j < len(row))
+            if self._width > 1 and _NUMBERING.fullmatch(cell):
+                return False
             if self._width == 1:
                 word = bool(re.fullmatch(r"[-+.]?\d\S*" + r"|[^\s:]+" * below, cell))
                 return fits(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
@@ -99,7 +101,8 @@ class Table:
             # Between a header and the data, a row of numbers with a damaged time is data too.
             others = list(rows[filled[start - 1]])
             cell = others.pop(key) if key < len(others) else ""
-            start -= any(map(is_number, others)) and (is_missing(cell) or bool(re.search(r"[\d#]|^inf", cell)))
+            damaged = is_missing(cell) or bool(re.search(r"[\d#]|^inf", cell) and not _NUMBERING.fullmatch(cell))
+            start -= damaged and any(map(is_number, others))
         end = next(
             n
             for n in range(len(filled) - 1, -1, -1)
@@ -205,6 +208,21 @@ class Table:
             return int(wanted) - 1
         labels = ", ".join(map(self.label, range(self._width)))
         raise DataError(f"There is no column {wanted!r}. The columns are: {labels}.")
+
+    def find_all(self, wanted: Sequence[str | int]) -> list[int]:
+        """The columns with these names. One that names no column may list several, with commas."""
+        try:
+            return [self.find(name) for name in wanted]
+        except DataError:
+            if len(wanted) != 1 or "," not in str(wanted[0]):
+                raise
+        return [self.find(name) for name in str(wanted[0]).split(",")]
+
+    def replace(self, j: int, cells: Sequence[str]) -> None:
+        """Write a column anew."""
+        if list(cells) != self.cells(j):
+            padded = ((*row, *[""] * (j - len(row))) for row in self._rows)
+            self._rows = [(*row[:j], cell, *row[j + 1 :]) for row, cell in zip(padded, cells, strict=True)]
 
     def keep(self, rows: Sequence[bool]) -> None:
         """Drop the other rows."""

@@ -1,0 +1,171 @@
+"""The bytes of any kind of file → rows of cells: text, packed text, workbooks, Parquet and NumPy's arrays."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import re
+import zipfile
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sam_jax.data.files.access import MAX_BYTES, stream_within
+from sam_jax.data.files.encodings import decode
+from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, text_grid
+from sam_jax.data.numbers import is_number
+from sam_jax.errors import DataError, unknown
+
+_PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+
+_MAX_CELLS = MAX_BYTES // 16
+"""About as many as the largest text file holds."""
+
+
+def read_grid(content: bytes | str, encoding: str | None, sep: str | None, decimal: str | None, sheet: Any) -> Grid:
+    if isinstance(content, str):
+        return text_grid(content, sep, decimal)
+    try:
+        content, sheet = _unpacked(content, sheet)
+        if content.startswith(b"PK\x03\x04"):
+            return _workbook(content, sheet)
+        if content.startswith(b"\x93NUMPY"):
+            return _array(content)
+        if content.startswith(b"PAR1\x15"):
+            return _parquet(content)
+    except DataError:
+        raise
+    except Exception as error:  # A damaged file can fail anywhere in the libraries that unpack it.
+        raise DataError(
+            f"The file is neither text nor sound: it is not a readable archive, workbook or array ({error}). "
+            "Save it again, or as CSV."
+        ) from None
+    return text_grid(decode(content, encoding), sep, decimal)
+
+
+def _unpacked(content: bytes, sheet: Any) -> tuple[bytes, Any]:
+    """What a packed file holds. `sheet` may choose among the files of a zip archive, and is then used up."""
+    for mark, unpack in _PACKERS.items():
+        if content.startswith(mark):
+            return _within_limit(unpack(io.BytesIO(content))), sheet
+    if not content.startswith(b"PK\x03\x04"):
+        return content, sheet
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\.", name)]
+        if "[Content_Types].xml" in names:
+            return content, sheet
+        if sheet in names:
+            return _within_limit(archive.open(sheet)), None
+        tables = [name for name in names if not re.search(r"(?i)(^|/)(metadata|readme|licen[cs]e)", name)] or names
+        if len(tables) != 1:
+            raise DataError(f"The archive holds {', '.join(map(repr, tables[:20]))}. Choose one with sheet= (--sheet).")
+        return _within_limit(archive.open(tables[0])), sheet
+
+
+def _within_limit(stream: Any) -> bytes:
+    with stream:
+        return stream_within(stream, MAX_BYTES)
+
+
+def _refuse_large(size: float, limit: float) -> None:
+    if size > limit:
+        raise DataError(
+            f"Unpacked, the file is over the size limit of {MAX_BYTES >> 20} MiB. Cut it to the rows needed."
+        )
+
+
+def _text(cell: Any) -> str:
+    if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
+        return ""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16 else str(cell).strip()
+
+
+def grid_of(names: Sequence[str] | None, columns: Sequence[Sequence[Any]]) -> Grid:
+    """Typed columns as a file would hold them. Their numbers are written in full, so nothing is lost."""
+    rows: list[Row] = [*([tuple(names)] if names else ()), *zip(*(map(_text, own) for own in columns), strict=True)]
+    return Grid(rows, list(range(1, len(rows) + 1)), "\t", ".")
+
+
+def _array(content: bytes) -> Grid:
+    stream = io.BytesIO(content)
+    header = (
+        np.lib.format.read_array_header_1_0
+        if np.lib.format.read_magic(stream) == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, kind = header(stream)
+    if kind.hasobject:
+        raise DataError("The array holds pickled objects, which could run code. Save it as numbers, or as CSV.")
+    if len(shape) not in ((1,) if kind.names else (1, 2)):
+        raise DataError(f"The array has the shape {shape}. Save it with one observation in each row.")
+    _refuse_large(math.prod(shape), min(_MAX_CELLS, len(content)))
+    array = np.load(io.BytesIO(content), allow_pickle=False)
+    columns = [array[name] for name in kind.names] if kind.names else array.reshape(len(array), -1).T
+    return grid_of(kind.names, [own.astype(str) if own.dtype.kind in "MS" else own.tolist() for own in columns])
+
+
+def _parquet(content: bytes) -> Grid:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise DataError("A Parquet file needs pyarrow. Install it, or save the file as CSV.") from None
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+    facts = file.metadata
+    _refuse_large(facts.num_rows * facts.num_columns, _MAX_CELLS)
+    _refuse_large(sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups)), MAX_BYTES)
+    table = file.read()
+    # pandas saves left-over row numbers under this name, and dates that have none.
+    kept = [
+        k
+        for k, field in enumerate(table.schema)
+        if not (field.name.startswith("__index_level") and "int" in str(field.type))
+    ]
+    return grid_of([table.column_names[k] for k in kept], [table.column(k).to_pylist() for k in kept])
+
+
+def _workbook(content: bytes, sheet: Any) -> Grid:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _refuse_large(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    names = [page.title for page in book.worksheets]
+    if sheet is not None and sheet not in names:
+        raise DataError(unknown("sheet", sheet, names))
+    grids = {name: _sheet(book[name]) for name in (names if sheet is None else [sheet])}
+    if sheet is None:
+        filled = [
+            name for name, rows in grids.items() if sum(any(map(is_number, row)) for row in filter(any, rows)) > 1
+        ]
+        if len(filled) != 1:
+            raise DataError(
+                f"The workbook has numbers in {len(filled)} of its sheets: {', '.join(map(repr, filled or grids))}. "
+                "Choose one with sheet= (--sheet)."
+            )
+        sheet = filled[0]
+    return Grid(grids[sheet], list(range(1, len(grids[sheet]) + 1)), "\t")
+
+
+def _sheet(page: Any) -> list[Row]:
+    """Only the cells that the file holds are visited, whatever size the sheet claims."""
+    from openpyxl.cell.cell import ERROR_CODES
+    from openpyxl.utils import get_column_letter
+
+    page.reset_dimensions()
+    rows, width, visited = {}, 0, 0
+    for line, cells in enumerate(page.iter_rows(values_only=True), 1):
+        _refuse_large(visited := visited + len(cells) + 1, _MAX_CELLS)
+        filled = {j: text for j, cell in enumerate(cells) if cell not in (None, *ERROR_CODES) and (text := _text(cell))}
+        if filled:
+            rows[line], width = filled, max(width, max(filled) + 1)
+            if width > MAX_COLUMNS or (line * width > _MAX_CELLS and line > 100 * len(rows)):
+                raise DataError(
+                    f"Sheet {page.title!r} has a stray cell at {get_column_letter(max(filled) + 1)}{line}, far outside "
+                    "any table. Delete that cell, or save the table as CSV."
+                )
+    _refuse_large(len(rows) * width, _MAX_CELLS)
+    empty = ("",) * width
+    lines = range(1, max(rows, default=0) + 1)
+    return [tuple(rows[line].get(j, "") for j in range(width)) if line in rows else empty for line in lines]
