@@ -1,5 +1,7 @@
 """The spectral engine and the default that routes to it: long steps, tails, errors and the pure function."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -252,3 +254,13 @@ def test_ckls_reflects_when_gamma_is_under_a_half():
     with pytest.warns(sam.FitWarning) as caught:
         sam.log_density(model, p, 0.3, 0.2, 1.0, draws=200)
     assert any("its density is too small" in str(warning.message) for warning in caught)
+
+
+def test_mapped_calls_solve_one_eigenproblem_at_a_time(x64):
+    """Two batched eigenproblems at once could hold every thread of a small machine."""
+    truth, (values, times) = LONG_STEPS["jacobi_both_ends"], series("jacobi_both_ends")
+    f = sam.make_log_likelihood(sam.models.Jacobi(), values, times=times, around=truth["params"])
+    points = {name: np.full(2, value) for name, value in truth["params"].items()}
+    text = jax.jit(jax.vmap(f)).lower(points).as_text()
+    assert re.findall(r"lapack_dsyevd.*?tensor<(\d+x)+f64>", text)
+    assert not re.search(r"lapack_.*tensor<\d+x\d+x\d+xf64>", text)

@@ -34,7 +34,7 @@ _DRIFTS, _FLAT_DISTANCE = 3, 1e-9
 """More steps than this that stay near a maximum without settling mean that there is none. The second is rounding."""
 
 _VAST, _LEVEL = 20.0, 0.05
-"""So does a logarithm with the first error, on a curved ridge that has under the second distance left to climb."""
+"""So does running out of steps on a curved ridge, with the first error in a logarithm and the second distance left."""
 
 _FAILURES_NEAR, _FAILURES_FAR = 3, 12
 """Failed steps before giving up. Near a maximum they are rounding. Twelve shorten a step half a million times."""
@@ -135,8 +135,6 @@ def newton(
         status[judged & near & (stop.rough | (local.eigen.definite & (firm | steady)))] = Status.CONVERGED
         # Near a maximum the errors settle. On a slope that flattens for ever, they grow at every step.
         drifting = near & (local.distance < np.maximum(last_distance, _FLAT_DISTANCE))
-        vast = (local.errors * space.logarithmic > _VAST).any(axis=1)
-        drifting |= vast & (local.distance < _LEVEL)
         drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
         status[(status == Status.RUNNING) & (drifts > _DRIFTS)] = Status.NO_MAXIMUM
         stuck = (status == Status.RUNNING) & (
@@ -178,6 +176,8 @@ def newton(
         eased = np.where((damping > _LEAST_DAMPING) & ~stay[:, 0], damping / _EASING, 0.0)
         damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
         steps += moving
+    vast = (local.errors * space.logarithmic > _VAST).any(axis=1)
+    status[(status == Status.RUNNING) & vast & (local.distance < _LEVEL)] = Status.NO_MAXIMUM
     return Optimum(best, status, steps)
 
 

@@ -32,6 +32,12 @@ _NEAR = 3.0
 _RIDGE, _ROUNDING = 1e-12, 1e-13
 """What keeps a flat direction solvable, and the share of the value that a step may lose to rounding."""
 
+_FLAT = 1e-9
+"""An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this."""
+
+_CALMING, _RECOVERY = 0.7, 1.05
+"""optax's steps shrink by the first after each loss and recover by the second, so that they cannot swing for ever."""
+
 _OVERSHOOT, _OPTAX_TOLERANCE = 1.0, 0.002
 """A method with momentum may lose the first in a step, and seldom comes nearer than the second."""
 
@@ -71,12 +77,13 @@ def _whitening(point: Point, curvature: Array, box: Box) -> Array:
 
 
 def _newton(point: Point, curvature: Array, box: Box) -> tuple[Array, Array, Array]:
-    """The step, the distance, and whether the step is short in the coordinates' own terms."""
+    """The step, the distance, and whether the step is short in the coordinates' own terms, with no flat direction."""
     whitening = _whitening(point, curvature, box)
     pull = point.gradient @ whitening
     step = whitening @ pull
     size = jnp.where(box.logarithmic, 1.0, jnp.maximum(jnp.abs(point.z), 1.0))
-    return step, jnp.linalg.norm(pull), jnp.all(jnp.abs(step) < _SETTLED * size)
+    determined = (whitening**2).sum(axis=1) * jnp.diagonal(curvature) < 1 / _FLAT
+    return step, jnp.linalg.norm(pull), jnp.all((jnp.abs(step) < _SETTLED * size) & determined)
 
 
 def _shortening(step: Array, box: Box) -> Array:
@@ -125,7 +132,7 @@ def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: f
     basis = _whitening(start._replace(gradient=(box.high - z) - (z - box.low)), start.outer, box) * count**0.5
 
     def advance(carry: Carry) -> Carry:
-        (best, _, steps), state, x, failures = carry
+        (best, _, steps), state, (x, scale), failures = carry
 
         def place(y: Array) -> Array:
             return jnp.clip(best.z + basis @ (y - x), box.low, box.high)
@@ -135,16 +142,17 @@ def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: f
         slope = -(start.outer @ step) @ basis / count
         extra = {"value": -best.value / count, "grad": slope, "value_fn": lambda y: -terms(place(y)).mean()}
         move, state = transformation.update(slope, state, x, **extra)
-        move *= _shortening(basis @ move, box) * _SHRINK ** failures.astype(float)
+        move *= scale * _shortening(basis @ move, box) * _SHRINK ** failures.astype(float)
         trial = _evaluate(terms, place(x + move))
         better = _acceptable(trial, best.value - _OVERSHOOT)
+        scale = jnp.minimum(scale * jnp.where(trial.value >= best.value, _RECOVERY, _CALMING), 1.0)
         best, x = _either(better, (trial, x + move), (best, x))
         _, distance, short = _newton(best, best.outer, box)
         allowed = jnp.where(steps + 1 < _OPTAX_STEPS, max(tolerance, _OPTAX_TOLERANCE), slack)
         return (
             Ascent(best, jnp.logical_and(distance < allowed, short), steps + 1),
             state,
-            x,
+            (x, scale),
             jnp.where(better, 0, failures + 1),
         )
 
@@ -152,6 +160,6 @@ def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: f
         return ~carry[0].converged & (carry[0].steps < _OPTAX_STEPS) & (carry[3] < _FAILURES)
 
     x, none = jnp.zeros_like(z), jnp.zeros((), int)
-    return jax.lax.while_loop(going, advance, (Ascent(start, jnp.array(False), none), transformation.init(x), x, none))[
-        0
-    ]
+    return jax.lax.while_loop(
+        going, advance, (Ascent(start, jnp.array(False), none), transformation.init(x), (x, jnp.ones(())), none)
+    )[0]

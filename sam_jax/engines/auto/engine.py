@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Theta
-from sam_jax.engines.auto.plan import Effort, MixedPlan, remainder, route, unresolved_on_boundary
-from sam_jax.engines.auto.routing import Policy, cheapest, spectral_first
+from sam_jax.engines.auto.plan import MixedPlan
+from sam_jax.engines.auto.rest import Effort, remainder, unresolved_on_boundary
+from sam_jax.engines.auto.routing import Policy, cheapest, route, spectral_first
 from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
 from sam_jax.engines.guided.tails import completed_tails
 from sam_jax.engines.spectral.patch import Patch

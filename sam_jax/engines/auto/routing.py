@@ -9,13 +9,20 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Task
-from sam_jax.engines.guided.assessment import EXACT, OUT_OF_REACH, QUADRATURE_TOLERANCE, Difficulty
+from sam_jax.engines.guided.assessment import (
+    EXACT,
+    OUT_OF_REACH,
+    QUADRATURE_TOLERANCE,
+    Assessment,
+    Difficulty,
+    first_look,
+)
 from sam_jax.engines.guided.skeleton import MAX_TILT
 from sam_jax.engines.spectral.cover import Cover, Limits, cover
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.base import ScalarModel, require_scalar
 
 _EASY, _FAIR = 0.05, 0.6
 """Roughness. Up to the first, two draws of six points do, which no mesh beats. Past the second, any mesh is cheaper."""
@@ -65,14 +72,23 @@ def cheapest(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, tot
     if whole.patches and (ease.fair | whole.served(len(data.dt))).all():
         return whole
     parts = cover(model, theta, data, np.flatnonzero(~(ease.easy if level else ease.fair)), limits, level)
-    return (
-        parts
-        if parts.served(len(data.dt))[~ease.fair].sum() > whole.served(len(data.dt))[~ease.fair].sum()
-        or not whole.patches
-        else whole
-    )
+    more, fewer = (own.served(len(data.dt))[~ease.fair].sum() for own in (parts, whole))
+    return parts if more > fewer or not whole.patches else whole
 
 
 def spectral_first(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, total: float, level: int) -> Cover:
     """Every transition that a mesh resolves."""
     return cover(model, theta, data, np.arange(len(data.dt)), ease.limits(total), level)
+
+
+def route(
+    policy: Policy, task: Task, theta: Theta, level: Host, total: float | None = None
+) -> tuple[list[Cover], Ease, Assessment]:
+    """Each problem's patches, with what the guided estimator's first look showed."""
+    model, batch = require_scalar(task.model, "The spectral engine"), task.batch
+    first = first_look(model, batch.data, batch.each(theta))
+    ease, covers = Ease.of(first.difficulty), []
+    for k, member in enumerate(batch.members):
+        own, allowed = Ease(*(part[batch.rows(k)] for part in ease)), total or tolerance(task, batch.sizes[k])
+        covers.append(policy(model, theta[k], member.transitions, own, allowed, int(level[k])))
+    return covers, ease, first

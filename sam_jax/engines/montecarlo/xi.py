@@ -11,6 +11,7 @@ from sam_jax.engines.montecarlo.blocks import merged, refuse_large
 from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
 from sam_jax.models.base import Model
 from sam_jax.runtime.lanes import in_blocks, padded
+from sam_jax.runtime.precision import with_usual_promotion
 
 MAX_POINTS = 50_000_000
 """The most path points in one Ξ, about 2 GB."""
@@ -26,6 +27,7 @@ class Xi:
     layout: Array  # (transitions, draws): where each draw stands among the lanes of all blocks.
 
 
+@with_usual_promotion
 def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
     """Ξ with this many draws for each of the sampler's transitions."""
     refuse_large(draws * sampler.points, MAX_POINTS, MAX_POINTS)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
@@ -140,11 +141,16 @@ def _host_eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
     return mu, mu, inverse.T @ vectors[:, ::-1]
 
 
+def _decomposed(M: Array, A: Array) -> tuple[Array, Array, Array]:
+    inverse = solve_triangular(jnp.linalg.cholesky(A), jnp.eye(len(A)), lower=True)
+    return inverse, *jnp.linalg.eigh(inverse @ M @ inverse.T)
+
+
 @jax.custom_jvp
 def _eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
     """μ moved apart, μ itself, and vectors with cᵀAc = 1."""
-    inverse = solve_triangular(jnp.linalg.cholesky(A), jnp.eye(len(A)), lower=True)
-    mu, vectors = jnp.linalg.eigh(inverse @ M @ inverse.T)
+    # On a CPU, LAPACK's batches wait for XLA's threads. Two of them at once can hold all of those, and hang for ever.
+    inverse, mu, vectors = (sequential_vmap(_decomposed) if jax.default_backend() == "cpu" else _decomposed)(M, A)
     mu = jnp.maximum(mu[::-1], _FASTEST * mu[-1])
     ramp = _SEPARATION * np.arange(len(A))
     lifted = jnp.log(mu) + ramp
