@@ -149,12 +149,14 @@ def _models() -> int:
 
 
 def _own_model(arguments: Namespace) -> list[Model]:
-    if arguments.drift is None and arguments.diffusion is None and arguments.state_space is None:
+    if arguments.drift is None and arguments.diffusion is None and arguments.state_space is arguments.state is None:
         return []
     if arguments.drift is None or arguments.diffusion is None:
-        raise ModelError("A model of your own needs both --drift and --diffusion, and only it takes --state-space.")
+        raise ModelError(
+            "A model of your own needs both --drift and --diffusion, and only it takes --state or --state-space."
+        )
     space = _interval(arguments.state_space or "-inf,inf", "--state-space")
-    return [sam.Diffusion.from_formula(arguments.drift, arguments.diffusion, space)]
+    return [sam.Diffusion.from_formula(arguments.drift, arguments.diffusion, space, state=arguments.state)]
 
 
 def _one_model(arguments: Namespace) -> Model:

@@ -52,6 +52,7 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
         group.add_argument("--model", metavar="NAME", help="a built-in model; see 'sam-jax models'")
     group.add_argument("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
     group.add_argument("--diffusion", metavar="FORMULA", help="its diffusion coefficient")
+    group.add_argument("--state", metavar="NAME", help="what the formulas call the state (default: v)")
     group.add_argument("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
 
 

@@ -7,9 +7,10 @@ from typing import Any
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import REAL, PhiBounds, ScalarModel
-from sam_jax.models.formula import Function, parse
+from sam_jax.models.formula import Function, parse, state_names
 from sam_jax.models.numerical import Supplied
 from sam_jax.models.recognition import recognise
+from sam_jax.models.stateless import require_state
 from sam_jax.models.tracing import Traced, checked_interval, checked_space
 from sam_jax.runtime.precision import in_float64
 
@@ -39,6 +40,7 @@ class Diffusion(ScalarModel):
     """
 
     formulas: tuple[str, str] | None = None
+    _state: str = "v"
     broken_condition = "This model has no phi_bounds, which (C₂) and (C₃) ask for."
 
     @in_float64
@@ -87,25 +89,27 @@ class Diffusion(ScalarModel):
         *,
         params: Mapping[str, Any] | None = None,
         name: str = "Diffusion",
+        state: str | None = None,
     ) -> "Diffusion":
-        """A model from two formulas in the state `v`. Every other name is a parameter.
+        """A model from two formulas in the state `v`, or in the name that `state` gives. Any other is a parameter.
 
         A parameter may take any real value unless `params` gives it an interval.
 
         >>> sam.Diffusion.from_formula("k*(m - v)", "s*v^0.5", (0, None), params={"k": (0, None)}).param_names
         ('k', 'm', 's')
         """
-        b, sigma = parse(drift, "drift"), parse(diffusion, "diffusion")
+        b, sigma = parse(drift, "drift", state), parse(diffusion, "diffusion", state)
         space = dict.fromkeys(b.names + sigma.names, REAL)
         if not space:
             raise ModelError("The formulas hold no parameter. Write a name in place of a number to fit it.")
+        require_state(b, sigma, state)
         for given, interval in (checked_space(params) if params else {}).items():
             if given not in space:
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
         model = cls(b, sigma, space, state_space, name=name)
-        model.formulas = (drift, diffusion)
-        model.equation = " ".join(f"dV = ({drift}) dt + ({diffusion}) dB".split())
+        model.formulas, model._state = (drift, diffusion), state or "v"
+        model.equation = " ".join(f"d{state_names(state)[-1]} = ({drift}) dt + ({diffusion}) dB".split())
         return model
 
     @property

@@ -7,7 +7,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -42,6 +42,8 @@ class Formula:
     """A function of the state and the parameters, and the parameters in order of first use. It pickles as its text."""
 
     text: str
+    state: str | None
+    tree: ast.expr
     function: Function
     names: tuple[str, ...]
 
@@ -49,11 +51,19 @@ class Formula:
         return self.function(v, p)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return parse, (self.text, "formula")
+        return parse, (self.text, "formula", self.state)
 
 
-def parse(text: str, what: str) -> Formula:
-    """Read the formula for the drift or the diffusion. The state is `v` or `V`, and `^` is a power."""
+def state_names(state: str | None) -> tuple[str, ...]:
+    if state is not None and not (
+        isinstance(state, str) and state.isidentifier() and state not in (*FUNCTIONS, "pi", "t")
+    ):
+        raise ModelError(f"state must be a name such as 'x', other than t, pi or a function's, not {state!r}.")
+    return ("v", "V") if state in (None, "v", "V") else (str(state),)
+
+
+def parse(text: str, what: str, state: str | None = None) -> Formula:
+    """Read the formula for the drift or the diffusion. By default the state is `v` or `V`. `^` is a power."""
     if not isinstance(text, str):
         raise ModelError(f"The {what} must be a formula in quotes, not {text!r}.")
     if len(text) > MAX_LENGTH:
@@ -69,14 +79,19 @@ def parse(text: str, what: str) -> Formula:
         raise ModelError(
             f"The {what} {text!r} is not a formula. Check its brackets, and write every product with *."
         ) from None
-    names: list[str] = []
+    names = _Names(state_names(state), [])
     try:
-        return Formula(text, _build(tree.body, names, 0), tuple(dict.fromkeys(names)))
+        return Formula(text, state, tree.body, _build(tree.body, names, 0), tuple(dict.fromkeys(names.parameters)))
     except ModelError as error:
         raise ModelError(f"In the {what} {text!r}: {error}") from None
 
 
-def _build(node: ast.expr, names: list[str], depth: int) -> Function:
+class _Names(NamedTuple):
+    state: tuple[str, ...]
+    parameters: list[str]
+
+
+def _build(node: ast.expr, names: _Names, depth: int) -> Function:
     if depth > MAX_DEPTH:
         raise ModelError(f"Operations are nested more than {MAX_DEPTH} deep. Simplify the formula.")
 
@@ -108,8 +123,8 @@ def _build(node: ast.expr, names: list[str], depth: int) -> Function:
     raise ModelError(f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^ and {', '.join(FUNCTIONS)}.")
 
 
-def _name(name: str, names: list[str]) -> Function:
-    if name in ("v", "V"):
+def _name(name: str, names: _Names) -> Function:
+    if name in names.state:
         return lambda v, p: v
     if name == "pi":
         return lambda v, p: math.pi
@@ -119,5 +134,5 @@ def _name(name: str, names: list[str]) -> Function:
         raise ModelError(f"{name} is a function. Write {name}(...), or give the parameter another name.")
     if name.startswith("_"):
         raise ModelError(f"The name {name} must begin with a letter.")
-    names.append(name)
+    names.parameters.append(name)
     return lambda v, p: p[name]

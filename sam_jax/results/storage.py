@@ -48,7 +48,9 @@ _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "
 
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: lambda saved: saved | {"numerical_error": 0.0, "asked": saved["method"]},
+    1: lambda saved: (
+        saved | {"numerical_error": 0.0, "asked": saved["method"], "model": saved["model"] | {"state": "v"}}
+    ),
 }
 """What turns each older version into the next."""
 
@@ -99,7 +101,8 @@ def _describe(model: Model) -> dict[str, Any]:
     if CATALOGUE.get(model.name) is type(model):
         return {"kind": "catalogue", **described}
     if isinstance(model, Diffusion) and model.formulas:
-        return {"kind": "formula", **described, "formulas": model.formulas, "state_space": model.state_space}
+        formulas = {"formulas": model.formulas, "state": model._state, "state_space": model.state_space}
+        return {"kind": "formula", **described, **formulas}
     return {"kind": "functions", **described}
 
 
@@ -157,7 +160,9 @@ def _model(saved: Mapping[str, Any]) -> Model:
         return CATALOGUE[name]()
     if saved["kind"] == "formula":
         drift, diffusion = saved["formulas"]
-        return Diffusion.from_formula(drift, diffusion, saved["state_space"], params=params, name=name)
+        return Diffusion.from_formula(
+            drift, diffusion, saved["state_space"], params=params, name=name, state=saved["state"]
+        )
     _expect(saved["kind"] == "functions", "the model's kind")
     return SavedModel(name, str(saved["equation"]), params, None if saved["dim"] is None else int(saved["dim"]))
 

@@ -1,0 +1,68 @@
+"""Formulas that never use their state. Either they are a Brownian motion, or the state has another name."""
+
+import ast
+from collections.abc import Iterator
+
+from sam_jax.errors import ModelError
+from sam_jax.models.formula import FUNCTIONS, Formula, state_names
+
+_STATE_LIKE = ("x", "X", "y", "Y", "z", "Z", "N", "Xt", "X_t", "xt", "x_t")
+"""Nobody calls a constant drift or a noise level so."""
+
+_REPARAMETRISING = ("exp", "log", "ln", "sqrt")
+"""Functions that people apply to a parameter, as in exp(log_sigma)."""
+
+
+def require_state(drift: Formula, diffusion: Formula, state: str | None) -> None:
+    """Refuse formulas in which the state may have been taken for a parameter. Naming `v` says that none was."""
+    used = [*_names(drift.tree), *_names(diffusion.tree)]
+    if set(state_names(state)) & set(used) or state in ("v", "V") or (state is None and _brownian(drift, diffusion)):
+        return
+    names = list(dict.fromkeys(drift.names + diffusion.names))
+    likely = max(names, key=lambda name: (name in _STATE_LIKE, used.count(name), len(name) == 1, name in drift.names))
+    raise ModelError(
+        f"The formulas never use the state, {state or 'v'}, so all of {', '.join(names)} would be parameters. Name the "
+        f"state with state= (--state), as in state={likely!r}. For a Brownian motion, pass state='v'."
+    )
+
+
+def _brownian(drift: Formula, diffusion: Formula) -> bool:
+    """Whether σ has at most one name, and each term of the drift at most one more, which it uses once and plainly."""
+    own = [[name for name in _names(term) if name not in diffusion.names] for term in _terms(drift.tree)]
+    every = [name for term in own for name in term]
+    bent = {name for formula in (drift, diffusion) for name in _bent(formula.tree)}
+    return (
+        len([*_names(diffusion.tree)]) <= 1
+        and all(len(term) <= 1 for term in own)
+        and len(set(every)) == len(every)
+        and not bent & set(every)
+        and not set(_STATE_LIKE) & {*drift.names, *diffusion.names}
+    )
+
+
+def _names(tree: ast.expr) -> Iterator[str]:
+    return (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id not in (*FUNCTIONS, "pi"))
+
+
+def _terms(tree: ast.expr) -> list[ast.expr]:
+    """The parts of a sum, also if it is negated or scaled by a number."""
+    match tree:
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return _terms(left) + _terms(right)
+        case (
+            ast.UnaryOp(_, inner)
+            | ast.BinOp(inner, ast.Mult() | ast.Div(), ast.Constant())
+            | ast.BinOp(ast.Constant(), ast.Mult(), inner)
+        ):
+            return _terms(inner)
+    return [tree]
+
+
+def _bent(tree: ast.expr) -> Iterator[str]:
+    """The names under a high power, or in a function such as sin."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(inner, ast.Pow(), ast.Constant(value=int() as power)) if power > 2:
+                yield from _names(inner)
+            case ast.Call(ast.Name(id=function), [inner]) if function not in _REPARAMETRISING:
+                yield from _names(inner)
