@@ -10,17 +10,17 @@ import tempfile
 from benchmarks.common import hardware, medians, show
 from tests.cases import REFERENCE, ROOT
 
+PAPER, BILLS = str(REFERENCE / "logistic_paper.csv"), str(ROOT / "sam_jax" / "data" / "tbill.csv")
+CIR = ("--drift", "kappa*(mu - v)", "--diffusion", "sigma*sqrt(v)", "--state-space", "0,inf")
+COMMANDS = {
+    "OU, Treasury bills": (BILLS, "--model", "ou"),
+    "Logistic, `logistic_paper`": (PAPER, "--model", "logistic"),
+    "CKLS, Treasury bills": (BILLS, "--model", "ckls"),
+    "CIR as a formula, Treasury bills": (BILLS, *CIR),
+}
+
 
 def main(repeats: int) -> None:
-    paper, bills = str(REFERENCE / "logistic_paper.csv"), str(ROOT / "sam_jax" / "data" / "tbill.csv")
-    cir = ("--drift", "kappa*(mu - v)", "--diffusion", "sigma*sqrt(v)", "--state-space", "0,inf")
-    commands = {
-        "OU, Treasury bills": (bills, "--model", "ou"),
-        "Logistic, `logistic_paper`": (paper, "--model", "logistic"),
-        "CKLS, Treasury bills": (bills, "--model", "ckls"),
-        "CIR as a formula, Treasury bills": (bills, *cir),
-    }
-
     def run(*arguments: str, cache: str = "off") -> None:
         environment = os.environ | {"SAM_JAX_CACHE": cache}
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
@@ -28,12 +28,12 @@ def main(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
 
         def fit(name: str, filled: bool) -> None:
-            run("-m", "sam_jax", "fit", *commands[name], cache=folder if filled else tempfile.mkdtemp(dir=folder))
+            run("-m", "sam_jax", "fit", *COMMANDS[name], cache=folder if filled else tempfile.mkdtemp(dir=folder))
 
-        jobs = {(name, filled): functools.partial(fit, name, filled) for name in commands for filled in (False, True)}
-        seconds = medians({"pymle": lambda: run(str(ROOT / "benchmarks" / "peer.py"), paper), **jobs}, repeats)
+        jobs = {(name, filled): functools.partial(fit, name, filled) for name in COMMANDS for filled in (False, True)}
+        seconds = medians({"pymle": lambda: run(str(ROOT / "benchmarks" / "peer.py"), PAPER), **jobs}, repeats)
     peer = seconds["pymle"]
-    rows = [[name, seconds[name, False], seconds[name, False] / peer, seconds[name, True] / peer] for name in commands]
+    rows = [[name, seconds[name, False], seconds[name, False] / peer, seconds[name, True] / peer] for name in COMMANDS]
     show(
         f"{hardware()}. The pymle script takes {peer:.2f} s", ["fit", "empty cache, s", "ratio", "filled, ratio"], rows
     )

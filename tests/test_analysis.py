@@ -121,8 +121,10 @@ def test_diagnostics_keep_their_level():
     paths, rejections = sam.simulate(OU, kms(0.5, 0.0, 1.0), 0.0, np.arange(200.0), paths=200), []
     for path, fit in zip(paths, sam.fit_many(OU, paths, dt=1), strict=True):
         law = oracles.ou(fit.params, path[:-1], 1.0)
-        rejections += diagnose((path[1:] - law.mean()) / law.std(), fit._observed, 0.05).rejected
-    assert max(map(rejections.count, rejections)) <= stats.binom.ppf(0.995, 200, 0.05)
+        diagnosis = diagnose((path[1:] - law.mean()) / law.std(), fit._observed, 0.05)
+        assert bool(diagnosis.rejected) == (diagnosis.pvalue < 0.05) == ("is rejected" in diagnosis.summary())
+        rejections.append(bool(diagnosis.rejected))
+    assert 0 < sum(rejections) <= stats.binom.ppf(0.995, 200, 0.05)
 
 
 def test_diagnostics_reject_ou_on_the_federal_funds_rate():

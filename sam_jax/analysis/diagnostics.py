@@ -50,9 +50,16 @@ class Diagnosis(Shown):
     level: float
 
     @property
+    def pvalue(self) -> float:
+        """Of all the tests together, by Bonferroni's bound. The model is rejected if it is under `level`."""
+        return min(len(self.tests) * min(check.pvalue for check in self.tests.values()), 1.0)
+
+    @property
     def rejected(self) -> tuple[str, ...]:
-        """The names of the tests that reject the model at `level`."""
-        return tuple(name for name, check in self.tests.items() if check.pvalue < self.level)
+        """The names of the tests that reject the model, by Holm's rule. For a true one, any does so at `level`."""
+        ordered = sorted(check.pvalue for check in self.tests.values())
+        first = next((p for k, p in enumerate(ordered) if not p < self.level / (len(ordered) - k)), np.inf)
+        return tuple(name for name, check in self.tests.items() if check.pvalue < first)
 
     def _table(self) -> Table:
         rows = [
@@ -63,8 +70,12 @@ class Diagnosis(Shown):
             ("Worst transitions" * (k == 0), f"{one.residual:+.2f}  {one.where}, p = {one.pvalue:.2g}")
             for k, one in enumerate(self.worst)
         ]
+        verdict = f"the model is {'' if self.rejected else 'not '}rejected at {self.level:g}"
+        verdict += f", with p = {self.pvalue:.2g} overall"
         notes = [_ADVICE[name] for name in self.rejected] or [f"No test rejects the model at {self.level:g}."]
-        return Table("Checks on the residuals", facts, ["test", "statistic", "p-value", ""], rows, notes)
+        return Table(
+            "Checks on the residuals", [("Verdict", verdict), *facts], ["test", "statistic", "p-value", ""], rows, notes
+        )
 
 
 def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosis:

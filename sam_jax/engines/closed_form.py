@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Params, Theta
+from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
 from sam_jax.engines.guided.bessel import log_scaled_bessel
@@ -19,6 +20,9 @@ from sam_jax.models.base import Model, lane_params
 from sam_jax.models.solvable import solvable
 from sam_jax.models.special import exprel
 from sam_jax.optimize.space import Space
+
+_NEAR_NORMAL, _FEW_SMALL = 10.0, 0.05
+"""Sankaran's form holds for a chi-squared mean above the first. The second share of smaller ones moves no test."""
 
 
 def closed_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Lanes:
@@ -49,13 +53,35 @@ class ClosedFormEngine(Engine):
     def _log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
         from scipy import special, stats
 
-        square_root, scale, pull, kappa, sigma = solvable(task.model, lane_params(task.model, theta))
-        (v, w, t), order = task.batch.data, 1 if scale.increasing else -1
-        x, y, s = scale.forward(np, v), scale.forward(np, w), t * special.exprel(-kappa * t)
-        if not square_root:
-            z = ((y - x) - (pull - kappa * x) * s) / (sigma * np.sqrt(t * special.exprel(-2 * kappa * t)))
-            return special.log_ndtr(np.stack([z, -z]))[::order]
-        unit = sigma**2 * s / 4
-        law = stats.ncx2(4 * pull / sigma**2, x * np.exp(-kappa * t) / unit, scale=unit)
+        x, freedom, shift, sign = _standardised(task.model, theta, task.batch.data)
+        if freedom is None:
+            return special.log_ndtr(np.stack([x, -x]))[::sign]
         with np.errstate(all="ignore"):
-            return np.log(np.stack([law.cdf(y), law.sf(y)]))[::order]
+            return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
+
+
+def _standardised(model: Model, theta: Host, data: Transitions) -> tuple[Host, float | None, Host, int]:
+    """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
+    square_root, scale, pull, kappa, sigma = solvable(model, lane_params(model, theta))
+    x, y, t, sign = scale.forward(np, data.v), scale.forward(np, data.w), data.dt, 1 if scale.increasing else -1
+    once, twice = (-np.expm1(-k * kappa * t) / (k * kappa) if kappa else t for k in (1, 2))
+    if not square_root:
+        return ((y - x) - (pull - kappa * x) * once) / (sigma * np.sqrt(twice)), None, 0 * x, sign
+    unit = sigma**2 * once / 4
+    return y / unit, 4 * pull / sigma**2, x * np.exp(-kappa * t) / unit, sign
+
+
+def closed_scores(model: Model, theta: Host, data: Transitions) -> Host:
+    """Normal scores to about 0.01, without SciPy where Sankaran's (1963) power makes the law normal."""
+    x, k, shift, sign = _standardised(model, theta, data)
+    if k is None:
+        return sign * x
+    h, p = 1 - 2 / 3 * (k + shift) * (k + 3 * shift) / (k + 2 * shift) ** 2, (k + 2 * shift) / (k + shift) ** 2
+    m = (h - 1) * (1 - 3 * h)
+    z = ((x / (k + shift)) ** h - 1 - h * p * (h - 1 - (2 - h) * m * p / 2)) / (h * np.sqrt(2 * p) * (1 + m * p / 2))
+    if np.mean(small := k + shift < _NEAR_NORMAL) > _FEW_SMALL:
+        from scipy import special
+
+        exact = special.ndtri(special.chndtr(x[small], k, shift[small]))
+        z[small] = np.where(np.isfinite(exact), exact, z[small])
+    return sign * z

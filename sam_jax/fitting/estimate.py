@@ -33,6 +33,7 @@ class Fitted(NamedTuple):
     engine: Engine
     mc_tol: float
     key: tuple[int, ...]
+    ran: str
 
     @property
     def params(self) -> Mapping[str, float]:
@@ -72,6 +73,7 @@ class Estimate:
     _observed: Observations
     _key: tuple[int, ...]
     _asked: str = ""  # The engine that was asked, if it passed the work on. Profiles and the bootstrap ask it again.
+    _checked: str = ""  # The line of model checks, if it was saved.
 
     @property
     def bse(self) -> dict[str, float]:
@@ -117,4 +119,4 @@ class Estimate:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._engine, self.mc_tol, self._key)
-        return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts)
+        return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -13,6 +14,7 @@ from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, forecasts, profiles
 from sam_jax.analysis.hitting import hitting_probability
 from sam_jax.analysis.residuals import normal_scores
+from sam_jax.analysis.screening import screen
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
@@ -20,6 +22,7 @@ from sam_jax.engines.table import ENGINES
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
+from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
 from sam_jax.report import plots
 from sam_jax.report.tables import Shown, Table, number
@@ -49,6 +52,14 @@ class FitResult(Estimate, Shown):
         draws: the mean number of draws for a transition.
         steps: the number of steps that the optimiser took.
     """
+
+    @cached_property
+    @in_float64
+    def model_check(self) -> str:
+        """One line on whether the residuals show a misfit: its likely cause, and the next step."""
+        if self._checked or isinstance(self.model, SavedModel) or not self.nobs:
+            return self._checked or "not made"
+        return screen(self._fitted())
 
     def cov_params(self, kind: str = "observed") -> Host:
         """A covariance matrix of the estimate.
@@ -200,6 +211,7 @@ class FitResult(Estimate, Shown):
             ),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}" if known else "not available"),
             ("Converged", "yes" if self.converged else "NO"),
+            ("Model check", self.model_check),
         ]
 
 

@@ -42,6 +42,7 @@ _TOP = (
     "nobs",
     "converged",
     "warnings",
+    "model_check",
 )
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
 _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows")
@@ -49,7 +50,13 @@ _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: lambda saved: (
-        saved | {"numerical_error": 0.0, "asked": saved["method"], "model": saved["model"] | {"state": "v"}}
+        saved
+        | {
+            "numerical_error": 0.0,
+            "asked": saved["method"],
+            "model_check": "",
+            "model": saved["model"] | {"state": "v"},
+        }
     ),
 }
 """What turns each older version into the next."""
@@ -195,6 +202,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
         "steps": int(saved["steps"]),
         "_asked": saved["asked"],
+        "_checked": _sentences([saved["model_check"]], "model_check")[0],
         "_covariances": covariances,
         "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import differentiated
 from sam_jax.engines.spectral.elements import VALUES, WEIGHTS, integration_weights, polynomials
+from sam_jax.engines.spectral.expansion import decay
 from sam_jax.engines.spectral.mesh import PANELS, Places
 from sam_jax.engines.spectral.modes import modes, weights
 from sam_jax.engines.spectral.patch import Patch
@@ -21,7 +22,7 @@ class Law:
         on_nodes = jax.device_get(differentiated(patch.model, patch.pilot, mesh.states)[0])
         with np.errstate(all="ignore"), serial_blas():
             found = modes(on_nodes, mesh, np)
-        inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), float(found.shift)
+        inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), found.shift
         self._ends = np.asarray(found.ends)
         self._conductance = np.exp(found.log_conductance)
         layers = np.zeros((2, PANELS, *inner.shape[1:]))
@@ -39,12 +40,10 @@ class Law:
 
     def decay(self, t: Host) -> Float[Host, "points modes"]:
         """exp(−λt), with the 1/μ that normalises a mode."""
-        return np.exp(-np.outer(t, 1 / self._mu - 1 / self._shift)) / self._mu
+        return np.asarray(decay(self._mu, self._shift, t, None, np))
 
     def tails(self, places: Places) -> Float[Host, "4 points"]:
         """The chances to be absorbed below, to end below w, to end above w, and to be absorbed above."""
-        from scipy.special import exprel
-
         cell, xi, t = (np.asarray(part) for part in places[:3])
         start, density = self.at(cell[0], xi[0]), (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
         whole, (first, last) = WEIGHTS @ density, self.remainder[:, None] * self._ends
@@ -53,6 +52,7 @@ class Law:
         below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), own)
         above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], own)
         alive = start * self.decay(t)
-        flux = start * t[:, None] * exprel(-np.outer(t, 1 / self._mu - 1 / self._shift)) / self._mu
+        with np.errstate(all="ignore"):
+            flux = start * decay(self._mu, self._shift, t, np.ones(len(t)), np)
         lost = self._conductance[:, None] * (self._ends @ flux.T)
         return np.stack([lost[0], (alive * below).sum(axis=1), (alive * above).sum(axis=1), lost[1]])

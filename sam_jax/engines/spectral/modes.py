@@ -143,7 +143,8 @@ def _host_eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
 
 def _decomposed(M: Array, A: Array) -> tuple[Array, Array, Array]:
     inverse = solve_triangular(jnp.linalg.cholesky(A), jnp.eye(len(A)), lower=True)
-    return inverse, *jnp.linalg.eigh(inverse @ M @ inverse.T)
+    mu, vectors = jnp.linalg.eigh(inverse @ M @ inverse.T)
+    return inverse, mu, vectors
 
 
 @jax.custom_jvp

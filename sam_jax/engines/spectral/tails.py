@@ -25,7 +25,7 @@ _AT_ONCE = 2000
 
 
 def spectral_tails(
-    model: ScalarModel, theta: Host, data: Transitions, rng: np.random.Generator
+    model: ScalarModel, theta: Host, data: Transitions, rng: np.random.Generator, tolerance: float = _TOLERANCE
 ) -> Float[Host, "2 transitions"]:
     """The logs of the chances to end below and above each w. They are NaN where no mesh resolves them.
 
@@ -33,12 +33,12 @@ def spectral_tails(
     """
     count = len(data.dt)
     tails, share = np.full((2, count), np.nan), rng.random(count)
-    limits = Limits(_TOLERANCE * count / 100, np.full(count, _LOOSEST), np.full(count, _LOOSEST))
+    limits = Limits(tolerance * count / 100, np.full(count, _LOOSEST), np.full(count, _LOOSEST))
     for patch in cover(model, theta, data, np.arange(count), limits).patches:
         coarse, fine = (_log_tails(one, share[patch.rows]) for one in (patch, patch.finer(theta)))
         walled = any(side.edge != Edge.CUT for side in patch.cells.domain.sides)
         with np.errstate(invalid="ignore"):
-            agreed = np.abs(coarse - fine).max(axis=0) < (_LOOSEST if walled else _TOLERANCE)
+            agreed = np.abs(coarse - fine).max(axis=0) < (_LOOSEST if walled else tolerance)
         tails[:, patch.rows[agreed]] = fine[:, agreed]
     return tails
 

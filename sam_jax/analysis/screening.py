@@ -1,0 +1,157 @@
+"""The line of model checks in every summary: the likely cause of a misfit, and the next step.
+
+Each test is near normal under the model, and needs NumPy alone, so that a first fit does not wait for it. Most work on
+the normal scores of ranks, which an outlier cannot move.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.analysis.residuals import better_scores, quick_scores
+from sam_jax.errors import ModelError
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import ScalarModel
+
+_LEVEL = 0.0015
+"""Of each of the tests. Together they speak up for under 2% of true models, as benchmarks/checks.py measures."""
+
+_DRIFT_LEVEL = _LEVEL / 5
+"""Where a series hardly reverts, a regression on its level has wider tails, as in Dickey and Fuller's test."""
+
+_FEWEST, _MOST, _STRETCHES = 12, 6000, 3
+"""Fewer transitions show nothing. Of more than the second, only so many are read, in this many stretches."""
+
+_LAGS, _FEWEST_CYCLES, _OVERSAMPLING = 5, 2.5, 4
+"""The lags that show runs of large residuals, how often a season must come round, and the periods tried for each."""
+
+_LARGEST_GRID = 2**18
+"""Bounds the periodogram of very uneven times."""
+
+PASSED = "no sign of misfit in the residuals"
+
+_SENTENCES = {
+    "diffusion": "the wrong diffusion: their size {way} with the level. Try another, such as CKLS's",
+    "season": "a season, with a period of {period:.3g}. Take it out of the data first",
+    "noise": "observation noise, which inflates the reversion and sigma. Fit values further apart, and compare",
+    "trend": "a trend, or values that are averages. Fit values further apart, and compare",
+    "volatility": "a volatility that changes in time. Fit shorter periods, and use robust errors",
+    "tails": "heavy tails or jumps. See the worst rows in diagnose(), and use robust errors",
+    "drift": "the wrong drift: their mean depends on the level. See plot_coefficients(), and try another",
+}
+
+
+class Residuals(NamedTuple):
+    z: Host
+    level: Host  # The value that each transition starts from.
+    time: Host
+    run: Host  # Neighbours with the same number are consecutive.
+
+
+def screen(fitted: Fitted) -> str:
+    """What the residuals say, in one line."""
+    seen, count = fitted.observations, len(fitted.observations.ends)
+    if not isinstance(fitted.model, ScalarModel):
+        return "not made in several dimensions"
+    if count < _FEWEST or math.isnan(fitted.llf):
+        return "not made, with so few transitions" if count < _FEWEST else "not made"
+    kept = np.arange(count) % -(-count // _STRETCHES) < _MOST // _STRETCHES
+    seen = seen.only(kept)
+    fitted, run = fitted._replace(observations=seen), np.cumsum(seen.steps == 0)[seen.ends]
+
+    def causes(z: Host) -> list[str]:
+        known = np.isfinite(z)
+        return _causes(Residuals(*(part[known] for part in (z, seen.transitions.v, seen.times[seen.ends], run))))
+
+    try:
+        z, exact = quick_scores(fitted)
+        found = causes(z)
+        # An approximation may raise an alarm, but only better residuals may sound it.
+        if not exact and (found or "spectral" in fitted.ran):
+            found = causes(better_scores(fitted, z))
+    except ModelError:
+        return "not made, since the residuals could not be computed"
+    return f"the residuals look like {found[0]}" if found else PASSED
+
+
+def _causes(residuals: Residuals) -> list[str]:
+    """The likeliest first. A wrong diffusion also gives heavy tails, and a season also gives correlation."""
+    z, level, time, run = residuals
+    if len(z) < _FEWEST or not np.ptp(z):
+        return []
+    score, size, place = _normal_ranks(z), _normal_ranks(np.abs(z - np.median(z))), _ranks(level)
+    critical, lag_one = -NormalDist().inv_cdf(_LEVEL), _autocorrelation(score, run, 1)
+    spread, period = _correlation(size, place), _period(score, time, run)
+    shape = (np.polynomial.legendre.Legendre.basis(k)(2 * place - 1) for k in (2, 3))
+    runs = sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5
+    flagged = {
+        "diffusion": abs(spread) > -NormalDist().inv_cdf(_LEVEL / 2),
+        "season": period is not None,
+        "noise": lag_one < -critical,
+        "trend": lag_one > critical,
+        "volatility": runs > critical,
+        "tails": _heavy_tails(z) < _LEVEL,
+        "drift": sum(_correlation(score, bend) ** 2 for bend in shape) > -2 * math.log(_DRIFT_LEVEL),
+    }
+    facts = {"period": period, "way": "rises" if spread > 0 else "falls"}
+    return [_SENTENCES[cause].format(**facts) for cause, flag in flagged.items() if flag]
+
+
+def _ranks(values: Host) -> Host:
+    """Between 0 and 1, with ties at their mean."""
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[index] / (len(values) + 1)
+
+
+def _normal_ranks(values: Host) -> Host:
+    return np.array([*map(NormalDist().inv_cdf, _ranks(values).tolist())])
+
+
+def _correlation(a: Host, b: Host) -> float:
+    """In its standard errors."""
+    a, b = a - a.mean(), b - b.mean()
+    return float(a @ b * ((len(a) - 1) / (a @ a) / (b @ b)) ** 0.5) if np.ptp(a) and np.ptp(b) else 0.0
+
+
+def _autocorrelation(values: Host, run: Host, lag: int) -> float:
+    same = run[lag:] == run[:-lag]
+    return _correlation(values[lag:][same], values[:-lag][same]) if same.sum() > 2 else 0.0
+
+
+def _period(score: Host, time: Host, run: Host) -> float | None:
+    """The period of the highest peak of the periodogram, if it stands out from its neighbours as in Fisher's test."""
+    distinct = np.unique(time)
+    if len(distinct) < _FEWEST:
+        return None
+    span, same = np.ptp(distinct), np.append(False, run[1:] == run[:-1])
+    width = max(np.median(np.diff(distinct)), span * _OVERSAMPLING / _LARGEST_GRID)
+    before = np.roll(score, 1) * same
+    white = score - before * (before @ score) / max(before @ before, 1.0)  # Correlation alone is no season.
+    binned = np.bincount(np.round((time - distinct[0]) / width).astype(int), white - white.mean())
+    power = np.abs(np.fft.rfft(binned, _OVERSAMPLING * len(binned))) ** 2 / (white @ white)
+    first = int(_FEWEST_CYCLES * _OVERSAMPLING)
+    tried = power[first:-_OVERSAMPLING]
+    if not tried.size:
+        return None
+    k = first + int(np.argmax(tried))
+    # Beside the peak, the power is that of whatever correlation is left. The median of an exponential law is log 2.
+    reach = max(k // 2, 25 * _OVERSAMPLING)
+    height = power[k] / max(np.median(power[max(k - reach, 0) : k + reach]) / math.log(2), 1.0)
+    chance = len(binned) * math.sqrt(height) * math.exp(-height)  # Baluev's (2008) bound, for any period.
+    return _OVERSAMPLING * len(binned) * width / k if height > 1 and chance < _LEVEL else None
+
+
+def _heavy_tails(z: Host) -> float:
+    """The p-value of the kurtosis by Anscombe and Glynn (1983), or of the largest residual, whichever speaks louder."""
+    n, centred = len(z), z - z.mean()
+    excess = np.mean(centred**4) / np.mean(centred**2) ** 2 - 3 * (n - 1) / (n + 1)
+    x = excess / math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    a = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
+    normal = (1 - 2 / (9 * a) - ((1 - 2 / a) / (1 + max(x, 0.0) * math.sqrt(2 / (a - 4)))) ** (1 / 3)) * math.sqrt(
+        4.5 * a
+    )
+    return 2 * min(math.erfc(normal / 2**0.5) / 2, n * math.erfc(np.abs(z).max() / 2**0.5))
