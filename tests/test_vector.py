@@ -89,7 +89,7 @@ def test_a_rotated_pair_is_fitted_and_analysed(rotated):
     profile = result.profile("angle", values=[0.6])
     np.testing.assert_allclose(profile.interval, result.conf_int()["angle"], atol=0.3 * result.bse["angle"])
     assert result.forecast([1.0], paths=200).quantiles.shape == (5, 1, 2)
-    for meaningless in (result.residuals, result.diagnose, result.plot):
+    for meaningless in (result.residuals, result.diagnose, result.plot_coefficients):
         with pytest.raises(sam.ModelError, match="scalar models only"):
             meaningless()
     with pytest.raises(sam.ModelError, match="scalar models only"):

@@ -4,13 +4,13 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.report.tables import Shown, Table
+from sam_jax.report.tables import Shown, Table, frame
 
 _CLOSE, _IMPOSSIBLE = 3, 4
 """In errors of a difference: a lead that could be chance, and a negative statistic that cannot."""
@@ -74,9 +74,14 @@ class Ranked(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """Fits in order of AIC, the best first. `pandas.DataFrame(comparison.rows)` makes a table of it."""
+    """Fits in order of AIC, the best first."""
 
     rows: tuple[Ranked, ...]
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each fit."""
+        names, *columns = zip(*self.rows, strict=True)
+        return frame("model", list(names), dict(zip(Ranked._fields[1:], map(list, columns), strict=True)))
 
     def _table(self) -> Table:
         cells = [

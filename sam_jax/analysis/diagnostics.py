@@ -1,17 +1,22 @@
 """Tests of whether the residuals are independent standard normals."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.pictures import lines_of
 from sam_jax.arguments import check_level
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
+from sam_jax.report import plots
 from sam_jax.report.tables import Shown, Table
 
 _LISTED = 5
+
+_LAGS = 10
+"""Ljung and Box's test takes up to this many lags, and one for each so many transitions."""
 
 _FEWEST, _SHAPIRO_MOST = 8, 5000
 """The sizes between which SciPy's tests of normality vouch for their p-values."""
@@ -48,6 +53,15 @@ class Diagnosis(Shown):
     worst: tuple[Surprise, ...]
     residuals: Host
     level: float
+    _observed: Observations | None = None
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """A matplotlib figure of the residuals in time, against the normal law, by lag and against the level."""
+        assert self._observed is not None
+        seen, finite = self._observed, np.isfinite(self.residuals)
+        scores, run = self.residuals[finite], np.cumsum(seen.steps == 0)[seen.ends][finite]
+        correlations = np.array([_autocorrelations(own, run)[0] for own in (scores, np.abs(scores))])
+        return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
     @property
     def pvalue(self) -> float:
@@ -107,16 +121,22 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
         )
         for k in np.argsort(-size, kind="stable")[:_LISTED]
     )
-    return Diagnosis({name: Check(*map(float, test)) for name, test in tests.items()}, worst, scores, level)
+    return Diagnosis(
+        {name: Check(*map(float, test)) for name, test in tests.items()}, worst, scores, level, observations
+    )
+
+
+def _autocorrelations(values: Host, run: Host) -> tuple[Host, Host]:
+    """By lag from 1, on pairs within one series; and the number of such pairs."""
+    centred, lags = values - values.mean(), range(1, min(_LAGS, max(len(values) // _LAGS, 1)) + 1)
+    same = {lag: run[lag:] == run[:-lag] for lag in lags}
+    sums = [(centred[lag:] * centred[:-lag])[same[lag]].sum() for lag in lags]
+    return np.array(sums) / (centred @ centred), np.array([same[lag].sum() for lag in lags])
 
 
 def _ljung_box(values: Host, run: Host) -> tuple[float, float]:
-    """Ljung and Box's test, on pairs within one series."""
     from scipy import stats
 
-    centred, terms = values - values.mean(), []
-    for lag in range(1, min(10, max(len(values) // 10, 1)) + 1):
-        if pairs := (same := run[lag:] == run[:-lag]).sum():
-            correlation = (centred[lag:] * centred[:-lag])[same].sum() / (centred @ centred)
-            terms.append(len(values) * (len(values) + 2) * correlation**2 / pairs)
-    return sum(terms), stats.chi2.sf(sum(terms), len(terms)) if terms else 1.0
+    correlations, pairs = _autocorrelations(values, run)
+    terms = len(values) * (len(values) + 2) * correlations[pairs > 0] ** 2 / pairs[pairs > 0]
+    return terms.sum(), stats.chi2.sf(terms.sum(), len(terms)) if terms.size else 1.0

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.pictures import lines_of
 from sam_jax.arguments import check_count, check_level, key_words
-from sam_jax.data.arrays import to_numbers
+from sam_jax.data.calendar import Calendar
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.models.base import lane_params
 from sam_jax.report import plots
-from sam_jax.report.tables import Shown, Table, number
+from sam_jax.report.figures import Lines
+from sam_jax.report.tables import Shown, Table, frame, number
 from sam_jax.simulation.paths import TOLERANCE, exact_is_quick, run_paths
 
 _LEADS = 20
@@ -31,6 +33,7 @@ class Forecast(Shown):
         paths: how many simulated paths they rest on.
         exact: whether those have no discretisation error.
         parameter_uncertainty: whether each path has its own draw of the parameters.
+        times: the date or the time of each horizon, as the data count them.
     """
 
     horizons: Host
@@ -40,17 +43,36 @@ class Forecast(Shown):
     paths: int
     exact: bool
     parameter_uncertainty: bool
-    _past: tuple[Host, Host]
-    _labels: tuple[str, str]
+    _past: Lines
+    times: Host
 
-    def plot(self) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """A matplotlib figure of the recent data and the fan of quantiles."""
-        times, values = self._past[0], self._past[1].reshape(len(self._past[0]), -1)
-        recent = (times >= times[-1] - 4 * self.horizons[-1]) | (np.arange(len(times)) >= len(times) - 20)
+        past, last = self._past, self._past.times[-1]
+        recent = (past.times >= last - 4 * (self.times[-1] - last)) | (np.arange(len(past.times))[::-1] < _LEADS)
+        past = past.only(recent)
         fan = self.quantiles.reshape(len(self.levels), len(self.horizons), -1)
-        fan = np.concatenate([np.broadcast_to(values[-1], fan[:, :1].shape), fan], axis=1)
-        ahead = times[-1] + np.concatenate([[0.0], self.horizons])
-        return plots.forecast_figure(self._labels, (times[recent], values[recent]), ahead, self.levels, fan)
+        fan = np.concatenate([np.broadcast_to(past.values[-1], fan[:, :1].shape), fan], axis=1)
+        return plots.forecast_figure(past, np.append(last, self.times), self.levels, fan, ax)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each time: its horizon, the mean, and a column for each quantile."""
+        columns = {"mean": self.mean, **dict(zip(self._percents, self.quantiles, strict=True))}
+        if self.mean.ndim > 1:
+            columns = {f"{name} [{j}]": own[:, j] for j in range(self.mean.shape[1]) for name, own in columns.items()}
+        return frame("time", self.times, {"horizon": self.horizons, **columns})
+
+    @property
+    def _percents(self) -> list[str]:
+        return [f"{100 * level:g}%" for level in self.levels]
+
+    def _dates(self) -> list[str]:
+        """The times of a dated series, no finer than tells them apart."""
+        if self.times.dtype.kind != "M":
+            return []
+        gap = np.diff(np.append(self._past.times[-1], self.times)).min()
+        unit = next((unit for unit in "Dms" if gap >= np.timedelta64(1, unit)), "us")  # type: ignore[call-overload]
+        return [text.replace("T", " ") for text in self.times.astype(f"datetime64[{unit}]").astype(str)]
 
     def _table(self) -> Table:
         rows = [
@@ -60,7 +82,9 @@ class Forecast(Shown):
         scheme = "exact" if self.exact else f"approximate, from a fine scheme with a tolerance of {TOLERANCE:g}"
         parameters = "drawn from their sampling law" if self.parameter_uncertainty else "held at the estimate"
         facts = [("Paths", f"{self.paths:,}, {scheme}"), ("Parameters", parameters)]
-        return Table("Forecast", facts, ["ahead", *(f"{100 * level:g}%" for level in self.levels)], rows)
+        if dates := self._dates():
+            rows = [[date, *row] for date, row in zip(dates, rows, strict=True)]
+        return Table("Forecast", facts, ["date"] * bool(dates) + ["ahead", *self._percents], rows)
 
 
 def forecast(
@@ -72,14 +96,15 @@ def forecast(
     paths: int,
     seed: int,
 ) -> Forecast:
-    horizons = to_numbers(horizon, "horizons")
+    own = rows_of(fitted.observations, series)
+    calendar = Calendar(fitted.observations, own)
+    horizons = calendar.ahead(horizon)
     horizons = horizons * np.arange(1, _LEADS + 1) / _LEADS if horizons.ndim == 0 else horizons
     steps = np.diff(horizons.ravel(), prepend=0.0)
     if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key, paths = fitted.observations, key_words(seed), check_count(paths, "paths")
-    own = rows_of(observations, series)
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
@@ -87,9 +112,10 @@ def forecast(
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
     exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start[0], paths * horizons[-1])
     values = run_paths(fitted.model, theta, start, steps[:, None], key, exact=exact)
-    past = (observations.times[own], observations.values[own])
-    fan = np.quantile(values, levels, axis=1)
-    return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, fitted.axis_labels)
+    lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
+    first, name = np.arange(own.sum()) == 0, lines.names[lines.series[own][0]]
+    past = Lines(lines.times[own], lines.values[own], first, 0 * first, [name], lines.time_label, lines.label)
+    return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons))
 
 
 def rows_of(observations: Observations, series: str | int | None) -> Host:
@@ -115,13 +141,3 @@ def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> H
     z = space.to_z(theta)
     z[:, space.free] += rng.standard_normal((len(z), len(covariance))) @ np.linalg.cholesky(covariance).T
     return space.moved(theta, z)
-
-
-def one_step_band(fitted: Fitted) -> tuple[Host, Host]:
-    """Up to 400 observations, and the central 95% range of each given the one before."""
-    observations, paths = fitted.observations, 400
-    rows = np.unique(np.linspace(0, len(observations.ends) - 1, 400).astype(int))
-    v, _, dt = observations.transitions.take(np.repeat(rows, paths))
-    theta = np.tile(fitted.theta, (len(v), 1))
-    values = run_paths(fitted.model, theta, v, dt[None], [*fitted.key, 3], 0.01, exact=False)
-    return observations.ends[rows], np.quantile(values.reshape(-1, paths), [0.025, 0.975], axis=1)

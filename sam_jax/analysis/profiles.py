@@ -27,7 +27,7 @@ from sam_jax.optimize.roots import RootSearch
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress
-from sam_jax.report.tables import Shown, Table, number
+from sam_jax.report.tables import Shown, Table, frame, number
 
 _LOOSER, _LLF_PER_MC_TOL = 5, 2
 """An error in the other parameters costs likelihood only at second order. That of the value itself moves the limits."""
@@ -68,12 +68,16 @@ class Profile(Shown):
     interval: tuple[float, float]
     is_open: tuple[bool, bool]
 
-    def plot(self) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """A matplotlib figure of the profile and its quadratic approximation."""
         wald = ((self.values - self.estimate) / self.bse) ** 2 / 2
         return plots.profile_figure(
-            self.name, self.values, self.maximum - self.llf, _root(self.level, 1) ** 2 / 2, self.level, wald
+            self.name, self.values, self.maximum - self.llf, _root(self.level, 1) ** 2 / 2, self.level, wald, ax
         )
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each value."""
+        return frame(self.name, self.values, {"llf": self.llf, "llf_mc_se": self.llf_mc_se})
 
     def _table(self) -> Table:
         ends = (number(end) + " (open)" * flag for end, flag in zip(self.interval, self.is_open, strict=True))
@@ -104,9 +108,9 @@ class LevelSet(Shown):
         crossing = x[cut] + (second - y[cut]) * (next_x - x)[cut] / (next_y - y)[cut]
         return bool(np.sum(crossing > first) % 2)
 
-    def plot(self) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """A matplotlib figure of the region."""
-        return plots.level_set_figure(self.names, self.boundary, self.is_open, self.estimate, self.level)
+        return plots.level_set_figure(self.names, self.boundary, self.is_open, self.estimate, self.level, ax)
 
     def _table(self) -> Table:
         columns = zip(self.names, self.estimate, self.boundary.min(axis=0), self.boundary.max(axis=0), strict=True)

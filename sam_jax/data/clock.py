@@ -48,7 +48,7 @@ def read_clock(times: Host, unit: str | None) -> Clock:
         return Clock(times, 1.0, 0.0, "as in the times given" if unit is None else unit_name(unit))
     name = unit_name(unit)
     dated = times.dtype.kind == "M"
-    if dated and name in _MONTHS and _is_monthly(times):
+    if dated and name in _MONTHS and is_monthly(times):
         months = times.astype("datetime64[M]").astype(np.int64) + 12 * 1970
         return Clock(months, _MONTHS[name], 0.0, name)
     if np.datetime_data(times.dtype)[0] in "YM":
@@ -63,7 +63,7 @@ def read_clock(times: Host, unit: str | None) -> Clock:
     return Clock(ticks - first, per_unit, 1970 + first / per_unit if name == "years" else 0.0, name)
 
 
-def _is_monthly(times: Host) -> bool:
+def is_monthly(times: Host) -> bool:
     """Whether the dates mark whole months: one day of the month, or its first or last working day."""
     distinct = np.unique(times)
     months = distinct.astype("datetime64[M]")

@@ -39,11 +39,6 @@ class Fitted(NamedTuple):
     def params(self) -> Mapping[str, float]:
         return dict(zip(self.model.param_names, self.theta.tolist(), strict=True))
 
-    @property
-    def axis_labels(self) -> tuple[str, str]:
-        unit = self.observations.unit
-        return "time" if unit.startswith("as ") else f"time, {unit}", self.observations.name or "value"
-
     def z_covariance(self) -> Host:
         """The covariance in the coordinates of `space`."""
         slope = self.space.from_z(self.space.to_z(self.theta))[1]

@@ -3,8 +3,8 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 _WIDTH = 88
 
@@ -82,3 +82,10 @@ def number(value: float, error: float = math.nan) -> str:
     if math.isfinite(value) and value and 0 < error < math.inf:
         digits = min(max(digits, math.ceil(math.log10(abs(value)) - math.log10(error)) + 2), 15)
     return f"{value:.{digits}g}"
+
+
+def frame(index_name: str, index: Any, columns: Mapping[Any, Any]) -> Any:
+    """A pandas table."""
+    import pandas as pd
+
+    return pd.DataFrame(dict(columns), pd.Index(index, name=index_name))

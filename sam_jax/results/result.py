@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, forecasts, profiles
+from sam_jax.analysis import diagnostics, forecasts, pictures, profiles
 from sam_jax.analysis.hitting import hitting_probability
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
 from sam_jax.arguments import check_count, check_level
+from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
 from sam_jax.engines.table import ENGINES
@@ -24,8 +25,7 @@ from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
-from sam_jax.report import plots
-from sam_jax.report.tables import Shown, Table, number
+from sam_jax.report.tables import Shown, Table, frame, number
 from sam_jax.results import storage
 from sam_jax.runtime.precision import in_float64
 
@@ -134,7 +134,7 @@ class FitResult(Estimate, Shown):
     ) -> forecasts.Forecast:
         """Quantiles of the process after its last observation.
 
-        `horizon` is a time in the fit's unit, which is reached in 20 even steps, or a list of times.
+        `horizon` is a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list.
         In a panel, `series` names the one to continue.
         """
         return forecasts.forecast(self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed)
@@ -142,21 +142,32 @@ class FitResult(Estimate, Shown):
     def hitting_probability(self, level: float, horizons: Any, *, series: str | int | None = None) -> Host:
         """The chance to have reached `level` by each of the `horizons` after the last observation, at the estimate.
 
-        In a panel, `series` names the one to continue.
+        They may be durations or dates too. In a panel, `series` names the one to continue.
         """
         seen = self._fitted().observations
-        return hitting_probability(
-            self.model, self.params, seen.values[forecasts.rows_of(seen, series)][-1], level, horizons
-        )
+        rows = forecasts.rows_of(seen, series)
+        ahead = Calendar(seen, rows).ahead(horizons)
+        return hitting_probability(self.model, self.params, seen.values[rows][-1], level, ahead)
 
     @in_float64
-    def plot(self) -> Any:
-        """A matplotlib figure of the data with their predictive band, and of the residuals."""
-        fitted, scores, seen = self._fitted(), self.residuals(), self._observed
-        band = forecasts.one_step_band(fitted)
-        return plots.fit_figure(
-            self.model.name, fitted.axis_labels, seen.times, seen.values, seen.steps == 0, band, scores
-        )
+    def plot(self, *, ax: Any = None) -> Any:
+        """A matplotlib figure of the data with their predictive band, and of the residuals; or of a track.
+
+        Every plot takes `ax`: your own axes for the main panel, or a list of them for each.
+        """
+        return pictures.fit_picture(self._fitted(), ax)
+
+    @in_float64
+    def plot_coefficients(self, level: float = 0.95, *, ax: Any = None) -> Any:
+        """A matplotlib figure of the fitted drift and diffusion, with pointwise bands."""
+        return pictures.coefficients_picture(self._fitted(), check_level(level), ax)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each parameter: its estimate, its errors and its 95% Wald interval."""
+        intervals = self.conf_int()
+        limits = {end: [own[k] for own in intervals.values()] for k, end in enumerate(("lower", "upper"))}
+        columns = {"estimate": self.params, "bse": self.bse, "mc_se": self.mc_se}
+        return frame("parameter", list(self.params), {name: [*own.values()] for name, own in columns.items()} | limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its data as JSON, atomically. `sam.load` reads it."""

@@ -1,0 +1,90 @@
+"""The numbers behind the pictures of a fit."""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.analysis.residuals import normal_scores
+from sam_jax.data.calendar import shown_times
+from sam_jax.data.observations import Observations
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import ScalarModel, lane_params, require_scalar
+from sam_jax.models.boundaries import on_boundary
+from sam_jax.report import plots
+from sam_jax.report.figures import Lines
+from sam_jax.runtime.compile import kernel
+from sam_jax.simulation.paths import run_paths
+
+_SHOWN, _PATHS, _BAND_TOLERANCE = 400, 400, 0.01
+"""The observations that get a band, and the paths and the tolerance that place it to the width of a line."""
+
+_CURVE, _ARROWS = 200, 15
+"""Points along a curve, and arrows along each side of a field."""
+
+
+def lines_of(seen: Observations) -> Lines:
+    times, label = shown_times(seen)
+    return Lines(times, seen.values, seen.steps == 0, seen.series, seen.names, label, seen.name or "value")
+
+
+def fit_picture(fitted: Fitted, ax: Any) -> Any:
+    lines, model = lines_of(fitted.observations), fitted.model
+    if model.dim is None:
+        return plots.fit_figure(model.name, lines, _one_step_band(fitted), normal_scores(fitted), ax)
+    field = None
+    if model.dim == 2:
+        states = np.reshape(
+            np.meshgrid(*(np.linspace(own.min(), own.max(), _ARROWS) for own in lines.values.T)), (2, -1)
+        )
+        drift = np.asarray(model.drift(states, fitted.params))
+        # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
+        field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
+    return plots.track_figure(model.name, lines, field, ax)
+
+
+def _one_step_band(fitted: Fitted) -> tuple[Host, Host]:
+    """Some observations, and the central 95% range of each given the one before."""
+    observations = fitted.observations
+    rows = np.unique(np.linspace(0, len(observations.ends) - 1, _SHOWN).astype(int))
+    v, _, dt = observations.transitions.take(np.repeat(rows, _PATHS))
+    theta = np.tile(fitted.theta, (len(v), 1))
+    values = run_paths(fitted.model, theta, v, dt[None], [*fitted.key, 3], _BAND_TOLERANCE, exact=False)
+    return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
+
+
+@kernel(static=1)
+def _curves(model: ScalarModel, theta: Array, states: Array) -> tuple[Array, Array]:
+    def curves(theta: Array) -> Array:
+        p = lane_params(model, theta)
+        return jnp.stack([model.drift(states, p) + 0 * states, jnp.log(model.diffusion(states, p)) + 0 * states])
+
+    return curves(theta), jax.jacfwd(curves)(theta)
+
+
+def coefficient_bands(fitted: Fitted, level: float) -> tuple[Host, Host]:
+    """States across the data, and there b and σ with their limits, by the delta method. That of σ is taken in logs."""
+    model, values = require_scalar(fitted.model, "The picture of the coefficients"), fitted.observations.values
+    values = values[~on_boundary(model, values)]
+    states = np.linspace(values.min(), values.max(), _CURVE)
+    middle, slopes = map(np.asarray, _curves(model, fitted.theta, states))
+    known = np.isfinite(np.diag(fitted.covariance))
+    variance = np.einsum(
+        "cni,ij,cnj->cn", slopes[..., known], fitted.covariance[np.ix_(known, known)], slopes[..., known]
+    )
+    # A curve that depends on a parameter without a standard error has no band.
+    reach = np.where(
+        slopes[..., ~known].any(axis=-1), np.nan, NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.abs(variance))
+    )
+    drift, log_sigma = np.stack([middle, middle - reach, middle + reach], axis=1)
+    with np.errstate(over="ignore"):
+        return states, np.stack([drift, np.exp(log_sigma)])
+
+
+def coefficients_picture(fitted: Fitted, level: float, ax: Any) -> Any:
+    seen, (states, curves) = fitted.observations, coefficient_bands(fitted, level)
+    rug = np.quantile(seen.values, np.linspace(0, 1, min(len(seen.values), _SHOWN)))
+    return plots.coefficients_figure(seen.name or "value", rug, states, curves, level, ax)
