@@ -88,7 +88,7 @@ def label(axes: Any, title: str, x: str, y: str) -> None:
 
 def legend(axes: Any, **options: Any) -> None:
     if count := len(axes.get_legend_handles_labels()[0]):
-        for text in axes.legend(frameon=False, fontsize="small", ncols=1 + count // 5, **options).get_texts():
+        for text in axes.legend(edgecolor="none", fontsize="small", ncols=1 + count // 5, **options).get_texts():
             text.set_parse_math(False)
 
 

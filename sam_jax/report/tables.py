@@ -37,7 +37,7 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str, align: str) -> str:
-            sides = ["left"] + [align] * (len(cells) - 1)
+            sides = ["left;white-space:nowrap"] + [align] * (len(cells) - 1)
             parts = (
                 f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
                 for cell, side in zip(cells, sides, strict=True)
@@ -47,10 +47,12 @@ class Table(NamedTuple):
         facts = "".join(row(fact, "td", "left") for fact in self.facts)
         body = "".join(row(cells, "td", "right") for cells in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        table, title = '<table style="color:inherit">', f"<p><b>{html.escape(self.title)}</b></p>"
+        head = f"<thead>{row(self.header, 'th', 'right')}</thead>"
         # The classes keep MathJax from reading a user's dollar signs as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.title)}</b></p><table>{facts}</table>'
-            f"<table><thead>{row(self.header, 'th', 'right')}</thead><tbody>{body}</tbody></table>{notes}</div>"
+            f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{facts}</table>'
+            f"{table}{head}<tbody>{body}</tbody></table>{notes}</div>"
         )
 
 
