@@ -1,6 +1,7 @@
 """Whether the sandwich tells the truth: the spread of estimates over seeds, against the reported `mc_se`."""
 
 import argparse
+import sys
 import warnings
 from typing import Any
 
@@ -15,13 +16,14 @@ from tests.cases import PAPER_BOX, series
 def calibrate(label: str, seeds: int, model: Any, values: Any, **options: Any) -> list[Any]:
     fits = [sam.fit(model, values, seed=seed, **options) for seed in range(seeds)]
     assert all(fit.converged for fit in fits)
+    print(label, file=sys.stderr, flush=True)
     estimates, errors, bse = (np.array([vector(getattr(fit, n)) for fit in fits]) for n in ("params", "mc_se", "bse"))
     free = [name not in fits[0].fixed for name in model.param_names]
     estimates, errors, bse = estimates[:, free], errors[:, free], bse[:, free]
     ratios = estimates.std(axis=0, ddof=1) / np.sqrt(np.mean(errors**2, axis=0))
     llf_ratio = np.std([fit.llf for fit in fits], ddof=1) / np.sqrt(np.mean([fit.llf_mc_se**2 for fit in fits]))
     spread, warned = np.abs(bse / np.median(bse, axis=0) - 1).max(), sum(bool(fit.warnings) for fit in fits)
-    return [label, ", ".join(f"{ratio:.2f}" for ratio in ratios), f"{llf_ratio:.2f}", f"{spread:.1%}", warned]
+    return [label, seeds, ", ".join(f"{ratio:.2f}" for ratio in ratios), f"{llf_ratio:.2f}", f"{spread:.1%}", warned]
 
 
 def reference(case: str, seeds: int, what: str, **options: Any) -> list[Any]:
@@ -43,7 +45,7 @@ def main(seeds: int) -> None:
     truth = {"a": 1.0, "b": 1.0, "mu": 0.0, "sigma": 0.7}
     spiked = np.append(sam.simulate(well, truth, 1.0, np.arange(300) * 0.2), 6.0)
     options: dict[str, Any] = {"dt": 0.2, "method": "guided", "fixed": {"b": 1.0, "sigma": 0.7}}
-    rows.append(calibrate("Guided, adaptive, `DoubleWell` with a steep move", seeds, well, spiked, **options))
+    rows.append(calibrate("Guided, adaptive, `DoubleWell` with a steep move", seeds // 5, well, spiked, **options))
 
     def potential(x: Any, p: Any) -> Any:
         return jnp.sum(p["a"] * x**2 / 2 - p["b"] * x**4 / 4) - (x[0] - x[1]) ** 2 / 4
@@ -51,8 +53,8 @@ def main(seeds: int) -> None:
     pair = sam.GradientDiffusion(potential, {"a": (None, None), "b": (0, None)}, 2)
     track = sam.simulate(pair, {"a": 1.0, "b": 0.5}, np.ones(2), np.arange(201) * 0.2)
     rows.append(calibrate("Default, two coupled wells", seeds, pair, track, dt=0.2))
-    header = ["Fit", "Each parameter", "`llf`", "Largest change of `bse`", "Fits that warn"]
-    show(f"Spread over {seeds} seeds / root mean square of the reported errors", header, rows)
+    header = ["Fit", "Seeds", "Each parameter", "`llf`", "Largest change of `bse`", "Fits that warn"]
+    show("Spread over the seeds / root mean square of the reported errors", header, rows)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def profile_coverage(paths: np.ndarray, method: str) -> list[Any]:
 
 def rejection_rates(paths: np.ndarray) -> None:
     checks = [fit.diagnose() for fit in sam.fit_many(MODEL, paths, dt=1.0)]
-    rows = [[name, sum(name in check.rejected for check in checks)] for name in checks[0].tests]
+    rows = [[name, sum(check.tests[name].pvalue < 0.05 for check in checks)] for name in checks[0].tests]
+    rows.append(["overall", sum(bool(check.rejected) for check in checks)])
     show(f"Rejections at 5% in {len(paths)} series of {paths.shape[1] - 1} transitions", ["test", "rejections"], rows)
 
 
