@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+import threading
 import time
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,7 +30,10 @@ UNOPTIMISED: Options = (*QUICK_START, ("xla_backend_optimization_level", 0))
 """This halves the time to compile again, to code that is several times slower."""
 
 MOST_KERNELS = 256
-"""Those of about 25 models. Each keeps memory maps, and Linux allows a process about 65,000."""
+"""Those of 25 to 80 models, by what is done with them."""
+
+MOST_MAPS = 20_000
+"""Linux allows a process about 65,000 memory maps. A kernel keeps from 3 to 500 for each shape that it has met."""
 
 _HOT = 200
 """After this many calls, an unoptimised kernel has lost about as much time as optimising it takes."""
@@ -60,12 +65,22 @@ def _if_known(option: str, value: Any) -> dict[str, Any]:
     return {option: value}
 
 
+def _maps() -> int:
+    """The memory maps of this process, on a system that limits them."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
 class Kernel:
     """A function with its static arguments. A model among them counts by its `_kernel_key`."""
 
     def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], options: Options) -> None:
         self.function, self._static, self._options = function, static, options
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
+        self.maps = 0
+        self._maps_before: list[int] = []
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -75,10 +90,11 @@ class Kernel:
 
     def _jitted(self, options: Options) -> Callable[..., Any]:
         # JAX frees an executable with the function that it came from, so this one must not refer back to its owner.
-        function, static = self.function, self._static
+        function, static, before = self.function, self._static, self._maps_before
 
         def traced(*arguments: Any) -> Any:
             Compiler.last_started = time.monotonic()
+            before[:] = [_maps()]
             return function(*static, *arguments)
 
         traced.__name__ = function.__name__
@@ -94,14 +110,35 @@ class Kernel:
         return self._jitted((*self._options, *UNOPTIMISED)), itertools.count()
 
     def __call__(self, *arguments: Any) -> Any:
-        if Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT:
-            return self._unoptimised[0](*arguments)
-        return self._optimised(*arguments)
+        cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT
+        result = (self._unoptimised[0] if cold else self._optimised)(*arguments)
+        for before in self._maps_before[:]:  # The call compiled.
+            self._maps_before.clear()
+            self.maps += max(_maps() - before, 0)
+            _KEPT.trim()
+        return result
 
 
-@functools.lru_cache(MOST_KERNELS)
-def _kept(kernel: Kernel) -> Kernel:
-    return kernel
+class _Kept:
+    """The kernels of this process, from the one that has been idle for longest."""
+
+    def __init__(self) -> None:
+        self._kernels: dict[Kernel, Kernel] = {}
+        self._lock = threading.Lock()
+
+    def like(self, wanted: Kernel) -> Kernel:
+        with self._lock:
+            found = self._kernels.pop(wanted, wanted)
+            self._kernels[found] = found
+        return found
+
+    def trim(self) -> None:
+        with self._lock:
+            while len(self._kernels) > MOST_KERNELS or sum(kept.maps for kept in self._kernels) > MOST_MAPS:
+                del self._kernels[next(iter(self._kernels))]
+
+
+_KEPT = _Kept()
 
 
 def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -110,7 +147,7 @@ def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _kept(Kernel(function, arguments[:static], options))(*arguments[static:])
+            return _KEPT.like(Kernel(function, arguments[:static], options))(*arguments[static:])
 
         return call
 

@@ -1,0 +1,60 @@
+"""A process keeps a bounded number of kernels."""
+
+import gc
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sam_jax as sam
+from sam_jax.runtime import compile as compiling
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """A kernel in a process of its own, as it were, and the static arguments for which it was compiled."""
+    monkeypatch.setattr(compiling, "_KEPT", compiling._Kept())
+    seen = []
+
+    @compiling.kernel(1)
+    def scaled(factor, x):
+        seen.append(factor)
+        return jnp.sin(x) * (factor if isinstance(factor, int) else 1)
+
+    return scaled, seen
+
+
+def test_the_kernel_that_was_idle_for_longest_is_dropped(traces, monkeypatch):
+    scaled, seen = traces
+    monkeypatch.setattr(compiling, "MOST_KERNELS", 2)
+    for factor in (1, 2, 1, 3, 1, 2):
+        assert scaled(factor, np.ones(3)) == pytest.approx(factor * np.sin(1), rel=1e-6)
+    assert seen == [1, 2, 3, 2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
+def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkeypatch):
+    scaled, _ = traces
+
+    def added(factors):
+        gc.collect()
+        before = compiling._maps()
+        for factor in factors:
+            for size in range(2, 10):
+                scaled(factor, np.ones(size))
+        gc.collect()
+        return compiling._maps() - before
+
+    added([1])
+    each = added([2])
+    assert each >= 8
+    monkeypatch.setattr(compiling, "MOST_MAPS", 3 * each)
+    assert added(range(3, 11)) < 3 * each
+
+
+def test_models_that_differ_only_in_their_bounds_share_kernels(traces):
+    scaled, seen = traces
+    for drift, bounds in (("-a*v", None), ("-a*v", {"a": (0.01, 2)}), ("-a*v^3", None)):
+        scaled(sam.Diffusion.from_formula(drift, "s", params=bounds and bounds | {"s": (0, None)}), np.ones(3))
+    assert ["^" in model.equation for model in seen] == [False, True]
