@@ -55,6 +55,14 @@ def test_format_1_still_opens():
     assert result.forecast([10.0], paths=200).quantiles.min() > 203
 
 
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+def test_format_2_still_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_2.json")
+    assert result.model.boundaries == ("reflecting", None) and "dx = " in result.model.equation
+    assert 0 < result.numerical_error < 1e-6 and "no sign of misfit" in result.model_check
+    assert result.forecast([10.0], paths=200).quantiles.min() >= 0
+
+
 def test_a_newer_format_is_refused(saved):
     saved.write_text(json.dumps(json.loads(saved.read_text()) | {"format_version": 99}))
     with pytest.raises(sam.DataError, match=r"version 99.*Upgrade"):
