@@ -62,9 +62,15 @@ class _Scaled(ScalarModel):
         return p["sigma"] * self.transform.g(jnp, v)
 
 
+_LONG_STEP = 0.3
+"""Where a step loses this share of the distance to the mean, a regression that finds no reversion has been misled."""
+
+
 def _reverting_guess(data: Transitions, shape: Shape) -> dict[str, float]:
     mean = data.v.mean()
     (pull, kappa), sigma = regress(data, shape, lambda v: (v**0, mean - v))
+    if kappa <= 0 and (lost := np.mean((data.v - data.w) * (data.v - mean)) / data.v.var()) > _LONG_STEP:
+        return {"kappa": -np.log1p(-min(lost, 0.9)) / data.dt.mean(), "mu": mean, "sigma": sigma}
     return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
 
 
