@@ -22,6 +22,6 @@ def test_eigenfunctions():
 
 def test_dates_in_a_file_and_in_pandas():
     values = pd.Series(sam.datasets.tbill().values, pd.period_range("1959Q1", periods=203, freq="Q"))
-    text = values.to_timestamp().to_csv(date_format="%d %b %Y %H:%M")
-    for data in (values, sam.read_series(io.StringIO(text))):
+    texts = [values.to_timestamp().to_csv(date_format=form) for form in ("%d %b %Y %H:%M", "%d %b %Y")]
+    for data in (values, *(sam.read_series(io.StringIO(text)) for text in texts)):
         assert sam.fit(sam.models.CIR(), data).llf == pytest.approx(FITS["tbill_CIR"]["llf"], abs=1e-5)

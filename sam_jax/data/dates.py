@@ -153,7 +153,7 @@ def _by_format(column: _Column, date_format: str) -> Host:
 
 
 def _whole(parts: Any, name: str, default: int) -> Host:
-    return parts[name].fillna(default).to_numpy().astype(int) if name in parts else np.full(len(parts), default)
+    return parts[name].to_numpy(object, na_value=default).astype(int) if name in parts else np.full(len(parts), default)
 
 
 def _clock(column: _Column, parts: Any) -> Host:
