@@ -171,7 +171,13 @@ def test_a_stray_cell_in_a_workbook_is_named():
 
 
 @pytest.mark.parametrize(
-    ("names", "encoding"), [(("北京", "上海"), "gbk"), (("东", "西"), "gbk"), (("Köln", "Gießen"), "cp1252")]
+    ("names", "encoding"),
+    [
+        (("北京", "上海"), "gbk"),
+        (("东", "西"), "gbk"),
+        (("Köln", "Gießen"), "cp1252"),
+        (("北京上海", "深圳 Zürich"), "gbk"),
+    ],
 )
 def test_a_guessed_encoding_is_named(names, encoding):
     text = "site,t,v\n" + "".join(f"{name},{t},{t}.5\n" for name in names for t in range(3))

@@ -19,6 +19,9 @@ _SOUND_PER_STRAY = 2
 _SAMPLED = 1_000_000
 """The bytes that a guess rests on."""
 
+_COMMON_SHARE = 0.75
+"""Names hold a rare Chinese character now and then. In other scripts, most pairs of bytes would be rare ones."""
+
 _STRAY = re.compile("[\udc80-\udcff]")
 
 
@@ -65,14 +68,7 @@ def _as_utf8(content: bytes) -> str | None:
 
 
 def _guess(content: bytes) -> str:
-    # Chinese comes in pairs of high bytes. The accents of Western words stand between plain letters.
-    runs = set(re.findall(rb"[\x80-\xff]+", content[:_SAMPLED]))
-    if (
-        runs
-        and all(re.fullmatch(rb"(?:[\xa1-\xa3\xb0-\xd7][\xa1-\xfe])+", run) for run in runs)
-        and not re.search(rb"[a-z][\x80-\xff]+[a-z]", content[:_SAMPLED])
-        and _decodes(content, "gbk")
-    ):
+    if _is_chinese(content[:_SAMPLED]) and _decodes(content, "gbk"):
         return "gbk"
     # A few stray letters say too little to overrule the commonest code page.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
@@ -81,6 +77,15 @@ def _guess(content: bytes) -> str:
 
     words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;|]{0,20}[\x80-\xff][^\s,;|]{0,60}", content[:_SAMPLED])))
     return next((match.encoding for match in from_bytes(words) if _decodes(content, match.encoding)), "latin-1")
+
+
+def _is_chinese(sample: bytes) -> bool:
+    """Whether high bytes come in pairs, nearly all of them GBK's common characters or its accented Latin letters."""
+    runs = set(re.findall(rb"[\x80-\xff]+", sample))
+    pairs = [run[k : k + 2] for run in runs for k in range(0, len(run), 2)]
+    common = sum(bool(re.fullmatch(rb"[\xa1-\xa3\xa8\xb0-\xd7][\xa1-\xfe]", pair)) for pair in pairs)
+    western = re.search(rb"[a-z][\x80-\xa7\xa9-\xff][\x80-\xff]*[a-z]", sample)  # Accents stand between letters.
+    return common > _COMMON_SHARE * len(pairs) and not western
 
 
 def _decodes(content: bytes, encoding: str) -> bool:
