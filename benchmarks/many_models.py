@@ -10,8 +10,9 @@ def main() -> None:
     data, rows = sam.datasets.us_population(), []
     for k in range(1, 301):
         model = sam.Diffusion.from_formula(f"r*v*(1 - (v/c)^{1 + k / 1000})", "sigma*v", (0, None))
-        assert sam.fit(model, data, start={"r": 0.03, "c": 260, "sigma": 0.01}).converged
-        if k % 50 == 0 or k == 1:
+        method = "euler" if k % 3 else "auto"  # The default's kernel is the largest, and the slowest to compile.
+        assert sam.fit(model, data, start={"r": 0.03, "c": 260, "sigma": 0.01}, method=method).converged
+        if k % 30 == 0:
             resident = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) // 1024
             rows.append([k, resident, Path("/proc/self/maps").read_text().count("\n")])
     show(hardware(), ["models", "MB", "maps"], rows)
