@@ -19,7 +19,8 @@ VALUES = sam.simulate(OU, kms(0.3, 5.0, 1.0), 5.0, np.arange(120.0))
 
 
 def dated(freq, **options):
-    return sam.fit(OU, pd.Series(VALUES, pd.date_range("2024-01-01", periods=120, freq=freq), name="level"), **options)
+    dates = pd.date_range("2024-01-01", periods=120, freq=freq, unit="ns")
+    return sam.fit(OU, pd.Series(VALUES, dates, name="level"), **options)
 
 
 def drawn(figure):

@@ -32,7 +32,8 @@ class Calendar:
 
     def __init__(self, observations: Observations, rows: Host) -> None:
         shown, times, self._unit = shown_times(observations)[0][rows], observations.times[rows], observations.unit
-        self._last, self._dated = shown[-1], shown.dtype.kind == "M"
+        self._dated = shown.dtype.kind == "M"
+        self._last = shown[-1].astype("datetime64[us]") if self._dated else shown[-1]  # Nanoseconds end in 2262.
         self._monthly = self._dated and self._unit in ("years", "quarters", "months") and is_monthly(shown)
         span = (shown[-1] - shown[0]) / (np.timedelta64(1, "s") if self._dated else 1)
         # With dt, a step of the fit stands for the mean time between rows, as a trading day does for 1.45 days.
@@ -110,7 +111,7 @@ def _moment(given: Any) -> Any:
             return given.astype("timedelta64[us]")
         with contextlib.suppress(TypeError, ValueError):
             return float(given)
-        return pd.Timedelta(given).to_timedelta64()
+        return pd.Timedelta(str(given) if isinstance(given, str) else given).to_timedelta64()
     except (TypeError, ValueError):
         raise DataError(
             f"A horizon must be a number, a date such as '2030-01-31' or a duration such as '30 days', not {given!r}."
