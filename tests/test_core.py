@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import sam_jax as sam
 from sam_jax.engines.montecarlo.xi import assemble
@@ -113,7 +114,7 @@ def test_guided_draws_are_unbiased_away_from_where_they_were_tuned(x64, name):
 def test_both_estimators_lower_for_cuda_without_callbacks(x64, method):
     xi = sam.draw(KEY, MODEL, FEW, draws=4, around=PAPER, method=method, bounds=PAPER_BOX)
     function = jax.jit(jax.value_and_grad(functools.partial(sam.log_likelihood, MODEL), 2))
-    text = jax.export.export(function, platforms=["cuda"])(FEW, xi, PAPER).mlir_module()
+    text = export.export(function, platforms=["cuda"])(FEW, xi, PAPER).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
 
