@@ -26,7 +26,7 @@ def planted(cause):
     rng, plain = np.random.default_rng(0), sam.simulate(OU, kms(1, 0, 1), 0, TIMES)
     shocks = {
         "jumps": rng.standard_t(3, 1500),
-        "changes in time": rng.normal(size=1500) * np.exp(np.sin(TIMES / 9) / 3),
+        "changes in time": rng.normal(size=1500) * np.exp(np.sin(TIMES / 9) / 2),
     }
     if cause in shocks:
         return np.convolve(shocks[cause], 0.9 ** np.arange(200))[:1500]
