@@ -37,6 +37,9 @@ _VISIBLE, _VOUCHED = 10, 0.5
 _BUDGET, _BUDGET_A_TRANSITION, _FEWEST_STEPS = 5000.0, 0.5, 15
 """The cost of all the steps of a fit, in the milliseconds of `Patch.cost`. A round gets some steps in any case."""
 
+_STALL_COST = 2
+"""A round that stalls counts this many times over, since the next one will most likely stall too."""
+
 _MOST_ROUNDS = 20
 """A round can change σ twofold, so these cross six orders of magnitude."""
 
@@ -167,7 +170,8 @@ class MixedPlan(Plan):
         settled = inaccurate & (self._strain(theta, inaccurate) < _SETTLED)
         again = moved | (inaccurate & ((effort.level < _MOST_LEVELS) | ~(settled | self._exhausted)))
         review = Review(caveats, np.zeros(len(batch), bool), None, error, moved | (error > _VOUCHED))
-        spent = effort.spent + self._cost * np.maximum(maximum.optimum.steps, 1) * theta.shape[1]
+        steps = np.maximum(maximum.optimum.steps, 1) * np.where(stalled, _STALL_COST, 1)
+        spent = effort.spent + self._cost * steps * theta.shape[1]
         effort = effort._replace(level=effort.level + settled, spent=spent, rounds=effort.rounds + 1)
 
         if self.guided is not None:
