@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Carry, Lanes
 from sam_jax.engines.base import SamplingErrors
-from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.compile import QUICK_RUN, kernel
 
 
 class Moments(NamedTuple):
@@ -35,6 +35,7 @@ class Runs(NamedTuple):
     """Where the transitions of a window lie in a block. The lanes of a transition are neighbours."""
 
     earlier: Int[Array, " lanes"]  # How many lanes of the same transition come before each.
+    end: Int[Array, " lanes"]  # The last lane of the same transition.
     last: Int[Array, " slots"]  # The last lane of each transition, or −1.
 
 
@@ -63,19 +64,35 @@ def _pooled(a: Moments, b: Moments, wanted: Array | bool) -> Moments:
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), both, a)
 
 
-@kernel(static=0)
-def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) -> Moments:
-    """Runs are summed by doubling, as in Hillis and Steele's scan."""
+def _running(operation: Callable[[Array, Array], Array], rows: Array, earlier: Array) -> Array:
+    """The running sums or maxima within each run, by doubling, as in Hillis and Steele's scan."""
 
     def double(carry: Carry) -> Carry:
         reach, lanes = carry
-        return 2 * reach, _pooled(
-            lanes, jax.tree.map(lambda part: jnp.roll(part, reach, -1), lanes), runs.earlier >= reach
-        )
+        return 2 * reach, jnp.where(earlier >= reach, operation(lanes, jnp.roll(lanes, reach, -1)), lanes)
 
-    first, longest = _single(table, len(window.spread)), runs.earlier.max()
-    _, lanes = jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), first))
-    return _pooled(window, jax.tree.map(lambda part: part.take(runs.last, -1, mode="clip"), lanes), runs.last >= 0)
+    longest = earlier.max()
+    return jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), rows))[1]
+
+
+@kernel(static=0, options=QUICK_RUN)
+def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) -> Moments:
+    """Each run is summed around its last draw, so that its spread does not cancel."""
+
+    def at(lanes: Array, rows: Array) -> Array:
+        return rows.take(lanes, -1, mode="clip")
+
+    k, log_scale = len(window.spread), table[0]
+    tops = _running(jnp.maximum, jnp.stack([log_scale, log_scale + jnp.log(jnp.abs(table[1]))]), runs.earlier)
+    y = table[1:] * jnp.exp(log_scale - at(runs.end, tops[0]))
+    shift = y - at(runs.end, y)
+    terms = jnp.concatenate([jnp.abs(y[:1]), shift, *(shift[j] * shift[: j + 1] for j in range(k))])
+    lower, upper = np.sort(np.indices((k, k)), axis=0)
+    mass, total, squares = jnp.split(at(runs.last, _running(jnp.add, terms, runs.earlier)), [1, 1 + len(y)])
+    (top, log_peak), count = at(runs.last, tops), at(runs.last, runs.earlier) + 1.0
+    spread = squares[upper * (upper + 1) // 2 + lower] - total[:k, None] * total[:k] / count
+    block = Moments(top, count, mass[0], jnp.exp(log_peak - top), at(runs.last, y) + total / count, spread)
+    return _pooled(window, block, runs.last >= 0)
 
 
 @kernel(static=1)

@@ -231,10 +231,12 @@ def _runs(slots: Host, size: int, width: int) -> list[dict[int, Runs]]:
     earlier[: len(slots)] = lanes - np.maximum.accumulate(lanes * first)
     ends = np.append(np.flatnonzero(first)[1:], len(slots)) - 1
     (block, lane), (window, slot) = np.divmod(ends, size), np.divmod(slots[ends], width)
+    end = np.tile(np.arange(size, dtype=np.int32), count)
+    end[: len(slots)] = lane[np.cumsum(first) - 1]
     new = np.concatenate([[True], np.diff(block + window) > 0])
     last = np.full((new.sum(), width), -1, np.int32)
     last[np.cumsum(new) - 1, slot] = lane
     runs: list[dict[int, Runs]] = [{} for _ in range(count)]
     for k, j, own in zip(block[new].tolist(), window[new].tolist(), last, strict=True):
-        runs[k][j] = Runs(earlier[k * size : (k + 1) * size], own)
+        runs[k][j] = Runs(earlier[k * size : (k + 1) * size], end[k * size : (k + 1) * size], own)
     return runs
