@@ -241,8 +241,9 @@ def test_derivatives_where_eigenvalues_meet(x64):
         np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max())
 
 
-def test_a_step_of_a_billion_relaxation_times_has_the_stationary_law():
-    value, error = sam.log_density(LOGISTIC, PAPER, 700, 800, 1e9)
+@pytest.mark.parametrize("step", [1e8, 1e9, 2e9, 1e10])
+def test_a_step_of_a_billion_relaxation_times_has_the_stationary_law(step):
+    value, error = sam.log_density(LOGISTIC, PAPER, 700, 800, step)
     assert abs(value - stats.gamma(19, scale=50).logpdf(800)) <= error < 1e-4
 
 

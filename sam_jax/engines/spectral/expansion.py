@@ -85,7 +85,9 @@ def expand(found: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     inside, size = places.absorbed == 0, xp.sqrt(_dot(start, start, xp) * _dot(end, end, xp)) / xp.abs(exact)
     truncation = (top[0] + top[1] * inside[:, None]).sum(axis=1) / xp.abs(exact)
     truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
-    return Expansion(value, truncation, _ROUNDING * size * factor.max(axis=1))
+    # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.
+    slip = np.finfo(float).eps * places.t / found.exact_mu[2]
+    return Expansion(value, truncation, _ROUNDING * size * factor.max(axis=1) + slip)
 
 
 @kernel(static=1, options=SMALL_MATRICES)
