@@ -139,8 +139,8 @@ def make_log_likelihood(
     >>> import jax
     >>> jax.config.update("jax_enable_x64", True)
     >>> f = sam.make_log_likelihood(sam.models.Logistic(), sam.datasets.us_population())
-    >>> print(f({"delta": 0.03, "c": 260.0, "sigma": 0.01}).round(1))
-    -31.8
+    >>> round(float(f({"delta": 0.03, "c": 260.0, "sigma": 0.01})), 1)
+    -31.7
     """
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
