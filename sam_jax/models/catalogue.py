@@ -15,7 +15,7 @@ from sam_jax.models import lamperti
 from sam_jax.models.base import POSITIVE, REAL, UNIT, PhiBounds, ScalarModel
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.quadrature import NODES, Interval
-from sam_jax.models.regression import best_power, power_shape, regress
+from sam_jax.models.regression import MOST_DECAY, best_power, power_shape, regress
 from sam_jax.models.special import exprel
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
@@ -70,7 +70,7 @@ def _reverting_guess(data: Transitions, shape: Shape) -> dict[str, float]:
     mean = data.v.mean()
     (pull, kappa), sigma = regress(data, shape, lambda v: (v**0, mean - v))
     if kappa <= 0 and (lost := np.mean((data.v - data.w) * (data.v - mean)) / data.v.var()) > _LONG_STEP:
-        return {"kappa": -np.log1p(-min(lost, 0.9)) / data.dt.mean(), "mu": mean, "sigma": sigma}
+        return {"kappa": -np.log1p(-min(lost, MOST_DECAY)) / data.dt.mean(), "mu": mean, "sigma": sigma}
     return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
 
 

@@ -14,6 +14,9 @@ from sam_jax.models.lamperti import Shape
 
 Basis = Callable[[Host], Sequence[Host]]
 
+MOST_DECAY = 0.9
+"""No diffusion overshoots its mean. Where a step seems to lose more of the distance to it, the rest is noise."""
+
 
 def _least_squares(data: Transitions, shape: Shape, basis: Basis) -> tuple[Host, Host, float]:
     """The map from standardised moves to coefficients, the fitted moves, and the residual variance."""
@@ -40,9 +43,9 @@ def regress(data: Transitions, shape: Shape, basis: Basis) -> tuple[Host, float]
     x = shape.gap(np, v[0], v)
     x = x - x.mean()
     decay = -(x @ (fitted * root)) / (x @ x) if x.any() else 0.0
-    if decay > 0.9:  # No diffusion overshoots its mean. What the regression explains so is noise.
-        fitted, variance = fitted * 0.9 / decay, variance + np.mean(fitted**2) * (1 - 0.9 / decay) ** 2
-        decay = 0.9
+    if decay > MOST_DECAY:
+        fitted, variance = fitted * MOST_DECAY / decay, variance + np.mean(fitted**2) * (1 - MOST_DECAY / decay) ** 2
+        decay = MOST_DECAY
     if decay > 1e-6:
         gain = -math.log1p(-decay) / decay
         fitted, variance = fitted * gain, variance * gain / (1 - decay / 2)
