@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from sam_jax.likelihoods.core import draw, likelihood, log_likelihood
     from sam_jax.likelihoods.density import log_density
     from sam_jax.likelihoods.inference import maximize, sandwich
-    from sam_jax.models.base import PhiBounds
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
+    from sam_jax.models.scalar import PhiBounds
     from sam_jax.results.result import FitResult, load
     from sam_jax.runtime.cache import enable_compilation_cache
     from sam_jax.simulation.bridges import bridge
@@ -82,7 +82,7 @@ _HOMES = {
     "likelihoods.core": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),
     "likelihoods.inference": ("maximize", "sandwich"),
-    "models.base": ("PhiBounds",),
+    "models.scalar": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),
     "results.result": ("FitResult", "load"),

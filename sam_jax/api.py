@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from sam_jax._types import Params
-from sam_jax.data.observations import observe, spread_over
+from sam_jax.data.observations import Observations, spread_over
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.job import Job
 from sam_jax.likelihoods.pure import pure_log_likelihood
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.groups import Grouped, checked_by
 from sam_jax.results.result import FitResult
 from sam_jax.runtime.precision import in_float64, require_float64
 
@@ -34,6 +35,8 @@ def fit(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     hessian: str = "differences",
+    inputs: Any = None,
+    by: Sequence[str] | Mapping[str, str | None] | None = None,
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first value of each series.
 
@@ -58,13 +61,19 @@ def fit(
         devices: JAX devices between which the transitions are split.
         hessian: how Bₙ is found. "differences" of autodiff scores need no further kernel. "autodiff" takes the
             Hessian itself, and longer to compile.
+        inputs: a table, or a dict from the model's inputs to one value a row. Each holds until the next row. A table
+            of values, or a `Series`, may hold them itself.
+        by: parameters that differ between the series of a panel, as in `["c"]`, or between the levels of a column, as
+            in `{"c": "strain"}`. They are called `c[a]`, `c[b]` and so on.
 
     >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
+    if by is not None:
+        model, values = _grouped(model, values, times, dt, inputs, by)
     job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    outcome = job.run_one(values, times, dt, progress)
+    outcome = job.run_one(values, times, dt, inputs, progress)
     for sentence in outcome.warnings:
         warn(sentence)
     return FitResult(**vars(outcome))
@@ -88,10 +97,11 @@ def fit_many(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     hessian: str = "differences",
+    inputs: Any = None,
 ) -> list[FitResult]:
     """Fit many series in one vectorised run, each with its own parameters.
 
-    `series` is a list of series, or an array with one a row. `times` and `dt` are shared, or are
+    `series` is a list of series, or an array with one a row. `times`, `dt` and `inputs` are shared, or are
     lists with one entry a series. The other arguments are those of `fit`.
 
     A series that cannot be fitted gets a result with NaN estimates, `converged` false and the
@@ -109,7 +119,7 @@ def fit_many(
         if np.ndim(series) < 2:
             raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
         series = list(np.asarray(series))
-    results = [FitResult(**vars(found)) for found in job.run_all(spread_over(series, times, dt), progress)]
+    results = [FitResult(**vars(found)) for found in job.run_all(spread_over(series, times, dt, inputs), progress)]
     if flagged := [k for k, result in enumerate(results) if result.warnings]:
         warn(
             f"{len(flagged)} of {len(results)} fits have warnings. Read each result's `warnings`. "
@@ -128,6 +138,8 @@ def make_log_likelihood(
     method: str = "auto",
     draws: int | None = None,
     seed: int = 0,
+    inputs: Any = None,
+    by: Sequence[str] | Mapping[str, str | None] | None = None,
 ) -> Callable[[Params], jax.Array]:
     """The log-likelihood as a pure function of the dict of parameters, from the same engines as `fit`.
 
@@ -145,9 +157,16 @@ def make_log_likelihood(
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
         raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
-    observations = observe(values, times=times, dt=dt, dim=require_model(model).dim)
+    model, observations = _grouped(model, values, times, dt, inputs, by)
     if around is None:
         around = fit(model, observations, method=method, seed=seed).params
     else:
         observations.announced()
     return pure_log_likelihood(model, observations, around, method, draws, seed)
+
+
+def _grouped(model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any) -> tuple[Model, Observations]:
+    """The observations, and the model with a parameter for each of their groups."""
+    columns = checked_by(require_model(model), by)
+    seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column))
+    return Grouped.of(model, columns, seen) if columns else model, seen

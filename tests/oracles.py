@@ -90,12 +90,13 @@ def printed_theorem_1(p, v, w, t, rate, E, Z, Y, N):
 
 def assert_matches(result, truth):
     """A fit against a case of fits.json."""
-    bse, mc_se = vector(truth["bse"]), vector(result.mc_se)
+    found = {key: np.array([getattr(result, key)[n] for n in truth["params"]]) for key in ("params", "bse", "mc_se")}
+    bse, mc_se = vector(truth["bse"]), found["mc_se"]
     assert result.converged
     assert result.nobs == truth.get("transitions", result.nobs)
-    assert np.all(mc_se <= 0.02 * vector(result.bse))
-    assert np.all(np.abs(vector(result.params) - vector(truth["params"])) <= 4 * mc_se + 0.002 * bse)
-    np.testing.assert_allclose(vector(result.bse), bse, rtol=0.02)
+    assert np.all(mc_se <= 0.02 * found["bse"])
+    assert np.all(np.abs(found["params"] - vector(truth["params"])) <= 4 * mc_se + 0.002 * bse)
+    np.testing.assert_allclose(found["bse"], bse, rtol=0.02)
     assert abs(result.llf - truth["llf"]) <= 4 * result.llf_mc_se + 0.01
 
 
@@ -126,3 +127,18 @@ def feller(r, sigma, v, w, t):
     a, b = v * np.exp(r * t) / unit, np.where(w > 0, w, 1.0) / unit
     alive = -((np.sqrt(a) - np.sqrt(b)) ** 2) + np.log(np.sqrt(a / b) * special.ive(1, 2 * np.sqrt(a * b)) / unit)
     return np.where(w > 0, alive, -a)
+
+
+def seasonal_ou(p, v, start, end):
+    """The law of dV = kappa (m + a cos 2πt − V) dt + sigma dB, which relaxes to a lagged cosine."""
+    kappa, omega, kept = p["kappa"], 2 * np.pi, np.exp(-p["kappa"] * (end - start))
+
+    def cycle(t):
+        return p["m"] + p["a"] * kappa * (kappa * np.cos(omega * t) + omega * np.sin(omega * t)) / (kappa**2 + omega**2)
+
+    return stats.norm(cycle(end) + (v - cycle(start)) * kept, p["sigma"] * np.sqrt((1 - kept**2) / (2 * kappa)))
+
+
+def seasonal_clock(e, t):
+    """∫₀ᵗ (1 + e cos 2πs) ds."""
+    return t + e * np.sin(2 * np.pi * t) / (2 * np.pi)

@@ -120,7 +120,7 @@ def test_models_and_version(run):
         ("fit data.csv --model ou --dt soon", "--dt takes a number"),
         ("fit data.csv --model ou --fix kappa", "NAME=VALUE"),
         ("fit data.csv --model ou --draws many", "--draws"),
-        ("fit data.csv --drift -k*t --diffusion s", "time-homogeneous"),
+        ("fit data.csv --drift -k*t*v --diffusion s --method guided", "reads t"),
         ("fit data.csv --drift -k*v", "both --drift and --diffusion"),
         ("fit data.csv --model ou --output ./data.csv", "never overwritten"),
         ("fit data.csv --model ou --output link.csv", "never overwritten"),
@@ -171,3 +171,28 @@ def test_the_cache_can_be_switched_off(run, monkeypatch):
     assert run("fit", US, "--model", "logistic", "--no-cache")[0] == 0
     monkeypatch.setenv("SAM_JAX_CACHE", "off")
     assert run("fit", US, "--model", "logistic")[0] == 0
+
+
+def test_inputs_substitutions_and_groups(run, tmp_path):
+    model = sam.models.OrnsteinUhlenbeck().substitute(mu="m + b*dose", inputs=["dose"])
+    dose, rows = np.arange(40) % 3, ["tank,strain,time,dose,n"]
+    for k, strain in enumerate("aab"):
+        path = sam.simulate(
+            model, {"kappa": 1, "m": k // 2, "b": 2, "sigma": 0.3}, 0, range(40), seed=k, inputs={"dose": dose}
+        )
+        rows += [f"{k},{strain},{time},{dose[time]},{value}" for time, value in enumerate(path)]
+    (tmp_path / "tanks.csv").write_text("\n".join(rows))
+    truth = sam.fit(model, sam.read_series("tanks.csv", value="n", group="tank"), by={"m": "strain"})
+    shared = ("fit", "tanks.csv", "--group", "tank", "--inputs", "dose", "--by", "m=strain", "--json")
+    for own in (
+        ("--model", "ou", "--substitute", "mu=m + b*dose"),
+        ("--drift", "kappa*(m + b*dose - v)", "--diffusion", "sigma"),
+    ):
+        status, out, _ = run(*shared, *own)
+        assert status == 0 and sam.load(io.StringIO(out)).params == pytest.approx(truth.params, abs=1e-5)
+    status, _, err = run(*shared, "--model", "ou")
+    assert status == 2 and "--inputs names 'dose', which OrnsteinUhlenbeck does not read" in err
+    options = (
+        "--model ou --substitute mu=b*dose --inputs dose=3 --params kappa=9,b=2,sigma=1e-3 --v0 0 --dt 5 --steps 1"
+    )
+    assert float(run("simulate", *options.split())[1].split(",")[-1]) == pytest.approx(6, abs=0.01)

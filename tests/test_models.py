@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sam_jax as sam
-from sam_jax.models.base import ScalarModel
 from sam_jax.models.formula import parse
 from sam_jax.models.numerical import Numerical
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.precision import float64
 from tests.cases import PAPER
 from tests.oracles import cir

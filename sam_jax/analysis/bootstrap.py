@@ -6,13 +6,16 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.arguments import check_count, check_level, key_words
+from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
-from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.estimate import Estimate, Fitted
 from sam_jax.fitting.job import Job
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
-from sam_jax.simulation.paths import TOLERANCE, approximating, is_exact, run_paths
+from sam_jax.simulation.paths import approximating
+from sam_jax.simulation.runs import TOLERANCE, is_exact
+from sam_jax.simulation.varying import run_segments
 
 _LOST = 0.02
 """Failed replicates are the extreme ones, so losing more than this share moves the bias."""
@@ -74,28 +77,12 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     True
     """
     fitted, count, key = result._fitted(), check_count(replicates, "replicates"), key_words(seed)
-    model, observations = fitted.model, fitted.observations
-    if not is_exact(model):
-        approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
-    # A replicate may outlive the real series, so it gets the steps that followed absorption too.
-    resumed = np.append(False, on_boundary(model, observations.values[:-1]) & (np.diff(observations.series) == 0)) & (
-        observations.steps == 0
-    )
-    steps = np.where(
-        resumed & on_boundary(model, observations.values), np.diff(observations.times, prepend=0.0), observations.steps
-    )
-    observations = dataclasses.replace(observations, steps=steps)
-    values, theta = np.repeat(observations.values[:, None], count, axis=1), np.tile(fitted.theta, (count, 1))
-    firsts = np.flatnonzero(observations.steps == 0)
-    for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
-        steps = observations.steps[first + 1 : end, None]
-        values[first + 1 : end] = run_paths(model, theta, values[first], steps, [*key, int(first)])
-
+    observations, values = _replicates(fitted, count, key)
     # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
     engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds
-    job = Job(model, result.params, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
+    job = Job(fitted.model, result.params, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
-        [(dataclasses.replace(observations, values=values[:, k]), None, None) for k in range(count)], progress
+        [(dataclasses.replace(observations, values=values[:, k]), None, None, None) for k in range(count)], progress
     )
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:
@@ -107,3 +94,21 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
         )
     estimates = {name: np.array([fit.params[name] for fit in good]) for name in result.params}
     return Bootstrap(dict(result.params), estimates, count - len(good))
+
+
+def _replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Observations, Host]:
+    """The design of the data, and a column of values for each replicate."""
+    model, seen = fitted.base, fitted.observations
+    if not is_exact(model):
+        approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
+    # A replicate may outlive the real series, so it gets the steps that followed absorption too.
+    absorbed = on_boundary(model, seen.values)
+    resumed = np.append(False, absorbed[:-1] & (np.diff(seen.series) == 0)) & (seen.steps == 0) & absorbed
+    seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
+    values, firsts = np.repeat(seen.values[:, None], count, axis=1), np.flatnonzero(seen.steps == 0)
+    for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
+        if end > first + 1:
+            theta = np.tile(fitted.theta[fitted.of_series(seen.series[first])], (count, 1))
+            segments = seen.segments_to(np.arange(first + 1, end))
+            values[first + 1 : end] = run_segments(model, theta, values[first], segments, [*key, int(first)])
+    return seen, values

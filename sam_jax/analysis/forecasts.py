@@ -8,15 +8,20 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.analysis.pictures import lines_of
 from sam_jax.arguments import check_count, check_level, key_words
+from sam_jax.data.alignment import along_times
 from sam_jax.data.calendar import Calendar
+from sam_jax.data.clock import calendar_time
+from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Observations
+from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import Model, lane_params
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
-from sam_jax.simulation.paths import TOLERANCE, exact_is_quick, run_paths
+from sam_jax.simulation.runs import TOLERANCE, exact_is_quick
+from sam_jax.simulation.varying import run_segments
 
 _LEADS = 20
 
@@ -95,11 +100,16 @@ def forecast(
     series: str | int | None,
     paths: int,
     seed: int,
+    inputs: Any,
 ) -> Forecast:
     own = rows_of(fitted.observations, series)
     calendar = Calendar(fitted.observations, own)
     horizons = calendar.ahead(horizon)
-    horizons = horizons * np.arange(1, _LEADS + 1) / _LEADS if horizons.ndim == 0 else horizons
+    given = by_name(inputs, fitted.base._wanted)
+    leads = max(
+        (len(given[name]) for name in fitted.base._wanted.numbers if np.ndim(given.get(name, 0))), default=_LEADS
+    )
+    horizons = horizons * np.arange(1, leads + 1) / leads if horizons.ndim == 0 else horizons
     steps = np.diff(horizons.ravel(), prepend=0.0)
     if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
@@ -108,21 +118,39 @@ def forecast(
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
+    model, index = fitted.base, fitted.of_series(observations.series[own][0])
+    segments = future(model, observations, own, horizons, given)
     start = np.broadcast_to(observations.values[own][-1], (paths, *observations.values.shape[1:]))
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
-    exact = exact_is_quick(fitted.model, lane_params(fitted.model, fitted.theta), start[0], paths * horizons[-1])
-    values = run_paths(fitted.model, theta, start, steps[:, None], key, exact=exact)
+    exact = exact_is_quick(model, lane_params(model, fitted.theta[index]), start[0], paths * horizons[-1])
+    values = run_segments(model, theta[:, index], start, segments, key, exact=exact)
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
     first, name = np.arange(own.sum()) == 0, lines.names[lines.series[own][0]]
     past = Lines(lines.times[own], lines.values[own], first, 0 * first, [name], lines.time_label, lines.label)
     return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons))
 
 
+def future(model: Model, seen: Observations, rows: Host, horizons: Host, inputs: Any) -> Segments:
+    """The steps from the last of these rows to each of the rising `horizons`, with their inputs and `t`."""
+    if (needed := [name for name in model.inputs if name != TIME]) and not by_name(inputs, model._wanted):
+        raise DataError(
+            f"A forecast needs the future values of {', '.join(needed)}. Pass inputs={{{needed[0]!r}: ...}}, with one "
+            "value for all the time ahead, or one for the step to each horizon."
+        )
+    clock = ahead = np.append(0.0, horizons)
+    if model._timed and seen.stamps is not None and seen.stamps.dtype.kind == "M":
+        clock = calendar_time(Calendar(seen, rows).at(ahead), None)
+    elif model._timed:
+        past, times = seen.columns[TIME][rows], seen.times[rows]
+        clock = past[-1] + ahead * (np.ptp(past) / np.ptp(times) if np.ptp(times) and seen.stamps is not None else 1.0)
+    return along_times(np.diff(ahead), clock, inputs, model._wanted, "horizons")
+
+
 def rows_of(observations: Observations, series: str | int | None) -> Host:
     """Whether each value belongs to the series that is to be continued."""
     names = observations.names
     if series is None and len(names) > 1:
-        raise DataError(f"The fit is of a panel. Say which series to forecast with series=, such as {names[0]!r}.")
+        raise DataError(f"The fit is of a panel. Say which series is meant with series=, such as {names[0]!r}.")
     if series is not None and str(series) not in names:
         raise DataError(unknown("series", series, names))
     return observations.series == (0 if series is None else names.index(str(series)))

@@ -1,17 +1,26 @@
 """`hitting_probability`: extinction risk, and the time to a threshold."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Params
+from sam_jax.analysis.forecasts import future, rows_of
 from sam_jax.data.arrays import to_numbers
+from sam_jax.data.batch import Batch
+from sam_jax.data.calendar import Calendar
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.base import Task
 from sam_jax.engines.spectral.passage import passage_probability
+from sam_jax.engines.varying.tails import absorbed_chance
 from sam_jax.errors import DataError, warn
-from sam_jax.models.base import Model, require_model, require_scalar
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import Model, first_lane, lane_params, require_model
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
+from sam_jax.models.scalar import require_scalar
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 
@@ -20,16 +29,33 @@ _VISIBLE = 1e-6
 
 
 @in_float64
-def hitting_probability(model: Model, params: Mapping[str, float], v0: float, level: float, horizons: Any) -> Host:
+def hitting_probability(
+    model: Model,
+    params: Mapping[str, float],
+    v0: float,
+    level: float,
+    horizons: Any,
+    *,
+    inputs: Mapping[str, float] | None = None,
+) -> Host:
     """The chance that the process, started at `v0`, has reached `level` by each of the `horizons`.
 
     The level may lie above or below `v0`, or be an end of the state space. A path that is absorbed elsewhere first
     never reaches it. The result is numerical, with a measured absolute error under 10⁻⁶, or a warning.
 
+    `inputs` gives one value for each input, which holds throughout, and under "t" the time of `v0`.
+
     >>> feller = sam.Diffusion.from_formula("r*v", "sigma*sqrt(v)", (0, None))
     >>> sam.hitting_probability(feller, {"r": 0.1, "sigma": 1.0}, 10.0, 0.0, [5.0, 20.0, 100.0]).round(4)
     array([0.0062, 0.099 , 0.1353])
     """
+    return hitting_chances(model, params, v0, level, horizons, inputs)
+
+
+def hitting_chances(
+    model: Model, params: Params, v0: float, level: float, horizons: Any, inputs: Any, pace: float = 1.0
+) -> Host:
+    """`pace` is how fast `t` runs."""
     model = require_scalar(require_model(model), "A hitting probability")
     p, times = model.check_params(params), to_numbers(horizons, "horizons")
     if not np.all(np.isfinite(times) & (times >= 0)):
@@ -40,18 +66,29 @@ def hitting_probability(model: Model, params: Mapping[str, float], v0: float, le
             f"The level must be one finite number from {low:g} to {high:g}, the state space of {model.name}, "
             f"not {level!r}."
         )
-    start, level = check_states(model, p, v0, 1, "v0"), float(given)
+    move = model._observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs)
+    plain, theta = theta, first_lane(model, theta, move)
+    start, level = check_states(model, lane_params(model, theta), v0, 1, "v0"), float(given)
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
         return np.full(times.shape, float(start[0] == level))
 
     side = 1 if level > start[0] else -1
     stopped = model.with_boundaries(**{"upper" if side > 0 else "lower": (level, "absorbing")})
-    if not ends(stopped, theta)[side > 0].reachable:
+    if not model._timed and not ends(stopped, theta)[side > 0].reachable:
         return np.zeros(times.shape)
-    check_functions(model, p, np.array([start[0], level]))
-    found = np.array(
-        [passage_probability(stopped, theta, start[0], side, t) if t else (0.0, 0.0) for t in times.ravel()]
-    ).reshape(-1, 2)
+    check_functions(model, lane_params(model, theta), np.array([start[0], level]))
+
+    def chance(t: float) -> tuple[float, float]:
+        if not model._timed:
+            return passage_probability(stopped, theta, start[0], side, t)
+        assert move.segments is not None
+        segments = move.segments._replace(length=np.array([t]), pace=np.array([pace]))
+        seen = dataclasses.replace(
+            move, values=np.array([start[0], level]), steps=np.array([0.0, t]), segments=segments
+        )
+        return absorbed_chance(Task(stopped, Batch([seen]), ()), plain, side)
+
+    found = np.array([chance(t) if t else (0.0, 0.0) for t in times.ravel()]).reshape(-1, 2)
     if not np.all(found[:, 1] < _VISIBLE):
         worst = int(np.argmax(np.nan_to_num(found[:, 1], nan=np.inf)))
         warn(
@@ -62,3 +99,17 @@ def hitting_probability(model: Model, params: Mapping[str, float], v0: float, le
     # Only what the error allows is taken back into [0, 1].
     inside = np.clip(found[:, 0], 0.0, 1.0)
     return np.where(np.abs(inside - found[:, 0]) < _VISIBLE, inside, np.nan).reshape(times.shape)
+
+
+def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any) -> Host:
+    """From the last observation of a series."""
+    seen, model = fitted.observations, fitted.base
+    rows = rows_of(seen, series)
+    ahead, params = (
+        Calendar(seen, rows).ahead(horizons),
+        lane_params(model, fitted.theta[fitted.of_series(seen.series[rows][0])]),
+    )
+    longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
+    step = future(model, seen, rows, np.array([longest]), inputs)
+    given = {name: step.values[name] for name in model.inputs}
+    return hitting_chances(model, params, seen.values[rows][-1], level, ahead, given, step.pace[0])

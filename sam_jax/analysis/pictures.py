@@ -1,5 +1,6 @@
 """The numbers behind the pictures of a fit."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -10,14 +11,17 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.data.calendar import shown_times
+from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import ScalarModel, lane_params, require_scalar
+from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.runtime.compile import kernel
-from sam_jax.simulation.paths import run_paths
+from sam_jax.simulation.varying import run_steps
 
 _SHOWN, _PATHS, _BAND_TOLERANCE = 400, 400, 0.01
 """The observations that get a band, and the paths and the tolerance that place it to the width of a line."""
@@ -32,7 +36,7 @@ def lines_of(seen: Observations) -> Lines:
 
 
 def fit_picture(fitted: Fitted, ax: Any) -> Any:
-    lines, model = lines_of(fitted.observations), fitted.model
+    lines, model = lines_of(fitted.observations), fitted.base
     if model.dim is None:
         return plots.fit_figure(model.name, lines, _one_step_band(fitted), normal_scores(fitted), ax)
     field = None
@@ -40,7 +44,12 @@ def fit_picture(fitted: Fitted, ax: Any) -> Any:
         states = np.reshape(
             np.meshgrid(*(np.linspace(own.min(), own.max(), _ARROWS) for own in lines.values.T)), (2, -1)
         )
-        drift = np.asarray(model.drift(states, fitted.params))
+        # With inputs or groups there is no one drift to show.
+        drift = (
+            np.asarray(model.drift(states, fitted.params))
+            if fitted.model is model and not model.inputs
+            else np.nan * states
+        )
         # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
         field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
     return plots.track_figure(model.name, lines, field, ax)
@@ -50,27 +59,29 @@ def _one_step_band(fitted: Fitted) -> tuple[Host, Host]:
     """Some observations, and the central 95% range of each given the one before."""
     observations = fitted.observations
     rows = np.unique(np.linspace(0, len(observations.ends) - 1, _SHOWN).astype(int))
-    v, _, dt = observations.transitions.take(np.repeat(rows, _PATHS))
-    theta = np.tile(fitted.theta, (len(v), 1))
-    values = run_paths(fitted.model, theta, v, dt[None], [*fitted.key, 3], _BAND_TOLERANCE, exact=False)
+    ends, model = observations.ends[rows], fitted.base
+    segments, lanes = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
+    steps = segments.steps(model.inputs, lanes, int(np.bincount(segments.end).max()))
+    theta, v = fitted.theta[fitted.of_series(observations.series[ends[lanes]])], observations.values[ends[lanes] - 1]
+    values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
     return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
 
 
 @kernel(static=1)
-def _curves(model: ScalarModel, theta: Array, states: Array) -> tuple[Array, Array]:
+def _curves(model: ScalarModel, theta: Array, inputs: Array, states: Array) -> tuple[Array, Array]:
     def curves(theta: Array) -> Array:
-        p = lane_params(model, theta)
+        p = with_inputs(model, lane_params(model, theta), inputs)
         return jnp.stack([model.drift(states, p) + 0 * states, jnp.log(model.diffusion(states, p)) + 0 * states])
 
     return curves(theta), jax.jacfwd(curves)(theta)
 
 
-def coefficient_bands(fitted: Fitted, level: float) -> tuple[Host, Host]:
+def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()) -> tuple[Host, Host]:
     """States across the data, and there b and σ with their limits, by the delta method. That of σ is taken in logs."""
     model, values = require_scalar(fitted.model, "The picture of the coefficients"), fitted.observations.values
     values = values[~on_boundary(model, values)]
     states = np.linspace(values.min(), values.max(), _CURVE)
-    middle, slopes = map(np.asarray, _curves(model, fitted.theta, states))
+    middle, slopes = map(np.asarray, _curves(model, fitted.theta, np.array(inputs, float), states))
     known = np.isfinite(np.diag(fitted.covariance))
     variance = np.einsum(
         "cni,ij,cnj->cn", slopes[..., known], fitted.covariance[np.ix_(known, known)], slopes[..., known]
@@ -84,7 +95,16 @@ def coefficient_bands(fitted: Fitted, level: float) -> tuple[Host, Host]:
         return states, np.stack([drift, np.exp(log_sigma)])
 
 
-def coefficients_picture(fitted: Fitted, level: float, ax: Any) -> Any:
-    seen, (states, curves) = fitted.observations, coefficient_bands(fitted, level)
+def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, ax: Any) -> Any:
+    """For the group of this series. An input that is not `given` is at its median."""
+    grouped, model = fitted.model is not fitted.base, fitted.base
+    fitted = next(cell for _, cell in fitted.cells() if not grouped or series in cell.observations.series)
+    seen, given = fitted.observations, by_name(given, model._wanted, own_times=False)
+    for name in given.keys() - set(model.inputs):
+        raise DataError(unknown("input", name, model.inputs))
+    medians = zip(model.inputs, seen.inputs(model.inputs), strict=True)
+    inputs = {name: float(given.get(name, np.median(own))) for name, own in medians}
+    states, curves = coefficient_bands(fitted, level, [*inputs.values()])
+    at = [f"series {seen.names[series]}"] * grouped + [f"{name} = {value:.6g}" for name, value in inputs.items()]
     rug = np.quantile(seen.values, np.linspace(0, 1, min(len(seen.values), _SHOWN)))
-    return plots.coefficients_figure(seen.name or "value", rug, states, curves, level, ax)
+    return plots.coefficients_figure(seen.name or "value", ", ".join(at), rug, states, curves, level, ax)

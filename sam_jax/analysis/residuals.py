@@ -4,6 +4,7 @@ The smaller tail gives the score, so far tails keep their precision, and the sum
 """
 
 import functools
+from collections.abc import Callable
 from statistics import NormalDist
 
 import jax
@@ -15,9 +16,12 @@ from sam_jax.engines.base import Task
 from sam_jax.engines.closed_form import closed_scores
 from sam_jax.engines.spectral.tails import spectral_tails
 from sam_jax.engines.table import DEFAULT
+from sam_jax.engines.varying.tails import gaussian_scores, varying_tails
 from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import ScalarModel, lane_params, require_scalar
+from sam_jax.models.base import lane_params
+from sam_jax.models.gaussian import gaussian_scale
+from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.special import exprel
 from sam_jax.runtime.compile import kernel
@@ -30,14 +34,22 @@ _FOR_A_TEST = 0.01
 """An error of this size in the log of a tail changes no test."""
 
 
+def _by_cell(fitted: Fitted, function: Callable[[Task, Host], Host], rows: int = 1) -> Host:
+    """So many rows of something for each transition, from each group's own task and θ."""
+    seen = fitted.observations
+    found = np.empty((rows, len(seen.values)))
+    for own, cell in fitted.cells():
+        task = Task(cell.model, Batch([cell.observations]), (*fitted.key, 2, *own[:1][own[:1] > 0].tolist()))
+        found[:, own[cell.observations.ends]] = function(task, cell.theta)
+    return found[:, seen.ends]
+
+
 def normal_scores(fitted: Fitted) -> Host:
     """Φ⁻¹(F(w | v)) for each transition. Under the model they are independent standard normals."""
     from scipy.special import ndtri_exp
 
-    model = require_scalar(fitted.model, "A transition distribution function")
-    below, above = DEFAULT.suited(model, None).log_tails(
-        Task(model, Batch([fitted.observations]), (*fitted.key, 2)), fitted.theta
-    )
+    model = require_scalar(fitted.base, "A transition distribution function")
+    below, above = _by_cell(fitted, DEFAULT.suited(model, None).log_tails, 2)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))
@@ -51,10 +63,14 @@ def normal_scores(fitted: Fitted) -> Host:
 
 def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     """Scores that need next to no compiling, and whether they are exact for the purposes of a test."""
-    model, data = require_scalar(fitted.model, "A residual"), fitted.observations.transitions
+    model, seen = require_scalar(fitted.base, "A residual"), fitted.observations
+    if model.inputs and gaussian_scale(model):
+        return _by_cell(fitted, gaussian_scores)[0], True
+    theta = fitted.theta[fitted.of_series(seen.series[seen.ends])].T
+    lanes = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
     if is_solvable(model):
-        return closed_scores(model, fitted.theta, data), True
-    return in_blocks(functools.partial(_linearised, model, fitted.theta), *data), False
+        return closed_scores(model, lanes, seen.transitions), not (model._timed or seen.pieced.any())
+    return in_blocks(functools.partial(_linearised, model), lanes, *seen.transitions), False
 
 
 @kernel(static=1)
@@ -66,9 +82,13 @@ def _linearised(model: ScalarModel, theta: Array, v: Lanes, w: Lanes, t: Lanes) 
 
 
 def better_scores(fitted: Fitted, quick: Host) -> Host:
-    """The scores from the eigenfunctions. Those that no mesh resolves, far tails and very short steps, stay `quick`."""
-    model, rng = require_scalar(fitted.model, "A residual"), np.random.default_rng([*fitted.key, 2])
-    below, above = spectral_tails(model, fitted.theta, fitted.observations.transitions, rng, _FOR_A_TEST)
+    """The scores from the exact law. Those that no mesh resolves, far tails and very short steps, stay `quick`."""
+    model = require_scalar(fitted.base, "A residual")
+
+    def from_modes(task: Task, theta: Host) -> Host:
+        return spectral_tails(model, theta, task.batch.data, np.random.default_rng([*task.key]), _FOR_A_TEST)
+
+    below, above = _by_cell(fitted, varying_tails if model.inputs else from_modes, 2)
     with np.errstate(invalid="ignore"):
         smaller = np.exp(np.minimum(below, above) - np.logaddexp(below, above))
     scores = [NormalDist().inv_cdf(tail) if tail > 0 else np.nan for tail in smaller.tolist()]

@@ -4,9 +4,10 @@ import importlib.util
 import io
 import json
 import os
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from sam_jax.models.catalogue import CATALOGUE, by_name
 from sam_jax.models.saved import SavedModel
 from sam_jax.report.tables import Table
 from sam_jax.results.storage import strict
-from sam_jax.simulation.paths import is_exact
+from sam_jax.simulation.runs import is_exact
 
 Say = Callable[[str], None]
 
@@ -81,7 +82,9 @@ def _fit(arguments: Namespace, say: Say) -> int:
 
 def _compare(arguments: Namespace, say: Say) -> int:
     _check_outputs(arguments.files, [arguments.output])
-    models = [by_name(name) for names in arguments.model or () for name in names.split(",")] + _own_model(arguments)
+    models = [
+        _finished(model, arguments) for model in [*map(by_name, _listed(arguments.model)), *_own_model(arguments)]
+    ]
     results: Any
     if not models:
         if len(arguments.files) == 1:
@@ -105,19 +108,23 @@ def _compare(arguments: Namespace, say: Say) -> int:
 
 def _simulate(arguments: Namespace, say: Say) -> int:
     _check_outputs([arguments.result], [arguments.output])
-    params = _numbers_by_name(arguments.params, "--params")
+    params, inputs = _numbers_by_name(arguments.params, "--params"), _numbers_by_name(arguments.inputs, "--inputs")
     if arguments.result is None:
         model = _one_model(arguments)
     else:
         saved = sam.load(arguments.result)
         model, params = saved.model, saved.params | params
+        if saved._levels:
+            raise ModelError("--result takes no fit with --by. Give the model, and one group's values with --params.")
         if isinstance(model, SavedModel) or arguments.model or arguments.drift:
             raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
     dt, count = _number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
     if not 0 < dt < np.inf or arguments.steps < 1 or count * arguments.steps > _MAX_SIMULATED:
         raise DataError(f"--dt and --steps must be positive, with at most {_MAX_SIMULATED:,} values in all.")
     times, v0 = np.arange(arguments.steps + 1) * dt, _number(arguments.v0, "--v0")
-    paths = sam.simulate(model, params, v0, times, paths=count, seed=arguments.seed, exact=arguments.exact)
+    paths = sam.simulate(
+        model, params, v0, times, paths=count, seed=arguments.seed, exact=arguments.exact, inputs=inputs
+    )
     lines = ["path,time,value" if arguments.paths else "time,value"]
     for k, path in enumerate(paths.tolist(), 1):
         label = f"{k}," if arguments.paths else ""
@@ -156,19 +163,57 @@ def _own_model(arguments: Namespace) -> list[Model]:
             "A model of your own needs both --drift and --diffusion, and only it takes --state or --state-space."
         )
     space = _interval(arguments.state_space or "-inf,inf", "--state-space")
-    return [sam.Diffusion.from_formula(arguments.drift, arguments.diffusion, space, state=arguments.state)]
+    formulas, elsewhere = (
+        (arguments.drift, arguments.diffusion),
+        _used(arguments, _pairs(arguments.substitute, "--substitute").values()),
+    )
+    inputs = [name for name in _input_names(arguments) if name in _used(arguments, formulas) or name not in elsewhere]
+    return [sam.Diffusion.from_formula(*formulas, space, state=arguments.state, inputs=inputs)]
+
+
+def _listed(given: Sequence[str] | None) -> list[str]:
+    return [name.strip() for names in given or () for name in names.split(",")]
+
+
+def _input_names(arguments: Namespace) -> list[str]:
+    return [name.partition("=")[0] for name in _listed(arguments.inputs)]
+
+
+def _used(arguments: Namespace, formulas: Iterable[str]) -> list[str]:
+    """The inputs that these formulas read."""
+    return [name for name in _input_names(arguments) if name in re.findall(r"\w+", " ".join(formulas))]
+
+
+def _finished(model: Model, arguments: Namespace) -> Model:
+    """The model with any substitutions."""
+    if formulas := _pairs(arguments.substitute, "--substitute"):
+        model = model.substitute(inputs=_used(arguments, formulas.values()), **formulas)  # type: ignore[arg-type]
+    if unread := [name for name in _input_names(arguments) if name not in model._wanted.numbers]:
+        raise ModelError(
+            f"--inputs names {unread[0]!r}, which {model.name} does not read. Use it in --drift, --diffusion or "
+            "--substitute."
+        )
+    return model
+
+
+def _by(arguments: Namespace) -> dict[str, str | None]:
+    pairs = (re.split("[=:]", given, maxsplit=1) for given in _listed(arguments.by))
+    return {name.strip(): column[0].strip() if column else None for name, *column in pairs}
 
 
 def _one_model(arguments: Namespace) -> Model:
     models = _own_model(arguments) + ([] if arguments.model is None else [by_name(arguments.model)])
     if len(models) != 1:
         raise ModelError("Give one model: either --model (see 'sam-jax models'), or --drift and --diffusion.")
-    return models[0]
+    return _finished(models[0], arguments)
 
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed")}
-    return options | {"dt": None if arguments.dt is None else _number(arguments.dt, "--dt")}
+    return options | {
+        "by": _by(arguments) or None,
+        "dt": None if arguments.dt is None else _number(arguments.dt, "--dt"),
+    }
 
 
 def _read(file: str, arguments: Namespace, say: Say) -> Any:
@@ -179,7 +224,8 @@ def _read(file: str, arguments: Namespace, say: Say) -> Any:
         sys.stdin.buffer if file == "-" else file,
         value=values if len(values) > 1 else values[0],
         time=False if arguments.time == "none" else arguments.time,
-        group=[column for columns in arguments.group or () for column in columns.split(",")],
+        group=_listed(arguments.group),
+        inputs=[*_input_names(arguments), *filter(None, _by(arguments).values())],
         where={**_pairs(arguments.where, "--where")},  # type: ignore[dict-item]
         scale=_number(arguments.scale, "--scale"),
         **{name: getattr(arguments, name) for name in _READER},

@@ -38,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"sam-jax: error: {message}. See '{self.prog} --help'.\n")
 
 
-def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
+def _add_model(parser: argparse.ArgumentParser, *, several: bool, simulating: bool = False) -> None:
     group = parser.add_argument_group("model")
     if several:
         group.add_argument(
@@ -53,6 +53,20 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
     group.add_argument("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
     group.add_argument("--diffusion", metavar="FORMULA", help="its diffusion coefficient")
     group.add_argument("--state", metavar="NAME", help="what the formulas call the state (default: v)")
+    group.add_argument(
+        "--substitute",
+        action="append",
+        metavar="NAME=FORMULA",
+        help="replace a parameter by a formula, which may use t",
+    )
+    group.add_argument(
+        "--inputs",
+        action="append",
+        metavar="NAME=VALUE" if simulating else "COLUMNS",
+        help="the value of each input"
+        if simulating
+        else "the columns that the formulas read as inputs; repeat it or use commas",
+    )
     group.add_argument("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
 
 
@@ -87,6 +101,12 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--method", default="auto", help="auto (the default), spectral, guided, sam, or euler (approximate)")
+    add(
+        "--by",
+        action="append",
+        metavar="NAME[=COLUMN]",
+        help="a parameter that differs by series, or by a column's level",
+    )
     add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
     add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -129,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_common(compare, "save the comparison as JSON")
 
     simulate = commands.add_parser("simulate", help="write simulated paths as CSV", allow_abbrev=False)
-    _add_model(simulate, several=False)
+    _add_model(simulate, several=False, simulating=True)
     simulate.add_argument("--result", metavar="PATH", help="take the model and its parameters from a saved result")
     simulate.add_argument("--params", help="the parameters; repeat it or use commas", **pairs)
     simulate.add_argument("--v0", required=True, metavar="VALUE", help="the value at time 0")

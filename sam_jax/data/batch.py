@@ -7,6 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations, Transitions
+from sam_jax.data.segments import Segments
 
 
 class Batch:
@@ -26,6 +27,19 @@ class Batch:
         if len(self) == 1:
             return self.members[0].transitions
         return Transitions(*map(np.concatenate, zip(*(m.transitions for m in self.members), strict=True)))
+
+    @cached_property
+    def segments(self) -> Segments:
+        """Those of all transitions, which number their ends."""
+        return Segments.joined([member.segments_to(member.ends) for member in self.members], self.sizes.tolist())
+
+    def inputs(self, names: tuple[str, ...]) -> Host:
+        """Where each transition starts, of shape (inputs, transitions)."""
+        return np.concatenate([member.inputs(names) for member in self.members], axis=1)
+
+    def lanes(self, theta: Host, inputs: tuple[str, ...]) -> Host:
+        """`each`, with a further row for each of these inputs."""
+        return np.concatenate([self.each(theta), self.inputs(inputs)]) if inputs else self.each(theta)
 
     def only(self, problems: Host) -> "Batch":
         """The batch of these problems, given in order."""

@@ -81,3 +81,13 @@ def time_text(time: np.generic) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto")).replace("T", " ")
     return str(time) if isinstance(time, np.timedelta64) else f"{time:.10g}"
+
+
+def calendar_time(times: Host, unit: str | None) -> Host:
+    """`t`: numbers as they stand, durations in the unit, and dates as the calendar year and its fraction."""
+    if times.dtype.kind != "M":
+        clock = read_clock(times, unit)
+        return clock.ticks / clock.per_unit
+    moments, years = times.astype("datetime64[us]"), times.astype("datetime64[Y]")
+    first, after = ((years + np.timedelta64(k, "Y")).astype("datetime64[us]") for k in (0, 1))
+    return 1970 + years.astype(np.int64) + (moments - first) / (after - first)

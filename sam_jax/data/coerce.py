@@ -14,6 +14,7 @@ from sam_jax.data.files.containers import grid_of
 from sam_jax.data.files.grid import Grid
 from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.reader import Choices, listed, series_of
+from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import parse_numbers
 from sam_jax.data.panels import filled_down, group_names, is_total, stacked
@@ -43,6 +44,7 @@ def as_series(
     backwards: bool | None = None,
     missing: Any = None,
     wide: bool = False,
+    inputs: str | Sequence[str] | None = None,
 ) -> Series:
     """Name the columns of a pandas or polars table, or say how to read the times of any series.
 
@@ -51,6 +53,7 @@ def as_series(
         value: the column of values, or one column for each coordinate.
         time: the column of times, or those of the year and its parts. By default, the table's index.
         group: the columns that tell the series of a panel apart.
+        inputs: columns that hold inputs, and so not the values. The series keeps all other columns in any case.
         time_unit: the unit of the steps. This and the other options are those of `read_series`.
 
     >>> import pandas as pd
@@ -59,10 +62,12 @@ def as_series(
     <Series: 'n' against 'day', 4 rows, 0 missing, 2 series, 0 to 3, time unit: as in the times given>
     """
     options, marks = TimeOptions(time_unit, date_format, timezone, backwards), Marks.of(missing)
-    if _is_table(data):
-        series, doubts = _from_table(data, _Names(value, time, group, wide), options, marks)
-    elif value is not None or time is not None or group is not None or wide:
-        raise DataError("value=, time=, group= and wide= are about the columns of a table, but this is not a table.")
+    if is_table(data):
+        series, doubts = _from_table(data, _Names(value, time, group, wide, inputs), options, marks)
+    elif value is not None or time is not None or group is not None or wide or inputs is not None:
+        raise DataError(
+            "value=, time=, group=, inputs= and wide= name the columns of a table, but this is not a table."
+        )
     elif isinstance(data, Series):
         series, doubts = dataclasses.replace(data, values=marks.removed(data.values)), []
         if data.times is not None and any(options[1:]):
@@ -80,6 +85,7 @@ class _Names(NamedTuple):
     time: Any = None
     group: Any = None
     wide: bool = False
+    inputs: Any = None
 
 
 def is_panel(data: Any, dim: int | None) -> bool:
@@ -87,19 +93,21 @@ def is_panel(data: Any, dim: int | None) -> bool:
     if not isinstance(data, list | tuple) or not data:
         return False
     first = data[0]
-    if isinstance(first, Series) or _is_table(first):
+    if isinstance(first, Series) or is_table(first):
         return True
     depth = np.ndim(first[0]) + 1 if isinstance(first, list | tuple) and first else np.ndim(first)
     return depth >= (1 if dim is None else 2) or (dim == 1 and depth == 1 and len(first) > 1)
 
 
-def one_series(data: Any, times: Any, dt: Any, dim: int | None) -> tuple[Series, list[str]]:
+def one_series(data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence[str] = ()) -> tuple[Series, list[str]]:
     """`data` as a Series with any `times`, and what is doubtful about it."""
     step, options, marks = dt if times is None else _IGNORED, TimeOptions(), Marks.of(None)
     if isinstance(data, Series):
         series, doubts = data, list[str]()
-    elif _is_table(data):
-        series, doubts = _from_table(data, _Names(None if dim is None else list(data.columns)), options, marks, step)
+    elif is_table(data):
+        others = [name for name in data.columns if name in inputs]
+        names = _Names(None if dim is None else [name for name in data.columns if name not in others], inputs=others)
+        series, doubts = _from_table(data, names, options, marks, step)
     else:
         series, doubts = _from_array(data, options, marks, step)
     if times is None:
@@ -206,14 +214,14 @@ def _row_numbers(index: Host, counted: bool, dt: Any) -> tuple[Host | None, list
 def _from_table(
     table: Any, names: _Names, options: TimeOptions, marks: Marks, dt: Any = None
 ) -> tuple[Series, list[str]]:
-    keys, clocks, values = (listed(given) for given in (names.group, names.time, names.value))
+    keys, clocks, values, others = (listed(given) for given in (names.group, names.time, names.value, names.inputs))
     if set(getattr(getattr(table, "index", None), "names", ())) - {*table.columns, None} & {*keys, *clocks}:
         table = table.reset_index()
     columns = list(table.columns)
-    for name in [*values, *keys, *clocks]:
+    for name in [*values, *keys, *clocks, *others]:
         if name not in columns:
             raise DataError(unknown("column", name, map(str, columns)))
-    rest = [column for column in columns if column not in [*values, *keys, *clocks]]
+    rest = [column for column in columns if column not in [*values, *keys, *clocks, *others]]
     if not clocks and dt is None and not _has_time_index(table):
         clocks = [rest[j] for j in calendar_columns(dict(enumerate(map(str, rest))))]
         rest = [column for column in rest if column not in clocks]
@@ -240,7 +248,11 @@ def _from_table(
     numbers = np.stack([_values(table[name], marks) for name in values], axis=-1)
     several = names.wide or isinstance(names.value, list | tuple)
     time_name = ", ".join(map(str, clocks)) or (None if times is None else _name(table.index))
-    series = Series(numbers if several else numbers[:, 0], times, groups, None, ", ".join(map(str, values)), time_name)
+    kept = {str(name): np.array(table[name].to_numpy()) for name in columns if name not in [*values, *keys]}
+    kept = {name: column for name, column in kept.items() if column.ndim == 1}
+    kept |= {str(key): np.array(own, object) for key, own in zip(keys, labels, strict=True)}
+    name = ", ".join(map(str, values))
+    series = Series(numbers if several else numbers[:, 0], times, groups, None, name, time_name, None, kept)
     return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more
 
 
@@ -253,7 +265,3 @@ def _grid(table: Any) -> Grid:
     if library(table) == "pandas" and (_has_time_index(table) or table.index.min() >= _YEARS[0]):
         table = table.reset_index()
     return grid_of([*map(str, table.columns)], [table[name].to_list() for name in table.columns])
-
-
-def _is_table(data: Any) -> bool:
-    return library(data) in ("pandas", "polars") and hasattr(data, "columns")

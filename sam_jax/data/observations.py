@@ -1,6 +1,7 @@
 """Whatever `fit` is given → checked observations in order of time."""
 
 import dataclasses
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,11 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
+from sam_jax.data import inputs as columns
+from sam_jax.data.alignment import Rows, along_series, along_transitions
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series
+from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
 from sam_jax.data.order import in_order
+from sam_jax.data.segments import Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import step_doubts
 from sam_jax.errors import DataError, DataWarning, warn
@@ -60,6 +65,8 @@ class Observations:
         stamps: the dates or times that came with the values, for messages.
         gaps: how many missing rows the transitions span.
         doubts: sentences on what may have been misread.
+        columns: the inputs, labels and `t` that the fit reads, at each value.
+        segments: the inputs between the values, if the dynamics have any.
     """
 
     values: Host
@@ -74,6 +81,8 @@ class Observations:
     unit: str = "as in dt"
     name: str | None = None
     doubts: tuple[str, ...] = ()
+    columns: Mapping[str, Host] = dataclasses.field(default_factory=dict)
+    segments: Segments | None = None
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -98,6 +107,33 @@ class Observations:
         steps[self.ends[~kept]] = 0.0
         return dataclasses.replace(self, steps=steps)
 
+    def take(self, rows: Host) -> "Observations":
+        """Whole series, by their rows in order. They keep their names and numbers."""
+        return dataclasses.replace(
+            self,
+            **{field: getattr(self, field)[rows] for field in ("values", "times", "steps", "series", "rows")},
+            stamps=None if self.stamps is None else self.stamps[rows],
+            columns={name: own[rows] for name, own in self.columns.items()},
+            segments=self.segments and self.segments.take(rows),
+        )
+
+    def segments_to(self, ends: Host) -> Segments:
+        """Those of the steps to these observations, numbered from 0. Without inputs, a step is one segment."""
+        if self.segments is None:
+            return Segments(np.arange(len(ends)), self.steps[ends], np.zeros(len(ends)), {})
+        return self.segments.take(ends)
+
+    def inputs(self, names: tuple[str, ...], share: float = 0.0) -> Float[Host, "inputs transitions"]:
+        """The inputs after this share of the first segment of each transition."""
+        if self.segments is None or not names:
+            return np.zeros((0, len(self.ends)))
+        return self.segments.at(names, self.segments.spans(self.ends)[0], share)
+
+    @property
+    def pieced(self) -> Host:
+        """Whether an input changes within each transition."""
+        return np.zeros(len(self.ends), bool) if self.segments is None else self.segments.spans(self.ends)[1] > 1
+
     def where(self, index: int) -> str:
         """An observation as a message names it."""
         text = f"{self.place} {self.rows[index]}"
@@ -112,29 +148,49 @@ class Observations:
         return where if self.place == "transition" else f"the transition to {where}"
 
 
-def observe(values: Any, *, times: Any = None, dt: Any = None, dim: int | None = None) -> Observations:
+_PLAIN = Wanted()
+
+
+def observe(
+    values: Any,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    dim: int | None = None,
+    inputs: Any = None,
+    wanted: Wanted = _PLAIN,
+) -> Observations:
     """Check the user's data and put them in order. `dim` is None for a scalar model."""
     if isinstance(values, Observations):
         return values
     if isinstance(values, Transitions):
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")
-        return _from_transitions(values, dim)
+        found = _from_transitions(values, dim)
+        at_values, segments = along_transitions(found.steps, inputs, wanted)
+        return dataclasses.replace(found, columns=at_values, segments=segments)
     if times is not None and dt is not None:
         raise DataError("Both times and dt were given. Pass one of them.")
     if not is_panel(values, dim):
-        return _from_series(*one_series(values, times, dt, dim), dt, dim)
+        given = {
+            name: columns.aligned(column, values, name) if name in wanted.columns else column
+            for name, column in columns.by_name(inputs, wanted).items()
+        }
+        series, doubts = one_series(values, times, dt, dim, wanted.columns)
+        if series.inputs and given:
+            given = {**{name: own for name, own in series.inputs.items() if name not in given}, **given}
+        return _from_series(series, doubts, dt, dim, given or series.inputs or {}, wanted)
     parts = []
-    for k, (member, own_times, own_dt) in enumerate(spread_over(values, times, dt)):
+    for k, (member, own_times, own_dt, own_inputs) in enumerate(spread_over(values, times, dt, inputs)):
         try:
-            parts.append(observe(member, times=own_times, dt=own_dt, dim=dim))
+            parts.append(observe(member, times=own_times, dt=own_dt, dim=dim, inputs=own_inputs, wanted=wanted))
         except DataError as error:
             raise DataError(f"In series {k}: {error}") from None
     return _join(parts)
 
 
-def spread_over(members: Any, times: Any, dt: Any) -> list[tuple[Any, Any, Any]]:
-    """Each series with its times and step. Either may be shared, or be a list with one entry a series."""
+def spread_over(members: Any, times: Any, dt: Any, inputs: Any = None) -> list[tuple[Any, Any, Any, Any]]:
+    """Each series with its times, step and inputs. Each may be shared, or be a list with one entry a series."""
 
     def each(setting: Any, name: str, own: bool) -> list[Any]:
         if own and len(setting) != len(members):
@@ -143,7 +199,22 @@ def spread_over(members: Any, times: Any, dt: Any) -> list[tuple[Any, Any, Any]]
 
     nested = is_panel(times, None) or getattr(times, "ndim", 1) == 2
     listed = isinstance(dt, list | tuple) or np.ndim(dt) > 0
-    return list(zip(members, each(times, "times", nested), each(dt, "dt", listed), strict=True))
+    if isinstance(inputs, Mapping):
+        spread = {name: each(own, f"the input {name!r}", _for_each(own, members)) for name, own in inputs.items()}
+        tables = [{name: own[k] for name, own in spread.items()} for k in range(len(members))]
+    else:
+        tables = each(
+            inputs, "inputs", isinstance(inputs, list | tuple) and not all(isinstance(n, str) for n in inputs)
+        )
+    return list(zip(members, each(times, "times", nested), each(dt, "dt", listed), tables, strict=True))
+
+
+def _for_each(column: Any, members: Any) -> bool:
+    """Whether an input of a list of series has an entry for each of them, and not one for each row."""
+    if isinstance(column, list | tuple) and any(np.ndim(entry) for entry in column[:1]):
+        return True
+    shape = np.shape(column)
+    return len(shape) == 2 or (shape == (len(members),) and any(len(member) != len(members) for member in members))
 
 
 def _shaped(values: Host, dim: int | None) -> Host:
@@ -159,7 +230,9 @@ def _shaped(values: Host, dim: int | None) -> Host:
     raise DataError(f"The values must have shape (observations, {dim}), but they have shape {values.shape}.")
 
 
-def _from_series(series: Series, doubts: list[str], dt: Any, dim: int | None) -> Observations:
+def _from_series(
+    series: Series, doubts: list[str], dt: Any, dim: int | None, given: Mapping[str, Any], wanted: Wanted
+) -> Observations:
     values = _shaped(series.values, dim)
     count = len(values)
     if series.times is None and dt is None:
@@ -183,15 +256,19 @@ def _from_series(series: Series, doubts: list[str], dt: Any, dim: int | None) ->
     if seen.sum() < 2:
         raise DataError(f"A transition takes two observed values, but the series has {seen.sum()}.")
 
-    order, disorder = in_order(series.times, codes, seen, rows, place, stepped=dt is not None)
-    doubts = doubts + disorder
+    order, disorder = in_order(
+        series.times, codes, seen, rows, place, stepped=dt is not None, replicates=wanted.replicates
+    )
+    doubts = doubts + disorder + columns.forgotten(given, wanted)
     position = np.flatnonzero(seen[order])
     kept = order[position]
     if dt is None:
         assert series.times is not None
         ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
         times, steps = origin + ticks / per_unit, np.diff(ticks) / per_unit
-        doubts += step_doubts(series.times[order], codes[order])
+        own, runs = series.times[order], codes[order]
+        new = np.append(True, (own[1:] != own[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
+        doubts += step_doubts(own[new], runs[new])
     else:
         elapsed, steps = _stepped(dt, len(order), position)
         times = elapsed - elapsed[np.searchsorted(codes[kept], codes[kept])]
@@ -209,7 +286,11 @@ def _from_series(series: Series, doubts: list[str], dt: Any, dim: int | None) ->
         values[kept], times, steps, codes[kept], rows[kept], place, stamps, names, gaps, unit, series.name, (*doubts,)
     )
     _refuse_infinite(found)
-    return found
+    if not (wanted.columns or wanted.held):
+        return found
+    each = None if dt is None else _stepped(dt, len(order), np.arange(len(order)))[0]
+    at_values, segments = along_series(series, Rows(order, codes[order], position, steps, each), given, wanted)
+    return dataclasses.replace(found, columns=at_values, segments=segments)
 
 
 def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
@@ -282,4 +363,7 @@ def _join(parts: list[Observations]) -> Observations:
         units.pop() if len(units) == 1 else "as given for each series",
         parts[0].name,
         tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:_MOST_DOUBTS],
+        {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
+        parts[0].segments
+        and Segments.joined([part.segments for part in parts if part.segments], [len(part.values) for part in parts]),
     )

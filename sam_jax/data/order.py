@@ -21,7 +21,7 @@ def by_time(times: Host, rows: Host, codes: Host | None = None) -> Host:
 
 
 def in_order(
-    times: Host | None, codes: Host, seen: Host, rows: Host, place: str, *, stepped: bool
+    times: Host | None, codes: Host, seen: Host, rows: Host, place: str, *, stepped: bool, replicates: bool
 ) -> tuple[Host, list[str]]:
     """The rows that have a time, sorted, and any doubt about that. With `stepped`, the times only give the order."""
     if times is None:
@@ -37,7 +37,7 @@ def in_order(
     own, joined, moves = times[kept], np.diff(codes[kept]) == 0, np.diff(rows[kept])
     ahead, back = (np.bincount(codes[kept][1:], joined & way, codes.max() + 1) for way in (moves > 0, moves < 0))
     against = joined & ((ahead > 0) & (back > 0))[codes[kept][1:]] & ((moves < 0) == (ahead >= back)[codes[kept][1:]])
-    twice = np.flatnonzero((own[1:] == own[:-1]) & joined)
+    twice = np.flatnonzero((own[1:] == own[:-1]) & joined & (stepped or not replicates))
 
     def pair(k: int) -> str:
         return f"{place} {rows[kept[k]]} and {place} {rows[kept[k + 1]]}"

@@ -49,4 +49,5 @@ def stacked(series: Series, names: Sequence[str]) -> Series:
         groups=labels if series.groups is None else np.tile(series.groups, count) + ", " + labels,
         lines=None if series.lines is None else np.tile(series.lines, count),
         name=None,
+        inputs=series.inputs and {name: np.tile(column, count) for name, column in series.inputs.items()},
     )

@@ -1,5 +1,6 @@
 """Values with their times, as a user holds them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ class Series:
         name: what the values are called.
         time_name: what the times are called.
         lines: for a file, the line of each row.
+        inputs: the other columns by name, from which a fit takes its inputs and the labels for `by=`.
     """
 
     values: Host
@@ -30,6 +32,7 @@ class Series:
     name: str | None = None
     time_name: str | None = None
     lines: Host | None = None
+    inputs: Mapping[str, Host] | None = None
 
     def __len__(self) -> int:
         return len(self.values)

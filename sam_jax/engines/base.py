@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -34,6 +36,21 @@ LLF_PER_MC_TOL = 5
 """By default that makes 0.1 in the log-likelihood, which changes no comparison that the data decide."""
 
 
+DISAGREEMENT = 0.1
+"""Where two resolutions differ by more, a pure function is NaN. The finer one, which it uses, is ten times better."""
+
+
+def agreeing(coarse: Callable[[Array], Array], fine: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The `fine` log-likelihood, where the `coarse` one bears it out."""
+
+    def checked(theta: Array) -> Array:
+        value = fine(theta)
+        difference = jax.lax.stop_gradient(value) - coarse(jax.lax.stop_gradient(theta))
+        return value * jnp.where(jnp.abs(difference) < DISAGREEMENT, 1.0, np.nan)
+
+    return checked
+
+
 class Task(NamedTuple):
     """What an engine is asked for.
 
@@ -45,6 +62,7 @@ class Task(NamedTuple):
         stage: the number of the first round, which also keys its random element.
         reminds: whether to say that a boundary is in reach, even where it is treated rightly.
         autodiff: whether Bₙ is the autodiff Hessian, and not a difference of scores.
+        cells: with `by=`, so many problems in a row are the groups of one fit. They share its tolerances and rounds.
     """
 
     model: Model
@@ -57,10 +75,15 @@ class Task(NamedTuple):
     stage: int = 0
     reminds: bool = True
     autodiff: bool = False
+    cells: int = 1
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""
         return self._replace(batch=self.batch.only(problems))
+
+    def together(self, flags: Mask) -> Mask:
+        """Whether any problem of the same fit is flagged."""
+        return flags if self.cells == 1 else flags.reshape(-1, self.cells).any(axis=1).repeat(self.cells)
 
     def total(self, per_transition: Host) -> Host:
         """The sum over each problem's transitions, whichever process owns them."""
@@ -101,6 +124,7 @@ class Maximum:
     gain: Host  # How far the log-likelihood rose in the round.
     quality: Quality
     influence: Float[Host, "params transitions"]  # Each transition's share of the gradient's variance.
+    joint: Uncertainty | None = None  # For the groups of a fit, their view of its errors.
 
     @property
     def evaluation(self) -> Evaluation:
@@ -108,14 +132,17 @@ class Maximum:
 
     @cached_property
     def errors(self) -> Uncertainty:
-        return Uncertainty(self.optimum, self.space)
+        return self.joint or Uncertainty(self.optimum, self.space)
 
     def only(self, problems: Host, rows: Host) -> "Maximum":
         """As seen by a plan for some problems, and some of their transitions."""
         if len(rows) == self.influence.shape[1]:
             return self
         own = take((self.optimum, self.gain), problems)
-        return Maximum(own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows])
+        joint = self.joint and self.joint.of_cells(problems, np.arange(len(self.space.free))[None])
+        return Maximum(
+            own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows], joint
+        )
 
 
 class Refinement(NamedTuple):
@@ -208,6 +235,8 @@ class Engine(ABC):
         exact: whether it has no discretisation error.
         uses: which of "fit", "log_density" and "draw" it serves.
         boundary_values: whether it takes values that lie on a boundary.
+        timed: whether it takes `t`.
+        pieced: whether it takes inputs that change within a transition.
         pilot: for an engine that works only inside a compact box of parameters, another that needs none. That one
             finds the box, and serves profiles and the bootstrap, which leave it.
     """
@@ -217,6 +246,8 @@ class Engine(ABC):
     exact: bool = True
     uses: tuple[str, ...] = ("fit", "log_density")
     boundary_values: bool = False
+    timed: bool = False
+    pieced: bool = False
     pilot: "Engine | None" = None
 
     @abstractmethod

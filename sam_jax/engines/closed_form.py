@@ -5,6 +5,7 @@ from √(y e^(−κt)) and runs for a time σ²s/4. See Cox, Ingersoll and Ross 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,11 +61,12 @@ class ClosedFormEngine(Engine):
             return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
 
 
-def _standardised(model: Model, theta: Host, data: Transitions) -> tuple[Host, float | None, Host, int]:
+def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:
     """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
     square_root, scale, pull, kappa, sigma = solvable(model, lane_params(model, theta))
     x, y, t, sign = scale.forward(np, data.v), scale.forward(np, data.w), data.dt, 1 if scale.increasing else -1
-    once, twice = (-np.expm1(-k * kappa * t) / (k * kappa) if kappa else t for k in (1, 2))
+    rate = np.where(kappa == 0, 1e-200, kappa)
+    once, twice = (-np.expm1(-k * rate * t) / (k * rate) for k in (1, 2))
     if not square_root:
         return ((y - x) - (pull - kappa * x) * once) / (sigma * np.sqrt(twice)), None, 0 * x, sign
     unit = sigma**2 * once / 4
@@ -82,6 +84,6 @@ def closed_scores(model: Model, theta: Host, data: Transitions) -> Host:
     if np.mean(small := k + shift < _NEAR_NORMAL) > _FEW_SMALL:
         from scipy import special
 
-        exact = special.ndtri(special.chndtr(x[small], k, shift[small]))
+        exact = special.ndtri(special.chndtr(x[small], (k + 0 * x)[small], shift[small]))
         z[small] = np.where(np.isfinite(exact), exact, z[small])
     return sign * z

@@ -32,6 +32,7 @@ def euler_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> 
 
 class EulerEngine(Engine):
     name, exact, uses = "euler", False, ("fit", "log_density", "draw")
+    timed = True
     description = "Euler, APPROXIMATE: the errors below leave out its discretisation bias"
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Params, Theta
 from sam_jax.engines.base import Densities, Plan, Task
 from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, lane_params, with_inputs
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, fitted, padded
 
@@ -22,10 +22,12 @@ LogDensity = Callable[[Any, Params, Array, Array, Array], Array]
 
 
 def _with_scores(
-    formula: LogDensity, model: Model, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes
+    formula: LogDensity, model: Model, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes, *inputs: Lanes
 ) -> tuple[Array, Array]:
     # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
-    value, backward = jax.vjp(lambda theta: formula(model, lane_params(model, theta), v, w, t), theta)
+    value, backward = jax.vjp(
+        lambda theta: formula(model, with_inputs(model, lane_params(model, theta), inputs), v, w, t), theta
+    )
     return value, backward(jnp.ones_like(value))[0]
 
 
@@ -46,6 +48,7 @@ class ExplicitPlan(Plan):
         batch, devices = self.task.batch, self.task.devices
         owned = np.flatnonzero(devices.owns(np.arange(len(batch.owner))))
         size, data = fitted(LANES, len(owned)), [part.T for part in batch.data.take(owned)]
+        data += list(batch.inputs(self.task.model.inputs)[:, owned])
         return [
             (
                 Slots.of(owned[k : k + size], batch.owner, size, devices, turn),
@@ -72,4 +75,5 @@ class ExplicitPlan(Plan):
 def pure_sum(formula: LogDensity, task: Task) -> Callable[[Array], Array]:
     """The log-likelihood of one problem, for use inside a trace."""
     v, w, t = (jnp.asarray(part.T) for part in task.batch.data)
-    return lambda theta: jnp.sum(formula(task.model, lane_params(task.model, theta), v, w, t))
+    model, inputs = task.model, jnp.asarray(task.batch.inputs(task.model.inputs))
+    return lambda theta: jnp.sum(formula(model, with_inputs(model, lane_params(model, theta), inputs), v, w, t))

@@ -6,24 +6,33 @@ from sam_jax.engines.closed_form import ClosedFormEngine
 from sam_jax.engines.euler import EulerEngine
 from sam_jax.engines.guided.engine import GuidedEngine
 from sam_jax.engines.theorem1.engine import AcceptanceEngine, Theorem1Engine
+from sam_jax.engines.varying.engine import RUNGS, MeshFirstEngine, VaryingEngine
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 
-_GUIDED, _CLOSED_FORM = GuidedEngine(), ClosedFormEngine()
-DEFAULT: Engine = AutoEngine(_GUIDED, _CLOSED_FORM)
+_GUIDED, _CLOSED_FORM, _VARYING, _MESH_FIRST = GuidedEngine(), ClosedFormEngine(), VaryingEngine(), MeshFirstEngine()
+
+DEFAULT: Engine = AutoEngine(_GUIDED, _VARYING, _CLOSED_FORM)
 
 ENGINES: dict[str, Engine] = {
     engine.name: engine
     for engine in (
         DEFAULT,
-        SpectralEngine(_GUIDED),
+        SpectralEngine(_GUIDED, _MESH_FIRST),
         _GUIDED,
         Theorem1Engine(_GUIDED),
         AcceptanceEngine(_GUIDED),
         EulerEngine(),
         _CLOSED_FORM,
+        _VARYING,
+        _MESH_FIRST,
     )
 }
+
+
+def descriptions() -> dict[str, str]:
+    """What a summary says of each name that `result.method` can hold."""
+    return RUNGS | {name: engine.description for name, engine in ENGINES.items()}
 
 
 def find_engine(method: str, model: Model, use: str, draws: int | None = None) -> Engine:
@@ -31,4 +40,10 @@ def find_engine(method: str, model: Model, use: str, draws: int | None = None) -
     valid = [name for name, engine in ENGINES.items() if use in engine.uses]
     if method not in valid:
         raise ModelError(unknown("method", method, valid))
-    return ENGINES[method].suited(model, draws)
+    engine = ENGINES[method].suited(model, draws)
+    if model._timed and not engine.timed:
+        raise ModelError(
+            f"{model.name} reads t, which the Monte Carlo estimators do not follow. Use the default method, with no "
+            "draws given: it is exact too."
+        )
+    return engine

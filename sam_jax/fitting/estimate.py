@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sam_jax.engines.base import Engine
 from sam_jax.engines.table import ENGINES
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
+from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
 
@@ -38,6 +40,35 @@ class Fitted(NamedTuple):
     @property
     def params(self) -> Mapping[str, float]:
         return dict(zip(self.model.param_names, self.theta.tolist(), strict=True))
+
+    @property
+    def base(self) -> Model:
+        """The model that each series follows."""
+        return base_of(self.model)
+
+    def of_series(self, series: Host | int) -> Host:
+        """Where the parameters of these series stand in θ."""
+        if isinstance(self.model, Grouped):
+            return self.model.of_series(series)
+        return np.broadcast_to(np.arange(len(self.theta)), (*np.shape(series), len(self.theta)))
+
+    def cells(self) -> Iterator[tuple[Host, "Fitted"]]:
+        """The rows of each group of series that share all parameters, with the fit as they see it."""
+        if not isinstance(self.model, Grouped):
+            yield np.arange(len(self.observations.values)), self
+            return
+        for index, rows in zip(*self.model.cells(self.observations), strict=True):
+            seen, covariance = self.observations.take(rows), self.covariance[np.ix_(index, index)]
+            space = Space(
+                tuple(self.base.param_bounds.values()),
+                *(own[index] for own in (self.space.free, self.space.low, self.space.high)),
+            )
+            yield (
+                rows,
+                self._replace(
+                    model=self.base, observations=seen, space=space, theta=self.theta[index], covariance=covariance
+                ),
+            )
 
     def z_covariance(self) -> Host:
         """The covariance in the coordinates of `space`."""
@@ -69,6 +100,7 @@ class Estimate:
     _key: tuple[int, ...]
     _asked: str = ""  # The engine that was asked, if it passed the work on. Profiles and the bootstrap ask it again.
     _checked: str = ""  # The line of model checks, if it was saved.
+    _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Grouped`.
 
     @property
     def bse(self) -> dict[str, float]:
@@ -103,6 +135,11 @@ class Estimate:
     def _errors(self, kind: str) -> dict[str, float]:
         return dict(zip(self.params, np.sqrt(np.abs(np.diag(self._covariances[kind]))).tolist(), strict=True))
 
+    @cached_property
+    def _whole(self) -> Model:
+        """The model whose parameters are `params`."""
+        return Grouped(self.model, self._levels) if self._levels else self.model
+
     @property
     def _engine(self) -> Engine:
         return ENGINES[self._asked or self.method]
@@ -112,6 +149,6 @@ class Estimate:
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
-        space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
+        space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._engine, self.mc_tol, self._key)
-        return Fitted(self.model, self._observed, space, theta, self._covariances["observed"], *facts, self.method)
+        return Fitted(self._whole, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

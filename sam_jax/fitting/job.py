@@ -10,21 +10,20 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
-from sam_jax.data.observations import Observations, observe
+from sam_jax.data.observations import Observations
 from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
-from sam_jax.fitting.start import find_start, improve_start
-from sam_jax.fitting.warnings import ENGINE_FAILED, fit_warnings, unidentified
-from sam_jax.likelihoods.absorption import until_absorption
+from sam_jax.fitting.start import Evidence, improve_start
+from sam_jax.fitting.warnings import ENGINE_FAILED, fit_warnings, outside_space, unidentified
 from sam_jax.likelihoods.base import Solution
 from sam_jax.models.base import Model, require_model
-from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.bounds import check_bounds
-from sam_jax.models.checks import check_functions, check_state_space
+from sam_jax.models.groups import Grouped, base_of
 from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
@@ -68,8 +67,12 @@ class Job:
         self._autodiff = hessian == "autodiff"
         self.model, self.engine = (
             require_model(model),
-            method if isinstance(method, Engine) else find_engine(method, model, "fit", draws),
+            method if isinstance(method, Engine) else find_engine(method, base_of(model), "fit", draws),
         )
+        if isinstance(model, Grouped):
+            start, bounds, fixed = map(model.spread, (start, bounds, fixed))
+            if self.engine.pilot is not None:
+                raise ModelError(f'method="{self.engine.name}" takes no by=. Use the default method, or "guided".')
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
         self.bounds = check_bounds(model, bounds)
@@ -85,42 +88,24 @@ class Job:
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
-    def _prepare(self, values: Any, times: Any, dt: Any) -> tuple[Observations, Host]:
+    def _prepare(self, values: Any, times: Any, dt: Any, inputs: Any) -> tuple[Observations, Host]:
         """The checked observations, and a start."""
-        model, observations = self.model, observe(values, times=times, dt=dt, dim=self.model.dim)
-        data, unknowns = observations.transitions, int(self.space.free.sum())
-        if len(data.dt) < max(unknowns, 1):
-            raise DataError(
-                f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
-                "Add data, or fix some parameters."
-            )
-        if unknowns and (data.v == data.w).all(axis=0).any():
-            raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
-        check_state_space(model, observations.values, observations.where, closed=True)
-        inside = ~on_boundary(model, data.v)
-        if inside.sum() < max(unknowns, 1):
-            raise DataError(
-                f"Only {inside.sum()} transitions start inside the state space of {model.name}, too few for "
-                f"{unknowns} parameters. Add data, fix some parameters, or use a model that allows such values."
-            )
-        theta = find_start(model, data if inside.all() else data.take(inside), self.space, self.given)
-        observations = until_absorption(model, theta, observations, self.engine)
-        check_functions(model, dict(zip(model.param_names, theta, strict=True)), observations.values)
-        return observations, theta
+        seen = base_of(self.model)._observe(values, times, dt, inputs)
+        return prepare(self.model, self.engine, seen, self.space, self.given)
 
-    def run_one(self, values: Any, times: Any, dt: Any, show: bool | None) -> Estimate:
+    def run_one(self, values: Any, times: Any, dt: Any, inputs: Any, show: bool | None) -> Estimate:
         with Progress(show, f"Fitting {self.model.name}") as progress:
-            (outcome,) = self._run([self._prepare(values, times, dt)], progress)
+            (outcome,) = self._run([self._prepare(values, times, dt, inputs)], progress)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
-    def run_all(self, members: Sequence[tuple[Any, Any, Any]], show: bool | None) -> list[Estimate]:
-        """A result for each (values, times, dt). An error is raised only if no series can even be read."""
+    def run_all(self, members: Sequence[tuple[Any, Any, Any, Any]], show: bool | None) -> list[Estimate]:
+        """A result for each (values, times, dt, inputs). An error is raised only if no series can even be read."""
         with Progress(show, f"Fitting {self.model.name}") as progress:
             return self._run_all(members, progress)
 
-    def _run_all(self, members: Sequence[tuple[Any, Any, Any]], progress: Progress) -> list[Estimate]:
+    def _run_all(self, members: Sequence[tuple[Any, Any, Any, Any]], progress: Progress) -> list[Estimate]:
         outcomes: list[Any] = []
         for member in members:
             try:
@@ -141,6 +126,8 @@ class Job:
         try:
             solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
         except TransitionError as error:
+            if isinstance(self.model, Grouped):
+                raise
             # The refusal is one problem's alone.
             k = int(batch.owner[error.row])
             others = self._run([*problems[:k], *problems[k + 1 :]], progress)
@@ -158,9 +145,9 @@ class Job:
             self.model, batch, self._key, self._draws, self._mc_tol, LLF_PER_MC_TOL * self._mc_tol, self._devices
         )
         task = task._replace(autodiff=self._autodiff)
-        if self.given.keys() - self.fixed.keys():
+        if self.given.keys() - self.fixed.keys() and not isinstance(self.model, Grouped):
             for k in np.flatnonzero((self.engine.pilot or self.engine).too_far(task, theta)):
-                theta[k] = improve_start(self.model, batch.members[k].transitions, self.space, theta[k])
+                theta[k] = improve_start(self.model, Evidence.of(self.model, batch.members[k]), self.space, theta[k])
         return solve(self.engine, task, theta, self.space, solver)
 
     def _result(
@@ -174,7 +161,7 @@ class Job:
             return dict(zip(model.param_names, values.tolist(), strict=True))
 
         try:
-            check_functions(model, by_name(errors.theta[k]), observations.values)
+            check_model(model, errors.theta[k], observations)
         except ModelError as error:
             return error
         status = Status(optimum.status[k])
@@ -195,7 +182,12 @@ class Job:
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=by_name(errors.bias[k]),
             converged=bool(errors.converged[k]) and not failed,
-            warnings=(*observations.doubts, *found, *solution.caveats[k]),
+            warnings=(
+                *observations.doubts,
+                *found,
+                *solution.caveats[k],
+                *outside_space(model, errors.theta[k], observations),
+            ),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),
@@ -225,7 +217,8 @@ class Job:
 
     def _shared(self) -> dict[str, Any]:
         return {
-            "model": self.model,
+            "model": base_of(self.model),
+            "_levels": self.model.levels if isinstance(self.model, Grouped) else {},
             "_asked": self.engine.name,
             "fixed": dict(self.fixed),
             "bounds": dict(self.bounds),

@@ -9,7 +9,9 @@ from sam_jax.engines.base import MC_TOL, Engine, Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
 from sam_jax.likelihoods.base import Solution, objects
+from sam_jax.likelihoods.grouped import GroupedLikelihood, cell_space, cell_task, of_cells
 from sam_jax.likelihoods.markov import MarkovLikelihood
+from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -23,6 +25,11 @@ _BOXED_STAGE, _CURVATURE_STAGE = 100, 200
 
 def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Space]:
     """The solution, and the space with the box that was used."""
+    if isinstance(task.model, Grouped):
+        cells, index = cell_task(task)
+        own = cell_space(cells, space, index)
+        likelihood = MarkovLikelihood(engine.plan(cells, of_cells(theta, index), own), own)
+        return solver.maximise(GroupedLikelihood(likelihood, index, space), theta), space
     if engine.pilot is None:
         return solver.maximise(MarkovLikelihood(engine.plan(task, theta, space), space), theta), space
     if np.isfinite(np.array(space.limits)[:, space.free]).all():

@@ -1,17 +1,21 @@
 """A start for the exact fit: the Euler fit, in closed form or by a search over the data's own scales."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
-from sam_jax.data.observations import Transitions
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.observations import Observations, Transitions
+from sam_jax.data.segments import TIME
 from sam_jax.engines.euler import euler_moments
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.checks import check_coefficients
+from sam_jax.models.scalar import ScalarModel, Substituted
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.newton import Stopping, newton
 from sam_jax.optimize.space import Space
@@ -28,16 +32,51 @@ _MERGED = 0.2
 """Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
 
 
+_MOMENTS = (0.15, 0.5, 0.85)
+"""Where a model with `t` is read, as shares of the time before the end of a step."""
+
 _CHAINS, _CANDIDATES = 8, 1000
 _SCREENED, _REFINED = 120, 1000
 """How many transitions judge the candidates, and how many refine the best."""
 
 
-def find_start(model: Model, data: Transitions, space: Space, given: Mapping[str, float]) -> Host:
+class Evidence(NamedTuple):
+    """The transitions that start inside the state space. `inputs` has a row for each, and one for the span of `t`."""
+
+    data: Transitions
+    inputs: Host
+
+    @classmethod
+    def of(cls, model: Model, seen: Observations) -> "Evidence":
+        data, inputs = seen.transitions, np.zeros((0, len(seen.ends)))
+        if model.inputs and seen.segments is not None:
+            own = seen.segments.take(seen.ends)
+            halfway = np.concatenate(
+                [own.at(model.inputs, np.arange(len(own.end)), 0.5), [own.pace * data.dt[own.end]]]
+            )
+            inputs = np.array([np.bincount(own.end, row * own.length) for row in halfway]) / data.dt
+        inside = ~on_boundary(model, data.v)
+        return cls(data, inputs) if inside.all() else cls(data, inputs).take(inside)
+
+    def take(self, rows: Host) -> "Evidence":
+        return Evidence(self.data.take(rows), self.inputs[:, rows])
+
+
+def find_start(model: Model, evidence: Evidence, space: Space, given: Mapping[str, float]) -> Host:
     """A θ inside the box that keeps the `given` values."""
     known = np.array([given.get(name, np.nan) for name in model.param_names])
     if np.isfinite(known).all():
         return known
+    theta = guessed(model, evidence.data, space, known)
+    return (
+        _search(model, evidence, Space(space.edges, np.isnan(known), space.low, space.high), known)
+        if theta is None
+        else theta
+    )
+
+
+def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
+    """The model's own start, if it has one inside the parameter space. `known` is NaN where it is wanted."""
     with np.errstate(all="ignore"):
         guess = model.guess(data)
     if guess is not None:
@@ -45,20 +84,21 @@ def find_start(model: Model, data: Transitions, space: Space, given: Mapping[str
         low, high = np.array(space.edges).T
         if np.all((low < theta) & (theta < high)):
             return np.clip(theta, space.low, space.high)
-    return _search(model, data, Space(space.edges, np.isnan(known), space.low, space.high), known)
+    return None
 
 
-def improve_start(model: Model, data: Transitions, space: Space, theta: Host) -> Host:
+def improve_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
     """The approximate fit that is reached from `theta`, for a start too far off for the exact likelihood."""
-    sample = _Sample(model, _thinned(data, _REFINED, _scales(data)[1]), _REFINED)
-    return _maximise(sample, np.tile(theta, (_CHAINS, 1)), space, model, data)
+    sample = _Sample(model, _thinned(evidence, _REFINED, _scales(evidence.data)[1]), _REFINED)
+    return _maximise(sample, np.tile(theta, (_CHAINS, 1)), space, model, evidence)
 
 
-def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
+def _search(model: Model, evidence: Evidence, space: Space, known: Host) -> Host:
     """Fit the diffusion with no drift, then the drift under that diffusion, then both together."""
     rng = np.random.default_rng(0)
-    scales, rate = _scales(data)
-    few, many = (_Sample(model, _thinned(data, size, rate), size) for size in (_SCREENED, _REFINED))
+    scales, rate = _scales(evidence.data)
+    scales = _with_inputs(model, evidence, scales)
+    few, many = (_Sample(model, _thinned(evidence, size, rate), size) for size in (_SCREENED, _REFINED))
 
     def best(base: Host, vary: Host, drift: float, rounds: int) -> Host:
         pool = np.where(vary, _candidates(rng, scales, space, rounds * _CANDIDATES), base)
@@ -70,19 +110,19 @@ def _search(model: Model, data: Transitions, space: Space, known: Host) -> Host:
         return chains
 
     many.drift = 0.0
-    noise = _maximise(many, best(known, space.free, 0.0, 1), space, model, data)
+    noise = _maximise(many, best(known, space.free, 0.0, 1), space, model, evidence)
     in_noise = np.diagonal(many.evaluate(np.tile(noise, (_CHAINS, 1))).outer[0]) > 0
     vary = space.free & ~in_noise
     many.drift = 1.0
-    return _maximise(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space, model, data)
+    return _maximise(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space, model, evidence)
 
 
-def _maximise(sample: "_Sample", chains: Host, space: Space, model: Model, data: Transitions) -> Host:
+def _maximise(sample: "_Sample", chains: Host, space: Space, model: Model, evidence: Evidence) -> Host:
     stop = _STOPPING._replace(settled=_most_chains_agree)
     found = newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None).evaluation
     if not found.finite.any():
-        params = dict(zip(model.param_names, chains[-1], strict=True))
-        check_coefficients(model, params, np.concatenate([data.v, data.w]))
+        params = lane_params(model, np.append(chains[-1], evidence.inputs[:-1, 0]))
+        check_coefficients(model, params, np.concatenate(evidence.data[:2]))
         raise ModelError("No parameters were found at which the model is finite on the data. Pass a start.")
     # Among equally good optima, take the one with positive and small parameters.
     value = np.where(found.finite, found.value, -np.inf)
@@ -116,6 +156,17 @@ def _scales(data: Transitions) -> tuple[Host, float]:
     return np.array(sizes), rate
 
 
+def _with_inputs(model: Model, evidence: Evidence, scales: Host) -> Host:
+    """Further sizes: those of a substituted model's own guess, and those of coefficients on inputs of any unit."""
+    inner = model.unbounded if isinstance(model, ScalarModel) else model
+    with np.errstate(all="ignore"):
+        hints = np.array([*inner.hints(evidence.data).values()] if isinstance(inner, Substituted) else [])
+        hints = np.concatenate([hints, hints, hints / 4, np.log(np.abs(hints))])
+    scales = np.concatenate([scales, hints[np.isfinite(hints)]])
+    sizes = [np.abs(row).mean() for row in evidence.inputs[:-1] if row.any()]
+    return np.concatenate([*[scales] * (1 + len(sizes)), *(scales / (4 * size) for size in sizes)])
+
+
 def _candidates(rng: np.random.Generator, scales: Host, space: Space, count: int) -> Host:
     """Random combinations of the scales, inside the box. The first is all ones, as nearly as the box allows."""
     shape = (count, len(space.free))
@@ -131,25 +182,28 @@ def _candidates(rng: np.random.Generator, scales: Host, space: Space, count: int
     return np.where((low < sizes) & (sizes < high), sizes, inside)
 
 
-def _thinned(data: Transitions, size: int, rate: float) -> Transitions:
+def _thinned(evidence: Evidence, size: int, rate: float) -> Evidence:
     """At most `size` transitions. Short steps are merged first, which keeps what they say of the drift."""
-    count = len(data.dt)
+    data, count = evidence.data, len(evidence.data.dt)
     stride = int(min(-(-count // size), _MERGED / (rate * data.dt.mean())))
-    if stride > 1:
+    if stride > 1 and not len(evidence.inputs):
         broken = (data.v[1:] != data.w[:-1]).reshape(count - 1, -1).any(axis=1)
         starts = np.flatnonzero(np.concatenate([[True], broken]) | (np.arange(count) % stride == 0))
         ends = np.append(starts[1:], count) - 1
         data, count = Transitions(data.v[starts], data.w[ends], np.add.reduceat(data.dt, starts)), len(starts)
-    return data if count <= size else data.take(np.linspace(0, count - 1, size).astype(int))
+        evidence = Evidence(data, np.zeros((0, count)))
+    return evidence if count <= size else evidence.take(np.linspace(0, count - 1, size).astype(int))
 
 
 class _Sample:
     """The approximate likelihood on a fixed number of transitions, with the drift scaled by `drift`."""
 
-    def __init__(self, model: Model, data: Transitions, size: int) -> None:
-        real = np.arange(size) < len(data.dt)
+    def __init__(self, model: Model, evidence: Evidence, size: int) -> None:
+        real = np.arange(size) < len(evidence.data.dt)
         self._model, self.drift = model, 1.0
-        self._data = jax.device_put((*(padded(part.T, 0, size) for part in data), real.astype(float)))
+        self._data = jax.device_put(
+            (*(padded(part.T, 0, size) for part in (*evidence.data, evidence.inputs.T)), real.astype(float))
+        )
 
     def values(self, thetas: Host, drift: float) -> Host:
         return np.asarray(_values(self._model, thetas, drift, *self._data))
@@ -167,21 +221,36 @@ def _damping(x: Array) -> Array:
     return growth / (1 + x * growth)
 
 
-def _standardised(model: Model, theta: Array, drift: Array, v: Array, w: Array, t: Array) -> tuple[Array, ...]:
+def _standardised(
+    model: Model, theta: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array
+) -> tuple[Array, ...]:
     """Euler's moments, damped by the slope of the drift so that a long step cannot overshoot its mean."""
-    p = lane_params(model, theta)
-    mean, sd = euler_moments(model, p, v, t)
-    if model.dim is None:
-        decay = jnp.maximum(-jax.jvp(lambda z: model.drift(z, p), (v,), (t,))[1], 0.0) * drift
-        mean, sd = mean * _damping(decay), sd * jnp.sqrt(_damping(2 * decay))
+    p = with_inputs(model, lane_params(model, theta), inputs[:-1])
+
+    def pull(p: Params) -> Array:
+        return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p) + 0 * z, (v,), (t,))[1], 0.0) * drift
+
+    if model._timed:
+        # The coefficients are averaged over the part of the step that it remembers, which may be its last.
+        memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
+        moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in _MOMENTS]
+        means, sds = zip(*(euler_moments(model, own, v, t) for own in moments), strict=True)
+        mean, sd = jnp.stack(means).mean(axis=0), jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])
+        decay = jnp.stack([pull(own) for own in moments]).mean(axis=0)
+    else:
+        mean, sd = map(jnp.asarray, euler_moments(model, p, v, t))
+        decay = jnp.asarray(pull(p) if model.dim is None else 0.0)
+    mean, sd = mean * _damping(decay), sd * jnp.sqrt(_damping(2 * decay))
     mean = jnp.where(drift > 0, mean, 0.0)
     return mean, sd, (w - v - mean) / sd
 
 
 @kernel(static=1)
-def _values(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array) -> Array:
+def _values(
+    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
+) -> Array:
     def value(theta: Array) -> Array:
-        _, sd, error = _standardised(model, theta, drift, v, w, t)
+        _, sd, error = _standardised(model, theta, drift, v, w, t, inputs)
         return -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
 
     return jax.vmap(value)(thetas)
@@ -189,12 +258,12 @@ def _values(model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Ar
 
 @kernel(static=1)
 def _scoring(
-    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, real: Array
+    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
 ) -> tuple[Array, Array, Array]:
     """The value, the gradient and Fisher's information."""
 
     def score(theta: Array) -> tuple[Array, Array, Array]:
-        (_, sd, error), push = jax.linearize(lambda q: _standardised(model, q, drift, v, w, t), theta)
+        (_, sd, error), push = jax.linearize(lambda q: _standardised(model, q, drift, v, w, t, inputs), theta)
         shift, widen, _ = jax.vmap(push)(jnp.eye(len(theta)))
         shift, widen = ((part * real / sd).reshape(len(theta), -1) for part in (shift, widen))
         flat = error.ravel()

@@ -3,7 +3,10 @@
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.models.base import Model, ScalarModel
+from sam_jax.data.observations import Observations
+from sam_jax.models.base import Model, lane_params
+from sam_jax.models.groups import Grouped, base_of
+from sam_jax.models.scalar import ScalarModel, Substituted, innermost
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -14,6 +17,12 @@ _WEAK = 5.0
 _WEAK_IN_A_TREND = 0.5
 """Under a trend, an estimate within two standard errors of the edge of its space cannot be told from it."""
 
+
+_NAMED = 12
+"""A warning lists so many parameters."""
+
+_SHARES = np.array([0.0, 0.3, 0.6, 0.9])
+"""Where in each step a formula in `t` is looked at."""
 
 _WHY = {
     Status.RUNNING: "the optimiser ran out of steps",
@@ -38,7 +47,7 @@ def unidentified(model: Model, errors: Uncertainty, k: int, status: Status, spac
     """
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
     weak = relative > _WEAK
-    if isinstance(model, ScalarModel) and (relative > _WEAK_IN_A_TREND).any():
+    if isinstance(model, ScalarModel) and not model.inputs and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
@@ -55,7 +64,8 @@ def fit_warnings(
 
     def named(flags: Host) -> str:
         pairs = zip(model.param_names, errors.theta[k], flags, strict=True)
-        return ", ".join(f"{name} = {value:.4g}" for name, value, flag in pairs if flag)
+        shown = [f"{name} = {value:.4g}" for name, value, flag in pairs if flag]
+        return ", ".join(shown[:_NAMED]) + f" and {len(shown) - _NAMED} more" * (len(shown) > _NAMED)
 
     found = []
     diverging = loose & ~errors.held[k]
@@ -89,4 +99,31 @@ def fit_warnings(
             f"{ratio[worst]:.2g} standard errors, above mc_tol = {mc_tol:g}. Pass about {shortfall:.2g} times as "
             "many draws, or a larger mc_tol."
         )
+    return found
+
+
+def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
+    """A warning for each substituted parameter whose formula leaves its interval on the data."""
+    base = base_of(model)
+    if not isinstance(base, ScalarModel) or not isinstance(base.unbounded, Substituted):
+        return []
+    each = (
+        theta[model.of_series(seen.series[seen.ends])].T
+        if isinstance(model, Grouped)
+        else theta[:, None] + 0 * seen.ends
+    )
+    inputs = np.stack(
+        [seen.inputs(base.inputs, share) for share in _SHARES[: len(_SHARES) if base._timed else 1]], axis=1
+    )
+    inner, p = innermost(base.unbounded, lane_params(base, [*each, *inputs]))
+    found = []
+    for name, (low, high) in inner.param_bounds.items():
+        values = np.broadcast_to(p[name], inputs.shape[1:])
+        if (bad := np.argwhere(~((low <= values) & (values <= high)).T)).size:
+            found.append(
+                f"The formula for {name} gives {values[tuple(bad[0, ::-1])]:.3g} in {seen.transition_name(bad[0, 0])}, "
+                f"outside its interval ({low:g}, {high:g}). The likelihood is that of the equation as it stands. "
+                "To keep "
+                "it inside, use a form such as exp(...)."
+            )
     return found

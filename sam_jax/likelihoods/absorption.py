@@ -6,14 +6,20 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine
 from sam_jax.errors import DataError
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, first_lane
 from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.checks import absorbed_values
 
 
 def after_absorption(model: Model, theta: Host, observations: Observations, engine: Engine) -> Host:
     """Whether each transition starts on an absorbing end. Its outcome is then certain, and needs no engine."""
-    absorbed = absorbed_values(model, theta, observations.values, observations.where)
+    if not engine.pieced and (pieced := observations.pieced).any():
+        raise DataError(
+            f"An input changes within {observations.transition_name(int(np.argmax(pieced)))}, on a row whose value is "
+            f"missing. Only the default method follows that, for a scalar model and with no draws given. Use it, or "
+            "remove the row, so that the input before it holds on."
+        )
+    absorbed = absorbed_values(model, first_lane(model, theta, observations), observations.values, observations.where)
     touching = touches_boundary(model, observations.transitions)
     if touching.any() and not engine.boundary_values:
         raise DataError(

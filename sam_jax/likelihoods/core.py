@@ -55,6 +55,11 @@ def draw(
 
 @in_float64
 def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, method: str, bounds: Any) -> Xi:
+    if model.inputs:
+        raise ModelError(
+            f"Transitions hold no inputs and no times, but {model.name} reads {', '.join(model.inputs)}. "
+            "sam.make_log_likelihood gives a pure function for such a model."
+        )
     engine = find_engine(method, model, "draw")
     observations = observe(_require_transitions(data), dim=model.dim)
     check_state_space(model, observations.values, observations.where)

@@ -8,12 +8,13 @@ import numpy as np
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
-from sam_jax.data.observations import Transitions, observe
+from sam_jax.data.inputs import by_name
+from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, warn
 from sam_jax.likelihoods.absorption import after_absorption
-from sam_jax.models.base import Model, require_model
+from sam_jax.models.base import Model, first_lane, lane_params, require_model
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.runtime.precision import in_float64
 
@@ -40,6 +41,7 @@ def log_density(
     draws: int | None = None,
     method: str = "auto",
     seed: int = 0,
+    inputs: Mapping[str, Any] | None = None,
 ) -> Density:
     """The log density of a move from `v` to `w` over a time `dt`. The three broadcast together.
 
@@ -54,6 +56,7 @@ def log_density(
         draws: the number of draws for each move. By default, enough for an error of about 0.002.
         method: "auto", "spectral", "guided", "sam" (Theorem 1), "am" (the Acceptance Method) or "euler".
         seed: the seed of the draws.
+        inputs: the value of each input during the move, and under "t" the time at which it starts. They broadcast too.
 
     >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.log_density(model, params, 700.0, [700.0, 730.0], 1.0).value.round(3)
@@ -62,14 +65,20 @@ def log_density(
     engine = find_engine(method, require_model(model), "log_density", draws)
     p, key = model.check_params(params), tuple(key_words(seed))
     draws = None if draws is None else check_count(draws, "draws")
-    data, shape = _broadcast(model, v, w, dt)
+    given = {
+        name: to_numbers(own, f"values of {name!r}")
+        for name, own in by_name(inputs, model._wanted, own_times=False).items()
+    }
+    data, shape = _broadcast(model, v, w, dt, [own.shape for own in given.values()])
     if not len(data.dt):
         return Density(np.empty(shape), np.empty(shape))
-    observations = observe(data, dim=model.dim)
+    observations = model._observe(
+        data, inputs={name: np.broadcast_to(own, shape).ravel() for name, own in given.items()}
+    )
     check_state_space(model, observations.values, observations.where, closed=True)
-    check_functions(model, p, observations.values)
-
     theta = np.array([*p.values()])
+    first = lane_params(model, first_lane(model, theta, observations))
+    check_functions(model, first, observations.values)
     caveats: Sequence[str] = ()
     moving = ~after_absorption(model, theta, observations, engine)
     value, error = (
@@ -80,13 +89,15 @@ def log_density(
         task = Task(model, Batch([observations.only(moving)]), key, draws)
         value[moving], error[moving], caveats = engine.estimates(task, theta)
     if not np.isfinite(value[moving]).all():
-        check_coefficients(model, p, observations.values)
+        check_coefficients(model, first, observations.values)
     for caveat in caveats:
         warn(caveat)
     return Density(value.reshape(shape)[()], error.reshape(shape)[()])
 
 
-def _broadcast(model: Model, v: Any, w: Any, dt: Any) -> tuple[Transitions, tuple[int, ...]]:
+def _broadcast(
+    model: Model, v: Any, w: Any, dt: Any, others: list[tuple[int, ...]]
+) -> tuple[Transitions, tuple[int, ...]]:
     v, w, dt = to_numbers(v), to_numbers(w), to_numbers(dt, "steps in dt")
     state = () if model.dim is None else (model.dim,)
     if model.dim == 1:
@@ -94,8 +105,11 @@ def _broadcast(model: Model, v: Any, w: Any, dt: Any) -> tuple[Transitions, tupl
     if state and not v.shape[-1:] == w.shape[-1:] == state:
         raise DataError(f"The last axis of v and w must have length {model.dim}: they have {v.shape} and {w.shape}.")
     try:
-        shape = np.broadcast_shapes(v.shape[: v.ndim - len(state)], w.shape[: w.ndim - len(state)], dt.shape)
+        shape = np.broadcast_shapes(v.shape[: v.ndim - len(state)], w.shape[: w.ndim - len(state)], dt.shape, *others)
     except ValueError:
-        raise DataError(f"v, w and dt do not broadcast: they have {v.shape}, {w.shape} and {dt.shape}.") from None
+        raise DataError(
+            f"v, w and dt do not broadcast: they have {v.shape}, {w.shape} and {dt.shape}."
+            + f" The inputs have {', '.join(map(str, others))}." * bool(others)
+        ) from None
     v, w = (np.broadcast_to(part, shape + state).reshape(-1, *state) for part in (v, w))
     return Transitions(v, w, np.broadcast_to(dt, shape).ravel()), shape

@@ -17,11 +17,12 @@ from sam_jax.engines.quality import Quality
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.base import NextRound, Solution, objects
 from sam_jax.likelihoods.sums import Sums, Totals, density_shapes, unpacked
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import first_lane, lane_params
 from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.evaluation import Evaluation, select
 from sam_jax.optimize.newton import Optimum, Status, Stopping
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.uncertainty import Uncertainty
 
 _DIFFERENCE = 1e-5
 """The step of the differences, in standard errors. It balances their truncation against the scores' rounding."""
@@ -61,10 +62,11 @@ class MarkovLikelihood:
         self._first_value = np.where(np.isnan(self._first_value), found.value, self._first_value)
         return found
 
-    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
+    def conclude(self, optimum: Optimum, joint: Uncertainty | None = None) -> tuple[Solution, NextRound | None]:
+        """`joint` holds the errors, where the problems are the groups of a fit."""
         found, problems = optimum.evaluation, range(len(self._batch))
         stale = self.feasible & ~(found.full & (self._detailed_at == found.theta).all(axis=1))
-        stale &= self._plan.needs_errors | (optimum.status != Status.MOVED)
+        stale &= (self._plan.needs_errors | (optimum.status != Status.MOVED)) & (joint is None)
         found = select(stale, self.evaluate(found.theta, stale, stale, found), found)
         gain = found.value - self._first_value
         size = found.theta.shape[1]
@@ -73,7 +75,7 @@ class MarkovLikelihood:
             size, lambda part: part.errors and np.einsum("jjn->jn", np.asarray(part.errors.noise))
         )
         review = self._plan.review(
-            Maximum(optimum._replace(evaluation=found), self.space, gain, Quality(*quality), influence)
+            Maximum(optimum._replace(evaluation=found), self.space, gain, Quality(*quality), influence, joint)
         )
 
         caveats, draws = objects([] for _ in problems), self._plan.draws
@@ -100,9 +102,9 @@ class MarkovLikelihood:
         return solution, NextRound(again, start, MarkovLikelihood(plan, self.space.only(again), curvature))
 
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
-        model = self._plan.task.model
+        model, seen = self._plan.task.model, self._batch.members[k]
         try:
-            check_coefficients(model, lane_params(model, theta), self._batch.members[k].values)
+            check_coefficients(model, lane_params(model, first_lane(model, theta, seen)), seen.values)
         except ModelError as error:
             return error
         remedy = " ".join(caveats or ["Pass another start."])
@@ -113,7 +115,8 @@ class MarkovLikelihood:
         scores = self._fetched(meat.shape[1] * bool(panels), lambda part: part.score if panels else None)
         for k in panels:
             member, own = self._batch.members[k], scores[:, self._batch.rows(k)]
-            sums = np.stack([np.bincount(member.series[member.ends], score, len(member.names)) for score in own])
+            series = np.unique(member.series[member.ends], return_inverse=True)[1]
+            sums = np.stack([np.bincount(series, score) for score in own])
             (sums,) = self._plan.task.devices.add(sums)
             meat[k] = sums @ sums.T
         return meat

@@ -1,42 +1,22 @@
-"""What every model offers, and the Lamperti transform of a scalar one."""
+"""What every model offers."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from sam_jax._types import Array, Params
-from sam_jax.data.observations import Transitions
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.inputs import Wanted
+from sam_jax.data.observations import Observations, Transitions, observe
+from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.lamperti import Lamperti, end_of
-from sam_jax.models.quadrature import NODES, Interval, integrate
+from sam_jax.models.quadrature import Interval
+from sam_jax.models.substitution import Substitution
 
-REAL: Interval = (-math.inf, math.inf)
 POSITIVE: Interval = (0.0, math.inf)
 UNIT: Interval = (0.0, 1.0)
-BOUNDARY_KINDS = ("reflecting", "absorbing")
-
-
-class PhiBounds(NamedTuple):
-    """Bounds on Φ = (α² + α′)/2, which Theorem 1 and the Exact Algorithm need.
-
-    Attributes:
-        lower: `lower(p)` is at most Φ everywhere: the paper's l(θ), condition (C₂).
-        upper: `upper(v, p)` is at least Φ at every state on one side of `v`: r + l, condition (C₃).
-        side: that side. "below" is Remark 1's change of sign.
-    """
-
-    lower: Callable[[Params], Array]
-    upper: Callable[[Array, Params], Array]
-    side: Literal["above", "below"] = "above"
-
-    @property
-    def sign(self) -> float:
-        """The sign of η that puts the bounded side at +∞."""
-        return 1.0 if self.side == "above" else -1.0
 
 
 class Model:
@@ -45,11 +25,14 @@ class Model:
     Attributes:
         param_bounds: the open interval of each parameter, in order.
         dim: the length of a state, or None if it is a scalar.
+        inputs: the names that b and σ read beside the parameters. `t` is the time.
     """
 
     param_bounds: Mapping[str, Interval]
     dim: int | None = None
     equation: str = ""
+    inputs: tuple[str, ...] = ()
+    _typed: bool = False  # Whether formulas named the parameters.
     _exponents: tuple[int, ...] = ()  # The positions of positive parameters that are powers of the state in σ.
 
     @property
@@ -71,6 +54,41 @@ class Model:
     def guess(self, data: Transitions) -> dict[str, float] | None:
         """A start in closed form, where the model has one. It may lie outside the parameter space."""
         return None
+
+    @property
+    def _timed(self) -> bool:
+        return TIME in self.inputs
+
+    @property
+    def _wanted(self) -> Wanted:
+        return Wanted(self.inputs, parameters=self.param_names, typed=self._typed)
+
+    def _observe(
+        self, values: Any, times: Any = None, dt: Any = None, inputs: Any = None, labels: tuple[str, ...] = ()
+    ) -> Observations:
+        """The user's data, with what this model reads beside the values."""
+        wanted = self._wanted._replace(labels=labels)
+        return observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+
+    def substitute(
+        self, *, inputs: Any = (), params: Mapping[str, Any] | None = None, **formulas: str | float
+    ) -> "Model":
+        """This model, with some parameters replaced by formulas in new parameters, inputs and `t`.
+
+        Args:
+            inputs: the names in the formulas that are inputs.
+            params: intervals for new parameters. Without one, a parameter is any real number, unless it has the name
+                of the one that it replaces, whose interval it keeps.
+            formulas: for each parameter that is replaced, its formula.
+
+        >>> sam.models.CIR().substitute(mu="m + a*cos(2*pi*t)").param_names
+        ('kappa', 'm', 'a', 'sigma')
+        """
+        self.check_names(formulas, "substitute", complete=False)
+        return self._behind(Substitution.of(self.param_bounds, self.inputs, formulas, inputs, params))
+
+    def _behind(self, substitution: Substitution) -> "Model":
+        raise ModelError("A saved result holds no Python functions. Substitute in the model that was fitted.")
 
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
         """Refuse anything but a mapping from this model's parameter names."""
@@ -132,158 +150,6 @@ class Model:
         return f"{self.name}()"
 
 
-class ScalarModel(Model):
-    """A model in one dimension, seen through the Lamperti transform X = η(V), whose diffusion coefficient is 1.
-
-    Everything is written in the state v and in differences of η, so η needs no origin.
-    """
-
-    state_space: Interval = REAL
-    transform: Lamperti
-    phi_bounds: PhiBounds | None = None
-    broken_condition: str = ""
-    """Which of the paper's conditions the model fails, if `phi_bounds` is None."""
-
-    boundaries: tuple[str | None, str | None] = (None, None)
-    """What the user chose for the lower and the upper end: "reflecting", "absorbing" or nothing."""
-
-    @property
-    def unbounded(self) -> "ScalarModel":
-        """The model before any `with_boundaries`."""
-        return self
-
-    def with_boundaries(
-        self, lower: tuple[float, str] | None = None, upper: tuple[float, str] | None = None
-    ) -> "ScalarModel":
-        """This model, confined by one or two boundaries. Each is (level, "reflecting") or (level, "absorbing").
-
-        A level may be an end of the state space, to choose what happens there. Values may lie on an absorbing one.
-
-        >>> sam.models.OrnsteinUhlenbeck().with_boundaries(lower=(-1, "reflecting"), upper=(1, "absorbing")).state_space
-        (-1.0, 1.0)
-        """
-        return self if lower is None and upper is None else Bounded(self, lower, upper)
-
-    def alpha(self, v: Array, p: Params) -> Array:
-        """The drift of X at the state v: α = b/σ − σ′/2."""
-        sigma, slope = jax.jvp(lambda z: self.diffusion(z, p), (v,), (jnp.ones_like(v),))
-        return self.drift(v, p) / sigma - slope / 2
-
-    def phi(self, v: Array, p: Params) -> Array:
-        """Φ = (α² + α′)/2 at the state v, where α′ = σ dα/dv."""
-        alpha, slope = jax.jvp(lambda z: self.alpha(z, p), (v,), (jnp.ones_like(v),))
-        return (alpha * alpha + self.diffusion(v, p) * slope) / 2
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """∫ b/σ² from v to w."""
-        return integrate(lambda z: self.drift(z, p) / self.diffusion(z, p) ** 2, v, w, self.state_space, nodes)
-
-    def log_prefactor(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """log η′(w) + A(y) − A(x)."""
-        start, end = self.diffusion(v, p), self.diffusion(w, p)
-        return self.drift_integral(v, w, p, nodes) + jnp.log(start) / 2 - 1.5 * jnp.log(end)
-
-    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """η(w) − η(v)."""
-        return self.transform.distance(self, p, v, w, nodes)
-
-    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
-        """The function u ↦ η⁻¹(η(v) + u)."""
-        return self.transform.flow(self, p, v, nodes)
-
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
-        """How far X is from the end of the state space below (side −1) or above (+1). May be ∞."""
-        return self.transform.wall(self, p, v, side)
-
-    def require_phi_bounds(self, method: str) -> PhiBounds:
-        """The bounds on Φ, or the reason why `method` cannot serve this model."""
-        if self.phi_bounds is None:
-            raise ModelError(
-                f'method="{method}" needs conditions (C₀)–(C₃) of the paper. {self.broken_condition} '
-                'Use the default method, or method="guided". Both are exact without them.'
-            )
-        return self.phi_bounds
-
-
-class Bounded(ScalarModel):
-    """A model between boundaries that the user chose."""
-
-    broken_condition = "This model fails (C₀): it has a boundary."
-
-    def __init__(self, model: ScalarModel, lower: Any, upper: Any) -> None:
-        self._model, self.param_bounds, self.transform = model.unbounded, model.param_bounds, model.transform
-        (low, below), (high, above) = (
-            (model.state_space[k], model.boundaries[k]) if given is None else _checked_boundary(model, given, what)
-            for k, (given, what) in enumerate(((lower, "lower"), (upper, "upper")))
-        )
-        if not low < high:
-            raise ModelError(f"The lower boundary, {low:g}, must lie below the upper one, {high:g}.")
-        self.state_space, self.boundaries = (low, high), (below, above)
-        chosen = [f"{kind} at {level:g}" for level, kind in ((low, below), (high, above)) if kind]
-        self.equation = ", ".join(filter(None, [self._model.equation, *chosen]))
-
-    @property
-    def name(self) -> str:
-        return self._model.name
-
-    @property
-    def unbounded(self) -> ScalarModel:
-        return self._model
-
-    def drift(self, v: Array, p: Params) -> Array:
-        return self._model.drift(v, p)
-
-    def diffusion(self, v: Array, p: Params) -> Array:
-        return self._model.diffusion(v, p)
-
-    def guess(self, data: Transitions) -> dict[str, float] | None:
-        return self._model.guess(data)
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return self._model.drift_integral(v, w, p, nodes)
-
-    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return self._model.distance(v, w, p, nodes)
-
-    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
-        return self._model.flow(v, p, nodes)
-
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
-        level = end_of(self, side)
-        moved = level != end_of(self._model, side)
-        return jnp.where(moved, side * self.distance(v, jnp.where(moved, level, v), p), self._model.wall(v, side, p))
-
-    def _identity(self) -> Hashable:
-        return self._model, self.state_space, self.boundaries
-
-    @property
-    def _kernel_key(self) -> Hashable:
-        return self._model._kernel_key, self.state_space, self.boundaries
-
-    def __repr__(self) -> str:
-        given = zip(("lower", "upper"), self.state_space, self.boundaries, strict=True)
-        return (
-            f"{self._model!r}.with_boundaries({', '.join(f'{n}={(level, kind)}' for n, level, kind in given if kind)})"
-        )
-
-
-def _checked_boundary(model: ScalarModel, given: Any, what: str) -> tuple[float, str]:
-    try:
-        level, kind = given
-        level = float(level)
-    except (TypeError, ValueError):
-        raise ModelError(f'{what} must be a level and a kind, such as (0, "absorbing"), not {given!r}.') from None
-    if kind not in BOUNDARY_KINDS:
-        raise ModelError(unknown("kind of boundary", kind, BOUNDARY_KINDS))
-    low, high = model.unbounded.state_space
-    if not (math.isfinite(level) and low <= level <= high):
-        raise ModelError(
-            f"The {what} boundary, {level:g}, must be a finite level in the state space of {model.name}, "
-            f"from {low:g} to {high:g}."
-        )
-    return level, kind
-
-
 def require_model(model: Any) -> Model:
     """Refuse anything that is not a model, and say what was probably meant."""
     if isinstance(model, type) and issubclass(model, Model):
@@ -295,13 +161,19 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def require_scalar(model: Model, what: str) -> ScalarModel:
-    """Refuse a model in several dimensions for something that exists in one."""
-    if not isinstance(model, ScalarModel):
-        raise ModelError(f"{what} is defined for scalar models only, and this one is a {model.name}.")
-    return model
+def lane_params(model: Model, theta: Array | Sequence[Array]) -> Params:
+    """The dict of parameters of an array with one row a parameter. Further rows hold the model's inputs."""
+    names = model.param_names
+    return dict(zip(names if len(theta) == len(names) else names + model.inputs, theta, strict=True))
 
 
-def lane_params(model: Model, theta: Array) -> Params:
-    """The dict of parameters of an array with one row a parameter."""
-    return dict(zip(model.param_names, theta, strict=True))
+def first_lane(model: Model, theta: Host, observations: Observations) -> Host:
+    """θ with the inputs of the first step, for what looks at the model once."""
+    if not model.inputs or observations.segments is None:
+        return theta
+    return np.append(theta, observations.segments.at(model.inputs, np.array(0), 0.0))
+
+
+def with_inputs(model: Model, p: Params, inputs: Any) -> Params:
+    """`p` with the model's inputs, which are the rows of an array."""
+    return {**p, **dict(zip(model.inputs, inputs, strict=True))} if model.inputs else p

@@ -8,11 +8,12 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, ScalarModel, lane_params
+from sam_jax.models.base import Model, lane_params
 from sam_jax.models.boundaries import ends, on_boundary
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.models.scalar import ScalarModel, innermost
 from sam_jax.runtime.compile import kernel
 
 _GRID = 1000
@@ -118,7 +119,7 @@ def params_text(params: Params) -> str:
 
 def check_functions(model: Model, params: Params, values: Host) -> None:
     """Test a user's functions on a fine grid over the range of `values`."""
-    model = model.unbounded if isinstance(model, ScalarModel) else model
+    model, params = innermost(model.unbounded if isinstance(model, ScalarModel) else model, params)
     if not isinstance(model, Diffusion) or not (values := values[~on_boundary(model, values)]).size:
         return
     space = model.state_space

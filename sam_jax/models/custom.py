@@ -6,12 +6,13 @@ from typing import Any
 
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.base import REAL, PhiBounds, ScalarModel
-from sam_jax.models.formula import Function, parse, state_names
+from sam_jax.models.formula import Function, parse, split_names, state_names
 from sam_jax.models.numerical import Supplied
+from sam_jax.models.quadrature import REAL
 from sam_jax.models.recognition import recognise
+from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.models.stateless import require_state
-from sam_jax.models.tracing import Traced, checked_interval, checked_space
+from sam_jax.models.tracing import Traced, checked_inputs, checked_interval, checked_space
 from sam_jax.runtime.precision import in_float64
 
 
@@ -27,6 +28,7 @@ class Diffusion(ScalarModel):
             only for a diffusion whose form the library does not recognise.
         phi_bounds: optionally, the bounds that `method="sam"` and exact simulation need.
         name: what summaries call the model.
+        inputs: further names that the functions read from `p`. `"t"` is the time.
 
     >>> from math import inf
     >>> model = sam.Diffusion(
@@ -54,18 +56,23 @@ class Diffusion(ScalarModel):
         transform: tuple[Function, Function] | None = None,
         phi_bounds: PhiBounds | None = None,
         name: str = "Diffusion",
+        inputs: Sequence[str] = (),
     ) -> None:
         self.param_bounds = checked_space(params)
+        self.inputs = checked_inputs(inputs, self.param_names)
+        if self.inputs and phi_bounds is not None:
+            raise ModelError("Theorem 1 and the Exact Algorithm take no inputs and no t. Leave out phi_bounds.")
         self.state_space = checked_interval(state_space, "state_space")
         self._name = str(name)
         traced: list[Traced] = []
 
         def trace(function: Callable[..., Numeric], what: str) -> Traced:
-            traced.append(Traced(function, what, self.param_names))
+            traced.append(Traced(function, what, self.param_names + self.inputs))
             return traced[-1]
 
         self._drift, self._diffusion = trace(drift, "drift"), trace(diffusion, "diffusion")
-        self.transform, self._sign = recognise(self._diffusion, self.param_bounds, self.state_space)
+        names = {**self.param_bounds, **dict.fromkeys(self.inputs, REAL)}
+        self.transform, self._sign = recognise(self._diffusion, names, self.state_space)
         if transform is not None:
             if not isinstance(transform, tuple | list) or len(transform) != 2:
                 raise ModelError("transform must be a pair of functions: (eta(v, p), inverse(x, p)).")
@@ -78,7 +85,7 @@ class Diffusion(ScalarModel):
             self.phi_bounds = PhiBounds(functools.partial(lower, 0.0), upper, phi_bounds.side)
         functions, form = tuple(function.fingerprint for function in traced), transform is None and self.transform
         side = phi_bounds and phi_bounds.side
-        self._dynamics: tuple[Any, ...] = (functions, self.param_names, self.state_space, side, form, self._sign)
+        self._dynamics: tuple[Any, ...] = (functions, *names, self.inputs, self.state_space, side, form, self._sign)
 
     @classmethod
     def from_formula(
@@ -90,25 +97,28 @@ class Diffusion(ScalarModel):
         params: Mapping[str, Any] | None = None,
         name: str = "Diffusion",
         state: str | None = None,
+        inputs: Sequence[str] = (),
     ) -> "Diffusion":
-        """A model from two formulas in the state `v`, or in the name that `state` gives. Any other is a parameter.
+        """A model from two formulas in the state `v`, or in the name that `state` gives.
 
-        A parameter may take any real value unless `params` gives it an interval.
+        `t` is the time, and `inputs` lists the inputs. Any other name is a parameter, which may take any real value
+        unless `params` gives it an interval.
 
         >>> sam.Diffusion.from_formula("k*(m - v)", "s*v^0.5", (0, None), params={"k": (0, None)}).param_names
         ('k', 'm', 's')
         """
         b, sigma = parse(drift, "drift", state), parse(diffusion, "diffusion", state)
-        space = dict.fromkeys(b.names + sigma.names, REAL)
+        names, inputs = split_names(b.names + sigma.names, checked_inputs(inputs, params or ()))
+        space = dict.fromkeys(names, REAL)
         if not space:
             raise ModelError("The formulas hold no parameter. Write a name in place of a number to fit it.")
-        require_state(b, sigma, state)
+        require_state(b, sigma, state, inputs)
         for given, interval in (checked_space(params) if params else {}).items():
             if given not in space:
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
-        model = cls(b, sigma, space, state_space, name=name)
-        model.formulas, model._state = (drift, diffusion), state or "v"
+        model = cls(b, sigma, space, state_space, name=name, inputs=inputs)
+        model.formulas, model._state, model._typed = (drift, diffusion), state or "v", True
         model.equation = " ".join(f"d{state_names(state)[-1]} = ({drift}) dt + ({diffusion}) dB".split())
         return model
 

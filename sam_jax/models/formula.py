@@ -6,12 +6,13 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Numeric, Params
+from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 
 MAX_LENGTH, MAX_DEPTH = 1000, 40
@@ -39,7 +40,7 @@ Function = Callable[[Any, Params], Numeric]
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A function of the state and the parameters, and the parameters in order of first use. It pickles as its text."""
+    """A function of the state and the parameters, and its other names in order of first use. It pickles as its text."""
 
     text: str
     state: str | None
@@ -128,11 +129,21 @@ def _name(name: str, names: _Names) -> Function:
         return lambda v, p: v
     if name == "pi":
         return lambda v, p: math.pi
-    if name == "t":
-        raise ModelError("Models are time-homogeneous, so t cannot appear. If it is a parameter, rename it.")
     if name in FUNCTIONS:
         raise ModelError(f"{name} is a function. Write {name}(...), or give the parameter another name.")
     if name.startswith("_"):
         raise ModelError(f"The name {name} must begin with a letter.")
     names.parameters.append(name)
     return lambda v, p: p[name]
+
+
+def split_names(
+    used: Iterable[str], inputs: tuple[str, ...], known: Iterable[str] = ()
+) -> tuple[list[str], tuple[str, ...]]:
+    """The parameters and the inputs among the names in some formulas. `t` is always an input."""
+    names = list(dict.fromkeys(used))
+    for name in inputs:
+        if name not in (*names, *known):
+            raise ModelError("In inputs: " + unknown("name", name, names) + " Use it in a formula, or leave it out.")
+    inputs = tuple(dict.fromkeys([*known, *inputs, *(name for name in names if name == TIME)]))
+    return [name for name in names if name not in inputs], inputs

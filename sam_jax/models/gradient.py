@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
-from sam_jax.models.tracing import Traced, checked_space
+from sam_jax.models.substitution import Substitution
+from sam_jax.models.tracing import Traced, checked_inputs, checked_space
 from sam_jax.runtime.precision import in_float64
 
 
@@ -28,6 +29,7 @@ class GradientDiffusion(Model):
         scale: optionally, a function of the parameters that gives the positive noise scale of each
             coordinate, or one for all.
         name: what summaries call the model.
+        inputs: further names that the functions read from `p`. They cannot read the time.
 
     >>> import jax.numpy as jnp
     >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * jnp.sum(x**2) / 2, {"k": (0, None)}, dim=2)
@@ -50,19 +52,37 @@ class GradientDiffusion(Model):
         *,
         scale: Callable[[Params], Array] | None = None,
         name: str = "GradientDiffusion",
+        inputs: Sequence[str] = (),
     ) -> None:
         if not isinstance(dim, Integral) or dim < 1:
             raise ModelError(f"dim must be a whole number of at least 1, not {dim!r}.")
         if scale is not None and not callable(scale):
             raise ModelError("scale must be a function of the parameters, as in lambda p: p['sigma'].")
         self.param_bounds, self.dim, self._name = checked_space(params), int(dim), str(name)
-        shape = (self.dim,)
-        self._potential = Traced(potential, "potential", self.param_names, takes=shape)
-        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", self.param_names, gives=shape)
+        self.inputs = checked_inputs(inputs, self.param_names)
+        if self._timed:
+            raise ModelError(
+                "t is available in scalar models only. Pass the time as an input, which holds over each step."
+            )
+        shape, names = (self.dim,), self.param_names + self.inputs
+        self._potential = Traced(potential, "potential", names, takes=shape)
+        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape)
 
     @property
     def name(self) -> str:
         return self._name
+
+    def _behind(self, substitution: Substitution) -> "GradientDiffusion":
+        found = GradientDiffusion(
+            lambda x, p: self._potential.at(x, substitution(p)),
+            substitution.space,
+            self.dim,
+            scale=lambda p: self._scale.at(jnp.zeros(()), substitution(p)),
+            name=self.name,
+            inputs=substitution.inputs,
+        )
+        found.equation, found._typed = substitution.equation(self.equation), True
+        return found
 
     # States have their coordinates first and one column for each point, as the estimators hold them.
 
@@ -103,7 +123,7 @@ class GradientDiffusion(Model):
 
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
         x = jnp.asarray(x, float)
-        each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names}
+        each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names + self.inputs}
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 
     def _identity(self) -> Hashable:
@@ -111,7 +131,7 @@ class GradientDiffusion(Model):
 
     @property
     def _kernel_key(self) -> Hashable:
-        return self.dim, self._potential.fingerprint, self._scale.fingerprint, self.param_names
+        return self.dim, self._potential.fingerprint, self._scale.fingerprint, self.param_names, self.inputs
 
     def __repr__(self) -> str:
         return f"<{self.name} in {self.dim} dimensions: {', '.join(self.param_names)}>"

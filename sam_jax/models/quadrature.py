@@ -13,6 +13,7 @@ import numpy as np
 from sam_jax._types import AnyArray, Array, Host
 
 Interval: TypeAlias = tuple[float, float]
+REAL: Interval = (-math.inf, math.inf)
 
 NODES = 16
 """The default size of a rule. Transitions for which it is too small get a larger one."""

@@ -31,18 +31,24 @@ def recognise(diffusion: Traced, bounds: Mapping[str, Interval], space: Interval
     σ is probed at states over 24 orders of magnitude and at parameters over 12. A closed form is
     taken only if it holds at all of them to rounding. Each fit checks it again on the data.
     """
-    rng = np.random.default_rng(0)
-    reach = np.concatenate([rng.normal(size=16), rng.normal(size=8) * 5])
-    p = {name: _inside(interval, rng.permutation(reach), rng)[:, None] for name, interval in bounds.items()}
-    p = {name: np.concatenate([_inside(bounds[name], 0 * reach[:1], None)[:, None], p[name]]) for name in p}
-    v = np.sort(_inside(space, np.linspace(-27, 27, 241), rng))
-    v = v[(v > space[0]) & (v < space[1])]
+    v, p = probes(bounds, space)
     with np.errstate(all="ignore"):
         sigma = np.asarray(Kernel(diffusion.__call__, (), UNOPTIMISED)(v, p))  # It runs once, and is not kept.
         sign = -1.0 if np.all(sigma[np.isfinite(sigma)] <= 0) and np.any(sigma < 0) else 1.0
         # Extreme parameters may overflow. That says nothing about the form.
         sigma = sigma[np.all((np.abs(sigma) < 1e250) & (np.abs(sigma) > 1e-250), axis=1)]
         return (_form(sigma, v, space) if len(sigma) >= 4 else Numerical()), sign
+
+
+def probes(bounds: Mapping[str, Interval], space: Interval) -> tuple[Host, dict[str, Host]]:
+    """States along a row, and parameters down a column."""
+    rng = np.random.default_rng(0)
+    reach = np.concatenate([rng.normal(size=16), rng.normal(size=8) * 5])
+    p = {name: _inside(interval, rng.permutation(reach), rng)[:, None] for name, interval in bounds.items()}
+    p = {name: np.concatenate([_inside(bounds[name], 0 * reach[:1], None)[:, None], p[name]]) for name in p}
+    v = np.sort(_inside(space, np.linspace(-27, 27, 241), rng))
+    v = v[(v > space[0]) & (v < space[1])]
+    return v, p
 
 
 def _inside(interval: Interval, reach: Host, rng: np.random.Generator | None) -> Host:
@@ -57,12 +63,12 @@ def _form(sigma: Host, v: Host, space: Interval) -> Lamperti:
             scale = sigma / shape.g(np, v)
             if np.all(np.abs(scale / scale[:, [len(v) // 2]] - 1) < _TOLERANCE):
                 return shape
-    if space == (0.0, math.inf) and _is_straight(np.log(v), np.log(np.abs(sigma)), 1.0):
+    if space == (0.0, math.inf) and is_straight(np.log(v), np.log(np.abs(sigma)), 1.0):
         return lamperti.Power()
-    return lamperti.Affine() if _is_straight(v, sigma, 0.0) else Numerical()
+    return lamperti.Affine() if is_straight(v, sigma, 0.0) else Numerical()
 
 
-def _is_straight(x: Host, y: Host, slack: float) -> bool:
+def is_straight(x: Host, y: Host, slack: float) -> bool:
     """Whether each row of y is a straight line in x."""
     slope = (y[:, -1:] - y[:, :1]) / (x[-1] - x[0])
     near = np.argmin(np.abs(x))

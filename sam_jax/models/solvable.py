@@ -12,6 +12,7 @@ import numpy as np
 from sam_jax._types import Params
 from sam_jax.models import catalogue
 from sam_jax.models.base import Model
+from sam_jax.models.scalar import innermost, unsubstituted
 
 
 class Scale(NamedTuple):
@@ -23,8 +24,8 @@ class Scale(NamedTuple):
     increasing: bool = True
 
 
-_SAME = Scale(lambda xp, v: v, lambda xp, y: y, lambda xp, v: 0.0)
-_LOG = Scale(lambda xp, v: xp.log(v), lambda xp, y: xp.exp(y), lambda xp, v: -xp.log(v))
+SAME = Scale(lambda xp, v: v, lambda xp, y: y, lambda xp, v: 0.0)
+LOG = Scale(lambda xp, v: xp.log(v), lambda xp, y: xp.exp(y), lambda xp, v: -xp.log(v))
 _RECIPROCAL = Scale(lambda xp, v: 1 / v, lambda xp, y: 1 / y, lambda xp, v: -2 * xp.log(v), increasing=False)
 
 
@@ -37,13 +38,13 @@ class Solvable(NamedTuple):
 
 
 _FORMS: dict[type, Callable[..., Solvable]] = {
-    catalogue.BrownianMotion: lambda xp, mu, sigma: Solvable(False, _SAME, mu, 0.0, sigma),
-    catalogue.GeometricBrownianMotion: lambda xp, mu, sigma: Solvable(False, _LOG, mu - sigma**2 / 2, 0.0, sigma),
-    catalogue.OrnsteinUhlenbeck: lambda xp, kappa, mu, sigma: Solvable(False, _SAME, kappa * mu, kappa, sigma),
+    catalogue.BrownianMotion: lambda xp, mu, sigma: Solvable(False, SAME, mu, 0.0, sigma),
+    catalogue.GeometricBrownianMotion: lambda xp, mu, sigma: Solvable(False, LOG, mu - sigma**2 / 2, 0.0, sigma),
+    catalogue.OrnsteinUhlenbeck: lambda xp, kappa, mu, sigma: Solvable(False, SAME, kappa * mu, kappa, sigma),
     catalogue.Gompertz: lambda xp, delta, c, sigma: Solvable(
-        False, _LOG, delta * xp.log(c) - sigma**2 / 2, delta, sigma
+        False, LOG, delta * xp.log(c) - sigma**2 / 2, delta, sigma
     ),
-    catalogue.CIR: lambda xp, kappa, mu, sigma: Solvable(True, _SAME, kappa * mu, kappa, sigma),
+    catalogue.CIR: lambda xp, kappa, mu, sigma: Solvable(True, SAME, kappa * mu, kappa, sigma),
     catalogue.ThreeHalves: lambda xp, kappa, mu, sigma: Solvable(
         True, _RECIPROCAL, kappa + sigma**2, kappa * mu, sigma
     ),
@@ -51,9 +52,13 @@ _FORMS: dict[type, Callable[..., Solvable]] = {
 
 
 def is_solvable(model: Model) -> bool:
-    return type(model) in _FORMS
+    """Whether its law is known over a step in which nothing changes."""
+    return type(unsubstituted(model)) in _FORMS
 
 
 def solvable(model: Model, p: Params, xp: ModuleType = np) -> Solvable:
     """The process Y of a model that `is_solvable`."""
-    return _FORMS[type(model)](xp, **p)
+    inner, own = innermost(model, p)
+    return _FORMS[type(inner)](
+        xp, **(own if inner is model else {name: xp.asarray(own[name]) for name in inner.param_names})
+    )

@@ -1,7 +1,7 @@
 """Formulas that never use their state. Either they are a Brownian motion, or the state has another name."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from sam_jax.errors import ModelError
 from sam_jax.models.formula import FUNCTIONS, Formula, state_names
@@ -13,12 +13,14 @@ _REPARAMETRISING = ("exp", "log", "ln", "sqrt")
 """Functions that people apply to a parameter, as in exp(log_sigma)."""
 
 
-def require_state(drift: Formula, diffusion: Formula, state: str | None) -> None:
+def require_state(drift: Formula, diffusion: Formula, state: str | None, inputs: Collection[str]) -> None:
     """Refuse formulas in which the state may have been taken for a parameter. Naming `v` says that none was."""
     used = [*_names(drift.tree), *_names(diffusion.tree)]
-    if set(state_names(state)) & set(used) or state in ("v", "V") or (state is None and _brownian(drift, diffusion)):
+    if set(state_names(state)) & set(used) or state in ("v", "V"):
         return
-    names = list(dict.fromkeys(drift.names + diffusion.names))
+    if state is None and _brownian(drift, diffusion, inputs):
+        return
+    names = [name for name in dict.fromkeys(drift.names + diffusion.names) if name not in inputs]
     likely = max(names, key=lambda name: (name in _STATE_LIKE, used.count(name), len(name) == 1, name in drift.names))
     raise ModelError(
         f"The formulas never use the state, {state or 'v'}, so all of {', '.join(names)} would be parameters. Name the "
@@ -26,17 +28,17 @@ def require_state(drift: Formula, diffusion: Formula, state: str | None) -> None
     )
 
 
-def _brownian(drift: Formula, diffusion: Formula) -> bool:
+def _brownian(drift: Formula, diffusion: Formula, inputs: Collection[str]) -> bool:
     """Whether σ has at most one name, and each term of the drift at most one more, which it uses once and plainly."""
-    own = [[name for name in _names(term) if name not in diffusion.names] for term in _terms(drift.tree)]
+    own = [[name for name in _names(term) if name not in (*diffusion.names, *inputs)] for term in _terms(drift.tree)]
     every = [name for term in own for name in term]
     bent = {name for formula in (drift, diffusion) for name in _bent(formula.tree)}
     return (
-        len([*_names(diffusion.tree)]) <= 1
+        len([name for name in _names(diffusion.tree) if name not in inputs]) <= 1
         and all(len(term) <= 1 for term in own)
         and len(set(every)) == len(every)
         and not bent & set(every)
-        and not set(_STATE_LIKE) & {*drift.names, *diffusion.names}
+        and not set(_STATE_LIKE) & ({*drift.names, *diffusion.names} - set(inputs))
     )
 
 

@@ -75,7 +75,11 @@ class Traced:
         try:
             self._graphs = {double: graph(double) for double in (True, False)}
         except KeyError as error:
-            raise ModelError(f"In the {what}: " + unknown("parameter", error.args[0], names)) from None
+            raise ModelError(
+                f"In the {what}: "
+                + unknown("parameter", error.args[0], names)
+                + " An input, or t, is listed in inputs=."
+            ) from None
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ModelError(
                 f"JAX cannot trace the {what} ({type(error).__name__}). Write it with jax.numpy in place of "
@@ -141,3 +145,17 @@ def _fingerprint(graph: Any) -> str:
 
     visit(graph)
     return digest.hexdigest()
+
+
+def checked_inputs(inputs: Any, parameters: Any = ()) -> tuple[str, ...]:
+    """A user's names of inputs."""
+    names = [inputs] if isinstance(inputs, str) else [] if inputs is None else inputs
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.isidentifier() for name in names):
+        raise ModelError(
+            f'inputs must list names of letters, digits and underscores, such as ["effort"], not {inputs!r}. '
+            "Their values go to fit."
+        )
+    for name in names:
+        if name in parameters:
+            raise ModelError(f"The input {name!r} is named like a parameter. Rename one of them.")
+    return tuple(dict.fromkeys(names))

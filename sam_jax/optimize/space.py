@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.models.base import REAL, Model
-from sam_jax.models.quadrature import Interval, from_line, to_line
+from sam_jax.models.base import Model
+from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
 
 _KNEE = 0.4
 """Where an exponent's coordinate turns from a logarithm to the exponent itself. Usual ones lie above it."""

@@ -5,6 +5,9 @@
 These are Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from sam_jax._types import Host
@@ -55,6 +58,14 @@ class Uncertainty:
             self.relative = space.relative(z, self.bse / space.from_z(z)[1])
             diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
         self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
+
+    def of_cells(self, parent: Host, index: Host) -> Self:
+        """As seen by parts of problems, each with its `parent` and the positions of its own parameters there."""
+        part = copy.copy(self)
+        for name, array in vars(self).items():
+            own = (parent, (parent[:, None], index), (parent[:, None, None], index[:, :, None], index[:, None]))
+            setattr(part, name, array[own[array.ndim - 1]])
+        return part
 
     def shortfall(self, tolerance: float) -> Host:
         """By what factor the draws must grow for errors and biases under `tolerance` standard errors."""

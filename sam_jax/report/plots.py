@@ -70,8 +70,8 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
     return figure
 
 
-def coefficients_figure(name: str, values: Host, states: Host, curves: Host, level: float, ax: Any) -> Any:
-    """`curves` holds the estimate and its two limits, for the drift and for the diffusion."""
+def coefficients_figure(name: str, at: str, values: Host, states: Host, curves: Host, level: float, ax: Any) -> Any:
+    """`curves` holds the estimate and its two limits, for the drift and for the diffusion. `at` says of what."""
     figure, axes = canvas([["Drift", "Diffusion"]], (9, 3.8), ax)
     for (title, main), (middle, low, high) in zip(axes.items(), curves, strict=False):
         main.axhline(0, color="0.7", linewidth=0.8)
@@ -82,7 +82,7 @@ def coefficients_figure(name: str, values: Host, states: Host, curves: Host, lev
             values, 0 * values + 0.02, "|", color=INK, alpha=0.3, transform=main.get_xaxis_transform(), label="data"
         )
         legend(main)
-        label(main, title, name, "b(v)" if title == "Drift" else "σ(v)")
+        label(main, title + f" at {at}" * bool(at), name, "b(v)" if title == "Drift" else "σ(v)")
     return figure
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, forecasts, pictures, profiles
-from sam_jax.analysis.hitting import hitting_probability
+from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
 from sam_jax.arguments import check_count, check_level
-from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
-from sam_jax.engines.table import ENGINES
+from sam_jax.engines.table import descriptions
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
@@ -36,8 +34,9 @@ class FitResult(Estimate, Shown):
 
     Attributes:
         model: the model.
-        method: what ran: "closed_form", "spectral", "guided", "spectral+guided", "sam" or "euler".
-        params: the estimate.
+        method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also
+            "quadrature" or "splitting". Several are joined by "+".
+        params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`.
         llf: the log-likelihood at the estimate, given the first value of each series. It is NaN if the engine
             cannot vouch for it.
         llf_mc_se: its Monte Carlo standard error.
@@ -60,6 +59,14 @@ class FitResult(Estimate, Shown):
         if self._checked or isinstance(self.model, SavedModel) or not self.nobs:
             return self._checked or "not made"
         return screen(self._fitted())
+
+    def params_of(self, series: str | int) -> dict[str, float]:
+        """The parameters of one series of a panel, under the model's own names, as `simulate` takes them."""
+        number = self._observed.series[forecasts.rows_of(self._observed, series)][0]
+        names = (
+            f"{name}[{self._levels[name][number]}]" if name in self._levels else name for name in self.model.param_names
+        )
+        return {name: self.params[own] for name, own in zip(self.model.param_names, names, strict=True)}
 
     def cov_params(self, kind: str = "observed") -> Host:
         """A covariance matrix of the estimate.
@@ -94,7 +101,7 @@ class FitResult(Estimate, Shown):
                 name: (value, value) if name in self.fixed else profiles.profile_interval(fitted, name, level)
                 for name, value in self.params.items()
             }
-        space, theta = Space.of(self.model, self.bounds, self.fixed), np.array([*self.params.values()])
+        space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
         z, errors = space.to_z(theta), np.array([*self.bse.values()])
         with np.errstate(all="ignore"):
             reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
@@ -131,23 +138,28 @@ class FitResult(Estimate, Shown):
         series: str | int | None = None,
         paths: int = 10_000,
         seed: int = 0,
+        inputs: Any = None,
     ) -> forecasts.Forecast:
         """Quantiles of the process after its last observation.
 
         `horizon` is a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list.
-        In a panel, `series` names the one to continue.
+        In a panel, `series` names the one to continue. `inputs` gives each input's future: one value, or one for
+        the step to each horizon. A single horizon is then reached in that many steps.
         """
-        return forecasts.forecast(self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed)
+        return forecasts.forecast(
+            self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs
+        )
 
-    def hitting_probability(self, level: float, horizons: Any, *, series: str | int | None = None) -> Host:
+    @in_float64
+    def hitting_probability(
+        self, level: float, horizons: Any, *, series: str | int | None = None, inputs: Mapping[str, float] | None = None
+    ) -> Host:
         """The chance to have reached `level` by each of the `horizons` after the last observation, at the estimate.
 
-        They may be durations or dates too. In a panel, `series` names the one to continue.
+        They may be durations or dates too. In a panel, `series` names the one to continue. `inputs` gives
+        one future value for each input.
         """
-        seen = self._fitted().observations
-        rows = forecasts.rows_of(seen, series)
-        ahead = Calendar(seen, rows).ahead(horizons)
-        return hitting_probability(self.model, self.params, seen.values[rows][-1], level, ahead)
+        return hitting.after_fit(self._fitted(), level, horizons, series, inputs)
 
     @in_float64
     def plot(self, *, ax: Any = None) -> Any:
@@ -158,9 +170,21 @@ class FitResult(Estimate, Shown):
         return pictures.fit_picture(self._fitted(), ax)
 
     @in_float64
-    def plot_coefficients(self, level: float = 0.95, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the fitted drift and diffusion, with pointwise bands."""
-        return pictures.coefficients_picture(self._fitted(), check_level(level), ax)
+    def plot_coefficients(
+        self,
+        level: float = 0.95,
+        *,
+        ax: Any = None,
+        series: str | int | None = None,
+        inputs: Mapping[str, float] | None = None,
+    ) -> Any:
+        """A matplotlib figure of the fitted drift and diffusion, with pointwise bands.
+
+        They are those of the first series, and of the median inputs and `t`, unless `series` or `inputs` choose others.
+        """
+        seen = self._fitted().observations
+        number = seen.series[seen.ends[0]] if series is None else seen.series[forecasts.rows_of(seen, series)][0]
+        return pictures.coefficients_picture(self._fitted(), check_level(level), number, inputs, ax)
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each parameter: its estimate, its errors and its 95% Wald interval."""
@@ -197,19 +221,28 @@ class FitResult(Estimate, Shown):
         title = self.model.name + (f": {self.model.equation}" if self.model.equation else "")
         return Table(title, self._facts() if self.nobs else [], header, rows, [f"Warning: {w}" for w in self.warnings])
 
+    def _inputs_text(self) -> list[str]:
+        """Each input with its range, which shows how `t` was counted."""
+        columns = self._observed.columns
+        return [
+            f"{name} from {np.nanmin(columns[name]):.6g} to {np.nanmax(columns[name]):.6g}"
+            for name in self.model.inputs
+        ]
+
     def _facts(self) -> list[tuple[str, str]]:
         seen = self._observed
         times = seen.times if seen.stamps is None else seen.stamps
         data = f"{self.nobs:,} transitions" + f" in {len(seen.names):,} series" * (len(seen.names) > 1)
         data += f", {time_text(times.min())} to {time_text(times.max())}"
         data += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
-        *others, last = (ENGINES[name].description for name in self.method.split("+"))
+        *others, last = (descriptions()[name] for name in self.method.split("+"))
         method, known = " and ".join([*(other.partition(",")[0] for other in others), last]), not math.isnan(self.llf)
         sizes = (("MC", self.llf_mc_se), ("numerical", self.numerical_error))
         errors = [f"{kind} error {size:.1g}" for kind, size in sizes if size]
         return [
             ("Data", f"{seen.name}: {data}" if seen.name else data),
             ("Time unit", seen.unit),
+            *[("Inputs", ", ".join(self._inputs_text()))] * bool(self.model.inputs),
             (
                 "Method",
                 method

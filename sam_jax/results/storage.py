@@ -12,21 +12,22 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax._version import __version__
+from sam_jax.data.alignment import label_of
 from sam_jax.data.files.access import MAX_BYTES, read_all
 from sam_jax.data.observations import Observations
-from sam_jax.engines.table import ENGINES
+from sam_jax.data.segments import Segments
+from sam_jax.engines.table import ENGINES, descriptions
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Bounded, Model, require_model, require_scalar
-from sam_jax.models.catalogue import CATALOGUE
-from sam_jax.models.custom import Diffusion
-from sam_jax.models.saved import SavedModel
+from sam_jax.models.base import Model, require_model
+from sam_jax.models.groups import Grouped
+from sam_jax.results.saved_models import describe, restored
 
 _ROUND_TRIP = 1e-9
 """Saved errors and covariances that differ by more than rounding show a damaged file."""
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -58,6 +59,14 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
             "model": saved["model"] | {"state": "v"},
         }
     ),
+    2: lambda saved: (
+        saved
+        | {
+            "by": {},
+            "model": saved["model"] | {"inputs": []},
+            "data": saved["data"] | {"columns": {}, "segments": None},
+        }
+    ),
 }
 """What turns each older version into the next."""
 
@@ -66,6 +75,8 @@ def encode(result: Any) -> str:
     observations = result._observed
     stamps = observations.stamps
     data = {name: getattr(observations, name) for name in _DATA}
+    data["columns"] = {name: own.tolist() if own.dtype == object else own for name, own in observations.columns.items()}
+    data["segments"] = observations.segments and observations.segments._asdict()
     if stamps is not None:
         ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
         data["stamps"] = {"type": stamps.dtype.name, "values": ticks}
@@ -76,7 +87,8 @@ def encode(result: Any) -> str:
         **{name: getattr(result, name) for name in _TOP + _SETTINGS},
         "asked": result._asked or result.method,
         "seed": result._key,
-        "model": _describe(result.model),
+        "model": describe(result.model),
+        "by": result._levels,
         "covariances": result._covariances,
         "data": data,
     }
@@ -93,24 +105,6 @@ def strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _describe(model: Model) -> dict[str, Any]:
-    if isinstance(model, Bounded) and (inner := _describe(model.unbounded))["kind"] != "functions":
-        chosen = zip(model.state_space, model.boundaries, strict=True)
-        return inner | {"boundaries": [kind and (level, kind) for level, kind in chosen]}
-    described = {
-        "name": model.name,
-        "equation": model.equation,
-        "params": model.param_bounds,
-        "dim": model.dim,
-    }
-    if CATALOGUE.get(model.name) is type(model):
-        return {"kind": "catalogue", **described}
-    if isinstance(model, Diffusion) and model.formulas:
-        formulas = {"formulas": model.formulas, "state": model._state, "state_space": model.state_space}
-        return {"kind": "formula", **described, **formulas}
-    return {"kind": "functions", **described}
 
 
 def decode(source: Any, model: Model | None) -> dict[str, Any]:
@@ -141,8 +135,15 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
         raise DataError(f"The saved result is damaged: {problem}. {remedy}") from None
     if model is not None:
         remembered = fields["model"]
-        if (require_model(model).param_names, model.dim) != (remembered.param_names, remembered.dim):
-            raise ModelError(f"The result is of a model with the parameters {', '.join(remembered.param_names)}.")
+        if (require_model(model).param_names, model.dim, model.inputs) != (
+            remembered.param_names,
+            remembered.dim,
+            remembered.inputs,
+        ):
+            inputs = f" and the inputs {', '.join(remembered.inputs)}" * bool(remembered.inputs)
+            raise ModelError(
+                f"The result is of a model with the parameters {', '.join(remembered.param_names)}{inputs}."
+            )
         fields["model"] = model
     return fields
 
@@ -157,26 +158,14 @@ def _sentences(given: Any, what: str) -> tuple[str, ...]:
     return tuple(given)
 
 
-def _model(saved: Mapping[str, Any]) -> Model:
-    if "boundaries" in saved:
-        model = _model({key: value for key, value in saved.items() if key != "boundaries"})
-        return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])
-    name, params = str(saved["name"]), saved["params"]
-    if saved["kind"] == "catalogue":
-        _expect(name in CATALOGUE, "the model's name")
-        return CATALOGUE[name]()
-    if saved["kind"] == "formula":
-        drift, diffusion = saved["formulas"]
-        return Diffusion.from_formula(
-            drift, diffusion, saved["state_space"], params=params, name=name, state=saved["state"]
-        )
-    _expect(saved["kind"] == "functions", "the model's kind")
-    return SavedModel(name, str(saved["equation"]), params, None if saved["dim"] is None else int(saved["dim"]))
-
-
 def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
-    model = _model(saved["model"])
-    names = model.param_names
+    model = restored(saved["model"])
+    levels = {name: _sentences(own, "by") for name, own in saved["by"].items()}
+    _expect(
+        all(name in model.param_bounds and len(own) == len(saved["data"]["names"]) for name, own in levels.items()),
+        "by",
+    )
+    names = (Grouped(model, levels) if levels else model).param_names
 
     def by_name(key: str) -> dict[str, float]:
         _expect(set(saved[key]) == set(names), key)
@@ -188,9 +177,12 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         errors = np.sqrt(np.abs(np.diag(covariances[kind])))
         _expect(np.allclose([*by_name(key).values()], errors, rtol=_ROUND_TRIP, atol=0, equal_nan=True), key)
     observations = _observations(saved["data"], model.dim)
+    if len(observations.ends):
+        held = observations.segments.values if observations.segments else {}
+        _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
-    _expect({saved["asked"], *saved["method"].split("+")} <= ENGINES.keys(), "method")
+    _expect(saved["asked"] in ENGINES and {*saved["method"].split("+")} <= descriptions().keys(), "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
     return {
         "model": model,
@@ -203,6 +195,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "steps": int(saved["steps"]),
         "_asked": saved["asked"],
         "_checked": _sentences([saved["model_check"]], "model_check")[0],
+        "_levels": levels,
         "_covariances": covariances,
         "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),
@@ -224,4 +217,22 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     _expect(np.isfinite(values).all() and (steps >= 0).all() and not steps[:1].any(), "the data")
     _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
     place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])
-    return Observations(values, times, steps, series, rows, place, stamps, names, int(saved["gaps"]), unit, name)
+    others = {
+        key: np.array(own, object if key.startswith(label_of("")) else float) for key, own in saved["columns"].items()
+    }
+    _expect(all(column.shape == (count,) for column in others.values()), "the data's columns")
+    segments = None if saved["segments"] is None else _segments(saved["segments"], steps)
+    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments)
+    return Observations(values, times, steps, series, rows, *facts)
+
+
+def _segments(saved: Mapping[str, Any], steps: Host) -> Segments:
+    values = {name: np.array(own, float) for name, own in saved["values"].items()}
+    found = Segments(
+        np.array(saved["end"], int), np.array(saved["length"], float), np.array(saved["pace"], float), values
+    )
+    columns = (found.length, found.pace, *values.values())
+    _expect(all(own.shape == found.end.shape and np.isfinite(own).all() for own in columns), "the data's segments")
+    total = np.bincount(found.end, found.length, len(steps))
+    _expect((np.diff(found.end) >= 0).all() and np.allclose(total[steps > 0], steps[steps > 0]), "the data's segments")
+    return found

@@ -9,8 +9,9 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.arguments import check_count, key_words
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, ScalarModel, require_model
+from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import padded
 from sam_jax.runtime.precision import in_float64
@@ -18,7 +19,8 @@ from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
 from sam_jax.simulation.modal import boundary_patch, modal_bridges
-from sam_jax.simulation.paths import TOLERANCE, approximating, check_states, check_steps
+from sam_jax.simulation.paths import approximating, check_states, check_steps
+from sam_jax.simulation.runs import TOLERANCE
 
 _WORK = 1e8
 """About the most path points that the Exact Algorithm may spend on one call."""
@@ -47,6 +49,10 @@ def bridge(
     if not isinstance(require_model(model), ScalarModel):
         raise ModelError("bridge is available for scalar models only. In several dimensions, use simulate.")
     assert isinstance(model, ScalarModel)
+    if model.inputs:
+        raise ModelError(
+            f"bridge takes no inputs and no t, but {model.name} reads {', '.join(model.inputs)}. Use simulate."
+        )
     p, steps = model.check_params(params), check_steps(times, tol)
     count = 1 if paths is None else check_count(paths, "paths")
     v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))

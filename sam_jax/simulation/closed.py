@@ -16,7 +16,7 @@ _LONGEST_BRIDGE = 600
 
 def _decayed(kappa: Host | float, t: Host | float) -> Host:
     """∫₀ᵗ e^(−κs) ds."""
-    x = np.maximum(kappa * t, 1e-300)
+    x = np.where(kappa * t == 0, 1e-300, kappa * t)
     return -np.expm1(-x) / x * t
 
 

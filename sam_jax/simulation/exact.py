@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Numeric, Params
 from sam_jax.engines.theorem1.estimator import advance, chi, minimum, times_of_minimum
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 
 MAX_ATTEMPTS = 10_000_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 

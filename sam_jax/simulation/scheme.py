@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Params
-from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.base import Model
 from sam_jax.models.gradient import GradientDiffusion
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.simulation.walls import Walls
 
 MAX_STEPS = 10_000_000

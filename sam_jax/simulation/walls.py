@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.base import Model
 from sam_jax.models.boundaries import SIDES, ends, reflects
 from sam_jax.models.lamperti import end_of
+from sam_jax.models.scalar import ScalarModel
 
 _BESSEL_REACH, _WIDTH = 5.0, 6.0
 """In √h: a singular end is in reach within the first, and a step cannot touch both ends past the second."""
@@ -35,7 +36,7 @@ _COUNTS, _CANDIDATES = 44, 5
 """A count in reach has a mean under 12.5, and passes the first with a chance of 10⁻¹¹. All the candidates for a gamma
 variable fail with one of 10⁻⁷. JAX's own samplers loop until the last path has its draw, which takes far longer."""
 
-_SAMPLED = 16
+SAMPLED = 16
 """Paths may differ in θ. So many of them are asked whether an end can be reached."""
 
 _TINY = 1e-250
@@ -53,7 +54,7 @@ class Walls:
     def of(cls, model: Model, theta: Host) -> Self:
         if not isinstance(model, ScalarModel):
             return cls()
-        each = list(zip(*(ends(model, row) for row in np.unique(theta[:_SAMPLED], axis=0)), strict=True))
+        each = list(zip(*(ends(model, row) for row in np.unique(theta[:SAMPLED], axis=0)), strict=True))
         plain = tuple(all(end.regular for end in side) for side in each)
         return cls(
             plain,

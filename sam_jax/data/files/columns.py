@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sam_jax._types import Host
 from sam_jax.data.dates import has_zone
 from sam_jax.data.files.grid import sample_of
 from sam_jax.data.files.table import TIME_NAME, Table, plain
+from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import is_missing, is_number, parse_numbers, settled_mark
 from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, from_parts, number_or_date, read_times
 from sam_jax.errors import DataError, DataWarning, warn
@@ -17,6 +18,9 @@ from sam_jax.errors import DataError, DataWarning, warn
 _TIME_LIKE = re.compile(r"(?:.*[\W_])?(?:age|elapsed|generation|gen|epoch|doy|step|bp|ka|kyr)(?:[\W_].*)?")
 """Names that may be those of times, but are not enough to choose a column."""
 
+
+_KEPT_CELLS = 200_000
+"""Up to so many cells, columns that nobody named are kept too. Reading more would slow every fit of a wide file."""
 
 _RIVALS = 5
 """So many other columns are asked whether they are in order. Up to so many rows can be by chance."""
@@ -100,6 +104,22 @@ def numbers(table: Table, j: int, decimal: str | None) -> Host:
         # Files with semicolons come from places that write decimal commas, but not always from their settings.
         usual = usual or (None if table.separator == ";" else ".")
     return parse_numbers(table.cells(j), table.lines, table.label(j), decimal, usual)
+
+
+def others(
+    table: Table, named: Sequence[int], keys: Sequence[int], used: Sequence[int], decimal: str | None, marks: Marks
+) -> Iterator[tuple[str, Host]]:
+    """The columns beside the values and times. One that is not all numbers stays text, for its user to refuse."""
+    rest = [j for j, name in enumerate(table.names) if name and j not in used and table.names.count(name) == 1]
+    for j in dict.fromkeys([*named, *keys, *(rest if len(rest) * len(table.lines) <= _KEPT_CELLS else ())]):
+        column = np.array(table.cells(j), object)
+        if table.kinds[j] == "number":
+            try:
+                column = marks.removed(numbers(table, j, decimal))
+            except DataError:
+                if j in named and j not in keys:
+                    raise
+        yield table.names[j] or f"column {j + 1}", column
 
 
 def times(

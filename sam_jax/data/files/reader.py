@@ -49,6 +49,7 @@ def read_series(
     timezone: str | None = None,
     backwards: bool | None = None,
     wide: bool = False,
+    inputs: Column | Sequence[Column] | None = None,
 ) -> Series:
     """Read a series or a panel, oldest first, from text, a workbook, Parquet or .npy. The file may be packed.
 
@@ -76,6 +77,7 @@ def read_series(
         timezone: the zone of local times, such as "Europe/Berlin". They are converted to UTC.
         backwards: whether the times count backwards, as years before the present do. They are then negated.
         wide: whether each column of values is a series of its own.
+        inputs: the columns of inputs, or of labels for `by=`. A narrow file keeps all its columns in any case.
 
     >>> import io
     >>> sam.read_series(io.StringIO("Datum;Zins\\n28.2.1994;5,25\\n31.1.1994;5,5\\n")).values
@@ -89,7 +91,7 @@ def read_series(
     unit = None if time_unit is None else unit_name(time_unit)
     grid = read_grid(read_all(path), encoding, sep, decimal, sheet)
     grid = (value is None and time is None and not wide and unfolded(grid)) or grid
-    choices = Choices(value, time, group, where, since, until, decimal, blank, Marks.of(missing), wide)
+    choices = Choices(value, time, group, where, since, until, decimal, blank, Marks.of(missing), wide, inputs)
     series, doubts = series_of(grid, choices, TimeOptions(unit, date_format, timezone, backwards))
     if missing is None and (k := suspect_mark(series.values)) is not None:
         assert series.lines is not None
@@ -117,6 +119,7 @@ class Choices(NamedTuple):
     blank: str | None = None
     missing: Marks = Marks.of(None)
     wide: bool = False
+    inputs: Any = None
 
 
 def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Series, list[str]]:
@@ -128,6 +131,8 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     for j in {*keys, *map(table.find, choices.where or ())}:
         table.replace(j, filled_down(table.cells(j)))
     taken = keys + [_select(table, column, wanted) for column, wanted in (choices.where or {}).items()]
+    others = table.find_all(listed(choices.inputs))
+    taken += others
     if grid.labels is not None:
         keys, chosen = keys or _distinguishing(table, grid.labels), [grid.labels + 1]
     if keys:
@@ -160,6 +165,10 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
         ", ".join(names),
         ", ".join(time_names) or None,
         table.lines[rows],
+        {
+            name: own[rows]
+            for name, own in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
+        },
     )
     return stacked(series, names) if choices.wide else series, doubts + more
 

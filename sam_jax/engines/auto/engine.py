@@ -1,9 +1,7 @@
 """`method="auto"` and `method="spectral"`: one mixed plan, under two policies."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -12,37 +10,36 @@ from sam_jax._types import Array, Host, Theta
 from sam_jax.engines.auto.plan import MixedPlan
 from sam_jax.engines.auto.rest import Effort, remainder, unresolved_on_boundary
 from sam_jax.engines.auto.routing import Policy, cheapest, route, spectral_first
-from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
+from sam_jax.engines.base import Engine, Plan, PointEstimates, Task, agreeing
 from sam_jax.engines.guided.tails import completed_tails
-from sam_jax.engines.spectral.patch import Patch
+from sam_jax.engines.numerical import DENSITY_TOLERANCE
 from sam_jax.engines.spectral.tails import spectral_tails
-from sam_jax.models.base import Model, ScalarModel, require_scalar
+from sam_jax.engines.varying.plan import LadderPlan
+from sam_jax.models.base import Model
+from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.optimize.space import Space
-
-_DENSITY_TOLERANCE = 1e-7
-"""The aim for each of `log_density`'s values. The one that is reported is from a finer mesh still."""
 
 _DENSITY_VISIBLE = 2e-3
 """Past the guided estimator's own aim, a log density from a mesh goes to that estimator instead."""
 
+_FEW_GROUPS = 3
+"""More groups than this cost less in lanes, which they share, than on a mesh each."""
+
 _FAR_SHARE = 0.1
 """A start at which this share of the transitions suits neither engine is far from any maximum."""
-
-_PURE_DISAGREEMENT = 0.1
-"""Where two meshes differ by more, the pure function is NaN. The finer one, which it uses, is ten times better."""
 
 
 class SpectralEngine(Engine):
     name, description, boundary_values = "spectral", "eigenfunctions, no discretisation error", True
     policy: Policy = staticmethod(spectral_first)
 
-    def __init__(self, guided: Engine) -> None:
-        self._guided = guided
+    def __init__(self, guided: Engine, varying: Engine) -> None:
+        self._guided, self._varying = guided, varying
 
     def suited(self, model: Model, draws: int | None) -> Engine:
         require_scalar(model, f'method="{self.name}"')
-        return self
+        return self._varying if model.inputs else self
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return MixedPlan.of(self.policy, task, theta, Effort.none(task.batch))
@@ -54,7 +51,7 @@ class SpectralEngine(Engine):
 
     def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
         count = len(task.batch.owner)
-        (found,), _, _ = route(self.policy, task, theta[None], np.zeros(1, int), _DENSITY_TOLERANCE * count)
+        (found,), _, _ = route(self.policy, task, theta[None], np.zeros(1, int), DENSITY_TOLERANCE * count)
         value, error = np.full((2, count), np.inf)
         for patch in found.patches:
             value[patch.rows], error[patch.rows] = patch.measure(theta)
@@ -73,8 +70,8 @@ class SpectralEngine(Engine):
 
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
         (found,), _, _ = route(self.policy, task, theta[None], np.ones(1, int))
-        pairs, served = [(patch, patch.finer(theta)) for patch in found.patches], found.served(len(task.batch.owner))
-        parts: list[Callable[[Array], Array]] = [functools.partial(_checked, *pair) for pair in pairs]
+        served = found.served(len(task.batch.owner))
+        parts = [agreeing(patch.traced, patch.finer(theta).traced) for patch in found.patches]
         if not served.all():
             rest = remainder(task, served)[0]
             if refusal := unresolved_on_boundary(task.model, rest.batch.members[0]):
@@ -83,21 +80,23 @@ class SpectralEngine(Engine):
         return lambda theta: jnp.sum(jnp.stack([part(theta) for part in parts]))
 
 
-def _checked(coarse: Patch, fine: Patch, theta: Array) -> Array:
-    value = fine.traced(theta)
-    difference = jax.lax.stop_gradient(value) - coarse.traced(jax.lax.stop_gradient(theta))
-    return value * jnp.where(jnp.abs(difference) < _PURE_DISAGREEMENT, 1.0, np.nan)
-
-
 class AutoEngine(SpectralEngine):
     """A closed form where there is one, the guided estimator in several dimensions, and otherwise the cheapest mix."""
 
     name, description, policy = "auto", "the cheapest exact engine", staticmethod(cheapest)
 
-    def __init__(self, guided: Engine, closed_form: Engine) -> None:
-        self._guided, self._closed_form = guided, closed_form
+    def __init__(self, guided: Engine, varying: Engine, closed_form: Engine) -> None:
+        self._guided, self._varying, self._closed_form = guided, varying, closed_form
+
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
+        def mixed(task: Task, theta: Theta) -> Plan:
+            return MixedPlan.of(self.policy, task, theta, Effort.none(task.batch))
+
+        return LadderPlan.of(task, theta, instead=mixed) if task.cells > _FEW_GROUPS else mixed(task, theta)
 
     def suited(self, model: Model, draws: int | None) -> Engine:
         if draws is not None or not isinstance(model, ScalarModel):
             return self._guided
+        if model.inputs:
+            return self._varying
         return self._closed_form if is_solvable(model) else self

@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engines.auto.rest import Effort, GuidedPart, unresolved_on_boundary
-from sam_jax.engines.auto.routing import Policy, route, tolerance
+from sam_jax.engines.auto.routing import Policy, route
 from sam_jax.engines.base import Densities, Maximum, Plan, Refinement, Review, Task
+from sam_jax.engines.numerical import ACCEPTED, VISIBLE, VOUCHED, numerical_caveat, tolerance
 from sam_jax.engines.slots import Slots
 from sam_jax.engines.spectral.cover import Cover
 from sam_jax.engines.spectral.patch import Patch
@@ -27,12 +28,6 @@ _MOST_LEVELS = 2
 
 _SETTLED = 0.3
 """Under this strain, an error is the fault of the mesh's size and not of the move since the pilot."""
-
-_ACCEPTED = 3
-"""The measured error is at least twice the true one, so another round starts only at this many times the aim."""
-
-_VISIBLE, _VOUCHED = 10, 0.5
-"""Users are warned at this many times the tolerance. Past the second error, the log-likelihood is not reported."""
 
 _BUDGET, _BUDGET_A_TRANSITION, _FEWEST_STEPS = 5000.0, 0.5, 15
 """The cost of all the steps of a fit, in the milliseconds of `Patch.cost`. A round gets some steps in any case."""
@@ -166,10 +161,10 @@ class MixedPlan(Plan):
         stalled = (status == Status.STALLED) & (self._cost > 0) & (theta != self.pilot).any(axis=1)
         moved = (status == Status.MOVED) | (stalled & ~self._exhausted)
         error, caveats = self._measure(maximum, usable & ~moved)
-        inaccurate = error > _ACCEPTED * np.array([tolerance(task, size) for size in batch.sizes])
+        inaccurate = error > ACCEPTED * np.array([tolerance(task, size) for size in batch.sizes])
         settled = inaccurate & (self._strain(theta, inaccurate) < _SETTLED)
         again = moved | (inaccurate & ((effort.level < _MOST_LEVELS) | ~(settled | self._exhausted)))
-        review = Review(caveats, np.zeros(len(batch), bool), None, error, moved | (error > _VOUCHED))
+        review = Review(caveats, np.zeros(len(batch), bool), None, error, moved | (error > VOUCHED))
         steps = np.maximum(maximum.optimum.steps, 1) * np.where(stalled, _STALL_COST, 1)
         spent = effort.spent + self._cost * steps * theta.shape[1]
         effort = effort._replace(level=effort.level + settled, spent=spent, rounds=effort.rounds + 1)
@@ -183,7 +178,7 @@ class MixedPlan(Plan):
         blocked = np.array([bool(own.obstacle) for own in self.covers]) & ~maximum.errors.converged & ~moved
         obstacles = [(k, str(self.covers[k].obstacle)) for k in np.flatnonzero(blocked).tolist()]
         review = review._replace(caveats=[*review.caveats, *obstacles], failed=review.failed | blocked)
-        if not (again := again & ~blocked).any():
+        if not (again := task.together(again) & ~task.together(blocked)).any():
             return review
         problems = np.flatnonzero(again)
         plan = MixedPlan.of(self.policy, task.only(problems), theta[again], effort.only(again, batch))
@@ -199,13 +194,6 @@ class MixedPlan(Plan):
             # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
             last_step = maximum.errors.value[k] - maximum.evaluation.value[k]
             total[k] = np.nan_to_num(error.sum() + last_step, nan=np.inf, posinf=np.inf)
-            if total[k] > _VISIBLE * tolerance(self.task, batch.sizes[k]):
+            if total[k] > VISIBLE * tolerance(self.task, batch.sizes[k]):
                 caveats.append((k, numerical_caveat(total[k], batch.members[k].transition_name(int(np.argmax(error))))))
         return total, caveats
-
-
-def numerical_caveat(error: float, where: str) -> str:
-    return (
-        f"The spectral engine leaves a numerical error of {error:.1g} in the log-likelihood, most of it in {where}. "
-        "Check that value, and smooth any kink or narrow peak in the drift and the diffusion."
-    )

@@ -112,7 +112,11 @@ def remainder(task: Task, served: Host) -> tuple[Task, Host, Host]:
     problems = np.flatnonzero(batch.total(~served))
     if served.any():
         task = task._replace(batch=Batch([batch.members[k].only(~served[batch.rows(k)]) for k in problems.tolist()]))
-    return task._replace(reminds=False), problems, np.flatnonzero(~served)
+    return (
+        task._replace(reminds=False, cells=task.cells if len(problems) == len(batch) else 1),
+        problems,
+        np.flatnonzero(~served),
+    )
 
 
 def unresolved_on_boundary(model: Model, left: Observations) -> ModelError | None:

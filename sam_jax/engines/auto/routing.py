@@ -21,17 +21,12 @@ from sam_jax.engines.guided.assessment import (
     first_look,
 )
 from sam_jax.engines.guided.skeleton import MAX_TILT
+from sam_jax.engines.numerical import tolerance
 from sam_jax.engines.spectral.cover import Cover, Limits, cover
-from sam_jax.models.base import ScalarModel, require_scalar
+from sam_jax.models.scalar import ScalarModel, require_scalar
 
 _EASY, _FAIR = 0.05, 0.6
 """Roughness. Up to the first, two draws of six points do, which no mesh beats. Past the second, any mesh is cheaper."""
-
-_TOLERANCE_PER_MC_TOL = 0.05
-"""The errors of the log densities may add up to this share of `mc_tol`. An estimate moves by less."""
-
-_LONG = 1000
-"""In a longer series the errors partly cancel and the standard errors shrink more slowly, so the sum may grow as √n."""
 
 _FAIR_LIMITS, _HARD_LIMITS = (1e-5, 1e-7), (2e-3, 1e-5)
 """The truncation and the rounding from which the guided estimator does better, on a fair and on a hard transition."""
@@ -52,11 +47,6 @@ class Ease(NamedTuple):
 
     def limits(self, total: float) -> Limits:
         return Limits(total, *(np.where(self.fair, *pair) for pair in zip(_FAIR_LIMITS, _HARD_LIMITS, strict=True)))
-
-
-def tolerance(task: Task, count: int) -> float:
-    """The numerical error that is accepted in a log-likelihood of this many transitions."""
-    return _TOLERANCE_PER_MC_TOL * task.mc_tol * max(count / _LONG, 1.0) ** 0.5
 
 
 Policy = Callable[[ScalarModel, Host, Transitions, Ease, float, int], Cover]

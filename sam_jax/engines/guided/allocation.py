@@ -35,7 +35,7 @@ def planned_draws(task: Task, wanted: Host | int, roughness: Host, points: Host)
 
     first = within(np.clip(np.nan_to_num(_DRAWS_PER_ROUGHNESS * roughness), 2, _FIRST_DRAWS), _FIRST_POINTS)
     least = np.maximum(first, within(np.asarray(wanted), work_limit(task)))
-    return np.maximum(-(-_FEWEST_LANES // batch.sizes)[batch.owner], least.astype(int))
+    return np.maximum(-(-_FEWEST_LANES // (task.cells * batch.sizes))[batch.owner], least.astype(int))
 
 
 def work_limit(task: Task) -> Host:

@@ -15,8 +15,9 @@ from sam_jax.engines.guided.chain import tune_chain
 from sam_jax.engines.guided.skeleton import MAX_TILT
 from sam_jax.engines.guided.tuning import LineTuning, tune_line, tune_radial, tune_vector
 from sam_jax.errors import TransitionError
-from sam_jax.models.base import Model, ScalarModel
+from sam_jax.models.base import Model
 from sam_jax.models.quadrature import NODES
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.lanes import in_blocks
 

@@ -21,7 +21,8 @@ from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal
 from sam_jax.engines.guided.line import LineFrame
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral
 from sam_jax.engines.montecarlo.draws import Weight
-from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.base import lane_params
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 
 LINKS, LINK_ANCHORS = 64, 4

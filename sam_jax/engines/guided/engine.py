@@ -19,7 +19,7 @@ from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
 from sam_jax.engines.montecarlo.xi import assemble, gather, log_means
 from sam_jax.errors import ModelError, warn
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions
 from sam_jax.optimize.space import Space
 
@@ -40,14 +40,16 @@ class GuidedEngine(Engine):
 
     def too_far(self, task: Task, theta: Theta) -> Host:
         batch = task.batch
-        hard = assess(task.model, batch.data, batch.each(theta), chains=False).difficulty
+        hard = assess(task.model, batch.data, batch.lanes(theta, task.model.inputs), chains=False).difficulty
         far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
         return far & (batch.total(~hard.defined) == 0)
 
     def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
         sampler, (observations,) = tuned_sampler(task, theta[None]), task.batch.members
         if not sampler.difficulty.defined.all():
-            check_coefficients(task.model, lane_params(task.model, theta), observations.values)
+            check_coefficients(
+                task.model, lane_params(task.model, first_lane(task.model, theta, observations)), observations.values
+            )
         if error := sampler.difficulty.refusal():
             raise error
         found = point_estimates(task, theta, sampler)
@@ -56,23 +58,27 @@ class GuidedEngine(Engine):
 
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
         model, data, p = task.model, task.batch.data, lane_params(task.model, theta)
+        inputs = task.batch.inputs(model.inputs)
         sampler, draws = self.sampler(model, task.batch.members[0], p, None), task.draws
         if draws is None:
-            variance = estimate_densities(model, data, theta, sampler, [*task.key], _PILOT_DRAWS)[1].variance.sum()
+            variance = estimate_densities(model, data, theta, sampler, [*task.key], _PILOT_DRAWS, inputs)[
+                1
+            ].variance.sum()
             wanted = np.nan_to_num(_PILOT_DRAWS * variance / _PURE_ERROR**2, nan=np.inf)
             draws = max(int(min(wanted, work_limit(task)[0] / sampler.points.sum())), _FEWEST_DRAWS)
             if not (error := np.sqrt(variance * _PILOT_DRAWS / draws)) <= task.llf_tol:
                 warn(f"The log-likelihood has a Monte Carlo error of {error:.1g} with {draws} draws. Pass more draws.")
         xi = assemble(np.random.default_rng([*task.key, 1]), sampler, int(draws))
         v, w, t = (jnp.asarray(part.T) for part in data)
-        return lambda theta: log_means(gather(model, xi, lane_params(model, theta), v, w, t)).sum()
+        return lambda theta: log_means(gather(model, xi, lane_params(model, theta), v, w, t, inputs)).sum()
 
     def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
         if around is None:
             raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
         pilot = model.check_params(around, "around")
-        check_functions(model, pilot, observations.values)
-        sampler = tuned_sampler(Task(model, Batch([observations]), ()), np.array([[*pilot.values()]]))
+        theta = np.array([*pilot.values()])
+        check_functions(model, lane_params(model, first_lane(model, theta, observations)), observations.values)
+        sampler = tuned_sampler(Task(model, Batch([observations]), ()), theta[None])
         if error := sampler.difficulty.refusal():
             raise error
         for caveat in tuning_caveats(sampler.difficulty, slice(None), observations.transition_name):

@@ -105,11 +105,12 @@ class GuidedPlan(MonteCarloPlan):
         # On a flat ridge, noise alone can carry the maximum far off. The pilot is then the better start.
         misled = (task.draws is None) & (errors.shortfall(_MISLED_ERRORS) > 1)
         misled &= maximum.gain**2 < _MISLED_GAIN**2 * evaluation.variance
+        misled = task.together(misled)
         strayed = misled & outdated  # What went wrong out there says nothing about the pilot.
         troubled = maximum.quality.often_negative() & ~strayed[owner]
         points = np.where(misled[owner], self.sampler.points, now.points)
         if task.draws is None:
-            shortfall = np.fmax(errors.shortfall(task.mc_tol), evaluation.variance / task.llf_tol**2)
+            shortfall = np.fmax(errors.shortfall(task.mc_tol), task.cells * evaluation.variance / task.llf_tol**2)
             shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, _UNCONVERGED_GROWTH))
             limit = np.where(errors.converged, limit, _UNCONVERGED_SHARE * limit)
             wanted = more_draws(task, maximum, wanted, points, shortfall, limit)
@@ -117,7 +118,7 @@ class GuidedPlan(MonteCarloPlan):
         again = outdated | (~spent & (task.total((wanted > self.counts) | troubled) > 0))
         given_up = ~errors.converged & evaluation.finite & (self.stage + 1 >= _ROUNDS_UNCONVERGED)
         again &= ~given_up & ~(spent & ~strayed & unplaced) & (self.counts[task.batch.starts] > 0)
-        if not again.any() or self.stage + 1 >= _ROUNDS:
+        if not (again := task.together(again)).any() or self.stage + 1 >= _ROUNDS:
             return None
 
         rows, problems, boost = again[owner], np.flatnonzero(again), self.boost + troubled
@@ -129,4 +130,4 @@ class GuidedPlan(MonteCarloPlan):
 
 def tuned_sampler(task: Task, theta: Theta, boost: Host | int = 0) -> GuidedSampler:
     """The sampler for one θ a problem."""
-    return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.each(theta)), boost)
+    return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.lanes(theta, task.model.inputs)), boost)

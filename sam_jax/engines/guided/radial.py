@@ -22,7 +22,7 @@ from sam_jax.engines.guided.bessel import log_kernel
 from sam_jax.engines.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
 from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.engines.montecarlo.draws import Weight
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 
 
 class RadialProbes(NamedTuple):

@@ -19,10 +19,11 @@ from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natur
 from sam_jax.engines.guided.line import BOTH_SIDES, LineFrame
 from sam_jax.engines.guided.radial import BesselProposal, RadialFrame, RadialProbes
 from sam_jax.engines.guided.vector import VectorFrame
-from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.numerical import Numerical
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 
 _INNER = 3e-3

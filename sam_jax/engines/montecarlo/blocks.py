@@ -22,7 +22,7 @@ from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_dra
 from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler, Seeds
 from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
 from sam_jax.errors import TransitionError
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
 from sam_jax.runtime.devices import SEGMENT, DeviceGroup
 from sam_jax.runtime.lanes import LANES, fitted, padded
@@ -45,7 +45,7 @@ def _weights(model: Any, order: int, theta: LaneTheta, data: Array, draws: Draws
     """Rows: a log scale, and on that scale L(Ξ, θ) and its derivatives up to this order."""
 
     def weight(theta: LaneTheta) -> tuple[Array, Array]:
-        log_scale, factor = draws.estimate(model, lane_params(model, theta), *data)
+        log_scale, factor = draws.estimate(model, with_inputs(model, lane_params(model, theta), data[3:]), *data[:3])
         frozen = jax.lax.stop_gradient(log_scale)
         return jnp.exp(log_scale - frozen) * factor, frozen
 
@@ -113,6 +113,7 @@ class Evaluator:
         self,
         model: Any,
         data: Transitions,
+        inputs: Float[Host, "inputs transitions"],
         owner: Host,
         sampler: Sampler,
         draws: Host,
@@ -120,7 +121,7 @@ class Evaluator:
         devices: DeviceGroup,
     ) -> None:
         self.model, self.owner, self.draws, self.devices = model, owner, draws, devices
-        self._data, self._sampler, self._key = data, sampler, list(key)
+        self._data, self._inputs, self._sampler, self._key = data, inputs, sampler, list(key)
         self._kept: dict[int, _Chunk] = {}
         self._room, self._lock = KEEP_BYTES, threading.Lock()
 
@@ -213,7 +214,8 @@ class Evaluator:
 
     def _blocks(self, rows: Host, seeds: Seeds, size: int, turn: int) -> list[_Block]:
         """Lanes of one kind, each for one of these `rows`."""
-        leaves, structure = jax.tree.flatten((tuple(part.T for part in self._data.take(rows)), seeds))
+        lanes = (*(part.T for part in self._data.take(rows)), *self._inputs[:, rows])
+        leaves, structure = jax.tree.flatten((lanes, seeds))
         problems, blocks = self.owner[rows], []
         for k in range(0, len(rows), size):
             data, own = self.devices.place(

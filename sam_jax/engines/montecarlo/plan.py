@@ -43,7 +43,8 @@ class MonteCarloPlan(Plan):
     @cached_property
     def _evaluator(self) -> Evaluator:
         model, batch, key = self.task.model, self.task.batch, [*self.task.key, self.stage]
-        return Evaluator(model, batch.data, batch.owner, self.sampler, self.counts, key, self.task.devices)
+        data = (batch.data, batch.inputs(model.inputs))
+        return Evaluator(model, *data, batch.owner, self.sampler, self.counts, key, self.task.devices)
 
     @property
     def draws(self) -> Host:
@@ -69,7 +70,10 @@ class MonteCarloPlan(Plan):
 
 def point_estimates(task: Task, theta: Float[Host, " params"], sampler: Sampler) -> PointEstimates:
     """The log densities of one problem, with warnings about their weights."""
-    value, quality, counts = estimate_densities(task.model, task.batch.data, theta, sampler, [*task.key], task.draws)
+    model, batch = task.model, task.batch
+    value, quality, counts = estimate_densities(
+        model, batch.data, theta, sampler, [*task.key], task.draws, batch.inputs(model.inputs)
+    )
     caveats = MonteCarloPlan(task, sampler, counts, 0).weight_caveats(quality)
     return PointEstimates(value, np.sqrt(quality.variance), [sentence for _, sentence in caveats])
 
@@ -81,13 +85,15 @@ def estimate_densities(
     sampler: Sampler,
     key: list[int],
     draws: Host | int | None,
+    inputs: Host | None = None,
 ) -> tuple[Host, Quality, Host]:
     """The log densities, the quality of their draws, and how many draws each had."""
     count = len(data.dt)
+    held = np.zeros((0, count)) if inputs is None else inputs
     value, quality = np.full(count, np.nan), Quality(*np.full((3, count), np.nan))
 
     def run(counts: Host, stage: int) -> None:
-        evaluator = Evaluator(model, data, np.zeros(count, int), sampler, counts, [*key, stage], ALONE)
+        evaluator = Evaluator(model, data, held, np.zeros(count, int), sampler, counts, [*key, stage], ALONE)
         for (rows, *_), ((logs, _, errors),) in evaluator.moments(theta[None, None], np.ones(1, bool), 0, averages):
             for field, part in zip((value, *quality), (np.asarray(logs), *np.asarray(errors.quality)), strict=True):
                 field[rows] = part[: len(rows)]

@@ -1,6 +1,7 @@
 """The random element Ξ as one pytree, and L(Ξ, θ) from it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.engines.montecarlo.blocks import merged, refuse_large
 from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, with_inputs
 from sam_jax.runtime.lanes import in_blocks, padded
 from sam_jax.runtime.precision import with_usual_promotion
 
@@ -45,9 +46,15 @@ def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
     return jax.device_put(Xi(tuple(blocks), tuple(rows), layout.reshape(-1, draws)))
 
 
-def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> Weight:
+def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array, inputs: Any = ()) -> Weight:
     parts = [
-        block.estimate(model, p, v[..., rows], w[..., rows], dt[rows])
+        block.estimate(
+            model,
+            with_inputs(model, p, [jnp.asarray(own)[rows] for own in inputs]),
+            v[..., rows],
+            w[..., rows],
+            dt[rows],
+        )
         for block, rows in zip(xi.blocks, xi.rows, strict=True)
     ]
     return Weight(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))

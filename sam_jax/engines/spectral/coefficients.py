@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes
-from sam_jax.models.base import ScalarModel, lane_params
+from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import SIDES, reflects
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, padded
 

@@ -12,7 +12,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Unmeshable
 from sam_jax.engines.spectral.patch import SIZES, Patch
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 
 _COMFORTABLE, _LARGEST = 14, 32
 """Past the first size two patches cost less than one. The second leaves a larger size to measure the error."""
@@ -73,7 +73,7 @@ def cover(
         demand = _SPARE * _REFINEMENT**level * patch.cells.domain.demand[-1]
         if not demand <= _COMFORTABLE and not split:
             break
-        if not demand <= _COMFORTABLE and (halves := _halves(patch)):
+        if not demand <= _COMFORTABLE and (halves := halves_of(patch)):
             waiting += halves
         elif demand <= _LARGEST:
             patches.append(_resolved(patch, demand, limits._replace(total=limits.total * len(own) / len(rows))))
@@ -82,7 +82,7 @@ def cover(
     return Cover(tuple(patch for patch in patches if patch.rows.size), obstacle)
 
 
-def _halves(patch: Patch) -> list[Host]:
+def halves_of(patch: Patch) -> list[Host]:
     """The rows in two parts that need smaller meshes, if there are such."""
     (v, w, dt), domain = patch.data, patch.cells.domain
     if dt.max() > _UNEVEN * dt.min():

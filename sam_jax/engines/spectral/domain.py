@@ -7,6 +7,8 @@ Everything is read off a grid in a coordinate z, in which powers of the distance
 
 import enum
 import math
+import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,9 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import on_host
 from sam_jax.errors import ModelError
-from sam_jax.models.base import REAL, ScalarModel
 from sam_jax.models.boundaries import SIDES, End, ends
-from sam_jax.models.quadrature import Interval, from_line, to_line
+from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.lanes import LANES
 
 _INSIDE, _OUTSIDE = 300, 350
@@ -48,6 +50,9 @@ _STIFF = 0.1
 
 _NEAR = 1.75
 """A bridge goes this many √t with a chance of e⁻⁶, so some draw of any estimator finds the model undefined there."""
+
+
+_BY_Z = operator.attrgetter("z")
 
 
 class Depth(NamedTuple):
@@ -140,8 +145,18 @@ class Scan(NamedTuple):
     reached: tuple[bool, bool]  # Whether a value lies on each end.
     broken: tuple[float | None, float | None]  # The first state on each side at which the model is undefined.
 
-    def domain(self, shortest: float, longest: float, depth: Depth) -> Domain:
-        """The domain for steps of these lengths."""
+    def domain(self, shortest: float, longest: float, depth: Depth, others: Sequence["Scan"] = ()) -> Domain:
+        """The domain for steps of these lengths. It serves the `others` too, which have the same coordinate."""
+        scans = (self, *others)
+        sides, densities = zip(*(own._needs(shortest, longest, depth) for own in scans), strict=True)
+        lower, upper = min((own[0] for own in sides), key=_BY_Z), max((own[1] for own in sides), key=_BY_Z)
+        z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
+        density = np.fmax.reduce([np.interp(z, own.z, wanted) for own, wanted in zip(scans, densities, strict=True)])
+        demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
+        return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
+
+    def _needs(self, shortest: float, longest: float, depth: Depth) -> tuple[tuple[Side, Side], Host]:
+        """Where the domain may end, and the elements that each unit of z needs."""
         widths = np.diff(self.z) * (self.rate[1:] + self.rate[:-1]) / 2
         progress = [self._progress(side, widths, longest, depth.cost) for side in SIDES]
         done = np.maximum(*progress)
@@ -160,10 +175,7 @@ class Scan(NamedTuple):
                 + np.abs(slope(speed)) / _WIDTH**2
                 + (scaling / (_SCALING + _SCALING_GROWTH * flatness)) ** 2
             ) / (1 + np.minimum(done, 1))
-        z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
-        density = np.interp(z, self.z, density)
-        demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
-        return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
+        return (lower, upper), density
 
     def _progress(self, side: int, widths: Host, longest: float, cost: float) -> Host:
         """0 across the data, rising outwards on this side to 1 where the domain may be cut."""
@@ -209,14 +221,16 @@ class Scan(NamedTuple):
         return Side(Edge.CUT, cut, cut, cut) if side * cut < side * layer else Side(Edge.LAYER, layer, stiff, last)
 
 
-def scan(model: ScalarModel, theta: Host, states: Host, longest: float) -> Scan:
-    """Look at the model across these states, and past them."""
+def scan(model: ScalarModel, theta: Host, states: Host, longest: float, like: Coordinate | None = None) -> Scan:
+    """Look at the model across these states, and past them; in the coordinate of another scan, if `like` is that."""
     both, whole = ends(model, theta), model.unbounded
     natural = both if whole is model else ends(whole, theta)
     low, high = (side * math.inf if end.regular else end.level for side, end in zip(SIDES, natural, strict=True))
     reached = (bool(states.min() <= both[0].level), bool(states.max() >= both[1].level))
     inner = states[(states > low) & (states < high)]
     span = np.array([inner.min(), inner.max()])
+    if like is not None:
+        return _scan(model, theta, like, both, span, reached)
     # The arcsinh is nearly straight across the data and a step's reach.
     scale = (
         2 * (span[1] - span[0]) + 8 * np.abs(on_host(model, theta, span)[1]).min() * math.sqrt(longest)

@@ -18,7 +18,7 @@ from sam_jax.engines.spectral.elements import WEIGHTS
 from sam_jax.engines.spectral.expansion import Expansion, evaluate, expand
 from sam_jax.engines.spectral.mesh import PANELS, Cells, Mesh, Places
 from sam_jax.engines.spectral.modes import modes
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 from sam_jax.runtime.lanes import fitted, padded

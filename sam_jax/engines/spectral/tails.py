@@ -13,7 +13,7 @@ from sam_jax.engines.spectral.domain import Edge
 from sam_jax.engines.spectral.law import Law
 from sam_jax.engines.spectral.mesh import Places
 from sam_jax.engines.spectral.patch import Patch
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 
 _TOLERANCE = 1e-5
 """Two meshes must agree to this in the log of both tails, which gives a normal score five digits."""

@@ -14,10 +14,11 @@ from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.montecarlo.plan import MonteCarloPlan, point_estimates
 from sam_jax.engines.theorem1.sampler import PoissonSampler
 from sam_jax.errors import ModelError, TransitionError
-from sam_jax.models.base import Model, lane_params, require_scalar
+from sam_jax.models.base import Model, lane_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions, diffusion_parameters
 from sam_jax.models.quadrature import Interval
+from sam_jax.models.scalar import require_scalar
 from sam_jax.optimize.newton import Stopping
 from sam_jax.optimize.space import Space
 

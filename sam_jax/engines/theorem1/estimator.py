@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from sam_jax._types import Array, Lanes, Params
 from sam_jax.engines.montecarlo.draws import Weight
-from sam_jax.models.base import ScalarModel
+from sam_jax.models.scalar import ScalarModel
 
 _LONG_PRODUCT = 32
 """A product of more factors may underflow, so it is rescaled as it grows."""

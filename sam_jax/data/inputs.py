@@ -1,0 +1,168 @@
+"""The further columns of a series: inputs, and the labels of groups. They are found by name, and checked by row."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.arrays import library, to_numbers
+from sam_jax.data.segments import TIME
+from sam_jax.errors import DataError, unknown
+
+
+class Wanted(NamedTuple):
+    """What a fit reads besides the values.
+
+    Attributes:
+        held: the inputs of the dynamics, which may include `t`.
+        measured: inputs that belong to an observation, such as its number of trials.
+        labels: the columns that name groups.
+        parameters: names that no input may have.
+        typed: whether those were read from formulas, where a forgotten input becomes one.
+        replicates: whether several values may share a time.
+    """
+
+    held: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
+    typed: bool = False
+    replicates: bool = False
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The inputs that are columns."""
+        return tuple(dict.fromkeys(name for name in self.held + self.measured if name != TIME))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.numbers + self.labels))
+
+
+def is_table(data: Any) -> bool:
+    return library(data) in ("pandas", "polars") and hasattr(data, "columns")
+
+
+def by_name(inputs: Any, wanted: Wanted, *, own_times: bool = True) -> dict[str, Any]:
+    """A user's `inputs=` as a dict. A list of names, which the series holds itself, gives an empty one."""
+    if inputs is None:
+        return {}
+    listed = [inputs] if isinstance(inputs, str) else inputs
+    if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+        found, names = {}, list(listed)
+    elif is_table(inputs):
+        found = {str(name): inputs[name] for name in inputs.columns}
+        names = list(found)
+    elif isinstance(inputs, Mapping):
+        found, names = dict(inputs), list(inputs)
+        if own_times and TIME in inputs and TIME in wanted.held:
+            raise DataError("t is the time of the series, and no input. Leave it out of inputs, and pass times.")
+    else:
+        raise DataError(
+            'inputs must be a table, or a dict from names to columns such as {"effort": effort}, '
+            f"not a {type(inputs).__name__}."
+        )
+    used = {*wanted.columns, *(() if own_times else wanted.held)}
+    if not is_table(inputs) or not used & set(names):
+        for name in names:
+            if name in wanted.parameters and name not in wanted.labels:
+                raise DataError(_named_like_a_parameter(name))
+    if names and not used:
+        raise DataError(
+            f"inputs gives {', '.join(map(str, names))}, but the model reads no input. Name them with inputs=[...] "
+            "where the model is made, or leave them out."
+        )
+    return found
+
+
+def _named_like_a_parameter(name: str) -> str:
+    return (
+        f"The input {name!r} is named like a parameter of the model. If it is an input, say so with "
+        f"inputs=[{name!r}] where the model is made (--inputs). Otherwise rename or drop it."
+    )
+
+
+def forgotten(columns: Mapping[str, Any], wanted: Wanted) -> list[str]:
+    """A doubt if a formula's parameter is named like a column of the data."""
+    shared = [name for name in wanted.parameters if wanted.typed and name in columns and name not in wanted.labels]
+    return [
+        f"{name} was fitted as a parameter, but the data have a column of that name. If that is an input, say so with "
+        f"inputs=[{name!r}] where the model is made (--inputs). Otherwise rename one of them."
+        for name in shared
+    ]
+
+
+def pick(available: Mapping[str, Any], name: str, what: str = "input") -> Any:
+    if name in available:
+        return available[name]
+    alike = [key for key in available if str(key).strip().casefold() == name.casefold()]
+    if len(alike) == 1:
+        return available[alike[0]]
+    hint = unknown("column", name, map(str, available)).partition(".")[2] if available else ""
+    raise DataError(
+        f"The {what} {name!r} is missing.{hint} Pass it as inputs={{{name!r}: ...}}. A column of a file is "
+        "named with inputs= (--inputs) when that is read."
+    )
+
+
+def aligned(column: Any, values: Any, name: str) -> Any:
+    """A pandas column in the order of pandas `values`, if their indexes hold the same labels."""
+    if library(column) != "pandas" or library(values) != "pandas" or column.index.equals(values.index):
+        return column
+    mine, theirs = column.index, values.index
+    if mine.is_unique and theirs.isin(mine).all():
+        return column.reindex(theirs)
+    if any(type(index).__name__ == "RangeIndex" for index in (mine, theirs)):
+        return column
+    raise DataError(
+        f"The input {name!r} has another index than the values: {theirs[~theirs.isin(mine)][:1].tolist()} is not in "
+        "it, or a label stands twice. Reindex it, or pass an array in the order of the values."
+    )
+
+
+def _one_a_row(column: Host, name: str, count: int, what: str) -> Host:
+    if column.ndim and column.shape not in ((count,), (count, 1)):
+        size = len(column) if column.ndim == 1 else column.shape
+        raise DataError(
+            f"Unequal lengths: the input {name!r} has {size} values for {count} {what}. Give it one for each, or "
+            "one number for all."
+        )
+    return np.broadcast_to(column.ravel(), count)
+
+
+def numbers(column: Any, name: str, count: int, where: Callable[[int], str], what: str = "rows") -> Host:
+    """One float a row, which may be NaN."""
+    try:
+        return _one_a_row(to_numbers(column, f"values of the input {name!r}"), name, count, what)
+    except DataError:
+        for k, cell in enumerate(_one_a_row(np.asarray(column, object), name, count, what)):
+            try:
+                float(np.nan if cell is None or cell == "" else cell)
+            except (TypeError, ValueError):
+                raise DataError(
+                    f"The input {name!r} must hold numbers, but it is {cell!r} in {where(k)}. Mend it. For "
+                    "categories, use by=, or an input of zeros and ones."
+                ) from None
+        raise
+
+
+def require_finite(column: Host, name: str, used: Host, where: Callable[[int], str]) -> None:
+    if (bad := used[~np.isfinite(column[used])]).size:
+        raise DataError(
+            f"The input {name!r} is missing or not finite in {where(int(bad[0]))}"
+            + f" and {bad.size - 1} more" * (bad.size > 1)
+            + ". Fill it in, or remove the row, so that the input before it holds on."
+        )
+
+
+def labels(column: Any, name: str, count: int) -> Host:
+    """One text a row, which is empty where there is none."""
+    cells = _one_a_row(np.asarray(column, object), name, count, "rows").tolist()
+    texts = {cell: _label(cell) for cell in set(cells)}
+    return np.array([texts[cell] for cell in cells], object)
+
+
+def _label(cell: Any) -> str:
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return "" if text in ("nan", "None", "<NA>", "NaT") else text

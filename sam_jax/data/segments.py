@@ -1,0 +1,82 @@
+"""What changes along a series besides its state: the inputs, which hold from each row to the next, and the time `t`."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from sam_jax._types import Array, Host
+
+TIME = "t"
+
+
+class Steps(NamedTuple):
+    """Transitions in equally many segments, with lanes last. It is a pytree."""
+
+    length: Float[Array, "segments lanes"]
+    inputs: Float[Array, "inputs segments lanes"]  # In the model's order. `t` is that at the start.
+    pace: Float[Array, "segments lanes"]  # How fast `t` runs, for each unit of the steps.
+
+
+class Segments(NamedTuple):
+    """Stretches over which the inputs hold. A step has several if an input changes on a row whose value is missing."""
+
+    end: Int[Host, " segments"]  # The observation at which its step ends. These rise.
+    length: Float[Host, " segments"]
+    pace: Float[Host, " segments"]
+    values: Mapping[str, Host]
+
+    @classmethod
+    def merged(cls, end: Host, length: Host, held: Mapping[str, Host], span: Host | None) -> Self:
+        """With neighbours joined where nothing changes. `span` holds `t` at the start and at the end of each."""
+        kept = np.flatnonzero(length > 0)
+        same = np.all([own[kept[1:]] == own[kept[:-1]] for own in (end, *held.values())], axis=0)
+        firsts = np.flatnonzero(np.append(True, ~same)[: len(kept)])
+        first, last = kept[firsts], kept[np.append(firsts, len(kept))[1:] - 1]
+        length, values = np.add.reduceat(length[kept], firsts), {name: own[first] for name, own in held.items()}
+        if span is None:
+            return cls(end[first], length, np.zeros(len(first)), values)
+        return cls(end[first], length, (span[1, last] - span[0, first]) / length, values | {TIME: span[0, first]})
+
+    @classmethod
+    def joined(cls, parts: Sequence["Segments"], sizes: Sequence[int]) -> Self:
+        """One after another. `sizes` are the numbers of their observations."""
+        offsets = np.cumsum([0, *sizes])
+        return cls(
+            np.concatenate([part.end + offset for part, offset in zip(parts, offsets, strict=False)]),
+            np.concatenate([part.length for part in parts]),
+            np.concatenate([part.pace for part in parts]),
+            {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
+        )
+
+    def spans(self, ends: Host) -> tuple[Host, Host]:
+        """The first segment of each step that ends at one of these observations, and how many it has."""
+        first = np.searchsorted(self.end, ends)
+        return first, np.searchsorted(self.end, ends, "right") - first
+
+    def take(self, ends: Host, renumbered: Host | None = None) -> "Segments":
+        """Those of the steps that end at these observations, which get new numbers: by default 0, 1, …"""
+        first, count = self.spans(ends)
+        rows = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())
+        end = np.repeat(np.arange(len(ends)) if renumbered is None else renumbered, count)
+        return Segments(end, self.length[rows], self.pace[rows], {n: own[rows] for n, own in self.values.items()})
+
+    def table(self, names: Sequence[str], rows: Host) -> Host:
+        """The inputs where these segments start, on a new first axis."""
+        return np.reshape([self.values[name][rows] for name in names], (len(names), *rows.shape))
+
+    def at(self, names: Sequence[str], rows: Host, share: Host | float) -> Host:
+        """The inputs after this share of each of these segments."""
+        table = self.table(names, rows)
+        if TIME in names:
+            table[names.index(TIME)] += share * self.length[rows] * self.pace[rows]
+        return table
+
+    def steps(self, names: Sequence[str], ends: Host, size: int) -> Steps:
+        """The steps to these observations, with their segments cut so that each has `size` of them."""
+        (first, count), slots = self.spans(ends), np.arange(size)[:, None]
+        own = slots * count // size
+        begins, parts = -(-own * size // count), -(-(own + 1) * size // count) + (-own * size // count)
+        rows = first + own
+        return Steps(self.length[rows] / parts, self.at(names, rows, (slots - begins) / parts), self.pace[rows])

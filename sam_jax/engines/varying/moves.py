@@ -1,0 +1,55 @@
+"""Transitions in lanes, and the parameters at any moment within them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Lanes, Numeric, Params
+from sam_jax.data.batch import Batch
+from sam_jax.data.segments import TIME, Steps
+from sam_jax.errors import DataError
+from sam_jax.models.base import Model
+
+_GROWTH, MOST_SEGMENTS = 4, 4096
+"""The number of a step's segments is rounded up to a power of the first, so that few shapes compile."""
+
+
+class Moves(NamedTuple):
+    """A pytree with lanes last."""
+
+    v: Lanes
+    w: Lanes
+    steps: Steps
+
+    @classmethod
+    def of(cls, model: Model, batch: Batch, rows: Host) -> "Moves":
+        size = int(sizes(batch)[rows].max())
+        return cls(batch.data.v[rows], batch.data.w[rows], batch.segments.steps(model.inputs, rows, size))
+
+
+class Outcome(NamedTuple):
+    """Log densities, and two estimates of their error that need no second rung."""
+
+    value: Any
+    error: Any
+    touch: Any  # The part of it that comes from a boundary, which no finer rung of this kind cures.
+
+
+def sizes(batch: Batch) -> Host:
+    """How many segments each transition gets in a lane."""
+    counts = np.bincount(batch.segments.end, minlength=len(batch.owner))
+    if counts.max() > MOST_SEGMENTS:
+        k = batch.owner[row := int(np.argmax(counts))]
+        raise DataError(
+            f"The inputs change {counts[row]} times within {batch.members[k].transition_name(row - batch.starts[k])}, "
+            f"and at most {MOST_SEGMENTS} are served. Average them over longer stretches."
+        )
+    return _GROWTH ** np.searchsorted(_GROWTH ** np.arange(7), counts)
+
+
+def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points segments lanes"] | Numeric) -> Params:
+    """The parameters and inputs at this time after the start of each segment."""
+    now = {**p, **dict(zip(model.inputs, jnp.asarray(steps.inputs), strict=True))}
+    return now | {TIME: now[TIME] + steps.pace * elapsed} if model._timed else now

@@ -1,0 +1,265 @@
+"""A model in one dimension, and the two ways to wrap one: between boundaries, and behind a substitution."""
+
+import math
+from collections.abc import Callable, Hashable
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sam_jax._types import Array, Params
+from sam_jax.data.observations import Transitions
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.base import Model
+from sam_jax.models.lamperti import Lamperti, end_of
+from sam_jax.models.quadrature import NODES, REAL, Interval, integrate
+from sam_jax.models.substitution import Substitution
+
+BOUNDARY_KINDS = ("reflecting", "absorbing")
+
+
+class PhiBounds(NamedTuple):
+    """Bounds on Φ = (α² + α′)/2, which Theorem 1 and the Exact Algorithm need.
+
+    Attributes:
+        lower: `lower(p)` is at most Φ everywhere: the paper's l(θ), condition (C₂).
+        upper: `upper(v, p)` is at least Φ at every state on one side of `v`: r + l, condition (C₃).
+        side: that side. "below" is Remark 1's change of sign.
+    """
+
+    lower: Callable[[Params], Array]
+    upper: Callable[[Array, Params], Array]
+    side: Literal["above", "below"] = "above"
+
+    @property
+    def sign(self) -> float:
+        """The sign of η that puts the bounded side at +∞."""
+        return 1.0 if self.side == "above" else -1.0
+
+
+class ScalarModel(Model):
+    """A model in one dimension, seen through the Lamperti transform X = η(V), whose diffusion coefficient is 1.
+
+    Everything is written in the state v and in differences of η, so η needs no origin.
+    """
+
+    state_space: Interval = REAL
+    transform: Lamperti
+    phi_bounds: PhiBounds | None = None
+    broken_condition: str = ""
+    """Which of the paper's conditions the model fails, if `phi_bounds` is None."""
+
+    boundaries: tuple[str | None, str | None] = (None, None)
+    """What the user chose for the lower and the upper end: "reflecting", "absorbing" or nothing."""
+
+    @property
+    def unbounded(self) -> "ScalarModel":
+        """The model before any `with_boundaries`."""
+        return self
+
+    def with_boundaries(
+        self, lower: tuple[float, str] | None = None, upper: tuple[float, str] | None = None
+    ) -> "ScalarModel":
+        """This model, confined by one or two boundaries. Each is (level, "reflecting") or (level, "absorbing").
+
+        A level may be an end of the state space, to choose what happens there. Values may lie on an absorbing one.
+
+        >>> sam.models.OrnsteinUhlenbeck().with_boundaries(lower=(-1, "reflecting"), upper=(1, "absorbing")).state_space
+        (-1.0, 1.0)
+        """
+        return self if lower is None and upper is None else Bounded(self, lower, upper)
+
+    def _behind(self, substitution: Substitution) -> "ScalarModel":
+        return Substituted(self, substitution)
+
+    def alpha(self, v: Array, p: Params) -> Array:
+        """The drift of X at the state v: α = b/σ − σ′/2."""
+        sigma, slope = jax.jvp(lambda z: self.diffusion(z, p), (v,), (jnp.ones_like(v),))
+        return self.drift(v, p) / sigma - slope / 2
+
+    def phi(self, v: Array, p: Params) -> Array:
+        """Φ = (α² + α′)/2 at the state v, where α′ = σ dα/dv."""
+        alpha, slope = jax.jvp(lambda z: self.alpha(z, p), (v,), (jnp.ones_like(v),))
+        return (alpha * alpha + self.diffusion(v, p) * slope) / 2
+
+    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        """∫ b/σ² from v to w."""
+        return integrate(lambda z: self.drift(z, p) / self.diffusion(z, p) ** 2, v, w, self.state_space, nodes)
+
+    def log_prefactor(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        """log η′(w) + A(y) − A(x)."""
+        start, end = self.diffusion(v, p), self.diffusion(w, p)
+        return self.drift_integral(v, w, p, nodes) + jnp.log(start) / 2 - 1.5 * jnp.log(end)
+
+    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        """η(w) − η(v)."""
+        return self.transform.distance(self, p, v, w, nodes)
+
+    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
+        """The function u ↦ η⁻¹(η(v) + u)."""
+        return self.transform.flow(self, p, v, nodes)
+
+    def wall(self, v: Array, side: Array, p: Params) -> Array:
+        """How far X is from the end of the state space below (side −1) or above (+1). May be ∞."""
+        return self.transform.wall(self, p, v, side)
+
+    def require_phi_bounds(self, method: str) -> PhiBounds:
+        """The bounds on Φ, or the reason why `method` cannot serve this model."""
+        if self.phi_bounds is None:
+            raise ModelError(
+                f'method="{method}" needs conditions (C₀)–(C₃) of the paper. {self.broken_condition} '
+                'Use the default method, or method="guided". Both are exact without them.'
+            )
+        return self.phi_bounds
+
+
+class Bounded(ScalarModel):
+    """A model between boundaries that the user chose."""
+
+    broken_condition = "This model fails (C₀): it has a boundary."
+
+    def __init__(self, model: ScalarModel, lower: Any, upper: Any) -> None:
+        self._model, self.param_bounds, self.transform = model.unbounded, model.param_bounds, model.transform
+        (low, below), (high, above) = (
+            (model.state_space[k], model.boundaries[k]) if given is None else _checked_boundary(model, given, what)
+            for k, (given, what) in enumerate(((lower, "lower"), (upper, "upper")))
+        )
+        if not low < high:
+            raise ModelError(f"The lower boundary, {low:g}, must lie below the upper one, {high:g}.")
+        self.state_space, self.boundaries = (low, high), (below, above)
+        self.inputs, self._typed = model.inputs, model._typed
+        chosen = [f"{kind} at {level:g}" for level, kind in ((low, below), (high, above)) if kind]
+        self.equation = ", ".join(filter(None, [self._model.equation, *chosen]))
+
+    @property
+    def name(self) -> str:
+        return self._model.name
+
+    @property
+    def unbounded(self) -> ScalarModel:
+        return self._model
+
+    def _behind(self, substitution: Substitution) -> ScalarModel:
+        chosen = (kind and (level, kind) for level, kind in zip(self.state_space, self.boundaries, strict=True))
+        return Bounded(Substituted(self._model, substitution), *chosen)
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self._model.drift(v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self._model.diffusion(v, p)
+
+    def guess(self, data: Transitions) -> dict[str, float] | None:
+        return self._model.guess(data)
+
+    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self._model.drift_integral(v, w, p, nodes)
+
+    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self._model.distance(v, w, p, nodes)
+
+    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
+        return self._model.flow(v, p, nodes)
+
+    def wall(self, v: Array, side: Array, p: Params) -> Array:
+        level = end_of(self, side)
+        moved = level != end_of(self._model, side)
+        return jnp.where(moved, side * self.distance(v, jnp.where(moved, level, v), p), self._model.wall(v, side, p))
+
+    def _identity(self) -> Hashable:
+        return self._model, self.state_space, self.boundaries
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self._model._kernel_key, self.state_space, self.boundaries
+
+    def __repr__(self) -> str:
+        given = zip(("lower", "upper"), self.state_space, self.boundaries, strict=True)
+        return (
+            f"{self._model!r}.with_boundaries({', '.join(f'{n}={(level, kind)}' for n, level, kind in given if kind)})"
+        )
+
+
+def _checked_boundary(model: ScalarModel, given: Any, what: str) -> tuple[float, str]:
+    try:
+        level, kind = given
+        level = float(level)
+    except (TypeError, ValueError):
+        raise ModelError(f'{what} must be a level and a kind, such as (0, "absorbing"), not {given!r}.') from None
+    if kind not in BOUNDARY_KINDS:
+        raise ModelError(unknown("kind of boundary", kind, BOUNDARY_KINDS))
+    low, high = model.unbounded.state_space
+    if not (math.isfinite(level) and low <= level <= high):
+        raise ModelError(
+            f"The {what} boundary, {level:g}, must be a finite level in the state space of {model.name}, "
+            f"from {low:g} to {high:g}."
+        )
+    return level, kind
+
+
+class Substituted(ScalarModel):
+    """A scalar model behind a substitution. It keeps the inner model's closed forms."""
+
+    broken_condition = "The bounds on Φ do not carry over a substitution."
+    _typed = True
+
+    def __init__(self, model: ScalarModel, substitution: Substitution) -> None:
+        self.inner, self.substitution, self.inputs = model, substitution, substitution.inputs
+        self.param_bounds, self.equation = MappingProxyType(substitution.space), substitution.equation(model.equation)
+        self.state_space, self.boundaries, self.transform = model.state_space, model.boundaries, model.transform
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self.inner.drift(v, self.substitution(p))
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self.inner.diffusion(v, self.substitution(p))
+
+    def phi(self, v: Array, p: Params) -> Array:
+        return self.inner.phi(v, self.substitution(p))
+
+    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self.inner.drift_integral(v, w, self.substitution(p), nodes)
+
+    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
+        return self.inner.distance(v, w, self.substitution(p), nodes)
+
+    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
+        return self.inner.flow(v, self.substitution(p), nodes)
+
+    def wall(self, v: Array, side: Array, p: Params) -> Array:
+        return self.inner.wall(v, side, self.substitution(p))
+
+    def hints(self, data: Transitions) -> dict[str, float]:
+        """The guess of the model without any substitution."""
+        return self.inner.hints(data) if isinstance(self.inner, Substituted) else self.inner.guess(data) or {}
+
+    def _identity(self) -> Hashable:
+        return self.inner, self._kernel_key, tuple(self.param_bounds.values())
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self.inner._kernel_key, tuple(sorted(self.substitution.texts.items())), self.inputs
+
+    def __repr__(self) -> str:
+        return f"{self.inner!r}.substitute({', '.join(f'{n}={text!r}' for n, text in self.substitution.texts.items())})"
+
+
+def innermost(model: Model, p: Params) -> tuple[Model, Params]:
+    """The model under any substitutions, and its parameters."""
+    return innermost(model.inner, model.substitution(p)) if isinstance(model, Substituted) else (model, p)
+
+
+def unsubstituted(model: Model) -> Model:
+    return unsubstituted(model.inner) if isinstance(model, Substituted) else model
+
+
+def require_scalar(model: Model, what: str) -> ScalarModel:
+    """Refuse a model in several dimensions for something that exists in one."""
+    if not isinstance(model, ScalarModel):
+        raise ModelError(f"{what} is defined for scalar models only, and this one is a {model.name}.")
+    return model

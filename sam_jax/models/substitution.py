@@ -1,0 +1,67 @@
+"""`model.substitute`: parameters that are formulas in other parameters, in inputs and in `t`."""
+
+import dataclasses
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from sam_jax._types import Params
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.formula import Formula, parse, split_names
+from sam_jax.models.quadrature import REAL, Interval
+from sam_jax.models.tracing import checked_inputs, checked_space
+
+_NO_STATE = "the_state"
+"""With the state under this name, a formula may call a parameter v."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Substitution:
+    """The parameters of an inner model, as functions of those in `space` and of the inputs."""
+
+    names: tuple[str, ...]  # All that the inner model reads.
+    formulas: Mapping[str, Formula]
+    space: Mapping[str, Interval]
+    inputs: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, old: Mapping[str, Interval], known: tuple[str, ...], given: Mapping[str, Any], inputs: Any, params: Any
+    ) -> Self:
+        """For a model with the parameters `old` and the inputs `known`. The rest is as in `Model.substitute`."""
+        if not given:
+            raise ModelError('Name a parameter and its formula, as in substitute(mu="m + a*cos(2*pi*t)").')
+        formulas = {
+            name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}", _NO_STATE)
+            for name, text in given.items()
+        }
+        used = [own for name in old for own in (formulas[name].names if name in formulas else (name,))]
+        if states := {"v", "V", _NO_STATE} & set(used) - set(old):
+            raise ModelError(
+                f"A parameter cannot depend on the state, {states.pop()}. Write the drift and the diffusion out with "
+                "sam.Diffusion.from_formula."
+            )
+        names, inputs = split_names(used, checked_inputs(inputs, old), known)
+        if not names:
+            raise ModelError("No parameter is left. To evaluate a model at known values, pass fixed= to fit.")
+        space = {name: old.get(name, REAL) for name in names}
+        for name, interval in (checked_space(params) if params else {}).items():
+            if name not in space:
+                raise ModelError("In params: " + unknown("parameter", name, space))
+            space[name] = interval
+        return cls((*old, *known), formulas, space, inputs)
+
+    def __call__(self, p: Params) -> dict[str, Any]:
+        return {
+            name: jnp.asarray(self.formulas[name](None, p), float) if name in self.formulas else p[name]
+            for name in self.names
+        }
+
+    @property
+    def texts(self) -> dict[str, str]:
+        return {name: " ".join(formula.text.split()) for name, formula in self.formulas.items()}
+
+    def equation(self, inner: str) -> str:
+        return ", ".join(filter(None, [inner, *(f"{name} = {text}" for name, text in self.texts.items())]))

@@ -1,0 +1,60 @@
+"""Models as plain JSON values, and back. One that is made of Python functions keeps only its names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sam_jax.models.base import Model
+from sam_jax.models.catalogue import CATALOGUE
+from sam_jax.models.custom import Diffusion
+from sam_jax.models.saved import SavedModel
+from sam_jax.models.scalar import Bounded, Substituted, require_scalar
+
+
+def describe(model: Model) -> dict[str, Any]:
+    if isinstance(model, Bounded) and (inner := describe(model.unbounded))["kind"] != "functions":
+        chosen = zip(model.state_space, model.boundaries, strict=True)
+        return inner | {"boundaries": [kind and (level, kind) for level, kind in chosen]}
+    described = {
+        "name": model.name,
+        "equation": model.equation,
+        "params": model.param_bounds,
+        "dim": model.dim,
+        "inputs": model.inputs,
+    }
+    if isinstance(model, Substituted) and (inner := describe(model.inner))["kind"] != "functions":
+        return {"kind": "substituted", **described, "inner": inner, "formulas": model.substitution.texts}
+    if CATALOGUE.get(model.name) is type(model):
+        return {"kind": "catalogue", **described}
+    if isinstance(model, Diffusion) and model.formulas:
+        formulas = {"formulas": model.formulas, "state": model._state, "state_space": model.state_space}
+        return {"kind": "formula", **described, **formulas}
+    return {"kind": "functions", **described}
+
+
+def restored(saved: Mapping[str, Any]) -> Model:
+    if "boundaries" in saved:
+        model = restored({key: value for key, value in saved.items() if key != "boundaries"})
+        return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])
+    name, params = str(saved["name"]), saved["params"]
+    if saved["kind"] == "catalogue":
+        if name not in CATALOGUE:
+            raise ValueError("the model's name is not as it was written")
+        return CATALOGUE[name]()
+    if saved["kind"] == "substituted":
+        return restored(saved["inner"]).substitute(inputs=saved["inputs"], params=params, **saved["formulas"])
+    if saved["kind"] == "formula":
+        drift, diffusion = saved["formulas"]
+        return Diffusion.from_formula(
+            drift,
+            diffusion,
+            saved["state_space"],
+            params=params,
+            name=name,
+            state=saved["state"],
+            inputs=saved["inputs"],
+        )
+    if saved["kind"] != "functions":
+        raise ValueError("the model's kind is not as it was written")
+    return SavedModel(
+        name, str(saved["equation"]), params, None if saved["dim"] is None else int(saved["dim"]), saved["inputs"]
+    )

@@ -1,0 +1,148 @@
+"""Paths over given steps, from the best sampler that a model has."""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.errors import ModelError
+from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.gaussian import gaussian_scale
+from sam_jax.models.scalar import ScalarModel
+from sam_jax.models.solvable import is_solvable, solvable
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import fitted, padded
+from sam_jax.simulation.closed import Gaussian, SquareRoot, closed_form
+from sam_jax.simulation.exact import exact_step, pace
+from sam_jax.simulation.scheme import Scheme
+from sam_jax.simulation.walls import SAMPLED, Walls
+
+TOLERANCE = 1e-3
+"""The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
+
+_STEPS_A_CALL, _PATHS_A_CALL = 64, 200
+
+_QUICK_PIECES = 500_000
+"""The Exact Algorithm gets through about this many pieces of path in a few seconds."""
+
+
+def is_exact(model: Model) -> bool:
+    """Whether paths of this model are drawn without discretisation error."""
+    bounded = isinstance(model, ScalarModel) and model.phi_bounds is not None
+    return bounded or (is_solvable(model) and not model._timed) or bool(model.inputs and gaussian_scale(model))
+
+
+def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, total: float) -> bool:
+    """Whether exact paths from the state v0, of this `total` length, take seconds. Weak noise makes them slow."""
+    if is_solvable(model) or model.inputs or not is_exact(model):
+        return is_exact(model)
+    return float(pace(model, p, v0)) * total < _QUICK_PIECES
+
+
+def run_paths(
+    model: Model,
+    theta: Host,
+    v0: Host,
+    steps: Host,
+    key: list[int],
+    tol: float = TOLERANCE,
+    *,
+    exact: bool = True,
+    inputs: Host | None = None,
+) -> Host:
+    """The states after each step, of shape (steps, paths, ...). Each path has its own row of `theta`.
+
+    `steps` has the shape (steps, paths), or broadcasts to it. Without `exact`, the fine scheme stands
+    in for the Exact Algorithm. `inputs` hold over each step, and broadcast to (inputs, steps, paths).
+    """
+    rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
+    held = np.broadcast_to(0.0 if inputs is None else inputs, (len(model.inputs), *steps.shape))
+    form, step = is_solvable(model), None
+    with np.errstate(over="ignore", divide="ignore"):
+        if form:
+            values = _directly(rng, model, theta, v0, steps, held)
+        else:
+            step = exact_step if exact and is_exact(model) else Scheme(Walls.of(model, _some(theta, held)))
+            values = _in_blocks(rng, model, step, theta, v0, steps, held, tol)
+    if not np.isfinite(values).all():
+        bounds = ", or that its phi_bounds hold" if step is exact_step else ""
+        raise ModelError(
+            f"A path of {model.name} left the range of floating point or of the model. Check that the process does "
+            f"not explode or die out over these times{bounds}."
+        )
+    return values
+
+
+def _some(theta: Host, inputs: Host) -> Host:
+    """Some paths' θ, with the inputs of steps from the first to the last."""
+    if not inputs.size:
+        return theta
+    steps, paths = (np.linspace(0, size - 1, SAMPLED).astype(int) for size in inputs.shape[1:])
+    return np.concatenate([theta[paths], inputs[:, steps, paths].T], axis=1)
+
+
+def _directly(rng: np.random.Generator, model: Model, theta: Host, v0: Host, steps: Host, inputs: Host) -> Host:
+    if not model.inputs:
+        form = closed_form(model, lane_params(model, theta.T))
+        assert form is not None
+        return form.paths(rng, v0, steps)
+    shared = (theta == theta[0]).all() and not inputs.strides[-1]
+    each = (theta[:1], inputs[..., :1]) if shared else (theta, inputs)
+    square_root, scale, *coefficients = solvable(model, lane_params(model, [*each[0].T, *each[1]]))
+    pull, kappa, sigma = (np.broadcast_to(part, steps.shape) for part in coefficients)
+    if square_root and not (pull > 0).all():
+        raise ModelError(
+            f"With these inputs the drift of {model.name} points out of its state space at the boundary. Keep the "
+            "formulas of its parameters inside their intervals, with a form such as exp(...)."
+        )
+    path, y = np.empty(steps.shape), scale.forward(np, v0)
+    for j, step in enumerate(steps):
+        path[j] = y = (SquareRoot if square_root else Gaussian)(pull[j], kappa[j], np.abs(sigma[j])).step(rng, y, step)
+    return scale.back(np, path)
+
+
+def _in_blocks(
+    rng: np.random.Generator,
+    model: Model,
+    step: Callable[..., Array],
+    theta: Host,
+    v0: Host,
+    steps: Host,
+    inputs: Host,
+    tol: float,
+) -> Host:
+    size = 1 if len(v0) == 1 else fitted(_PATHS_A_CALL, len(v0))
+    values = np.empty((len(steps), *v0.shape))
+    for first in range(0, len(v0), size):
+        own_theta, state, own_steps = (padded(array, first, size) for array in (theta.T, v0.T, steps))
+        state, taken = state.T, min(size, len(v0) - first)
+        for j in range(0, len(steps), _STEPS_A_CALL):
+            spans = np.zeros((_STEPS_A_CALL, size))
+            part = own_steps[j : j + _STEPS_A_CALL]
+            spans[: len(part)] = part
+            held = padded(padded(inputs[:, j : j + _STEPS_A_CALL], first, size).transpose(2, 0, 1), 0, _STEPS_A_CALL)
+            found = np.asarray(_advance(model, step, rng.integers(2**63), own_theta.T, state, spans.T, held, tol))
+            values[j : j + len(part), first : first + taken], state = found[: len(part), :taken], found[-1]
+    return values
+
+
+@kernel(static=2)
+def _advance(
+    model: Model,
+    step: Callable[..., Array],
+    seed: Array,
+    theta: Array,
+    v: Array,
+    spans: Array,
+    inputs: Array,
+    tol: Array,
+) -> Array:
+    def path(key: Array, theta: Array, v: Array, spans: Array, inputs: Array) -> Array:
+        def one(v: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+            v = step(model, with_inputs(model, lane_params(model, theta), given[2]), given[0], v, given[1], tol)
+            return v, v
+
+        return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs.T))[1]
+
+    return jax.vmap(path, out_axes=1)(jax.random.split(jax.random.key(seed), len(v)), theta, v, spans, inputs)

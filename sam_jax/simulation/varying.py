@@ -1,0 +1,149 @@
+"""Paths of a model with inputs or `t`.
+
+A linear model's steps are normal, with moments by quadrature. In any other, a step is cut into pieces over which the
+coefficients are held at their middle. That has weak order 2, and the pieces are short enough for an error of about tol.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Host, Lanes, LaneTheta
+from sam_jax.data.segments import TIME, Segments, Steps
+from sam_jax.engines.varying.gaussian import Moments, moments
+from sam_jax.engines.varying.moves import moment
+from sam_jax.errors import ModelError
+from sam_jax.models.base import Model, lane_params
+from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.gaussian import gaussian_scale
+from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import LANES, in_blocks
+from sam_jax.simulation.runs import TOLERANCE, run_paths
+
+_AGREEMENT, _MOST_PANELS = 1e-9, 4096
+"""The quadrature of a normal step grows fourfold until its moments change by under the first."""
+
+_MOST_PIECES, _PIECES_AT_ONCE = 2**14, 256
+"""In one step, and in one call."""
+
+_LOOKS = np.array([0.11, 0.5, 0.89])
+"""Where the coefficients are read within a piece. Uneven shares keep a whole number of seasons from hiding."""
+
+_PIECES_READ = 16
+"""So many of a step's pieces are read, spread over it."""
+
+
+def run_segments(
+    model: Model,
+    theta: Host,
+    v0: Host,
+    segments: Segments,
+    key: list[int],
+    tol: float = TOLERANCE,
+    *,
+    exact: bool = True,
+) -> Host:
+    """As `run_paths`, for steps that all paths share. `segments` numbers them from 0."""
+    rows = np.arange(len(segments.end))
+    steps = Steps(segments.length[:, None], segments.table(model.inputs, rows)[..., None], segments.pace[:, None])
+    return run_steps(model, theta, v0, steps, key, tol, exact=exact)[np.diff(segments.end, append=-1) != 0]
+
+
+def run_steps(
+    model: Model, theta: Host, v0: Host, steps: Steps, key: list[int], tol: float = TOLERANCE, *, exact: bool = True
+) -> Host:
+    """The states after each segment. `steps` has one lane, or one for each path."""
+    length, inputs, pace = map(np.asarray, steps)
+    if model.inputs and gaussian_scale(model):
+        return _normal_paths(model, theta, v0, steps, np.random.default_rng(key))
+    if not model._timed:
+        return run_paths(model, theta, v0, length, key, tol, exact=exact, inputs=inputs)
+    counts, values, state = _pieces(model, theta, v0, steps, tol), np.empty((len(length), len(v0))), v0
+    owner, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
+    middle = (np.arange(len(owner)) - last[owner] + counts[owner] - 0.5) / counts[owner]
+    for first in range(0, len(owner), _PIECES_AT_ONCE):
+        own, share = owner[first : first + _PIECES_AT_ONCE], middle[first : first + _PIECES_AT_ONCE, None]
+        held = inputs[:, own].copy()
+        held[model.inputs.index(TIME)] += share * length[own] * pace[own]
+        found = run_paths(model, theta, state, length[own] / counts[own, None], [*key, first], tol, inputs=held)
+        done = np.flatnonzero((last >= first) & (last < first + len(own)))
+        values[done], state = found[last[done] - first], found[-1]
+    return values
+
+
+def _flat(theta: Host, steps: Steps) -> tuple[Host, Steps]:
+    """Each segment of each path as a lane. Paths that are all alike share one."""
+    shape = (len(steps.length), 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta))
+    flat = (np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in steps)
+    return np.tile(theta[: shape[1]].T, shape[0]), Steps(*flat)
+
+
+@kernel(static=2)
+def _moments(model: ScalarModel, panels: int, theta: LaneTheta, steps: Steps) -> Moments:
+    scale = gaussian_scale(model)
+    assert scale is not None
+    return moments(model, scale, lane_params(model, theta), steps, panels)
+
+
+def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.random.Generator) -> Host:
+    scale, lanes, panels = gaussian_scale(model), _flat(theta, steps), 1
+    assert scale is not None
+    found, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *lanes)), np.arange(lanes[0].shape[1])
+    while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
+        own = jax.tree.map(lambda part, rows=open_: part[..., rows], lanes)
+        better = np.array(in_blocks(functools.partial(_moments, model, panels), *own, size=1 + 4 * LANES // panels))
+        size = np.abs(better) + np.stack([np.ones(len(open_)), np.sqrt(better[2]), np.zeros(len(open_))])
+        agreed = (np.abs(better - found[:, open_]) <= _AGREEMENT * size).all(axis=0)
+        found[:, open_], open_ = better, open_[~agreed]
+    if not np.isfinite(found).all() or panels > _MOST_PANELS:
+        raise _unresolved(model)
+    path, y = np.empty((len(steps.length), len(v0))), scale.forward(np, v0)
+    for j, (gain, shift, variance) in enumerate(found.reshape(3, len(path), -1).swapaxes(0, 1)):
+        path[j] = y = gain * y + shift + np.sqrt(variance) * rng.standard_normal(len(y))
+    return scale.back(np, path)
+
+
+def _unresolved(model: Model) -> ModelError:
+    return ModelError(
+        f"{model.name} is not finite at some of these times, or changes too fast within a step to be followed. Check "
+        "its formulas and the unit of t, or ask for times that are closer together."
+    )
+
+
+@kernel(static=1)
+def _roughness(model: ScalarModel, theta: LaneTheta, v: Lanes, steps: Steps, count: Lanes) -> Lanes:
+    """About the error, in standard deviations, that holding the coefficients over `count` pieces leaves."""
+    h, begins = steps.length / count, jnp.floor(np.linspace(0, 0.999, _PIECES_READ)[:, None, None] * count)
+    p = moment(model, lane_params(model, theta), steps, (begins + _LOOKS[:, None, None, None]) * h)
+    sigma, zero = model.diffusion(v, p), jnp.zeros((len(_LOOKS), _PIECES_READ, 1, len(v)))
+    pull = jnp.abs(jax.jvp(lambda z: model.drift(z, p), (v,), (jnp.ones_like(v),))[1] + zero).max(axis=0)
+    memory = steps.length / (1 + pull * steps.length)
+    changes = jnp.stack([model.drift(v, p) * jnp.sqrt(memory) / (sigma + zero).mean(axis=0), jnp.log(sigma + zero)], 1)
+    slope, bend = jnp.abs(changes[2] - changes[0]), jnp.abs(changes[2] + changes[0] - 2 * changes[1])
+    return (bend / 3 + slope * jnp.minimum(pull * h + slope, 6.0) / 9).sum(axis=0).max(axis=(0, 1))
+
+
+def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Host:
+    """How many pieces each segment needs, as judged at some paths' first states."""
+    inside = np.flatnonzero(~on_boundary(model, v0))
+    if not inside.size:
+        inside, v0 = np.zeros(1, int), v0 + 1e-3 * np.where(v0 == require_scalar(model, "t").state_space[0], 1, -1)
+    chosen = inside[np.unique(np.linspace(0, len(inside) - 1, _PIECES_READ).astype(int))]
+    chosen = (
+        chosen[:1]
+        if len(np.unique(v0[chosen])) == len(np.unique(theta[chosen], axis=0)) == steps.length.shape[1] == 1
+        else chosen
+    )
+    own = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
+    shape = (len(steps.length), len(chosen))
+    flat = Steps(*(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in own))
+    lanes, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
+    while counts.max() <= _MOST_PIECES:
+        rough = in_blocks(functools.partial(_roughness, model), *lanes, counts.repeat(shape[1]).astype(float))
+        if not (short := ~(rough.reshape(shape) <= tol).all(axis=1)).any():
+            return counts
+        counts = counts * (1 + short)
+    raise _unresolved(model)

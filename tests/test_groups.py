@@ -1,0 +1,119 @@
+"""`by=`: against separate fits, and against a likelihood that is written out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import sam_jax as sam
+from tests.cases import public, series
+from tests.oracles import assert_matches, ou, vector
+
+OU, TIMES = sam.models.OrnsteinUhlenbeck(), np.arange(60) / 2
+LEVELS = {"a": 0.0, "b": 0.0, "c": 3.0, "d": 3.0}
+PATHS = {
+    name: sam.simulate(OU, {"kappa": 1.0, "mu": mu, "sigma": 0.5}, mu, TIMES, seed=k)
+    for k, (name, mu) in enumerate(LEVELS.items())
+}
+TABLE = pd.concat(
+    pd.DataFrame({"pond": name, "dose": LEVELS[name], "time": TIMES, "n": path}) for name, path in PATHS.items()
+)
+PANEL = sam.as_series(TABLE, value="n", time="time", group="pond")
+
+
+@pytest.fixture(scope="module")
+def by_dose():
+    return sam.fit(OU, PANEL, by={"mu": "dose"})
+
+
+@pytest.mark.parametrize(("parts", "method"), [(2, "auto"), (5, "auto"), (2, "guided")])
+def test_by_on_all_parameters_equals_separate_fits(parts, method):
+    model, panel = sam.models.Logistic(), np.array_split(series("logistic_paper")[0], parts)
+    separate, joint = (
+        sam.fit_many(model, panel, dt=1),
+        sam.fit(model, panel, dt=1, by=list(model.param_names), method=method),
+    )
+    truth = {
+        key: {f"{name}[{k}]": getattr(fit, key)[name] for k, fit in enumerate(separate) for name in model.param_names}
+        for key in ("params", "bse")
+    }
+    assert_matches(joint, truth | {"llf": sum(fit.llf for fit in separate)})
+    assert joint.params_of(1) == pytest.approx(separate[1].params, rel=0.01)
+
+
+def test_shared_parameters_against_the_likelihood_written_out(by_dose):
+    def terms(theta):
+        own = ({"kappa": theta[0], "mu": theta[1 + (mu > 0)], "sigma": theta[3]} for mu in LEVELS.values())
+        return np.array(
+            [ou(p, path[:-1], 0.5).logpdf(path[1:]).sum() for p, path in zip(own, PATHS.values(), strict=True)]
+        )
+
+    top = optimize.minimize(lambda theta: -terms(theta).sum(), [1, 0.1, 3, 0.5], method="Nelder-Mead", tol=1e-8).x
+    hessian = optimize.approx_fprime(top, lambda at: optimize.approx_fprime(at, lambda x: -terms(x).sum(), 1e-5), 1e-4)
+    assert list(by_dose.params) == ["kappa", "mu[0]", "mu[3]", "sigma"] and by_dose.model == OU
+    np.testing.assert_allclose(vector(by_dose.params), top, atol=1e-4)
+    np.testing.assert_allclose(by_dose.cov_params(), cov := np.linalg.inv(hessian), rtol=0.01, atol=1e-6)
+    scores = optimize.approx_fprime(top, terms, 1e-7)
+    with pytest.warns(sam.FitWarning, match="rests on 4 series"):
+        np.testing.assert_allclose(by_dose.cov_params("robust"), cov @ scores.T @ scores @ cov, rtol=0.02, atol=1e-5)
+
+
+def test_a_plain_name_stands_for_all_its_groups():
+    result = sam.fit(
+        OU, PANEL, by=["mu", "sigma"], fixed={"sigma": 0.5, "sigma[b]": 0.6, "mu[a]": 0.0}, bounds={"mu": (-5, 5)}
+    )
+    assert result.fixed == {"mu[a]": 0.0, "sigma[a]": 0.5, "sigma[b]": 0.6, "sigma[c]": 0.5, "sigma[d]": 0.5}
+    assert result.converged and result.df_model == 4 and result.bse["mu[a]"] == 0 < result.bse["mu[b]"]
+
+
+def test_what_follows_a_grouped_fit(by_dose, tmp_path):
+    p, last = by_dose.params_of("c"), PATHS["c"][-1]
+    law = ou(p, PATHS["c"][:-1], 0.5)
+    np.testing.assert_allclose(by_dose.residuals()[118:177], (PATHS["c"][1:] - law.mean()) / law.std(), atol=1e-9)
+    assert abs(by_dose.forecast([1.0], series="c").mean[0] - ou(p, last, 1.0).mean()) < 4 * ou(p, last, 1.0).std() / 100
+    assert by_dose.hitting_probability(4.0, [2.0], series="c") == sam.hitting_probability(OU, p, last, 4.0, [2.0])
+    assert by_dose.profile("mu[3]").interval == pytest.approx(
+        by_dose.conf_int()["mu[3]"], abs=0.1 * by_dose.bse["mu[3]"]
+    )
+    assert abs(sam.bootstrap(by_dose, 40).bse["mu[3]"] / by_dose.bse["mu[3]"] - 1) < 4 / np.sqrt(2 * 39)
+    assert sam.lr_test(by_dose, sam.fit(OU, PANEL, by="mu")).df == 2 and "no sign" in by_dose.model_check
+    assert by_dose.plot().axes and "series c" in by_dose.plot_coefficients(series="c").axes[0].get_title("left")
+    by_dose.save(tmp_path / "fit.json")
+    loaded = sam.load(tmp_path / "fit.json")
+    assert (loaded.to_json(), loaded.params_of("c")) == (by_dose.to_json(), p)
+
+
+def test_the_pure_function_takes_the_groups_parameters(by_dose, x64):
+    f = sam.make_log_likelihood(OU, PANEL, by={"mu": "dose"}, around=by_dose.params)
+    assert float(f(by_dose.params)) == pytest.approx(by_dose.llf, abs=1e-6)
+
+
+def test_growth_rates_by_dose():
+    data = sam.read_series(public("bactgrowth_replicates.csv"), value="value", group=["strain", "replicate", "conc"])
+    pooled, dosed = (sam.fit(sam.models.Logistic(), data, by=by) for by in (None, {"delta": "conc"}))
+    test = sam.lr_test(pooled, dosed)
+    assert dosed.converged and test.df == 11 and test.pvalue < 1e-6
+    assert dosed.params["delta[0]"] > dosed.params["delta[250]"]
+
+
+def test_follicles_with_a_level_for_each_mare():
+    data = sam.read_series(public("ovary_follicles.csv"), value="follicles", group="Mare")
+    result = sam.fit(OU.substitute(mu="m + a*cos(2*pi*t) + b*sin(2*pi*t)"), data, by=["m"])
+    assert result.converged and list(result.params)[1:12] == [f"m[{k}]" for k in range(1, 12)]
+    assert np.hypot(result.params["a"], result.params["b"]) > 4 * result.bse["b"]
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (PANEL, {"by": ["kapa"]}, "Did you mean 'kappa'"),
+        (PANEL, {"by": {"mu": "does"}}, "column 'does' is missing. Did you mean 'dose'"),
+        (PANEL, {"by": {"mu": "time"}}, "'time' changes within a series.*row 1"),
+        (PANEL, {"by": 3}, "by must list parameters"),
+        (PANEL, {"by": ["mu"], "fixed": {"mu[z]": 0}}, r"Unknown parameter 'mu\[z\]'"),
+        (PATHS["a"], {"by": ["mu"], "dt": 1}, "needs a panel"),
+    ],
+)
+def test_mistakes_are_named(values, options, message):
+    with pytest.raises(ValueError, match=message):
+        sam.fit(OU, values, **options)
