@@ -120,7 +120,7 @@ def test_models_and_version(run):
         ("fit data.csv --model ou --dt soon", "--dt takes a number"),
         ("fit data.csv --model ou --fix kappa", "NAME=VALUE"),
         ("fit data.csv --model ou --draws many", "--draws"),
-        ("fit data.csv --drift -k*t*v --diffusion s --method guided", "reads t"),
+        ("fit data.csv --model ou --substitute mu=a*v", "cannot depend on the state"),
         ("fit data.csv --drift -k*v", "both --drift and --diffusion"),
         ("fit data.csv --model ou --output ./data.csv", "never overwritten"),
         ("fit data.csv --model ou --output link.csv", "never overwritten"),

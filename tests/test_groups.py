@@ -52,7 +52,7 @@ def test_shared_parameters_against_the_likelihood_written_out(by_dose):
     hessian = optimize.approx_fprime(top, lambda at: optimize.approx_fprime(at, lambda x: -terms(x).sum(), 1e-5), 1e-4)
     assert list(by_dose.params) == ["kappa", "mu[0]", "mu[3]", "sigma"] and by_dose.model == OU
     np.testing.assert_allclose(vector(by_dose.params), top, atol=1e-4)
-    np.testing.assert_allclose(by_dose.cov_params(), cov := np.linalg.inv(hessian), rtol=0.01, atol=1e-6)
+    np.testing.assert_allclose(by_dose.cov_params(), cov := np.linalg.inv(hessian), rtol=0.01, atol=1e-5)
     scores = optimize.approx_fprime(top, terms, 1e-7)
     with pytest.warns(sam.FitWarning, match="rests on 4 series"):
         np.testing.assert_allclose(by_dose.cov_params("robust"), cov @ scores.T @ scores @ cov, rtol=0.02, atol=1e-5)

@@ -136,7 +136,6 @@ def test_formulas_follow_the_rules_of_arithmetic(v, a, b):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a*t", "time-homogeneous"),
         ("v.real", "attribute access"),
         ("np.exp(v)", "attribute access"),
         ("v[0]", "subscript"),

@@ -200,4 +200,4 @@ def test_a_formula_that_leaves_its_interval_is_named():
     values, times = temperatures(np.full(30, 1 / 365))
     model = sam.models.OrnsteinUhlenbeck().substitute(kappa="k*cos(2*pi*t)")
     with pytest.warns(sam.FitWarning, match="formula for kappa gives -.*outside its interval"):
-        sam.fit(model, values, times=times, fixed={"k": 10.0, "mu": 10.0, "sigma": 50.0})
+        sam.fit(model, values, times=times, fixed={"k": -10.0, "mu": 10.0, "sigma": 50.0})

@@ -51,7 +51,8 @@ def varying_tails(task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 t
     for part in choose(task, theta[None], _DENSITY_TOLERANCE * task.batch.sizes, 0).parts:
         if isinstance(part, Rung) and not isinstance(part, Stepped):
             linear = gaussian_scale(task.model) and isinstance(part.formula, Quadrature | Closed)
-            tails[:, part.rows] = _normal(part, theta) if linear else _integrated(part, theta)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                tails[:, part.rows] = _normal(part, theta) if linear else _integrated(part, theta)
     with np.errstate(invalid="ignore"):
         doubtful, segments = ~(np.abs(np.logaddexp(*tails)) < _MASS_ERROR), sizes(task.batch)
     share = np.random.default_rng([*task.key]).random(count)
