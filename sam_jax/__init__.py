@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from sam_jax._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sam_jax import datasets, models
+    from sam_jax import datasets, models, noise
     from sam_jax.analysis.bootstrap import bootstrap
     from sam_jax.analysis.comparison import compare, lr_test
     from sam_jax.analysis.hitting import hitting_probability
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from sam_jax.likelihoods.inference import maximize, sandwich
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
+    from sam_jax.models.latent import Latent
     from sam_jax.models.scalar import PhiBounds
     from sam_jax.results.result import FitResult, load
     from sam_jax.runtime.cache import enable_compilation_cache
@@ -42,6 +43,7 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "GradientDiffusion",
+    "Latent",
     "ModelError",
     "PhiBounds",
     "Series",
@@ -64,6 +66,7 @@ __all__ = [
     "make_log_likelihood",
     "maximize",
     "models",
+    "noise",
     "read_series",
     "sandwich",
     "simulate",
@@ -85,6 +88,7 @@ _HOMES = {
     "models.scalar": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),
+    "models.latent": ("Latent",),
     "results.result": ("FitResult", "load"),
     "runtime.cache": ("enable_compilation_cache",),
     "simulation.bridges": ("bridge",),
@@ -97,7 +101,7 @@ def __dir__() -> list[str]:
 
 
 def _load(name: str) -> Any:
-    if name in ("datasets", "models"):
+    if name in ("datasets", "models", "noise"):
         return importlib.import_module(f"sam_jax.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -1,4 +1,4 @@
-"""Two public-domain series, ready for `fit`."""
+"""Public-domain series, ready for `fit`."""
 
 from importlib import resources
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sam_jax.data.series import Series
 
-__all__ = ["tbill", "us_population"]
+__all__ = ["nile", "tbill", "us_population"]
 
 
 def us_population() -> Series:
@@ -26,6 +26,14 @@ def tbill() -> Series:
     Collected by the Federal Reserve (FRED); the figures are those of statsmodels' `macrodata`.
     """
     return _load("tbill.csv", "3-month Treasury bill rate, %")
+
+
+def nile() -> Series:
+    """The yearly flow of the Nile at Aswan, in 10⁸ m³, from 1871 to 1970.
+
+    From Cobb (1978); the figures are those of statsmodels' `nile`.
+    """
+    return _load("nile.csv", "flow of the Nile")
 
 
 def _load(file: str, name: str) -> Series:

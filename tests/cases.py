@@ -11,6 +11,7 @@ PUBLIC = ROOT.parent / "shared" / "public"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
 LONG_STEPS = json.loads((REFERENCE / "long_steps.json").read_text())
 INPUTS = json.loads((REFERENCE / "inputs.json").read_text())
+LATENT = json.loads((REFERENCE / "latent.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}

@@ -142,3 +142,21 @@ def seasonal_ou(p, v, start, end):
 def seasonal_clock(e, t):
     """∫₀ᵗ (1 + e cos 2πs) ds."""
     return t + e * np.sin(2 * np.pi * t) / (2 * np.pi)
+
+
+def jointly_normal(p, times, values, initial, sd=None):
+    """A noisy OU process as one multivariate normal law: its log-likelihood, and the states' mean and sd given all."""
+    lag, stationary = times - times[0], p["sigma"] ** 2 / (2 * p["kappa"])
+    sd, kept = np.full(len(times), p.get("tau")) if sd is None else sd, np.exp(-p["kappa"] * lag)
+    first, spread = {
+        "diffuse": (values[0], sd[0] ** 2),
+        "stationary": (p["mu"], stationary),
+        "estimate": (p.get("v0"), 0),
+    }[initial]
+    mean, rest = p["mu"] + (first - p["mu"]) * kept, slice(int(initial == "diffuse"), None)
+    cov = stationary * np.exp(-p["kappa"] * np.abs(lag - lag[:, None])) + (spread - stationary) * np.outer(kept, kept)
+    seen = (cov + np.diag(sd**2))[rest, rest]
+    gain = np.linalg.solve(seen, cov[rest]).T
+    white = np.linalg.solve(root := np.linalg.cholesky(seen), (values - mean)[rest])
+    llf = stats.norm.logpdf(white).sum() - np.log(np.diag(root)).sum()
+    return llf, mean + gain @ (values - mean)[rest], np.sqrt(np.abs(np.diag(cov - gain @ cov[rest]))), white

@@ -23,19 +23,21 @@ from tests.cases import ROOT
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = """_version errors _types arguments runtime data datasets models optimize engines likelihoods report fitting
-simulation analysis results api cli"""
+LAYERS = """_version errors _types arguments runtime data datasets models noise optimize engines likelihoods report
+fitting simulation analysis results api cli"""
 
 
 def test_public_names():
     """A name that is released stays. Add to these lists with care, and never take from them."""
-    names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion ModelError
-    PhiBounds Series Transitions as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
+    names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion Latent
+    ModelError PhiBounds Series Transitions
+    as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
     hitting_probability likelihood load log_density log_likelihood lr_test make_log_likelihood maximize models
-    read_series sandwich simulate"""
+    noise read_series sandwich simulate"""
     models = """BrownianMotion CIR CKLS DoubleWell GeometricBrownianMotion Gompertz Hyperbolic IGBM Jacobi
-    LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Student ThetaLogistic ThreeHalves Vasicek"""
+    LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Student ThetaLogistic ThreeHalves Vasicek WrightFisher"""
     assert (sorted(sam.__all__), sorted(sam.models.__all__)) == (names.split(), models.split())
+    assert sorted(sam.noise.__all__) == ["Binomial", "LogNormal", "NegativeBinomial", "Noise", "Normal", "Poisson"]
     assert all(getattr(sam, name).__doc__ for name in sam.__all__)
 
 

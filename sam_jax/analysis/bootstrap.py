@@ -5,12 +5,16 @@ import dataclasses
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.states import hidden_path
 from sam_jax.arguments import check_count, check_level, key_words
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.estimate import Estimate, Fitted
+from sam_jax.fitting.hidden import taus
 from sam_jax.fitting.job import Job
+from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.latent import Latent
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import approximating
@@ -77,10 +81,16 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     True
     """
     fitted, count, key = result._fitted(), check_count(replicates, "replicates"), key_words(seed)
-    observations, values = _replicates(fitted, count, key)
+    observations, values = (_noisy_replicates if isinstance(fitted.base, Latent) else _replicates)(fitted, count, key)
     # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
     engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds
-    job = Job(fitted.model, result.params, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
+    # From τ = 0 a fit could not climb, so such replicates find their own starts.
+    start = (
+        result.params
+        if all(value or not flag for value, flag in zip(result.params.values(), taus(fitted.model), strict=True))
+        else {}
+    )
+    job = Job(fitted.model, start, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
         [(dataclasses.replace(observations, values=values[:, k]), None, None, None) for k in range(count)], progress
     )
@@ -111,4 +121,28 @@ def _replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Observation
             theta = np.tile(fitted.theta[fitted.of_series(seen.series[first])], (count, 1))
             segments = seen.segments_to(np.arange(first + 1, end))
             values[first + 1 : end] = run_segments(model, theta, values[first], segments, [*key, int(first)])
+    return seen, values
+
+
+def _noisy_replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Observations, Host]:
+    """Likewise for a hidden state. The first is drawn from its law, and an observation that is given stays."""
+    model, seen, rng = fitted.base, fitted.observations, np.random.default_rng([*key, 1, 1])
+    assert isinstance(model, Latent)
+    dynamics, firsts = model.dynamics, np.flatnonzero(seen.fresh)
+    if not is_exact(dynamics):
+        approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)
+    starts = hidden_path(fitted).predicted.take(firsts).draw(rng, count, dynamics.state_space)
+    values = np.repeat(seen.values[:, None], count, axis=1)
+    for first, end, v0 in zip(firsts, [*firsts[1:], len(values)], starts.T, strict=True):
+        rows, theta = np.arange(first, end), fitted.theta[fitted.of_series(seen.series[first])]
+        if not (counted := np.isin(rows, seen.ends)).any():
+            continue
+        path, moving = v0[None], seen.steps[rows] > 0
+        if moving.any():
+            each = np.tile(theta[: len(dynamics.param_names)], (count, 1))
+            path = np.concatenate(
+                [path, run_segments(dynamics, each, v0, seen.segments_to(rows[moving]), [*key, int(first)])]
+            )
+        p = {**lane_params(model, theta), **{name: seen.columns[name][rows, None] for name in model.noise.inputs}}
+        values[rows[counted]] = model.noise._draw(rng, path[np.cumsum(moving)], p)[counted]
     return seen, values

@@ -10,6 +10,8 @@ import numpy as np
 
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.estimate import Estimate
+from sam_jax.models.latent import TAU, Latent
+from sam_jax.models.noise import NegativeBinomial, Poisson
 from sam_jax.report.tables import Shown, Table, frame
 
 _CLOSE, _IMPOSSIBLE = 3, 4
@@ -31,10 +33,12 @@ class LRTest(NamedTuple):
     mc_se: float
 
 
-def lr_test(restricted: Estimate, full: Estimate) -> LRTest:
+def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None) -> LRTest:
     """Test a model against a larger one that contains it, by the chi-squared law.
 
-    That law needs the restricted model to lie inside the other's parameter space, not on its edge.
+    `boundary` is the number of parameters that the restricted model holds on the edge of the other's space. The law is
+    then the mixture of Self and Liang (1987), which for one parameter halves the p-value. By default these are counted:
+    τ against no noise, and a negative binomial's k against Poisson counts.
 
     >>> model, data = sam.models.Logistic(), sam.datasets.us_population()
     >>> test = sam.lr_test(sam.fit(model, data, fixed={"c": 300.0}), sam.fit(model, data))
@@ -56,7 +60,26 @@ def lr_test(restricted: Estimate, full: Estimate) -> LRTest:
             f"The restricted fit is better than the full one, by {-statistic / 2:.3g} in log-likelihood. Either the "
             "models are not nested, or the full fit missed its maximum: start it from the restricted estimate."
         )
-    return LRTest(statistic, df, float(chi2.sf(statistic, df)), error)
+    edge = _on_the_edge(restricted, full) if boundary is None else boundary
+    if not isinstance(edge, int) or not 0 <= edge <= df:
+        raise ModelError(
+            f"boundary must be a whole number from 0 to the {df} parameters that are tested, not {edge!r}."
+        )
+    tails = [chi2.sf(statistic, k) if k else float(statistic <= error + _UNCONVERGED) for k in range(df - edge, df + 1)]
+    return LRTest(statistic, df, float(sum(math.comb(edge, k) * tail for k, tail in enumerate(tails)) / 2**edge), error)
+
+
+def _on_the_edge(restricted: Estimate, full: Estimate) -> int:
+    smaller, larger = (getattr(fit.model, "noise", None) for fit in (restricted, full))
+
+    def free(name: str) -> list[str]:
+        return [own for own in full.params if own.partition("[")[0] == name and own not in full.fixed]
+
+    if isinstance(larger, NegativeBinomial) and isinstance(smaller, Poisson):
+        return len(free("k"))
+    if not isinstance(full.model, Latent) or not full.model._has_tau:
+        return 0
+    return sum(smaller is None or restricted.fixed.get(own, restricted.fixed.get(TAU)) == 0 for own in free(TAU))
 
 
 class Ranked(NamedTuple):
@@ -140,10 +163,15 @@ def _require_comparable(fits: Sequence[Estimate]) -> None:
         raise ModelError(f"The fit of {unknown[0]} has no log-likelihood. Read its warnings, or leave it out.")
     first = fits[0]._observed.transitions
     for fit in fits[1:]:
-        for mine, theirs, what in zip(
-            first, fit._observed.transitions, ("values", "values", "time steps"), strict=True
-        ):
-            if mine.size != theirs.size or not np.allclose(mine.ravel(), theirs.ravel(), rtol=_SAME, atol=0):
+        mine, theirs = fits[0]._observed, fit._observed
+        if mine.fresh[mine.ends].any() != theirs.fresh[theirs.ends].any():
+            raise DataError(
+                "The likelihoods condition on different things: one is given the first observation, and the "
+                "other is of "
+                'all observations. Use initial="diffuse" for every Latent model, which compares with no noise too.'
+            )
+        for one, other, what in zip(first, fit._observed.transitions, ("values", "values", "time steps"), strict=True):
+            if one.size != other.size or not np.allclose(one.ravel(), other.ravel(), rtol=_SAME, atol=0):
                 raise DataError(
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.pictures import lines_of
+from sam_jax.analysis.lines import lines_of
 from sam_jax.arguments import check_level
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
@@ -23,7 +23,7 @@ _FEWEST, _SHAPIRO_MOST = 8, 5000
 
 _ADVICE = {
     "normality": "The residuals are not normal: look for jumps, outliers or rounded values.",
-    "autocorrelation": "The residuals are autocorrelated: look for a trend, a season or measurement error.",
+    "autocorrelation": "The residuals are autocorrelated: look for a trend, a season or noise (sam.Latent).",
     "changing_variance": "Large residuals come in runs: the volatility changes in a way that the model lacks.",
     "variance_by_level": "The size of the residuals depends on the level: try another diffusion, such as CKLS's.",
 }
@@ -59,7 +59,7 @@ class Diagnosis(Shown):
         """A matplotlib figure of the residuals in time, against the normal law, by lag and against the level."""
         assert self._observed is not None
         seen, finite = self._observed, np.isfinite(self.residuals)
-        scores, run = self.residuals[finite], np.cumsum(seen.steps == 0)[seen.ends][finite]
+        scores, run = self.residuals[finite], np.cumsum(seen.fresh)[seen.ends][finite]
         correlations = np.array([_autocorrelations(own, run)[0] for own in (scores, np.abs(scores))])
         return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
@@ -102,7 +102,7 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
     # Normal scores of the ranks of |z| keep the variance tests at their level whatever the tails are.
     size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
     spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
-    finite, run = np.isfinite(scores), np.cumsum(observations.steps == 0)[observations.ends]
+    finite, run = np.isfinite(scores), np.cumsum(observations.fresh)[observations.ends]
     normality = stats.shapiro if count <= _SHAPIRO_MOST else stats.normaltest
     tests = {
         "normality": normality(scores[finite]),

@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.pictures import lines_of
+from sam_jax.analysis.lines import lines_of
+from sam_jax.analysis.states import hidden_path, last_law, require_latent
 from sam_jax.arguments import check_count, check_level, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import calendar_time
-from sam_jax.data.inputs import by_name
+from sam_jax.data.inputs import Wanted, by_name
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
+from sam_jax.fitting.hidden import taus
 from sam_jax.models.base import Model, lane_params
+from sam_jax.models.latent import Latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -50,6 +53,7 @@ class Forecast(Shown):
     parameter_uncertainty: bool
     _past: Lines
     times: Host
+    _last: Host  # Where the fan begins.
 
     def plot(self, *, ax: Any = None) -> Any:
         """A matplotlib figure of the recent data and the fan of quantiles."""
@@ -57,7 +61,7 @@ class Forecast(Shown):
         recent = (past.times >= last - 4 * (self.times[-1] - last)) | (np.arange(len(past.times))[::-1] < _LEADS)
         past = past.only(recent)
         fan = self.quantiles.reshape(len(self.levels), len(self.horizons), -1)
-        fan = np.concatenate([np.broadcast_to(past.values[-1], fan[:, :1].shape), fan], axis=1)
+        fan = np.concatenate([np.broadcast_to(self._last, fan[:, :1].shape), fan], axis=1)
         return plots.forecast_figure(past, np.append(last, self.times), self.levels, fan, ax)
 
     def to_frame(self) -> Any:
@@ -101,6 +105,7 @@ def forecast(
     paths: int,
     seed: int,
     inputs: Any,
+    observed: bool,
 ) -> Forecast:
     own = rows_of(fitted.observations, series)
     calendar = Calendar(fitted.observations, own)
@@ -118,21 +123,40 @@ def forecast(
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
-    model, index = fitted.base, fitted.of_series(observations.series[own][0])
-    segments = future(model, observations, own, horizons, given)
-    start = np.broadcast_to(observations.values[own][-1], (paths, *observations.values.shape[1:]))
+    model, theta = fitted.base, theta[:, index := fitted.of_series(observations.series[own][0])]
+    segments, rng = future(model, observations, own, horizons, given), np.random.default_rng([*key, 2])
+    start, dynamics = np.broadcast_to(observations.values[own][-1], (paths, *observations.values.shape[1:])), model
+    if isinstance(model, Latent):
+        start, dynamics = last_law(fitted, own).draw(rng, paths, model.dynamics.state_space)[:, 0], model.dynamics
+    count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
-    exact = exact_is_quick(model, lane_params(model, fitted.theta[index]), start[0], paths * horizons[-1])
-    values = run_segments(model, theta[:, index], start, segments, key, exact=exact)
+    exact = exact_is_quick(dynamics, lane_params(dynamics, fitted.theta[index][:count]), start[0], paths * horizons[-1])
+    values = run_segments(dynamics, theta[:, :count], start, segments, key, exact=exact)
+    last = np.median(start, axis=0)
+    if observed:
+        noise = require_latent(fitted).noise
+        measured = future(model, observations, own, horizons, given, noise.inputs).values
+        values = noise._draw(
+            rng, values, {**lane_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
+        )
+        last = observations.values[own][-1]
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
     first, name = np.arange(own.sum()) == 0, lines.names[lines.series[own][0]]
-    past = Lines(lines.times[own], lines.values[own], first, 0 * first, [name], lines.time_label, lines.label)
-    return Forecast(horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons))
+    past = Lines(lines.times[own], lines.values[own], first, ~first, 0 * first, [name], lines.time_label, lines.label)
+    if isinstance(model, Latent) and not observed:
+        scaled = model.noise._as_states(observations.values, observations.columns)
+        past = past._replace(values=hidden_path(fitted, own).smoothed.mean if scaled is None else scaled[own])
+    return Forecast(
+        horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons), last
+    )
 
 
-def future(model: Model, seen: Observations, rows: Host, horizons: Host, inputs: Any) -> Segments:
-    """The steps from the last of these rows to each of the rising `horizons`, with their inputs and `t`."""
-    if (needed := [name for name in model.inputs if name != TIME]) and not by_name(inputs, model._wanted):
+def future(
+    model: Model, seen: Observations, rows: Host, horizons: Host, inputs: Any, names: tuple[str, ...] | None = None
+) -> Segments:
+    """The steps from the last of these rows to each of the rising `horizons`, with all inputs or those `names`."""
+    wanted = Wanted(model.inputs if names is None else names, model._wanted.numbers, parameters=model.param_names)
+    if (needed := [name for name in wanted.held if name != TIME]) and not by_name(inputs, wanted):
         raise DataError(
             f"A forecast needs the future values of {', '.join(needed)}. Pass inputs={{{needed[0]!r}: ...}}, with one "
             "value for all the time ahead, or one for the step to each horizon."
@@ -143,7 +167,7 @@ def future(model: Model, seen: Observations, rows: Host, horizons: Host, inputs:
     elif model._timed:
         past, times = seen.columns[TIME][rows], seen.times[rows]
         clock = past[-1] + ahead * (np.ptp(past) / np.ptp(times) if np.ptp(times) and seen.stamps is not None else 1.0)
-    return along_times(np.diff(ahead), clock, inputs, model._wanted, "horizons")
+    return along_times(np.diff(ahead), clock, inputs, wanted, "horizons")
 
 
 def rows_of(observations: Observations, series: str | int | None) -> Host:
@@ -158,7 +182,9 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
-    space, covariance = fitted.space, fitted.z_covariance()[np.ix_(fitted.space.free, fitted.space.free)]
+    at_zero = taus(fitted.model) & np.isinf(np.diag(fitted.covariance))
+    space = dataclasses.replace(fitted.space, free=fitted.space.free & ~at_zero)
+    covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
     if (
         not np.isfinite(covariance).all()
         or (np.diag(covariance)[space.logarithmic[space.free]] > WIDEST_LOG_VARIANCE).any()

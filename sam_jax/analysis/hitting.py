@@ -1,18 +1,21 @@
 """`hitting_probability`: extinction risk, and the time to a threshold."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host, Params
 from sam_jax.analysis.forecasts import future, rows_of
+from sam_jax.analysis.states import last_law
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Task
+from sam_jax.engines.latent.laws import SCORES, Laws
 from sam_jax.engines.spectral.passage import passage_probability
 from sam_jax.engines.varying.tails import absorbed_chance
 from sam_jax.errors import DataError, warn
@@ -20,9 +23,14 @@ from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model, first_lane, lane_params, require_model
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
+from sam_jax.models.latent import Latent
+from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import require_scalar
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
+
+(_NODES, _WEIGHTS), _REACH = gauss_legendre(20), 5.0
+"""The rule over a hidden state, in its normal score, and how far that goes."""
 
 _VISIBLE = 1e-6
 """The result is promised to this. A larger measured error is reported."""
@@ -112,4 +120,26 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
     given = {name: step.values[name] for name in model.inputs}
-    return hitting_chances(model, params, seen.values[rows][-1], level, ahead, given, step.pace[0])
+    dynamics = model.dynamics if isinstance(model, Latent) else model
+
+    def chances(v0: float) -> Host:
+        return hitting_chances(
+            dynamics, {n: params[n] for n in dynamics.param_names}, v0, level, ahead, given, step.pace[0]
+        )
+
+    if not isinstance(model, Latent):
+        return chances(seen.values[rows][-1])
+    return _averaged(chances, last_law(fitted, rows).take(0), level)
+
+
+def _averaged(chances: Callable[[float], Host], law: Laws, level: float) -> Host:
+    """Over the law of a hidden state. What already lies beyond the level, seen from the median, has reached it."""
+    middle = law.table[len(SCORES) // 2]
+    side, shape = 1 if level > middle else -1, chances(middle).shape
+    cut = float(np.clip(side * np.interp(level, law.table, SCORES), 0.0, _REACH))
+    scores, mass = _NODES * (cut + _REACH) - _REACH, _WEIGHTS * (cut + _REACH)
+    mass = mass * np.exp(-(scores**2) / 2)
+    beyond = NormalDist().cdf(-cut) if cut < _REACH else 0.0
+    each = np.array([chances(v0) for v0 in np.interp(side * scores, SCORES, law.table)]).reshape(len(mass), -1)
+    alive = beyond + (1 - beyond) * (mass @ each / mass.sum()).reshape(shape)
+    return (1 - law.absorbed.sum()) * alive + law.absorbed[int(side > 0)]

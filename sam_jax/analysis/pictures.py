@@ -1,5 +1,6 @@
 """The numbers behind the pictures of a fit."""
 
+import dataclasses
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
@@ -9,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
+from sam_jax.analysis.lines import lines_of
 from sam_jax.analysis.residuals import normal_scores
-from sam_jax.data.calendar import shown_times
+from sam_jax.analysis.states import hidden_path
+from sam_jax.analysis.states import states as hidden_states
 from sam_jax.data.inputs import by_name
-from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.latent import Latent
+from sam_jax.models.noise import Noise
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.report import plots
-from sam_jax.report.figures import Lines
 from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.varying import run_steps
 
@@ -30,13 +33,14 @@ _CURVE, _ARROWS = 200, 15
 """Points along a curve, and arrows along each side of a field."""
 
 
-def lines_of(seen: Observations) -> Lines:
-    times, label = shown_times(seen)
-    return Lines(times, seen.values, seen.steps == 0, seen.series, seen.names, label, seen.name or "value")
-
-
 def fit_picture(fitted: Fitted, ax: Any) -> Any:
     lines, model = lines_of(fitted.observations), fitted.base
+    if isinstance(model, Latent):
+        shown = hidden_states(fitted, True, (0.025, 0.975), path := hidden_path(fitted))
+        scores = None if isinstance(model.noise, Noise) and not model.noise._sample else normal_scores(fitted, path)
+        return plots.states_figure(
+            model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, ax
+        )
     if model.dim is None:
         return plots.fit_figure(model.name, lines, _one_step_band(fitted), normal_scores(fitted), ax)
     field = None
@@ -95,10 +99,24 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
         return states, np.stack([drift, np.exp(log_sigma)])
 
 
+def _without_noise(fitted: Fitted, model: Latent) -> Fitted:
+    """The fit as its dynamics see it, with the smoothed states for data."""
+    count, values = len(model.dynamics.param_names), hidden_path(fitted).smoothed.mean
+    seen = dataclasses.replace(fitted.observations, values=values, counted=None)
+    return fitted._replace(
+        model=model.dynamics,
+        observations=seen,
+        theta=fitted.theta[:count],
+        covariance=fitted.covariance[:count, :count],
+    )
+
+
 def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, ax: Any) -> Any:
     """For the group of this series. An input that is not `given` is at its median."""
     grouped, model = fitted.model is not fitted.base, fitted.base
     fitted = next(cell for _, cell in fitted.cells() if not grouped or series in cell.observations.series)
+    if isinstance(model, Latent):
+        fitted, model = _without_noise(fitted, model), model.dynamics
     seen, given = fitted.observations, by_name(given, model._wanted, own_times=False)
     for name in given.keys() - set(model.inputs):
         raise DataError(unknown("input", name, model.inputs))

@@ -20,6 +20,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.engines.base import Task
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
+from sam_jax.fitting.hidden import floored, taus
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
 from sam_jax.optimize.newton import Status
@@ -126,17 +127,27 @@ def _root(level: float, count: int) -> float:
     return NormalDist().inv_cdf((1 + level) / 2) if count == 1 else math.sqrt(-2 * math.log1p(-level))
 
 
+def _above_floor(fitted: Fitted) -> Fitted:
+    """A τ stays above a floor that stands for 0, and starts from there if it was estimated at 0."""
+    if not (free := taus(fitted.model) & fitted.space.free).any():
+        return fitted
+    low = floored(fitted.model, fitted.observations, fitted.theta, fitted.space)
+    theta = np.where(free, np.maximum(fitted.theta, low), fitted.theta)
+    return fitted._replace(theta=theta, space=dataclasses.replace(fitted.space, low=low))
+
+
 class _Profiler:
     """The likelihood with some parameters held, maximised over the rest."""
 
     def __init__(self, fitted: Fitted, names: Sequence[str], progress: Progress) -> None:
+        self._edges, fitted = (fitted.space.low, fitted.space.high), _above_floor(fitted)
         model, space = fitted.model, fitted.space
         for name in names:
             if name not in model.param_names:
                 raise ModelError(unknown("parameter", name, model.param_names))
             if not space.free[model.param_names.index(name)]:
                 raise ModelError(f"{name} was fixed, so it has no profile. Fit again with it free.")
-        self._fitted, self._names = fitted, " and ".join(names)
+        self.fitted, self._names = fitted, " and ".join(names)
         self.held = np.array([model.param_names.index(name) for name in names])
         self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
         tolerances = (_LOOSER * fitted.mc_tol, _LLF_PER_MC_TOL * fitted.mc_tol)
@@ -157,7 +168,7 @@ class _Profiler:
 
     def evaluate(self, theta: Host) -> tuple[Host, Host, Host, Host]:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
-        fitted = self._fitted
+        fitted = self.fitted
         task = self._task._replace(batch=Batch([fitted.observations] * len(theta)))
         found = solve(fitted.engine.pilot or fitted.engine, task, theta, self._space, self._solver)[0]
         errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
@@ -167,7 +178,7 @@ class _Profiler:
 
     def start_at(self, held_z: Host, near: Host) -> Host:
         """Starts with the held coordinates at `held_z`, and the others predicted from the points `near`."""
-        space, held = self._fitted.space, self.held
+        space, held = self.fitted.space, self.held
         z = space.to_z(near)
         move = np.linalg.solve(self.covariance[np.ix_(held, held)], (held_z - z[:, held]).T).T @ self.covariance[held]
         reach = np.where(space.logarithmic, 2.0, 3 * np.sqrt(np.diag(self.covariance)))
@@ -180,7 +191,7 @@ class _Profiler:
 
         Rays are in the held coordinates, scaled so that a quadratic log-likelihood drops by r²/2 at r.
         """
-        space, held, count = self._fitted.space, self.held, len(rays)
+        space, held, count = self.fitted.space, self.held, len(rays)
         origin, logarithmic = self.z[held], space.logarithmic[held]
         with np.errstate(divide="ignore", invalid="ignore"):
             box = np.where(rays > 0, space.limits[1][held], space.limits[0][held]) - origin
@@ -188,7 +199,7 @@ class _Profiler:
             limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(_FAR_FACTOR) / pace, _FAR_ERRORS))
             stride = 2.0 / pace
         search = RootSearch(target, limit, stride)
-        near, doubtful = np.tile(self._fitted.theta, (count, 1)), np.zeros(count, bool)
+        near, doubtful = np.tile(self.fitted.theta, (count, 1)), np.zeros(count, bool)
         for _ in range(_MAX_TRIES):
             k = np.flatnonzero(search.searching)
             if not k.size:
@@ -210,9 +221,9 @@ class _Profiler:
         return self.start_at(origin + search.r[:, None] * rays, near), search.is_open
 
     def interval(self, level: float) -> tuple[Host, tuple[float, float], tuple[bool, bool]]:
-        (j,), space = self.held, self._fitted.space
+        (j,) = self.held
         ends, is_open = self.crossings(np.array([[-1.0], [1.0]]) * np.sqrt(self.covariance[j, j]), _root(level, 1))
-        low, high = np.where(is_open, [space.low[j], space.high[j]], ends[:, j]).tolist()
+        low, high = np.where(is_open, [edge[j] for edge in self._edges], ends[:, j]).tolist()
         return ends, (low, high), (bool(is_open[0]), bool(is_open[1]))
 
 
@@ -223,7 +234,8 @@ def profile_interval(fitted: Fitted, name: str, level: float) -> tuple[float, fl
 
 def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
     with Progress(None, f"Profiling {name}") as progress:
-        profiler, space = _Profiler(fitted, [name], progress), fitted.space
+        profiler = _Profiler(fitted, [name], progress)
+        space = profiler.fitted.space
         (j,) = profiler.held
         ends, interval, is_open = profiler.interval(check_level(level))
         if values is None:
@@ -237,10 +249,11 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             z = np.unique(np.clip(z, space.limits[0][j], space.limits[1][j]))
         else:
             points = [fitted.model.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
+            points = [point or float(space.low[j]) if taus(fitted.model)[j] else point for point in points]
             if not all(space.low[j] <= point <= space.high[j] for point in points):
                 raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
             z = space.to_z(np.array(points)[:, None] * np.eye(len(space.free))[j])[:, j]
-        starts = profiler.start_at(z[:, None], np.tile(fitted.theta, (len(z), 1)))
+        starts = profiler.start_at(z[:, None], np.tile(profiler.fitted.theta, (len(z), 1)))
         if values is not None:
             starts[:, j] = points
         theta, llf, errors, _ = profiler.evaluate(starts)

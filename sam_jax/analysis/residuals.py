@@ -11,9 +11,12 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Lanes
+from sam_jax.analysis.innovations import predictive_tails
+from sam_jax.analysis.states import hidden_path
 from sam_jax.data.batch import Batch
 from sam_jax.engines.base import Task
 from sam_jax.engines.closed_form import closed_scores
+from sam_jax.engines.latent.laws import Path
 from sam_jax.engines.spectral.tails import spectral_tails
 from sam_jax.engines.table import DEFAULT
 from sam_jax.engines.varying.tails import gaussian_scores, varying_tails
@@ -21,6 +24,7 @@ from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import lane_params
 from sam_jax.models.gaussian import gaussian_scale
+from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.special import exprel
@@ -44,12 +48,15 @@ def _by_cell(fitted: Fitted, function: Callable[[Task, Host], Host], rows: int =
     return found[:, seen.ends]
 
 
-def normal_scores(fitted: Fitted) -> Host:
+def normal_scores(fitted: Fitted, path: Path | None = None) -> Host:
     """Φ⁻¹(F(w | v)) for each transition. Under the model they are independent standard normals."""
     from scipy.special import ndtri_exp
 
-    model = require_scalar(fitted.base, "A transition distribution function")
-    below, above = _by_cell(fitted, DEFAULT.suited(model, None).log_tails, 2)
+    if isinstance(fitted.base, Latent):
+        below, above = predictive_tails(fitted, (path or hidden_path(fitted)).predicted)
+    else:
+        model = require_scalar(fitted.base, "A transition distribution function")
+        below, above = _by_cell(fitted, DEFAULT.suited(model, None).log_tails, 2)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))

@@ -14,6 +14,7 @@ from sam_jax._types import Host
 from sam_jax.analysis.residuals import better_scores, quick_scores
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 
 _LEVEL = 0.0015
@@ -36,7 +37,7 @@ PASSED = "no sign of misfit in the residuals"
 _SENTENCES = {
     "diffusion": "the wrong diffusion: their size {way} with the level. Try another, such as CKLS's",
     "season": "a season, with a period of {period:.3g}. Let a parameter follow it, with model.substitute and t",
-    "noise": "observation noise, which inflates the reversion and sigma. Fit values further apart, and compare",
+    "noise": "observation noise, which inflates the reversion and sigma. Fit sam.Latent(model, noise), or pass --noise",
     "trend": "a trend, or values that are averages. Fit values further apart, and compare",
     "volatility": "a volatility that changes in time. Fit shorter periods, and use robust errors",
     "tails": "heavy tails or jumps. See the worst rows in diagnose(), and use robust errors",
@@ -54,6 +55,8 @@ class Residuals(NamedTuple):
 def screen(fitted: Fitted) -> str:
     """What the residuals say, in one line."""
     seen, count = fitted.observations, len(fitted.observations.ends)
+    if isinstance(fitted.base, Latent):
+        return "not made for a hidden state: call diagnose()"
     if not isinstance(fitted.base, ScalarModel):
         return "not made in several dimensions"
     if count < _FEWEST or math.isnan(fitted.llf):

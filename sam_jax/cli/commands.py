@@ -4,16 +4,17 @@ import importlib.util
 import io
 import json
 import os
-import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import sam_jax as sam
+from sam_jax.cli.models import finished, groups, one_model, own_model
+from sam_jax.cli.options import interval, listed, number, numbers_by_name, pairs
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.models.base import Model
@@ -57,7 +58,7 @@ def run(arguments: Namespace, say: Say) -> int:
 
 
 def _fit(arguments: Namespace, say: Say) -> int:
-    model = _one_model(arguments)
+    model = one_model(arguments)
     _check_outputs([arguments.file], [arguments.output, arguments.plot])
     kind = Path(arguments.plot or ".png").suffix[1:].lower()
     if arguments.plot and kind not in ("png", "pdf", "svg"):
@@ -65,12 +66,12 @@ def _fit(arguments: Namespace, say: Say) -> int:
     if arguments.plot and importlib.util.find_spec("matplotlib") is None:
         raise DataError('--plot needs matplotlib. Install it, or the "plot" extra of sam-jax.')
     options = {
-        "start": _numbers_by_name(arguments.start, "--start"),
-        "fixed": _numbers_by_name(arguments.fix, "--fix"),
-        "bounds": {name: _interval(text, "--bounds") for name, text in _pairs(arguments.bounds, "--bounds").items()},
+        "start": numbers_by_name(arguments.start, "--start"),
+        "fixed": numbers_by_name(arguments.fix, "--fix"),
+        "bounds": {name: interval(text, "--bounds") for name, text in pairs(arguments.bounds, "--bounds").items()},
         **_fit_options(arguments),
     }
-    result = sam.fit(model, _read(arguments.file, arguments, say), **options)
+    result = sam.fit(model, _read(arguments.file, [model], arguments, say), **options)
     if arguments.output:
         result.save(arguments.output)
     print(result.to_json().rstrip() if arguments.json else result.summary())
@@ -82,9 +83,7 @@ def _fit(arguments: Namespace, say: Say) -> int:
 
 def _compare(arguments: Namespace, say: Say) -> int:
     _check_outputs(arguments.files, [arguments.output])
-    models = [
-        _finished(model, arguments) for model in [*map(by_name, _listed(arguments.model)), *_own_model(arguments)]
-    ]
+    models = [finished(model, arguments) for model in [*map(by_name, listed(arguments.model)), *own_model(arguments)]]
     results: Any
     if not models:
         if len(arguments.files) == 1:
@@ -93,7 +92,7 @@ def _compare(arguments: Namespace, say: Say) -> int:
     elif len(arguments.files) > 1:
         raise DataError("With --model, compare takes one data file. Separate several models with commas.")
     else:
-        options, series = _fit_options(arguments), _read(arguments.files[0], arguments, say)
+        options, series = _fit_options(arguments), _read(arguments.files[0], models, arguments, say)
         results = []
         for model in models:
             say(f"fitting {model.name}")
@@ -108,9 +107,9 @@ def _compare(arguments: Namespace, say: Say) -> int:
 
 def _simulate(arguments: Namespace, say: Say) -> int:
     _check_outputs([arguments.result], [arguments.output])
-    params, inputs = _numbers_by_name(arguments.params, "--params"), _numbers_by_name(arguments.inputs, "--inputs")
+    params, inputs = numbers_by_name(arguments.params, "--params"), numbers_by_name(arguments.inputs, "--inputs")
     if arguments.result is None:
-        model = _one_model(arguments)
+        model = one_model(arguments)
     else:
         saved = sam.load(arguments.result)
         model, params = saved.model, saved.params | params
@@ -118,10 +117,10 @@ def _simulate(arguments: Namespace, say: Say) -> int:
             raise ModelError("--result takes no fit with --by. Give the model, and one group's values with --params.")
         if isinstance(model, SavedModel) or arguments.model or arguments.drift:
             raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
-    dt, count = _number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
+    dt, count = number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
     if not 0 < dt < np.inf or arguments.steps < 1 or count * arguments.steps > _MAX_SIMULATED:
         raise DataError(f"--dt and --steps must be positive, with at most {_MAX_SIMULATED:,} values in all.")
-    times, v0 = np.arange(arguments.steps + 1) * dt, _number(arguments.v0, "--v0")
+    times, v0 = np.arange(arguments.steps + 1) * dt, number(arguments.v0, "--v0")
     paths = sam.simulate(
         model, params, v0, times, paths=count, seed=arguments.seed, exact=arguments.exact, inputs=inputs
     )
@@ -155,68 +154,15 @@ def _models() -> int:
     return 0
 
 
-def _own_model(arguments: Namespace) -> list[Model]:
-    if arguments.drift is None and arguments.diffusion is None and arguments.state_space is arguments.state is None:
-        return []
-    if arguments.drift is None or arguments.diffusion is None:
-        raise ModelError(
-            "A model of your own needs both --drift and --diffusion, and only it takes --state or --state-space."
-        )
-    space = _interval(arguments.state_space or "-inf,inf", "--state-space")
-    formulas, elsewhere = (
-        (arguments.drift, arguments.diffusion),
-        _used(arguments, _pairs(arguments.substitute, "--substitute").values()),
-    )
-    inputs = [name for name in _input_names(arguments) if name in _used(arguments, formulas) or name not in elsewhere]
-    return [sam.Diffusion.from_formula(*formulas, space, state=arguments.state, inputs=inputs)]
-
-
-def _listed(given: Sequence[str] | None) -> list[str]:
-    return [name.strip() for names in given or () for name in names.split(",")]
-
-
-def _input_names(arguments: Namespace) -> list[str]:
-    return [name.partition("=")[0] for name in _listed(arguments.inputs)]
-
-
-def _used(arguments: Namespace, formulas: Iterable[str]) -> list[str]:
-    """The inputs that these formulas read."""
-    return [name for name in _input_names(arguments) if name in re.findall(r"\w+", " ".join(formulas))]
-
-
-def _finished(model: Model, arguments: Namespace) -> Model:
-    """The model with any substitutions."""
-    if formulas := _pairs(arguments.substitute, "--substitute"):
-        model = model.substitute(inputs=_used(arguments, formulas.values()), **formulas)  # type: ignore[arg-type]
-    if unread := [name for name in _input_names(arguments) if name not in model._wanted.numbers]:
-        raise ModelError(
-            f"--inputs names {unread[0]!r}, which {model.name} does not read. Use it in --drift, --diffusion or "
-            "--substitute."
-        )
-    return model
-
-
-def _by(arguments: Namespace) -> dict[str, str | None]:
-    pairs = (re.split("[=:]", given, maxsplit=1) for given in _listed(arguments.by))
-    return {name.strip(): column[0].strip() if column else None for name, *column in pairs}
-
-
-def _one_model(arguments: Namespace) -> Model:
-    models = _own_model(arguments) + ([] if arguments.model is None else [by_name(arguments.model)])
-    if len(models) != 1:
-        raise ModelError("Give one model: either --model (see 'sam-jax models'), or --drift and --diffusion.")
-    return _finished(models[0], arguments)
-
-
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed")}
     return options | {
-        "by": _by(arguments) or None,
-        "dt": None if arguments.dt is None else _number(arguments.dt, "--dt"),
+        "by": groups(arguments) or None,
+        "dt": None if arguments.dt is None else number(arguments.dt, "--dt"),
     }
 
 
-def _read(file: str, arguments: Namespace, say: Say) -> Any:
+def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) -> Any:
     values = list(dict.fromkeys(arguments.value or [None]))
     if len(values) > 1 and not arguments.wide:
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
@@ -224,10 +170,13 @@ def _read(file: str, arguments: Namespace, say: Say) -> Any:
         sys.stdin.buffer if file == "-" else file,
         value=values if len(values) > 1 else values[0],
         time=False if arguments.time == "none" else arguments.time,
-        group=_listed(arguments.group),
-        inputs=[*_input_names(arguments), *filter(None, _by(arguments).values())],
-        where={**_pairs(arguments.where, "--where")},  # type: ignore[dict-item]
-        scale=_number(arguments.scale, "--scale"),
+        group=listed(arguments.group),
+        inputs=[
+            *dict.fromkeys(name for model in models for name in model._wanted.numbers),
+            *filter(None, groups(arguments).values()),
+        ],
+        where={**pairs(arguments.where, "--where")},  # type: ignore[dict-item]
+        scale=number(arguments.scale, "--scale"),
         **{name: getattr(arguments, name) for name in _READER},
     )
     say(f"read {series.describe(arguments.dt)}")
@@ -250,40 +199,3 @@ def _check_outputs(inputs: Sequence[str | None], outputs: Sequence[str | None]) 
                 continue
             if same:
                 raise DataError(f"{str(path)!r} is the input file, and is never overwritten. Choose another name.")
-
-
-def _number(text: str, option: str) -> float:
-    """A number or a fraction."""
-    top, slash, bottom = text.partition("/")
-    try:
-        return float(top) / float(bottom) if slash else float(top)
-    except (ValueError, ZeroDivisionError):
-        raise DataError(f"{option} takes a number such as 0.25 or 1/252, not {text!r}.") from None
-
-
-def _interval(text: str, option: str) -> tuple[float, float]:
-    ends = text.strip("()[] ").replace(":", ",").replace(",", " ").split()
-    if len(ends) != 2:
-        raise ModelError(f"{option} takes two ends, such as 0:inf, not {text!r}.")
-    return _number(ends[0], option), _number(ends[1], option)
-
-
-def _pairs(given: Sequence[str] | None, option: str) -> dict[str, str]:
-    """NAME=VALUE pairs. A comma starts a new one only if a = follows it."""
-    found: dict[str, str] = {}
-    name = None
-    for part in (part for text in given or () for part in text.split(",")):
-        if "=" in part:
-            name, value = map(str.strip, part.split("=", 1))
-            if name in found:
-                raise ModelError(f"{option} gives {name!r} twice. Keep one.")
-            found[name] = value
-        elif name is None:
-            raise ModelError(f"{option} takes NAME=VALUE, not {part!r}.")
-        else:
-            found[name] += f",{part}"
-    return found
-
-
-def _numbers_by_name(given: Sequence[str] | None, option: str) -> dict[str, float]:
-    return {name: _number(text, option) for name, text in _pairs(given, option).items()}

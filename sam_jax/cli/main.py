@@ -67,6 +67,14 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool, simulating: bo
         if simulating
         else "the columns that the formulas read as inputs; repeat it or use commas",
     )
+    group.add_argument(
+        "--noise",
+        metavar="LAW[:COLUMN]",
+        help="observation noise: normal, lognormal, poisson, negativebinomial or binomial:TRIALS",
+    )
+    group.add_argument(
+        "--initial", metavar="LAW", help="the first hidden state: diffuse (the default), stationary or estimate"
+    )
     group.add_argument("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
 
 

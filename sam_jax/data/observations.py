@@ -67,6 +67,7 @@ class Observations:
         doubts: sentences on what may have been misread.
         columns: the inputs, labels and `t` that the fit reads, at each value.
         segments: the inputs between the values, if the dynamics have any.
+        counted: for a hidden state, whether each value has a term in the likelihood. Those stand for the transitions.
     """
 
     values: Host
@@ -83,6 +84,7 @@ class Observations:
     doubts: tuple[str, ...] = ()
     columns: Mapping[str, Host] = dataclasses.field(default_factory=dict)
     segments: Segments | None = None
+    counted: Host | None = None
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -93,7 +95,12 @@ class Observations:
     @cached_property
     def ends(self) -> Host:
         """The observation at which each transition ends."""
-        return np.flatnonzero(self.steps > 0)
+        return np.flatnonzero(self.steps > 0 if self.counted is None else self.counted)
+
+    @cached_property
+    def fresh(self) -> Host:
+        """Whether a run of values begins at each. Replicates of a hidden state share a run, though no time passes."""
+        return self.steps == 0 if self.counted is None else np.diff(self.series, prepend=-1) != 0
 
     @cached_property
     def transitions(self) -> Transitions:
@@ -115,6 +122,7 @@ class Observations:
             stamps=None if self.stamps is None else self.stamps[rows],
             columns={name: own[rows] for name, own in self.columns.items()},
             segments=self.segments and self.segments.take(rows),
+            counted=None if self.counted is None else self.counted[rows],
         )
 
     def segments_to(self, ends: Host) -> Segments:
@@ -145,7 +153,7 @@ class Observations:
     def transition_name(self, index: int) -> str:
         """A transition as a message names it."""
         where = self.where(self.ends[index])
-        return where if self.place == "transition" else f"the transition to {where}"
+        return where if self.place == "transition" or self.counted is not None else f"the transition to {where}"
 
 
 _PLAIN = Wanted()

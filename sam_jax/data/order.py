@@ -53,7 +53,8 @@ def in_order(
                 )
         even = "" if against.any() else " If the times are rounded and the true steps even, pass dt (--dt)."
         raise DataError(
-            f"The same time, {time_text(own[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}.{even}"
+            f"The same time, {time_text(own[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}. Replicates "
+            f"need a model with noise, sam.Latent (--noise).{even}"
         )
     if against.any():
         return order, [

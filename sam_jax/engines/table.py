@@ -5,12 +5,16 @@ from sam_jax.engines.base import Engine
 from sam_jax.engines.closed_form import ClosedFormEngine
 from sam_jax.engines.euler import EulerEngine
 from sam_jax.engines.guided.engine import GuidedEngine
+from sam_jax.engines.latent.engine import FILTERS, LatentEngine, MeshFirstLatentEngine
 from sam_jax.engines.theorem1.engine import AcceptanceEngine, Theorem1Engine
 from sam_jax.engines.varying.engine import RUNGS, MeshFirstEngine, VaryingEngine
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
+from sam_jax.models.latent import Latent
 
 _GUIDED, _CLOSED_FORM, _VARYING, _MESH_FIRST = GuidedEngine(), ClosedFormEngine(), VaryingEngine(), MeshFirstEngine()
+
+_LATENT = {"auto": LatentEngine(), "spectral": MeshFirstLatentEngine()}
 
 DEFAULT: Engine = AutoEngine(_GUIDED, _VARYING, _CLOSED_FORM)
 
@@ -26,13 +30,14 @@ ENGINES: dict[str, Engine] = {
         _CLOSED_FORM,
         _VARYING,
         _MESH_FIRST,
+        *_LATENT.values(),
     )
 }
 
 
 def descriptions() -> dict[str, str]:
     """What a summary says of each name that `result.method` can hold."""
-    return RUNGS | {name: engine.description for name, engine in ENGINES.items()}
+    return RUNGS | FILTERS | {name: engine.description for name, engine in ENGINES.items()}
 
 
 def find_engine(method: str, model: Model, use: str, draws: int | None = None) -> Engine:
@@ -40,6 +45,17 @@ def find_engine(method: str, model: Model, use: str, draws: int | None = None) -
     valid = [name for name, engine in ENGINES.items() if use in engine.uses]
     if method not in valid:
         raise ModelError(unknown("method", method, valid))
+    if isinstance(model, Latent):
+        if use != "fit":
+            raise ModelError(
+                "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
+            )
+        if method not in _LATENT or draws is not None:
+            raise ModelError(
+                'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" '
+                'or "spectral".'
+            )
+        return _LATENT[method]
     engine = ENGINES[method].suited(model, draws)
     if model._timed and not engine.timed:
         raise ModelError(

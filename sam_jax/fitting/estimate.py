@@ -13,6 +13,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine
 from sam_jax.engines.table import ENGINES
 from sam_jax.errors import ModelError
+from sam_jax.fitting.hidden import computable
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.saved import SavedModel
@@ -100,6 +101,7 @@ class Estimate:
     _key: tuple[int, ...]
     _asked: str = ""  # The engine that was asked, if it passed the work on. Profiles and the bootstrap ask it again.
     _checked: str = ""  # The line of model checks, if it was saved.
+    _rival: str = ""  # A second maximum, if one was found.
     _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Grouped`.
 
     @property
@@ -114,7 +116,7 @@ class Estimate:
 
     @property
     def nobs(self) -> int:
-        """The number of transitions."""
+        """The number of transitions; for a `Latent` model, of the observations that `llf` is of."""
         return len(self._observed.ends)
 
     @property
@@ -150,5 +152,6 @@ class Estimate:
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
+        theta = computable(self._whole, self._observed, theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._engine, self.mc_tol, self._key)
         return Fitted(self._whole, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

@@ -1,5 +1,6 @@
 """From the arguments of a fit, through the solver, to its results."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -15,15 +16,24 @@ from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.hidden import computable, hidden_starts, solve_hidden
 from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import solve
 from sam_jax.fitting.start import Evidence, improve_start
-from sam_jax.fitting.warnings import ENGINE_FAILED, fit_warnings, outside_space, unidentified
+from sam_jax.fitting.warnings import (
+    ENGINE_FAILED,
+    at_zero_warning,
+    fit_warnings,
+    outside_space,
+    unbounded_warning,
+    unidentified,
+)
 from sam_jax.likelihoods.base import Solution
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.groups import Grouped, base_of
+from sam_jax.models.latent import Latent
 from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
@@ -88,9 +98,15 @@ class Job:
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
+    @property
+    def _hidden(self) -> bool:
+        return isinstance(base_of(self.model), Latent)
+
     def _prepare(self, values: Any, times: Any, dt: Any, inputs: Any) -> tuple[Observations, Host]:
-        """The checked observations, and a start."""
+        """The checked observations, and a start. A hidden diffusion has several, in rows."""
         seen = base_of(self.model)._observe(values, times, dt, inputs)
+        if self._hidden:
+            return seen, hidden_starts(self.model, seen, self.space, self.given)
         return prepare(self.model, self.engine, seen, self.space, self.given)
 
     def run_one(self, values: Any, times: Any, dt: Any, inputs: Any, show: bool | None) -> Estimate:
@@ -122,6 +138,8 @@ class Job:
     def _run(self, problems: Sequence[tuple[Observations, Host]], progress: Progress) -> list[Estimate | ModelError]:
         if not problems:
             return []
+        if self._hidden:
+            return self._run_hidden(problems, progress)
         batch, theta = Batch([member for member, _ in problems]), np.array([start for _, start in problems])
         try:
             solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
@@ -140,11 +158,51 @@ class Job:
         shortfall = errors.shortfall(self._mc_tol)
         return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
 
-    def _solve(self, batch: Batch, theta: Theta, solver: Solver) -> tuple[Solution, Space]:
-        task = Task(
-            self.model, batch, self._key, self._draws, self._mc_tol, LLF_PER_MC_TOL * self._mc_tol, self._devices
+    def _run_hidden(
+        self, problems: Sequence[tuple[Observations, Host]], progress: Progress
+    ) -> list[Estimate | ModelError]:
+        batch, solver = Batch([seen for seen, _ in problems]), Solver(self._optimiser, progress)
+        solution, space, at_zero, rivals = solve_hidden(
+            self.engine, self._task(batch), [own for _, own in problems], self.space, solver
         )
-        task = task._replace(autodiff=self._autodiff)
+        errors, outcomes = Uncertainty(solution.optimum, space), []
+        for k, seen in enumerate(batch.members):
+            found = (
+                self._at_zero(seen, errors.theta[k], at_zero[k], progress)
+                if at_zero[k].any()
+                else self._result(seen, solution, errors, k, 0.0)
+            )
+            if isinstance(found, Estimate):
+                found = dataclasses.replace(found, params=found.params | self.fixed, _rival=rivals[k])
+            outcomes.append(found)
+        return outcomes
+
+    def _at_zero(self, seen: Observations, theta: Host, zero: Host, progress: Progress) -> Estimate | ModelError:
+        """The fit with these τ held at 0. They still count as estimated, and have no standard error."""
+        names, job = [name for name, flag in zip(self.model.param_names, zero, strict=True) if flag], copy.copy(self)
+        unbounded = getattr(base_of(self.model), "initial", "") == "estimate"
+        job.space = dataclasses.replace(self.space, free=self.space.free & ~zero)
+        start = theta if unbounded else computable(self.model, seen, np.where(zero, 0.0, theta))
+        (found,) = job._run([(seen, start[None])], progress)
+        if not isinstance(found, Estimate):
+            return found
+        return dataclasses.replace(
+            found,
+            params=found.params | dict.fromkeys(names, 0.0),
+            llf=np.nan if unbounded else found.llf,
+            converged=found.converged and not unbounded,
+            warnings=(at_zero_warning(names, unbounded), *found.warnings),
+            unidentified=(*found.unidentified, *names),
+            _covariances=found._covariances
+            | {kind: _without(found._covariances[kind], zero) for kind in ("observed", "robust")},
+        )
+
+    def _task(self, batch: Batch) -> Task:
+        tolerances = (self._mc_tol, LLF_PER_MC_TOL * self._mc_tol)
+        return Task(self.model, batch, self._key, self._draws, *tolerances, self._devices, autodiff=self._autodiff)
+
+    def _solve(self, batch: Batch, theta: Theta, solver: Solver) -> tuple[Solution, Space]:
+        task = self._task(batch)
         if self.given.keys() - self.fixed.keys() and not isinstance(self.model, Grouped):
             for k in np.flatnonzero((self.engine.pilot or self.engine).too_far(task, theta)):
                 theta[k] = improve_start(self.model, Evidence.of(self.model, batch.members[k]), self.space, theta[k])
@@ -187,6 +245,7 @@ class Job:
                 *found,
                 *solution.caveats[k],
                 *outside_space(model, errors.theta[k], observations),
+                *unbounded_warning(model, self.space),
             ),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),

@@ -1,11 +1,14 @@
 """The warnings of a fit: each names a cause and a remedy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.groups import Grouped, base_of
+from sam_jax.models.latent import TAU, V0, Latent
 from sam_jax.models.scalar import ScalarModel, Substituted, innermost
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
@@ -127,3 +130,28 @@ def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
                 "it inside, use a form such as exp(...)."
             )
     return found
+
+
+def at_zero_warning(names: Sequence[str], unbounded: bool) -> str:
+    if unbounded:
+        return (
+            "The fit did not converge: with v0 estimated, the likelihood grows without bound as "
+            f"{', '.join(names)} (τ) "
+            'falls to 0, and no inner maximum was found. Use initial="diffuse" or "stationary", or fix tau.'
+        )
+    return (
+        f"The maximum is at {' = '.join(names)} = 0: the data show no observation noise. The other standard "
+        "errors hold "
+        'given that. τ itself has none, and profile("tau") gives its upper limit.'
+    )
+
+
+def unbounded_warning(model: Model, space: Space) -> list[str]:
+    base = base_of(model)
+    if not (isinstance(base, Latent) and base._has_tau and base.initial == "estimate"):
+        return []
+    free = {name.partition("[")[0] for name, flag in zip(model.param_names, space.free, strict=True) if flag}
+    return [
+        "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "
+        'initial="diffuse" has no such fault.'
+    ] * ({TAU, V0} <= free)

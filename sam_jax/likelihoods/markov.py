@@ -104,7 +104,8 @@ class MarkovLikelihood:
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model, seen = self._plan.task.model, self._batch.members[k]
         try:
-            check_coefficients(model, lane_params(model, first_lane(model, theta, seen)), seen.values)
+            if seen.counted is None:  # Otherwise the values are no states.
+                check_coefficients(model, lane_params(model, first_lane(model, theta, seen)), seen.values)
         except ModelError as error:
             return error
         remedy = " ".join(caveats or ["Pass another start."])

@@ -18,6 +18,7 @@ from sam_jax.likelihoods.core import traced_params
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of
+from sam_jax.models.latent import Latent
 from sam_jax.runtime.precision import in_float64, with_usual_promotion
 
 
@@ -54,6 +55,8 @@ def pure_log_likelihood(
 def _of_cell(
     engine: Engine, model: Model, seen: Observations, theta: Host, key: tuple[int, ...], draws: int | None
 ) -> Callable[[Array], Array]:
+    if isinstance(model, Latent):
+        return engine.pure(Task(model, Batch([seen]), key), theta)
     pilot = lane_params(model, first_lane(model, theta, seen))
     check_state_space(model, seen.values, seen.where, closed=True)
     check_coefficients(model, pilot, seen.values)

@@ -21,6 +21,7 @@ from sam_jax.models.catalogue import (
     ThetaLogistic,
     ThreeHalves,
     Vasicek,
+    WrightFisher,
 )
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "ThetaLogistic",
     "ThreeHalves",
     "Vasicek",
+    "WrightFisher",
 ]
 
 

@@ -357,6 +357,25 @@ class Jacobi(_Reverting):
     broken_condition = _WALLED
 
 
+class WrightFisher(ScalarModel):
+    """The frequency of an allele under selection `s`, in a diploid population of effective `size`. Both ends absorb."""
+
+    equation = "dV = s V (1 - V) dt + sqrt(V (1 - V)/(2 size)) dB"
+    param_bounds = _space(s=REAL, size=POSITIVE)
+    state_space, transform = UNIT, lamperti.ARCSINE
+    broken_condition = _WALLED
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return p["s"] * v * (1 - v)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return jnp.sqrt(v * (1 - v) / (2 * p["size"]))
+
+    def guess(self, data: Transitions) -> dict[str, float]:
+        (s,), sigma = regress(data, self.transform, lambda v: (v * (1 - v),))
+        return {"s": s, "size": 0.5 / np.square(sigma)}
+
+
 def _student_limits(p: Params) -> tuple[Array, Array]:
     """α = a sech − b tanh of σx, so |α| ≤ √(a² + b²), and α′ lies between two constants."""
     sigma = p["sigma"]

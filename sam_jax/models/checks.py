@@ -61,8 +61,8 @@ def absorbed_values(model: Model, theta: Host, values: Host, where: Callable[[in
                 f"{where(rows[0])}. With {params_text(lane_params(model, theta))}, the process {why}. If the series "
                 "ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
                 'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level '
-                "inside the state space. If such values are rounded or counted, use a model that allows them, such "
-                "as OrnsteinUhlenbeck."
+                "inside the state space. If such values are counts, allow for that noise with "
+                "sam.Latent(model, sam.noise.Poisson()) (--noise poisson)."
             )
         absorbed[rows] = end.absorbs
     return absorbed

@@ -107,6 +107,14 @@ class Grouped(Model):
             : len(index)
         ]
 
+    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
+        """Each is checked as the base model's parameter that it stands for."""
+        self.check_names(given, what, complete=complete)
+        plain = {own: name for name in self.base.param_names for own in self.family(name) if own in given}
+        return {
+            own: self.base.check_params({name: given[own]}, what, complete=False)[name] for own, name in plain.items()
+        }
+
     def _identity(self) -> Hashable:
         return self.base, tuple(self.levels.items())
 

@@ -66,3 +66,12 @@ def integrate_line(f: Callable[[Array], Array], a: Array, b: Array, space: Inter
 def integrate(f: Callable[[Array], Array], v: Array, w: Array, space: Interval, nodes: int) -> Array:
     """∫ f from v to w."""
     return integrate_line(f, to_line(v, space), to_line(w, space), space, nodes)
+
+
+@functools.cache
+def running_integral(nodes: int) -> Host:
+    """What turns a function's values at the nodes of `gauss_legendre` into its integrals from 0 to each."""
+    legendre, xi = np.polynomial.legendre, 2 * gauss_legendre(nodes)[0] - 1
+    return (
+        legendre.legvander(xi, nodes) @ legendre.legint(np.linalg.inv(legendre.legvander(xi, nodes - 1)), lbnd=-1) / 2
+    )

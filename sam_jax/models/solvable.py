@@ -60,5 +60,5 @@ def solvable(model: Model, p: Params, xp: ModuleType = np) -> Solvable:
     """The process Y of a model that `is_solvable`."""
     inner, own = innermost(model, p)
     return _FORMS[type(inner)](
-        xp, **(own if inner is model else {name: xp.asarray(own[name]) for name in inner.param_names})
+        xp, **{name: own[name] if inner is model else xp.asarray(own[name]) for name in inner.param_names}
     )

@@ -17,11 +17,12 @@ _NAMED, _MARKED = 10, 120
 
 
 class Lines(NamedTuple):
-    """Series in time. `fresh` marks the values at which no transition ends."""
+    """Series in time. A run begins where a value is `fresh`, and one that is `counted` has a residual."""
 
     times: Host
     values: Host
     fresh: Host
+    counted: Host
     series: Host
     names: Sequence[str]
     time_label: str
@@ -32,11 +33,11 @@ class Lines(NamedTuple):
 
     def colours(self) -> Any:
         """Of each transition."""
-        return INK if len(self.names) == 1 else [self.colour(k) for k in self.series[~self.fresh]]
+        return INK if len(self.names) == 1 else [self.colour(k) for k in self.series[self.counted]]
 
     def only(self, rows: Host) -> "Lines":
         return self._replace(
-            times=self.times[rows], values=self.values[rows], fresh=self.fresh[rows], series=self.series[rows]
+            **{name: getattr(self, name)[rows] for name in self._fields[: self._fields.index("names")]}
         )
 
     def runs(self) -> list[Host]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.report.figures import ALERT, FILL, INK, Lines, canvas, draw_lines, label, legend, time_axis
+from sam_jax.report.tables import printable
 
 
 def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, ax: Any) -> Any:
@@ -29,9 +30,50 @@ def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, 
     return figure
 
 
+def states_figure(
+    title: str,
+    states: Lines,
+    levels: Host,
+    quantiles: Host,
+    data: Lines,
+    same_scale: bool,
+    scores: Host | None,
+    ax: Any,
+) -> Any:
+    """The mean of a hidden state with its bands, through the data; and the residuals, if there are `scores`."""
+    layout = [["data"]] if scores is None else [["data", "data"], ["time", "normal"]]
+    figure, axes = canvas(layout, (9, 4 if scores is None else 6), ax)
+    main, panel = axes["data"], len(states.names) > 1
+    dots = main if same_scale else main.twinx()
+    for j, run in enumerate(states.runs()):
+        colour = states.colour(states.series[run[0]])
+        for k in range(len(levels) // 2):
+            name = None if j or panel else f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
+            style = {"color": colour, "alpha": 0.15} if panel else {"color": FILL, "alpha": 0.35 + 0.3 * min(k, 2)}
+            main.fill_between(states.times[run], *quantiles[[k, -1 - k]][:, run], lw=0, label=name, **style)
+        main.plot(
+            states.times[run],
+            states.values[run],
+            color=colour,
+            linewidth=1,
+            label=states.name(run) if panel else "mean",
+        )
+    colours = [data.colour(k) for k in data.series] if panel else ALERT
+    size = float(np.clip(2000 / len(data.times), 2, 12))
+    dots.scatter(data.times, data.values, size, colours, linewidths=0, zorder=3, label=None if panel else "data")
+    time_axis(main, states.times)
+    legend(main)
+    label(main, title, states.time_label, states.label if same_scale else "state")
+    if not same_scale:
+        dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)
+    if scores is not None:
+        _residuals(axes, data, scores)
+    return figure
+
+
 def _residuals(axes: dict[str, Any], lines: Lines, scores: Host) -> None:
     if (main := axes.get("time")) is not None:
-        main.scatter(lines.times[~lines.fresh], scores, 5, lines.colours(), linewidths=0)
+        main.scatter(lines.times[lines.counted], scores, 5, lines.colours(), linewidths=0)
         for level in (-1.96, 1.96):
             main.axhline(level, color=FILL, linewidth=1)
         time_axis(main, lines.times)
@@ -58,7 +100,7 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
         legend(main)
         label(main, "Autocorrelation", "lag", "correlation")
     if (main := axes.get("level")) is not None:
-        level, size = lines.values[np.flatnonzero(~lines.fresh) - 1], np.abs(scores)
+        level, size = lines.values[np.flatnonzero(lines.counted) - 1], np.abs(scores)
         main.scatter(level, size, 5, lines.colours(), linewidths=0)
         parts = np.array_split(np.argsort(level), int(np.clip(len(level) // 20, 2, 12)))
         main.axhline(NormalDist().inv_cdf(0.75), color=FILL, label="expected median")

@@ -14,6 +14,7 @@ from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
+from sam_jax.analysis.states import States, states
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
@@ -34,10 +35,11 @@ class FitResult(Estimate, Shown):
 
     Attributes:
         model: the model.
-        method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also
-            "quadrature" or "splitting". Several are joined by "+".
+        method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also "quadrature"
+            or "splitting"; for a `Latent` model "kalman", "spectral" or "local_nodes". Several are joined by "+".
         params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`.
-        llf: the log-likelihood at the estimate, given the first value of each series. It is NaN if the engine
+        llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says
+            otherwise. It is NaN if the engine
             cannot vouch for it.
         llf_mc_se: its Monte Carlo standard error.
         numerical_error: its numerical error, measured on a finer mesh. 0 for Monte Carlo and closed forms.
@@ -102,7 +104,7 @@ class FitResult(Estimate, Shown):
                 for name, value in self.params.items()
             }
         space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
-        z, errors = space.to_z(theta), np.array([*self.bse.values()])
+        z, errors = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*self.bse.values()])
         with np.errstate(all="ignore"):
             reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
         reach = np.where([name in self._without_interval for name in self.params], np.inf, reach)
@@ -121,8 +123,21 @@ class FitResult(Estimate, Shown):
 
     @in_float64
     def residuals(self) -> Host:
-        """The normal score of each transition under the exact distribution function, for scalar models."""
+        """The normal score of each transition under the exact distribution function, for scalar models.
+
+        For a `Latent` model it is that of each observation under its one-step predictive law, randomised for counts.
+        """
         return normal_scores(self._fitted())
+
+    @in_float64
+    def smooth(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
+        """For a `Latent` model: the law of the hidden state at each observed time, given all observations."""
+        return states(self._fitted(), True, quantiles)
+
+    @in_float64
+    def filter(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
+        """As `smooth`, but given only the observations up to each time."""
+        return states(self._fitted(), False, quantiles)
 
     def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
         """Test the residuals for normality, autocorrelation and changing variance, and list the worst."""
@@ -139,15 +154,18 @@ class FitResult(Estimate, Shown):
         paths: int = 10_000,
         seed: int = 0,
         inputs: Any = None,
+        observed: bool = False,
     ) -> forecasts.Forecast:
         """Quantiles of the process after its last observation.
 
         `horizon` is a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list.
         In a panel, `series` names the one to continue. `inputs` gives each input's future: one value, or one for
         the step to each horizon. A single horizon is then reached in that many steps.
+
+        For a `Latent` model it is of the hidden state, or with `observed` of a future observation.
         """
         return forecasts.forecast(
-            self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs
+            self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed
         )
 
     @in_float64
@@ -232,7 +250,8 @@ class FitResult(Estimate, Shown):
     def _facts(self) -> list[tuple[str, str]]:
         seen = self._observed
         times = seen.times if seen.stamps is None else seen.stamps
-        data = f"{self.nobs:,} transitions" + f" in {len(seen.names):,} series" * (len(seen.names) > 1)
+        data = f"{self.nobs:,} transitions" if seen.counted is None else f"{len(seen.values):,} observations"
+        data += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
         data += f", {time_text(times.min())} to {time_text(times.max())}"
         data += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
         *others, last = (descriptions()[name] for name in self.method.split("+"))
@@ -255,6 +274,7 @@ class FitResult(Estimate, Shown):
             ),
             ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}" if known else "not available"),
             ("Converged", "yes" if self.converged else "NO"),
+            *[("Second maximum", self._rival)] * bool(self._rival),
             ("Model check", self.model_check),
         ]
 

@@ -6,6 +6,8 @@ from typing import Any
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.custom import Diffusion
+from sam_jax.models.latent import Latent
+from sam_jax.models.noise import LAWS
 from sam_jax.models.saved import SavedModel
 from sam_jax.models.scalar import Bounded, Substituted, require_scalar
 
@@ -21,6 +23,13 @@ def describe(model: Model) -> dict[str, Any]:
         "dim": model.dim,
         "inputs": model.inputs,
     }
+    if (
+        isinstance(model, Latent)
+        and LAWS.get(model.noise.name) is type(model.noise)
+        and (inner := describe(model.dynamics))["kind"] != "functions"
+    ):
+        noise = {"noise": model.noise.name, "columns": dict(model.noise._arguments), "initial": model.initial}
+        return {"kind": "latent", **described, "inner": inner, **noise}
     if isinstance(model, Substituted) and (inner := describe(model.inner))["kind"] != "functions":
         return {"kind": "substituted", **described, "inner": inner, "formulas": model.substitution.texts}
     if CATALOGUE.get(model.name) is type(model):
@@ -40,6 +49,8 @@ def restored(saved: Mapping[str, Any]) -> Model:
         if name not in CATALOGUE:
             raise ValueError("the model's name is not as it was written")
         return CATALOGUE[name]()
+    if saved["kind"] == "latent":
+        return Latent(restored(saved["inner"]), LAWS[saved["noise"]](**saved["columns"]), saved["initial"])
     if saved["kind"] == "substituted":
         return restored(saved["inner"]).substitute(inputs=saved["inputs"], params=params, **saved["formulas"])
     if saved["kind"] == "formula":

@@ -20,6 +20,8 @@ from sam_jax.engines.table import ENGINES, descriptions
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.groups import Grouped
+from sam_jax.models.latent import Latent
+from sam_jax.models.saved import SavedModel
 from sam_jax.results.saved_models import describe, restored
 
 _ROUND_TRIP = 1e-9
@@ -63,8 +65,9 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
         saved
         | {
             "by": {},
+            "second_maximum": "",
             "model": saved["model"] | {"inputs": []},
-            "data": saved["data"] | {"columns": {}, "segments": None},
+            "data": saved["data"] | {"columns": {}, "segments": None, "counted": None},
         }
     ),
 }
@@ -77,6 +80,7 @@ def encode(result: Any) -> str:
     data = {name: getattr(observations, name) for name in _DATA}
     data["columns"] = {name: own.tolist() if own.dtype == object else own for name, own in observations.columns.items()}
     data["segments"] = observations.segments and observations.segments._asdict()
+    data["counted"] = observations.counted
     if stamps is not None:
         ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
         data["stamps"] = {"type": stamps.dtype.name, "values": ticks}
@@ -89,6 +93,7 @@ def encode(result: Any) -> str:
         "seed": result._key,
         "model": describe(result.model),
         "by": result._levels,
+        "second_maximum": result._rival,
         "covariances": result._covariances,
         "data": data,
     }
@@ -144,8 +149,17 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
             raise ModelError(
                 f"The result is of a model with the parameters {', '.join(remembered.param_names)}{inputs}."
             )
+        if fields["_observed"].ends.size and not _suits(model, fields["_observed"]):
+            raise ModelError("The result was fitted with another noise or initial law. Pass the model that was fitted.")
         fields["model"] = model
     return fields
+
+
+def _suits(model: Model, seen: Observations) -> bool:
+    """Whether the observations were read for a model like this one."""
+    if not isinstance(model, Latent) or seen.counted is None:
+        return isinstance(model, Latent) == (seen.counted is not None)
+    return set(model.noise.inputs) <= seen.columns.keys() and seen.counted[0] == (model.initial != "diffuse")
 
 
 def _expect(condition: Any, what: str) -> None:
@@ -180,6 +194,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     if len(observations.ends):
         held = observations.segments.values if observations.segments else {}
         _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
+        _expect(isinstance(model, SavedModel) or _suits(model, observations), "the data's terms")
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
     _expect(saved["asked"] in ENGINES and {*saved["method"].split("+")} <= descriptions().keys(), "method")
@@ -196,6 +211,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "_asked": saved["asked"],
         "_checked": _sentences([saved["model_check"]], "model_check")[0],
         "_levels": levels,
+        "_rival": _sentences([saved["second_maximum"]], "second_maximum")[0],
         "_covariances": covariances,
         "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),
@@ -222,7 +238,9 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     }
     _expect(all(column.shape == (count,) for column in others.values()), "the data's columns")
     segments = None if saved["segments"] is None else _segments(saved["segments"], steps)
-    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments)
+    counted = None if saved["counted"] is None else np.array(saved["counted"], bool)
+    _expect(counted is None or counted.shape == (count,), "the data's terms")
+    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted)
     return Observations(values, times, steps, series, rows, *facts)
 
 

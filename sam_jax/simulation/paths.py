@@ -10,9 +10,11 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.data.clock import calendar_time, read_clock
+from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, lane_params, require_model
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
+from sam_jax.models.latent import V0, Latent
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.runs import TOLERANCE, is_exact
 from sam_jax.simulation.varying import run_segments
@@ -36,6 +38,9 @@ def simulate(
     Closed forms and the Exact Algorithm have no discretisation error. A model with neither gets a
     fine scheme, and an `ApproximationWarning` says so.
 
+    For a `Latent` model they are noisy observations, and a time may stand several times. `v0` is the true state, and
+    `model.dynamics` with the same seed gives the hidden path.
+
     Args:
         model: the model. In several dimensions, the coordinates are on the last axis.
         params: its parameters.
@@ -51,6 +56,8 @@ def simulate(
     >>> sam.simulate(sam.models.Logistic(), params, 700.0, [0, 1, 2.5], paths=4).shape
     (4, 3)
     """
+    if isinstance(model, Latent):
+        return _with_noise(model, params, v0, to_times(times), inputs, paths=paths, seed=seed, exact=exact, tol=tol)
     p, steps = require_model(model).check_params(params), check_steps(times, tol)
     count = 1 if paths is None else check_count(paths, "paths")
     segments = along_times(steps, calendar_time(to_times(times), None), inputs, model._wanted, "times")
@@ -64,6 +71,22 @@ def simulate(
     values = run_segments(model, theta, start, segments, key_words(seed), tol) if len(steps) else start[None][:0]
     values = np.concatenate([start[None], values]).swapaxes(0, 1)
     return np.ascontiguousarray(values[0] if paths is None else values)
+
+
+def _with_noise(model: Latent, params: Mapping[str, float], v0: Any, times: Host, inputs: Any, **options: Any) -> Host:
+    if model.initial == "estimate" and isinstance(params, Mapping) and V0 not in params:
+        params = {**params, V0: np.ravel(to_numbers(v0))[0]}
+    p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
+    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in model._wanted.numbers}
+    for name in model.noise.inputs:
+        require_finite(columns[name], name, np.arange(len(times)), where)
+    model.noise._check(np.ones(len(times)), columns, where)
+    last = np.append(times[1:] != times[:-1], True)[: len(times)]
+    held, own = {name: columns[name][last] for name in model.dynamics._wanted.numbers}, model.dynamics.param_names
+    path = simulate(model.dynamics, {name: p[name] for name in own}, v0, times[last], inputs=held, **options)
+    return model.noise._draw(
+        np.random.default_rng([*key_words(options["seed"]), 1, 1]), path[..., np.cumsum(last) - last], p | columns
+    )
 
 
 def approximating(reason: str, exact: bool, tol: float) -> None:

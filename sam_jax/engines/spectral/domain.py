@@ -9,7 +9,8 @@ import enum
 import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,28 +74,28 @@ class Coordinate(NamedTuple):
     """z: a logarithm or a logit between the singular ends of `space`, and an arcsinh if there are none."""
 
     space: Interval
-    centre: float
-    scale: float
+    centre: Any
+    scale: Any
 
-    def z(self, v: Host) -> Host:
+    def z(self, v: Any, xp: ModuleType = np) -> Any:
         with np.errstate(divide="ignore"):
-            return np.arcsinh((v - self.centre) / self.scale) if self.space == REAL else to_line(v, self.space, np)
+            return xp.arcsinh((v - self.centre) / self.scale) if self.space == REAL else to_line(v, self.space, xp)
 
-    def state(self, z: Host) -> Host:
+    def state(self, z: Any, xp: ModuleType = np) -> Any:
         low, high = self.space
         if self.space == REAL:
-            return self.centre + self.scale * np.sinh(z)
+            return self.centre + self.scale * xp.sinh(z)
         if math.isinf(high - low):
-            return from_line(z, self.space, np)[0]
-        gap = (high - low) / (1 + np.exp(np.abs(z)))
-        return np.where(z < 0, low + gap, high - gap)
+            return from_line(z, self.space, xp)[0]
+        gap = (high - low) / (1 + xp.exp(xp.abs(z)))
+        return xp.where(z < 0, low + gap, high - gap)
 
-    def slope(self, v: Host) -> Host:
+    def slope(self, v: Any, xp: ModuleType = np) -> Any:
         """dv/dz, from the state as it was rounded, so that the rounding cancels against that of σ."""
         low, high = self.space
         if self.space == REAL:
-            return np.hypot(self.scale, v - self.centre)
-        return np.minimum(v - low, high - v) if math.isinf(high - low) else (v - low) * ((high - v) / (high - low))
+            return xp.hypot(self.scale, v - self.centre)
+        return xp.minimum(v - low, high - v) if math.isinf(high - low) else (v - low) * ((high - v) / (high - low))
 
     def limit(self, side: int, start: float) -> float:
         """The farthest z that is looked at from `start`."""

@@ -6,21 +6,19 @@ The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import legendre
 
-from sam_jax._types import Array, Host, Lanes, Params
+from sam_jax._types import Array, Lanes, Params
 from sam_jax.data.segments import Steps
 from sam_jax.engines.closed_form import closed_log_density
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
-from sam_jax.models.quadrature import gauss_legendre
+from sam_jax.models.quadrature import gauss_legendre, running_integral
 from sam_jax.models.solvable import Scale
 from sam_jax.models.special import exprel
 
@@ -45,14 +43,6 @@ class Moments(NamedTuple):
         return -(self.score(x, y) ** 2 + jnp.log(2 * np.pi * self.variance)) / 2
 
 
-@functools.cache
-def _remaining(nodes: int) -> Host:
-    """What turns a function's values at the nodes into its integrals from each node to 1."""
-    xi = 2 * gauss_legendre(nodes)[0] - 1
-    antiderivative = legendre.legint(np.linalg.inv(legendre.legvander(xi, nodes - 1)), lbnd=1)
-    return -legendre.legvander(xi, nodes) @ antiderivative / 2
-
-
 def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> Moments:
     """With so many `panels` in each segment. Without `t` they are closed forms."""
     h = steps.length / panels
@@ -60,7 +50,7 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
         at, weights = gauss_legendre(nodes)
         elapsed = (np.arange(panels) + at[:, None])[..., None, None] * h
         pull, kappa, sigma = (part + 0 * elapsed for part in linear(model, scale, moment(model, p, steps, elapsed)))
-        kept = jnp.exp(-h * jnp.tensordot(_remaining(nodes), kappa, 1))
+        kept = jnp.exp(-h * jnp.tensordot(running_integral(nodes)[::-1, ::-1], kappa, 1))
         decay, shift, variance = (h * jnp.tensordot(weights, f, 1) for f in (kappa, pull * kept, (sigma * kept) ** 2))
     else:
         (pull, kappa, sigma), h = linear(model, scale, moment(model, p, steps, 0.0)), steps.length[None]

@@ -1,0 +1,105 @@
+"""The distribution function of a noisy observation under its one-step predictive law.
+
+    P(Y < y | the past) = ∫ P(Y < y | v) π(v) dv
+
+A count gets a uniform share of its own probability, so that its residual is still normal (Dunn and Smyth, 1996).
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.analysis.states import require_latent
+from sam_jax.engines.latent.laws import SCORES, Laws
+from sam_jax.engines.latent.timeline import Timeline, lay_out
+from sam_jax.engines.latent.windows import windows
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import lane_params
+from sam_jax.models.latent import Latent
+from sam_jax.models.noise import GaussianLaw, Noise
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import LANES, padded
+
+_FARTHEST = 37.0
+"""The largest normal score whose tail is a float. A table goes on to it along a straight line."""
+
+_GRID = np.union1d(np.linspace(-8, 8, 401), np.linspace(-_FARTHEST, _FARTHEST, 297))
+_IN_A_WINDOW = np.linspace(0, 1, 201)
+"""The scores at which the integral is cut, and further cuts where the noise makes its integrand steep."""
+
+_DRAWS = 4096
+"""A user's noise has no distribution function, so an observation is ranked among so many draws."""
+
+
+def _nodes(model: Latent, law: Laws, low: float, high: float) -> tuple[Host, Host]:
+    """States and their masses, for one time's law. The last two are the ends."""
+    from scipy.special import ndtr
+
+    table, (least, most) = np.asarray(law.table), model.dynamics.state_space
+    beyond = table[[0, -1]] + (table[[0, -1]] - table[[1, -2]]) * (_FARTHEST - SCORES[-1]) / (SCORES[1] - SCORES[0])
+    scores, table = np.concatenate([[-_FARTHEST], SCORES, [_FARTHEST]]), np.concatenate([beyond[:1], table, beyond[1:]])
+    low, high = np.clip([low, high], table[0], table[-1])
+    cuts = np.union1d(_GRID, np.interp(low + _IN_A_WINDOW * (high - low), table, scores))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    mass = np.where(middles < 0, np.diff(ndtr(cuts)), -np.diff(ndtr(-cuts))) * (1 - law.absorbed.sum())
+    states = np.concatenate([np.interp(middles, scores, table), np.where(law.absorbed > 0, [least, most], law.mean)])
+    return np.clip(states, max(np.nextafter(least, most), least + 1e-150), np.nextafter(most, least)), np.concatenate(
+        [mass, law.absorbed]
+    )
+
+
+@kernel(static=1)
+def _log_prob(model: Latent, y: Array, v: Array, p: Params) -> Array:
+    return model.noise.log_prob(y, v, p)
+
+
+def _log_probs(model: Latent, y: float, v: Host, p: Params) -> Host:
+    return np.asarray(_log_prob(model, y, padded(v, 0, LANES), p))[: len(v)]
+
+
+def predictive_tails(fitted: Fitted, predicted: Laws) -> Float[Host, "2 observations"]:
+    """The logs of the chances to lie below and above each observation that counts. `predicted` has a law for each."""
+    model, tails = require_latent(fitted), np.full((2, len(fitted.observations.values)), np.nan)
+    for rows, cell in fitted.cells():
+        seen, rng = cell.observations, np.random.default_rng([*fitted.key, 2, int(rows[0])])
+        line, layout = lay_out(model, seen)
+        alone = Timeline(
+            seen.values[None],
+            np.ones((1, len(rows)), bool),
+            np.reshape([seen.columns[n] for n in model.noise.inputs], (-1, 1, len(rows))),
+            seen.fresh,
+            line.take(layout.time).steps,
+        )
+        window, shared = windows(model, cell.theta, alone), lane_params(model, cell.theta)
+        for k in seen.ends.tolist():
+            first = int(layout.row[layout.time[k]])
+            # A diffuse law is already given its first observation.
+            earlier = range(first + (model.initial == "diffuse" and bool(seen.fresh[first])), k)
+            v, mass = _nodes(
+                model, predicted.take(rows[k]), min(window.low[first : k + 1]), max(window.high[first : k + 1])
+            )
+            each = {
+                j: {**shared, **{name: seen.columns[name][j] for name in model.noise.inputs}} for j in (*earlier, k)
+            }
+            if earlier:
+                logs = sum(_log_probs(model, seen.values[j], v, each[j]) for j in earlier)
+                with np.errstate(divide="ignore"):
+                    logs = logs + np.log(mass)
+                mass = np.exp(logs - logs.max())
+            below, tie, above = _tails(model, rng, seen.values[k], v, mass / mass.sum(), each[k])
+            share = rng.random()
+            tails[:, rows[k]] = below + share * tie, above + (1 - share) * tie
+    with np.errstate(divide="ignore"):
+        return np.log(tails[:, fitted.observations.ends])
+
+
+def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Host, p: Params) -> Host:
+    """P(Y < y), P(Y = y) and P(Y > y)."""
+    if isinstance(model.noise, Noise):
+        states = v[np.minimum(np.searchsorted(np.cumsum(mass), (np.arange(_DRAWS) + 0.5) / _DRAWS), len(v) - 1)]
+        draws = model.noise._draw(rng, states, p)
+        return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
+    with np.errstate(all="ignore"):
+        below, above = model.noise._tails(np.array(y), v, p)
+    tie = 0.0 if isinstance(model.noise, GaussianLaw) else mass @ np.exp(_log_probs(model, y, v, p))
+    return np.array([mass @ below, tie, mass @ above])

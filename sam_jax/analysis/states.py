@@ -1,0 +1,145 @@
+"""The hidden state of a `Latent` fit: its laws at each observed time."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.analysis.lines import lines_of
+from sam_jax.arguments import check_level
+from sam_jax.data.batch import Batch
+from sam_jax.data.clock import time_text
+from sam_jax.engines.base import Task
+from sam_jax.engines.latent.engine import LatentEngine
+from sam_jax.engines.latent.laws import Laws, Path
+from sam_jax.engines.latent.local import Local
+from sam_jax.errors import ModelError
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.latent import Latent
+from sam_jax.report import plots
+from sam_jax.report.figures import Lines
+from sam_jax.report.tables import Shown, Table, frame, number
+
+_SHOWN = 10
+"""A table shows so many times from each end."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class States(Shown):
+    """The law of the hidden state at each time that has an observation, one series after another.
+
+    Attributes:
+        times: the dates or times, as the data count them. Replicates share one.
+        mean: its mean.
+        sd: its standard deviation.
+        levels: the probability of each row of `quantiles`.
+        quantiles: shape (levels, times).
+        absorbed: the chance that it has been absorbed at the lower and at the upper end, of shape (times, 2).
+        series: the name of each time's series.
+    """
+
+    times: Host
+    mean: Host
+    sd: Host
+    levels: Host
+    quantiles: Host
+    absorbed: Host
+    series: Host
+    _title: str
+    _states: Lines
+    _data: Lines
+    _same_scale: bool
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """A matplotlib figure of the hidden path and its bands, through the data."""
+        return plots.states_figure(
+            self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, ax
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each time: the mean, the standard deviation and a column for each quantile."""
+        names = {"series": self.series} if len(self._states.names) > 1 else {}
+        return frame(
+            "time",
+            self.times,
+            names | {"mean": self.mean, "sd": self.sd} | dict(zip(self._percents, self.quantiles, strict=True)),
+        )
+
+    @property
+    def _percents(self) -> list[str]:
+        return [f"{100 * level:g}%" for level in self.levels]
+
+    def _table(self) -> Table:
+        count, columns = len(self.times), (self.mean, self.sd, *self.quantiles)
+        rows = [
+            [f"{self.series[k]} {time_text(self.times[k])}".strip(), *(number(column[k]) for column in columns)]
+            for k in sorted({*range(count)[:_SHOWN], *range(count)[-_SHOWN:]})
+        ]
+        rows[_SHOWN:_SHOWN] = [["…"] + [""] * len(columns)] * (count > 2 * _SHOWN)
+        return Table(
+            self._title, [("Parameters", "held at the estimate")], ["time", "mean", "sd", *self._percents], rows
+        )
+
+
+def require_latent(fitted: Fitted) -> Latent:
+    if not isinstance(fitted.base, Latent):
+        raise ModelError(
+            f"{fitted.base.name} is observed exactly, so no state is hidden. Fit sam.Latent(model, noise)."
+        )
+    return fitted.base
+
+
+def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
+    """The laws at the time of every observation; or of those in `rows`, a mask of whole series."""
+    model, engine, places, paths = require_latent(fitted), fitted.engine, [], []
+    assert isinstance(engine, LatentEngine)
+    if rows is not None:
+        fitted = fitted._replace(observations=fitted.observations.take(np.flatnonzero(rows)))
+    if not len(fitted.observations.ends):
+        raise ModelError("This series has one observation, which says too little of its state. Choose another.")
+    for own, cell in fitted.cells():
+        route = engine.route(Task(model, Batch([cell.observations]), (), mc_tol=fitted.mc_tol), cell.theta)
+        # The fewest local nodes serve the likelihood, but not the shape of a law.
+        route = (route.finer(cell.theta) or route) if route.method == Local() else route
+        places.append(own)
+        paths.append(route.path(cell.theta))
+
+    def joined(*parts: Host) -> Host:
+        whole = np.full((len(fitted.observations.values), *parts[0].shape[1:]), np.nan)
+        whole[np.concatenate(places)] = np.concatenate(parts)
+        return whole
+
+    return jax.tree.map(joined, *paths)
+
+
+def last_law(fitted: Fitted, rows: Host) -> Laws:
+    """Of the state at the end of one series."""
+    return hidden_path(fitted, rows).filtered.take(slice(-1, None))
+
+
+def states(fitted: Fitted, smoothed: bool, quantiles: Any, path: Path | None = None) -> States:
+    model, seen, levels = (
+        require_latent(fitted),
+        fitted.observations,
+        np.sort([check_level(level) for level in np.ravel(quantiles)]),
+    )
+    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), path or hidden_path(fitted)
+    laws, scaled = (
+        (path.smoothed if smoothed else path.filtered).take(firsts),
+        model.noise._as_states(seen.values, seen.columns),
+    )
+    return States(
+        lines.times[firsts],
+        laws.mean,
+        laws.sd,
+        levels,
+        laws.quantiles(levels[:, None], model.dynamics.state_space),
+        laws.absorbed,
+        np.array(seen.names, object)[seen.series[firsts]],
+        f"The hidden state, given {'all observations' if smoothed else 'the observations so far'}",
+        lines.only(firsts)._replace(values=laws.mean),
+        lines if scaled is None else lines._replace(values=scaled),
+        scaled is not None,
+    )

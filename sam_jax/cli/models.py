@@ -1,0 +1,83 @@
+"""The model that the options describe."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterable
+
+from sam_jax.cli.options import interval, listed, pairs
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.base import Model
+from sam_jax.models.catalogue import by_name
+from sam_jax.models.custom import Diffusion
+from sam_jax.models.latent import Latent
+from sam_jax.models.noise import LAWS, Law, NegativeBinomial
+
+_NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
+
+
+def _noise(text: str) -> Law:
+    """From a name, with any column after a colon or in brackets."""
+    name, *column = re.split("[:=(]", text.rstrip(")"))
+    if (law := _NOISES.get("".join(filter(str.isalnum, name.lower())))) is None:
+        raise ModelError(unknown("noise", name, map(str.lower, LAWS)))
+    if column and law is NegativeBinomial:
+        raise ModelError("Negative binomial noise reads no column. Write --noise negativebinomial.")
+    return law(*(own.strip(" '\"") for own in column[-1:]))
+
+
+def own_model(arguments: Namespace) -> list[Model]:
+    if arguments.drift is None and arguments.diffusion is None and arguments.state_space is arguments.state is None:
+        return []
+    if arguments.drift is None or arguments.diffusion is None:
+        raise ModelError(
+            "A model of your own needs both --drift and --diffusion, and only it takes --state or --state-space."
+        )
+    space = interval(arguments.state_space or "-inf,inf", "--state-space")
+    formulas, elsewhere = (
+        (arguments.drift, arguments.diffusion),
+        _used(arguments, pairs(arguments.substitute, "--substitute").values()),
+    )
+    measured = () if arguments.noise is None else _noise(arguments.noise).inputs
+    inputs = [
+        name
+        for name in input_names(arguments)
+        if name in _used(arguments, formulas) or name not in (*elsewhere, *measured)
+    ]
+    return [Diffusion.from_formula(*formulas, space, state=arguments.state, inputs=inputs)]
+
+
+def input_names(arguments: Namespace) -> list[str]:
+    return [name.partition("=")[0] for name in listed(arguments.inputs)]
+
+
+def _used(arguments: Namespace, formulas: Iterable[str]) -> list[str]:
+    """The inputs that these formulas read."""
+    return [name for name in input_names(arguments) if name in re.findall(r"\w+", " ".join(formulas))]
+
+
+def finished(model: Model, arguments: Namespace) -> Model:
+    """The model with any substitutions and noise."""
+    if formulas := pairs(arguments.substitute, "--substitute"):
+        model = model.substitute(inputs=_used(arguments, formulas.values()), **formulas)  # type: ignore[arg-type]
+    if arguments.noise is not None:
+        model = Latent(model, _noise(arguments.noise), arguments.initial or "diffuse")
+    elif arguments.initial is not None:
+        raise ModelError("--initial is the law of a hidden state, so it needs --noise.")
+    if unread := [name for name in input_names(arguments) if name not in model._wanted.numbers]:
+        raise ModelError(
+            f"--inputs names {unread[0]!r}, which {model.name} does not read. Use it in --drift, --diffusion or "
+            "--substitute."
+        )
+    return model
+
+
+def groups(arguments: Namespace) -> dict[str, str | None]:
+    pairs = (re.split("[=:]", given, maxsplit=1) for given in listed(arguments.by))
+    return {name.strip(): column[0].strip() if column else None for name, *column in pairs}
+
+
+def one_model(arguments: Namespace) -> Model:
+    models = own_model(arguments) + ([] if arguments.model is None else [by_name(arguments.model)])
+    if len(models) != 1:
+        raise ModelError("Give one model: either --model (see 'sam-jax models'), or --drift and --diffusion.")
+    return finished(models[0], arguments)

@@ -1,0 +1,215 @@
+"""Which filter a problem gets: the first whose error, measured at the pilot, is within the tolerance."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations, Transitions
+from sam_jax.data.segments import Segments
+from sam_jax.engines.latent import local
+from sam_jax.engines.latent.kalman import Kalman, is_linear
+from sam_jax.engines.latent.modal import Grid, Modal
+from sam_jax.engines.latent.opening import no_stationary_law, opening_windows
+from sam_jax.engines.latent.routes import Route
+from sam_jax.engines.latent.timeline import Timeline, Window, lay_out
+from sam_jax.engines.latent.windows import DROP, FINER_DROP, is_log_concave, reach, windows
+from sam_jax.engines.spectral.domain import Edge, Unmeshable
+from sam_jax.engines.spectral.patch import SIZES
+from sam_jax.engines.varying.meshes import FEWEST_STEPS, LARGEST, Joint
+from sam_jax.engines.varying.splitting import Splitting
+from sam_jax.engines.varying.stepping import STAGES
+from sam_jax.errors import ModelError
+from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.models.gaussian import gaussian_scale, linear
+from sam_jax.models.latent import V0, Latent
+from sam_jax.models.noise import GaussianLaw, Noise
+from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.runtime.devices import DeviceGroup
+
+_KALMAN_LEVELS, _MESH_LEVELS = 6, 3
+
+_FEWEST_ELEMENTS, _LONG = 9, 3000
+"""Each size of mesh must compile, so a smaller one is used only for more times than the second."""
+
+_CHEAP_LEVEL = 2
+"""Where densities have a closed form, fewer local nodes than this level has save too little."""
+
+_SPARE = 0.55
+"""The demand for elements is made for a point mass. The filter's laws are smoother, and this share of it serves."""
+
+_ONE_SIDED = 4.0
+"""A path that is held at one end only goes as far as a bridge over this many times its step."""
+
+_FIRST_WIDTHS = 3.0
+"""A diffuse first state may lie this many widths from its observation's centre, and more at each level."""
+
+_UNKNOWN = 1e200
+"""The variance of a state of which nothing is known."""
+
+_HOPELESS = 1.0
+"""A filter with a larger error is not refined, unless no other does better."""
+
+
+class Problem:
+    """One set of observations, and the routes that may serve it."""
+
+    def __init__(self, model: Latent, seen: Observations, devices: DeviceGroup) -> None:
+        self.model, self._devices, (self.line, self.layout) = model, devices, lay_out(model, seen)
+        self._count, self._own = len(self.line.fresh), len(model.dynamics.param_names)
+
+    @cached_property
+    def _segments(self) -> Segments:
+        """The steps. A problem without one gets those that its series would begin with."""
+        moving = ~self.line.fresh if not self.line.fresh.all() else self.line.fresh
+        length, inputs, pace = (np.asarray(part)[..., 0, moving] for part in self.line.steps)
+        return Segments(np.arange(len(length)), length, pace, dict(zip(self.model.inputs, inputs, strict=True)))
+
+    @cached_property
+    def _varies(self) -> bool:
+        return self.model._timed or any(np.ptp(own) > 0 for own in self._segments.values.values())
+
+    def _with_windows(self, theta: Host, drop: float) -> tuple[Timeline, Window]:
+        found = windows(self.model, theta, self.line, drop)
+        kept = None if isinstance(self.model.noise, GaussianLaw) else found
+        return self.line._replace(
+            window=kept, opening=opening_windows(self.model, theta, self.line, found, drop)
+        ), found
+
+    def kalman(self, theta: Host, level: int) -> Route:
+        model = self.model
+        if model.initial == "stationary" and (scale := gaussian_scale(model.dynamics)):
+            p = with_inputs(model, lane_params(model, theta), self.line.steps.inputs[:, 0, self.line.fresh])
+            if not np.all(np.asarray(linear(model.dynamics, scale, p).kappa) > 0):
+                raise no_stationary_law(model, "it does not revert to a mean")
+
+        def finer(theta: Host) -> Route | None:
+            return self.kalman(theta, level + 1) if model._timed else None
+
+        return Route(
+            Kalman(level), model, self.line, self.layout, self._devices, 0.2 + self._count * 4**level / 2000, finer
+        )
+
+    def local(self, theta: Host, level: int) -> Route:
+        method, line = local.Local(level), self._with_windows(theta, FINER_DROP if level else DROP)[0]
+        cost = self._count * (0.05 + method.points(self.model) / 2000)
+        return Route(
+            method, self.model, line, self.layout, self._devices, cost, lambda theta: self.local(theta, level + 1)
+        )
+
+    def _range(self, theta: Host, found: Window, level: int) -> tuple[Host, float]:
+        """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
+        model, space, line = self.model, self.model.dynamics.state_space, self.line
+        z = np.clip(to_line(found.centre, space, np), *reach(space))
+        slope, p = from_line(z, space, np)[1], with_inputs(model, lane_params(model, theta), line.steps.inputs[:, 0])
+        with np.errstate(all="ignore"):
+            rate = np.nan_to_num((np.asarray(model.diffusion(found.centre, p)) / slope) ** 2, nan=1.0)
+            noise = np.where(line.seen.any(axis=0), (found.width / slope) ** 2, np.inf)
+        walk = np.where(line.fresh, np.inf, rate * line.steps.length[0])
+        ahead, back = _random_walk(z, noise, walk), _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
+        precision = 1 / ahead[1] + 1 / back[1]
+        means = [(ahead[0] / ahead[1] + back[0] / back[1]) / precision]
+        if model.initial == "diffuse":
+            means += [(z + side * (_FIRST_WIDTHS + level) * np.sqrt(noise))[line.fresh] for side in (-1, 1)]
+        states = from_line(np.clip(np.concatenate(means), *reach(space)), space, np)[0]
+        states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
+        return np.array([states.min(), states.max()]), float(np.quantile(2 / precision / rate, 0.9))
+
+    def mesh(self, theta: Host, level: int, beyond: int = 0) -> Route | None:
+        """With more elements than `beyond`, if that is given, as a check."""
+        line, found = self._with_windows(theta, FINER_DROP if beyond else DROP)
+        (states, memory), segments, own = self._range(theta, found, level), self._segments, theta[: self._own]
+        spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])
+        joint = Joint.of(self.model.dynamics, own, np.arange(2), Transitions(states, states, spans), segments, level)
+        if not (beyond or _SPARE * joint.demand <= LARGEST):
+            return None
+        joint = joint.sized(
+            max(_SPARE * joint.demand, beyond + 1, _FEWEST_ELEMENTS if self._count < _LONG else SIZES[1])
+        )
+        patch, count = joint.first, FEWEST_STEPS * 2 ** (level + 1) if self._varies else 0
+        domain, elements = patch.cells.domain, patch.cells.elements
+        lower, upper = (side.edge == Edge.LAYER for side in domain.sides)
+        absorbing = any(
+            side.edge != Edge.CUT and not end.reflects for side, end in zip(domain.sides, patch.scan.ends, strict=True)
+        )
+        method = Modal(domain.coordinate.space, (lower, upper), absorbing, self._varies, bool(beyond))
+        mesh = patch.cells.mesh([end.reflects for end in patch.scan.ends], segments.length.max())
+        grid = Grid(mesh, patch.cells.edges, np.array(domain.coordinate[1:], float), patch.pilot[self._own :], count)
+        cost = (elements / 4) ** 2.2 + self._count * elements * (0.01 + 0.012 * STAGES * count)
+        finer = lambda theta: self.mesh(theta, level + 1, elements)  # noqa: E731
+        return Route(
+            method,
+            self.model,
+            line,
+            self.layout,
+            self._devices,
+            cost,
+            finer,
+            grid,
+            lambda theta: joint.strain(theta[: self._own]),
+        )
+
+    def _ladders(self, theta: Host, meshes_first: bool) -> list[Iterator[Route | None]]:
+        """Each filter's routes, from the coarsest. Local nodes are first where they are cheap, or a mesh is dear."""
+
+        def ladder(route: Callable[[Host, int], Route | None], levels: int, first: int = 0) -> Iterator[Route | None]:
+            return (route(theta, level) for level in range(first, levels))
+
+        if is_linear(self.model) and not meshes_first:
+            return [ladder(self.kalman, _KALMAN_LEVELS if self.model._timed else 1)]
+        cheap = not isinstance(local.Local().formula(self.model), Splitting)
+        ladders = [ladder(self.mesh, _MESH_LEVELS), ladder(self.local, local.TOP + 1, _CHEAP_LEVEL * cheap)]
+        if meshes_first or not (self._varies or cheap):
+            return ladders
+        # They could miss a second peak that the noise makes.
+        return (
+            ladders[::-1]
+            if not isinstance(self.model.noise, Noise) or is_log_concave(self.model, theta, self.line)
+            else ladders
+        )
+
+    def choose(self, theta: Host, tolerance: float, meshes_first: bool = False, scores: bool = True) -> Route:
+        """With `scores`, the first route is tried with them, since it is as a rule the one that a fit goes on with."""
+        best: tuple[float, Route | None] = (math.inf, None)
+        obstacle: ModelError | None = None
+        ladders, fallback, first = self._ladders(theta, meshes_first), None, True
+        for patient in (False, True):
+            for routes in ladders:
+                try:
+                    for route in itertools.takewhile(bool, routes):
+                        assert route is not None
+                        value = (route.scored(theta) if scores and first else route.values(theta))[0]
+                        first = False
+                        error = route.errors(theta, value).sum() if np.isfinite(value).all() else math.inf
+                        if error <= tolerance:
+                            return route
+                        best, fallback = (
+                            min(best, (error, route), key=lambda pair: pair[0]),
+                            route if np.isfinite(value).all() else fallback,
+                        )
+                        if not (error < _HOPELESS or (patient and route.method.name != "spectral")):
+                            break
+                except Unmeshable as error:
+                    obstacle = error
+            if best[0] < _HOPELESS:
+                break
+        if (route := best[1] or fallback) is None:
+            raise obstacle or ModelError(
+                "At these parameters no filter can follow the hidden state: an observation is far too unlikely, or the "
+                "model is not finite near the data. Check for an outlier, and the unit of time, or pass another start."
+            )
+        return route
+
+
+def _random_walk(z: Host, noise: Host, walk: Host) -> Host:
+    """The means and variances of Kalman's filter for a random walk, which forgets all where its step is infinite."""
+    found, mean, variance = [], 0.0, _UNKNOWN
+    for value, noisiness, step in zip(z.tolist(), noise.tolist(), walk.tolist(), strict=True):
+        variance = min(variance + step, _UNKNOWN)
+        share = variance / (variance + noisiness)
+        mean, variance = mean + share * (value - mean), 1 / (1 / variance + 1 / noisiness)
+        found.append((mean, variance))
+    return np.array(found).T

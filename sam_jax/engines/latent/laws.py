@@ -1,0 +1,94 @@
+"""What a filter says of the state at each time: a law, as a table of its quantiles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host
+from sam_jax.models.quadrature import Interval, from_line
+
+SCORES = np.linspace(-8, 8, 81)
+"""The normal scores of a table's quantiles. Between them a law is nearly normal, so straight lines serve."""
+
+_MASS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+
+_LEAST_TAIL = 1e-16
+"""Just past the last score."""
+
+_TRUSTED_SCORE = 4.0
+"""Past this score, the expansion of Cornish and Fisher goes on as a straight line."""
+
+
+class Laws(NamedTuple):
+    """A pytree with times first. `table` has a column for each score, and `absorbed` one for each end."""
+
+    mean: Any
+    sd: Any
+    table: Any  # Of the part that is not absorbed.
+    absorbed: Any  # The chance to be on the lower and on the upper end.
+
+    def take(self, times: Any) -> "Laws":
+        return Laws(*(part[times] for part in self))
+
+    def quantiles(self, levels: Host, space: Interval) -> Float[Host, "levels times"]:
+        """`levels` broadcast against the times."""
+        from scipy.special import ndtri
+
+        low, high = np.asarray(self.absorbed).T
+        with np.errstate(all="ignore"):
+            score = np.nan_to_num(ndtri(np.clip((levels - low) / (1 - low - high), 0, 1)))
+        place = np.interp(score, SCORES, np.arange(len(SCORES)))
+        first, times = np.minimum(place.astype(int), len(SCORES) - 2), np.arange(len(low))
+        inside = self.table[times, first] + (place - first) * (self.table[times, first + 1] - self.table[times, first])
+        return np.where(levels < low, space[0], np.where(levels > 1 - high, space[1], inside))
+
+    def draw(self, rng: np.random.Generator, count: int, space: Interval) -> Float[Host, "count times"]:
+        return self.quantiles(rng.random((count, len(self.mean))), space)
+
+
+class Path(NamedTuple):
+    """Given the observations before each time, up to it, and all of them."""
+
+    predicted: Laws
+    filtered: Laws
+    smoothed: Laws
+
+
+def from_cumulants(mean: Host, sd: Host, skew: Host | float, kurtosis: Host | float, space: Interval) -> Laws:
+    """Of the state's image under `to_line`, by the expansion of Cornish and Fisher. `kurtosis` is the excess."""
+    z, (skew, kurtosis) = (
+        np.clip(SCORES, -_TRUSTED_SCORE, _TRUSTED_SCORE),
+        (np.reshape(own, (-1, 1)) for own in (skew, kurtosis)),
+    )
+    bent = SCORES + skew * (z * z - 1) / 6 + kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
+    with np.errstate(over="ignore"):
+        table = from_line(mean[:, None] + sd[:, None] * np.maximum.accumulate(bent, axis=1), space, np)[0]
+    average = table @ _MASS
+    return Laws(average, np.sqrt((table - average[:, None]) ** 2 @ _MASS), table, np.zeros((len(mean), 2)))
+
+
+def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> Laws:
+    """One law in a kernel, from rising nodes in rows of cells. `within` sums a cell's masses up to each node."""
+    total, whole = mass.sum() + absorbed.sum(), mass.sum(axis=1)
+    mean = ((mass * states).sum() + absorbed @ ends) / total
+    variance = ((mass * (states - mean) ** 2).sum() + absorbed @ (ends - mean) ** 2) / total
+    below = (jnp.cumsum(whole) - whole)[:, None] + mass @ within.T
+    above = (jax.lax.cumsum(whole, reverse=True) - whole)[:, None] + mass @ within[::-1, ::-1].T
+    tail = jnp.clip(jnp.minimum(below, above) / jnp.maximum(whole.sum(), 1e-300), _LEAST_TAIL, 0.5).ravel()
+    scores = jnp.where((below < above).ravel(), 1.0, -1.0) * jax.scipy.special.ndtri(tail)
+    # Far in a tail the masses are rounding. Each half of the table is made to rise from the middle outwards.
+    lower = jnp.arange(len(scores)) < jnp.argmax(mass.ravel())
+    scores = jnp.where(
+        lower,
+        jax.lax.cummin(jnp.where(lower, scores, np.inf), reverse=True),
+        jax.lax.cummax(jnp.where(lower, -np.inf, scores)),
+    )
+    return Laws(
+        mean,
+        jnp.sqrt(jnp.abs(variance)),
+        jnp.interp(SCORES, scores, states.ravel()),
+        jnp.maximum(absorbed / total, 0.0),
+    )

@@ -1,0 +1,153 @@
+"""One problem on one filter: its terms at any θ, their derivatives, and a finer filter to measure their error."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.engines.latent.laws import Path
+from sam_jax.engines.latent.opening import first_laws
+from sam_jax.engines.latent.timeline import Layout, Timeline
+from sam_jax.engines.spectral.coefficients import with_tangents
+from sam_jax.models.base import lane_params
+from sam_jax.models.latent import Latent
+from sam_jax.optimize.evaluation import scatter
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+from sam_jax.runtime.devices import DeviceGroup
+
+
+class Filter(Protocol):
+    """It is hashable, and a kernel's static argument."""
+
+    @property
+    def name(self) -> str: ...
+
+    def terms(
+        self, model: Latent, p: Params, shared: Any, line: Timeline, count: Array | int, /
+    ) -> tuple[Array, Array]:
+        """For the first `count` times: the log of each one's predictive density, and what is known of its error."""
+
+    def path(self, model: Latent, theta: Host, shared: Any, line: Timeline, /) -> Path:
+        """The laws of the state. Where a series begins, the predicted one has no meaning."""
+
+
+def _terms(method: Filter, model: Latent, theta: Array, shared: Any, line: Timeline, count: Array | int) -> Any:
+    return method.terms(model, lane_params(model, theta), shared, line, count)
+
+
+def _with_scores(method: Filter, model: Latent, theta: Array, *data: Any) -> Array:
+    """Rows: the terms, their errors, and their scores. Derivatives run forwards, so they need no memory."""
+    found, (scores, _) = with_tangents(lambda theta: _terms(method, model, theta, *data), theta, jnp.eye(len(theta)))
+    return jnp.concatenate([jnp.stack(found), scores])
+
+
+_values = kernel(static=2, options=SMALL_MATRICES)(_terms)
+_first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
+
+
+@kernel(static=2, options=SMALL_MATRICES)
+def _second_order(method: Filter, model: Latent, theta: Array, *data: Any) -> Array:
+    return jax.jacfwd(lambda theta: _with_scores(method, model, theta, *data)[2:])(theta).transpose(0, 2, 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Route:
+    """A filter with its data.
+
+    Attributes:
+        cost: about the milliseconds of one evaluation with scores.
+        finer: from θ to a route that measures this one's error, or to None if it has none.
+        strain: from θ to how far it is from what the route was made for.
+    """
+
+    method: Filter
+    model: Latent
+    line: Timeline
+    layout: Layout
+    devices: DeviceGroup
+    cost: float
+    finer: Callable[[Host], "Route | None"]
+    shared: Any = ()
+    strain: Callable[[Host], float] = lambda theta: 0.0
+
+    @cached_property
+    def _parts(self) -> list[tuple[Any, Timeline, int]]:
+        """Whole series, in about equal shares for each device."""
+        count, begins = len(self.line.fresh), np.flatnonzero(self.line.fresh)
+        shares = np.arange(self.devices.width) * count / self.devices.width
+        firsts = np.unique(begins[np.abs(begins[:, None] - shares).argmin(axis=0)]).tolist()
+        return [
+            (*self.devices.place((self.shared, self.line.take(slice(first, last)).padded()), turn), last - first)
+            for turn, (first, last) in enumerate(zip(firsts, [*firsts[1:], count], strict=True))
+        ]
+
+    def _run(self, function: Callable[..., Any], theta: Host) -> Host:
+        """With the times summed into transitions, on the last axis."""
+        running = [function(self.method, self.model, theta, *part) for part in self._parts]
+        found = np.concatenate(
+            [np.asarray(own)[..., : part[-1]] for own, part in zip(running, self._parts, strict=True)], axis=-1
+        )
+        term = self.layout.term
+        total = np.zeros((*found.shape[:-1], self.layout.terms))
+        firsts = np.flatnonzero(np.diff(term[term >= 0], prepend=-1))
+        total[..., term[term >= 0][firsts]] = np.add.reduceat(found[..., term >= 0], firsts, axis=-1)
+        return total
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Host]:
+        """A fit starts where the route was tried, and is measured where it ends."""
+        return {}
+
+    def scored(self, theta: Host, keep: bool = True) -> Host:
+        """Rows: each transition's term, its known error, and its scores."""
+        if (found := self._latest.get(theta.tobytes())) is None:
+            found = self._run(_first_order, theta)
+        if keep:
+            self._latest.clear()
+            self._latest[theta.tobytes()] = found
+        return found
+
+    def values(self, theta: Host) -> Host:
+        """The first two of those rows."""
+        known = self._latest.get(theta.tobytes())
+        return self._run(_values, theta) if known is None else known[:2]
+
+    def hessians(self, theta: Host) -> Host:
+        return self._run(_second_order, theta)
+
+    def errors(self, theta: Host, value: Host) -> Host:
+        """The error of each of these terms, measured on the finer route."""
+        if (finer := self.finer(theta)) is None:
+            return np.where(np.isfinite(value), 0.0, np.inf)
+        fine, known = finer.values(theta)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(2 * np.abs(fine - value) + known, nan=np.inf, posinf=np.inf)
+
+    def path(self, theta: Host) -> Path:
+        """The laws of the state at the time of each observation."""
+        found, begins = self.method.path(self.model, theta, self.shared, self.line), np.flatnonzero(self.line.fresh)
+        if self.method.name != "kalman":
+            # A mesh holds only those first states from which the later observations can be reached.
+            first = first_laws(self.model, theta, self.line.take(begins))
+            known = (self.model.initial == "estimate") | (
+                (self.model.initial == "diffuse") & ~self.line.seen[1:, begins].any(axis=0)
+            )
+            certain = np.full(len(begins), self.model.initial == "estimate")
+            found = Path(
+                *(
+                    scatter(laws, begins[own], first.take(own))
+                    for laws, own in zip(found, (slice(None), known, certain), strict=True)
+                )
+            )
+        return Path(*(laws.take(self.layout.time) for laws in found))
+
+    def traced(self, theta: Array) -> Array:
+        """The log-likelihood, for use inside a trace."""
+        line = jax.tree.map(jnp.asarray, self.line)
+        terms = _terms(self.method, self.model, theta, self.shared, line, len(self.line.fresh))[0]
+        return terms[self.layout.term >= 0].sum()

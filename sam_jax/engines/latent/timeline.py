@@ -1,0 +1,91 @@
+"""Series of noisy observations as a filter reads them: one entry for each time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.observations import Observations
+from sam_jax.data.segments import Steps
+from sam_jax.models.latent import Latent
+from sam_jax.runtime.lanes import padded
+
+_SHORTEST, _GROWTH = 256, 4
+"""Times are padded to the first times a power of the second. A filter skips the padding, so few shapes compile."""
+
+
+class Window(NamedTuple):
+    """Where a law or a likelihood lies, in the state: a typical value and its spread, and the ends of its mass."""
+
+    centre: Any
+    width: Any
+    low: Any
+    high: Any
+
+
+class Timeline(NamedTuple):
+    """A pytree with times last. A time at which an input changes inside a gap has no observation."""
+
+    y: Float[Array, "replicates times"]  # A slot that is not `seen` repeats one that is.
+    seen: Bool[Array, "replicates times"]
+    measured: Float[Array, "inputs replicates times"]
+    fresh: Bool[Array, " times"]  # Whether a series begins.
+    steps: Steps  # To each time, in one segment. Where a series begins, its first inputs.
+    window: Window | None = None  # Of each time's observations, unless their law has it in closed form.
+    opening: Window | None = None  # Where a series begins: of the first law.
+
+    def at(self, k: Any) -> "Timeline":
+        return jax.tree.map(lambda part: jnp.asarray(part)[..., k], self)
+
+    def take(self, times: Host | slice) -> "Timeline":
+        return jax.tree.map(lambda part: part[..., times], self)
+
+    def first_only(self) -> "Timeline":
+        """With each time's first observation alone."""
+        return self._replace(y=self.y[:1], seen=self.seen[:1], measured=self.measured[:, :1])
+
+    def padded(self) -> "Timeline":
+        size = _SHORTEST
+        while size < len(self.fresh):
+            size *= _GROWTH
+        return jax.tree.map(lambda part: padded(part, 0, size), self)
+
+    def noise_params(self, model: Latent, p: Params) -> Params:
+        return {**p, **dict(zip(model.noise.inputs, self.measured, strict=True))}
+
+    def log_likelihood(self, model: Latent, p: Params, v: Array) -> Array:
+        """Σ log g over the replicates. `v` has the shape of the times, after any further axes."""
+        v = jnp.expand_dims(v, -self.y.ndim)
+        return jnp.where(self.seen, model.noise.log_prob(self.y, v, self.noise_params(model, p)), 0.0).sum(-self.y.ndim)
+
+
+class Layout(NamedTuple):
+    """How a timeline stands to its observations."""
+
+    time: Host  # Of each observation.
+    row: Host  # For each time: its first observation, or the next one.
+    term: Host  # For each time: the transition that its term is added to, or −1 if it has none.
+    terms: int  # The number of transitions.
+
+
+def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
+    firsts = np.flatnonzero(seen.fresh | (seen.steps > 0))
+    fresh, segments = seen.fresh[firsts], seen.segments_to(firsts[~seen.fresh[firsts]])
+    counts = np.ones(len(firsts), int)
+    counts[~fresh] = np.bincount(segments.end, minlength=(~fresh).sum())
+    owner = np.searchsorted(firsts, np.arange(len(seen.values)), "right") - 1
+    time, row, slot = (np.cumsum(counts) - 1)[owner], np.repeat(firsts, counts), np.arange(len(owner)) - firsts[owner]
+    source, observed = np.tile(row, (slot.max() + 1, 1)), np.zeros((slot.max() + 1, len(row)), bool)
+    source[slot, time], observed[slot, time] = np.arange(len(owner)), True
+    begins = np.repeat(fresh, counts)
+    length, pace = np.full((2, 1, len(row)), np.median(segments.length) if len(segments.end) else 1.0)
+    inputs = np.nan_to_num([seen.columns[name][row] for name in model.inputs]).reshape(len(model.inputs), 1, len(row))
+    length[0, ~begins], pace[0, ~begins] = segments.length, segments.pace
+    inputs[:, 0, ~begins] = segments.table(model.inputs, np.arange(len(segments.end)))
+    measured = np.reshape([seen.columns[name][source] for name in model.noise.inputs], (-1, *source.shape))
+    term = np.minimum(np.searchsorted(seen.ends, row), len(seen.ends) - 1)
+    line = Timeline(seen.values[source], observed, measured, begins, Steps(length, inputs, pace))
+    return line, Layout(time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends))

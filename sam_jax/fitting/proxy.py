@@ -1,0 +1,158 @@
+"""Starts for a hidden diffusion, from both ends of the share of noise.
+
+An Ornstein-Uhlenbeck process with normal noise stands in for the model, in the coordinate of `to_line`, on a grid of
+its reversion and its share of noise. A path that is drawn from its smoothing law is as rough as the hidden one, so the
+start of the model without noise applies to it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.engines.latent.timeline import lay_out
+from sam_jax.engines.latent.windows import reach, windows
+from sam_jax.models.latent import TAU, Latent
+from sam_jax.models.noise import Noise
+from sam_jax.models.quadrature import from_line, to_line
+
+_DECAYS = np.array([0.0, 0.01, 0.04, 0.12, 0.3, 0.6, 1.1])
+"""κ times the typical step."""
+
+_RATIOS = np.array([0.02, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0])
+"""The variance of the noise over that of a typical step."""
+
+_HIGH_END = 10.0
+"""The ratio from which a start counts as mostly noise."""
+
+_RIVAL = 8.0
+"""An end of the share of noise gets a start if the stand-in's log-likelihood there is within this of its best."""
+
+_JUDGED = 1500
+"""So many times choose the points of the grid."""
+
+_TYPICAL_DISPERSION = 10.0
+"""Of a negative binomial law, before anything is known."""
+
+
+class Data(NamedTuple):
+    """For each observed time. A series begins where the step is infinite."""
+
+    z: Host
+    noise: Host  # The variance, up to a common factor unless the law has no parameter.
+    step: Host
+
+
+class Point(NamedTuple):
+    llf: float
+    kappa: float
+    pull: float
+    variance: float  # Of the process, in a unit of time.
+    noisiness: float  # The factor on `Data.noise`.
+
+
+def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Host:
+    """A θ that serves to find each observation's likeliest state."""
+    theta = {
+        name: float(from_line(np.array(float(edge == (-math.inf, math.inf))), edge, np)[0])
+        for name, edge in model.param_bounds.items()
+    }
+    if model._has_tau:
+        values = model.noise._scale.forward(np, seen.values)  # type: ignore[attr-defined]
+        return np.array([*(theta | {TAU: np.std(np.diff(values)) / 2 or 1.0}).values()])
+    if not isinstance(model.noise, Noise):
+        theta |= dict.fromkeys(model.noise.param_bounds, _TYPICAL_DISPERSION)
+    return np.array([given.get(name, value) for name, value in theta.items()])
+
+
+def _moves(kappa: Host | float, step: Host) -> tuple[Host, Host, Host]:
+    """The gain, and the factors of the pull and of the variance."""
+    rate, step = np.maximum(kappa, 1e-100), np.where(np.isinf(step), 1.0, step)
+    return np.exp(-rate * step), -np.expm1(-rate * step) / rate, -np.expm1(-2 * rate * step) / (2 * rate)
+
+
+def _grid(data: Data, known: bool) -> list[Point]:
+    """The best point for each ratio. Least squares give the pull, and the variance unless the noise's is `known`."""
+    z, noise, step = (part[:_JUDGED] for part in data)
+    usual, unit = np.median(step[np.isfinite(step)]), np.median(noise)
+    kappa, ratio = (own.ravel() for own in np.meshgrid(_DECAYS / usual, _RATIOS))
+    gain, carried, spread = _moves(kappa, step[:, None])
+    noisiness = noise[:, None] * ratio * usual / unit
+    misses, totals, mean, variance = (
+        np.zeros((len(z), 2, len(kappa))),
+        np.ones((len(z), len(kappa))),
+        np.zeros((2, len(kappa))),
+        kappa,
+    )
+    for k in range(len(z)):
+        if math.isinf(step[k]):
+            mean, variance = np.array([[z[k]], [0.0]]) + 0 * mean, noisiness[k]
+            continue
+        mean, variance = gain[k] * mean, gain[k] ** 2 * variance + spread[k]
+        mean[1] += carried[k]
+        totals[k], misses[k] = variance + noisiness[k], -mean
+        misses[k, 0] += z[k]
+        mean, variance = mean + variance / totals[k] * misses[k], variance * noisiness[k] / totals[k]
+    (plain, cross), (_, square) = np.einsum("kig,kjg->ijg", misses, misses / totals[:, None])
+    count, pull = np.isfinite(step).sum(), -cross / square
+    residual = np.maximum(plain + pull * cross, 1e-12 * plain + 1e-300)
+    size = unit / (ratio * usual) if known else residual / count
+    llf = -(residual / size + count * np.log(size) + np.log(totals).sum(axis=0)) / 2
+    table = np.stack([llf, kappa, pull, size, size * ratio * usual / unit], axis=1).reshape(
+        len(_RATIOS), len(_DECAYS), -1
+    )
+    return [Point(*row[np.argmax(row[:, 0])].tolist()) for row in table]
+
+
+def _drawn(data: Data, point: Point, rng: np.random.Generator) -> Host:
+    """A path from the smoothing law, by filtering forwards and drawing backwards."""
+    gain, carried, spread = (own.tolist() for own in _moves(point.kappa, data.step))
+    laws, mean, variance = [], 0.0, 0.0
+    for k, (z, noise, step) in enumerate(zip(*(part.tolist() for part in data), strict=True)):
+        ahead, wide, noise = (
+            gain[k] * mean + carried[k] * point.pull,
+            gain[k] ** 2 * variance + spread[k] * point.variance,
+            noise * point.noisiness,
+        )
+        share = 1.0 if math.isinf(step) else wide / (wide + noise)
+        back = 0.0 if math.isinf(step) else variance * gain[k] / wide
+        mean, variance = ahead + share * (z - ahead), share * noise
+        laws.append((mean, variance, back, ahead, wide))
+    path, (back, ahead, wide) = rng.standard_normal(len(laws)).tolist(), (0.0, 0.0, 0.0)
+    for k in reversed(range(len(laws))):
+        mean, variance, *following = laws[k]
+        path[k] = (
+            mean + (back and back * (path[k + 1] - ahead)) + math.sqrt(abs(variance - back * back * wide)) * path[k]
+        )
+        back, ahead, wide = following
+    return np.array(path)
+
+
+def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
+    """The observations with likely states in place of their values: for the best share of noise, and for each end."""
+    (line, layout), space = lay_out(model, seen), model.dynamics.state_space
+    times, first, own = np.unique(layout.time, return_index=True, return_inverse=True)
+    found = windows(model, typical(model, seen, given), line.take(times))
+    z = np.clip(to_line(found.centre, space, np), *reach(space))
+    data = Data(
+        z - z.mean(),
+        (found.width / from_line(z, space, np)[1]) ** 2,
+        np.where(seen.fresh[first], np.inf, seen.steps[first]),
+    )
+    if np.isinf(data.step[:_JUDGED]).all():
+        chosen = [Point(0.0, 0.0, 0.0, 1.0, 1.0)]
+    else:
+        points = _grid(data, not model.noise.param_bounds and not isinstance(model.noise, Noise))
+        best, high = (
+            first + int(np.argmax([point.llf for point in points[first:]]))
+            for first in (1, int(np.searchsorted(_RATIOS, _HIGH_END)))
+        )
+        rivals = [k for k in (0, high) if abs(k - best) > 1 and points[k].llf > points[best].llf - _RIVAL]
+        chosen = [points[k] for k in (best, *rivals)]
+    for point in chosen:
+        path = np.clip(z.mean() + _drawn(data, point, np.random.default_rng(0)), *reach(space))
+        yield dataclasses.replace(seen, values=from_line(path, space, np)[0][own], counted=None)

@@ -1,0 +1,113 @@
+"""A diffusion that is seen through noise: yᵢ ~ g(· | V(tᵢ); θ)."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.data.inputs import Wanted
+from sam_jax.data.observations import Observations
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.base import Model, require_model
+from sam_jax.models.noise import GaussianLaw, Law
+from sam_jax.models.scalar import ScalarModel, require_scalar
+
+INITIAL_LAWS = ("diffuse", "stationary", "estimate")
+
+TAU, V0 = "tau", "v0"
+
+
+class Latent(Model):
+    """A scalar model whose state is hidden, and is observed with noise.
+
+    Args:
+        model: the dynamics of the state.
+        noise: one of `sam.noise`.
+        initial: the law of each series' first state. With "diffuse", Jeffreys' law for the noise, `llf` is given the
+            first observation, as it is without noise. With "stationary", or with "estimate", which adds the
+            parameter `v0`, it is that of all observations.
+
+    Attributes:
+        dynamics: the model of the state.
+
+    >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+    >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+    >>> round(result.params["sigma"], 1), round(result.params["tau"], 1)
+    (38.3, 122.9)
+    """
+
+    def __init__(self, model: Model, noise: Law, initial: str = "diffuse") -> None:
+        self.dynamics: ScalarModel = require_scalar(require_model(model), "Latent")
+        if not isinstance(noise, Law):
+            raise ModelError(f"{noise!r} is not a law of noise. Pass one from sam.noise, such as sam.noise.Normal().")
+        if initial not in INITIAL_LAWS:
+            raise ModelError(unknown("initial law", initial, INITIAL_LAWS))
+        (low, high), (least, most) = self.dynamics.state_space, noise.states
+        if low < least or high > most:
+            raise ModelError(
+                f"{noise.name} noise needs states from {least:g} to {most:g}, but those of {model.name} run from "
+                f"{low:g} to {high:g}. Use a model that stays there, or write the link into a sam.noise.Noise."
+            )
+        if initial == "stationary" and model._timed:
+            raise ModelError(f'{model.name} reads t, so it has no stationary law. Use initial="diffuse" or "estimate".')
+        own = {**noise.param_bounds, **({V0: (low, high)} if initial == "estimate" else {})}
+        for name in (*own, *noise.inputs):
+            if name in model.param_bounds or (name in own and name in model.inputs) or name == "t":
+                raise ModelError(f"Both {model.name} and its noise or first state use the name {name!r}. Rename one.")
+        self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **own})
+        self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
+        self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
+
+    @property
+    def name(self) -> str:
+        return f"{self.dynamics.name} with {self.noise.name} noise"
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self.dynamics.drift(v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self.dynamics.diffusion(v, p)
+
+    def substitute(
+        self, *, inputs: Any = (), params: Mapping[str, Any] | None = None, **formulas: str | float
+    ) -> "Latent":
+        """As for any model, for the parameters of the dynamics."""
+        for name in formulas.keys() & self.param_bounds.keys() - self.dynamics.param_bounds.keys():
+            raise ModelError(f"{name} is no parameter of the dynamics. Use by=, or a sam.noise.Noise with inputs.")
+        return Latent(self.dynamics.substitute(inputs=inputs, params=params, **formulas), self.noise, self.initial)
+
+    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
+        """As for any model, but τ may be 0, where a maximum can lie."""
+        if self._has_tau and isinstance(given, Mapping) and isinstance(given.get(TAU), Real) and given[TAU] == 0:
+            return super().check_params({**given, TAU: 1.0}, what, complete=complete) | {TAU: 0.0}
+        return super().check_params(given, what, complete=complete)
+
+    @property
+    def _has_tau(self) -> bool:
+        return isinstance(self.noise, GaussianLaw) and not self.noise.inputs
+
+    @property
+    def _wanted(self) -> Wanted:
+        return super()._wanted._replace(measured=self.noise.inputs, replicates=True)
+
+    def _observe(
+        self, values: Any, times: Any = None, dt: Any = None, inputs: Any = None, labels: tuple[str, ...] = ()
+    ) -> Observations:
+        seen = super()._observe(values, times, dt, inputs, labels)
+        self.noise._check(seen.values, seen.columns, seen.where)
+        later = np.append(False, seen.series[1:] == seen.series[:-1])
+        return dataclasses.replace(seen, counted=later | (self.initial != "diffuse"))
+
+    def _identity(self) -> Hashable:
+        return self.dynamics, self.noise, self.initial
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self.dynamics._kernel_key, self.noise, self.initial
+
+    def __repr__(self) -> str:
+        return f"Latent({self.dynamics!r}, {self.noise!r}, initial={self.initial!r})"

@@ -1,0 +1,377 @@
+"""The laws of an observation y given the hidden state v. `sam.noise` holds their public names."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType, ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.errors import DataError, ModelError
+from sam_jax.models.base import POSITIVE, UNIT
+from sam_jax.models.quadrature import REAL, Interval
+from sam_jax.models.solvable import LOG, SAME, Scale
+from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import in_blocks
+from sam_jax.runtime.precision import in_float64
+
+Where = Callable[[int], str]
+
+_SAMPLE_BLOCK = 4096
+"""A user's sampler is called on so many states at once."""
+
+_DISPERSION = (0.5, 200.0)
+"""The range of a start for k. Past its upper end counts look like Poisson's, and the likelihood is flat."""
+
+_LARGE_DISPERSION = 1e3
+"""From this k on, a difference of log Γ would cancel, and Stirling's series is exact to rounding."""
+
+
+class Law:
+    """What a filter needs of the noise. Laws are hashable and equal by value.
+
+    Attributes:
+        param_bounds: the open interval of each of its parameters.
+        inputs: the columns that it reads from the row of an observation.
+        states: the widest state space on which it is defined.
+    """
+
+    inputs: tuple[str, ...] = ()
+    states: Interval = REAL
+    _params: tuple[tuple[str, Interval], ...] = ()
+    _arguments: tuple[tuple[str, str | None], ...] = ()
+
+    @property
+    def param_bounds(self) -> Mapping[str, Interval]:
+        return MappingProxyType(dict(self._params))
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        """The log density of y, or its log probability."""
+        raise NotImplementedError
+
+    def _log_diffuse(self, v: Array, p: Params) -> Array:
+        """Jeffreys' law of the state, up to a constant."""
+        return jnp.zeros_like(v)
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        """Refuse observations that this law cannot give."""
+
+    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float] | None:
+        """Its parameters, if the states were v."""
+        return {}
+
+    def _as_states(self, y: Host, columns: Params) -> Host | None:
+        """The observations on the scale of the state, if they have one."""
+        return y
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        raise NotImplementedError
+
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+        """P(Y < y) and P(Y > y)."""
+        raise NotImplementedError
+
+    def _reading(self, **columns: str | None) -> None:
+        for argument, column in columns.items():
+            if column is not None and not isinstance(column, str):
+                raise ModelError(
+                    f'{argument} names an input, as in {argument}="n". Pass its values to fit with inputs=.'
+                )
+        self.inputs = checked_inputs([column for column in columns.values() if column is not None])
+        self._arguments = tuple(columns.items())
+
+    def _identity(self) -> Hashable:
+        return self._arguments
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Law) and (type(self), self._identity()) == (type(other), other._identity())
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._identity()))
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{name}={column!r}' for name, column in self._arguments if column)})"
+
+
+def _refuse(bad: Host, values: Host, where: Where, fault: str, remedy: str) -> None:
+    if (rows := np.flatnonzero(bad)).size:
+        raise DataError(
+            f"{fault}: {values[rows[0]]:g} in {where(rows[0])}"
+            + f", and {rows.size - 1} more" * (rows.size > 1)
+            + f". {remedy}"
+        )
+
+
+class GaussianLaw(Law):
+    """Normal noise on some scale. Its standard deviation is the parameter `tau`, or a known input."""
+
+    _scale: Scale
+
+    def __init__(self, sd: str | None = None) -> None:
+        self._reading(sd=sd)
+        self._params = () if sd else (("tau", POSITIVE),)
+
+    def _sd(self, p: Params) -> Any:
+        return p[self.inputs[0] if self.inputs else "tau"]
+
+    def _score(self, y: Array, v: Array, p: Params, xp: ModuleType) -> Any:
+        return (self._scale.forward(xp, y) - self._scale.forward(xp, v)) / self._sd(p)
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        return (
+            self._scale.log_slope(jnp, y)
+            - self._score(y, v, p, jnp) ** 2 / 2
+            - jnp.log(self._sd(p) * math.sqrt(math.tau))
+        )
+
+    def _log_diffuse(self, v: Array, p: Params) -> Array:
+        return self._scale.log_slope(jnp, v) + jnp.zeros_like(v)
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        for name in self.inputs:
+            _refuse(columns[name] <= 0, columns[name], where, f"The known error {name!r} must be positive", "Mend it.")
+
+    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
+        return {} if self.inputs else {"tau": float(np.sqrt(np.mean(self._score(y, v, {"tau": 1.0}, np) ** 2)))}
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        with np.errstate(divide="ignore"):
+            return self._scale.back(np, self._scale.forward(np, v) + self._sd(p) * rng.standard_normal(v.shape))
+
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+        from scipy.special import ndtr
+
+        return ndtr(score := self._score(y, v, p, np)), ndtr(-score)
+
+
+class Normal(GaussianLaw):
+    """y is normal, with the mean v and the standard deviation `tau`. `sd` names an input of known errors instead."""
+
+    _scale = SAME
+
+
+class LogNormal(GaussianLaw):
+    """log y is normal, with the mean log v and the standard deviation `tau`, or that in the input `sd`."""
+
+    _scale, states = LOG, POSITIVE
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        remedy = "For counts that may be 0, use Poisson or NegativeBinomial noise."
+        _refuse(y <= 0, y, where, "Log-normal noise gives no zero or negative value", remedy)
+        super()._check(y, columns, where)
+
+
+def _require_counts(y: Host, where: Where) -> None:
+    remedy = (
+        "Mark a missing count with NaN, and pass counts and not rates. For other values, use Normal or LogNormal noise."
+    )
+    _refuse(y < 0, y, where, "A count cannot be negative", remedy)
+    _refuse(y != np.round(y), y, where, "A count must be a whole number", remedy)
+
+
+class Poisson(Law):
+    """y is a Poisson count with the mean v, or v times the input that `exposure` names."""
+
+    states = POSITIVE
+
+    def __init__(self, exposure: str | None = None) -> None:
+        self._reading(exposure=exposure)
+
+    def _exposure(self, p: Params) -> Any:
+        return p[self.inputs[0]] if self.inputs else 1.0
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        mean = v * self._exposure(p)
+        return y * jnp.log(mean) - mean - gammaln(y + 1)
+
+    def _log_diffuse(self, v: Array, p: Params) -> Array:
+        return -jnp.log(v) / 2
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        _require_counts(y, where)
+        for name in self.inputs:
+            _refuse(
+                columns[name] <= 0,
+                columns[name],
+                where,
+                f"The exposure {name!r} must be positive",
+                "Mark that count as missing.",
+            )
+
+    def _as_states(self, y: Host, columns: Params) -> Host:
+        return y / self._exposure(columns)
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        return rng.poisson(v * self._exposure(p)).astype(float)
+
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+        from scipy.special import gammainc, gammaincc
+
+        mean = v * self._exposure(p)
+        return np.where(y > 0, gammaincc(np.maximum(y, 1), mean), 0.0), gammainc(y + 1, mean)
+
+
+class NegativeBinomial(Law):
+    """y is a count with the mean v and the variance v + v²/k."""
+
+    states, _params = POSITIVE, (("k", POSITIVE),)
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        k = p["k"]
+        stirling = (y + k - 0.5) * jnp.log1p(y / k) - y + (1 / (y + k) - 1 / k) / 12
+        rising = jnp.where(k > _LARGE_DISPERSION, stirling, gammaln(y + k) - gammaln(k) - y * jnp.log(k))
+        return rising - gammaln(y + 1) + y * jnp.log(v) - (y + k) * jnp.log1p(v / k)
+
+    def _log_diffuse(self, v: Array, p: Params) -> Array:
+        return -(jnp.log(v) + jnp.log1p(v / p["k"])) / 2
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        _require_counts(y, where)
+
+    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
+        excess = np.sum(((y - v) ** 2 - v) / (1 + v) ** 2) / np.sum((v / (1 + v)) ** 2)
+        return {"k": float(1 / np.clip(excess, 1 / _DISPERSION[1], 1 / _DISPERSION[0]))}
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        return rng.poisson(v * rng.gamma(p["k"] + 0 * v) / p["k"]).astype(float)
+
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+        from scipy.special import betainc
+
+        k = p["k"]
+        return np.where(y > 0, betainc(k, np.maximum(y, 1), k / (k + v)), 0.0), betainc(y + 1, k, v / (k + v))
+
+
+class Binomial(Law):
+    """y counts the successes, each of chance v, among as many trials as the input `trials` gives."""
+
+    states = UNIT
+
+    def __init__(self, trials: str = "n") -> None:
+        self._reading(trials=trials or "")
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        n, v = p[self.inputs[0]], jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
+        return y * jnp.log(v) + (n - y) * jnp.log1p(-v) + (gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1))
+
+    def _log_diffuse(self, v: Array, p: Params) -> Array:
+        return -(jnp.log(v) + jnp.log1p(-v)) / 2
+
+    def _check(self, y: Host, columns: Params, where: Where) -> None:
+        name, n = self.inputs[0], columns[self.inputs[0]]
+        _require_counts(y, where)
+        _refuse(
+            (n < 1) | (n != np.round(n)),
+            n,
+            where,
+            f"The trials {name!r} must be a whole number of at least 1",
+            "Mark a sample of none as missing.",
+        )
+        _refuse(y > n, y, where, f"There are more successes than trials in {name!r}", "Check which column is which.")
+
+    def _as_states(self, y: Host, columns: Params) -> Host:
+        return y / columns[self.inputs[0]]
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        return rng.binomial(np.round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
+
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+        from scipy.special import betainc
+
+        n = p[self.inputs[0]]
+        below, above = betainc(n - y + 1, np.maximum(y, 1), 1 - v), betainc(y + 1, np.maximum(n - y, 1), v)
+        return np.where(y > 0, below, 0.0), np.where(y < n, above, 0.0)
+
+
+class Noise(Law):
+    """Your own law of an observation. The diffuse law of the first state is flat in v.
+
+    Args:
+        log_prob: `log_prob(y, v, p)`, for one observation and one state, written with `jax.numpy`.
+        params: each of its parameters' open interval. There may be none.
+        sample: optionally `sample(key, v, p)`, which draws one y with `jax.random`. Residuals, simulation, the
+            bootstrap and forecasts of observations need it.
+        inputs: further names that the functions read from `p`, with one value for each observation.
+        name: what summaries call it.
+
+    >>> from jax.scipy.stats import t
+    >>> sam.noise.Noise(lambda y, v, p: t.logpdf(y, 4, v, p["scale"]), {"scale": (0, None)}, name="Student")
+    <Student: scale>
+    """
+
+    @in_float64
+    def __init__(
+        self,
+        log_prob: Callable[[Array, Array, Params], Array],
+        params: Mapping[str, Any] | Sequence[str] | None = None,
+        sample: Callable[[Array, Array, Params], Array] | None = None,
+        *,
+        inputs: Sequence[str] = (),
+        name: str = "Noise",
+    ) -> None:
+        if not callable(log_prob) or not (sample is None or callable(sample)):
+            raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
+        self._params, self._name = tuple(checked_space(params).items()) if params else (), str(name)
+        self.inputs = checked_inputs(inputs, self.param_bounds)
+        self._names = names = (*self.param_bounds, *self.inputs)
+
+        def own(p: Params) -> Params:
+            return {name: p[name] for name in names}
+
+        def from_seed(v: Array, p: Params) -> Array:
+            assert sample is not None
+            return sample(jax.random.key(p["the seed"].astype(int)), v, own(p))
+
+        self._log_prob = Traced(
+            lambda v, p: log_prob(p["the value"], v, own(p)), "log_prob of the noise", ("the value", *names)
+        )
+        self._sample = (
+            None if sample is None else Traced(from_seed, "sample(key, v, p) of the noise", ("the seed", *names))
+        )
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        return self._log_prob(v, {**p, "the value": y})
+
+    def _guess(self, y: Host, v: Host, columns: Params) -> None:
+        return None
+
+    def _as_states(self, y: Host, columns: Params) -> None:
+        return None
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        if self._sample is None:
+            raise ModelError(
+                "This needs draws of the noise. Give it sample=, a function of (key, v, p) that draws one y."
+            )
+        own = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
+        own["the seed"] = rng.integers(2**52, size=v.size).astype(float)
+        return in_blocks(functools.partial(_sampled, self), v.ravel(), own, size=_SAMPLE_BLOCK).reshape(v.shape)
+
+    def _identity(self) -> Hashable:
+        return self._log_prob.fingerprint, self._sample and self._sample.fingerprint, self._params, self.inputs
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {', '.join(self.param_bounds) or 'no parameters'}>"
+
+
+@kernel(static=1)
+def _sampled(noise: Noise, v: Array, p: Params) -> Array:
+    assert noise._sample is not None
+    return noise._sample(v, p)
+
+
+LAWS: dict[str, type[Law]] = {law.__name__: law for law in (Normal, LogNormal, Poisson, NegativeBinomial, Binomial)}

@@ -1,0 +1,152 @@
+"""The likelihood of a hidden diffusion: against the reference fits, Kalman's filter and filters on a plain grid."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import sam_jax as sam
+from sam_jax.engines.latent.choice import Problem
+from sam_jax.runtime.devices import ALONE
+from sam_jax.runtime.precision import in_float64
+from tests.cases import LATENT, REFERENCE, public
+from tests.oracles import assert_matches, cir, jointly_normal, seasonal_clock
+
+OU = sam.models.OrnsteinUhlenbeck()
+VOLATILITY = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, 0, jnp.exp(v / 2)))
+TYPED_NORMAL = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, v, p["tau"]), {"tau": (0, None)})
+
+
+def reference_case(name):
+    case = LATENT[name]
+    file, options = case["file"].removeprefix("../public/"), {}
+    noise = {"volatility": lambda: VOLATILITY, "Binomial": lambda: sam.noise.Binomial("chromosomes")}.get(case["noise"])
+    model = sam.Latent(
+        getattr(sam.models, case["model"])(), (noise or getattr(sam.noise, case["noise"]))(), case["initial"]
+    )
+    if name.startswith("panaxia"):
+        options = {"value": "medionigra", "time": "generation", "until": 28 if name.endswith("28") else None}
+    if name == "nile":
+        return model, sam.datasets.nile()
+    return model, sam.read_series(REFERENCE / file if file == case["file"] else public(file), **options)
+
+
+@pytest.mark.parametrize("name", LATENT)
+def test_reference_fits(name):
+    result = sam.fit(*reference_case(name), fixed=LATENT[name].get("fixed"))
+    assert_matches(result, LATENT[name])
+    assert result.numerical_error < 3e-3
+    states = result.smooth() if "smoothed" in LATENT[name] else None
+    for row, truth in LATENT[name].get("smoothed", {}).items():
+        assert (states.mean[int(row)], states.sd[int(row)]) == pytest.approx(
+            (truth["mean"], truth["sd"]), abs=0.01 * truth["sd"]
+        )
+    assert ("0.063 lower" in result.summary() and "tau = 0" in result.summary()) == (name == "redstart")
+
+
+def test_the_bobcats_have_their_maximum_at_no_noise():
+    model, data = (
+        sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal(), "stationary"),
+        sam.read_series(public("bobcat_idaho.csv")),
+    )
+    with pytest.warns(sam.FitWarning, match="maximum is at tau = 0"):
+        result = sam.fit(model, data)
+    assert result.converged and result.params["tau"] == 0
+    assert (result.params["delta"], result.params["sigma"] ** 2) == pytest.approx((1.6993, 0.33512), rel=1e-4)
+    assert result.llf + np.nansum(np.log(data.values)) == pytest.approx(-5.393936, abs=1e-6)
+
+
+def noisy_ou(kappa, ratio, seed, count=12):
+    rng = np.random.default_rng(seed)
+    times, p = np.cumsum(rng.uniform(0.7, 1.3, count)), {"kappa": kappa, "mu": 2.0, "sigma": 1.0}
+    p["tau"] = ratio * np.sqrt(-np.expm1(-2 * kappa) / (2 * kappa))
+    return p, times, sam.simulate(sam.Latent(OU, sam.noise.Normal()), p, 2.5, times, seed=seed)
+
+
+@settings(max_examples=12)
+@given(st.floats(0.05, 2), st.floats(-3, np.log10(30)), st.integers(0, 99))
+@example(0.3, -3, 0)
+@example(0.3, np.log10(30), 0)
+def test_the_general_filters_agree_with_kalman(kappa, log_ratio, seed):
+    """A user's own normal noise is not recognised. Local nodes serve any first law, and a mesh the stationary one."""
+    p, times, values = noisy_ou(kappa, 10**log_ratio, seed)
+    for initial, method, route in (("diffuse", "auto", "local_nodes"), ("stationary", "spectral", "spectral")):
+        exact = sam.fit(sam.Latent(OU, sam.noise.Normal(), initial), values, times=times, fixed=p)
+        found = sam.fit(sam.Latent(OU, TYPED_NORMAL, initial), values, times=times, fixed=p, method=method)
+        assert exact.llf == pytest.approx(jointly_normal(p, times, values, initial)[0], abs=1e-8)
+        assert (exact.method, found.method) == ("kalman", route) and abs(found.llf - exact.llf) < 1e-5
+
+
+def test_as_the_noise_vanishes_the_likelihood_is_the_noiseless_one():
+    model, p = sam.models.Logistic(), {"delta": 0.4, "c": 500.0, "sigma": 0.05}
+    values = sam.simulate(model, p, 2.0, np.arange(30))
+    plain = sam.fit(model, values, dt=1, fixed=p)
+    gaps = [
+        sam.fit(sam.Latent(model, sam.noise.LogNormal()), values, dt=1, fixed=p | {"tau": tau}).llf - plain.llf
+        for tau in (1e-2, 1e-3, 0)
+    ]
+    assert abs(gaps[1]) < abs(gaps[0]) / 30 and abs(gaps[2]) < 1e-5 + 4 * plain.llf_mc_se
+
+
+def on_a_grid(density, weights, likelihoods, first):
+    """A plain filter, given the first observation. `density(k)` is the matrix of the step to time k."""
+    law, total = first * likelihoods[0] * weights, 0.0
+    for k, likelihood in enumerate(likelihoods[1:], 1):
+        law = law / law.sum() @ density(k) * likelihood * weights
+        total += np.log(law.sum())
+    return total
+
+
+def test_counts_near_zero_on_a_changed_clock():
+    """t and a boundary in reach together, which only the filter that steps in time serves."""
+    rho, p, times = "(1 + e*cos(2*pi*t))", {"kappa": 1.0, "mu": 1.5, "sigma": 2.0}, np.arange(7) * 0.4
+    dynamics = sam.models.CIR().substitute(kappa=f"kappa*{rho}", sigma=f"sigma*sqrt{rho}")
+    counts, spans = np.array([2, 0, 0, 1, 4, 0, 3.0]), np.diff(seasonal_clock(0.5, times))
+    v = np.exp(z := np.linspace(-45, 4, 600))
+    truth = on_a_grid(
+        lambda k: cir(p, v[:, None], spans[k - 1]).pdf(v),
+        v * (z[1] - z[0]),
+        stats.poisson.pmf(counts[:, None], v),
+        v**-0.5,
+    )
+    result = sam.fit(sam.Latent(dynamics, sam.noise.Poisson()), counts, times=times, fixed=p | {"e": 0.5})
+    assert result.method == "spectral" and abs(result.llf - truth) < result.numerical_error + 1e-7 < 1e-4
+
+
+@pytest.mark.parametrize("heavy", [False, True], ids=["normal", "student"])
+def test_an_outlier_of_twenty_standard_deviations(heavy):
+    p, times, values = noisy_ou(0.5, 0.5, 3)
+    values[6] += 20 * p["tau"]
+    student = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.t.logpdf(y, 4, v, p["tau"]), {"tau": (0, None)})
+    v = np.linspace(-12, 18, 1500)
+    noise = stats.t(4, v, p["tau"]) if heavy else stats.norm(v, p["tau"])
+    kept, spread = (
+        np.exp(-p["kappa"] * np.diff(times)),
+        np.sqrt(-np.expm1(-2 * p["kappa"] * np.diff(times)) / (2 * p["kappa"])),
+    )
+    first = stats.norm(p["mu"], (2 * p["kappa"]) ** -0.5).pdf(v)
+    truth = np.log(first @ noise.pdf(values[0]) * (v[1] - v[0])) + on_a_grid(
+        lambda k: stats.norm.pdf(v, 2 + (v[:, None] - 2) * kept[k - 1], spread[k - 1]),
+        v[1] - v[0],
+        noise.pdf(values[:, None]),
+        first,
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = sam.fit(sam.Latent(OU, student if heavy else TYPED_NORMAL, "stationary"), values, times=times, fixed=p)
+    assert not caught and result.llf == pytest.approx(truth, abs=1e-4)
+
+
+@in_float64
+def test_a_filter_that_is_too_coarse_reports_it():
+    model = sam.Latent(OU, VOLATILITY, "stationary")
+    values, theta = np.random.default_rng(0).normal(size=40) * np.exp(np.sin(np.arange(40))), np.array([0.1, 0.0, 0.6])
+    problem = Problem(model, model._observe(values, dt=1.0), ALONE)
+    coarse, fine = (problem.local(theta, level) for level in (2, 3))
+    error = np.abs(coarse.values(theta)[0] - fine.finer(theta).values(theta)[0]).sum()
+    assert 1e-6 < error < coarse.errors(theta, coarse.values(theta)[0]).sum() < 10 * error
