@@ -80,6 +80,10 @@ class RefinedPlan(Plan):
     def again(self, task: Task, theta: Theta, effort: Effort, problems: Host) -> Plan:
         """The plan of the next round, for these of its problems."""
 
+    def rough(self, theta: Theta, error: Host) -> Mask:
+        """Whether a problem's error, however small, is rounding that spoils its curvature."""
+        return np.zeros(len(theta), bool)
+
     def caveat(self, error: float, where: str) -> str:
         return numerical_caveat(error, where, "The integration over each step")
 
@@ -119,6 +123,7 @@ class RefinedPlan(Plan):
         with np.errstate(invalid="ignore"):
             stayed = ~task.together(~(np.abs(theta - self.pilot) <= _STAYED * found.bse).all(axis=1))
             inaccurate, worst = ~(whole <= ACCEPTED * aim), error >= whole / task.cells
+        inaccurate |= task.together(self.rough(maximum.evaluation.theta, error))
         caveats = [
             (k, self.caveat(whole[k], batch.members[k].transition_name(int(np.argmax(each[batch.rows(k)])))))
             for k in np.flatnonzero(~(whole <= VISIBLE * aim) & worst).tolist()

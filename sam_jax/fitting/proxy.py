@@ -14,6 +14,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
+from sam_jax.engines.latent.kalman import is_linear
 from sam_jax.engines.latent.timeline import lay_out
 from sam_jax.engines.latent.windows import reach, windows
 from sam_jax.models.latent import TAU, Latent
@@ -26,8 +27,11 @@ _DECAYS = np.array([0.0, 0.01, 0.04, 0.12, 0.3, 0.6, 1.1])
 _RATIOS = np.array([0.02, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0])
 """The variance of the noise over that of a typical step."""
 
-_HIGH_END = 10.0
-"""The ratio from which a start counts as mostly noise."""
+_HIGH_END = int(np.searchsorted(_RATIOS, 10.0))
+"""From this ratio on, a start counts as mostly noise."""
+
+_NOISIEST = 3.0
+"""The general filters are at their worst where the state hardly diffuses, so their starts keep to this ratio."""
 
 _RIVAL = 8.0
 """An end of the share of noise gets a start if the stand-in's log-likelihood there is within this of its best."""
@@ -147,11 +151,10 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
         chosen = [Point(0.0, 0.0, 0.0, 1.0, 1.0)]
     else:
         points = _grid(data, not model.noise.param_bounds and not isinstance(model.noise, Noise))
-        best, high = (
-            first + int(np.argmax([point.llf for point in points[first:]]))
-            for first in (1, int(np.searchsorted(_RATIOS, _HIGH_END)))
-        )
-        rivals = [k for k in (0, high) if abs(k - best) > 1 and points[k].llf > points[best].llf - _RIVAL]
+        fits = np.array([point.llf for point in points])
+        last = len(_RATIOS) - 1 if is_linear(model) else int(np.searchsorted(_RATIOS, _NOISIEST))
+        best, high = (first + int(np.argmax(fits[first : last + 1])) for first in (1, min(last, _HIGH_END)))
+        rivals = [k for k in (0, high) if abs(k - best) > 1 and fits[k] > fits[best] - _RIVAL]
         chosen = [points[k] for k in (best, *rivals)]
     for point in chosen:
         path = np.clip(z.mean() + _drawn(data, point, np.random.default_rng(0)), *reach(space))

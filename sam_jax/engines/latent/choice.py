@@ -1,8 +1,7 @@
 """Which filter a problem gets: the first whose error, measured at the pilot, is within the tolerance."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +48,9 @@ _FIRST_WIDTHS = 3.0
 
 _UNKNOWN = 1e200
 """The variance of a state of which nothing is known."""
+
+_ROUGH = 5e-5
+"""With more jitter than this, no difference of scores gives the curvature to 1%."""
 
 _HOPELESS = 1.0
 """A filter with a larger error is not refined, unless no other does better."""
@@ -118,7 +120,7 @@ class Problem:
         states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
         return np.array([states.min(), states.max()]), float(np.quantile(2 / precision / rate, 0.9))
 
-    def mesh(self, theta: Host, level: int, beyond: int = 0) -> Route | None:
+    def mesh(self, theta: Host, level: int, beyond: int = 0, stepped: bool = False) -> Route | None:
         """With more elements than `beyond`, if that is given, as a check."""
         line, found = self._with_windows(theta, FINER_DROP if beyond else DROP)
         (states, memory), segments, own = self._range(theta, found, level), self._segments, theta[: self._own]
@@ -129,79 +131,72 @@ class Problem:
         joint = joint.sized(
             max(_SPARE * joint.demand, beyond + 1, _FEWEST_ELEMENTS if self._count < _LONG else SIZES[1])
         )
-        patch, count = joint.first, FEWEST_STEPS * 2 ** (level + 1) if self._varies else 0
+        patch, count = joint.first, FEWEST_STEPS * 2 ** (level + 1) if stepped else 0
         domain, elements = patch.cells.domain, patch.cells.elements
         lower, upper = (side.edge == Edge.LAYER for side in domain.sides)
         absorbing = any(
             side.edge != Edge.CUT and not end.reflects for side, end in zip(domain.sides, patch.scan.ends, strict=True)
         )
-        method = Modal(domain.coordinate.space, (lower, upper), absorbing, self._varies, bool(beyond))
+        method = Modal(domain.coordinate.space, (lower, upper), absorbing, stepped, bool(beyond))
         mesh = patch.cells.mesh([end.reflects for end in patch.scan.ends], segments.length.max())
         grid = Grid(mesh, patch.cells.edges, np.array(domain.coordinate[1:], float), patch.pilot[self._own :], count)
         cost = (elements / 4) ** 2.2 + self._count * elements * (0.01 + 0.012 * STAGES * count)
-        finer = lambda theta: self.mesh(theta, level + 1, elements)  # noqa: E731
-        return Route(
-            method,
-            self.model,
-            line,
-            self.layout,
-            self._devices,
-            cost,
-            finer,
-            grid,
-            lambda theta: joint.strain(theta[: self._own]),
-        )
+
+        def finer(theta: Host) -> Route | None:
+            return self.mesh(theta, level + 1, elements, stepped)
+
+        def strain(theta: Host) -> float:
+            return joint.strain(theta[: self._own])
+
+        return Route(method, self.model, line, self.layout, self._devices, cost, finer, grid, strain, not stepped)
 
     def _ladders(self, theta: Host, meshes_first: bool) -> list[Iterator[Route | None]]:
         """Each filter's routes, from the coarsest. Local nodes are first where they are cheap, or a mesh is dear."""
-
-        def ladder(route: Callable[[Host, int], Route | None], levels: int, first: int = 0) -> Iterator[Route | None]:
-            return (route(theta, level) for level in range(first, levels))
-
         if is_linear(self.model) and not meshes_first:
-            return [ladder(self.kalman, _KALMAN_LEVELS if self.model._timed else 1)]
+            return [(self.kalman(theta, level) for level in range(_KALMAN_LEVELS if self.model._timed else 1))]
         cheap = not isinstance(local.Local().formula(self.model), Splitting)
-        ladders = [ladder(self.mesh, _MESH_LEVELS), ladder(self.local, local.TOP + 1, _CHEAP_LEVEL * cheap)]
-        if meshes_first or not (self._varies or cheap):
-            return ladders
-        # They could miss a second peak that the noise makes.
-        return (
-            ladders[::-1]
-            if not isinstance(self.model.noise, Noise) or is_log_concave(self.model, theta, self.line)
-            else ladders
-        )
+        nodes = (self.local(theta, level) for level in range(_CHEAP_LEVEL * cheap, local.TOP + 1))
+        stepped = (self.mesh(theta, level, stepped=True) for level in range(_MESH_LEVELS))
+        # A sum over modes cancels under a strong drift, which steps in time then follow.
+        meshes = [stepped] if self._varies else [(self.mesh(theta, level) for level in range(_MESH_LEVELS)), stepped]
+        # Local nodes could miss a second peak that a user's noise makes.
+        if (
+            meshes_first
+            or not (self._varies or cheap)
+            or (isinstance(self.model.noise, Noise) and not is_log_concave(self.model, theta, self.line))
+        ):
+            return [meshes[0], nodes, *meshes[1:]]
+        return [nodes, *meshes]
 
     def choose(self, theta: Host, tolerance: float, meshes_first: bool = False, scores: bool = True) -> Route:
         """With `scores`, the first route is tried with them, since it is as a rule the one that a fit goes on with."""
-        best: tuple[float, Route | None] = (math.inf, None)
-        obstacle: ModelError | None = None
-        ladders, fallback, first = self._ladders(theta, meshes_first), None, True
-        for patient in (False, True):
-            for routes in ladders:
-                try:
-                    for route in itertools.takewhile(bool, routes):
-                        assert route is not None
-                        value = (route.scored(theta) if scores and first else route.values(theta))[0]
-                        first = False
-                        error = route.errors(theta, value).sum() if np.isfinite(value).all() else math.inf
-                        if error <= tolerance:
-                            return route
-                        best, fallback = (
-                            min(best, (error, route), key=lambda pair: pair[0]),
-                            route if np.isfinite(value).all() else fallback,
-                        )
-                        if not (error < _HOPELESS or (patient and route.method.name != "spectral")):
-                            break
-                except Unmeshable as error:
-                    obstacle = error
-            if best[0] < _HOPELESS:
+        tried: list[tuple[float, Route]] = []
+        moving, obstacle = scores, None
+        ladders = [itertools.takewhile(bool, own) for own in self._ladders(theta, meshes_first)]
+        # A ladder is left when it fails outright. If all do, each gets one more chance.
+        for routes in ladders + ladders:
+            if routes is ladders[0] and tried and min(error for error, _ in tried) < _HOPELESS:
                 break
-        if (route := best[1] or fallback) is None:
+            try:
+                for route in routes:
+                    assert route is not None
+                    value, scores = (route.scored(theta) if scores else route.values(theta))[0], False
+                    if not np.isfinite(value).all():
+                        break
+                    tried.append((route.errors(theta, value).sum(), route))
+                    if tried[-1][0] <= tolerance and not (moving and route.jitter(theta) > _ROUGH):
+                        return route
+                    if not tried[-1][0] < _HOPELESS:
+                        break
+            except Unmeshable as error:
+                obstacle = error
+        if not tried:
             raise obstacle or ModelError(
-                "At these parameters no filter can follow the hidden state: an observation is far too unlikely, or the "
-                "model is not finite near the data. Check for an outlier, and the unit of time, or pass another start."
+                "At these parameters no filter can follow the hidden state: an observation is far too unlikely, the "
+                "drift is very strong next to a boundary, or the model is not finite near the data. Check for an "
+                "outlier, and the unit of time, or pass a start with more noise."
             )
-        return route
+        return min(tried, key=lambda pair: pair[0])[1]
 
 
 def _random_walk(z: Host, noise: Host, walk: Host) -> Host:

@@ -32,6 +32,12 @@ _AT_THE_PILOT = (10.0, 1.0, 0.1)
 _EXACTING = 0.005
 """Where the pilot is the only θ, or a pure function is made, the error may be this share of the tolerance."""
 
+_LEAST_ROUNDING, _MARGIN, _CURVATURE_ERROR = 1e-10, 3.0, 0.01
+"""Scores are differenced over √rounding standard errors. One reading of the jitter can be low by the margin."""
+
+_SMOOTH = 1e-8
+"""A filter with a smaller error has no jitter worth measuring."""
+
 _WORTH_A_THREAD = 2.0
 """The milliseconds of an evaluation from which two run at once."""
 
@@ -106,6 +112,20 @@ class FilterPlan(RefinedPlan):
     @property
     def costs(self) -> Host:
         return np.array([route.cost if isinstance(route, Route) else 0.0 for route in self.routes])
+
+    @cached_property
+    def rounding(self) -> Host:
+        rounding = np.full(len(self.routes), _LEAST_ROUNDING)
+        with serial_blas():
+            for k, route in self._served(rounding > 0):
+                rounding[k] += _MARGIN * min(route.jitter(self.pilot[k]), _CURVATURE_ERROR**2)
+        return rounding
+
+    def rough(self, theta: Theta, error: Host) -> Mask:
+        rough = np.zeros(len(theta), bool)
+        for k, route in self._served(error > _SMOOTH):
+            rough[k] = route.jitter(theta[k]) > _CURVATURE_ERROR * np.sqrt(self.rounding[k])
+        return rough
 
     def strain(self, theta: Theta, active: Mask) -> Host:
         strain = np.zeros(len(theta))

@@ -245,8 +245,10 @@ class Local:
 
         frame, excess, errors, shown = jax.lax.cond(now.fresh, opening, onward)
         term = jax.nn.logsumexp(excess + np.log(_weights(count)))
-        error = jax.lax.stop_gradient((_weights(count) * jnp.exp(excess - term)) @ errors)
-        return Law(frame, excess - term), jnp.where(error < _MEANINGLESS, term, np.nan), error, shown
+        mass = jax.lax.stop_gradient(_weights(count) * jnp.exp(excess - term))
+        error = jax.lax.stop_gradient(mass @ errors)
+        unresolved = mass[0] + mass[-1]  # A law with much of itself on the last nodes has outrun them.
+        return Law(frame, excess - term), jnp.where(error + unresolved < _MEANINGLESS, term, np.nan), error, shown
 
     def _nothing(self) -> Law:
         return Law(Frame(jnp.zeros(()), jnp.ones(())), jnp.zeros(_LEVELS[self.level][0]))

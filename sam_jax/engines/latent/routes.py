@@ -20,6 +20,9 @@ from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import DeviceGroup
 
+_HAIR = 1e-12
+"""A move of θ that changes nothing but the rounding."""
+
 
 class Filter(Protocol):
     """It is hashable, and a kernel's static argument."""
@@ -63,6 +66,7 @@ class Route:
         cost: about the milliseconds of one evaluation with scores.
         finer: from θ to a route that measures this one's error, or to None if it has none.
         strain: from θ to how far it is from what the route was made for.
+        cancels: whether its terms are sums over modes, which can lose most of their digits.
     """
 
     method: Filter
@@ -74,6 +78,7 @@ class Route:
     finer: Callable[[Host], "Route | None"]
     shared: Any = ()
     strain: Callable[[Host], float] = lambda theta: 0.0
+    cancels: bool = False
 
     @cached_property
     def _parts(self) -> list[tuple[Any, Timeline, int]]:
@@ -127,6 +132,21 @@ class Route:
         fine, known = finer.values(theta)
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(2 * np.abs(fine - value) + known, nan=np.inf, posinf=np.inf)
+
+    def jitter(self, theta: Host) -> float:
+        """The rounding error of the score, in its standard deviations."""
+        if not self.cancels:
+            return 0.0
+        if (found := self._jitters.get(theta.tobytes())) is None:
+            here, there = self.scored(theta)[2:], self.scored(theta * (1 + _HAIR), keep=False)[2:]
+            spread = np.linalg.norm(here, axis=1)
+            found = np.max(np.abs((there - here).sum(axis=1)) / np.where(spread > 0, spread, 1.0))
+            self._jitters[theta.tobytes()] = found = float(np.nan_to_num(found, nan=np.inf))
+        return found
+
+    @cached_property
+    def _jitters(self) -> dict[bytes, float]:
+        return {}
 
     def path(self, theta: Host) -> Path:
         """The laws of the state at the time of each observation."""
