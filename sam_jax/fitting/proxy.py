@@ -36,6 +36,9 @@ _NOISIEST = 3.0
 _RIVAL = 8.0
 """An end of the share of noise gets a start if the stand-in's log-likelihood there is within this of its best."""
 
+_SLOPE = 2.0
+"""For a linear model the stand-in is close. An end where it has no peak gets a start only if it cannot be rejected."""
+
 _JUDGED = 1500
 """So many times choose the points of the grid."""
 
@@ -154,7 +157,9 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
         fits = np.array([point.llf for point in points])
         last = len(_RATIOS) - 1 if is_linear(model) else int(np.searchsorted(_RATIOS, _NOISIEST))
         best, high = (first + int(np.argmax(fits[first : last + 1])) for first in (1, min(last, _HIGH_END)))
-        rivals = [k for k in (0, high) if abs(k - best) > 1 and fits[k] > fits[best] - _RIVAL]
+        peaks = (np.diff(fits, prepend=-np.inf) >= 0) & (np.diff(fits, append=-np.inf) <= 0)
+        margins = np.where(peaks | (not is_linear(model)), _RIVAL, _SLOPE)
+        rivals = [k for k in (0, high) if abs(k - best) > 1 and fits[k] > fits[best] - margins[k]]
         chosen = [points[k] for k in (best, *rivals)]
     for point in chosen:
         path = np.clip(z.mean() + _drawn(data, point, np.random.default_rng(0)), *reach(space))

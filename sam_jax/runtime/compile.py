@@ -29,6 +29,9 @@ SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_y
 UNOPTIMISED: Options = (*QUICK_START, ("xla_backend_optimization_level", 0))
 """This halves the time to compile again, to code that is several times slower."""
 
+OPTIMISED: Options = (("xla_backend_optimization_level", 2),)
+"""For a kernel that runs so long that it is hot from its first call."""
+
 MOST_KERNELS = 256
 """Those of 25 to 80 models, by what is done with them."""
 
@@ -107,7 +110,7 @@ class Kernel:
 
     @functools.cached_property
     def _unoptimised(self) -> tuple[Callable[..., Any], Any]:
-        return self._jitted((*self._options, *UNOPTIMISED)), itertools.count()
+        return self._jitted((*UNOPTIMISED, *self._options)), itertools.count()
 
     def __call__(self, *arguments: Any) -> Any:
         cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT

@@ -180,10 +180,10 @@ class Problem:
             try:
                 for route in routes:
                     assert route is not None
-                    value, scores = (route.scored(theta) if scores else route.values(theta))[0], False
-                    if not np.isfinite(value).all():
+                    error, scores = route.trial(theta, scores), False
+                    if error is None:
                         break
-                    tried.append((route.errors(theta, value).sum(), route))
+                    tried.append((error, route))
                     if tried[-1][0] <= tolerance and not (moving and route.jitter(theta) > _ROUGH):
                         return route
                     if not tried[-1][0] < _HOPELESS:

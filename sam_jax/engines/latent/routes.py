@@ -17,8 +17,12 @@ from sam_jax.engines.spectral.coefficients import with_tangents
 from sam_jax.models.base import lane_params
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.evaluation import scatter
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
 from sam_jax.runtime.devices import DeviceGroup
+from sam_jax.runtime.threads import overlapped
+
+_LONG = 20.0
+"""From these milliseconds an evaluation, a fit loses more to an unoptimised kernel than optimising it takes."""
 
 _HAIR = 1e-12
 """A move of θ that changes nothing but the rounding."""
@@ -51,11 +55,18 @@ def _with_scores(method: Filter, model: Latent, theta: Array, *data: Any) -> Arr
 
 _values = kernel(static=2, options=SMALL_MATRICES)(_terms)
 _first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
+_long_first_order = kernel(static=2, options=(*SMALL_MATRICES, *OPTIMISED))(_with_scores)
 
 
 @kernel(static=2, options=SMALL_MATRICES)
 def _second_order(method: Filter, model: Latent, theta: Array, *data: Any) -> Array:
     return jax.jacfwd(lambda theta: _with_scores(method, model, theta, *data)[2:])(theta).transpose(0, 2, 1)
+
+
+def _errors(value: Host, finer: Host | None) -> Host:
+    fine, known = (value, 0.0) if finer is None else finer
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(2 * np.abs(fine - value) + known, nan=np.inf, posinf=np.inf)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +122,7 @@ class Route:
     def scored(self, theta: Host, keep: bool = True) -> Host:
         """Rows: each transition's term, its known error, and its scores."""
         if (found := self._latest.get(theta.tobytes())) is None:
-            found = self._run(_first_order, theta)
+            found = self._run(_long_first_order if Compiler.lazy and self.cost > _LONG else _first_order, theta)
         if keep:
             self._latest.clear()
             self._latest[theta.tobytes()] = found
@@ -127,11 +138,16 @@ class Route:
 
     def errors(self, theta: Host, value: Host) -> Host:
         """The error of each of these terms, measured on the finer route."""
-        if (finer := self.finer(theta)) is None:
-            return np.where(np.isfinite(value), 0.0, np.inf)
-        fine, known = finer.values(theta)
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(2 * np.abs(fine - value) + known, nan=np.inf, posinf=np.inf)
+        finer = self.finer(theta)
+        return _errors(value, finer and finer.values(theta))
+
+    def trial(self, theta: Host, scores: bool) -> float | None:
+        """The error of ℓ, or None if ℓ is not finite. With `scores`, this route and its check compile side by side."""
+        if scores and (finer := self.finer(theta)) is not None:
+            (value, *_), fine = overlapped(lambda job: job(theta), [self.scored, finer.values])
+            return float(_errors(value, fine).sum()) if np.isfinite(value).all() else None
+        value = (self.scored(theta) if scores else self.values(theta))[0]
+        return float(self.errors(theta, value).sum()) if np.isfinite(value).all() else None
 
     def jitter(self, theta: Host) -> float:
         """The rounding error of the score, in its standard deviations."""
