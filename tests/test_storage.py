@@ -63,6 +63,14 @@ def test_format_2_still_opens():
     assert result.forecast([10.0], paths=200).quantiles.min() >= 0
 
 
+def test_format_3_still_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_3.json")
+    assert list(result.params) == ["kappa", "m[0]", "m[1]", "a", "b", "sigma", "tau"]
+    assert result.model.inputs == ("dose", "t") and result.model.noise == sam.noise.Normal()
+    assert len(result.residuals()) == result.nobs == 78
+    assert result.forecast([1.0], series=1, inputs={"dose": 2}, paths=200).mean.shape == (1,)
+
+
 def test_a_newer_format_is_refused(saved):
     saved.write_text(json.dumps(json.loads(saved.read_text()) | {"format_version": 99}))
     with pytest.raises(sam.DataError, match=r"version 99.*Upgrade"):
