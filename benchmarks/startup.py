@@ -8,15 +8,20 @@ import sys
 import tempfile
 
 from benchmarks.common import hardware, medians, show
-from tests.cases import REFERENCE, ROOT
+from tests.cases import PUBLIC, REFERENCE, ROOT
 
 PAPER, BILLS = str(REFERENCE / "logistic_paper.csv"), str(ROOT / "sam_jax" / "data" / "tbill.csv")
+NILE, TITS = str(ROOT / "sam_jax" / "data" / "nile.csv"), str(PUBLIC / "great_tit_wytham.csv")
+WELL = str(REFERENCE / "double_well_noisy.csv")
 CIR = ("--drift", "kappa*(mu - v)", "--diffusion", "sigma*sqrt(v)", "--state-space", "0,inf")
 COMMANDS = {
     "OU, Treasury bills": (BILLS, "--model", "ou"),
     "Logistic, `logistic_paper`": (PAPER, "--model", "logistic"),
     "CKLS, Treasury bills": (BILLS, "--model", "ckls"),
     "CIR as a formula, Treasury bills": (BILLS, *CIR),
+    "Brownian motion with noise, the Nile": (NILE, "--model", "bm", "--fix", "mu=0", "--noise", "normal"),
+    "Logistic with Poisson counts, the great tits": (TITS, "--model", "logistic", "--noise", "poisson"),
+    "`DoubleWell` with noise, `double_well_noisy`": (WELL, "--model", "double-well", "--noise", "normal"),
 }
 
 
