@@ -139,7 +139,7 @@ class Route:
     def errors(self, theta: Host, value: Host) -> Host:
         """The error of each of these terms, measured on the finer route."""
         finer = self.finer(theta)
-        return _errors(value, finer and finer.values(theta))
+        return _errors(value, None if finer is None else finer.values(theta))
 
     def trial(self, theta: Host, scores: bool) -> float | None:
         """The error of ℓ, or None if ℓ is not finite. With `scores`, this route and its check compile side by side."""
