@@ -17,6 +17,9 @@ def fit(devices):
     values = np.loadtxt(file, delimiter=",", skiprows=1)[:, 1]
     model, panel = sam.models.Logistic(), [values[k : k + 600] for k in (0, 100, 200, 400)]
     result, default = (sam.fit(model, panel, dt=1.0, devices=devices, method=method) for method in ("guided", "auto"))
+    noisy = sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal())
+    blurred = np.array(panel) * np.random.default_rng(0).lognormal(0, 0.3, (4, 600))
+    hidden = sam.fit(noisy, list(blurred), dt=1.0, devices=devices)
     return [
         *result.params.values(),
         *result.mc_se.values(),
@@ -25,6 +28,8 @@ def fit(devices):
         result.cov_params("robust")[0, 0],
         *default.params.values(),
         default.llf,
+        *hidden.params.values(),
+        hidden.llf,
     ]
 
 
