@@ -84,6 +84,11 @@ TYPED = {
         REVERTING, "sigma*sqrt(v*(1 - v))", (reverting, lambda v, p: p["sigma"] * jnp.sqrt(v * (1 - v))),
         kms(1.0, 0.4, 0.25), 0.4, 0.3,
     ),
+    "WrightFisher": Typed(
+        "s*v*(1 - v)", "sqrt(v*(1 - v)/(2*size))",
+        (lambda v, p: p["s"] * v * (1 - v), lambda v, p: jnp.sqrt(v * (1 - v) / (2 * p["size"]))),
+        {"s": 0.2, "size": 50.0}, 0.3, 0.01,
+    ),
     "Student": Typed(
         REVERTING, "sigma*sqrt(1 + v^2)", (reverting, lambda v, p: p["sigma"] * jnp.sqrt(1 + v**2)),
         kms(1.0, 0.5, 0.6), 0, 0.3,
