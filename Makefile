@@ -9,7 +9,8 @@ SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
 
-test: lint oldest
+test: $(BIN)/python
+	$(MAKE) --no-print-directory --jobs 2 lint oldest
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # A short check on the oldest versions that are supported, in an environment of its own.

@@ -1,13 +1,26 @@
+import os
+import subprocess
+import sys
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sam_jax.runtime.compile import Compiler
 from sam_jax.runtime.precision import float64
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """The code generator of the library's own kernels halves the time of the tests' `jit` too, where XLA has it."""
+    flag, flags = "--xla_cpu_use_fusion_emitters=false", os.environ.get("XLA_FLAGS", "")
+    probe, environment = [sys.executable, "-c", "import jax; jax.devices()"], {"XLA_FLAGS": f"{flags} {flag}".strip()}
+    if flag not in flags and not subprocess.run(probe, env=os.environ | environment, capture_output=True).returncode:
+        os.environ.update(environment)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,6 +33,12 @@ def shared_kernels(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SAM_JAX_CACHE", str(sam.enable_compilation_cache(folder)))
         yield
+
+
+@pytest.fixture
+def quick_kernels(monkeypatch):
+    """Compile as the command does, for tests of many small problems."""
+    monkeypatch.setattr(Compiler, "lazy", True)
 
 
 @pytest.fixture

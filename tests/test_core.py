@@ -47,7 +47,7 @@ def test_a_box_may_be_flat_in_a_parameter(x64):
 def test_more_padding_changes_no_value_and_no_gradient(x64):
     box = [np.repeat(limit[:, None], 12, axis=1) for limit in np.array([*PAPER_BOX.values()]).T]
     narrow, wide = (
-        jax.value_and_grad(sam.log_likelihood, 3)(
+        jax.jit(jax.value_and_grad(sam.log_likelihood, 3), static_argnums=0)(
             MODEL, FEW, assemble(np.random.default_rng(0), PoissonSampler(MODEL, FEW, *box, width=width), 20), PAPER
         )
         for width in (1, 40)

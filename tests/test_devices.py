@@ -48,7 +48,8 @@ def alone():
 
 
 def test_four_devices(alone):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    flags = f"--xla_force_host_platform_device_count=4 {os.environ.get('XLA_FLAGS', '')}"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
     out = subprocess.run(shlex.split(WORKER), env=environment, check=True, capture_output=True, text=True).stdout
     assert json.loads(out) == [4, alone]
 
