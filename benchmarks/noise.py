@@ -75,7 +75,7 @@ def converge(values: np.ndarray) -> None:
 def long_series() -> None:
     params = {"a": 1.0, "b": 1.0, "mu": 0.2, "sigma": 0.8, "tau": 0.3}
     values, rows = sam.simulate(WELL, params, 1.0, 0.5 * np.arange(100_000)), []
-    for count in (10_000, 30_000, 100_000):
+    for count in (10_000, 100_000):
         job = functools.partial(converge, values[:count])
         seconds, peak, _ = measure(job, job, 1)
         rows.append([f"{count:,}", seconds, 1000 * seconds / count, peak])
