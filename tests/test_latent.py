@@ -264,6 +264,7 @@ def test_impossible_observations_are_named(model, values, inputs, message):
         ),
         (lambda: sam.fit(NOISY, VALUES, dt=1, method="guided"), "fitted by a filter"),
         (lambda: sam.log_density(NOISY, P, 1.0, 2.0, 1.0), "model.dynamics"),
+        (lambda: sam.bridge(NOISY, P, 1.0, 2.0, [0, 1, 2]), "Latent model hides.*model.dynamics"),
         (lambda: sam.fit(OU, VALUES, dt=1).smooth(), "no state is hidden"),
     ],
 )

@@ -11,6 +11,7 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
+from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import padded
@@ -46,6 +47,8 @@ def bridge(
     >>> sam.bridge(sam.models.Sine(), {"mu": 3.0}, 0.5, -2.0, [0, 1, 2], paths=3)[:, [0, 2]].tolist()
     [[0.5, -2.0], [0.5, -2.0], [0.5, -2.0]]
     """
+    if isinstance(model, Latent):
+        raise ModelError("bridge pins the state, which a Latent model hides. Use model.dynamics, or result.smooth().")
     if not isinstance(require_model(model), ScalarModel):
         raise ModelError("bridge is available for scalar models only. In several dimensions, use simulate.")
     assert isinstance(model, ScalarModel)
