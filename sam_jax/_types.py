@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import jax
-import numpy.typing as npt
+import numpy as np
 from jaxtyping import Bool, Float
 
-Host: TypeAlias = npt.NDArray[Any]
-"""A NumPy array."""
+Host: TypeAlias = np.ndarray
+"""A NumPy array. jaxtyping needs the class itself, which `numpy.typing.NDArray` is not from NumPy 2.5 on."""
 
 Array: TypeAlias = jax.Array | Host
 """What a kernel works on: a JAX array, a tracer, or a NumPy array on its way in."""
