@@ -16,11 +16,13 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
-    """The code generator of the library's own kernels halves the time of the tests' `jit` too, where XLA has it."""
-    flag, flags = "--xla_cpu_use_fusion_emitters=false", os.environ.get("XLA_FLAGS", "")
-    probe, environment = [sys.executable, "-c", "import jax; jax.devices()"], {"XLA_FLAGS": f"{flags} {flag}".strip()}
-    if flag not in flags and not subprocess.run(probe, env=os.environ | environment, capture_output=True).returncode:
-        os.environ.update(environment)
+    """The options of the library's own kernels shorten the tests' `jit` too. XLA aborts on one that it lacks."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    for flag in ("--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"):
+        flags = os.environ.get("XLA_FLAGS", "")
+        tried = {"XLA_FLAGS": f"{flags} {flag}".strip()}
+        if flag not in flags and not subprocess.run(probe, env=os.environ | tried, capture_output=True).returncode:
+            os.environ.update(tried)
 
 
 @pytest.fixture(scope="session", autouse=True)

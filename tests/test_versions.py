@@ -1,4 +1,4 @@
-"""A short pass through each library that is pinned. `make oldest` runs it on the oldest versions too."""
+"""A short pass through each library that is pinned. `make oldest` and `make newest` run it on those versions too."""
 
 import io
 
@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sam_jax as sam
+from sam_jax.runtime.compile import _if_known
 from tests.cases import FITS, series
 from tests.oracles import assert_matches
 
@@ -25,3 +26,9 @@ def test_dates_in_a_file_and_in_pandas():
     texts = [values.to_timestamp().to_csv(date_format=form) for form in ("%d %b %Y %H:%M", "%d %b %Y")]
     for data in (values, *(sam.read_series(io.StringIO(text)) for text in texts)):
         assert sam.fit(sam.models.CIR(), data).llf == pytest.approx(FITS["tbill_CIR"]["llf"], abs=1e-5)
+
+
+def test_this_compiler_takes_the_option_that_shortens_a_first_fit():
+    """Options come and go with JAX, and one that is gone is left out in silence."""
+    assert _if_known("xla_backend_optimization_level", 1)
+    assert not _if_known("xla_no_such_option", 1)

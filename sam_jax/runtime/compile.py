@@ -16,20 +16,23 @@ Options = tuple[tuple[str, Any], ...]
 _TWO_MODULES: Options = (("xla_cpu_parallel_codegen_split_count", 2),)
 """XLA splits a kernel into 32 modules, and each costs time to compile and memory maps to keep."""
 
-QUICK_START: Options = (*_TWO_MODULES, ("xla_cpu_use_fusion_emitters", False))
-"""Where XLA still has it, its older code generator compiles in half the time, to code a third slower."""
+_LEVEL = "xla_backend_optimization_level"
+
+QUICK_START: Options = (*_TWO_MODULES, (_LEVEL, 1), ("xla_cpu_use_fusion_emitters", False))
+"""LLVM's first level of optimisation compiles our kernels sooner than its default, to code that is as fast. XLA's older
+code generator saves more time, in the versions of JAX that still have it."""
 
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
-QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS)
+QUICK_RUN: Options = (*_TWO_MODULES, (_LEVEL, 1), _WIDE_VECTORS)
 
 SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
 """XLA's library for large products and sums costs a third of the time on small ones."""
 
-UNOPTIMISED: Options = (*QUICK_START, ("xla_backend_optimization_level", 0))
+UNOPTIMISED: Options = (*QUICK_START, (_LEVEL, 0))
 """This halves the time to compile again, to code that is several times slower."""
 
-OPTIMISED: Options = (("xla_backend_optimization_level", 2),)
+OPTIMISED: Options = ((_LEVEL, 2),)
 """For a kernel that runs so long that it is hot from its first call."""
 
 MOST_KERNELS = 256
@@ -110,7 +113,8 @@ class Kernel:
 
     @functools.cached_property
     def _unoptimised(self) -> tuple[Callable[..., Any], Any]:
-        return self._jitted((*UNOPTIMISED, *self._options)), itertools.count()
+        hot = OPTIMISED[0] in self._options
+        return self._jitted(self._options if hot else (*self._options, *UNOPTIMISED)), itertools.count()
 
     def __call__(self, *arguments: Any) -> Any:
         cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT
