@@ -2,21 +2,31 @@
 PYTHON ?= python3
 VENV := .venv-$(notdir $(PYTHON))
 BIN := $(VENV)/bin
+NEWEST_PYTHON := 3.13
+NEWEST := $(CURDIR)/.venv-newest
 SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
-.PHONY: demo test oldest lint docs notebooks benchmarks-env
+.PHONY: demo test oldest newest lint docs notebooks benchmarks-env
 
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
 
 test: $(BIN)/python
-	$(MAKE) --no-print-directory --jobs 2 lint oldest
+	$(MAKE) --no-print-directory --jobs 2 lint oldest newest
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # A short check on the oldest versions that are supported, in an environment of its own.
 oldest:
 	$(MAKE) --no-print-directory VENV=$(VENV)-oldest $(VENV)-oldest/.has-oldest
 	$(VENV)-oldest/bin/pytest -q tests/test_versions.py
+
+# The last commit as a user gets it: installed from its git URL, on the newest Python with the newest dependencies.
+# The tests run in a folder without the source, so that they can import only what was installed.
+newest:
+	python=$$(bash .ci/find-python $(NEWEST_PYTHON) $(NEWEST)-python) && "$$python" -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet "sam-jax[plot] @ git+file://$(CURDIR)" hypothesis pytest
+	git archive --prefix=check/ HEAD README.md pyproject.toml tests | tar -x -C $(NEWEST)
+	cd $(NEWEST)/check && ../bin/pytest -q tests/test_readme.py tests/test_versions.py
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

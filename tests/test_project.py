@@ -4,11 +4,8 @@ import ast
 import doctest
 import importlib
 import inspect
-import os
 import pkgutil
 import re
-import subprocess
-import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -20,9 +17,11 @@ from nbclient import NotebookClient
 
 import sam_jax as sam
 from tests.cases import ROOT
+from tests.examples import blocks, run_commands, run_python
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 LAYERS = """_version errors _types arguments runtime data datasets models noise optimize engines likelihoods report
 fitting simulation analysis results api cli"""
 
@@ -63,25 +62,19 @@ def test_docstring_examples():
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
-
-
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+        run_python(page)
     finally:
         jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "console")], ids=lambda page: page.name)
 def test_command_examples(page, tmp_path):
-    script = "\n".join(line[2:] for block in blocks(page, "console") for line in block.splitlines() if line[:2] == "$ ")
-    path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
-    subprocess.run(["bash", "-eo", "pipefail", "-c", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    run_commands(page, tmp_path)
 
 
 def test_links_lead_somewhere():
