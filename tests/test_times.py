@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import sam_jax as sam
 from tests.cases import fault, public
+from tests.schedules import FAULTY, HONEST, raised
 
 OU, of = sam.models.OrnsteinUhlenbeck(), sam.Transitions.from_series
 V = [1.0, 2.5, 2.0, 4.0]
@@ -193,3 +194,19 @@ def test_any_calendar_gives_its_true_steps_or_a_message(calendar, first, gaps, n
 def test_plain_uneven_times_raise_no_doubt(seed, count, decimals, origin):
     times = np.unique((origin + np.random.default_rng(seed).exponential(3, count).cumsum()).round(decimals))
     np.testing.assert_array_equal(of(np.sin(times), times=times).dt, np.diff(times))
+
+
+@pytest.mark.parametrize("schedule", HONEST, ids=lambda schedule: schedule.__name__)
+def test_under_one_in_a_hundred_honest_schedules_draws_a_warning(schedule):
+    assert sum(bool(raised(schedule, seed)) for seed in range(300)) < 3
+
+
+@pytest.mark.parametrize("schedule", FAULTY, ids=lambda schedule: schedule.__name__)
+def test_each_warning_finds_the_fault_that_it_is_for(schedule):
+    assert sum(raised(schedule, seed) == {FAULTY[schedule]} for seed in range(100)) >= 95
+
+
+def test_a_census_with_missing_years_draws_no_warning():
+    for skipped in ([1953, 1959, 1964, 1970, 1977], range(1954, 1990, 5)):
+        years = np.setdiff1d(np.arange(1951, 1991), skipped)
+        np.testing.assert_array_equal(of(np.sin(years), times=years).dt, np.diff(years))

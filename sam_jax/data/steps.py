@@ -1,5 +1,7 @@
 """Checks on the steps that the times gave, whatever their form. Each returns a sentence for what is doubtful."""
 
+import math
+
 import numpy as np
 
 from sam_jax._types import Host
@@ -22,15 +24,26 @@ _CALENDARS = (
 """The last digits of a calendar that is written as a number run from a first to a last value, short of their base."""
 
 _BY_CHANCE = 1e-3
-"""Plain numbers that would avoid the other endings with a smaller chance are doubted."""
+"""A pattern is doubted only if honest times would show it with a smaller chance than this."""
 
 _DECIMALS = 9
 """Times with more are not rounded in any way that matters."""
 
-_COARSE, _FEWEST_OF_EACH, _MOSTLY = 10, 3, 0.85
-"""Rounding shows in steps of up to the first many last digits. They take two values, each so often, and little else."""
+_COARSE = 10  # Rounding matters only where a step is at most this many units of the last digit.
+_MOSTLY = 0.85  # Rounding gives two lengths of step. Gaps may explain the rest, but this share must have them.
+_FEWEST_TIMES = 13  # In fewer times no order is too regular to be chance.
+_BISECTIONS = 40  # Enough to place a line to well within _TIE.
+_TIE = 1e-6  # A time that lay halfway between two digits is half a digit from its line, up to this rounding.
+_REGULAR = 0.3  # Weeks or days written after a year's decimal point have one step at least this often.
 
-_HOUR, _SUMMER_TIME_MONTHS = np.timedelta64(1, "h"), (3, 4, 9, 10, 11)
+_HOUR = np.timedelta64(1, "h")
+_SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
+_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "Atlantic/Azores", "Asia/Beirut"),
+    *("America/New_York", "America/Mexico_City", "America/Havana", "America/Santiago", "America/Sao_Paulo"),
+    *("America/Asuncion", "Australia/Sydney", "Pacific/Auckland"),
+)
+"""One zone for each of the common rules that change the clocks on a Sunday."""
 
 
 def step_doubts(times: Host, codes: Host) -> list[str]:
@@ -78,9 +91,12 @@ def _calendar(digits: Host, joined: Host, decimals: int) -> str | None:
         # A few rows are enough if they become even in that calendar.
         evened = np.diff(whole * (last - first + (what != "hours")) + ending)
         even = len(evened) > 1 and evened.min() == evened.max() and np.ptp(steps) > 0
-        # One sample in the same season of each year is no calendar.
-        if (even or chance < _BY_CHANCE) and np.mean(np.diff(whole) == 0) > 0.25:
-            k = int(np.argmax(np.diff(whole) > 0))
+        # Samples in the same season of each year are no calendar, though their decimals avoid the other endings too.
+        turns = np.diff(whole) > 0
+        if dated and not fractional and not _runs_evenly(evened, turns):
+            continue
+        if (even or chance < _BY_CHANCE) and np.mean(~turns) > 0.25:
+            k = int(np.argmax(turns))
             before, after = (f"{number:.15g}" for number in written[k : k + 2])
             return (
                 f"The times look like a calendar that is written as a number, with {what}: {after} follows "
@@ -90,24 +106,34 @@ def _calendar(digits: Host, joined: Host, decimals: int) -> str | None:
     return None
 
 
+def _runs_evenly(steps: Host, turns: Host) -> bool:
+    """Whether a calendar's commonest step is usual both within its periods and where one turns into the next."""
+    lengths, counts = np.unique(steps, return_counts=True)
+    commonest = lengths[np.argmax(counts)]
+    return bool(counts.max() >= _REGULAR * len(steps) and np.median(steps[turns]) <= 2 * commonest + 1)
+
+
 def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
-    """Even steps that were rounded take two neighbouring values, and the times keep within half a digit of a line."""
-    steps = np.diff(digits)[joined]
-    if len(steps) < 4 * _FEWEST_OF_EACH or steps.min() == steps.max():
+    """Even steps that were rounded take two neighbouring values, and the times keep within half a digit of a line.
+
+    Gaps in an even series also give two lengths of step, but in no order. So the warning needs an order so regular that
+    gaps would hardly have produced it.
+    """
+    own = digits[max(np.split(np.arange(len(digits)), np.flatnonzero(~joined) + 1), key=len)]
+    if len(own) < _FEWEST_TIMES or not np.ptp(steps := np.diff(own)):
         return None
     grid = np.gcd.reduce(steps)
-    steps, middle = steps // grid, int(np.median(steps // grid))
-    short = max((middle - 1, middle), key=lambda k: np.sum((steps == k) | (steps == k + 1)))
-    counts = np.array([np.sum(steps == short), np.sum(steps == short + 1)])
-    if short > _COARSE or counts.min() < _FEWEST_OF_EACH or counts.sum() < _MOSTLY * len(steps):
+    if size == 1 and not unit and _are_whole_dates(own):
         return None
-    mean = short + counts[1] / counts.sum()
-    longest = max(np.split(np.arange(len(digits)), np.flatnonzero(~joined) + 1), key=len)
-    own = (digits[longest] - digits[longest[0]]) // grid
-    rows = np.cumsum(np.append(0, np.maximum(np.round(np.diff(own) / mean), 1)))
-    slope = np.polyfit(rows, own, 1)[0]
-    # A fitted line is not quite the true one.
-    if np.ptp(own - slope * rows) > 1 + 2 / len(own) ** 0.5 or (not unit and _is_weekly(own, grid * size)):
+    own, steps, middle = (own - own[0]) // grid, steps // grid, int(np.median(steps // grid))
+    short = max((middle - 1, middle), key=lambda k: np.sum((steps == k) | (steps == k + 1)))
+    shorter, longer = int(np.sum(steps == short)), int(np.sum(steps == short + 1))
+    if short > _COARSE or shorter + longer < _MOSTLY * len(steps) or _chance_of_order(shorter, longer) > _BY_CHANCE:
+        return None
+    mean = short + longer / (shorter + longer)
+    rows = np.cumsum(np.append(0, np.where(steps <= short + 1, 1, np.round(steps / mean))))
+    slope = _straightest(rows, own)
+    if np.ptp(own - slope * rows) > 1 + _TIE:
         return None
     digit = grid * size
     texts = (f"{slope * digit:.{k}g}" for k in range(1, 17))
@@ -118,25 +144,57 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     )
 
 
-def _is_weekly(days: Host, size: float) -> bool:
-    """Whether whole numbers keep to the same days of a week, as with a site that closes on Sundays."""
-    return size == 1 and bool(np.isin(days[days + 7 <= days[-1]] + 7, days).all())
+def _chance_of_order(shorter: int, longer: int) -> float:
+    """About the chance that so many steps of two lengths, in random order, follow a line. Some n² orders of n do."""
+    count = shorter + longer
+    log_orders = math.lgamma(count + 1) - math.lgamma(shorter + 1) - math.lgamma(longer + 1)
+    return count**2 * math.exp(-log_orders)
+
+
+def _straightest(rows: Host, times: Host) -> float:
+    """The slope of the narrowest band around the times. The band's width is convex in it, so bisection finds it."""
+    low, high = (times[-1] - 2) / rows[-1], (times[-1] + 2) / rows[-1]
+    for _ in range(_BISECTIONS):
+        misses = times - (slope := (low + high) / 2) * rows
+        low, high = (slope, high) if rows[misses.argmax()] > rows[misses.argmin()] else (low, slope)
+    return float(slope)
+
+
+def _are_whole_dates(numbers: Host) -> bool:
+    """Whether whole numbers are calendar years, or days that leave out the same day of every week."""
+    in_years = YEARS[0] < numbers[0] and numbers[-1] < YEARS[1]
+    return in_years or (np.gcd.reduce(np.diff(numbers)) % 7 > 0 and len(np.unique(numbers % 7)) < 7)
 
 
 def _summer_time(times: Host, joined: Host) -> str | None:
+    """A step is an hour off just where some zone changed its clocks, and lost readings do not explain that."""
     steps = np.diff(times)
     if joined.sum() < 2 or (usual := np.sort(steps[joined])[(joined.sum() - 1) // 2]) >= 24 * _HOUR:
         return None
     odd = np.flatnonzero(joined & (np.abs(steps - usual) == _HOUR))
-    odd = odd[clocks_may_change(times[odd], times[odd + 1])]
-    if not odd.size or np.mean(steps[joined] == usual) < 0.5:
+    suspects = odd[clocks_may_change(times[odd], times[odd + 1])]
+    if not suspects.size or np.mean(steps[joined] == usual) < 0.5:
+        return None
+    mended = max((_mended_by(zone, times, suspects, usual) for zone in _ZONES), key=len)
+    if not mended.size or ((odd.size - mended.size) / joined.sum()) ** len(np.unique(times[mended])) > _BY_CHANCE:
         return None
     return (
-        f"The step from {time_text(times[odd[0]])} to {time_text(times[odd[0] + 1])} is an hour off the usual "
-        "one, on a "
-        f"night when clocks may change. If these are local times, name their zone with {TIMEZONE} in read_series or "
-        "as_series, such as 'Europe/Berlin', or pass dt (--dt)."
+        f"The step from {time_text(times[mended[0]])} to {time_text(times[mended[0] + 1])} is an hour off the usual "
+        f"one, on a night when clocks may change. If these are local times, name their zone with {TIMEZONE} in "
+        "read_series or as_series, such as 'Europe/Berlin', or pass dt (--dt)."
     )
+
+
+def _mended_by(zone: str, times: Host, steps: Host, usual: np.timedelta64) -> Host:
+    """Those of these steps that have the usual length if the times are local to this zone."""
+    import pandas as pd
+
+    def instants(rows: Host, summer: bool) -> Host:
+        local = pd.DatetimeIndex(times[rows]).tz_localize(zone, np.full(len(rows), summer), "NaT")
+        return local.tz_convert(None).to_numpy()
+
+    lengths = [instants(steps + 1, late) - instants(steps, early) for early in (True, False) for late in (True, False)]
+    return steps[np.any([length == usual for length in lengths], axis=0)]
 
 
 def clocks_may_change(first: Host, last: Host) -> Host:
