@@ -27,12 +27,14 @@ _CLOCK = (
     r"\s*(?P<zone>z|utc|gmt)?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
 )
 _THEN = rf"(?:(?:t|,?\s+){_CLOCK})?"
+_SPLIT_YEAR = r"(?:fy ?)?(?P<y>\d{4})[-/–](?P<next>\d{4}|\d\d?)"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _FORMS = [
     re.compile(form, re.I | re.A)
     for form in (
         rf"(?P<y>\d{{4}})[-/.](?P<m>\d{{1,2}})[-/.](?P<d>\d{{1,2}}){_THEN}",
         r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})",
+        _SPLIT_YEAR,
         r"(?P<y>\d{4})年(?P<m>\d{1,2})月(?:(?P<d>\d{1,2})日)?",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
         r"(?P<y>\d{4})[-:/ ]?q(?P<q>[1-4])",
@@ -100,6 +102,8 @@ def parse_times(texts: Any, lines: Host | None = None, date_format: str | None =
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce").to_numpy()
         if not np.isnat(dates).any():
             return dates.astype("datetime64[us]")
+    if (years := _split_years(cells)) is not None:
+        return years
     form = next((form for form in _FORMS if form.fullmatch(cells.iloc[0])), _FORMS[0])
     matches = list(map(form.fullmatch, cells))
     column.refuse(
@@ -107,12 +111,42 @@ def parse_times(texts: Any, lines: Host | None = None, date_format: str | None =
         f"is not a date, or not in the form of the first one. Mend it, or give the form with {DATE_FORMAT}.",
     )
     parts = pd.DataFrame([match.groups() for match in matches if match], columns=list(form.groupindex), dtype=object)
+    if "next" in parts:
+        column.refuse(~_end_next_year(parts), "is not a span of two years that follow each other. Mend it.")
+    if set(parts) == {"name", "y"}:
+        _refuse_days_without_a_year(column, parts)
     clock = _clock(column, parts) if "H" in parts else np.timedelta64(0, "us")
     if "y" not in parts:
         return np.asarray(clock)
     days = _either_order(column, parts, clock) if "a" in parts else _named_order(parts)
     column.refuse(np.isnat(days), "is not a day of the calendar. Mend it.")
     return days + clock
+
+
+def _end_next_year(parts: Any) -> Host:
+    return np.array([str(int(year) + 1).endswith(end) for year, end in zip(parts["y"], parts["next"], strict=True)])
+
+
+def _split_years(cells: Any) -> Host | None:
+    """Fiscal years or seasons such as 2001-02, each as the start of its first year. One alone could be a month."""
+    if not re.fullmatch(_SPLIT_YEAR, cells.iloc[0], re.I | re.A):
+        return None
+    parts = cells.str.extract(f"^{_SPLIT_YEAR}$", re.I | re.A)
+    if parts.isna().any(axis=None) or parts["y"].nunique() < 2 or not _end_next_year(parts).all():
+        return None
+    return _named_order(parts)
+
+
+def _refuse_days_without_a_year(column: _Column, parts: Any) -> None:
+    """`Mar 10` is a month of 2010 only if several months share each number, or if some number is no day."""
+    number, month = _whole(parts, "y", 0), parts["name"].str.lower().map(MONTH_NUMBER).to_numpy()
+    new_number, new_month = np.diff(number) != 0, np.diff(month) != 0
+    if number.min() >= 1 and number.max() <= 31 and new_number.sum() > 2 * np.sum(new_month & ~new_number):
+        gap = column.cells.iloc[0][-3]
+        column.refuse(
+            np.ones(1),
+            f"may be a day with no year, or a month of a year. Pass {DATE_FORMAT} as '%b{gap}%d' or '%b{gap}%y'.",
+        )
 
 
 def from_epoch(numbers: Host, name: str) -> Host:
