@@ -1,10 +1,13 @@
 """Columns as people write them: split years, days with no year, untidy labels, stray marks."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import sam_jax as sam
-from tests.test_times import V, both, of
+from tests.test_times import OU, V, both, of
 
 
 @pytest.mark.parametrize(
@@ -34,3 +37,30 @@ def test_days_without_a_year_are_not_read_as_years(days):
 def test_months_with_two_digit_years_stay_months():
     for read in both({"date": ["Sep-10", "Dec-10", "Mar-11", "Jun-11"], "v": V}):
         np.testing.assert_allclose(of(read()).dt, 0.25)
+
+
+@pytest.mark.parametrize("odd", ["Étang\u00a0nord", "Étang  nord", " Étang nord\u200b", "E\u0301tang nord"])
+def test_a_label_that_looks_the_same_is_the_same(odd):
+    for read in both({"t": range(4), "pond": ["Étang nord", odd, "Étang nord", "Étang nord"], "v": V}, group="pond"):
+        assert of(read()).w.tolist() == V[1:]
+
+
+def test_labels_that_differ_only_in_case_draw_a_warning():
+    for read in both({"t": range(4), "pond": ["North pond"] * 2 + ["north pond"] * 2, "v": V}, group="pond"):
+        with pytest.warns(sam.DataWarning, match="'North pond' and 'north pond' differ only in case"):
+            assert len(of(read()).dt) == 2
+
+
+def test_the_labels_of_by_are_evened_and_doubted_too():
+    paths = sam.simulate(OU, {"kappa": 1, "mu": 0, "sigma": 1}, 0.0, np.arange(30), paths=3)
+    table = pd.DataFrame({"pond": np.repeat([1, 2, 3], 30), "v": paths.ravel(), "t": np.tile(np.arange(30), 3)})
+    table["strain"] = np.repeat(["wild type", "wild\u00a0 type", "Wild type"], 30)
+    with pytest.warns(sam.FitWarning, match="differ only in case"):
+        result = sam.fit(OU, sam.as_series(table, value="v", time="t", group="pond"), by={"mu": "strain"})
+    assert list(result.params) == ["kappa", "mu[Wild type]", "mu[wild type]", "sigma"]
+
+
+def test_an_empty_group_column_is_refused():
+    for read in both({"t": range(4), "pond": [""] * 4, "v": V}, group="pond"):
+        with pytest.raises(sam.DataError, match="group column 'pond' is empty"):
+            read()

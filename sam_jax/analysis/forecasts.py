@@ -14,6 +14,7 @@ from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import calendar_time
 from sam_jax.data.inputs import Wanted, by_name
 from sam_jax.data.observations import Observations
+from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
@@ -175,9 +176,10 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
     names = observations.names
     if series is None and len(names) > 1:
         raise DataError(f"The fit is of a panel. Say which series is meant with series=, such as {names[0]!r}.")
-    if series is not None and str(series) not in names:
+    name = names[0] if series is None else str(series) if str(series) in names else evened(str(series))
+    if name not in names:
         raise DataError(unknown("series", series, names))
-    return observations.series == (0 if series is None else names.index(str(series)))
+    return observations.series == names.index(name)
 
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:

@@ -17,7 +17,7 @@ from sam_jax.data.files.reader import Choices, listed, series_of
 from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import parse_numbers
-from sam_jax.data.panels import filled_down, group_names, is_total, stacked
+from sam_jax.data.panels import group_labels, group_names, is_total, stacked
 from sam_jax.data.series import Series
 from sam_jax.data.times import Column, TimeOptions, calendar_columns, from_parts, read_times
 from sam_jax.errors import DataError, DataWarning, unknown, warn
@@ -232,7 +232,7 @@ def _from_table(
             f"The table has the columns {', '.join(map(repr, columns))}. Pass one of them, or say which is which with "
             "sam.as_series(table, value=..., time=..., group=...). If each column is a series, add wide=True."
         )
-    labels = [filled_down([_label(cell) for cell in table[key].to_list()]) for key in keys]
+    labels = [group_labels([_label(cell) for cell in table[key].to_list()], repr(key)) for key in keys]
     if labels and (totals := is_total(labels)).any():
         table = table[~totals] if library(table) == "pandas" else table.filter(~totals)
         labels = [list(itertools.compress(own, ~totals)) for own in labels]

@@ -7,6 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.arrays import library, to_numbers
+from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME
 from sam_jax.errors import DataError, unknown
 
@@ -164,5 +165,5 @@ def labels(column: Any, name: str, count: int) -> Host:
 
 
 def _label(cell: Any) -> str:
-    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    text = f"{cell:.15g}" if isinstance(cell, float) else evened(str(cell))
     return "" if text in ("nan", "None", "<NA>", "NaT") else text

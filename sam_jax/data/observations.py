@@ -10,13 +10,14 @@ from jaxtyping import Float
 
 from sam_jax._types import Host
 from sam_jax.data import inputs as columns
-from sam_jax.data.alignment import Rows, along_series, along_transitions
+from sam_jax.data.alignment import Rows, along_series, along_transitions, label_of
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
 from sam_jax.data.order import in_order
+from sam_jax.data.panels import case_doubts
 from sam_jax.data.segments import Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import step_doubts
@@ -298,7 +299,8 @@ def _from_series(
         return found
     each = None if dt is None else _stepped(dt, len(order), np.arange(len(order)))[0]
     at_values, segments = along_series(series, Rows(order, codes[order], position, steps, each), given, wanted)
-    return dataclasses.replace(found, columns=at_values, segments=segments)
+    doubts += [doubt for column in wanted.labels for doubt in case_doubts(at_values[label_of(column)])]
+    return dataclasses.replace(found, columns=at_values, segments=segments, doubts=(*doubts,))
 
 
 def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:

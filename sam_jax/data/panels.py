@@ -3,22 +3,50 @@
 import dataclasses
 import itertools
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.series import Series
+from sam_jax.errors import DataError
 
 _TOTAL = re.compile(r"(?:.*\W)?(?:(?:sub)?totals?|sum|mean|average|summe|gesamt|合计|合計)(?:\W.*)?", re.I)
 
 
-def filled_down(labels: Sequence[str]) -> list[str]:
-    """If each group is named on its first row only, its name on every row."""
+def evened(label: str) -> str:
+    """A label without the differences that no reader sees: of spaces, and of how an accent is encoded."""
+    return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\u2060\ufeff]", "", label)).split())
+
+
+def case_doubts(labels: Iterable[str]) -> list[str]:
+    """A sentence if two labels differ only in their capitals."""
+    first: dict[str, str] = {}
+    for label in dict.fromkeys(labels):
+        if (other := first.setdefault(label.casefold(), label)) != label:
+            return [
+                f"The labels {other!r} and {label!r} differ only in case, and were taken as two groups. If they are "
+                "one, spell them alike."
+            ]
+    return []
+
+
+def group_labels(cells: Sequence[str], column: str) -> list[str]:
+    """The labels in a column that tells the series of a panel apart."""
+    if not any(labels := filled_down(cells)) and labels:
+        raise DataError(f"The group column {column} is empty. Fill it in, or name another with group= (--group).")
+    return labels
+
+
+def filled_down(cells: Sequence[str]) -> list[str]:
+    """The labels, evened. If each group is named on its first row only, its name on every row."""
+    even = {cell: evened(cell) for cell in set(cells)}
+    labels = [even[cell] for cell in cells]
     named = [label for label in labels if label]
     if len(named) == len(labels) or not labels[0] or any(a == b != "" for a, b in itertools.pairwise(labels)):
-        return list(labels)
+        return labels
     return [named[k - 1] for k in itertools.accumulate(int(bool(label)) for label in labels)]
 
 
@@ -30,13 +58,14 @@ def is_total(columns: Sequence[Sequence[str]]) -> Host:
 
 
 def group_names(columns: Sequence[Sequence[str]]) -> tuple[Host | None, list[str]]:
-    """Each row's series, and a sentence if some have no name."""
+    """Each row's series, and sentences if some have no name or nearly the same."""
     if not columns:
         return None, []
     rows = list(zip(*columns, strict=True))
     blank = sum(not any(cells) for cells in rows)
     doubt = f"{blank} rows name no group, and were taken as one series. Fill in their group, or remove them."
-    return np.array([", ".join(cells) for cells in rows], object), [doubt] * (0 < blank < len(rows))
+    names = [", ".join(cells) for cells in rows]
+    return np.array(names, object), [doubt] * (0 < blank < len(rows)) + case_doubts(names)
 
 
 def stacked(series: Series, names: Sequence[str]) -> Series:

@@ -20,7 +20,7 @@ from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.table import Table, plain
 from sam_jax.data.missing import Marks, suspect_mark
 from sam_jax.data.order import by_time
-from sam_jax.data.panels import filled_down, group_names, is_total, stacked
+from sam_jax.data.panels import filled_down, group_labels, group_names, is_total, stacked
 from sam_jax.data.series import Series
 from sam_jax.data.times import TimeOptions
 from sam_jax.errors import DataError, DataWarning, warn
@@ -129,7 +129,7 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     table, decimal = Table(grid, choices.blank), choices.decimal or grid.decimal
     keys, chosen = (table.find_all(listed(given)) for given in (choices.group, choices.value))
     for j in {*keys, *map(table.find, choices.where or ())}:
-        table.replace(j, filled_down(table.cells(j)))
+        table.replace(j, group_labels(table.cells(j), table.label(j)) if j in keys else filled_down(table.cells(j)))
     taken = keys + [_select(table, column, wanted) for column, wanted in (choices.where or {}).items()]
     others = table.find_all(listed(choices.inputs))
     taken += others
