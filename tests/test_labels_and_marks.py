@@ -64,3 +64,20 @@ def test_an_empty_group_column_is_refused():
     for read in both({"t": range(4), "pond": [""] * 4, "v": V}, group="pond"):
         with pytest.raises(sam.DataError, match="group column 'pond' is empty"):
             read()
+
+
+@pytest.mark.parametrize("row", [0, 3, 7])
+@pytest.mark.parametrize(
+    ("header", "mark"), [("x,v", "n/a*"), ("x,time,v", "n/a*"), ("x,time,v", "see note"), ("time,x,v", "n/a*")]
+)
+def test_a_stray_mark_in_a_column_that_was_not_asked_for_is_ignored(header, mark, row):
+    table = pd.DataFrame({"x": [*"31415926"], "time": range(8), "v": V + V})
+    table.loc[row, "x"] = mark
+    assert (
+        sam.read_series(io.StringIO(table[header.split(",")].to_csv(index=False)), value="v").values.tolist() == V + V
+    )
+
+
+def test_a_row_of_means_under_such_columns_is_still_left_out():
+    text = "x,time,v\n3,0,1\n1,1,2.5\n4,2,2\n1,3,4\nMean,1.5,2.4\n"
+    assert sam.read_series(io.StringIO(text), value="v").values.tolist() == V

@@ -50,10 +50,14 @@ def filled_down(cells: Sequence[str]) -> list[str]:
     return [named[k - 1] for k in itertools.accumulate(int(bool(label)) for label in labels)]
 
 
+def names_a_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(label[:200]))
+
+
 def is_total(columns: Sequence[Sequence[str]]) -> Host:
     """Whether each row sums others up: it is called so, and is the only one of its group."""
     labels = [", ".join(cells) for cells in zip(*columns, strict=True)]
-    totals = {label for label, count in Counter(labels).items() if count == 1 and _TOTAL.fullmatch(label[:200])}
+    totals = {label for label, count in Counter(labels).items() if count == 1 and names_a_total(label)}
     return np.array([label in totals for label in labels], bool)
 
 

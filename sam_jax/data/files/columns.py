@@ -62,7 +62,9 @@ def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal:
 
 
 def _in_order(table: Table, j: int, decimal: str | None) -> bool:
-    steps = np.diff(numbers(table, j, decimal))
+    """A stray mark does not count here. If the column is then chosen, reading it reports the mark."""
+    sound = [k for k, cell in enumerate(table.cells(j)) if is_number(cell) or is_missing(cell)]
+    steps = np.diff(numbers(table, j, decimal, sound))
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
@@ -95,15 +97,18 @@ def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
     return found or [choose_value(table, taken)]
 
 
-def numbers(table: Table, j: int, decimal: str | None) -> Host:
-    """A column as numbers."""
+def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = None) -> Host:
+    """A column as numbers, or some rows of it."""
     usual = None
     if decimal is None:
         others = [k for k, kind in enumerate(table.kinds) if kind == "number" and k != j][:5]
         usual = settled_mark([cell for k in others for cell in sample_of(table.cells(k))])
         # Files with semicolons come from places that write decimal commas, but not always from their settings.
         usual = usual or (None if table.separator == ";" else ".")
-    return parse_numbers(table.cells(j), table.lines, table.label(j), decimal, usual)
+    cells, lines = table.cells(j), table.lines
+    if rows is not None:
+        cells, lines = [cells[k] for k in rows], lines[rows]
+    return parse_numbers(cells, lines, table.label(j), decimal, usual)
 
 
 def others(

@@ -9,6 +9,7 @@ import numpy as np
 from sam_jax.data.dates import is_clock, is_date
 from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, is_comment, sample_of
 from sam_jax.data.numbers import is_missing, is_number
+from sam_jax.data.panels import names_a_total
 from sam_jax.errors import DataError
 
 _TIME_WORDS = (
@@ -19,6 +20,11 @@ TIME_NAME = re.compile(rf"(?:.*[_ .])?(?:date|time)|(?:{_TIME_WORDS})(?:[_ .]?[(
 
 _NUMBERING = re.compile(r"\(\d\d?\)")
 """The number of a column or of a footnote, which is no negative time."""
+
+_FOOTNOTE_MARKS = "*†‡?!"
+
+_ORDER_ROWS = 50  # So many rows on each side of the middle show which column holds the times.
+_ORDERED = 0.8  # The times of a panel start again with each series, so only this share of their steps need agree.
 
 
 def plain(name: object) -> str:
@@ -73,7 +79,9 @@ class Table:
         typed = [j for j, kind in enumerate(self.kinds) if kind in ("date", "number")]
         if not typed:
             raise DataError("No column of numbers was found. Check the file, or name its separator with sep= (--sep).")
-        key = self.kinds.index("date") if "date" in self.kinds else typed[0]
+        middle = [rows[k] for k in filled[max(len(filled) // 2 - _ORDER_ROWS, 0) :][: 2 * _ORDER_ROWS]]
+        ordered = (j for j in typed if _mostly_in_order([row[j] for row in middle if j < len(row)]))
+        key = self.kinds.index("date") if "date" in self.kinds else next(ordered, typed[0])
         fits = is_date if "date" in self.kinds else is_number
 
         def is_data(row: Row, below: bool) -> bool:
@@ -81,12 +89,13 @@ class Table:
             numbers = any(is_number(row[j]) for j in typed if j != key and j < len(row))
             if self._width > 1 and _NUMBERING.fullmatch(cell):
                 return False
+            if key != typed[0] and fits is is_number and names_a_total("".join(row[typed[0] :][:1])):
+                return False
             if self._width == 1:
                 word = bool(re.fullmatch(r"[-+.]?\d\S*" + r"|[^\s:]+" * below, cell))
                 return fits(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
-            return fits(cell) or (
-                numbers and (cell[:1] in tuple("#0123456789") or (is_missing(cell) and bool(below or cell)))
-            )
+            missing = is_missing(cell.rstrip(_FOOTNOTE_MARKS)) and bool(below or cell)
+            return fits(cell) or (numbers and (cell[:1] in tuple("#0123456789") or missing))
 
         starts = [n for n, k in enumerate(filled[:10_000]) if is_data(rows[k], False)]
         if not starts:
@@ -228,6 +237,12 @@ class Table:
         """Drop the other rows."""
         self._rows = [row for row, kept in zip(self._rows, rows, strict=True) if kept]
         self.lines = self.lines[np.asarray(rows, bool)]
+
+
+def _mostly_in_order(cells: Sequence[str]) -> bool:
+    numbers = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"-?\d+(?:[.,]\d+)?", cell, re.A)]
+    steps = np.diff(numbers)
+    return len(steps) > 1 and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _ORDERED
 
 
 def _starts_with_digit(row: Row) -> bool:
