@@ -81,3 +81,38 @@ def test_a_stray_mark_in_a_column_that_was_not_asked_for_is_ignored(header, mark
 def test_a_row_of_means_under_such_columns_is_still_left_out():
     text = "x,time,v\n3,0,1\n1,1,2.5\n4,2,2\n1,3,4\nMean,1.5,2.4\n"
     assert sam.read_series(io.StringIO(text), value="v").values.tolist() == V
+
+
+@pytest.mark.parametrize("row", [0, 2])
+def test_an_error_among_numeric_times_is_not_a_number_on_any_row(row):
+    times = [*"0123"]
+    times[row] = "#DIV/0!"
+    for read in both({"time": times, "v": V}):
+        with pytest.raises(sam.DataError, match=r"'#DIV/0!'.* is not a number"):
+            read()
+
+
+DATES, CLOCK = ["2024-05-01"] * 2 + ["2024-05-02"] * 2, ["00:00", "18:00", "06:00", "06:30"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"date": DATES, "clock": CLOCK, "v": V}, {}),
+        ({"date": DATES, "v": V, "clock": CLOCK}, {}),
+        ({"clock": CLOCK, "date": DATES, "v": V}, {}),
+        ({"date": ["1/5/24"] * 2 + ["2/5/24"] * 2, "v": V, "clock": CLOCK}, {"date_format": "%d/%m/%y"}),
+        ({"date": ["1/5/24"] * 2 + ["2/5/24"] * 2, "clock": CLOCK, "v": V}, {"date_format": "%d/%m/%y %H:%M"}),
+        ({"date": DATES, "hour": [0.0, 18.0, 6.0, 6.5], "v": V}, {}),
+    ],
+)
+def test_a_date_and_a_time_of_day_in_two_columns(columns, options):
+    for read in both(columns, time=[name for name in columns if name != "v"], time_unit="hours", **options):
+        np.testing.assert_allclose(of(read()).dt, [18, 12, 0.5])
+
+
+def test_those_columns_may_be_typed():
+    moments = pd.to_datetime([f"{date} {clock}" for date, clock in zip(DATES, CLOCK, strict=True)])
+    for date, clock in ((moments.date, moments.time), (moments.normalize(), moments - moments.normalize())):
+        series = sam.as_series(pd.DataFrame({"d": date, "c": clock, "v": V}), time=["d", "c"], time_unit="hours")
+        np.testing.assert_allclose(of(series).dt, [18, 12, 0.5])

@@ -19,7 +19,7 @@ from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import parse_numbers
 from sam_jax.data.panels import group_labels, group_names, is_total, stacked
 from sam_jax.data.series import Series
-from sam_jax.data.times import Column, TimeOptions, calendar_columns, from_parts, read_times
+from sam_jax.data.times import Column, TimeOptions, calendar_columns, joined, read_times
 from sam_jax.errors import DataError, DataWarning, unknown, warn
 
 _ROW_NUMBERS = (None, "index", "row", "Unnamed: 0")
@@ -238,9 +238,9 @@ def _from_table(
         labels = [list(itertools.compress(own, ~totals)) for own in labels]
     (groups, doubts), values = group_names(labels), values or rest
     if len(clocks) > 1:
-        parts = from_parts([Column(np.asarray(table[name]), str(name)) for name in clocks])
+        parts = [Column(time_entries(table[name]), str(name), groups) for name in clocks]
         times: Host | None
-        times, more = read_times(Column(parts, None, groups), options)
+        times, more = read_times(joined(parts, options.date_format), options)
     elif clocks:
         times, more = _read(table[clocks[0]], options, groups)
     else:

@@ -11,6 +11,7 @@ from sam_jax.errors import DataError
 _LONGEST = 99
 """No number is written longer. The limit keeps the patterns quick on any cell."""
 
+_DECIDING = 25  # So many cells tell a column of numbers from one of dates.
 
 MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan", "null"])
 
@@ -50,6 +51,11 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return len(cell) <= _LONGEST and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+
+
+def mostly_numbers(cells: Sequence[str] | Host) -> bool:
+    """Whether the first cells are, so that one error such as #DIV/0! does not decide how the rest are read."""
+    return 2 * sum(map(is_number, first := cells[:_DECIDING])) > len(first) or is_number(cells[0])
 
 
 def settled_mark(cells: Sequence[str]) -> str | None:

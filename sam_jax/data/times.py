@@ -8,7 +8,8 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.clock import SECONDS, time_text, unit_name
-from sam_jax.data.dates import DATE_FORMAT, MONTH_NUMBER, calendar_days, from_epoch, is_clock, parse_times
+from sam_jax.data.dates import DATE_FORMAT, MONTH_NUMBER, calendar_days, from_epoch, is_clock, is_date, parse_times
+from sam_jax.data.numbers import is_number, mostly_numbers
 from sam_jax.errors import DataError
 
 YEARS = (1600, 2200)
@@ -122,6 +123,9 @@ def in_unit(times: Host, known: str | None, wanted: str | None) -> Host:
 
 
 def _from_text(column: Column, date_format: str | None) -> Host:
+    if date_format is None and mostly_numbers(column.entries):
+        for k in (k for k, cell in enumerate(column.entries) if not is_number(cell)):
+            raise DataError(f"{column.where(k)}: the time {column.entries[k]!r} is not a number. Mend it.")
     times = parse_times(column.entries, column.lines, date_format, "row" if column.lines is None else "line")
     if date_format is not None and not re.search("%[YymdbBjxcqFD]", date_format):  # A time of day, with no date.
         times = times - times.astype("datetime64[D]")
@@ -269,7 +273,39 @@ def calendar_columns(names: Mapping[int, str]) -> list[int]:
     return found if len(found) > 1 else []
 
 
-def from_parts(parts: list[Column]) -> Host:
+def joined(parts: list[Column], date_format: str | None) -> Column:
+    """One column from several: a date and a time of day, or a year and its parts."""
+    day, clock = sorted(parts, key=_is_time_of_day)[:2]
+    if len(parts) > 2 or not (_is_time_of_day(clock) or day.entries.dtype.kind == "M" or is_date(str(day.entries[0]))):
+        return parts[0]._replace(entries=_from_parts(parts), name=None)
+    if date_format is not None and re.search("%[HI]", date_format):
+        texts = [f"{date} {time}" for date, time in zip(day.entries, clock.entries, strict=True)]
+        return day._replace(entries=np.array(texts, object), name=None)
+    dates = read_times(day, TimeOptions(date_format=date_format))[0]
+    if dates.dtype.kind != "M":
+        raise DataError(f"Column {day.name!r} holds no dates. Mend it, or give their form with {DATE_FORMAT}.")
+    return day._replace(entries=dates + _since_midnight(clock), name=None)
+
+
+def _is_time_of_day(column: Column) -> bool:
+    return column.entries.dtype.kind == "m" or is_clock(str(column.entries[0]))
+
+
+def _since_midnight(clock: Column) -> Host:
+    if clock.entries.dtype.kind == "m":
+        return clock.entries
+    if _is_time_of_day(clock):
+        return parse_times(clock.entries, clock.lines, place="row" if clock.lines is None else "line")
+    hours = np.array([float(cell) if re.fullmatch(r"\d\d?(\.\d*)?", str(cell)) else np.nan for cell in clock.entries])
+    if named_unit(clock.name) != "hours" or not (hours <= 24).all():
+        raise DataError(
+            f"Column {clock.name!r} stands beside the dates, but holds neither times of day such as 14:30 nor hours "
+            "from 0 to 24. Mend it, or name one column with time= (--time)."
+        )
+    return np.round(hours * 3600e6).astype("timedelta64[us]")
+
+
+def _from_parts(parts: list[Column]) -> Host:
     """Dates from a column of years, and those of months or quarters, days, hours, minutes and seconds."""
     quarterly = re.fullmatch(_PARTS["quarter"], (parts[1].name or "").strip().casefold()) is not None
 

@@ -11,8 +11,8 @@ from sam_jax.data.dates import has_zone
 from sam_jax.data.files.grid import sample_of
 from sam_jax.data.files.table import TIME_NAME, Table, plain
 from sam_jax.data.missing import Marks
-from sam_jax.data.numbers import is_missing, is_number, parse_numbers, settled_mark
-from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, from_parts, number_or_date, read_times
+from sam_jax.data.numbers import is_missing, is_number, mostly_numbers, parse_numbers, settled_mark
+from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, joined, number_or_date, read_times
 from sam_jax.errors import DataError, DataWarning, warn
 
 _TIME_LIKE = re.compile(r"(?:.*[\W_])?(?:age|elapsed|generation|gen|epoch|doy|step|bp|ka|kyr)(?:[\W_].*)?")
@@ -133,8 +133,12 @@ def times(
     """The columns of times as numbers, dates or durations, and what is doubtful about them."""
     parts = [Column(np.array(table.cells(j), object), table.names[j], groups, table.lines) for j in clocks]
     if len(parts) > 1:
-        return read_times(parts[0]._replace(entries=from_parts(parts), name=None), options)
-    (column,), (j,), cells = parts, clocks, table.cells(clocks[0])
+        # A time of day that follows its date has been joined to it, which leaves its own column empty.
+        parts = [part for part, j in zip(parts, clocks, strict=True) if j not in table.joined]
+    if len(parts) > 1:
+        return read_times(joined(parts, options.date_format), options)
+    (column,), j = parts, next(j for j in clocks if j not in table.joined or len(clocks) == 1)
+    cells = table.cells(j)
     for cell, line in zip(cells, table.lines, strict=True):
         if is_missing(cell):
             raise DataError(f"Line {line}: the time in column {table.label(j)} is missing. Mend it or remove the row.")
@@ -152,7 +156,7 @@ def times(
 def _as_numbers(cells: Sequence[str], date_format: str | None) -> bool:
     """Whether to read the cells as numbers first, which gives back the zeros that a spreadsheet has dropped."""
     if date_format is None or date_format in ("excel", "unix", "number"):
-        return date_format is not None or is_number(cells[0])
+        return date_format is not None or mostly_numbers(cells)
     if date_format == "%Y.%m":
         return any(".0" in cell for cell in cells)
     return bool(re.fullmatch("(%[ymdHM])(%[YymdHMS])+", date_format)) and all(map(str.isdecimal, cells))

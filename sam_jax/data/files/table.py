@@ -47,10 +47,11 @@ class Table:
         names: each column's name, or "" if it has none.
         kinds: "date", "number", "text" or "empty", by the majority of each column's cells.
         lines: the line of each row.
+        joined: the columns whose times of day were moved into the dates before them.
     """
 
     def __init__(self, grid: Grid, blank: str | None) -> None:
-        self.separator = grid.separator
+        self.separator, self.joined = grid.separator, list[int]()
         filled = [k for k, row in enumerate(grid.rows) if any(row) and not is_comment(row)]
         sample = [row for k in sample_of(filled) if any(map(is_number, (row := grid.rows[k])[:MAX_COLUMNS]))]
         if not sample:
@@ -142,6 +143,7 @@ class Table:
                 self._rows = [(*row[: j - 1], " ".join(row[j - 1 : j + 1]), *gap, *row[j + 1 :]) for row in self._rows]
                 self._width -= not named
                 self.kinds[j : j + 1] = ["empty"] if named else []
+                self.joined += [j] * named
                 return
 
     def _name(self, above: Sequence[Row]) -> None:
@@ -242,7 +244,7 @@ class Table:
 def _mostly_in_order(cells: Sequence[str]) -> bool:
     numbers = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"-?\d+(?:[.,]\d+)?", cell, re.A)]
     steps = np.diff(numbers)
-    return len(steps) > 1 and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _ORDERED
+    return len(steps) > 1 and bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _ORDERED)
 
 
 def _starts_with_digit(row: Row) -> bool:
