@@ -8,12 +8,24 @@ import numpy as np
 
 from sam_jax.errors import ModelError
 
+MOST_SIMULATED = 500_000_000  # These take 4 GB, and their quantiles as much again.
+
 
 def check_count(value: Any, name: str) -> int:
     """`value` as a whole number of at least 1."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
         raise ModelError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)
+
+
+def check_paths(paths: Any, values_a_path: int, name: str = "paths") -> int:
+    """A number of paths whose values fit in memory."""
+    if (count := check_count(paths, name)) * values_a_path > MOST_SIMULATED:
+        raise ModelError(
+            f"{name}={count:,} needs {count * values_a_path:,} numbers, and at most {MOST_SIMULATED:,} are held at "
+            f"once. Ask for {MOST_SIMULATED // values_a_path:,} or fewer, or for fewer times."
+        )
+    return count
 
 
 def key_words(seed: Any) -> list[int]:

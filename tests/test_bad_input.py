@@ -177,3 +177,16 @@ def own(drift, diffusion=lambda v, p: p["s"], **options):
 def test_bad_functions(functions, message):
     with pytest.raises(sam.ModelError, match=message):
         sam.fit(own(*functions), SHORT, dt=1)
+
+
+def test_too_many_paths_are_refused_before_anything_is_allocated():
+    model = sam.models.CIR()
+    result = sam.fit(model, sam.datasets.tbill())
+    for call in (
+        lambda: result.forecast(1.0, paths=10**9),
+        lambda: sam.simulate(model, result.params, 1.0, [0, 1, 2], paths=10**9),
+        lambda: sam.bridge(model, result.params, 1.0, 2.0, [0, 1, 2], paths=10**9),
+        lambda: sam.bootstrap(result, 10**9),
+    ):
+        with pytest.raises(sam.ModelError, match=r"=1,000,000,000 needs .* Ask for"):
+            call()

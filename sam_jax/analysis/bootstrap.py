@@ -6,7 +6,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.states import hidden_path
-from sam_jax.arguments import check_count, check_level, key_words
+from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.estimate import Estimate, Fitted
@@ -80,7 +80,8 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     >>> sam.bootstrap(result, 100).bias["sigma"] < 0
     True
     """
-    fitted, count, key = result._fitted(), check_count(replicates, "replicates"), key_words(seed)
+    fitted, key = result._fitted(), key_words(seed)
+    count = check_paths(replicates, fitted.observations.values.size, "replicates")
     observations, values = (_noisy_replicates if isinstance(fitted.base, Latent) else _replicates)(fitted, count, key)
     # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
     engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds

@@ -8,7 +8,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.analysis.lines import lines_of
 from sam_jax.analysis.states import hidden_path, last_law, require_latent
-from sam_jax.arguments import check_count, check_level, key_words
+from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import calendar_time
@@ -120,7 +120,8 @@ def forecast(
     if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
-    observations, key, paths = fitted.observations, key_words(seed), check_count(paths, "paths")
+    observations, key = fitted.observations, key_words(seed)
+    paths = check_paths(paths, len(horizons) * (fitted.base.dim or 1) + len(fitted.theta))
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)

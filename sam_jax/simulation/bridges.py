@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.arguments import check_count, key_words
+from sam_jax.arguments import check_paths, key_words
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
@@ -57,7 +57,7 @@ def bridge(
             f"bridge takes no inputs and no t, but {model.name} reads {', '.join(model.inputs)}. Use simulate."
         )
     p, steps = model.check_params(params), check_steps(times, tol)
-    count = 1 if paths is None else check_count(paths, "paths")
+    count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1))
     v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))
     if not len(steps):
         raise DataError("A bridge needs at least two times: those of v and of w.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.arguments import check_count, key_words
+from sam_jax.arguments import check_paths, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.data.clock import calendar_time, read_clock
@@ -59,7 +59,7 @@ def simulate(
     if isinstance(model, Latent):
         return _with_noise(model, params, v0, to_times(times), inputs, paths=paths, seed=seed, exact=exact, tol=tol)
     p, steps = require_model(model).check_params(params), check_steps(times, tol)
-    count = 1 if paths is None else check_count(paths, "paths")
+    count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1) + len(p))
     segments = along_times(steps, calendar_time(to_times(times), None), inputs, model._wanted, "times")
     first = np.append(
         [*p.values()], segments.table(model.inputs, np.array(0)) if len(steps) else np.zeros(len(model.inputs))
