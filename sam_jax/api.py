@@ -10,6 +10,7 @@ from sam_jax._types import Params
 from sam_jax.data.observations import Observations, spread_over
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.job import Job
+from sam_jax.keywords import explaining_keywords
 from sam_jax.likelihoods.pure import pure_log_likelihood
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.groups import Grouped, checked_by
@@ -18,6 +19,7 @@ from sam_jax.runtime.precision import in_float64, require_float64
 
 
 @in_float64
+@explaining_keywords
 def fit(
     model: Model,
     values: Any,
@@ -80,6 +82,7 @@ def fit(
 
 
 @in_float64
+@explaining_keywords
 def fit_many(
     model: Model,
     series: Any,
@@ -128,6 +131,7 @@ def fit_many(
     return results
 
 
+@explaining_keywords
 def make_log_likelihood(
     model: Model,
     values: Any,

@@ -190,3 +190,20 @@ def test_too_many_paths_are_refused_before_anything_is_allocated():
     ):
         with pytest.raises(sam.ModelError, match=r"=1,000,000,000 needs .* Ask for"):
             call()
+
+
+@pytest.mark.parametrize("function", [sam.fit, sam.fit_many, sam.make_log_likelihood])
+@pytest.mark.parametrize(
+    ("keyword", "message"),
+    [
+        ("initial", r"belongs to sam\.Latent"),
+        ("state_space", r"belongs to sam\.Diffusion"),
+        ("time_unit", r"belongs to sam\.as_series"),
+        ("kappa", "fixed={'kappa'"),
+        ("seeds", "Did you mean 'seed'"),
+    ],
+)
+def test_a_misplaced_argument_is_told_where_it_goes(function, keyword, message):
+    with pytest.raises(sam.ModelError, match=message) as caught:
+        function(sam.models.CIR(), sam.datasets.tbill(), **{keyword: 1})
+    assert isinstance(caught.value, TypeError)
