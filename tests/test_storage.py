@@ -1,6 +1,9 @@
 """Saved results, atomic writes and the compilation cache."""
 
+import functools
+import io
 import json
+import operator
 import os
 
 import numpy as np
@@ -116,3 +119,39 @@ def test_the_cache_drops_its_oldest_entries_and_nothing_else(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     cache._prune(tmp_path, 150)
     assert {path.name for path in tmp_path.iterdir()} == {"jit_new-cache", "notes.txt"}
+
+
+@pytest.fixture(scope="module")
+def counted():
+    """Counts with an exposure, and an input of the dynamics. Nothing is estimated."""
+    dynamics = sam.models.Gompertz().substitute(c="c*dose", inputs=["dose"])
+    model, fixed = sam.Latent(dynamics, sam.noise.Poisson(exposure="effort")), {"delta": 1, "c": 9, "sigma": 0.3}
+    inputs = {"dose": [1, 2, 1, 2, np.nan], "effort": 1}
+    return sam.fit(model, [8, 11, 14, 9, 15], dt=1, inputs=inputs, fixed=fixed).to_json()
+
+
+@pytest.mark.parametrize(
+    ("place", "value"),
+    [
+        (("params", "sigma"), -1),
+        (("params", "sigma"), "nan"),
+        (("fixed", "c"), -9),
+        (("data", "values", 2), -3.5),
+        (("data", "times", 2), "nan"),
+        (("data", "columns", "dose", 2), "nan"),
+        (("data", "columns", "effort", 2), "nan"),
+        (("data", "columns", "effort", 2), 0),
+    ],
+)
+def test_values_that_no_fit_gives_are_refused(counted, place, value):
+    assert sam.load(io.StringIO(counted)).nobs == 4
+    whole = json.loads(counted)
+    functools.reduce(operator.getitem, place[:-1], whole)[place[-1]] = value
+    with pytest.raises(sam.DataError, match="damaged"):
+        sam.load(io.StringIO(json.dumps(whole)))
+
+
+def test_a_state_outside_the_state_space_is_refused(saved):
+    saved.write_text(saved.read_text().replace('"values": [3.93,', '"values": [-3.93,'))
+    with pytest.raises(sam.DataError, match=r"damaged.*outside the state space"):
+        sam.load(saved)

@@ -19,6 +19,7 @@ from sam_jax.data.segments import Segments
 from sam_jax.engines.table import ENGINES, descriptions
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.checks import check_state_space
 from sam_jax.models.groups import Grouped
 from sam_jax.models.latent import Latent
 from sam_jax.models.saved import SavedModel
@@ -179,7 +180,8 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         all(name in model.param_bounds and len(own) == len(saved["data"]["names"]) for name, own in levels.items()),
         "by",
     )
-    names = (Grouped(model, levels) if levels else model).param_names
+    whole = Grouped(model, levels) if levels else model
+    names = whole.param_names
 
     def by_name(key: str) -> dict[str, float]:
         _expect(set(saved[key]) == set(names), key)
@@ -195,6 +197,10 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         held = observations.segments.values if observations.segments else {}
         _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
         _expect(isinstance(model, SavedModel) or _suits(model, observations), "the data's terms")
+        _check_data(model, observations)
+        for name, (low, high) in whole.param_bounds.items():
+            for values in (saved["params"], saved["fixed"]):
+                _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")
     _expect(saved["nobs"] == len(observations.ends), "nobs")
     _expect(isinstance(saved["converged"], bool), "converged")
     _expect(saved["asked"] in ENGINES and {*saved["method"].split("+")} <= descriptions().keys(), "method")
@@ -218,6 +224,22 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _check_data(model: Model, seen: Observations) -> None:
+    """Refuse values and inputs that no fit of this model would have accepted."""
+    # An input may be missing where it holds for no time: on a last row, or before a row of the same time with no value.
+    holds = np.append((seen.steps[1:] > 0) & ((np.abs(np.diff(seen.rows)) <= 1) | (not seen.gaps)), False)
+    for name in model.inputs:
+        _expect(np.isfinite(seen.columns[name][holds]).all(), f"the input {name}")
+    try:
+        if isinstance(model, Latent):
+            _expect(all(np.isfinite(seen.columns[name]).all() for name in model.noise.inputs), "an input of the noise")
+            model.noise._check(seen.values, seen.columns, seen.where)
+        else:
+            check_state_space(model, seen.values, seen.where, closed=True)
+    except DataError as error:
+        raise ValueError(str(error).partition(". ")[0]) from None
+
+
 def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     values, times, steps = (np.array(saved[key], float) for key in ("values", "times", "steps"))
     series, rows = (np.array(saved[key], int) for key in ("series", "rows"))
@@ -230,7 +252,8 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     columns = (times, steps, series, rows, times if stamps is None else stamps)
     _expect(all(column.shape == (count,) for column in columns), "the data")
     _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
-    _expect(np.isfinite(values).all() and (steps >= 0).all() and not steps[:1].any(), "the data")
+    _expect(all(np.isfinite(own).all() for own in (values, times, steps)), "the data")
+    _expect((steps >= 0).all() and not steps[:1].any(), "the data's steps")
     _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
     place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])
     others = {
