@@ -117,3 +117,16 @@ def test_follicles_with_a_level_for_each_mare():
 def test_mistakes_are_named(values, options, message):
     with pytest.raises(ValueError, match=message):
         sam.fit(OU, values, **options)
+
+
+def test_a_level_with_one_series_has_no_robust_error():
+    ou, strains = sam.models.OrnsteinUhlenbeck(), ["a"] * 11 + ["b"]
+    panel = list(sam.simulate(ou, {"kappa": 1, "mu": 0, "sigma": 1}, 0.0, np.arange(40), paths=12))
+    result = sam.fit(ou, panel, dt=1, by={"mu": "strain"}, inputs={"strain": strains})
+    with pytest.warns(sam.FitWarning, match=r"NaN for mu\[b\].*1 series"):
+        robust = np.sqrt(np.diag(result.cov_params("robust")))
+    assert np.isnan(robust).tolist() == [False, False, True, False]
+    # With 11 series a standard error is itself uncertain by 22%.
+    np.testing.assert_allclose(np.delete(robust / [*result.bse.values()], 2), 1, atol=3 * 0.22)
+    with pytest.warns(sam.FitWarning, match="rests on 2 series"):
+        assert np.isnan(sam.fit(ou, panel[:2], dt=1).cov_params("robust")).all()

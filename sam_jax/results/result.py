@@ -12,6 +12,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles
+from sam_jax.analysis.clusters import without_few_clusters
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
 from sam_jax.analysis.states import States, states
@@ -19,7 +20,7 @@ from sam_jax.arguments import check_count, check_level
 from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
 from sam_jax.engines.table import descriptions
-from sam_jax.errors import ModelError, unknown, warn
+from sam_jax.errors import ModelError, unknown
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
@@ -74,17 +75,14 @@ class FitResult(Estimate, Shown):
         """A covariance matrix of the estimate.
 
         The kinds are "observed" (Bₙ⁻¹), "monte_carlo" (Bₙ⁻¹AₙBₙ⁻¹/N), "total" (their sum) and "robust"
-        (Huber-White, clustered by series in a panel).
+        (Huber-White, clustered by series in a panel). That is NaN for a parameter that rests on too few series.
         """
         if kind == "total":
             return self._covariances["observed"] + self._covariances["monte_carlo"]
         if kind not in self._covariances:
             raise ModelError(unknown("kind of covariance", kind, [*self._covariances, "total"]))
-        if kind == "robust" and 1 < (count := len(self._observed.names)) <= self.df_model:
-            warn(
-                f"The robust covariance rests on {count} series, too few for {self.df_model} parameters, so it is "
-                'singular and too small. Use kind="observed", or more series.'
-            )
+        if kind == "robust" and len(self._observed.names) > 1:
+            return without_few_clusters(self._covariances[kind], self._whole, self._observed, self.fixed)
         return self._covariances[kind].copy()
 
     @in_float64
