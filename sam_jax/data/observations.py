@@ -69,6 +69,7 @@ class Observations:
         columns: the inputs, labels and `t` that the fit reads, at each value.
         segments: the inputs between the values, if the dynamics have any.
         counted: for a hidden state, whether each value has a term in the likelihood. Those stand for the transitions.
+        appearance: the series, by number, in the order in which the data first name them.
     """
 
     values: Host
@@ -86,6 +87,7 @@ class Observations:
     columns: Mapping[str, Host] = dataclasses.field(default_factory=dict)
     segments: Segments | None = None
     counted: Host | None = None
+    appearance: tuple[int, ...] = (0,)
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -291,9 +293,9 @@ def _from_series(
             f"The value in row {k} looks like a mark for a missing one, but was taken as it stands. Replace it with "
             "NaN, or name it with missing= in sam.as_series."
         )
-    found = Observations(
-        values[kept], times, steps, codes[kept], rows[kept], place, stamps, names, gaps, unit, series.name, (*doubts,)
-    )
+    facts = (place, stamps, names, gaps, unit, series.name, (*doubts,))
+    appearance = in_order_of_appearance(codes, rows)
+    found = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
     _refuse_infinite(found)
     if not (wanted.columns or wanted.held):
         return found
@@ -308,6 +310,12 @@ def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
         return ("",), np.zeros(count, int)
     names, codes = np.unique(groups, return_inverse=True)
     return tuple(map(str, names)), codes
+
+
+def in_order_of_appearance(series: Host, rows: Host) -> tuple[int, ...]:
+    """The distinct series by their first row. Those that share it, as a wide file's columns do, keep their order."""
+    distinct, first = np.unique(series[np.argsort(rows, kind="stable")], return_index=True)
+    return tuple(distinct[np.argsort(first)].tolist())
 
 
 def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
@@ -376,4 +384,7 @@ def _join(parts: list[Observations]) -> Observations:
         {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
         parts[0].segments
         and Segments.joined([part.segments for part in parts if part.segments], [len(part.values) for part in parts]),
+        appearance=tuple(
+            int(k + offset) for part, offset in zip(parts, offsets, strict=False) for k in part.appearance
+        ),
     )

@@ -87,6 +87,12 @@ class Latent(Model):
         return super().check_params(given, what, complete=complete)
 
     @property
+    def _legend(self) -> str:
+        """What the parameters mean that the dynamics do not have."""
+        first = "v0 is the state on the first row" * (self.initial == "estimate")
+        return "; ".join(filter(None, [self.noise._legend if self.noise.param_bounds else "", first]))
+
+    @property
     def _has_tau(self) -> bool:
         return isinstance(self.noise, GaussianLaw) and not self.noise.inputs
 

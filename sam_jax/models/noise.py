@@ -44,6 +44,7 @@ class Law:
 
     inputs: tuple[str, ...] = ()
     states: Interval = REAL
+    _legend: str = ""  # What its parameters mean, for a summary.
     _params: tuple[tuple[str, Interval], ...] = ()
     _arguments: tuple[tuple[str, str | None], ...] = ()
 
@@ -158,12 +159,14 @@ class Normal(GaussianLaw):
     """y is normal, with the mean v and the standard deviation `tau`. `sd` names an input of known errors instead."""
 
     _scale = SAME
+    _legend = "tau is the standard deviation of an observation around the hidden state"
 
 
 class LogNormal(GaussianLaw):
     """log y is normal, with the mean log v and the standard deviation `tau`, or that in the input `sd`."""
 
     _scale, states = LOG, POSITIVE
+    _legend = "tau is the standard deviation of an observation's logarithm around the hidden state's"
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         remedy = "For counts that may be 0, use Poisson or NegativeBinomial noise."
@@ -225,6 +228,7 @@ class NegativeBinomial(Law):
     """y is a count with the mean v and the variance v + v²/k."""
 
     states, _params = POSITIVE, (("k", POSITIVE),)
+    _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
         k = p["k"]

@@ -1,7 +1,6 @@
 """`FitResult`: what a fit found, and the ways on from it."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -17,16 +16,14 @@ from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
 from sam_jax.analysis.states import States, states
 from sam_jax.arguments import check_count, check_level
-from sam_jax.data.clock import time_text
 from sam_jax.data.files.access import write_atomically
-from sam_jax.engines.table import descriptions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
-from sam_jax.report.tables import Shown, Table, frame, number
-from sam_jax.results import storage
+from sam_jax.report.tables import Shown, Table, frame
+from sam_jax.results import storage, summary
 from sam_jax.runtime.precision import in_float64
 
 
@@ -223,58 +220,7 @@ class FitResult(Estimate, Shown):
         return self.unidentified or (() if self.converged else self.params.keys() - self.fixed.keys())
 
     def _table(self) -> Table:
-        rows, intervals, bse, mc_se = [], self.conf_int(), self.bse, self.mc_se
-        for name, value in self.params.items():
-            errors = [
-                f"{bse[name]:.4g}",
-                f"{mc_se[name]:.1g}",
-                *(number(end, bse[name]) for end in intervals[name]),
-            ]
-            if name in self._without_interval:
-                errors[2:] = ["-", "-"]
-            rows.append([name, number(value, bse[name]), *(["fixed", "", "", ""] if name in self.fixed else errors)])
-        header = ["", "estimate", "std error", "MC error", "2.5%", "97.5%"]
-        title = self.model.name + (f": {self.model.equation}" if self.model.equation else "")
-        return Table(title, self._facts() if self.nobs else [], header, rows, [f"Warning: {w}" for w in self.warnings])
-
-    def _inputs_text(self) -> list[str]:
-        """Each input with its range, which shows how `t` was counted."""
-        columns = self._observed.columns
-        return [
-            f"{name} from {np.nanmin(columns[name]):.6g} to {np.nanmax(columns[name]):.6g}"
-            for name in self.model.inputs
-        ]
-
-    def _facts(self) -> list[tuple[str, str]]:
-        seen = self._observed
-        times = seen.times if seen.stamps is None else seen.stamps
-        data = f"{self.nobs:,} transitions" if seen.counted is None else f"{len(seen.values):,} observations"
-        data += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
-        data += f", {time_text(times.min())} to {time_text(times.max())}"
-        data += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
-        *others, last = (descriptions()[name] for name in self.method.split("+"))
-        method, known = " and ".join([*(other.partition(",")[0] for other in others), last]), not math.isnan(self.llf)
-        sizes = (("MC", self.llf_mc_se), ("numerical", self.numerical_error))
-        errors = [f"{kind} error {size:.1g}" for kind, size in sizes if size]
-        return [
-            ("Data", f"{seen.name}: {data}" if seen.name else data),
-            ("Time unit", seen.unit),
-            *[("Inputs", ", ".join(self._inputs_text()))] * bool(self.model.inputs),
-            (
-                "Method",
-                method
-                + f", {self.draws:,.3g} draws a transition" * (0 < self.draws < 10)
-                + f", {self.draws:,.0f} draws a transition" * (self.draws >= 10),
-            ),
-            (
-                "Log-likelihood",
-                f"{self.llf:.3f}" + f" ({', '.join(errors)})" * bool(errors) if known else "not available",
-            ),
-            ("AIC, BIC", f"{self.aic:.2f}, {self.bic:.2f}" if known else "not available"),
-            ("Converged", "yes" if self.converged else "NO"),
-            *[("Second maximum", self._rival)] * bool(self._rival),
-            ("Model check", self.model_check),
-        ]
+        return summary.table(self, self.conf_int(), self._without_interval, self.model_check)
 
 
 @in_float64

@@ -30,7 +30,7 @@ _ROUND_TRIP = 1e-9
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -49,7 +49,7 @@ _TOP = (
     "model_check",
 )
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
-_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows")
+_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance")
 
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
@@ -71,6 +71,7 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
             "data": saved["data"] | {"columns": {}, "segments": None, "counted": None},
         }
     ),
+    3: lambda saved: saved | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))]}},
 }
 """What turns each older version into the next."""
 
@@ -263,7 +264,9 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     segments = None if saved["segments"] is None else _segments(saved["segments"], steps)
     counted = None if saved["counted"] is None else np.array(saved["counted"], bool)
     _expect(counted is None or counted.shape == (count,), "the data's terms")
-    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted)
+    appearance = tuple(map(int, saved["appearance"]))
+    _expect(sorted(appearance) == [*range(len(names))], "the order of the data's series")
+    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted, appearance)
     return Observations(values, times, steps, series, rows, *facts)
 
 

@@ -1,0 +1,100 @@
+"""The summary of a fit: some facts, a row for each parameter, and notes."""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from sam_jax.data.clock import time_text
+from sam_jax.engines.table import descriptions
+from sam_jax.errors import some
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.models.latent import Latent
+from sam_jax.report.tables import Table, number
+
+_LARGE_ERROR = 0.5  # From this share of the estimate on, a log-likelihood is often far from the parabola of Wald.
+
+
+def table(fit: Estimate, intervals: Mapping[str, tuple[float, float]], unbounded: Collection[str], check: str) -> Table:
+    """`unbounded` names the parameters whose interval is not shown, and `check` is the line of model checks."""
+    rows, bse, mc_se = [], fit.bse, fit.mc_se
+    for name in _in_order_of_the_data(fit):
+        limits = ["-", "-"] if name in unbounded else [number(end, bse[name]) for end in intervals[name]]
+        errors = ["fixed", "", "", ""] if name in fit.fixed else [f"{bse[name]:.4g}", f"{mc_se[name]:.1g}", *limits]
+        rows.append([name, number(fit.params[name], bse[name]), *errors])
+    header = ["", "estimate", "std error", "MC error", "Wald 2.5%", "Wald 97.5%"]
+    title = fit.model.name + (f": {fit.model.equation}" if fit.model.equation else "")
+    notes = [*_profile_advice(fit, unbounded), *(f"Warning: {sentence}" for sentence in fit.warnings)]
+    return Table(title, [*_facts(fit), ("Model check", check)] if fit.nobs else [], header, rows, notes)
+
+
+def _in_order_of_the_data(fit: Estimate) -> list[str]:
+    """The parameters, with the groups of `by=` as the data first name them."""
+    names = (
+        f"{name}[{fit._levels[name][series]}]" if name in fit._levels else name
+        for name in fit.model.param_names
+        for series in (fit._observed.appearance if name in fit._levels else (0,))
+    )
+    return [name for name in dict.fromkeys([*names, *fit.params]) if name in fit.params]
+
+
+def _profile_advice(fit: Estimate, unbounded: Collection[str]) -> list[str]:
+    bse = fit.bse
+    wide = [
+        name for name, value in fit.params.items() if name not in unbounded and bse[name] > _LARGE_ERROR * abs(value)
+    ]
+    if not wide:
+        return []
+    return [
+        f"The standard error is large against the estimate for {some(len(wide), wide[0])}, so Wald's interval may be "
+        f'far off. profile({wide[0]!r}) or conf_int(method="profile") gives a better one.'
+    ]
+
+
+def _facts(fit: Estimate) -> list[tuple[str, str]]:
+    known = not math.isnan(fit.llf)
+    facts = {
+        "Data": _data(fit),
+        "Time unit": fit._observed.unit,
+        "Inputs": _inputs(fit),
+        "Noise": fit.model._legend if isinstance(fit.model, Latent) else "",
+        "Method": _method(fit),
+        "Log-likelihood": _log_likelihood(fit) if known else "not available",
+        "AIC, BIC": f"{fit.aic:.2f}, {fit.bic:.2f}" if known else "not available",
+        "Converged": "yes" if fit.converged else "NO",
+        "Second maximum": fit._rival,
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def _data(fit: Estimate) -> str:
+    seen = fit._observed
+    times, count = seen.times if seen.stamps is None else seen.stamps, len(seen.values)
+    text = f"{fit.nobs:,} transitions" if seen.counted is None else f"{count:,} observations"
+    text += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
+    text += f", {time_text(times.min())} to {time_text(times.max())}"
+    text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
+    if seen.counted is not None and fit.nobs < count:
+        text += f"; nobs is {fit.nobs:,}, since llf is given the first" + " of each series" * (len(seen.names) > 1)
+    return f"{seen.name}: {text}" if seen.name else text
+
+
+def _inputs(fit: Estimate) -> str:
+    """Each input with its range, which shows how `t` was counted."""
+    columns = fit._observed.columns
+    return ", ".join(
+        f"{name} from {np.nanmin(columns[name]):.6g} to {np.nanmax(columns[name]):.6g}" for name in fit.model.inputs
+    )
+
+
+def _method(fit: Estimate) -> str:
+    *others, last = (descriptions()[name] for name in fit.method.split("+"))
+    method = " and ".join([*(other.partition(",")[0] for other in others), last])
+    draws = f"{fit.draws:,.3g}" if fit.draws < 10 else f"{fit.draws:,.0f}"
+    return method + f", {draws} draws a transition" * (fit.draws > 0)
+
+
+def _log_likelihood(fit: Estimate) -> str:
+    sizes = (("MC", fit.llf_mc_se), ("numerical", fit.numerical_error))
+    errors = [f"{kind} error {size:.1g}" for kind, size in sizes if size]
+    return f"{fit.llf:.3f}" + f" ({', '.join(errors)})" * bool(errors)
