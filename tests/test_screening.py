@@ -61,3 +61,11 @@ def test_the_quick_scores_of_cir(sigma):
     data = sam.Transitions.from_series(sam.simulate(CIR, p, 1.0, TIMES), dt=0.1)
     expected = stats.norm.ppf(oracles.cir(p, data.v, 0.1).cdf(data.w))
     assert np.abs(closed_scores(CIR, oracles.vector(p), data) - expected).mean() < 0.01
+
+
+def test_the_strongest_cause_is_named_and_the_model_is_said_to_be_rejected():
+    shocks = np.convolve(np.random.default_rng(0).standard_t(3, 1501), [1, 0.15], "valid")
+    result = sam.fit(OU, np.convolve(shocks, 0.9 ** np.arange(200))[:1500], dt=0.1)
+    tests = result.diagnose().tests
+    assert tests["normality"].pvalue < 1e-6 * tests["autocorrelation"].pvalue < 1e-9
+    assert result.model_check.startswith("the model is rejected: the residuals look like heavy tails")

@@ -20,8 +20,8 @@ from sam_jax.models.scalar import ScalarModel
 _LEVEL = 0.0015
 """Of each of the tests. Together they speak up for under 2% of true models, as benchmarks/checks.py measures."""
 
-_DRIFT_LEVEL = _LEVEL / 5
-"""Where a series hardly reverts, a regression on its level has wider tails, as in Dickey and Fuller's test."""
+_DRIFT_FACTOR = 5
+"""On its p-value. Where a series hardly reverts, a regression on its level has wider tails (Dickey and Fuller)."""
 
 _FEWEST, _MOST, _STRETCHES = 12, 6000, 3
 """Fewer transitions show nothing. Of more than the second, only so many are read, in this many stretches."""
@@ -43,6 +43,9 @@ _SENTENCES = {
     "tails": "heavy tails or jumps. See the worst rows in diagnose(), and use robust errors",
     "drift": "the wrong drift: their mean depends on the level. See plot_coefficients(), and try another",
 }
+
+_SYMPTOMS = {"diffusion": ("volatility", "tails"), "volatility": ("tails",), "season": ("noise", "trend", "drift")}
+"""What else each cause brings about, often more visibly than itself."""
 
 
 class Residuals(NamedTuple):
@@ -77,30 +80,35 @@ def screen(fitted: Fitted) -> str:
             found = causes(better_scores(fitted, z))
     except ModelError:
         return "not made, since the residuals could not be computed"
-    return f"the residuals look like {found[0]}" if found else PASSED
+    return f"the model is rejected: the residuals look like {found[0]}" if found else PASSED
 
 
 def _causes(residuals: Residuals) -> list[str]:
-    """The likeliest first. A wrong diffusion also gives heavy tails, and a season also gives correlation."""
+    """Those whose tests reject the model, the strongest first, and without those that another one explains."""
     z, level, time, run = residuals
     if len(z) < _FEWEST or not np.ptp(z):
         return []
     score, size, place = _normal_ranks(z), _normal_ranks(np.abs(z - np.median(z))), _ranks(level)
-    critical, lag_one = -NormalDist().inv_cdf(_LEVEL), _autocorrelation(score, run, 1)
-    spread, period = _correlation(size, place), _period(score, time, run)
+    lag_one, spread = _autocorrelation(score, run, 1), _correlation(size, place)
+    period, season = _period(score, time, run)
     shape = (np.polynomial.legendre.Legendre.basis(k)(2 * place - 1) for k in (2, 3))
-    runs = sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5
-    flagged = {
-        "diffusion": abs(spread) > -NormalDist().inv_cdf(_LEVEL / 2),
-        "season": period is not None,
-        "noise": lag_one < -critical,
-        "trend": lag_one > critical,
-        "volatility": runs > critical,
-        "tails": _heavy_tails(z) < _LEVEL,
-        "drift": sum(_correlation(score, bend) ** 2 for bend in shape) > -2 * math.log(_DRIFT_LEVEL),
+    pvalues = {
+        "diffusion": 2 * _upper_tail(abs(spread)),
+        "season": season,
+        "noise": _upper_tail(-lag_one),
+        "trend": _upper_tail(lag_one),
+        "volatility": _upper_tail(sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5),
+        "tails": _heavy_tails(z),
+        "drift": _DRIFT_FACTOR * math.exp(-sum(_correlation(score, bend) ** 2 for bend in shape) / 2),
     }
+    flagged = sorted((cause for cause, pvalue in pvalues.items() if pvalue < _LEVEL), key=pvalues.__getitem__)
+    explained = {symptom for cause in flagged for symptom in _SYMPTOMS.get(cause, ())}
     facts = {"period": period, "way": "rises" if spread > 0 else "falls"}
-    return [_SENTENCES[cause].format(**facts) for cause, flag in flagged.items() if flag]
+    return [_SENTENCES[cause].format(**facts) for cause in flagged if cause not in explained]
+
+
+def _upper_tail(score: float) -> float:
+    return math.erfc(score / 2**0.5) / 2
 
 
 def _ranks(values: Host) -> Host:
@@ -124,11 +132,11 @@ def _autocorrelation(values: Host, run: Host, lag: int) -> float:
     return _correlation(values[lag:][same], values[:-lag][same]) if same.sum() > 2 else 0.0
 
 
-def _period(score: Host, time: Host, run: Host) -> float | None:
-    """The period of the highest peak of the periodogram, if it stands out from its neighbours as in Fisher's test."""
+def _period(score: Host, time: Host, run: Host) -> tuple[float, float]:
+    """The period of the periodogram's highest peak, and its p-value against its neighbours, as in Fisher's test."""
     distinct = np.unique(time)
     if len(distinct) < _FEWEST:
-        return None
+        return math.nan, 1.0
     span, same = np.ptp(distinct), np.append(False, run[1:] == run[:-1])
     width = max(np.median(np.diff(distinct)), span * _OVERSAMPLING / _LARGEST_GRID)
     before = np.roll(score, 1) * same
@@ -138,13 +146,13 @@ def _period(score: Host, time: Host, run: Host) -> float | None:
     first = int(_FEWEST_CYCLES * _OVERSAMPLING)
     tried = power[first:-_OVERSAMPLING]
     if not tried.size:
-        return None
+        return math.nan, 1.0
     k = first + int(np.argmax(tried))
     # Beside the peak, the power is that of whatever correlation is left. The median of an exponential law is log 2.
     reach = max(k // 2, 25 * _OVERSAMPLING)
     height = power[k] / max(np.median(power[max(k - reach, 0) : k + reach]) / math.log(2), 1.0)
     chance = len(binned) * math.sqrt(height) * math.exp(-height)  # Baluev's (2008) bound, for any period.
-    return _OVERSAMPLING * len(binned) * width / k if height > 1 and chance < _LEVEL else None
+    return _OVERSAMPLING * len(binned) * width / k, chance if height > 1 else 1.0
 
 
 def _heavy_tails(z: Host) -> float:
