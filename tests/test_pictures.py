@@ -125,3 +125,27 @@ def test_results_as_tables():
         "free": result.aic,
         "held": held.aic,
     }
+
+
+@pytest.mark.parametrize("model", [OU, sam.Latent(OU, sam.noise.Normal())], ids=["exact", "noisy"])
+def test_many_series_get_small_panels_and_can_be_chosen(model):
+    ponds = [f"Pond {k}" for k in range(1, 13)]
+    table = pd.DataFrame({"pond": np.repeat(ponds, 10), "t": np.tile(np.arange(10), 12), "v": VALUES})
+    fixed = {"tau": 0.3} if model != OU else {}
+    result = sam.fit(model, sam.as_series(table, time="t", group="pond"), fixed=fixed)
+    for plot in (result.plot, *([result.smooth().plot] if fixed else [])):
+        figure = drawn(plot())
+        assert [axes.get_title("left") for axes in figure.axes[:12]] == ponds
+        assert all(len(axes.lines) == 1 for axes in figure.axes[:12])
+        key = [text.get_text() for text in figure.legends[0].get_texts()]
+        assert ("hidden state, 2.5% to 97.5%" if fixed else "95% band, given the value before") in key
+        two = drawn(plot(series=["Pond 1", "Pond 11"])).axes[0]
+        assert [text.get_text().strip() for text in two.get_legend().get_texts()] == ["Pond 1", "Pond 11"]
+        assert len({line.get_color() for line in two.lines}) == 2
+        assert ("hidden state" in two.get_title("left")) == bool(fixed)
+        one = drawn(plot(series="Pond 3")).axes[0]
+        assert (one.collections[-1].get_offsets()[:, 1] if fixed else one.lines[0].get_ydata()).tolist() == [
+            *VALUES[20:30]
+        ]
+        with pytest.raises(sam.DataError, match="Unknown series 'Pond 13'"):
+            plot(series="Pond 13")

@@ -14,9 +14,8 @@ from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import calendar_time
 from sam_jax.data.inputs import Wanted, by_name
 from sam_jax.data.observations import Observations
-from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME, Segments
-from sam_jax.errors import DataError, ModelError, unknown
+from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.hidden import taus
 from sam_jax.models.base import Model, lane_params
@@ -177,10 +176,7 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
     names = observations.names
     if series is None and len(names) > 1:
         raise DataError(f"The fit is of a panel. Say which series is meant with series=, such as {names[0]!r}.")
-    name = names[0] if series is None else str(series) if str(series) in names else evened(str(series))
-    if name not in names:
-        raise DataError(unknown("series", series, names))
-    return observations.series == names.index(name)
+    return observations.series == (0 if series is None else observations.number_of(series))
 
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:

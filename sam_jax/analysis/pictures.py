@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.analysis.lines import lines_of
+from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.states import hidden_path
 from sam_jax.analysis.states import states as hidden_states
@@ -29,20 +29,22 @@ from sam_jax.simulation.varying import run_steps
 _SHOWN, _PATHS, _BAND_TOLERANCE = 400, 400, 0.01
 """The observations that get a band, and the paths and the tolerance that place it to the width of a line."""
 
+_SHOWN_IN_A_PANEL = 50  # A small panel has room for no more.
+
 _CURVE, _ARROWS = 200, 15
 """Points along a curve, and arrows along each side of a field."""
 
 
-def fit_picture(fitted: Fitted, ax: Any) -> Any:
-    lines, model = lines_of(fitted.observations), fitted.base
+def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
+    lines, model, chosen = lines_of(fitted.observations), fitted.base, chosen_series(fitted.observations, series)
     if isinstance(model, Latent):
         shown = hidden_states(fitted, True, (0.025, 0.975), path := hidden_path(fitted))
         scores = None if isinstance(model.noise, Noise) and not model.noise._sample else normal_scores(fitted, path)
         return plots.states_figure(
-            model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, ax
+            model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
         )
     if model.dim is None:
-        return plots.fit_figure(model.name, lines, _one_step_band(fitted), normal_scores(fitted), ax)
+        return plots.fit_figure(model.name, lines, _one_step_band(fitted, chosen), normal_scores(fitted), chosen, ax)
     field = None
     if model.dim == 2:
         states = np.reshape(
@@ -56,13 +58,17 @@ def fit_picture(fitted: Fitted, ax: Any) -> Any:
         )
         # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
         field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
-    return plots.track_figure(model.name, lines, field, ax)
+    return plots.track_figure(model.name, lines.of(chosen), field, ax)
 
 
-def _one_step_band(fitted: Fitted) -> tuple[Host, Host]:
-    """Some observations, and the central 95% range of each given the one before."""
+def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
+    """Some observations of these series, and the central 95% range of each given the one before."""
     observations = fitted.observations
-    rows = np.unique(np.linspace(0, len(observations.ends) - 1, _SHOWN).astype(int))
+    own = np.flatnonzero(np.isin(observations.series[observations.ends], series[: plots.MOST_PANELS]))
+    if not own.size:
+        raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
+    count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
+    rows = own[np.unique(np.linspace(0, len(own) - 1, count).astype(int))]
     ends, model = observations.ends[rows], fitted.base
     segments, lanes = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
     steps = segments.steps(model.inputs, lanes, int(np.bincount(segments.end).max()))

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.lines import lines_of
+from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.arguments import check_level
 from sam_jax.data.batch import Batch
 from sam_jax.data.clock import time_text
+from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Task
 from sam_jax.engines.latent.engine import LatentEngine
 from sam_jax.engines.latent.laws import Laws, Path
@@ -51,11 +52,13 @@ class States(Shown):
     _states: Lines
     _data: Lines
     _same_scale: bool
+    _observed: Observations
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the hidden path and its bands, through the data."""
+    def plot(self, *, ax: Any = None, series: Any = None) -> Any:
+        """A matplotlib figure of the hidden path and its bands, through the data. `series` chooses from a panel."""
+        chosen = chosen_series(self._observed, series)
         return plots.states_figure(
-            self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, ax
+            self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, chosen, ax
         )
 
     def to_frame(self) -> Any:
@@ -142,4 +145,5 @@ def states(fitted: Fitted, smoothed: bool, quantiles: Any, path: Path | None = N
         lines.only(firsts)._replace(values=laws.mean),
         lines if scaled is None else lines._replace(values=scaled),
         scaled is not None,
+        seen,
     )

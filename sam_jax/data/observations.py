@@ -17,11 +17,11 @@ from sam_jax.data.coerce import is_panel, one_series
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
 from sam_jax.data.order import in_order
-from sam_jax.data.panels import case_doubts
+from sam_jax.data.panels import case_doubts, evened
 from sam_jax.data.segments import Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import step_doubts
-from sam_jax.errors import DataError, DataWarning, warn
+from sam_jax.errors import DataError, DataWarning, unknown, warn
 
 _MOST_DOUBTS = 3
 """The series of a panel mostly share theirs."""
@@ -144,6 +144,13 @@ class Observations:
     def pieced(self) -> Host:
         """Whether an input changes within each transition."""
         return np.zeros(len(self.ends), bool) if self.segments is None else self.segments.spans(self.ends)[1] > 1
+
+    def number_of(self, series: str | int) -> int:
+        """The number of the series that a user names."""
+        name = str(series) if str(series) in self.names else evened(str(series))
+        if name not in self.names:
+            raise DataError(unknown("series", series, self.names))
+        return self.names.index(name)
 
     def where(self, index: int) -> str:
         """An observation as a message names it."""

@@ -1,6 +1,6 @@
 """Each kind of picture, drawn from plain arrays. Every function returns the figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -10,24 +10,26 @@ from sam_jax._types import Host
 from sam_jax.report.figures import ALERT, FILL, INK, Lines, canvas, draw_lines, label, legend, time_axis
 from sam_jax.report.tables import printable
 
+_OVERLAID = 4  # The bands of more series than this hide each other, so each gets a small panel.
+MOST_PANELS = 36  # More would be too small to read.
+_PANEL_SIZE = (2.5, 1.7)  # In inches.
 
-def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, ax: Any) -> Any:
-    """The data with the one-step band, and the residuals. `band` holds observations and their two limits."""
-    figure, axes = canvas([["data", "data"], ["time", "normal"]], (9, 6), ax)
-    (at, limits), panel = band, len(lines.names) > 1
-    for k, part in enumerate(np.split(np.arange(len(at)), np.flatnonzero(np.diff(np.cumsum(lines.fresh)[at])) + 1)):
-        style = (
-            {"color": lines.colour(lines.series[at[part[0]]]), "alpha": 0.15}
-            if panel
-            else {"color": FILL, "alpha": 0.45}
-        )
-        name = None if k or panel else "95% band, given the value before"
-        axes["data"].fill_between(lines.times[at[part]], *limits[:, part], lw=0, label=name, **style)
-    draw_lines(axes["data"], lines)
-    legend(axes["data"])
-    label(axes["data"], title + ", with 95% bands given the value before" * panel, lines.time_label, lines.label)
-    _residuals(axes, lines, scores)
-    return figure
+
+def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, chosen: Sequence[int], ax: Any) -> Any:
+    """The `chosen` series with the one-step band, and their residuals. `band` holds observations and two limits."""
+    at, limits = band
+
+    def draw(axes: Any, series: Sequence[int]) -> None:
+        own, overlaid = np.flatnonzero(np.isin(lines.series[at], series)), len(series) > 1
+        for k, part in enumerate(np.split(own, np.flatnonzero(np.diff(np.cumsum(lines.fresh)[at[own]])) + 1)):
+            if part.size:
+                style = _band_style(lines.colour(lines.series[at[part[0]]]) if overlaid else None, 0.45)
+                name = None if k or overlaid else "95% band, given the value before"
+                axes.fill_between(lines.times[at[part]], *limits[:, part], lw=0, label=name, **style)
+        draw_lines(axes, lines.of(series))
+
+    overlaid_title = f"{title}, with 95% bands given the value before"
+    return _series_figure(title, overlaid_title, draw, lines, lines.label, scores, chosen, ax)
 
 
 def states_figure(
@@ -38,37 +40,88 @@ def states_figure(
     data: Lines,
     same_scale: bool,
     scores: Host | None,
+    chosen: Sequence[int],
     ax: Any,
 ) -> Any:
     """The mean of a hidden state with its bands, through the data; and the residuals, if there are `scores`."""
-    layout = [["data"]] if scores is None else [["data", "data"], ["time", "normal"]]
-    figure, axes = canvas(layout, (9, 4 if scores is None else 6), ax)
-    main, panel = axes["data"], len(states.names) > 1
-    dots = main if same_scale else main.twinx()
-    for j, run in enumerate(states.runs()):
-        colour = states.colour(states.series[run[0]])
-        for k in range(len(levels) // 2):
-            name = None if j or panel else f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
-            style = {"color": colour, "alpha": 0.15} if panel else {"color": FILL, "alpha": 0.35 + 0.3 * min(k, 2)}
-            main.fill_between(states.times[run], *quantiles[[k, -1 - k]][:, run], lw=0, label=name, **style)
-        main.plot(
-            states.times[run],
-            states.values[run],
-            color=colour,
-            linewidth=1,
-            label=states.name(run) if panel else "mean",
+
+    def draw(axes: Any, series: Sequence[int]) -> None:
+        own, points, overlaid = states.of(series), data.of(series), len(series) > 1
+        limits, dots = quantiles[:, np.isin(states.series, series)], axes if same_scale else axes.twinx()
+        for run in own.runs():
+            colour = own.colour(own.series[run[0]])
+            for k in range(len(levels) // 2):
+                name = None if overlaid else f"hidden state, {100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
+                style = _band_style(colour if overlaid else None, 0.35 + 0.3 * min(k, 2))
+                axes.fill_between(own.times[run], *limits[[k, -1 - k]][:, run], lw=0, label=name, **style)
+            name = own.name(run) if overlaid else "hidden state, mean"
+            axes.plot(own.times[run], own.values[run], color=colour, linewidth=1, label=name)
+        colours = [points.colour(k) for k in points.series] if overlaid else ALERT
+        size = float(np.clip(2000 / len(data.times), 4 if len(data.names) > 1 else 2, 12))
+        dots.scatter(
+            points.times, points.values, size, colours, linewidths=0, zorder=3, label=None if overlaid else "data"
         )
-    colours = [data.colour(k) for k in data.series] if panel else ALERT
-    size = float(np.clip(2000 / len(data.times), 2, 12))
-    dots.scatter(data.times, data.values, size, colours, linewidths=0, zorder=3, label=None if panel else "data")
-    time_axis(main, states.times)
-    legend(main)
-    label(main, title, states.time_label, states.label if same_scale else "state")
-    if not same_scale:
-        dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)
+        time_axis(axes, own.times)
+        if not same_scale:
+            dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)
+
+    overlaid_title = f"{title}. The bands are those of the hidden state, not of the data"
+    return _series_figure(title, overlaid_title, draw, data, data.label if same_scale else "state", scores, chosen, ax)
+
+
+def _band_style(colour: str | None, alpha: float) -> dict[str, Any]:
+    """Bands that overlie each other are fainter, and have the colours of their series."""
+    return {"color": FILL, "alpha": alpha} if colour is None else {"color": colour, "alpha": 0.15}
+
+
+def _series_figure(
+    title: str,
+    overlaid_title: str,
+    draw: Callable[[Any, Sequence[int]], None],
+    lines: Lines,
+    quantity: str,
+    scores: Host | None,
+    chosen: Sequence[int],
+    ax: Any,
+) -> Any:
+    """A few series share one panel, and many get one each. Any residuals go below."""
+    if len(chosen) > _OVERLAID and ax is None:
+        figure, axes = _small_panels(title, draw, lines, quantity, scores is not None, chosen)
+    else:
+        layout = [["data"]] if scores is None else [["data", "data"], ["time", "normal"]]
+        figure, axes = canvas(layout, (9, 4 if scores is None else 6), ax)
+        draw(axes["data"], chosen)
+        legend(axes["data"])
+        name = f": {lines.names[chosen[0]]}" * (len(lines.names) > 1)
+        label(axes["data"], overlaid_title if len(chosen) > 1 else title + name, lines.time_label, quantity)
     if scores is not None:
-        _residuals(axes, data, scores)
+        kept = lines.of(chosen)
+        kept = kept if len(chosen) <= _OVERLAID else kept._replace(names=[""])
+        _residuals(axes, kept, scores[np.isin(lines.series[lines.counted], chosen)])
     return figure
+
+
+def _small_panels(
+    title: str,
+    draw: Callable[[Any, Sequence[int]], None],
+    lines: Lines,
+    quantity: str,
+    residuals: bool,
+    chosen: Sequence[int],
+) -> tuple[Any, dict[str, Any]]:
+    shown, columns = chosen[:MOST_PANELS], 4 if len(chosen) <= 16 else 6
+    names = [*map(str, range(len(shown))), *"." * (-len(shown) % columns)]
+    layout = [names[k : k + columns] for k in range(0, len(names), columns)]
+    layout += [["time"] * (columns // 2) + ["normal"] * (columns // 2)] * residuals
+    figure, axes = canvas(layout, (_PANEL_SIZE[0] * columns, 1 + _PANEL_SIZE[1] * len(layout)), None)
+    for k, series in enumerate(shown):
+        draw(axes[str(k)], [series])
+        time_label = lines.time_label * (k + columns >= len(shown))
+        label(axes[str(k)], lines.names[series], time_label, quantity * (k % columns == 0))
+    figure.legend(*axes["0"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    title += f". The first {len(shown)} of {len(chosen):,} series: choose others with series=" * (shown != chosen)
+    figure.suptitle(printable(title), fontsize="medium", parse_math=False)
+    return figure, axes
 
 
 def _residuals(axes: dict[str, Any], lines: Lines, scores: Host) -> None:

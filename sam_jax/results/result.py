@@ -175,12 +175,13 @@ class FitResult(Estimate, Shown):
         return hitting.after_fit(self._fitted(), level, horizons, series, inputs)
 
     @in_float64
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None, series: Any = None) -> Any:
         """A matplotlib figure of the data with their predictive band, and of the residuals; or of a track.
 
+        In a panel of more than four series each gets a small panel, and `series` chooses one or a list of them.
         Every plot takes `ax`: your own axes for the main panel, or a list of them for each.
         """
-        return pictures.fit_picture(self._fitted(), ax)
+        return pictures.fit_picture(self._fitted(), series, ax)
 
     @in_float64
     def plot_coefficients(
