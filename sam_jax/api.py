@@ -64,7 +64,7 @@ def fit(
         hessian: how Bₙ is found. "differences" of autodiff scores need no further kernel. "autodiff" takes the
             Hessian itself, and longer to compile.
         inputs: a table, or a dict from the model's inputs to one value a row. Each holds until the next row. A table
-            of values, or a `Series`, may hold them itself.
+            of values, or a `Series`, may hold them itself, and the dict may then give a column's name.
         by: parameters that differ between the series of a panel, as in `["c"]`, or between the levels of a column, as
             in `{"c": "strain"}`. They are called `c[a]`, `c[b]` and so on.
 

@@ -1,6 +1,7 @@
 """Inputs that hold from row to row: fits, their alignment, and what is refused."""
 
 import io
+import json
 import pickle
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import sam_jax as sam
+from sam_jax.cli import main
 from sam_jax.runtime.compile import Compiler
 from tests.cases import INPUTS, LONG_STEPS, REFERENCE, series
 from tests.oracles import assert_matches, cir, ou, vector
@@ -201,3 +203,27 @@ def test_a_column_that_was_left_a_parameter_is_pointed_out():
     model = sam.models.OrnsteinUhlenbeck().substitute(mu="dose")
     with pytest.warns(sam.FitWarning, match=r"dose was fitted as a parameter.*inputs=\['dose'\]"):
         sam.fit(model, sam.as_series(FRAME, value="value", time="time"), fixed={"kappa": 1.0, "sigma": 1.0})
+
+
+@pytest.mark.parametrize("column", ["air.temp", "Flow (m3/s)"])
+def test_an_input_may_come_from_a_column_of_any_name(column, tmp_path, capsys):
+    model = sam.models.OrnsteinUhlenbeck().substitute(mu="b*x", inputs=["x"])
+    x = np.arange(40.0) % 5
+    values = sam.simulate(model, {"kappa": 1, "b": 2, "sigma": 0.5}, 0.0, np.arange(40), inputs={"x": x})
+    expected = sam.fit(model, values, dt=1, inputs={"x": x}).llf
+    table = pd.DataFrame({"time": np.arange(40), column: x, "v": values})
+    table.to_csv(path := tmp_path / "data.csv", index=False)
+    named = {"x": column}
+    for data, inputs in (
+        (table.set_index("time"), named),
+        ([sam.as_series(table, time="time", value="v")], named),
+        (sam.read_series(path, value="v"), named),
+        (sam.as_series(table, time="time", inputs=named), None),
+        (sam.read_series(path, inputs=named), None),
+    ):
+        assert sam.fit(model, data, inputs=inputs).llf == pytest.approx(expected)
+    options = ["--model", "ou", "--substitute", "mu=b*x", "--inputs", f"x={column}", "--json", "--no-cache"]
+    assert main(["fit", str(path), *options]) == 0
+    assert json.loads(capsys.readouterr().out)["llf"] == pytest.approx(expected)
+    with pytest.raises(sam.DataError, match="Unknown column 'water'"):
+        sam.fit(model, sam.read_series(path, value="v"), inputs={"x": "water"})

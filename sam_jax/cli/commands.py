@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import sam_jax as sam
-from sam_jax.cli.models import finished, groups, one_model, own_model
+from sam_jax.cli.models import finished, groups, input_columns, one_model, own_model
 from sam_jax.cli.options import interval, listed, number, numbers_by_name, pairs
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import DataError, ModelError, warn
@@ -166,15 +166,13 @@ def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) ->
     values = list(dict.fromkeys(arguments.value or [None]))
     if len(values) > 1 and not arguments.wide:
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
+    wanted = [*(name for model in models for name in model._wanted.numbers), *filter(None, groups(arguments).values())]
     series = sam.read_series(
         sys.stdin.buffer if file == "-" else file,
         value=values if len(values) > 1 else values[0],
         time=False if arguments.time == "none" else arguments.time,
         group=listed(arguments.group),
-        inputs=[
-            *dict.fromkeys(name for model in models for name in model._wanted.numbers),
-            *filter(None, groups(arguments).values()),
-        ],
+        inputs={name: input_columns(arguments).get(name, name) for name in wanted},
         where={**pairs(arguments.where, "--where")},  # type: ignore[dict-item]
         scale=number(arguments.scale, "--scale"),
         **{name: getattr(arguments, name) for name in _READER},

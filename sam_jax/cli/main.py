@@ -62,10 +62,10 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool, simulating: bo
     group.add_argument(
         "--inputs",
         action="append",
-        metavar="NAME=VALUE" if simulating else "COLUMNS",
+        metavar="NAME=VALUE" if simulating else "NAME[=COLUMN]",
         help="the value of each input"
         if simulating
-        else "the columns that the formulas read as inputs; repeat it or use commas",
+        else "the inputs that the formulas read, such as dose or temp=air.temp; repeat it or use commas",
     )
     group.add_argument(
         "--noise",

@@ -40,19 +40,21 @@ def own_model(arguments: Namespace) -> list[Model]:
     measured = () if arguments.noise is None else _noise(arguments.noise).inputs
     inputs = [
         name
-        for name in input_names(arguments)
+        for name in input_columns(arguments)
         if name in _used(arguments, formulas) or name not in (*elsewhere, *measured)
     ]
     return [Diffusion.from_formula(*formulas, space, state=arguments.state, inputs=inputs)]
 
 
-def input_names(arguments: Namespace) -> list[str]:
-    return [name.partition("=")[0] for name in listed(arguments.inputs)]
+def input_columns(arguments: Namespace) -> dict[str, str]:
+    """Each input, and the column that holds it: that of its own name, unless NAME=COLUMN gives another."""
+    parts = (given.partition("=") for given in listed(arguments.inputs))
+    return {name.strip(): column.strip() or name.strip() for name, _, column in parts}
 
 
 def _used(arguments: Namespace, formulas: Iterable[str]) -> list[str]:
     """The inputs that these formulas read."""
-    return [name for name in input_names(arguments) if name in re.findall(r"\w+", " ".join(formulas))]
+    return [name for name in input_columns(arguments) if name in re.findall(r"\w+", " ".join(formulas))]
 
 
 def finished(model: Model, arguments: Namespace) -> Model:
@@ -63,7 +65,7 @@ def finished(model: Model, arguments: Namespace) -> Model:
         model = Latent(model, _noise(arguments.noise), arguments.initial or "diffuse")
     elif arguments.initial is not None:
         raise ModelError("--initial is the law of a hidden state, so it needs --noise.")
-    if unread := [name for name in input_names(arguments) if name not in model._wanted.numbers]:
+    if unread := [name for name in input_columns(arguments) if name not in model._wanted.numbers]:
         raise ModelError(
             f"--inputs names {unread[0]!r}, which {model.name} does not read. Use it in --drift, --diffusion or "
             "--substitute."

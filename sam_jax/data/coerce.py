@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,7 @@ def as_series(
     backwards: bool | None = None,
     missing: Any = None,
     wide: bool = False,
-    inputs: str | Sequence[str] | None = None,
+    inputs: str | Sequence[str] | Mapping[str, str] | None = None,
 ) -> Series:
     """Name the columns of a pandas or polars table, or say how to read the times of any series.
 
@@ -53,7 +53,8 @@ def as_series(
         value: the column of values, or one column for each coordinate.
         time: the column of times, or those of the year and its parts. By default, the table's index.
         group: the columns that tell the series of a panel apart.
-        inputs: columns that hold inputs, and so not the values. The series keeps all other columns in any case.
+        inputs: columns that hold inputs, and so not the values. The series keeps all other columns in any case. A
+            dict gives them other names, as in `{"temp": "air.temp"}`.
         time_unit: the unit of the steps. This and the other options are those of `read_series`.
 
     >>> import pandas as pd
@@ -251,6 +252,8 @@ def _from_table(
     kept = {str(name): np.array(table[name].to_numpy()) for name in columns if name not in [*values, *keys]}
     kept = {name: column for name, column in kept.items() if column.ndim == 1}
     kept |= {str(key): np.array(own, object) for key, own in zip(keys, labels, strict=True)}
+    if isinstance(names.inputs, Mapping):
+        kept |= {name: np.array(table[column].to_numpy()) for name, column in names.inputs.items()}
     name = ", ".join(map(str, values))
     series = Series(numbers if several else numbers[:, 0], times, groups, None, name, time_name, None, kept)
     return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more

@@ -7,6 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.arrays import library, to_numbers
+from sam_jax.data.numbers import is_number
 from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME
 from sam_jax.errors import DataError, unknown
@@ -102,9 +103,24 @@ def pick(available: Mapping[str, Any], name: str, what: str = "input") -> Any:
         return available[alike[0]]
     hint = unknown("column", name, map(str, available)).partition(".")[2] if available else ""
     raise DataError(
-        f"The {what} {name!r} is missing.{hint} Pass it as inputs={{{name!r}: ...}}. A column of a file is "
-        "named with inputs= (--inputs) when that is read."
+        f"The {what} {name!r} is missing.{hint} Pass its values or the name of its column as "
+        f"inputs={{{name!r}: ...}} (--inputs {name}=COLUMN). A large file keeps only the columns in its own inputs=."
     )
+
+
+def renamed(given: Mapping[str, Any], available: Mapping[str, Any], wanted: Wanted) -> dict[str, Any]:
+    """`given`, with the column itself wherever it holds a column's name, as {"temp": "air.temp"} does."""
+
+    def column(name: str, text: str) -> Any:
+        alike = [key for key in available if str(key).strip().casefold() == text.strip().casefold()]
+        if text in available or len(alike) == 1:
+            return available[text if text in available else alike[0]]
+        if name in wanted.numbers and not is_number(text):
+            hint = unknown("column", text, map(str, available)) if available else f"There is no column {text!r}."
+            raise DataError(f"For the input {name!r}: {hint} A large file keeps only the columns in its own inputs=.")
+        return text  # One label, or one number, for all rows.
+
+    return {name: column(name, own) if isinstance(own, str) else own for name, own in given.items()}
 
 
 def aligned(column: Any, values: Any, name: str) -> Any:

@@ -194,7 +194,9 @@ def observe(
             name: columns.aligned(column, values, name) if name in wanted.columns else column
             for name, column in columns.by_name(inputs, wanted).items()
         }
-        series, doubts = one_series(values, times, dt, dim, wanted.columns)
+        named = (column for column in given.values() if isinstance(column, str))
+        series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named))
+        given = columns.renamed(given, series.inputs or {}, wanted)
         if series.inputs and given:
             given = {**{name: own for name, own in series.inputs.items() if name not in given}, **given}
         return _from_series(series, doubts, dt, dim, given or series.inputs or {}, wanted)

@@ -153,7 +153,7 @@ def checked_inputs(inputs: Any, parameters: Any = ()) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name.isidentifier() for name in names):
         raise ModelError(
             f'inputs must list names of letters, digits and underscores, such as ["effort"], not {inputs!r}. '
-            "Their values go to fit."
+            'Their values go to fit, as does the name of a column that is no such word: inputs={"temp": "air.temp"}.'
         )
     for name in names:
         if name in parameters:

@@ -49,7 +49,7 @@ def read_series(
     timezone: str | None = None,
     backwards: bool | None = None,
     wide: bool = False,
-    inputs: Column | Sequence[Column] | None = None,
+    inputs: Column | Sequence[Column] | Mapping[str, Column] | None = None,
 ) -> Series:
     """Read a series or a panel, oldest first, from text, a workbook, Parquet or .npy. The file may be packed.
 
@@ -77,7 +77,8 @@ def read_series(
         timezone: the zone of local times, such as "Europe/Berlin". They are converted to UTC.
         backwards: whether the times count backwards, as years before the present do. They are then negated.
         wide: whether each column of values is a series of its own.
-        inputs: the columns of inputs, or of labels for `by=`. A narrow file keeps all its columns in any case.
+        inputs: the columns of inputs, or of labels for `by=`. A narrow file keeps all its columns in any case. A
+            dict gives them other names, as in `{"temp": "air.temp"}`.
 
     >>> import io
     >>> sam.read_series(io.StringIO("Datum;Zins\\n28.2.1994;5,25\\n31.1.1994;5,5\\n")).values
@@ -157,6 +158,12 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     times, more = columns.times(table, clocks, groups, decimal, options) if clocks else (None, [])
     rows = _kept_rows(times, table.lines, choices.since, choices.until, bool(options.backwards))
     names, time_names = ([table.names[j] or f"column {j + 1}" for j in own] for own in (chosen, clocks))
+    kept = {
+        name: own[rows] for name, own in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
+    }
+    if isinstance(choices.inputs, Mapping):
+        found = {name: table.find(column) for name, column in choices.inputs.items()}
+        kept |= {name: kept[table.names[j] or f"column {j + 1}"] for name, j in found.items()}
     series = Series(
         values[rows] if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else values[rows, 0],
         None if times is None else times[rows],
@@ -165,15 +172,15 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
         ", ".join(names),
         ", ".join(time_names) or None,
         table.lines[rows],
-        {
-            name: own[rows]
-            for name, own in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
-        },
+        kept,
     )
     return stacked(series, names) if choices.wide else series, doubts + more
 
 
 def listed(given: Any) -> list[Any]:
+    """The columns that an argument names. Those of a dict are its values."""
+    if isinstance(given, Mapping):
+        return list(given.values())
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
