@@ -11,8 +11,8 @@ from scipy import integrate, stats
 import sam_jax as sam
 from sam_jax.cli import main
 from sam_jax.runtime.precision import float64
-from tests.cases import LATENT, REFERENCE, ROOT
-from tests.oracles import jointly_normal, ou, vector
+from tests.cases import FITS, LATENT, REFERENCE, ROOT
+from tests.oracles import assert_matches, jointly_normal, ou, vector
 
 OU, NORMAL = sam.models.OrnsteinUhlenbeck(), sam.noise.Normal()
 NOISY, P = sam.Latent(OU, NORMAL), {"kappa": 0.4, "mu": 2.0, "sigma": 1.0, "tau": 0.7}
@@ -271,3 +271,23 @@ def test_impossible_observations_are_named(model, values, inputs, message):
 def test_other_mistakes_are_named(call, message):
     with pytest.raises(sam.ModelError, match=message):
         call()
+
+
+def test_rows_with_a_known_error_of_zero_are_exact():
+    ou, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 0.5, "mu": 1.0, "sigma": 1.0}
+    times, sd = np.arange(60.0), np.tile([0.0, 0.4, 0.7], 20)
+    model = sam.Latent(ou, sam.noise.Normal(sd="error"))
+    values = sam.simulate(model, p, 1.0, times, inputs={"error": sd})
+    result = sam.fit(model, values, times=times, inputs={"error": sd})
+    llf, mean, spread, _ = jointly_normal(result.params, times, values, "diffuse", sd)
+    assert result.converged and result.llf == pytest.approx(llf, abs=1e-6)
+    np.testing.assert_allclose([result.smooth().mean, result.smooth().sd], [mean, spread], atol=1e-4)
+    assert np.isfinite(result.residuals()).all()
+    with pytest.raises(sam.DataError, match="also given exactly"):
+        sam.fit(sam.Latent(ou, model.noise, "estimate"), values, times=times, inputs={"error": sd})
+
+
+def test_with_every_row_exact_a_nonlinear_model_has_its_noiseless_fit():
+    model = sam.Latent(sam.models.Logistic(), sam.noise.Normal(sd="error"))
+    result = sam.fit(model, sam.datasets.us_population(), inputs={"error": 0})
+    assert_matches(result, FITS["us_population"])

@@ -24,7 +24,7 @@ from sam_jax.likelihoods.base import Solution
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Grouped, base_of
-from sam_jax.models.latent import TAU, V0, Latent
+from sam_jax.models.latent import NEXT_TO_ZERO, TAU, V0, Latent
 from sam_jax.models.noise import GaussianLaw
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
@@ -32,8 +32,8 @@ from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, padded
 
-FLOOR, NEXT_TO_ZERO = 0.01, 1e-6
-"""τ as a share of the spread of a step. The first changes a term by 10⁻⁴, and the second by 10⁻¹²."""
+FLOOR = 0.01
+"""The least τ that the optimiser tries, as a share of the spread of a step. It changes a term by 10⁻⁴."""
 
 _LOWERINGS, _STALE_FLOOR = 3, 3.0
 """A floor that is the second many times too high for the estimate is lowered, at most the first many times."""

@@ -11,7 +11,7 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
-from sam_jax.errors import ModelError, unknown
+from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.noise import GaussianLaw, Law
 from sam_jax.models.scalar import ScalarModel, require_scalar
@@ -19,6 +19,9 @@ from sam_jax.models.scalar import ScalarModel, require_scalar
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
 
 TAU, V0 = "tau", "v0"
+
+NEXT_TO_ZERO = 1e-6
+"""Noise of this share of a step's spread stands for none. It changes a term of the likelihood by 10⁻¹²."""
 
 
 class Latent(Model):
@@ -106,7 +109,22 @@ class Latent(Model):
         seen = super()._observe(values, times, dt, inputs, labels)
         self.noise._check(seen.values, seen.columns, seen.where)
         later = np.append(False, seen.series[1:] == seen.series[:-1])
-        return dataclasses.replace(seen, counted=later | (self.initial != "diffuse"))
+        return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
+
+    def _with_exact_rows(self, seen: Observations) -> Observations:
+        """A known error of 0 becomes one next to 0, which every filter can take."""
+        if not isinstance(self.noise, GaussianLaw) or self._has_tau or (sd := seen.columns[self.noise.inputs[0]]).all():
+            return seen
+        time = np.cumsum(seen.fresh | (seen.steps > 0))
+        exact, known = np.flatnonzero(sd == 0), time[seen.fresh & (self.initial == "estimate")]
+        if (twice := exact[np.append(False, np.diff(time[exact]) == 0) | np.isin(time[exact], known)]).size:
+            raise DataError(
+                f"The value in {seen.where(twice[0])} has an error of 0, but its state is also given exactly, by v0 or "
+                'by another such value. Keep one exact value for each time, and use initial="diffuse" if it is the first.'
+            )
+        moves = np.abs(np.diff(self.noise._scale.forward(np, seen.values)))
+        least = NEXT_TO_ZERO * (np.median(moves[moves > 0]) if moves.any() else 1.0)
+        return dataclasses.replace(seen, columns={**seen.columns, self.noise.inputs[0]: np.where(sd == 0, least, sd)})
 
     def _identity(self) -> Hashable:
         return self.dynamics, self.noise, self.initial

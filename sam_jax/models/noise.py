@@ -140,7 +140,7 @@ class GaussianLaw(Law):
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         for name in self.inputs:
-            _refuse(columns[name] <= 0, columns[name], where, f"The known error {name!r} must be positive", "Mend it.")
+            _refuse(columns[name] < 0, columns[name], where, f"The known error {name!r} cannot be negative", "Mend it.")
 
     def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
         return {} if self.inputs else {"tau": float(np.sqrt(np.mean(self._score(y, v, {"tau": 1.0}, np) ** 2)))}
