@@ -12,6 +12,7 @@ FITS = json.loads((REFERENCE / "fits.json").read_text())
 LONG_STEPS = json.loads((REFERENCE / "long_steps.json").read_text())
 INPUTS = json.loads((REFERENCE / "inputs.json").read_text())
 LATENT = json.loads((REFERENCE / "latent.json").read_text())
+HIDDEN = json.loads((REFERENCE / "hidden.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
@@ -49,3 +50,18 @@ def series(case):
 def fault(name):
     """A synthetic file that once went wrong."""
     return ROOT / "tests" / "faults" / name
+
+
+def hidden(case):
+    """The model, the panel and the fixed values of a case of hidden.json."""
+    import sam_jax as sam
+
+    truth = HIDDEN[case]
+    positive = {name: (0, None) for name in truth["params"] if name != "tau"}
+    model = sam.Diffusion.from_formula(
+        truth["drift"], truth["diffusion"], params=positive, inputs=truth["inputs"], state="v"
+    )
+    fixed = {"v0": 0} if truth.get("initial") == 0 else {}
+    if truth["noise"]:
+        model = sam.Latent(model, sam.noise.Normal(), "estimate" if fixed else "diffuse")
+    return model, sam.read_series(REFERENCE / truth["file"], value="value", group="subject"), fixed

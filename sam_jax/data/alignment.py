@@ -1,7 +1,7 @@
 """Keeping inputs, labels and `t` beside their values, through sorting, gaps and panels."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,14 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.errors import DataError
 
-Aligned: TypeAlias = tuple[dict[str, Host], Segments | None]
-"""The columns at each value, and the inputs between the values."""
+
+class Aligned(NamedTuple):
+    """The fields of `Observations` with the same names."""
+
+    columns: dict[str, Host]
+    segments: Segments | None = None
+    lead: Segments | None = None
+    doubts: Sequence[str] = ()
 
 
 class Rows(NamedTuple):
@@ -36,32 +42,66 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
     def where(row: int) -> str:
         return f"row {row}" if series.lines is None else f"line {series.lines[row]}"
 
-    order, position, (ticks, clock) = rows.order, rows.position, _clocks(series, rows)
-    first, end = np.arange(position[0], position[-1]), np.repeat(np.arange(1, len(position)), np.diff(position))
-    first, end = first[rows.steps[end] > 0], end[rows.steps[end] > 0]
-    length = rows.steps[end] * (np.diff(ticks)[first] / (ticks[position[end]] - ticks[position[end - 1]]))
+    order, position = rows.order, rows.position
+    (ticks, per_unit), clock = _ticks(series, rows), _clock(series, rows)
     numbers = {name: inputs.numbers(inputs.pick(given, name), name, len(series), where) for name in wanted.numbers}
-    for name, column in numbers.items():
-        used = [first[length > 0]] * (name in wanted.held) + [position] * (name in wanted.measured)
-        inputs.require_finite(column, name, np.unique(order[np.concatenate(used)]), where)
+    held = {name: numbers[name][order] for name in wanted.held if name != TIME}
+
+    def segments(first: Host, end: Host, length: Host) -> Segments:
+        """From each of the `first` rows to the next, on the way to the observations `end`."""
+        for name in held:
+            inputs.require_finite(numbers[name], name, np.unique(order[first[length > 0]]), where)
+        span = clock[np.stack([first, first + 1])] if TIME in wanted.held else None
+        return Segments.merged(end, length, {name: own[first] for name, own in held.items()}, span)
+
+    for name in wanted.measured:
+        inputs.require_finite(numbers[name], name, np.unique(order[position]), where)
     texts = {label_of(n): inputs.labels(inputs.pick(given, n, "column"), n, len(series)) for n in wanted.labels}
     at_values = {name: column[order[position]] for name, column in (numbers | texts).items()}
-    if not wanted.held:
-        return at_values, None
-    held = {name: numbers[name][order[first]] for name in wanted.held if name != TIME}
-    if TIME not in wanted.held:
-        return at_values, Segments.merged(end, length, held, None)
-    return at_values | {TIME: clock[position]}, Segments.merged(end, length, held, clock[np.stack([first, first + 1])])
+    found = Aligned(at_values | ({TIME: clock[position]} if TIME in wanted.held else {}))
+    if wanted.held:
+        first, end = np.arange(position[0], position[-1]), np.repeat(np.arange(1, len(position)), np.diff(position))
+        first, end = first[rows.steps[end] > 0], end[rows.steps[end] > 0]
+        length = rows.steps[end] * (np.diff(ticks)[first] / (ticks[position[end]] - ticks[position[end - 1]]))
+        found = found._replace(segments=segments(first, end, length))
+    if wanted.lead:
+        first, end, skipped = _leading(rows, [*held.values()])
+        lead = segments(first, end, np.diff(ticks)[first] / per_unit)
+        doubts = [
+            f"The series has neither a value nor an input in {where(order[row])}, so it begins on its first row that "
+            "has one. If it should begin earlier, fill in the inputs."
+            for row in skipped[:1]
+        ]
+        found = found._replace(lead=lead if len(lead.end) else None, doubts=doubts)
+    return found
 
 
-def _clocks(series: Series, rows: Rows) -> tuple[Host, Host]:
-    """For each row: a time in proportion to the steps, and `t`."""
-    if series.times is None:
-        assert rows.elapsed is not None
-        return rows.elapsed, rows.elapsed - rows.elapsed[np.searchsorted(rows.series, rows.series)]
-    times = series.times[rows.order]
-    ticks = read_clock(times, series.time_unit).ticks if rows.elapsed is None else rows.elapsed
-    return ticks, calendar_time(times, series.time_unit)
+def _leading(rows: Rows, held: list[Host]) -> tuple[Host, Host, Host]:
+    """The rows before each series' first value, with that observation; and the rows on top that are wholly empty."""
+    every = np.arange(len(rows.order))
+    end = np.minimum(np.searchsorted(rows.position, every), len(rows.position) - 1)
+    opens = np.diff(rows.series[rows.position], prepend=-1) != 0
+    leading = opens[end] & (rows.position[end] > every) & (rows.series[rows.position[end]] == rows.series)
+    filled = ~np.isnan(held).all(axis=0) if held else np.ones(len(every), bool)
+    last_filled = np.maximum.accumulate(np.where(filled, every, -1))
+    begun = last_filled >= np.searchsorted(rows.series, rows.series)
+    return every[leading & begun], end[leading & begun], every[leading & ~begun]
+
+
+def _ticks(series: Series, rows: Rows) -> tuple[Host, float]:
+    """For each row, a time in proportion to the steps; and how many of those make a unit."""
+    if rows.elapsed is not None:
+        return rows.elapsed, 1.0
+    assert series.times is not None
+    return read_clock(series.times[rows.order], series.time_unit)[:2]
+
+
+def _clock(series: Series, rows: Rows) -> Host:
+    """`t` on each row."""
+    if series.times is not None:
+        return calendar_time(series.times[rows.order], series.time_unit)
+    assert rows.elapsed is not None
+    return rows.elapsed - rows.elapsed[np.searchsorted(rows.series, rows.series)]
 
 
 def along_transitions(steps: Host, given: Any, wanted: Wanted) -> Aligned:
@@ -70,14 +110,14 @@ def along_transitions(steps: Host, given: Any, wanted: Wanted) -> Aligned:
         raise DataError("Transitions are no series, which by= and Latent models need. Pass the values and their times.")
     given, ends, where = inputs.by_name(given, wanted, own_times=False), np.flatnonzero(steps), "transition {}".format
     if not wanted.held:
-        return {}, None
+        return Aligned({})
     values = {n: inputs.numbers(inputs.pick(given, n), n, len(ends), where, "transitions") for n in wanted.held}
     at_values = {name: np.zeros(len(steps)) for name in values}
     for name, column in values.items():
         inputs.require_finite(column, name, np.arange(len(ends)), where)
         at_values[name][ends] = column + steps[ends] * (name == TIME)
         at_values[name][ends - 1] = column
-    return at_values, Segments(ends, steps[ends], np.ones(len(ends)), values)
+    return Aligned(at_values, Segments(ends, steps[ends], np.ones(len(ends)), values))
 
 
 def along_times(steps: Host, clock: Host, given: Any, wanted: Wanted, what: str) -> Segments:

@@ -23,6 +23,7 @@ class Wanted(NamedTuple):
         parameters: names that no input may have.
         typed: whether those were read from formulas, where a forgotten input becomes one.
         replicates: whether several values may share a time.
+        lead: whether the state has a law on a series' first row, so that the rows before its first value count.
     """
 
     held: tuple[str, ...] = ()
@@ -31,6 +32,7 @@ class Wanted(NamedTuple):
     parameters: tuple[str, ...] = ()
     typed: bool = False
     replicates: bool = False
+    lead: bool = False
 
     @property
     def numbers(self) -> tuple[str, ...]:

@@ -69,6 +69,7 @@ class Observations:
         columns: the inputs, labels and `t` that the fit reads, at each value.
         segments: the inputs between the values, if the dynamics have any.
         counted: for a hidden state, whether each value has a term in the likelihood. Those stand for the transitions.
+        lead: for a hidden state, the stretch from a series' first row to its first value, where those differ.
         appearance: the series, by number, in the order in which the data first name them.
     """
 
@@ -87,6 +88,7 @@ class Observations:
     columns: Mapping[str, Host] = dataclasses.field(default_factory=dict)
     segments: Segments | None = None
     counted: Host | None = None
+    lead: Segments | None = None
     appearance: tuple[int, ...] = (0,)
 
     def announced(self) -> "Observations":
@@ -126,7 +128,22 @@ class Observations:
             columns={name: own[rows] for name, own in self.columns.items()},
             segments=self.segments and self.segments.take(rows),
             counted=None if self.counted is None else self.counted[rows],
+            lead=self.lead and self.lead.take(rows),
         )
+
+    def from_first_rows(self, states: Host) -> "Observations":
+        """Exact observations with a further one on each first row that has none. `states` has one for each series."""
+        if self.lead is None or not len(self.lead.end):
+            return self
+        ends, length = np.unique(self.lead.end), np.bincount(self.lead.end, self.lead.length)
+        place = np.arange(len(self.values)) + np.searchsorted(ends, np.arange(len(self.values)), "right")
+        rows = np.sort(np.append(np.arange(len(self.values)), ends))
+        found = dataclasses.replace(self, segments=None, lead=None).take(rows)
+        found.values[place[ends] - 1], found.steps[place[ends]] = states[self.series[ends]], length[ends]
+        if self.segments is None:
+            return found
+        both = self.segments.with_more(self.lead)
+        return dataclasses.replace(found, segments=both._replace(end=place[both.end]))
 
     def segments_to(self, ends: Host) -> Segments:
         """Those of the steps to these observations, numbered from 0. Without inputs, a step is one segment."""
@@ -185,8 +202,8 @@ def observe(
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")
         found = _from_transitions(values, dim)
-        at_values, segments = along_transitions(found.steps, inputs, wanted)
-        return dataclasses.replace(found, columns=at_values, segments=segments)
+        aligned = along_transitions(found.steps, inputs, wanted)
+        return dataclasses.replace(found, columns=aligned.columns, segments=aligned.segments)
     if times is not None and dt is not None:
         raise DataError("Both times and dt were given. Pass one of them.")
     if not is_panel(values, dim):
@@ -285,13 +302,13 @@ def _from_series(
     if dt is None:
         assert series.times is not None
         ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
-        times, steps = origin + ticks / per_unit, np.diff(ticks) / per_unit
+        elapsed, times, steps = None, origin + ticks / per_unit, np.diff(ticks) / per_unit
         own, runs = series.times[order], codes[order]
         new = np.append(True, (own[1:] != own[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
         doubts += step_doubts(own[new], runs[new])
     else:
         elapsed, steps = _stepped(dt, len(order), position)
-        times = elapsed - elapsed[np.searchsorted(codes[kept], codes[kept])]
+        times = elapsed[position] - elapsed[np.searchsorted(codes[order], codes[kept])]
         unit = "as in dt" + (f", {float(dt):.6g} a row" if np.ndim(dt) == 0 else "")
     joined = np.diff(codes[kept]) == 0
     stamps = None if series.times is None else series.times[kept]
@@ -306,12 +323,12 @@ def _from_series(
     appearance = in_order_of_appearance(codes, rows)
     found = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
     _refuse_infinite(found)
-    if not (wanted.columns or wanted.held):
+    if not (wanted.columns or wanted.held or wanted.lead):
         return found
-    each = None if dt is None else _stepped(dt, len(order), np.arange(len(order)))[0]
-    at_values, segments = along_series(series, Rows(order, codes[order], position, steps, each), given, wanted)
-    doubts += [doubt for column in wanted.labels for doubt in case_doubts(at_values[label_of(column)])]
-    return dataclasses.replace(found, columns=at_values, segments=segments, doubts=(*doubts,))
+    aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
+    doubts += [doubt for column in wanted.labels for doubt in case_doubts(aligned.columns[label_of(column)])]
+    found = dataclasses.replace(found, doubts=(*doubts, *aligned.doubts))
+    return dataclasses.replace(found, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)
 
 
 def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
@@ -328,16 +345,16 @@ def in_order_of_appearance(series: Host, rows: Host) -> tuple[int, ...]:
 
 
 def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
-    """The times of the rows at `position`, and the steps between them, when each row takes one `dt`."""
+    """The time of every row, and the steps between those at `position`, when each row takes one `dt`."""
     step = to_numbers(dt, "steps in dt")
     if not np.all(np.isfinite(step) & (step > 0)):
         raise DataError(f"dt must be positive and finite, but it is {dt}.")
     if step.ndim == 0:
-        return position * step, np.diff(position) * step
+        return np.arange(count) * step, np.diff(position) * step
     if step.shape != (count - 1,):
         raise DataError(f"Unequal lengths: {count} values need {count - 1} steps, but dt has {step.size}.")
     elapsed = np.concatenate([[0.0], np.cumsum(step)])
-    return elapsed[position], np.add.reduceat(step[: position[-1]], position[:-1])
+    return elapsed, np.add.reduceat(step[: position[-1]], position[:-1])
 
 
 def _refuse_infinite(found: Observations) -> None:
@@ -376,6 +393,7 @@ def _join(parts: list[Observations]) -> Observations:
     if len(named) > 1:
         raise DataError(f"The series measure time in {' and '.join(sorted(named))}. Give them one time_unit.")
     offsets = np.cumsum([0] + [len(part.names) for part in parts])
+    sizes = [len(part.values) for part in parts]
     stamped = {None if part.stamps is None else part.stamps.dtype.kind for part in parts}
     return Observations(
         stack("values"),
@@ -391,8 +409,8 @@ def _join(parts: list[Observations]) -> Observations:
         parts[0].name,
         tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:_MOST_DOUBTS],
         {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
-        parts[0].segments
-        and Segments.joined([part.segments for part in parts if part.segments], [len(part.values) for part in parts]),
+        Segments.joined([part.segments for part in parts], sizes) if parts[0].segments else None,
+        lead=Segments.joined([part.lead for part in parts], sizes) if any(part.lead for part in parts) else None,
         appearance=tuple(
             int(k + offset) for part, offset in zip(parts, offsets, strict=False) for k in part.appearance
         ),

@@ -121,7 +121,9 @@ def hidden_starts(model: Model, seen: Observations, space: Space, given: Mapping
     starts, failure = [], None
     for path in likely_paths(base, seen, given):
         try:
-            found = _dynamics_start(model, path, space, given) | _own_start(model, seen, path, given)
+            found = _dynamics_start(model, _from_first_rows(model, path, given), space, given) | _own_start(
+                model, seen, path, given
+            )
         except ModelError as error:
             failure = error
             continue
@@ -132,6 +134,15 @@ def hidden_starts(model: Model, seen: Observations, space: Space, given: Mapping
     if failure is not None and not starts:
         raise failure
     return np.array(starts)
+
+
+def _from_first_rows(model: Model, path: Observations, given: Mapping[str, float]) -> Observations:
+    """A known first state is data too, and the only data on an input that acts before the first value."""
+    if path.lead is None or _latent(model).initial != "estimate" or not set(_family(model, V0)) <= given.keys():
+        return path
+    levels = getattr(model, "levels", {}).get(V0)
+    names = [V0] * len(path.names) if levels is None else [f"{V0}[{level}]" for level in levels]
+    return path.from_first_rows(np.array([given.get(name, np.nan) for name in names]))
 
 
 def _dynamics_start(model: Model, path: Observations, space: Space, given: Mapping[str, float]) -> dict[str, float]:
@@ -209,7 +220,7 @@ def solve_hidden(engine: Engine, task: Task, starts: Sequence[Theta], space: Spa
     errors = Uncertainty(solution.optimum, box)
     resting: Any = taus(model) & errors.held & (errors.theta <= box.low) & (box.low > space.low)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
-    unbounded: Any = resting.any(axis=1) & (_latent(model).initial == "estimate")
+    unbounded: Any = resting.any(axis=1) & np.array([_latent(model)._at_v0(seen).size > 0 for seen in every])
     usable = np.isfinite(errors.value) & ~solution.failed & np.array([error is None for error in solution.error])
     merit = np.where(usable, errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1), -np.inf)
     order = np.lexsort((-merit, unbounded, ~usable, owner))

@@ -25,6 +25,7 @@ from sam_jax.fitting.warnings import (
     ENGINE_FAILED,
     at_zero_warning,
     fit_warnings,
+    observes_v0,
     outside_space,
     unbounded_warning,
     unidentified,
@@ -180,7 +181,7 @@ class Job:
     def _at_zero(self, seen: Observations, theta: Host, zero: Host, progress: Progress) -> Estimate | ModelError:
         """The fit with these τ held at 0. They still count as estimated, and have no standard error."""
         names, job = [name for name, flag in zip(self.model.param_names, zero, strict=True) if flag], copy.copy(self)
-        unbounded = getattr(base_of(self.model), "initial", "") == "estimate"
+        unbounded = observes_v0(self.model, seen)
         job.space = dataclasses.replace(self.space, free=self.space.free & ~zero)
         start = theta if unbounded else computable(self.model, seen, np.where(zero, 0.0, theta))
         (found,) = job._run([(seen, start[None])], progress)
@@ -245,7 +246,7 @@ class Job:
                 *found,
                 *solution.caveats[k],
                 *outside_space(model, errors.theta[k], observations),
-                *unbounded_warning(model, self.space),
+                *unbounded_warning(model, self.space, observations),
             ),
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),

@@ -146,9 +146,12 @@ def at_zero_warning(names: Sequence[str], unbounded: bool) -> str:
     )
 
 
-def unbounded_warning(model: Model, space: Space) -> list[str]:
-    base = base_of(model)
-    if not (isinstance(base, Latent) and base._has_tau and base.initial == "estimate"):
+def observes_v0(model: Model, seen: Observations) -> bool:
+    return isinstance(base := base_of(model), Latent) and base._has_tau and base._at_v0(seen).size > 0
+
+
+def unbounded_warning(model: Model, space: Space, seen: Observations) -> list[str]:
+    if not observes_v0(model, seen):
         return []
     free = {name.partition("[")[0] for name, flag in zip(model.param_names, space.free, strict=True) if flag}
     return [

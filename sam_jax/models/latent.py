@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Host, Params
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
@@ -30,8 +30,8 @@ class Latent(Model):
     Args:
         model: the dynamics of the state.
         noise: one of `sam.noise`.
-        initial: the law of each series' first state. With "diffuse", Jeffreys' law for the noise, `llf` is given the
-            first observation, as it is without noise. With "stationary", or with "estimate", which adds the
+        initial: the law of the state on each series' first row. With "diffuse", Jeffreys' law for the noise, `llf` is
+            given the first observation, as it is without noise. With "stationary", or with "estimate", which adds the
             parameter `v0`, it is that of all observations.
 
     Attributes:
@@ -101,7 +101,9 @@ class Latent(Model):
 
     @property
     def _wanted(self) -> Wanted:
-        return super()._wanted._replace(measured=self.noise.inputs, replicates=True)
+        # Before its first value a diffuse state is unknown whatever drove it, and a stationary one stays so by itself.
+        lead = self.initial == "estimate" or (self.initial == "stationary" and bool(self.inputs))
+        return super()._wanted._replace(measured=self.noise.inputs, replicates=True, lead=lead)
 
     def _observe(
         self, values: Any, times: Any = None, dt: Any = None, inputs: Any = None, labels: tuple[str, ...] = ()
@@ -111,16 +113,21 @@ class Latent(Model):
         later = np.append(False, seen.series[1:] == seen.series[:-1])
         return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
 
+    def _at_v0(self, seen: Observations) -> Host:
+        """The observations whose state is the parameter v0. With any, the likelihood is unbounded as τ → 0."""
+        firsts = np.flatnonzero(seen.fresh & (self.initial == "estimate"))
+        return firsts if seen.lead is None else np.setdiff1d(firsts, seen.lead.end)
+
     def _with_exact_rows(self, seen: Observations) -> Observations:
         """A known error of 0 becomes one next to 0, which every filter can take."""
         if not isinstance(self.noise, GaussianLaw) or self._has_tau or (sd := seen.columns[self.noise.inputs[0]]).all():
             return seen
         time = np.cumsum(seen.fresh | (seen.steps > 0))
-        exact, known = np.flatnonzero(sd == 0), time[seen.fresh & (self.initial == "estimate")]
+        exact, known = np.flatnonzero(sd == 0), time[self._at_v0(seen)]
         if (twice := exact[np.append(False, np.diff(time[exact]) == 0) | np.isin(time[exact], known)]).size:
             raise DataError(
                 f"The value in {seen.where(twice[0])} has an error of 0, but its state is also given exactly, by v0 or "
-                'by another such value. Keep one exact value for each time, and use initial="diffuse" if it is the first.'
+                'another such value. Keep one exact value a time, and use initial="diffuse" if it is the first.'
             )
         moves = np.abs(np.diff(self.noise._scale.forward(np, seen.values)))
         least = NEXT_TO_ZERO * (np.median(moves[moves > 0]) if moves.any() else 1.0)

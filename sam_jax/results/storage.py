@@ -71,7 +71,9 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
             "data": saved["data"] | {"columns": {}, "segments": None, "counted": None},
         }
     ),
-    3: lambda saved: saved | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))]}},
+    3: lambda saved: (
+        saved | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None}}
+    ),
 }
 """What turns each older version into the next."""
 
@@ -82,6 +84,7 @@ def encode(result: Any) -> str:
     data = {name: getattr(observations, name) for name in _DATA}
     data["columns"] = {name: own.tolist() if own.dtype == object else own for name, own in observations.columns.items()}
     data["segments"] = observations.segments and observations.segments._asdict()
+    data["lead"] = observations.lead and observations.lead._asdict()
     data["counted"] = observations.counted
     if stamps is not None:
         ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
@@ -137,7 +140,7 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
         for older in range(saved["format_version"], FORMAT_VERSION):
             saved = _MIGRATIONS[older](saved)
         fields = _fields(saved)
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DataError(f"The saved result is damaged: {problem}. {remedy}") from None
     if model is not None:
@@ -261,22 +264,26 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
         key: np.array(own, object if key.startswith(label_of("")) else float) for key, own in saved["columns"].items()
     }
     _expect(all(column.shape == (count,) for column in others.values()), "the data's columns")
-    segments = None if saved["segments"] is None else _segments(saved["segments"], steps)
+    segments = None if saved["segments"] is None else _segments(saved["segments"])
+    if segments is not None:
+        total = np.bincount(segments.end, segments.length, count)
+        _expect(np.allclose(total[steps > 0], steps[steps > 0]), "the data's segments")
+    lead = None if saved["lead"] is None else _segments(saved["lead"])
+    _expect(lead is None or (np.diff(series, prepend=-1) != 0)[lead.end].all(), "the data's lead")
     counted = None if saved["counted"] is None else np.array(saved["counted"], bool)
     _expect(counted is None or counted.shape == (count,), "the data's terms")
     appearance = tuple(map(int, saved["appearance"]))
     _expect(sorted(appearance) == [*range(len(names))], "the order of the data's series")
-    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted, appearance)
+    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted, lead, appearance)
     return Observations(values, times, steps, series, rows, *facts)
 
 
-def _segments(saved: Mapping[str, Any], steps: Host) -> Segments:
+def _segments(saved: Mapping[str, Any]) -> Segments:
     values = {name: np.array(own, float) for name, own in saved["values"].items()}
     found = Segments(
         np.array(saved["end"], int), np.array(saved["length"], float), np.array(saved["pace"], float), values
     )
     columns = (found.length, found.pace, *values.values())
     _expect(all(own.shape == found.end.shape and np.isfinite(own).all() for own in columns), "the data's segments")
-    total = np.bincount(found.end, found.length, len(steps))
-    _expect((np.diff(found.end) >= 0).all() and np.allclose(total[steps > 0], steps[steps > 0]), "the data's segments")
+    _expect((np.diff(found.end, prepend=0) >= 0).all() and (found.length > 0).all(), "the data's segments")
     return found

@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """A pytree with times last. A time at which an input changes inside a gap has no observation."""
+    """A pytree with times last. A first row with no value, or a change of an input in a gap, has no observation."""
 
     y: Float[Array, "replicates times"]  # A slot that is not `seen` repeats one that is.
     seen: Bool[Array, "replicates times"]
@@ -73,18 +73,22 @@ class Layout(NamedTuple):
 
 def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     firsts = np.flatnonzero(seen.fresh | (seen.steps > 0))
-    fresh, segments = seen.fresh[firsts], seen.segments_to(firsts[~seen.fresh[firsts]])
-    counts = np.ones(len(firsts), int)
-    counts[~fresh] = np.bincount(segments.end, minlength=(~fresh).sum())
+    fresh, onward = seen.fresh[firsts], firsts[~seen.fresh[firsts]]
+    segments = seen.segments_to(onward)
+    segments = segments._replace(end=onward[segments.end])
+    segments = segments if seen.lead is None else segments.with_more(seen.lead)
+    counts = np.bincount(segments.end, minlength=len(seen.values))[firsts] + fresh
     owner = np.searchsorted(firsts, np.arange(len(seen.values)), "right") - 1
     time, row, slot = (np.cumsum(counts) - 1)[owner], np.repeat(firsts, counts), np.arange(len(owner)) - firsts[owner]
     source, observed = np.tile(row, (slot.max() + 1, 1)), np.zeros((slot.max() + 1, len(row)), bool)
     source[slot, time], observed[slot, time] = np.arange(len(owner)), True
-    begins = np.repeat(fresh, counts)
+    begins = np.isin(np.arange(len(row)), (np.cumsum(counts) - counts)[fresh])
     length, pace = np.full((2, 1, len(row)), np.median(segments.length) if len(segments.end) else 1.0)
     inputs = np.nan_to_num([seen.columns[name][row] for name in model.inputs]).reshape(len(model.inputs), 1, len(row))
     length[0, ~begins], pace[0, ~begins] = segments.length, segments.pace
     inputs[:, 0, ~begins] = segments.table(model.inputs, np.arange(len(segments.end)))
+    led = np.flatnonzero(begins & ~observed[0])
+    inputs[:, 0, led] = inputs[:, 0, led + 1]
     measured = np.reshape([seen.columns[name][source] for name in model.noise.inputs], (-1, *source.shape))
     term = np.minimum(np.searchsorted(seen.ends, row), len(seen.ends) - 1)
     line = Timeline(seen.values[source], observed, measured, begins, Steps(length, inputs, pace))
