@@ -39,6 +39,7 @@ def fit(
     hessian: str = "differences",
     inputs: Any = None,
     by: Sequence[str] | Mapping[str, str | None] | None = None,
+    origin: Any = None,
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first value of each series.
 
@@ -67,15 +68,17 @@ def fit(
             of values, or a `Series`, may hold them itself, and the dict may then give a column's name.
         by: parameters that differ between the series of a panel, as in `["c"]`, or between the levels of a column, as
             in `{"c": "strain"}`. They are called `c[a]`, `c[b]` and so on.
+        origin: where `t` is 0: a date, a number, or "first" for the first row of each series. `t` then runs in the unit
+            of the steps. By default it is the times as they stand, and for dates the calendar year.
 
     >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
     if by is not None:
-        model, values = _grouped(model, values, times, dt, inputs, by)
+        model, values = _grouped(model, values, times, dt, inputs, by, origin)
     job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    outcome = job.run_one(values, times, dt, inputs, progress)
+    outcome = job.run_one(values, times, dt, inputs, origin, progress)
     for sentence in outcome.warnings:
         warn(sentence)
     return FitResult(**vars(outcome))
@@ -101,6 +104,7 @@ def fit_many(
     devices: Sequence[Any] | None = None,
     hessian: str = "differences",
     inputs: Any = None,
+    origin: Any = None,
 ) -> list[FitResult]:
     """Fit many series in one vectorised run, each with its own parameters.
 
@@ -122,7 +126,8 @@ def fit_many(
         if np.ndim(series) < 2:
             raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
         series = list(np.asarray(series))
-    results = [FitResult(**vars(found)) for found in job.run_all(spread_over(series, times, dt, inputs), progress)]
+    members = [(*member, origin) for member in spread_over(series, times, dt, inputs)]
+    results = [FitResult(**vars(found)) for found in job.run_all(members, progress)]
     if flagged := [k for k, result in enumerate(results) if result.warnings]:
         warn(
             f"{len(flagged)} of {len(results)} fits have warnings. Read each result's `warnings`. "
@@ -144,6 +149,7 @@ def make_log_likelihood(
     seed: int = 0,
     inputs: Any = None,
     by: Sequence[str] | Mapping[str, str | None] | None = None,
+    origin: Any = None,
 ) -> Callable[[Params], jax.Array]:
     """The log-likelihood as a pure function of the dict of parameters, from the same engines as `fit`.
 
@@ -161,7 +167,7 @@ def make_log_likelihood(
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
         raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
-    model, observations = _grouped(model, values, times, dt, inputs, by)
+    model, observations = _grouped(model, values, times, dt, inputs, by, origin)
     if around is None:
         around = fit(model, observations, method=method, seed=seed).params
     else:
@@ -169,8 +175,10 @@ def make_log_likelihood(
     return pure_log_likelihood(model, observations, around, method, draws, seed)
 
 
-def _grouped(model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any) -> tuple[Model, Observations]:
+def _grouped(
+    model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
+) -> tuple[Model, Observations]:
     """The observations, and the model with a parameter for each of their groups."""
     columns = checked_by(require_model(model), by)
-    seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column))
+    seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
     return Grouped.of(model, columns, seen) if columns else model, seen

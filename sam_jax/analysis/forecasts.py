@@ -163,7 +163,9 @@ def future(
             "value for all the time ahead, or one for the step to each horizon."
         )
     clock = ahead = np.append(0.0, horizons)
-    if model._timed and seen.stamps is not None and seen.stamps.dtype.kind == "M":
+    if model._timed and seen.origin is not None:
+        clock = seen.columns[TIME][rows][-1] + ahead
+    elif model._timed and seen.stamps is not None and seen.stamps.dtype.kind == "M":
         clock = calendar_time(Calendar(seen, rows).at(ahead), None)
     elif model._timed:
         past, times = seen.columns[TIME][rows], seen.times[rows]

@@ -155,7 +155,7 @@ def _models() -> int:
 
 
 def _fit_options(arguments: Namespace) -> dict[str, Any]:
-    options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed")}
+    options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed", "origin")}
     return options | {
         "by": groups(arguments) or None,
         "dt": None if arguments.dt is None else number(arguments.dt, "--dt"),

@@ -28,6 +28,7 @@ _MAY_START_WITH_MINUS = (
     "--since",
     "--until",
     "--v0",
+    "--origin",
     "--missing",
 )
 _TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
@@ -115,6 +116,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[=COLUMN]",
         help="a parameter that differs by series, or by a column's level",
     )
+    add("--origin", metavar="TIME", help="where t is 0: a date, a number, or 'first'; t then runs in the unit of time")
     add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
     add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")
     add("--json", action="store_true", help="print JSON in place of the table")

@@ -9,6 +9,7 @@ from sam_jax._types import Host
 from sam_jax.data import inputs
 from sam_jax.data.clock import calendar_time, read_clock
 from sam_jax.data.inputs import Wanted
+from sam_jax.data.origin import FIRST, time_since
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.errors import DataError
@@ -43,7 +44,7 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
         return f"row {row}" if series.lines is None else f"line {series.lines[row]}"
 
     order, position = rows.order, rows.position
-    (ticks, per_unit), clock = _ticks(series, rows), _clock(series, rows)
+    (ticks, per_unit), clock = _ticks(series, rows), _clock(series, rows, wanted.origin)
     numbers = {name: inputs.numbers(inputs.pick(given, name), name, len(series), where) for name in wanted.numbers}
     held = {name: numbers[name][order] for name in wanted.held if name != TIME}
 
@@ -96,18 +97,20 @@ def _ticks(series: Series, rows: Rows) -> tuple[Host, float]:
     return read_clock(series.times[rows.order], series.time_unit)[:2]
 
 
-def _clock(series: Series, rows: Rows) -> Host:
+def _clock(series: Series, rows: Rows, origin: str | None) -> Host:
     """`t` on each row."""
-    if series.times is not None:
-        return calendar_time(series.times[rows.order], series.time_unit)
-    assert rows.elapsed is not None
-    return rows.elapsed - rows.elapsed[np.searchsorted(rows.series, rows.series)]
+    times = None if series.times is None else series.times[rows.order]
+    if origin is None and times is not None:
+        return calendar_time(times, series.time_unit)
+    return time_since(origin or FIRST, times, rows.series, rows.elapsed, series.time_unit, series.timezone)
 
 
 def along_transitions(steps: Host, given: Any, wanted: Wanted) -> Aligned:
     """Transitions have no times, so `t` is an input like the others: the time at which each starts."""
     if wanted.labels or wanted.replicates:
         raise DataError("Transitions are no series, which by= and Latent models need. Pass the values and their times.")
+    if wanted.origin is not None:
+        raise DataError('Transitions have no times for origin= to count from. Pass their starts as inputs={"t": ...}.')
     given, ends, where = inputs.by_name(given, wanted, own_times=False), np.flatnonzero(steps), "transition {}".format
     if not wanted.held:
         return Aligned({})

@@ -73,7 +73,7 @@ def as_series(
         series, doubts = dataclasses.replace(data, values=marks.removed(data.values)), []
         if data.times is not None and any(options[1:]):
             times, doubts = read_times(Column(data.times, data.time_name, data.groups), options)
-            series = dataclasses.replace(series, times=times)
+            series = dataclasses.replace(series, times=times, timezone=timezone or series.timezone)
     else:
         series, doubts = _from_array(data, options, marks)
     for doubt in doubts:
@@ -115,7 +115,7 @@ def one_series(data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence
         return series, doubts
     groups = series.groups if len(entries := time_entries(times)) == len(series) else None
     own, doubts = read_times(Column(entries, _name(times), groups), options)
-    return dataclasses.replace(series, times=own), doubts
+    return dataclasses.replace(series, times=own, timezone=_zone(times)), doubts
 
 
 def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -> tuple[Series, list[str]]:
@@ -127,9 +127,14 @@ def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -
     elif library(data) == "xarray" and data.ndim and data.dims[0] in data.indexes:
         index = data.indexes[data.dims[0]]
     times, doubts = _index_times(index, dt, options, None)
-    return Series(
-        _values(data, marks), times, name=_name(data), time_name=None if times is None else _name(index)
-    ), doubts
+    time_name, zone = None if times is None else _name(index), _zone(index) or options.timezone
+    return Series(_values(data, marks), times, name=_name(data), time_name=time_name, timezone=zone), doubts
+
+
+def _zone(times: Any) -> Any:
+    """That of a pandas or polars column of dates."""
+    kind = getattr(times, "dtype", None)
+    return getattr(kind, "tz", None) or getattr(kind, "time_zone", None)
 
 
 def _name(data: Any) -> str | None:
@@ -162,9 +167,8 @@ def _label(cell: Any) -> str:
 
 
 def _read(times: Any, options: TimeOptions, groups: Host | None) -> tuple[Host, list[str]]:
-    zoned = getattr(times.dtype, "tz", None) or getattr(times.dtype, "time_zone", None)
     return read_times(
-        Column(time_entries(times), _name(times), groups), options._replace(timezone=None) if zoned else options
+        Column(time_entries(times), _name(times), groups), options._replace(timezone=None) if _zone(times) else options
     )
 
 
@@ -255,7 +259,8 @@ def _from_table(
     if isinstance(names.inputs, Mapping):
         kept |= {name: np.array(table[column].to_numpy()) for name, column in names.inputs.items()}
     name = ", ".join(map(str, values))
-    series = Series(numbers if several else numbers[:, 0], times, groups, None, name, time_name, None, kept)
+    zone = _zone(table[clocks[0]] if clocks else getattr(table, "index", None)) or options.timezone
+    series = Series(numbers if several else numbers[:, 0], times, groups, None, name, time_name, None, kept, zone)
     return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more
 
 

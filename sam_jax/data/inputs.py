@@ -24,6 +24,7 @@ class Wanted(NamedTuple):
         typed: whether those were read from formulas, where a forgotten input becomes one.
         replicates: whether several values may share a time.
         lead: whether the state has a law on a series' first row, so that the rows before its first value count.
+        origin: where `t` is 0, if the user chose that.
     """
 
     held: tuple[str, ...] = ()
@@ -33,6 +34,7 @@ class Wanted(NamedTuple):
     typed: bool = False
     replicates: bool = False
     lead: bool = False
+    origin: str | None = None
 
     @property
     def numbers(self) -> tuple[str, ...]:

@@ -71,6 +71,7 @@ class Observations:
         counted: for a hidden state, whether each value has a term in the likelihood. Those stand for the transitions.
         lead: for a hidden state, the stretch from a series' first row to its first value, where those differ.
         appearance: the series, by number, in the order in which the data first name them.
+        origin: where `t` is 0, if the user chose that. It then runs in `unit`.
     """
 
     values: Host
@@ -90,6 +91,7 @@ class Observations:
     counted: Host | None = None
     lead: Segments | None = None
     appearance: tuple[int, ...] = (0,)
+    origin: str | None = None
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -323,11 +325,11 @@ def _from_series(
     appearance = in_order_of_appearance(codes, rows)
     found = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
     _refuse_infinite(found)
-    if not (wanted.columns or wanted.held or wanted.lead):
+    if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return found
     aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
     doubts += [doubt for column in wanted.labels for doubt in case_doubts(aligned.columns[label_of(column)])]
-    found = dataclasses.replace(found, doubts=(*doubts, *aligned.doubts))
+    found = dataclasses.replace(found, doubts=(*doubts, *aligned.doubts), origin=wanted.origin)
     return dataclasses.replace(found, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)
 
 
@@ -411,6 +413,7 @@ def _join(parts: list[Observations]) -> Observations:
         {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
         Segments.joined([part.segments for part in parts], sizes) if parts[0].segments else None,
         lead=Segments.joined([part.lead for part in parts], sizes) if any(part.lead for part in parts) else None,
+        origin=parts[0].origin,
         appearance=tuple(
             int(k + offset) for part, offset in zip(parts, offsets, strict=False) for k in part.appearance
         ),

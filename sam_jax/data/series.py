@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Series:
         time_name: what the times are called.
         lines: for a file, the line of each row.
         inputs: the other columns by name, from which a fit takes its inputs and the labels for `by=`.
+        timezone: the zone from which the times were converted to UTC, if it is known. An `origin` is read in it.
     """
 
     values: Host
@@ -33,6 +35,7 @@ class Series:
     time_name: str | None = None
     lines: Host | None = None
     inputs: Mapping[str, Host] | None = None
+    timezone: Any = None
 
     def __len__(self) -> int:
         return len(self.values)

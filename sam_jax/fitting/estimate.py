@@ -120,6 +120,11 @@ class Estimate:
         return len(self._observed.ends)
 
     @property
+    def origin(self) -> str | None:
+        """Where `t` is 0, as text that `fit` takes again. None if no `origin` was given."""
+        return self._observed.origin
+
+    @property
     def df_model(self) -> int:
         """The number of parameters that were estimated."""
         return len(self.params) - len(self.fixed)

@@ -103,26 +103,26 @@ class Job:
     def _hidden(self) -> bool:
         return isinstance(base_of(self.model), Latent)
 
-    def _prepare(self, values: Any, times: Any, dt: Any, inputs: Any) -> tuple[Observations, Host]:
+    def _prepare(self, values: Any, times: Any, dt: Any, inputs: Any, origin: Any = None) -> tuple[Observations, Host]:
         """The checked observations, and a start. A hidden diffusion has several, in rows."""
-        seen = base_of(self.model)._observe(values, times, dt, inputs)
+        seen = base_of(self.model)._observe(values, times, dt, inputs, origin=origin)
         if self._hidden:
             return seen, hidden_starts(self.model, seen, self.space, self.given)
         return prepare(self.model, self.engine, seen, self.space, self.given)
 
-    def run_one(self, values: Any, times: Any, dt: Any, inputs: Any, show: bool | None) -> Estimate:
+    def run_one(self, values: Any, times: Any, dt: Any, inputs: Any, origin: Any, show: bool | None) -> Estimate:
         with Progress(show, f"Fitting {self.model.name}") as progress:
-            (outcome,) = self._run([self._prepare(values, times, dt, inputs)], progress)
+            (outcome,) = self._run([self._prepare(values, times, dt, inputs, origin)], progress)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
-    def run_all(self, members: Sequence[tuple[Any, Any, Any, Any]], show: bool | None) -> list[Estimate]:
-        """A result for each (values, times, dt, inputs). An error is raised only if no series can even be read."""
+    def run_all(self, members: Sequence[tuple[Any, ...]], show: bool | None) -> list[Estimate]:
+        """A result for each (values, times, dt, inputs, origin). It raises only if no series can even be read."""
         with Progress(show, f"Fitting {self.model.name}") as progress:
             return self._run_all(members, progress)
 
-    def _run_all(self, members: Sequence[tuple[Any, Any, Any, Any]], progress: Progress) -> list[Estimate]:
+    def _run_all(self, members: Sequence[tuple[Any, ...]], progress: Progress) -> list[Estimate]:
         outcomes: list[Any] = []
         for member in members:
             try:

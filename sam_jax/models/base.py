@@ -10,6 +10,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations, Transitions, observe
+from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.quadrature import Interval
@@ -64,10 +65,16 @@ class Model:
         return Wanted(self.inputs, parameters=self.param_names, typed=self._typed)
 
     def _observe(
-        self, values: Any, times: Any = None, dt: Any = None, inputs: Any = None, labels: tuple[str, ...] = ()
+        self,
+        values: Any,
+        times: Any = None,
+        dt: Any = None,
+        inputs: Any = None,
+        labels: tuple[str, ...] = (),
+        origin: Any = None,
     ) -> Observations:
         """The user's data, with what this model reads beside the values."""
-        wanted = self._wanted._replace(labels=labels)
+        wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
         return observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
 
     def substitute(

@@ -106,9 +106,15 @@ class Latent(Model):
         return super()._wanted._replace(measured=self.noise.inputs, replicates=True, lead=lead)
 
     def _observe(
-        self, values: Any, times: Any = None, dt: Any = None, inputs: Any = None, labels: tuple[str, ...] = ()
+        self,
+        values: Any,
+        times: Any = None,
+        dt: Any = None,
+        inputs: Any = None,
+        labels: tuple[str, ...] = (),
+        origin: Any = None,
     ) -> Observations:
-        seen = super()._observe(values, times, dt, inputs, labels)
+        seen = super()._observe(values, times, dt, inputs, labels, origin)
         self.noise._check(seen.values, seen.columns, seen.where)
         later = np.append(False, seen.series[1:] == seen.series[:-1])
         return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))

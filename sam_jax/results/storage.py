@@ -15,6 +15,7 @@ from sam_jax._version import __version__
 from sam_jax.data.alignment import label_of
 from sam_jax.data.files.access import MAX_BYTES, read_all
 from sam_jax.data.observations import Observations
+from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import Segments
 from sam_jax.engines.table import ENGINES, descriptions
 from sam_jax.errors import DataError, ModelError
@@ -49,7 +50,7 @@ _TOP = (
     "model_check",
 )
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
-_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance")
+_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance", "origin")
 
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
@@ -72,7 +73,8 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
         }
     ),
     3: lambda saved: (
-        saved | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None}}
+        saved
+        | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None, "origin": None}}
     ),
 }
 """What turns each older version into the next."""
@@ -274,7 +276,21 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     _expect(counted is None or counted.shape == (count,), "the data's terms")
     appearance = tuple(map(int, saved["appearance"]))
     _expect(sorted(appearance) == [*range(len(names))], "the order of the data's series")
-    facts = (place, stamps, names, int(saved["gaps"]), unit, name, (), others, segments, counted, lead, appearance)
+    facts = (
+        place,
+        stamps,
+        names,
+        int(saved["gaps"]),
+        unit,
+        name,
+        (),
+        others,
+        segments,
+        counted,
+        lead,
+        appearance,
+        checked_origin(saved["origin"]),
+    )
     return Observations(values, times, steps, series, rows, *facts)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from sam_jax.data.clock import time_text
+from sam_jax.data.origin import FIRST
 from sam_jax.engines.table import descriptions
 from sam_jax.errors import some
 from sam_jax.fitting.estimate import Estimate
@@ -57,6 +58,7 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
         "Data": _data(fit),
         "Time unit": fit._observed.unit,
         "Inputs": _inputs(fit),
+        "Origin of t": "the first row of each series" if fit.origin == FIRST else fit.origin or "",
         "Noise": fit.model._legend if isinstance(fit.model, Latent) else "",
         "Method": _method(fit),
         "Log-likelihood": _log_likelihood(fit) if known else "not available",

@@ -11,6 +11,7 @@ from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.data.clock import calendar_time, read_clock
 from sam_jax.data.inputs import by_name, numbers, pick, require_finite
+from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, lane_params, require_model
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
@@ -32,6 +33,7 @@ def simulate(
     exact: bool = False,
     tol: float = TOLERANCE,
     inputs: Any = None,
+    origin: Any = None,
 ) -> Host:
     """The values of the process at `times`, `v0` first. With `paths`, one row a path.
 
@@ -51,16 +53,22 @@ def simulate(
         exact: refuse a model that has no exact sampler.
         tol: for the fine scheme, about the relative error of the law.
         inputs: for each input, one value or one for each time, which holds until the next.
+        origin: where `t` is 0, as in `fit`.
 
     >>> params = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.simulate(sam.models.Logistic(), params, 700.0, [0, 1, 2.5], paths=4).shape
     (4, 3)
     """
     if isinstance(model, Latent):
-        return _with_noise(model, params, v0, to_times(times), inputs, paths=paths, seed=seed, exact=exact, tol=tol)
+        options = {"paths": paths, "seed": seed, "exact": exact, "tol": tol, "origin": origin}
+        return _with_noise(model, params, v0, to_times(times), inputs, **options)
     p, steps = require_model(model).check_params(params), check_steps(times, tol)
     count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1) + len(p))
-    segments = along_times(steps, calendar_time(to_times(times), None), inputs, model._wanted, "times")
+    times, origin = to_times(times), checked_origin(origin)
+    clock = (
+        calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)
+    )
+    segments = along_times(steps, clock, inputs, model._wanted, "times")
     first = np.append(
         [*p.values()], segments.table(model.inputs, np.array(0)) if len(steps) else np.zeros(len(model.inputs))
     )

@@ -173,6 +173,7 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
         ", ".join(time_names) or None,
         table.lines[rows],
         kept,
+        options.timezone,
     )
     return stacked(series, names) if choices.wide else series, doubts + more
 
