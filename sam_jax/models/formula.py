@@ -2,6 +2,8 @@
 
 import ast
 import dataclasses
+import functools
+import itertools
 import math
 import operator
 import re
@@ -32,7 +34,16 @@ _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "a comparison"}
+_COMPARISONS: dict[type, Callable[..., Array]] = {
+    ast.Lt: jnp.less,
+    ast.LtE: jnp.less_equal,
+    ast.Gt: jnp.greater,
+    ast.GtE: jnp.greater_equal,
+}
+_EXTREMES = {"max": jnp.maximum, "min": jnp.minimum}
+"""They are functions only where they are called, so a parameter may still have such a name."""
+
+_FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "such a comparison"}
 _LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and a Python keyword.
 
 Function = Callable[[Any, Params], Numeric]
@@ -113,15 +124,30 @@ def _build(node: ast.expr, names: _Names, depth: int) -> Function:
             return apply(_OPERATORS[type(op)], left, right)
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
             return apply(_OPERATORS[type(op)], operand)
+        case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
+            return apply(functools.partial(_step, [_COMPARISONS[type(op)] for op in ops]), left, *rest)
+        case ast.Call(ast.Name(id=name), arguments, keywords) if name in _EXTREMES:
+            if len(arguments) < 2 or keywords:
+                raise ModelError(f"{name} takes two or more arguments.")
+            return apply(lambda *values: functools.reduce(_EXTREMES[name], values), *arguments)
         case ast.Call(ast.Name(id=name), arguments, keywords):
             if name not in FUNCTIONS:
-                raise ModelError(unknown("function", name, FUNCTIONS) + " Write a product with *.")
+                raise ModelError(unknown("function", name, [*FUNCTIONS, *_EXTREMES]) + " Write a product with *.")
             if len(arguments) != 1 or keywords:
                 raise ModelError(f"{name} takes one argument.")
             return apply(FUNCTIONS[name], arguments[0])
     culprit = node.func if isinstance(node, ast.Call) else node
     kind = _FORBIDDEN.get(type(culprit), "this expression")
-    raise ModelError(f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^ and {', '.join(FUNCTIONS)}.")
+    raise ModelError(
+        f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^, a step such as (t > 5), and "
+        f"{', '.join([*FUNCTIONS, *_EXTREMES])}."
+    )
+
+
+def _step(comparisons: list[Callable[..., Array]], *values: Numeric) -> Array:
+    """1 where every comparison of a chain such as 2 < t < 5 holds, and otherwise 0."""
+    holds = (compare(*pair) for compare, pair in zip(comparisons, itertools.pairwise(values), strict=True))
+    return jnp.asarray(functools.reduce(jnp.logical_and, holds), float)
 
 
 def _name(name: str, names: _Names) -> Function:

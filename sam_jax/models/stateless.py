@@ -4,7 +4,7 @@ import ast
 from collections.abc import Collection, Iterator
 
 from sam_jax.errors import ModelError
-from sam_jax.models.formula import FUNCTIONS, Formula, state_names
+from sam_jax.models.formula import Formula, state_names
 
 _STATE_LIKE = ("x", "X", "y", "Y", "z", "Z", "N", "Xt", "X_t", "xt", "x_t")
 """Nobody calls a constant drift or a noise level so."""
@@ -43,7 +43,8 @@ def _brownian(drift: Formula, diffusion: Formula, inputs: Collection[str]) -> bo
 
 
 def _names(tree: ast.expr) -> Iterator[str]:
-    return (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id not in (*FUNCTIONS, "pi"))
+    called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    return (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called and node.id != "pi")
 
 
 def _terms(tree: ast.expr) -> list[ast.expr]:
