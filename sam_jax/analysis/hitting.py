@@ -13,7 +13,7 @@ from sam_jax.analysis.states import last_law
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
-from sam_jax.data.observations import Transitions
+from sam_jax.data.observations import Transitions, observe
 from sam_jax.engines.base import Task
 from sam_jax.engines.latent.laws import SCORES, Laws
 from sam_jax.engines.spectral.passage import passage_probability
@@ -23,6 +23,7 @@ from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model, first_lane, lane_params, require_model
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
+from sam_jax.models.cuts import cut
 from sam_jax.models.latent import Latent
 from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import require_scalar
@@ -74,7 +75,7 @@ def hitting_chances(
             f"The level must be one finite number from {low:g} to {high:g}, the state space of {model.name}, "
             f"not {level!r}."
         )
-    move = model._observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs)
+    move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
     plain, theta = theta, first_lane(model, theta, move)
     start, level = check_states(model, lane_params(model, theta), v0, 1, "v0"), float(given)
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
@@ -90,7 +91,7 @@ def hitting_chances(
         if not model._timed:
             return passage_probability(stopped, theta, start[0], side, t)
         assert move.segments is not None
-        segments = move.segments._replace(length=np.array([t]), pace=np.array([pace]))
+        segments = cut(model, move.segments._replace(length=np.array([t]), pace=np.array([pace])))
         seen = dataclasses.replace(
             move, values=np.array([start[0], level]), steps=np.array([0.0, t]), segments=segments
         )

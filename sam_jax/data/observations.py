@@ -18,7 +18,7 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
 from sam_jax.data.order import in_order
 from sam_jax.data.panels import case_doubts, evened
-from sam_jax.data.segments import Segments
+from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import step_doubts
 from sam_jax.errors import DataError, DataWarning, unknown, warn
@@ -162,7 +162,11 @@ class Observations:
     @property
     def pieced(self) -> Host:
         """Whether an input changes within each transition."""
-        return np.zeros(len(self.ends), bool) if self.segments is None else self.segments.spans(self.ends)[1] > 1
+        if self.segments is None:
+            return np.zeros(len(self.ends), bool)
+        end, held = self.segments.end, (own for name, own in self.segments.values.items() if name != TIME)
+        changes = (np.diff(end) == 0) & np.any([np.diff(own) != 0 for own in (0 * end, *held)], axis=0)
+        return np.isin(self.ends, end[1:][changes])
 
     def number_of(self, series: str | int) -> int:
         """The number of the series that a user names."""

@@ -83,6 +83,10 @@ class Segments(NamedTuple):
             table[names.index(TIME)] += share * self.length[rows] * self.pace[rows]
         return table
 
+    def typical(self, names: Sequence[str]) -> Host:
+        """The inputs in the middle of the first step's longest segment, since at its ends a model may be singular."""
+        return self.at(names, np.asarray(np.argmax(self.length[self.end == self.end[0]])), 0.5)
+
     def steps(self, names: Sequence[str], ends: Host, size: int) -> Steps:
         """The steps to these observations, with their segments cut so that each has `size` of them."""
         (first, count), slots = self.spans(ends), np.arange(size)[:, None]

@@ -90,7 +90,7 @@ def log_density(
         value[moving], error[moving], caveats = engine.estimates(task, theta)
     if not np.isfinite(value[moving]).all():
         check_coefficients(model, first, observations.values)
-    for caveat in caveats:
+    for caveat in (*observations.doubts, *caveats):
         warn(caveat)
     return Density(value.reshape(shape)[()], error.reshape(shape)[()])
 

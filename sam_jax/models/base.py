@@ -1,5 +1,6 @@
 """What every model offers."""
 
+import dataclasses
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -13,6 +14,7 @@ from sam_jax.data.observations import Observations, Transitions, observe
 from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
+from sam_jax.models.cuts import cut, moving_steps
 from sam_jax.models.quadrature import Interval
 from sam_jax.models.substitution import Substitution
 
@@ -75,7 +77,11 @@ class Model:
     ) -> Observations:
         """The user's data, with what this model reads beside the values."""
         wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
-        return observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+        seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+        if seen is values or not self._timed:
+            return seen
+        segments, lead = (own and cut(self, own) for own in (seen.segments, seen.lead))
+        return dataclasses.replace(seen, segments=segments, lead=lead, doubts=(*seen.doubts, *moving_steps(self)))
 
     def substitute(
         self, *, inputs: Any = (), params: Mapping[str, Any] | None = None, **formulas: str | float
@@ -178,7 +184,7 @@ def first_lane(model: Model, theta: Host, observations: Observations) -> Host:
     """θ with the inputs of the first step, for what looks at the model once."""
     if not model.inputs or observations.segments is None:
         return theta
-    return np.append(theta, observations.segments.at(model.inputs, np.array(0), 0.0))
+    return np.append(theta, observations.segments.typical(model.inputs))
 
 
 def with_inputs(model: Model, p: Params, inputs: Any) -> Params:

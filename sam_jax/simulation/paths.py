@@ -69,9 +69,7 @@ def simulate(
         calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)
     )
     segments = along_times(steps, clock, inputs, model._wanted, "times")
-    first = np.append(
-        [*p.values()], segments.table(model.inputs, np.array(0)) if len(steps) else np.zeros(len(model.inputs))
-    )
+    first = np.append([*p.values()], segments.typical(model.inputs) if len(steps) else np.zeros(len(model.inputs)))
     start = check_states(model, lane_params(model, first), v0, count, "v0")
     if not is_exact(model):
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)

@@ -17,6 +17,7 @@ from sam_jax.engines.varying.moves import moment
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.cuts import cut
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.runtime.compile import kernel
@@ -47,6 +48,7 @@ def run_segments(
     exact: bool = True,
 ) -> Host:
     """As `run_paths`, for steps that all paths share. `segments` numbers them from 0."""
+    segments = cut(model, segments)
     rows = np.arange(len(segments.end))
     steps = Steps(segments.length[:, None], segments.table(model.inputs, rows)[..., None], segments.pace[:, None])
     return run_steps(model, theta, v0, steps, key, tol, exact=exact)[np.diff(segments.end, append=-1) != 0]
