@@ -4,6 +4,7 @@ import datetime
 import io
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,3 +87,22 @@ def test_the_command(in_hours, tmp_path, capsys):
 def test_an_origin_that_does_not_suit_the_times(data, origin, message):
     with pytest.raises(sam.DataError, match=message):
         sam.fit(DAILY, data, origin=origin)
+
+
+def as_functions():
+    def drift(v, p):
+        return p["kappa"] * (p["m"] + p["a"] * jnp.sin(2 * np.pi * p["t"] / 24) - v)
+
+    return sam.Diffusion(drift, lambda v, p: p["sigma"], list(P), inputs=["t"])
+
+
+@pytest.mark.parametrize("model", [DAILY, as_functions()], ids=["formula", "functions"])
+@pytest.mark.parametrize("step", ["h", "7D"])
+def test_a_daily_cycle_that_is_read_in_years_names_the_origin(model, step):
+    with pytest.warns(sam.FitWarning, match="turns through only.*calendar years.*origin="):
+        sam.fit(model, hourly(pd.date_range("2024-05-01", periods=len(VALUES), freq=step)), fixed=P)
+
+
+def test_a_season_over_a_few_months_draws_no_warning():
+    seasonal = sam.models.OrnsteinUhlenbeck().substitute(mu="m + a*cos(2*pi*t)")
+    assert not sam.fit(seasonal, hourly(pd.date_range("2024-05-01", periods=len(VALUES), freq="6h")), fixed=P).warnings

@@ -27,6 +27,7 @@ from sam_jax.fitting.warnings import (
     fit_warnings,
     observes_v0,
     outside_space,
+    slow_cycle,
     unbounded_warning,
     unidentified,
 )
@@ -243,6 +244,7 @@ class Job:
             converged=bool(errors.converged[k]) and not failed,
             warnings=(
                 *observations.doubts,
+                *slow_cycle(model, errors.theta[k], observations),
                 *found,
                 *solution.caveats[k],
                 *outside_space(model, errors.theta[k], observations),

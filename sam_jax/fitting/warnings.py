@@ -6,10 +6,12 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
+from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.latent import TAU, V0, Latent
 from sam_jax.models.scalar import ScalarModel, Substituted, innermost
+from sam_jax.models.timing import STATE, readings, uses_of_time
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -26,6 +28,10 @@ _NAMED = 12
 
 _SHARES = np.array([0.0, 0.3, 0.6, 0.9])
 """Where in each step a formula in `t` is looked at."""
+
+_LEAST_TURN = 0.125  # Over less than this share of its cycle, a wave cannot be told from a straight line.
+_SEVERAL_YEARS = 2.0  # A longer period is no season.
+_MOMENTS = 9  # Where the angle of a wave is read.
 
 _WHY = {
     Status.RUNNING: "the optimiser ran out of steps",
@@ -130,6 +136,29 @@ def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
                 "it inside, use a form such as exp(...)."
             )
     return found
+
+
+def slow_cycle(model: Model, theta: Host, seen: Observations) -> list[str]:
+    """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
+    base = base_of(model)
+    waves = [k for k, use in enumerate(uses_of_time(base)) if use.kind == "wave" and STATE not in use.reads]
+    if not waves or seen.segments is None or not len(seen.segments.end):
+        return []
+    own = theta[model.of_series(seen.series[seen.ends[0]])] if isinstance(model, Grouped) else theta
+    moments = np.linspace(np.min(seen.columns[TIME]), np.max(seen.columns[TIME]), _MOMENTS)
+    inputs = [moments if name == TIME else np.median(seen.segments.values[name]) + 0 * moments for name in base.inputs]
+    turns = np.ptp(readings(base, waves, own, np.array(inputs)), axis=1) / (2 * np.pi)
+    turn = turns[turns > 0].min(initial=np.inf)
+    in_years = seen.origin is None and seen.stamps is not None and seen.stamps.dtype.kind == "M"
+    # Steps in another unit suggest that a cycle which lasts years was meant in that unit.
+    mistaken = in_years and seen.unit != "years" and turn < min(1.0, np.ptp(moments) / _SEVERAL_YEARS)
+    if not (turn < _LEAST_TURN or mistaken):
+        return []
+    return [
+        f"A sine or cosine of t turns through only {turn:.2g} of a cycle over the data, where t runs from "
+        f"{moments[0]:.6g} to {moments[-1]:.6g}{' in calendar years' * in_years}. If its period is in another unit, "
+        'pass origin= (--origin), a date or "first". Then t is the time since that origin, in the unit of the steps.'
+    ]
 
 
 def at_zero_warning(names: Sequence[str], unbounded: bool) -> str:
