@@ -4,11 +4,12 @@ import io
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import sam_jax as sam
 from tests.cases import HIDDEN, hidden
 from tests.oracles import assert_matches
+from tests.typed import kms
 
 DOSED = sam.models.OrnsteinUhlenbeck().substitute(mu="b*dose", inputs=["dose"])
 P = {"kappa": 0.4, "b": 3.0, "sigma": 0.6, "tau": 0.3}
@@ -67,3 +68,44 @@ def test_rows_on_top_that_lack_their_inputs():
     assert result.llf == pytest.approx(by_a_plain_loop(0.5, 0.0))
     with pytest.raises(sam.DataError, match="'dose' is missing or not finite in row 1"):
         sam.fit(model, VALUES, times=TIMES, inputs={"dose": np.where(TIMES == 1, np.nan, DOSE)}, fixed=fixed)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 2.0], ids=["out of reach", "reflecting"])
+def test_the_square_root_process_from_zero(sigma):
+    typed = sam.Diffusion.from_formula("kappa*(mu - v)", "sigma*sqrt(v)", (0, None))
+    p, w = kms(0.5, 3.0, sigma), np.array([0.9, 1.2, 1.5])
+    unit = sigma**2 * -np.expm1(-0.5) / 2
+    expected = stats.chi2(6 / sigma**2, scale=unit).logpdf(w)
+    np.testing.assert_allclose(sam.log_density(sam.models.CIR(), p, 0.0, w, 1.0).value, expected, atol=1e-8)
+    found = sam.log_density(typed, p, 0.0, w, 1.0)
+    assert np.all(np.abs(found.value - expected) <= found.mc_se + 1e-9) and found.mc_se.max() < 1e-4
+
+
+def igbm_moments(p, t):
+    """The mean and the variance from 0, by their differential equations."""
+    pull = p["kappa"] * p["mu"]
+    rates = [[0, 0, 0], [pull, -p["kappa"], 0], [0, 2 * pull, p["sigma"] ** 2 - 2 * p["kappa"]]]
+    _, mean, square = linalg.expm(t * np.array(rates))[:, 0]
+    return mean, square - mean**2
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+def test_a_drug_level_that_starts_at_zero():
+    model, p = sam.models.IGBM(), kms(0.5, 5.0, 0.3)
+    mean, variance = igbm_moments(p, 1.0)
+    w = np.linspace(0.7, 6, 80)
+    mass = np.exp(sam.log_density(model, p, 0.0, w, 1.0).value) * (w[1] - w[0])
+    np.testing.assert_allclose([mass.sum(), mass @ w, mass @ (w - mean) ** 2], [1, mean, variance], rtol=2e-5)
+    paths = sam.simulate(model, p, 0.0, np.arange(9), paths=4000)
+    assert abs(paths[:, 1].mean() - mean) < 4 * (variance / 4000) ** 0.5
+    assert paths[:, 1].var() == pytest.approx(variance, rel=4 * (3 / 4000) ** 0.5)
+
+    result = sam.fit(model, list(paths[:10]), dt=1)
+    assert result.converged and result.nobs == 80 and "no sign" in result.model_check
+    assert all(abs(result.params[name] - p[name]) < 4 * result.bse[name] for name in p)
+    assert result.llf == pytest.approx(
+        sam.log_density(model, result.params, paths[:10, :-1], paths[:10, 1:], 1.0).value.sum(), abs=1e-3
+    )
+    assert np.abs(result.residuals()).max() < 4 and result.plot(series=0).axes
+    with pytest.raises(sam.DataError, match="Only the first value"):
+        sam.fit(model, [0, 2, 3, 0, 4, 5, 4.5], dt=1)

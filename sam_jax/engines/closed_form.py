@@ -25,6 +25,8 @@ from sam_jax.optimize.space import Space
 _NEAR_NORMAL, _FEW_SMALL = 10.0, 0.05
 """Sankaran's form holds for a chi-squared mean above the first. The second share of smaller ones moves no test."""
 
+_ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
+
 
 def closed_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Lanes:
     square_root, scale, pull, kappa, sigma = solvable(model, p, jnp)
@@ -34,13 +36,14 @@ def closed_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) ->
         miss = (y - x) - (pull - kappa * x) * s
         return -(miss * miss / variance + jnp.log(2 * np.pi * variance)) / 2 + scale.log_slope(jnp, w)
     nu, time = 2 * pull / sigma**2 - 1, sigma**2 * s / 4
-    log_a, log_b = (jnp.log(x) - kappa * t) / 2, jnp.log(y) / 2
+    log_a, log_b = (jnp.log(jnp.maximum(x, _ZERO * y)) - kappa * t) / 2, jnp.log(y) / 2
     bessel = nu * (log_b - log_a) + log_scaled_bessel(nu, log_a + log_b - jnp.log(time))
     return bessel - (jnp.exp(log_a) - jnp.exp(log_b)) ** 2 / (2 * time) - jnp.log(2 * time) + scale.log_slope(jnp, w)
 
 
 class ClosedFormEngine(Engine):
     name, description, uses = "closed_form", "closed form, no discretisation error", ()
+    boundary_values = True
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return ExplicitPlan(task, closed_log_density)

@@ -19,7 +19,8 @@ def after_absorption(model: Model, theta: Host, observations: Observations, engi
             f"missing. Only the default method follows that, for a scalar model and with no draws given. Use it, or "
             "remove the row, so that the input before it holds on."
         )
-    absorbed = absorbed_values(model, first_lane(model, theta, observations), observations.values, observations.where)
+    lane = first_lane(model, theta, observations)
+    absorbed = absorbed_values(model, lane, observations.values, observations.where, observations.fresh)
     touching = touches_boundary(model, observations.transitions)
     if touching.any() and not engine.boundary_values:
         raise DataError(

@@ -52,6 +52,11 @@ class End(NamedTuple):
         """Whether a value on it has a finite likelihood."""
         return self.absorbs or self.regular
 
+    @property
+    def enters(self) -> bool:
+        """Whether the process is never seen on it, but can start there: σ vanishes, and the drift points inwards."""
+        return self.reflects and not self.regular
+
 
 def _unit(model: ScalarModel, level: float) -> float:
     return min(abs(level), model.state_space[1] - model.state_space[0])
@@ -101,6 +106,14 @@ def on_boundary(model: Model, values: Host) -> Host:
     if not isinstance(model, ScalarModel):
         return np.zeros(len(values), bool)
     return (values == model.state_space[0]) | (values == model.state_space[1])
+
+
+def entering(model: Model, theta: Host, states: Host) -> Host:
+    """Whether each state lies on an end that the process enters from. `theta` has the inputs too."""
+    if not (found := on_boundary(model, states)).any():
+        return found
+    assert isinstance(model, ScalarModel)
+    return np.isin(states, [end.level for end in ends(model, theta) if end.enters])
 
 
 def touches_boundary(model: Model, data: Transitions) -> Host:

@@ -47,18 +47,26 @@ def _count(rows: Host) -> str:
     return "1 value is" if rows.size == 1 else f"{rows.size} values are"
 
 
-def absorbed_values(model: Model, theta: Host, values: Host, where: Callable[[int], str]) -> Host:
-    """Whether each value lies on an absorbing end. Values on an end where the process is never seen are refused."""
+def absorbed_values(
+    model: Model, theta: Host, values: Host, where: Callable[[int], str], first: Host | bool = False
+) -> Host:
+    """Whether each value lies on an absorbing end. Values on an end where the process is never seen are refused.
+
+    A value that is the `first` of a path may lie on such an end, if the drift carries the process in from there.
+    """
     absorbed = np.zeros(len(values), bool)
     if not isinstance(model, ScalarModel) or not on_boundary(model, values).any():
         return absorbed
     for end in ends(model, theta):
-        rows = np.flatnonzero(values == end.level)
+        rows = np.flatnonzero((values == end.level) & ~(np.asarray(first) & end.enters))
         if rows.size and not end.observable:
             why = "leaves it at once" if end.reachable else "never reaches it"
             raise DataError(
                 f"{_count(rows)} {end.level:g}, on the edge of the state space of {model.name}. The first is in "
-                f"{where(rows[0])}. With {params_text(lane_params(model, theta))}, the process {why}. If the series "
+                f"{where(rows[0])}. With {params_text(lane_params(model, theta))}, the process {why}. "
+                + "Only the first value of a series may lie there. "
+                * end.enters
+                + "If the series "
                 "ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
                 'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level '
                 "inside the state space. If such values are counts, allow for that noise with "

@@ -14,8 +14,10 @@ from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, lane_params, require_model
+from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
 from sam_jax.models.latent import V0, Latent
+from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.runs import TOLERANCE, is_exact
 from sam_jax.simulation.varying import run_segments
@@ -70,8 +72,10 @@ def simulate(
     )
     segments = along_times(steps, clock, inputs, model._wanted, "times")
     first = np.append([*p.values()], segments.typical(model.inputs) if len(steps) else np.zeros(len(model.inputs)))
-    start = check_states(model, lane_params(model, first), v0, count, "v0")
-    if not is_exact(model):
+    start = check_states(model, lane_params(model, first), v0, count, "v0", first=True)
+    if not is_solvable(model) and entering(model, first, start).any():
+        approximating(f"{model.name} has no exact sampler from the end of its state space", exact, tol)
+    elif not is_exact(model):
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)
     theta = np.tile([*p.values()], (count, 1))
     values = run_segments(model, theta, start, segments, key_words(seed), tol) if len(steps) else start[None][:0]
@@ -117,8 +121,8 @@ def check_steps(times: Any, tol: float) -> Host:
     return np.diff(clock.ticks) / clock.per_unit
 
 
-def check_states(model: Model, p: Params, given: Any, count: int, what: str) -> Host:
-    """One state for each path, in the state space."""
+def check_states(model: Model, p: Params, given: Any, count: int, what: str, first: bool = False) -> Host:
+    """One state for each path, in the state space. The `first` of a path may lie on an end that it enters from."""
     shape = (count,) if model.dim is None else (count, model.dim)
     numbers = to_numbers(given)
     try:
@@ -129,7 +133,7 @@ def check_states(model: Model, p: Params, given: Any, count: int, what: str) -> 
         raise DataError(f"{what} must be finite.")
     distinct = np.unique(states, axis=0)
     check_state_space(model, distinct, lambda _: what, closed=True)
-    absorbed_values(model, np.array([*p.values()]), distinct, lambda _: what)
+    absorbed_values(model, np.array([*p.values()]), distinct, lambda _: what, first)
     check_coefficients(model, p, distinct)
     check_functions(model, p, distinct)
     return states

@@ -8,6 +8,7 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.solvable import is_solvable, solvable
@@ -22,6 +23,8 @@ TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
 
 _STEPS_A_CALL, _PATHS_A_CALL = 64, 200
+
+_ENTERING = 1e-3  # The noise of this share of a step from an end is under 10⁻⁶ of that step's variance.
 
 _QUICK_PIECES = 500_000
 """The Exact Algorithm gets through about this many pieces of path in a few seconds."""
@@ -59,6 +62,19 @@ def run_paths(
     rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
     held = np.broadcast_to(0.0 if inputs is None else inputs, (len(model.inputs), *steps.shape))
     form, step = is_solvable(model), None
+    if not form and (starting := entering(model, _some(theta, held[:, :1])[0], v0) & (steps[0] > 0)).any():
+        # The samplers need σ > 0, so such paths first follow their drift for a moment, in which they have no noise yet.
+        moment = np.where(starting, _ENTERING * steps[0], 0.0)
+        drift = np.asarray(model.drift(v0, lane_params(model, [*theta.T, *held[:, 0]])))
+        v0, rest = np.where(starting, v0 + moment * drift, v0), steps[:1] - moment
+        if not entering(model, _some(theta, held[:, :1])[0], v0[starting]).any():
+            first = run_paths(model, theta, v0, rest, [*key, 1], tol, exact=False, inputs=held[:, :1])
+            later = (
+                run_paths(model, theta, first[0], steps[1:], key, tol, exact=exact, inputs=held[:, 1:])
+                if len(steps) > 1
+                else first[:0]
+            )
+            return np.concatenate([first, later])
     with np.errstate(over="ignore", divide="ignore"):
         if form:
             values = _directly(rng, model, theta, v0, steps, held)

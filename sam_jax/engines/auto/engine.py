@@ -14,6 +14,7 @@ from sam_jax.engines.base import Engine, Plan, PointEstimates, Task, agreeing
 from sam_jax.engines.guided.tails import completed_tails
 from sam_jax.engines.numerical import DENSITY_TOLERANCE
 from sam_jax.engines.spectral.tails import spectral_tails
+from sam_jax.engines.varying.entering import entering_rows
 from sam_jax.engines.varying.plan import LadderPlan
 from sam_jax.models.base import Model
 from sam_jax.models.scalar import ScalarModel, require_scalar
@@ -42,14 +43,20 @@ class SpectralEngine(Engine):
         return self._varying if model.inputs else self
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
+        if entering_rows(task, theta).any():
+            return self._varying.plan(task, theta, space)
         return MixedPlan.of(self.policy, task, theta, Effort.none(task.batch))
 
     def too_far(self, task: Task, theta: Theta) -> Host:
+        if entering_rows(task, theta).any():
+            return self._varying.too_far(task, theta)
         (covers, ease, _), batch = route(cheapest, task, theta, np.zeros(len(theta), int)), task.batch
         served = np.concatenate([own.served(size) for own, size in zip(covers, batch.sizes, strict=True)])
         return batch.total(~served & ~ease.fair) > _FAR_SHARE * batch.sizes
 
     def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
+        if entering_rows(task, theta[None]).any():
+            return self._varying.estimates(task, theta)
         count = len(task.batch.owner)
         (found,), _, _ = route(self.policy, task, theta[None], np.zeros(1, int), DENSITY_TOLERANCE * count)
         value, error = np.full((2, count), np.inf)
@@ -65,10 +72,14 @@ class SpectralEngine(Engine):
         return PointEstimates(value, error, caveats)
 
     def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
+        if entering_rows(task, theta[None]).any():
+            return self._varying.log_tails(task, theta)
         model, data = require_scalar(task.model, "A distribution function"), task.batch.data
         return completed_tails(task, theta, spectral_tails(model, theta, data, np.random.default_rng([*task.key])))
 
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        if entering_rows(task, theta[None]).any():
+            return self._varying.pure(task, theta)
         (found,), _, _ = route(self.policy, task, theta[None], np.ones(1, int))
         served = found.served(len(task.batch.owner))
         parts = [agreeing(patch.traced, patch.finer(theta).traced) for patch in found.patches]
@@ -92,6 +103,8 @@ class AutoEngine(SpectralEngine):
         def mixed(task: Task, theta: Theta) -> Plan:
             return MixedPlan.of(self.policy, task, theta, Effort.none(task.batch))
 
+        if entering_rows(task, theta).any():
+            return self._varying.plan(task, theta, space)
         return LadderPlan.of(task, theta, instead=mixed) if task.cells > _FEW_GROUPS else mixed(task, theta)
 
     def suited(self, model: Model, draws: int | None) -> Engine:

@@ -9,6 +9,7 @@ from sam_jax._types import Host, Theta
 from sam_jax.engines.base import Task
 from sam_jax.engines.spectral.cover import Limits, cover
 from sam_jax.engines.spectral.domain import Unmeshable
+from sam_jax.engines.varying.entering import Entering, entering_rows
 from sam_jax.engines.varying.gaussian import Closed, Quadrature
 from sam_jax.engines.varying.meshes import Held, stepped_cover
 from sam_jax.engines.varying.moves import Outcome, sizes
@@ -40,6 +41,8 @@ _PATCH_LIMITS = (2e-3, 1e-5)
 _MORE_STEPS, _MOST_STEPS = 3, 216
 """The steps in time grow by the first factor, until two numbers of them agree."""
 
+_ENTERING_SHARE = 0.25  # Of the tolerance, for the steps that start on an end of the state space.
+
 _MOST_POINTS = 1_000_000
 """In one lane. It bounds the memory."""
 
@@ -61,6 +64,7 @@ class _Climb:
             np.ones(count, bool),
             touches_boundary(task.model, task.batch.data),
         )
+        self.entering = entering_rows(task, theta)
         self.best, self.by = np.full(count, np.inf), np.full(count, -1)
         self.parts: list[Part] = []
         self.tried: list[Rung] = []
@@ -96,16 +100,16 @@ class _Climb:
 
     def climb(self, formula: Formula, wanted: Host | bool = True, each: float | None = None) -> None:
         """Try one rung. With `each`, that is the tolerance of every row."""
-        for rows in self.rows(wanted & ~self.walled):
+        clear = np.where(self.entering, isinstance(formula, Entering | Closed), ~self.walled)
+        for rows in self.rows(wanted & clear):
             if formula.points(self.segments[rows[0]]) < _MOST_POINTS:
                 self.settle(rung := Rung.of(self.task, rows, formula), rung.outcome(self.theta), each)
 
     def settle(self, rung: Rung, found: Outcome, each: float | None = None) -> None:
         self.offer(rung, found.error, self.affordable(rung.rows, found.error) if each is None else found.error < each)
         if each is None:
-            self.walled[rung.rows] = found.touch > np.maximum(
-                found.error / 2, self.left[rung.problems] / len(rung.rows)
-            )
+            share = self.left[rung.problems] / len(rung.rows)
+            self.walled[rung.rows] = self.entering[rung.rows] | (found.touch > np.maximum(found.error / 2, share))
 
     def patches_where_hard(self) -> None:
         """The lowest rung of splitting, except for groups that it fails often. One patch then serves all of a group."""
@@ -185,9 +189,17 @@ def _exactly(climb: _Climb) -> None:
         climb.climb(Quadrature(level), each=_QUADRATURE_TOLERANCE)
 
 
+def _from_an_end(climb: _Climb) -> None:
+    """There are few such steps, so each may take a fixed share of the tolerance."""
+    each = _ENTERING_SHARE * climb.left.min() / max(climb.task.batch.total(climb.entering).max(), 1)
+    for rung in range(1, TOP + 1):
+        climb.climb(Entering(rung), climb.entering, each)
+
+
 def on_cheap_rungs(task: Task, theta: Theta, tolerance: Host, level: int, rungs: int = _CHEAP_LEVELS) -> Choice | None:
     """The choice, if closed forms and so many rungs of splitting serve every transition."""
     _exactly(climb := _Climb(task, theta, tolerance / _TIGHTER**level, level))
+    _from_an_end(climb)
     for rung in range(rungs):
         climb.climb(Splitting(rung))
     return None if climb.open.any() else climb.choice()
@@ -199,12 +211,15 @@ def choose(task: Task, theta: Theta, tolerance: Host, level: int, meshes_first: 
     with np.errstate(invalid="ignore"):
         if not meshes_first:
             _exactly(climb)
+            _from_an_end(climb)
             climb.patches_where_hard()
             for rung in range(_CHEAP_LEVELS):
                 climb.climb(Splitting(rung), climb.model._timed | (climb.segments > 1) | bool(rung))
         # Where a boundary calls for meshes anyway, they spare the compiling of the higher rungs.
         if early := meshes_first or (climb.open & climb.walled).any():
             climb.meshes()
+        if meshes_first:
+            _from_an_end(climb)
         for rung in range(0 if meshes_first else _CHEAP_LEVELS, TOP + 1):
             climb.climb(Splitting(rung))
         if not early:

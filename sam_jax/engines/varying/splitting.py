@@ -161,6 +161,15 @@ class _Frame:
     def line(self) -> Array:
         return self.d * self.u / self.u[-1]
 
+    def even(self) -> Array:
+        """The chain of a path whose state changes evenly in time. From an end, it is far nearer than the line."""
+        length, p = self._steps.length, self._at(self._elapsed)
+        share = (jnp.cumsum(length, axis=0) - length + self._elapsed) / length.sum(axis=0)
+        x = self._unit(self._elapsed) * self._model.distance(
+            self._v + 0 * share, self._v + (self._w - self._v) * share, p
+        )
+        return jnp.concatenate([x[:-1].swapaxes(0, 1).reshape(-1, len(self._v)), x[-1, -1:]])
+
     def room(self, mean: Array) -> tuple[Array, Array]:
         """From the inner times of a chain to each boundary."""
         low, high = (wall[:-1].swapaxes(0, 1).reshape(-1, len(self._v))[1:] for wall in (self.low, self.high))
@@ -190,7 +199,7 @@ def _tridiagonal(diagonal: Array, coupling: Array, force: Array) -> Array:
     return jax.lax.scan(recur, zero, (shift, coupling[1:] * width), reverse=True)[1]
 
 
-def _mean_path(frame: _Frame, steps: int) -> tuple[Array, Lanes]:
+def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Lanes]:
     """How far m is from the straight line, and ω, by Newton's method on the parabolas through three nodes."""
     widths, total, rule = jnp.diff(frame.u, axis=0), frame.u[-1], hermite(3)
     shares, longest = _shares(jnp.diff(_parted(frame.u, frame.segments), axis=0)), jnp.abs(frame.d) / 3 + 2 * total**0.5
@@ -207,7 +216,7 @@ def _mean_path(frame: _Frame, steps: int) -> tuple[Array, Lanes]:
         omega2 = (bend * reach**2).sum(axis=0) / (_shares(widths)[1:-1] * reach**2).sum(axis=0)
         return old[0] + jnp.pad(move, ((1, 1), (0, 0))), jnp.sqrt(jnp.maximum(omega2, 1e-4 / total**2))
 
-    return jax.lax.fori_loop(0, steps, improve, (0 * frame.u, 1 / total))
+    return jax.lax.fori_loop(0, steps, improve, (frame.even() - frame.line() if leaving else 0 * frame.u, 1 / total))
 
 
 def _log_expectations(frame: _Frame, omega: Lanes, U: Array, rule: Hermite) -> tuple[Array, Lanes]:
@@ -232,9 +241,10 @@ def _log_expectations(frame: _Frame, omega: Lanes, U: Array, rule: Hermite) -> t
 
 @dataclasses.dataclass(frozen=True)
 class Splitting:
-    """A rung for any scalar model."""
+    """A rung for any scalar model. Over the first `leaving` segments, the drift carries paths away from a boundary."""
 
     level: int = 0
+    leaving: int = 0
     name, forward = "splitting", False
 
     @property
@@ -252,7 +262,7 @@ class Splitting:
         segments, (_, nodes, steps) = len(moves.steps.length), _RUNGS[self.level]
         even, rule = np.linspace(0, 1, self._times(segments) + 1), hermite(nodes)
         shares = even - _WARP * bool(self.level) * np.sin(2 * np.pi * even) / (2 * np.pi)
-        bulge, omega = _mean_path(_Frame(model, *jax.lax.stop_gradient((p, moves)), shares), steps)
+        bulge, omega = _mean_path(_Frame(model, *jax.lax.stop_gradient((p, moves)), shares), steps, self.leaving > 0)
         frame = _Frame(model, p, moves, shares)
         mean, spread = frame.line() + bulge, frame.spread(omega)
         W, jumps, alpha = frame.potentials(mean, spread, rule)
@@ -276,8 +286,8 @@ class Splitting:
         value = best + frame.log_slope - (jnp.log(2 * np.pi * _settled(omega, total)) + omega * total) / 2
 
         clearance = (jnp.minimum(*frame.room(mean)) / spread[1:-1]).min(axis=0)
-        ends = jnp.stack([mean[0], mean[-1]])
-        walls = [jnp.stack([wall[0, 0], wall[-1, -1]]) for wall in (frame.low, frame.high)]
+        ends = jnp.stack([m[0, self.leaving], mean[-1]])
+        walls = [jnp.stack([wall[0, self.leaving], wall[-1, -1]]) for wall in (frame.low, frame.high)]
         # Between the times, a path can touch a boundary next to one of its ends.
         crossing = sum(jnp.exp(-2 * (wall - ends).prod(axis=0) / jnp.minimum(total, 1 / omega)) for wall in walls)
         touch = jnp.exp(-(jnp.maximum(clearance, 0.0) ** 2) / 2) + crossing + frame.mismatch(mean, spread)
