@@ -1,6 +1,7 @@
-"""The default fit on 200 random series, and the spectral densities against the guided ones."""
+"""The default fit on 300 random series, and the spectral densities against the guided ones."""
 
 import argparse
+import contextlib
 import re
 import time
 import warnings
@@ -11,23 +12,32 @@ import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import hardware, show
-from benchmarks.random_series import Case, random_case
+from benchmarks.random_series import KINDS, Case
+from sam_jax.runtime.compile import Compiler
 
-ABOUT_THE_DATA = "The fit did not converge: the likelihood has no maximum|Not identified|The curvature"
+ABOUT_THE_DATA = (
+    "The fit did not converge: the likelihood has no maximum|Not identified|The curvature|The maximum is at"
+)
 COMPARED = 12
 
 
 def outcome(case: Case, result: Any) -> str:
-    """A fit that finds no maximum is right if the truth, and a fit from there, are no better than where it stopped."""
+    """A fit is right if the truth, and a fit from there, are no better than where it stopped."""
     if any(not re.match(ABOUT_THE_DATA, sentence) for sentence in result.warnings):
-        return "warns about the estimator"
-    at_truth = sam.fit(case.model, case.values, dt=case.dt, fixed=case.params)
-    rivals = (
-        [at_truth] if result.converged else [at_truth, sam.fit(case.model, case.values, dt=case.dt, start=case.params)]
-    )
-    if any(rival.llf > result.llf + 0.02 + 4 * np.hypot(rival.llf_mc_se, result.llf_mc_se) for rival in rivals):
-        return "misses a higher likelihood"
-    return "converges" if result.converged else "rightly finds no maximum"
+        verdict = "warns about the estimator"
+    else:
+        verdict = "converges" if result.converged else "rightly finds no maximum"
+    for options, miss in (
+        ({"fixed": case.params}, "ends below the truth"),
+        ({"start": case.params}, "misses a higher maximum"),
+    ):
+        with contextlib.suppress(sam.ModelError):
+            other = case.fit(**options)
+            if not other.llf <= result.llf + 0.02 + 4 * np.hypot(other.llf_mc_se, result.llf_mc_se) and np.isfinite(
+                other.llf
+            ):
+                return f"{miss}{'' if result.converged else ', and finds none'}"
+    return verdict
 
 
 def disagreement(case: Case) -> np.ndarray:
@@ -39,7 +49,7 @@ def disagreement(case: Case) -> np.ndarray:
             for options in ({"method": "spectral"}, {"method": "guided", "draws": 2000, "seed": 1}):
                 found.append(
                     sam.log_density(
-                        case.model, case.params, case.values[rows], case.values[rows + 1], case.dt, **options
+                        case.model, case.params, case.values[rows], case.values[rows + 1], case.design["dt"], **options
                     )
                 )
         except (sam.FitWarning, sam.ModelError):
@@ -49,29 +59,29 @@ def disagreement(case: Case) -> np.ndarray:
     return np.maximum(np.abs(spectral - guided) - numerical - 2e-9, 0) / (monte_carlo + 1e-300)
 
 
-def main(seeds: range, densities: bool) -> None:
-    outcomes, engines, seconds, deviations = Counter(), Counter(), [], [np.empty(0)]
-    for seed in seeds:
-        case, taken, engine = random_case(seed), np.nan, "none"
+def main(kinds: list[str], first: int, share: float, densities: bool) -> None:
+    outcomes, engines, seconds, deviations = {kind: Counter() for kind in kinds}, Counter(), [], [np.empty(0)]
+    for kind, seed in ((kind, first + k) for kind in kinds for k in range(round(share * KINDS[kind][1]))):
+        case, taken, engine = KINDS[kind][0](seed), np.nan, "none"
         try:
-            sam.fit(case.model, case.values, dt=case.dt)
             start = time.perf_counter()
-            result = sam.fit(case.model, case.values, dt=case.dt)
+            result = case.fit()
+            if Compiler.last_started > time.monotonic() - (time.perf_counter() - start):
+                start = time.perf_counter()
+                case.fit()
             taken, engine = time.perf_counter() - start, result.method
             verdict, said = outcome(case, result), result.warnings
         except sam.ModelError as error:
             verdict, said = "is refused", (str(error),)
-        if densities:
-            deviations.append(disagreement(case))
-        if verdict not in ("converges", "rightly finds no maximum") or taken > 2 or deviations[-1].max(initial=0) > 4:
-            worst = deviations[-1].max(initial=0)
-            print(
-                f"seed {seed}, {case.model.name}, {engine}, {taken:.1f} s, {worst:.1f} errors apart: {verdict}",
-                *said,
-                flush=True,
-            )
-        outcomes[verdict], engines[engine], seconds = outcomes[verdict] + 1, engines[engine] + 1, [*seconds, taken]
-    show(hardware(), ["The fit", "series"], outcomes.most_common())
+        deviations.append(disagreement(case) if densities and kind == "catalogue" else np.empty(0))
+        worst = deviations[-1].max(initial=0)
+        if verdict not in ("converges", "rightly finds no maximum") or taken > 2 or worst > 4:
+            facts = f"{kind} {seed}, {case.model.name}, {engine}, {taken:.1f} s, {worst:.1f} errors apart"
+            print(f"{facts}: {verdict}.", *(sentence[:90] for sentence in said), flush=True)
+        outcomes[kind][verdict], engines[engine] = outcomes[kind][verdict] + 1, engines[engine] + 1
+        seconds.append(taken)
+    verdicts = [verdict for verdict, _ in sum(outcomes.values(), Counter()).most_common()]
+    show(hardware(), ["The fit", *kinds], [[one, *(outcomes[kind][one] for kind in kinds)] for one in verdicts])
     show("What ran", ["method", "series"], engines.most_common())
     show("A repeated fit, in seconds", ["median", "95%", "slowest"], [np.nanquantile(seconds, [0.5, 0.95, 1]).tolist()])
     if densities:
@@ -84,10 +94,11 @@ def main(seeds: range, densities: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--series", type=int, default=200)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of series")
     parser.add_argument("--fits-only", action="store_true", help="leave out the comparison of densities")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     sam.enable_compilation_cache()
-    main(range(arguments.first, arguments.first + arguments.series), not arguments.fits_only)
+    main(arguments.kinds, arguments.first, arguments.share, not arguments.fits_only)
