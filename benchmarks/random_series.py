@@ -95,12 +95,14 @@ def any_units(seed: int) -> Case:
 
 
 def long_double_well(seed: int) -> Case:
-    """A step lasts from a tenth of the mean time between the wells to that whole time."""
+    """A step lasts from a tenth of the mean time between the wells to that whole time. One model in three is typed."""
     rng, model = np.random.default_rng([13, seed]), sam.models.DoubleWell()
     a, width, barrier = log_uniform(rng, 0.1, 10), log_uniform(rng, 0.1, 10), rng.uniform(0.5, 3)
     params = {"a": a, "b": a / width**2, "mu": width * rng.normal(), "sigma": width * (a / 2 / barrier) ** 0.5}
     dt = 2**0.5 * np.pi / a * np.exp(barrier) * log_uniform(rng, 0.1, 1)  # Kramers' time.
     values = sam.simulate(model, params, params["mu"] + width, np.arange(301) * dt, seed=seed, tol=0.01)
+    if seed % 3 == 2:
+        model = sam.Diffusion.from_formula(TYPED["DoubleWell"].drift, "sigma", name="Typed double well")
     return Case(model, params, values, {"dt": dt})
 
 

@@ -61,7 +61,7 @@ def disagreement(case: Case) -> np.ndarray:
 
 def main(kinds: list[str], first: int, share: float, densities: bool) -> None:
     outcomes, engines, seconds, deviations = {kind: Counter() for kind in kinds}, Counter(), [], [np.empty(0)]
-    for kind, seed in ((kind, first + k) for kind in kinds for k in range(round(share * KINDS[kind][1]))):
+    for kind, seed in [(one, first + k) for one in kinds for k in range(round(share * KINDS[one][1]))]:
         case, taken, engine = KINDS[kind][0](seed), np.nan, "none"
         try:
             start = time.perf_counter()

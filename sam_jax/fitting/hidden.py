@@ -1,51 +1,30 @@
-"""Fitting a hidden diffusion: several starts, the best of their maxima, and a maximum at τ = 0.
+"""The starts of a hidden diffusion, and the floor that stands for τ = 0.
 
 In log τ the likelihood flattens as τ → 0, so the optimiser works above a floor far under the spread of a step. A fit
 that rests on it is made again with τ held next to 0.
 """
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
 from sam_jax._types import Array, Host, Theta
-from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Engine, Task
 from sam_jax.errors import DataError, ModelError
-from sam_jax.fitting.prepare import grouped_start
+from sam_jax.fitting.cheap import sigma_at
+from sam_jax.fitting.prepare import markov_starts
 from sam_jax.fitting.proxy import likely_paths, typical
-from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.solve import solve
-from sam_jax.fitting.start import Evidence, find_start
-from sam_jax.likelihoods.base import Solution
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU, V0, Latent
 from sam_jax.models.noise import GaussianLaw
-from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, padded
 
 FLOOR = 0.01
 """The least τ that the optimiser tries, as a share of the spread of a step. It changes a term by 10⁻⁴."""
-
-_LOWERINGS, _STALE_FLOOR = 3, 3.0
-"""A floor that is the second many times too high for the estimate is lowered, at most the first many times."""
-
-_TIE, _DISTINCT = 2e-3, 0.5
-"""Maxima this close in log-likelihood are equally good. They are two if they lie this many standard errors apart."""
-
-_RIVAL = 3.0
-"""A second maximum is reported if it is within this of the first."""
-
-_LONG, _TRIAL = 6000, 2000
-"""The starts of a longer series compete on so many of its first observations."""
 
 _SWEEPS, _TRIED = 5, np.linspace(-1, 1, 33)
 """The search for the parameters of a user's noise, one at a time and on ever finer grids."""
@@ -79,13 +58,8 @@ def step_spread(model: Model, seen: Observations, theta: Host) -> float:
     if not (moving.size and inside.size):
         return whole
     own, v = theta[model.of_series(seen.series[moving[0]])] if isinstance(model, Grouped) else theta, np.median(inside)
-    sigma = float(_sigma(base, first_lane(base, own, seen), v)) * np.exp(scale.log_slope(np, v))
+    sigma = float(sigma_at(base, first_lane(base, own, seen), v)) * np.exp(scale.log_slope(np, v))
     return float(np.fmin(abs(sigma) * np.sqrt(np.median(seen.steps[moving])), whole))
-
-
-@kernel(static=1)
-def _sigma(model: Latent, theta: Array, v: Array) -> Array:
-    return model.diffusion(v, lane_params(model, theta))
 
 
 def computable(model: Model, seen: Observations, theta: Host) -> Host:
@@ -118,19 +92,18 @@ def hidden_starts(model: Model, seen: Observations, space: Space, given: Mapping
         )
     if not (seen.steps > 0).any():
         raise DataError("All observations of each series share one time, so they say nothing of the dynamics.")
-    starts, failure = [], None
+    starts, failure = list[Host](), None
     for path in likely_paths(base, seen, given):
         try:
-            found = _dynamics_start(model, _from_first_rows(model, path, given), space, given) | _own_start(
-                model, seen, path, given
-            )
+            dynamics = _dynamics_starts(model, _from_first_rows(model, path, given), space, given)
+            own = _own_start(model, seen, path, given)
         except ModelError as error:
             failure = error
             continue
-        theta = np.where(
-            np.isnan(known), np.clip([found[name] for name in model.param_names], space.low, space.high), known
-        )
-        starts.append(computable(model, seen, theta))
+        # The likeliest path alone brings the other maxima of the dynamics.
+        for found in dynamics[: 1 if starts else None]:
+            theta = np.clip([(found | own)[name] for name in model.param_names], space.low, space.high)
+            starts.append(computable(model, seen, np.where(np.isnan(known), theta, known)))
     if failure is not None and not starts:
         raise failure
     return np.array(starts)
@@ -145,18 +118,18 @@ def _from_first_rows(model: Model, path: Observations, given: Mapping[str, float
     return path.from_first_rows(np.array([given.get(name, np.nan) for name in names]))
 
 
-def _dynamics_start(model: Model, path: Observations, space: Space, given: Mapping[str, float]) -> dict[str, float]:
+def _dynamics_starts(
+    model: Model, path: Observations, space: Space, given: Mapping[str, float]
+) -> list[dict[str, float]]:
     dynamics: Model = _latent(model).dynamics
     if levels := {name: own for name, own in getattr(model, "levels", {}).items() if name in dynamics.param_bounds}:
         dynamics = Grouped(dynamics, levels)
     count = len(dynamics.param_names)
     box = Space(space.edges[:count], space.free[:count], space.low[:count], space.high[:count])
-    if isinstance(dynamics, Grouped):
-        theta = grouped_start(dynamics, path, box, given)
-    else:
-        theta = find_start(dynamics, Evidence.of(dynamics, path), box, given)
-        check_functions(dynamics, lane_params(dynamics, first_lane(dynamics, theta, path)), path.values)
-    return dict(zip(dynamics.param_names, theta.tolist(), strict=True))
+    starts = markov_starts(dynamics, path, box, given)
+    if not isinstance(dynamics, Grouped):
+        check_functions(dynamics, lane_params(dynamics, first_lane(dynamics, starts[0], path)), path.values)
+    return [dict(zip(dynamics.param_names, theta, strict=True)) for theta in starts.tolist()]
 
 
 def _own_start(model: Model, seen: Observations, path: Observations, given: Mapping[str, float]) -> dict[str, float]:
@@ -195,71 +168,3 @@ def _searched(model: Latent, seen: Observations, v: Host, given: Mapping[str, fl
             tried = np.where(np.arange(len(theta)) == j, space.from_z(z)[0], theta)
             theta = tried[np.argmax(np.nan_to_num(_noise_llf(model, tried, *data), nan=-np.inf))]
     return {name: float(theta[model.param_names.index(name)]) for name in model.noise.param_bounds}
-
-
-class Found(NamedTuple):
-    """The best maximum of each problem."""
-
-    solution: Solution
-    space: Space
-    at_zero: Host  # For each problem and parameter, whether it is a τ that rests on its floor.
-    rivals: Sequence[str]  # A sentence on a second maximum, or an empty one.
-
-
-def solve_hidden(engine: Engine, task: Task, starts: Sequence[Theta], space: Space, solver: Solver) -> Found:
-    """`starts` has some rows for each problem."""
-    model, members = task.model, task.batch.members
-    if len(members) == 1 and len(members[0].ends) > _LONG and not isinstance(model, Grouped) and space.free.any():
-        trial = task._replace(batch=Batch([members[0].take(np.arange(_TRIAL))]))
-        first = solve_hidden(engine, trial, starts, space, solver)
-        errors = Uncertainty(first.solution.optimum, first.space)
-        starts = [errors.theta] if errors.converged[0] else starts
-    owner = np.repeat(np.arange(len(members)), [len(own) for own in starts])
-    every = [members[k] for k in owner]
-    solution, box = _above_floors(engine, task._replace(batch=Batch(every)), np.concatenate(starts), space, solver)
-    errors = Uncertainty(solution.optimum, box)
-    resting: Any = taus(model) & errors.held & (errors.theta <= box.low) & (box.low > space.low)
-    # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
-    unbounded: Any = resting.any(axis=1) & np.array([_latent(model)._at_v0(seen).size > 0 for seen in every])
-    usable = np.isfinite(errors.value) & ~solution.failed & np.array([error is None for error in solution.error])
-    merit = np.where(usable, errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1), -np.inf)
-    order = np.lexsort((-merit, unbounded, ~usable, owner))
-    best = order[np.searchsorted(owner[order], np.arange(len(members)))]
-    maxima = usable & errors.converged & ~unbounded
-    rivals = [_rival(model, errors, k, np.flatnonzero(maxima & (owner == owner[k])), resting) for k in best]
-    return Found(take(solution, best), box.only(best), resting[best], rivals)
-
-
-def _above_floors(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Space]:
-    def floors(theta: Theta) -> Host:
-        return np.array(
-            [floored(task.model, seen, own, space) for seen, own in zip(task.batch.members, theta, strict=True)]
-        )
-
-    box = dataclasses.replace(space, low=floors(theta), high=np.tile(space.high, (len(theta), 1)))
-    solution = solve(engine, task, np.where(space.free, np.maximum(theta, box.low), theta), box, solver)[0]
-    for _ in range(_LOWERINGS if taus(task.model).any() else 0):
-        theta = np.where(solution.optimum.evaluation.finite[:, None], solution.optimum.evaluation.theta, theta)
-        stale: Any = (taus(task.model) & (theta <= box.low) & (box.low > _STALE_FLOOR * (lower := floors(theta)))).any(
-            axis=1
-        )
-        if not (again := np.flatnonzero(stale)).size:
-            break
-        box = dataclasses.replace(box, low=np.where(stale[:, None], lower, box.low))
-        solution = scatter(solution, again, solve(engine, task.only(again), theta[again], box.only(again), solver)[0])
-    return solution, box
-
-
-def _rival(model: Model, errors: Uncertainty, best: int, others: Host, resting: Host) -> str:
-    with np.errstate(all="ignore"):
-        apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[best]) / errors.bse[best]).max(
-            axis=1, initial=0.0
-        )
-    others = others[(apart > _DISTINCT) & (errors.value[others] > errors.value[best] - _RIVAL)]
-    if not others.size or isinstance(model, Grouped):
-        return ""
-    k = others[np.argmax(errors.value[others])]
-    values = zip(model.param_names, np.where(resting[k], 0.0, errors.theta[k]), strict=True)
-    return f"{abs(errors.value[best] - errors.value[k]):.2g} lower, at " + ", ".join(
-        f"{name} = {value:.3g}" for name, value in values
-    )

@@ -15,12 +15,14 @@ from sam_jax.data.observations import Observations
 from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
+from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.dimensions import with_logarithmic_factor
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.fitting.hidden import computable, hidden_starts, solve_hidden
+from sam_jax.fitting.hidden import computable, hidden_starts
+from sam_jax.fitting.maxima import best_maxima
 from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.solve import solve
-from sam_jax.fitting.start import Evidence, improve_start
+from sam_jax.fitting.start import improve_start
 from sam_jax.fitting.warnings import (
     ENGINE_FAILED,
     at_zero_warning,
@@ -55,6 +57,7 @@ class Job:
     space: Space
     engine: Engine
     _key: tuple[int, ...]
+    _search: bool
     _draws: int | None
     _mc_tol: float
     _optimiser: Callable[[Host], Optimiser]
@@ -96,6 +99,8 @@ class Job:
                     f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
                 )
         self.space = dataclasses.replace(Space.of(model, self.bounds, self.fixed), exponents=model._exponents)
+        self.space = with_logarithmic_factor(model, self.space, self.given)
+        self._search = len(self.given) < len(model.param_names)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
@@ -105,7 +110,7 @@ class Job:
         return isinstance(base_of(self.model), Latent)
 
     def _prepare(self, values: Any, times: Any, dt: Any, inputs: Any, origin: Any = None) -> tuple[Observations, Host]:
-        """The checked observations, and a start. A hidden diffusion has several, in rows."""
+        """The checked observations, and a row for each start."""
         seen = base_of(self.model)._observe(values, times, dt, inputs, origin=origin)
         if self._hidden:
             return seen, hidden_starts(self.model, seen, self.space, self.given)
@@ -137,45 +142,30 @@ class Job:
             outcomes[k] = outcome
         return [self._failure(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes]
 
-    def _run(self, problems: Sequence[tuple[Observations, Host]], progress: Progress) -> list[Estimate | ModelError]:
+    def _run(self, problems: Sequence[tuple[Observations, Theta]], progress: Progress) -> list[Estimate | ModelError]:
         if not problems:
             return []
-        if self._hidden:
-            return self._run_hidden(problems, progress)
-        batch, theta = Batch([member for member, _ in problems]), np.array([start for _, start in problems])
+        batch, solver = Batch([seen for seen, _ in problems]), Solver(self._optimiser, progress)
         try:
-            solution, space = self._solve(batch, theta, Solver(self._optimiser, progress))
+            task, starts = self._task(batch), [own for _, own in problems]
+            best = best_maxima(self.engine, task, self._near(task, starts), self.space, solver, search=self._search)
         except TransitionError as error:
             if isinstance(self.model, Grouped):
                 raise
             # The refusal is one problem's alone.
             k = int(batch.owner[error.row])
             others = self._run([*problems[:k], *problems[k + 1 :]], progress)
-            return [
-                *others[:k],
-                error.name(batch.members[k].transition_name(error.row - batch.starts[k])),
-                *others[k:],
-            ]
-        errors = Uncertainty(solution.optimum, space)
-        shortfall = errors.shortfall(self._mc_tol)
-        return [self._result(member, solution, errors, k, shortfall[k]) for k, member in enumerate(batch.members)]
-
-    def _run_hidden(
-        self, problems: Sequence[tuple[Observations, Host]], progress: Progress
-    ) -> list[Estimate | ModelError]:
-        batch, solver = Batch([seen for seen, _ in problems]), Solver(self._optimiser, progress)
-        solution, space, at_zero, rivals = solve_hidden(
-            self.engine, self._task(batch), [own for _, own in problems], self.space, solver
-        )
-        errors, outcomes = Uncertainty(solution.optimum, space), []
-        for k, seen in enumerate(batch.members):
+            refusal = error.name(batch.members[k].transition_name(error.row - batch.starts[k]))
+            return [*others[:k], refusal, *others[k:]]
+        errors, outcomes = Uncertainty(best.solution.optimum, best.space), []
+        for k, (seen, shortfall) in enumerate(zip(batch.members, errors.shortfall(self._mc_tol), strict=True)):
             found = (
-                self._at_zero(seen, errors.theta[k], at_zero[k], progress)
-                if at_zero[k].any()
-                else self._result(seen, solution, errors, k, 0.0)
+                self._at_zero(seen, errors.theta[k], best.at_zero[k], progress)
+                if best.at_zero[k].any()
+                else self._result(seen, best.solution, errors, k, 0.0 if self._hidden else shortfall)
             )
             if isinstance(found, Estimate):
-                found = dataclasses.replace(found, params=found.params | self.fixed, _rival=rivals[k])
+                found = dataclasses.replace(found, params=found.params | self.fixed, _rival=best.rivals[k])
             outcomes.append(found)
         return outcomes
 
@@ -183,6 +173,7 @@ class Job:
         """The fit with these τ held at 0. They still count as estimated, and have no standard error."""
         names, job = [name for name, flag in zip(self.model.param_names, zero, strict=True) if flag], copy.copy(self)
         unbounded = observes_v0(self.model, seen)
+        job._search = False
         job.space = dataclasses.replace(self.space, free=self.space.free & ~zero)
         start = theta if unbounded else computable(self.model, seen, np.where(zero, 0.0, theta))
         (found,) = job._run([(seen, start[None])], progress)
@@ -203,12 +194,14 @@ class Job:
         tolerances = (self._mc_tol, LLF_PER_MC_TOL * self._mc_tol)
         return Task(self.model, batch, self._key, self._draws, *tolerances, self._devices, autodiff=self._autodiff)
 
-    def _solve(self, batch: Batch, theta: Theta, solver: Solver) -> tuple[Solution, Space]:
-        task = self._task(batch)
+    def _near(self, task: Task, starts: list[Theta]) -> list[Theta]:
+        """The starts, after an approximate fit from any of the user's that is too far off for the exact likelihood."""
         if self.given.keys() - self.fixed.keys() and not isinstance(self.model, Grouped):
-            for k in np.flatnonzero((self.engine.pilot or self.engine).too_far(task, theta)):
-                theta[k] = improve_start(self.model, Evidence.of(self.model, batch.members[k]), self.space, theta[k])
-        return solve(self.engine, task, theta, self.space, solver)
+            far = (self.engine.pilot or self.engine).too_far(task, np.array([own[0] for own in starts]))
+            for k in np.flatnonzero(far):
+                evidence = Evidence.of(self.model, task.batch.members[k])
+                starts[k][0] = improve_start(self.model, evidence, self.space, starts[k][0])
+        return starts
 
     def _result(
         self, observations: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
@@ -226,7 +219,9 @@ class Job:
             return error
         status = Status(optimum.status[k])
         loose = unidentified(model, errors, k, status, self.space, observations.values)
-        found = fit_warnings(model, errors, k, status, loose, shortfall, self._mc_tol)
+        found = fit_warnings(
+            model, errors, k, status, loose, shortfall, self._mc_tol, len(self.given) < len(model.param_names)
+        )
         inverse, failed = errors.covariance[k], bool(solution.failed[k])
         if failed:  # Nothing can then be said of what the data identify.
             found, loose, inverse = [ENGINE_FAILED], np.zeros_like(loose), np.where(inverse != 0, np.nan, 0.0)

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine
 from sam_jax.errors import DataError, ModelError
-from sam_jax.fitting.start import Evidence, find_start, guessed, improve_start
+from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.start import find_starts, guessed, improve_start
 from sam_jax.likelihoods.absorption import until_absorption
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.boundaries import on_boundary
@@ -27,17 +28,14 @@ _OWN_STARTS = 40
 def prepare(
     model: Model, engine: Engine, seen: Observations, space: Space, given: Mapping[str, float]
 ) -> tuple[Observations, Host]:
-    """The observations without those that follow absorption, and a θ that keeps the `given` values."""
+    """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
     base = base_of(model)
     _require_enough(base, seen, int(space.free.sum()))
-    if isinstance(model, Grouped):
-        theta = grouped_start(model, seen, space, given)
-        own = theta[model.of_series(seen.series[seen.ends[0]])]
-    else:
-        theta = own = find_start(model, Evidence.of(model, seen), space, given)
+    starts = markov_starts(model, seen, space, given)
+    own = starts[0, model.of_series(seen.series[seen.ends[0]])] if isinstance(model, Grouped) else starts[0]
     seen = until_absorption(base, own, seen, engine)
-    check_model(model, theta, seen)
-    return seen, theta
+    check_model(model, starts[0], seen)
+    return seen, starts
 
 
 def check_model(model: Model, theta: Host, seen: Observations) -> None:
@@ -67,15 +65,23 @@ def _require_enough(model: Model, seen: Observations, unknowns: int) -> None:
         )
 
 
-def grouped_start(model: Grouped, seen: Observations, space: Space, given: Mapping[str, float]) -> Host:
-    """Each parameter is the median of its cells' own starts."""
+def markov_starts(model: Model, seen: Observations, space: Space, given: Mapping[str, float]) -> Theta:
+    """One row for each start, the best first. With groups, there is one for each start of the pooled series."""
+    if not isinstance(model, Grouped):
+        return find_starts(model, Evidence.of(model, seen), space, given)
     base, known = model.base, np.array([given.get(name, np.nan) for name in model.param_names])
     if np.isfinite(known).all():
-        return known
-    (index, rows), whole = model.cells(seen), Space.of(base, {}, {})
+        return known[None]
+    index, whole = model.cells(seen)[0], Space.of(base, {}, {})
     shared = {name: given[name] for name in base.param_names if name in given}
     box = Space(whole.edges, whole.free, space.low[index].min(axis=0), space.high[index].max(axis=0))
-    pooled = find_start(base, Evidence.of(base, seen), box, shared)
+    pooled = find_starts(base, Evidence.of(base, seen), box, shared)
+    return np.array([_grouped_start(model, seen, space, known, own) for own in pooled])
+
+
+def _grouped_start(model: Grouped, seen: Observations, space: Space, known: Host, pooled: Host) -> Host:
+    """Each parameter is the median of its cells' own starts."""
+    base, (index, rows), whole = model.base, model.cells(seen), Space.of(model.base, {}, {})
     differs = np.array([name in model.levels for name in base.param_names])
     starts = np.tile(pooled, (len(index), 1))
     for k, (own, cell) in enumerate(zip(index, rows, strict=True)):

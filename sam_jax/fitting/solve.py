@@ -1,14 +1,14 @@
-"""From an engine and a start to the maximum, with a pilot fit first where the engine needs a box."""
+"""From an engine and a start to the maximum, and from a pilot's maximum to that of an engine with a box."""
 
 import dataclasses
 
 import numpy as np
 
 from sam_jax._types import Theta
-from sam_jax.engines.base import MC_TOL, Engine, Task
+from sam_jax.engines.base import Engine, Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
-from sam_jax.likelihoods.base import Solution, objects
+from sam_jax.likelihoods.base import Likelihood, Solution, objects
 from sam_jax.likelihoods.grouped import GroupedLikelihood, cell_space, cell_task, of_cells
 from sam_jax.likelihoods.markov import MarkovLikelihood
 from sam_jax.models.groups import Grouped
@@ -23,26 +23,30 @@ _BOXED_STAGE, _CURVATURE_STAGE = 100, 200
 """These keep the random numbers of the later fits apart from those of the pilot."""
 
 
-def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Space]:
-    """The solution, and the space with the box that was used."""
+def likelihood_at(engine: Engine, task: Task, theta: Theta, space: Space) -> Likelihood:
+    """The likelihood of each problem, under a plan that is made at its row of `theta`."""
     if isinstance(task.model, Grouped):
         cells, index = cell_task(task)
         own = cell_space(cells, space, index)
-        likelihood = MarkovLikelihood(engine.plan(cells, of_cells(theta, index), own), own)
-        return solver.maximise(GroupedLikelihood(likelihood, index, space), theta), space
-    if engine.pilot is None:
-        return solver.maximise(MarkovLikelihood(engine.plan(task, theta, space), space), theta), space
-    if np.isfinite(np.array(space.limits)[:, space.free]).all():
-        engine.plan(task, theta, space)  # A box that is too large is refused before any other work.
-    quick = task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
-    best = solve(engine.pilot, quick, theta, space, Solver(progress=solver.progress))[0]
+        return GroupedLikelihood(MarkovLikelihood(engine.plan(cells, of_cells(theta, index), own), own), index, space)
+    return MarkovLikelihood(engine.plan(task, theta, space), space)
+
+
+def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> Solution:
+    """The maximum that each problem reaches from its row of `theta`."""
+    return solver.maximise(likelihood_at(engine, task, theta, space), theta)
+
+
+def solve_in_box(engine: Engine, task: Task, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
+    """For an engine that needs a box, around the `best` solution of its pilot: the solution, and the box."""
+    assert engine.pilot is not None
     pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)
     no_box = ModelError(
         f'The pilot fit found no maximum, so there is no box to build around it for method="{engine.name}". '
         "Pass bounds."
     )
-    boxed = np.broadcast_to(np.isfinite(space.low + space.high).all(axis=1), len(theta))
+    boxed = np.broadcast_to(np.isfinite(space.low + space.high).all(axis=1), len(best.error))
     best = best._replace(
         error=objects(error or (None if ok else no_box) for error, ok in zip(best.error, boxed, strict=True))
     )

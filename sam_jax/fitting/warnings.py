@@ -66,20 +66,32 @@ def unidentified(model: Model, errors: Uncertainty, k: int, status: Status, spac
     return space.free & (errors.loose[k] | (weak & ~errors.held[k]))
 
 
+def listed(names: Sequence[str], values: Host, digits: int = 4) -> str:
+    """Parameters as a message lists them."""
+    shown = [f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)]
+    return ", ".join(shown[:_NAMED]) + f" and {len(shown) - _NAMED} more" * (len(shown) > _NAMED)
+
+
 def fit_warnings(
-    model: Model, errors: Uncertainty, k: int, status: Status, loose: Host, shortfall: float, mc_tol: float
+    model: Model,
+    errors: Uncertainty,
+    k: int,
+    status: Status,
+    loose: Host,
+    shortfall: float,
+    mc_tol: float,
+    searched: bool,
 ) -> list[str]:
     """What is wrong with the maximum of problem k."""
 
     def named(flags: Host) -> str:
-        pairs = zip(model.param_names, errors.theta[k], flags, strict=True)
-        shown = [f"{name} = {value:.4g}" for name, value, flag in pairs if flag]
-        return ", ".join(shown[:_NAMED]) + f" and {len(shown) - _NAMED} more" * (len(shown) > _NAMED)
+        return listed(np.array(model.param_names)[flags].tolist(), errors.theta[k][flags])
 
     found = []
     diverging = loose & ~errors.held[k]
     if status != Status.CONVERGED:
         remedy = "Simplify the model." if status == Status.NO_MAXIMUM else "Try another start, optimizer or model."
+        remedy = remedy if searched else "Only the given start was tried. Leave it out, so that several are."
         found.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
     if diverging.any():
         found.append(

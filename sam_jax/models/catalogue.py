@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models import lamperti
@@ -67,10 +67,18 @@ _LONG_STEP = 0.3
 """Where a step loses this share of the distance to the mean, a regression that finds no reversion has been misled."""
 
 
+_HIGHEST_BARRIER = 30.0  # In the log of a stationary density. No series crosses a higher one.
+
+
+def _share_lost(data: Transitions) -> float:
+    """How much of the distance to the mean a step loses."""
+    return float(np.mean((data.v - data.w) * (data.v - data.v.mean())) / data.v.var())
+
+
 def _reverting_guess(data: Transitions, shape: Shape) -> dict[str, float]:
     mean = data.v.mean()
     (pull, kappa), sigma = regress(data, shape, lambda v: (v**0, mean - v))
-    if kappa <= 0 and (lost := np.mean((data.v - data.w) * (data.v - mean)) / data.v.var()) > _LONG_STEP:
+    if kappa <= 0 and (lost := _share_lost(data)) > _LONG_STEP:
         return {"kappa": -np.log1p(-min(lost, MOST_DECAY)) / data.dt.mean(), "mu": mean, "sigma": sigma}
     return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
 
@@ -331,6 +339,25 @@ class ThreeHalves(_Scaled):
         return {"kappa": kappa, "mu": growth / kappa, "sigma": sigma}
 
 
+def _quartic_law(x: Host, lost: float, dt: float) -> dict[str, float] | None:
+    """The double well with the moments of x as its stationary law, and the speed that loses this share in a step.
+
+    Over steps that cross between the wells, a regression sees only a linear pull. With ψ = 2b/σ², the stationary law
+    has E[ψf + f′] = 0 for f = x and f = x³. Its autocorrelation time is ∫ 2(∫xπ)²/(σ²π) over the variance.
+    """
+    u = x / (unit := x.std())
+    m2, m4, m6 = (np.mean(u**k) for k in (2, 4, 6))
+    a, b = np.linalg.lstsq([[m2, -m4], [m4, -m6]], [-1, -3 * m2])[0]
+    if not b > 0:
+        return None
+    grid, width = np.linspace(0, 1.2 * np.abs(u).max(), 200, retstep=True)
+    log_law = a * grid**2 / 2 - b * grid**4 / 4
+    law = np.exp(np.maximum(log_law - log_law.max(), -_HIGHEST_BARRIER))
+    flux = np.cumsum((grid * law)[::-1])[::-1] * width
+    variance = 2 * np.sum(flux**2 / law) / np.sum(grid**2 * law) * -np.log1p(-min(lost, MOST_DECAY)) / dt
+    return {"a": a * variance / 2, "b": b * variance / 2 / unit**2, "sigma": unit * variance**0.5}
+
+
 class DoubleWell(_Scaled):
     """A particle in a quartic potential. If a > 0, it has wells at μ ± √(a/b)."""
 
@@ -344,6 +371,8 @@ class DoubleWell(_Scaled):
 
     def guess(self, data: Transitions) -> dict[str, float]:
         mu = np.quantile(data.v, [0.05, 0.95]).mean()
+        if (lost := _share_lost(data)) > _LONG_STEP and (wells := _quartic_law(data.v - mu, lost, data.dt.mean())):
+            return wells | {"mu": mu}
         (a, b), sigma = regress(data, self.transform, lambda v: (v - mu, (mu - v) ** 3))
         return {"a": a, "b": b, "mu": mu, "sigma": sigma}
 

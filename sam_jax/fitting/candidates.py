@@ -1,0 +1,86 @@
+"""Random parameters of the sizes that the data suggest."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.data.observations import Transitions
+from sam_jax.data.segments import TIME
+from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.dimensions import dimensions
+from sam_jax.models.base import Model
+from sam_jax.models.scalar import ScalarModel, Substituted
+from sam_jax.optimize.space import Space
+
+_SCATTERED = 0.3  # This share of the sizes gets a log-normal factor. The rest stay, since a level must be met closely.
+_ANY_RATE = 0.5  # This share of the rates lies anywhere from once in the series to once in its shortest steps.
+_NEGATED = 0.2  # This share is negative, where the parameter may be.
+
+
+class Scales(NamedTuple):
+    """The level, the speed and the noise of the data."""
+
+    mean: float
+    level: float  # The mean size of a value.
+    spread: float
+    noise: float  # σ, if there were no drift.
+    rate: float  # Of reversion to the mean, and at least once in the whole series.
+
+    @classmethod
+    def of(cls, data: Transitions) -> Self:
+        v, w = (part.reshape(len(data.dt), -1) for part in data[:2])
+        dt, level = data.dt[:, None], np.abs(v).mean() or 1.0
+        spread = np.sqrt(np.concatenate([v, w]).var(axis=0).mean()) or level
+        with np.errstate(all="ignore"):
+            pull = -np.sum((w - v) * (v - v.mean(axis=0))) / np.sum((v - v.mean(axis=0)) ** 2 * dt)
+        return cls(v.mean(), level, spread, np.sqrt(np.mean((w - v) ** 2 / dt)) or 1.0, np.fmax(pull, 1 / dt.sum()))
+
+
+def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space: Space, count: int) -> Theta:
+    """Inside the box. The first is plain: positive, and of the data's own sizes or else 1."""
+    shape, found = (count, len(space.free)), dimensions(model)
+    if found.value is None or found.rate is None:
+        sizes = rng.choice(_likely_sizes(model, evidence), shape)
+        sizes[0] = 1.0
+    else:
+        sizes = _in_the_datas_units(rng, model, evidence, shape)
+    factors = np.where(rng.random(shape) < _SCATTERED, np.exp(rng.normal(size=shape)), 1.0)
+    sizes[1:] *= (factors * np.where(rng.random(shape) < _NEGATED, -1.0, 1.0))[1:]
+    low, high, share = space.low, space.high, rng.uniform(0.05, 0.95, shape)
+    share[0] = 0.5
+    with np.errstate(invalid="ignore"):
+        beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
+        inside = np.where(np.isfinite(high - low), low + share * (high - low), beside)
+    return np.where((low < sizes) & (sizes < high), sizes, inside)
+
+
+def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Evidence, shape: tuple[int, int]) -> Host:
+    """Each parameter is a product of the data's scales with its own dimension, so a change of units changes nothing."""
+    scales, (by_value, by_rate, by_input, _), dt = Scales.of(evidence.data), dimensions(model), evidence.data.dt
+    assert by_value is not None and by_rate is not None
+    values = rng.choice([abs(scales.mean) or scales.level, scales.level, scales.spread], shape)
+    diffusing = [(scales.noise / size) ** 2 for size in (scales.level, scales.spread)]
+    clock = np.abs(evidence.inputs[model.inputs.index(TIME)]).max() if model._timed else 0.0
+    slowest, fastest = np.log([min(scales.rate, 1 / (clock or dt.sum())), 1 / np.quantile(dt, 0.05)])
+    any_rate = np.exp(slowest + (fastest - slowest) * rng.random(shape))
+    rates = np.where(rng.random(shape) < _ANY_RATE, any_rate, rng.choice([scales.rate, scales.rate, *diffusing], shape))
+    values[0], rates[0] = scales.level, diffusing[0]
+    inputs = np.array([np.abs(row).mean() or 1.0 for row in evidence.inputs[:-1]])
+    sizes = values**by_value * rates**by_rate * np.exp(np.log(inputs) @ by_input)
+    sizes[1:, (by_value == 1) & (by_rate == 0)] *= np.sign(scales.mean) or 1.0  # Such a parameter may be a level.
+    return sizes
+
+
+def _likely_sizes(model: Model, evidence: Evidence) -> Host:
+    """For a model with a fixed scale: the sizes of common parameters, and of coefficients on inputs of any unit."""
+    mean, level, spread, noise, rate = Scales.of(evidence.data)
+    common = [1.0, 1.0, 0.5, mean, mean, spread, 1 / level, rate, rate, rate * mean, rate / level, rate / spread**2]
+    common += [rate * spread, noise**2, *(noise / level**power for power in (0, 0.5, 1, 1.5))]
+    inner = model.unbounded if isinstance(model, ScalarModel) else model
+    with np.errstate(all="ignore"):
+        hints = np.array([*inner.hints(evidence.data).values()] if isinstance(inner, Substituted) else [])
+        hints = np.concatenate([hints, hints, hints / 4, np.log(np.abs(hints))])
+    sizes = np.concatenate([common, hints[np.isfinite(hints)]])
+    inputs = [np.abs(row).mean() for row in evidence.inputs[:-1] if row.any()]
+    return np.concatenate([*[sizes] * (1 + len(inputs)), *(sizes / (4 * size) for size in inputs)])

@@ -1,0 +1,176 @@
+"""Cheap objectives for the search for a start: a damped form of Euler's likelihood, and a fit of the stationary law."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.observations import Observations, Transitions
+from sam_jax.data.segments import TIME
+from sam_jax.engines.euler import euler_moments
+from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.scalar import ScalarModel
+from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.lanes import padded
+
+_MERGED = 0.2
+"""Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
+
+_MOMENTS = (0.15, 0.5, 0.85)
+"""Where a model with `t` is read, as shares of the time before the end of a step."""
+
+
+class Evidence(NamedTuple):
+    """The transitions that start inside the state space. `inputs` has a row for each, and one for the span of `t`."""
+
+    data: Transitions
+    inputs: Host
+
+    @classmethod
+    def of(cls, model: Model, seen: Observations) -> "Evidence":
+        data, inputs = seen.transitions, np.zeros((0, len(seen.ends)))
+        if model.inputs and seen.segments is not None:
+            own = seen.segments.take(seen.ends)
+            halfway = np.concatenate(
+                [own.at(model.inputs, np.arange(len(own.end)), 0.5), [own.pace * data.dt[own.end]]]
+            )
+            inputs = np.array([np.bincount(own.end, row * own.length) for row in halfway]) / data.dt
+        inside = ~on_boundary(model, data.v)
+        return cls(data, inputs) if inside.all() else cls(data, inputs).take(inside)
+
+    def take(self, rows: Host) -> "Evidence":
+        return Evidence(self.data.take(rows), self.inputs[:, rows])
+
+
+def thinned(evidence: Evidence, size: int, rate: float) -> Evidence:
+    """At most `size` transitions. Short steps are merged first, which keeps what they say of the drift."""
+    data, count = evidence.data, len(evidence.data.dt)
+    stride = int(min(-(-count // size), _MERGED / (rate * data.dt.mean())))
+    if stride > 1 and not len(evidence.inputs):
+        broken = (data.v[1:] != data.w[:-1]).reshape(count - 1, -1).any(axis=1)
+        starts = np.flatnonzero(np.concatenate([[True], broken]) | (np.arange(count) % stride == 0))
+        ends = np.append(starts[1:], count) - 1
+        data, count = Transitions(data.v[starts], data.w[ends], np.add.reduceat(data.dt, starts)), len(starts)
+        evidence = Evidence(data, np.zeros((0, count)))
+    return evidence if count <= size else evidence.take(np.linspace(0, count - 1, size).astype(int))
+
+
+class EulerSample:
+    """The approximate likelihood on a fixed number of transitions, with the drift scaled by `drift`."""
+
+    def __init__(self, model: Model, evidence: Evidence, size: int) -> None:
+        real = np.arange(size) < len(evidence.data.dt)
+        self._model, self.drift = model, 1.0
+        self._data = jax.device_put(
+            (*(padded(part.T, 0, size) for part in (*evidence.data, evidence.inputs.T)), real.astype(float))
+        )
+
+    def values(self, thetas: Host, drift: float) -> Host:
+        return np.asarray(_values(self._model, thetas, drift, *self._data))
+
+    def evaluate(self, theta: Host, *_: object) -> Evaluation:
+        return _as_evaluation(theta, _scoring(self._model, theta, self.drift, *self._data))
+
+
+def _damping(x: Array) -> Array:
+    """A rational form of (1 − e^(−x))/x for x ≥ 0, which is cheaper and good to 2%."""
+    growth = 1 + x * (0.5 + x / 6)
+    return growth / (1 + x * growth)
+
+
+def _standardised(
+    model: Model, theta: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array
+) -> tuple[Array, ...]:
+    """Euler's moments, damped by the slope of the drift so that a long step cannot overshoot its mean."""
+    p = with_inputs(model, lane_params(model, theta), inputs[:-1])
+
+    def pull(p: Params) -> Array:
+        return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p) + 0 * z, (v,), (t,))[1], 0.0) * drift
+
+    if model._timed:
+        # The coefficients are averaged over the part of the step that it remembers, which may be its last.
+        memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
+        moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in _MOMENTS]
+        means, sds = zip(*(euler_moments(model, own, v, t) for own in moments), strict=True)
+        mean, sd = jnp.stack(means).mean(axis=0), jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])
+        decay = jnp.stack([pull(own) for own in moments]).mean(axis=0)
+    else:
+        mean, sd = map(jnp.asarray, euler_moments(model, p, v, t))
+        decay = jnp.asarray(pull(p) if model.dim is None else 0.0)
+    mean, sd = mean * _damping(decay), sd * jnp.sqrt(_damping(2 * decay))
+    mean = jnp.where(drift > 0, mean, 0.0)
+    return mean, sd, (w - v - mean) / sd
+
+
+@kernel(static=1)
+def _values(
+    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
+) -> Array:
+    def value(theta: Array) -> Array:
+        _, sd, error = _standardised(model, theta, drift, v, w, t, inputs)
+        return -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
+
+    return jax.vmap(value)(thetas)
+
+
+@kernel(static=1)
+def _scoring(
+    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
+) -> tuple[Array, Array, Array]:
+    """The value, the gradient and Fisher's information."""
+
+    def score(theta: Array) -> tuple[Array, Array, Array]:
+        (_, sd, error), push = jax.linearize(lambda q: _standardised(model, q, drift, v, w, t, inputs), theta)
+        shift, widen, _ = jax.vmap(push)(jnp.eye(len(theta)))
+        shift, widen = ((part * real / sd).reshape(len(theta), -1) for part in (shift, widen))
+        flat = error.ravel()
+        value = -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
+        return value, shift @ flat + widen @ (flat * flat - 1), shift @ shift.T + 2 * widen @ widen.T
+
+    return jax.vmap(score)(thetas)
+
+
+class StationarySample:
+    """How well the stationary law suits the values, which is all that very long steps show.
+
+    That law has the log density 2A(x) in the unit-diffusion coordinate. Score matching (Hyvärinen, 2005) fits it with
+    no normalising constant, by minimising Σ (α² + α′) = 2 Σ Φ. The parameters of σ must be held.
+    """
+
+    def __init__(self, model: ScalarModel, evidence: Evidence, size: int) -> None:
+        own = evidence.take(np.unique(np.linspace(0, len(evidence.data.dt) - 1, size).astype(int))).data
+        # The typical step makes the sum a pure number, whatever the unit of time.
+        self._model, self._data = model, (padded(own.v, 0, size), np.median(own.dt) * (np.arange(size) < len(own.v)))
+
+    def evaluate(self, theta: Host, *_: object) -> Evaluation:
+        return _as_evaluation(theta, _matching(self._model, theta, *self._data))
+
+
+@kernel(static=1)
+def _matching(model: ScalarModel, thetas: Array, v: Array, weight: Array) -> tuple[Array, Array, Array]:
+    def terms(theta: Array) -> tuple[Array, Array]:
+        p = lane_params(model, theta)
+        return -weight @ (model.phi(v, p) + 0 * v), model.alpha(v, p) + 0 * v
+
+    def score(theta: Array) -> tuple[Array, Array, Array]:
+        gradient, slopes = jax.jacfwd(terms)(theta)
+        return terms(theta)[0], gradient, slopes.T * weight @ slopes
+
+    return jax.vmap(score)(thetas)
+
+
+def _as_evaluation(theta: Host, scored: tuple[Array, Array, Array]) -> Evaluation:
+    """From the values, the gradients and the information."""
+    value, gradient, outer = map(np.array, scored)
+    full = np.ones(len(theta), bool)
+    return Evaluation.blank(theta)._replace(full=full, value=value, gradient=gradient, outer=outer, curvature=outer)
+
+
+@kernel(static=1)
+def sigma_at(model: Model, theta: Array, v: Array) -> Array:
+    """σ at one state. `theta` has the inputs too."""
+    return model.diffusion(v, lane_params(model, theta))

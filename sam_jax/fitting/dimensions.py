@@ -1,0 +1,112 @@
+"""The physical dimension of each parameter, found from the drift and the diffusion themselves.
+
+If the values are multiplied by c and each parameter θⱼ by c^aⱼ, then b and σ must be multiplied by c. At c = 1 that is
+
+    Σⱼ aⱼ θⱼ ∂f/∂θⱼ + v ∂f/∂v = f      for f = b and for f = σ,
+
+which is linear in the powers aⱼ. The same holds for the unit of time, and for that of each input. A model with a fixed
+scale, such as √(1 + v²), has no such powers.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host
+from sam_jax.data.segments import TIME
+from sam_jax.models.base import POSITIVE, Model, lane_params
+from sam_jax.models.groups import base_of
+from sam_jax.models.lamperti import Power
+from sam_jax.models.quadrature import REAL, from_line
+from sam_jax.models.scalar import ScalarModel
+from sam_jax.optimize.space import Space
+from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
+
+_POINTS = 48  # States and inputs at which the equations are read: enough for some twenty parameters.
+_EXACT = 1e-7  # Powers that miss an equation by more than this share are no solution.
+_DIGITS = 6  # Powers are rounded, so that those of two like parameters are equal.
+
+
+class Dimensions(NamedTuple):
+    """For each unit, the power of it in each parameter. None where the model has a fixed scale of that kind."""
+
+    value: Float[Host, " params"] | None
+    rate: Float[Host, " params"] | None  # κ has 1 and σ has ½: these powers speed the process up, and keep its law.
+    inputs: Float[Host, "inputs params"]  # 0 for an input with a fixed scale.
+    factors: Host  # Whether each parameter is a positive factor of σ.
+
+    def like_rates(self) -> list[list[int]]:
+        """The pairs of parameters that have one dimension, in which time has a part."""
+        if self.rate is None:
+            return []
+        powers = np.array([own for own in (self.value, self.rate, *self.inputs) if own is not None]).T
+        pairs = ((i, j) for i in range(len(powers)) for j in range(i))
+        return [[i, j] for i, j in pairs if self.rate[i] and (powers[i] == powers[j]).all()]
+
+
+@functools.lru_cache(MOST_KERNELS)
+def dimensions(model: Model) -> Dimensions:
+    count, rng = len(model.param_names), np.random.default_rng(0)
+    if not isinstance(model, ScalarModel):
+        return Dimensions(None, None, np.zeros((len(model.inputs), count)), np.zeros(count, bool))
+
+    def inside(interval: tuple[float, float], size: int) -> Host:
+        near_one = rng.uniform(0.5, 1.0, size)
+        return near_one if interval == REAL else from_line(np.log(near_one), interval, np)[0]
+
+    theta = np.array([inside(edge, 1)[0] for edge in model.param_bounds.values()])
+    points = np.array([inside(edge, _POINTS) for edge in (model.state_space, *[REAL] * len(model.inputs))])
+    (drift, sigma), slopes = map(np.asarray, _log_slopes(model, theta, points))
+    by_params, (by_state, *by_inputs) = slopes[:count].T, slopes[count:]
+
+    def solved(target: Host) -> Host | None:
+        if not np.isfinite(slopes).all():
+            return None
+        powers = np.linalg.lstsq(by_params, target)[0]
+        return (
+            powers.round(_DIGITS) + 0.0
+            if np.allclose(by_params @ powers, target, rtol=0, atol=_EXACT * np.abs(slopes).max())
+            else None
+        )
+
+    faster, inputs = np.append(drift, sigma / 2), [solved(-own) for own in by_inputs]
+    rate = solved(faster)
+    if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
+        rate, inputs[model.inputs.index(TIME)] = with_clock, None  # t is in the unit of time, unless it has a period.
+    factors = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1) & (sigma > 0).all()
+    known = np.reshape([np.zeros(count) if own is None else own for own in inputs], (-1, count))
+    return Dimensions(solved(np.append(drift, sigma) - by_state), rate, known, factors)
+
+
+@kernel(static=1, options=UNOPTIMISED)
+def _log_slopes(model: ScalarModel, theta: Array, points: Array) -> tuple[Array, Array]:
+    """b and σ at each point, and their derivatives in the logarithms of the parameters, the state and the inputs."""
+
+    def both(factors: Array) -> Array:
+        v, *inputs = points * factors[len(theta) :, None]
+        p = lane_params(model, [*(theta * factors[: len(theta)]), *inputs])
+        return jnp.concatenate([model.drift(v, p) + 0 * v, model.diffusion(v, p) + 0 * v])
+
+    ones = jnp.ones(len(theta) + len(points))
+    return both(ones).reshape(2, -1), jax.jacfwd(both)(ones).T
+
+
+def with_logarithmic_factor(model: Model, space: Space, given: Mapping[str, float]) -> Space:
+    """The space in which the factor s of σ = s v^γ is positive, as it must be, though its user gave it no interval.
+
+    The optimiser then works in log s, where the ridge along which s makes up for γ is straight in any unit.
+    """
+    dynamics = getattr(base_of(model), "dynamics", base_of(model))
+    if getattr(dynamics, "transform", None) != Power() or REAL not in space.edges:
+        return space
+    names = np.array(dynamics.param_names)[dimensions(dynamics).factors]
+    chosen = np.isin([name.partition("[")[0] for name in model.param_names], names) & space.free & (space.high > 0)
+    chosen &= [given.get(name, 1.0) > 0 for name in model.param_names]
+    edges = tuple(POSITIVE if own and edge == REAL else edge for own, edge in zip(chosen, space.edges, strict=True))
+    return dataclasses.replace(space, edges=edges, low=np.where(chosen, np.maximum(space.low, 0.0), space.low))
