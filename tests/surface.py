@@ -1,6 +1,6 @@
 """The public surface as plain values: every name, member, signature and flag.
 
-`python -m tests.surface > tests/saved/surface.json` records it at a release.
+`python -m tests.surface > tests/saved/surface_COMMIT.json` records it at a release.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ import re
 import sam_jax as sam
 from sam_jax.cli import main
 
-RETURNED = "Bootstrap Check Comparison Density Diagnosis Forecast LRTest LevelSet Profile Ranked Surprise Xi"
+RETURNED = "Bootstrap Check Comparison Density Diagnosis Forecast LRTest LevelSet Profile Ranked States Surprise Xi"
 COMMANDS = ("", "fit", "compare", "simulate", "models")
 
 
@@ -53,7 +53,7 @@ def _flags(command):
 
 
 def surface():
-    things = {f"{m.__name__}.{name}": getattr(m, name) for m in (sam, sam.models, sam.datasets) for name in m.__all__}
+    things = {f"{m.__name__}.{name}": getattr(m, name) for m in (sam, sam.models, sam.noise, sam.datasets) for name in m.__all__}
     found = {}
     for name, thing in (things | returned_types()).items():
         if inspect.isclass(thing):

@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. saved/surface.json was recorded at commit 20f49ba."""
+"""A program written against a release keeps working. The files in saved/ record each one, by its commit."""
 
 import json
 
@@ -7,28 +7,30 @@ import pytest
 from tests.cases import ROOT
 from tests.surface import surface
 
-RELEASED = json.loads((ROOT / "tests" / "saved" / "surface.json").read_text())
+RELEASES = sorted((ROOT / "tests" / "saved").glob("surface_*.json"))
 NOW = surface()
 
 
 def accepts_every_call(now, released):
     """Positions, names and defaults stay. A new argument has a default, and comes last or is keyword-only."""
-    positional = [entry for entry in released if not entry.startswith("KEYWORD_ONLY")]
+    positional = [entry for entry in released if entry.startswith("POSITIONAL")]
     added = set(now) - set(released)
     return now[: len(positional)] == positional and set(released) <= set(now) and all("=" in new for new in added)
 
 
 def as_of_now(name, released):
     """The one default that moved: "auto" gives the same estimates within their errors, and "guided" stays a choice."""
-    if name == "Forecast":  # Its constructor takes private fields, and only the library calls it.
+    if name in ("Forecast", "States"):  # Their constructors take private fields, and only the library calls them.
         return released[:7] + NOW[name][7:]
     moved = name in ("sam_jax.fit", "sam_jax.fit_many", "sam_jax.log_density")
     return [entry.replace("method='guided'", "method='auto'") if moved else entry for entry in released]
 
 
-def test_every_released_name_signature_and_flag_stays():
-    assert RELEASED.keys() - NOW.keys() == set()
-    assert [name for name, then in RELEASED.items() if not accepts_every_call(NOW[name], as_of_now(name, then))] == []
+@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+def test_every_released_name_signature_and_flag_stays(path):
+    released = json.loads(path.read_text())
+    assert released.keys() - NOW.keys() == set()
+    assert [name for name, then in released.items() if not accepts_every_call(NOW[name], as_of_now(name, then))] == []
 
 
 @pytest.mark.parametrize(
