@@ -155,3 +155,10 @@ def test_a_state_outside_the_state_space_is_refused(saved):
     saved.write_text(saved.read_text().replace('"values": [3.93,', '"values": [-3.93,'))
     with pytest.raises(sam.DataError, match=r"damaged.*outside the state space"):
         sam.load(saved)
+
+
+def test_format_4_still_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_4.json")
+    assert result.origin == "first" and "m[b]" in result.summary().partition("m[a]")[0]
+    assert len(result.residuals()) == result.nobs == 36
+    assert result.forecast([1.0], series="a", paths=200).mean.shape == (1,)
