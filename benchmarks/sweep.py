@@ -36,6 +36,8 @@ def outcome(case: Case, result: Any) -> str:
             if not other.llf <= result.llf + 0.02 + 4 * np.hypot(other.llf_mc_se, result.llf_mc_se) and np.isfinite(
                 other.llf
             ):
+                if "start" in options and not (result.converged or other.converged):
+                    return "rightly finds no maximum, but on a lower ridge"
                 return f"{miss}{'' if result.converged else ', and finds none'}"
     return verdict
 

@@ -48,4 +48,4 @@ def further_starts(model: Model, seen: Observations, space: Space, first: Host) 
         starts[:, : len(owner)] = (first[: len(owner)] if shape is pooled else shape[owner]) * factors[:, owner]
         starts = np.unique(np.where(space.free, np.clip(starts, space.low, space.high), first), axis=0)
         found.append(starts[((edges[0] < starts) & (starts < edges[1])).all(axis=1) & (starts != first).any(axis=1)])
-    return [starts for starts in found if len(starts)]
+    return [*{starts.tobytes(): starts for starts in found if len(starts)}.values()]
