@@ -53,7 +53,11 @@ def _flags(command):
 
 
 def surface():
-    things = {f"{m.__name__}.{name}": getattr(m, name) for m in (sam, sam.models, sam.noise, sam.datasets) for name in m.__all__}
+    things = {
+        f"{m.__name__}.{name}": getattr(m, name)
+        for m in (sam, sam.models, sam.noise, sam.datasets)
+        for name in m.__all__
+    }
     found = {}
     for name, thing in (things | returned_types()).items():
         if inspect.isclass(thing):
