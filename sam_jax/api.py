@@ -175,6 +175,7 @@ def make_log_likelihood(
     return pure_log_likelihood(model, observations, around, method, draws, seed)
 
 
+@in_float64
 def _grouped(
     model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
 ) -> tuple[Model, Observations]:

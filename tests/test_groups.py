@@ -1,5 +1,7 @@
 """`by=`: against separate fits, and against a likelihood that is written out."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,6 +128,7 @@ def test_a_level_with_one_series_has_no_robust_error():
     with pytest.warns(sam.FitWarning, match=r"NaN for mu\[b\].*1 series"):
         robust = np.sqrt(np.diag(result.cov_params("robust")))
     assert np.isnan(robust).tolist() == [False, False, True, False]
+    assert json.loads(result.to_json())["covariances"]["robust"][2][2] == "nan"
     # With 11 series a standard error is itself uncertain by 22%.
     np.testing.assert_allclose(np.delete(robust / [*result.bse.values()], 2), 1, atol=3 * 0.22)
     with pytest.warns(sam.FitWarning, match="rests on 2 series"):

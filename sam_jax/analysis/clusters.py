@@ -11,14 +11,18 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.errors import some, warn
+from sam_jax.errors import some
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Grouped
 
 
-def without_few_clusters(covariance: Host, model: Model, seen: Observations, fixed: Collection[str]) -> Host:
-    """The covariance with NaN, and a warning, for the parameters that rest on too few series."""
-    used, names = np.unique(seen.series[seen.ends]), model.param_names
+def without_few_clusters(
+    covariance: Host, model: Model, seen: Observations, fixed: Collection[str]
+) -> tuple[Host, list[str]]:
+    """The covariance with NaN for the parameters that rest on too few series, and a sentence on any shortage."""
+    used, names, covariance = np.unique(seen.series[seen.ends]), model.param_names, covariance.copy()
+    if len(seen.names) == 1:  # One series is not clustered.
+        return covariance, []
     positions = model.of_series(used) if isinstance(model, Grouped) else np.tile(np.arange(len(names)), (len(used), 1))
     members: list[list[int]] = [[] for _ in names]
     for series, own in enumerate(positions.tolist()):
@@ -27,16 +31,13 @@ def without_few_clusters(covariance: Host, model: Model, seen: Observations, fix
     clusters = {j: tuple(members[j]) for j, name in enumerate(names) if name not in fixed}
     sharing = Counter(clusters.values())
     few = [j for j, series in clusters.items() if len(series) <= sharing[series]]
+    covariance[few], covariance[:, few] = np.nan, np.nan
     if few:
-        warn(
+        return covariance, [
             f"The robust covariance is NaN for {some(len(few), names[few[0]])}. That of {names[few[0]]} rests on "
             f'{len(clusters[few[0]])} series, too few for a clustered estimate. Use kind="observed", or more series.'
-        )
-    elif len(used) <= len(clusters):
-        warn(
-            f"The robust covariance rests on {len(used)} series, too few for {len(clusters)} parameters together. It "
-            'is singular, and its errors are rough. Use kind="observed", or more series.'
-        )
-    covariance = covariance.copy()
-    covariance[few], covariance[:, few] = np.nan, np.nan
-    return covariance
+        ]
+    return covariance, [
+        f"The robust covariance rests on {len(used)} series, too few for {len(clusters)} parameters together. It "
+        'is singular, and its errors are rough. Use kind="observed", or more series.'
+    ] * (len(used) <= len(clusters))

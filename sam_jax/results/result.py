@@ -17,7 +17,7 @@ from sam_jax.analysis.screening import screen
 from sam_jax.analysis.states import States, states
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.files.access import write_atomically
-from sam_jax.errors import ModelError, unknown
+from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
 from sam_jax.models.saved import SavedModel
@@ -78,9 +78,16 @@ class FitResult(Estimate, Shown):
             return self._covariances["observed"] + self._covariances["monte_carlo"]
         if kind not in self._covariances:
             raise ModelError(unknown("kind of covariance", kind, [*self._covariances, "total"]))
-        if kind == "robust" and len(self._observed.names) > 1:
-            return without_few_clusters(self._covariances[kind], self._whole, self._observed, self.fixed)
-        return self._covariances[kind].copy()
+        if kind != "robust":
+            return self._covariances[kind].copy()
+        covariance, shortages = self._robust
+        for sentence in shortages:
+            warn(sentence)
+        return covariance
+
+    @property
+    def _robust(self) -> tuple[Host, list[str]]:
+        return without_few_clusters(self._covariances["robust"], self._whole, self._observed, self.fixed)
 
     @in_float64
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:

@@ -101,7 +101,7 @@ def encode(result: Any) -> str:
         "model": describe(result.model),
         "by": result._levels,
         "second_maximum": result._rival,
-        "covariances": result._covariances,
+        "covariances": result._covariances | {"robust": result._robust[0]},
         "data": data,
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(strict(value), allow_nan=False)}" for key, value in fields.items())
