@@ -132,7 +132,11 @@ def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Ho
     """How many pieces each segment needs, as judged at some paths' first states."""
     inside = np.flatnonzero(~on_boundary(model, v0))
     if not inside.size:
-        inside, v0 = np.zeros(1, int), v0 + 1e-3 * np.where(v0 == require_scalar(model, "t").state_space[0], 1, -1)
+        # From an end, σ is next to 0 only for a moment. Paths are judged where the drift takes them, if it does.
+        first = lane_params(model, np.append(theta[0], steps.inputs[:, 0, 0]))
+        pushed = np.nan_to_num(np.abs(model.drift(v0[:1], first)).max() * steps.length[0, 0] / 2, posinf=0.0) or 1e-3
+        low, high = require_scalar(model, "t").state_space
+        inside, v0 = np.zeros(1, int), v0 + min(pushed, (high - low) / 2) * np.where(v0 == low, 1, -1)
     chosen = inside[np.unique(np.linspace(0, len(inside) - 1, _PIECES_READ).astype(int))]
     chosen = (
         chosen[:1]
