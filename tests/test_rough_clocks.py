@@ -88,3 +88,10 @@ def test_euler_still_takes_a_kink():
     model = sam.Diffusion.from_formula("b*abs(t - 0.5) - v", "sigma")
     found = sam.log_density(model, {"b": 1, "sigma": 1}, 0.0, 1.0, 1.0, inputs={"t": 0}, method="euler")
     assert found.value == pytest.approx(stats.norm(0.5, 1).logpdf(1))
+
+
+def test_a_sigma_with_no_interval_does_not_cross_zero():
+    model, times = sam.Diffusion.from_formula("a*b*t^(b-1)", "sigma*sqrt(b*t^(b-1))", state="v"), np.arange(13) / 2
+    p = {"a": 2, "b": 0.3, "sigma": 0.3}
+    result = sam.fit(model, list(sam.simulate(model, p, 0.0, times, paths=12)), times=times)
+    assert all(abs(result.params[name] - p[name]) < 4 * result.bse[name] for name in p)

@@ -10,19 +10,18 @@ scale, such as √(1 + v²), has no such powers.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Theta
 from sam_jax.data.segments import TIME
 from sam_jax.models.base import POSITIVE, Model, lane_params
+from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import base_of
-from sam_jax.models.lamperti import Power
 from sam_jax.models.quadrature import REAL, from_line
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.optimize.space import Space
@@ -39,7 +38,7 @@ class Dimensions(NamedTuple):
     value: Float[Host, " params"] | None
     rate: Float[Host, " params"] | None  # κ has 1 and σ has ½: these powers speed the process up, and keep its law.
     inputs: Float[Host, "inputs params"]  # 0 for an input with a fixed scale.
-    factors: Host  # Whether each parameter is a positive factor of σ.
+    factors: Host  # Whether each parameter is a factor of σ.
 
     def like_rates(self) -> list[list[int]]:
         """The pairs of parameters that have one dimension, in which time has a part."""
@@ -79,7 +78,7 @@ def dimensions(model: Model) -> Dimensions:
     rate = solved(faster)
     if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
         rate, inputs[model.inputs.index(TIME)] = with_clock, None  # t is in the unit of time, unless it has a period.
-    factors = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1) & (sigma > 0).all()
+    factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1)
     known = np.reshape([np.zeros(count) if own is None else own for own in inputs], (-1, count))
     return Dimensions(solved(np.append(drift, sigma) - by_state), rate, known, factors)
 
@@ -97,16 +96,19 @@ def _log_slopes(model: ScalarModel, theta: Array, points: Array) -> tuple[Array,
     return both(ones).reshape(2, -1), jax.jacfwd(both)(ones).T
 
 
-def with_logarithmic_factor(model: Model, space: Space, given: Mapping[str, float]) -> Space:
-    """The space in which the factor s of σ = s v^γ is positive, as it must be, though its user gave it no interval.
+def with_logarithmic_factors(model: Model, space: Space, starts: Theta) -> Space:
+    """The space in which a factor s of σ stays positive if it starts so, though its user gave it no interval.
 
-    The optimiser then works in log s, where the ridge along which s makes up for γ is straight in any unit.
+    The optimiser then works in log s. So it cannot step across σ = 0, and the ridge of s v^γ is straight in any unit.
     """
     dynamics = getattr(base_of(model), "dynamics", base_of(model))
-    if getattr(dynamics, "transform", None) != Power() or REAL not in space.edges:
+    if (
+        REAL not in space.edges
+        or not space.free.any()
+        or type(getattr(dynamics, "unbounded", None)) in CATALOGUE.values()
+    ):
         return space
     names = np.array(dynamics.param_names)[dimensions(dynamics).factors]
-    chosen = np.isin([name.partition("[")[0] for name in model.param_names], names) & space.free & (space.high > 0)
-    chosen &= [given.get(name, 1.0) > 0 for name in model.param_names]
+    chosen = np.isin([name.partition("[")[0] for name in model.param_names], names) & (starts > 0).all(axis=0)
     edges = tuple(POSITIVE if own and edge == REAL else edge for own, edge in zip(chosen, space.edges, strict=True))
     return dataclasses.replace(space, edges=edges, low=np.where(chosen, np.maximum(space.low, 0.0), space.low))

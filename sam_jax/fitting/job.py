@@ -16,7 +16,7 @@ from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.cheap import Evidence
-from sam_jax.fitting.dimensions import with_logarithmic_factor
+from sam_jax.fitting.dimensions import with_logarithmic_factors
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.hidden import computable, hidden_starts
 from sam_jax.fitting.maxima import best_maxima
@@ -99,7 +99,6 @@ class Job:
                     f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
                 )
         self.space = dataclasses.replace(Space.of(model, self.bounds, self.fixed), exponents=model._exponents)
-        self.space = with_logarithmic_factor(model, self.space, self.given)
         self._search = len(self.given) < len(model.param_names)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
@@ -148,7 +147,13 @@ class Job:
         batch, solver = Batch([seen for seen, _ in problems]), Solver(self._optimiser, progress)
         try:
             task, starts = self._task(batch), [own for _, own in problems]
-            best = best_maxima(self.engine, task, self._near(task, starts), self.space, solver, search=self._search)
+            starts = self._near(task, starts)
+            space = (
+                self.space
+                if self.engine.pilot
+                else with_logarithmic_factors(self.model, self.space, np.concatenate(starts))
+            )
+            best = best_maxima(self.engine, task, starts, space, solver, search=self._search)
         except TransitionError as error:
             if isinstance(self.model, Grouped):
                 raise
