@@ -31,6 +31,7 @@ _GRADED = 4.0 ** np.arange(-63, 0)
 _INSET = 1e-12  # A segment's t keeps this share of it clear of its ends, so that each end has its own side of a switch.
 _SINGULAR_INSET = 0.01  # The innermost segment keeps this share clear of the singular instant.
 _DIGITS = 8  # Any inset is at least this many units in the last place of t.
+_JUST_AFTER = 1e-5  # A coefficient that is still irregular after this share of a segment is undefined, not singular.
 _PROBES = (0.37, 1.63)  # Parameters at which a power is tried. They are no whole numbers, and lie on both sides of 1.
 
 
@@ -118,9 +119,9 @@ def _at_switches(model: Any, chosen: list[int], segments: Segments) -> Segments:
 
 
 def _start_singular(model: Any, segments: Segments) -> Host:
-    """Whether σ is 0, or a coefficient or its slope in t is not finite, where each segment starts but not within it."""
+    """Whether σ is 0, or a coefficient or its slope in t is not finite, where each segment starts but not just after."""
     rows, edges = np.arange(len(segments.end)), model.param_bounds.values()
-    inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, 0.5)], axis=1)
+    inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, _JUST_AFTER)], axis=1)
     singular, state = np.zeros(len(rows), bool), _probe(getattr(model, "dynamics", model).state_space, _PROBES[0])
     for size in _PROBES:
         theta = np.array([_probe(edge, size) for edge in edges])
