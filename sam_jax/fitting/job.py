@@ -244,7 +244,7 @@ class Job:
             converged=bool(errors.converged[k]) and not failed,
             warnings=(
                 *observations.doubts,
-                *slow_cycle(model, errors.theta[k], observations),
+                *slow_cycle(model, errors.theta[k], observations, self.space),
                 *found,
                 *solution.caveats[k],
                 *outside_space(model, errors.theta[k], observations),

@@ -150,7 +150,7 @@ def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
     return found
 
 
-def slow_cycle(model: Model, theta: Host, seen: Observations) -> list[str]:
+def slow_cycle(model: Model, theta: Host, seen: Observations, space: Space) -> list[str]:
     """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
     base = base_of(model)
     waves = [k for k, use in enumerate(uses_of_time(base)) if use.kind == "wave" and STATE not in use.reads]
@@ -164,7 +164,8 @@ def slow_cycle(model: Model, theta: Host, seen: Observations) -> list[str]:
     in_years = seen.origin is None and seen.stamps is not None and seen.stamps.dtype.kind == "M"
     # Steps in another unit suggest that a cycle which lasts years was meant in that unit.
     mistaken = in_years and seen.unit != "years" and turn < min(1.0, np.ptp(moments) / _SEVERAL_YEARS)
-    if not (turn < _LEAST_TURN or mistaken):
+    # Where t is the user's own and nothing is estimated, a short stretch of a cycle does no harm.
+    if not (mistaken or (turn < _LEAST_TURN and (in_years or space.free.any()))):
         return []
     return [
         f"A sine or cosine of t turns through only {turn:.2g} of a cycle over the data, where t runs from "
