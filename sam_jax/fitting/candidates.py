@@ -15,6 +15,7 @@ from sam_jax.optimize.space import Space
 
 _SCATTERED = 0.3  # This share of the sizes gets a log-normal factor. The rest stay, since a level must be met closely.
 _ANY_RATE = 0.5  # This share of the rates lies anywhere from once in the series to once in its shortest steps.
+_PURE_NUMBERS = (0.1, 0.3, 0.5, 0.8, 1.0, 2.0)  # Usual shares, amplitudes and exponents.
 _NEGATED = 0.2  # This share is negative, where the parameter may be.
 
 
@@ -67,7 +68,9 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     rates = np.where(rng.random(shape) < _ANY_RATE, any_rate, rng.choice([scales.rate, scales.rate, *diffusing], shape))
     values[0], rates[0] = scales.level, diffusing[0]
     inputs = np.array([np.abs(row).mean() or 1.0 for row in evidence.inputs[:-1]])
+    pure = (by_value == 0) & (by_rate == 0) & ~by_input.any(axis=0)
     sizes = values**by_value * rates**by_rate * np.exp(np.log(inputs) @ by_input)
+    sizes[:, pure] *= rng.choice(_PURE_NUMBERS, (shape[0], pure.sum()))
     sizes[1:, (by_value == 1) & (by_rate == 0)] *= np.sign(scales.mean) or 1.0  # Such a parameter may be a level.
     return sizes
 

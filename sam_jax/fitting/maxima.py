@@ -80,7 +80,7 @@ def best_maxima(
     assert climbs is not None
     best = _ranked(task, climbs, space)
     if search and space.free.any():
-        unsettled = np.flatnonzero(~_settled(best))
+        unsettled = np.flatnonzero(_unsettled(best, task))
         more = _without_refused(climbed, task, *_promising(engine, task, unsettled, firsts, space))
         if more is not None:
             best = _ranked(task, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
@@ -149,10 +149,15 @@ def _usable(solution: Solution, errors: Uncertainty) -> Host:
     return np.isfinite(errors.value) & ~solution.failed & np.array([error is None for error in solution.error])
 
 
-def _settled(best: Best) -> Host:
-    """Whether each problem has a maximum that pins every parameter down."""
-    errors = Uncertainty(best.solution.optimum, best.space)
-    return _usable(best.solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
+def _unsettled(best: Best, task: Task) -> Host:
+    """Whether each problem lacks a maximum that pins every parameter down, and another start may find one.
+
+    A refusal names its own remedy, and too few draws fail from any start.
+    """
+    solution, errors = best.solution, Uncertainty(best.solution.optimum, best.space)
+    found = _usable(solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
+    hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
+    return ~found & ~hopeless
 
 
 def _promising(engine: Engine, task: Task, problems: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:

@@ -119,7 +119,7 @@ def _at_switches(model: Any, chosen: list[int], segments: Segments) -> Segments:
 
 
 def _start_singular(model: Any, segments: Segments) -> Host:
-    """Whether σ is 0, or a coefficient or its slope in t is not finite, where each segment starts but not just after."""
+    """Whether σ is 0, or a coefficient or its slope in t is not finite, at each segment's start alone."""
     rows, edges = np.arange(len(segments.end)), model.param_bounds.values()
     inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, _JUST_AFTER)], axis=1)
     singular, state = np.zeros(len(rows), bool), _probe(getattr(model, "dynamics", model).state_space, _PROBES[0])
