@@ -66,6 +66,9 @@ def parameters(
         case "LinearMultiplicative":
             p = {"theta1": rate * level, "theta2": -rate, "theta3": sigma * level / 2, "theta4": sigma / 2}
             return p, level, 1 / rate
+        case "WrightFisher":
+            size = between(50, 5000)
+            return {"s": 5 * rng.normal() / size, "size": size}, rng.uniform(0.3, 0.7), size / 500
         case "Sine":
             return {"mu": rng.uniform(0, 2 * np.pi)}, 0.0, 1.0
     # The Brownian motions do not relax. A thousand of their steps stay inside the range of floats.
