@@ -91,3 +91,11 @@ def test_a_typed_model_has_one_fit_in_all_units(log_value, log_time):
 def test_the_dimensions_of_parameters(model, value, rate):
     with float64(True):
         assert [own if own is None else own.tolist() for own in dimensions(model)[:2]] == [value, rate]
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning", "ignore::sam_jax.FitWarning")
+def test_values_that_stay_in_one_of_two_wells():
+    p = {"a": 0.15, "b": 1.5, "mu": -1.0, "sigma": 0.05}
+    paths = sam.simulate(WELL, p, -0.68, 0.3 * np.arange(130), paths=6)
+    found, from_truth = (sam.fit_many(WELL, paths, dt=0.3, start=start) for start in (None, p))
+    assert all(own.llf > other.llf - 0.02 for own, other in zip(found, from_truth, strict=True))

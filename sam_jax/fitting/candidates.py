@@ -16,6 +16,8 @@ from sam_jax.optimize.space import Space
 _SCATTERED = 0.3  # This share of the sizes gets a log-normal factor. The rest stay, since a level must be met closely.
 _ANY_RATE = 0.5  # This share of the rates lies anywhere from once in the series to once in its shortest steps.
 _PURE_NUMBERS = (0.1, 0.3, 0.5, 0.8, 1.0, 2.0)  # Usual shares, amplitudes and exponents.
+_LEVEL = 0.7  # This share of the parameters that may be levels is drawn as one.
+_LEVEL_SPREADS = (0.0, 1.0, 5.0)  # How far from the mean, in standard deviations of the values.
 _NEGATED = 0.2  # This share is negative, where the parameter may be.
 
 
@@ -71,7 +73,11 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     pure = (by_value == 0) & (by_rate == 0) & ~by_input.any(axis=0)
     sizes = values**by_value * rates**by_rate * np.exp(np.log(inputs) @ by_input)
     sizes[:, pure] *= rng.choice(_PURE_NUMBERS, (shape[0], pure.sum()))
-    sizes[1:, (by_value == 1) & (by_rate == 0)] *= np.sign(scales.mean) or 1.0  # Such a parameter may be a level.
+    # A parameter in the unit of the values may be a level among them, or beside them.
+    level = (by_value == 1) & (by_rate == 0) & ~by_input.any(axis=0) & (rng.random(shape) < _LEVEL)
+    level[0] = False
+    beside = scales.spread * rng.choice(_LEVEL_SPREADS, shape) * rng.normal(size=shape)
+    sizes = np.where(level, scales.mean + beside, sizes)
     return sizes
 
 

@@ -38,7 +38,7 @@ def further_starts(model: Model, seen: Observations, space: Space, first: Host) 
         with contextlib.suppress(ModelError):
             shapes += [
                 stationary_start(dynamics, evidence, box, pooled),
-                *searched(dynamics, evidence, box, pooled)[:1],
+                *searched(dynamics, evidence, box, pooled),
             ]
     rate = dimensions(dynamics).rate
     factors = np.ones((1, len(pooled))) if rate is None else _SPEEDS[:, None] ** rate

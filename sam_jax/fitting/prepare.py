@@ -90,7 +90,10 @@ def _grouped_start(model: Grouped, seen: Observations, space: Space, known: Host
             len(evidence.data.dt),
             Space(whole.edges, differs & np.isnan(known[own]), space.low[own], space.high[own]),
         )
-        if count >= _A_START * len(own) and (theta := guessed(base, evidence.data, box, known[own])) is not None:
+        if (
+            count >= _A_START * len(own)
+            and (theta := guessed(base.guess, base, evidence.data, box, known[own])) is not None
+        ):
             starts[k] = theta
         elif count >= _A_START * box.free.sum() > 0 and len(index) <= _OWN_STARTS:
             with contextlib.suppress(ModelError):

@@ -1,6 +1,6 @@
 """Starts for the exact fit: the maxima of Euler's likelihood, in closed form or by a search over the data's scales."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -39,15 +39,18 @@ def find_starts(model: Model, evidence: Evidence, space: Space, given: Mapping[s
     known = np.array([given.get(name, np.nan) for name in model.param_names])
     if np.isfinite(known).all():
         return known[None]
-    if (theta := guessed(model, evidence.data, space, known)) is not None:
-        return theta[None]
-    return searched(model, evidence, Space(space.edges, np.isnan(known), space.low, space.high), known)
+    first, rival = (guessed(guess, model, evidence.data, space, known) for guess in (model.guess, model._rival_guess))
+    unknown = Space(space.edges, np.isnan(known), space.low, space.high)
+    starts = searched(model, evidence, unknown, known) if first is None else first[None]
+    return starts if rival is None else np.vstack([starts, rival])
 
 
-def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
-    """The model's own start, if it has one inside the parameter space. `known` is NaN where it is wanted."""
+def guessed(
+    rule: Callable[[Transitions], dict[str, float] | None], model: Model, data: Transitions, space: Space, known: Host
+) -> Host | None:
+    """The start by one of the model's rules, if that lies in the parameter space. `known` is NaN where it is wanted."""
     with np.errstate(all="ignore"):
-        guess = model.guess(data)
+        guess = rule(data)
     if guess is not None:
         theta = np.where(np.isnan(known), [guess[name] for name in model.param_names], known)
         low, high = np.array(space.edges).T

@@ -58,6 +58,10 @@ class Model:
         """A start in closed form, where the model has one. It may lie outside the parameter space."""
         return None
 
+    def _rival_guess(self, data: Transitions) -> dict[str, float] | None:
+        """A start near another maximum that this model is known to have, and that a search seldom finds."""
+        return None
+
     @property
     def _timed(self) -> bool:
         return TIME in self.inputs

@@ -376,6 +376,16 @@ class DoubleWell(_Scaled):
         (a, b), sigma = regress(data, self.transform, lambda v: (v - mu, (mu - v) ** 3))
         return {"a": a, "b": b, "mu": mu, "sigma": sigma}
 
+    def _rival_guess(self, data: Transitions) -> dict[str, float] | None:
+        """Values that show one well may lie in either of two. At a distance d from μ, b(d + x) ≈ −2ax − 3ax²/d."""
+        first = self.guess(data)
+        if first["a"] > 0 and first["b"] > 0:
+            return None
+        mean = data.v.mean()
+        (pull, slope, bend), sigma = regress(data, self.transform, lambda v: (v**0, v - mean, (v - mean) ** 2))
+        a, d = -slope / 2, 1.5 * slope / bend
+        return {"a": a, "b": a / d**2, "mu": mean - pull / slope - d, "sigma": sigma}
+
 
 class Jacobi(_Reverting):
     """Mean reversion inside (0, 1): the Wright-Fisher diffusion with mutation."""
