@@ -162,7 +162,7 @@ class Job:
             others = self._run([*problems[:k], *problems[k + 1 :]], progress)
             refusal = error.name(batch.members[k].transition_name(error.row - batch.starts[k]))
             return [*others[:k], refusal, *others[k:]]
-        errors, outcomes = Uncertainty(best.solution.optimum, best.space), []
+        errors, outcomes = best.errors, []
         for k, (seen, shortfall) in enumerate(zip(batch.members, errors.shortfall(self._mc_tol), strict=True)):
             found = (
                 self._at_zero(seen, errors.theta[k], best.at_zero[k], progress)

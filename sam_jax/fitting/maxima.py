@@ -42,7 +42,7 @@ class Best(NamedTuple):
     """The best maximum of each problem."""
 
     solution: Solution
-    space: Space
+    errors: Uncertainty
     at_zero: Host  # For each problem and parameter, whether it is a τ that rests on its floor.
     rivals: Sequence[str]  # A sentence on a second maximum, or an empty one.
 
@@ -65,7 +65,8 @@ def best_maxima(
             engine.plan(task, firsts, space)  # A box that is too large is refused before any other work.
         quick = task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
         pilot = best_maxima(engine.pilot, quick, starts, space, Solver(progress=solver.progress), search=search)
-        return Best(*solve_in_box(engine, task, pilot.solution, space, solver), *pilot[2:])
+        solution, box = solve_in_box(engine, task, pilot.solution, space, solver)
+        return pilot._replace(solution=solution, errors=Uncertainty(solution.optimum, box))
     if len(members) == 1 and members[0].counted is not None and len(members[0].ends) > _LONG:
         starts = _after_a_trial(engine, task, starts, space, solver)
 
@@ -79,8 +80,7 @@ def best_maxima(
     climbs = _without_refused(climbed, task, problem, theta, needed=len(starts))
     assert climbs is not None
     best = _ranked(task, climbs, space)
-    if search and space.free.any():
-        unsettled = np.flatnonzero(_unsettled(best, task))
+    if search and space.free.any() and (unsettled := np.flatnonzero(_unsettled(best, task))).size:
         more = _without_refused(climbed, task, *_promising(engine, task, unsettled, firsts, space))
         if more is not None:
             best = _ranked(task, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
@@ -94,8 +94,7 @@ def _after_a_trial(
     if isinstance(task.model, Grouped) or not space.free.any():
         return starts
     trial = task._replace(batch=Batch([task.batch.members[0].take(np.arange(_TRIAL))]))
-    first = best_maxima(engine, trial, starts, space, solver, search=False)
-    errors = Uncertainty(first.solution.optimum, first.space)
+    errors = best_maxima(engine, trial, starts, space, solver, search=False).errors
     return [errors.theta] if errors.converged[0] else starts
 
 
@@ -154,7 +153,7 @@ def _unsettled(best: Best, task: Task) -> Host:
 
     A refusal names its own remedy, and too few draws fail from any start.
     """
-    solution, errors = best.solution, Uncertainty(best.solution.optimum, best.space)
+    solution, errors = best.solution, best.errors
     found = _usable(solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
     hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
     return ~found & ~hopeless
@@ -184,9 +183,10 @@ def _promising(engine: Engine, task: Task, problems: Host, firsts: Theta, space:
 
 def _ranked(task: Task, climbs: _Climbs, space: Space) -> Best:
     (problem, solution, low), model, count = climbs, task.model, len(task.batch)
-    box = _box(space, low)
-    errors = Uncertainty(solution.optimum, box)
+    errors = Uncertainty(solution.optimum, _box(space, low) if taus(model).any() else space)
     resting: Any = taus(model) & errors.held & (errors.theta <= low) & (low > space.low)
+    if len(problem) == count:
+        return Best(solution, errors, resting, [""] * count)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
     unbounded: Any = resting.any(axis=1) & np.array([observes_v0(model, seen) for seen in task.batch.members])[problem]
     usable, chance = _usable(solution, errors), np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
@@ -206,4 +206,9 @@ def _ranked(task: Task, climbs: _Climbs, space: Space) -> Best:
         values = np.where(resting[j], 0.0, errors.theta[j])
         return f"{gap[close].min():.2g} lower, at {listed(model.param_names, values, digits=3)}"
 
-    return Best(take(solution, best), box.only(best), resting[best], [*map(rival, best)])
+    return Best(
+        take(solution, best),
+        errors.of_cells(best, np.arange(len(space.free))[None]),
+        resting[best],
+        [*map(rival, best)],
+    )
