@@ -19,12 +19,13 @@ _TWO_MODULES: Options = (("xla_cpu_parallel_codegen_split_count", 2),)
 _LEVEL = "xla_backend_optimization_level"
 
 QUICK_START: Options = (*_TWO_MODULES, (_LEVEL, 1), ("xla_cpu_use_fusion_emitters", False))
-"""LLVM's first level of optimisation compiles our kernels sooner than its default, to code that is as fast. XLA's older
+"""LLVM's first level of optimisation compiles our kernels sooner than its default, to code nearly as fast. XLA's older
 code generator saves more time, in the versions of JAX that still have it."""
 
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
-QUICK_RUN: Options = (*_TWO_MODULES, (_LEVEL, 1), _WIDE_VECTORS)
+QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS)
+"""For the few kernels that a repeated fit spends its time in. They keep the default level, which runs faster."""
 
 SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
 """XLA's library for large products and sums costs a third of the time on small ones."""
