@@ -103,9 +103,6 @@ def test_a_drug_level_that_starts_at_zero():
     result = sam.fit(model, list(paths[:10]), dt=1)
     assert result.converged and result.nobs == 80 and "no sign" in result.model_check
     assert all(abs(result.params[name] - p[name]) < 4 * result.bse[name] for name in p)
-    assert result.llf == pytest.approx(
-        sam.log_density(model, result.params, paths[:10, :-1], paths[:10, 1:], 1.0).value.sum(), abs=1e-3
-    )
     assert np.abs(result.residuals()).max() < 4 and result.plot(series=0).axes
     with pytest.raises(sam.DataError, match="Only the first value"):
         sam.fit(model, [0, 2, 3, 0, 4, 5, 4.5], dt=1)

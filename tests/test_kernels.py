@@ -34,7 +34,7 @@ def test_the_kernel_that_was_idle_for_longest_is_dropped(traces, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
-def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkeypatch):
+def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkeypatch, request):
     scaled, _ = traces
 
     def added(factors):
@@ -46,6 +46,8 @@ def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkey
         gc.collect()
         return compiling._maps() - before
 
+    gc.freeze()  # Or each collection walks through all that the earlier tests have left.
+    request.addfinalizer(gc.unfreeze)
     added([1])
     each = added([2])
     assert each >= 8
