@@ -14,8 +14,8 @@ from sam_jax.models.latent import TAU, Latent
 from sam_jax.models.noise import NegativeBinomial, Poisson
 from sam_jax.report.tables import Shown, Table, frame
 
-_CLOSE, _IMPOSSIBLE = 3, 4
-"""In errors of a difference: a lead that could be chance, and a negative statistic that cannot."""
+_CLOSE = 3  # A lead of under this many errors of the difference could be chance.
+_IMPOSSIBLE = 4  # A statistic that is negative by this many errors cannot be.
 
 _UNCONVERGED = 1e-3
 """What two optimisers' tolerances can leave in a statistic."""

@@ -18,8 +18,8 @@ _LISTED = 5
 _LAGS = 10
 """Ljung and Box's test takes up to this many lags, and one for each so many transitions."""
 
-_FEWEST, _SHAPIRO_MOST = 8, 5000
-"""The sizes between which SciPy's tests of normality vouch for their p-values."""
+_FEWEST = 8  # SciPy's tests of normality vouch for their p-values from this size on.
+_SHAPIRO_MOST = 5000  # Shapiro and Wilk's does so up to this size.
 
 _ADVICE = {
     "normality": "The residuals are not normal: look for jumps, outliers or rounded values.",

@@ -30,8 +30,8 @@ from sam_jax.models.scalar import require_scalar
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 
-(_NODES, _WEIGHTS), _REACH = gauss_legendre(20), 5.0
-"""The rule over a hidden state, in its normal score, and how far that goes."""
+_NODES, _WEIGHTS = gauss_legendre(20)  # The rule over a hidden state, in its normal score.
+_REACH = 5.0  # The largest score. Under 10⁻⁶ of the law lies beyond it.
 
 _VISIBLE = 1e-6
 """The result is promised to this. A larger measured error is reported."""

@@ -26,13 +26,14 @@ from sam_jax.report import plots
 from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.varying import run_steps
 
-_SHOWN, _PATHS, _BAND_TOLERANCE = 400, 400, 0.01
-"""The observations that get a band, and the paths and the tolerance that place it to the width of a line."""
+_SHOWN = 400  # So many observations get a band.
+_PATHS = 400  # So many paths place it to the width of a line.
+_BAND_TOLERANCE = 0.01  # The tolerance of those paths.
 
 _SHOWN_IN_A_PANEL = 50  # A small panel has room for no more.
 
-_CURVE, _ARROWS = 200, 15
-"""Points along a curve, and arrows along each side of a field."""
+_CURVE = 200  # The points along a curve.
+_ARROWS = 15  # The arrows along each side of a field.
 
 
 def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:

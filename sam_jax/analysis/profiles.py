@@ -30,12 +30,12 @@ from sam_jax.report import plots
 from sam_jax.report.progress import Progress
 from sam_jax.report.tables import Shown, Table, frame, number
 
-_LOOSER, _LLF_PER_MC_TOL = 5, 2
-"""An error in the other parameters costs likelihood only at second order. That of the value itself moves the limits."""
+_LOOSER = 5  # mc_tol may be this much larger, since an error in the other parameters costs only at second order.
+_LLF_PER_MC_TOL = 2  # The error of the value itself moves the limits, so it is held to this multiple of mc_tol.
 
 
-_FAR_FACTOR, _FAR_ERRORS = 1e6, 1e4
-"""A side is open if the limit is not met within this factor of a positive estimate, or this many errors of another."""
+_FAR_FACTOR = 1e6  # A side is open if the limit is not met within this factor of a positive estimate.
+_FAR_ERRORS = 1e4  # For another estimate, it is open if the limit is not met within this many standard errors.
 
 _MAX_TRIES = 40
 """Enough to stride out to an open side and then bisect."""
@@ -43,11 +43,11 @@ _MAX_TRIES = 40
 _USABLE_RELATIVE = 1e3
 """A standard error of more than this many times its estimate does not help to guess where the limits are."""
 
-_SETTLED, _NOISY = 0.1, 0.1
-"""A point is trusted within this distance of its maximum, which costs 0.005, and with this variance of its value."""
+_SETTLED = 0.1  # A point is trusted within this many standard errors of its maximum, which costs 0.005.
+_NOISY = 0.1  # Its value must also have a smaller variance than this.
 
-_HIGHER, _HIGHER_ERRORS = 0.05, 5
-"""A point beats the fit's maximum if it is higher by the first plus this many errors."""
+_HIGHER = 0.05  # A point beats the fit's maximum if it is higher by this.
+_HIGHER_ERRORS = 5  # It must be higher by this many of its errors besides.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

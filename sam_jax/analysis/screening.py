@@ -25,11 +25,13 @@ _LEVEL = 0.0015
 _DRIFT_FACTOR = 5
 """On its p-value. Where a series hardly reverts, a regression on its level has wider tails (Dickey and Fuller)."""
 
-_FEWEST, _MOST, _STRETCHES = 12, 6000, 3
-"""Fewer transitions show nothing. Of more than the second, only so many are read, in this many stretches."""
+_FEWEST = 12  # Fewer transitions show nothing.
+_MOST = 6000  # Of a longer series, only so many are read.
+_STRETCHES = 3  # They are read in this many stretches.
 
-_LAGS, _FEWEST_CYCLES, _OVERSAMPLING = 5, 2.5, 4
-"""The lags that show runs of large residuals, how often a season must come round, and the periods tried for each."""
+_LAGS = 5  # The lags that show runs of large residuals.
+_FEWEST_CYCLES = 2.5  # A season must come round so often.
+_OVERSAMPLING = 4  # The periods that are tried for each independent one.
 
 _LARGEST_GRID = 2**18
 """Bounds the periodogram of very uneven times."""

@@ -28,8 +28,8 @@ _ROW_NUMBERS = (None, "index", "row", "Unnamed: 0")
 _IGNORED = object()
 """In place of a step: the caller has the times, so an index is not read."""
 
-_YEARS, _LIKELY_YEARS = (1000, 3000), (1600, 2100)
-"""Without a step, such an index is taken for years in the first range. Inside the second it may well be."""
+_YEARS = (1000, 3000)  # With no step given, such an index is taken for years if it lies in this range.
+_LIKELY_YEARS = (1600, 2100)  # Inside this range it may well hold years, even with a step.
 
 
 def as_series(

@@ -50,8 +50,8 @@ _FORMS = [
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.A)
 DATE_FORMAT = "date_format= (--date-format)"
 
-_LAST_SECOND, _FIRST_MILLISECOND = 7.3e9, 1e11
-"""Epoch seconds in the year 2200, and milliseconds in 1973. Between them neither unit gives a likely date."""
+_LAST_SECOND = 7.3e9  # Unix time in the year 2200, in seconds.
+_FIRST_MILLISECOND = 1e11  # Unix time in 1973, in milliseconds. Between the two, neither unit gives a likely date.
 
 _LAST_SERIAL = 110_000
 """Excel's number for a day in 2200."""

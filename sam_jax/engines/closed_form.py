@@ -22,8 +22,8 @@ from sam_jax.models.solvable import solvable
 from sam_jax.models.special import exprel
 from sam_jax.optimize.space import Space
 
-_NEAR_NORMAL, _FEW_SMALL = 10.0, 0.05
-"""Sankaran's form holds for a chi-squared mean above the first. The second share of smaller ones moves no test."""
+_NEAR_NORMAL = 10.0  # Sankaran's form holds for a chi-squared mean above this.
+_FEW_SMALL = 0.05  # This share of smaller means moves no test.
 
 _ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
 

@@ -11,8 +11,8 @@ _LONG = 1000
 ACCEPTED = 3
 """The measured error is at least twice the true one, so another round starts only at this many times the aim."""
 
-VISIBLE, VOUCHED = 10, 0.5
-"""Users are warned at this many times the tolerance. Past the second error, the log-likelihood is not reported."""
+VISIBLE = 10  # Users are warned when the error is this many times the tolerance.
+VOUCHED = 0.5  # Past this error, the log-likelihood is not reported.
 
 DENSITY_TOLERANCE = 1e-7
 """The aim for each of `log_density`'s values. The one that is reported is from a finer resolution still."""

@@ -12,8 +12,8 @@ Namer = Callable[[int], str]
 _LARGEST_VARIANCE = 0.04
 """With an error above 20%, the log of a mean is no longer near normal, and its bias no longer of first order."""
 
-_LARGEST_SHARE, _LARGEST_MULTIPLE = 0.02, 25
-"""One draw may carry 2% of the mass plus 25 even shares. Light tails do not get near that."""
+_LARGEST_SHARE = 0.02  # One draw may carry this share of the mass. Light tails do not get near it.
+_LARGEST_MULTIPLE = 25  # With few draws, it may carry this many even shares besides.
 
 _NEGATIVE_SHARE = 0.05
 """Negative weights come from the series' high orders. Past this share of the mass, it has too few points."""

@@ -13,11 +13,12 @@ from sam_jax.engines.base import Densities, Maximum, Plan, Refinement, Review, T
 from sam_jax.engines.numerical import ACCEPTED, VISIBLE, VOUCHED, numerical_caveat, tolerance
 from sam_jax.optimize.newton import Status, Stopping
 
-_MOST_LEVELS, _MOST_ROUNDS = 2, 16
-"""What two levels do not cure is a tail or a kink, which more will not. A round can change σ twofold."""
+_MOST_LEVELS = 2  # What two levels of refinement do not cure is a tail or a kink, which more will not.
+_MOST_ROUNDS = 16  # A round can change σ twofold, so these cross nearly five orders of magnitude.
 
-_BUDGET, _BUDGET_A_TRANSITION, _FEWEST_STEPS = 30_000.0, 5.0, 12
-"""The cost of all the steps of a fit, in milliseconds. A round gets some steps in any case."""
+_BUDGET = 30_000.0  # The estimated milliseconds that all the steps of a fit may cost.
+_BUDGET_A_TRANSITION = 5.0  # Each transition adds this many.
+_FEWEST_STEPS = 12  # A round gets so many steps in any case.
 
 _LOST = 1.2
 """The strain of a plan that has lost a density: two more steps are taken, and the round ends."""

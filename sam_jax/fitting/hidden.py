@@ -26,8 +26,8 @@ from sam_jax.runtime.lanes import LANES, padded
 FLOOR = 0.01
 """The least τ that the optimiser tries, as a share of the spread of a step. It changes a term by 10⁻⁴."""
 
-_SWEEPS, _TRIED = 5, np.linspace(-1, 1, 33)
-"""The search for the parameters of a user's noise, one at a time and on ever finer grids."""
+_SWEEPS = 5  # The parameters of a user's noise are searched one at a time, so often, on ever finer grids.
+_TRIED = np.linspace(-1, 1, 33)  # The grid of one such search, before it is stretched.
 
 
 def _latent(model: Model) -> Latent:

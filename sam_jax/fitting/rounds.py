@@ -15,8 +15,9 @@ from sam_jax.report.progress import Progress
 _MAX_ROUNDS = 25
 """The bound on rounds, whatever an engine asks for."""
 
-_TOLERANCE_PER_ROOT, _FINEST = 5e-4, 1e-3
-"""Newton's last step leaves an error of about distance²/√n, so a long series can stop further from its maximum."""
+_TOLERANCE_PER_ROOT = 5e-4
+"""Newton's last step leaves about distance²/√n, so a series may stop this many √n errors short."""
+_FINEST = 1e-3  # No fit need come nearer to its maximum than this many standard errors.
 
 
 class Solver(NamedTuple):

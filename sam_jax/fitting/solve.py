@@ -16,11 +16,11 @@ from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_REACH, _WIDEST = 4.0, np.log(2)
-"""A box that is not given reaches this many standard errors from the pilot, and a factor of 2 at most."""
+_REACH = 4.0  # A box that the user did not give reaches this many standard errors from the pilot.
+_WIDEST = np.log(2)  # It reaches a factor of 2 at most, since the cost of Theorem 1 grows with the box.
 
-_BOXED_STAGE, _CURVATURE_STAGE = 100, 200
-"""These keep the random numbers of the later fits apart from those of the pilot."""
+_BOXED_STAGE = 100  # This keeps the random numbers of the fit in the box apart from those of its pilot.
+_CURVATURE_STAGE = 200  # This does the same for the draws that give Bₙ.
 
 
 def likelihood_at(engine: Engine, task: Task, theta: Theta, space: Space) -> Likelihood:

@@ -27,8 +27,8 @@ from sam_jax.optimize.uncertainty import Uncertainty
 _DIFFERENCE = 1e-5
 """The step of the differences, in standard errors. It balances their truncation against the scores' rounding."""
 
-_LONGEST_LOG, _LONGEST_PLAIN = 1e-4, 1e-6
-"""Where a parameter is hardly identified: the longest step in its logarithm, or as a share of its size."""
+_LONGEST_LOG = 1e-4  # The longest step of a difference in the logarithm of a parameter that is hardly identified.
+_LONGEST_PLAIN = 1e-6  # The same for a parameter that may be any real number, as a share of its size.
 
 _SHORTEST = 1e-13
 """A step under this share of a parameter would be lost to rounding."""

@@ -25,11 +25,11 @@ SIDES = (-1, 1)
 _PROBE = 1e-3
 """σ and b at an end are compared with their values this far inside, as a share of the end's own size."""
 
-_VANISHES, _NO_DRIFT = 1e-6, 1e-9
-"""Smaller shares of those values are the rounding of a formula such as √sin(πv), which is meant to be 0."""
+_VANISHES = 1e-6  # A smaller share of σ inside is the rounding of a formula such as √sin(πv), which is meant to be 0.
+_NO_DRIFT = 1e-9  # The same for the drift.
 
-_NEAREST, _NEAREST_ZERO = 1e-12, 1e-60
-"""Where the powers of Feller's test are read: as near as floats resolve an end, which is far nearer at 0."""
+_NEAREST = 1e-12  # Feller's test reads its powers this near to an end, as a share of it: as near as floats resolve.
+_NEAREST_ZERO = 1e-60  # Floats resolve an end at 0 far more nearly.
 
 _LEAST_POWER = 1e-3
 """A power that is nearer to its critical value makes the approach too slow to end in floating point."""

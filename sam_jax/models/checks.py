@@ -21,8 +21,8 @@ _GRID = 1000
 _TRANSFORM_ERROR = 1e-6
 """A right transform misses by rounding, and a wrong one by far more than this."""
 
-_JUMP, _SHRINKS = 1e-5, 4
-"""A relative change that the slopes do not explain is a jump if a grid 300 times finer does not cut it fourfold."""
+_JUMP = 1e-5  # A relative change of this size that the slopes do not explain may be a jump.
+_SHRINKS = 4  # It is one unless a grid 300 times finer cuts it by this factor.
 
 _BOUND_SLACK = 1e-9
 """A sharp bound may fail by this share, through rounding."""

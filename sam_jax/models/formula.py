@@ -17,8 +17,8 @@ from sam_jax._types import Array, Numeric, Params
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 
-MAX_LENGTH, MAX_DEPTH = 1000, 40
-"""Far beyond any model that is typed, and short of what would exhaust the parser or the stack."""
+MAX_LENGTH = 1000  # Far beyond any model that is typed, and short of what would exhaust the parser.
+MAX_DEPTH = 40  # Likewise for the nesting of operations, and the stack.
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     name: getattr(jnp, name)

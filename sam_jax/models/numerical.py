@@ -17,8 +17,8 @@ from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_l
 _LEAST_DECAY = 1e-3
 """An integrand that decays more slowly puts the end over a thousand units away, which counts as infinity."""
 
-_ROOT_MISS, _MAX_STEPS = 1e-9, 60
-"""Two more Newton steps take this miss to rounding. The steps suffice to bisect a float."""
+_ROOT_MISS = 1e-9  # Two more Newton steps take this miss to rounding.
+_MAX_STEPS = 60  # Enough to bisect a float.
 
 
 _REACH = 24.0

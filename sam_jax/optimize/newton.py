@@ -17,8 +17,8 @@ from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
-_MOST_STRAIN, _HALVINGS = 1.7, 30
-"""Up to this strain an objective is less accurate, but still tells uphill from downhill."""
+_MOST_STRAIN = 1.7  # Up to this strain an objective is less accurate, but still tells uphill from downhill.
+_HALVINGS = 30  # A step is halved at most so often to come within that strain.
 
 
 _QUASI_STEPS = 7
@@ -27,17 +27,17 @@ _QUASI_STEPS = 7
 _FIRM = 0.3
 """With errors under this share of the parameters, the log-likelihood is near enough to a quadratic to be trusted."""
 
-_FINE, _STEADY = 1e-4, 0.02
-"""Otherwise the distance must fall to the first, and the errors change by under the second, as `bse` promises."""
+_FINE = 1e-4  # With larger errors than that, the distance to the maximum must fall to this.
+_STEADY = 0.02  # The errors must then also change by under this share in a step, as `bse` promises.
 
-_DRIFTS, _FLAT_DISTANCE = 3, 1e-9
-"""More steps than this that stay near a maximum without settling mean that there is none. The second is rounding."""
+_DRIFTS = 3  # More steps than this that stay near a maximum without settling mean that there is none.
+_FLAT_DISTANCE = 1e-9  # A smaller distance is rounding.
 
-_VAST, _LEVEL = 20.0, 0.05
-"""So does running out of steps on a curved ridge, with the first error in a logarithm and the second distance left."""
+_VAST = 20.0  # A fit that runs out of steps with this error in a logarithm is on a ridge with no maximum.
+_LEVEL = 0.05  # That holds only if less than this distance is left.
 
-_FAILURES_NEAR, _FAILURES_FAR = 3, 12
-"""Failed steps before giving up. Near a maximum they are rounding. Twelve shorten a step half a million times."""
+_FAILURES_NEAR = 3  # Failed steps before giving up near a maximum, where they are rounding.
+_FAILURES_FAR = 12  # Failed steps before giving up elsewhere. Twelve shorten a step half a million times.
 
 _FIRST_CONTRACTION = 0.15
 """About how much of the distance the first step leaves, since the outer product is that near to the curvature."""
@@ -45,8 +45,8 @@ _FIRST_CONTRACTION = 0.15
 _ROUNDING = 1e-13
 """The relative rounding of a sum of log densities. A step that loses less has not failed."""
 
-_EASING, _LEAST_DAMPING = 8, 1e-10
-"""Each success divides the damping by the first, until it is too small to matter."""
+_EASING = 8  # Each successful step divides the damping by this.
+_LEAST_DAMPING = 1e-10  # A smaller damping does not matter, and becomes 0.
 
 _LEAST_CURVATURE = 0.05
 """BFGS skips an update that would flatten its model by more than this factor, which keeps it positive."""

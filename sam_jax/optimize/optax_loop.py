@@ -18,17 +18,17 @@ from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
-_MAX_STEPS, _HALVINGS = 3000, 20
-"""Enough steps for a first-order method at a learning rate of 0.01, and halvings to cut a step a millionfold."""
+_MAX_STEPS = 3000  # Enough steps for a first-order method at a learning rate of 0.01.
+_HALVINGS = 20  # Enough halvings to cut a step a millionfold.
 
 _HANDOVER = 0.002
 """The distance, in standard errors, from which Newton's method confirms the end point."""
 
-_WHITENED_REACH, _WHITENED_STEPS = 0.5, 500
-"""The whitening is renewed after this move in the logarithm of a parameter, or this many steps."""
+_WHITENED_REACH = 0.5  # The whitening is renewed after this move in the logarithm of a parameter.
+_WHITENED_STEPS = 500  # It is also renewed after so many steps.
 
-_ROUNDING, _OVERSHOOT = 1e-10, 1.0
-"""The loss of log-likelihood that a step may bring: rounding for L-BFGS, and more for methods with momentum."""
+_ROUNDING = 1e-10  # The log-likelihood that a step of L-BFGS may lose, which is rounding.
+_OVERSHOOT = 1.0  # The log-likelihood that a step of a method with momentum may lose.
 
 
 def choose_transformation(optimizer: Any) -> Any:

@@ -4,8 +4,8 @@ import numpy as np
 
 from sam_jax._types import Host
 
-_TOLERANCE, _NARROWEST = 3e-4, 1e-4
-"""The miss that is accepted beyond twice the noise, and the relative bracket that ends a search: four digits."""
+_TOLERANCE = 3e-4  # The miss that is accepted beyond twice the noise.
+_NARROWEST = 1e-4  # A search also ends when its bracket is this share of the root: four digits.
 
 _CLEAR_RISE = 10
 """A secant is trusted if its rise is this many times the noise."""

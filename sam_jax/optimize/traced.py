@@ -17,29 +17,29 @@ from sam_jax._types import Array, Carry
 Terms = Callable[[Array], Float[Array, " terms"]]
 """From coordinates to the log-likelihood of each independent unit."""
 
-_QUASI_STEPS, _OPTAX_STEPS = 200, 3000
-"""The limits on evaluations. The second serves a first-order method at a learning rate of 0.01."""
+_QUASI_STEPS = 200  # The limit on evaluations for the quasi-Newton method.
+_OPTAX_STEPS = 3000  # The limit for optax, which serves a first-order method at a learning rate of 0.01.
 
-_FAILURES, _SHRINK = 12, 1 / 3
-"""Twelve failures in a row shorten a step half a million times."""
+_FAILURES = 12  # So many failed steps in a row end the search. They shorten a step half a million times.
+_SHRINK = 1 / 3  # The factor by which each failure shortens the step.
 
-_LONGEST_STEP, _SETTLED = 1.0, 0.01
-"""A logarithm moves at most by the first. On a slope that flattens for ever, its steps never fall to the second."""
+_LONGEST_STEP = 1.0  # The logarithm of a parameter moves at most this far in one step.
+_SETTLED = 0.01  # A maximum needs a step under this. On a slope that flattens for ever, the steps never get so short.
 
 _NEAR = 3.0
 """Within this distance the log-likelihood is nearly quadratic, so that BFGS can improve on the outer product."""
 
-_RIDGE, _ROUNDING = 1e-12, 1e-13
-"""What keeps a flat direction solvable, and the share of the value that a step may lose to rounding."""
+_RIDGE = 1e-12  # Added to the scaled curvature, so that a flat direction stays solvable.
+_ROUNDING = 1e-13  # The share of the value that a step may lose to rounding.
 
 _FLAT = 1e-9
 """An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this."""
 
-_CALMING, _RECOVERY = 0.7, 1.05
-"""optax's steps shrink by the first after each loss and recover by the second, so that they cannot swing for ever."""
+_CALMING = 0.7  # optax's steps shrink by this factor after each loss, so that they cannot swing for ever.
+_RECOVERY = 1.05  # They grow back by this factor after each gain.
 
-_OVERSHOOT, _OPTAX_TOLERANCE = 1.0, 0.002
-"""A method with momentum may lose the first in a step, and seldom comes nearer than the second."""
+_OVERSHOOT = 1.0  # The log-likelihood that a step of a method with momentum may lose.
+_OPTAX_TOLERANCE = 0.002  # Such a method seldom comes nearer to the maximum than this many standard errors.
 
 
 class Box(NamedTuple):

@@ -12,8 +12,8 @@ from sam_jax.report.tables import printable
 
 INK, FILL, ALERT = "#1f3a5f", "#6fa8dc", "#c0392b"
 
-_NAMED, _MARKED = 10, 120
-"""The colours of matplotlib's cycle, past which a legend says nothing; and the most points that get a marker."""
+_NAMED = 10  # The colours of matplotlib's cycle. Past them a legend says nothing.
+_MARKED = 120  # The most points that get a marker.
 
 
 class Lines(NamedTuple):

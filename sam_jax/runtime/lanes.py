@@ -15,8 +15,8 @@ from sam_jax._types import Host
 _CACHED_POINTS = 24_000
 """About how many path points, with their gradients, stay in a CPU's cache."""
 
-_HEAVY_LANE, _HEAVY_BLOCK = 2000, 200_000
-"""A hundred lanes of more points than the first would not fit there anyway. The second then bounds the memory."""
+_HEAVY_LANE = 2000  # A hundred lanes of more points than this would not fit in that cache anyway.
+_HEAVY_BLOCK = 200_000  # A block of such lanes holds about this many points, which bounds the memory.
 
 _ACCELERATOR_FACTORS = (1, 4, 16, 64)
 """An accelerator needs tens of thousands of lanes to be busy. Smaller problems get smaller blocks."""

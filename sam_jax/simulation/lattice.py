@@ -22,8 +22,8 @@ _PER_SD = 3
 _OFFSETS = np.arange(-9 * _PER_SD, 9 * _PER_SD + 1)
 _KERNEL = np.exp(-((_OFFSETS / _PER_SD) ** 2) / 2)
 
-_MAX_STEPS, _MAX_CELLS = 16384, 5e7
-"""Past these, a lattice would take minutes and gigabytes, and the bridge is refused."""
+_MAX_STEPS = 16384  # With more steps a lattice would take minutes, and the bridge is refused.
+_MAX_CELLS = 5e7  # With more cells it would take gigabytes.
 
 
 @kernel(static=1)

@@ -22,7 +22,8 @@ from sam_jax.simulation.walls import SAMPLED, Walls
 TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
 
-_STEPS_A_CALL, _PATHS_A_CALL = 64, 200
+_STEPS_A_CALL = 64  # The steps of one call of a sampler, so that paths of any length share one kernel.
+_PATHS_A_CALL = 200  # The paths of one call, likewise.
 
 _ENTERING = 1e-3  # The noise of this share of a step from an end is under 10⁻⁶ of that step's variance.
 

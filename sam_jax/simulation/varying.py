@@ -24,11 +24,11 @@ from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import LANES, in_blocks
 from sam_jax.simulation.runs import TOLERANCE, run_paths
 
-_AGREEMENT, _MOST_PANELS = 1e-9, 4096
-"""The quadrature of a normal step grows fourfold until its moments change by under the first."""
+_AGREEMENT = 1e-9  # The quadrature of a normal step grows fourfold until its moments change by under this.
+_MOST_PANELS = 4096  # It grows no further than this.
 
-_MOST_PIECES, _PIECES_AT_ONCE = 2**14, 256
-"""In one step, and in one call."""
+_MOST_PIECES = 2**14  # The most pieces that one step is cut into.
+_PIECES_AT_ONCE = 256  # The pieces of one call.
 
 _LOOKS = np.array([0.11, 0.5, 0.89])
 """Where the coefficients are read within a piece. Uneven shares keep a whole number of seasons from hiding."""

@@ -23,18 +23,18 @@ from sam_jax.models.boundaries import SIDES, ends, reflects
 from sam_jax.models.lamperti import end_of
 from sam_jax.models.scalar import ScalarModel
 
-_BESSEL_REACH, _WIDTH = 5.0, 6.0
-"""In √h: a singular end is in reach within the first, and a step cannot touch both ends past the second."""
+_BESSEL_REACH = 5.0  # A singular end is in reach within this many √h.
+_WIDTH = 6.0  # A step cannot touch both ends if they lie this many √h apart.
 
-_BESSEL_CHANGE, _BESSEL_SHORTEST = 4.0, 0.5
-"""d may change by the first times √tol within a step, unless the step is already the second times tol of the span."""
+_BESSEL_CHANGE = 4.0  # The dimension d may change by this many √tol within a step.
+_BESSEL_SHORTEST = 0.5  # A step is not cut below this many times tol of the whole span.
 
 _PROBES, _NEAREST_PROBES = np.array([[-1.0, 0.0, 1.0], [0.25, 0.7, 1.5]])
-"""Where that change is read, in √h: from the path, but at least this far from the end. d need not be monotone."""
+"""Where the change of d is read, in √h: from the path, but at least this far from the end. d need not be monotone."""
 
-_COUNTS, _CANDIDATES = 44, 5
-"""A count in reach has a mean under 12.5, and passes the first with a chance of 10⁻¹¹. All the candidates for a gamma
-variable fail with one of 10⁻⁷. JAX's own samplers loop until the last path has its draw, which takes far longer."""
+# JAX's own samplers loop until the last path has its draw, which takes far longer than these fixed numbers of tries.
+_COUNTS = 44  # A count in reach has a mean under 12.5, and passes this with a chance of 10⁻¹¹.
+_CANDIDATES = 5  # So many candidates for a gamma variable all fail with a chance of 10⁻⁷.
 
 SAMPLED = 16
 """Paths may differ in θ. So many of them are asked whether an end can be reached."""

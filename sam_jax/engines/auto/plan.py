@@ -29,8 +29,9 @@ _MOST_LEVELS = 2
 _SETTLED = 0.3
 """Under this strain, an error is the fault of the mesh's size and not of the move since the pilot."""
 
-_BUDGET, _BUDGET_A_TRANSITION, _FEWEST_STEPS = 5000.0, 0.5, 15
-"""The cost of all the steps of a fit, in the milliseconds of `Patch.cost`. A round gets some steps in any case."""
+_BUDGET = 5000.0  # What all the steps of a fit may cost, in the milliseconds of `Patch.cost`.
+_BUDGET_A_TRANSITION = 0.5  # Each transition adds this many.
+_FEWEST_STEPS = 15  # A round gets so many steps in any case.
 
 _STALL_COST = 2
 """A round that stalls counts this many times over, since the next one will most likely stall too."""

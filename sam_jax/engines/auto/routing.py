@@ -25,11 +25,11 @@ from sam_jax.engines.numerical import tolerance
 from sam_jax.engines.spectral.cover import Cover, Limits, cover
 from sam_jax.models.scalar import ScalarModel, require_scalar
 
-_EASY, _FAIR = 0.05, 0.6
-"""Roughness. Up to the first, two draws of six points do, which no mesh beats. Past the second, any mesh is cheaper."""
+_EASY = 0.05  # Up to this roughness, two draws of six points serve, which no mesh beats.
+_FAIR = 0.6  # Past this roughness, any mesh is cheaper than draws.
 
-_FAIR_LIMITS, _HARD_LIMITS = (1e-5, 1e-7), (2e-3, 1e-5)
-"""The truncation and the rounding from which the guided estimator does better, on a fair and on a hard transition."""
+_FAIR_LIMITS = (1e-5, 1e-7)  # A mesh's truncation and rounding from which draws do better on a fair transition.
+_HARD_LIMITS = (2e-3, 1e-5)  # The same on a hard transition.
 
 
 class Ease(NamedTuple):

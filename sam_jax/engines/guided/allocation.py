@@ -9,8 +9,9 @@ from sam_jax.engines.montecarlo.blocks import MAX_TRANSITION
 _FEWEST_LANES = 400
 """Enough draws in a short series to estimate their own variance."""
 
-_DRAWS_PER_ROUGHNESS, _FIRST_DRAWS, _FIRST_POINTS = 20, 32, 1e6
-"""Before any variance is known, draws follow the roughness up to these limits, which a wasted round can afford."""
+_DRAWS_PER_ROUGHNESS = 20  # Before any variance is known, the draws are this multiple of the roughness.
+_FIRST_DRAWS = 32  # The first round takes at most so many draws for a transition.
+_FIRST_POINTS = 1e6  # It takes at most so many path points in all, which a wasted round can afford.
 
 _LOOSEST = 0.05
 """Whatever the estimate needs, each density should be known to this relative error."""
@@ -18,11 +19,13 @@ _LOOSEST = 0.05
 _MARGIN = 1.6
 """Draws are raised past the estimated need by this factor, so that one more round is enough."""
 
-_NEGATIVE_GROWTH, _MOST_GROWTH = 16, 64
-"""The factors by which a transition's draws grow for negative weights, and at most for its own error."""
+_NEGATIVE_GROWTH = 16  # The factor by which a transition's draws grow when weights are negative.
+_MOST_GROWTH = 64  # The largest factor by which they grow for its own error.
 
-_POINTS_SHORT, _POINTS_LEAST, _POINTS_MOST, _POINTS_LONG = 2.5e5, 1e6, 6e6, 200
-"""An evaluation gets the first for each transition, kept between the next two. Long series get the last for each."""
+_POINTS_SHORT = 2.5e5  # One evaluation of a short series may take this many path points for each transition.
+_POINTS_LEAST = 1e6  # It may always take this many in all.
+_POINTS_MOST = 6e6  # It may take no more than this in all, unless the series is long.
+_POINTS_LONG = 200  # A long series may take this many for each transition.
 
 
 def planned_draws(task: Task, wanted: Host | int, roughness: Host, points: Host) -> Host:

@@ -33,26 +33,26 @@ _FAR_END_IN_REACH = 10.0
 EXACT = 1e-6
 """A roughness under this is rounding: Φ is the proposal's own Q."""
 
-_STEEP, _STEEP_ASCENT = 4.0, 10.0
-"""A chain is tried from this roughness, if the path also spends this much of ∫Φ on reaching a high end."""
+_STEEP = 4.0  # A chain of proposals is tried from this roughness on.
+_STEEP_ASCENT = 10.0  # The path must also spend this much of ∫Φ on reaching a high end.
 
 _CHAIN_GAIN = 4.0
 """A chain costs far more points, so it is kept only if it is this many times less rough."""
 
-_MULTIMODAL, _SHORT_STRIDE = 5.0, 5.0
-"""This roughness, on a move of under this many √t, means that the paths have time to find other wells of Φ."""
+_MULTIMODAL = 5.0  # At this roughness, paths have time to find other wells of Φ.
+_SHORT_STRIDE = 5.0  # That holds only for a move of under this many √t.
 
 _SOFT = 0.4
 """A chain's softness at which users are warned. At ½ the variance is infinite."""
 
-_INFEASIBLE, _INFEASIBLE_CHAIN = 2000.0, 50.0
-"""The roughness past which the largest draws were not seen to give a usable mean."""
+_INFEASIBLE = 2000.0  # Past this roughness, the largest draws were not seen to give a usable mean.
+_INFEASIBLE_CHAIN = 50.0  # The same limit for a chain of proposals.
 
-QUADRATURE_TOLERANCE, _MAX_NODES = 1e-9, 256
-"""The rule grows fourfold until a log density is this good, which a million transitions can add up."""
+QUADRATURE_TOLERANCE = 1e-9  # The rule grows fourfold until a log density is this good, so that a million can be added.
+_MAX_NODES = 256  # The rule grows no larger than this.
 
-_RADIAL_LANES, _CHAIN_LANES = 248, 24
-"""Smaller blocks, for kernels that few transitions need and whose lanes are heavy."""
+_RADIAL_LANES = 248  # A small block, since few transitions need the Bessel proposal and each is heavy.
+_CHAIN_LANES = 24  # A smaller one still, for a chain of proposals.
 
 
 class Kind(enum.IntEnum):

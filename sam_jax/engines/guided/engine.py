@@ -23,12 +23,13 @@ from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions
 from sam_jax.optimize.space import Space
 
-_PILOT_DRAWS, _FEWEST_DRAWS, _PURE_ERROR = 32, 4, 0.003
-"""A pure function gets draws for this error at its pilot, so that it stays small some standard errors away."""
+_PILOT_DRAWS = 32  # These estimate the variance from which a pure function's draws are chosen.
+_FEWEST_DRAWS = 4  # A pure function gets at least so many.
+_PURE_ERROR = 0.003  # It gets draws for this error at its pilot, so that it stays small some standard errors away.
 
 
-_ROUGH, _ROUGH_SHARE = 2.0, 0.1
-"""A start at which this share of the transitions is this rough would need far more draws than the maximum does."""
+_ROUGH = 2.0  # At this roughness a transition needs far more draws than it would at the maximum.
+_ROUGH_SHARE = 0.1  # A start is too far off if this share of the transitions is so rough.
 
 
 class GuidedEngine(Engine):

@@ -18,20 +18,20 @@ _VOUCHED = 0.5
 """With heavy tails and an error this large, or this much lost at a boundary, the log-likelihood could be anything."""
 
 
-_ROUNDS, _ROUNDS_UNCONVERGED = 6, 3
-"""Two rounds nearly always do. A fit that has found no maximum in three is not short of draws."""
+_ROUNDS = 6  # The most rounds of drawing and maximising. Two nearly always do.
+_ROUNDS_UNCONVERGED = 3  # A fit that has found no maximum in so many rounds is not short of draws.
 
-_STAYED_ERRORS, _STAYED_SHARE = 2.0, 0.1
-"""Within this many standard errors and this share of the pilot, the tuning there still holds."""
+_STAYED_ERRORS = 2.0  # The tuning at the pilot still holds within this many standard errors of it.
+_STAYED_SHARE = 0.1  # The estimate must also lie within this share of the pilot.
 
-_UNPLACED_TOLERANCES, _UNPLACED_ERRORS = 10, 0.2
-"""A maximum whose error stays above both of these, with the most draws, may be an artefact of the draws."""
+_UNPLACED_TOLERANCES = 10  # A maximum may be an artefact of the draws if its error stays above this many tolerances.
+_UNPLACED_ERRORS = 0.2  # Its error must also stay above this many standard errors.
 
-_MISLED_ERRORS, _MISLED_GAIN = 0.1, 2.0
-"""With such an error, and a gain of under this many Monte Carlo errors, noise alone may have moved the maximum."""
+_MISLED_ERRORS = 0.1  # With an error of this many standard errors, noise alone may have moved the maximum.
+_MISLED_GAIN = 2.0  # That is suspected if the log-likelihood rose by under this many of its Monte Carlo errors.
 
-_UNCONVERGED_GROWTH, _UNCONVERGED_SHARE = 4.0, 0.1
-"""Far from a maximum, errors in standard errors mean little. Draws then grow this much, in this share of the limit."""
+_UNCONVERGED_GROWTH = 4.0  # Far from a maximum the estimated errors mean little, so the draws just grow by this factor.
+_UNCONVERGED_SHARE = 0.1  # They then keep within this share of the limit on work.
 
 _SPENT = 0.95
 """With this share of the limit on work used, another round would gain nothing."""

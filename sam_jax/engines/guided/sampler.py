@@ -23,8 +23,8 @@ _ROUGHNESS = np.array([0.02, 0.1, 0.6, 8.0, np.inf])
 COMMON_LEVEL = 2
 """The largest size that is given to a whole kind of transitions. Larger ones go only to those that need them."""
 
-_COMMON_SHARE, _COMMON_STRETCH = 0.9, 2.5
-"""The size that serves this share is stretched by this factor: more draws cost less than compiling another kernel."""
+_COMMON_SHARE = 0.9  # The common size of a draw serves this share of the transitions.
+_COMMON_STRETCH = 2.5  # It is stretched by this factor, since more draws cost less than compiling another kernel.
 
 _OUTGROWN = 5.0
 """Draws are outdated at this many times the roughness that their size serves."""

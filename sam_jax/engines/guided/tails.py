@@ -34,11 +34,11 @@ _MAX_PANELS = 150
 _NEGLIGIBLE = np.log(1e-8)
 """A side ends when what is left is this share of its mass."""
 
-_MISSING, _SEARCH = 0.03, 30
-"""With this much mass unfound there may be another mode, which is sought for this many panels' widths."""
+_MISSING = 0.03  # With this much mass unfound, there may be another mode.
+_SEARCH = 30  # It is sought over this many panels' widths.
 
-_STEEPEST, _NARROWEST = 10, 1e-4
-"""Eight nodes integrate a fall of e¹⁰. A steeper panel is cut, down to this share of its width."""
+_STEEPEST = 10  # Eight nodes integrate a fall of this much in the log density. A steeper panel is cut.
+_NARROWEST = 1e-4  # A panel is cut down to this share of its width at most.
 
 _AT_THE_BOUNDARY = 1e-3
 """This share of a panel from a boundary, the density is a power of the distance."""

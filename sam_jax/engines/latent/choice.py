@@ -29,10 +29,11 @@ from sam_jax.models.noise import GaussianLaw, Noise
 from sam_jax.models.quadrature import from_line, to_line
 from sam_jax.runtime.devices import DeviceGroup
 
-_KALMAN_LEVELS, _MESH_LEVELS = 6, 3
+_KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
+_MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
 
-_FEWEST_ELEMENTS, _LONG = 9, 3000
-"""Each size of mesh must compile, so a smaller one is used only for more times than the second."""
+_FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
+_LONG = 3000  # From so many times on, a smaller mesh repays its compiling.
 
 _CHEAP_LEVEL = 2
 """Where densities have a closed form, fewer local nodes than this level has save too little."""

@@ -32,8 +32,9 @@ _AT_THE_PILOT = (10.0, 1.0, 0.1)
 _EXACTING = 0.005
 """Where the pilot is the only θ, or a pure function is made, the error may be this share of the tolerance."""
 
-_LEAST_ROUNDING, _MARGIN, _CURVATURE_ERROR = 1e-10, 3.0, 0.01
-"""Scores are differenced over √rounding standard errors. One reading of the jitter can be low by the margin."""
+_LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced over √rounding standard errors.
+_MARGIN = 3.0  # One reading of the jitter can be too low by this factor.
+_CURVATURE_ERROR = 0.01  # The share by which rounding may spoil the curvature.
 
 _SMOOTH = 1e-8
 """A filter with a smaller error has no jitter worth measuring."""

@@ -38,8 +38,8 @@ _LEVELS = ((7, 5, 8), (11, 7, 16), (17, 11, 32), (25, 15, 64), (33, 21, 64))
 
 TOP = len(_LEVELS) - 2
 
-_NEWTON_STEPS, _LONGEST_STEP = 6, 4.0
-"""For the centre of the nodes. A step goes at most the second many standard deviations."""
+_NEWTON_STEPS = 6  # Newton's steps to the mode of the filtered law, where the nodes are centred.
+_LONGEST_STEP = 4.0  # In standard deviations. A longer step can overshoot to where the density underflows.
 
 _POINT = 1e-9
 """A state that is a parameter counts as a normal law of this relative width."""

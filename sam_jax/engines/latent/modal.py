@@ -32,8 +32,10 @@ from sam_jax.models.latent import V0, Latent
 from sam_jax.models.quadrature import Interval, gauss_legendre, running_integral
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
-_NODES, _FINER_NODES, _PANELS, _FINER_PANELS = 32, 44, 12, 18
-"""In each cell, enough for a whole window to 10⁻⁹; and the panels of the first law's rule. Each also for a check."""
+_NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.
+_FINER_NODES = 44  # The same in the filter that measures the error.
+_PANELS = 12  # Of the rule that integrates the first state's law.
+_FINER_PANELS = 18  # The same in the filter that measures the error.
 
 _CLUSTER = 4.0
 """Nodes are even within this many widths of the noise's centre."""

@@ -19,7 +19,9 @@ from sam_jax.models.quadrature import NODES, from_line, gauss_legendre, running_
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 
-_PANEL_NODES, _SHOWN_PANELS, _SERIES_A_CALL = 12, 24, 8
+_PANEL_NODES = 12  # In each panel of the rule over the first state.
+_SHOWN_PANELS = 24  # The panels for a law that is shown to the user.
+_SERIES_A_CALL = 8  # The first laws of so many series are worked out together.
 
 _DECAYED = 12.0
 """A stationary law exists if the speed density has fallen this far where the floats end."""

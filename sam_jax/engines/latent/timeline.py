@@ -13,8 +13,8 @@ from sam_jax.data.segments import Steps
 from sam_jax.models.latent import Latent
 from sam_jax.runtime.lanes import padded
 
-_SHORTEST, _GROWTH = 256, 4
-"""Times are padded to the first times a power of the second. A filter skips the padding, so few shapes compile."""
+_SHORTEST = 256  # Times are padded to at least this many. A filter skips the padding.
+_GROWTH = 4  # Longer series are padded by powers of this, so that few shapes compile.
 
 
 class Window(NamedTuple):

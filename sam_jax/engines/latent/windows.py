@@ -19,11 +19,11 @@ from sam_jax.models.solvable import LOG
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 
-DROP, FINER_DROP = 40.0, 60.0
-"""A window ends where the log-likelihood has fallen this far: nine standard deviations, and eleven for a check."""
+DROP = 40.0  # A window ends where the log-likelihood has fallen this far: nine standard deviations.
+FINER_DROP = 60.0  # Eleven standard deviations, for the filter that measures the error.
 
-_GRID, _ZOOMS = np.linspace(-1, 1, 65), 8
-"""The search for a peak. Each zoom is 32 times finer, so the last resolves a float."""
+_GRID = np.linspace(-1, 1, 65)  # The points of one zoom in the search for a peak.
+_ZOOMS = 8  # Each zoom is 32 times finer, so the last resolves a float.
 
 _OFFSETS = 2.0 ** np.arange(-42, 48, 1 / 3)
 """From the peak, where the fall is looked for."""

@@ -31,8 +31,8 @@ from sam_jax.runtime.threads import overlapped
 PIECE = 200_000
 """About how many path points come from one stream of random numbers."""
 
-CHUNK, _LARGEST_CHUNK = 300_000, 8
-"""About how many path points are worked on together, and at most how many times as many on an accelerator."""
+CHUNK = 300_000  # About how many path points are worked on together.
+_LARGEST_CHUNK = 8  # An accelerator takes at most this many times as many.
 
 KEEP_BYTES = 500_000_000
 """How much of Ξ is kept between evaluations. The rest is drawn again from its key each time."""

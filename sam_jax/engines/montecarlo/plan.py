@@ -19,8 +19,8 @@ from sam_jax.models.base import Model
 from sam_jax.optimize.newton import Stopping
 from sam_jax.runtime.devices import ALONE
 
-_WORK_A_ROUND, _WORK_A_TRANSITION = 4e7, 1e3
-"""The path points that the steps of one round may evaluate: this many, or this many for each transition."""
+_WORK_A_ROUND = 4e7  # The path points that the steps of one round may evaluate.
+_WORK_A_TRANSITION = 1e3  # A long series may evaluate this many for each transition instead.
 
 _FEWEST_STEPS = 15
 """Many draws are spent only next to a maximum, where this many steps do. More would be a long wait in vain."""

@@ -14,8 +14,8 @@ from sam_jax.engines.spectral.domain import Unmeshable
 from sam_jax.engines.spectral.patch import SIZES, Patch
 from sam_jax.models.scalar import ScalarModel
 
-_COMFORTABLE, _LARGEST = 14, 32
-"""Past the first size two patches cost less than one. The second leaves a larger size to measure the error."""
+_COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
+_LARGEST = 32  # No mesh has more, which leaves a larger size to measure the error.
 
 _SPARE = 0.9
 """The demand for elements is generous. This share of it nearly always meets the tolerance."""
@@ -26,8 +26,8 @@ _REFINEMENT = 1.3
 _MOST_PATCHES = 24
 """Bounds the work for a series that trends across hundreds of √t. The rest is left out."""
 
-_UNEVEN, _SPREAD = 4.0, 0.4
-"""A split gains if the steps differ by the first factor, or if the data cause the second share of the demand."""
+_UNEVEN = 4.0  # A split by the step gains if the steps differ by this factor.
+_SPREAD = 0.4  # A split by the place gains if the data's range causes this share of the demand for elements.
 
 _GROWTHS = 2
 """A transition that this many larger sizes do not resolve lies in a tail, where the error is too large for any."""

@@ -22,11 +22,12 @@ from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.lanes import LANES
 
-_INSIDE, _OUTSIDE = 300, 350
-"""Grid points across the data, and on each side. They fill one block."""
+_INSIDE = 300  # Grid points across the data.
+_OUTSIDE = 350  # Grid points on each side of them. All together fill one block.
 
-_FIRST_OFFSET, _FARTHEST, _FARTHEST_LINEAR = 1e-8, 230.0, 40.0
-"""How far the grid looks past the data, in z. The last two keep σ² inside the range of floats."""
+_FIRST_OFFSET = 1e-8  # The first grid point past the data lies this far out, in z.
+_FARTHEST = 230.0  # The last lies this far out where z is a logarithm, which keeps σ² inside the range of floats.
+_FARTHEST_LINEAR = 40.0  # The same where z is an arcsinh.
 
 _RESOLVED = 1e-13
 """A state nearer than this share to an end that is not 0 is lost to rounding."""
@@ -34,17 +35,16 @@ _RESOLVED = 1e-13
 _LENGTH = 3.6
 """An element spans this many √t, which holds the shortest waves that outlive the step."""
 
-_FALL, _WIDTH = 14.0, 5.0
-"""It also spans at most this fall in the log of either density, and this many standard deviations of a well."""
+_FALL = 14.0  # An element also spans at most this fall in the log of the speed or the scale density.
+_WIDTH = 5.0  # It spans at most this many standard deviations of a well.
 
-_SCALING, _SCALING_GROWTH = 2.2, 0.4
-"""And this change in log dx/dz, which may grow as a singular end nears and the eigenfunctions flatten."""
+_SCALING = 2.2  # It spans at most this change in log dx/dz.
+_SCALING_GROWTH = 0.4  # That limit grows at this rate as a singular end nears and the eigenfunctions flatten.
 
-_GRADING, _GRADED_PARTS = 1.2, 24
-"""The log of the ratio of two neighbours' sizes, at most, since the foot of a steep wall needs small elements too.
-
-Sizes are read over this many parts of the demand. On the grid itself they would hold its rounding.
-"""
+_GRADING = 1.2
+"""The log of the largest ratio of two neighbours' sizes. The foot of a steep wall needs small elements too."""
+_GRADED_PARTS = 24
+"""Sizes are read over this many parts of the demand. On the grid itself they would hold its rounding."""
 
 _STIFF = 0.1
 """Within this many √t of a singular end, rounding in the stiffness would outweigh the mass."""

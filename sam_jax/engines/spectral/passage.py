@@ -23,11 +23,11 @@ from sam_jax.models.scalar import ScalarModel
 _DAMPING = 22.0
 """The inversion has an error of e⁻²² from aliasing, and multiplies rounding by e¹¹."""
 
-_TERMS, _AVERAGED = 16, 12
-"""The terms of the first try, and how many more partial sums are averaged. Sharper laws double the first."""
+_TERMS = 16  # The terms of the first try. Sharper laws double them.
+_AVERAGED = 12  # So many further partial sums are averaged.
 
-_TOLERANCE, _TRIES = 1e-8, 7
-"""Terms and elements grow until two tries agree this well."""
+_TOLERANCE = 1e-8  # Terms and elements grow until two tries agree this well.
+_TRIES = 7  # The most tries, which bounds the work.
 
 _MOST_WORK = 400_000
 """Elements times terms in one try: a few seconds."""

@@ -39,8 +39,9 @@ _OVERSTATEMENT = 30
 _OUTER_SLACK = 2.0
 """An element past the data holds few paths, and so may be strained this much further."""
 
-_STRETCH, _STEEPENING, _LEAST_FALL = 0.45, 0.5, 6.0
-"""A strain of 1: an element's length changes by the first in logs, or its fall by the second share plus the third."""
+_STRETCH = 0.45  # The strain is 1 when the log of an element's length has changed by this.
+_STEEPENING = 0.5  # It is also 1 when the fall across an element has changed by this share, plus _LEAST_FALL.
+_LEAST_FALL = 6.0  # A change in the fall that any element can bear.
 
 _SWITCHED = 1.2
 """The strain of an end that has changed between reflecting and absorbing: the step is taken, and the round ends."""

@@ -26,17 +26,17 @@ _ROUNDS = 3
 """The error falls as 1/√N, so the first correction of N nearly always suffices."""
 
 
-_FEWEST_DRAWS, _DRAWS_PER_ROOT = 100, 10
-"""Theorem 4 needs √n/N to be small, whatever the estimated errors say."""
+_FEWEST_DRAWS = 100  # N is at least this, whatever the estimated errors say.
+_DRAWS_PER_ROOT = 10  # N is also at least this multiple of √n, since Theorem 4 needs √n/N to be small.
 
-_CHOSEN_POINTS, _GIVEN_POINTS = 3e7, 1e9
-"""The most Poisson points in one evaluation, with N chosen here and with N given: seconds, and minutes."""
+_CHOSEN_POINTS = 3e7  # The most Poisson points in one evaluation when N is chosen here. They take seconds.
+_GIVEN_POINTS = 1e9  # The most when the user gives N. They take minutes.
 
-_MARGIN, _WORTHWHILE = 1.5, 1.1
-"""N is raised past the estimated need by the first factor, and only if it grows by the second."""
+_MARGIN = 1.5  # N is raised past the estimated need by this factor.
+_WORTHWHILE = 1.1  # Another round is made only if N grows by this factor.
 
-_CUSP_TOLERANCE, _CUSP_SLACK = 0.01, 0.5
-"""With θ in σ the surface has cusps. These distances, times 1/√N, are well inside the Monte Carlo error."""
+_CUSP_TOLERANCE = 0.01  # With θ in σ the surface has cusps. This distance over √N is well inside the Monte Carlo error.
+_CUSP_SLACK = 0.5  # This distance over √N is accepted when no step improves on it.
 
 
 def cusp_stopping(draws: Host | int) -> Stopping:

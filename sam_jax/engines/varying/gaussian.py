@@ -22,8 +22,8 @@ from sam_jax.models.quadrature import gauss_legendre, running_integral
 from sam_jax.models.solvable import Scale
 from sam_jax.models.special import exprel
 
-_NODES, _FEWER_NODES = 12, 9
-"""The rule of a panel, and a coarser one that estimates its error."""
+_NODES = 12  # The Gauss-Legendre nodes of a panel.
+_FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
 
 _GROWTH = 4
 """Each rung has this many times the panels of the one below."""

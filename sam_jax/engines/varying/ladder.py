@@ -23,14 +23,15 @@ from sam_jax.models.solvable import is_solvable
 _TIGHTER = 10
 """Each level of refinement divides the tolerance by this."""
 
-_QUADRATURE_TOLERANCE, _QUADRATURE_LEVELS = 1e-9, 6
-"""Of the coarser rule, for each transition. Quadrature is so cheap that it may as well reach rounding."""
+_QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that it may as well reach rounding.
+_QUADRATURE_LEVELS = 6  # The most levels of quadrature that are tried.
 
 _CHEAP_LEVELS = 2
 """So many rungs of splitting cost less than a patch."""
 
-_A_GROUP, _HARD_SHARE, _HARD = 16, 0.2, 10
-"""A patch pays for so many transitions, if this share has so many times their part of the tolerance."""
+_A_GROUP = 16  # A mesh pays only for at least so many transitions that share their inputs.
+_HARD_SHARE = 0.2  # It pays only if this share of them is hard for splitting.
+_HARD = 10  # A transition is hard if its error is this many times its part of the tolerance.
 
 _CHEAP = 15.0
 """So many milliseconds of each evaluation cost a first fit less than one more kernel does."""
@@ -38,8 +39,8 @@ _CHEAP = 15.0
 _PATCH_LIMITS = (2e-3, 1e-5)
 """The truncation and the rounding past which a patch leaves a transition to the others."""
 
-_MORE_STEPS, _MOST_STEPS = 3, 216
-"""The steps in time grow by the first factor, until two numbers of them agree."""
+_MORE_STEPS = 3  # The steps in time grow by this factor, until two numbers of them agree.
+_MOST_STEPS = 216  # They grow no further than this, which bounds the work.
 
 _ENTERING_SHARE = 0.25  # Of the tolerance, for the steps that start on an end of the state space.
 

@@ -29,11 +29,12 @@ from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 
-_SHARES, _MOST_MOMENTS = np.array([0.0, 0.19, 0.41, 0.62, 0.83, 1.0]), 6000
-"""Where in each segment the coefficients are looked at, and at how many moments in all."""
+_SHARES = np.array([0.0, 0.19, 0.41, 0.62, 0.83, 1.0])  # Where in each segment the coefficients are looked at.
+_MOST_MOMENTS = 6000  # At how many moments in all.
 
-_COMFORTABLE, LARGEST, _MOST_MESHES = 9, 32, 24
-"""Past the first number of elements the transitions are split. The others bound the work."""
+_COMFORTABLE = 9  # Past so many elements, the transitions are split between two meshes.
+LARGEST = 32  # No mesh has more elements.
+_MOST_MESHES = 24  # No problem has more meshes.
 
 _REFINEMENT = 1.3
 """Each level raises the demand for elements by this factor."""

@@ -12,8 +12,8 @@ from sam_jax.data.segments import TIME, Steps
 from sam_jax.errors import DataError
 from sam_jax.models.base import Model
 
-_GROWTH, MOST_SEGMENTS = 4, 4096
-"""The number of a step's segments is rounded up to a power of the first, so that few shapes compile."""
+_GROWTH = 4  # The number of a step's segments is rounded up to a power of this, so that few shapes compile.
+MOST_SEGMENTS = 4096  # More segments in one step are refused.
 
 
 class Moves(NamedTuple):

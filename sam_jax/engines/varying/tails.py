@@ -27,19 +27,21 @@ from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.lanes import in_blocks
 
-_DENSITY_TOLERANCE, _MASS_ERROR = 1e-4, 1e-3
-"""Of each transition's density, which chooses its rung; and of the two tails together, past which a mesh takes over."""
+_DENSITY_TOLERANCE = 1e-4  # The error of each transition's density, which chooses its method.
+_MASS_ERROR = 1e-3  # If the two tails together miss 1 by more, a mesh takes over.
 
 _NODES, _WEIGHTS = gauss_legendre(8)
 
-_WIDTH, _MOST_PANELS, _NEGLIGIBLE, _STEEPEST = 3.0, 40, np.log(1e-6), 12.0
-"""A panel spans the first many standard deviations, and a fall of the last. A side ends at the third share."""
+_WIDTH = 3.0  # A panel spans at most this many standard deviations.
+_MOST_PANELS = 40  # The panels on each side, at most.
+_NEGLIGIBLE = np.log(1e-6)  # A side ends where what is left is this share of its mass, in logs.
+_STEEPEST = 12.0  # A panel over which the log density falls further is cut.
 
 _MESH_STEPS = 24
 """In time, which leaves about 10⁻⁶ of the mass."""
 
-_TRIES, _CHANCE_TOLERANCE = 5, 3e-7
-"""The mesh and the steps of a chance of absorption grow until two tries agree this well."""
+_TRIES = 5  # How often the mesh and the steps of a chance of absorption may grow.
+_CHANCE_TOLERANCE = 3e-7  # They grow until two tries agree this well.
 
 _masses = kernel(static=1, options=SMALL_MATRICES)(masses)
 
