@@ -71,6 +71,9 @@ def fit(
         origin: where `t` is 0: a date, a number, or "first" for the first row of each series. `t` then runs in the unit
             of the steps. By default it is the times as they stand, and for dates the calendar year.
 
+    Returns:
+        A `FitResult`, with the estimates, their errors and any warnings.
+
     >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
@@ -113,6 +116,9 @@ def fit_many(
 
     A series that cannot be fitted gets a result with NaN estimates, `converged` false and the
     reason in `warnings`. One `FitWarning` counts the results that have warnings.
+
+    Returns:
+        A list with one `FitResult` for each series.
 
     >>> model, params = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 1.0}
     >>> paths = sam.simulate(model, params, 0.0, np.arange(200) / 2, paths=5)
@@ -157,6 +163,9 @@ def make_log_likelihood(
 
     Meshes and draws are made at `around`, by default the estimate. They serve for many standard errors. Where a
     mesh no longer does, the function is NaN: make it again there. The other arguments are those of `fit`.
+
+    Returns:
+        A function from a dict of parameters to the log-likelihood.
 
     >>> import jax
     >>> jax.config.update("jax_enable_x64", True)

@@ -40,6 +40,14 @@ def test_public_names():
     assert all(getattr(sam, name).__doc__ for name in sam.__all__)
 
 
+def test_public_functions_say_what_they_return():
+    functions = [getattr(sam, name) for name in sam.__all__]
+    functions += [method for name, method in vars(sam.FitResult).items() if not name.startswith("_")]
+    giving = [own for own in filter(inspect.isfunction, functions) if inspect.signature(own).return_annotation]
+    assert len(giving) > 30
+    assert [own.__name__ for own in giving if "Returns:" not in own.__doc__] == []
+
+
 def test_imports_run_one_way():
     layers, sources = LAYERS.split(), {}
     for name in MODULES:

@@ -76,6 +76,15 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
 
     It shows the bias of the estimate: in a short series, mean reversion is badly overestimated.
 
+    Args:
+        result: the fit.
+        replicates: the number of series to simulate and fit.
+        seed: the seed of the simulation.
+        progress: whether to show progress. By default, for long runs in a terminal or notebook.
+
+    Returns:
+        A `Bootstrap`, with the estimates of the replicates, and their bias and spread.
+
     >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     >>> sam.bootstrap(result, 100).bias["sigma"] < 0
     True

@@ -40,6 +40,14 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
     then the mixture of Self and Liang (1987), which for one parameter halves the p-value. By default these are counted:
     τ against no noise, and a negative binomial's k against Poisson counts.
 
+    Args:
+        restricted: the fit of the smaller model.
+        full: the fit of the larger model, to the same data.
+        boundary: the number of tested parameters that lie on an edge.
+
+    Returns:
+        An `LRTest`: the statistic, its degrees of freedom, the p-value and the statistic's Monte Carlo error.
+
     >>> model, data = sam.models.Logistic(), sam.datasets.us_population()
     >>> test = sam.lr_test(sam.fit(model, data, fixed={"c": 300.0}), sam.fit(model, data))
     >>> test.df, round(test.pvalue, 1)
@@ -123,7 +131,13 @@ class Comparison(Shown):
 
 
 def compare(results: Iterable[Estimate] | Mapping[str, Estimate]) -> Comparison:
-    """Rank fits of the same data by AIC. A dict gives them names.
+    """Rank fits of the same data by AIC.
+
+    Args:
+        results: a list of fits, or a dict from names to fits.
+
+    Returns:
+        A `Comparison`, with a row for each fit and the best first.
 
     >>> data = sam.datasets.us_population()
     >>> fits = [sam.fit(model, data) for model in (sam.models.GeometricBrownianMotion(), sam.models.Logistic())]

@@ -52,7 +52,16 @@ def hitting_probability(
     The level may lie above or below `v0`, or be an end of the state space. A path that is absorbed elsewhere first
     never reaches it. The result is numerical, with a measured absolute error under 10⁻⁶, or a warning.
 
-    `inputs` gives one value for each input, which holds throughout, and under "t" the time of `v0`.
+    Args:
+        model: a scalar model.
+        params: its parameters.
+        v0: the state now.
+        level: the level to reach.
+        horizons: the times from now.
+        inputs: one value for each input, which holds throughout, and under "t" the time of `v0`.
+
+    Returns:
+        An array of chances, with the shape of `horizons`.
 
     >>> feller = sam.Diffusion.from_formula("r*v", "sigma*sqrt(v)", (0, None))
     >>> sam.hitting_probability(feller, {"r": 0.1, "sigma": 1.0}, 10.0, 0.0, [5.0, 20.0, 100.0]).round(4)

@@ -57,6 +57,9 @@ def as_series(
             dict gives them other names, as in `{"temp": "air.temp"}`.
         time_unit: the unit of the steps. This and the other options are those of `read_series`.
 
+    Returns:
+        A `Series`, which `fit` takes.
+
     >>> import pandas as pd
     >>> table = pd.DataFrame({"pond": list("aabb"), "day": [0, 2, 0, 3], "n": [5, 7, 4, 9]})
     >>> sam.as_series(table, value="n", time="day", group="pond")

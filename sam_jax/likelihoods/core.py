@@ -46,6 +46,17 @@ def draw(
             others too, with a variance that grows with the distance.
         method: "guided", "sam" for Theorem 1, or "euler" for Euler's approximation.
         bounds: for Theorem 1, the box Θ, as (low, high) for every parameter.
+
+    Returns:
+        Ξ, as a pytree of padded and masked arrays.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.Logistic(), {"delta": 0.03, "c": 260.0, "sigma": 0.01}
+    >>> data = sam.Transitions.from_series(sam.datasets.us_population())
+    >>> xi = sam.draw(jax.random.key(0), model, data, draws=8, around=params)
+    >>> sam.likelihood(model, data, xi, params).shape
+    (18, 8)
     """
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, data, around, bounds))):
@@ -71,6 +82,23 @@ def likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> jax.A
 
     The draws of a row are independent. A guided draw is the mean of a path and its mirror image,
     and may be negative.
+
+    Args:
+        model: the model.
+        data: the transitions.
+        xi: Ξ, from `draw`.
+        params: a value for every parameter.
+
+    Returns:
+        An array with a row for each transition and a column for each draw.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.Logistic(), {"delta": 0.03, "c": 260.0, "sigma": 0.01}
+    >>> data = sam.Transitions.from_series(sam.datasets.us_population())
+    >>> xi = sam.draw(jax.random.key(0), model, data, draws=8, around=params)
+    >>> round(float(np.log(sam.likelihood(model, data, xi, params).mean(axis=1)).sum()), 1)
+    -31.7
     """
     log_scale, factor = weights(model, data, xi, params)
     return jnp.exp(log_scale) * factor
@@ -81,6 +109,23 @@ def log_likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> j
 
     It is NaN where a mean is negative, which calls for more draws or a nearer `around`. With
     Theorem 1 and parameters in σ, second derivatives have no mean: take them from guided draws.
+
+    Args:
+        model: the model.
+        data: the transitions.
+        xi: Ξ, from `draw`.
+        params: a value for every parameter.
+
+    Returns:
+        The log-likelihood, as one JAX number.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.Logistic(), {"delta": 0.03, "c": 260.0, "sigma": 0.01}
+    >>> data = sam.Transitions.from_series(sam.datasets.us_population())
+    >>> xi = sam.draw(jax.random.key(0), model, data, draws=8, around=params)
+    >>> round(float(sam.log_likelihood(model, data, xi, params)), 1)
+    -31.7
     """
     return log_means(weights(model, data, xi, params)).sum()
 

@@ -58,6 +58,9 @@ def log_density(
         seed: the seed of the draws.
         inputs: the value of each input during the move, and under "t" the time at which it starts. They broadcast too.
 
+    Returns:
+        A `Density`: the log densities in `value`, and their errors in `mc_se`.
+
     >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.log_density(model, params, 700.0, [700.0, 730.0], 1.0).value.round(3)
     array([-5.164, -5.191])

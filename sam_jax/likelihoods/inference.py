@@ -84,6 +84,9 @@ def maximize(
         start: a value for every parameter.
         optimizer: by default a quasi-Newton method; or "lbfgs", or an optax transformation.
         bounds: (low, high) for some parameters, such as the box of Theorem 1. Equal ends hold a parameter.
+
+    Returns:
+        A `Maximum`: the estimate, its log-likelihood, whether it converged, and the number of steps.
     """
     theta, space = jnp.stack([*traced_params(model, start).values()]), Space.of(model, {}, {})
     low, high = _limits(model, bounds)
@@ -117,6 +120,9 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
         xi: the Ξ that was maximised.
         params: the estimate.
         smooth: a guided Ξ that supplies B. Theorem 1 needs it if σ has parameters.
+
+    Returns:
+        A `Sandwich`, with its matrices in the order of `model.param_names`.
     """
     theta, curved = jnp.stack([*traced_params(model, params).values()]), xi if smooth is None else smooth
     if not isinstance(curved, Xi) or _has_cusps(model, curved):

@@ -61,7 +61,19 @@ class FitResult(Estimate, Shown):
         return screen(self._fitted())
 
     def params_of(self, series: str | int) -> dict[str, float]:
-        """The parameters of one series of a panel, under the model's own names, as `simulate` takes them."""
+        """The parameters that hold for one series of a panel. Use it to simulate from a fit with `by=`.
+
+        Args:
+            series: the name of the series.
+
+        Returns:
+            A dict under the model's own names, as `simulate` takes them.
+
+        >>> bills = sam.datasets.tbill().values
+        >>> result = sam.fit(sam.models.CIR(), [bills[:100], bills[100:]], dt=0.25, by=["sigma"])
+        >>> sorted(result.params_of(1))
+        ['kappa', 'mu', 'sigma']
+        """
         number = self._observed.series[forecasts.rows_of(self._observed, series)][0]
         names = (
             f"{name}[{self._levels[name][number]}]" if name in self._levels else name for name in self.model.param_names
@@ -69,10 +81,20 @@ class FitResult(Estimate, Shown):
         return {name: self.params[own] for name, own in zip(self.model.param_names, names, strict=True)}
 
     def cov_params(self, kind: str = "observed") -> Host:
-        """A covariance matrix of the estimate.
+        """The covariance matrix of the estimate.
 
-        The kinds are "observed" (Bₙ⁻¹), "monte_carlo" (Bₙ⁻¹AₙBₙ⁻¹/N), "total" (their sum) and "robust"
-        (Huber-White, clustered by series in a panel). That is NaN for a parameter that rests on too few series.
+        Args:
+            kind: "observed" is the inverse of the observed information, Bₙ⁻¹, which holds if the model is right.
+                "robust" is Huber and White's, clustered by series in a panel, and is NaN for a parameter that rests on
+                too few series. "monte_carlo" is the error of the draws, Bₙ⁻¹AₙBₙ⁻¹/N. "total" is that plus the observed
+                one.
+
+        Returns:
+            A matrix with a row and a column for each parameter, in the order of `params`.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.cov_params("robust").shape
+        (3, 3)
         """
         if kind == "total":
             return self._covariances["observed"] + self._covariances["monte_carlo"]
@@ -93,9 +115,21 @@ class FitResult(Estimate, Shown):
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """A confidence interval for each parameter.
 
-        A Wald interval is symmetric in the logarithm of a positive parameter, and in the logit of a
-        bounded one. `method="profile"` inverts the likelihood-ratio test, which is slower and better
-        in short series. A side that the data leave open ends at the edge of the parameter space.
+        Wald's interval is symmetric in the logarithm of a positive parameter, and in the logit of a bounded one. The
+        profile interval inverts the likelihood-ratio test. It is slower, and better in short series.
+
+        Args:
+            level: the confidence level, between 0 and 1.
+            method: "wald" or "profile".
+
+        Returns:
+            The lower and the upper limit for each name. A side that the data leave open ends at the edge of the
+            parameter space.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> low, high = result.conf_int()["sigma"]
+        >>> low < result.params["sigma"] < high
+        True
         """
         if method not in ("wald", "profile"):
             raise ModelError(unknown("method", method, ("wald", "profile")))
@@ -115,34 +149,107 @@ class FitResult(Estimate, Shown):
 
     @in_float64
     def profile(self, name: str, level: float = 0.95, *, values: Any = None) -> profiles.Profile:
-        """The profile likelihood of one parameter, at `values` or across its interval."""
+        """The profile likelihood of one parameter: at each value, the log-likelihood maximised over the others.
+
+        It shows how far the data pin that parameter down, also where its standard error misleads.
+
+        Args:
+            name: the parameter.
+            level: the confidence level, between 0 and 1.
+            values: where to evaluate it. By default, 21 values across its interval.
+
+        Returns:
+            A `Profile`, with the values, the interval and a `plot` method.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.profile("kappa").is_open  # The data allow no reversion at all.
+        (True, False)
+        """
         return profiles.profile(self._fitted(), name, level, values)
 
     @in_float64
     def level_set(self, names: Sequence[str], level: float = 0.95, *, rays: int = 32) -> profiles.LevelSet:
-        """The joint confidence region of two parameters, with the others profiled out."""
+        """The joint confidence region of two parameters, with the others profiled out.
+
+        Args:
+            names: the two parameters.
+            level: the confidence level, between 0 and 1.
+            rays: the number of directions from the estimate in which the outline is sought.
+
+        Returns:
+            A `LevelSet`, with the outline and a `plot` method.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.level_set(["mu", "sigma"], 0.2, rays=4).boundary.shape
+        (4, 2)
+        """
         return profiles.level_set(self._fitted(), names, level, check_count(rays, "rays"))
 
     @in_float64
     def residuals(self) -> Host:
-        """The normal score of each transition under the exact distribution function, for scalar models.
+        """How surprising each value was, as a normal score under the exact law given the past.
 
-        For a `Latent` model it is that of each observation under its one-step predictive law, randomised for counts.
+        If the model is right, these are independent standard normal variables. For a `Latent` model the law is the
+        one-step predictive one, and the score of a count is randomised. The model must be scalar.
+
+        Returns:
+            An array with one score for each of the `nobs` terms.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.residuals().shape
+        (202,)
         """
         return normal_scores(self._fitted())
 
     @in_float64
     def smooth(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
-        """For a `Latent` model: the law of the hidden state at each observed time, given all observations."""
+        """For a `Latent` model: the law of the hidden state at each observed time, given all observations.
+
+        Args:
+            quantiles: the probabilities at which the law is shown.
+
+        Returns:
+            A `States`, with means, standard deviations, quantiles and a `plot` method.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+        >>> round(float(result.smooth().mean[-1]))
+        798
+        """
         return states(self._fitted(), True, quantiles)
 
     @in_float64
     def filter(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
-        """As `smooth`, but given only the observations up to each time."""
+        """For a `Latent` model: the law of the hidden state at each observed time, given the observations up to then.
+
+        Args:
+            quantiles: the probabilities at which the law is shown.
+
+        Returns:
+            A `States`, as from `smooth`.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+        >>> round(float(result.filter().mean[0]))  # The first observation itself.
+        1120
+        """
         return states(self._fitted(), False, quantiles)
 
     def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
-        """Test the residuals for normality, autocorrelation and changing variance, and list the worst."""
+        """Test whether the model suits the data, through its residuals.
+
+        The tests are of normality, autocorrelation, and a variance that changes in time or with the level.
+
+        Args:
+            level: the chance of rejecting a true model, for all the tests together.
+
+        Returns:
+            A `Diagnosis`, with each test, the worst rows and a `plot` method.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> "normality" in result.diagnose().rejected
+        True
+        """
         return diagnostics.diagnose(self.residuals(), self._observed, level)
 
     @in_float64
@@ -158,13 +265,26 @@ class FitResult(Estimate, Shown):
         inputs: Any = None,
         observed: bool = False,
     ) -> forecasts.Forecast:
-        """Quantiles of the process after its last observation.
+        """Where the process will be after its last observation, from simulated paths.
 
-        `horizon` is a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list.
-        In a panel, `series` names the one to continue. `inputs` gives each input's future: one value, or one for
-        the step to each horizon. A single horizon is then reached in that many steps.
+        Args:
+            horizon: a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list of
+                them.
+            quantiles: the probabilities at which the law is shown.
+            parameter_uncertainty: whether each path has its own draw of the parameters.
+            series: in a panel, the name of the series to continue.
+            paths: the number of paths.
+            seed: the seed of the paths.
+            inputs: the future of each input: one value, or one for the step to each horizon. A single horizon is then
+                reached in that many steps.
+            observed: for a `Latent` model, whether to forecast an observation and not the hidden state.
 
-        For a `Latent` model it is of the hidden state, or with `observed` of a future observation.
+        Returns:
+            A `Forecast`, with quantiles, means and a `plot` method.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.forecast([1.0, 5.0], [0.05, 0.5, 0.95]).quantiles.shape
+        (3, 2)
         """
         return forecasts.forecast(
             self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed
@@ -174,19 +294,43 @@ class FitResult(Estimate, Shown):
     def hitting_probability(
         self, level: float, horizons: Any, *, series: str | int | None = None, inputs: Mapping[str, float] | None = None
     ) -> Host:
-        """The chance to have reached `level` by each of the `horizons` after the last observation, at the estimate.
+        """The chance that the process reaches a level after its last observation, such as the risk of extinction.
 
-        They may be durations or dates too. In a panel, `series` names the one to continue. `inputs` gives
-        one future value for each input.
+        The parameters are held at the estimate.
+
+        Args:
+            level: the level, above or below the last value.
+            horizons: times after the last observation in the fit's unit, durations or dates.
+            series: in a panel, the name of the series to continue.
+            inputs: one future value for each input.
+
+        Returns:
+            An array with the chance to have reached the level by each horizon.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> soon, later = result.hitting_probability(2.0, [1.0, 10.0])
+        >>> bool(0 < soon < later < 1)
+        True
         """
         return hitting.after_fit(self._fitted(), level, horizons, series, inputs)
 
     @in_float64
     def plot(self, *, ax: Any = None, series: Any = None) -> Any:
-        """A matplotlib figure of the data with their predictive band, and of the residuals; or of a track.
+        """Draw the data with their predictive band, and the residuals.
 
-        In a panel of more than four series each gets a small panel, and `series` chooses one or a list of them.
-        Every plot takes `ax`: your own axes for the main panel, or a list of them for each.
+        For a `Latent` model the band is that of the hidden state. A model in several dimensions shows its track. In a
+        panel of more than four series, each gets a small panel.
+
+        Args:
+            ax: your own matplotlib axes for the main panel, or a list of them for each panel.
+            series: in a panel, the name of the series to draw, or a list of names.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> len(result.plot().axes)
+        3
         """
         return pictures.fit_picture(self._fitted(), series, ax)
 
@@ -199,27 +343,66 @@ class FitResult(Estimate, Shown):
         series: str | int | None = None,
         inputs: Mapping[str, float] | None = None,
     ) -> Any:
-        """A matplotlib figure of the fitted drift and diffusion, with pointwise bands.
+        """Draw the fitted drift and diffusion against the state, with pointwise bands.
 
-        They are those of the first series, and of the median inputs and `t`, unless `series` or `inputs` choose others.
+        Args:
+            level: the confidence level, between 0 and 1.
+            ax: your own matplotlib axes for the main panel, or a list of them for each panel.
+            series: with `by=`, the series whose parameters are shown. By default, the first.
+            inputs: the values of inputs and of `t` at which they are shown. By default, the medians.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> len(result.plot_coefficients().axes)
+        2
         """
         seen = self._fitted().observations
         number = seen.series[seen.ends[0]] if series is None else seen.series[forecasts.rows_of(seen, series)][0]
         return pictures.coefficients_picture(self._fitted(), check_level(level), number, inputs, ax)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each parameter: its estimate, its errors and its 95% Wald interval."""
+        """The estimates as a pandas table.
+
+        Returns:
+            A table with a row for each parameter: its estimate, its errors and its 95% Wald interval.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> list(result.to_frame().columns)
+        ['estimate', 'bse', 'mc_se', 'lower', 'upper']
+        """
         intervals = self.conf_int()
         limits = {end: [own[k] for own in intervals.values()] for k, end in enumerate(("lower", "upper"))}
         columns = {"estimate": self.params, "bse": self.bse, "mc_se": self.mc_se}
         return frame("parameter", list(self.params), {name: [*own.values()] for name, own in columns.items()} | limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result and its data as JSON, atomically. `sam.load` reads it."""
+        """Keep the result and its data in a JSON file, which `sam.load` opens in this and every later release.
+
+        Args:
+            path: where to write. The file is written whole or not at all.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/fit.json")
+        ...     sam.load(f"{folder}/fit.json").params == result.params
+        True
+        """
         write_atomically(path, self.to_json().encode())
 
     def to_json(self) -> str:
-        """The saved form."""
+        """The result and its data as text.
+
+        Returns:
+            The JSON that `save` writes.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> import json
+        >>> json.loads(result.to_json())["nobs"]
+        202
+        """
         return storage.encode(self)
 
     @property
@@ -237,5 +420,17 @@ def load(path: Any, *, model: Model | None = None) -> FitResult:
 
     Built-in models and formulas come back by themselves. For a model made of Python functions, pass
     it as `model` to use profiles, residuals and forecasts; the numbers and the summary need none.
+
+    Args:
+        path: a path, or an open file.
+        model: the model that was fitted, if it was made of Python functions.
+
+    Returns:
+        The `FitResult`.
+
+    >>> import io
+    >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+    >>> sam.load(io.StringIO(result.to_json())).llf == result.llf
+    True
     """
     return FitResult(**storage.decode(path, model))

@@ -42,7 +42,19 @@ def bridge(
 ) -> Host:
     """The values at `times` of the process that is at `v` at the first time and at `w` at the last.
 
-    The other arguments, and the shape of the result, are those of `simulate`.
+    Args:
+        model: a scalar model, with no inputs and no noise.
+        params: its parameters.
+        v: the value at the first time.
+        w: the value at the last time.
+        times: increasing numbers, or dates, which become years.
+        paths: the number of independent paths.
+        seed: the seed.
+        exact: refuse a model that has no exact sampler.
+        tol: for an approximate sampler, about the relative error of the law.
+
+    Returns:
+        An array with a value for each time. With `paths`, it has one such row for each path.
 
     >>> sam.bridge(sam.models.Sine(), {"mu": 3.0}, 0.5, -2.0, [0, 1, 2], paths=3)[:, [0, 2]].tolist()
     [[0.5, -2.0], [0.5, -2.0], [0.5, -2.0]]

@@ -37,7 +37,7 @@ def simulate(
     inputs: Any = None,
     origin: Any = None,
 ) -> Host:
-    """The values of the process at `times`, `v0` first. With `paths`, one row a path.
+    """The values of the process at `times`, `v0` first.
 
     Closed forms and the Exact Algorithm have no discretisation error. A model with neither gets a
     fine scheme, and an `ApproximationWarning` says so.
@@ -56,6 +56,9 @@ def simulate(
         tol: for the fine scheme, about the relative error of the law.
         inputs: for each input, one value or one for each time, which holds until the next.
         origin: where `t` is 0, as in `fit`.
+
+    Returns:
+        An array with a value for each time. With `paths`, it has one such row for each path.
 
     >>> params = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.simulate(sam.models.Logistic(), params, 700.0, [0, 1, 2.5], paths=4).shape

@@ -80,6 +80,9 @@ def read_series(
         inputs: the columns of inputs, or of labels for `by=`. A narrow file keeps all its columns in any case. A
             dict gives them other names, as in `{"temp": "air.temp"}`.
 
+    Returns:
+        A `Series`, which `fit` takes.
+
     >>> import io
     >>> sam.read_series(io.StringIO("Datum;Zins\\n28.2.1994;5,25\\n31.1.1994;5,5\\n")).values
     array([5.5 , 5.25])
