@@ -8,8 +8,8 @@ import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import hardware, medians, show
-from sam_jax.engines.montecarlo.xi import assemble
-from sam_jax.engines.theorem1.sampler import PoissonSampler
+from sam_jax.core.poisson import PoissonSampler
+from sam_jax.core.xi import assemble
 from tests.cases import FITS, PAPER_BOX, series
 
 jax.config.update("jax_enable_x64", True)

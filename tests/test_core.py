@@ -11,8 +11,8 @@ import pytest
 from jax import export
 
 import sam_jax as sam
-from sam_jax.engines.montecarlo.xi import assemble
-from sam_jax.engines.theorem1.sampler import PoissonSampler
+from sam_jax.core.poisson import PoissonSampler
+from sam_jax.core.xi import assemble
 from tests import oracles
 from tests.cases import FITS, PAPER, PAPER_BOX, series
 

@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Mask, Theta
+from sam_jax.core.draws import Sampler
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
 from sam_jax.engines.slots import Slots
 from sam_jax.errors import ModelError, some

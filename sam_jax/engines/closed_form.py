@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Params, Theta
+from sam_jax.core.guided.bessel import log_scaled_bessel
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
-from sam_jax.engines.guided.bessel import log_scaled_bessel
 from sam_jax.engines.guided.tails import completed_tails
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.solvable import solvable

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Params, Theta
+from sam_jax.core.draws import Group, Ready, Sampler, Weight
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
-from sam_jax.engines.montecarlo.draws import Group, Ready, Sampler, Weight
 from sam_jax.models.base import Model
 from sam_jax.optimize.space import Space
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from sam_jax._types import Host
 
-Namer = Callable[[int], str]
-
 _LARGEST_VARIANCE = 0.04
 """With an error above 20%, the log of a mean is no longer near normal, and its bias no longer of first order."""
 

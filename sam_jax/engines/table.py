@@ -6,7 +6,7 @@ from sam_jax.engines.closed_form import ClosedFormEngine
 from sam_jax.engines.euler import EulerEngine
 from sam_jax.engines.guided.engine import GuidedEngine
 from sam_jax.engines.latent.engine import FILTERS, LatentEngine, MeshFirstLatentEngine
-from sam_jax.engines.theorem1.engine import AcceptanceEngine, Theorem1Engine
+from sam_jax.engines.theorem1 import AcceptanceEngine, Theorem1Engine
 from sam_jax.engines.varying.engine import RUNGS, MeshFirstEngine, VaryingEngine
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model

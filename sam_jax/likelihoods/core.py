@@ -14,9 +14,9 @@ import numpy as np
 
 from sam_jax._types import Params
 from sam_jax.arguments import check_count, key_words
+from sam_jax.core.draws import Weight
+from sam_jax.core.xi import Xi, assemble, gather, log_means
 from sam_jax.data.observations import Transitions, observe
-from sam_jax.engines.montecarlo.draws import Weight
-from sam_jax.engines.montecarlo.xi import Xi, assemble, gather, log_means
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Params
+from sam_jax.core.theorem1 import Theorem1
+from sam_jax.core.xi import Xi, log_means
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.montecarlo.xi import Xi, log_means
-from sam_jax.engines.theorem1.engine import cusp_stopping
-from sam_jax.engines.theorem1.estimator import Theorem1
+from sam_jax.engines.theorem1 import cusp_stopping
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.core import traced_params, weights
 from sam_jax.models.base import Model, lane_params

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.engines.guided.bessel import draw_bridge
+from sam_jax.core.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.solvable import Scale, is_solvable, solvable

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Numeric, Params
-from sam_jax.engines.theorem1.estimator import advance, chi, minimum, times_of_minimum
+from sam_jax.core.theorem1 import advance, chi, minimum, times_of_minimum
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 

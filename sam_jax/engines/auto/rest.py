@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.core.guided.assessment import Assessment, assess
+from sam_jax.core.guided.sampler import GuidedSampler
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Densities, Maximum, Refinement, Review, Task
-from sam_jax.engines.guided.assessment import Assessment, assess
 from sam_jax.engines.guided.plan import GuidedPlan
-from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.slots import Slots
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model

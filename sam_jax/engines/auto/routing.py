@@ -10,9 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.data.observations import Transitions
-from sam_jax.engines.base import Task
-from sam_jax.engines.guided.assessment import (
+from sam_jax.core.guided.assessment import (
     EXACT,
     OUT_OF_REACH,
     QUADRATURE_TOLERANCE,
@@ -20,7 +18,9 @@ from sam_jax.engines.guided.assessment import (
     Difficulty,
     first_look,
 )
-from sam_jax.engines.guided.skeleton import MAX_TILT
+from sam_jax.core.guided.skeleton import MAX_TILT
+from sam_jax.data.observations import Transitions
+from sam_jax.engines.base import Task
 from sam_jax.engines.numerical import tolerance
 from sam_jax.engines.spectral.cover import Cover, Limits, cover
 from sam_jax.models.scalar import ScalarModel, require_scalar

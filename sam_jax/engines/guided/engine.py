@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Theta
+from sam_jax.core.draws import Sampler
+from sam_jax.core.guided.assessment import assess
+from sam_jax.core.guided.caveats import tuning_caveats
+from sam_jax.core.xi import assemble, gather, log_means
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
 from sam_jax.engines.guided.allocation import work_limit
-from sam_jax.engines.guided.assessment import assess
-from sam_jax.engines.guided.caveats import tuning_caveats
 from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
-from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
-from sam_jax.engines.montecarlo.xi import assemble, gather, log_means
 from sam_jax.errors import ModelError, warn
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from sam_jax._types import Host, Theta
+from sam_jax.core.guided.assessment import assess
+from sam_jax.core.guided.caveats import TUNED_TOO_FAR, suspect, tuning_caveats
+from sam_jax.core.guided.sampler import GuidedSampler
 from sam_jax.engines.base import Maximum, Refinement, Review, Task
 from sam_jax.engines.guided.allocation import more_draws, planned_draws, work_limit
-from sam_jax.engines.guided.assessment import assess
-from sam_jax.engines.guided.caveats import TUNED_TOO_FAR, suspect, tuning_caveats
-from sam_jax.engines.guided.sampler import GuidedSampler
 from sam_jax.engines.montecarlo.plan import MonteCarloPlan
 from sam_jax.errors import ModelError
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Lanes, LaneTheta
+from sam_jax.core.guided.assessment import Assessment, assess
+from sam_jax.core.guided.sampler import COMMON_LEVEL, GuidedSampler
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Task
-from sam_jax.engines.guided.assessment import Assessment, assess
-from sam_jax.engines.guided.sampler import COMMON_LEVEL, GuidedSampler
 from sam_jax.engines.montecarlo.plan import estimate_densities
 from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import touches_boundary

@@ -1,1 +1,1 @@
-"""What the Monte Carlo engines share: the form of Ξ, its evaluation in blocks, and averages with their errors."""
+"""What the Monte Carlo engines share: the evaluation of Ξ in blocks, and averages with their errors."""

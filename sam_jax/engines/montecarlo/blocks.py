@@ -16,12 +16,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, LaneTheta, Mask
+from sam_jax.core.draws import Draws, Group, Sampler, Seeds, merged, refuse_large
+from sam_jax.core.guided.line import LineDraws
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.guided.line import LineDraws
 from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_draws, of_pairs, of_window
-from sam_jax.engines.montecarlo.draws import Draws, Group, Sampler, Seeds
 from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
-from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
 from sam_jax.runtime.devices import SEGMENT, DeviceGroup
@@ -76,28 +75,6 @@ class _Block(NamedTuple):
 class _Chunk(NamedTuple):
     windows: list[Slots]
     blocks: list[_Block]
-
-
-def merged(groups: Sequence[Group]) -> list[Group]:
-    """One group for each kind and width."""
-    alike: dict[Any, list[Group]] = {}
-    for group in groups:
-        leaves, structure = jax.tree.flatten(group.seeds)
-        alike.setdefault((structure, tuple(leaf.shape[:-1] for leaf in leaves)), []).append(group)
-    return [
-        parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
-        for parts in alike.values()
-    ]
-
-
-def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
-    """Refuse, before allocating, draws with too many points in one transition or in all."""
-    if cost.max() > limit or cost.sum() > total:
-        raise TransitionError(
-            int(np.argmax(cost)),
-            f"Ξ would not fit in memory: it needs {cost.sum():.2g} path points, {cost.max():.2g} of them for "
-            '{transition}. Use fewer draws; with method="sam", narrow the bounds or use the default method.',
-        )
 
 
 class Evaluator:

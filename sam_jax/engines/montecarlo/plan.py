@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.core.draws import Sampler
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Densities, Plan, PointEstimates, Task
 from sam_jax.engines.montecarlo.averages import averages, hessians
 from sam_jax.engines.montecarlo.blocks import Evaluator
-from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.quality import Quality
 from sam_jax.engines.slots import Slots
 from sam_jax.models.base import Model

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
+from sam_jax.core.guided.chain import tune_chain
+from sam_jax.core.guided.skeleton import MAX_TILT
+from sam_jax.core.guided.tuning import LineTuning, tune_line, tune_radial, tune_vector
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.guided.chain import tune_chain
-from sam_jax.engines.guided.skeleton import MAX_TILT
-from sam_jax.engines.guided.tuning import LineTuning, tune_line, tune_radial, tune_vector
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import Model
 from sam_jax.models.quadrature import NODES

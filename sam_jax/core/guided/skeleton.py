@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Lanes
-from sam_jax.engines.guided.bessel import draw_bridge
-from sam_jax.engines.guided.chain import LINKS, ChainDraws, ChainTuning
-from sam_jax.engines.guided.line import LineDraws
-from sam_jax.engines.guided.product import Grouping, draw_order, group_points
-from sam_jax.engines.guided.radial import RadialDraws
-from sam_jax.engines.guided.tuning import RadialTuning, VectorTuning
-from sam_jax.engines.guided.vector import VectorDraws
-from sam_jax.engines.montecarlo.draws import Draws, Ready, Seeds, lane_keys, variates
+from sam_jax.core.draws import Draws, Ready, Seeds, lane_keys, variates
+from sam_jax.core.guided.bessel import draw_bridge
+from sam_jax.core.guided.chain import LINKS, ChainDraws, ChainTuning
+from sam_jax.core.guided.line import LineDraws
+from sam_jax.core.guided.product import Grouping, draw_order, group_points
+from sam_jax.core.guided.radial import RadialDraws
+from sam_jax.core.guided.tuning import RadialTuning, VectorTuning
+from sam_jax.core.guided.vector import VectorDraws
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.lanes import block_size, in_blocks
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
-from sam_jax.engines.montecarlo.blocks import merged, refuse_large
-from sam_jax.engines.montecarlo.draws import Draws, Sampler, Weight
+from sam_jax.core.draws import Draws, Sampler, Weight, merged, refuse_large
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.runtime.lanes import in_blocks, padded
 from sam_jax.runtime.precision import with_usual_promotion

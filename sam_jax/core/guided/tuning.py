@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Lanes, LaneTheta, Numeric
-from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
-from sam_jax.engines.guided.line import BOTH_SIDES, LineFrame
-from sam_jax.engines.guided.radial import BesselProposal, RadialFrame, RadialProbes
-from sam_jax.engines.guided.vector import VectorFrame
+from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
+from sam_jax.core.guided.line import BOTH_SIDES, LineFrame
+from sam_jax.core.guided.radial import BesselProposal, RadialFrame, RadialProbes
+from sam_jax.core.guided.vector import VectorFrame
 from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.gradient import GradientDiffusion

@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Lanes, Params
-from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal, hyperbolics, natural_spread
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
-from sam_jax.engines.montecarlo.draws import Weight
+from sam_jax.core.draws import Weight
+from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, hyperbolics, natural_spread
+from sam_jax.core.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.models.gradient import GradientDiffusion
 
 

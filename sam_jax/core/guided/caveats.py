@@ -1,12 +1,15 @@
 """The sentences that tell users where the guided estimator cannot vouch for its own error."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.core.guided.assessment import Difficulty
 from sam_jax.data.batch import Batch
-from sam_jax.engines.guided.assessment import Difficulty
-from sam_jax.engines.quality import Namer
 from sam_jax.errors import some
+
+Namer = Callable[[int], str]  # From the index of a transition to its name in a message.
 
 TUNED_TOO_FAR = (
     "The draws were tuned too far from the estimate, so the Monte Carlo error may be understated. "

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from sam_jax._types import Array, Lanes, Params
-from sam_jax.engines.montecarlo.draws import Weight
+from sam_jax.core.draws import Weight
 from sam_jax.models.scalar import ScalarModel
 
 _LONG_PRODUCT = 32

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.engines.guided import skeleton
-from sam_jax.engines.guided.assessment import EXACT, OUT_OF_REACH, Assessment, Difficulty, Kind, Tuned
-from sam_jax.engines.guided.chain import LINK_ANCHORS, LINKS
-from sam_jax.engines.guided.tuning import LineTuning
-from sam_jax.engines.montecarlo.draws import Group
+from sam_jax.core.draws import Group
+from sam_jax.core.guided import skeleton
+from sam_jax.core.guided.assessment import EXACT, OUT_OF_REACH, Assessment, Difficulty, Kind, Tuned
+from sam_jax.core.guided.chain import LINK_ANCHORS, LINKS
+from sam_jax.core.guided.tuning import LineTuning
 
 ANCHORS = np.array([2, 4, 8, 32, 256])
 """The sizes of the midpoint rule. A draw has three times as many points. Each size compiles once."""

@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Lanes, LaneTheta, Params
-from sam_jax.engines.guided.harmonic import ChangedTime, GaussianProposal
-from sam_jax.engines.guided.line import LineFrame
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral
-from sam_jax.engines.montecarlo.draws import Weight
+from sam_jax.core.draws import Weight
+from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal
+from sam_jax.core.guided.line import LineFrame
+from sam_jax.core.guided.product import Grouping, exp_minus_integral
 from sam_jax.models.base import lane_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel

@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from sam_jax._types import Array, Host, Lanes, Params
+from sam_jax.errors import TransitionError
 from sam_jax.runtime.lanes import block_size
 
 
@@ -87,3 +89,25 @@ class Sampler(Protocol):
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
         """One independent draw for each entry of `rows`."""
+
+
+def merged(groups: Sequence[Group]) -> list[Group]:
+    """One group for each kind and width."""
+    alike: dict[Any, list[Group]] = {}
+    for group in groups:
+        leaves, structure = jax.tree.flatten(group.seeds)
+        alike.setdefault((structure, tuple(leaf.shape[:-1] for leaf in leaves)), []).append(group)
+    return [
+        parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+        for parts in alike.values()
+    ]
+
+
+def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
+    """Refuse, before allocating, draws with too many points in one transition or in all."""
+    if cost.max() > limit or cost.sum() > total:
+        raise TransitionError(
+            int(np.argmax(cost)),
+            f"Ξ would not fit in memory: it needs {cost.sum():.2g} path points, {cost.max():.2g} of them for "
+            '{transition}. Use fewer draws; with method="sam", narrow the bounds or use the default method.',
+        )

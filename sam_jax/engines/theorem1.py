@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Theta
+from sam_jax.core.draws import Sampler
+from sam_jax.core.poisson import PoissonSampler
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Maximum, Plan, PointEstimates, Refinement, Review, Task
-from sam_jax.engines.montecarlo.draws import Sampler
 from sam_jax.engines.montecarlo.plan import MonteCarloPlan, point_estimates
-from sam_jax.engines.theorem1.sampler import PoissonSampler
 from sam_jax.errors import ModelError, TransitionError
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.bounds import check_bounds

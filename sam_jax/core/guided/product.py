@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Host
-from sam_jax.engines.montecarlo.draws import Weight
+from sam_jax.core.draws import Weight
 
 _ANCHOR = -1
 

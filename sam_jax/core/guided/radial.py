@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Lanes, Params
-from sam_jax.engines.guided.bessel import log_kernel
-from sam_jax.engines.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
-from sam_jax.engines.guided.product import Grouping, exp_minus_integral, with_control_variate
-from sam_jax.engines.montecarlo.draws import Weight
+from sam_jax.core.draws import Weight
+from sam_jax.core.guided.bessel import log_kernel
+from sam_jax.core.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
+from sam_jax.core.guided.product import Grouping, exp_minus_integral, with_control_variate
 from sam_jax.models.scalar import ScalarModel
 
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Lanes, LaneTheta
+from sam_jax.core.draws import Group, Seeds, lane_keys, variates
+from sam_jax.core.theorem1 import Theorem1, minimum
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.montecarlo.draws import Group, Seeds, lane_keys, variates
-from sam_jax.engines.theorem1.estimator import Theorem1, minimum
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
 from sam_jax.models.quadrature import NODES
