@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from sam_jax.analysis.comparison import compare, lr_test
     from sam_jax.analysis.hitting import hitting_probability
     from sam_jax.api import fit, fit_many, make_log_likelihood
+    from sam_jax.core.inference import maximize, sandwich
+    from sam_jax.core.likelihood import draw, likelihood, log_likelihood
     from sam_jax.data.coerce import as_series
     from sam_jax.data.files.reader import read_series
     from sam_jax.data.observations import Transitions
     from sam_jax.data.series import Series
     from sam_jax.errors import ApproximationWarning, DataError, DataWarning, FitWarning, ModelError
-    from sam_jax.likelihoods.core import draw, likelihood, log_likelihood
     from sam_jax.likelihoods.density import log_density
-    from sam_jax.likelihoods.inference import maximize, sandwich
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
     from sam_jax.models.latent import Latent
@@ -82,9 +82,9 @@ _HOMES = {
     "data.observations": ("Transitions",),
     "data.series": ("Series",),
     "errors": ("ApproximationWarning", "DataError", "DataWarning", "FitWarning", "ModelError"),
-    "likelihoods.core": ("draw", "likelihood", "log_likelihood"),
+    "core.likelihood": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),
-    "likelihoods.inference": ("maximize", "sandwich"),
+    "core.inference": ("maximize", "sandwich"),
     "models.scalar": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),

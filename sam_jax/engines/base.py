@@ -8,7 +8,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, Mask, Theta
-from sam_jax.core.draws import Sampler
 from sam_jax.data.batch import Batch
-from sam_jax.data.observations import Observations
 from sam_jax.engines.quality import Quality
 from sam_jax.engines.slots import Slots
 from sam_jax.errors import ModelError, some
@@ -233,7 +231,7 @@ class Engine(ABC):
         name: what `method=` calls it.
         description: what a summary says of it.
         exact: whether it has no discretisation error.
-        uses: which of "fit", "log_density" and "draw" it serves.
+        uses: which of "fit" and "log_density" it serves.
         boundary_values: whether it takes values that lie on a boundary.
         timed: whether it takes `t`.
         pieced: whether it takes inputs that change within a transition.
@@ -276,7 +274,3 @@ class Engine(ABC):
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
         """One problem's log-likelihood near `theta`, as a function that JAX can trace."""
         raise ModelError(f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.')
-
-    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
-        """What draws Ξ for the pure core. Only an engine whose `uses` hold "draw" needs it."""
-        raise NotImplementedError

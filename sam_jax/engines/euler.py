@@ -1,37 +1,18 @@
-"""Euler's approximation, for comparison. It has a discretisation error and no random element.
-
-p_t(v, w) ≈ N(w; v + b(v) t, σ(v)² t)
-"""
+"""Euler's approximation as an engine, for comparison with the exact ones."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, Params, Theta
-from sam_jax.core.draws import Group, Ready, Sampler, Weight
-from sam_jax.data.observations import Observations
+from sam_jax._types import Array, Host, Theta
+from sam_jax.core.euler import euler_log_density
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
-from sam_jax.models.base import Model
 from sam_jax.optimize.space import Space
 
 
-def euler_moments(model: Model, p: Params, v: Lanes, t: Lanes) -> tuple[Array, Array]:
-    """The mean and the standard deviation of one Euler step."""
-    return model.drift(v, p) * t + 0 * v, model.diffusion(v, p) * jnp.sqrt(t) + 0 * v
-
-
-def euler_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Array:
-    mean, sd = euler_moments(model, p, v, t)
-    terms = -(((w - v - mean) / sd) ** 2) / 2 - jnp.log(sd * np.sqrt(2 * np.pi))
-    return terms if model.dim is None else terms.sum(axis=0)
-
-
 class EulerEngine(Engine):
-    name, exact, uses = "euler", False, ("fit", "log_density", "draw")
+    name, exact = "euler", False
     timed = True
     description = "Euler, APPROXIMATE: the errors below leave out its discretisation bias"
 
@@ -40,22 +21,3 @@ class EulerEngine(Engine):
 
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
         return pure_sum(euler_log_density, task)
-
-    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
-        return _NoSampler(np.ones(len(observations.ends)))
-
-
-class _NoDraws(NamedTuple):
-    """A Ξ that is not random, which lets a program written for the pure core try Euler's likelihood."""
-
-    factor: Lanes
-
-    def estimate(self, model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
-        return Weight(euler_log_density(model, p, v, w, t), self.factor)
-
-
-class _NoSampler(NamedTuple):
-    points: Host
-
-    def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
-        return [Group(np.arange(len(rows)), Ready(_NoDraws(np.ones(len(rows))), 1))]

@@ -10,7 +10,7 @@ from sam_jax.engines.theorem1 import AcceptanceEngine, Theorem1Engine
 from sam_jax.engines.varying.engine import RUNGS, MeshFirstEngine, VaryingEngine
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import Latent, require_observed
 
 _GUIDED, _CLOSED_FORM, _VARYING, _MESH_FIRST = GuidedEngine(), ClosedFormEngine(), VaryingEngine(), MeshFirstEngine()
 
@@ -45,11 +45,9 @@ def find_engine(method: str, model: Model, use: str, draws: int | None = None) -
     valid = [name for name, engine in ENGINES.items() if use in engine.uses]
     if method not in valid:
         raise ModelError(unknown("method", method, valid))
+    if use != "fit":
+        require_observed(model)
     if isinstance(model, Latent):
-        if use != "fit":
-            raise ModelError(
-                "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
-            )
         if method not in _LATENT or draws is not None:
             raise ModelError(
                 'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" '

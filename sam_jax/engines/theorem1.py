@@ -1,23 +1,18 @@
 """Theorem 1 as an engine: one Ξ serves every θ in a compact box."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Theta
-from sam_jax.core.draws import Sampler
+from sam_jax.core.inference import cusp_stopping
 from sam_jax.core.poisson import PoissonSampler
-from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Maximum, Plan, PointEstimates, Refinement, Review, Task
 from sam_jax.engines.montecarlo.plan import MonteCarloPlan, point_estimates
-from sam_jax.errors import ModelError, TransitionError
-from sam_jax.models.base import Model, lane_params
-from sam_jax.models.bounds import check_bounds
-from sam_jax.models.checks import check_functions, diffusion_parameters
-from sam_jax.models.quadrature import Interval
+from sam_jax.errors import TransitionError
+from sam_jax.models.base import Model
+from sam_jax.models.checks import diffusion_parameters
 from sam_jax.models.scalar import require_scalar
 from sam_jax.optimize.newton import Stopping
 from sam_jax.optimize.space import Space
@@ -34,13 +29,6 @@ _GIVEN_POINTS = 1e9  # The most when the user gives N. They take minutes.
 
 _MARGIN = 1.5  # N is raised past the estimated need by this factor.
 _WORTHWHILE = 1.1  # Another round is made only if N grows by this factor.
-
-_CUSP_TOLERANCE = 0.01  # With θ in σ the surface has cusps. This distance over √N is well inside the Monte Carlo error.
-_CUSP_SLACK = 0.5  # This distance over √N is accepted when no step improves on it.
-
-
-def cusp_stopping(draws: Host | int) -> Stopping:
-    return Stopping(_CUSP_TOLERANCE / np.sqrt(draws), _CUSP_SLACK / np.sqrt(draws), rough=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,7 +64,6 @@ class Theorem1Plan(MonteCarloPlan):
 
 class Theorem1Engine(Engine):
     name, description = "sam", "Theorem 1 (SAM), no discretisation error"
-    uses: tuple[str, ...] = ("fit", "log_density", "draw")
     pointwise = False
 
     def __init__(self, pilot: Engine) -> None:
@@ -106,12 +93,6 @@ class Theorem1Engine(Engine):
             task, theta, PoissonSampler(model, task.batch.data, each, each, pointwise=self.pointwise)
         )
 
-    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
-        low, high = _compact_box(model, check_bounds(model, bounds, points=True))
-        check_functions(model, lane_params(model, (low + high) / 2), observations.values)
-        limits = (np.repeat(limit[:, None], len(observations.ends), axis=1) for limit in (low, high))
-        return PoissonSampler(require_scalar(model, "Theorem 1"), observations.transitions, *limits)
-
 
 class AcceptanceEngine(Theorem1Engine):
     """The paper's equation (15). It is not continuous in θ, so it serves single densities only."""
@@ -122,15 +103,3 @@ class AcceptanceEngine(Theorem1Engine):
 def _sampler(task: Task, theta: Theta, space: Space) -> PoissonSampler:
     low, high = (task.batch.each(np.where(space.free, limit, theta)) for limit in (space.low, space.high))
     return PoissonSampler(require_scalar(task.model, "Theorem 1"), task.batch.data, low, high)
-
-
-def _compact_box(model: Model, box: Mapping[str, Interval]) -> tuple[Host, Host]:
-    """The corners of Θ for Theorem 1, which must be compact."""
-    for name, edge in model.param_bounds.items():
-        if name not in box or not edge[0] < box[name][0] <= box[name][1] < edge[1]:
-            raise ModelError(
-                f'method="sam" needs finite bounds for {name}, strictly inside the parameter space: '
-                f"{model.space_text()}."
-            )
-    low, high = np.array([box[name] for name in model.param_names]).T
-    return low, high

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
+from sam_jax.core.euler import euler_moments
 from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import TIME
-from sam_jax.engines.euler import euler_moments
 from sam_jax.models.base import Model, lane_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.scalar import ScalarModel

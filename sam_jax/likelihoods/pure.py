@@ -8,13 +8,13 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.arguments import check_count, key_words
+from sam_jax.core.likelihood import traced_params
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError
 from sam_jax.likelihoods.absorption import until_absorption
-from sam_jax.likelihoods.core import traced_params
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of

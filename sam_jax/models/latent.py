@@ -148,3 +148,11 @@ class Latent(Model):
 
     def __repr__(self) -> str:
         return f"Latent({self.dynamics!r}, {self.noise!r}, initial={self.initial!r})"
+
+
+def require_observed(model: Model) -> None:
+    """Refuse a model with a hidden state where transition densities are asked for."""
+    if isinstance(model, Latent):
+        raise ModelError(
+            "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
+        )

@@ -1,26 +1,23 @@
 """The guided estimator as an engine."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Theta
-from sam_jax.core.draws import Sampler
 from sam_jax.core.guided.assessment import assess
 from sam_jax.core.guided.caveats import tuning_caveats
+from sam_jax.core.samplers import guided_sampler
 from sam_jax.core.xi import assemble, gather, log_means
-from sam_jax.data.batch import Batch
-from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine, Plan, PointEstimates, Task
 from sam_jax.engines.guided.allocation import work_limit
 from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
 from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
-from sam_jax.errors import ModelError, warn
-from sam_jax.models.base import Model, first_lane, lane_params
-from sam_jax.models.checks import check_coefficients, check_functions
+from sam_jax.errors import warn
+from sam_jax.models.base import first_lane, lane_params
+from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.space import Space
 
 _PILOT_DRAWS = 32  # These estimate the variance from which a pure function's draws are chosen.
@@ -34,7 +31,6 @@ _ROUGH_SHARE = 0.1  # A start is too far off if this share of the transitions is
 
 class GuidedEngine(Engine):
     name, description = "guided", "guided Monte Carlo, no discretisation error"
-    uses = ("fit", "log_density", "draw")
 
     def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
         return GuidedPlan.of(task, theta, tuned_sampler(task, theta), stage=task.stage)
@@ -60,7 +56,7 @@ class GuidedEngine(Engine):
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
         model, data, p = task.model, task.batch.data, lane_params(task.model, theta)
         inputs = task.batch.inputs(model.inputs)
-        sampler, draws = self.sampler(model, task.batch.members[0], p, None), task.draws
+        sampler, draws = guided_sampler(model, task.batch.members[0], p), task.draws
         if draws is None:
             variance = estimate_densities(model, data, theta, sampler, [*task.key], _PILOT_DRAWS, inputs)[
                 1
@@ -72,16 +68,3 @@ class GuidedEngine(Engine):
         xi = assemble(np.random.default_rng([*task.key, 1]), sampler, int(draws))
         v, w, t = (jnp.asarray(part.T) for part in data)
         return lambda theta: log_means(gather(model, xi, lane_params(model, theta), v, w, t, inputs)).sum()
-
-    def sampler(self, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:
-        if around is None:
-            raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
-        pilot = model.check_params(around, "around")
-        theta = np.array([*pilot.values()])
-        check_functions(model, lane_params(model, first_lane(model, theta, observations)), observations.values)
-        sampler = tuned_sampler(Task(model, Batch([observations]), ()), theta[None])
-        if error := sampler.difficulty.refusal():
-            raise error
-        for caveat in tuning_caveats(sampler.difficulty, slice(None), observations.transition_name):
-            warn(caveat)
-        return sampler

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Host, Params
+from sam_jax.core.likelihood import traced_params, weights
 from sam_jax.core.theorem1 import Theorem1
 from sam_jax.core.xi import Xi, log_means
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.theorem1 import cusp_stopping
 from sam_jax.errors import ModelError
-from sam_jax.likelihoods.core import traced_params, weights
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
@@ -33,6 +32,14 @@ from sam_jax.runtime.precision import with_usual_promotion
 
 _SMOOTH = Stopping(1e-5)
 """A smooth surface is climbed to well inside the error of even the best draws."""
+
+_CUSP_TOLERANCE = 0.01  # With θ in σ the surface has cusps. This distance over √N is well inside the Monte Carlo error.
+_CUSP_SLACK = 0.5  # This distance over √N is accepted when no step improves on it.
+
+
+def cusp_stopping(draws: Host | int) -> Stopping:
+    """When to stop climbing Theorem 1's likelihood with this many draws, if σ has free parameters."""
+    return Stopping(_CUSP_TOLERANCE / np.sqrt(draws), _CUSP_SLACK / np.sqrt(draws), rough=True)
 
 
 class Maximum(NamedTuple):

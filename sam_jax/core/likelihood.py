@@ -15,12 +15,13 @@ import numpy as np
 from sam_jax._types import Params
 from sam_jax.arguments import check_count, key_words
 from sam_jax.core.draws import Weight
+from sam_jax.core.samplers import choose_sampler
 from sam_jax.core.xi import Xi, assemble, gather, log_means
 from sam_jax.data.observations import Transitions, observe
-from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
+from sam_jax.models.latent import require_observed
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64, require_float64, with_usual_promotion
 
@@ -71,10 +72,10 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
             f"Transitions hold no inputs and no times, but {model.name} reads {', '.join(model.inputs)}. "
             "sam.make_log_likelihood gives a pure function for such a model."
         )
-    engine = find_engine(method, model, "draw")
+    require_observed(model)
     observations = observe(_require_transitions(data), dim=model.dim)
     check_state_space(model, observations.values, observations.where)
-    return assemble(np.random.default_rng(key), engine.sampler(model, observations, around, bounds), draws)
+    return assemble(np.random.default_rng(key), choose_sampler(method, model, observations, around, bounds), draws)
 
 
 def likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> jax.Array:
