@@ -25,8 +25,8 @@ from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
 from sam_jax.models.latent import Latent
-from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 

@@ -27,7 +27,7 @@ from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
-from sam_jax.models.special import exprel
+from sam_jax.numerics.special import exprel
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 

@@ -23,7 +23,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
-from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.numerics.quadrature import from_line, to_line
 from sam_jax.optimize.newton import Stopping
 from sam_jax.optimize.optax_loop import choose_transformation
 from sam_jax.optimize.space import Space

@@ -19,8 +19,8 @@ from sam_jax.core.theorem1 import Theorem1, minimum
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import lane_params
-from sam_jax.models.quadrature import NODES
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import NODES
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import block_size, in_blocks
 

@@ -18,8 +18,8 @@ from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.models.base import Model, first_lane, lane_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions
-from sam_jax.models.quadrature import Interval
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.quadrature import Interval
 
 
 def choose_sampler(method: str, model: Model, observations: Observations, around: Any, bounds: Any) -> Sampler:

@@ -19,7 +19,7 @@ from sam_jax.engines.explicit import ExplicitPlan, pure_sum
 from sam_jax.engines.guided.tails import completed_tails
 from sam_jax.models.base import Model, lane_params
 from sam_jax.models.solvable import solvable
-from sam_jax.models.special import exprel
+from sam_jax.numerics.special import exprel
 from sam_jax.optimize.space import Space
 
 _NEAR_NORMAL = 10.0  # Sankaran's form holds for a chi-squared mean above this.

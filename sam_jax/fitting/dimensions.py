@@ -22,8 +22,8 @@ from sam_jax.data.segments import TIME
 from sam_jax.models.base import POSITIVE, Model, lane_params
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import base_of
-from sam_jax.models.quadrature import REAL, from_line
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import REAL, from_line
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
 

@@ -19,7 +19,7 @@ from sam_jax.engines.latent.timeline import lay_out
 from sam_jax.engines.latent.windows import reach, windows
 from sam_jax.models.latent import TAU, Latent
 from sam_jax.models.noise import Noise
-from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.numerics.quadrature import from_line, to_line
 
 _DECAYS = np.array([0.0, 0.01, 0.04, 0.12, 0.3, 0.6, 1.1])
 """κ times the typical step."""

@@ -15,8 +15,8 @@ from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.cuts import cut, moving_steps
-from sam_jax.models.quadrature import Interval
 from sam_jax.models.substitution import Substitution
+from sam_jax.numerics.quadrature import Interval
 
 POSITIVE: Interval = (0.0, math.inf)
 UNIT: Interval = (0.0, 1.0)

@@ -16,8 +16,8 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.models.base import Model, lane_params
-from sam_jax.models.quadrature import REAL
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.compile import kernel
 
 SIDES = (-1, 1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
-from sam_jax.models.quadrature import Interval
 from sam_jax.models.tracing import checked_interval
+from sam_jax.numerics.quadrature import Interval
 
 
 def check_bounds(model: Model, bounds: Any, *, points: bool = False) -> dict[str, Interval]:

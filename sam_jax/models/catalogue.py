@@ -14,10 +14,10 @@ from sam_jax.errors import ModelError, unknown
 from sam_jax.models import lamperti
 from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.lamperti import Shape
-from sam_jax.models.quadrature import NODES, REAL, Interval
 from sam_jax.models.regression import MOST_DECAY, best_power, power_shape, regress
 from sam_jax.models.scalar import PhiBounds, ScalarModel
-from sam_jax.models.special import exprel
+from sam_jax.numerics.quadrature import NODES, REAL, Interval
+from sam_jax.numerics.special import exprel
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
 _WALLED = (

@@ -12,8 +12,8 @@ from sam_jax.models.base import Model, lane_params
 from sam_jax.models.boundaries import ends, on_boundary
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
-from sam_jax.models.quadrature import from_line, to_line
 from sam_jax.models.scalar import ScalarModel, innermost
+from sam_jax.numerics.quadrature import from_line, to_line
 from sam_jax.runtime.compile import kernel
 
 _GRID = 1000

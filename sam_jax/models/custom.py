@@ -8,11 +8,11 @@ from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Function, parse, split_names, state_names
 from sam_jax.models.numerical import Supplied
-from sam_jax.models.quadrature import REAL
 from sam_jax.models.recognition import recognise
 from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.models.stateless import require_state
 from sam_jax.models.tracing import Traced, checked_inputs, checked_interval, checked_space
+from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.precision import in_float64
 
 

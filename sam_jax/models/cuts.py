@@ -15,8 +15,8 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
-from sam_jax.models.quadrature import REAL, from_line
 from sam_jax.models.timing import readings, uses_of_time
+from sam_jax.numerics.quadrature import REAL, from_line
 from sam_jax.runtime.compile import UNOPTIMISED, kernel
 from sam_jax.runtime.lanes import in_blocks
 

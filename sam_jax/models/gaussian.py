@@ -14,10 +14,10 @@ from sam_jax._types import Array, Numeric, Params
 from sam_jax.models import lamperti
 from sam_jax.models.base import Model
 from sam_jax.models.custom import Diffusion
-from sam_jax.models.quadrature import REAL
 from sam_jax.models.recognition import is_straight, probes
 from sam_jax.models.scalar import unsubstituted
 from sam_jax.models.solvable import LOG, SAME, Scale, is_solvable, solvable
+from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, Kernel
 
 _SCALES = {lamperti.CONSTANT: SAME, lamperti.PROPORTIONAL: LOG}

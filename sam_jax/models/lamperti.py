@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Params
-from sam_jax.models.quadrature import Interval
-from sam_jax.models.special import exprel, log1prel
+from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.special import exprel, log1prel
 
 
 class Diffusive(Protocol):

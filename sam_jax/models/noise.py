@@ -14,9 +14,9 @@ from jax.scipy.special import gammaln
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import POSITIVE, UNIT
-from sam_jax.models.quadrature import REAL, Interval
 from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.numerics.quadrature import REAL, Interval
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 from sam_jax.runtime.precision import in_float64

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Params
 from sam_jax.models.lamperti import Diffusive, end_of
-from sam_jax.models.quadrature import from_line, integrate, integrate_line, to_line
+from sam_jax.numerics.quadrature import from_line, integrate, integrate_line, to_line
 
 _LEAST_DECAY = 1e-3
 """An integrand that decays more slowly puts the end over a thousand units away, which counts as infinity."""

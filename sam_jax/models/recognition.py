@@ -9,8 +9,8 @@ from sam_jax._types import Host
 from sam_jax.models import lamperti
 from sam_jax.models.lamperti import Lamperti
 from sam_jax.models.numerical import Numerical
-from sam_jax.models.quadrature import Interval, from_line
 from sam_jax.models.tracing import Traced
+from sam_jax.numerics.quadrature import Interval, from_line
 from sam_jax.runtime.compile import UNOPTIMISED, Kernel
 
 _SHAPES = (

@@ -13,8 +13,8 @@ from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.lamperti import Lamperti, end_of
-from sam_jax.models.quadrature import NODES, REAL, Interval, integrate
 from sam_jax.models.substitution import Substitution
+from sam_jax.numerics.quadrature import NODES, REAL, Interval, integrate
 
 BOUNDARY_KINDS = ("reflecting", "absorbing")
 

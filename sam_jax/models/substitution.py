@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from sam_jax._types import Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Formula, parse, split_names
-from sam_jax.models.quadrature import REAL, Interval
 from sam_jax.models.tracing import checked_inputs, checked_space
+from sam_jax.numerics.quadrature import REAL, Interval
 
 _NO_STATE = "the_state"
 """With the state under this name, a formula may call a parameter v."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.quadrature import Interval
+from sam_jax.numerics.quadrature import Interval
 from sam_jax.runtime.precision import float64, is_float64, with_usual_promotion
 
 

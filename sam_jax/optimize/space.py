@@ -3,15 +3,21 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.models.base import Model
-from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 
 _KNEE = 0.4
 """Where an exponent's coordinate turns from a logarithm to the exponent itself. Usual ones lie above it."""
+
+
+class Parameters(Protocol):
+    """Named parameters, each in an open interval."""
+
+    param_bounds: Mapping[str, Interval]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +38,10 @@ class Space:
     exponents: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, model: Model, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
-        low, high = np.array([bounds.get(name, edge) for name, edge in model.param_bounds.items()]).T
-        free = np.array([name not in fixed for name in model.param_names])
-        return cls(tuple(model.param_bounds.values()), free, low, high)
+    def of(cls, parameters: Parameters, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
+        low, high = np.array([bounds.get(name, edge) for name, edge in parameters.param_bounds.items()]).T
+        free = np.array([name not in fixed for name in parameters.param_bounds])
+        return cls(tuple(parameters.param_bounds.values()), free, low, high)
 
     def only(self, problems: Host) -> "Space":
         if self.low.ndim == 1:

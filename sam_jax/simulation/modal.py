@@ -10,12 +10,12 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Edge
-from sam_jax.engines.spectral.elements import PROJECTION, polynomials
 from sam_jax.engines.spectral.law import Law
 from sam_jax.engines.spectral.patch import SIZES, Patch
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.elements import PROJECTION, polynomials
 
 _POINTS = 48
 """Grid points in a cell. A value is uniform between two, which changes its moments by under 10⁻⁴."""

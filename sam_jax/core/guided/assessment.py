@@ -16,8 +16,8 @@ from sam_jax.core.guided.tuning import LineTuning, tune_line, tune_radial, tune_
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import TransitionError
 from sam_jax.models.base import Model
-from sam_jax.models.quadrature import NODES
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import NODES
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.lanes import in_blocks
 

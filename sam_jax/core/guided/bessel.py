@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from sam_jax._types import Array, Host, Theta
-from sam_jax.models.special import polynomial
+from sam_jax.numerics.special import polynomial
 
 _SWITCH = 20.0
 """Below this √(ν² + z²) the power series is summed, and above it Debye's. Both are good to 1e-10."""

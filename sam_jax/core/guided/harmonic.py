@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Lanes, Numeric
-from sam_jax.models.special import polynomial
+from sam_jax.numerics.special import polynomial
 
 _FLOOR = 1.2
 """ω²h² stays above −1.2, about half of the −π²/4 at which the mass is infinite."""

@@ -19,8 +19,8 @@ from sam_jax.engines.base import Task
 from sam_jax.engines.montecarlo.plan import estimate_densities
 from sam_jax.models.base import lane_params
 from sam_jax.models.boundaries import touches_boundary
-from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks

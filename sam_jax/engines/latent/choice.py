@@ -26,7 +26,7 @@ from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import GaussianLaw, Noise
-from sam_jax.models.quadrature import from_line, to_line
+from sam_jax.numerics.quadrature import from_line, to_line
 from sam_jax.runtime.devices import DeviceGroup
 
 _KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
-from sam_jax.models.quadrature import Interval, from_line
+from sam_jax.numerics.quadrature import Interval, from_line
 
 SCORES = np.linspace(-8, 8, 81)
 """The normal scores of a table's quantiles. Between them a law is nearly normal, so straight lines serve."""

@@ -23,14 +23,14 @@ from sam_jax.engines.latent.windows import DROP, FINER_DROP, window_of
 from sam_jax.engines.varying.gaussian import Closed, Quadrature, moments
 from sam_jax.engines.varying.moves import Moves, moment
 from sam_jax.engines.varying.rungs import Formula
-from sam_jax.engines.varying.splitting import Splitting, hermite
+from sam_jax.engines.varying.splitting import Splitting
 from sam_jax.models.base import lane_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import Noise
-from sam_jax.models.quadrature import Interval, from_line, to_line
 from sam_jax.models.solvable import is_solvable
-from sam_jax.models.special import exprel
+from sam_jax.numerics.quadrature import Interval, from_line, hermite, to_line
+from sam_jax.numerics.special import exprel
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _LEVELS = ((7, 5, 8), (11, 7, 16), (17, 11, 32), (25, 15, 64), (33, 21, 64))

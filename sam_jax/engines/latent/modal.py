@@ -22,14 +22,14 @@ from sam_jax.engines.latent.timeline import Timeline, Window
 from sam_jax.engines.latent.windows import DROP, FINER_DROP, clustered, window_of
 from sam_jax.engines.spectral.coefficients import coefficients
 from sam_jax.engines.spectral.domain import Coordinate
-from sam_jax.engines.spectral.elements import PROJECTION, polynomials
 from sam_jax.engines.spectral.expansion import decay
 from sam_jax.engines.spectral.mesh import PANELS, Mesh
 from sam_jax.engines.spectral.modes import Weights, modes, weights
 from sam_jax.engines.varying.stepping import end_values, propagate
 from sam_jax.models.base import lane_params
 from sam_jax.models.latent import V0, Latent
-from sam_jax.models.quadrature import Interval, gauss_legendre, running_integral
+from sam_jax.numerics.elements import PROJECTION, polynomials
+from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integral
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.

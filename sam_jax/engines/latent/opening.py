@@ -15,7 +15,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.base import lane_params, with_inputs
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import GaussianLaw, Noise
-from sam_jax.models.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
+from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 

@@ -14,8 +14,8 @@ from sam_jax.engines.latent.timeline import Timeline, Window
 from sam_jax.models.base import lane_params
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import GaussianLaw
-from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.models.solvable import LOG
+from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.lanes import in_blocks
 

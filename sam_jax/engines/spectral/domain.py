@@ -18,8 +18,8 @@ from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import on_host
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES, End, ends
-from sam_jax.models.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.runtime.lanes import LANES
 
 _INSIDE = 300  # Grid points across the data.

@@ -15,10 +15,10 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Lanes
 from sam_jax.engines.spectral.coefficients import Coefficients, with_tangents
-from sam_jax.engines.spectral.elements import polynomials
 from sam_jax.engines.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.engines.spectral.modes import Modes, frozen, modes
-from sam_jax.models.special import exprel
+from sam_jax.numerics.elements import polynomials
+from sam_jax.numerics.special import exprel
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 PARTS = 10

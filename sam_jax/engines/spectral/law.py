@@ -6,11 +6,11 @@ from jaxtyping import Float
 
 from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import differentiated
-from sam_jax.engines.spectral.elements import VALUES, WEIGHTS, integration_weights, polynomials
 from sam_jax.engines.spectral.expansion import decay
 from sam_jax.engines.spectral.mesh import PANELS, Places
 from sam_jax.engines.spectral.modes import modes, weights
 from sam_jax.engines.spectral.patch import Patch
+from sam_jax.numerics.elements import VALUES, WEIGHTS, integration_weights, polynomials
 from sam_jax.runtime.threads import serial_blas
 
 

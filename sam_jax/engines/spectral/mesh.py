@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from sam_jax._types import Array, Host, Lanes
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Domain, Edge
-from sam_jax.engines.spectral.elements import DEGREE, NODES
+from sam_jax.numerics.elements import DEGREE, NODES
 from sam_jax.runtime.lanes import LANES, padded
 
 PANELS = 10

@@ -18,7 +18,8 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.engines.spectral.coefficients import Coefficients
-from sam_jax.engines.spectral.elements import (
+from sam_jax.engines.spectral.mesh import PANELS, Mesh
+from sam_jax.numerics.elements import (
     DEGREE,
     NODES,
     POINTS,
@@ -28,7 +29,6 @@ from sam_jax.engines.spectral.elements import (
     VALUES,
     WEIGHTS,
 )
-from sam_jax.engines.spectral.mesh import PANELS, Mesh
 
 _SEPARATION = 3e-6
 """Derivatives are taken at eigenvalues that are moved apart to this relative gap, since they divide by the gaps.

@@ -13,12 +13,12 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.engines.spectral.coefficients import Coefficients, on_host
 from sam_jax.engines.spectral.domain import Scan, scan
-from sam_jax.engines.spectral.elements import SLOPES, VALUES
 from sam_jax.engines.spectral.mesh import PANELS, Cells
 from sam_jax.engines.spectral.modes import element_matrices, weights
 from sam_jax.engines.spectral.patch import depth
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.elements import SLOPES, VALUES
 
 _DAMPING = 22.0
 """The inversion has an error of e⁻²² from aliasing, and multiplies rounding by e¹¹."""

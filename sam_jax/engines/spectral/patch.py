@@ -14,11 +14,11 @@ from sam_jax._types import Array, Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.coefficients import Coefficients, coefficients, differentiated
 from sam_jax.engines.spectral.domain import Depth, Scan, Unmeshable, scan
-from sam_jax.engines.spectral.elements import WEIGHTS
 from sam_jax.engines.spectral.expansion import Expansion, evaluate, expand
 from sam_jax.engines.spectral.mesh import PANELS, Cells, Mesh, Places
 from sam_jax.engines.spectral.modes import modes
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.elements import WEIGHTS
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 from sam_jax.runtime.lanes import fitted, padded

@@ -18,9 +18,10 @@ from sam_jax._types import Array, Carry, Host, Lanes, Params, Theta
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.engines.base import Task
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
-from sam_jax.engines.varying.splitting import TOP, Splitting, hermite
+from sam_jax.engines.varying.splitting import TOP, Splitting
 from sam_jax.models.base import first_lane
 from sam_jax.models.boundaries import entering, on_boundary
+from sam_jax.numerics.quadrature import hermite
 
 _LONGEST_MOMENT = 1 / 8  # h on the lowest rung, as a share of the first segment. Far shorter ones defeat splitting.
 _GRADES = 4  # The rest of that segment is cut into so many.

@@ -18,9 +18,9 @@ from sam_jax.engines.closed_form import closed_log_density
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
-from sam_jax.models.quadrature import gauss_legendre, running_integral
 from sam_jax.models.solvable import Scale
-from sam_jax.models.special import exprel
+from sam_jax.numerics.quadrature import gauss_legendre, running_integral
+from sam_jax.numerics.special import exprel
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.

@@ -13,21 +13,17 @@ through its error, so they need no derivative.
 """
 
 import dataclasses
-import functools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from numpy.polynomial import hermite_e
 
 from sam_jax._types import Array, Carry, Host, Lanes, Params
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
 from sam_jax.models.lamperti import Shape
-from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite
 
 _RUNGS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
 """The times, the nodes, and Newton's steps for the mean path. The last rung only measures the one below."""
@@ -49,23 +45,6 @@ _INSIDE = 0.95
 
 _MEANINGLESS = 0.5
 """A value with a larger estimate of its error is NaN, so that no optimiser is drawn to it."""
-
-
-class Hermite(NamedTuple):
-    """The Gauss rule for a standard normal variable."""
-
-    nodes: Host
-    modes: Float[Host, "degree nodes"]  # Orthogonal. Its first row is the root of the weights.
-    integral: Float[Host, "nodes nodes"]  # From a function's values to its integrals from 0.
-
-
-@functools.cache
-def hermite(count: int) -> Hermite:
-    nodes, weights = hermite_e.hermegauss(count)
-    root, degree = np.sqrt(weights / weights.sum()), np.arange(count + 1)
-    values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
-    modes = values[:-1, :-1].T * root
-    return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))
 
 
 def _joined(parts: Array) -> Array:

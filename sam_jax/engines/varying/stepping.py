@@ -17,11 +17,11 @@ from jaxtyping import Float
 from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import Steps
 from sam_jax.engines.spectral.coefficients import coefficients
-from sam_jax.engines.spectral.elements import DEGREE, PROJECTION, SLOPES, VALUES, WEIGHTS, polynomials
 from sam_jax.engines.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.engines.spectral.modes import Weights, weights
 from sam_jax.engines.varying.moves import Outcome, moment
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.elements import DEGREE, PROJECTION, SLOPES, VALUES, WEIGHTS, polynomials
 
 _GAMMA = 0.25
 _TABLEAU = np.array(

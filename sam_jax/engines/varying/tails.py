@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Lanes, LaneTheta
 from sam_jax.engines.base import Task
-from sam_jax.engines.spectral.elements import WEIGHTS, integration_weights
 from sam_jax.engines.varying.gaussian import Closed, Quadrature, moments
 from sam_jax.engines.varying.ladder import choose
 from sam_jax.engines.varying.meshes import Stepped, stepped_cover
@@ -22,8 +21,9 @@ from sam_jax.engines.varying.rungs import Rung
 from sam_jax.engines.varying.stepping import masses
 from sam_jax.models.base import lane_params
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.quadrature import gauss_legendre
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.numerics.elements import WEIGHTS, integration_weights
+from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.lanes import in_blocks
 

@@ -1,14 +1,16 @@
-"""Gauss-Legendre quadrature over a state space, in a coordinate that sends its ends to infinity."""
+"""Gauss's rules, and integrals over an interval in a coordinate that sends its ends to infinity."""
 
 import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import hermite_e
 
 from sam_jax._types import AnyArray, Array, Host
 
@@ -75,3 +77,20 @@ def running_integral(nodes: int) -> Host:
     return (
         legendre.legvander(xi, nodes) @ legendre.legint(np.linalg.inv(legendre.legvander(xi, nodes - 1)), lbnd=-1) / 2
     )
+
+
+class Hermite(NamedTuple):
+    """The Gauss rule for a standard normal variable."""
+
+    nodes: Host
+    modes: Float[Host, "degree nodes"]  # Orthogonal. Its first row is the root of the weights.
+    integral: Float[Host, "nodes nodes"]  # From a function's values to its integrals from 0.
+
+
+@functools.cache
+def hermite(count: int) -> Hermite:
+    nodes, weights = hermite_e.hermegauss(count)
+    root, degree = np.sqrt(weights / weights.sum()), np.arange(count + 1)
+    values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
+    modes = values[:-1, :-1].T * root
+    return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))

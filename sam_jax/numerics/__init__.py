@@ -1,0 +1,1 @@
+"""Quadrature, finite elements, special functions and Kalman's recursion. It knows no diffusion."""
