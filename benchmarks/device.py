@@ -12,9 +12,9 @@ import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import hardware, show
-from sam_jax.engines.montecarlo import blocks
+from sam_jax.engines.montecarlo import evaluator as drawing
 from sam_jax.likelihoods import markov, sums
-from sam_jax.runtime import devices, lanes
+from sam_jax.runtime import blocks, devices
 from sam_jax.runtime.compile import Kernel
 from tests.cases import PAPER, series
 
@@ -41,7 +41,7 @@ def outside_kernels(model: Any, data: Any) -> tuple[float, float]:
 def as_on_an_accelerator() -> Iterator[None]:
     """Its block sizes, and its explicit transfers."""
     pretending = mock.Mock(wraps=jax, default_backend=lambda: "gpu")
-    with mock.patch.object(lanes, "jax", pretending), mock.patch.object(devices, "jax", pretending):
+    with mock.patch.object(blocks, "jax", pretending), mock.patch.object(devices, "jax", pretending):
         yield
 
 
@@ -86,14 +86,14 @@ def bytes_in_a_step(data: Any) -> tuple[int, int]:
 
 
 def padding(data: Any, **options: Any) -> tuple[int, int]:
-    """The real lanes of a fit's draws, and those that are run."""
-    cut, counts = blocks.Evaluator._blocks, []
+    """The real items of a fit's draws, and those that are run."""
+    cut, counts = drawing.Evaluator._blocks, []
 
     def counted(evaluator: Any, rows: np.ndarray, seeds: Any, size: int, turn: int) -> Any:
         counts.append((len(rows), -(-len(rows) // size) * size))
         return cut(evaluator, rows, seeds, size, turn)
 
-    with mock.patch.object(blocks.Evaluator, "_blocks", counted):
+    with mock.patch.object(drawing.Evaluator, "_blocks", counted):
         sam.fit(MODEL, data, **options)
     return tuple(np.sum(counts, axis=0).tolist())
 

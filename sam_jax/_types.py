@@ -16,11 +16,11 @@ Array: TypeAlias = jax.Array | Host
 Numeric: TypeAlias = Array | float
 """An array or one number, which broadcast together."""
 
-Lanes: TypeAlias = Float[Array, "*batch lanes"]
-"""One value a lane. Any axes in front hold coordinates, points or paths."""
+Batched: TypeAlias = Float[Array, "*batch items"]
+"""One value an item. Any axes in front hold coordinates, points or paths."""
 
-LaneTheta: TypeAlias = Float[Array, "params lanes"]
-"""Each lane's own copy of θ."""
+BatchedTheta: TypeAlias = Float[Array, "params items"]
+"""Each item's own copy of θ."""
 
 Theta: TypeAlias = Float[Host, "problems params"]
 """One θ for each problem of a batch."""

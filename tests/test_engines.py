@@ -7,7 +7,7 @@ import pytest
 
 import sam_jax as sam
 from sam_jax.engines.base import Densities, Engine, Plan, Refinement, Review
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.engines.table import ENGINES
 from tests.oracles import ou, vector
 
@@ -36,7 +36,7 @@ class SubstepPlan(Plan):
                 for at in each
             ]
         )
-        slots = Slots.of(rows, batch.owner, len(rows), self.task.devices)
+        slots = BlockRows.of(rows, batch.owner, len(rows), self.task.devices)
         yield [Densities(slots, own[0].real, own.imag / 1e-20) for own in found]
 
     def review(self, maximum):

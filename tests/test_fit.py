@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import sam_jax as sam
-from sam_jax.engines.montecarlo import blocks
+from sam_jax.engines.montecarlo import evaluator
 from tests.cases import FITS, PAPER_BOX, public, series
 from tests.oracles import assert_matches, ou, vector
 
@@ -167,8 +167,8 @@ def test_a_seed_fixes_the_result_and_a_second_fit_compiles_nothing():
 
 def test_draws_that_are_not_kept_are_drawn_again_alike(monkeypatch):
     kept = sam.fit(MODEL, VALUES, dt=1.0, draws=50)
-    monkeypatch.setattr(blocks, "KEEP_BYTES", 0)
-    monkeypatch.setattr(blocks, "CHUNK", 1)
+    monkeypatch.setattr(evaluator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(evaluator, "CHUNK", 1)
     assert sam.fit(MODEL, VALUES, dt=1.0, draws=50).params == pytest.approx(kept.params, rel=1e-10)
 
 

@@ -139,7 +139,7 @@ def test_a_trend_across_many_meshes_is_covered_in_bounded_work(monkeypatch):
     model = sam.models.BrownianMotion()
     values = sam.simulate(model, {"mu": 1.0, "sigma": 1.0}, 0.0, np.arange(100.0))
     whole = sam.fit(model, values, dt=1, method="spectral")
-    monkeypatch.setattr(cover, "_MOST_PATCHES", 2)
+    monkeypatch.setattr(cover, "_MOST_SUBDOMAINS", 2)
     part = sam.fit(model, values, dt=1, method="spectral")
     assert (whole.method, part.method) == ("spectral", "spectral+guided")
     for result in (whole, part):

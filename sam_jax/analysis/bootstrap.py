@@ -12,7 +12,7 @@ from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.estimate import Estimate, Fitted
 from sam_jax.fitting.hidden import taus
 from sam_jax.fitting.job import Job
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.latent import Latent
 from sam_jax.report.tables import Shown, Table, number
@@ -153,6 +153,6 @@ def _noisy_replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Obser
             path = np.concatenate(
                 [path, run_segments(dynamics, each, v0, seen.segments_to(rows[moving]), [*key, int(first)])]
             )
-        p = {**lane_params(model, theta), **{name: seen.columns[name][rows, None] for name in model.noise.inputs}}
+        p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in model.noise.inputs}}
         values[rows[counted]] = model.noise._draw(rng, path[np.cumsum(moving)], p)[counted]
     return seen, values

@@ -18,7 +18,7 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.hidden import taus
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.latent import Latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
@@ -131,14 +131,16 @@ def forecast(
         start, dynamics = last_law(fitted, own).draw(rng, paths, model.dynamics.state_space)[:, 0], model.dynamics
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
-    exact = exact_is_quick(dynamics, lane_params(dynamics, fitted.theta[index][:count]), start[0], paths * horizons[-1])
+    exact = exact_is_quick(
+        dynamics, named_params(dynamics, fitted.theta[index][:count]), start[0], paths * horizons[-1]
+    )
     values = run_segments(dynamics, theta[:, :count], start, segments, key, exact=exact)
     last = np.median(start, axis=0)
     if observed:
         noise = require_latent(fitted).noise
         measured = future(model, observations, own, horizons, given, noise.inputs).values
         values = noise._draw(
-            rng, values, {**lane_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
+            rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
         )
         last = observations.values[own][-1]
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)

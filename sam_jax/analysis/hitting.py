@@ -15,12 +15,12 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.observations import Transitions, observe
 from sam_jax.engines.base import Task
-from sam_jax.engines.latent.laws import SCORES, Laws
+from sam_jax.engines.latent.laws import SCORES, StateLaws
 from sam_jax.engines.spectral.passage import passage_probability
 from sam_jax.engines.varying.tails import absorbed_chance
 from sam_jax.errors import DataError, warn
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import Model, first_lane, lane_params, require_model
+from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
@@ -85,8 +85,8 @@ def hitting_chances(
             f"not {level!r}."
         )
     move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
-    plain, theta = theta, first_lane(model, theta, move)
-    start, level = check_states(model, lane_params(model, theta), v0, 1, "v0"), float(given)
+    plain, theta = theta, with_first_inputs(model, theta, move)
+    start, level = check_states(model, named_params(model, theta), v0, 1, "v0"), float(given)
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
         return np.full(times.shape, float(start[0] == level))
 
@@ -94,7 +94,7 @@ def hitting_chances(
     stopped = model.with_boundaries(**{"upper" if side > 0 else "lower": (level, "absorbing")})
     if not model._timed and not ends(stopped, theta)[side > 0].reachable:
         return np.zeros(times.shape)
-    check_functions(model, lane_params(model, theta), np.array([start[0], level]))
+    check_functions(model, named_params(model, theta), np.array([start[0], level]))
 
     def chance(t: float) -> tuple[float, float]:
         if not model._timed:
@@ -125,7 +125,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
     rows = rows_of(seen, series)
     ahead, params = (
         Calendar(seen, rows).ahead(horizons),
-        lane_params(model, fitted.theta[fitted.of_series(seen.series[rows][0])]),
+        named_params(model, fitted.theta[fitted.of_series(seen.series[rows][0])]),
     )
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
@@ -142,7 +142,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
     return _averaged(chances, last_law(fitted, rows).take(0), level)
 
 
-def _averaged(chances: Callable[[float], Host], law: Laws, level: float) -> Host:
+def _averaged(chances: Callable[[float], Host], law: StateLaws, level: float) -> Host:
     """Over the law of a hidden state. What already lies beyond the level, seen from the median, has reached it."""
     middle = law.table[len(SCORES) // 2]
     side, shape = 1 if level > middle else -1, chances(middle).shape

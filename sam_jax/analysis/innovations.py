@@ -10,15 +10,15 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.analysis.states import require_latent
-from sam_jax.engines.latent.laws import SCORES, Laws
+from sam_jax.engines.latent.laws import SCORES, StateLaws
 from sam_jax.engines.latent.timeline import Timeline, lay_out
 from sam_jax.engines.latent.windows import windows
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import GaussianLaw, Noise
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import LANES, padded
 
 _FARTHEST = 37.0
 """The largest normal score whose tail is a float. A table goes on to it along a straight line."""
@@ -31,7 +31,7 @@ _DRAWS = 4096
 """A user's noise has no distribution function, so an observation is ranked among so many draws."""
 
 
-def _nodes(model: Latent, law: Laws, low: float, high: float) -> tuple[Host, Host]:
+def _nodes(model: Latent, law: StateLaws, low: float, high: float) -> tuple[Host, Host]:
     """States and their masses, for one time's law. The last two are the ends."""
     from scipy.special import ndtr
 
@@ -54,10 +54,10 @@ def _log_prob(model: Latent, y: Array, v: Array, p: Params) -> Array:
 
 
 def _log_probs(model: Latent, y: float, v: Host, p: Params) -> Host:
-    return np.asarray(_log_prob(model, y, padded(v, 0, LANES), p))[: len(v)]
+    return np.asarray(_log_prob(model, y, padded(v, 0, BLOCK_SIZE), p))[: len(v)]
 
 
-def predictive_tails(fitted: Fitted, predicted: Laws) -> Float[Host, "2 observations"]:
+def predictive_tails(fitted: Fitted, predicted: StateLaws) -> Float[Host, "2 observations"]:
     """The logs of the chances to lie below and above each observation that counts. `predicted` has a law for each."""
     model, tails = require_latent(fitted), np.full((2, len(fitted.observations.values)), np.nan)
     for rows, cell in fitted.cells():
@@ -70,7 +70,7 @@ def predictive_tails(fitted: Fitted, predicted: Laws) -> Float[Host, "2 observat
             seen.fresh,
             line.take(layout.time).steps,
         )
-        window, shared = windows(model, cell.theta, alone), lane_params(model, cell.theta)
+        window, shared = windows(model, cell.theta, alone), named_params(model, cell.theta)
         for k in seen.ends.tolist():
             first = int(layout.row[layout.time[k]])
             # A diffuse law is already given its first observation.

@@ -17,7 +17,7 @@ from sam_jax.analysis.states import states as hidden_states
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import Noise
@@ -71,9 +71,9 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
     count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
     rows = own[np.unique(np.linspace(0, len(own) - 1, count).astype(int))]
     ends, model = observations.ends[rows], fitted.base
-    segments, lanes = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
-    steps = segments.steps(model.inputs, lanes, int(np.bincount(segments.end).max()))
-    theta, v = fitted.theta[fitted.of_series(observations.series[ends[lanes]])], observations.values[ends[lanes] - 1]
+    segments, items = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
+    steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
+    theta, v = fitted.theta[fitted.of_series(observations.series[ends[items]])], observations.values[ends[items] - 1]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
     return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
 
@@ -81,7 +81,7 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
 @kernel(static=1)
 def _curves(model: ScalarModel, theta: Array, inputs: Array, states: Array) -> tuple[Array, Array]:
     def curves(theta: Array) -> Array:
-        p = with_inputs(model, lane_params(model, theta), inputs)
+        p = with_inputs(model, named_params(model, theta), inputs)
         return jnp.stack([model.drift(states, p) + 0 * states, jnp.log(model.diffusion(states, p)) + 0 * states])
 
     return curves(theta), jax.jacfwd(curves)(theta)

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Host, Lanes
+from sam_jax._types import Array, Batched, Host
 from sam_jax.analysis.innovations import predictive_tails
 from sam_jax.analysis.states import hidden_path
 from sam_jax.data.batch import Batch
@@ -22,14 +22,14 @@ from sam_jax.engines.table import DEFAULT
 from sam_jax.engines.varying.tails import gaussian_scores, varying_tails
 from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.numerics.special import exprel
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _MASS_ERROR = 0.05
 """The two tails may miss 1 by this much, several times their Monte Carlo error, before users are warned."""
@@ -74,16 +74,16 @@ def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     if model.inputs and gaussian_scale(model):
         return _by_cell(fitted, gaussian_scores)[0], True
     theta = fitted.theta[fitted.of_series(seen.series[seen.ends])].T
-    lanes = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
+    items = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
     if is_solvable(model):
-        return closed_scores(model, lanes, seen.transitions), not (model._timed or seen.pieced.any())
-    return in_blocks(functools.partial(_linearised, model), lanes, *seen.transitions), False
+        return closed_scores(model, items, seen.transitions), not (model._timed or seen.pieced.any())
+    return in_blocks(functools.partial(_linearised, model), items, *seen.transitions), False
 
 
 @kernel(static=1)
-def _linearised(model: ScalarModel, theta: Array, v: Lanes, w: Lanes, t: Lanes) -> Array:
+def _linearised(model: ScalarModel, theta: Array, v: Batched, w: Batched, t: Batched) -> Array:
     """X as an Ornstein-Uhlenbeck process with the slope of α where the step starts (Ozaki, 1992)."""
-    p = lane_params(model, theta)
+    p = named_params(model, theta)
     alpha, slope = jax.jvp(lambda z: model.alpha(z, p), (v,), (model.diffusion(v, p) + 0 * v,))
     return (model.distance(v, w, p) - alpha * t * exprel(slope * t)) * jax.lax.rsqrt(t * exprel(2 * slope * t))
 

@@ -14,7 +14,7 @@ from sam_jax._types import Host
 from sam_jax.analysis.residuals import better_scores, quick_scores
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import first_lane
+from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
@@ -70,7 +70,7 @@ def screen(fitted: Fitted) -> str:
         return "not made, with so few transitions" if count < _FEWEST else "not made"
     first = fitted.theta[fitted.of_series(seen.series[seen.ends[0]])]
     kept = np.arange(count) % -(-count // _STRETCHES) < _MOST // _STRETCHES
-    seen = seen.only(kept & ~entering(fitted.base, first_lane(fitted.base, first, seen), seen.transitions.v))
+    seen = seen.only(kept & ~entering(fitted.base, with_first_inputs(fitted.base, first, seen), seen.transitions.v))
     if not len(seen.ends):
         return "not made"
     fitted, run = fitted._replace(observations=seen), np.cumsum(seen.steps == 0)[seen.ends]

@@ -14,8 +14,8 @@ from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Task
 from sam_jax.engines.latent.engine import LatentEngine
-from sam_jax.engines.latent.laws import Laws, Path
-from sam_jax.engines.latent.local import Local
+from sam_jax.engines.latent.laws import Path, StateLaws
+from sam_jax.engines.latent.local import LocalFilter
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.latent import Latent
@@ -105,7 +105,7 @@ def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
     for own, cell in fitted.cells():
         route = engine.route(Task(model, Batch([cell.observations]), (), mc_tol=fitted.mc_tol), cell.theta)
         # The fewest local nodes serve the likelihood, but not the shape of a law.
-        route = (route.finer(cell.theta) or route) if route.method == Local() else route
+        route = (route.finer(cell.theta) or route) if route.method == LocalFilter() else route
         places.append(own)
         paths.append(route.path(cell.theta))
 
@@ -117,7 +117,7 @@ def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
     return jax.tree.map(joined, *paths)
 
 
-def last_law(fitted: Fitted, rows: Host) -> Laws:
+def last_law(fitted: Fitted, rows: Host) -> StateLaws:
     """Of the state at the end of one series."""
     return hidden_path(fitted, rows).filtered.take(slice(-1, None))
 

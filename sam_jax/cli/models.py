@@ -10,12 +10,12 @@ from sam_jax.models.base import Model
 from sam_jax.models.catalogue import by_name
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.latent import Latent
-from sam_jax.models.noise import LAWS, Law, NegativeBinomial
+from sam_jax.models.noise import LAWS, NegativeBinomial, NoiseLaw
 
 _NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
 
 
-def _noise(text: str) -> Law:
+def _noise(text: str) -> NoiseLaw:
     """From a name, with any column after a colon or in brackets."""
     name, *column = re.split("[:=(]", text.rstrip(")"))
     if (law := _NOISES.get("".join(filter(str.isalnum, name.lower())))) is None:

@@ -1,4 +1,4 @@
-"""The form that every random element Ξ shares. A lane is one draw for one transition."""
+"""The form that every random element Ξ shares. An item is one draw for one transition."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from sam_jax._types import Array, Host, Lanes, Params
+from sam_jax._types import Array, Batched, Host, Params
 from sam_jax.errors import TransitionError
-from sam_jax.runtime.lanes import block_size
+from sam_jax.runtime.blocks import block_size
 
 
 class Weight(NamedTuple):
@@ -22,21 +22,21 @@ class Weight(NamedTuple):
 
 
 class Draws(Protocol):
-    """Ξ for some lanes: a pytree that knows which estimator it feeds."""
+    """Ξ for some items: a pytree that knows which estimator it feeds."""
 
-    def estimate(self, model: Any, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight: ...
+    def estimate(self, model: Any, p: Params, v: Batched, w: Batched, t: Batched) -> Weight: ...
 
 
 class Seeds(ABC):
-    """What the host decides of some lanes: the little that fixes the shape of their Ξ, and a key for the rest.
+    """What the host decides of some items: the little that fixes the shape of their Ξ, and a key for the rest.
 
-    It is a pytree with lanes last, so it can be cut into blocks, and a lane's draw does not depend on its block.
+    It is a pytree with items last, so it can be cut into blocks, and an item's draw does not depend on its block.
     """
 
     @property
     @abstractmethod
     def block_size(self) -> int:
-        """How many such lanes fill a processor's cache."""
+        """How many such items fill a processor's cache."""
 
     @abstractmethod
     def drawn(self) -> Draws:
@@ -44,7 +44,7 @@ class Seeds(ABC):
 
 
 class Group(NamedTuple):
-    """Lanes of one kind and width, and their positions among the lanes that were asked for."""
+    """Items of one kind and width, and their positions among the items that were asked for."""
 
     positions: Host
     seeds: Seeds
@@ -53,7 +53,7 @@ class Group(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Ready(Seeds):
-    """Ξ that the host has drawn whole, with this many points a lane."""
+    """Ξ that the host has drawn whole, with this many points an item."""
 
     draws: Draws
     points: int = dataclasses.field(metadata={"static": True})
@@ -66,11 +66,11 @@ class Ready(Seeds):
         return self.draws
 
 
-def lane_keys(rng: np.random.Generator, lanes: int) -> UInt32[Host, "2 lanes"]:
-    return rng.integers(2**32, size=(2, lanes), dtype=np.uint32)
+def item_keys(rng: np.random.Generator, items: int) -> UInt32[Host, "2 items"]:
+    return rng.integers(2**32, size=(2, items), dtype=np.uint32)
 
 
-def variates(keys: Array, uniform: int, normal: int) -> tuple[Lanes, Lanes]:
+def variates(keys: Array, uniform: int, normal: int) -> tuple[Batched, Batched]:
     """So many rows of uniforms on (0, 1) and of standard normals. One stream compiles faster than two."""
 
     def one(key: Any) -> Array:

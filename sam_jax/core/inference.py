@@ -20,7 +20,7 @@ from sam_jax.core.theorem1 import Theorem1
 from sam_jax.core.xi import Xi, log_means
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
 from sam_jax.numerics.quadrature import from_line, to_line
@@ -105,7 +105,7 @@ def maximize(
         return jnp.stack([from_line(value, edge)[0] for value, edge in zip(z, space.edges, strict=True)])
 
     def terms(z: Array) -> Array:
-        return log_means(weights(model, data, xi, lane_params(model, parameters(z))))
+        return log_means(weights(model, data, xi, named_params(model, parameters(z))))
 
     box, transformation = Box(coordinates(low), coordinates(high), space.logarithmic), choose_transformation(optimizer)
     stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
@@ -114,7 +114,7 @@ def maximize(
     point, converged, steps = climb(terms, z, box, float(stop.tolerance), float(stop.slack))
     theta = jnp.where(point.z <= box.low, low, jnp.where(point.z >= box.high, high, parameters(point.z)))
     llf = jnp.where(jnp.isfinite(point.value), point.value, jnp.nan)
-    return Maximum(dict(lane_params(model, theta)), llf, converged, steps)
+    return Maximum(dict(named_params(model, theta)), llf, converged, steps)
 
 
 @with_usual_promotion
@@ -140,14 +140,14 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
 
     def shares(theta: Array) -> tuple[Array, Array]:
         """Lᵢⱼ over its mean, and the log of that mean."""
-        found = weights(model, data, xi, lane_params(model, theta))
+        found = weights(model, data, xi, named_params(model, theta))
         logs = log_means(found)
         return jnp.exp(found.log_scale - logs[:, None]) * found.factor, logs
 
     deviations, scores = jax.jacfwd(shares)(theta)
     draws = deviations.shape[1]
     A = jnp.einsum("ijk,ijl->kl", deviations, deviations) / (draws - 1 or np.nan)
-    B = -jax.hessian(lambda theta: log_means(weights(model, data, curved, lane_params(model, theta))).sum())(theta)
+    B = -jax.hessian(lambda theta: log_means(weights(model, data, curved, named_params(model, theta))).sum())(theta)
     scale = jax.lax.rsqrt(jnp.outer(jnp.diagonal(B), jnp.diagonal(B)))
     cov = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(B * scale), True), jnp.eye(len(B))) * scale
     return Sandwich(scores.sum(axis=0), A, B, cov, cov @ A @ cov / draws, cov @ scores.T @ scores @ cov)

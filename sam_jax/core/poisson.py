@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Carry, Host, Lanes, LaneTheta
-from sam_jax.core.draws import Group, Seeds, lane_keys, variates
+from sam_jax._types import Array, Batched, BatchedTheta, Carry, Host
+from sam_jax.core.draws import Group, Seeds, item_keys, variates
 from sam_jax.core.theorem1 import Theorem1, minimum
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import TransitionError
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import NODES
+from sam_jax.runtime.blocks import block_size, in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import block_size, in_blocks
 
 _RARE_E = 12.0
 """E exceeds this once in 160,000 draws. The size of Ξ is judged there."""
@@ -36,7 +36,9 @@ MAX_POINTS = 1_000_000
 
 
 @kernel(static=1)
-def _rate(model: ScalarModel, low: LaneTheta, high: LaneTheta, v: Lanes, w: Lanes, t: Lanes, E: Lanes) -> Array:
+def _rate(
+    model: ScalarModel, low: BatchedTheta, high: BatchedTheta, v: Batched, w: Batched, t: Batched, E: Batched
+) -> Array:
     """λ = sup r(m, θ), over the corners and the centre of the box.
 
     For the built-in models the supremum lies at a corner. If it lay elsewhere, L(Ξ, θ) would
@@ -46,7 +48,7 @@ def _rate(model: ScalarModel, low: LaneTheta, high: LaneTheta, v: Lanes, w: Lane
     shares = np.array([*itertools.product((0.0, 1.0), repeat=len(low)), (0.5,) * len(low)])
 
     def raise_to(rate: Carry, share: Array) -> tuple[Carry, None]:
-        p = lane_params(model, low + share[:, None] * (high - low))
+        p = named_params(model, low + share[:, None] * (high - low))
         m = minimum(bounds.sign * model.distance(v, w, p), t, E)
         return jnp.fmax(rate, bounds.upper(model.flow(v, p)(bounds.sign * m), p) - bounds.lower(p)), None
 
@@ -54,8 +56,8 @@ def _rate(model: ScalarModel, low: LaneTheta, high: LaneTheta, v: Lanes, w: Lane
 
 
 @kernel(static=1)
-def _quadrature_error(model: ScalarModel, theta: LaneTheta, v: Lanes, w: Lanes) -> Array:
-    p = lane_params(model, theta)
+def _quadrature_error(model: ScalarModel, theta: BatchedTheta, v: Batched, w: Batched) -> Array:
+    p = named_params(model, theta)
     ascent, distance = (
         jnp.abs(f(v, w, p, NODES) - f(v, w, p, 2 * NODES)) for f in (model.drift_integral, model.distance)
     )
@@ -117,7 +119,7 @@ class PoissonSampler:
         self._refuse_large(rows, rate * t / 10)
         count = rng.poisson(rate * t)
         needed = 2 ** np.ceil(np.log2(np.maximum(count, 1))).astype(int)
-        keys, groups = lane_keys(rng, len(rows)), []
+        keys, groups = item_keys(rng, len(rows)), []
         for width in np.unique(needed).tolist():
             at = np.flatnonzero(needed == width)
             given = (E[at], Z[at], rate[at], None if V is None else V[at], t[at], count[at], keys[:, at])
@@ -130,11 +132,11 @@ class PoissonSampler:
 class PoissonSeeds(Seeds):
     """E sets λ and so the law of Λ, which fixes a shape. The points and their normals are drawn on the device."""
 
-    E: Lanes
-    Z: Lanes
-    rate: Lanes
-    V: Lanes | None
-    t: Lanes
+    E: Batched
+    Z: Batched
+    rate: Batched
+    V: Batched | None
+    t: Batched
     count: Array  # Λ
     keys: Array
     width: int = dataclasses.field(metadata={"static": True})

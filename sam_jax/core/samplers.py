@@ -15,7 +15,7 @@ from sam_jax.core.poisson import PoissonSampler
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, unknown, warn
-from sam_jax.models.base import Model, first_lane, lane_params
+from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions
 from sam_jax.models.scalar import require_scalar
@@ -38,7 +38,7 @@ def theorem1_sampler(model: Model, observations: Observations, bounds: Any) -> P
     scalar = require_scalar(model, 'method="sam"')
     scalar.require_phi_bounds("sam")
     low, high = _compact_box(model, check_bounds(model, bounds, points=True))
-    check_functions(model, lane_params(model, (low + high) / 2), observations.values)
+    check_functions(model, named_params(model, (low + high) / 2), observations.values)
     limits = (np.repeat(limit[:, None], len(observations.ends), axis=1) for limit in (low, high))
     return PoissonSampler(scalar, observations.transitions, *limits)
 
@@ -48,8 +48,8 @@ def guided_sampler(model: Model, observations: Observations, around: Any) -> Gui
     if around is None:
         raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
     theta, batch = np.array([*model.check_params(around, "around").values()]), Batch([observations])
-    check_functions(model, lane_params(model, first_lane(model, theta, observations)), observations.values)
-    sampler = GuidedSampler.of(assess(model, batch.data, batch.lanes(theta[None], model.inputs)))
+    check_functions(model, named_params(model, with_first_inputs(model, theta, observations)), observations.values)
+    sampler = GuidedSampler.of(assess(model, batch.data, batch.each_with_inputs(theta[None], model.inputs)))
     if error := sampler.difficulty.refusal():
         raise error
     for caveat in tuning_caveats(sampler.difficulty, slice(None), observations.transition_name):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from sam_jax._types import Array, Lanes, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.models.scalar import ScalarModel
 
@@ -19,12 +19,12 @@ _LONG_PRODUCT = 32
 """A product of more factors may underflow, so it is rescaled as it grows."""
 
 
-def minimum(y: Lanes, t: Lanes, E: Lanes) -> Array:
+def minimum(y: Batched, t: Batched, E: Batched) -> Array:
     """Equation (8): the minimum of a Brownian bridge from 0 to y."""
     return (y - jnp.sqrt(2 * t * E + y * y)) / 2
 
 
-def times_of_minimum(y: Lanes, t: Lanes, m: Lanes, E: Lanes, Z: Lanes) -> tuple[Array, Array]:
+def times_of_minimum(y: Batched, t: Batched, m: Batched, E: Batched, Z: Batched) -> tuple[Array, Array]:
     """τ₁ and τ₂, stacked, and the probability p₁ of τ₁."""
     z = Z * Z / E
     g = 1 / (1 + z + jnp.sqrt(2 * z + z * z))  # The printed g, without its cancellation.
@@ -32,7 +32,7 @@ def times_of_minimum(y: Lanes, t: Lanes, m: Lanes, E: Lanes, Z: Lanes) -> tuple[
     return tau, (t * g * E + 2 * m * m) / ((1 + g) * (t * E + 2 * m * m))
 
 
-def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: Lanes) -> Array:
+def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: Batched) -> Array:
     """Σₗ Nₖₗ γᵢⱼₗ at Yⱼ, from the same three sums at Yⱼ₋₁. They start afresh after τ."""
     before = tau >= Y
     start = jnp.where(before, Y_last, jnp.maximum(Y_last, tau))
@@ -42,24 +42,24 @@ def advance(bridges: Array, Y_last: Array, Y: Array, N: Array, tau: Array, t: La
     return kept * bridges + jnp.sqrt(shrink * (Y - start)) * N
 
 
-def chi(bridges: Array, Y: Array, tau: Array, t: Lanes, y: Lanes, m: Lanes) -> Array:
+def chi(bridges: Array, Y: Array, tau: Array, t: Batched, y: Batched, m: Batched) -> Array:
     """χᵢⱼ: the bridge at Yⱼ, given its minimum m at τ."""
     beta = jnp.where(tau >= Y, -m * (tau - Y) / tau, (y - m) * (Y - tau) / (t - tau))
     return m + jnp.sqrt((beta + bridges[0]) ** 2 + bridges[1] ** 2 + bridges[2] ** 2)
 
 
 class Theorem1(NamedTuple):
-    """Ξ = (E, Ψ, Z, N), padded to a common number of points. Lanes are on the last axis."""
+    """Ξ = (E, Ψ, Z, N), padded to a common number of points. Items are on the last axis."""
 
-    E: Lanes
-    Z: Lanes
+    E: Batched
+    Z: Batched
     rate: Array  # λ
-    Y: Float[Array, "points lanes"]  # The ordered points of Ψ
-    N: Float[Array, "points 3 lanes"]
-    mask: Bool[Array, "points lanes"]  # j ≤ Λ
+    Y: Float[Array, "points items"]  # The ordered points of Ψ
+    N: Float[Array, "points 3 items"]
+    mask: Bool[Array, "points items"]  # j ≤ Λ
     V: Array | None = None  # A uniform that picks τ. With it, this is the Acceptance Method (15).
 
-    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         bounds = model.require_phi_bounds("sam")
         state, lower = model.flow(v, p), bounds.lower(p)
         y = bounds.sign * model.distance(v, w, p)

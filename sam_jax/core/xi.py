@@ -10,7 +10,7 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.core.draws import Draws, Sampler, Weight, merged, refuse_large
 from sam_jax.models.base import Model, with_inputs
-from sam_jax.runtime.lanes import in_blocks, padded
+from sam_jax.runtime.blocks import in_blocks, padded
 from sam_jax.runtime.precision import with_usual_promotion
 
 MAX_POINTS = 50_000_000
@@ -23,23 +23,23 @@ class Xi:
     """The random element Ξ: a pytree of padded and masked blocks, each of one kind and width."""
 
     blocks: tuple[Draws, ...]
-    rows: tuple[Array, ...]  # For each block, the transition of each lane.
-    layout: Array  # (transitions, draws): where each draw stands among the lanes of all blocks.
+    rows: tuple[Array, ...]  # For each block, the transition of each item.
+    layout: Array  # (transitions, draws): where each draw stands among the items of all blocks.
 
 
 @with_usual_promotion
 def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
     """Ξ with this many draws for each of the sampler's transitions."""
     refuse_large(draws * sampler.points, MAX_POINTS, MAX_POINTS)
-    lanes = np.repeat(np.arange(len(sampler.points)), draws)
-    blocks, rows, layout, offset = [], [], np.empty(len(lanes), np.int32), 0
-    for positions, seeds in merged(sampler.sample(rng, lanes)):
+    items = np.repeat(np.arange(len(sampler.points)), draws)
+    blocks, rows, layout, offset = [], [], np.empty(len(items), np.int32), 0
+    for positions, seeds in merged(sampler.sample(rng, items)):
         # Rounding up to a few sizes lets most keys share a compilation.
         grain = max(16, 2 ** (len(positions).bit_length() - 4))
         size = -(-len(positions) // grain) * grain + 8
         block = in_blocks(lambda part: part.drawn(), seeds, size=seeds.block_size)
         blocks.append(jax.tree.map(lambda array, size=size: padded(array, 0, size), block))
-        rows.append(padded(lanes[positions].astype(np.int32), 0, size))
+        rows.append(padded(items[positions].astype(np.int32), 0, size))
         layout[positions] = offset + np.arange(len(positions))
         offset += size
     return jax.device_put(Xi(tuple(blocks), tuple(rows), layout.reshape(-1, draws)))
@@ -56,7 +56,7 @@ def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array, input
         )
         for block, rows in zip(xi.blocks, xi.rows, strict=True)
     ]
-    return Weight(*(jnp.concatenate(lanes)[xi.layout] for lanes in zip(*parts, strict=True)))
+    return Weight(*(jnp.concatenate(items)[xi.layout] for items in zip(*parts, strict=True)))
 
 
 def log_means(weights: Weight) -> jax.Array:

@@ -71,7 +71,7 @@ def has_zone(cell: str) -> bool:
 
 
 def without_zone(index: Any) -> Host:
-    """The instants of a pandas DatetimeIndex. Local midnights are calendar dates, and keep their day."""
+    """The instants of a pandas DatetimeIndex. LocalFilter midnights are calendar dates, and keep their day."""
     if index.tz is not None:
         local = index.tz_localize(None)
         index = local if (local == local.normalize()).all() else index.tz_convert(None)
@@ -199,7 +199,7 @@ def _clock(column: _Column, parts: Any) -> Host:
     column.refuse((minute > 59) | (second >= 61), "is not a time of day. Mend it.")
     seconds = np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) * 3600 + minute * 60 + second
     zoned = (parts["zone"].notna() | parts["offset"].notna()).to_numpy()
-    if zoned.any() and seconds.any():  # Local midnights are calendar dates, and keep their day.
+    if zoned.any() and seconds.any():  # LocalFilter midnights are calendar dates, and keep their day.
         column.refuse(~zoned, "has no time zone, but other rows have one. Give all of them one, or none.")
         digits = parts["offset"].fillna("+00").str.replace(":", "").str.ljust(5, "0").to_numpy().astype(int)
         seconds = seconds - np.sign(digits) * (np.abs(digits) // 100 * 3600 + np.abs(digits) % 100 * 60)

@@ -12,11 +12,11 @@ TIME = "t"
 
 
 class Steps(NamedTuple):
-    """Transitions in equally many segments, with lanes last. It is a pytree."""
+    """Transitions in equally many segments, with items last. It is a pytree."""
 
-    length: Float[Array, "segments lanes"]
-    inputs: Float[Array, "inputs segments lanes"]  # In the model's order. `t` is that at the start.
-    pace: Float[Array, "segments lanes"]  # How fast `t` runs, for each unit of the steps.
+    length: Float[Array, "segments items"]
+    inputs: Float[Array, "inputs segments items"]  # In the model's order. `t` is that at the start.
+    pace: Float[Array, "segments items"]  # How fast `t` runs, for each unit of the steps.
 
 
 class Segments(NamedTuple):

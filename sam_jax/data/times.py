@@ -222,7 +222,7 @@ def _in_utc(column: Column, timezone: str) -> Host:
     if column.entries.dtype.kind != "M":
         raise DataError("A time zone needs dates with times of day. Leave out timezone= (--timezone).")
     local = column.entries.astype("datetime64[us]")
-    if (local == local.astype("datetime64[D]")).all():  # Local midnights are calendar dates, and keep their day.
+    if (local == local.astype("datetime64[D]")).all():  # LocalFilter midnights are calendar dates, and keep their day.
         return column.entries
     early, late = (
         pd.DatetimeIndex(local).tz_localize(zone, np.full(len(local), summer), "NaT").tz_convert(None).to_numpy()

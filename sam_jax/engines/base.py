@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, Mask, Theta
+from sam_jax._types import Array, Batched, Host, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.engines.quality import Quality
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.errors import ModelError, some
 from sam_jax.models.base import Model
 from sam_jax.optimize.evaluation import Evaluation, take
@@ -99,17 +99,17 @@ class Task(NamedTuple):
 class SamplingErrors(NamedTuple):
     """The Monte Carlo errors of some transitions."""
 
-    quality: Float[Array, "3 lanes"]  # The fields of `Quality`.
-    noise: Float[Array, "params params lanes"]  # Each one's term of Aₙ/N (Theorem 3).
-    bias: Float[Array, "params lanes"]  # Each one's term of the score's bias ψ/N (Assumption 1).
+    quality: Float[Array, "3 items"]  # The fields of `Quality`.
+    noise: Float[Array, "params params items"]  # Each one's term of Aₙ/N (Theorem 3).
+    bias: Float[Array, "params items"]  # Each one's term of the score's bias ψ/N (Assumption 1).
 
 
 class Densities(NamedTuple):
     """The log densities of a block of transitions at one θ, and their scores. They stay on their device."""
 
-    slots: Slots
-    value: Lanes
-    score: Float[Array, "params lanes"]
+    slots: BlockRows
+    value: Batched
+    score: Float[Array, "params items"]
     errors: SamplingErrors | None = None
 
 
@@ -171,7 +171,7 @@ class Plan(ABC):
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
         """Block by block, at each θ: those of the active problems' transitions that this process owns."""
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Float[Array, "params params lanes"]]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Float[Array, "params params items"]]]:
         """Likewise, the second derivatives of the log densities, by autodiff."""
         raise ModelError('This method has no second derivatives by autodiff. Leave out hessian="autodiff".')
 

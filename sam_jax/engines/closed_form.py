@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, Params, Theta
+from sam_jax._types import Array, Batched, Host, Params, Theta
 from sam_jax.core.guided.bessel import log_scaled_bessel
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Engine, Plan, Task
 from sam_jax.engines.explicit import ExplicitPlan, pure_sum
 from sam_jax.engines.guided.tails import completed_tails
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.solvable import solvable
 from sam_jax.numerics.special import exprel
 from sam_jax.optimize.space import Space
@@ -28,7 +28,7 @@ _FEW_SMALL = 0.05  # This share of smaller means moves no test.
 _ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
 
 
-def closed_log_density(model: Model, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Lanes:
+def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batched) -> Batched:
     square_root, scale, pull, kappa, sigma = solvable(model, p, jnp)
     x, y, s = scale.forward(jnp, v), scale.forward(jnp, w), t * exprel(-kappa * t)
     if not square_root:
@@ -66,7 +66,7 @@ class ClosedFormEngine(Engine):
 
 def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:
     """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
-    square_root, scale, pull, kappa, sigma = solvable(model, lane_params(model, theta))
+    square_root, scale, pull, kappa, sigma = solvable(model, named_params(model, theta))
     x, y, t, sign = scale.forward(np, data.v), scale.forward(np, data.w), data.dt, 1 if scale.increasing else -1
     rate = np.where(kappa == 0, 1e-200, kappa)
     once, twice = (-np.expm1(-k * rate * t) / (k * rate) for k in (1, 2))

@@ -21,7 +21,7 @@ _BUDGET_A_TRANSITION = 5.0  # Each transition adds this many.
 _FEWEST_STEPS = 12  # A round gets so many steps in any case.
 
 _LOST = 1.2
-"""The strain of a plan that has lost a density: two more steps are taken, and the round ends."""
+"""The staleness of a plan that has lost a density: two more steps are taken, and the round ends."""
 
 _STAYED = 0.5
 """Within this many standard errors of the pilot, an error is the fault of the resolution and not of the move."""
@@ -66,11 +66,11 @@ class RefinedPlan(Plan):
                 self._lost[problems[np.isnan(np.asarray(parts[0].value)[: len(problems)]) & active[problems]]] = True
             yield parts
 
-    def _strain(self, theta: Theta, active: Mask) -> Host:
-        return np.maximum(self.strain(theta, active), _LOST * self._lost)
+    def _staleness(self, theta: Theta, active: Mask) -> Host:
+        return np.maximum(self.staleness(theta, active), _LOST * self._lost)
 
     @abstractmethod
-    def strain(self, theta: Theta, active: Mask) -> Host:
+    def staleness(self, theta: Theta, active: Mask) -> Host:
         """How far θ has taken each problem from what the plan was made for. Past 1 it needs a new one."""
 
     @abstractmethod
@@ -107,7 +107,7 @@ class RefinedPlan(Plan):
 
     def stopping(self, usual: Stopping) -> Stopping:
         steps = np.clip(self._left / max(self._cost, 1.0) / 2, _FEWEST_STEPS, usual.max_steps)
-        return usual._replace(allowed=0 if self._exhausted else steps, strain=self._strain)
+        return usual._replace(allowed=0 if self._exhausted else steps, staleness=self._staleness)
 
     def review(self, maximum: Maximum) -> Review:
         task, batch, status, found = self.task, self.task.batch, maximum.optimum.status, maximum.errors

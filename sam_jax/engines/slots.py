@@ -1,4 +1,4 @@
-"""Transitions in the lanes of a block on a device, and each lane's θ there."""
+"""Transitions in the items of a block on a device, and each item's θ there."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -8,25 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from sam_jax._types import Array, Host, LaneTheta, Mask, Theta
+from sam_jax._types import Array, BatchedTheta, Host, Mask, Theta
+from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.devices import DeviceGroup
-from sam_jax.runtime.lanes import padded
 
 
-class Slots(NamedTuple):
-    """The first lanes of a block hold these `rows`, in order. The rest are padding."""
+class BlockRows(NamedTuple):
+    """The first items of a block hold these `rows`, in order. The rest are padding."""
 
     rows: Int[Host, " transitions"]
     problems: Int[Host, " transitions"]
-    owner: Int[Array, " lanes"]  # On the device: each lane's problem, or −1 if it does not count here.
+    owner: Int[Array, " items"]  # On the device: each item's problem, or −1 if it does not count here.
     turn: int  # Which of the devices.
 
     @classmethod
     def of(cls, rows: Host, owner: Host, size: int, devices: DeviceGroup, turn: int = 0) -> Self:
         """`owner` is the problem of every transition of the batch."""
-        lanes, problems = np.full(size, -1, np.int32), owner[rows]
-        lanes[: len(rows)] = problems if devices.alone else np.where(devices.owns(rows), problems, -1)
-        return cls(rows, problems, devices.place(lanes, turn), turn % devices.width)
+        items, problems = np.full(size, -1, np.int32), owner[rows]
+        items[: len(rows)] = problems if devices.alone else np.where(devices.owns(rows), problems, -1)
+        return cls(rows, problems, devices.place(items, turn), turn % devices.width)
 
 
 def any_active(problems: Host, active: Mask) -> bool:
@@ -34,14 +34,14 @@ def any_active(problems: Host, active: Mask) -> bool:
     return bool(active[problems[0] : problems[-1] + 1].any())
 
 
-class LaneThetas:
-    """One θ a problem, spread over lanes. The blocks of a long problem share one copy, so a step sends little."""
+class ThetaSpreader:
+    """One θ a problem, spread over items. The blocks of a long problem share one copy, so a step sends little."""
 
     def __init__(self, theta: Theta, devices: DeviceGroup) -> None:
         self._columns, self._devices = np.ascontiguousarray(theta.T), devices
         self._shared: dict[tuple[int, int, int], Array] = {}
 
-    def on(self, problems: Host, size: int, turn: int) -> LaneTheta:
+    def on(self, problems: Host, size: int, turn: int) -> BatchedTheta:
         key = (int(problems[0]), size, turn)
         if problems[-1] != key[0]:
             return self._devices.place(self._columns.take(padded(problems, 0, size), axis=1), turn)
@@ -50,7 +50,7 @@ class LaneThetas:
         return self._shared[key]
 
 
-def along_each_parameter(function: Callable[[LaneTheta], Any], theta: LaneTheta) -> Any:
-    """The value of a function of lanes, and its derivatives in each lane's own θ, on a new first axis."""
+def along_each_parameter(function: Callable[[BatchedTheta], Any], theta: BatchedTheta) -> Any:
+    """The value of a function of items, and its derivatives in each item's own θ, on a new first axis."""
     directions = jnp.eye(len(theta))[:, :, None] * jnp.ones(theta.shape[1])
     return jax.vmap(lambda direction: jax.jvp(function, (theta,), (direction,)), out_axes=(None, 0))(directions)

@@ -10,12 +10,12 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.core.euler import euler_moments
 from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import TIME
-from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import padded
 
 _MERGED = 0.2
 """Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
@@ -86,7 +86,7 @@ def _standardised(
     model: Model, theta: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array
 ) -> tuple[Array, ...]:
     """Euler's moments, damped by the slope of the drift so that a long step cannot overshoot its mean."""
-    p = with_inputs(model, lane_params(model, theta), inputs[:-1])
+    p = with_inputs(model, named_params(model, theta), inputs[:-1])
 
     def pull(p: Params) -> Array:
         return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p) + 0 * z, (v,), (t,))[1], 0.0) * drift
@@ -153,7 +153,7 @@ class StationarySample:
 @kernel(static=1)
 def _matching(model: ScalarModel, thetas: Array, v: Array, weight: Array) -> tuple[Array, Array, Array]:
     def terms(theta: Array) -> tuple[Array, Array]:
-        p = lane_params(model, theta)
+        p = named_params(model, theta)
         return -weight @ (model.phi(v, p) + 0 * v), model.alpha(v, p) + 0 * v
 
     def score(theta: Array) -> tuple[Array, Array, Array]:
@@ -173,4 +173,4 @@ def _as_evaluation(theta: Host, scored: tuple[Array, Array, Array]) -> Evaluatio
 @kernel(static=1)
 def sigma_at(model: Model, theta: Array, v: Array) -> Array:
     """σ at one state. `theta` has the inputs too."""
-    return model.diffusion(v, lane_params(model, theta))
+    return model.diffusion(v, named_params(model, theta))

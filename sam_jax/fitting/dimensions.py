@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Theta
 from sam_jax.data.segments import TIME
-from sam_jax.models.base import POSITIVE, Model, lane_params
+from sam_jax.models.base import POSITIVE, Model, named_params
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import base_of
 from sam_jax.models.scalar import ScalarModel
@@ -89,7 +89,7 @@ def _log_slopes(model: ScalarModel, theta: Array, points: Array) -> tuple[Array,
 
     def both(factors: Array) -> Array:
         v, *inputs = points * factors[len(theta) :, None]
-        p = lane_params(model, [*(theta * factors[: len(theta)]), *inputs])
+        p = named_params(model, [*(theta * factors[: len(theta)]), *inputs])
         return jnp.concatenate([model.drift(v, p) + 0 * v, model.diffusion(v, p) + 0 * v])
 
     ones = jnp.ones(len(theta) + len(points))

@@ -14,14 +14,14 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.cheap import sigma_at
 from sam_jax.fitting.prepare import markov_starts
 from sam_jax.fitting.proxy import likely_paths, typical
-from sam_jax.models.base import Model, first_lane, lane_params
+from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU, V0, Latent
 from sam_jax.models.noise import GaussianLaw
 from sam_jax.optimize.space import Space
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import LANES, padded
 
 FLOOR = 0.01
 """The least τ that the optimiser tries, as a share of the spread of a step. It changes a term by 10⁻⁴."""
@@ -58,7 +58,7 @@ def step_spread(model: Model, seen: Observations, theta: Host) -> float:
     if not (moving.size and inside.size):
         return whole
     own, v = theta[model.of_series(seen.series[moving[0]])] if isinstance(model, Grouped) else theta, np.median(inside)
-    sigma = float(sigma_at(base, first_lane(base, own, seen), v)) * np.exp(scale.log_slope(np, v))
+    sigma = float(sigma_at(base, with_first_inputs(base, own, seen), v)) * np.exp(scale.log_slope(np, v))
     return float(np.fmin(abs(sigma) * np.sqrt(np.median(seen.steps[moving])), whole))
 
 
@@ -128,7 +128,7 @@ def _dynamics_starts(
     box = Space(space.edges[:count], space.free[:count], space.low[:count], space.high[:count])
     starts = markov_starts(dynamics, path, box, given)
     if not isinstance(dynamics, Grouped):
-        check_functions(dynamics, lane_params(dynamics, first_lane(dynamics, starts[0], path)), path.values)
+        check_functions(dynamics, named_params(dynamics, with_first_inputs(dynamics, starts[0], path)), path.values)
     return [dict(zip(dynamics.param_names, theta, strict=True)) for theta in starts.tolist()]
 
 
@@ -147,7 +147,7 @@ def _own_start(model: Model, seen: Observations, path: Observations, given: Mapp
 
 @kernel(static=1)
 def _noise_llf(model: Latent, thetas: Array, y: Array, v: Array, columns: Array, real: Array) -> Array:
-    p = {**lane_params(model, thetas.T[..., None]), **dict(zip(model.noise.inputs, columns, strict=True))}
+    p = {**named_params(model, thetas.T[..., None]), **dict(zip(model.noise.inputs, columns, strict=True))}
     return (model.noise.log_prob(y, v, p) * real).sum(axis=-1)
 
 
@@ -156,10 +156,13 @@ def _searched(model: Latent, seen: Observations, v: Host, given: Mapping[str, fl
     theta, space, rows = (
         typical(model, seen, given),
         Space.of(model, {}, {}),
-        np.unique(np.linspace(0, len(v) - 1, LANES).astype(int)),
+        np.unique(np.linspace(0, len(v) - 1, BLOCK_SIZE).astype(int)),
     )
     columns = np.reshape([seen.columns[name] for name in model.noise.inputs], (-1, len(v)))
-    data = (*(padded(own[..., rows], 0, LANES) for own in (seen.values, v, columns)), np.arange(LANES) < len(rows))
+    data = (
+        *(padded(own[..., rows], 0, BLOCK_SIZE) for own in (seen.values, v, columns)),
+        np.arange(BLOCK_SIZE) < len(rows),
+    )
     free = [j for j, name in enumerate(model.param_names) if name in model.noise.param_bounds and name not in given]
     for sweep in range(_SWEEPS):
         for j in free:

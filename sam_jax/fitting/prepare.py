@@ -12,7 +12,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.start import find_starts, guessed, improve_start
 from sam_jax.likelihoods.absorption import until_absorption
-from sam_jax.models.base import Model, first_lane, lane_params
+from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.checks import check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of
@@ -44,7 +44,7 @@ def check_model(model: Model, theta: Host, seen: Observations) -> None:
         series = seen.series[seen.ends[0]]
         theta, seen = theta[model.of_series(series)], seen.take(np.flatnonzero(seen.series == series))
         model = model.base
-    check_functions(model, lane_params(model, first_lane(model, theta, seen)), seen.values)
+    check_functions(model, named_params(model, with_first_inputs(model, theta, seen)), seen.values)
 
 
 def _require_enough(model: Model, seen: Observations, unknowns: int) -> None:

@@ -10,7 +10,7 @@ from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import Scales, candidates
 from sam_jax.fitting.cheap import EulerSample, Evidence, StationarySample, sigma_at, thinned
 from sam_jax.fitting.dimensions import dimensions
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.checks import check_coefficients, diffusion_parameters
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.optimize.evaluation import Objective
@@ -147,7 +147,7 @@ def _distinct(chains: Optimum, model: Model, evidence: Evidence) -> Theta:
     """The best point that the chains reached, and the other maxima within the margin."""
     theta, value = chains.evaluation.theta, np.where(chains.evaluation.finite, chains.evaluation.value, -np.inf)
     if not np.isfinite(value).any():
-        params = lane_params(model, np.append(theta[-1], evidence.inputs[:-1, 0]))
+        params = named_params(model, np.append(theta[-1], evidence.inputs[:-1, 0]))
         check_coefficients(model, params, np.concatenate(evidence.data[:2]))
         raise ModelError("No parameters were found at which the model is finite on the data. Pass a start.")
     margin = _MARGIN + _MARGIN_A_TRANSITION * min(len(evidence.data.dt), _REFINED)

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.latent import TAU, V0, Latent
 from sam_jax.models.scalar import ScalarModel, Substituted, innermost
@@ -136,7 +136,7 @@ def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
     inputs = np.stack(
         [seen.inputs(base.inputs, share) for share in _SHARES[: len(_SHARES) if base._timed else 1]], axis=1
     )
-    inner, p = innermost(base.unbounded, lane_params(base, [*each, *inputs]))
+    inner, p = innermost(base.unbounded, named_params(base, [*each, *inputs]))
     found = []
     for name, (low, high) in inner.param_bounds.items():
         values = np.broadcast_to(p[name], inputs.shape[1:])

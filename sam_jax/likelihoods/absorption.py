@@ -6,7 +6,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Engine
 from sam_jax.errors import DataError
-from sam_jax.models.base import Model, first_lane
+from sam_jax.models.base import Model, with_first_inputs
 from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.checks import absorbed_values
 
@@ -19,8 +19,8 @@ def after_absorption(model: Model, theta: Host, observations: Observations, engi
             f"missing. Only the default method follows that, for a scalar model and with no draws given. Use it, or "
             "remove the row, so that the input before it holds on."
         )
-    lane = first_lane(model, theta, observations)
-    absorbed = absorbed_values(model, lane, observations.values, observations.where, observations.fresh)
+    item = with_first_inputs(model, theta, observations)
+    absorbed = absorbed_values(model, item, observations.values, observations.where, observations.fresh)
     touching = touches_boundary(model, observations.transitions)
     if touching.any() and not engine.boundary_values:
         raise DataError(

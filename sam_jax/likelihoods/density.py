@@ -14,7 +14,7 @@ from sam_jax.engines.base import Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError, warn
 from sam_jax.likelihoods.absorption import after_absorption
-from sam_jax.models.base import Model, first_lane, lane_params, require_model
+from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.runtime.precision import in_float64
 
@@ -80,7 +80,7 @@ def log_density(
     )
     check_state_space(model, observations.values, observations.where, closed=True)
     theta = np.array([*p.values()])
-    first = lane_params(model, first_lane(model, theta, observations))
+    first = named_params(model, with_first_inputs(model, theta, observations))
     check_functions(model, first, observations.values)
     caveats: Sequence[str] = ()
     moving = ~after_absorption(model, theta, observations, engine)

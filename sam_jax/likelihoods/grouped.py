@@ -79,11 +79,13 @@ class GroupedLikelihood:
         def least(of_each: Host | float) -> Host:
             return self._rows(np.broadcast_to(of_each, self._parent.shape)).min(axis=1)
 
-        def strain(theta: Theta, active: Mask) -> Host:
-            assert own.strain is not None
-            return -least(-own.strain(of_cells(theta, self._index), active[self._parent]))
+        def staleness(theta: Theta, active: Mask) -> Host:
+            assert own.staleness is not None
+            return -least(-own.staleness(of_cells(theta, self._index), active[self._parent]))
 
-        return own._replace(tolerance=least(own.tolerance), allowed=least(own.allowed), strain=own.strain and strain)
+        return own._replace(
+            tolerance=least(own.tolerance), allowed=least(own.allowed), staleness=own.staleness and staleness
+        )
 
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
         at, scales = of_cells(theta, self._index), None

@@ -17,7 +17,7 @@ from sam_jax.engines.quality import Quality
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.base import NextRound, Solution, objects
 from sam_jax.likelihoods.sums import Sums, Totals, density_shapes, unpacked
-from sam_jax.models.base import first_lane, lane_params
+from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.evaluation import Evaluation, select
 from sam_jax.optimize.newton import Optimum, Status, Stopping
@@ -105,7 +105,7 @@ class MarkovLikelihood:
         model, seen = self._plan.task.model, self._batch.members[k]
         try:
             if seen.counted is None:  # Otherwise the values are no states.
-                check_coefficients(model, lane_params(model, first_lane(model, theta, seen)), seen.values)
+                check_coefficients(model, named_params(model, with_first_inputs(model, theta, seen)), seen.values)
         except ModelError as error:
             return error
         remedy = " ".join(caveats or ["Pass another start."])
@@ -129,8 +129,8 @@ class MarkovLikelihood:
             for part in parts:
                 if (values := field(part)) is not None:
                     slots = part.slots
-                    lanes = np.flatnonzero(current[slots.problems] & self._plan.task.devices.owns(slots.rows))
-                    found[:, slots.rows[lanes]] = np.asarray(values).take(lanes, axis=1)
+                    items = np.flatnonzero(current[slots.problems] & self._plan.task.devices.owns(slots.rows))
+                    found[:, slots.rows[items]] = np.asarray(values).take(items, axis=1)
         return found
 
     def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:

@@ -15,7 +15,7 @@ from sam_jax.engines.base import Engine, Task
 from sam_jax.engines.table import find_engine
 from sam_jax.errors import DataError
 from sam_jax.likelihoods.absorption import until_absorption
-from sam_jax.models.base import Model, first_lane, lane_params
+from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.latent import Latent
@@ -57,7 +57,7 @@ def _of_cell(
 ) -> Callable[[Array], Array]:
     if isinstance(model, Latent):
         return engine.pure(Task(model, Batch([seen]), key), theta)
-    pilot = lane_params(model, first_lane(model, theta, seen))
+    pilot = named_params(model, with_first_inputs(model, theta, seen))
     check_state_space(model, seen.values, seen.where, closed=True)
     check_coefficients(model, pilot, seen.values)
     check_functions(model, pilot, seen.values)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.engines.base import Densities, SamplingErrors
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.devices import DeviceGroup
 
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     bias: Host
 
 
-def _added(totals: Array, owner: Array, terms: Float[Array, "terms lanes"]) -> Array:
+def _added(totals: Array, owner: Array, terms: Float[Array, "terms items"]) -> Array:
     terms = jnp.where(owner >= 0, terms, 0.0)
     if len(totals) == 1:
         return totals + terms.sum(axis=1)
@@ -60,7 +60,7 @@ class Totals:
     def add_densities(self, part: Densities) -> None:
         self._totals[part.slots.turn] = _add_densities(self._on(part.slots.turn), part.slots.owner, *part[1:])
 
-    def add_matrices(self, slots: Slots, matrices: Array) -> None:
+    def add_matrices(self, slots: BlockRows, matrices: Array) -> None:
         self._totals[slots.turn] = _add_matrices(self._on(slots.turn), slots.owner, matrices)
 
     def _on(self, turn: int) -> Array:

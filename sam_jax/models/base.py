@@ -178,13 +178,13 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def lane_params(model: Model, theta: Array | Sequence[Array]) -> Params:
+def named_params(model: Model, theta: Array | Sequence[Array]) -> Params:
     """The dict of parameters of an array with one row a parameter. Further rows hold the model's inputs."""
     names = model.param_names
     return dict(zip(names if len(theta) == len(names) else names + model.inputs, theta, strict=True))
 
 
-def first_lane(model: Model, theta: Host, observations: Observations) -> Host:
+def with_first_inputs(model: Model, theta: Host, observations: Observations) -> Host:
     """θ with the inputs of the first step, for what looks at the model once."""
     if not model.inputs or observations.segments is None:
         return theta

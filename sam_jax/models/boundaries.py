@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Transitions
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.compile import kernel
@@ -39,7 +39,7 @@ class End(NamedTuple):
     """One end of the state space, at some parameters."""
 
     level: float
-    regular: bool  # Whether σ is positive and b finite there, so that it is just a wall.
+    regular: bool  # Whether σ is positive and b finite there.
     reflects: bool
     reachable: bool
 
@@ -80,7 +80,7 @@ def reflects(model: ScalarModel, p: Params, side: int) -> Array:
 
 @kernel(static=1)
 def _classify(model: ScalarModel, theta: Array) -> Array:
-    p, rows = lane_params(model, theta), []
+    p, rows = named_params(model, theta), []
     for side, level in zip(SIDES, model.state_space, strict=True):
         if math.isinf(level):
             rows.append(jnp.zeros(3, bool))

@@ -20,7 +20,7 @@ from sam_jax.numerics.quadrature import NODES, REAL, Interval
 from sam_jax.numerics.special import exprel
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
-_WALLED = (
+_HAS_A_BOUNDARY = (
     "This model fails (C₀) and (C₃): its unit-diffusion form does not live on the whole line, and α² + α′ is unbounded."
 )
 
@@ -290,7 +290,7 @@ class CIR(_Reverting):
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V) dB"
     state_space, transform = POSITIVE, lamperti.SQUARE_ROOT
-    broken_condition = _WALLED
+    broken_condition = _HAS_A_BOUNDARY
 
 
 class CKLS(ScalarModel):
@@ -300,7 +300,7 @@ class CKLS(ScalarModel):
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
     state_space, transform = POSITIVE, lamperti.Power()
     _exponents = (3,)
-    broken_condition = _WALLED
+    broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["kappa"] * (p["mu"] - v)
@@ -329,7 +329,7 @@ class ThreeHalves(_Scaled):
     equation = "dV = kappa V (mu - V) dt + sigma V^1.5 dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE)
     state_space, transform = POSITIVE, lamperti.THREE_HALVES
-    broken_condition = _WALLED
+    broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["kappa"] * v * (p["mu"] - v)
@@ -393,7 +393,7 @@ class Jacobi(_Reverting):
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V (1 - V)) dB"
     param_bounds = _space(kappa=POSITIVE, mu=UNIT, sigma=POSITIVE)
     state_space, transform = UNIT, lamperti.ARCSINE
-    broken_condition = _WALLED
+    broken_condition = _HAS_A_BOUNDARY
 
 
 class WrightFisher(ScalarModel):
@@ -402,7 +402,7 @@ class WrightFisher(ScalarModel):
     equation = "dV = s V (1 - V) dt + sqrt(V (1 - V)/(2 size)) dB"
     param_bounds = _space(s=REAL, size=POSITIVE)
     state_space, transform = UNIT, lamperti.ARCSINE
-    broken_condition = _WALLED
+    broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["s"] * v * (1 - v)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.boundaries import ends, on_boundary
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
@@ -63,7 +63,7 @@ def absorbed_values(
             why = "leaves it at once" if end.reachable else "never reaches it"
             raise DataError(
                 f"{_count(rows)} {end.level:g}, on the edge of the state space of {model.name}. The first is in "
-                f"{where(rows[0])}. With {params_text(lane_params(model, theta))}, the process {why}. "
+                f"{where(rows[0])}. With {params_text(named_params(model, theta))}, the process {why}. "
                 + "Only the first value of a series may lie there. "
                 * end.enters
                 + "If the series "
@@ -187,14 +187,14 @@ def _phi_and_bounds(model: Diffusion, p: Params, grid: Array) -> tuple[Array, ..
     beyond = jnp.geomspace(0.01, 20.0, 100)
     below, above = model.flow(grid[0], p)(-beyond[::-1]), model.flow(grid[-1], p)(beyond)
     v = jnp.concatenate([below, grid, above])
-    walls = model.wall(grid[:2], jnp.array([-1.0, 1.0]), p)
-    return v, model.phi(v, p), model.phi_bounds.lower(p), model.phi_bounds.upper(v, p), walls
+    boundaries = model.distance_to_end(grid[:2], jnp.array([-1.0, 1.0]), p)
+    return v, model.phi(v, p), model.phi_bounds.lower(p), model.phi_bounds.upper(v, p), boundaries
 
 
 def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
     assert model.phi_bounds is not None
-    v, phi, lower, upper, walls = map(np.asarray, _phi_and_bounds(model, params, grid))
-    if np.isfinite(walls).any():
+    v, phi, lower, upper, boundaries = map(np.asarray, _phi_and_bounds(model, params, grid))
+    if np.isfinite(boundaries).any():
         raise ModelError(
             "The model fails (C₀): its unit-diffusion form does not live on the whole line, so phi_bounds "
             "cannot hold. Leave them out, and use the default method."

@@ -17,8 +17,8 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
 from sam_jax.models.timing import readings, uses_of_time
 from sam_jax.numerics.quadrature import REAL, from_line
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _LOOKS = np.linspace(0, 1, 33)  # Where a segment is looked at for a switch. A shorter pulse of one switch is missed.
 _BISECTIONS = 52  # These place a switch to the last digit.

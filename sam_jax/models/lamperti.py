@@ -34,7 +34,7 @@ class Lamperti(Protocol):
 
     def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]: ...
 
-    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array: ...
+    def distance_to_end(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array: ...
 
 
 def end_of(model: Diffusive, side: Array) -> Array:
@@ -75,7 +75,7 @@ class Shape:
         scale = self._scale(model, p, v)
         return lambda u: self.move(jnp, v, scale * u)
 
-    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
+    def distance_to_end(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         return side * self.gap(jnp, v, end_of(model, side)) / self._scale(model, p, v)
 
 
@@ -136,7 +136,7 @@ class Affine:
         sigma, slope = sigma_and_slope(model, p, v)
         return lambda u: v + sigma * u * exprel(slope * u)
 
-    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
+    def distance_to_end(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         end = end_of(model, side)
         finite = jnp.isfinite(end) & (model.diffusion(end, p) > 0)
         return jnp.where(finite, side * self.distance(model, p, v, jnp.where(finite, end, v), 0), jnp.inf)
@@ -160,7 +160,7 @@ class Power:
         log_v = jnp.log(v)  # Inside the exponential, so that the compiler cancels it against a later logarithm.
         return lambda u: jnp.exp(log_v + rate * u * log1prel(bend * rate * u))
 
-    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
+    def distance_to_end(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         rate, bend = self._local(model, p, v)
         finite = side * bend < 0
         return jnp.where(finite, 1 / jnp.where(finite, -side * bend * rate, 1.0), jnp.inf)

@@ -13,7 +13,7 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
-from sam_jax.models.noise import GaussianLaw, Law
+from sam_jax.models.noise import GaussianLaw, NoiseLaw
 from sam_jax.models.scalar import ScalarModel, require_scalar
 
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
@@ -43,9 +43,9 @@ class Latent(Model):
     (38.3, 122.9)
     """
 
-    def __init__(self, model: Model, noise: Law, initial: str = "diffuse") -> None:
+    def __init__(self, model: Model, noise: NoiseLaw, initial: str = "diffuse") -> None:
         self.dynamics: ScalarModel = require_scalar(require_model(model), "Latent")
-        if not isinstance(noise, Law):
+        if not isinstance(noise, NoiseLaw):
             raise ModelError(f"{noise!r} is not a law of noise. Pass one from sam.noise, such as sam.noise.Normal().")
         if initial not in INITIAL_LAWS:
             raise ModelError(unknown("initial law", initial, INITIAL_LAWS))

@@ -17,8 +17,8 @@ from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import Traced, checked_inputs, checked_space
 from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 from sam_jax.runtime.precision import in_float64
 
 Where = Callable[[int], str]
@@ -33,8 +33,8 @@ _LARGE_DISPERSION = 1e3
 """From this k on, a difference of log Γ would cancel, and Stirling's series is exact to rounding."""
 
 
-class Law:
-    """What a filter needs of the noise. Laws are hashable and equal by value.
+class NoiseLaw:
+    """What a filter needs of the noise. StateLaws are hashable and equal by value.
 
     Attributes:
         param_bounds: the open interval of each of its parameters.
@@ -95,7 +95,7 @@ class Law:
         return self._arguments
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Law) and (type(self), self._identity()) == (type(other), other._identity())
+        return isinstance(other, NoiseLaw) and (type(self), self._identity()) == (type(other), other._identity())
 
     def __hash__(self) -> int:
         return hash((type(self), self._identity()))
@@ -113,7 +113,7 @@ def _refuse(bad: Host, values: Host, where: Where, fault: str, remedy: str) -> N
         )
 
 
-class GaussianLaw(Law):
+class GaussianLaw(NoiseLaw):
     """Normal noise on some scale. Its standard deviation is the parameter `tau`, or a known input."""
 
     _scale: Scale
@@ -182,7 +182,7 @@ def _require_counts(y: Host, where: Where) -> None:
     _refuse(y != np.round(y), y, where, "A count must be a whole number", remedy)
 
 
-class Poisson(Law):
+class Poisson(NoiseLaw):
     """y is a Poisson count with the mean v, or v times the input that `exposure` names."""
 
     states = POSITIVE
@@ -224,7 +224,7 @@ class Poisson(Law):
         return np.where(y > 0, gammaincc(np.maximum(y, 1), mean), 0.0), gammainc(y + 1, mean)
 
 
-class NegativeBinomial(Law):
+class NegativeBinomial(NoiseLaw):
     """y is a count with the mean v and the variance v + v²/k."""
 
     states, _params = POSITIVE, (("k", POSITIVE),)
@@ -256,7 +256,7 @@ class NegativeBinomial(Law):
         return np.where(y > 0, betainc(k, np.maximum(y, 1), k / (k + v)), 0.0), betainc(y + 1, k, v / (k + v))
 
 
-class Binomial(Law):
+class Binomial(NoiseLaw):
     """y counts the successes, each of chance v, among as many trials as the input `trials` gives."""
 
     states = UNIT
@@ -297,7 +297,7 @@ class Binomial(Law):
         return np.where(y > 0, below, 0.0), np.where(y < n, above, 0.0)
 
 
-class Noise(Law):
+class Noise(NoiseLaw):
     """Your own law of an observation. The diffuse law of the first state is flat in v.
 
     Args:
@@ -378,4 +378,6 @@ def _sampled(noise: Noise, v: Array, p: Params) -> Array:
     return noise._sample(v, p)
 
 
-LAWS: dict[str, type[Law]] = {law.__name__: law for law in (Normal, LogNormal, Poisson, NegativeBinomial, Binomial)}
+LAWS: dict[str, type[NoiseLaw]] = {
+    law.__name__: law for law in (Normal, LogNormal, Poisson, NegativeBinomial, Binomial)
+}

@@ -52,7 +52,7 @@ class Numerical:
 
         return move
 
-    def wall(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
+    def distance_to_end(self, model: Diffusive, p: Params, v: Array, side: Array) -> Array:
         end = end_of(model, side)
         finite = jnp.isfinite(end)
         anchor = jnp.where(finite, end, v)

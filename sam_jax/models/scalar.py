@@ -100,9 +100,13 @@ class ScalarModel(Model):
         """The function u ↦ η⁻¹(η(v) + u)."""
         return self.transform.flow(self, p, v, nodes)
 
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
+    def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
         """How far X is from the end of the state space below (side −1) or above (+1). May be ∞."""
-        return self.transform.wall(self, p, v, side)
+        return self.transform.distance_to_end(self, p, v, side)
+
+    def wall(self, v: Array, side: Array, p: Params) -> Array:
+        """The released name of `distance_to_end`."""
+        return self.distance_to_end(v, side, p)
 
     def require_phi_bounds(self, method: str) -> PhiBounds:
         """The bounds on Φ, or the reason why `method` cannot serve this model."""
@@ -162,10 +166,12 @@ class Bounded(ScalarModel):
     def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
         return self._model.flow(v, p, nodes)
 
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
+    def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
         level = end_of(self, side)
         moved = level != end_of(self._model, side)
-        return jnp.where(moved, side * self.distance(v, jnp.where(moved, level, v), p), self._model.wall(v, side, p))
+        return jnp.where(
+            moved, side * self.distance(v, jnp.where(moved, level, v), p), self._model.distance_to_end(v, side, p)
+        )
 
     def _identity(self) -> Hashable:
         return self._model, self.state_space, self.boundaries
@@ -231,8 +237,8 @@ class Substituted(ScalarModel):
     def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
         return self.inner.flow(v, self.substitution(p), nodes)
 
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
-        return self.inner.wall(v, side, self.substitution(p))
+    def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
+        return self.inner.distance_to_end(v, side, self.substitution(p))
 
     def hints(self, data: Transitions) -> dict[str, float]:
         """The guess of the model without any substitution."""

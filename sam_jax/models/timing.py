@@ -13,8 +13,8 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.segments import TIME
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
-from sam_jax.runtime.lanes import in_blocks
 
 STATE = "the state"
 
@@ -109,16 +109,16 @@ def uses_of_time(model: Coefficients) -> tuple[Use, ...]:
 
 
 @kernel(static=2, options=UNOPTIMISED)
-def _readings(model: Coefficients, chosen: tuple[int, ...], lanes: Array) -> Array:
+def _readings(model: Coefficients, chosen: tuple[int, ...], items: Array) -> Array:
     def one(values: Array) -> Array:
         uses = [*_traced_uses(model, jnp.concatenate([jnp.ones(1), values]))]
         return jnp.stack([jnp.asarray(uses[k].reading, float).reshape(()) for k in chosen])
 
-    return jax.vmap(one, -1, -1)(lanes)
+    return jax.vmap(one, -1, -1)(items)
 
 
 def readings(model: Coefficients, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
     """A row for each of the `chosen` uses, none of which reads the state. `inputs` has a row for each input."""
-    lanes = np.concatenate([np.repeat(theta[:, None], inputs[0].size, axis=1), inputs.reshape(len(inputs), -1)])
-    found = in_blocks(functools.partial(_readings, model, tuple(chosen)), lanes)
+    items = np.concatenate([np.repeat(theta[:, None], inputs[0].size, axis=1), inputs.reshape(len(inputs), -1)])
+    found = in_blocks(functools.partial(_readings, model, tuple(chosen)), items)
     return found.reshape(len(chosen), *inputs.shape[1:])

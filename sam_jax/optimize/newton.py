@@ -17,8 +17,8 @@ from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
-_MOST_STRAIN = 1.7  # Up to this strain an objective is less accurate, but still tells uphill from downhill.
-_HALVINGS = 30  # A step is halved at most so often to come within that strain.
+_MOST_STALENESS = 1.7  # Up to this staleness an objective is less accurate, but still tells uphill from downhill.
+_HALVINGS = 30  # A step is halved at most so often to come within that staleness.
 
 
 _QUASI_STEPS = 7
@@ -80,7 +80,7 @@ class Stopping(NamedTuple):
         allowed: a further limit on the steps of each problem.
         rough: stop on the distance alone, without making sure that the point is a maximum.
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
-        strain: for an objective that holds only near its start, how far the active problems' θ are from it. The
+        staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
     """
 
@@ -90,15 +90,15 @@ class Stopping(NamedTuple):
     allowed: Host | float = np.inf
     rough: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
-    strain: Callable[[Theta, Mask], Host] | None = None
+    staleness: Callable[[Theta, Mask], Host] | None = None
 
     def confined(self, theta: Theta, step: Theta, moving: Mask, space: Space) -> tuple[Theta, Mask]:
         """`step` in coordinates, halved until the objective still means something there, and who then has to stop."""
         moved, z = np.zeros_like(moving), space.to_z(theta)
-        for _ in range(_HALVINGS if self.strain else 0):
-            assert self.strain is not None
-            strain = self.strain(space.moved(theta, z + step), moving)
-            moved, moving = np.where(moving, strain > 1, moved), moving & (strain > _MOST_STRAIN)
+        for _ in range(_HALVINGS if self.staleness else 0):
+            assert self.staleness is not None
+            staleness = self.staleness(space.moved(theta, z + step), moving)
+            moved, moving = np.where(moving, staleness > 1, moved), moving & (staleness > _MOST_STALENESS)
             if not moving.any():
                 break
             step = np.where(moving[:, None], step / 2, step)
@@ -123,7 +123,7 @@ def newton(
     z, gradient, curvature = in_coordinates(best, space)
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
-    fresh, strained = np.ones(m, bool), np.zeros(m, bool)
+    fresh, went_stale = np.ones(m, bool), np.zeros(m, bool)
 
     for count in range(stop.max_steps + 1):
         local = Quadratic(z, gradient, curvature, space)
@@ -166,8 +166,8 @@ def newton(
             local.distance[fresh],
         )
         # A first step often overshoots, so one that comes back does not end the round.
-        best, status[fresh & moved & strained] = select(fresh, trial, best), Status.MOVED
-        strained = np.where(fresh, moved, strained)
+        best, status[fresh & moved & went_stale] = select(fresh, trial, best), Status.MOVED
+        went_stale = np.where(fresh, moved, went_stale)
         before = (z, gradient, curvature)
         z, gradient, curvature = in_coordinates(best, space)
         quasi = _bfgs(before[2], z - before[0], before[1] - gradient)

@@ -97,8 +97,8 @@ class _Loop:
             slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
             move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
             now, move, moved = self._take(objective, now, running, space, z, basis, np.array(move))
-            if stop.strain is not None:
-                status[moved & (stop.strain(now.theta, moved) > 1)] = Status.MOVED
+            if stop.staleness is not None:
+                status[moved & (stop.staleness(now.theta, moved) > 1)] = Status.MOVED
             gave_up = running & ~moved
             status[gave_up] = np.where(local.distance < stop.slack, Status.CONVERGED, Status.STALLED)[gave_up]
             x, steps = x + move, steps + running

@@ -1,1 +1,1 @@
-"""Precision, compiling, blocks of lanes and devices. It knows no diffusion."""
+"""Precision, compiling, blocks of items and devices. It knows no diffusion."""

@@ -13,13 +13,13 @@ from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import padded
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import closed_form
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
-from sam_jax.simulation.modal import boundary_patch, modal_bridges
+from sam_jax.simulation.modal import boundary_subdomain, modal_bridges
 from sam_jax.simulation.paths import approximating, check_states, check_steps
 from sam_jax.simulation.runs import TOLERANCE
 
@@ -91,10 +91,10 @@ def bridge(
         )
     if inner is None:
         approximating(reason, exact, tol)
-        patch = boundary_patch(model, theta, v, w, steps)
+        subdomain = boundary_subdomain(model, theta, v, w, steps)
         inner = (
-            modal_bridges(rng, patch, steps, count, tol)
-            if patch
+            modal_bridges(rng, subdomain, steps, count, tol)
+            if subdomain
             else lattice_bridges(rng, model, p, v, w, steps, count, tol)
         )
     values = np.concatenate([first[None], inner, last[None]]).T

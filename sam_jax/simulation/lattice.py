@@ -13,8 +13,8 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _PER_SD = 3
 """Lattice points in one standard deviation of a step."""
@@ -37,10 +37,12 @@ class _Lattice:
         self.steps, self.h = steps, t / steps
         self.spacing = np.sqrt(self.h) / _PER_SD
         self.d = float(model.distance(np.array(v), np.array(w), p, 64))
-        self.walls = np.array([-1.0, 1.0]) * np.asarray(model.wall(np.array(v), np.array([-1.0, 1.0]), p))
+        self.boundaries = np.array([-1.0, 1.0]) * np.asarray(
+            model.distance_to_end(np.array(v), np.array([-1.0, 1.0]), p)
+        )
         # A long bridge spends its time in the wells of Φ, which a Brownian bridge alone might not reach.
         reach = 6 * np.sqrt(t) + abs(self.d)
-        low, high = max(min(0, self.d) - reach, self.walls[0]), min(max(0, self.d) + reach, self.walls[1])
+        low, high = max(min(0, self.d) - reach, self.boundaries[0]), min(max(0, self.d) + reach, self.boundaries[1])
         if (high - low) / self.spacing * steps > _MAX_CELLS:
             raise _unresolved()
         self.u = np.arange(low + self.spacing / 2, high, self.spacing)
@@ -51,7 +53,7 @@ class _Lattice:
 
     def _first_step(self, end: float) -> Host:
         near = np.exp(-((self.u - end) ** 2) / (2 * self.h))
-        return near * np.prod([-np.expm1(-2 * (self.u - a) * (end - a) / self.h) for a in self.walls], axis=0)
+        return near * np.prod([-np.expm1(-2 * (self.u - a) * (end - a) / self.h) for a in self.boundaries], axis=0)
 
     def _messages(self, end: float) -> Host:
         """Row k: the mass of the paths from `end` that are at each point after k + 1 steps."""
@@ -92,7 +94,7 @@ class _Lattice:
                 found[j] = before = before + share * (after - before) + spread * rng.standard_normal(paths)
                 now = times[j]
             before = after
-        low, high = self.walls
+        low, high = self.boundaries
         return np.where(found < low, 2 * low - found, np.where(found > high, 2 * high - found, found))
 
     @staticmethod

@@ -10,8 +10,8 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Edge
-from sam_jax.engines.spectral.law import Law
-from sam_jax.engines.spectral.patch import SIZES, Patch
+from sam_jax.engines.spectral.law import TransitionLaw
+from sam_jax.engines.spectral.subdomain import SIZES, Subdomain
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
@@ -26,13 +26,16 @@ _MOST_ELEMENTS = 96
 _AT_ONCE = 2000
 
 
-def boundary_patch(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Patch | None:
+def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Subdomain | None:
     """A mesh for these steps, if a boundary is in reach of the bridge."""
     if not any(end.reachable for end in ends(model, theta)):
         return None
     data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
-    patch = Patch.of(model, theta, np.arange(2), data, 0, SIZES[0])
-    sides, demand = zip(patch.scan.ends, patch.cells.domain.sides, strict=True), 1.3 * patch.cells.domain.demand[-1]
+    subdomain = Subdomain.of(model, theta, np.arange(2), data, 0, SIZES[0])
+    sides, demand = (
+        zip(subdomain.scan.ends, subdomain.cells.domain.sides, strict=True),
+        1.3 * subdomain.cells.domain.demand[-1],
+    )
     near = [end for end, side in sides if end.reachable and side.edge != Edge.CUT]
     if not demand <= _MOST_ELEMENTS and any(end.reflects for end in near):
         raise ModelError(
@@ -40,17 +43,17 @@ def boundary_patch(model: ScalarModel, theta: Host, v: float, w: float, steps: H
         )
     if not (near and demand <= _MOST_ELEMENTS):  # The lattice too can stay off a boundary that absorbs.
         return None
-    return patch.sized(next(size for size in (*SIZES, _MOST_ELEMENTS) if size >= demand))
+    return subdomain.sized(next(size for size in (*SIZES, _MOST_ELEMENTS) if size >= demand))
 
 
-def modal_bridges(rng: np.random.Generator, patch: Patch, steps: Host, paths: int, tol: float) -> Host:
+def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, paths: int, tol: float) -> Host:
     """The values after each of `steps` but the last."""
-    law, edges, middles = Law(patch), patch.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+    law, edges, middles = TransitionLaw(subdomain), subdomain.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
     used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
     cell, xi = np.repeat(used, _POINTS), np.tile(middles, len(used))
     mass = np.exp(law.log_speed[used] @ PROJECTION.T @ polynomials(middles).T).ravel() * 2 / _POINTS
     mass[[0, -1]] += law.remainder
-    grid, (start, end) = law.at(cell, xi), law.at(*(np.asarray(part)[:, 0] for part in patch.places[:2]))
+    grid, (start, end) = law.at(cell, xi), law.at(*(np.asarray(part)[:, 0] for part in subdomain.places[:2]))
 
     states, now, left = np.empty((len(steps) - 1, paths)), np.tile(start, (paths, 1)), np.cumsum(steps[::-1])[::-1]
     for j, step in enumerate(steps[:-1]):
@@ -66,6 +69,6 @@ def modal_bridges(rng: np.random.Generator, patch: Patch, steps: Host, paths: in
         own, place = cell[chosen], xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
         now, states[j] = (
             law.at(own, place),
-            patch.cells.domain.coordinate.state(edges[own] + (place + 1) / 2 * np.diff(edges)[own]),
+            subdomain.cells.domain.coordinate.state(edges[own] + (place + 1) / 2 * np.diff(edges)[own]),
         )
     return states

@@ -13,7 +13,7 @@ from sam_jax.data.clock import calendar_time, read_clock
 from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.models.base import Model, lane_params, require_model
+from sam_jax.models.base import Model, named_params, require_model
 from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
 from sam_jax.models.latent import V0, Latent
@@ -75,7 +75,7 @@ def simulate(
     )
     segments = along_times(steps, clock, inputs, model._wanted, "times")
     first = np.append([*p.values()], segments.typical(model.inputs) if len(steps) else np.zeros(len(model.inputs)))
-    start = check_states(model, lane_params(model, first), v0, count, "v0", first=True)
+    start = check_states(model, named_params(model, first), v0, count, "v0", first=True)
     if not is_solvable(model) and entering(model, first, start).any():
         approximating(f"{model.name} has no exact sampler from the end of its state space", exact, tol)
     elif not is_exact(model):

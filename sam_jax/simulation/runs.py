@@ -7,17 +7,17 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model, lane_params, with_inputs
+from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.solvable import is_solvable, solvable
+from sam_jax.runtime.blocks import filled_size, padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import fitted, padded
+from sam_jax.simulation.boundaries import SAMPLED, Boundaries
 from sam_jax.simulation.closed import Gaussian, SquareRoot, closed_form
 from sam_jax.simulation.exact import exact_step, pace
 from sam_jax.simulation.scheme import Scheme
-from sam_jax.simulation.walls import SAMPLED, Walls
 
 TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
@@ -66,7 +66,7 @@ def run_paths(
     if not form and (starting := entering(model, _some(theta, held[:, :1])[0], v0) & (steps[0] > 0)).any():
         # The samplers need σ > 0, so such paths first follow their drift for a moment, in which they have no noise yet.
         moment = np.where(starting, _ENTERING * steps[0], 0.0)
-        drift = np.asarray(model.drift(v0, lane_params(model, [*theta.T, *held[:, 0]])))
+        drift = np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:, 0]])))
         v0, rest = np.where(starting, v0 + moment * drift, v0), steps[:1] - moment
         if not entering(model, _some(theta, held[:, :1])[0], v0[starting]).any():
             first = run_paths(model, theta, v0, rest, [*key, 1], tol, exact=False, inputs=held[:, :1])
@@ -80,7 +80,7 @@ def run_paths(
         if form:
             values = _directly(rng, model, theta, v0, steps, held)
         else:
-            step = exact_step if exact and is_exact(model) else Scheme(Walls.of(model, _some(theta, held)))
+            step = exact_step if exact and is_exact(model) else Scheme(Boundaries.of(model, _some(theta, held)))
             values = _in_blocks(rng, model, step, theta, v0, steps, held, tol)
     if not np.isfinite(values).all():
         bounds = ", or that its phi_bounds hold" if step is exact_step else ""
@@ -101,12 +101,12 @@ def _some(theta: Host, inputs: Host) -> Host:
 
 def _directly(rng: np.random.Generator, model: Model, theta: Host, v0: Host, steps: Host, inputs: Host) -> Host:
     if not model.inputs:
-        form = closed_form(model, lane_params(model, theta.T))
+        form = closed_form(model, named_params(model, theta.T))
         assert form is not None
         return form.paths(rng, v0, steps)
     shared = (theta == theta[0]).all() and not inputs.strides[-1]
     each = (theta[:1], inputs[..., :1]) if shared else (theta, inputs)
-    square_root, scale, *coefficients = solvable(model, lane_params(model, [*each[0].T, *each[1]]))
+    square_root, scale, *coefficients = solvable(model, named_params(model, [*each[0].T, *each[1]]))
     pull, kappa, sigma = (np.broadcast_to(part, steps.shape) for part in coefficients)
     if square_root and not (pull > 0).all():
         raise ModelError(
@@ -129,7 +129,7 @@ def _in_blocks(
     inputs: Host,
     tol: float,
 ) -> Host:
-    size = 1 if len(v0) == 1 else fitted(_PATHS_A_CALL, len(v0))
+    size = 1 if len(v0) == 1 else filled_size(_PATHS_A_CALL, len(v0))
     values = np.empty((len(steps), *v0.shape))
     for first in range(0, len(v0), size):
         own_theta, state, own_steps = (padded(array, first, size) for array in (theta.T, v0.T, steps))
@@ -157,7 +157,7 @@ def _advance(
 ) -> Array:
     def path(key: Array, theta: Array, v: Array, spans: Array, inputs: Array) -> Array:
         def one(v: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            v = step(model, with_inputs(model, lane_params(model, theta), given[2]), given[0], v, given[1], tol)
+            v = step(model, with_inputs(model, named_params(model, theta), given[2]), given[0], v, given[1], tol)
             return v, v
 
         return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs.T))[1]

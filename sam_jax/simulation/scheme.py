@@ -3,7 +3,7 @@
     X′ = X + α(X) h + ΔB,      X ← X + (α(X) + α(X′)) h/2 + ΔB
 
 It is Heun's method on the Lamperti transform, which has weak order 2. Each step is short enough for the drift's
-Lipschitz constant times the step to stay under √tol, so errors are of order tol. `walls` takes over at boundaries.
+Lipschitz constant times the step to stay under √tol, so errors are of order tol. `boundaries` takes over at boundaries.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from sam_jax._types import Array, Carry, Params
 from sam_jax.models.base import Model
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.simulation.walls import Walls
+from sam_jax.simulation.boundaries import Boundaries
 
 MAX_STEPS = 10_000_000
 """Bounds the time of one span. A path that needs more is refused."""
@@ -27,7 +27,7 @@ _EXPLODING = 1e-14
 _SHORTEST = 1e-6
 """The shortest step next to a singular boundary, as a share of the span, where α has a pole."""
 
-_AT_A_WALL = 0.2
+_AT_A_REGULAR_END = 0.2
 """Next to a regular boundary the order is only 1, so steps are this much shorter."""
 
 
@@ -45,30 +45,30 @@ def _shifted(model: Model, p: Params, v: Array, u: Array) -> Array:
         return v + model.scale(p, v) * u
     assert isinstance(model, ScalarModel)
     side = jnp.where(u < 0, -1.0, 1.0)
-    wall = model.wall(v, side, p)
-    return model.flow(v, p)(jnp.where(jnp.abs(u) > wall, 2 * side * wall - u, u))
+    boundary = model.distance_to_end(v, side, p)
+    return model.flow(v, p)(jnp.where(jnp.abs(u) > boundary, 2 * side * boundary - u, u))
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
-    walls: Walls
+    boundaries: Boundaries
 
     def __call__(self, model: Model, p: Params, key: Array, v: Array, span: Array, tol: Array) -> Array:
         """The state after `span`, or NaN if the path overflows."""
-        dim, walls = model.dim or 1, self.walls
+        dim, boundaries = model.dim or 1, self.boundaries
         probes = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim)], axis=1)
 
         def step(carry: Carry) -> Carry:
             key, v, left, h, count = carry
-            alpha, rooms = _alpha(model, p, v), walls.rooms(model, p, v)
-            pole, wall = (jnp.where(walls.regular == kind, rooms, jnp.inf).min() for kind in (False, True))
+            alpha, rooms = _alpha(model, p, v), boundaries.rooms(model, p, v)
+            pole, boundary = (jnp.where(boundaries.regular == kind, rooms, jnp.inf).min() for kind in (False, True))
             shortest = jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span
 
             def too_long(h: Array) -> Array:
                 reach = 2 * jnp.sqrt(h) + jnp.abs(alpha).max() * h
                 change = jnp.abs(_alpha(model, p, _shifted(model, p, v, reach * probes)) - alpha).sum(axis=0).max()
-                rough = ~(change / reach * h <= jnp.sqrt(tol) * jnp.where(wall < 2 * reach, _AT_A_WALL, 1.0))
-                return walls.too_long(model, p, v, rooms, h, span, tol, rough) & (h > shortest)
+                rough = ~(change / reach * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
+                return boundaries.too_long(model, p, v, rooms, h, span, tol, rough) & (h > shortest)
 
             h = jax.lax.while_loop(too_long, lambda h: h / 2, jnp.minimum(2 * h, left))
             key, draw = jax.random.split(key)
@@ -77,13 +77,13 @@ class Scheme:
             most = jnp.where(pole < 3 * jnp.sqrt(h), 2 * jnp.sqrt(h), jnp.inf)
             ahead = _alpha(model, p, _shifted(model, p, v, jnp.clip(alpha * h, -most, most) + noise))
             move = jnp.clip((alpha + ahead) * h / 2, -most, most) + noise
-            v = walls.step(
+            v = boundaries.step(
                 model, p, jax.random.fold_in(draw, 1), v, rooms, h, move, functools.partial(_shifted, model, p, v)
             )
             sound = (count < MAX_STEPS) & ((h > _EXPLODING * span) | (h == left))
             return key, jnp.where(sound, v, jnp.nan), left - h, h, count + 1
 
         def going(carry: Carry) -> Array:
-            return (carry[2] > 0) & jnp.isfinite(carry[1]).all() & ~walls.absorbed(model, p, carry[1])
+            return (carry[2] > 0) & jnp.isfinite(carry[1]).all() & ~boundaries.absorbed(model, p, carry[1])
 
         return jax.lax.while_loop(going, step, (key, v.reshape(dim, 1), span, span / 8, 0))[1].reshape(v.shape)

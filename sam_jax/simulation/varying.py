@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Host, Lanes, LaneTheta
+from sam_jax._types import Batched, BatchedTheta, Host
 from sam_jax.data.segments import TIME, Segments, Steps
-from sam_jax.engines.varying.gaussian import Moments, moments
+from sam_jax.engines.varying.gaussian import NormalStep, moments
 from sam_jax.engines.varying.moves import moment
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.cuts import cut
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import LANES, in_blocks
 from sam_jax.simulation.runs import TOLERANCE, run_paths
 
 _AGREEMENT = 1e-9  # The quadrature of a normal step grows fourfold until its moments change by under this.
@@ -57,7 +57,7 @@ def run_segments(
 def run_steps(
     model: Model, theta: Host, v0: Host, steps: Steps, key: list[int], tol: float = TOLERANCE, *, exact: bool = True
 ) -> Host:
-    """The states after each segment. `steps` has one lane, or one for each path."""
+    """The states after each segment. `steps` has one item, or one for each path."""
     length, inputs, pace = map(np.asarray, steps)
     if model.inputs and gaussian_scale(model):
         return _normal_paths(model, theta, v0, steps, np.random.default_rng(key))
@@ -77,26 +77,28 @@ def run_steps(
 
 
 def _flat(theta: Host, steps: Steps) -> tuple[Host, Steps]:
-    """Each segment of each path as a lane. Paths that are all alike share one."""
+    """Each segment of each path as an item. Paths that are all alike share one."""
     shape = (len(steps.length), 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta))
     flat = (np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in steps)
     return np.tile(theta[: shape[1]].T, shape[0]), Steps(*flat)
 
 
 @kernel(static=2)
-def _moments(model: ScalarModel, panels: int, theta: LaneTheta, steps: Steps) -> Moments:
+def _moments(model: ScalarModel, panels: int, theta: BatchedTheta, steps: Steps) -> NormalStep:
     scale = gaussian_scale(model)
     assert scale is not None
-    return moments(model, scale, lane_params(model, theta), steps, panels)
+    return moments(model, scale, named_params(model, theta), steps, panels)
 
 
 def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.random.Generator) -> Host:
-    scale, lanes, panels = gaussian_scale(model), _flat(theta, steps), 1
+    scale, items, panels = gaussian_scale(model), _flat(theta, steps), 1
     assert scale is not None
-    found, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *lanes)), np.arange(lanes[0].shape[1])
+    found, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
     while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
-        own = jax.tree.map(lambda part, rows=open_: part[..., rows], lanes)
-        better = np.array(in_blocks(functools.partial(_moments, model, panels), *own, size=1 + 4 * LANES // panels))
+        own = jax.tree.map(lambda part, rows=open_: part[..., rows], items)
+        better = np.array(
+            in_blocks(functools.partial(_moments, model, panels), *own, size=1 + 4 * BLOCK_SIZE // panels)
+        )
         size = np.abs(better) + np.stack([np.ones(len(open_)), np.sqrt(better[2]), np.zeros(len(open_))])
         agreed = (np.abs(better - found[:, open_]) <= _AGREEMENT * size).all(axis=0)
         found[:, open_], open_ = better, open_[~agreed]
@@ -116,10 +118,10 @@ def _unresolved(model: Model) -> ModelError:
 
 
 @kernel(static=1)
-def _roughness(model: ScalarModel, theta: LaneTheta, v: Lanes, steps: Steps, count: Lanes) -> Lanes:
+def _roughness(model: ScalarModel, theta: BatchedTheta, v: Batched, steps: Steps, count: Batched) -> Batched:
     """About the error, in standard deviations, that holding the coefficients over `count` pieces leaves."""
     h, begins = steps.length / count, jnp.floor(np.linspace(0, 0.999, _PIECES_READ)[:, None, None] * count)
-    p = moment(model, lane_params(model, theta), steps, (begins + _LOOKS[:, None, None, None]) * h)
+    p = moment(model, named_params(model, theta), steps, (begins + _LOOKS[:, None, None, None]) * h)
     sigma, zero = model.diffusion(v, p), jnp.zeros((len(_LOOKS), _PIECES_READ, 1, len(v)))
     pull = jnp.abs(jax.jvp(lambda z: model.drift(z, p), (v,), (jnp.ones_like(v),))[1] + zero).max(axis=0)
     memory = steps.length / (1 + pull * steps.length)
@@ -133,7 +135,7 @@ def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Ho
     inside = np.flatnonzero(~on_boundary(model, v0))
     if not inside.size:
         # From an end, σ is next to 0 only for a moment. Paths are judged where the drift takes them, if it does.
-        first = lane_params(model, np.append(theta[0], steps.inputs[:, 0, 0]))
+        first = named_params(model, np.append(theta[0], steps.inputs[:, 0, 0]))
         pushed = np.nan_to_num(np.abs(model.drift(v0[:1], first)).max() * steps.length[0, 0] / 2, posinf=0.0) or 1e-3
         low, high = require_scalar(model, "t").state_space
         inside, v0 = np.zeros(1, int), v0 + min(pushed, (high - low) / 2) * np.where(v0 == low, 1, -1)
@@ -146,9 +148,9 @@ def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Ho
     own = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
     shape = (len(steps.length), len(chosen))
     flat = Steps(*(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in own))
-    lanes, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
+    items, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
     while counts.max() <= _MOST_PIECES:
-        rough = in_blocks(functools.partial(_roughness, model), *lanes, counts.repeat(shape[1]).astype(float))
+        rough = in_blocks(functools.partial(_roughness, model), *items, counts.repeat(shape[1]).astype(float))
         if not (short := ~(rough.reshape(shape) <= tol).all(axis=1)).any():
             return counts
         counts = counts * (1 + short)

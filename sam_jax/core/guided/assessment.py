@@ -19,7 +19,7 @@ from sam_jax.models.base import Model
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import NODES
 from sam_jax.optimize.evaluation import scatter
-from sam_jax.runtime.lanes import in_blocks
+from sam_jax.runtime.blocks import in_blocks
 
 OUT_OF_REACH = 36.0
 """A boundary is out of the picture when the chance to touch it is under e⁻³⁶, which is below rounding."""
@@ -51,8 +51,8 @@ _INFEASIBLE_CHAIN = 50.0  # The same limit for a chain of proposals.
 QUADRATURE_TOLERANCE = 1e-9  # The rule grows fourfold until a log density is this good, so that a million can be added.
 _MAX_NODES = 256  # The rule grows no larger than this.
 
-_RADIAL_LANES = 248  # A small block, since few transitions need the Bessel proposal and each is heavy.
-_CHAIN_LANES = 24  # A smaller one still, for a chain of proposals.
+_RADIAL_BLOCK = 248  # A small block, since few transitions need the Bessel proposal and each is heavy.
+_CHAIN_BLOCK = 24  # A smaller one still, for a chain of proposals.
 
 
 class Kind(enum.IntEnum):
@@ -117,8 +117,8 @@ class Tuned(NamedTuple):
     tuning: Any
 
     def at(self, rows: Host) -> Any:
-        lanes = rows if self.rows[-1] + 1 == len(self.rows) else np.searchsorted(self.rows, rows)
-        return jax.tree.map(functools.partial(np.take, indices=lanes, axis=-1), self.tuning)
+        items = rows if self.rows[-1] + 1 == len(self.rows) else np.searchsorted(self.rows, rows)
+        return jax.tree.map(functools.partial(np.take, indices=items, axis=-1), self.tuning)
 
 
 class Assessment(NamedTuple):
@@ -137,29 +137,29 @@ def assess(
 
     `first` is the outcome of `first_look`, if that is at hand.
     """
-    lanes = (theta, data.v.T, data.w.T, data.dt)
+    items = (theta, data.v.T, data.w.T, data.dt)
     found = first_look(model, data, theta) if first is None else first
     if isinstance(model, ScalarModel):
-        found = _with_radial(model, lanes, _with_quadrature(model, lanes, found))
+        found = _with_radial(model, items, _with_quadrature(model, items, found))
     hard, stride = found.difficulty, found.tunings[Kind.GAUSSIAN].tuning.stride
     with np.errstate(invalid="ignore"):
         unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
         infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
         multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
     found = found._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
-    return _with_chains(model, lanes, found) if chains and isinstance(model, ScalarModel) else found
+    return _with_chains(model, items, found) if chains and isinstance(model, ScalarModel) else found
 
 
-def _tune(tune: Callable[..., Any], model: Model, nodes: int, lanes: Sequence[Host], rows: Host, size: int) -> Any:
-    return in_blocks(functools.partial(tune, model, nodes), *(array[..., rows] for array in lanes), size=size)
+def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Host], rows: Host, size: int) -> Any:
+    return in_blocks(functools.partial(tune, model, nodes), *(array[..., rows] for array in items), size=size)
 
 
 def first_look(model: Model, data: Transitions, theta: Float[Host, "params transitions"]) -> Assessment:
     """The Gaussian proposal with the smallest rule, for every transition. It takes one kernel."""
-    lanes = (theta, data.v.T, data.w.T, data.dt)
+    items = (theta, data.v.T, data.w.T, data.dt)
     if isinstance(model, ScalarModel):
-        return _gaussian(in_blocks(functools.partial(tune_line, model, NODES), *lanes), NODES)
-    return _gaussian(in_blocks(functools.partial(tune_vector, model), *lanes, size=_RADIAL_LANES), NODES)
+        return _gaussian(in_blocks(functools.partial(tune_line, model, NODES), *items), NODES)
+    return _gaussian(in_blocks(functools.partial(tune_vector, model), *items, size=_RADIAL_BLOCK), NODES)
 
 
 def _gaussian(found: Any, nodes: Host | int) -> Assessment:
@@ -183,23 +183,23 @@ def _gaussian(found: Any, nodes: Host | int) -> Assessment:
     return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), found)})
 
 
-def _with_quadrature(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+def _with_quadrature(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
     found, nodes, size = before.tunings[Kind.GAUSSIAN].tuning, before.difficulty.nodes, NODES
     while size < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > QUADRATURE_TOLERANCE)).size:
         size *= 4
-        better = _tune(tune_line, model, size, lanes, rows, _RADIAL_LANES)
+        better = _tune(tune_line, model, size, items, rows, _RADIAL_BLOCK)
         found = jax.tree.map(lambda old, new, rows=rows: scatter(old.T, rows, new.T).T, found, better)
         nodes = scatter(nodes, rows, np.asarray(size))
     return before if size == NODES else _gaussian(found, nodes)
 
 
-def _with_radial(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+def _with_radial(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
     hard = before.difficulty
     rows = np.flatnonzero(hard.defined & (hard.clearance < OUT_OF_REACH))
     if not rows.size:
         return before
     side, nodes = 2.0 * before.tunings[Kind.GAUSSIAN].tuning.clearance.argmin(axis=0) - 1, int(hard.nodes[rows].max())
-    found = _tune(tune_radial, model, nodes, (*lanes, side), rows, _RADIAL_LANES)
+    found = _tune(tune_radial, model, nodes, (*items, side), rows, _RADIAL_BLOCK)
     hard = hard.changed(
         rows,
         kind=Kind.RADIAL,
@@ -214,13 +214,13 @@ def _with_radial(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment
     return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, found)})
 
 
-def _with_chains(model: ScalarModel, lanes: tuple[Host, ...], before: Assessment) -> Assessment:
+def _with_chains(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
     hard, ascent = before.difficulty, before.tunings[Kind.GAUSSIAN].tuning.ascent
     rows = np.flatnonzero(hard.defined & ~(hard.roughness < _STEEP) & (ascent > _STEEP_ASCENT))
     if not rows.size:
         return before
     nodes = int(hard.nodes[rows].max())
-    hard, found = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, lanes, rows, _CHAIN_LANES)
+    hard, found = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, items, rows, _CHAIN_BLOCK)
     better = found.roughness < np.fmin(hard.roughness[rows] / _CHAIN_GAIN, _INFEASIBLE_CHAIN)
     better &= found.clearance > _CHAIN_OUT_OF_REACH
     rows, found = rows[better], jax.tree.map(lambda part: part[..., better], found)

@@ -55,7 +55,7 @@ def log_kernel(nu: Array, a: Array, b: Array, step: Array) -> Array:
 
 
 def draw_bridge(rng: np.random.Generator, nu: Any, a: Any, b: Any, steps: Host) -> Host:
-    """Bessel bridges from a to b, at the ends of all but the last of `steps`, of shape (points + 1, lanes).
+    """Bessel bridges from a to b, at the ends of all but the last of `steps`, of shape (points + 1, items).
 
     Pitman and Yor (1982): the square is a sum of two squared bridges to zero, one run backwards,
     whose dimension has a random part.

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Lanes, LaneTheta, Params
+from sam_jax._types import Array, Batched, BatchedTheta, Carry, Params
 from sam_jax.core.draws import Weight
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal
 from sam_jax.core.guided.line import LineFrame
 from sam_jax.core.guided.product import Grouping, exp_minus_integral
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
 
@@ -96,23 +96,23 @@ def _backwards(terms: Array, factors: Array) -> Array:
 class MeanPath(NamedTuple):
     """Where the paths go at the pilot. States, unlike distances, keep their meaning as θ moves."""
 
-    shares: Float[Array, "links lanes"]  # Of the step's time
-    states: Float[Array, "links-1 lanes"]
-    variance: Float[Array, "links+1 lanes"]
+    shares: Float[Array, "links items"]  # Of the step's time
+    states: Float[Array, "links-1 items"]
+    variance: Float[Array, "links+1 items"]
 
 
 class ChainTuning(NamedTuple):
     mean_path: MeanPath
-    tilts: Float[Array, "links lanes"]  # Ωh
+    tilts: Float[Array, "links items"]  # Ωh
     roughness: Array
     softness: Array  # How much wider than the proposal's the paths are where Φ is concave. At ½ variance is infinite.
     clearance: Array
 
 
 @kernel(static=2)
-def tune_chain(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> ChainTuning:
+def tune_chain(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> ChainTuning:
     """Find the mean_path by Newton's method, while the knots move to where Φ is hardest to follow."""
-    p = lane_params(model, theta)
+    p = named_params(model, theta)
     frame = LineFrame(model, p, v, w, t, nodes)
     even = jnp.linspace(0.0, 1.0, LINKS + 1)[:, None] + 0 * t
     interpolate = jax.vmap(jnp.interp, 1, 1)
@@ -147,13 +147,13 @@ class ChainDraws:
     """Ξ: a normal for each inner knot, and a standard bridge at random changed times of each link."""
 
     mean_path: MeanPath
-    normals: Float[Array, "links-1 lanes"]
-    odds: Float[Array, "points links lanes"]
-    bridge: Float[Array, "points links lanes"]
+    normals: Float[Array, "links-1 items"]
+    odds: Float[Array, "points links items"]
+    bridge: Float[Array, "points links items"]
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
-    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         frame, h = LineFrame(model, p, v, w, t, self.nodes), self.mean_path.shares * t
         inner = model.distance(v, self.mean_path.states, p, self.nodes)
         mean_path = jnp.concatenate([0 * inner[:1], inner, frame.d[None]]) - frame.d / 2

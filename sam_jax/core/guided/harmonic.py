@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Lanes, Numeric
+from sam_jax._types import Array, Batched, Numeric
 from sam_jax.numerics.special import polynomial
 
 _FLOOR = 1.2
@@ -52,7 +52,7 @@ def hyperbolics(omega2: Array, h: Array) -> Hyperbolics:
     )
 
 
-def tamed(omega2: Array, t: Lanes) -> Array:
+def tamed(omega2: Array, t: Batched) -> Array:
     """ω² where it is positive, bent smoothly to stay above the floor where it is not."""
     excess = jnp.minimum(omega2, 0.0) * (t * t / (4 * _FLOOR))
     return omega2 * jax.lax.rsqrt(jnp.sqrt(1 + excess**4))
@@ -81,13 +81,13 @@ class GaussianProposal(NamedTuple):
     c: Array
     k: Array
     omega2: Array
-    d: Lanes
-    t: Lanes
+    d: Batched
+    t: Batched
     hyp: Hyperbolics
 
     @classmethod
     def through(
-        cls, phi: Array, centre: Array, spread: Array, d: Lanes, t: Lanes, whole: Array | None = None
+        cls, phi: Array, centre: Array, spread: Array, d: Batched, t: Batched, whole: Array | None = None
     ) -> "GaussianProposal":
         """The parabola through Φ at centre − spread, centre and centre + spread. t may be part of a `whole` step."""
         omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t if whole is None else whole)
@@ -116,6 +116,6 @@ class GaussianProposal(NamedTuple):
         return even, C * ((self.d * S / 2) * time.z + jnp.sqrt(T) * bridge), pace
 
 
-def natural_spread(d: Lanes, t: Lanes) -> Array:
+def natural_spread(d: Batched, t: Batched) -> Array:
     """The half-width over which a parabola is fitted when Φ is flat."""
     return jnp.sqrt(0.15 * d * d + t / 2)

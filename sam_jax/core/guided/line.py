@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Lanes, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
 from sam_jax.core.guided.product import Grouping, exp_minus_integral, with_control_variate
@@ -26,12 +26,12 @@ BOTH_SIDES = np.array([[-1.0], [1.0]])
 class LineFrame:
     """Φ as a function of u, the unit-diffusion coordinate measured from the middle of a transition."""
 
-    def __init__(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes, nodes: int) -> None:
+    def __init__(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched, nodes: int) -> None:
         self.d, self.t = model.distance(v, w, p, nodes), t
         flow = model.flow(v, p, nodes)
         self.phi: Callable[[Array], Array] = lambda u: model.phi(flow(u + self.d / 2), p)
-        walls = BOTH_SIDES * model.wall(v, BOTH_SIDES, jax.lax.stop_gradient(p))
-        self.low, self.high = walls - jax.lax.stop_gradient(self.d) / 2
+        boundaries = BOTH_SIDES * model.distance_to_end(v, BOTH_SIDES, jax.lax.stop_gradient(p))
+        self.low, self.high = boundaries - jax.lax.stop_gradient(self.d) / 2
 
     def proposal(self, centre: Array, spread: Array) -> GaussianProposal:
         probes = centre + np.array([[-1.0], [0.0], [1.0]]) * spread
@@ -41,17 +41,17 @@ class LineFrame:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LineDraws:
-    """Ξ: a standard bridge at random changed times. A lane is an antithetic pair of paths."""
+    """Ξ: a standard bridge at random changed times. An item is an antithetic pair of paths."""
 
     centre: Array  # Where the parabola is fitted.
     breadth: Array  # How widely, as a multiple of the natural spread.
-    odds: Float[Array, "points lanes"]
-    bridge: Float[Array, "points lanes"]
+    odds: Float[Array, "points items"]
+    bridge: Float[Array, "points items"]
     ratio: Array  # The density of the bridge, over that of the wider law from which it was drawn.
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
-    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         frame = LineFrame(model, p, v, w, t, self.nodes)
         proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 

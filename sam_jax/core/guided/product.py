@@ -26,10 +26,10 @@ _ANCHOR = -1
 
 
 class Grouping(NamedTuple):
-    """How the points of each lane add up."""
+    """How the points of each item add up."""
 
-    weight: Float[Array, "points lanes"]  # The point's share of its group's sum
-    closes: Int[Array, "points lanes"]  # l at the last point of group l, −1 at that of I₀, and 0 elsewhere
+    weight: Float[Array, "points items"]  # The point's share of its group's sum
+    closes: Int[Array, "points items"]  # l at the last point of group l, −1 at that of I₀, and 0 elsewhere
     order: Array  # Λ
     rho: Array
 
@@ -39,25 +39,25 @@ def _rho(anchors: int) -> float:
     return {2: 200.0, 4: 2.0}.get(anchors, 1.0)
 
 
-def draw_order(rng: np.random.Generator, anchors: int, lanes: int) -> tuple[Host, int]:
+def draw_order(rng: np.random.Generator, anchors: int, items: int) -> tuple[Host, int]:
     """Λ, and how many points besides the anchors hold the largest. That is a shape, so the host draws Λ."""
-    count, growing, order = np.full(lanes, 2, np.int8), np.arange(lanes), 3
+    count, growing, order = np.full(items, 2, np.int8), np.arange(items), 3
     while (growing := growing[rng.random(len(growing)) < 1 / (_rho(anchors) * order)]).size:
         count[growing], order = order, order + 1
     return count, max(2 * anchors, order - 1)
 
 
-def group_points(anchors: int, order: Array, uniforms: Float[Array, "probes lanes"]) -> tuple[Array, Grouping]:
+def group_points(anchors: int, order: Array, uniforms: Float[Array, "probes items"]) -> tuple[Array, Grouping]:
     """The time of each point as a fraction of the step, and how the points are grouped."""
-    (probes, lanes), groups = uniforms.shape, order.astype(float)
-    j, ones = np.arange(float(probes))[:, None], jnp.ones((anchors, lanes))
+    (probes, items), groups = uniforms.shape, order.astype(float)
+    j, ones = np.arange(float(probes))[:, None], jnp.ones((anchors, items))
     label = jnp.floor((j * groups + 0.5) / probes)  # The halves keep whole quotients clear of rounding.
     first, after = (jnp.ceil((k * probes - 0.5) / groups) for k in (label, label + 1))
     middles, last = (np.arange(anchors)[:, None] + 0.5) / anchors, np.arange(anchors)[:, None] == anchors - 1
     fraction = jnp.concatenate([middles * ones, (j - first + uniforms) / (after - first)])
     weight = jnp.concatenate([ones / anchors, 1 / (after - first)])
     closes = jnp.concatenate([_ANCHOR * last * ones, jnp.where(j == after - 1, label + 1, 0)]).astype(np.int8)
-    return fraction, Grouping(weight, closes, order, jnp.full(lanes, _rho(anchors), np.float32))
+    return fraction, Grouping(weight, closes, order, jnp.full(items, _rho(anchors), np.float32))
 
 
 def with_control_variate(estimate: Weight, ratio: Array) -> Weight:
@@ -74,10 +74,10 @@ def with_control_variate(estimate: Weight, ratio: Array) -> Weight:
 def exp_minus_integral(
     term: Callable[[Any], tuple[Array, Array]], points: Any, grouping: Grouping, paths: int
 ) -> Weight:
-    """The mean of the estimate over the `paths` paths of each lane.
+    """The mean of the estimate over the `paths` paths of each item.
 
     `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
-    the state space there; both have shape (paths, lanes). A path that has left counts as 0.
+    the state space there; both have shape (paths, items). A path that has left counts as 0.
     """
     share, rho = 1 / grouping.order.astype(float), grouping.rho.astype(float)
 

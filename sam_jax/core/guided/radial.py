@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Array, Lanes, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.core.guided.bessel import log_kernel
 from sam_jax.core.guided.harmonic import ChangedTime, Hyperbolics, hyperbolics, tamed
@@ -26,13 +26,13 @@ from sam_jax.models.scalar import ScalarModel
 
 
 class RadialProbes(NamedTuple):
-    """What the tuning found out about the boundary next to each lane."""
+    """What the tuning found out about the boundary next to each item."""
 
-    side: Lanes  # −1 for the lower end of the state space, and +1 for the upper.
+    side: Batched  # −1 for the lower end of the state space, and +1 for the upper.
     # ±1 where uα(u) is even and smooth at 0, with the limit ½ ± ν. Otherwise 0, and ν is fitted to Φ.
     branch: Array
     inner: Array  # Where that limit is read off.
-    probes: Float[Array, "3 lanes"]  # Where Φ is fitted.
+    probes: Float[Array, "3 items"]  # Where Φ is fitted.
 
 
 class BesselProposal(NamedTuple):
@@ -42,7 +42,7 @@ class BesselProposal(NamedTuple):
     c: Array
     omega2: Array
     hyp: Hyperbolics
-    ends: Float[Array, "2 lanes"]
+    ends: Float[Array, "2 items"]
 
     def __call__(self, u: Array) -> Array:
         return (self.nu**2 - 0.25) / (2 * u * u) + self.c + self.omega2 / 2 * u * u
@@ -51,10 +51,12 @@ class BesselProposal(NamedTuple):
 class RadialFrame:
     """α and Φ as functions of the distance u to one end of the state space."""
 
-    def __init__(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes, side: Lanes, nodes: int) -> None:
+    def __init__(
+        self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched, side: Batched, nodes: int
+    ) -> None:
         self._model, self._p, self._side, self._flow = model, p, side, model.flow(v, p, nodes)
-        self.t, self.ends = t, model.wall(jnp.stack([v, w]), side, p)
-        self.far = jax.lax.stop_gradient(self.ends[0] + model.wall(v, -side, p))
+        self.t, self.ends = t, model.distance_to_end(jnp.stack([v, w]), side, p)
+        self.far = jax.lax.stop_gradient(self.ends[0] + model.distance_to_end(v, -side, p))
 
     def _state(self, u: Array) -> Array:
         return self._flow(self._side * (self.ends[0] - u))
@@ -99,14 +101,14 @@ class RadialDraws:
 
     boundary: RadialProbes
     nu: Array  # The index at the pilot.
-    odds: Float[Array, "points lanes"]  # In order of time
-    steps: Float[Array, "points+1 lanes"]  # The changed time from one point to the next
-    skeleton: Float[Array, "points+2 lanes"]  # With both ends
-    rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
+    odds: Float[Array, "points items"]  # In order of time
+    steps: Float[Array, "points+1 items"]  # The changed time from one point to the next
+    skeleton: Float[Array, "points+2 items"]  # With both ends
+    rank: Int[Array, "points items"]  # Where each of the grouping's points stands in time
     grouping: Grouping
     nodes: int = dataclasses.field(metadata={"static": True})
 
-    def estimate(self, model: ScalarModel, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
+    def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         frame = RadialFrame(model, p, v, w, t, self.boundary.side, self.nodes)
         proposal = frame.proposal(self.boundary)
         T, S, log_S, _ = proposal.hyp

@@ -1,4 +1,4 @@
-"""Drawing the guided estimator's Ξ on the device, from the tuning for each lane.
+"""Drawing the guided estimator's Ξ on the device, from the tuning for each item.
 
     B(z) = √2 W(o)/(1 + o),      o = (1 + z)/(1 − z)
 
@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Lanes
-from sam_jax.core.draws import Draws, Ready, Seeds, lane_keys, variates
+from sam_jax._types import Array, Batched, Host
+from sam_jax.core.draws import Draws, Ready, Seeds, item_keys, variates
 from sam_jax.core.guided.bessel import draw_bridge
 from sam_jax.core.guided.chain import LINKS, ChainDraws, ChainTuning
 from sam_jax.core.guided.line import LineDraws
@@ -21,8 +21,8 @@ from sam_jax.core.guided.product import Grouping, draw_order, group_points
 from sam_jax.core.guided.radial import RadialDraws
 from sam_jax.core.guided.tuning import RadialTuning, VectorTuning
 from sam_jax.core.guided.vector import VectorDraws
+from sam_jax.runtime.blocks import block_size, in_blocks
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.lanes import block_size, in_blocks
 
 MAX_TILT = 200.0
 """The largest ωt that the changed time resolves without overflow."""
@@ -34,10 +34,10 @@ _FEW_POINTS = 24
 class LineFit(NamedTuple):
     """The part of a `LineTuning` that draws need."""
 
-    centre: Lanes
-    breadth: Lanes
-    tilt: Lanes
-    roughness: Lanes
+    centre: Batched
+    breadth: Batched
+    tilt: Batched
+    roughness: Batched
 
 
 @jax.tree_util.register_dataclass
@@ -65,10 +65,10 @@ class GuidedSeeds(Seeds):
 
 
 def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Seeds:
-    """One lane for each of the tuning's."""
+    """One item for each of the tuning's."""
     shape = tuning.tilts.shape if isinstance(tuning, ChainTuning) else tuning.tilt.shape
     order, probes = draw_order(rng, anchors, int(np.prod(shape)))
-    found = GuidedSeeds(tuning, order.reshape(shape), lane_keys(rng, shape[-1]), anchors, probes, nodes)
+    found = GuidedSeeds(tuning, order.reshape(shape), item_keys(rng, shape[-1]), anchors, probes, nodes)
     return Ready(_radial(rng, found), 12 * found.points) if isinstance(tuning, RadialTuning) else found
 
 
@@ -82,12 +82,12 @@ def _line(seeds: GuidedSeeds) -> LineDraws:
 
 @kernel(static=0)
 def _chain(seeds: GuidedSeeds) -> ChainDraws:
-    found, lanes = seeds.tuning, seeds.order.size
+    found, items = seeds.tuning, seeds.order.size
     uniforms, normals = variates(seeds.keys, seeds.probes * LINKS, (seeds.points + 1) * LINKS)
     odds, grouping = _changed_times(
-        found.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, lanes)
+        found.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, items)
     )
-    flat = (odds, _standard_bridge(odds, normals[LINKS:].reshape(-1, lanes), jnp.ones(1))[0], grouping)
+    flat = (odds, _standard_bridge(odds, normals[LINKS:].reshape(-1, items), jnp.ones(1))[0], grouping)
     odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *found.tilts.shape), flat)
     return ChainDraws(found.mean_path, normals[: LINKS - 1], odds, bridge, grouping, seeds.nodes)
 
@@ -122,7 +122,7 @@ def _radial(rng: np.random.Generator, seeds: GuidedSeeds) -> RadialDraws:
     return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, seeds.nodes)
 
 
-def _changed_times(tilt: Lanes, anchors: int, order: Array, uniforms: Array) -> tuple[Array, Grouping]:
+def _changed_times(tilt: Batched, anchors: int, order: Array, uniforms: Array) -> tuple[Array, Grouping]:
     """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
     fraction, grouping = group_points(anchors, order, uniforms)
     tilt = jnp.clip(tilt, 1e-4, MAX_TILT)

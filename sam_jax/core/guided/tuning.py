@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Lanes, LaneTheta, Numeric
+from sam_jax._types import Array, Batched, BatchedTheta, Numeric
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
 from sam_jax.core.guided.line import BOTH_SIDES, LineFrame
 from sam_jax.core.guided.radial import BesselProposal, RadialFrame, RadialProbes
 from sam_jax.core.guided.vector import VectorFrame
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.numerical import Numerical
@@ -60,9 +60,9 @@ class Occupation(NamedTuple):
         weights = _DEVIATE_WEIGHTS.reshape(column) * self.share
         return points.reshape(16, *points.shape[2:]), weights.reshape(16, *points.shape[2:])
 
-    def clearance(self, wall: Array) -> Array:
-        """About minus the log of the chance to reach `wall`."""
-        return ((self.mean - wall) ** 2 / (2 * self.variance)).min(axis=0)
+    def clearance(self, boundary: Array) -> Array:
+        """About minus the log of the chance to reach `boundary`."""
+        return ((self.mean - boundary) ** 2 / (2 * self.variance)).min(axis=0)
 
 
 def _total(rows: Array) -> Array:
@@ -81,7 +81,7 @@ def _occupation(proposal: GaussianProposal) -> Occupation:
 
 
 def _self_consistent(
-    proposal_at: Callable[[Array, Array], GaussianProposal], d: Lanes, t: Lanes, low: Numeric, high: Numeric
+    proposal_at: Callable[[Array, Array], GaussianProposal], d: Batched, t: Batched, low: Numeric, high: Numeric
 ) -> Array:
     """Fit the parabola where the paths of that same parabola go, by damped iteration."""
 
@@ -99,7 +99,7 @@ def _self_consistent(
     return jax.lax.fori_loop(0, _ROUNDS, improve, inside(0 * d, natural_spread(d, t) / 2))
 
 
-def _roughness(residual: Array, weights: Array, t: Lanes, T: Array) -> Array:
+def _roughness(residual: Array, weights: Array, t: Batched, T: Array) -> Array:
     """The spread of t (Φ − Q) over 16 nodes and the two ends, near which a path stays for about T/4."""
     weights = jnp.concatenate([weights, jnp.stack([T / (8 * t)] * 2)])
     residual = jnp.where(jnp.isnan(residual), 0.0, residual)
@@ -112,7 +112,7 @@ class LineTuning(NamedTuple):
     breadth: Array
     tilt: Array  # ωt, or 0 where ω² < 0
     roughness: Array
-    clearance: Float[Array, "2 lanes"]  # Minus the log of the chance to touch the lower and the upper end
+    clearance: Float[Array, "2 items"]  # Minus the log of the chance to touch the lower and the upper end
     quadrature_error: Array
     stride: Array  # |y − x|/√t
     ascent: Array  # About the part of ∫Φ that is spent on reaching an end that lies high up.
@@ -120,11 +120,11 @@ class LineTuning(NamedTuple):
 
 
 @kernel(static=2)
-def tune_line(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> LineTuning:
+def tune_line(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> LineTuning:
     """Where to fit the Gaussian proposal, how well it fits, and how near the boundaries are."""
-    p = lane_params(model, theta)
+    p = named_params(model, theta)
     frame = LineFrame(model, p, v, w, t, nodes)
-    d, walls = frame.d, jnp.stack([frame.low, frame.high])
+    d, boundaries = frame.d, jnp.stack([frame.low, frame.high])
     centre, spread = _self_consistent(frame.proposal, d, t, frame.low, frame.high)
     proposal = frame.proposal(centre, spread)
     occupation = _occupation(proposal)
@@ -134,8 +134,8 @@ def tune_line(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lan
     roughness = _roughness(phi - proposal(u), weights, t, proposal.hyp.T)
     ascent = (phi[-2:].max(axis=0) - jnp.nanmin(phi, axis=0)) * proposal.hyp.T
 
-    brownian = 2 * (walls**2 - d * d / 4) / jnp.fmin(t, 2 * proposal.hyp.T)
-    clearance = jnp.fmin(brownian, jnp.stack([occupation.clearance(wall) for wall in walls]))
+    brownian = 2 * (boundaries**2 - d * d / 4) / jnp.fmin(t, 2 * proposal.hyp.T)
+    clearance = jnp.fmin(brownian, jnp.stack([occupation.clearance(boundary) for boundary in boundaries]))
 
     prefactor = model.log_prefactor(v, w, p, nodes)
     error = jnp.abs(prefactor - model.log_prefactor(v, w, p, 2 * nodes)) - 1e-12 * jnp.abs(prefactor)
@@ -150,14 +150,14 @@ def tune_line(model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lan
     return LineTuning(centre, breadth, _tilt(proposal, t), roughness, clearance, error, stride, ascent, guess)
 
 
-def _tilt(proposal: GaussianProposal | BesselProposal, t: Lanes) -> Array:
+def _tilt(proposal: GaussianProposal | BesselProposal, t: Batched) -> Array:
     return jnp.sqrt(jnp.maximum(proposal.omega2, 0.0)) * t
 
 
 class RadialTuning(NamedTuple):
     boundary: RadialProbes
     nu: Array
-    ends: Float[Array, "2 lanes"]  # In the changed time
+    ends: Float[Array, "2 items"]  # In the changed time
     tilt: Array
     roughness: Array
     far_clearance: Array  # As in LineTuning, for the other end.
@@ -175,14 +175,14 @@ def _radial_occupation(proposal: BesselProposal) -> Occupation:
 
 @kernel(static=2)
 def tune_radial(
-    model: ScalarModel, nodes: int, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes, side: Lanes
+    model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w: Batched, t: Batched, side: Batched
 ) -> RadialTuning:
-    frame = RadialFrame(model, lane_params(model, theta), v, w, t, side, nodes)
+    frame = RadialFrame(model, named_params(model, theta), v, w, t, side, nodes)
     inner = _INNER * jnp.minimum(jnp.sqrt(t), frame.far / 4)
     push = frame.push(np.array([[1.0], [2.0], [4.0]]) * inner)
     even = jnp.abs(push[2] - 5 * push[1] + 4 * push[0]) < _EVEN * (1 + jnp.abs(push[0]))
     # The index is push − ½. Between −1 and 0 it can reflect. An absorbed process survives as if at −ν.
-    below, above = (reflects(model, lane_params(model, theta), end) for end in SIDES)
+    below, above = (reflects(model, named_params(model, theta), end) for end in SIDES)
     reflecting = jnp.where(side < 0, below, above)
     branch = jnp.where(even, jnp.where(push[0] > jnp.where(reflecting, -0.5, 0.5), 1.0, -1.0), 0.0)
 
@@ -230,8 +230,8 @@ class VectorTuning(NamedTuple):
 
 
 @kernel(static=1)
-def tune_vector(model: GradientDiffusion, theta: LaneTheta, v: Lanes, w: Lanes, t: Lanes) -> VectorTuning:
-    p, dim = lane_params(model, theta), model.dim
+def tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> VectorTuning:
+    p, dim = named_params(model, theta), model.dim
     plain = VectorFrame(model, p, v, w, t, jnp.eye(dim)[:, :, None])
     axes = _principal_axes(plain, jnp.sqrt(t / 2))
     frame = VectorFrame(model, p, v, w, t, axes)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Array, Lanes, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, hyperbolics, natural_spread
 from sam_jax.core.guided.product import Grouping, exp_minus_integral, with_control_variate
@@ -25,14 +25,14 @@ from sam_jax.models.gradient import GradientDiffusion
 class VectorFrame:
     """Φ as a function of u, the coordinates along `axes` measured from the middle of a transition."""
 
-    def __init__(self, model: GradientDiffusion, p: Params, v: Lanes, w: Lanes, t: Lanes, axes: Array) -> None:
+    def __init__(self, model: GradientDiffusion, p: Params, v: Batched, w: Batched, t: Batched, axes: Array) -> None:
         self._model, self._p, self._axes, self.t = model, p, axes, t
         self.scale = model.scale(p, v)
         self.x, self.y = v / self.scale, w / self.scale
         self.d = (axes * (self.y - self.x)).sum(axis=1)
 
     def phi(self, u: Array) -> Array:
-        """Φ at points of shape (points, dim, lanes)."""
+        """Φ at points of shape (points, dim, items)."""
         x = (self.x + self.y) / 2 + sum(u[:, k, None] * axis for k, axis in enumerate(self._axes))
         return jax.vmap(lambda point: self._model.phi(point, self._p))(x)
 
@@ -51,16 +51,16 @@ class VectorFrame:
 class VectorDraws:
     """Ξ: normals at random times. Each axis has its own change of time, so the times are real ones here."""
 
-    axes: Float[Array, "axis coordinate lanes"]
-    centre: Float[Array, "dim lanes"]
-    breadth: Float[Array, "dim lanes"]
-    fraction: Float[Array, "points lanes"]  # Times as fractions of the step, in order
-    normals: Float[Array, "points dim lanes"]
-    rank: Int[Array, "points lanes"]  # Where each of the grouping's points stands in time
+    axes: Float[Array, "axis coordinate items"]
+    centre: Float[Array, "dim items"]
+    breadth: Float[Array, "dim items"]
+    fraction: Float[Array, "points items"]  # Times as fractions of the step, in order
+    normals: Float[Array, "points dim items"]
+    rank: Int[Array, "points items"]  # Where each of the grouping's points stands in time
     ratio: Array  # As in LineDraws.
     grouping: Grouping
 
-    def estimate(self, model: GradientDiffusion, p: Params, v: Lanes, w: Lanes, t: Lanes) -> Weight:
+    def estimate(self, model: GradientDiffusion, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         frame = VectorFrame(model, p, v, w, t, self.axes)
         proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 

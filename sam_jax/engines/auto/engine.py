@@ -25,7 +25,7 @@ _DENSITY_VISIBLE = 2e-3
 """Past the guided estimator's own aim, a log density from a mesh goes to that estimator instead."""
 
 _FEW_GROUPS = 3
-"""More groups than this cost less in lanes, which they share, than on a mesh each."""
+"""More groups than this cost less in items, which they share, than on a mesh each."""
 
 _FAR_SHARE = 0.1
 """A start at which this share of the transitions suits neither engine is far from any maximum."""
@@ -60,8 +60,8 @@ class SpectralEngine(Engine):
         count = len(task.batch.owner)
         (found,), _, _ = route(self.policy, task, theta[None], np.zeros(1, int), DENSITY_TOLERANCE * count)
         value, error = np.full((2, count), np.inf)
-        for patch in found.patches:
-            value[patch.rows], error[patch.rows] = patch.measure(theta)
+        for subdomain in found.subdomains:
+            value[subdomain.rows], error[subdomain.rows] = subdomain.measure(theta)
         served = error < _DENSITY_VISIBLE
         if served.all():
             return PointEstimates(value, error)
@@ -82,7 +82,7 @@ class SpectralEngine(Engine):
             return self._varying.pure(task, theta)
         (found,), _, _ = route(self.policy, task, theta[None], np.ones(1, int))
         served = found.served(len(task.batch.owner))
-        parts = [agreeing(patch.traced, patch.finer(theta).traced) for patch in found.patches]
+        parts = [agreeing(subdomain.traced, subdomain.finer(theta).traced) for subdomain in found.subdomains]
         if not served.all():
             rest = remainder(task, served)[0]
             if refusal := unresolved_on_boundary(task.model, rest.batch.members[0]):

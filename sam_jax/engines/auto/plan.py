@@ -15,9 +15,9 @@ from sam_jax.engines.auto.rest import Effort, GuidedPart, unresolved_on_boundary
 from sam_jax.engines.auto.routing import Policy, route
 from sam_jax.engines.base import Densities, Maximum, Plan, Refinement, Review, Task
 from sam_jax.engines.numerical import ACCEPTED, VISIBLE, VOUCHED, numerical_caveat, tolerance
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.engines.spectral.cover import Cover
-from sam_jax.engines.spectral.patch import Patch
+from sam_jax.engines.spectral.subdomain import Subdomain
 from sam_jax.errors import ModelError
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.newton import Status, Stopping
@@ -27,9 +27,9 @@ _MOST_LEVELS = 2
 """Each level cuts the error some twentyfold. What two do not cure is a tail or a kink, which more will not."""
 
 _SETTLED = 0.3
-"""Under this strain, an error is the fault of the mesh's size and not of the move since the pilot."""
+"""Under this staleness, an error is the fault of the mesh's size and not of the move since the pilot."""
 
-_BUDGET = 5000.0  # What all the steps of a fit may cost, in the milliseconds of `Patch.cost`.
+_BUDGET = 5000.0  # What all the steps of a fit may cost, in the milliseconds of `Subdomain.cost`.
 _BUDGET_A_TRANSITION = 0.5  # Each transition adds this many.
 _FEWEST_STEPS = 15  # A round gets so many steps in any case.
 
@@ -56,47 +56,47 @@ class MixedPlan(Plan):
         return cls(task, policy, theta, effort, covers, guided)
 
     @cached_property
-    def _slots(self) -> list[tuple[int, Patch, list[Slots]]]:
-        """Each problem's patches that this process has a share in, with the slots of their blocks."""
+    def _slots(self) -> list[tuple[int, Subdomain, list[BlockRows]]]:
+        """Each problem's subdomains that this process has a share in, with the slots of their blocks."""
         batch, devices = self.task.batch, self.task.devices
         return [
             (
                 k,
-                patch,
+                subdomain,
                 [
-                    Slots.of(batch.starts[k] + block.rows, batch.owner, len(block.places.t), devices, turn)
-                    for turn, block in enumerate(patch.blocks(devices))
+                    BlockRows.of(batch.starts[k] + block.rows, batch.owner, len(block.places.t), devices, turn)
+                    for turn, block in enumerate(subdomain.blocks(devices))
                 ],
             )
             for k, own in enumerate(self.covers)
-            for patch in own.patches
-            if devices.owns(batch.starts[k] + patch.rows).any()
+            for subdomain in own.subdomains
+            if devices.owns(batch.starts[k] + subdomain.rows).any()
         ]
 
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
-        patches = [entry for entry in self._slots if active[entry[0]]]
-        with serial_blas() if patches else contextlib.nullcontext():
-            for k, patch, blocks in patches:
-                outcomes = [patch.evaluate(theta[k], self.task.devices, j == 0) for j, theta in enumerate(thetas)]
+        subdomains = [entry for entry in self._slots if active[entry[0]]]
+        with serial_blas() if subdomains else contextlib.nullcontext():
+            for k, subdomain, blocks in subdomains:
+                outcomes = [subdomain.evaluate(theta[k], self.task.devices, j == 0) for j, theta in enumerate(thetas)]
                 for slots, *found in zip(blocks, *outcomes, strict=True):
                     yield [Densities(slots, expansion.value, score) for expansion, score in found]
-                if len(thetas) > 1 and patch.unmeasured:
+                if len(thetas) > 1 and subdomain.unmeasured:
                     # The first curvature is as a rule read at the maximum. The host checks it while the device works.
-                    patch.on_finer_mesh(thetas[0, k])
-            jax.block_until_ready(outcomes if patches else None)
+                    subdomain.on_finer_mesh(thetas[0, k])
+            jax.block_until_ready(outcomes if subdomains else None)
         if self.guided is not None:
             yield from self.guided.densities(thetas, active)
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
-        for k, patch, blocks in self._slots:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
+        for k, subdomain, blocks in self._slots:
             if active[k]:
-                yield from zip(blocks, patch.hessians(theta[k], self.task.devices), strict=True)
+                yield from zip(blocks, subdomain.hessians(theta[k], self.task.devices), strict=True)
         if self.guided is not None:
             yield from self.guided.hessians(theta, active)
 
     def engines(self, problem: int) -> tuple[str, ...]:
         drawn = self.guided is not None and self.guided.position(problem) is not None
-        return ("spectral",) * bool(self.covers[problem].patches) + ("guided",) * drawn
+        return ("spectral",) * bool(self.covers[problem].subdomains) + ("guided",) * drawn
 
     def refusal(self, problem: int) -> ModelError | None:
         if self.guided is None or (index := self.guided.position(problem)) is None:
@@ -122,7 +122,7 @@ class MixedPlan(Plan):
 
     @property
     def rounding(self) -> Host:
-        return np.array([max((patch.rounding for patch in own.patches), default=0.0) for own in self.covers])
+        return np.array([max((subdomain.rounding for subdomain in own.subdomains), default=0.0) for own in self.covers])
 
     @cached_property
     def _cost(self) -> Host:
@@ -146,12 +146,15 @@ class MixedPlan(Plan):
         steps = np.clip(self._left / np.maximum(self._cost, 1.0) / self.pilot.shape[1], _FEWEST_STEPS, stop.max_steps)
         if self.guided is None:  # With no noise in the curvature, the last step can be trusted twice as far.
             stop = stop._replace(tolerance=2 * stop.tolerance)
-        return stop._replace(allowed=np.where(self._exhausted, 0, steps), strain=self._strain)
+        return stop._replace(allowed=np.where(self._exhausted, 0, steps), staleness=self._staleness)
 
-    def _strain(self, theta: Theta, active: Mask) -> Host:
-        patches = (own.patches * bool(wanted) for own, wanted in zip(self.covers, active, strict=True))
+    def _staleness(self, theta: Theta, active: Mask) -> Host:
+        subdomains = (own.subdomains * bool(wanted) for own, wanted in zip(self.covers, active, strict=True))
         return np.array(
-            [max((patch.strain(at) for patch in own), default=0.0) for own, at in zip(patches, theta, strict=True)]
+            [
+                max((subdomain.staleness(at) for subdomain in own), default=0.0)
+                for own, at in zip(subdomains, theta, strict=True)
+            ]
         )
 
     def review(self, maximum: Maximum) -> Review:
@@ -163,7 +166,7 @@ class MixedPlan(Plan):
         moved = (status == Status.MOVED) | (stalled & ~self._exhausted)
         error, caveats = self._measure(maximum, usable & ~moved)
         inaccurate = error > ACCEPTED * np.array([tolerance(task, size) for size in batch.sizes])
-        settled = inaccurate & (self._strain(theta, inaccurate) < _SETTLED)
+        settled = inaccurate & (self._staleness(theta, inaccurate) < _SETTLED)
         again = moved | (inaccurate & ((effort.level < _MOST_LEVELS) | ~(settled | self._exhausted)))
         review = Review(caveats, np.zeros(len(batch), bool), None, error, moved | (error > VOUCHED))
         steps = np.maximum(maximum.optimum.steps, 1) * np.where(stalled, _STALL_COST, 1)
@@ -190,8 +193,8 @@ class MixedPlan(Plan):
         batch, total, caveats = self.task.batch, np.zeros(len(wanted)), []
         for k in np.flatnonzero(wanted & (self._cost > 0)).tolist():
             error = np.zeros(batch.sizes[k])
-            for patch in self.covers[k].patches:
-                error[patch.rows] = patch.measure(maximum.evaluation.theta[k])[1]
+            for subdomain in self.covers[k].subdomains:
+                error[subdomain.rows] = subdomain.measure(maximum.evaluation.theta[k])[1]
             # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
             last_step = maximum.errors.value[k] - maximum.evaluation.value[k]
             total[k] = np.nan_to_num(error.sum() + last_step, nan=np.inf, posinf=np.inf)

@@ -13,7 +13,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engines.base import Densities, Maximum, Refinement, Review, Task
 from sam_jax.engines.guided.plan import GuidedPlan
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.boundaries import touches_boundary
@@ -69,19 +69,19 @@ class GuidedPart(NamedTuple):
             slots = self._renumbered(parts[0].slots)
             yield [part._replace(slots=slots) for part in parts]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         for slots, own in self.plan.hessians(theta[self.problems], active[self.problems]):
             yield self._renumbered(slots), own
 
-    def _renumbered(self, slots: Slots) -> Slots:
+    def _renumbered(self, slots: BlockRows) -> BlockRows:
         if len(self.rows) == len(self.whole.owner):
             return slots
         slots = slots._replace(rows=self.rows[slots.rows])
         if len(self.problems) == len(self.whole):
             return slots
-        problems, lanes = self.problems[slots.problems], np.full(len(slots.owner), -1, np.int32)
-        lanes[: len(problems)] = problems
-        return slots._replace(problems=problems, owner=self.plan.task.devices.place(lanes, slots.turn))
+        problems, items = self.problems[slots.problems], np.full(len(slots.owner), -1, np.int32)
+        items[: len(problems)] = problems
+        return slots._replace(problems=problems, owner=self.plan.task.devices.place(items, slots.turn))
 
     def reviewed(self, maximum: Maximum, review: Review) -> tuple[Review, Refinement | None]:
         """The meshes' `review` with this part's own added, and the round that this part asks for."""

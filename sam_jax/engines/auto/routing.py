@@ -50,7 +50,7 @@ class Ease(NamedTuple):
 
 
 Policy = Callable[[ScalarModel, Host, Transitions, Ease, float, int], Cover]
-"""From a model, θ, one problem's transitions, their ease, the tolerance and the level of refinement, to patches."""
+"""From a model, θ, one problem's transitions, their ease, the tolerance and the level of refinement, to subdomains."""
 
 
 def cheapest(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, total: float, level: int) -> Cover:
@@ -59,11 +59,11 @@ def cheapest(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, tot
         return Cover(())
     limits = ease.limits(total)
     whole = cover(model, theta, data, np.arange(len(data.dt)), limits, level, split=False)
-    if whole.patches and (ease.fair | whole.served(len(data.dt))).all():
+    if whole.subdomains and (ease.fair | whole.served(len(data.dt))).all():
         return whole
     parts = cover(model, theta, data, np.flatnonzero(~(ease.easy if level else ease.fair)), limits, level)
     more, fewer = (own.served(len(data.dt))[~ease.fair].sum() for own in (parts, whole))
-    return parts if more > fewer or not whole.patches else whole
+    return parts if more > fewer or not whole.subdomains else whole
 
 
 def spectral_first(model: ScalarModel, theta: Host, data: Transitions, ease: Ease, total: float, level: int) -> Cover:
@@ -74,7 +74,7 @@ def spectral_first(model: ScalarModel, theta: Host, data: Transitions, ease: Eas
 def route(
     policy: Policy, task: Task, theta: Theta, level: Host, total: float | None = None
 ) -> tuple[list[Cover], Ease, Assessment]:
-    """Each problem's patches, with what the guided estimator's first look showed."""
+    """Each problem's subdomains, with what the guided estimator's first look showed."""
     model, batch = require_scalar(task.model, "The spectral engine"), task.batch
     first = first_look(model, batch.data, batch.each(theta))
     ease, covers = Ease.of(first.difficulty), []

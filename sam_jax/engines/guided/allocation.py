@@ -4,9 +4,9 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.engines.base import MC_TOL, Maximum, Task
-from sam_jax.engines.montecarlo.blocks import MAX_TRANSITION
+from sam_jax.engines.montecarlo.evaluator import MAX_TRANSITION
 
-_FEWEST_LANES = 400
+_FEWEST_DRAWS_IN_ALL = 400
 """Enough draws in a short series to estimate their own variance."""
 
 _DRAWS_PER_ROUGHNESS = 20  # Before any variance is known, the draws are this multiple of the roughness.
@@ -38,7 +38,7 @@ def planned_draws(task: Task, wanted: Host | int, roughness: Host, points: Host)
 
     first = within(np.clip(np.nan_to_num(_DRAWS_PER_ROUGHNESS * roughness), 2, _FIRST_DRAWS), _FIRST_POINTS)
     least = np.maximum(first, within(np.asarray(wanted), work_limit(task)))
-    return np.maximum(-(-_FEWEST_LANES // (task.cells * batch.sizes))[batch.owner], least.astype(int))
+    return np.maximum(-(-_FEWEST_DRAWS_IN_ALL // (task.cells * batch.sizes))[batch.owner], least.astype(int))
 
 
 def work_limit(task: Task) -> Host:

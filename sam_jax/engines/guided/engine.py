@@ -16,7 +16,7 @@ from sam_jax.engines.guided.allocation import work_limit
 from sam_jax.engines.guided.plan import GuidedPlan, tuned_sampler
 from sam_jax.engines.montecarlo.plan import estimate_densities, point_estimates
 from sam_jax.errors import warn
-from sam_jax.models.base import first_lane, lane_params
+from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_coefficients
 from sam_jax.optimize.space import Space
 
@@ -37,7 +37,7 @@ class GuidedEngine(Engine):
 
     def too_far(self, task: Task, theta: Theta) -> Host:
         batch = task.batch
-        hard = assess(task.model, batch.data, batch.lanes(theta, task.model.inputs), chains=False).difficulty
+        hard = assess(task.model, batch.data, batch.each_with_inputs(theta, task.model.inputs), chains=False).difficulty
         far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
         return far & (batch.total(~hard.defined) == 0)
 
@@ -45,7 +45,9 @@ class GuidedEngine(Engine):
         sampler, (observations,) = tuned_sampler(task, theta[None]), task.batch.members
         if not sampler.difficulty.defined.all():
             check_coefficients(
-                task.model, lane_params(task.model, first_lane(task.model, theta, observations)), observations.values
+                task.model,
+                named_params(task.model, with_first_inputs(task.model, theta, observations)),
+                observations.values,
             )
         if error := sampler.difficulty.refusal():
             raise error
@@ -54,7 +56,7 @@ class GuidedEngine(Engine):
         return found._replace(caveats=[*found.caveats, *tuning])
 
     def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
-        model, data, p = task.model, task.batch.data, lane_params(task.model, theta)
+        model, data, p = task.model, task.batch.data, named_params(task.model, theta)
         inputs = task.batch.inputs(model.inputs)
         sampler, draws = guided_sampler(model, task.batch.members[0], p), task.draws
         if draws is None:
@@ -67,4 +69,4 @@ class GuidedEngine(Engine):
                 warn(f"The log-likelihood has a Monte Carlo error of {error:.1g} with {draws} draws. Pass more draws.")
         xi = assemble(np.random.default_rng([*task.key, 1]), sampler, int(draws))
         v, w, t = (jnp.asarray(part.T) for part in data)
-        return lambda theta: log_means(gather(model, xi, lane_params(model, theta), v, w, t, inputs)).sum()
+        return lambda theta: log_means(gather(model, xi, named_params(model, theta), v, w, t, inputs)).sum()

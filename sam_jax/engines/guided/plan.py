@@ -130,4 +130,6 @@ class GuidedPlan(MonteCarloPlan):
 
 def tuned_sampler(task: Task, theta: Theta, boost: Host | int = 0) -> GuidedSampler:
     """The sampler for one θ a problem."""
-    return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.lanes(theta, task.model.inputs)), boost)
+    return GuidedSampler.of(
+        assess(task.model, task.batch.data, task.batch.each_with_inputs(theta, task.model.inputs)), boost
+    )

@@ -11,19 +11,19 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Lanes, LaneTheta
+from sam_jax._types import Array, Batched, BatchedTheta, Host
 from sam_jax.core.guided.assessment import Assessment, assess
 from sam_jax.core.guided.sampler import COMMON_LEVEL, GuidedSampler
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Task
 from sam_jax.engines.montecarlo.plan import estimate_densities
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.optimize.evaluation import scatter
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _NODES, _WEIGHTS = gauss_legendre(8)
 _AT_ONCE = 10_000
@@ -53,11 +53,11 @@ def integrated_tails(model: ScalarModel, theta: Host, data: Transitions, key: Se
 
 
 @kernel(static=1)
-def _locate(model: ScalarModel, theta: LaneTheta, w: Lanes, side: Lanes, u: Array) -> tuple[Array, Array, Array]:
+def _locate(model: ScalarModel, theta: BatchedTheta, w: Batched, side: Batched, u: Array) -> tuple[Array, Array, Array]:
     """The state at a distance u from w, log σ there, and the distance from w to the boundary."""
-    p = lane_params(model, theta)
+    p = named_params(model, theta)
     state = model.flow(w, p)(side * u)
-    return state, jnp.log(model.diffusion(state, p)), model.wall(w, side, p)
+    return state, jnp.log(model.diffusion(state, p)), model.distance_to_end(w, side, p)
 
 
 def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int]) -> Host:
@@ -81,7 +81,7 @@ def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int
 
     # The spread of an Ornstein-Uhlenbeck step with the proposal's curvature sets the width of a panel.
     widest = (2 * np.sqrt(data.dt / (1 + 2 * np.nan_to_num(assessed(data).difficulty.tilt))))[rows]
-    wall = locate(data.w[rows], side, np.zeros(2 * count))[2]
+    boundary = locate(data.w[rows], side, np.zeros(2 * count))[2]
     at, width, mass = np.zeros(2 * count), widest.copy(), np.full(2 * count, -np.inf)
     spent, ended = np.zeros((2, 2 * count), bool)
     for stage in range(_MAX_PANELS):
@@ -90,7 +90,7 @@ def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int
         k = np.flatnonzero(~ended & (~spent | (missing & np.roll(spent | ended, count) & (at < _SEARCH * widest))))
         if not k.size:
             break
-        step = np.minimum(width[k], 0.75 * (wall[k] - at[k]))
+        step = np.minimum(width[k], 0.75 * (boundary[k] - at[k]))
         u = at[k] + _NODES[:, None] * step
         logs = log_density(k, u, stage)
         panel = np.logaddexp.reduce(logs + np.log(_WEIGHTS)[:, None], axis=0) + np.log(step)
@@ -105,10 +105,10 @@ def _log_tails(model: ScalarModel, theta: Host, data: Transitions, key: list[int
                 np.where(retry, step / 3, np.minimum(2 * step, widest[k])),
             )
             # Next to a boundary the density is a power of the distance, and the rest has a closed form.
-            last = np.flatnonzero(wall[k] - at[k] < _AT_THE_BOUNDARY * np.minimum(widest[k], wall[k]))
-            gaps = np.log(wall[k[last]] - u[:, last])
+            last = np.flatnonzero(boundary[k] - at[k] < _AT_THE_BOUNDARY * np.minimum(widest[k], boundary[k]))
+            gaps = np.log(boundary[k[last]] - u[:, last])
             power = 1 + (logs[-1, last] - logs[0, last]) / (gaps[-1] - gaps[0])
-            rest = logs[-1, last] + gaps[-1] + power * (np.log((wall - at)[k[last]]) - gaps[-1]) - np.log(power)
+            rest = logs[-1, last] + gaps[-1] + power * (np.log((boundary - at)[k[last]]) - gaps[-1]) - np.log(power)
         mass[k[last]], ended[k[last]] = np.logaddexp(mass[k[last]], np.nan_to_num(rest, nan=-np.inf)), True
     return mass.reshape(2, count)
 

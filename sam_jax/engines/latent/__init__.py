@@ -5,7 +5,7 @@
 Each term stands for one transition, so fitting and analysis treat it like any other engine. It is smooth in θ, has no
 random element, and a finer filter measures its error.
 
-`timeline` lays out the data, `windows` finds where the noise allows a state to be, and `opening` gives the first law.
+`timeline` lays out the data, `windows` finds where the noise allows a state to be, and `initial` gives the first law.
 There are three filters: `kalman`, `modal` on a mesh, and `local` on nodes that follow the state. `routes` runs one,
 `choice` picks among them, and `laws` holds what they say of the state.
 """

@@ -10,19 +10,19 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import Segments
 from sam_jax.engines.latent import local
-from sam_jax.engines.latent.kalman import Kalman, is_linear
-from sam_jax.engines.latent.modal import Grid, Modal
-from sam_jax.engines.latent.opening import no_stationary_law, opening_windows
+from sam_jax.engines.latent.initial import initial_windows, no_stationary_law
+from sam_jax.engines.latent.kalman import KalmanFilter, is_linear
+from sam_jax.engines.latent.mesh import Grid, MeshFilter
 from sam_jax.engines.latent.routes import Route
 from sam_jax.engines.latent.timeline import Timeline, Window, lay_out
 from sam_jax.engines.latent.windows import DROP, FINER_DROP, is_log_concave, reach, windows
 from sam_jax.engines.spectral.domain import Edge, Unmeshable
-from sam_jax.engines.spectral.patch import SIZES
+from sam_jax.engines.spectral.subdomain import SIZES
 from sam_jax.engines.varying.meshes import FEWEST_STEPS, LARGEST, Joint
 from sam_jax.engines.varying.splitting import Splitting
 from sam_jax.engines.varying.stepping import STAGES
 from sam_jax.errors import ModelError
-from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import GaussianLaw, Noise
@@ -79,13 +79,13 @@ class Problem:
         found = windows(self.model, theta, self.line, drop)
         kept = None if isinstance(self.model.noise, GaussianLaw) else found
         return self.line._replace(
-            window=kept, opening=opening_windows(self.model, theta, self.line, found, drop)
+            window=kept, initial=initial_windows(self.model, theta, self.line, found, drop)
         ), found
 
     def kalman(self, theta: Host, level: int) -> Route:
         model = self.model
         if model.initial == "stationary" and (scale := gaussian_scale(model.dynamics)):
-            p = with_inputs(model, lane_params(model, theta), self.line.steps.inputs[:, 0, self.line.fresh])
+            p = with_inputs(model, named_params(model, theta), self.line.steps.inputs[:, 0, self.line.fresh])
             if not np.all(np.asarray(linear(model.dynamics, scale, p).kappa) > 0):
                 raise no_stationary_law(model, "it does not revert to a mean")
 
@@ -93,11 +93,17 @@ class Problem:
             return self.kalman(theta, level + 1) if model._timed else None
 
         return Route(
-            Kalman(level), model, self.line, self.layout, self._devices, 0.2 + self._count * 4**level / 2000, finer
+            KalmanFilter(level),
+            model,
+            self.line,
+            self.layout,
+            self._devices,
+            0.2 + self._count * 4**level / 2000,
+            finer,
         )
 
     def local(self, theta: Host, level: int) -> Route:
-        method, line = local.Local(level), self._with_windows(theta, FINER_DROP if level else DROP)[0]
+        method, line = local.LocalFilter(level), self._with_windows(theta, FINER_DROP if level else DROP)[0]
         cost = self._count * (0.05 + method.points(self.model) / 2000)
         return Route(
             method, self.model, line, self.layout, self._devices, cost, lambda theta: self.local(theta, level + 1)
@@ -107,7 +113,7 @@ class Problem:
         """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
         model, space, line = self.model, self.model.dynamics.state_space, self.line
         z = np.clip(to_line(found.centre, space, np), *reach(space))
-        slope, p = from_line(z, space, np)[1], with_inputs(model, lane_params(model, theta), line.steps.inputs[:, 0])
+        slope, p = from_line(z, space, np)[1], with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
         with np.errstate(all="ignore"):
             rate = np.nan_to_num((np.asarray(model.diffusion(found.centre, p)) / slope) ** 2, nan=1.0)
             noise = np.where(line.seen.any(axis=0), (found.width / slope) ** 2, np.inf)
@@ -132,35 +138,38 @@ class Problem:
         joint = joint.sized(
             max(_SPARE * joint.demand, beyond + 1, _FEWEST_ELEMENTS if self._count < _LONG else SIZES[1])
         )
-        patch, count = joint.first, FEWEST_STEPS * 2 ** (level + 1) if stepped else 0
-        domain, elements = patch.cells.domain, patch.cells.elements
+        subdomain, count = joint.first, FEWEST_STEPS * 2 ** (level + 1) if stepped else 0
+        domain, elements = subdomain.cells.domain, subdomain.cells.elements
         lower, upper = (side.edge == Edge.LAYER for side in domain.sides)
         absorbing = any(
-            side.edge != Edge.CUT and not end.reflects for side, end in zip(domain.sides, patch.scan.ends, strict=True)
+            side.edge != Edge.CUT and not end.reflects
+            for side, end in zip(domain.sides, subdomain.scan.ends, strict=True)
         )
-        method = Modal(domain.coordinate.space, (lower, upper), absorbing, stepped, bool(beyond))
-        mesh = patch.cells.mesh([end.reflects for end in patch.scan.ends], segments.length.max())
-        grid = Grid(mesh, patch.cells.edges, np.array(domain.coordinate[1:], float), patch.pilot[self._own :], count)
+        method = MeshFilter(domain.coordinate.space, (lower, upper), absorbing, stepped, bool(beyond))
+        mesh = subdomain.cells.mesh([end.reflects for end in subdomain.scan.ends], segments.length.max())
+        grid = Grid(
+            mesh, subdomain.cells.edges, np.array(domain.coordinate[1:], float), subdomain.pilot[self._own :], count
+        )
         cost = (elements / 4) ** 2.2 + self._count * elements * (0.01 + 0.012 * STAGES * count)
 
         def finer(theta: Host) -> Route | None:
             return self.mesh(theta, level + 1, elements, stepped)
 
-        def strain(theta: Host) -> float:
-            return joint.strain(theta[: self._own])
+        def staleness(theta: Host) -> float:
+            return joint.staleness(theta[: self._own])
 
-        return Route(method, self.model, line, self.layout, self._devices, cost, finer, grid, strain, not stepped)
+        return Route(method, self.model, line, self.layout, self._devices, cost, finer, grid, staleness, not stepped)
 
     def _ladders(self, theta: Host, meshes_first: bool) -> list[Iterator[Route | None]]:
-        """Each filter's routes, from the coarsest. Local nodes are first where they are cheap, or a mesh is dear."""
+        """Each filter's routes, from the coarsest. LocalFilter nodes are first where they are cheap, or a mesh is dear."""
         if is_linear(self.model) and not meshes_first:
             return [(self.kalman(theta, level) for level in range(_KALMAN_LEVELS if self.model._timed else 1))]
-        cheap = not isinstance(local.Local().formula(self.model), Splitting)
+        cheap = not isinstance(local.LocalFilter().formula(self.model), Splitting)
         nodes = (self.local(theta, level) for level in range(_CHEAP_LEVEL * cheap, local.TOP + 1))
         stepped = (self.mesh(theta, level, stepped=True) for level in range(_MESH_LEVELS))
         # A sum over modes cancels under a strong drift, which steps in time then follow.
         meshes = [stepped] if self._varies else [(self.mesh(theta, level) for level in range(_MESH_LEVELS)), stepped]
-        # Local nodes could miss a second peak that a user's noise makes.
+        # LocalFilter nodes could miss a second peak that a user's noise makes.
         if (
             meshes_first
             or not (self._varies or cheap)

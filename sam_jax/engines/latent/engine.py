@@ -13,11 +13,11 @@ from sam_jax.engines.base import Densities, Engine, Plan, Task, agreeing
 from sam_jax.engines.latent.choice import Problem
 from sam_jax.engines.latent.routes import Route
 from sam_jax.engines.refined import Effort, RefinedPlan, tolerances
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.errors import ModelError
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.lanes import LANES, padded
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.threads import overlapped, serial_blas
 
 FILTERS = {
@@ -78,11 +78,14 @@ class FilterPlan(RefinedPlan):
         return [(k, route) for k, route in enumerate(self.routes) if wanted[k] and isinstance(route, Route)]
 
     @cached_property
-    def _slots(self) -> list[list[Slots]]:
+    def _slots(self) -> list[list[BlockRows]]:
         batch = self.task.batch
         rows = (np.arange(batch.starts[k], batch.starts[k] + size) for k, size in enumerate(batch.sizes))
         return [
-            [Slots.of(own[j : j + LANES], batch.owner, LANES, self.task.devices) for j in range(0, len(own), LANES)]
+            [
+                BlockRows.of(own[j : j + BLOCK_SIZE], batch.owner, BLOCK_SIZE, self.task.devices)
+                for j in range(0, len(own), BLOCK_SIZE)
+            ]
             for own in rows
         ]
 
@@ -96,13 +99,14 @@ class FilterPlan(RefinedPlan):
             tables = [next(outcomes) for _ in thetas]
             for j, slots in enumerate(self._slots[k]):
                 yield [
-                    Densities(slots, own[0], own[2:]) for own in (padded(table, j * LANES, LANES) for table in tables)
+                    Densities(slots, own[0], own[2:])
+                    for own in (padded(table, j * BLOCK_SIZE, BLOCK_SIZE) for table in tables)
                 ]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         for k, route in self._served(active):
             found = route.hessians(theta[k])
-            yield from ((slots, padded(found, j * LANES, LANES)) for j, slots in enumerate(self._slots[k]))
+            yield from ((slots, padded(found, j * BLOCK_SIZE, BLOCK_SIZE)) for j, slots in enumerate(self._slots[k]))
 
     def refusal(self, problem: int) -> ModelError | None:
         return route if isinstance(route := self.routes[problem], ModelError) else None
@@ -128,11 +132,11 @@ class FilterPlan(RefinedPlan):
             rough[k] = route.jitter(theta[k]) > _CURVATURE_ERROR * np.sqrt(self.rounding[k])
         return rough
 
-    def strain(self, theta: Theta, active: Mask) -> Host:
-        strain = np.zeros(len(theta))
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        staleness = np.zeros(len(theta))
         for k, route in self._served(active):
-            strain[k] = route.strain(theta[k])
-        return strain
+            staleness[k] = route.staleness(theta[k])
+        return staleness
 
     def errors(self, theta: Theta, wanted: Mask) -> Host:
         errors, batch = np.zeros(len(self.task.batch.owner)), self.task.batch

@@ -11,7 +11,7 @@ from sam_jax._types import Array, Carry, Host, Params
 from sam_jax.engines.latent.laws import Path, from_cumulants
 from sam_jax.engines.latent.timeline import Timeline
 from sam_jax.engines.varying.gaussian import Quadrature, moments
-from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import GaussianLaw
@@ -40,16 +40,16 @@ def _forward(model: Latent, panels: int, p: Params, line: Timeline, count: Array
     y, variances = scale.forward(jnp, line.y), noise._sd(line.noise_params(model, p)) ** 2 + jnp.zeros(seen.shape)
     gain, shift, variance = moments(model.dynamics, scale, p, line.steps, panels)
     if model.initial == "diffuse":
-        opening, seen = (y[0], variances[0]), seen.at[0].set(seen[0] & ~line.fresh)
+        initial, seen = (y[0], variances[0]), seen.at[0].set(seen[0] & ~line.fresh)
     elif model.initial == "estimate":
-        opening = (scale.forward(jnp, p[V0]), jnp.zeros(()))
+        initial = (scale.forward(jnp, p[V0]), jnp.zeros(()))
     else:
         pull, kappa, sigma = linear(model.dynamics, scale, with_inputs(model, p, line.steps.inputs[:, 0]))
-        opening = (pull / kappa, jnp.where(kappa > 0, sigma**2 / (2 * kappa), np.nan))
+        initial = (pull / kappa, jnp.where(kappa > 0, sigma**2 / (2 * kappa), np.nan))
     moves = jnp.stack(
         [
             jnp.where(line.fresh, first, later)
-            for first, later in zip((0.0, *opening), (gain, shift, variance), strict=True)
+            for first, later in zip((0.0, *initial), (gain, shift, variance), strict=True)
         ]
     )
 
@@ -80,11 +80,11 @@ def _forward(model: Latent, panels: int, p: Params, line: Timeline, count: Array
 
 @kernel(static=2)
 def _whole_pass(model: Latent, panels: int, theta: Array, line: Timeline, count: Array) -> _Pass:
-    return _forward(model, panels, lane_params(model, theta), line, count)
+    return _forward(model, panels, named_params(model, theta), line, count)
 
 
 @dataclasses.dataclass(frozen=True)
-class Kalman:
+class KalmanFilter:
     """`level` is that of the quadrature of a step's moments, which only `t` needs."""
 
     level: int = 0

@@ -22,7 +22,7 @@ _TRUSTED_SCORE = 4.0
 """Past this score, the expansion of Cornish and Fisher goes on as a straight line."""
 
 
-class Laws(NamedTuple):
+class StateLaws(NamedTuple):
     """A pytree with times first. `table` has a column for each score, and `absorbed` one for each end."""
 
     mean: Any
@@ -30,8 +30,8 @@ class Laws(NamedTuple):
     table: Any  # Of the part that is not absorbed.
     absorbed: Any  # The chance to be on the lower and on the upper end.
 
-    def take(self, times: Any) -> "Laws":
-        return Laws(*(part[times] for part in self))
+    def take(self, times: Any) -> "StateLaws":
+        return StateLaws(*(part[times] for part in self))
 
     def quantiles(self, levels: Host, space: Interval) -> Float[Host, "levels times"]:
         """`levels` broadcast against the times."""
@@ -52,12 +52,12 @@ class Laws(NamedTuple):
 class Path(NamedTuple):
     """Given the observations before each time, up to it, and all of them."""
 
-    predicted: Laws
-    filtered: Laws
-    smoothed: Laws
+    predicted: StateLaws
+    filtered: StateLaws
+    smoothed: StateLaws
 
 
-def from_cumulants(mean: Host, sd: Host, skew: Host | float, kurtosis: Host | float, space: Interval) -> Laws:
+def from_cumulants(mean: Host, sd: Host, skew: Host | float, kurtosis: Host | float, space: Interval) -> StateLaws:
     """Of the state's image under `to_line`, by the expansion of Cornish and Fisher. `kurtosis` is the excess."""
     z, (skew, kurtosis) = (
         np.clip(SCORES, -_TRUSTED_SCORE, _TRUSTED_SCORE),
@@ -67,10 +67,10 @@ def from_cumulants(mean: Host, sd: Host, skew: Host | float, kurtosis: Host | fl
     with np.errstate(over="ignore"):
         table = from_line(mean[:, None] + sd[:, None] * np.maximum.accumulate(bent, axis=1), space, np)[0]
     average = table @ _MASS
-    return Laws(average, np.sqrt((table - average[:, None]) ** 2 @ _MASS), table, np.zeros((len(mean), 2)))
+    return StateLaws(average, np.sqrt((table - average[:, None]) ** 2 @ _MASS), table, np.zeros((len(mean), 2)))
 
 
-def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> Laws:
+def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> StateLaws:
     """One law in a kernel, from rising nodes in rows of cells. `within` sums a cell's masses up to each node."""
     total, whole = mass.sum() + absorbed.sum(), mass.sum(axis=1)
     mean = ((mass * states).sum() + absorbed @ ends) / total
@@ -86,7 +86,7 @@ def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: 
         jax.lax.cummin(jnp.where(lower, scores, np.inf), reverse=True),
         jax.lax.cummax(jnp.where(lower, -np.inf, scores)),
     )
-    return Laws(
+    return StateLaws(
         mean,
         jnp.sqrt(jnp.abs(variance)),
         jnp.interp(SCORES, scores, states.ravel()),

@@ -16,15 +16,15 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.engines.latent.laws import Laws, Path, from_cumulants
-from sam_jax.engines.latent.opening import log_normaliser, log_prior
+from sam_jax.engines.latent.initial import log_normaliser, log_prior
+from sam_jax.engines.latent.laws import Path, StateLaws, from_cumulants
 from sam_jax.engines.latent.timeline import Timeline
 from sam_jax.engines.latent.windows import DROP, FINER_DROP, window_of
 from sam_jax.engines.varying.gaussian import Closed, Quadrature, moments
 from sam_jax.engines.varying.moves import Moves, moment
 from sam_jax.engines.varying.rungs import Formula
 from sam_jax.engines.varying.splitting import Splitting
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import Noise
@@ -55,7 +55,7 @@ class Frame(NamedTuple):
     sd: Array
 
 
-class Law(NamedTuple):
+class NodeLaw(NamedTuple):
     """The log density of u = (z − mean)/sd, less the standard normal one, at the nodes."""
 
     frame: Frame
@@ -131,7 +131,7 @@ def _heavier(height: Any, first: Frame, second: Frame) -> tuple[Frame, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Local:
+class LocalFilter:
     level: int = 0
     name = "local_nodes"
 
@@ -147,7 +147,7 @@ class Local:
     def points(self, model: Latent) -> int:
         return _LEVELS[self.level][0] * _LEVELS[self.level][1] * self.formula(model).points(1)
 
-    def _step(self, model: Latent, p: Params, law: Law, now: Timeline, describe: bool = False) -> Any:
+    def _step(self, model: Latent, p: Params, law: NodeLaw, now: Timeline, describe: bool = False) -> Any:
         """The next law, its term, that term's likely error, and with `describe` what `path` needs."""
         (count, earlier, pieces), space, frozen = _LEVELS[self.level], _space(model), jax.lax.stop_gradient(p)
         u, drop = hermite(count).nodes, FINER_DROP if self.level else DROP
@@ -169,8 +169,8 @@ class Local:
                 return _settled(lambda z: height(z) + noise(z, frozen), between), jnp.zeros(())
             return _heavier(lambda z: height(z) + noise(z, frozen), between, prior)
 
-        def opening() -> Any:
-            blank = (jnp.zeros((count, count)), Law(law.frame, jnp.zeros(count))) if describe else ()
+        def initial() -> Any:
+            blank = (jnp.zeros((count, count)), NodeLaw(law.frame, jnp.zeros(count))) if describe else ()
             if model.initial == "estimate":
                 frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(_POINT * (1 + jnp.abs(z))))
                 return frame, jnp.zeros(count) + now.log_likelihood(model, p, p[V0]), jnp.zeros(count), blank
@@ -180,8 +180,8 @@ class Local:
                 return jnp.where((v > low) & (v < high), log_prior(model, p, now, v) + jnp.log(slope), np.nan)
 
             wide = (
-                in_line(*now.opening[:2])
-                if model.initial == "stationary" and now.opening
+                in_line(*now.initial[:2])
+                if model.initial == "stationary" and now.initial
                 else in_line(window.centre, 1e3 * window.width)
             )
             frame, missed = posterior(wide, lambda z: prior(z, frozen))
@@ -217,8 +217,8 @@ class Local:
                 width = spread / before.sd * jnp.sqrt(variance) / ahead.sd
                 x = centre + gain * spread**2 / before.sd * (w - mean) / ahead.sd**2 + width * inner
                 start, (end, slope) = from_line(law.frame.mean + before.sd * x, space)[0], from_line(w + 0 * x, space)
-                lanes = Steps(*(jnp.broadcast_to(part, (*part.shape[:-1], x.size)) for part in steps))
-                found = self.formula(model)(model.dynamics, p, (), Moves(start.ravel(), end.ravel(), lanes))
+                items = Steps(*(jnp.broadcast_to(part, (*part.shape[:-1], x.size)) for part in steps))
+                found = self.formula(model)(model.dynamics, p, (), Moves(start.ravel(), end.ravel(), items))
                 value, error = found.value.reshape(x.shape) + jnp.log(slope), found.error.reshape(x.shape)
                 # A far node that the rung cannot serve takes the linearised density, and all its mass counts as error.
                 linear = (
@@ -240,18 +240,18 @@ class Local:
 
             frame, missed = posterior(ahead, lambda z: -(((z - mean) / ahead.sd) ** 2) / 2)
             excess, error, slopes = predicted(frame)
-            shown = (slopes, Law(ahead, predicted(ahead)[0])) if describe else ()
+            shown = (slopes, NodeLaw(ahead, predicted(ahead)[0])) if describe else ()
             return frame, excess + noise(frame.mean + frame.sd * u, p), error + missed, shown
 
-        frame, excess, errors, shown = jax.lax.cond(now.fresh, opening, onward)
+        frame, excess, errors, shown = jax.lax.cond(now.fresh, initial, onward)
         term = jax.nn.logsumexp(excess + np.log(_weights(count)))
         mass = jax.lax.stop_gradient(_weights(count) * jnp.exp(excess - term))
         error = jax.lax.stop_gradient(mass @ errors)
         unresolved = mass[0] + mass[-1]  # A law with much of itself on the last nodes has outrun them.
-        return Law(frame, excess - term), jnp.where(error + unresolved < _MEANINGLESS, term, np.nan), error, shown
+        return NodeLaw(frame, excess - term), jnp.where(error + unresolved < _MEANINGLESS, term, np.nan), error, shown
 
-    def _nothing(self) -> Law:
-        return Law(Frame(jnp.zeros(()), jnp.ones(())), jnp.zeros(_LEVELS[self.level][0]))
+    def _nothing(self) -> NodeLaw:
+        return NodeLaw(Frame(jnp.zeros(()), jnp.ones(())), jnp.zeros(_LEVELS[self.level][0]))
 
     def terms(self, model: Latent, p: Params, shared: Any, line: Timeline, count: Array | int) -> tuple[Array, Array]:
         step = jax.checkpoint(lambda law, now: self._step(model, p, law, now))
@@ -279,20 +279,20 @@ class Local:
 
 
 def _standardising(frame: Frame, u: Host) -> Array:
-    """What turns a log density of z into a `Law.excess`."""
+    """What turns a log density of z into a `NodeLaw.excess`."""
     return jnp.log(frame.sd * np.sqrt(2 * np.pi)) + u * u / 2
 
 
 @kernel(static=2, options=SMALL_MATRICES)
-def _passes(local: Local, model: Latent, theta: Array, line: Timeline) -> Any:
-    def advance(law: Law, now: Timeline) -> tuple[Law, Any]:
-        new, _, _, shown = local._step(model, lane_params(model, theta), law, now, describe=True)
+def _passes(local: LocalFilter, model: Latent, theta: Array, line: Timeline) -> Any:
+    def advance(law: NodeLaw, now: Timeline) -> tuple[NodeLaw, Any]:
+        new, _, _, shown = local._step(model, named_params(model, theta), law, now, describe=True)
         return new, (new, *shown)
 
     return jax.lax.scan(advance, local._nothing(), jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), line))[1]
 
 
-def _by_moments(frame: Any, mass: Host, space: Interval) -> Laws:
+def _by_moments(frame: Any, mass: Host, space: Interval) -> StateLaws:
     u, mass = hermite(mass.shape[1]).nodes, mass / mass.sum(axis=1, keepdims=True)
     mean = mass @ u
     second, third, fourth = ((mass * (u - mean[:, None]) ** k).sum(axis=1) for k in (2, 3, 4))

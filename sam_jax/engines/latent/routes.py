@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
+from sam_jax.engines.latent.initial import first_laws
 from sam_jax.engines.latent.laws import Path
-from sam_jax.engines.latent.opening import first_laws
 from sam_jax.engines.latent.timeline import Layout, Timeline
 from sam_jax.engines.spectral.coefficients import with_tangents
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
@@ -44,7 +44,7 @@ class Filter(Protocol):
 
 
 def _terms(method: Filter, model: Latent, theta: Array, shared: Any, line: Timeline, count: Array | int) -> Any:
-    return method.terms(model, lane_params(model, theta), shared, line, count)
+    return method.terms(model, named_params(model, theta), shared, line, count)
 
 
 def _with_scores(method: Filter, model: Latent, theta: Array, *data: Any) -> Array:
@@ -76,7 +76,7 @@ class Route:
     Attributes:
         cost: about the milliseconds of one evaluation with scores.
         finer: from θ to a route that measures this one's error, or to None if it has none.
-        strain: from θ to how far it is from what the route was made for.
+        staleness: from θ to how far it is from what the route was made for.
         cancels: whether its terms are sums over modes, which can lose most of their digits.
     """
 
@@ -88,7 +88,7 @@ class Route:
     cost: float
     finer: Callable[[Host], "Route | None"]
     shared: Any = ()
-    strain: Callable[[Host], float] = lambda theta: 0.0
+    staleness: Callable[[Host], float] = lambda theta: 0.0
     cancels: bool = False
 
     @cached_property

@@ -11,7 +11,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Steps
 from sam_jax.models.latent import Latent
-from sam_jax.runtime.lanes import padded
+from sam_jax.runtime.blocks import padded
 
 _SHORTEST = 256  # Times are padded to at least this many. A filter skips the padding.
 _GROWTH = 4  # Longer series are padded by powers of this, so that few shapes compile.
@@ -35,7 +35,7 @@ class Timeline(NamedTuple):
     fresh: Bool[Array, " times"]  # Whether a series begins.
     steps: Steps  # To each time, in one segment. Where a series begins, its first inputs.
     window: Window | None = None  # Of each time's observations, unless their law has it in closed form.
-    opening: Window | None = None  # Where a series begins: of the first law.
+    initial: Window | None = None  # Where a series begins: of the first law.
 
     def at(self, k: Any) -> "Timeline":
         return jax.tree.map(lambda part: jnp.asarray(part)[..., k], self)

@@ -11,13 +11,13 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.engines.latent.timeline import Timeline, Window
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import GaussianLaw
 from sam_jax.models.solvable import LOG
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 DROP = 40.0  # A window ends where the log-likelihood has fallen this far: nine standard deviations.
 FINER_DROP = 60.0  # Eleven standard deviations, for the filter that measures the error.
@@ -31,7 +31,7 @@ _OFFSETS = 2.0 ** np.arange(-42, 48, 1 / 3)
 _NEAR_WIDTHS = 20.0
 """Concavity is tested across the window, and again within so many widths."""
 
-_LANES = 104
+_BLOCK_SIZE = 104
 
 
 def reach(space: Interval) -> tuple[float, float]:
@@ -58,7 +58,7 @@ def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: M
 
 @kernel(static=1)
 def _searched(model: Latent, theta: Array, drop: Array, line: Timeline) -> Window:
-    p, space = lane_params(model, theta), model.dynamics.state_space
+    p, space = named_params(model, theta), model.dynamics.state_space
     limits, line = reach(space), line._replace(seen=line.seen | ~line.seen.any(axis=0))
 
     def heights(z: Array) -> tuple[Array, Array]:
@@ -92,9 +92,9 @@ def _searched(model: Latent, theta: Array, drop: Array, line: Timeline) -> Windo
 def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> Window:
     """Of every time, on the host."""
     if isinstance(model.noise, GaussianLaw):
-        return gaussian_window(model, lane_params(model, theta), line, drop, np)
+        return gaussian_window(model, named_params(model, theta), line, drop, np)
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
-    return in_blocks(functools.partial(_searched, model, theta, drop), bare, size=_LANES)
+    return in_blocks(functools.partial(_searched, model, theta, drop), bare, size=_BLOCK_SIZE)
 
 
 def window_of(model: Latent, p: Params, now: Timeline, drop: float) -> Window:
@@ -118,7 +118,7 @@ def _bends_up(model: Latent, theta: Array, window: Window, line: Timeline) -> Ar
     near = _NEAR_WIDTHS * window.width / from_line(centre, space)[1]
     first, last = jnp.stack([low, jnp.maximum(low, centre - near)]), jnp.stack([high, jnp.minimum(high, centre + near)])
     z = first + (last - first) * np.linspace(0, 1, 129)[:, None, None]
-    heights = line.log_likelihood(model, lane_params(model, theta), from_line(z, space)[0])
+    heights = line.log_likelihood(model, named_params(model, theta), from_line(z, space)[0])
     return (jnp.diff(heights, 2, axis=0) > 1e-9 * (1 + jnp.abs(heights[1:-1]))).any(axis=(0, 1))
 
 
@@ -126,5 +126,5 @@ def is_log_concave(model: Latent, theta: Host, line: Timeline) -> bool:
     """Whether each time's likelihood is, within its window. Under a normal prediction, a filter then has one peak."""
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
     return not in_blocks(
-        functools.partial(_bends_up, model, theta), windows(model, theta, line), bare, size=_LANES
+        functools.partial(_bends_up, model, theta), windows(model, theta, line), bare, size=_BLOCK_SIZE
     ).any()

@@ -2,8 +2,8 @@
 
     log p̂ = log meanⱼ Lⱼ,      score = Σⱼ ∇Lⱼ / Σⱼ Lⱼ
 
-Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009). Moments are
-pooled in pairs, after Chan, Golub and LeVeque (1979), which loses no digits where draws nearly agree. Nothing here
+Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009). DrawMoments
+are pooled in pairs, after Chan, Golub and LeVeque (1979), which loses no digits where draws nearly agree. Nothing here
 knows the model, and nothing is scattered, so the order of every sum is fixed on any device.
 """
 
@@ -15,50 +15,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sam_jax._types import Array, Carry, Lanes
+from sam_jax._types import Array, Batched, Carry
 from sam_jax.engines.base import SamplingErrors
 from sam_jax.runtime.compile import QUICK_RUN, kernel
 
 
-class Moments(NamedTuple):
+class DrawMoments(NamedTuple):
     """Of y = (L, ∇L, …) over some draws, in units of exp(log_scale)."""
 
-    log_scale: Lanes
-    draws: Lanes
-    mass: Lanes  # Σ|L|
-    peak: Lanes  # max |L|
-    mean: Float[Array, "rows lanes"]
-    spread: Float[Array, "rows rows lanes"]  # Σ (y − mean)(y − mean)ᵀ, for L and ∇L.
+    log_scale: Batched
+    draws: Batched
+    mass: Batched  # Σ|L|
+    peak: Batched  # max |L|
+    mean: Float[Array, "rows items"]
+    spread: Float[Array, "rows rows items"]  # Σ (y − mean)(y − mean)ᵀ, for L and ∇L.
 
 
 class Runs(NamedTuple):
-    """Where the transitions of a window lie in a block. The lanes of a transition are neighbours."""
+    """Where the transitions of a window lie in a block. The items of a transition are neighbours."""
 
-    earlier: Int[Array, " lanes"]  # How many lanes of the same transition come before each.
-    end: Int[Array, " lanes"]  # The last lane of the same transition.
-    last: Int[Array, " slots"]  # The last lane of each transition, or −1.
+    earlier: Int[Array, " items"]  # How many items of the same transition come before each.
+    end: Int[Array, " items"]  # The last item of the same transition.
+    last: Int[Array, " slots"]  # The last item of each transition, or −1.
 
 
-def no_draws(rows: int, first_order: int, slots: int) -> Moments:
+def no_draws(rows: int, first_order: int, slots: int) -> DrawMoments:
     """The moments of a window before its first block."""
     zero, spread = np.zeros(slots), np.zeros((first_order, first_order, slots))
-    return Moments(zero - np.inf, zero, zero, zero, np.zeros((rows, slots)), spread)
+    return DrawMoments(zero - np.inf, zero, zero, zero, np.zeros((rows, slots)), spread)
 
 
-def _single(table: Float[Array, "rows lanes"], first_order: int) -> Moments:
+def _single(table: Float[Array, "rows items"], first_order: int) -> DrawMoments:
     """`table` holds a log scale, and y on that scale."""
     size, spread = jnp.abs(table[1]), jnp.zeros((first_order, first_order, table.shape[1]))
-    return Moments(table[0], jnp.ones_like(size), size, size, table[1:], spread)
+    return DrawMoments(table[0], jnp.ones_like(size), size, size, table[1:], spread)
 
 
-def _pooled(a: Moments, b: Moments, wanted: Array | bool) -> Moments:
+def _pooled(a: DrawMoments, b: DrawMoments, wanted: Array | bool) -> DrawMoments:
     """`a` with `b` added where it is `wanted`."""
     top, count = jnp.maximum(a.log_scale, b.log_scale), a.draws + b.draws
     f, g = jnp.exp(a.log_scale - top), jnp.exp(b.log_scale - top)
     step, share = g * b.mean - f * a.mean, b.draws / count
     first = step[: len(a.spread)]
     spread = f * f * a.spread + g * g * b.spread + first * first[:, None] * (a.draws * share)
-    both = Moments(
+    both = DrawMoments(
         top, count, f * a.mass + g * b.mass, jnp.maximum(f * a.peak, g * b.peak), f * a.mean + share * step, spread
     )
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), both, a)
@@ -68,19 +68,19 @@ def _running(operation: Callable[[Array, Array], Array], rows: Array, earlier: A
     """The running sums or maxima within each run, by doubling, as in Hillis and Steele's scan."""
 
     def double(carry: Carry) -> Carry:
-        reach, lanes = carry
-        return 2 * reach, jnp.where(earlier >= reach, operation(lanes, jnp.roll(lanes, reach, -1)), lanes)
+        reach, items = carry
+        return 2 * reach, jnp.where(earlier >= reach, operation(items, jnp.roll(items, reach, -1)), items)
 
     longest = earlier.max()
     return jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), rows))[1]
 
 
 @kernel(static=0, options=QUICK_RUN)
-def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) -> Moments:
+def add_block(window: DrawMoments, table: Float[Array, "rows items"], runs: Runs) -> DrawMoments:
     """Each run is summed around its last draw, so that its spread does not cancel."""
 
-    def at(lanes: Array, rows: Array) -> Array:
-        return rows.take(lanes, -1, mode="clip")
+    def at(items: Array, rows: Array) -> Array:
+        return rows.take(items, -1, mode="clip")
 
     k, log_scale = len(window.spread), table[0]
     tops = _running(jnp.maximum, jnp.stack([log_scale, log_scale + jnp.log(jnp.abs(table[1]))]), runs.earlier)
@@ -91,22 +91,22 @@ def add_block(window: Moments, table: Float[Array, "rows lanes"], runs: Runs) ->
     mass, total, squares = jnp.split(at(runs.last, _running(jnp.add, terms, runs.earlier)), [1, 1 + len(y)])
     (top, log_peak), count = at(runs.last, tops), at(runs.last, runs.earlier) + 1.0
     spread = squares[upper * (upper + 1) // 2 + lower] - total[:k, None] * total[:k] / count
-    block = Moments(top, count, mass[0], jnp.exp(log_peak - top), at(runs.last, y) + total / count, spread)
+    block = DrawMoments(top, count, mass[0], jnp.exp(log_peak - top), at(runs.last, y) + total / count, spread)
     return _pooled(window, block, runs.last >= 0)
 
 
 @kernel(static=1)
-def of_window(finish: Callable[[Moments], Any], window: Moments) -> Any:
+def of_window(finish: Callable[[DrawMoments], Any], window: DrawMoments) -> Any:
     return finish(window)
 
 
 @kernel(static=2)
-def of_pairs(finish: Callable[[Moments], Any], first_order: int, table: Float[Array, "rows lanes"]) -> Any:
+def of_pairs(finish: Callable[[DrawMoments], Any], first_order: int, table: Float[Array, "rows items"]) -> Any:
     """For the commonest block, in which each transition has two draws and needs no window."""
     return finish(_pooled(_single(table[:, ::2], first_order), _single(table[:, 1::2], first_order), True))
 
 
-def averages(window: Moments) -> tuple[Lanes, Array, SamplingErrors]:
+def averages(window: DrawMoments) -> tuple[Batched, Array, SamplingErrors]:
     """The log densities, their scores and their errors. A mean that is not positive has the log NaN."""
     mean, count, spread = window.mean[0], window.draws, window.spread
     score = window.mean[1 : len(spread)] / mean
@@ -117,7 +117,7 @@ def averages(window: Moments) -> tuple[Lanes, Array, SamplingErrors]:
     return window.log_scale + jnp.log(mean), score, SamplingErrors(quality, noise * unit, -cross[:, 0] * unit)
 
 
-def hessians(window: Moments) -> Float[Array, "params params lanes"]:
+def hessians(window: DrawMoments) -> Float[Array, "params params items"]:
     """∇² log p̂, where y goes on with the rows of ∇²L."""
     size = len(window.spread) - 1
     score, second = jnp.split(window.mean[1:] / window.mean[0], [size])

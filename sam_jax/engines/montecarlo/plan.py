@@ -12,9 +12,9 @@ from sam_jax.core.draws import Sampler
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.base import Densities, Plan, PointEstimates, Task
 from sam_jax.engines.montecarlo.averages import averages, hessians
-from sam_jax.engines.montecarlo.blocks import Evaluator
+from sam_jax.engines.montecarlo.evaluator import Evaluator
 from sam_jax.engines.quality import Quality
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.models.base import Model
 from sam_jax.optimize.newton import Stopping
 from sam_jax.runtime.devices import ALONE
@@ -54,7 +54,7 @@ class MonteCarloPlan(Plan):
         for slots, found in self._evaluator.moments(thetas, active, 1, averages):
             yield [Densities(slots, *own) for own in found]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         return ((slots, found) for slots, (found,) in self._evaluator.moments(theta[None], active, 2, hessians))
 
     def stopping(self, usual: Stopping) -> Stopping:

@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes
-from sam_jax.models.base import lane_params
+from sam_jax._types import Array, Batched, Host
+from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import LANES, padded
 
 
 class Coefficients(NamedTuple):
-    drift: Lanes
-    diffusion: Lanes
+    drift: Batched
+    diffusion: Batched
     reflects: Float[Array, " 2"]  # 1 where the lower or the upper end reflects, and 0 where it absorbs.
 
 
 def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficients:
-    p = lane_params(model, theta)
+    p = named_params(model, theta)
     flags = jnp.stack([reflects(model, p, side) for side in SIDES]).astype(float)
     return Coefficients(model.drift(states, p) + 0 * states, model.diffusion(states, p) + 0 * states, flags)
 
@@ -41,6 +41,6 @@ def differentiated(model: ScalarModel, theta: Array, states: Array) -> tuple[Coe
 
 def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:
     """b and σ at any number of states."""
-    parts = [differentiated(model, theta, padded(states, k, LANES))[0] for k in range(0, len(states), LANES)]
+    parts = [differentiated(model, theta, padded(states, k, BLOCK_SIZE))[0] for k in range(0, len(states), BLOCK_SIZE)]
     drift, sigma = (np.concatenate([part[k] for part in parts])[: len(states)] for k in (0, 1))
     return drift, sigma

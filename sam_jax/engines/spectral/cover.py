@@ -1,7 +1,7 @@
-"""Covering transitions with patches, and leaving out those that no mesh resolves.
+"""Covering transitions with subdomains, and leaving out those that no mesh resolves.
 
 A mesh must resolve its shortest step and hold the paths of its longest. Its cost grows with the cube of its size, so
-transitions that differ much in step or in place get patches of their own.
+transitions that differ much in step or in place get subdomains of their own.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Unmeshable
-from sam_jax.engines.spectral.patch import SIZES, Patch
+from sam_jax.engines.spectral.subdomain import SIZES, Subdomain
 from sam_jax.models.scalar import ScalarModel
 
 _COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
@@ -23,7 +23,7 @@ _SPARE = 0.9
 _REFINEMENT = 1.3
 """Each level raises the demand by this factor, which cuts the error some twentyfold."""
 
-_MOST_PATCHES = 24
+_MOST_SUBDOMAINS = 24
 """Bounds the work for a series that trends across hundreds of √t. The rest is left out."""
 
 _UNEVEN = 4.0  # A split by the step gains if the steps differ by this factor.
@@ -42,49 +42,49 @@ class Limits(NamedTuple):
 
 
 class Cover(NamedTuple):
-    patches: tuple[Patch, ...]
+    subdomains: tuple[Subdomain, ...]
     obstacle: Unmeshable | None = None  # Why some transitions have no mesh, if the model is the cause.
 
     def served(self, count: int) -> Host:
-        """Whether each of a problem's transitions is in a patch."""
+        """Whether each of a problem's transitions is in a subdomain."""
         served = np.zeros(count, bool)
-        for patch in self.patches:
-            served[patch.rows] = True
+        for subdomain in self.subdomains:
+            served[subdomain.rows] = True
         return served
 
     @property
     def cost(self) -> float:
-        return sum(patch.cost for patch in self.patches)
+        return sum(subdomain.cost for subdomain in self.subdomains)
 
 
 def cover(
     model: ScalarModel, theta: Host, data: Transitions, rows: Host, limits: Limits, level: int = 0, split: bool = True
 ) -> Cover:
     """Patches for these rows of `data`. Without `split`, there is one of a comfortable size, or none."""
-    patches: list[Patch] = []
+    subdomains: list[Subdomain] = []
     obstacle, waiting = None, [rows] if rows.size else []
-    while waiting and len(patches) < _MOST_PATCHES:
+    while waiting and len(subdomains) < _MOST_SUBDOMAINS:
         own = waiting.pop()
         try:
-            patch = Patch.of(model, theta, own, data.take(own), level, SIZES[0])
+            subdomain = Subdomain.of(model, theta, own, data.take(own), level, SIZES[0])
         except Unmeshable as error:
             obstacle = error
             continue
-        demand = _SPARE * _REFINEMENT**level * patch.cells.domain.demand[-1]
+        demand = _SPARE * _REFINEMENT**level * subdomain.cells.domain.demand[-1]
         if not demand <= _COMFORTABLE and not split:
             break
-        if not demand <= _COMFORTABLE and (halves := halves_of(patch)):
+        if not demand <= _COMFORTABLE and (halves := halves_of(subdomain)):
             waiting += halves
         elif demand <= _LARGEST:
-            patches.append(_resolved(patch, demand, limits._replace(total=limits.total * len(own) / len(rows))))
+            subdomains.append(_resolved(subdomain, demand, limits._replace(total=limits.total * len(own) / len(rows))))
         else:
-            patches.append(patch.only(own < 0))  # It counts towards the bound on work.
-    return Cover(tuple(patch for patch in patches if patch.rows.size), obstacle)
+            subdomains.append(subdomain.only(own < 0))  # It counts towards the bound on work.
+    return Cover(tuple(subdomain for subdomain in subdomains if subdomain.rows.size), obstacle)
 
 
-def halves_of(patch: Patch) -> list[Host]:
+def halves_of(subdomain: Subdomain) -> list[Host]:
     """The rows in two parts that need smaller meshes, if there are such."""
-    (v, w, dt), domain = patch.data, patch.cells.domain
+    (v, w, dt), domain = subdomain.data, subdomain.cells.domain
     if dt.max() > _UNEVEN * dt.min():
         first = dt < np.sqrt(dt.max() * dt.min())
     else:
@@ -92,19 +92,19 @@ def halves_of(patch: Patch) -> list[Host]:
         if not np.ptp(places) > _SPREAD * domain.demand[-1]:
             return []
         first = places < (places.min() + places.max()) / 2
-    return [patch.rows[first], patch.rows[~first]]
+    return [subdomain.rows[first], subdomain.rows[~first]]
 
 
-def _resolved(patch: Patch, demand: float, limits: Limits) -> Patch:
+def _resolved(subdomain: Subdomain, demand: float, limits: Limits) -> Subdomain:
     """The smallest size that meets the limits, without the transitions that no size does."""
     tried = []
     for size in [size for size in SIZES if demand <= size <= _LARGEST][: 1 + _GROWTHS]:
-        larger = patch.sized(size)
+        larger = subdomain.sized(size)
         truncation, rounding = larger.estimate
         tried.append((larger, truncation))
-        precise = rounding < limits.rounding[patch.rows]
+        precise = rounding < limits.rounding[subdomain.rows]
         if met := truncation[precise].sum() < limits.total:
             break
-    kept = precise & (met | (truncation < limits.truncation[patch.rows]))
+    kept = precise & (met | (truncation < limits.truncation[subdomain.rows]))
     enough = max(limits.total, truncation[kept].sum())
     return next(larger for larger, error in tried if error[kept].sum() <= enough).only(kept)

@@ -20,7 +20,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES, End, ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
-from sam_jax.runtime.lanes import LANES
+from sam_jax.runtime.blocks import BLOCK_SIZE
 
 _INSIDE = 300  # Grid points across the data.
 _OUTSIDE = 350  # Grid points on each side of them. All together fill one block.
@@ -42,7 +42,7 @@ _SCALING = 2.2  # It spans at most this change in log dx/dz.
 _SCALING_GROWTH = 0.4  # That limit grows at this rate as a singular end nears and the eigenfunctions flatten.
 
 _GRADING = 1.2
-"""The log of the largest ratio of two neighbours' sizes. The foot of a steep wall needs small elements too."""
+"""The log of the largest ratio of two neighbours' sizes. The foot of a steep slope needs small elements too."""
 _GRADED_PARTS = 24
 """Sizes are read over this many parts of the demand. On the grid itself they would hold its rounding."""
 
@@ -61,7 +61,7 @@ class Depth(NamedTuple):
 
     cost: float  # The domain is cut where paths go with a chance of exp(−cost).
     layer: float  # This many √t from a singular end, eigenfunctions are constant up to its square.
-    penalty: float  # How much stiffer than its element an absorbing wall is.
+    penalty: float  # How much stiffer than its element an absorbing boundary is.
 
 
 class Unmeshable(ModelError):
@@ -111,7 +111,7 @@ class Edge(enum.IntEnum):
     """How a domain ends."""
 
     CUT = 0  # Paths do not get there, or do not come back.
-    WALL = 1  # At a regular boundary.
+    REGULAR = 1  # At a regular boundary.
     LAYER = 2  # Just short of a singular boundary. The rest is a lump of mass, or of resistance.
 
 
@@ -202,7 +202,7 @@ class Scan(NamedTuple):
             if np.isfinite(cut):
                 return Side(Edge.CUT, cut, cut, cut)
             if self.broken[k] is None:
-                return Side(Edge.WALL, last, last, last)
+                return Side(Edge.REGULAR, last, last, last)
             obstacle = Unmeshable(
                 f"The diffusion vanishes, or the model is undefined, at v = {self.broken[k]:.6g}, which the process "
                 "comes near. Make that an end of state_space. If it moves with the parameters, the likelihood has "
@@ -311,7 +311,7 @@ _OUTWARDS = np.linspace(0, 1, _OUTSIDE)
 
 def _last_defined(model: ScalarModel, theta: Host, good: float, bad: float) -> float:
     for _ in range(3):
-        v = np.linspace(good, bad, LANES)
+        v = np.linspace(good, bad, BLOCK_SIZE)
         drift, sigma = on_host(model, theta, v)
         k = max(int(np.argmin(np.append(np.isfinite(drift + sigma) & (sigma > 0), False)[:-1])), 1)
         good, bad = v[k - 1], v[k]

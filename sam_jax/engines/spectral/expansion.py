@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Lanes
+from sam_jax._types import Array, Batched, Carry
 from sam_jax.engines.spectral.coefficients import Coefficients, with_tangents
 from sam_jax.engines.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.engines.spectral.modes import Modes, frozen, modes
@@ -32,13 +32,13 @@ _ROUNDING = 2e-15
 class Expansion(NamedTuple):
     """Log densities, and two estimates of their error that need no second mesh."""
 
-    value: Lanes
-    truncation: Lanes  # The part that the highest polynomials and the last mode carry.
-    rounding: Lanes
+    value: Batched
+    truncation: Batched  # The part that the highest polynomials and the last mode carry.
+    rounding: Batched
 
 
 def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleType) -> Array:
-    """The factor of each mode, with the 1/μ that normalises it. Lanes are on the first axis."""
+    """The factor of each mode, with the 1/μ that normalises it. Items are on the first axis."""
     rate = (1 / mu - 1 / shift)[None]
     alive = xp.exp(-rate * t[:, None])
     if absorbed is None:
@@ -93,8 +93,8 @@ def expand(found: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
 @kernel(static=1, options=SMALL_MATRICES)
 def evaluate(
     absorbing: bool, found: Coefficients, tangents: Coefficients, mesh: Mesh, places: Places, count: Array
-) -> tuple[Expansion, Float[Array, "params lanes"]]:
-    """For the first `count` lanes: the expansion, and a row of scores for each of the `tangents`."""
+) -> tuple[Expansion, Float[Array, "params items"]]:
+    """For the first `count` items: the expansion, and a row of scores for each of the `tangents`."""
     decomposed, size = with_tangents(lambda found: modes(found, mesh), found, tangents), len(places.t) // PARTS
 
     def fill(k: Array, table: Carry) -> Carry:

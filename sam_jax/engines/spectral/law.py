@@ -1,4 +1,4 @@
-"""A patch's modes on the host, for what needs no derivative: distribution functions and bridges."""
+"""A subdomain's modes on the host, for what needs no derivative: distribution functions and bridges."""
 
 import jax
 import numpy as np
@@ -9,17 +9,17 @@ from sam_jax.engines.spectral.coefficients import differentiated
 from sam_jax.engines.spectral.expansion import decay
 from sam_jax.engines.spectral.mesh import PANELS, Places
 from sam_jax.engines.spectral.modes import modes, weights
-from sam_jax.engines.spectral.patch import Patch
+from sam_jax.engines.spectral.subdomain import Subdomain
 from sam_jax.numerics.elements import VALUES, WEIGHTS, integration_weights, polynomials
 from sam_jax.runtime.threads import serial_blas
 
 
-class Law:
-    """A patch's modes at its pilot, in NumPy. Each panel counts as an element on which they are constant."""
+class TransitionLaw:
+    """A subdomain's modes at its pilot, in NumPy. Each panel counts as an element on which they are constant."""
 
-    def __init__(self, patch: Patch) -> None:
-        mesh, self.cells = patch.mesh, patch.cells
-        on_nodes = jax.device_get(differentiated(patch.model, patch.pilot, mesh.states)[0])
+    def __init__(self, subdomain: Subdomain) -> None:
+        mesh, self.cells = subdomain.mesh, subdomain.cells
+        on_nodes = jax.device_get(differentiated(subdomain.model, subdomain.pilot, mesh.states)[0])
         with np.errstate(all="ignore"), serial_blas():
             found = modes(on_nodes, mesh, np)
         inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), found.shift

@@ -9,11 +9,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from sam_jax._types import Array, Host, Lanes
+from sam_jax._types import Array, Batched, Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.domain import Domain, Edge
 from sam_jax.numerics.elements import DEGREE, NODES
-from sam_jax.runtime.lanes import LANES, padded
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 
 PANELS = 10
 
@@ -24,22 +24,22 @@ _PANEL_EDGES = np.concatenate([[0.0], np.cumsum([3.0, 5, 8, 12, 18, 25, 30, 33, 
 class Mesh(NamedTuple):
     """What the kernels need of a mesh. It is a pytree."""
 
-    states: Lanes  # The nodes of all cells, flat and padded.
+    states: Batched  # The nodes of all cells, flat and padded.
     slope: Float[Array, "cells nodes"]  # dv/dξ
     basis: Float[Array, "elements polynomials functions"]  # Each global function in each element's polynomials.
     layer: Bool[Array, " 2"]  # Whether each side ends in a layer.
-    penalty: Float[Array, " 2"]  # For a side that ends at a wall, its stiffness if it absorbs. Otherwise 0.
+    penalty: Float[Array, " 2"]  # For a side that ends at a boundary, its stiffness if it absorbs. Otherwise 0.
     shift: Float[Array, ""]  # τ, the longest step.
 
 
 class Places(NamedTuple):
-    """Transitions on a mesh, with lanes last. It is a pytree."""
+    """Transitions on a mesh, with items last. It is a pytree."""
 
-    cell: Int[Array, "2 lanes"]  # Of v and of w.
-    xi: Float[Array, "2 lanes"]
-    t: Lanes
-    log_slope: Lanes  # log dv/dξ at w
-    absorbed: Int[Array, " lanes"]  # −1 or +1 if w is the lower or the upper end, and otherwise 0.
+    cell: Int[Array, "2 items"]  # Of v and of w.
+    xi: Float[Array, "2 items"]
+    t: Batched
+    log_slope: Batched  # log dv/dξ at w
+    absorbed: Int[Array, " items"]  # −1 or +1 if w is the lower or the upper end, and otherwise 0.
 
 
 class Cells(NamedTuple):
@@ -71,11 +71,11 @@ class Cells(NamedTuple):
     def end_conditions(self) -> tuple[Host, Host]:
         """`Mesh.layer` and `Mesh.penalty`."""
         edges = np.array([side.edge for side in self.domain.sides])
-        return edges == Edge.LAYER, (edges == Edge.WALL) * self.domain.penalty
+        return edges == Edge.LAYER, (edges == Edge.REGULAR) * self.domain.penalty
 
     def mesh(self, reflecting: Sequence[bool], longest: float) -> Mesh:
         states, slope = self.nodes()
-        flat = padded(states.ravel(), 0, -(-states.size // LANES) * LANES)
+        flat = padded(states.ravel(), 0, -(-states.size // BLOCK_SIZE) * BLOCK_SIZE)
         return Mesh(flat, slope, self._basis(reflecting), *self.end_conditions(), np.array(longest))
 
     def _basis(self, reflecting: Sequence[bool]) -> Host:

@@ -80,11 +80,13 @@ def weights(found: Coefficients, slope: Array, layer: Array, penalty: Array, xp:
     reflects = found.reflects > 0
     mass, remainder, finite = _layer_integral(outwards(speed), xp)
     resistance, _, reachable = _layer_integral(outwards(-stiffness), xp)
-    wall = xp.stack([stiffness[PANELS, 0], stiffness[-PANELS - 1, -1]]) + xp.log(xp.maximum(penalty, 1.0))
+    boundary = xp.stack([stiffness[PANELS, 0], stiffness[-PANELS - 1, -1]]) + xp.log(xp.maximum(penalty, 1.0))
     absorbs = ~reflects & xp.where(layer, reachable, penalty > 0)
     # A layer of infinite mass cannot reflect.
     mass = xp.where(layer & reflects, xp.where(finite, mass, np.nan), -np.inf)
-    return Weights(speed, stiffness, remainder, mass, xp.where(absorbs, xp.where(layer, -resistance, wall), -np.inf))
+    return Weights(
+        speed, stiffness, remainder, mass, xp.where(absorbs, xp.where(layer, -resistance, boundary), -np.inf)
+    )
 
 
 def _layer_integral(logs: Any, xp: ModuleType) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from sam_jax.engines.spectral.coefficients import Coefficients, on_host
 from sam_jax.engines.spectral.domain import Scan, scan
 from sam_jax.engines.spectral.mesh import PANELS, Cells
 from sam_jax.engines.spectral.modes import element_matrices, weights
-from sam_jax.engines.spectral.patch import depth
+from sam_jax.engines.spectral.subdomain import depth
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import SLOPES, VALUES

@@ -10,9 +10,9 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.engines.spectral.cover import Limits, cover
 from sam_jax.engines.spectral.domain import Edge
-from sam_jax.engines.spectral.law import Law
+from sam_jax.engines.spectral.law import TransitionLaw
 from sam_jax.engines.spectral.mesh import Places
-from sam_jax.engines.spectral.patch import Patch
+from sam_jax.engines.spectral.subdomain import Subdomain
 from sam_jax.models.scalar import ScalarModel
 
 _TOLERANCE = 1e-5
@@ -34,19 +34,19 @@ def spectral_tails(
     count = len(data.dt)
     tails, share = np.full((2, count), np.nan), rng.random(count)
     limits = Limits(tolerance * count / 100, np.full(count, _LOOSEST), np.full(count, _LOOSEST))
-    for patch in cover(model, theta, data, np.arange(count), limits).patches:
-        coarse, fine = (_log_tails(one, share[patch.rows]) for one in (patch, patch.finer(theta)))
-        walled = any(side.edge != Edge.CUT for side in patch.cells.domain.sides)
+    for subdomain in cover(model, theta, data, np.arange(count), limits).subdomains:
+        coarse, fine = (_log_tails(one, share[subdomain.rows]) for one in (subdomain, subdomain.finer(theta)))
+        near_boundary = any(side.edge != Edge.CUT for side in subdomain.cells.domain.sides)
         with np.errstate(invalid="ignore"):
-            agreed = np.abs(coarse - fine).max(axis=0) < (_LOOSEST if walled else tolerance)
-        tails[:, patch.rows[agreed]] = fine[:, agreed]
+            agreed = np.abs(coarse - fine).max(axis=0) < (_LOOSEST if near_boundary else tolerance)
+        tails[:, subdomain.rows[agreed]] = fine[:, agreed]
     return tails
 
 
-def _log_tails(patch: Patch, share: Host) -> Host:
-    law, firsts = Law(patch), range(0, len(patch.rows), _AT_ONCE)
-    parts = [law.tails(Places(*(part[..., k : k + _AT_ONCE] for part in patch.places))) for k in firsts]
-    (lower, below, above, upper), absorbed = np.concatenate(parts, axis=1), patch.places.absorbed
+def _log_tails(subdomain: Subdomain, share: Host) -> Host:
+    law, firsts = TransitionLaw(subdomain), range(0, len(subdomain.rows), _AT_ONCE)
+    parts = [law.tails(Places(*(part[..., k : k + _AT_ONCE] for part in subdomain.places))) for k in firsts]
+    (lower, below, above, upper), absorbed = np.concatenate(parts, axis=1), subdomain.places.absorbed
     moved = np.where(absorbed < 0, -share * lower, np.where(absorbed > 0, share * upper, 0.0))
     with np.errstate(all="ignore"):
         return np.log(np.stack([lower + below + moved, upper + above - moved]))

@@ -1,6 +1,6 @@
 """Transition densities for coefficients that vary: with inputs, with the time `t`, or between many groups.
 
-Every transition then has a law of its own, so it gets a lane of its own, and the cheapest *rung* of a ladder that is
+Every transition then has a law of its own, so it gets an item of its own, and the cheapest *rung* of a ladder that is
 accurate for it. Each rung is deterministic, and the next one up measures its error.
 
 `gaussian` serves linear models by quadrature. `splitting` integrates over the bridge, which keeps its precision in the

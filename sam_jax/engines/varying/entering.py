@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Carry, Host, Lanes, Params, Theta
+from sam_jax._types import Array, Batched, Carry, Host, Params, Theta
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.engines.base import Task
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
 from sam_jax.engines.varying.splitting import TOP, Splitting
-from sam_jax.models.base import first_lane
+from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering, on_boundary
 from sam_jax.numerics.quadrature import hermite
 
@@ -34,8 +34,8 @@ def entering_rows(task: Task, theta: Theta) -> Host:
     batch = task.batch
     found = on_boundary(task.model, batch.data.v)
     for k in np.unique(batch.owner[found]):
-        lane = first_lane(task.model, theta[k], batch.members[k])
-        found[batch.rows(k)] = entering(task.model, lane, batch.data.v[batch.rows(k)])
+        item = with_first_inputs(task.model, theta[k], batch.members[k])
+        found[batch.rows(k)] = entering(task.model, item, batch.data.v[batch.rows(k)])
     return found
 
 
@@ -72,7 +72,7 @@ class Entering:
         return Outcome(value, found.error.max(axis=0) + changed * skewness, found.touch.max(axis=0))
 
 
-def _first_moments(model: Any, p: Params, first: Steps, v: Lanes, h: Array) -> tuple[Lanes, Lanes]:
+def _first_moments(model: Any, p: Params, first: Steps, v: Batched, h: Array) -> tuple[Batched, Batched]:
     """The mean and the standard deviation after h, by Runge and Kutta's classical method."""
     h = h / _MOMENT_STEPS
 

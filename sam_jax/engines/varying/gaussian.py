@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Lanes, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.data.segments import Steps
 from sam_jax.engines.closed_form import closed_log_density
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
@@ -29,21 +29,21 @@ _GROWTH = 4
 """Each rung has this many times the panels of the one below."""
 
 
-class Moments(NamedTuple):
+class NormalStep(NamedTuple):
     """Y at the end of a step is normal, with the mean gain · y + shift."""
 
-    gain: Lanes
-    shift: Lanes
-    variance: Lanes
+    gain: Batched
+    shift: Batched
+    variance: Batched
 
-    def score(self, x: Lanes, y: Lanes) -> Lanes:
+    def score(self, x: Batched, y: Batched) -> Batched:
         return (y - self.gain * x - self.shift) * jax.lax.rsqrt(self.variance)
 
-    def log_density(self, x: Lanes, y: Lanes) -> Lanes:
+    def log_density(self, x: Batched, y: Batched) -> Batched:
         return -(self.score(x, y) ** 2 + jnp.log(2 * np.pi * self.variance)) / 2
 
 
-def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> Moments:
+def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> NormalStep:
     """With so many `panels` in each segment. Without `t` they are closed forms."""
     h = steps.length / panels
     if model._timed:
@@ -57,9 +57,9 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
         decay, shift, variance = kappa * h, pull * h * exprel(-kappa * h), sigma**2 * h * exprel(-2 * kappa * h)
     decay, shift, variance = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in (decay, shift, variance))
     if len(decay) == 1:
-        return Moments(jnp.exp(-decay[0]), shift[0], variance[0])
+        return NormalStep(jnp.exp(-decay[0]), shift[0], variance[0])
     later = jnp.exp(-jnp.concatenate([jax.lax.cumsum(jnp.asarray(decay[1:]), reverse=True), 0 * decay[:1]]))
-    return Moments(later[0] * jnp.exp(-decay[0]), (shift * later).sum(axis=0), (variance * later**2).sum(axis=0))
+    return NormalStep(later[0] * jnp.exp(-decay[0]), (shift * later).sum(axis=0), (variance * later**2).sum(axis=0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Quadrature:
         )
 
 
-def _curvature(model: Model, scale: Scale, p: Params, y: Lanes, length: Array) -> Lanes:
+def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:
     """How far the drift at y is from the line that probing found, past rounding, in standard deviations of a step."""
     (pull, kappa, sigma), drift = linear(model, scale, p), drift_of_scaled(model, scale, y, p)[0]
     miss = jnp.abs(drift - pull + kappa * y) - 1e-12 * (jnp.abs(pull) + jnp.abs(kappa * y) + sigma**2)

@@ -27,7 +27,7 @@ _QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that
 _QUADRATURE_LEVELS = 6  # The most levels of quadrature that are tried.
 
 _CHEAP_LEVELS = 2
-"""So many rungs of splitting cost less than a patch."""
+"""So many rungs of splitting cost less than a subdomain."""
 
 _A_GROUP = 16  # A mesh pays only for at least so many transitions that share their inputs.
 _HARD_SHARE = 0.2  # It pays only if this share of them is hard for splitting.
@@ -36,8 +36,8 @@ _HARD = 10  # A transition is hard if its error is this many times its part of t
 _CHEAP = 15.0
 """So many milliseconds of each evaluation cost a first fit less than one more kernel does."""
 
-_PATCH_LIMITS = (2e-3, 1e-5)
-"""The truncation and the rounding past which a patch leaves a transition to the others."""
+_MESH_LIMITS = (2e-3, 1e-5)
+"""The truncation and the rounding past which a subdomain leaves a transition to the others."""
 
 _MORE_STEPS = 3  # The steps in time grow by this factor, until two numbers of them agree.
 _MOST_STEPS = 216  # They grow no further than this, which bounds the work.
@@ -45,7 +45,7 @@ _MOST_STEPS = 216  # They grow no further than this, which bounds the work.
 _ENTERING_SHARE = 0.25  # Of the tolerance, for the steps that start on an end of the state space.
 
 _MOST_POINTS = 1_000_000
-"""In one lane. It bounds the memory."""
+"""In one item. It bounds the memory."""
 
 
 class Choice(NamedTuple):
@@ -60,7 +60,7 @@ class _Climb:
     def __init__(self, task: Task, theta: Theta, tolerance: Host, level: int) -> None:
         self.task, self.theta, self.level, count = task, theta, level, len(task.batch.owner)
         self.model, self.segments = require_scalar(task.model, "This engine"), sizes(task.batch)
-        self.left, self.open, self.walled = (
+        self.left, self.open, self.near_boundary = (
             tolerance.copy(),
             np.ones(count, bool),
             touches_boundary(task.model, task.batch.data),
@@ -101,7 +101,7 @@ class _Climb:
 
     def climb(self, formula: Formula, wanted: Host | bool = True, each: float | None = None) -> None:
         """Try one rung. With `each`, that is the tolerance of every row."""
-        clear = np.where(self.entering, isinstance(formula, Entering | Closed), ~self.walled)
+        clear = np.where(self.entering, isinstance(formula, Entering | Closed), ~self.near_boundary)
         for rows in self.rows(wanted & clear):
             if formula.points(self.segments[rows[0]]) < _MOST_POINTS:
                 self.settle(rung := Rung.of(self.task, rows, formula), rung.outcome(self.theta), each)
@@ -110,21 +110,25 @@ class _Climb:
         self.offer(rung, found.error, self.affordable(rung.rows, found.error) if each is None else found.error < each)
         if each is None:
             share = self.left[rung.problems] / len(rung.rows)
-            self.walled[rung.rows] = self.entering[rung.rows] | (found.touch > np.maximum(found.error / 2, share))
+            self.near_boundary[rung.rows] = self.entering[rung.rows] | (
+                found.touch > np.maximum(found.error / 2, share)
+            )
 
     def patches_where_hard(self) -> None:
-        """The lowest rung of splitting, except for groups that it fails often. One patch then serves all of a group."""
-        rows = np.flatnonzero(self.open & ~self.walled & (self.segments == 1))
+        """The lowest rung of splitting, except for groups that it fails often. One subdomain then serves all of a
+        group.
+        """
+        rows = np.flatnonzero(self.open & ~self.near_boundary & (self.segments == 1))
         if self.model._timed or not rows.size:
             return
         rung = Rung.of(self.task, rows, Splitting())
-        found, hard = rung.outcome(self.theta), self.walled.copy()
+        found, hard = rung.outcome(self.theta), self.near_boundary.copy()
         hard[rows] = found.error > _HARD * (self.left / self.task.batch.sizes)[rung.problems]
-        self.patches(lambda group: len(group) >= _A_GROUP and hard[group].mean() > _HARD_SHARE)
+        self.subdomains(lambda group: len(group) >= _A_GROUP and hard[group].mean() > _HARD_SHARE)
         if (left := self.open[rows]).any():
             self.settle(rung.only(left), Outcome(*(part[left] for part in found)))
 
-    def patches(self, wanted: Callable[[Host], bool] = lambda group: True) -> None:
+    def subdomains(self, wanted: Callable[[Host], bool] = lambda group: True) -> None:
         """For the groups of a problem's transitions that share their inputs."""
         batch, rows = self.task.batch, np.flatnonzero(self.open & (self.segments == 1))
         if self.model._timed or not rows.size:
@@ -132,7 +136,7 @@ class _Climb:
         inputs = batch.segments.table(self.model.inputs, batch.segments.spans(rows)[0])
         keys, group, counts = np.unique([batch.owner[rows], *inputs], axis=1, return_inverse=True, return_counts=True)
         share, order = self.left / np.maximum(batch.total(self.open), 1), np.argsort(group.ravel(), kind="stable")
-        most = [np.broadcast_to(limit, len(self.open)) for limit in _PATCH_LIMITS]
+        most = [np.broadcast_to(limit, len(self.open)) for limit in _MESH_LIMITS]
         for key, own in zip(keys.T, np.split(rows[order], np.cumsum(counts)[:-1]), strict=True):
             if wanted(own):
                 theta, limits = (
@@ -141,12 +145,12 @@ class _Climb:
                 )
                 found = cover(self.model, theta, batch.data, own, limits, self.level)
                 self.obstacle = found.obstacle or self.obstacle
-                for patch in found.patches:
-                    self.take(Held(self.task, patch.rows, patch))
+                for subdomain in found.subdomains:
+                    self.take(Held(self.task, subdomain.rows, subdomain))
 
     def meshes(self) -> None:
         """Patches where the inputs hold, and steps in time elsewhere."""
-        self.patches()
+        self.subdomains()
         owner = self.task.batch.owner
         for rows in self.rows(self.model._timed | (self.segments > 1)):
             for own in np.split(rows, np.flatnonzero(np.diff(owner[rows])) + 1):
@@ -173,7 +177,7 @@ def _merged(task: Task, parts: list[Part]) -> list[Part]:
     ladders: dict[tuple[type, int], list[Rung]] = {}
     for part in parts:
         if isinstance(part, Rung) and isinstance(part.formula, Splitting | Quadrature):
-            ladders.setdefault((type(part.formula), len(part.lanes.steps.length)), []).append(part)
+            ladders.setdefault((type(part.formula), len(part.items.steps.length)), []).append(part)
     for rungs in ladders.values():
         top = max(rungs, key=lambda rung: rung.cost)
         joined = [rung for rung in rungs if rung is top or len(rung.rows) * top.cost < _CHEAP]
@@ -217,7 +221,7 @@ def choose(task: Task, theta: Theta, tolerance: Host, level: int, meshes_first: 
             for rung in range(_CHEAP_LEVELS):
                 climb.climb(Splitting(rung), climb.model._timed | (climb.segments > 1) | bool(rung))
         # Where a boundary calls for meshes anyway, they spare the compiling of the higher rungs.
-        if early := meshes_first or (climb.open & climb.walled).any():
+        if early := meshes_first or (climb.open & climb.near_boundary).any():
             climb.meshes()
         if meshes_first:
             _from_an_end(climb)

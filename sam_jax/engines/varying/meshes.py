@@ -1,4 +1,4 @@
-"""The parts that have a mesh: a patch for inputs that hold, and steps in time for coefficients that change."""
+"""The parts that have a mesh: a subdomain for inputs that hold, and steps in time for coefficients that change."""
 
 import dataclasses
 import functools
@@ -11,23 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, LaneTheta, Mask, Theta
+from sam_jax._types import Array, Batched, BatchedTheta, Host, Mask, Theta
 from sam_jax.data.observations import Transitions
 from sam_jax.data.segments import Segments
 from sam_jax.engines.base import Densities, Task, agreeing
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.engines.spectral.cover import halves_of
 from sam_jax.engines.spectral.domain import Unmeshable, scan
 from sam_jax.engines.spectral.mesh import Cells
-from sam_jax.engines.spectral.patch import SIZES, Patch, depth
+from sam_jax.engines.spectral.subdomain import SIZES, Subdomain, depth
 from sam_jax.engines.varying.moves import Moves
 from sam_jax.engines.varying.rungs import Part, Rung
 from sam_jax.engines.varying.stepping import STAGES, Meshed, Stepping
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _SHARES = np.array([0.0, 0.19, 0.41, 0.62, 0.83, 1.0])  # Where in each segment the coefficients are looked at.
 _MOST_MOMENTS = 6000  # At how many moments in all.
@@ -47,8 +47,8 @@ _STAGE_COST = 0.008
 
 
 @kernel(static=1)
-def _features(model: ScalarModel, states: Array, theta: LaneTheta) -> Lanes:
-    p, v = lane_params(model, theta), states[:, None] + 0 * theta[0]
+def _features(model: ScalarModel, states: Array, theta: BatchedTheta) -> Batched:
+    p, v = named_params(model, theta), states[:, None] + 0 * theta[0]
     sigma = model.diffusion(v, p) + 0 * v
     return jnp.concatenate([model.drift(v, p) / sigma**2, sigma[:1]])
 
@@ -59,26 +59,26 @@ def extremes(model: ScalarModel, theta: Host, segments: Segments, states: Host) 
     count = len(segments.end)
     rows = np.unique(np.linspace(0, count - 1, min(count, _MOST_MOMENTS // len(shares))).astype(int))
     inputs = np.concatenate([segments.at(model.inputs, rows, share) for share in shares], axis=1)
-    lanes = np.concatenate([theta[:, None].repeat(inputs.shape[1], axis=1), inputs])
+    items = np.concatenate([theta[:, None].repeat(inputs.shape[1], axis=1), inputs])
     if not model.inputs:
-        return lanes.T[:1]
+        return items.T[:1]
     inner = states[~on_boundary(model, states)]
     inner = inner if inner.size else states
-    found = in_blocks(functools.partial(_features, model, np.array([inner.min(), inner.max()])), lanes)
+    found = in_blocks(functools.partial(_features, model, np.array([inner.min(), inner.max()])), items)
     varied = np.ptp(found, axis=1) > 1e-9 * np.abs(found).max(axis=1)
     chosen = [
         *found[varied].argmin(axis=1),
         *found[varied].argmax(axis=1),
         *np.isnan(found).any(axis=0).nonzero()[0][:1],
     ]
-    return lanes.T[np.unique(chosen or [0])]
+    return items.T[np.unique(chosen or [0])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Joint:
-    """One mesh for a model at several moments. It is a patch at each, and they share their cells."""
+    """One mesh for a model at several moments. It is a subdomain at each, and they share their cells."""
 
-    patches: tuple[Patch, ...]
+    subdomains: tuple[Subdomain, ...]
 
     @classmethod
     def of(cls, model: ScalarModel, theta: Host, rows: Host, data: Transitions, segments: Segments, level: int) -> Self:
@@ -88,11 +88,11 @@ class Joint:
         others = [scan(model, own, states, longest, first.coordinate) for own in moments[1:]]
         cells = Cells.of(first.domain(data.dt.min(), longest, depth(level), others), SIZES[0])
         pairs = zip(moments, (first, *others), strict=True)
-        return cls(tuple(Patch(model, own, rows, data, found, level, cells) for own, found in pairs))
+        return cls(tuple(Subdomain(model, own, rows, data, found, level, cells) for own, found in pairs))
 
     @property
-    def first(self) -> Patch:
-        return self.patches[0]
+    def first(self) -> Subdomain:
+        return self.subdomains[0]
 
     @property
     def demand(self) -> float:
@@ -101,10 +101,12 @@ class Joint:
     def sized(self, least: float) -> "Joint":
         """With the first of the sizes that is large enough."""
         cells = Cells.of(self.first.cells.domain, next((size for size in SIZES if size >= least), SIZES[-1]))
-        return Joint(tuple(dataclasses.replace(patch, cells=cells) for patch in self.patches))
+        return Joint(tuple(dataclasses.replace(subdomain, cells=cells) for subdomain in self.subdomains))
 
-    def strain(self, theta: Host) -> float:
-        return max(patch.strain(np.append(theta, patch.pilot[len(theta) :])) for patch in self.patches)
+    def staleness(self, theta: Host) -> float:
+        return max(
+            subdomain.staleness(np.append(theta, subdomain.pilot[len(theta) :])) for subdomain in self.subdomains
+        )
 
 
 def _joint(task: Task, theta: Theta, rows: Host, level: int) -> Joint:
@@ -121,17 +123,17 @@ class Stepped(Rung):
 
     @classmethod
     def on(cls, task: Task, joint: Joint, count: int) -> Self:
-        patch = joint.first
-        lanes = Meshed(patch.places, Moves.of(task.model, task.batch, patch.rows).steps)
-        return cls(task, patch.rows, Stepping(), lanes, joint=joint, count=0).with_steps(count)
+        subdomain = joint.first
+        items = Meshed(subdomain.places, Moves.of(task.model, task.batch, subdomain.rows).steps)
+        return cls(task, subdomain.rows, Stepping(), items, joint=joint, count=0).with_steps(count)
 
     def with_steps(self, count: int) -> Self:
-        each = max(count // len(self.lanes.steps.length), count // FEWEST_STEPS)
+        each = max(count // len(self.items.steps.length), count // FEWEST_STEPS)
         return dataclasses.replace(self, shared=(self.joint.first.mesh, each), count=count)
 
     @property
     def cost(self) -> float:
-        return _STAGE_COST * self.joint.first.cells.elements * STAGES * self.shared[1] * len(self.lanes.steps.length)
+        return _STAGE_COST * self.joint.first.cells.elements * STAGES * self.shared[1] * len(self.items.steps.length)
 
     def finer(self, theta: Theta) -> "Stepped":
         joint, elements = (
@@ -146,8 +148,8 @@ class Stepped(Rung):
         except Unmeshable:
             return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
 
-    def strain(self, theta: Theta) -> float:
-        return self.joint.strain(theta[self.problems[0]])
+    def staleness(self, theta: Theta) -> float:
+        return self.joint.staleness(theta[self.problems[0]])
 
     def pure(self, pilot: Theta) -> Callable[[Array], Array]:
         finer = self.finer(pilot)
@@ -179,11 +181,11 @@ def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[lis
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Held(Part):
-    """A patch of the spectral engine, for transitions of one problem that share their inputs."""
+    """A subdomain of the spectral engine, for transitions of one problem that share their inputs."""
 
     task: Task
     rows: Host
-    patch: Patch
+    subdomain: Subdomain
 
     @property
     def name(self) -> str:
@@ -191,34 +193,34 @@ class Held(Part):
 
     @property
     def cost(self) -> float:
-        return self.patch.cost / len(self.rows)
+        return self.subdomain.cost / len(self.rows)
 
     def _at(self, theta: Theta) -> Host:
-        return np.append(theta[self.problems[0]], self.patch.pilot[theta.shape[1] :])
+        return np.append(theta[self.problems[0]], self.subdomain.pilot[theta.shape[1] :])
 
     @cached_property
-    def _slots(self) -> list[Slots]:
+    def _slots(self) -> list[BlockRows]:
         owner, devices = self.task.batch.owner, self.task.devices
-        blocks = enumerate(self.patch.blocks(devices))
-        return [Slots.of(block.rows, owner, len(block.places.t), devices, turn) for turn, block in blocks]
+        blocks = enumerate(self.subdomain.blocks(devices))
+        return [BlockRows.of(block.rows, owner, len(block.places.t), devices, turn) for turn, block in blocks]
 
     def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
         if active[self.problems[0]]:
-            outcomes = [self.patch.evaluate(self._at(theta), self.task.devices, False) for theta in thetas]
+            outcomes = [self.subdomain.evaluate(self._at(theta), self.task.devices, False) for theta in thetas]
             for slots, *found in zip(self._slots, *jax.block_until_ready(outcomes), strict=True):
                 yield [Densities(slots, own.value, np.asarray(score)[: thetas.shape[2]]) for own, score in found]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         if active[self.problems[0]]:
-            size, found = theta.shape[1], self.patch.hessians(self._at(theta), self.task.devices)
+            size, found = theta.shape[1], self.subdomain.hessians(self._at(theta), self.task.devices)
             yield from zip(self._slots, (np.asarray(own)[:size, :size] for own in found), strict=True)
 
     def measure(self, theta: Theta) -> tuple[Host, Host]:
-        return self.patch.measure(self._at(theta))
+        return self.subdomain.measure(self._at(theta))
 
-    def strain(self, theta: Theta) -> float:
-        return self.patch.strain(self._at(theta))
+    def staleness(self, theta: Theta) -> float:
+        return self.subdomain.staleness(self._at(theta))
 
     def pure(self, pilot: Theta) -> Callable[[Array], Array]:
-        checked = agreeing(self.patch.traced, self.patch.finer(self._at(pilot)).traced)
-        return lambda theta: checked(jnp.concatenate([theta, self.patch.pilot[len(theta) :]]))
+        checked = agreeing(self.subdomain.traced, self.subdomain.finer(self._at(pilot)).traced)
+        return lambda theta: checked(jnp.concatenate([theta, self.subdomain.pilot[len(theta) :]]))

@@ -1,4 +1,4 @@
-"""Transitions in lanes, and the parameters at any moment within them."""
+"""Transitions in items, and the parameters at any moment within them."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, Numeric, Params
+from sam_jax._types import Array, Batched, Host, Numeric, Params
 from sam_jax.data.batch import Batch
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.errors import DataError
@@ -17,10 +17,10 @@ MOST_SEGMENTS = 4096  # More segments in one step are refused.
 
 
 class Moves(NamedTuple):
-    """A pytree with lanes last."""
+    """A pytree with items last."""
 
-    v: Lanes
-    w: Lanes
+    v: Batched
+    w: Batched
     steps: Steps
 
     @classmethod
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
 
 
 def sizes(batch: Batch) -> Host:
-    """How many segments each transition gets in a lane."""
+    """How many segments each transition gets in an item."""
     counts = np.bincount(batch.segments.end, minlength=len(batch.owner))
     if counts.max() > MOST_SEGMENTS:
         k = batch.owner[row := int(np.argmax(counts))]
@@ -49,7 +49,7 @@ def sizes(batch: Batch) -> Host:
     return _GROWTH ** np.searchsorted(_GROWTH ** np.arange(7), counts)
 
 
-def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points segments lanes"] | Numeric) -> Params:
+def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points segments items"] | Numeric) -> Params:
     """The parameters and inputs at this time after the start of each segment."""
     now = {**p, **dict(zip(model.inputs, jnp.asarray(steps.inputs), strict=True))}
     return now | {TIME: now[TIME] + steps.pace * elapsed} if model._timed else now

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engines.base import Densities, Plan, Task
 from sam_jax.engines.refined import Effort, RefinedPlan, tolerances
-from sam_jax.engines.slots import Slots
+from sam_jax.engines.slots import BlockRows
 from sam_jax.engines.varying.ladder import Choice, choose, on_cheap_rungs
 from sam_jax.engines.varying.meshes import Held
 from sam_jax.errors import ModelError
@@ -61,7 +61,7 @@ class LadderPlan(RefinedPlan):
             for part in self.choice.parts:
                 yield from part.densities(thetas, active)
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         for part in self.choice.parts:
             yield from part.hessians(theta, active)
 
@@ -95,18 +95,18 @@ class LadderPlan(RefinedPlan):
 
     @property
     def rounding(self) -> float:
-        return max((part.patch.rounding for part in self.choice.parts if isinstance(part, Held)), default=0.0)
+        return max((part.subdomain.rounding for part in self.choice.parts if isinstance(part, Held)), default=0.0)
 
     def stopping(self, usual: Stopping) -> Stopping:
         stop = super().stopping(usual)
         return stop._replace(tolerance=_EXACT_STOP) if self._names.keys() <= {"closed_form", "quadrature"} else stop
 
-    def strain(self, theta: Theta, active: Mask) -> Host:
-        strain = np.zeros(len(theta))
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        staleness = np.zeros(len(theta))
         for part in self.choice.parts:
             if active[k := part.problems[0]]:
-                strain[k] = max(strain[k], part.strain(theta))
-        return strain
+                staleness[k] = max(staleness[k], part.staleness(theta))
+        return staleness
 
     def errors(self, theta: Theta, wanted: Mask) -> Host:
         errors = np.zeros(len(self.task.batch.owner))

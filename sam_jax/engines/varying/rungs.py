@@ -11,24 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, LaneTheta, Mask, Params, Theta
+from sam_jax._types import Array, BatchedTheta, Host, Mask, Params, Theta
 from sam_jax.engines.base import DISAGREEMENT, Densities, Task
-from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
+from sam_jax.engines.slots import BlockRows, ThetaSpreader, along_each_parameter, any_active
 from sam_jax.engines.varying.moves import Moves, Outcome
-from sam_jax.models.base import Model, lane_params
+from sam_jax.models.base import Model, named_params
+from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, in_blocks, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.lanes import LANES, fitted, in_blocks, padded
 from sam_jax.runtime.threads import overlapped
 
 _BLOCK_POINTS = 5800
-"""About the nodes in a block. Larger blocks are no quicker for each lane, and hold more padding."""
+"""About the nodes in a block. Larger blocks are no quicker for each item, and hold more padding."""
 
 _POINTS_A_MILLISECOND = 3000
 """With their scores, on two cores."""
 
 
 class Formula(Protocol):
-    """Log densities, lane by lane. It is hashable, and a kernel's static argument."""
+    """Log densities, item by item. It is hashable, and a kernel's static argument."""
 
     name: str  # Of the method, as a result shows it.
     forward: bool  # Whether its derivatives must be taken forwards.
@@ -37,9 +37,9 @@ class Formula(Protocol):
     def finer(self) -> "Formula | None": ...
 
     def points(self, segments: int) -> int:
-        """About the nodes of one lane."""
+        """About the nodes of one item."""
 
-    def __call__(self, model: Any, p: Params, shared: Any, lanes: Any, /) -> Outcome: ...
+    def __call__(self, model: Any, p: Params, shared: Any, items: Any, /) -> Outcome: ...
 
 
 class Part(ABC):
@@ -63,7 +63,7 @@ class Part(ABC):
     ) -> Iterator[Sequence[Densities]]: ...
 
     @abstractmethod
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]: ...
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]: ...
 
     @abstractmethod
     def measure(self, theta: Theta) -> tuple[Host, Host]:
@@ -73,8 +73,8 @@ class Part(ABC):
     def pure(self, pilot: Theta) -> Callable[[Array], Array]:
         """The sum of the log densities as a function that JAX can trace. It is NaN where they no longer hold."""
 
-    def strain(self, theta: Theta) -> float:
-        """As for a patch. A part with a mesh belongs to one problem."""
+    def staleness(self, theta: Theta) -> float:
+        """As for a subdomain. A part with a mesh belongs to one problem."""
         return 0.0
 
     @cached_property
@@ -82,13 +82,13 @@ class Part(ABC):
         return self.task.batch.owner[self.rows]
 
 
-def _outcome(formula: Formula, model: Model, shared: Any, theta: LaneTheta, lanes: Any) -> Outcome:
-    return formula(model, lane_params(model, theta), shared, lanes)
+def _outcome(formula: Formula, model: Model, shared: Any, theta: BatchedTheta, items: Any) -> Outcome:
+    return formula(model, named_params(model, theta), shared, items)
 
 
-def _with_scores(formula: Formula, model: Model, shared: Any, theta: LaneTheta, lanes: Any) -> tuple[Array, Array]:
-    def values(theta: LaneTheta) -> Array:
-        return _outcome(formula, model, shared, theta, lanes).value
+def _with_scores(formula: Formula, model: Model, shared: Any, theta: BatchedTheta, items: Any) -> tuple[Array, Array]:
+    def values(theta: BatchedTheta) -> Array:
+        return _outcome(formula, model, shared, theta, items).value
 
     if formula.forward:
         return along_each_parameter(values, theta)
@@ -101,18 +101,18 @@ _first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
 
 
 @kernel(static=2, options=SMALL_MATRICES)
-def _second_order(formula: Formula, model: Model, shared: Any, theta: LaneTheta, lanes: Any) -> Array:
-    return along_each_parameter(lambda theta: _with_scores(formula, model, shared, theta, lanes)[1], theta)[1]
+def _second_order(formula: Formula, model: Model, shared: Any, theta: BatchedTheta, items: Any) -> Array:
+    return along_each_parameter(lambda theta: _with_scores(formula, model, shared, theta, items)[1], theta)[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rung(Part):
-    """`lanes` is a pytree with a field `steps`. It and `shared` are the formula's arguments."""
+    """`items` is a pytree with a field `steps`. It and `shared` are the formula's arguments."""
 
     task: Task
     rows: Host
     formula: Formula
-    lanes: Any
+    items: Any
     shared: Any = ()
 
     @classmethod
@@ -120,8 +120,8 @@ class Rung(Part):
         return cls(task, rows, formula, Moves.of(task.model, task.batch, rows))
 
     def only(self, kept: Host) -> Any:
-        lanes = jax.tree.map(lambda part: part[..., kept], self.lanes)
-        return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], lanes=lanes)
+        items = jax.tree.map(lambda part: part[..., kept], self.items)
+        return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], items=items)
 
     @property
     def name(self) -> str:
@@ -129,7 +129,7 @@ class Rung(Part):
 
     @property
     def _points(self) -> int:
-        return self.formula.points(len(self.lanes.steps.length))
+        return self.formula.points(len(self.items.steps.length))
 
     @property
     def cost(self) -> float:
@@ -137,13 +137,13 @@ class Rung(Part):
 
     @property
     def block_size(self) -> int:
-        return min(LANES, 1 + _BLOCK_POINTS // self._points)
+        return min(BLOCK_SIZE, 1 + _BLOCK_POINTS // self._points)
 
     def outcome(self, theta: Theta) -> Any:
         """On the host. An error that is not known is infinite."""
         model, each = self.task.model, theta.T[:, self.problems]
         value, error, touch = in_blocks(
-            lambda *own: _values(self.formula, model, self.shared, *own), each, self.lanes, size=self.block_size
+            lambda *own: _values(self.formula, model, self.shared, *own), each, self.items, size=self.block_size
         )
         return Outcome(value, np.where(np.isfinite(value + error), error, np.inf), touch)
 
@@ -163,23 +163,23 @@ class Rung(Part):
     @cached_property
     def _blocks(self) -> list[tuple[Any, ...]]:
         devices, owned = self.task.devices, self.only(self.task.devices.owns(self.rows))
-        size = fitted(self.block_size, len(owned.rows))
+        size = filled_size(self.block_size, len(owned.rows))
         return [
             (
-                Slots.of(owned.rows[k : k + size], self.task.batch.owner, size, devices, turn),
-                *devices.place((self.shared, jax.tree.map(lambda part, k=k: padded(part, k, size), owned.lanes)), turn),
+                BlockRows.of(owned.rows[k : k + size], self.task.batch.owner, size, devices, turn),
+                *devices.place((self.shared, jax.tree.map(lambda part, k=k: padded(part, k, size), owned.items)), turn),
             )
             for turn, k in enumerate(range(0, len(owned.rows), size))
         ]
 
-    def _apply(self, function: Any, thetas: Host, active: Mask) -> Iterator[tuple[Slots, list[Any]]]:
-        spread = [LaneThetas(theta, self.task.devices) for theta in thetas]
+    def _apply(self, function: Any, thetas: Host, active: Mask) -> Iterator[tuple[BlockRows, list[Any]]]:
+        spread = [ThetaSpreader(theta, self.task.devices) for theta in thetas]
 
-        def work(block: tuple[Any, ...]) -> tuple[Slots, list[Any]]:
-            slots, shared, lanes = block
+        def work(block: tuple[Any, ...]) -> tuple[BlockRows, list[Any]]:
+            slots, shared, items = block
             each = (theta.on(slots.problems, len(slots.owner), slots.turn) for theta in spread)
             return slots, jax.block_until_ready(
-                [function(self.formula, self.task.model, shared, own, lanes) for own in each]
+                [function(self.formula, self.task.model, shared, own, items) for own in each]
             )
 
         wanted = [block for block in self._blocks if any_active(block[0].problems, active)]
@@ -189,12 +189,12 @@ class Rung(Part):
         for slots, found in self._apply(_first_order, thetas, active):
             yield [Densities(slots, *own) for own in found]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[Slots, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         return ((slots, found) for slots, (found,) in self._apply(_second_order, theta[None], active))
 
     def in_trace(self, theta: Array) -> Outcome:
         each = theta[:, None] * jnp.ones(len(self.rows))
-        return _outcome(self.formula, self.task.model, self.shared, each, jax.tree.map(jnp.asarray, self.lanes))
+        return _outcome(self.formula, self.task.model, self.shared, each, jax.tree.map(jnp.asarray, self.items))
 
     def pure(self, pilot: Theta) -> Callable[[Array], Array]:
         def total(theta: Array) -> Array:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Carry, Host, Lanes, Params
+from sam_jax._types import Array, Batched, Carry, Host, Params
 from sam_jax.engines.varying.moves import Moves, Outcome, moment
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
@@ -48,7 +48,7 @@ _MEANINGLESS = 0.5
 
 
 def _joined(parts: Array) -> Array:
-    """From (…, times, segments, lanes) to one chain of times. Where two segments meet, their terms add."""
+    """From (…, times, segments, items) to one chain of times. Where two segments meet, their terms add."""
     ends = jnp.concatenate([0 * parts[..., -1:, :1, :], parts[..., -1:, :-1, :]], axis=-2)
     body = jnp.concatenate([parts[..., :1, :, :] + ends, parts[..., 1:-1, :, :]], axis=-3).swapaxes(-3, -2)
     return jnp.concatenate([body.reshape(*body.shape[:-3], -1, body.shape[-1]), parts[..., -1, -1:, :]], axis=-2)
@@ -66,13 +66,13 @@ def _shares(widths: Array) -> Array:
     return (jnp.concatenate([widths, zero]) + jnp.concatenate([zero, widths])) / 2
 
 
-def _settled(omega: Lanes, u: Array) -> Array:
+def _settled(omega: Batched, u: Array) -> Array:
     """∫₀ᵘ e^(−2ωs) ds."""
     return -jnp.expm1(-2 * omega * u) / (2 * omega)
 
 
 class _Frame:
-    """The model in x = σ(v)(η − η(v)) and on the clock u. Arrays are (times, segments, lanes), or a chain of times."""
+    """The model in x = σ(v)(η − η(v)) and on the clock u. Arrays are (times, segments, items), or a chain of times."""
 
     def __init__(self, model: ScalarModel, p: Params, moves: Moves, shares: Host) -> None:
         self._model, self._p, (self._v, self._w, self._steps) = model, p, moves
@@ -88,8 +88,12 @@ class _Frame:
             jnp.log(unit / model.diffusion(self._w, last)),
         )
         frozen, sides = jax.lax.stop_gradient(self._at(self._elapsed)), np.array([-1.0, 1.0])[:, None, None, None]
-        walls = sides * model.wall(self._v + 0 * self._steps.length, sides, frozen) * model.diffusion(self._v, frozen)
-        self.low, self.high = walls + 0 * self._elapsed
+        boundaries = (
+            sides
+            * model.distance_to_end(self._v + 0 * self._steps.length, sides, frozen)
+            * model.diffusion(self._v, frozen)
+        )
+        self.low, self.high = boundaries + 0 * self._elapsed
 
     def _at(self, elapsed: Array) -> Params:
         return moment(self._model, self._p, self._steps, elapsed)
@@ -113,7 +117,9 @@ class _Frame:
         """At the nodes around the chain `mean`: W without m″ and ω, the jumps of A between segments, and α(m)."""
         mean, spread = _parted(mean, self.segments), _parted(spread, self.segments)
         x = mean + rule.nodes[:, None, None, None] * spread
-        x = jnp.clip(x, *jax.lax.stop_gradient([mean + _INSIDE * (wall - mean) for wall in (self.low, self.high)]))
+        x = jnp.clip(
+            x, *jax.lax.stop_gradient([mean + _INSIDE * (boundary - mean) for boundary in (self.low, self.high)])
+        )
 
         def at_node(x: Array) -> tuple[Array, ...]:
             alpha, slope = jax.jvp(lambda x: self._alpha(self._elapsed, x), (x,), (jnp.ones_like(x),))
@@ -132,7 +138,7 @@ class _Frame:
         sign = np.concatenate([[1.0], np.zeros(len(mean) - 2), [-1.0]])[:, None, None]
         return W, _joined(sign * jnp.tensordot(rule.integral, alpha, 1) * spread), middle
 
-    def spread(self, omega: Lanes) -> Array:
+    def spread(self, omega: Batched) -> Array:
         u, total = self.u[1:-1], self.u[-1]
         inner = jnp.sqrt(_settled(omega, u) * _settled(omega, total - u) / _settled(omega, total))
         return jnp.concatenate([0 * inner[:1], inner, 0 * inner[:1]])
@@ -151,10 +157,10 @@ class _Frame:
 
     def room(self, mean: Array) -> tuple[Array, Array]:
         """From the inner times of a chain to each boundary."""
-        low, high = (wall[:-1].swapaxes(0, 1).reshape(-1, len(self._v))[1:] for wall in (self.low, self.high))
+        low, high = (boundary[:-1].swapaxes(0, 1).reshape(-1, len(self._v))[1:] for boundary in (self.low, self.high))
         return mean[1:-1] - low, high - mean[1:-1]
 
-    def mismatch(self, mean: Array, spread: Array) -> Lanes:
+    def mismatch(self, mean: Array, spread: Array) -> Batched:
         """Where σ changes its shape between segments, x jumps, which this method does not follow."""
         if self.segments == 1 or isinstance(self._model.transform, Shape):
             return jnp.zeros_like(self.d)
@@ -178,7 +184,7 @@ def _tridiagonal(diagonal: Array, coupling: Array, force: Array) -> Array:
     return jax.lax.scan(recur, zero, (shift, coupling[1:] * width), reverse=True)[1]
 
 
-def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Lanes]:
+def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched]:
     """How far m is from the straight line, and ω, by Newton's method on the parabolas through three nodes."""
     widths, total, rule = jnp.diff(frame.u, axis=0), frame.u[-1], hermite(3)
     shares, longest = _shares(jnp.diff(_parted(frame.u, frame.segments), axis=0)), jnp.abs(frame.d) / 3 + 2 * total**0.5
@@ -198,7 +204,7 @@ def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Lanes]:
     return jax.lax.fori_loop(0, steps, improve, (frame.even() - frame.line() if leaving else 0 * frame.u, 1 / total))
 
 
-def _log_expectations(frame: _Frame, omega: Lanes, U: Array, rule: Hermite) -> tuple[Array, Lanes]:
+def _log_expectations(frame: _Frame, omega: Batched, U: Array, rule: Hermite) -> tuple[Array, Batched]:
     """log E exp(−ΣU) for each spacing, and the largest share of the two highest polynomials. U is at inner times."""
     u, total = frame.u[1:-1], frame.u[-1]
     log_odds = jnp.log(_settled(omega, u) / _settled(omega, total - u)) / 2 + omega * u
@@ -247,7 +253,7 @@ class Splitting:
         W, jumps, alpha = frame.potentials(mean, spread, rule)
         u, m, y = _parted(frame.u, segments), _parted(mean, segments), rule.nodes[:, None, None] * spread
 
-        def spaced(stride: int) -> tuple[Array, Array, Lanes]:
+        def spaced(stride: int) -> tuple[Array, Array, Batched]:
             """The weights of W and of −y at every time, and the action of the mean path."""
             widths, own = jnp.diff(u[::stride], axis=0), alpha[::stride]
             speed = jnp.diff(m[::stride], axis=0) / widths
@@ -266,9 +272,11 @@ class Splitting:
 
         clearance = (jnp.minimum(*frame.room(mean)) / spread[1:-1]).min(axis=0)
         ends = jnp.stack([m[0, self.leaving], mean[-1]])
-        walls = [jnp.stack([wall[0, self.leaving], wall[-1, -1]]) for wall in (frame.low, frame.high)]
+        boundaries = [jnp.stack([boundary[0, self.leaving], boundary[-1, -1]]) for boundary in (frame.low, frame.high)]
         # Between the times, a path can touch a boundary next to one of its ends.
-        crossing = sum(jnp.exp(-2 * (wall - ends).prod(axis=0) / jnp.minimum(total, 1 / omega)) for wall in walls)
+        crossing = sum(
+            jnp.exp(-2 * (boundary - ends).prod(axis=0) / jnp.minimum(total, 1 / omega)) for boundary in boundaries
+        )
         touch = jnp.exp(-(jnp.maximum(clearance, 0.0) ** 2) / 2) + crossing + frame.mismatch(mean, spread)
         error, touch = jax.lax.stop_gradient((jnp.abs(best - before) + _TRUNCATION * top + touch, touch))
         return Outcome(jnp.where(error < _MEANINGLESS, value, np.nan), error, touch)

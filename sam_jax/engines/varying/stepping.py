@@ -94,7 +94,7 @@ def _solved(mesh: Mesh, at_nodes: Array, lumps: Array, load: Array) -> Array:
 
 
 def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps, count: Array | int) -> Arrival:
-    """One lane, from the moments `q`, with `count` steps in each segment."""
+    """One item, from the moments `q`, with `count` steps in each segment."""
     ends, states = end_values(mesh), mesh.states[: mesh.slope.size]
 
     def logs_at(segment: Array | int, share: Array | float) -> Weights:
@@ -137,47 +137,47 @@ def _local(mesh: Mesh, cell: Array, xi: Array) -> tuple[Array, Array]:
 
 
 class Meshed(NamedTuple):
-    """Transitions on a mesh. A pytree with lanes last."""
+    """Transitions on a mesh. A pytree with items last."""
 
     places: Places
     steps: Steps
 
 
-def _arrival(model: ScalarModel, p: Params, mesh: Mesh, count: Array | int, lane: Meshed) -> Arrival:
-    element, values = _local(mesh, lane.places.cell[0], lane.places.xi[0])
-    return propagate(model, p, mesh, values @ jnp.asarray(mesh.basis)[element], lane.steps, count)
+def _arrival(model: ScalarModel, p: Params, mesh: Mesh, count: Array | int, item: Meshed) -> Arrival:
+    element, values = _local(mesh, item.places.cell[0], item.places.xi[0])
+    return propagate(model, p, mesh, values @ jnp.asarray(mesh.basis)[element], item.steps, count)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """The rung of last resort. What its lanes share is the mesh, and the number of steps in a segment."""
+    """The rung of last resort. What its items share is the mesh, and the number of steps in a segment."""
 
     name, forward, finer = "spectral", True, None
 
     def points(self, segments: int) -> int:
         return 2000
 
-    def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], lanes: Meshed) -> Outcome:
-        def one(p: Params, lane: Meshed) -> Array:
-            found, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, lane), lane.places
+    def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], items: Meshed) -> Outcome:
+        def one(p: Params, item: Meshed) -> Array:
+            found, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, item), item.places
             element, values = _local(shared[0], cell[1], xi[1])
             log_weight = polynomials(xi[1], jnp) @ PROJECTION @ found.logs.speed[cell[1]] - log_slope
             size = jnp.where(absorbed == 0, values @ found.local[element], found.lost[(absorbed + 1) // 2])
             return jnp.log(size) + jnp.where(absorbed == 0, log_weight, 0.0)
 
-        value = jax.vmap(one, -1)({name: own + 0 * lanes.places.t for name, own in p.items()}, lanes)
+        value = jax.vmap(one, -1)({name: own + 0 * items.places.t for name, own in p.items()}, items)
         return Outcome(value, *jnp.zeros((2, len(value))))
 
 
-def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], lanes: Meshed) -> tuple[Array, Array]:
+def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], items: Meshed) -> tuple[Array, Array]:
     """The density in ξ at the nodes of all cells; and the chances to be absorbed, and to lie past the cells."""
 
-    def one(lane: Meshed) -> tuple[Array, Array]:
-        found = _arrival(model, p, *shared, lane)
+    def one(item: Meshed) -> tuple[Array, Array]:
+        found = _arrival(model, p, *shared, item)
         held = jnp.where(jnp.isfinite(found.logs.mass), found.ends, 0.0)
         below, above = jnp.broadcast_to(held[:, None, None], (2, PANELS, len(WEIGHTS)))
         function = jnp.concatenate([below, found.local @ VALUES.T, above])
         beyond = jnp.where(held == 0, 0.0, held * jnp.exp(found.logs.remainder))
         return jnp.where(function == 0, 0.0, function * jnp.exp(found.logs.speed)), jnp.stack([found.lost, beyond])
 
-    return jax.vmap(one, -1, -1)(lanes)
+    return jax.vmap(one, -1, -1)(items)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Lanes, LaneTheta
+from sam_jax._types import Array, Batched, BatchedTheta, Host
 from sam_jax.engines.base import Task
 from sam_jax.engines.varying.gaussian import Closed, Quadrature, moments
 from sam_jax.engines.varying.ladder import choose
@@ -19,13 +19,13 @@ from sam_jax.engines.varying.meshes import Stepped, stepped_cover
 from sam_jax.engines.varying.moves import Moves, moment, sizes
 from sam_jax.engines.varying.rungs import Rung
 from sam_jax.engines.varying.stepping import masses
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.numerics.elements import WEIGHTS, integration_weights
 from sam_jax.numerics.quadrature import gauss_legendre
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _DENSITY_TOLERANCE = 1e-4  # The error of each transition's density, which chooses its method.
 _MASS_ERROR = 1e-3  # If the two tails together miss 1 by more, a mesh takes over.
@@ -66,10 +66,10 @@ def varying_tails(task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 t
 
 
 @kernel(static=2)
-def _scores(model: ScalarModel, panels: int, theta: Array, moves: Moves) -> Lanes:
+def _scores(model: ScalarModel, panels: int, theta: Array, moves: Moves) -> Batched:
     scale = gaussian_scale(model)
     assert scale is not None
-    found = moments(model, scale, lane_params(model, theta), moves.steps, panels)
+    found = moments(model, scale, named_params(model, theta), moves.steps, panels)
     return found.score(scale.forward(jnp, moves.v), scale.forward(jnp, moves.w))
 
 
@@ -84,7 +84,7 @@ def gaussian_scores(task: Task, theta: Float[Host, " params"]) -> Host:
 
 def _normal_scores(rung: Rung, theta: Host) -> Host:
     panels = rung.formula.panels if isinstance(rung.formula, Quadrature) else 1
-    return in_blocks(functools.partial(_scores, rung.task.model, panels, theta), rung.lanes, size=rung.block_size)
+    return in_blocks(functools.partial(_scores, rung.task.model, panels, theta), rung.items, size=rung.block_size)
 
 
 def _normal(rung: Rung, theta: Host) -> Host:
@@ -94,9 +94,9 @@ def _normal(rung: Rung, theta: Host) -> Host:
 
 
 @kernel(static=1)
-def _located(model: ScalarModel, theta: LaneTheta, moves: Moves, side: Lanes, u: Lanes) -> tuple[Array, ...]:
+def _located(model: ScalarModel, theta: BatchedTheta, moves: Moves, side: Batched, u: Batched) -> tuple[Array, ...]:
     """At the end of the step: the state at a distance u from w, log σ there, the room, and about the law's spread."""
-    p, steps = lane_params(model, theta), moves.steps
+    p, steps = named_params(model, theta), moves.steps
     end = {name: own[-1] if jnp.ndim(own) > 1 else own for name, own in moment(model, p, steps, steps.length).items()}
     state, during = (
         model.flow(moves.w, end)(side * u),
@@ -106,7 +106,12 @@ def _located(model: ScalarModel, theta: LaneTheta, moves: Moves, side: Lanes, u:
     rates = (model.diffusion(moves.w, during) / sigma) ** 2 * steps.length + jnp.zeros((3, 1, 1))
     pull = -jax.jvp(lambda v: model.alpha(v, end), (moves.w,), (sigma + 0 * moves.w,))[1]
     spread = jax.lax.rsqrt(1 / rates.mean(axis=0).sum(axis=0) + jnp.maximum(pull, 0.0))
-    return state, jnp.log(model.diffusion(state, end)) + 0 * u, model.wall(moves.w, side, end) + 0 * u, spread
+    return (
+        state,
+        jnp.log(model.diffusion(state, end)) + 0 * u,
+        model.distance_to_end(moves.w, side, end) + 0 * u,
+        spread,
+    )
 
 
 def _integrated(rung: Rung, theta: Host) -> Host:
@@ -114,17 +119,17 @@ def _integrated(rung: Rung, theta: Host) -> Host:
     index, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
 
     def moves_of(k: Host) -> Moves:
-        return jax.tree.map(lambda part: part[..., index[k]], rung.lanes)
+        return jax.tree.map(lambda part: part[..., index[k]], rung.items)
 
     def locate(k: Host, u: Host) -> tuple[Host, ...]:
         return in_blocks(functools.partial(_located, model, theta), moves_of(k), side[k], u)
 
-    _, _, wall, spread = locate(np.arange(2 * count), np.zeros(2 * count))
+    _, _, boundary, spread = locate(np.arange(2 * count), np.zeros(2 * count))
     at, width, mass, k = np.zeros(2 * count), _WIDTH * spread, np.full(2 * count, -np.inf), np.arange(2 * count)
     for _ in range(_MOST_PANELS):
         if not k.size:
             break
-        step, each = np.minimum(width[k], 0.8 * (wall[k] - at[k])), np.tile(k, len(_NODES))
+        step, each = np.minimum(width[k], 0.8 * (boundary[k] - at[k])), np.tile(k, len(_NODES))
         state, log_sigma, _, _ = locate(each, (at[k] + _NODES[:, None] * step).ravel())
         points = Rung(rung.task, rung.rows[index[each]], rung.formula, moves_of(each)._replace(w=state))
         logs = np.nan_to_num(points.outcome(theta[None]).value + log_sigma, nan=-np.inf).reshape(len(_NODES), -1)
@@ -138,15 +143,17 @@ def _integrated(rung: Rung, theta: Host) -> Host:
         )
         mass[k], at[k] = np.where(retry, mass[k], np.logaddexp(mass[k], panel)), at[k] + step * ~retry
         width[k] = np.where(retry, step / 2, np.minimum(2 * step, _WIDTH * spread[k]))
-        k = k[retry | ~falling | (logs[-1] + np.log(np.minimum(spread[k], wall[k] - at[k])) > mass[k] + _NEGLIGIBLE)]
+        k = k[
+            retry | ~falling | (logs[-1] + np.log(np.minimum(spread[k], boundary[k] - at[k])) > mass[k] + _NEGLIGIBLE)
+        ]
     return mass.reshape(2, count)
 
 
 def _meshed(rung: Stepped, theta: Host, share: Host) -> Host:
     """A value on an absorbing end gets a uniform `share` of that end's chance, so that its residual is still normal."""
-    model, (cell, xi, *_, absorbed) = rung.task.model, rung.lanes.places
-    compiled = functools.partial(_masses, model, lane_params(model, theta), rung.shared)
-    density, (lost, beyond) = in_blocks(compiled, rung.lanes, size=rung.block_size)
+    model, (cell, xi, *_, absorbed) = rung.task.model, rung.items.places
+    compiled = functools.partial(_masses, model, named_params(model, theta), rung.shared)
+    density, (lost, beyond) = in_blocks(compiled, rung.items, size=rung.block_size)
     whole, own, cells = (
         np.einsum("q,cqn->cn", WEIGHTS, density),
         density[cell[1], :, np.arange(len(share))],
@@ -165,8 +172,8 @@ def absorbed_chance(task: Task, theta: Float[Host, " params"], side: int) -> tup
     for level in range(_TRIES):
         for rung in stepped_cover(task, theta[None], np.zeros(1, int), level)[0]:
             shared = rung.with_steps(_MESH_STEPS * 3**level).shared
-            compiled = functools.partial(_masses, task.model, lane_params(task.model, theta), shared)
-            better = float(in_blocks(compiled, rung.lanes, size=1)[1][0, int(side > 0), 0])
+            compiled = functools.partial(_masses, task.model, named_params(task.model, theta), shared)
+            better = float(in_blocks(compiled, rung.items, size=1)[1][0, int(side > 0), 0])
             value, error = better, abs(better - value)
         if error < _CHANCE_TOLERANCE:
             break

@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Params
-from sam_jax.engines.latent.laws import SCORES, Laws, Path, from_nodes
-from sam_jax.engines.latent.opening import log_normaliser, log_prior
+from sam_jax.engines.latent.initial import log_normaliser, log_prior
+from sam_jax.engines.latent.laws import SCORES, Path, StateLaws, from_nodes
 from sam_jax.engines.latent.timeline import Timeline, Window
 from sam_jax.engines.latent.windows import DROP, FINER_DROP, clustered, window_of
 from sam_jax.engines.spectral.coefficients import coefficients
@@ -26,7 +26,7 @@ from sam_jax.engines.spectral.expansion import decay
 from sam_jax.engines.spectral.mesh import PANELS, Mesh
 from sam_jax.engines.spectral.modes import Weights, modes, weights
 from sam_jax.engines.varying.stepping import end_values, propagate
-from sam_jax.models.base import lane_params
+from sam_jax.models.base import named_params
 from sam_jax.models.latent import V0, Latent
 from sam_jax.numerics.elements import PROJECTION, polynomials
 from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integral
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     count: Any  # The steps in time within each step, if they do.
 
 
-class Moments(NamedTuple):
+class Projection(NamedTuple):
     """Of the filter's law."""
 
     local: Float[Array, "elements polynomials"]
@@ -79,11 +79,11 @@ def _prediction(local: Array, ends: Array, logs: Weights, absorbed: Array) -> Pr
     return Prediction(local, ends, log_speed, ends * jnp.exp(jnp.where(holds, logs.remainder, 0.0)), absorbed)
 
 
-Predictor = Callable[[Moments, Timeline], Prediction]
+Predictor = Callable[[Projection, Timeline], Prediction]
 
 
 @dataclasses.dataclass(frozen=True)
-class Modal:
+class MeshFilter:
     """`space` is that of the mesh's coordinate. `layers` says which sides end in one."""
 
     space: Interval
@@ -113,7 +113,7 @@ class Modal:
         transposed = functions.T  # Once, or XLA turns its derivatives round at every time.
         blank = _prediction(0 * eigen.functions[..., 0], jnp.ones(2), logs, jnp.zeros(2))
 
-        def predict(law: Moments, now: Timeline) -> Prediction:
+        def predict(law: Projection, now: Timeline) -> Prediction:
             amounts, absorbed = transposed @ jnp.concatenate([law.local.ravel(), law.ends]), law.absorbed
             values = functions @ (amounts * decay(mu, mesh.shift, now.steps.length, None, jnp)[0])
             if self.absorbing:
@@ -127,7 +127,7 @@ class Modal:
         return predict
 
     def _by_steps(self, model: Latent, p: Params, grid: Grid) -> Predictor:
-        def predict(law: Moments, now: Timeline) -> Prediction:
+        def predict(law: Projection, now: Timeline) -> Prediction:
             q = jnp.tensordot(law.local, grid.mesh.basis, 2) + law.ends @ end_values(grid.mesh)
             found = propagate(model.dynamics, p, grid.mesh, q, now.steps, grid.count)
             return _prediction(found.local, found.ends, found.logs, law.absorbed + found.lost)
@@ -170,12 +170,12 @@ class Modal:
         )
         return jnp.stack([jnp.asarray(end) for end in inside])
 
-    def _at_a_point(self, grid: Grid, v0: Array) -> Moments:
+    def _at_a_point(self, grid: Grid, v0: Array) -> Projection:
         z, edges = Coordinate(self.space, *grid.origin).z(v0, jnp), grid.edges[PANELS:-PANELS]
         element = jnp.clip(jnp.searchsorted(edges, z) - 1, 0, len(edges) - 2)
         xi = 2 * (z - edges[element]) / (edges[element + 1] - edges[element]) - 1
         values = jnp.where((z < grid.edges[0]) | (z > grid.edges[-1]), np.nan, polynomials(jnp.clip(xi, -1, 1), jnp))
-        return Moments((np.arange(len(edges) - 1) == element)[:, None] * values, jnp.zeros(2), jnp.zeros(2))
+        return Projection((np.arange(len(edges) - 1) == element)[:, None] * values, jnp.zeros(2), jnp.zeros(2))
 
     def _stepper(self, model: Latent, p: Params, grid: Grid) -> Callable[..., Any]:
         """From the law at one time and the next one's data, to the law there, its term, and the parts of both."""
@@ -183,7 +183,7 @@ class Modal:
         predict, cells = (self._by_steps if self.stepped else self._by_modes)(model, p, grid), self._cells(grid)
         inner = slice(PANELS - cells[0], len(cells) - PANELS * self.layers[1])
 
-        def step(law: Moments, now: Timeline, nudge: Array | float = 0.0, describe: bool = False) -> Any:
+        def step(law: Projection, now: Timeline, nudge: Array | float = 0.0, describe: bool = False) -> Any:
             window, (least, most) = window_of(model, p, now, self._drop), model.dynamics.state_space
             observed = now.seen.any()
             window = Window(
@@ -196,13 +196,13 @@ class Modal:
             v, basis, dxi, dv = self._place(grid, window)
             ends = self._ends(model, v)
 
-            def opening() -> tuple[Any, ...]:
+            def initial() -> tuple[Any, ...]:
                 log_mass, offset = jnp.zeros_like(v), jnp.zeros(())
                 if model.initial != "estimate":
                     log_mass = jnp.where(dv > 0, log_prior(model, p, now, v), -np.inf)
                     offset += log_normaliser(model, p, now, self._drop, _FINER_PANELS if self.checking else _PANELS)
                 top = jax.lax.stop_gradient(log_mass.max())
-                blank = [Laws(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(SCORES)), jnp.zeros(2))] * describe
+                blank = [StateLaws(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(SCORES)), jnp.zeros(2))] * describe
                 return jnp.exp(log_mass - top) * dv, jnp.zeros(2), jnp.zeros(2), top - offset, *blank
 
             def onward() -> tuple[Any, ...]:
@@ -210,7 +210,7 @@ class Modal:
                 shown = [self._described(model, grid, ahead)] if describe else []
                 return self._masses(grid, ahead, basis, dxi), ahead.beyond, ahead.absorbed, jnp.zeros(()), *shown
 
-            mass, beyond, absorbed, offset, *predicted = jax.lax.cond(now.fresh, opening, onward)
+            mass, beyond, absorbed, offset, *predicted = jax.lax.cond(now.fresh, initial, onward)
             log_noise = now.log_likelihood(model, p, jnp.concatenate([v.ravel(), ends])) + nudge
             counted = jnp.concatenate([mass.ravel(), beyond + absorbed]) != 0
             top = jax.lax.stop_gradient(jnp.where(counted, log_noise, -np.inf).max())
@@ -220,7 +220,7 @@ class Modal:
             layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
             local = (mass[inner, None] @ basis[inner])[:, 0]
             new, term = (
-                Moments(local / total, (layers + beyond) / total, absorbed / total),
+                Projection(local / total, (layers + beyond) / total, absorbed / total),
                 jnp.log(total) + top + offset,
             )
             if model.initial == "estimate":
@@ -230,11 +230,11 @@ class Modal:
 
         return step
 
-    def _law(self, model: Latent, v: Array, mass: Array, at_ends: Array) -> Laws:
+    def _law(self, model: Latent, v: Array, mass: Array, at_ends: Array) -> StateLaws:
         within = running_integral(self._nodes) / gauss_legendre(self._nodes)[1]
         return from_nodes(v, mass, within, self._ends(model, v), at_ends * np.isfinite(model.dynamics.state_space))
 
-    def _described(self, model: Latent, grid: Grid, ahead: Prediction) -> Laws:
+    def _described(self, model: Latent, grid: Grid, ahead: Prediction) -> StateLaws:
         v, basis, dxi, _ = self._place(grid, None)
         return self._law(model, v, self._masses(grid, ahead, basis, dxi), ahead.beyond + ahead.absorbed)
 
@@ -253,26 +253,26 @@ class Modal:
         return jax.device_get(_path(self, model, grid.count, theta, grid._replace(count=None), line))
 
 
-def _nothing(grid: Grid) -> Moments:
-    return Moments(jnp.zeros(grid.mesh.basis.shape[:2]), jnp.zeros(2), jnp.zeros(2))
+def _nothing(grid: Grid) -> Projection:
+    return Projection(jnp.zeros(grid.mesh.basis.shape[:2]), jnp.zeros(2), jnp.zeros(2))
 
 
 @kernel(static=3, options=SMALL_MATRICES)
-def _path(modal: Modal, model: Latent, count: int, theta: Array, grid: Grid, line: Timeline) -> Path:
+def _path(modal: MeshFilter, model: Latent, count: int, theta: Array, grid: Grid, line: Timeline) -> Path:
     """The smoothing law of a time is the derivative of ℓ in the log-likelihood at each of its nodes."""
     grid = grid._replace(count=count)
     step, times = (
-        modal._stepper(model, lane_params(model, theta), grid),
+        modal._stepper(model, named_params(model, theta), grid),
         jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), line),
     )
     nudge = jnp.zeros(len(modal._cells(grid)) * modal._nodes + 2)
 
-    def forwards(law: Moments, now: Timeline) -> tuple[Moments, Any]:
+    def forwards(law: Projection, now: Timeline) -> tuple[Projection, Any]:
         new, _, (v, _, mass, at_ends, predicted) = step(law, now, describe=True)
         return new, (law, predicted, modal._law(model, v, mass, at_ends))
 
-    def backwards(later: Moments, given: tuple[Moments, Timeline]) -> tuple[Moments, Laws]:
-        def outcome(law: Moments, nudge: Array) -> Any:
+    def backwards(later: Projection, given: tuple[Projection, Timeline]) -> tuple[Projection, StateLaws]:
+        def outcome(law: Projection, nudge: Array) -> Any:
             new, term, (v, *_) = step(law, given[1], nudge)
             return (new, term), v
 

@@ -44,7 +44,7 @@ _TINY = 1e-250
 
 
 @dataclasses.dataclass(frozen=True)
-class Walls:
+class Boundaries:
     """Which ends are regular, and which are singular and in reach. Without either, every method passes through."""
 
     plain: tuple[bool, ...] = (False, False)
@@ -72,7 +72,9 @@ class Walls:
         """The distances to the lower and the upper end."""
         if not isinstance(model, ScalarModel):
             return jnp.full(2, jnp.inf)
-        return jnp.where(v[0, 0] == np.array(model.state_space), 0.0, model.wall(v, np.array([-1.0, 1.0]), p).ravel())
+        return jnp.where(
+            v[0, 0] == np.array(model.state_space), 0.0, model.distance_to_end(v, np.array([-1.0, 1.0]), p).ravel()
+        )
 
     def absorbed(self, model: Any, p: Params, v: Array) -> Array:
         stuck = [(v[0, 0] == model.state_space[side > 0]) & ~reflects(model, p, side) for side in self._reachable()]

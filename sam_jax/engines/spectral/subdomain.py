@@ -19,16 +19,16 @@ from sam_jax.engines.spectral.mesh import PANELS, Cells, Mesh, Places
 from sam_jax.engines.spectral.modes import modes
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import WEIGHTS
+from sam_jax.runtime.blocks import filled_size, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import ALONE, DeviceGroup
-from sam_jax.runtime.lanes import fitted, padded
 from sam_jax.runtime.threads import serial_blas
 
 SIZES = (4, 6, 9, 14, 21, 32, 48)
 """The numbers of elements. Each compiles once, for all models, and the next one up measures its error."""
 
 _BLOCK = 2000
-"""The lanes of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
+"""The items of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
 
 _A_SERIES = 300
 """So many transitions on the smallest mesh are most likely a fit, whose first step their trial can be too."""
@@ -37,14 +37,14 @@ _OVERSTATEMENT = 30
 """The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
 
 _OUTER_SLACK = 2.0
-"""An element past the data holds few paths, and so may be strained this much further."""
+"""An element past the data holds few paths, and so may be went_stale this much further."""
 
-_STRETCH = 0.45  # The strain is 1 when the log of an element's length has changed by this.
+_STRETCH = 0.45  # The staleness is 1 when the log of an element's length has changed by this.
 _STEEPENING = 0.5  # It is also 1 when the fall across an element has changed by this share, plus _LEAST_FALL.
 _LEAST_FALL = 6.0  # A change in the fall that any element can bear.
 
 _SWITCHED = 1.2
-"""The strain of an end that has changed between reflecting and absorbing: the step is taken, and the round ends."""
+"""The staleness of an end that has changed between reflecting and absorbing: the step is taken, and the round ends."""
 
 
 def depth(level: int) -> Depth:
@@ -67,7 +67,7 @@ class Block(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Patch:
+class Subdomain:
     """`rows` numbers the transitions `data` within their problem. The mesh was made at `pilot`."""
 
     model: ScalarModel
@@ -90,11 +90,13 @@ class Patch:
     def only(self, kept: Host) -> Self:
         return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], data=self.data.take(kept))
 
-    def finer(self, theta: Host) -> "Patch":
-        """A patch with more elements on a wider domain, made at `theta`. It shares no edge and no cut with this one."""
-        patch = Patch.of(self.model, theta, self.rows, self.data, self.level + 1, self.cells.elements)
-        growth = max(patch.cells.domain.demand[-1] / self.cells.domain.demand[-1], 1.0)
-        return patch.sized(next((size for size in SIZES if size > 1.1 * growth * self.cells.elements), SIZES[-1]))
+    def finer(self, theta: Host) -> "Subdomain":
+        """A subdomain with more elements on a wider domain, made at `theta`. It shares no edge and no cut with this
+        one.
+        """
+        subdomain = Subdomain.of(self.model, theta, self.rows, self.data, self.level + 1, self.cells.elements)
+        growth = max(subdomain.cells.domain.demand[-1] / self.cells.domain.demand[-1], 1.0)
+        return subdomain.sized(next((size for size in SIZES if size > 1.1 * growth * self.cells.elements), SIZES[-1]))
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -113,13 +115,13 @@ class Patch:
     def _kept(self) -> dict[Any, Any]:
         """The blocks on each group of devices, and the outcome at the last θ.
 
-        A fit starts where the patch was tried, and is measured where it ends.
+        A fit starts where the subdomain was tried, and is measured where it ends.
         """
         return {}
 
     def blocks(self, devices: DeviceGroup) -> list[Block]:
         if devices not in self._kept:
-            count, size = len(self.rows), fitted(_BLOCK, len(self.rows))
+            count, size = len(self.rows), filled_size(_BLOCK, len(self.rows))
             places = ([padded(part, k, size) for part in self.places] for k in range(0, count, size))
             self._kept[devices] = [
                 Block(self.rows[k * size :][:size], *devices.place((self.mesh, Places(*own)), k))
@@ -151,7 +153,7 @@ class Patch:
         return outcome
 
     def _coefficients(self, theta: Host) -> tuple[Coefficients, Coefficients]:
-        """A step asks for the strain at its θ, and then for the densities."""
+        """A step asks for the staleness at its θ, and then for the densities."""
         key, known = self._kept.get("coefficients", (None, None))
         if key != theta.tobytes():
             self._kept["coefficients"] = key, known = (
@@ -160,7 +162,7 @@ class Patch:
             )
         return known
 
-    def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params lanes"]]:
+    def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params items"]]:
         return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
 
     def expansion(self, theta: Host) -> Any:
@@ -217,15 +219,15 @@ class Patch:
     def unmeasured(self) -> bool:
         return "finer" not in self._kept
 
-    def strain(self, theta: Host) -> float:
+    def staleness(self, theta: Host) -> float:
         """How far `theta` has taken the model from the one that the mesh was made for. Past 1 it needs a new one."""
         then, now = self._pilot_shape, self._shape(theta)
         with np.errstate(all="ignore"):
             stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
             allowed = _STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL
-            strain = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
+            staleness = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
         switched = ((now.reflects != then.reflects) & self.mesh.layer).any()
-        return max(float(_or_infinite(strain).max()), _SWITCHED * switched)
+        return max(float(_or_infinite(staleness).max()), _SWITCHED * switched)
 
     @cached_property
     def _slack(self) -> Host:

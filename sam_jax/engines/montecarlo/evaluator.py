@@ -1,6 +1,6 @@
 """Evaluating any number of draws in bounded memory, through blocks of a few fixed shapes that stay on their device.
 
-A *chunk* is a run of whole transitions. Its lanes are cut into *blocks* of one kind and width each, and its transitions
+A *chunk* is a run of whole transitions. Its items are cut into *blocks* of one kind and width each, and its transitions
 into *windows*, in which the moments of their draws add up.
 """
 
@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, LaneTheta, Mask
+from sam_jax._types import Array, BatchedTheta, Host, Mask
 from sam_jax.core.draws import Draws, Group, Sampler, Seeds, merged, refuse_large
 from sam_jax.core.guided.line import LineDraws
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.montecarlo.averages import Moments, Runs, add_block, no_draws, of_pairs, of_window
-from sam_jax.engines.slots import LaneThetas, Slots, along_each_parameter, any_active
-from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.engines.montecarlo.averages import DrawMoments, Runs, add_block, no_draws, of_pairs, of_window
+from sam_jax.engines.slots import BlockRows, ThetaSpreader, along_each_parameter, any_active
+from sam_jax.models.base import named_params, with_inputs
+from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, padded
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
 from sam_jax.runtime.devices import SEGMENT, DeviceGroup
-from sam_jax.runtime.lanes import LANES, fitted, padded
 from sam_jax.runtime.threads import overlapped
 
 PIECE = 200_000
@@ -40,16 +40,16 @@ MAX_TRANSITION = 20_000_000
 """The most path points in all the draws of one transition, which are held together."""
 
 
-def _weights(model: Any, order: int, theta: LaneTheta, data: Array, draws: Draws) -> Array:
+def _weights(model: Any, order: int, theta: BatchedTheta, data: Array, draws: Draws) -> Array:
     """Rows: a log scale, and on that scale L(Ξ, θ) and its derivatives up to this order."""
 
-    def weight(theta: LaneTheta) -> tuple[Array, Array]:
-        log_scale, factor = draws.estimate(model, with_inputs(model, lane_params(model, theta), data[3:]), *data[:3])
+    def weight(theta: BatchedTheta) -> tuple[Array, Array]:
+        log_scale, factor = draws.estimate(model, with_inputs(model, named_params(model, theta), data[3:]), *data[:3])
         frozen = jax.lax.stop_gradient(log_scale)
         return jnp.exp(log_scale - frozen) * factor, frozen
 
-    def with_gradient(theta: LaneTheta) -> Array:
-        # Every lane has its own copy of θ, so one backward pass gives every lane's gradient.
+    def with_gradient(theta: BatchedTheta) -> Array:
+        # Every item has its own copy of θ, so one backward pass gives every item's gradient.
         value, backward, log_scale = jax.vjp(weight, theta, has_aux=True)
         return jnp.concatenate([log_scale[None], value[None], backward(jnp.ones_like(value))[0]])
 
@@ -63,17 +63,17 @@ _KERNELS = {hot: kernel(static=2, options=QUICK_RUN if hot else QUICK_START)(_we
 
 
 class _Block(NamedTuple):
-    problems: Host  # Of its real lanes.
+    problems: Host  # Of its real items.
     size: int
     data: Any
     draws: Draws
     turn: int
     runs: Sequence[tuple[int, Runs]] = ()  # For each window that it adds to.
-    pairs: Slots | None = None  # Or its transitions, if each has two draws here and no others.
+    pairs: BlockRows | None = None  # Or its transitions, if each has two draws here and no others.
 
 
 class _Chunk(NamedTuple):
-    windows: list[Slots]
+    windows: list[BlockRows]
     blocks: list[_Block]
 
 
@@ -107,7 +107,9 @@ class Evaluator:
         refuse_large(cost, MAX_TRANSITION)
         self._pieces: list[list[Host]] = []
         load, total = np.inf, cost[rows].sum()
-        full = min(fitted(CHUNK, total), _LARGEST_CHUNK * CHUNK, total / devices.width if devices.width > 1 else np.inf)
+        full = min(
+            filled_size(CHUNK, total), _LARGEST_CHUNK * CHUNK, total / devices.width if devices.width > 1 else np.inf
+        )
         for segment in np.split(rows, np.flatnonzero(np.diff(rows // SEGMENT)) + 1) if rows.size else ():
             for piece in np.split(segment, np.flatnonzero(np.diff(np.cumsum(cost[segment]) // PIECE)) + 1):
                 if load >= full:
@@ -117,19 +119,23 @@ class Evaluator:
                 load += cost[piece].sum()
 
     def moments(
-        self, thetas: Float[Host, "thetas problems params"], active: Mask, order: int, finish: Callable[[Moments], Any]
-    ) -> Iterator[tuple[Slots, list[Any]]]:
+        self,
+        thetas: Float[Host, "thetas problems params"],
+        active: Mask,
+        order: int,
+        finish: Callable[[DrawMoments], Any],
+    ) -> Iterator[tuple[BlockRows, list[Any]]]:
         """Window by window, at each θ: `finish` of the moments of L(Ξ, θ) and its derivatives up to `order`."""
         spans = (self.owner[[pieces[0][0], pieces[-1][-1]]] for pieces in self._pieces)
         wanted = [k for k, span in enumerate(spans) if any_active(span, active)]
-        spread, size = [LaneThetas(theta, self.devices) for theta in thetas], thetas.shape[2]
+        spread, size = [ThetaSpreader(theta, self.devices) for theta in thetas], thetas.shape[2]
         rows = [sum(size**k for k in range(most + 1)) for most in (order, min(order, 1))]
 
         @functools.cache
-        def empty(slots: int, turn: int) -> Moments:
+        def empty(slots: int, turn: int) -> DrawMoments:
             return self.devices.place(no_draws(rows[0], rows[1], slots), turn)
 
-        def work(index: int) -> list[tuple[Slots, list[Any]]]:
+        def work(index: int) -> list[tuple[BlockRows, list[Any]]]:
             (windows, blocks), found = self._kept.get(index) or self._chunk(index), []
             sums = [[empty(len(slots.owner), slots.turn)] * len(thetas) for slots in windows]
             for problems, size, data, draws, turn, runs, pairs in blocks:
@@ -152,26 +158,26 @@ class Evaluator:
 
     def _chunk(self, index: int) -> _Chunk:
         """Draw a chunk, and keep it if there is room."""
-        groups, lanes, offset = [], [], 0
+        groups, items, offset = [], [], 0
         for piece in self._pieces[index]:
-            lanes.append(np.repeat(piece, self.draws[piece]))
+            items.append(np.repeat(piece, self.draws[piece]))
             rng = np.random.default_rng([*self._key, int(piece[0])])
-            groups += [Group(at + offset, seeds) for at, seeds in self._sampler.sample(rng, lanes[-1])]
-            offset += len(lanes[-1])
-        every, turn, blocks, used = np.concatenate(lanes), index % self.devices.width, [], 0
+            groups += [Group(at + offset, seeds) for at, seeds in self._sampler.sample(rng, items[-1])]
+            offset += len(items[-1])
+        every, turn, blocks, used = np.concatenate(items), index % self.devices.width, [], 0
         kinds = [(every[positions], seeds) for positions, seeds in merged(groups)]
         paired = [self._in_pairs(own, seeds) for own, seeds in kinds]
         rows = np.unique(
             np.concatenate([every[:0], *(own for (own, _), yes in zip(kinds, paired, strict=True) if not yes)])
         )
-        width = fitted(LANES, len(rows))
+        width = filled_size(BLOCK_SIZE, len(rows))
 
         for (own, seeds), in_pairs in zip(kinds, paired, strict=True):
-            size = fitted(seeds.block_size, len(own))
+            size = filled_size(seeds.block_size, len(own))
             found = self._blocks(own, seeds, size, turn)
             if in_pairs:
                 pairs = (own[k : k + size : 2] for k in range(0, len(own), size))
-                slots = (Slots.of(part, self.owner, size // 2, self.devices, turn) for part in pairs)
+                slots = (BlockRows.of(part, self.owner, size // 2, self.devices, turn) for part in pairs)
                 blocks += [block._replace(pairs=part) for block, part in zip(found, slots, strict=True)]
             else:
                 for block, runs in zip(found, _runs(np.searchsorted(rows, own), size, width), strict=True):
@@ -179,7 +185,7 @@ class Evaluator:
                     blocks.append(block._replace(runs=[*zip(runs, placed, strict=True)]))
             used += len(found) * sum(leaf.nbytes for leaf in jax.tree.leaves((found[0].data, found[0].draws)))
         windows = [
-            Slots.of(rows[k : k + width], self.owner, width, self.devices, turn) for k in range(0, len(rows), width)
+            BlockRows.of(rows[k : k + width], self.owner, width, self.devices, turn) for k in range(0, len(rows), width)
         ]
         with self._lock:
             if used <= self._room:
@@ -190,9 +196,9 @@ class Evaluator:
         return seeds.block_size % 2 == 0 and (self.draws[rows] == 2).all() and np.array_equal(rows[::2], rows[1::2])
 
     def _blocks(self, rows: Host, seeds: Seeds, size: int, turn: int) -> list[_Block]:
-        """Lanes of one kind, each for one of these `rows`."""
-        lanes = (*(part.T for part in self._data.take(rows)), *self._inputs[:, rows])
-        leaves, structure = jax.tree.flatten((lanes, seeds))
+        """Items of one kind, each for one of these `rows`."""
+        items = (*(part.T for part in self._data.take(rows)), *self._inputs[:, rows])
+        leaves, structure = jax.tree.flatten((items, seeds))
         problems, blocks = self.owner[rows], []
         for k in range(0, len(rows), size):
             data, own = self.devices.place(
@@ -203,18 +209,18 @@ class Evaluator:
 
 
 def _runs(slots: Host, size: int, width: int) -> list[dict[int, Runs]]:
-    """For each block of `size` lanes that belong to these rising `slots`, its runs in each window of this `width`."""
-    lanes, count = np.arange(len(slots), dtype=np.int32), -(-len(slots) // size)
+    """For each block of `size` items that belong to these rising `slots`, its runs in each window of this `width`."""
+    items, count = np.arange(len(slots), dtype=np.int32), -(-len(slots) // size)
     first = np.concatenate([[True], slots[1:] != slots[:-1]])
     first[::size], earlier = True, np.zeros(count * size, np.int32)
-    earlier[: len(slots)] = lanes - np.maximum.accumulate(lanes * first)
+    earlier[: len(slots)] = items - np.maximum.accumulate(items * first)
     ends = np.append(np.flatnonzero(first)[1:], len(slots)) - 1
-    (block, lane), (window, slot) = np.divmod(ends, size), np.divmod(slots[ends], width)
+    (block, item), (window, slot) = np.divmod(ends, size), np.divmod(slots[ends], width)
     end = np.tile(np.arange(size, dtype=np.int32), count)
-    end[: len(slots)] = lane[np.cumsum(first) - 1]
+    end[: len(slots)] = item[np.cumsum(first) - 1]
     new = np.concatenate([[True], np.diff(block + window) > 0])
     last = np.full((new.sum(), width), -1, np.int32)
-    last[np.cumsum(new) - 1, slot] = lane
+    last[np.cumsum(new) - 1, slot] = item
     runs: list[dict[int, Runs]] = [{} for _ in range(count)]
     for k, j, own in zip(block[new].tolist(), window[new].tolist(), last, strict=True):
         runs[k][j] = Runs(earlier[k * size : (k + 1) * size], end[k * size : (k + 1) * size], own)

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.engines.latent.laws import SCORES, Laws, from_nodes
+from sam_jax.engines.latent.laws import SCORES, StateLaws, from_nodes
 from sam_jax.engines.latent.timeline import Timeline, Window
 from sam_jax.engines.latent.windows import FINER_DROP, clustered, gaussian_window, reach, windows
 from sam_jax.engines.spectral.domain import Unmeshable, scan
 from sam_jax.errors import ModelError
-from sam_jax.models.base import lane_params, with_inputs
+from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.latent import V0, Latent
 from sam_jax.models.noise import GaussianLaw, Noise
 from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.lanes import in_blocks
 
 _PANEL_NODES = 12  # In each panel of the rule over the first state.
 _SHOWN_PANELS = 24  # The panels for a law that is shown to the user.
@@ -34,17 +34,17 @@ def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
     """Up to a constant: Jeffreys' density, or the speed density exp(∫2b/σ²)/σ²."""
     if model.initial == "diffuse":
         return model.noise._log_diffuse(v, p)
-    assert now.opening is not None
+    assert now.initial is not None
     own = with_inputs(model, p, now.steps.inputs[:, 0])
-    inside = jnp.clip(v, now.opening.low, now.opening.high)
-    rise = model.dynamics.drift_integral(now.opening.centre + 0 * v, inside, own, 2 * NODES)
+    inside = jnp.clip(v, now.initial.low, now.initial.high)
+    rise = model.dynamics.drift_integral(now.initial.centre + 0 * v, inside, own, 2 * NODES)
     return jnp.where(v == inside, 2 * (rise - jnp.log(model.diffusion(inside, own))), -np.inf)
 
 
 def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> tuple[Array, Array]:
     """Nodes, and the logs of their weights under the prior; if that is diffuse, given the first observation."""
     first, space = now.first_only(), model.dynamics.state_space
-    window = now.opening or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
+    window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
     centre, low, high = (
         jnp.clip(to_line(own, space), *reach(space)) for own in (window.centre, window.low, window.high)
     )
@@ -62,11 +62,11 @@ def log_normaliser(model: Latent, p: Params, now: Timeline, drop: float, panels:
 
 
 @kernel(static=1)
-def _first_laws(model: Latent, theta: Array, begins: Timeline) -> Laws:
-    def one(now: Timeline) -> Laws:
+def _first_laws(model: Latent, theta: Array, begins: Timeline) -> StateLaws:
+    def one(now: Timeline) -> StateLaws:
         v, logs = (
             own.reshape(-1, _PANEL_NODES)
-            for own in first_law(model, lane_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
+            for own in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
         )
         within = running_integral(_PANEL_NODES) / gauss_legendre(_PANEL_NODES)[1]
         return from_nodes(v, jnp.exp(logs - logs.max()), within, jnp.zeros(2), jnp.zeros(2))
@@ -74,19 +74,19 @@ def _first_laws(model: Latent, theta: Array, begins: Timeline) -> Laws:
     return jax.vmap(one, -1, -1)(begins)
 
 
-def first_laws(model: Latent, theta: Host, begins: Timeline) -> Laws:
+def first_laws(model: Latent, theta: Host, begins: Timeline) -> StateLaws:
     """Of each series' first state; if its law is diffuse, given the first observation."""
     count = len(begins.fresh)
     if model.initial == "estimate":
         v0 = np.full(count, theta[model.param_names.index(V0)])
-        return Laws(v0, 0 * v0, v0[:, None] + 0 * SCORES, np.zeros((count, 2)))
-    return Laws(
+        return StateLaws(v0, 0 * v0, v0[:, None] + 0 * SCORES, np.zeros((count, 2)))
+    return StateLaws(
         *(part.T for part in in_blocks(functools.partial(_first_laws, model, theta), begins, size=_SERIES_A_CALL))
     )
 
 
-def opening_windows(model: Latent, theta: Host, line: Timeline, around: Window, drop: float) -> Window | None:
-    """`Timeline.opening`. `around` holds the windows of the observations."""
+def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, drop: float) -> Window | None:
+    """`Timeline.initial`. `around` holds the windows of the observations."""
     if model.initial == "estimate" or (model.initial == "diffuse" and isinstance(model.noise, GaussianLaw)):
         return None
     series, begins = np.cumsum(line.fresh) - 1, line.take(np.flatnonzero(line.fresh))

@@ -1,0 +1,64 @@
+"""Cutting items into blocks of a few fixed shapes, so that any amount of data shares one compilation.
+
+An *item* is one unit of work, such as one draw for one transition. Arrays have their items on the last axis, and no
+kernel mixes two items, so items can be cut into blocks, padded and spread over devices freely.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Host
+
+_CACHED_POINTS = 24_000
+"""About how many path points, with their gradients, stay in a CPU's cache."""
+
+_HEAVY_ITEM = 2000  # A hundred items of more points than this would not fit in that cache anyway.
+_HEAVY_BLOCK = 200_000  # A block of such items holds about this many points, which bounds the memory.
+
+_ACCELERATOR_FACTORS = (1, 4, 16, 64)
+"""An accelerator needs tens of thousands of items to be busy. Smaller problems get smaller blocks."""
+
+
+BLOCK_SIZE = 1000
+"""The items in a block of light work: enough to hide the cost of a call, and few enough for a CPU's cache."""
+
+
+def block_size(points: int) -> int:
+    """Items in a block with this many points each.
+
+    It is never a power of two: rows that far apart share a cache set, which is three times slower.
+    """
+    if points > _HEAVY_ITEM:
+        return 1 + _HEAVY_BLOCK // points
+    return min(BLOCK_SIZE, 16 * (_CACHED_POINTS // 16 // points) + 104)
+
+
+def filled_size(smallest: int, items: float) -> int:
+    """The size of the blocks for this many items: the largest that they fill, so that padding is the lesser part."""
+    factors = (1,) if jax.default_backend() == "cpu" else _ACCELERATOR_FACTORS
+    return smallest * max(factor for factor in factors if factor == 1 or smallest * factor <= items)
+
+
+def padded(array: Any, start: int, size: int) -> Host:
+    """Items `start` to `start + size`, with the last item repeated where they run out."""
+    part = array[..., start : start + size]
+    if part.shape[-1] == size:
+        return np.ascontiguousarray(part)
+    full = np.empty((*part.shape[:-1], size), part.dtype)
+    full[..., : part.shape[-1]], full[..., part.shape[-1] :] = part, part[..., -1:]
+    return full
+
+
+def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = BLOCK_SIZE) -> Any:
+    """Apply a compiled function of items to any number of them, with one shape and so one compilation."""
+    leaves, structure = jax.tree.flatten(arguments)
+    count = leaves[0].shape[-1]
+    size = filled_size(size, count)
+    results = [
+        kernel(*jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves]))
+        for start in range(0, count, size)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
