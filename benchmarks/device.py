@@ -12,7 +12,7 @@ import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import hardware, show
-from sam_jax.engines.montecarlo import evaluator as drawing
+from sam_jax.densities.montecarlo import evaluator as drawing
 from sam_jax.likelihoods import markov, sums
 from sam_jax.runtime import blocks, devices
 from sam_jax.runtime.compile import Kernel

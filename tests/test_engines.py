@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
-from sam_jax.engines.base import Densities, Engine, Plan, Refinement, Review
-from sam_jax.engines.slots import BlockRows
-from sam_jax.engines.table import ENGINES
+from sam_jax.densities.base import Densities, Engine, Plan, Refinement, Review
+from sam_jax.densities.slots import BlockRows
+from sam_jax.likelihoods.methods import ENGINES
 from tests.oracles import ou, vector
 
 OU, TBILL = sam.models.OrnsteinUhlenbeck(), sam.datasets.tbill()

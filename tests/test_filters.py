@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sam_jax as sam
-from sam_jax.engines.latent.choice import Problem
+from sam_jax.filters.choice import Problem
 from sam_jax.runtime.devices import ALONE
 from sam_jax.runtime.precision import in_float64
 from tests.cases import LATENT, REFERENCE, public

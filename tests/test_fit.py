@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import sam_jax as sam
-from sam_jax.engines.montecarlo import evaluator
+from sam_jax.densities.montecarlo import evaluator
 from tests.cases import FITS, PAPER_BOX, public, series
 from tests.oracles import assert_matches, ou, vector
 

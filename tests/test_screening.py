@@ -6,7 +6,7 @@ from scipy import stats
 
 import sam_jax as sam
 from sam_jax.analysis.screening import PASSED
-from sam_jax.engines.closed_form import closed_scores
+from sam_jax.densities.closed_form import closed_scores
 from tests import oracles
 from tests.cases import fault, series
 from tests.typed import kms

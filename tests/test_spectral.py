@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import sam_jax as sam
-from sam_jax.engines.spectral import cover
+from sam_jax.densities.spectral import cover
 from tests import oracles
 from tests.cases import DENSITIES, FITS, LONG_STEPS, PAPER, fault, series
 from tests.oracles import assert_matches, vector

@@ -14,11 +14,11 @@ from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.observations import Transitions, observe
-from sam_jax.engines.base import Task
-from sam_jax.engines.latent.laws import SCORES, StateLaws
-from sam_jax.engines.spectral.passage import passage_probability
-from sam_jax.engines.varying.tails import absorbed_chance
+from sam_jax.densities.base import Task
+from sam_jax.densities.spectral.passage import passage_probability
+from sam_jax.densities.varying.tails import absorbed_chance
 from sam_jax.errors import DataError, warn
+from sam_jax.filters.laws import SCORES, StateLaws
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.boundaries import ends

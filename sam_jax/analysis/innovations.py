@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.analysis.states import require_latent
-from sam_jax.engines.latent.laws import SCORES, StateLaws
-from sam_jax.engines.latent.timeline import Timeline, lay_out
-from sam_jax.engines.latent.windows import windows
+from sam_jax.filters.laws import SCORES, StateLaws
+from sam_jax.filters.timeline import Timeline, lay_out
+from sam_jax.filters.windows import windows
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent

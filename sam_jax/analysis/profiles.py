@@ -17,7 +17,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.arguments import check_level
 from sam_jax.data.batch import Batch
-from sam_jax.engines.base import Task
+from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.hidden import floored, taus

@@ -14,14 +14,14 @@ from sam_jax._types import Array, Batched, Host
 from sam_jax.analysis.innovations import predictive_tails
 from sam_jax.analysis.states import hidden_path
 from sam_jax.data.batch import Batch
-from sam_jax.engines.base import Task
-from sam_jax.engines.closed_form import closed_scores
-from sam_jax.engines.latent.laws import Path
-from sam_jax.engines.spectral.tails import spectral_tails
-from sam_jax.engines.table import DEFAULT
-from sam_jax.engines.varying.tails import gaussian_scores, varying_tails
+from sam_jax.densities.base import Task
+from sam_jax.densities.closed_form import closed_scores
+from sam_jax.densities.spectral.tails import spectral_tails
+from sam_jax.densities.varying.tails import gaussian_scores, varying_tails
 from sam_jax.errors import some, warn
+from sam_jax.filters.laws import Path
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.likelihoods.methods import DEFAULT
 from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import Latent

@@ -12,11 +12,11 @@ from sam_jax.arguments import check_level
 from sam_jax.data.batch import Batch
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Task
-from sam_jax.engines.latent.engine import LatentEngine
-from sam_jax.engines.latent.laws import Path, StateLaws
-from sam_jax.engines.latent.local import LocalFilter
+from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
+from sam_jax.filters.engine import LatentEngine
+from sam_jax.filters.laws import Path, StateLaws
+from sam_jax.filters.local import LocalFilter
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.latent import Latent
 from sam_jax.report import plots

@@ -10,10 +10,10 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Engine
-from sam_jax.engines.table import ENGINES
+from sam_jax.densities.base import Engine
 from sam_jax.errors import ModelError
 from sam_jax.fitting.hidden import computable
+from sam_jax.likelihoods.methods import ENGINES
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.saved import SavedModel

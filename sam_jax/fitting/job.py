@@ -12,8 +12,7 @@ from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import LLF_PER_MC_TOL, Engine, Task
-from sam_jax.engines.table import find_engine
+from sam_jax.densities.base import LLF_PER_MC_TOL, Engine, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.dimensions import with_logarithmic_factors
@@ -34,6 +33,7 @@ from sam_jax.fitting.warnings import (
     unidentified,
 )
 from sam_jax.likelihoods.base import Solution
+from sam_jax.likelihoods.methods import find_engine
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.groups import Grouped, base_of

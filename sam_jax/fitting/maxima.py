@@ -9,7 +9,7 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.engines.base import MC_TOL, Engine, Task
+from sam_jax.densities.base import MC_TOL, Engine, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.hidden import floored, taus

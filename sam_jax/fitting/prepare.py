@@ -7,7 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Engine
+from sam_jax.densities.base import Engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.start import find_starts, guessed, improve_start

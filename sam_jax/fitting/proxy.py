@@ -14,9 +14,9 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.engines.latent.kalman import is_linear
-from sam_jax.engines.latent.timeline import lay_out
-from sam_jax.engines.latent.windows import reach, windows
+from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.timeline import lay_out
+from sam_jax.filters.windows import reach, windows
 from sam_jax.models.latent import TAU, Latent
 from sam_jax.models.noise import Noise
 from sam_jax.numerics.quadrature import from_line, to_line

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from sam_jax._types import Theta
-from sam_jax.engines.base import Engine, Task
+from sam_jax.densities.base import Engine, Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
 from sam_jax.likelihoods.base import Likelihood, Solution, objects

@@ -4,7 +4,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Engine
+from sam_jax.densities.base import Engine
 from sam_jax.errors import DataError
 from sam_jax.models.base import Model, with_first_inputs
 from sam_jax.models.boundaries import touches_boundary

@@ -10,10 +10,10 @@ from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.base import Task
-from sam_jax.engines.table import find_engine
+from sam_jax.densities.base import Task
 from sam_jax.errors import DataError, warn
 from sam_jax.likelihoods.absorption import after_absorption
+from sam_jax.likelihoods.methods import find_engine
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.runtime.precision import in_float64

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.engines.base import Task
+from sam_jax.densities.base import Task
 from sam_jax.likelihoods.base import NextRound, Solution, objects
 from sam_jax.likelihoods.markov import MarkovLikelihood
 from sam_jax.models.groups import Grouped

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.engines.base import Densities, Maximum, Plan
-from sam_jax.engines.quality import Quality
+from sam_jax.densities.base import Densities, Maximum, Plan
+from sam_jax.densities.quality import Quality
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.base import NextRound, Solution, objects
 from sam_jax.likelihoods.sums import Sums, Totals, density_shapes, unpacked

@@ -11,10 +11,10 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.core.likelihood import traced_params
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.engines.base import Engine, Task
-from sam_jax.engines.table import find_engine
+from sam_jax.densities.base import Engine, Task
 from sam_jax.errors import DataError
 from sam_jax.likelihoods.absorption import until_absorption
+from sam_jax.likelihoods.methods import find_engine
 from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of

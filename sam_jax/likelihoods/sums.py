@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
-from sam_jax.engines.base import Densities, SamplingErrors
-from sam_jax.engines.slots import BlockRows
+from sam_jax.densities.base import Densities, SamplingErrors
+from sam_jax.densities.slots import BlockRows
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.devices import DeviceGroup
 

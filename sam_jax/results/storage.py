@@ -17,8 +17,8 @@ from sam_jax.data.files.access import MAX_BYTES, read_all
 from sam_jax.data.observations import Observations
 from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import Segments
-from sam_jax.engines.table import ENGINES, descriptions
 from sam_jax.errors import DataError, ModelError
+from sam_jax.likelihoods.methods import ENGINES, descriptions
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.models.groups import Grouped

@@ -9,9 +9,9 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
-from sam_jax.engines.spectral.domain import Edge
-from sam_jax.engines.spectral.law import TransitionLaw
-from sam_jax.engines.spectral.subdomain import SIZES, Subdomain
+from sam_jax.densities.spectral.domain import Edge
+from sam_jax.densities.spectral.law import TransitionLaw
+from sam_jax.densities.spectral.subdomain import SIZES, Subdomain
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel

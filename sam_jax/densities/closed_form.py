@@ -1,0 +1,92 @@
+"""The transition laws of the models in `models.solvable`: normal, or noncentral chi-squared.
+
+With s = ∫₀ᵗ e^(−κu) du, the square-root process is a Bessel process of index 2·pull/σ² − 1 in √Y, which starts
+from √(y e^(−κt)) and runs for a time σ²s/4. See Cox, Ingersoll and Ross (1985).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Batched, Host, Params, Theta
+from sam_jax.core.guided.bessel import log_scaled_bessel
+from sam_jax.data.observations import Transitions
+from sam_jax.densities.base import Engine, Plan, Task
+from sam_jax.densities.explicit import ExplicitPlan, pure_sum
+from sam_jax.densities.guided.tails import completed_tails
+from sam_jax.models.base import Model, named_params
+from sam_jax.models.solvable import solvable
+from sam_jax.numerics.special import exprel
+from sam_jax.optimize.space import Space
+
+_NEAR_NORMAL = 10.0  # Sankaran's form holds for a chi-squared mean above this.
+_FEW_SMALL = 0.05  # This share of smaller means moves no test.
+
+_ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
+
+
+def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batched) -> Batched:
+    square_root, scale, pull, kappa, sigma = solvable(model, p, jnp)
+    x, y, s = scale.forward(jnp, v), scale.forward(jnp, w), t * exprel(-kappa * t)
+    if not square_root:
+        variance = sigma**2 * t * exprel(-2 * kappa * t)
+        miss = (y - x) - (pull - kappa * x) * s
+        return -(miss * miss / variance + jnp.log(2 * np.pi * variance)) / 2 + scale.log_slope(jnp, w)
+    nu, time = 2 * pull / sigma**2 - 1, sigma**2 * s / 4
+    log_a, log_b = (jnp.log(jnp.maximum(x, _ZERO * y)) - kappa * t) / 2, jnp.log(y) / 2
+    bessel = nu * (log_b - log_a) + log_scaled_bessel(nu, log_a + log_b - jnp.log(time))
+    return bessel - (jnp.exp(log_a) - jnp.exp(log_b)) ** 2 / (2 * time) - jnp.log(2 * time) + scale.log_slope(jnp, w)
+
+
+class ClosedFormEngine(Engine):
+    name, description, uses = "closed_form", "closed form, no discretisation error", ()
+    boundary_values = True
+
+    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
+        return ExplicitPlan(task, closed_log_density)
+
+    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
+        return pure_sum(closed_log_density, task)
+
+    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
+        return completed_tails(task, theta, self._log_tails(task, theta))  # Far ones may underflow.
+
+    def _log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
+        from scipy import special, stats
+
+        x, freedom, shift, sign = _standardised(task.model, theta, task.batch.data)
+        if freedom is None:
+            return special.log_ndtr(np.stack([x, -x]))[::sign]
+        with np.errstate(all="ignore"):
+            return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
+
+
+def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:
+    """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
+    square_root, scale, pull, kappa, sigma = solvable(model, named_params(model, theta))
+    x, y, t, sign = scale.forward(np, data.v), scale.forward(np, data.w), data.dt, 1 if scale.increasing else -1
+    rate = np.where(kappa == 0, 1e-200, kappa)
+    once, twice = (-np.expm1(-k * rate * t) / (k * rate) for k in (1, 2))
+    if not square_root:
+        return ((y - x) - (pull - kappa * x) * once) / (sigma * np.sqrt(twice)), None, 0 * x, sign
+    unit = sigma**2 * once / 4
+    return y / unit, 4 * pull / sigma**2, x * np.exp(-kappa * t) / unit, sign
+
+
+def closed_scores(model: Model, theta: Host, data: Transitions) -> Host:
+    """Normal scores to about 0.01, without SciPy where Sankaran's (1963) power makes the law normal."""
+    x, k, shift, sign = _standardised(model, theta, data)
+    if k is None:
+        return sign * x
+    h, p = 1 - 2 / 3 * (k + shift) * (k + 3 * shift) / (k + 2 * shift) ** 2, (k + 2 * shift) / (k + shift) ** 2
+    m = (h - 1) * (1 - 3 * h)
+    z = ((x / (k + shift)) ** h - 1 - h * p * (h - 1 - (2 - h) * m * p / 2)) / (h * np.sqrt(2 * p) * (1 + m * p / 2))
+    if np.mean(small := k + shift < _NEAR_NORMAL) > _FEW_SMALL:
+        from scipy import special
+
+        exact = special.ndtri(special.chndtr(x[small], (k + 0 * x)[small], shift[small]))
+        z[small] = np.where(np.isfinite(exact), exact, z[small])
+    return sign * z

@@ -1,0 +1,109 @@
+"""Log densities from the modes, with an estimate of their error. Nothing here knows the model.
+
+    p_t(v, w) = m(w) Σₖ exp(−λₖt) ψₖ(v) ψₖ(w),      P(absorbed by t) = c Σₖ (1 − exp(−λₖt))/λₖ · ψₖ(v) ψₖ(end)
+
+The second is the flux through an end of conductance c, integrated over the step.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Batched, Carry
+from sam_jax.densities.spectral.coefficients import Coefficients, with_tangents
+from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
+from sam_jax.densities.spectral.modes import Modes, frozen, modes
+from sam_jax.numerics.elements import polynomials
+from sam_jax.numerics.special import exprel
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+
+PARTS = 10
+"""A block is worked on in this many parts, and those that hold only padding are skipped, so one shape serves all."""
+
+
+_ROUNDING = 2e-15
+"""The error of an eigenvector's entries, as a share of its length."""
+
+
+class Expansion(NamedTuple):
+    """Log densities, and two estimates of their error that need no second mesh."""
+
+    value: Batched
+    truncation: Batched  # The part that the highest polynomials and the last mode carry.
+    rounding: Batched
+
+
+def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleType) -> Array:
+    """The factor of each mode, with the 1/μ that normalises it. Items are on the first axis."""
+    rate = (1 / mu - 1 / shift)[None]
+    alive = xp.exp(-rate * t[:, None])
+    if absorbed is None:
+        return alive * (1 / mu)[None]
+    return xp.where(absorbed[:, None] == 0, alive, t[:, None] * _exprel(-rate * t[:, None], xp)) * (1 / mu)[None]
+
+
+def _dot(a: Array, b: Array, xp: ModuleType) -> Array:
+    return np.einsum("nk,nk->n", a, b) if xp is np else (a * b).sum(axis=1)
+
+
+def _exprel(x: Array, xp: ModuleType) -> Array:
+    return np.where(x == 0, 1.0, np.expm1(x) / x) if xp is np else exprel(x)
+
+
+def expand(found: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Expansion:
+    """`absorbing` says whether any transition ends on a boundary."""
+    count, _, size = found.functions.shape
+    # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
+    kept = size if absorbing else size // 2
+    functions, absorbed = found.functions[..., :kept], places.absorbed if absorbing else None
+    element = xp.clip(places.cell - PANELS, 0, count - 1)
+    xi = xp.where(places.cell < PANELS, -1.0, xp.where(places.cell >= PANELS + count, 1.0, places.xi))
+    local = polynomials(xp.concatenate([xi, places.xi[1:]]), xp)
+    spread = (element[..., None] == np.arange(count))[..., None] * local[:2, :, None]
+    start, end = spread.reshape(2, len(places.t), -1) @ functions.reshape(-1, kept)
+    if absorbing:
+        end = xp.where(places.absorbed[:, None] == 0, end, found.ends[(places.absorbed + 1) // 2])
+
+    factor = decay(found.mu[:kept], found.shift, places.t, absorbed, xp)
+    total = _dot(factor * start, end, xp)
+    log_speed = found.log_speed[places.cell[1]]
+    log_weight = _dot(log_speed, local[2], xp) - places.log_slope
+    if absorbing:
+        log_weight = xp.where(places.absorbed == 0, log_weight, found.log_conductance[(places.absorbed + 1) // 2])
+
+    found, start, end, functions, log_speed = frozen((found, start, end, functions, log_speed), xp)
+    factor = factor if xp is np else decay(found.exact_mu[:kept], found.shift, places.t, absorbed, xp)
+    exact = total if xp is np else _dot(factor * start, end, xp)
+    value = xp.log(total + (exact - frozen(total, xp))) + log_weight
+
+    highest = (factor * xp.stack([end, start])) @ functions[:, -2:].reshape(-1, kept).T
+    top = xp.abs(xp.take_along_axis(highest, 2 * element[..., None] + np.arange(2), axis=-1))
+    inside, size = places.absorbed == 0, xp.sqrt(_dot(start, start, xp) * _dot(end, end, xp)) / xp.abs(exact)
+    truncation = (top[0] + top[1] * inside[:, None]).sum(axis=1) / xp.abs(exact)
+    truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
+    # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.
+    slip = np.finfo(float).eps * places.t / found.exact_mu[2]
+    return Expansion(value, truncation, _ROUNDING * size * factor.max(axis=1) + slip)
+
+
+@kernel(static=1, options=SMALL_MATRICES)
+def evaluate(
+    absorbing: bool, found: Coefficients, tangents: Coefficients, mesh: Mesh, places: Places, count: Array
+) -> tuple[Expansion, Float[Array, "params items"]]:
+    """For the first `count` items: the expansion, and a row of scores for each of the `tangents`."""
+    decomposed, size = with_tangents(lambda found: modes(found, mesh), found, tangents), len(places.t) // PARTS
+
+    def fill(k: Array, table: Carry) -> Carry:
+        part = Places(*(jax.lax.dynamic_slice_in_dim(array, k * size, size, axis=-1) for array in places))
+        expansion, slopes = with_tangents(lambda found: expand(found, part, absorbing), *decomposed)
+        rows = jnp.concatenate([jnp.stack(expansion), slopes.value])
+        return jax.lax.dynamic_update_slice_in_dim(table, rows, k * size, axis=1)
+
+    rows = len(Expansion._fields)
+    blank = jnp.zeros((rows + len(tangents.drift), len(places.t)))
+    table = jax.lax.fori_loop(0, -(-count // size), fill, blank)
+    return Expansion(*table[:rows]), table[rows:]

@@ -1,0 +1,58 @@
+"""A subdomain's modes on the host, for what needs no derivative: distribution functions and bridges."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host
+from sam_jax.densities.spectral.coefficients import differentiated
+from sam_jax.densities.spectral.expansion import decay
+from sam_jax.densities.spectral.mesh import PANELS, Places
+from sam_jax.densities.spectral.modes import modes, weights
+from sam_jax.densities.spectral.subdomain import Subdomain
+from sam_jax.numerics.elements import VALUES, WEIGHTS, integration_weights, polynomials
+from sam_jax.runtime.threads import serial_blas
+
+
+class TransitionLaw:
+    """A subdomain's modes at its pilot, in NumPy. Each panel counts as an element on which they are constant."""
+
+    def __init__(self, subdomain: Subdomain) -> None:
+        mesh, self.cells = subdomain.mesh, subdomain.cells
+        on_nodes = jax.device_get(differentiated(subdomain.model, subdomain.pilot, mesh.states)[0])
+        with np.errstate(all="ignore"), serial_blas():
+            found = modes(on_nodes, mesh, np)
+        inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), found.shift
+        self._ends = np.asarray(found.ends)
+        self._conductance = np.exp(found.log_conductance)
+        layers = np.zeros((2, PANELS, *inner.shape[1:]))
+        layers[:, :, 0] = self._ends[:, None]
+        self._functions = np.concatenate([layers[0], inner, layers[1]])
+        with np.errstate(all="ignore"):
+            logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np)
+            held = np.isfinite(logs.mass)
+            counted = np.repeat([held[0], True, held[1]], [PANELS, len(inner), PANELS])[:, None]
+            self.log_speed = np.where(counted, logs.speed - found.level, -np.inf)
+            self.remainder = np.where(held, np.exp(logs.remainder - found.level), 0.0)
+
+    def at(self, cell: Host, xi: Host) -> Float[Host, "points modes"]:
+        return np.einsum("nj,njk->nk", polynomials(xi), self._functions[cell])
+
+    def decay(self, t: Host) -> Float[Host, "points modes"]:
+        """exp(−λt), with the 1/μ that normalises a mode."""
+        return np.asarray(decay(self._mu, self._shift, t, None, np))
+
+    def tails(self, places: Places) -> Float[Host, "4 points"]:
+        """The chances to be absorbed below, to end below w, to end above w, and to be absorbed above."""
+        cell, xi, t = (np.asarray(part) for part in places[:3])
+        start, density = self.at(cell[0], xi[0]), (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
+        whole, (first, last) = WEIGHTS @ density, self.remainder[:, None] * self._ends
+        before, after = first + np.cumsum(whole, axis=0) - whole, last + np.cumsum(whole[::-1], axis=0)[::-1] - whole
+        own = density[cell[1]]
+        below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), own)
+        above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], own)
+        alive = start * self.decay(t)
+        with np.errstate(all="ignore"):
+            flux = start * decay(self._mu, self._shift, t, np.ones(len(t)), np)
+        lost = self._conductance[:, None] * (self._ends @ flux.T)
+        return np.stack([lost[0], (alive * below).sum(axis=1), (alive * above).sum(axis=1), lost[1]])

@@ -1,0 +1,99 @@
+"""The density of a step from an end of the state space at which σ vanishes and the drift points inwards.
+
+    p_t(end, w) = E p_(t−h)(V_h, w)
+
+Over a short time h there is little noise, since σ is still small: if σ ~ v^γ, it is a share of about (h/t)^(2γ + 1) of
+the step's variance. So V_h is taken as normal, with moments from their differential equations. From there splitting
+takes over, on segments that grow geometrically. Each rung halves h, so the next one measures that error with the rest.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Batched, Carry, Host, Params, Theta
+from sam_jax.data.segments import TIME, Steps
+from sam_jax.densities.base import Task
+from sam_jax.densities.varying.moves import Moves, Outcome, moment
+from sam_jax.densities.varying.splitting import TOP, Splitting
+from sam_jax.models.base import with_first_inputs
+from sam_jax.models.boundaries import entering, on_boundary
+from sam_jax.numerics.quadrature import hermite
+
+_LONGEST_MOMENT = 1 / 8  # h on the lowest rung, as a share of the first segment. Far shorter ones defeat splitting.
+_GRADES = 4  # The rest of that segment is cut into so many.
+_NODES = 3  # Of the rule over V_h, which is exact to its fifth moment.
+_MOMENT_STEPS = 8  # Over h, for the moments.
+
+
+def entering_rows(task: Task, theta: Theta) -> Host:
+    """Whether each transition starts on such an end."""
+    batch = task.batch
+    found = on_boundary(task.model, batch.data.v)
+    for k in np.unique(batch.owner[found]):
+        item = with_first_inputs(task.model, theta[k], batch.members[k])
+        found[batch.rows(k)] = entering(task.model, item, batch.data.v[batch.rows(k)])
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Entering:
+    """A rung for such steps. It runs from level 1, since the lowest rung of splitting is too coarse for them."""
+
+    level: int = 1
+    name, forward = "splitting", False
+
+    @property
+    def finer(self) -> "Entering | None":
+        return Entering(self.level + 1) if self.level <= TOP else None
+
+    def points(self, segments: int) -> int:
+        return _NODES * Splitting(self.level).points(segments + _GRADES - 1)
+
+    def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
+        first, rule = Steps(*(jnp.asarray(part)[..., :1, :] for part in moves.steps)), hermite(_NODES)
+        edges = first.length * (_LONGEST_MOMENT / 2 ** (self.level - 1)) ** np.linspace(1, 0, _GRADES + 1)[:, None]
+        inputs = jnp.asarray(first.inputs + 0 * edges[:-1])
+        if model._timed:
+            inputs = inputs.at[model.inputs.index(TIME)].add(first.pace * edges[:-1])
+        graded = zip(Steps(jnp.diff(edges, axis=0), inputs, first.pace + 0 * edges[:-1]), moves.steps, strict=True)
+        steps = Steps(*(jnp.concatenate([new, old[..., 1:, :]], axis=-2) for new, old in graded))
+        mean, sd = _first_moments(model, p, first, moves.v, edges[:1])
+        onward = Splitting(self.level, leaving=_GRADES - 1)
+        found = jax.lax.map(lambda z: onward(model, p, shared, Moves(mean + z * sd, moves.w, steps)), rule.nodes)
+        value = jax.nn.logsumexp(found.value, 0, rule.modes[0, :, None] ** 2)
+        # What the noise of h changes is wrong by a share like the skewness of V_h, which its relative spread bounds.
+        below, middle, above = jax.lax.stop_gradient(found.value)
+        changed = (jnp.abs(above + below - 2 * middle) + (above - below) ** 2 / 4) / 6
+        skewness = jax.lax.stop_gradient(sd / jnp.abs(mean - moves.v))
+        return Outcome(value, found.error.max(axis=0) + changed * skewness, found.touch.max(axis=0))
+
+
+def _first_moments(model: Any, p: Params, first: Steps, v: Batched, h: Array) -> tuple[Batched, Batched]:
+    """The mean and the standard deviation after h, by Runge and Kutta's classical method."""
+    h = h / _MOMENT_STEPS
+
+    def rates(moments: Array, elapsed: Array) -> Array:
+        (mean, variance), now = moments, moment(model, p, first, elapsed)
+        # Only the first stage lies on the end. The slopes of b and σ may be infinite there, and the variance is 0.
+        inside = jnp.where(mean == v, v + h * model.drift(v + 0 * h, now), mean)
+        ones = jnp.ones_like(inside)
+        (_, slope), (_, bend) = jax.jvp(
+            lambda x: jax.jvp(lambda y: model.drift(y, now), (x,), (ones,)), (inside,), (ones,)
+        )
+        noise = jnp.where(mean == v, 0.0, model.diffusion(inside, now) ** 2)
+        return jnp.stack([model.drift(mean, now) + bend * variance / 2, 2 * slope * variance + noise])
+
+    def stage(carry: Carry, k: Array) -> tuple[Carry, None]:
+        begun, total, slope = carry
+        share, weight = jnp.array([[0.0, 0.5, 0.5, 1.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])[:, k % 4]
+        slope = rates(begun + share * h * slope, (k // 4 + share) * h)
+        total += weight * h * slope
+        return (jnp.where(k % 4 == 3, total, begun), total, slope), None
+
+    start = jnp.stack([v + 0 * h, 0 * h])
+    mean, variance = jax.lax.scan(stage, (start, start, 0 * start), np.arange(4 * _MOMENT_STEPS))[0][0]
+    return mean[0], jnp.sqrt(variance[0])

@@ -1,0 +1,114 @@
+"""The normal transition law of a linear model, whose coefficients may do anything in time.
+
+    mean = y e^(−K(0)) + ∫ pull(s) e^(−K(s)) ds,      variance = ∫ σ(s)² e^(−2K(s)) ds,      K(s) = ∫ₛᵗ κ
+
+The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (1992), Section 4.2.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Batched, Params
+from sam_jax.data.segments import Steps
+from sam_jax.densities.closed_form import closed_log_density
+from sam_jax.densities.varying.moves import Moves, Outcome, moment
+from sam_jax.models.base import Model, with_inputs
+from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
+from sam_jax.models.solvable import Scale
+from sam_jax.numerics.quadrature import gauss_legendre, running_integral
+from sam_jax.numerics.special import exprel
+
+_NODES = 12  # The Gauss-Legendre nodes of a panel.
+_FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
+
+_GROWTH = 4
+"""Each rung has this many times the panels of the one below."""
+
+
+class NormalStep(NamedTuple):
+    """Y at the end of a step is normal, with the mean gain · y + shift."""
+
+    gain: Batched
+    shift: Batched
+    variance: Batched
+
+    def score(self, x: Batched, y: Batched) -> Batched:
+        return (y - self.gain * x - self.shift) * jax.lax.rsqrt(self.variance)
+
+    def log_density(self, x: Batched, y: Batched) -> Batched:
+        return -(self.score(x, y) ** 2 + jnp.log(2 * np.pi * self.variance)) / 2
+
+
+def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> NormalStep:
+    """With so many `panels` in each segment. Without `t` they are closed forms."""
+    h = steps.length / panels
+    if model._timed:
+        at, weights = gauss_legendre(nodes)
+        elapsed = (np.arange(panels) + at[:, None])[..., None, None] * h
+        pull, kappa, sigma = (part + 0 * elapsed for part in linear(model, scale, moment(model, p, steps, elapsed)))
+        kept = jnp.exp(-h * jnp.tensordot(running_integral(nodes)[::-1, ::-1], kappa, 1))
+        decay, shift, variance = (h * jnp.tensordot(weights, f, 1) for f in (kappa, pull * kept, (sigma * kept) ** 2))
+    else:
+        (pull, kappa, sigma), h = linear(model, scale, moment(model, p, steps, 0.0)), steps.length[None]
+        decay, shift, variance = kappa * h, pull * h * exprel(-kappa * h), sigma**2 * h * exprel(-2 * kappa * h)
+    decay, shift, variance = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in (decay, shift, variance))
+    if len(decay) == 1:
+        return NormalStep(jnp.exp(-decay[0]), shift[0], variance[0])
+    later = jnp.exp(-jnp.concatenate([jax.lax.cumsum(jnp.asarray(decay[1:]), reverse=True), 0 * decay[:1]]))
+    return NormalStep(later[0] * jnp.exp(-decay[0]), (shift * later).sum(axis=0), (variance * later**2).sum(axis=0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Quadrature:
+    """A rung for linear models."""
+
+    level: int = 0
+    name, forward = "quadrature", False
+
+    @property
+    def panels(self) -> int:
+        return _GROWTH**self.level
+
+    @property
+    def finer(self) -> "Quadrature":
+        return Quadrature(self.level + 1)
+
+    def points(self, segments: int) -> int:
+        return segments * self.panels * _NODES
+
+    def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
+        scale = gaussian_scale(model)
+        assert scale is not None
+        x, y, frozen = scale.forward(jnp, moves.v), scale.forward(jnp, moves.w), jax.lax.stop_gradient(p)
+        value = moments(model, scale, p, moves.steps, self.panels).log_density(x, y)
+        rough = moments(model, scale, frozen, moves.steps, self.panels, _FEWER_NODES).log_density(x, y)
+        bent = _curvature(model, scale, moment(model, frozen, moves.steps, 0.0), y, moves.steps.length)
+        return Outcome(
+            value + scale.log_slope(jnp, moves.w), jnp.abs(jax.lax.stop_gradient(value) - rough) + bent, bent
+        )
+
+
+def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:
+    """How far the drift at y is from the line that probing found, past rounding, in standard deviations of a step."""
+    (pull, kappa, sigma), drift = linear(model, scale, p), drift_of_scaled(model, scale, y, p)[0]
+    miss = jnp.abs(drift - pull + kappa * y) - 1e-12 * (jnp.abs(pull) + jnp.abs(kappa * y) + sigma**2)
+    return (jnp.maximum(miss, 0.0) * jnp.sqrt(length) / jnp.abs(sigma)).sum(axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Closed:
+    """The rung for a solvable model whose inputs hold over each whole step. It has no error."""
+
+    name, forward, finer = "closed_form", False, None
+
+    def points(self, segments: int) -> int:
+        return 1
+
+    def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
+        own = with_inputs(model, p, moves.steps.inputs[:, 0])
+        value = closed_log_density(model, own, moves.v, moves.w, moves.steps.length[0])
+        return Outcome(value, *jnp.zeros((2, len(value))))

@@ -1,0 +1,139 @@
+"""The law of a series' first state: diffuse or stationary. A state that is estimated needs none."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.densities.spectral.domain import Unmeshable, scan
+from sam_jax.errors import ModelError
+from sam_jax.filters.laws import SCORES, StateLaws, from_nodes
+from sam_jax.filters.timeline import Timeline, Window
+from sam_jax.filters.windows import FINER_DROP, clustered, gaussian_window, reach, windows
+from sam_jax.models.base import named_params, with_inputs
+from sam_jax.models.latent import V0, Latent
+from sam_jax.models.noise import GaussianLaw, Noise
+from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
+from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.compile import kernel
+
+_PANEL_NODES = 12  # In each panel of the rule over the first state.
+_SHOWN_PANELS = 24  # The panels for a law that is shown to the user.
+_SERIES_A_CALL = 8  # The first laws of so many series are worked out together.
+
+_DECAYED = 12.0
+"""A stationary law exists if the speed density has fallen this far where the floats end."""
+
+_WIDEST = 1e6
+"""A likelihood that is still high this many widths from its peak has no finite integral."""
+
+
+def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
+    """Up to a constant: Jeffreys' density, or the speed density exp(∫2b/σ²)/σ²."""
+    if model.initial == "diffuse":
+        return model.noise._log_diffuse(v, p)
+    assert now.initial is not None
+    own = with_inputs(model, p, now.steps.inputs[:, 0])
+    inside = jnp.clip(v, now.initial.low, now.initial.high)
+    rise = model.dynamics.drift_integral(now.initial.centre + 0 * v, inside, own, 2 * NODES)
+    return jnp.where(v == inside, 2 * (rise - jnp.log(model.diffusion(inside, own))), -np.inf)
+
+
+def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> tuple[Array, Array]:
+    """Nodes, and the logs of their weights under the prior; if that is diffuse, given the first observation."""
+    first, space = now.first_only(), model.dynamics.state_space
+    window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
+    centre, low, high = (
+        jnp.clip(to_line(own, space), *reach(space)) for own in (window.centre, window.low, window.high)
+    )
+    at, weights = gauss_legendre(_PANEL_NODES)
+    rule = ((np.arange(panels)[:, None] + at).ravel() / panels, np.tile(weights, panels) / panels)
+    z, dz = clustered(centre, jnp.minimum(2 * window.width / from_line(centre, space)[1], high - low), low, high, *rule)
+    v, slope = from_line(z, space)
+    logs = log_prior(model, p, now, v) + jnp.log(slope * dz)
+    return v, logs + first.log_likelihood(model, p, v) if model.initial == "diffuse" else logs
+
+
+def log_normaliser(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> Array:
+    """What the first term is divided by. For a diffuse law, that conditions on the first observation."""
+    return jax.nn.logsumexp(first_law(model, p, now, drop, panels)[1])
+
+
+@kernel(static=1)
+def _first_laws(model: Latent, theta: Array, begins: Timeline) -> StateLaws:
+    def one(now: Timeline) -> StateLaws:
+        v, logs = (
+            own.reshape(-1, _PANEL_NODES)
+            for own in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
+        )
+        within = running_integral(_PANEL_NODES) / gauss_legendre(_PANEL_NODES)[1]
+        return from_nodes(v, jnp.exp(logs - logs.max()), within, jnp.zeros(2), jnp.zeros(2))
+
+    return jax.vmap(one, -1, -1)(begins)
+
+
+def first_laws(model: Latent, theta: Host, begins: Timeline) -> StateLaws:
+    """Of each series' first state; if its law is diffuse, given the first observation."""
+    count = len(begins.fresh)
+    if model.initial == "estimate":
+        v0 = np.full(count, theta[model.param_names.index(V0)])
+        return StateLaws(v0, 0 * v0, v0[:, None] + 0 * SCORES, np.zeros((count, 2)))
+    return StateLaws(
+        *(part.T for part in in_blocks(functools.partial(_first_laws, model, theta), begins, size=_SERIES_A_CALL))
+    )
+
+
+def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, drop: float) -> Window | None:
+    """`Timeline.initial`. `around` holds the windows of the observations."""
+    if model.initial == "estimate" or (model.initial == "diffuse" and isinstance(model.noise, GaussianLaw)):
+        return None
+    series, begins = np.cumsum(line.fresh) - 1, line.take(np.flatnonzero(line.fresh))
+    if model.initial == "diffuse":
+        found = windows(model, theta, begins.first_only(), drop)
+        if isinstance(model.noise, Noise):
+            _require_proper(model, theta, begins.first_only())
+        return Window(*(part[series] for part in found))
+    inputs, own = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)
+    states, count = np.quantile(around.centre, [0.25, 0.75]), len(model.dynamics.param_names)
+    each = [
+        _stationary(model, np.append(theta[:count], row), states, float(line.steps.length.max()), drop)
+        for row in inputs
+    ]
+    return Window(*np.array(each)[own.ravel()[series]].T)
+
+
+def _require_proper(model: Latent, theta: Host, first: Timeline) -> None:
+    near = windows(model, theta, first, _DECAYED)
+    unbounded = np.isinf(model.dynamics.state_space)
+    distances = np.stack([near.centre - near.low, near.high - near.centre])
+    if (distances[unbounded] > _WIDEST * np.minimum(near.width, 1 + np.abs(first.y[0]))).any():
+        raise ModelError(
+            "Under this noise a first observation does not confine the state, so a flat first law has no meaning. "
+            'Use initial="stationary" or "estimate".'
+        )
+
+
+def no_stationary_law(model: Latent, why: str) -> ModelError:
+    return ModelError(f'{model.dynamics.name} has no stationary law here: {why}. Use initial="diffuse" or "estimate".')
+
+
+def _stationary(model: Latent, theta: Host, states: Host, step: float, drop: float) -> Window:
+    try:
+        found = scan(model.dynamics, theta, states, step)
+    except Unmeshable as error:
+        raise no_stationary_law(model, str(error).split(". ")[0].lower()) from None
+    z, logs = found.z, np.nan_to_num(found.log_speed - np.nanmax(found.log_speed), nan=-np.inf)
+    for end, last in zip(found.ends, logs[[0, -1]], strict=True):
+        if end.absorbs or not (end.regular or end.reflects or last < -_DECAYED):
+            raise no_stationary_law(model, "it is absorbed" if end.absorbs else "it drifts away, or dies out")
+    mass, (first, last) = np.exp(logs) * np.gradient(z), np.flatnonzero(logs > -1.5 * drop)[[0, -1]]
+    mean = mass @ z / mass.sum()
+    spread = np.sqrt(mass @ (z - mean) ** 2 / mass.sum() + np.gradient(z)[np.argmax(logs)] ** 2 / 12)
+    centre, low, high = found.coordinate.state(
+        np.array([z[np.argmax(logs)], z[max(first - 1, 0)], z[min(last + 1, len(z) - 1)]])
+    )
+    least, most = model.dynamics.state_space
+    centre = np.clip(centre, *found.coordinate.state(mean + np.array([-0.5, 0.5]) * spread))
+    return Window(centre, spread * found.coordinate.slope(centre), max(low, least), min(high, most))
