@@ -13,7 +13,7 @@ import numpy as np
 import sam_jax as sam
 from benchmarks.common import hardware, show
 from sam_jax.densities.montecarlo import evaluator as drawing
-from sam_jax.likelihoods import markov, sums
+from sam_jax.likelihoods import summed, sums
 from sam_jax.runtime import blocks, devices
 from sam_jax.runtime.compile import Kernel
 from tests.cases import PAPER, series
@@ -52,7 +52,7 @@ def bytes_in_a_step(data: Any) -> tuple[int, int]:
         jax.device_put,
         Kernel.__call__,
         sums.Totals.fetched,
-        markov.MarkovLikelihood.evaluate,
+        summed.SummedLikelihood.evaluate,
     )
     steps = []
 
@@ -79,7 +79,7 @@ def bytes_in_a_step(data: Any) -> tuple[int, int]:
         mock.patch.object(devices, "jax", pretending),
         mock.patch.object(Kernel, "__call__", counted(call)),
         mock.patch.object(sums.Totals, "fetched", fetching),
-        mock.patch.object(markov.MarkovLikelihood, "evaluate", step),
+        mock.patch.object(summed.SummedLikelihood, "evaluate", step),
     ):
         sam.fit(MODEL, data)
     return steps[-1]

@@ -22,8 +22,9 @@ from tests.examples import blocks, run_commands, run_python
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
-LAYERS = """_version errors _types arguments keywords runtime numerics optimize data datasets models noise core densities filters
-likelihoods report fitting simulation analysis results api cli"""
+LAYERS = """
+_version errors _types arguments keywords runtime numerics optimize data datasets models noise core
+densities filters likelihoods report fitting simulation analysis results api cli"""
 
 
 def test_public_names():

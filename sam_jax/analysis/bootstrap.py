@@ -92,15 +92,15 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     fitted, key = result._fitted(), key_words(seed)
     count = check_paths(replicates, fitted.observations.values.size, "replicates")
     observations, values = (_noisy_replicates if isinstance(fitted.base, Latent) else _replicates)(fitted, count, key)
-    # A box was chosen for the real data. The pilot engine has the same maximum and needs none.
-    engine, bounds = fitted.engine.pilot or fitted.engine, {} if fitted.engine.pilot else result.bounds
+    # A box was chosen for the real data. The pilot method has the same maximum and needs none.
+    method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
     # From τ = 0 a fit could not climb, so such replicates find their own starts.
     start = (
         result.params
         if all(value or not flag for value, flag in zip(result.params.values(), taus(fitted.model), strict=True))
         else {}
     )
-    job = Job(fitted.model, start, bounds, result.fixed, engine, None, result.mc_tol, None, seed, None)
+    job = Job(fitted.model, start, bounds, result.fixed, method, None, result.mc_tol, None, seed, None)
     fits = job.run_all(
         [(dataclasses.replace(observations, values=values[:, k]), None, None, None) for k in range(count)], progress
     )

@@ -190,7 +190,7 @@ def _require_comparable(fits: Sequence[Estimate]) -> None:
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."
                 )
-    if len({fit._engine.exact for fit in fits}) > 1:
+    if len({fit._method.exact for fit in fits}) > 1:
         warn("Euler's approximate likelihood is being compared with an exact one. Use one method for all the fits.")
     if not all(fit.converged for fit in fits):
         warn("A fit did not converge, so its likelihood may be below its maximum. Read its warnings.")

@@ -170,7 +170,7 @@ class _Profiler:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
         fitted = self.fitted
         task = self._task._replace(batch=Batch([fitted.observations] * len(theta)))
-        found = solve(fitted.engine.pilot or fitted.engine, task, theta, self._space, self._solver)
+        found = solve(fitted.method.pilot or fitted.method, task, theta, self._space, self._solver)
         errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
         settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)

@@ -10,18 +10,20 @@ from statistics import NormalDist
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Batched, Host
+from sam_jax._types import Array, Batched, Host, Theta
 from sam_jax.analysis.innovations import predictive_tails
 from sam_jax.analysis.states import hidden_path
 from sam_jax.data.batch import Batch
 from sam_jax.densities.base import Task
 from sam_jax.densities.closed_form import closed_scores
-from sam_jax.densities.spectral.tails import spectral_tails
-from sam_jax.densities.varying.tails import gaussian_scores, varying_tails
+from sam_jax.densities.pointwise import PointwiseDensity
+from sam_jax.densities.quadrature import Quadrature
+from sam_jax.densities.rules import normal_laws
+from sam_jax.densities.selection import Effort, select_densities
+from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import some, warn
 from sam_jax.filters.laws import Path
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.likelihoods.methods import DEFAULT
 from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import Latent
@@ -44,7 +46,7 @@ def _by_cell(fitted: Fitted, function: Callable[[Task, Host], Host], rows: int =
     found = np.empty((rows, len(seen.values)))
     for own, cell in fitted.cells():
         task = Task(cell.model, Batch([cell.observations]), (*fitted.key, 2, *own[:1][own[:1] > 0].tolist()))
-        found[:, own[cell.observations.ends]] = function(task, cell.theta)
+        found[:, own[cell.observations.ends]] = function(task, cell.theta[None])
     return found[:, seen.ends]
 
 
@@ -55,8 +57,8 @@ def normal_scores(fitted: Fitted, path: Path | None = None) -> Host:
     if isinstance(fitted.base, Latent):
         below, above = predictive_tails(fitted, (path or hidden_path(fitted)).predicted)
     else:
-        model = require_scalar(fitted.base, "A transition distribution function")
-        below, above = _by_cell(fitted, DEFAULT.suited(model, None).log_tails, 2)
+        require_scalar(fitted.base, "A transition distribution function")
+        below, above = _by_cell(fitted, fitted.method.log_tails, 2)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))
@@ -72,7 +74,7 @@ def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     """Scores that need next to no compiling, and whether they are exact for the purposes of a test."""
     model, seen = require_scalar(fitted.base, "A residual"), fitted.observations
     if model.inputs and gaussian_scale(model):
-        return _by_cell(fitted, gaussian_scores)[0], True
+        return _by_cell(fitted, _linear_scores)[0], True
     theta = fitted.theta[fitted.of_series(seen.series[seen.ends])].T
     items = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
     if is_solvable(model):
@@ -88,14 +90,23 @@ def _linearised(model: ScalarModel, theta: Array, v: Batched, w: Batched, t: Bat
     return (model.distance(v, w, p) - alpha * t * exprel(slope * t)) * jax.lax.rsqrt(t * exprel(2 * slope * t))
 
 
+def _linear_scores(task: Task, theta: Theta) -> Host:
+    """The normal scores of a linear model, which need no SciPy."""
+    scores = np.full(len(task.batch.owner), np.nan)
+    for density in select_densities([normal_laws], task, theta, tolerances(task), Effort.first(task.batch)).densities:
+        assert isinstance(density, PointwiseDensity) and isinstance(density.formula, Quadrature)
+        scores[density.rows] = density.formula.normal_scores(task.model, theta.T[:, density.problems], density.moves)
+    return scores
+
+
 def better_scores(fitted: Fitted, quick: Host) -> Host:
-    """The scores from the exact law. Those that no mesh resolves, far tails and very short steps, stay `quick`."""
-    model = require_scalar(fitted.base, "A residual")
-
-    def from_modes(task: Task, theta: Host) -> Host:
-        return spectral_tails(model, theta, task.batch.data, np.random.default_rng([*task.key]), _FOR_A_TEST)
-
-    below, above = _by_cell(fitted, varying_tails if model.inputs else from_modes, 2)
+    """The scores from the exact law. For a plain model only a mesh is asked, and what it does not resolve stays
+    `quick`.
+    """
+    tails = fitted.method.log_tails
+    below, above = _by_cell(
+        fitted, tails if fitted.base.inputs else functools.partial(tails, tolerance=_FOR_A_TEST, stages=1), 2
+    )
     with np.errstate(invalid="ignore"):
         smaller = np.exp(np.minimum(below, above) - np.logaddexp(below, above))
     scores = [NormalDist().inv_cdf(tail) if tail > 0 else np.nan for tail in smaller.tolist()]

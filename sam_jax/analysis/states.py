@@ -13,8 +13,10 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
+from sam_jax.densities.selection import Effort, select_densities
+from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
-from sam_jax.filters.engine import LatentEngine
+from sam_jax.filters.density import EXACTING, FilterDensity
 from sam_jax.filters.laws import Path, StateLaws
 from sam_jax.filters.local import LocalFilter
 from sam_jax.fitting.estimate import Fitted
@@ -96,14 +98,17 @@ def require_latent(fitted: Fitted) -> Latent:
 
 def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
     """The laws at the time of every observation; or of those in `rows`, a mask of whole series."""
-    model, engine, places, paths = require_latent(fitted), fitted.engine, [], []
-    assert isinstance(engine, LatentEngine)
+    model, places, paths = require_latent(fitted), [], []
     if rows is not None:
         fitted = fitted._replace(observations=fitted.observations.take(np.flatnonzero(rows)))
     if not len(fitted.observations.ends):
         raise ModelError("This series has one observation, which says too little of its state. Choose another.")
     for own, cell in fitted.cells():
-        route = engine.route(Task(model, Batch([cell.observations]), (), mc_tol=fitted.mc_tol), cell.theta)
+        task = Task(model, Batch([cell.observations]), (), mc_tol=fitted.mc_tol)
+        aim, effort = tolerances(task) / EXACTING, Effort.first(task.batch)
+        (density,) = select_densities(fitted.method.rules, task, cell.theta[None], aim, effort).served()
+        assert isinstance(density, FilterDensity)
+        route = density.routes[0]
         # The fewest local nodes serve the likelihood, but not the shape of a law.
         route = (route.finer(cell.theta) or route) if route.method == LocalFilter() else route
         places.append(own)

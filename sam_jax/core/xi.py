@@ -46,16 +46,14 @@ def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
 
 
 def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array, inputs: Any = ()) -> Weight:
-    parts = [
-        block.estimate(
-            model,
-            with_inputs(model, p, [jnp.asarray(own)[rows] for own in inputs]),
-            v[..., rows],
-            w[..., rows],
-            dt[rows],
-        )
-        for block, rows in zip(xi.blocks, xi.rows, strict=True)
-    ]
+    """L(Ξ, θ) for each transition and draw. A parameter is one number, or has one for each transition."""
+
+    def of_block(block: Draws, rows: Array) -> Weight:
+        each = {name: value[rows] if jnp.ndim(value) else value for name, value in p.items()}
+        held = [jnp.asarray(column)[rows] for column in inputs]
+        return block.estimate(model, with_inputs(model, each, held), v[..., rows], w[..., rows], dt[rows])
+
+    parts = map(of_block, xi.blocks, xi.rows)
     return Weight(*(jnp.concatenate(items)[xi.layout] for items in zip(*parts, strict=True)))
 
 

@@ -1,7 +1,8 @@
 """The interface between the ways of computing a transition density and everything that uses one.
 
-An `Engine` makes a `Plan` at a pilot θ. The plan is frozen: under it the log densities are smooth functions of θ, which
-an optimiser can maximise. At the maximum the plan reviews itself, and may hand on a better plan for another round.
+A `Density` serves some transitions of a `Task`. It is made at a pilot θ, and freezes all that must not move with θ,
+such as the random element Ξ or a mesh. Its log densities are then smooth functions of θ, which an optimiser can
+maximise. At the maximum, it measures its own error.
 """
 
 import dataclasses
@@ -10,16 +11,14 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Batched, Host, Mask, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.densities.quality import Quality
-from sam_jax.densities.slots import BlockRows
-from sam_jax.errors import ModelError, some
+from sam_jax.densities.montecarlo.quality import Quality
+from sam_jax.densities.rows import BlockRows
+from sam_jax.errors import some
 from sam_jax.models.base import Model
 from sam_jax.optimize.evaluation import Evaluation, take
 from sam_jax.optimize.newton import Optimum, Stopping
@@ -33,34 +32,22 @@ MC_TOL = 0.02
 LLF_PER_MC_TOL = 5
 """By default that makes 0.1 in the log-likelihood, which changes no comparison that the data decide."""
 
-
-DISAGREEMENT = 0.1
-"""Where two resolutions differ by more, a pure function is NaN. The finer one, which it uses, is ten times better."""
-
-
-def agreeing(coarse: Callable[[Array], Array], fine: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The `fine` log-likelihood, where the `coarse` one bears it out."""
-
-    def checked(theta: Array) -> Array:
-        value = fine(theta)
-        difference = jax.lax.stop_gradient(value) - coarse(jax.lax.stop_gradient(theta))
-        return value * jnp.where(jnp.abs(difference) < DISAGREEMENT, 1.0, np.nan)
-
-    return checked
+_VISIBLE_ERROR = 2e-3  # From this numerical error in one log density, the caller of `log_density` is warned.
+PATIENCE = 30_000.0  # The estimated milliseconds that all the steps of a fit may spend on a density, as a rule.
 
 
 class Task(NamedTuple):
-    """What an engine is asked for.
+    """The transitions whose densities are wanted, and how accurately.
 
     Attributes:
         key: the integers from which any random element is drawn.
-        draws: N, for all transitions or for each. None leaves it to the engine.
+        draws: N, for all transitions or for each. None leaves it to the estimator.
         mc_tol: the largest error of an estimate, as a share of its standard error.
         llf_tol: an aim for the error of the log-likelihood. Missing it is no fault.
         stage: the number of the first round, which also keys its random element.
         reminds: whether to say that a boundary is in reach, even where it is treated rightly.
         autodiff: whether Bₙ is the autodiff Hessian, and not a difference of scores.
-        cells: with `by=`, so many problems in a row are the groups of one fit. They share its tolerances and rounds.
+        groups: with `by=`, so many problems in a row are the groups of one fit. They share its tolerances and rounds.
     """
 
     model: Model
@@ -73,7 +60,7 @@ class Task(NamedTuple):
     stage: int = 0
     reminds: bool = True
     autodiff: bool = False
-    cells: int = 1
+    groups: int = 1
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""
@@ -81,7 +68,11 @@ class Task(NamedTuple):
 
     def together(self, flags: Mask) -> Mask:
         """Whether any problem of the same fit is flagged."""
-        return flags if self.cells == 1 else flags.reshape(-1, self.cells).any(axis=1).repeat(self.cells)
+        return flags if self.groups == 1 else flags.reshape(-1, self.groups).any(axis=1).repeat(self.groups)
+
+    def per_fit(self, amounts: Host) -> Host:
+        """For each problem, the sum over all problems of its fit."""
+        return amounts.reshape(-1, self.groups).sum(axis=1).repeat(self.groups)
 
     def total(self, per_transition: Host) -> Host:
         """The sum over each problem's transitions, whichever process owns them."""
@@ -104,18 +95,26 @@ class SamplingErrors(NamedTuple):
     bias: Float[Array, "params items"]  # Each one's term of the score's bias ψ/N (Assumption 1).
 
 
-class Densities(NamedTuple):
+class Terms(NamedTuple):
     """The log densities of a block of transitions at one θ, and their scores. They stay on their device."""
 
-    slots: BlockRows
+    block: BlockRows
     value: Batched
     score: Float[Array, "params items"]
     errors: SamplingErrors | None = None
 
 
+class PointEstimates(NamedTuple):
+    """Log densities at one θ, their errors, and warnings about them."""
+
+    value: Host
+    error: Host
+    caveats: Sequence[str] = ()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Maximum:
-    """Where a round ended, as its plan needs to know it."""
+class RoundEnd:
+    """Where a round ended, as a density needs to know it for its review."""
 
     optimum: Optimum
     space: Space
@@ -132,73 +131,113 @@ class Maximum:
     def errors(self) -> Uncertainty:
         return self.joint or Uncertainty(self.optimum, self.space)
 
-    def only(self, problems: Host, rows: Host) -> "Maximum":
-        """As seen by a plan for some problems, and some of their transitions."""
+    def only(self, problems: Host, rows: Host) -> "RoundEnd":
+        """As seen by a density for some problems, and some of their transitions."""
         if len(rows) == self.influence.shape[1]:
             return self
         own = take((self.optimum, self.gain), problems)
         joint = self.joint and self.joint.of_cells(problems, np.arange(len(self.space.free))[None])
-        return Maximum(
+        return RoundEnd(
             own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows], joint
         )
 
 
-class Refinement(NamedTuple):
-    """Another round for some problems: their indices, their starts and a plan for them alone."""
+class Redraw(NamedTuple):
+    """A Monte Carlo density's request for another round."""
 
-    problems: Host
+    problems: Mask
     start: Theta
-    plan: "Plan"
+    draws: Host  # For each of the density's rows.
+    boost: Host  # For each of them: by how many sizes its draws should grow.
 
 
 class Review(NamedTuple):
-    """A plan's verdict on its own maximum."""
+    """A density's verdict on the maximum that it led to. The flags are for each problem."""
 
     caveats: Sequence[tuple[int, str]] = ()  # A problem, and a warning about it.
-    unplaced: Host | bool = False  # Whether the engine's error is too large to tell a maximum.
-    refinement: Refinement | None = None
-    numerical_error: Host | float = 0.0  # Of the log-likelihood, as measured.
-    failed: Host | bool = False  # Whether the engine cannot vouch for the log-likelihood at all.
+    unplaced: Host | bool = False  # Whether the Monte Carlo error is too large to tell a maximum.
+    failed: Host | bool = False  # Whether the log-likelihood cannot be vouched for at all.
+    unsmooth: Host | bool = False  # Whether rounding spoils the curvature, so that a finer density is needed.
+    redraw: Redraw | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan(ABC):
-    """All that an engine fixes for one round: a random element, a mesh, or nothing."""
+class Density(ABC):
+    """log p(w | v) for some `rows` of a task's transitions, each at the θ of its own problem.
+
+    A `theta` has a row for every problem of the task. The mask beside it says which of them are wanted.
+    """
 
     task: Task
-
-    @abstractmethod
-    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
-        """Block by block, at each θ: those of the active problems' transitions that this process owns."""
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Float[Array, "params params items"]]]:
-        """Likewise, the second derivatives of the log densities, by autodiff."""
-        raise ModelError('This method has no second derivatives by autodiff. Leave out hessian="autodiff".')
-
-    def review(self, maximum: Maximum) -> Review:
-        """Check the plan at the maximum that it led to."""
-        return Review()
-
-    def refusal(self, problem: int) -> ModelError | None:
-        """Why this problem cannot be evaluated at the pilot, if it cannot."""
-        return None
-
-    def stopping(self, usual: Stopping) -> Stopping:
-        """The optimiser's rule for stopping, adapted to the cost and the smoothness of this plan."""
-        return usual
-
-    def total_draws(self) -> Host:
-        """The draws of each problem. A process knows only its own, so all of them must ask together."""
-        return self.task.total(self.draws)
+    rows: Host
 
     @property
-    def draws(self) -> Host:
-        """The number of draws of each transition."""
-        return np.zeros(len(self.task.batch.owner), int)
+    @abstractmethod
+    def name(self) -> str:
+        """What `result.method` calls it."""
 
-    def engines(self, problem: int) -> tuple[str, ...]:
-        """The names of the engines that serve a problem, if the plan's own engine has passed it on."""
-        return ()
+    @abstractmethod
+    def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
+        """Block by block, at each θ: the terms that this process owns. One that is no longer resolved is NaN."""
+
+    @abstractmethod
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Float[Array, "params params items"]]]:
+        """Likewise, the second derivatives of the log densities, by autodiff."""
+
+    @abstractmethod
+    def traced(self, pilot: Theta) -> Callable[[Array], Array]:
+        """The sum of the log densities as a function of `theta` that JAX can trace. It is NaN where they fail."""
+
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """Each log density at a finer resolution, and an error that covers both resolutions. It needs `costs`."""
+        raise NotImplementedError
+
+    def estimates(self, theta: Theta) -> PointEstimates:
+        """The best log densities at one θ, for a task of one problem."""
+        value, error = self.measure(theta, np.ones(len(theta), bool))
+        return PointEstimates(value, error, [self.caveat(error.sum(), error)] * int(error.max() > _VISIBLE_ERROR))
+
+    def log_tails(self, theta: Theta, tolerance: float) -> Float[Host, "2 rows"]:
+        """The logs of the chances to lie below and above each observed value. They are NaN where they are unknown."""
+        return np.full((2, len(self.rows)), np.nan)
+
+    def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
+        """Any check at the maximum besides that of the numerical error, which has been measured."""
+        return Review()
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        """The optimiser's rule for stopping, adapted to the cost and the smoothness of this density."""
+        return usual
+
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        """How far θ has taken each problem from what the density was made for. Past 1 it needs a new one."""
+        return np.zeros(len(theta))
+
+    def caveat(self, total: float, errors: Host) -> str:
+        """The warning about this `total` numerical error, given that of each of its rows."""
+        return (
+            f"The integration over each step leaves a numerical error of {total:.1g} in the log-likelihood, most of it "
+            f"in {self.row_name(int(np.argmax(errors)))}. Check that value, and smooth any kink or narrow peak in the "
+            "drift and the diffusion."
+        )
+
+    def row_name(self, index: int) -> str:
+        batch, problem = self.task.batch, self.problems[index]
+        return batch.members[problem].transition_name(self.rows[index] - batch.starts[problem])
+
+    @cached_property
+    def problems(self) -> Host:
+        """The problem of each row."""
+        return self.task.batch.owner[self.rows]
+
+    @property
+    def costs(self) -> Host | float:
+        """About the milliseconds of one evaluation of each problem. It is 0 where there is no numerical error."""
+        return 0.0
+
+    @property
+    def patience(self) -> float:
+        return PATIENCE
 
     @property
     def rounding(self) -> Host | float:
@@ -206,71 +245,11 @@ class Plan(ABC):
         return 0.0
 
     @property
-    def needs_errors(self) -> bool:
-        """Whether `review` needs the curvature and the errors even where the optimiser has only `MOVED`."""
-        return True
+    def draws(self) -> Host | None:
+        """The number of draws of each row, if there is a random element."""
+        return None
 
     @property
     def smooth(self) -> bool:
-        """Whether second derivatives exist. If not, the engine's `pilot` supplies the curvature."""
+        """Whether second derivatives exist. If not, the method's pilot supplies the curvature."""
         return True
-
-
-class PointEstimates(NamedTuple):
-    """Log densities at one θ, their errors, and warnings about them."""
-
-    value: Host
-    error: Host
-    caveats: Sequence[str] = ()
-
-
-class Engine(ABC):
-    """A way to compute transition densities. A new one needs a `name`, a `description` and `plan`.
-
-    Attributes:
-        name: what `method=` calls it.
-        description: what a summary says of it.
-        exact: whether it has no discretisation error.
-        uses: which of "fit" and "log_density" it serves.
-        boundary_values: whether it takes values that lie on a boundary.
-        timed: whether it takes `t`.
-        pieced: whether it takes inputs that change within a transition.
-        pilot: for an engine that works only inside a compact box of parameters, another that needs none. That one
-            finds the box, and serves profiles and the bootstrap, which leave it.
-    """
-
-    name: str
-    description: str
-    exact: bool = True
-    uses: tuple[str, ...] = ("fit", "log_density")
-    boundary_values: bool = False
-    timed: bool = False
-    pieced: bool = False
-    pilot: "Engine | None" = None
-
-    @abstractmethod
-    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
-        """A plan that suits each problem near its row of `theta`."""
-
-    def suited(self, model: Model, draws: int | None) -> "Engine":
-        """The engine that serves this model under this one's name: itself, as a rule. It may refuse the model."""
-        return self
-
-    def too_far(self, task: Task, theta: Theta) -> Host:
-        """Whether each start is so poor that an approximate fit should improve it first."""
-        return np.zeros(len(theta), bool)
-
-    def estimates(self, task: Task, theta: Float[Host, " params"]) -> PointEstimates:
-        """The log densities of one problem at one θ."""
-        plan, value = self.plan(task, theta[None], Space.of(task.model, {}, {})), np.empty(len(task.batch.owner))
-        for (part,) in plan.densities(theta[None, None], np.ones(1, bool)):
-            value[part.slots.rows] = np.asarray(part.value)[: len(part.slots.rows)]
-        return PointEstimates(value, np.zeros_like(value))
-
-    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Float[Host, "2 transitions"]:
-        """The logs of the chances to end below and above each observed value. Only the defaults need it."""
-        raise NotImplementedError
-
-    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
-        """One problem's log-likelihood near `theta`, as a function that JAX can trace."""
-        raise ModelError(f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.')

@@ -4,23 +4,20 @@ With s = ∫₀ᵗ e^(−κu) du, the square-root process is a Bessel process of
 from √(y e^(−κt)) and runs for a time σ²s/4. See Cox, Ingersoll and Ross (1985).
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Array, Batched, Host, Params, Theta
+from sam_jax._types import Batched, BatchedTheta, Host, Params
 from sam_jax.core.guided.bessel import log_scaled_bessel
 from sam_jax.data.observations import Transitions
-from sam_jax.densities.base import Engine, Plan, Task
-from sam_jax.densities.explicit import ExplicitPlan, pure_sum
-from sam_jax.densities.guided.tails import completed_tails
-from sam_jax.models.base import Model, named_params
+from sam_jax.densities.moves import Moves, Outcome
+from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.solvable import solvable
 from sam_jax.numerics.special import exprel
-from sam_jax.optimize.space import Space
 
 _NEAR_NORMAL = 10.0  # Sankaran's form holds for a chi-squared mean above this.
 _FEW_SMALL = 0.05  # This share of smaller means moves no test.
@@ -41,27 +38,24 @@ def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batch
     return bessel - (jnp.exp(log_a) - jnp.exp(log_b)) ** 2 / (2 * time) - jnp.log(2 * time) + scale.log_slope(jnp, w)
 
 
-class ClosedFormEngine(Engine):
-    name, description, uses = "closed_form", "closed form, no discretisation error", ()
-    boundary_values = True
+@dataclasses.dataclass(frozen=True)
+class ClosedForm(TransitionFormula):
+    """For a solvable model whose inputs hold over each whole step."""
 
-    def plan(self, task: Task, theta: Theta, space: Space) -> Plan:
-        return ExplicitPlan(task, closed_log_density)
+    name, explicit = "closed_form", True
 
-    def pure(self, task: Task, theta: Float[Host, " params"]) -> Callable[[Array], Array]:
-        return pure_sum(closed_log_density, task)
+    def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
+        held = with_inputs(model, p, moves.steps.inputs[:, 0])
+        return Outcome.exact(closed_log_density(model, held, moves.v, moves.w, moves.steps.length[0]))
 
-    def log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
-        return completed_tails(task, theta, self._log_tails(task, theta))  # Far ones may underflow.
-
-    def _log_tails(self, task: Task, theta: Float[Host, " params"]) -> Host:
+    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
         from scipy import special, stats
 
-        x, freedom, shift, sign = _standardised(task.model, theta, task.batch.data)
+        data = Transitions(*(np.asarray(part) for part in (moves.v, moves.w, moves.steps.length[0])))
+        x, freedom, shift, sign = _standardised(model, [*theta, *moves.steps.inputs[:, 0]], data)
         if freedom is None:
             return special.log_ndtr(np.stack([x, -x]))[::sign]
-        with np.errstate(all="ignore"):
-            return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
+        return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
 
 
 def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:

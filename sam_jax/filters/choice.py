@@ -11,9 +11,9 @@ from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import Segments
 from sam_jax.densities.spectral.domain import Edge, Unmeshable
 from sam_jax.densities.spectral.subdomain import SIZES
-from sam_jax.densities.varying.meshes import FEWEST_STEPS, LARGEST, Joint
-from sam_jax.densities.varying.splitting import Splitting
-from sam_jax.densities.varying.stepping import STAGES
+from sam_jax.densities.splitting import Splitting
+from sam_jax.densities.stepped import FEWEST_STEPS, LARGEST, Joint
+from sam_jax.densities.stepping import STAGES
 from sam_jax.errors import ModelError
 from sam_jax.filters import local
 from sam_jax.filters.initial import initial_windows, no_stationary_law
@@ -178,7 +178,7 @@ class Problem:
             return [meshes[0], nodes, *meshes[1:]]
         return [nodes, *meshes]
 
-    def choose(self, theta: Host, tolerance: float, meshes_first: bool = False, scores: bool = True) -> Route:
+    def choose(self, theta: Host, tolerance: float, meshes_first: bool, scores: bool) -> Route:
         """With `scores`, the first route is tried with them, since it is as a rule the one that a fit goes on with."""
         tried: list[tuple[float, Route]] = []
         moving, obstacle = scores, None

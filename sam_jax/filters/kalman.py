@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Params
-from sam_jax.densities.varying.gaussian import Quadrature, moments
+from sam_jax.densities.quadrature import Quadrature, moments
 from sam_jax.filters.laws import Path, from_cumulants
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.base import named_params, with_inputs

@@ -16,10 +16,11 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.varying.gaussian import Closed, Quadrature, moments
-from sam_jax.densities.varying.moves import Moves, moment
-from sam_jax.densities.varying.rungs import Formula
-from sam_jax.densities.varying.splitting import Splitting
+from sam_jax.densities.closed_form import ClosedForm
+from sam_jax.densities.moves import Moves, moment
+from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.densities.quadrature import Quadrature, moments
+from sam_jax.densities.splitting import Splitting
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import Path, StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
@@ -135,9 +136,9 @@ class LocalFilter:
     level: int = 0
     name = "local_nodes"
 
-    def formula(self, model: Latent) -> Formula:
+    def formula(self, model: Latent) -> TransitionFormula:
         if is_solvable(model.dynamics) and not model._timed:
-            return Closed()
+            return ClosedForm()
         return (
             Quadrature(max(self.level - 1, 0))
             if gaussian_scale(model.dynamics)

@@ -21,7 +21,7 @@ from sam_jax.densities.spectral.domain import Coordinate
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh
 from sam_jax.densities.spectral.modes import Weights, modes, weights
-from sam_jax.densities.varying.stepping import end_values, propagate
+from sam_jax.densities.stepping import end_values, propagate
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import SCORES, Path, StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline, Window

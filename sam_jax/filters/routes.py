@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.densities.spectral.coefficients import with_tangents
 from sam_jax.filters.initial import first_laws
 from sam_jax.filters.laws import Path
 from sam_jax.filters.timeline import Layout, Timeline
@@ -18,6 +17,7 @@ from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
+from sam_jax.runtime.derivatives import forward_scores
 from sam_jax.runtime.devices import DeviceGroup
 from sam_jax.runtime.threads import overlapped
 
@@ -49,7 +49,7 @@ def _terms(method: Filter, model: Latent, theta: Array, shared: Any, line: Timel
 
 def _with_scores(method: Filter, model: Latent, theta: Array, *data: Any) -> Array:
     """Rows: the terms, their errors, and their scores. Derivatives run forwards, so they need no memory."""
-    found, (scores, _) = with_tangents(lambda theta: _terms(method, model, theta, *data), theta, jnp.eye(len(theta)))
+    found, (scores, _) = forward_scores(lambda theta: _terms(method, model, theta, *data), theta)
     return jnp.concatenate([jnp.stack(found), scores])
 
 

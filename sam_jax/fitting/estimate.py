@@ -10,10 +10,10 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Engine
 from sam_jax.errors import ModelError
 from sam_jax.fitting.hidden import computable
-from sam_jax.likelihoods.methods import ENGINES
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Grouped, base_of
 from sam_jax.models.saved import SavedModel
@@ -33,7 +33,7 @@ class Fitted(NamedTuple):
     covariance: Host
     llf: float
     llf_error: float
-    engine: Engine
+    method: Method
     mc_tol: float
     key: tuple[int, ...]
     ran: str
@@ -99,7 +99,7 @@ class Estimate:
     _covariances: dict[str, Host]
     _observed: Observations
     _key: tuple[int, ...]
-    _asked: str = ""  # The engine that was asked, if it passed the work on. Profiles and the bootstrap ask it again.
+    _asked: str = ""  # The method that was asked for. Profiles and the bootstrap ask it again.
     _checked: str = ""  # The line of model checks, if it was saved.
     _rival: str = ""  # A second maximum, if one was found.
     _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Grouped`.
@@ -148,8 +148,8 @@ class Estimate:
         return Grouped(self.model, self._levels) if self._levels else self.model
 
     @property
-    def _engine(self) -> Engine:
-        return ENGINES[self._asked or self.method]
+    def _method(self) -> Method:
+        return family_of(self.model).methods.get(self._asked) or all_methods()[self._asked]
 
     def _fitted(self) -> Fitted:
         if isinstance(self.model, SavedModel):
@@ -158,5 +158,5 @@ class Estimate:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
         theta = computable(self._whole, self._observed, theta)
-        facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._engine, self.mc_tol, self._key)
+        facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
         return Fitted(self._whole, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

@@ -12,7 +12,7 @@ from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import LLF_PER_MC_TOL, Engine, Task
+from sam_jax.densities.base import LLF_PER_MC_TOL, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.dimensions import with_logarithmic_factors
@@ -33,7 +33,8 @@ from sam_jax.fitting.warnings import (
     unidentified,
 )
 from sam_jax.likelihoods.base import Solution
-from sam_jax.likelihoods.methods import find_engine
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.table import find_method
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.groups import Grouped, base_of
@@ -55,7 +56,7 @@ class Job:
     fixed: dict[str, float]
     given: dict[str, float]
     space: Space
-    engine: Engine
+    method: Method
     _key: tuple[int, ...]
     _search: bool
     _draws: int | None
@@ -69,7 +70,7 @@ class Job:
         start: Any,
         bounds: Any,
         fixed: Any,
-        method: str | Engine,
+        method: str | Method,
         draws: int | None,
         mc_tol: float,
         optimizer: Any,
@@ -80,14 +81,14 @@ class Job:
         if hessian not in _HESSIANS:
             raise ModelError(unknown("hessian", hessian, _HESSIANS))
         self._autodiff = hessian == "autodiff"
-        self.model, self.engine = (
+        self.model, self.method = (
             require_model(model),
-            method if isinstance(method, Engine) else find_engine(method, base_of(model), "fit", draws),
+            method if isinstance(method, Method) else find_method(method, base_of(model), "fit", draws),
         )
         if isinstance(model, Grouped):
             start, bounds, fixed = map(model.spread, (start, bounds, fixed))
-            if self.engine.pilot is not None:
-                raise ModelError(f'method="{self.engine.name}" takes no by=. Use the default method, or "guided".')
+            if self.method.pilot is not None:
+                raise ModelError(f'method="{self.method.name}" takes no by=. Use the default method, or "guided".')
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
         self.bounds = check_bounds(model, bounds)
@@ -113,7 +114,7 @@ class Job:
         seen = base_of(self.model)._observe(values, times, dt, inputs, origin=origin)
         if self._hidden:
             return seen, hidden_starts(self.model, seen, self.space, self.given)
-        return prepare(self.model, self.engine, seen, self.space, self.given)
+        return prepare(self.model, self.method, seen, self.space, self.given)
 
     def run_one(self, values: Any, times: Any, dt: Any, inputs: Any, origin: Any, show: bool | None) -> Estimate:
         with Progress(show, f"Fitting {self.model.name}") as progress:
@@ -150,10 +151,10 @@ class Job:
             starts = self._near(task, starts)
             space = (
                 self.space
-                if self.engine.pilot
+                if self.method.pilot
                 else with_logarithmic_factors(self.model, self.space, np.concatenate(starts))
             )
-            best = best_maxima(self.engine, task, starts, space, solver, search=self._search)
+            best = best_maxima(self.method, task, starts, space, solver, search=self._search)
         except TransitionError as error:
             if isinstance(self.model, Grouped):
                 raise
@@ -202,7 +203,7 @@ class Job:
     def _near(self, task: Task, starts: list[Theta]) -> list[Theta]:
         """The starts, after an approximate fit from any of the user's that is too far off for the exact likelihood."""
         if self.given.keys() - self.fixed.keys() and not isinstance(self.model, Grouped):
-            far = (self.engine.pilot or self.engine).too_far(task, np.array([own[0] for own in starts]))
+            far = (self.method.pilot or self.method).too_far(task, np.array([own[0] for own in starts]))
             for k in np.flatnonzero(far):
                 evidence = Evidence.of(self.model, task.batch.members[k])
                 starts[k][0] = improve_start(self.model, evidence, self.space, starts[k][0])
@@ -235,7 +236,7 @@ class Job:
         matrices = {"observed": inverse, "monte_carlo": errors.monte_carlo[k], "robust": robust}
         return Estimate(
             **self._shared(),
-            method="+".join(solution.engines[k]) or self.engine.name,
+            method="+".join(solution.densities[k]) or self.method.name,
             params=by_name(errors.theta[k]),
             llf=np.nan if failed else float(errors.value[k]),
             numerical_error=float(solution.numerical_error[k]),
@@ -263,7 +264,7 @@ class Job:
         nothing, unknown = dict.fromkeys(names, np.nan), np.full((len(names),) * 2, np.nan)
         return Estimate(
             **self._shared(),
-            method=self.engine.name,
+            method=self.method.name,
             params=nothing,
             llf=np.nan,
             llf_mc_se=np.nan,
@@ -281,7 +282,7 @@ class Job:
         return {
             "model": base_of(self.model),
             "_levels": self.model.levels if isinstance(self.model, Grouped) else {},
-            "_asked": self.engine.name,
+            "_asked": self.method.name,
             "fixed": dict(self.fixed),
             "bounds": dict(self.bounds),
             "mc_tol": self._mc_tol,

@@ -9,7 +9,7 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.densities.base import MC_TOL, Engine, Task
+from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.hidden import floored, taus
@@ -17,6 +17,7 @@ from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.solve import likelihood_at, solve, solve_in_box
 from sam_jax.fitting.warnings import listed, observes_v0
 from sam_jax.likelihoods.base import Solution
+from sam_jax.likelihoods.method import Method
 from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
@@ -56,22 +57,22 @@ class _Climbs(NamedTuple):
 
 
 def best_maxima(
-    engine: Engine, task: Task, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool
+    method: Method, task: Task, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool
 ) -> Best:
     """`starts` has some rows for each problem. Without `search`, no others are tried."""
     firsts, members = np.array([own[0] for own in starts]), task.batch.members
-    if engine.pilot is not None:
+    if method.pilot is not None:
         if np.isfinite(np.array(space.limits)[:, space.free]).all():
-            engine.plan(task, firsts, space)  # A box that is too large is refused before any other work.
+            method.likelihood(task, firsts, space)  # A box that is too large is refused before any other work.
         quick = task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
-        pilot = best_maxima(engine.pilot, quick, starts, space, Solver(progress=solver.progress), search=search)
-        solution, box = solve_in_box(engine, task, pilot.solution, space, solver)
+        pilot = best_maxima(method.pilot, quick, starts, space, Solver(progress=solver.progress), search=search)
+        solution, box = solve_in_box(method, task, pilot.solution, space, solver)
         return pilot._replace(solution=solution, errors=Uncertainty(solution.optimum, box))
     if len(members) == 1 and members[0].counted is not None and len(members[0].ends) > _LONG:
-        starts = _after_a_trial(engine, task, starts, space, solver)
+        starts = _after_a_trial(method, task, starts, space, solver)
 
     def climbed(problem: Host, theta: Theta) -> _Climbs:
-        return _Climbs(problem, *_above_floors(engine, _of_starts(task, problem), theta, space, solver))
+        return _Climbs(problem, *_above_floors(method, _of_starts(task, problem), theta, space, solver))
 
     problem = np.concatenate(
         [np.arange(len(starts)), np.repeat(np.arange(len(starts)), [len(own) - 1 for own in starts])]
@@ -81,20 +82,20 @@ def best_maxima(
     assert climbs is not None
     best = _ranked(task, climbs, space)
     if search and space.free.any() and (unsettled := np.flatnonzero(_unsettled(best, task))).size:
-        more = _without_refused(climbed, task, *_promising(engine, task, unsettled, firsts, space))
+        more = _without_refused(climbed, task, *_promising(method, task, unsettled, firsts, space))
         if more is not None:
             best = _ranked(task, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
     return best
 
 
 def _after_a_trial(
-    engine: Engine, task: Task, starts: Sequence[Theta], space: Space, solver: Solver
+    method: Method, task: Task, starts: Sequence[Theta], space: Space, solver: Solver
 ) -> Sequence[Theta]:
     """The one start that a long series with a hidden state goes on from, if its first part shows a maximum."""
     if isinstance(task.model, Grouped) or not space.free.any():
         return starts
     trial = task._replace(batch=Batch([task.batch.members[0].take(np.arange(_TRIAL))]))
-    errors = best_maxima(engine, trial, starts, space, solver, search=False).errors
+    errors = best_maxima(method, trial, starts, space, solver, search=False).errors
     return [errors.theta] if errors.converged[0] else starts
 
 
@@ -107,7 +108,7 @@ def _of_starts(task: Task, problem: Host) -> Task:
 def _without_refused(
     work: Callable[[Host, Theta], _Result], task: Task, problem: Host, theta: Theta, needed: int = 0
 ) -> _Result | None:
-    """The work on those starts that the engine does not refuse. A refusal of one of the first `needed` is raised."""
+    """The work on those starts that the method does not refuse. A refusal of one of the first `needed` is raised."""
     while len(problem):
         try:
             return work(problem, theta)
@@ -118,16 +119,16 @@ def _without_refused(
     return None
 
 
-def _above_floors(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Host]:
+def _above_floors(method: Method, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Host]:
     """The solutions, and the lower limits that they were found above."""
     if not (taus(task.model) & space.free).any():
-        return solve(engine, task, theta, space, solver), np.tile(space.low, (len(theta), 1))
+        return solve(method, task, theta, space, solver), np.tile(space.low, (len(theta), 1))
 
     def floors(theta: Theta) -> Host:
         return np.array([floored(task.model, *pair, space) for pair in zip(task.batch.members, theta, strict=True)])
 
     low = floors(theta)
-    solution = solve(engine, task, np.where(space.free, np.maximum(theta, low), theta), _box(space, low), solver)
+    solution = solve(method, task, np.where(space.free, np.maximum(theta, low), theta), _box(space, low), solver)
     for _ in range(_LOWERINGS):
         theta = np.where(solution.optimum.evaluation.finite[:, None], solution.optimum.evaluation.theta, theta)
         stale: Any = (taus(task.model) & (theta <= low) & (low > _STALE_FLOOR * (lower := floors(theta)))).any(axis=1)
@@ -135,7 +136,7 @@ def _above_floors(engine: Engine, task: Task, theta: Theta, space: Space, solver
             break
         low = np.where(stale[:, None], lower, low)
         solution = scatter(
-            solution, again, solve(engine, task.only(again), theta[again], _box(space, low[again]), solver)
+            solution, again, solve(method, task.only(again), theta[again], _box(space, low[again]), solver)
         )
     return solution, low
 
@@ -159,11 +160,11 @@ def _unsettled(best: Best, task: Task) -> Host:
     return ~found & ~hopeless
 
 
-def _promising(engine: Engine, task: Task, problems: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
+def _promising(method: Method, task: Task, problems: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
     """The further starts of these problems at which the exact likelihood is highest, one from each family at most."""
 
     def valued(problem: Host, theta: Theta) -> tuple[Theta, Host]:
-        likelihood = likelihood_at(engine, _of_starts(task, problem), theta, space)
+        likelihood = likelihood_at(method, _of_starts(task, problem), theta, space)
         found = likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None)
         return theta, np.where(found.finite, found.value, -np.inf)
 
@@ -172,7 +173,7 @@ def _promising(engine: Engine, task: Task, problems: Host, firsts: Theta, space:
         leaders = []
         for family in further_starts(task.model, task.batch.members[k], space, firsts[k]):
             if not isinstance(task.model, Grouped):
-                family = family[~engine.too_far(_of_starts(task, np.full(len(family), k)), family)]
+                family = family[~method.too_far(_of_starts(task, np.full(len(family), k)), family)]
             if (found := _without_refused(valued, task, np.full(len(family), k), family)) and np.isfinite(
                 found[1].max()
             ):

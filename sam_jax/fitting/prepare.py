@@ -7,11 +7,11 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Engine
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.start import find_starts, guessed, improve_start
-from sam_jax.likelihoods.absorption import until_absorption
+from sam_jax.likelihoods.markov import until_absorption
+from sam_jax.likelihoods.method import Method
 from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.checks import check_functions, check_state_space
@@ -26,14 +26,14 @@ _OWN_STARTS = 40
 
 
 def prepare(
-    model: Model, engine: Engine, seen: Observations, space: Space, given: Mapping[str, float]
+    model: Model, method: Method, seen: Observations, space: Space, given: Mapping[str, float]
 ) -> tuple[Observations, Host]:
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
     base = base_of(model)
     _require_enough(base, seen, int(space.free.sum()))
     starts = markov_starts(model, seen, space, given)
     own = starts[0, model.of_series(seen.series[seen.ends[0]])] if isinstance(model, Grouped) else starts[0]
-    seen = until_absorption(base, own, seen, engine)
+    seen = until_absorption(base, own, seen, method)
     check_model(model, starts[0], seen)
     return seen, starts
 

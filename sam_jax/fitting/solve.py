@@ -1,16 +1,16 @@
-"""From an engine and a start to the maximum, and from a pilot's maximum to that of an engine with a box."""
+"""From an method and a start to the maximum, and from a pilot's maximum to that of an method with a box."""
 
 import dataclasses
 
 import numpy as np
 
 from sam_jax._types import Theta
-from sam_jax.densities.base import Engine, Task
+from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
 from sam_jax.likelihoods.base import Likelihood, Solution, objects
 from sam_jax.likelihoods.grouped import GroupedLikelihood, cell_space, cell_task, of_cells
-from sam_jax.likelihoods.markov import MarkovLikelihood
+from sam_jax.likelihoods.method import Method
 from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
@@ -23,27 +23,27 @@ _BOXED_STAGE = 100  # This keeps the random numbers of the fit in the box apart 
 _CURVATURE_STAGE = 200  # This does the same for the draws that give Bₙ.
 
 
-def likelihood_at(engine: Engine, task: Task, theta: Theta, space: Space) -> Likelihood:
+def likelihood_at(method: Method, task: Task, theta: Theta, space: Space) -> Likelihood:
     """The likelihood of each problem, under a plan that is made at its row of `theta`."""
     if isinstance(task.model, Grouped):
         cells, index = cell_task(task)
         own = cell_space(cells, space, index)
-        return GroupedLikelihood(MarkovLikelihood(engine.plan(cells, of_cells(theta, index), own), own), index, space)
-    return MarkovLikelihood(engine.plan(task, theta, space), space)
+        return GroupedLikelihood(method.likelihood(cells, of_cells(theta, index), own), index, space)
+    return method.likelihood(task, theta, space)
 
 
-def solve(engine: Engine, task: Task, theta: Theta, space: Space, solver: Solver) -> Solution:
+def solve(method: Method, task: Task, theta: Theta, space: Space, solver: Solver) -> Solution:
     """The maximum that each problem reaches from its row of `theta`."""
-    return solver.maximise(likelihood_at(engine, task, theta, space), theta)
+    return solver.maximise(likelihood_at(method, task, theta, space), theta)
 
 
-def solve_in_box(engine: Engine, task: Task, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
-    """For an engine that needs a box, around the `best` solution of its pilot: the solution, and the box."""
-    assert engine.pilot is not None
+def solve_in_box(method: Method, task: Task, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
+    """For an method that needs a box, around the `best` solution of its pilot: the solution, and the box."""
+    assert method.pilot is not None
     pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)
     no_box = ModelError(
-        f'The pilot fit found no maximum, so there is no box to build around it for method="{engine.name}". '
+        f'The pilot fit found no maximum, so there is no box to build around it for method="{method.name}". '
         "Pass bounds."
     )
     boxed = np.broadcast_to(np.isfinite(space.low + space.high).all(axis=1), len(best.error))
@@ -55,17 +55,17 @@ def solve_in_box(engine: Engine, task: Task, best: Solution, space: Space, solve
         return best, space
 
     task, theta, own, first = task.only(pending), pilot.theta[pending], space.only(pending), take(best, pending)
-    plan = engine.plan(task._replace(stage=_BOXED_STAGE), theta, own)
-    found = solver.maximise(MarkovLikelihood(plan, own, first.optimum.evaluation.curvature), theta)
-    if not plan.smooth:
-        found = _with_curvature(found, engine.pilot, task._replace(draws=np.concatenate(first.draws)), own)
+    likelihood = method.likelihood(task._replace(stage=_BOXED_STAGE), theta, own, first.optimum.evaluation.curvature)
+    found = solver.maximise(likelihood, theta)
+    if not likelihood.smooth:
+        found = _with_curvature(found, method.pilot, task._replace(draws=np.concatenate(first.draws)), own)
     return scatter(best, pending, found), space
 
 
-def _with_curvature(found: Solution, engine: Engine, task: Task, space: Space) -> Solution:
-    """The solution with the Bₙ that another engine finds at the same estimate."""
+def _with_curvature(found: Solution, method: Method, task: Task, space: Space) -> Solution:
+    """The solution with the Bₙ that another method finds at the same estimate."""
     at, task = found.optimum.evaluation, task._replace(stage=_CURVATURE_STAGE)
-    likelihood = MarkovLikelihood(engine.plan(task, at.theta, space), space)
+    likelihood = method.likelihood(task, at.theta, space)
     at = at._replace(curvature=likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature)
     return found._replace(optimum=found.optimum._replace(evaluation=at))
 

@@ -18,10 +18,10 @@ class Solution(NamedTuple):
     meat: Host  # Σ score scoreᵀ over independent units: transitions, or the series of a panel.
     mean_draws: Host
     numerical_error: Host
-    failed: Mask  # Whether the engine cannot vouch for the log-likelihood.
-    engines: Host  # The names of those that ran, if the one that was asked passed the work on.
+    failed: Mask  # Whether the log-likelihood cannot be vouched for.
+    densities: Host  # The names of those that ran.
     draws: Host  # The number of draws of each transition that this process owns.
-    caveats: Host  # A list of warnings about the engine.
+    caveats: Host  # A list of warnings about the densities.
     error: Host  # None, or why there is no estimate.
 
     @classmethod

@@ -11,18 +11,19 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.base import Task
-from sam_jax.errors import DataError, warn
-from sam_jax.likelihoods.absorption import after_absorption
-from sam_jax.likelihoods.methods import find_engine
+from sam_jax.errors import DataError, ModelError, warn
+from sam_jax.likelihoods.markov import after_absorption
+from sam_jax.likelihoods.table import find_method
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
+from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
 
 
-class Density(NamedTuple):
+class LogDensity(NamedTuple):
     """Log transition densities, and their errors.
 
-    `mc_se` is the Monte Carlo standard error of a value that was drawn. For one from the spectral engine it is the
+    `mc_se` is the Monte Carlo standard error of a value that was drawn. For one from the spectral method it is the
     numerical error, as measured on two meshes, and for a closed form it is 0.
     """
 
@@ -42,7 +43,7 @@ def log_density(
     method: str = "auto",
     seed: int = 0,
     inputs: Mapping[str, Any] | None = None,
-) -> Density:
+) -> LogDensity:
     """The log density of a move from `v` to `w` over a time `dt`. The three broadcast together.
 
     Where `w` is an absorbing boundary, it is the log of the chance to be absorbed there within `dt`.
@@ -59,13 +60,14 @@ def log_density(
         inputs: the value of each input during the move, and under "t" the time at which it starts. They broadcast too.
 
     Returns:
-        A `Density`: the log densities in `value`, and their errors in `mc_se`.
+        A `LogDensity`: the log densities in `value`, and their errors in `mc_se`.
 
     >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.log_density(model, params, 700.0, [700.0, 730.0], 1.0).value.round(3)
     array([-5.164, -5.191])
     """
-    engine = find_engine(method, require_model(model), "log_density", draws)
+    require_observed(require_model(model))
+    chosen = find_method(method, model, "log_density", draws)
     p, key = model.check_params(params), tuple(key_words(seed))
     draws = None if draws is None else check_count(draws, "draws")
     given = {
@@ -74,7 +76,7 @@ def log_density(
     }
     data, shape = _broadcast(model, v, w, dt, [own.shape for own in given.values()])
     if not len(data.dt):
-        return Density(np.empty(shape), np.empty(shape))
+        return LogDensity(np.empty(shape), np.empty(shape))
     observations = model._observe(
         data, inputs={name: np.broadcast_to(own, shape).ravel() for name, own in given.items()}
     )
@@ -83,19 +85,23 @@ def log_density(
     first = named_params(model, with_first_inputs(model, theta, observations))
     check_functions(model, first, observations.values)
     caveats: Sequence[str] = ()
-    moving = ~after_absorption(model, theta, observations, engine)
+    moving = ~after_absorption(model, theta, observations, chosen)
     value, error = (
         np.where((data.v == data.w).reshape(len(moving), -1).all(axis=1), 0.0, -np.inf),
         np.zeros(len(moving)),
     )
     if moving.any():
         task = Task(model, Batch([observations.only(moving)]), key, draws)
-        value[moving], error[moving], caveats = engine.estimates(task, theta)
+        try:
+            value[moving], error[moving], caveats = chosen.estimates(task, theta[None])
+        except ModelError:
+            check_coefficients(model, first, observations.values)  # That names the cause more plainly.
+            raise
     if not np.isfinite(value[moving]).all():
         check_coefficients(model, first, observations.values)
     for caveat in (*observations.doubts, *caveats):
         warn(caveat)
-    return Density(value.reshape(shape)[()], error.reshape(shape)[()])
+    return LogDensity(value.reshape(shape)[()], error.reshape(shape)[()])
 
 
 def _broadcast(

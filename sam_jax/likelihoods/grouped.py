@@ -12,7 +12,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.densities.base import Task
 from sam_jax.likelihoods.base import NextRound, Solution, objects
-from sam_jax.likelihoods.markov import MarkovLikelihood
+from sam_jax.likelihoods.summed import SummedLikelihood
 from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import Evaluation, select
 from sam_jax.optimize.newton import Optimum, Stopping
@@ -33,7 +33,7 @@ def cell_task(task: Task) -> tuple[Task, Int[Host, "cells params"]]:
             known[id(seen)] = [seen.take(own) for own in rows]
         members += known[id(seen)]
     assert index is not None
-    return task._replace(model=task.model.base, batch=Batch(members), cells=len(index)), index
+    return task._replace(model=task.model.base, batch=Batch(members), groups=len(index)), index
 
 
 def of_cells(theta: Theta, index: Host) -> Theta:
@@ -49,7 +49,7 @@ def cell_space(task: Task, space: Space, index: Host) -> Space:
 class GroupedLikelihood:
     """`cells` is the likelihood of each fit's cells in turn."""
 
-    def __init__(self, cells: MarkovLikelihood, index: Int[Host, "cells params"], space: Space) -> None:
+    def __init__(self, cells: SummedLikelihood, index: Int[Host, "cells params"], space: Space) -> None:
         self._cells, self._index, self.space = cells, index, space
         self.sizes, self.feasible = self._rows(cells.sizes).sum(axis=1), self._rows(cells.feasible).all(axis=1)
         self._parent = np.repeat(np.arange(len(self.sizes)), len(index))
@@ -113,7 +113,7 @@ class GroupedLikelihood:
             self._total(own.mean_draws * self._cells.sizes) / self.sizes,
             self._total(own.numerical_error),
             self._rows(own.failed).any(axis=1),
-            objects(tuple(dict.fromkeys(name for names in row for name in names)) for row in self._rows(own.engines)),
+            objects(tuple(dict.fromkeys(name for names in row for name in names)) for row in self._rows(own.densities)),
             objects(np.concatenate(row) for row in self._rows(own.draws)),
             objects([text for texts in row for text in texts][:_MOST_CAVEATS] for row in self._rows(own.caveats)),
             objects(
@@ -123,7 +123,7 @@ class GroupedLikelihood:
         )
         if following is None:
             return solution, None
-        assert isinstance(following.likelihood, MarkovLikelihood)
+        assert isinstance(following.likelihood, SummedLikelihood)
         problems = np.unique(parent[following.problems])
         start = found.theta.copy()
         start[parent[following.problems][:, None], self._positions[following.problems]] = following.start

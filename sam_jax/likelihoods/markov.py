@@ -1,194 +1,42 @@
-"""The log-likelihood of a diffusion that is observed without error: ℓ(θ) = Σᵢ log p_{tᵢ}(vᵢ, wᵢ; θ).
-
-Scores come from the engine's autodiff. Bₙ comes from their differences unless the task asks for the autodiff Hessian,
-whose kernel takes longer to compile than everything else together.
-"""
-
-import math
-from collections.abc import Callable
-from typing import Any
+"""Values on a boundary: which transitions then count, and whether the method takes them."""
 
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Host, Mask, Theta
-from sam_jax.densities.base import Densities, Maximum, Plan
-from sam_jax.densities.quality import Quality
-from sam_jax.errors import ModelError
-from sam_jax.likelihoods.base import NextRound, Solution, objects
-from sam_jax.likelihoods.sums import Sums, Totals, density_shapes, unpacked
-from sam_jax.models.base import named_params, with_first_inputs
-from sam_jax.models.checks import check_coefficients
-from sam_jax.optimize.evaluation import Evaluation, select
-from sam_jax.optimize.newton import Optimum, Status, Stopping
-from sam_jax.optimize.space import Space
-from sam_jax.optimize.uncertainty import Uncertainty
-
-_DIFFERENCE = 1e-5
-"""The step of the differences, in standard errors. It balances their truncation against the scores' rounding."""
-
-_LONGEST_LOG = 1e-4  # The longest step of a difference in the logarithm of a parameter that is hardly identified.
-_LONGEST_PLAIN = 1e-6  # The same for a parameter that may be any real number, as a share of its size.
-
-_SHORTEST = 1e-13
-"""A step under this share of a parameter would be lost to rounding."""
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError
+from sam_jax.likelihoods.method import Method
+from sam_jax.models.base import Model, with_first_inputs
+from sam_jax.models.boundaries import touches_boundary
+from sam_jax.models.checks import absorbed_values
 
 
-class MarkovLikelihood:
-    """ℓ under one plan. `curvature` is a Bₙ to report if the plan has no second derivatives.
-
-    Each transition's score and errors from its last full evaluation stay on the device, and are fetched to conclude.
-    """
-
-    def __init__(self, plan: Plan, space: Space, curvature: Host | None = None) -> None:
-        self._plan, self._batch, self.space = plan, plan.task.batch, space
-        self._curvature = None if plan.smooth else curvature
-        self.sizes, size = self._batch.sizes, len(space.free)
-        self._refusals = [plan.refusal(k) for k in range(len(self._batch))]
-        self.feasible = np.array([refusal is None for refusal in self._refusals])
-        self._details: list[tuple[Mask, list[Densities]]] = []
-        self._detailed_at = np.full((len(self._batch), size), np.nan)
-        self._first_value = np.full(len(self._batch), np.nan)
-
-    def stopping(self, usual: Stopping) -> Stopping:
-        return self._plan.stopping(usual)
-
-    def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
-        found = Evaluation.blank(theta)
-        if (plain := active & ~full).any():
-            found = select(plain, self._evaluate(theta, plain, None), found)
-        if (detailed := active & full).any():
-            found = select(detailed, self._evaluate(theta, detailed, self._differences(theta, earlier)), found)
-        self._first_value = np.where(np.isnan(self._first_value), found.value, self._first_value)
-        return found
-
-    def conclude(self, optimum: Optimum, joint: Uncertainty | None = None) -> tuple[Solution, NextRound | None]:
-        """`joint` holds the errors, where the problems are the groups of a fit."""
-        found, problems = optimum.evaluation, range(len(self._batch))
-        stale = self.feasible & ~(found.full & (self._detailed_at == found.theta).all(axis=1))
-        stale &= (self._plan.needs_errors | (optimum.status != Status.MOVED)) & (joint is None)
-        found = select(stale, self.evaluate(found.theta, stale, stale, found), found)
-        gain = found.value - self._first_value
-        size = found.theta.shape[1]
-        quality = self._fetched(3, lambda part: part.errors and part.errors.quality)
-        influence = self._fetched(
-            size, lambda part: part.errors and np.einsum("jjn->jn", np.asarray(part.errors.noise))
+def after_absorption(model: Model, theta: Host, observations: Observations, method: Method) -> Host:
+    """Whether each transition starts on an absorbing end. Its outcome is then certain, and needs no method."""
+    if not method.general and (pieced := observations.pieced).any():
+        raise DataError(
+            f"An input changes within {observations.transition_name(int(np.argmax(pieced)))}, on a row whose value is "
+            f"missing. Only the default method follows that, for a scalar model and with no draws given. Use it, or "
+            "remove the row, so that the input before it holds on."
         )
-        review = self._plan.review(
-            Maximum(optimum._replace(evaluation=found), self.space, gain, Quality(*quality), influence, joint)
+    item = with_first_inputs(model, theta, observations)
+    absorbed = absorbed_values(model, item, observations.values, observations.where, observations.fresh)
+    touching = touches_boundary(model, observations.transitions)
+    if touching.any() and not method.general:
+        raise DataError(
+            f"The process is on a boundary in {observations.transition_name(int(np.argmax(touching)))}, which "
+            f'method="{method.name}" cannot serve. Use the default method, with no draws given.'
         )
+    return absorbed[observations.ends - 1]
 
-        caveats, draws = objects([] for _ in problems), self._plan.draws
-        for k, sentence in review.caveats:
-            caveats[k].append(sentence)
-        solution = Solution(
-            Optimum(found, np.where(review.unplaced, Status.NOISY, optimum.status), optimum.steps),
-            self._meat(found),
-            self._plan.total_draws() / self.sizes,
-            np.broadcast_to(review.numerical_error, len(problems)),
-            np.broadcast_to(review.failed, len(problems)),
-            objects(self._plan.engines(k) for k in problems),
-            objects(draws[self._batch.rows(k)] for k in problems),
-            caveats,
-            objects(
-                self._why_undefined(k, found.theta[k], caveats[k]) if optimum.status[k] == Status.UNDEFINED else None
-                for k in problems
-            ),
+
+def until_absorption(model: Model, theta: Host, observations: Observations, method: Method) -> Observations:
+    """The observations of a fit, without the transitions that stay on an absorbing end."""
+    stuck, (v, w, _) = after_absorption(model, theta, observations, method), observations.transitions
+    if stuck.any() and (leaving := stuck & (v != w)).any():
+        first = int(np.argmax(leaving))
+        raise DataError(
+            f"The boundary at {v[first]:g} absorbs, but {observations.transition_name(first)} leaves it. Split the "
+            'series there if a new one begins, or choose a "reflecting" boundary with model.with_boundaries.'
         )
-        if review.refinement is None:
-            return solution, None
-        again, start, plan = review.refinement
-        curvature = None if self._curvature is None else self._curvature[again]
-        return solution, NextRound(again, start, MarkovLikelihood(plan, self.space.only(again), curvature))
-
-    def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
-        model, seen = self._plan.task.model, self._batch.members[k]
-        try:
-            if seen.counted is None:  # Otherwise the values are no states.
-                check_coefficients(model, named_params(model, with_first_inputs(model, theta, seen)), seen.values)
-        except ModelError as error:
-            return error
-        remedy = " ".join(caveats or ["Pass another start."])
-        return self._refusals[k] or ModelError(f"The likelihood is not positive and finite at the start. {remedy}")
-
-    def _meat(self, found: Evaluation) -> Host:
-        meat, panels = found.outer.copy(), [k for k, member in enumerate(self._batch.members) if len(member.names) > 1]
-        scores = self._fetched(meat.shape[1] * bool(panels), lambda part: part.score if panels else None)
-        for k in panels:
-            member, own = self._batch.members[k], scores[:, self._batch.rows(k)]
-            series = np.unique(member.series[member.ends], return_inverse=True)[1]
-            sums = np.stack([np.bincount(series, score) for score in own])
-            (sums,) = self._plan.task.devices.add(sums)
-            meat[k] = sums @ sums.T
-        return meat
-
-    def _fetched(self, rows: int, field: Callable[[Densities], Any]) -> Float[Host, "rows transitions"]:
-        """Something of each transition at its last full evaluation. It is 0 where there is none."""
-        found = np.zeros((rows, len(self._batch.owner)))
-        for current, parts in self._details:
-            for part in parts:
-                if (values := field(part)) is not None:
-                    slots = part.slots
-                    items = np.flatnonzero(current[slots.problems] & self._plan.task.devices.owns(slots.rows))
-                    found[:, slots.rows[items]] = np.asarray(values).take(items, axis=1)
-        return found
-
-    def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:
-        """The step in each parameter. It stays inside the parameter space."""
-        space = self.space
-        z = space.to_z(theta)
-        slope = space.from_z(z)[1]
-        with np.errstate(all="ignore"):
-            wide = np.where(space.logarithmic, _LONGEST_LOG, _LONGEST_PLAIN * np.maximum(np.abs(z), 1.0))
-            step = np.nan if earlier is None else _DIFFERENCE / (np.sqrt(np.einsum("mjj->mj", earlier.outer)) * slope)
-            step = np.where(np.isfinite(step) & (step > 0), step, wide / 100)
-            step = np.maximum(
-                np.where(space.logarithmic, np.minimum(step, wide), step) * slope, _SHORTEST * np.abs(theta)
-            )
-            longer = np.maximum(
-                np.sqrt(self._plan.rounding) / _DIFFERENCE, 1.0
-            )  # The same balance, with more rounding.
-            return (theta + step * np.reshape(longer, (-1, 1))) - theta
-
-    def _evaluate(self, theta: Theta, active: Mask, differences: Host | None) -> Evaluation:
-        """Only the rows of the active problems have a meaning."""
-        (m, p), full, task = theta.shape, differences is not None, self._plan.task
-        free = np.flatnonzero(self.space.free & (full and self._curvature is None and not task.autodiff))
-        steps = np.zeros((m, p)) if differences is None else differences
-        thetas = np.stack([theta, *(np.where(np.arange(p) == j, theta + steps, theta) for j in free)])
-        sums, *moved = self._sums(thetas, active, full)
-        found = Evaluation.blank(theta)._replace(value=sums.value, gradient=sums.gradient, outer=sums.outer)
-        if not full:
-            return found
-        self._detailed_at[active] = theta[active]
-        rows = -self._hessian(theta, active) if task.autodiff and self._curvature is None else np.zeros((m, p, p))
-        with np.errstate(all="ignore"):
-            for j, other in zip(free, moved, strict=True):
-                rows[:, j] = (sums.gradient - other.gradient) / steps[:, j, None]
-            own = np.where(np.outer(self.space.free, self.space.free), (rows + rows.transpose(0, 2, 1)) / 2, 0.0)
-        curvature = own if self._curvature is None else self._curvature
-        return found._replace(
-            full=active, curvature=curvature, variance=sums.variance, noise=sums.noise, bias=sums.bias
-        )
-
-    def _sums(self, thetas: Float[Host, "thetas problems params"], active: Mask, full: bool) -> list[Sums]:
-        (_, m, p), devices, kept = thetas.shape, self._plan.task.devices, []
-        totals = [Totals(m, sum(map(math.prod, density_shapes(p))), devices) for _ in thetas]
-        if full:
-            self._details = [
-                (current & ~active, parts) for current, parts in self._details if (current & ~active).any()
-            ]
-        for parts in self._plan.densities(thetas, active):
-            for total, part in zip(totals, parts, strict=True):
-                total.add_densities(part)
-            kept += [parts[0]] * full
-        if full:
-            self._details.append((active, kept))
-        return [unpacked(total, p) for total in devices.add(*(total.fetched() for total in totals))]
-
-    def _hessian(self, theta: Theta, active: Mask) -> Host:
-        (m, p), devices = theta.shape, self._plan.task.devices
-        totals = Totals(m, p * p, devices)
-        for slots, matrices in self._plan.hessians(theta, active):
-            totals.add_matrices(slots, matrices)
-        return devices.add(totals.fetched())[0].reshape(m, p, p)
+    return observations.only(~stuck)

@@ -1,4 +1,4 @@
-"""Any engine's log-likelihood as a pure function of the parameters."""
+"""Any method's log-likelihood as a pure function of the parameters."""
 
 from collections.abc import Callable
 
@@ -11,10 +11,11 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.core.likelihood import traced_params
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Engine, Task
+from sam_jax.densities.base import Task
 from sam_jax.errors import DataError
-from sam_jax.likelihoods.absorption import until_absorption
-from sam_jax.likelihoods.methods import find_engine
+from sam_jax.likelihoods.markov import until_absorption
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.table import find_method
 from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Grouped, base_of
@@ -28,22 +29,22 @@ def pure_log_likelihood(
 ) -> Callable[[Params], jax.Array]:
     draws = None if draws is None else check_count(draws, "draws")
     base = base_of(model)
-    engine, around = (
-        find_engine(method, base, "fit", draws),
+    chosen, around = (
+        find_method(method, base, "fit", draws),
         model.spread(around) if isinstance(model, Grouped) else around,
     )
     theta, key = np.array([*model.check_params(around, "around").values()]), tuple(key_words(seed))
     if isinstance(model, Grouped):
         index, rows = model.cells(observations)
         parts = [
-            _of_cell(engine, base, observations.take(own), theta[at], (*key, k), draws)
+            _of_cell(chosen, base, observations.take(own), theta[at], (*key, k), draws)
             for k, (at, own) in enumerate(zip(index, rows, strict=True))
         ]
         compiled = jax.jit(
             lambda theta: jnp.stack([part(theta[at]) for part, at in zip(parts, index, strict=True)]).sum()
         )
     else:
-        compiled = jax.jit(_of_cell(engine, model, observations, theta, key, draws))
+        compiled = jax.jit(_of_cell(chosen, model, observations, theta, key, draws))
 
     @with_usual_promotion
     def log_likelihood(params: Params) -> jax.Array:
@@ -53,15 +54,17 @@ def pure_log_likelihood(
 
 
 def _of_cell(
-    engine: Engine, model: Model, seen: Observations, theta: Host, key: tuple[int, ...], draws: int | None
+    method: Method, model: Model, seen: Observations, theta: Host, key: tuple[int, ...], draws: int | None
 ) -> Callable[[Array], Array]:
     if isinstance(model, Latent):
-        return engine.pure(Task(model, Batch([seen]), key), theta)
+        traced = method.traced(Task(model, Batch([seen]), key), theta[None])
+        return lambda theta: traced(theta[None])
     pilot = named_params(model, with_first_inputs(model, theta, seen))
     check_state_space(model, seen.values, seen.where, closed=True)
     check_coefficients(model, pilot, seen.values)
     check_functions(model, pilot, seen.values)
-    seen = until_absorption(model, theta, seen, engine)
+    seen = until_absorption(model, theta, seen, method)
     if not len(seen.ends):
         raise DataError("The series starts on an absorbing boundary, so it has no transition to learn from.")
-    return engine.pure(Task(model, Batch([seen]), key, draws), theta)
+    traced = method.traced(Task(model, Batch([seen]), key, draws), theta[None])
+    return lambda theta: traced(theta[None])

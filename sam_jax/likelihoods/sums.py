@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
-from sam_jax.densities.base import Densities, SamplingErrors
-from sam_jax.densities.slots import BlockRows
+from sam_jax.densities.base import SamplingErrors, Terms
+from sam_jax.densities.rows import BlockRows
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.devices import DeviceGroup
 
@@ -57,11 +57,11 @@ class Totals:
         self._problems, self._devices, self._zero = problems, devices, np.zeros((rounded, width))
         self._totals: dict[int, Array] = {}
 
-    def add_densities(self, part: Densities) -> None:
-        self._totals[part.slots.turn] = _add_densities(self._on(part.slots.turn), part.slots.owner, *part[1:])
+    def add_densities(self, part: Terms) -> None:
+        self._totals[part.block.turn] = _add_densities(self._on(part.block.turn), part.block.owner, *part[1:])
 
-    def add_matrices(self, slots: BlockRows, matrices: Array) -> None:
-        self._totals[slots.turn] = _add_matrices(self._on(slots.turn), slots.owner, matrices)
+    def add_matrices(self, block: BlockRows, matrices: Array) -> None:
+        self._totals[block.turn] = _add_matrices(self._on(block.turn), block.owner, matrices)
 
     def _on(self, turn: int) -> Array:
         return self._totals[turn] if turn in self._totals else self._devices.place(self._zero, turn)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry
 
-Terms = Callable[[Array], Float[Array, " terms"]]
+LogTerms = Callable[[Array], Float[Array, " terms"]]
 """From coordinates to the log-likelihood of each independent unit."""
 
 _QUASI_STEPS = 200  # The limit on evaluations for the quasi-Newton method.
@@ -61,7 +61,7 @@ class Ascent(NamedTuple):
     steps: jax.Array
 
 
-def _evaluate(terms: Terms, z: Array) -> Point:
+def _evaluate(terms: LogTerms, z: Array) -> Point:
     scores, values = jax.jacfwd(lambda z: (terms(z),) * 2, has_aux=True)(z)
     return Point(z, values.sum(), scores.sum(axis=0), scores.T @ scores)
 
@@ -98,7 +98,7 @@ def _acceptable(trial: Point, least: Array) -> Array:
     return jnp.isfinite(trial.value + trial.outer.sum()) & (trial.value >= least)
 
 
-def quasi_newton(terms: Terms, z: Array, box: Box, tolerance: float, slack: float) -> Ascent:
+def quasi_newton(terms: LogTerms, z: Array, box: Box, tolerance: float, slack: float) -> Ascent:
     """Stop within `tolerance` of the maximum, or within `slack` if no step improves."""
 
     def advance(carry: Carry) -> Carry:
@@ -126,7 +126,7 @@ def quasi_newton(terms: Terms, z: Array, box: Box, tolerance: float, slack: floa
     return jax.lax.while_loop(going, advance, (first, unknown, z, none))[0]
 
 
-def by_optax(transformation: Any, terms: Terms, z: Array, box: Box, tolerance: float, slack: float) -> Ascent:
+def by_optax(transformation: Any, terms: LogTerms, z: Array, box: Box, tolerance: float, slack: float) -> Ascent:
     """optax sees minus the mean of the terms, in coordinates that are whitened at the start."""
     start, count = _evaluate(terms, z), jax.eval_shape(terms, z).shape[0]
     basis = _whitening(start._replace(gradient=(box.high - z) - (z - box.low)), start.outer, box) * count**0.5

@@ -18,7 +18,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import Segments
 from sam_jax.errors import DataError, ModelError
-from sam_jax.likelihoods.methods import ENGINES, descriptions
+from sam_jax.likelihoods.table import all_methods, descriptions
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.models.groups import Grouped
@@ -52,6 +52,12 @@ _TOP = (
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
 _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance", "origin")
 
+
+_RENAMED = {
+    **dict.fromkeys(("closed_form", "varying", "latent"), "auto"),
+    **dict.fromkeys(("varying_spectral", "latent_spectral"), "spectral"),
+}
+"""The names that older files give to the method that was asked for."""
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: lambda saved: (
@@ -96,7 +102,7 @@ def encode(result: Any) -> str:
         "format_version": FORMAT_VERSION,
         "written_by": f"sam-jax {__version__}",
         **{name: getattr(result, name) for name in _TOP + _SETTINGS},
-        "asked": result._asked or result.method,
+        "asked": result._asked,
         "seed": result._key,
         "model": describe(result.model),
         "by": result._levels,
@@ -208,8 +214,9 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
             for values in (saved["params"], saved["fixed"]):
                 _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")
     _expect(saved["nobs"] == len(observations.ends), "nobs")
+    asked = _RENAMED.get(saved["asked"], saved["asked"])
     _expect(isinstance(saved["converged"], bool), "converged")
-    _expect(saved["asked"] in ENGINES and {*saved["method"].split("+")} <= descriptions().keys(), "method")
+    _expect(asked in all_methods() and {*saved["method"].split("+")} <= {*descriptions(), *_RENAMED}, "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
     return {
         "model": model,
@@ -220,7 +227,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "fixed": {name: float(value) for name, value in saved["fixed"].items()},
         "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
         "steps": int(saved["steps"]),
-        "_asked": saved["asked"],
+        "_asked": asked,
         "_checked": _sentences([saved["model_check"]], "model_check")[0],
         "_levels": levels,
         "_rival": _sentences([saved["second_maximum"]], "second_maximum")[0],

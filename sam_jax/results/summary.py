@@ -9,7 +9,7 @@ from sam_jax.data.clock import time_text
 from sam_jax.data.origin import FIRST
 from sam_jax.errors import some
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.likelihoods.methods import descriptions
+from sam_jax.likelihoods.table import descriptions
 from sam_jax.models.latent import Latent
 from sam_jax.report.tables import Table, number
 

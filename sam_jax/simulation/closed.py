@@ -67,7 +67,7 @@ class SquareRoot(NamedTuple):
         return draw_bridge(rng, nu, np.sqrt(y * growth[0]), np.sqrt(end * growth[-1]), clock) ** 2 / growth[1:-1]
 
 
-class ClosedForm(NamedTuple):
+class DirectSampler(NamedTuple):
     """A process Y = f(V) that can be drawn directly."""
 
     process: Gaussian | SquareRoot
@@ -87,9 +87,9 @@ class ClosedForm(NamedTuple):
         )
 
 
-def closed_form(model: Model, p: Params) -> ClosedForm | None:
+def closed_form(model: Model, p: Params) -> DirectSampler | None:
     """The direct sampler of a model, if it has one."""
     if not is_solvable(model):
         return None
     square_root, scale, *coefficients = solvable(model, p)
-    return ClosedForm((SquareRoot if square_root else Gaussian)(*coefficients), scale)
+    return DirectSampler((SquareRoot if square_root else Gaussian)(*coefficients), scale)

@@ -12,8 +12,8 @@ import numpy as np
 
 from sam_jax._types import Batched, BatchedTheta, Host
 from sam_jax.data.segments import TIME, Segments, Steps
-from sam_jax.densities.varying.gaussian import NormalStep, moments
-from sam_jax.densities.varying.moves import moment
+from sam_jax.densities.moves import moment
+from sam_jax.densities.quadrature import NormalStep, moments
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.boundaries import on_boundary

@@ -18,13 +18,14 @@ from jaxtyping import Float
 from sam_jax._types import Array, BatchedTheta, Host, Mask
 from sam_jax.core.draws import Draws, Group, Sampler, Seeds, merged, refuse_large
 from sam_jax.core.guided.line import LineDraws
-from sam_jax.data.observations import Transitions
+from sam_jax.densities.base import Task
 from sam_jax.densities.montecarlo.averages import DrawMoments, Runs, add_block, no_draws, of_pairs, of_window
-from sam_jax.densities.slots import BlockRows, ThetaSpreader, along_each_parameter, any_active
+from sam_jax.densities.rows import BlockRows, ThetaSpreader, any_active
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, padded
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START, kernel
-from sam_jax.runtime.devices import SEGMENT, DeviceGroup
+from sam_jax.runtime.derivatives import forward_scores
+from sam_jax.runtime.devices import SEGMENT
 from sam_jax.runtime.threads import overlapped
 
 PIECE = 200_000
@@ -55,7 +56,7 @@ def _weights(model: Any, order: int, theta: BatchedTheta, data: Array, draws: Dr
 
     if order < 2:
         return with_gradient(theta) if order else jnp.stack(weight(theta)[::-1])
-    table, slopes = along_each_parameter(with_gradient, theta)
+    table, slopes = forward_scores(with_gradient, theta)
     return jnp.concatenate([table, *slopes[:, 2:]])
 
 
@@ -81,24 +82,15 @@ class Evaluator:
     """One Ξ for several independent problems, each a run of transitions with its own θ.
 
     Args:
-        owner: the problem of each transition.
         draws: how many draws each transition gets. With 0 it is skipped.
-        key: the integers from which Ξ is drawn.
+        stage: with the task's key, the integers from which Ξ is drawn.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        data: Transitions,
-        inputs: Float[Host, "inputs transitions"],
-        owner: Host,
-        sampler: Sampler,
-        draws: Host,
-        key: Sequence[int],
-        devices: DeviceGroup,
-    ) -> None:
-        self.model, self.owner, self.draws, self.devices = model, owner, draws, devices
-        self._data, self._inputs, self._sampler, self._key = data, inputs, sampler, list(key)
+    def __init__(self, task: Task, sampler: Sampler, draws: Host, stage: int) -> None:
+        model, batch, devices = task.model, task.batch, task.devices
+        self.model, self.owner, self.draws, self.devices = model, batch.owner, draws, devices
+        self._data, self._inputs = batch.data, batch.inputs(model.inputs)
+        self._sampler, self._key = sampler, [*task.key, stage]
         self._kept: dict[int, _Chunk] = {}
         self._room, self._lock = KEEP_BYTES, threading.Lock()
 

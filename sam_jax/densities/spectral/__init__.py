@@ -7,6 +7,6 @@ the number of elements. It is absolute, so far tails are left to the guided esti
 
 `domain` finds where the paths go, `mesh` lays elements there, and `elements` holds their polynomials. `modes` solves
 the eigenproblem and `expansion` sums it, in JAX and for any model. `cover` covers a series with subdomains, each of
-which measures its error. From the same operator, `tails` gives distribution functions, and `passage` first passage
+which measures its error. From the same operator, `law` gives distribution functions, and `passage` first passage
 times.
 """

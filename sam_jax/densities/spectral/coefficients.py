@@ -1,9 +1,7 @@
 """The only kernel of this engine that knows the model: b and σ at given states, with their derivatives in θ."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +12,7 @@ from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.derivatives import forward_scores
 
 
 class Coefficients(NamedTuple):
@@ -28,15 +27,10 @@ def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficient
     return Coefficients(model.drift(states, p) + 0 * states, model.diffusion(states, p) + 0 * states, flags)
 
 
-def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any:
-    """The value of a function, and its derivative along each of the tangents."""
-    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
-
-
 @kernel(static=1)
 def differentiated(model: ScalarModel, theta: Array, states: Array) -> tuple[Coefficients, Coefficients]:
     """The coefficients, and their derivatives with the parameters on a first axis."""
-    return with_tangents(lambda theta: coefficients(model, theta, states), theta, jnp.eye(len(theta)))
+    return forward_scores(lambda theta: coefficients(model, theta, states), theta)
 
 
 def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:

@@ -4,6 +4,7 @@ A mesh must resolve its shortest step and hold the paths of its longest. Its cos
 transitions that differ much in step or in place get subdomains of their own.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +34,18 @@ _GROWTHS = 2
 """A transition that this many larger sizes do not resolve lies in a tail, where the error is too large for any."""
 
 
-class Limits(NamedTuple):
-    """The errors that are accepted: of all the log densities together, and of each."""
+class Request(NamedTuple):
+    """Transitions that share their parameters, and so can share a mesh."""
 
-    total: float
+    theta: Host  # With any inputs.
+    rows: Host
+    tolerance: float  # The error that is accepted of all their log densities together.
+    level: int  # Of refinement.
+
+
+class Limits(NamedTuple):
+    """The errors that are accepted in each log density of a batch."""
+
     truncation: Host
     rounding: Host
 
@@ -45,41 +54,43 @@ class Cover(NamedTuple):
     subdomains: tuple[Subdomain, ...]
     obstacle: Unmeshable | None = None  # Why some transitions have no mesh, if the model is the cause.
 
-    def served(self, count: int) -> Host:
-        """Whether each of a problem's transitions is in a subdomain."""
-        served = np.zeros(count, bool)
-        for subdomain in self.subdomains:
-            served[subdomain.rows] = True
-        return served
-
-    @property
-    def cost(self) -> float:
-        return sum(subdomain.cost for subdomain in self.subdomains)
+    def served(self, flags: Host) -> int:
+        """How many of the flagged transitions are in a subdomain."""
+        return sum(int(flags[subdomain.rows].sum()) for subdomain in self.subdomains)
 
 
 def cover(
-    model: ScalarModel, theta: Host, data: Transitions, rows: Host, limits: Limits, level: int = 0, split: bool = True
-) -> Cover:
-    """Patches for these rows of `data`. Without `split`, there is one of a comfortable size, or none."""
+    model: ScalarModel, data: Transitions, requests: Sequence[Request], limits: Limits, split: bool = True
+) -> list[Cover]:
+    """Subdomains for each request's rows of `data`. Without `split`, there is one of a comfortable size, or none."""
+    drafts, covers = [_drafted(model, data, request, split) for request in requests], []
+    for request, (subdomains, obstacle) in zip(requests, drafts, strict=True):
+        resolved = (_resolved(one, request.tolerance * len(one.rows) / len(request.rows), limits) for one in subdomains)
+        covers.append(Cover(tuple(subdomain for subdomain in resolved if subdomain.rows.size), obstacle))
+    return covers
+
+
+def _drafted(model: ScalarModel, data: Transitions, request: Request, split: bool) -> Cover:
+    """Subdomains of the sizes that their domains suggest. Nothing has yet been evaluated on them."""
     subdomains: list[Subdomain] = []
-    obstacle, waiting = None, [rows] if rows.size else []
-    while waiting and len(subdomains) < _MOST_SUBDOMAINS:
-        own = waiting.pop()
+    obstacle, waiting, too_large = None, [request.rows] if request.rows.size else [], 0
+    while waiting and len(subdomains) + too_large < _MOST_SUBDOMAINS:
+        rows = waiting.pop()
         try:
-            subdomain = Subdomain.of(model, theta, own, data.take(own), level, SIZES[0])
+            subdomain = Subdomain.of(model, request.theta, rows, data.take(rows), request.level, SIZES[0])
         except Unmeshable as error:
             obstacle = error
             continue
-        demand = _SPARE * _REFINEMENT**level * subdomain.cells.domain.demand[-1]
+        demand = _SPARE * _REFINEMENT**request.level * subdomain.cells.domain.demand[-1]
         if not demand <= _COMFORTABLE and not split:
             break
         if not demand <= _COMFORTABLE and (halves := halves_of(subdomain)):
             waiting += halves
         elif demand <= _LARGEST:
-            subdomains.append(_resolved(subdomain, demand, limits._replace(total=limits.total * len(own) / len(rows))))
+            subdomains.append(subdomain.sized(next(size for size in SIZES if size >= demand)))
         else:
-            subdomains.append(subdomain.only(own < 0))  # It counts towards the bound on work.
-    return Cover(tuple(subdomain for subdomain in subdomains if subdomain.rows.size), obstacle)
+            too_large += 1
+    return Cover(tuple(subdomains), obstacle)
 
 
 def halves_of(subdomain: Subdomain) -> list[Host]:
@@ -95,16 +106,16 @@ def halves_of(subdomain: Subdomain) -> list[Host]:
     return [subdomain.rows[first], subdomain.rows[~first]]
 
 
-def _resolved(subdomain: Subdomain, demand: float, limits: Limits) -> Subdomain:
+def _resolved(draft: Subdomain, tolerance: float, limits: Limits) -> Subdomain:
     """The smallest size that meets the limits, without the transitions that no size does."""
     tried = []
-    for size in [size for size in SIZES if demand <= size <= _LARGEST][: 1 + _GROWTHS]:
-        larger = subdomain.sized(size)
+    for size in [size for size in SIZES if draft.cells.elements <= size <= _LARGEST][: 1 + _GROWTHS]:
+        larger = draft.sized(size)
         truncation, rounding = larger.estimate
         tried.append((larger, truncation))
-        precise = rounding < limits.rounding[subdomain.rows]
-        if met := truncation[precise].sum() < limits.total:
+        precise = rounding < limits.rounding[draft.rows]
+        if met := truncation[precise].sum() < tolerance:
             break
-    kept = precise & (met | (truncation < limits.truncation[subdomain.rows]))
-    enough = max(limits.total, truncation[kept].sum())
+    kept = precise & (met | (truncation < limits.truncation[draft.rows]))
+    enough = max(tolerance, truncation[kept].sum())
     return next(larger for larger, error in tried if error[kept].sum() <= enough).only(kept)

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Batched, Carry
-from sam_jax.densities.spectral.coefficients import Coefficients, with_tangents
+from sam_jax.densities.spectral.coefficients import Coefficients
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import Modes, frozen, modes
 from sam_jax.numerics.elements import polynomials
 from sam_jax.numerics.special import exprel
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+from sam_jax.runtime.derivatives import with_tangents
 
 PARTS = 10
 """A block is worked on in this many parts, and those that hold only padding are skipped, so one shape serves all."""

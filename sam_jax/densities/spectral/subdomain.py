@@ -68,7 +68,7 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Subdomain:
-    """`rows` numbers the transitions `data` within their problem. The mesh was made at `pilot`."""
+    """`rows` numbers the transitions `data` within their batch. The mesh was made at `pilot`, which has any inputs."""
 
     model: ScalarModel
     pilot: Host
@@ -85,10 +85,15 @@ class Subdomain:
         return cls(model, theta, rows, data, found, level, Cells.of(domain, elements))
 
     def sized(self, elements: int) -> Self:
-        return dataclasses.replace(self, cells=Cells.of(self.cells.domain, elements))
+        same = elements == self.cells.elements
+        return self if same else dataclasses.replace(self, cells=Cells.of(self.cells.domain, elements))
 
     def only(self, kept: Host) -> Self:
         return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], data=self.data.take(kept))
+
+    def with_inputs(self, theta: Host) -> Host:
+        """θ with the inputs that this mesh was made for."""
+        return np.append(theta, self.pilot[len(theta) :])
 
     def finer(self, theta: Host) -> "Subdomain":
         """A subdomain with more elements on a wider domain, made at `theta`. It shares no edge and no cut with this

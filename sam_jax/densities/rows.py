@@ -1,10 +1,7 @@
 """Transitions in the items of a block on a device, and each item's θ there."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -48,9 +45,3 @@ class ThetaSpreader:
         if key not in self._shared:
             self._shared[key] = self._devices.place(self._columns[:, key[0], None].repeat(size, axis=1), turn)
         return self._shared[key]
-
-
-def along_each_parameter(function: Callable[[BatchedTheta], Any], theta: BatchedTheta) -> Any:
-    """The value of a function of items, and its derivatives in each item's own θ, on a new first axis."""
-    directions = jnp.eye(len(theta))[:, :, None] * jnp.ones(theta.shape[1])
-    return jax.vmap(lambda direction: jax.jvp(function, (theta,), (direction,)), out_axes=(None, 0))(directions)

@@ -17,27 +17,34 @@ MOST_SEGMENTS = 4096  # More segments in one step are refused.
 
 
 class Moves(NamedTuple):
-    """A pytree with items last."""
+    """Transitions from `v` to `w` over these `steps`. A pytree with the transitions on the last axis."""
 
     v: Batched
     w: Batched
     steps: Steps
 
     @classmethod
-    def of(cls, model: Model, batch: Batch, rows: Host) -> "Moves":
-        size = int(sizes(batch)[rows].max())
-        return cls(batch.data.v[rows], batch.data.w[rows], batch.segments.steps(model.inputs, rows, size))
+    def of(cls, model: Model, batch: Batch, rows: Host, whole: bool = False) -> "Moves":
+        """With `whole`, each step is one segment, over which its first inputs hold."""
+        v, w, dt = batch.data.take(rows)
+        if whole or not model.inputs:
+            return cls(v.T, w.T, Steps(dt[None], batch.inputs(model.inputs)[:, None, rows], np.zeros((1, len(dt)))))
+        return cls(v, w, batch.segments.steps(model.inputs, rows, int(segment_counts(batch)[rows].max())))
 
 
 class Outcome(NamedTuple):
-    """Log densities, and two estimates of their error that need no second rung."""
+    """Log densities, and two estimates of their error that need no finer resolution."""
 
     value: Any
     error: Any
-    touch: Any  # The part of it that comes from a boundary, which no finer rung of this kind cures.
+    touch: Any  # The part of it that comes from a boundary, which no finer resolution cures.
+
+    @classmethod
+    def exact(cls, value: Batched) -> "Outcome":
+        return cls(value, *jnp.zeros((2, len(value))))
 
 
-def sizes(batch: Batch) -> Host:
+def segment_counts(batch: Batch) -> Host:
     """How many segments each transition gets in an item."""
     counts = np.bincount(batch.segments.end, minlength=len(batch.owner))
     if counts.max() > MOST_SEGMENTS:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.densities.base import MC_TOL, Maximum, Task
+from sam_jax.densities.base import MC_TOL, RoundEnd, Task
 from sam_jax.densities.montecarlo.evaluator import MAX_TRANSITION
 
 _FEWEST_DRAWS_IN_ALL = 400
@@ -38,7 +38,7 @@ def planned_draws(task: Task, wanted: Host | int, roughness: Host, points: Host)
 
     first = within(np.clip(np.nan_to_num(_DRAWS_PER_ROUGHNESS * roughness), 2, _FIRST_DRAWS), _FIRST_POINTS)
     least = np.maximum(first, within(np.asarray(wanted), work_limit(task)))
-    return np.maximum(-(-_FEWEST_DRAWS_IN_ALL // (task.cells * batch.sizes))[batch.owner], least.astype(int))
+    return np.maximum(-(-_FEWEST_DRAWS_IN_ALL // (task.groups * batch.sizes))[batch.owner], least.astype(int))
 
 
 def work_limit(task: Task) -> Host:
@@ -48,7 +48,7 @@ def work_limit(task: Task) -> Host:
     return usual * np.clip((MC_TOL / task.mc_tol) ** 2, 1, 10)
 
 
-def more_draws(task: Task, maximum: Maximum, draws: Host, points: Host, shortfall: Host, limit: Host) -> Host:
+def more_draws(task: Task, maximum: RoundEnd, draws: Host, points: Host, shortfall: Host, limit: Host) -> Host:
     """The cheapest draws that cut each problem's variance by `shortfall`, within `limit` points.
 
     A transition's variance is poorly known from few draws, so it is shrunk towards the typical one.

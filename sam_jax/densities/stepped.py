@@ -1,12 +1,10 @@
-"""The parts that have a mesh: a subdomain for inputs that hold, and steps in time for coefficients that change."""
+"""The density for coefficients that change within a step: one mesh for all their values, and steps in time."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,20 +12,22 @@ from jaxtyping import Float
 from sam_jax._types import Array, Batched, BatchedTheta, Host, Mask, Theta
 from sam_jax.data.observations import Transitions
 from sam_jax.data.segments import Segments
-from sam_jax.densities.base import Densities, Task, agreeing
-from sam_jax.densities.slots import BlockRows
+from sam_jax.densities.base import Task
+from sam_jax.densities.moves import Moves
+from sam_jax.densities.pointwise import PointwiseDensity
 from sam_jax.densities.spectral.cover import halves_of
 from sam_jax.densities.spectral.domain import Unmeshable, scan
 from sam_jax.densities.spectral.mesh import Cells
 from sam_jax.densities.spectral.subdomain import SIZES, Subdomain, depth
-from sam_jax.densities.varying.moves import Moves
-from sam_jax.densities.varying.rungs import Part, Rung
-from sam_jax.densities.varying.stepping import STAGES, Meshed, Stepping
+from sam_jax.densities.stepping import STAGES, Meshed, Stepping, masses
+from sam_jax.densities.tails import tie_breakers, with_absorption
+from sam_jax.densities.tolerance import agreeing
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.numerics.elements import WEIGHTS, integration_weights
 from sam_jax.runtime.blocks import in_blocks
-from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _SHARES = np.array([0.0, 0.19, 0.41, 0.62, 0.83, 1.0])  # Where in each segment the coefficients are looked at.
 _MOST_MOMENTS = 6000  # At how many moments in all.
@@ -44,6 +44,12 @@ FEWEST_STEPS = 8
 
 _STAGE_COST = 0.008
 """About the milliseconds of one element in one stage, with the scores."""
+
+_TAIL_STEPS = 24  # The steps in time for a distribution function, which leave about 10⁻⁶ of the mass.
+_TRIES = 5  # How often the mesh and the steps of a chance of absorption may grow.
+_CHANCE_TOLERANCE = 3e-7  # They grow until two tries agree this well.
+
+_masses = kernel(static=1, options=SMALL_MATRICES)(masses)
 
 
 @kernel(static=1)
@@ -104,9 +110,7 @@ class Joint:
         return Joint(tuple(dataclasses.replace(subdomain, cells=cells) for subdomain in self.subdomains))
 
     def staleness(self, theta: Host) -> float:
-        return max(
-            subdomain.staleness(np.append(theta, subdomain.pilot[len(theta) :])) for subdomain in self.subdomains
-        )
+        return max(subdomain.staleness(subdomain.with_inputs(theta)) for subdomain in self.subdomains)
 
 
 def _joint(task: Task, theta: Theta, rows: Host, level: int) -> Joint:
@@ -115,7 +119,7 @@ def _joint(task: Task, theta: Theta, rows: Host, level: int) -> Joint:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Stepped(Rung):
+class SteppedDensity(PointwiseDensity):
     """Transitions of one problem on one mesh, with about `count` steps in time each."""
 
     joint: Joint
@@ -124,41 +128,58 @@ class Stepped(Rung):
     @classmethod
     def on(cls, task: Task, joint: Joint, count: int) -> Self:
         subdomain = joint.first
-        items = Meshed(subdomain.places, Moves.of(task.model, task.batch, subdomain.rows).steps)
-        return cls(task, subdomain.rows, Stepping(), items, joint=joint, count=0).with_steps(count)
+        moves = Meshed(subdomain.places, Moves.of(task.model, task.batch, subdomain.rows).steps)
+        return cls(task, subdomain.rows, Stepping(), moves, joint=joint, count=0).with_steps(count)
 
     def with_steps(self, count: int) -> Self:
-        each = max(count // len(self.items.steps.length), count // FEWEST_STEPS)
+        each = max(count // self.segments, count // FEWEST_STEPS)
         return dataclasses.replace(self, shared=(self.joint.first.mesh, each), count=count)
 
     @property
-    def cost(self) -> float:
-        return _STAGE_COST * self.joint.first.cells.elements * STAGES * self.shared[1] * len(self.items.steps.length)
+    def cost_a_row(self) -> float:
+        return _STAGE_COST * self.joint.first.cells.elements * STAGES * self.shared[1] * self.segments
 
-    def finer(self, theta: Theta) -> "Stepped":
-        joint, elements = (
-            _joint(self.task, theta, self.rows, self.joint.first.level + 1),
-            self.joint.first.cells.elements,
-        )
-        return Stepped.on(self.task, joint.sized(max(joint.demand / _REFINEMENT, elements + 1)), 2 * self.count)
+    def finer(self, theta: Theta) -> "SteppedDensity":
+        joint = _joint(self.task, theta, self.rows, self.joint.first.level + 1)
+        elements = max(joint.demand / _REFINEMENT, self.joint.first.cells.elements + 1)
+        return SteppedDensity.on(self.task, joint.sized(elements), 2 * self.count)
 
-    def measure(self, theta: Theta) -> tuple[Host, Host]:
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         try:
-            return super().measure(theta)
+            return super().measure(theta, wanted)
         except Unmeshable:
             return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
 
-    def staleness(self, theta: Theta) -> float:
-        return self.joint.staleness(theta[self.problems[0]])
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        staleness, problem = np.zeros(len(theta)), self.problems[0]
+        if active[problem]:
+            staleness[problem] = self.joint.staleness(theta[problem])
+        return staleness
 
-    def pure(self, pilot: Theta) -> Callable[[Array], Array]:
+    def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         finer = self.finer(pilot)
         return agreeing(lambda theta: self.in_trace(theta).value.sum(), lambda theta: finer.in_trace(theta).value.sum())
 
+    def masses(self, theta: Theta, count: int, size: int) -> tuple[Host, Host]:
+        """As `stepping.masses`, with `count` steps in time and blocks of this size."""
+        model, shared = self.task.model, self.with_steps(count).shared
+        compiled = functools.partial(_masses, model, named_params(model, theta[self.problems[0]]), shared)
+        return in_blocks(compiled, self.moves, size=size)
 
-def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[list[Stepped], Unmeshable | None]:
+    def log_tails(self, theta: Theta, tolerance: float) -> Host:
+        cell, xi, *_, absorbed = self.moves.places
+        density, (lost, beyond) = self.masses(theta, _TAIL_STEPS, self.block_size)
+        whole, cells = np.einsum("q,cqn->cn", WEIGHTS, density), np.arange(len(density))[:, None]
+        around = density[cell[1], :, np.arange(len(self.rows))]
+        below = (whole * (cells < cell[1])).sum(axis=0) + (integration_weights(xi[1]) * around).sum(axis=1)
+        above = (whole * (cells > cell[1])).sum(axis=0) + (integration_weights(-xi[1])[:, ::-1] * around).sum(axis=1)
+        shares = tie_breakers(self.task)[self.rows]
+        return with_absorption(beyond + np.stack([below, above]), lost, absorbed, shares)
+
+
+def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[list[SteppedDensity], Unmeshable | None]:
     """Meshes for these rows of one problem, and why some have none, if the model is the cause."""
-    found: list[Stepped] = []
+    found: list[SteppedDensity] = []
     waiting, obstacle = [rows], None
     for _ in range(2 * _MOST_MESHES):
         if not waiting:
@@ -175,52 +196,17 @@ def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[lis
         ):
             waiting += halves
         elif joint.demand <= LARGEST:
-            found.append(Stepped.on(task, joint.sized(max(joint.demand, SIZES[1])), FEWEST_STEPS))
+            found.append(SteppedDensity.on(task, joint.sized(max(joint.demand, SIZES[1])), FEWEST_STEPS))
     return found, obstacle
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Held(Part):
-    """A subdomain of the spectral engine, for transitions of one problem that share their inputs."""
-
-    task: Task
-    rows: Host
-    subdomain: Subdomain
-
-    @property
-    def name(self) -> str:
-        return "spectral"
-
-    @property
-    def cost(self) -> float:
-        return self.subdomain.cost / len(self.rows)
-
-    def _at(self, theta: Theta) -> Host:
-        return np.append(theta[self.problems[0]], self.subdomain.pilot[theta.shape[1] :])
-
-    @cached_property
-    def _slots(self) -> list[BlockRows]:
-        owner, devices = self.task.batch.owner, self.task.devices
-        blocks = enumerate(self.subdomain.blocks(devices))
-        return [BlockRows.of(block.rows, owner, len(block.places.t), devices, turn) for turn, block in blocks]
-
-    def densities(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Densities]]:
-        if active[self.problems[0]]:
-            outcomes = [self.subdomain.evaluate(self._at(theta), self.task.devices, False) for theta in thetas]
-            for slots, *found in zip(self._slots, *jax.block_until_ready(outcomes), strict=True):
-                yield [Densities(slots, own.value, np.asarray(score)[: thetas.shape[2]]) for own, score in found]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        if active[self.problems[0]]:
-            size, found = theta.shape[1], self.subdomain.hessians(self._at(theta), self.task.devices)
-            yield from zip(self._slots, (np.asarray(own)[:size, :size] for own in found), strict=True)
-
-    def measure(self, theta: Theta) -> tuple[Host, Host]:
-        return self.subdomain.measure(self._at(theta))
-
-    def staleness(self, theta: Theta) -> float:
-        return self.subdomain.staleness(self._at(theta))
-
-    def pure(self, pilot: Theta) -> Callable[[Array], Array]:
-        checked = agreeing(self.subdomain.traced, self.subdomain.finer(self._at(pilot)).traced)
-        return lambda theta: checked(jnp.concatenate([theta, self.subdomain.pilot[len(theta) :]]))
+def absorbed_chance(task: Task, theta: Float[Host, " params"], side: int) -> tuple[float, float]:
+    """For a task of one transition to an absorbing end: the chance to be absorbed there, and its measured error."""
+    value, error = np.nan, np.inf
+    for level in range(_TRIES):
+        for density in stepped_cover(task, theta[None], np.zeros(1, int), level)[0]:
+            better = float(density.masses(theta[None], _TAIL_STEPS * 3**level, 1)[1][0, int(side > 0), 0])
+            value, error = better, abs(better - value)
+        if error < _CHANCE_TOLERANCE:
+            break
+    return value, error

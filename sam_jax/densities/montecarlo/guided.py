@@ -1,18 +1,22 @@
-"""A round of the guided estimator: fix Ξ at the pilot, check it at the maximum, and draw again if the check fails."""
+"""The guided estimator as a density: Ξ is tuned at the pilot, checked at the maximum, and drawn again if need be."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Host, Theta
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.core.guided.assessment import assess
 from sam_jax.core.guided.caveats import TUNED_TOO_FAR, suspect, tuning_caveats
 from sam_jax.core.guided.sampler import GuidedSampler
-from sam_jax.densities.base import Maximum, Refinement, Review, Task
-from sam_jax.densities.guided.allocation import more_draws, planned_draws, work_limit
-from sam_jax.densities.montecarlo.plan import MonteCarloPlan
-from sam_jax.errors import ModelError
+from sam_jax.core.xi import assemble, gather, log_means
+from sam_jax.densities.base import PointEstimates, Redraw, Review, RoundEnd, Task
+from sam_jax.densities.montecarlo.allocation import more_draws, planned_draws, work_limit
+from sam_jax.densities.montecarlo.density import MonteCarloDensity
+from sam_jax.errors import ModelError, warn
+from sam_jax.models.base import named_params
 
 _VOUCHED = 0.5
 """With heavy tails and an error this large, or this much lost at a boundary, the log-likelihood could be anything."""
@@ -36,9 +40,16 @@ _UNCONVERGED_SHARE = 0.1  # They then keep within this share of the limit on wor
 _SPENT = 0.95
 """With this share of the limit on work used, another round would gain nothing."""
 
+_PILOT_DRAWS = 32  # These estimate the variance from which a pure function's draws are chosen.
+_FEWEST_PURE_DRAWS = 4  # A pure function gets at least so many.
+_PURE_ERROR = 0.003  # It gets draws for this error at its pilot, so that it stays small some standard errors away.
+
+_ROUGH = 2.0  # At this roughness a transition needs far more draws than it would at the maximum.
+_ROUGH_SHARE = 0.1  # A start is too far off if this share of the transitions is so rough.
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GuidedPlan(MonteCarloPlan):
+class GuidedDensity(MonteCarloDensity):
     """Draws that are tuned at `pilot`, with each transition's size raised by `boost`."""
 
     sampler: GuidedSampler
@@ -58,16 +69,29 @@ class GuidedPlan(MonteCarloPlan):
         hard, owner = sampler.difficulty, task.batch.owner
         counts = planned_draws(task, wanted, hard.roughness, sampler.points) if task.draws is None else task.draws
         feasible = task.batch.total(~hard.defined | hard.infeasible) == 0
-        return cls(task, sampler, counts * feasible[owner], stage, pilot, np.broadcast_to(boost, len(owner)))
+        return cls(
+            task,
+            np.arange(len(owner)),
+            sampler,
+            counts * feasible[owner],
+            stage,
+            pilot,
+            np.broadcast_to(boost, len(owner)),
+        )
+
+    @property
+    def name(self) -> str:
+        return "guided"
 
     def refusal(self, problem: int) -> ModelError | None:
+        """Why this problem cannot be estimated at the pilot, if it cannot."""
         batch = self.task.batch
         if self.counts[batch.starts[problem]]:
             return None
         error = self.sampler.difficulty.refusal(batch.rows(problem))
         return error and error.name(batch.members[problem].transition_name(error.row))
 
-    def review(self, maximum: Maximum) -> Review:
+    def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
         task, batch, errors = self.task, self.task.batch, maximum.errors
         theta = np.where(maximum.evaluation.finite[:, None], errors.theta, self.pilot)
         near = np.minimum(_STAYED_ERRORS * errors.bse, _STAYED_SHARE * np.abs(self.pilot))
@@ -76,7 +100,7 @@ class GuidedPlan(MonteCarloPlan):
         unplaced = errors.shortfall(max(_UNPLACED_TOLERANCES * task.mc_tol, _UNPLACED_ERRORS)) > 1
         unplaced &= (task.draws is None) & errors.converged
 
-        caveats = self.weight_caveats(maximum.quality)
+        caveats = self.weight_caveats(maximum.quality, self.counts)
         for k in suspect(now.difficulty, batch):
             caveats += [
                 (k, text)
@@ -95,11 +119,11 @@ class GuidedPlan(MonteCarloPlan):
         failed = (
             unplaced | (faulty & (~errors.converged | outdated | noisy)) | (batch.total(now.difficulty.lost) > _VOUCHED)
         )
-        return Review(caveats, unplaced, self._refinement(maximum, theta, now, outdated, unplaced), failed=failed)
+        return Review(caveats, unplaced, failed, redraw=self._redraw(maximum, theta, now, outdated, unplaced))
 
-    def _refinement(
-        self, maximum: Maximum, theta: Theta, now: GuidedSampler, outdated: Host, unplaced: Host
-    ) -> Refinement | None:
+    def _redraw(
+        self, maximum: RoundEnd, theta: Theta, now: GuidedSampler, outdated: Host, unplaced: Host
+    ) -> Redraw | None:
         task, owner, evaluation, errors = self.task, self.task.batch.owner, maximum.evaluation, maximum.errors
         wanted, limit = self.counts, work_limit(task)
         # On a flat ridge, noise alone can carry the maximum far off. The pilot is then the better start.
@@ -110,7 +134,7 @@ class GuidedPlan(MonteCarloPlan):
         troubled = maximum.quality.often_negative() & ~strayed[owner]
         points = np.where(misled[owner], self.sampler.points, now.points)
         if task.draws is None:
-            shortfall = np.fmax(errors.shortfall(task.mc_tol), task.cells * evaluation.variance / task.llf_tol**2)
+            shortfall = np.fmax(errors.shortfall(task.mc_tol), task.groups * evaluation.variance / task.llf_tol**2)
             shortfall = np.where(errors.converged, shortfall, np.minimum(shortfall, _UNCONVERGED_GROWTH))
             limit = np.where(errors.converged, limit, _UNCONVERGED_SHARE * limit)
             wanted = more_draws(task, maximum, wanted, points, shortfall, limit)
@@ -121,15 +145,49 @@ class GuidedPlan(MonteCarloPlan):
         if not (again := task.together(again)).any() or self.stage + 1 >= _ROUNDS:
             return None
 
-        rows, problems, boost = again[owner], np.flatnonzero(again), self.boost + troubled
-        reuse = again.all() and not (task.total(boost).any() or misled.any())
-        task, start = task.only(problems), np.where(misled[:, None], self.pilot, theta)[again]
-        sampler = now if reuse else tuned_sampler(task, start, boost[rows])
-        return Refinement(problems, start, self.of(task, start, sampler, wanted[rows], boost[rows], self.stage + 1))
+        return Redraw(again, np.where(misled[:, None], self.pilot, theta), wanted, self.boost + troubled)
+
+    def _tuning_caveats(self) -> list[str]:
+        hard, batch = self.sampler.difficulty, self.task.batch
+        return [
+            sentence
+            for k in suspect(hard, batch)
+            for sentence in tuning_caveats(hard, batch.rows(k), batch.members[k].transition_name, self.task.reminds)
+        ]
+
+    def estimates(self, theta: Theta) -> PointEstimates:
+        value, error, caveats = super().estimates(theta)
+        return PointEstimates(value, error, [*caveats, *self._tuning_caveats()])
+
+    def traced(self, pilot: Theta) -> Callable[[Array], Array]:
+        task, draws = self.task, self.task.draws
+        for sentence in self._tuning_caveats():
+            warn(sentence)
+        if draws is None:
+            variance = _PILOT_DRAWS * self.values(pilot, np.full(len(self.rows), _PILOT_DRAWS), 0)[1].sum()
+            wanted = np.nan_to_num(variance / _PURE_ERROR**2, nan=np.inf)
+            draws = max(int(min(wanted, work_limit(task).sum() / self.sampler.points.sum())), _FEWEST_PURE_DRAWS)
+            if not (error := np.sqrt(variance / draws)) <= task.llf_tol:
+                warn(f"The log-likelihood has a Monte Carlo error of {error:.1g} with {draws} draws. Pass more draws.")
+        xi = assemble(np.random.default_rng([*task.key, 1]), self.sampler, int(draws))
+        v, w, dt = (jnp.asarray(part.T) for part in task.batch.data)
+        inputs = task.batch.inputs(task.model.inputs)
+
+        def total(theta: Array) -> Array:
+            each = theta[0] if len(theta) == 1 else theta.T[:, self.problems]
+            return log_means(gather(task.model, xi, named_params(task.model, each), v, w, dt, inputs)).sum()
+
+        return total
 
 
-def tuned_sampler(task: Task, theta: Theta, boost: Host | int = 0) -> GuidedSampler:
+def tuned_sampler(task: Task, theta: Theta) -> GuidedSampler:
     """The sampler for one θ a problem."""
-    return GuidedSampler.of(
-        assess(task.model, task.batch.data, task.batch.each_with_inputs(theta, task.model.inputs)), boost
-    )
+    return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.each_with_inputs(theta, task.model.inputs)))
+
+
+def too_rough(task: Task, theta: Theta) -> Mask:
+    """Whether each start is so poor that an approximate fit should improve it before any draws are made."""
+    batch = task.batch
+    hard = assess(task.model, batch.data, batch.each_with_inputs(theta, task.model.inputs), chains=False).difficulty
+    far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
+    return far & (batch.total(~hard.defined) == 0)

@@ -6,27 +6,30 @@ The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, Params
+from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.closed_form import closed_log_density
-from sam_jax.densities.varying.moves import Moves, Outcome, moment
-from sam_jax.models.base import Model, with_inputs
+from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
 from sam_jax.models.solvable import Scale
 from sam_jax.numerics.quadrature import gauss_legendre, running_integral
 from sam_jax.numerics.special import exprel
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
+from sam_jax.runtime.compile import kernel
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
 
 _GROWTH = 4
-"""Each rung has this many times the panels of the one below."""
+"""Each level has this many times the panels of the one below."""
 
 
 class NormalStep(NamedTuple):
@@ -63,11 +66,11 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
 
 
 @dataclasses.dataclass(frozen=True)
-class Quadrature:
-    """A rung for linear models."""
+class Quadrature(TransitionFormula):
+    """For linear models. Their densities are exact to rounding, and a short last step makes `llf` so too."""
 
     level: int = 0
-    name, forward = "quadrature", False
+    name, stop_within = "quadrature", 1e-3
 
     @property
     def panels(self) -> int:
@@ -91,24 +94,27 @@ class Quadrature:
             value + scale.log_slope(jnp, moves.w), jnp.abs(jax.lax.stop_gradient(value) - rough) + bent, bent
         )
 
+    def normal_scores(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
+        """How many standard deviations each value lies above its mean."""
+        size = min(BLOCK_SIZE, 1 + 4 * BLOCK_SIZE // (self.panels * len(moves.steps.length)))
+        return in_blocks(functools.partial(_normal_scores, model, self.panels), theta, moves, size=size)
+
+    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
+        from scipy.special import log_ndtr
+
+        return log_ndtr(np.array([[1.0], [-1.0]]) * self.normal_scores(model, theta, moves))
+
+
+@kernel(static=2)
+def _normal_scores(model: Model, panels: int, theta: BatchedTheta, moves: Moves) -> Batched:
+    scale = gaussian_scale(model)
+    assert scale is not None
+    step = moments(model, scale, named_params(model, theta), moves.steps, panels)
+    return step.score(scale.forward(jnp, moves.v), scale.forward(jnp, moves.w))
+
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:
     """How far the drift at y is from the line that probing found, past rounding, in standard deviations of a step."""
     (pull, kappa, sigma), drift = linear(model, scale, p), drift_of_scaled(model, scale, y, p)[0]
     miss = jnp.abs(drift - pull + kappa * y) - 1e-12 * (jnp.abs(pull) + jnp.abs(kappa * y) + sigma**2)
     return (jnp.maximum(miss, 0.0) * jnp.sqrt(length) / jnp.abs(sigma)).sum(axis=0)
-
-
-@dataclasses.dataclass(frozen=True)
-class Closed:
-    """The rung for a solvable model whose inputs hold over each whole step. It has no error."""
-
-    name, forward, finer = "closed_form", False, None
-
-    def points(self, segments: int) -> int:
-        return 1
-
-    def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
-        own = with_inputs(model, p, moves.steps.inputs[:, 0])
-        value = closed_log_density(model, own, moves.v, moves.w, moves.steps.length[0])
-        return Outcome(value, *jnp.zeros((2, len(value))))

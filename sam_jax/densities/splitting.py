@@ -20,15 +20,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Batched, Carry, Host, Params
-from sam_jax.densities.varying.moves import Moves, Outcome, moment
+from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite
 
-_RUNGS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
-"""The times, the nodes, and Newton's steps for the mean path. The last rung only measures the one below."""
+_LEVELS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
+"""For each level: the times, the nodes, and Newton's steps for the mean path. The last only measures an error."""
 
-TOP = len(_RUNGS) - 2
+FINEST = len(_LEVELS) - 2
 
 _STRIDES = (1, 2, 4, 8)
 _ROMBERG = np.array([[4096.0, -1344, 84, -1], [4032, -1260, 63, 0]]) / 2835
@@ -38,7 +39,7 @@ _TRUNCATION = 10
 """The nodes leave an error of about this many times the share of the two highest polynomials."""
 
 _WARP = 0.3
-"""Above the first rung the times are this uneven, so that no season falls on all of them alike."""
+"""Above the first level the times are this uneven, so that no season falls on all of them alike."""
 
 _INSIDE = 0.95
 """A node beyond a boundary is read at this share of the way there. `touch` bounds what that changes."""
@@ -225,12 +226,12 @@ def _log_expectations(frame: _Frame, omega: Batched, U: Array, rule: Hermite) ->
 
 
 @dataclasses.dataclass(frozen=True)
-class Splitting:
-    """A rung for any scalar model. Over the first `leaving` segments, the drift carries paths away from a boundary."""
+class Splitting(TransitionFormula):
+    """For any scalar model. Over the first `leaving` segments, the drift carries paths away from a boundary."""
 
     level: int = 0
     leaving: int = 0
-    name, forward = "splitting", False
+    name = "splitting"
 
     @property
     def finer(self) -> "Splitting":
@@ -238,13 +239,13 @@ class Splitting:
 
     def _times(self, segments: int) -> int:
         """In each segment. Many short ones need fewer each."""
-        return 8 * max(_RUNGS[self.level][0] // 8 // max(segments // 4, 1), self.level + 1)
+        return 8 * max(_LEVELS[self.level][0] // 8 // max(segments // 4, 1), self.level + 1)
 
     def points(self, segments: int) -> int:
-        return segments * self._times(segments) * _RUNGS[self.level][1]
+        return segments * self._times(segments) * _LEVELS[self.level][1]
 
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
-        segments, (_, nodes, steps) = len(moves.steps.length), _RUNGS[self.level]
+        segments, (_, nodes, steps) = len(moves.steps.length), _LEVELS[self.level]
         even, rule = np.linspace(0, 1, self._times(segments) + 1), hermite(nodes)
         shares = even - _WARP * bool(self.level) * np.sin(2 * np.pi * even) / (2 * np.pi)
         bulge, omega = _mean_path(_Frame(model, *jax.lax.stop_gradient((p, moves)), shares), steps, self.leaving > 0)

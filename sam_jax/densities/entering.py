@@ -4,7 +4,7 @@
 
 Over a short time h there is little noise, since σ is still small: if σ ~ v^γ, it is a share of about (h/t)^(2γ + 1) of
 the step's variance. So V_h is taken as normal, with moments from their differential equations. From there splitting
-takes over, on segments that grow geometrically. Each rung halves h, so the next one measures that error with the rest.
+takes over, on segments that grow geometrically. Each level halves h, so the next one measures that error with the rest.
 """
 
 import dataclasses
@@ -17,13 +17,14 @@ import numpy as np
 from sam_jax._types import Array, Batched, Carry, Host, Params, Theta
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.densities.base import Task
-from sam_jax.densities.varying.moves import Moves, Outcome, moment
-from sam_jax.densities.varying.splitting import TOP, Splitting
+from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.densities.splitting import FINEST, Splitting
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering, on_boundary
 from sam_jax.numerics.quadrature import hermite
 
-_LONGEST_MOMENT = 1 / 8  # h on the lowest rung, as a share of the first segment. Far shorter ones defeat splitting.
+_LONGEST_MOMENT = 1 / 8  # h on the lowest level, as a share of the first segment. Far shorter ones defeat splitting.
 _GRADES = 4  # The rest of that segment is cut into so many.
 _NODES = 3  # Of the rule over V_h, which is exact to its fifth moment.
 _MOMENT_STEPS = 8  # Over h, for the moments.
@@ -40,15 +41,15 @@ def entering_rows(task: Task, theta: Theta) -> Host:
 
 
 @dataclasses.dataclass(frozen=True)
-class Entering:
-    """A rung for such steps. It runs from level 1, since the lowest rung of splitting is too coarse for them."""
+class Entering(TransitionFormula):
+    """The density of such steps. It runs from level 1, since the lowest level of splitting is too coarse for them."""
 
     level: int = 1
-    name, forward = "splitting", False
+    name = "splitting"
 
     @property
     def finer(self) -> "Entering | None":
-        return Entering(self.level + 1) if self.level <= TOP else None
+        return Entering(self.level + 1) if self.level <= FINEST else None
 
     def points(self, segments: int) -> int:
         return _NODES * Splitting(self.level).points(segments + _GRADES - 1)

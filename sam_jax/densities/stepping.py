@@ -16,10 +16,11 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import Steps
+from sam_jax.densities.moves import Outcome, moment
+from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.spectral.coefficients import coefficients
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import Weights, weights
-from sam_jax.densities.varying.moves import Outcome, moment
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import DEGREE, PROJECTION, SLOPES, VALUES, WEIGHTS, polynomials
 
@@ -137,7 +138,7 @@ def _local(mesh: Mesh, cell: Array, xi: Array) -> tuple[Array, Array]:
 
 
 class Meshed(NamedTuple):
-    """Transitions on a mesh. A pytree with items last."""
+    """Transitions on a mesh. A pytree with the transitions last."""
 
     places: Places
     steps: Steps
@@ -149,15 +150,15 @@ def _arrival(model: ScalarModel, p: Params, mesh: Mesh, count: Array | int, item
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepping:
-    """The rung of last resort. What its items share is the mesh, and the number of steps in a segment."""
+class Stepping(TransitionFormula):
+    """The density of last resort. What its transitions share is the mesh, and the number of steps in a segment."""
 
-    name, forward, finer = "spectral", True, None
+    name, forward = "spectral", True
 
     def points(self, segments: int) -> int:
         return 2000
 
-    def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], items: Meshed) -> Outcome:
+    def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> Outcome:
         def one(p: Params, item: Meshed) -> Array:
             found, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, item), item.places
             element, values = _local(shared[0], cell[1], xi[1])
@@ -165,11 +166,11 @@ class Stepping:
             size = jnp.where(absorbed == 0, values @ found.local[element], found.lost[(absorbed + 1) // 2])
             return jnp.log(size) + jnp.where(absorbed == 0, log_weight, 0.0)
 
-        value = jax.vmap(one, -1)({name: own + 0 * items.places.t for name, own in p.items()}, items)
-        return Outcome(value, *jnp.zeros((2, len(value))))
+        value = jax.vmap(one, -1)({name: own + 0 * moves.places.t for name, own in p.items()}, moves)
+        return Outcome.exact(value)
 
 
-def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], items: Meshed) -> tuple[Array, Array]:
+def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> tuple[Array, Array]:
     """The density in ξ at the nodes of all cells; and the chances to be absorbed, and to lie past the cells."""
 
     def one(item: Meshed) -> tuple[Array, Array]:
@@ -180,4 +181,4 @@ def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], items: Meshe
         beyond = jnp.where(held == 0, 0.0, held * jnp.exp(found.logs.remainder))
         return jnp.where(function == 0, 0.0, function * jnp.exp(found.logs.speed)), jnp.stack([found.lost, beyond])
 
-    return jax.vmap(one, -1, -1)(items)
+    return jax.vmap(one, -1, -1)(moves)

@@ -1,1 +1,0 @@
-"""The guided estimator in a fit: how many draws each transition needs, and when to draw again."""

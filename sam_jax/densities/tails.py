@@ -1,0 +1,104 @@
+"""The distribution function of a transition, by integrating its density.
+
+    P(V < w | v) = ∫ p(z | v) σ(z) du,      z = η⁻¹(η(w) − u),  u > 0,
+
+and likewise above w. Panels of Gauss-Legendre nodes go outwards from w, in logs, so far tails keep their precision.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Batched, BatchedTheta, Host
+from sam_jax.densities.base import Task
+from sam_jax.densities.moves import Moves, moment
+from sam_jax.models.base import named_params
+from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import gauss_legendre
+from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.compile import kernel
+
+_NODES, _WEIGHTS = gauss_legendre(8)
+_WIDTH = 3.0  # A panel spans at most this many standard deviations.
+_MOST_PANELS = 150  # The panels on each side, at most. They reach past any move that has a density.
+_NEGLIGIBLE = np.log(1e-6)  # A side ends where what is left is this share of its mass, in logs.
+_STEEPEST = 12.0  # A panel over which the log density falls further is cut.
+
+
+@kernel(static=1)
+def _located(model: ScalarModel, theta: BatchedTheta, moves: Moves, side: Batched, u: Batched) -> tuple[Array, ...]:
+    """At the end of the step: the state at a distance u from w, log σ there, the room, and about the law's spread."""
+    p, steps = named_params(model, theta), moves.steps
+    end = {name: own[-1] if jnp.ndim(own) > 1 else own for name, own in moment(model, p, steps, steps.length).items()}
+    state, during = (
+        model.flow(moves.w, end)(side * u),
+        moment(model, p, steps, np.linspace(0.1, 0.9, 3)[:, None, None] * steps.length),
+    )
+    sigma = model.diffusion(moves.w, end)
+    rates = (model.diffusion(moves.w, during) / sigma) ** 2 * steps.length + jnp.zeros((3, 1, 1))
+    pull = -jax.jvp(lambda v: model.alpha(v, end), (moves.w,), (sigma + 0 * moves.w,))[1]
+    spread = jax.lax.rsqrt(1 / rates.mean(axis=0).sum(axis=0) + jnp.maximum(pull, 0.0))
+    return (
+        state,
+        jnp.log(model.diffusion(state, end)) + 0 * u,
+        model.distance_to_end(moves.w, side, end) + 0 * u,
+        spread,
+    )
+
+
+def integrated_tails(
+    model: ScalarModel, theta: BatchedTheta, moves: Moves, log_density: Callable[[Host, Moves], Host]
+) -> Float[Host, "2 transitions"]:
+    """The logs of the mass below and above each w. `log_density` takes transitions by number, with other ends."""
+    count = len(moves.w)
+    index, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+
+    def moves_of(k: Host) -> Moves:
+        return jax.tree.map(lambda part: part[..., index[k]], moves)
+
+    def locate(k: Host, u: Host) -> tuple[Host, ...]:
+        return in_blocks(functools.partial(_located, model), theta[:, index[k]], moves_of(k), side[k], u)
+
+    _, _, boundary, spread = locate(np.arange(2 * count), np.zeros(2 * count))
+    at, width, mass, k = np.zeros(2 * count), _WIDTH * spread, np.full(2 * count, -np.inf), np.arange(2 * count)
+    for _ in range(_MOST_PANELS):
+        if not k.size:
+            break
+        step, each = np.minimum(width[k], 0.8 * (boundary[k] - at[k])), np.tile(k, len(_NODES))
+        state, log_sigma, _, _ = locate(each, (at[k] + _NODES[:, None] * step).ravel())
+        value = log_density(index[each], moves_of(each)._replace(w=state))
+        logs = np.nan_to_num(value + log_sigma, nan=-np.inf).reshape(len(_NODES), -1)
+        panel = np.logaddexp.reduce(logs + np.log(_WEIGHTS)[:, None], axis=0) + np.log(step)
+        falling, matters = ~(logs[-1] > logs[0]), panel > mass[k] + _NEGLIGIBLE / 2
+        retry = (
+            matters
+            & (np.abs(logs[0] - logs[-1]) > _STEEPEST)
+            & (step > spread[k] / 100)
+            & (falling | (panel > _NEGLIGIBLE))
+        )
+        mass[k], at[k] = np.where(retry, mass[k], np.logaddexp(mass[k], panel)), at[k] + step * ~retry
+        width[k] = np.where(retry, step / 2, np.minimum(2 * step, _WIDTH * spread[k]))
+        k = k[
+            retry | ~falling | (logs[-1] + np.log(np.minimum(spread[k], boundary[k] - at[k])) > mass[k] + _NEGLIGIBLE)
+        ]
+    return mass.reshape(2, count)
+
+
+def tie_breakers(task: Task) -> Host:
+    """A uniform variable for each transition of a task."""
+    return np.random.default_rng([*task.key]).random(len(task.batch.owner))
+
+
+def with_absorption(inside: Host, lost: Host, absorbed: Host, shares: Host) -> Float[Host, "2 transitions"]:
+    """The log tails, from the mass `inside` the state space on each side of w and that `lost` at each end.
+
+    A value on an absorbing end (`absorbed` is −1 or +1) has a uniform share of that end's chance on either side of it,
+    so that its residual is still normal.
+    """
+    moved = shares * np.where(absorbed < 0, -lost[0], np.where(absorbed > 0, lost[1], 0.0))
+    with np.errstate(all="ignore"):
+        return np.log(lost + inside + np.stack([moved, -moved]))

@@ -1,0 +1,205 @@
+"""The densities of one round of a fit, and the check of their errors at the maximum that they lead to.
+
+A plan is frozen at a pilot θ. If θ leaves the region that it was made for, or if its error at the maximum is too large,
+it hands on a better plan for another round.
+"""
+
+import functools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.densities.base import PATIENCE, Density, Redraw, RoundEnd, Task
+from sam_jax.densities.selection import Effort, Rule, select_densities
+from sam_jax.densities.tolerance import tolerances
+from sam_jax.optimize.evaluation import scatter
+from sam_jax.optimize.newton import Status, Stopping
+from sam_jax.optimize.space import Space
+
+_ACCEPTED = 3  # The measured error is at least twice the true one, so a round is repeated only at this many tolerances.
+_VISIBLE = 10  # Users are warned when the error is this many times the tolerance.
+_VOUCHED = 0.5  # Past this error, the log-likelihood is not reported.
+
+_MOST_LEVELS = 2  # Each level cuts the error tenfold or more. What two do not cure is a tail or a kink.
+_MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
+_FEWEST_STEPS = 15  # A round gets so many steps, whatever they cost.
+
+_LONG = 7000  # A density's patience grows by its own size with each so many transitions.
+_EVALUATIONS_A_STEP = 2  # On average, since some steps also read the curvature.
+_STALL_COST = 2  # A round that stalls counts this many times over, since the next one will most likely stall too.
+
+_LOST = 1.2  # The staleness of a plan that has lost a density: two more steps are taken, and the round ends.
+_STAYED = 0.5  # Within this many standard errors of the pilot, an error is the resolution's fault and not the move's.
+
+
+class NextPlan(NamedTuple):
+    """Another round for some problems: their indices, their starts and a plan for them alone."""
+
+    problems: Host
+    start: Theta
+    plan: "Plan"
+
+
+class Verdict(NamedTuple):
+    """What a plan says of each problem's maximum."""
+
+    caveats: Sequence[tuple[int, str]]  # A problem, and a warning about it.
+    unplaced: Mask  # Whether the Monte Carlo error is too large to tell a maximum.
+    failed: Mask  # Whether the log-likelihood cannot be vouched for at all.
+    numerical_error: Host
+    following: NextPlan | None
+
+
+class Plan:
+    """What `rules` select for a task at the pilot `theta`."""
+
+    def __init__(
+        self, rules: Sequence[Rule], task: Task, theta: Theta, space: Space, effort: Effort | None = None
+    ) -> None:
+        self._rules, self.task, self._pilot, self._space = rules, task, theta, space
+        self._effort = Effort.first(task.batch) if effort is None else effort
+        selection = select_densities(rules, task, theta, tolerances(task), self._effort, space)
+        self.densities, self.refusals, self._obstacles = selection.densities, selection.refusals, selection.obstacles
+        self._costs = functools.reduce(np.add, (density.costs for density in self.densities), np.zeros(len(theta)))
+        self._fit_costs = task.per_fit(self._costs)
+        self._lost = np.zeros(len(theta), bool)
+
+    @cached_property
+    def _time_left(self) -> Host:
+        patience = max((density.patience for density in self.densities if np.any(density.costs)), default=PATIENCE)
+        return patience * (1 + self.task.per_fit(self.task.batch.sizes) / _LONG) - self._effort.spent
+
+    @cached_property
+    def _exhausted(self) -> Mask:
+        """Whether the work is spent. One more round then takes no step, and gives a true value where the fit stands."""
+        return (self._time_left <= 0) | (self._effort.rounds >= _MOST_ROUNDS)
+
+    @property
+    def smooth(self) -> bool:
+        return all(density.smooth for density in self.densities)
+
+    @cached_property
+    def rounding(self) -> Host:
+        return functools.reduce(np.maximum, (one.rounding for one in self.densities), np.zeros(len(self._pilot)))
+
+    @cached_property
+    def draws(self) -> Host:
+        """The number of draws of each transition."""
+        draws = np.zeros(len(self.task.batch.owner), int)
+        for density in self.densities:
+            if density.draws is not None:
+                draws[density.rows] = density.draws
+        return draws
+
+    @property
+    def is_random(self) -> bool:
+        return any(density.draws is not None for density in self.densities)
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether `review` needs the curvature even of a problem that has only `MOVED`."""
+        return self.is_random or bool(self._exhausted.any())
+
+    def names(self) -> list[tuple[str, ...]]:
+        """For each problem, the names of the densities that serve it."""
+        served: list[dict[str, None]] = [{} for _ in self._pilot]
+        for density in self.densities:
+            for k in np.flatnonzero(np.bincount(density.problems)).tolist():
+                served[k][density.name] = None
+        return [tuple(names) for names in served]
+
+    def note_lost(self, problems: Mask) -> None:
+        """A step has taken these problems where a density is NaN. The optimiser would creep along that edge."""
+        if self._effort.rounds < _MOST_ROUNDS // 2 and not self._obstacles:
+            self._lost |= problems & (self._costs > 0)
+
+    def _staleness(self, theta: Theta, active: Mask) -> Host:
+        return functools.reduce(
+            np.maximum, (one.staleness(theta, active) for one in self.densities), _LOST * self._lost
+        )
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        """The optimiser's rule for stopping, adapted to the cost and the reach of the densities."""
+        stop = functools.reduce(lambda stop, density: density.stopping(stop), self.densities, usual)
+        if not self._costs.any():
+            return stop
+        affordable = self._time_left / np.maximum(self._fit_costs, 1.0) / _EVALUATIONS_A_STEP
+        steps = np.clip(affordable, _FEWEST_STEPS, stop.max_steps)
+        steps[[*self._obstacles]] = _FEWEST_STEPS  # Steps towards an obstacle fail, and slowly.
+        return stop._replace(allowed=np.where(self._exhausted, 0, steps), staleness=self._staleness)
+
+    def review(self, maximum: RoundEnd) -> Verdict:
+        task, status, errors, effort = self.task, maximum.optimum.status, maximum.errors, self._effort
+        usable = np.isfinite(maximum.evaluation.value)
+        start = np.where(usable[:, None], errors.theta, self._pilot)
+        # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
+        stalled = (status == Status.STALLED) & (self._costs > 0) & (start != self._pilot).any(axis=1)
+        moved = task.together(((status == Status.MOVED) | stalled) & usable) & ~self._exhausted
+        error, caveats = self._measured(maximum, usable & ~moved & (self._costs > 0))
+        reviews = [(density, density.review(maximum, error)) for density in self.densities]
+        unplaced, failed, unsmooth = (
+            functools.reduce(np.logical_or, (getattr(review, flag) for _, review in reviews), np.zeros_like(usable))
+            for flag in ("unplaced", "failed", "unsmooth")
+        )
+        caveats += [caveat for _, review in reviews for caveat in review.caveats]
+
+        with np.errstate(invalid="ignore"):
+            inaccurate = ~(task.per_fit(error) <= _ACCEPTED * task.per_fit(tolerances(task))) | task.together(unsmooth)
+            stayed = ~task.together(~(np.abs(start - self._pilot) <= _STAYED * errors.bse).all(axis=1))
+        again = moved | (inaccurate & ((effort.level < _MOST_LEVELS) | ~(stayed | self._exhausted)))
+        steps = (1 + maximum.optimum.steps) * np.where(stalled, _STALL_COST, 1)
+        effort = effort._replace(
+            level=np.minimum(effort.level + (inaccurate & stayed), _MOST_LEVELS),
+            spent=effort.spent + _EVALUATIONS_A_STEP * self._fit_costs * steps,
+            rounds=effort.rounds + 1,
+        )
+        for density, review in reviews:
+            if review.redraw is not None and (asked := review.redraw.problems & ~moved & ~self._exhausted).any():
+                start, again = np.where(asked[:, None], review.redraw.start, start), again | asked
+                effort = _with_redraw(effort, density, review.redraw, asked & errors.converged)
+
+        blocked = np.isin(np.arange(len(start)), [*self._obstacles]) & ~errors.converged & ~moved
+        caveats += [(k, str(self._obstacles[k])) for k in np.flatnonzero(blocked).tolist()]
+        failed = failed | moved | blocked | ~(task.per_fit(error) <= _VOUCHED)
+        following = self._next(task.together(again) & ~task.together(blocked), start, effort)
+        return Verdict(caveats, unplaced, failed, error, following)
+
+    def _next(self, again: Mask, start: Theta, effort: Effort) -> NextPlan | None:
+        if not (problems := np.flatnonzero(again)).size:
+            return None
+        task, space, effort = self.task.only(problems), self._space.only(problems), effort.only(again, self.task.batch)
+        return NextPlan(problems, start[again], Plan(self._rules, task, start[again], space, effort))
+
+    def _measured(self, maximum: RoundEnd, wanted: Mask) -> tuple[Host, list[tuple[int, str]]]:
+        """The numerical error of each wanted problem's log-likelihood, and a warning for each fit where it shows."""
+        task, batch = self.task, self.task.batch
+        if not wanted.any():
+            return np.zeros(len(wanted)), []
+        theta, each = np.where(wanted[:, None], maximum.evaluation.theta, self._pilot), np.zeros(len(batch.owner))
+        for density in self.densities:
+            if np.any(wanted & (density.costs > 0)):
+                each[density.rows] = density.measure(theta, wanted)[1]
+        # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
+        error = np.where(wanted, batch.total(each) + maximum.errors.value - maximum.evaluation.value, 0.0)
+        error, caveats = np.nan_to_num(error, nan=np.inf, posinf=np.inf), []
+        whole, fits = task.per_fit(error), error.reshape(-1, task.groups)
+        visible = _VISIBLE * task.per_fit(tolerances(task))
+        for k in (np.arange(len(fits)) * task.groups + fits.argmax(axis=1)).tolist():
+            if whole[k] > visible[k]:
+                errors = np.where(batch.owner == k, each, -1.0)
+                worst = max(self.densities, key=lambda density: errors[density.rows].max())
+                caveats.append((k, worst.caveat(whole[k], errors[worst.rows])))
+        return error, caveats
+
+
+def _with_redraw(effort: Effort, density: Density, redraw: Redraw, short_of_draws: Mask) -> Effort:
+    """Too few draws at a maximum are also a reason to try more meshes, which a higher level does."""
+    return effort._replace(
+        level=np.maximum(effort.level, short_of_draws),
+        draws=scatter(effort.draws, density.rows, redraw.draws),
+        boost=scatter(effort.boost, density.rows, redraw.boost),
+        redraws=effort.redraws + 1,
+    )

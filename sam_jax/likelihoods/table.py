@@ -1,0 +1,112 @@
+"""The one table from a kind of model and a value of `method=` to the `Method` that serves it."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sam_jax.densities import rules
+from sam_jax.densities.montecarlo.guided import too_rough
+from sam_jax.densities.pointwise import Euler
+from sam_jax.errors import ModelError, unknown
+from sam_jax.filters.density import cheapest_filters, filtered_by, mesh_filters_first
+from sam_jax.likelihoods.method import Method
+from sam_jax.models.base import Model
+from sam_jax.models.latent import Latent
+from sam_jax.models.scalar import ScalarModel
+
+_GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=too_rough)
+_EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
+_AUTO = Method(
+    name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, too_far=rules.too_hard, general=True, timed=True
+)
+_THEOREM_1 = dataclasses.replace(
+    _GUIDED, name="sam", rules=[rules.theorem1], pilot=_GUIDED, check=lambda model: model.require_phi_bounds("sam")
+)
+_ACCEPTANCE = Method(
+    name="am",
+    rules=[functools.partial(rules.theorem1, pointwise=True)],
+    uses=("log_density",),  # It is not continuous in θ.
+    check=lambda model: model.require_phi_bounds("am"),
+)
+
+
+class Family(NamedTuple):
+    """The methods of one kind of model."""
+
+    methods: dict[str, Method]
+    with_draws: dict[str, Method]  # Those that a given number of draws leads to.
+    refusal: str = ""  # Why there is no other. It may name the `method` and the `model`.
+
+
+def _family(methods: Sequence[Method], refusal: str = "") -> Family:
+    by_name = {"auto": _GUIDED} | {method.name: method for method in methods}
+    return Family(by_name, by_name | {"auto": _GUIDED}, refusal)
+
+
+METHODS: dict[type, Family] = {
+    ScalarModel: _family(
+        [
+            _AUTO,
+            dataclasses.replace(_AUTO, name="spectral", rules=rules.MESHES_FIRST),
+            _GUIDED,
+            _THEOREM_1,
+            _ACCEPTANCE,
+            _EULER,
+        ]
+    ),
+    Latent: Family(
+        {
+            "auto": Method(name="auto", rules=[filtered_by(cheapest_filters)], general=True, timed=True),
+            "spectral": Method(name="spectral", rules=[filtered_by(mesh_filters_first)], general=True, timed=True),
+        },
+        {},
+        'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" or '
+        '"spectral".',
+    ),
+    Model: _family(
+        [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
+    ),
+}
+
+_DESCRIPTIONS = {
+    "closed_form": "closed form, no discretisation error",
+    "quadrature": "normal laws by quadrature, no discretisation error",
+    "splitting": "extrapolated bridge integrals, no discretisation error",
+    "spectral": "eigenfunctions, no discretisation error",
+    "guided": "guided Monte Carlo, no discretisation error",
+    "sam": "Theorem 1 (SAM), no discretisation error",
+    "euler": "Euler, APPROXIMATE: the errors below leave out its discretisation bias",
+    "kalman": "Kalman's filter, no discretisation error",
+    "local_nodes": "a filter on local nodes, no discretisation error",
+}
+
+
+def all_methods() -> dict[str, Method]:
+    """One method of each name."""
+    return {name: method for family in METHODS.values() for name, method in family.methods.items()}
+
+
+def descriptions() -> dict[str, str]:
+    """What a summary says of each name that `result.method` can hold."""
+    return {name: method.description for name, method in all_methods().items()} | _DESCRIPTIONS
+
+
+def family_of(model: Model) -> Family:
+    return next(METHODS[kind] for kind in type(model).__mro__ if kind in METHODS)
+
+
+def find_method(name: str, model: Model, use: str = "fit", draws: int | None = None) -> Method:
+    """The method that serves this model under this name."""
+    valid, family = [known for known, method in all_methods().items() if use in method.uses], family_of(model)
+    if name not in valid:
+        raise ModelError(unknown("method", name, valid))
+    if (method := (family.methods if draws is None else family.with_draws).get(name)) is None:
+        raise ModelError(family.refusal.format(method=name, model=model.name))
+    method.check(model)
+    if model._timed and not method.timed:
+        raise ModelError(
+            f"{model.name} reads t, which the Monte Carlo estimators do not follow. Use the default method, with no "
+            "draws given: it is exact too."
+        )
+    return method

@@ -1,0 +1,26 @@
+"""Derivatives of a batch of values, where each item of the batch has its own copy of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sam_jax._types import Array
+
+
+def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any:
+    """The value of a function, and its derivative along each of the tangents."""
+    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
+
+
+def forward_scores(function: Callable[[Array], Any], theta: Array) -> Any:
+    """The value, and its derivative in each row of `theta` on a new first axis. This stores nothing of a loop."""
+    directions = jnp.eye(len(theta)).reshape(len(theta), len(theta), *[1] * (theta.ndim - 1))
+    return with_tangents(function, theta, directions * jnp.ones_like(theta)[None])
+
+
+def backward_scores(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+    """The same from one backward pass, which suffices because no two items share a column of `theta`."""
+    value, backward = jax.vjp(function, theta)
+    return value, backward(jnp.ones_like(value))[0]

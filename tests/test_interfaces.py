@@ -1,0 +1,85 @@
+"""The interfaces are enough: a density that is added here, in one place, serves every use of a fit."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import sam_jax as sam
+from sam_jax.densities.moves import Outcome
+from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.densities.rules import everywhere
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.table import METHODS
+from sam_jax.models.scalar import ScalarModel
+from tests.oracles import vector
+
+OU, TIMES = sam.models.OrnsteinUhlenbeck(), np.arange(60) / 2
+PATHS = sam.simulate(OU, {"kappa": 1.0, "mu": 0.0, "sigma": 1.0}, 0.0, TIMES, paths=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class ToyDensity(TransitionFormula):
+    """The law of OU, but with twice the noise that the model has, so that every result shows who computed it."""
+
+    name, explicit = "toy", True
+
+    def __call__(self, model, p, shared, moves):
+        kept = jnp.exp(-p["kappa"] * moves.steps.length[0])
+        sd = 2 * p["sigma"] * jnp.sqrt((1 - kept**2) / (2 * p["kappa"]))
+        return Outcome.exact(norm.logpdf(moves.w, p["mu"] + (moves.v - p["mu"]) * kept, sd))
+
+
+TOYS = {"density": (ScalarModel, everywhere(ToyDensity()), OU, PATHS)}
+
+
+@pytest.fixture(params=TOYS)
+def case(request, monkeypatch):
+    kind, rule, model, paths = TOYS[request.param]
+    monkeypatch.setitem(METHODS[kind].methods, "toy", Method(name="toy", description="a toy", rules=[rule]))
+    return model, list(paths)
+
+
+def assert_alike(toy, exact):
+    """The toy has the same maximum, at half the σ."""
+    factor = np.array([2 if name.startswith("sigma") else 1 for name in toy.params])
+    assert (toy.method, toy.converged, toy.llf) == ("toy", True, pytest.approx(exact.llf, abs=1e-4))
+    assert np.all(np.abs(factor * vector(toy.params) - vector(exact.params)) < 0.002 * vector(exact.bse))
+    np.testing.assert_allclose(factor * vector(toy.bse), vector(exact.bse), rtol=0.01)
+
+
+def test_a_toy_fits_one_series_many_series_and_groups(case):
+    model, paths = case
+    toy, exact = (
+        [
+            sam.fit(model, paths[0], times=TIMES, method=method),
+            *sam.fit_many(model, paths, times=TIMES, method=method),
+            sam.fit(model, paths, times=TIMES, method=method, by=["mu"]),
+        ]
+        for method in ("toy", "auto")
+    )
+    for pair in zip(toy, exact, strict=True):
+        assert_alike(*pair)
+
+
+def test_profiles_residuals_and_the_rest_use_the_toy(case, tmp_path):
+    model, paths = case
+    toy, exact = (sam.fit(model, paths[0], times=TIMES, method=method) for method in ("toy", "auto"))
+    limits = [fit.profile("sigma", values=[fit.params["sigma"]]).interval for fit in (toy, exact)]
+    assert 2 * np.array(limits[0]) == pytest.approx(limits[1], rel=2e-3)
+    np.testing.assert_allclose(toy.residuals(), exact.residuals(), atol=2e-3)
+    held = [sam.fit(model, paths[0], times=TIMES, method=method, fixed={"mu": 1.0}) for method in ("toy", "auto")]
+    assert sam.lr_test(held[0], toy).statistic == pytest.approx(sam.lr_test(held[1], exact).statistic, abs=1e-3)
+    assert sam.compare([held[0], toy]).rows[1].delta_aic == pytest.approx(held[1].aic - exact.aic, abs=1e-3)
+    # The replicates come from the model, so the toy halves their σ again.
+    assert sam.bootstrap(toy, 6).estimates["sigma"].mean() < 0.75 * toy.params["sigma"]
+    toy.save(tmp_path / "fit.json")
+    assert "a toy" in toy.summary() and sam.load(tmp_path / "fit.json").summary() == toy.summary()
+
+
+@pytest.mark.parametrize("case", ["density"], indirect=True)
+def test_a_toy_density_gives_single_values(case):
+    value = sam.log_density(OU, {"kappa": 0.5, "mu": 0.0, "sigma": 0.5}, 0.0, 0.0, 100.0, method="toy").value
+    assert value == pytest.approx(-np.log(2 * np.pi) / 2)
