@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sam_jax as sam
-from sam_jax.filters.choice import Problem
-from sam_jax.runtime.devices import ALONE
+from sam_jax.filters.candidates import local_run
+from sam_jax.filters.runs import Call, measured_errors, tables
+from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.runtime.precision import in_float64
 from tests.cases import LATENT, REFERENCE, public
 from tests.oracles import assert_matches, cir, jointly_normal, seasonal_clock
@@ -147,7 +148,7 @@ def test_an_outlier_of_twenty_standard_deviations(heavy):
 def test_a_filter_that_is_too_coarse_reports_it():
     model = sam.Latent(OU, VOLATILITY, "stationary")
     values, theta = np.random.default_rng(0).normal(size=40) * np.exp(np.sin(np.arange(40))), np.array([0.1, 0.0, 0.6])
-    problem = Problem(model, model._observe(values, dt=1.0), ALONE)
-    coarse, fine = (problem.local(theta, level) for level in (2, 3))
-    error = np.abs(coarse.values(theta)[0] - fine.finer(theta).values(theta)[0]).sum()
-    assert 1e-6 < error < coarse.errors(theta, coarse.values(theta)[0]).sum() < 10 * error
+    series = HiddenSeries(model, model._observe(values, dt=1.0))
+    coarse, finest = (Call(local_run(series, theta, level), theta, scores=False) for level in (2, 4))
+    error = np.abs(np.subtract(*tables([coarse, finest]))[0]).sum()
+    assert 1e-6 < error < measured_errors([coarse], [coarse.run.finer(theta)])[0].sum() < 10 * error

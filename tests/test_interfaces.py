@@ -1,4 +1,4 @@
-"""The interfaces are enough: a density that is added here, in one place, serves every use of a fit."""
+"""The interfaces are enough: a density or a filter that is added here, in one place, serves every use of a fit."""
 
 import dataclasses
 
@@ -8,9 +8,13 @@ import pytest
 from jax.scipy.stats import norm
 
 import sam_jax as sam
-from sam_jax.densities.moves import Outcome
+from sam_jax.densities.moves import Moves, Outcome
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.rules import everywhere
+from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.laws import from_cumulants
+from sam_jax.filters.runs import Recipe, Run
+from sam_jax.filters.selection import filtered_by
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.table import METHODS
 from sam_jax.models.scalar import ScalarModel
@@ -32,31 +36,62 @@ class ToyDensity(TransitionFormula):
         return Outcome.exact(norm.logpdf(moves.w, p["mu"] + (moves.v - p["mu"]) * kept, sd))
 
 
-TOYS = {"density": (ScalarModel, everywhere(ToyDensity()), OU, PATHS)}
+class ToyFilter(Filter):
+    """Masses on an even grid, which move by that density. The first law is flat."""
+
+    name, statistics, nodes = "toy", 161, np.linspace(-4, 4, 161)
+
+    def init(self, now):
+        return jnp.full(self.statistics, 0.05)
+
+    def predict(self, law, now):
+        moves = Moves(self.nodes[:, None], self.nodes, now.steps)
+        return law @ jnp.exp(ToyDensity()(self.model, self.p, (), moves).value) * 0.05
+
+    def update(self, predicted, now, tilt):
+        masses = predicted * jnp.exp(now.log_likelihood(self.model, self.p, self.nodes) + tilt)
+        return Update(masses / masses.sum(), jnp.log(masses.sum()), jnp.zeros(()))
+
+    def describe(self, predicted, now, means):
+        mean = means @ self.nodes
+        return from_cumulants(mean, jnp.sqrt(means @ (self.nodes - mean) ** 2), 0.0, 0.0, (-np.inf, np.inf))
+
+
+NOISY, BLURRED = sam.Latent(OU, sam.noise.Normal()), PATHS + np.random.default_rng(0).normal(0, 0.4, PATHS.shape)
+TOYS = {
+    "density": (ScalarModel, everywhere(ToyDensity()), OU, PATHS, {}),
+    "filter": (
+        sam.Latent,
+        filtered_by(lambda one, _: [[Run(Recipe(ToyFilter), one, one.line)]]),
+        NOISY,
+        BLURRED,
+        {"tau": 0.4},
+    ),
+}
 
 
 @pytest.fixture(params=TOYS)
 def case(request, monkeypatch):
-    kind, rule, model, paths = TOYS[request.param]
+    kind, rule, model, paths, fixed = TOYS[request.param]
     monkeypatch.setitem(METHODS[kind].methods, "toy", Method(name="toy", description="a toy", rules=[rule]))
-    return model, list(paths)
+    return model, list(paths), fixed
 
 
 def assert_alike(toy, exact):
     """The toy has the same maximum, at half the σ."""
     factor = np.array([2 if name.startswith("sigma") else 1 for name in toy.params])
     assert (toy.method, toy.converged, toy.llf) == ("toy", True, pytest.approx(exact.llf, abs=1e-4))
-    assert np.all(np.abs(factor * vector(toy.params) - vector(exact.params)) < 0.002 * vector(exact.bse))
+    assert np.all(np.abs(factor * vector(toy.params) - vector(exact.params)) <= 0.002 * vector(exact.bse))
     np.testing.assert_allclose(factor * vector(toy.bse), vector(exact.bse), rtol=0.01)
 
 
 def test_a_toy_fits_one_series_many_series_and_groups(case):
-    model, paths = case
+    model, paths, fixed = case
     toy, exact = (
         [
-            sam.fit(model, paths[0], times=TIMES, method=method),
-            *sam.fit_many(model, paths, times=TIMES, method=method),
-            sam.fit(model, paths, times=TIMES, method=method, by=["mu"]),
+            sam.fit(model, paths[0], times=TIMES, method=method, fixed=fixed),
+            *sam.fit_many(model, paths, times=TIMES, method=method, fixed=fixed),
+            sam.fit(model, paths, times=TIMES, method=method, fixed=fixed, by=["mu"]),
         ]
         for method in ("toy", "auto")
     )
@@ -65,12 +100,14 @@ def test_a_toy_fits_one_series_many_series_and_groups(case):
 
 
 def test_profiles_residuals_and_the_rest_use_the_toy(case, tmp_path):
-    model, paths = case
-    toy, exact = (sam.fit(model, paths[0], times=TIMES, method=method) for method in ("toy", "auto"))
+    model, paths, fixed = case
+    toy, exact = (sam.fit(model, paths[0], times=TIMES, method=method, fixed=fixed) for method in ("toy", "auto"))
     limits = [fit.profile("sigma", values=[fit.params["sigma"]]).interval for fit in (toy, exact)]
     assert 2 * np.array(limits[0]) == pytest.approx(limits[1], rel=2e-3)
     np.testing.assert_allclose(toy.residuals(), exact.residuals(), atol=2e-3)
-    held = [sam.fit(model, paths[0], times=TIMES, method=method, fixed={"mu": 1.0}) for method in ("toy", "auto")]
+    held = [
+        sam.fit(model, paths[0], times=TIMES, method=method, fixed=fixed | {"mu": 1.0}) for method in ("toy", "auto")
+    ]
     assert sam.lr_test(held[0], toy).statistic == pytest.approx(sam.lr_test(held[1], exact).statistic, abs=1e-3)
     assert sam.compare([held[0], toy]).rows[1].delta_aic == pytest.approx(held[1].aic - exact.aic, abs=1e-3)
     # The replicates come from the model, so the toy halves their σ again.

@@ -7,7 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.lines import lines_of
-from sam_jax.analysis.states import hidden_path, last_law, require_latent
+from sam_jax.analysis.states import hidden_path, last_law
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.calendar import Calendar
@@ -19,7 +19,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.hidden import taus
 from sam_jax.models.base import Model, named_params
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import Latent, require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -137,7 +137,7 @@ def forecast(
     values = run_segments(dynamics, theta[:, :count], start, segments, key, exact=exact)
     last = np.median(start, axis=0)
     if observed:
-        noise = require_latent(fitted).noise
+        noise = require_latent(fitted.base).noise
         measured = future(model, observations, own, horizons, given, noise.inputs).values
         values = noise._draw(
             rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}

@@ -20,7 +20,6 @@ from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.latent import Latent
-from sam_jax.models.noise import Noise
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.report import plots
 from sam_jax.runtime.compile import kernel
@@ -39,8 +38,8 @@ _ARROWS = 15  # The arrows along each side of a field.
 def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
     lines, model, chosen = lines_of(fitted.observations), fitted.base, chosen_series(fitted.observations, series)
     if isinstance(model, Latent):
-        shown = hidden_states(fitted, True, (0.025, 0.975), path := hidden_path(fitted))
-        scores = None if isinstance(model.noise, Noise) and not model.noise._sample else normal_scores(fitted, path)
+        shown = hidden_states(fitted, True, (0.025, 0.975))
+        scores = normal_scores(fitted) if model.noise._can_draw else None
         return plots.states_figure(
             model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
         )

@@ -11,8 +11,6 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Batched, Host, Theta
-from sam_jax.analysis.innovations import predictive_tails
-from sam_jax.analysis.states import hidden_path
 from sam_jax.data.batch import Batch
 from sam_jax.densities.base import Task
 from sam_jax.densities.closed_form import closed_scores
@@ -22,11 +20,9 @@ from sam_jax.densities.rules import normal_laws
 from sam_jax.densities.selection import Effort, select_densities
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import some, warn
-from sam_jax.filters.laws import Path
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.numerics.special import exprel
@@ -50,15 +46,12 @@ def _by_cell(fitted: Fitted, function: Callable[[Task, Host], Host], rows: int =
     return found[:, seen.ends]
 
 
-def normal_scores(fitted: Fitted, path: Path | None = None) -> Host:
+def normal_scores(fitted: Fitted) -> Host:
     """Φ⁻¹(F(w | v)) for each transition. Under the model they are independent standard normals."""
     from scipy.special import ndtri_exp
 
-    if isinstance(fitted.base, Latent):
-        below, above = predictive_tails(fitted, (path or hidden_path(fitted)).predicted)
-    else:
-        require_scalar(fitted.base, "A transition distribution function")
-        below, above = _by_cell(fitted, fitted.method.log_tails, 2)
+    require_scalar(getattr(fitted.base, "dynamics", fitted.base), "A transition distribution function")
+    below, above = _by_cell(fitted, fitted.method.log_tails, 2)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))

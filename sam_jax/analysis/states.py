@@ -16,11 +16,11 @@ from sam_jax.densities.base import Task
 from sam_jax.densities.selection import Effort, select_densities
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
-from sam_jax.filters.density import EXACTING, FilterDensity
+from sam_jax.filters.density import FilterDensity
 from sam_jax.filters.laws import Path, StateLaws
-from sam_jax.filters.local import LocalFilter
+from sam_jax.filters.selection import EXACTING
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -88,17 +88,9 @@ class States(Shown):
         )
 
 
-def require_latent(fitted: Fitted) -> Latent:
-    if not isinstance(fitted.base, Latent):
-        raise ModelError(
-            f"{fitted.base.name} is observed exactly, so no state is hidden. Fit sam.Latent(model, noise)."
-        )
-    return fitted.base
-
-
 def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
     """The laws at the time of every observation; or of those in `rows`, a mask of whole series."""
-    model, places, paths = require_latent(fitted), [], []
+    model, places, paths = require_latent(fitted.base), [], []
     if rows is not None:
         fitted = fitted._replace(observations=fitted.observations.take(np.flatnonzero(rows)))
     if not len(fitted.observations.ends):
@@ -108,11 +100,8 @@ def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
         aim, effort = tolerances(task) / EXACTING, Effort.first(task.batch)
         (density,) = select_densities(fitted.method.rules, task, cell.theta[None], aim, effort).served()
         assert isinstance(density, FilterDensity)
-        route = density.routes[0]
-        # The fewest local nodes serve the likelihood, but not the shape of a law.
-        route = (route.finer(cell.theta) or route) if route.method == LocalFilter() else route
         places.append(own)
-        paths.append(route.path(cell.theta))
+        paths.append(density.paths(cell.theta[None])[0])
 
     def joined(*parts: Host) -> Host:
         whole = np.full((len(fitted.observations.values), *parts[0].shape[1:]), np.nan)
@@ -127,13 +116,13 @@ def last_law(fitted: Fitted, rows: Host) -> StateLaws:
     return hidden_path(fitted, rows).filtered.take(slice(-1, None))
 
 
-def states(fitted: Fitted, smoothed: bool, quantiles: Any, path: Path | None = None) -> States:
+def states(fitted: Fitted, smoothed: bool, quantiles: Any) -> States:
     model, seen, levels = (
-        require_latent(fitted),
+        require_latent(fitted.base),
         fitted.observations,
         np.sort([check_level(level) for level in np.ravel(quantiles)]),
     )
-    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), path or hidden_path(fitted)
+    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), hidden_path(fitted)
     laws, scaled = (
         (path.smoothed if smoothed else path.filtered).take(firsts),
         model.noise._as_states(seen.values, seen.columns),

@@ -28,7 +28,7 @@ from sam_jax.densities.tolerance import measured_error, tolerances
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.scalar import require_scalar
+from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.optimize.space import Space
 
@@ -61,6 +61,13 @@ def everywhere(formula: TransitionFormula) -> Rule:
             selection.take(PointwiseDensity.of(selection.task, rows, formula))
 
     return rule
+
+
+def cheapest_formula(model: ScalarModel, level: int) -> TransitionFormula:
+    """What the rules below try first at this level, for a filter, whose transitions are not known beforehand."""
+    if is_solvable(model) and not model._timed:
+        return ClosedForm()
+    return Quadrature(level) if gaussian_scale(model) else Splitting(level)
 
 
 def theorem1(selection: Selection, pointwise: bool = False) -> None:

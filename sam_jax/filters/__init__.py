@@ -1,11 +1,11 @@
-"""The likelihood of a hidden diffusion, as a product of one-dimensional integrals: a filter by quadrature.
+"""The likelihood of a hidden diffusion, as a product of one-dimensional integrals.
 
     ℓ = Σₖ log ∫ g(yₖ | w) πₖ(w) dw,      πₖ(w) = ∫ fₖ₋₁(v) p(v, w) dv,      fₖ ∝ g(yₖ | ·) πₖ
 
-Each term stands for one transition, so fitting and analysis treat it like any other engine. It is smooth in θ, has no
-random element, and a finer filter measures its error.
+Here g is the law of the noise, πₖ the predicted law of the state and fₖ the filtered one. Each term is the density of
+an observation given the earlier ones. It is smooth in θ, has no random element, and a finer filter measures its error.
 
-`timeline` lays out the data, `windows` finds where the noise allows a state to be, and `initial` gives the first law.
-There are three filters: `kalman`, `modal` on a mesh, and `local` on nodes that follow the state. `routes` runs one,
-`choice` picks among them, and `laws` holds what they say of the state.
+- `base` holds the interface, with the one scan that runs any filter and the one smoother that follows it.
+- The filters are `kalman`, `mesh` and `local`. `candidates` sets them up for a series, and `selection` picks one.
+- `runs` evaluates filters for a batch of (series, θ) pairs, and `density` offers the result as a `Density`.
 """

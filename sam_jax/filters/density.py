@@ -1,132 +1,111 @@
-"""A filter as a `Density`, whose terms are the predictive densities of the observations."""
+"""Filters as a `Density`, whose terms are the predictive densities of the observations."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import Density, Review, RoundEnd, Terms
+from sam_jax.densities.base import Density, Review, RoundEnd, Task, Terms
 from sam_jax.densities.rows import BlockRows
-from sam_jax.densities.selection import Rule, Selection
 from sam_jax.densities.tolerance import agreeing
 from sam_jax.errors import ModelError
-from sam_jax.filters.choice import Problem
-from sam_jax.filters.routes import Route
-from sam_jax.models.latent import Latent
+from sam_jax.filters.laws import Path
+from sam_jax.filters.predictive import predictive_tails
+from sam_jax.filters.runs import Call, Run, jitters, measured_errors, tables, traced_sum
+from sam_jax.models.latent import require_latent
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.blocks import BLOCK_SIZE, padded
-from sam_jax.runtime.threads import overlapped, serial_blas
-
-_AT_THE_PILOT = (10.0, 1.0, 0.1)
-"""The error that a filter may have where it is chosen, in tolerances, at each level. A first pilot is far off."""
-
-EXACTING = 0.005  # Where the pilot is the only θ, the error may be this share of the tolerance.
+from sam_jax.runtime.stacks import alike
 
 _LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced over √rounding standard errors.
 _MARGIN = 3.0  # One reading of the jitter can be too low by this factor.
 _CURVATURE_ERROR = 0.01  # The share by which rounding may spoil the curvature.
 _SMOOTH = 1e-8  # A filter with a smaller error has no jitter worth measuring.
-_WORTH_A_THREAD = 2.0  # The milliseconds of an evaluation from which two run at once.
-
-cheapest_filters, mesh_filters_first = False, True
-
-
-def filtered_by(meshes_first: bool) -> Rule:
-    def rule(selection: Selection) -> None:
-        task, space, routes = selection.task, selection.space, dict[str, dict[int, Route]]()
-        assert isinstance(task.model, Latent)
-        distinct = {id(seen): seen for seen in task.batch.members}
-        problems = {key: Problem(task.model, seen, task.devices) for key, seen in distinct.items()}
-        moving = space is not None and space.free.any()
-        aims = selection.tolerance * (np.take(_AT_THE_PILOT, selection.effort.level) if moving else EXACTING)
-        with serial_blas():
-            for k, seen in enumerate(task.batch.members):
-                try:
-                    route = problems[id(seen)].choose(selection.theta[k], aims[k], meshes_first, space is not None)
-                    routes.setdefault(route.method.name, {})[k] = route
-                except ModelError as error:
-                    selection.refusals[k] = error
-        for alike in routes.values():
-            selection.take(
-                FilterDensity(task, np.flatnonzero(np.isin(task.batch.owner, [*alike])), alike, selection.theta)
-            )
-
-    return rule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FilterDensity(Density):
-    """Whole problems, each on its own route. The filters have one name."""
+    """Whole problems in order, each with its own run. Their filters have one name."""
 
-    routes: Mapping[int, Route]
+    runs: Mapping[int, Run]
     pilot: Theta
+
+    @classmethod
+    def of(cls, task: Task, runs: Mapping[int, Run], pilot: Theta) -> Iterator[Self]:
+        """One for each name."""
+        problems = np.array(sorted(runs))
+        for same in alike([runs[k].recipe.kind.name for k in problems]):
+            rows = np.flatnonzero(np.isin(task.batch.owner, problems[same]))
+            yield cls(task, rows, {k: runs[k] for k in problems[same].tolist()}, pilot)
 
     @property
     def name(self) -> str:
-        return next(iter(self.routes.values())).method.name
+        return next(iter(self.runs.values())).recipe.kind.name
 
-    def _served(self, wanted: Mask) -> list[tuple[int, Route]]:
-        return [(k, route) for k, route in self.routes.items() if wanted[k]]
+    def _calls(self, theta: Theta, wanted: Mask | None = None, keep: bool = True) -> dict[int, Call]:
+        return {k: Call(run, theta[k], keep=keep) for k, run in self.runs.items() if wanted is None or wanted[k]}
 
-    def _per_problem(self, values: Mapping[int, float]) -> Host:
-        return scatter(np.zeros(len(self.pilot)), np.array([*values], int), np.array([*values.values()]))
+    def _per_problem(self, problems: Iterable[int], values: Any) -> Host:
+        return scatter(np.zeros(len(self.pilot)), np.array([*problems], int), values)
 
-    @cached_property
-    def _blocks(self) -> dict[int, list[BlockRows]]:
-        batch, size = self.task.batch, BLOCK_SIZE
-        rows = {k: batch.starts[k] + np.arange(batch.sizes[k]) for k in self.routes}
-        return {
-            k: [BlockRows.of(own[j : j + size], batch.owner, size, self.task.devices) for j in range(0, len(own), size)]
-            for k, own in rows.items()
-        }
+    def _in_blocks(self, active: Mask, *columns: Sequence[Host]) -> Iterator[tuple[BlockRows, list[Host]]]:
+        """Each of the `columns` holds a table for each active problem, with its transitions last."""
+        rows, joined = self.rows[active[self.problems]], [np.concatenate(parts, axis=-1) for parts in columns if parts]
+        for k in range(0, len(rows), BLOCK_SIZE):
+            block = BlockRows.of(rows[k : k + BLOCK_SIZE], self.task.batch.owner, BLOCK_SIZE, self.task.devices)
+            yield block, [padded(table, k, BLOCK_SIZE) for table in joined]
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        served = self._served(active)
-        jobs = [(route, theta[k], j == 0) for k, route in served for j, theta in enumerate(thetas)]
-        run = overlapped if any(route.cost > _WORTH_A_THREAD for _, route in served) else map
-        with serial_blas() if self.name == "spectral" else contextlib.nullcontext():
-            outcomes = iter(list(run(lambda job: job[0].scored(*job[1:]), jobs)))
-        for k, _ in served:
-            tables = [next(outcomes) for _ in thetas]
-            for j, block in enumerate(self._blocks[k]):
-                parts = (padded(table, j * BLOCK_SIZE, BLOCK_SIZE) for table in tables)
-                yield [Terms(block, part[0], part[2:]) for part in parts]
+        every = tables([call for j, theta in enumerate(thetas) for call in self._calls(theta, active, j == 0).values()])
+        count = len(every) // len(thetas)
+        for block, parts in self._in_blocks(active, *(every[j * count : (j + 1) * count] for j in range(len(thetas)))):
+            yield [Terms(block, part[0], part[2:]) for part in parts]
 
     def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        for k, route in self._served(active):
-            table = route.hessians(theta[k])
-            yield from ((block, padded(table, j * BLOCK_SIZE, BLOCK_SIZE)) for j, block in enumerate(self._blocks[k]))
+        every = [call.run.hessians(call.theta) for call in self._calls(theta, active).values()]
+        return ((block, matrices) for block, (matrices,) in self._in_blocks(active, every))
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        def checked(route: Route, at: Host) -> Callable[[Array], Array]:
-            return route.traced if (finer := route.finer(at)) is None else agreeing(route.traced, finer.traced)
-
-        parts = {k: checked(route, pilot[k]) for k, route in self.routes.items()}
-        return lambda theta: jnp.stack([part(theta[k]) for k, part in parts.items()]).sum()
+        finer = {k: run.finer(pilot[k]) or run for k, run in self.runs.items()}
+        exact = all(finer[k] is run for k, run in self.runs.items())
+        return traced_sum(self.runs) if exact else agreeing(traced_sum(self.runs), traced_sum(finer))
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        table, batch = np.zeros((2, len(self.task.batch.owner))), self.task.batch
-        with serial_blas():
-            for k, route in self._served(wanted):
-                try:
-                    value = route.scored(theta[k])[0]
-                    table[:, batch.rows(k)] = value, route.errors(theta[k], value)
-                except ModelError:
-                    table[:, batch.rows(k)] = np.inf
+        table, calls, finer = np.zeros((2, len(self.task.batch.owner))), self._calls(theta, wanted), {}
+        for k, call in calls.items():
+            table[1, self.task.batch.rows(k)] = np.inf
+            with contextlib.suppress(ModelError):
+                finer[k] = call.run.finer(call.theta)
+        for k, errors in zip(finer, measured_errors([calls[k] for k in finer], [*finer.values()]), strict=True):
+            if errors is not None:
+                table[:, self.task.batch.rows(k)] = tables([calls[k]])[0][0], errors
         return table[0, self.rows], table[1, self.rows]
 
+    def paths(self, theta: Theta) -> dict[int, Path]:
+        """For each problem, the laws of the state at its observations."""
+        return {k: run.for_laws(theta[k]).path(theta[k]) for k, run in self.runs.items()}
+
+    def log_tails(self, theta: Theta, tolerance: float) -> Host:
+        model, members, key = require_latent(self.task.model), self.task.batch.members, self.task.key
+        tails = [
+            predictive_tails(model, theta[k], members[k], path.predicted, np.random.default_rng([*key, k]))
+            for k, path in self.paths(theta).items()
+        ]
+        return np.concatenate(tails, axis=1)
+
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
-        theta, most = maximum.evaluation.theta, _CURVATURE_ERROR * np.sqrt(self.rounding)
-        jitters = {k: route.jitter(theta[k]) for k, route in self._served(numerical_error > _SMOOTH)}
-        return Review(unsmooth=self._per_problem(jitters) > most)
+        calls = self._calls(maximum.evaluation.theta, numerical_error > _SMOOTH)
+        jitter = self._per_problem(calls, jitters([*calls.values()]))
+        return Review(unsmooth=jitter > _CURVATURE_ERROR * np.sqrt(self.rounding))
 
     def staleness(self, theta: Theta, active: Mask) -> Host:
-        return self._per_problem({k: route.staleness(theta[k]) for k, route in self._served(active)})
+        calls = self._calls(theta, active)
+        return self._per_problem(calls, [call.run.staleness(call.theta) for call in calls.values()])
 
     def caveat(self, total: float, errors: Host) -> str:
         return (
@@ -137,10 +116,9 @@ class FilterDensity(Density):
 
     @property
     def costs(self) -> Host:
-        return self._per_problem({k: route.cost for k, route in self.routes.items()})
+        return self._per_problem(self.runs, [run.cost for run in self.runs.values()])
 
     @cached_property
     def rounding(self) -> Host:
-        with serial_blas():
-            jitters = {k: min(route.jitter(self.pilot[k]), _CURVATURE_ERROR**2) for k, route in self.routes.items()}
-        return _LEAST_ROUNDING + _MARGIN * self._per_problem(jitters)
+        jitter = np.minimum(jitters([*self._calls(self.pilot, keep=False).values()]), _CURVATURE_ERROR**2)
+        return _LEAST_ROUNDING + _MARGIN * self._per_problem(self.runs, jitter)

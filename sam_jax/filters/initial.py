@@ -14,7 +14,6 @@ from sam_jax.filters.timeline import Timeline, Window
 from sam_jax.filters.windows import FINER_DROP, clustered, gaussian_window, reach, windows
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.latent import V0, Latent
-from sam_jax.models.noise import GaussianLaw, Noise
 from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -87,12 +86,12 @@ def first_laws(model: Latent, theta: Host, begins: Timeline) -> StateLaws:
 
 def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, drop: float) -> Window | None:
     """`Timeline.initial`. `around` holds the windows of the observations."""
-    if model.initial == "estimate" or (model.initial == "diffuse" and isinstance(model.noise, GaussianLaw)):
+    if model.initial == "estimate" or (model.initial == "diffuse" and model.noise._scale is not None):
         return None
     series, begins = np.cumsum(line.fresh) - 1, line.take(np.flatnonzero(line.fresh))
     if model.initial == "diffuse":
         found = windows(model, theta, begins.first_only(), drop)
-        if isinstance(model.noise, Noise):
+        if not model.noise._one_peak:
             _require_proper(model, theta, begins.first_only())
         return Window(*(part[series] for part in found))
     inputs, own = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)

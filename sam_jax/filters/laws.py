@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Host, Numeric
 from sam_jax.numerics.quadrature import Interval, from_line
 
 SCORES = np.linspace(-8, 8, 81)
@@ -57,17 +57,13 @@ class Path(NamedTuple):
     smoothed: StateLaws
 
 
-def from_cumulants(mean: Host, sd: Host, skew: Host | float, kurtosis: Host | float, space: Interval) -> StateLaws:
-    """Of the state's image under `to_line`, by the expansion of Cornish and Fisher. `kurtosis` is the excess."""
-    z, (skew, kurtosis) = (
-        np.clip(SCORES, -_TRUSTED_SCORE, _TRUSTED_SCORE),
-        (np.reshape(own, (-1, 1)) for own in (skew, kurtosis)),
-    )
+def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, space: Interval) -> StateLaws:
+    """One law in a kernel, by the expansion of Cornish and Fisher for the state's image under `to_line`."""
+    z = np.clip(SCORES, -_TRUSTED_SCORE, _TRUSTED_SCORE)
     bent = SCORES + skew * (z * z - 1) / 6 + kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
-    with np.errstate(over="ignore"):
-        table = from_line(mean[:, None] + sd[:, None] * np.maximum.accumulate(bent, axis=1), space, np)[0]
+    table = from_line(mean + sd * jax.lax.cummax(jnp.asarray(bent)), space)[0]
     average = table @ _MASS
-    return StateLaws(average, np.sqrt((table - average[:, None]) ** 2 @ _MASS), table, np.zeros((len(mean), 2)))
+    return StateLaws(average, jnp.sqrt((table - average) ** 2 @ _MASS), table, jnp.zeros(2))
 
 
 def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> StateLaws:

@@ -2,11 +2,11 @@
 
 The log density of the filter's law, in the coordinate z of `to_line`, is a polynomial through Gauss-Hermite nodes.
 For each node of the next time, the integral over the earlier state is a Gauss-Hermite rule around its likeliest
-values, with transition densities from a rung of the ladder. A linearised filter places all those nodes. The result does
+values, with transition densities from a formula. A linearised filter places all those nodes. The result does
 not depend on them but through its error, and is exact where everything is normal.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,34 +16,34 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.closed_form import ClosedForm
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.quadrature import Quadrature, moments
-from sam_jax.densities.splitting import Splitting
+from sam_jax.densities.rules import cheapest_formula
+from sam_jax.filters.base import Filter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
-from sam_jax.filters.laws import Path, StateLaws, from_cumulants
+from sam_jax.filters.laws import StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
 from sam_jax.filters.windows import DROP, FINER_DROP, window_of
-from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import V0, Latent
-from sam_jax.models.noise import Noise
-from sam_jax.models.solvable import is_solvable
 from sam_jax.numerics.quadrature import Interval, from_line, hermite, to_line
 from sam_jax.numerics.special import exprel
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _LEVELS = ((7, 5, 8), (11, 7, 16), (17, 11, 32), (25, 15, 64), (33, 21, 64))
 """The nodes of a time, those of each earlier state, and the pieces of a step for the linearised filter."""
 
-TOP = len(_LEVELS) - 2
+FINEST = len(_LEVELS) - 2
 
 _NEWTON_STEPS = 6  # Newton's steps to the mode of the filtered law, where the nodes are centred.
 _LONGEST_STEP = 4.0  # In standard deviations. A longer step can overshoot to where the density underflows.
 
 _POINT = 1e-9
 """A state that is a parameter counts as a normal law of this relative width."""
+
+_FLAT = 1e3  # A diffuse law counts as a normal one that is this many times wider than the first observation.
+_FIRST_PANELS = 12  # Of the rule that integrates the first state's law, at the coarsest level.
+_MORE_PANELS = 6  # Each level adds so many.
 
 _MEANINGLESS = 0.05
 """A term with a larger estimate of its error is NaN."""
@@ -131,173 +131,130 @@ def _heavier(height: Any, first: Frame, second: Frame) -> tuple[Frame, Array]:
     return best, jnp.where(apart, jnp.exp(log_mass.min() - log_mass.max()), 0.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class LocalFilter:
-    level: int = 0
+def transition_formula(model: Latent, level: int) -> TransitionFormula:
+    """The density of a step, for the filter at this level."""
+    dynamics, coarser = model.dynamics, max(level - 1, 0)
+    return cheapest_formula(dynamics, coarser + (model._timed and level == 1 and not gaussian_scale(dynamics)))
+
+
+def points(model: Latent, level: int) -> int:
+    """About the nodes of one time, as a measure of the work."""
+    return _LEVELS[level][0] * _LEVELS[level][1] * transition_formula(model, level).points(1)
+
+
+class _Predicted(NamedTuple):
+    """The predicted law, at nodes that are placed for the filtered one."""
+
+    law: NodeLaw
+    states: Float[Array, " nodes"]
+    errors: Float[Array, " nodes"]
+
+
+class LocalFilter(Filter):
+    """Its setting is its level. The statistics are the masses of its nodes."""
+
     name = "local_nodes"
 
-    def formula(self, model: Latent) -> TransitionFormula:
-        if is_solvable(model.dynamics) and not model._timed:
-            return ClosedForm()
-        return (
-            Quadrature(max(self.level - 1, 0))
-            if gaussian_scale(model.dynamics)
-            else Splitting(max(self.level - 1, 0) + model._timed * (self.level == 1))
+    @property
+    def statistics(self) -> int:
+        return _LEVELS[self.settings][0]
+
+    @property
+    def _drop(self) -> float:
+        return FINER_DROP if self.settings else DROP
+
+    def _in_line(self, centre: Array, width: Array) -> Frame:
+        return Frame(mean := to_line(centre, _space(self.model)), width / from_line(mean, _space(self.model))[1])
+
+    def _posterior(self, prior: Frame, height: Callable[[Array], Array], now: Timeline) -> tuple[Frame, Array]:
+        """The frame of the nodes, given the log density of z, and the share of the mass that lies at another peak."""
+        model, frozen = self.model, jax.lax.stop_gradient(self.p)
+
+        def with_noise(z: Array) -> Array:
+            return height(z) + now.log_likelihood(model, frozen, from_line(z, _space(model))[0])
+
+        seen = self._in_line(*window_of(model, self.p, now, self._drop)[:2])
+        share = jnp.where(now.seen.any(), prior.sd**2 / (prior.sd**2 + seen.sd**2), 0.0)
+        sd = jnp.where(now.seen.any(), seen.sd * jnp.sqrt(share), prior.sd)
+        between = Frame(prior.mean + share * (seen.mean - prior.mean), sd)
+        if model.noise._one_peak:
+            return _settled(with_noise, between), jnp.zeros(())
+        return _heavier(with_noise, between, prior)
+
+    def _at_nodes(self, frame: Frame, log_density: Array, errors: Array) -> _Predicted:
+        """From the log density of z at the nodes of this frame."""
+        u = hermite(self.statistics).nodes
+        excess = log_density + jnp.log(frame.sd * np.sqrt(2 * np.pi)) + u * u / 2
+        return _Predicted(NodeLaw(frame, excess), from_line(frame.mean + frame.sd * u, _space(self.model))[0], errors)
+
+    def init(self, now: Timeline) -> _Predicted:
+        model, p, space, zeros = self.model, self.p, _space(self.model), jnp.zeros(self.statistics)
+        if model.initial == "estimate":
+            frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(_POINT * (1 + jnp.abs(z))))
+            return _Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
+
+        def prior(z: Array, p: Params) -> Array:
+            (v, slope), (low, high) = from_line(z, space), model.dynamics.state_space
+            return jnp.where((v > low) & (v < high), log_prior(model, p, now, v) + jnp.log(slope), np.nan)
+
+        if model.initial == "stationary" and now.initial:
+            wide = self._in_line(*now.initial[:2])
+        else:
+            window = window_of(model, p, now, self._drop)
+            wide = self._in_line(window.centre, _FLAT * window.width)
+        frame, missed = self._posterior(wide, lambda z: prior(z, jax.lax.stop_gradient(p)), now)
+        offset = log_normaliser(model, p, now, self._drop, _FIRST_PANELS + _MORE_PANELS * self.settings)
+        log_density = prior(frame.mean + frame.sd * hermite(self.statistics).nodes, p) - offset
+        return self._at_nodes(frame, log_density, zeros + missed)
+
+    def predict(self, law: NodeLaw, now: Timeline) -> _Predicted:
+        model, space, (count, earlier, pieces) = self.model, _space(self.model), _LEVELS[self.settings]
+        u, inner, steps = (
+            hermite(count).nodes,
+            hermite(earlier).nodes[:, None],
+            Steps(*(a[..., None] for a in now.steps)),
         )
 
-    def points(self, model: Latent) -> int:
-        return _LEVELS[self.level][0] * _LEVELS[self.level][1] * self.formula(model).points(1)
+        # The linearised filter places the new nodes w, and for each the earlier states x that lead there.
+        before, mass = jax.lax.stop_gradient((law.frame, _weights(count) * jnp.exp(law.excess)))
+        centre = mass @ u
+        spread = before.sd * jnp.sqrt(mass @ (u - centre) ** 2)
+        panels, frozen = Quadrature(max(self.settings - 1, 0)).panels, jax.lax.stop_gradient(self.p)
+        mean, gain, variance = _linearised(model, frozen, steps, before.mean + before.sd * centre, pieces, panels)
+        ahead = Frame(mean, jnp.sqrt(variance + (gain * spread) ** 2))
+        frame, missed = self._posterior(ahead, lambda z: -(((z - mean) / ahead.sd) ** 2) / 2, now)
+        w, width = frame.mean + frame.sd * u, spread / before.sd * jnp.sqrt(variance) / ahead.sd
+        x = centre + gain * spread**2 / before.sd * (w - mean) / ahead.sd**2 + width * inner
 
-    def _step(self, model: Latent, p: Params, law: NodeLaw, now: Timeline, describe: bool = False) -> Any:
-        """The next law, its term, that term's likely error, and with `describe` what `path` needs."""
-        (count, earlier, pieces), space, frozen = _LEVELS[self.level], _space(model), jax.lax.stop_gradient(p)
-        u, drop = hermite(count).nodes, FINER_DROP if self.level else DROP
-        window, steps = window_of(model, p, now, drop), Steps(*(part[..., None] for part in now.steps))
+        start, (end, slope) = from_line(law.frame.mean + before.sd * x, space)[0], from_line(w + 0 * x, space)
+        each = Steps(*(jnp.broadcast_to(part, (*part.shape[:-1], x.size)) for part in steps))
+        formula = transition_formula(model, self.settings)
+        outcome = formula(model.dynamics, self.p, (), Moves(start.ravel(), end.ravel(), each))
+        value, error = outcome.value.reshape(x.shape) + jnp.log(slope), outcome.error.reshape(x.shape)
+        # A far node that the formula cannot serve takes the linearised density, and all its mass counts as error.
+        rough = -((w - mean - gain * before.sd * (x - centre)) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+        error = jnp.where(jnp.isfinite(value), jnp.fmin(error, 1.0), 1.0)
+        logs = _interpolation(x, count) @ law.excess + (inner**2 - x * x) / 2
+        logs += jnp.log(width * _weights(earlier)[:, None]) + jnp.where(jnp.isfinite(value), value, rough)
+        total = jax.nn.logsumexp(logs, axis=0)
+        return self._at_nodes(frame, total, (jax.lax.stop_gradient(jnp.exp(logs - total)) * error).sum(axis=0) + missed)
 
-        def in_line(centre: Array, width: Array) -> Frame:
-            return Frame(mean := to_line(centre, space), width / from_line(mean, space)[1])
+    def update(self, predicted: _Predicted, now: Timeline, tilt: Array) -> Update:
+        excess = predicted.law.excess + now.log_likelihood(self.model, self.p, predicted.states) + tilt
+        term = jax.nn.logsumexp(excess + np.log(_weights(self.statistics)))
+        mass = jax.lax.stop_gradient(_weights(self.statistics) * jnp.exp(excess - term))
+        error = jax.lax.stop_gradient(mass @ predicted.errors)
+        # A law with much of itself on the last nodes has outrun them.
+        lost = jnp.where(error + mass[0] + mass[-1] < _MEANINGLESS, 0.0, np.nan)
+        return Update(NodeLaw(predicted.law.frame, excess - term), term + lost, error)
 
-        def noise(z: Array, p: Params) -> Array:
-            return now.log_likelihood(model, p, from_line(z, space)[0])
-
-        def posterior(prior: Frame, height: Any) -> tuple[Frame, Array]:
-            """The nodes' frame, and the share of the mass that lies at another peak."""
-            own = in_line(window.centre, window.width)
-            share = jnp.where(now.seen.any(), prior.sd**2 / (prior.sd**2 + own.sd**2), 0.0)
-            sd = jnp.where(now.seen.any(), own.sd * jnp.sqrt(share), prior.sd)
-            between = Frame(prior.mean + share * (own.mean - prior.mean), sd)
-            if not isinstance(model.noise, Noise):
-                return _settled(lambda z: height(z) + noise(z, frozen), between), jnp.zeros(())
-            return _heavier(lambda z: height(z) + noise(z, frozen), between, prior)
-
-        def initial() -> Any:
-            blank = (jnp.zeros((count, count)), NodeLaw(law.frame, jnp.zeros(count))) if describe else ()
-            if model.initial == "estimate":
-                frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(_POINT * (1 + jnp.abs(z))))
-                return frame, jnp.zeros(count) + now.log_likelihood(model, p, p[V0]), jnp.zeros(count), blank
-
-            def prior(z: Array, p: Params) -> Array:
-                (v, slope), (low, high) = from_line(z, space), model.dynamics.state_space
-                return jnp.where((v > low) & (v < high), log_prior(model, p, now, v) + jnp.log(slope), np.nan)
-
-            wide = (
-                in_line(*now.initial[:2])
-                if model.initial == "stationary" and now.initial
-                else in_line(window.centre, 1e3 * window.width)
-            )
-            frame, missed = posterior(wide, lambda z: prior(z, frozen))
-            z = frame.mean + frame.sd * u
-            offset = log_normaliser(model, p, now, drop, 12 + 6 * self.level)
-            return (
-                frame,
-                prior(z, p) + noise(z, p) - offset + _standardising(frame, u),
-                jnp.zeros(count) + missed,
-                blank,
-            )
-
-        def onward() -> Any:
-            before, mass = (
-                jax.lax.stop_gradient(law.frame),
-                _weights(count) * jnp.exp(jax.lax.stop_gradient(law.excess)),
-            )
-            centre = mass @ u
-            spread = before.sd * jnp.sqrt(mass @ (u - centre) ** 2)
-            mean, gain, variance = _linearised(
-                model,
-                frozen,
-                steps,
-                before.mean + before.sd * centre,
-                pieces,
-                Quadrature(max(self.level - 1, 0)).panels,
-            )
-            ahead, inner = Frame(mean, jnp.sqrt(variance + (gain * spread) ** 2)), hermite(earlier).nodes[:, None]
-
-            def predicted(frame: Frame) -> tuple[Array, Array, Array]:
-                """The predictive law's excess in this frame, its error, and its slopes in the last law's."""
-                w = frame.mean + frame.sd * u
-                width = spread / before.sd * jnp.sqrt(variance) / ahead.sd
-                x = centre + gain * spread**2 / before.sd * (w - mean) / ahead.sd**2 + width * inner
-                start, (end, slope) = from_line(law.frame.mean + before.sd * x, space)[0], from_line(w + 0 * x, space)
-                items = Steps(*(jnp.broadcast_to(part, (*part.shape[:-1], x.size)) for part in steps))
-                found = self.formula(model)(model.dynamics, p, (), Moves(start.ravel(), end.ravel(), items))
-                value, error = found.value.reshape(x.shape) + jnp.log(slope), found.error.reshape(x.shape)
-                # A far node that the rung cannot serve takes the linearised density, and all its mass counts as error.
-                linear = (
-                    -((w - mean - gain * before.sd * (x - centre)) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
-                )
-                value, error = (
-                    jnp.where(jnp.isfinite(value), value, linear),
-                    jnp.where(jnp.isfinite(value), jnp.fmin(error, 1.0), 1.0),
-                )
-                basis = _interpolation(x, count)
-                logs = basis @ law.excess + (inner**2 - x * x) / 2 + jnp.log(width * _weights(earlier)[:, None]) + value
-                total = jax.nn.logsumexp(logs, axis=0)
-                shares = jax.lax.stop_gradient(jnp.exp(logs - total))
-                return (
-                    total + _standardising(frame, u),
-                    (shares * error).sum(axis=0),
-                    (shares[..., None] * basis).sum(axis=0),
-                )
-
-            frame, missed = posterior(ahead, lambda z: -(((z - mean) / ahead.sd) ** 2) / 2)
-            excess, error, slopes = predicted(frame)
-            shown = (slopes, NodeLaw(ahead, predicted(ahead)[0])) if describe else ()
-            return frame, excess + noise(frame.mean + frame.sd * u, p), error + missed, shown
-
-        frame, excess, errors, shown = jax.lax.cond(now.fresh, initial, onward)
-        term = jax.nn.logsumexp(excess + np.log(_weights(count)))
-        mass = jax.lax.stop_gradient(_weights(count) * jnp.exp(excess - term))
-        error = jax.lax.stop_gradient(mass @ errors)
-        unresolved = mass[0] + mass[-1]  # A law with much of itself on the last nodes has outrun them.
-        return NodeLaw(frame, excess - term), jnp.where(error + unresolved < _MEANINGLESS, term, np.nan), error, shown
-
-    def _nothing(self) -> NodeLaw:
-        return NodeLaw(Frame(jnp.zeros(()), jnp.ones(())), jnp.zeros(_LEVELS[self.level][0]))
-
-    def terms(self, model: Latent, p: Params, shared: Any, line: Timeline, count: Array | int) -> tuple[Array, Array]:
-        step = jax.checkpoint(lambda law, now: self._step(model, p, law, now))
-
-        def advance(k: Array, carry: Carry) -> Carry:
-            law, term, error, _ = step(carry[0], line.at(k))
-            return law, carry[1].at[k].set(term), carry[2].at[k].set(error)
-
-        return jax.lax.fori_loop(0, count, advance, (self._nothing(), *jnp.zeros((2, len(line.fresh)))))[1:]
-
-    def path(self, model: Latent, theta: Host, shared: Any, line: Timeline) -> Path:
-        """The smoothing weights of a time are the derivatives of ℓ in the log density at its nodes."""
-        filtered, slopes, predicted = jax.device_get(_passes(self, model, theta, line))
-        weights = _weights(len(slopes[0]))
-        mass = weights * np.exp(filtered.excess)
-        smoothed = mass.copy()
-        for k in np.flatnonzero(~line.fresh)[::-1].tolist():
-            smoothed[k - 1] = smoothed[k] @ slopes[k]
-        laws = (
-            (predicted.frame, weights * np.exp(predicted.excess)),
-            (filtered.frame, mass),
-            (filtered.frame, smoothed),
+    def describe(self, predicted: _Predicted, now: Timeline, means: Array) -> StateLaws:
+        u, mass, frame = hermite(self.statistics).nodes, means / means.sum(), predicted.law.frame
+        mean = mass @ u
+        second, third, fourth = (mass @ (u - mean) ** k for k in (2, 3, 4))
+        # Next to an outlier the law lies past the nodes, where only its parabola is known.
+        inside = jnp.abs(mean) + 3 * jnp.sqrt(second) < u[-1]
+        skew, excess = (jnp.where(inside, shape, 0.0) for shape in (third / second**1.5, fourth / second**2 - 3))
+        return from_cumulants(
+            frame.mean + frame.sd * mean, frame.sd * jnp.sqrt(second), skew, excess, _space(self.model)
         )
-        return Path(*(_by_moments(frame, own, _space(model)) for frame, own in laws))
-
-
-def _standardising(frame: Frame, u: Host) -> Array:
-    """What turns a log density of z into a `NodeLaw.excess`."""
-    return jnp.log(frame.sd * np.sqrt(2 * np.pi)) + u * u / 2
-
-
-@kernel(static=2, options=SMALL_MATRICES)
-def _passes(local: LocalFilter, model: Latent, theta: Array, line: Timeline) -> Any:
-    def advance(law: NodeLaw, now: Timeline) -> tuple[NodeLaw, Any]:
-        new, _, _, shown = local._step(model, named_params(model, theta), law, now, describe=True)
-        return new, (new, *shown)
-
-    return jax.lax.scan(advance, local._nothing(), jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), line))[1]
-
-
-def _by_moments(frame: Any, mass: Host, space: Interval) -> StateLaws:
-    u, mass = hermite(mass.shape[1]).nodes, mass / mass.sum(axis=1, keepdims=True)
-    mean = mass @ u
-    second, third, fourth = ((mass * (u - mean[:, None]) ** k).sum(axis=1) for k in (2, 3, 4))
-    # Next to an outlier the law lies past the nodes, where only its parabola is known.
-    inside = np.abs(mean) + 3 * np.sqrt(second) < u[-1]
-    skew, kurtosis = (np.where(inside, own, 0.0) for own in (third / second**1.5, fourth / second**2 - 3))
-    return from_cumulants(frame.mean + frame.sd * mean, frame.sd * np.sqrt(second), skew, kurtosis, space)

@@ -5,32 +5,31 @@ exp(−λt), or is stepped in time if the coefficients vary. The noise is applie
 each element that lies in its window, so the mesh need not resolve it. The error is absolute, so far tails are lost.
 """
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Host, Params
+from sam_jax._types import Array, Params
 from sam_jax.densities.spectral.coefficients import coefficients
 from sam_jax.densities.spectral.domain import Coordinate
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh
 from sam_jax.densities.spectral.modes import Weights, modes, weights
 from sam_jax.densities.stepping import end_values, propagate
+from sam_jax.filters.base import Filter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
-from sam_jax.filters.laws import SCORES, Path, StateLaws, from_nodes
-from sam_jax.filters.timeline import Timeline, Window
+from sam_jax.filters.laws import StateLaws, from_nodes
+from sam_jax.filters.timeline import Timeline
 from sam_jax.filters.windows import DROP, FINER_DROP, clustered, window_of
-from sam_jax.models.base import named_params
 from sam_jax.models.latent import V0, Latent
 from sam_jax.numerics.elements import PROJECTION, polynomials
 from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integral
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.
 _FINER_NODES = 44  # The same in the filter that measures the error.
@@ -44,18 +43,17 @@ _NEAREST = 1e-150
 """The noise of an absorbed state is read this far inside the end, where its logarithm is finite."""
 
 
-class Grid(NamedTuple):
+class FilterGrid(NamedTuple):
     """What all times share. A pytree."""
 
     mesh: Mesh
     edges: Float[Array, " cells+1"]
     origin: Float[Array, " 2"]  # The centre and the scale of the mesh's coordinate.
     inputs: Float[Array, " inputs"]  # If they never change.
-    count: Any  # The steps in time within each step, if they do.
 
 
 class Projection(NamedTuple):
-    """Of the filter's law."""
+    """A filtered law, by its integrals against the functions of the mesh."""
 
     local: Float[Array, "elements polynomials"]
     ends: Float[Array, " 2"]  # The mass in each layer, where all functions are constant.
@@ -79,206 +77,147 @@ def _prediction(local: Array, ends: Array, logs: Weights, absorbed: Array) -> Pr
     return Prediction(local, ends, log_speed, ends * jnp.exp(jnp.where(holds, logs.remainder, 0.0)), absorbed)
 
 
-Predictor = Callable[[Projection, Timeline], Prediction]
-
-
-@dataclasses.dataclass(frozen=True)
-class MeshFilter:
-    """`space` is that of the mesh's coordinate. `layers` says which sides end in one."""
-
-    space: Interval
-    layers: tuple[bool, bool]
+class MeshSettings(NamedTuple):
+    space: Interval  # That of the mesh's coordinate.
+    layers: tuple[bool, bool]  # Which sides end in a layer.
     absorbing: bool
-    stepped: bool
-    checking: bool = False
+    time_steps: int  # Within each step. With 0, the step is taken by the modes.
+    checking: bool  # Whether it measures another filter's error.
+
+
+class _Time(NamedTuple):
+    """One time's observations, and the nodes in their window."""
+
+    data: Timeline
+    states: Float[Array, "cells nodes"]
+    basis: Float[Array, "cells nodes polynomials"]
+    dxi: Float[Array, "cells nodes"]  # The weights in ξ.
+    dv: Float[Array, "cells nodes"]  # The weights in the state.
+
+
+class _Masses(NamedTuple):
+    """A predicted law, in units of exp(log_scale)."""
+
+    nodes: Float[Array, "cells nodes"]
+    beyond: Float[Array, " 2"]
+    absorbed: Float[Array, " 2"]
+    log_scale: Array
+
+
+class MeshFilter(Filter):
+    """The statistics are the masses of its nodes, and of the two ends."""
+
     name = "spectral"
 
-    @property
-    def _drop(self) -> float:
-        return FINER_DROP if self.checking else DROP
+    def __init__(self, settings: MeshSettings, model: Latent, p: Params, grid: FilterGrid, line: Timeline) -> None:
+        super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
+        self._drop, self._nodes = (FINER_DROP, _FINER_NODES) if settings.checking else (DROP, _NODES)
+        self._cells = np.arange(
+            PANELS * (not settings.layers[0]), len(grid.edges) - 1 - PANELS * (not settings.layers[1])
+        )
+        self._coordinate = Coordinate(settings.space, *self.grid.origin)
+        self._moved = self._by_steps if settings.time_steps else self._by_modes()
 
     @property
-    def _nodes(self) -> int:
-        return _FINER_NODES if self.checking else _NODES
+    def statistics(self) -> int:
+        return len(self._cells) * self._nodes + 2
 
-    def _by_modes(self, model: Latent, p: Params, grid: Grid) -> Predictor:
-        mesh, own = grid.mesh, jnp.stack([p[name] for name in model.dynamics.param_names])
-        found = coefficients(model.dynamics, jnp.concatenate([own, grid.inputs]), mesh.states)
-        eigen, logs = modes(found, mesh), weights(found, mesh.slope, mesh.layer, mesh.penalty)
+    def _by_modes(self) -> Callable[[Projection, Timeline], Prediction]:
+        dynamics, mesh, absorbing = self.model.dynamics, self.grid.mesh, self.settings.absorbing
+        theta = jnp.concatenate([jnp.stack([self.p[name] for name in dynamics.param_names]), self.grid.inputs])
+        on_nodes = coefficients(dynamics, theta, mesh.states)
+        eigen, logs = modes(on_nodes, mesh), weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty)
         logs = Weights(*(part - eigen.level for part in logs))
         # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
-        kept = len(eigen.mu) // (1 if self.absorbing else 2)
+        kept = len(eigen.mu) // (1 if absorbing else 2)
         mu = eigen.mu[:kept] + jax.lax.stop_gradient(eigen.exact_mu - eigen.mu)[:kept]
         functions = jnp.concatenate([eigen.functions.reshape(-1, len(eigen.mu)), eigen.ends])[:, :kept]
         transposed = functions.T  # Once, or XLA turns its derivatives round at every time.
         blank = _prediction(0 * eigen.functions[..., 0], jnp.ones(2), logs, jnp.zeros(2))
 
-        def predict(law: Projection, now: Timeline) -> Prediction:
+        def moved(law: Projection, now: Timeline) -> Prediction:
             amounts, absorbed = transposed @ jnp.concatenate([law.local.ravel(), law.ends]), law.absorbed
             values = functions @ (amounts * decay(mu, mesh.shift, now.steps.length, None, jnp)[0])
-            if self.absorbing:
+            if absorbing:
                 flux = amounts * decay(mu, mesh.shift, now.steps.length, jnp.ones(1), jnp)[0]
                 absorbed += jnp.exp(logs.conductance) * (functions[-2:] @ flux)
-            ends = values[-2:]
-            return Prediction(
-                values[:-2].reshape(law.local.shape), blank.ends * ends, blank.log_speed, blank.beyond * ends, absorbed
-            )
+            local, ends = values[:-2].reshape(law.local.shape), values[-2:]
+            return Prediction(local, blank.ends * ends, blank.log_speed, blank.beyond * ends, absorbed)
 
-        return predict
+        return moved
 
-    def _by_steps(self, model: Latent, p: Params, grid: Grid) -> Predictor:
-        def predict(law: Projection, now: Timeline) -> Prediction:
-            q = jnp.tensordot(law.local, grid.mesh.basis, 2) + law.ends @ end_values(grid.mesh)
-            found = propagate(model.dynamics, p, grid.mesh, q, now.steps, grid.count)
-            return _prediction(found.local, found.ends, found.logs, law.absorbed + found.lost)
+    def _by_steps(self, law: Projection, now: Timeline) -> Prediction:
+        mesh = self.grid.mesh
+        q = jnp.tensordot(law.local, mesh.basis, 2) + law.ends @ end_values(mesh)
+        arrival = propagate(self.model.dynamics, self.p, mesh, q, now.steps, self.settings.time_steps)
+        return _prediction(arrival.local, arrival.ends, arrival.logs, law.absorbed + arrival.lost)
 
-        return predict
+    def read(self, k: Array, observed: Array | bool = True) -> _Time:
+        """A time with no observation has the whole mesh for its window."""
+        now, coordinate = super().read(k, observed), self._coordinate
+        window, whole = window_of(self.model, self.p, now, self._drop), (np.inf, *self.model.dynamics.state_space)
+        width, *ends = (jnp.where(now.seen.any(), *pair) for pair in zip(window[1:], whole, strict=True))
+        first, last = self.grid.edges[self._cells], self.grid.edges[self._cells + 1]
+        low, high = (jnp.clip(coordinate.z(end, jnp), first, last) for end in ends)
+        width = jnp.minimum(_CLUSTER * width / coordinate.slope(window.centre, jnp), last[-1] - first[0])
+        z, dz = clustered(coordinate.z(window.centre, jnp), width, low, high, *gauss_legendre(self._nodes))
+        v, half = coordinate.state(z, jnp), (last - first)[:, None] / 2
+        basis = polynomials(jnp.clip((z - first[:, None]) / half - 1, -1, 1), jnp)
+        return _Time(now, v, basis, dz / half, dz * coordinate.slope(v, jnp))
 
-    def _cells(self, grid: Grid) -> Host:
-        count = len(grid.edges) - 1
-        return np.arange(PANELS * (not self.layers[0]), count - PANELS * (not self.layers[1]))
+    def init(self, now: _Time) -> _Masses:
+        """A state that is a parameter has no density, so `update` puts it in place."""
+        log_mass, offset = jnp.zeros_like(now.states), jnp.zeros(())
+        if self.model.initial != "estimate":
+            log_mass = jnp.where(now.dv > 0, log_prior(self.model, self.p, now.data, now.states), -np.inf)
+            panels = _FINER_PANELS if self.settings.checking else _PANELS
+            offset += log_normaliser(self.model, self.p, now.data, self._drop, panels)
+        top = jax.lax.stop_gradient(log_mass.max())
+        return _Masses(jnp.exp(log_mass - top) * now.dv, jnp.zeros(2), jnp.zeros(2), top - offset)
 
-    def _place(self, grid: Grid, window: Window | None) -> tuple[Array, Array, Array, Array]:
-        """The states at the nodes in a window, their polynomials, and their weights in ξ and in v."""
-        coordinate, cells, rule = Coordinate(self.space, *grid.origin), self._cells(grid), gauss_legendre(self._nodes)
-        first, last = grid.edges[cells], grid.edges[cells + 1]
-        half = (last - first)[:, None] / 2
-        z, dz = first[:, None] + 2 * half * rule[0], 2 * half * rule[1]
-        if window is not None:
-            low, high = (jnp.clip(coordinate.z(end, jnp), first, last) for end in (window.low, window.high))
-            width = jnp.minimum(_CLUSTER * window.width / coordinate.slope(window.centre, jnp), last[-1] - first[0])
-            z, dz = clustered(coordinate.z(window.centre, jnp), width, low, high, *rule)
-        v = coordinate.state(z, jnp)
-        return (
-            v,
-            polynomials(jnp.clip((z - first[:, None]) / half - 1, -1, 1), jnp),
-            dz / half,
-            dz * coordinate.slope(v, jnp),
-        )
-
-    def _masses(self, grid: Grid, ahead: Prediction, basis: Array, dxi: Array) -> Array:
-        layers = jnp.zeros((2, PANELS, basis.shape[-1])).at[..., 0].set(ahead.ends[:, None])
+    def predict(self, law: Projection, now: _Time) -> _Masses:
+        ahead = self._moved(law, now.data)
+        layers = jnp.zeros((2, PANELS, now.basis.shape[-1])).at[..., 0].set(ahead.ends[:, None])
         both = jnp.stack([jnp.concatenate([layers[0], ahead.local, layers[1]]), ahead.log_speed], axis=-1)
-        values = basis @ both[self._cells(grid)]
-        return values[..., 0] * jnp.exp(values[..., 1]) * dxi
+        values = now.basis @ both[self._cells]
+        return _Masses(values[..., 0] * jnp.exp(values[..., 1]) * now.dxi, ahead.beyond, ahead.absorbed, jnp.zeros(()))
 
-    def _ends(self, model: Latent, v: Array) -> Array:
+    def update(self, predicted: _Masses, now: _Time, tilt: Array) -> Update:
+        model, p, (mass, beyond, absorbed, log_scale) = self.model, self.p, predicted
+        log_noise = now.data.log_likelihood(model, p, jnp.concatenate([now.states.ravel(), self._ends(now)])) + tilt
+        counted = jnp.concatenate([mass.ravel(), beyond + absorbed]) != 0
+        top = jax.lax.stop_gradient(jnp.where(counted, log_noise, -np.inf).max())
+        noise = jnp.exp(jnp.where(counted, log_noise - top, -np.inf))
+        mass, beyond, absorbed = mass * noise[:-2].reshape(mass.shape), beyond * noise[-2:], absorbed * noise[-2:]
+        total = mass.sum() + beyond.sum() + absorbed.sum()
+        inner = slice(PANELS - self._cells[0], len(self._cells) - PANELS * self.settings.layers[1])
+        layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
+        law = Projection(
+            (mass[inner, None] @ now.basis[inner])[:, 0] / total, (layers + beyond) / total, absorbed / total
+        )
+        update = Update(law, jnp.log(total) + top + log_scale, jnp.zeros(()))
+        if model.initial != "estimate":
+            return update
+        first = Update(self._at_a_point(p[V0]), now.data.log_likelihood(model, p, p[V0]), jnp.zeros(()))
+        return jax.tree.map(functools.partial(jnp.where, now.data.fresh), first, update)
+
+    def describe(self, predicted: _Masses, now: _Time, means: Array) -> StateLaws:
+        within = running_integral(self._nodes) / gauss_legendre(self._nodes)[1]
+        at_ends = means[-2:] * np.isfinite(self.model.dynamics.state_space)
+        return from_nodes(now.states, means[:-2].reshape(now.states.shape), within, self._ends(now), at_ends)
+
+    def _ends(self, now: _Time) -> Array:
         """The states of what is absorbed, or lies past the panels."""
+        sides = zip((-1, 1), self.model.dynamics.state_space, (now.states[0, 0], now.states[-1, -1]), strict=True)
         inside = (
-            own if math.isinf(end) else end - side * max(_NEAREST, abs(end) * 2e-16)
-            for side, end, own in zip((-1, 1), model.dynamics.state_space, (v[0, 0], v[-1, -1]), strict=True)
+            node if math.isinf(end) else end - side * max(_NEAREST, abs(end) * 2e-16) for side, end, node in sides
         )
         return jnp.stack([jnp.asarray(end) for end in inside])
 
-    def _at_a_point(self, grid: Grid, v0: Array) -> Projection:
-        z, edges = Coordinate(self.space, *grid.origin).z(v0, jnp), grid.edges[PANELS:-PANELS]
+    def _at_a_point(self, v0: Array) -> Projection:
+        z, edges = self._coordinate.z(v0, jnp), self.grid.edges[PANELS:-PANELS]
         element = jnp.clip(jnp.searchsorted(edges, z) - 1, 0, len(edges) - 2)
         xi = 2 * (z - edges[element]) / (edges[element + 1] - edges[element]) - 1
-        values = jnp.where((z < grid.edges[0]) | (z > grid.edges[-1]), np.nan, polynomials(jnp.clip(xi, -1, 1), jnp))
+        outside = (z < self.grid.edges[0]) | (z > self.grid.edges[-1])
+        values = jnp.where(outside, np.nan, polynomials(jnp.clip(xi, -1, 1), jnp))
         return Projection((np.arange(len(edges) - 1) == element)[:, None] * values, jnp.zeros(2), jnp.zeros(2))
-
-    def _stepper(self, model: Latent, p: Params, grid: Grid) -> Callable[..., Any]:
-        """From the law at one time and the next one's data, to the law there, its term, and the parts of both."""
-        grid = jax.tree.map(lambda part: part if isinstance(part, int) else jnp.asarray(part), grid)
-        predict, cells = (self._by_steps if self.stepped else self._by_modes)(model, p, grid), self._cells(grid)
-        inner = slice(PANELS - cells[0], len(cells) - PANELS * self.layers[1])
-
-        def step(law: Projection, now: Timeline, nudge: Array | float = 0.0, describe: bool = False) -> Any:
-            window, (least, most) = window_of(model, p, now, self._drop), model.dynamics.state_space
-            observed = now.seen.any()
-            window = Window(
-                window.centre,
-                *(
-                    jnp.where(observed, own, whole)
-                    for own, whole in zip(window[1:], (np.inf, least, most), strict=True)
-                ),
-            )
-            v, basis, dxi, dv = self._place(grid, window)
-            ends = self._ends(model, v)
-
-            def initial() -> tuple[Any, ...]:
-                log_mass, offset = jnp.zeros_like(v), jnp.zeros(())
-                if model.initial != "estimate":
-                    log_mass = jnp.where(dv > 0, log_prior(model, p, now, v), -np.inf)
-                    offset += log_normaliser(model, p, now, self._drop, _FINER_PANELS if self.checking else _PANELS)
-                top = jax.lax.stop_gradient(log_mass.max())
-                blank = [StateLaws(jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(SCORES)), jnp.zeros(2))] * describe
-                return jnp.exp(log_mass - top) * dv, jnp.zeros(2), jnp.zeros(2), top - offset, *blank
-
-            def onward() -> tuple[Any, ...]:
-                ahead = predict(law, now)
-                shown = [self._described(model, grid, ahead)] if describe else []
-                return self._masses(grid, ahead, basis, dxi), ahead.beyond, ahead.absorbed, jnp.zeros(()), *shown
-
-            mass, beyond, absorbed, offset, *predicted = jax.lax.cond(now.fresh, initial, onward)
-            log_noise = now.log_likelihood(model, p, jnp.concatenate([v.ravel(), ends])) + nudge
-            counted = jnp.concatenate([mass.ravel(), beyond + absorbed]) != 0
-            top = jax.lax.stop_gradient(jnp.where(counted, log_noise, -np.inf).max())
-            noise = jnp.exp(jnp.where(counted, log_noise - top, -np.inf))
-            mass, beyond, absorbed = mass * noise[:-2].reshape(v.shape), beyond * noise[-2:], absorbed * noise[-2:]
-            total = mass.sum() + beyond.sum() + absorbed.sum()
-            layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
-            local = (mass[inner, None] @ basis[inner])[:, 0]
-            new, term = (
-                Projection(local / total, (layers + beyond) / total, absorbed / total),
-                jnp.log(total) + top + offset,
-            )
-            if model.initial == "estimate":
-                start = (self._at_a_point(grid, p[V0]), now.log_likelihood(model, p, p[V0]))
-                new, term = jax.tree.map(lambda first, later: jnp.where(now.fresh, first, later), start, (new, term))
-            return new, term, (v, ends, mass, beyond + absorbed, *predicted)
-
-        return step
-
-    def _law(self, model: Latent, v: Array, mass: Array, at_ends: Array) -> StateLaws:
-        within = running_integral(self._nodes) / gauss_legendre(self._nodes)[1]
-        return from_nodes(v, mass, within, self._ends(model, v), at_ends * np.isfinite(model.dynamics.state_space))
-
-    def _described(self, model: Latent, grid: Grid, ahead: Prediction) -> StateLaws:
-        v, basis, dxi, _ = self._place(grid, None)
-        return self._law(model, v, self._masses(grid, ahead, basis, dxi), ahead.beyond + ahead.absorbed)
-
-    def terms(self, model: Latent, p: Params, grid: Grid, line: Timeline, count: Array | int) -> tuple[Array, Array]:
-        stepper = self._stepper(model, p, grid)
-        step = jax.checkpoint(lambda law, now: stepper(law, now)[:2])
-
-        def advance(k: Array, carry: Carry) -> Carry:
-            law, term = step(carry[0], line.at(k))
-            return law, carry[1].at[k].set(term)
-
-        terms = jax.lax.fori_loop(0, count, advance, (_nothing(grid), jnp.zeros(len(line.fresh))))[1]
-        return terms, jnp.zeros_like(terms)
-
-    def path(self, model: Latent, theta: Host, grid: Grid, line: Timeline) -> Path:
-        return jax.device_get(_path(self, model, grid.count, theta, grid._replace(count=None), line))
-
-
-def _nothing(grid: Grid) -> Projection:
-    return Projection(jnp.zeros(grid.mesh.basis.shape[:2]), jnp.zeros(2), jnp.zeros(2))
-
-
-@kernel(static=3, options=SMALL_MATRICES)
-def _path(modal: MeshFilter, model: Latent, count: int, theta: Array, grid: Grid, line: Timeline) -> Path:
-    """The smoothing law of a time is the derivative of ℓ in the log-likelihood at each of its nodes."""
-    grid = grid._replace(count=count)
-    step, times = (
-        modal._stepper(model, named_params(model, theta), grid),
-        jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), line),
-    )
-    nudge = jnp.zeros(len(modal._cells(grid)) * modal._nodes + 2)
-
-    def forwards(law: Projection, now: Timeline) -> tuple[Projection, Any]:
-        new, _, (v, _, mass, at_ends, predicted) = step(law, now, describe=True)
-        return new, (law, predicted, modal._law(model, v, mass, at_ends))
-
-    def backwards(later: Projection, given: tuple[Projection, Timeline]) -> tuple[Projection, StateLaws]:
-        def outcome(law: Projection, nudge: Array) -> Any:
-            new, term, (v, *_) = step(law, given[1], nudge)
-            return (new, term), v
-
-        _, pull, v = jax.vjp(outcome, given[0], nudge, has_aux=True)
-        earlier, mass = pull((later, jnp.ones(())))
-        return earlier, modal._law(model, v, mass[:-2].reshape(v.shape), mass[-2:])
-
-    before, predicted, filtered = jax.lax.scan(forwards, _nothing(grid), times)[1]
-    return Path(predicted, filtered, jax.lax.scan(backwards, _nothing(grid), (before, times), reverse=True)[1])

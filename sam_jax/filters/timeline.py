@@ -1,5 +1,6 @@
 """Series of noisy observations as a filter reads them: one entry for each time."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jaxtyping import Bool, Float
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
-from sam_jax.data.segments import Steps
+from sam_jax.data.segments import Segments, Steps
 from sam_jax.models.latent import Latent
 from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 _SHORTEST = 256  # Times are padded to at least this many. A filter skips the padding.
 _GROWTH = 4  # Longer series are padded by powers of this, so that few shapes compile.
@@ -47,10 +49,10 @@ class Timeline(NamedTuple):
         """With each time's first observation alone."""
         return self._replace(y=self.y[:1], seen=self.seen[:1], measured=self.measured[:, :1])
 
-    def padded(self) -> "Timeline":
-        size = _SHORTEST
+    def padded(self, size: int = _SHORTEST, growth: int = _GROWTH) -> "Timeline":
+        """With the last time repeated up to this size, grown by this factor until it suffices."""
         while size < len(self.fresh):
-            size *= _GROWTH
+            size *= growth
         return jax.tree.map(lambda part: padded(part, 0, size), self)
 
     def noise_params(self, model: Latent, p: Params) -> Params:
@@ -93,3 +95,22 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     term = np.minimum(np.searchsorted(seen.ends, row), len(seen.ends) - 1)
     line = Timeline(seen.values[source], observed, measured, begins, Steps(length, inputs, pace))
     return line, Layout(time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends))
+
+
+class HiddenSeries:
+    """One problem's observations, laid out for the filters of a model."""
+
+    def __init__(self, model: Latent, seen: Observations, devices: DeviceGroup = ALONE) -> None:
+        self.model, self.devices, (self.line, self.layout) = model, devices, lay_out(model, seen)
+
+    @cached_property
+    def segments(self) -> Segments:
+        """The steps. A problem without one gets those that its series would begin with."""
+        moving = ~self.line.fresh if not self.line.fresh.all() else self.line.fresh
+        length, inputs, pace = (np.asarray(part)[..., 0, moving] for part in self.line.steps)
+        return Segments(np.arange(len(length)), length, pace, dict(zip(self.model.inputs, inputs, strict=True)))
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether the coefficients change along the series."""
+        return self.model._timed or any(np.ptp(column) > 0 for column in self.segments.values.values())

@@ -13,7 +13,6 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.filters.timeline import Timeline, Window
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.models.noise import GaussianLaw
 from sam_jax.models.solvable import LOG
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.runtime.blocks import in_blocks
@@ -45,7 +44,7 @@ def reach(space: Interval) -> tuple[float, float]:
 def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: ModuleType = jnp) -> Window:
     """In closed form, so that it follows τ."""
     noise, (low, high) = model.noise, model.dynamics.state_space
-    assert isinstance(noise, GaussianLaw)
+    assert noise._scale is not None
     precision = (line.seen | ~line.seen.any(axis=0)) / noise._sd(line.noise_params(model, p)) ** 2
     sd, scale = precision.sum(axis=0) ** -0.5, noise._scale
     with np.errstate(divide="ignore"):
@@ -91,7 +90,7 @@ def _searched(model: Latent, theta: Array, drop: Array, line: Timeline) -> Windo
 
 def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> Window:
     """Of every time, on the host."""
-    if isinstance(model.noise, GaussianLaw):
+    if model.noise._scale is not None:
         return gaussian_window(model, named_params(model, theta), line, drop, np)
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
     return in_blocks(functools.partial(_searched, model, theta, drop), bare, size=_BLOCK_SIZE)

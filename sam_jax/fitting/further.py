@@ -11,9 +11,9 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
+from sam_jax.filters.proxy import likely_paths
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.dimensions import dimensions
-from sam_jax.fitting.proxy import likely_paths
 from sam_jax.fitting.start import searched, stationary_start
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Grouped, base_of

@@ -11,9 +11,9 @@ import numpy as np
 from sam_jax._types import Array, Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
+from sam_jax.filters.proxy import likely_paths, typical
 from sam_jax.fitting.cheap import sigma_at
 from sam_jax.fitting.prepare import markov_starts
-from sam_jax.fitting.proxy import likely_paths, typical
 from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Grouped, base_of

@@ -9,7 +9,8 @@ from sam_jax.densities import rules
 from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
-from sam_jax.filters.density import cheapest_filters, filtered_by, mesh_filters_first
+from sam_jax.filters.candidates import candidates_for
+from sam_jax.filters.selection import filtered_by
 from sam_jax.likelihoods.method import Method
 from sam_jax.models.base import Model
 from sam_jax.models.latent import Latent
@@ -57,8 +58,13 @@ METHODS: dict[type, Family] = {
     ),
     Latent: Family(
         {
-            "auto": Method(name="auto", rules=[filtered_by(cheapest_filters)], general=True, timed=True),
-            "spectral": Method(name="spectral", rules=[filtered_by(mesh_filters_first)], general=True, timed=True),
+            "auto": Method(name="auto", rules=[filtered_by(candidates_for)], general=True, timed=True),
+            "spectral": Method(
+                name="spectral",
+                rules=[filtered_by(functools.partial(candidates_for, meshes_first=True))],
+                general=True,
+                timed=True,
+            ),
         },
         {},
         'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" or '

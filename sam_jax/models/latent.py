@@ -156,3 +156,10 @@ def require_observed(model: Model) -> None:
         raise ModelError(
             "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
         )
+
+
+def require_latent(model: Model) -> Latent:
+    """Refuse a model that is observed exactly where a hidden state is asked for."""
+    if not isinstance(model, Latent):
+        raise ModelError(f"{model.name} is observed exactly, so no state is hidden. Fit sam.Latent(model, noise).")
+    return model

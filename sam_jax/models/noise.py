@@ -45,6 +45,9 @@ class NoiseLaw:
     inputs: tuple[str, ...] = ()
     states: Interval = REAL
     _legend: str = ""  # What its parameters mean, for a summary.
+    _scale: Scale | None = None  # The scale on which it is normal, if it is.
+    _one_peak: bool = True  # Whether an observation's likelihood is known to have one peak, and a finite integral.
+    _counts: bool = False  # Whether single values have a positive probability.
     _params: tuple[tuple[str, Interval], ...] = ()
     _arguments: tuple[tuple[str, str | None], ...] = ()
 
@@ -58,6 +61,10 @@ class NoiseLaw:
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
         """The log density of y, or its log probability."""
+        raise NotImplementedError
+
+    def _sd(self, p: Params) -> Any:
+        """The standard deviation on its `_scale`."""
         raise NotImplementedError
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
@@ -78,9 +85,13 @@ class NoiseLaw:
     def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         raise NotImplementedError
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        """P(Y < y) and P(Y > y)."""
-        raise NotImplementedError
+    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host] | None:
+        """P(Y < y) and P(Y > y), if they have a closed form."""
+        return None
+
+    @property
+    def _can_draw(self) -> bool:
+        return True
 
     def _reading(self, **columns: str | None) -> None:
         for argument, column in columns.items():
@@ -185,7 +196,7 @@ def _require_counts(y: Host, where: Where) -> None:
 class Poisson(NoiseLaw):
     """y is a Poisson count with the mean v, or v times the input that `exposure` names."""
 
-    states = POSITIVE
+    states, _counts = POSITIVE, True
 
     def __init__(self, exposure: str | None = None) -> None:
         self._reading(exposure=exposure)
@@ -227,7 +238,7 @@ class Poisson(NoiseLaw):
 class NegativeBinomial(NoiseLaw):
     """y is a count with the mean v and the variance v + v²/k."""
 
-    states, _params = POSITIVE, (("k", POSITIVE),)
+    states, _counts, _params = POSITIVE, True, (("k", POSITIVE),)
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
@@ -259,7 +270,7 @@ class NegativeBinomial(NoiseLaw):
 class Binomial(NoiseLaw):
     """y counts the successes, each of chance v, among as many trials as the input `trials` gives."""
 
-    states = UNIT
+    states, _counts = UNIT, True
 
     def __init__(self, trials: str = "n") -> None:
         self._reading(trials=trials or "")
@@ -313,6 +324,8 @@ class Noise(NoiseLaw):
     <Student: scale>
     """
 
+    _one_peak = False
+
     @in_float64
     def __init__(
         self,
@@ -349,6 +362,10 @@ class Noise(NoiseLaw):
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
         return self._log_prob(v, {**p, "the value": y})
+
+    @property
+    def _can_draw(self) -> bool:
+        return self._sample is not None
 
     def _guess(self, y: Host, v: Host, columns: Params) -> None:
         return None

@@ -18,7 +18,7 @@ from sam_jax.filters.kalman import is_linear
 from sam_jax.filters.timeline import lay_out
 from sam_jax.filters.windows import reach, windows
 from sam_jax.models.latent import TAU, Latent
-from sam_jax.models.noise import Noise
+from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
 from sam_jax.numerics.quadrature import from_line, to_line
 
 _DECAYS = np.array([0.0, 0.01, 0.04, 0.12, 0.3, 0.6, 1.1])
@@ -68,18 +68,19 @@ def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Ho
         name: float(from_line(np.array(float(edge == (-math.inf, math.inf))), edge, np)[0])
         for name, edge in model.param_bounds.items()
     }
-    if model._has_tau:
-        values = model.noise._scale.forward(np, seen.values)  # type: ignore[attr-defined]
+    if model._has_tau and (scale := model.noise._scale):
+        values = scale.forward(np, seen.values)
         return np.array([*(theta | {TAU: np.std(np.diff(values)) / 2 or 1.0}).values()])
-    if not isinstance(model.noise, Noise):
+    if model.noise._one_peak:
         theta |= dict.fromkeys(model.noise.param_bounds, _TYPICAL_DISPERSION)
     return np.array([given.get(name, value) for name, value in theta.items()])
 
 
 def _moves(kappa: Host | float, step: Host) -> tuple[Host, Host, Host]:
-    """The gain, and the factors of the pull and of the variance."""
-    rate, step = np.maximum(kappa, 1e-100), np.where(np.isinf(step), 1.0, step)
-    return np.exp(-rate * step), -np.expm1(-rate * step) / rate, -np.expm1(-2 * rate * step) / (2 * rate)
+    """The gain, and the factors of the pull and of the variance. Where a series begins, all is forgotten."""
+    rate, fresh, step = np.maximum(kappa, 1e-100), np.isinf(step), np.where(np.isinf(step), 1.0, step)
+    spread = np.where(fresh, UNKNOWN, -np.expm1(-2 * rate * step) / (2 * rate))
+    return np.exp(-rate * step) * ~fresh, -np.expm1(-rate * step) / rate * ~fresh, spread
 
 
 def _grid(data: Data, known: bool) -> list[Point]:
@@ -89,21 +90,11 @@ def _grid(data: Data, known: bool) -> list[Point]:
     kappa, ratio = (own.ravel() for own in np.meshgrid(_DECAYS / usual, _RATIOS))
     gain, carried, spread = _moves(kappa, step[:, None])
     noisiness = noise[:, None] * ratio * usual / unit
-    misses, totals, mean, variance = (
-        np.zeros((len(z), 2, len(kappa))),
-        np.ones((len(z), len(kappa))),
-        np.zeros((2, len(kappa))),
-        kappa,
-    )
-    for k in range(len(z)):
-        if math.isinf(step[k]):
-            mean, variance = np.array([[z[k]], [0.0]]) + 0 * mean, noisiness[k]
-            continue
-        mean, variance = gain[k] * mean, gain[k] ** 2 * variance + spread[k]
-        mean[1] += carried[k]
-        totals[k], misses[k] = variance + noisiness[k], -mean
-        misses[k, 0] += z[k]
-        mean, variance = mean + variance / totals[k] * misses[k], variance * noisiness[k] / totals[k]
+    # The filter is linear, so it runs on the data with no pull, and beside that on no data with a unit pull.
+    pair, later = np.eye(2)[:, :, None], np.isfinite(step)
+    values, spread = z[:, None, None] * pair[0], spread[:, None] + 0 * pair[0]
+    ahead, wide, _, _ = kalman_on_host(gain, carried[:, None] * pair[1], spread, values, noisiness)
+    misses, totals = (values - ahead)[later], (wide[:, 0] + noisiness)[later]
     (plain, cross), (_, square) = np.einsum("kig,kjg->ijg", misses, misses / totals[:, None])
     count, pull = np.isfinite(step).sum(), -cross / square
     residual = np.maximum(plain + pull * cross, 1e-12 * plain + 1e-300)
@@ -117,25 +108,14 @@ def _grid(data: Data, known: bool) -> list[Point]:
 
 def _drawn(data: Data, point: Point, rng: np.random.Generator) -> Host:
     """A path from the smoothing law, by filtering forwards and drawing backwards."""
-    gain, carried, spread = (own.tolist() for own in _moves(point.kappa, data.step))
-    laws, mean, variance = [], 0.0, 0.0
-    for k, (z, noise, step) in enumerate(zip(*(part.tolist() for part in data), strict=True)):
-        ahead, wide, noise = (
-            gain[k] * mean + carried[k] * point.pull,
-            gain[k] ** 2 * variance + spread[k] * point.variance,
-            noise * point.noisiness,
-        )
-        share = 1.0 if math.isinf(step) else wide / (wide + noise)
-        back = 0.0 if math.isinf(step) else variance * gain[k] / wide
-        mean, variance = ahead + share * (z - ahead), share * noise
-        laws.append((mean, variance, back, ahead, wide))
-    path, (back, ahead, wide) = rng.standard_normal(len(laws)).tolist(), (0.0, 0.0, 0.0)
-    for k in reversed(range(len(laws))):
-        mean, variance, *following = laws[k]
-        path[k] = (
-            mean + (back and back * (path[k + 1] - ahead)) + math.sqrt(abs(variance - back * back * wide)) * path[k]
-        )
-        back, ahead, wide = following
+    gain, carried, spread = _moves(point.kappa, data.step)
+    columns = (gain, carried * point.pull, spread * point.variance, data.z, data.noise * point.noisiness)
+    ahead, wide, mean, variance = kalman_on_host(*(column.tolist() for column in columns))
+    back = np.append(variance[:-1] * gain[1:] / wide[1:], 0.0)
+    spread = np.sqrt(np.abs(variance - back * back * np.roll(wide, -1)))
+    path, factors = (mean - back * np.roll(ahead, -1) + spread * rng.standard_normal(len(mean))).tolist(), back.tolist()
+    for k in reversed(range(len(path) - 1)):
+        path[k] += factors[k] * path[k + 1]
     return np.array(path)
 
 
@@ -153,7 +133,7 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
     if np.isinf(data.step[:_JUDGED]).all():
         chosen = [Point(0.0, 0.0, 0.0, 1.0, 1.0)]
     else:
-        points = _grid(data, not model.noise.param_bounds and not isinstance(model.noise, Noise))
+        points = _grid(data, not model.noise.param_bounds and model.noise._one_peak)
         fits = np.array([point.llf for point in points])
         last = len(_RATIOS) - 1 if is_linear(model) else int(np.searchsorted(_RATIOS, _NOISIEST))
         best, high = (first + int(np.argmax(fits[first : last + 1])) for first in (1, min(last, _HIGH_END)))

@@ -9,14 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.analysis.states import require_latent
+from sam_jax.data.observations import Observations
 from sam_jax.filters.laws import SCORES, StateLaws
 from sam_jax.filters.timeline import Timeline, lay_out
 from sam_jax.filters.windows import windows
-from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.models.noise import GaussianLaw, Noise
 from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.compile import kernel
 
@@ -57,49 +55,40 @@ def _log_probs(model: Latent, y: float, v: Host, p: Params) -> Host:
     return np.asarray(_log_prob(model, y, padded(v, 0, BLOCK_SIZE), p))[: len(v)]
 
 
-def predictive_tails(fitted: Fitted, predicted: StateLaws) -> Float[Host, "2 observations"]:
+def predictive_tails(
+    model: Latent, theta: Host, seen: Observations, predicted: StateLaws, rng: np.random.Generator
+) -> Float[Host, "2 observations"]:
     """The logs of the chances to lie below and above each observation that counts. `predicted` has a law for each."""
-    model, tails = require_latent(fitted), np.full((2, len(fitted.observations.values)), np.nan)
-    for rows, cell in fitted.cells():
-        seen, rng = cell.observations, np.random.default_rng([*fitted.key, 2, int(rows[0])])
-        line, layout = lay_out(model, seen)
-        alone = Timeline(
-            seen.values[None],
-            np.ones((1, len(rows)), bool),
-            np.reshape([seen.columns[n] for n in model.noise.inputs], (-1, 1, len(rows))),
-            seen.fresh,
-            line.take(layout.time).steps,
-        )
-        window, shared = windows(model, cell.theta, alone), named_params(model, cell.theta)
-        for k in seen.ends.tolist():
-            first = int(layout.row[layout.time[k]])
-            # A diffuse law is already given its first observation.
-            earlier = range(first + (model.initial == "diffuse" and bool(seen.fresh[first])), k)
-            v, mass = _nodes(
-                model, predicted.take(rows[k]), min(window.low[first : k + 1]), max(window.high[first : k + 1])
-            )
-            each = {
-                j: {**shared, **{name: seen.columns[name][j] for name in model.noise.inputs}} for j in (*earlier, k)
-            }
-            if earlier:
-                logs = sum(_log_probs(model, seen.values[j], v, each[j]) for j in earlier)
-                with np.errstate(divide="ignore"):
-                    logs = logs + np.log(mass)
-                mass = np.exp(logs - logs.max())
-            below, tie, above = _tails(model, rng, seen.values[k], v, mass / mass.sum(), each[k])
-            share = rng.random()
-            tails[:, rows[k]] = below + share * tie, above + (1 - share) * tie
+    (line, layout), count, tails = lay_out(model, seen), len(seen.values), []
+    measured = np.reshape([seen.columns[name] for name in model.noise.inputs], (-1, 1, count))
+    alone = Timeline(seen.values[None], np.ones((1, count), bool), measured, seen.fresh, line.take(layout.time).steps)
+    window, shared = windows(model, theta, alone), named_params(model, theta)
+
+    def params_at(row: int) -> Params:
+        return {**shared, **{name: seen.columns[name][row] for name in model.noise.inputs}}
+
+    for k in seen.ends.tolist():
+        first = int(layout.row[layout.time[k]])
+        v, mass = _nodes(model, predicted.take(k), min(window.low[first : k + 1]), max(window.high[first : k + 1]))
+        # Earlier replicates are given too. A diffuse law is already given its first observation.
+        if earlier := range(first + (model.initial == "diffuse" and bool(seen.fresh[first])), k):
+            with np.errstate(divide="ignore"):
+                logs = np.log(mass) + sum(_log_probs(model, seen.values[j], v, params_at(j)) for j in earlier)
+            mass = np.exp(logs - logs.max())
+        below, tie, above = _tails(model, rng, seen.values[k], v, mass / mass.sum(), params_at(k))
+        share = rng.random()
+        tails.append((below + share * tie, above + (1 - share) * tie))
     with np.errstate(divide="ignore"):
-        return np.log(tails[:, fitted.observations.ends])
+        return np.log(tails).T
 
 
 def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Host, p: Params) -> Host:
     """P(Y < y), P(Y = y) and P(Y > y)."""
-    if isinstance(model.noise, Noise):
+    with np.errstate(all="ignore"):
+        closed = model.noise._tails(np.array(y), v, p)
+    if closed is None:
         states = v[np.minimum(np.searchsorted(np.cumsum(mass), (np.arange(_DRAWS) + 0.5) / _DRAWS), len(v) - 1)]
         draws = model.noise._draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
-    with np.errstate(all="ignore"):
-        below, above = model.noise._tails(np.array(y), v, p)
-    tie = 0.0 if isinstance(model.noise, GaussianLaw) else mass @ np.exp(_log_probs(model, y, v, p))
-    return np.array([mass @ below, tie, mass @ above])
+    tie = mass @ np.exp(_log_probs(model, y, v, p)) if model.noise._counts else 0.0
+    return np.array([mass @ closed[0], tie, mass @ closed[1]])

@@ -1,0 +1,128 @@
+"""The interface of a filter, the one scan that runs any filter, and the one smoother that follows it."""
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Carry, Params
+from sam_jax.filters.laws import Path, StateLaws
+from sam_jax.filters.timeline import Timeline
+from sam_jax.models.latent import Latent
+
+
+class Update(NamedTuple):
+    """What one time's observations lead to."""
+
+    law: Any  # The filtered law.
+    term: Array  # The log of their predictive density. It is NaN where the filter has lost the state.
+    error: Array  # What the filter itself knows of that term's error.
+
+
+class Filter(ABC):
+    """One representation of the state's law. An instance lives inside a kernel, and holds the parameters `p`.
+
+    Predicted and filtered laws are pytrees of the filter's own choosing. `init` and `predict` return the same kind.
+
+    Attributes:
+        name: what `result.method` calls it.
+        knows_first_law: whether `describe` holds where a series begins. If not, that law is integrated apart.
+        settings: what fixes the shapes of its arrays. Each value compiles once.
+        grid: arrays that were laid out at the pilot, and do not move with θ.
+        line: the observations.
+    """
+
+    name: ClassVar[str]
+    knows_first_law: ClassVar[bool] = False
+
+    def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
+        self.settings, self.model, self.p, self.grid, self.line = settings, model, p, grid, line
+
+    def read(self, k: Array, observed: Array | bool = True) -> Any:
+        """What the other methods get as `now` for the time k. Unless it is `observed`, its values are left out."""
+        now = self.line.at(k)
+        return now._replace(seen=now.seen & observed)
+
+    @abstractmethod
+    def init(self, now: Any) -> Any:
+        """The law of a series' first state. A diffuse one is scaled so that its first observation has the density 1."""
+
+    @abstractmethod
+    def predict(self, law: Any, now: Any) -> Any:
+        """The law after the step to `now`."""
+
+    @abstractmethod
+    def update(self, predicted: Any, now: Any, tilt: Float[Array, " statistics"]) -> Update:
+        """Condition on the observations, with tilt · s(state) added to their log-likelihood.
+
+        The `tilt` is always 0, but derivatives in it give the means of the statistics s. For a filter on nodes, s says
+        which node the state is at, so those means are the masses of the nodes.
+        """
+
+    @property
+    @abstractmethod
+    def statistics(self) -> int:
+        """How many there are."""
+
+    @abstractmethod
+    def describe(self, predicted: Any, now: Any, means: Float[Array, " statistics"]) -> StateLaws:
+        """The law of the state under which the statistics have these means."""
+
+
+def _predicted(method: Filter, law: Any, k: Array, now: Any) -> Any:
+    return jax.lax.cond(jnp.asarray(method.line.fresh)[k], lambda: method.init(now), lambda: method.predict(law, now))
+
+
+def _step(method: Filter, law: Any, k: Array, tilt: Array) -> Update:
+    now = method.read(k)
+    return method.update(_predicted(method, law, k, now), now, tilt)
+
+
+def _no_law(method: Filter) -> Any:
+    """Zeros in the shape of a filtered law, which the first time ignores."""
+
+    def first() -> Any:
+        now = method.read(jnp.array(0))
+        return method.update(method.init(now), now, jnp.zeros(method.statistics)).law
+
+    return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(first))
+
+
+def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> Float[Array, "2 times"]:
+    """The terms of the first `count` times, and their errors."""
+    step = jax.checkpoint(functools.partial(_step, method))
+
+    def advance(k: Array, carry: Carry) -> Carry:
+        law, term, error = step(carry[0], k, jnp.zeros(method.statistics) if tilts is None else tilts[k])
+        return law, carry[1].at[k].set(jnp.stack([term, error]))
+
+    return jax.lax.fori_loop(0, count, advance, (_no_law(method), jnp.zeros((len(method.line.fresh), 2))))[1].T
+
+
+def run_smoother(method: Filter) -> Path:
+    """The laws of the state at every time. The derivative of ℓ in a time's tilt gives its smoothed law."""
+    count, untilted = len(method.line.fresh), jnp.zeros(method.statistics)
+    smoothed = jax.grad(lambda tilts: run_filter(method, count, tilts)[0].sum())(jnp.zeros((count, len(untilted))))
+
+    def advance(law: Any, k: Array) -> tuple[Any, Path]:
+        def given(observed: Array) -> tuple[Any, StateLaws, StateLaws]:
+            now = method.read(k, observed)
+            predicted = _predicted(method, law, k, now)
+
+            def term(tilt: Array) -> tuple[Array, Any]:
+                update = method.update(predicted, now, tilt)
+                return update.term, update.law
+
+            means, filtered = jax.grad(term, has_aux=True)(untilted)
+            return filtered, method.describe(predicted, now, means), method.describe(predicted, now, smoothed[k])
+
+        both = jax.vmap(given)(np.array([False, True]))
+        before, after = (jax.tree.map(operator.itemgetter(j), both) for j in (0, 1))
+        return after[0], Path(before[1], *after[1:])
+
+    return jax.lax.scan(advance, _no_law(method), jnp.arange(count))[1]

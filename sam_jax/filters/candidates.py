@@ -1,0 +1,147 @@
+"""The library's filters, laid out for a series at a pilot θ, in the order in which they are worth trying."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Transitions
+from sam_jax.densities.spectral.domain import Edge
+from sam_jax.densities.spectral.subdomain import SIZES
+from sam_jax.densities.splitting import Splitting
+from sam_jax.densities.stepped import FEWEST_STEPS, LARGEST, Joint
+from sam_jax.densities.stepping import STAGES
+from sam_jax.filters import local
+from sam_jax.filters.initial import initial_windows, no_stationary_law
+from sam_jax.filters.kalman import KalmanFilter, is_linear
+from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
+from sam_jax.filters.runs import Recipe, Run
+from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
+from sam_jax.filters.windows import DROP, FINER_DROP, is_log_concave, reach, windows
+from sam_jax.models.base import named_params, with_inputs
+from sam_jax.models.gaussian import gaussian_scale, linear
+from sam_jax.models.latent import V0
+from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
+from sam_jax.numerics.quadrature import from_line, to_line
+
+_KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
+_MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
+_FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
+_LONG = 3000  # From so many times on, a smaller mesh repays its compiling.
+_CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
+
+_SPARE = 0.55
+"""The demand for elements is made for a point mass. The filter's laws are smoother, and this share of it serves."""
+
+_ONE_SIDED = 4.0  # A path that is held at one end only goes as far as a bridge over this many times its step.
+_FIRST_WIDTHS = 3.0  # A diffuse first state may lie this many widths from its observation, and more at each level.
+
+
+def _with_windows(series: HiddenSeries, theta: Host, drop: float) -> tuple[Timeline, Window]:
+    """The times with the windows that a filter cannot work out for itself, and the windows of the observations."""
+    model, line = series.model, series.line
+    around = windows(model, theta, line, drop)
+    initial = initial_windows(model, theta, line, around, drop)
+    return line._replace(window=around if model.noise._scale is None else None, initial=initial), around
+
+
+def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
+    model, line = series.model, series.line
+    if model.initial == "stationary" and (scale := gaussian_scale(model.dynamics)):
+        p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0, line.fresh])
+        if not np.all(np.asarray(linear(model.dynamics, scale, p).kappa) > 0):
+            raise no_stationary_law(model, "it does not revert to a mean")
+    return Run(
+        Recipe(KalmanFilter, level),
+        series,
+        line,
+        cost=0.2 + len(line.fresh) * 4**level / 2000,
+        finer=lambda theta: kalman_run(series, theta, level + 1) if model._timed else None,
+    )
+
+
+def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
+    return Run(
+        Recipe(local.LocalFilter, level),
+        series,
+        _with_windows(series, theta, FINER_DROP if level else DROP)[0],
+        cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
+        finer=lambda theta: local_run(series, theta, level + 1),
+        too_coarse_for_laws=level == 0,
+    )
+
+
+def _random_walk(z: Host, noise: Host, walk: Host) -> Host:
+    """The filtered means and variances of a random walk, which forgets all where its step is infinite."""
+    columns = (np.isfinite(walk) * 1.0, 0 * z, np.minimum(walk, UNKNOWN), z, np.minimum(noise, UNKNOWN))
+    return kalman_on_host(*(column.tolist() for column in columns))[2:]
+
+
+def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tuple[Host, float]:
+    """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
+    model, space, line = series.model, series.model.dynamics.state_space, series.line
+    z = np.clip(to_line(around.centre, space, np), *reach(space))
+    slope, p = from_line(z, space, np)[1], with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
+    with np.errstate(all="ignore"):
+        rate = np.nan_to_num((np.asarray(model.diffusion(around.centre, p)) / slope) ** 2, nan=1.0)
+        noise = np.where(line.seen.any(axis=0), (around.width / slope) ** 2, np.inf)
+    walk = np.where(line.fresh, np.inf, rate * line.steps.length[0])
+    ahead, back = _random_walk(z, noise, walk), _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
+    precision = 1 / ahead[1] + 1 / back[1]
+    means = [(ahead[0] / ahead[1] + back[0] / back[1]) / precision]
+    if model.initial == "diffuse":
+        means += [(z + side * (_FIRST_WIDTHS + level) * np.sqrt(noise))[line.fresh] for side in (-1, 1)]
+    states = from_line(np.clip(np.concatenate(means), *reach(space)), space, np)[0]
+    states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
+    return np.array([states.min(), states.max()]), float(np.quantile(2 / precision / rate, 0.9))
+
+
+def mesh_run(series: HiddenSeries, theta: Host, level: int, stepped: bool, beyond: int = 0) -> Run | None:
+    """None if no mesh is large enough. One with more elements than `beyond`, if that is given, serves as a check."""
+    dynamics, segments, times = series.model.dynamics, series.segments, len(series.line.fresh)
+    line, around = _with_windows(series, theta, FINER_DROP if beyond else DROP)
+    (states, memory), count = _range(series, theta, around, level), len(dynamics.param_names)
+    spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])
+    joint = Joint.of(dynamics, theta[:count], np.arange(2), Transitions(states, states, spans), segments, level)
+    if not (beyond or _SPARE * joint.demand <= LARGEST):
+        return None
+    joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, _FEWEST_ELEMENTS if times < _LONG else SIZES[1]))
+    cells, ends, time_steps = joint.first.cells, joint.first.scan.ends, FEWEST_STEPS * 2 ** (level + 1) * stepped
+    lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
+    absorbing = any(
+        side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
+    )
+    mesh = cells.mesh([end.reflects for end in ends], segments.length.max())
+    return Run(
+        Recipe(
+            MeshFilter, MeshSettings(cells.domain.coordinate.space, (lower, upper), absorbing, time_steps, bool(beyond))
+        ),
+        series,
+        line,
+        FilterGrid(mesh, cells.edges, np.array(cells.domain.coordinate[1:], float), joint.first.pilot[count:]),
+        cost=(cells.elements / 4) ** 2.2 + times * cells.elements * (0.01 + 0.012 * STAGES * time_steps),
+        finer=lambda theta: mesh_run(series, theta, level + 1, stepped, cells.elements),
+        staleness=lambda theta: joint.staleness(theta[:count]),
+        cancels=not stepped,
+    )
+
+
+def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
+    """Each filter's runs, from the coarsest. Local nodes are first where they are cheap, or where a mesh is dear."""
+    model = series.model
+    if is_linear(model) and not meshes_first:
+        return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
+    cheap = local.transition_formula(model, 0).name != Splitting.name
+    nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * cheap, local.FINEST + 1))
+    by_modes = (mesh_run(series, theta, level, stepped=False) for level in range(_MESH_LEVELS))
+    by_steps = (mesh_run(series, theta, level, stepped=True) for level in range(_MESH_LEVELS))
+    # A sum over modes cancels under a strong drift, which steps in time then follow.
+    meshes = [by_steps] if series.varies else [by_modes, by_steps]
+    # Local nodes could miss a second peak that a user's noise makes.
+    if (
+        meshes_first
+        or not (series.varies or cheap)
+        or not (model.noise._one_peak or is_log_concave(model, theta, series.line))
+    ):
+        return [meshes[0], nodes, *meshes[1:]]
+    return [nodes, *meshes]

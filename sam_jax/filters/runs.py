@@ -1,0 +1,218 @@
+"""Running filters: the terms of a batch of (series, θ) pairs, their derivatives and their errors."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.densities.tolerance import measured_error
+from sam_jax.filters.base import Filter, run_filter, run_smoother
+from sam_jax.filters.initial import first_laws
+from sam_jax.filters.laws import Path
+from sam_jax.filters.timeline import HiddenSeries, Timeline
+from sam_jax.models.base import named_params
+from sam_jax.models.latent import Latent
+from sam_jax.optimize.evaluation import scatter
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
+from sam_jax.runtime.derivatives import forward_scores
+from sam_jax.runtime.stacks import alike, shapes_of, stack
+from sam_jax.runtime.threads import overlapped, serial_blas
+
+_LONG = 20.0
+"""From these milliseconds an evaluation, a fit loses more to an unoptimised kernel than optimising it takes."""
+
+_WORTH_A_THREAD = 2.0  # The milliseconds of an evaluation from which two run at once.
+_HAIR = 1e-12  # A move of θ by this share changes nothing but the rounding.
+_SHORTEST_PATH = 64  # The smoother pads the times to a power of 2 from this on. It cannot skip that padding.
+
+
+class Recipe(NamedTuple):
+    """A filter without its data. It is a kernel's static argument."""
+
+    kind: type[Filter]
+    settings: Hashable = ()
+
+    def at(self, model: Latent, theta: Array, grid: Any, line: Timeline) -> Filter:
+        return self.kind(self.settings, model, named_params(model, theta), grid, line)
+
+
+def _terms(recipe: Recipe, model: Latent, theta: Array, grid: Any, line: Timeline, count: Array | int) -> Array:
+    return run_filter(recipe.at(model, theta, grid, line), count)
+
+
+def _with_scores(recipe: Recipe, model: Latent, theta: Array, *data: Any) -> Array:
+    """Rows: the terms, their errors, and their scores."""
+    table, slopes = forward_scores(lambda theta: _terms(recipe, model, theta, *data), theta)
+    return jnp.concatenate([table, slopes[:, 0]])
+
+
+_values = kernel(static=2, options=SMALL_MATRICES)(_terms)
+_first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
+_long_first_order = kernel(static=2, options=(*SMALL_MATRICES, *OPTIMISED))(_with_scores)
+
+
+@kernel(static=2, options=SMALL_MATRICES)
+def _second_order(recipe: Recipe, model: Latent, theta: Array, *data: Any) -> Array:
+    return forward_scores(lambda theta: _with_scores(recipe, model, theta, *data)[2:], theta)[1]
+
+
+@kernel(static=2, options=SMALL_MATRICES)
+def _smoothed(recipe: Recipe, model: Latent, theta: Array, grid: Any, line: Timeline) -> Path:
+    return run_smoother(recipe.at(model, theta, grid, line))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """A filter with the series that it was laid out for.
+
+    Attributes:
+        cost: about the milliseconds of one evaluation with scores.
+        finer: from θ to a run that measures this one's error, or to None if it has no error.
+        staleness: from θ to how far it is from what the run was made for. Past 1 it needs a new one.
+        cancels: whether its terms are sums over modes, which can lose most of their digits.
+        too_coarse_for_laws: whether it serves the likelihood, but not the shape of a law.
+    """
+
+    recipe: Recipe
+    series: HiddenSeries
+    line: Timeline
+    grid: Any = ()
+    cost: float = 1.0
+    finer: Callable[[Host], "Run | None"] = lambda theta: None
+    staleness: Callable[[Host], float] = lambda theta: 0.0
+    cancels: bool = False
+    too_coarse_for_laws: bool = False
+    latest: dict[bytes, Host] = dataclasses.field(default_factory=dict)  # The table with scores at the last θ.
+    jitters: dict[bytes, float] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def parts(self) -> list[tuple[Any, Timeline, int]]:
+        """The grid, the times and their number: whole series, in about equal shares for each device."""
+        devices, count, begins = self.series.devices, len(self.line.fresh), np.flatnonzero(self.line.fresh)
+        shares = np.arange(devices.width) * count / devices.width
+        firsts = np.unique(begins[np.abs(begins[:, None] - shares).argmin(axis=0)]).tolist()
+        return [
+            (*devices.place((self.grid, self.line.take(slice(first, last)).padded()), turn), last - first)
+            for turn, (first, last) in enumerate(zip(firsts, [*firsts[1:], count], strict=True))
+        ]
+
+    def summed(self, tables: Sequence[Array]) -> Host:
+        """From a table for each part, with times last, to one with the times summed into transitions."""
+        whole = np.concatenate(
+            [np.asarray(one)[..., : part[-1]] for one, part in zip(tables, self.parts, strict=True)], -1
+        )
+        term = self.series.layout.term
+        total = np.zeros((*whole.shape[:-1], self.series.layout.terms))
+        firsts = np.flatnonzero(np.diff(term[term >= 0], prepend=-1))
+        total[..., term[term >= 0][firsts]] = np.add.reduceat(whole[..., term >= 0], firsts, axis=-1)
+        return total
+
+    def _apply(self, function: Callable[..., Any], theta: Host) -> Host:
+        return self.summed([function(self.recipe, self.series.model, theta, *part) for part in self.parts])
+
+    def table(self, theta: Host, scores: bool) -> Host:
+        first_order = _long_first_order if Compiler.lazy and self.cost > _LONG else _first_order
+        return self._apply(first_order if scores else _values, theta)
+
+    def hessians(self, theta: Host) -> Host:
+        return self._apply(_second_order, theta)
+
+    def for_laws(self, theta: Host) -> "Run":
+        """The run whose laws are shown."""
+        return (self.finer(theta) or self) if self.too_coarse_for_laws else self
+
+    def path(self, theta: Host) -> Path:
+        """The laws of the state at the time of each observation."""
+        model, line, begins = self.series.model, self.line.padded(_SHORTEST_PATH, 2), np.flatnonzero(self.line.fresh)
+        line = line._replace(fresh=line.fresh | (np.arange(len(line.fresh)) >= len(self.line.fresh)))
+        path = jax.device_get(_smoothed(self.recipe, model, theta, self.grid, line))
+        if not self.recipe.kind.knows_first_law:
+            first, certain = (
+                first_laws(model, theta, line.take(begins)),
+                np.full(len(begins), model.initial == "estimate"),
+            )
+            alone = (model.initial == "diffuse") & ~line.seen[1:, begins].any(axis=0)
+            replaced = zip(path, (slice(None), certain | alone, certain), strict=True)
+            path = Path(*(scatter(laws, begins[which], first.take(which)) for laws, which in replaced))
+        return Path(*(laws.take(self.series.layout.time) for laws in path))
+
+
+class Call(NamedTuple):
+    """A run at one θ."""
+
+    run: Run
+    theta: Host
+    scores: bool = True
+    keep: bool = True  # A fit starts where a run was tried, and is measured where it ends, so those tables are kept.
+
+
+def tables(calls: Sequence[Call]) -> list[Host]:
+    """For each call, rows: each transition's term, its known error, and any scores."""
+    known = [call.run.latest.get(call.theta.tobytes()) for call in calls]
+    waiting = [call for call, table in zip(calls, known, strict=True) if table is None]
+    apply = overlapped if any(call.run.cost > _WORTH_A_THREAD for call in waiting) else map
+    with serial_blas() if any(call.run.cancels for call in waiting) else contextlib.nullcontext():
+        fresh = iter(list(apply(lambda call: call.run.table(call.theta, call.scores), waiting)))
+    every = [next(fresh) if table is None else table for table in known]
+    for call, table in zip(calls, every, strict=True):
+        if call.scores and call.keep:
+            call.run.latest.clear()
+            call.run.latest[call.theta.tobytes()] = table
+    return every
+
+
+def measured_errors(calls: Sequence[Call], finer: Sequence[Run | None]) -> list[Host | None]:
+    """The error of each transition's term, measured on the `finer` run. It is None if the terms are not finite."""
+
+    def checks(wanted: Iterable[int]) -> dict[int, Call]:
+        return {k: Call(run, calls[k].theta, False) for k in wanted if (run := finer[k]) is not None}
+
+    # A run with scores is as a rule the one that a fit goes on with, so it compiles side by side with its check.
+    early = checks(k for k, call in enumerate(calls) if call.scores)
+    both = tables([*calls, *early.values()])
+    finite = [k for k in range(len(calls)) if np.isfinite(both[k][0]).all()]
+    late = checks(k for k in finite if k not in early)
+    fine = dict(zip((*early, *late), both[len(calls) :] + tables([*late.values()]), strict=True))
+    errors = {k: measured_error(both[k][0], *fine[k][:2]) if k in fine else 0 * both[k][0] for k in finite}
+    return [errors.get(k) for k in range(len(calls))]
+
+
+def jitters(calls: Sequence[Call]) -> Host:
+    """The rounding error of each call's score, in that score's standard deviations."""
+    waiting = [call for call in calls if call.run.cancels and call.theta.tobytes() not in call.run.jitters]
+    both = tables(
+        [Call(run, theta * factor, keep=factor == 1) for run, theta, *_ in waiting for factor in (1, 1 + _HAIR)]
+    )
+    for (run, theta, *_), here, there in zip(waiting, both[::2], both[1::2], strict=True):
+        spread = np.linalg.norm(here[2:], axis=1)
+        worst = np.max(np.abs((there - here)[2:].sum(axis=1)) / np.where(spread > 0, spread, 1.0))
+        run.jitters[theta.tobytes()] = float(np.nan_to_num(worst, nan=np.inf))
+    return np.array([call.run.jitters.get(call.theta.tobytes(), 0.0) for call in calls])
+
+
+def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:
+    """The sum of the log-likelihoods, as a function of a θ for each problem. Runs of one shape share one loop."""
+    problems, every = np.array([*runs]), [*runs.values()]
+
+    def of_alike(positions: list[int]) -> Callable[[Array], Array]:
+        same = [every[k] for k in positions]
+        recipe, model, size = same[0].recipe, same[0].series.model, max(len(run.line.fresh) for run in same)
+        counted = np.array([np.pad(run.series.layout.term >= 0, (0, size - len(run.line.fresh))) for run in same])
+        data = stack([(run.grid, run.line.padded(size)) for run in same])
+
+        def total(theta: Array) -> Array:
+            terms = jax.lax.map(
+                lambda one: run_filter(recipe.at(model, *one), size)[0], (theta[problems[positions]], *data)
+            )
+            return terms[counted].sum()
+
+        return total
+
+    parts = [*map(of_alike, alike([(run.recipe, shapes_of((run.grid, run.line.take(slice(1))))) for run in every]))]
+    return lambda theta: jnp.stack([part(theta) for part in parts]).sum()

@@ -1,0 +1,99 @@
+"""The rule that gives each problem a filter: the first whose error, measured at the pilot, is within the tolerance."""
+
+import functools
+import itertools
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.densities.selection import Rule, Selection
+from sam_jax.densities.spectral.domain import Unmeshable
+from sam_jax.errors import ModelError
+from sam_jax.filters.density import FilterDensity
+from sam_jax.filters.runs import Call, Run, jitters, measured_errors
+from sam_jax.filters.timeline import HiddenSeries
+from sam_jax.models.latent import require_latent
+
+_AT_THE_PILOT = (10.0, 1.0, 0.1)
+"""The error that a filter may have where it is chosen, in tolerances, at each level. A first pilot is far off."""
+
+EXACTING = 0.005  # Where the pilot is the only θ, the error may be this share of the tolerance.
+_ROUGH = 5e-5  # With more jitter than this, no difference of scores gives the curvature to 1%.
+_HOPELESS = 1.0  # A filter with a larger error is not refined, unless no other does better.
+
+Candidates = Callable[[HiddenSeries, Host], Sequence[Iterable[Run | None]]]
+"""From a series and a pilot θ to each filter's runs, from the coarsest. None ends them."""
+
+Search = Generator[tuple[Run, Run | None], tuple[float | None, bool], Run]
+"""It yields a run to be tried with its check, is sent the error and whether that is accepted, and returns its choice.
+"""
+
+
+def _search(candidates: Sequence[Iterable[Run | None]], theta: Host) -> Search:
+    """A filter is left when it fails outright. If all do, each gets one more chance."""
+    tried: list[tuple[float, Run]] = []
+    obstacle, filters = None, [itertools.takewhile(bool, runs) for runs in candidates]
+    for runs in filters + filters:
+        if runs is filters[0] and tried and min(error for error, _ in tried) < _HOPELESS:
+            break
+        try:
+            for run in filter(None, runs):
+                error, accepted = yield run, run.finer(theta)
+                if accepted:
+                    return run
+                tried += [] if error is None else [(error, run)]
+                if error is None or not error < _HOPELESS:
+                    break
+        except Unmeshable as unmeshable:
+            obstacle = unmeshable
+    if not tried:
+        raise obstacle or ModelError(
+            "At these parameters no filter can follow the hidden state: an observation is far too unlikely, the "
+            "drift is very strong next to a boundary, or the model is not finite near the data. Check for an "
+            "outlier, and the unit of time, or pass a start with more noise."
+        )
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+def filtered_by(candidates: Candidates) -> Rule:
+    """The rule that chooses among these candidates. All problems search side by side, so their trials share calls."""
+
+    def rule(selection: Selection) -> None:
+        task, theta, space, model = (
+            selection.task,
+            selection.theta,
+            selection.space,
+            require_latent(selection.task.model),
+        )
+        moving = space is not None and space.free.any()
+        aims = selection.tolerance * (np.take(_AT_THE_PILOT, selection.effort.level) if moving else EXACTING)
+        # The starts of a fit, and the points of a profile, share their series.
+        laid_out = functools.cache(lambda seen: HiddenSeries(model, seen, task.devices))
+        problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
+        searches = {k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k]) for k in problems}
+        verdicts: dict[int, Any] = dict.fromkeys(searches)
+        chosen, scores = dict[int, Run](), space is not None
+        while verdicts:
+            trials = {}
+            for k, verdict in verdicts.items():
+                try:
+                    trials[k] = searches[k].send(verdict)
+                except StopIteration as stop:
+                    chosen[k] = stop.value
+                except ModelError as error:
+                    selection.refusals[k] = error
+            calls = {k: Call(run, theta[k], scores) for k, (run, _) in trials.items()}
+            each = measured_errors([*calls.values()], [finer for _, finer in trials.values()])
+            errors = {k: None if terms is None else float(terms.sum()) for k, terms in zip(calls, each, strict=True)}
+            accurate = [k for k, total in errors.items() if total is not None and total <= aims[k]]
+            rough = (
+                jitters([calls[k] for k in accurate]) > _ROUGH if space is not None else np.zeros(len(accurate), bool)
+            )
+            accepted = set(np.compress(~rough, accurate).tolist())
+            verdicts, scores = {k: (total, k in accepted) for k, total in errors.items()}, False
+        for density in FilterDensity.of(task, chosen, theta):
+            selection.take(density)
+
+    return rule
