@@ -1,6 +1,6 @@
 """The interface between the ways of computing a transition density and everything that uses one.
 
-A `Density` serves some transitions of a `Task`. It is made at a pilot θ, and freezes all that must not move with θ,
+A `LogDensity` serves some transitions of a `Task`. It is made at a pilot θ, and freezes all that must not move with θ,
 such as the random element Ξ or a mesh. Its log densities are then smooth functions of θ, which an optimiser can
 maximise. At the maximum, it measures its own error.
 """
@@ -162,7 +162,7 @@ class Review(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Density(ABC):
+class LogDensity(ABC):
     """log p(w | v) for some `rows` of a task's transitions, each at the θ of its own problem.
 
     A `theta` has a row for every problem of the task. The mask beside it says which of them are wanted.

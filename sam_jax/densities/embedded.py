@@ -9,21 +9,21 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.densities.base import Density, PointEstimates, Review, RoundEnd, Task, Terms
+from sam_jax.densities.base import LogDensity, PointEstimates, Review, RoundEnd, Task, Terms
 from sam_jax.densities.rows import BlockRows
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.newton import Stopping
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Embedded(Density):
+class Embedded(LogDensity):
     """`inner` has these `rows` as all of its own, and its problems are the `served` ones."""
 
-    inner: Density
+    inner: LogDensity
     served: Host
 
     @classmethod
-    def of(cls, task: Task, rows: Host, inner: Density) -> Density:
+    def of(cls, task: Task, rows: Host, inner: LogDensity) -> LogDensity:
         return (
             inner if len(rows) == len(task.batch.owner) else cls(task, rows, inner, np.unique(task.batch.owner[rows]))
         )

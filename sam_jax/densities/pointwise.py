@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, BatchedTheta, Host, Mask, Params, Theta
 from sam_jax.core.euler import euler_log_density
-from sam_jax.densities.base import Density, Task, Terms
+from sam_jax.densities.base import LogDensity, Task, Terms
 from sam_jax.densities.moves import Moves, Outcome
 from sam_jax.densities.rows import BlockRows, ThetaSpreader, any_active
 from sam_jax.densities.tails import integrated_tails
@@ -60,7 +60,7 @@ class TransitionFormula(ABC):
         return 1
 
     def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host | None:
-        """As for a `Density`, if they have a closed form. Otherwise the density is integrated."""
+        """As for a `LogDensity`, if they have a closed form. Otherwise the density is integrated."""
         return None
 
 
@@ -96,7 +96,7 @@ def _second_order(formula: TransitionFormula, model: Model, shared: Any, theta: 
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PointwiseDensity(Density):
+class PointwiseDensity(LogDensity):
     """A formula on some rising rows. `moves` is a pytree with a field `steps`, and those rows on its last axis."""
 
     formula: TransitionFormula

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.batch import Batch
-from sam_jax.densities.base import Density, Task
+from sam_jax.densities.base import LogDensity, Task
 from sam_jax.densities.entering import entering_rows
 from sam_jax.densities.moves import Outcome, segment_counts
 from sam_jax.densities.pointwise import PointwiseDensity, TransitionFormula
@@ -72,7 +72,7 @@ class Selection:
     effort: Effort
     space: Space | None
     open: Host
-    densities: list[Density] = dataclasses.field(default_factory=list)
+    densities: list[LogDensity] = dataclasses.field(default_factory=list)
     refusals: dict[int, ModelError] = dataclasses.field(default_factory=dict)
     obstacles: dict[int, Unmeshable] = dataclasses.field(default_factory=dict)
 
@@ -95,7 +95,7 @@ class Selection:
         """Whether each transition is known to feel a boundary, which no formula but `Entering` follows."""
         return touches_boundary(self.task.model, self.task.batch.data)
 
-    def take(self, density: Density) -> None:
+    def take(self, density: LogDensity) -> None:
         self.densities.append(density)
         self.open[density.rows] = False
 
@@ -157,7 +157,7 @@ class Selection:
             )
             self.refusals.setdefault(int(problem), refusal)
 
-    def served(self) -> list[Density]:
+    def served(self) -> list[LogDensity]:
         """The densities, for a caller that needs every transition."""
         for refusal in self.refusals.values():
             raise refusal
@@ -187,7 +187,7 @@ def select_densities(
     return selection
 
 
-def _with_fewer_kernels(densities: list[Density]) -> list[Density]:
+def _with_fewer_kernels(densities: list[LogDensity]) -> list[LogDensity]:
     """A few transitions at a coarse level of a formula join those at its finest, since each level must compile."""
     levels: dict[tuple[type, int], list[PointwiseDensity]] = {}
     for density in densities:

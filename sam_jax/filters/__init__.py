@@ -7,5 +7,5 @@ an observation given the earlier ones. It is smooth in θ, has no random element
 
 - `base` holds the interface, with the one scan that runs any filter and the one smoother that follows it.
 - The filters are `kalman`, `mesh` and `local`. `candidates` sets them up for a series, and `selection` picks one.
-- `runs` evaluates filters for a batch of (series, θ) pairs, and `density` offers the result as a `Density`.
+- `runs` evaluates filters for a batch of (series, θ) pairs, and `density` offers the result as a `LogDensity`.
 """

@@ -1,4 +1,4 @@
-"""Filters as a `Density`, whose terms are the predictive densities of the observations."""
+"""Filters as a `LogDensity`, whose terms are the predictive densities of the observations."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import Density, Review, RoundEnd, Task, Terms
+from sam_jax.densities.base import LogDensity, Review, RoundEnd, Task, Terms
 from sam_jax.densities.rows import BlockRows
 from sam_jax.densities.tolerance import agreeing
 from sam_jax.errors import ModelError
@@ -29,7 +29,7 @@ _SMOOTH = 1e-8  # A filter with a smaller error has no jitter worth measuring.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FilterDensity(Density):
+class FilterDensity(LogDensity):
     """Whole problems in order, each with its own run. Their filters have one name."""
 
     runs: Mapping[int, Run]

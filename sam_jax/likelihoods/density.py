@@ -20,7 +20,7 @@ from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
 
 
-class LogDensity(NamedTuple):
+class Density(NamedTuple):
     """Log transition densities, and their errors.
 
     `mc_se` is the Monte Carlo standard error of a value that was drawn. For one from the spectral method it is the
@@ -43,7 +43,7 @@ def log_density(
     method: str = "auto",
     seed: int = 0,
     inputs: Mapping[str, Any] | None = None,
-) -> LogDensity:
+) -> Density:
     """The log density of a move from `v` to `w` over a time `dt`. The three broadcast together.
 
     Where `w` is an absorbing boundary, it is the log of the chance to be absorbed there within `dt`.
@@ -60,7 +60,7 @@ def log_density(
         inputs: the value of each input during the move, and under "t" the time at which it starts. They broadcast too.
 
     Returns:
-        A `LogDensity`: the log densities in `value`, and their errors in `mc_se`.
+        A `Density`: the log densities in `value`, and their errors in `mc_se`.
 
     >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
     >>> sam.log_density(model, params, 700.0, [700.0, 730.0], 1.0).value.round(3)
@@ -76,7 +76,7 @@ def log_density(
     }
     data, shape = _broadcast(model, v, w, dt, [own.shape for own in given.values()])
     if not len(data.dt):
-        return LogDensity(np.empty(shape), np.empty(shape))
+        return Density(np.empty(shape), np.empty(shape))
     observations = model._observe(
         data, inputs={name: np.broadcast_to(own, shape).ravel() for name, own in given.items()}
     )
@@ -101,7 +101,7 @@ def log_density(
         check_coefficients(model, first, observations.values)
     for caveat in (*observations.doubts, *caveats):
         warn(caveat)
-    return LogDensity(value.reshape(shape)[()], error.reshape(shape)[()])
+    return Density(value.reshape(shape)[()], error.reshape(shape)[()])
 
 
 def _broadcast(

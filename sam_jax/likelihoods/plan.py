@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.densities.base import PATIENCE, Density, Redraw, RoundEnd, Task
+from sam_jax.densities.base import PATIENCE, LogDensity, Redraw, RoundEnd, Task
 from sam_jax.densities.selection import Effort, Rule, select_densities
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.optimize.evaluation import scatter
@@ -195,7 +195,7 @@ class Plan:
         return error, caveats
 
 
-def _with_redraw(effort: Effort, density: Density, redraw: Redraw, short_of_draws: Mask) -> Effort:
+def _with_redraw(effort: Effort, density: LogDensity, redraw: Redraw, short_of_draws: Mask) -> Effort:
     """Too few draws at a maximum are also a reason to try more meshes, which a higher level does."""
     return effort._replace(
         level=np.maximum(effort.level, short_of_draws),

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.core.draws import Sampler
-from sam_jax.densities.base import Density, PointEstimates, Terms
+from sam_jax.densities.base import LogDensity, PointEstimates, Terms
 from sam_jax.densities.montecarlo.averages import averages, hessians
 from sam_jax.densities.montecarlo.evaluator import Evaluator
 from sam_jax.densities.montecarlo.quality import Quality
@@ -33,7 +33,7 @@ _BUDGET = 8_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MonteCarloDensity(Density):
+class MonteCarloDensity(LogDensity):
     """All the transitions of a task. Ξ is `counts` draws of each from `sampler`, keyed by the task and the `stage`."""
 
     sampler: Sampler

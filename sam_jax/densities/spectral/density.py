@@ -1,4 +1,4 @@
-"""The spectral expansion as a `Density`: any number of subdomains, each with the θ of its problem."""
+"""The spectral expansion as a `LogDensity`: any number of subdomains, each with the θ of its problem."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import PATIENCE, Density, Task, Terms
+from sam_jax.densities.base import PATIENCE, LogDensity, Task, Terms
 from sam_jax.densities.rows import BlockRows
 from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.law import TransitionLaw
@@ -30,7 +30,7 @@ _TAILS_AT_ONCE = 2000  # The transitions whose tails are worked out together, wh
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SpectralDensity(Density):
+class SpectralDensity(LogDensity):
     """`rows` lists those of the subdomains, one after another."""
 
     subdomains: Sequence[Subdomain]
