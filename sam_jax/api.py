@@ -1,5 +1,6 @@
 """`fit`, `fit_many` and `make_log_likelihood`: from data to estimates, or to a function for a user's own sampler."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from sam_jax.fitting.job import Job
 from sam_jax.keywords import explaining_keywords
 from sam_jax.likelihoods.pure import pure_log_likelihood
 from sam_jax.models.base import Model, require_model
-from sam_jax.models.groups import Grouped, checked_by
+from sam_jax.models.groups import Groups, checked_by
 from sam_jax.results.result import FitResult
 from sam_jax.runtime.precision import in_float64, require_float64
 
@@ -78,10 +79,9 @@ def fit(
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
-    if by is not None:
-        model, values = _grouped(model, values, times, dt, inputs, by, origin)
-    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    outcome = job.run_one(values, times, dt, inputs, origin, progress)
+    groups, seen = _observed(model, values, times, dt, inputs, by, origin)
+    job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
+    outcome = job.run_one(seen, progress)
     for sentence in outcome.warnings:
         warn(sentence)
     return FitResult(**vars(outcome))
@@ -125,15 +125,17 @@ def fit_many(
     >>> [result.converged for result in sam.fit_many(model, paths, dt=0.5)]
     [True, True, True, True, True]
     """
-    job = Job(model, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
+    job = Job(
+        Groups(require_model(model)), start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian
+    )
     if hasattr(series, "columns"):
         series = [series[column] for column in series.columns]
     elif not isinstance(series, list | tuple):
         if np.ndim(series) < 2:
             raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
         series = list(np.asarray(series))
-    members = [(*member, origin) for member in spread_over(series, times, dt, inputs)]
-    results = [FitResult(**vars(found)) for found in job.run_all(members, progress)]
+    readers = [functools.partial(model._observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
+    results = [FitResult(**vars(estimate)) for estimate in job.run_all(readers, progress)]
     if flagged := [k for k, result in enumerate(results) if result.warnings]:
         warn(
             f"{len(flagged)} of {len(results)} fits have warnings. Read each result's `warnings`. "
@@ -176,19 +178,19 @@ def make_log_likelihood(
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
         raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
-    model, observations = _grouped(model, values, times, dt, inputs, by, origin)
+    groups, observations = _observed(model, values, times, dt, inputs, by, origin)
     if around is None:
-        around = fit(model, observations, method=method, seed=seed).params
+        around = fit(model, observations, method=method, seed=seed, by=by).params
     else:
         observations.announced()
-    return pure_log_likelihood(model, observations, around, method, draws, seed)
+    return pure_log_likelihood(groups, observations, around, method, draws, seed)
 
 
 @in_float64
-def _grouped(
+def _observed(
     model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
-) -> tuple[Model, Observations]:
-    """The observations, and the model with a parameter for each of their groups."""
+) -> tuple[Groups, Observations]:
+    """The parameters of a fit, and its checked observations."""
     columns = checked_by(require_model(model), by)
     seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
-    return Grouped.of(model, columns, seen) if columns else model, seen
+    return Groups.of(model, columns, seen), seen

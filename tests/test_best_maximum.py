@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sam_jax as sam
-from sam_jax.fitting.dimensions import dimensions
+from sam_jax.models.dimensions import dimensions
 from sam_jax.runtime.precision import float64
 from tests.cases import HIDDEN, REFERENCE, hidden
 from tests.oracles import assert_matches

@@ -16,6 +16,8 @@ import pytest
 from nbclient import NotebookClient
 
 import sam_jax as sam
+from sam_jax.models.base import ParameterSet
+from sam_jax.models.noise import NoiseLaw
 from tests.cases import ROOT
 from tests.examples import blocks, run_commands, run_python
 
@@ -107,3 +109,16 @@ def test_notebooks_run_at_small_sizes(path, tmp_path, monkeypatch):
     share = "import os, sam_jax; sam_jax.enable_compilation_cache(os.environ['SAM_JAX_CACHE'])"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(share))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+def test_only_models_and_saving_ask_which_kind_of_model_they_have():
+    def descendants(kind):
+        return {kind.__name__}.union(*map(descendants, kind.__subclasses__()))
+
+    kinds, asking = descendants(ParameterSet) | descendants(NoiseLaw), set()
+    for name in MODULES:
+        for node in ast.walk(ast.parse(inspect.getsource(importlib.import_module(name)))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass"):
+                asking |= {name} if kinds & {getattr(part, "id", "") for part in ast.walk(node.args[1])} else set()
+    outside = {name for name in asking if not name.startswith("sam_jax.models.")}
+    assert outside == {"sam_jax.results.saved_models", "sam_jax.results.storage"}

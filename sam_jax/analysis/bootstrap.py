@@ -1,20 +1,20 @@
 """The parametric bootstrap."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.states import hidden_path
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.estimate import Estimate, Fitted
-from sam_jax.fitting.hidden import taus
+from sam_jax.fitting.floor import taus
 from sam_jax.fitting.job import Job
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import approximating
@@ -91,19 +91,13 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     """
     fitted, key = result._fitted(), key_words(seed)
     count = check_paths(replicates, fitted.observations.values.size, "replicates")
-    observations, values = (_noisy_replicates if isinstance(fitted.base, Latent) else _replicates)(fitted, count, key)
-    # A box was chosen for the real data. The pilot method has the same maximum and needs none.
+    # A box was chosen for the real data. The pilot has the same maximum and needs none.
     method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
     # From τ = 0 a fit could not climb, so such replicates find their own starts.
-    start = (
-        result.params
-        if all(value or not flag for value, flag in zip(result.params.values(), taus(fitted.model), strict=True))
-        else {}
-    )
-    job = Job(fitted.model, start, bounds, result.fixed, method, None, result.mc_tol, None, seed, None)
-    fits = job.run_all(
-        [(dataclasses.replace(observations, values=values[:, k]), None, None, None) for k in range(count)], progress
-    )
+    start = result.params if np.compress(taus(fitted.groups), [*result.params.values()]).all() else {}
+    job = Job(fitted.groups, start, bounds, result.fixed, method.name, None, result.mc_tol, None, seed, None)
+    readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key)]
+    fits = job.run_all(readers, progress)
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:
         raise ModelError(f"Only {len(good)} of {count} replicates converged. Use more, or a better identified model.")
@@ -116,43 +110,25 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     return Bootstrap(dict(result.params), estimates, count - len(good))
 
 
-def _replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Observations, Host]:
-    """The design of the data, and a column of values for each replicate."""
-    model, seen = fitted.base, fitted.observations
-    if not is_exact(model):
-        approximating(f"{model.name} has no exact sampler", False, TOLERANCE)
+def _replicates(fitted: Fitted, count: int, key: list[int]) -> list[Observations]:
+    """Each series' first state is drawn from its law, and an observation that the likelihood is given stays."""
+    model, seen, rng = fitted.model, fitted.observations, np.random.default_rng([*key, 1, 1])
+    dynamics, noise = dynamics_of(model), noise_of(model)
+    if not is_exact(dynamics):
+        approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)
     # A replicate may outlive the real series, so it gets the steps that followed absorption too.
     absorbed = on_boundary(model, seen.values)
     resumed = np.append(False, absorbed[:-1] & (np.diff(seen.series) == 0)) & (seen.steps == 0) & absorbed
     seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
-    values, firsts = np.repeat(seen.values[:, None], count, axis=1), np.flatnonzero(seen.steps == 0)
-    for first, end in zip(firsts, [*firsts[1:], len(values)], strict=True):
-        if end > first + 1:
-            theta = np.tile(fitted.theta[fitted.of_series(seen.series[first])], (count, 1))
-            segments = seen.segments_to(np.arange(first + 1, end))
-            values[first + 1 : end] = run_segments(model, theta, values[first], segments, [*key, int(first)])
-    return seen, values
-
-
-def _noisy_replicates(fitted: Fitted, count: int, key: list[int]) -> tuple[Observations, Host]:
-    """Likewise for a hidden state. The first is drawn from its law, and an observation that is given stays."""
-    model, seen, rng = fitted.base, fitted.observations, np.random.default_rng([*key, 1, 1])
-    assert isinstance(model, Latent)
-    dynamics, firsts = model.dynamics, np.flatnonzero(seen.fresh)
-    if not is_exact(dynamics):
-        approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)
-    starts = hidden_path(fitted).predicted.take(firsts).draw(rng, count, dynamics.state_space)
-    values = np.repeat(seen.values[:, None], count, axis=1)
-    for first, end, v0 in zip(firsts, [*firsts[1:], len(values)], starts.T, strict=True):
-        rows, theta = np.arange(first, end), fitted.theta[fitted.of_series(seen.series[first])]
-        if not (counted := np.isin(rows, seen.ends)).any():
-            continue
-        path, moving = v0[None], seen.steps[rows] > 0
+    values, firsts = np.repeat(seen.values[:, None], count, axis=1), np.flatnonzero(seen.fresh)
+    starts = fitted.state_laws().predicted.take(firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
+    counted = np.isin(np.arange(len(values)), seen.ends)
+    for rows, v0 in zip(np.split(np.arange(len(values)), firsts[1:]), starts, strict=True):
+        theta, path, moving = fitted.of_series(seen.series[rows[0]]), v0[None], seen.steps[rows] > 0
         if moving.any():
-            each = np.tile(theta[: len(dynamics.param_names)], (count, 1))
-            path = np.concatenate(
-                [path, run_segments(dynamics, each, v0, seen.segments_to(rows[moving]), [*key, int(first)])]
-            )
-        p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in model.noise.inputs}}
-        values[rows[counted]] = model.noise._draw(rng, path[np.cumsum(moving)], p)[counted]
-    return seen, values
+            each, segments = np.tile(theta[: len(dynamics.param_names)], (count, 1)), seen.segments_to(rows[moving])
+            path = np.concatenate([path, run_segments(dynamics, each, v0, segments, [*key, int(rows[0])])])
+        if counted[rows].any():
+            p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in noise.inputs}}
+            values[rows[counted[rows]]] = noise._draw(rng, path[np.cumsum(moving)], p)[counted[rows]]
+    return [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]

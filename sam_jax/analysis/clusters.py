@@ -12,18 +12,17 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import some
-from sam_jax.models.base import Model
-from sam_jax.models.groups import Grouped
+from sam_jax.models.groups import Groups
 
 
 def without_few_clusters(
-    covariance: Host, model: Model, seen: Observations, fixed: Collection[str]
+    covariance: Host, groups: Groups, seen: Observations, fixed: Collection[str]
 ) -> tuple[Host, list[str]]:
     """The covariance with NaN for the parameters that rest on too few series, and a sentence on any shortage."""
-    used, names, covariance = np.unique(seen.series[seen.ends]), model.param_names, covariance.copy()
+    used, names, covariance = np.unique(seen.series[seen.ends]), groups.param_names, covariance.copy()
     if len(seen.names) == 1:  # One series is not clustered.
         return covariance, []
-    positions = model.of_series(used) if isinstance(model, Grouped) else np.tile(np.arange(len(names)), (len(used), 1))
+    positions = groups.of_series(used)
     members: list[list[int]] = [[] for _ in names]
     for series, own in enumerate(positions.tolist()):
         for j in own:

@@ -10,8 +10,7 @@ import numpy as np
 
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.models.latent import TAU, Latent
-from sam_jax.models.noise import NegativeBinomial, Poisson
+from sam_jax.models.latent import held_at_an_edge
 from sam_jax.report.tables import Shown, Table, frame
 
 _CLOSE = 3  # A lead of under this many errors of the difference could be chance.
@@ -78,16 +77,14 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
 
 
 def _on_the_edge(restricted: Estimate, full: Estimate) -> int:
-    smaller, larger = (getattr(fit.model, "noise", None) for fit in (restricted, full))
-
-    def free(name: str) -> list[str]:
-        return [own for own in full.params if own.partition("[")[0] == name and own not in full.fixed]
-
-    if isinstance(larger, NegativeBinomial) and isinstance(smaller, Poisson):
-        return len(free("k"))
-    if not isinstance(full.model, Latent) or not full.model._has_tau:
-        return 0
-    return sum(smaller is None or restricted.fixed.get(own, restricted.fixed.get(TAU)) == 0 for own in free(TAU))
+    """How many of the full fit's free parameters the restricted one lacks, or holds at 0, on an edge of their space."""
+    lacking = held_at_an_edge(restricted.model, full.model)
+    return sum(
+        name in lacking or restricted.fixed.get(copy, restricted.fixed.get(name)) == 0
+        for name in {*lacking, *full.model._may_be_zero}
+        for copy in full._groups.copies_of(name)
+        if copy not in full.fixed
+    )
 
 
 class Ranked(NamedTuple):

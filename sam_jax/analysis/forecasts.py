@@ -7,7 +7,6 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.lines import lines_of
-from sam_jax.analysis.states import hidden_path, last_law
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.calendar import Calendar
@@ -17,9 +16,9 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.fitting.hidden import taus
+from sam_jax.fitting.floor import taus
 from sam_jax.models.base import Model, named_params
-from sam_jax.models.latent import Latent, require_latent
+from sam_jax.models.latent import dynamics_of, noise_of, require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -110,9 +109,9 @@ def forecast(
     own = rows_of(fitted.observations, series)
     calendar = Calendar(fitted.observations, own)
     horizons = calendar.ahead(horizon)
-    given = by_name(inputs, fitted.base._wanted)
+    given = by_name(inputs, fitted.model._wanted)
     leads = max(
-        (len(given[name]) for name in fitted.base._wanted.numbers if np.ndim(given.get(name, 0))), default=_LEADS
+        (len(given[name]) for name in fitted.model._wanted.numbers if np.ndim(given.get(name, 0))), default=_LEADS
     )
     horizons = horizons * np.arange(1, leads + 1) / leads if horizons.ndim == 0 else horizons
     steps = np.diff(horizons.ravel(), prepend=0.0)
@@ -120,15 +119,14 @@ def forecast(
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key = fitted.observations, key_words(seed)
-    paths = check_paths(paths, len(horizons) * (fitted.base.dim or 1) + len(fitted.theta))
+    paths = check_paths(paths, len(horizons) * (fitted.model.dim or 1) + len(fitted.theta))
     theta = np.tile(fitted.theta, (paths, 1))
     if uncertain:
         theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
-    model, theta = fitted.base, theta[:, index := fitted.of_series(observations.series[own][0])]
+    model, theta = fitted.model, theta[:, index := fitted.groups.of_series(observations.series[own][0])]
     segments, rng = future(model, observations, own, horizons, given), np.random.default_rng([*key, 2])
-    start, dynamics = np.broadcast_to(observations.values[own][-1], (paths, *observations.values.shape[1:])), model
-    if isinstance(model, Latent):
-        start, dynamics = last_law(fitted, own).draw(rng, paths, model.dynamics.state_space)[:, 0], model.dynamics
+    dynamics, laws = dynamics_of(model), fitted.state_laws(own)
+    start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
     exact = exact_is_quick(
@@ -137,7 +135,7 @@ def forecast(
     values = run_segments(dynamics, theta[:, :count], start, segments, key, exact=exact)
     last = np.median(start, axis=0)
     if observed:
-        noise = require_latent(fitted.base).noise
+        noise = require_latent(fitted.model).noise
         measured = future(model, observations, own, horizons, given, noise.inputs).values
         values = noise._draw(
             rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
@@ -146,9 +144,9 @@ def forecast(
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
     first, name = np.arange(own.sum()) == 0, lines.names[lines.series[own][0]]
     past = Lines(lines.times[own], lines.values[own], first, ~first, 0 * first, [name], lines.time_label, lines.label)
-    if isinstance(model, Latent) and not observed:
-        scaled = model.noise._as_states(observations.values, observations.columns)
-        past = past._replace(values=hidden_path(fitted, own).smoothed.mean if scaled is None else scaled[own])
+    if not observed:
+        scaled = noise_of(model)._as_states(observations.values, observations.columns)
+        past = past._replace(values=laws.smoothed.mean if scaled is None else scaled[own])
     return Forecast(
         horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons), last
     )
@@ -185,7 +183,7 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
-    at_zero = taus(fitted.model) & np.isinf(np.diag(fitted.covariance))
+    at_zero = taus(fitted.groups) & np.isinf(np.diag(fitted.covariance))
     space = dataclasses.replace(fitted.space, free=fitted.space.free & ~at_zero)
     covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
     if (

@@ -1,15 +1,13 @@
 """`hitting_probability`: extinction risk, and the time to a threshold."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from statistics import NormalDist
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host, Params
 from sam_jax.analysis.forecasts import future, rows_of
-from sam_jax.analysis.states import last_law
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
@@ -18,20 +16,15 @@ from sam_jax.densities.base import Task
 from sam_jax.densities.spectral.passage import passage_probability
 from sam_jax.densities.stepped import absorbed_chance
 from sam_jax.errors import DataError, warn
-from sam_jax.filters.laws import SCORES, StateLaws
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
-from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
-
-_NODES, _WEIGHTS = gauss_legendre(20)  # The rule over a hidden state, in its normal score.
-_REACH = 5.0  # The largest score. Under 10⁻⁶ of the law lies beyond it.
 
 _VISIBLE = 1e-6
 """The result is promised to this. A larger measured error is reported."""
@@ -70,6 +63,16 @@ def hitting_probability(
     return hitting_chances(model, params, v0, level, horizons, inputs)
 
 
+def _checked_level(model: Model, level: Any) -> float:
+    (low, high), given = model.state_space, to_numbers(level, "level")
+    if given.ndim or not (np.isfinite(given) and low <= given <= high):
+        raise DataError(
+            f"The level must be one finite number from {low:g} to {high:g}, the state space of {model.name}, "
+            f"not {level!r}."
+        )
+    return float(given)
+
+
 def hitting_chances(
     model: Model, params: Params, v0: float, level: float, horizons: Any, inputs: Any, pace: float = 1.0
 ) -> Host:
@@ -78,15 +81,10 @@ def hitting_chances(
     p, times = model.check_params(params), to_numbers(horizons, "horizons")
     if not np.all(np.isfinite(times) & (times >= 0)):
         raise DataError(f"The horizons must be finite times from now, and not negative, but they are {horizons!r}.")
-    (low, high), theta, given = model.state_space, np.array([*p.values()]), to_numbers(level, "level")
-    if given.ndim or not (np.isfinite(given) and low <= given <= high):
-        raise DataError(
-            f"The level must be one finite number from {low:g} to {high:g}, the state space of {model.name}, "
-            f"not {level!r}."
-        )
+    theta, level = np.array([*p.values()]), _checked_level(model, level)
     move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
     plain, theta = theta, with_first_inputs(model, theta, move)
-    start, level = check_states(model, named_params(model, theta), v0, 1, "v0"), float(given)
+    start = check_states(model, named_params(model, theta), v0, 1, "v0")
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
         return np.full(times.shape, float(start[0] == level))
 
@@ -121,35 +119,18 @@ def hitting_chances(
 
 def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any) -> Host:
     """From the last observation of a series."""
-    seen, model = fitted.observations, fitted.base
+    seen, model = fitted.observations, fitted.model
     rows = rows_of(seen, series)
     ahead, params = (
         Calendar(seen, rows).ahead(horizons),
-        named_params(model, fitted.theta[fitted.of_series(seen.series[rows][0])]),
+        named_params(model, fitted.of_series(seen.series[rows][0])),
     )
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
     given = {name: step.values[name] for name in model.inputs}
-    dynamics = model.dynamics if isinstance(model, Latent) else model
-
-    def chances(v0: float) -> Host:
-        return hitting_chances(
-            dynamics, {n: params[n] for n in dynamics.param_names}, v0, level, ahead, given, step.pace[0]
-        )
-
-    if not isinstance(model, Latent):
-        return chances(seen.values[rows][-1])
-    return _averaged(chances, last_law(fitted, rows).take(0), level)
-
-
-def _averaged(chances: Callable[[float], Host], law: StateLaws, level: float) -> Host:
-    """Over the law of a hidden state. What already lies beyond the level, seen from the median, has reached it."""
-    middle = law.table[len(SCORES) // 2]
-    side, shape = 1 if level > middle else -1, chances(middle).shape
-    cut = float(np.clip(side * np.interp(level, law.table, SCORES), 0.0, _REACH))
-    scores, mass = _NODES * (cut + _REACH) - _REACH, _WEIGHTS * (cut + _REACH)
-    mass = mass * np.exp(-(scores**2) / 2)
-    beyond = NormalDist().cdf(-cut) if cut < _REACH else 0.0
-    each = np.array([chances(v0) for v0 in np.interp(side * scores, SCORES, law.table)]).reshape(len(mass), -1)
-    alive = beyond + (1 - beyond) * (mass @ each / mass.sum()).reshape(shape)
-    return (1 - law.absorbed.sum()) * alive + law.absorbed[int(side > 0)]
+    dynamics = dynamics_of(model)
+    own = {name: params[name] for name in dynamics.param_names}
+    require_scalar(dynamics, "A hitting probability")
+    states, masses, reached = fitted.state_laws(rows).filtered.take(-1).short_of(_checked_level(dynamics, level))
+    each = [hitting_chances(dynamics, own, v0, level, ahead, given, step.pace[0]) for v0 in states]
+    return np.asarray(reached + np.tensordot(masses, each, 1))

@@ -1,6 +1,7 @@
 """The numbers behind the pictures of a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
@@ -12,14 +13,14 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.analysis.residuals import normal_scores
-from sam_jax.analysis.states import hidden_path
 from sam_jax.analysis.states import states as hidden_states
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.base import named_params, with_inputs
+from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
-from sam_jax.models.latent import Latent
+from sam_jax.models.groups import Groups
+from sam_jax.models.latent import Latent, dynamics_of
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.report import plots
 from sam_jax.runtime.compile import kernel
@@ -36,29 +37,37 @@ _ARROWS = 15  # The arrows along each side of a field.
 
 
 def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
-    lines, model, chosen = lines_of(fitted.observations), fitted.base, chosen_series(fitted.observations, series)
-    if isinstance(model, Latent):
-        shown = hidden_states(fitted, True, (0.025, 0.975))
-        scores = normal_scores(fitted) if model.noise._can_draw else None
-        return plots.states_figure(
-            model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
-        )
-    if model.dim is None:
-        return plots.fit_figure(model.name, lines, _one_step_band(fitted, chosen), normal_scores(fitted), chosen, ax)
-    field = None
+    return _picture(fitted.model, fitted, chosen_series(fitted.observations, series), ax)
+
+
+@functools.singledispatch
+def _picture(model: Model, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
+    """The track of a process in several dimensions. Other kinds of model register pictures of their own."""
+    lines, field = lines_of(fitted.observations), None
     if model.dim == 2:
-        states = np.reshape(
-            np.meshgrid(*(np.linspace(own.min(), own.max(), _ARROWS) for own in lines.values.T)), (2, -1)
-        )
-        # With inputs or groups there is no one drift to show.
-        drift = (
-            np.asarray(model.drift(states, fitted.params))
-            if fitted.model is model and not model.inputs
-            else np.nan * states
-        )
+        states = np.reshape(np.meshgrid(*(np.linspace(x.min(), x.max(), _ARROWS) for x in lines.values.T)), (2, -1))
+        one_drift = fitted.groups.pooled and not model.inputs
+        drift = np.asarray(model.drift(states, named_params(model, fitted.theta))) if one_drift else np.nan * states
         # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
         field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
     return plots.track_figure(model.name, lines.of(chosen), field, ax)
+
+
+@_picture.register
+def _series_picture(model: ScalarModel, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
+    band = _one_step_band(fitted, chosen)
+    return plots.fit_figure(model.name, lines_of(fitted.observations), band, normal_scores(fitted), chosen, ax)
+
+
+@_picture.register
+def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
+    shown, scores = (
+        hidden_states(fitted, True, (0.025, 0.975)),
+        normal_scores(fitted) if model.noise._can_draw else None,
+    )
+    return plots.states_figure(
+        model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
+    )
 
 
 def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
@@ -69,10 +78,10 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
         raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
     count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
     rows = own[np.unique(np.linspace(0, len(own) - 1, count).astype(int))]
-    ends, model = observations.ends[rows], fitted.base
+    ends, model = observations.ends[rows], fitted.model
     segments, items = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
-    theta, v = fitted.theta[fitted.of_series(observations.series[ends[items]])], observations.values[ends[items] - 1]
+    theta, v = fitted.of_series(observations.series[ends[items]]), observations.values[ends[items] - 1]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
     return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
 
@@ -105,24 +114,23 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
         return states, np.stack([drift, np.exp(log_sigma)])
 
 
-def _without_noise(fitted: Fitted, model: Latent) -> Fitted:
-    """The fit as its dynamics see it, with the smoothed states for data."""
-    count, values = len(model.dynamics.param_names), hidden_path(fitted).smoothed.mean
-    seen = dataclasses.replace(fitted.observations, values=values, counted=None)
+def _of_one_group(fitted: Fitted, series: int) -> Fitted:
+    """The fit as the dynamics of this series' group see it, with the smoothed states for data."""
+    dynamics, seen, groups = dynamics_of(fitted.model), fitted.observations, fitted.groups
+    rows = (groups.of_series(seen.series) == groups.of_series(series)).all(axis=1)
+    positions, states = groups.of_series(series)[: len(dynamics.param_names)], fitted.state_laws(rows).smoothed.mean
     return fitted._replace(
-        model=model.dynamics,
-        observations=seen,
-        theta=fitted.theta[:count],
-        covariance=fitted.covariance[:count, :count],
+        groups=Groups(dynamics),
+        observations=dataclasses.replace(seen.take(np.flatnonzero(rows)), values=states, counted=None),
+        theta=fitted.theta[positions],
+        covariance=fitted.covariance[np.ix_(positions, positions)],
     )
 
 
 def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, ax: Any) -> Any:
     """For the group of this series. An input that is not `given` is at its median."""
-    grouped, model = fitted.model is not fitted.base, fitted.base
-    fitted = next(cell for _, cell in fitted.cells() if not grouped or series in cell.observations.series)
-    if isinstance(model, Latent):
-        fitted, model = _without_noise(fitted, model), model.dynamics
+    grouped, fitted = not fitted.groups.pooled, _of_one_group(fitted, series)
+    model = fitted.model
     seen, given = fitted.observations, by_name(given, model._wanted, own_times=False)
     for name in given.keys() - set(model.inputs):
         raise DataError(unknown("input", name, model.inputs))

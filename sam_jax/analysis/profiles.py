@@ -16,13 +16,10 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.arguments import check_level
-from sam_jax.data.batch import Batch
-from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.fitting.hidden import floored, taus
+from sam_jax.fitting.floor import floored, taus
 from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.solve import solve
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.roots import RootSearch
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -129,9 +126,9 @@ def _root(level: float, count: int) -> float:
 
 def _above_floor(fitted: Fitted) -> Fitted:
     """A τ stays above a floor that stands for 0, and starts from there if it was estimated at 0."""
-    if not (free := taus(fitted.model) & fitted.space.free).any():
+    if not (free := taus(fitted.groups) & fitted.space.free).any():
         return fitted
-    low = floored(fitted.model, fitted.observations, fitted.theta, fitted.space)
+    low = floored(fitted.groups, fitted.observations, fitted.theta, fitted.space)
     theta = np.where(free, np.maximum(fitted.theta, low), fitted.theta)
     return fitted._replace(theta=theta, space=dataclasses.replace(fitted.space, low=low))
 
@@ -141,17 +138,16 @@ class _Profiler:
 
     def __init__(self, fitted: Fitted, names: Sequence[str], progress: Progress) -> None:
         self._edges, fitted = (fitted.space.low, fitted.space.high), _above_floor(fitted)
-        model, space = fitted.model, fitted.space
+        groups, space = fitted.groups, fitted.space
         for name in names:
-            if name not in model.param_names:
-                raise ModelError(unknown("parameter", name, model.param_names))
-            if not space.free[model.param_names.index(name)]:
+            if name not in groups.param_names:
+                raise ModelError(unknown("parameter", name, groups.param_names))
+            if not space.free[groups.param_names.index(name)]:
                 raise ModelError(f"{name} was fixed, so it has no profile. Fit again with it free.")
         self.fitted, self._names = fitted, " and ".join(names)
-        self.held = np.array([model.param_names.index(name) for name in names])
+        self.held = np.array([groups.param_names.index(name) for name in names])
         self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
-        tolerances = (_LOOSER * fitted.mc_tol, _LLF_PER_MC_TOL * fitted.mc_tol)
-        self._task = Task(model, Batch([fitted.observations]), (*fitted.key, 1), None, *tolerances)
+        self._tolerances = {"mc_tol": _LOOSER * fitted.mc_tol, "llf_tol": _LLF_PER_MC_TOL * fitted.mc_tol}
         self._solver = Solver(progress=progress)
         self.z = space.to_z(fitted.theta)
         covariance = fitted.z_covariance()
@@ -163,14 +159,14 @@ class _Profiler:
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
         self.top: float = fitted.llf
         self._top_error = fitted.llf_error
-        if not self._top_error <= self._task.llf_tol:
+        if not self._top_error <= self._tolerances["llf_tol"]:
             _, (self.top,), (self._top_error,), _ = self.evaluate(fitted.theta[None])
 
     def evaluate(self, theta: Host) -> tuple[Host, Host, Host, Host]:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
-        fitted = self.fitted
-        task = self._task._replace(batch=Batch([fitted.observations] * len(theta)))
-        found = solve(fitted.method.pilot or fitted.method, task, theta, self._space, self._solver)
+        found = self._solver.solve(
+            self.fitted.problems(1, len(theta)).with_task(**self._tolerances), theta, self._space
+        )
         errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
         settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
@@ -248,8 +244,8 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             )
             z = np.unique(np.clip(z, space.limits[0][j], space.limits[1][j]))
         else:
-            points = [fitted.model.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
-            points = [point or float(space.low[j]) if taus(fitted.model)[j] else point for point in points]
+            points = [fitted.groups.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
+            points = [point or float(space.low[j]) if taus(fitted.groups)[j] else point for point in points]
             if not all(space.low[j] <= point <= space.high[j] for point in points):
                 raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
             z = space.to_z(np.array(points)[:, None] * np.eye(len(space.free))[j])[:, j]

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Batched, Host, Theta
-from sam_jax.data.batch import Batch
 from sam_jax.densities.base import Task
 from sam_jax.densities.closed_form import closed_scores
 from sam_jax.densities.pointwise import PointwiseDensity
@@ -23,6 +22,7 @@ from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.gaussian import gaussian_scale
+from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.numerics.special import exprel
@@ -36,22 +36,16 @@ _FOR_A_TEST = 0.01
 """An error of this size in the log of a tail changes no test."""
 
 
-def _by_cell(fitted: Fitted, function: Callable[[Task, Host], Host], rows: int = 1) -> Host:
-    """So many rows of something for each transition, from each group's own task and θ."""
-    seen = fitted.observations
-    found = np.empty((rows, len(seen.values)))
-    for own, cell in fitted.cells():
-        task = Task(cell.model, Batch([cell.observations]), (*fitted.key, 2, *own[:1][own[:1] > 0].tolist()))
-        found[:, own[cell.observations.ends]] = function(task, cell.theta[None])
-    return found[:, seen.ends]
+def _each(fitted: Fitted, function: Callable[[Task, Theta], Host]) -> Host:
+    return fitted.problems(2).for_each_transition(function, fitted.theta)
 
 
 def normal_scores(fitted: Fitted) -> Host:
     """Φ⁻¹(F(w | v)) for each transition. Under the model they are independent standard normals."""
     from scipy.special import ndtri_exp
 
-    require_scalar(getattr(fitted.base, "dynamics", fitted.base), "A transition distribution function")
-    below, above = _by_cell(fitted, fitted.method.log_tails, 2)
+    require_scalar(dynamics_of(fitted.model), "A transition distribution function")
+    below, above = _each(fitted, fitted.method.log_tails)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))
@@ -65,10 +59,10 @@ def normal_scores(fitted: Fitted) -> Host:
 
 def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     """Scores that need next to no compiling, and whether they are exact for the purposes of a test."""
-    model, seen = require_scalar(fitted.base, "A residual"), fitted.observations
+    model, seen = require_scalar(fitted.model, "A residual"), fitted.observations
     if model.inputs and gaussian_scale(model):
-        return _by_cell(fitted, _linear_scores)[0], True
-    theta = fitted.theta[fitted.of_series(seen.series[seen.ends])].T
+        return _each(fitted, _linear_scores), True
+    theta = fitted.of_series(seen.series[seen.ends]).T
     items = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
     if is_solvable(model):
         return closed_scores(model, items, seen.transitions), not (model._timed or seen.pieced.any())
@@ -97,8 +91,8 @@ def better_scores(fitted: Fitted, quick: Host) -> Host:
     `quick`.
     """
     tails = fitted.method.log_tails
-    below, above = _by_cell(
-        fitted, tails if fitted.base.inputs else functools.partial(tails, tolerance=_FOR_A_TEST, stages=1), 2
+    below, above = _each(
+        fitted, tails if fitted.model.inputs else functools.partial(tails, tolerance=_FOR_A_TEST, stages=1)
     )
     with np.errstate(invalid="ignore"):
         smaller = np.exp(np.minimum(below, above) - np.logaddexp(below, above))

@@ -16,8 +16,6 @@ from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering
-from sam_jax.models.latent import Latent
-from sam_jax.models.scalar import ScalarModel
 
 _LEVEL = 0.0015
 """Of each of the tests. Together they speak up for under 2% of true models, as benchmarks/checks.py measures."""
@@ -62,15 +60,13 @@ class Residuals(NamedTuple):
 def screen(fitted: Fitted) -> str:
     """What the residuals say, in one line."""
     seen, count = fitted.observations, len(fitted.observations.ends)
-    if isinstance(fitted.base, Latent):
-        return "not made for a hidden state: call diagnose()"
-    if not isinstance(fitted.base, ScalarModel):
-        return "not made in several dimensions"
+    if fitted.model._unchecked:
+        return fitted.model._unchecked
     if count < _FEWEST or math.isnan(fitted.llf):
         return "not made, with so few transitions" if count < _FEWEST else "not made"
-    first = fitted.theta[fitted.of_series(seen.series[seen.ends[0]])]
+    first = fitted.of_series(seen.series[seen.ends[0]])
     kept = np.arange(count) % -(-count // _STRETCHES) < _MOST // _STRETCHES
-    seen = seen.only(kept & ~entering(fitted.base, with_first_inputs(fitted.base, first, seen), seen.transitions.v))
+    seen = seen.only(kept & ~entering(fitted.model, with_first_inputs(fitted.model, first, seen), seen.transitions.v))
     if not len(seen.ends):
         return "not made"
     fitted, run = fitted._replace(observations=seen), np.cumsum(seen.steps == 0)[seen.ends]

@@ -3,22 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.arguments import check_level
-from sam_jax.data.batch import Batch
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
-from sam_jax.densities.selection import Effort, select_densities
-from sam_jax.densities.tolerance import tolerances
-from sam_jax.errors import ModelError
-from sam_jax.filters.density import FilterDensity
-from sam_jax.filters.laws import Path, StateLaws
-from sam_jax.filters.selection import EXACTING
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.latent import require_latent
 from sam_jax.report import plots
@@ -88,41 +79,13 @@ class States(Shown):
         )
 
 
-def hidden_path(fitted: Fitted, rows: Host | None = None) -> Path:
-    """The laws at the time of every observation; or of those in `rows`, a mask of whole series."""
-    model, places, paths = require_latent(fitted.base), [], []
-    if rows is not None:
-        fitted = fitted._replace(observations=fitted.observations.take(np.flatnonzero(rows)))
-    if not len(fitted.observations.ends):
-        raise ModelError("This series has one observation, which says too little of its state. Choose another.")
-    for own, cell in fitted.cells():
-        task = Task(model, Batch([cell.observations]), (), mc_tol=fitted.mc_tol)
-        aim, effort = tolerances(task) / EXACTING, Effort.first(task.batch)
-        (density,) = select_densities(fitted.method.rules, task, cell.theta[None], aim, effort).served()
-        assert isinstance(density, FilterDensity)
-        places.append(own)
-        paths.append(density.paths(cell.theta[None])[0])
-
-    def joined(*parts: Host) -> Host:
-        whole = np.full((len(fitted.observations.values), *parts[0].shape[1:]), np.nan)
-        whole[np.concatenate(places)] = np.concatenate(parts)
-        return whole
-
-    return jax.tree.map(joined, *paths)
-
-
-def last_law(fitted: Fitted, rows: Host) -> StateLaws:
-    """Of the state at the end of one series."""
-    return hidden_path(fitted, rows).filtered.take(slice(-1, None))
-
-
 def states(fitted: Fitted, smoothed: bool, quantiles: Any) -> States:
     model, seen, levels = (
-        require_latent(fitted.base),
+        require_latent(fitted.model),
         fitted.observations,
         np.sort([check_level(level) for level in np.ravel(quantiles)]),
     )
-    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), hidden_path(fitted)
+    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), fitted.state_laws()
     laws, scaled = (
         (path.smoothed if smoothed else path.filtered).take(firsts),
         model.noise._as_states(seen.values, seen.columns),

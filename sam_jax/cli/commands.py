@@ -19,7 +19,6 @@ from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import CATALOGUE, by_name
-from sam_jax.models.saved import SavedModel
 from sam_jax.report.tables import Table
 from sam_jax.results.storage import strict
 from sam_jax.simulation.runs import is_exact
@@ -115,7 +114,7 @@ def _simulate(arguments: Namespace, say: Say) -> int:
         model, params = saved.model, saved.params | params
         if saved._levels:
             raise ModelError("--result takes no fit with --by. Give the model, and one group's values with --params.")
-        if isinstance(model, SavedModel) or arguments.model or arguments.drift:
+        if not model._has_functions or arguments.model or arguments.drift:
             raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
     dt, count = number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
     if not 0 < dt < np.inf or arguments.steps < 1 or count * arguments.steps > _MAX_SIMULATED:

@@ -19,7 +19,7 @@ from sam_jax.core.samplers import choose_sampler
 from sam_jax.core.xi import Xi, assemble, gather, log_means
 from sam_jax.data.observations import Transitions, observe
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, require_model
+from sam_jax.models.base import Model, ParameterSet, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.models.latent import require_observed
 from sam_jax.runtime.compile import kernel
@@ -137,10 +137,10 @@ def _require_transitions(data: Any) -> Transitions:
     return data
 
 
-def traced_params(model: Model, params: Params) -> dict[str, jax.Array]:
+def traced_params(model: ParameterSet, params: Params) -> dict[str, jax.Array]:
     """One number for each parameter, in the model's order. They may be tracers."""
     require_float64()
-    require_model(model).check_names(params, "params", complete=True)
+    model.check_names(params, "params", complete=True)
     p = {name: jnp.asarray(params[name], float) for name in model.param_names}
     if any(value.ndim for value in p.values()):
         raise ModelError("Each parameter must be one number. Use jax.vmap for several values.")
@@ -150,7 +150,7 @@ def traced_params(model: Model, params: Params) -> dict[str, jax.Array]:
 @with_usual_promotion
 def weights(model: Model, data: Transitions, xi: Xi, params: Params) -> Weight:
     """L(Ξ, θ) in logs, after checking that the arguments belong together."""
-    p = traced_params(model, params)
+    p = traced_params(require_model(model), params)
     count = len(_require_transitions(data).v)
     if len(xi.layout) != count:
         raise DataError(f"Ξ was drawn for {len(xi.layout)} transitions, but the data hold {count}. Draw it again.")

@@ -1,5 +1,6 @@
 """What a filter says of the state at each time: a law, as a table of its quantiles."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Numeric
-from sam_jax.numerics.quadrature import Interval, from_line
+from sam_jax.numerics.quadrature import Interval, from_line, gauss_legendre
 
 SCORES = np.linspace(-8, 8, 81)
 """The normal scores of a table's quantiles. Between them a law is nearly normal, so straight lines serve."""
@@ -17,6 +18,9 @@ _MASS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 _LEAST_TAIL = 1e-16
 """Just past the last score."""
+
+_NODES, _WEIGHTS = gauss_legendre(20)  # The rule for a mean over a law, in its normal score.
+_REACH = 5.0  # The largest score of that rule. Under 10⁻⁶ of the law lies beyond it.
 
 _TRUSTED_SCORE = 4.0
 """Past this score, the expansion of Cornish and Fisher goes on as a straight line."""
@@ -48,13 +52,40 @@ class StateLaws(NamedTuple):
     def draw(self, rng: np.random.Generator, count: int, space: Interval) -> Float[Host, "count times"]:
         return self.quantiles(rng.random((count, len(self.mean))), space)
 
+    def short_of(self, level: float) -> tuple[Host, Host, float]:
+        """For one time: a rule of states and masses for what has yet to reach a level, and the mass that has.
+
+        What lies beyond the level, seen from the median, counts as having reached it.
+        """
+        side, alive = 1 if level > self.table[len(SCORES) // 2] else -1, 1 - self.absorbed.sum()
+        cut = float(np.clip(side * np.interp(level, self.table, SCORES), 0.0, _REACH))
+        scores, beyond = _NODES * (cut + _REACH) - _REACH, NormalDist().cdf(-cut) if cut < _REACH else 0.0
+        mass = _WEIGHTS * np.exp(-(scores**2) / 2)
+        reached = alive * beyond + self.absorbed[int(side > 0)]
+        return np.interp(side * scores, SCORES, self.table), alive * (1 - beyond) * mass / mass.sum(), reached
+
+
+class KnownStates(NamedTuple):
+    """The laws of states that are observed exactly, with the methods of `StateLaws` that need no table."""
+
+    mean: Host
+
+    def take(self, times: Any) -> "KnownStates":
+        return KnownStates(self.mean[times])
+
+    def draw(self, rng: np.random.Generator, count: int, space: Interval) -> Host:
+        return np.broadcast_to(self.mean, (count, *self.mean.shape))
+
+    def short_of(self, level: float) -> tuple[Host, Host, float]:
+        return np.reshape(self.mean, 1), np.ones(1), 0.0
+
 
 class Path(NamedTuple):
-    """Given the observations before each time, up to it, and all of them."""
+    """`StateLaws` or `KnownStates`, given the observations before each time, up to it, and all of them."""
 
-    predicted: StateLaws
-    filtered: StateLaws
-    smoothed: StateLaws
+    predicted: Any
+    filtered: Any
+    smoothed: Any
 
 
 def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, space: Interval) -> StateLaws:

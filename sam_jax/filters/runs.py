@@ -138,7 +138,7 @@ class Run:
                 np.full(len(begins), model.initial == "estimate"),
             )
             alone = (model.initial == "diffuse") & ~line.seen[1:, begins].any(axis=0)
-            replaced = zip(path, (slice(None), certain | alone, certain), strict=True)
+            replaced = zip(path, (np.ones_like(certain), certain | alone, certain), strict=True)
             path = Path(*(scatter(laws, begins[which], first.take(which)) for laws, which in replaced))
         return Path(*(laws.take(self.series.layout.time) for laws in path))
 

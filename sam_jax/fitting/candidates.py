@@ -8,9 +8,9 @@ from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Transitions
 from sam_jax.data.segments import TIME
 from sam_jax.fitting.cheap import Evidence
-from sam_jax.fitting.dimensions import dimensions
 from sam_jax.models.base import Model
-from sam_jax.models.scalar import ScalarModel, Substituted
+from sam_jax.models.dimensions import dimensions
+from sam_jax.models.scalar import substituted_part
 from sam_jax.optimize.space import Space
 
 _SCATTERED = 0.3  # This share of the sizes gets a log-normal factor. The rest stay, since a level must be met closely.
@@ -70,15 +70,15 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     rates = np.where(rng.random(shape) < _ANY_RATE, any_rate, rng.choice([scales.rate, scales.rate, *diffusing], shape))
     values[0], rates[0] = scales.level, diffusing[0]
     inputs = np.array([np.abs(row).mean() or 1.0 for row in evidence.inputs[:-1]])
-    pure = (by_value == 0) & (by_rate == 0) & ~by_input.any(axis=0)
+    timeless = (by_rate == 0) & ~by_input.any(axis=0)
+    pure = (by_value == 0) & timeless
     sizes = values**by_value * rates**by_rate * np.exp(np.log(inputs) @ by_input)
     sizes[:, pure] *= rng.choice(_PURE_NUMBERS, (shape[0], pure.sum()))
     # A parameter in the unit of the values may be a level among them, or beside them.
-    level = (by_value == 1) & (by_rate == 0) & ~by_input.any(axis=0) & (rng.random(shape) < _LEVEL)
+    level = (by_value == 1) & timeless & (rng.random(shape) < _LEVEL)
     level[0] = False
     beside = scales.spread * rng.choice(_LEVEL_SPREADS, shape) * rng.normal(size=shape)
-    sizes = np.where(level, scales.mean + beside, sizes)
-    return sizes
+    return np.where(level, scales.mean + beside, sizes)
 
 
 def _likely_sizes(model: Model, evidence: Evidence) -> Host:
@@ -86,9 +86,9 @@ def _likely_sizes(model: Model, evidence: Evidence) -> Host:
     mean, level, spread, noise, rate = Scales.of(evidence.data)
     common = [1.0, 1.0, 0.5, mean, mean, spread, 1 / level, rate, rate, rate * mean, rate / level, rate / spread**2]
     common += [rate * spread, noise**2, *(noise / level**power for power in (0, 0.5, 1, 1.5))]
-    inner = model.unbounded if isinstance(model, ScalarModel) else model
+    inner = substituted_part(model)
     with np.errstate(all="ignore"):
-        hints = np.array([*inner.hints(evidence.data).values()] if isinstance(inner, Substituted) else [])
+        hints = np.array([*inner.hints(evidence.data).values()] if inner else [])
         hints = np.concatenate([hints, hints, hints / 4, np.log(np.abs(hints))])
     sizes = np.concatenate([common, hints[np.isfinite(hints)]])
     inputs = [np.abs(row).mean() for row in evidence.inputs[:-1] if row.any()]

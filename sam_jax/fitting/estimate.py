@@ -2,21 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host, Theta
+from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
+from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
-from sam_jax.fitting.hidden import computable
+from sam_jax.filters.laws import Path
+from sam_jax.fitting.floor import computable
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
-from sam_jax.models.groups import Grouped, base_of
-from sam_jax.models.saved import SavedModel
+from sam_jax.models.groups import Groups
 from sam_jax.optimize.space import Space
 
 WIDEST_LOG_VARIANCE = 25.0
@@ -26,7 +29,7 @@ WIDEST_LOG_VARIANCE = 25.0
 class Fitted(NamedTuple):
     """What the analyses after a fit need to know of it."""
 
-    model: Model
+    groups: Groups
     observations: Observations
     space: Space
     theta: Theta
@@ -39,37 +42,22 @@ class Fitted(NamedTuple):
     ran: str
 
     @property
-    def params(self) -> Mapping[str, float]:
-        return dict(zip(self.model.param_names, self.theta.tolist(), strict=True))
-
-    @property
-    def base(self) -> Model:
-        """The model that each series follows."""
-        return base_of(self.model)
+    def model(self) -> Model:
+        return self.groups.model
 
     def of_series(self, series: Host | int) -> Host:
-        """Where the parameters of these series stand in θ."""
-        if isinstance(self.model, Grouped):
-            return self.model.of_series(series)
-        return np.broadcast_to(np.arange(len(self.theta)), (*np.shape(series), len(self.theta)))
+        """The model's parameters of these series."""
+        return self.theta[self.groups.of_series(series)]
 
-    def cells(self) -> Iterator[tuple[Host, "Fitted"]]:
-        """The rows of each group of series that share all parameters, with the fit as they see it."""
-        if not isinstance(self.model, Grouped):
-            yield np.arange(len(self.observations.values)), self
-            return
-        for index, rows in zip(*self.model.cells(self.observations), strict=True):
-            seen, covariance = self.observations.take(rows), self.covariance[np.ix_(index, index)]
-            space = Space(
-                tuple(self.base.param_bounds.values()),
-                *(own[index] for own in (self.space.free, self.space.low, self.space.high)),
-            )
-            yield (
-                rows,
-                self._replace(
-                    model=self.base, observations=seen, space=space, theta=self.theta[index], covariance=covariance
-                ),
-            )
+    def problems(self, purpose: int, copies: int = 1) -> Problems:
+        """The fit so many times over. Each `purpose` has random numbers of its own."""
+        task = Task(self.model, Batch([self.observations] * copies), (*self.key, purpose), mc_tol=self.mc_tol)
+        return Problems(self.method.pilot or self.method, self.groups, task)
+
+    def state_laws(self, rows: Host | None = None) -> Path:
+        """The laws of the state at every observation; or at those in `rows`, a mask of whole series."""
+        seen = self.observations if rows is None else self.observations.take(np.flatnonzero(rows))
+        return family_of(self.model).state_laws(self._replace(observations=seen).problems(0), self.theta)
 
     def z_covariance(self) -> Host:
         """The covariance in the coordinates of `space`."""
@@ -102,7 +90,7 @@ class Estimate:
     _asked: str = ""  # The method that was asked for. Profiles and the bootstrap ask it again.
     _checked: str = ""  # The line of model checks, if it was saved.
     _rival: str = ""  # A second maximum, if one was found.
-    _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Grouped`.
+    _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Groups`.
 
     @property
     def bse(self) -> dict[str, float]:
@@ -143,20 +131,19 @@ class Estimate:
         return dict(zip(self.params, np.sqrt(np.abs(np.diag(self._covariances[kind]))).tolist(), strict=True))
 
     @cached_property
-    def _whole(self) -> Model:
-        """The model whose parameters are `params`."""
-        return Grouped(self.model, self._levels) if self._levels else self.model
+    def _groups(self) -> Groups:
+        return Groups(self.model, self._levels)
 
     @property
     def _method(self) -> Method:
         return family_of(self.model).methods.get(self._asked) or all_methods()[self._asked]
 
     def _fitted(self) -> Fitted:
-        if isinstance(self.model, SavedModel):
+        if not self.model._has_functions:
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
-        space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
-        theta = computable(self._whole, self._observed, theta)
+        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self.params.values()])
+        theta = computable(self._groups, self._observed, theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
-        return Fitted(self._whole, self._observed, space, theta, self._covariances["observed"], *facts, self.method)
+        return Fitted(self._groups, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

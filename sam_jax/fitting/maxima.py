@@ -11,14 +11,14 @@ from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import TransitionError
+from sam_jax.fitting.box import solve_in_box
+from sam_jax.fitting.floor import floored, is_unbounded, taus
 from sam_jax.fitting.further import further_starts
-from sam_jax.fitting.hidden import floored, taus
 from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.solve import likelihood_at, solve, solve_in_box
-from sam_jax.fitting.warnings import listed, observes_v0
+from sam_jax.fitting.warnings import listed
 from sam_jax.likelihoods.base import Solution
-from sam_jax.likelihoods.method import Method
-from sam_jax.models.groups import Grouped
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.likelihoods.table import family_of
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -35,8 +35,7 @@ _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 _LOWERINGS = 3  # How often the floor under τ may be lowered.
 _STALE_FLOOR = 3.0  # It is lowered if it is this many times too high for the estimate.
 
-_LONG = 6000  # The starts of a longer series compete on its first observations.
-_TRIAL = 2000  # On so many of them.
+_LONG = 3  # A trial on a series' first rows pays if it has this many times as many.
 
 
 class Best(NamedTuple):
@@ -56,88 +55,84 @@ class _Climbs(NamedTuple):
     low: Host  # The lower limits of its box, with the floor under each τ.
 
 
-def best_maxima(
-    method: Method, task: Task, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool
-) -> Best:
+def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool) -> Best:
     """`starts` has some rows for each problem. Without `search`, no others are tried."""
-    firsts, members = np.array([own[0] for own in starts]), task.batch.members
-    if method.pilot is not None:
-        if np.isfinite(np.array(space.limits)[:, space.free]).all():
-            method.likelihood(task, firsts, space)  # A box that is too large is refused before any other work.
-        quick = task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
-        pilot = best_maxima(method.pilot, quick, starts, space, Solver(progress=solver.progress), search=search)
-        solution, box = solve_in_box(method, task, pilot.solution, space, solver)
-        return pilot._replace(solution=solution, errors=Uncertainty(solution.optimum, box))
-    if len(members) == 1 and members[0].counted is not None and len(members[0].ends) > _LONG:
-        starts = _after_a_trial(method, task, starts, space, solver)
+    firsts, count = np.array([rows[0] for rows in starts]), len(starts)
+    if problems.method.pilot is not None:
+        return _after_a_pilot(problems, starts, space, solver, search)
+    if count == 1 and len(problems.members[0].ends) > _LONG * family_of(problems.groups.model).trial_rows:
+        starts = _after_a_trial(problems, starts, space, solver)
 
     def climbed(problem: Host, theta: Theta) -> _Climbs:
-        return _Climbs(problem, *_above_floors(method, _of_starts(task, problem), theta, space, solver))
+        return _Climbs(problem, *_above_floors(problems.take(problem), theta, space, solver))
 
-    problem = np.concatenate(
-        [np.arange(len(starts)), np.repeat(np.arange(len(starts)), [len(own) - 1 for own in starts])]
-    )
-    theta = np.concatenate([own[:1] for own in starts] + [own[1:] for own in starts])
-    climbs = _without_refused(climbed, task, problem, theta, needed=len(starts))
+    problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in starts])])
+    theta = np.concatenate([rows[:1] for rows in starts] + [rows[1:] for rows in starts])
+    climbs = _without_refused(climbed, problems, problem, theta, needed=count)
     assert climbs is not None
-    best = _ranked(task, climbs, space)
-    if search and space.free.any() and (unsettled := np.flatnonzero(_unsettled(best, task))).size:
-        more = _without_refused(climbed, task, *_promising(method, task, unsettled, firsts, space))
+    best = _ranked(problems, climbs, space)
+    if search and space.free.any() and (unsettled := np.flatnonzero(_unsettled(best, problems.task))).size:
+        more = _without_refused(climbed, problems, *_promising(problems, unsettled, firsts, space))
         if more is not None:
-            best = _ranked(task, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
+            best = _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
     return best
 
 
-def _after_a_trial(
-    method: Method, task: Task, starts: Sequence[Theta], space: Space, solver: Solver
-) -> Sequence[Theta]:
-    """The one start that a long series with a hidden state goes on from, if its first part shows a maximum."""
-    if isinstance(task.model, Grouped) or not space.free.any():
+def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
+    """For a method that needs a box, which is built around the best maximum of its pilot."""
+    method, task = problems.method, problems.task
+    assert method.pilot is not None
+    if np.isfinite(np.array(space.limits)[:, space.free]).all():
+        problems.likelihood(np.array([rows[0] for rows in starts]), space)  # A box that is too large is refused first.
+    quick = Problems(
+        method.pilot, problems.groups, task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
+    )
+    pilot = best_maxima(quick, starts, space, Solver(progress=solver.progress), search=search)
+    solution, box = solve_in_box(method, task, pilot.solution, space, solver)
+    return pilot._replace(solution=solution, errors=Uncertainty(solution.optimum, box))
+
+
+def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver) -> Sequence[Theta]:
+    """The one start that a long series goes on from, if its first rows show a maximum. Those show one group only."""
+    if not (problems.groups.pooled and space.free.any()):
         return starts
-    trial = task._replace(batch=Batch([task.batch.members[0].take(np.arange(_TRIAL))]))
-    errors = best_maxima(method, trial, starts, space, solver, search=False).errors
+    first_rows = problems.members[0].take(np.arange(int(family_of(problems.groups.model).trial_rows)))
+    errors = best_maxima(problems.with_task(batch=Batch([first_rows])), starts, space, solver, search=False).errors
     return [errors.theta] if errors.converged[0] else starts
 
 
-def _of_starts(task: Task, problem: Host) -> Task:
-    """The task with each start as a problem of its own."""
-    same = np.array_equal(problem, np.arange(len(task.batch)))
-    return task if same else task._replace(batch=Batch([task.batch.members[k] for k in problem]))
-
-
 def _without_refused(
-    work: Callable[[Host, Theta], _Result], task: Task, problem: Host, theta: Theta, needed: int = 0
+    work: Callable[[Host, Theta], _Result], problems: Problems, problem: Host, theta: Theta, needed: int = 0
 ) -> _Result | None:
-    """The work on those starts that the method does not refuse. A refusal of one of the first `needed` is raised."""
+    """The work on those starts that are not refused. A refusal of one of the first `needed` is raised."""
     while len(problem):
         try:
             return work(problem, theta)
         except TransitionError as error:
-            if (k := _of_starts(task, problem).batch.owner[error.row]) < needed:
+            if (k := problems.take(problem).task.batch.owner[error.row]) < needed:
                 raise
             problem, theta = np.delete(problem, k), np.delete(theta, k, axis=0)
     return None
 
 
-def _above_floors(method: Method, task: Task, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Host]:
+def _above_floors(problems: Problems, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Host]:
     """The solutions, and the lower limits that they were found above."""
-    if not (taus(task.model) & space.free).any():
-        return solve(method, task, theta, space, solver), np.tile(space.low, (len(theta), 1))
+    groups = problems.groups
+    if not (taus(groups) & space.free).any():
+        return solver.solve(problems, theta, space), np.tile(space.low, (len(theta), 1))
 
     def floors(theta: Theta) -> Host:
-        return np.array([floored(task.model, *pair, space) for pair in zip(task.batch.members, theta, strict=True)])
+        return np.array([floored(groups, *pair, space) for pair in zip(problems.members, theta, strict=True)])
 
     low = floors(theta)
-    solution = solve(method, task, np.where(space.free, np.maximum(theta, low), theta), _box(space, low), solver)
+    solution = solver.solve(problems, np.where(space.free, np.maximum(theta, low), theta), _box(space, low))
     for _ in range(_LOWERINGS):
         theta = np.where(solution.optimum.evaluation.finite[:, None], solution.optimum.evaluation.theta, theta)
-        stale: Any = (taus(task.model) & (theta <= low) & (low > _STALE_FLOOR * (lower := floors(theta)))).any(axis=1)
+        stale: Any = (taus(groups) & (theta <= low) & (low > _STALE_FLOOR * (lower := floors(theta)))).any(axis=1)
         if not (again := np.flatnonzero(stale)).size:
             break
         low = np.where(stale[:, None], lower, low)
-        solution = scatter(
-            solution, again, solve(method, task.only(again), theta[again], _box(space, low[again]), solver)
-        )
+        solution = scatter(solution, again, solver.solve(problems.take(again), theta[again], _box(space, low[again])))
     return solution, low
 
 
@@ -160,36 +155,34 @@ def _unsettled(best: Best, task: Task) -> Host:
     return ~found & ~hopeless
 
 
-def _promising(method: Method, task: Task, problems: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
+def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
     """The further starts of these problems at which the exact likelihood is highest, one from each family at most."""
 
     def valued(problem: Host, theta: Theta) -> tuple[Theta, Host]:
-        likelihood = likelihood_at(method, _of_starts(task, problem), theta, space)
-        found = likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None)
-        return theta, np.where(found.finite, found.value, -np.inf)
+        likelihood = problems.take(problem).likelihood(theta, space)
+        at_starts = likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None)
+        return theta, np.where(at_starts.finite, at_starts.value, -np.inf)
 
     chosen: list[tuple[int, Host]] = []
-    for k in problems.tolist():
+    for k in unsettled.tolist():
         leaders = []
-        for family in further_starts(task.model, task.batch.members[k], space, firsts[k]):
-            if not isinstance(task.model, Grouped):
-                family = family[~method.too_far(_of_starts(task, np.full(len(family), k)), family)]
-            if (found := _without_refused(valued, task, np.full(len(family), k), family)) and np.isfinite(
-                found[1].max()
-            ):
-                leaders.append((found[1].max(), found[0][np.argmax(found[1])]))
+        for family in further_starts(problems.groups, problems.members[k], space, firsts[k]):
+            family = family[~problems.take(np.full(len(family), k)).too_far(family)]
+            tried = _without_refused(valued, problems, np.full(len(family), k), family)
+            if tried and np.isfinite(tried[1].max()):
+                leaders.append((tried[1].max(), tried[0][np.argmax(tried[1])]))
         chosen += [(k, theta) for _, theta in sorted(leaders, key=lambda pair: -pair[0])[:_MOST_FURTHER]]
     return np.array([k for k, _ in chosen], int), np.array([theta for _, theta in chosen])
 
 
-def _ranked(task: Task, climbs: _Climbs, space: Space) -> Best:
-    (problem, solution, low), model, count = climbs, task.model, len(task.batch)
-    errors = Uncertainty(solution.optimum, _box(space, low) if taus(model).any() else space)
-    resting: Any = taus(model) & errors.held & (errors.theta <= low) & (low > space.low)
+def _ranked(problems: Problems, climbs: _Climbs, space: Space) -> Best:
+    (problem, solution, low), groups, count = climbs, problems.groups, len(problems.members)
+    errors = Uncertainty(solution.optimum, _box(space, low) if taus(groups).any() else space)
+    resting: Any = taus(groups) & errors.held & (errors.theta <= low) & (low > space.low)
     if len(problem) == count:
         return Best(solution, errors, resting, [""] * count)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
-    unbounded: Any = resting.any(axis=1) & np.array([observes_v0(model, seen) for seen in task.batch.members])[problem]
+    unbounded: Any = resting.any(axis=1) & np.array([is_unbounded(groups, seen) for seen in problems.members])[problem]
     usable, chance = _usable(solution, errors), np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
     merit = errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1)
     merit = np.where(usable, merit - (_TIE / 2 + _BY_CHANCE * chance) * (np.arange(len(problem)) >= count), -np.inf)
@@ -205,7 +198,7 @@ def _ranked(task: Task, climbs: _Climbs, space: Space) -> Best:
             return ""
         j = others[close][np.argmin(gap[close])]
         values = np.where(resting[j], 0.0, errors.theta[j])
-        return f"{gap[close].min():.2g} lower, at {listed(model.param_names, values, digits=3)}"
+        return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
     return Best(
         take(solution, best),

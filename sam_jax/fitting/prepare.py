@@ -1,4 +1,8 @@
-"""From checked observations to those that a fit uses, and its start."""
+"""From checked observations to those that a fit uses, and its starts.
+
+The starts of the dynamics are fitted to a likely path of the state, which for exact observations is the data. They are
+found for the pooled series first, and then adapted to each group.
+"""
 
 import contextlib
 from collections.abc import Mapping
@@ -7,101 +11,117 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.errors import DataError, ModelError
+from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.floor import computable
+from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.start import find_starts, guessed, improve_start
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.method import Method
-from sam_jax.models.base import Model, named_params, with_first_inputs
-from sam_jax.models.boundaries import on_boundary
-from sam_jax.models.checks import check_functions, check_state_space
-from sam_jax.models.groups import Grouped, base_of
+from sam_jax.likelihoods.table import family_of
+from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.checks import check_functions
+from sam_jax.models.groups import Groups, Split
+from sam_jax.models.latent import dynamics_of
+from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.space import Space
 
-_A_START = 3
-"""A group gets a start of its own if it has this many transitions for each parameter that this fits."""
+_A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
 
 _OWN_STARTS = 40
 """Without a guess in closed form, each costs a small fit. More groups than this start from the pooled one."""
 
 
 def prepare(
-    model: Model, method: Method, seen: Observations, space: Space, given: Mapping[str, float]
-) -> tuple[Observations, Host]:
+    groups: Groups, method: Method, seen: Observations, space: Space, given: Mapping[str, float]
+) -> tuple[Observations, Theta]:
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
-    base = base_of(model)
-    _require_enough(base, seen, int(space.free.sum()))
-    starts = markov_starts(model, seen, space, given)
-    own = starts[0, model.of_series(seen.series[seen.ends[0]])] if isinstance(model, Grouped) else starts[0]
-    seen = until_absorption(base, own, seen, method)
-    check_model(model, starts[0], seen)
+    model, known = groups.model, np.array([given.get(name, np.nan) for name in groups.param_names])
+    family_of(model).check_series(model, seen, int(space.free.sum()))
+    starts = known[None] if np.isfinite(known).all() else _starts(groups, seen, space, known, given)
+    starts = np.array([computable(groups, seen, theta) for theta in starts])
+    seen = until_absorption(model, groups.first_series(starts[0], seen), seen, method)
+    check_model(groups, starts[0], seen)
     return seen, starts
 
 
-def check_model(model: Model, theta: Host, seen: Observations) -> None:
-    """Test a user's functions over the data, with the first step's inputs and group."""
-    if isinstance(model, Grouped):
-        series = seen.series[seen.ends[0]]
-        theta, seen = theta[model.of_series(series)], seen.take(np.flatnonzero(seen.series == series))
-        model = model.base
-    check_functions(model, named_params(model, with_first_inputs(model, theta, seen)), seen.values)
+def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
+    """Test a user's functions over the values of the first group, with the inputs of its first step."""
+    model, first = groups.model, groups.first_series(theta, seen)
+    alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
+    check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
 
 
-def _require_enough(model: Model, seen: Observations, unknowns: int) -> None:
-    data = seen.transitions
-    if len(data.dt) < max(unknowns, 1):
-        raise DataError(
-            f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
-            "Add data, or fix some parameters."
-        )
-    if unknowns and (data.v == data.w).all(axis=0).any():
-        raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
-    check_state_space(model, seen.values, seen.where, closed=True)
-    inside = ~on_boundary(model, data.v)
-    if inside.sum() < max(unknowns, 1):
-        raise DataError(
-            f"Only {inside.sum()} transitions start inside the state space of {model.name}, too few for "
-            f"{unknowns} parameters. Add data, fix some parameters, or use a model that allows such values."
-        )
+def _starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
+    """`known` holds the given values, and NaN for the rest."""
+    model, of_dynamics = groups.model, groups.of_part(dynamics_of(groups.model))
+    count, starts, failure = len(of_dynamics.param_bounds), list[Host](), None
+    for path in family_of(model).likely_paths(model, seen, given):
+        try:
+            from_start = _from_first_rows(groups, path, known)
+            dynamics = _dynamics_starts(of_dynamics, from_start, space.of_parameters(np.arange(count)), known[:count])
+            if of_dynamics is not groups:  # No later check sees the functions over the range of a hidden state.
+                check_model(of_dynamics, dynamics[0], from_start)
+            rest = _other_starts(groups, seen, path.values, given)[count:]
+        except ModelError as error:
+            failure = error
+            continue
+        # The likeliest path alone brings the other maxima of the dynamics.
+        starts += [np.append(theta, rest) for theta in dynamics[: 1 if starts else None]]
+    if failure is not None and not starts:
+        raise failure
+    return np.where(np.isnan(known), np.clip(starts, space.low, space.high), known)
 
 
-def markov_starts(model: Model, seen: Observations, space: Space, given: Mapping[str, float]) -> Theta:
-    """One row for each start, the best first. With groups, there is one for each start of the pooled series."""
-    if not isinstance(model, Grouped):
-        return find_starts(model, Evidence.of(model, seen), space, given)
-    base, known = model.base, np.array([given.get(name, np.nan) for name in model.param_names])
+def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:
+    """A known first state is data too, and the only data on an input that acts before the first value."""
+    if path.lead is None or not (name := groups.model._first_state):
+        return path
+    states = known[groups.of_series(np.arange(len(path.names)))[:, groups.model.param_names.index(name)]]
+    return path if np.isnan(known[groups.stand_for([name])]).any() else path.from_first_rows(states)
+
+
+def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
+    """θ with the parameters of the noise and the first states that suit these states, and NaN for the dynamics."""
+    model, guess = groups.model, noise_start(groups.model, seen, states, given)
+    theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
+    if model._first_state:
+        firsts = np.flatnonzero(seen.fresh)
+        positions = groups.of_series(seen.series[firsts])[:, model.param_names.index(model._first_state)]
+        theta = _with_medians(theta, positions, states[firsts])
+    return theta
+
+
+def _with_medians(theta: Host, positions: Host, values: Host) -> Host:
+    """θ with the median of the values at each of their positions."""
+    order = np.lexsort((values, positions))
+    places, firsts, counts = np.unique(positions[order], return_index=True, return_counts=True)
+    return scatter(theta, places, (values[order[firsts + (counts - 1) // 2]] + values[order[firsts + counts // 2]]) / 2)
+
+
+def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Host) -> Theta:
+    """One row for each start of the pooled series, the best first."""
     if np.isfinite(known).all():
         return known[None]
-    index, whole = model.cells(seen)[0], Space.of(base, {}, {})
-    shared = {name: given[name] for name in base.param_names if name in given}
-    box = Space(whole.edges, whole.free, space.low[index].min(axis=0), space.high[index].max(axis=0))
-    pooled = find_starts(base, Evidence.of(base, seen), box, shared)
-    return np.array([_grouped_start(model, seen, space, known, own) for own in pooled])
+    model, split = groups.model, groups.split(path)
+    differs = np.isin(model.param_names, [*groups.levels])
+    low, high = space.low[split.positions].min(axis=0), space.high[split.positions].max(axis=0)
+    box = Space(tuple(model.param_bounds.values()), differs, low, high)
+    pooled = find_starts(model, Evidence.of(model, path), box, np.where(differs, np.nan, known[split.positions[0]]))
+    return pooled if groups.pooled else np.array([_adapted(groups, split, space, known, start) for start in pooled])
 
 
-def _grouped_start(model: Grouped, seen: Observations, space: Space, known: Host, pooled: Host) -> Host:
-    """Each parameter is the median of its cells' own starts."""
-    base, (index, rows), whole = model.base, model.cells(seen), Space.of(model.base, {}, {})
-    differs = np.array([name in model.levels for name in base.param_names])
-    starts = np.tile(pooled, (len(index), 1))
-    for k, (own, cell) in enumerate(zip(index, rows, strict=True)):
-        evidence = Evidence.of(base, seen.take(cell))
-        count, box = (
-            len(evidence.data.dt),
-            Space(whole.edges, differs & np.isnan(known[own]), space.low[own], space.high[own]),
-        )
-        if (
-            count >= _A_START * len(own)
-            and (theta := guessed(base.guess, base, evidence.data, box, known[own])) is not None
-        ):
-            starts[k] = theta
-        elif count >= _A_START * box.free.sum() > 0 and len(index) <= _OWN_STARTS:
+def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Host) -> Host:
+    """Each parameter is the median of its groups' own starts."""
+    model, starts = groups.model, np.tile(pooled, (len(split.members), 1))
+    differs = np.isin(model.param_names, [*groups.levels])
+    for k, (positions, member) in enumerate(zip(split.positions, split.members, strict=True)):
+        evidence, given = Evidence.of(model, member), known[positions]
+        count, box = len(evidence.data.dt), space.of_parameters(positions).with_free(differs & np.isnan(given))
+        guess = guessed(model.guess, model, evidence.data, box, given) if count >= _A_START * len(given) else None
+        if guess is not None:
+            starts[k] = guess
+        elif count >= _A_START * box.free.sum() > 0 and len(starts) <= _OWN_STARTS:
             with contextlib.suppress(ModelError):
-                starts[k] = improve_start(base, evidence, box, np.where(np.isnan(known[own]), pooled, known[own]))
-    theta = np.concatenate(
-        [np.full(len(model.family(name)), at) for name, at in zip(base.param_names, pooled, strict=True)]
-    )
-    order = np.argsort(index.ravel(), kind="stable")
-    places, firsts = np.unique(index.ravel()[order], return_index=True)
-    theta[places] = [np.median(own) for own in np.split(starts.ravel()[order], firsts[1:])]
-    return np.where(np.isnan(known), np.clip(theta, space.low, space.high), known)
+                starts[k] = improve_start(model, evidence, box, np.where(np.isnan(given), pooled, given))
+    return _with_medians(pooled[groups.originals], split.positions.ravel(), starts.ravel())

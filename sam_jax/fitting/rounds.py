@@ -7,8 +7,10 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.likelihoods.base import Likelihood, Solution
+from sam_jax.likelihoods.problems import Problems
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.newton import Optimiser, Optimum, Stopping, newton
+from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import LAST_STEP
 from sam_jax.report.progress import Progress
 
@@ -25,6 +27,10 @@ class Solver(NamedTuple):
 
     optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
     progress: Progress = Progress(False, "")
+
+    def solve(self, problems: Problems, theta: Theta, space: Space) -> Solution:
+        """The maximum that each problem reaches from its row of `theta`."""
+        return self.maximise(problems.likelihood(theta, space), theta)
 
     def maximise(self, likelihood: Likelihood, theta: Theta) -> Solution:
         """The solution of every problem, from its row of `theta`."""

@@ -1,6 +1,6 @@
 """Starts for the exact fit: the maxima of Euler's likelihood, in closed form or by a search over the data's scales."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import Scales, candidates
 from sam_jax.fitting.cheap import EulerSample, Evidence, StationarySample, sigma_at, thinned
-from sam_jax.fitting.dimensions import dimensions
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.checks import check_coefficients, diffusion_parameters
-from sam_jax.models.scalar import ScalarModel
+from sam_jax.models.dimensions import dimensions
+from sam_jax.models.scalar import require_scalar
 from sam_jax.optimize.evaluation import Objective
 from sam_jax.optimize.newton import Optimum, Status, Stopping, newton
 from sam_jax.optimize.space import Space
@@ -34,11 +34,8 @@ _MARGIN = 10.0  # They lie within this of the best,
 _MARGIN_A_TRANSITION = 0.05  # plus this for each transition, since Euler's own error grows with the series.
 
 
-def find_starts(model: Model, evidence: Evidence, space: Space, given: Mapping[str, float]) -> Theta:
-    """One row for each start, the best first. They lie inside the box, and keep the `given` values."""
-    known = np.array([given.get(name, np.nan) for name in model.param_names])
-    if np.isfinite(known).all():
-        return known[None]
+def find_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
+    """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
     first, rival = (guessed(guess, model, evidence.data, space, known) for guess in (model.guess, model._rival_guess))
     unknown = Space(space.edges, np.isnan(known), space.low, space.high)
     starts = searched(model, evidence, unknown, known) if first is None else first[None]
@@ -118,12 +115,12 @@ def _not_too_fast(model: Model, evidence: Evidence, space: Space, theta: Host) -
 
 def stationary_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host | None:
     """`theta` with the drift whose stationary law suits the values best, if the model has one."""
-    if model.inputs or not isinstance(model, ScalarModel):
+    if not model._is_plain:
         return None
     space = Space(space.edges, space.free & ~diffusion_parameters(model), space.low, space.high)
     drawn = candidates(np.random.default_rng(0), model, evidence, space, _CHAINS - 1)
     chains = np.concatenate([theta[None], np.where(space.free, drawn, theta)])
-    found = _climbed(StationarySample(model, evidence, _REFINED), chains, space)
+    found = _climbed(StationarySample(require_scalar(model, "A stationary law"), evidence, _REFINED), chains, space)
     usable = found.evaluation.finite & (found.status == Status.CONVERGED)
     return found.evaluation.theta[usable][np.argmax(found.evaluation.value[usable])] if usable.any() else None
 

@@ -7,10 +7,11 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
-from sam_jax.models.base import Model, named_params
-from sam_jax.models.groups import Grouped, base_of
-from sam_jax.models.latent import TAU, V0, Latent
-from sam_jax.models.scalar import ScalarModel, Substituted, innermost
+from sam_jax.fitting.floor import is_unbounded
+from sam_jax.models.base import named_params
+from sam_jax.models.groups import Groups
+from sam_jax.models.latent import TAU, V0
+from sam_jax.models.scalar import innermost, substituted_part
 from sam_jax.models.timing import STATE, readings, uses_of_time
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
@@ -41,22 +42,22 @@ _WHY = {
     Status.MOVED: "the estimate was still moving when the limit on work was met",
 }
 
-ENGINE_FAILED = (
+DENSITY_FAILED = (
     "The fit did not converge: the likelihood could not be computed accurately where the optimiser went, so no "
     "log-likelihood and no standard errors are given. That is a limit of the method, and says nothing about the data. "
     "Try another start, or the default method with no draws given."
 )
 
 
-def unidentified(model: Model, errors: Uncertainty, k: int, status: Status, space: Space, values: Host) -> Host:
+def unidentified(groups: Groups, errors: Uncertainty, k: int, status: Status, space: Space, values: Host) -> Host:
     """The parameters of problem k for which no interval should be trusted.
 
     Besides those without a standard error, these are the ones that cannot be told from the edge of
     their space when the fitted drift has one sign on all the data: a trend, not a reversion.
     """
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
-    weak = relative > _WEAK
-    if isinstance(model, ScalarModel) and not model.inputs and (relative > _WEAK_IN_A_TREND).any():
+    weak, model = relative > _WEAK, groups.model
+    if model._is_plain and groups.pooled and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
@@ -73,7 +74,7 @@ def listed(names: Sequence[str], values: Host, digits: int = 4) -> str:
 
 
 def fit_warnings(
-    model: Model,
+    groups: Groups,
     errors: Uncertainty,
     k: int,
     status: Status,
@@ -85,7 +86,7 @@ def fit_warnings(
     """What is wrong with the maximum of problem k."""
 
     def named(flags: Host) -> str:
-        return listed(np.array(model.param_names)[flags].tolist(), errors.theta[k][flags])
+        return listed(np.array(groups.param_names)[flags].tolist(), errors.theta[k][flags])
 
     found = []
     diverging = loose & ~errors.held[k]
@@ -116,27 +117,22 @@ def fit_warnings(
             ratio = np.fmax(errors.mc_se[k], np.abs(errors.bias[k])) / errors.bse[k]
         worst = int(np.argmax(np.where(errors.loose[k], 0.0, np.nan_to_num(ratio))))
         found.append(
-            f"The Monte Carlo tolerance was missed: the error or bias of {model.param_names[worst]} is "
+            f"The Monte Carlo tolerance was missed: the error or bias of {groups.param_names[worst]} is "
             f"{ratio[worst]:.2g} standard errors, above mc_tol = {mc_tol:g}. Pass about {shortfall:.2g} times as "
             "many draws, or a larger mc_tol."
         )
     return found
 
 
-def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
+def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
     """A warning for each substituted parameter whose formula leaves its interval on the data."""
-    base = base_of(model)
-    if not isinstance(base, ScalarModel) or not isinstance(base.unbounded, Substituted):
+    if (model := substituted_part(groups.model)) is None:
         return []
-    each = (
-        theta[model.of_series(seen.series[seen.ends])].T
-        if isinstance(model, Grouped)
-        else theta[:, None] + 0 * seen.ends
-    )
+    each = theta[groups.of_series(seen.series[seen.ends])].T
     inputs = np.stack(
-        [seen.inputs(base.inputs, share) for share in _SHARES[: len(_SHARES) if base._timed else 1]], axis=1
+        [seen.inputs(model.inputs, share) for share in _SHARES[: len(_SHARES) if model._timed else 1]], axis=1
     )
-    inner, p = innermost(base.unbounded, named_params(base, [*each, *inputs]))
+    inner, p = innermost(model, named_params(model, [*each, *inputs]))
     found = []
     for name, (low, high) in inner.param_bounds.items():
         values = np.broadcast_to(p[name], inputs.shape[1:])
@@ -144,22 +140,20 @@ def outside_space(model: Model, theta: Host, seen: Observations) -> list[str]:
             found.append(
                 f"The formula for {name} gives {values[tuple(bad[0, ::-1])]:.3g} in {seen.transition_name(bad[0, 0])}, "
                 f"outside its interval ({low:g}, {high:g}). The likelihood is that of the equation as it stands. "
-                "To keep "
-                "it inside, use a form such as exp(...)."
+                "To keep it inside, use a form such as exp(...)."
             )
     return found
 
 
-def slow_cycle(model: Model, theta: Host, seen: Observations, space: Space) -> list[str]:
+def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) -> list[str]:
     """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
-    base = base_of(model)
-    waves = [k for k, use in enumerate(uses_of_time(base)) if use.kind == "wave" and STATE not in use.reads]
+    model = groups.model
+    waves = [k for k, use in enumerate(uses_of_time(model)) if use.kind == "wave" and STATE not in use.reads]
     if not waves or seen.segments is None or not len(seen.segments.end):
         return []
-    own = theta[model.of_series(seen.series[seen.ends[0]])] if isinstance(model, Grouped) else theta
     moments = np.linspace(np.min(seen.columns[TIME]), np.max(seen.columns[TIME]), _MOMENTS)
-    inputs = [moments if name == TIME else np.median(seen.segments.values[name]) + 0 * moments for name in base.inputs]
-    turns = np.ptp(readings(base, waves, own, np.array(inputs)), axis=1) / (2 * np.pi)
+    inputs = [moments if name == TIME else np.median(seen.segments.values[name]) + 0 * moments for name in model.inputs]
+    turns = np.ptp(readings(model, waves, groups.first_series(theta, seen), np.array(inputs)), axis=1) / (2 * np.pi)
     turn = turns[turns > 0].min(initial=np.inf)
     in_years = seen.origin is None and seen.stamps is not None and seen.stamps.dtype.kind == "M"
     # Steps in another unit suggest that a cycle which lasts years was meant in that unit.
@@ -188,15 +182,10 @@ def at_zero_warning(names: Sequence[str], unbounded: bool) -> str:
     )
 
 
-def observes_v0(model: Model, seen: Observations) -> bool:
-    return isinstance(base := base_of(model), Latent) and base._has_tau and base._at_v0(seen).size > 0
-
-
-def unbounded_warning(model: Model, space: Space, seen: Observations) -> list[str]:
-    if not observes_v0(model, seen):
+def unbounded_warning(groups: Groups, space: Space, seen: Observations) -> list[str]:
+    if not is_unbounded(groups, seen):
         return []
-    free = {name.partition("[")[0] for name, flag in zip(model.param_names, space.free, strict=True) if flag}
     return [
         "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "
         'initial="diffuse" has no such fault.'
-    ] * ({TAU, V0} <= free)
+    ] * all((groups.stand_for([name]) & space.free).any() for name in (TAU, V0))

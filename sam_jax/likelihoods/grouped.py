@@ -3,17 +3,17 @@
 Scores and curvature are taken in a cell's few parameters and scattered, so the work grows linearly with the groups.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Int
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.data.batch import Batch
 from sam_jax.densities.base import Task
 from sam_jax.likelihoods.base import NextRound, Solution, objects
+from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.summed import SummedLikelihood
-from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import Evaluation, select
 from sam_jax.optimize.newton import Optimum, Stopping
 from sam_jax.optimize.space import Space
@@ -23,27 +23,8 @@ _MOST_CAVEATS = 3
 """The groups of a fit mostly share theirs."""
 
 
-def cell_task(task: Task) -> tuple[Task, Int[Host, "cells params"]]:
-    """The task of all cells of a grouped one, and where each cell's parameters stand among those of its fit."""
-    assert isinstance(task.model, Grouped)
-    index, members, known = None, [], dict[int, list[Any]]()
-    for seen in task.batch.members:
-        if id(seen) not in known:
-            index, rows = task.model.cells(seen)
-            known[id(seen)] = [seen.take(own) for own in rows]
-        members += known[id(seen)]
-    assert index is not None
-    return task._replace(model=task.model.base, batch=Batch(members), groups=len(index)), index
-
-
 def of_cells(theta: Theta, index: Host) -> Theta:
     return theta[:, index].reshape(-1, index.shape[1])
-
-
-def cell_space(task: Task, space: Space, index: Host) -> Space:
-    """A parameter is free if it is in any cell. The box is the concern of the whole fit."""
-    whole = Space.of(task.model, {}, {})
-    return Space(whole.edges, np.asarray(space.free[index].any(axis=0)), whole.low, whole.high)
 
 
 class GroupedLikelihood:
@@ -55,6 +36,12 @@ class GroupedLikelihood:
         self._parent = np.repeat(np.arange(len(self.sizes)), len(index))
         self._positions = np.tile(index, (len(self.sizes), 1))
         self._detailed = Evaluation.blank(np.full(self._positions.shape, np.nan))
+
+    @classmethod
+    def of(cls, method: Method, task: Task, index: Host, theta: Theta, space: Space) -> Self:
+        """For a task of groups. There a parameter is free if it is in any, and the box is left to the whole fit."""
+        within = dataclasses.replace(Space.of(task.model, {}, {}), free=np.asarray(space.free[index].any(axis=0)))
+        return cls(method.likelihood(task, of_cells(theta, index), within), index, space)
 
     def _rows(self, of_each: Any) -> Any:
         return np.reshape(of_each, (-1, len(self._index)))

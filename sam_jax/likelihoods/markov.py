@@ -1,14 +1,19 @@
-"""Values on a boundary: which transitions then count, and whether the method takes them."""
+"""A diffusion that is observed exactly: ℓ(θ) = Σᵢ log p(wᵢ | vᵢ; θ), over the transitions until any absorption."""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
+from sam_jax.filters.laws import KnownStates, Path
+from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model, with_first_inputs
-from sam_jax.models.boundaries import touches_boundary
-from sam_jax.models.checks import absorbed_values
+from sam_jax.models.boundaries import on_boundary, touches_boundary
+from sam_jax.models.checks import absorbed_values, check_state_space
 
 
 def after_absorption(model: Model, theta: Host, observations: Observations, method: Method) -> Host:
@@ -40,3 +45,28 @@ def until_absorption(model: Model, theta: Host, observations: Observations, meth
             'series there if a new one begins, or choose a "reflecting" boundary with model.with_boundaries.'
         )
     return observations.only(~stuck)
+
+
+class Markov(Family):
+    def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
+        data = seen.transitions
+        if len(data.dt) < max(unknowns, 1):
+            raise DataError(
+                f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
+                "Add data, or fix some parameters."
+            )
+        if unknowns and (data.v == data.w).all(axis=0).any():
+            raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
+        check_state_space(model, seen.values, seen.where, closed=True)
+        inside = ~on_boundary(model, data.v)
+        if inside.sum() < max(unknowns, 1):
+            raise DataError(
+                f"Only {inside.sum()} transitions start inside the state space of {model.name}, too few for "
+                f"{unknowns} parameters. Add data, fix some parameters, or use a model that allows such values."
+            )
+
+    def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
+        yield seen
+
+    def state_laws(self, problems: Problems, theta: Host) -> Path:
+        return Path(*[KnownStates(problems.members[0].values)] * 3)

@@ -108,8 +108,9 @@ class SummedLikelihood:
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model, seen = self._plan.task.model, self._batch.members[k]
         try:
-            if seen.counted is None:  # Otherwise the values are no states.
-                check_coefficients(model, named_params(model, with_first_inputs(model, theta, seen)), seen.values)
+            check_coefficients(
+                model, named_params(model, with_first_inputs(model, theta, seen)), model._known_states(seen)
+            )
         except ModelError as error:
             return error
         remedy = " ".join(caveats or ["Pass another start."])

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from sam_jax.densities import rules
 from sam_jax.densities.montecarlo.guided import too_rough
@@ -11,6 +10,9 @@ from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.candidates import candidates_for
 from sam_jax.filters.selection import filtered_by
+from sam_jax.likelihoods.family import Family
+from sam_jax.likelihoods.hidden import Hidden
+from sam_jax.likelihoods.markov import Markov
 from sam_jax.likelihoods.method import Method
 from sam_jax.models.base import Model
 from sam_jax.models.latent import Latent
@@ -32,21 +34,13 @@ _ACCEPTANCE = Method(
 )
 
 
-class Family(NamedTuple):
-    """The methods of one kind of model."""
-
-    methods: dict[str, Method]
-    with_draws: dict[str, Method]  # Those that a given number of draws leads to.
-    refusal: str = ""  # Why there is no other. It may name the `method` and the `model`.
-
-
-def _family(methods: Sequence[Method], refusal: str = "") -> Family:
+def _markov(methods: Sequence[Method], refusal: str = "") -> Family:
     by_name = {"auto": _GUIDED} | {method.name: method for method in methods}
-    return Family(by_name, by_name | {"auto": _GUIDED}, refusal)
+    return Markov(by_name, by_name | {"auto": _GUIDED}, refusal)
 
 
 METHODS: dict[type, Family] = {
-    ScalarModel: _family(
+    ScalarModel: _markov(
         [
             _AUTO,
             dataclasses.replace(_AUTO, name="spectral", rules=rules.MESHES_FIRST),
@@ -56,7 +50,7 @@ METHODS: dict[type, Family] = {
             _EULER,
         ]
     ),
-    Latent: Family(
+    Latent: Hidden(
         {
             "auto": Method(name="auto", rules=[filtered_by(candidates_for)], general=True, timed=True),
             "spectral": Method(
@@ -70,7 +64,7 @@ METHODS: dict[type, Family] = {
         'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" or '
         '"spectral".',
     ),
-    Model: _family(
+    Model: _markov(
         [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
     ),
 }

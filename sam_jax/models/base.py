@@ -16,26 +16,16 @@ from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.cuts import cut, moving_steps
 from sam_jax.models.substitution import Substitution
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.quadrature import REAL, Interval
 
 POSITIVE: Interval = (0.0, math.inf)
 UNIT: Interval = (0.0, 1.0)
 
 
-class Model:
-    """A family of diffusions dV = b(V; θ) dt + σ(V; θ) dB. Models are hashable and equal by value.
-
-    Attributes:
-        param_bounds: the open interval of each parameter, in order.
-        dim: the length of a state, or None if it is a scalar.
-        inputs: the names that b and σ read beside the parameters. `t` is the time.
-    """
+class ParameterSet:
+    """Named parameters, each in an open interval: those of a model, or those of a fit with groups."""
 
     param_bounds: Mapping[str, Interval]
-    dim: int | None = None
-    equation: str = ""
-    inputs: tuple[str, ...] = ()
-    _typed: bool = False  # Whether formulas named the parameters.
     _exponents: tuple[int, ...] = ()  # The positions of positive parameters that are powers of the state in σ.
 
     @property
@@ -45,6 +35,62 @@ class Model:
     @property
     def param_names(self) -> tuple[str, ...]:
         return tuple(self.param_bounds)
+
+    def check_names(self, given: Any, what: str, *, complete: bool) -> None:
+        """Refuse anything but a mapping from this model's parameter names."""
+        names = ", ".join(self.param_names)
+        if not isinstance(given, Mapping):
+            raise ModelError(f"{what} must be a dict keyed by parameter name ({names}), not {given!r}.")
+        for name in given:
+            if name not in self.param_bounds:
+                raise ModelError(f"In {what}: " + unknown("parameter", name, self.param_names))
+        missing = [name for name in self.param_names if name not in given]
+        if complete and missing:
+            raise ModelError(f"{what} lacks {', '.join(missing)}. {self.name} has the parameters {names}.")
+
+    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
+        """`given` as floats in this model's order, each inside its interval."""
+        self.check_names(given, what, complete=complete)
+        checked = {}
+        for name, (low, high) in self.param_bounds.items():
+            if name not in given:
+                continue
+            try:
+                checked[name] = float(given[name])
+            except (TypeError, ValueError):
+                raise ModelError(f"In {what}, {name} must be one number, not {given[name]!r}.") from None
+            if not low < checked[name] < high:
+                raise ModelError(
+                    f"In {what}, {name} = {checked[name]:g} is outside the parameter space. "
+                    f"Choose values inside it: {self.space_text()}."
+                )
+        return checked
+
+    def space_text(self) -> str:
+        """The parameter space, for messages."""
+        return ", ".join(f"{name} in ({a:g}, {b:g})" for name, (a, b) in self.param_bounds.items())
+
+
+class Model(ParameterSet):
+    """A family of diffusions dV = b(V; θ) dt + σ(V; θ) dB. Models are hashable and equal by value.
+
+    Attributes:
+        param_bounds: the open interval of each parameter, in order.
+        dim: the length of a state, or None if it is a scalar.
+        state_space: the open interval that each coordinate of a state lies in.
+        inputs: the names that b and σ read beside the parameters. `t` is the time.
+    """
+
+    dim: int | None = None
+    equation: str = ""
+    inputs: tuple[str, ...] = ()
+    state_space: Interval = REAL
+    _typed: bool = False  # Whether formulas named the parameters.
+    _has_functions: bool = True  # A saved result may remember no more of a model than its names.
+    _may_be_zero: tuple[str, ...] = ()  # Positive parameters whose maximum can lie at 0, where the model is simpler.
+    _first_state: str | None = None  # The parameter that is the state on the first row, if there is one.
+    _legend: str = ""  # What the parameters mean that the equation does not show.
+    _unchecked: str = "not made in several dimensions"  # Why a summary has no model check, if it has none.
 
     def drift(self, v: Array, p: Params) -> Array:
         """b(v; θ)."""
@@ -61,6 +107,31 @@ class Model:
     def _rival_guess(self, data: Transitions) -> dict[str, float] | None:
         """A start near another maximum that this model is known to have, and that a search seldom finds."""
         return None
+
+    def _known_states(self, seen: Observations) -> Host:
+        """The states that the observations give exactly."""
+        return seen.values
+
+    def _at_first_state(self, seen: Observations) -> Host:
+        """The noisy observations whose state is a parameter. With any, the likelihood is unbounded as the noise goes."""
+        return np.zeros(0, int)
+
+    def _unit_drift(self, v: Array, p: Params) -> Array:
+        """The drift α of the unit-diffusion process X, at states of shape (dim, points)."""
+        raise NotImplementedError
+
+    def _moved(self, v: Array, u: Array, p: Params) -> Array:
+        """The state v of shape (dim, 1), after X has moved by each column of u. A boundary reflects."""
+        raise NotImplementedError
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is a scalar process that is seen exactly, and whose law does not change."""
+        return False
+
+    @property
+    def _has_phi_bounds(self) -> bool:
+        return False
 
     @property
     def _timed(self) -> bool:
@@ -106,40 +177,6 @@ class Model:
 
     def _behind(self, substitution: Substitution) -> "Model":
         raise ModelError("A saved result holds no Python functions. Substitute in the model that was fitted.")
-
-    def check_names(self, given: Any, what: str, *, complete: bool) -> None:
-        """Refuse anything but a mapping from this model's parameter names."""
-        names = ", ".join(self.param_names)
-        if not isinstance(given, Mapping):
-            raise ModelError(f"{what} must be a dict keyed by parameter name ({names}), not {given!r}.")
-        for name in given:
-            if name not in self.param_bounds:
-                raise ModelError(f"In {what}: " + unknown("parameter", name, self.param_names))
-        missing = [name for name in self.param_names if name not in given]
-        if complete and missing:
-            raise ModelError(f"{what} lacks {', '.join(missing)}. {self.name} has the parameters {names}.")
-
-    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """`given` as floats in this model's order, each inside its interval."""
-        self.check_names(given, what, complete=complete)
-        checked = {}
-        for name, (low, high) in self.param_bounds.items():
-            if name not in given:
-                continue
-            try:
-                checked[name] = float(given[name])
-            except (TypeError, ValueError):
-                raise ModelError(f"In {what}, {name} must be one number, not {given[name]!r}.") from None
-            if not low < checked[name] < high:
-                raise ModelError(
-                    f"In {what}, {name} = {checked[name]:g} is outside the parameter space. "
-                    f"Choose values inside it: {self.space_text()}."
-                )
-        return checked
-
-    def space_text(self) -> str:
-        """The parameter space, for messages."""
-        return ", ".join(f"{name} in ({a:g}, {b:g})" for name, (a, b) in self.param_bounds.items())
 
     def _identity(self) -> Hashable:
         return ()

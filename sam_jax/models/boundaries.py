@@ -101,6 +101,22 @@ def ends(model: ScalarModel, theta: Float[Host, " params"]) -> tuple[End, End]:
     return End(model.state_space[0], *facts[0].tolist()), End(model.state_space[1], *facts[1].tolist())
 
 
+def reachable_ends(model: Model, thetas: Host) -> list[tuple[bool, bool]]:
+    """For each side: whether it is regular at all these rows of θ, and whether it can be reached at any."""
+    if not isinstance(model, ScalarModel):
+        return [(False, False)] * len(SIDES)
+    sides = zip(*(ends(model, theta) for theta in np.unique(thetas, axis=0)), strict=True)
+    return [(all(end.regular for end in side), any(end.reachable for end in side)) for side in sides]
+
+
+def distances_to_ends(model: Model, p: Params, v: Array) -> Array:
+    """How far X is from the lower and the upper end, for one state of shape (dim, 1)."""
+    if not isinstance(model, ScalarModel):
+        return jnp.full(2, jnp.inf)
+    distances = model.distance_to_end(v, np.array([-1.0, 1.0]), p).ravel()
+    return jnp.where(v[0, 0] == np.array(model.state_space), 0.0, distances)
+
+
 def on_boundary(model: Model, values: Host) -> Host:
     """Whether each value is an end of the state space."""
     if not isinstance(model, ScalarModel):

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model
+from sam_jax.models.base import ParameterSet
 from sam_jax.models.tracing import checked_interval
 from sam_jax.numerics.quadrature import Interval
 
 
-def check_bounds(model: Model, bounds: Any, *, points: bool = False) -> dict[str, Interval]:
+def check_bounds(model: ParameterSet, bounds: Any, *, points: bool = False) -> dict[str, Interval]:
     """A user's box. None as a limit stands for the edge of the parameter space.
 
     With `points`, both ends of a side may be the same.

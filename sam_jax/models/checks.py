@@ -78,7 +78,8 @@ def absorbed_values(
 
 def check_coefficients(model: Model, params: Params, values: Host) -> None:
     """Refuse a drift that is not finite, or a diffusion that is not positive, at any of the values."""
-    values = values[~on_boundary(model, values)]
+    if not (values := values[~on_boundary(model, values)]).size:
+        return
     states = jnp.asarray(values.T)
     drift, sigma = (np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion))
     _refuse_undefined(drift, sigma, values, params)

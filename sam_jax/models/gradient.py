@@ -121,6 +121,12 @@ class GradientDiffusion(Model):
     def diffusion(self, v: Array, p: Params) -> Array:
         return self.scale(p, v)
 
+    def _unit_drift(self, v: Array, p: Params) -> Array:
+        return self.alpha(v / self.scale(p, v), p)
+
+    def _moved(self, v: Array, u: Array, p: Params) -> Array:
+        return v + self.scale(p, v) * u
+
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
         x = jnp.asarray(x, float)
         each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names + self.inputs}

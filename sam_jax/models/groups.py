@@ -1,10 +1,10 @@
 """`by=`: parameters that differ between groups of series, while the rest are shared."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -13,7 +13,8 @@ from sam_jax._types import Host
 from sam_jax.data.alignment import label_of
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, ParameterSet
+from sam_jax.optimize.evaluation import scatter
 
 
 def checked_by(model: Model, by: Any) -> dict[str, str | None]:
@@ -29,21 +30,34 @@ def checked_by(model: Model, by: Any) -> dict[str, str | None]:
     return dict(given)
 
 
+class Split(NamedTuple):
+    """Observations, split into the groups of series that share all their parameters. Each group has a transition."""
+
+    positions: Int[Host, "groups params"]  # Where each group's parameters stand among those of the fit.
+    rows: list[Host]
+    members: list[Observations]
+
+    @property
+    def ends(self) -> Host:
+        """The row of the whole at which each transition ends, group after group."""
+        return np.concatenate([rows[member.ends] for rows, member in zip(self.rows, self.members, strict=True)])
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Grouped(Model):
-    """The parameters of a fit with `by=`. A *cell* holds the series that share all of theirs.
+class Groups(ParameterSet):
+    """The parameters of a fit: those of its model, with a copy for each group of the ones that `by=` names.
 
     Attributes:
-        base: the model of every cell.
-        levels: for each parameter that differs, the name of each series' group.
+        model: the model that every series follows.
+        levels: for each parameter that differs, the name of each series' group. Without `by=` there is none.
     """
 
-    base: Model
-    levels: Mapping[str, tuple[str, ...]]
+    model: Model
+    levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Model, by: Mapping[str, str | None], seen: Observations) -> "Grouped":
-        if len(seen.names) == 1:
+    def of(cls, model: Model, by: Mapping[str, str | None], seen: Observations) -> "Groups":
+        if by and len(seen.names) == 1:
             raise DataError(
                 "by= needs a panel, but the data are one series. Pass a list of series, or name the columns that tell "
                 "them apart with group= (--group)."
@@ -53,76 +67,95 @@ class Grouped(Model):
         )
 
     def __post_init__(self) -> None:
-        bounds = {own: edge for name, edge in self.base.param_bounds.items() for own in self.family(name)}
-        exponents = [own for j in self.base._exponents for own in self.family(self.base.param_names[j])]
-        vars(self).update(
-            param_bounds=MappingProxyType(bounds),
-            dim=self.base.dim,
-            equation=self.base.equation,
-            _exponents=tuple(list(bounds).index(own) for own in exponents),
-        )
+        copies = {name: self._copies(name) for name in self.model.param_names}
+        bounds = {copy: self.model.param_bounds[name] for name, names in copies.items() for copy in names}
+        originals = np.repeat(np.arange(len(copies)), [*map(len, copies.values())])
+        exponents = tuple(np.flatnonzero(np.isin(originals, self.model._exponents)).tolist())
+        vars(self).update(param_bounds=bounds, _copy_names=copies, _originals=originals, _exponents=exponents)
 
-    @property
-    def name(self) -> str:
-        return self.base.name
-
-    def family(self, name: str) -> list[str]:
-        """The parameters that stand for one of the base model. Groups that are numbers are in their order."""
+    def _copies(self, name: str) -> list[str]:
+        """Groups that are numbers are in their order."""
         if name not in self.levels:
             return [name]
         return [f"{name}[{level}]" for level in sorted(set(self.levels[name]) - {""}, key=_natural)]
+
+    @property
+    def name(self) -> str:
+        return self.model.name
+
+    @property
+    def pooled(self) -> bool:
+        """Whether all series share all parameters, which are then the model's own."""
+        return not self.levels
+
+    @property
+    def originals(self) -> Int[Host, " params"]:
+        """For each parameter, the position in the model of the one that it stands for."""
+        return vars(self)["_originals"]
+
+    def copies_of(self, name: str) -> list[str]:
+        """The parameters that stand for one of the model's."""
+        return vars(self)["_copy_names"][name]
+
+    def stand_for(self, names: Collection[str | None]) -> Host:
+        """Whether each parameter stands for one of these of the model's."""
+        return np.array([name in names for name in self.model.param_names])[self.originals]
+
+    def of_part(self, part: Model) -> "Groups":
+        """For a model that has the first of this one's parameters."""
+        levels = {name: labels for name, labels in self.levels.items() if name in part.param_bounds}
+        return self if part is self.model else Groups(part, levels)
 
     def spread(self, given: Any) -> Any:
         """A user's start, bounds or fixed values, where a plain name stands for all its groups."""
         if not isinstance(given, Mapping):
             return given
-        shared = {own: value for name, value in given.items() if name in self.levels for own in self.family(name)}
+        shared = {copy: value for name, value in given.items() if name in self.levels for copy in self.copies_of(name)}
         return shared | {name: value for name, value in given.items() if name not in self.levels}
 
     @cached_property
     def _positions(self) -> Int[Host, "series params"]:
-        """−1 for a series without values, which is in no group."""
-        place, count = {name: j for j, name in enumerate(self.param_bounds)}, len(next(iter(self.levels.values())))
-        return np.array(
-            [
-                [place.get(f"{name}[{level}]", -1) for level in self.levels[name]]
-                if name in self.levels
-                else [place[name]] * count
-                for name in self.base.param_names
-            ]
-        ).T
+        """−1 for a series without values, which is in no group. Without `by=`, one row stands for all series."""
+        place = {name: j for j, name in enumerate(self.param_bounds)}
+        columns = (
+            [place.get(f"{name}[{level}]", -1) for level in self.levels[name]] if name in self.levels else [place[name]]
+            for name in self.model.param_names
+        )
+        return np.stack(np.broadcast_arrays(*columns), axis=1)
 
     def of_series(self, series: Host | int) -> Host:
-        """Where the base model's parameters of these series stand among all."""
-        return self._positions[series]
+        """Where the model's parameters of these series stand among all."""
+        return self._positions.take(series, axis=0, mode="clip")
 
-    def cells(self, seen: Observations) -> tuple[Int[Host, "cells params"], list[Host]]:
-        """For each cell that has a transition: where its parameters stand among all, and its rows."""
+    def first_series(self, theta: Host, seen: Observations) -> Host:
+        """The model's parameters of the first series that has a transition."""
+        return theta[self.of_series(seen.series[seen.ends[0]])]
+
+    def split(self, seen: Observations) -> Split:
+        if self.pooled:
+            return Split(self._positions, [np.arange(len(seen.values))], [seen])
         used = np.unique(seen.series[seen.ends])
-        index, cell = np.unique(self._positions[used], axis=0, return_inverse=True)
-        of_row = np.full(len(self._positions), len(index))
-        of_row[used] = cell.ravel()
-        of_row = of_row[seen.series]
-        return index, np.split(np.argsort(of_row, kind="stable"), np.cumsum(np.bincount(of_row, minlength=len(index))))[
-            : len(index)
-        ]
+        positions, group = np.unique(self._positions[used], axis=0, return_inverse=True)
+        of_row = scatter(np.full(len(self._positions), len(positions)), used, group.ravel())[seen.series]
+        stops = np.cumsum(np.bincount(of_row, minlength=len(positions)))
+        rows = np.split(np.argsort(of_row, kind="stable"), stops)[: len(positions)]
+        return Split(positions, rows, [*map(seen.take, rows)])
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """Each is checked as the base model's parameter that it stands for."""
+        """Each is checked as the model's parameter that it stands for."""
         self.check_names(given, what, complete=complete)
-        plain = {own: name for name in self.base.param_names for own in self.family(name) if own in given}
         return {
-            own: self.base.check_params({name: given[own]}, what, complete=False)[name] for own, name in plain.items()
+            copy: self.model.check_params({name: given[copy]}, what, complete=False)[name]
+            for name in self.model.param_names
+            for copy in self.copies_of(name)
+            if copy in given
         }
-
-    def _identity(self) -> Hashable:
-        return self.base, tuple(self.levels.items())
 
 
 def _natural(level: str) -> list[tuple[float, str]]:
     def part(text: str) -> tuple[float, str]:
         try:
-            return float(np.nan_to_num(float(text), nan=np.inf)), text
+            return (np.inf if math.isnan(number := float(text)) else number), text
         except ValueError:
             return np.inf, text
 
@@ -143,8 +176,3 @@ def _levels(seen: Observations, column: str) -> tuple[str, ...]:
     if (blank := np.flatnonzero(found[seen.series] == "")).size:
         raise DataError(f"The column {column!r} is empty in {seen.where(blank[0])}. Give that series its group.")
     return tuple(found.tolist())
-
-
-def base_of(model: Model) -> Model:
-    """The model that each series follows."""
-    return model.base if isinstance(model, Grouped) else model

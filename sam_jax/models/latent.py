@@ -13,7 +13,7 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
-from sam_jax.models.noise import GaussianLaw, NoiseLaw
+from sam_jax.models.noise import Exact, GaussianLaw, NegativeBinomial, NoiseLaw, Poisson
 from sam_jax.models.scalar import ScalarModel, require_scalar
 
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
@@ -43,6 +43,8 @@ class Latent(Model):
     (38.3, 122.9)
     """
 
+    _unchecked = "not made for a hidden state: call diagnose()"
+
     def __init__(self, model: Model, noise: NoiseLaw, initial: str = "diffuse") -> None:
         self.dynamics: ScalarModel = require_scalar(require_model(model), "Latent")
         if not isinstance(noise, NoiseLaw):
@@ -64,6 +66,10 @@ class Latent(Model):
         self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **own})
         self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
+        self._may_be_zero = (TAU,) * (noise._scale is not None and not noise.inputs)
+        self._first_state = V0 if initial == "estimate" else None
+        first = "v0 is the state on the first row" * (initial == "estimate")
+        self._legend = "; ".join(filter(None, [noise._legend if noise.param_bounds else "", first]))
 
     @property
     def name(self) -> str:
@@ -85,19 +91,9 @@ class Latent(Model):
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         """As for any model, but τ may be 0, where a maximum can lie."""
-        if self._has_tau and isinstance(given, Mapping) and isinstance(given.get(TAU), Real) and given[TAU] == 0:
+        if self._may_be_zero and isinstance(given, Mapping) and isinstance(given.get(TAU), Real) and given[TAU] == 0:
             return super().check_params({**given, TAU: 1.0}, what, complete=complete) | {TAU: 0.0}
         return super().check_params(given, what, complete=complete)
-
-    @property
-    def _legend(self) -> str:
-        """What the parameters mean that the dynamics do not have."""
-        first = "v0 is the state on the first row" * (self.initial == "estimate")
-        return "; ".join(filter(None, [self.noise._legend if self.noise.param_bounds else "", first]))
-
-    @property
-    def _has_tau(self) -> bool:
-        return isinstance(self.noise, GaussianLaw) and not self.noise.inputs
 
     @property
     def _wanted(self) -> Wanted:
@@ -119,17 +115,23 @@ class Latent(Model):
         later = np.append(False, seen.series[1:] == seen.series[:-1])
         return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
 
-    def _at_v0(self, seen: Observations) -> Host:
-        """The observations whose state is the parameter v0. With any, the likelihood is unbounded as τ → 0."""
+    def _known_states(self, seen: Observations) -> Host:
+        return seen.values[:0]
+
+    def _at_first_state(self, seen: Observations) -> Host:
         firsts = np.flatnonzero(seen.fresh & (self.initial == "estimate"))
         return firsts if seen.lead is None else np.setdiff1d(firsts, seen.lead.end)
 
     def _with_exact_rows(self, seen: Observations) -> Observations:
         """A known error of 0 becomes one next to 0, which every filter can take."""
-        if not isinstance(self.noise, GaussianLaw) or self._has_tau or (sd := seen.columns[self.noise.inputs[0]]).all():
+        if (
+            not isinstance(self.noise, GaussianLaw)
+            or self._may_be_zero
+            or (sd := seen.columns[self.noise.inputs[0]]).all()
+        ):
             return seen
         time = np.cumsum(seen.fresh | (seen.steps > 0))
-        exact, known = np.flatnonzero(sd == 0), time[self._at_v0(seen)]
+        exact, known = np.flatnonzero(sd == 0), time[self._at_first_state(seen)]
         if (twice := exact[np.append(False, np.diff(time[exact]) == 0) | np.isin(time[exact], known)]).size:
             raise DataError(
                 f"The value in {seen.where(twice[0])} has an error of 0, but its state is also given exactly, by v0 or "
@@ -150,12 +152,31 @@ class Latent(Model):
         return f"Latent({self.dynamics!r}, {self.noise!r}, initial={self.initial!r})"
 
 
-def require_observed(model: Model) -> None:
-    """Refuse a model with a hidden state where transition densities are asked for."""
+def dynamics_of(model: Model) -> Model:
+    """The model of the state. Its parameters are the first of the whole model's."""
+    return model.dynamics if isinstance(model, Latent) else model
+
+
+def noise_of(model: Model) -> NoiseLaw:
+    """The law of an observation given the state."""
+    return model.noise if isinstance(model, Latent) else Exact()
+
+
+def held_at_an_edge(smaller: Model, larger: Model) -> tuple[str, ...]:
+    """The parameters of the larger model that the smaller one lacks, because it holds them on an edge of their space."""
+    lesser, greater = noise_of(smaller), noise_of(larger)
+    if isinstance(lesser, Poisson) and isinstance(greater, NegativeBinomial):
+        return tuple(greater.param_bounds)
+    return larger._may_be_zero if isinstance(lesser, Exact) else ()
+
+
+_NO_DENSITIES = "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
+
+
+def require_observed(model: Model, refusal: str = _NO_DENSITIES) -> None:
+    """Refuse a model with a hidden state."""
     if isinstance(model, Latent):
-        raise ModelError(
-            "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
-        )
+        raise ModelError(refusal)
 
 
 def require_latent(model: Model) -> Latent:

@@ -124,6 +124,13 @@ def _refuse(bad: Host, values: Host, where: Where, fault: str, remedy: str) -> N
         )
 
 
+class Exact(NoiseLaw):
+    """No noise: the observation is the state."""
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        return v
+
+
 class GaussianLaw(NoiseLaw):
     """Normal noise on some scale. Its standard deviation is the parameter `tau`, or a known input."""
 

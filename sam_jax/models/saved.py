@@ -10,6 +10,8 @@ from sam_jax.models.tracing import checked_inputs, checked_space
 class SavedModel(Model):
     """What a file remembers of a model made of Python functions."""
 
+    _has_functions = False
+
     def __init__(self, name: str, equation: str, params: Mapping[str, Any], dim: int | None, inputs: Any) -> None:
         self.inputs = checked_inputs(inputs)
         self._name, self.equation, self.param_bounds, self.dim = name, equation, checked_space(params), dim

@@ -14,7 +14,7 @@ from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.lamperti import Lamperti, end_of
 from sam_jax.models.substitution import Substitution
-from sam_jax.numerics.quadrature import NODES, REAL, Interval, integrate
+from sam_jax.numerics.quadrature import NODES, integrate
 
 BOUNDARY_KINDS = ("reflecting", "absorbing")
 
@@ -44,7 +44,7 @@ class ScalarModel(Model):
     Everything is written in the state v and in differences of η, so η needs no origin.
     """
 
-    state_space: Interval = REAL
+    _unchecked = ""
     transform: Lamperti
     phi_bounds: PhiBounds | None = None
     broken_condition: str = ""
@@ -107,6 +107,22 @@ class ScalarModel(Model):
     def wall(self, v: Array, side: Array, p: Params) -> Array:
         """The released name of `distance_to_end`."""
         return self.distance_to_end(v, side, p)
+
+    def _unit_drift(self, v: Array, p: Params) -> Array:
+        return self.alpha(v, p)
+
+    def _moved(self, v: Array, u: Array, p: Params) -> Array:
+        side = jnp.where(u < 0, -1.0, 1.0)
+        room = self.distance_to_end(v, side, p)
+        return self.flow(v, p)(jnp.where(jnp.abs(u) > room, 2 * side * room - u, u))
+
+    @property
+    def _is_plain(self) -> bool:
+        return not self.inputs
+
+    @property
+    def _has_phi_bounds(self) -> bool:
+        return self.phi_bounds is not None
 
     def require_phi_bounds(self, method: str) -> PhiBounds:
         """The bounds on Φ, or the reason why `method` cannot serve this model."""
@@ -260,12 +276,18 @@ def innermost(model: Model, p: Params) -> tuple[Model, Params]:
     return innermost(model.inner, model.substitution(p)) if isinstance(model, Substituted) else (model, p)
 
 
+def substituted_part(model: Model) -> Substituted | None:
+    """The model without any boundaries, if formulas stand for some of its parameters."""
+    inner = model.unbounded if isinstance(model, ScalarModel) else model
+    return inner if isinstance(inner, Substituted) else None
+
+
 def unsubstituted(model: Model) -> Model:
     return unsubstituted(model.inner) if isinstance(model, Substituted) else model
 
 
-def require_scalar(model: Model, what: str) -> ScalarModel:
+def require_scalar(model: Model, what: str, remedy: str = "") -> ScalarModel:
     """Refuse a model in several dimensions for something that exists in one."""
     if not isinstance(model, ScalarModel):
-        raise ModelError(f"{what} is defined for scalar models only, and this one is a {model.name}.")
+        raise ModelError(f"{what} is defined for scalar models only, and this one is a {model.name}.{remedy}")
     return model

@@ -43,6 +43,14 @@ class Space:
         free = np.array([name not in fixed for name in parameters.param_bounds])
         return cls(tuple(parameters.param_bounds.values()), free, low, high)
 
+    def of_parameters(self, positions: Host) -> "Space":
+        """That of these parameters alone."""
+        edges = tuple(self.edges[j] for j in positions.tolist())
+        return Space(edges, self.free[positions], self.low[positions], self.high[positions])
+
+    def with_free(self, free: Host) -> "Space":
+        return dataclasses.replace(self, free=free)
+
     def only(self, problems: Host) -> "Space":
         if self.low.ndim == 1:
             return self

@@ -20,7 +20,6 @@ from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
-from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.space import Space
 from sam_jax.report.tables import Shown, Table, frame
 from sam_jax.results import storage, summary
@@ -56,7 +55,7 @@ class FitResult(Estimate, Shown):
     @in_float64
     def model_check(self) -> str:
         """One line on whether the residuals show a misfit: its likely cause, and the next step."""
-        if self._checked or isinstance(self.model, SavedModel) or not self.nobs:
+        if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
         return screen(self._fitted())
 
@@ -109,7 +108,7 @@ class FitResult(Estimate, Shown):
 
     @property
     def _robust(self) -> tuple[Host, list[str]]:
-        return without_few_clusters(self._covariances["robust"], self._whole, self._observed, self.fixed)
+        return without_few_clusters(self._covariances["robust"], self._groups, self._observed, self.fixed)
 
     @in_float64
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
@@ -139,7 +138,7 @@ class FitResult(Estimate, Shown):
                 name: (value, value) if name in self.fixed else profiles.profile_interval(fitted, name, level)
                 for name, value in self.params.items()
             }
-        space, theta = Space.of(self._whole, self.bounds, self.fixed), np.array([*self.params.values()])
+        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self.params.values()])
         z, errors = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*self.bse.values()])
         with np.errstate(all="ignore"):
             reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]

@@ -21,7 +21,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.likelihoods.table import all_methods, descriptions
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
-from sam_jax.models.groups import Grouped
+from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent
 from sam_jax.models.saved import SavedModel
 from sam_jax.results.saved_models import describe, restored
@@ -192,7 +192,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         all(name in model.param_bounds and len(own) == len(saved["data"]["names"]) for name, own in levels.items()),
         "by",
     )
-    whole = Grouped(model, levels) if levels else model
+    whole = Groups(model, levels)
     names = whole.param_names
 
     def by_name(key: str) -> dict[str, float]:

@@ -10,7 +10,6 @@ from sam_jax.data.origin import FIRST
 from sam_jax.errors import some
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.likelihoods.table import descriptions
-from sam_jax.models.latent import Latent
 from sam_jax.report.tables import Table, number
 
 _LARGE_ERROR = 0.5  # From this share of the estimate on, a log-likelihood is often far from the parabola of Wald.
@@ -59,7 +58,7 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
         "Time unit": fit._observed.unit,
         "Inputs": _inputs(fit),
         "Origin of t": "the first row of each series" if fit.origin == FIRST else fit.origin or "",
-        "Noise": fit.model._legend if isinstance(fit.model, Latent) else "",
+        "Noise": fit.model._legend,
         "Method": _method(fit),
         "Log-likelihood": _log_likelihood(fit) if known else "not available",
         "AIC, BIC": f"{fit.aic:.2f}, {fit.bic:.2f}" if known else "not available",

@@ -19,7 +19,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.models.base import Model
-from sam_jax.models.boundaries import SIDES, ends, reflects
+from sam_jax.models.boundaries import SIDES, reachable_ends, reflects
 from sam_jax.models.lamperti import end_of
 from sam_jax.models.scalar import ScalarModel
 
@@ -52,14 +52,8 @@ class Boundaries:
 
     @classmethod
     def of(cls, model: Model, theta: Host) -> Self:
-        if not isinstance(model, ScalarModel):
-            return cls()
-        each = list(zip(*(ends(model, row) for row in np.unique(theta[:SAMPLED], axis=0)), strict=True))
-        plain = tuple(all(end.regular for end in side) for side in each)
-        return cls(
-            plain,
-            tuple(not flat and any(end.reachable for end in side) for flat, side in zip(plain, each, strict=True)),
-        )
+        sides = reachable_ends(model, theta[:SAMPLED])
+        return cls(tuple(regular for regular, _ in sides), tuple(reached and not regular for regular, reached in sides))
 
     @property
     def regular(self) -> Host:
@@ -67,14 +61,6 @@ class Boundaries:
 
     def _reachable(self) -> list[int]:
         return [side for side in SIDES if self.plain[side > 0] or self.singular[side > 0]]
-
-    def rooms(self, model: Model, p: Params, v: Array) -> Array:
-        """The distances to the lower and the upper end."""
-        if not isinstance(model, ScalarModel):
-            return jnp.full(2, jnp.inf)
-        return jnp.where(
-            v[0, 0] == np.array(model.state_space), 0.0, model.distance_to_end(v, np.array([-1.0, 1.0]), p).ravel()
-        )
 
     def absorbed(self, model: Any, p: Params, v: Array) -> Array:
         stuck = [(v[0, 0] == model.state_space[side > 0]) & ~reflects(model, p, side) for side in self._reachable()]

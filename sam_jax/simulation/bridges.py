@@ -11,8 +11,8 @@ from sam_jax.arguments import check_paths, key_words
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
-from sam_jax.models.latent import Latent
-from sam_jax.models.scalar import ScalarModel
+from sam_jax.models.latent import require_observed
+from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
@@ -59,11 +59,10 @@ def bridge(
     >>> sam.bridge(sam.models.Sine(), {"mu": 3.0}, 0.5, -2.0, [0, 1, 2], paths=3)[:, [0, 2]].tolist()
     [[0.5, -2.0], [0.5, -2.0], [0.5, -2.0]]
     """
-    if isinstance(model, Latent):
-        raise ModelError("bridge pins the state, which a Latent model hides. Use model.dynamics, or result.smooth().")
-    if not isinstance(require_model(model), ScalarModel):
-        raise ModelError("bridge is available for scalar models only. In several dimensions, use simulate.")
-    assert isinstance(model, ScalarModel)
+    require_observed(
+        model, "bridge pins the state, which a Latent model hides. Use model.dynamics, or result.smooth()."
+    )
+    model = require_scalar(require_model(model), "bridge", " In several dimensions, use simulate.")
     if model.inputs:
         raise ModelError(
             f"bridge takes no inputs and no t, but {model.name} reads {', '.join(model.inputs)}. Use simulate."

@@ -16,7 +16,7 @@ from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, named_params, require_model
 from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
-from sam_jax.models.latent import V0, Latent
+from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.runs import TOLERANCE, is_exact
@@ -64,12 +64,39 @@ def simulate(
     >>> sam.simulate(sam.models.Logistic(), params, 700.0, [0, 1, 2.5], paths=4).shape
     (4, 3)
     """
-    if isinstance(model, Latent):
-        options = {"paths": paths, "seed": seed, "exact": exact, "tol": tol, "origin": origin}
-        return _with_noise(model, params, v0, to_times(times), inputs, **options)
-    p, steps = require_model(model).check_params(params), check_steps(times, tol)
+    noise, dynamics, times = noise_of(require_model(model)), dynamics_of(model), to_times(times)
+    if model._first_state and isinstance(params, Mapping):
+        params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
+    p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
+    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in model._wanted.numbers}
+    for name in noise.inputs:
+        require_finite(columns[name], name, np.arange(len(times)), where)
+    noise._check(np.ones(len(times)), columns, where)
+    # Replicates share a state, and the inputs of the last of them hold on.
+    last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model._wanted.replicates)
+    held = {name: columns[name][last] for name in dynamics._wanted.numbers}
+    own = {name: p[name] for name in dynamics.param_names}
+    states = _states(dynamics, own, v0, times[last], paths, seed, exact, tol, held, origin)[:, np.cumsum(last) - last]
+    rng = np.random.default_rng([*key_words(seed), 1, 1])
+    return noise._draw(rng, np.ascontiguousarray(states[0] if paths is None else states), p | columns)
+
+
+def _states(
+    model: Model,
+    p: Params,
+    v0: Any,
+    times: Host,
+    paths: int | None,
+    seed: int,
+    exact: bool,
+    tol: float,
+    inputs: Any,
+    origin: Any,
+) -> Host:
+    """A row for each path. The arguments are those of `simulate`."""
+    steps = check_steps(times, tol)
     count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1) + len(p))
-    times, origin = to_times(times), checked_origin(origin)
+    origin = checked_origin(origin)
     clock = (
         calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)
     )
@@ -82,24 +109,7 @@ def simulate(
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)
     theta = np.tile([*p.values()], (count, 1))
     values = run_segments(model, theta, start, segments, key_words(seed), tol) if len(steps) else start[None][:0]
-    values = np.concatenate([start[None], values]).swapaxes(0, 1)
-    return np.ascontiguousarray(values[0] if paths is None else values)
-
-
-def _with_noise(model: Latent, params: Mapping[str, float], v0: Any, times: Host, inputs: Any, **options: Any) -> Host:
-    if model.initial == "estimate" and isinstance(params, Mapping) and V0 not in params:
-        params = {**params, V0: np.ravel(to_numbers(v0))[0]}
-    p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
-    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in model._wanted.numbers}
-    for name in model.noise.inputs:
-        require_finite(columns[name], name, np.arange(len(times)), where)
-    model.noise._check(np.ones(len(times)), columns, where)
-    last = np.append(times[1:] != times[:-1], True)[: len(times)]
-    held, own = {name: columns[name][last] for name in model.dynamics._wanted.numbers}, model.dynamics.param_names
-    path = simulate(model.dynamics, {name: p[name] for name in own}, v0, times[last], inputs=held, **options)
-    return model.noise._draw(
-        np.random.default_rng([*key_words(options["seed"]), 1, 1]), path[..., np.cumsum(last) - last], p | columns
-    )
+    return np.concatenate([start[None], values]).swapaxes(0, 1)
 
 
 def approximating(reason: str, exact: bool, tol: float) -> None:

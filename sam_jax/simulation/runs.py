@@ -10,7 +10,6 @@ from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.solvable import is_solvable, solvable
 from sam_jax.runtime.blocks import filled_size, padded
 from sam_jax.runtime.compile import kernel
@@ -33,8 +32,11 @@ _QUICK_PIECES = 500_000
 
 def is_exact(model: Model) -> bool:
     """Whether paths of this model are drawn without discretisation error."""
-    bounded = isinstance(model, ScalarModel) and model.phi_bounds is not None
-    return bounded or (is_solvable(model) and not model._timed) or bool(model.inputs and gaussian_scale(model))
+    return (
+        model._has_phi_bounds
+        or (is_solvable(model) and not model._timed)
+        or bool(model.inputs and gaussian_scale(model))
+    )
 
 
 def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, total: float) -> bool:

@@ -7,15 +7,13 @@ Lipschitz constant times the step to stay under √tol, so errors are of order t
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Params
 from sam_jax.models.base import Model
-from sam_jax.models.gradient import GradientDiffusion
-from sam_jax.models.scalar import ScalarModel
+from sam_jax.models.boundaries import distances_to_ends
 from sam_jax.simulation.boundaries import Boundaries
 
 MAX_STEPS = 10_000_000
@@ -31,24 +29,6 @@ _AT_A_REGULAR_END = 0.2
 """Next to a regular boundary the order is only 1, so steps are this much shorter."""
 
 
-def _alpha(model: Model, p: Params, v: Array) -> Array:
-    """α at states of shape (dim, points)."""
-    if isinstance(model, GradientDiffusion):
-        return model.alpha(v / model.scale(p, v), p)
-    assert isinstance(model, ScalarModel)
-    return model.alpha(v, p)
-
-
-def _shifted(model: Model, p: Params, v: Array, u: Array) -> Array:
-    """The state v of shape (dim, 1), moved by each column of u. A boundary reflects."""
-    if isinstance(model, GradientDiffusion):
-        return v + model.scale(p, v) * u
-    assert isinstance(model, ScalarModel)
-    side = jnp.where(u < 0, -1.0, 1.0)
-    boundary = model.distance_to_end(v, side, p)
-    return model.flow(v, p)(jnp.where(jnp.abs(u) > boundary, 2 * side * boundary - u, u))
-
-
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     boundaries: Boundaries
@@ -60,13 +40,13 @@ class Scheme:
 
         def step(carry: Carry) -> Carry:
             key, v, left, h, count = carry
-            alpha, rooms = _alpha(model, p, v), boundaries.rooms(model, p, v)
+            alpha, rooms = model._unit_drift(v, p), distances_to_ends(model, p, v)
             pole, boundary = (jnp.where(boundaries.regular == kind, rooms, jnp.inf).min() for kind in (False, True))
             shortest = jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span
 
             def too_long(h: Array) -> Array:
                 reach = 2 * jnp.sqrt(h) + jnp.abs(alpha).max() * h
-                change = jnp.abs(_alpha(model, p, _shifted(model, p, v, reach * probes)) - alpha).sum(axis=0).max()
+                change = jnp.abs(model._unit_drift(model._moved(v, reach * probes, p), p) - alpha).sum(axis=0).max()
                 rough = ~(change / reach * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
                 return boundaries.too_long(model, p, v, rooms, h, span, tol, rough) & (h > shortest)
 
@@ -75,10 +55,10 @@ class Scheme:
             noise = jnp.sqrt(h) * jax.random.normal(draw, v.shape)
             # Next to a singular boundary α has a pole, which in truth moves a path about as far as the noise does.
             most = jnp.where(pole < 3 * jnp.sqrt(h), 2 * jnp.sqrt(h), jnp.inf)
-            ahead = _alpha(model, p, _shifted(model, p, v, jnp.clip(alpha * h, -most, most) + noise))
+            ahead = model._unit_drift(model._moved(v, jnp.clip(alpha * h, -most, most) + noise, p), p)
             move = jnp.clip((alpha + ahead) * h / 2, -most, most) + noise
             v = boundaries.step(
-                model, p, jax.random.fold_in(draw, 1), v, rooms, h, move, functools.partial(_shifted, model, p, v)
+                model, p, jax.random.fold_in(draw, 1), v, rooms, h, move, lambda u: model._moved(v, u, p)
             )
             sound = (count < MAX_STEPS) & ((h > _EXPLODING * span) | (h == left))
             return key, jnp.where(sound, v, jnp.nan), left - h, h, count + 1

@@ -72,6 +72,7 @@ class Difficulty(NamedTuple):
     roughness: Host  # The spread of t (Φ − Q) along the proposal's paths.
     tilt: Host  # The proposal's ωt.
     clearance: Host  # Minus the log of the chance to touch the nearer boundary.
+    ascent: Host  # How much of ∫Φ the path spends on reaching a high end.
     branch: Host  # As in `RadialProbes`.
     touch: Host  # About the chance to touch a boundary that the process can reach.
     lost: Host  # The same, if the boundary reflects but the proposal can only absorb there.
@@ -139,15 +140,14 @@ def assess(
     """
     items = (theta, data.v.T, data.w.T, data.dt)
     found = first_look(model, data, theta) if first is None else first
-    if isinstance(model, ScalarModel):
-        found = _with_radial(model, items, _with_quadrature(model, items, found))
+    found = _with_radial(model, items, _with_quadrature(model, items, found))
     hard, stride = found.difficulty, found.tunings[Kind.GAUSSIAN].tuning.stride
     with np.errstate(invalid="ignore"):
         unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
         infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
         multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
     found = found._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
-    return _with_chains(model, items, found) if chains and isinstance(model, ScalarModel) else found
+    return _with_chains(model, items, found) if chains else found
 
 
 def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Host], rows: Host, size: int) -> Any:
@@ -156,10 +156,17 @@ def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Ho
 
 def first_look(model: Model, data: Transitions, theta: Float[Host, "params transitions"]) -> Assessment:
     """The Gaussian proposal with the smallest rule, for every transition. It takes one kernel."""
-    items = (theta, data.v.T, data.w.T, data.dt)
-    if isinstance(model, ScalarModel):
-        return _gaussian(in_blocks(functools.partial(tune_line, model, NODES), *items), NODES)
-    return _gaussian(in_blocks(functools.partial(tune_vector, model), *items, size=_RADIAL_BLOCK), NODES)
+    return _gaussian(_plain_tuning(model, theta, data.v.T, data.w.T, data.dt), NODES)
+
+
+@functools.singledispatch
+def _plain_tuning(model: Model, *items: Host) -> Any:
+    return in_blocks(functools.partial(tune_vector, model), *items, size=_RADIAL_BLOCK)
+
+
+@_plain_tuning.register
+def _plain_line_tuning(model: ScalarModel, *items: Host) -> Any:
+    return in_blocks(functools.partial(tune_line, model, NODES), *items)
 
 
 def _gaussian(found: Any, nodes: Host | int) -> Assessment:
@@ -172,6 +179,7 @@ def _gaussian(found: Any, nodes: Host | int) -> Assessment:
         roughness=found.roughness,
         tilt=found.tilt,
         clearance=found.clearance.min(axis=0) if scalar else zero + np.inf,
+        ascent=found.ascent if scalar else zero,
         branch=zero,
         touch=zero,
         lost=zero,
@@ -183,17 +191,18 @@ def _gaussian(found: Any, nodes: Host | int) -> Assessment:
     return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), found)})
 
 
-def _with_quadrature(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
+def _with_quadrature(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
     found, nodes, size = before.tunings[Kind.GAUSSIAN].tuning, before.difficulty.nodes, NODES
-    while size < _MAX_NODES and (rows := np.flatnonzero(found.quadrature_error > QUADRATURE_TOLERANCE)).size:
+    error = before.difficulty.quadrature_error
+    while size < _MAX_NODES and (rows := np.flatnonzero(error > QUADRATURE_TOLERANCE)).size:
         size *= 4
         better = _tune(tune_line, model, size, items, rows, _RADIAL_BLOCK)
         found = jax.tree.map(lambda old, new, rows=rows: scatter(old.T, rows, new.T).T, found, better)
-        nodes = scatter(nodes, rows, np.asarray(size))
+        nodes, error = scatter(nodes, rows, np.asarray(size)), found.quadrature_error
     return before if size == NODES else _gaussian(found, nodes)
 
 
-def _with_radial(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
+def _with_radial(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
     hard = before.difficulty
     rows = np.flatnonzero(hard.defined & (hard.clearance < OUT_OF_REACH))
     if not rows.size:
@@ -214,9 +223,9 @@ def _with_radial(model: ScalarModel, items: tuple[Host, ...], before: Assessment
     return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, found)})
 
 
-def _with_chains(model: ScalarModel, items: tuple[Host, ...], before: Assessment) -> Assessment:
-    hard, ascent = before.difficulty, before.tunings[Kind.GAUSSIAN].tuning.ascent
-    rows = np.flatnonzero(hard.defined & ~(hard.roughness < _STEEP) & (ascent > _STEEP_ASCENT))
+def _with_chains(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
+    hard = before.difficulty
+    rows = np.flatnonzero(hard.defined & ~(hard.roughness < _STEEP) & (hard.ascent > _STEEP_ASCENT))
     if not rows.size:
         return before
     nodes = int(hard.nodes[rows].max())

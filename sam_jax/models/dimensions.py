@@ -21,7 +21,8 @@ from sam_jax._types import Array, Host, Theta
 from sam_jax.data.segments import TIME
 from sam_jax.models.base import POSITIVE, Model, named_params
 from sam_jax.models.catalogue import CATALOGUE
-from sam_jax.models.groups import base_of
+from sam_jax.models.groups import Groups
+from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import REAL, from_line
 from sam_jax.optimize.space import Space
@@ -96,19 +97,16 @@ def _log_slopes(model: ScalarModel, theta: Array, points: Array) -> tuple[Array,
     return both(ones).reshape(2, -1), jax.jacfwd(both)(ones).T
 
 
-def with_logarithmic_factors(model: Model, space: Space, starts: Theta) -> Space:
+def with_logarithmic_factors(groups: Groups, space: Space, starts: Theta) -> Space:
     """The space in which a factor s of σ stays positive if it starts so, though its user gave it no interval.
 
     The optimiser then works in log s. So it cannot step across σ = 0, and the ridge of s v^γ is straight in any unit.
     """
-    dynamics = getattr(base_of(model), "dynamics", base_of(model))
-    if (
-        REAL not in space.edges
-        or not space.free.any()
-        or type(getattr(dynamics, "unbounded", None)) in CATALOGUE.values()
-    ):
+    dynamics = dynamics_of(groups.model)
+    built_in = isinstance(dynamics, ScalarModel) and type(dynamics.unbounded) in CATALOGUE.values()
+    if built_in or REAL not in space.edges or not space.free.any():
         return space
-    names = np.array(dynamics.param_names)[dimensions(dynamics).factors]
-    chosen = np.isin([name.partition("[")[0] for name in model.param_names], names) & (starts > 0).all(axis=0)
-    edges = tuple(POSITIVE if own and edge == REAL else edge for own, edge in zip(chosen, space.edges, strict=True))
+    factors = np.array(dynamics.param_names)[dimensions(dynamics).factors].tolist()
+    chosen = groups.stand_for(factors) & (starts > 0).all(axis=0)
+    edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(chosen, space.edges, strict=True))
     return dataclasses.replace(space, edges=edges, low=np.where(chosen, np.maximum(space.low, 0.0), space.low))

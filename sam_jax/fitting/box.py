@@ -1,17 +1,14 @@
-"""From an method and a start to the maximum, and from a pilot's maximum to that of an method with a box."""
+"""From a pilot's maximum to that of a method that works inside a compact box, as Theorem 1 does."""
 
 import dataclasses
 
 import numpy as np
 
-from sam_jax._types import Theta
 from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solver
-from sam_jax.likelihoods.base import Likelihood, Solution, objects
-from sam_jax.likelihoods.grouped import GroupedLikelihood, cell_space, cell_task, of_cells
+from sam_jax.likelihoods.base import Solution, objects
 from sam_jax.likelihoods.method import Method
-from sam_jax.models.groups import Grouped
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -23,22 +20,8 @@ _BOXED_STAGE = 100  # This keeps the random numbers of the fit in the box apart 
 _CURVATURE_STAGE = 200  # This does the same for the draws that give Bₙ.
 
 
-def likelihood_at(method: Method, task: Task, theta: Theta, space: Space) -> Likelihood:
-    """The likelihood of each problem, under a plan that is made at its row of `theta`."""
-    if isinstance(task.model, Grouped):
-        cells, index = cell_task(task)
-        own = cell_space(cells, space, index)
-        return GroupedLikelihood(method.likelihood(cells, of_cells(theta, index), own), index, space)
-    return method.likelihood(task, theta, space)
-
-
-def solve(method: Method, task: Task, theta: Theta, space: Space, solver: Solver) -> Solution:
-    """The maximum that each problem reaches from its row of `theta`."""
-    return solver.maximise(likelihood_at(method, task, theta, space), theta)
-
-
 def solve_in_box(method: Method, task: Task, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
-    """For an method that needs a box, around the `best` solution of its pilot: the solution, and the box."""
+    """For a method that needs a box, around the `best` solution of its pilot: the solution, and the box."""
     assert method.pilot is not None
     pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)

@@ -1,0 +1,44 @@
+"""What differs between a diffusion that is observed exactly and a hidden one. `markov` and `hidden` hold the two."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.filters.laws import Path
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.models.base import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Family(ABC):
+    """The likelihoods of one kind of model.
+
+    Attributes:
+        methods: what each value of `method=` stands for.
+        with_draws: the same if `draws=` is given.
+        refusal: why there is no other method. It may name the `method` and the `model`.
+        trial_rows: if a series is much longer than this, its starts compete on so many first rows.
+    """
+
+    methods: dict[str, Method]
+    with_draws: dict[str, Method]
+    refusal: str = ""
+    trial_rows: ClassVar[float] = np.inf
+
+    @abstractmethod
+    def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
+        """Refuse observations from which so many parameters cannot be estimated."""
+
+    @abstractmethod
+    def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
+        """The observations with likely states for values, the likeliest first. The starts are fitted to those."""
+
+    @abstractmethod
+    def state_laws(self, problems: Problems, theta: Host) -> Path:
+        """For one problem at one θ, the laws of the state at each observation."""

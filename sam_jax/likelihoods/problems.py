@@ -1,0 +1,78 @@
+"""Independent fits of one model, as a batch of (series, θ) pairs.
+
+`fit` is a batch of one. `fit_many`, several starts, the points of a profile and the replicates of a bootstrap are
+larger batches. With `by=`, each group of each fit is a pair of its own. None of them knows which density or filter
+runs.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.data.batch import Batch
+from sam_jax.data.observations import Observations
+from sam_jax.densities.base import Task
+from sam_jax.likelihoods.base import Likelihood
+from sam_jax.likelihoods.grouped import GroupedLikelihood
+from sam_jax.likelihoods.method import Method
+from sam_jax.models.groups import Groups, Split
+from sam_jax.optimize.space import Space
+
+
+@dataclasses.dataclass(frozen=True)
+class Problems:
+    """`task` has one member for each fit, and each θ has all the parameters of `groups`."""
+
+    method: Method
+    groups: Groups
+    task: Task
+
+    @property
+    def members(self) -> list[Observations]:
+        return self.task.batch.members
+
+    def with_task(self, **changes: Any) -> "Problems":
+        return dataclasses.replace(self, task=self.task._replace(**changes))
+
+    def take(self, problems: Host) -> "Problems":
+        """These problems in this order. One may stand several times, once for each of its starts."""
+        same = np.array_equal(problems, np.arange(len(self.members)))
+        return self if same else self.with_task(batch=Batch([self.members[k] for k in problems]))
+
+    def pairs(self) -> tuple[Task, Split]:
+        """The task with a member for each group of each fit, and how the last fit is split. All are split alike."""
+        splits = [*map(functools.cache(self.groups.split), self.members)]
+        batch = self.task.batch if self.groups.pooled else Batch([one for split in splits for one in split.members])
+        return self.task._replace(batch=batch, groups=len(splits[-1].members)), splits[-1]
+
+    def likelihood(self, theta: Theta, space: Space) -> Likelihood:
+        """ℓ and its score for every problem, near its row of `theta`."""
+        if self.groups.pooled:  # The pairs are the problems, so there is nothing to add up.
+            return self.method.likelihood(self.task, theta, space)
+        task, split = self.pairs()
+        return GroupedLikelihood.of(self.method, task, split.positions, theta, space)
+
+    def too_far(self, theta: Theta) -> Mask:
+        """Whether an approximate fit should improve each start first. Such a fit has no groups."""
+        return self.method.too_far(self.task, theta) if self.groups.pooled else np.zeros(len(theta), bool)
+
+    def transition_name(self, row: int) -> tuple[int, str]:
+        """The problem that a row of the pairs belongs to, and its name for a message."""
+        batch = self.pairs()[0].batch
+        pair = batch.owner[row]
+        return int(self.task.batch.owner[row]), batch.members[pair].transition_name(row - batch.starts[pair])
+
+    def for_each_transition(self, function: Callable[[Task, Theta], Host], theta: Host) -> Host:
+        """For one problem: a function of its pairs, with the transitions on its last axis put in the data's order."""
+        task, split = self.pairs()
+        return function(task._replace(groups=1), theta[split.positions])[..., np.argsort(split.ends)]
+
+    def traced(self, around: Host) -> Callable[[Array], Array]:
+        """For one problem: ℓ near these parameters, as a function that JAX can trace."""
+        task, split = self.pairs()
+        total = self.method.traced(task, around[split.positions])
+        return lambda theta: total(theta[split.positions])
