@@ -4,32 +4,31 @@ The starts of the dynamics are fitted to a likely path of the state, which for e
 found for the pooled series first, and then adapted to each group.
 """
 
-import contextlib
 from collections.abc import Mapping
 
 import numpy as np
 
 from sam_jax._types import Host, Theta
+from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
+from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.floor import computable
 from sam_jax.fitting.noise_start import noise_start
-from sam_jax.fitting.start import find_starts, guessed, improve_start
+from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.method import Method
-from sam_jax.likelihoods.table import family_of
+from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
 from sam_jax.models.latent import dynamics_of
 from sam_jax.optimize.evaluation import scatter
+from sam_jax.optimize.newton import Status, newton
 from sam_jax.optimize.space import Space
 
 _A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
-
-_OWN_STARTS = 40
-"""Without a guess in closed form, each costs a small fit. More groups than this start from the pooled one."""
 
 
 def prepare(
@@ -112,16 +111,21 @@ def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Ho
 
 
 def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Host) -> Host:
-    """Each parameter is the median of its groups' own starts."""
-    model, starts = groups.model, np.tile(pooled, (len(split.members), 1))
-    differs = np.isin(model.param_names, [*groups.levels])
-    for k, (positions, member) in enumerate(zip(split.positions, split.members, strict=True)):
-        evidence, given = Evidence.of(model, member), known[positions]
-        count, box = len(evidence.data.dt), space.of_parameters(positions).with_free(differs & np.isnan(given))
-        guess = guessed(model.guess, model, evidence.data, box, given) if count >= _A_START * len(given) else None
-        if guess is not None:
-            starts[k] = guess
-        elif count >= _A_START * box.free.sum() > 0 and len(starts) <= _OWN_STARTS:
-            with contextlib.suppress(ModelError):
-                starts[k] = improve_start(model, evidence, box, np.where(np.isnan(given), pooled, given))
-    return _with_medians(pooled[groups.originals], split.positions.ravel(), starts.ravel())
+    """Each parameter is the median of its groups' own starts, which come from the model's guess and then Euler's fit.
+
+    One poor start among many groups would shorten the steps of them all. In Euler's fit each climbs at its own pace.
+    """
+    model, positions, batch = groups.model, split.positions, Batch(split.members)
+    starts, differs = np.tile(pooled, (len(positions), 1)), np.isin(model.param_names, [*groups.levels])
+    for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
+        data, box = Evidence.of(model, split.members[k]).data, space.of_parameters(positions[k])
+        starts[k] = pooled if (guess := guessed(model.guess, model, data, box, known[positions[k]])) is None else guess
+    theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
+
+    free = differs & np.isnan(known)[positions].any(axis=0)
+    box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
+    starts = np.clip(theta[positions], box.low, box.high)
+    euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)
+    climbs = newton(euler, starts, batch.sizes >= _A_START * free.sum(), box, ROUGH_STOPPING, lambda _: None)
+    starts = np.where((climbs.status == Status.CONVERGED)[:, None], climbs.evaluation.theta, starts)
+    return _with_medians(theta, positions.ravel(), starts.ravel())

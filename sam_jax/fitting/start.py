@@ -17,7 +17,7 @@ from sam_jax.optimize.evaluation import Objective
 from sam_jax.optimize.newton import Optimum, Status, Stopping, newton
 from sam_jax.optimize.space import Space
 
-_STOPPING = Stopping(0.1, slack=1.0, max_steps=40, rough=True)
+ROUGH_STOPPING = Stopping(0.1, slack=1.0, max_steps=40, rough=True)
 """Euler's own bias is larger than a tenth of a standard error, so a finer start would be no better."""
 
 _CANDIDATES = 1000  # Random parameters that are screened at once.
@@ -130,7 +130,7 @@ def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:
 
 
 def _climbed(sample: Objective, chains: Host, space: Space) -> Optimum:
-    stop = _STOPPING._replace(settled=_most_chains_agree)
+    stop = ROUGH_STOPPING._replace(settled=_most_chains_agree)
     return newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None)
 
 
