@@ -1,13 +1,19 @@
 """`by=`: against separate fits, and against a likelihood that is written out."""
 
+import itertools
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize
 
 import sam_jax as sam
+from sam_jax.optimize.covariance import FactoredCovariance
+from sam_jax.optimize.eigen import decomposed
+from sam_jax.optimize.pattern import Pattern
 from tests.cases import public, series
 from tests.oracles import assert_matches, ou, vector
 
@@ -133,3 +139,53 @@ def test_a_level_with_one_series_has_no_robust_error():
     np.testing.assert_allclose(np.delete(robust / [*result.bse.values()], 2), 1, atol=3 * 0.22)
     with pytest.warns(sam.FitWarning, match="rests on 2 series"):
         assert np.isnan(sam.fit(ou, panel[:2], dt=1).cov_params("robust")).all()
+
+
+@pytest.mark.parametrize("by", [["mu"], {"mu": None, "sigma": None, "kappa": "pen"}, ["kappa", "mu", "sigma"]], ids=str)
+def test_a_curvature_in_blocks_gives_the_fit_of_a_square_one(by, monkeypatch, tmp_path):
+    panel = list(sam.simulate(OU, {"kappa": 1, "mu": 0, "sigma": 1}, 0.0, np.arange(60) / 2, paths=9))
+    options = {
+        "dt": 0.5,
+        "by": by,
+        "fixed": {"mu[2]": 0.0},
+        "inputs": {"pen": [*"aaabbbccc"]} if "pen" in str(by) else None,
+    }
+    square = sam.fit(OU, panel, **options)
+    monkeypatch.setattr("sam_jax.models.groups._MOST_IN_ONE_MATRIX", 0)
+    blocked = sam.fit(OU, panel, **options)
+    assert isinstance(blocked._covariances["observed"], FactoredCovariance) and blocked.converged
+    assert np.all(np.abs(vector(blocked.params) - vector(square.params)) <= 0.002 * vector(square.bse))
+    np.testing.assert_allclose(blocked.cov_params(), square.cov_params(), rtol=0.01, atol=1e-5)
+    with pytest.warns(sam.FitWarning, match="robust"):
+        np.testing.assert_allclose(blocked.cov_params("robust"), square.cov_params("robust"), rtol=0.01, atol=1e-5)
+    limits = [fit.profile("mu[0]", values=[0.0]).interval for fit in (blocked, square)]
+    assert limits[0] == pytest.approx(limits[1], abs=1e-3)
+    blocked.save(tmp_path / "fit.json")
+    loaded = sam.load(tmp_path / "fit.json")
+    assert loaded.to_json() == blocked.to_json() and np.array_equal(loaded.cov_params(), blocked.cov_params())
+
+
+@given(st.integers(0, 999), st.integers(0, 3), st.integers(1, 3))
+def test_the_algebra_in_blocks_is_that_of_the_square_matrix(seed, shared, width):
+    rng, size = np.random.default_rng(seed), shared + 4 * width
+    pattern, used = Pattern(size, rng.permutation(size)[shared:].reshape(4, width)), rng.random(size) < 0.9
+    matrices = np.zeros((2, size, size))
+    for matrix, block in itertools.product(matrices, pattern.blocks):
+        positions, root = np.append(pattern.shared, block), rng.normal(size=(shared + width, 9))
+        matrix[np.ix_(positions, positions)] += root @ root.T
+    stored = np.where(pattern.columns >= 0, matrices[:, np.arange(size)[:, None], pattern.columns], 0.0)
+    eigen, inverse, slope = decomposed(stored[:1], used, pattern), np.zeros((size, size)), rng.normal(size=(1, size))
+    inverse[np.ix_(used, used)] = np.linalg.inv(matrices[0][np.ix_(used, used)])
+    np.testing.assert_allclose(np.asarray(eigen.inverse()[0]), inverse, atol=1e-10)
+    np.testing.assert_allclose(np.asarray(eigen.sandwich(stored[1:])[0]), inverse @ matrices[1] @ inverse, atol=1e-10)
+    np.testing.assert_allclose(eigen.push(eigen.pull(slope) / eigen.sizes), slope @ inverse, atol=1e-10)
+    assert eigen.definite[0] and not eigen.unsupported().any()
+
+
+def test_a_thousand_series_each_with_its_own_level():
+    """Given κ, the level of an OU series has a closed form."""
+    paths = sam.simulate(OU, {"kappa": 1, "mu": 0, "sigma": 1}, 0.0, np.arange(10), paths=1000)
+    result = sam.fit(OU, list(paths), dt=1, by=["mu"])
+    kept, (before, after) = np.exp(-result.params["kappa"]), (paths[:, :-1].mean(axis=1), paths[:, 1:].mean(axis=1))
+    assert result.converged and len(result.to_json()) < 3e6
+    np.testing.assert_allclose(vector(result.params)[1:-1], (after - kept * before) / (1 - kept), atol=1e-4)

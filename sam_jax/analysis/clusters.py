@@ -9,17 +9,17 @@ from collections.abc import Collection
 
 import numpy as np
 
-from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import some
 from sam_jax.models.groups import Groups
+from sam_jax.optimize.covariance import Covariance, overridden
 
 
 def without_few_clusters(
-    covariance: Host, groups: Groups, seen: Observations, fixed: Collection[str]
-) -> tuple[Host, list[str]]:
+    covariance: Covariance, groups: Groups, seen: Observations, fixed: Collection[str]
+) -> tuple[Covariance, list[str]]:
     """The covariance with NaN for the parameters that rest on too few series, and a sentence on any shortage."""
-    used, names, covariance = np.unique(seen.series[seen.ends]), groups.param_names, covariance.copy()
+    used, names = np.unique(seen.series[seen.ends]), groups.param_names
     if len(seen.names) == 1:  # One series is not clustered.
         return covariance, []
     positions = groups.of_series(used)
@@ -30,7 +30,7 @@ def without_few_clusters(
     clusters = {j: tuple(members[j]) for j, name in enumerate(names) if name not in fixed}
     sharing = Counter(clusters.values())
     few = [j for j, series in clusters.items() if len(series) <= sharing[series]]
-    covariance[few], covariance[:, few] = np.nan, np.nan
+    covariance = overridden(covariance, np.isin(np.arange(len(names)), few), np.nan)
     if few:
         return covariance, [
             f"The robust covariance is NaN for {some(len(few), names[few[0]])}. That of {names[few[0]]} rests on "

@@ -18,6 +18,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.floor import taus
 from sam_jax.models.base import Model, named_params
+from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, noise_of, require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
@@ -119,11 +120,12 @@ def forecast(
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key = fitted.observations, key_words(seed)
-    paths = check_paths(paths, len(horizons) * (fitted.model.dim or 1) + len(fitted.theta))
-    theta = np.tile(fitted.theta, (paths, 1))
+    model, index = fitted.model, fitted.groups.of_series(observations.series[own][0])
+    paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(index))
+    theta = np.tile(fitted.theta[index], (paths, 1))
     if uncertain:
-        theta = _parameter_draws(fitted, np.random.default_rng([*key, 1]), theta)
-    model, theta = fitted.model, theta[:, index := fitted.groups.of_series(observations.series[own][0])]
+        of_series = fitted.of_parameters(index)._replace(groups=Groups(model))
+        theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
     segments, rng = future(model, observations, own, horizons, given), np.random.default_rng([*key, 2])
     dynamics, laws = dynamics_of(model), fitted.state_laws(own)
     start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
@@ -183,7 +185,7 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
-    at_zero = taus(fitted.groups) & np.isinf(np.diag(fitted.covariance))
+    at_zero = taus(fitted.groups) & np.isinf(fitted.covariance.diagonal())
     space = dataclasses.replace(fitted.space, free=fitted.space.free & ~at_zero)
     covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
     if (

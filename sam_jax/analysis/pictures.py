@@ -101,10 +101,9 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
     values = values[~on_boundary(model, values)]
     states = np.linspace(values.min(), values.max(), _CURVE)
     middle, slopes = map(np.asarray, _curves(model, fitted.theta, np.array(inputs, float), states))
-    known = np.isfinite(np.diag(fitted.covariance))
-    variance = np.einsum(
-        "cni,ij,cnj->cn", slopes[..., known], fitted.covariance[np.ix_(known, known)], slopes[..., known]
-    )
+    covariance = np.asarray(fitted.covariance)
+    known = np.isfinite(np.diag(covariance))
+    variance = np.einsum("cni,ij,cnj->cn", slopes[..., known], covariance[np.ix_(known, known)], slopes[..., known])
     # A curve that depends on a parameter without a standard error has no band.
     reach = np.where(
         slopes[..., ~known].any(axis=-1), np.nan, NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.abs(variance))
@@ -119,11 +118,9 @@ def _of_one_group(fitted: Fitted, series: int) -> Fitted:
     dynamics, seen, groups = dynamics_of(fitted.model), fitted.observations, fitted.groups
     rows = (groups.of_series(seen.series) == groups.of_series(series)).all(axis=1)
     positions, states = groups.of_series(series)[: len(dynamics.param_names)], fitted.state_laws(rows).smoothed.mean
-    return fitted._replace(
+    return fitted.of_parameters(positions)._replace(
         groups=Groups(dynamics),
         observations=dataclasses.replace(seen.take(np.flatnonzero(rows)), values=states, counted=None),
-        theta=fitted.theta[positions],
-        covariance=fitted.covariance[np.ix_(positions, positions)],
     )
 
 

@@ -253,7 +253,7 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
         if values is not None:
             starts[:, j] = points
         theta, llf, errors, _ = profiler.evaluate(starts)
-    bse = float(np.sqrt(fitted.covariance[j, j]))
+    bse = float(np.sqrt(fitted.covariance.diagonal()[j]))
     return Profile(name, theta[:, j], llf, errors, profiler.top, float(fitted.theta[j]), bse, level, interval, is_open)
 
 

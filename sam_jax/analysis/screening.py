@@ -25,6 +25,7 @@ _DRIFT_FACTOR = 5
 
 _FEWEST = 12  # Fewer transitions show nothing.
 _MOST = 6000  # Of a longer series, only so many are read.
+_MOST_GROUPS = 100  # Each group needs a mesh for its residuals, so only about so many are read.
 _STRETCHES = 3  # They are read in this many stretches.
 
 _LAGS = 5  # The lags that show runs of large residuals.
@@ -65,7 +66,8 @@ def screen(fitted: Fitted) -> str:
     if count < _FEWEST or math.isnan(fitted.llf):
         return "not made, with so few transitions" if count < _FEWEST else "not made"
     first = fitted.of_series(seen.series[seen.ends[0]])
-    kept = np.arange(count) % -(-count // _STRETCHES) < _MOST // _STRETCHES
+    most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
+    kept = np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES
     seen = seen.only(kept & ~entering(fitted.model, with_first_inputs(fitted.model, first, seen), seen.transitions.v))
     if not len(seen.ends):
         return "not made"

@@ -136,7 +136,7 @@ class RoundEnd:
         if len(rows) == self.influence.shape[1]:
             return self
         own = take((self.optimum, self.gain), problems)
-        joint = self.joint and self.joint.of_cells(problems, np.arange(len(self.space.free))[None])
+        joint = self.joint and self.joint.of_parts(problems, np.arange(len(self.space.free))[None])
         return RoundEnd(
             own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows], joint
         )

@@ -20,6 +20,7 @@ from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
 from sam_jax.models.groups import Groups
+from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 
 WIDEST_LOG_VARIANCE = 25.0
@@ -33,7 +34,7 @@ class Fitted(NamedTuple):
     observations: Observations
     space: Space
     theta: Theta
-    covariance: Host
+    covariance: Covariance
     llf: float
     llf_error: float
     method: Method
@@ -59,10 +60,17 @@ class Fitted(NamedTuple):
         seen = self.observations if rows is None else self.observations.take(np.flatnonzero(rows))
         return family_of(self.model).state_laws(self._replace(observations=seen).problems(0), self.theta)
 
+    def of_parameters(self, positions: Host) -> "Fitted":
+        """With θ, its space and its covariance cut down to these parameters."""
+        covariance = np.asarray(self.covariance)[np.ix_(positions, positions)]
+        return self._replace(
+            space=self.space.of_parameters(positions), theta=self.theta[positions], covariance=covariance
+        )
+
     def z_covariance(self) -> Host:
         """The covariance in the coordinates of `space`."""
         slope = self.space.from_z(self.space.to_z(self.theta))[1]
-        return self.covariance / slope / slope[:, None]
+        return np.asarray(self.covariance) / slope / slope[:, None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,7 +92,7 @@ class Estimate:
     mc_tol: float
     draws: float
     steps: int
-    _covariances: dict[str, Host]
+    _covariances: dict[str, Covariance]
     _observed: Observations
     _key: tuple[int, ...]
     _asked: str = ""  # The method that was asked for. Profiles and the bootstrap ask it again.
@@ -128,7 +136,7 @@ class Estimate:
         return self.df_model * math.log(self.nobs or math.nan) - 2 * self.llf
 
     def _errors(self, kind: str) -> dict[str, float]:
-        return dict(zip(self.params, np.sqrt(np.abs(np.diag(self._covariances[kind]))).tolist(), strict=True))
+        return dict(zip(self.params, np.sqrt(np.abs(self._covariances[kind].diagonal())).tolist(), strict=True))
 
     @cached_property
     def _groups(self) -> Groups:

@@ -30,17 +30,16 @@ from sam_jax.fitting.warnings import (
     unbounded_warning,
     unidentified,
 )
-from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import find_method
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
+from sam_jax.optimize.covariance import overridden
 from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report.progress import Progress
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 from sam_jax.runtime.stacks import alike
@@ -140,7 +139,7 @@ class Job:
             return [*others[:k], error.name(where), *others[k:]]
         at_zero, outcomes = self._at_zero(problems.members, best, progress), []
         for k, shortfall in enumerate(best.errors.shortfall(self._mc_tol)):
-            outcome = at_zero.get(k) or self._result(problems.members[k], best.solution, best.errors, k, shortfall)
+            outcome = at_zero.get(k) or self._result(problems.members[k], best, k, shortfall)
             if isinstance(outcome, Estimate):
                 outcome = dataclasses.replace(outcome, params=outcome.params | self.fixed, _rival=best.rivals[k])
             outcomes.append(outcome)
@@ -175,10 +174,8 @@ class Job:
                 starts[k][0] = improve_start(self.groups.model, evidence, self.space, starts[k][0])
         return starts
 
-    def _result(
-        self, observations: Observations, solution: Solution, errors: Uncertainty, k: int, shortfall: float
-    ) -> Estimate | ModelError:
-        groups, optimum = self.groups, solution.optimum
+    def _result(self, observations: Observations, best: Best, k: int, shortfall: float) -> Estimate | ModelError:
+        groups, solution, errors, optimum = self.groups, best.solution, best.errors, best.solution.optimum
         if solution.error[k] is not None:
             return solution.error[k]
 
@@ -194,12 +191,11 @@ class Job:
         found = fit_warnings(
             groups, errors, k, status, loose, shortfall, self._mc_tol, len(self.given) < len(groups.param_names)
         )
-        inverse, failed = errors.covariance[k], bool(solution.failed[k])
+        matrices = {"observed": errors.covariance[k], "monte_carlo": errors.monte_carlo[k], "robust": best.robust[k]}
+        failed = bool(solution.failed[k])
         if failed:  # Nothing can then be said of what the data identify.
-            found, loose, inverse = [DENSITY_FAILED], np.zeros_like(loose), np.where(inverse != 0, np.nan, 0.0)
-        with np.errstate(all="ignore"):
-            robust = inverse @ np.where(inverse != 0, solution.meat[k], 0.0) @ inverse
-        matrices = {"observed": inverse, "monte_carlo": errors.monte_carlo[k], "robust": robust}
+            found, loose = [DENSITY_FAILED], np.zeros_like(loose)
+            matrices |= {kind: overridden(matrices[kind], self.space.free, np.nan) for kind in ("observed", "robust")}
         return Estimate(
             **self._shared(),
             method="+".join(solution.densities[k]) or self.method.name,
@@ -220,7 +216,9 @@ class Job:
             unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),
-            _covariances={kind: _without(matrix, errors.loose[k] & (not failed)) for kind, matrix in matrices.items()},
+            _covariances={
+                kind: overridden(matrix, errors.loose[k] & (not failed), np.inf) for kind, matrix in matrices.items()
+            },
             _observed=observations,
         )
 
@@ -262,7 +260,7 @@ def _held_at_zero(estimate: Estimate, zero: Host) -> Estimate:
         np.compress(zero, [*estimate.params]).tolist(),
         is_unbounded(estimate._groups, estimate._observed),
     )
-    covariances = {kind: _without(estimate._covariances[kind], zero) for kind in ("observed", "robust")}
+    covariances = {kind: overridden(estimate._covariances[kind], zero, np.inf) for kind in ("observed", "robust")}
     return dataclasses.replace(
         estimate,
         params=estimate.params | dict.fromkeys(names, 0.0),
@@ -272,10 +270,3 @@ def _held_at_zero(estimate: Estimate, zero: Host) -> Estimate:
         unidentified=(*estimate.unidentified, *names),
         _covariances=estimate._covariances | covariances,
     )
-
-
-def _without(covariance: Host, loose: Host) -> Host:
-    """An infinite variance, and no covariances, for the parameters that have no standard error."""
-    if not loose.any():
-        return covariance
-    return np.where(loose[:, None] | loose, np.diag(np.where(loose, np.inf, 0.0)), covariance)

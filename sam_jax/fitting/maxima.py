@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,6 +20,7 @@ from sam_jax.fitting.warnings import listed
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of
+from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -38,13 +40,20 @@ _STALE_FLOOR = 3.0  # It is lowered if it is this many times too high for the es
 _LONG = 3  # A trial on a series' first rows pays if it has this many times as many.
 
 
-class Best(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Best:
     """The best maximum of each problem."""
 
     solution: Solution
     errors: Uncertainty
     at_zero: Host  # For each problem and parameter, whether it is a τ that rests on its floor.
     rivals: Sequence[str]  # A sentence on a second maximum, or an empty one.
+
+    @cached_property
+    def robust(self) -> Covariance:
+        """Huber and White's covariances."""
+        with np.errstate(all="ignore"):
+            return self.errors.sandwich(self.solution.meat)
 
 
 class _Climbs(NamedTuple):
@@ -89,7 +98,7 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
     )
     pilot = best_maxima(quick, starts, space, Solver(progress=solver.progress), search=search)
     solution, box = solve_in_box(method, task, pilot.solution, space, solver)
-    return pilot._replace(solution=solution, errors=Uncertainty(solution.optimum, box))
+    return dataclasses.replace(pilot, solution=solution, errors=Uncertainty(solution.optimum, box))
 
 
 def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver) -> Sequence[Theta]:
@@ -177,7 +186,8 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
 
 def _ranked(problems: Problems, climbs: _Climbs, space: Space) -> Best:
     (problem, solution, low), groups, count = climbs, problems.groups, len(problems.members)
-    errors = Uncertainty(solution.optimum, _box(space, low) if taus(groups).any() else space)
+    box = _box(space, low) if taus(groups).any() else space
+    errors = Uncertainty(solution.optimum, box)
     resting: Any = taus(groups) & errors.held & (errors.theta <= low) & (low > space.low)
     if len(problem) == count:
         return Best(solution, errors, resting, [""] * count)
@@ -200,9 +210,5 @@ def _ranked(problems: Problems, climbs: _Climbs, space: Space) -> Best:
         values = np.where(resting[j], 0.0, errors.theta[j])
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
-    return Best(
-        take(solution, best),
-        errors.of_cells(best, np.arange(len(space.free))[None]),
-        resting[best],
-        [*map(rival, best)],
-    )
+    chosen = take(solution, best)
+    return Best(chosen, Uncertainty(chosen.optimum, box.only(best)), resting[best], [*map(rival, best)])

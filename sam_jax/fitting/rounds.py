@@ -15,7 +15,7 @@ from sam_jax.optimize.uncertainty import LAST_STEP
 from sam_jax.report.progress import Progress
 
 _MAX_ROUNDS = 25
-"""The bound on rounds, whatever an engine asks for."""
+"""The bound on rounds, whatever a density asks for."""
 
 _TOLERANCE_PER_ROOT = 5e-4
 """Newton's last step leaves about distance²/√n, so a series may stop this many √n errors short."""
@@ -34,7 +34,7 @@ class Solver(NamedTuple):
 
     def maximise(self, likelihood: Likelihood, theta: Theta) -> Solution:
         """The solution of every problem, from its row of `theta`."""
-        best, pending = Solution.blank(theta), np.arange(len(theta))
+        best, pending = Solution.blank(theta, likelihood.space.pattern.width), np.arange(len(theta))
         for stage in range(_MAX_ROUNDS):
             found, following = likelihood.conclude(self._optimum(likelihood, theta, stage))
             before = take(best.optimum, pending)

@@ -25,11 +25,11 @@ class Solution(NamedTuple):
     error: Host  # None, or why there is no estimate.
 
     @classmethod
-    def blank(cls, theta: Theta) -> Self:
+    def blank(cls, theta: Theta, width: int) -> Self:
         m, p = theta.shape
-        optimum = Optimum(Evaluation.blank(theta), np.full(m, Status.UNDEFINED), np.zeros(m, int))
+        optimum = Optimum(Evaluation.blank(theta, width), np.full(m, Status.UNDEFINED), np.zeros(m, int))
         return cls(
-            optimum, np.full((m, p, p), np.nan), np.zeros(m), np.zeros(m), np.zeros(m, bool), *np.full((4, m), None)
+            optimum, np.full((m, p, width), np.nan), np.zeros(m), np.zeros(m), np.zeros(m, bool), *np.full((4, m), None)
         )
 
 

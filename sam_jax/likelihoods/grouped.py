@@ -1,9 +1,10 @@
-"""The log-likelihood of a fit with `by=`: the sum over cells, each of which sees only its own parameters.
+"""The log-likelihood of a fit with `by=`: the sum over groups, each of which sees only its own few parameters.
 
-Scores and curvature are taken in a cell's few parameters and scattered, so the work grows linearly with the groups.
+Scores and curvature are taken in those and then scattered, so the work grows linearly with the groups.
 """
 
-import dataclasses
+import itertools
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -19,105 +20,95 @@ from sam_jax.optimize.newton import Optimum, Stopping
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_MOST_CAVEATS = 3
-"""The groups of a fit mostly share theirs."""
+_MOST_CAVEATS = 3  # The groups of a fit mostly share theirs.
 
 
-def of_cells(theta: Theta, index: Host) -> Theta:
-    return theta[:, index].reshape(-1, index.shape[1])
+def _of_groups(theta: Theta, positions: Host) -> Theta:
+    return theta[:, positions].reshape(-1, positions.shape[1])
 
 
 class GroupedLikelihood:
-    """`cells` is the likelihood of each fit's cells in turn."""
+    """`pairs` is the likelihood of each fit's groups in turn. `positions` says where their parameters stand in θ."""
 
-    def __init__(self, cells: SummedLikelihood, index: Int[Host, "cells params"], space: Space) -> None:
-        self._cells, self._index, self.space = cells, index, space
-        self.sizes, self.feasible = self._rows(cells.sizes).sum(axis=1), self._rows(cells.feasible).all(axis=1)
-        self._parent = np.repeat(np.arange(len(self.sizes)), len(index))
-        self._positions = np.tile(index, (len(self.sizes), 1))
-        self._detailed = Evaluation.blank(np.full(self._positions.shape, np.nan))
+    def __init__(self, pairs: SummedLikelihood, positions: Int[Host, "groups params"], space: Space) -> None:
+        self._pairs, self._positions, self.space = pairs, positions, space
+        self.sizes, self.feasible = self._by_fit(pairs.sizes).sum(axis=1), self._by_fit(pairs.feasible).all(axis=1)
+        self._fit = np.repeat(np.arange(len(self.sizes)), len(positions))
+        self._places = np.tile(positions, (len(self.sizes), 1))
+        self._detailed = Evaluation.blank(np.full(self._places.shape, np.nan))
 
     @classmethod
-    def of(cls, method: Method, task: Task, index: Host, theta: Theta, space: Space) -> Self:
+    def of(cls, method: Method, task: Task, positions: Host, theta: Theta, space: Space) -> Self:
         """For a task of groups. There a parameter is free if it is in any, and the box is left to the whole fit."""
-        within = dataclasses.replace(Space.of(task.model, {}, {}), free=np.asarray(space.free[index].any(axis=0)))
-        return cls(method.likelihood(task, of_cells(theta, index), within), index, space)
+        within = Space.of(task.model, {}, {}).with_free(np.asarray(space.free[positions].any(axis=0)))
+        return cls(method.likelihood(task, _of_groups(theta, positions), within), positions, space)
 
-    def _rows(self, of_each: Any) -> Any:
-        return np.reshape(of_each, (-1, len(self._index)))
+    def _by_fit(self, of_each: Any) -> Any:
+        return np.reshape(of_each, (-1, len(self._positions)))
 
     def _total(self, of_each: Host) -> Host:
-        """Numbers, vectors or matrices of the cells, added into those of their fits."""
-        own = self._positions
-        places = (
-            (self._parent,),
-            (self._parent[:, None], own),
-            (self._parent[:, None, None], own[:, :, None], own[:, None]),
-        )
-        shape = (len(self.sizes), *[len(self.space.free)] * (of_each.ndim - 1))
-        flat = np.ravel_multi_index(np.broadcast_arrays(*places[of_each.ndim - 1]), shape)
-        return np.bincount(flat.ravel(), of_each.ravel(), int(np.prod(shape))).reshape(shape)
+        """Numbers, vectors or matrices of the groups, added into those of their fits."""
+        if of_each.ndim == 1:
+            return self._by_fit(of_each).sum(axis=1)
+        shape: tuple[int, ...] = (len(self.sizes), len(self.space.free))
+        flat = self._fit[:, None] * shape[1] + self._places
+        if of_each.ndim == 3:
+            slots = np.tile(self.space.pattern.slots(self._positions), (len(self.sizes), 1, 1))
+            shape += (self.space.pattern.width,)
+            flat, of_each = (flat[:, :, None] * shape[2] + slots)[slots >= 0], of_each[slots >= 0]
+        return np.bincount(flat.ravel(), of_each.ravel(), math.prod(shape)).reshape(shape)
 
     def stopping(self, usual: Stopping) -> Stopping:
-        own = self._cells.stopping(
-            usual._replace(tolerance=np.broadcast_to(usual.tolerance, self.sizes.shape)[self._parent])
-        )
+        tolerance = np.broadcast_to(usual.tolerance, self.sizes.shape)[self._fit]
+        each = self._pairs.stopping(usual._replace(tolerance=tolerance))
 
         def least(of_each: Host | float) -> Host:
-            return self._rows(np.broadcast_to(of_each, self._parent.shape)).min(axis=1)
+            return self._by_fit(np.broadcast_to(of_each, self._fit.shape)).min(axis=1)
 
         def staleness(theta: Theta, active: Mask) -> Host:
-            assert own.staleness is not None
-            return -least(-own.staleness(of_cells(theta, self._index), active[self._parent]))
+            assert each.staleness is not None
+            return -least(-each.staleness(_of_groups(theta, self._positions), active[self._fit]))
 
-        return own._replace(
-            tolerance=least(own.tolerance), allowed=least(own.allowed), staleness=own.staleness and staleness
+        return each._replace(
+            tolerance=least(each.tolerance), allowed=least(each.allowed), staleness=each.staleness and staleness
         )
 
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
-        at, scales = of_cells(theta, self._index), None
+        at, scales, pattern = _of_groups(theta, self._positions), None, self.space.pattern
         if earlier is not None:
-            outer = earlier.outer[self._parent[:, None, None], self._positions[:, :, None], self._positions[:, None]]
-            scales = Evaluation.blank(at)._replace(outer=outer)
-        found = self._cells.evaluate(at, active[self._parent], full[self._parent], scales)
-        self._detailed = select(found.full, found, self._detailed)
-        whole = Evaluation(theta, active & full, *map(self._total, found[2:]))
-        return whole._replace(curvature=np.where(np.outer(self.space.free, self.space.free), whole.curvature, 0.0))
+            information = _of_groups(pattern.diagonals(earlier.outer), self._positions)
+            scales = Evaluation.blank(at)._replace(outer=information[:, :, None] * np.eye(at.shape[1]))
+        each = self._pairs.evaluate(at, active[self._fit], full[self._fit], scales)
+        self._detailed = select(each.full, each, self._detailed)
+        whole = Evaluation(theta, active & full, *map(self._total, each[2:]))
+        return whole._replace(curvature=np.where(pattern.pairs(self.space.free), whole.curvature, 0.0))
 
     def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
-        found, parent = optimum.evaluation, self._parent
-        current = self._rows((self._detailed.theta == of_cells(found.theta, self._index)).all(axis=1)).all(axis=1)
-        stale = self.feasible & ~(current & found.full)
-        optimum = optimum._replace(evaluation=select(stale, self.evaluate(found.theta, stale, stale, found), found))
+        last, fit, at = optimum.evaluation, self._fit, _of_groups(optimum.evaluation.theta, self._positions)
+        stale = self.feasible & ~(self._by_fit((self._detailed.theta == at).all(axis=1)).all(axis=1) & last.full)
+        optimum = optimum._replace(evaluation=select(stale, self.evaluate(last.theta, stale, stale, last), last))
         errors = Uncertainty(optimum, self.space)
-        joint = errors.of_cells(parent, self._positions)
-        joint.value = self._detailed.value + (errors.value - optimum.evaluation.value)[parent] / len(self._index)
-        at = self._detailed._replace(theta=of_cells(found.theta, self._index))
-        own, following = self._cells.conclude(Optimum(at, optimum.status[parent], optimum.steps[parent]), joint)
+        joint = errors.of_parts(fit, self._places)
+        joint.value = self._detailed.value + (errors.value - optimum.evaluation.value)[fit] / len(self._positions)
+        reached = Optimum(self._detailed._replace(theta=at), optimum.status[fit], optimum.steps[fit])
+        each, following = self._pairs.conclude(reached, joint)
+        # The error of a group that was refused comes first, since the others then fail with it.
+        blamed = self._by_fit(self._pairs.feasible).argmin(axis=1)
         solution = Solution(
-            optimum._replace(status=self._rows(own.optimum.status).max(axis=1)),
-            self._total(own.meat),
-            self._total(own.mean_draws * self._cells.sizes) / self.sizes,
-            self._total(own.numerical_error),
-            self._rows(own.failed).any(axis=1),
-            objects(tuple(dict.fromkeys(name for names in row for name in names)) for row in self._rows(own.densities)),
-            objects(np.concatenate(row) for row in self._rows(own.draws)),
-            objects([text for texts in row for text in texts][:_MOST_CAVEATS] for row in self._rows(own.caveats)),
-            objects(
-                _first_error(*rows)
-                for rows in zip(self._rows(own.error), self._rows(self._cells.feasible), strict=True)
-            ),
+            optimum._replace(status=self._by_fit(each.optimum.status).max(axis=1)),
+            self._total(each.meat),
+            self._total(each.mean_draws * self._pairs.sizes) / self.sizes,
+            self._total(each.numerical_error),
+            self._by_fit(each.failed).any(axis=1),
+            objects(tuple(dict.fromkeys(itertools.chain(*names))) for names in self._by_fit(each.densities)),
+            objects(np.concatenate(draws) for draws in self._by_fit(each.draws)),
+            objects([*itertools.chain(*caveats)][:_MOST_CAVEATS] for caveats in self._by_fit(each.caveats)),
+            self._by_fit(each.error)[np.arange(len(blamed)), blamed],
         )
         if following is None:
             return solution, None
         assert isinstance(following.likelihood, SummedLikelihood)
-        problems = np.unique(parent[following.problems])
-        start = found.theta.copy()
-        start[parent[following.problems][:, None], self._positions[following.problems]] = following.start
-        likelihood = GroupedLikelihood(following.likelihood, self._index, self.space.only(problems))
-        return solution, NextRound(problems, start[problems], likelihood)
-
-
-def _first_error(errors: Host, feasible: Host) -> Any:
-    """That of a cell that was refused, if there is one, since the others then fail with it."""
-    return errors[np.argmin(feasible)]
+        fits, start = np.unique(fit[following.problems]), last.theta.copy()
+        start[fit[following.problems][:, None], self._places[following.problems]] = following.start
+        likelihood = GroupedLikelihood(following.likelihood, self._positions, self.space.only(fits))
+        return solution, NextRound(fits, start[fits], likelihood)

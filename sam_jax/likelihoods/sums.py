@@ -35,14 +35,14 @@ def _added(totals: Array, owner: Array, terms: Float[Array, "terms items"]) -> A
     return jnp.asarray(totals).at[owner].add(terms.T, mode="drop")
 
 
-@kernel(static=0)
+@kernel(static=0, in_place=True)
 def _add_densities(totals: Array, owner: Array, value: Array, score: Array, errors: SamplingErrors | None) -> Array:
     terms = [value, score, score * score[:, None], *(() if errors is None else (errors.quality[0], *errors[1:]))]
     rows = jnp.concatenate([term.reshape(-1, len(owner)) for term in terms])
-    return jnp.concatenate([_added(totals[:, : len(rows)], owner, rows), totals[:, len(rows) :]], axis=1)
+    return _added(totals, owner, jnp.pad(rows, ((0, totals.shape[1] - len(rows)), (0, 0))))
 
 
-@kernel(static=0)
+@kernel(static=0, in_place=True)
 def _add_matrices(totals: Array, owner: Array, matrices: Array) -> Array:
     return _added(totals, owner, matrices.reshape(-1, len(owner)))
 
@@ -64,7 +64,7 @@ class Totals:
         self._totals[block.turn] = _add_matrices(self._on(block.turn), block.owner, matrices)
 
     def _on(self, turn: int) -> Array:
-        return self._totals[turn] if turn in self._totals else self._devices.place(self._zero, turn)
+        return self._totals[turn] if turn in self._totals else self._devices.place(self._zero.copy(), turn)
 
     def fetched(self) -> Float[Host, "problems width"]:
         """The sums over this process's devices."""

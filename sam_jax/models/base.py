@@ -36,6 +36,11 @@ class ParameterSet:
     def param_names(self) -> tuple[str, ...]:
         return tuple(self.param_bounds)
 
+    @property
+    def _blocks(self) -> Host | None:
+        """The positions of small sets of parameters, no two of which act on the same series, if there are many such."""
+        return None
+
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
         """Refuse anything but a mapping from this model's parameter names."""
         names = ", ".join(self.param_names)

@@ -16,6 +16,9 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ParameterSet
 from sam_jax.optimize.evaluation import scatter
 
+_MOST_IN_ONE_MATRIX = 64
+"""Past so many parameters, the algebra of a square curvature costs more than the quasi-Newton steps that it allows."""
+
 
 def checked_by(model: Model, by: Any) -> dict[str, str | None]:
     """For each parameter that differs, the column of its groups, or None for one group a series."""
@@ -122,6 +125,17 @@ class Groups(ParameterSet):
             for name in self.model.param_names
         )
         return np.stack(np.broadcast_arrays(*columns), axis=1)
+
+    @cached_property
+    def _blocks(self) -> Host | None:
+        """The copies of the parameter that has the most, with those of any others whose groups are the same."""
+        if len(self.param_bounds) <= _MOST_IN_ONE_MATRIX or self.pooled:
+            return None
+        positions = self._positions[(self._positions >= 0).all(axis=1)]
+        counts = np.array([len(np.unique(column)) for column in positions.T])
+        finest = int(np.argmax(counts))
+        joint = np.array([len(np.unique(positions[:, [finest, j]], axis=0)) for j in range(len(counts))])
+        return np.unique(positions[:, (counts == counts[finest]) & (joint == counts)], axis=0)
 
     def of_series(self, series: Host | int) -> Host:
         """Where the model's parameters of these series stand among all."""

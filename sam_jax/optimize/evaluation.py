@@ -18,16 +18,18 @@ class Evaluation(NamedTuple):
     full: Mask
     value: Float[Host, " problems"]
     gradient: Theta
-    outer: Float[Host, "problems params params"]  # Σ score scoreᵀ
-    curvature: Float[Host, "problems params params"]  # Bₙ = −∇²ℓ
+    outer: Float[Host, "problems params width"]  # Σ score scoreᵀ
+    curvature: Float[Host, "problems params width"]  # Bₙ = −∇²ℓ
     variance: Float[Host, " problems"]  # Of the value.
-    noise: Float[Host, "problems params params"]  # Aₙ/N, the covariance of the gradient.
+    noise: Float[Host, "problems params width"]  # Aₙ/N, the covariance of the gradient.
     bias: Theta  # Of the gradient.
 
     @classmethod
-    def blank(cls, theta: Theta) -> Self:
+    def blank(cls, theta: Theta, width: int | None = None) -> Self:
+        """`width` is that of the `Pattern` in which matrices are stored. By default they are square."""
         m, p = theta.shape
-        shapes = ((m,), (m, p), (m, p, p), (m, p, p), (m,), (m, p, p), (m, p))
+        matrix = (m, p, width or p)
+        shapes = ((m,), (m, p), matrix, matrix, (m,), matrix, (m, p))
         return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
 
     @property

@@ -24,6 +24,9 @@ _HALVINGS = 30  # A step is halved at most so often to come within that stalenes
 _QUASI_STEPS = 7
 """BFGS steps that have not arrived by then are following a curved ridge, which needs the true curvature."""
 
+_OUTER_STEPS = 1
+"""BFGS would fill in a curvature that has blocks. There the outer product alone gives the first step."""
+
 _FIRM = 0.3
 """With errors under this share of the parameters, the log-likelihood is near enough to a quadratic to be trusted."""
 
@@ -123,6 +126,7 @@ def newton(
     z, gradient, curvature = in_coordinates(best, space)
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
+    quasi_steps = _QUASI_STEPS if space.pattern.dense else _OUTER_STEPS
     fresh, went_stale = np.ones(m, bool), np.zeros(m, bool)
 
     for count in range(stop.max_steps + 1):
@@ -152,7 +156,7 @@ def newton(
         with np.errstate(all="ignore"):
             expected = local.distance * np.fmin(local.distance / last_distance, 1.0)
             expected = np.where(np.isinf(last_distance), _FIRST_CONTRACTION * local.distance, expected)
-        full = (expected < stop.tolerance) | (count >= _QUASI_STEPS) | (failures > 1) | best.full
+        full = (expected < stop.tolerance) | (count >= quasi_steps) | (failures > 1) | best.full
         # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
         moving = running & ~full if (running & ~full).any() else running
         # If the outer product has misled twice, read the true curvature before moving again.
@@ -170,8 +174,9 @@ def newton(
         went_stale = np.where(fresh, moved, went_stale)
         before = (z, gradient, curvature)
         z, gradient, curvature = in_coordinates(best, space)
-        quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
-        curvature = np.where(best.full[:, None, None], curvature, quasi)
+        if space.pattern.dense:
+            quasi = _bfgs(before[2], z - before[0], before[1] - gradient)
+            curvature = np.where(best.full[:, None, None], curvature, quasi)
         failures = np.where(fresh, 0, failures + moving)
         eased = np.where((damping > _LEAST_DAMPING) & ~stay[:, 0], damping / _EASING, 0.0)
         damping = np.where(fresh, eased, np.where(moving, stiffer, damping))

@@ -6,13 +6,14 @@ bounds and no stopping rule: this loop supplies both.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.errors import ModelError
+from sam_jax.optimize.eigen import ScaledEigen
 from sam_jax.optimize.evaluation import Evaluation, Objective, select
 from sam_jax.optimize.newton import Optimiser, Optimum, Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
@@ -48,6 +49,13 @@ def choose_optimiser(optimizer: Any) -> Callable[[Host], Optimiser]:
     if (transformation := choose_transformation(optimizer)) is None:
         return lambda sizes: newton
     return lambda sizes: _Loop(transformation, sizes, monotone=isinstance(optimizer, str))
+
+
+class _Whitening(NamedTuple):
+    """The coordinates that optax sees: so many `units` along each direction of `eigen`."""
+
+    eigen: ScaledEigen
+    units: Host
 
 
 class _Loop:
@@ -92,11 +100,11 @@ class _Loop:
             strayed = held is None or (np.abs(z - origin) * space.logarithmic)[running].max() > _WHITENED_REACH
             if strayed or (local.held != held).any() or count % _WHITENED_STEPS == 0:
                 held, origin, x = local.held, z, np.zeros_like(z)
-                basis = local.eigen.basis * (root[:, None] / np.sqrt(local.eigen.sizes))[:, None]
+                whitening = _Whitening(local.eigen, root[:, None] / np.sqrt(local.eigen.sizes))
                 state = jax.vmap(self._init)(x)
-            slope = np.nan_to_num(-np.einsum("mjk,mj->mk", basis, gradient) / self._sizes[:, None])
+            slope = np.nan_to_num(-whitening.eigen.pull(gradient) * whitening.units / self._sizes[:, None])
             move, state = self._update(state, x, np.nan_to_num(-now.value / self._sizes), slope)
-            now, move, moved = self._take(objective, now, running, space, z, basis, np.array(move))
+            now, move, moved = self._take(objective, now, running, space, z, whitening, np.array(move))
             if stop.staleness is not None:
                 status[moved & (stop.staleness(now.theta, moved) > 1)] = Status.MOVED
             gave_up = running & ~moved
@@ -111,13 +119,13 @@ class _Loop:
         waiting: Mask,
         space: Space,
         z: Host,
-        basis: Host,
+        whitening: _Whitening,
         move: Host,
     ) -> tuple[Evaluation, Host, Host]:
         """Halve each `move` until the likelihood accepts it. Returns the new points, the moves and who moved."""
         moved = np.zeros_like(waiting)
         for _ in range(_HALVINGS):
-            step = np.einsum("mjk,mk->mj", basis, move)
+            step = whitening.eigen.push(whitening.units * move)
             excess = np.maximum(np.abs(step * space.logarithmic).max(axis=1, keepdims=True), 1.0)
             move /= excess
             theta = space.moved(now.theta, z + step / excess)

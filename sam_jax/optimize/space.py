@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.optimize.pattern import Pattern, dense_pattern
+from sam_jax.runtime.stacks import alike
 
 _KNEE = 0.4
 """Where an exponent's coordinate turns from a logarithm to the exponent itself. Usual ones lie above it."""
@@ -18,6 +20,9 @@ class Parameters(Protocol):
     """Named parameters, each in an open interval."""
 
     param_bounds: Mapping[str, Interval]
+
+    @property
+    def _blocks(self) -> Host | None: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +41,13 @@ class Space:
     low: Host
     high: Host
     exponents: tuple[int, ...] = ()
+    blocks: Host | None = None  # As in `Pattern`.
 
     @classmethod
     def of(cls, parameters: Parameters, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
         low, high = np.array([bounds.get(name, edge) for name, edge in parameters.param_bounds.items()]).T
         free = np.array([name not in fixed for name in parameters.param_bounds])
-        return cls(tuple(parameters.param_bounds.values()), free, low, high)
+        return cls(tuple(parameters.param_bounds.values()), free, low, high, blocks=parameters._blocks)
 
     def of_parameters(self, positions: Host) -> "Space":
         """That of these parameters alone."""
@@ -57,6 +63,17 @@ class Space:
         return dataclasses.replace(self, low=self.low[problems], high=self.high[problems])
 
     @cached_property
+    def pattern(self) -> Pattern:
+        """How a curvature in this space is stored."""
+        return dense_pattern(len(self.edges)) if self.blocks is None else Pattern(len(self.edges), self.blocks)
+
+    @cached_property
+    def _by_edge(self) -> list[tuple[Interval, Any]]:
+        """Each distinct interval, and the parameters that have it."""
+        positions = alike(self.edges)
+        return [(self.edges[same[0]], np.array(same) if len(positions) > 1 else slice(None)) for same in positions]
+
+    @cached_property
     def logarithmic(self) -> Host:
         """Whether a unit step in each coordinate is a factor of about e."""
         return np.array([edge != REAL for edge in self.edges])
@@ -67,8 +84,10 @@ class Space:
         return self.to_z(self.low), self.to_z(self.high)
 
     def to_z(self, theta: Host) -> Host:
+        z = np.empty(theta.shape)
         with np.errstate(divide="ignore", invalid="ignore"):
-            z = np.stack([to_line(theta[..., j], edge, np) for j, edge in enumerate(self.edges)], axis=-1)
+            for edge, j in self._by_edge:
+                z[..., j] = to_line(theta[..., j], edge, np)
             for j in self.exponents:
                 z[..., j] = theta[..., j] + _KNEE * np.log(-np.expm1(-theta[..., j] / _KNEE))
         return z
@@ -77,7 +96,7 @@ class Space:
         """θ and dθ/dz."""
         theta, slope = np.empty((2, *z.shape))
         with np.errstate(over="ignore", invalid="ignore"):
-            for j, edge in enumerate(self.edges):
+            for edge, j in self._by_edge:
                 theta[..., j], slope[..., j] = from_line(z[..., j], edge, np)
             for j in self.exponents:
                 theta[..., j] = _KNEE * np.logaddexp(0.0, z[..., j] / _KNEE)

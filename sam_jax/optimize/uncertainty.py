@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.optimize.eigen import decomposed
 from sam_jax.optimize.newton import Optimum, Status
-from sam_jax.optimize.quadratic import Quadratic, ScaledEigen, in_coordinates
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
 LAST_STEP = 0.032
@@ -30,6 +31,7 @@ class Uncertainty:
         covariance: Bₙ⁻¹.
         monte_carlo: Bₙ⁻¹ Aₙ Bₙ⁻¹ / N.
         bias: Bₙ⁻¹ Σψ / N.
+        sandwich: the function from a matrix M to Bₙ⁻¹ M Bₙ⁻¹.
     """
 
     def __init__(self, optimum: Optimum, space: Space) -> None:
@@ -44,27 +46,25 @@ class Uncertainty:
         self.value = evaluation.value + np.where(last, local.distance**2 / 2, 0.0)
 
         # A parameter on a bound still adds to the errors of the others, if the curvature allows.
-        eigen = ScaledEigen(evaluation.curvature, space.free)
+        eigen = decomposed(evaluation.curvature, space.free, space.pattern)
         if not eigen.definite.all():
-            eigen = ScaledEigen(evaluation.curvature, space.free & (eigen.definite[:, None] | ~self.held))
-        self.definite = eigen.definite
-        self.covariance = inverse = eigen.inverse()
-        used = eigen.used[:, :, None] & eigen.used[:, None]
+            eigen = decomposed(evaluation.curvature, space.free & (eigen.definite[:, None] | ~self.held), space.pattern)
+        self.definite, self.covariance, self.sandwich = eigen.definite, eigen.inverse(), eigen.sandwich
         with np.errstate(all="ignore"):
-            self.monte_carlo = inverse @ np.where(used, evaluation.noise, 0.0) @ inverse
-            self.bias = np.einsum("mjk,mk->mj", inverse, np.where(eigen.used, evaluation.bias, 0.0))
-            self.bse = np.sqrt(np.einsum("mjj->mj", inverse))
-            self.mc_se = np.sqrt(np.abs(np.einsum("mjj->mj", self.monte_carlo)))
+            self.monte_carlo = eigen.sandwich(evaluation.noise)
+            self.bias = eigen.push(eigen.pull(np.where(eigen.used, evaluation.bias, 0.0)) / eigen.sizes)
+            self.bse = np.sqrt(self.covariance.diagonal(axis1=-2, axis2=-1))
+            self.mc_se = np.sqrt(np.abs(self.monte_carlo.diagonal(axis1=-2, axis2=-1)))
             self.relative = space.relative(z, self.bse / space.from_z(z)[1])
             diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
         self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
 
-    def of_cells(self, parent: Host, index: Host) -> Self:
-        """As seen by parts of problems, each with its `parent` and the positions of its own parameters there."""
+    def of_parts(self, parent: Host, positions: Host) -> Self:
+        """As seen by parts of problems, each with its `parent` and its parameters' `positions`. They get no matrices."""
         part = copy.copy(self)
-        for name, array in vars(self).items():
-            own = (parent, (parent[:, None], index), (parent[:, None, None], index[:, :, None], index[:, None]))
-            setattr(part, name, array[own[array.ndim - 1]])
+        del part.covariance, part.monte_carlo, part.sandwich
+        for name, array in vars(part).items():
+            setattr(part, name, array[parent] if array.ndim == 1 else array[parent[:, None], positions])
         return part
 
     def shortfall(self, tolerance: float) -> Host:

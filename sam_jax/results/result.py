@@ -20,6 +20,7 @@ from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.base import Model
+from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 from sam_jax.report.tables import Shown, Table, frame
 from sam_jax.results import storage, summary
@@ -96,18 +97,18 @@ class FitResult(Estimate, Shown):
         (3, 3)
         """
         if kind == "total":
-            return self._covariances["observed"] + self._covariances["monte_carlo"]
+            return self.cov_params("observed") + self.cov_params("monte_carlo")
         if kind not in self._covariances:
             raise ModelError(unknown("kind of covariance", kind, [*self._covariances, "total"]))
         if kind != "robust":
-            return self._covariances[kind].copy()
+            return np.array(self._covariances[kind])
         covariance, shortages = self._robust
         for sentence in shortages:
             warn(sentence)
-        return covariance
+        return np.array(covariance)
 
     @property
-    def _robust(self) -> tuple[Host, list[str]]:
+    def _robust(self) -> tuple[Covariance, list[str]]:
         return without_few_clusters(self._covariances["robust"], self._groups, self._observed, self.fixed)
 
     @in_float64
@@ -142,7 +143,7 @@ class FitResult(Estimate, Shown):
         z, errors = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*self.bse.values()])
         with np.errstate(all="ignore"):
             reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
-        reach = np.where([name in self._without_interval for name in self.params], np.inf, reach)
+        reach = np.where(np.isin([*self.params], [*self._without_interval]), np.inf, reach)
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(self.params, zip(low, high, strict=True), strict=True))
 

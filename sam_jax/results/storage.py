@@ -24,6 +24,7 @@ from sam_jax.models.checks import check_state_space
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent
 from sam_jax.models.saved import SavedModel
+from sam_jax.optimize.covariance import Covariance, FactoredCovariance
 from sam_jax.results.saved_models import describe, restored
 
 _ROUND_TRIP = 1e-9
@@ -118,6 +119,8 @@ def strict(value: Any) -> Any:
     """Plain JSON values. JSON has no infinity and no NaN, so those become the strings "inf", "-inf" and "nan"."""
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else strict(value.tolist())
+    if isinstance(value, FactoredCovariance):
+        return strict(vars(value))
     if isinstance(value, Mapping):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -199,10 +202,9 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         _expect(set(saved[key]) == set(names), key)
         return {name: float(saved[key][name]) for name in names}
 
-    covariances = {kind: np.array(saved["covariances"][kind], float) for kind in _KINDS}
-    _expect(all(matrix.shape == (len(names),) * 2 for matrix in covariances.values()), "covariances")
+    covariances = {kind: _covariance(saved["covariances"][kind], len(names)) for kind in _KINDS}
     for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
-        errors = np.sqrt(np.abs(np.diag(covariances[kind])))
+        errors = np.sqrt(np.abs(covariances[kind].diagonal()))
         _expect(np.allclose([*by_name(key).values()], errors, rtol=_ROUND_TRIP, atol=0, equal_nan=True), key)
     observations = _observations(saved["data"], model.dim)
     if len(observations.ends):
@@ -235,6 +237,20 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "_observed": observations,
         "_key": tuple(int(word) for word in saved["seed"]),
     }
+
+
+def _covariance(saved: Any, size: int) -> Covariance:
+    if not isinstance(saved, Mapping):
+        _expect(np.shape(saved) == (size, size), "covariances")
+        return np.array(saved, float)
+    positions = np.array(saved["positions"], int)
+    blocks, factor, overrides = (np.array(saved[key], float) for key in ("blocks", "factor", "overrides"))
+    _expect(
+        blocks.shape == (*positions.shape, positions.shape[1]) and len(factor) == len(overrides) == size, "covariances"
+    )
+    return FactoredCovariance(
+        positions, blocks, factor, np.array(saved["core"], float).reshape(2 * [factor.shape[1]]), overrides
+    )
 
 
 def _check_data(model: Model, seen: Observations) -> None:

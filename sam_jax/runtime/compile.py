@@ -83,8 +83,10 @@ def _maps() -> int:
 class Kernel:
     """A function with its static arguments. A model among them counts by its `_kernel_key`."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], options: Options) -> None:
-        self.function, self._static, self._options = function, static, options
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[Any, ...], options: Options, in_place: bool = False
+    ) -> None:
+        self.function, self._static, self._options, self._donated = function, static, options, (0,) * in_place
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
         self.maps = 0
         self._maps_before: list[int] = []
@@ -106,7 +108,7 @@ class Kernel:
 
         traced.__name__ = function.__name__
         known = {name: value for option in options for name, value in _if_known(*option).items()}
-        return jax.jit(traced, compiler_options=known or None)
+        return jax.jit(traced, compiler_options=known or None, donate_argnums=self._donated)
 
     @functools.cached_property
     def _optimised(self) -> Callable[..., Any]:
@@ -149,13 +151,18 @@ class _Kept:
 _KEPT = _Kept()
 
 
-def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments are static. With options, it cannot be called in a trace."""
+def kernel(
+    static: int, *, options: Options = QUICK_START, in_place: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function whose first `static` arguments are static. With options, it cannot be called in a trace.
+
+    With `in_place`, the result takes over the memory of the first other argument.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _KEPT.like(Kernel(function, arguments[:static], options))(*arguments[static:])
+            return _KEPT.like(Kernel(function, arguments[:static], options, in_place))(*arguments[static:])
 
         return call
 
