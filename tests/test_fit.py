@@ -198,3 +198,19 @@ def test_a_long_compilation_is_announced(capsys, monkeypatch):
     for compiles in (True, False):
         sam.fit(model, VALUES, dt=1.0, method="euler", progress=True)
         assert ("compiling" in capsys.readouterr().err) == compiles
+
+
+@pytest.mark.parametrize("noise", [None, sam.noise.LogNormal()], ids=["sparse", "noisy"])
+def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch):
+    """Series of unequal lengths, and more of them than fill a stack."""
+    monkeypatch.setattr("sam_jax.densities.base.CROWD", 2)
+    model, p = sam.models.Logistic(), {"delta": 0.8, "c": 500.0, "sigma": 0.3}
+    model, fixed = (sam.Latent(model, noise), {"tau": 0.1}) if noise else (model, {})
+    paths = sam.simulate(model, p | fixed, 500.0, np.arange(60), paths=9)
+    panel = [path[: 60 - 2 * k] for k, path in enumerate(paths)]
+    together = sam.fit_many(model, panel, dt=1, fixed=fixed)
+    for k in (0, 8):
+        alone = sam.fit(model, panel[k], dt=1, fixed=fixed)
+        assert together[k].method == "spectral" and together[k].llf == pytest.approx(alone.llf, abs=1e-4)
+        assert np.all(np.abs(vector(together[k].params) - vector(alone.params)) <= 0.002 * vector(alone.bse))
+        np.testing.assert_allclose(vector(together[k].bse), vector(alone.bse), rtol=0.01)

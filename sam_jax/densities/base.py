@@ -25,6 +25,7 @@ from sam_jax.optimize.newton import Optimum, Stopping
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.runtime.devices import ALONE, DeviceGroup
+from sam_jax.runtime.stacks import CROWD
 
 MC_TOL = 0.02
 """The default tolerance. An error of 2% of a standard error adds 0.04% to the variance of an estimate."""
@@ -48,6 +49,7 @@ class Task(NamedTuple):
         reminds: whether to say that a boundary is in reach, even where it is treated rightly.
         autodiff: whether Bₙ is the autodiff Hessian, and not a difference of scores.
         groups: with `by=`, so many problems in a row are the groups of one fit. They share its tolerances and rounds.
+        crowded: whether it belongs to so many problems that meshes and filters should run in stacks.
     """
 
     model: Model
@@ -61,6 +63,12 @@ class Task(NamedTuple):
     reminds: bool = True
     autodiff: bool = False
     groups: int = 1
+    crowded: bool = False
+
+    def as_crowd(self) -> "Task":
+        """Marked as crowded if it has enough problems, and one device. The mark stays with any part of it."""
+        crowd = len(self.batch) >= CROWD and self.devices.alone and self.devices.width == 1
+        return self._replace(crowded=self.crowded or crowd)
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""

@@ -144,9 +144,16 @@ def _requests(selection: Selection, tolerance: Host, wanted: Host | bool = True)
     keys = np.vstack([batch.owner[rows], batch.inputs(model.inputs)[:, rows]])
     order = np.lexsort(keys[::-1])
     firsts = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(axis=0))
+    crowded = selection.task.crowded and selection.space is not None
     share = tolerance / np.maximum(batch.total(selection.open), 1)
     return [
-        Request(np.append(selection.theta[k], key[1:]), alike, share[k] * len(alike), int(selection.effort.level[k]))
+        Request(
+            np.append(selection.theta[k], key[1:]),
+            alike,
+            share[k] * len(alike),
+            int(selection.effort.level[k]),
+            crowded,
+        )
         for key, alike in zip(keys.T[order[firsts]], np.split(rows[order], firsts[1:]), strict=True)
         for k in [int(key[0])]
     ]

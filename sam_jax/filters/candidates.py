@@ -27,7 +27,7 @@ from sam_jax.numerics.quadrature import from_line, to_line
 _KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
 _MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
-_LONG = 3000  # From so many times on, a smaller mesh repays its compiling.
+_LONG = 3000  # From so many times on, or in a crowd of series, a smaller mesh repays its compiling.
 _CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
 
 _SPARE = 0.55
@@ -105,7 +105,8 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, stepped: bool, beyon
     joint = Joint.of(dynamics, theta[:count], np.arange(2), Transitions(states, states, spans), segments, level)
     if not (beyond or _SPARE * joint.demand <= LARGEST):
         return None
-    joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, _FEWEST_ELEMENTS if times < _LONG else SIZES[1]))
+    fewest = SIZES[0] if series.crowded else SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
+    joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, fewest))
     cells, ends, time_steps = joint.first.cells, joint.first.scan.ends, FEWEST_STEPS * 2 ** (level + 1) * stepped
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
     absorbing = any(

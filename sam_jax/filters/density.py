@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Review, RoundEnd, Task, Terms
-from sam_jax.densities.rows import BlockRows
+from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.tolerance import agreeing
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
@@ -19,7 +19,6 @@ from sam_jax.filters.predictive import predictive_tails
 from sam_jax.filters.runs import Call, Run, jitters, measured_errors, tables, traced_sum
 from sam_jax.models.latent import require_latent
 from sam_jax.optimize.evaluation import scatter
-from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 from sam_jax.runtime.stacks import alike
 
 _LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced over √rounding standard errors.
@@ -53,22 +52,19 @@ class FilterDensity(LogDensity):
     def _per_problem(self, problems: Iterable[int], values: Any) -> Host:
         return scatter(np.zeros(len(self.pilot)), np.array([*problems], int), values)
 
-    def _in_blocks(self, active: Mask, *columns: Sequence[Host]) -> Iterator[tuple[BlockRows, list[Host]]]:
-        """Each of the `columns` holds a table for each active problem, with its transitions last."""
-        rows, joined = self.rows[active[self.problems]], [np.concatenate(parts, axis=-1) for parts in columns if parts]
-        for k in range(0, len(rows), BLOCK_SIZE):
-            block = BlockRows.of(rows[k : k + BLOCK_SIZE], self.task.batch.owner, BLOCK_SIZE, self.task.devices)
-            yield block, [padded(table, k, BLOCK_SIZE) for table in joined]
+    def _in_blocks(self, active: Mask, every: list[Host], versions: int) -> Iterator[tuple[BlockRows, list[Host]]]:
+        return blocks_of_tables(
+            self.rows[active[self.problems]], self.task.batch.owner, self.task.devices, every, versions
+        )
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         every = tables([call for j, theta in enumerate(thetas) for call in self._calls(theta, active, j == 0).values()])
-        count = len(every) // len(thetas)
-        for block, parts in self._in_blocks(active, *(every[j * count : (j + 1) * count] for j in range(len(thetas)))):
+        for block, parts in self._in_blocks(active, every, len(thetas)):
             yield [Terms(block, part[0], part[2:]) for part in parts]
 
     def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         every = [call.run.hessians(call.theta) for call in self._calls(theta, active).values()]
-        return ((block, matrices) for block, (matrices,) in self._in_blocks(active, every))
+        return ((block, matrices) for block, (matrices,) in self._in_blocks(active, every, 1))
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         finer = {k: run.finer(pilot[k]) or run for k, run in self.runs.items()}

@@ -21,7 +21,7 @@ from sam_jax.models.latent import Latent
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
 from sam_jax.runtime.derivatives import forward_scores
-from sam_jax.runtime.stacks import alike, shapes_of, stack
+from sam_jax.runtime.stacks import STACK, alike, run_stacks, shapes_of, stack
 from sam_jax.runtime.threads import overlapped, serial_blas
 
 _LONG = 20.0
@@ -60,6 +60,16 @@ _long_first_order = kernel(static=2, options=(*SMALL_MATRICES, *OPTIMISED))(_wit
 @kernel(static=2, options=SMALL_MATRICES)
 def _second_order(recipe: Recipe, model: Latent, theta: Array, *data: Any) -> Array:
     return forward_scores(lambda theta: _with_scores(recipe, model, theta, *data)[2:], theta)[1]
+
+
+@kernel(static=3, options=SMALL_MATRICES)
+def _of_stack(recipe: Recipe, model: Latent, scores: bool, fresh: Array, count: Array, *each: Any) -> Array:
+    """The series of a stack begin at the same times, so only those times pay for a first law."""
+
+    def one(theta: Array, grid: Any, line: Timeline) -> Array:
+        return (_with_scores if scores else _terms)(recipe, model, theta, grid, line._replace(fresh=fresh), count)
+
+    return jax.vmap(one)(*each)
 
 
 @kernel(static=2, options=SMALL_MATRICES)
@@ -101,6 +111,12 @@ class Run:
             (*devices.place((self.grid, self.line.take(slice(first, last)).padded()), turn), last - first)
             for turn, (first, last) in enumerate(zip(firsts, [*firsts[1:], count], strict=True))
         ]
+
+    @cached_property
+    def shape(self) -> Hashable:
+        """What must be equal among the runs of a stack."""
+        grid, line, _ = self.parts[0]
+        return self.recipe, shapes_of((grid, line)), np.asarray(line.fresh).tobytes()
 
     def summed(self, tables: Sequence[Array]) -> Host:
         """From a table for each part, with times last, to one with the times summed into transitions."""
@@ -152,13 +168,28 @@ class Call(NamedTuple):
     keep: bool = True  # A fit starts where a run was tried, and is measured where it ends, so those tables are kept.
 
 
+def _one_by_one(calls: Sequence[Call]) -> list[Host]:
+    apply = overlapped if any(call.run.cost > _WORTH_A_THREAD for call in calls) else map
+    with serial_blas() if any(call.run.cancels for call in calls) else contextlib.nullcontext():
+        return list(apply(lambda call: call.run.table(call.theta, call.scores), calls))
+
+
+def _in_stacks(calls: Sequence[Call]) -> list[Host]:
+    def run(positions: list[int]) -> Array:
+        same = [calls[k] for k in positions]
+        thetas, grids, lines, counts = stack([(call.theta, *call.run.parts[0]) for call in same], STACK)
+        first, scores = same[0].run, same[0].scores
+        return _of_stack(first.recipe, first.series.model, scores, lines.fresh[0], counts.max(), thetas, grids, lines)
+
+    results = run_stacks([(call.run.shape, call.scores) for call in calls], run)
+    return [call.run.summed([table]) for call, table in zip(calls, results, strict=True)]
+
+
 def tables(calls: Sequence[Call]) -> list[Host]:
     """For each call, rows: each transition's term, its known error, and any scores."""
     known = [call.run.latest.get(call.theta.tobytes()) for call in calls]
     waiting = [call for call, table in zip(calls, known, strict=True) if table is None]
-    apply = overlapped if any(call.run.cost > _WORTH_A_THREAD for call in waiting) else map
-    with serial_blas() if any(call.run.cancels for call in waiting) else contextlib.nullcontext():
-        fresh = iter(list(apply(lambda call: call.run.table(call.theta, call.scores), waiting)))
+    fresh = iter((_in_stacks if waiting and waiting[0].run.series.crowded else _one_by_one)(waiting))
     every = [next(fresh) if table is None else table for table in known]
     for call, table in zip(calls, every, strict=True):
         if call.scores and call.keep:

@@ -70,7 +70,7 @@ def filtered_by(candidates: Candidates) -> Rule:
         moving = space is not None and space.free.any()
         aims = selection.tolerance * (np.take(_AT_THE_PILOT, selection.effort.level) if moving else EXACTING)
         # The starts of a fit, and the points of a profile, share their series.
-        laid_out = functools.cache(lambda seen: HiddenSeries(model, seen, task.devices))
+        laid_out = functools.cache(lambda seen: HiddenSeries(model, seen, task.devices, task.crowded))
         problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
         searches = {k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k]) for k in problems}
         verdicts: dict[int, Any] = dict.fromkeys(searches)

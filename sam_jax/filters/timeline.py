@@ -98,10 +98,11 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
 
 
 class HiddenSeries:
-    """One problem's observations, laid out for the filters of a model."""
+    """One problem's observations, laid out for the filters of a model. `crowded` is as in `Task`."""
 
-    def __init__(self, model: Latent, seen: Observations, devices: DeviceGroup = ALONE) -> None:
-        self.model, self.devices, (self.line, self.layout) = model, devices, lay_out(model, seen)
+    def __init__(self, model: Latent, seen: Observations, devices: DeviceGroup = ALONE, crowded: bool = False) -> None:
+        self.model, self.devices, self.crowded = model, devices, crowded
+        self.line, self.layout = lay_out(model, seen)
 
     @cached_property
     def segments(self) -> Segments:

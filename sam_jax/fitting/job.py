@@ -60,6 +60,7 @@ class Job:
     _draws: int | None
     _mc_tol: float
     _autodiff: bool
+    _crowded: bool = False  # Whether its series are what is left of a crowd.
     _optimiser: Callable[[Host], Optimiser]
     _devices: DeviceGroup
 
@@ -137,7 +138,7 @@ class Job:
             k, where = problems.transition_name(error.row)
             others = self._run([*prepared[:k], *prepared[k + 1 :]], progress)
             return [*others[:k], error.name(where), *others[k:]]
-        at_zero, outcomes = self._at_zero(problems.members, best, progress), []
+        at_zero, outcomes = self._at_zero(problems, best, progress), []
         for k, shortfall in enumerate(best.errors.shortfall(self._mc_tol)):
             outcome = at_zero.get(k) or self._result(problems.members[k], best, k, shortfall)
             if isinstance(outcome, Estimate):
@@ -145,14 +146,15 @@ class Job:
             outcomes.append(outcome)
         return outcomes
 
-    def _at_zero(self, members: list[Observations], best: Best, progress: Progress) -> dict[int, Estimate | ModelError]:
+    def _at_zero(self, problems: Problems, best: Best, progress: Progress) -> dict[int, Estimate | ModelError]:
         """The fits that rest on the floor under some τ, made again with those held at 0."""
         resting, outcomes = np.flatnonzero(best.at_zero.any(axis=1)), dict[int, Estimate | ModelError]()
         for same in alike([best.at_zero[k].tobytes() for k in resting]):
             zero, job, prepared = best.at_zero[resting[same[0]]], copy.copy(self), []
-            job._search, job.space = False, self.space.with_free(self.space.free & ~zero)
+            job._search, job._crowded = False, problems.task.crowded
+            job.space = self.space.with_free(self.space.free & ~zero)
             for k in resting[same]:
-                seen, theta = members[k], best.errors.theta[k]
+                seen, theta = problems.members[k], best.errors.theta[k]
                 start = theta if is_unbounded(self.groups, seen) else computable(self.groups, seen, theta * ~zero)
                 prepared.append((seen, start[None]))
             for k, outcome in zip(resting[same].tolist(), job._run(prepared, progress), strict=True):
@@ -162,9 +164,16 @@ class Job:
     def _problems(self, batch: Batch) -> Problems:
         tolerances = (self._mc_tol, LLF_PER_MC_TOL * self._mc_tol)
         task = Task(
-            self.groups.model, batch, self._key, self._draws, *tolerances, self._devices, autodiff=self._autodiff
+            self.groups.model,
+            batch,
+            self._key,
+            self._draws,
+            *tolerances,
+            self._devices,
+            autodiff=self._autodiff,
+            crowded=self._crowded,
         )
-        return Problems(self.method, self.groups, task)
+        return Problems(self.method, self.groups, task.as_crowd())
 
     def _near(self, problems: Problems, starts: list[Theta]) -> list[Theta]:
         """The starts, after an approximate fit from any of the user's that is too far off for the exact likelihood."""

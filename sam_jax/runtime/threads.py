@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,8 @@ from sam_jax.runtime.precision import in_float64
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+_NAME = "sam-jax"
 
 _AHEAD = 4
 """So many results may wait, which keeps both threads busy when one item is slow, and bounds the memory."""
@@ -34,7 +37,7 @@ def serial_blas() -> AbstractContextManager[Any]:
 
 def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """`work` on each item, in order. Two threads run ahead, since small kernels and NumPy each keep one core busy."""
-    if len(items) < 2:
+    if len(items) < 2 or threading.current_thread().name.startswith(_NAME):  # A worker must not wait for the others.
         yield from map(work, items)
         return
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -61,4 +64,4 @@ def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked process inherits no threads, so it gets its own."""
-    return ThreadPoolExecutor(2, "sam-jax")
+    return ThreadPoolExecutor(2, _NAME)

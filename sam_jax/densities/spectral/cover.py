@@ -12,8 +12,10 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Unmeshable
+from sam_jax.densities.spectral.stacked import MOST_ROWS, stacked_tables
 from sam_jax.densities.spectral.subdomain import SIZES, Subdomain
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.runtime.stacks import stack_by_stack
 
 _COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
 _LARGEST = 32  # No mesh has more, which leaves a larger size to measure the error.
@@ -41,6 +43,7 @@ class Request(NamedTuple):
     rows: Host
     tolerance: float  # The error that is accepted of all their log densities together.
     level: int  # Of refinement.
+    crowded: bool  # As in `Task`.
 
 
 class Limits(NamedTuple):
@@ -63,7 +66,15 @@ def cover(
     model: ScalarModel, data: Transitions, requests: Sequence[Request], limits: Limits, split: bool = True
 ) -> list[Cover]:
     """Subdomains for each request's rows of `data`. Without `split`, there is one of a comfortable size, or none."""
-    drafts, covers = [_drafted(model, data, request, split) for request in requests], []
+    crowded, covers = any(request.crowded for request in requests), []
+
+    def drafted(some: Sequence[Request]) -> list[Cover]:
+        drafts = [_drafted(model, data, request, split) for request in some]
+        if crowded:  # A fit's first evaluation is then at hand too.
+            stacked_tables([(one, one.pilot) for own, _ in drafts for one in own if len(one.rows) <= MOST_ROWS])
+        return drafts
+
+    drafts = stack_by_stack(drafted, requests) if crowded else drafted(requests)
     for request, (subdomains, obstacle) in zip(requests, drafts, strict=True):
         resolved = (_resolved(one, request.tolerance * len(one.rows) / len(request.rows), limits) for one in subdomains)
         covers.append(Cover(tuple(subdomain for subdomain in resolved if subdomain.rows.size), obstacle))

@@ -1,25 +1,28 @@
 """The spectral expansion as a `LogDensity`: any number of subdomains, each with the θ of its problem."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import PATIENCE, LogDensity, Task, Terms
-from sam_jax.densities.rows import BlockRows
+from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.spectral.domain import Edge
+from sam_jax.densities.spectral.expansion import Expansion
 from sam_jax.densities.spectral.law import TransitionLaw
 from sam_jax.densities.spectral.mesh import Places
+from sam_jax.densities.spectral.stacked import MOST_ROWS, stacked_tables, traced_log_densities
 from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.densities.tails import tie_breakers, with_absorption
 from sam_jax.densities.tolerance import agreeing
 from sam_jax.optimize.newton import Stopping
+from sam_jax.runtime.stacks import stack_by_stack
 from sam_jax.runtime.threads import serial_blas
 
 _PATIENCE = 4000.0
@@ -73,6 +76,23 @@ class SpectralDensity(LogDensity):
         ]
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
+        return (self._in_stacks if self._stacked else self._one_by_one)(thetas, active)
+
+    @cached_property
+    def _stacked(self) -> bool:
+        return self.task.crowded and max(len(subdomain.rows) for subdomain in self.subdomains) <= MOST_ROWS
+
+    def _in_stacks(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
+        first, *others = ([pair[1:] for pair in self._at(theta, active)] for theta in thetas)
+        every = stacked_tables(first) + stacked_tables([*itertools.chain(*others)], keep=False)
+        rows, scores = (
+            self.rows[active[self.problems]],
+            slice(len(Expansion._fields), len(Expansion._fields) + thetas.shape[2]),
+        )
+        for block, parts in blocks_of_tables(rows, self.task.batch.owner, self.task.devices, every, len(thetas)):
+            yield [Terms(block, part[0], part[scores]) for part in parts]
+
+    def _one_by_one(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         devices, size, outcomes = self.task.devices, thetas.shape[2], []
         with serial_blas():
             for k, subdomain, first in self._at(thetas[0], active):
@@ -95,8 +115,10 @@ class SpectralDensity(LogDensity):
                 yield from zip(self._blocks[k], matrices, strict=True)
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        table = np.zeros((2, len(self.task.batch.owner)))
-        for _, subdomain, at in self._at(theta, wanted):
+        table, chosen = np.zeros((2, len(self.task.batch.owner))), self._at(theta, wanted)
+        if self._stacked:
+            stack_by_stack(_checked_together, chosen)
+        for _, subdomain, at in chosen:
             table[:, subdomain.rows] = subdomain.measure(at)
         return table[0, self.rows], table[1, self.rows]
 
@@ -125,12 +147,14 @@ class SpectralDensity(LogDensity):
         return self._largest(np.arange(len(self._owners)), [subdomain.rounding for subdomain in self.subdomains])
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        def of_one(k: int, subdomain: Subdomain, at: Host) -> Callable[[Array], Array]:
-            checked = agreeing(subdomain.traced, subdomain.finer(at).traced)
-            return lambda theta: checked(jnp.concatenate([theta[self._owners[k]], at[theta.shape[1] :]]))
+        """All meshes take the size of the largest, so that the function compiles as quickly for many as for one."""
 
-        parts = [of_one(*chosen) for chosen in self._at(pilot, np.ones(len(pilot), bool))]
-        return lambda theta: jnp.stack([part(theta) for part in parts]).sum()
+        def of_one_size(subdomains: Sequence[Subdomain]) -> Callable[[Array], Array]:
+            elements = max(subdomain.cells.elements for subdomain in subdomains)
+            return traced_log_densities([subdomain.sized(elements) for subdomain in subdomains], self._owners)
+
+        finer = [subdomain.finer(at) for _, subdomain, at in self._at(pilot, np.ones(len(pilot), bool))]
+        return agreeing(of_one_size(self.subdomains), of_one_size(finer))
 
     def log_tails(self, theta: Theta, tolerance: float) -> Host:
         """Those on which two meshes agree to the tolerance. The error is absolute, so far tails stay unknown."""
@@ -142,6 +166,10 @@ class SpectralDensity(LogDensity):
                 agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
             tails[:, subdomain.rows[agreed]] = fine[:, agreed]
         return tails[:, self.rows]
+
+
+def _checked_together(chosen: Sequence[tuple[int, Subdomain, Host]]) -> list[Host]:
+    return stacked_tables([(finer, at) for _, one, at in chosen if (finer := one.check(at))], scores=False)
 
 
 def _first(scores: Array, count: int) -> Array:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -170,8 +169,18 @@ class Subdomain:
     def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params items"]]:
         return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
 
+    def remember(self, theta: Host, table: Host) -> None:
+        """Keep a table from `stacked_tables`."""
+        self._kept["table"] = theta.tobytes(), table
+
+    def recalled(self, theta: Host) -> Host | None:
+        key, table = self._kept.get("table", (None, None))
+        return table if key == theta.tobytes() else None
+
     def expansion(self, theta: Host) -> Any:
         """On the host, without scores. Unless they are at hand it needs no kernel, so a trial compiles nothing."""
+        if (table := self.recalled(theta)) is not None:
+            return Expansion(*table[: len(Expansion._fields)])
         (at, _), known = self._kept.get("latest", ((None, None), None))
         if at == theta.tobytes():
             parts = [part for part, _ in known]
@@ -192,22 +201,29 @@ class Subdomain:
     def estimate(self) -> tuple[Host, Host]:
         """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
         with serial_blas():
-            if self.cells.elements == SIZES[0] and len(self.rows) >= _A_SERIES:
+            if self.cells.elements == SIZES[0] and len(self.rows) >= _A_SERIES and "table" not in self._kept:
                 self.evaluate(self.pilot)
             found = self.expansion(self.pilot)
         truncation = np.where(np.isfinite(found.value), found.truncation / _OVERSTATEMENT, np.inf)
         return _or_infinite(truncation), _or_infinite(found.rounding)
 
-    def on_finer_mesh(self, theta: Host) -> Any:
-        """The expansion there, or None if the model has no such mesh."""
-        key, known = self._kept.get("finer", (None, None))
+    def check(self, theta: Host) -> "Subdomain | None":
+        """The finer subdomain that measures the error at θ, or None if the model has no such mesh."""
+        key, finer = self._kept.get("finer", (None, None))
         if key != theta.tobytes():
             try:
-                known = self.finer(theta).expansion(theta)
+                finer = self.finer(theta)
             except Unmeshable:
-                known = None
-            self._kept["finer"] = theta.tobytes(), known
-        return known
+                finer = None
+            self._kept["finer"] = theta.tobytes(), finer
+        return finer
+
+    def on_finer_mesh(self, theta: Host) -> Any:
+        """The expansion there, or None."""
+        if (finer := self.check(theta)) is None:
+            return None
+        finer.remember(theta, np.array(expansion := finer.expansion(theta)))
+        return expansion
 
     def measure(self, theta: Host) -> tuple[Host, Host]:
         """The log densities on a finer mesh, and an error that covers both them and those on this one."""
@@ -251,10 +267,6 @@ class Subdomain:
             return Shape(
                 rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, np.asarray(found.reflects)
             )
-
-    def traced(self, theta: Array) -> Array:
-        """The sum of the log densities, for use inside a trace."""
-        return jnp.sum(_log_densities(self.model, self.absorbing, theta, self.mesh, self.places))
 
 
 def _or_infinite(errors: Host) -> Host:
