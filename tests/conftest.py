@@ -1,3 +1,4 @@
+import math
 import os
 import subprocess
 import sys
@@ -16,9 +17,9 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
-    """The options of the library's own kernels shorten the tests' `jit` too. XLA aborts on one that it lacks."""
+    """These flags shorten the tests' own `jit` as `quick_kernels` does the library's. XLA aborts on one it lacks."""
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
-    for flag in ("--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"):
+    for flag in ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"):
         flags = os.environ.get("XLA_FLAGS", "")
         tried = {"XLA_FLAGS": f"{flags} {flag}".strip()}
         if flag not in flags and not subprocess.run(probe, env=os.environ | tried, capture_output=True).returncode:
@@ -37,10 +38,19 @@ def shared_kernels(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quick_kernels():
+    """Most tests are small, and wait for the compiler. Unoptimised kernels compile in a third of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Compiler, "lazy", True)
+        patch.setattr(Compiler, "hot", math.inf)  # So that no digit depends on which tests ran before.
+        yield
+
+
 @pytest.fixture
-def quick_kernels(monkeypatch):
-    """Compile as the command does, for tests of many small problems."""
-    monkeypatch.setattr(Compiler, "lazy", True)
+def optimised_kernels(monkeypatch):
+    """Compile as a user's process does, for tests that compute for long."""
+    monkeypatch.setattr(Compiler, "lazy", False)
 
 
 @pytest.fixture

@@ -37,7 +37,6 @@ def reference_case(name):
     return model, sam.read_series(REFERENCE / file if file == case["file"] else public(file), **options)
 
 
-@pytest.mark.usefixtures("quick_kernels")
 @pytest.mark.parametrize("name", LATENT)
 def test_reference_fits(name):
     result = sam.fit(*reference_case(name), fixed=LATENT[name].get("fixed"))

@@ -107,7 +107,8 @@ def test_notebooks_run_at_small_sizes(path, tmp_path, monkeypatch):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code"), "Save it with its outputs."
     monkeypatch.setenv("SAM_JAX_SMALL", "1")
     share = "import os, sam_jax; sam_jax.enable_compilation_cache(os.environ['SAM_JAX_CACHE'])"
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(share))
+    quick = "from sam_jax.runtime.compile import Compiler; Compiler.lazy = True"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"{share}; {quick}"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
 

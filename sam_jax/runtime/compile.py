@@ -24,14 +24,14 @@ code generator saves more time, in the versions of JAX that still have it."""
 
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
-QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS)
+QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS, (_LEVEL, 3))
 """For the few kernels that a repeated fit spends its time in. They keep the default level, which runs faster."""
 
 SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
 """XLA's library for large products and sums costs a third of the time on small ones."""
 
 UNOPTIMISED: Options = (*QUICK_START, (_LEVEL, 0))
-"""This halves the time to compile again, to code that is several times slower."""
+"""This cuts the time to compile to a third again, to code that is several times slower."""
 
 OPTIMISED: Options = ((_LEVEL, 2),)
 """For a kernel that runs so long that it is hot from its first call."""
@@ -42,9 +42,6 @@ MOST_KERNELS = 256
 MOST_MAPS = 20_000
 """Linux allows a process about 65,000 memory maps. A kernel keeps from 3 to 500 for each shape that it has met."""
 
-_HOT = 200
-"""After this many calls, an unoptimised kernel has lost about as much time as optimising it takes."""
-
 
 class Compiler:
     """The state of this process.
@@ -52,10 +49,12 @@ class Compiler:
     Attributes:
         lazy: whether to optimise a kernel only once it is hot. The last digits of a result then depend on what ran
             before it, so only a process that does one job sets this.
+        hot: after this many calls, an unoptimised kernel has lost about as much time as optimising it takes.
         last_started: when a kernel last began to compile, by `time.monotonic`.
     """
 
     lazy = False
+    hot: float = 200
     last_started = -np.inf
 
 
@@ -120,7 +119,7 @@ class Kernel:
         return self._jitted(self._options if hot else (*self._options, *UNOPTIMISED)), itertools.count()
 
     def __call__(self, *arguments: Any) -> Any:
-        cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < _HOT
+        cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < Compiler.hot
         result = (self._unoptimised[0] if cold else self._optimised)(*arguments)
         for before in self._maps_before[:]:  # The call compiled.
             self._maps_before.clear()
