@@ -42,12 +42,12 @@ class Bootstrap(Shown):
     @property
     def bias(self) -> dict[str, float]:
         """The mean estimate minus the parameter that the series were simulated at."""
-        return {name: float(found.mean() - self.params[name]) for name, found in self.estimates.items()}
+        return {name: float(estimates.mean() - self.params[name]) for name, estimates in self.estimates.items()}
 
     @property
     def bse(self) -> dict[str, float]:
         """The standard deviation of the estimates."""
-        return {name: float(found.std(ddof=1)) for name, found in self.estimates.items()}
+        return {name: float(estimates.std(ddof=1)) for name, estimates in self.estimates.items()}
 
     @property
     def bias_se(self) -> dict[str, float]:

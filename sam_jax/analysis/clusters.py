@@ -24,8 +24,8 @@ def without_few_clusters(
         return covariance, []
     positions = groups.of_series(used)
     members: list[list[int]] = [[] for _ in names]
-    for series, own in enumerate(positions.tolist()):
-        for j in own:
+    for series, places in enumerate(positions.tolist()):
+        for j in places:
             members[j].append(series)
     clusters = {j: tuple(members[j]) for j, name in enumerate(names) if name not in fixed}
     sharing = Counter(clusters.values())

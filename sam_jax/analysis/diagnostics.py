@@ -60,7 +60,7 @@ class Diagnosis(Shown):
         assert self._observed is not None
         seen, finite = self._observed, np.isfinite(self.residuals)
         scores, run = self.residuals[finite], np.cumsum(seen.fresh)[seen.ends][finite]
-        correlations = np.array([_autocorrelations(own, run)[0] for own in (scores, np.abs(scores))])
+        correlations = np.array([_autocorrelations(series, run)[0] for series in (scores, np.abs(scores))])
         return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
     @property

@@ -68,7 +68,9 @@ class Forecast(Shown):
         """A pandas table with a row for each time: its horizon, the mean, and a column for each quantile."""
         columns = {"mean": self.mean, **dict(zip(self._percents, self.quantiles, strict=True))}
         if self.mean.ndim > 1:
-            columns = {f"{name} [{j}]": own[:, j] for j in range(self.mean.shape[1]) for name, own in columns.items()}
+            columns = {
+                f"{name} [{j}]": column[:, j] for j in range(self.mean.shape[1]) for name, column in columns.items()
+            }
         return frame("time", self.times, {"horizon": self.horizons, **columns})
 
     @property
@@ -107,8 +109,8 @@ def forecast(
     inputs: Any,
     observed: bool,
 ) -> Forecast:
-    own = rows_of(fitted.observations, series)
-    calendar = Calendar(fitted.observations, own)
+    rows = rows_of(fitted.observations, series)
+    calendar = Calendar(fitted.observations, rows)
     horizons = calendar.ahead(horizon)
     given = by_name(inputs, fitted.model._wanted)
     leads = max(
@@ -120,14 +122,14 @@ def forecast(
         raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key = fitted.observations, key_words(seed)
-    model, index = fitted.model, fitted.groups.of_series(observations.series[own][0])
+    model, index = fitted.model, fitted.groups.of_series(observations.series[rows][0])
     paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(index))
     theta = np.tile(fitted.theta[index], (paths, 1))
     if uncertain:
         of_series = fitted.of_parameters(index)._replace(groups=Groups(model))
         theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
-    segments, rng = future(model, observations, own, horizons, given), np.random.default_rng([*key, 2])
-    dynamics, laws = dynamics_of(model), fitted.state_laws(own)
+    segments, rng = future(model, observations, rows, horizons, given), np.random.default_rng([*key, 2])
+    dynamics, laws = dynamics_of(model), fitted.state_laws(rows)
     start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
@@ -138,17 +140,17 @@ def forecast(
     last = np.median(start, axis=0)
     if observed:
         noise = require_latent(fitted.model).noise
-        measured = future(model, observations, own, horizons, given, noise.inputs).values
+        measured = future(model, observations, rows, horizons, given, noise.inputs).values
         values = noise._draw(
             rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
         )
-        last = observations.values[own][-1]
+        last = observations.values[rows][-1]
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
-    first, name = np.arange(own.sum()) == 0, lines.names[lines.series[own][0]]
-    past = Lines(lines.times[own], lines.values[own], first, ~first, 0 * first, [name], lines.time_label, lines.label)
+    first, name = np.arange(rows.sum()) == 0, lines.names[lines.series[rows][0]]
+    past = Lines(lines.times[rows], lines.values[rows], first, ~first, 0 * first, [name], lines.time_label, lines.label)
     if not observed:
         scaled = noise_of(model)._as_states(observations.values, observations.columns)
-        past = past._replace(values=laws.smoothed.mean if scaled is None else scaled[own])
+        past = past._replace(values=laws.smoothed.mean if scaled is None else scaled[rows])
     return Forecast(
         horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons), last
     )

@@ -104,17 +104,17 @@ def hitting_chances(
         )
         return absorbed_chance(Task(stopped, Batch([seen]), ()), plain, side)
 
-    found = np.array([chance(t) if t else (0.0, 0.0) for t in times.ravel()]).reshape(-1, 2)
-    if not np.all(found[:, 1] < _VISIBLE):
-        worst = int(np.argmax(np.nan_to_num(found[:, 1], nan=np.inf)))
+    chances = np.array([chance(t) if t else (0.0, 0.0) for t in times.ravel()]).reshape(-1, 2)
+    if not np.all(chances[:, 1] < _VISIBLE):
+        worst = int(np.argmax(np.nan_to_num(chances[:, 1], nan=np.inf)))
         warn(
             f"The hitting probability at the horizon {times.ravel()[worst]:g} has a numerical error of "
-            f"{found[worst, 1]:.1g}. The noise is very weak against the drift, or the model has a kink. Check it "
+            f"{chances[worst, 1]:.1g}. The noise is very weak against the drift, or the model has a kink. Check it "
             "against sam.simulate."
         )
     # Only what the error allows is taken back into [0, 1].
-    inside = np.clip(found[:, 0], 0.0, 1.0)
-    return np.where(np.abs(inside - found[:, 0]) < _VISIBLE, inside, np.nan).reshape(times.shape)
+    inside = np.clip(chances[:, 0], 0.0, 1.0)
+    return np.where(np.abs(inside - chances[:, 0]) < _VISIBLE, inside, np.nan).reshape(times.shape)
 
 
 def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any) -> Host:
@@ -129,8 +129,8 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
     step = future(model, seen, rows, np.array([longest]), inputs)
     given = {name: step.values[name] for name in model.inputs}
     dynamics = dynamics_of(model)
-    own = {name: params[name] for name in dynamics.param_names}
+    of_dynamics = {name: params[name] for name in dynamics.param_names}
     require_scalar(dynamics, "A hitting probability")
     states, masses, reached = fitted.state_laws(rows).filtered.take(-1).short_of(_checked_level(dynamics, level))
-    each = [hitting_chances(dynamics, own, v0, level, ahead, given, step.pace[0]) for v0 in states]
+    each = [hitting_chances(dynamics, of_dynamics, v0, level, ahead, given, step.pace[0]) for v0 in states]
     return np.asarray(reached + np.tensordot(masses, each, 1))

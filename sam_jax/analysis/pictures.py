@@ -73,11 +73,11 @@ def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -
 def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
     """Some observations of these series, and the central 95% range of each given the one before."""
     observations = fitted.observations
-    own = np.flatnonzero(np.isin(observations.series[observations.ends], series[: plots.MOST_PANELS]))
-    if not own.size:
+    drawable = np.flatnonzero(np.isin(observations.series[observations.ends], series[: plots.MOST_PANELS]))
+    if not drawable.size:
         raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
     count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
-    rows = own[np.unique(np.linspace(0, len(own) - 1, count).astype(int))]
+    rows = drawable[np.unique(np.linspace(0, len(drawable) - 1, count).astype(int))]
     ends, model = observations.ends[rows], fitted.model
     segments, items = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
@@ -132,7 +132,7 @@ def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, 
     for name in given.keys() - set(model.inputs):
         raise DataError(unknown("input", name, model.inputs))
     medians = zip(model.inputs, seen.inputs(model.inputs), strict=True)
-    inputs = {name: float(given.get(name, np.median(own))) for name, own in medians}
+    inputs = {name: float(given.get(name, np.median(column))) for name, column in medians}
     states, curves = coefficient_bands(fitted, level, [*inputs.values()])
     at = [f"series {seen.names[series]}"] * grouped + [f"{name} = {value:.6g}" for name, value in inputs.items()]
     rug = np.quantile(seen.values, np.linspace(0, 1, min(len(seen.values), _SHOWN)))

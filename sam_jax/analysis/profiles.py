@@ -164,12 +164,12 @@ class _Profiler:
 
     def evaluate(self, theta: Host) -> tuple[Host, Host, Host, Host]:
         """The maximisers from these starts, their values, errors, and whether they can be trusted."""
-        found = self._solver.solve(
+        solution = self._solver.solve(
             self.fitted.problems(1, len(theta)).with_task(**self._tolerances), theta, self._space
         )
-        errors, evaluation = Uncertainty(found.optimum, self._space), found.optimum.evaluation
+        errors, evaluation = Uncertainty(solution.optimum, self._space), solution.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
-        settled = np.isin(found.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
+        settled = np.isin(solution.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
         return errors.theta, value, np.sqrt(evaluation.variance), settled & (evaluation.variance < _NOISY)
 
     def start_at(self, held_z: Host, near: Host) -> Host:

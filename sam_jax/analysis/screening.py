@@ -79,13 +79,13 @@ def screen(fitted: Fitted) -> str:
 
     try:
         z, exact = quick_scores(fitted)
-        found = causes(z)
+        likely = causes(z)
         # An approximation may raise an alarm, but only better residuals may sound it.
-        if not exact and (found or "spectral" in fitted.ran):
-            found = causes(better_scores(fitted, z))
+        if not exact and (likely or "spectral" in fitted.ran):
+            likely = causes(better_scores(fitted, z))
     except ModelError:
         return "not made, since the residuals could not be computed"
-    return f"the model is rejected: the residuals look like {found[0]}" if found else PASSED
+    return f"the model is rejected: the residuals look like {likely[0]}" if likely else PASSED
 
 
 def _causes(residuals: Residuals) -> list[str]:

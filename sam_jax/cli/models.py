@@ -22,7 +22,7 @@ def _noise(text: str) -> NoiseLaw:
         raise ModelError(unknown("noise", name, map(str.lower, LAWS)))
     if column and law is NegativeBinomial:
         raise ModelError("Negative binomial noise reads no column. Write --noise negativebinomial.")
-    return law(*(own.strip(" '\"") for own in column[-1:]))
+    return law(*(text.strip(" '\"") for text in column[-1:]))
 
 
 def own_model(arguments: Namespace) -> list[Model]:

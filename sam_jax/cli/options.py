@@ -27,19 +27,19 @@ def interval(text: str, option: str) -> tuple[float, float]:
 
 def pairs(given: Sequence[str] | None, option: str) -> dict[str, str]:
     """NAME=VALUE pairs. A comma starts a new one only if a = follows it."""
-    found: dict[str, str] = {}
+    settings: dict[str, str] = {}
     name = None
     for part in (part for text in given or () for part in text.split(",")):
         if "=" in part:
             name, value = map(str.strip, part.split("=", 1))
-            if name in found:
+            if name in settings:
                 raise ModelError(f"{option} gives {name!r} twice. Keep one.")
-            found[name] = value
+            settings[name] = value
         elif name is None:
             raise ModelError(f"{option} takes NAME=VALUE, not {part!r}.")
         else:
-            found[name] += f",{part}"
-    return found
+            settings[name] += f",{part}"
+    return settings
 
 
 def numbers_by_name(given: Sequence[str] | None, option: str) -> dict[str, float]:

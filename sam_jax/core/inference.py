@@ -140,9 +140,9 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
 
     def shares(theta: Array) -> tuple[Array, Array]:
         """Lᵢⱼ over its mean, and the log of that mean."""
-        found = weights(model, data, xi, named_params(model, theta))
-        logs = log_means(found)
-        return jnp.exp(found.log_scale - logs[:, None]) * found.factor, logs
+        each = weights(model, data, xi, named_params(model, theta))
+        logs = log_means(each)
+        return jnp.exp(each.log_scale - logs[:, None]) * each.factor, logs
 
     deviations, scores = jax.jacfwd(shares)(theta)
     draws = deviations.shape[1]

@@ -53,18 +53,18 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
         for name in held:
             inputs.require_finite(numbers[name], name, np.unique(order[first[length > 0]]), where)
         span = clock[np.stack([first, first + 1])] if TIME in wanted.held else None
-        return Segments.merged(end, length, {name: own[first] for name, own in held.items()}, span)
+        return Segments.merged(end, length, {name: column[first] for name, column in held.items()}, span)
 
     for name in wanted.measured:
         inputs.require_finite(numbers[name], name, np.unique(order[position]), where)
     texts = {label_of(n): inputs.labels(inputs.pick(given, n, "column"), n, len(series)) for n in wanted.labels}
     at_values = {name: column[order[position]] for name, column in (numbers | texts).items()}
-    found = Aligned(at_values | ({TIME: clock[position]} if TIME in wanted.held else {}))
+    aligned = Aligned(at_values | ({TIME: clock[position]} if TIME in wanted.held else {}))
     if wanted.held:
         first, end = np.arange(position[0], position[-1]), np.repeat(np.arange(1, len(position)), np.diff(position))
         first, end = first[rows.steps[end] > 0], end[rows.steps[end] > 0]
         length = rows.steps[end] * (np.diff(ticks)[first] / (ticks[position[end]] - ticks[position[end - 1]]))
-        found = found._replace(segments=segments(first, end, length))
+        aligned = aligned._replace(segments=segments(first, end, length))
     if wanted.lead:
         first, end, skipped = _leading(rows, [*held.values()])
         lead = segments(first, end, np.diff(ticks)[first] / per_unit)
@@ -73,8 +73,8 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
             "has one. If it should begin earlier, fill in the inputs."
             for row in skipped[:1]
         ]
-        found = found._replace(lead=lead if len(lead.end) else None, doubts=doubts)
-    return found
+        aligned = aligned._replace(lead=lead if len(lead.end) else None, doubts=doubts)
+    return aligned
 
 
 def _leading(rows: Rows, held: list[Host]) -> tuple[Host, Host, Host]:

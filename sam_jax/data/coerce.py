@@ -117,8 +117,8 @@ def one_series(data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence
     if times is None:
         return series, doubts
     groups = series.groups if len(entries := time_entries(times)) == len(series) else None
-    own, doubts = read_times(Column(entries, _name(times), groups), options)
-    return dataclasses.replace(series, times=own, timezone=_zone(times)), doubts
+    moments, doubts = read_times(Column(entries, _name(times), groups), options)
+    return dataclasses.replace(series, times=moments, timezone=_zone(times)), doubts
 
 
 def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -> tuple[Series, list[str]]:
@@ -243,7 +243,7 @@ def _from_table(
     labels = [group_labels([_label(cell) for cell in table[key].to_list()], repr(key)) for key in keys]
     if labels and (totals := is_total(labels)).any():
         table = table[~totals] if library(table) == "pandas" else table.filter(~totals)
-        labels = [list(itertools.compress(own, ~totals)) for own in labels]
+        labels = [list(itertools.compress(column, ~totals)) for column in labels]
     (groups, doubts), values = group_names(labels), values or rest
     if len(clocks) > 1:
         parts = [Column(time_entries(table[name]), str(name), groups) for name in clocks]
@@ -258,7 +258,7 @@ def _from_table(
     time_name = ", ".join(map(str, clocks)) or (None if times is None else _name(table.index))
     kept = {str(name): np.array(table[name].to_numpy()) for name in columns if name not in [*values, *keys]}
     kept = {name: column for name, column in kept.items() if column.ndim == 1}
-    kept |= {str(key): np.array(own, object) for key, own in zip(keys, labels, strict=True)}
+    kept |= {str(key): np.array(column, object) for key, column in zip(keys, labels, strict=True)}
     if isinstance(names.inputs, Mapping):
         kept |= {name: np.array(table[column].to_numpy()) for name, column in names.inputs.items()}
     name = ", ".join(map(str, values))

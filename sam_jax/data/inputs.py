@@ -56,12 +56,12 @@ def by_name(inputs: Any, wanted: Wanted, *, own_times: bool = True) -> dict[str,
         return {}
     listed = [inputs] if isinstance(inputs, str) else inputs
     if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
-        found, names = {}, list(listed)
+        columns, names = {}, list(listed)
     elif is_table(inputs):
-        found = {str(name): inputs[name] for name in inputs.columns}
-        names = list(found)
+        columns = {str(name): inputs[name] for name in inputs.columns}
+        names = list(columns)
     elif isinstance(inputs, Mapping):
-        found, names = dict(inputs), list(inputs)
+        columns, names = dict(inputs), list(inputs)
         if own_times and TIME in inputs and TIME in wanted.held:
             raise DataError("t is the time of the series, and no input. Leave it out of inputs, and pass times.")
     else:
@@ -79,7 +79,7 @@ def by_name(inputs: Any, wanted: Wanted, *, own_times: bool = True) -> dict[str,
             f"inputs gives {', '.join(map(str, names))}, but the model reads no input. Name them with inputs=[...] "
             "where the model is made, or leave them out."
         )
-    return found
+    return columns
 
 
 def _named_like_a_parameter(name: str) -> str:
@@ -124,7 +124,7 @@ def renamed(given: Mapping[str, Any], available: Mapping[str, Any], wanted: Want
             raise DataError(f"For the input {name!r}: {hint} A large file keeps only the columns in its own inputs=.")
         return text  # One label, or one number, for all rows.
 
-    return {name: column(name, own) if isinstance(own, str) else own for name, own in given.items()}
+    return {name: column(name, entry) if isinstance(entry, str) else entry for name, entry in given.items()}
 
 
 def aligned(column: Any, values: Any, name: str) -> Any:

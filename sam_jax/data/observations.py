@@ -127,7 +127,7 @@ class Observations:
             self,
             **{field: getattr(self, field)[rows] for field in ("values", "times", "steps", "series", "rows")},
             stamps=None if self.stamps is None else self.stamps[rows],
-            columns={name: own[rows] for name, own in self.columns.items()},
+            columns={name: column[rows] for name, column in self.columns.items()},
             segments=self.segments and self.segments.take(rows),
             counted=None if self.counted is None else self.counted[rows],
             lead=self.lead and self.lead.take(rows),
@@ -140,12 +140,12 @@ class Observations:
         ends, length = np.unique(self.lead.end), np.bincount(self.lead.end, self.lead.length)
         place = np.arange(len(self.values)) + np.searchsorted(ends, np.arange(len(self.values)), "right")
         rows = np.sort(np.append(np.arange(len(self.values)), ends))
-        found = dataclasses.replace(self, segments=None, lead=None).take(rows)
-        found.values[place[ends] - 1], found.steps[place[ends]] = states[self.series[ends]], length[ends]
+        longer = dataclasses.replace(self, segments=None, lead=None).take(rows)
+        longer.values[place[ends] - 1], longer.steps[place[ends]] = states[self.series[ends]], length[ends]
         if self.segments is None:
-            return found
+            return longer
         both = self.segments.with_more(self.lead)
-        return dataclasses.replace(found, segments=both._replace(end=place[both.end]))
+        return dataclasses.replace(longer, segments=both._replace(end=place[both.end]))
 
     def segments_to(self, ends: Host) -> Segments:
         """Those of the steps to these observations, numbered from 0. Without inputs, a step is one segment."""
@@ -164,8 +164,8 @@ class Observations:
         """Whether an input changes within each transition."""
         if self.segments is None:
             return np.zeros(len(self.ends), bool)
-        end, held = self.segments.end, (own for name, own in self.segments.values.items() if name != TIME)
-        changes = (np.diff(end) == 0) & np.any([np.diff(own) != 0 for own in (0 * end, *held)], axis=0)
+        end, held = self.segments.end, (column for name, column in self.segments.values.items() if name != TIME)
+        changes = (np.diff(end) == 0) & np.any([np.diff(column) != 0 for column in (0 * end, *held)], axis=0)
         return np.isin(self.ends, end[1:][changes])
 
     def number_of(self, series: str | int) -> int:
@@ -207,9 +207,9 @@ def observe(
     if isinstance(values, Transitions):
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")
-        found = _from_transitions(values, dim)
-        aligned = along_transitions(found.steps, inputs, wanted)
-        return dataclasses.replace(found, columns=aligned.columns, segments=aligned.segments)
+        seen = _from_transitions(values, dim)
+        aligned = along_transitions(seen.steps, inputs, wanted)
+        return dataclasses.replace(seen, columns=aligned.columns, segments=aligned.segments)
     if times is not None and dt is not None:
         raise DataError("Both times and dt were given. Pass one of them.")
     if not is_panel(values, dim):
@@ -221,7 +221,7 @@ def observe(
         series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named))
         given = columns.renamed(given, series.inputs or {}, wanted)
         if series.inputs and given:
-            given = {**{name: own for name, own in series.inputs.items() if name not in given}, **given}
+            given = {**{name: column for name, column in series.inputs.items() if name not in given}, **given}
         return _from_series(series, doubts, dt, dim, given or series.inputs or {}, wanted)
     parts = []
     for k, (member, own_times, own_dt, own_inputs) in enumerate(spread_over(values, times, dt, inputs)):
@@ -235,16 +235,18 @@ def observe(
 def spread_over(members: Any, times: Any, dt: Any, inputs: Any = None) -> list[tuple[Any, Any, Any, Any]]:
     """Each series with its times, step and inputs. Each may be shared, or be a list with one entry a series."""
 
-    def each(setting: Any, name: str, own: bool) -> list[Any]:
-        if own and len(setting) != len(members):
+    def each(setting: Any, name: str, separate: bool) -> list[Any]:
+        if separate and len(setting) != len(members):
             raise DataError(f"There are {len(members)} series but {len(setting)} entries in {name}.")
-        return list(setting) if own else [setting] * len(members)
+        return list(setting) if separate else [setting] * len(members)
 
     nested = is_panel(times, None) or getattr(times, "ndim", 1) == 2
     listed = isinstance(dt, list | tuple) or np.ndim(dt) > 0
     if isinstance(inputs, Mapping):
-        spread = {name: each(own, f"the input {name!r}", _for_each(own, members)) for name, own in inputs.items()}
-        tables = [{name: own[k] for name, own in spread.items()} for k in range(len(members))]
+        spread = {
+            name: each(column, f"the input {name!r}", _for_each(column, members)) for name, column in inputs.items()
+        }
+        tables = [{name: each_series[k] for name, each_series in spread.items()} for k in range(len(members))]
     else:
         tables = each(
             inputs, "inputs", isinstance(inputs, list | tuple) and not all(isinstance(n, str) for n in inputs)
@@ -309,9 +311,9 @@ def _from_series(
         assert series.times is not None
         ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
         elapsed, times, steps = None, origin + ticks / per_unit, np.diff(ticks) / per_unit
-        own, runs = series.times[order], codes[order]
-        new = np.append(True, (own[1:] != own[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
-        doubts += step_doubts(own[new], runs[new])
+        ordered, runs = series.times[order], codes[order]
+        new = np.append(True, (ordered[1:] != ordered[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
+        doubts += step_doubts(ordered[new], runs[new])
     else:
         elapsed, steps = _stepped(dt, len(order), position)
         times = elapsed[position] - elapsed[np.searchsorted(codes[order], codes[kept])]
@@ -327,14 +329,14 @@ def _from_series(
         )
     facts = (place, stamps, names, gaps, unit, series.name, (*doubts,))
     appearance = in_order_of_appearance(codes, rows)
-    found = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
-    _refuse_infinite(found)
+    observed = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
+    _refuse_infinite(observed)
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
-        return found
+        return observed
     aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
     doubts += [doubt for column in wanted.labels for doubt in case_doubts(aligned.columns[label_of(column)])]
-    found = dataclasses.replace(found, doubts=(*doubts, *aligned.doubts), origin=wanted.origin)
-    return dataclasses.replace(found, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)
+    observed = dataclasses.replace(observed, doubts=(*doubts, *aligned.doubts), origin=wanted.origin)
+    return dataclasses.replace(observed, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)
 
 
 def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
@@ -363,11 +365,11 @@ def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
     return elapsed, np.add.reduceat(step[: position[-1]], position[:-1])
 
 
-def _refuse_infinite(found: Observations) -> None:
-    bad = np.flatnonzero(~np.isfinite(found.values).reshape(len(found.values), -1).all(axis=1))
+def _refuse_infinite(seen: Observations) -> None:
+    bad = np.flatnonzero(~np.isfinite(seen.values).reshape(len(seen.values), -1).all(axis=1))
     if bad.size:
         raise DataError(
-            f"Infinite or undefined values: {bad.size}, the first in {found.where(bad[0])}. "
+            f"Infinite or undefined values: {bad.size}, the first in {seen.where(bad[0])}. "
             "Remove them, or mark them as missing with NaN in a series."
         )
 
@@ -385,9 +387,9 @@ def _from_transitions(data: Transitions, dim: int | None) -> Observations:
     steps, rows = np.zeros(len(values)), np.zeros(len(values), int)
     values[ends - 1], rows[ends - 1] = v, np.arange(len(v))
     values[ends], rows[ends], steps[ends] = w, np.arange(len(v)), dt
-    found = Observations(values, np.cumsum(steps), steps, np.zeros_like(rows), rows, "transition")
-    _refuse_infinite(found)
-    return found
+    seen = Observations(values, np.cumsum(steps), steps, np.zeros_like(rows), rows, "transition")
+    _refuse_infinite(seen)
+    return seen
 
 
 def _join(parts: list[Observations]) -> Observations:

@@ -34,26 +34,28 @@ def in_order(
     order = np.flatnonzero(timed)
     order = order[by_time(times[order], rows[order], codes[order])]
     kept = order[seen[order]]
-    own, joined, moves = times[kept], np.diff(codes[kept]) == 0, np.diff(rows[kept])
+    when, joined, moves = times[kept], np.diff(codes[kept]) == 0, np.diff(rows[kept])
     ahead, back = (np.bincount(codes[kept][1:], joined & way, codes.max() + 1) for way in (moves > 0, moves < 0))
     against = joined & ((ahead > 0) & (back > 0))[codes[kept][1:]] & ((moves < 0) == (ahead >= back)[codes[kept][1:]])
-    twice = np.flatnonzero((own[1:] == own[:-1]) & joined & (stepped or not replicates))
+    twice = np.flatnonzero((when[1:] == when[:-1]) & joined & (stepped or not replicates))
 
     def pair(k: int) -> str:
         return f"{place} {rows[kept[k]]} and {place} {rows[kept[k + 1]]}"
 
     if twice.size and (not stepped or against.any()):
         k = twice[0]
-        if own.dtype.kind == "M" and np.ptp(own[twice] - own[twice].astype("datetime64[D]")) <= np.timedelta64(2, "h"):
-            nights = own[twice]
-            if clocks_may_change(nights, nights).all() and (own != own.astype("datetime64[D]")).any():
+        if when.dtype.kind == "M" and np.ptp(when[twice] - when[twice].astype("datetime64[D]")) <= np.timedelta64(
+            2, "h"
+        ):
+            nights = when[twice]
+            if clocks_may_change(nights, nights).all() and (when != when.astype("datetime64[D]")).any():
                 raise DataError(
-                    f"The same time, {time_text(own[k])}, stands twice: in {pair(k)}. Clocks may have gone back that "
+                    f"The same time, {time_text(when[k])}, stands twice: in {pair(k)}. Clocks may have gone back that "
                     f"night. If these are local times, name their zone with {TIMEZONE} in read_series or as_series."
                 )
         even = "" if against.any() else " If the times are rounded and the true steps even, pass dt (--dt)."
         raise DataError(
-            f"The same time, {time_text(own[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}. Replicates "
+            f"The same time, {time_text(when[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}. Replicates "
             f"need a model with noise, sam.Latent (--noise).{even}"
         )
     if against.any():
@@ -62,7 +64,7 @@ def in_order(
             "If that is not meant, the times were misread: check date_format=, timezone= and group=. Otherwise sort "
             "the rows first."
         ]
-    if twice.size and _stand_equally_often(own):
+    if twice.size and _stand_equally_often(when):
         return order, [f"Every time stands on several rows, which were taken as one series. If they are not, {_GROUP}."]
     return order, []
 

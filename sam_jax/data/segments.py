@@ -31,10 +31,10 @@ class Segments(NamedTuple):
     def merged(cls, end: Host, length: Host, held: Mapping[str, Host], span: Host | None) -> Self:
         """With neighbours joined where nothing changes. `span` holds `t` at the start and at the end of each."""
         kept = np.flatnonzero(length > 0)
-        same = np.all([own[kept[1:]] == own[kept[:-1]] for own in (end, *held.values())], axis=0)
+        same = np.all([column[kept[1:]] == column[kept[:-1]] for column in (end, *held.values())], axis=0)
         firsts = np.flatnonzero(np.append(True, ~same)[: len(kept)])
         first, last = kept[firsts], kept[np.append(firsts, len(kept))[1:] - 1]
-        length, values = np.add.reduceat(length[kept], firsts), {name: own[first] for name, own in held.items()}
+        length, values = np.add.reduceat(length[kept], firsts), {name: column[first] for name, column in held.items()}
         if span is None:
             return cls(end[first], length, np.zeros(len(first)), values)
         return cls(end[first], length, (span[1, last] - span[0, first]) / length, values | {TIME: span[0, first]})
@@ -57,7 +57,7 @@ class Segments(NamedTuple):
         return both._rows(np.argsort(both.end, kind="stable"))
 
     def _rows(self, rows: Host) -> "Segments":
-        values = {name: own[rows] for name, own in self.values.items()}
+        values = {name: column[rows] for name, column in self.values.items()}
         return Segments(self.end[rows], self.length[rows], self.pace[rows], values)
 
     def spans(self, ends: Host) -> tuple[Host, Host]:
@@ -90,7 +90,7 @@ class Segments(NamedTuple):
     def steps(self, names: Sequence[str], ends: Host, size: int) -> Steps:
         """The steps to these observations, with their segments cut so that each has `size` of them."""
         (first, count), slots = self.spans(ends), np.arange(size)[:, None]
-        own = slots * count // size
-        begins, parts = -(-own * size // count), -(-(own + 1) * size // count) + (-own * size // count)
-        rows = first + own
+        segment = slots * count // size
+        begins, parts = -(-segment * size // count), -(-(segment + 1) * size // count) + (-segment * size // count)
+        rows = first + segment
         return Steps(self.length[rows] / parts, self.at(names, rows, (slots - begins) / parts), self.pace[rows])

@@ -119,21 +119,21 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     Gaps in an even series also give two lengths of step, but in no order. So the warning needs an order so regular that
     gaps would hardly have produced it.
     """
-    own = digits[max(np.split(np.arange(len(digits)), np.flatnonzero(~joined) + 1), key=len)]
-    if len(own) < _FEWEST_TIMES or not np.ptp(steps := np.diff(own)):
+    longest = digits[max(np.split(np.arange(len(digits)), np.flatnonzero(~joined) + 1), key=len)]
+    if len(longest) < _FEWEST_TIMES or not np.ptp(steps := np.diff(longest)):
         return None
     grid = np.gcd.reduce(steps)
-    if size == 1 and not unit and _are_whole_dates(own):
+    if size == 1 and not unit and _are_whole_dates(longest):
         return None
-    own, steps, middle = (own - own[0]) // grid, steps // grid, int(np.median(steps // grid))
+    longest, steps, middle = (longest - longest[0]) // grid, steps // grid, int(np.median(steps // grid))
     short = max((middle - 1, middle), key=lambda k: np.sum((steps == k) | (steps == k + 1)))
     shorter, longer = int(np.sum(steps == short)), int(np.sum(steps == short + 1))
     if short > _COARSE or shorter + longer < _MOSTLY * len(steps) or _chance_of_order(shorter, longer) > _BY_CHANCE:
         return None
     mean = short + longer / (shorter + longer)
     rows = np.cumsum(np.append(0, np.where(steps <= short + 1, 1, np.round(steps / mean))))
-    slope = _straightest(rows, own)
-    if np.ptp(own - slope * rows) > 1 + _TIE:
+    slope = _straightest(rows, longest)
+    if np.ptp(longest - slope * rows) > 1 + _TIE:
         return None
     digit = grid * size
     texts = (f"{slope * digit:.{k}g}" for k in range(1, 17))

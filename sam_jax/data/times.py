@@ -107,12 +107,12 @@ def _words(name: str) -> list[str]:
 def named_unit(name: str | None) -> str | None:
     """The unit that a column's name states, as in "hours", "time_h" or "t (min)"."""
     words = _words(name or "")
-    found = {unit for unit, pattern in _UNITS.items() for word in words if re.fullmatch(pattern, word)}
-    if {"of", "year"} < set(words) and len(found) > 1:  # As in "day of year".
-        found.discard("years")
-    if not found and len(words) > 1:
+    units = {unit for unit, pattern in _UNITS.items() for word in words if re.fullmatch(pattern, word)}
+    if {"of", "year"} < set(words) and len(units) > 1:  # As in "day of year".
+        units.discard("years")
+    if not units and len(words) > 1:
         return _SYMBOLS.get(words[-1])
-    return found.pop() if len(found) == 1 else None
+    return units.pop() if len(units) == 1 else None
 
 
 def in_unit(times: Host, known: str | None, wanted: str | None) -> Host:
@@ -239,11 +239,13 @@ def _in_utc(column: Column, timezone: str) -> Host:
         rows = rows if local[rows[0]] <= local[rows[-1]] else rows[::-1]
         twice = rows[early[rows] < late[rows]]
         for night in np.unique(local[twice].astype("datetime64[D]")):
-            own = twice[local[twice].astype("datetime64[D]") == night]
-            second = own[np.cumsum(np.append(False, local[own][1:] <= local[own][:-1])) > 0]
+            that_night = twice[local[twice].astype("datetime64[D]") == night]
+            second = that_night[np.cumsum(np.append(False, local[that_night][1:] <= local[that_night][:-1])) > 0]
             instants[second] = late[second]
             if not second.size:
-                instants[own] = _by_the_step(column, instants[rows], early[own], late[own], own[0])
+                instants[that_night] = _by_the_step(
+                    column, instants[rows], early[that_night], late[that_night], that_night[0]
+                )
     return instants
 
 
@@ -251,7 +253,9 @@ def _by_the_step(column: Column, instants: Host, early: Host, late: Host, row: i
     """An hour that came twice and was written once is the one that keeps to the series' step."""
     steps, counts = np.unique(np.diff(instants), return_counts=True)
     before = instants[instants < early[0]][-1:]
-    fitting = [own for own in (early, late) if steps.size and (own[0] - before == steps[np.argmax(counts)]).any()]
+    fitting = [
+        choice for choice in (early, late) if steps.size and (choice[0] - before == steps[np.argmax(counts)]).any()
+    ]
     if len(fitting) != 1:
         raise DataError(
             f"{column.where(row)}: {time_text(column.entries[row])} came twice, as the clocks went back, and nothing "
@@ -269,8 +273,8 @@ def calendar_columns(names: Mapping[int, str]) -> list[int]:
         if re.fullmatch(pattern, name.strip().casefold())
     }
     wanted = ("year", "month", "day", "hour", "minute", "second") if "month" in parts else ("year", "quarter")
-    found = [parts[part] for part in wanted[: next((k for k, part in enumerate(wanted) if part not in parts), None)]]
-    return found if len(found) > 1 else []
+    chosen = [parts[part] for part in wanted[: next((k for k, part in enumerate(wanted) if part not in parts), None)]]
+    return chosen if len(chosen) > 1 else []
 
 
 def joined(parts: list[Column], date_format: str | None) -> Column:

@@ -90,8 +90,8 @@ class Task(NamedTuple):
         """Each problem that has flagged transitions, and their name for a message."""
         counts = self.total(flags)
         for k in np.flatnonzero(counts).tolist():
-            own = flags[self.batch.rows(k)]
-            first = self.devices.gather(np.array(np.argmax(own) if own.any() else len(own))).min()
+            flagged = flags[self.batch.rows(k)]
+            first = self.devices.gather(np.array(np.argmax(flagged) if flagged.any() else len(flagged))).min()
             yield k, some(int(counts[k]), self.batch.members[k].transition_name(int(first)))
 
 
@@ -143,10 +143,10 @@ class RoundEnd:
         """As seen by a density for some problems, and some of their transitions."""
         if len(rows) == self.influence.shape[1]:
             return self
-        own = take((self.optimum, self.gain), problems)
+        ended = take((self.optimum, self.gain), problems)
         joint = self.joint and self.joint.of_parts(problems, np.arange(len(self.space.free))[None])
         return RoundEnd(
-            own[0], self.space.only(problems), own[1], take(self.quality, rows), self.influence[:, rows], joint
+            ended[0], self.space.only(problems), ended[1], take(self.quality, rows), self.influence[:, rows], joint
         )
 
 

@@ -33,11 +33,11 @@ _MOMENT_STEPS = 8  # Over h, for the moments.
 def entering_rows(task: Task, theta: Theta) -> Host:
     """Whether each transition starts on such an end."""
     batch = task.batch
-    found = on_boundary(task.model, batch.data.v)
-    for k in np.unique(batch.owner[found]):
+    starting = on_boundary(task.model, batch.data.v)
+    for k in np.unique(batch.owner[starting]):
         item = with_first_inputs(task.model, theta[k], batch.members[k])
-        found[batch.rows(k)] = entering(task.model, item, batch.data.v[batch.rows(k)])
-    return found
+        starting[batch.rows(k)] = entering(task.model, item, batch.data.v[batch.rows(k)])
+    return starting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,13 +64,13 @@ class Entering(TransitionFormula):
         steps = Steps(*(jnp.concatenate([new, old[..., 1:, :]], axis=-2) for new, old in graded))
         mean, sd = _first_moments(model, p, first, moves.v, edges[:1])
         onward = Splitting(self.level, leaving=_GRADES - 1)
-        found = jax.lax.map(lambda z: onward(model, p, shared, Moves(mean + z * sd, moves.w, steps)), rule.nodes)
-        value = jax.nn.logsumexp(found.value, 0, rule.modes[0, :, None] ** 2)
+        outcomes = jax.lax.map(lambda z: onward(model, p, shared, Moves(mean + z * sd, moves.w, steps)), rule.nodes)
+        value = jax.nn.logsumexp(outcomes.value, 0, rule.modes[0, :, None] ** 2)
         # What the noise of h changes is wrong by a share like the skewness of V_h, which its relative spread bounds.
-        below, middle, above = jax.lax.stop_gradient(found.value)
+        below, middle, above = jax.lax.stop_gradient(outcomes.value)
         changed = (jnp.abs(above + below - 2 * middle) + (above - below) ** 2 / 4) / 6
         skewness = jax.lax.stop_gradient(sd / jnp.abs(mean - moves.v))
-        return Outcome(value, found.error.max(axis=0) + changed * skewness, found.touch.max(axis=0))
+        return Outcome(value, outcomes.error.max(axis=0) + changed * skewness, outcomes.touch.max(axis=0))
 
 
 def _first_moments(model: Any, p: Params, first: Steps, v: Batched, h: Array) -> tuple[Batched, Batched]:

@@ -82,7 +82,9 @@ class _Frame:
         rates = self._unit(self._elapsed[:-1] + at[:, None, None, None] * spans) ** 2
         widths = (spans * jnp.tensordot(weights, rates, 1)).swapaxes(0, 1).reshape(-1, len(self._v))
         self.u = jnp.concatenate([0 * widths[:1], jnp.cumsum(widths, axis=0)])
-        last = {name: own[-1] if jnp.ndim(own) > 1 else own for name, own in self._at(self._steps.length).items()}
+        last = {
+            name: value[-1] if jnp.ndim(value) > 1 else value for name, value in self._at(self._steps.length).items()
+        }
         unit = model.diffusion(self._v, last)
         self.d, self.log_slope = (
             unit * model.distance(self._v, self._w, last),
@@ -256,9 +258,9 @@ class Splitting(TransitionFormula):
 
         def spaced(stride: int) -> tuple[Array, Array, Batched]:
             """The weights of W and of −y at every time, and the action of the mean path."""
-            widths, own = jnp.diff(u[::stride], axis=0), alpha[::stride]
+            widths, drift = jnp.diff(u[::stride], axis=0), alpha[::stride]
             speed = jnp.diff(m[::stride], axis=0) / widths
-            action = (widths * (speed - (own[1:] + own[:-1]) / 2) ** 2).sum(axis=(0, 1)) / 2
+            action = (widths * (speed - (drift[1:] + drift[:-1]) / 2) ** 2).sum(axis=(0, 1)) / 2
             gaps = ((0, 0, stride - 1), (0, 0, 0), (0, 0, 0))
             turn = jnp.diff(speed, axis=0, prepend=0.0, append=0.0)
             return jax.lax.pad(_shares(widths), 0.0, gaps), jax.lax.pad(turn, 0.0, gaps), action

@@ -70,12 +70,12 @@ def extremes(model: ScalarModel, theta: Host, segments: Segments, states: Host) 
         return items.T[:1]
     inner = states[~on_boundary(model, states)]
     inner = inner if inner.size else states
-    found = in_blocks(functools.partial(_features, model, np.array([inner.min(), inner.max()])), items)
-    varied = np.ptp(found, axis=1) > 1e-9 * np.abs(found).max(axis=1)
+    features = in_blocks(functools.partial(_features, model, np.array([inner.min(), inner.max()])), items)
+    varied = np.ptp(features, axis=1) > 1e-9 * np.abs(features).max(axis=1)
     chosen = [
-        *found[varied].argmin(axis=1),
-        *found[varied].argmax(axis=1),
-        *np.isnan(found).any(axis=0).nonzero()[0][:1],
+        *features[varied].argmin(axis=1),
+        *features[varied].argmax(axis=1),
+        *np.isnan(features).any(axis=0).nonzero()[0][:1],
     ]
     return items.T[np.unique(chosen or [0])]
 
@@ -91,10 +91,10 @@ class Joint:
         states, longest = np.concatenate([data.v, data.w]), data.dt.max()
         moments = extremes(model, theta, segments, states)
         first = scan(model, moments[0], states, longest)
-        others = [scan(model, own, states, longest, first.coordinate) for own in moments[1:]]
+        others = [scan(model, at, states, longest, first.coordinate) for at in moments[1:]]
         cells = Cells.of(first.domain(data.dt.min(), longest, depth(level), others), SIZES[0])
         pairs = zip(moments, (first, *others), strict=True)
-        return cls(tuple(Subdomain(model, own, rows, data, found, level, cells) for own, found in pairs))
+        return cls(tuple(Subdomain(model, at, rows, data, scanned, level, cells) for at, scanned in pairs))
 
     @property
     def first(self) -> Subdomain:
@@ -179,7 +179,7 @@ class SteppedDensity(PointwiseDensity):
 
 def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[list[SteppedDensity], Unmeshable | None]:
     """Meshes for these rows of one problem, and why some have none, if the model is the cause."""
-    found: list[SteppedDensity] = []
+    densities: list[SteppedDensity] = []
     waiting, obstacle = [rows], None
     for _ in range(2 * _MOST_MESHES):
         if not waiting:
@@ -191,13 +191,13 @@ def stepped_cover(task: Task, theta: Theta, rows: Host, level: int) -> tuple[lis
             continue
         if (
             not joint.demand <= _COMFORTABLE
-            and len(found) + len(waiting) < _MOST_MESHES
+            and len(densities) + len(waiting) < _MOST_MESHES
             and (halves := halves_of(joint.first))
         ):
             waiting += halves
         elif joint.demand <= LARGEST:
-            found.append(SteppedDensity.on(task, joint.sized(max(joint.demand, SIZES[1])), FEWEST_STEPS))
-    return found, obstacle
+            densities.append(SteppedDensity.on(task, joint.sized(max(joint.demand, SIZES[1])), FEWEST_STEPS))
+    return densities, obstacle
 
 
 def absorbed_chance(task: Task, theta: Float[Host, " params"], side: int) -> tuple[float, float]:

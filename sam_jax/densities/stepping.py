@@ -99,8 +99,8 @@ def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps,
     ends, states = end_values(mesh), mesh.states[: mesh.slope.size]
 
     def logs_at(segment: Array | int, share: Array | float) -> Weights:
-        own = Steps(*(jnp.asarray(part)[..., segment] for part in steps))
-        now = moment(model, p, own, share * own.length)
+        current = Steps(*(jnp.asarray(part)[..., segment] for part in steps))
+        now = moment(model, p, current, share * current.length)
         theta = jnp.stack([now[name] for name in model.param_names + model.inputs])
         logs = weights(coefficients(model, theta, states), mesh.slope, mesh.layer, mesh.penalty)
         inner = logs.speed[PANELS:-PANELS]
@@ -160,13 +160,13 @@ class Stepping(TransitionFormula):
 
     def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> Outcome:
         def one(p: Params, item: Meshed) -> Array:
-            found, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, item), item.places
+            arrival, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, item), item.places
             element, values = _local(shared[0], cell[1], xi[1])
-            log_weight = polynomials(xi[1], jnp) @ PROJECTION @ found.logs.speed[cell[1]] - log_slope
-            size = jnp.where(absorbed == 0, values @ found.local[element], found.lost[(absorbed + 1) // 2])
+            log_weight = polynomials(xi[1], jnp) @ PROJECTION @ arrival.logs.speed[cell[1]] - log_slope
+            size = jnp.where(absorbed == 0, values @ arrival.local[element], arrival.lost[(absorbed + 1) // 2])
             return jnp.log(size) + jnp.where(absorbed == 0, log_weight, 0.0)
 
-        value = jax.vmap(one, -1)({name: own + 0 * moves.places.t for name, own in p.items()}, moves)
+        value = jax.vmap(one, -1)({name: value + 0 * moves.places.t for name, value in p.items()}, moves)
         return Outcome.exact(value)
 
 
@@ -174,11 +174,11 @@ def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], moves: Meshe
     """The density in ξ at the nodes of all cells; and the chances to be absorbed, and to lie past the cells."""
 
     def one(item: Meshed) -> tuple[Array, Array]:
-        found = _arrival(model, p, *shared, item)
-        held = jnp.where(jnp.isfinite(found.logs.mass), found.ends, 0.0)
+        arrival = _arrival(model, p, *shared, item)
+        held = jnp.where(jnp.isfinite(arrival.logs.mass), arrival.ends, 0.0)
         below, above = jnp.broadcast_to(held[:, None, None], (2, PANELS, len(WEIGHTS)))
-        function = jnp.concatenate([below, found.local @ VALUES.T, above])
-        beyond = jnp.where(held == 0, 0.0, held * jnp.exp(found.logs.remainder))
-        return jnp.where(function == 0, 0.0, function * jnp.exp(found.logs.speed)), jnp.stack([found.lost, beyond])
+        function = jnp.concatenate([below, arrival.local @ VALUES.T, above])
+        beyond = jnp.where(held == 0, 0.0, held * jnp.exp(arrival.logs.remainder))
+        return jnp.where(function == 0, 0.0, function * jnp.exp(arrival.logs.speed)), jnp.stack([arrival.lost, beyond])
 
     return jax.vmap(one, -1, -1)(moves)

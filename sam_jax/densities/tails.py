@@ -33,7 +33,10 @@ _STEEPEST = 12.0  # A panel over which the log density falls further is cut.
 def _located(model: ScalarModel, theta: BatchedTheta, moves: Moves, side: Batched, u: Batched) -> tuple[Array, ...]:
     """At the end of the step: the state at a distance u from w, log σ there, the room, and about the law's spread."""
     p, steps = named_params(model, theta), moves.steps
-    end = {name: own[-1] if jnp.ndim(own) > 1 else own for name, own in moment(model, p, steps, steps.length).items()}
+    end = {
+        name: value[-1] if jnp.ndim(value) > 1 else value
+        for name, value in moment(model, p, steps, steps.length).items()
+    }
     state, during = (
         model.flow(moves.w, end)(side * u),
         moment(model, p, steps, np.linspace(0.1, 0.9, 3)[:, None, None] * steps.length),

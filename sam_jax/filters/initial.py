@@ -34,10 +34,10 @@ def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
     if model.initial == "diffuse":
         return model.noise._log_diffuse(v, p)
     assert now.initial is not None
-    own = with_inputs(model, p, now.steps.inputs[:, 0])
+    held = with_inputs(model, p, now.steps.inputs[:, 0])
     inside = jnp.clip(v, now.initial.low, now.initial.high)
-    rise = model.dynamics.drift_integral(now.initial.centre + 0 * v, inside, own, 2 * NODES)
-    return jnp.where(v == inside, 2 * (rise - jnp.log(model.diffusion(inside, own))), -np.inf)
+    rise = model.dynamics.drift_integral(now.initial.centre + 0 * v, inside, held, 2 * NODES)
+    return jnp.where(v == inside, 2 * (rise - jnp.log(model.diffusion(inside, held))), -np.inf)
 
 
 def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int)
     first, space = now.first_only(), model.dynamics.state_space
     window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
     centre, low, high = (
-        jnp.clip(to_line(own, space), *reach(space)) for own in (window.centre, window.low, window.high)
+        jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
     )
     at, weights = gauss_legendre(_PANEL_NODES)
     rule = ((np.arange(panels)[:, None] + at).ravel() / panels, np.tile(weights, panels) / panels)
@@ -64,8 +64,8 @@ def log_normaliser(model: Latent, p: Params, now: Timeline, drop: float, panels:
 def _first_laws(model: Latent, theta: Array, begins: Timeline) -> StateLaws:
     def one(now: Timeline) -> StateLaws:
         v, logs = (
-            own.reshape(-1, _PANEL_NODES)
-            for own in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
+            part.reshape(-1, _PANEL_NODES)
+            for part in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
         )
         within = running_integral(_PANEL_NODES) / gauss_legendre(_PANEL_NODES)[1]
         return from_nodes(v, jnp.exp(logs - logs.max()), within, jnp.zeros(2), jnp.zeros(2))
@@ -90,17 +90,17 @@ def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, 
         return None
     series, begins = np.cumsum(line.fresh) - 1, line.take(np.flatnonzero(line.fresh))
     if model.initial == "diffuse":
-        found = windows(model, theta, begins.first_only(), drop)
+        first_windows = windows(model, theta, begins.first_only(), drop)
         if not model.noise._one_peak:
             _require_proper(model, theta, begins.first_only())
-        return Window(*(part[series] for part in found))
-    inputs, own = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)
+        return Window(*(part[series] for part in first_windows))
+    inputs, which = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)
     states, count = np.quantile(around.centre, [0.25, 0.75]), len(model.dynamics.param_names)
     each = [
         _stationary(model, np.append(theta[:count], row), states, float(line.steps.length.max()), drop)
         for row in inputs
     ]
-    return Window(*np.array(each)[own.ravel()[series]].T)
+    return Window(*np.array(each)[which.ravel()[series]].T)
 
 
 def _require_proper(model: Latent, theta: Host, first: Timeline) -> None:
@@ -120,19 +120,19 @@ def no_stationary_law(model: Latent, why: str) -> ModelError:
 
 def _stationary(model: Latent, theta: Host, states: Host, step: float, drop: float) -> Window:
     try:
-        found = scan(model.dynamics, theta, states, step)
+        scanned = scan(model.dynamics, theta, states, step)
     except Unmeshable as error:
         raise no_stationary_law(model, str(error).split(". ")[0].lower()) from None
-    z, logs = found.z, np.nan_to_num(found.log_speed - np.nanmax(found.log_speed), nan=-np.inf)
-    for end, last in zip(found.ends, logs[[0, -1]], strict=True):
+    z, logs = scanned.z, np.nan_to_num(scanned.log_speed - np.nanmax(scanned.log_speed), nan=-np.inf)
+    for end, last in zip(scanned.ends, logs[[0, -1]], strict=True):
         if end.absorbs or not (end.regular or end.reflects or last < -_DECAYED):
             raise no_stationary_law(model, "it is absorbed" if end.absorbs else "it drifts away, or dies out")
     mass, (first, last) = np.exp(logs) * np.gradient(z), np.flatnonzero(logs > -1.5 * drop)[[0, -1]]
     mean = mass @ z / mass.sum()
     spread = np.sqrt(mass @ (z - mean) ** 2 / mass.sum() + np.gradient(z)[np.argmax(logs)] ** 2 / 12)
-    centre, low, high = found.coordinate.state(
+    centre, low, high = scanned.coordinate.state(
         np.array([z[np.argmax(logs)], z[max(first - 1, 0)], z[min(last + 1, len(z) - 1)]])
     )
     least, most = model.dynamics.state_space
-    centre = np.clip(centre, *found.coordinate.state(mean + np.array([-0.5, 0.5]) * spread))
-    return Window(centre, spread * found.coordinate.slope(centre), max(low, least), min(high, most))
+    centre = np.clip(centre, *scanned.coordinate.state(mean + np.array([-0.5, 0.5]) * spread))
+    return Window(centre, spread * scanned.coordinate.slope(centre), max(low, least), min(high, most))

@@ -124,7 +124,7 @@ def _settled(height: Any, frame: Frame) -> Frame:
 
 def _heavier(height: Any, first: Frame, second: Frame) -> tuple[Frame, Array]:
     """Noise with heavy tails may give a peak at the prediction and one at the observation. Each is sought."""
-    both = jax.vmap(lambda start: _settled(height, start))(jax.tree.map(lambda *own: jnp.stack(own), first, second))
+    both = jax.vmap(lambda start: _settled(height, start))(jax.tree.map(lambda *parts: jnp.stack(parts), first, second))
     log_mass = jnp.nan_to_num(height(both.mean) + jnp.log(both.sd), nan=-np.inf)
     best = Frame(*(part[jnp.argmax(log_mass)] for part in both))
     apart = jnp.abs(both.mean[0] - both.mean[1]) > _LONGEST_STEP * best.sd

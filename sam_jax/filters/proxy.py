@@ -87,7 +87,7 @@ def _grid(data: Data, known: bool) -> list[Point]:
     """The best point for each ratio. Least squares give the pull, and the variance unless the noise's is `known`."""
     z, noise, step = (part[:_JUDGED] for part in data)
     usual, unit = np.median(step[np.isfinite(step)]), np.median(noise)
-    kappa, ratio = (own.ravel() for own in np.meshgrid(_DECAYS / usual, _RATIOS))
+    kappa, ratio = (axis.ravel() for axis in np.meshgrid(_DECAYS / usual, _RATIOS))
     gain, carried, spread = _moves(kappa, step[:, None])
     noisiness = noise[:, None] * ratio * usual / unit
     # The filter is linear, so it runs on the data with no pull, and beside that on no data with a unit pull.
@@ -122,12 +122,12 @@ def _drawn(data: Data, point: Point, rng: np.random.Generator) -> Host:
 def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
     """The observations with likely states in place of their values: for the best share of noise, and for each end."""
     (line, layout), space = lay_out(model, seen), model.dynamics.state_space
-    times, first, own = np.unique(layout.time, return_index=True, return_inverse=True)
-    found = windows(model, typical(model, seen, given), line.take(times))
-    z = np.clip(to_line(found.centre, space, np), *reach(space))
+    times, first, time_of = np.unique(layout.time, return_index=True, return_inverse=True)
+    around = windows(model, typical(model, seen, given), line.take(times))
+    z = np.clip(to_line(around.centre, space, np), *reach(space))
     data = Data(
         z - z.mean(),
-        (found.width / from_line(z, space, np)[1]) ** 2,
+        (around.width / from_line(z, space, np)[1]) ** 2,
         np.where(seen.fresh[first], np.inf, seen.steps[first]),
     )
     if np.isinf(data.step[:_JUDGED]).all():
@@ -143,4 +143,4 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
         chosen = [points[k] for k in (best, *rivals)]
     for point in chosen:
         path = np.clip(z.mean() + _drawn(data, point, np.random.default_rng(0)), *reach(space))
-        yield dataclasses.replace(seen, values=from_line(path, space, np)[0][own], counted=None)
+        yield dataclasses.replace(seen, values=from_line(path, space, np)[0][time_of], counted=None)

@@ -112,7 +112,7 @@ def clustered(centre: Array, width: Array, low: Array, high: Array, at: Host, we
 def _bends_up(model: Latent, theta: Array, window: Window, line: Timeline) -> Array:
     space = model.dynamics.state_space
     centre, low, high = (
-        jnp.clip(to_line(own, space), *reach(space)) for own in (window.centre, window.low, window.high)
+        jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
     )
     near = _NEAR_WIDTHS * window.width / from_line(centre, space)[1]
     first, last = jnp.stack([low, jnp.maximum(low, centre - near)]), jnp.stack([high, jnp.minimum(high, centre + near)])

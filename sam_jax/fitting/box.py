@@ -37,20 +37,20 @@ def solve_in_box(method: Method, task: Task, best: Solution, space: Space, solve
     if not pending.size:
         return best, space
 
-    task, theta, own, first = task.only(pending), pilot.theta[pending], space.only(pending), take(best, pending)
-    likelihood = method.likelihood(task._replace(stage=_BOXED_STAGE), theta, own, first.optimum.evaluation.curvature)
-    found = solver.maximise(likelihood, theta)
+    task, theta, box, first = task.only(pending), pilot.theta[pending], space.only(pending), take(best, pending)
+    likelihood = method.likelihood(task._replace(stage=_BOXED_STAGE), theta, box, first.optimum.evaluation.curvature)
+    solution = solver.maximise(likelihood, theta)
     if not likelihood.smooth:
-        found = _with_curvature(found, method.pilot, task._replace(draws=np.concatenate(first.draws)), own)
-    return scatter(best, pending, found), space
+        solution = _with_curvature(solution, method.pilot, task._replace(draws=np.concatenate(first.draws)), box)
+    return scatter(best, pending, solution), space
 
 
-def _with_curvature(found: Solution, method: Method, task: Task, space: Space) -> Solution:
+def _with_curvature(solution: Solution, method: Method, task: Task, space: Space) -> Solution:
     """The solution with the Bₙ that another method finds at the same estimate."""
-    at, task = found.optimum.evaluation, task._replace(stage=_CURVATURE_STAGE)
+    at, task = solution.optimum.evaluation, task._replace(stage=_CURVATURE_STAGE)
     likelihood = method.likelihood(task, at.theta, space)
     at = at._replace(curvature=likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature)
-    return found._replace(optimum=found.optimum._replace(evaluation=at))
+    return solution._replace(optimum=solution.optimum._replace(evaluation=at))
 
 
 def _with_box(space: Space, pilot: Uncertainty) -> Space:
@@ -59,7 +59,7 @@ def _with_box(space: Space, pilot: Uncertainty) -> Space:
         reach = np.where(pilot.loose, np.nan, _REACH * pilot.bse / space.from_z(z)[1])
     reach = np.where(space.logarithmic, np.minimum(reach, _WIDEST), reach)
     low, high = (
-        np.where(np.isfinite(limit), own, space.from_z(z + sign * reach)[0])
-        for limit, own, sign in zip(space.limits, (space.low, space.high), (-1, 1), strict=True)
+        np.where(np.isfinite(limit), given, space.from_z(z + sign * reach)[0])
+        for limit, given, sign in zip(space.limits, (space.low, space.high), (-1, 1), strict=True)
     )
     return dataclasses.replace(space, low=low, high=high)

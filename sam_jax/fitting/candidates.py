@@ -42,8 +42,8 @@ class Scales(NamedTuple):
 
 def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space: Space, count: int) -> Theta:
     """Inside the box. The first is plain: positive, and of the data's own sizes or else 1."""
-    shape, found = (count, len(space.free)), dimensions(model)
-    if found.value is None or found.rate is None:
+    shape, powers = (count, len(space.free)), dimensions(model)
+    if powers.value is None or powers.rate is None:
         sizes = rng.choice(_likely_sizes(model, evidence), shape)
         sizes[0] = 1.0
     else:

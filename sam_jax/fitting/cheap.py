@@ -34,11 +34,11 @@ class Evidence(NamedTuple):
     def of(cls, model: Model, seen: Observations) -> "Evidence":
         data, inputs = seen.transitions, np.zeros((0, len(seen.ends)))
         if model.inputs and seen.segments is not None:
-            own = seen.segments.take(seen.ends)
+            segments = seen.segments.take(seen.ends)
             halfway = np.concatenate(
-                [own.at(model.inputs, np.arange(len(own.end)), 0.5), [own.pace * data.dt[own.end]]]
+                [segments.at(model.inputs, np.arange(len(segments.end)), 0.5), [segments.pace * data.dt[segments.end]]]
             )
-            inputs = np.array([np.bincount(own.end, row * own.length) for row in halfway]) / data.dt
+            inputs = np.array([np.bincount(segments.end, row * segments.length) for row in halfway]) / data.dt
         inside = ~on_boundary(model, data.v)
         return cls(data, inputs) if inside.all() else cls(data, inputs).take(inside)
 
@@ -95,9 +95,9 @@ def _standardised(
         # The coefficients are averaged over the part of the step that it remembers, which may be its last.
         memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
         moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in _MOMENTS]
-        means, sds = zip(*(euler_moments(model, own, v, t) for own in moments), strict=True)
+        means, sds = zip(*(euler_moments(model, moment, v, t) for moment in moments), strict=True)
         mean, sd = jnp.stack(means).mean(axis=0), jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])
-        decay = jnp.stack([pull(own) for own in moments]).mean(axis=0)
+        decay = jnp.stack([pull(moment) for moment in moments]).mean(axis=0)
     else:
         mean, sd = map(jnp.asarray, euler_moments(model, p, v, t))
         decay = jnp.asarray(pull(p) if model.dim is None else 0.0)
@@ -142,9 +142,12 @@ class StationarySample:
     """
 
     def __init__(self, model: ScalarModel, evidence: Evidence, size: int) -> None:
-        own = evidence.take(np.unique(np.linspace(0, len(evidence.data.dt) - 1, size).astype(int))).data
+        spaced = evidence.take(np.unique(np.linspace(0, len(evidence.data.dt) - 1, size).astype(int))).data
         # The typical step makes the sum a pure number, whatever the unit of time.
-        self._model, self._data = model, (padded(own.v, 0, size), np.median(own.dt) * (np.arange(size) < len(own.v)))
+        self._model, self._data = (
+            model,
+            (padded(spaced.v, 0, size), np.median(spaced.dt) * (np.arange(size) < len(spaced.v))),
+        )
 
     def evaluate(self, theta: Host, *_: object) -> Evaluation:
         return _as_evaluation(theta, _matching(self._model, theta, *self._data))

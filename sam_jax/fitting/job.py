@@ -197,13 +197,13 @@ class Job:
             return error
         status = Status(optimum.status[k])
         loose = unidentified(groups, errors, k, status, self.space, observations.values)
-        found = fit_warnings(
+        sentences = fit_warnings(
             groups, errors, k, status, loose, shortfall, self._mc_tol, len(self.given) < len(groups.param_names)
         )
         matrices = {"observed": errors.covariance[k], "monte_carlo": errors.monte_carlo[k], "robust": best.robust[k]}
         failed = bool(solution.failed[k])
         if failed:  # Nothing can then be said of what the data identify.
-            found, loose = [DENSITY_FAILED], np.zeros_like(loose)
+            sentences, loose = [DENSITY_FAILED], np.zeros_like(loose)
             matrices |= {kind: overridden(matrices[kind], self.space.free, np.nan) for kind in ("observed", "robust")}
         return Estimate(
             **self._shared(),
@@ -217,7 +217,7 @@ class Job:
             warnings=(
                 *observations.doubts,
                 *slow_cycle(groups, errors.theta[k], observations, self.space),
-                *found,
+                *sentences,
                 *solution.caveats[k],
                 *outside_space(groups, errors.theta[k], observations),
                 *unbounded_warning(groups, self.space, observations),

@@ -159,9 +159,9 @@ def _unsettled(best: Best, task: Task) -> Host:
     A refusal names its own remedy, and too few draws fail from any start.
     """
     solution, errors = best.solution, best.errors
-    found = _usable(solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
+    settled = _usable(solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
     hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
-    return ~found & ~hopeless
+    return ~settled & ~hopeless
 
 
 def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:

@@ -37,7 +37,7 @@ def _searched(model: Latent, seen: Observations, v: Host, given: Mapping[str, fl
     )
     columns = np.reshape([seen.columns[name] for name in model.noise.inputs], (-1, len(v)))
     data = (
-        *(padded(own[..., rows], 0, BLOCK_SIZE) for own in (seen.values, v, columns)),
+        *(padded(column[..., rows], 0, BLOCK_SIZE) for column in (seen.values, v, columns)),
         np.arange(BLOCK_SIZE) < len(rows),
     )
     free = [j for j, name in enumerate(model.param_names) if name in model.noise.param_bounds and name not in given]

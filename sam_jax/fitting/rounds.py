@@ -36,12 +36,12 @@ class Solver(NamedTuple):
         """The solution of every problem, from its row of `theta`."""
         best, pending = Solution.blank(theta, likelihood.space.pattern.width), np.arange(len(theta))
         for stage in range(_MAX_ROUNDS):
-            found, following = likelihood.conclude(self._optimum(likelihood, theta, stage))
+            solution, following = likelihood.conclude(self._optimum(likelihood, theta, stage))
             before = take(best.optimum, pending)
-            found = found._replace(optimum=found.optimum._replace(steps=found.optimum.steps + before.steps))
+            solution = solution._replace(optimum=solution.optimum._replace(steps=solution.optimum.steps + before.steps))
             # A later round that fails outright does not replace an earlier one that did not.
-            keep = found.optimum.evaluation.finite | ~before.evaluation.finite
-            best = scatter(best, pending[keep], take(found, keep))
+            keep = solution.optimum.evaluation.finite | ~before.evaluation.finite
+            best = scatter(best, pending[keep], take(solution, keep))
             if following is None:
                 break
             pending, theta, likelihood = pending[following.problems], following.start, following.likelihood

@@ -85,8 +85,8 @@ def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> The
     in_noise = np.diagonal(many.evaluate(np.tile(noise, (_CHAINS, 1))).outer[0]) > 0
     vary = space.free & ~in_noise
     many.drift = 1.0
-    found = _climbed(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space)
-    starts = [*_distinct(found, model, evidence)]
+    climbs = _climbed(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space)
+    starts = [*_distinct(climbs, model, evidence)]
     for pair in [pair for pair in dimensions(model).like_rates() if space.free[pair].all()][:_MOST_EXCHANGES]:
         exchanged, rest = starts[0].copy(), space.free & ~np.isin(np.arange(len(known)), pair)
         exchanged[pair] = starts[0][pair[::-1]]
@@ -95,7 +95,7 @@ def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> The
         # Only the other parameters adapt, since Euler's likelihood may lack a maximum in that order.
         chains = best(np.clip(exchanged, space.low, space.high), rest & vary, 1.0)
         adapted = _climbed(many, chains, Space(space.edges, rest, space.low, space.high))
-        if not (abs(_top(adapted) - _top(found)) < _TIE or _top(adapted) == -np.inf):
+        if not (abs(_top(adapted) - _top(climbs)) < _TIE or _top(adapted) == -np.inf):
             starts.append(_distinct(adapted, model, evidence)[0])
     return np.array([_not_too_fast(model, evidence, space, theta) for theta in starts])
 
@@ -120,9 +120,9 @@ def stationary_start(model: Model, evidence: Evidence, space: Space, theta: Host
     space = Space(space.edges, space.free & ~diffusion_parameters(model), space.low, space.high)
     drawn = candidates(np.random.default_rng(0), model, evidence, space, _CHAINS - 1)
     chains = np.concatenate([theta[None], np.where(space.free, drawn, theta)])
-    found = _climbed(StationarySample(require_scalar(model, "A stationary law"), evidence, _REFINED), chains, space)
-    usable = found.evaluation.finite & (found.status == Status.CONVERGED)
-    return found.evaluation.theta[usable][np.argmax(found.evaluation.value[usable])] if usable.any() else None
+    climbs = _climbed(StationarySample(require_scalar(model, "A stationary law"), evidence, _REFINED), chains, space)
+    usable = climbs.evaluation.finite & (climbs.status == Status.CONVERGED)
+    return climbs.evaluation.theta[usable][np.argmax(climbs.evaluation.value[usable])] if usable.any() else None
 
 
 def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:

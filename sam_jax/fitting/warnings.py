@@ -88,40 +88,40 @@ def fit_warnings(
     def named(flags: Host) -> str:
         return listed(np.array(groups.param_names)[flags].tolist(), errors.theta[k][flags])
 
-    found = []
+    sentences = []
     diverging = loose & ~errors.held[k]
     if status != Status.CONVERGED:
         remedy = "Simplify the model." if status == Status.NO_MAXIMUM else "Try another start, optimizer or model."
         remedy = remedy if searched else "Only the given start was tried. Leave it out, so that several are."
-        found.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
+        sentences.append(f"The fit did not converge: {_WHY[status]}. {remedy}")
     if diverging.any():
-        found.append(
+        sentences.append(
             f"Not identified, or heading for a bound of the parameter space: {named(diverging)}. The data do not pin "
             "this down, as with a trend under a mean-reverting model or with steps too long to show the dynamics, "
             "so no interval is given. Fix a parameter, or use a simpler model."
         )
     if errors.held[k].any():
-        found.append(
+        sentences.append(
             f"At a bound: {named(errors.held[k])}. The likelihood rises beyond it, so the standard errors do not "
             "have their usual meaning. Widen the bounds."
         )
     if not errors.definite[k]:
-        found.append(
+        sentences.append(
             "The curvature of the log-likelihood is not positive definite, so some standard errors do not exist. "
             "Fix a redundant parameter, or try another start."
         )
     if np.isnan(errors.mc_se[k]).any():
-        found.append("The Monte Carlo error cannot be estimated from one draw. Use draws=2 or more.")
+        sentences.append("The Monte Carlo error cannot be estimated from one draw. Use draws=2 or more.")
     elif shortfall > 1:
         with np.errstate(all="ignore"):
             ratio = np.fmax(errors.mc_se[k], np.abs(errors.bias[k])) / errors.bse[k]
         worst = int(np.argmax(np.where(errors.loose[k], 0.0, np.nan_to_num(ratio))))
-        found.append(
+        sentences.append(
             f"The Monte Carlo tolerance was missed: the error or bias of {groups.param_names[worst]} is "
             f"{ratio[worst]:.2g} standard errors, above mc_tol = {mc_tol:g}. Pass about {shortfall:.2g} times as "
             "many draws, or a larger mc_tol."
         )
-    return found
+    return sentences
 
 
 def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
@@ -133,16 +133,16 @@ def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
         [seen.inputs(model.inputs, share) for share in _SHARES[: len(_SHARES) if model._timed else 1]], axis=1
     )
     inner, p = innermost(model, named_params(model, [*each, *inputs]))
-    found = []
+    sentences = []
     for name, (low, high) in inner.param_bounds.items():
         values = np.broadcast_to(p[name], inputs.shape[1:])
         if (bad := np.argwhere(~((low <= values) & (values <= high)).T)).size:
-            found.append(
+            sentences.append(
                 f"The formula for {name} gives {values[tuple(bad[0, ::-1])]:.3g} in {seen.transition_name(bad[0, 0])}, "
                 f"outside its interval ({low:g}, {high:g}). The likelihood is that of the equation as it stands. "
                 "To keep it inside, use a form such as exp(...)."
             )
-    return found
+    return sentences
 
 
 def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) -> list[str]:

@@ -71,14 +71,14 @@ def log_density(
     p, key = model.check_params(params), tuple(key_words(seed))
     draws = None if draws is None else check_count(draws, "draws")
     given = {
-        name: to_numbers(own, f"values of {name!r}")
-        for name, own in by_name(inputs, model._wanted, own_times=False).items()
+        name: to_numbers(column, f"values of {name!r}")
+        for name, column in by_name(inputs, model._wanted, own_times=False).items()
     }
-    data, shape = _broadcast(model, v, w, dt, [own.shape for own in given.values()])
+    data, shape = _broadcast(model, v, w, dt, [column.shape for column in given.values()])
     if not len(data.dt):
         return Density(np.empty(shape), np.empty(shape))
     observations = model._observe(
-        data, inputs={name: np.broadcast_to(own, shape).ravel() for name, own in given.items()}
+        data, inputs={name: np.broadcast_to(column, shape).ravel() for name, column in given.items()}
     )
     check_state_space(model, observations.values, observations.where, closed=True)
     theta = np.array([*p.values()])

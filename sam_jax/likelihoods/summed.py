@@ -57,37 +57,39 @@ class SummedLikelihood:
         return self._plan.stopping(usual)
 
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
-        found = Evaluation.blank(theta)
+        evaluation = Evaluation.blank(theta)
         if (plain := active & ~full).any():
-            found = select(plain, self._evaluate(theta, plain, None), found)
+            evaluation = select(plain, self._evaluate(theta, plain, None), evaluation)
         if (detailed := active & full).any():
-            found = select(detailed, self._evaluate(theta, detailed, self._differences(theta, earlier)), found)
-        self._first_value = np.where(np.isnan(self._first_value), found.value, self._first_value)
-        self._plan.note_lost(active & np.isnan(found.value))
-        return found
+            evaluation = select(
+                detailed, self._evaluate(theta, detailed, self._differences(theta, earlier)), evaluation
+            )
+        self._first_value = np.where(np.isnan(self._first_value), evaluation.value, self._first_value)
+        self._plan.note_lost(active & np.isnan(evaluation.value))
+        return evaluation
 
     def conclude(self, optimum: Optimum, joint: Uncertainty | None = None) -> tuple[Solution, NextRound | None]:
         """`joint` holds the errors, where the problems are the groups of a fit."""
-        found, problems = optimum.evaluation, range(len(self._batch))
-        stale = self.feasible & ~(found.full & (self._detailed_at == found.theta).all(axis=1))
+        last, problems = optimum.evaluation, range(len(self._batch))
+        stale = self.feasible & ~(last.full & (self._detailed_at == last.theta).all(axis=1))
         stale &= (self._plan.needs_errors | (optimum.status != Status.MOVED)) & (joint is None)
-        found = select(stale, self.evaluate(found.theta, stale, stale, found), found)
-        gain = found.value - self._first_value
-        size = found.theta.shape[1]
+        last = select(stale, self.evaluate(last.theta, stale, stale, last), last)
+        gain = last.value - self._first_value
+        size = last.theta.shape[1]
         quality = self._fetched(3, lambda part: part.errors and part.errors.quality)
         influence = self._fetched(
             size, lambda part: part.errors and np.einsum("jjn->jn", np.asarray(part.errors.noise))
         )
         verdict = self._plan.review(
-            RoundEnd(optimum._replace(evaluation=found), self.space, gain, Quality(*quality), influence, joint)
+            RoundEnd(optimum._replace(evaluation=last), self.space, gain, Quality(*quality), influence, joint)
         )
 
         caveats, draws = objects([] for _ in problems), self._plan.draws
         for k, sentence in verdict.caveats:
             caveats[k].append(sentence)
         solution = Solution(
-            Optimum(found, np.where(verdict.unplaced, Status.NOISY, optimum.status), optimum.steps),
-            self._meat(found),
+            Optimum(last, np.where(verdict.unplaced, Status.NOISY, optimum.status), optimum.steps),
+            self._meat(last),
             (self._plan.task.total(draws) if self._plan.is_random else 0.0) / self.sizes,
             verdict.numerical_error,
             verdict.failed,
@@ -95,7 +97,7 @@ class SummedLikelihood:
             objects(draws[self._batch.rows(k)] for k in problems),
             caveats,
             objects(
-                self._why_undefined(k, found.theta[k], caveats[k]) if optimum.status[k] == Status.UNDEFINED else None
+                self._why_undefined(k, last.theta[k], caveats[k]) if optimum.status[k] == Status.UNDEFINED else None
                 for k in problems
             ),
         )
@@ -118,27 +120,30 @@ class SummedLikelihood:
             f"The likelihood is not positive and finite at the start. {remedy}"
         )
 
-    def _meat(self, found: Evaluation) -> Host:
-        meat, panels = found.outer.copy(), [k for k, member in enumerate(self._batch.members) if len(member.names) > 1]
+    def _meat(self, evaluation: Evaluation) -> Host:
+        meat, panels = (
+            evaluation.outer.copy(),
+            [k for k, member in enumerate(self._batch.members) if len(member.names) > 1],
+        )
         scores = self._fetched(meat.shape[1] * bool(panels), lambda part: part.score if panels else None)
         for k in panels:
-            member, own = self._batch.members[k], scores[:, self._batch.rows(k)]
+            member, of_member = self._batch.members[k], scores[:, self._batch.rows(k)]
             series = np.unique(member.series[member.ends], return_inverse=True)[1]
-            sums = np.stack([np.bincount(series, score) for score in own])
+            sums = np.stack([np.bincount(series, score) for score in of_member])
             (sums,) = self._plan.task.devices.add(sums)
             meat[k] = sums @ sums.T
         return meat
 
     def _fetched(self, rows: int, field: Callable[[Terms], Any]) -> Float[Host, "rows transitions"]:
         """Something of each transition at its last full evaluation. It is 0 where there is none."""
-        found = np.zeros((rows, len(self._batch.owner)))
+        table = np.zeros((rows, len(self._batch.owner)))
         for current, parts in self._details:
             for part in parts:
                 if (values := field(part)) is not None:
                     block = part.block
                     items = np.flatnonzero(current[block.problems] & self._plan.task.devices.owns(block.rows))
-                    found[:, block.rows[items]] = np.asarray(values).take(items, axis=1)
-        return found
+                    table[:, block.rows[items]] = np.asarray(values).take(items, axis=1)
+        return table
 
     def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:
         """The step in each parameter. It stays inside the parameter space."""
@@ -164,17 +169,17 @@ class SummedLikelihood:
         steps = np.zeros((m, p)) if differences is None else differences
         thetas = np.stack([theta, *(np.where(np.arange(p) == j, theta + steps, theta) for j in free)])
         sums, *moved = self._sums(thetas, active, full)
-        found = Evaluation.blank(theta)._replace(value=sums.value, gradient=sums.gradient, outer=sums.outer)
+        evaluation = Evaluation.blank(theta)._replace(value=sums.value, gradient=sums.gradient, outer=sums.outer)
         if not full:
-            return found
+            return evaluation
         self._detailed_at[active] = theta[active]
         rows = -self._hessian(theta, active) if task.autodiff and self._curvature is None else np.zeros((m, p, p))
         with np.errstate(all="ignore"):
             for j, other in zip(free, moved, strict=True):
                 rows[:, j] = (sums.gradient - other.gradient) / steps[:, j, None]
-            own = np.where(np.outer(self.space.free, self.space.free), (rows + rows.transpose(0, 2, 1)) / 2, 0.0)
-        curvature = own if self._curvature is None else self._curvature
-        return found._replace(
+            symmetric = np.where(np.outer(self.space.free, self.space.free), (rows + rows.transpose(0, 2, 1)) / 2, 0.0)
+        curvature = symmetric if self._curvature is None else self._curvature
+        return evaluation._replace(
             full=active, curvature=curvature, variance=sums.variance, noise=sums.noise, bias=sums.bias
         )
 

@@ -160,7 +160,7 @@ class Model(ParameterSet):
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         if seen is values or not self._timed:
             return seen
-        segments, lead = (own and cut(self, own) for own in (seen.segments, seen.lead))
+        segments, lead = (part and cut(self, part) for part in (seen.segments, seen.lead))
         return dataclasses.replace(seen, segments=segments, lead=lead, doubts=(*seen.doubts, *moving_steps(self)))
 
     def substitute(

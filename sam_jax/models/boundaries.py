@@ -126,8 +126,8 @@ def on_boundary(model: Model, values: Host) -> Host:
 
 def entering(model: Model, theta: Host, states: Host) -> Host:
     """Whether each state lies on an end that the process enters from. `theta` has the inputs too."""
-    if not (found := on_boundary(model, states)).any():
-        return found
+    if not (on_an_end := on_boundary(model, states)).any():
+        return on_an_end
     assert isinstance(model, ScalarModel)
     return np.isin(states, [end.level for end in ends(model, theta) if end.enters])
 

@@ -86,11 +86,15 @@ def check_coefficients(model: Model, params: Params, values: Host) -> None:
 
 
 def _refuse_undefined(drift: Host, sigma: Host, values: Host, params: Params) -> None:
-    def refuse(bad: Host, what: str, found: Host, remedy: str) -> None:
+    def refuse(bad: Host, what: str, coefficient: Host, remedy: str) -> None:
         if bad.any():
             first = tuple(np.argwhere(bad)[0])
             state = np.array2string(values[first[0]], precision=6)
-            shown = str(found[first]).replace("nan", "NaN") if ~np.isfinite(found[first]) else f"{found[first]:g}"
+            shown = (
+                str(coefficient[first]).replace("nan", "NaN")
+                if ~np.isfinite(coefficient[first])
+                else f"{coefficient[first]:g}"
+            )
             raise ModelError(f"The {what} is {shown} at v = {state}, with {params_text(params)}. {remedy}")
 
     undefined = "Narrow the state space or the parameters' intervals to where it is defined, or give a start."
@@ -101,7 +105,7 @@ def _refuse_undefined(drift: Host, sigma: Host, values: Host, params: Params) ->
 
 def diffusion_parameters(model: Model) -> Host:
     """Whether σ depends on each parameter. JAX gives a derivative that is zero by structure no tangent at all."""
-    found = np.zeros(len(model.param_names), bool)
+    matters = np.zeros(len(model.param_names), bool)
 
     def watched(k: int) -> Callable[[Array], Array]:
         @jax.custom_jvp
@@ -110,15 +114,15 @@ def diffusion_parameters(model: Model) -> Host:
 
         @watch.defjvp
         def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            found[k] = True
+            matters[k] = True
             return *primals, *tangents
 
         p = dict.fromkeys(model.param_names, 1.0)
         return lambda value: watch(model.diffusion(jnp.ones(1), p | {model.param_names[k]: value}))
 
-    for k in range(len(found)):
+    for k in range(len(matters)):
         jax.eval_shape(jax.jacfwd(watched(k)), 1.0)
-    return found
+    return matters
 
 
 def params_text(params: Params) -> str:

@@ -86,7 +86,7 @@ def _split(segments: Segments, rows: Host, shares: Host) -> tuple[Segments, Host
     order = np.lexsort((shares, rows))
     rows, shares = rows[order], shares[order]
     following = np.append(np.where(np.diff(rows) == 0, shares[1:], 1.0), 1.0)
-    values = {name: own[rows] for name, own in segments.values.items()}
+    values = {name: column[rows] for name, column in segments.values.items()}
     values[TIME] = values[TIME] + shares * _span(segments)[rows]
     lengths = segments.length[rows] * (following - shares)
     return Segments(segments.end[rows], lengths, segments.pace[rows], values), rows, shares == 0
@@ -95,8 +95,8 @@ def _split(segments: Segments, rows: Host, shares: Host) -> tuple[Segments, Host
 def _at_switches(model: Any, chosen: list[int], segments: Segments) -> Segments:
     theta, most = np.ones(len(model.param_names)), _MOST_GROWTH * len(segments.end)
 
-    def sides(own: Segments, rows: Host, shares: Host) -> Host:
-        return np.nan_to_num(readings(model, chosen, theta, own.at(model.inputs, rows, shares)))
+    def sides(stretches: Segments, rows: Host, shares: Host) -> Host:
+        return np.nan_to_num(readings(model, chosen, theta, stretches.at(model.inputs, rows, shares)))
 
     for _ in range(_MOST_ROUNDS):
         inner, every = _inset(segments, _INSET), np.arange(len(segments.end))

@@ -45,7 +45,7 @@ class Dimensions(NamedTuple):
         """The pairs of parameters that have one dimension, in which time has a part."""
         if self.rate is None:
             return []
-        powers = np.array([own for own in (self.value, self.rate, *self.inputs) if own is not None]).T
+        powers = np.array([unit for unit in (self.value, self.rate, *self.inputs) if unit is not None]).T
         pairs = ((i, j) for i in range(len(powers)) for j in range(i))
         return [[i, j] for i, j in pairs if self.rate[i] and (powers[i] == powers[j]).all()]
 
@@ -75,12 +75,12 @@ def dimensions(model: Model) -> Dimensions:
             else None
         )
 
-    faster, inputs = np.append(drift, sigma / 2), [solved(-own) for own in by_inputs]
+    faster, inputs = np.append(drift, sigma / 2), [solved(-slope) for slope in by_inputs]
     rate = solved(faster)
     if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
         rate, inputs[model.inputs.index(TIME)] = with_clock, None  # t is in the unit of time, unless it has a period.
     factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1)
-    known = np.reshape([np.zeros(count) if own is None else own for own in inputs], (-1, count))
+    known = np.reshape([np.zeros(count) if powers is None else powers for powers in inputs], (-1, count))
     return Dimensions(solved(np.append(drift, sigma) - by_state), rate, known, factors)
 
 

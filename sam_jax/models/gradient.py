@@ -73,7 +73,7 @@ class GradientDiffusion(Model):
         return self._name
 
     def _behind(self, substitution: Substitution) -> "GradientDiffusion":
-        found = GradientDiffusion(
+        model = GradientDiffusion(
             lambda x, p: self._potential.at(x, substitution(p)),
             substitution.space,
             self.dim,
@@ -81,8 +81,8 @@ class GradientDiffusion(Model):
             name=self.name,
             inputs=substitution.inputs,
         )
-        found.equation, found._typed = substitution.equation(self.equation), True
-        return found
+        model.equation, model._typed = substitution.equation(self.equation), True
+        return model
 
     # States have their coordinates first and one column for each point, as the estimators hold them.
 

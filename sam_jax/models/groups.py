@@ -178,15 +178,15 @@ def _natural(level: str) -> list[tuple[float, str]]:
 
 def _levels(seen: Observations, column: str) -> tuple[str, ...]:
     """Each series' label. A table may give it on one row only."""
-    labels, found = seen.columns[label_of(column)], np.full(len(seen.names), "", object)
+    labels, of_series = seen.columns[label_of(column)], np.full(len(seen.names), "", object)
     named = np.flatnonzero(labels != "")
-    found[seen.series[named[::-1]]] = labels[named[::-1]]
-    if (other := named[labels[named] != found[seen.series[named]]]).size:
+    of_series[seen.series[named[::-1]]] = labels[named[::-1]]
+    if (other := named[labels[named] != of_series[seen.series[named]]]).size:
         raise DataError(
             f"The column {column!r} changes within a series: it is {labels[other[0]]!r} in {seen.where(other[0])}, "
-            f"after {found[seen.series[other[0]]]!r}. Add it to group= (--group) if a new series begins there. For a "
-            "change along a series, use an input and model.substitute."
+            f"after {of_series[seen.series[other[0]]]!r}. Add it to group= (--group) if a new series begins there. "
+            "For a change along a series, use an input and model.substitute."
         )
-    if (blank := np.flatnonzero(found[seen.series] == "")).size:
+    if (blank := np.flatnonzero(of_series[seen.series] == "")).size:
         raise DataError(f"The column {column!r} is empty in {seen.where(blank[0])}. Give that series its group.")
-    return tuple(found.tolist())
+    return tuple(of_series.tolist())

@@ -59,11 +59,11 @@ class Latent(Model):
             )
         if initial == "stationary" and model._timed:
             raise ModelError(f'{model.name} reads t, so it has no stationary law. Use initial="diffuse" or "estimate".')
-        own = {**noise.param_bounds, **({V0: (low, high)} if initial == "estimate" else {})}
-        for name in (*own, *noise.inputs):
-            if name in model.param_bounds or (name in own and name in model.inputs) or name == "t":
+        added = {**noise.param_bounds, **({V0: (low, high)} if initial == "estimate" else {})}
+        for name in (*added, *noise.inputs):
+            if name in model.param_bounds or (name in added and name in model.inputs) or name == "t":
                 raise ModelError(f"Both {model.name} and its noise or first state use the name {name!r}. Rename one.")
-        self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **own})
+        self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **added})
         self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
         self._may_be_zero = (TAU,) * (noise._scale is not None and not noise.inputs)

@@ -349,15 +349,15 @@ class Noise(NoiseLaw):
         self.inputs = checked_inputs(inputs, self.param_bounds)
         self._names = names = (*self.param_bounds, *self.inputs)
 
-        def own(p: Params) -> Params:
+        def read(p: Params) -> Params:
             return {name: p[name] for name in names}
 
         def from_seed(v: Array, p: Params) -> Array:
             assert sample is not None
-            return sample(jax.random.key(p["the seed"].astype(int)), v, own(p))
+            return sample(jax.random.key(p["the seed"].astype(int)), v, read(p))
 
         self._log_prob = Traced(
-            lambda v, p: log_prob(p["the value"], v, own(p)), "log_prob of the noise", ("the value", *names)
+            lambda v, p: log_prob(p["the value"], v, read(p)), "log_prob of the noise", ("the value", *names)
         )
         self._sample = (
             None if sample is None else Traced(from_seed, "sample(key, v, p) of the noise", ("the seed", *names))
@@ -385,9 +385,9 @@ class Noise(NoiseLaw):
             raise ModelError(
                 "This needs draws of the noise. Give it sample=, a function of (key, v, p) that draws one y."
             )
-        own = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
-        own["the seed"] = rng.integers(2**52, size=v.size).astype(float)
-        return in_blocks(functools.partial(_sampled, self), v.ravel(), own, size=_SAMPLE_BLOCK).reshape(v.shape)
+        flat = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
+        flat["the seed"] = rng.integers(2**52, size=v.size).astype(float)
+        return in_blocks(functools.partial(_sampled, self), v.ravel(), flat, size=_SAMPLE_BLOCK).reshape(v.shape)
 
     def _identity(self) -> Hashable:
         return self._log_prob.fingerprint, self._sample and self._sample.fingerprint, self._params, self.inputs

@@ -58,7 +58,7 @@ def is_solvable(model: Model) -> bool:
 
 def solvable(model: Model, p: Params, xp: ModuleType = np) -> Solvable:
     """The process Y of a model that `is_solvable`."""
-    inner, own = innermost(model, p)
+    inner, values = innermost(model, p)
     return _FORMS[type(inner)](
-        xp, **{name: own[name] if inner is model else xp.asarray(own[name]) for name in inner.param_names}
+        xp, **{name: values[name] if inner is model else xp.asarray(values[name]) for name in inner.param_names}
     )

@@ -30,12 +30,14 @@ def require_state(drift: Formula, diffusion: Formula, state: str | None, inputs:
 
 def _brownian(drift: Formula, diffusion: Formula, inputs: Collection[str]) -> bool:
     """Whether σ has at most one name, and each term of the drift at most one more, which it uses once and plainly."""
-    own = [[name for name in _names(term) if name not in (*diffusion.names, *inputs)] for term in _terms(drift.tree)]
-    every = [name for term in own for name in term]
+    by_term = [
+        [name for name in _names(term) if name not in (*diffusion.names, *inputs)] for term in _terms(drift.tree)
+    ]
+    every = [name for term in by_term for name in term]
     bent = {name for formula in (drift, diffusion) for name in _bent(formula.tree)}
     return (
         len([name for name in _names(diffusion.tree) if name not in inputs]) <= 1
-        and all(len(term) <= 1 for term in own)
+        and all(len(term) <= 1 for term in by_term)
         and len(set(every)) == len(every)
         and not bent & set(every)
         and not set(_STATE_LIKE) & ({*drift.names, *diffusion.names} - set(inputs))

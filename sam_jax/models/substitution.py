@@ -37,7 +37,7 @@ class Substitution:
             name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}", _NO_STATE)
             for name, text in given.items()
         }
-        used = [own for name in old for own in (formulas[name].names if name in formulas else (name,))]
+        used = [read for name in old for read in (formulas[name].names if name in formulas else (name,))]
         if states := {"v", "V", _NO_STATE} & set(used) - set(old):
             raise ModelError(
                 f"A parameter cannot depend on the state, {states.pop()}. Write the drift and the diffusion out with "

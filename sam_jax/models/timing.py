@@ -67,14 +67,19 @@ def _walk(graph: Any, arguments: Sequence[_Value], uses: list[Use]) -> list[_Val
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [*map(read, equation.invars)]
-        arrays, reads = [own.array for own in operands], frozenset[str]().union(*(own.reads for own in operands))
+        arrays, reads = (
+            [operand.array for operand in operands],
+            frozenset[str]().union(*(operand.reads for operand in operands)),
+        )
         if name in ("jit", "pjit"):
             results = _walk(equation.params["jaxpr"], operands, uses)
         elif "call_jaxpr" in equation.params:  # Such a function has its own derivative, and vouches for it.
             results = _walk(equation.params["call_jaxpr"], operands, [])
         else:
-            found = equation.primitive.bind(*arrays, **equation.params)
-            results = [_Value(own, reads) for own in (found if equation.primitive.multiple_results else [found])]
+            outputs = equation.primitive.bind(*arrays, **equation.params)
+            results = [
+                _Value(output, reads) for output in (outputs if equation.primitive.multiple_results else [outputs])
+            ]
         if name in _READINGS and TIME in (operands[1].reads if name == "div" else reads):
             kind, reading = _READINGS[name]
             uses.append(Use(kind, reads, reading(*arrays)))
@@ -86,12 +91,12 @@ def _traced_uses(model: Coefficients, values: Any) -> Iterator[Use]:
     """`values` holds one state, the parameters and the inputs. Any σ that reads t may vanish, as a power may."""
     names = (*model.param_names, *model.inputs)
 
-    def both(v: Array, *own: Array) -> tuple[Array, Array]:
-        p = dict(zip(names, own, strict=True))
+    def both(v: Array, *numbers: Array) -> tuple[Array, Array]:
+        p = dict(zip(names, numbers, strict=True))
         return model.drift(v, p), model.diffusion(v, p)
 
     uses: list[Use] = []
-    arguments = [_Value(own, frozenset([name])) for name, own in zip((STATE, *names), values, strict=True)]
+    arguments = [_Value(value, frozenset([name])) for name, value in zip((STATE, *names), values, strict=True)]
     _, sigma = _walk(jax.make_jaxpr(both)(*values), arguments, uses)
     yield from (use for use in uses if jnp.size(use.reading) == 1)
     if TIME in sigma.reads:
@@ -101,11 +106,11 @@ def _traced_uses(model: Coefficients, values: Any) -> Iterator[Use]:
 @functools.lru_cache(MOST_KERNELS)
 def uses_of_time(model: Coefficients) -> tuple[Use, ...]:
     """Without their readings."""
-    found: list[Use] = []
+    uses: list[Use] = []
     if TIME in model.inputs:
         values = np.ones(1 + len(model.param_names) + len(model.inputs))
-        jax.eval_shape(lambda own: found.extend(Use(*use[:2]) for use in _traced_uses(model, own)), values)
-    return tuple(found)
+        jax.eval_shape(lambda traced: uses.extend(Use(*use[:2]) for use in _traced_uses(model, traced)), values)
+    return tuple(uses)
 
 
 @kernel(static=2, options=UNOPTIMISED)
@@ -120,5 +125,5 @@ def _readings(model: Coefficients, chosen: tuple[int, ...], items: Array) -> Arr
 def readings(model: Coefficients, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
     """A row for each of the `chosen` uses, none of which reads the state. `inputs` has a row for each input."""
     items = np.concatenate([np.repeat(theta[:, None], inputs[0].size, axis=1), inputs.reshape(len(inputs), -1)])
-    found = in_blocks(functools.partial(_readings, model, tuple(chosen)), items)
-    return found.reshape(len(chosen), *inputs.shape[1:])
+    table = in_blocks(functools.partial(_readings, model, tuple(chosen)), items)
+    return table.reshape(len(chosen), *inputs.shape[1:])

@@ -190,8 +190,8 @@ def _bfgs(curvature: Host, step: Host, change: Host) -> Host:
     """The BFGS update, skipped where the step shows no positive curvature."""
     with np.errstate(all="ignore"):
         image = np.einsum("mjk,mk->mj", curvature, step)
-        expected, found = (image * step).sum(axis=1), (change * step).sum(axis=1)
-        update = change[:, :, None] * (change / found[:, None])[:, None]
+        expected, shown = (image * step).sum(axis=1), (change * step).sum(axis=1)
+        update = change[:, :, None] * (change / shown[:, None])[:, None]
         update -= image[:, :, None] * (image / expected[:, None])[:, None]
-        usable = (found > _LEAST_CURVATURE * expected) & (expected > 0)
+        usable = (shown > _LEAST_CURVATURE * expected) & (expected > 0)
         return np.where(usable[:, None, None], curvature + update, curvature)

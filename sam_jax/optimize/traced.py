@@ -106,9 +106,9 @@ def quasi_newton(terms: LogTerms, z: Array, box: Box, tolerance: float, slack: f
         trial = _evaluate(terms, z)
         better = _acceptable(trial, best.value - _ROUNDING * (jnp.abs(best.value) + 100))
         move, change = trial.z - best.z, best.gradient - trial.gradient
-        image, found = curvature @ move, change @ move
-        bfgs = curvature + jnp.outer(change, change) / found - jnp.outer(image, image) / (image @ move)
-        trusted = (steps > 0) & (found > 0.05 * (image @ move)) & (image @ move < _NEAR**2) & (image @ move > 0)
+        image, shown = curvature @ move, change @ move
+        bfgs = curvature + jnp.outer(change, change) / shown - jnp.outer(image, image) / (image @ move)
+        trusted = (steps > 0) & (shown > 0.05 * (image @ move)) & (image @ move < _NEAR**2) & (image @ move > 0)
         best, curvature = _either(better, (trial, jnp.where(trusted, bfgs, trial.outer)), (best, curvature))
         failures = jnp.where(better, 0, jnp.where(steps > 0, failures + 1, _FAILURES))
 

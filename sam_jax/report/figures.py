@@ -42,8 +42,8 @@ class Lines(NamedTuple):
 
     def of(self, series: Sequence[int]) -> "Lines":
         """These series alone, numbered afresh so that their colours differ."""
-        own, numbers = self.only(np.isin(self.series, series)), np.sort(series)
-        return own._replace(series=np.searchsorted(numbers, own.series), names=[self.names[k] for k in numbers])
+        kept, numbers = self.only(np.isin(self.series, series)), np.sort(series)
+        return kept._replace(series=np.searchsorted(numbers, kept.series), names=[self.names[k] for k in numbers])
 
     def runs(self) -> list[Host]:
         return np.split(np.arange(len(self.times)), np.flatnonzero(self.fresh)[1:])

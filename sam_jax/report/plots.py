@@ -20,8 +20,8 @@ def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, 
     at, limits = band
 
     def draw(axes: Any, series: Sequence[int]) -> None:
-        own, overlaid = np.flatnonzero(np.isin(lines.series[at], series)), len(series) > 1
-        for k, part in enumerate(np.split(own, np.flatnonzero(np.diff(np.cumsum(lines.fresh)[at[own]])) + 1)):
+        rows, overlaid = np.flatnonzero(np.isin(lines.series[at], series)), len(series) > 1
+        for k, part in enumerate(np.split(rows, np.flatnonzero(np.diff(np.cumsum(lines.fresh)[at[rows]])) + 1)):
             if part.size:
                 style = _band_style(lines.colour(lines.series[at[part[0]]]) if overlaid else None, 0.45)
                 name = None if k or overlaid else "95% band, given the value before"
@@ -46,22 +46,22 @@ def states_figure(
     """The mean of a hidden state with its bands, through the data; and the residuals, if there are `scores`."""
 
     def draw(axes: Any, series: Sequence[int]) -> None:
-        own, points, overlaid = states.of(series), data.of(series), len(series) > 1
+        path, points, overlaid = states.of(series), data.of(series), len(series) > 1
         limits, dots = quantiles[:, np.isin(states.series, series)], axes if same_scale else axes.twinx()
-        for run in own.runs():
-            colour = own.colour(own.series[run[0]])
+        for run in path.runs():
+            colour = path.colour(path.series[run[0]])
             for k in range(len(levels) // 2):
                 name = None if overlaid else f"hidden state, {100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
                 style = _band_style(colour if overlaid else None, 0.35 + 0.3 * min(k, 2))
-                axes.fill_between(own.times[run], *limits[[k, -1 - k]][:, run], lw=0, label=name, **style)
-            name = own.name(run) if overlaid else "hidden state, mean"
-            axes.plot(own.times[run], own.values[run], color=colour, linewidth=1, label=name)
+                axes.fill_between(path.times[run], *limits[[k, -1 - k]][:, run], lw=0, label=name, **style)
+            name = path.name(run) if overlaid else "hidden state, mean"
+            axes.plot(path.times[run], path.values[run], color=colour, linewidth=1, label=name)
         colours = [points.colour(k) for k in points.series] if overlaid else ALERT
         size = float(np.clip(2000 / len(data.times), 4 if len(data.names) > 1 else 2, 12))
         dots.scatter(
             points.times, points.values, size, colours, linewidths=0, zorder=3, label=None if overlaid else "data"
         )
-        time_axis(axes, own.times)
+        time_axis(axes, path.times)
         if not same_scale:
             dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)
 
@@ -145,10 +145,10 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
     if (main := axes.get("lags")) is not None:
         lags, reach = np.arange(1, correlations.shape[1] + 1), 1.96 / len(scores) ** 0.5
         main.axhspan(-reach, reach, color=FILL, alpha=0.3, lw=0, label="95% band")
-        for shift, own, colour, name in zip(
+        for shift, values, colour, name in zip(
             (-0.2, 0.2), correlations, (INK, ALERT), ("residuals", "their size"), strict=True
         ):
-            main.bar(lags + shift, own, 0.4, color=colour, label=name)
+            main.bar(lags + shift, values, 0.4, color=colour, label=name)
         main.locator_params(axis="x", integer=True, min_n_ticks=1)
         legend(main)
         label(main, "Autocorrelation", "lag", "correlation")
@@ -158,7 +158,7 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
         parts = np.array_split(np.argsort(level), int(np.clip(len(level) // 20, 2, 12)))
         main.axhline(NormalDist().inv_cdf(0.75), color=FILL, label="expected median")
         main.plot(
-            *([np.median(own[part]) for part in parts] for own in (level, size)), color=ALERT, label="running median"
+            *([np.median(axis[part]) for part in parts] for axis in (level, size)), color=ALERT, label="running median"
         )
         legend(main)
         label(main, "Size against the level", f"{lines.label}, at the start of a step", "absolute normal score")

@@ -78,7 +78,7 @@ class FitResult(Estimate, Shown):
         names = (
             f"{name}[{self._levels[name][number]}]" if name in self._levels else name for name in self.model.param_names
         )
-        return {name: self.params[own] for name, own in zip(self.model.param_names, names, strict=True)}
+        return {name: self.params[copy] for name, copy in zip(self.model.param_names, names, strict=True)}
 
     def cov_params(self, kind: str = "observed") -> Host:
         """The covariance matrix of the estimate.
@@ -373,9 +373,11 @@ class FitResult(Estimate, Shown):
         ['estimate', 'bse', 'mc_se', 'lower', 'upper']
         """
         intervals = self.conf_int()
-        limits = {end: [own[k] for own in intervals.values()] for k, end in enumerate(("lower", "upper"))}
+        limits = {end: [interval[k] for interval in intervals.values()] for k, end in enumerate(("lower", "upper"))}
         columns = {"estimate": self.params, "bse": self.bse, "mc_se": self.mc_se}
-        return frame("parameter", list(self.params), {name: [*own.values()] for name, own in columns.items()} | limits)
+        return frame(
+            "parameter", list(self.params), {name: [*column.values()] for name, column in columns.items()} | limits
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the result and its data in a JSON file, which `sam.load` opens in this and every later release.

@@ -91,7 +91,9 @@ def encode(result: Any) -> str:
     observations = result._observed
     stamps = observations.stamps
     data = {name: getattr(observations, name) for name in _DATA}
-    data["columns"] = {name: own.tolist() if own.dtype == object else own for name, own in observations.columns.items()}
+    data["columns"] = {
+        name: column.tolist() if column.dtype == object else column for name, column in observations.columns.items()
+    }
     data["segments"] = observations.segments and observations.segments._asdict()
     data["lead"] = observations.lead and observations.lead._asdict()
     data["counted"] = observations.counted
@@ -190,9 +192,11 @@ def _sentences(given: Any, what: str) -> tuple[str, ...]:
 
 def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     model = restored(saved["model"])
-    levels = {name: _sentences(own, "by") for name, own in saved["by"].items()}
+    levels = {name: _sentences(labels, "by") for name, labels in saved["by"].items()}
     _expect(
-        all(name in model.param_bounds and len(own) == len(saved["data"]["names"]) for name, own in levels.items()),
+        all(
+            name in model.param_bounds and len(labels) == len(saved["data"]["names"]) for name, labels in levels.items()
+        ),
         "by",
     )
     whole = Groups(model, levels)
@@ -281,12 +285,13 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     columns = (times, steps, series, rows, times if stamps is None else stamps)
     _expect(all(column.shape == (count,) for column in columns), "the data")
     _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
-    _expect(all(np.isfinite(own).all() for own in (values, times, steps)), "the data")
+    _expect(all(np.isfinite(column).all() for column in (values, times, steps)), "the data")
     _expect((steps >= 0).all() and not steps[:1].any(), "the data's steps")
     _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
     place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])
     others = {
-        key: np.array(own, object if key.startswith(label_of("")) else float) for key, own in saved["columns"].items()
+        key: np.array(column, object if key.startswith(label_of("")) else float)
+        for key, column in saved["columns"].items()
     }
     _expect(all(column.shape == (count,) for column in others.values()), "the data's columns")
     segments = None if saved["segments"] is None else _segments(saved["segments"])
@@ -318,11 +323,14 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
 
 
 def _segments(saved: Mapping[str, Any]) -> Segments:
-    values = {name: np.array(own, float) for name, own in saved["values"].items()}
-    found = Segments(
+    values = {name: np.array(column, float) for name, column in saved["values"].items()}
+    segments = Segments(
         np.array(saved["end"], int), np.array(saved["length"], float), np.array(saved["pace"], float), values
     )
-    columns = (found.length, found.pace, *values.values())
-    _expect(all(own.shape == found.end.shape and np.isfinite(own).all() for own in columns), "the data's segments")
-    _expect((np.diff(found.end, prepend=0) >= 0).all() and (found.length > 0).all(), "the data's segments")
-    return found
+    columns = (segments.length, segments.pace, *values.values())
+    _expect(
+        all(column.shape == segments.end.shape and np.isfinite(column).all() for column in columns),
+        "the data's segments",
+    )
+    _expect((np.diff(segments.end, prepend=0) >= 0).all() and (segments.length > 0).all(), "the data's segments")
+    return segments

@@ -46,10 +46,10 @@ def _require_private(folder: Path) -> None:
     if not hasattr(os, "geteuid"):  # Windows keeps a user's folders private by other means.
         return
     for place in (folder, *folder.parents):
-        found, above = place.stat(), place != folder
+        status, above = place.stat(), place != folder
         others = stat.S_IWOTH if above else stat.S_IWOTH | stat.S_IWGRP
-        exposed = found.st_mode & others and not (above and found.st_mode & stat.S_ISVTX)
-        if exposed or found.st_uid not in ((os.geteuid(), 0) if above else (os.geteuid(),)):
+        exposed = status.st_mode & others and not (above and status.st_mode & stat.S_ISVTX)
+        if exposed or status.st_uid not in ((os.geteuid(), 0) if above else (os.geteuid(),)):
             raise PermissionError(f"other users can write to {place}, and so could run code as you")
 
 
@@ -57,8 +57,8 @@ def _prune(folder: Path, max_bytes: int) -> None:
     entries = []
     for path in folder.glob("jit_*-cache"):
         with contextlib.suppress(OSError):  # Another process may be pruning too.
-            found = path.stat()
-            entries.append((max(found.st_atime, found.st_mtime), found.st_size, path))
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     for _, size, path in sorted(entries, reverse=True):
         if (max_bytes := max_bytes - size) < 0:
             with contextlib.suppress(OSError):

@@ -137,9 +137,9 @@ class _Kept:
 
     def like(self, wanted: Kernel) -> Kernel:
         with self._lock:
-            found = self._kernels.pop(wanted, wanted)
-            self._kernels[found] = found
-        return found
+            kept = self._kernels.pop(wanted, wanted)
+            self._kernels[kept] = kept
+        return kept
 
     def trim(self) -> None:
         with self._lock:

@@ -106,16 +106,16 @@ def _by_rejection(
     """Accepted proposals, or None if too few are accepted for this to end in reasonable time."""
     wanted = len(steps) - 1
     times = padded(np.cumsum(steps)[:-1], 0, 1 << (wanted - 1).bit_length())
-    size, kept, found, tried = max(16, 20_000 // (len(times) + 4)), [], 0, 0
-    while found < count:
+    size, kept, total, tried = max(16, 20_000 // (len(times) + 4)), [], 0, 0
+    while total < count:
         accepted, sound, states = map(
             np.asarray, _proposals(model, size, rng.integers(2**63), p, v, w, steps.sum(), times)
         )
         if not sound.all():
             raise ModelError(f"The phi_bounds of {model.name} fail along this bridge. Mend them, or leave them out.")
         kept.append(states[accepted, :wanted])
-        found, tried = found + int(accepted.sum()), tried + size
-        if tried * (len(times) + 4) * min(count / (found + 1), 100) > max(_WORK, 20.0 * count * len(times)):
+        total, tried = total + int(accepted.sum()), tried + size
+        if tried * (len(times) + 4) * min(count / (total + 1), 100) > max(_WORK, 20.0 * count * len(times)):
             return None
     return np.concatenate(kept)[:count].T
 

@@ -75,7 +75,7 @@ class _Lattice:
 
     def sample(self, rng: np.random.Generator, times: Host, paths: int) -> Host:
         """u at `times`. Between two steps, the path is a Brownian bridge."""
-        found = np.empty((len(times), paths))
+        values = np.empty((len(times), paths))
         first = np.cumsum(self._first_step(0.0) * self.ahead[0])
         index, before = np.searchsorted(first, rng.random(paths) * first[-1]), np.zeros(paths)
         cell = np.minimum(times // self.h, self.steps - 1)
@@ -91,11 +91,11 @@ class _Lattice:
             for j in np.flatnonzero(cell == k):
                 share = np.clip((times[j] - now) / (end - now), 0, 1)
                 spread = np.sqrt(share * (1 - share) * (end - now))
-                found[j] = before = before + share * (after - before) + spread * rng.standard_normal(paths)
+                values[j] = before = before + share * (after - before) + spread * rng.standard_normal(paths)
                 now = times[j]
             before = after
         low, high = self.boundaries
-        return np.where(found < low, 2 * low - found, np.where(found > high, 2 * high - found, found))
+        return np.where(values < low, 2 * low - values, np.where(values > high, 2 * high - values, values))
 
     @staticmethod
     def _next(rng: np.random.Generator, index: Host, ahead: Host) -> Host:

@@ -66,9 +66,9 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
             )
         totals = (np.cumsum(np.abs(now[k : k + _AT_ONCE] @ kernel), axis=1) for k in range(0, paths, _AT_ONCE))
         chosen = np.concatenate([(total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1) for total in totals])
-        own, place = cell[chosen], xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
+        at, place = cell[chosen], xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
         now, states[j] = (
-            law.at(own, place),
-            subdomain.cells.domain.coordinate.state(edges[own] + (place + 1) / 2 * np.diff(edges)[own]),
+            law.at(at, place),
+            subdomain.cells.domain.coordinate.state(edges[at] + (place + 1) / 2 * np.diff(edges)[at]),
         )
     return states

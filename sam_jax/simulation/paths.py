@@ -75,8 +75,10 @@ def simulate(
     # Replicates share a state, and the inputs of the last of them hold on.
     last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model._wanted.replicates)
     held = {name: columns[name][last] for name in dynamics._wanted.numbers}
-    own = {name: p[name] for name in dynamics.param_names}
-    states = _states(dynamics, own, v0, times[last], paths, seed, exact, tol, held, origin)[:, np.cumsum(last) - last]
+    of_dynamics = {name: p[name] for name in dynamics.param_names}
+    states = _states(dynamics, of_dynamics, v0, times[last], paths, seed, exact, tol, held, origin)[
+        :, np.cumsum(last) - last
+    ]
     rng = np.random.default_rng([*key_words(seed), 1, 1])
     return noise._draw(rng, np.ascontiguousarray(states[0] if paths is None else states), p | columns)
 

@@ -141,8 +141,8 @@ def _in_blocks(
             part = own_steps[j : j + _STEPS_A_CALL]
             spans[: len(part)] = part
             held = padded(padded(inputs[:, j : j + _STEPS_A_CALL], first, size).transpose(2, 0, 1), 0, _STEPS_A_CALL)
-            found = np.asarray(_advance(model, step, rng.integers(2**63), own_theta.T, state, spans.T, held, tol))
-            values[j : j + len(part), first : first + taken], state = found[: len(part), :taken], found[-1]
+            advanced = np.asarray(_advance(model, step, rng.integers(2**63), own_theta.T, state, spans.T, held, tol))
+            values[j : j + len(part), first : first + taken], state = advanced[: len(part), :taken], advanced[-1]
     return values
 
 

@@ -67,12 +67,14 @@ def run_steps(
     owner, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
     middle = (np.arange(len(owner)) - last[owner] + counts[owner] - 0.5) / counts[owner]
     for first in range(0, len(owner), _PIECES_AT_ONCE):
-        own, share = owner[first : first + _PIECES_AT_ONCE], middle[first : first + _PIECES_AT_ONCE, None]
-        held = inputs[:, own].copy()
-        held[model.inputs.index(TIME)] += share * length[own] * pace[own]
-        found = run_paths(model, theta, state, length[own] / counts[own, None], [*key, first], tol, inputs=held)
-        done = np.flatnonzero((last >= first) & (last < first + len(own)))
-        values[done], state = found[last[done] - first], found[-1]
+        segment, share = owner[first : first + _PIECES_AT_ONCE], middle[first : first + _PIECES_AT_ONCE, None]
+        held = inputs[:, segment].copy()
+        held[model.inputs.index(TIME)] += share * length[segment] * pace[segment]
+        states = run_paths(
+            model, theta, state, length[segment] / counts[segment, None], [*key, first], tol, inputs=held
+        )
+        done = np.flatnonzero((last >= first) & (last < first + len(segment)))
+        values[done], state = states[last[done] - first], states[-1]
     return values
 
 
@@ -93,19 +95,19 @@ def _moments(model: ScalarModel, panels: int, theta: BatchedTheta, steps: Steps)
 def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.random.Generator) -> Host:
     scale, items, panels = gaussian_scale(model), _flat(theta, steps), 1
     assert scale is not None
-    found, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
+    laws, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
     while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
-        own = jax.tree.map(lambda part, rows=open_: part[..., rows], items)
+        unsettled = jax.tree.map(lambda part, rows=open_: part[..., rows], items)
         better = np.array(
-            in_blocks(functools.partial(_moments, model, panels), *own, size=1 + 4 * BLOCK_SIZE // panels)
+            in_blocks(functools.partial(_moments, model, panels), *unsettled, size=1 + 4 * BLOCK_SIZE // panels)
         )
         size = np.abs(better) + np.stack([np.ones(len(open_)), np.sqrt(better[2]), np.zeros(len(open_))])
-        agreed = (np.abs(better - found[:, open_]) <= _AGREEMENT * size).all(axis=0)
-        found[:, open_], open_ = better, open_[~agreed]
-    if not np.isfinite(found).all() or panels > _MOST_PANELS:
+        agreed = (np.abs(better - laws[:, open_]) <= _AGREEMENT * size).all(axis=0)
+        laws[:, open_], open_ = better, open_[~agreed]
+    if not np.isfinite(laws).all() or panels > _MOST_PANELS:
         raise _unresolved(model)
     path, y = np.empty((len(steps.length), len(v0))), scale.forward(np, v0)
-    for j, (gain, shift, variance) in enumerate(found.reshape(3, len(path), -1).swapaxes(0, 1)):
+    for j, (gain, shift, variance) in enumerate(laws.reshape(3, len(path), -1).swapaxes(0, 1)):
         path[j] = y = gain * y + shift + np.sqrt(variance) * rng.standard_normal(len(y))
     return scale.back(np, path)
 
@@ -145,9 +147,11 @@ def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Ho
         if len(np.unique(v0[chosen])) == len(np.unique(theta[chosen], axis=0)) == steps.length.shape[1] == 1
         else chosen
     )
-    own = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
+    judged = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
     shape = (len(steps.length), len(chosen))
-    flat = Steps(*(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in own))
+    flat = Steps(
+        *(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in judged)
+    )
     items, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
     while counts.max() <= _MOST_PIECES:
         rough = in_blocks(functools.partial(_roughness, model), *items, counts.repeat(shape[1]).astype(float))

@@ -139,15 +139,15 @@ def assess(
     `first` is the outcome of `first_look`, if that is at hand.
     """
     items = (theta, data.v.T, data.w.T, data.dt)
-    found = first_look(model, data, theta) if first is None else first
-    found = _with_radial(model, items, _with_quadrature(model, items, found))
-    hard, stride = found.difficulty, found.tunings[Kind.GAUSSIAN].tuning.stride
+    assessment = first_look(model, data, theta) if first is None else first
+    assessment = _with_radial(model, items, _with_quadrature(model, items, assessment))
+    hard, stride = assessment.difficulty, assessment.tunings[Kind.GAUSSIAN].tuning.stride
     with np.errstate(invalid="ignore"):
         unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
         infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
         multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
-    found = found._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
-    return _with_chains(model, items, found) if chains else found
+    assessment = assessment._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
+    return _with_chains(model, items, assessment) if chains else assessment
 
 
 def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Host], rows: Host, size: int) -> Any:
@@ -169,37 +169,37 @@ def _plain_line_tuning(model: ScalarModel, *items: Host) -> Any:
     return in_blocks(functools.partial(tune_line, model, NODES), *items)
 
 
-def _gaussian(found: Any, nodes: Host | int) -> Assessment:
-    count = len(found.tilt)
-    zero, never, scalar = np.broadcast_to(0.0, count), np.broadcast_to(False, count), isinstance(found, LineTuning)
+def _gaussian(tuning: Any, nodes: Host | int) -> Assessment:
+    count = len(tuning.tilt)
+    zero, never, scalar = np.broadcast_to(0.0, count), np.broadcast_to(False, count), isinstance(tuning, LineTuning)
     difficulty = Difficulty(
         kind=np.full(count, Kind.GAUSSIAN, np.int8),
         nodes=np.broadcast_to(nodes, count),
-        defined=np.isfinite(found.log_guess),
-        roughness=found.roughness,
-        tilt=found.tilt,
-        clearance=found.clearance.min(axis=0) if scalar else zero + np.inf,
-        ascent=found.ascent if scalar else zero,
+        defined=np.isfinite(tuning.log_guess),
+        roughness=tuning.roughness,
+        tilt=tuning.tilt,
+        clearance=tuning.clearance.min(axis=0) if scalar else zero + np.inf,
+        ascent=tuning.ascent if scalar else zero,
         branch=zero,
         touch=zero,
         lost=zero,
         both_ends=never,
         multimodal=never,
         infeasible=never,
-        quadrature_error=np.maximum(found.quadrature_error, 0.0) if scalar else zero,
+        quadrature_error=np.maximum(tuning.quadrature_error, 0.0) if scalar else zero,
     )
-    return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), found)})
+    return Assessment(difficulty, {Kind.GAUSSIAN: Tuned(np.arange(count), tuning)})
 
 
 def _with_quadrature(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
-    found, nodes, size = before.tunings[Kind.GAUSSIAN].tuning, before.difficulty.nodes, NODES
+    tuning, nodes, size = before.tunings[Kind.GAUSSIAN].tuning, before.difficulty.nodes, NODES
     error = before.difficulty.quadrature_error
     while size < _MAX_NODES and (rows := np.flatnonzero(error > QUADRATURE_TOLERANCE)).size:
         size *= 4
         better = _tune(tune_line, model, size, items, rows, _RADIAL_BLOCK)
-        found = jax.tree.map(lambda old, new, rows=rows: scatter(old.T, rows, new.T).T, found, better)
-        nodes, error = scatter(nodes, rows, np.asarray(size)), found.quadrature_error
-    return before if size == NODES else _gaussian(found, nodes)
+        tuning = jax.tree.map(lambda old, new, rows=rows: scatter(old.T, rows, new.T).T, tuning, better)
+        nodes, error = scatter(nodes, rows, np.asarray(size)), tuning.quadrature_error
+    return before if size == NODES else _gaussian(tuning, nodes)
 
 
 def _with_radial(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
@@ -208,19 +208,19 @@ def _with_radial(model: Model, items: tuple[Host, ...], before: Assessment) -> A
     if not rows.size:
         return before
     side, nodes = 2.0 * before.tunings[Kind.GAUSSIAN].tuning.clearance.argmin(axis=0) - 1, int(hard.nodes[rows].max())
-    found = _tune(tune_radial, model, nodes, (*items, side), rows, _RADIAL_BLOCK)
+    tuning = _tune(tune_radial, model, nodes, (*items, side), rows, _RADIAL_BLOCK)
     hard = hard.changed(
         rows,
         kind=Kind.RADIAL,
         nodes=nodes,
-        tilt=found.tilt,
-        roughness=np.where(found.nu > -1, found.roughness, np.inf),
-        branch=found.boundary.branch,
-        touch=found.touch,
-        lost=found.lost,
-        both_ends=found.far_clearance < _FAR_END_IN_REACH,
+        tilt=tuning.tilt,
+        roughness=np.where(tuning.nu > -1, tuning.roughness, np.inf),
+        branch=tuning.boundary.branch,
+        touch=tuning.touch,
+        lost=tuning.lost,
+        both_ends=tuning.far_clearance < _FAR_END_IN_REACH,
     )
-    return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, found)})
+    return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, tuning)})
 
 
 def _with_chains(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
@@ -229,20 +229,20 @@ def _with_chains(model: Model, items: tuple[Host, ...], before: Assessment) -> A
     if not rows.size:
         return before
     nodes = int(hard.nodes[rows].max())
-    hard, found = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, items, rows, _CHAIN_BLOCK)
-    better = found.roughness < np.fmin(hard.roughness[rows] / _CHAIN_GAIN, _INFEASIBLE_CHAIN)
-    better &= found.clearance > _CHAIN_OUT_OF_REACH
-    rows, found = rows[better], jax.tree.map(lambda part: part[..., better], found)
+    hard, tuning = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, items, rows, _CHAIN_BLOCK)
+    better = tuning.roughness < np.fmin(hard.roughness[rows] / _CHAIN_GAIN, _INFEASIBLE_CHAIN)
+    better &= tuning.clearance > _CHAIN_OUT_OF_REACH
+    rows, tuning = rows[better], jax.tree.map(lambda part: part[..., better], tuning)
     hard = hard.changed(
         rows,
         kind=Kind.CHAIN,
-        roughness=found.roughness,
-        tilt=(found.tilts / found.mean_path.shares).min(axis=0),
-        multimodal=(found.roughness > _MULTIMODAL) | (found.softness > _SOFT),
+        roughness=tuning.roughness,
+        tilt=(tuning.tilts / tuning.mean_path.shares).min(axis=0),
+        multimodal=(tuning.roughness > _MULTIMODAL) | (tuning.softness > _SOFT),
         clearance=np.inf,
         touch=0.0,
         lost=0.0,
         both_ends=False,
         infeasible=False,
     )
-    return Assessment(hard, {**before.tunings, Kind.CHAIN: Tuned(rows, found)})
+    return Assessment(hard, {**before.tunings, Kind.CHAIN: Tuned(rows, tuning)})

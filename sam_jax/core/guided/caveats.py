@@ -34,36 +34,36 @@ def tuning_caveats(hard: Difficulty, rows: slice, name: Namer, boundaries: bool 
     `boundaries` adds a reminder that a boundary is in reach, even where it is treated rightly.
     """
     touch, both_ends, error = hard.touch[rows], hard.both_ends[rows], hard.quadrature_error[rows]
-    found = []
+    caveats = []
     if hard.lost[rows].sum() > _VISIBLE:
-        found.append(
+        caveats.append(
             f"The process can reach the boundary of its state space and reflect there, as in "
             f"{name(int(np.argmax(hard.lost[rows])))}. The guided estimator counts only paths that never touch it, so "
             "its density is too small. Use the default method, with no draws given."
         )
     elif touch.sum() > _TOUCH and boundaries:
-        found.append(
+        caveats.append(
             f"The process can reach the boundary of its state space, and may have done so in "
             f"{name(int(np.argmax(touch)))}. It reflects where σ vanishes and the drift points inwards, and otherwise "
             "absorbs. Check that this suits the data, or choose with model.with_boundaries."
         )
     if both_ends.any():
-        found.append(
+        caveats.append(
             f"Both boundaries of the state space are in reach during {_flagged(both_ends, name)}. The estimator "
             "follows only the nearer one, so the result may be biased. Use the default method, with no draws given."
         )
     if (multimodal := hard.multimodal[rows]).any():
-        found.append(
+        caveats.append(
             f"The step of {_flagged(multimodal, name)} is so long that paths may go where the proposal does not, so "
             "the weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
             "observations closer in time."
         )
     if error.sum() > _VISIBLE:
-        found.append(
+        caveats.append(
             f"The quadrature of the drift and diffusion has an error of {error.sum():.1g} in the log-likelihood, "
             f"most of it in {name(int(np.argmax(error)))}. Smooth any kink or narrow peak in those functions."
         )
-    return found
+    return caveats
 
 
 def suspect(hard: Difficulty, batch: Batch) -> list[int]:

@@ -60,10 +60,10 @@ class GuidedSampler:
 
     @cached_property
     def _needed(self) -> Mapping[Kind, Tuned]:
-        rows, found = self.tunings[Kind.GAUSSIAN]
-        if not isinstance(found, LineTuning):
+        rows, tuning = self.tunings[Kind.GAUSSIAN]
+        if not isinstance(tuning, LineTuning):
             return self.tunings
-        return {**self.tunings, Kind.GAUSSIAN: Tuned(rows, skeleton.LineFit(*found[:4]))}
+        return {**self.tunings, Kind.GAUSSIAN: Tuned(rows, skeleton.LineFit(*tuning[:4]))}
 
     def outdated(self, now: Difficulty) -> Host:
         """The transitions whose draws no longer suit the parameters at which `now` was found."""
@@ -93,11 +93,11 @@ class GuidedSampler:
 def _levels(hard: Difficulty) -> Host:
     """One size for nearly all transitions of a kind, so that most fits compile one kernel."""
     roughness = np.nan_to_num(hard.roughness)
-    own, level = np.searchsorted(_ROUGHNESS, roughness), np.zeros(len(roughness), int)
+    needed, level = np.searchsorted(_ROUGHNESS, roughness), np.zeros(len(roughness), int)
     for kind, least in ((hard.kind == Kind.GAUSSIAN, 0), (hard.radial, 1)):
         if kind.any():
-            enough = np.searchsorted(np.bincount(own[kind]).cumsum(), _COMMON_SHARE * kind.sum())
+            enough = np.searchsorted(np.bincount(needed[kind]).cumsum(), _COMMON_SHARE * kind.sum())
             common = int(np.clip(enough, least, COMMON_LEVEL))
             served = roughness[kind] < _COMMON_STRETCH * _ROUGHNESS[common]
-            level[kind] = np.where(served, common, np.maximum(own[kind], COMMON_LEVEL))
+            level[kind] = np.where(served, common, np.maximum(needed[kind], COMMON_LEVEL))
     return level

@@ -68,39 +68,41 @@ def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Se
     """One item for each of the tuning's."""
     shape = tuning.tilts.shape if isinstance(tuning, ChainTuning) else tuning.tilt.shape
     order, probes = draw_order(rng, anchors, int(np.prod(shape)))
-    found = GuidedSeeds(tuning, order.reshape(shape), item_keys(rng, shape[-1]), anchors, probes, nodes)
-    return Ready(_radial(rng, found), 12 * found.points) if isinstance(tuning, RadialTuning) else found
+    unfinished = GuidedSeeds(tuning, order.reshape(shape), item_keys(rng, shape[-1]), anchors, probes, nodes)
+    return Ready(_radial(rng, unfinished), 12 * unfinished.points) if isinstance(tuning, RadialTuning) else unfinished
 
 
 @kernel(static=0, options=SMALL_MATRICES)
 def _line(seeds: GuidedSeeds) -> LineDraws:
-    found, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
-    odds, grouping = _changed_times(found.tilt, seeds.anchors, seeds.order, uniforms)
-    bridge, ratio = _standard_bridge(odds, normals, _widening(found.roughness, 1))
-    return LineDraws(found.centre, found.breadth, odds, bridge, ratio, grouping, seeds.nodes)
+    tuning, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
+    odds, grouping = _changed_times(tuning.tilt, seeds.anchors, seeds.order, uniforms)
+    bridge, ratio = _standard_bridge(odds, normals, _widening(tuning.roughness, 1))
+    return LineDraws(tuning.centre, tuning.breadth, odds, bridge, ratio, grouping, seeds.nodes)
 
 
 @kernel(static=0)
 def _chain(seeds: GuidedSeeds) -> ChainDraws:
-    found, items = seeds.tuning, seeds.order.size
+    tuning, items = seeds.tuning, seeds.order.size
     uniforms, normals = variates(seeds.keys, seeds.probes * LINKS, (seeds.points + 1) * LINKS)
     odds, grouping = _changed_times(
-        found.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, items)
+        tuning.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, items)
     )
     flat = (odds, _standard_bridge(odds, normals[LINKS:].reshape(-1, items), jnp.ones(1))[0], grouping)
-    odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *found.tilts.shape), flat)
-    return ChainDraws(found.mean_path, normals[: LINKS - 1], odds, bridge, grouping, seeds.nodes)
+    odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *tuning.tilts.shape), flat)
+    return ChainDraws(tuning.mean_path, normals[: LINKS - 1], odds, bridge, grouping, seeds.nodes)
 
 
 @kernel(static=0)
 def _vector(seeds: GuidedSeeds) -> VectorDraws:
-    found, dim = seeds.tuning, len(seeds.tuning.centre)
+    tuning, dim = seeds.tuning, len(seeds.tuning.centre)
     uniforms, normals = variates(seeds.keys, seeds.probes, seeds.points * dim)
     fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     fraction, rank = _in_time_order(fraction)
     odds, normals = (fraction / (1 - fraction))[:, None], normals.reshape(seeds.points, dim, -1)
-    normals, ratio = _widened(normals, odds, _widening(found.roughness, dim))
-    return VectorDraws(found.axes, found.centre, found.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping)
+    normals, ratio = _widened(normals, odds, _widening(tuning.roughness, dim))
+    return VectorDraws(
+        tuning.axes, tuning.centre, tuning.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping
+    )
 
 
 @kernel(static=0)
@@ -111,15 +113,15 @@ def _ordered_times(seeds: GuidedSeeds) -> tuple[Array, Array, Grouping]:
 
 def _radial(rng: np.random.Generator, seeds: GuidedSeeds) -> RadialDraws:
     """Bessel bridges need gamma and Poisson variables by rejection, which the host draws far faster."""
-    found, size = seeds.tuning, seeds.block_size
-    odds, rank, grouping = in_blocks(_ordered_times, dataclasses.replace(seeds, tuning=found.tilt), size=size)
+    tuning, size = seeds.tuning, seeds.block_size
+    odds, rank, grouping = in_blocks(_ordered_times, dataclasses.replace(seeds, tuning=tuning.tilt), size=size)
     left = 2 / (1 + odds)  # 1 − z
     between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
     steps: Host = np.concatenate([odds[:1] * left[:1], between, left[-1:]])
     # A reflected path can be nearer to 0 than a float can say. Φ − Q is flat there.
-    inner = np.maximum(draw_bridge(rng, found.nu, found.ends[0], found.ends[1], steps), 1e-120)
-    skeleton = np.concatenate([found.ends[:1], inner, found.ends[1:]])
-    return RadialDraws(found.boundary, found.nu, odds, steps, skeleton, rank, grouping, seeds.nodes)
+    inner = np.maximum(draw_bridge(rng, tuning.nu, tuning.ends[0], tuning.ends[1], steps), 1e-120)
+    skeleton = np.concatenate([tuning.ends[:1], inner, tuning.ends[1:]])
+    return RadialDraws(tuning.boundary, tuning.nu, odds, steps, skeleton, rank, grouping, seeds.nodes)
 
 
 def _changed_times(tilt: Batched, anchors: int, order: Array, uniforms: Array) -> tuple[Array, Grouping]:

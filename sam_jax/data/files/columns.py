@@ -30,11 +30,11 @@ def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
     if len(candidates) == 1:
         return candidates[0]
     labels = ", ".join(map(table.label, candidates or range(len(table.names))))
-    found = "Several columns could" if candidates else "None of these columns seems to"
+    problem = "Several columns could" if candidates else "None of these columns seems to"
     more = " If each is a series, pass wide=True (--wide). For a track, give value= a list." * (
         what == "value" and bool(candidates)
     )
-    raise DataError(f"{found} hold the {what}s: {labels}. Choose one with {what}= (--{what}).{more}")
+    raise DataError(f"{problem} hold the {what}s: {labels}. Choose one with {what}= (--{what}).{more}")
 
 
 def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal: str | None) -> list[int]:
@@ -91,10 +91,10 @@ def choose_value(table: Table, taken: Sequence[int]) -> int:
 
 def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
     """The columns of a wide table that hold series."""
-    found = [
+    numeric = [
         j for j, kind in enumerate(table.kinds) if kind == "number" and j not in taken and not table.is_row_number(j)
     ]
-    return found or [choose_value(table, taken)]
+    return numeric or [choose_value(table, taken)]
 
 
 def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = None) -> Host:
@@ -145,12 +145,12 @@ def times(
     if not _as_numbers(cells, options.date_format):
         return read_times(column, options._replace(timezone=None) if has_zone(cells[0]) else options)
     column = column._replace(entries=numbers(table, j, decimal))
-    found = read_times(column, options)
+    parsed = read_times(column, options)
     # As text, 1994.10 keeps a zero that the number has lost.
     months = r"\d{4}\.(0[1-9]|1[0-2]?)|0?\d\d?\.\d{4}"
     if not options.date_format and all(re.fullmatch(months, cell) for cell in cells) and _monthly(cells):
         raise DataError(number_or_date(column, "'%Y.%m' or '%m.%Y' for months"))
-    return found
+    return parsed
 
 
 def _as_numbers(cells: Sequence[str], date_format: str | None) -> bool:

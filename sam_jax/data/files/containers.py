@@ -84,7 +84,10 @@ def _text(cell: Any) -> str:
 
 def grid_of(names: Sequence[str] | None, columns: Sequence[Sequence[Any]]) -> Grid:
     """Typed columns as a file would hold them. Their numbers are written in full, so nothing is lost."""
-    rows: list[Row] = [*([tuple(names)] if names else ()), *zip(*(map(_text, own) for own in columns), strict=True)]
+    rows: list[Row] = [
+        *([tuple(names)] if names else ()),
+        *zip(*(map(_text, column) for column in columns), strict=True),
+    ]
     return Grid(rows, list(range(1, len(rows) + 1)), "\t", ".")
 
 
@@ -103,7 +106,9 @@ def _array(content: bytes) -> Grid:
     _refuse_large(math.prod(shape), min(_MAX_CELLS, len(content)))
     array = np.load(io.BytesIO(content), allow_pickle=False)
     columns = [array[name] for name in kind.names] if kind.names else array.reshape(len(array), -1).T
-    return grid_of(kind.names, [own.astype(str) if own.dtype.kind in "MS" else own.tolist() for own in columns])
+    return grid_of(
+        kind.names, [column.astype(str) if column.dtype.kind in "MS" else column.tolist() for column in columns]
+    )
 
 
 def _parquet(content: bytes) -> Grid:

@@ -160,13 +160,14 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     groups, doubts = group_names([table.cells(j) for j in keys])
     times, more = columns.times(table, clocks, groups, decimal, options) if clocks else (None, [])
     rows = _kept_rows(times, table.lines, choices.since, choices.until, bool(options.backwards))
-    names, time_names = ([table.names[j] or f"column {j + 1}" for j in own] for own in (chosen, clocks))
+    names, time_names = ([table.names[j] or f"column {j + 1}" for j in numbers] for numbers in (chosen, clocks))
     kept = {
-        name: own[rows] for name, own in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
+        name: column[rows]
+        for name, column in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
     }
     if isinstance(choices.inputs, Mapping):
-        found = {name: table.find(column) for name, column in choices.inputs.items()}
-        kept |= {name: kept[table.names[j] or f"column {j + 1}"] for name, j in found.items()}
+        positions = {name: table.find(column) for name, column in choices.inputs.items()}
+        kept |= {name: kept[table.names[j] or f"column {j + 1}"] for name, j in positions.items()}
     series = Series(
         values[rows] if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else values[rows, 0],
         None if times is None else times[rows],

@@ -210,11 +210,11 @@ class Table:
         """The column with this name, or at this position counted from 1."""
         for names in () if isinstance(wanted, int) else (self.names, *self._headers):
             for same in (str, plain):
-                found = [j for j, name in enumerate(names[: self._width]) if same(name) == same(wanted)]
-                if len(found) > 1:
+                matches = [j for j, name in enumerate(names[: self._width]) if same(name) == same(wanted)]
+                if len(matches) > 1:
                     raise DataError(f"Several columns are called {wanted!r}. Give the position, counted from 1.")
-                if found:
-                    return found[0]
+                if matches:
+                    return matches[0]
         if str(wanted).isdecimal() and 1 <= int(wanted) <= self._width:
             return int(wanted) - 1
         labels = ", ".join(map(self.label, range(self._width)))

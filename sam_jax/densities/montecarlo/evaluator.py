@@ -128,7 +128,7 @@ class Evaluator:
             return self.devices.place(no_draws(rows[0], rows[1], slots), turn)
 
         def work(index: int) -> list[tuple[BlockRows, list[Any]]]:
-            (windows, blocks), found = self._kept.get(index) or self._chunk(index), []
+            (windows, blocks), finished = self._kept.get(index) or self._chunk(index), []
             sums = [[empty(len(slots.owner), slots.turn)] * len(thetas) for slots in windows]
             for problems, size, data, draws, turn, runs, pairs in blocks:
                 if not any_active(problems, active):
@@ -137,13 +137,15 @@ class Evaluator:
                 weights = _KERNELS[order == 1 and isinstance(draws, LineDraws)]
                 tables = [weights(self.model, order, theta.on(problems, size, turn), data, draws) for theta in spread]
                 if pairs is not None:
-                    found.append((pairs, [of_pairs(finish, rows[1], table) for table in tables]))
-                for k, own in runs:
-                    sums[k] = [add_block(window, table, own) for window, table in zip(sums[k], tables, strict=True)]
+                    finished.append((pairs, [of_pairs(finish, rows[1], table) for table in tables]))
+                for k, in_window in runs:
+                    sums[k] = [
+                        add_block(window, table, in_window) for window, table in zip(sums[k], tables, strict=True)
+                    ]
             for slots, moments in zip(windows, sums, strict=True):
                 if any_active(slots.problems, active):
-                    found.append((slots, [of_window(finish, window) for window in moments]))
-            return found
+                    finished.append((slots, [of_window(finish, window) for window in moments]))
+            return finished
 
         # The first chunk compiles what the others need.
         return itertools.chain.from_iterable(itertools.chain(map(work, wanted[:1]), overlapped(work, wanted[1:])))
@@ -158,24 +160,24 @@ class Evaluator:
             offset += len(items[-1])
         every, turn, blocks, used = np.concatenate(items), index % self.devices.width, [], 0
         kinds = [(every[positions], seeds) for positions, seeds in merged(groups)]
-        paired = [self._in_pairs(own, seeds) for own, seeds in kinds]
+        paired = [self._in_pairs(*kind) for kind in kinds]
         rows = np.unique(
-            np.concatenate([every[:0], *(own for (own, _), yes in zip(kinds, paired, strict=True) if not yes)])
+            np.concatenate([every[:0], *(kind[0] for kind, yes in zip(kinds, paired, strict=True) if not yes)])
         )
         width = filled_size(BLOCK_SIZE, len(rows))
 
-        for (own, seeds), in_pairs in zip(kinds, paired, strict=True):
-            size = filled_size(seeds.block_size, len(own))
-            found = self._blocks(own, seeds, size, turn)
+        for (of_kind, seeds), in_pairs in zip(kinds, paired, strict=True):
+            size = filled_size(seeds.block_size, len(of_kind))
+            made = self._blocks(of_kind, seeds, size, turn)
             if in_pairs:
-                pairs = (own[k : k + size : 2] for k in range(0, len(own), size))
+                pairs = (of_kind[k : k + size : 2] for k in range(0, len(of_kind), size))
                 slots = (BlockRows.of(part, self.owner, size // 2, self.devices, turn) for part in pairs)
-                blocks += [block._replace(pairs=part) for block, part in zip(found, slots, strict=True)]
+                blocks += [block._replace(pairs=part) for block, part in zip(made, slots, strict=True)]
             else:
-                for block, runs in zip(found, _runs(np.searchsorted(rows, own), size, width), strict=True):
+                for block, runs in zip(made, _runs(np.searchsorted(rows, of_kind), size, width), strict=True):
                     placed = self.devices.place([*runs.values()], turn)
                     blocks.append(block._replace(runs=[*zip(runs, placed, strict=True)]))
-            used += len(found) * sum(leaf.nbytes for leaf in jax.tree.leaves((found[0].data, found[0].draws)))
+            used += len(made) * sum(leaf.nbytes for leaf in jax.tree.leaves((made[0].data, made[0].draws)))
         windows = [
             BlockRows.of(rows[k : k + width], self.owner, width, self.devices, turn) for k in range(0, len(rows), width)
         ]
@@ -193,10 +195,10 @@ class Evaluator:
         leaves, structure = jax.tree.flatten((items, seeds))
         problems, blocks = self.owner[rows], []
         for k in range(0, len(rows), size):
-            data, own = self.devices.place(
+            data, on_device = self.devices.place(
                 jax.tree.unflatten(structure, [padded(leaf, k, size) for leaf in leaves]), turn
             )
-            blocks.append(_Block(problems[k : k + size], size, data, own.drawn(), turn))
+            blocks.append(_Block(problems[k : k + size], size, data, on_device.drawn(), turn))
         return blocks
 
 
@@ -214,6 +216,6 @@ def _runs(slots: Host, size: int, width: int) -> list[dict[int, Runs]]:
     last = np.full((new.sum(), width), -1, np.int32)
     last[np.cumsum(new) - 1, slot] = item
     runs: list[dict[int, Runs]] = [{} for _ in range(count)]
-    for k, j, own in zip(block[new].tolist(), window[new].tolist(), last, strict=True):
-        runs[k][j] = Runs(earlier[k * size : (k + 1) * size], end[k * size : (k + 1) * size], own)
+    for k, j, lasts in zip(block[new].tolist(), window[new].tolist(), last, strict=True):
+        runs[k][j] = Runs(earlier[k * size : (k + 1) * size], end[k * size : (k + 1) * size], lasts)
     return runs

@@ -71,7 +71,7 @@ def cover(
     def drafted(some: Sequence[Request]) -> list[Cover]:
         drafts = [_drafted(model, data, request, split) for request in some]
         if crowded:  # A fit's first evaluation is then at hand too.
-            stacked_tables([(one, one.pilot) for own, _ in drafts for one in own if len(one.rows) <= MOST_ROWS])
+            stacked_tables([(one, one.pilot) for parts, _ in drafts for one in parts if len(one.rows) <= MOST_ROWS])
         return drafts
 
     drafts = stack_by_stack(drafted, requests) if crowded else drafted(requests)

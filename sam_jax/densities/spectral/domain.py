@@ -149,10 +149,10 @@ class Scan(NamedTuple):
     def domain(self, shortest: float, longest: float, depth: Depth, others: Sequence["Scan"] = ()) -> Domain:
         """The domain for steps of these lengths. It serves the `others` too, which have the same coordinate."""
         scans = (self, *others)
-        sides, densities = zip(*(own._needs(shortest, longest, depth) for own in scans), strict=True)
-        lower, upper = min((own[0] for own in sides), key=_BY_Z), max((own[1] for own in sides), key=_BY_Z)
+        sides, densities = zip(*(one._needs(shortest, longest, depth) for one in scans), strict=True)
+        lower, upper = min((pair[0] for pair in sides), key=_BY_Z), max((pair[1] for pair in sides), key=_BY_Z)
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
-        density = np.fmax.reduce([np.interp(z, own.z, wanted) for own, wanted in zip(scans, densities, strict=True)])
+        density = np.fmax.reduce([np.interp(z, one.z, wanted) for one, wanted in zip(scans, densities, strict=True)])
         demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
         return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
 
@@ -162,7 +162,10 @@ class Scan(NamedTuple):
         progress = [self._progress(side, widths, longest, depth.cost) for side in SIDES]
         done = np.maximum(*progress)
         length = min(math.sqrt(shortest), widths[(done[1:] < 1) | (done[:-1] < 1)].sum())
-        lower, upper = (self._side(side, widths, own, length, depth) for side, own in zip(SIDES, progress, strict=True))
+        lower, upper = (
+            self._side(side, widths, done_there, length, depth)
+            for side, done_there in zip(SIDES, progress, strict=True)
+        )
 
         def slope(values: Host) -> Host:
             return np.gradient(values, self.z)
@@ -238,17 +241,17 @@ def scan(model: ScalarModel, theta: Host, states: Host, longest: float, like: Co
         if (low, high) == REAL
         else 1.0
     )
-    found = _scan(model, theta, Coordinate((low, high), span.mean(), scale), both, span, reached)
-    if found.broken == (None, None):
-        return found
+    scanned = _scan(model, theta, Coordinate((low, high), span.mean(), scale), both, span, reached)
+    if scanned.broken == (None, None):
+        return scanned
     # Where σ vanishes inside the state space, the grid must close in on that point as on an end.
     edges = [
         given if bad is None else _last_defined(model, theta, good, bad)
-        for given, good, bad in zip((low, high), span, found.broken, strict=True)
+        for given, good, bad in zip((low, high), span, scanned.broken, strict=True)
     ]
-    broken = tuple(None if bad is None else edge for bad, edge in zip(found.broken, edges, strict=True))
+    broken = tuple(None if bad is None else edge for bad, edge in zip(scanned.broken, edges, strict=True))
     if not edges[0] < span[0] <= span[1] < edges[1] or (np.abs(edges - span) > 1e6 * scale + 1e6 * np.abs(span)).all():
-        return found
+        return scanned
     return _scan(model, theta, Coordinate((edges[0], edges[1]), 0.0, 1.0), both, span, reached)._replace(
         broken=(broken[0], broken[1])
     )

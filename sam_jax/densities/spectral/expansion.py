@@ -55,29 +55,29 @@ def _exprel(x: Array, xp: ModuleType) -> Array:
     return np.where(x == 0, 1.0, np.expm1(x) / x) if xp is np else exprel(x)
 
 
-def expand(found: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Expansion:
+def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Expansion:
     """`absorbing` says whether any transition ends on a boundary."""
-    count, _, size = found.functions.shape
+    count, _, size = eigen.functions.shape
     # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
     kept = size if absorbing else size // 2
-    functions, absorbed = found.functions[..., :kept], places.absorbed if absorbing else None
+    functions, absorbed = eigen.functions[..., :kept], places.absorbed if absorbing else None
     element = xp.clip(places.cell - PANELS, 0, count - 1)
     xi = xp.where(places.cell < PANELS, -1.0, xp.where(places.cell >= PANELS + count, 1.0, places.xi))
     local = polynomials(xp.concatenate([xi, places.xi[1:]]), xp)
     spread = (element[..., None] == np.arange(count))[..., None] * local[:2, :, None]
     start, end = spread.reshape(2, len(places.t), -1) @ functions.reshape(-1, kept)
     if absorbing:
-        end = xp.where(places.absorbed[:, None] == 0, end, found.ends[(places.absorbed + 1) // 2])
+        end = xp.where(places.absorbed[:, None] == 0, end, eigen.ends[(places.absorbed + 1) // 2])
 
-    factor = decay(found.mu[:kept], found.shift, places.t, absorbed, xp)
+    factor = decay(eigen.mu[:kept], eigen.shift, places.t, absorbed, xp)
     total = _dot(factor * start, end, xp)
-    log_speed = found.log_speed[places.cell[1]]
+    log_speed = eigen.log_speed[places.cell[1]]
     log_weight = _dot(log_speed, local[2], xp) - places.log_slope
     if absorbing:
-        log_weight = xp.where(places.absorbed == 0, log_weight, found.log_conductance[(places.absorbed + 1) // 2])
+        log_weight = xp.where(places.absorbed == 0, log_weight, eigen.log_conductance[(places.absorbed + 1) // 2])
 
-    found, start, end, functions, log_speed = frozen((found, start, end, functions, log_speed), xp)
-    factor = factor if xp is np else decay(found.exact_mu[:kept], found.shift, places.t, absorbed, xp)
+    eigen, start, end, functions, log_speed = frozen((eigen, start, end, functions, log_speed), xp)
+    factor = factor if xp is np else decay(eigen.exact_mu[:kept], eigen.shift, places.t, absorbed, xp)
     exact = total if xp is np else _dot(factor * start, end, xp)
     value = xp.log(total + (exact - frozen(total, xp))) + log_weight
 
@@ -87,20 +87,20 @@ def expand(found: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     truncation = (top[0] + top[1] * inside[:, None]).sum(axis=1) / xp.abs(exact)
     truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
     # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.
-    slip = np.finfo(float).eps * places.t / found.exact_mu[2]
+    slip = np.finfo(float).eps * places.t / eigen.exact_mu[2]
     return Expansion(value, truncation, _ROUNDING * size * factor.max(axis=1) + slip)
 
 
 @kernel(static=1, options=SMALL_MATRICES)
 def evaluate(
-    absorbing: bool, found: Coefficients, tangents: Coefficients, mesh: Mesh, places: Places, count: Array
+    absorbing: bool, on_nodes: Coefficients, tangents: Coefficients, mesh: Mesh, places: Places, count: Array
 ) -> tuple[Expansion, Float[Array, "params items"]]:
     """For the first `count` items: the expansion, and a row of scores for each of the `tangents`."""
-    decomposed, size = with_tangents(lambda found: modes(found, mesh), found, tangents), len(places.t) // PARTS
+    decomposed, size = with_tangents(lambda moved: modes(moved, mesh), on_nodes, tangents), len(places.t) // PARTS
 
     def fill(k: Array, table: Carry) -> Carry:
         part = Places(*(jax.lax.dynamic_slice_in_dim(array, k * size, size, axis=-1) for array in places))
-        expansion, slopes = with_tangents(lambda found: expand(found, part, absorbing), *decomposed)
+        expansion, slopes = with_tangents(lambda eigen: expand(eigen, part, absorbing), *decomposed)
         rows = jnp.concatenate([jnp.stack(expansion), slopes.value])
         return jax.lax.dynamic_update_slice_in_dim(table, rows, k * size, axis=1)
 

@@ -21,10 +21,10 @@ class TransitionLaw:
         mesh, self.cells = subdomain.mesh, subdomain.cells
         on_nodes = jax.device_get(differentiated(subdomain.model, subdomain.pilot, mesh.states)[0])
         with np.errstate(all="ignore"), serial_blas():
-            found = modes(on_nodes, mesh, np)
-        inner, self._mu, self._shift = np.asarray(found.functions), np.asarray(found.exact_mu), found.shift
-        self._ends = np.asarray(found.ends)
-        self._conductance = np.exp(found.log_conductance)
+            eigen = modes(on_nodes, mesh, np)
+        inner, self._mu, self._shift = np.asarray(eigen.functions), np.asarray(eigen.exact_mu), eigen.shift
+        self._ends = np.asarray(eigen.ends)
+        self._conductance = np.exp(eigen.log_conductance)
         layers = np.zeros((2, PANELS, *inner.shape[1:]))
         layers[:, :, 0] = self._ends[:, None]
         self._functions = np.concatenate([layers[0], inner, layers[1]])
@@ -32,8 +32,8 @@ class TransitionLaw:
             logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np)
             held = np.isfinite(logs.mass)
             counted = np.repeat([held[0], True, held[1]], [PANELS, len(inner), PANELS])[:, None]
-            self.log_speed = np.where(counted, logs.speed - found.level, -np.inf)
-            self.remainder = np.where(held, np.exp(logs.remainder - found.level), 0.0)
+            self.log_speed = np.where(counted, logs.speed - eigen.level, -np.inf)
+            self.remainder = np.where(held, np.exp(logs.remainder - eigen.level), 0.0)
 
     def at(self, cell: Host, xi: Host) -> Float[Host, "points modes"]:
         return np.einsum("nj,njk->nk", polynomials(xi), self._functions[cell])
@@ -48,9 +48,9 @@ class TransitionLaw:
         start, density = self.at(cell[0], xi[0]), (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
         whole, (first, last) = WEIGHTS @ density, self.remainder[:, None] * self._ends
         before, after = first + np.cumsum(whole, axis=0) - whole, last + np.cumsum(whole[::-1], axis=0)[::-1] - whole
-        own = density[cell[1]]
-        below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), own)
-        above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], own)
+        around = density[cell[1]]
+        below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), around)
+        above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], around)
         alive = start * self.decay(t)
         with np.errstate(all="ignore"):
             flux = start * decay(self._mu, self._shift, t, np.ones(len(t)), np)

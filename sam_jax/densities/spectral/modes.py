@@ -64,8 +64,8 @@ class Modes(NamedTuple):
     shift: Float[Array, ""]
 
 
-def weights(found: Coefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp) -> Weights:
-    drift, sigma = (part[: slope.size].reshape(slope.shape) for part in found[:2])
+def weights(on_nodes: Coefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp) -> Weights:
+    drift, sigma = (part[: slope.size].reshape(slope.shape) for part in on_nodes[:2])
     push = 2 * drift / sigma * (slope / sigma)
     totals = push @ WEIGHTS
     # Sums run outwards from the first element, because far panels can be huge.
@@ -77,7 +77,7 @@ def weights(found: Coefficients, slope: Array, layer: Array, penalty: Array, xp:
         panels = xp.stack([values[:PANELS][::-1, ::-1], values[-PANELS:]])
         return xp.where(layer[:, None, None], panels, -np.arange(PANELS)[:, None] - NODES / 2)
 
-    reflects = found.reflects > 0
+    reflects = on_nodes.reflects > 0
     mass, remainder, finite = _layer_integral(outwards(speed), xp)
     resistance, _, reachable = _layer_integral(outwards(-stiffness), xp)
     boundary = xp.stack([stiffness[PANELS, 0], stiffness[-PANELS - 1, -1]]) + xp.log(xp.maximum(penalty, 1.0))
@@ -110,9 +110,9 @@ def frozen(tree: Any, xp: ModuleType) -> Any:
     return tree if xp is np else jax.lax.stop_gradient(tree)
 
 
-def modes(found: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
+def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
     """Where no derivative is needed, NumPy as `xp` spares the compiler."""
-    logs = weights(found, mesh.slope, mesh.layer, mesh.penalty, xp)
+    logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, xp)
     speed, stiffness = logs.speed[PANELS:-PANELS], logs.stiffness[PANELS:-PANELS]
     level = frozen(speed.max() + speed.min(), xp) / 2
     # The value of a function at the lower end is its f₀ in the first element, and at the upper f₀ + f₁ in the last.
@@ -162,8 +162,8 @@ def _eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
 
 @_eigenpairs.defjvp
 def _eigenpairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    mu, _, vectors = found = _eigenpairs(*primals)
+    mu, _, vectors = pairs = _eigenpairs(*primals)
     dM, dA = (vectors.T @ tangent @ vectors for tangent in tangents)
     change, diagonal = dM - dA * mu[None], np.eye(len(mu), dtype=bool)
     mixing = jnp.where(diagonal, -dA / 2, change / jnp.where(diagonal, 1.0, mu[None] - mu[:, None]))
-    return found, (jnp.diagonal(change), jnp.diagonal(change), vectors @ mixing)
+    return pairs, (jnp.diagonal(change), jnp.diagonal(change), vectors @ mixing)

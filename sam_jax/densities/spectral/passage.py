@@ -38,14 +38,14 @@ _OUT_OF_REACH = 9.0
 
 def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t: float) -> tuple[float, float]:
     """P(T ≤ t) for the absorbing end on this side, and its measured error."""
-    found = scan(model, theta, np.array([v0, model.state_space[side > 0]]), t)
-    if _out_of_reach(found, v0, side, t):
+    scanned = scan(model, theta, np.array([v0, model.state_space[side > 0]]), t)
+    if _out_of_reach(scanned, v0, side, t):
         return 0.0, 0.0
     value, error = np.nan, np.inf
     for attempt in range(_TRIES):
         terms = _TERMS * 2**attempt
         # The fastest of the Laplace variables needs the mesh of a step this much shorter.
-        domain = found.domain(t / terms, t, depth(min(attempt + 1, 2)))
+        domain = scanned.domain(t / terms, t, depth(min(attempt + 1, 2)))
         elements = math.ceil(domain.demand[-1] * 1.3 ** (attempt + 1))
         if not elements * terms < _MOST_WORK:
             break
@@ -60,11 +60,11 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
     return value, error
 
 
-def _out_of_reach(found: Scan, v0: float, side: int, t: float) -> bool:
+def _out_of_reach(scanned: Scan, v0: float, side: int, t: float) -> bool:
     """By comparison with a Brownian motion that is reflected at v₀, and has the strongest drift on the way."""
-    between = side * (found.z - found.coordinate.z(np.array(v0))) >= 0
-    distance = np.trapezoid(found.rate[between], found.z[between])
-    return bool(distance - np.max(side * found.alpha[between], initial=0.0) * t > _OUT_OF_REACH * math.sqrt(t))
+    between = side * (scanned.z - scanned.coordinate.z(np.array(v0))) >= 0
+    distance = np.trapezoid(scanned.rate[between], scanned.z[between])
+    return bool(distance - np.max(side * scanned.alpha[between], initial=0.0) * t > _OUT_OF_REACH * math.sqrt(t))
 
 
 def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: int, s: Host) -> Host:

@@ -79,9 +79,9 @@ class Subdomain:
 
     @classmethod
     def of(cls, model: ScalarModel, theta: Host, rows: Host, data: Transitions, level: int, elements: int) -> Self:
-        found = scan(model, theta, np.concatenate([data.v, data.w]), data.dt.max())
-        domain = found.domain(data.dt.min(), data.dt.max(), depth(level))
-        return cls(model, theta, rows, data, found, level, Cells.of(domain, elements))
+        scanned = scan(model, theta, np.concatenate([data.v, data.w]), data.dt.max())
+        domain = scanned.domain(data.dt.min(), data.dt.max(), depth(level))
+        return cls(model, theta, rows, data, scanned, level, Cells.of(domain, elements))
 
     def sized(self, elements: int) -> Self:
         same = elements == self.cells.elements
@@ -128,8 +128,8 @@ class Subdomain:
             count, size = len(self.rows), filled_size(_BLOCK, len(self.rows))
             places = ([padded(part, k, size) for part in self.places] for k in range(0, count, size))
             self._kept[devices] = [
-                Block(self.rows[k * size :][:size], *devices.place((self.mesh, Places(*own)), k))
-                for k, own in enumerate(places)
+                Block(self.rows[k * size :][:size], *devices.place((self.mesh, Places(*parts)), k))
+                for k, parts in enumerate(places)
             ]
         return self._kept[devices]
 
@@ -144,13 +144,13 @@ class Subdomain:
         key, known = self._kept.get("latest", (None, None))
         if key == (theta.tobytes(), devices):
             return known
-        found = [
+        on_nodes = [
             differentiated(self.model, theta, block.mesh.states) for block in self.blocks(devices)[1 : devices.width]
         ]
-        found.insert(0, self._coefficients(theta))
+        on_nodes.insert(0, self._coefficients(theta))
         outcome = [
-            evaluate(self.absorbing, own, tangents, mesh, places, len(rows))
-            for (own, tangents), (rows, mesh, places) in zip(itertools.cycle(found), self.blocks(devices))
+            evaluate(self.absorbing, values, tangents, mesh, places, len(rows))
+            for (values, tangents), (rows, mesh, places) in zip(itertools.cycle(on_nodes), self.blocks(devices))
         ]
         if keep:
             self._kept["latest"] = (theta.tobytes(), devices), outcome
@@ -186,11 +186,11 @@ class Subdomain:
             parts = [part for part, _ in known]
         else:
             with np.errstate(all="ignore"):
-                found = modes(Coefficients(*map(np.asarray, self._coefficients(theta)[0])), self.mesh, np)
+                eigen = modes(Coefficients(*map(np.asarray, self._coefficients(theta)[0])), self.mesh, np)
                 firsts = range(0, len(self.rows), _BLOCK)
                 blocks = (Places(*(part[..., k : k + _BLOCK] for part in self.places)) for k in firsts)
-                parts = [expand(found, places, self.absorbing, np) for places in blocks]
-        return Expansion(*(np.concatenate(own)[: len(self.rows)] for own in zip(*parts, strict=True)))
+                parts = [expand(eigen, places, self.absorbing, np) for places in blocks]
+        return Expansion(*(np.concatenate(field)[: len(self.rows)] for field in zip(*parts, strict=True)))
 
     @property
     def rounding(self) -> float:
@@ -203,9 +203,9 @@ class Subdomain:
         with serial_blas():
             if self.cells.elements == SIZES[0] and len(self.rows) >= _A_SERIES and "table" not in self._kept:
                 self.evaluate(self.pilot)
-            found = self.expansion(self.pilot)
-        truncation = np.where(np.isfinite(found.value), found.truncation / _OVERSTATEMENT, np.inf)
-        return _or_infinite(truncation), _or_infinite(found.rounding)
+            expansion = self.expansion(self.pilot)
+        truncation = np.where(np.isfinite(expansion.value), expansion.truncation / _OVERSTATEMENT, np.inf)
+        return _or_infinite(truncation), _or_infinite(expansion.rounding)
 
     def check(self, theta: Host) -> "Subdomain | None":
         """The finer subdomain that measures the error at θ, or None if the model has no such mesh."""
@@ -260,12 +260,14 @@ class Subdomain:
         return self._shape(self.pilot)
 
     def _shape(self, theta: Host) -> Shape:
-        found, slope = self._coefficients(theta)[0], np.asarray(self.mesh.slope)
-        drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in found[:2])
+        on_nodes, slope = self._coefficients(theta)[0], np.asarray(self.mesh.slope)
+        drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes[:2])
         with np.errstate(all="ignore"):
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
             return Shape(
-                rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, np.asarray(found.reflects)
+                rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3,
+                2 * drift / sigma * rate,
+                np.asarray(on_nodes.reflects),
             )
 
 
