@@ -25,6 +25,7 @@ from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite
+from sam_jax.numerics.tridiagonal import back_substituted, eliminated
 
 _LEVELS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
 """For each level: the times, the nodes, and Newton's steps for the mean path. The last only measures an error."""
@@ -172,21 +173,6 @@ class _Frame:
         return jnp.abs((far[-1, :-1] - far[0, 1:]) / (far - near)[0, 1:]).sum(axis=0)
 
 
-def _tridiagonal(diagonal: Array, coupling: Array, force: Array) -> Array:
-    """Thomas's algorithm, where −coupling[j] joins the unknowns j − 1 and j."""
-
-    def eliminate(last: Carry, row: tuple[Array, ...]) -> tuple[Carry, Carry]:
-        width = 1 / (row[0] - row[1] * row[1] * last[0])
-        return ((width, width * (row[2] + row[1] * last[1])),) * 2
-
-    def recur(after: Carry, row: tuple[Array, Array]) -> tuple[Carry, Carry]:
-        return (row[0] + row[1] * after,) * 2
-
-    zero = 0 * force[0]
-    width, shift = jax.lax.scan(eliminate, (zero, zero), (diagonal, coupling[:-1], force))[1]
-    return jax.lax.scan(recur, zero, (shift, coupling[1:] * width), reverse=True)[1]
-
-
 def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched]:
     """How far m is from the straight line, and ω, by Newton's method on the parabolas through three nodes."""
     widths, total, rule = jnp.diff(frame.u, axis=0), frame.u[-1], hermite(3)
@@ -198,7 +184,8 @@ def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched
         (below, at, above), reach = (_joined(shares * W) + jumps)[:, 1:-1], rule.nodes[2] * spread[1:-1]
         force = jnp.diff(jnp.diff(mean, axis=0) / widths, axis=0) - (above - below) / (2 * reach)
         bend = (above + below - 2 * at) / reach**2
-        move = _tridiagonal(1 / widths[1:] + 1 / widths[:-1] + jnp.maximum(bend, 0.0), 1 / widths, force)
+        shift, carry, _ = eliminated(1 / widths[1:] + 1 / widths[:-1] + jnp.maximum(bend, 0.0), 1 / widths, force)
+        move = back_substituted(shift, carry)
         under, over = frame.room(mean)
         move = jnp.clip(move / jnp.maximum(jnp.abs(move).max(axis=0) / longest, 1.0), -under / 2, over / 2)
         omega2 = (bend * reach**2).sum(axis=0) / (_shares(widths)[1:-1] * reach**2).sum(axis=0)

@@ -1,1 +1,1 @@
-"""Quadrature, finite elements, special functions and Kalman's recursion. It knows no diffusion."""
+"""Quadrature, finite elements, special functions, Kalman's recursion and Thomas's algorithm. It knows no diffusion."""

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Batched, BatchedTheta, Carry, Params
+from sam_jax._types import Array, Batched, BatchedTheta, Params
 from sam_jax.core.draws import Weight
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal
 from sam_jax.core.guided.line import LineFrame
 from sam_jax.core.guided.product import Grouping, exp_minus_integral
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.tridiagonal import back_substituted, eliminated
 from sam_jax.runtime.compile import kernel
 
 LINKS, LINK_ANCHORS = 64, 4
@@ -50,27 +51,19 @@ class ChainProposal:
         A, B = 1 / (2 * T) + T * omega2 / 2, 1 / (2 * T) - T * omega2 / 2
         pull, speed = T * self.proposal.k, d / (2 * T)
 
-        def eliminate(last: Carry, row: tuple[Array, ...]) -> tuple[Carry, Carry]:
-            diagonal, coupling, force = row
-            width = 1 / (diagonal - coupling * coupling * last[0])
-            now = (width, width * (force + coupling * last[1]))
-            return now, now
-
-        rows = (A[:-1] + A[1:], B[:-1], jnp.diff(speed, axis=0) - pull[:-1] - pull[1:])
-        # Given the next knot's move f, a knot's has the mean shift + carry · f and the variance width.
-        self.width, self.shift = jax.lax.scan(eliminate, (0 * T[0], 0 * T[0]), rows)[1]
-        self.carry = B[1:] * self.width
+        force = jnp.diff(speed, axis=0) - pull[:-1] - pull[1:]
+        self.shift, self.carry, self.width = eliminated(A[:-1] + A[1:], B, force)
 
     def log_mass(self) -> Array:
         knots = self.shift**2 / self.width + jnp.log(2 * jnp.pi * self.width)
         return self.proposal.log_mass().sum(axis=0) + knots.sum(axis=0) / 2
 
     def moves(self, normals: Array | float) -> Array:
-        """How far the knots of a path are from the mean_path."""
+        """How far the knots of a path are from the mean path."""
         return _backwards(self.shift + jnp.sqrt(self.width) * normals, self.carry)
 
     def settled(self) -> tuple[Array, Array]:
-        """The mean_path after a damped Newton step towards the proposal's mean, and the proposal's variance."""
+        """The mean path after a damped Newton step towards the proposal's mean, and the proposal's variance."""
         frame, longest = self.frame, (jnp.abs(self.frame.d) + 8 * jnp.sqrt(self.frame.t)) / 16
         mean_path = self.mean_path + longest * jnp.tanh(self.moves(0.0) / longest)
         mean_path = jnp.clip(mean_path, (self.mean_path + frame.low) / 2, (self.mean_path + frame.high) / 2)
@@ -84,13 +77,7 @@ class ChainProposal:
 
 def _backwards(terms: Array, factors: Array) -> Array:
     """xⱼ = termⱼ + factorⱼ · xⱼ₊₁ at the inner knots, and 0 at both ends."""
-    zero = jnp.zeros_like(terms[:1])
-
-    def recur(x: Carry, row: tuple[Array, Array]) -> tuple[Carry, Carry]:
-        return (row[0] + row[1] * x,) * 2
-
-    inner = jax.lax.scan(recur, zero[0], (terms, factors), reverse=True)[1]
-    return jnp.concatenate([zero, inner, zero])
+    return jnp.pad(back_substituted(terms, factors), ((1, 1), (0, 0)))
 
 
 class MeanPath(NamedTuple):
