@@ -13,10 +13,11 @@ from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import absorbed_values
 from sam_jax.models.latent import require_observed
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
-from sam_jax.simulation.closed import closed_form
+from sam_jax.simulation.closed import direct_bridges
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
 from sam_jax.simulation.modal import boundary_subdomain, modal_bridges
@@ -81,8 +82,8 @@ def bridge(
     reason = f"{model.name} has no closed form and no bounds for the Exact Algorithm"
     if len(steps) == 1:
         inner = np.empty((0, count))
-    elif form := closed_form(model, p):
-        inner = form.bridges(rng, first, last, steps)
+    elif is_solvable(model):
+        inner = direct_bridges(rng, model, p, first, last, steps)
     elif model.phi_bounds is not None:
         inner, reason = (
             _by_rejection(rng, model, p, v, w, steps, count),

@@ -8,7 +8,7 @@ from sam_jax._types import Host, Params
 from sam_jax.core.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
-from sam_jax.models.solvable import Scale, is_solvable, solvable
+from sam_jax.models.solvable import solvable
 
 _LONGEST_BRIDGE = 600
 """The κt past which the change of time, e^(κt), overflows."""
@@ -67,29 +67,23 @@ class SquareRoot(NamedTuple):
         return draw_bridge(rng, nu, np.sqrt(y * growth[0]), np.sqrt(end * growth[-1]), clock) ** 2 / growth[1:-1]
 
 
-class DirectSampler(NamedTuple):
-    """A process Y = f(V) that can be drawn directly."""
-
-    process: Gaussian | SquareRoot
-    scale: Scale
-
-    def paths(self, rng: np.random.Generator, v0: Host, steps: Host) -> Host:
-        """The values after each row of `steps`."""
-        path, y = np.empty((len(steps), len(v0))), self.scale.forward(np, v0)
-        for j, step in enumerate(steps):
-            path[j] = y = self.process.step(rng, y, step)
-        return self.scale.back(np, path)
-
-    def bridges(self, rng: np.random.Generator, v: Host, w: Host, steps: Host) -> Host:
-        """The values after each of `steps` but the last."""
-        return self.scale.back(
-            np, self.process.bridge(rng, self.scale.forward(np, v), self.scale.forward(np, w), steps)
-        )
-
-
-def closed_form(model: Model, p: Params) -> DirectSampler | None:
-    """The direct sampler of a model, if it has one."""
-    if not is_solvable(model):
-        return None
+def direct_paths(rng: np.random.Generator, model: Model, p: Params, v0: Host, steps: Host) -> Host:
+    """The values of a solvable model after each row of `steps`. The parameters broadcast against those."""
     square_root, scale, *coefficients = solvable(model, p)
-    return DirectSampler((SquareRoot if square_root else Gaussian)(*coefficients), scale)
+    pull, kappa, sigma = (np.broadcast_to(part, steps.shape) for part in coefficients)
+    if square_root and not (pull > 0).all():
+        raise ModelError(
+            f"With these inputs the drift of {model.name} points out of its state space at the boundary. Keep the "
+            "formulas of its parameters inside their intervals, with a form such as exp(...)."
+        )
+    path, y = np.empty(steps.shape), scale.forward(np, v0)
+    for j, step in enumerate(steps):
+        path[j] = y = (SquareRoot if square_root else Gaussian)(pull[j], kappa[j], np.abs(sigma[j])).step(rng, y, step)
+    return scale.back(np, path)
+
+
+def direct_bridges(rng: np.random.Generator, model: Model, p: Params, v: Host, w: Host, steps: Host) -> Host:
+    """The values of a solvable model after each of `steps` but the last."""
+    square_root, scale, *coefficients = solvable(model, p)
+    process = (SquareRoot if square_root else Gaussian)(*coefficients)
+    return scale.back(np, process.bridge(rng, scale.forward(np, v), scale.forward(np, w), steps))

@@ -10,11 +10,11 @@ from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.solvable import is_solvable, solvable
+from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.blocks import filled_size, padded
 from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.boundaries import SAMPLED, Boundaries
-from sam_jax.simulation.closed import Gaussian, SquareRoot, closed_form
+from sam_jax.simulation.closed import direct_paths
 from sam_jax.simulation.exact import exact_step, pace
 from sam_jax.simulation.scheme import Scheme
 
@@ -80,7 +80,8 @@ def run_paths(
             return np.concatenate([first, later])
     with np.errstate(over="ignore", divide="ignore"):
         if form:
-            values = _directly(rng, model, theta, v0, steps, held)
+            paths = slice(1 if (theta == theta[0]).all() and not held.strides[-1] else None)  # Alike ones count once.
+            values = direct_paths(rng, model, named_params(model, [*theta[paths].T, *held[..., paths]]), v0, steps)
         else:
             step = exact_step if exact and is_exact(model) else Scheme(Boundaries.of(model, _some(theta, held)))
             values = _in_blocks(rng, model, step, theta, v0, steps, held, tol)
@@ -99,26 +100,6 @@ def _some(theta: Host, inputs: Host) -> Host:
         return theta
     steps, paths = (np.linspace(0, size - 1, SAMPLED).astype(int) for size in inputs.shape[1:])
     return np.concatenate([theta[paths], inputs[:, steps, paths].T], axis=1)
-
-
-def _directly(rng: np.random.Generator, model: Model, theta: Host, v0: Host, steps: Host, inputs: Host) -> Host:
-    if not model.inputs:
-        form = closed_form(model, named_params(model, theta.T))
-        assert form is not None
-        return form.paths(rng, v0, steps)
-    shared = (theta == theta[0]).all() and not inputs.strides[-1]
-    each = (theta[:1], inputs[..., :1]) if shared else (theta, inputs)
-    square_root, scale, *coefficients = solvable(model, named_params(model, [*each[0].T, *each[1]]))
-    pull, kappa, sigma = (np.broadcast_to(part, steps.shape) for part in coefficients)
-    if square_root and not (pull > 0).all():
-        raise ModelError(
-            f"With these inputs the drift of {model.name} points out of its state space at the boundary. Keep the "
-            "formulas of its parameters inside their intervals, with a form such as exp(...)."
-        )
-    path, y = np.empty(steps.shape), scale.forward(np, v0)
-    for j, step in enumerate(steps):
-        path[j] = y = (SquareRoot if square_root else Gaussian)(pull[j], kappa[j], np.abs(sigma[j])).step(rng, y, step)
-    return scale.back(np, path)
 
 
 def _in_blocks(

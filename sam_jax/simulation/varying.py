@@ -78,11 +78,12 @@ def run_steps(
     return values
 
 
-def _flat(theta: Host, steps: Steps) -> tuple[Host, Steps]:
-    """Each segment of each path as an item. Paths that are all alike share one."""
-    shape = (len(steps.length), 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta))
-    flat = (np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in steps)
-    return np.tile(theta[: shape[1]].T, shape[0]), Steps(*flat)
+def _as_items(steps: Steps, paths: int) -> Steps:
+    """Each segment of each of so many paths as a step of its own."""
+    shape = (len(steps.length), paths)
+    return Steps(
+        *(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in steps)
+    )
 
 
 @kernel(static=2)
@@ -93,7 +94,9 @@ def _moments(model: ScalarModel, panels: int, theta: BatchedTheta, steps: Steps)
 
 
 def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.random.Generator) -> Host:
-    scale, items, panels = gaussian_scale(model), _flat(theta, steps), 1
+    paths = 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta)  # Alike ones count once.
+    items = np.tile(theta[:paths].T, len(steps.length)), _as_items(steps, paths)
+    scale, panels = gaussian_scale(model), 1
     assert scale is not None
     laws, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
     while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
@@ -149,9 +152,7 @@ def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Ho
     )
     judged = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
     shape = (len(steps.length), len(chosen))
-    flat = Steps(
-        *(np.broadcast_to(part, (*part.shape[:-2], *shape)).reshape(*part.shape[:-2], 1, -1) for part in judged)
-    )
+    flat = _as_items(judged, len(chosen))
     items, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
     while counts.max() <= _MOST_PIECES:
         rough = in_blocks(functools.partial(_roughness, model), *items, counts.repeat(shape[1]).astype(float))
