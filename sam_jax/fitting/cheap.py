@@ -106,13 +106,17 @@ def _standardised(
     return mean, sd, (w - v - mean) / sd
 
 
+def _total(sd: Array, error: Array, real: Array) -> Array:
+    return -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
+
+
 @kernel(static=1)
 def _values(
     model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
 ) -> Array:
     def value(theta: Array) -> Array:
         _, sd, error = _standardised(model, theta, drift, v, w, t, inputs)
-        return -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
+        return _total(sd, error, real)
 
     return jax.vmap(value)(thetas)
 
@@ -128,8 +132,7 @@ def _scoring(
         shift, widen, _ = jax.vmap(push)(jnp.eye(len(theta)))
         shift, widen = ((part * real / sd).reshape(len(theta), -1) for part in (shift, widen))
         flat = error.ravel()
-        value = -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
-        return value, shift @ flat + widen @ (flat * flat - 1), shift @ shift.T + 2 * widen @ widen.T
+        return _total(sd, error, real), shift @ flat + widen @ (flat * flat - 1), shift @ shift.T + 2 * widen @ widen.T
 
     return jax.vmap(score)(thetas)
 

@@ -16,7 +16,7 @@ from sam_jax._types import Array, Host
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
 from sam_jax.models.timing import readings, uses_of_time
-from sam_jax.numerics.quadrature import REAL, from_line
+from sam_jax.numerics.quadrature import point_inside
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel
 
@@ -122,16 +122,12 @@ def _start_singular(model: Any, segments: Segments) -> Host:
     """Whether σ is 0, or a coefficient or its slope in t is not finite, at each segment's start alone."""
     rows, edges = np.arange(len(segments.end)), model.param_bounds.values()
     inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, _JUST_AFTER)], axis=1)
-    singular, state = np.zeros(len(rows), bool), _probe(getattr(model, "dynamics", model).state_space, _PROBES[0])
+    singular, state = np.zeros(len(rows), bool), point_inside(getattr(model, "dynamics", model).state_space, _PROBES[0])
     for size in _PROBES:
-        theta = np.array([_probe(edge, size) for edge in edges])
+        theta = np.array([point_inside(edge, size) for edge in edges])
         regular = in_blocks(functools.partial(_regular, model, state, theta), inputs.reshape(len(inputs), -1))
         singular |= ~regular[: len(rows)] & regular[len(rows) :]
     return singular
-
-
-def _probe(interval: tuple[float, float], size: float) -> float:
-    return size if interval == REAL else float(from_line(np.log(np.array(size)), interval, np)[0])
 
 
 @kernel(static=1, options=UNOPTIMISED)

@@ -24,7 +24,7 @@ from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.quadrature import REAL, from_line
+from sam_jax.numerics.quadrature import REAL, point_inside
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
 
@@ -56,12 +56,13 @@ def dimensions(model: Model) -> Dimensions:
     if not isinstance(model, ScalarModel):
         return Dimensions(None, None, np.zeros((len(model.inputs), count)), np.zeros(count, bool))
 
-    def inside(interval: tuple[float, float], size: int) -> Host:
-        near_one = rng.uniform(0.5, 1.0, size)
-        return near_one if interval == REAL else from_line(np.log(near_one), interval, np)[0]
-
-    theta = np.array([inside(edge, 1)[0] for edge in model.param_bounds.values()])
-    points = np.array([inside(edge, _POINTS) for edge in (model.state_space, *[REAL] * len(model.inputs))])
+    theta = np.array([point_inside(edge, rng.uniform(0.5, 1.0)) for edge in model.param_bounds.values()])
+    points = np.array(
+        [
+            point_inside(edge, rng.uniform(0.5, 1.0, _POINTS))
+            for edge in (model.state_space, *[REAL] * len(model.inputs))
+        ]
+    )
     (drift, sigma), slopes = map(np.asarray, _log_slopes(model, theta, points))
     by_params, (by_state, *by_inputs) = slopes[:count].T, slopes[count:]
 

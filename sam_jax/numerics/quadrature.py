@@ -94,3 +94,8 @@ def hermite(count: int) -> Hermite:
     values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
     modes = values[:-1, :-1].T * root
     return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))
+
+
+def point_inside(interval: Interval, size: Any) -> Any:
+    """A point that stands for a positive number of about 1: that number if it can, and else its place on the line."""
+    return size if interval == REAL else from_line(np.log(size), interval, np)[0]
