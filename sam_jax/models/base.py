@@ -118,7 +118,7 @@ class Model(ParameterSet):
         return seen.values
 
     def _at_first_state(self, seen: Observations) -> Host:
-        """The noisy observations whose state is a parameter. With any, the likelihood is unbounded as the noise goes."""
+        """The noisy observations whose state is a parameter. With any, the likelihood is unbounded as τ → 0."""
         return np.zeros(0, int)
 
     def _unit_drift(self, v: Array, p: Params) -> Array:

@@ -163,7 +163,7 @@ def noise_of(model: Model) -> NoiseLaw:
 
 
 def held_at_an_edge(smaller: Model, larger: Model) -> tuple[str, ...]:
-    """The parameters of the larger model that the smaller one lacks, because it holds them on an edge of their space."""
+    """The parameters of the larger model that the smaller one lacks, since it holds them on an edge of their space."""
     lesser, greater = noise_of(smaller), noise_of(larger)
     if isinstance(lesser, Poisson) and isinstance(greater, NegativeBinomial):
         return tuple(greater.param_bounds)

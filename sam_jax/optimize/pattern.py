@@ -40,7 +40,7 @@ class Pattern:
         return matrices[:, self.diagonal]
 
     def slots(self, positions: Int[Host, "parts params"]) -> Int[Host, "parts params params"]:
-        """Where the entries of small square matrices, over these parameters, are stored in their rows. −1 is nowhere."""
+        """Where in their rows the entries of square matrices over these parameters are stored. −1 is nowhere."""
         slot = np.argmax(self.diagonal, axis=1)[positions]
         shared = slot < len(self.shared)
         return np.where(shared[:, :, None] & ~shared[:, None], -1, slot[:, None])

@@ -60,7 +60,7 @@ class Uncertainty:
         self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
 
     def of_parts(self, parent: Host, positions: Host) -> Self:
-        """As seen by parts of problems, each with its `parent` and its parameters' `positions`. They get no matrices."""
+        """As seen by parts of problems, each with its `parent` and its parameters' `positions`. They lack matrices."""
         part = copy.copy(self)
         del part.covariance, part.monte_carlo, part.sandwich
         for name, array in vars(part).items():
