@@ -162,3 +162,11 @@ def test_format_4_still_opens():
     assert result.origin == "first" and "m[b]" in result.summary().partition("m[a]")[0]
     assert len(result.residuals()) == result.nobs == 36
     assert result.forecast([1.0], series="a", paths=200).mean.shape == (1,)
+
+
+def test_a_file_of_format_5_opens():
+    """It has 70 groups, so its covariances are in factors."""
+    result = sam.load(ROOT / "tests" / "saved" / "format_5.json")
+    again = sam.fit(result.model, result._observed, by=["mu"])
+    assert len(result.params) == 72 and result.params == pytest.approx(again.params, abs=1e-6)
+    np.testing.assert_allclose(result.cov_params(), again.cov_params(), rtol=1e-3, atol=1e-9)

@@ -32,7 +32,7 @@ _ROUND_TRIP = 1e-9
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -54,11 +54,8 @@ _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "st
 _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance", "origin")
 
 
-_RENAMED = {
-    **dict.fromkeys(("closed_form", "varying", "latent"), "auto"),
-    **dict.fromkeys(("varying_spectral", "latent_spectral"), "spectral"),
-}
-"""The names that older files give to the method that was asked for."""
+_RENAMED = {"varying": "auto", "latent": "auto", "varying_spectral": "spectral", "latent_spectral": "spectral"}
+"""The names that files up to version 4 give to a method."""
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: lambda saved: (
@@ -82,6 +79,13 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     3: lambda saved: (
         saved
         | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None, "origin": None}}
+    ),
+    4: lambda saved: (
+        saved
+        | {
+            "asked": (_RENAMED | {"closed_form": "auto"}).get(saved["asked"], saved["asked"]),
+            "method": _RENAMED.get(saved["method"], saved["method"]),
+        }
     ),
 }
 """What turns each older version into the next."""
@@ -220,9 +224,8 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
             for values in (saved["params"], saved["fixed"]):
                 _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")
     _expect(saved["nobs"] == len(observations.ends), "nobs")
-    asked = _RENAMED.get(saved["asked"], saved["asked"])
     _expect(isinstance(saved["converged"], bool), "converged")
-    _expect(asked in all_methods() and {*saved["method"].split("+")} <= {*descriptions(), *_RENAMED}, "method")
+    _expect(saved["asked"] in all_methods() and {*saved["method"].split("+")} <= descriptions().keys(), "method")
     _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
     return {
         "model": model,
@@ -233,7 +236,7 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
         "fixed": {name: float(value) for name, value in saved["fixed"].items()},
         "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
         "steps": int(saved["steps"]),
-        "_asked": asked,
+        "_asked": saved["asked"],
         "_checked": _sentences([saved["model_check"]], "model_check")[0],
         "_levels": levels,
         "_rival": _sentences([saved["second_maximum"]], "second_maximum")[0],
