@@ -53,7 +53,7 @@ def fit(
         start: starting values for some or all parameters. By default, an Euler fit.
         bounds: (low, high) for some parameters. With `method="sam"`, the box Θ.
         fixed: values of parameters that are not estimated.
-        method: "auto" sends each transition to the cheapest exact engine. The others are "spectral", "guided",
+        method: "auto" sends each transition to the cheapest exact density. The others are "spectral", "guided",
             "sam" (Theorem 1) and "euler" (approximate).
         draws: N for every transition, which makes "auto" the guided estimator. By default, draws are added until
             `mc_tol` is met.
@@ -159,7 +159,7 @@ def make_log_likelihood(
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
 ) -> Callable[[Params], jax.Array]:
-    """The log-likelihood as a pure function of the dict of parameters, from the same engines as `fit`.
+    """The log-likelihood as a pure function of the dict of parameters, from the same densities as `fit`.
 
     `jit`, `vmap`, `grad` and `hessian` work on it. Like the pure core, it needs `jax_enable_x64`.
 

@@ -224,8 +224,8 @@ class LogDensity(ABC):
     def caveat(self, total: float, errors: Host) -> str:
         """The warning about this `total` numerical error, given that of each of its rows."""
         return (
-            f"The integration over each step leaves a numerical error of {total:.1g} in the log-likelihood, most of it "
-            f"in {self.row_name(int(np.argmax(errors)))}. Check that value, and smooth any kink or narrow peak in the "
+            f"The {self.name} method leaves a numerical error of {total:.1g} in the log-likelihood, most of it in "
+            f"{self.row_name(int(np.argmax(errors)))}. Check that value, and smooth any kink or narrow peak in the "
             "drift and the diffusion."
         )
 

@@ -1,4 +1,4 @@
-"""Kolmogorov's forward equation on the spectral engine's elements, for coefficients that change within a step.
+"""Kolmogorov's forward equation on the spectral method's elements, for coefficients that change within a step.
 
     q′ = −K(s) M(s)⁻¹ q,      qᵢ = E fᵢ(V_s),      density = m(s, w) Σᵢ fᵢ(w) (M⁻¹q)ᵢ
 

@@ -1,4 +1,4 @@
-"""The filter on a mesh of the spectral engine. It follows several wells, wide noise and any boundary.
+"""The filter on a mesh of the spectral method. It follows several wells, wide noise and any boundary.
 
 It carries the moments ∫ fᵢ of the filter's law, and the chance to have been absorbed. A step multiplies each mode by
 exp(−λt), or is stepped in time if the coefficients vary. The noise is applied at Gauss-Legendre nodes on the part of

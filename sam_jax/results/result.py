@@ -37,8 +37,7 @@ class FitResult(Estimate, Shown):
             or "splitting"; for a `Latent` model "kalman", "spectral" or "local_nodes". Several are joined by "+".
         params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`.
         llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says
-            otherwise. It is NaN if the engine
-            cannot vouch for it.
+            otherwise. It is NaN if it cannot be vouched for.
         llf_mc_se: its Monte Carlo standard error.
         numerical_error: its numerical error, measured on a finer mesh. 0 for Monte Carlo and closed forms.
         mc_bias: the estimated 1/N bias of each estimate (Theorem 4).

@@ -1,4 +1,4 @@
-"""Approximate bridges next to a boundary that the process can reach, from the spectral engine's modes.
+"""Approximate bridges next to a boundary that the process can reach, from the spectral method's modes.
 
     p(z | v, w) = p_s(v, z) p_{t−s}(z, w) / p_t(v, w)
 

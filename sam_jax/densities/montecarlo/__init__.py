@@ -1,1 +1,1 @@
-"""What the Monte Carlo engines share: the evaluation of Ξ in blocks, and averages with their errors."""
+"""Theorem 1 and the guided estimator as densities: the evaluation of Ξ in blocks, and averages with their errors."""

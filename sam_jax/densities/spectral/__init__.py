@@ -1,4 +1,4 @@
-"""The spectral engine: transition densities from the eigenfunctions of the generator, by finite elements.
+"""The spectral method: transition densities from the eigenfunctions of the generator, by finite elements.
 
     p_t(v, w) = m(w) Σₖ exp(−λₖ t) ψₖ(v) ψₖ(w),      m = exp(∫2b/σ²)/σ²
 

@@ -1,4 +1,4 @@
-"""The only kernel of this engine that knows the model: b and σ at given states, with their derivatives in θ."""
+"""The only kernel of this method that knows the model: b and σ at given states, with their derivatives in θ."""
 
 from typing import NamedTuple
 

@@ -131,8 +131,6 @@ class SpectralDensity(LogDensity):
         alone = len(self.rows) == len(self.task.batch.owner)
         return usual._replace(tolerance=2 * usual.tolerance) if alone else usual
 
-    def caveat(self, total: float, errors: Host) -> str:
-        return super().caveat(total, errors).replace("The integration over each step", "The spectral engine")
 
     @property
     def costs(self) -> Host:
