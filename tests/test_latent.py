@@ -172,9 +172,19 @@ def test_what_follows_a_fit_of_counts(census, tmp_path):
 
 def test_the_pure_function_of_counts(census, x64):
     f = sam.make_log_likelihood(COUNTS, census._observed, around=census.params)
-    value, score = jax.value_and_grad(f)(census.params)
-    assert float(value) == pytest.approx(census.llf, abs=1e-5)
-    assert all(abs(score[name] * census.bse[name]) < 0.01 for name in CENSUS)
+    theta, errors = vector(census.params), vector(census.bse)
+
+    def of_vector(x):
+        return f(dict(zip(census.params, x, strict=True)))
+
+    def score(x):
+        value, slope = jax.value_and_grad(of_vector)(x)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jit(jax.jacfwd(score, has_aux=True))(theta)
+    assert census.method == "spectral" and float(value) == pytest.approx(census.llf, abs=1e-5)
+    assert np.abs(slope * errors).max() < 0.01
+    np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(-hessian))), errors, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

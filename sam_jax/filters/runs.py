@@ -228,7 +228,7 @@ def jitters(calls: Sequence[Call]) -> Host:
 
 
 def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:
-    """The sum of the log-likelihoods, as a function of a θ for each problem. Runs of one shape share one loop."""
+    """The sum of the log-likelihoods, as a function of a θ for each problem. Runs of one shape share one call."""
     problems, every = np.array([*runs]), [*runs.values()]
 
     def of_alike(positions: list[int]) -> Callable[[Array], Array]:
@@ -237,13 +237,9 @@ def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:
         counted = np.array([np.pad(run.series.layout.term >= 0, (0, size - len(run.line.fresh))) for run in same])
         data = stack([(run.grid, run.line.padded(size)) for run in same])
 
-        def total(theta: Array) -> Array:
-            terms = jax.lax.map(
-                lambda one: run_filter(recipe.at(model, *one), size)[0], (theta[problems[positions]], *data)
-            )
-            return terms[counted].sum()
-
-        return total
+        # Reverse mode through a loop over the runs would drop the rule that differentiates eigenpairs a second time.
+        terms = jax.vmap(lambda *one: run_filter(recipe.at(model, *one), size)[0])
+        return lambda theta: terms(theta[problems[positions]], *data)[counted].sum()
 
     parts = [*map(of_alike, alike([(run.recipe, shapes_of((run.grid, run.line.take(slice(1))))) for run in every]))]
     return lambda theta: jnp.stack([part(theta) for part in parts]).sum()

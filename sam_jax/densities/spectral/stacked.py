@@ -75,7 +75,7 @@ def stacked_tables(pairs: Sequence[tuple[Subdomain, Host]], scores: bool = True,
 
 
 def traced_log_densities(subdomains: Sequence[Subdomain], owners: Host) -> Callable[[Array], Array]:
-    """Their sum as one loop, and as a function of a θ for each problem. The subdomains have one number of elements."""
+    """Their sum in one call, and as a function of a θ for each problem. The subdomains have one number of elements."""
     model, size = subdomains[0].model, max(len(one.rows) for one in subdomains)
     real, count = np.arange(size) < np.array([[len(one.rows)] for one in subdomains]), len(model.param_names)
     inputs, *data = stack([(one.pilot[count:], one.mesh, _padded_places(one, size)) for one in subdomains])
@@ -83,6 +83,7 @@ def traced_log_densities(subdomains: Sequence[Subdomain], owners: Host) -> Calla
 
     def total(theta: Array) -> Array:
         each = jnp.concatenate([theta[owners], inputs], axis=1)
-        return jax.lax.map(lambda one: table(*one)[0], (each, *data))[real].sum()
+        # Reverse mode through a loop would drop the rule that differentiates the eigenpairs a second time.
+        return jax.vmap(table)(each, *data)[:, 0][real].sum()
 
     return total
