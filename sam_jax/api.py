@@ -111,11 +111,15 @@ def fit_many(
 ) -> list[FitResult]:
     """Fit many series in one vectorised run, each with its own parameters.
 
-    `series` is a list of series, or an array with one a row. `times`, `dt` and `inputs` are shared, or are
-    lists with one entry a series. The other arguments are those of `fit`.
+    A series that cannot be fitted gets a result with NaN estimates, `converged` false and the reason in `warnings`. One
+    `FitWarning` counts the results that have warnings. Arguments that are not listed here are those of `fit`.
 
-    A series that cannot be fitted gets a result with NaN estimates, `converged` false and the
-    reason in `warnings`. One `FitWarning` counts the results that have warnings.
+    Args:
+        model: the model of every series.
+        series: a list of series, or an array with one a row.
+        times: the times that all series share, or a list with one entry a series.
+        dt: likewise.
+        inputs: likewise.
 
     Returns:
         A list with one `FitResult` for each series.
@@ -159,12 +163,16 @@ def make_log_likelihood(
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
 ) -> Callable[[Params], jax.Array]:
-    """The log-likelihood as a pure function of the dict of parameters, from the same densities as `fit`.
+    """The log-likelihood as a pure function of the parameters, for your own optimiser or sampler.
 
-    `jit`, `vmap`, `grad` and `hessian` work on it. Like the pure core, it needs `jax_enable_x64`.
+    `jit`, `vmap`, `grad` and `hessian` work on it. Like the pure core, it needs `jax_enable_x64`. Arguments that are
+    not listed here are those of `fit`.
 
-    Meshes and draws are made at `around`, by default the estimate. They serve for many standard errors. Where a
-    mesh no longer does, the function is NaN: make it again there. The other arguments are those of `fit`.
+    Args:
+        model: the model.
+        values: the data.
+        around: the parameters at which meshes and draws are made; by default, the estimate. They serve for many
+            standard errors. Where a mesh no longer does, the function is NaN: make it again there.
 
     Returns:
         A function from a dict of parameters to the log-likelihood.

@@ -14,6 +14,9 @@ def us_population() -> Series:
 
     Collected by the US Census Bureau; the figures are those of R's `datasets::uspop`.
 
+    Returns:
+        The series, with its years.
+
     >>> len(sam.datasets.us_population())
     19
     """
@@ -24,6 +27,12 @@ def tbill() -> Series:
     """The US 3-month Treasury bill rate in percent, quarterly from 1959 to 2009.
 
     Collected by the Federal Reserve (FRED); the figures are those of statsmodels' `macrodata`.
+
+    Returns:
+        The series, with its times in years.
+
+    >>> len(sam.datasets.tbill())
+    203
     """
     return _load("tbill.csv", "3-month Treasury bill rate, %")
 
@@ -32,6 +41,12 @@ def nile() -> Series:
     """The yearly flow of the Nile at Aswan, in 10⁸ m³, from 1871 to 1970.
 
     From Cobb (1978); the figures are those of statsmodels' `nile`.
+
+    Returns:
+        The series, with its years.
+
+    >>> len(sam.datasets.nile())
+    100
     """
     return _load("nile.csv", "flow of the Nile")
 

@@ -55,7 +55,20 @@ class Bootstrap(Shown):
         return {name: spread / len(self.estimates[name]) ** 0.5 for name, spread in self.bse.items()}
 
     def quantiles(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """The central range of the estimates. It is off centre by the bias, so it is no confidence interval."""
+        """The central range of the replicates' estimates. It is off centre by the bias, so it is no confidence
+        interval.
+
+        Args:
+            level: the share of the estimates that it holds.
+
+        Returns:
+            The lower and the upper limit for each name.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> low, high = sam.bootstrap(result, 10).quantiles(0.8)["sigma"]
+        >>> low < high
+        True
+        """
         tail = (1 - check_level(level)) / 2
         return {n: (float(np.quantile(e, tail)), float(np.quantile(e, 1 - tail))) for n, e in self.estimates.items()}
 

@@ -107,7 +107,15 @@ class Comparison(Shown):
     rows: tuple[Ranked, ...]
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each fit."""
+        """The comparison as a pandas table.
+
+        Returns:
+            A table with a row for each fit, and the best first.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> list(sam.compare([result]).to_frame().index)
+        ['CIR']
+        """
         names, *columns = zip(*self.rows, strict=True)
         return frame("model", list(names), dict(zip(Ranked._fields[1:], map(list, columns), strict=True)))
 

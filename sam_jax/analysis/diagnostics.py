@@ -56,7 +56,18 @@ class Diagnosis(Shown):
     _observed: Observations | None = None
 
     def plot(self, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the residuals in time, against the normal law, by lag and against the level."""
+        """Draw the residuals in time, against the normal law, by lag and against the level.
+
+        Args:
+            ax: your own matplotlib axes for the main panel, or a list of them for each panel.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> len(result.diagnose().plot().axes)
+        4
+        """
         assert self._observed is not None
         seen, finite = self._observed, np.isfinite(self.residuals)
         scores, run = self.residuals[finite], np.cumsum(seen.fresh)[seen.ends][finite]

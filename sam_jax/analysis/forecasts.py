@@ -56,7 +56,18 @@ class Forecast(Shown):
     _last: Host  # Where the fan begins.
 
     def plot(self, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the recent data and the fan of quantiles."""
+        """Draw the recent data and the fan of quantiles.
+
+        Args:
+            ax: your own matplotlib axes. By default, a new figure.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> len(result.forecast(2.0).plot().axes)
+        1
+        """
         past, last = self._past, self._past.times[-1]
         recent = (past.times >= last - 4 * (self.times[-1] - last)) | (np.arange(len(past.times))[::-1] < _LEADS)
         past = past.only(recent)
@@ -65,7 +76,15 @@ class Forecast(Shown):
         return plots.forecast_figure(past, np.append(last, self.times), self.levels, fan, ax)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each time: its horizon, the mean, and a column for each quantile."""
+        """The forecast as a pandas table.
+
+        Returns:
+            A table with a row for each time: its horizon, the mean, and a column for each quantile.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> list(result.forecast([1.0], [0.5]).to_frame().columns)
+        ['horizon', 'mean', '50%']
+        """
         columns = {"mean": self.mean, **dict(zip(self._percents, self.quantiles, strict=True))}
         if self.mean.ndim > 1:
             columns = {

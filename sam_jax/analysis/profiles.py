@@ -67,14 +67,35 @@ class Profile(Shown):
     is_open: tuple[bool, bool]
 
     def plot(self, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the profile and its quadratic approximation."""
+        """Draw the profile beside the parabola that Wald's interval assumes.
+
+        Args:
+            ax: your own matplotlib axes. By default, a new figure.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> profile = result.profile("sigma", values=[0.6, 0.7])
+        >>> len(profile.plot().axes)
+        1
+        """
         wald = ((self.values - self.estimate) / self.bse) ** 2 / 2
         return plots.profile_figure(
             self.name, self.values, self.maximum - self.llf, _root(self.level, 1) ** 2 / 2, self.level, wald, ax
         )
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each value."""
+        """The profile as a pandas table.
+
+        Returns:
+            A table with a row for each value.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> profile = result.profile("sigma", values=[0.6, 0.7])
+        >>> profile.to_frame().shape
+        (2, 2)
+        """
         return frame(self.name, self.values, {"llf": self.llf, "llf_mc_se": self.llf_mc_se})
 
     def _table(self) -> Table:
@@ -100,14 +121,39 @@ class LevelSet(Shown):
     is_open: Host
 
     def contains(self, first: float, second: float) -> bool:
-        """Whether a point lies inside the traced outline."""
+        """Whether the data allow a pair of values.
+
+        Args:
+            first: a value of the first parameter.
+            second: a value of the second.
+
+        Returns:
+            Whether that point lies inside the traced outline.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> region = result.level_set(["mu", "sigma"], 0.2, rays=4)
+        >>> region.contains(*region.estimate)
+        True
+        """
         (x, y), (next_x, next_y) = self.boundary.T, np.roll(self.boundary, -1, axis=0).T
         cut = (y > second) != (next_y > second)
         crossing = x[cut] + (second - y[cut]) * (next_x - x)[cut] / (next_y - y)[cut]
         return bool(np.sum(crossing > first) % 2)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """A matplotlib figure of the region."""
+        """Draw the outline of the region around the estimate.
+
+        Args:
+            ax: your own matplotlib axes. By default, a new figure.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> region = result.level_set(["mu", "sigma"], 0.2, rays=4)
+        >>> len(region.plot().axes)
+        1
+        """
         return plots.level_set_figure(self.names, self.boundary, self.is_open, self.estimate, self.level, ax)
 
     def _table(self) -> Table:

@@ -48,14 +48,36 @@ class States(Shown):
     _observed: Observations
 
     def plot(self, *, ax: Any = None, series: Any = None) -> Any:
-        """A matplotlib figure of the hidden path and its bands, through the data. `series` chooses from a panel."""
+        """Draw the hidden path and its bands, through the data.
+
+        Args:
+            ax: your own matplotlib axes. By default, a new figure.
+            series: in a panel, the name of the series to draw, or a list of names.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+        >>> len(result.smooth().plot().axes)
+        1
+        """
         chosen = chosen_series(self._observed, series)
         return plots.states_figure(
             self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, chosen, ax
         )
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each time: the mean, the standard deviation and a column for each quantile."""
+        """The laws of the state as a pandas table.
+
+        Returns:
+            A table with a row for each time: the mean, the standard deviation and a column for each quantile.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+        >>> list(result.smooth([0.5]).to_frame().columns)
+        ['mean', 'sd', '50%']
+        """
         names = {"series": self.series} if len(self._states.names) > 1 else {}
         return frame(
             "time",

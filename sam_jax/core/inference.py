@@ -94,6 +94,14 @@ def maximize(
 
     Returns:
         A `Maximum`: the estimate, its log-likelihood, whether it converged, and the number of steps.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.BrownianMotion(), {"mu": 0.0, "sigma": 1.0}
+    >>> data = sam.Transitions.from_series([0.0, 1.0, 4.0, 5.0, 8.0], dt=1)
+    >>> xi = sam.draw(jax.random.key(0), model, data, draws=2, method="euler")
+    >>> round(float(sam.maximize(model, data, xi, params).params["mu"]), 3)
+    2.0
     """
     theta, space = jnp.stack([*traced_params(model, start).values()]), Space.of(model, {}, {})
     low, high = _limits(model, bounds)
@@ -130,6 +138,14 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
 
     Returns:
         A `Sandwich`, with its matrices in the order of `model.param_names`.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.BrownianMotion(), {"mu": 0.0, "sigma": 1.0}
+    >>> data = sam.Transitions.from_series([0.0, 1.0, 4.0, 5.0, 8.0], dt=1)
+    >>> xi = sam.draw(jax.random.key(0), model, data, draws=2, method="euler")
+    >>> round(float(sam.sandwich(model, data, xi, {"mu": 2.0, "sigma": 1.0}).cov[0, 0]), 3)
+    0.25
     """
     theta, curved = jnp.stack([*traced_params(model, params).values()]), xi if smooth is None else smooth
     if not isinstance(curved, Xi) or _has_cusps(model, curved):

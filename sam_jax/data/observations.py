@@ -42,13 +42,35 @@ class Transitions(NamedTuple):
 
     @classmethod
     def from_series(cls, values: Any, *, times: Any = None, dt: Any = None) -> "Transitions":
-        """The transitions of anything that `fit` takes. A 2-D array is read as (observations, dim)."""
+        """The transitions of a series, which the pure core takes as its data.
+
+        Args:
+            values: anything that `fit` takes. A 2-D array is read as (observations, dim).
+            times: the time of each value.
+            dt: the time from one row to the next.
+
+        Returns:
+            A move from each observed value to the next.
+
+        >>> sam.Transitions.from_series([1.0, 2.0, 4.0], times=[0, 1, 3]).w
+        array([2., 4.])
+        """
         shape: tuple[int, ...] = getattr(values.values if isinstance(values, Series) else values, "shape", ())
         wide = len(shape) == 2 and not hasattr(values, "columns") and (shape[1] > 1 or not isinstance(values, Series))
         return observe(values, times=times, dt=dt, dim=shape[1] if wide else None).announced().transitions
 
     def take(self, rows: Host | slice) -> "Transitions":
-        """The transitions at these rows."""
+        """Some of the transitions, as for a minibatch.
+
+        Args:
+            rows: their positions, a mask or a slice.
+
+        Returns:
+            Those transitions.
+
+        >>> sam.Transitions.from_series([1.0, 2.0, 4.0], dt=1).take([1]).v
+        array([2.])
+        """
         return Transitions(self.v[rows], self.w[rows], self.dt[rows])
 
 

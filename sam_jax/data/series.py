@@ -51,7 +51,17 @@ class Series:
         return replace(self, times=None if self.times is None else in_unit(self.times, known, unit), time_unit=unit)
 
     def describe(self, dt: object = None) -> str:
-        """One line: the columns, the rows, the gaps, the span and the unit of time, which `dt` overrides."""
+        """Say how the data were read, so that you can check it before a fit.
+
+        Args:
+            dt: the step that the fit will be given, which overrides the unit of time.
+
+        Returns:
+            One line on the columns, the rows, the gaps, the span and the unit of time.
+
+        >>> "100 rows, 0 missing" in sam.datasets.nile().describe()
+        True
+        """
         seen = ~np.isnan(self.values.reshape(len(self), -1)).any(axis=1)
         parts = [f"{self.name!r}" if self.name else "values"]
         if self.time_name:

@@ -98,11 +98,35 @@ class Model(ParameterSet):
     _unchecked: str = "not made in several dimensions"  # Why a summary has no model check, if it has none.
 
     def drift(self, v: Array, p: Params) -> Array:
-        """b(v; θ)."""
+        """The drift b(v; θ): how fast the process moves on average.
+
+        Args:
+            v: a state, or an array of them.
+            p: a value for every parameter and input.
+
+        Returns:
+            The drift at each state.
+
+        >>> model, p = sam.models.CIR(), {"kappa": 0.5, "mu": 5.0, "sigma": 0.5}
+        >>> float(model.drift(4.0, p))
+        0.5
+        """
         raise NotImplementedError
 
     def diffusion(self, v: Array, p: Params) -> Array:
-        """σ(v; θ), which is positive."""
+        """The diffusion coefficient σ(v; θ): the size of the noise, which is positive.
+
+        Args:
+            v: a state, or an array of them.
+            p: a value for every parameter and input.
+
+        Returns:
+            σ at each state.
+
+        >>> model, p = sam.models.CIR(), {"kappa": 0.5, "mu": 5.0, "sigma": 0.5}
+        >>> float(model.diffusion(4.0, p))
+        1.0
+        """
         raise NotImplementedError
 
     def guess(self, data: Transitions) -> dict[str, float] | None:
@@ -173,6 +197,9 @@ class Model(ParameterSet):
             params: intervals for new parameters. Without one, a parameter is any real number, unless it has the name
                 of the one that it replaces, whose interval it keeps.
             formulas: for each parameter that is replaced, its formula.
+
+        Returns:
+            A new model. This one is not changed.
 
         >>> sam.models.CIR().substitute(mu="m + a*cos(2*pi*t)").param_names
         ('kappa', 'm', 'a', 'sigma')

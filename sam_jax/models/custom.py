@@ -99,10 +99,21 @@ class Diffusion(ScalarModel):
         state: str | None = None,
         inputs: Sequence[str] = (),
     ) -> "Diffusion":
-        """A model from two formulas in the state `v`, or in the name that `state` gives.
+        """A model from two formulas, as you would type them from a paper.
 
-        `t` is the time, and `inputs` lists the inputs. Any other name is a parameter, which may take any real value
-        unless `params` gives it an interval.
+        `t` is the time. Any name that is neither the state nor an input is a parameter.
+
+        Args:
+            drift: the formula of b.
+            diffusion: the formula of σ.
+            state_space: (low, high), where None is no limit.
+            params: intervals for some parameters. The others may take any real value.
+            name: what summaries call the model.
+            state: the name of the state. By default, `v`.
+            inputs: the names that are inputs.
+
+        Returns:
+            The model.
 
         >>> sam.Diffusion.from_formula("k*(m - v)", "s*v^0.5", (0, None), params={"k": (0, None)}).param_names
         ('k', 'm', 's')

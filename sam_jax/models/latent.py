@@ -84,7 +84,15 @@ class Latent(Model):
     def substitute(
         self, *, inputs: Any = (), params: Mapping[str, Any] | None = None, **formulas: str | float
     ) -> "Latent":
-        """As for any model, for the parameters of the dynamics."""
+        """This model, with some parameters of its dynamics replaced by formulas. See `Model.substitute`.
+
+        Returns:
+            A new model, with the same noise.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> model.substitute(mu="a + b*t").param_names
+        ('a', 'b', 'sigma', 'tau')
+        """
         for name in formulas.keys() & self.param_bounds.keys() - self.dynamics.param_bounds.keys():
             raise ModelError(f"{name} is no parameter of the dynamics. Use by=, or a sam.noise.Noise with inputs.")
         return Latent(self.dynamics.substitute(inputs=inputs, params=params, **formulas), self.noise, self.initial)

@@ -60,7 +60,19 @@ class NoiseLaw:
         return type(self).__name__
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
-        """The log density of y, or its log probability."""
+        """How likely an observation is, given the hidden state.
+
+        Args:
+            y: the observation.
+            v: the state.
+            p: a value for each parameter and input of the noise.
+
+        Returns:
+            The log density of y, or for a count its log probability.
+
+        >>> round(float(sam.noise.Poisson().log_prob(0.0, 2.0, {})), 3)
+        -2.0
+        """
         raise NotImplementedError
 
     def _sd(self, p: Params) -> Any:

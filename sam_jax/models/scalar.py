@@ -61,9 +61,16 @@ class ScalarModel(Model):
     def with_boundaries(
         self, lower: tuple[float, str] | None = None, upper: tuple[float, str] | None = None
     ) -> "ScalarModel":
-        """This model, confined by one or two boundaries. Each is (level, "reflecting") or (level, "absorbing").
+        """This model, confined by one or two boundaries.
 
         A level may be an end of the state space, to choose what happens there. Values may lie on an absorbing one.
+
+        Args:
+            lower: (level, "reflecting") or (level, "absorbing").
+            upper: likewise.
+
+        Returns:
+            A new model. This one is not changed.
 
         >>> sam.models.OrnsteinUhlenbeck().with_boundaries(lower=(-1, "reflecting"), upper=(1, "absorbing")).state_space
         (-1.0, 1.0)

@@ -63,7 +63,15 @@ class Shown:
         raise NotImplementedError
 
     def summary(self) -> str:
-        """The table as text."""
+        """The result as a table for people to read.
+
+        Returns:
+            The text that `print` shows.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> "kappa" in result.summary()
+        True
+        """
         return self._table().text()
 
     def __repr__(self) -> str:

@@ -131,7 +131,6 @@ class SpectralDensity(LogDensity):
         alone = len(self.rows) == len(self.task.batch.owner)
         return usual._replace(tolerance=2 * usual.tolerance) if alone else usual
 
-
     @property
     def costs(self) -> Host:
         return np.bincount(self._owners, [subdomain.cost for subdomain in self.subdomains], len(self.task.batch))
