@@ -6,7 +6,7 @@ NEWEST_PYTHON := 3.13
 NEWEST := $(CURDIR)/.venv-newest
 SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
-.PHONY: demo test oldest newest lint docs notebooks benchmarks-env
+.PHONY: demo test studies oldest newest lint docs notebooks benchmarks-env
 
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
@@ -14,6 +14,10 @@ demo: $(VENV)/.has-plot
 test: $(BIN)/python
 	$(MAKE) --no-print-directory --jobs 2 lint oldest newest
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Statistical checks that need hundreds of fits.
+studies: $(VENV)/.has-test
+	$(BIN)/pytest -q benchmarks/test_studies.py
 
 # A short check on the oldest versions that are supported, in an environment of its own.
 oldest:
@@ -24,7 +28,7 @@ oldest:
 # The tests run in a folder without the source, so that they can import only what was installed.
 newest:
 	python=$$(bash .ci/find-python $(NEWEST_PYTHON) $(NEWEST)-python) && "$$python" -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/pip install --quiet "sam-jax[plot] @ git+file://$(CURDIR)" hypothesis pytest
+	$(NEWEST)/bin/pip install --quiet --no-compile "sam-jax[plot] @ git+file://$(CURDIR)" hypothesis pytest
 	git archive --prefix=check/ HEAD README.md pyproject.toml tests | tar -x -C $(NEWEST)
 	cd $(NEWEST)/check && ../bin/pytest -q tests/test_readme.py tests/test_versions.py
 
@@ -48,5 +52,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
