@@ -47,10 +47,10 @@ def quick_kernels():
         yield
 
 
-@pytest.fixture
-def optimised_kernels(monkeypatch):
-    """Compile as a user's process does, for tests that compute for long."""
-    monkeypatch.setattr(Compiler, "lazy", False)
+@pytest.fixture(autouse=True)
+def optimised_kernels(request, monkeypatch):
+    if request.node.get_closest_marker("optimised"):
+        monkeypatch.setattr(Compiler, "lazy", False)
 
 
 @pytest.fixture

@@ -144,6 +144,7 @@ def test_forecasts():
         result.forecast(-1)
 
 
+@pytest.mark.optimised
 def test_a_forecast_says_when_it_leaves_the_exact_algorithm_and_agrees_with_it():
     result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
     forecast = result.forecast([20.0])

@@ -50,6 +50,7 @@ def test_a_complete_start_is_respected():
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 @pytest.mark.parametrize("guess", [True, False], ids=["its own guess", "a start on the ridge"])
+@pytest.mark.optimised
 def test_a_double_well_on_long_steps(guess, monkeypatch):
     p = {"a": 1.44, "b": 0.108, "mu": -5.0, "sigma": 1.8}
     values = sam.simulate(WELL, p, -1.0, 25.0 * np.arange(301), tol=0.01)
@@ -60,6 +61,7 @@ def test_a_double_well_on_long_steps(guess, monkeypatch):
 
 
 @pytest.mark.parametrize("model", [WELL, sam.Latent(WELL, sam.noise.Normal())], ids=["exact", "noisy"])
+@pytest.mark.optimised
 def test_a_double_well_in_any_unit(model):
     values, times = np.array(NOISY_WELL["values"], float), np.array(NOISY_WELL["times"])
     fits = {unit: sam.fit(model, unit * values, times=times / unit**0.5) for unit in (1, 10, 1e-6)}
@@ -94,6 +96,7 @@ def test_the_dimensions_of_parameters(model, value, rate):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning", "ignore::sam_jax.FitWarning")
+@pytest.mark.optimised
 def test_values_that_stay_in_one_of_two_wells():
     p = {"a": 0.15, "b": 1.5, "mu": -1.0, "sigma": 0.05}
     paths = sam.simulate(WELL, p, -0.68, 0.3 * np.arange(130), paths=6)

@@ -102,6 +102,7 @@ def test_a_move_of_thirty_standard_deviations():
     st.floats(0.3, 1.2),
     st.floats(-1.5, 1.5),
 )
+@pytest.mark.optimised
 def test_densities_integrate_to_one_and_obey_chapman_kolmogorov(name, factors, stretch, deviate):
     model, typed = getattr(sam.models, name)(), TYPED[name]
     p, t = {key: value * k for (key, value), k in zip(typed.params.items(), factors, strict=False)}, typed.dt * stretch

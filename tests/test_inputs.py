@@ -141,6 +141,7 @@ def test_simulation_holds_each_input_until_the_next_time():
     assert stats.kstest(ou(P | {"mu": -1.0}, paths[:, 1], 2.0).cdf(paths[:, 2]), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.optimised
 def test_a_forecast_needs_future_inputs(harvested):
     with pytest.raises(sam.DataError, match="needs the future values of effort"):
         harvested.forecast(5.0)

@@ -85,6 +85,7 @@ def assert_alike(toy, exact):
     np.testing.assert_allclose(factor * vector(toy.bse), vector(exact.bse), rtol=0.01)
 
 
+@pytest.mark.optimised
 def test_a_toy_fits_one_series_many_series_and_groups(case):
     model, paths, fixed = case
     toy, exact = (
@@ -99,6 +100,7 @@ def test_a_toy_fits_one_series_many_series_and_groups(case):
         assert_alike(*pair)
 
 
+@pytest.mark.optimised
 def test_profiles_residuals_and_the_rest_use_the_toy(case, tmp_path):
     model, paths, fixed = case
     toy, exact = (sam.fit(model, paths[0], times=TIMES, method=method, fixed=fixed) for method in ("toy", "auto"))

@@ -37,6 +37,7 @@ def density(name, v, w, t):
 
 @approximate
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.optimised
 def test_transitions_pass_the_test_that_euler_fails(name):
     model, (p, v, _, t) = getattr(sam.models, name)(), CASES[name]
     sample = sam.simulate(model, p, v, [0, t], paths=DRAWS)[:, 1]
@@ -50,6 +51,7 @@ def test_transitions_pass_the_test_that_euler_fails(name):
 
 @approximate
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.optimised
 def test_bridges(name):
     model, (p, v, w, t) = getattr(sam.models, name)(), CASES[name]
     paths = sam.bridge(model, p, v, w, np.array([0, 0.1, 0.5, 1]) * t, paths=DRAWS)
@@ -81,6 +83,7 @@ def test_closed_forms_over_several_steps(name, p, law):
     assert pvalue(paths[:, 2], lambda z: law(p, 1.0, z, 0.2) + law(p, z, 1.3, 0.3)) > LEVEL
 
 
+@pytest.mark.optimised
 def test_a_long_step_is_split_and_reaches_the_stationary_law():
     sample = sam.simulate(sam.models.Logistic(), CASES["Logistic"][0], 5.0, [0, 60], paths=2000)[:, 1]
     assert stats.kstest(sample, stats.gamma(7, scale=125).cdf).pvalue > LEVEL

@@ -146,6 +146,7 @@ def test_a_trend_across_many_meshes_is_covered_in_bounded_work(monkeypatch):
         assert result.params == pytest.approx({"mu": np.diff(values).mean(), "sigma": np.diff(values).std()}, abs=1e-5)
 
 
+@pytest.mark.optimised
 def test_a_crash_gets_a_true_likelihood():
     model, data, p = (
         sam.models.ThetaLogistic(),

@@ -18,6 +18,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.optimised
 def test_the_stationary_law_is_kept_far_in_its_tail(name):
     """∫ π(v) p(v, w) dv = π(w), where π(w) is under e⁻³⁰⁰⁰."""
     (log_pi, w, t, (low, high)), (nodes, weights) = CASES[name], np.polynomial.legendre.leggauss(40)

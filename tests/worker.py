@@ -43,7 +43,7 @@ if __name__ == "__main__":
             process_id=int(sys.argv[2]),
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=20,
+            heartbeat_timeout_seconds=10 if "die" in sys.argv else 60,
         )
     devices = jax.devices()
     if sys.argv[2:] == ["1", "die"]:
