@@ -1,10 +1,8 @@
-"""What inputs, `t` and groups cost, against the plain model on the same series."""
+"""What inputs and `t` cost, against the plain model on the same series."""
 
 import argparse
 import functools
-import tracemalloc
 
-import numpy as np
 import pandas as pd
 
 import sam_jax as sam
@@ -31,30 +29,7 @@ def against_plain(repeats: int) -> None:
     show(f"{hardware()}. A repeated fit", ["series", "ms", "/ plain formulas", "/ built-in Logistic"], rows)
 
 
-def by_groups(repeats: int) -> None:
-    rng, times = np.random.default_rng(0), np.arange(51.0)
-    levels = 1000 * np.exp(0.3 * rng.normal(size=200))
-    panel = list(
-        sam.simulate(LOGISTIC, {"delta": 0.4, "c": 1.0, "sigma": 0.1}, 0.7, times, paths=200) * levels[:, None]
-    )
-    jobs = {count: functools.partial(sam.fit, LOGISTIC, panel[:count], dt=1, by=["c"]) for count in (20, 60, 200)}
-    rows = []
-    for count, seconds in medians(jobs, repeats).items():
-        tracemalloc.start()
-        assert jobs[count]().converged
-        peak = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        rows.append([count, seconds, 1000 * seconds / count, peak, 1000 * peak / count])
-    show(
-        "Logistic with c by series, of 50 transitions each",
-        ["groups", "s", "ms a group", "host MB", "kB a group"],
-        rows,
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=7)
-    repeats = parser.parse_args().repeats
-    against_plain(repeats)
-    by_groups(repeats)
+    against_plain(parser.parse_args().repeats)
