@@ -105,7 +105,7 @@ def main() -> None:
     for name, model in (("guided", MODEL), ("closed form", sam.models.Gompertz())):
         seconds, share = np.median([outside_kernels(model, data) for _ in range(8)][1:], axis=0)
         rows.append([name, seconds, f"{share:.1%}"])
-    show(f"{hardware()}. A repeated fit of 100,000 transitions", ["engine", "seconds", "outside kernels"], rows)
+    show(f"{hardware()}. A repeated fit of 100,000 transitions", ["density", "seconds", "outside kernels"], rows)
     rows = [[f"{n:,}", *bytes_in_a_step(data.take(slice(n)))] for n in (10**3, 10**4, 10**5)]
     show("Bytes in one step", ["transitions", "to the device", "back"], rows)
 
@@ -120,7 +120,7 @@ def main() -> None:
         rows = [
             [*row, padding(values, **options)[1]] for row, (values, options) in zip(rows, fits.values(), strict=True)
         ]
-    show("Lanes", ["fit", "real", "run on a CPU", "run at an accelerator's sizes"], rows)
+    show("Items of work", ["fit", "real", "run on a CPU", "run at an accelerator's sizes"], rows)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def outcome(case: Case, result: Any) -> str:
 
 
 def disagreement(case: Case) -> np.ndarray:
-    """On some transitions that both engines serve without a warning: their difference, in its reported errors."""
+    """On some transitions that both densities serve without a warning: their difference, in its reported errors."""
     rows, found = np.linspace(0, len(case.values) - 2, COMPARED).astype(int), []
     with warnings.catch_warnings():
         warnings.simplefilter("error", sam.FitWarning)
@@ -62,29 +62,29 @@ def disagreement(case: Case) -> np.ndarray:
 
 
 def main(kinds: list[str], first: int, share: float, densities: bool) -> None:
-    outcomes, engines, seconds, deviations = {kind: Counter() for kind in kinds}, Counter(), [], [np.empty(0)]
+    outcomes, methods, seconds, deviations = {kind: Counter() for kind in kinds}, Counter(), [], [np.empty(0)]
     for kind, seed in [(one, first + k) for one in kinds for k in range(round(share * KINDS[one][1]))]:
-        case, taken, engine = KINDS[kind][0](seed), np.nan, "none"
+        case, taken, method = KINDS[kind][0](seed), np.nan, "none"
         try:
             start = time.perf_counter()
             result = case.fit()
             if Compiler.last_started > time.monotonic() - (time.perf_counter() - start):
                 start = time.perf_counter()
                 case.fit()
-            taken, engine = time.perf_counter() - start, result.method
+            taken, method = time.perf_counter() - start, result.method
             verdict, said = outcome(case, result), result.warnings
         except sam.ModelError as error:
             verdict, said = "is refused", (str(error),)
         deviations.append(disagreement(case) if densities and kind == "catalogue" else np.empty(0))
         worst = deviations[-1].max(initial=0)
         if verdict not in ("converges", "rightly finds no maximum") or taken > 2 or worst > 4:
-            facts = f"{kind} {seed}, {case.model.name}, {engine}, {taken:.1f} s, {worst:.1f} errors apart"
+            facts = f"{kind} {seed}, {case.model.name}, {method}, {taken:.1f} s, {worst:.1f} errors apart"
             print(f"{facts}: {verdict}.", *(sentence[:90] for sentence in said), flush=True)
-        outcomes[kind][verdict], engines[engine] = outcomes[kind][verdict] + 1, engines[engine] + 1
+        outcomes[kind][verdict], methods[method] = outcomes[kind][verdict] + 1, methods[method] + 1
         seconds.append(taken)
     verdicts = [verdict for verdict, _ in sum(outcomes.values(), Counter()).most_common()]
     show(hardware(), ["The fit", *kinds], [[one, *(outcomes[kind][one] for kind in kinds)] for one in verdicts])
-    show("What ran", ["method", "series"], engines.most_common())
+    show("What ran", ["method", "series"], methods.most_common())
     show("A repeated fit, in seconds", ["median", "95%", "slowest"], [np.nanquantile(seconds, [0.5, 0.95, 1]).tolist()])
     if densities:
         z = np.concatenate(deviations)

@@ -27,13 +27,13 @@ def theorem_1(data, draws):
 
 def test_theorem_1_equals_a_plain_loop(x64):
     xi = theorem_1(FEW, 20)
-    lanes = [
+    items = [
         (block.rate[k], block.E[k], block.Z[k], block.Y[block.mask[:, k], k], block.N[..., k])
         for block in jax.device_get(xi.blocks)
         for k in range(len(block.E))
     ]
     expected = [
-        [oracles.printed_theorem_1(PAPER, v, w, t, *lanes[k]) for k in row]
+        [oracles.printed_theorem_1(PAPER, v, w, t, *items[k]) for k in row]
         for v, w, t, row in zip(*FEW, np.asarray(xi.layout), strict=True)
     ]
     np.testing.assert_allclose(sam.likelihood(MODEL, FEW, xi, PAPER), expected, rtol=1e-12)

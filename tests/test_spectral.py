@@ -1,4 +1,4 @@
-"""The spectral engine and the default that routes to it: long steps, tails, errors and the pure function."""
+"""The spectral density and the rule that selects it: long steps, tails, errors and the pure function."""
 
 import re
 
