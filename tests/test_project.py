@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import inspect
+import os
 import pkgutil
 import re
 from graphlib import TopologicalSorter
@@ -43,12 +44,18 @@ def test_public_names():
     assert all(getattr(sam, name).__doc__ for name in sam.__all__)
 
 
-def test_public_functions_say_what_they_return():
-    functions = [getattr(sam, name) for name in sam.__all__]
-    functions += [method for name, method in vars(sam.FitResult).items() if not name.startswith("_")]
-    giving = [own for own in filter(inspect.isfunction, functions) if inspect.signature(own).return_annotation]
-    assert len(giving) > 30
-    assert [own.__name__ for own in giving if "Returns:" not in own.__doc__] == []
+def test_public_functions_have_arguments_a_result_and_an_example():
+    public = [getattr(module, name) for module in (sam, sam.noise) for name in module.__all__]
+    methods = [getattr(kind, name) for kind in filter(inspect.isclass, public) for name in dir(kind) if name[0] != "_"]
+    functions = {f for f in public + methods if inspect.isfunction(f) and f.__module__.startswith("sam_jax")}
+
+    def lacks(function):
+        signature = inspect.signature(function)
+        wanted = {"Args:": signature.parameters.keys() - {"self"}, "Returns:": signature.return_annotation, ">>>": True}
+        return [part for part, needed in wanted.items() if needed and part not in inspect.getdoc(function)]
+
+    assert len(functions) > 50
+    assert [function.__name__ for function in functions if lacks(function)] == ["wall"]  # An alias.
 
 
 def test_imports_run_one_way():
@@ -65,11 +72,13 @@ def test_imports_run_one_way():
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
-def test_docstring_examples():
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     results = [
         doctest.testmod(importlib.import_module(n), extraglobs={"sam": sam, "np": np}) for n in ["sam_jax", *MODULES]
     ]
     jax.config.update("jax_enable_x64", False)
+    sam.enable_compilation_cache(os.environ["SAM_JAX_CACHE"])
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 

@@ -28,9 +28,12 @@ _MOST_DOUBTS = 3
 
 
 class Transitions(NamedTuple):
-    """Moves from `v` to `w` over a time `dt`, one row each. A pytree.
+    """The data of the pure core: moves of the state, one row each. It is a pytree.
 
-    `v` and `w` have shape (transitions,), or (transitions, dim) in several dimensions.
+    Attributes:
+        v: where each move starts. The shape is (transitions,), or (transitions, dim) in several dimensions.
+        w: where it ends, in the same shape.
+        dt: how long it takes.
 
     >>> sam.Transitions.from_series([1.0, 2.0, float("nan"), 4.0], dt=0.5).dt
     array([0.5, 1. ])

@@ -25,6 +25,9 @@ class Series:
         lines: for a file, the line of each row.
         inputs: the other columns by name, from which a fit takes its inputs and the labels for `by=`.
         timezone: the zone from which the times were converted to UTC, if it is known. An `origin` is read in it.
+
+    >>> len(sam.Series(np.array([1.0, 2.0, 4.0]), times=np.array([0.0, 1.0, 3.0])))
+    3
     """
 
     values: Host

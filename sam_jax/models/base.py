@@ -42,7 +42,15 @@ class ParameterSet:
         return None
 
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
-        """Refuse anything but a mapping from this model's parameter names."""
+        """Raise a `ModelError` unless the keys of a mapping are names of this model's parameters.
+
+        Args:
+            given: values by parameter name.
+            what: the name of the argument, for messages.
+            complete: whether every parameter must be there.
+
+        >>> sam.models.CIR().check_names({"mu": 1}, "fixed", complete=False)
+        """
         names = ", ".join(self.param_names)
         if not isinstance(given, Mapping):
             raise ModelError(f"{what} must be a dict keyed by parameter name ({names}), not {given!r}.")
@@ -54,7 +62,19 @@ class ParameterSet:
             raise ModelError(f"{what} lacks {', '.join(missing)}. {self.name} has the parameters {names}.")
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """`given` as floats in this model's order, each inside its interval."""
+        """Check that each value lies in its parameter's interval, or raise a `ModelError`.
+
+        Args:
+            given: values by parameter name.
+            what: the name of the argument, for messages.
+            complete: whether every parameter must be there.
+
+        Returns:
+            The values as floats, in this model's order.
+
+        >>> sam.models.BrownianMotion().check_params({"sigma": 2, "mu": 0})
+        {'mu': 0.0, 'sigma': 2.0}
+        """
         self.check_names(given, what, complete=complete)
         checked = {}
         for name, (low, high) in self.param_bounds.items():
@@ -72,7 +92,14 @@ class ParameterSet:
         return checked
 
     def space_text(self) -> str:
-        """The parameter space, for messages."""
+        """Describe the parameter space.
+
+        Returns:
+            Each parameter with its open interval.
+
+        >>> sam.models.BrownianMotion().space_text()
+        'mu in (-inf, inf), sigma in (0, inf)'
+        """
         return ", ".join(f"{name} in ({a:g}, {b:g})" for name, (a, b) in self.param_bounds.items())
 
 
@@ -130,7 +157,18 @@ class Model(ParameterSet):
         raise NotImplementedError
 
     def guess(self, data: Transitions) -> dict[str, float] | None:
-        """A start in closed form, where the model has one. It may lie outside the parameter space."""
+        """A rough estimate in closed form, from which a fit can start.
+
+        Args:
+            data: the transitions.
+
+        Returns:
+            The parameters, which may lie outside their intervals, or None if the model has no such estimate.
+
+        >>> data = sam.Transitions.from_series([0.0, 1.0, 4.0], dt=1)
+        >>> round(float(sam.models.BrownianMotion().guess(data)["mu"]), 6)
+        2.0
+        """
         return None
 
     def _rival_guess(self, data: Transitions) -> dict[str, float] | None:

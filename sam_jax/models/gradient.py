@@ -84,26 +84,84 @@ class GradientDiffusion(Model):
         model.equation, model._typed = substitution.equation(self.equation), True
         return model
 
-    # States have their coordinates first and one column for each point, as the estimators hold them.
-
     def scale(self, p: Params, like: Array) -> Array:
-        """The noise scale of each coordinate, with the shape (dim, points) of `like`."""
+        """The size of the noise in each coordinate.
+
+        Args:
+            p: the parameters by name.
+            like: any array of the shape (dim, points).
+
+        Returns:
+            The scales, in that shape.
+
+        >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * (x**2).sum() / 2, {"k": (0, None)}, dim=2)
+        >>> model.scale({"k": 1.0}, np.ones((2, 1))).tolist()
+        [[1.0], [1.0]]
+        """
         return self._columns(lambda _, q: self._scale.at(jnp.zeros(()), q), like, p)
 
     def potential(self, x: Array, p: Params) -> Array:
-        """A(x)."""
+        """The function A that X climbs.
+
+        Args:
+            x: points of X, with the shape (dim, points).
+            p: the parameters by name.
+
+        Returns:
+            A at each point.
+
+        >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * (x**2).sum() / 2, {"k": (0, None)}, dim=2)
+        >>> model.potential(np.ones((2, 1)), {"k": 1.0}).tolist()
+        [-1.0]
+        """
         return self._columns(self._potential.at, x, p)
 
     def alpha(self, x: Array, p: Params) -> Array:
-        """∇A(x)."""
+        """The drift of X.
+
+        Args:
+            x: points of X, with the shape (dim, points).
+            p: the parameters by name.
+
+        Returns:
+            ∇A, in the shape of `x`.
+
+        >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * (x**2).sum() / 2, {"k": (0, None)}, dim=2)
+        >>> model.alpha(np.ones((2, 1)), {"k": 1.0}).tolist()
+        [[-1.0], [-1.0]]
+        """
         return self._columns(jax.grad(self._potential.at), x, p)
 
     def phi(self, x: Array, p: Params) -> Array:
-        """Φ = (‖∇A‖² + ΔA)/2."""
+        """The function whose integral along a Brownian bridge gives that bridge its weight.
+
+        Args:
+            x: points of X, with the shape (dim, points).
+            p: the parameters by name.
+
+        Returns:
+            Φ = (‖∇A‖² + ΔA)/2 at each point.
+
+        >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * (x**2).sum() / 2, {"k": (0, None)}, dim=2)
+        >>> model.phi(np.zeros((2, 1)), {"k": 1.0}).tolist()
+        [-1.0]
+        """
         return self._columns(self.phi_at, x, p)
 
     def phi_at(self, x: Array, p: Params) -> Array:
-        """Φ at one point of shape (dim,)."""
+        """`phi` for a single point.
+
+        Args:
+            x: the point, of shape (dim,).
+            p: the parameters by name.
+
+        Returns:
+            Φ there.
+
+        >>> model = sam.GradientDiffusion(lambda x, p: -p["k"] * (x**2).sum() / 2, {"k": (0, None)}, dim=2)
+        >>> float(model.phi_at(np.zeros(2), {"k": 1.0}))
+        -1.0
+        """
 
         def along(axis: Array) -> Array:
             def slope(y: Array) -> Array:

@@ -86,6 +86,11 @@ class Latent(Model):
     ) -> "Latent":
         """This model, with some parameters of its dynamics replaced by formulas. See `Model.substitute`.
 
+        Args:
+            inputs: the names in the formulas that are known inputs.
+            params: the open intervals of the new parameters.
+            **formulas: a formula or a number for each parameter that is replaced.
+
         Returns:
             A new model, with the same noise.
 
@@ -98,7 +103,19 @@ class Latent(Model):
         return Latent(self.dynamics.substitute(inputs=inputs, params=params, **formulas), self.noise, self.initial)
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """As for any model, but τ may be 0, where a maximum can lie."""
+        """Check the values as for any model, except that τ may be 0, where a maximum can lie.
+
+        Args:
+            given: values by parameter name.
+            what: the name of the argument, for messages.
+            complete: whether every parameter must be there.
+
+        Returns:
+            The values as floats, in this model's order.
+
+        >>> sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()).check_params({"tau": 0}, complete=False)
+        {'tau': 0.0}
+        """
         if self._may_be_zero and isinstance(given, Mapping) and isinstance(given.get(TAU), Real) and given[TAU] == 0:
             return super().check_params({**given, TAU: 1.0}, what, complete=complete) | {TAU: 0.0}
         return super().check_params(given, what, complete=complete)

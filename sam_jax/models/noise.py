@@ -34,7 +34,7 @@ _LARGE_DISPERSION = 1e3
 
 
 class NoiseLaw:
-    """What a filter needs of the noise. StateLaws are hashable and equal by value.
+    """What a filter needs of the noise. Laws are hashable and equal by value.
 
     Attributes:
         param_bounds: the open interval of each of its parameters.
@@ -186,14 +186,28 @@ class GaussianLaw(NoiseLaw):
 
 
 class Normal(GaussianLaw):
-    """y is normal, with the mean v and the standard deviation `tau`. `sd` names an input of known errors instead."""
+    """Measurement error: y is normal around the state v, with the standard deviation `tau`.
+
+    Args:
+        sd: the name of an input that gives each value's known standard deviation, in place of `tau`.
+
+    >>> sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()).param_names
+    ('mu', 'sigma', 'tau')
+    """
 
     _scale = SAME
     _legend = "tau is the standard deviation of an observation around the hidden state"
 
 
 class LogNormal(GaussianLaw):
-    """log y is normal, with the mean log v and the standard deviation `tau`, or that in the input `sd`."""
+    """Relative error: log y is normal around log v, with the standard deviation `tau`.
+
+    Args:
+        sd: the name of an input that gives each logarithm's known standard deviation, in place of `tau`.
+
+    >>> sam.Latent(sam.models.Logistic(), sam.noise.LogNormal(sd="error")).param_names
+    ('delta', 'c', 'sigma')
+    """
 
     _scale, states = LOG, POSITIVE
     _legend = "tau is the standard deviation of an observation's logarithm around the hidden state's"
@@ -213,7 +227,14 @@ def _require_counts(y: Host, where: Where) -> None:
 
 
 class Poisson(NoiseLaw):
-    """y is a Poisson count with the mean v, or v times the input that `exposure` names."""
+    """Counts: y has a Poisson law whose mean is the state v.
+
+    Args:
+        exposure: the name of an input, such as the effort of a survey, that multiplies the mean.
+
+    >>> sam.noise.Poisson(exposure="hours").inputs
+    ('hours',)
+    """
 
     states, _counts = POSITIVE, True
 
@@ -255,7 +276,11 @@ class Poisson(NoiseLaw):
 
 
 class NegativeBinomial(NoiseLaw):
-    """y is a count with the mean v and the variance v + v²/k."""
+    """Counts that scatter more than Poisson's: y has the mean v and the variance v + v²/k.
+
+    >>> sam.Latent(sam.models.Logistic(), sam.noise.NegativeBinomial()).param_names
+    ('delta', 'c', 'sigma', 'k')
+    """
 
     states, _counts, _params = POSITIVE, True, (("k", POSITIVE),)
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
@@ -287,7 +312,14 @@ class NegativeBinomial(NoiseLaw):
 
 
 class Binomial(NoiseLaw):
-    """y counts the successes, each of chance v, among as many trials as the input `trials` gives."""
+    """Samples of a frequency: y counts the successes among trials that each succeed with the chance v.
+
+    Args:
+        trials: the name of the input that gives the number of trials.
+
+    >>> sam.noise.Binomial(trials="tested").inputs
+    ('tested',)
+    """
 
     states, _counts = UNIT, True
 

@@ -26,6 +26,10 @@ class PhiBounds(NamedTuple):
         lower: `lower(p)` is at most Φ everywhere: the paper's l(θ), condition (C₂).
         upper: `upper(v, p)` is at least Φ at every state on one side of `v`: r + l, condition (C₃).
         side: that side. "below" is Remark 1's change of sign.
+
+    >>> sine = sam.PhiBounds(lower=lambda p: -0.5, upper=lambda v, p: 0.625)  # For dV = sin(V) dt + dB.
+    >>> sine.lower({})
+    -0.5
     """
 
     lower: Callable[[Params], Array]
@@ -81,38 +85,129 @@ class ScalarModel(Model):
         return Substituted(self, substitution)
 
     def alpha(self, v: Array, p: Params) -> Array:
-        """The drift of X at the state v: α = b/σ − σ′/2."""
+        """The drift of X = η(V), the Lamperti transform of the model, whose noise has unit size.
+
+        Args:
+            v: states.
+            p: the parameters by name.
+
+        Returns:
+            α = b/σ − σ′/2 at each state.
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> float(model.alpha(1.0, p))
+        -2.0
+        """
         sigma, slope = jax.jvp(lambda z: self.diffusion(z, p), (v,), (jnp.ones_like(v),))
         return self.drift(v, p) / sigma - slope / 2
 
     def phi(self, v: Array, p: Params) -> Array:
-        """Φ = (α² + α′)/2 at the state v, where α′ = σ dα/dv."""
+        """The function whose integral along a Brownian bridge gives that bridge its weight.
+
+        Args:
+            v: states.
+            p: the parameters by name.
+
+        Returns:
+            Φ = (α² + α′)/2 at each state, where α′ = σ dα/dv.
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> float(model.phi(1.0, p))
+        1.5
+        """
         alpha, slope = jax.jvp(lambda z: self.alpha(z, p), (v,), (jnp.ones_like(v),))
         return (alpha * alpha + self.diffusion(v, p) * slope) / 2
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """∫ b/σ² from v to w."""
+        """The part of a log density that the drift adds between the two ends of a move.
+
+        Args:
+            v: the states at which the moves start.
+            w: those at which they end.
+            p: the parameters by name.
+            nodes: the number of nodes, where the result needs quadrature.
+
+        Returns:
+            ∫ b/σ² from v to w.
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> round(float(model.drift_integral(0.0, 1.0, p)), 4)
+        -2.0
+        """
         return integrate(lambda z: self.drift(z, p) / self.diffusion(z, p) ** 2, v, w, self.state_space, nodes)
 
     def log_prefactor(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """log η′(w) + A(y) − A(x)."""
+        """The log of the factors of a density that depend on the ends of a move, and not on the path.
+
+        Args:
+            v: the states at which the moves start.
+            w: those at which they end.
+            p: the parameters by name.
+            nodes: the number of nodes, where the result needs quadrature.
+
+        Returns:
+            log η′(w) + A(η(w)) − A(η(v)), where A′ = α.
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> round(float(model.log_prefactor(0.0, 1.0, p)), 4)
+        -1.3069
+        """
         start, end = self.diffusion(v, p), self.diffusion(w, p)
         return self.drift_integral(v, w, p, nodes) + jnp.log(start) / 2 - 1.5 * jnp.log(end)
 
     def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        """η(w) − η(v)."""
+        """The length of a move on the scale on which the noise has unit size.
+
+        Args:
+            v: the states at which the moves start.
+            w: those at which they end.
+            p: the parameters by name.
+            nodes: the number of nodes, where the result needs quadrature.
+
+        Returns:
+            η(w) − η(v), which is ∫ 1/σ from v to w.
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> float(model.distance(0.0, 1.0, p))
+        2.0
+        """
         return self.transform.distance(self, p, v, w, nodes)
 
     def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
-        """The function u ↦ η⁻¹(η(v) + u)."""
+        """The inverse of `distance`: it turns a path of X into one of V.
+
+        Args:
+            v: the states from which distances are measured.
+            p: the parameters by name.
+            nodes: the number of nodes, where the result needs quadrature.
+
+        Returns:
+            The function u ↦ η⁻¹(η(v) + u).
+
+        >>> model, p = sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 0.0, "sigma": 0.5}
+        >>> float(model.flow(0.0, p)(2.0))
+        1.0
+        """
         return self.transform.flow(self, p, v, nodes)
 
     def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
-        """How far X is from the end of the state space below (side −1) or above (+1). May be ∞."""
+        """How much room a path has, on the scale on which the noise has unit size.
+
+        Args:
+            v: states.
+            side: −1 for the lower end of the state space, and +1 for the upper.
+            p: the parameters by name.
+
+        Returns:
+            The distance to that end, which may be ∞.
+
+        >>> float(sam.models.CIR().distance_to_end(4.0, -1.0, {"kappa": 1.0, "mu": 1.0, "sigma": 1.0}))
+        4.0
+        """
         return self.transform.distance_to_end(self, p, v, side)
 
     def wall(self, v: Array, side: Array, p: Params) -> Array:
-        """The released name of `distance_to_end`."""
+        """Another name of `distance_to_end`, which released programs use."""
         return self.distance_to_end(v, side, p)
 
     def _unit_drift(self, v: Array, p: Params) -> Array:
@@ -132,7 +227,17 @@ class ScalarModel(Model):
         return self.phi_bounds is not None
 
     def require_phi_bounds(self, method: str) -> PhiBounds:
-        """The bounds on Φ, or the reason why `method` cannot serve this model."""
+        """The bounds on Φ that Theorem 1 needs, or a `ModelError` that names the condition which the model fails.
+
+        Args:
+            method: the method that asks, for the message.
+
+        Returns:
+            The model's `PhiBounds`.
+
+        >>> sam.models.Logistic().require_phi_bounds("sam").side
+        'below'
+        """
         if self.phi_bounds is None:
             raise ModelError(
                 f'method="{method}" needs conditions (C₀)–(C₃) of the paper. {self.broken_condition} '

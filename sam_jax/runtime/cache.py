@@ -24,6 +24,9 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None, *,
 
     Returns:
         The directory.
+
+    >>> sam.enable_compilation_cache().name
+    'sam-jax'
     """
     from jax.experimental.compilation_cache import compilation_cache
 
