@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 NEWEST_PYTHON := 3.13
 NEWEST := $(CURDIR)/.venv-newest
 SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+# Installs skip byte-compiling, so that only the modules that are used get compiled. Let Python keep those.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test studies oldest newest lint docs notebooks benchmarks-env
 
