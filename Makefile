@@ -17,9 +17,9 @@ test: $(BIN)/python
 	$(MAKE) --no-print-directory --jobs 2 lint oldest newest
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-# Statistical checks that need hundreds of fits.
+# Checks that need hundreds of fits or a long chain, and the notebooks.
 studies: $(VENV)/.has-test
-	$(BIN)/pytest -q benchmarks/test_studies.py
+	$(BIN)/pytest -q -n 2 -p tests.conftest benchmarks
 
 # A short check on the oldest versions that are supported, in an environment of its own.
 oldest:

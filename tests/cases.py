@@ -12,6 +12,7 @@ FITS = json.loads((REFERENCE / "fits.json").read_text())
 LONG_STEPS = json.loads((REFERENCE / "long_steps.json").read_text())
 INPUTS = json.loads((REFERENCE / "inputs.json").read_text())
 LATENT = json.loads((REFERENCE / "latent.json").read_text())
+NOISY_SWEEP = json.loads((REFERENCE / "noisy_sweep.json").read_text())
 HIDDEN = json.loads((REFERENCE / "hidden.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
@@ -65,3 +66,12 @@ def hidden(case):
     if truth["noise"]:
         model = sam.Latent(model, sam.noise.Normal(), "estimate" if fixed else "diffuse")
     return model, sam.read_series(REFERENCE / truth["file"], value="value", group="subject"), fixed
+
+
+def noisy_case(number):
+    """A series of noisy_sweep.json, as arguments of fit."""
+    import sam_jax as sam
+
+    case = NOISY_SWEEP[number]
+    model = sam.Latent(getattr(sam.models, case["model"])(), getattr(sam.noise, case["noise"])())
+    return {"model": model, "values": np.array(case["values"], float), "times": np.array(case["times"])}

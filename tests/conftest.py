@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 import subprocess
@@ -24,6 +25,13 @@ def pytest_configure():
         tried = {"XLA_FLAGS": f"{flags} {flag}".strip()}
         if flag not in flags and not subprocess.run(probe, env=os.environ | tried, capture_output=True).returncode:
             os.environ.update(tried)
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects that do not last. The collector need not walk the modules for them."""
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(scope="session", autouse=True)

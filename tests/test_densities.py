@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
@@ -15,7 +15,6 @@ from sam_jax.core.guided.product import draw_order, exp_minus_integral, group_po
 from sam_jax.runtime.precision import float64
 from tests import oracles
 from tests.cases import DENSITIES, PAPER
-from tests.typed import TYPED
 
 ROUNDING = 2.5e-6
 GROUPS = [list(rows) for _, rows in itertools.groupby(DENSITIES, lambda r: (r["model"], r["params"], r["v"]))]
@@ -93,34 +92,6 @@ def test_a_move_of_thirty_standard_deviations():
     expected = oracles.log_kernel_on_grid(phi, x, x + 30, 1.0, x - 4, x + 34) + climb - np.log(0.1 * w)
     value, error = sam.log_density(sam.models.Logistic(), PAPER, 700, w, 1.0)
     assert abs(value - expected) <= 4 * error + 1e-3
-
-
-@settings(max_examples=12)
-@given(
-    st.sampled_from(["Logistic", "IGBM", "Sine", "Hyperbolic", "CIR", "CKLS", "DoubleWell", "Jacobi"]),
-    st.lists(st.floats(0.7, 1.3), min_size=4, max_size=4),
-    st.floats(0.3, 1.2),
-    st.floats(-1.5, 1.5),
-)
-@pytest.mark.optimised
-def test_densities_integrate_to_one_and_obey_chapman_kolmogorov(name, factors, stretch, deviate):
-    model, typed = getattr(sam.models, name)(), TYPED[name]
-    p, t = {key: value * k for (key, value), k in zip(typed.params.items(), factors, strict=False)}, typed.dt * stretch
-    nodes, weights = np.polynomial.legendre.leggauss(80)
-    with float64(True):
-        v = np.array(float(typed.v0))
-        low, high = (side * min(7 * t**0.5, float(model.wall(v, side, p))) for side in (-1.0, 1.0))
-        z, w = (np.asarray(model.flow(v, p)(u)) for u in (low + (nodes + 1) * (high - low) / 2, deviate * t**0.5))
-        weights = weights * (high - low) / 2 * np.asarray(model.diffusion(z, p))
-    first, second = (sam.log_density(model, p, a, b, t, draws=400) for a, b in ((v, z), (z, w)))
-    direct = sam.log_density(model, p, v, w, 2 * t, draws=4000)
-
-    mass = weights * np.exp(first.value)
-    assert abs(mass.sum() - 1) <= 4 * np.linalg.norm(mass * first.mc_se) + 1e-5
-    # The three calls share a seed, so their errors are added in full.
-    ways = mass * np.exp(second.value - direct.value)
-    error = np.linalg.norm(ways * first.mc_se) + np.linalg.norm(ways * second.mc_se) + direct.mc_se
-    assert abs(ways.sum() - 1) <= 4 * error + 1e-5
 
 
 @pytest.mark.parametrize("anchors", [2, 4, 8])

@@ -14,13 +14,12 @@ import jax
 import nbformat
 import numpy as np
 import pytest
-from nbclient import NotebookClient
 
 import sam_jax as sam
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.noise import NoiseLaw
 from tests.cases import ROOT
-from tests.examples import blocks, run_commands, run_python
+from tests.examples import blocks, run_commands, run_notebook, run_python
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -110,17 +109,6 @@ def test_the_api_reference_leads_to_every_public_name():
     assert all(Path(inspect.getfile(inspect.unwrap(getattr(sam, n)))) == listed[n] for n in listed.keys() - {"models"})
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_at_small_sizes(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, 4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code"), "Save it with its outputs."
-    monkeypatch.setenv("SAM_JAX_SMALL", "1")
-    share = "import os, sam_jax; sam_jax.enable_compilation_cache(os.environ['SAM_JAX_CACHE'])"
-    quick = "from sam_jax.runtime.compile import Compiler; Compiler.lazy = True"
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"{share}; {quick}"))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-
-
 def test_only_models_and_saving_ask_which_kind_of_model_they_have():
     def descendants(kind):
         return {kind.__name__}.union(*map(descendants, kind.__subclasses__()))
@@ -132,3 +120,12 @@ def test_only_models_and_saving_ask_which_kind_of_model_they_have():
                 asking |= {name} if kinds & {getattr(part, "id", "") for part in ast.walk(node.args[1])} else set()
     outside = {name for name in asking if not name.startswith("sam_jax.models.")}
     assert outside == {"sam_jax.results.saved_models", "sam_jax.results.storage"}
+
+
+def test_notebooks_hold_their_outputs_and_the_first_one_runs(tmp_path):
+    """`make studies` runs the others."""
+    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
+    for path in paths:
+        cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+        assert all(cell.execution_count for cell in cells), f"Save {path.name} with its outputs."
+    run_notebook(paths[0], tmp_path)

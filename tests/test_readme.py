@@ -12,7 +12,6 @@ from tests.oracles import assert_matches
 README = ROOT / "README.md"
 
 
-@pytest.mark.optimised
 def test_the_example_fits_the_census_the_treasury_bills_and_the_nile(monkeypatch):
     results, fit = [], sam.fit
     monkeypatch.setattr(sam, "fit", lambda *args, **options: results.append(fit(*args, **options)) or results[-1])

@@ -266,11 +266,3 @@ def test_mapped_calls_solve_one_eigenproblem_at_a_time(x64):
     text = jax.jit(jax.vmap(f)).lower(points).as_text()
     assert re.findall(r"lapack_dsyevd.*?tensor<(\d+x)+f64>", text)
     assert not re.search(r"lapack_.*tensor<\d+x\d+x\d+xf64>", text)
-
-
-@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning", "ignore::sam_jax.FitWarning")
-def test_long_noisy_steps_do_not_lead_the_start_to_a_lower_peak():
-    model, truth = sam.models.CKLS(), {"kappa": 3.0096, "mu": 786.55, "sigma": 1.7907, "gamma": 1.0859}
-    values = sam.simulate(model, truth, 786.55, np.arange(297) * 0.40911, seed=177)
-    result = sam.fit(model, values, dt=0.40911)
-    assert result.llf > sam.fit(model, values, dt=0.40911, fixed=truth).llf

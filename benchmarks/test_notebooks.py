@@ -1,0 +1,11 @@
+"""The notebooks run at small sizes. The test suite runs the first."""
+
+import pytest
+
+from tests.cases import ROOT
+from tests.examples import run_notebook
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb"))[1:], ids=lambda path: path.stem)
+def test_notebooks_run_at_small_sizes(path, tmp_path):
+    run_notebook(path, tmp_path)
