@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson
 from sam_jax.numerics.quadrature import REAL, Interval
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -29,8 +29,7 @@ _SAMPLE_BLOCK = 4096
 _DISPERSION = (0.5, 200.0)
 """The range of a start for k. Past its upper end counts look like Poisson's, and the likelihood is flat."""
 
-_LARGE_DISPERSION = 1e3
-"""From this k on, a difference of log Γ would cancel, and Stirling's series is exact to rounding."""
+_AS_POISSON = 1e30  # This k stands for an infinite one in a draw.
 
 
 class NoiseLaw:
@@ -54,6 +53,11 @@ class NoiseLaw:
     @property
     def param_bounds(self) -> Mapping[str, Interval]:
         return MappingProxyType(dict(self._params))
+
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        """As for a model."""
+        return {}
 
     @property
     def name(self) -> str:
@@ -152,6 +156,10 @@ class GaussianLaw(NoiseLaw):
         self._reading(sd=sd)
         self._params = () if sd else (("tau", POSITIVE),)
 
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        return dict.fromkeys(self.param_bounds, 0.0)
+
     def _sd(self, p: Params) -> Any:
         return p[self.inputs[0] if self.inputs else "tau"]
 
@@ -245,8 +253,7 @@ class Poisson(NoiseLaw):
         return p[self.inputs[0]] if self.inputs else 1.0
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
-        mean = v * self._exposure(p)
-        return y * jnp.log(mean) - mean - gammaln(y + 1)
+        return log_poisson(y, v * self._exposure(p))
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -jnp.log(v) / 2
@@ -285,11 +292,12 @@ class NegativeBinomial(NoiseLaw):
     states, _counts, _params = POSITIVE, True, (("k", POSITIVE),)
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        return {"k": math.inf}
+
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
-        k = p["k"]
-        stirling = (y + k - 0.5) * jnp.log1p(y / k) - y + (1 / (y + k) - 1 / k) / 12
-        rising = jnp.where(k > _LARGE_DISPERSION, stirling, gammaln(y + k) - gammaln(k) - y * jnp.log(k))
-        return rising - gammaln(y + 1) + y * jnp.log(v) - (y + k) * jnp.log1p(v / k)
+        return log_negative_binomial(y, v, p["k"])
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(v / p["k"])) / 2
@@ -302,7 +310,8 @@ class NegativeBinomial(NoiseLaw):
         return {"k": float(1 / np.clip(excess, 1 / _DISPERSION[1], 1 / _DISPERSION[0]))}
 
     def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        return rng.poisson(v * rng.gamma(p["k"] + 0 * v) / p["k"]).astype(float)
+        k = np.minimum(p["k"], _AS_POISSON)
+        return rng.poisson(v * rng.gamma(k + 0 * v) / k).astype(float)
 
     def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         from scipy.special import betainc
@@ -328,7 +337,7 @@ class Binomial(NoiseLaw):
 
     def log_prob(self, y: Array, v: Array, p: Params) -> Array:
         n, v = p[self.inputs[0]], jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
-        return y * jnp.log(v) + (n - y) * jnp.log1p(-v) + (gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1))
+        return log_binomial(y, n - y, v, 1 - v)
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(-v)) / 2
