@@ -18,7 +18,7 @@ from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, runnin
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
-_PANEL_NODES = 12  # In each panel of the rule over the first state.
+PANEL_NODES = 12  # In each panel of the rule over the first state.
 _SHOWN_PANELS = 24  # The panels for a law that is shown to the user.
 _SERIES_A_CALL = 8  # The first laws of so many series are worked out together.
 
@@ -47,7 +47,7 @@ def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int)
     centre, low, high = (
         jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
     )
-    at, weights = gauss_legendre(_PANEL_NODES)
+    at, weights = gauss_legendre(PANEL_NODES)
     rule = ((np.arange(panels)[:, None] + at).ravel() / panels, np.tile(weights, panels) / panels)
     z, dz = clustered(centre, jnp.minimum(2 * window.width / from_line(centre, space)[1], high - low), low, high, *rule)
     v, slope = from_line(z, space)
@@ -64,10 +64,10 @@ def log_normaliser(model: Latent, p: Params, now: Timeline, drop: float, panels:
 def _first_laws(model: Latent, theta: Array, begins: Timeline) -> StateLaws:
     def one(now: Timeline) -> StateLaws:
         v, logs = (
-            part.reshape(-1, _PANEL_NODES)
+            part.reshape(-1, PANEL_NODES)
             for part in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
         )
-        within = running_integral(_PANEL_NODES) / gauss_legendre(_PANEL_NODES)[1]
+        within = running_integral(PANEL_NODES) / gauss_legendre(PANEL_NODES)[1]
         return from_nodes(v, jnp.exp(logs - logs.max()), within, jnp.zeros(2), jnp.zeros(2))
 
     return jax.vmap(one, -1, -1)(begins)

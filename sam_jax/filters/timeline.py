@@ -17,6 +17,7 @@ from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 _SHORTEST = 256  # Times are padded to at least this many. A filter skips the padding.
 _GROWTH = 4  # Longer series are padded by powers of this, so that few shapes compile.
+SAME_STEP = 1e-8  # Steps that differ by less than this share differ by the rounding of their times.
 
 
 class Window(NamedTuple):
@@ -110,6 +111,11 @@ class HiddenSeries:
         moving = ~self.line.fresh if not self.line.fresh.all() else self.line.fresh
         length, inputs, pace = (np.asarray(part)[..., 0, moving] for part in self.line.steps)
         return Segments(np.arange(len(length)), length, pace, dict(zip(self.model.inputs, inputs, strict=True)))
+
+    @cached_property
+    def commonest_step(self) -> float:
+        lengths = np.sort(self.segments.length)
+        return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + SAME_STEP)) - np.arange(len(lengths)))])
 
     @cached_property
     def varies(self) -> bool:

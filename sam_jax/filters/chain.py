@@ -1,0 +1,224 @@
+"""The filter on a birth-death chain. It has one shape at any θ, and serves inputs, `t`, boundaries and strong drift.
+
+The chain jumps between neighbouring nodes, at rates that give it the mean b and the variance σ² (Kushner and Dupuis,
+2001). Its error is a series in the square of the cells' width. So chains whose widths halve run side by side, and
+their terms are extrapolated, as in Romberg's quadrature.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Params
+from sam_jax.data.segments import Steps
+from sam_jax.densities.moves import moment
+from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.cells import Cells
+from sam_jax.filters.laws import StateLaws, from_nodes
+from sam_jax.filters.timeline import SAME_STEP, Timeline
+from sam_jax.models.boundaries import SIDES, reflects
+from sam_jax.models.latent import V0, Latent
+
+_GAMMA = 1 - 0.5**0.5  # Of Alexander's (1977) implicit step, which has order 2 and damps the fastest rates.
+_MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time are four times shorter.
+
+_LARGEST_PECLET = 8.0
+"""Noise is added where |b| · width / σ² is larger, since the masses would oscillate. Past 1 a rate is negative."""
+
+_BLUR = 0.4
+"""A likelihood is widened by this variance, in cells. Its sum over the nodes is then its integral, to 0.1%."""
+
+_LARGEST_CORRECTION = 0.5  # Chains whose terms differ by more do not resolve the law, and the finest is then best.
+_ROMBERG = {2: np.array([-1, 4]) / 3, 3: np.array([1, -20, 64]) / 45}  # The weights of so many chains.
+
+
+class ChainSettings(NamedTuple):
+    """What fixes the shapes of a chain's arrays.
+
+    Attributes:
+        sizes: the cells of each chain. Each has twice as many as the one before.
+        pieces: the implicit steps into which the coarsest chain cuts a step. The others take more, in proportion.
+        positive: whether so much noise is added to a strong drift that no rate is negative. Such a chain cannot fail,
+            but it is less accurate.
+        matrix: whether steps of the commonest length share one transition matrix.
+        stepped: whether there are any other steps.
+    """
+
+    sizes: tuple[int, ...]
+    pieces: int
+    positive: bool
+    matrix: bool
+    stepped: bool
+
+
+class _Rates(NamedTuple):
+    up: Float[Array, " nodes"]
+    down: Float[Array, " nodes"]
+
+
+class ChainFilter(Filter):
+    """A law holds the masses at the nodes of all chains, and those are the statistics too."""
+
+    name = "chain"
+
+    def __init__(self, settings: ChainSettings, model: Latent, p: Params, grid: Cells, line: Timeline) -> None:
+        super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
+        counts = np.add(settings.sizes, 1)
+        self._chain = np.repeat(np.arange(len(counts)), counts)
+        self._parts = [slice(stop - count, stop) for stop, count in zip(np.cumsum(counts), counts, strict=True)]
+        self._first, self._last = (np.diff(self._chain, **{side: -1}) != 0 for side in ("prepend", "append"))
+        self._stride = settings.sizes[-1] // np.array(settings.sizes)[self._chain]  # Of its cells, in the finest's.
+        self._states = v = self.grid.states
+        above, below = jnp.roll(v, -1) - v, v - jnp.roll(v, 1)
+        self._above, self._below = jnp.where(self._last, below, above), jnp.where(self._first, above, below)
+        self._widths = (self._above * ~self._last + self._below * ~self._first) / 2
+        self._matrices = self._transition_matrices() if settings.matrix else []
+
+    @property
+    def statistics(self) -> int:
+        return len(self._chain)
+
+    def _absorbs(self, p: Params) -> Array:
+        one = {name: jnp.ravel(value)[0] for name, value in p.items()}
+        return self.grid.on_boundary & ~jnp.stack([reflects(self.model.dynamics, one, side) for side in SIDES])
+
+    def _rates(self, p: Params, positive: bool) -> _Rates:
+        v, above, below, absorbs = self._states, self._above, self._below, self._absorbs(p)
+        drift, variance = self.model.drift(v, p) + 0 * v, self.model.diffusion(v, p) ** 2 + 0 * v
+        inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
+        # A smooth maximum of the variance, and the least one that this Péclet number allows.
+        least = drift * jnp.where(drift > 0, above, below) / (1 if positive else _LARGEST_PECLET)
+        unit = jax.lax.stop_gradient(variance + jnp.abs(least))
+        variance = unit * jnp.sqrt(jnp.sqrt((variance / unit) ** 4 + (least / unit) ** 4))
+        up, down = (variance + drift * below) / above, (variance - drift * above) / below
+        return _Rates(
+            jnp.where(self._first, inwards * ~absorbs[0], up / (above + below) * ~self._last),
+            jnp.where(self._last, inwards * ~absorbs[1], down / (above + below) * ~self._first),
+        )
+
+    def _advanced(self, masses: Float[Array, "nodes laws"], rates: Callable[[float], _Rates], h: Array) -> Array:
+        """After one implicit step of the length h at each node. `rates` takes a share of that step."""
+
+        def solved(share: float, right: Array) -> Array:
+            up, down = (_GAMMA * h * rate for rate in rates(share))
+            return jax.lax.linalg.tridiagonal_solve(-jnp.roll(up, 1), 1 + up + down, -jnp.roll(down, -1), right)
+
+        return solved(1.0, masses + (1 / _GAMMA - 1) * (solved(_GAMMA, masses) - masses))
+
+    def _transition_matrices(self) -> list[Array]:
+        sizes, pieces, positive, *_ = self.settings
+        rates, finest = self._rates(self._held(self.line.at(1)), positive), pieces * sizes[-1] // sizes[0]
+        unit = np.concatenate([np.eye(size + 1, sizes[-1] + 1) for size in sizes])
+        short = self._advanced(unit, lambda _: rates, self.grid.step * self._stride / (finest << _MORE_SQUARINGS))
+        return [
+            jnp.linalg.matrix_power(short[part, : size + 1], finest * size // sizes[-1] << _MORE_SQUARINGS)
+            for part, size in zip(self._parts, sizes, strict=True)
+        ]
+
+    def _held(self, now: Timeline, elapsed: Array | float = 0.0) -> Params:
+        return moment(self.model, self.p, Steps(*(part[..., 0] for part in now.steps)), elapsed)
+
+    def _by_matrix(self, law: Array, now: Timeline) -> Array:
+        return jnp.concatenate([matrix @ law[part] for matrix, part in zip(self._matrices, self._parts, strict=True)])
+
+    def _by_steps(self, law: Array, now: Timeline) -> Array:
+        """A coarser chain takes longer steps, and waits in between."""
+        sizes, pieces, positive, *_ = self.settings
+        count = pieces * sizes[-1] // sizes[0]
+        shortest, held = now.steps.length[0] / count, self._rates(self._held(now), positive)
+
+        def piece(k: Array, masses: Array) -> Array:
+            h = shortest * self._stride * (k % self._stride == 0)
+
+            def rates(share: float) -> _Rates:
+                elapsed = shortest * (k - k % self._stride + share * self._stride)
+                return self._rates(self._held(now, elapsed), positive) if self.model._timed else held
+
+            return self._advanced(masses, rates, h)
+
+        return jax.lax.fori_loop(0, count, piece, law[:, None])[:, 0]
+
+    def predict(self, law: Array, now: Timeline) -> Array:
+        if self.settings.matrix and self.settings.stepped:
+            common = jnp.abs(now.steps.length[0] / self.grid.step - 1) < SAME_STEP
+            masses = jax.lax.cond(common, self._by_matrix, self._by_steps, law, now)
+        else:
+            masses = (self._by_matrix if self.settings.matrix else self._by_steps)(law, now)
+        return jnp.abs(masses) if self.settings.positive else masses  # An implicit step can undershoot a far tail.
+
+    def init(self, now: Timeline) -> Array:
+        model, p, v = self.model, self.p, self._states
+        if model.initial == "estimate":
+            width = jnp.interp(jax.lax.stop_gradient(p[V0]), v[self._parts[-1]], self._above[self._parts[-1]])
+            return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * _BLUR))
+        if model.initial == "stationary":  # By detailed balance.
+            up, down = self._rates(self._held(now), positive=True)
+            rise = jnp.log(jnp.maximum(jnp.roll(up, 1), 1e-300)) - jnp.log(jnp.maximum(down, 1e-300))
+            return self._normalised(jnp.cumsum(jnp.where(self._first, 0.0, rise)))
+        # A quarter into its cell, an end has the right weight even if the density is infinite there.
+        inner = v + (self._above * self._first - self._below * self._last) / 4
+        prior = model.noise._log_diffuse(inner, p) + jnp.log(self._widths)
+        log_noise = self._log_noise(now.first_only())
+        top = jax.lax.stop_gradient((prior + log_noise).max())
+        return jnp.exp(prior - top) / self._totals(jnp.exp(prior + log_noise - top))[self._chain]
+
+    def _totals(self, masses: Array) -> Array:
+        return jnp.stack([masses[part].sum() for part in self._parts])
+
+    def _normalised(self, logs: Array) -> Array:
+        return jnp.concatenate([jax.nn.softmax(logs[part]) for part in self._parts])
+
+    def _log_noise(self, now: Timeline) -> Array:
+        """At each node. Read as it stands, a likelihood narrower than a cell would have false maxima at the nodes.
+
+        So it is stretched about its peak, and keeps its integral. That error is a series in the width too. A
+        likelihood that is still high at an end has no integral to keep, and is left alone.
+        """
+        assert now.window is not None
+        v, finest, centre = self._states, self._parts[-1], now.window.centre
+        height = functools.partial(now.log_likelihood, self.model, self.p)
+
+        def with_slope(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(height, (at,), (jnp.ones_like(at),))
+
+        at = jnp.stack([centre, v[0], v[-1]])
+        (heights, slopes), (_, bends) = jax.jvp(with_slope, (at,), (jnp.ones(3),))
+        confined = jnp.expm1(jnp.minimum(heights[1:].max() - heights[0], 0.0)) ** 2
+        blur = _BLUR * confined * (jnp.interp(centre, v[finest], self._widths[finest]) * self._stride) ** 2
+        stretch = jnp.sqrt(1 + blur * jnp.maximum(-bends[0], 0.0))
+        read = centre + (v - centre) / stretch + slopes[0] * blur / (stretch * (1 + stretch))
+        return height(jnp.clip(read, v[0], v[-1])) - jnp.log(stretch)
+
+    def update(self, predicted: Array, now: Timeline, tilt: Array) -> Update:
+        log_noise = self._log_noise(now)
+        if self.model.initial == "estimate":
+            log_noise = jnp.where(now.fresh, now.log_likelihood(self.model, self.p, self.p[V0]), log_noise)
+        top = jax.lax.stop_gradient(log_noise.max())
+        masses = predicted * jnp.exp(log_noise + tilt - top)
+        totals = self._totals(masses)
+        terms, weights = jnp.log(totals), _ROMBERG[len(totals)]
+        correction = weights @ terms - terms[-1]
+        correction /= jnp.sqrt(jnp.sqrt(1 + (correction / _LARGEST_CORRECTION) ** 4))
+        return Update(masses / totals[self._chain], top + terms[-1] + correction, jnp.zeros(()))
+
+    def describe(self, predicted: Array, now: Timeline, means: Array) -> StateLaws:
+        """The shape is the finest chain's, and the mean and the spread are extrapolated."""
+        v, finest, absorbs = self._states, self._parts[-1], self._absorbs(self._held(now))
+        means, dead = means / means.sum(), (self._first & absorbs[0]) | (self._last & absorbs[1])
+        absorbed, alive = jnp.maximum(jnp.stack([means @ self._first, means @ self._last]) * absorbs, 0), means * ~dead
+        shape = from_nodes(
+            v[finest, None], jnp.abs(alive[finest, None]) + 1e-300, np.full((1, 1), 0.5), v[:2], jnp.zeros(2)
+        )
+        (mean, sd), (centre, spread) = _moments(v, means), _moments(v, alive + 1e-300)
+        table = jnp.clip(centre + (shape.table - shape.mean) * spread / shape.sd, v[0], v[-1])
+        return StateLaws(mean, sd, table, absorbed)
+
+
+def _moments(states: Array, masses: Array) -> tuple[Array, Array]:
+    mean = masses @ states / masses.sum()
+    return mean, jnp.sqrt(jnp.abs(masses @ (states - mean) ** 2 / masses.sum()))
