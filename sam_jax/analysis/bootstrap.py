@@ -9,8 +9,8 @@ from sam_jax._types import Host
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
+from sam_jax.fitting.edges import edges_of
 from sam_jax.fitting.estimate import Estimate, Fitted
-from sam_jax.fitting.floor import taus
 from sam_jax.fitting.job import Job
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
@@ -106,8 +106,8 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     count = check_paths(replicates, fitted.observations.values.size, "replicates")
     # A box was chosen for the real data. The pilot has the same maximum and needs none.
     method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
-    # From τ = 0 a fit could not climb, so such replicates find their own starts.
-    start = result.params if np.compress(taus(fitted.groups), [*result.params.values()]).all() else {}
+    # From an edge a fit could not climb, so such replicates find their own starts.
+    start = {} if (edges_of(fitted.groups) == [*result.params.values()])[fitted.space.free].any() else result.params
     job = Job(fitted.groups, start, bounds, result.fixed, method.name, None, result.mc_tol, None, seed, None)
     readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key)]
     fits = job.run_all(readers, progress)

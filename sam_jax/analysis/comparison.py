@@ -77,11 +77,11 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
 
 
 def _on_the_edge(restricted: Estimate, full: Estimate) -> int:
-    """How many of the full fit's free parameters the restricted one lacks, or holds at 0, on an edge of their space."""
-    lacking = held_at_an_edge(restricted.model, full.model)
+    """How many of the full fit's free parameters the restricted one lacks, or holds, on an edge of their space."""
+    lacking, edges = held_at_an_edge(restricted.model, full.model), full.model._simpler_at
     return sum(
-        name in lacking or restricted.fixed.get(copy, restricted.fixed.get(name)) == 0
-        for name in {*lacking, *full.model._may_be_zero}
+        name in lacking or restricted.fixed.get(copy, restricted.fixed.get(name)) == edges[name]
+        for name in edges
         for copy in full._groups.copies_of(name)
         if copy not in full.fixed
     )

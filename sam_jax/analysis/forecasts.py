@@ -16,7 +16,6 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.fitting.floor import taus
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, noise_of, require_latent
@@ -206,8 +205,8 @@ def rows_of(observations: Observations, series: str | int | None) -> Host:
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
-    at_zero = taus(fitted.groups) & np.isinf(fitted.covariance.diagonal())
-    space = dataclasses.replace(fitted.space, free=fitted.space.free & ~at_zero)
+    on_edge = fitted.groups.stand_for(fitted.model._simpler_at) & np.isinf(fitted.covariance.diagonal())
+    space = dataclasses.replace(fitted.space, free=fitted.space.free & ~on_edge)
     covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
     if (
         not np.isfinite(covariance).all()

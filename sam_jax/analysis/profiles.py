@@ -17,8 +17,8 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.arguments import check_level
 from sam_jax.errors import ModelError, unknown, warn
+from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.fitting.floor import floored, taus
 from sam_jax.fitting.rounds import Solver
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.roots import RootSearch
@@ -170,20 +170,24 @@ def _root(level: float, count: int) -> float:
     return NormalDist().inv_cdf((1 + level) / 2) if count == 1 else math.sqrt(-2 * math.log1p(-level))
 
 
-def _above_floor(fitted: Fitted) -> Fitted:
-    """A τ stays above a floor that stands for 0, and starts from there if it was estimated at 0."""
-    if not (free := taus(fitted.groups) & fitted.space.free).any():
+def _short_of_edges(fitted: Fitted) -> Fitted:
+    """A parameter that has an edge stops just short of it, and starts from there if it was estimated on it."""
+    space = fitted.space
+    if not (fading := space.free & (space.fades != 0)).any():
         return fitted
-    low = floored(fitted.groups, fitted.observations, fitted.theta, fitted.space)
-    theta = np.where(free, np.maximum(fitted.theta, low), fitted.theta)
-    return fitted._replace(theta=theta, space=dataclasses.replace(fitted.space, low=low))
+    near = np.clip(near_edges(fitted.groups, fitted.observations, fitted.theta, fading, SLIGHT), space.low, space.high)
+    low, high = (
+        np.where(fading & (space.fades == side), near, far) for side, far in ((-1, space.low), (1, space.high))
+    )
+    theta = np.where(fading, np.clip(fitted.theta, low, high), fitted.theta)
+    return fitted._replace(theta=theta, space=dataclasses.replace(space, low=low, high=high, fades=0))
 
 
 class _Profiler:
     """The likelihood with some parameters held, maximised over the rest."""
 
     def __init__(self, fitted: Fitted, names: Sequence[str], progress: Progress) -> None:
-        self._edges, fitted = (fitted.space.low, fitted.space.high), _above_floor(fitted)
+        self._edges, fitted = (fitted.space.low, fitted.space.high), _short_of_edges(fitted)
         groups, space = fitted.groups, fitted.space
         for name in names:
             if name not in groups.param_names:
@@ -291,7 +295,8 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             z = np.unique(np.clip(z, space.limits[0][j], space.limits[1][j]))
         else:
             points = [fitted.groups.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
-            points = [point or float(space.low[j]) if taus(fitted.groups)[j] else point for point in points]
+            edge = edges_of(fitted.groups)[j]
+            points = [np.clip(point, space.low[j], space.high[j]) if point == edge else point for point in points]
             if not all(space.low[j] <= point <= space.high[j] for point in points):
                 raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
             z = space.to_z(np.array(points)[:, None] * np.eye(len(space.free))[j])[:, j]

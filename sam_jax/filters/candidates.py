@@ -11,12 +11,14 @@ from sam_jax.densities.spectral.subdomain import SIZES
 from sam_jax.densities.splitting import Splitting
 from sam_jax.densities.stepped import FEWEST_STEPS, LARGEST, Joint
 from sam_jax.densities.stepping import STAGES
-from sam_jax.filters import local
+from sam_jax.filters import flow, local
+from sam_jax.filters.cells import cells_of, span_of
+from sam_jax.filters.chain import ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.kalman import KalmanFilter, is_linear
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.runs import Recipe, Run
-from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
+from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import DROP, FINER_DROP, is_log_concave, reach, windows
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
@@ -29,6 +31,23 @@ _MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
 _LONG = 3000  # From so many times on, or in a crowd of series, a smaller mesh repays its compiling.
 _CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
+
+_CHAINS = (
+    ((32, 64), 4),
+    ((24, 48, 96), 4),
+    ((48, 96, 192), 8),
+    ((96, 192, 384), 16),
+    ((192, 384, 768), 32),
+    ((384, 768, 1536), 64),
+)
+"""At each level: the cells of each chain, and the pieces of a step in the coarsest."""
+
+_SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
+_WIDE_NOISE = 1.0  # Chains come first if the noise is as wide as so many of their finest cells.
+_NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
+
+_LARGEST_MATRIX = 200  # With more cells, squaring a transition matrix costs more than stepping through a series.
+_MOST_OTHERS = 0.75  # A transition matrix is not worth its compiling if so many of the steps have other lengths.
 
 _SPARE = 0.55
 """The demand for elements is made for a point mass. The filter's laws are smoother, and this share of it serves."""
@@ -68,6 +87,34 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
         finer=lambda theta: local_run(series, theta, level + 1),
         too_coarse_for_laws=level == 0,
+    )
+
+
+def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
+    panels, pieces = flow.LEVELS[level]
+    return Run(
+        Recipe(flow.FlowFilter, level),
+        series,
+        _with_windows(series, theta, DROP)[0],
+        cost=len(series.line.fresh) * panels * pieces / 600,
+        finer=lambda theta: flow_run(series, theta, level + 1),
+    )
+
+
+def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
+    """The chains of level 0 are positive, and serve a search."""
+    (sizes, pieces), line = _CHAINS[level], series.line
+    around = windows(series.model, theta, line)
+    others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
+    matrix = not series.varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
+    stepped = others.sum() if matrix else len(others)
+    return Run(
+        Recipe(ChainFilter, ChainSettings(sizes, pieces, level == 0, bool(matrix), bool(stepped))),
+        series,
+        line._replace(window=around),
+        cells_of(series, span_of(series, theta, around, level), sizes),
+        cost=matrix * (sizes[-1] / 55) ** 3 + sizes[-1] * (len(others) + stepped * 2 * pieces * 2 ** len(sizes)) / 4000,
+        finer=lambda theta: chain_run(series, theta, level + 1),
     )
 
 
@@ -127,22 +174,45 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, stepped: bool, beyon
     )
 
 
+def wandering(series: HiddenSeries, theta: Host) -> float:
+    """How far the noise of the process could take the state over a whole series, in widths of an observation's noise."""
+    model, line = series.model, series.line
+    around = windows(model, theta, line)
+    p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
+    duration = np.bincount(np.cumsum(line.fresh), line.steps.length[0]).max()
+    return float(np.nanmax(np.abs(np.asarray(model.diffusion(around.centre, p))) / around.width) * np.sqrt(duration))
+
+
+def scouting_run(series: HiddenSeries, theta: Host) -> Run | None:
+    """The chains on which starts compete, unless they are too coarse for this series, as for a long trend."""
+    span = span_of(series, theta, windows(series.model, theta, series.line), 0)
+    return chain_run(series, theta, 0) if span.coarseness <= _SCOUTED else None
+
+
 def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
     """Each filter's runs, from the coarsest. Local nodes are first where they are cheap, or where a mesh is dear."""
     model = series.model
     if is_linear(model) and not meshes_first:
         return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
+    span = span_of(series, theta, windows(model, theta, series.line), 1)
+    levels = [k for k, (sizes, _) in enumerate(_CHAINS[:-1]) if k and span.coarseness <= sizes[1]]
+    chains = (chain_run(series, theta, level) for level in levels)
+    if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
+        flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
+        return [chains] if model.initial == "stationary" else [flows, chains]
     cheap = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * cheap, local.FINEST + 1))
     by_modes = (mesh_run(series, theta, level, stepped=False) for level in range(_MESH_LEVELS))
     by_steps = (mesh_run(series, theta, level, stepped=True) for level in range(_MESH_LEVELS))
     # A sum over modes cancels under a strong drift, which steps in time then follow.
     meshes = [by_steps] if series.varies else [by_modes, by_steps]
+    if not meshes_first and levels[:1] == [1] and span.noise_share * _CHAINS[1][0][-1] > _WIDE_NOISE:
+        return [chains, meshes[0], nodes]
     # Local nodes could miss a second peak that a user's noise makes.
     if (
         meshes_first
         or not (series.varies or cheap)
         or not (model.noise._one_peak or is_log_concave(model, theta, series.line))
     ):
-        return [meshes[0], nodes, *meshes[1:]]
-    return [nodes, *meshes]
+        return [meshes[0], nodes, chains, *meshes[1:]]
+    return [nodes, chains, *meshes]

@@ -19,6 +19,7 @@ from sam_jax.filters.predictive import predictive_tails
 from sam_jax.filters.runs import Call, Run, jitters, measured_errors, tables, traced_sum
 from sam_jax.models.latent import require_latent
 from sam_jax.optimize.evaluation import scatter
+from sam_jax.optimize.newton import Stopping
 from sam_jax.runtime.stacks import alike
 
 _LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced over √rounding standard errors.
@@ -98,6 +99,9 @@ class FilterDensity(LogDensity):
         calls = self._calls(maximum.evaluation.theta, numerical_error > _SMOOTH)
         jitter = self._per_problem(calls, jitters([*calls.values()]))
         return Review(unsmooth=jitter > _CURVATURE_ERROR * np.sqrt(self.rounding))
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        return usual._replace(prompt=True)
 
     def staleness(self, theta: Theta, active: Mask) -> Host:
         calls = self._calls(theta, active)

@@ -68,7 +68,7 @@ def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Ho
         name: float(from_line(np.array(float(edge == (-math.inf, math.inf))), edge, np)[0])
         for name, edge in model.param_bounds.items()
     }
-    if model._may_be_zero and (scale := model.noise._scale):
+    if model.noise.param_bounds and (scale := model.noise._scale):
         values = scale.forward(np, seen.values)
         return np.array([*(theta | {TAU: np.std(np.diff(values)) / 2 or 1.0}).values()])
     if model.noise._one_peak:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.data.observations import Observations
 from sam_jax.densities.selection import Rule, Selection
 from sam_jax.densities.spectral.domain import Unmeshable
 from sam_jax.errors import ModelError
@@ -55,6 +56,24 @@ def _search(candidates: Sequence[Iterable[Run | None]], theta: Host) -> Search:
             "outlier, and the unit of time, or pass a start with more noise."
         )
     return min(tried, key=lambda pair: pair[0])[1]
+
+
+def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule:
+    """The rule that takes this run without measuring its error. The starts of a series share one, so they compare."""
+
+    def rule(selection: Selection) -> None:
+        task, model, runs = selection.task, require_latent(selection.task.model), dict[Observations, Run | None]()
+        for seen, theta in zip(task.batch.members, selection.theta, strict=True):
+            if seen not in runs:
+                try:
+                    runs[seen] = scouting_run(HiddenSeries(model, seen, task.devices, task.crowded), theta)
+                except ModelError:
+                    runs[seen] = None
+        chosen = {k: run for k, seen in enumerate(task.batch.members) if (run := runs[seen])}
+        for density in FilterDensity.of(task, chosen, selection.theta):
+            selection.take(density)
+
+    return rule
 
 
 def filtered_by(candidates: Candidates) -> Rule:

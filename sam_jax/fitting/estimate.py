@@ -14,7 +14,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
-from sam_jax.fitting.floor import computable
+from sam_jax.fitting.edges import computable
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import all_methods, family_of

@@ -1,6 +1,5 @@
 """From the arguments of a fit, through the solver, to its results."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -15,16 +14,17 @@ from sam_jax.data.observations import Observations
 from sam_jax.densities.base import LLF_PER_MC_TOL, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.fitting.floor import computable, is_unbounded
 from sam_jax.fitting.maxima import Best, best_maxima
 from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.start import improve_start
 from sam_jax.fitting.warnings import (
     DENSITY_FAILED,
-    at_zero_warning,
+    edge_warnings,
     fit_warnings,
+    limiting_reversion,
     outside_space,
     slow_cycle,
     unbounded_warning,
@@ -42,7 +42,6 @@ from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
 from sam_jax.report.progress import Progress
 from sam_jax.runtime.devices import ALONE, DeviceGroup
-from sam_jax.runtime.stacks import alike
 
 _HESSIANS = ("differences", "autodiff")
 
@@ -60,7 +59,6 @@ class Job:
     _draws: int | None
     _mc_tol: float
     _autodiff: bool
-    _crowded: bool = False  # Whether its series are what is left of a crowd.
     _optimiser: Callable[[Host], Optimiser]
     _devices: DeviceGroup
 
@@ -138,28 +136,8 @@ class Job:
             k, where = problems.transition_name(error.row)
             others = self._run([*prepared[:k], *prepared[k + 1 :]], progress)
             return [*others[:k], error.name(where), *others[k:]]
-        at_zero, outcomes = self._at_zero(problems, best, progress), []
-        for k, shortfall in enumerate(best.errors.shortfall(self._mc_tol)):
-            outcome = at_zero.get(k) or self._result(problems.members[k], best, k, shortfall)
-            if isinstance(outcome, Estimate):
-                outcome = dataclasses.replace(outcome, params=outcome.params | self.fixed, _rival=best.rivals[k])
-            outcomes.append(outcome)
-        return outcomes
-
-    def _at_zero(self, problems: Problems, best: Best, progress: Progress) -> dict[int, Estimate | ModelError]:
-        """The fits that rest on the floor under some τ, made again with those held at 0."""
-        resting, outcomes = np.flatnonzero(best.at_zero.any(axis=1)), dict[int, Estimate | ModelError]()
-        for same in alike([best.at_zero[k].tobytes() for k in resting]):
-            zero, job, prepared = best.at_zero[resting[same[0]]], copy.copy(self), []
-            job._search, job._crowded = False, problems.task.crowded
-            job.space = self.space.with_free(self.space.free & ~zero)
-            for k in resting[same]:
-                seen, theta = problems.members[k], best.errors.theta[k]
-                start = theta if is_unbounded(self.groups, seen) else computable(self.groups, seen, theta * ~zero)
-                prepared.append((seen, start[None]))
-            for k, outcome in zip(resting[same].tolist(), job._run(prepared, progress), strict=True):
-                outcomes[k] = _held_at_zero(outcome, zero) if isinstance(outcome, Estimate) else outcome
-        return outcomes
+        shortfalls = best.errors.shortfall(self._mc_tol)
+        return [self._result(seen, best, k, shortfalls[k]) for k, seen in enumerate(problems.members)]
 
     def _problems(self, batch: Batch) -> Problems:
         tolerances = (self._mc_tol, LLF_PER_MC_TOL * self._mc_tol)
@@ -171,7 +149,6 @@ class Job:
             *tolerances,
             self._devices,
             autodiff=self._autodiff,
-            crowded=self._crowded,
         )
         return Problems(self.method, self.groups, task.as_crowd())
 
@@ -195,10 +172,19 @@ class Job:
             check_model(groups, errors.theta[k], observations)
         except ModelError as error:
             return error
-        status = Status(optimum.status[k])
+        status, on_edge = Status(optimum.status[k]), best.on_edge[k]
+        unbounded = bool((on_edge & unbounded_taus(groups, observations)).any())
         loose = unidentified(groups, errors, k, status, self.space, observations.values)
         sentences = fit_warnings(
-            groups, errors, k, status, loose, shortfall, self._mc_tol, len(self.given) < len(groups.param_names)
+            groups,
+            errors,
+            k,
+            status,
+            loose,
+            on_edge,
+            shortfall,
+            self._mc_tol,
+            len(self.given) < len(groups.param_names),
         )
         matrices = {"observed": errors.covariance[k], "monte_carlo": errors.monte_carlo[k], "robust": best.robust[k]}
         failed = bool(solution.failed[k])
@@ -208,27 +194,31 @@ class Job:
         return Estimate(
             **self._shared(),
             method="+".join(solution.densities[k]) or self.method.name,
-            params=by_name(errors.theta[k]),
-            llf=np.nan if failed else float(errors.value[k]),
+            params=by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed,
+            llf=np.nan if failed or unbounded else float(errors.value[k]),
             numerical_error=float(solution.numerical_error[k]),
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=by_name(errors.bias[k]),
-            converged=bool(errors.converged[k]) and not failed,
+            converged=bool(errors.converged[k]) and not (failed or unbounded),
             warnings=(
+                *edge_warnings(groups, on_edge & (not failed), unbounded),
                 *observations.doubts,
                 *slow_cycle(groups, errors.theta[k], observations, self.space),
                 *sentences,
+                *(limiting_reversion(groups, errors.theta[k], observations) if (loose & ~on_edge).any() else ()),
                 *solution.caveats[k],
                 *outside_space(groups, errors.theta[k], observations),
-                *unbounded_warning(groups, self.space, observations),
+                *(() if unbounded else unbounded_warning(groups, self.space, observations)),
             ),
-            unidentified=tuple(name for name, flag in by_name(loose).items() if flag),
+            unidentified=tuple(name for name, flag in by_name(loose | on_edge).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),
             _covariances={
-                kind: overridden(matrix, errors.loose[k] & (not failed), np.inf) for kind, matrix in matrices.items()
+                kind: overridden(matrix, (errors.loose[k] | on_edge) & (not failed), np.inf)
+                for kind, matrix in matrices.items()
             },
             _observed=observations,
+            _rival=best.rivals[k],
         )
 
     def _failure(self, error: Exception) -> Estimate:
@@ -261,21 +251,3 @@ class Job:
             "mc_tol": self._mc_tol,
             "_key": self._key,
         }
-
-
-def _held_at_zero(estimate: Estimate, zero: Host) -> Estimate:
-    """The estimate of a fit that held these τ at 0. They still count as estimated, and have no standard error."""
-    names, unbounded = (
-        np.compress(zero, [*estimate.params]).tolist(),
-        is_unbounded(estimate._groups, estimate._observed),
-    )
-    covariances = {kind: overridden(estimate._covariances[kind], zero, np.inf) for kind in ("observed", "robust")}
-    return dataclasses.replace(
-        estimate,
-        params=estimate.params | dict.fromkeys(names, 0.0),
-        llf=np.nan if unbounded else estimate.llf,
-        converged=estimate.converged and not unbounded,
-        warnings=(at_zero_warning(names, unbounded), *estimate.warnings),
-        unidentified=(*estimate.unidentified, *names),
-        _covariances=estimate._covariances | covariances,
-    )

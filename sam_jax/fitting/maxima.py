@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,15 +13,17 @@ from sam_jax.data.batch import Batch
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.box import solve_in_box
-from sam_jax.fitting.floor import floored, is_unbounded, taus
+from sam_jax.fitting.climbs import Climbs, climb
+from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.scouting import Scouted, scout
 from sam_jax.fitting.warnings import listed
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of
 from sam_jax.optimize.covariance import Covariance
-from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.optimize.evaluation import take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
@@ -34,8 +36,7 @@ _RIVAL = 8.0  # A second maximum is named if it is within this of the best. A sl
 
 _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 
-_LOWERINGS = 3  # How often the floor under τ may be lowered.
-_STALE_FLOOR = 3.0  # It is lowered if it is this many times too high for the estimate.
+_MISLED = 1.0  # A scout whose maximum is further from the precise one did not resolve the series.
 
 _LONG = 3  # A trial on a series' first rows pays if it has this many times as many.
 
@@ -46,7 +47,8 @@ class Best:
 
     solution: Solution
     errors: Uncertainty
-    at_zero: Host  # For each problem and parameter, whether it is a τ that rests on its floor.
+    usable: Host  # Whether its log-likelihood can be vouched for.
+    on_edge: Host  # For each problem and parameter, whether it lies on its edge, or on the floor that stands for that.
     rivals: Sequence[str]  # A sentence on a second maximum, or an empty one.
 
     @cached_property
@@ -56,35 +58,40 @@ class Best:
             return self.errors.sandwich(self.solution.meat)
 
 
-class _Climbs(NamedTuple):
-    """Where each start led. A pytree with the starts first."""
-
-    problem: Host
-    solution: Solution
-    low: Host  # The lower limits of its box, with the floor under each τ.
-
-
 def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool) -> Best:
     """`starts` has some rows for each problem. Without `search`, no others are tried."""
     firsts, count = np.array([rows[0] for rows in starts]), len(starts)
     if problems.method.pilot is not None:
         return _after_a_pilot(problems, starts, space, solver, search)
-    if count == 1 and len(problems.members[0].ends) > _LONG * family_of(problems.groups.model).trial_rows:
-        starts = _after_a_trial(problems, starts, space, solver)
+    scouted = _after_a_trial(problems, starts, space, solver) or scout(problems, starts, space, solver.progress)
 
-    def climbed(problem: Host, theta: Theta) -> _Climbs:
-        return _Climbs(problem, *_above_floors(problems.take(problem), theta, space, solver))
+    def climbed(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
+        return problem, climb(problems.take(problem), theta, space, solver)
 
-    problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in starts])])
-    theta = np.concatenate([rows[:1] for rows in starts] + [rows[1:] for rows in starts])
+    chosen = [
+        rough.theta[rough.value >= rough.value[0] - _RIVAL] if len(rough.theta) else rows
+        for rough, rows in zip(scouted, starts, strict=True)
+    ]
+    problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in chosen])])
+    theta = np.concatenate([rows[:1] for rows in chosen] + [rows[1:] for rows in chosen])
     climbs = _without_refused(climbed, problems, problem, theta, needed=count)
     assert climbs is not None
-    best = _ranked(problems, climbs, space)
-    if search and space.free.any() and (unsettled := np.flatnonzero(_unsettled(best, problems.task))).size:
-        more = _without_refused(climbed, problems, *_promising(problems, unsettled, firsts, space))
-        if more is not None:
-            best = _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
-    return best
+    best = _ranked(problems, *climbs, space)
+    if not space.free.any():
+        return best
+
+    # A scout has seen all the starts, but is believed only if the precise likelihood bears it out.
+    expected = np.array([rough.value[0] if len(rough.value) else np.nan for rough in scouted])
+    misled = np.flatnonzero(
+        ~np.isnan(expected) & (~best.usable | (np.abs(best.errors.value - expected) > _MISLED) & np.isfinite(expected))
+    )
+    unsettled = np.flatnonzero(_unsettled(best, problems.task) & np.isnan(expected) & search)
+    problem, theta = _promising(problems, unsettled, firsts, space)
+    problem = np.concatenate([problem, *(np.full(len(starts[k]), k) for k in misled)])
+    more = _without_refused(climbed, problems, problem, np.concatenate([theta, *(starts[k] for k in misled)]))
+    if more is None:
+        return best
+    return _ranked(problems, *jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
 
 
 def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
@@ -101,13 +108,15 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
     return dataclasses.replace(pilot, solution=solution, errors=Uncertainty(solution.optimum, box))
 
 
-def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver) -> Sequence[Theta]:
+def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver) -> list[Scouted]:
     """The one start that a long series goes on from, if its first rows show a maximum. Those show one group only."""
-    if not (problems.groups.pooled and space.free.any()):
-        return starts
-    first_rows = problems.members[0].take(np.arange(int(family_of(problems.groups.model).trial_rows)))
-    errors = best_maxima(problems.with_task(batch=Batch([first_rows])), starts, space, solver, search=False).errors
-    return [errors.theta] if errors.converged[0] else starts
+    groups, rows = problems.groups, family_of(problems.groups.model).trial_rows
+    if not (len(starts) == 1 and len(problems.members[0].ends) > _LONG * rows and groups.pooled and space.free.any()):
+        return []
+    first_rows = problems.members[0].take(np.arange(int(rows)))
+    trial = best_maxima(problems.with_task(batch=Batch([first_rows])), starts, space, solver, search=False)
+    start = near_edges(groups, first_rows, trial.errors.theta[0], trial.on_edge[0], SLIGHT)
+    return [Scouted(start[None], np.array([np.inf]))] if trial.errors.converged[0] else []
 
 
 def _without_refused(
@@ -124,42 +133,13 @@ def _without_refused(
     return None
 
 
-def _above_floors(problems: Problems, theta: Theta, space: Space, solver: Solver) -> tuple[Solution, Host]:
-    """The solutions, and the lower limits that they were found above."""
-    groups = problems.groups
-    if not (taus(groups) & space.free).any():
-        return solver.solve(problems, theta, space), np.tile(space.low, (len(theta), 1))
-
-    def floors(theta: Theta) -> Host:
-        return np.array([floored(groups, *pair, space) for pair in zip(problems.members, theta, strict=True)])
-
-    low = floors(theta)
-    solution = solver.solve(problems, np.where(space.free, np.maximum(theta, low), theta), _box(space, low))
-    for _ in range(_LOWERINGS):
-        theta = np.where(solution.optimum.evaluation.finite[:, None], solution.optimum.evaluation.theta, theta)
-        stale: Any = (taus(groups) & (theta <= low) & (low > _STALE_FLOOR * (lower := floors(theta)))).any(axis=1)
-        if not (again := np.flatnonzero(stale)).size:
-            break
-        low = np.where(stale[:, None], lower, low)
-        solution = scatter(solution, again, solver.solve(problems.take(again), theta[again], _box(space, low[again])))
-    return solution, low
-
-
-def _box(space: Space, low: Host) -> Space:
-    return dataclasses.replace(space, low=low, high=np.tile(space.high, (len(low), 1)))
-
-
-def _usable(solution: Solution, errors: Uncertainty) -> Host:
-    return np.isfinite(errors.value) & ~solution.failed & np.array([error is None for error in solution.error])
-
-
 def _unsettled(best: Best, task: Task) -> Host:
     """Whether each problem lacks a maximum that pins every parameter down, and another start may find one.
 
     A refusal names its own remedy, and too few draws fail from any start.
     """
     solution, errors = best.solution, best.errors
-    settled = _usable(solution, errors) & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
+    settled = best.usable & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
     hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
     return ~settled & ~hopeless
 
@@ -181,19 +161,19 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
             if tried and np.isfinite(tried[1].max()):
                 leaders.append((tried[1].max(), tried[0][np.argmax(tried[1])]))
         chosen += [(k, theta) for _, theta in sorted(leaders, key=lambda pair: -pair[0])[:_MOST_FURTHER]]
-    return np.array([k for k, _ in chosen], int), np.array([theta for _, theta in chosen])
+    return np.array([k for k, _ in chosen], int), np.reshape([theta for _, theta in chosen], (-1, firsts.shape[1]))
 
 
-def _ranked(problems: Problems, climbs: _Climbs, space: Space) -> Best:
-    (problem, solution, low), groups, count = climbs, problems.groups, len(problems.members)
-    box = _box(space, low) if taus(groups).any() else space
-    errors = Uncertainty(solution.optimum, box)
-    resting: Any = taus(groups) & errors.held & (errors.theta <= low) & (low > space.low)
+def _ranked(problems: Problems, problem: Host, climbs: Climbs, space: Space) -> Best:
+    solution, errors, groups, count = climbs.solution, climbs.errors(space), problems.groups, len(problems.members)
+    resting: Any = errors.held & (errors.theta <= climbs.low) & (climbs.low > space.low)
     if len(problem) == count:
-        return Best(solution, errors, resting, [""] * count)
+        return Best(solution, errors, climbs.usable, resting, [""] * count)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
-    unbounded: Any = resting.any(axis=1) & np.array([is_unbounded(groups, seen) for seen in problems.members])[problem]
-    usable, chance = _usable(solution, errors), np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
+    unbounded: Any = (resting & np.array([unbounded_taus(groups, seen) for seen in problems.members])[problem]).any(
+        axis=1
+    )
+    usable, chance = climbs.usable, np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
     merit = errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1)
     merit = np.where(usable, merit - (_TIE / 2 + _BY_CHANCE * chance) * (np.arange(len(problem)) >= count), -np.inf)
     order = np.lexsort((-merit, unbounded, ~usable, problem))
@@ -207,8 +187,8 @@ def _ranked(problems: Problems, climbs: _Climbs, space: Space) -> Best:
         if not (close := (apart > _DISTINCT) & (gap > _TIE) & (gap < _RIVAL)).any():
             return ""
         j = others[close][np.argmin(gap[close])]
-        values = np.where(resting[j], 0.0, errors.theta[j])
+        values = np.where(resting[j], edges_of(groups), errors.theta[j])
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
-    chosen = take(solution, best)
-    return Best(chosen, Uncertainty(chosen.optimum, box.only(best)), resting[best], [*map(rival, best)])
+    chosen = take(climbs, best)
+    return Best(chosen.solution, chosen.errors(space), usable[best], resting[best], [*map(rival, best)])

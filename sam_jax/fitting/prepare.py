@@ -14,7 +14,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
-from sam_jax.fitting.floor import computable
+from sam_jax.fitting.edges import computable
 from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
 from sam_jax.likelihoods.markov import until_absorption

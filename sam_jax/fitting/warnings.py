@@ -7,12 +7,13 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
-from sam_jax.fitting.floor import is_unbounded
-from sam_jax.models.base import named_params
+from sam_jax.fitting.edges import edges_of, process_noise, unbounded_taus
+from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import TAU, V0
+from sam_jax.models.latent import TAU, V0, dynamics_of, noise_of
 from sam_jax.models.scalar import innermost, substituted_part
 from sam_jax.models.timing import STATE, readings, uses_of_time
+from sam_jax.numerics.quadrature import REAL, from_line, to_line
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -33,6 +34,9 @@ _SHARES = np.array([0.0, 0.3, 0.6, 0.9])
 _LEAST_TURN = 0.125  # Over less than this share of its cycle, a wave cannot be told from a straight line.
 _SEVERAL_YEARS = 2.0  # A longer period is no season.
 _MOMENTS = 9  # Where the angle of a wave is read.
+
+_FORGOTTEN = 4.0  # After so many relaxation times, 2% of a value is remembered.
+_UNFELT = 0.3  # A series that lasts fewer relaxation times cannot be told from a random walk.
 
 _WHY = {
     Status.RUNNING: "the optimiser ran out of steps",
@@ -79,6 +83,7 @@ def fit_warnings(
     k: int,
     status: Status,
     loose: Host,
+    on_edge: Host,
     shortfall: float,
     mc_tol: float,
     searched: bool,
@@ -100,9 +105,9 @@ def fit_warnings(
             "this down, as with a trend under a mean-reverting model or with steps too long to show the dynamics, "
             "so no interval is given. Fix a parameter, or use a simpler model."
         )
-    if errors.held[k].any():
+    if (bounded := errors.held[k] & ~on_edge).any():
         sentences.append(
-            f"At a bound: {named(errors.held[k])}. The likelihood rises beyond it, so the standard errors do not "
+            f"At a bound: {named(bounded)}. The likelihood rises beyond it, so the standard errors do not "
             "have their usual meaning. Widen the bounds."
         )
     if not errors.definite[k]:
@@ -168,22 +173,54 @@ def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) ->
     ]
 
 
-def at_zero_warning(names: Sequence[str], unbounded: bool) -> str:
+def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
+    """What the data show by a maximum on an edge."""
+    names, edges, of_process = np.array(groups.param_names), edges_of(groups), process_noise(groups)
     if unbounded:
-        return (
+        return [
             "The fit did not converge: with v0 estimated, the likelihood grows without bound as "
-            f"{', '.join(names)} (τ) "
-            'falls to 0, and no inner maximum was found. Use initial="diffuse" or "stationary", or fix tau.'
-        )
-    return (
-        f"The maximum is at {' = '.join(names)} = 0: the data show no observation noise. The other standard "
-        "errors hold "
-        'given that. τ itself has none, and profile("tau") gives its upper limit.'
-    )
+            f"{', '.join(names[on_edge & ~of_process])} (τ) falls to 0, and no inner maximum was found. "
+            'Use initial="diffuse" or "stationary", or fix tau.'
+        ]
+    shown = "no more scatter than Poisson counts have" if noise_of(groups.model)._counts else "no observation noise"
+    kinds = {shown: ~of_process, "no noise in the process, so the state follows its drift alone": of_process}
+    return [
+        f"The maximum is at {listed(names[which].tolist(), edges[which])}: the data show {meaning}. The other standard "
+        f'errors hold given that. {names[which][0]} itself has none, and profile("{names[which][0]}") gives its '
+        f"{'lower' if edges[which][0] else 'upper'} limit."
+        for meaning, kind in kinds.items()
+        if (which := on_edge & kind).any()
+    ]
+
+
+def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[str]:
+    """For a hidden state, the simpler model if the fitted one reverts at once, or not at all."""
+    model, steps = groups.model, seen.steps[seen.steps > 0]
+    states = noise_of(model)._as_states(seen.values, seen.columns)
+    if not model._simpler_at or states is None:
+        return []
+    space = dynamics_of(model).state_space
+    if not (states := states[(states > space[0]) & (states < space[1])]).size:
+        return []
+    z = to_line(np.quantile(states, np.linspace(0.1, 0.9, 9)), space, np)
+    v, slope = from_line(z, space, np)
+    p = named_params(model, with_first_inputs(model, groups.first_series(theta, seen), seen))
+    with np.errstate(all="ignore"):
+        rate = -(np.asarray(model.drift(v, p)) / slope) @ (z - z.mean()) / np.sum((z - z.mean()) ** 2)
+    if rate * np.median(steps) > _FORGOTTEN:
+        return [
+            "The state reverts so fast that it forgets each value before the next. llf is the limit for independent "
+            "draws from its stationary law, which is the simpler model. Only closer observations can show the rate."
+        ]
+    walk = "BrownianMotion" if space == REAL else "GeometricBrownianMotion"
+    return [
+        f"The data show no reversion to a mean. llf is the limit without any, and a random walk such as {walk} is the "
+        "simpler model."
+    ] * bool(abs(rate) * np.bincount(seen.series, seen.steps).max() < _UNFELT)
 
 
 def unbounded_warning(groups: Groups, space: Space, seen: Observations) -> list[str]:
-    if not is_unbounded(groups, seen):
+    if not unbounded_taus(groups, seen).any():
         return []
     return [
         "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "

@@ -8,8 +8,9 @@ from sam_jax.densities import rules
 from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
-from sam_jax.filters.candidates import candidates_for
-from sam_jax.filters.selection import filtered_by
+from sam_jax.filters.candidates import candidates_for, scouting_run
+from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.selection import filtered_by, scouted_by
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
 from sam_jax.likelihoods.markov import Markov
@@ -32,6 +33,14 @@ _ACCEPTANCE = Method(
     uses=("log_density",),  # It is not continuous in θ.
     check=lambda model: model.require_phi_bounds("am"),
 )
+_SCOUT = Method(name="chain", rules=[scouted_by(scouting_run)])
+_FILTERED = Method(
+    name="auto",
+    rules=[filtered_by(candidates_for)],
+    general=True,
+    timed=True,
+    scout=lambda model: None if is_linear(model) else _SCOUT,
+)
 
 
 def _markov(methods: Sequence[Method], refusal: str = "") -> Family:
@@ -52,12 +61,9 @@ METHODS: dict[type, Family] = {
     ),
     Latent: Hidden(
         {
-            "auto": Method(name="auto", rules=[filtered_by(candidates_for)], general=True, timed=True),
-            "spectral": Method(
-                name="spectral",
-                rules=[filtered_by(functools.partial(candidates_for, meshes_first=True))],
-                general=True,
-                timed=True,
+            "auto": _FILTERED,
+            "spectral": dataclasses.replace(
+                _FILTERED, name="spectral", rules=[filtered_by(functools.partial(candidates_for, meshes_first=True))]
             ),
         },
         {},
@@ -78,6 +84,8 @@ _DESCRIPTIONS = {
     "sam": "Theorem 1 (SAM), no discretisation error",
     "euler": "Euler, APPROXIMATE: the errors below leave out its discretisation bias",
     "kalman": "Kalman's filter, no discretisation error",
+    "chain": "a filter on extrapolated birth-death chains, with a measured error",
+    "flow": "an integral over the first state of a path without noise, no discretisation error",
     "local_nodes": "a filter on local nodes, no discretisation error",
 }
 

@@ -41,6 +41,11 @@ class ParameterSet:
         """The positions of small sets of parameters, no two of which act on the same series, if there are many such."""
         return None
 
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        """The parameters whose maximum can lie at 0 or at infinity, where the model is a simpler one, and which."""
+        return {}
+
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
         """Raise a `ModelError` unless the keys of a mapping are names of this model's parameters.
 
@@ -119,7 +124,6 @@ class Model(ParameterSet):
     state_space: Interval = REAL
     _typed: bool = False  # Whether formulas named the parameters.
     _has_functions: bool = True  # A saved result may remember no more of a model than its names.
-    _may_be_zero: tuple[str, ...] = ()  # Positive parameters whose maximum can lie at 0, where the model is simpler.
     _first_state: str | None = None  # The parameter that is the state on the first row, if there is one.
     _legend: str = ""  # What the parameters mean that the equation does not show.
     _unchecked: str = "not made in several dimensions"  # Why a summary has no model check, if it has none.

@@ -96,6 +96,10 @@ class Groups(ParameterSet):
         """For each parameter, the position in the model of the one that it stands for."""
         return vars(self)["_originals"]
 
+    @cached_property
+    def _simpler_at(self) -> Mapping[str, float]:
+        return {copy: edge for name, edge in self.model._simpler_at.items() for copy in self.copies_of(name)}
+
     def copies_of(self, name: str) -> list[str]:
         """The parameters that stand for one of the model's."""
         return vars(self)["_copy_names"][name]

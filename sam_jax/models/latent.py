@@ -1,6 +1,7 @@
 """A diffusion that is seen through noise: yᵢ ~ g(· | V(tᵢ); θ)."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping
 from numbers import Real
 from types import MappingProxyType
@@ -13,8 +14,10 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.edges import noise_powers
 from sam_jax.models.noise import Exact, GaussianLaw, NegativeBinomial, NoiseLaw, Poisson
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.numerics.quadrature import point_inside
 
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
 
@@ -66,7 +69,6 @@ class Latent(Model):
         self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **added})
         self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
-        self._may_be_zero = (TAU,) * (noise._scale is not None and not noise.inputs)
         self._first_state = V0 if initial == "estimate" else None
         first = "v0 is the state on the first row" * (initial == "estimate")
         self._legend = "; ".join(filter(None, [noise._legend if noise.param_bounds else "", first]))
@@ -74,6 +76,11 @@ class Latent(Model):
     @property
     def name(self) -> str:
         return f"{self.dynamics.name} with {self.noise.name} noise"
+
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        without_noise = {name: 0.0 if power > 0 else math.inf for name, power in noise_powers(self.dynamics).items()}
+        return {**without_noise, **self.noise._simpler_at}
 
     def drift(self, v: Array, p: Params) -> Array:
         return self.dynamics.drift(v, p)
@@ -103,7 +110,7 @@ class Latent(Model):
         return Latent(self.dynamics.substitute(inputs=inputs, params=params, **formulas), self.noise, self.initial)
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """Check the values as for any model, except that τ may be 0, where a maximum can lie.
+        """Check the values as for any model, except that τ and σ may be 0 and k infinite, where a maximum can lie.
 
         Args:
             given: values by parameter name.
@@ -116,9 +123,11 @@ class Latent(Model):
         >>> sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()).check_params({"tau": 0}, complete=False)
         {'tau': 0.0}
         """
-        if self._may_be_zero and isinstance(given, Mapping) and isinstance(given.get(TAU), Real) and given[TAU] == 0:
-            return super().check_params({**given, TAU: 1.0}, what, complete=complete) | {TAU: 0.0}
-        return super().check_params(given, what, complete=complete)
+        self.check_names(given, what, complete=complete)
+        extreme = {name: value for name, value in given.items() if isinstance(value, Real) and value in (0, math.inf)}
+        edges = {name: float(value) for name, value in extreme.items() if self._simpler_at.get(name) == value}
+        inside = {name: float(point_inside(self.param_bounds[name], 0.5)) for name in edges}
+        return super().check_params({**given, **inside}, what, complete=complete) | edges
 
     @property
     def _wanted(self) -> Wanted:
@@ -151,7 +160,7 @@ class Latent(Model):
         """A known error of 0 becomes one next to 0, which every filter can take."""
         if (
             not isinstance(self.noise, GaussianLaw)
-            or self._may_be_zero
+            or self.noise.param_bounds
             or (sd := seen.columns[self.noise.inputs[0]]).all()
         ):
             return seen
@@ -192,7 +201,7 @@ def held_at_an_edge(smaller: Model, larger: Model) -> tuple[str, ...]:
     lesser, greater = noise_of(smaller), noise_of(larger)
     if isinstance(lesser, Poisson) and isinstance(greater, NegativeBinomial):
         return tuple(greater.param_bounds)
-    return larger._may_be_zero if isinstance(lesser, Exact) else ()
+    return tuple(greater._simpler_at) if isinstance(lesser, Exact) and isinstance(greater, GaussianLaw) else ()
 
 
 _NO_DENSITIES = "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."

@@ -82,6 +82,7 @@ class Stopping(NamedTuple):
         max_steps: the limit on evaluations.
         allowed: a further limit on the steps of each problem.
         rough: stop on the distance alone, without making sure that the point is a maximum.
+        prompt: stop on a ridge as soon as it is level, and do not follow it to make sure that it has no maximum.
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
@@ -92,6 +93,7 @@ class Stopping(NamedTuple):
     max_steps: int = 120
     allowed: Host | float = np.inf
     rough: bool = False
+    prompt: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
     staleness: Callable[[Theta, Mask], Host] | None = None
 
@@ -141,6 +143,8 @@ def newton(
         drifting = near & (local.distance < np.maximum(last_distance, _FLAT_DISTANCE))
         drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
         status[(status == Status.RUNNING) & (drifts > _DRIFTS)] = Status.NO_MAXIMUM
+        level = (local.errors * space.logarithmic > _VAST).any(axis=1) & (local.distance < _LEVEL)
+        status[judged & (status == Status.RUNNING) & level & ~local.stirring.any(axis=1) & stop.prompt] = Status.NO_MAXIMUM
         stuck = (status == Status.RUNNING) & (
             failures >= np.where(local.distance < stop.slack, _FAILURES_NEAR, _FAILURES_FAR)
         )
@@ -181,8 +185,7 @@ def newton(
         eased = np.where((damping > _LEAST_DAMPING) & ~stay[:, 0], damping / _EASING, 0.0)
         damping = np.where(fresh, eased, np.where(moving, stiffer, damping))
         steps += moving
-    vast = (local.errors * space.logarithmic > _VAST).any(axis=1)
-    status[(status == Status.RUNNING) & vast & (local.distance < _LEVEL)] = Status.NO_MAXIMUM
+    status[(status == Status.RUNNING) & level] = Status.NO_MAXIMUM
     return Optimum(best, status, steps)
 
 

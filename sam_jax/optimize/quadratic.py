@@ -13,6 +13,9 @@ from sam_jax.optimize.space import Space
 _LONGEST_STEP = 2.0
 """No positive parameter changes by more than a factor of e² at once, since no quadratic model reaches further."""
 
+_SPENT = 0.01
+"""A parameter whose effect fades out is spent once it has less than this to add to the log-likelihood."""
+
 
 def in_coordinates(evaluation: Evaluation, space: Space) -> tuple[Host, Host, Host]:
     """z, the gradient and the curvature in z. The outer product stands in for a curvature not yet read."""
@@ -33,6 +36,9 @@ class Quadratic:
     """The model at `z`. A parameter that presses against the box is held there.
 
     Attributes:
+        held: whether each parameter presses against the box, or has no room in it.
+        spent: whether it heads for the end where it fades out, and has next to no effect left. It is not moved either.
+        stirring: whether it has as little effect, but heads away from that end.
         distance: to the model's maximum, in standard errors.
         errors: the standard errors of the coordinates.
     """
@@ -41,8 +47,14 @@ class Quadratic:
         low, high = space.limits
         gradient = np.where(np.isfinite(gradient), gradient, 0.0)
         self.z, self._space = z, space
-        self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)))
-        self.eigen = eigen = decomposed(curvature, space.free & ~self.held, space.pattern)
+        self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)) | (low == high))
+        self.spent = self.stirring = np.zeros_like(self.held)
+        if np.any(space.fades):
+            # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.
+            slight = (np.abs(gradient) < 2 * _SPENT) & (np.abs(space.pattern.diagonals(curvature)) < 4 * _SPENT)
+            slight &= space.free & space.logarithmic & (space.fades != 0) & ~self.held
+            self.spent, self.stirring = slight & (gradient * space.fades >= 0), slight & (gradient * space.fades < 0)
+        self.eigen = eigen = decomposed(curvature, space.free & ~self.held & ~self.spent, space.pattern)
         with np.errstate(over="ignore"):
             self._pull = eigen.pull(gradient)
             self.distance = np.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))

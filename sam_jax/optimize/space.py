@@ -24,6 +24,9 @@ class Parameters(Protocol):
     @property
     def _blocks(self) -> Host | None: ...
 
+    @property
+    def _simpler_at(self) -> Mapping[str, float]: ...
+
 
 @dataclasses.dataclass(frozen=True)
 class Space:
@@ -42,12 +45,15 @@ class Space:
     high: Host
     exponents: tuple[int, ...] = ()
     blocks: Host | None = None  # As in `Pattern`.
+    fades: Host | int = 0  # For each parameter: −1 or +1 if its effect fades out towards that end, where it may rest.
 
     @classmethod
     def of(cls, parameters: Parameters, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
         low, high = np.array([bounds.get(name, edge) for name, edge in parameters.param_bounds.items()]).T
         free = np.array([name not in fixed for name in parameters.param_bounds])
-        return cls(tuple(parameters.param_bounds.values()), free, low, high, blocks=parameters._blocks)
+        edges = np.array([parameters._simpler_at.get(name, np.nan) for name in parameters.param_bounds])
+        fades = 1 * (edges == high) - ((edges == 0) & (low <= 0))
+        return cls(tuple(parameters.param_bounds.values()), free, low, high, blocks=parameters._blocks, fades=fades)
 
     def of_parameters(self, positions: Host) -> "Space":
         """That of these parameters alone."""

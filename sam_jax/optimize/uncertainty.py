@@ -26,6 +26,7 @@ class Uncertainty:
     Attributes:
         theta, value: the estimate and its log-likelihood, after a last, tiny Newton step.
         held: whether a parameter sits on a bound of the box.
+        spent: as in `Quadratic`.
         definite: whether the curvature is positive definite in the other parameters.
         loose: whether the data leave a parameter without a standard error.
         covariance: Bₙ⁻¹.
@@ -39,16 +40,17 @@ class Uncertainty:
         z, gradient, curvature = in_coordinates(evaluation, space)
         local = Quadratic(z, gradient, curvature, space)
         self.converged = optimum.status == Status.CONVERGED
-        self.held, self.distance = local.held, local.distance
+        self.held, self.spent, self.distance = local.held, local.spent, local.distance
         last = self.converged & (local.distance < LAST_STEP)
         stepped = space.moved(evaluation.theta, z + local.step(np.zeros(len(z)))[0])
         self.theta = np.where(last[:, None], stepped, evaluation.theta)
         self.value = evaluation.value + np.where(last, local.distance**2 / 2, 0.0)
 
         # A parameter on a bound still adds to the errors of the others, if the curvature allows.
-        eigen = decomposed(evaluation.curvature, space.free, space.pattern)
+        used = space.free & (space.low != space.high) & ~self.spent
+        eigen = decomposed(evaluation.curvature, used, space.pattern)
         if not eigen.definite.all():
-            eigen = decomposed(evaluation.curvature, space.free & (eigen.definite[:, None] | ~self.held), space.pattern)
+            eigen = decomposed(evaluation.curvature, used & (eigen.definite[:, None] | ~self.held), space.pattern)
         self.definite, self.covariance, self.sandwich = eigen.definite, eigen.inverse(), eigen.sandwich
         with np.errstate(all="ignore"):
             self.monte_carlo = eigen.sandwich(evaluation.noise)

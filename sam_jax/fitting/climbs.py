@@ -1,0 +1,70 @@
+"""One climb from each start to its maximum, which may lie on an edge of the parameter space."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.fitting.edges import SLIGHT, near_edges, process_noise, unbounded_taus
+from sam_jax.fitting.rounds import Solver
+from sam_jax.likelihoods.base import Solution
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.models.latent import NEXT_TO_ZERO
+from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.optimize.newton import Status
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.uncertainty import Uncertainty
+
+_AS_HIGH = 0.01  # An edge is taken if its maximum is no further below that of the climb that led there.
+_MOST_EDGES = 3  # So often a climb may go on along a further edge.
+
+
+class Climbs(NamedTuple):
+    """Where each start led. A pytree with the starts first."""
+
+    solution: Solution
+    low: Host  # The box that it was in. A parameter that is held on its edge has no room there.
+    high: Host
+
+    def box(self, space: Space) -> Space:
+        return dataclasses.replace(space, low=self.low, high=self.high)
+
+    def errors(self, space: Space) -> Uncertainty:
+        return Uncertainty(self.solution.optimum, self.box(space))
+
+    @property
+    def usable(self) -> Host:
+        refused = np.array([error is not None for error in self.solution.error])
+        return np.isfinite(self.solution.optimum.evaluation.value) & ~self.solution.failed & ~refused
+
+
+def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Climbs:
+    """Each problem has its own row of `theta`."""
+    groups, (low, high) = problems.groups, (np.tile(side, (len(theta), 1)) for side in (space.low, space.high))
+    if not (fading := space.free & (space.fades != 0)).any():
+        return Climbs(solver.solve(problems, theta, space), low, high)
+
+    def near(chosen: Host, theta: Theta, share: float, rows: Host) -> Theta:
+        return np.array([near_edges(groups, problems.members[k], theta[k], chosen[k], share) for k in rows])
+
+    # Where the likelihood has no bound, a floor under τ ends the fall.
+    floored = fading & np.array([unbounded_taus(groups, seen) for seen in problems.members])
+    low = np.where(floored, near(floored, theta, SLIGHT**2, np.arange(len(theta))), low)
+    box = dataclasses.replace(space, low=low, high=high)
+    climbs, tried = Climbs(solver.solve(problems, np.clip(theta, low, high), box), low, high), floored
+    for _ in range(_MOST_EDGES):
+        errors, status = climbs.errors(space), climbs.solution.optimum.status
+        # The filters that follow a wandering state give out as σ → 0, so a climb that broke off may have been going there.
+        broke_off = ~climbs.usable | ~np.isin(status, (Status.CONVERGED, Status.NO_MAXIMUM))
+        arrived = (errors.spent | (broke_off[:, None] & fading & process_noise(groups))) & ~tried
+        arrived &= (status != Status.UNDEFINED)[:, None]
+        if not (again := np.flatnonzero(arrived.any(axis=1))).size:
+            break
+        start, before, tried = near(arrived, errors.theta, NEXT_TO_ZERO, again), take(climbs, again), tried | arrived
+        low, high = (np.where(arrived[again], start, side) for side in (before.low, before.high))
+        box = dataclasses.replace(space, low=low, high=high)
+        after = Climbs(solver.solve(problems.take(again), start, box), low, high)
+        kept = after.usable & (~before.usable | (after.errors(space).value > errors.value[again] - _AS_HIGH))
+        climbs = scatter(climbs, again[kept], take(after, kept))
+    return climbs

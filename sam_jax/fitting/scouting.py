@@ -1,0 +1,54 @@
+"""Climbing from every start on a rough likelihood that cannot fail, so that a precise one has only to polish."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.fitting.edges import SLIGHT, near_edges
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.optimize.newton import Stopping, newton
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
+from sam_jax.optimize.space import Space
+from sam_jax.report.progress import Progress
+
+_STOPPING = Stopping(tolerance=0.04, slack=0.1, max_steps=60, rough=True, prompt=True)
+"""That distance leaves 0.001 of the log-likelihood, which is well within the rough likelihood's own error."""
+
+_SAME = 0.02  # Climbs that end this close in log-likelihood have found one maximum, or one ridge.
+
+
+class Scouted(NamedTuple):
+    """The distinct maxima of one problem, the highest first. There are none if the rough likelihood does not serve."""
+
+    theta: Theta
+    value: Host
+
+
+def scout(problems: Problems, starts: Sequence[Theta], space: Space, progress: Progress) -> list[Scouted]:
+    """`starts` has some rows for each problem."""
+    problem, theta = np.repeat(np.arange(len(starts)), [*map(len, starts)]), np.concatenate(starts)
+    nothing = [Scouted(theta[:0], np.zeros(0))] * len(starts)
+    if (method := problems.method.scout(problems.groups.model)) is None or not space.free.any():
+        return nothing
+    likelihood = dataclasses.replace(problems, method=method).take(problem).likelihood(theta, space)
+    if not likelihood.feasible.any():
+        return nothing
+
+    def report(distances: Host) -> None:
+        progress.step(f"{len(distances)} starts open, {distances.max():.2g} standard errors to go")
+
+    ends = newton(likelihood, theta, likelihood.feasible, space, _STOPPING, report).evaluation
+    spent, reached = Quadratic(*in_coordinates(ends, space), space).spent, likelihood.feasible & ends.finite
+
+    def distinct(k: int) -> Scouted:
+        climbs = np.flatnonzero((problem == k) & reached)
+        climbs = climbs[np.argsort(-ends.value[climbs])]
+        climbs = climbs[np.diff(ends.value[climbs], prepend=np.inf) < -_SAME]
+        # Whether a maximum lies on an edge is for the precise likelihood to say, from where it can see the slope.
+        rows = [near_edges(problems.groups, problems.members[k], ends.theta[j], spent[j], SLIGHT) for j in climbs]
+        return Scouted(np.clip(np.reshape(rows, (-1, theta.shape[1])), space.low, space.high), ends.value[climbs])
+
+    return [*map(distinct, range(len(starts)))]
