@@ -16,7 +16,7 @@ from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.reader import Choices, listed, series_of
 from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
-from sam_jax.data.numbers import parse_numbers
+from sam_jax.data.numbers import is_reading, parse_numbers, without_signs
 from sam_jax.data.panels import group_labels, group_names, is_total, stacked
 from sam_jax.data.series import Series
 from sam_jax.data.times import Column, TimeOptions, calendar_columns, joined, read_times
@@ -131,7 +131,8 @@ def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -
         index = data.indexes[data.dims[0]]
     times, doubts = _index_times(index, dt, options, None)
     time_name, zone = None if times is None else _name(index), _zone(index) or options.timezone
-    return Series(_values(data, marks), times, name=_name(data), time_name=time_name, timezone=zone), doubts
+    values, signs = _values(data, marks)
+    return Series(values, times, name=_name(data), time_name=time_name, timezone=zone, signs=_if_any(signs)), doubts
 
 
 def _zone(times: Any) -> Any:
@@ -145,21 +146,25 @@ def _name(data: Any) -> str | None:
     return None if name is None or name == "" else str(name)
 
 
-def _values(data: Any, marks: Marks) -> Host:
-    if (
-        (array := np.asarray(data) if hasattr(data, "dtype") else None) is not None
-        and array.dtype.kind in "OU"
-        and array.ndim == 1
-    ):
+def _values(data: Any, marks: Marks) -> tuple[Host, Host]:
+    """The numbers, and the signs of those that are limits."""
+    texts = isinstance(data, list | tuple) and any(isinstance(cell, str) and is_reading(cell) for cell in data)
+    array = np.asarray(data, object if texts else None) if texts or hasattr(data, "dtype") else None
+    if array is not None and array.dtype.kind in "OU" and array.ndim == 1:
         cells = marks.blanked(array.tolist())
         if any(isinstance(cell, str) for cell in cells):
-            return marks.removed(_from_cells(cells, _name(data)))
-    return marks.removed(to_numbers(data))
+            bare, signs = without_signs([_label(cell).strip() for cell in cells])
+            return marks.removed(_from_cells(bare, _name(data))), signs
+    values = marks.removed(to_numbers(data))
+    return values, np.broadcast_to("", values.shape)
 
 
-def _from_cells(cells: list[Any], name: str | None) -> Host:
+def _if_any(signs: Host) -> Host | None:
+    return signs if (signs != "").any() else None
+
+
+def _from_cells(texts: Sequence[str], name: str | None) -> Host:
     """Text that pandas left unread, as a file's would be."""
-    texts = [_label(cell).strip() for cell in cells]
     with contextlib.suppress(ValueError):
         return np.array([float(text or "nan") for text in texts])
     return parse_numbers(texts, np.arange(len(texts)), repr(name or "values"), None, ".", "Row")
@@ -253,8 +258,11 @@ def _from_table(
         times, more = _read(table[clocks[0]], options, groups)
     else:
         times, more = _index_times(getattr(table, "index", None), dt, options, groups)
-    numbers = np.stack([_values(table[name], marks) for name in values], axis=-1)
-    several = names.wide or isinstance(names.value, list | tuple)
+    read, several = (
+        [_values(table[name], marks) for name in values],
+        names.wide or isinstance(names.value, list | tuple),
+    )
+    numbers, signs = (np.stack(part, axis=-1) if several else part[0] for part in zip(*read, strict=True))
     time_name = ", ".join(map(str, clocks)) or (None if times is None else _name(table.index))
     kept = {str(name): np.array(table[name].to_numpy()) for name in columns if name not in [*values, *keys]}
     kept = {name: column for name, column in kept.items() if column.ndim == 1}
@@ -263,7 +271,7 @@ def _from_table(
         kept |= {name: np.array(table[column].to_numpy()) for name, column in names.inputs.items()}
     name = ", ".join(map(str, values))
     zone = _zone(table[clocks[0]] if clocks else getattr(table, "index", None)) or options.timezone
-    series = Series(numbers if several else numbers[:, 0], times, groups, None, name, time_name, None, kept, zone)
+    series = Series(numbers, times, groups, None, name, time_name, None, kept, zone, _if_any(signs))
     return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more
 
 

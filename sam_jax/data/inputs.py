@@ -25,6 +25,8 @@ class Wanted(NamedTuple):
         replicates: whether several values may share a time.
         lead: whether the state has a law on a series' first row, so that the rows before its first value count.
         origin: where `t` is 0, if the user chose that.
+        censored: the one of the `measured` inputs that flags censored values.
+        whole_numbers: whether the values are counts.
     """
 
     held: tuple[str, ...] = ()
@@ -35,6 +37,8 @@ class Wanted(NamedTuple):
     replicates: bool = False
     lead: bool = False
     origin: str | None = None
+    censored: str | None = None
+    whole_numbers: bool = False
 
     @property
     def numbers(self) -> tuple[str, ...]:

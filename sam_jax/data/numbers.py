@@ -15,6 +15,10 @@ _DECIDING = 25  # So many cells tell a column of numbers from one of dates.
 
 MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan", "null"])
 
+_SIGNS = {"<=": "<=", ">=": ">=", "=<": "<=", "=>": ">=", "<": "<", ">": ">", "＜": "<", "＞": ">"}
+_SIGNS |= dict.fromkeys("≤≦⩽", "<=") | dict.fromkeys("≥≧⩾", ">=")
+_SIGN, _FIRST_OF_SIGNS = re.compile(rf"^({'|'.join(_SIGNS)})\s*"), frozenset(sign[0] for sign in _SIGNS)
+
 _SPACERS = " '’\u00a0\u202f\u2009"
 
 
@@ -51,6 +55,20 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return len(cell) <= _LONGEST and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+
+
+def is_reading(cell: str) -> bool:
+    """Whether the cell is a number, or a limit such as <0.5."""
+    return is_number(cell) or (cell[:1] in _FIRST_OF_SIGNS and is_number(_SIGN.sub("", cell)))
+
+
+def without_signs(cells: Sequence[str]) -> tuple[Sequence[str], Host]:
+    """The cells with each limit as a plain number, and the sign that each had: "<", "<=", ">", ">=" or ""."""
+    signs, bare = np.full(len(cells), "", "U2"), list(cells)
+    for k, cell in enumerate(cells):
+        if cell[:1] in _FIRST_OF_SIGNS and (match := _SIGN.match(cell)) and is_number(cell[match.end() :]):
+            signs[k], bare[k] = _SIGNS[match[1]], cell[match.end() :]
+    return bare, signs
 
 
 def mostly_numbers(cells: Sequence[str] | Host) -> bool:
@@ -93,6 +111,8 @@ def parse_numbers(
     if not marks:
         k = max(failure or 0 for failure in failures.values())
         remedy = "Mend it. If it marks a missing value, name it with missing= (--missing)."
+        if texts[k][:1] in _FIRST_OF_SIGNS:
+            remedy = "A censored value needs its limit as a number, as in <0.5, and only the values can be censored."
         if is_number(texts[k]):
             remedy = "Use one decimal mark in the whole column, and name it with decimal= (--decimal)."
         raise DataError(f"{place} {lines[k]}: {written[k][:60]!r} in column {column} is not a number. {remedy}")

@@ -12,6 +12,7 @@ from sam_jax._types import Host
 from sam_jax.data import inputs as columns
 from sam_jax.data.alignment import Rows, along_series, along_transitions, label_of
 from sam_jax.data.arrays import to_numbers
+from sam_jax.data.censoring import with_flags
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series
 from sam_jax.data.inputs import Wanted
@@ -97,6 +98,7 @@ class Observations:
         lead: for a hidden state, the stretch from a series' first row to its first value, where those differ.
         appearance: the series, by number, in the order in which the data first name them.
         origin: where `t` is 0, if the user chose that. It then runs in `unit`.
+        asked: for one series with a hidden state, further times in `unit` at which its law is wanted.
     """
 
     values: Host
@@ -117,6 +119,7 @@ class Observations:
     lead: Segments | None = None
     appearance: tuple[int, ...] = (0,)
     origin: str | None = None
+    asked: Host | None = None
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -139,9 +142,14 @@ class Observations:
         return Transitions(self.values[self.ends - 1], self.values[self.ends], self.steps[self.ends])
 
     def only(self, kept: Host) -> "Observations":
-        """The same observations, with only the transitions that are `kept`."""
+        """The same observations, with only the transitions that are `kept`.
+
+        A filter cannot skip a stretch, so for a hidden state as many of the first ones are kept instead.
+        """
         if kept.all():
             return self
+        if self.counted is not None:
+            return self.take(np.arange(self.ends[kept.sum()]))
         steps = self.steps.copy()
         steps[self.ends[~kept]] = 0.0
         return dataclasses.replace(self, steps=steps)
@@ -303,6 +311,7 @@ def _shaped(values: Host, dim: int | None) -> Host:
 def _from_series(
     series: Series, doubts: list[str], dt: Any, dim: int | None, given: Mapping[str, Any], wanted: Wanted
 ) -> Observations:
+    series, given = with_flags(series, given, wanted)
     values = _shaped(series.values, dim)
     count = len(values)
     if series.times is None and dt is None:

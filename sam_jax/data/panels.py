@@ -82,5 +82,6 @@ def stacked(series: Series, names: Sequence[str]) -> Series:
         groups=labels if series.groups is None else np.tile(series.groups, count) + ", " + labels,
         lines=None if series.lines is None else np.tile(series.lines, count),
         name=None,
+        signs=None if series.signs is None else series.signs.T.ravel(),
         inputs=series.inputs and {name: np.tile(column, count) for name, column in series.inputs.items()},
     )

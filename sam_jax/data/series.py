@@ -25,6 +25,7 @@ class Series:
         lines: for a file, the line of each row.
         inputs: the other columns by name, from which a fit takes its inputs and the labels for `by=`.
         timezone: the zone from which the times were converted to UTC, if it is known. An `origin` is read in it.
+        signs: if some values were written as limits, the sign before each: "<", "<=", ">", ">=" or "".
 
     >>> len(sam.Series(np.array([1.0, 2.0, 4.0]), times=np.array([0.0, 1.0, 3.0])))
     3
@@ -39,6 +40,13 @@ class Series:
     lines: Host | None = None
     inputs: Mapping[str, Host] | None = None
     timezone: Any = None
+    signs: Host | None = None
+
+    @property
+    def censored(self) -> Host:
+        """For each value: −1 if the true reading lies below it, +1 if it lies above, and 0 if it was measured."""
+        signs = np.full(self.values.shape, "") if self.signs is None else self.signs
+        return (1.0 * np.isin(signs, (">", ">=")) - np.isin(signs, ("<", "<="))) * ~np.isnan(self.values)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -70,6 +78,8 @@ class Series:
         if self.time_name:
             parts[0] += f" against {self.time_name!r}"
         parts += [f"{len(self):,} rows", f"{(~seen).sum():,} missing"]
+        if self.signs is not None:
+            parts.append(f"{np.count_nonzero(self.censored):,} censored")
         if self.groups is not None:
             parts.append(f"{len(set(self.groups.tolist())):,} series")
         unit = "none"

@@ -11,7 +11,7 @@ from sam_jax.data.dates import has_zone
 from sam_jax.data.files.grid import sample_of
 from sam_jax.data.files.table import TIME_NAME, Table, plain
 from sam_jax.data.missing import Marks
-from sam_jax.data.numbers import is_missing, is_number, mostly_numbers, parse_numbers, settled_mark
+from sam_jax.data.numbers import is_missing, is_number, mostly_numbers, parse_numbers, settled_mark, without_signs
 from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, joined, number_or_date, read_times
 from sam_jax.errors import DataError, DataWarning, warn
 
@@ -109,6 +109,14 @@ def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = 
     if rows is not None:
         cells, lines = [cells[k] for k in rows], lines[rows]
     return parse_numbers(cells, lines, table.label(j), decimal, usual)
+
+
+def readings(table: Table, j: int, decimal: str | None) -> tuple[Host, Host]:
+    """A column of values, and the signs of those that are limits."""
+    bare, signs = without_signs(table.cells(j))
+    if (signs != "").any():
+        table.replace(j, [*bare])
+    return numbers(table, j, decimal), signs
 
 
 def others(

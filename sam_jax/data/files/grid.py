@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax.data.dates import is_date
-from sam_jax.data.numbers import is_missing, is_number
+from sam_jax.data.numbers import is_missing, is_number, is_reading
 from sam_jax.errors import DataError
 
 _ONE_COLUMN = 0.4
@@ -112,8 +112,8 @@ def _width(rows: list[Row]) -> int:
 
 def _score(rows: list[Row]) -> float:
     def row_score(row: Row) -> float:
-        numbers = sum(map(is_number, row))
-        garbled = sum(bool(re.search(r"\d", c)) and not is_number(c) and not is_date(c) for c in row)
+        numbers = sum(map(is_reading, row))
+        garbled = sum(bool(re.search(r"\d", c)) and not is_reading(c) and not is_date(c) for c in row)
         return (1.0 if numbers else 0.5 * any(map(is_missing, row))) - garbled / (len(row) + 1)
 
     return sum(map(row_score, rows)) / len(rows)

@@ -107,6 +107,8 @@ def read_series(
         )
     for doubt in doubts:
         warn(doubt, DataWarning)
+    if scale < 0 and series.signs is not None:
+        series = dataclasses.replace(series, signs=np.char.translate(series.signs, str.maketrans("<>", "><")))
     return dataclasses.replace(series, values=series.values * scale)._in_unit(unit)
 
 
@@ -156,7 +158,9 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     if shared := set(clocks) & set(chosen):
         raise DataError(f"Column {table.label(shared.pop())} cannot hold both the times and the values.")
 
-    values = choices.missing.removed(np.stack([columns.numbers(table, j, decimal) for j in chosen], axis=1))
+    values, signs = (
+        np.stack(part, 1) for part in zip(*(columns.readings(table, j, decimal) for j in chosen), strict=True)
+    )
     groups, doubts = group_names([table.cells(j) for j in keys])
     times, more = columns.times(table, clocks, groups, decimal, options) if clocks else (None, [])
     rows = _kept_rows(times, table.lines, choices.since, choices.until, bool(options.backwards))
@@ -168,8 +172,9 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     if isinstance(choices.inputs, Mapping):
         positions = {name: table.find(column) for name, column in choices.inputs.items()}
         kept |= {name: kept[table.names[j] or f"column {j + 1}"] for name, j in positions.items()}
+    shown = slice(None) if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else 0
     series = Series(
-        values[rows] if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else values[rows, 0],
+        choices.missing.removed(values)[rows, shown],
         None if times is None else times[rows],
         None if groups is None else groups[rows],
         None,
@@ -178,6 +183,7 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
         table.lines[rows],
         kept,
         options.timezone,
+        signs[rows, shown] if (signs != "").any() else None,
     )
     return stacked(series, names) if choices.wide else series, doubts + more
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax.data.dates import is_clock, is_date
 from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, is_comment, sample_of
-from sam_jax.data.numbers import is_missing, is_number
+from sam_jax.data.numbers import is_missing, is_number, is_reading
 from sam_jax.data.panels import names_a_total
 from sam_jax.errors import DataError
 
@@ -33,7 +33,8 @@ def plain(name: object) -> str:
 
 
 def _kind(cells: Sequence[str]) -> str:
-    kinds = Counter("number" if is_number(c) else "date" if is_date(c) else "text" for c in cells if not is_missing(c))
+    numeric = is_reading if any(map(is_number, cells)) else is_number  # Limits alone are the names of classes.
+    kinds = Counter("number" if numeric(c) else "date" if is_date(c) else "text" for c in cells if not is_missing(c))
     if not kinds:
         return "empty"
     best = max(("date", "number"), key=kinds.__getitem__)
@@ -87,14 +88,14 @@ class Table:
 
         def is_data(row: Row, below: bool) -> bool:
             cell = row[key] if key < len(row) else ""
-            numbers = any(is_number(row[j]) for j in typed if j != key and j < len(row))
+            numbers = any(is_reading(row[j]) for j in typed if j != key and j < len(row))
             if self._width > 1 and _NUMBERING.fullmatch(cell):
                 return False
             if key != typed[0] and fits is is_number and names_a_total("".join(row[typed[0] :][:1])):
                 return False
             if self._width == 1:
                 word = bool(re.fullmatch(r"[-+.]?\d\S*" + r"|[^\s:]+" * below, cell))
-                return fits(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
+                return fits(cell) or is_reading(cell) or is_missing(cell) or (word and row is not rows[filled[0]])
             missing = is_missing(cell.rstrip(_FOOTNOTE_MARKS)) and bool(below or cell)
             return fits(cell) or (numbers and (cell[:1] in tuple("#0123456789") or missing))
 
