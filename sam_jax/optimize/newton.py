@@ -39,6 +39,10 @@ _FLAT_DISTANCE = 1e-9  # A smaller distance is rounding.
 _VAST = 20.0  # A fit that runs out of steps with this error in a logarithm is on a ridge with no maximum.
 _LEVEL = 0.05  # That holds only if less than this distance is left.
 
+_CREEP = 1e-3  # A prompt fit also ends if it gains less than this in some steps, and its errors are large.
+_CREEP_STEPS = 6  # Those steps.
+_CREEP_DISTANCE = 0.3  # It must then be within this distance.
+
 _FAILURES_NEAR = 3  # Failed steps before giving up near a maximum, where they are rounding.
 _FAILURES_FAR = 12  # Failed steps before giving up elsewhere. Twelve shorten a step half a million times.
 
@@ -129,6 +133,7 @@ def newton(
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
     quasi_steps = _QUASI_STEPS if space.pattern.dense else _OUTER_STEPS
+    values = np.empty((m, stop.max_steps + 1))  # After each number of steps.
     fresh, went_stale = np.ones(m, bool), np.zeros(m, bool)
 
     for count in range(stop.max_steps + 1):
@@ -137,14 +142,22 @@ def newton(
         with np.errstate(invalid="ignore"):
             firm = (space.relative(z, local.errors) < _FIRM).all(axis=1)
             steady = (np.abs(local.errors - last_errors) <= _STEADY * local.errors).all(axis=1)
-        near = local.distance < np.where(firm | stop.rough, stop.tolerance, np.minimum(_FINE, stop.tolerance))
+        near = local.distance < np.where(
+            firm | stop.rough | stop.prompt, stop.tolerance, np.minimum(_FINE, stop.tolerance)
+        )
         status[judged & near & (stop.rough | (local.eigen.definite & (firm | steady)))] = Status.CONVERGED
         # Near a maximum the errors settle. On a slope that flattens for ever, they grow at every step.
         drifting = near & (local.distance < np.maximum(last_distance, _FLAT_DISTANCE))
         drifts = np.where(judged, np.where(drifting, drifts + 1, 0), drifts)
         status[(status == Status.RUNNING) & (drifts > _DRIFTS)] = Status.NO_MAXIMUM
         level = (local.errors * space.logarithmic > _VAST).any(axis=1) & (local.distance < _LEVEL)
-        status[judged & (status == Status.RUNNING) & level & ~local.stirring.any(axis=1) & stop.prompt] = Status.NO_MAXIMUM
+        # Along a curved ridge the steps are short, and the errors take long to grow.
+        values[np.arange(m), steps] = np.nan_to_num(best.value)
+        gain = np.nan_to_num(best.value) - values[np.arange(m), np.maximum(steps - _CREEP_STEPS, 0)]
+        creeping = (steps >= 2 * _CREEP_STEPS) & (gain < _CREEP) & ~firm & (local.distance < _CREEP_DISTANCE)
+        status[judged & (status == Status.RUNNING) & (level | creeping) & ~local.stirring.any(axis=1) & stop.prompt] = (
+            Status.NO_MAXIMUM
+        )
         stuck = (status == Status.RUNNING) & (
             failures >= np.where(local.distance < stop.slack, _FAILURES_NEAR, _FAILURES_FAR)
         )
