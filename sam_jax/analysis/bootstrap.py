@@ -9,7 +9,7 @@ from sam_jax._types import Host
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
-from sam_jax.fitting.edges import edges_of
+from sam_jax.fitting.edges import edges_of, process_noise
 from sam_jax.fitting.estimate import Estimate, Fitted
 from sam_jax.fitting.job import Job
 from sam_jax.models.base import named_params
@@ -107,9 +107,13 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     # A box was chosen for the real data. The pilot has the same maximum and needs none.
     method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
     # From an edge a fit could not climb, so such replicates find their own starts.
-    start = {} if (edges_of(fitted.groups) == [*result.params.values()])[fitted.space.free].any() else result.params
+    on_edge = edges_of(fitted.groups) == [*result.params.values()]
+    start, noisy = (
+        {} if (on_edge & fitted.space.free).any() else result.params,
+        not (on_edge & process_noise(fitted.groups)).any(),
+    )
     job = Job(fitted.groups, start, bounds, result.fixed, method.name, None, result.mc_tol, None, seed, None)
-    readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key)]
+    readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key, noisy)]
     fits = job.run_all(readers, progress)
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:
@@ -123,8 +127,11 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     return Bootstrap(dict(result.params), estimates, count - len(good))
 
 
-def _replicates(fitted: Fitted, count: int, key: list[int]) -> list[Observations]:
-    """Each series' first state is drawn from its law, and an observation that the likelihood is given stays."""
+def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
+    """Each series' first state is drawn from its law, and an observation that the likelihood is given stays.
+
+    Unless the process is `noisy`, the fine scheme stands in for the Exact Algorithm.
+    """
     model, seen, rng = fitted.model, fitted.observations, np.random.default_rng([*key, 1, 1])
     dynamics, noise = dynamics_of(model), noise_of(model)
     if not is_exact(dynamics):
@@ -140,8 +147,20 @@ def _replicates(fitted: Fitted, count: int, key: list[int]) -> list[Observations
         theta, path, moving = fitted.of_series(seen.series[rows[0]]), v0[None], seen.steps[rows] > 0
         if moving.any():
             each, segments = np.tile(theta[: len(dynamics.param_names)], (count, 1)), seen.segments_to(rows[moving])
-            path = np.concatenate([path, run_segments(dynamics, each, v0, segments, [*key, int(rows[0])])])
+            path = np.concatenate([path, run_segments(dynamics, each, v0, segments, [*key, int(rows[0])], exact=noisy)])
         if counted[rows].any():
             p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in noise.inputs}}
             values[rows[counted[rows]]] = noise._draw(rng, path[np.cumsum(moving)], p)[counted[rows]]
-    return [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]
+    replicates = [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]
+    return replicates if noise.censored is None else [_censored_like(seen, one, noise.censored) for one in replicates]
+
+
+def _censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
+    """Each row has the limits of the nearest censored rows, unless its real value was measured beyond them."""
+    values, flags, rows = replicate.values, np.zeros(len(real.values)), np.arange(len(real.values))
+    for side in (-1, 1):
+        if (censored := np.flatnonzero(real.columns[name] == side)).size:
+            limits = real.values[censored[np.searchsorted((censored[1:] + censored[:-1]) / 2, rows)]]
+            beyond = (side * (real.values - limits) <= 0) & (side * (values - limits) >= 0) & np.isin(rows, real.ends)
+            values, flags = np.where(beyond, limits, values), np.where(beyond, side, flags)
+    return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

@@ -158,9 +158,9 @@ def forecast(
     last = np.median(start, axis=0)
     if observed:
         noise = require_latent(fitted.model).noise
-        measured = future(model, observations, rows, horizons, given, noise.inputs).values
+        measured = future(model, observations, rows, horizons, given, noise._drawn_inputs).values
         values = noise._draw(
-            rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise.inputs}}
+            rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise._drawn_inputs}}
         )
         last = observations.values[rows][-1]
     lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)

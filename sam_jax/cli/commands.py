@@ -166,12 +166,14 @@ def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) ->
     if len(values) > 1 and not arguments.wide:
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
     wanted = [*(name for model in models for name in model._wanted.numbers), *filter(None, groups(arguments).values())]
+    # Flags may come from the signs of the values, and then have no column.
+    optional = {model._wanted.censored for model in models} - input_columns(arguments).keys()
     series = sam.read_series(
         sys.stdin.buffer if file == "-" else file,
         value=values if len(values) > 1 else values[0],
         time=False if arguments.time == "none" else arguments.time,
         group=listed(arguments.group),
-        inputs={name: input_columns(arguments).get(name, name) for name in wanted},
+        inputs={name: input_columns(arguments).get(name, name) for name in wanted if name not in optional},
         where={**pairs(arguments.where, "--where")},  # type: ignore[dict-item]
         scale=number(arguments.scale, "--scale"),
         **{name: getattr(arguments, name) for name in _READER},

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sam_jax._version import __version__
+from sam_jax.cli.options import CENSORED
 from sam_jax.errors import DataError, ModelError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
@@ -72,6 +73,13 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool, simulating: bo
         "--noise",
         metavar="LAW[:COLUMN]",
         help="observation noise: normal, lognormal, poisson, negativebinomial or binomial:TRIALS",
+    )
+    group.add_argument(
+        "--censored",
+        nargs="?",
+        const=CENSORED,
+        metavar="COLUMN",
+        help="values such as <0.5 are limits; or COLUMN holds -1 (at or below), 0 (measured) and 1 (at or above)",
     )
     group.add_argument(
         "--initial", metavar="LAW", help="the first hidden state: diffuse (the default), stationary or estimate"

@@ -4,25 +4,30 @@ import re
 from argparse import Namespace
 from collections.abc import Iterable
 
-from sam_jax.cli.options import interval, listed, pairs
+from sam_jax.cli.options import CENSORED, interval, listed, pairs
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import by_name
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.latent import Latent
-from sam_jax.models.noise import LAWS, NegativeBinomial, NoiseLaw
+from sam_jax.models.noise import LAWS, Binomial, NegativeBinomial, NoiseLaw
 
+_FLAG = re.compile(r"""\bcensored(?:\s*=\s*['"]?(\w+)['"]?)?(?=\s*(?:[,)]|$))""")  # As in normal(censored=flag).
 _NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
 
 
-def _noise(text: str) -> NoiseLaw:
-    """From a name, with any column after a colon or in brackets."""
-    name, *column = re.split("[:=(]", text.rstrip(")"))
+def _noise(arguments: Namespace) -> NoiseLaw:
+    """From a name, with any column after a colon or in brackets, and from --censored."""
+    flag = _FLAG.search(arguments.noise)
+    name, *column = re.split("[:=(]", _FLAG.sub("", arguments.noise).rstrip(") ,(:"))
+    censored = arguments.censored or (flag and (flag[1] or CENSORED))
     if (law := _NOISES.get("".join(filter(str.isalnum, name.lower())))) is None:
         raise ModelError(unknown("noise", name, map(str.lower, LAWS)))
     if column and law is NegativeBinomial:
         raise ModelError("Negative binomial noise reads no column. Write --noise negativebinomial.")
-    return law(*(text.strip(" '\"") for text in column[-1:]))
+    if censored and law is Binomial:
+        raise ModelError("Binomial noise cannot be censored. Leave out --censored, or use another law.")
+    return law(*(text.strip(" ,'\"") for text in column[-1:]), **({"censored": censored} if censored else {}))
 
 
 def own_model(arguments: Namespace) -> list[Model]:
@@ -37,7 +42,7 @@ def own_model(arguments: Namespace) -> list[Model]:
         (arguments.drift, arguments.diffusion),
         _used(arguments, pairs(arguments.substitute, "--substitute").values()),
     )
-    measured = () if arguments.noise is None else _noise(arguments.noise).inputs
+    measured = () if arguments.noise is None else _noise(arguments).inputs
     inputs = [
         name
         for name in input_columns(arguments)
@@ -62,7 +67,9 @@ def finished(model: Model, arguments: Namespace) -> Model:
     if formulas := pairs(arguments.substitute, "--substitute"):
         model = model.substitute(inputs=_used(arguments, formulas.values()), **formulas)  # type: ignore[arg-type]
     if arguments.noise is not None:
-        model = Latent(model, _noise(arguments.noise), arguments.initial or "diffuse")
+        model = Latent(model, _noise(arguments), arguments.initial or "diffuse")
+    elif arguments.censored is not None:
+        raise ModelError("--censored belongs to a law of noise, so it needs --noise, such as --noise normal.")
     elif arguments.initial is not None:
         raise ModelError("--initial is the law of a hidden state, so it needs --noise.")
     if unread := [name for name in input_columns(arguments) if name not in model._wanted.numbers]:

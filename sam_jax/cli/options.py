@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from sam_jax.errors import DataError, ModelError
 
+CENSORED = "censored"  # The column of flags, unless --censored names another.
+
 
 def listed(given: Sequence[str] | None) -> list[str]:
     return [name.strip() for names in given or () for name in names.split(",")]

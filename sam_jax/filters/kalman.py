@@ -19,7 +19,8 @@ from sam_jax.numerics.kalman import NormalLaw, predicted, updated
 
 
 def is_linear(model: Latent) -> bool:
-    return model.noise._scale is not None and gaussian_scale(model.dynamics) is model.noise._scale
+    noise = model.noise
+    return noise._scale is not None and noise.censored is None and gaussian_scale(model.dynamics) is noise._scale
 
 
 class _Time(NamedTuple):

@@ -2,7 +2,8 @@
 
     P(Y < y | the past) = ∫ P(Y < y | v) π(v) dv
 
-A count gets a uniform share of its own probability, so that its residual is still normal (Dunn and Smyth, 1996).
+A count gets a uniform share of its own probability, so that its residual is still normal (Dunn and Smyth, 1996). A
+censored value likewise gets a uniform share of the probability of its range.
 """
 
 import numpy as np
@@ -60,7 +61,8 @@ def predictive_tails(
 ) -> Float[Host, "2 observations"]:
     """The logs of the chances to lie below and above each observation that counts. `predicted` has a law for each."""
     (line, layout), count, tails = lay_out(model, seen), len(seen.values), []
-    measured = np.reshape([seen.columns[name] for name in model.noise.inputs], (-1, 1, count))
+    flags, drawn = model.noise._flags(seen.values, seen.columns), model.noise._drawn_inputs
+    measured = np.reshape([seen.columns[name] * (name in drawn) for name in model.noise.inputs], (-1, 1, count))
     alone = Timeline(seen.values[None], np.ones((1, count), bool), measured, seen.fresh, line.take(layout.time).steps)
     window, shared = windows(model, theta, alone), named_params(model, theta)
 
@@ -76,6 +78,8 @@ def predictive_tails(
                 logs = np.log(mass) + sum(_log_probs(model, seen.values[j], v, params_at(j)) for j in earlier)
             mass = np.exp(logs - logs.max())
         below, tie, above = _tails(model, rng, seen.values[k], v, mass / mass.sum(), params_at(k))
+        if flags[k]:
+            below, tie, above = (0.0, below + tie, above) if flags[k] < 0 else (below, tie + above, 0.0)
         share = rng.random()
         tails.append((below + share * tie, above + (1 - share) * tie))
     with np.errstate(divide="ignore"):
@@ -90,5 +94,6 @@ def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Hos
         states = v[np.minimum(np.searchsorted(np.cumsum(mass), (np.arange(_DRAWS) + 0.5) / _DRAWS), len(v) - 1)]
         draws = model.noise._draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
-    tie = mass @ np.exp(_log_probs(model, y, v, p)) if model.noise._counts else 0.0
+    measured = {name: value * (name != model.noise.censored) for name, value in p.items()}
+    tie = mass @ np.exp(_log_probs(model, y, v, measured)) if model.noise._counts else 0.0
     return np.array([mass @ closed[0], tie, mass @ closed[1]])

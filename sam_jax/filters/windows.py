@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,9 @@ _NEAR_WIDTHS = 20.0
 
 _BLOCK_SIZE = 104
 
+_LATEST: dict[Hashable, Window] = {}  # A fit asks for the same windows a dozen times.
+_REMEMBERED = 8
+
 
 def reach(space: Interval) -> tuple[float, float]:
     """How far floats tell states from each end of the space, in the coordinate of `to_line`."""
@@ -41,8 +45,25 @@ def reach(space: Interval) -> tuple[float, float]:
     return -low, high
 
 
+def _with_censoring(model: Latent, line: Timeline, locate: Callable[[Timeline], Window], xp: ModuleType) -> Window:
+    """A time that has only censored values gets the window of its limits, opened on their side."""
+    if model.noise.censored is None:
+        return locate(line)
+    flags, others = line.flags(model), np.array(model.noise.inputs) != model.noise.censored
+    measured = (line.seen & (flags == 0)).any(axis=0)
+    seen = line.seen & ~(measured & (flags != 0))
+    window = locate(line._replace(seen=seen, measured=line.measured * others.reshape(-1, *[1] * flags.ndim)))
+    below, above = (~measured & (flags == side).any(axis=0) for side in (-1, 1))
+    low, high = model.dynamics.state_space
+    return window._replace(low=xp.where(below, low, window.low), high=xp.where(above, high, window.high))
+
+
 def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: ModuleType = jnp) -> Window:
     """In closed form, so that it follows τ."""
+    return _with_censoring(model, line, functools.partial(_normal_window, model, p, drop, xp), xp)
+
+
+def _normal_window(model: Latent, p: Params, drop: float, xp: ModuleType, line: Timeline) -> Window:
     noise, (low, high) = model.noise, model.dynamics.state_space
     assert noise._scale is not None
     precision = (line.seen | ~line.seen.any(axis=0)) / noise._sd(line.noise_params(model, p)) ** 2
@@ -55,9 +76,19 @@ def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: M
     return Window(centre, sd * centre if scale is LOG else sd, xp.maximum(below, low), xp.minimum(above, high))
 
 
+class _Sight(NamedTuple):
+    """A model as far as its windows depend on it, so that models with one law of noise share a kernel."""
+
+    model: Latent
+
+    @property
+    def _kernel_key(self) -> Hashable:
+        return self.model.noise, self.model.dynamics.state_space
+
+
 @kernel(static=1)
-def _searched(model: Latent, theta: Array, drop: Array, line: Timeline) -> Window:
-    p, space = named_params(model, theta), model.dynamics.state_space
+def _searched(sight: _Sight, p: Params, drop: Array, line: Timeline) -> Window:
+    model, space = sight.model, sight.model.dynamics.state_space
     limits, line = reach(space), line._replace(seen=line.seen | ~line.seen.any(axis=0))
 
     def heights(z: Array) -> tuple[Array, Array]:
@@ -93,7 +124,17 @@ def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> W
     if model.noise._scale is not None:
         return gaussian_window(model, named_params(model, theta), line, drop, np)
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
-    return in_blocks(functools.partial(_searched, model, theta, drop), bare, size=_BLOCK_SIZE)
+    p = {name: value for name, value in named_params(model, theta).items() if name in model.noise.param_bounds}
+
+    def search(line: Timeline) -> Window:
+        key = (_Sight(model)._kernel_key, drop, *p.values(), *((part.shape, part.tobytes()) for part in line[:3]))
+        if (known := _LATEST.get(key)) is None:
+            known = in_blocks(functools.partial(_searched, _Sight(model), p, drop), line, size=_BLOCK_SIZE)
+        if len(_LATEST) >= _REMEMBERED:
+            _LATEST.clear()
+        return _LATEST.setdefault(key, known)
+
+    return _with_censoring(model, bare, search, np)
 
 
 def window_of(model: Latent, p: Params, now: Timeline, drop: float) -> Window:

@@ -14,6 +14,7 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.censoring import checked_censoring
 from sam_jax.models.edges import noise_powers
 from sam_jax.models.noise import Exact, GaussianLaw, NegativeBinomial, NoiseLaw, Poisson
 from sam_jax.models.scalar import ScalarModel, require_scalar
@@ -46,7 +47,7 @@ class Latent(Model):
     (38.3, 122.9)
     """
 
-    _unchecked = "not made for a hidden state: call diagnose()"
+    _unchecked = ""
 
     def __init__(self, model: Model, noise: NoiseLaw, initial: str = "diffuse") -> None:
         self.dynamics: ScalarModel = require_scalar(require_model(model), "Latent")
@@ -133,7 +134,8 @@ class Latent(Model):
     def _wanted(self) -> Wanted:
         # Before its first value a diffuse state is unknown whatever drove it, and a stationary one stays so by itself.
         lead = self.initial == "estimate" or (self.initial == "stationary" and bool(self.inputs))
-        return super()._wanted._replace(measured=self.noise.inputs, replicates=True, lead=lead)
+        noise = {"measured": self.noise.inputs, "censored": self.noise.censored, "whole_numbers": self.noise._counts}
+        return super()._wanted._replace(replicates=True, lead=lead, **noise)  # type: ignore[arg-type]
 
     def _observe(
         self,
@@ -146,6 +148,8 @@ class Latent(Model):
     ) -> Observations:
         seen = super()._observe(values, times, dt, inputs, labels, origin)
         self.noise._check(seen.values, seen.columns, seen.where)
+        if self.noise.censored is not None:
+            seen = checked_censoring(seen, self.noise.censored, from_a_measured_value=self.initial == "diffuse")
         later = np.append(False, seen.series[1:] == seen.series[:-1])
         return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
 

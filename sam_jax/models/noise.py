@@ -15,7 +15,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import Traced, checked_inputs, checked_space
-from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson
+from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson, log_tail
 from sam_jax.numerics.quadrature import REAL, Interval
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -38,10 +38,12 @@ class NoiseLaw:
     Attributes:
         param_bounds: the open interval of each of its parameters.
         inputs: the columns that it reads from the row of an observation.
+        censored: the one of them that flags censored values, if it has one.
         states: the widest state space on which it is defined.
     """
 
     inputs: tuple[str, ...] = ()
+    censored: str | None = None
     states: Interval = REAL
     _legend: str = ""  # What its parameters mean, for a summary.
     _scale: Scale | None = None  # The scale on which it is normal, if it is.
@@ -72,12 +74,38 @@ class NoiseLaw:
             p: a value for each parameter and input of the noise.
 
         Returns:
-            The log density of y, or for a count its log probability.
+            The log density of y, or for a count its log probability. For a censored value, it is the log probability
+            of its whole range.
 
         >>> round(float(sam.noise.Poisson().log_prob(0.0, 2.0, {})), 3)
         -2.0
         """
+        density = self._log_density(y, v, p)
+        if self.censored is None:
+            return density
+        flags = jnp.asarray(p[self.censored])
+
+        def with_tails() -> Array:
+            return jnp.where(flags == 0, density, self._log_tail(y, v, p, jnp.where(flags < 0, -1.0, 1.0)))
+
+        return jax.lax.cond((flags != 0).any(), with_tails, lambda: density + 0.0 * flags)
+
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
+        """Of a value that was measured."""
         raise NotImplementedError
+
+    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
+        """log P(Y ≤ y) where `side` is −1, and log P(Y ≥ y) where it is +1."""
+        raise NotImplementedError
+
+    def _flags(self, y: Any, columns: Params) -> Any:
+        """−1 or +1 for each value that is censored below or above, and 0 for the rest."""
+        return np.zeros(np.shape(y)) if self.censored is None else columns[self.censored]
+
+    @property
+    def _drawn_inputs(self) -> tuple[str, ...]:
+        """Those that a draw reads. A draw is a true reading, which is never censored."""
+        return tuple(name for name in self.inputs if name != self.censored)
 
     def _sd(self, p: Params) -> Any:
         """The standard deviation on its `_scale`."""
@@ -116,7 +144,7 @@ class NoiseLaw:
                     f'{argument} names an input, as in {argument}="n". Pass its values to fit with inputs=.'
                 )
         self.inputs = checked_inputs([column for column in columns.values() if column is not None])
-        self._arguments = tuple(columns.items())
+        self._arguments, self.censored = tuple(columns.items()), columns.get("censored")
 
     def _identity(self) -> Hashable:
         return self._arguments
@@ -152,8 +180,8 @@ class GaussianLaw(NoiseLaw):
 
     _scale: Scale
 
-    def __init__(self, sd: str | None = None) -> None:
-        self._reading(sd=sd)
+    def __init__(self, sd: str | None = None, censored: str | None = None) -> None:
+        self._reading(sd=sd, censored=censored)
         self._params = () if sd else (("tau", POSITIVE),)
 
     @property
@@ -161,12 +189,15 @@ class GaussianLaw(NoiseLaw):
         return dict.fromkeys(self.param_bounds, 0.0)
 
     def _sd(self, p: Params) -> Any:
-        return p[self.inputs[0] if self.inputs else "tau"]
+        return p["tau" if self._params else self.inputs[0]]
 
     def _score(self, y: Array, v: Array, p: Params, xp: ModuleType) -> Any:
         return (self._scale.forward(xp, y) - self._scale.forward(xp, v)) / self._sd(p)
 
-    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
+        return jax.scipy.special.log_ndtr(-side * self._score(y, v, p, jnp))
+
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return (
             self._scale.log_slope(jnp, y)
             - self._score(y, v, p, jnp) ** 2 / 2
@@ -177,11 +208,13 @@ class GaussianLaw(NoiseLaw):
         return self._scale.log_slope(jnp, v) + jnp.zeros_like(v)
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
-        for name in self.inputs:
+        for name in self._drawn_inputs:
             _refuse(columns[name] < 0, columns[name], where, f"The known error {name!r} cannot be negative", "Mend it.")
 
     def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
-        return {} if self.inputs else {"tau": float(np.sqrt(np.mean(self._score(y, v, {"tau": 1.0}, np) ** 2)))}
+        return dict.fromkeys(
+            self.param_bounds, float(np.sqrt(np.mean((self._scale.forward(np, y) - self._scale.forward(np, v)) ** 2)))
+        )
 
     def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         with np.errstate(divide="ignore"):
@@ -198,6 +231,8 @@ class Normal(GaussianLaw):
 
     Args:
         sd: the name of an input that gives each value's known standard deviation, in place of `tau`.
+        censored: the name of an input that is 0 for a measured value, −1 where the true reading is at or below the
+            value given, and +1 where it is at or above it. Values that were written as "<0.5" need no such column.
 
     >>> sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()).param_names
     ('mu', 'sigma', 'tau')
@@ -212,6 +247,7 @@ class LogNormal(GaussianLaw):
 
     Args:
         sd: the name of an input that gives each logarithm's known standard deviation, in place of `tau`.
+        censored: as for `Normal`.
 
     >>> sam.Latent(sam.models.Logistic(), sam.noise.LogNormal(sd="error")).param_names
     ('delta', 'c', 'sigma')
@@ -239,6 +275,7 @@ class Poisson(NoiseLaw):
 
     Args:
         exposure: the name of an input, such as the effort of a survey, that multiplies the mean.
+        censored: as for `Normal`.
 
     >>> sam.noise.Poisson(exposure="hours").inputs
     ('hours',)
@@ -246,21 +283,24 @@ class Poisson(NoiseLaw):
 
     states, _counts = POSITIVE, True
 
-    def __init__(self, exposure: str | None = None) -> None:
-        self._reading(exposure=exposure)
+    def __init__(self, exposure: str | None = None, censored: str | None = None) -> None:
+        self._reading(exposure=exposure, censored=censored)
 
     def _exposure(self, p: Params) -> Any:
-        return p[self.inputs[0]] if self.inputs else 1.0
+        return p[self.inputs[0]] if self._drawn_inputs else 1.0
 
-    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return log_poisson(y, v * self._exposure(p))
+
+    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
+        return log_tail(log_poisson, 0.0, y, v * self._exposure(p), side)
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -jnp.log(v) / 2
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         _require_counts(y, where)
-        for name in self.inputs:
+        for name in self._drawn_inputs:
             _refuse(
                 columns[name] <= 0,
                 columns[name],
@@ -285,6 +325,9 @@ class Poisson(NoiseLaw):
 class NegativeBinomial(NoiseLaw):
     """Counts that scatter more than Poisson's: y has the mean v and the variance v + v²/k.
 
+    Args:
+        censored: as for `Normal`.
+
     >>> sam.Latent(sam.models.Logistic(), sam.noise.NegativeBinomial()).param_names
     ('delta', 'c', 'sigma', 'k')
     """
@@ -292,12 +335,19 @@ class NegativeBinomial(NoiseLaw):
     states, _counts, _params = POSITIVE, True, (("k", POSITIVE),)
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
+    def __init__(self, censored: str | None = None) -> None:
+        self._reading(censored=censored)
+
     @property
     def _simpler_at(self) -> Mapping[str, float]:
         return {"k": math.inf}
 
-    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return log_negative_binomial(y, v, p["k"])
+
+    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
+        k = jnp.asarray(p["k"])
+        return log_tail(lambda y, mean: log_negative_binomial(y, mean, k[..., None]), 1 / k, y, v, side)
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(v / p["k"])) / 2
@@ -335,7 +385,7 @@ class Binomial(NoiseLaw):
     def __init__(self, trials: str = "n") -> None:
         self._reading(trials=trials or "")
 
-    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         n, v = p[self.inputs[0]], jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
         return log_binomial(y, n - y, v, 1 - v)
 
@@ -420,7 +470,7 @@ class Noise(NoiseLaw):
     def name(self) -> str:
         return self._name
 
-    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return self._log_prob(v, {**p, "the value": y})
 
     @property

@@ -27,6 +27,7 @@ class Lines(NamedTuple):
     names: Sequence[str]
     time_label: str
     label: str
+    censored: Host | None = None  # −1 or +1 where the true reading lies below or above the value.
 
     def colour(self, series: int) -> str:
         return INK if len(self.names) == 1 else f"C{series % _NAMED}"
@@ -36,9 +37,8 @@ class Lines(NamedTuple):
         return INK if len(self.names) == 1 else [self.colour(k) for k in self.series[self.counted]]
 
     def only(self, rows: Host) -> "Lines":
-        return self._replace(
-            **{name: getattr(self, name)[rows] for name in self._fields[: self._fields.index("names")]}
-        )
+        columns = (*self._fields[: self._fields.index("names")], *["censored"] * (self.censored is not None))
+        return self._replace(**{name: getattr(self, name)[rows] for name in columns})
 
     def of(self, series: Sequence[int]) -> "Lines":
         """These series alone, numbered afresh so that their colours differ."""

@@ -14,6 +14,8 @@ _OVERLAID = 4  # The bands of more series than this hide each other, so each get
 MOST_PANELS = 36  # More would be too small to read.
 _PANEL_SIZE = (2.5, 1.7)  # In inches.
 
+_MARKS = {0: ("o", "data"), -1: ("v", "censored: at or below"), 1: ("^", "censored: at or above")}
+
 
 def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, chosen: Sequence[int], ax: Any) -> Any:
     """The `chosen` series with the one-step band, and their residuals. `band` holds observations and two limits."""
@@ -56,11 +58,13 @@ def states_figure(
                 axes.fill_between(path.times[run], *limits[[k, -1 - k]][:, run], lw=0, label=name, **style)
             name = path.name(run) if overlaid else "hidden state, mean"
             axes.plot(path.times[run], path.values[run], color=colour, linewidth=1, label=name)
-        colours = [points.colour(k) for k in points.series] if overlaid else ALERT
         size = float(np.clip(2000 / len(data.times), 4 if len(data.names) > 1 else 2, 12))
-        dots.scatter(
-            points.times, points.values, size, colours, linewidths=0, zorder=3, label=None if overlaid else "data"
-        )
+        flags = np.zeros(len(points.times)) if points.censored is None else points.censored
+        for flag, (marker, meaning) in _MARKS.items():
+            if len((marked := points.only(flags == flag)).times):
+                colours = [marked.colour(k) for k in marked.series] if overlaid else ALERT
+                style = {"marker": marker, "linewidths": 0, "zorder": 3, "label": None if overlaid else meaning}
+                dots.scatter(marked.times, marked.values, size * (3 if flag else 1), colours, **style)
         time_axis(axes, path.times)
         if not same_scale:
             dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)

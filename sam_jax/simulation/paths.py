@@ -22,6 +22,8 @@ from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.runs import TOLERANCE, is_exact
 from sam_jax.simulation.varying import run_segments
 
+_NO_NOISE = {0.0: 1e-40, np.inf: 1e80}  # What stands for a parameter on the edge where σ is 0, which no sampler takes.
+
 
 @in_float64
 def simulate(
@@ -68,15 +70,23 @@ def simulate(
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
     p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
-    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in model._wanted.numbers}
-    for name in noise.inputs:
+    names = [name for name in model._wanted.numbers if name != noise.censored]
+    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in names}
+    for name in noise._drawn_inputs:
         require_finite(columns[name], name, np.arange(len(times)), where)
     noise._check(np.ones(len(times)), columns, where)
     # Replicates share a state, and the inputs of the last of them hold on.
     last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model._wanted.replicates)
     held = {name: columns[name][last] for name in dynamics._wanted.numbers}
-    of_dynamics = {name: p[name] for name in dynamics.param_names}
-    states = _states(dynamics, of_dynamics, v0, times[last], paths, seed, exact, tol, held, origin)[
+    still = {
+        name: p[name]
+        for name in dynamics.param_names
+        if p[name] in (0, np.inf) and model._simpler_at.get(name) == p[name]
+    }
+    of_dynamics = {name: p[name] for name in dynamics.param_names} | {
+        name: _NO_NOISE[edge] for name, edge in still.items()
+    }
+    states = _states(dynamics, of_dynamics, v0, times[last], paths, seed, exact, tol, held, origin, not still)[
         :, np.cumsum(last) - last
     ]
     rng = np.random.default_rng([*key_words(seed), 1, 1])
@@ -94,8 +104,9 @@ def _states(
     tol: float,
     inputs: Any,
     origin: Any,
+    noisy: bool,
 ) -> Host:
-    """A row for each path. The arguments are those of `simulate`."""
+    """A row for each path. Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ²."""
     steps = check_steps(times, tol)
     count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1) + len(p))
     origin = checked_origin(origin)
@@ -110,7 +121,11 @@ def _states(
     elif not is_exact(model):
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)
     theta = np.tile([*p.values()], (count, 1))
-    values = run_segments(model, theta, start, segments, key_words(seed), tol) if len(steps) else start[None][:0]
+    values = (
+        run_segments(model, theta, start, segments, key_words(seed), tol, exact=noisy)
+        if len(steps)
+        else start[None][:0]
+    )
     return np.concatenate([start[None], values]).swapaxes(0, 1)
 
 
