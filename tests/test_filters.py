@@ -104,7 +104,7 @@ def on_a_grid(density, weights, likelihoods, first):
 
 
 def test_counts_near_zero_on_a_changed_clock():
-    """t and a boundary in reach together, which only the filter that steps in time serves."""
+    """t and a boundary in reach together, which only chains serve."""
     rho, p, times = "(1 + e*cos(2*pi*t))", {"kappa": 1.0, "mu": 1.5, "sigma": 2.0}, np.arange(7) * 0.4
     dynamics = sam.models.CIR().substitute(kappa=f"kappa*{rho}", sigma=f"sigma*sqrt{rho}")
     counts, spans = np.array([2, 0, 0, 1, 4, 0, 3.0]), np.diff(seasonal_clock(0.5, times))
@@ -116,7 +116,7 @@ def test_counts_near_zero_on_a_changed_clock():
         v**-0.5,
     )
     result = sam.fit(sam.Latent(dynamics, sam.noise.Poisson()), counts, times=times, fixed=p | {"e": 0.5})
-    assert result.method == "spectral" and abs(result.llf - truth) < result.numerical_error + 1e-7 < 1e-4
+    assert result.method == "chain" and abs(result.llf - truth) < result.numerical_error + 1e-7 < 1e-4
 
 
 @pytest.mark.parametrize("heavy", [False, True], ids=["normal", "student"])
@@ -147,7 +147,7 @@ def test_an_outlier_of_twenty_standard_deviations(heavy):
 def test_a_filter_that_is_too_coarse_reports_it():
     model = sam.Latent(OU, VOLATILITY, "stationary")
     values, theta = np.random.default_rng(0).normal(size=40) * np.exp(np.sin(np.arange(40))), np.array([0.1, 0.0, 0.6])
-    series = HiddenSeries(model, model._observe(values, dt=1.0))
+    series = HiddenSeries.of(model, model._observe(values, dt=1.0))
     coarse, finest = (Call(local_run(series, theta, level), theta, scores=False) for level in (2, 4))
     error = np.abs(np.subtract(*tables([coarse, finest]))[0]).sum()
     assert 1e-6 < error < measured_errors([coarse], [coarse.run.finer(theta)])[0].sum() < 10 * error

@@ -170,8 +170,11 @@ def test_what_follows_a_fit_of_counts(census, tmp_path):
     np.testing.assert_array_equal(loaded.residuals(), scores)
 
 
-def test_the_pure_function_of_counts(census, x64):
-    f = sam.make_log_likelihood(COUNTS, census._observed, around=census.params)
+@pytest.mark.parametrize("method", ["auto", "spectral"])
+def test_the_pure_function_of_counts(census, method, x64):
+    """The pure function runs on a finer filter than the fit, whose error is known. That of a mesh is tiny."""
+    census = census if method == "auto" else sam.fit(COUNTS, census._observed, start=census.params, method=method)
+    f = sam.make_log_likelihood(COUNTS, census._observed, around=census.params, method=method)
     theta, errors = vector(census.params), vector(census.bse)
 
     def of_vector(x):
@@ -182,7 +185,8 @@ def test_the_pure_function_of_counts(census, x64):
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jit(jax.jacfwd(score, has_aux=True))(theta)
-    assert census.method == "spectral" and float(value) == pytest.approx(census.llf, abs=1e-5)
+    name, error = ("chain", census.numerical_error) if method == "auto" else ("spectral", 1e-5)
+    assert census.method == name and float(value) == pytest.approx(census.llf, abs=error)
     assert np.abs(slope * errors).max() < 0.01
     np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(-hessian))), errors, rtol=1e-3)
 

@@ -166,6 +166,7 @@ class Review(NamedTuple):
     unplaced: Host | bool = False  # Whether the Monte Carlo error is too large to tell a maximum.
     failed: Host | bool = False  # Whether the log-likelihood cannot be vouched for at all.
     unsmooth: Host | bool = False  # Whether rounding spoils the curvature, so that a finer density is needed.
+    finest: Host | bool = False  # Whether no finer density was to be had at the pilot.
     redraw: Redraw | None = None
 
 

@@ -1,5 +1,6 @@
 """The library's filters, laid out for a series at a pilot θ, in the order in which they are worth trying."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,14 +10,14 @@ from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.subdomain import SIZES
 from sam_jax.densities.splitting import Splitting
-from sam_jax.densities.stepped import FEWEST_STEPS, LARGEST, Joint
-from sam_jax.densities.stepping import STAGES
+from sam_jax.densities.stepped import LARGEST, Joint
 from sam_jax.filters import flow, local
-from sam_jax.filters.cells import cells_of, span_of
-from sam_jax.filters.chain import ChainFilter, ChainSettings
+from sam_jax.filters.cells import Span
+from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.kalman import KalmanFilter, is_linear
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
+from sam_jax.filters.refinement import with_gaps_filled
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import DROP, FINER_DROP, is_log_concave, reach, windows
@@ -34,19 +35,21 @@ _CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than t
 
 _CHAINS = (
     ((32, 64), 4),
-    ((24, 48, 96), 4),
+    ((28, 56, 112), 4),
     ((48, 96, 192), 8),
-    ((96, 192, 384), 16),
+    ((88, 176, 352), 16),
     ((192, 384, 768), 32),
     ((384, 768, 1536), 64),
 )
 """At each level: the cells of each chain, and the pieces of a step in the coarsest."""
 
 _SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
-_WIDE_NOISE = 1.0  # Chains come first if the noise is as wide as so many of their finest cells.
+_MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
+_CHEAP_CHAINS = 2  # The last level of chains that costs less than a mesh or local nodes.
+_TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes loses too many digits.
 _NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
 
-_LARGEST_MATRIX = 200  # With more cells, squaring a transition matrix costs more than stepping through a series.
+_LARGEST_MATRIX = 400  # With more cells, squaring a transition matrix costs more than stepping through a series.
 _MOST_OTHERS = 0.75  # A transition matrix is not worth its compiling if so many of the steps have other lengths.
 
 _SPARE = 0.55
@@ -103,18 +106,20 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
-    (sizes, pieces), line = _CHAINS[level], series.line
-    around = windows(series.model, theta, line)
+    (sizes, pieces), given = _CHAINS[level], series
+    series = with_gaps_filled(given) if sizes[-1] <= _LARGEST_MATRIX else given
     others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
     matrix = not series.varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
-    stepped = others.sum() if matrix else len(others)
+    stepped, around = others.sum() if matrix else len(others), windows(series.model, theta, series.line)
+    span = Span(series, theta, around, level)
+    solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
     return Run(
         Recipe(ChainFilter, ChainSettings(sizes, pieces, level == 0, bool(matrix), bool(stepped))),
         series,
-        line._replace(window=around),
-        cells_of(series, span_of(series, theta, around, level), sizes),
-        cost=matrix * (sizes[-1] / 55) ** 3 + sizes[-1] * (len(others) + stepped * 2 * pieces * 2 ** len(sizes)) / 4000,
-        finer=lambda theta: chain_run(series, theta, level + 1),
+        series.line._replace(window=around, initial=initial_windows(series.model, theta, series.line, around, DROP)),
+        Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
+        cost=matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000,
+        finer=lambda theta: chain_run(given, theta, level + 1),
     )
 
 
@@ -131,19 +136,20 @@ def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tup
     slope, p = from_line(z, space, np)[1], with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
     with np.errstate(all="ignore"):
         rate = np.nan_to_num((np.asarray(model.diffusion(around.centre, p)) / slope) ** 2, nan=1.0)
-        noise = np.where(line.seen.any(axis=0), (around.width / slope) ** 2, np.inf)
+        noise = np.where((line.seen & (line.flags(model) == 0)).any(axis=0), (around.width / slope) ** 2, np.inf)
     walk = np.where(line.fresh, np.inf, rate * line.steps.length[0])
     ahead, back = _random_walk(z, noise, walk), _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
     precision = 1 / ahead[1] + 1 / back[1]
     means = [(ahead[0] / ahead[1] + back[0] / back[1]) / precision]
     if model.initial == "diffuse":
         means += [(z + side * (_FIRST_WIDTHS + level) * np.sqrt(noise))[line.fresh] for side in (-1, 1)]
+    means += [z[line.flags(model).any(axis=0)]]
     states = from_line(np.clip(np.concatenate(means), *reach(space)), space, np)[0]
     states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
     return np.array([states.min(), states.max()]), float(np.quantile(2 / precision / rate, 0.9))
 
 
-def mesh_run(series: HiddenSeries, theta: Host, level: int, stepped: bool, beyond: int = 0) -> Run | None:
+def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> Run | None:
     """None if no mesh is large enough. One with more elements than `beyond`, if that is given, serves as a check."""
     dynamics, segments, times = series.model.dynamics, series.segments, len(series.line.fresh)
     line, around = _with_windows(series, theta, FINER_DROP if beyond else DROP)
@@ -154,28 +160,26 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, stepped: bool, beyon
         return None
     fewest = SIZES[0] if series.crowded else SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
     joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, fewest))
-    cells, ends, time_steps = joint.first.cells, joint.first.scan.ends, FEWEST_STEPS * 2 ** (level + 1) * stepped
+    cells, ends = joint.first.cells, joint.first.scan.ends
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
     absorbing = any(
         side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
     )
     mesh = cells.mesh([end.reflects for end in ends], segments.length.max())
     return Run(
-        Recipe(
-            MeshFilter, MeshSettings(cells.domain.coordinate.space, (lower, upper), absorbing, time_steps, bool(beyond))
-        ),
+        Recipe(MeshFilter, MeshSettings(cells.domain.coordinate.space, (lower, upper), absorbing, bool(beyond))),
         series,
         line,
         FilterGrid(mesh, cells.edges, np.array(cells.domain.coordinate[1:], float), joint.first.pilot[count:]),
-        cost=(cells.elements / 4) ** 2.2 + times * cells.elements * (0.01 + 0.012 * STAGES * time_steps),
-        finer=lambda theta: mesh_run(series, theta, level + 1, stepped, cells.elements),
+        cost=(cells.elements / 4) ** 2.2 + times * cells.elements * 0.01,
+        finer=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
         staleness=lambda theta: joint.staleness(theta[:count]),
-        cancels=not stepped,
+        cancels=True,
     )
 
 
 def wandering(series: HiddenSeries, theta: Host) -> float:
-    """How far the noise of the process could take the state over a whole series, in widths of an observation's noise."""
+    """How far its own noise could take the state over a whole series, in widths of an observation's noise."""
     model, line = series.model, series.line
     around = windows(model, theta, line)
     p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
@@ -185,34 +189,37 @@ def wandering(series: HiddenSeries, theta: Host) -> float:
 
 def scouting_run(series: HiddenSeries, theta: Host) -> Run | None:
     """The chains on which starts compete, unless they are too coarse for this series, as for a long trend."""
-    span = span_of(series, theta, windows(series.model, theta, series.line), 0)
+    span = Span(series, theta, windows(series.model, theta, series.line), 0)
     return chain_run(series, theta, 0) if span.coarseness <= _SCOUTED else None
 
 
 def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
-    """Each filter's runs, from the coarsest. Local nodes are first where they are cheap, or where a mesh is dear."""
+    """Each filter's runs, from the coarsest. The sturdy chains come first, unless they would need too many cells."""
     model = series.model
     if is_linear(model) and not meshes_first:
         return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
-    span = span_of(series, theta, windows(model, theta, series.line), 1)
-    levels = [k for k, (sizes, _) in enumerate(_CHAINS[:-1]) if k and span.coarseness <= sizes[1]]
+    span = Span(series, theta, windows(model, theta, series.line), 1)
+    levels = [
+        level
+        for level in range(1 + (span.fall > _TRANSIENT), len(_CHAINS) - 1)
+        if span.coarseness <= _CHAINS[level][0][1]
+    ]
     chains = (chain_run(series, theta, level) for level in levels)
     if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
         flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
         return [chains] if model.initial == "stationary" else [flows, chains]
     cheap = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * cheap, local.FINEST + 1))
-    by_modes = (mesh_run(series, theta, level, stepped=False) for level in range(_MESH_LEVELS))
-    by_steps = (mesh_run(series, theta, level, stepped=True) for level in range(_MESH_LEVELS))
-    # A sum over modes cancels under a strong drift, which steps in time then follow.
-    meshes = [by_steps] if series.varies else [by_modes, by_steps]
-    if not meshes_first and levels[:1] == [1] and span.noise_share * _CHAINS[1][0][-1] > _WIDE_NOISE:
-        return [chains, meshes[0], nodes]
+    meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
+    if meshes_first:
+        return [meshes, chains, nodes]
     # Local nodes could miss a second peak that a user's noise makes.
-    if (
-        meshes_first
-        or not (series.varies or cheap)
-        or not (model.noise._one_peak or is_log_concave(model, theta, series.line))
-    ):
-        return [meshes[0], nodes, chains, *meshes[1:]]
-    return [nodes, chains, *meshes]
+    suited = series.varies or cheap or span.fall > _TRANSIENT
+    if suited and (model.noise._one_peak or is_log_concave(model, theta, series.line)):
+        others = [nodes, meshes]
+        if gaussian_scale(model.dynamics) and model.noise.censored is None:  # Then nodes are nearly exact, and quick.
+            return [nodes, chains, meshes]
+    else:
+        others = [meshes, nodes]
+    few = span.coarseness <= _SCOUTED and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
+    return [itertools.islice(chains, sum(level <= _CHEAP_CHAINS for level in levels) * few), *others, chains]

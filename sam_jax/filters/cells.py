@@ -3,13 +3,12 @@
 The nodes depend on θ only through the shape of σ, so one grid serves a whole search.
 """
 
-from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Host
 from sam_jax.densities.spectral.coefficients import on_host
 from sam_jax.filters.initial import initial_windows
 from sam_jax.filters.timeline import HiddenSeries, Window
@@ -17,6 +16,7 @@ from sam_jax.filters.windows import reach
 from sam_jax.models.latent import V0
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
 
+_BOTH_SIDES = np.array([[-1.0], [1.0]])
 _TABLE = np.linspace(-1, 1, 1001)  # The points at which σ is read, before they are stretched.
 _FARTHEST = 60.0  # The table ends this far from the data where z is a logarithm, and otherwise so many of their ranges.
 _STEEPEST = 10.0  # Where σ has a zero, nodes are at most this many times closer than among the data.
@@ -26,70 +26,105 @@ _FIRST_WIDTHS = 4.0  # The same for a diffuse first state, which nothing else co
 _FIRST_DROP = 10.0  # It reaches to where a first law with a long tail has fallen this far, and further at each level.
 _LEAST_MARGIN = 0.3  # Between observations a path goes past the data, by at least this share of their range.
 _BRIDGE = 1.5  # It goes as far as this many √t, three standard deviations of a bridge, but at most twice that share.
+_PAST_A_LIMIT = 2.0  # It goes further past a limit: so many ranges, times the root of the share that is censored.
 _CORE = 1.5  # Nodes are even within so many standard deviations of the state, and thin out beyond.
+_OUTLYING = 0.7  # They are also even over this share of the way to the farthest state.
+_BY_STATE = 0.25  # This share of the nodes is spread over the data by z, for noise that is relative next to a boundary.
 _LEAST_SHARE = 1 / 16  # The state's variance is taken to be at least this share of the data's.
 _NUDGE = 1e-10  # A node on a boundary lies this share of its cell inside, where the model can be differentiated.
 
 
-class Cells(NamedTuple):
-    """The nodes of chains of several sizes, one chain after another. A pytree."""
+class _Scale(NamedTuple):
+    """A table of z = `to_line`(v), with η = ∫ dv/σ and its slope dη/dz, and the drift b/σ."""
 
-    states: Float[Array, " nodes"]
-    on_boundary: Bool[Array, " 2"]  # Whether each end is one of the state space. Any other reflects.
-    step: Float[Array, ""]  # The commonest length of a step.
+    z: Host
+    eta: Host
+    rate: Host
+    alpha: Host
 
 
-class Span(NamedTuple):
-    """The stretch that the nodes cover, as a table of z = `to_line`(v) against the share x of the nodes below it.
+class Span:
+    """The stretch that the nodes cover, and how they are spread over it. Each `level` reaches further.
 
-    `coarseness` is the width of the whole, if it were all as coarse as among the data, in units of the finer of the
-    details that it must show: a step's spread, or failing that the noise's.
+    Everything is measured in η, where a step of the time t spreads the state by √t.
     """
 
-    x: Host
-    z: Host
-    on_boundary: Host
-    coarseness: float
-    noise_share: float  # The width of the noise, as a share of that same whole.
+    def __init__(self, series: HiddenSeries, theta: Host, around: Window, level: int) -> None:
+        """`around` holds the windows of the observations."""
+        dynamics, self._series, self._growth = series.model.dynamics, series, 1 + level / 3
+        space = dynamics.unbounded.state_space
+        with np.errstate(all="ignore"):
+            limits = np.clip(to_line(np.array(dynamics.state_space), space, np), *reach(space))
+            centres = np.clip(to_line(around.centre, space, np), *limits)
+            widths = np.minimum(around.width / from_line(centres, space, np)[1], np.inf if space == REAL else 2.0)
+            windows = to_line(np.stack([around.low, around.high]), space, np)
+        # After a count of 0, say, the window has no end, and a diffuse first law has an exponential tail.
+        drop, first = _FIRST_DROP * self._growth, series.line.fresh & (series.model.initial == "diffuse")
+        endless = first & (np.abs(windows - centres) > 2 * drop * widths)
+        counts = np.where(endless, drop, np.where(first, _FIRST_WIDTHS, _WIDTHS) + level / 2)
+        wanted = np.clip(centres + _BOTH_SIDES * counts * widths, *windows)
+        wanted = np.clip(np.append(wanted, _first_states(series, theta, around, drop)), *limits)
 
+        self._scale = z, eta, rate, _ = _scale(series, theta, centres, np.ptp(wanted) / 2, limits)
+        self._data, self._noise = np.interp(centres, z, eta), widths * np.interp(centres, z, rate)
+        self._middle, self._extent = np.median(self._data), np.ptp(self._data) + np.median(self._noise)
+        ends, self.on_boundary = self._ends(wanted.min(), wanted.max())
+        by_state = np.tanh((2 * z - centres.min() - centres.max()) / (np.ptp(centres) + 2 * np.median(widths)))
+        parts = (np.arcsinh((eta - self._middle) / self._core()), by_state)
+        even = [(part - np.interp(ends[0], eta, part)) / np.ptp(np.interp(ends, eta, part)) for part in parts]
+        self._below = (1 - _BY_STATE) * even[0] + _BY_STATE * even[1]  # The share of the nodes below each z.
 
-def span_of(series: HiddenSeries, theta: Host, around: Window, level: int) -> Span:
-    """`around` holds the windows of the observations. Each level reaches further."""
-    model = series.model
-    space, ends = model.dynamics.unbounded.state_space, np.array(model.dynamics.state_space)
-    with np.errstate(all="ignore"):
-        limits = np.clip(to_line(ends, space, np), *reach(space))
-        centres = np.clip(to_line(around.centre, space, np), *limits)
-        widths = np.minimum(around.width / from_line(centres, space, np)[1], np.inf if space == REAL else 2.0)
-        windows = to_line(np.stack([around.low, around.high]), space, np)
-    # After a count of 0, say, the window has no end, and a diffuse first law has an exponential tail.
-    drop, first = _FIRST_DROP * (1 + level / 3), series.line.fresh & (model.initial == "diffuse")
-    endless = first & (np.abs(windows - centres) > 2 * drop * widths)
-    counts = np.where(endless, drop, np.where(first, _FIRST_WIDTHS, _WIDTHS) + level / 2)
-    wanted = np.clip(centres + np.array([[-1], [1]]) * counts * widths, *windows)
-    wanted = np.clip(np.append(wanted, _first_states(series, theta, around, drop)), *limits)
-    middle, half = np.median(centres), np.ptp(wanted) / 2
-    far = _FARTHEST * (half if space == REAL else 1.0) + 2 * half
-    z = np.unique(np.clip(middle + half * np.sinh(_TABLE * np.arcsinh(far / half)), *limits))
-    rate = _unit_rate(series, theta, *from_line(z, space, np))
-    rate = np.fmin(rate, _STEEPEST * np.quantile(np.interp(centres, z, np.nan_to_num(rate)), 0.9))
-    eta = np.append(0.0, np.cumsum(np.diff(z) * (rate[1:] + rate[:-1]) / 2))
+    def _ends(self, first: float, last: float) -> tuple[Host, Host]:
+        """η at both ends, and whether each is a boundary. They take in at least these two values of z."""
+        (z, eta, *_), series, extent = self._scale, self._series, self._extent
+        bridge = _BRIDGE * np.sqrt(series.segments.length.max())
+        margin = np.clip(bridge, _LEAST_MARGIN * extent, 2 * _LEAST_MARGIN * extent) * self._growth
+        censored = [(series.line.flags(series.model) == side).any(axis=0).mean() for side in (-1, 1)]
+        below, above = margin + extent * _PAST_A_LIMIT * np.sqrt(censored) * self._growth
+        low = min(np.interp(first, z, eta), self._data.min() - below)
+        high = max(np.interp(last, z, eta), self._data.max() + above)
+        near = np.array([low - eta[0], eta[-1] - high]) < margin / 2
+        on_boundary = near & np.isfinite(series.model.dynamics.state_space)
+        # An infinite end of the state space may lie at a finite η.
+        least, most = np.interp([first - 2 * (last - first), last + 2 * (last - first)], z, eta)
+        return np.where(on_boundary, eta[[0, -1]], [max(low, least), min(high, most)]), on_boundary
 
-    data, noise = np.interp(centres, z, eta), widths * np.interp(centres, z, rate)
-    extent, steps = np.ptp(data) + np.median(noise), series.segments.length
-    margin = np.clip(_BRIDGE * np.sqrt(steps.max()), _LEAST_MARGIN * extent, 2 * _LEAST_MARGIN * extent) * (1 + level / 3)
-    low, high = np.interp([wanted.min(), wanted.max()], z, eta)
-    low, high = min(low, data.min() - margin), max(high, data.max() + margin)
-    on_boundary = np.isfinite(ends) & np.array([low < eta[0] + margin / 2, high > eta[-1] - margin / 2])
-    # An infinite end may lie at a finite distance on this scale.
-    least, most = np.interp([wanted.min() - 3 * half, wanted.max() + 3 * half], z, eta)
-    low, high = np.where(on_boundary, eta[[0, -1]], [max(low, least), min(high, most)])
+    @cached_property
+    def _offsets(self) -> Host:
+        """How far from the middle each state must have been, whatever the noise did."""
+        offsets = self._data - self._middle
+        return np.sign(offsets) * np.maximum(np.abs(offsets) - _WIDTHS * self._noise, 0.0)
 
-    core = _CORE * np.sqrt(max(data.var() - np.median(noise) ** 2, _LEAST_SHARE * (data.var() + np.median(noise) ** 2)))
-    x, first, last = (np.arcsinh((part - np.median(data)) / core) for part in (eta, low, high))
-    whole = (last - first) * np.hypot(core, data.std())
-    detail = max(np.sqrt(np.median(steps)), np.median(noise) / 2)
-    return Span((x - first) / (last - first), z, on_boundary, float(whole / detail), float(np.median(noise) / whole))
+    def _core(self) -> float:
+        """How far the nodes stay even. The state spreads less than the data do."""
+        data, noise = self._data.var(), np.median(self._noise) ** 2
+        spread = np.sqrt(max(data - noise, _LEAST_SHARE * (data + noise)))
+        return max(_CORE * spread, _OUTLYING * np.abs(self._offsets).max())
+
+    @cached_property
+    def coarseness(self) -> float:
+        """How many cells a chain needs for those among the data to be as narrow as a step, or half the noise."""
+        covered = self._data + _BOTH_SIDES * self._noise
+        whole = np.ptp(covered) / np.ptp(np.interp(covered, self._scale.eta, self._below))
+        return float(whole / max(np.sqrt(self._series.typical_step), np.median(self._noise) / 2))
+
+    @property
+    def fall(self) -> float:
+        """How far the log of a stationary density falls over the first and the usual states. A transient's is large."""
+        _, eta, _, alpha = self._scale
+        logs = np.cumsum(2 * alpha * np.gradient(eta) * (np.abs(eta - self._middle) < self._extent))
+        offsets = np.append(np.quantile(self._offsets, [0.05, 0.5, 0.95]), self._offsets[self._series.line.fresh])
+        return float(np.ptp(np.interp(self._middle + offsets, eta, logs)))
+
+    def nodes(self, size: int) -> Host:
+        """The states of a chain with so many cells, and one node more."""
+        dynamics, z = self._series.model.dynamics, np.interp(np.linspace(0, 1, size + 1), self._below, self._scale.z)
+        v = from_line(z, dynamics.unbounded.state_space, np)[0]
+        for end, inner, level, reached in zip((0, -1), (1, -2), dynamics.state_space, self.on_boundary, strict=True):
+            if reached:
+                gap = v[inner] - level
+                v[end] = level + np.sign(gap) * max(_NUDGE * abs(gap), 2 * abs(np.spacing(level)))
+        return v
 
 
 def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float) -> Host:
@@ -102,23 +137,15 @@ def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float
         return to_line(states, space, np)
 
 
-def _unit_rate(series: HiddenSeries, theta: Host, states: Host, slope: Host) -> Host:
-    """dη/dz, under the inputs in the middle of a typical step."""
-    dynamics, segments = series.model.dynamics, series.segments
-    inputs = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5)
-    sigma = on_host(dynamics, np.append(theta[: len(dynamics.param_names)], inputs), states)[1]
+def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits: Host) -> _Scale:
+    """Under the inputs in the middle of the series. The table is finest within `half` of the data's middle."""
+    dynamics, segments, space = series.model.dynamics, series.segments, series.model.dynamics.unbounded.state_space
+    far = _FARTHEST * (half if space == REAL else 1.0) + 2 * half
+    z = np.unique(np.clip(np.median(centres) + half * np.sinh(_TABLE * np.arcsinh(far / half)), *limits))
+    inputs, (v, slope) = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5), from_line(z, space, np)
+    drift, sigma = on_host(dynamics, np.append(theta[: len(dynamics.param_names)], inputs), v)
     with np.errstate(all="ignore"):
-        rate = slope / np.abs(sigma)
-    return np.where(rate > 0, rate, np.nan) if np.isfinite(rate).any() else np.ones(len(states))
-
-
-def cells_of(series: HiddenSeries, span: Span, sizes: Sequence[int]) -> Cells:
-    """Each chain has so many cells, and one node more."""
-    dynamics, chains = series.model.dynamics, []
-    for size in sizes:
-        v = from_line(np.interp(np.linspace(0, 1, size + 1), span.x, span.z), dynamics.unbounded.state_space, np)[0]
-        for end, inner, level, reached in zip((0, -1), (1, -2), dynamics.state_space, span.on_boundary, strict=True):
-            if reached:
-                v[end] = level + np.sign(v[inner] - level) * max(_NUDGE * abs(v[inner] - level), 2 * np.spacing(level))
-        chains.append(v)
-    return Cells(np.concatenate(chains), span.on_boundary, np.asarray(series.commonest_step))
+        rate, alpha = slope / np.abs(sigma), np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
+    usual = np.quantile(np.interp(centres, z, np.nan_to_num(rate, posinf=0.0)), 0.9)
+    rate = np.fmin(rate, _STEEPEST * usual) if usual > 0 else np.ones(len(z))
+    return _Scale(z, np.append(0.0, np.cumsum(np.diff(z) * (rate[1:] + rate[:-1]) / 2)), rate, alpha)

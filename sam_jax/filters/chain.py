@@ -12,17 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from sam_jax._types import Array, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import moment
 from sam_jax.filters.base import Filter, Update
-from sam_jax.filters.cells import Cells
-from sam_jax.filters.laws import StateLaws, from_nodes
+from sam_jax.filters.laws import SCORE_MASSES, StateLaws, from_nodes
 from sam_jax.filters.timeline import SAME_STEP, Timeline
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.latent import V0, Latent
+from sam_jax.numerics.tridiagonal import solved
 
 _GAMMA = 1 - 0.5**0.5  # Of Alexander's (1977) implicit step, which has order 2 and damps the fastest rates.
 _MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time are four times shorter.
@@ -30,8 +30,8 @@ _MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time 
 _LARGEST_PECLET = 8.0
 """Noise is added where |b| · width / σ² is larger, since the masses would oscillate. Past 1 a rate is negative."""
 
-_BLUR = 0.4
-"""A likelihood is widened by this variance, in cells. Its sum over the nodes is then its integral, to 0.1%."""
+_BLUR = 0.6
+"""A likelihood is widened by this variance, in cells. Its sum over the nodes is then its integral, to 10⁻⁵."""
 
 _LARGEST_CORRECTION = 0.5  # Chains whose terms differ by more do not resolve the law, and the finest is then best.
 _ROMBERG = {2: np.array([-1, 4]) / 3, 3: np.array([1, -20, 64]) / 45}  # The weights of so many chains.
@@ -54,6 +54,14 @@ class ChainSettings(NamedTuple):
     positive: bool
     matrix: bool
     stepped: bool
+
+
+class Cells(NamedTuple):
+    """The nodes of chains of several sizes, one chain after another. A pytree."""
+
+    states: Float[Array, " nodes"]
+    on_boundary: Bool[Array, " 2"]  # Whether each end is one of the state space. Any other reflects.
+    step: Float[Array, ""]  # The commonest length of a step.
 
 
 class _Rates(NamedTuple):
@@ -83,12 +91,12 @@ class ChainFilter(Filter):
     def statistics(self) -> int:
         return len(self._chain)
 
-    def _absorbs(self, p: Params) -> Array:
-        one = {name: jnp.ravel(value)[0] for name, value in p.items()}
-        return self.grid.on_boundary & ~jnp.stack([reflects(self.model.dynamics, one, side) for side in SIDES])
+    def _absorbs(self, now: Timeline) -> Array:
+        p = self._held(now, now.steps.length[0] / 2)
+        return self.grid.on_boundary & ~jnp.stack([reflects(self.model.dynamics, p, side) for side in SIDES])
 
-    def _rates(self, p: Params, positive: bool) -> _Rates:
-        v, above, below, absorbs = self._states, self._above, self._below, self._absorbs(p)
+    def _rates(self, p: Params, absorbs: Array, positive: bool) -> _Rates:
+        v, above, below = self._states, self._above, self._below
         drift, variance = self.model.drift(v, p) + 0 * v, self.model.diffusion(v, p) ** 2 + 0 * v
         inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
         # A smooth maximum of the variance, and the least one that this Péclet number allows.
@@ -104,15 +112,16 @@ class ChainFilter(Filter):
     def _advanced(self, masses: Float[Array, "nodes laws"], rates: Callable[[float], _Rates], h: Array) -> Array:
         """After one implicit step of the length h at each node. `rates` takes a share of that step."""
 
-        def solved(share: float, right: Array) -> Array:
+        def stage(share: float, right: Array) -> Array:
             up, down = (_GAMMA * h * rate for rate in rates(share))
-            return jax.lax.linalg.tridiagonal_solve(-jnp.roll(up, 1), 1 + up + down, -jnp.roll(down, -1), right)
+            return solved(-jnp.roll(up, 1), 1 + up + down, -jnp.roll(down, -1), right)
 
-        return solved(1.0, masses + (1 / _GAMMA - 1) * (solved(_GAMMA, masses) - masses))
+        return stage(1.0, masses + (1 / _GAMMA - 1) * (stage(_GAMMA, masses) - masses))
 
     def _transition_matrices(self) -> list[Array]:
         sizes, pieces, positive, *_ = self.settings
-        rates, finest = self._rates(self._held(self.line.at(1)), positive), pieces * sizes[-1] // sizes[0]
+        now, finest = self.line.at(1), pieces * sizes[-1] // sizes[0]
+        rates = self._rates(self._held(now), self._absorbs(now), positive)
         unit = np.concatenate([np.eye(size + 1, sizes[-1] + 1) for size in sizes])
         short = self._advanced(unit, lambda _: rates, self.grid.step * self._stride / (finest << _MORE_SQUARINGS))
         return [
@@ -129,15 +138,15 @@ class ChainFilter(Filter):
     def _by_steps(self, law: Array, now: Timeline) -> Array:
         """A coarser chain takes longer steps, and waits in between."""
         sizes, pieces, positive, *_ = self.settings
-        count = pieces * sizes[-1] // sizes[0]
-        shortest, held = now.steps.length[0] / count, self._rates(self._held(now), positive)
+        count, absorbs = pieces * sizes[-1] // sizes[0], self._absorbs(now)
+        shortest, held = now.steps.length[0] / count, self._rates(self._held(now), absorbs, positive)
 
         def piece(k: Array, masses: Array) -> Array:
             h = shortest * self._stride * (k % self._stride == 0)
 
             def rates(share: float) -> _Rates:
                 elapsed = shortest * (k - k % self._stride + share * self._stride)
-                return self._rates(self._held(now, elapsed), positive) if self.model._timed else held
+                return self._rates(self._held(now, elapsed), absorbs, positive) if self.model._timed else held
 
             return self._advanced(masses, rates, h)
 
@@ -157,13 +166,15 @@ class ChainFilter(Filter):
             width = jnp.interp(jax.lax.stop_gradient(p[V0]), v[self._parts[-1]], self._above[self._parts[-1]])
             return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * _BLUR))
         if model.initial == "stationary":  # By detailed balance.
-            up, down = self._rates(self._held(now), positive=True)
+            up, down = self._rates(self._held(now), self._absorbs(now), positive=True)
             rise = jnp.log(jnp.maximum(jnp.roll(up, 1), 1e-300)) - jnp.log(jnp.maximum(down, 1e-300))
             return self._normalised(jnp.cumsum(jnp.where(self._first, 0.0, rise)))
         # A quarter into its cell, an end has the right weight even if the density is infinite there.
         inner = v + (self._above * self._first - self._below * self._last) / 4
         prior = model.noise._log_diffuse(inner, p) + jnp.log(self._widths)
-        log_noise = self._log_noise(now.first_only())
+        if len(now.y) == 1:  # `update` then scales the law, which saves compiling the noise twice.
+            return self._normalised(prior)
+        log_noise = self._log_noise(now.first_only())[0]
         top = jax.lax.stop_gradient((prior + log_noise).max())
         return jnp.exp(prior - top) / self._totals(jnp.exp(prior + log_noise - top))[self._chain]
 
@@ -173,11 +184,12 @@ class ChainFilter(Filter):
     def _normalised(self, logs: Array) -> Array:
         return jnp.concatenate([jax.nn.softmax(logs[part]) for part in self._parts])
 
-    def _log_noise(self, now: Timeline) -> Array:
-        """At each node. Read as it stands, a likelihood narrower than a cell would have false maxima at the nodes.
+    def _log_noise(self, now: Timeline) -> tuple[Array, Array]:
+        """At each node: the log-likelihood, and the factor by which it is stretched about its peak.
 
-        So it is stretched about its peak, and keeps its integral. That error is a series in the width too. A
-        likelihood that is still high at an end has no integral to keep, and is left alone.
+        Read as it stands, a likelihood that is narrower than a cell would have false maxima at the nodes. Stretched,
+        it keeps its integral, and the error is a series in the width too. One that is still high at an end has no
+        integral to keep, and is left alone.
         """
         assert now.window is not None
         v, finest, centre = self._states, self._parts[-1], now.window.centre
@@ -192,14 +204,18 @@ class ChainFilter(Filter):
         blur = _BLUR * confined * (jnp.interp(centre, v[finest], self._widths[finest]) * self._stride) ** 2
         stretch = jnp.sqrt(1 + blur * jnp.maximum(-bends[0], 0.0))
         read = centre + (v - centre) / stretch + slopes[0] * blur / (stretch * (1 + stretch))
-        return height(jnp.clip(read, v[0], v[-1])) - jnp.log(stretch)
+        return height(jnp.clip(read, v[0], v[-1])) - jnp.log(stretch), stretch
 
     def update(self, predicted: Array, now: Timeline, tilt: Array) -> Update:
-        log_noise = self._log_noise(now)
+        log_noise = self._log_noise(now)[0]
         if self.model.initial == "estimate":
             log_noise = jnp.where(now.fresh, now.log_likelihood(self.model, self.p, self.p[V0]), log_noise)
         top = jax.lax.stop_gradient(log_noise.max())
-        masses = predicted * jnp.exp(log_noise + tilt - top)
+        masses = predicted * jnp.exp(log_noise - top)
+        if self.model.initial == "diffuse" and len(now.y) == 1:
+            masses /= jnp.where(now.fresh, self._totals(masses)[self._chain], 1.0)
+            top = jnp.where(now.fresh, 0.0, top)
+        masses *= jnp.exp(tilt)
         totals = self._totals(masses)
         terms, weights = jnp.log(totals), _ROMBERG[len(totals)]
         correction = weights @ terms - terms[-1]
@@ -207,18 +223,19 @@ class ChainFilter(Filter):
         return Update(masses / totals[self._chain], top + terms[-1] + correction, jnp.zeros(()))
 
     def describe(self, predicted: Array, now: Timeline, means: Array) -> StateLaws:
-        """The shape is the finest chain's, and the mean and the spread are extrapolated."""
-        v, finest, absorbs = self._states, self._parts[-1], self._absorbs(self._held(now))
-        means, dead = means / means.sum(), (self._first & absorbs[0]) | (self._last & absorbs[1])
-        absorbed, alive = jnp.maximum(jnp.stack([means @ self._first, means @ self._last]) * absorbs, 0), means * ~dead
-        shape = from_nodes(
-            v[finest, None], jnp.abs(alive[finest, None]) + 1e-300, np.full((1, 1), 0.5), v[:2], jnp.zeros(2)
-        )
-        (mean, sd), (centre, spread) = _moments(v, means), _moments(v, alive + 1e-300)
-        table = jnp.clip(centre + (shape.table - shape.mean) * spread / shape.sd, v[0], v[-1])
-        return StateLaws(mean, sd, table, absorbed)
+        """The shape is the finest chain's. The mean and the spread are extrapolated, with the stretch undone."""
+        v, finest, absorbs = self._states, self._parts[-1], self._absorbs(now)
+        weights, stretch = _ROMBERG[len(self._parts)], self._log_noise(now)[1]
+        masses = means / self._totals(means)[self._chain]
+        ends = jnp.stack([weights @ self._totals(masses * end) for end in (self._first, self._last)])
+        alive = masses * ~((self._first & absorbs[0]) | (self._last & absorbs[1])) + 1e-300
 
+        def moments(masses: Array) -> tuple[Array, Array]:
+            centres = self._totals(masses * v) / self._totals(masses)
+            variances = self._totals(masses * ((v - centres[self._chain]) / stretch) ** 2) / self._totals(masses)
+            return weights @ centres, jnp.sqrt(jnp.abs(weights @ variances))
 
-def _moments(states: Array, masses: Array) -> tuple[Array, Array]:
-    mean = masses @ states / masses.sum()
-    return mean, jnp.sqrt(jnp.abs(masses @ (states - mean) ** 2 / masses.sum()))
+        shape = from_nodes(v[finest, None], jnp.abs(alive[finest, None]), np.full((1, 1), 0.5), v[:2], jnp.zeros(2))
+        (centre, spread), scores = moments(alive), shape.table - shape.table @ SCORE_MASSES
+        table = centre + scores * spread / jnp.sqrt(scores**2 @ SCORE_MASSES + 1e-300)
+        return StateLaws(*moments(masses), jnp.clip(table, v[0], v[-1]), jnp.maximum(ends * absorbs, 0.0))

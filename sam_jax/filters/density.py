@@ -12,7 +12,7 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Review, RoundEnd, Task, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
-from sam_jax.densities.tolerance import agreeing
+from sam_jax.densities.tolerance import agreeing, tolerances
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.filters.predictive import predictive_tails
@@ -25,6 +25,7 @@ from sam_jax.runtime.stacks import alike
 _LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced over √rounding standard errors.
 _MARGIN = 3.0  # One reading of the jitter can be too low by this factor.
 _CURVATURE_ERROR = 0.01  # The share by which rounding may spoil the curvature.
+_SMALL = 0.02  # A larger error is worth a look at the other filters, even if a finer run of this one is slow.
 _SMOOTH = 1e-8  # A filter with a smaller error has no jitter worth measuring.
 
 
@@ -85,7 +86,7 @@ class FilterDensity(LogDensity):
 
     def paths(self, theta: Theta) -> dict[int, Path]:
         """For each problem, the laws of the state at its observations."""
-        return {k: run.for_laws(theta[k]).path(theta[k]) for k, run in self.runs.items()}
+        return {k: run.for_laws(theta[k]).path(theta[k]).take(run.series.layout.time) for k, run in self.runs.items()}
 
     def log_tails(self, theta: Theta, tolerance: float) -> Host:
         model, members, key = require_latent(self.task.model), self.task.batch.members, self.task.key
@@ -98,7 +99,12 @@ class FilterDensity(LogDensity):
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
         calls = self._calls(maximum.evaluation.theta, numerical_error > _SMOOTH)
         jitter = self._per_problem(calls, jitters([*calls.values()]))
-        return Review(unsmooth=jitter > _CURVATURE_ERROR * np.sqrt(self.rounding))
+        tolerance = tolerances(self.task)
+        missed = self._calls(maximum.evaluation.theta, (numerical_error > tolerance) & (numerical_error < _SMALL))
+        finer = {k: run.finer(theta) for k, (run, theta, *_) in missed.items()}
+        finest = self._per_problem(self.runs, [run.last_resort for run in self.runs.values()]) > 0
+        finest[[k for k, run in finer.items() if run and not run.repays(numerical_error[k], tolerance[k])]] = True
+        return Review(unsmooth=jitter > _CURVATURE_ERROR * np.sqrt(self.rounding), finest=finest)
 
     def stopping(self, usual: Stopping) -> Stopping:
         return usual._replace(prompt=True)

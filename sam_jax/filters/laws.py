@@ -14,7 +14,7 @@ from sam_jax.numerics.quadrature import Interval, from_line, gauss_legendre
 SCORES = np.linspace(-8, 8, 81)
 """The normal scores of a table's quantiles. Between them a law is nearly normal, so straight lines serve."""
 
-_MASS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+SCORE_MASSES = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 _LEAST_TAIL = 1e-16
 """Just past the last score."""
@@ -87,14 +87,17 @@ class Path(NamedTuple):
     filtered: Any
     smoothed: Any
 
+    def take(self, times: Any) -> "Path":
+        return Path(*(laws.take(times) for laws in self))
+
 
 def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, space: Interval) -> StateLaws:
     """One law in a kernel, by the expansion of Cornish and Fisher for the state's image under `to_line`."""
     z = np.clip(SCORES, -_TRUSTED_SCORE, _TRUSTED_SCORE)
     bent = SCORES + skew * (z * z - 1) / 6 + kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
     table = from_line(mean + sd * jax.lax.cummax(jnp.asarray(bent)), space)[0]
-    average = table @ _MASS
-    return StateLaws(average, jnp.sqrt((table - average) ** 2 @ _MASS), table, jnp.zeros(2))
+    average = table @ SCORE_MASSES
+    return StateLaws(average, jnp.sqrt((table - average) ** 2 @ SCORE_MASSES), table, jnp.zeros(2))
 
 
 def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> StateLaws:

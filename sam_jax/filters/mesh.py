@@ -1,8 +1,8 @@
 """The filter on a mesh of the spectral method. It follows several wells, wide noise and any boundary.
 
 It carries the moments ∫ fᵢ of the filter's law, and the chance to have been absorbed. A step multiplies each mode by
-exp(−λt), or is stepped in time if the coefficients vary. The noise is applied at Gauss-Legendre nodes on the part of
-each element that lies in its window, so the mesh need not resolve it. The error is absolute, so far tails are lost.
+exp(−λt), so the coefficients must not vary. The noise is applied at Gauss-Legendre nodes on the part of each element
+that lies in its window, so the mesh need not resolve it. The error is absolute, so far tails are lost.
 """
 
 import functools
@@ -21,7 +21,6 @@ from sam_jax.densities.spectral.domain import Coordinate
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh
 from sam_jax.densities.spectral.modes import Weights, modes, weights
-from sam_jax.densities.stepping import end_values, propagate
 from sam_jax.filters.base import Filter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_nodes
@@ -49,7 +48,7 @@ class FilterGrid(NamedTuple):
     mesh: Mesh
     edges: Float[Array, " cells+1"]
     origin: Float[Array, " 2"]  # The centre and the scale of the mesh's coordinate.
-    inputs: Float[Array, " inputs"]  # If they never change.
+    inputs: Float[Array, " inputs"]
 
 
 class Projection(NamedTuple):
@@ -81,7 +80,6 @@ class MeshSettings(NamedTuple):
     space: Interval  # That of the mesh's coordinate.
     layers: tuple[bool, bool]  # Which sides end in a layer.
     absorbing: bool
-    time_steps: int  # Within each step. With 0, the step is taken by the modes.
     checking: bool  # Whether it measures another filter's error.
 
 
@@ -116,7 +114,7 @@ class MeshFilter(Filter):
             PANELS * (not settings.layers[0]), len(grid.edges) - 1 - PANELS * (not settings.layers[1])
         )
         self._coordinate = Coordinate(settings.space, *self.grid.origin)
-        self._moved = self._by_steps if settings.time_steps else self._by_modes()
+        self._moved = self._by_modes()
 
     @property
     def statistics(self) -> int:
@@ -145,12 +143,6 @@ class MeshFilter(Filter):
             return Prediction(local, blank.ends * ends, blank.log_speed, blank.beyond * ends, absorbed)
 
         return moved
-
-    def _by_steps(self, law: Projection, now: Timeline) -> Prediction:
-        mesh = self.grid.mesh
-        q = jnp.tensordot(law.local, mesh.basis, 2) + law.ends @ end_values(mesh)
-        arrival = propagate(self.model.dynamics, self.p, mesh, q, now.steps, self.settings.time_steps)
-        return _prediction(arrival.local, arrival.ends, arrival.logs, law.absorbed + arrival.lost)
 
     def read(self, k: Array, observed: Array | bool = True) -> _Time:
         """A time with no observation has the whole mesh for its window."""

@@ -27,6 +27,10 @@ from sam_jax.runtime.threads import overlapped, serial_blas
 _LONG = 20.0
 """From these milliseconds an evaluation, a fit loses more to an unoptimised kernel than optimising it takes."""
 
+UNSEEN = 9.0  # An error of fewer tolerances raises no warning, and is not worth a slow run or another filter.
+_SLOW = 0.7  # A run is slow if an evaluation takes more milliseconds for each time.
+_USUAL_TIMES = 150  # A shorter series may take as long as one of so many times.
+
 _WORTH_A_THREAD = 2.0  # The milliseconds of an evaluation from which two run at once.
 _HAIR = 1e-12  # A move of θ by this share changes nothing but the rounding.
 _SHORTEST_PATH = 64  # The smoother pads the times to a power of 2 from this on. It cannot skip that padding.
@@ -87,6 +91,7 @@ class Run:
         staleness: from θ to how far it is from what the run was made for. Past 1 it needs a new one.
         cancels: whether its terms are sums over modes, which can lose most of their digits.
         too_coarse_for_laws: whether it serves the likelihood, but not the shape of a law.
+        last_resort: whether it missed the tolerance, but no other run that is worth its time does better.
     """
 
     recipe: Recipe
@@ -98,6 +103,7 @@ class Run:
     staleness: Callable[[Host], float] = lambda theta: 0.0
     cancels: bool = False
     too_coarse_for_laws: bool = False
+    last_resort: bool = False
     latest: dict[bytes, Host] = dataclasses.field(default_factory=dict)  # The table with scores at the last θ.
     jitters: dict[bytes, float] = dataclasses.field(default_factory=dict)
 
@@ -139,12 +145,17 @@ class Run:
     def hessians(self, theta: Host) -> Host:
         return self._apply(_second_order, theta)
 
+    def repays(self, error: float, tolerance: float) -> bool:
+        """Whether it is worth its time where a quicker run has this error. The slower it is, the more it must gain."""
+        slowness = self.cost / (_SLOW * max(len(self.line.fresh), _USUAL_TIMES))
+        return slowness <= 1 or not error < UNSEEN * tolerance * np.sqrt(slowness)
+
     def for_laws(self, theta: Host) -> "Run":
         """The run whose laws are shown."""
         return (self.finer(theta) or self) if self.too_coarse_for_laws else self
 
     def path(self, theta: Host) -> Path:
-        """The laws of the state at the time of each observation."""
+        """The laws of the state at every time."""
         model, line, begins = self.series.model, self.line.padded(_SHORTEST_PATH, 2), np.flatnonzero(self.line.fresh)
         line = line._replace(fresh=line.fresh | (np.arange(len(line.fresh)) >= len(self.line.fresh)))
         path = jax.device_get(_smoothed(self.recipe, model, theta, self.grid, line))
@@ -156,7 +167,7 @@ class Run:
             alone = (model.initial == "diffuse") & ~line.seen[1:, begins].any(axis=0)
             replaced = zip(path, (np.ones_like(certain), certain | alone, certain), strict=True)
             path = Path(*(scatter(laws, begins[which], first.take(which)) for laws, which in replaced))
-        return Path(*(laws.take(self.series.layout.time) for laws in path))
+        return Path(*(laws.take(slice(len(self.line.fresh))) for laws in path))
 
 
 class Call(NamedTuple):

@@ -1,5 +1,6 @@
 """The rule that gives each problem a filter: the first whose error, measured at the pilot, is within the tolerance."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -11,15 +12,18 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.densities.selection import Rule, Selection
 from sam_jax.densities.spectral.domain import Unmeshable
+from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
 from sam_jax.filters.density import FilterDensity
-from sam_jax.filters.runs import Call, Run, jitters, measured_errors
+from sam_jax.filters.refinement import with_asked_times
+from sam_jax.filters.runs import UNSEEN, Call, Run, jitters, measured_errors
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.models.latent import require_latent
 
-_AT_THE_PILOT = (10.0, 1.0, 0.1)
-"""The error that a filter may have where it is chosen, in tolerances, at each level. A first pilot is far off."""
+_AT_THE_PILOT = (3.0, 2.0, 0.5)
+"""The error that a filter may have where it is chosen, in tolerances, at each level."""
 
+_AT_FIRST = 100.0  # The same in a first round, which takes most of the steps, and so should run on a cheap filter.
 EXACTING = 0.005  # Where the pilot is the only θ, the error may be this share of the tolerance.
 _ROUGH = 5e-5  # With more jitter than this, no difference of scores gives the curvature to 1%.
 _HOPELESS = 1.0  # A filter with a larger error is not refined, unless no other does better.
@@ -32,15 +36,21 @@ Search = Generator[tuple[Run, Run | None], tuple[float | None, bool], Run]
 """
 
 
-def _search(candidates: Sequence[Iterable[Run | None]], theta: Host) -> Search:
+def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: float) -> Search:
     """A filter is left when it fails outright. If all do, each gets one more chance."""
     tried: list[tuple[float, Run]] = []
     obstacle, filters = None, [itertools.takewhile(bool, runs) for runs in candidates]
+
+    def least() -> float:
+        return min((error for error, _ in tried), default=np.inf)
+
     for runs in filters + filters:
-        if runs is filters[0] and tried and min(error for error, _ in tried) < _HOPELESS:
+        if least() < (_HOPELESS if runs is filters[0] else UNSEEN * tolerance):
             break
         try:
             for run in filter(None, runs):
+                if not run.repays(least(), tolerance):
+                    break
                 error, accepted = yield run, run.finer(theta)
                 if accepted:
                     return run
@@ -55,7 +65,7 @@ def _search(candidates: Sequence[Iterable[Run | None]], theta: Host) -> Search:
             "drift is very strong next to a boundary, or the model is not finite near the data. Check for an "
             "outlier, and the unit of time, or pass a start with more noise."
         )
-    return min(tried, key=lambda pair: pair[0])[1]
+    return dataclasses.replace(min(tried, key=lambda pair: pair[0])[1], last_resort=True)
 
 
 def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule:
@@ -66,7 +76,7 @@ def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule
         for seen, theta in zip(task.batch.members, selection.theta, strict=True):
             if seen not in runs:
                 try:
-                    runs[seen] = scouting_run(HiddenSeries(model, seen, task.devices, task.crowded), theta)
+                    runs[seen] = scouting_run(HiddenSeries.of(model, seen, task.devices, task.crowded), theta)
                 except ModelError:
                     runs[seen] = None
         chosen = {k: run for k, seen in enumerate(task.batch.members) if (run := runs[seen])}
@@ -87,11 +97,17 @@ def filtered_by(candidates: Candidates) -> Rule:
             require_latent(selection.task.model),
         )
         moving = space is not None and space.free.any()
-        aims = selection.tolerance * (np.take(_AT_THE_PILOT, selection.effort.level) if moving else EXACTING)
+        allowed = np.take(_AT_THE_PILOT, selection.effort.level) if selection.effort.rounds else _AT_FIRST
+        aims = selection.tolerance * (allowed if moving else EXACTING)
         # The starts of a fit, and the points of a profile, share their series.
-        laid_out = functools.cache(lambda seen: HiddenSeries(model, seen, task.devices, task.crowded))
+        laid_out = functools.cache(
+            lambda seen: with_asked_times(HiddenSeries.of(model, seen, task.devices, task.crowded), seen)
+        )
         problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
-        searches = {k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k]) for k in problems}
+        usual = tolerances(task)
+        searches = {
+            k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k], usual[k]) for k in problems
+        }
         verdicts: dict[int, Any] = dict.fromkeys(searches)
         chosen, scores = dict[int, Run](), space is not None
         while verdicts:
@@ -111,6 +127,7 @@ def filtered_by(candidates: Candidates) -> Rule:
                 jitters([calls[k] for k in accurate]) > _ROUGH if space is not None else np.zeros(len(accurate), bool)
             )
             accepted = set(np.compress(~rough, accurate).tolist())
+            errors |= dict.fromkeys(np.compress(rough, accurate).tolist(), _HOPELESS / 2)
             verdicts, scores = {k: (total, k in accepted) for k, total in errors.items()}, False
         for density in FilterDensity.of(task, chosen, theta):
             selection.take(density)

@@ -1,7 +1,8 @@
 """Series of noisy observations as a filter reads them: one entry for each time."""
 
+import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +60,10 @@ class Timeline(NamedTuple):
     def noise_params(self, model: Latent, p: Params) -> Params:
         return {**p, **dict(zip(model.noise.inputs, self.measured, strict=True))}
 
+    def flags(self, model: Latent) -> Any:
+        """−1 or +1 for each observation that is censored below or above, and 0 for the rest."""
+        return model.noise._flags(self.y, self.noise_params(model, {})) * self.seen
+
     def log_likelihood(self, model: Latent, p: Params, v: Array) -> Array:
         """Σ log g over the replicates. `v` has the shape of the times, after any further axes."""
         v = jnp.expand_dims(v, -self.y.ndim)
@@ -72,6 +77,7 @@ class Layout(NamedTuple):
     row: Host  # For each time: its first observation, or the next one.
     term: Host  # For each time: the transition that its term is added to, or −1 if it has none.
     terms: int  # The number of transitions.
+    asked: Host | None = None  # Where each of the times that were asked for stands.
 
 
 def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
@@ -98,12 +104,21 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     return line, Layout(time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class HiddenSeries:
     """One problem's observations, laid out for the filters of a model. `crowded` is as in `Task`."""
 
-    def __init__(self, model: Latent, seen: Observations, devices: DeviceGroup = ALONE, crowded: bool = False) -> None:
-        self.model, self.devices, self.crowded = model, devices, crowded
-        self.line, self.layout = lay_out(model, seen)
+    model: Latent
+    line: Timeline
+    layout: Layout
+    typical_step: float  # Before any further times were put in.
+    devices: DeviceGroup = ALONE
+    crowded: bool = False
+
+    @classmethod
+    def of(cls, model: Latent, seen: Observations, devices: DeviceGroup = ALONE, crowded: bool = False) -> Self:
+        line, layout = lay_out(model, seen)
+        return cls(model, line, layout, float(np.median(line.steps.length)), devices, crowded)
 
     @cached_property
     def segments(self) -> Segments:

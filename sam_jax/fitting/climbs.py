@@ -55,9 +55,10 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
     climbs, tried = Climbs(solver.solve(problems, np.clip(theta, low, high), box), low, high), floored
     for _ in range(_MOST_EDGES):
         errors, status = climbs.errors(space), climbs.solution.optimum.status
-        # The filters that follow a wandering state give out as σ → 0, so a climb that broke off may have been going there.
-        broke_off = ~climbs.usable | ~np.isin(status, (Status.CONVERGED, Status.NO_MAXIMUM))
-        arrived = (errors.spent | (broke_off[:, None] & fading & process_noise(groups))) & ~tried
+        # Most filters give out as σ → 0, so a climb that broke off may have been going there.
+        unfinished = ~np.isin(status, (Status.CONVERGED, Status.NO_MAXIMUM))[:, None]
+        broke_off = ~climbs.usable[:, None] | (unfinished & ((errors.theta - theta) * space.fades > 0))
+        arrived = (errors.spent | (broke_off & fading & process_noise(groups))) & ~tried
         arrived &= (status != Status.UNDEFINED)[:, None]
         if not (again := np.flatnonzero(arrived.any(axis=1))).size:
             break

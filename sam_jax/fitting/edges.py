@@ -57,7 +57,7 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
     if (of_process := chosen & of_process).any():
         split, theta[of_process] = groups.split(seen), 1.0
         each = zip(split.members, theta[split.positions], strict=True)
-        most = max(wandering(HiddenSeries(model, member), pilot) for member, pilot in each)
+        most = max(wandering(HiddenSeries.of(model, member), pilot) for member, pilot in each)
         powers = np.array([noise_powers(model.dynamics).get(name, 1.0) for name in model.param_names])
         theta[of_process] = (_IN_A_WHOLE_SERIES * share / most) ** (1 / powers[groups.originals][of_process])
     return theta

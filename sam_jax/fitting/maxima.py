@@ -17,7 +17,7 @@ from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.scouting import Scouted, scout
+from sam_jax.fitting.scouting import RIVAL, Scouted, scout
 from sam_jax.fitting.warnings import listed
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
@@ -32,11 +32,10 @@ _Result = TypeVar("_Result")
 _TIE = 2e-3  # Maxima this close in log-likelihood are equally good.
 _BY_CHANCE = 3.0  # A later start wins only by more than this many of its Monte Carlo errors.
 _DISTINCT = 0.5  # Two maxima lie at least this many standard errors apart.
-_RIVAL = 8.0  # A second maximum is named if it is within this of the best. A slightly wrong model can close that gap.
 
 _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 
-_MISLED = 1.0  # A scout whose maximum is further from the precise one did not resolve the series.
+_BELIED = 1.0  # A scout whose maximum is further above the precise one did not resolve the series.
 
 _LONG = 3  # A trial on a series' first rows pays if it has this many times as many.
 
@@ -68,30 +67,26 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     def climbed(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
         return problem, climb(problems.take(problem), theta, space, solver)
 
-    chosen = [
-        rough.theta[rough.value >= rough.value[0] - _RIVAL] if len(rough.theta) else rows
-        for rough, rows in zip(scouted, starts, strict=True)
-    ]
+    chosen = [rough.theta if len(rough.theta) else rows for rough, rows in zip(scouted, starts, strict=True)]
     problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in chosen])])
     theta = np.concatenate([rows[:1] for rows in chosen] + [rows[1:] for rows in chosen])
     climbs = _without_refused(climbed, problems, problem, theta, needed=count)
     assert climbs is not None
-    best = _ranked(problems, *climbs, space)
+    best = _ranked(problems, climbs, space)
     if not space.free.any():
         return best
 
-    # A scout has seen all the starts, but is believed only if the precise likelihood bears it out.
-    expected = np.array([rough.value[0] if len(rough.value) else np.nan for rough in scouted])
-    misled = np.flatnonzero(
-        ~np.isnan(expected) & (~best.usable | (np.abs(best.errors.value - expected) > _MISLED) & np.isfinite(expected))
+    # A scout has tried all the starts. They are climbed from again only if the precise likelihood belies it.
+    alone = np.array([not len(rough.theta) for rough in scouted])
+    belied = ~alone & ~(best.usable & (best.errors.value > np.array([rough.value for rough in scouted]) - _BELIED))
+    problem, theta = _promising(
+        problems, np.flatnonzero(_unsettled(best, problems.task) & alone & search), firsts, space
     )
-    unsettled = np.flatnonzero(_unsettled(best, problems.task) & np.isnan(expected) & search)
-    problem, theta = _promising(problems, unsettled, firsts, space)
-    problem = np.concatenate([problem, *(np.full(len(starts[k]), k) for k in misled)])
-    more = _without_refused(climbed, problems, problem, np.concatenate([theta, *(starts[k] for k in misled)]))
-    if more is None:
+    for k in np.flatnonzero(belied).tolist():
+        problem, theta = np.append(problem, [k] * len(starts[k])), np.concatenate([theta, starts[k]])
+    if (more := _without_refused(climbed, problems, problem, theta)) is None:
         return best
-    return _ranked(problems, *jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
+    return _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
 
 
 def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
@@ -116,7 +111,7 @@ def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, so
     first_rows = problems.members[0].take(np.arange(int(rows)))
     trial = best_maxima(problems.with_task(batch=Batch([first_rows])), starts, space, solver, search=False)
     start = near_edges(groups, first_rows, trial.errors.theta[0], trial.on_edge[0], SLIGHT)
-    return [Scouted(start[None], np.array([np.inf]))] if trial.errors.converged[0] else []
+    return [Scouted(start[None], -np.inf)] if trial.errors.converged[0] else []
 
 
 def _without_refused(
@@ -164,7 +159,9 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
     return np.array([k for k, _ in chosen], int), np.reshape([theta for _, theta in chosen], (-1, firsts.shape[1]))
 
 
-def _ranked(problems: Problems, problem: Host, climbs: Climbs, space: Space) -> Best:
+def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> Best:
+    """`reached` holds the problem of each climb, and the climbs."""
+    problem, climbs = reached
     solution, errors, groups, count = climbs.solution, climbs.errors(space), problems.groups, len(problems.members)
     resting: Any = errors.held & (errors.theta <= climbs.low) & (climbs.low > space.low)
     if len(problem) == count:
@@ -184,7 +181,7 @@ def _ranked(problems: Problems, problem: Host, climbs: Climbs, space: Space) -> 
         with np.errstate(all="ignore"):
             apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[k]) / errors.bse[k]).max(axis=1)
         gap = np.abs(errors.value[k] - errors.value[others])
-        if not (close := (apart > _DISTINCT) & (gap > _TIE) & (gap < _RIVAL)).any():
+        if not (close := (apart > _DISTINCT) & (gap > _TIE) & (gap < RIVAL)).any():
             return ""
         j = others[close][np.argmin(gap[close])]
         values = np.where(resting[j], edges_of(groups), errors.theta[j])

@@ -14,7 +14,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
-from sam_jax.fitting.edges import computable
+from sam_jax.fitting.edges import computable, edges_of
 from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
 from sam_jax.likelihoods.markov import until_absorption
@@ -37,7 +37,15 @@ def prepare(
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
     model, known = groups.model, np.array([given.get(name, np.nan) for name in groups.param_names])
     family_of(model).check_series(model, seen, int(space.free.sum()))
-    starts = known[None] if np.isfinite(known).all() else _starts(groups, seen, space, known, given)
+    starts, on_edge = known[None], known == edges_of(groups)
+    if np.isnan(known).any():  # A value on an edge is put in afterwards, since a likely path has noise.
+        inside = {
+            name: value
+            for name, value, flag in zip(groups.param_names, known, on_edge, strict=True)
+            if name in given and not flag
+        }
+        starts = _starts(groups, seen, space.with_free(space.free | on_edge), np.where(on_edge, np.nan, known), inside)
+        starts = np.where(on_edge, known, starts)
     starts = np.array([computable(groups, seen, theta) for theta in starts])
     seen = until_absorption(model, groups.first_series(starts[0], seen), seen, method)
     check_model(groups, starts[0], seen)

@@ -24,12 +24,18 @@ class Family(ABC):
         with_draws: the same if `draws=` is given.
         refusal: why there is no other method. It may name the `method` and the `model`.
         trial_rows: if a series is much longer than this, its starts compete on so many first rows.
+        has_quick_residuals: whether an approximation to the residuals can screen a fit.
+        alternating: what it suggests if successive residuals tend to differ in sign, and the next step.
     """
 
     methods: dict[str, Method]
     with_draws: dict[str, Method]
     refusal: str = ""
     trial_rows: ClassVar[float] = np.inf
+    has_quick_residuals: ClassVar[bool] = True
+    alternating: ClassVar[str] = (
+        "observation noise, which inflates the reversion and sigma. Fit sam.Latent(model, noise), or pass --noise"
+    )
 
     @abstractmethod
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:

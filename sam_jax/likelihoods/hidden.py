@@ -14,6 +14,7 @@ from sam_jax.filters.density import FilterDensity
 from sam_jax.filters.laws import Path
 from sam_jax.filters.proxy import likely_paths
 from sam_jax.filters.selection import EXACTING
+from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
@@ -22,7 +23,8 @@ from sam_jax.optimize.evaluation import scatter
 
 
 class Hidden(Family):
-    trial_rows = 2000
+    trial_rows, has_quick_residuals = 2000, False
+    alternating = "noise of another kind or size than this law allows. Free its parameters, or try another law"
 
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
         if len(seen.ends) < max(unknowns, 1):
@@ -32,7 +34,7 @@ class Hidden(Family):
             )
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
-        if not np.ptp(seen.values) and not noise_of(model).inputs:
+        if not np.ptp(seen.values) and not noise_of(model)._drawn_inputs:
             raise DataError(
                 "The series is constant, so it says nothing of the dynamics. Check that it is the right column."
             )
@@ -41,19 +43,27 @@ class Hidden(Family):
         return likely_paths(require_latent(model), seen, given)
 
     def state_laws(self, problems: Problems, theta: Host) -> Path:
-        """They need no more accurate a filter than the fit had."""
-        (seen,) = problems.members
-        if not len(seen.ends):
-            raise ModelError("This series has one observation, which says too little of its state. Choose another.")
-        task, split = problems.pairs()
-        each, paths = theta[split.positions], dict[int, Path]()
-        aim, effort = tolerances(task._replace(groups=1)) / EXACTING, Effort.first(task.batch)
-        for density in select_densities(problems.method.rules, task, each, aim, effort).served():
-            assert isinstance(density, FilterDensity)
-            paths |= density.paths(each)
+        (seen,), (densities, each, rows) = problems.members, _filters(problems, theta)
+        paths = {k: path for density in densities for k, path in density.paths(each).items()}
 
         def joined(*parts: Host) -> Host:
             whole = np.full((len(seen.values), *parts[0].shape[1:]), np.nan)
-            return scatter(whole, np.concatenate(split.rows), np.concatenate(parts))
+            return scatter(whole, np.concatenate(rows), np.concatenate(parts))
 
         return jax.tree.map(joined, *(paths[k] for k in range(len(each))))
+
+
+def whole_path(problems: Problems, theta: Host) -> tuple[Path, HiddenSeries]:
+    """For one series: the laws of the state at all its times, those that were asked for included, and those times."""
+    (density,), (each,), _ = _filters(problems, theta)
+    return density.runs[0].for_laws(each).path(each), density.runs[0].series
+
+
+def _filters(problems: Problems, theta: Host) -> tuple[list[FilterDensity], Host, list[Host]]:
+    """For one problem: the filters of its groups, and each one's θ and rows. They are as accurate as a fit's."""
+    if not len(problems.members[0].ends):
+        raise ModelError("This series has one observation, which says too little of its state. Choose another.")
+    task, split = problems.pairs()
+    each, aim = theta[split.positions], tolerances(task._replace(groups=1)) / EXACTING
+    densities = select_densities(problems.method.rules, task, each, aim, Effort.first(task.batch)).served()
+    return [density for density in densities if isinstance(density, FilterDensity)], each, split.rows

@@ -140,16 +140,18 @@ class Plan:
         moved = task.together(((status == Status.MOVED) | stalled) & usable) & ~self._exhausted
         error, caveats = self._measured(maximum, usable & ~moved & (self._costs > 0))
         reviews = [(density, density.review(maximum, error)) for density in self.densities]
-        unplaced, failed, unsmooth = (
+        unplaced, failed, unsmooth, finest = (
             functools.reduce(np.logical_or, (getattr(review, flag) for _, review in reviews), np.zeros_like(usable))
-            for flag in ("unplaced", "failed", "unsmooth")
+            for flag in ("unplaced", "failed", "unsmooth", "finest")
         )
         caveats += [caveat for _, review in reviews for caveat in review.caveats]
 
         with np.errstate(invalid="ignore"):
             inaccurate = ~(task.per_fit(error) <= _ACCEPTED * task.per_fit(tolerances(task))) | task.together(unsmooth)
             stayed = ~task.together(~(np.abs(start - self._pilot) <= _STAYED * errors.bse).all(axis=1))
-        again = moved | (inaccurate & ((effort.level < _MOST_LEVELS) | ~(stayed | self._exhausted)))
+        inaccurate &= ~task.together(errors.spent.any(axis=1))  # That fit is made again on the edge.
+        refinable = (effort.level < _MOST_LEVELS) & ~task.together(finest)
+        again = moved | (inaccurate & (refinable | ~(stayed | self._exhausted)))
         steps = (1 + maximum.optimum.steps) * np.where(stalled, _STALL_COST, 1)
         effort = effort._replace(
             level=np.minimum(effort.level + (inaccurate & stayed), _MOST_LEVELS),
