@@ -86,7 +86,7 @@ def _linear_scores(task: Task, theta: Theta) -> Host:
     return scores
 
 
-def better_scores(fitted: Fitted, quick: Host) -> Host:
+def better_scores(fitted: Fitted, quick: Host | float) -> Host:
     """The scores from the exact law. For a plain model only a mesh is asked, and what it does not resolve stays
     `quick`.
     """

@@ -14,8 +14,10 @@ from sam_jax._types import Host
 from sam_jax.analysis.residuals import better_scores, quick_scores
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.likelihoods.table import family_of
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering
+from sam_jax.models.latent import noise_of
 
 _LEVEL = 0.0015
 """Of each of the tests. Together they speak up for under 2% of true models, as benchmarks/checks.py measures."""
@@ -40,7 +42,7 @@ PASSED = "no sign of misfit in the residuals"
 _SENTENCES = {
     "diffusion": "the wrong diffusion: their size {way} with the level. Try another, such as CKLS's",
     "season": "a season, with a period of {period:.3g}. Let a parameter follow it, with model.substitute and t",
-    "noise": "observation noise, which inflates the reversion and sigma. Fit sam.Latent(model, noise), or pass --noise",
+    "noise": "{alternating}",
     "trend": "a trend, or values that are averages. Fit values further apart, and compare",
     "volatility": "a volatility that changes in time. Fit shorter periods, and use robust errors",
     "tails": "heavy tails or jumps. See the worst rows in diagnose(), and use robust errors",
@@ -69,16 +71,21 @@ def screen(fitted: Fitted) -> str:
     most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
     kept = np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES
     seen = seen.only(kept & ~entering(fitted.model, with_first_inputs(fitted.model, first, seen), seen.transitions.v))
+    family = family_of(fitted.model)
     if not len(seen.ends):
         return "not made"
-    fitted, run = fitted._replace(observations=seen), np.cumsum(seen.steps == 0)[seen.ends]
+    fitted, run = fitted._replace(observations=seen), np.cumsum(seen.fresh)[seen.ends]
+    states = noise_of(fitted.model)._as_states(seen.values, seen.columns)
+    levels = (seen.values if states is None else states)[seen.ends - 1]
 
     def causes(z: Host) -> list[str]:
         known = np.isfinite(z)
-        return _causes(Residuals(*(part[known] for part in (z, seen.transitions.v, seen.times[seen.ends], run))))
+        return _causes(
+            Residuals(*(part[known] for part in (z, levels, seen.times[seen.ends], run))), family.alternating
+        )
 
     try:
-        z, exact = quick_scores(fitted)
+        z, exact = quick_scores(fitted) if family.has_quick_residuals else (better_scores(fitted, np.nan), True)
         likely = causes(z)
         # An approximation may raise an alarm, but only better residuals may sound it.
         if not exact and (likely or "spectral" in fitted.ran):
@@ -88,7 +95,7 @@ def screen(fitted: Fitted) -> str:
     return f"the model is rejected: the residuals look like {likely[0]}" if likely else PASSED
 
 
-def _causes(residuals: Residuals) -> list[str]:
+def _causes(residuals: Residuals, alternating: str) -> list[str]:
     """Those whose tests reject the model, the strongest first, and without those that another one explains."""
     z, level, time, run = residuals
     if len(z) < _FEWEST or not np.ptp(z):
@@ -108,7 +115,7 @@ def _causes(residuals: Residuals) -> list[str]:
     }
     flagged = sorted((cause for cause, pvalue in pvalues.items() if pvalue < _LEVEL), key=pvalues.__getitem__)
     explained = {symptom for cause in flagged for symptom in _SYMPTOMS.get(cause, ())}
-    facts = {"period": period, "way": "rises" if spread > 0 else "falls"}
+    facts = {"period": period, "alternating": alternating, "way": "rises" if spread > 0 else "falls"}
     return [_SENTENCES[cause].format(**facts) for cause in flagged if cause not in explained]
 
 
