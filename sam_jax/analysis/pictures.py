@@ -13,6 +13,7 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.analysis.residuals import normal_scores
+from sam_jax.analysis.states import observed_times
 from sam_jax.analysis.states import states as hidden_states
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError, unknown
@@ -32,6 +33,7 @@ _BAND_TOLERANCE = 0.01  # The tolerance of those paths.
 
 _SHOWN_IN_A_PANEL = 50  # A small panel has room for no more.
 
+_ALONG_A_BAND = 200  # About the points along the band of a hidden state, if it has far fewer observations.
 _CURVE = 200  # The points along a curve.
 _ARROWS = 15  # The arrows along each side of a field.
 
@@ -61,13 +63,25 @@ def _series_picture(model: ScalarModel, fitted: Fitted, chosen: list[int], ax: A
 
 @_picture.register
 def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
-    shown, scores = (
-        hidden_states(fitted, True, (0.025, 0.975)),
-        normal_scores(fitted) if model.noise._can_draw else None,
-    )
+    seen, drawn = fitted.observations, chosen[: plots.MOST_PANELS]
+    times = {number: observed_times(seen, number) for number in sorted(drawn)}
+    counts = [*map(len, times.values())]
+    sparse = len(drawn) == len(chosen) and min(counts) > 1 and max(counts) < _ALONG_A_BAND / 2
+    grids = {number: _filled_in(observed) for number, observed in times.items()} if sparse else None
+    shown = hidden_states(fitted, True, (0.025, 0.975), grids)
+    scores = normal_scores(fitted) if model.noise._can_draw else None
     return plots.states_figure(
         model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
     )
+
+
+def _filled_in(times: Host) -> Host:
+    """The times, with each step cut evenly, so that a band shows how the state spreads between them."""
+    times = times.astype("M8[us]") if times.dtype.kind == "M" else times
+    parts = np.clip(np.round(np.diff(times) / (times[-1] - times[0]) * _ALONG_A_BAND).astype(int), 1, None)
+    step = np.repeat(np.arange(len(parts)), parts)
+    share = (np.arange(len(step)) - (np.cumsum(parts) - parts)[step]) / parts[step]
+    return np.append(times[step] + np.diff(times)[step] * share, times[-1])
 
 
 def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:

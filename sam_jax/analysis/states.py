@@ -1,15 +1,20 @@
-"""The hidden state of a `Latent` fit: its laws at each observed time."""
+"""The hidden state of a `Latent` fit: its laws at the observed times, or at any others."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.between import checked_times, laws_at
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.arguments import check_level
+from sam_jax.data.calendar import shown_times
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.latent import require_latent
 from sam_jax.report import plots
@@ -22,7 +27,7 @@ _SHOWN = 10
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class States(Shown):
-    """The law of the hidden state at each time that has an observation, one series after another.
+    """The law of the hidden state at each time that has an observation or was asked for, one series after another.
 
     Attributes:
         times: the dates or times, as the data count them. Replicates share one.
@@ -62,7 +67,9 @@ class States(Shown):
         >>> len(result.smooth().plot().axes)
         1
         """
-        chosen = chosen_series(self._observed, series)
+        chosen = [number for number in chosen_series(self._observed, series) if number in self._states.series]
+        if not chosen:
+            raise DataError("These laws are of other series. Leave out series=, or pass it to smooth.")
         return plots.states_figure(
             self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, chosen, ax
         )
@@ -101,28 +108,49 @@ class States(Shown):
         )
 
 
-def states(fitted: Fitted, smoothed: bool, quantiles: Any) -> States:
-    model, seen, levels = (
-        require_latent(fitted.model),
-        fitted.observations,
-        np.sort([check_level(level) for level in np.ravel(quantiles)]),
-    )
-    firsts, lines, path = seen.fresh | (seen.steps > 0), lines_of(seen), fitted.state_laws()
-    laws, scaled = (
-        (path.smoothed if smoothed else path.filtered).take(firsts),
-        model.noise._as_states(seen.values, seen.columns),
-    )
+def states(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int, Host] | None = None) -> States:
+    """At the observed times; or for some series, by number, at the times of their `grids`."""
+    model, seen, lines = require_latent(fitted.model), fitted.observations, lines_of(fitted.observations)
+    levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
+    if grids is None:
+        firsts = seen.fresh | (seen.steps > 0)
+        path, shown = fitted.state_laws().take(firsts), lines.only(firsts)
+    else:
+        parts = [laws_at(fitted, number, times) for number, times in grids.items()]
+        path = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        series, times = np.repeat([*grids], [*map(len, grids.values())]), np.concatenate([*grids.values()])
+        fresh = np.diff(series, prepend=-1) != 0
+        shown = lines._replace(times=times, fresh=fresh, counted=~fresh, series=series)
+    laws, scaled = path.smoothed if smoothed else path.filtered, model.noise._as_states(seen.values, seen.columns)
     return States(
-        lines.times[firsts],
+        shown.times,
         laws.mean,
         laws.sd,
         levels,
         laws.quantiles(levels[:, None], model.dynamics.state_space),
         laws.absorbed,
-        np.array(seen.names, object)[seen.series[firsts]],
+        np.array(seen.names, object)[shown.series],
         f"The hidden state, given {'all observations' if smoothed else 'the observations so far'}",
-        lines.only(firsts)._replace(values=laws.mean),
-        lines if scaled is None else lines._replace(values=scaled),
+        shown._replace(values=laws.mean),
+        lines._replace(
+            values=lines.values if scaled is None else scaled, censored=model.noise._flags(seen.values, seen.columns)
+        ),
         scaled is not None,
         seen,
     )
+
+
+def states_at(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, series: Any) -> States:
+    """With `times` and `series` as a user gives them."""
+    seen = fitted.observations
+    if times is None and series is None:
+        return states(fitted, smoothed, quantiles)
+    grids = {
+        number: observed_times(seen, number) if times is None else checked_times(seen, times)
+        for number in sorted(chosen_series(seen, series))
+    }
+    return states(fitted, smoothed, quantiles, grids)
+
+
+def observed_times(seen: Observations, series: int) -> Host:
+    return shown_times(seen)[0][(seen.series == series) & (seen.fresh | (seen.steps > 0))]

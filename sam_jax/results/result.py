@@ -11,10 +11,11 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles
+from sam_jax.analysis.between import checked_times, drawn_paths
 from sam_jax.analysis.clusters import without_few_clusters
 from sam_jax.analysis.residuals import normal_scores
 from sam_jax.analysis.screening import screen
-from sam_jax.analysis.states import States, states
+from sam_jax.analysis.states import States, observed_times, states_at
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
@@ -34,7 +35,8 @@ class FitResult(Estimate, Shown):
     Attributes:
         model: the model.
         method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also "quadrature"
-            or "splitting"; for a `Latent` model "kalman", "spectral" or "local_nodes". Several are joined by "+".
+            or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes" or "flow". Several are
+            joined by "+".
         params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`.
         llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says
             otherwise. It is NaN if it cannot be vouched for.
@@ -201,11 +203,16 @@ class FitResult(Estimate, Shown):
         return normal_scores(self._fitted())
 
     @in_float64
-    def smooth(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
-        """For a `Latent` model: the law of the hidden state at each observed time, given all observations.
+    def smooth(
+        self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975), *, times: Any = None, series: Any = None
+    ) -> States:
+        """For a `Latent` model: the law of the hidden state, given all observations.
 
         Args:
             quantiles: the probabilities at which the law is shown.
+            times: dates or numbers, as the data have them, between or after the observations. By default, the observed
+                times. After the last row, its inputs hold.
+            series: in a panel, the name of one series or a list of names. By default, all.
 
         Returns:
             A `States`, with means, standard deviations, quantiles and a `plot` method.
@@ -214,15 +221,21 @@ class FitResult(Estimate, Shown):
         >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
         >>> round(float(result.smooth().mean[-1]))
         798
+        >>> result.smooth(times=[1900.5, 1975]).sd.round()
+        array([ 49., 107.])
         """
-        return states(self._fitted(), True, quantiles)
+        return states_at(self._fitted(), True, quantiles, times, series)
 
     @in_float64
-    def filter(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> States:
-        """For a `Latent` model: the law of the hidden state at each observed time, given the observations up to then.
+    def filter(
+        self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975), *, times: Any = None, series: Any = None
+    ) -> States:
+        """For a `Latent` model: the law of the hidden state at each time, given the observations up to then.
 
         Args:
             quantiles: the probabilities at which the law is shown.
+            times: as for `smooth`.
+            series: likewise.
 
         Returns:
             A `States`, as from `smooth`.
@@ -232,7 +245,35 @@ class FitResult(Estimate, Shown):
         >>> round(float(result.filter().mean[0]))  # The first observation itself.
         1120
         """
-        return states(self._fitted(), False, quantiles)
+        return states_at(self._fitted(), False, quantiles, times, series)
+
+    @in_float64
+    def draw_states(
+        self, paths: int = 100, *, times: Any = None, series: str | int | None = None, seed: int = 0
+    ) -> Host:
+        """For a `Latent` model: whole paths of the hidden state, drawn given all observations.
+
+        They answer questions about several times at once, such as the highest level that the state reached. At each
+        time they have the law of `smooth`. How one time depends on the next is taken from 2048 simulated moves.
+
+        Args:
+            paths: the number of paths.
+            times: as for `smooth`.
+            series: in a panel, the name of the series.
+            seed: the seed of the draws.
+
+        Returns:
+            An array with a row for each path, and a column for each time.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
+        >>> result.draw_states(5).shape
+        (5, 100)
+        """
+        seen = self._observed
+        number = seen.series[forecasts.rows_of(seen, series)][0]
+        times = observed_times(seen, number) if times is None else checked_times(seen, times)
+        return drawn_paths(self._fitted(), number, times, paths, seed)
 
     def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
         """Test whether the model suits the data, through its residuals.
