@@ -73,7 +73,9 @@ class Method:
 
     def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
         """The sum of all problems' ℓ near `theta`, as a function of a θ for each that JAX can trace."""
-        selection = select_densities(self.rules, task, theta, tolerances(task), Effort.first(task.batch, level=1))
+        # It runs on finer densities than these. So groups need not share a tolerance, which would add kernels.
+        each, effort = tolerances(task._replace(groups=1)), Effort.first(task.batch, level=1)
+        selection = select_densities(self.rules, task, theta, each, effort)
         parts = [density.traced(theta) for density in selection.served()]
         return lambda theta: jnp.stack([part(theta) for part in parts]).sum()
 
