@@ -43,6 +43,7 @@ _CHAINS = (
 )
 """At each level: the cells of each chain, and the pieces of a step in the coarsest."""
 
+_SMALL_CHAINS = ((16, 32), 2)  # What stands for level 0 where it serves.
 _SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
 _MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
 _CHEAP_CHAINS = 2  # The last level of chains that costs less than a mesh or local nodes.
@@ -108,15 +109,18 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
     (sizes, pieces), given = _CHAINS[level], series
     series = with_gaps_filled(given) if sizes[-1] <= _LARGEST_MATRIX else given
+    span = Span(series, theta, around := windows(series.model, theta, series.line), level)
+    if level == 0 and series.crowded and span.coarseness <= _SMALL_CHAINS[0][-1]:  # A crowd repays a kernel of its own.
+        sizes, pieces = _SMALL_CHAINS
     others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
     matrix = not series.varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
-    stepped, around = others.sum() if matrix else len(others), windows(series.model, theta, series.line)
-    span = Span(series, theta, around, level)
+    stepped = others.sum() if matrix else len(others)
     solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
+    initial = initial_windows(series.model, theta, series.line, around, DROP) if level else None
     return Run(
         Recipe(ChainFilter, ChainSettings(sizes, pieces, level == 0, bool(matrix), bool(stepped))),
         series,
-        series.line._replace(window=around, initial=initial_windows(series.model, theta, series.line, around, DROP)),
+        series.line._replace(window=around, initial=initial),
         Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000,
         finer=lambda theta: chain_run(given, theta, level + 1),
@@ -213,6 +217,8 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
     if meshes_first:
         return [meshes, chains, nodes]
+    if series.crowded and span.coarseness <= _SCOUTED and not (series.varies or cheap):
+        return [meshes, chains, nodes]  # A stack of small meshes costs a third of as many chains.
     # Local nodes could miss a second peak that a user's noise makes.
     suited = series.varies or cheap or span.fall > _TRANSIENT
     if suited and (model.noise._one_peak or is_log_concave(model, theta, series.line)):

@@ -32,6 +32,7 @@ _SLOW = 0.7  # A run is slow if an evaluation takes more milliseconds for each t
 _USUAL_TIMES = 150  # A shorter series may take as long as one of so many times.
 
 _WORTH_A_THREAD = 2.0  # The milliseconds of an evaluation from which two run at once.
+_NO_EFFECT = 1e-6  # The score of a logarithm that is smaller than this is rounding, and does not matter.
 _HAIR = 1e-12  # A move of θ by this share changes nothing but the rounding.
 _SHORTEST_PATH = 64  # The smoother pads the times to a power of 2 from this on. It cannot skip that padding.
 
@@ -233,7 +234,8 @@ def jitters(calls: Sequence[Call]) -> Host:
     )
     for (run, theta, *_), here, there in zip(waiting, both[::2], both[1::2], strict=True):
         spread = np.linalg.norm(here[2:], axis=1)
-        worst = np.max(np.abs((there - here)[2:].sum(axis=1)) / np.where(spread > 0, spread, 1.0))
+        idle = (spread == 0) | ((theta > 0) & (spread * theta < _NO_EFFECT))  # As a τ that stands for 0 is.
+        worst = np.max(np.abs((there - here)[2:].sum(axis=1)) / np.where(idle, np.inf, spread))
         run.jitters[theta.tobytes()] = float(np.nan_to_num(worst, nan=np.inf))
     return np.array([call.run.jitters.get(call.theta.tobytes(), 0.0) for call in calls])
 

@@ -34,7 +34,7 @@ _NEAR_WIDTHS = 20.0
 _BLOCK_SIZE = 104
 
 _LATEST: dict[Hashable, Window] = {}  # A fit asks for the same windows a dozen times.
-_REMEMBERED = 8
+_REMEMBERED = 200_000  # They are forgotten when they hold about this many times.
 
 
 def reach(space: Interval) -> tuple[float, float]:
@@ -130,8 +130,8 @@ def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> W
         key = (_Sight(model)._kernel_key, drop, *p.values(), *((part.shape, part.tobytes()) for part in line[:3]))
         if (known := _LATEST.get(key)) is None:
             known = in_blocks(functools.partial(_searched, _Sight(model), p, drop), line, size=_BLOCK_SIZE)
-        if len(_LATEST) >= _REMEMBERED:
-            _LATEST.clear()
+            if len(_LATEST) * max(line.y.size, _BLOCK_SIZE) > _REMEMBERED:
+                _LATEST.clear()
         return _LATEST.setdefault(key, known)
 
     return _with_censoring(model, bare, search, np)
