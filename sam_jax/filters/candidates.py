@@ -1,7 +1,4 @@
-"""The library's filters, laid out for a series at a pilot θ, in the order in which they are worth trying."""
-
-import itertools
-from collections.abc import Iterable
+"""The library's filters, each laid out for a series at a pilot θ and at some level of refinement."""
 
 import numpy as np
 
@@ -9,31 +6,27 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.subdomain import SIZES
-from sam_jax.densities.splitting import Splitting
 from sam_jax.densities.stepped import LARGEST, Joint
 from sam_jax.filters import flow, local
 from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
-from sam_jax.filters.kalman import KalmanFilter, is_linear
+from sam_jax.filters.kalman import KalmanFilter
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.refinement import with_gaps_filled
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
-from sam_jax.filters.windows import DROP, FINER_DROP, is_log_concave, reach, windows
+from sam_jax.filters.windows import DROP, FINER_DROP, reach, windows
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.models.latent import V0
 from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
 from sam_jax.numerics.quadrature import from_line, to_line
 
-_KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
-_MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
 _LONG = 3000  # From so many times on, or in a crowd of series, a smaller mesh repays its compiling.
-_CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
 
-_CHAINS = (
+CHAINS = (
     ((32, 64), 4),
     ((28, 56, 112), 4),
     ((48, 96, 192), 8),
@@ -44,11 +37,6 @@ _CHAINS = (
 """At each level: the cells of each chain, and the pieces of a step in the coarsest."""
 
 _SMALL_CHAINS = ((16, 32), 2)  # What stands for level 0 where it serves.
-_SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
-_MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
-_CHEAP_CHAINS = 2  # The last level of chains that costs less than a mesh or local nodes.
-_TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes loses too many digits.
-_NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
 
 _LARGEST_MATRIX = 400  # With more cells, squaring a transition matrix costs more than stepping through a series.
 _MOST_OTHERS = 0.75  # A transition matrix is not worth its compiling if so many of the steps have other lengths.
@@ -107,7 +95,7 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
-    (sizes, pieces), given = _CHAINS[level], series
+    (sizes, pieces), given = CHAINS[level], series
     series = with_gaps_filled(given) if sizes[-1] <= _LARGEST_MATRIX else given
     span = Span(series, theta, around := windows(series.model, theta, series.line), level)
     if level == 0 and series.crowded and span.coarseness <= _SMALL_CHAINS[0][-1]:  # A crowd repays a kernel of its own.
@@ -180,52 +168,3 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
         staleness=lambda theta: joint.staleness(theta[:count]),
         cancels=True,
     )
-
-
-def wandering(series: HiddenSeries, theta: Host) -> float:
-    """How far its own noise could take the state over a whole series, in widths of an observation's noise."""
-    model, line = series.model, series.line
-    around = windows(model, theta, line)
-    p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
-    duration = np.bincount(np.cumsum(line.fresh), line.steps.length[0]).max()
-    return float(np.nanmax(np.abs(np.asarray(model.diffusion(around.centre, p))) / around.width) * np.sqrt(duration))
-
-
-def scouting_run(series: HiddenSeries, theta: Host) -> Run | None:
-    """The chains on which starts compete, unless they are too coarse for this series, as for a long trend."""
-    span = Span(series, theta, windows(series.model, theta, series.line), 0)
-    return chain_run(series, theta, 0) if span.coarseness <= _SCOUTED else None
-
-
-def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
-    """Each filter's runs, from the coarsest. The sturdy chains come first, unless they would need too many cells."""
-    model = series.model
-    if is_linear(model) and not meshes_first:
-        return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
-    span = Span(series, theta, windows(model, theta, series.line), 1)
-    levels = [
-        level
-        for level in range(1 + (span.fall > _TRANSIENT), len(_CHAINS) - 1)
-        if span.coarseness <= _CHAINS[level][0][1]
-    ]
-    chains = (chain_run(series, theta, level) for level in levels)
-    if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
-        flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
-        return [chains] if model.initial == "stationary" else [flows, chains]
-    cheap = local.transition_formula(model, 0).name != Splitting.name
-    nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * cheap, local.FINEST + 1))
-    meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
-    if meshes_first:
-        return [meshes, chains, nodes]
-    if series.crowded and span.coarseness <= _SCOUTED and not (series.varies or cheap):
-        return [meshes, chains, nodes]  # A stack of small meshes costs a third of as many chains.
-    # Local nodes could miss a second peak that a user's noise makes.
-    suited = series.varies or cheap or span.fall > _TRANSIENT
-    if suited and (model.noise._one_peak or is_log_concave(model, theta, series.line)):
-        others = [nodes, meshes]
-        if gaussian_scale(model.dynamics) and model.noise.censored is None:  # Then nodes are nearly exact, and quick.
-            return [nodes, chains, meshes]
-    else:
-        others = [meshes, nodes]
-    few = span.coarseness <= _SCOUTED and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
-    return [itertools.islice(chains, sum(level <= _CHEAP_CHAINS for level in levels) * few), *others, chains]

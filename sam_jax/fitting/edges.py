@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.filters.candidates import wandering
+from sam_jax.filters.preference import wandering
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.cheap import sigma_at
 from sam_jax.models.base import with_first_inputs

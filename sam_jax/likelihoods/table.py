@@ -8,8 +8,8 @@ from sam_jax.densities import rules
 from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
-from sam_jax.filters.candidates import candidates_for, scouting_run
 from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden

@@ -1,0 +1,71 @@
+"""The order in which the filters are worth trying for a series. `selection` takes the first that is accurate."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.densities.splitting import Splitting
+from sam_jax.filters import flow, local
+from sam_jax.filters.candidates import CHAINS, chain_run, flow_run, kalman_run, local_run, mesh_run
+from sam_jax.filters.cells import Span
+from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.runs import Run
+from sam_jax.filters.timeline import HiddenSeries
+from sam_jax.filters.windows import is_log_concave, windows
+from sam_jax.models.base import named_params, with_inputs
+from sam_jax.models.gaussian import gaussian_scale
+
+_KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
+_MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
+_CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
+_SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
+_MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
+_CHEAP_CHAINS = 2  # The last level of chains that costs less than a mesh or local nodes.
+_TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes loses too many digits.
+_NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
+
+
+def wandering(series: HiddenSeries, theta: Host) -> float:
+    """How far its own noise could take the state over a whole series, in widths of an observation's noise."""
+    model, line = series.model, series.line
+    around = windows(model, theta, line)
+    p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
+    duration = np.bincount(np.cumsum(line.fresh), line.steps.length[0]).max()
+    return float(np.nanmax(np.abs(np.asarray(model.diffusion(around.centre, p))) / around.width) * np.sqrt(duration))
+
+
+def scouting_run(series: HiddenSeries, theta: Host) -> Run | None:
+    """The chains on which starts compete, unless they are too coarse for this series, as for a long trend."""
+    span = Span(series, theta, windows(series.model, theta, series.line), 0)
+    return chain_run(series, theta, 0) if span.coarseness <= _SCOUTED else None
+
+
+def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
+    """Each filter's runs, from the coarsest. As a rule the sturdy chains come first."""
+    model = series.model
+    if is_linear(model) and not meshes_first:
+        return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
+    span = Span(series, theta, windows(model, theta, series.line), 1)
+    transient, coarse = span.fall > _TRANSIENT, span.coarseness > _SCOUTED
+    levels = [level for level in range(1 + transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
+    chains = (chain_run(series, theta, level) for level in levels)
+    if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
+        flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
+        return [chains] if model.initial == "stationary" else [flows, chains]
+
+    closed_form = local.transition_formula(model, 0).name != Splitting.name
+    nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * closed_form, local.FINEST + 1))
+    meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
+    # A stack of small meshes costs a third of as many chains.
+    if meshes_first or (series.crowded and not (coarse or series.varies or closed_form)):
+        return [meshes, chains, nodes]
+    # Local nodes could miss a second peak that a user's noise makes.
+    suited = series.varies or closed_form or transient
+    suited = suited and (model.noise._one_peak or is_log_concave(model, theta, series.line))
+    if suited and gaussian_scale(model.dynamics) and model.noise.censored is None:  # They are then nearly exact.
+        return [nodes, chains, meshes]
+    few = not coarse and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
+    quick_chains = itertools.islice(chains, few * sum(level <= _CHEAP_CHAINS for level in levels))
+    return [quick_chains, *([nodes, meshes] if suited else [meshes, nodes]), chains]
