@@ -18,7 +18,7 @@ _STOPPING = Stopping(tolerance=0.04, slack=0.1, max_steps=60, rough=True, prompt
 """That distance leaves 0.001 of the log-likelihood, which is well within the rough likelihood's own error."""
 
 RIVAL = 8.0  # A second maximum is named if it is within this of the best. A slightly wrong model can close that gap.
-_CLOSE = 0.2  # A ridge is no second maximum. It is followed only if it is within this, and so may be the highest.
+_CLOSE = 0.05  # A ridge is no second maximum. It is followed only if it is within this, and so may be the highest.
 _ON_A_RIDGE = 3.0  # A logarithm with a larger standard error shows one.
 _SAME = 0.02  # Climbs that end this close in log-likelihood have found one maximum, or one ridge.
 
