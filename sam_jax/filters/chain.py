@@ -6,7 +6,7 @@ their terms are extrapolated, as in Romberg's quadrature.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -95,9 +95,15 @@ class ChainFilter(Filter):
         p = self._held(now, now.steps.length[0] / 2)
         return self.grid.on_boundary & ~jnp.stack([reflects(self.model.dynamics, p, side) for side in SIDES])
 
-    def _rates(self, p: Params, absorbs: Array, positive: bool) -> _Rates:
-        v, above, below = self._states, self._above, self._below
-        drift, variance = self.model.drift(v, p) + 0 * v, self.model.diffusion(v, p) ** 2 + 0 * v
+    def _rates(self, moments: Sequence[Params], absorbs: Array, positive: bool) -> _Rates:
+        """`moments` holds the parameters and inputs of all chains, or of each."""
+        above, below, model = self._above, self._below, self.model
+        states = [self._states[part] for part in self._parts] if len(moments) > 1 else [self._states]
+        pairs = [
+            (model.drift(v, p) + 0 * v, model.diffusion(v, p) ** 2 + 0 * v)
+            for v, p in zip(states, moments, strict=True)
+        ]
+        drift, variance = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
         inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
         # A smooth maximum of the variance, and the least one that this Péclet number allows.
         least = drift * jnp.where(drift > 0, above, below) / (1 if positive else _LARGEST_PECLET)
@@ -121,7 +127,7 @@ class ChainFilter(Filter):
     def _transition_matrices(self) -> list[Array]:
         sizes, pieces, positive, *_ = self.settings
         now, finest = self.line.at(1), pieces * sizes[-1] // sizes[0]
-        rates = self._rates(self._held(now), self._absorbs(now), positive)
+        rates = self._rates([self._held(now)], self._absorbs(now), positive)
         unit = np.concatenate([np.eye(size + 1, sizes[-1] + 1) for size in sizes])
         short = self._advanced(unit, lambda _: rates, self.grid.step * self._stride / (finest << _MORE_SQUARINGS))
         return [
@@ -139,14 +145,17 @@ class ChainFilter(Filter):
         """A coarser chain takes longer steps, and waits in between."""
         sizes, pieces, positive, *_ = self.settings
         count, absorbs = pieces * sizes[-1] // sizes[0], self._absorbs(now)
-        shortest, held = now.steps.length[0] / count, self._rates(self._held(now), absorbs, positive)
+        shortest, held = now.steps.length[0] / count, self._rates([self._held(now)], absorbs, positive)
 
         def piece(k: Array, masses: Array) -> Array:
             h = shortest * self._stride * (k % self._stride == 0)
 
             def rates(share: float) -> _Rates:
-                elapsed = shortest * (k - k % self._stride + share * self._stride)
-                return self._rates(self._held(now, elapsed), absorbs, positive) if self.model._timed else held
+                if not self.model._timed:
+                    return held
+                strides = (sizes[-1] // size for size in sizes)
+                moments = [self._held(now, shortest * (k - k % stride + share * stride)) for stride in strides]
+                return self._rates(moments, absorbs, positive)
 
             return self._advanced(masses, rates, h)
 
@@ -166,7 +175,7 @@ class ChainFilter(Filter):
             width = jnp.interp(jax.lax.stop_gradient(p[V0]), v[self._parts[-1]], self._above[self._parts[-1]])
             return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * _BLUR))
         if model.initial == "stationary":  # By detailed balance.
-            up, down = self._rates(self._held(now), self._absorbs(now), positive=True)
+            up, down = self._rates([self._held(now)], self._absorbs(now), positive=True)
             rise = jnp.log(jnp.maximum(jnp.roll(up, 1), 1e-300)) - jnp.log(jnp.maximum(down, 1e-300))
             return self._normalised(jnp.cumsum(jnp.where(self._first, 0.0, rise)))
         # A quarter into its cell, an end has the right weight even if the density is infinite there.
