@@ -40,8 +40,8 @@ class Transitions(NamedTuple):
     array([0.5, 1. ])
     """
 
-    v: Float[Host, " transitions *dim"]
-    w: Float[Host, " transitions *dim"]
+    v: Float[Host, " transitions ..."]
+    w: Float[Host, " transitions ..."]
     dt: Float[Host, " transitions"]
 
     @classmethod
