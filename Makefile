@@ -15,11 +15,12 @@ demo: $(VENV)/.has-plot
 
 test: $(BIN)/python
 	$(MAKE) --no-print-directory --jobs 2 lint oldest newest
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not study"
 
 # Checks that need hundreds of fits or a long chain, and the notebooks.
 studies: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 -p tests.conftest benchmarks
+	$(BIN)/pytest -q -n 2 -m study
 
 # A short check on the oldest versions that are supported, in an environment of its own.
 oldest:

@@ -62,6 +62,7 @@ def test_a_double_well_on_long_steps(guess, monkeypatch):
 
 @pytest.mark.parametrize("model", [WELL, sam.Latent(WELL, sam.noise.Normal())], ids=["exact", "noisy"])
 @pytest.mark.optimised
+@pytest.mark.study
 def test_a_double_well_in_any_unit(model):
     values, times = np.array(NOISY_WELL["values"], float), np.array(NOISY_WELL["times"])
     fits = {unit: sam.fit(model, unit * values, times=times / unit**0.5) for unit in (1, 10, 1e-6)}

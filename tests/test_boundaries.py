@@ -180,6 +180,7 @@ def test_a_fit_gives_the_time_to_a_threshold():
     ids=["band", "Feller", "CKLS", "Jacobi"],
 )
 @pytest.mark.optimised
+@pytest.mark.study
 def test_simulated_transitions_respect_the_boundaries(model, p, v, t):
     sample = sam.simulate(model, p, v, [0, t], paths=DRAWS // 2)[:, 1]
     result = sam.fit(model, sam.Transitions(np.full(DRAWS // 2, v), sample, t), fixed=p)

@@ -47,6 +47,7 @@ def alone():
     return pytest.approx(worker.fit(None), rel=1e-8)
 
 
+@pytest.mark.study
 def test_four_devices(alone):
     flags = f"--xla_force_host_platform_device_count=4 {os.environ.get('XLA_FLAGS', '')}"
     environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
@@ -60,6 +61,7 @@ def test_two_processes(alone, tmp_path):
         assert json.loads(out.splitlines()[-1]) == [2, alone]
 
 
+@pytest.mark.study
 def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
     (status, out, err), (died, _, _) = two_processes(tmp_path, "die")
     assert int(died) == 9

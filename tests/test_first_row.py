@@ -91,6 +91,7 @@ def igbm_moments(p, t):
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 @pytest.mark.optimised
+@pytest.mark.study
 def test_a_drug_level_that_starts_at_zero():
     model, p = sam.models.IGBM(), kms(0.5, 5.0, 0.3)
     mean, variance = igbm_moments(p, 1.0)

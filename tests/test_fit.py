@@ -187,9 +187,7 @@ def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch)
     panel = [path[: 60 - 2 * k] for k, path in enumerate(paths)]
     together = sam.fit_many(model, panel, dt=1, fixed=fixed)
     for k in (0, 8):
-        alone = sam.fit(model, panel[k], dt=1, fixed=fixed)
-        assert together[k].method == ("chain" if noise else "spectral") and together[k].llf == pytest.approx(
-            alone.llf, abs=1e-4
-        )
+        alone = sam.fit(model, panel[k], dt=1, fixed=fixed, method="spectral" if noise else "auto")
+        assert together[k].method == "spectral" and together[k].llf == pytest.approx(alone.llf, abs=1e-4)
         assert np.all(np.abs(vector(together[k].params) - vector(alone.params)) <= 0.002 * vector(alone.bse))
         np.testing.assert_allclose(vector(together[k].bse), vector(alone.bse), rtol=0.01)

@@ -34,6 +34,7 @@ def test_the_kernel_that_was_idle_for_longest_is_dropped(traces, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
+@pytest.mark.study
 def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkeypatch, request):
     scaled, _ = traces
 

@@ -19,7 +19,7 @@ import sam_jax as sam
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.noise import NoiseLaw
 from tests.cases import ROOT
-from tests.examples import blocks, run_commands, run_notebook, run_python
+from tests.examples import blocks, run_commands, run_python
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -122,10 +122,8 @@ def test_only_models_and_saving_ask_which_kind_of_model_they_have():
     assert outside == {"sam_jax.results.saved_models", "sam_jax.results.storage"}
 
 
-def test_notebooks_hold_their_outputs_and_the_first_one_runs(tmp_path):
-    """`make studies` runs the others."""
-    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
-    for path in paths:
+def test_notebooks_hold_their_outputs():
+    """`make studies` runs them."""
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
         cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
         assert all(cell.execution_count for cell in cells), f"Save {path.name} with its outputs."
-    run_notebook(paths[0], tmp_path)

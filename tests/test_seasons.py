@@ -146,6 +146,7 @@ def test_cir_on_a_changed_clock_near_zero():
 
 @approximate
 @pytest.mark.optimised
+@pytest.mark.study
 def test_a_fit_near_zero_and_its_residuals():
     times = np.arange(41) * 0.3
     clock = seasonal_clock(0.6, times)

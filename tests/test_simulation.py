@@ -38,6 +38,7 @@ def density(name, v, w, t):
 @approximate
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.optimised
+@pytest.mark.study
 def test_transitions_pass_the_test_that_euler_fails(name):
     model, (p, v, _, t) = getattr(sam.models, name)(), CASES[name]
     sample = sam.simulate(model, p, v, [0, t], paths=DRAWS)[:, 1]

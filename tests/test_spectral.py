@@ -147,6 +147,7 @@ def test_a_trend_across_many_meshes_is_covered_in_bounded_work(monkeypatch):
 
 
 @pytest.mark.optimised
+@pytest.mark.study
 def test_a_crash_gets_a_true_likelihood():
     model, data, p = (
         sam.models.ThetaLogistic(),

@@ -19,6 +19,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.optimised
+@pytest.mark.study
 def test_the_stationary_law_is_kept_far_in_its_tail(name):
     """∫ π(v) p(v, w) dv = π(w), where π(w) is under e⁻³⁰⁰⁰."""
     (log_pi, w, t, (low, high)), (nodes, weights) = CASES[name], np.polynomial.legendre.leggauss(40)
@@ -39,6 +40,7 @@ def test_the_gradient_is_that_of_the_value(x64):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+@pytest.mark.study
 def test_diagnose_names_a_steep_outlier():
     values = sam.simulate(WELL, WELL_PARAMS, 1.0, np.arange(40) * 0.2)
     values[-1] = values[-2] + 30 * 0.7 * 0.2**0.5
