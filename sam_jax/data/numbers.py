@@ -17,7 +17,8 @@ MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan
 
 _SIGNS = {"<=": "<=", ">=": ">=", "=<": "<=", "=>": ">=", "<": "<", ">": ">", "＜": "<", "＞": ">"}
 _SIGNS |= dict.fromkeys("≤≦⩽", "<=") | dict.fromkeys("≥≧⩾", ">=")
-_SIGN, _FIRST_OF_SIGNS = re.compile(rf"^({'|'.join(_SIGNS)})\s*"), frozenset(sign[0] for sign in _SIGNS)
+_SIGN = re.compile(rf"^({'|'.join(_SIGNS)})\s*")  # The longer signs come first, so that <= is not read as <.
+_FIRST_OF_SIGNS = frozenset(sign[0] for sign in _SIGNS)  # Spares most cells the pattern.
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 
