@@ -78,6 +78,11 @@ def test_regular_maxima_of_the_sweep(case):
     assert_matches(sam.fit(**noisy_case(case)), NOISY_SWEEP[case])
 
 
+def test_scores_of_a_chain_stay_finite_where_the_compiler_repeats_a_computation():
+    with pytest.warns(sam.FitWarning, match="sigma = 0"):
+        assert sam.fit(**noisy_case(7)).llf > NOISY_SWEEP[7]["llf_at_least"] - 0.002
+
+
 def test_reversion_that_runs_to_infinity_names_independent_draws():
     values = 5 + np.convolve(np.random.default_rng(2).normal(size=81), [1, -0.3], "valid")
     with pytest.warns(sam.FitWarning) as caught:

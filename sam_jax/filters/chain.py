@@ -209,7 +209,9 @@ class ChainFilter(Filter):
 
         at = jnp.stack([centre, v[0], v[-1]])
         (heights, slopes), (_, bends) = jax.jvp(with_slope, (at,), (jnp.ones(3),))
-        confined = jnp.expm1(jnp.minimum(heights[1:].max() - heights[0], 0.0)) ** 2
+        # The derivative of `max` looks for an equal element, and is 0/0 where XLA has computed the elements twice.
+        at_an_end = jnp.where(heights[1] > heights[2], heights[1], heights[2])
+        confined = jnp.expm1(jnp.minimum(at_an_end - heights[0], 0.0)) ** 2
         blur = _BLUR * confined * (jnp.interp(centre, v[finest], self._widths[finest]) * self._stride) ** 2
         stretch = jnp.sqrt(1 + blur * jnp.maximum(-bends[0], 0.0))
         read = centre + (v - centre) / stretch + slopes[0] * blur / (stretch * (1 + stretch))

@@ -95,7 +95,7 @@ def _layer_integral(logs: Any, xp: ModuleType) -> tuple[Array, Array, Array]:
     finite = decay > 0
     decay = xp.where(finite, decay, 1.0)
     remainder = logs[:, -1, -1] - decay * (1 - NODES[-1]) - xp.log(decay)
-    top = xp.maximum(logs.max(axis=(1, 2)), remainder)
+    top = frozen(xp.maximum(logs.max(axis=(1, 2)), remainder), xp)
     total = (xp.exp(logs - top[:, None, None]) * WEIGHTS[None, None]).sum(axis=(1, 2)) + xp.exp(remainder - top)
     return top + xp.log(total), remainder, finite
 
