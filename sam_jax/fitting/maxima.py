@@ -109,7 +109,10 @@ def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, so
     if not (len(starts) == 1 and len(problems.members[0].ends) > _LONG * rows and groups.pooled and space.free.any()):
         return []
     first_rows = problems.members[0].take(np.arange(int(rows)))
-    trial = best_maxima(problems.with_task(batch=Batch([first_rows])), starts, space, solver, search=False)
+    shorter = problems.with_task(batch=Batch([first_rows]))
+    if len(rough := scout(shorter, starts, space, solver.progress)[0].theta) == 1:
+        return [Scouted(rough, -np.inf)]
+    trial = best_maxima(shorter, starts, space, solver, search=False)
     start = near_edges(groups, first_rows, trial.errors.theta[0], trial.on_edge[0], SLIGHT)
     return [Scouted(start[None], -np.inf)] if trial.errors.converged[0] else []
 
