@@ -5,6 +5,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
+from sam_jax.densities.spectral.mesh import PANELS
 from sam_jax.densities.spectral.subdomain import SIZES
 from sam_jax.densities.stepped import LARGEST, Joint
 from sam_jax.filters import flow, local
@@ -12,7 +13,7 @@ from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.kalman import KalmanFilter
-from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
+from sam_jax.filters.mesh import FIXED_WIDTHS, FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.refinement import with_gaps_filled
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
@@ -158,13 +159,18 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
         side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
     )
     mesh = cells.mesh([end.reflects for end in ends], segments.length.max())
+    coordinate, seen = cells.domain.coordinate, line.seen.any(axis=0)
+    narrowest = (around.width / coordinate.slope(around.centre, np))[seen].min()
+    wide = not (lower or upper) and np.diff(cells.edges[PANELS:-PANELS]).max() <= FIXED_WIDTHS * narrowest
+    fixed = bool(wide and (series.crowded or times >= _LONG))
     return Run(
-        Recipe(MeshFilter, MeshSettings(cells.domain.coordinate.space, (lower, upper), absorbing, bool(beyond))),
+        Recipe(MeshFilter, MeshSettings(coordinate.space, (lower, upper), absorbing, bool(beyond), fixed)),
         series,
         line,
-        FilterGrid(mesh, cells.edges, np.array(cells.domain.coordinate[1:], float), joint.first.pilot[count:]),
+        FilterGrid(mesh, cells.edges, np.array(coordinate[1:], float), joint.first.pilot[count:]),
         cost=(cells.elements / 4) ** 2.2 + times * cells.elements * 0.01,
         finer=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
         staleness=lambda theta: joint.staleness(theta[:count]),
         cancels=True,
+        too_coarse_for_laws=fixed and not beyond,
     )

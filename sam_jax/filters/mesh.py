@@ -32,6 +32,9 @@ from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integr
 
 _NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.
 _FINER_NODES = 44  # The same in the filter that measures the error.
+_FIXED_NODES = 24  # The same for a whole cell, if it is no wider than `FIXED_WIDTHS`.
+_FINER_FIXED_NODES = 32  # The same in the filter that measures the error.
+FIXED_WIDTHS = 8.0  # In widths of the noise.
 _PANELS = 12  # Of the rule that integrates the first state's law.
 _FINER_PANELS = 18  # The same in the filter that measures the error.
 
@@ -60,20 +63,16 @@ class Projection(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The density in ξ is exp(log_speed) times a function."""
+    """The density in ξ is the speed density times a function."""
 
     local: Float[Array, "elements polynomials"]
     ends: Float[Array, " 2"]  # The function in each layer, or 0 where that holds no mass.
-    log_speed: Float[Array, "cells polynomials"]
     beyond: Float[Array, " 2"]  # The mass past the last panels.
     absorbed: Float[Array, " 2"]
 
 
-def _prediction(local: Array, ends: Array, logs: Weights, absorbed: Array) -> Prediction:
-    holds = jnp.isfinite(logs.mass)
-    counted = jnp.concatenate([jnp.full(PANELS, holds[0]), jnp.ones(len(local), bool), jnp.full(PANELS, holds[1])])
-    ends, log_speed = jnp.where(holds, ends, 0.0), jnp.where(counted[:, None], logs.speed, 0.0) @ PROJECTION.T
-    return Prediction(local, ends, log_speed, ends * jnp.exp(jnp.where(holds, logs.remainder, 0.0)), absorbed)
+def _at_nodes(series: Float[Array, "cells polynomials"], basis: Array) -> Float[Array, "cells nodes"]:
+    return series @ basis.T if basis.ndim == 2 else (basis @ series[..., None])[..., 0]
 
 
 class MeshSettings(NamedTuple):
@@ -81,16 +80,23 @@ class MeshSettings(NamedTuple):
     layers: tuple[bool, bool]  # Which sides end in a layer.
     absorbing: bool
     checking: bool  # Whether it measures another filter's error.
+    fixed: bool = False  # Whether the noise is so wide that all times can share their nodes, which saves most work.
+
+
+class _Nodes(NamedTuple):
+    """Where the noise is applied."""
+
+    states: Float[Array, "cells nodes"]
+    basis: Float[Array, "*cells nodes polynomials"]
+    measure: Float[Array, "cells nodes"]  # The weights of the speed measure.
+    dv: Float[Array, "cells nodes"]  # The weights in the state.
 
 
 class _Time(NamedTuple):
-    """One time's observations, and the nodes in their window."""
+    """One time's observations, and their nodes."""
 
     data: Timeline
-    states: Float[Array, "cells nodes"]
-    basis: Float[Array, "cells nodes polynomials"]
-    dxi: Float[Array, "cells nodes"]  # The weights in ξ.
-    dv: Float[Array, "cells nodes"]  # The weights in the state.
+    nodes: _Nodes
 
 
 class _Masses(NamedTuple):
@@ -114,13 +120,17 @@ class MeshFilter(Filter):
             PANELS * (not settings.layers[0]), len(grid.edges) - 1 - PANELS * (not settings.layers[1])
         )
         self._coordinate = Coordinate(settings.space, *self.grid.origin)
-        self._moved = self._by_modes()
+        if settings.fixed:
+            self._nodes = _FINER_FIXED_NODES if settings.checking else _FIXED_NODES
+        self._moved, self._log_speed = self._by_modes()
+        self._fixed = self._on_whole_cells() if settings.fixed else None
 
     @property
     def statistics(self) -> int:
         return len(self._cells) * self._nodes + 2
 
-    def _by_modes(self) -> Callable[[Projection, Timeline], Prediction]:
+    def _by_modes(self) -> tuple[Callable[[Projection, Timeline], Prediction], Array]:
+        """The step, and the log of the speed density as a polynomial in each cell."""
         dynamics, mesh, absorbing = self.model.dynamics, self.grid.mesh, self.settings.absorbing
         theta = jnp.concatenate([jnp.stack([self.p[name] for name in dynamics.param_names]), self.grid.inputs])
         on_nodes = coefficients(dynamics, theta, mesh.states)
@@ -131,7 +141,9 @@ class MeshFilter(Filter):
         mu = eigen.mu[:kept] + jax.lax.stop_gradient(eigen.exact_mu - eigen.mu)[:kept]
         functions = jnp.concatenate([eigen.functions.reshape(-1, len(eigen.mu)), eigen.ends])[:, :kept]
         transposed = functions.T  # Once, or XLA turns its derivatives round at every time.
-        blank = _prediction(0 * eigen.functions[..., 0], jnp.ones(2), logs, jnp.zeros(2))
+        holds = jnp.isfinite(logs.mass)
+        counted = jnp.repeat(jnp.stack([holds[0], True, holds[1]]), np.array([PANELS, len(eigen.functions), PANELS]))
+        beyond = holds * jnp.exp(jnp.where(holds, logs.remainder, 0.0))
 
         def moved(law: Projection, now: Timeline) -> Prediction:
             amounts, absorbed = transposed @ jnp.concatenate([law.local.ravel(), law.ends]), law.absorbed
@@ -140,43 +152,55 @@ class MeshFilter(Filter):
                 flux = amounts * decay(mu, mesh.shift, now.steps.length, jnp.ones(1), jnp)[0]
                 absorbed += jnp.exp(logs.conductance) * (functions[-2:] @ flux)
             local, ends = values[:-2].reshape(law.local.shape), values[-2:]
-            return Prediction(local, blank.ends * ends, blank.log_speed, blank.beyond * ends, absorbed)
+            return Prediction(local, holds * ends, beyond * ends, absorbed)
 
-        return moved
+        return moved, (jnp.where(counted[:, None], logs.speed, 0.0) @ PROJECTION.T)[self._cells]
+
+    def _nodes_at(self, z: Array, dz: Array, basis: Array) -> _Nodes:
+        v, half = self._coordinate.state(z, jnp), jnp.diff(self.grid.edges)[self._cells, None] / 2
+        measure = jnp.exp(_at_nodes(self._log_speed, basis)) * dz / half
+        return _Nodes(v, basis, measure, dz * self._coordinate.slope(v, jnp))
+
+    def _on_whole_cells(self) -> _Nodes:
+        (points, shares), widths = gauss_legendre(self._nodes), jnp.diff(self.grid.edges)[self._cells, None]
+        z = self.grid.edges[self._cells, None] + widths * points
+        return self._nodes_at(z, widths * shares, polynomials(2 * points - 1, np))
 
     def read(self, k: Array, observed: Array | bool = True) -> _Time:
         """A time with no observation has the whole mesh for its window."""
         now, coordinate = super().read(k, observed), self._coordinate
+        if self._fixed is not None:
+            return _Time(now, self._fixed)
         window, whole = window_of(self.model, self.p, now, self._drop), (np.inf, *self.model.dynamics.state_space)
         width, *ends = (jnp.where(now.seen.any(), *pair) for pair in zip(window[1:], whole, strict=True))
         first, last = self.grid.edges[self._cells], self.grid.edges[self._cells + 1]
         low, high = (jnp.clip(coordinate.z(end, jnp), first, last) for end in ends)
         width = jnp.minimum(_CLUSTER * width / coordinate.slope(window.centre, jnp), last[-1] - first[0])
         z, dz = clustered(coordinate.z(window.centre, jnp), width, low, high, *gauss_legendre(self._nodes))
-        v, half = coordinate.state(z, jnp), (last - first)[:, None] / 2
-        basis = polynomials(jnp.clip((z - first[:, None]) / half - 1, -1, 1), jnp)
-        return _Time(now, v, basis, dz / half, dz * coordinate.slope(v, jnp))
+        xi = 2 * (z - first[:, None]) / (last - first)[:, None] - 1
+        return _Time(now, self._nodes_at(z, dz, polynomials(jnp.clip(xi, -1, 1), jnp)))
 
     def init(self, now: _Time) -> _Masses:
         """A state that is a parameter has no density, so `update` puts it in place."""
-        log_mass, offset = jnp.zeros_like(now.states), jnp.zeros(())
+        log_mass, offset = jnp.zeros_like(now.nodes.states), jnp.zeros(())
         if self.model.initial != "estimate":
-            log_mass = jnp.where(now.dv > 0, log_prior(self.model, self.p, now.data, now.states), -np.inf)
+            log_mass = jnp.where(now.nodes.dv > 0, log_prior(self.model, self.p, now.data, now.nodes.states), -np.inf)
             panels = _FINER_PANELS if self.settings.checking else _PANELS
             offset += log_normaliser(self.model, self.p, now.data, self._drop, panels)
         top = jax.lax.stop_gradient(log_mass.max())
-        return _Masses(jnp.exp(log_mass - top) * now.dv, jnp.zeros(2), jnp.zeros(2), top - offset)
+        return _Masses(jnp.exp(log_mass - top) * now.nodes.dv, jnp.zeros(2), jnp.zeros(2), top - offset)
 
     def predict(self, law: Projection, now: _Time) -> _Masses:
         ahead = self._moved(law, now.data)
-        layers = jnp.zeros((2, PANELS, now.basis.shape[-1])).at[..., 0].set(ahead.ends[:, None])
-        both = jnp.stack([jnp.concatenate([layers[0], ahead.local, layers[1]]), ahead.log_speed], axis=-1)
-        values = now.basis @ both[self._cells]
-        return _Masses(values[..., 0] * jnp.exp(values[..., 1]) * now.dxi, ahead.beyond, ahead.absorbed, jnp.zeros(()))
+        layers = jnp.zeros((2, PANELS, now.nodes.basis.shape[-1])).at[..., 0].set(ahead.ends[:, None])
+        values = _at_nodes(jnp.concatenate([layers[0], ahead.local, layers[1]])[self._cells], now.nodes.basis)
+        return _Masses(values * now.nodes.measure, ahead.beyond, ahead.absorbed, jnp.zeros(()))
 
     def update(self, predicted: _Masses, now: _Time, tilt: Array) -> Update:
         model, p, (mass, beyond, absorbed, log_scale) = self.model, self.p, predicted
-        log_noise = now.data.log_likelihood(model, p, jnp.concatenate([now.states.ravel(), self._ends(now)])) + tilt
+        log_noise = (
+            now.data.log_likelihood(model, p, jnp.concatenate([now.nodes.states.ravel(), self._ends(now)])) + tilt
+        )
         counted = jnp.concatenate([mass.ravel(), beyond + absorbed]) != 0
         top = jax.lax.stop_gradient(jnp.where(counted, log_noise, -np.inf).max())
         noise = jnp.exp(jnp.where(counted, log_noise - top, -np.inf))
@@ -184,9 +208,10 @@ class MeshFilter(Filter):
         total = mass.sum() + beyond.sum() + absorbed.sum()
         inner = slice(PANELS - self._cells[0], len(self._cells) - PANELS * self.settings.layers[1])
         layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
-        law = Projection(
-            (mass[inner, None] @ now.basis[inner])[:, 0] / total, (layers + beyond) / total, absorbed / total
+        local = (
+            mass[inner] @ now.nodes.basis if self.settings.fixed else (mass[inner, None] @ now.nodes.basis[inner])[:, 0]
         )
+        law = Projection(local / total, (layers + beyond) / total, absorbed / total)
         update = Update(law, jnp.log(total) + top + log_scale, jnp.zeros(()))
         if model.initial != "estimate":
             return update
@@ -196,11 +221,15 @@ class MeshFilter(Filter):
     def describe(self, predicted: _Masses, now: _Time, means: Array) -> StateLaws:
         within = running_integral(self._nodes) / gauss_legendre(self._nodes)[1]
         at_ends = means[-2:] * np.isfinite(self.model.dynamics.state_space)
-        return from_nodes(now.states, means[:-2].reshape(now.states.shape), within, self._ends(now), at_ends)
+        return from_nodes(
+            now.nodes.states, means[:-2].reshape(now.nodes.states.shape), within, self._ends(now), at_ends
+        )
 
     def _ends(self, now: _Time) -> Array:
         """The states of what is absorbed, or lies past the panels."""
-        sides = zip((-1, 1), self.model.dynamics.state_space, (now.states[0, 0], now.states[-1, -1]), strict=True)
+        sides = zip(
+            (-1, 1), self.model.dynamics.state_space, (now.nodes.states[0, 0], now.nodes.states[-1, -1]), strict=True
+        )
         inside = (
             node if math.isinf(end) else end - side * max(_NEAREST, abs(end) * 2e-16) for side, end, node in sides
         )
