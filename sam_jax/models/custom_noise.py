@@ -1,0 +1,105 @@
+"""A law of noise from a user's own functions."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.errors import ModelError
+from sam_jax.models.noise import NoiseLaw
+from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.precision import in_float64
+
+_SAMPLE_BLOCK = 4096  # A user's sampler is called on so many states at once.
+
+
+class Noise(NoiseLaw):
+    """Your own law of an observation. The diffuse law of the first state is flat in v.
+
+    Args:
+        log_prob: `log_prob(y, v, p)`, for one observation and one state, written with `jax.numpy`.
+        params: each of its parameters' open interval. There may be none.
+        sample: optionally `sample(key, v, p)`, which draws one y with `jax.random`. Residuals, simulation, the
+            bootstrap and forecasts of observations need it.
+        inputs: further names that the functions read from `p`, with one value for each observation.
+        name: what summaries call it.
+
+    >>> from jax.scipy.stats import t
+    >>> sam.noise.Noise(lambda y, v, p: t.logpdf(y, 4, v, p["scale"]), {"scale": (0, None)}, name="Student")
+    <Student: scale>
+    """
+
+    _one_peak = False
+
+    @in_float64
+    def __init__(
+        self,
+        log_prob: Callable[[Array, Array, Params], Array],
+        params: Mapping[str, Any] | Sequence[str] | None = None,
+        sample: Callable[[Array, Array, Params], Array] | None = None,
+        *,
+        inputs: Sequence[str] = (),
+        name: str = "Noise",
+    ) -> None:
+        if not callable(log_prob) or not (sample is None or callable(sample)):
+            raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
+        self._params, self._name = tuple(checked_space(params).items()) if params else (), str(name)
+        self.inputs = checked_inputs(inputs, self.param_bounds)
+        self._names = names = (*self.param_bounds, *self.inputs)
+
+        def read(p: Params) -> Params:
+            return {name: p[name] for name in names}
+
+        def from_seed(v: Array, p: Params) -> Array:
+            assert sample is not None
+            return sample(jax.random.key(p["the seed"].astype(int)), v, read(p))
+
+        self._log_prob = Traced(
+            lambda v, p: log_prob(p["the value"], v, read(p)), "log_prob of the noise", ("the value", *names)
+        )
+        self._sample = (
+            None if sample is None else Traced(from_seed, "sample(key, v, p) of the noise", ("the seed", *names))
+        )
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
+        return self._log_prob(v, {**p, "the value": y})
+
+    @property
+    def _can_draw(self) -> bool:
+        return self._sample is not None
+
+    def _guess(self, y: Host, v: Host, columns: Params) -> None:
+        return None
+
+    def _as_states(self, y: Host, columns: Params) -> None:
+        return None
+
+    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        if self._sample is None:
+            raise ModelError(
+                "This needs draws of the noise. Give it sample=, a function of (key, v, p) that draws one y."
+            )
+        flat = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
+        flat["the seed"] = rng.integers(2**52, size=v.size).astype(float)
+        return in_blocks(functools.partial(_sampled, self), v.ravel(), flat, size=_SAMPLE_BLOCK).reshape(v.shape)
+
+    def _identity(self) -> Hashable:
+        return self._log_prob.fingerprint, self._sample and self._sample.fingerprint, self._params, self.inputs
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {', '.join(self.param_bounds) or 'no parameters'}>"
+
+
+@kernel(static=1)
+def _sampled(noise: Noise, v: Array, p: Params) -> Array:
+    assert noise._sample is not None
+    return noise._sample(v, p)
