@@ -72,7 +72,8 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
         raise ModelError(
             f"boundary must be a whole number from 0 to the {df} parameters that are tested, not {edge!r}."
         )
-    tails = [chi2.sf(statistic, k) if k else float(statistic <= error + _UNCONVERGED) for k in range(df - edge, df + 1)]
+    shown = 0.0 if edge and statistic <= error else statistic  # Both maxima then lie on the edge.
+    tails = [chi2.sf(shown, k) if k else float(shown <= error + _UNCONVERGED) for k in range(df - edge, df + 1)]
     return LRTest(statistic, df, float(sum(math.comb(edge, k) * tail for k, tail in enumerate(tails)) / 2**edge), error)
 
 
