@@ -105,3 +105,10 @@ def test_the_fine_filter_meets_the_reference():
     case = noisy_case(9)
     found = fine_llf(case["model"], NOISY_SWEEP[9]["true_params"], case["times"], case["values"])
     assert found == pytest.approx(NOISY_SWEEP[9]["llf_at_truth"], abs=2e-3)
+
+
+def test_a_logarithm_of_sigma_has_no_edge_at_zero():
+    logged, values = OU.substitute(sigma="exp(s)"), np.random.default_rng(0).normal(size=30)
+    p = {"kappa": 0.5, "mu": 0.0, "tau": 0.3}
+    expected = sam.fit(OU, values, dt=1, fixed=p | {"sigma": 1.0}).llf
+    assert sam.fit(logged, values, dt=1, fixed=p | {"s": 0.0}).llf == pytest.approx(expected, abs=1e-9)

@@ -35,7 +35,10 @@ def noise_powers(model: ScalarModel) -> dict[str, float]:
     with np.errstate(all="ignore"):
         powers = np.log2(ratios("diffusion", np.full(len(names), 2.0)))
         power = powers[:, 0].round(4)
-        steady = (np.ptp(powers, axis=1) < 1e-4) & (power != 0)
+        further = (
+            np.log2(ratios("diffusion", np.full(len(names), 0.25))) / -2
+        )  # exp(s) passes for a power at one factor.
+        steady = (np.ptp(np.hstack([powers, further]), axis=1) < 1e-4) & (power != 0)
         if steady.any() and type(model.unbounded) not in CATALOGUE.values():
             steady &= (ratios("drift", _FAR ** -np.sign(power)) < _BOUNDED).all(axis=1)
     return {
