@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
     from sam_jax.models.latent import Latent
+    from sam_jax.models.parameters import Parameter
     from sam_jax.models.scalar import PhiBounds
     from sam_jax.results.result import FitResult, load
     from sam_jax.runtime.cache import enable_compilation_cache
@@ -45,6 +46,7 @@ __all__ = [
     "GradientDiffusion",
     "Latent",
     "ModelError",
+    "Parameter",
     "PhiBounds",
     "Series",
     "Transitions",
@@ -85,6 +87,7 @@ _HOMES = {
     "core.likelihood": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),
     "core.inference": ("maximize", "sandwich"),
+    "models.parameters": ("Parameter",),
     "models.scalar": ("PhiBounds",),
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),

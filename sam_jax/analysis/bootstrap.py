@@ -30,7 +30,7 @@ class Bootstrap(Shown):
     """Estimates from series that were simulated at the fitted parameters.
 
     Attributes:
-        params: the original estimate.
+        params: the original estimate. Here an array stands in its elements, `c[0]`, `c[1]` and so on.
         estimates: for each parameter, its estimates in the replicates that converged.
         failed: how many replicates did not converge.
     """
@@ -107,7 +107,7 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     # A box was chosen for the real data. The pilot has the same maximum and needs none.
     method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
     # From an edge a fit could not climb, so such replicates find their own starts.
-    on_edge = edges_of(fitted.groups) == [*result.params.values()]
+    on_edge = edges_of(fitted.groups) == [*result._values.values()]
     start, noisy = (
         {} if (on_edge & fitted.space.free).any() else result.params,
         not (on_edge & process_noise(fitted.groups)).any(),
@@ -123,8 +123,8 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
             f"{count - len(good)} of {count} replicates did not converge and are left out, which distorts the bias. "
             "They mostly show no mean reversion: treat the fit as weakly identified, and use profile intervals."
         )
-    estimates = {name: np.array([fit.params[name] for fit in good]) for name in result.params}
-    return Bootstrap(dict(result.params), estimates, count - len(good))
+    estimates = dict(zip(result._values, np.array([[*fit._values.values()] for fit in good]).T, strict=True))
+    return Bootstrap(result._values, estimates, count - len(good))
 
 
 def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:

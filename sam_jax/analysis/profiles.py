@@ -190,6 +190,8 @@ class _Profiler:
         self._edges, fitted = (fitted.space.low, fitted.space.high), _short_of_edges(fitted)
         groups, space = fitted.groups, fitted.space
         for name in names:
+            if name in groups._arrays:
+                raise ModelError(f"{name} is an array. Name one element, such as {groups._elements(name)[0]!r}.")
             if name not in groups.param_names:
                 raise ModelError(unknown("parameter", name, groups.param_names))
             if not space.free[groups.param_names.index(name)]:

@@ -122,7 +122,7 @@ def maximize(
     point, converged, steps = climb(terms, z, box, float(stop.tolerance), float(stop.slack))
     theta = jnp.where(point.z <= box.low, low, jnp.where(point.z >= box.high, high, parameters(point.z)))
     llf = jnp.where(jnp.isfinite(point.value), point.value, jnp.nan)
-    return Maximum(dict(named_params(model, theta)), llf, converged, steps)
+    return Maximum(model._packed(named_params(model, theta)), llf, converged, steps)
 
 
 @with_usual_promotion
@@ -176,6 +176,7 @@ def _has_cusps(model: Model, xi: Xi) -> bool:
 def _limits(model: Model, bounds: Any) -> tuple[Array, Array]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
         model.check_names(bounds, "bounds", complete=False)
+        bounds = model._for_each_element(bounds)
     else:
         bounds = check_bounds(model, bounds, points=True)
     pairs = [zip(bounds.get(name, edge), edge, strict=True) for name, edge in model.param_bounds.items()]

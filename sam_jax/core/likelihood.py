@@ -141,7 +141,8 @@ def traced_params(model: ParameterSet, params: Params) -> dict[str, jax.Array]:
     """One number for each parameter, in the model's order. They may be tracers."""
     require_float64()
     model.check_names(params, "params", complete=True)
-    p = {name: jnp.asarray(params[name], float) for name in model.param_names}
+    flat = model._flat(params)
+    p = {name: jnp.asarray(flat[name], float) for name in model.param_names}
     if any(value.ndim for value in p.values()):
         raise ModelError("Each parameter must be one number. Use jax.vmap for several values.")
     return p

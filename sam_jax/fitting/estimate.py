@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,11 +79,11 @@ class Estimate:
 
     model: Model
     method: str
-    params: dict[str, float]
+    params: dict[str, Any]
     llf: float
     llf_mc_se: float
     numerical_error: float = 0.0
-    mc_bias: dict[str, float]
+    mc_bias: dict[str, Any]
     converged: bool
     warnings: tuple[str, ...]
     unidentified: tuple[str, ...]
@@ -101,14 +101,14 @@ class Estimate:
     _levels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)  # As in `Groups`.
 
     @property
-    def bse(self) -> dict[str, float]:
+    def bse(self) -> dict[str, Any]:
         """The standard errors, from the observed information Bₙ. Infinite where there is none."""
-        return self._errors("observed")
+        return self._groups._packed(self._errors(self._covariances["observed"]))
 
     @property
-    def mc_se(self) -> dict[str, float]:
+    def mc_se(self) -> dict[str, Any]:
         """The Monte Carlo errors of the estimate around the true maximum, from the Aₙ sandwich (Theorem 3)."""
-        return self._errors("monte_carlo")
+        return self._groups._packed(self._errors(self._covariances["monte_carlo"]))
 
     @property
     def nobs(self) -> int:
@@ -123,7 +123,7 @@ class Estimate:
     @property
     def df_model(self) -> int:
         """The number of parameters that were estimated."""
-        return len(self.params) - len(self.fixed)
+        return len(self._values) - len(self.fixed)
 
     @property
     def aic(self) -> float:
@@ -135,8 +135,14 @@ class Estimate:
         """Schwarz's criterion."""
         return self.df_model * math.log(self.nobs or math.nan) - 2 * self.llf
 
-    def _errors(self, kind: str) -> dict[str, float]:
-        return dict(zip(self.params, np.sqrt(np.abs(self._covariances[kind].diagonal())).tolist(), strict=True))
+    @property
+    def _values(self) -> dict[str, float]:
+        """The estimate, with arrays in their elements."""
+        flat = self._groups._flat(self.params)
+        return {name: float(flat[name]) for name in self._groups.param_bounds}
+
+    def _errors(self, covariance: Covariance) -> dict[str, float]:
+        return dict(zip(self._groups.param_bounds, np.sqrt(np.abs(covariance.diagonal())).tolist(), strict=True))
 
     @cached_property
     def _groups(self) -> Groups:
@@ -151,7 +157,7 @@ class Estimate:
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
-        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self.params.values()])
+        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
         theta = computable(self._groups, self._observed, theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
         return Fitted(self._groups, self._observed, space, theta, self._covariances["observed"], *facts, self.method)

@@ -83,11 +83,10 @@ class Job:
             raise ModelError(f'method="{self.method.name}" takes no by=. Use the default method, or "guided".')
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
-        self.bounds = check_bounds(groups, groups.spread(bounds))
+        self.bounds = check_bounds(groups, groups.spread(bounds, pairs=True))
         self.fixed = groups.check_params(groups.spread({} if fixed is None else fixed), "fixed", complete=False)
-        self.given = (
-            groups.check_params(groups.spread({} if start is None else start), "start", complete=False) | self.fixed
-        )
+        starts = groups.check_params(groups.spread({} if start is None else start), "start", complete=False)
+        self.given = groups.spread(groups.model._starts) | starts | self.fixed
         for name, (low, high) in self.bounds.items():
             if not low <= self.given.get(name, low) <= high:
                 raise ModelError(
@@ -194,11 +193,11 @@ class Job:
         return Estimate(
             **self._shared(),
             method="+".join(solution.densities[k]) or self.method.name,
-            params=by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed,
+            params=groups._packed(by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed),
             llf=np.nan if failed or unbounded else float(errors.value[k]),
             numerical_error=float(solution.numerical_error[k]),
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
-            mc_bias=by_name(errors.bias[k]),
+            mc_bias=groups._packed(by_name(errors.bias[k])),
             converged=bool(errors.converged[k]) and not (failed or unbounded),
             warnings=(
                 *edge_warnings(groups, on_edge & (not failed), unbounded),
@@ -224,7 +223,7 @@ class Job:
     def _failure(self, error: Exception) -> Estimate:
         """The result that stands for a series that could not be fitted."""
         names = self.groups.param_names
-        nothing, unknown = dict.fromkeys(names, np.nan), np.full((len(names),) * 2, np.nan)
+        nothing, unknown = self.groups._packed(dict.fromkeys(names, np.nan)), np.full((len(names),) * 2, np.nan)
         return Estimate(
             **self._shared(),
             method=self.method.name,

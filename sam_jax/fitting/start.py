@@ -87,7 +87,8 @@ def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> The
     many.drift = 1.0
     climbs = _climbed(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space)
     starts = [*_distinct(climbs, model, evidence)]
-    for pair in [pair for pair in dimensions(model).like_rates() if space.free[pair].all()][:_MOST_EXCHANGES]:
+    exchangeable = space.free & ~np.isin(model.param_names, [*model._for_each_element(model._arrays)])
+    for pair in [pair for pair in dimensions(model).like_rates() if exchangeable[pair].all()][:_MOST_EXCHANGES]:
         exchanged, rest = starts[0].copy(), space.free & ~np.isin(np.arange(len(known)), pair)
         exchanged[pair] = starts[0][pair[::-1]]
         if any(np.diff(theta[pair]) * np.diff(exchanged[pair]) >= 0 for theta in starts):

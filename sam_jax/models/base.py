@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +15,7 @@ from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.cuts import cut, moving_steps
+from sam_jax.models.parameters import Parameter
 from sam_jax.models.substitution import Substitution
 from sam_jax.numerics.quadrature import REAL, Interval
 
@@ -27,6 +28,7 @@ class ParameterSet:
 
     param_bounds: Mapping[str, Interval]
     _exponents: tuple[int, ...] = ()  # The positions of positive parameters that are powers of the state in σ.
+    _declared: Mapping[str, Parameter] = MappingProxyType({})  # The entries that were given as a `Parameter`.
 
     @property
     def name(self) -> str:
@@ -46,6 +48,37 @@ class ParameterSet:
         """The parameters whose maximum can lie at 0 or at infinity, where the model is a simpler one, and which."""
         return {}
 
+    @property
+    def _arrays(self) -> dict[str, Parameter]:
+        """The arrays and pytrees. Their elements stand in `param_names`."""
+        return {name: entry for name, entry in self._declared.items() if not entry._is_number}
+
+    @property
+    def _starts(self) -> dict[str, float]:
+        """The starts that were declared with the parameters."""
+        each = (entry._spread(entry.start, name) for name, entry in self._declared.items() if entry.start is not None)
+        return {name: float(value) for starts in each for name, value in starts.items()}
+
+    def _flat(self, given: Any) -> Any:
+        """A user's values by name, with each array in its elements. An element that is given by itself prevails."""
+        if not isinstance(given, Mapping) or not (arrays := self._arrays):
+            return given
+        spread = (arrays[name]._spread(value, name) for name, value in given.items() if name in arrays)
+        return {name: value for part in (*spread, given) for name, value in part.items() if name not in arrays}
+
+    def _packed(self, flat: Mapping[str, Any]) -> dict[str, Any]:
+        """The reverse, in the same order."""
+        whole = {element: name for name, array in self._arrays.items() for element in array._elements(name)}
+        names = dict.fromkeys(whole.get(name, name) for name in flat)
+        return {name: flat[name] if name in flat else self._declared[name]._gathered(flat, name) for name in names}
+
+    def _elements(self, name: str) -> list[str]:
+        return self._declared[name]._elements(name) if name in self._declared else [name]
+
+    def _for_each_element(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """With what is said of an array repeated for its elements."""
+        return {element: entry for name, entry in given.items() for element in self._elements(name)}
+
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
         """Raise a `ModelError` unless the keys of a mapping are names of this model's parameters.
 
@@ -56,15 +89,17 @@ class ParameterSet:
 
         >>> sam.models.CIR().check_names({"mu": 1}, "fixed", complete=False)
         """
-        names = ", ".join(self.param_names)
+        whole = {element: name for name in self._arrays for element in self._elements(name)}
+        valid = [*dict.fromkeys(whole.get(name, name) for name in self.param_bounds)]
         if not isinstance(given, Mapping):
-            raise ModelError(f"{what} must be a dict keyed by parameter name ({names}), not {given!r}.")
+            raise ModelError(f"{what} must be a dict keyed by parameter name ({', '.join(valid)}), not {given!r}.")
         for name in given:
-            if name not in self.param_bounds:
-                raise ModelError(f"In {what}: " + unknown("parameter", name, self.param_names))
-        missing = [name for name in self.param_names if name not in given]
-        if complete and missing:
-            raise ModelError(f"{what} lacks {', '.join(missing)}. {self.name} has the parameters {names}.")
+            if name not in self.param_bounds and name not in self._declared:
+                raise ModelError(f"In {what}: " + unknown("parameter", name, valid))
+        absent = (name for name in self.param_bounds if name not in given)
+        if complete and (missing := dict.fromkeys(whole.get(name, name) for name in absent).keys() - given.keys()):
+            lacking = ", ".join(name for name in valid if name in missing)
+            raise ModelError(f"{what} lacks {lacking}. {self.name} has the parameters {', '.join(valid)}.")
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         """Check that each value lies in its parameter's interval, or raise a `ModelError`.
@@ -75,13 +110,13 @@ class ParameterSet:
             complete: whether every parameter must be there.
 
         Returns:
-            The values as floats, in this model's order.
+            The values as floats, in this model's order. An array is given in its elements.
 
         >>> sam.models.BrownianMotion().check_params({"sigma": 2, "mu": 0})
         {'mu': 0.0, 'sigma': 2.0}
         """
         self.check_names(given, what, complete=complete)
-        checked = {}
+        checked, given = {}, self._flat(given)
         for name, (low, high) in self.param_bounds.items():
             if name not in given:
                 continue
@@ -179,6 +214,10 @@ class Model(ParameterSet):
         """A start near another maximum that this model is known to have, and that a search seldom finds."""
         return None
 
+    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+        """The parameters that are not estimated but set from the observed values, as the knots of a spline are."""
+        return {}
+
     def _known_states(self, seen: Observations) -> Host:
         """The states that the observations give exactly."""
         return seen.values
@@ -247,7 +286,11 @@ class Model(ParameterSet):
         ('kappa', 'm', 'a', 'sigma')
         """
         self.check_names(formulas, "substitute", complete=False)
-        return self._behind(Substitution.of(self.param_bounds, self.inputs, formulas, inputs, params))
+        for name in formulas.keys() & self._arrays.keys():
+            raise ModelError(
+                f"{name} is an array. Replace an element, as in substitute(**{{'{self._elements(name)[0]}': ...}})."
+            )
+        return self._behind(Substitution.of(self.param_bounds, self._declared, self.inputs, formulas, inputs, params))
 
     def _behind(self, substitution: Substitution) -> "Model":
         raise ModelError("A saved result holds no Python functions. Substitute in the model that was fitted.")

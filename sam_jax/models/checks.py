@@ -133,6 +133,7 @@ def params_text(params: Params) -> str:
 def check_functions(model: Model, params: Params, values: Host) -> None:
     """Test a user's functions on a fine grid over the range of `values`."""
     model, params = innermost(model.unbounded if isinstance(model, ScalarModel) else model, params)
+    params = {name: params[name] for name in model.param_names + model.inputs if name in params}
     if not isinstance(model, Diffusion) or not (values := values[~on_boundary(model, values)]).size:
         return
     space = model.state_space

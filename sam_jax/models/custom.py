@@ -8,10 +8,11 @@ from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Function, parse, split_names, state_names
 from sam_jax.models.numerical import Supplied
+from sam_jax.models.parameters import checked_interval, checked_space, declared
 from sam_jax.models.recognition import recognise
 from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.models.stateless import require_state
-from sam_jax.models.tracing import Traced, checked_inputs, checked_interval, checked_space
+from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.precision import in_float64
 
@@ -22,7 +23,7 @@ class Diffusion(ScalarModel):
     Args:
         drift: a function of one state and the dict of parameters, written with `jax.numpy`.
         diffusion: likewise. It may not vanish inside the state space.
-        params: each parameter's open interval.
+        params: each parameter's open interval, or a `sam.Parameter` for an array or a pytree.
         state_space: the open interval on which V lives.
         transform: optionally, the pair `(eta(v, p), inverse(x, p))` with η′ = ±1/σ. It saves time
             only for a diffusion whose form the library does not recognise.
@@ -58,8 +59,8 @@ class Diffusion(ScalarModel):
         name: str = "Diffusion",
         inputs: Sequence[str] = (),
     ) -> None:
-        self.param_bounds = checked_space(params)
-        self.inputs = checked_inputs(inputs, self.param_names)
+        self.param_bounds, self._declared = checked_space(params, arrays=True), declared(params)
+        self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         if self.inputs and phi_bounds is not None:
             raise ModelError("Theorem 1 and the Exact Algorithm take no inputs and no t. Leave out phi_bounds.")
         self.state_space = checked_interval(state_space, "state_space")
@@ -67,7 +68,7 @@ class Diffusion(ScalarModel):
         traced: list[Traced] = []
 
         def trace(function: Callable[..., Numeric], what: str) -> Traced:
-            traced.append(Traced(function, what, self.param_names + self.inputs))
+            traced.append(Traced(function, what, self.param_names + self.inputs, arrays=self._arrays))
             return traced[-1]
 
         self._drift, self._diffusion = trace(drift, "drift"), trace(diffusion, "diffusion")
@@ -128,7 +129,7 @@ class Diffusion(ScalarModel):
             if given not in space:
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
-        model = cls(b, sigma, space, state_space, name=name, inputs=inputs)
+        model = cls(b, sigma, space | declared(params), state_space, name=name, inputs=inputs)
         model.formulas, model._state, model._typed = (drift, diffusion), state or "v", True
         model.equation = " ".join(f"d{state_names(state)[-1]} = ({drift}) dt + ({diffusion}) dB".split())
         return model
@@ -152,4 +153,4 @@ class Diffusion(ScalarModel):
         return self._dynamics
 
     def __repr__(self) -> str:
-        return f"<{self.name}: {self.equation or ', '.join(self.param_names)}>"
+        return f"<{self.name}: {self.equation or ', '.join(self._packed(dict.fromkeys(self.param_bounds, 0)))}>"

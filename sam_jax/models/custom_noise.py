@@ -10,7 +10,8 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.noise import NoiseLaw
-from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.models.parameters import checked_space
+from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64

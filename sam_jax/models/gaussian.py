@@ -45,7 +45,7 @@ def gaussian_scale(model: Model) -> Scale | None:
         return None
     v, p = probes({**inner.param_bounds, **dict.fromkeys(inner.inputs, REAL)}, inner.state_space)
     with np.errstate(all="ignore"):
-        drift = np.asarray(Kernel(inner.drift, (), UNOPTIMISED)(v, p)) / shape.g(np, v)
+        drift = np.asarray(Kernel(inner._drift.on, (), UNOPTIMISED)(v, inner._drift.operands(p))) / shape.g(np, v)
         # A drift that is defined at some states only is not linear.
         defined = np.isfinite(drift).any(axis=1) & ~np.isinf(drift).any(axis=1)
         linear = defined.sum() >= _FEWEST_PROBES and is_straight(_SCALES[shape].forward(np, v), drift[defined], 0.0)

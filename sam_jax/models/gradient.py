@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
+from sam_jax.models.parameters import checked_space, declared
 from sam_jax.models.substitution import Substitution
-from sam_jax.models.tracing import Traced, checked_inputs, checked_space
+from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.runtime.precision import in_float64
 
 
@@ -24,7 +25,7 @@ class GradientDiffusion(Model):
     Args:
         potential: A, as a function of one X of shape (dim,) and the dict of parameters. X climbs A,
             so A is minus the energy.
-        params: each parameter's open interval.
+        params: each parameter's open interval, or a `sam.Parameter` for an array or a pytree.
         dim: the number of coordinates.
         scale: optionally, a function of the parameters that gives the positive noise scale of each
             coordinate, or one for all.
@@ -58,24 +59,27 @@ class GradientDiffusion(Model):
             raise ModelError(f"dim must be a whole number of at least 1, not {dim!r}.")
         if scale is not None and not callable(scale):
             raise ModelError("scale must be a function of the parameters, as in lambda p: p['sigma'].")
-        self.param_bounds, self.dim, self._name = checked_space(params), int(dim), str(name)
-        self.inputs = checked_inputs(inputs, self.param_names)
+        self.param_bounds, self.dim, self._name = checked_space(params, arrays=True), int(dim), str(name)
+        self._declared = declared(params)
+        self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         if self._timed:
             raise ModelError(
                 "t is available in scalar models only. Pass the time as an input, which holds over each step."
             )
         shape, names = (self.dim,), self.param_names + self.inputs
-        self._potential = Traced(potential, "potential", names, takes=shape)
-        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape)
+        self._potential = Traced(potential, "potential", names, takes=shape, arrays=self._arrays)
+        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape, arrays=self._arrays)
 
     @property
     def name(self) -> str:
         return self._name
 
     def _behind(self, substitution: Substitution) -> "GradientDiffusion":
+        elements = {element for name in substitution.declared for element in self._elements(name)}
         model = GradientDiffusion(
             lambda x, p: self._potential.at(x, substitution(p)),
-            substitution.space,
+            {name: edge for name, edge in substitution.space.items() if name not in elements}
+            | {**substitution.declared},
             self.dim,
             scale=lambda p: self._scale.at(jnp.zeros(()), substitution(p)),
             name=self.name,
@@ -186,7 +190,7 @@ class GradientDiffusion(Model):
         return v + self.scale(p, v) * u
 
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
-        x = jnp.asarray(x, float)
+        x, p = jnp.asarray(x, float), self._flat(p)
         each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names + self.inputs}
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 

@@ -30,7 +30,7 @@ def checked_by(model: Model, by: Any) -> dict[str, str | None]:
             f'by must list parameters, as in ["c"], or name their columns, as in {{"c": "strain"}}, not {by!r}.'
         )
     model.check_names(given, "by", complete=False)
-    return dict(given)
+    return model._for_each_element(given)
 
 
 class Split(NamedTuple):
@@ -74,7 +74,11 @@ class Groups(ParameterSet):
         bounds = {copy: self.model.param_bounds[name] for name, names in copies.items() for copy in names}
         originals = np.repeat(np.arange(len(copies)), [*map(len, copies.values())])
         exponents = tuple(np.flatnonzero(np.isin(originals, self.model._exponents)).tolist())
-        vars(self).update(param_bounds=bounds, _copy_names=copies, _originals=originals, _exponents=exponents)
+        entries = self.model._declared.items()
+        shared = {name: entry for name, entry in entries if self.levels.keys().isdisjoint(entry._elements(name))}
+        vars(self).update(
+            _declared=shared, param_bounds=bounds, _copy_names=copies, _originals=originals, _exponents=exponents
+        )
 
     def _copies(self, name: str) -> list[str]:
         """Groups that are numbers are in their order."""
@@ -113,10 +117,11 @@ class Groups(ParameterSet):
         levels = {name: labels for name, labels in self.levels.items() if name in part.param_bounds}
         return self if part is self.model else Groups(part, levels)
 
-    def spread(self, given: Any) -> Any:
-        """A user's start, bounds or fixed values, where a plain name stands for all its groups."""
+    def spread(self, given: Any, *, pairs: bool = False) -> Any:
+        """A user's start or fixed values, or `pairs` of bounds, where a plain name stands for all its groups."""
         if not isinstance(given, Mapping):
             return given
+        given = self.model._for_each_element(given) if pairs else self.model._flat(given)
         shared = {copy: value for name, value in given.items() if name in self.levels for copy in self.copies_of(name)}
         return shared | {name: value for name, value in given.items() if name not in self.levels}
 
@@ -162,6 +167,7 @@ class Groups(ParameterSet):
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         """Each is checked as the model's parameter that it stands for."""
         self.check_names(given, what, complete=complete)
+        given = self._flat(given)
         return {
             copy: self.model.check_params({name: given[copy]}, what, complete=False)[name]
             for name in self.model.param_names

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -70,7 +70,7 @@ class Latent(Model):
         self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **added})
         self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
-        self._first_state = V0 if initial == "estimate" else None
+        self._declared, self._first_state = model._declared, V0 if initial == "estimate" else None
         first = "v0 is the state on the first row" * (initial == "estimate")
         self._legend = "; ".join(filter(None, [noise._legend if noise.param_bounds else "", first]))
 
@@ -152,6 +152,9 @@ class Latent(Model):
             seen = checked_censoring(seen, self.noise.censored, from_a_measured_value=self.initial == "diffuse")
         later = np.append(False, seen.series[1:] == seen.series[:-1])
         return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
+
+    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self.dynamics._held(values)
 
     def _known_states(self, seen: Observations) -> Host:
         return seen.values[:0]

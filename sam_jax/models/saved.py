@@ -1,10 +1,13 @@
 """A stand-in for a model whose functions were not saved."""
 
+import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 from sam_jax.models.base import Model
-from sam_jax.models.tracing import checked_inputs, checked_space
+from sam_jax.models.parameters import Parameter, checked_interval
+from sam_jax.models.tracing import checked_inputs
 
 
 class SavedModel(Model):
@@ -12,9 +15,25 @@ class SavedModel(Model):
 
     _has_functions = False
 
-    def __init__(self, name: str, equation: str, params: Mapping[str, Any], dim: int | None, inputs: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        equation: str,
+        params: Mapping[str, Any],
+        dim: int | None,
+        inputs: Any,
+        arrays: Mapping[str, Any],
+    ) -> None:
+        """`arrays` holds shapes. A pytree stays in its elements, since only its model knows its classes."""
         self.inputs = checked_inputs(inputs)
-        self._name, self.equation, self.param_bounds, self.dim = name, equation, checked_space(params), dim
+        self._name, self.equation, self.dim = name, equation, dim
+        self.param_bounds = MappingProxyType(
+            {key: checked_interval(params[key], f"The interval of {key}") for key in params}
+        )
+        if not params or any(math.prod(shape) > len(params) for shape in arrays.values()):
+            raise ValueError("the model's parameters are not as they were written")
+        self._declared = {key: Parameter(shape) for key, shape in arrays.items()}
+        self._packed(dict.fromkeys(params, 0.0))  # It raises if an element is missing.
 
     @property
     def name(self) -> str:

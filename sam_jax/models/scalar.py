@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
@@ -260,7 +260,7 @@ class Bounded(ScalarModel):
         if not low < high:
             raise ModelError(f"The lower boundary, {low:g}, must lie below the upper one, {high:g}.")
         self.state_space, self.boundaries = (low, high), (below, above)
-        self.inputs, self._typed = model.inputs, model._typed
+        self.inputs, self._typed, self._declared = model.inputs, model._typed, model._declared
         chosen = [f"{kind} at {level:g}" for level, kind in ((low, below), (high, above)) if kind]
         self.equation = ", ".join(filter(None, [self._model.equation, *chosen]))
 
@@ -284,6 +284,9 @@ class Bounded(ScalarModel):
 
     def guess(self, data: Transitions) -> dict[str, float] | None:
         return self._model.guess(data)
+
+    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self._model._held(values)
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
         return self._model.drift_integral(v, w, p, nodes)
@@ -342,6 +345,7 @@ class Substituted(ScalarModel):
         self.inner, self.substitution, self.inputs = model, substitution, substitution.inputs
         self.param_bounds, self.equation = MappingProxyType(substitution.space), substitution.equation(model.equation)
         self.state_space, self.boundaries, self.transform = model.state_space, model.boundaries, model.transform
+        self._declared = substitution.declared
 
     @property
     def name(self) -> str:
@@ -367,6 +371,9 @@ class Substituted(ScalarModel):
 
     def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
         return self.inner.distance_to_end(v, side, self.substitution(p))
+
+    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self.inner._held(values)
 
     def hints(self, data: Transitions) -> dict[str, float]:
         """The guess of the model without any substitution."""

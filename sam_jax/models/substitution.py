@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from sam_jax._types import Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Formula, parse, split_names
-from sam_jax.models.tracing import checked_inputs, checked_space
+from sam_jax.models.parameters import Parameter, checked_space, declared
+from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.quadrature import REAL, Interval
 
 _NO_STATE = "the_state"
@@ -21,16 +22,22 @@ _NO_STATE = "the_state"
 class Substitution:
     """The parameters of an inner model, as functions of those in `space` and of the inputs."""
 
-    names: tuple[str, ...]  # All that the inner model reads.
     formulas: Mapping[str, Formula]
     space: Mapping[str, Interval]
     inputs: tuple[str, ...]
+    declared: Mapping[str, Parameter]  # As for a model.
 
     @classmethod
     def of(
-        cls, old: Mapping[str, Interval], known: tuple[str, ...], given: Mapping[str, Any], inputs: Any, params: Any
+        cls,
+        old: Mapping[str, Interval],
+        entries: Mapping[str, Parameter],
+        known: tuple[str, ...],
+        given: Mapping[str, Any],
+        inputs: Any,
+        params: Any,
     ) -> Self:
-        """For a model with the parameters `old` and the inputs `known`. The rest is as in `Model.substitute`."""
+        """For a model with the parameters `old`, the declared `entries` and the inputs `known`."""
         if not given:
             raise ModelError('Name a parameter and its formula, as in substitute(mu="m + a*cos(2*pi*t)").')
         formulas = {
@@ -51,13 +58,11 @@ class Substitution:
             if name not in space:
                 raise ModelError("In params: " + unknown("parameter", name, space))
             space[name] = interval
-        return cls((*old, *known), formulas, space, inputs)
+        kept = {name: entry for name, entry in entries.items() if formulas.keys().isdisjoint(entry._elements(name))}
+        return cls(formulas, space, inputs, kept | declared(params))
 
     def __call__(self, p: Params) -> dict[str, Any]:
-        return {
-            name: jnp.asarray(self.formulas[name](None, p), float) if name in self.formulas else p[name]
-            for name in self.names
-        }
+        return {**p, **{name: jnp.asarray(formula(None, p), float) for name, formula in self.formulas.items()}}
 
     @property
     def texts(self) -> dict[str, str]:

@@ -1,12 +1,9 @@
 """Users' functions → functions that are known to trace, with an identity that goes by value."""
 
 import hashlib
-import keyword
-import math
 import pickle
 import warnings
 from collections.abc import Callable, Mapping
-from types import MappingProxyType
 from typing import Any
 
 import cloudpickle
@@ -16,32 +13,8 @@ import numpy as np
 
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.models.parameters import Parameter
 from sam_jax.runtime.precision import float64, is_float64, with_usual_promotion
-
-
-def checked_interval(given: Any, what: str) -> Interval:
-    """`given` as (low, high), where None stands for no bound."""
-    try:
-        low, high = given
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be a pair (low, high), not {given!r}.") from None
-    if not low < high:
-        raise ModelError(f"{what} must have low < high, but it is ({low:g}, {high:g}).")
-    return low, high
-
-
-def checked_space(params: Any) -> Mapping[str, Interval]:
-    """A user's `params`: a mapping from names to intervals, or just the names."""
-    if isinstance(params, list | tuple):
-        params = dict.fromkeys(params, (None, None))
-    if not isinstance(params, Mapping) or not params:
-        raise ModelError('params must map each parameter to its interval, as in {"sigma": (0, inf)}.')
-    for name in params:
-        if not isinstance(name, str) or not (name.isidentifier() or keyword.iskeyword(name)):
-            raise ModelError(f"The parameter name {name!r} must be a word of letters, digits and underscores.")
-    return MappingProxyType({n: checked_interval(i, f"The interval of {n}") for n, i in params.items()})
 
 
 class Traced:
@@ -49,6 +22,8 @@ class Traced:
 
     Later changes to the variables that it closes over do not reach the model, and two functions
     that compute the same thing are equal, so a notebook cell that is run again compiles nothing.
+
+    `names` are those of single numbers. The function gets the elements of `arrays` whole, and `p` may hold either form.
     """
 
     def __init__(
@@ -58,26 +33,32 @@ class Traced:
         names: tuple[str, ...],
         takes: tuple[int, ...] = (),
         gives: tuple[int, ...] = (),
+        arrays: Mapping[str, Parameter] | None = None,
     ) -> None:
         if not callable(function):
             raise ModelError(f"The {what} must be a function, not {function!r}. For text, use from_formula.")
 
-        self._names, self._what, self._shapes = names, what, (takes, gives)
+        self._arrays, self._arguments = dict(arrays or {}), (what, names, takes, gives, arrays)
+        elements = {element for name, array in self._arrays.items() for element in array._elements(name)}
+        self._numbers, self._what = [name for name in names if name not in elements], what
+        keys, zeros = [*self._numbers, *self._arrays], self._values(dict.fromkeys(names, 0.0))
+        cores = (",".join(f"n{size}" for size in np.shape(leaf)) for leaf in jax.tree.leaves(zeros))
+        self._signature = "()" + "".join(f",({core})" for core in cores) + "->()"
 
-        def call(state: Array, *values: Array) -> Array:
-            out = jnp.asarray(function(state, dict(zip(names, values, strict=True))), float)
+        def call(state: Array, *values: Any) -> Array:
+            out = jnp.asarray(function(state, dict(zip(keys, values, strict=True))), float)
             return jnp.broadcast_to(out, gives) if out.ndim == 0 else out
 
         def graph(double: bool) -> Any:
             with float64(double), warnings.catch_warnings(action=None if double else "ignore"):
-                return jax.make_jaxpr(call)(np.zeros(takes), *np.zeros(len(names)))
+                return jax.make_jaxpr(call)(np.zeros(takes), *jax.tree.map(np.asarray, zeros))
 
         try:
             self._graphs = {double: graph(double) for double in (True, False)}
         except KeyError as error:
             raise ModelError(
                 f"In the {what}: "
-                + unknown("parameter", error.args[0], names)
+                + unknown("parameter", error.args[0], keys)
                 + " An input, or t, is listed in inputs=."
             ) from None
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -103,21 +84,40 @@ class Traced:
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self._snapshot, str):
             raise ModelError(f"The {self._what} cannot be pickled: {self._snapshot}. Let it use plain values only.")
-        return _restored, (self._snapshot, self.fingerprint, jax.__version__, self._what, self._names, *self._shapes)
+        return _restored, (self._snapshot, self.fingerprint, jax.__version__, *self._arguments)
 
     def __deepcopy__(self, memo: Any) -> "Traced":
         return self
 
+    def _values(self, p: Params) -> list[Any]:
+        whole = (p[name] if name in p else array._gathered(p, name) for name, array in self._arrays.items())
+        return [*(p[name] for name in self._numbers), *whole]
+
+    def operands(self, p: Params) -> list[Any]:
+        """The arrays that the traced graph takes after the state."""
+        values, count = self._values(p), len(self._numbers)
+        leaves = (
+            array._tree.flatten_up_to(one) for array, one in zip(self._arrays.values(), values[count:], strict=True)
+        )
+        return [
+            *values[:count],
+            *(np.asarray(leaf) if isinstance(leaf, list) else leaf for part in leaves for leaf in part),
+        ]
+
+    def _evaluated(self, *operands: Any) -> Array:
+        graph = self._graphs[is_float64()]
+        return jax.core.eval_jaxpr(graph.jaxpr, graph.consts, *(jnp.asarray(part, float) for part in operands))[0]
+
     def at(self, state: Array, p: Params) -> Array:
         """The function at one state."""
-        values = (jnp.asarray(p[name], float) for name in self._names)
-        graph = self._graphs[is_float64()]
-        return jax.core.eval_jaxpr(graph.jaxpr, graph.consts, state, *values)[0]
+        return self._evaluated(state, *self.operands(p))
+
+    def on(self, v: Numeric, operands: list[Any]) -> Array:
+        """A scalar function, with states and operands broadcast against each other."""
+        return jnp.vectorize(self._evaluated, signature=self._signature)(jnp.asarray(v, float), *operands)
 
     def __call__(self, v: Numeric, p: Params) -> Array:
-        """A scalar function, with states and parameters broadcast against each other."""
-        each = jnp.vectorize(lambda state, *values: self.at(state, dict(zip(self._names, values, strict=True))))
-        return each(jnp.asarray(v, float), *(p[name] for name in self._names))
+        return self.on(v, self.operands(p))
 
 
 @with_usual_promotion

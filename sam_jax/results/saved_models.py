@@ -37,7 +37,8 @@ def describe(model: Model) -> dict[str, Any]:
     if isinstance(model, Diffusion) and model.formulas:
         formulas = {"formulas": model.formulas, "state": model._state, "state_space": model.state_space}
         return {"kind": "formula", **described, **formulas}
-    return {"kind": "functions", **described}
+    arrays = {name: array.shape for name, array in model._arrays.items() if array._is_array}
+    return {"kind": "functions", **described, "arrays": arrays}
 
 
 def restored(saved: Mapping[str, Any]) -> Model:
@@ -52,7 +53,8 @@ def restored(saved: Mapping[str, Any]) -> Model:
     if saved["kind"] == "latent":
         return Latent(restored(saved["inner"]), LAWS[saved["noise"]](**saved["columns"]), saved["initial"])
     if saved["kind"] == "substituted":
-        return restored(saved["inner"]).substitute(inputs=saved["inputs"], params=params, **saved["formulas"])
+        numbers = {name: interval for name, interval in params.items() if name.isidentifier()}
+        return restored(saved["inner"]).substitute(inputs=saved["inputs"], params=numbers, **saved["formulas"])
     if saved["kind"] == "formula":
         drift, diffusion = saved["formulas"]
         return Diffusion.from_formula(
@@ -66,6 +68,5 @@ def restored(saved: Mapping[str, Any]) -> Model:
         )
     if saved["kind"] != "functions":
         raise ValueError("the model's kind is not as it was written")
-    return SavedModel(
-        name, str(saved["equation"]), params, None if saved["dim"] is None else int(saved["dim"]), saved["inputs"]
-    )
+    dim = None if saved["dim"] is None else int(saved["dim"])
+    return SavedModel(name, str(saved["equation"]), params, dim, saved["inputs"], saved.get("arrays", {}))

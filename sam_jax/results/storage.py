@@ -32,7 +32,7 @@ _ROUND_TRIP = 1e-9
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -50,6 +50,7 @@ _TOP = (
     "warnings",
     "model_check",
 )
+_BY_NAME = ("params", "bse", "mc_se", "mc_bias")
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
 _DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance", "origin")
 
@@ -87,6 +88,7 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
             "method": _RENAMED.get(saved["method"], saved["method"]),
         }
     ),
+    5: lambda saved: saved,  # Version 6 adds kinds of model, whose files an older release must refuse by name.
 }
 """What turns each older version into the next."""
 
@@ -109,6 +111,7 @@ def encode(result: Any) -> str:
         "format_version": FORMAT_VERSION,
         "written_by": f"sam-jax {__version__}",
         **{name: getattr(result, name) for name in _TOP + _SETTINGS},
+        **{name: result._groups._flat(getattr(result, name)) for name in _BY_NAME},
         "asked": result._asked,
         "seed": result._key,
         "model": describe(result.model),
@@ -125,6 +128,8 @@ def strict(value: Any) -> Any:
     """Plain JSON values. JSON has no infinity and no NaN, so those become the strings "inf", "-inf" and "nan"."""
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else strict(value.tolist())
+    if isinstance(value, np.floating):
+        return strict(float(value))
     if isinstance(value, FactoredCovariance):
         return strict(vars(value))
     if isinstance(value, Mapping):
@@ -174,7 +179,8 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
         if fields["_observed"].ends.size and not _suits(model, fields["_observed"]):
             raise ModelError("The result was fitted with another noise or initial law. Pass the model that was fitted.")
         fields["model"] = model
-    return fields
+    groups = Groups(fields["model"], fields["_levels"])
+    return fields | {key: groups._packed(fields[key]) for key in ("params", "mc_bias")}
 
 
 def _suits(model: Model, seen: Observations) -> bool:

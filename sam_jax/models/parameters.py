@@ -1,0 +1,155 @@
+"""Parameters that are arrays or pytrees. Inside the library each element is a parameter of its own, such as c[0]."""
+
+import keyword
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.errors import ModelError
+from sam_jax.numerics.quadrature import REAL, Interval
+
+
+def checked_interval(given: Any, what: str) -> Interval:
+    """`given` as (low, high), where None stands for no bound."""
+    try:
+        low, high = given
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be a pair (low, high), not {given!r}.") from None
+    if not low < high:
+        raise ModelError(f"{what} must have low < high, but it is ({low:g}, {high:g}).")
+    return low, high
+
+
+class Parameter:
+    """An entry of a model's `params` that is an array or a pytree, or that has a start of its own.
+
+    The model's functions get it in that shape, and so do `result.params` and `result.bse`. Summaries, covariances and
+    profiles call its elements `c[0]`, `c[1]` and so on.
+
+    Args:
+        shape: the shape of an array.
+        bounds: the open interval of every element.
+        start: where a fit begins. It also gives the shape, and it may be any pytree, such as a network's weights.
+
+    >>> import jax.numpy as jnp
+    >>> params = {"c": sam.Parameter(shape=(2,)), "sigma": (0, None)}
+    >>> sam.Diffusion(lambda v, p: jnp.polyval(p["c"], v), lambda v, p: p["sigma"], params).param_names
+    ('c[0]', 'c[1]', 'sigma')
+    """
+
+    def __init__(self, shape: int | tuple[int, ...] = (), bounds: Any = REAL, start: Any = None) -> None:
+        sizes: Any = (shape,) if isinstance(shape, Integral) else shape
+        if not isinstance(sizes, tuple | list) or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
+            raise ModelError(f"A shape must hold positive whole numbers, such as (4,), not {shape!r}.")
+        self.bounds, self.shape = checked_interval(bounds, "The bounds of a Parameter"), tuple(map(int, sizes))
+        self.start = None if start is None else self._checked_start(start)
+        template = np.zeros(self.shape) if self.start is None else self.start
+        paths, tree = jax.tree.flatten_with_path(template)
+        self._tree: Any = tree
+        self._shapes = tuple(leaf.shape for _, leaf in paths)
+        self._paths = tuple("".join(f".{jax.tree_util.keystr((key,), simple=True)}" for key in p) for p, _ in paths)
+        self.shape = self._shapes[0] if self._is_array else self.shape
+
+    def _checked_start(self, start: Any) -> Any:
+        try:
+            if self.shape or all(map(np.isscalar, jax.tree.leaves(start, lambda node: not isinstance(node, list)))):
+                start = np.broadcast_to(np.asarray(start, float), self.shape or np.shape(start))
+            start = jax.tree.map(lambda leaf: np.array(leaf, float), start)
+            values = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)])
+        except (TypeError, ValueError):
+            shape = f" of the shape {self.shape}" * bool(self.shape)
+            raise ModelError(f"A start must be an array{shape} or a pytree of arrays, with numbers only.") from None
+        if not (values.size and ((self.bounds[0] < values) & (values < self.bounds[1])).all()):
+            raise ModelError(f"A start must hold finite numbers inside the bounds {self.bounds}.")
+        return start
+
+    @property
+    def _is_array(self) -> bool:
+        return self._paths == ("",)
+
+    @property
+    def _is_number(self) -> bool:
+        return self._is_array and not self.shape
+
+    @cached_property
+    def _suffixes(self) -> list[str]:
+        return [
+            path + f"[{','.join(map(str, index))}]" * bool(index)
+            for path, shape in zip(self._paths, self._shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def _elements(self, name: str) -> list[str]:
+        return [name + suffix for suffix in self._suffixes]
+
+    def _leaves(self, value: Any, name: str) -> list[Any]:
+        """The arrays of a value, which may be traced. One number stands for all elements."""
+        xp = _module_for(jax.tree.leaves(value))
+        try:
+            if np.isscalar(value):
+                return [np.full(shape, float(value)) for shape in self._shapes]  # type: ignore[arg-type]
+            leaves = [xp.asarray(leaf, float) for leaf in self._tree.flatten_up_to(value)]
+        except (TypeError, ValueError):
+            leaves = []
+        if tuple(leaf.shape for leaf in leaves) != self._shapes:
+            wanted = f"an array of shape {self.shape}" if self._is_array else "a pytree like its start, in every shape"
+            raise ModelError(f"{name} must be {wanted}.")
+        return leaves
+
+    def _spread(self, value: Any, name: str) -> dict[str, Any]:
+        """A value as its elements."""
+        elements = (element for leaf in self._leaves(value, name) for element in leaf.ravel())
+        return dict(zip(self._elements(name), elements, strict=True))
+
+    def _gathered(self, p: Params, name: str) -> Any:
+        """The reverse. Elements that are arrays give leaves with those axes in front."""
+        elements = [p[element] for element in self._elements(name)]
+        xp = _module_for(elements)
+        stacked: Array = xp.stack(xp.broadcast_arrays(*elements), axis=-1)
+        parts = xp.split(stacked, np.cumsum([*map(math.prod, self._shapes)])[:-1], axis=-1)
+        shaped = (part.reshape(stacked.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True))
+        return self._tree.unflatten(shaped)
+
+    def __repr__(self) -> str:
+        shape = f"shape={self.shape}" if self._is_array else f"a pytree of {len(self._suffixes)} numbers"
+        return f"Parameter({shape}, bounds={self.bounds})"
+
+
+def _module_for(values: list[Any]) -> Any:
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def declared(params: Any) -> dict[str, Parameter]:
+    """The entries of a user's `params` that are a `Parameter`."""
+    entries = params.items() if isinstance(params, Mapping) else ()
+    return {name: entry for name, entry in entries if isinstance(entry, Parameter)}
+
+
+def checked_space(params: Any, *, arrays: bool = False) -> Mapping[str, Interval]:
+    """The interval of each element of a user's `params`: a mapping to intervals or parameters, or just the names."""
+    if isinstance(params, list | tuple):
+        params = dict.fromkeys(params, (None, None))
+    if not isinstance(params, Mapping) or not params:
+        raise ModelError('params must map each parameter to its interval, as in {"sigma": (0, inf)}.')
+    space: dict[str, Interval] = {}
+    for name, entry in params.items():
+        if not isinstance(name, str) or not (name.isidentifier() or keyword.iskeyword(name)):
+            raise ModelError(f"The parameter name {name!r} must be a word of letters, digits and underscores.")
+        if not isinstance(entry, Parameter):
+            space[name] = checked_interval(entry, f"The interval of {name}")
+        elif arrays or entry._is_number:
+            space |= dict.fromkeys(entry._elements(name), entry.bounds)
+        else:
+            raise ModelError(
+                f"{name} must be one number here. Arrays are for a Diffusion or a GradientDiffusion made of functions."
+            )
+    return MappingProxyType(space)
