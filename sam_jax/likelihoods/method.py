@@ -71,6 +71,18 @@ class Method:
             caveats += sentences
         return PointEstimates(value, error, caveats)
 
+    def scores(self, task: Task, theta: Theta) -> Float[Host, "params transitions"]:
+        """The gradient of each log density, at the θ of its problem."""
+        table, effort = (
+            np.zeros((theta.shape[1], len(task.batch.owner))),
+            Effort.first(task.batch, level=1)._replace(rounds=1),
+        )
+        space = Space.of(task.model, {}, {})
+        for density in select_densities(self.rules, task, theta, tolerances(task), effort, space).served():
+            for (terms,) in density.evaluate(theta[None], np.ones(len(theta), bool)):
+                table[:, terms.block.rows] = np.asarray(terms.score)[:, : len(terms.block.rows)]
+        return table
+
     def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
         """The sum of all problems' ℓ near `theta`, as a function of a θ for each that JAX can trace."""
         # It runs on finer densities than these. So groups need not share a tolerance, which would add kernels.

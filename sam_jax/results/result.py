@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles
+from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles, sandwiches
 from sam_jax.analysis.between import checked_times, drawn_paths
 from sam_jax.analysis.clusters import without_few_clusters
 from sam_jax.analysis.residuals import normal_scores
@@ -37,7 +37,8 @@ class FitResult(Estimate, Shown):
         method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also "quadrature"
             or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes" or "flow". Several are
             joined by "+".
-        params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`.
+        params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`. A
+            `Parameter` has its own shape here, and in `bse` and `mc_se`. Elsewhere each of its elements has an entry.
         llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says
             otherwise. It is NaN if it cannot be vouched for.
         llf_mc_se: its Monte Carlo standard error.
@@ -61,7 +62,7 @@ class FitResult(Estimate, Shown):
             return self._checked or "not made"
         return screen(self._fitted())
 
-    def params_of(self, series: str | int) -> dict[str, float]:
+    def params_of(self, series: str | int) -> dict[str, Any]:
         """The parameters that hold for one series of a panel. Use it to simulate from a fit with `by=`.
 
         Args:
@@ -79,16 +80,20 @@ class FitResult(Estimate, Shown):
         names = (
             f"{name}[{self._levels[name][number]}]" if name in self._levels else name for name in self.model.param_names
         )
-        return {name: self.params[copy] for name, copy in zip(self.model.param_names, names, strict=True)}
+        values = self._values
+        return self.model._packed(
+            {name: values[copy] for name, copy in zip(self.model.param_names, names, strict=True)}
+        )
 
-    def cov_params(self, kind: str = "observed") -> Host:
+    def cov_params(self, kind: str = "observed", maxlags: int | None = None) -> Host:
         """The covariance matrix of the estimate.
 
         Args:
             kind: "observed" is the inverse of the observed information, Bₙ⁻¹, which holds if the model is right.
                 "robust" is Huber and White's, clustered by series in a panel, and is NaN for a parameter that rests on
-                too few series. "monte_carlo" is the error of the draws, Bₙ⁻¹AₙBₙ⁻¹/N. "total" is that plus the observed
-                one.
+                too few series. "hac" is Newey and West's, which allows for scores that are correlated along a series.
+                "monte_carlo" is the error of the draws, Bₙ⁻¹AₙBₙ⁻¹/N. "total" is that plus the observed one.
+            maxlags: for "hac", the last lag that has a weight. By default 4 (n/100)^(2/9), for series of n terms.
 
         Returns:
             A matrix with a row and a column for each parameter, in the order of `params`.
@@ -97,23 +102,50 @@ class FitResult(Estimate, Shown):
         >>> result.cov_params("robust").shape
         (3, 3)
         """
+        return np.array(self._covariance(kind, maxlags))
+
+    @in_float64
+    def _covariance(self, kind: str, maxlags: int | None) -> Covariance:
+        if kind not in (kinds := (*self._covariances, "total", "hac")):
+            raise ModelError(unknown("kind of covariance", kind, kinds))
+        if kind == "hac":
+            return sandwiches.hac(self._covariances["observed"], self._scores, self._observed, maxlags)
+        if maxlags is not None:
+            raise ModelError(f'maxlags belongs to the covariance "hac", and not to {kind!r}.')
         if kind == "total":
-            return self.cov_params("observed") + self.cov_params("monte_carlo")
-        if kind not in self._covariances:
-            raise ModelError(unknown("kind of covariance", kind, [*self._covariances, "total"]))
-        if kind != "robust":
-            return np.array(self._covariances[kind])
-        covariance, shortages = self._robust
+            return np.array(self._covariances["observed"]) + np.array(self._covariances["monte_carlo"])
+        covariance, shortages = self._robust if kind == "robust" else (self._covariances[kind], [])
         for sentence in shortages:
             warn(sentence)
-        return np.array(covariance)
+        return covariance
+
+    @cached_property
+    @in_float64
+    def _scores(self) -> Host:
+        return sandwiches.scores(self._fitted())
+
+    def score_obs(self) -> Host:
+        """The gradient of each term of the log-likelihood at the estimate, from which any sandwich can be built.
+
+        A term is a transition, or for a `Latent` model an observation given the earlier ones.
+
+        Returns:
+            An array with a row for each of the `nobs` terms, and a column for each parameter.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> result.score_obs().shape
+        (202, 3)
+        """
+        return self._scores.copy()
 
     @property
     def _robust(self) -> tuple[Covariance, list[str]]:
         return without_few_clusters(self._covariances["robust"], self._groups, self._observed, self.fixed)
 
     @in_float64
-    def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", *, cov: str = "observed", maxlags: int | None = None
+    ) -> dict[str, tuple[Any, Any]]:
         """A confidence interval for each parameter.
 
         Wald's interval is symmetric in the logarithm of a positive parameter, and in the logit of a bounded one. The
@@ -122,6 +154,8 @@ class FitResult(Estimate, Shown):
         Args:
             level: the confidence level, between 0 and 1.
             method: "wald" or "profile".
+            cov: for Wald's interval, any kind of `cov_params`.
+            maxlags: as for `cov_params`.
 
         Returns:
             The lower and the upper limit for each name. A side that the data leave open ends at the edge of the
@@ -134,19 +168,27 @@ class FitResult(Estimate, Shown):
         """
         if method not in ("wald", "profile"):
             raise ModelError(unknown("method", method, ("wald", "profile")))
-        if method == "profile":
+        if method == "wald":
+            intervals = self._wald(self._errors(self._covariance(cov, maxlags)), level)
+        elif cov != "observed":
+            raise ModelError('A profile interval uses no covariance. Leave out cov, or use method="wald".')
+        else:
             fitted = self._fitted()
-            return {
+            intervals = {
                 name: (value, value) if name in self.fixed else profiles.profile_interval(fitted, name, level)
-                for name, value in self.params.items()
+                for name, value in self._values.items()
             }
-        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self.params.values()])
-        z, errors = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*self.bse.values()])
+        low, high = (self._groups._packed({name: ends[k] for name, ends in intervals.items()}) for k in (0, 1))
+        return {name: (low[name], high[name]) for name in low}
+
+    def _wald(self, errors: Mapping[str, float], level: float = 0.95) -> dict[str, tuple[float, float]]:
+        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
+        z, sizes = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*errors.values()])
         with np.errstate(all="ignore"):
-            reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * errors / space.from_z(z)[1]
-        reach = np.where(np.isin([*self.params], [*self._without_interval]), np.inf, reach)
+            reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * sizes / space.from_z(z)[1]
+        reach = np.where(np.isin([*errors], [*self._without_interval]), np.inf, reach)
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
-        return dict(zip(self.params, zip(low, high, strict=True), strict=True))
+        return dict(zip(errors, zip(low, high, strict=True), strict=True))
 
     @in_float64
     def profile(self, name: str, level: float = 0.95, *, values: Any = None) -> profiles.Profile:
@@ -402,8 +444,12 @@ class FitResult(Estimate, Shown):
         number = seen.series[seen.ends[0]] if series is None else seen.series[forecasts.rows_of(seen, series)][0]
         return pictures.coefficients_picture(self._fitted(), check_level(level), number, inputs, ax)
 
-    def to_frame(self) -> Any:
+    def to_frame(self, *, cov: str = "observed", maxlags: int | None = None) -> Any:
         """The estimates as a pandas table.
+
+        Args:
+            cov: the kind of `cov_params` that gives the standard errors and the intervals.
+            maxlags: as for `cov_params`.
 
         Returns:
             A table with a row for each parameter: its estimate, its errors and its 95% Wald interval.
@@ -412,12 +458,11 @@ class FitResult(Estimate, Shown):
         >>> list(result.to_frame().columns)
         ['estimate', 'bse', 'mc_se', 'lower', 'upper']
         """
-        intervals = self.conf_int()
+        bse = self._errors(self._covariance(cov, maxlags))
+        intervals = self._wald(bse)
         limits = {end: [interval[k] for interval in intervals.values()] for k, end in enumerate(("lower", "upper"))}
-        columns = {"estimate": self.params, "bse": self.bse, "mc_se": self.mc_se}
-        return frame(
-            "parameter", list(self.params), {name: [*column.values()] for name, column in columns.items()} | limits
-        )
+        columns = {"estimate": self._values, "bse": bse, "mc_se": self._errors(self._covariances["monte_carlo"])}
+        return frame("parameter", list(bse), {name: [*column.values()] for name, column in columns.items()} | limits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the result and its data in a JSON file, which `sam.load` opens in this and every later release.
@@ -450,10 +495,28 @@ class FitResult(Estimate, Shown):
     @property
     def _without_interval(self) -> Collection[str]:
         """Away from a maximum no interval holds, even if no parameter is to blame."""
-        return self.unidentified or (() if self.converged else self.params.keys() - self.fixed.keys())
+        return self.unidentified or (() if self.converged else self._values.keys() - self.fixed.keys())
 
-    def _table(self) -> Table:
-        return summary.table(self, self.conf_int(), self._without_interval, self.model_check)
+    def summary(self, *, cov: str = "observed", maxlags: int | None = None) -> str:
+        """The result as a table for people to read.
+
+        Args:
+            cov: the kind of `cov_params` that gives the standard errors and the intervals.
+            maxlags: as for `cov_params`.
+
+        Returns:
+            The text. With the default covariance, it is what `print` shows.
+
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> "Newey" in result.summary(cov="hac")
+        True
+        """
+        return self._table(cov, maxlags).text()
+
+    def _table(self, cov: str = "observed", maxlags: int | None = None) -> Table:
+        bse = self._errors(self._covariance(cov, maxlags))
+        kind = summary.covariance_text(self, cov, maxlags)
+        return summary.table(self, bse, kind, self._wald(bse), self._without_interval, self.model_check)
 
 
 @in_float64

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from sam_jax.analysis.sandwiches import checked_lags
 from sam_jax.data.clock import time_text
 from sam_jax.data.origin import FIRST
 from sam_jax.errors import some
@@ -12,37 +13,58 @@ from sam_jax.fitting.estimate import Estimate
 from sam_jax.likelihoods.table import descriptions
 from sam_jax.report.tables import Table, number
 
+_THEOREM_3 = "Theorem 3's sandwich, B_n^-1 A_n B_n^-1 / N"
 _LARGE_ERROR = 0.5  # From this share of the estimate on, a log-likelihood is often far from the parabola of Wald.
 
 
-def table(fit: Estimate, intervals: Mapping[str, tuple[float, float]], unbounded: Collection[str], check: str) -> Table:
-    """`unbounded` names the parameters whose interval is not shown, and `check` is the line of model checks."""
-    rows, bse, mc_se = [], fit.bse, fit.mc_se
+def table(
+    fit: Estimate,
+    bse: Mapping[str, float],
+    kind: str,
+    intervals: Mapping[str, tuple[float, float]],
+    unbounded: Collection[str],
+    check: str,
+) -> Table:
+    """`kind` says where `bse` is from, `unbounded` whose interval is not shown, and `check` what the checks found."""
+    rows, values, mc_se = [], fit._values, fit._errors(fit._covariances["monte_carlo"])
+    of_the_paper = fit.method == "sam"  # There the draws' error is large enough to be read beside the other.
     for name in _in_order_of_the_data(fit):
         limits = ["-", "-"] if name in unbounded else [number(end, bse[name]) for end in intervals[name]]
-        errors = ["fixed", "", "", ""] if name in fit.fixed else [f"{bse[name]:.4g}", f"{mc_se[name]:.1g}", *limits]
-        rows.append([name, number(fit.params[name], bse[name]), *errors])
+        errors = [f"{bse[name]:.4g}", f"{mc_se[name]:.{1 + 2 * of_the_paper}g}", *limits]
+        rows.append([name, number(values[name], bse[name]), *(["fixed", "", "", ""] if name in fit.fixed else errors)])
     header = ["", "estimate", "std error", "MC error", "Wald 2.5%", "Wald 97.5%"]
     title = fit.model.name + (f": {fit.model.equation}" if fit.model.equation else "")
-    notes = [*_profile_advice(fit, unbounded), *(f"Warning: {sentence}" for sentence in fit.warnings)]
-    return Table(title, [*_facts(fit), ("Model check", check)] if fit.nobs else [], header, rows, notes)
+    notes = [*_profile_advice(values, bse, unbounded), *(f"Warning: {sentence}" for sentence in fit.warnings)]
+    sources = [("Std error", kind)] * bool(kind) + [("MC error", _THEOREM_3)] * of_the_paper
+    return Table(title, [*_facts(fit), *sources, ("Model check", check)] if fit.nobs else [], header, rows, notes)
+
+
+def covariance_text(fit: Estimate, kind: str, maxlags: int | None) -> str:
+    """What a summary says of a kind of covariance. The usual one needs no word, except beside the paper's."""
+    return {
+        "observed": "from the observed information, B_n^-1" * (fit.method == "sam"),
+        "robust": "Huber and White's sandwich" + ", clustered by series" * (len(fit._observed.names) > 1),
+        "hac": f"Newey and West's sandwich (HAC), with {checked_lags(fit._observed, maxlags)} lags",
+        "monte_carlo": "the Monte Carlo error alone",
+        "total": "the observed information and the Monte Carlo error together",
+    }[kind]
 
 
 def _in_order_of_the_data(fit: Estimate) -> list[str]:
     """The parameters, with the groups of `by=` as the data first name them."""
-    names = (
-        f"{name}[{fit._levels[name][series]}]" if name in fit._levels else name
-        for name in fit.model.param_names
-        for series in (fit._observed.appearance if name in fit._levels else (0,))
+    every, names = (
+        fit._groups.param_bounds,
+        (
+            f"{name}[{fit._levels[name][series]}]" if name in fit._levels else name
+            for name in fit.model.param_names
+            for series in (fit._observed.appearance if name in fit._levels else (0,))
+        ),
     )
-    return [name for name in dict.fromkeys([*names, *fit.params]) if name in fit.params]
+    return [name for name in dict.fromkeys([*names, *every]) if name in every]
 
 
-def _profile_advice(fit: Estimate, unbounded: Collection[str]) -> list[str]:
-    bse = fit.bse
-    wide = [
-        name for name, value in fit.params.items() if name not in unbounded and bse[name] > _LARGE_ERROR * abs(value)
-    ]
+def _profile_advice(values: Mapping[str, float], bse: Mapping[str, float], unbounded: Collection[str]) -> list[str]:
+    wide = [name for name, value in values.items() if name not in unbounded and bse[name] > _LARGE_ERROR * abs(value)]
     if not wide:
         return []
     return [
