@@ -1,5 +1,6 @@
 """`fit`, `fit_many` and `make_log_likelihood`: from data to estimates, or to a function for a user's own sampler."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._types import Params
+from sam_jax._types import Host, Params
 from sam_jax.data.observations import Observations, spread_over
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.fitting.job import Job
@@ -80,6 +81,7 @@ def fit(
     (260, 23, True)
     """
     groups, seen = _observed(model, values, times, dt, inputs, by, origin)
+    fixed = _with_held(groups, fixed, lambda: seen.values)
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     outcome = job.run_one(seen, progress)
     for sentence in outcome.warnings:
@@ -129,9 +131,7 @@ def fit_many(
     >>> [result.converged for result in sam.fit_many(model, paths, dt=0.5)]
     [True, True, True, True, True]
     """
-    job = Job(
-        Groups(require_model(model)), start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian
-    )
+    groups = Groups(require_model(model))
     if hasattr(series, "columns"):
         series = [series[column] for column in series.columns]
     elif not isinstance(series, list | tuple):
@@ -139,6 +139,8 @@ def fit_many(
             raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
         series = list(np.asarray(series))
     readers = [functools.partial(model._observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
+    fixed = _with_held(groups, fixed, functools.partial(_all_values, readers))
+    job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     results = [FitResult(**vars(estimate)) for estimate in job.run_all(readers, progress)]
     if flagged := [k for k, result in enumerate(results) if result.warnings]:
         warn(
@@ -202,3 +204,20 @@ def _observed(
     columns = checked_by(require_model(model), by)
     seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
     return Groups.of(model, columns, seen), seen
+
+
+def _with_held(groups: Groups, fixed: Any, values: Callable[[], Host]) -> Any:
+    """A user's fixed values, and those that the model sets from the data."""
+    held = groups.model._held(values)
+    if not held or not isinstance(fixed, Mapping | None):
+        return fixed
+    return groups.spread(held) | groups.spread(fixed or {})
+
+
+def _all_values(readers: Sequence[Callable[[], Observations]]) -> Host:
+    """Those of every series that can be read. The others get their error from their own fit."""
+    values = [np.zeros(0)]
+    for read in readers:
+        with contextlib.suppress(DataError):
+            values.append(read().values)
+    return np.concatenate(values)

@@ -23,6 +23,7 @@ from sam_jax.models.catalogue import (
     Vasicek,
     WrightFisher,
 )
+from sam_jax.models.spline import Spline
 
 __all__ = [
     "CIR",
@@ -38,6 +39,7 @@ __all__ = [
     "Logistic",
     "OrnsteinUhlenbeck",
     "Sine",
+    "Spline",
     "Student",
     "ThetaLogistic",
     "ThreeHalves",

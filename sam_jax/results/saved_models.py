@@ -10,6 +10,7 @@ from sam_jax.models.latent import Latent
 from sam_jax.models.noise import LAWS
 from sam_jax.models.saved import SavedModel
 from sam_jax.models.scalar import Bounded, Substituted, require_scalar
+from sam_jax.models.spline import Spline
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -34,6 +35,8 @@ def describe(model: Model) -> dict[str, Any]:
         return {"kind": "substituted", **described, "inner": inner, "formulas": model.substitution.texts}
     if CATALOGUE.get(model.name) is type(model):
         return {"kind": "catalogue", **described}
+    if isinstance(model, Spline):
+        return {"kind": "spline", **described, "knots": model.knots, "diffusion": model._diffusion}
     if isinstance(model, Diffusion) and model.formulas:
         formulas = {"formulas": model.formulas, "state": model._state, "state_space": model.state_space}
         return {"kind": "formula", **described, **formulas}
@@ -50,6 +53,8 @@ def restored(saved: Mapping[str, Any]) -> Model:
         if name not in CATALOGUE:
             raise ValueError("the model's name is not as it was written")
         return CATALOGUE[name]()
+    if saved["kind"] == "spline":
+        return Spline(saved["knots"], saved["diffusion"])
     if saved["kind"] == "latent":
         return Latent(restored(saved["inner"]), LAWS[saved["noise"]](**saved["columns"]), saved["initial"])
     if saved["kind"] == "substituted":
