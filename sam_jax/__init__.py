@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from sam_jax.data.files.reader import read_series
     from sam_jax.data.observations import Transitions
     from sam_jax.data.series import Series
+    from sam_jax.densities.log_prob import log_prob
     from sam_jax.errors import ApproximationWarning, DataError, DataWarning, FitWarning, ModelError
     from sam_jax.likelihoods.density import log_density
     from sam_jax.models.custom import Diffusion
@@ -64,6 +65,7 @@ __all__ = [
     "load",
     "log_density",
     "log_likelihood",
+    "log_prob",
     "lr_test",
     "make_log_likelihood",
     "maximize",
@@ -83,6 +85,7 @@ _HOMES = {
     "data.files.reader": ("read_series",),
     "data.observations": ("Transitions",),
     "data.series": ("Series",),
+    "densities.log_prob": ("log_prob",),
     "errors": ("ApproximationWarning", "DataError", "DataWarning", "FitWarning", "ModelError"),
     "core.likelihood": ("draw", "likelihood", "log_likelihood"),
     "likelihoods.density": ("log_density",),

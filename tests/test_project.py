@@ -32,12 +32,13 @@ densities filters likelihoods report fitting simulation analysis results api cli
 def test_public_names():
     """A name that is released stays. Add to these lists with care, and never take from them."""
     names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion Latent
-    ModelError PhiBounds Series Transitions
+    ModelError Parameter PhiBounds Series Transitions
     as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
-    hitting_probability likelihood load log_density log_likelihood lr_test make_log_likelihood maximize models
+    hitting_probability likelihood load log_density log_likelihood log_prob lr_test make_log_likelihood maximize models
     noise read_series sandwich simulate"""
     models = """BrownianMotion CIR CKLS DoubleWell GeometricBrownianMotion Gompertz Hyperbolic IGBM Jacobi
-    LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Student ThetaLogistic ThreeHalves Vasicek WrightFisher"""
+    LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Spline Student ThetaLogistic ThreeHalves Vasicek
+    WrightFisher"""
     assert (sorted(sam.__all__), sorted(sam.models.__all__)) == (names.split(), models.split())
     assert sorted(sam.noise.__all__) == ["Binomial", "LogNormal", "NegativeBinomial", "Noise", "Normal", "Poisson"]
     assert all(getattr(sam, name).__doc__ for name in sam.__all__)

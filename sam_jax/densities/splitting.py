@@ -45,7 +45,7 @@ _WARP = 0.3
 _INSIDE = 0.95
 """A node beyond a boundary is read at this share of the way there. `touch` bounds what that changes."""
 
-_MEANINGLESS = 0.5
+MEANINGLESS = 0.5
 """A value with a larger estimate of its error is NaN, so that no optimiser is drawn to it."""
 
 
@@ -84,7 +84,7 @@ class _Frame:
         widths = (spans * jnp.tensordot(weights, rates, 1)).swapaxes(0, 1).reshape(-1, len(self._v))
         self.u = jnp.concatenate([0 * widths[:1], jnp.cumsum(widths, axis=0)])
         last = {
-            name: value[-1] if jnp.ndim(value) > 1 else value for name, value in self._at(self._steps.length).items()
+            name: value[-1] if name in model.inputs else value for name, value in self._at(self._steps.length).items()
         }
         unit = model.diffusion(self._v, last)
         self.d, self.log_slope = (
@@ -226,15 +226,23 @@ class Splitting(TransitionFormula):
     def finer(self) -> "Splitting":
         return Splitting(self.level + 1)
 
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        return _LEVELS[self.level]
+
     def _times(self, segments: int) -> int:
         """In each segment. Many short ones need fewer each."""
-        return 8 * max(_LEVELS[self.level][0] // 8 // max(segments // 4, 1), self.level + 1)
+        return 8 * max(self._sizes[0] // 8 // max(segments // 4, 1), self.level + 1)
 
     def points(self, segments: int) -> int:
-        return segments * self._times(segments) * _LEVELS[self.level][1]
+        return segments * self._times(segments) * self._sizes[1]
 
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
-        segments, (_, nodes, steps) = len(moves.steps.length), _LEVELS[self.level]
+        outcome = self.at_any_error(model, p, moves)
+        return outcome._replace(value=jnp.where(outcome.error < MEANINGLESS, outcome.value, np.nan))
+
+    def at_any_error(self, model: Any, p: Params, moves: Moves) -> Outcome:
+        segments, (_, nodes, steps) = len(moves.steps.length), self._sizes
         even, rule = np.linspace(0, 1, self._times(segments) + 1), hermite(nodes)
         shares = even - _WARP * bool(self.level) * np.sin(2 * np.pi * even) / (2 * np.pi)
         bulge, omega = _mean_path(_Frame(model, *jax.lax.stop_gradient((p, moves)), shares), steps, self.leaving > 0)
@@ -269,4 +277,4 @@ class Splitting(TransitionFormula):
         )
         touch = jnp.exp(-(jnp.maximum(clearance, 0.0) ** 2) / 2) + crossing + frame.mismatch(mean, spread)
         error, touch = jax.lax.stop_gradient((jnp.abs(best - before) + _TRUNCATION * top + touch, touch))
-        return Outcome(jnp.where(error < _MEANINGLESS, value, np.nan), error, touch)
+        return Outcome(value, error, touch)

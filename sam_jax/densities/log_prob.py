@@ -1,0 +1,155 @@
+"""The transition density as a pure function of everything: a closed form, or else splitting at a fixed resolution."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.arguments import check_count
+from sam_jax.data.segments import Steps
+from sam_jax.densities.closed_form import ClosedForm
+from sam_jax.densities.moves import Moves
+from sam_jax.densities.splitting import MEANINGLESS, Splitting
+from sam_jax.errors import DataError, ModelError, unknown
+from sam_jax.models.base import Model, require_model
+from sam_jax.models.latent import require_observed
+from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.models.solvable import is_solvable
+from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.precision import require_float64, with_usual_promotion
+
+_TIMES = 24  # For each unit of resolution. One unit serves steps of up to about four relaxation times.
+_FEWEST_NODES = 7  # Each unit adds `_NODES` to these.
+_NODES = 4
+_MOST_NODES = 41  # Further nodes lie where the bridge has no mass that a float could hold.
+_NEWTON_STEPS = 4  # For each unit.
+_TOUCH = (
+    5.0  # A boundary at which the drift is singular changes a density by up to this many times the chance of a touch.
+)
+_FINEST = 32  # Beyond this resolution the rounding grows faster than the error falls.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Resolved(Splitting):
+    """Its level is a user's resolution."""
+
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        nodes = min(_FEWEST_NODES + _NODES * self.level, _MOST_NODES)
+        return _TIMES * self.level, nodes, _NEWTON_STEPS * self.level
+
+
+@with_usual_promotion
+def log_prob(
+    model: Model,
+    params: Params,
+    v: Any,
+    w: Any,
+    dt: Any,
+    inputs: Mapping[str, Any] | None = None,
+    resolution: int = 1,
+    *,
+    return_error: bool = False,
+) -> Any:
+    """The log density of a move from `v` to `w` over a time `dt`, as a building block for your own JAX code.
+
+    It needs no pilot and no draws. `jit`, `vmap`, `grad` and `hessian` work in `params`, `v`, `w`, `dt` and `inputs`,
+    which all broadcast together. Like the pure core, it needs `jax_enable_x64`.
+
+    It does not follow a path that reaches a boundary, unless the model has a closed form. Where it finds that it does
+    not apply, the value is NaN. With `return_error` you get a rough value there, and an infinite error.
+
+    Args:
+        model: a scalar model.
+        params: its parameters. A `Parameter` is passed whole, as an array or a pytree.
+        v: the state at the start.
+        w: the state at the end.
+        dt: the time between them.
+        inputs: the value of each input during the move, and under "t" the time at which it starts.
+        resolution: a static whole number. A larger one is more accurate, and the work grows about as its square.
+        return_error: whether to measure the error too, against twice the resolution.
+
+    Returns:
+        One value for each move. With `return_error`, a pair of the values and their errors.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.Logistic(), {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
+    >>> round(float(sam.log_prob(model, params, 700.0, 730.0, 1.0)), 3)
+    -5.191
+    """
+    require_float64()
+    require_observed(require_model(model))
+    scalar = require_scalar(model, "log_prob", " sam.draw and sam.log_likelihood are pure in several dimensions too.")
+    if check_count(resolution, "resolution") > _FINEST:
+        raise ModelError(f"resolution may be at most {_FINEST}, not {resolution}. Use sam.log_density for such moves.")
+    model.check_names(params, "params", complete=True)
+    whole = {name: array for name, array in model._arrays.items() if name in params}
+    if params.keys() & model._for_each_element(whole).keys():
+        params, whole = model._flat(params), {}
+    arrays = {name: array._tree.unflatten(array._leaves(params[name], name)) for name, array in whole.items()}
+    numbers = {name: jnp.asarray(value, float) for name, value in params.items() if name not in whole}
+    moves = [jnp.asarray(part, float) for part in (v, w, dt, *_inputs(model, inputs))]
+    try:
+        jnp.broadcast_shapes(*(part.shape for part in (*moves, *numbers.values())))
+    except ValueError:
+        names = ("v", "w", "dt", *model.inputs, *numbers)
+        shapes = zip(names, (*moves, *numbers.values()), strict=True)
+        listed = ", ".join(f"{name} has {part.shape}" for name, part in shapes if part.shape)
+        raise DataError(f"The arguments do not broadcast together: {listed}.") from None
+    return _log_prob(
+        scalar, tuple(model.param_bounds.values()), int(resolution), bool(return_error), numbers, arrays, moves
+    )
+
+
+def _inputs(model: Model, given: Any) -> list[Any]:
+    given = {} if given is None else given
+    for name in given.keys() - set(model.inputs):
+        raise DataError(unknown("input", name, model.inputs) if model.inputs else f"{model.name} reads no inputs.")
+    for name in set(model.inputs) - given.keys():
+        raise DataError(f"{model.name} reads {name}. Pass its value for each move, as in inputs={{{name!r}: ...}}.")
+    return [given[name] for name in model.inputs]
+
+
+@kernel(static=4, options=())
+def _log_prob(
+    model: ScalarModel, _: Any, resolution: int, measured: bool, numbers: Params, arrays: Params, moves: list[Array]
+) -> Any:
+    """The second argument holds the intervals of the parameters, which a model's key leaves out."""
+    shape = jnp.broadcast_shapes(*(part.shape for part in (*moves, *numbers.values())))
+    if not math.prod(shape):
+        return (jnp.zeros(shape),) * 2 if measured else jnp.zeros(shape)
+    v, w, dt, *inputs = (jnp.broadcast_to(part, shape).ravel() for part in moves)
+    p = {name: jnp.broadcast_to(part, shape).ravel() if part.ndim else part for name, part in numbers.items()}
+    steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), jnp.ones((1, len(v))))
+    arguments, (low, high) = (model, {**p, **arrays}, Moves(v, w, steps)), model.state_space
+    if is_solvable(model) and not model._timed:
+        value, error, _ = ClosedForm()(*arguments[:2], (), arguments[2])
+    else:
+        value, error, touch = _Resolved(resolution).at_any_error(*arguments)
+        error += _TOUCH * touch
+        error = jnp.where((error < MEANINGLESS) & (low < v) & (v < high) & (low < w) & (w < high), error, np.inf)
+        if measured:
+            finer = _Resolved(2 * resolution).at_any_error(model, *jax.lax.stop_gradient(arguments[1:]))
+            error += 2 * jnp.abs(finer.value - jax.lax.stop_gradient(value)) + finer.error
+    valid, outside = _in_their_intervals(model, p, arrays) & (dt > 0) & (low <= v) & (v <= high), (w < low) | (w > high)
+    error = jnp.where(valid & (error < MEANINGLESS) & jnp.isfinite(value), error, np.inf)
+    value = jnp.where(valid & (measured | jnp.isfinite(error)), value, np.nan)
+    value, error = jnp.where(valid & outside, -np.inf, value), jnp.where(valid & outside, 0.0, error)
+    return (value.reshape(shape), error.reshape(shape)) if measured else value.reshape(shape)
+
+
+def _in_their_intervals(model: Model, numbers: Params, arrays: Params) -> Array:
+    inside = jnp.array(True)
+    for name, value in numbers.items():
+        inside &= (model.param_bounds[name][0] < value) & (value < model.param_bounds[name][1])
+    for name, tree in arrays.items():
+        low, high = model._declared[name].bounds
+        for leaf in jax.tree.leaves(tree):
+            inside &= ((low < leaf) & (leaf < high)).all()
+    return inside
