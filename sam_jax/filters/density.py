@@ -26,6 +26,7 @@ _LEAST_ROUNDING = 1e-10  # The rounding of any filter. Scores are differenced ov
 _MARGIN = 3.0  # One reading of the jitter can be too low by this factor.
 _CURVATURE_ERROR = 0.01  # The share by which rounding may spoil the curvature.
 _SMALL = 0.02  # A larger error is worth a look at the other filters, even if a finer run of this one is slow.
+_PATIENCE = 8000.0  # In milliseconds. The search is over by then, and a longer polish only follows a ridge.
 _SMOOTH = 1e-8  # A filter with a smaller error has no jitter worth measuring.
 
 
@@ -123,6 +124,10 @@ class FilterDensity(LogDensity):
     @property
     def costs(self) -> Host:
         return self._per_problem(self.runs, [run.cost for run in self.runs.values()])
+
+    @property
+    def patience(self) -> float:
+        return _PATIENCE
 
     @cached_property
     def rounding(self) -> Host:
