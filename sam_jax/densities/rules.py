@@ -31,6 +31,7 @@ from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.optimize.space import Space
+from sam_jax.runtime.threads import load_blas_ahead
 
 _QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that it may as well reach rounding.
 _QUADRATURE_LEVELS = 6  # The most levels of quadrature that are tried.
@@ -175,6 +176,7 @@ def _take_meshes(selection: Selection, requests: Sequence[Request], limits: Sequ
 
 def _meshes_of_a_plain_model(selection: Selection, cheapest: bool) -> tuple[Assessment, Ease]:
     model, batch = require_scalar(selection.task.model, "A mesh"), selection.task.batch
+    load_blas_ahead()
     first = first_look(model, batch.data, batch.each(selection.theta))
     ease = Ease.of(first.difficulty)
     if cheapest and ease.easy.all():

@@ -28,6 +28,7 @@ _LONG = 20.0
 """From these milliseconds an evaluation, a fit loses more to an unoptimised kernel than optimising it takes."""
 
 UNSEEN = 9.0  # An error of fewer tolerances raises no warning, and is not worth a slow run or another filter.
+_PLAIN = 100.0  # An error of more tolerances is worth any run.
 _SLOW = 0.7  # A run is slow if an evaluation takes more milliseconds for each time.
 _USUAL_TIMES = 150  # A shorter series may take as long as one of so many times.
 
@@ -140,7 +141,7 @@ class Run:
         return self.summed([function(self.recipe, self.series.model, theta, *part) for part in self.parts])
 
     def table(self, theta: Host, scores: bool) -> Host:
-        first_order = _long_first_order if Compiler.lazy and self.cost > _LONG else _first_order
+        first_order = _long_first_order if Compiler.is_lazy() and self.cost > _LONG else _first_order
         return self._apply(first_order if scores else _values, theta)
 
     def hessians(self, theta: Host) -> Host:
@@ -149,7 +150,7 @@ class Run:
     def repays(self, error: float, tolerance: float) -> bool:
         """Whether it is worth its time where a quicker run has this error. The slower it is, the more it must gain."""
         slowness = self.cost / (_SLOW * max(len(self.line.fresh), _USUAL_TIMES))
-        return slowness <= 1 or not error < UNSEEN * tolerance * np.sqrt(slowness)
+        return slowness <= 1 or not error < min(UNSEEN * slowness, _PLAIN) * tolerance
 
     def for_laws(self, theta: Host) -> "Run":
         """The run whose laws are shown."""

@@ -26,6 +26,12 @@ from sam_jax.optimize.space import Space
 WIDEST_LOG_VARIANCE = 25.0
 """A logarithm with a larger variance is not identified, and its normal law describes nothing."""
 
+_SMALL = 3000  # Up to so many values, a fit spends longer on optimising its kernels than it gains by that.
+
+
+def is_small(seen: Observations) -> bool:
+    return seen.values.size <= _SMALL
+
 
 class Fitted(NamedTuple):
     """What the analyses after a fit need to know of it."""

@@ -15,7 +15,7 @@ from sam_jax.densities.base import LLF_PER_MC_TOL, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import edges_of, unbounded_taus
-from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.fitting.maxima import Best, best_maxima
 from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
@@ -41,6 +41,7 @@ from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
 from sam_jax.optimize.space import Space
 from sam_jax.report.progress import Progress
+from sam_jax.runtime.compile import small_job
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 _HESSIANS = ("differences", "autodiff")
@@ -99,7 +100,8 @@ class Job:
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
-        with Progress(show, f"Fitting {self.groups.name}") as progress:
+        small = is_small(seen) and self._draws is None and self.method.pilot is None
+        with Progress(show, f"Fitting {self.groups.name}") as progress, small_job(small):
             (outcome,) = self._run([prepare(self.groups, self.method, seen, self.space, self.given)], progress)
         if isinstance(outcome, Exception):
             raise outcome

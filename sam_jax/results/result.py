@@ -19,12 +19,13 @@ from sam_jax.analysis.states import States, observed_times, states_at
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
-from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.models.base import Model
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 from sam_jax.report.tables import Shown, Table, frame
 from sam_jax.results import storage, summary
+from sam_jax.runtime.compile import small_job
 from sam_jax.runtime.precision import in_float64
 
 
@@ -60,7 +61,8 @@ class FitResult(Estimate, Shown):
         """One line on whether the residuals show a misfit: its likely cause, and the next step."""
         if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
-        return screen(self._fitted())
+        with small_job(is_small(self._observed)):
+            return screen(self._fitted())
 
     def params_of(self, series: str | int) -> dict[str, Any]:
         """The parameters that hold for one series of a panel. Use it to simulate from a fit with `by=`.

@@ -1,10 +1,10 @@
 """`jax.jit` for the library's own kernels: bounded in number, and with compiler options that were measured on a CPU."""
 
+import contextlib
 import functools
-import itertools
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,8 @@ UNOPTIMISED: Options = (*QUICK_START, (_LEVEL, 0))
 OPTIMISED: Options = ((_LEVEL, 2),)
 """For a kernel that runs so long that it is hot from its first call."""
 
+_COLD_JOBS = 2  # A kernel stays unoptimised for so many small jobs. One that is run again gives the very same digits.
+
 MOST_KERNELS = 256
 """Those of 25 to 80 models, by what is done with them."""
 
@@ -47,28 +49,54 @@ class Compiler:
     """The state of this process.
 
     Attributes:
-        lazy: whether to optimise a kernel only once it is hot. The last digits of a result then depend on what ran
-            before it, so only a process that does one job sets this.
-        hot: after this many calls, an unoptimised kernel has lost about as much time as optimising it takes.
+        lazy: whether every kernel starts unoptimised. A process that does one job sets this.
+        hot: after this many calls in one job, an unoptimised kernel has lost as much time as optimising it takes.
+        small_jobs: how many jobs of `small_job` have begun.
+        in_small_jobs: how many of them are running.
         last_started: when a kernel last began to compile, by `time.monotonic`.
     """
 
     lazy = False
     hot: float = 200
+    small_jobs = in_small_jobs = 0
     last_started = -np.inf
+
+    @classmethod
+    def is_lazy(cls) -> bool:
+        return cls.lazy or cls.in_small_jobs > 0
+
+
+@contextlib.contextmanager
+def small_job(small: bool = True) -> Iterator[None]:
+    """For work that takes less time than optimising its kernels would. They are optimised once such jobs recur.
+
+    The last digits of a result can change when that happens.
+    """
+    Compiler.small_jobs += small and not Compiler.in_small_jobs
+    Compiler.in_small_jobs += small
+    try:
+        yield
+    finally:
+        Compiler.in_small_jobs -= small
 
 
 @functools.cache
-def _if_known(option: str, value: Any) -> dict[str, Any]:
+def _known_options() -> set[str]:
     """Options differ between versions of JAX, and are refused on other devices."""
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        with jax.ensure_compile_time_eval():
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={option: value})
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return {option: value}
+    return _accepted(dict((*SMALL_MATRICES, *QUICK_RUN)) if jax.default_backend() == "cpu" else {})
+
+
+def _accepted(options: dict[str, Any]) -> set[str]:
+    """All are tried at once, since a refusal names its option."""
+    while options:
+        try:
+            with jax.ensure_compile_time_eval():
+                jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)] or [*options]
+            options = {name: value for name, value in options.items() if name not in refused}
+    return set(options)
 
 
 def _maps() -> int:
@@ -89,6 +117,7 @@ class Kernel:
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
         self.maps = 0
         self._maps_before: list[int] = []
+        self._jobs, self._last_job, self._calls = 0, -1, 0
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -96,7 +125,8 @@ class Kernel:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Kernel) and self._key == other._key
 
-    def _jitted(self, options: Options) -> Callable[..., Any]:
+    @functools.cached_property
+    def _traced(self) -> Callable[..., Any]:
         # JAX frees an executable with the function that it came from, so this one must not refer back to its owner.
         function, static, before = self.function, self._static, self._maps_before
 
@@ -106,21 +136,31 @@ class Kernel:
             return function(*static, *arguments)
 
         traced.__name__ = function.__name__
-        known = {name: value for option in options for name, value in _if_known(*option).items()}
-        return jax.jit(traced, compiler_options=known or None, donate_argnums=self._donated)
+        return traced
+
+    def _jitted(self, options: Options) -> Callable[..., Any]:
+        known = {name: value for name, value in options if name in _known_options()}
+        return jax.jit(self._traced, compiler_options=known or None, donate_argnums=self._donated)
 
     @functools.cached_property
     def _optimised(self) -> Callable[..., Any]:
         return self._jitted(self._options)
 
     @functools.cached_property
-    def _unoptimised(self) -> tuple[Callable[..., Any], Any]:
-        hot = OPTIMISED[0] in self._options
-        return self._jitted(self._options if hot else (*self._options, *UNOPTIMISED)), itertools.count()
+    def _unoptimised(self) -> Callable[..., Any]:
+        return self._jitted((*self._options, *UNOPTIMISED))
+
+    def _is_cold(self) -> bool:
+        """Whether this call should run unoptimised. It counts the call."""
+        if not (Compiler.is_lazy() and self._options) or OPTIMISED[0] in self._options:
+            return False
+        if not Compiler.lazy and self._last_job != Compiler.small_jobs:
+            self._jobs, self._last_job, self._calls = self._jobs + 1, Compiler.small_jobs, 0
+        self._calls += 1
+        return self._calls <= Compiler.hot and (Compiler.lazy or self._jobs <= _COLD_JOBS)
 
     def __call__(self, *arguments: Any) -> Any:
-        cold = Compiler.lazy and self._options and next(self._unoptimised[1]) < Compiler.hot
-        result = (self._unoptimised[0] if cold else self._optimised)(*arguments)
+        result = (self._unoptimised if self._is_cold() else self._optimised)(*arguments)
         for before in self._maps_before[:]:  # The call compiled.
             self._maps_before.clear()
             self.maps += max(_maps() - before, 0)
