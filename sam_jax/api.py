@@ -38,7 +38,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
-    hessian: str = "differences",
+    hessian: str | None = None,
     inputs: Any = None,
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
@@ -65,7 +65,8 @@ def fit(
         progress: whether to show progress. By default, for long fits in a terminal or notebook.
         devices: JAX devices between which the transitions are split.
         hessian: how Bₙ is found. "differences" of autodiff scores need no further kernel. "autodiff" takes the
-            Hessian itself, and longer to compile.
+            Hessian itself, and longer to compile. By default `method="sam"` takes "autodiff", and the others
+            "differences".
         inputs: a table, or a dict from the model's inputs to one value a row. Each holds until the next row. A table
             of values, or a `Series`, may hold them itself, and the dict may then give a column's name.
         by: parameters that differ between the series of a panel, as in `["c"]`, or between the levels of a column, as
@@ -107,7 +108,7 @@ def fit_many(
     seed: int = 0,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
-    hessian: str = "differences",
+    hessian: str | None = None,
     inputs: Any = None,
     origin: Any = None,
 ) -> list[FitResult]:

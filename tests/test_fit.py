@@ -191,3 +191,10 @@ def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch)
         assert together[k].method == "spectral" and together[k].llf == pytest.approx(alone.llf, abs=1e-4)
         assert np.all(np.abs(vector(together[k].params) - vector(alone.params)) <= 0.002 * vector(alone.bse))
         np.testing.assert_allclose(vector(together[k].bse), vector(alone.bse), rtol=0.01)
+
+
+def test_theorem_1_says_from_its_pilot_that_the_tolerance_is_out_of_reach():
+    with pytest.warns(sam.FitWarning) as caught:
+        result = sam.fit(sam.models.Logistic(), sam.datasets.us_population(), method="sam")
+    assert result.draws == 100 and any("cannot reach the tolerance" in str(one.message) for one in caught)
+    assert "Theorem 3's sandwich" in result.summary() and "B_n^-1\n" in result.summary()

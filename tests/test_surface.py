@@ -19,11 +19,13 @@ def accepts_every_call(now, released):
 
 
 def as_of_now(name, released):
-    """The one default that moved: "auto" gives the same estimates within their errors, and "guided" stays a choice."""
+    """The two defaults that moved. Each gives the same results within their errors, and the old one stays a choice."""
     if name in ("Forecast", "States"):  # Their constructors take private fields, and only the library calls them.
         return released[:7] + NOW[name][7:]
     moved = name in ("sam_jax.fit", "sam_jax.fit_many", "sam_jax.log_density")
-    return [entry.replace("method='guided'", "method='auto'") if moved else entry for entry in released]
+    defaults = {"KEYWORD_ONLY method='guided'": "KEYWORD_ONLY method='auto'"}
+    defaults["KEYWORD_ONLY hessian='differences'"] = "KEYWORD_ONLY hessian=None"
+    return [defaults.get(entry, entry) if moved else entry for entry in released]
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)

@@ -75,9 +75,9 @@ class Job:
         optimizer: Any,
         seed: int,
         devices: Sequence[Any] | None,
-        hessian: str = "differences",
+        hessian: str | None = None,
     ) -> None:
-        if hessian not in _HESSIANS:
+        if hessian is not None and hessian not in _HESSIANS:
             raise ModelError(unknown("hessian", hessian, _HESSIANS))
         self.groups, self.method = groups, find_method(method, groups.model, "fit", draws)
         if self.method.pilot is not None and not groups.pooled:
@@ -96,7 +96,8 @@ class Job:
         self.space = dataclasses.replace(Space.of(groups, self.bounds, self.fixed), exponents=groups._exponents)
         self._search = len(self.given) < len(groups.param_bounds)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
-        self._key, self._mc_tol, self._autodiff = tuple(key_words(seed)), float(mc_tol), hessian == "autodiff"
+        self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
+        self._autodiff = (hessian or self.method.hessian) == "autodiff"
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:

@@ -42,6 +42,7 @@ class Method:
         too_far: whether each start is so poor that an approximate fit should improve it first.
         pilot: for a method that works only inside a compact box of parameters, another that needs none. That one
             finds the box, and serves profiles and the bootstrap, which leave it.
+        hessian: how it finds Bₙ, unless the user chooses.
         scout: from a model to a rough but sturdy method on which its starts compete first, if that pays.
     """
 
@@ -56,6 +57,7 @@ class Method:
     check: Callable[[Any], Any] = lambda model: None
     too_far: Callable[[Task, Theta], Mask] = lambda task, theta: np.zeros(len(theta), bool)
     pilot: "Method | None" = None
+    hessian: str = "differences"
     scout: Callable[[Any], "Method | None"] = lambda model: None
 
     def likelihood(self, task: Task, theta: Theta, space: Space, curvature: Host | None = None) -> SummedLikelihood:

@@ -25,7 +25,12 @@ _AUTO = Method(
     name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, too_far=rules.too_hard, general=True, timed=True
 )
 _THEOREM_1 = dataclasses.replace(
-    _GUIDED, name="sam", rules=[rules.theorem1], pilot=_GUIDED, check=lambda model: model.require_phi_bounds("sam")
+    _GUIDED,
+    name="sam",
+    rules=[rules.theorem1],
+    pilot=_GUIDED,
+    hessian="autodiff",
+    check=lambda model: model.require_phi_bounds("sam"),
 )
 _ACCEPTANCE = Method(
     name="am",

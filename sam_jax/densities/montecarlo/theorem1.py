@@ -30,6 +30,11 @@ _GIVEN_POINTS = 1e9  # The most when the user gives N. They take minutes.
 _MARGIN = 1.5  # N is raised past the estimated need by this factor.
 _WORTHWHILE = 1.1  # Another round is made only if N grows by this factor.
 
+_OUT_OF_REACH = (
+    "Theorem 1 cannot reach the tolerance here in reasonable time, so this is a pilot with {:,} draws a transition. "
+    "The default method is exact too, and far quicker. To go on with Theorem 1, pass draws=, or narrower bounds."
+)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Theorem1Density(MonteCarloDensity):
@@ -84,8 +89,11 @@ class Theorem1Density(MonteCarloDensity):
         if task.draws is not None or self.stage == task.stage + _ROUNDS - 1:
             return review
         shortfall = maximum.errors.shortfall(task.mc_tol)
-        wanted = np.minimum(_MARGIN * counts * shortfall, _CHOSEN_POINTS / task.batch.total(self.sampler.points))
-        if not (again := (shortfall > 1) & (wanted > _WORTHWHILE * counts)).any():
+        needed, affordable = counts * shortfall, _CHOSEN_POINTS / task.batch.total(self.sampler.points)
+        wanted, out_of_reach = np.minimum(_MARGIN * needed, affordable), (shortfall > 1) & (needed > affordable)
+        sentences = [(k, _OUT_OF_REACH.format(counts[k])) for k in np.flatnonzero(out_of_reach).tolist()]
+        review = review._replace(caveats=[*review.caveats, *sentences])
+        if not (again := (shortfall > 1) & ~out_of_reach & (wanted > _WORTHWHILE * counts)).any():
             return review
         draws = np.where(again, wanted, counts).astype(int)[task.batch.owner]
         return review._replace(redraw=Redraw(again, maximum.errors.theta, draws, 0 * draws))
