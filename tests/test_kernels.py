@@ -9,6 +9,7 @@ import pytest
 
 import sam_jax as sam
 from sam_jax.runtime import compile as compiling
+from sam_jax.runtime.compile import QUICK_START, Kernel, small_job
 
 
 @pytest.fixture
@@ -61,3 +62,13 @@ def test_models_that_differ_only_in_their_bounds_share_kernels(traces):
     for drift, bounds in (("-a*v", None), ("-a*v", {"a": (0.01, 2)}), ("-a*v^3", None)):
         scaled(sam.Diffusion.from_formula(drift, "s", params=bounds and bounds | {"s": (0, None)}), np.ones(3))
     assert ["^" in model.equation for model in seen] == [False, True]
+
+
+@pytest.mark.optimised
+def test_a_kernel_is_optimised_by_its_third_small_job():
+    one, cold = Kernel(lambda x: x + 1, (), QUICK_START), []
+    for _ in range(3):
+        with small_job():
+            one(1.0)
+        cold.append("_optimised" not in vars(one))
+    assert cold == [True, True, False]

@@ -14,6 +14,7 @@ from sam_jax._types import Array, Carry, Params
 from sam_jax.filters.laws import Path, StateLaws
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.latent import Latent
+from sam_jax.runtime.blocks import trip_count
 
 
 class Update(NamedTuple):
@@ -94,14 +95,15 @@ def _no_law(method: Filter) -> Any:
 
 
 def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> Float[Array, "2 times"]:
-    """The terms of the first `count` times, and their errors."""
+    """The terms of the first `count` times, and their errors. The rest mean nothing."""
     step = jax.checkpoint(functools.partial(_step, method))
 
     def advance(k: Array, carry: Carry) -> Carry:
         law, term, error = step(carry[0], k, jnp.zeros(method.statistics) if tilts is None else tilts[k])
         return law, carry[1].at[k].set(jnp.stack([term, error]))
 
-    return jax.lax.fori_loop(0, count, advance, (_no_law(method), jnp.zeros((len(method.line.fresh), 2))))[1].T
+    size = len(method.line.fresh)
+    return jax.lax.fori_loop(0, trip_count(count, size), advance, (_no_law(method), jnp.zeros((size, 2))))[1].T
 
 
 def run_smoother(method: Filter) -> Path:

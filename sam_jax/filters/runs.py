@@ -19,6 +19,7 @@ from sam_jax.filters.timeline import HiddenSeries, Timeline
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.evaluation import scatter
+from sam_jax.runtime.blocks import on_a_cpu
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
 from sam_jax.runtime.derivatives import forward_scores
 from sam_jax.runtime.stacks import STACK, alike, run_stacks, shapes_of, stack
@@ -115,8 +116,9 @@ class Run:
         devices, count, begins = self.series.devices, len(self.line.fresh), np.flatnonzero(self.line.fresh)
         shares = np.arange(devices.width) * count / devices.width
         firsts = np.unique(begins[np.abs(begins[:, None] - shares).argmin(axis=0)]).tolist()
+        padding = () if on_a_cpu() else (_SHORTEST_PATH, 2)  # Only a CPU skips it.
         return [
-            (*devices.place((self.grid, self.line.take(slice(first, last)).padded()), turn), last - first)
+            (*devices.place((self.grid, self.line.take(slice(first, last)).padded(*padding)), turn), last - first)
             for turn, (first, last) in enumerate(zip(firsts, [*firsts[1:], count], strict=True))
         ]
 

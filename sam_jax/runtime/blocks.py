@@ -36,9 +36,19 @@ def block_size(points: int) -> int:
     return min(BLOCK_SIZE, 16 * (_CACHED_POINTS // 16 // points) + 104)
 
 
+def on_a_cpu() -> bool:
+    """It chooses between ways that give the same result, so it need not be right under `export`."""
+    return jax.default_backend() == "cpu"
+
+
+def trip_count(needed: Any, most: int) -> Any:
+    """For a loop whose later turns work on padding. A CPU skips them. A GPU would wait for the host at every turn."""
+    return needed if on_a_cpu() else most
+
+
 def filled_size(smallest: int, items: float) -> int:
     """The size of the blocks for this many items: the largest that they fill, so that padding is the lesser part."""
-    factors = (1,) if jax.default_backend() == "cpu" else _ACCELERATOR_FACTORS
+    factors = (1,) if on_a_cpu() else _ACCELERATOR_FACTORS
     return smallest * max(factor for factor in factors if factor == 1 or smallest * factor <= items)
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Batched, Carry
 from sam_jax.densities.base import SamplingErrors
+from sam_jax.runtime.blocks import trip_count
 from sam_jax.runtime.compile import QUICK_RUN, kernel
 
 
@@ -67,12 +68,11 @@ def _pooled(a: DrawMoments, b: DrawMoments, wanted: Array | bool) -> DrawMoments
 def _running(operation: Callable[[Array, Array], Array], rows: Array, earlier: Array) -> Array:
     """The running sums or maxima within each run, by doubling, as in Hillis and Steele's scan."""
 
-    def double(carry: Carry) -> Carry:
-        reach, items = carry
-        return 2 * reach, jnp.where(earlier >= reach, operation(items, jnp.roll(items, reach, -1)), items)
+    def double(k: Array, items: Carry) -> Carry:
+        return jnp.where(earlier >= 1 << k, operation(items, jnp.roll(items, 1 << k, -1)), items)
 
-    longest = earlier.max()
-    return jax.lax.while_loop(lambda carry: carry[0] <= longest, double, (jnp.int32(1), rows))[1]
+    doublings = 32 - jax.lax.clz(earlier.max())
+    return jax.lax.fori_loop(0, trip_count(doublings, len(earlier).bit_length()), double, rows)
 
 
 @kernel(static=0, options=QUICK_RUN)

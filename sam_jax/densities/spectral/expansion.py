@@ -19,6 +19,7 @@ from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import Modes, frozen, modes
 from sam_jax.numerics.elements import polynomials
 from sam_jax.numerics.special import exprel
+from sam_jax.runtime.blocks import trip_count
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import with_tangents
 
@@ -106,5 +107,5 @@ def evaluate(
 
     rows = len(Expansion._fields)
     blank = jnp.zeros((rows + len(tangents.drift), len(places.t)))
-    table = jax.lax.fori_loop(0, -(-count // size), fill, blank)
+    table = jax.lax.fori_loop(0, trip_count(-(-count // size), PARTS), fill, blank)
     return Expansion(*table[:rows]), table[rows:]

@@ -15,7 +15,7 @@ from sam_jax.densities.spectral.mesh import Mesh, Places
 from sam_jax.densities.spectral.modes import modes
 from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.blocks import padded, trip_count
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import forward_scores
 from sam_jax.runtime.stacks import STACK, run_stacks, stack
@@ -43,7 +43,7 @@ def _tables(model: ScalarModel, absorbing: bool, scores: bool, count: Array, *ea
 
     theta, _, places = each
     rows = len(Expansion._fields) + scores * theta.shape[1]
-    return jax.lax.fori_loop(0, count, fill, jnp.zeros((STACK, rows, places.t.shape[1])))
+    return jax.lax.fori_loop(0, trip_count(count, STACK), fill, jnp.zeros((STACK, rows, places.t.shape[1])))
 
 
 def _padded_places(subdomain: Subdomain, size: int) -> Places:
