@@ -218,6 +218,11 @@ class Model(ParameterSet):
         """The parameters that are not estimated but set from the observed values, as the knots of a spline are."""
         return {}
 
+    @property
+    def _estimable(self) -> int:
+        """So many of the first parameters can be estimated. The rest are always held, and need no score."""
+        return len(self.param_bounds)
+
     def _known_states(self, seen: Observations) -> Host:
         """The states that the observations give exactly."""
         return seen.values

@@ -29,8 +29,9 @@ def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficient
 
 @kernel(static=1)
 def differentiated(model: ScalarModel, theta: Array, states: Array) -> tuple[Coefficients, Coefficients]:
-    """The coefficients, and their derivatives with the parameters on a first axis."""
-    return forward_scores(lambda theta: coefficients(model, theta, states), theta)
+    """The coefficients, and their derivatives with the parameters that can be estimated on a first axis."""
+    first, rest = jnp.split(theta, [model._estimable])
+    return forward_scores(lambda first: coefficients(model, jnp.append(first, rest), states), first)
 
 
 def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:

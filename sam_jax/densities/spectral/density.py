@@ -101,7 +101,7 @@ class SpectralDensity(LogDensity):
                 each = map(subdomain.with_inputs, thetas[:, self._owners[k]])
                 outcomes = [subdomain.evaluate(theta, devices, j == 0) for j, theta in enumerate(each)]
                 for block, *at_each in zip(self._blocks[k], *outcomes, strict=True):
-                    yield [Terms(block, expansion.value, _first(score, size)) for expansion, score in at_each]
+                    yield [Terms(block, expansion.value, _filled(score, size)) for expansion, score in at_each]
                 if len(thetas) > 1 and subdomain.unmeasured:
                     # The first curvature is as a rule read at the maximum. The host checks it while the device works.
                     subdomain.on_finer_mesh(first)
@@ -169,9 +169,9 @@ def _checked_together(chosen: Sequence[tuple[int, Subdomain, Host]]) -> list[Hos
     return stacked_tables([(finer, at) for _, one, at in chosen if (finer := one.check(at))], scores=False)
 
 
-def _first(scores: Array, count: int) -> Array:
-    """Without the derivatives in the inputs."""
-    return scores if len(scores) == count else np.asarray(scores)[:count]
+def _filled(scores: Array, count: int) -> Array:
+    """With zeros for the parameters that are always held."""
+    return scores if len(scores) == count else np.pad(scores, ((0, count - len(scores)), (0, 0)))
 
 
 def _log_tails(subdomain: Subdomain, shares: Host) -> Host:
