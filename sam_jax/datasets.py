@@ -1,4 +1,4 @@
-"""Public-domain series, ready for `fit`."""
+"""Public-domain and simulated series, ready for `fit`."""
 
 from importlib import resources
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sam_jax.data.series import Series
 
-__all__ = ["nile", "tbill", "us_population"]
+__all__ = ["logistic_paper", "nile", "tbill", "us_population"]
 
 
 def us_population() -> Series:
@@ -51,7 +51,22 @@ def nile() -> Series:
     return _load("nile.csv", "flow of the Nile")
 
 
-def _load(file: str, name: str) -> Series:
+def logistic_paper() -> Series:
+    """A simulated series in the setting of Beskos, Papaspiliopoulos and Roberts (2009).
+
+    It follows the logistic model with δ = 0.1, c = 1000 and σ = 0.1, from 700, for 1000 steps of one unit of time.
+
+    Returns:
+        The series, with its times.
+
+    >>> len(sam.datasets.logistic_paper())
+    1001
+    """
+    return _load("logistic_paper.csv", "simulated population", dated=False)
+
+
+def _load(file: str, name: str, dated: bool = True) -> Series:
     with resources.files("sam_jax.data").joinpath(file).open() as text:
         times, values = np.loadtxt(text, delimiter=",", skiprows=1, unpack=True)
-    return Series(values, times, time_unit="years", name=name, time_name="year")
+    clock = {"time_unit": "years", "time_name": "year"} if dated else {}
+    return Series(values, times, name=name, **clock)  # type: ignore[arg-type]

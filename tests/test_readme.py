@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import pytest
 
 import sam_jax as sam
@@ -15,7 +16,14 @@ README = ROOT / "README.md"
 def test_the_example_fits_the_census_the_treasury_bills_and_the_nile(monkeypatch):
     results, fit = [], sam.fit
     monkeypatch.setattr(sam, "fit", lambda *args, **options: results.append(fit(*args, **options)) or results[-1])
-    run_python(README)
+    try:
+        names = run_python(README)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    paper, errors = FITS["logistic_paper"], jax.device_get(names["errors"])
+    for k, name in enumerate(paper["params"]):
+        assert abs(float(names["top"].params[name]) - paper["params"][name]) < 4 * errors.mc_cov[k, k] ** 0.5
+        assert errors.cov[k, k] ** 0.5 == pytest.approx(paper["bse"][name], rel=0.03)
     census, bills, nile = results
     assert_matches(census, FITS["us_population"])
     assert_matches(bills, FITS["tbill_CIR"])
