@@ -47,7 +47,7 @@ docs: $(VENV)/.has-docs
 
 # Run the notebooks at full size, and save them with their outputs.
 notebooks: $(VENV)/.has-notebooks
-	TQDM_DISABLE=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 PYTHONWARNINGS=ignore:IProgress PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmarks-env: $(VENV)/.has-benchmarks
 
