@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -195,7 +196,7 @@ class LogDensity(ABC):
 
     @abstractmethod
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        """The sum of the log densities as a function of `theta` that JAX can trace. It is NaN where they fail."""
+        """Each problem's sum, as a function of `theta` that JAX can trace. It is NaN where a density fails."""
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """Each log density at a finer resolution, and an error that covers both resolutions. It needs `costs`."""
@@ -229,6 +230,10 @@ class LogDensity(ABC):
             f"{self.row_name(int(np.argmax(errors)))}. Check that value, and smooth any kink or narrow peak in the "
             "drift and the diffusion."
         )
+
+    def by_problem(self, of_rows: Array) -> Array:
+        """For `traced`: the sum over each problem's rows."""
+        return jax.ops.segment_sum(of_rows, self.problems, len(self.task.batch))
 
     def row_name(self, index: int) -> str:
         batch, problem = self.task.batch, self.problems[index]

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -54,7 +55,7 @@ class Embedded(LogDensity):
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         total = self.inner.traced(pilot[self.served])
-        return lambda theta: total(theta[self.served])
+        return lambda theta: jax.ops.segment_sum(total(theta[self.served]), self.served, len(theta))
 
     def estimates(self, theta: Theta) -> PointEstimates:
         return self.inner.estimates(theta[self.served])

@@ -191,7 +191,9 @@ class PointwiseDensity(LogDensity):
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         def total(theta: Array) -> Array:
             outcome = self.in_trace(theta)
-            return outcome.value.sum() * jnp.where(outcome.error.sum() < DISAGREEMENT, 1.0, np.nan)
+            return self.by_problem(outcome.value) * jnp.where(
+                self.by_problem(outcome.error) < DISAGREEMENT, 1.0, np.nan
+            )
 
         return total
 

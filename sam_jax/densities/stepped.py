@@ -157,8 +157,10 @@ class SteppedDensity(PointwiseDensity):
         return staleness
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        finer = self.finer(pilot)
-        return agreeing(lambda theta: self.in_trace(theta).value.sum(), lambda theta: finer.in_trace(theta).value.sum())
+        def total(density: PointwiseDensity) -> Callable[[Array], Array]:
+            return lambda theta: self.by_problem(density.in_trace(theta).value)
+
+        return agreeing(total(self), total(self.finer(pilot)))
 
     def masses(self, theta: Theta, count: int, size: int) -> tuple[Host, Host]:
         """As `stepping.masses`, with `count` steps in time and blocks of this size."""

@@ -244,7 +244,7 @@ def jitters(calls: Sequence[Call]) -> Host:
 
 
 def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:
-    """The sum of the log-likelihoods, as a function of a θ for each problem. Runs of one shape share one call."""
+    """Each problem's log-likelihood, as a function of a θ for each. Runs of one shape share one call."""
     problems, every = np.array([*runs]), [*runs.values()]
 
     def of_alike(positions: list[int]) -> Callable[[Array], Array]:
@@ -255,7 +255,8 @@ def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:
 
         # Reverse mode through a loop over the runs would drop the rule that differentiates eigenpairs a second time.
         terms = jax.vmap(lambda *one: run_filter(recipe.at(model, *one), size)[0])
-        return lambda theta: terms(theta[problems[positions]], *data)[counted].sum()
+        owners = np.broadcast_to(problems[positions, None], counted.shape)[counted]
+        return lambda theta: jax.ops.segment_sum(terms(theta[problems[positions]], *data)[counted], owners, len(theta))
 
     parts = [*map(of_alike, alike([(run.recipe, shapes_of((run.grid, run.line.take(slice(1))))) for run in every]))]
-    return lambda theta: jnp.stack([part(theta) for part in parts]).sum()
+    return lambda theta: jnp.stack([part(theta) for part in parts]).sum(axis=0)

@@ -86,12 +86,12 @@ class Method:
         return table
 
     def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
-        """The sum of all problems' ℓ near `theta`, as a function of a θ for each that JAX can trace."""
+        """Each problem's ℓ near `theta`, as a function of a θ for each that JAX can trace."""
         # It runs on finer densities than these. So groups need not share a tolerance, which would add kernels.
         each, effort = tolerances(task._replace(groups=1)), Effort.first(task.batch, level=1)
         selection = select_densities(self.rules, task, theta, each, effort)
         parts = [density.traced(theta) for density in selection.served()]
-        return lambda theta: jnp.stack([part(theta) for part in parts]).sum()
+        return lambda theta: jnp.stack([part(theta) for part in parts]).sum(axis=0)
 
     def log_tails(
         self, task: Task, theta: Theta, tolerance: float = _TAIL_TOLERANCE, stages: int | None = None

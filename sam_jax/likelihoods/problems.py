@@ -77,4 +77,4 @@ class Problems:
         """For one problem: ℓ near these parameters, as a function that JAX can trace."""
         task, split = self.pairs()
         total = self.method.traced(task, around[split.positions])
-        return lambda theta: total(theta[split.positions])
+        return lambda theta: total(theta[split.positions]).sum()

@@ -175,7 +175,7 @@ class GuidedDensity(MonteCarloDensity):
 
         def total(theta: Array) -> Array:
             each = theta[0] if len(theta) == 1 else theta.T[:, self.problems]
-            return log_means(gather(task.model, xi, named_params(task.model, each), v, w, dt, inputs)).sum()
+            return self.by_problem(log_means(gather(task.model, xi, named_params(task.model, each), v, w, dt, inputs)))
 
         return total
 
