@@ -15,6 +15,7 @@ from sam_jax.fitting.job import Job
 from sam_jax.keywords import explaining_keywords
 from sam_jax.likelihoods.pure import pure_log_likelihood
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.effects import require_mixed, with_effects_in, with_random
 from sam_jax.models.groups import Groups, checked_by
 from sam_jax.results.result import FitResult
 from sam_jax.runtime.precision import in_float64, require_float64
@@ -42,6 +43,7 @@ def fit(
     inputs: Any = None,
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
+    random: Sequence[str | Sequence[str]] | None = None,
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first value of each series.
 
@@ -73,6 +75,8 @@ def fit(
             in `{"c": "strain"}`. They are called `c[a]`, `c[b]` and so on.
         origin: where `t` is 0: a date, a number, or "first" for the first row of each series. `t` then runs in the unit
             of the steps. By default it is the times as they stand, and for dates the calendar year.
+        random: parameters that vary at random between the series of a panel, as in `["c"]`. Those in one tuple are
+            correlated. `c` is then the median, and `sd(c)` and `corr(c,delta)` are estimated too.
 
     Returns:
         A `FitResult`, with the estimates, their errors and any warnings.
@@ -81,7 +85,7 @@ def fit(
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
-    groups, seen = _observed(model, values, times, dt, inputs, by, origin)
+    groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin, fixed)
     fixed = _with_held(groups, fixed, lambda: seen.values)
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     outcome = job.run_one(seen, progress)
@@ -165,6 +169,7 @@ def make_log_likelihood(
     inputs: Any = None,
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
+    random: Sequence[str | Sequence[str]] | None = None,
 ) -> Callable[[Params], jax.Array]:
     """The log-likelihood as a pure function of the parameters, for your own optimiser or sampler.
 
@@ -189,6 +194,7 @@ def make_log_likelihood(
     require_float64()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
         raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
+    model = with_effects_in(with_random(model, random), around)
     groups, observations = _observed(model, values, times, dt, inputs, by, origin)
     if around is None:
         around = fit(model, observations, method=method, seed=seed, by=by).params
@@ -199,11 +205,13 @@ def make_log_likelihood(
 
 @in_float64
 def _observed(
-    model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
+    model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any, fixed: Any = None
 ) -> tuple[Groups, Observations]:
     """The parameters of a fit, and its checked observations."""
     columns = checked_by(require_model(model), by)
     seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
+    if model._spreads:
+        require_mixed(model).check_panel(seen, columns, fixed)
     return Groups.of(model, columns, seen), seen
 
 

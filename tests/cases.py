@@ -14,6 +14,7 @@ INPUTS = json.loads((REFERENCE / "inputs.json").read_text())
 LATENT = json.loads((REFERENCE / "latent.json").read_text())
 NOISY_SWEEP = json.loads((REFERENCE / "noisy_sweep.json").read_text())
 HIDDEN = json.loads((REFERENCE / "hidden.json").read_text())
+RANDOM_EFFECTS = json.loads((REFERENCE / "random_effects.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
@@ -75,3 +76,22 @@ def noisy_case(number):
     case = NOISY_SWEEP[number]
     model = sam.Latent(getattr(sam.models, case["model"])(), getattr(sam.noise, case["noise"])())
     return {"model": model, "values": np.array(case["values"], float), "times": np.array(case["times"])}
+
+
+def mixed_case(name):
+    """A scalar case of random_effects.json, as arguments of fit."""
+    import pandas as pd
+
+    import sam_jax as sam
+
+    case = RANDOM_EFFECTS[name]
+    table = pd.read_csv(public(Path(case["file"]).name) if "public" in case["file"] else REFERENCE / case["file"])
+    table[case["time"]] *= case.get("time_scale", 1)
+    if "model" in case:
+        model = getattr(sam.models, case["model"])()
+    else:
+        positive = {name: (0, None) for name in case["positive"] if name != "v"}
+        model = sam.Diffusion.from_formula(case["drift"], case["diffusion"], (0, None), params=positive)
+    model = sam.Latent(model, getattr(sam.noise, case["noise"])()) if case["noise"] else model
+    values = sam.as_series(table, value=case["value"], time=case["time"], group=case["group"])
+    return {"model": model, "values": values, "random": case["random"]}

@@ -133,6 +133,10 @@ def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list
     Unless the process is `noisy`, the fine scheme stands in for the Exact Algorithm.
     """
     model, seen, rng = fitted.model, fitted.observations, np.random.default_rng([*key, 1, 1])
+    if model._spreads:  # Each replicate has new effects.
+        population = fitted.of_series(np.arange(len(seen.names)))
+        fits = (fitted.given_effects(model._drawn(population, rng)) for _ in range(count))
+        return [_replicates(one, 1, [*key, k], noisy)[0] for k, one in enumerate(fits)]
     dynamics, noise = dynamics_of(model), noise_of(model)
     if not is_exact(dynamics):
         approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)

@@ -37,7 +37,7 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
 
     `boundary` is the number of parameters that the restricted model holds on the edge of the other's space. The law is
     then the mixture of Self and Liang (1987), which for one parameter halves the p-value. By default these are counted:
-    τ against no noise, and a negative binomial's k against Poisson counts.
+    τ against no noise, a negative binomial's k against Poisson counts, and the sd of a random effect against none.
 
     Args:
         restricted: the fit of the smaller model.

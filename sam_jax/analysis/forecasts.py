@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.effects import root
 from sam_jax.analysis.lines import lines_of
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.alignment import along_times
@@ -15,13 +16,16 @@ from sam_jax.data.inputs import Wanted, by_name
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
+from sam_jax.filters.laws import KnownStates, Path
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
-from sam_jax.models.base import Model, named_params
+from sam_jax.models.base import Model, named_params, with_first_inputs
+from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, noise_of, require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
+from sam_jax.simulation.paths import check_states
 from sam_jax.simulation.runs import TOLERANCE, exact_is_quick
 from sam_jax.simulation.varying import run_segments
 
@@ -126,8 +130,9 @@ def forecast(
     seed: int,
     inputs: Any,
     observed: bool,
+    v0: Any = None,
 ) -> Forecast:
-    rows = rows_of(fitted.observations, series)
+    fitted, rows = continued(fitted, series, v0)
     calendar = Calendar(fitted.observations, rows)
     horizons = calendar.ahead(horizon)
     given = by_name(inputs, fitted.model._wanted)
@@ -147,7 +152,10 @@ def forecast(
         of_series = fitted.of_parameters(index)._replace(groups=Groups(model))
         theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
     segments, rng = future(model, observations, rows, horizons, given), np.random.default_rng([*key, 2])
-    dynamics, laws = dynamics_of(model), fitted.state_laws(rows)
+    dynamics, laws = dynamics_of(model), fitted.state_laws(rows) if v0 is None else known_path(observations.values)
+    if model._spreads:
+        theta = _with_effects(fitted, theta, None if v0 is not None else observations.series[rows][0], rng)
+        model = model._individual
     start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
@@ -167,11 +175,40 @@ def forecast(
     first, name = np.arange(rows.sum()) == 0, lines.names[lines.series[rows][0]]
     past = Lines(lines.times[rows], lines.values[rows], first, ~first, 0 * first, [name], lines.time_label, lines.label)
     if not observed:
-        scaled = noise_of(model)._as_states(observations.values, observations.columns)
+        scaled = noise_of(model)._as_states(observations.values, observations.columns) if v0 is None else None
         past = past._replace(values=laws.smoothed.mean if scaled is None else scaled[rows])
     return Forecast(
         horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons), last
     )
+
+
+def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted, Host]:
+    """The fit and the rows that a path goes on from. A new series has one row, which holds `v0`."""
+    seen, model = fitted.observations, fitted.model
+    if v0 is None:
+        if series is None and model._spreads:
+            raise DataError(f"Name a series to continue, as in series={seen.names[0]!r}, or pass v0= for a new one.")
+        return fitted, rows_of(seen, series)
+    if not model._spreads:
+        raise ModelError("v0 starts a new series of a fit with random=. Otherwise use sam.simulate.")
+    first = np.flatnonzero(rows_of(seen, seen.names[seen.series[0]] if series is None else series))[:1]
+    dynamics, theta = dynamics_of(model), fitted.of_series(seen.series[first[0]])
+    p = named_params(dynamics, with_first_inputs(dynamics, theta[: len(dynamics.param_names)], seen))
+    new = dataclasses.replace(seen.take(first), values=check_states(dynamics, p, v0, 1, "v0", first=True))
+    return fitted._replace(observations=new), np.ones(1, bool)
+
+
+def known_path(states: Host) -> Path:
+    return Path(*[KnownStates(states)] * 3)
+
+
+def _with_effects(fitted: Fitted, theta: Host, series: int | None, rng: np.random.Generator) -> Host:
+    """Each path's own parameters. Those of a known series are normal on their free scales, given its data."""
+    model = require_mixed(fitted.model)
+    if series is None:
+        return model._drawn(theta, rng)
+    mean, covariance, *_ = (part[series] for part in fitted.effects())
+    return model.with_effects(theta, [*(mean + rng.standard_normal((len(theta), len(mean))) @ root(covariance).T).T])
 
 
 def future(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.analysis.forecasts import future, rows_of
+from sam_jax.analysis.effects import normal_mean, root
+from sam_jax.analysis.forecasts import continued, future, known_path
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
@@ -21,6 +22,7 @@ from sam_jax.models.base import Model, named_params, require_model, with_first_i
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
+from sam_jax.models.effects import require_mixed, with_effects_in
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
 from sam_jax.runtime.precision import in_float64
@@ -47,7 +49,7 @@ def hitting_probability(
 
     Args:
         model: a scalar model.
-        params: its parameters.
+        params: its parameters. With such names as `sd(c)`, the chance is that of a new series with random effects.
         v0: the state now.
         level: the level to reach.
         horizons: the times from now.
@@ -60,7 +62,16 @@ def hitting_probability(
     >>> sam.hitting_probability(feller, {"r": 0.1, "sigma": 1.0}, 10.0, 0.0, [5.0, 20.0, 100.0]).round(4)
     array([0.0062, 0.099 , 0.1353])
     """
-    return hitting_chances(model, params, v0, level, horizons, inputs)
+    model = with_effects_in(require_model(model), params)
+    if not model._spreads:
+        return hitting_chances(model, params, v0, level, horizons, inputs)
+    mixed, theta = require_mixed(model), np.array([*model.check_params(params).values()])
+
+    def given(effects: Host) -> Host:
+        p = named_params(mixed.individual, mixed.with_effects(theta, [*effects]))
+        return hitting_chances(mixed.individual, p, v0, level, horizons, inputs)
+
+    return normal_mean(given, *mixed.prior(theta))
 
 
 def _checked_level(model: Model, level: Any) -> float:
@@ -117,20 +128,25 @@ def hitting_chances(
     return np.where(np.abs(inside - chances[:, 0]) < _VISIBLE, inside, np.nan).reshape(times.shape)
 
 
-def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any) -> Host:
-    """From the last observation of a series."""
-    seen, model = fitted.observations, fitted.model
-    rows = rows_of(seen, series)
-    ahead, params = (
-        Calendar(seen, rows).ahead(horizons),
-        named_params(model, fitted.of_series(seen.series[rows][0])),
-    )
+def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any, v0: Any) -> Host:
+    """From the last observation of a series, or from the first state `v0` of a new one."""
+    fitted, rows = continued(fitted, series, v0)
+    seen, model, dynamics = fitted.observations, fitted.model, dynamics_of(fitted.model)
+    ahead, number = Calendar(seen, rows).ahead(horizons), seen.series[rows][0]
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
-    given = {name: step.values[name] for name in model.inputs}
-    dynamics = dynamics_of(model)
-    of_dynamics = {name: params[name] for name in dynamics.param_names}
+    given, theta = {name: step.values[name] for name in model.inputs}, fitted.of_series(number)
     require_scalar(dynamics, "A hitting probability")
-    states, masses, reached = fitted.state_laws(rows).filtered.take(-1).short_of(_checked_level(dynamics, level))
-    each = [hitting_chances(dynamics, of_dynamics, v0, level, ahead, given, step.pace[0]) for v0 in states]
-    return np.asarray(reached + np.tensordot(masses, each, 1))
+    laws = fitted.state_laws(rows) if v0 is None else known_path(seen.values)
+    states, masses, reached = laws.filtered.take(-1).short_of(_checked_level(dynamics, level))
+
+    def chances(theta: Host) -> Host:
+        p = named_params(dynamics, theta[: len(dynamics.param_names)])
+        each = [hitting_chances(dynamics, p, state, level, ahead, given, step.pace[0]) for state in states]
+        return np.asarray(reached + np.tensordot(masses, each, 1))
+
+    if not model._spreads:
+        return chances(theta)
+    mixed, known = require_mixed(model), fitted.effects() if v0 is None else None
+    law = mixed.prior(theta) if known is None else (known.mean[number], root(known.covariance[number]))
+    return normal_mean(lambda effects: chances(mixed.with_effects(theta, [*effects])), *law)

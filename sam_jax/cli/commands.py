@@ -4,6 +4,7 @@ import importlib.util
 import io
 import json
 import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -157,6 +158,7 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed", "origin")}
     return options | {
         "by": groups(arguments) or None,
+        "random": [tuple(map(str.strip, re.split("[+:]", given))) for given in listed(arguments.random)],
         "dt": None if arguments.dt is None else number(arguments.dt, "--dt"),
     }
 

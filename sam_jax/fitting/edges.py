@@ -1,4 +1,4 @@
-"""Maxima on an edge of the parameter space, where the model is a simpler one: τ = 0, σ = 0 and k = ∞.
+"""Maxima on an edge of the parameter space, where the model is a simpler one: τ = 0, σ = 0, k = ∞ and sd = 0.
 
 In the logarithm of such a parameter the likelihood flattens for ever. So the optimiser leaves it alone once its effect
 is spent, and the fit is made again with it held at a value that stands for the edge, and that every filter can take.
@@ -11,6 +11,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.filters.preference import wandering
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.cheap import sigma_at
+from sam_jax.fitting.spreads import spread_scales
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.edges import noise_powers
 from sam_jax.models.groups import Groups
@@ -50,6 +51,10 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
     """θ with the chosen parameters so near to their edges that the noise they add has this share of the other's."""
     if not chosen.any():
         return theta
+    if groups.model._spreads:
+        count, between = len(groups.individual.param_bounds), chosen & groups.stand_for(groups.model._spreads)
+        theta = np.append(near_edges(groups.individual, seen, theta[:count], chosen[:count], share), theta[count:])
+        return np.where(between, share * spread_scales(groups, seen, theta), theta) if between.any() else theta
     model, theta, of_process = require_latent(groups.model), theta.copy(), process_noise(groups)
     if (of_noise := chosen & ~of_process).any():
         counts = (1 + seen.values.max()) / share**2

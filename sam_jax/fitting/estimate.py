@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,9 +16,11 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.fitting.edges import computable
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.mixed.family import Effects, conditional_effects
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
+from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
@@ -47,6 +49,7 @@ class Fitted(NamedTuple):
     mc_tol: float
     key: tuple[int, ...]
     ran: str
+    effects: Callable[[], Effects]  # With random effects, their conditional law.
 
     @property
     def model(self) -> Model:
@@ -64,7 +67,25 @@ class Fitted(NamedTuple):
     def state_laws(self, rows: Host | None = None) -> Path:
         """The laws of the state at every observation; or at those in `rows`, a mask of whole series."""
         seen = self.observations if rows is None else self.observations.take(np.flatnonzero(rows))
-        return family_of(self.model).state_laws(self._replace(observations=seen).problems(0), self.theta)
+        fitted = self.given_effects()._replace(observations=seen)
+        return family_of(fitted.model).state_laws(fitted.problems(0), fitted.theta)
+
+    def given_effects(self, each: Host | None = None) -> "Fitted":
+        """The fit in which each series has its own value of the random parameters, which is all that it can show.
+
+        `each` has the individual's parameters for each series. By default they are the conditional means, on the free
+        scales. Such a fit has no covariance.
+        """
+        if not self.model._spreads:
+            return self
+        model, names = require_mixed(self.model), self.observations.names
+        every = np.arange(len(names))
+        each = model.with_effects(self.of_series(every), [*self.effects().mean.T]) if each is None else each
+        groups = Groups(model.individual, {**self.groups.individual.levels, **dict.fromkeys(model.effects, names)})
+        theta, used = np.zeros(len(groups.param_bounds)), np.unique(self.observations.series)
+        theta[groups.of_series(used)] = each[used]
+        method, space = family_of(model.individual).methods[self.method.name], Space.of(groups, {}, {})
+        return self._replace(groups=groups, space=space, theta=theta, covariance=np.zeros((0, 0)), method=method)
 
     def of_parameters(self, positions: Host) -> "Fitted":
         """With θ, its space and its covariance cut down to these parameters."""
@@ -166,4 +187,18 @@ class Estimate:
         space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
         theta = computable(self._groups, self._observed, theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
-        return Fitted(self._groups, self._observed, space, theta, self._covariances["observed"], *facts, self.method)
+        return Fitted(
+            self._groups,
+            self._observed,
+            space,
+            theta,
+            self._covariances["observed"],
+            *facts,
+            self.method,
+            lambda: self._effects,
+        )
+
+    @cached_property
+    def _effects(self) -> Effects:
+        fitted = self._fitted()
+        return conditional_effects(fitted.problems(6), fitted.theta)

@@ -101,7 +101,7 @@ class Job:
         self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
-        small = is_small(seen) and self._draws is None and self.method.pilot is None
+        small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model._spreads
         with Progress(show, f"Fitting {self.groups.name}") as progress, small_job(small):
             (outcome,) = self._run([prepare(self.groups, self.method, seen, self.space, self.given)], progress)
         if isinstance(outcome, Exception):
@@ -205,11 +205,15 @@ class Job:
             warnings=(
                 *edge_warnings(groups, on_edge & (not failed), unbounded),
                 *observations.doubts,
-                *slow_cycle(groups, errors.theta[k], observations, self.space),
+                *slow_cycle(groups.individual, errors.theta[k], observations, self.space),
                 *sentences,
-                *(limiting_reversion(groups, errors.theta[k], observations) if (loose & ~on_edge).any() else ()),
+                *(
+                    limiting_reversion(groups.individual, errors.theta[k], observations)
+                    if (loose & ~on_edge).any()
+                    else ()
+                ),
                 *solution.caveats[k],
-                *outside_space(groups, errors.theta[k], observations),
+                *outside_space(groups.individual, errors.theta[k], observations),
                 *(() if unbounded else unbounded_warning(groups, self.space, observations)),
             ),
             unidentified=tuple(name for name, flag in by_name(loose | on_edge).items() if flag),

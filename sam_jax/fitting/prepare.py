@@ -4,6 +4,7 @@ The starts of the dynamics are fitted to a likely path of the state, which for e
 found for the pooled series first, and then adapted to each group.
 """
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,10 +16,14 @@ from sam_jax.densities.base import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import computable, edges_of
+from sam_jax.fitting.maxima import best_maxima
 from sam_jax.fitting.noise_start import noise_start
+from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.spreads import spread_starts
 from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
@@ -36,6 +41,8 @@ def prepare(
 ) -> tuple[Observations, Theta]:
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
     model, known = groups.model, np.array([given.get(name, np.nan) for name in groups.param_names])
+    if model._spreads:
+        return _with_effects(groups, method, seen, space, known)
     family_of(model).check_series(model, seen, int(space.free.sum()))
     starts, on_edge = known[None], known == edges_of(groups)
     if np.isnan(known).any():  # A value on an edge is put in afterwards, since a likely path has noise.
@@ -52,8 +59,32 @@ def prepare(
     return seen, starts
 
 
+def _with_effects(
+    groups: Groups, method: Method, seen: Observations, space: Space, known: Host
+) -> tuple[Observations, Theta]:
+    """The medians start from the best maximum of the pooled panel, or where that lies on an edge, from its start."""
+    inner, count = groups.individual, len(groups.individual.param_bounds)
+    family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
+    pooled = dataclasses.replace(space.of_parameters(np.arange(count)), blocks=inner._blocks)
+    pooled = dataclasses.replace(pooled, exponents=inner._exponents, fades=np.asarray(space.fades)[:count])
+    given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
+    of_one = find_method(method.name, inner.model)
+    seen, starts = prepare(inner, of_one, seen, pooled, given)
+    medians = starts[0]
+    if np.isnan(known[:count]).any():
+        problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
+        best = best_maxima(problems, [starts], pooled, Solver(), search=True)
+        if best.usable[0] and best.errors.converged[0] and not best.on_edge[0].any():
+            medians = np.where(np.isnan(known[:count]), best.errors.theta[0], medians)
+    theta = np.append(medians, known[count:])
+    if np.isnan(theta).any():
+        theta = np.where(np.isnan(theta), np.clip(spread_starts(groups, seen, theta), space.low, space.high), theta)
+    return seen, computable(groups, seen, theta)[None]
+
+
 def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
     """Test a user's functions over the values of the first group, with the inputs of its first step."""
+    groups = groups.individual
     model, first = groups.model, groups.first_series(theta, seen)
     alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
     check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])

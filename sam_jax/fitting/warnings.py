@@ -183,7 +183,12 @@ def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
             'Use initial="diffuse" or "stationary", or fix tau.'
         ]
     shown = "no more scatter than Poisson counts have" if noise_of(groups.model)._counts else "no observation noise"
-    kinds = {shown: ~of_process, "no noise in the process, so the state follows its drift alone": of_process}
+    between = groups.stand_for(groups.model._spreads)
+    kinds = {
+        shown: ~of_process & ~between,
+        "no noise in the process, so the state follows its drift alone": of_process,
+        "no more difference between the series than chance gives": between,
+    }
     return [
         f"The maximum is at {listed(names[which].tolist(), edges[which])}: the data show {meaning}. The other standard "
         f'errors hold given that. {names[which][0]} itself has none, and profile("{names[which][0]}") gives its '

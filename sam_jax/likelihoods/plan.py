@@ -63,8 +63,8 @@ class Plan:
         self._effort = Effort.first(task.batch) if effort is None else effort
         selection = select_densities(rules, task, theta, tolerances(task), self._effort, space)
         self.densities, self.refusals, self._obstacles = selection.densities, selection.refusals, selection.obstacles
-        self._costs = functools.reduce(np.add, (density.costs for density in self.densities), np.zeros(len(theta)))
-        self._fit_costs = task.per_fit(self._costs)
+        self.costs = functools.reduce(np.add, (density.costs for density in self.densities), np.zeros(len(theta)))
+        self._fit_costs = task.per_fit(self.costs)
         self._lost = np.zeros(len(theta), bool)
 
     @cached_property
@@ -114,9 +114,9 @@ class Plan:
     def note_lost(self, problems: Mask) -> None:
         """A step has taken these problems where a density is NaN. The optimiser would creep along that edge."""
         if self._effort.rounds < _MOST_ROUNDS // 2 and not self._obstacles:
-            self._lost |= problems & (self._costs > 0)
+            self._lost |= problems & (self.costs > 0)
 
-    def _staleness(self, theta: Theta, active: Mask) -> Host:
+    def staleness(self, theta: Theta, active: Mask) -> Host:
         return functools.reduce(
             np.maximum, (one.staleness(theta, active) for one in self.densities), _LOST * self._lost
         )
@@ -124,21 +124,21 @@ class Plan:
     def stopping(self, usual: Stopping) -> Stopping:
         """The optimiser's rule for stopping, adapted to the cost and the reach of the densities."""
         stop = functools.reduce(lambda stop, density: density.stopping(stop), self.densities, usual)
-        if not self._costs.any():
+        if not self.costs.any():
             return stop
         affordable = self._time_left / np.maximum(self._fit_costs, 1.0) / _EVALUATIONS_A_STEP
         steps = np.clip(affordable, _FEWEST_STEPS, stop.max_steps)
         steps[[*self._obstacles]] = _FEWEST_STEPS  # Steps towards an obstacle fail, and slowly.
-        return stop._replace(allowed=np.where(self._exhausted, 0, steps), staleness=self._staleness)
+        return stop._replace(allowed=np.where(self._exhausted, 0, steps), staleness=self.staleness)
 
     def review(self, maximum: RoundEnd) -> Verdict:
         task, status, errors, effort = self.task, maximum.optimum.status, maximum.errors, self._effort
         usable = np.isfinite(maximum.evaluation.value)
         start = np.where(usable[:, None], errors.theta, self._pilot)
         # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
-        stalled = (status == Status.STALLED) & (self._costs > 0) & (start != self._pilot).any(axis=1)
+        stalled = (status == Status.STALLED) & (self.costs > 0) & (start != self._pilot).any(axis=1)
         moved = task.together(((status == Status.MOVED) | stalled) & usable) & ~self._exhausted
-        error, caveats = self._measured(maximum, usable & ~moved & (self._costs > 0))
+        error, caveats = self._measured(maximum, usable & ~moved & (self.costs > 0))
         reviews = [(density, density.review(maximum, error)) for density in self.densities]
         unplaced, failed, unsmooth, finest = (
             functools.reduce(np.logical_or, (getattr(review, flag) for _, review in reviews), np.zeros_like(usable))
@@ -175,15 +175,20 @@ class Plan:
         task, space, effort = self.task.only(problems), self._space.only(problems), effort.only(again, self.task.batch)
         return NextPlan(problems, start[again], Plan(self._rules, task, start[again], space, effort))
 
+    def errors(self, theta: Theta, wanted: Mask) -> Host:
+        """The measured numerical error of each transition of the wanted problems."""
+        theta, each = np.where(wanted[:, None], theta, self._pilot), np.zeros(len(self.task.batch.owner))
+        for density in self.densities:
+            if np.any(wanted & (density.costs > 0)):
+                each[density.rows] = density.measure(theta, wanted)[1]
+        return each
+
     def _measured(self, maximum: RoundEnd, wanted: Mask) -> tuple[Host, list[tuple[int, str]]]:
         """The numerical error of each wanted problem's log-likelihood, and a warning for each fit where it shows."""
         task, batch = self.task, self.task.batch
         if not wanted.any():
             return np.zeros(len(wanted)), []
-        theta, each = np.where(wanted[:, None], maximum.evaluation.theta, self._pilot), np.zeros(len(batch.owner))
-        for density in self.densities:
-            if np.any(wanted & (density.costs > 0)):
-                each[density.rows] = density.measure(theta, wanted)[1]
+        each = self.errors(maximum.evaluation.theta, wanted)
         # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
         error = np.where(wanted, batch.total(each) + maximum.errors.value - maximum.evaluation.value, 0.0)
         error, caveats = np.nan_to_num(error, nan=np.inf, posinf=np.inf), []

@@ -26,20 +26,20 @@ from sam_jax.runtime.precision import in_float64, with_usual_promotion
 def pure_log_likelihood(
     groups: Groups, seen: Observations, around: Params, method: str, draws: int | None, seed: int
 ) -> Callable[[Params], jax.Array]:
-    draws, model = None if draws is None else check_count(draws, "draws"), groups.model
-    chosen = find_method(method, model, "fit", draws)
+    draws, model = None if draws is None else check_count(draws, "draws"), groups.model._individual
+    chosen = find_method(method, groups.model, "fit", draws)
     theta = np.array([*groups.check_params(groups.spread(around), "around").values()])
     check_state_space(model, seen.values, seen.where, closed=True)
-    split = groups.split(seen)
+    split = groups.individual.split(seen)
     for positions, member in zip(split.positions, split.members, strict=True):
         pilot = named_params(model, with_first_inputs(model, theta[positions], member))
         check_coefficients(model, pilot, model._known_states(member))
         check_functions(model, pilot, member.values)
-    seen = until_absorption(model, groups.first_series(theta, seen), seen, chosen)
+    seen = until_absorption(model, groups.individual.first_series(theta, seen), seen, chosen)
     if not len(seen.ends):
         raise DataError("The series starts on an absorbing boundary, so it has no transition to learn from.")
     compiled = jax.jit(
-        Problems(chosen, groups, Task(model, Batch([seen]), tuple(key_words(seed)), draws)).traced(theta)
+        Problems(chosen, groups, Task(groups.model, Batch([seen]), tuple(key_words(seed)), draws)).traced(theta)
     )
 
     @with_usual_promotion

@@ -15,6 +15,7 @@ from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
 from sam_jax.likelihoods.markov import Markov
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.mixed.family import population
 from sam_jax.models.base import Model
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
@@ -91,6 +92,8 @@ _DESCRIPTIONS = {
     "kalman": "Kalman's filter, no discretisation error",
     "chain": "a filter on extrapolated birth-death chains, with a measured error",
     "flow": "an integral over the first state of a path without noise, no discretisation error",
+    "gauss_hermite": "adaptive quadrature over the effects, with a measured error",
+    "drawn_effects": "draws of the effects, with a Monte Carlo error",
     "local_nodes": "a filter on local nodes, no discretisation error",
 }
 
@@ -106,7 +109,8 @@ def descriptions() -> dict[str, str]:
 
 
 def family_of(model: Model) -> Family:
-    return next(METHODS[kind] for kind in type(model).__mro__ if kind in METHODS)
+    family = next(METHODS[kind] for kind in type(model._individual).__mro__ if kind in METHODS)
+    return population(family) if model._spreads else family
 
 
 def find_method(name: str, model: Model, use: str = "fit", draws: int | None = None) -> Method:

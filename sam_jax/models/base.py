@@ -223,6 +223,25 @@ class Model(ParameterSet):
         """So many of the first parameters can be estimated. The rest are always held, and need no score."""
         return len(self.param_bounds)
 
+    @property
+    def _individual(self) -> "Model":
+        """The model of one series, given any random effects. Its parameters are the first of this one's."""
+        return self
+
+    @property
+    def _spreads(self) -> tuple[str, ...]:
+        """The parameters that are standard deviations between series."""
+        return ()
+
+    @property
+    def _population(self) -> str:
+        """What a summary says of the random effects."""
+        return ""
+
+    def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
+        """For each row of θ, the parameters of a new series."""
+        return theta
+
     def _known_states(self, seen: Observations) -> Host:
         """The states that the observations give exactly."""
         return seen.values

@@ -117,6 +117,11 @@ class Groups(ParameterSet):
         levels = {name: labels for name, labels in self.levels.items() if name in part.param_bounds}
         return self if part is self.model else Groups(part, levels)
 
+    @cached_property
+    def individual(self) -> "Groups":
+        """Without the parameters of any random effects, which come last."""
+        return self.of_part(self.model._individual)
+
     def spread(self, given: Any, *, pairs: bool = False) -> Any:
         """A user's start or fixed values, or `pairs` of bounds, where a plain name stands for all its groups."""
         if not isinstance(given, Mapping):

@@ -195,20 +195,23 @@ class Latent(Model):
 
 def dynamics_of(model: Model) -> Model:
     """The model of the state. Its parameters are the first of the whole model's."""
-    return model.dynamics if isinstance(model, Latent) else model
+    return individual.dynamics if isinstance(individual := model._individual, Latent) else individual
 
 
 def noise_of(model: Model) -> NoiseLaw:
     """The law of an observation given the state."""
-    return model.noise if isinstance(model, Latent) else Exact()
+    return individual.noise if isinstance(individual := model._individual, Latent) else Exact()
 
 
 def held_at_an_edge(smaller: Model, larger: Model) -> tuple[str, ...]:
     """The parameters of the larger model that the smaller one lacks, since it holds them on an edge of their space."""
     lesser, greater = noise_of(smaller), noise_of(larger)
+    spreads = tuple(name for name in larger._spreads if name not in smaller._spreads)
     if isinstance(lesser, Poisson) and isinstance(greater, NegativeBinomial):
-        return tuple(greater.param_bounds)
-    return tuple(greater._simpler_at) if isinstance(lesser, Exact) and isinstance(greater, GaussianLaw) else ()
+        return (*greater.param_bounds, *spreads)
+    return (
+        (*greater._simpler_at, *spreads) if isinstance(lesser, Exact) and isinstance(greater, GaussianLaw) else spreads
+    )
 
 
 _NO_DENSITIES = "A Latent model has no transition densities of its own. Use model.dynamics, or sam.make_log_likelihood."
@@ -216,12 +219,14 @@ _NO_DENSITIES = "A Latent model has no transition densities of its own. Use mode
 
 def require_observed(model: Model, refusal: str = _NO_DENSITIES) -> None:
     """Refuse a model with a hidden state."""
-    if isinstance(model, Latent):
+    if isinstance(model._individual, Latent):
         raise ModelError(refusal)
+    if model._spreads:
+        raise ModelError("This is of one series, which has no random effects. Use model.individual.")
 
 
 def require_latent(model: Model) -> Latent:
     """Refuse a model that is observed exactly where a hidden state is asked for."""
-    if not isinstance(model, Latent):
+    if not isinstance(individual := model._individual, Latent):
         raise ModelError(f"{model.name} is observed exactly, so no state is hidden. Fit sam.Latent(model, noise).")
-    return model
+    return individual

@@ -263,3 +263,21 @@ def forecast_figure(past: Lines, times: Host, levels: Host, quantiles: Host, ax:
         label(main, "" if j else title, past.time_label, past.label if count == 1 else f"coordinate {j}")
     legend(axes["0"])
     return figure
+
+
+def caterpillar_figure(
+    names: Sequence[str], series: Sequence[str], value: Host, low: Host, high: Host, median: Host, level: float, ax: Any
+) -> Any:
+    """A panel for each effect. The arrays have a row for each series, and a column for each effect."""
+    height = min(1.5 + 0.18 * len(series), 8.0)
+    figure, axes = canvas([[*names]], (4.5 * len(names), height), ax)
+    for j, main in enumerate(axes.values()):
+        order, rows = np.argsort(value[:, j]), np.arange(len(series))
+        main.hlines(rows, low[order, j], high[order, j], color=FILL)
+        main.plot(value[order, j], rows, "o", color=INK, markersize=3)
+        for centre in np.unique(median[:, j]):
+            main.axvline(centre, color=ALERT, linewidth=1)
+        named = rows[: len(rows) * (len(rows) <= MOST_PANELS)]
+        main.set_yticks(named, [printable(series[k]) for k in order[named]], fontsize="small", parse_math=False)
+        label(main, f"{100 * level:g}% intervals, and the median", names[j], "series")
+    return figure

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, forecasts, hitting, pictures, profiles, sandwiches
+from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches
 from sam_jax.analysis.between import checked_times, drawn_paths
 from sam_jax.analysis.clusters import without_few_clusters
 from sam_jax.analysis.residuals import normal_scores
@@ -21,6 +21,7 @@ from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.models.base import Model
+from sam_jax.models.effects import require_mixed
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 from sam_jax.report.tables import Shown, Table, frame
@@ -62,8 +63,9 @@ class FitResult(Estimate, Shown):
         if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
         with small_job(is_small(self._observed)):
-            return screen(self._fitted())
+            return screen(self._fitted().given_effects())
 
+    @in_float64
     def params_of(self, series: str | int) -> dict[str, Any]:
         """The parameters that hold for one series of a panel. Use it to simulate from a fit with `by=`.
 
@@ -71,7 +73,7 @@ class FitResult(Estimate, Shown):
             series: the name of the series.
 
         Returns:
-            A dict under the model's own names, as `simulate` takes them.
+            A dict under the model's own names, as `simulate` takes them. A random effect is its conditional mean.
 
         >>> bills = sam.datasets.tbill().values
         >>> result = sam.fit(sam.models.CIR(), [bills[:100], bills[100:]], dt=0.25, by=["sigma"])
@@ -79,13 +81,12 @@ class FitResult(Estimate, Shown):
         ['kappa', 'mu', 'sigma']
         """
         number = self._observed.series[forecasts.rows_of(self._observed, series)][0]
-        names = (
-            f"{name}[{self._levels[name][number]}]" if name in self._levels else name for name in self.model.param_names
-        )
-        values = self._values
-        return self.model._packed(
-            {name: values[copy] for name, copy in zip(self.model.param_names, names, strict=True)}
-        )
+        individual = self.model._individual
+        theta = np.array([*self._values.values()])[self._groups.individual.of_series(number)]
+        values = dict(zip(individual.param_names, theta.tolist(), strict=True))
+        if self.model._spreads:
+            values |= zip(require_mixed(self.model).effects, self._effects.value[number].tolist(), strict=True)
+        return individual._packed(values)
 
     def cov_params(self, kind: str = "observed", maxlags: int | None = None) -> Host:
         """The covariance matrix of the estimate.
@@ -244,7 +245,7 @@ class FitResult(Estimate, Shown):
         >>> result.residuals().shape
         (202,)
         """
-        return normal_scores(self._fitted())
+        return normal_scores(self._fitted().given_effects())
 
     @in_float64
     def smooth(
@@ -268,7 +269,7 @@ class FitResult(Estimate, Shown):
         >>> result.smooth(times=[1900.5, 1975]).sd.round()
         array([ 49., 107.])
         """
-        return states_at(self._fitted(), True, quantiles, times, series)
+        return states_at(self._fitted().given_effects(), True, quantiles, times, series)
 
     @in_float64
     def filter(
@@ -289,7 +290,7 @@ class FitResult(Estimate, Shown):
         >>> round(float(result.filter().mean[0]))  # The first observation itself.
         1120
         """
-        return states_at(self._fitted(), False, quantiles, times, series)
+        return states_at(self._fitted().given_effects(), False, quantiles, times, series)
 
     @in_float64
     def draw_states(
@@ -317,7 +318,42 @@ class FitResult(Estimate, Shown):
         seen = self._observed
         number = seen.series[forecasts.rows_of(seen, series)][0]
         times = observed_times(seen, number) if times is None else checked_times(seen, times)
-        return drawn_paths(self._fitted(), number, times, paths, seed)
+        return drawn_paths(self._fitted().given_effects(), number, times, paths, seed)
+
+    @in_float64
+    def random_effects(self) -> Any:
+        """What the data say of each series' own parameters, after a fit with `random=`.
+
+        The population's parameters are held at the estimate. A short series is drawn towards the median.
+
+        Returns:
+            A pandas table with a row for each series. For each effect it has the conditional mean of the parameter
+            itself, such as `c`, and its conditional standard deviation, `se(c)`.
+
+        >>> walks = np.cumsum(np.random.default_rng(0).normal(np.arange(6), 1, (20, 6)), axis=0)
+        >>> result = sam.fit(sam.models.BrownianMotion(), [*walks.T], dt=1, random=["mu"])
+        >>> list(result.random_effects().columns)
+        ['mu', 'se(mu)']
+        """
+        return effects.table(self._fitted())
+
+    @in_float64
+    def plot_random_effects(self, level: float = 0.95, *, ax: Any = None) -> Any:
+        """Draw each series' own parameters with their intervals, in order of size: a caterpillar plot.
+
+        Args:
+            level: the chance that an interval holds its effect.
+            ax: your own matplotlib axes, or a list with one for each effect.
+
+        Returns:
+            A matplotlib figure.
+
+        >>> walks = np.cumsum(np.random.default_rng(0).normal(np.arange(6), 1, (20, 6)), axis=0)
+        >>> result = sam.fit(sam.models.BrownianMotion(), [*walks.T], dt=1, random=["mu"])
+        >>> len(result.plot_random_effects().axes)
+        1
+        """
+        return effects.caterpillar(self._fitted(), check_level(level), ax)
 
     def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
         """Test whether the model suits the data, through its residuals.
@@ -348,6 +384,7 @@ class FitResult(Estimate, Shown):
         seed: int = 0,
         inputs: Any = None,
         observed: bool = False,
+        v0: Any = None,
     ) -> forecasts.Forecast:
         """Where the process will be after its last observation, from simulated paths.
 
@@ -362,6 +399,8 @@ class FitResult(Estimate, Shown):
             inputs: the future of each input: one value, or one for the step to each horizon. A single horizon is then
                 reached in that many steps.
             observed: for a `Latent` model, whether to forecast an observation and not the hidden state.
+            v0: with random effects, the first state of a new series, whose effects come from the population. It starts
+                when the panel's first series did, or `series` if that is given, and belongs to its groups.
 
         Returns:
             A `Forecast`, with quantiles, means and a `plot` method.
@@ -371,12 +410,18 @@ class FitResult(Estimate, Shown):
         (3, 2)
         """
         return forecasts.forecast(
-            self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed
+            self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed, v0
         )
 
     @in_float64
     def hitting_probability(
-        self, level: float, horizons: Any, *, series: str | int | None = None, inputs: Mapping[str, float] | None = None
+        self,
+        level: float,
+        horizons: Any,
+        *,
+        series: str | int | None = None,
+        inputs: Mapping[str, float] | None = None,
+        v0: float | None = None,
     ) -> Host:
         """The chance that the process reaches a level after its last observation, such as the risk of extinction.
 
@@ -387,6 +432,8 @@ class FitResult(Estimate, Shown):
             horizons: times after the last observation in the fit's unit, durations or dates.
             series: in a panel, the name of the series to continue.
             inputs: one future value for each input.
+            v0: with random effects, the first state of a new series, as in `forecast`. For a level at which a device
+                fails, the chances are then the distribution of its lifetime.
 
         Returns:
             An array with the chance to have reached the level by each horizon.
@@ -396,7 +443,7 @@ class FitResult(Estimate, Shown):
         >>> bool(0 < soon < later < 1)
         True
         """
-        return hitting.after_fit(self._fitted(), level, horizons, series, inputs)
+        return hitting.after_fit(self._fitted(), level, horizons, series, inputs, v0)
 
     @in_float64
     def plot(self, *, ax: Any = None, series: Any = None) -> Any:
@@ -416,7 +463,7 @@ class FitResult(Estimate, Shown):
         >>> len(result.plot().axes)
         3
         """
-        return pictures.fit_picture(self._fitted(), series, ax)
+        return pictures.fit_picture(self._fitted().given_effects(), series, ax)
 
     @in_float64
     def plot_coefficients(
@@ -432,7 +479,8 @@ class FitResult(Estimate, Shown):
         Args:
             level: the confidence level, between 0 and 1.
             ax: your own matplotlib axes for the main panel, or a list of them for each panel.
-            series: with `by=`, the series whose parameters are shown. By default, the first.
+            series: with `by=`, the series whose parameters are shown. By default, the first. Random effects are at
+                their medians.
             inputs: the values of inputs and of `t` at which they are shown. By default, the medians.
 
         Returns:

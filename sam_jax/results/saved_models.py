@@ -6,6 +6,7 @@ from typing import Any
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.custom import Diffusion
+from sam_jax.models.effects import Mixed, with_random
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import LAWS
 from sam_jax.models.saved import SavedModel
@@ -14,6 +15,8 @@ from sam_jax.models.spline import Spline
 
 
 def describe(model: Model) -> dict[str, Any]:
+    if isinstance(model, Mixed):
+        return describe(model.individual) | {"random": model.blocks}
     if isinstance(model, Bounded) and (inner := describe(model.unbounded))["kind"] != "functions":
         chosen = zip(model.state_space, model.boundaries, strict=True)
         return inner | {"boundaries": [kind and (level, kind) for level, kind in chosen]}
@@ -45,6 +48,8 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def restored(saved: Mapping[str, Any]) -> Model:
+    if "random" in saved:
+        return with_random(restored({key: value for key, value in saved.items() if key != "random"}), saved["random"])
     if "boundaries" in saved:
         model = restored({key: value for key, value in saved.items() if key != "boundaries"})
         return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])

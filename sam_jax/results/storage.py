@@ -21,9 +21,9 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.likelihoods.table import all_methods, descriptions
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
+from sam_jax.models.effects import with_effects_in
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent
-from sam_jax.models.saved import SavedModel
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
 from sam_jax.results.saved_models import describe, restored
 
@@ -167,6 +167,7 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
         raise DataError(f"The saved result is damaged: {problem}. {remedy}") from None
     if model is not None:
         remembered = fields["model"]
+        model = with_effects_in(model, remembered.param_bounds)
         if (require_model(model).param_names, model.dim, model.inputs) != (
             remembered.param_names,
             remembered.dim,
@@ -185,6 +186,7 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
 
 def _suits(model: Model, seen: Observations) -> bool:
     """Whether the observations were read for a model like this one."""
+    model = model._individual
     if not isinstance(model, Latent) or seen.counted is None:
         return isinstance(model, Latent) == (seen.counted is not None)
     return set(model.noise.inputs) <= seen.columns.keys() and seen.counted[0] == (model.initial != "diffuse")
@@ -224,8 +226,8 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     if len(observations.ends):
         held = observations.segments.values if observations.segments else {}
         _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
-        _expect(isinstance(model, SavedModel) or _suits(model, observations), "the data's terms")
-        _check_data(model, observations)
+        _expect(not model._has_functions or _suits(model, observations), "the data's terms")
+        _check_data(model._individual, observations)
         for name, (low, high) in whole.param_bounds.items():
             for values in (saved["params"], saved["fixed"]):
                 _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")

@@ -81,6 +81,7 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
         "Inputs": _inputs(fit),
         "Origin of t": "the first row of each series" if fit.origin == FIRST else fit.origin or "",
         "Noise": fit.model._legend,
+        "Random effects": fit.model._population,
         "Method": _method(fit),
         "Log-likelihood": _log_likelihood(fit) if known else "not available",
         "AIC, BIC": f"{fit.aic:.2f}, {fit.bic:.2f}" if known else "not available",

@@ -16,6 +16,7 @@ from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.models.base import Model, named_params, require_model
 from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
+from sam_jax.models.effects import with_effects_in
 from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.precision import in_float64
@@ -49,7 +50,7 @@ def simulate(
 
     Args:
         model: the model. In several dimensions, the coordinates are on the last axis.
-        params: its parameters.
+        params: its parameters. With such names as `sd(c)`, each path has random effects of its own.
         v0: the value at `times[0]`, or one for each path.
         times: increasing numbers, or dates, which become years.
         paths: the number of independent paths.
@@ -66,7 +67,8 @@ def simulate(
     >>> sam.simulate(sam.models.Logistic(), params, 700.0, [0, 1, 2.5], paths=4).shape
     (4, 3)
     """
-    noise, dynamics, times = noise_of(require_model(model)), dynamics_of(model), to_times(times)
+    model = with_effects_in(require_model(model), params)
+    noise, dynamics, times = noise_of(model), dynamics_of(model), to_times(times)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
     p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
@@ -86,19 +88,26 @@ def simulate(
     of_dynamics = {name: p[name] for name in dynamics.param_names} | {
         name: _NO_NOISE[edge] for name, edge in still.items()
     }
-    states = _states(dynamics, of_dynamics, v0, times[last], paths, seed, exact, tol, held, origin, not still)[
-        :, np.cumsum(last) - last
-    ]
+    count = 1 if paths is None else check_paths(paths, len(times) * (model.dim or 1) + len(p))
+    each = model._drawn(
+        np.tile([*(p | of_dynamics).values()], (count, 1)), np.random.default_rng([*key_words(seed), 2])
+    )
+    own = named_params(model._individual, each.T[..., None])
+    if model._first_state and f"sd({model._first_state})" in p:
+        v0 = own[model._first_state][:, 0]
+    theta = each[:, : len(of_dynamics)]
+    states = _states(dynamics, of_dynamics, theta, v0, times[last], seed, exact, tol, held, origin, not still)
     rng = np.random.default_rng([*key_words(seed), 1, 1])
-    return noise._draw(rng, np.ascontiguousarray(states[0] if paths is None else states), p | columns)
+    values = noise._draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
+    return values[0] if paths is None else values
 
 
 def _states(
     model: Model,
     p: Params,
+    theta: Host,
     v0: Any,
     times: Host,
-    paths: int | None,
     seed: int,
     exact: bool,
     tol: float,
@@ -106,9 +115,11 @@ def _states(
     origin: Any,
     noisy: bool,
 ) -> Host:
-    """A row for each path. Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ²."""
-    steps = check_steps(times, tol)
-    count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1) + len(p))
+    """A path for each row of `theta`, of which `p` is typical.
+
+    Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ².
+    """
+    steps, count = check_steps(times, tol), len(theta)
     origin = checked_origin(origin)
     clock = (
         calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)
@@ -120,7 +131,6 @@ def _states(
         approximating(f"{model.name} has no exact sampler from the end of its state space", exact, tol)
     elif not is_exact(model):
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)
-    theta = np.tile([*p.values()], (count, 1))
     values = (
         run_segments(model, theta, start, segments, key_words(seed), tol, exact=noisy)
         if len(steps)

@@ -1,0 +1,207 @@
+"""Random effects: parameters that are normal between the series of a panel, each on its free scale.
+
+φᵢ = to_line(θᵢ) = to_line(median) + L uᵢ,      uᵢ ~ N(0, I),      L Lᵀ = diag(sd) · corr · diag(sd)
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Real
+from types import MappingProxyType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.inputs import Wanted
+from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError, ModelError
+from sam_jax.models.base import POSITIVE, Model, require_model
+from sam_jax.numerics.quadrature import REAL, from_line, to_line
+from sam_jax.numerics.small import Matrix, cholesky
+
+_SPARE_SERIES = 2  # A mean takes one series, and a spread needs two more than that to be told at all.
+
+_SHARED = ("dim", "equation", "inputs", "state_space", "_declared", "_exponents", "_first_state", "_has_functions")
+_ALSO_SHARED = ("_legend", "_typed", "_unchecked")
+
+
+class Mixed(Model):
+    """A model whose series each have their own value of some parameters. `fit` makes one from `random=`.
+
+    Its parameters are those of the `individual` model, where a random one is the median, and then `sd(c)` for each
+    effect and `corr(c,d)` for each pair in one of the `blocks`.
+    """
+
+    def __init__(self, model: Model, blocks: Sequence[Sequence[str]]) -> None:
+        self.individual, self.blocks = model, tuple(map(tuple, blocks))
+        self.effects = tuple(itertools.chain(*self.blocks))
+        self._pairs = [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
+        spreads = {f"sd({name})": POSITIVE for name in self.effects}
+        correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
+        self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations})
+        self.positions = np.array([model.param_names.index(name) for name in self.effects])
+        self.is_random = np.isin(model.param_names, self.effects)
+        vars(self).update({name: getattr(model, name) for name in _SHARED + _ALSO_SHARED})
+
+    @property
+    def name(self) -> str:
+        return self.individual.name
+
+    @property
+    def _individual(self) -> Model:
+        return self.individual
+
+    @property
+    def _spreads(self) -> tuple[str, ...]:
+        return tuple(f"sd({name})" for name in self.effects)
+
+    @property
+    def _simpler_at(self) -> Mapping[str, float]:
+        return {**self.individual._simpler_at, **dict.fromkeys(self._spreads, 0.0)}
+
+    @property
+    def _population(self) -> str:
+        def scale(name: str) -> str:
+            low, high = self.param_bounds[name]
+            return "normal" if (low, high) == REAL else "logit-normal" if math.isfinite(high - low) else "log-normal"
+
+        laws = ", ".join(f"{name} is {scale(name)}" for name in self.effects)
+        return f"{laws} between series. The estimate is the median, and sd is on the normal scale"
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self.individual.drift(v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self.individual.diffusion(v, p)
+
+    def factor(self, theta: Any, xp: ModuleType = np) -> Matrix:
+        """L, from parameters on the last axis. It is NaN unless the correlations can hold together."""
+        count, size = len(self.individual.param_bounds), len(self.effects)
+        between = {frozenset(pair): theta[..., count + size + k] for k, pair in enumerate(self._pairs)}
+        corr = [[between.get(frozenset((a, b)), 1.0 * (a == b)) for b in self.effects] for a in self.effects]
+        return [[theta[..., count + j] * entry for entry in row] for j, row in enumerate(cholesky(corr, xp))]
+
+    def on_line(self, theta: Any, xp: ModuleType = np) -> list[Any]:
+        """The individual model's parameters, each on its free scale."""
+        return [to_line(theta[..., j], edge, xp) for j, edge in enumerate(self.individual.param_bounds.values())]
+
+    def with_effects(self, theta: Any, effects: Sequence[Any], xp: ModuleType = np) -> Any:
+        """The individual model's parameters, with the random ones at these places on their free scales."""
+        columns = [theta[..., j] for j in range(len(self.individual.param_bounds))]
+        for j, name, effect in zip(self.positions, self.effects, effects, strict=True):
+            columns[j] = from_line(effect, self.param_bounds[name], xp)[0]
+        return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+
+    def prior(self, theta: Host) -> tuple[Host, Host]:
+        """The mean of the effects on their free scales, and L, on the last axes."""
+        with np.errstate(all="ignore"):
+            mean, rows = np.stack(self.on_line(theta), axis=-1)[..., self.positions], self.factor(theta)
+        factor = np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
+        if np.isnan(factor).any():
+            raise ModelError("These correlations cannot hold together. Choose smaller ones.")
+        return mean, factor
+
+    def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
+        mean, factor = self.prior(theta)
+        effects = mean + np.einsum("...ij,...j->...i", factor, rng.standard_normal(mean.shape))
+        return self.with_effects(theta, [*np.moveaxis(effects, -1, 0)])
+
+    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
+        self.check_names(given, what, complete=complete)
+        given, own = self._flat(given), self.individual.param_bounds
+        zeros = {name: 0.0 for name in self._spreads if isinstance(given.get(name), Real) and given[name] == 0}
+        rest = {name: value for name, value in given.items() if name not in own and name not in zeros}
+        checked = self.individual.check_params({n: x for n, x in given.items() if n in own}, what, complete=False)
+        checked |= super().check_params(rest, what, complete=False) | zeros
+        return {name: checked[name] for name in self.param_bounds if name in checked}
+
+    def check_panel(self, seen: Observations, by: Mapping[str, Any], fixed: Any) -> None:
+        """Refuse a panel, groups or fixed values with which the effects cannot be estimated."""
+        series, needed = np.unique(seen.series[seen.ends]), _SPARE_SERIES + max(map(len, self.blocks))
+        if len(seen.names) == 1:
+            raise DataError(
+                "random= needs a panel, but the data are one series. Pass a list of series, or name the columns that "
+                "tell them apart with group= (--group)."
+            )
+        if len(series) < needed:
+            raise DataError(
+                f"{len(series)} series are too few to tell a variance between them. It takes at least {needed}, and "
+                "about ten for a useful estimate. Give each series its own value with by=."
+            )
+        for name in self.effects:
+            if isinstance(fixed, Mapping) and name in self._flat(fixed):
+                raise ModelError(
+                    f"{name} is both fixed and random. Leave it out of one. To hold its spread, fix 'sd({name})'."
+                )
+            if name in by and by[name] is None:
+                raise ModelError(
+                    f"by= already gives each series its own {name}, which leaves nothing to be random. Keep one of "
+                    f"them, or name a column of wider groups, as in by={{{name!r}: 'site'}}."
+                )
+
+    def substitute(self, *, inputs: Any = (), params: Any = None, **formulas: str | float) -> Model:
+        raise ModelError("Substitute in the model without random effects, and then pass random= to fit.")
+
+    @property
+    def _wanted(self) -> Wanted:
+        return self.individual._wanted
+
+    def _observe(self, *arguments: Any, **options: Any) -> Observations:
+        return self.individual._observe(*arguments, **options)
+
+    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self.individual._held(values)
+
+    def _known_states(self, seen: Observations) -> Host:
+        return self.individual._known_states(seen)
+
+    def _at_first_state(self, seen: Observations) -> Host:
+        """A first state that is random is integrated out, which leaves the likelihood bounded."""
+        return self.individual._at_first_state(seen)[: 0 if self._first_state in self.effects else None]
+
+    def _identity(self) -> Hashable:
+        return self.individual, self.blocks
+
+    def __repr__(self) -> str:
+        return f"<{self.individual!r} with random={[block if len(block) > 1 else block[0] for block in self.blocks]}>"
+
+
+def with_random(model: Model, random: Any) -> Model:
+    """The model under a user's `random=`."""
+    entries = [] if random is None else [random] if isinstance(random, str) else random
+    if not isinstance(entries, list | tuple) or not all(
+        isinstance(entry, str) or (isinstance(entry, list | tuple) and all(isinstance(n, str) for n in entry))
+        for entry in entries
+    ):
+        raise ModelError(
+            f'random must list parameters, with correlated ones in a tuple, as in ["c", ("r", "s")], not {random!r}.'
+        )
+    individual, blocks = require_model(model)._individual, list[list[str]]()
+    for entry in entries:
+        names = [entry] if isinstance(entry, str) else entry
+        individual.check_names(dict.fromkeys(names), "random", complete=False)
+        elements = [element for name in names for element in individual._elements(name)]
+        blocks += [[element] for element in elements] if isinstance(entry, str) else [elements] * bool(elements)
+    every = [*itertools.chain(*blocks)]
+    for name in (name for name in every if every.count(name) > 1):
+        raise ModelError(f"random names {name} twice. Name it once, in a tuple with those that it is correlated with.")
+    return Mixed(individual, blocks) if blocks else model
+
+
+def with_effects_in(model: Model, params: Any) -> Model:
+    """The model with the random effects that such names as `sd(c)` and `corr(c,d)` among `params` stand for."""
+    keys = [name for name in params if isinstance(name, str)] if isinstance(params, Mapping) else []
+    names = [match[1] for key in keys if (match := re.fullmatch(r"sd\((.+)\)", key))]
+    if not names or require_model(model)._individual is not model:
+        return model
+    blocks = ([b for b in names if a == b or f"corr({a},{b})" in keys or f"corr({b},{a})" in keys] for a in names)
+    ordered = (sorted(block, key=lambda b: sum(f"corr({a},{b})" in keys for a in names)) for block in blocks)
+    return with_random(model, [*dict.fromkeys(map(tuple, ordered))])
+
+
+def require_mixed(model: Model) -> Mixed:
+    if not isinstance(model, Mixed):
+        raise ModelError(f"This fit of {model.name} has no random effects. Pass random= to fit.")
+    return model

@@ -1,0 +1,42 @@
+"""Tiny matrices whose entries are arrays, so that many are worked on at once. Entries may be complex, or traced."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
+
+Matrix: TypeAlias = Sequence[Sequence[Any]]
+
+
+def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
+    """Over the length of the shorter one."""
+    return sum(x * y for x, y in zip(a, b, strict=False))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return [*zip(*matrix, strict=True)]
+
+
+def times(matrix: Matrix, vector: Sequence[Any]) -> list[Any]:
+    return [dot(row, vector) for row in matrix]
+
+
+def cholesky(matrix: Matrix, xp: ModuleType) -> Matrix:
+    """The lower factor."""
+    rows: list[list[Any]] = []
+    for i, given in enumerate(matrix):
+        row = forward_solved(rows, given[:i])
+        rows.append([*row, xp.sqrt(given[i] - dot(row, row)), *[0.0] * (len(matrix) - i - 1)])
+    return rows
+
+
+def forward_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
+    """x, where lower · x = right."""
+    solution: list[Any] = []
+    for i, (row, entry) in enumerate(zip(lower, right, strict=True)):
+        solution.append((entry - dot(row, solution)) / row[i])
+    return solution
+
+
+def back_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
+    """x, where lowerᵀ · x = right."""
+    return forward_solved([row[::-1] for row in transposed(lower)[::-1]], right[::-1])[::-1]
