@@ -37,13 +37,6 @@ def caterpillar(fitted: Fitted, level: float, ax: Any) -> Any:
     return plots.caterpillar_figure(model.effects, seen.names, value, low, high, theta[:, model.positions], level, ax)
 
 
-def root(covariance: Host) -> Host:
-    """A factor of a covariance that may be singular."""
-    scale = np.sqrt(covariance.diagonal()) + 1e-150
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-
-
 def normal_mean(chances: Callable[[Host], Host], mean: Host, factor: Host) -> Host:
     """The mean of some chances over the normal law of the effects, with a warning if its measured error shows."""
     from scipy.special import ndtri

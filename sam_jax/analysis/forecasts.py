@@ -1,12 +1,12 @@
 """Predictive quantiles, by simulation from the fitted model."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.effects import root
 from sam_jax.analysis.lines import lines_of
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.alignment import along_times
@@ -22,6 +22,7 @@ from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, noise_of, require_latent
+from sam_jax.numerics.small import root
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -41,7 +42,7 @@ class Forecast(Shown):
         levels: the probability of each row of `quantiles`.
         quantiles: shape (levels, horizons), with the coordinates last in several dimensions.
         mean: shape (horizons,), likewise.
-        paths: how many simulated paths they rest on.
+        paths: how many simulated paths they rest on. It is 0 for the normal law of a linear system.
         exact: whether those have no discretisation error.
         parameter_uncertainty: whether each path has its own draw of the parameters.
         times: the date or the time of each horizon, as the data count them.
@@ -57,6 +58,7 @@ class Forecast(Shown):
     _past: Lines
     times: Host
     _last: Host  # Where the fan begins.
+    _names: tuple[str, ...] = ()  # Of the coordinates, if they have any.
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the recent data and the fan of quantiles.
@@ -91,7 +93,9 @@ class Forecast(Shown):
         columns = {"mean": self.mean, **dict(zip(self._percents, self.quantiles, strict=True))}
         if self.mean.ndim > 1:
             columns = {
-                f"{name} [{j}]": column[:, j] for j in range(self.mean.shape[1]) for name, column in columns.items()
+                f"{name} [{self._names[j] if self._names else j}]": column[:, j]
+                for j in range(self.mean.shape[1])
+                for name, column in columns.items()
             }
         return frame("time", self.times, {"horizon": self.horizons, **columns})
 
@@ -114,7 +118,8 @@ class Forecast(Shown):
         ]
         scheme = "exact" if self.exact else f"approximate, from a fine scheme with a tolerance of {TOLERANCE:g}"
         parameters = "drawn from their sampling law" if self.parameter_uncertainty else "held at the estimate"
-        facts = [("Paths", f"{self.paths:,}, {scheme}"), ("Parameters", parameters)]
+        facts = [("Paths", f"{self.paths:,}, {scheme}") if self.paths else ("Law", "normal, in closed form")]
+        facts += [("Parameters", parameters)] + [("In each cell", ", ".join(self._names))] * (len(self._names) > 1)
         if dates := self._dates():
             rows = [[date, *row] for date, row in zip(dates, rows, strict=True)]
         return Table("Forecast", facts, ["date"] * bool(dates) + ["ahead", *self._percents], rows)
@@ -134,28 +139,16 @@ def forecast(
 ) -> Forecast:
     fitted, rows = continued(fitted, series, v0)
     calendar = Calendar(fitted.observations, rows)
-    horizons = calendar.ahead(horizon)
     given = by_name(inputs, fitted.model._wanted)
-    leads = max(
-        (len(given[name]) for name in fitted.model._wanted.numbers if np.ndim(given.get(name, 0))), default=_LEADS
-    )
-    horizons = horizons * np.arange(1, leads + 1) / leads if horizons.ndim == 0 else horizons
-    steps = np.diff(horizons.ravel(), prepend=0.0)
-    if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
-        raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
+    horizons = checked_horizons(calendar, horizon, given, fitted.model)
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
     observations, key = fitted.observations, key_words(seed)
     model, index = fitted.model, fitted.groups.of_series(observations.series[rows][0])
     paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(index))
-    theta = np.tile(fitted.theta[index], (paths, 1))
-    if uncertain:
-        of_series = fitted.of_parameters(index)._replace(groups=Groups(model))
-        theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
+    theta = parameters_of_paths(fitted, observations.series[rows][0], paths, uncertain, v0 is not None, key)
     segments, rng = future(model, observations, rows, horizons, given), np.random.default_rng([*key, 2])
     dynamics, laws = dynamics_of(model), fitted.state_laws(rows) if v0 is None else known_path(observations.values)
-    if model._spreads:
-        theta = _with_effects(fitted, theta, None if v0 is not None else observations.series[rows][0], rng)
-        model = model._individual
+    model = model._individual
     start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
@@ -180,6 +173,29 @@ def forecast(
     return Forecast(
         horizons, levels, fan, values.mean(axis=1), paths, exact, uncertain, past, calendar.at(horizons), last
     )
+
+
+def checked_horizons(calendar: Calendar, horizon: Any, given: Mapping[str, Any], model: Model) -> Host:
+    """One horizon is cut into even steps: as many as the inputs have values."""
+    horizons = calendar.ahead(horizon)
+    leads = max((len(given[name]) for name in model._wanted.numbers if np.ndim(given.get(name, 0))), default=_LEADS)
+    horizons = horizons * np.arange(1, leads + 1) / leads if horizons.ndim == 0 else horizons
+    steps = np.diff(horizons.ravel(), prepend=0.0)
+    if horizons.ndim > 1 or not len(steps) or not np.all(np.isfinite(steps) & (steps > 0)):
+        raise DataError(f"The horizon must be a positive time, or increasing positive times, not {horizon!r}.")
+    return horizons
+
+
+def parameters_of_paths(fitted: Fitted, series: int, count: int, uncertain: bool, new: bool, key: list[int]) -> Host:
+    """A row for each path of this series, or of a `new` one in its groups, with any random effects drawn."""
+    index = fitted.groups.of_series(np.asarray(series))
+    theta = np.tile(fitted.theta[index], (count, 1))
+    if uncertain:
+        of_series = fitted.of_parameters(index)._replace(groups=Groups(fitted.model))
+        theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
+    if fitted.model._spreads:
+        return _with_effects(fitted, theta, None if new else series, np.random.default_rng([*key, 3]))
+    return theta
 
 
 def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted, Host]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.analysis.effects import normal_mean, root
+from sam_jax.analysis.effects import normal_mean
 from sam_jax.analysis.forecasts import continued, future, known_path
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
@@ -25,6 +25,7 @@ from sam_jax.models.cuts import cut
 from sam_jax.models.effects import require_mixed, with_effects_in
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.small import root
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 

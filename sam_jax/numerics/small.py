@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from sam_jax._types import Host
+
 Matrix: TypeAlias = Sequence[Sequence[Any]]
 
 
@@ -40,3 +44,10 @@ def forward_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
 def back_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
     """x, where lowerᵀ · x = right."""
     return forward_solved([row[::-1] for row in transposed(lower)[::-1]], right[::-1])[::-1]
+
+
+def root(covariance: Host) -> Host:
+    """A factor of each covariance, which may be singular. These are plain arrays, with the matrices last."""
+    scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))[..., None] + 1e-150
+    values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
+    return scale * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
