@@ -55,7 +55,7 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
         span = clock[np.stack([first, first + 1])] if TIME in wanted.held else None
         return Segments.merged(end, length, {name: column[first] for name, column in held.items()}, span)
 
-    for name in wanted.measured:
+    for name in () if wanted.observed else wanted.measured:  # A system knows which rows read which input.
         inputs.require_finite(numbers[name], name, np.unique(order[position]), where)
     texts = {label_of(n): inputs.labels(inputs.pick(given, n, "column"), n, len(series)) for n in wanted.labels}
     at_values = {name: column[order[position]] for name, column in (numbers | texts).items()}

@@ -103,14 +103,17 @@ def is_panel(data: Any, dim: int | None) -> bool:
     return depth >= (1 if dim is None else 2) or (dim == 1 and depth == 1 and len(first) > 1)
 
 
-def one_series(data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence[str] = ()) -> tuple[Series, list[str]]:
+def one_series(
+    data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence[str] = (), observed: Sequence[str] = ()
+) -> tuple[Series, list[str]]:
     """`data` as a Series with any `times`, and what is doubtful about it."""
     step, options, marks = dt if times is None else _IGNORED, TimeOptions(), Marks.of(None)
     if isinstance(data, Series):
         series, doubts = data, list[str]()
     elif is_table(data):
         others = [name for name in data.columns if name in inputs]
-        names = _Names(None if dim is None else [name for name in data.columns if name not in others], inputs=others)
+        rest = [name for name in data.columns if name not in others]
+        names = _Names(None if dim is None else [name for name in observed if name in rest] or rest, inputs=others)
         series, doubts = _from_table(data, names, options, marks, step)
     else:
         series, doubts = _from_array(data, options, marks, step)

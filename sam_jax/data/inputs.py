@@ -27,6 +27,7 @@ class Wanted(NamedTuple):
         origin: where `t` is 0, if the user chose that.
         censored: the one of the `measured` inputs that flags censored values.
         whole_numbers: whether the values are counts.
+        observed: the names of a system's columns of values. Any cell may be missing, and every row is kept.
     """
 
     held: tuple[str, ...] = ()
@@ -39,6 +40,7 @@ class Wanted(NamedTuple):
     origin: str | None = None
     censored: str | None = None
     whole_numbers: bool = False
+    observed: tuple[str, ...] = ()
 
     @property
     def numbers(self) -> tuple[str, ...]:

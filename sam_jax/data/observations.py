@@ -17,6 +17,7 @@ from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
+from sam_jax.data.observed import named_columns
 from sam_jax.data.order import in_order
 from sam_jax.data.panels import case_doubts, evened
 from sam_jax.data.segments import TIME, Segments
@@ -238,6 +239,8 @@ def observe(
     if isinstance(values, Observations):
         return values
     if isinstance(values, Transitions):
+        if wanted.observed:
+            raise DataError("A system is fitted to series, not to Transitions. Pass the values and their times.")
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")
         seen = _from_transitions(values, dim)
@@ -251,7 +254,9 @@ def observe(
             for name, column in columns.by_name(inputs, wanted).items()
         }
         named = (column for column in given.values() if isinstance(column, str))
-        series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named))
+        if wanted.observed:
+            values = named_columns(values, wanted.observed, times is not None or dt is not None)
+        series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named), wanted.observed)
         given = columns.renamed(given, series.inputs or {}, wanted)
         if series.inputs and given:
             given = {**{name: column for name, column in series.inputs.items() if name not in given}, **given}
@@ -325,7 +330,7 @@ def _from_series(
     rows = np.arange(count) if series.lines is None else series.lines
     place = "row" if series.lines is None else "line"
     flat = values.reshape(count, dim or 1)
-    seen = np.asarray(~np.isnan(flat).any(axis=1))
+    seen = np.asarray(~np.isnan(flat).any(axis=1)) | bool(wanted.observed)
     partial = ~seen & ~np.isnan(flat).all(axis=1)
     if partial.any():
         raise DataError(
@@ -364,7 +369,7 @@ def _from_series(
     facts = (place, stamps, names, gaps, unit, series.name, (*doubts,))
     appearance = in_order_of_appearance(codes, rows)
     observed = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
-    _refuse_infinite(observed)
+    _refuse_infinite(observed, gaps=bool(wanted.observed))
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return observed
     aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
@@ -399,8 +404,9 @@ def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
     return elapsed, np.add.reduceat(step[: position[-1]], position[:-1])
 
 
-def _refuse_infinite(seen: Observations) -> None:
-    bad = np.flatnonzero(~np.isfinite(seen.values).reshape(len(seen.values), -1).all(axis=1))
+def _refuse_infinite(seen: Observations, gaps: bool = False) -> None:
+    bad = np.isinf(seen.values) if gaps else ~np.isfinite(seen.values)
+    bad = np.flatnonzero(bad.reshape(len(seen.values), -1).any(axis=1))
     if bad.size:
         raise DataError(
             f"Infinite or undefined values: {bad.size}, the first in {seen.where(bad[0])}. "
