@@ -238,6 +238,15 @@ class Model(ParameterSet):
         """What a summary says of the random effects."""
         return ""
 
+    @property
+    def _is_system(self) -> bool:
+        """Whether it has a vector of hidden states, to which nothing that is made for one state applies."""
+        return False
+
+    def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
+        """Further lines of a summary, by their labels."""
+        return {}
+
     def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
         """For each row of θ, the parameters of a new series."""
         return theta

@@ -17,6 +17,7 @@ from sam_jax._types import Array, Numeric, Params
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 
+NO_STATE = "the_state"  # In place of the name of the state, for a formula that reads none.
 MAX_LENGTH = 1000  # Far beyond any model that is typed, and short of what would exhaust the parser.
 MAX_DEPTH = 40  # Likewise for the nesting of operations, and the stack.
 

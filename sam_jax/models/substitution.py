@@ -9,13 +9,10 @@ import jax.numpy as jnp
 
 from sam_jax._types import Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.formula import Formula, parse, split_names
+from sam_jax.models.formula import NO_STATE, Formula, parse, split_names
 from sam_jax.models.parameters import Parameter, checked_space, declared
 from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.quadrature import REAL, Interval
-
-_NO_STATE = "the_state"
-"""With the state under this name, a formula may call a parameter v."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +38,11 @@ class Substitution:
         if not given:
             raise ModelError('Name a parameter and its formula, as in substitute(mu="m + a*cos(2*pi*t)").')
         formulas = {
-            name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}", _NO_STATE)
+            name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}", NO_STATE)
             for name, text in given.items()
         }
         used = [read for name in old for read in (formulas[name].names if name in formulas else (name,))]
-        if states := {"v", "V", _NO_STATE} & set(used) - set(old):
+        if states := {"v", "V", NO_STATE} & set(used) - set(old):
             raise ModelError(
                 f"A parameter cannot depend on the state, {states.pop()}. Write the drift and the diffusion out with "
                 "sam.Diffusion.from_formula."

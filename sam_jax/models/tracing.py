@@ -32,7 +32,7 @@ class Traced:
         what: str,
         names: tuple[str, ...],
         takes: tuple[int, ...] = (),
-        gives: tuple[int, ...] = (),
+        gives: tuple[int, ...] | None = (),
         arrays: Mapping[str, Parameter] | None = None,
     ) -> None:
         if not callable(function):
@@ -47,7 +47,7 @@ class Traced:
 
         def call(state: Array, *values: Any) -> Array:
             out = jnp.asarray(function(state, dict(zip(keys, values, strict=True))), float)
-            return jnp.broadcast_to(out, gives) if out.ndim == 0 else out
+            return jnp.broadcast_to(out, gives or ()) if out.ndim == 0 else out
 
         def graph(double: bool) -> Any:
             with float64(double), warnings.catch_warnings(action=None if double else "ignore"):
@@ -71,8 +71,8 @@ class Traced:
                 f"The {what} raised {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}. "
                 "It must take its arguments as documented and use jax.numpy."
             ) from None
-        shape = self._graphs[True].out_avals[0].shape
-        if shape != gives:
+        self.shape = shape = self._graphs[True].out_avals[0].shape
+        if gives not in (None, shape):
             raise ModelError(f"The {what} must return an array of shape {gives}, but it returns {shape}.")
         self.fingerprint = _fingerprint(self._graphs[True])
         self._snapshot: bytes | str

@@ -1,0 +1,162 @@
+"""The coefficients of a linear system, read off its traced functions, and the test of whether it is one.
+
+    dX = (AX + b) dt + G dB,      y ~ N(HX + d, sd²)
+
+A first state is normal around an affine function of the others, and a jump is affine too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.models.systems.parts import Law, Parts, inputs_read
+from sam_jax.models.tracing import Traced
+from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
+
+NORMAL_LAWS = ("Normal", "LogNormal", "Exact")  # An observation's logarithm may be the one that is linear.
+
+_BLOCK = 64  # The points of one probe.
+_SIZES = 6.0  # States are probed from 10 to the minus this to 10 to this, so that a far kink shows too.
+_ROUNDING = 1e-9  # Coefficients that differ by less than this share are the same.
+
+
+class Affine(NamedTuple):
+    """The function slope · x + level, and the size of the noise around it. Any items are on the last axis."""
+
+    slope: Any
+    level: Any
+    noise: Any
+
+
+class Coefficients(NamedTuple):
+    dynamics: Affine  # A, b and G.
+    observed: Affine  # H, d and sd.
+    first: Affine
+    jumps: Affine
+
+
+def _affine(function: Any, x: Array) -> Affine:
+    """`function` gives a mean and a noise."""
+    (mean, noise), push = jax.linearize(function, x)
+    slope = jax.vmap(lambda direction: push(direction)[0], out_axes=1)(jnp.eye(len(x)))
+    return Affine(slope, mean - (slope * x).sum(axis=1), noise)
+
+
+def _mean_and_sd(law: Law, x: Array, p: Params, logarithm: bool) -> tuple[Array, Array]:
+    arguments = law.arguments.at(x, p)
+    mean = jnp.log(arguments[0]) if logarithm and law.kind == "LogNormal" else arguments[0]
+    return mean, arguments[1] if len(arguments) > 1 else jnp.zeros(())
+
+
+def dynamics(parts: Parts, x: Array, p: Params) -> Affine:
+    return _affine(lambda x: (parts.drift.at(x, p), parts.diffusion.at(x, p)), x)
+
+
+def observed(parts: Parts, x: Array, p: Params) -> Affine:
+    return _affine(lambda x: tuple(jnp.array([_mean_and_sd(law, x, p, True) for law in parts.observations]).T), x)
+
+
+def first(parts: Parts, x: Array, p: Params) -> Affine:
+    """The rows of a state that has no first law are 0."""
+    laws = {law.name: law for law in parts.first}
+
+    def each(x: Array) -> tuple[Array, ...]:
+        return tuple(
+            jnp.array([_mean_and_sd(laws[n], x, p, False) if n in laws else (0.0, 0.0) for n in parts.states]).T
+        )
+
+    return _affine(each, x)
+
+
+def jumps(parts: Parts, x: Array, p: Params) -> Affine:
+    return _affine(lambda x: (parts.jumps.at(x, p), jnp.zeros(len(x))), x)
+
+
+def of_items(function: Any, parts: Parts, theta: Array, inputs: Array) -> Affine:
+    """One of the four functions above, for items on the last axis."""
+    zero = jnp.zeros(len(parts.states))
+    return jax.vmap(lambda theta, inputs: function(parts, zero, parts.named(theta, inputs)), -1, -1)(theta, inputs)
+
+
+@kernel(static=1, options=UNOPTIMISED)
+def _probed(parts: Parts, theta: Array, inputs: Array, x: Array) -> Coefficients:
+    def one(theta: Array, inputs: Array, x: Array) -> Coefficients:
+        return Coefficients(
+            *(part(parts, x, parts.named(theta, inputs)) for part in (dynamics, observed, first, jumps))
+        )
+
+    return jax.vmap(one, -1, -1)(theta, inputs, x)
+
+
+def coefficients(parts: Parts, theta: Host, inputs: Array, x: Host | None = None) -> Coefficients:
+    """On the host, for items on the last axis, which broadcast."""
+    arrays = (theta, inputs, np.zeros((len(parts.states), 1)) if x is None else x)
+    count = max(part.shape[1] for part in arrays)
+    whole = (np.broadcast_to(part, (len(part), count)) for part in arrays)
+    return in_blocks(functools.partial(_probed, parts), *whole, size=_BLOCK)
+
+
+def nonlinear_rows(parts: Parts, theta: Host) -> Coefficients:
+    """For each part and each of its rows: whether its slope, its level and its noise change with the state."""
+    rng = np.random.default_rng(0)
+    inputs = np.tile(rng.uniform(0.5, 1.5, (len(parts.inputs), _BLOCK // 2)), 2)
+    x = rng.normal(size=(len(parts.states), _BLOCK)) * np.repeat([0, 1], _BLOCK // 2)
+    x[:, -_BLOCK // 4 :] *= 10 ** rng.uniform(-_SIZES, _SIZES, _BLOCK // 4)
+    x[:, -1], x[:, -2] = 10**_SIZES, -(10**_SIZES)
+    every = coefficients(parts, theta[:, None], inputs, x)
+
+    def changes(values: Host, size: Any = 0.0, overflows: Any = False) -> Host:
+        at_zero, elsewhere = np.split(values, 2, axis=-1)
+        same = np.abs(elsewhere - at_zero) <= _ROUNDING * (np.abs(at_zero) + size)
+        same[..., _BLOCK // 4 :] |= overflows  # log(exp(x)) is linear, but only near 0 in floats.
+        return ~same.reshape(len(values), -1).all(axis=1)
+
+    with np.errstate(all="ignore"):
+        logged = np.array([law.kind == "LogNormal" for law in parts.observations]).any()
+        sizes = (np.abs(part.slope * x).sum(axis=1)[:, _BLOCK // 2 :] for part in every)
+        return Coefficients(
+            *(
+                Affine(changes(part.slope, 0.0, wide), changes(part.level, size, wide), changes(part.noise))
+                for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
+            )
+        )
+
+
+class Reads(NamedTuple):
+    """Whether each input is read by the dynamics or a jump, by a first law, by an observation, and by a jump."""
+
+    step: Host
+    first: Host
+    observed: Host
+    jumps: Host
+    varies: bool  # Whether the dynamics change within a step.
+    steady: bool  # Whether then only b does.
+
+
+@functools.lru_cache(MOST_KERNELS)
+def reads(parts: Parts) -> Reads:
+    def by(*functions: Traced) -> Host:
+        return inputs_read(parts, lambda x, p: [function.at(x, p) for function in functions])
+
+    moving, varying = by(parts.drift, parts.diffusion), np.isin(parts.inputs, parts.varying)
+    matrices = inputs_read(parts, lambda x, p: dynamics(parts, x, p)[::2]) if (moving & varying).any() else moving
+    first = by(*(law.arguments for law in parts.first)) | (moving & (parts.initial == "stationary"))
+    observed = by(*(law.arguments for law in parts.observations))
+    return Reads(
+        moving | (jumping := by(parts.jumps)),
+        first,
+        observed,
+        jumping,
+        (moving & varying).any(),
+        not (matrices & varying).any(),
+    )
+
+
+@functools.lru_cache(MOST_KERNELS)
+def inputs_of_law(parts: Parts, column: int) -> Host:
+    return inputs_read(parts, parts.observations[column].arguments.at)

@@ -1,0 +1,156 @@
+"""The functions of a system, traced: its drift and noise, the laws of its observations and first states, its jumps."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Params
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.formula import Function
+from sam_jax.models.parameters import Parameter
+from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
+from sam_jax.models.tracing import Traced
+
+
+class Law(NamedTuple):
+    """Of an observed column, or of a first state."""
+
+    name: str  # The column or the state.
+    kind: str
+    arguments: Traced  # From the state and the parameters to a vector of them.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parts:
+    """Kernels take these as a static argument. Two that compute the same are equal."""
+
+    states: tuple[str, ...]
+    params: tuple[str, ...]
+    inputs: tuple[str, ...]
+    varying: tuple[str, ...]  # The inputs that run straight from row to row, as `t` does.
+    drift: Traced
+    diffusion: Traced
+    jumps: Traced
+    observations: tuple[Law, ...]
+    first: tuple[Law, ...]
+    initial: str
+
+    def named(self, theta: Array, inputs: Array) -> Params:
+        return dict(zip(self.params + self.inputs, (*theta, *inputs), strict=True))
+
+    @property
+    def lawless(self) -> np.ndarray:
+        """Whether each state has no first law of its own."""
+        return ~np.isin(self.states, [law.name for law in self.first])
+
+    @property
+    def diffuse(self) -> np.ndarray:
+        return self.lawless & (self.initial == "diffuse")
+
+    @property
+    def _key(self) -> Hashable:
+        laws = (
+            tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
+        )
+        functions = (one.fingerprint for one in (self.drift, self.diffusion, self.jumps))
+        return self.states, self.params, self.inputs, self.varying, self.initial, *functions, *laws
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parts) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+class Tracer(NamedTuple):
+    """Traces functions of a state vector of this `size`."""
+
+    size: int
+    names: tuple[str, ...]
+    arrays: Mapping[str, Parameter]
+
+    def vector(self, function: Callable[..., Any], what: str, length: int) -> Traced:
+        def stacked(x: Array, p: Params) -> Array:
+            return jnp.atleast_1d(jnp.array(function(x, p), float))
+
+        return Traced(
+            stacked if callable(function) else function, what, self.names, (self.size,), (length,), self.arrays
+        )
+
+    def matrix(self, function: Callable[..., Any]) -> Traced:
+        """A number or a vector stands for independent noises, one for each state."""
+
+        def whole(x: Array, p: Params) -> Array:
+            given = jnp.array(function(x, p), float)
+            return given if given.ndim == 2 else jnp.eye(self.size) * given
+
+        traced = Traced(
+            whole if callable(function) else function, "diffusion", self.names, (self.size,), None, self.arrays
+        )
+        if len(traced.shape) != 2 or traced.shape[0] != self.size:
+            raise ModelError(
+                f"The diffusion must have a row for each of the {self.size} states, not the shape {traced.shape}."
+            )
+        return traced
+
+    def laws(self, given: Any, what: str, first: bool) -> tuple[Law, ...]:
+        valid, laws = FIRST_LAWS if first else tuple(ARGUMENTS), []
+        for name, entry in given.items() if isinstance(given, Mapping) else [("", None)]:
+            if not (isinstance(entry, tuple | list) and len(entry) == 2):
+                raise ModelError(
+                    f'{what} must map each name to a law and its arguments, as in {{"y": ("Normal", lambda x, p: '
+                    '(x[0], p["tau"]))}.'
+                )
+            if entry[0] not in valid:
+                raise ModelError(f"In {what}: " + unknown("law", entry[0], valid))
+            laws.append(Law(str(name), entry[0], self.vector(entry[1], f"law of {name}", len(ARGUMENTS[entry[0]]))))
+        return tuple(laws)
+
+
+def seen_exactly(states: Sequence[str]) -> dict[str, tuple[str, Function]]:
+    return {name: ("Exact", lambda x, p, j=j: x[j]) for j, name in enumerate(states)}  # type: ignore[misc]
+
+
+def functions_of(equations: Equations) -> dict[str, Any]:
+    """The arguments of `System` that these lines stand for."""
+    scope, states = equations.scope, equations.states
+
+    def factors(x: Array, p: Params, differentials: Sequence[str]) -> list[list[Any]]:
+        values = scope(x, p)
+        return [[terms[d](None, values) if d in terms else 0.0 for d in differentials] for terms in equations.terms]
+
+    def law(line: Line) -> tuple[str, Any]:
+        return line.law, lambda x, p: [formula(None, scope(x, p)) for formula in line.formulas]
+
+    def jumps(x: Array, p: Params) -> list[Any]:
+        lines, values = equations.of_kind("jump"), scope(x, p)
+        return [sum((line.formulas[0](None, values) for line in lines if line.name == name), 0.0) for name in states]
+
+    return {
+        "drift": lambda x, p: [row[0] for row in factors(x, p, ["dt"])],
+        "diffusion": lambda x, p: factors(x, p, equations.noises or ["dB"]),
+        "states": states,
+        "observations": {line.name: law(line) for line in equations.of_kind("observation")} or None,
+        "first": {line.name: law(line) for line in equations.of_kind("first")},
+        "jumps": jumps,
+    }
+
+
+def inputs_read(parts: Parts, function: Callable[[Array, Params], Any]) -> np.ndarray:
+    """Whether each input reaches the result of a function of the state and the parameters."""
+
+    def call(x: Array, theta: Array, *inputs: Array) -> Any:
+        return function(x, parts.named(theta, inputs))  # type: ignore[arg-type]
+
+    graph = jax.make_jaxpr(call)(
+        np.ones(len(parts.states)), np.ones(len(parts.params)), *np.ones(len(parts.inputs))
+    ).jaxpr
+    needed = set(map(id, graph.outvars))
+    for equation in reversed(graph.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed |= set(map(id, equation.invars))
+    return np.array([id(variable) in needed for variable in graph.invars[2:]], bool)

@@ -1,0 +1,134 @@
+"""How each parameter enters a linear system: as a power in which coefficients, and with which symmetries of sign."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host
+from sam_jax.models.systems.linear import Coefficients, coefficients
+from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.quadrature import REAL, Interval, point_inside
+from sam_jax.runtime.compile import MOST_KERNELS
+
+_NUDGE = 1e-5  # Of a logarithm, for a derivative in it.
+_PRESENT = 1e-7  # A smaller power, or a smaller share of a coefficient, is rounding.
+
+SLOPE, LEVEL, NOISE, INPUT = range(4)
+DYNAMICS, OBSERVED, FIRST, JUMPS = range(4)
+
+
+class Entries(NamedTuple):
+    """The coefficients that are not 0, at parameters of no special value.
+
+    Each belongs to a `part`, and there to a `field`: the slope in a state, the level, a noise or the slope in an input.
+    """
+
+    part: Host
+    field: Host
+    row: Host
+    column: Host
+    value: Host
+    powers: Float[Host, "entries params"]  # The derivative of its logarithm in that of each parameter's size.
+
+
+def generic_sizes(count: int) -> Host:
+    return np.random.default_rng(1).uniform(0.6, 0.95, count)
+
+
+def from_sizes(edges: tuple[Interval, ...], sizes: Host) -> Host:
+    """Parameters on the first axis, each as `point_inside` has it."""
+    return np.array([point_inside(edge, size) for edge, size in zip(edges, sizes, strict=True)])
+
+
+def _table(parts: Parts, theta: Host) -> tuple[Host, Float[Host, "entries items"]]:
+    """The part, the field, the row and the column of every coefficient, and its values."""
+    count, inputs = (
+        theta.shape[1],
+        generic_sizes(len(parts.inputs))[:, None] + np.eye(len(parts.inputs), len(parts.inputs) + 1, 1),
+    )
+    every: Coefficients = coefficients(parts, theta.repeat(inputs.shape[1], axis=1), np.tile(inputs, count))
+    places, values = [], []
+    for part, affine in enumerate(jax.tree.map(lambda one: one.reshape(len(one), -1, count, inputs.shape[1]), every)):
+        in_inputs = np.moveaxis(affine.level[:, 0, :, 1:] - affine.level[:, 0, :, :1], -1, 1)
+        in_inputs *= np.abs(in_inputs) > _PRESENT * np.abs(affine.level[..., 0])
+        for field, table in enumerate((*(one[..., 0] for one in affine), in_inputs)):
+            places += [(part, field, *index) for index in np.ndindex(table.shape[:2])]
+            values.append(table.reshape(-1, count))
+    return np.array(places), np.concatenate(values)
+
+
+@functools.lru_cache(MOST_KERNELS)
+def entries(parts: Parts, edges: tuple[Interval, ...]) -> Entries:
+    count = len(edges)
+    sizes = generic_sizes(count)[:, None] * np.exp(_NUDGE * np.eye(count, count + 1, 1))
+    places, values = _table(parts, from_sizes(edges, sizes))
+    kept = (values[:, 0] != 0) & np.isfinite(values).all(axis=1)
+    powers = (values[kept, 1:] / values[kept, :1] - 1) / _NUDGE
+    part, field, row, column = places[kept].T
+    return Entries(part, field, row, column, values[kept, 0], powers * (np.abs(powers) > _PRESENT / _NUDGE / 100))
+
+
+def noise_scales(parts: Parts, edges: tuple[Interval, ...]) -> Host:
+    """Whether each parameter is a plain factor of some noises, and nothing else."""
+    table = entries(parts, edges)
+    plain = (np.abs(table.powers - 1) < 1e-3) & (table.field == NOISE)[:, None]
+    return (plain | (table.powers == 0)).all(axis=0) & plain.any(axis=0)
+
+
+@functools.lru_cache(MOST_KERNELS)
+def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
+    """The sets of parameters whose signs can change together, since that only mirrors a noise or a hidden state."""
+    table, real = entries(parts, edges), np.array([edge == REAL for edge in edges])
+    of_state, noise = table.part != OBSERVED, table.field == NOISE
+    driving, size = noise & (table.part == DYNAMICS), noise & (table.part != DYNAMICS)
+    # Each candidate says which coefficients change their sign. That of a standard deviation may do either.
+    candidates = [driving & (table.column == j) for j in np.unique(table.column[driving])]
+    candidates += [np.arange(len(size)) == k for k in np.flatnonzero(size)]
+    for j in range(len(parts.states)):
+        flipped = (of_state & (table.row == j)) ^ ((table.field == SLOPE) & (table.column == j))
+        candidates += [flipped, flipped & ~noise]
+    sets = [real & (table.powers[one] != 0).any(axis=0) & ~(table.powers[~one] != 0).any(axis=0) for one in candidates]
+    sets = [np.array(one) for one in dict.fromkeys(map(tuple, sets)) if any(one)]
+    theta = from_sizes(edges, generic_sizes(len(edges)))[:, None]
+    places, values = _table(parts, np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]))
+    return [
+        np.flatnonzero(one).tolist() for k, one in enumerate(sets) if _same_law(parts, places, values[:, [0, k + 1]])
+    ]
+
+
+def _same_law(parts: Parts, places: Host, values: Host) -> bool:
+    """Whether two sets of coefficients are equal once one state at most is mirrored."""
+    part, field, row, column = places.T
+    driving, size = (field == NOISE) & (part == DYNAMICS), len(parts.states)
+    for j in range(-1, size):
+        flipped = ((part != OBSERVED) & (row == j)) ^ ((field == SLOPE) & (column == j))
+        both = values * np.stack([np.ones(len(row)), np.where(flipped, -1.0, 1.0)], axis=1)
+        G, rest = (
+            both[driving].T.reshape(2, size, -1),
+            np.where((field == NOISE)[:, None], np.abs(both), both)[~driving],
+        )
+        if all(np.allclose(a, b, rtol=_PRESENT, atol=0) for a, b in (G @ G.mT, rest.T)):
+            return True
+    return False
+
+
+def rotating(parts: Parts, edges: tuple[Interval, ...], free: Host) -> Host:
+    """Whether each parameter can move with others of the noises without a change in G Gᵀ, which alone the data see."""
+    table, size = entries(parts, edges), len(parts.states)
+    driving = (table.field == NOISE) & (table.part == DYNAMICS)
+    own = free & table.powers[driving].any(axis=0) & ~table.powers[~driving].any(axis=0)
+    if not own.any():
+        return own
+    G, index = (
+        np.zeros((1 + own.sum(), size, table.column[driving].max() + 1)),
+        (table.row[driving], table.column[driving]),
+    )
+    G[:, *index] = table.value[driving] * np.vstack([np.ones(driving.sum()), table.powers[driving][:, own].T])
+    slopes = G[1:] @ G[0].T
+    _, values, vectors = np.linalg.svd((slopes + slopes.mT).reshape(own.sum(), -1).T)
+    idle = np.array([value < 1e-3 * values[0] for value, _ in itertools.zip_longest(values, vectors, fillvalue=0.0)])
+    return np.isin(np.arange(len(own)), np.flatnonzero(own)[np.abs(vectors[idle]).max(axis=0, initial=0.0) > 1e-2])

@@ -1,0 +1,328 @@
+"""`System`: several states, with the laws by which they are observed."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sam_jax._types import Array, Host, Params
+from sam_jax.data.inputs import Wanted
+from sam_jax.data.observations import Observations, observe
+from sam_jax.data.origin import checked_origin
+from sam_jax.data.segments import TIME
+from sam_jax.errors import ModelError, unknown
+from sam_jax.models.base import Model
+from sam_jax.models.formula import split_names
+from sam_jax.models.parameters import checked_interval, checked_space, declared
+from sam_jax.models.systems import checks, structure
+from sam_jax.models.systems.diffuse import determining, input_table
+from sam_jax.models.systems.equations import Equations, read_equations
+from sam_jax.models.systems.latex import latex
+from sam_jax.models.systems.linear import coefficients
+from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
+from sam_jax.models.tracing import checked_inputs
+from sam_jax.numerics.quadrature import REAL, point_inside
+from sam_jax.runtime.precision import in_float64
+
+INITIAL_LAWS = ("diffuse", "stationary")
+
+_STILL = 1e-9  # A rate under this share of the fastest one is 0, but for rounding.
+
+Law = tuple[str, Callable[[Array, Params], Any]]
+
+
+class System(Model):
+    """A model of several states: dX = drift(X, p) dt + diffusion(X, p) dB, seen in one or several columns.
+
+    Most systems are easier to type with `from_equations`. To be fitted, a system must be linear in its states.
+
+    Args:
+        drift: a function of the state vector and the dict of parameters, written with `jax.numpy`. It gives a vector.
+        diffusion: likewise. It gives a matrix with a row for each state and a column for each noise, or a vector if
+            each state has a noise of its own.
+        params: each parameter's open interval, or a `sam.Parameter`.
+        states: their names, or their number.
+        observations: for each observed column, the name of its law and a function that gives the law's arguments, as
+            in `{"y": ("Normal", lambda x, p: (x[0], p["tau"]))}`. By default each state is seen exactly.
+        first: likewise, the laws of some states on each series' first row.
+        jumps: a function that gives how far the states jump on each row, after its observations.
+        inputs: further names that the functions read from `p`. `"t"` is the time.
+        interpolate: the inputs that run straight from row to row. The others hold until the next row.
+        initial: for the states with no first law, "diffuse" or "stationary".
+        name: what summaries call the model.
+
+    Attributes:
+        states: the names of the states.
+        observed: the names of the observed columns.
+
+    >>> spring = sam.System(lambda x, p: [x[1], -p["k"] * x[0]], lambda x, p: [0, p["s"]], ["k", "s"], ["x", "u"])
+    >>> spring.observed
+    ['x', 'u']
+    """
+
+    dim: int
+    _unchecked = ""
+    _equations: Equations | None = None
+
+    @in_float64
+    def __init__(
+        self,
+        drift: Callable[[Array, Params], Any],
+        diffusion: Callable[[Array, Params], Any],
+        params: Mapping[str, Any] | Sequence[str],
+        states: Sequence[str] | int,
+        *,
+        observations: Mapping[str, Law] | None = None,
+        first: Mapping[str, Law] | None = None,
+        jumps: Callable[[Array, Params], Any] | None = None,
+        inputs: Sequence[str] = (),
+        interpolate: Sequence[str] = (),
+        initial: str = "diffuse",
+        name: str = "System",
+    ) -> None:
+        names = tuple(f"x{j}" for j in range(states)) if isinstance(states, Integral) else states
+        if not isinstance(names, list | tuple) or not 0 < len(set(names)) == len(names):
+            raise ModelError(
+                f'states must list distinct names, such as ["x", "u"], or be their number, not {states!r}.'
+            )
+        if initial not in INITIAL_LAWS:
+            raise ModelError(
+                unknown("initial law", initial, INITIAL_LAWS) + " To estimate a first state, write X(0) = x0."
+            )
+        entries = dict(params) if isinstance(params, Mapping) else {}
+        self._intervals = {n: checked_interval(entries.pop(n), f"The interval of {n}") for n in names if n in entries}
+        params = entries if isinstance(params, Mapping) else params
+        self.param_bounds, self._declared, self._name = checked_space(params, arrays=True), declared(params), str(name)
+        self.inputs, self.initial = checked_inputs(inputs, [*self.param_bounds, *self._declared]), initial
+        self.interpolate = checked_inputs(interpolate)
+        for column in set(self.interpolate) - set(self.inputs):
+            raise ModelError(f"interpolate names {column!r}, which is no input. List it in inputs too.")
+        tracer = Tracer(len(names), self.param_names + self.inputs, self._arrays)
+        self._parts = Parts(
+            tuple(map(str, names)),
+            self.param_names,
+            self.inputs,
+            tuple(column for column in self.inputs if column in (*self.interpolate, TIME)),
+            tracer.vector(drift, "drift", len(names)),
+            tracer.matrix(diffusion),
+            tracer.vector(jumps or (lambda x, p: np.zeros(len(names))), "jumps", len(names)),
+            tracer.laws(observations or seen_exactly(names), "observations", first=False),
+            tracer.laws(first or {}, "first", first=True),
+            initial,
+        )
+        for law in (law for law in self._parts.first if law.name not in names):
+            raise ModelError("In first: " + unknown("state", law.name, names))
+        self.dim = len(self.observed)
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: str | Sequence[str],
+        *,
+        inputs: Sequence[str] = (),
+        interpolate: Sequence[str] = (),
+        params: Mapping[str, Any] | None = None,
+        initial: str = "diffuse",
+        name: str = "System",
+    ) -> "System":
+        """A system from its equations, one on each line, as you would type them from a paper.
+
+        A line gives a state (`dX = a*dt + b*dB1`), a shorthand (`name = formula`), a first state (`X(0) = formula` or
+        `X(0) ~ Normal(m, s)`), an observed column (`y ~ Normal(m, s)`) or a jump on each row (`X += formula`). `t` is
+        the time. Any other name that is not an input is a parameter. Nothing is run as Python.
+
+        Args:
+            equations: the lines, as one text or in a list.
+            inputs: the names that are columns of the data.
+            interpolate: those of them that run straight from row to row. The others hold until the next row.
+            params: intervals for some parameters. The others may take any real value.
+            initial: for the states with no first law, "diffuse" or "stationary".
+            name: what summaries call the model.
+
+        Returns:
+            The system.
+
+        >>> level = sam.System.from_equations("dx = sigma*dB; flow ~ Normal(x, tau)")
+        >>> round(sam.fit(level, sam.datasets.nile()).params["tau"], 1)
+        122.9
+        """
+        lines = read_equations(equations)
+        names, inputs = split_names(lines.free_names, checked_inputs(inputs))
+        if not names:
+            raise ModelError("The equations hold no parameter. Write a name in place of a number to fit it.")
+        if not isinstance(params := params or {}, Mapping):
+            raise ModelError('params must map names to intervals, as in {"sigma": (0, inf)}.')
+        for given in params.keys() - {*names, *lines.states}:
+            raise ModelError("In params: " + unknown("parameter", given, [*names, *lines.states]))
+        checked_space(space := dict.fromkeys(names, REAL) | dict(params))
+        functions = functions_of(lines)
+        system = cls(params=space, inputs=inputs, interpolate=interpolate, initial=initial, name=name, **functions)
+        system._equations, system._typed = lines, True
+        return system
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def states(self) -> list[str]:
+        return [*self._parts.states]
+
+    @property
+    def observed(self) -> list[str]:
+        return [law.name for law in self._parts.observations]
+
+    @functools.cached_property
+    @in_float64
+    def dynamics(self) -> "System":
+        """The same system with every state seen exactly. `simulate` gives its hidden path, from the same seed."""
+        same, tracer = object.__new__(System), Tracer(len(self.states), self.param_names + self.inputs, self._arrays)
+        exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
+        kept = {key: value for key, value in vars(self).items() if key not in ("dynamics", "_equations")}
+        vars(same).update(kept, _parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact))
+        return same
+
+    def drift(self, v: Array, p: Params) -> Array:
+        return self._parts.drift.at(np.asarray(v, float) if isinstance(v, list | tuple) else v, p)
+
+    def diffusion(self, v: Array, p: Params) -> Array:
+        return self._parts.diffusion.at(np.asarray(v, float) if isinstance(v, list | tuple) else v, p)
+
+    def substitute(self, *, inputs: Any = (), params: Any = None, **formulas: str | float) -> Model:
+        """A system has no need of this. Give the parameter as a shorthand, on a line `name = formula`.
+
+        Args:
+            inputs: as for other models.
+            params: likewise.
+            **formulas: likewise.
+
+        Returns:
+            Nothing, since it raises a `ModelError`.
+
+        >>> sam.System.from_equations("rate = a + b*t; dx = rate*dt + dB").param_names
+        ('a', 'b')
+        """
+        raise ModelError("In a system, give the parameter as a shorthand, on a line name = formula above its use.")
+
+    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
+        self.check_names(given, what, complete=complete)
+        zeros = [name for name, value in given.items() if isinstance(value, Real) and value == 0]
+        zeros = [name for name in zeros if self.param_bounds.get(name, REAL)[0] == 0 and name in self._simpler_at]
+        inside = {name: float(point_inside(self.param_bounds[name], 0.5)) for name in zeros}
+        return super().check_params({**given, **inside}, what, complete=complete) | dict.fromkeys(zeros, 0.0)
+
+    @property
+    def _edges(self) -> tuple[Any, ...]:
+        return tuple(self.param_bounds.values())
+
+    @property
+    def _generic(self) -> Host:
+        """Parameters that have no special value."""
+        return structure.from_sizes(self._edges, structure.generic_sizes(len(self._edges)))
+
+    @functools.cached_property
+    @in_float64
+    def _simpler_at(self) -> Mapping[str, float]:
+        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts, self._edges), strict=True)
+        return {name: 0.0 for (name, (low, _)), scale in scales if scale and low == 0}
+
+    @property
+    def _is_system(self) -> bool:
+        return True
+
+    @in_float64
+    def require_linear(self) -> Parts:
+        """Raise a `ModelError` that names a term which is not linear in the states, if there is one.
+
+        Returns:
+            The system's traced functions, for the library's own use.
+
+        >>> sam.System.from_equations("dx = -k*x*dt + dB").require_linear().states
+        ('x',)
+        """
+        checks.require_linear(self._parts, self._edges, tuple(self._intervals.items()), self._equations)
+        return self._parts
+
+    @property
+    def _wanted(self) -> Wanted:
+        exact = all(law.kind == "Exact" for law in self._parts.observations)
+        columns = tuple(name for name in self.inputs if name != TIME)
+        timed, observed = (TIME,) * self._timed, tuple(self.observed)
+        return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
+
+    def _observe(
+        self,
+        values: Any,
+        times: Any = None,
+        dt: Any = None,
+        inputs: Any = None,
+        labels: tuple[str, ...] = (),
+        origin: Any = None,
+    ) -> Observations:
+        """Every row is kept, since one without a value may hold a dose or an input."""
+        parts, wanted = self.require_linear(), self._wanted._replace(labels=labels, origin=checked_origin(origin))
+        seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+        checks.check_data(parts, seen)
+        later = determining(parts, self._generic, seen)[1]
+        counted = later & ~np.isnan(seen.values).all(axis=1)
+        doubts = (*seen.doubts, *(() if seen is values else checks.unused_series(parts, seen, counted)))
+        return dataclasses.replace(seen, counted=counted, segments=None, doubts=doubts)
+
+    def _known_states(self, seen: Observations) -> Host:
+        return seen.values[:0]
+
+    @in_float64
+    def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
+        parts, names = self._parts, np.array(self.param_names)
+        inputs = np.median(input_table(parts, seen), axis=1, keepdims=True)
+        A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
+        rates = np.linalg.eigvals(A) if np.isfinite(A).all() else np.zeros(0)
+        rates = rates[np.argsort(-rates.real)][rates[np.argsort(-rates.real)].imag >= 0]
+        still = _STILL * np.abs(rates).max(initial=0.0)
+        decays = (f"{1 / abs(r):.4g}{' (growing)' * bool(r > 0)}" if abs(r) > still else "inf" for r in rates.real)
+        signs = [", ".join(names[one]) for one in structure.mirrors(parts, self._edges) if free[one].all()]
+        turning = names[structure.rotating(parts, self._edges, free)]
+        return {
+            "States": f"{', '.join(self.states)}; observed: {', '.join(self.observed)}",
+            "Time constants": ", ".join(decays),
+            "Periods": ", ".join(
+                f"{2 * np.pi / rate:.4g}" for rate in rates.imag if rate > still**0.5 * np.abs(rates).max() ** 0.5
+            ),
+            "Sign": f"not identified for {'; '.join(signs)}. The likelihood is the same with it reversed" * bool(signs),
+            "Rotation": f"not identified among {', '.join(turning)}. Make the noises triangular" * bool(len(turning)),
+        }
+
+    def _identity(self) -> Hashable:
+        return self._parts, self._edges, tuple(self._intervals.items())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key not in ("dynamics", "_simpler_at")}
+
+    def __repr__(self) -> str:
+        ways = dict.fromkeys(self.interpolate, " (interpolated)") | {TIME: " (the time)"}
+        others = [name for name, flag in zip(self.states, self._parts.lawless, strict=True) if flag]
+        bounds = (
+            f"{name} in ({low:g}, {high:g})" if (low, high) != REAL else name
+            for name, (low, high) in self.param_bounds.items()
+        )
+        facts = {
+            "States": ", ".join(self.states),
+            "Parameters": ", ".join(bounds),
+            "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
+            "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self._parts.observations),
+            "First state": f"{self.initial} for {', '.join(others)}" * bool(others),
+        }
+        lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
+        return "\n  ".join([self.name, *lines, *(f"{label:<14}{text}" for label, text in facts.items() if text)])
+
+    def _repr_latex_(self) -> str | None:
+        return latex(self._equations.lines) if self._equations else None
+
+
+def require_system(model: Model) -> System:
+    if not isinstance(individual := model._individual, System):
+        raise ModelError(f"{model.name} is no System.")
+    return individual
