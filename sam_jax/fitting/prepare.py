@@ -21,6 +21,7 @@ from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.spreads import spread_starts
 from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
+from sam_jax.fitting.system_starts import system_starts
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
@@ -29,6 +30,7 @@ from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
 from sam_jax.models.latent import dynamics_of
+from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.newton import Status, newton
 from sam_jax.optimize.space import Space
@@ -70,21 +72,23 @@ def _with_effects(
     given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
-    medians = starts[0]
-    if np.isnan(known[:count]).any():
+    # A system's starts are maxima already. Effects may tell apart two that are equal in the pooled panel.
+    medians = starts if inner.model._is_system else starts[:1]
+    if np.isnan(known[:count]).any() and not inner.model._is_system:
         problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
         best = best_maxima(problems, [starts], pooled, Solver(), search=True)
         if best.usable[0] and best.errors.converged[0] and not best.on_edge[0].any():
-            medians = np.where(np.isnan(known[:count]), best.errors.theta[0], medians)
-    theta = np.append(medians, known[count:])
-    if np.isnan(theta).any():
-        theta = np.where(np.isnan(theta), np.clip(spread_starts(groups, seen, theta), space.low, space.high), theta)
-    return seen, computable(groups, seen, theta)[None]
+            medians = np.where(np.isnan(known[:count]), best.errors.theta[:1], medians)
+    starts = np.array([np.append(theta, known[count:]) for theta in medians])
+    for theta in starts if np.isnan(starts).any() else ():
+        theta[:] = np.where(np.isnan(theta), np.clip(spread_starts(groups, seen, theta), space.low, space.high), theta)
+    return seen, np.array([computable(groups, seen, theta) for theta in starts])
 
 
 def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
     """Test a user's functions over the values of the first group, with the inputs of its first step."""
-    groups = groups.individual
+    if (groups := groups.individual).model._is_system:  # Its functions were probed for linearity.
+        return
     model, first = groups.model, groups.first_series(theta, seen)
     alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
     check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
@@ -92,6 +96,8 @@ def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
 
 def _starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """`known` holds the given values, and NaN for the rest."""
+    if groups.model._is_system:
+        return _of_a_system(groups, seen, space, known)
     model, of_dynamics = groups.model, groups.of_part(dynamics_of(groups.model))
     count, starts, failure = len(of_dynamics.param_bounds), list[Host](), None
     for path in family_of(model).likely_paths(model, seen, given):
@@ -109,6 +115,14 @@ def _starts(groups: Groups, seen: Observations, space: Space, known: Host, given
     if failure is not None and not starts:
         raise failure
     return np.where(np.isnan(known), np.clip(starts, space.low, space.high), known)
+
+
+def _of_a_system(groups: Groups, seen: Observations, space: Space, known: Host) -> Theta:
+    """Those of the pooled panel. A parameter that differs between groups is searched if any group's is free."""
+    system, own = require_system(groups.model), groups.of_series(seen.series[0])
+    differs = np.bincount(groups.originals, np.isnan(known)) > 0
+    pooled = system_starts(system, seen, space.of_parameters(own), np.where(differs, np.nan, known[own]))
+    return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
 
 
 def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:

@@ -152,7 +152,8 @@ def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
 
 def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) -> list[str]:
     """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
-    model = groups.model
+    if (model := groups.model)._is_system:
+        return []
     waves = [k for k, use in enumerate(uses_of_time(model)) if use.kind == "wave" and STATE not in use.reads]
     if not waves or seen.segments is None or not len(seen.segments.end):
         return []
@@ -183,6 +184,7 @@ def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
             'Use initial="diffuse" or "stationary", or fix tau.'
         ]
     shown = "no more scatter than Poisson counts have" if noise_of(groups.model)._counts else "no observation noise"
+    shown = "no noise of that kind" if groups.model._individual._is_system else shown
     between = groups.stand_for(groups.model._spreads)
     kinds = {
         shown: ~of_process & ~between,
@@ -202,7 +204,7 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
     """For a hidden state, the simpler model if the fitted one reverts at once, or not at all."""
     model, steps = groups.model, seen.steps[seen.steps > 0]
     states = noise_of(model)._as_states(seen.values, seen.columns)
-    if not model._simpler_at or states is None:
+    if not model._simpler_at or states is None or model._is_system:
         return []
     space = dynamics_of(model).state_space
     if not (states := states[(states > space[0]) & (states < space[1])]).size:

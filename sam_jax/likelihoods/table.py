@@ -11,14 +11,17 @@ from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.kalman import is_linear
 from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by
+from sam_jax.filters.systems.density import linear_system
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
 from sam_jax.likelihoods.markov import Markov
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.family import population
+from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.base import Model
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.models.systems.system import System
 
 _GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=too_rough)
 _EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
@@ -75,6 +78,11 @@ METHODS: dict[type, Family] = {
         {},
         'A Latent model is fitted by a filter, which draws nothing. Leave out draws, and use method="auto" or '
         '"spectral".',
+    ),
+    System: Systems(
+        {"auto": Method(name="auto", rules=[linear_system], general=True, timed=True)},
+        {},
+        "A System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
     ),
     Model: _markov(
         [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'

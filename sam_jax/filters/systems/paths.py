@@ -1,0 +1,78 @@
+"""The laws of a linear system's states along its rows, at one θ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.filters.systems.kalman import Innovation, Law, advance, smoothed
+from sam_jax.filters.systems.rows import Layout, Role, Rows
+from sam_jax.filters.systems.steps import steps_on_host
+from sam_jax.models.systems.linear import reads
+from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.linear_flow import Step
+from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.compile import kernel
+
+_SHORTEST = 256  # Rows are padded to this times a power of 4, so that few shapes compile.
+_MOST_PIECES = 1024  # Of a step whose coefficients bend.
+_AGREEMENT = 1e-6  # The pieces grow fourfold until a step's moments change by less than this share.
+_UNKNOWN = 1e-9  # A state with a larger share of the diffuse directions is not yet determined.
+
+
+class NormalLaws(NamedTuple):
+    """With rows first. The variance of a state that is not yet determined is infinite, and its mean is NaN."""
+
+    mean: Host
+    covariance: Host
+
+    @property
+    def sd(self) -> Host:
+        return np.sqrt(np.abs(self.covariance.diagonal(axis1=-2, axis2=-1)))
+
+
+def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
+    """The step of each distinct move, in so many pieces that more change nothing. `theta` is as in `steps_on_host`."""
+    table, pieces = steps_on_host(parts, theta, layout.moves, 1), 1
+    while reads(parts).varies and (pieces := 4 * pieces) <= _MOST_PIECES:
+        table, before = steps_on_host(parts, theta, layout.moves, pieces), table
+        scales = (np.abs(part).max(axis=-1, keepdims=True) for part in table)
+        if not any((np.abs(a - b) > _AGREEMENT * size).any() for a, b, size in zip(table, before, scales, strict=True)):
+            break
+    return table
+
+
+@kernel(static=2)
+def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> Law:
+    """`table` has a step for each row."""
+
+    def row(law: Law, one: tuple[Step, Rows]) -> tuple[Law, tuple[Law, Law, Innovation]]:
+        predicted, law, cells = advance(parts, law, theta[:, None], *jax.tree.map(lambda part: part[..., None], one))
+        return law, jax.tree.map(lambda part: part[..., 0], (predicted, law, cells))
+
+    table, rows = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), (table, rows))
+    predicted, filtered, cells = jax.lax.scan(row, Law.blank(parts, lanes=1), (table, rows))[1]
+    return Law(*smoothed(predicted, cells, table.gain), filtered.unknown) if smoothing else filtered
+
+
+def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:
+    """Given the rows so far, or with `smoothing` given all."""
+    rows, size = layout.rows, _SHORTEST
+    while size < (count := len(rows.fresh)):
+        size *= 4
+    table = jax.tree.map(
+        lambda part: padded(part[..., rows.move], 0, size), settled_steps(parts, theta[:, None], layout)
+    )
+    table.gain[..., count:] = 0.0
+    whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - count)]), rows)
+    mean, covariance, unknown = (np.array(part)[:count] for part in _laws(parts, smoothing, theta, table, whole))
+
+    series, taken = np.cumsum(rows.fresh) - 1, (rows.role == Role.DETERMINES).sum(axis=0)
+    so_far = np.cumsum(taken) - (np.cumsum(taken) - taken)[rows.fresh][series]
+    open_ = (np.bincount(series, taken)[series] if smoothing else so_far) < parts.diffuse.sum()
+    share = (unknown**2).sum(axis=2)
+    row, state = np.nonzero(open_[:, None] & (share > _UNKNOWN * share.max(axis=1, keepdims=True)))
+    mean[row, state], covariance[row, state, state] = np.nan, np.inf
+    return NormalLaws(mean, covariance)

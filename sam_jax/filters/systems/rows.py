@@ -1,0 +1,97 @@
+"""The rows of a system's data as its filter reads them, and the distinct moves between them."""
+
+import enum
+import weakref
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from sam_jax._types import Array, Host
+from sam_jax.data.observations import Observations
+from sam_jax.models.systems.diffuse import determining, input_table
+from sam_jax.models.systems.linear import reads
+from sam_jax.models.systems.parts import Parts
+from sam_jax.models.systems.system import System
+
+_DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
+
+
+class Role(enum.IntEnum):
+    """What the filter does with a cell."""
+
+    MISSING = 0
+    GIVEN = 1  # The likelihood is conditional on it.
+    COUNTS = 2
+    DETERMINES = 3  # It is given, and takes up one direction of the diffuse state.
+
+
+class Moves(NamedTuple):
+    """From one row to the next: any jump, and then a step. A series begins with a move that forgets all."""
+
+    length: Float[Array, " moves"]
+    begins: Bool[Array, " moves"]
+    jumps: Bool[Array, " moves"]
+    before: Float[Array, "inputs moves"]
+    after: Float[Array, "inputs moves"]  # Where an input holds, it is as before.
+
+
+class Rows(NamedTuple):
+    """A pytree with rows last."""
+
+    y: Float[Array, "columns rows"]  # On the scale on which it is normal, and 0 where it is missing.
+    role: Int[Array, "columns rows"]
+    inputs: Float[Array, "inputs rows"]
+    fresh: Bool[Array, " rows"]
+    move: Int[Array, " rows"]  # Which move leads to it.
+
+
+class Layout(NamedTuple):
+    rows: Rows
+    moves: Moves
+
+    @classmethod
+    def of(cls, parts: Parts, y: Host, role: Host, inputs: Host, steps: Host, fresh: Host, jumps: Host) -> Self:
+        """`steps` lead to each row, and `jumps` says whether the state jumps after it."""
+        used, varying = reads(parts), np.isin(parts.inputs, parts.varying)[:, None]
+        before = np.where(fresh, inputs, np.roll(inputs, 1, axis=1))
+        moves = Moves(steps * ~fresh, fresh, np.roll(jumps, 1) & ~fresh, before, np.where(varying, inputs, before))
+        fraction, power = np.frexp(moves.length)
+        read = np.where(fresh, used.first[:, None], used.step[:, None])
+        keys = (
+            np.ldexp(np.round(fraction * 2.0**_DIGITS), power),
+            *moves[1:3],
+            *(before * read),
+            *(moves.after * read),
+        )
+        order = np.lexsort(keys)
+        new = np.append(True, np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0))
+        move = np.empty(len(order), np.int32)
+        move[order] = np.cumsum(new) - 1
+        distinct: Any = (part[..., order[new]] for part in moves)
+        return cls(Rows(np.nan_to_num(y), role.astype(np.int8), inputs, fresh, move), Moves(*distinct))
+
+
+def logged(parts: Parts) -> Host:
+    """Whether each column is normal in its logarithm."""
+    return np.array([law.kind == "LogNormal" for law in parts.observations])
+
+
+def cells(system: System, seen: Observations) -> tuple[Host, Host]:
+    """The values on their normal scales, and their roles, with a row for each column."""
+    parts, (determines, later) = system._parts, determining(system._parts, system._generic, seen)
+    role = np.where(determines, Role.DETERMINES, np.where(later[:, None], Role.COUNTS, Role.GIVEN))
+    y = np.log(seen.values, out=seen.values.copy(), where=logged(parts))
+    return y.T, np.where(np.isnan(y), Role.MISSING, role).T
+
+
+_LAYOUTS: weakref.WeakKeyDictionary[Observations, dict[Parts, Layout]] = weakref.WeakKeyDictionary()
+
+
+def layout_of(system: System, seen: Observations) -> Layout:
+    """The nodes of a random effect, the starts and the points of a profile all share it."""
+    known, parts = _LAYOUTS.setdefault(seen, {}), system._parts
+    if parts not in known:
+        every = np.ones(len(seen.values), bool)
+        known[parts] = Layout.of(parts, *cells(system, seen), input_table(parts, seen), seen.steps, seen.fresh, every)
+    return known[parts]
