@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from sam_jax.models.latent import Latent
     from sam_jax.models.parameters import Parameter
     from sam_jax.models.scalar import PhiBounds
+    from sam_jax.models.systems.system import System
     from sam_jax.results.result import FitResult, load
     from sam_jax.runtime.cache import enable_compilation_cache
     from sam_jax.simulation.bridges import bridge
@@ -50,6 +51,7 @@ __all__ = [
     "Parameter",
     "PhiBounds",
     "Series",
+    "System",
     "Transitions",
     "as_series",
     "bootstrap",
@@ -95,6 +97,7 @@ _HOMES = {
     "models.custom": ("Diffusion",),
     "models.gradient": ("GradientDiffusion",),
     "models.latent": ("Latent",),
+    "models.systems.system": ("System",),
     "results.result": ("FitResult", "load"),
     "runtime.cache": ("enable_compilation_cache",),
     "simulation.bridges": ("bridge",),

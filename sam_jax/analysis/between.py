@@ -11,7 +11,7 @@ from sam_jax.data.arrays import to_times
 from sam_jax.data.calendar import Calendar, shown_times
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Steps
-from sam_jax.errors import DataError
+from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.estimate import Fitted
@@ -37,7 +37,7 @@ def checked_times(seen: Observations, times: Any) -> Host:
     return times
 
 
-def _in_unit(seen: Observations, times: Host) -> Host:
+def in_unit(seen: Observations, times: Host) -> Host:
     """The times as one series counts them. Outside its observations they go on at their mean pace."""
     shown = shown_times(seen)[0]
     known, asked = (
@@ -52,7 +52,7 @@ def _in_unit(seen: Observations, times: Host) -> Host:
 
 def _whole_path(fitted: Fitted, series: int, times: Host) -> tuple[Path, HiddenSeries]:
     seen = fitted.observations.take(np.flatnonzero(fitted.observations.series == series))
-    seen = dataclasses.replace(seen, asked=_in_unit(seen, times))
+    seen = dataclasses.replace(seen, asked=in_unit(seen, times))
     return whole_path(fitted._replace(observations=seen).problems(0), fitted.theta)
 
 
@@ -70,6 +70,8 @@ def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int)
     """
     from scipy.special import ndtr, ndtri
 
+    if fitted.model._is_system:
+        raise ModelError("Whole paths are drawn for Latent models only. For a system, smooth() gives each state's law.")
     dynamics, key = require_latent(fitted.model).dynamics, key_words(seed)
     (path, laid_out), space, rng = _whole_path(fitted, series, times), dynamics.state_space, np.random.default_rng(key)
     count = len(laid_out.line.fresh)

@@ -191,7 +191,9 @@ def _require_comparable(fits: Sequence[Estimate]) -> None:
                 'all observations. Use initial="diffuse" for every Latent model, which compares with no noise too.'
             )
         for one, other, what in zip(first, fit._observed.transitions, ("values", "values", "time steps"), strict=True):
-            if one.size != other.size or not np.allclose(one.ravel(), other.ravel(), rtol=_SAME, atol=0):
+            if one.size != other.size or not np.allclose(
+                one.ravel(), other.ravel(), rtol=_SAME, atol=0, equal_nan=True
+            ):
                 raise DataError(
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."

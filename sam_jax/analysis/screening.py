@@ -5,6 +5,7 @@ the normal scores of ranks, which an outlier cannot move.
 """
 
 import math
+from collections.abc import Collection
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ _LEVEL = 0.0015
 _DRIFT_FACTOR = 5
 """On its p-value. Where a series hardly reverts, a regression on its level has wider tails (Dickey and Fuller)."""
 
-_FEWEST = 12  # Fewer transitions show nothing.
+FEWEST = 12  # Fewer transitions show nothing.
 _MOST = 6000  # Of a longer series, only so many are read.
 _MOST_GROUPS = 100  # Each group needs a mesh for its residuals, so only about so many are read.
 _STRETCHES = 3  # They are read in this many stretches.
@@ -49,6 +50,8 @@ _SENTENCES = {
     "drift": "the wrong drift: their mean depends on the level. See plot_coefficients(), and try another",
 }
 
+OF_A_SYSTEM = ("noise", "trend", "volatility", "tails")  # The others name remedies for one state.
+
 _SYMPTOMS = {"diffusion": ("volatility", "tails"), "volatility": ("tails",), "season": ("noise", "trend", "drift")}
 """What else each cause brings about, often more visibly than itself."""
 
@@ -65,8 +68,8 @@ def screen(fitted: Fitted) -> str:
     seen, count = fitted.observations, len(fitted.observations.ends)
     if fitted.model._unchecked:
         return fitted.model._unchecked
-    if count < _FEWEST or math.isnan(fitted.llf):
-        return "not made, with so few transitions" if count < _FEWEST else "not made"
+    if count < FEWEST or math.isnan(fitted.llf):
+        return "not made, with so few transitions" if count < FEWEST else "not made"
     first = fitted.of_series(seen.series[seen.ends[0]])
     most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
     kept = np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES
@@ -78,27 +81,25 @@ def screen(fitted: Fitted) -> str:
     states = noise_of(fitted.model)._as_states(seen.values, seen.columns)
     levels = (seen.values if states is None else states)[seen.ends - 1]
 
-    def causes(z: Host) -> list[str]:
+    def found(z: Host) -> list[str]:
         known = np.isfinite(z)
-        return _causes(
-            Residuals(*(part[known] for part in (z, levels, seen.times[seen.ends], run))), family.alternating
-        )
+        return causes(Residuals(*(part[known] for part in (z, levels, seen.times[seen.ends], run))), family.alternating)
 
     try:
         z, exact = quick_scores(fitted) if family.has_quick_residuals else (better_scores(fitted, np.nan), True)
-        likely = causes(z)
+        likely = found(z)
         # An approximation may raise an alarm, but only better residuals may sound it.
         if not exact and (likely or "spectral" in fitted.ran):
-            likely = causes(better_scores(fitted, z))
+            likely = found(better_scores(fitted, z))
     except ModelError:
         return "not made, since the residuals could not be computed"
     return f"the model is rejected: the residuals look like {likely[0]}" if likely else PASSED
 
 
-def _causes(residuals: Residuals, alternating: str) -> list[str]:
+def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tuple(_SENTENCES)) -> list[str]:
     """Those whose tests reject the model, the strongest first, and without those that another one explains."""
     z, level, time, run = residuals
-    if len(z) < _FEWEST or not np.ptp(z):
+    if len(z) < FEWEST or not np.ptp(z):
         return []
     score, size, place = _normal_ranks(z), _normal_ranks(np.abs(z - np.median(z))), _ranks(level)
     lag_one, spread = _autocorrelation(score, run, 1), _correlation(size, place)
@@ -113,7 +114,9 @@ def _causes(residuals: Residuals, alternating: str) -> list[str]:
         "tails": _heavy_tails(z),
         "drift": _DRIFT_FACTOR * math.exp(-sum(_correlation(score, bend) ** 2 for bend in shape) / 2),
     }
-    flagged = sorted((cause for cause, pvalue in pvalues.items() if pvalue < _LEVEL), key=pvalues.__getitem__)
+    flagged = sorted(
+        (cause for cause, pvalue in pvalues.items() if pvalue < _LEVEL and cause in kinds), key=pvalues.__getitem__
+    )
     explained = {symptom for cause in flagged for symptom in _SYMPTOMS.get(cause, ())}
     facts = {"period": period, "alternating": alternating, "way": "rises" if spread > 0 else "falls"}
     return [_SENTENCES[cause].format(**facts) for cause in flagged if cause not in explained]
@@ -147,7 +150,7 @@ def _autocorrelation(values: Host, run: Host, lag: int) -> float:
 def _period(score: Host, time: Host, run: Host) -> tuple[float, float]:
     """The period of the periodogram's highest peak, and its p-value against its neighbours, as in Fisher's test."""
     distinct = np.unique(time)
-    if len(distinct) < _FEWEST:
+    if len(distinct) < FEWEST:
         return math.nan, 1.0
     span, same = np.ptp(distinct), np.append(False, run[1:] == run[:-1])
     width = max(np.median(np.diff(distinct)), span * _OVERSAMPLING / _LARGEST_GRID)

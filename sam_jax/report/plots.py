@@ -1,6 +1,6 @@
 """Each kind of picture, drawn from plain arrays. Every function returns the figure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -10,7 +10,7 @@ from sam_jax._types import Host
 from sam_jax.report.figures import ALERT, FILL, INK, Lines, canvas, draw_lines, label, legend, time_axis
 from sam_jax.report.tables import printable
 
-_OVERLAID = 4  # The bands of more series than this hide each other, so each gets a small panel.
+MOST_OVERLAID = 4  # The bands of more series than this hide each other, so each gets a small panel.
 MOST_PANELS = 36  # More would be too small to read.
 _PANEL_SIZE = (2.5, 1.7)  # In inches.
 
@@ -73,6 +73,29 @@ def states_figure(
     return _series_figure(title, overlaid_title, draw, data, data.label if same_scale else "state", scores, chosen, ax)
 
 
+def system_figure(
+    title: str,
+    names: Sequence[str],
+    states: Lines,
+    levels: Host,
+    quantiles: Host,
+    data: Lines,
+    seen_as: Mapping[int, int],
+    chosen: Sequence[int],
+    ax: Any,
+) -> Any:
+    """A panel for each state. `seen_as` gives the column of the data that measures a state, if one does."""
+    figure, axes = canvas([[name] for name in names], (9, 1 + 2 * len(names)), ax)
+    for j, (name, main) in enumerate(axes.items()):
+        points = data._replace(values=data.values[:, seen_as[j]] if j in seen_as else np.nan * data.values[:, 0])
+        path = states._replace(values=states.values[:, j])
+        states_figure(title, path, levels, quantiles[..., j], points, True, None, chosen, main)
+        if j and (box := main.get_legend()):
+            box.remove()
+        label(main, title * (j == 0), data.time_label * (name == names[-1]), name)
+    return figure
+
+
 def _band_style(colour: str | None, alpha: float) -> dict[str, Any]:
     """Bands that overlie each other are fainter, and have the colours of their series."""
     return {"color": FILL, "alpha": alpha} if colour is None else {"color": colour, "alpha": 0.15}
@@ -89,7 +112,7 @@ def _series_figure(
     ax: Any,
 ) -> Any:
     """A few series share one panel, and many get one each. Any residuals go below."""
-    if len(chosen) > _OVERLAID and ax is None:
+    if len(chosen) > MOST_OVERLAID and ax is None:
         figure, axes = _small_panels(title, draw, lines, quantity, scores is not None, chosen)
     else:
         layout = [["data"]] if scores is None else [["data", "data"], ["time", "normal"]]
@@ -100,7 +123,7 @@ def _series_figure(
         label(axes["data"], overlaid_title if len(chosen) > 1 else title + name, lines.time_label, quantity)
     if scores is not None:
         kept = lines.of(chosen)
-        kept = kept if len(chosen) <= _OVERLAID else kept._replace(names=[""])
+        kept = kept if len(chosen) <= MOST_OVERLAID else kept._replace(names=[""])
         _residuals(axes, kept, scores[np.isin(lines.series[lines.counted], chosen)])
     return figure
 

@@ -13,9 +13,8 @@ from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches
 from sam_jax.analysis.between import checked_times, drawn_paths
 from sam_jax.analysis.clusters import without_few_clusters
-from sam_jax.analysis.residuals import normal_scores
-from sam_jax.analysis.screening import screen
-from sam_jax.analysis.states import States, observed_times, states_at
+from sam_jax.analysis.states import States, observed_times
+from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
@@ -63,7 +62,7 @@ class FitResult(Estimate, Shown):
         if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
         with small_job(is_small(self._observed)):
-            return screen(self._fitted().given_effects())
+            return analyses_of(self.model).model_check(self._fitted().given_effects())
 
     @in_float64
     def params_of(self, series: str | int) -> dict[str, Any]:
@@ -245,7 +244,7 @@ class FitResult(Estimate, Shown):
         >>> result.residuals().shape
         (202,)
         """
-        return normal_scores(self._fitted().given_effects())
+        return analyses_of(self.model).residuals(self._fitted().given_effects())
 
     @in_float64
     def smooth(
@@ -269,7 +268,7 @@ class FitResult(Estimate, Shown):
         >>> result.smooth(times=[1900.5, 1975]).sd.round()
         array([ 49., 107.])
         """
-        return states_at(self._fitted().given_effects(), True, quantiles, times, series)
+        return analyses_of(self.model).states(self._fitted().given_effects(), True, quantiles, times, series)
 
     @in_float64
     def filter(
@@ -290,7 +289,7 @@ class FitResult(Estimate, Shown):
         >>> round(float(result.filter().mean[0]))  # The first observation itself.
         1120
         """
-        return states_at(self._fitted().given_effects(), False, quantiles, times, series)
+        return analyses_of(self.model).states(self._fitted().given_effects(), False, quantiles, times, series)
 
     @in_float64
     def draw_states(
@@ -355,13 +354,15 @@ class FitResult(Estimate, Shown):
         """
         return effects.caterpillar(self._fitted(), check_level(level), ax)
 
-    def diagnose(self, level: float = 0.05) -> diagnostics.Diagnosis:
+    @in_float64
+    def diagnose(self, level: float = 0.05, *, column: str | None = None) -> diagnostics.Diagnosis:
         """Test whether the model suits the data, through its residuals.
 
         The tests are of normality, autocorrelation, and a variance that changes in time or with the level.
 
         Args:
             level: the chance of rejecting a true model, for all the tests together.
+            column: for a `System` with several observed columns, the one to test.
 
         Returns:
             A `Diagnosis`, with each test, the worst rows and a `plot` method.
@@ -370,7 +371,7 @@ class FitResult(Estimate, Shown):
         >>> "normality" in result.diagnose().rejected
         True
         """
-        return diagnostics.diagnose(self.residuals(), self._observed, level)
+        return analyses_of(self.model).diagnosis(self._fitted().given_effects(), level, column)
 
     @in_float64
     def forecast(
@@ -409,7 +410,7 @@ class FitResult(Estimate, Shown):
         >>> result.forecast([1.0, 5.0], [0.05, 0.5, 0.95]).quantiles.shape
         (3, 2)
         """
-        return forecasts.forecast(
+        return analyses_of(self.model).forecast(
             self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed, v0
         )
 
@@ -463,7 +464,7 @@ class FitResult(Estimate, Shown):
         >>> len(result.plot().axes)
         3
         """
-        return pictures.fit_picture(self._fitted().given_effects(), series, ax)
+        return analyses_of(self.model).picture(self._fitted().given_effects(), series, ax)
 
     @in_float64
     def plot_coefficients(

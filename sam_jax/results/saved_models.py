@@ -12,6 +12,7 @@ from sam_jax.models.noise import LAWS
 from sam_jax.models.saved import SavedModel
 from sam_jax.models.scalar import Bounded, Substituted, require_scalar
 from sam_jax.models.spline import Spline
+from sam_jax.models.systems.system import System
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -36,6 +37,15 @@ def describe(model: Model) -> dict[str, Any]:
         return {"kind": "latent", **described, "inner": inner, **noise}
     if isinstance(model, Substituted) and (inner := describe(model.inner))["kind"] != "functions":
         return {"kind": "substituted", **described, "inner": inner, "formulas": model.substitution.texts}
+    if isinstance(model, System) and model._equations:
+        lines = [line.text for line in model._equations.lines]
+        return {
+            "kind": "system",
+            **described,
+            "equations": lines,
+            "interpolate": model.interpolate,
+            "initial": model.initial,
+        }
     if CATALOGUE.get(model.name) is type(model):
         return {"kind": "catalogue", **described}
     if isinstance(model, Spline):
@@ -58,6 +68,9 @@ def restored(saved: Mapping[str, Any]) -> Model:
         if name not in CATALOGUE:
             raise ValueError("the model's name is not as it was written")
         return CATALOGUE[name]()
+    if saved["kind"] == "system":
+        options = {key: saved[key] for key in ("inputs", "interpolate", "initial")}
+        return System.from_equations(saved["equations"], params=params, name=name, **options)
     if saved["kind"] == "spline":
         return Spline(saved["knots"], saved["diffusion"])
     if saved["kind"] == "latent":

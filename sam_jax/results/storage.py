@@ -187,9 +187,15 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
 def _suits(model: Model, seen: Observations) -> bool:
     """Whether the observations were read for a model like this one."""
     model = model._individual
+    if model._is_system or _is_of_a_system(seen):
+        return model._is_system and _is_of_a_system(seen) and np.array_equal(model._observe(seen).ends, seen.ends)
     if not isinstance(model, Latent) or seen.counted is None:
         return isinstance(model, Latent) == (seen.counted is not None)
     return set(model.noise.inputs) <= seen.columns.keys() and seen.counted[0] == (model.initial != "diffuse")
+
+
+def _is_of_a_system(seen: Observations) -> bool:
+    return seen.counted is not None and seen.values.ndim > 1
 
 
 def _expect(condition: Any, what: str) -> None:
@@ -225,9 +231,11 @@ def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
     observations = _observations(saved["data"], model.dim)
     if len(observations.ends):
         held = observations.segments.values if observations.segments else {}
+        held = observations.columns if _is_of_a_system(observations) else held
         _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
         _expect(not model._has_functions or _suits(model, observations), "the data's terms")
-        _check_data(model._individual, observations)
+        if not _is_of_a_system(observations):  # A system has checked its data in `_suits`.
+            _check_data(model._individual, observations)
         for name, (low, high) in whole.param_bounds.items():
             for values in (saved["params"], saved["fixed"]):
                 _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")
@@ -296,7 +304,8 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     columns = (times, steps, series, rows, times if stamps is None else stamps)
     _expect(all(column.shape == (count,) for column in columns), "the data")
     _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
-    _expect(all(np.isfinite(column).all() for column in (values, times, steps)), "the data")
+    cells = values[~np.isnan(values)] if dim and saved["counted"] is not None else values  # A system's may be empty.
+    _expect(all(np.isfinite(column).all() for column in (cells, times, steps)), "the data")
     _expect((steps >= 0).all() and not steps[:1].any(), "the data's steps")
     _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
     place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])

@@ -82,6 +82,7 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
         "Origin of t": "the first row of each series" if fit.origin == FIRST else fit.origin or "",
         "Noise": fit.model._legend,
         "Random effects": fit.model._population,
+        **_of_the_model(fit),
         "Method": _method(fit),
         "Log-likelihood": _log_likelihood(fit) if known else "not available",
         "AIC, BIC": f"{fit.aic:.2f}, {fit.bic:.2f}" if known else "not available",
@@ -91,14 +92,27 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
     return [(label, text) for label, text in facts.items() if text]
 
 
+def _of_the_model(fit: Estimate) -> dict[str, str]:
+    """With groups, for the first series."""
+    own = fit._groups.individual.of_series(fit._observed.series[0])
+    theta, free = np.array([*fit._values.values()]), ~np.isin([*fit._values], [*fit.fixed])
+    return fit.model._individual._facts(theta[own], free[own], fit._observed)
+
+
 def _data(fit: Estimate) -> str:
     seen = fit._observed
     times, count = seen.times if seen.stamps is None else seen.stamps, len(seen.values)
-    text = f"{fit.nobs:,} transitions" if seen.counted is None else f"{count:,} observations"
+    text = (
+        f"{fit.nobs:,} transitions"
+        if seen.counted is None
+        else f"{count:,} {'observations' if seen.values.ndim == 1 else 'rows'}"
+    )
     text += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
     text += f", {time_text(times.min())} to {time_text(times.max())}"
     text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
-    if seen.counted is not None and fit.nobs < count:
+    if seen.counted is not None and fit.nobs < count and seen.values.ndim > 1:
+        text += f"; nobs is {fit.nobs:,}, without those that are empty or determine a first state"
+    elif seen.counted is not None and fit.nobs < count:
         text += f"; nobs is {fit.nobs:,}, since llf is given the first" + " of each series" * (len(seen.names) > 1)
     return f"{seen.name}: {text}" if seen.name else text
 

@@ -21,6 +21,7 @@ from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.runs import TOLERANCE, is_exact
+from sam_jax.simulation.systems import simulate_system
 from sam_jax.simulation.varying import run_segments
 
 _NO_NOISE = {0.0: 1e-40, np.inf: 1e80}  # What stands for a parameter on the edge where σ is 0, which no sampler takes.
@@ -46,7 +47,8 @@ def simulate(
     fine scheme, and an `ApproximationWarning` says so.
 
     For a `Latent` model they are noisy observations, and a time may stand several times. `v0` is the true state, and
-    `model.dynamics` with the same seed gives the hidden path.
+    `model.dynamics` with the same seed gives the hidden path. A `System` gives its observed columns on a last
+    axis. Its `v0` has a value for each state, or is None where the states have a first law.
 
     Args:
         model: the model. In several dimensions, the coordinates are on the last axis.
@@ -68,6 +70,11 @@ def simulate(
     (4, 3)
     """
     model = with_effects_in(require_model(model), params)
+    if model._individual._is_system:
+        steps = np.zeros(len(times := to_times(times)))
+        moves = np.append(True, times[1:] != times[:-1])[: len(times)]
+        steps[moves] = np.append(0.0, check_steps(times[moves], tol))
+        return simulate_system(model, params, v0, times, steps, paths, seed, inputs, origin)
     noise, dynamics, times = noise_of(model), dynamics_of(model), to_times(times)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}

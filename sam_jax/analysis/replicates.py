@@ -1,0 +1,53 @@
+"""New data from a fitted diffusion, at the times of the real ones."""
+
+import dataclasses
+
+import numpy as np
+
+from sam_jax.data.observations import Observations
+from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import named_params
+from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.latent import dynamics_of, noise_of
+from sam_jax.simulation.paths import approximating
+from sam_jax.simulation.runs import TOLERANCE, is_exact
+from sam_jax.simulation.varying import run_segments
+
+
+def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
+    """Each series' first state is drawn from its law, and an observation that the likelihood is given stays.
+
+    Unless the process is `noisy`, the fine scheme stands in for the Exact Algorithm.
+    """
+    model, seen, rng = fitted.model, fitted.observations, np.random.default_rng([*key, 1, 1])
+    dynamics, noise = dynamics_of(model), noise_of(model)
+    if not is_exact(dynamics):
+        approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)
+    # A replicate may outlive the real series, so it gets the steps that followed absorption too.
+    absorbed = on_boundary(model, seen.values)
+    resumed = np.append(False, absorbed[:-1] & (np.diff(seen.series) == 0)) & (seen.steps == 0) & absorbed
+    seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
+    values, firsts = np.repeat(seen.values[:, None], count, axis=1), np.flatnonzero(seen.fresh)
+    starts = fitted.state_laws().predicted.take(firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
+    counted = np.isin(np.arange(len(values)), seen.ends)
+    for rows, v0 in zip(np.split(np.arange(len(values)), firsts[1:]), starts, strict=True):
+        theta, path, moving = fitted.of_series(seen.series[rows[0]]), v0[None], seen.steps[rows] > 0
+        if moving.any():
+            each, segments = np.tile(theta[: len(dynamics.param_names)], (count, 1)), seen.segments_to(rows[moving])
+            path = np.concatenate([path, run_segments(dynamics, each, v0, segments, [*key, int(rows[0])], exact=noisy)])
+        if counted[rows].any():
+            p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in noise.inputs}}
+            values[rows[counted[rows]]] = noise._draw(rng, path[np.cumsum(moving)], p)[counted[rows]]
+    drawn = [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]
+    return drawn if noise.censored is None else [_censored_like(seen, one, noise.censored) for one in drawn]
+
+
+def _censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
+    """Each row has the limits of the nearest censored rows, unless its real value was measured beyond them."""
+    values, flags, rows = replicate.values, np.zeros(len(real.values)), np.arange(len(real.values))
+    for side in (-1, 1):
+        if (censored := np.flatnonzero(real.columns[name] == side)).size:
+            limits = real.values[censored[np.searchsorted((censored[1:] + censored[:-1]) / 2, rows)]]
+            beyond = (side * (real.values - limits) <= 0) & (side * (values - limits) >= 0) & np.isin(rows, real.ends)
+            values, flags = np.where(beyond, limits, values), np.where(beyond, side, flags)
+    return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

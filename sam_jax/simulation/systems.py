@@ -1,0 +1,109 @@
+"""Exact paths of a linear system, and its observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sam_jax._types import Array, Host
+from sam_jax.arguments import check_paths, key_words
+from sam_jax.data.arrays import to_numbers, to_times
+from sam_jax.data.clock import calendar_time
+from sam_jax.data.inputs import by_name, numbers, pick, require_finite
+from sam_jax.data.origin import checked_origin, time_since
+from sam_jax.data.segments import TIME
+from sam_jax.errors import DataError, ModelError
+from sam_jax.filters.systems.paths import settled_steps
+from sam_jax.filters.systems.rows import Layout, logged
+from sam_jax.models.base import Model
+from sam_jax.models.systems.linear import coefficients, reads
+from sam_jax.models.systems.parts import Parts
+from sam_jax.models.systems.system import require_system
+from sam_jax.numerics.linear_flow import Step
+from sam_jax.numerics.small import root
+
+
+def steps_of_rows(parts: Parts, theta: Host, layout: Layout) -> tuple[Step, Host]:
+    """The distinct steps on a first axis, with a factor for each covariance; and which one leads to each row."""
+    gain, shift, covariance = jax.tree.map(
+        lambda part: np.moveaxis(part, -1, 0), settled_steps(parts, theta[:, None], layout)
+    )
+    if not all(np.isfinite(part[~layout.moves.begins]).all() for part in (gain, shift, covariance)):
+        raise ModelError("At these parameters the system is not finite over a step. Check them, and the unit of time.")
+    return Step(gain, shift, root(np.nan_to_num(covariance))), np.asarray(layout.rows.move)
+
+
+def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -> Host:
+    """Of shape (rows, paths, states). `start` has the states of the first row."""
+    states = np.einsum("rij,rpj->rpi", table.covariance[move], rng.standard_normal((len(move), *start.shape)))
+    states += table.shift[move][:, None]
+    states[0], gains = start, [*table.gain.mT]
+    for k, index in enumerate(move[1:].tolist()):
+        states[k + 1] += states[k] @ gains[index]
+    return states
+
+
+def observations_of(parts: Parts, theta: Host, inputs: Array, states: Host, rng: np.random.Generator) -> Host:
+    """Of shape (rows, paths, columns)."""
+    H, level, sd = coefficients(
+        parts, theta[:, None], inputs if reads(parts).observed.any() else inputs[:, :1]
+    ).observed
+    values = states @ H.T + level.T[:, None] + sd.T[:, None] * rng.standard_normal((*states.shape[:2], len(H)))
+    return np.exp(values, out=values, where=logged(parts))
+
+
+def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) -> Host:
+    """From the first law, of which any diffuse part is left out."""
+    if not np.isfinite(table.shift[move[0]]).all():
+        raise ModelError("At these parameters the system has no stationary law. Give its first states.")
+    return table.shift[move[0]] + rng.standard_normal((count, table.shift.shape[1])) @ table.covariance[move[0]].T
+
+
+def simulate_system(
+    model: Model, params: Any, v0: Any, times: Any, steps: Host, paths: int | None, seed: int, inputs: Any, origin: Any
+) -> Host:
+    """As `simulate`, with the `steps` to each time."""
+    system, key, times, where = require_system(model), key_words(seed), to_times(times), "row {}".format
+    parts, theta, given = (
+        system.require_linear(),
+        np.array([*model.check_params(params).values()]),
+        by_name(inputs, system._wanted),
+    )
+    count, origin = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim)), checked_origin(origin)
+    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in system._wanted.numbers}
+    for name, column in columns.items():
+        require_finite(column, name, np.arange(len(times)), where)
+    columns[TIME] = calendar_time(times, None) if origin is None else time_since(origin, times, 0 * steps, None, None)
+    table, blank = (
+        np.reshape([columns[name] for name in parts.inputs], (-1, len(times))),
+        np.zeros((system.dim, len(times))),
+    )
+    layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, np.ones(len(times), bool))
+    start, rng, noise = _checked_start(parts, v0, count), *(np.random.default_rng([*key, k]) for k in (0, 1))
+    each = model._drawn(np.tile(theta, (count, 1)), np.random.default_rng([*key, 2]))
+    values = []
+    for same in np.split(np.arange(count), count if model._spreads else 1):
+        laws, move = steps_of_rows(parts, each[same[0]], layout)
+        first = first_states(laws, move, len(same), rng) if np.isnan(start).any() else 0.0
+        states = run_states(laws, move, np.where(np.isnan(start[same]), first, start[same]), rng)
+        values.append(observations_of(parts, each[same[0]], table, states, noise))
+    whole = np.concatenate(values, axis=1).swapaxes(0, 1)
+    return whole[0] if paths is None else whole
+
+
+def _checked_start(parts: Parts, v0: Any, count: int) -> Host:
+    """A row for each path, with NaN for a state that is drawn from its first law."""
+    if isinstance(v0, Mapping) and v0.keys() <= set(parts.states):
+        v0 = np.stack(np.broadcast_arrays(*(to_numbers(v0.get(name, np.nan)) for name in parts.states)), axis=-1)
+    try:
+        start = np.broadcast_to(np.nan if v0 is None else np.asarray(v0, float), (count, len(parts.states)))
+    except (TypeError, ValueError):
+        raise DataError(f"v0 must hold a value for each of the states {', '.join(parts.states)}, or be None.") from None
+    if (missing := (np.isnan(start) & parts.diffuse).any(axis=0) | np.isinf(start).any(axis=0)).any():
+        raise DataError(
+            f"The state {parts.states[np.argmax(missing)]} has no first law, so v0 must give it a finite value."
+        )
+    if np.isnan(start).any() and not np.isnan(start[:, ~parts.diffuse]).all():
+        raise DataError("v0 must give every state, or only those that have no first law.")
+    return start
