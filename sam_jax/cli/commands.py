@@ -164,8 +164,9 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) -> Any:
-    values = list(dict.fromkeys(arguments.value or [None]))
-    if len(values) > 1 and not arguments.wide:
+    observed = models[0]._wanted.observed
+    values = list(dict.fromkeys(arguments.value or observed or [None]))
+    if len(values) > 1 and not arguments.wide and not observed:
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
     wanted = [*(name for model in models for name in model._wanted.numbers), *filter(None, groups(arguments).values())]
     # Flags may come from the signs of the values, and then have no column.

@@ -157,6 +157,12 @@ def build_parser() -> argparse.ArgumentParser:
         "file", metavar="FILE", help="a table as text, .xlsx, Parquet or .npy, packed or not; - is standard input"
     )
     _add_model(fit, several=False)
+    system = fit.add_argument_group("a system of several states").add_argument
+    system(
+        "--equations", metavar="FILE", help="a text file with one equation on each line, or the equations themselves"
+    )
+    system("--interpolate", action="append", metavar="INPUT", help="inputs that run straight from row to row")
+    system("--positive", action="append", metavar="NAME", help="parameters of the system that are positive")
     _add_reader(fit)
     _add_fitting(fit)
     fit.add_argument("--start", help="starting values; repeat it or use commas", **pairs)

@@ -1,18 +1,22 @@
 """The model that the options describe."""
 
+import os
 import re
 from argparse import Namespace
 from collections.abc import Iterable
 
 from sam_jax.cli.options import CENSORED, interval, listed, pairs
+from sam_jax.data.files.access import read_all
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.base import Model
+from sam_jax.models.base import POSITIVE, Model
 from sam_jax.models.catalogue import by_name
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import LAWS, Binomial, NegativeBinomial, NoiseLaw
+from sam_jax.models.systems.system import System
 
 _FLAG = re.compile(r"""\bcensored(?:\s*=\s*['"]?(\w+)['"]?)?(?=\s*(?:[,)]|$))""")  # As in normal(censored=flag).
+_MOST_BYTES = 2**20  # Of a file of equations.
 _NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
 
 
@@ -85,7 +89,28 @@ def groups(arguments: Namespace) -> dict[str, str | None]:
     return {name.strip(): column[0].strip() if column else None for name, *column in pairs}
 
 
+def _system(arguments: Namespace) -> System:
+    for flag in ("model", "drift", "diffusion", "state", "state_space", "substitute", "noise", "censored"):
+        if getattr(arguments, flag):
+            raise ModelError(f"--equations gives the whole model. Leave out --{flag.replace('_', '-')}.")
+    text, interpolated = arguments.equations, listed(arguments.interpolate)
+    if "=" not in text or os.path.isfile(text):
+        content = read_all(text, _MOST_BYTES)
+        text = content.decode("utf-8-sig", "replace") if isinstance(content, bytes) else content
+    return System.from_equations(
+        text,
+        inputs=[*dict.fromkeys([*input_columns(arguments), *interpolated])],
+        interpolate=interpolated,
+        params=dict.fromkeys(listed(arguments.positive), POSITIVE),
+        initial=arguments.initial or "diffuse",
+    )
+
+
 def one_model(arguments: Namespace) -> Model:
+    if getattr(arguments, "equations", None) is not None:
+        return _system(arguments)
+    if getattr(arguments, "interpolate", None) or getattr(arguments, "positive", None):
+        raise ModelError("--interpolate and --positive belong to a system, so they need --equations.")
     models = own_model(arguments) + ([] if arguments.model is None else [by_name(arguments.model)])
     if len(models) != 1:
         raise ModelError("Give one model: either --model (see 'sam-jax models'), or --drift and --diffusion.")
