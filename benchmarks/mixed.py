@@ -10,7 +10,7 @@ import sam_jax as sam
 from benchmarks.common import hardware, medians, show
 from benchmarks.mixed_coverage import MODEL, TIMES, TRUTH
 from benchmarks.scale import measure
-from tests.cases import PUBLIC, RANDOM_EFFECTS, mixed_case
+from tests.cases import PUBLIC, RANDOM_EFFECTS, named_case
 
 NLME = """
 d <- read.csv(commandArgs(TRUE)[1]); step <- ave(d$increase, d$unit, FUN = function(x) c(NA, diff(x)))
@@ -23,7 +23,7 @@ cat(seconds, logLik(f), nlme::fixef(f), f$sigma / 0.5, sqrt(nlme::getVarCov(f)[1
 
 def against_nlme() -> None:
     """The increments of a Brownian motion with a random drift are a linear mixed model, so nlme is exact here."""
-    truth, job = RANDOM_EFFECTS["lasers"], functools.partial(sam.fit, **mixed_case("lasers"))
+    truth, job = RANDOM_EFFECTS["lasers"], functools.partial(sam.fit, **named_case("lasers"))
     ours = [medians({0: job}, 21)[0], job().llf, *job().params.values()]
     theirs = [*map(float, subprocess.check_output(["Rscript", "-e", NLME, PUBLIC / "gaas_laser.csv"]).split())]
     best, errors = (np.array([*truth[key].values()]) for key in ("params", "bse"))
@@ -39,7 +39,7 @@ def converge(panel: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    ponds = mixed_case("ponds")
+    ponds = named_case("ponds")
     seconds = medians({0: lambda: sam.fit(**ponds), 1: lambda: sam.fit(**ponds | {"random": None})}, 7)
     show(
         f"{hardware()}. The ponds, repeated",

@@ -15,6 +15,7 @@ LATENT = json.loads((REFERENCE / "latent.json").read_text())
 NOISY_SWEEP = json.loads((REFERENCE / "noisy_sweep.json").read_text())
 HIDDEN = json.loads((REFERENCE / "hidden.json").read_text())
 RANDOM_EFFECTS = json.loads((REFERENCE / "random_effects.json").read_text())
+SYSTEMS = json.loads((REFERENCE / "systems.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
@@ -78,15 +79,22 @@ def noisy_case(number):
     return {"model": model, "values": np.array(case["values"], float), "times": np.array(case["times"])}
 
 
-def mixed_case(name):
-    """A scalar case of random_effects.json, as arguments of fit."""
+def named_case(name):
+    """A case of random_effects.json or of systems.json, as arguments of fit."""
     import pandas as pd
 
     import sam_jax as sam
 
-    case = RANDOM_EFFECTS[name]
+    case = (RANDOM_EFFECTS | SYSTEMS)[name]
     table = pd.read_csv(public(Path(case["file"]).name) if "public" in case["file"] else REFERENCE / case["file"])
     table[case["time"]] *= case.get("time_scale", 1)
+    if "equations" in case:
+        options = {key: case[key] for key in ("inputs", "interpolate", "initial") if key in case}
+        model = sam.System.from_equations(
+            case["equations"], params=dict.fromkeys(case["positive"], (0, None)), **options
+        )
+        values = sam.as_series(table, value=model.observed, time=case["time"], group=case["group"])
+        return {"model": model, "values": values, "random": case.get("random")}
     if "model" in case:
         model = getattr(sam.models, case["model"])()
     else:

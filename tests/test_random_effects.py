@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
-from tests.cases import RANDOM_EFFECTS, mixed_case
+from tests.cases import RANDOM_EFFECTS, named_case
 from tests.oracles import assert_matches
 
 BROWNIAN, TIMES = sam.models.BrownianMotion(), np.arange(13) / 5
@@ -35,7 +35,7 @@ def walks():
 @pytest.mark.parametrize("name", ["lasers", "chicks", "ponds", pytest.param("pond_counts", marks=pytest.mark.study)])
 @pytest.mark.optimised
 def test_reference_fits(name):
-    assert_matches(sam.fit(**mixed_case(name)), RANDOM_EFFECTS[name])
+    assert_matches(sam.fit(**named_case(name)), RANDOM_EFFECTS[name])
 
 
 def test_correlated_effects_have_the_closed_form_maximum():
