@@ -60,6 +60,7 @@ def fits():
     sam.fit(
         sam.Latent(CIR, student), [1, 0.6, 2, 1.5, 0.4], dt=1, fixed={"kappa": 1, "mu": 1, "sigma": 0.5}
     ).residuals()
+    sam.fit(sam.System.from_equations("dx = (cos(t) - k*x)*dt + dB; y ~ Normal(x, 1)"), short[:9] / 700, dt=1).smooth()
     with float64(True):
         sam.log_prob(LOGISTIC, p, 1.0, 1.0, 1.0, return_error=True)
 

@@ -74,6 +74,12 @@ def test_format_3_still_opens():
     assert result.forecast([1.0], series=1, inputs={"dose": 2}, paths=200).mean.shape == (1,)
 
 
+def test_format_6_still_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_6.json")
+    assert list(result.params) == ["m", "s", "tau", "sd(m)"] and result.model.inputs == ("u",)
+    assert result.smooth().mean.shape == (48, 1) and len(result.random_effects()) == 6
+
+
 def test_a_newer_format_is_refused(saved):
     saved.write_text(json.dumps(json.loads(saved.read_text()) | {"format_version": 99}))
     with pytest.raises(sam.DataError, match=r"version 99.*Upgrade"):
