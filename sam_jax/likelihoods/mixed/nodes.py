@@ -20,7 +20,7 @@ from sam_jax.models.effects import Mixed
 from sam_jax.numerics.quadrature import hermite
 from sam_jax.numerics.small import back_solved, cholesky, dot, forward_solved, times, transposed
 
-_COUNTS = {1: (3, 7, 11, 19, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
+_COUNTS = {1: (3, 11, 15, 23, 35), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
 
 MOST_BY_QUADRATURE = max(_COUNTS)

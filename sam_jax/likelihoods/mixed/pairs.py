@@ -79,7 +79,8 @@ class Panels:
 
     def plan(self, series: Host, theta: Theta, searching: bool = False) -> Plan:
         task = self.pairs(series, _ROUGHLY if searching else 1.0)
-        effort = Effort.first(task.batch, 0 if searching else int(self.effort.level.max()))
+        # An error is mostly that of the nodes, so the densities are refined one round after those.
+        effort = Effort.first(task.batch, 0 if searching else max(int(self.effort.level.max()) - 1, 0))
         return Plan(
             self.method.rules, task, theta, self.space, effort._replace(rounds=self.effort.rounds * (not searching))
         )
