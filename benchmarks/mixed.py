@@ -51,7 +51,7 @@ if __name__ == "__main__":
     panel, rows = sam.simulate(MODEL, TRUTH, 30.0, TIMES, paths=10_000), []
     for count in (100, 1000, 10_000):
         taken, peak, _ = measure(
-            functools.partial(converge, panel[:100]), functools.partial(converge, panel[:count]), 1
+            functools.partial(converge, panel[:count]), functools.partial(converge, panel[:100]), 1
         )
         rows.append([f"{count:,}", taken, 1000 * taken / count, peak])
     show("Logistic series of 6 rows", ["series", "s", "ms each", "peak MB"], rows)

@@ -1,6 +1,6 @@
 """Whole fits of linear systems beside peers, each in a new process; and a million rows. dynestyx needs Python 3.12.
 
-sam-jax has no start, and gives standard errors. A peer starts 20% from the answer, and gives only its maximum.
+sam-jax gives standard errors, with no start or from the peer's. A peer starts 20% off, and gives only its maximum.
 """
 
 import argparse
@@ -30,10 +30,16 @@ def regular_series() -> np.ndarray:
     return sam.simulate(model, {"a": 1.0, "b": 0.1, "tau": 1.0}, [0.0, 0.0], np.arange(1000.0))[:, 0]
 
 
-def ours(case: str):
-    if case != "trend":
-        return lambda arguments=named_case(case): sam.fit(**arguments).llf  # noqa: B008
-    return lambda values=regular_series(): sam.fit(sam.System.from_equations(TREND), values, dt=1).llf  # noqa: B008
+def ours(case: str, started: bool = False):
+    if case == "trend":
+        arguments = {"model": sam.System.from_equations(TREND), "values": regular_series(), "dt": 1}
+    else:
+        arguments = named_case(case) | {"start": start_of(case) if started else None}
+    return lambda: sam.fit(**arguments).llf
+
+
+def start_of(case: str) -> dict[str, float]:
+    return {name: value * (1 if name == "Tw0" else 1.2) for name, value in SYSTEMS[case]["params"].items()}
 
 
 def dynestyx(case: str):
@@ -55,8 +61,8 @@ def dynestyx(case: str):
         with dsx.Filter(KFConfig(filter_source="cuthbert")), dsx.Discretizer():
             return -dsx.condition("f", model, obs_times=t, obs_values=y, ctrl_times=t, ctrl_values=u).marginal_loglik
 
-    best = vector(SYSTEMS[case]["params"])
-    start = np.append(np.log(1.2 * best[:6]), best[6])
+    given = vector(start_of(case))
+    start = np.append(np.log(given[:6]), given[6])
     return lambda: -minimize(lambda z: jax.device_get(loss(z)), start, jac=True, method="L-BFGS-B").fun
 
 
@@ -71,14 +77,15 @@ def celerite2(case: str):
         term = terms.ComplexTerm(a=of_x * (1 + ma**2 * k), b=of_x * (1 - ma**2 * k) * c / d, c=c, d=d)
         return -GaussianProcess(term, t, mean=level).log_likelihood(y)
 
-    return lambda: -minimize(loss, np.log(1.2 * vector(SYSTEMS[case]["params"])), method="BFGS").fun
+    return lambda: -minimize(loss, np.log(vector(start_of(case))), method="BFGS").fun
 
 
 def statsmodels(case: str):
     """Its trend is in discrete time, which is another model of the same size. It finds its own start."""
     from statsmodels.tsa.api import UnobservedComponents
 
-    return lambda values=regular_series(): UnobservedComponents(values, "lltrend").fit(disp=False).llf  # noqa: B008
+    values = regular_series()
+    return lambda: UnobservedComponents(values, "lltrend").fit(disp=False).llf
 
 
 def timed(make, case: str) -> list[float]:
@@ -93,8 +100,10 @@ def against_peers() -> None:
     for case, peer in {"house_held": dynestyx, "sunspots": celerite2, "trend": statsmodels}.items():
         if importlib.util.find_spec(peer.__name__):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-                a, b = (pool.submit(timed, make, case).result() for make in (ours, peer))
-            rows.append([case, *a, peer.__name__, *b, a[0] / b[0], a[1] / b[1]])
+                makers = (ours, functools.partial(ours, started=True), peer)
+                *both, b = (pool.submit(timed, make, case).result() for make in makers)
+            for name, a in zip((case, "from the peer's start"), both[: 1 if case == "trend" else 2], strict=False):
+                rows.append([name, *a, peer.__name__, *b, a[0] / b[0], a[1] / b[1]])
     times = ["first, s", "repeated, s", "llf"]
     show(hardware(), ["case", *times, "peer", *times, "ratio, first", "ratio, repeated"], rows)
 
