@@ -23,6 +23,8 @@ from sam_jax.models.systems.system import require_system
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
 
+_ROWS = 4096  # The coefficients of so many rows are read at a time, which bounds the memory.
+
 
 def steps_of_rows(parts: Parts, theta: Host, layout: Layout) -> tuple[Step, Host]:
     """The distinct steps on a first axis, with a factor for each covariance; and which one leads to each row."""
@@ -46,9 +48,11 @@ def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -
 
 def observations_of(parts: Parts, theta: Host, inputs: Array, states: Host, rng: np.random.Generator) -> Host:
     """Of shape (rows, paths, columns)."""
-    H, level, sd = coefficients(
-        parts, theta[:, None], inputs if reads(parts).observed.any() else inputs[:, :1]
-    ).observed
+    read = inputs if reads(parts).observed.any() else inputs[:, :1]
+    each = (
+        coefficients(parts, theta[:, None], read[:, k : k + _ROWS]).observed for k in range(0, read.shape[1], _ROWS)
+    )
+    H, level, sd = (np.concatenate(part, axis=-1) for part in zip(*each, strict=True))
     values = states @ H.T + level.T[:, None] + sd.T[:, None] * rng.standard_normal((*states.shape[:2], len(H)))
     return np.exp(values, out=values, where=logged(parts))
 
