@@ -154,3 +154,8 @@ def test_the_command_takes_equations(table, track, tmp_path, capsys):
 def test_bad_input(table, lines, message):
     with pytest.raises((sam.ModelError, sam.DataError), match=message):
         sam.fit(typed(lines), table)
+
+
+def test_a_table_whose_times_repeat_is_not_taken_for_one_series(table):
+    with pytest.raises(sam.DataError, match="may be a panel"):
+        sam.fit(typed(TRACK), pd.concat([table, table]).sort_values("time"))

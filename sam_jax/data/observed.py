@@ -22,7 +22,14 @@ def named_columns(data: Any, observed: Sequence[str], timed: bool) -> Any:
             return data
         _require(observed, names)
         clocks = [name for name in names if name.casefold() in _CLOCKS and name not in observed]
-        return as_series(data, value=list(observed), time=clocks[0]) if clocks and not timed else data
+        if timed or not clocks:
+            return data
+        if len(set(data[clocks[0]].to_list())) < len(data):
+            raise DataError(
+                f"The times in {clocks[0]!r} repeat, so the table may be a panel. Say which column is which with "
+                "sam.as_series(table, value=system.observed, time=...), and add group=... if it is one."
+            )
+        return as_series(data, value=list(observed), time=clocks[0])
     if not isinstance(data, Series):
         return data
     table, names = data.values.reshape(len(data), -1).T, (data.name or "").split(", ")
