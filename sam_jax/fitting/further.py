@@ -25,9 +25,9 @@ _SPEEDS = np.array([0.1, 1 / 3, 1.0, 3.0, 10.0])  # Factors on all rates.
 
 def further_starts(groups: Groups, seen: Observations, space: Space, first: Host) -> list[Theta]:
     """Families of starts inside the box, each of one shape at several speeds. The best of each is worth a climb."""
-    if groups.model._individual._is_system:  # Its first starts are the best of many climbs.
+    if (path := next(family_of(groups.model).likely_paths(groups.model, seen, {}), None)) is None:
         return []
-    dynamics, path = dynamics_of(groups.model), next(family_of(groups.model).likely_paths(groups.model, seen, {}))
+    dynamics = dynamics_of(groups.model)
     # Each parameter of the dynamics stands for all its copies.
     originals = groups.originals[groups.originals < len(dynamics.param_names)]
     count, firsts = len(originals), np.unique(originals, return_index=True)[1]

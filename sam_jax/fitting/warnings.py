@@ -152,10 +152,11 @@ def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
 
 def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) -> list[str]:
     """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
-    if (model := groups.model)._is_system:
+    if seen.segments is None or not len(seen.segments.end):
         return []
+    model = groups.model
     waves = [k for k, use in enumerate(uses_of_time(model)) if use.kind == "wave" and STATE not in use.reads]
-    if not waves or seen.segments is None or not len(seen.segments.end):
+    if not waves:
         return []
     moments = np.linspace(np.min(seen.columns[TIME]), np.max(seen.columns[TIME]), _MOMENTS)
     inputs = [moments if name == TIME else np.median(seen.segments.values[name]) + 0 * moments for name in model.inputs]
@@ -204,7 +205,7 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
     """For a hidden state, the simpler model if the fitted one reverts at once, or not at all."""
     model, steps = groups.model, seen.steps[seen.steps > 0]
     states = noise_of(model)._as_states(seen.values, seen.columns)
-    if not model._simpler_at or states is None or model._is_system:
+    if not model._simpler_at or states is None or model.dim:
         return []
     space = dynamics_of(model).state_space
     if not (states := states[(states > space[0]) & (states < space[1])]).size:
