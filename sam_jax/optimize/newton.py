@@ -140,14 +140,8 @@ def newton(
         local = Quadratic(z, gradient, curvature, space)
         judged = fresh & best.full & (status == Status.RUNNING)
         with np.errstate(invalid="ignore"):
-            relative = space.relative(z, local.errors)
-            firm = (relative < _FIRM).all(axis=1)
+            firm = (space.relative(z, local.errors) < _FIRM).all(axis=1)
             steady = (np.abs(local.errors - last_errors) <= _STEADY * local.errors).all(axis=1)
-            # On a ridge, or a slope that flattens for ever, the least curvature is of the size of the slope.
-            slope = np.abs(gradient * np.where(space.logarithmic, 1.0, z)).max(
-                axis=1, where=local.eigen.used, initial=0
-            )
-            steady |= stop.prompt & (slope * relative.max(axis=1) ** 2 < _STEADY) & (relative < 1).all(axis=1)
         near = local.distance < np.where(
             firm | stop.rough | stop.prompt, stop.tolerance, np.minimum(_FINE, stop.tolerance)
         )
