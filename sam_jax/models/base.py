@@ -337,7 +337,7 @@ class Model(ParameterSet):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: dict(value) if name == "param_bounds" else value for name, value in vars(self).items()}
+        return {name: dict(one) if isinstance(one, MappingProxyType) else one for name, one in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
