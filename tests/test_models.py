@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 
 
 def test_every_model_is_typed_again():
-    assert set(TYPED) == set(sam.models.__all__) - {"Vasicek"}
+    assert set(TYPED) == set(sam.models.__all__) - {"Vasicek", "Spline"}
 
 
 @pytest.mark.parametrize("name", TYPED)

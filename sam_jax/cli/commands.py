@@ -148,6 +148,7 @@ def _models() -> int:
     ]
     notes = [
         "Names may be written in any letter case. Vasicek and OU stand for OrnsteinUhlenbeck.",
+        "Spline, a drift of no fixed form, is made in Python: sam.models.Spline(knots).",
         "LinearMultiplicative lives on V > -theta3/theta4.",
     ]
     print(Table("Built-in models", [], ["model", "state space", "--method sam", "exact paths"], rows, notes).text())
