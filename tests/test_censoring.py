@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import sam_jax as sam
-from sam_jax.analysis.bootstrap import _censored_like
+from sam_jax.analysis.replicates import _censored_like
 from sam_jax.cli import main
 from tests.cases import HIDDEN, REFERENCE
 from tests.fine_filter import fine_llf

@@ -32,8 +32,7 @@ densities filters likelihoods report fitting simulation analysis results api cli
 def test_public_names():
     """A name that is released stays. Add to these lists with care, and never take from them."""
     names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion Latent
-    System
-    ModelError Parameter PhiBounds Series Transitions
+    ModelError Parameter PhiBounds Series System Transitions
     as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
     hitting_probability likelihood load log_density log_likelihood log_prob lr_test make_log_likelihood maximize models
     noise read_series sandwich simulate"""
