@@ -57,10 +57,12 @@ def fits():
         {"s": (0, None)},
         lambda key, v, p: v + jax.random.t(key, 4),
     )
+    normal = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, v, p["s"]), {"s": (0, None)})
+    sam.fit(sam.Latent(sam.models.OrnsteinUhlenbeck(), normal), [1, 0.6, 2, 1.5], dt=1, fixed=RATES | {"s": 0.001})
     sam.fit(
         sam.Latent(CIR, student), [1, 0.6, 2, 1.5, 0.4], dt=1, fixed={"kappa": 1, "mu": 1, "sigma": 0.5}
     ).residuals()
-    sam.fit(sam.System.from_equations("dx = (cos(t) - k*x)*dt + dB; y ~ Normal(x, 1)"), short[:9] / 700, dt=1).smooth()
+    sam.fit(sam.System.from_equations("dx = (1 - k*x)*dt + dB; y ~ Normal(x, 1)"), short[:9] / 700, dt=1).smooth()
     with float64(True):
         sam.log_prob(LOGISTIC, p, 1.0, 1.0, 1.0, return_error=True)
 
