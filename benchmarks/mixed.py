@@ -1,5 +1,6 @@
 """Fits with random effects: against the pooled fit, as the panel grows, and beside R's nlme if Rscript is found."""
 
+import argparse
 import functools
 import shutil
 import subprocess
@@ -39,8 +40,10 @@ def converge(panel: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    ponds = named_case("ponds")
-    seconds = medians({0: lambda: sam.fit(**ponds), 1: lambda: sam.fit(**ponds | {"random": None})}, 7)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, nargs="*", default=[100, 1000, 10_000])
+    counts, ponds = parser.parse_args().series, named_case("ponds")
+    seconds = medians({0: lambda: sam.fit(**ponds), 1: lambda: sam.fit(**ponds | {"random": None})}, 3)
     show(
         f"{hardware()}. The ponds, repeated",
         ["s", "pooled, s", "ratio"],
@@ -48,8 +51,8 @@ if __name__ == "__main__":
     )
     if shutil.which("Rscript"):
         against_nlme()
-    panel, rows = sam.simulate(MODEL, TRUTH, 30.0, TIMES, paths=10_000), []
-    for count in (100, 1000, 10_000):
+    panel, rows = sam.simulate(MODEL, TRUTH, 30.0, TIMES, paths=max(100, *counts)), []
+    for count in counts:
         taken, peak, _ = measure(
             functools.partial(converge, panel[:count]), functools.partial(converge, panel[:100]), 1
         )
