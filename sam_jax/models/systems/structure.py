@@ -17,8 +17,8 @@ from sam_jax.runtime.compile import MOST_KERNELS
 _NUDGE = 1e-5  # Of a logarithm, for a derivative in it.
 _PRESENT = 1e-7  # A smaller power, or a smaller share of a coefficient, is rounding.
 
-SLOPE, LEVEL, NOISE, INPUT = range(4)
-DYNAMICS, OBSERVED, FIRST, JUMPS = range(4)
+SLOPE, LEVEL, NOISE, INPUT = range(4)  # The fields of an `Affine` in their order, and then the slope in an input.
+DYNAMICS, OBSERVED, FIRST, JUMPS = range(4)  # The fields of `Coefficients`, in their order.
 
 
 class Entries(NamedTuple):
