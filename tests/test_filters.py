@@ -119,6 +119,18 @@ def test_counts_near_zero_on_a_changed_clock():
     assert result.method == "chain" and abs(result.llf - truth) < result.numerical_error + 1e-7 < 1e-4
 
 
+def test_values_over_ten_decades_next_to_a_boundary():
+    """A chain's cells grow fast there, and a drift into wider cells must not make its masses explode."""
+    rho, p, times = "(1 + e*cos(2*pi*t))", {"kappa": 1.9, "mu": 0.8, "sigma": 3.3}, np.arange(7) * 0.4
+    dynamics = sam.models.CIR().substitute(kappa=f"kappa*{rho}", sigma=f"sigma*sqrt{rho}")
+    y, spans = np.array([0.7, 9e-3, 4e-10, 3.1, 1e-3, 3e-6, 0.6]), np.diff(seasonal_clock(0.5, times))
+    v = np.exp(z := np.linspace(-30, 6, 500))
+    likelihoods = stats.lognorm.pdf(y[:, None], 1.0, scale=v)
+    truth = on_a_grid(lambda k: cir(p, v[:, None], spans[k - 1]).pdf(v), v * (z[1] - z[0]), likelihoods, 1 / v)
+    result = sam.fit(sam.Latent(dynamics, sam.noise.LogNormal()), y, times=times, fixed=p | {"e": 0.5, "tau": 1.0})
+    assert abs(result.llf - truth) < result.numerical_error < 0.01
+
+
 @pytest.mark.parametrize("heavy", [False, True], ids=["normal", "student"])
 def test_an_outlier_of_twenty_standard_deviations(heavy):
     p, times, values = noisy_ou(0.5, 0.5, 3)

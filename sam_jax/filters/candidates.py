@@ -113,6 +113,7 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000,
         finer=lambda theta: chain_run(given, theta, level + 1),
+        cancels=span.stiff,
     )
 
 

@@ -29,7 +29,11 @@ _BRIDGE = 1.5  # It goes as far as this many √t, three standard deviations of 
 _PAST_A_LIMIT = 2.0  # It goes further past a limit: so many ranges, times the root of the share that is censored.
 _CORE = 1.5  # Nodes are even within so many standard deviations of the state, and thin out beyond.
 _OUTLYING = 0.7  # They are also even over this share of the way to the farthest state.
-_BY_STATE = 0.25  # This share of the nodes is spread over the data by z, for noise that is relative next to a boundary.
+_BY_STATE = (0.25, 0.7)  # Such a share of the nodes is spread by z, for noise that is relative next to a boundary.
+_ORDERS = (8.0, 20.0)  # It grows as the range of the data's logarithms goes from one of these to the other.
+_BEYOND = (
+    3.0  # Those nodes end so far past the data, in z. Nearer to a boundary, rounding of the rates would leak mass.
+)
 _LEAST_SHARE = 1 / 16  # The state's variance is taken to be at least this share of the data's.
 _NUDGE = 1e-10  # A node on a boundary lies this share of its cell inside, where the model can be differentiated.
 
@@ -69,10 +73,13 @@ class Span:
         self._data, self._noise = np.interp(centres, z, eta), widths * np.interp(centres, z, rate)
         self._middle, self._extent = np.median(self._data), np.ptp(self._data) + np.median(self._noise)
         ends, self.on_boundary = self._ends(wanted.min(), wanted.max())
-        by_state = np.tanh((2 * z - centres.min() - centres.max()) / (np.ptp(centres) + 2 * np.median(widths)))
+        near = z if space == REAL else np.clip(z, wanted.min() - _BEYOND, wanted.max() + _BEYOND)
+        by_state = np.tanh((2 * near - centres.min() - centres.max()) / (np.ptp(centres) + 2 * np.median(widths)))
         parts = (np.arcsinh((eta - self._middle) / self._core()), by_state)
         even = [(part - np.interp(ends[0], eta, part)) / np.ptp(np.interp(ends, eta, part)) for part in parts]
-        self._below = (1 - _BY_STATE) * even[0] + _BY_STATE * even[1]  # The share of the nodes below each z.
+        share = np.interp(np.ptp(centres) * (space != REAL), _ORDERS, _BY_STATE)
+        self.stiff = bool(share > _BY_STATE[0])  # Whether some rates are so high that their rounding shows.
+        self._below = (1 - share) * even[0] + share * even[1]  # The share of the nodes below each z.
 
     def _ends(self, first: float, last: float) -> tuple[Host, Host]:
         """η at both ends, and whether each is a boundary. They take in at least these two values of z."""

@@ -30,6 +30,9 @@ _MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time 
 _LARGEST_PECLET = 8.0
 """Noise is added where |b| · width / σ² is larger, since the masses would oscillate. Past 1 a rate is negative."""
 
+_STABLE = 2.0
+"""Where a drift runs into wider cells, σ² is at least so many times |b| · their growth. Under 1 masses explode."""
+
 _BLUR = 0.6
 """A likelihood is widened by this variance, in cells. Its sum over the nodes is then its integral, to 10⁻⁵."""
 
@@ -106,7 +109,9 @@ class ChainFilter(Filter):
         drift, variance = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
         inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
         # A smooth maximum of the variance, and the least one that this Péclet number allows.
-        least = drift * jnp.where(drift > 0, above, below) / (1 if positive else _LARGEST_PECLET)
+        ahead, behind = jnp.where(drift > 0, above, below), jnp.where(drift > 0, below, above)
+        stable = jnp.clip(_STABLE * (ahead - behind), ahead / _LARGEST_PECLET, ahead)
+        least = drift * (ahead if positive else stable)
         unit = jax.lax.stop_gradient(variance + jnp.abs(least))
         variance = unit * jnp.sqrt(jnp.sqrt((variance / unit) ** 4 + (least / unit) ** 4))
         up, down = (variance + drift * below) / above, (variance - drift * above) / below
