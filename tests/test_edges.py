@@ -2,11 +2,13 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import sam_jax as sam
+from sam_jax.fitting import maxima
 from tests.cases import NOISY_SWEEP, noisy_case
 from tests.fine_filter import fine_llf
 from tests.oracles import assert_matches
@@ -112,3 +114,18 @@ def test_a_logarithm_of_sigma_has_no_edge_at_zero():
     p = {"kappa": 0.5, "mu": 0.0, "tau": 0.3}
     expected = sam.fit(OU, values, dt=1, fixed=p | {"sigma": 1.0}).llf
     assert sam.fit(logged, values, dt=1, fixed=p | {"s": 0.0}).llf == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_higher_climb_that_cannot_be_vouched_for_is_named(monkeypatch):
+    ranked = maxima._ranked
+
+    def with_a_rough_one(problems, reached, space):
+        problem, climbs = jax.tree.map(lambda part: part[[0, 0]], reached)
+        climbs.solution.failed[1] = True
+        climbs.solution.optimum.evaluation.value[1] += 5
+        return ranked(problems, (problem, climbs), space)
+
+    plain = sam.fit(OU, sam.datasets.nile())
+    monkeypatch.setattr(maxima, "_ranked", with_a_rough_one)
+    with pytest.warns(sam.FitWarning, match="may not be the highest maximum"):
+        assert sam.fit(OU, sam.datasets.nile()).llf == pytest.approx(plain.llf, abs=1e-6)

@@ -207,6 +207,7 @@ class Job:
                 *observations.doubts,
                 *slow_cycle(groups.individual, errors.theta[k], observations, self.space),
                 *sentences,
+                *best.doubts[k],
                 *(
                     limiting_reversion(groups.individual, errors.theta[k], observations)
                     if (loose & ~on_edge).any()

@@ -18,7 +18,7 @@ from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.scouting import RIVAL, Scouted, scout
-from sam_jax.fitting.warnings import listed
+from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of
@@ -49,6 +49,7 @@ class Best:
     usable: Host  # Whether its log-likelihood can be vouched for.
     on_edge: Host  # For each problem and parameter, whether it lies on its edge, or on the floor that stands for that.
     rivals: Sequence[str]  # A sentence on a second maximum, or an empty one.
+    doubts: Sequence[Sequence[str]]  # A warning if a climb that could not be vouched for seemed to go higher.
 
     @cached_property
     def robust(self) -> Covariance:
@@ -168,7 +169,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
     solution, errors, groups, count = climbs.solution, climbs.errors(space), problems.groups, len(problems.members)
     resting: Any = errors.held & (errors.theta <= climbs.low) & (climbs.low > space.low)
     if len(problem) == count:
-        return Best(solution, errors, climbs.usable, resting, [""] * count)
+        return Best(solution, errors, climbs.usable, resting, [""] * count, [()] * count)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
     unbounded: Any = (resting & np.array([unbounded_taus(groups, seen) for seen in problems.members])[problem]).any(
         axis=1
@@ -190,5 +191,9 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         values = np.where(resting[j], edges_of(groups), errors.theta[j])
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
-    chosen = take(climbs, best)
-    return Best(chosen.solution, chosen.errors(space), usable[best], resting[best], [*map(rival, best)])
+    def doubts(k: int) -> list[str]:
+        higher = ~usable & ~unbounded & (problem == problem[k]) & (errors.value > errors.value[k] + _BELIED) & usable[k]
+        return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in np.flatnonzero(higher)[:1]]
+
+    chosen, notes = take(climbs, best), ([*map(note, best)] for note in (rival, doubts))
+    return Best(chosen.solution, chosen.errors(space), usable[best], resting[best], *notes)

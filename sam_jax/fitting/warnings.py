@@ -77,6 +77,14 @@ def listed(names: Sequence[str], values: Host, digits: int = 4) -> str:
     return ", ".join(shown[:_NAMED]) + f" and {len(shown) - _NAMED} more" * (len(shown) > _NAMED)
 
 
+def unvouched_maximum(names: Sequence[str], theta: Host) -> str:
+    """The warning where a climb went higher than the estimate, to a likelihood that is too rough to be reported."""
+    return (
+        f"This may not be the highest maximum. Another start led to {listed(names, theta, digits=3)}, where the "
+        "likelihood seems higher but could not be computed accurately. Try a start near there, or fix a parameter."
+    )
+
+
 def fit_warnings(
     groups: Groups,
     errors: Uncertainty,
