@@ -92,7 +92,7 @@ class Run:
         cost: about the milliseconds of one evaluation with scores.
         finer: from θ to a run that measures this one's error, or to None if it has no error.
         staleness: from θ to how far it is from what the run was made for. Past 1 it needs a new one.
-        cancels: whether its terms are sums over modes, which can lose most of their digits.
+        cancels: whether its terms can lose most of their digits, as sums over modes do.
         too_coarse_for_laws: whether it serves the likelihood, but not the shape of a law.
         last_resort: whether it missed the tolerance, but no other run that is worth its time does better.
     """
@@ -149,10 +149,13 @@ class Run:
     def hessians(self, theta: Host) -> Host:
         return self._apply(_second_order, theta)
 
+    @property
+    def slowness(self) -> float:
+        return self.cost / (_SLOW * max(len(self.line.fresh), _USUAL_TIMES))
+
     def repays(self, error: float, tolerance: float) -> bool:
         """Whether it is worth its time where a quicker run has this error. The slower it is, the more it must gain."""
-        slowness = self.cost / (_SLOW * max(len(self.line.fresh), _USUAL_TIMES))
-        return slowness <= 1 or not error < min(UNSEEN * slowness, _PLAIN) * tolerance
+        return self.slowness <= 1 or not error < min(UNSEEN * self.slowness, _PLAIN) * tolerance
 
     def for_laws(self, theta: Host) -> "Run":
         """The run whose laws are shown."""

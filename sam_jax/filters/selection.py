@@ -26,6 +26,7 @@ _AT_THE_PILOT = (3.0, 2.0, 0.5)
 _AT_FIRST = 100.0  # The same in a first round, which takes most of the steps, and so should run on a cheap filter.
 EXACTING = 0.005  # Where the pilot is the only θ, the error may be this share of the tolerance.
 _ROUGH = 5e-5  # With more jitter than this, no difference of scores gives the curvature to 1%.
+_SLOWEST = 10.0  # Of the slowness of a run in a first round, even where every quicker one is hopeless.
 _HOPELESS = 1.0  # A filter with a larger error is not refined, unless no other does better.
 
 Candidates = Callable[[HiddenSeries, Host], Sequence[Iterable[Run | None]]]
@@ -36,8 +37,11 @@ Search = Generator[tuple[Run, Run | None], tuple[float | None, bool], Run]
 """
 
 
-def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: float) -> Search:
-    """A filter is left when it fails outright. If all do, each gets one more chance."""
+def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: float, first: bool) -> Search:
+    """A filter is left when it fails outright. If all do, each gets one more chance.
+
+    The `first` round of a fit leaves its pilot, so there a rough run that works is better than a slow one.
+    """
     tried: list[tuple[float, Run]] = []
     obstacle, filters = None, [itertools.takewhile(bool, runs) for runs in candidates]
 
@@ -49,7 +53,8 @@ def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: 
             break
         try:
             for run in filter(None, runs):
-                if not run.repays(least(), tolerance):
+                too_slow = first and tried and run.slowness > (1 if least() < _HOPELESS else _SLOWEST)
+                if too_slow or not run.repays(least(), tolerance):
                     break
                 error, accepted = yield run, run.finer(theta)
                 if accepted:
@@ -65,7 +70,7 @@ def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: 
             "drift is very strong next to a boundary, or the model is not finite near the data. Check for an "
             "outlier, and the unit of time, or pass a start with more noise."
         )
-    return dataclasses.replace(min(tried, key=lambda pair: pair[0])[1], last_resort=True)
+    return dataclasses.replace(min(tried, key=lambda pair: pair[0])[1], last_resort=not first)
 
 
 def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule:
@@ -104,9 +109,10 @@ def filtered_by(candidates: Candidates) -> Rule:
             lambda seen: with_asked_times(HiddenSeries.of(model, seen, task.devices, task.crowded), seen)
         )
         problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
-        usual = tolerances(task)
+        usual, first = tolerances(task), bool(moving and not selection.effort.rounds)
         searches = {
-            k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k], usual[k]) for k in problems
+            k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k], usual[k], first)
+            for k in problems
         }
         verdicts: dict[int, Any] = dict.fromkeys(searches)
         chosen, scores = dict[int, Run](), space is not None

@@ -25,7 +25,8 @@ _VOUCHED = 0.5  # Past this error, the log-likelihood is not reported.
 
 _MOST_LEVELS = 2  # Each level cuts the error tenfold or more. What two do not cure is a tail or a kink.
 _MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
-_FEWEST_STEPS = 15  # A round gets so many steps, whatever they cost.
+_FEWEST_STEPS = 15  # A round gets so many steps, however little time is left.
+_FEWEST_SLOW_STEPS = 3  # Or as few as this, where those would take more than the whole patience.
 
 _LONG = 7000  # A density's patience grows by its own size with each so many transitions.
 _EVALUATIONS_A_STEP = 2  # On average, since some steps also read the curvature.
@@ -68,9 +69,13 @@ class Plan:
         self._lost = np.zeros(len(theta), bool)
 
     @cached_property
-    def _time_left(self) -> Host:
+    def _patience(self) -> Host:
         patience = max((density.patience for density in self.densities if np.any(density.costs)), default=PATIENCE)
-        return patience * (1 + self.task.per_fit(self.task.batch.sizes) / _LONG) - self._effort.spent
+        return patience * (1 + self.task.per_fit(self.task.batch.sizes) / _LONG)
+
+    @property
+    def _time_left(self) -> Host:
+        return self._patience - self._effort.spent
 
     @cached_property
     def _exhausted(self) -> Mask:
@@ -126,8 +131,9 @@ class Plan:
         stop = functools.reduce(lambda stop, density: density.stopping(stop), self.densities, usual)
         if not self.costs.any():
             return stop
-        affordable = self._time_left / np.maximum(self._fit_costs, 1.0) / _EVALUATIONS_A_STEP
-        steps = np.clip(affordable, _FEWEST_STEPS, stop.max_steps)
+        step_cost = np.maximum(self._fit_costs, 1.0) * _EVALUATIONS_A_STEP
+        fewest = np.clip(self._patience / step_cost, _FEWEST_SLOW_STEPS, _FEWEST_STEPS)
+        steps = np.clip(self._time_left / step_cost, fewest, stop.max_steps)
         steps[[*self._obstacles]] = _FEWEST_STEPS  # Steps towards an obstacle fail, and slowly.
         return stop._replace(allowed=np.where(self._exhausted, 0, steps), staleness=self.staleness)
 
