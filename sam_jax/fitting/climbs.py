@@ -10,13 +10,13 @@ from sam_jax.fitting.edges import SLIGHT, near_edges, process_noise, unbounded_t
 from sam_jax.fitting.rounds import Solver
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.models.latent import NEXT_TO_ZERO
+from sam_jax.models.latent import NEXT_TO_ZERO, TAU
 from sam_jax.optimize.evaluation import scatter, take
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_AS_HIGH = 0.01  # An edge is taken if its maximum is no further below that of the climb that led there.
+_AS_HIGH = 0.01  # An edge is taken if its maximum is no further below that of the climb, or within its error.
 _MOST_EDGES = 3  # So often a climb may go on along a further edge.
 
 
@@ -58,6 +58,8 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         # Most filters give out as σ → 0, so a climb that broke off may have been going there.
         unfinished = ~np.isin(status, (Status.CONVERGED, Status.NO_MAXIMUM))[:, None]
         broke_off = ~climbs.usable[:, None] | (unfinished & ((errors.theta - theta) * space.fades > 0))
+        # That is no guide if the other noise has gone too, since the data need one of them.
+        broke_off &= ~(errors.spent & ~process_noise(groups) & groups.stand_for([TAU])).any(axis=1, keepdims=True)
         arrived = (errors.spent | (broke_off & fading & process_noise(groups))) & ~tried
         arrived &= (status != Status.UNDEFINED)[:, None]
         if not (again := np.flatnonzero(arrived.any(axis=1))).size:
@@ -66,6 +68,7 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         low, high = (np.where(arrived[again], start, side) for side in (before.low, before.high))
         box = dataclasses.replace(space, low=low, high=high)
         after = Climbs(solver.solve(problems.take(again), start, box), low, high)
-        kept = after.usable & (~before.usable | (after.errors(space).value > errors.value[again] - _AS_HIGH))
+        least = errors.value[again] - np.maximum(_AS_HIGH, before.solution.numerical_error / 2)
+        kept = after.usable & (~before.usable | (after.errors(space).value > least))
         climbs = scatter(climbs, again[kept], take(after, kept))
     return climbs
