@@ -36,8 +36,8 @@ class Solver(NamedTuple):
         """The solution of every problem, from its row of `theta`."""
         best, pending = Solution.blank(theta, likelihood.space.pattern.width), np.arange(len(theta))
         for stage in range(_MAX_ROUNDS):
-            solution, following = likelihood.conclude(self._optimum(likelihood, theta, stage))
             before = take(best.optimum, pending)
+            solution, following = likelihood.conclude(self._optimum(likelihood, theta, stage, before))
             solution = solution._replace(optimum=solution.optimum._replace(steps=solution.optimum.steps + before.steps))
             # A later round that fails outright does not replace an earlier one that did not.
             keep = solution.optimum.evaluation.finite | ~before.evaluation.finite
@@ -47,11 +47,11 @@ class Solver(NamedTuple):
             pending, theta, likelihood = pending[following.problems], following.start, following.likelihood
         return best
 
-    def _optimum(self, likelihood: Likelihood, theta: Theta, stage: int) -> Optimum:
+    def _optimum(self, likelihood: Likelihood, theta: Theta, stage: int, before: Optimum) -> Optimum:
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
             self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
 
         usual = Stopping(np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), _FINEST, LAST_STEP / 2))
-        optimiser = self.optimiser(likelihood.sizes)
-        return optimiser(likelihood, theta, likelihood.feasible, likelihood.space, likelihood.stopping(usual), report)
+        stop = likelihood.stopping(usual)._replace(earlier=before.evaluation if stage else None)
+        return self.optimiser(likelihood.sizes)(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)

@@ -90,6 +90,7 @@ class Stopping(NamedTuple):
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
+        earlier: where a rougher objective had its maximum. Its curvature saves the steps that would learn this one's.
     """
 
     tolerance: Host | float
@@ -100,6 +101,7 @@ class Stopping(NamedTuple):
     prompt: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
     staleness: Callable[[Theta, Mask], Host] | None = None
+    earlier: Evaluation | None = None
 
     def confined(self, theta: Theta, step: Theta, moving: Mask, space: Space) -> tuple[Theta, Mask]:
         """`step` in coordinates, halved until the objective still means something there, and who then has to stop."""
@@ -132,6 +134,11 @@ def newton(
     z, gradient, curvature = in_coordinates(best, space)
     steps, failures, drifts = np.zeros((3, m), int)
     damping, last_distance, last_errors = np.zeros(m), np.full(m, np.inf), np.full(theta.shape, np.nan)
+    if stop.earlier is not None and space.pattern.dense:
+        before = in_coordinates(stop.earlier, space)
+        known = Quadratic(*before, space)
+        firm = stop.earlier.full & stop.earlier.finite & known.eigen.definite
+        curvature[firm], last_errors[firm] = before[2][firm], known.errors[firm]
     quasi_steps = _QUASI_STEPS if space.pattern.dense else _OUTER_STEPS
     values = np.empty((m, stop.max_steps + 1))  # After each number of steps.
     fresh, went_stale = np.ones(m, bool), np.zeros(m, bool)
@@ -161,7 +168,8 @@ def newton(
         stuck = (status == Status.RUNNING) & (
             failures >= np.where(local.distance < stop.slack, _FAILURES_NEAR, _FAILURES_FAR)
         )
-        verdict = np.where(local.eigen.definite & (firm | steady), Status.CONVERGED, Status.NO_MAXIMUM)
+        peaked = local.eigen.definite & (firm | steady | (stop.prompt & best.full & ~level))
+        verdict = np.where(peaked, Status.CONVERGED, Status.NO_MAXIMUM)
         status[stuck] = np.where(local.distance < stop.slack, verdict, Status.STALLED)[stuck]
         running = (status == Status.RUNNING) & (steps < stop.allowed)
         if not running.any() or count == stop.max_steps or stop.settled(count, best.value, status == Status.CONVERGED):
