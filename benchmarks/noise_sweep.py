@@ -95,4 +95,5 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    Compiler.hot = 0  # The times are those of optimised kernels, which a process has from its third small fit on.
     report(outcomes_of(range(arguments.first, arguments.first + arguments.count)))
