@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
@@ -186,3 +186,19 @@ def test_a_random_first_state_and_noise():
 def test_bad_input(options, message):
     with pytest.raises((sam.ModelError, sam.DataError), match=message):
         sam.fit(**{"model": BROWNIAN, "values": [*WALKS], "times": TIMES, "random": ["mu"]} | options)
+
+
+@pytest.mark.study
+def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
+    """Short series on the rise do not rule out a vast capacity. Only the outer nodes see that tail."""
+    model, p, times = sam.models.Logistic(), {"delta": 0.6, "c": 100.0, "sigma": 0.2}, np.arange(6.0)
+    few = sam.simulate(model, p | {"sd(c)": 0.3}, 30.0, times, paths=8)
+    few[0] = 30, 55, 90, 140, 200, 270
+    u = np.linspace(-4, 8, 49)
+    each = [
+        sam.log_density(model, p | {"c": 100 * np.exp(0.3 * x)}, few[:, :-1], few[:, 1:], 1.0, method="spectral").value
+        for x in u
+    ]
+    truth = special.logsumexp(np.sum(each, axis=2).T + stats.norm.logpdf(u) + np.log(u[1] - u[0]), axis=1).sum()
+    result = sam.fit(model, [*few] * 40, times=times, random=["c"], fixed=p | {"sd(c)": 0.3})
+    assert abs(result.llf - 40 * truth) < result.numerical_error < 0.01

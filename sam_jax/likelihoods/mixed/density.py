@@ -20,7 +20,7 @@ from sam_jax.densities.selection import Rule as SelectionRule
 from sam_jax.densities.selection import Selection
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.method import Method
-from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Nodes, Parabolas, Rule, placed
+from sam_jax.likelihoods.mixed.nodes import FINEST, MOST_BY_QUADRATURE, Nodes, Parabolas, Rule, placed
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.plan import Plan
 from sam_jax.likelihoods.summed import SummedLikelihood
@@ -35,6 +35,8 @@ _LIGHT = 1e-3
 
 _STALE_MOVE = 0.7  # The parabolas are made again once the logarithm of a parameter has moved this far.
 _SEARCHED = 10.0  # With so many tolerances of error in its nodes, a search goes on whatever its densities' error is.
+
+_LARGE = 300  # The errors of more series add up past the tolerance at the first level, so they skip it.
 
 _FIRST_PAIRS = 16  # The mirrored pairs of draws for each series, in a first round.
 _MOST_PAIRS = 512  # They grow no further than this, which bounds the time and the memory.
@@ -71,7 +73,8 @@ class MixedDensity(LogDensity):
         parabolas, refusals = panels.modes(selection.theta)
         selection.refusals |= refusals
         searching = free.any() and not effort.rounds
-        level = 0 if searching else 1 + int(effort.level.max())
+        large = len(model.effects) == 1 and np.bincount(panels.owner).max() * task.groups > _LARGE
+        level = 0 if searching else min(1 + large + int(effort.level.max()), FINEST)
         pairs = (task.draws or max(int(effort.draws.max()), _FIRST_PAIRS * (1 if searching else 4))) * (
             len(model.effects) > MOST_BY_QUADRATURE
         )
