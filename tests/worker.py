@@ -20,6 +20,8 @@ def fit(devices):
     noisy = sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal())
     blurred = np.array(panel) * np.random.default_rng(0).lognormal(0, 0.3, (4, 600))
     hidden = sam.fit(noisy, list(blurred), dt=1.0, devices=devices)
+    levels = np.exp(np.random.default_rng(1).normal(0, 0.5, (100, 1)))
+    mixed = sam.fit(noisy.dynamics, list(np.reshape(panel, (100, 24)) * levels), dt=1.0, random=["c"], devices=devices)
     return [
         *result.params.values(),
         *result.mc_se.values(),
@@ -30,6 +32,8 @@ def fit(devices):
         default.llf,
         *hidden.params.values(),
         hidden.llf,
+        *mixed.params.values(),
+        mixed.llf,
     ]
 
 
