@@ -194,11 +194,11 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
     model, p, times = sam.models.Logistic(), {"delta": 0.6, "c": 100.0, "sigma": 0.2}, np.arange(6.0)
     few = sam.simulate(model, p | {"sd(c)": 0.3}, 30.0, times, paths=8)
     few[0] = 30, 55, 90, 140, 200, 270
+    result = sam.fit(model, [*few] * 40, times=times, random=["c"], fixed={"delta": 0.6, "sigma": 0.2, "sd(c)": 0.3})
     u = np.linspace(-4, 8, 49)
     each = [
-        sam.log_density(model, p | {"c": 100 * np.exp(0.3 * x)}, few[:, :-1], few[:, 1:], 1.0, method="spectral").value
-        for x in u
+        sam.log_density(model, p | {"c": c}, few[:, :-1], few[:, 1:], 1.0, method="spectral").value
+        for c in result.params["c"] * np.exp(0.3 * u)
     ]
     truth = special.logsumexp(np.sum(each, axis=2).T + stats.norm.logpdf(u) + np.log(u[1] - u[0]), axis=1).sum()
-    result = sam.fit(model, [*few] * 40, times=times, random=["c"], fixed=p | {"sd(c)": 0.3})
     assert abs(result.llf - 40 * truth) < result.numerical_error < 0.01
