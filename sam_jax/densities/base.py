@@ -254,6 +254,11 @@ class LogDensity(ABC):
         return PATIENCE
 
     @property
+    def lenience(self) -> float:
+        """The factor on the numerical error that a fit accepts. It is above 1 if that error is measured with draws."""
+        return 1.0
+
+    @property
     def rounding(self) -> Host | float:
         """The largest rounding error of a log density in each problem, if it is well above that of a float."""
         return 0.0

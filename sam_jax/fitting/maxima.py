@@ -195,5 +195,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         higher = ~usable & ~unbounded & (problem == problem[k]) & (errors.value > errors.value[k] + _BELIED) & usable[k]
         return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in np.flatnonzero(higher)[:1]]
 
-    chosen, notes = take(climbs, best), ([*map(note, best)] for note in (rival, doubts))
-    return Best(chosen.solution, chosen.errors(space), usable[best], resting[best], *notes)
+    chosen = take(climbs, best)
+    return Best(
+        chosen.solution, chosen.errors(space), usable[best], resting[best], [*map(rival, best)], [*map(doubts, best)]
+    )

@@ -21,7 +21,8 @@ from sam_jax.optimize.space import Space
 
 _ACCEPTED = 3  # The measured error is at least twice the true one, so a round is repeated only at this many tolerances.
 _VISIBLE = 10  # Users are warned when the error is this many times the tolerance.
-_VOUCHED = 0.5  # Past this error, the log-likelihood is not reported.
+_VOUCHED = 0.5  # Past this error, and past twice that one, the log-likelihood is not reported.
+_IN_THE_NOISE = 0.6  # An error that is measured with draws may be this share of their own, which it holds.
 
 _MOST_LEVELS = 2  # Each level cuts the error tenfold or more. What two do not cure is a tail or a kink.
 _MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
@@ -72,6 +73,12 @@ class Plan:
     def _patience(self) -> Host:
         patience = max((density.patience for density in self.densities if np.any(density.costs)), default=PATIENCE)
         return patience * (1 + self.task.per_fit(self.task.batch.sizes) / _LONG)
+
+    def _tolerance(self, maximum: RoundEnd) -> Host:
+        """Of the numerical error of each problem's fit."""
+        task, lenience = self.task, max((one.lenience for one in self.densities), default=1.0)
+        noise = np.sqrt(task.per_fit(maximum.evaluation.variance)) if lenience > 1 else 0.0
+        return np.fmax(lenience * task.per_fit(tolerances(task)), _IN_THE_NOISE * noise)
 
     @property
     def _time_left(self) -> Host:
@@ -153,7 +160,7 @@ class Plan:
         caveats += [caveat for _, review in reviews for caveat in review.caveats]
 
         with np.errstate(invalid="ignore"):
-            inaccurate = ~(task.per_fit(error) <= _ACCEPTED * task.per_fit(tolerances(task))) | task.together(unsmooth)
+            inaccurate = ~(task.per_fit(error) <= _ACCEPTED * self._tolerance(maximum)) | task.together(unsmooth)
             stayed = ~task.together(~(np.abs(start - self._pilot) <= _STAYED * errors.bse).all(axis=1))
         inaccurate &= ~task.together(errors.spent.any(axis=1))  # That fit is made again on the edge.
         refinable = (effort.level < _MOST_LEVELS) & ~task.together(finest)
@@ -171,7 +178,12 @@ class Plan:
 
         blocked = np.isin(np.arange(len(start)), [*self._obstacles]) & ~errors.converged & ~moved
         caveats += [(k, str(self._obstacles[k])) for k in np.flatnonzero(blocked).tolist()]
-        failed = failed | moved | blocked | ~(task.per_fit(error) <= _VOUCHED)
+        failed = (
+            failed
+            | moved
+            | blocked
+            | ~(task.per_fit(error) <= np.maximum(_VOUCHED, 2 * _VISIBLE * self._tolerance(maximum)))
+        )
         following = self._next(task.together(again) & ~task.together(blocked), start, effort)
         return Verdict(caveats, unplaced, failed, error, following)
 
@@ -199,7 +211,7 @@ class Plan:
         error = np.where(wanted, batch.total(each) + maximum.errors.value - maximum.evaluation.value, 0.0)
         error, caveats = np.nan_to_num(error, nan=np.inf, posinf=np.inf), []
         whole, fits = task.per_fit(error), error.reshape(-1, task.groups)
-        visible = _VISIBLE * task.per_fit(tolerances(task))
+        visible = _VISIBLE * self._tolerance(maximum)
         for k in (np.arange(len(fits)) * task.groups + fits.argmax(axis=1)).tolist():
             if whole[k] > visible[k]:
                 errors = np.where(batch.owner == k, each, -1.0)

@@ -251,6 +251,10 @@ class MixedDensity(LogDensity):
         """The work of each node is allowed for, so that a panel gets as many rounds as it would without effects."""
         return super().patience * len(self._rule.log_weights)
 
+    @property
+    def lenience(self) -> float:
+        return max((density.lenience for density in self._plan.densities), default=1.0)
+
     @cached_property
     def rounding(self) -> float:
         return float(self._plan.rounding.max())
