@@ -51,4 +51,4 @@ _ANALYSES = {
 
 
 def analyses_of(model: Model) -> Analyses:
-    return next(_ANALYSES[kind] for kind in type(model._individual).__mro__ if kind in _ANALYSES)
+    return model._row_of(_ANALYSES)

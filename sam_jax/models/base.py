@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from sam_jax.models.cuts import cut, moving_steps
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.substitution import Substitution
 from sam_jax.numerics.quadrature import REAL, Interval
+
+_Row = TypeVar("_Row")
 
 POSITIVE: Interval = (0.0, math.inf)
 UNIT: Interval = (0.0, 1.0)
@@ -237,6 +239,14 @@ class Model(ParameterSet):
     def _population(self) -> str:
         """What a summary says of the random effects."""
         return ""
+
+    @property
+    def _kinds(self) -> tuple[type, ...]:
+        """The keys under which tables look this model up, the most special first."""
+        return type(self).__mro__
+
+    def _row_of(self, table: Mapping[type, _Row]) -> _Row:
+        return next(table[kind] for kind in self._individual._kinds if kind in table)
 
     @property
     def _is_system(self) -> bool:

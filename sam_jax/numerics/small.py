@@ -46,6 +46,17 @@ def back_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
     return forward_solved([row[::-1] for row in transposed(lower)[::-1]], right[::-1])[::-1]
 
 
+def eliminated(matrix: Matrix, right: Sequence[Any], xp: ModuleType) -> tuple[list[Any], Any]:
+    """x, where matrix · x = right, and the log of the size of the determinant. The matrix must need no pivoting."""
+    rows, determinant = [[*row, entry] for row, entry in zip(matrix, right, strict=True)], 1.0
+    for j in range(len(rows)):
+        pivot, determinant = [entry / rows[j][j] for entry in rows[j]], determinant * rows[j][j]
+        rows = [
+            pivot if i == j else [a - row[j] * b for a, b in zip(row, pivot, strict=True)] for i, row in enumerate(rows)
+        ]
+    return [row[-1] for row in rows], xp.log(xp.abs(determinant))
+
+
 def root(covariance: Host) -> Host:
     """A factor of each covariance, which may be singular. These are plain arrays, with the matrices last."""
     scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))[..., None] + 1e-150

@@ -43,6 +43,7 @@ def describe(model: Model) -> dict[str, Any]:
             "kind": "system",
             **described,
             "equations": lines,
+            "states": dict(zip(model.states, model._parts.intervals, strict=True)),
             "interpolate": model.interpolate,
             "initial": model.initial,
         }
@@ -70,7 +71,7 @@ def restored(saved: Mapping[str, Any]) -> Model:
         return CATALOGUE[name]()
     if saved["kind"] == "system":
         options = {key: saved[key] for key in ("inputs", "interpolate", "initial")}
-        return System.from_equations(saved["equations"], params=params, name=name, **options)
+        return System.from_equations(saved["equations"], params=params | saved.get("states", {}), name=name, **options)
     if saved["kind"] == "spline":
         return Spline(saved["knots"], saved["diffusion"])
     if saved["kind"] == "latent":

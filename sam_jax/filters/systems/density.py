@@ -14,7 +14,7 @@ from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Effort, Selection, select_densities
 from sam_jax.densities.tolerance import measured_error, tolerances
 from sam_jax.filters.systems.lanes import LANES, Lanes
-from sam_jax.filters.systems.rows import Layout, Role, layout_of, logged
+from sam_jax.filters.systems.rows import Layout, Role, layout_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.optimize.newton import Stopping
@@ -56,7 +56,7 @@ class SystemDensity(LogDensity):
     def _counted(self, lanes: Lanes) -> tuple[Host, Host]:
         """Whether each row counts, and for those that do, the log of the slope of the columns' scales."""
         counts = lanes.rows.role == Role.COUNTS
-        return counts.any(axis=0), -(lanes.rows.y * counts)[logged(self._system._parts)].sum(axis=0)[counts.any(axis=0)]
+        return counts.any(axis=0), -(lanes.rows.y * counts)[self._system._parts.logged].sum(axis=0)[counts.any(axis=0)]
 
     def _tables(self, thetas: Host, active: Mask) -> list[Host]:
         """At each θ, for the active problems' transitions: a row of terms, and one for each score."""

@@ -72,16 +72,11 @@ class Layout(NamedTuple):
         return cls(Rows(np.nan_to_num(y), role.astype(np.int8), inputs, fresh, move), Moves(*distinct))
 
 
-def logged(parts: Parts) -> Host:
-    """Whether each column is normal in its logarithm."""
-    return np.array([law.kind == "LogNormal" for law in parts.observations])
-
-
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
-    parts, (determines, later) = system._parts, determining(system._parts, system._generic, seen)
+    parts, (determines, later) = system._parts, determining(system._parts, system._edges, seen)
     role = np.where(determines, Role.DETERMINES, np.where(later[:, None], Role.COUNTS, Role.GIVEN))
-    y = np.log(seen.values, out=seen.values.copy(), where=logged(parts))
+    y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)
     return y.T, np.where(np.isnan(y), Role.MISSING, role).T
 
 

@@ -1,8 +1,4 @@
-"""Whether a system is linear, and whether the data suit it."""
-
-import ast
-import functools
-from typing import Any
+"""Whether a system can be fitted, and whether the data suit it."""
 
 import numpy as np
 
@@ -10,64 +6,25 @@ from sam_jax._types import Host
 from sam_jax.data.inputs import require_finite
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.formula import NO_STATE, Formula, parse
-from sam_jax.models.systems.equations import Equations, shown, summands
-from sam_jax.models.systems.linear import NORMAL_LAWS, inputs_of_law, nonlinear_rows, reads
+from sam_jax.models.systems.coordinates import traits
+from sam_jax.models.systems.laws import NORMAL_LAWS
+from sam_jax.models.systems.linear import inputs_of_law, is_linear, reads
 from sam_jax.models.systems.parts import Parts
-from sam_jax.models.systems.structure import from_sizes, generic_sizes
 from sam_jax.numerics.quadrature import REAL, Interval
-from sam_jax.runtime.compile import MOST_KERNELS
-
-_REMEDY = "Only linear systems with normal noise can be fitted. For one state, use sam.Diffusion and sam.Latent."
-_KINDS = ("state", "observation", "first", "jump")
-_SUBJECTS = ("the drift of", "the mean of", "the first law of", "the jump of")
 
 
-@functools.lru_cache(MOST_KERNELS)
-def require_linear(parts: Parts, edges: tuple[Interval, ...], intervals: Any, equations: Equations | None) -> None:
-    def refuse(kind: str, name: str, sentence: str) -> ModelError:
-        lines = [line for line in equations.of_kind(kind) if line.name == name] if equations else []
-        return (
-            lines[0].error(f"{sentence}. {_REMEDY}") if lines else ModelError(f"In this system, {sentence}. {_REMEDY}")
-        )
-
-    theta = from_sizes(edges, generic_sizes(len(edges)))
-    for law in (law for law in parts.observations if law.kind not in NORMAL_LAWS):
-        raise refuse("observation", law.name, f"the law {law.kind} of {law.name} is not linear with normal noise")
-    changes = nonlinear_rows(parts, theta)
-    for kind, subject, part in zip(_KINDS, _SUBJECTS, changes, strict=True):
-        names = [law.name for law in parts.observations] if kind == "observation" else parts.states
-        for j in np.flatnonzero(part.slope | part.level | part.noise).tolist():
-            in_noise = not (part.slope | part.level)[j]
-            term = equations and _term(parts, equations, theta, kind, names[j], in_noise)
-            where = f"the noise of {names[j]}" if in_noise else f"{subject} {names[j]}"
-            fault = "depends on the state, which is not linear" if in_noise else "is not linear in the states"
-            raise refuse(kind, names[j], f"the term {term} in {where} {fault}" if term else f"{where} {fault}")
-    for law in (law for law in parts.first if law.kind == "LogNormal"):
-        raise refuse("first", law.name, f"the first law of {law.name} is not linear with normal noise")
-    for name in (name for name, interval in intervals if interval != REAL):
+def check_system(parts: Parts, edges: tuple[Interval, ...]) -> None:
+    """Refuse an interval or a stationary law that the equations do not allow."""
+    if is_linear(parts, edges):
+        for name in (name for name, interval in zip(parts.states, parts.intervals, strict=True) if interval != REAL):
+            raise ModelError(
+                f"A linear state can take any value, so {name} cannot have an interval. Leave it out of params."
+            )
+    elif parts.initial == "stationary" and parts.lawless.any() and not traits(parts, edges).normal:
         raise ModelError(
-            f"A linear state can take any value, so {name} cannot have an interval. Leave it out of params."
+            "The stationary law of this system is not known, since its states do not move linearly, even in their "
+            'logarithms. Give them first laws, such as X(0) ~ Normal(m, s), or leave out initial="stationary".'
         )
-
-
-def _term(parts: Parts, equations: Equations, theta: Host, kind: str, name: str, in_noise: bool) -> str | None:
-    """The first term of that line which bends, or for a noise, which reads the state."""
-    formulas: list[Formula] = [one for line in equations.of_kind(kind) if line.name == name for one in line.formulas]
-    if kind == "state":
-        formulas = [one for d, one in equations.terms[parts.states.index(name)].items() if (d != "dt") == in_noise]
-    else:
-        formulas = formulas[1:] if in_noise else formulas
-    p, ends = (
-        parts.named(theta, generic_sizes(len(parts.inputs))),
-        np.random.default_rng(0).uniform(0.2, 2, (2, len(parts.states))),
-    )
-    scopes = [equations.scope(x, p) for x in (ends[0], ends.mean(axis=0), ends[1])]
-    for node in (node for formula in formulas for node in summands(formula.tree)):
-        values = np.array([float(parse(ast.unparse(node), "formula", NO_STATE)(None, scope)) for scope in scopes])
-        if not np.allclose(values[1], values[0] if in_noise else values[::2].mean(), rtol=1e-9, atol=1e-12):
-            return shown(node)
-    return None
 
 
 def check_data(parts: Parts, seen: Observations) -> None:
@@ -80,6 +37,12 @@ def check_data(parts: Parts, seen: Observations) -> None:
             raise DataError(
                 f"Log-normal noise gives no zero or negative value, but {law.name} is {seen.values[bad[0], j]:g} in "
                 f"{seen.where(bad[0])}. Mend it, or use Normal."
+            )
+        column = np.nan_to_num(seen.values[:, j])
+        if law.kind not in NORMAL_LAWS and (bad := np.flatnonzero((column < 0) | (column % 1 != 0))).size:
+            raise DataError(
+                f"The law {law.kind} gives whole numbers from 0 on, but {law.name} is {column[bad[0]]:g} in "
+                f"{seen.where(bad[0])}. Pass the counts themselves, or use LogNormal or Normal."
             )
     by_laws = present @ np.array([inputs_of_law(parts, j) for j in range(len(parts.observations))])
     for k, name in enumerate(parts.inputs):

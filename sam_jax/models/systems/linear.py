@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
+from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.parts import Law, Parts, inputs_read
 from sam_jax.models.tracing import Traced
+from sam_jax.numerics.quadrature import Interval, point_inside
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
-
-NORMAL_LAWS = ("Normal", "LogNormal", "Exact")  # An observation's logarithm may be the one that is linear.
 
 _BLOCK = 64  # The points of one probe.
 _SIZES = 6.0  # States are probed from 10 to the minus this to 10 to this, so that a far kink shows too.
@@ -31,6 +31,9 @@ class Affine(NamedTuple):
     slope: Any
     level: Any
     noise: Any
+
+    def at(self, x: Host) -> Any:
+        return (self.slope * x).sum(axis=1) + self.level
 
 
 class Coefficients(NamedTuple):
@@ -47,10 +50,9 @@ def _affine(function: Any, x: Array) -> Affine:
     return Affine(slope, mean - (slope * x).sum(axis=1), noise)
 
 
-def _mean_and_sd(law: Law, x: Array, p: Params, logarithm: bool) -> tuple[Array, Array]:
-    arguments = law.arguments.at(x, p)
-    mean = jnp.log(arguments[0]) if logarithm and law.kind == "LogNormal" else arguments[0]
-    return mean, arguments[1] if len(arguments) > 1 else jnp.zeros(())
+def _mean_and_sd(law: Law, x: Array, p: Params, logarithm: bool) -> Any:
+    """An observation's `logarithm` may be the one that is linear."""
+    return KINDS[law.kind].signature(*arguments_of(law if logarithm else law._replace(kind="Normal"), x, p))
 
 
 def dynamics(parts: Parts, x: Array, p: Params) -> Affine:
@@ -101,29 +103,47 @@ def coefficients(parts: Parts, theta: Host, inputs: Array, x: Host | None = None
     return in_blocks(functools.partial(_probed, parts), *whole, size=_BLOCK)
 
 
-def nonlinear_rows(parts: Parts, theta: Host) -> Coefficients:
-    """For each part and each of its rows: whether its slope, its level and its noise change with the state."""
-    rng = np.random.default_rng(0)
+def generic_sizes(count: int, seed: int = 1) -> Host:
+    return np.random.default_rng(seed).uniform(0.6, 0.95, count)
+
+
+def from_sizes(edges: tuple[Interval, ...], sizes: Host) -> Host:
+    """Parameters or states on the first axis, each as `point_inside` has it."""
+    return np.array([point_inside(edge, size) for edge, size in zip(edges, sizes, strict=True)])
+
+
+def generic_state(parts: Parts, edges: tuple[Interval, ...]) -> Host:
+    """Where the coefficients show a system's structure, in a column. A nonlinear one is read at no special place."""
+    size = len(parts.states)
+    return (np.zeros(size) if is_linear(parts, edges) else from_sizes(parts.intervals, generic_sizes(size, 2)))[:, None]
+
+
+@functools.lru_cache(MOST_KERNELS)
+def is_linear(parts: Parts, edges: tuple[Interval, ...]) -> bool:
+    """Whether all laws are normal, and no slope, level or noise changes with the state. `edges` are the parameters'."""
+    if any(law.kind not in NORMAL_LAWS for law in parts.observations) or "LogNormal" in (
+        law.kind for law in parts.first
+    ):
+        return False
+    rng, theta = np.random.default_rng(0), from_sizes(edges, generic_sizes(len(edges)))
     inputs = np.tile(rng.uniform(0.5, 1.5, (len(parts.inputs), _BLOCK // 2)), 2)
     x = rng.normal(size=(len(parts.states), _BLOCK)) * np.repeat([0, 1], _BLOCK // 2)
     x[:, -_BLOCK // 4 :] *= 10 ** rng.uniform(-_SIZES, _SIZES, _BLOCK // 4)
     x[:, -1], x[:, -2] = 10**_SIZES, -(10**_SIZES)
     every = coefficients(parts, theta[:, None], inputs, x)
 
-    def changes(values: Host, size: Any = 0.0, overflows: Any = False) -> Host:
+    def changes(values: Host, size: Any = 0.0, overflows: Any = False) -> bool:
         at_zero, elsewhere = np.split(values, 2, axis=-1)
         same = np.abs(elsewhere - at_zero) <= _ROUNDING * (np.abs(at_zero) + size)
         same[..., _BLOCK // 4 :] |= overflows  # log(exp(x)) is linear, but only near 0 in floats.
-        return ~same.reshape(len(values), -1).all(axis=1)
+        return not same.all()
 
     with np.errstate(all="ignore"):
-        logged = np.array([law.kind == "LogNormal" for law in parts.observations]).any()
+        logged = parts.logged.any()
         sizes = (np.abs(part.slope * x).sum(axis=1)[:, _BLOCK // 2 :] for part in every)
-        return Coefficients(
-            *(
-                Affine(changes(part.slope, 0.0, wide), changes(part.level, size, wide), changes(part.noise))
-                for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
-            )
+        return not any(
+            changes(part.slope, 0.0, wide) or changes(part.level, size, wide) or changes(part.noise)
+            for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
         )
 
 

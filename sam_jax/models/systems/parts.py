@@ -14,6 +14,7 @@ from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
 from sam_jax.models.tracing import Traced
+from sam_jax.numerics.quadrature import Interval
 
 
 class Law(NamedTuple):
@@ -38,6 +39,7 @@ class Parts:
     observations: tuple[Law, ...]
     first: tuple[Law, ...]
     initial: str
+    intervals: tuple[Interval, ...]  # Of the states.
 
     def named(self, theta: Array, inputs: Array) -> Params:
         return dict(zip(self.params + self.inputs, (*theta, *inputs), strict=True))
@@ -52,12 +54,17 @@ class Parts:
         return self.lawless & (self.initial == "diffuse")
 
     @property
+    def logged(self) -> np.ndarray:
+        """Whether each column is normal in its logarithm."""
+        return np.array([law.kind == "LogNormal" for law in self.observations])
+
+    @property
     def _key(self) -> Hashable:
         laws = (
             tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
         )
         functions = (one.fingerprint for one in (self.drift, self.diffusion, self.jumps))
-        return self.states, self.params, self.inputs, self.varying, self.initial, *functions, *laws
+        return self.states, self.params, self.inputs, self.varying, self.initial, self.intervals, *functions, *laws
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Parts) and self._key == other._key

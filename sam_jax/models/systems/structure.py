@@ -1,4 +1,7 @@
-"""How each parameter enters a linear system: as a power in which coefficients, and with which symmetries of sign."""
+"""How each parameter enters a system: as a power in which coefficients, and with which symmetries of sign.
+
+A nonlinear system is read through its tangent at a generic state.
+"""
 
 import functools
 import itertools
@@ -9,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
-from sam_jax.models.systems.linear import Coefficients, coefficients
+from sam_jax.models.systems.linear import Coefficients, coefficients, from_sizes, generic_sizes, generic_state
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import REAL, Interval, point_inside
+from sam_jax.numerics.quadrature import REAL, Interval
 from sam_jax.runtime.compile import MOST_KERNELS
 
 _NUDGE = 1e-5  # Of a logarithm, for a derivative in it.
@@ -35,22 +38,14 @@ class Entries(NamedTuple):
     powers: Float[Host, "entries params"]  # The derivative of its logarithm in that of each parameter's size.
 
 
-def generic_sizes(count: int) -> Host:
-    return np.random.default_rng(1).uniform(0.6, 0.95, count)
-
-
-def from_sizes(edges: tuple[Interval, ...], sizes: Host) -> Host:
-    """Parameters on the first axis, each as `point_inside` has it."""
-    return np.array([point_inside(edge, size) for edge, size in zip(edges, sizes, strict=True)])
-
-
-def _table(parts: Parts, theta: Host) -> tuple[Host, Float[Host, "entries items"]]:
+def _table(parts: Parts, edges: tuple[Interval, ...], theta: Host) -> tuple[Host, Float[Host, "entries items"]]:
     """The part, the field, the row and the column of every coefficient, and its values."""
     count, inputs = (
         theta.shape[1],
         generic_sizes(len(parts.inputs))[:, None] + np.eye(len(parts.inputs), len(parts.inputs) + 1, 1),
     )
-    every: Coefficients = coefficients(parts, theta.repeat(inputs.shape[1], axis=1), np.tile(inputs, count))
+    each, x = theta.repeat(inputs.shape[1], axis=1), generic_state(parts, edges)
+    every: Coefficients = coefficients(parts, each, np.tile(inputs, count), x)
     places, values = [], []
     for part, affine in enumerate(jax.tree.map(lambda one: one.reshape(len(one), -1, count, inputs.shape[1]), every)):
         in_inputs = np.moveaxis(affine.level[:, 0, :, 1:] - affine.level[:, 0, :, :1], -1, 1)
@@ -65,7 +60,7 @@ def _table(parts: Parts, theta: Host) -> tuple[Host, Float[Host, "entries items"
 def entries(parts: Parts, edges: tuple[Interval, ...]) -> Entries:
     count = len(edges)
     sizes = generic_sizes(count)[:, None] * np.exp(_NUDGE * np.eye(count, count + 1, 1))
-    places, values = _table(parts, from_sizes(edges, sizes))
+    places, values = _table(parts, edges, from_sizes(edges, sizes))
     kept = (values[:, 0] != 0) & np.isfinite(values).all(axis=1)
     powers = (values[kept, 1:] / values[kept, :1] - 1) / _NUDGE
     part, field, row, column = places[kept].T
@@ -94,7 +89,7 @@ def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
     sets = [real & (table.powers[one] != 0).any(axis=0) & ~(table.powers[~one] != 0).any(axis=0) for one in candidates]
     sets = [np.array(one) for one in dict.fromkeys(map(tuple, sets)) if any(one)]
     theta = from_sizes(edges, generic_sizes(len(edges)))[:, None]
-    places, values = _table(parts, np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]))
+    places, values = _table(parts, edges, np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]))
     return [
         np.flatnonzero(one).tolist() for k, one in enumerate(sets) if _same_law(parts, places, values[:, [0, k + 1]])
     ]

@@ -21,10 +21,10 @@ from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table
 from sam_jax.models.systems.equations import Equations, read_equations
 from sam_jax.models.systems.latex import latex
-from sam_jax.models.systems.linear import coefficients
+from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.tracing import checked_inputs
-from sam_jax.numerics.quadrature import REAL, point_inside
+from sam_jax.numerics.quadrature import REAL, Interval, point_inside, to_line
 from sam_jax.runtime.precision import in_float64
 
 INITIAL_LAWS = ("diffuse", "stationary")
@@ -34,16 +34,21 @@ _STILL = 1e-9  # A rate under this share of the fastest one is 0, but for roundi
 Law = tuple[str, Callable[[Array, Params], Any]]
 
 
+class Nonlinear:
+    """What stands for a `System` that is not linear, in the tables that look up a kind of model."""
+
+
 class System(Model):
     """A model of several states: dX = drift(X, p) dt + diffusion(X, p) dB, seen in one or several columns.
 
-    Most systems are easier to type with `from_equations`. To be fitted, a system must be linear in its states.
+    Most systems are easier to type with `from_equations`. A linear system gets Kalman's filter, and any other a
+    Monte Carlo estimator over whole paths.
 
     Args:
         drift: a function of the state vector and the dict of parameters, written with `jax.numpy`. It gives a vector.
         diffusion: likewise. It gives a matrix with a row for each state and a column for each noise, or a vector if
             each state has a noise of its own.
-        params: each parameter's open interval, or a `sam.Parameter`.
+        params: each parameter's open interval, or a `sam.Parameter`. A state of a nonlinear system may have one too.
         states: their names, or their number.
         observations: for each observed column, the name of its law and a function that gives the law's arguments, as
             in `{"y": ("Normal", lambda x, p: (x[0], p["tau"]))}`. By default each state is seen exactly.
@@ -93,7 +98,7 @@ class System(Model):
                 unknown("initial law", initial, INITIAL_LAWS) + " To estimate a first state, write X(0) = x0."
             )
         entries = dict(params) if isinstance(params, Mapping) else {}
-        self._intervals = {n: checked_interval(entries.pop(n), f"The interval of {n}") for n in names if n in entries}
+        intervals = {n: checked_interval(entries.pop(n), f"The interval of {n}") for n in names if n in entries}
         params = entries if isinstance(params, Mapping) else params
         self.param_bounds, self._declared, self._name = checked_space(params, arrays=True), declared(params), str(name)
         self.inputs, self.initial = checked_inputs(inputs, [*self.param_bounds, *self._declared]), initial
@@ -112,6 +117,7 @@ class System(Model):
             tracer.laws(observations or seen_exactly(names), "observations", first=False),
             tracer.laws(first or {}, "first", first=True),
             initial,
+            tuple(intervals.get(state, REAL) for state in names),
         )
         for law in (law for law in self._parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
@@ -138,7 +144,7 @@ class System(Model):
             equations: the lines, as one text or in a list.
             inputs: the names that are columns of the data.
             interpolate: those of them that run straight from row to row. The others hold until the next row.
-            params: intervals for some parameters. The others may take any real value.
+            params: intervals for some parameters and states. The others may take any real value.
             initial: for the states with no first law, "diffuse" or "stationary".
             name: what summaries call the model.
 
@@ -218,10 +224,14 @@ class System(Model):
     def _edges(self) -> tuple[Any, ...]:
         return tuple(self.param_bounds.values())
 
-    @property
-    def _generic(self) -> Host:
-        """Parameters that have no special value."""
-        return structure.from_sizes(self._edges, structure.generic_sizes(len(self._edges)))
+    def _sizes_of(self, theta: Host) -> Host:
+        """Of parameters on the last axis, as in `point_inside`."""
+        with np.errstate(all="ignore"):
+            sizes = (
+                np.abs(one) if edge == REAL else np.exp(to_line(one, edge, np))
+                for one, edge in zip(theta.T, self._edges, strict=True)
+            )
+            return np.array([*sizes]).T
 
     @functools.cached_property
     @in_float64
@@ -233,17 +243,18 @@ class System(Model):
     def _is_system(self) -> bool:
         return True
 
+    @property
     @in_float64
-    def require_linear(self) -> Parts:
-        """Raise a `ModelError` that names a term which is not linear in the states, if there is one.
+    def _is_linear(self) -> bool:
+        return is_linear(self._parts, self._edges)
 
-        Returns:
-            The system's traced functions, for the library's own use.
+    @property
+    def _kinds(self) -> tuple[type, ...]:
+        return super()._kinds if self._is_linear else (Nonlinear, *super()._kinds)
 
-        >>> sam.System.from_equations("dx = -k*x*dt + dB").require_linear().states
-        ('x',)
-        """
-        checks.require_linear(self._parts, self._edges, tuple(self._intervals.items()), self._equations)
+    @in_float64
+    def _checked_parts(self) -> Parts:
+        checks.check_system(self._parts, self._edges)
         return self._parts
 
     @property
@@ -263,10 +274,10 @@ class System(Model):
         origin: Any = None,
     ) -> Observations:
         """Every row is kept, since one without a value may hold a dose or an input."""
-        parts, wanted = self.require_linear(), self._wanted._replace(labels=labels, origin=checked_origin(origin))
+        parts, wanted = self._checked_parts(), self._wanted._replace(labels=labels, origin=checked_origin(origin))
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         checks.check_data(parts, seen)
-        later = determining(parts, self._generic, seen)[1]
+        later = determining(parts, self._edges, seen)[1]
         counted = later & ~np.isnan(seen.values).all(axis=1)
         doubts = (*seen.doubts, *(() if seen is values else checks.unused_series(parts, seen, counted)))
         return dataclasses.replace(seen, counted=counted, segments=None, doubts=doubts)
@@ -279,7 +290,7 @@ class System(Model):
         parts, names = self._parts, np.array(self.param_names)
         inputs = np.median(input_table(parts, seen), axis=1, keepdims=True)
         A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
-        rates = np.linalg.eigvals(A) if np.isfinite(A).all() else np.zeros(0)
+        rates = np.linalg.eigvals(A) if self._is_linear and np.isfinite(A).all() else np.zeros(0)
         rates = rates[np.argsort(-rates.real)][rates[np.argsort(-rates.real)].imag >= 0]
         still = _STILL * np.abs(rates).max(initial=0.0)
         decays = (f"{1 / abs(r):.4g}{' (growing)' * bool(r > 0)}" if abs(r) > still else "inf" for r in rates.real)
@@ -296,7 +307,7 @@ class System(Model):
         }
 
     def _identity(self) -> Hashable:
-        return self._parts, self._edges, tuple(self._intervals.items())
+        return self._parts, self._edges
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key not in ("dynamics", "_simpler_at")}
@@ -304,13 +315,9 @@ class System(Model):
     def __repr__(self) -> str:
         ways = dict.fromkeys(self.interpolate, " (interpolated)") | {TIME: " (the time)"}
         others = [name for name, flag in zip(self.states, self._parts.lawless, strict=True) if flag]
-        bounds = (
-            f"{name} in ({low:g}, {high:g})" if (low, high) != REAL else name
-            for name, (low, high) in self.param_bounds.items()
-        )
         facts = {
-            "States": ", ".join(self.states),
-            "Parameters": ", ".join(bounds),
+            "States": ", ".join(map(_in_interval, self.states, self._parts.intervals)),
+            "Parameters": ", ".join(map(_in_interval, self.param_bounds, self._edges)),
             "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
             "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self._parts.observations),
             "First state": f"{self.initial} for {', '.join(others)}" * bool(others),
@@ -320,6 +327,10 @@ class System(Model):
 
     def _repr_latex_(self) -> str | None:
         return latex(self._equations.lines) if self._equations else None
+
+
+def _in_interval(name: str, interval: Interval) -> str:
+    return name if interval == REAL else f"{name} in ({interval[0]:g}, {interval[1]:g})"
 
 
 def require_system(model: Model) -> System:
