@@ -1,0 +1,5 @@
+"""The simultaneous estimator for a nonlinear system: Ξ is drawn once, and L(Ξ, θ) is a mean over whole paths.
+
+`scheme` turns normal kicks into a path, `policy` gives the kicks a law that looks ahead to the data, and `weights` runs
+the draws under that law. All are pure functions. Unlike the scalar estimators, this one has a grid in time.
+"""

@@ -1,0 +1,192 @@
+"""The law of each stride's kicks: normal, with a mean that feeds back on the state.
+
+The system is made linear around a frozen path, and the log densities of the observations quadratic. Riccati's recursion
+then runs backwards, and gives the chance of all later rows as exp(−ψ), where
+
+    ψ(δ) = δᵀVδ/2 − vᵀδ,      δ = z − the frozen state.
+
+The path need not solve the equations at θ, since its gaps are kept. For a linear system the law is the exact one.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Carry
+from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.numerics.linear_flow import image
+from sam_jax.numerics.small import eliminated
+
+
+class Frozen(NamedTuple):
+    """The path around which one stride, or each, is made linear."""
+
+    start: Any
+    end: Any
+    kicks: Any
+    tilt: Any  # It is added to v at the end, for what the linear system misses of the later rows.
+
+
+class Outlook(NamedTuple):
+    """ψ."""
+
+    V: Any
+    v: Any
+
+    def at(self, delta: Array) -> Array:
+        """`delta` has a column for each draw."""
+        return ((image(self.V[..., None], delta) / 2 - self.v[:, None]) * delta).sum(axis=0)
+
+
+class Sight(NamedTuple):
+    """Whether each stride's law heeds the later rows, and the loose columns of its own row."""
+
+    later: Any
+    own: Any
+
+
+class Policy(NamedTuple):
+    """The kicks are `mean` + `feedback` · δ + `root` · η. The part of η along `pins` is spent on the pinned columns."""
+
+    mean: Any
+    feedback: Any
+    root: Any
+    pins: Any  # Orthonormal rows, or zeros.
+    whitening: Any  # It turns the pinned columns' misses into moves along those.
+    constant: Any  # Of the log weight.
+    outlook: Outlook  # At the stride's end.
+
+
+class Linear(NamedTuple):
+    """Under a policy, δ becomes `gain` · δ + `shift` + `spread` · η."""
+
+    gain: Any
+    shift: Any
+    spread: Any
+    height: Any  # These add up to the ℓ of the linear system, which at the mode is Laplace's approximation.
+
+
+class _Tangent(NamedTuple):
+    """Of one stride. Slopes are in its kicks and then its start, and those of the observations in its end."""
+
+    gap: Any
+    slopes: Any
+    log_density: Any
+    score: Any
+    information: Any
+    misses: Any
+    miss_slopes: Any
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """The lower triangle L with Lᵀ · matrix · L = I."""
+    places = np.arange(len(matrix))
+
+    def sweep(L: Carry, j: Array) -> tuple[Carry, None]:
+        products = (L * (matrix * L[:, j]).sum(axis=1)[:, None]).sum(axis=0)
+        shares = jnp.where(places == j, 1 - products[j] ** -0.5, (places < j) * products / products[j])
+        return L - L[:, j, None] * shares, None
+
+    return jax.lax.scan(sweep, jnp.eye(len(matrix)), places[::-1])[0] if len(matrix) else matrix
+
+
+def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _Tangent:
+    def with_slopes(function: Any, at: Array) -> Any:
+        return jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)[::-1]
+
+    count = scheme.kicks
+    end, slopes = with_slopes(
+        lambda both: jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),
+        jnp.append(frozen.kicks, frozen.start),
+    )
+
+    def observed(both: Array) -> tuple[Array, ...]:
+        arguments = scheme.arguments(theta, [*both[count:]], stride)
+        misses = jnp.array(scheme.misses(arguments, [*both[:count]], stride))
+        return jnp.array(arguments), scheme.log_density(arguments, stride), misses
+
+    (arguments, log_density, misses), (links, score, of_misses) = with_slopes(
+        observed, jnp.append(frozen.kicks, frozen.end)
+    )
+    links = jnp.where(stride.seen[:, None, None], links[..., count:], 0.0)
+    information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, stride), links, links)
+    gap, through = end - frozen.end, of_misses[:, count:]
+    miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)
+    return _Tangent(gap, slopes, log_density, score[count:], information, misses + through @ gap, miss_slopes)
+
+
+def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:
+    (stride, frozen, sight, tangent), count = now, scheme.kicks
+    outlook = jax.tree.map(lambda part: jnp.where(sight.later, part, 0.0), Outlook(outlook.V, outlook.v + frozen.tilt))
+    precision, J, R = scheme.precision(stride), tangent.slopes, tangent.miss_slopes
+    W, seen = outlook.V + sight.own * tangent.information, stride.seen[np.array(scheme.pinned, int)]
+    # The square of a miss that must be 0 changes no law, and gives a flat kick a curvature.
+    stiffness = seen / jnp.where(seen, (R[:, :count] ** 2).sum(axis=1), 1.0)
+    penalty = R.T * stiffness
+    H = J.T @ W @ J + jnp.diag(jnp.pad(precision, (0, scheme.size))) + penalty @ R
+    w = outlook.v + sight.own * tangent.score
+    g = J.T @ (w - W @ tangent.gap) - penalty @ tangent.misses
+    L = _inverse_root(H[:count, :count])
+    t, T = L.T @ (g[:count] - precision * frozen.kicks), L.T @ H[:count, count:]
+
+    reach = R[:, :count] @ L
+    whitening = _inverse_root(reach @ reach.T + jnp.diag(1.0 - seen)).T
+    pins, f, F = whitening @ reach, whitening @ (tangent.misses + reach @ t), whitening @ (R[:, count:] - reach @ T)
+    before = Outlook(H[count:, count:] - T.T @ T + F.T @ F, g[count:] - T.T @ t - F.T @ f)
+    change, feedback = L @ (t - pins.T @ f), -L @ (T + pins.T @ F)
+    constant = jnp.log(L.diagonal()).sum() + jnp.log(whitening.diagonal()).sum()
+    constant += (count - precision.sum() - seen.sum()) * np.log(2 * np.pi) / 2
+    B, spent = J[:, :count], precision @ frozen.kicks**2 + tangent.gap @ W @ tangent.gap + stiffness @ tangent.misses**2
+    linear = Linear(
+        J[:, count:] + B @ feedback,
+        tangent.gap + B @ change,
+        B @ (L - L @ pins.T @ pins),
+        constant + tangent.log_density + w @ tangent.gap - (spent - t @ t + f @ f) / 2,
+    )
+    before = jax.tree.map(lambda part: jnp.where(stride.begins, 0.0, (part + part.T) / 2), before)
+    return before, (Policy(frozen.kicks + change, feedback, L, pins, whitening, constant, outlook), linear)
+
+
+def policies(
+    scheme: Scheme, theta: Array, outlook: Outlook, strides: Stride, frozen: Frozen, sight: Sight
+) -> tuple[Outlook, tuple[Policy, Linear]]:
+    """For a run of strides, each with a row of `theta`. It takes ψ at their end, and gives ψ at their start too."""
+    tangents = jax.vmap(functools.partial(_tangent, scheme))(theta, strides, frozen)
+    return jax.lax.scan(functools.partial(_backward, scheme), outlook, (strides, frozen, sight, tangents), reverse=True)
+
+
+class Smoothed(NamedTuple):
+    """The normal law of δ under the policies, if the system were linear."""
+
+    mean: Any
+    covariance: Any
+    link: Any  # Its slope in the δ of the row before.
+
+    @classmethod
+    def blank(cls, size: int, *before: int) -> "Smoothed":
+        return cls(np.zeros((*before, size)), *np.zeros((2, *before, size, size)))
+
+
+def smoothed(law: Smoothed, strides: Stride, policy: Policy, linear: Linear) -> tuple[Smoothed, Any]:
+    """After each stride: that law, the mean kicks, and log E exp ψ.
+
+    The last turns the log weight so far, which looks ahead, into the log-likelihood of the rows so far.
+    """
+
+    def forward(law: Smoothed, now: tuple[Stride, Policy, Linear]) -> tuple[Smoothed, Any]:
+        stride, policy, (gain, shift, spread, _) = now
+        m, P, link = (jnp.where(stride.begins, 0.0, part) for part in law)
+        kicks, unit = policy.mean + policy.feedback @ m, jnp.eye(len(m))
+        law = Smoothed(gain @ m + shift, gain @ P @ gain.T + spread @ spread.T, gain @ link)
+        return law._replace(link=jnp.where(stride.ends, unit, law.link)), (law, kicks)
+
+    def unseen(m: Array, P: Array, outlook: Outlook) -> Array:
+        slope = outlook.V @ m - outlook.v
+        solution, log_determinant = eliminated([*map(list, jnp.eye(len(m)) - P @ outlook.V)], [*P @ slope], jnp)
+        return outlook.at(m[:, None])[0] + (slope @ jnp.stack(solution) - log_determinant) / 2
+
+    last, (laws, kicks) = jax.lax.scan(forward, law, (strides, policy, linear))
+    return last, (laws, kicks, jax.vmap(unseen)(laws.mean, laws.covariance, policy.outlook))

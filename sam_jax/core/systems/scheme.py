@@ -1,0 +1,178 @@
+"""One stride of a system's path, as a function of its start and of standard normal kicks.
+
+A stride is two pieces. A piece is half a flow of the drift, a flow along each noise, and the other half (Ninomiya and
+Victoir, 2008). The second piece takes the noises in reverse, which gives weak order 2 even if they do not commute. No
+matrix is inverted, so a state without noise is no special case. A series' first stride draws its first state.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Carry, Params
+from sam_jax.models.systems.coordinates import Traits, Vector, columns, on_line, states, states_of, velocity
+from sam_jax.models.systems.laws import KINDS, Kind, arguments_of
+from sam_jax.models.systems.parts import Parts
+
+_RUNGE_KUTTA = np.array([[0.0, 0.5, 0.5, 1.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]).T  # Where each stage is, and its weight.
+_DRIFTS = np.array([[0.0, 0.25], [0.25, 0.5], [0.75, 0.25]])  # The start and the length of each flow of the drift.
+
+
+class Stride(NamedTuple):
+    """The data of one stride, or of many on a first axis."""
+
+    length: Any
+    begins: Any  # Whether it draws a first state.
+    jumps: Any  # Whether the state jumps at its start.
+    ends: Any  # Whether it ends on a row.
+    before: Any  # The inputs at its start.
+    after: Any
+    inputs: Any  # Those of its row.
+    y: Any
+    seen: Any
+
+
+def _plus(z: Vector, factor: Any, slope: Vector) -> Vector:
+    return [one + factor * change for one, change in zip(z, slope, strict=True)]
+
+
+def _flow(field: Callable[[Vector, Array], Vector], z: Vector, length: Array) -> Vector:
+    """The field takes the state, and the share of the length that has passed."""
+
+    def stage(carry: Carry, rule: Array) -> tuple[Carry, None]:
+        slope = field(_plus(z, rule[0] * length, carry[0]), rule[0])
+        return (slope, _plus(carry[1], rule[1] * length, slope)), None
+
+    return jax.lax.scan(stage, ([*map(jnp.zeros_like, z)], z), _RUNGE_KUTTA)[0][1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """A kernel's static argument.
+
+    Attributes:
+        pinned: the normal columns whose noise is too small to be met by chance, or absent. A path is made to meet them,
+            and their noises are its last kicks.
+        straight: whether a kick moves along a straight line. That is cheaper, and right to first order in the kicks.
+    """
+
+    parts: Parts
+    traits: Traits
+    pinned: tuple[int, ...] = ()
+    straight: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.parts.states)
+
+    @property
+    def noises(self) -> int:
+        return int(self.parts.diffusion.shape[1])
+
+    @property
+    def kicks(self) -> int:
+        """How many a stride has. Any that it does not use cancel from the weight."""
+        return max(self.size, 2 * self.noises) + len(self.pinned)
+
+    def precision(self, stride: Stride) -> Array:
+        """Of each kick. A diffuse first state is a kick with a flat law."""
+        return 1.0 - stride.begins * np.pad(self.parts.diffuse * 1.0, (0, self.kicks - self.size))
+
+    def offsets(self, z: Array, frozen: Array) -> Array:
+        """δ, for a column of z for each draw. To first order it is z − `frozen`, and further out it evens the noise."""
+        each = zip(z - frozen[:, None], self.traits.powers, strict=True)
+        return jnp.stack([jnp.expm1(power * gap) / power if power else gap for gap, power in each])
+
+    def moved(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
+        def first() -> Vector:
+            return [*self._first(self.parts.named(theta, stride.before), jnp.stack(kicks[: self.size]) * stride.begins)]
+
+        return jax.lax.cond(stride.begins, first, lambda: self._onward(theta, z, kicks, stride))
+
+    def _onward(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
+        parts, count, order = self.parts, self.noises, np.arange(self.noises, dtype=np.int32)
+
+        def at(share: Array | float) -> Params:
+            return parts.named(theta, stride.before + share * (stride.after - stride.before))
+
+        def kicked(z: Vector, p: Params, first: Array) -> Vector:
+            root = jnp.sqrt(stride.length / 2)
+            sizes = [root * jnp.where(first, kicks[k], kicks[count + k]) for k in range(count)]
+            if self.traits.additive or self.straight:
+                where = [jnp.zeros(())] * self.size if self.traits.additive else z
+                return functools.reduce(
+                    lambda z, one: _plus(z, *one), zip(sizes, columns(parts, where, p), strict=True), z
+                )
+
+            def along(z: Vector, k: Array) -> tuple[Vector, None]:
+                def field(z: Vector, _: Array) -> Vector:
+                    return [jax.lax.select_n(k, *entries) for entries in zip(*columns(parts, z, p), strict=True)]
+
+                return _flow(field, z, jax.lax.select_n(k, *sizes)), None
+
+            return jax.lax.scan(along, z, jnp.where(first, order, order[::-1]))[0]
+
+        def drift_and_kick(z: Vector, rule: Array) -> tuple[Vector, None]:
+            start, span = rule
+            z = _flow(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * stride.length)
+            return jax.lax.cond(start + span < 1, lambda: kicked(z, at(start + span), start == 0), lambda: z), None
+
+        if self.traits.jumping:
+            x = jnp.stack(states_of(parts, z)[0])
+            z = [*jnp.where(stride.jumps, on_line(parts, x + stride.jumps * parts.jumps.at(x, at(0.0))), jnp.stack(z))]
+        return jax.lax.scan(drift_and_kick, z, _DRIFTS)[0]
+
+    def _first(self, p: Params, kicks: Array) -> Array:
+        parts, z = self.parts, jnp.asarray(kicks)
+        if parts.initial == "stationary" and parts.lawless.any():
+            z = z.at[parts.lawless].set(self._stationary(p, kicks[parts.lawless]))
+        x = states(parts, z)[0]
+        for law in parts.first:
+            j = parts.states.index(law.name)
+            mean, sd = arguments_of(law, x, p)
+            x = x.at[j].set(jnp.exp(mean + sd * kicks[j]) if law.kind == "LogNormal" else mean + sd * kicks[j])
+        return jnp.where(parts.lawless, z, on_line(parts, x)) if parts.first else z
+
+    def _stationary(self, p: Params, kicks: Array) -> Array:
+        """The states with no first law, of a system that is linear in z. They are NaN unless it reverts."""
+        zero, unit, kept = jnp.zeros(self.size), jnp.eye(self.size), self.parts.lawless
+        A, b = jax.jacfwd(lambda z: (jnp.stack(velocity(self.parts, [*z], p)),) * 2, has_aux=True)(zero)
+        G = jnp.array(columns(self.parts, [*zero], p)).T
+        covariance = jnp.linalg.solve(jnp.kron(A, unit) + jnp.kron(unit, A), -(G @ G.T).ravel()).reshape(A.shape)
+        mean = -jnp.linalg.solve(A, b)
+        return mean[kept] + jnp.linalg.cholesky(covariance[kept][:, kept]) @ kicks
+
+    def arguments(self, theta: Array, z: Vector, stride: Stride) -> list[tuple[Array, Array]]:
+        """Of the law of each column."""
+        x, p = jnp.stack(states_of(self.parts, z)[0]), self.parts.named(theta, stride.inputs)
+        return [arguments_of(law, x, p) for law in self.parts.observations]
+
+    def _loose(self, arguments: Any, stride: Stride) -> Iterator[tuple[Kind, Array, Array, Vector]]:
+        """For each column: its kind, whether it is seen and not pinned, its value, and arguments that are safe."""
+        for j, law in enumerate(self.parts.observations):
+            used = stride.seen[j] & (j not in self.pinned)
+            yield KINDS[law.kind], used, stride.y[j], [jnp.where(used, one, 0.5) for one in arguments[j]]
+
+    def log_density(self, arguments: Any, stride: Stride) -> Any:
+        """Of the columns that are not pinned."""
+        return sum(
+            jnp.where(used, kind.log_density(y, *own), 0.0) for kind, used, y, own in self._loose(arguments, stride)
+        )
+
+    def information(self, arguments: Any, stride: Stride) -> Array:
+        """Theirs, on each argument."""
+        return jnp.array(
+            [used * jnp.array(kind.information(*own)) for kind, used, _, own in self._loose(arguments, stride)]
+        )
+
+    def misses(self, arguments: Any, kicks: Vector, stride: Stride) -> Vector:
+        """How far each pinned column is from its value. A missing one has 0."""
+        return [
+            jnp.where(stride.seen[j], arguments[j][0] + arguments[j][1] * noise - stride.y[j], 0.0)
+            for j, noise in zip(self.pinned, kicks[self.kicks - len(self.pinned) :], strict=True)
+        ]
