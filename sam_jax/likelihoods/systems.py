@@ -1,4 +1,4 @@
-"""A system of several states: ℓ(θ) = Σₖ log p(row k | the rows before it; θ), by Kalman's filter."""
+"""A system of several states: ℓ(θ) = Σₖ log p(row k | the rows before it; θ)."""
 
 from collections.abc import Iterator, Mapping
 

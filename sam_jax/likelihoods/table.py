@@ -9,6 +9,7 @@ from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.paths.density import whole_paths
 from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by
 from sam_jax.filters.systems.density import linear_system
@@ -21,7 +22,7 @@ from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.base import Model
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.models.systems.system import System
+from sam_jax.models.systems.system import Nonlinear, System
 
 _GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=too_rough)
 _EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
@@ -50,6 +51,8 @@ _FILTERED = Method(
     timed=True,
     scout=lambda model: None if is_linear(model) else _SCOUT,
 )
+_PATHS = Method(name="guided", rules=[whole_paths], general=True, timed=True)
+_ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}
 
 
 def _markov(methods: Sequence[Method], refusal: str = "") -> Family:
@@ -80,10 +83,11 @@ METHODS: dict[type, Family] = {
         '"spectral".',
     ),
     System: Systems(
-        {"auto": Method(name="auto", rules=[linear_system], general=True, timed=True)},
-        {},
-        "A System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
+        {"auto": Method(name="auto", rules=[linear_system], general=True, timed=True), "guided": _PATHS},
+        {"guided": _PATHS},
+        "A linear System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
     ),
+    Nonlinear: Systems(_ON_PATHS, _ON_PATHS, "A nonlinear System has one method. Leave out method."),
     Model: _markov(
         [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
     ),
@@ -100,6 +104,7 @@ _DESCRIPTIONS = {
     "kalman": "Kalman's filter, no discretisation error",
     "chain": "a filter on extrapolated birth-death chains, with a measured error",
     "flow": "an integral over the first state of a path without noise, no discretisation error",
+    "paths": "Monte Carlo over whole paths, on a grid in time whose error is extrapolated and measured",
     "gauss_hermite": "adaptive quadrature over the effects, with a measured error",
     "drawn_effects": "draws of the effects, with a Monte Carlo error",
     "local_nodes": "a filter on local nodes, no discretisation error",
@@ -117,7 +122,7 @@ def descriptions() -> dict[str, str]:
 
 
 def family_of(model: Model) -> Family:
-    family = next(METHODS[kind] for kind in type(model._individual).__mro__ if kind in METHODS)
+    family = model._row_of(METHODS)
     return population(family) if model._spreads else family
 
 

@@ -1,0 +1,104 @@
+"""The extended Kalman filter. It is biased, so it only finds starts, and a first guess of the path."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Carry, Host
+from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.systems.lanes import LANES
+from sam_jax.models.systems.coordinates import on_line, states
+from sam_jax.models.systems.laws import KINDS
+from sam_jax.models.systems.linear import from_sizes
+from sam_jax.numerics.quadrature import REAL
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+from sam_jax.runtime.derivatives import with_tangents
+
+_WIDE = 3.0  # A diffuse state starts with so many times its size for a standard deviation, or with this in a logarithm.
+_NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
+
+
+class Filtered(NamedTuple):
+    """After each stride, with the lanes last."""
+
+    z: Float[Host, "strides states lanes"]
+    miss: Float[Host, "strides 1+params columns lanes"]  # With its derivatives.
+    variance: Float[Host, "strides 1+params columns lanes"]
+    noise: Float[Host, "strides columns lanes"]  # The part of that variance that is the column's own.
+
+
+def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) -> tuple[Array, Array, Array]:
+    """Each column updates the law on the scale on which it is nearly linear: that of x, or else that of z."""
+    parts, cells, (low, high) = scheme.parts, [], np.array(scheme.parts.intervals).T
+    for j, law in enumerate(parts.observations):
+
+        def as_normal(z: Array, j: int = j, kind: str = law.kind) -> Any:
+            both = KINDS[kind].as_normal(stride.y[j], *scheme.arguments(theta, [*z], stride)[j])
+            return -both[0], both
+
+        h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
+        spread = (P * h).sum(axis=1)
+        variance = (h * spread).sum() + noise
+        after, left = z + spread * miss / variance, P - spread[:, None] * spread / variance
+        if law.kind in ("Normal", "Exact") and set(parts.intervals) != {REAL}:
+            x, slope = states(parts, z)
+            limits = (end * (1 - _NEAREST) + _NEAREST * x for end in (low, high))
+            after = on_line(parts, jnp.clip(x + slope * (after - z), *limits))
+            ratio = slope / states(parts, after)[1]
+            left *= ratio[:, None] * ratio
+        z, P = jnp.where(stride.seen[j], after, z), jnp.where(stride.seen[j], left, P)
+        cells.append(jnp.stack([miss, variance, noise]))
+    return z, P, jnp.stack(cells, axis=1)
+
+
+def _advanced(scheme: Scheme, stride: Stride, first: Array, theta: Array, z: Array, P: Array) -> Any:
+    """`first` holds the mean and the standard deviation of each diffuse state."""
+    count, flat = scheme.kicks, 1 - scheme.precision(stride)
+    mean, sd = jnp.pad(first, ((0, 0), (0, count - len(z))))
+
+    def moved(both: Array) -> tuple[Array, Array]:
+        return (jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),) * 2
+
+    slopes, z = jax.jacfwd(moved, has_aux=True)(jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
+    A, B = slopes[:, count:], slopes[:, :count] * jnp.where(flat > 0, sd, 1.0)
+    carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)
+    P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
+    observed = functools.partial(_observed, scheme, theta, stride)
+    return jax.lax.cond(stride.ends, observed, lambda z, P: (z, P, jnp.ones((3, len(stride.y)))), z, P)
+
+
+@kernel(static=1, options=SMALL_MATRICES)
+def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stride, first: Array) -> Any:
+    def stride(law: Carry, now: Any) -> tuple[Carry, Any]:
+        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, now[1], now[2]), -1, -1)(now[0], *law)
+        return (z, P), (z, cells)
+
+    directions = jnp.eye(theta.shape[1])[:, None, :, None] * jnp.ones_like(theta)
+    return with_tangents(
+        lambda at: jax.lax.scan(stride, at[1], (at[0], strides, first)), (theta, law), (directions, slopes)
+    )
+
+
+def extended_filter(scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Host) -> Filtered:
+    """There is one lane, or `LANES`. `sizes` has the natural size of each problem's states."""
+    scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
+    real, theta = (
+        np.array([edge == REAL for edge in parts.intervals]),
+        np.broadcast_to(theta, (*theta.shape[:2], LANES)),
+    )
+    first = np.stack(
+        [on_line(parts, from_sizes(parts.intervals, sizes.T), np).T, _WIDE * np.where(real, sizes, 1.0)], 1
+    )
+    law, slopes = ((np.zeros((*n, size, LANES)), np.zeros((*n, size, size, LANES))) for n in ((), theta.shape[1:2]))
+    chunks = {}
+    for k, (strides, owner) in enumerate(zip(tape.chunks, tape.cut(tape.owner), strict=True)):
+        (law, (z, cells)), (slopes, (_, tangents)) = _extended(scheme, theta[owner], law, slopes, strides, first[owner])
+        chunks[k] = z, np.concatenate([np.asarray(cells)[:, None], np.asarray(tangents).swapaxes(0, 1)], axis=1)
+    z, cells = tape.joined(chunks)
+    return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2])

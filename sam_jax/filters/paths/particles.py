@@ -1,0 +1,96 @@
+"""Weighted draws of a nonlinear system's states on each row, at one θ. Nothing here need be smooth in θ."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Carry, Host
+from sam_jax.core.systems.policy import Sight
+from sam_jax.core.systems.scheme import Scheme
+from sam_jax.core.systems.weights import Walkers, walked
+from sam_jax.filters.paths.proposal import Mode
+from sam_jax.filters.paths.windows import usable, window_logs, window_starts
+from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+
+PARTICLES = 1024
+
+
+@kernel(static=1, options=SMALL_MATRICES)
+def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes: Array, offsets: Array) -> Any:
+    """The weights start afresh after a stride that `closes`. Unless its offset is NaN, the draws are resampled."""
+
+    def resampled(walkers: Walkers, offset: Array) -> Walkers:
+        shares = jnp.cumsum(jax.nn.softmax(jnp.where(jnp.isnan(walkers.log_weight), -np.inf, walkers.log_weight)))
+        chosen = jnp.searchsorted(shares, (offset + np.arange(PARTICLES)) / PARTICLES)
+        return Walkers(*(jnp.take(part, chosen, axis=-1, mode="clip") for part in walkers))
+
+    def stride(walkers: Walkers, now: Any) -> tuple[Carry, Any]:
+        one, half, close, offset = now
+        after = walked(scheme, walkers, one, jnp.hstack([half, -half]).astype(float), order=1)
+        onward = jax.lax.cond(close & ~jnp.isnan(offset), resampled, lambda same, _: same, after, offset)
+        return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), (after.z, after.log_weight)
+
+    return jax.lax.scan(stride, walkers, (run, halves, closes, offsets))
+
+
+class Particles(NamedTuple):
+    z: Float[Host, "rows states draws"]
+    log_weights: Float[Host, "rows draws"]
+
+    @property
+    @np.errstate(all="ignore")
+    def shares(self) -> Host:
+        weights = np.exp(self.log_weights - self.log_weights.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @property
+    def effective(self) -> Host:
+        return np.nan_to_num(1 / (self.shares**2).sum(axis=1))
+
+    def resampled(self, rng: np.random.Generator, count: int) -> Float[Host, "rows states count"]:
+        places = (rng.random() + rng.permutation(count)) / count
+        chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(self.shares, axis=1)])
+        return np.take_along_axis(self.z, chosen[:, None], axis=2)
+
+
+def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int]) -> Particles:
+    proposal, theta = mode.proposal, mode.pilot
+    scheme, tape = proposal.scheme, proposal.tape
+    halves, walkers = tape.noise(scheme, PARTICLES // 2, key), Walkers.blank(scheme.size, PARTICLES)
+    z, logs = np.empty((len(tape.ends), scheme.size, PARTICLES)), np.empty((len(tape.ends), PARTICLES))
+    for k, ((policy, _), _) in proposal.policies(theta, np.ones(len(theta), bool), sight).items():
+        (owner, *data), (rows, places) = tape.chunk((tape.owner, halves, closes, offsets), k), tape.at_ends(k)
+        walkers, found = _particles(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
+        z[rows], logs[rows] = (np.asarray(part)[places] for part in found)
+    return Particles(z, logs)
+
+
+def whole_draws(mode: Mode, key: Sequence[int]) -> Particles:
+    """As the estimator makes them, with the log weight of each row alone."""
+    ends = mode.proposal.tape.strides.ends
+    return _run(mode, None, ends, np.full(len(ends), np.nan), key)
+
+
+@np.errstate(invalid="ignore")
+def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
+    """Given all rows."""
+    (z, logs), begins, reach = whole_draws(mode, key), mode.proposal.tape.course.gaps.begins, mode.memory + 1
+    stops = len(begins) - window_starts(np.roll(begins, -1)[::-1], reach)[::-1]
+    return Particles(z, window_logs(logs, usable(logs), window_starts(begins, reach), stops))
+
+
+def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
+    """Given the rows so far. The draws look ahead to the next row, or if they are `blind` only to its pinned columns.
+
+    Both look through the rows that determine a diffuse state, and know nothing until the last of those.
+    """
+    tape, course = mode.proposal.tape, mode.proposal.tape.course
+    waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
+    closes = tape.strides.ends & ~waiting[tape.row]
+    offsets = np.random.default_rng([*key, 1]).random(len(closes))
+    z, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
+    return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

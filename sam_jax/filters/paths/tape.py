@@ -1,0 +1,166 @@
+"""The rows of some problems laid end to end, and the gaps between them cut into strides."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host
+from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.filters.systems.rows import Layout, Role
+
+CHUNK = 48  # Kernels take so many strides at a time, so one shape serves any data.
+_ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.
+
+
+class Course(NamedTuple):
+    """One entry for each row."""
+
+    gaps: Stride  # The whole way to it, as one stride.
+    strides: Host  # Into how many that is cut, at the least.
+    counts: Host
+    given: Host  # Whether it is one of the first rows, which determine the diffuse states.
+    sign: Host  # −1 for the copy of such a row, whose likelihood is divided out.
+    term: Host  # The row that counts, among its problem's, to whose term it adds.
+    owner: Host
+
+    @classmethod
+    def of(cls, layout: Layout) -> Self:
+        """The rows as they stand."""
+        rows, moves = layout.rows, jax.tree.map(lambda part: np.asarray(part)[..., layout.rows.move].T, layout.moves)
+        role, series, places = np.asarray(rows.role), np.cumsum(rows.fresh) - 1, np.arange(len(rows.fresh))
+        every, lengths = np.ones(len(places), bool), moves.length[moves.length > 0]
+        gaps = Stride(**moves._asdict(), ends=every, inputs=rows.inputs.T, y=rows.y.T, seen=role.T != Role.MISSING)
+        usual = max(np.median(lengths), lengths.mean()) if len(lengths) else 1.0
+        strides = np.maximum(np.ceil(moves.length / usual - _ROUNDING), 1).astype(int)
+        counts, last = (role == Role.COUNTS).any(axis=0), np.full(series[-1] + 1, -1)
+        np.maximum.at(last, series, np.where((role == Role.DETERMINES).any(axis=0), places, -1))
+        term = np.minimum(np.cumsum(counts) - counts, np.cumsum(np.bincount(series, counts)).astype(int)[series] - 1)
+        return cls(gaps, strides, counts, places <= last[series], 1.0 * every, term, 0 * places)
+
+    @classmethod
+    def for_likelihoods(cls, layouts: Sequence[Layout]) -> Self:
+        """Each layout is a problem. A series with no term is left out, and the given rows of the rest are copied."""
+        courses = []
+        for k, whole in enumerate(map(cls.of, layouts)):
+            used = (np.bincount(whole.series, whole.counts) > 0)[whole.series]
+            whole = whole._replace(owner=whole.owner + k)
+            courses += [whole.take(used), whole._replace(sign=-whole.sign).take(used & whole.given)]
+        joined: Self = jax.tree.map(lambda *parts: np.concatenate(parts), *courses)
+        return joined
+
+    def take(self, rows: Any) -> Self:
+        taken: Self = jax.tree.map(lambda part: part[rows], self)
+        return taken
+
+    @property
+    def series(self) -> Host:
+        return np.cumsum(self.gaps.begins) - 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tape:
+    """A course with so many times its least strides. That `fineness` is a power of 2."""
+
+    course: Course
+    fineness: int
+
+    @cached_property
+    def _counts(self) -> Host:
+        return np.where(self.course.gaps.begins, 1, self.fineness * self.course.strides)
+
+    @cached_property
+    def row(self) -> Host:
+        """Of each stride."""
+        return np.repeat(np.arange(len(self._counts)), self._counts)
+
+    @cached_property
+    def ends(self) -> Host:
+        """The last stride of each row."""
+        return np.cumsum(self._counts) - 1
+
+    @cached_property
+    def owner(self) -> Host:
+        return self.course.owner[self.row]
+
+    @cached_property
+    def strides(self) -> Stride:
+        gap, count = jax.tree.map(lambda part: part[self.row], self.course.gaps), self._counts[self.row]
+        left = self.ends[self.row] - np.arange(len(self.row))
+        before, after = (gap.after - (k / count)[:, None] * (gap.after - gap.before) for k in (left + 1, left))
+        first, last = left == count - 1, left == 0
+        return Stride(
+            gap.length / count,
+            gap.begins,
+            gap.jumps & first,
+            last,
+            before,
+            after,
+            gap.inputs,
+            gap.y,
+            gap.seen & last[:, None],
+        )
+
+    @cached_property
+    def chunks(self) -> list[Stride]:
+        """The padding begins a series at each stride, so nothing of it reaches the rest."""
+        begins = np.pad(self.strides.begins, (0, -len(self.row) % CHUNK), constant_values=True).reshape(-1, CHUNK)
+        return jax.device_put([one._replace(begins=begins[k]) for k, one in enumerate(self.cut(self.strides))])
+
+    def chunk(self, of_strides: Any, k: int) -> Any:
+        places = np.minimum(np.arange(k * CHUNK, (k + 1) * CHUNK), len(self.row) - 1)
+        return jax.tree.map(lambda part: part[places], of_strides)
+
+    def cut(self, of_strides: Any) -> list[Any]:
+        return [self.chunk(of_strides, k) for k in range(-(-len(self.row) // CHUNK))]
+
+    def chunks_of(self, problems: Host) -> list[int]:
+        """Those that hold a stride of these problems."""
+        return list(np.unique(np.flatnonzero(problems[self.owner]) // CHUNK).tolist())
+
+    def joined(self, chunks: dict[int, Any]) -> Any:
+        """Arrays with an entry for each stride. Those of the chunks that were left out are NaN."""
+
+        def whole(*parts: Any) -> Host:
+            table = np.full((len(self.chunks), *parts[0].shape), np.nan)
+            table[[*chunks]] = parts
+            return table.reshape(-1, *table.shape[2:])[: len(self.row)]
+
+        return jax.tree.map(whole, *jax.device_get([*chunks.values()]))
+
+    def at_ends(self, k: int) -> tuple[slice, Host]:
+        """The rows that end in this chunk, and where."""
+        rows = slice(*np.searchsorted(self.ends, (k * CHUNK, (k + 1) * CHUNK)))
+        return rows, self.ends[rows] - k * CHUNK
+
+    @cached_property
+    def finer(self) -> "Tape":
+        return Tape(self.course, 2 * self.fineness)
+
+    @property
+    def parents(self) -> Host:
+        """For each stride of the finer tape, the one here that it is part of."""
+        return np.repeat(np.arange(len(self.row)), np.where(self.strides.begins, 1, 2))
+
+    def split_kicks(
+        self, scheme: Scheme, kicks: Float[Host, "strides kicks ..."], rng: np.random.Generator | None
+    ) -> Host:
+        """Those of the finer tape, on the same Brownian path. Without `rng`, that runs straight."""
+        parents, count = self.parents, scheme.noises
+        finer, moving = kicks[parents], np.flatnonzero(~self.strides.begins[parents])
+        pieces = kicks[~self.strides.begins, : 2 * count].reshape(len(moving), count, *kicks.shape[2:])
+        detail = 0.0 if rng is None else rng.standard_normal(pieces.shape, np.float32)
+        finer[moving, : 2 * count] = np.hstack([pieces + detail, pieces - detail]) * 0.5**0.5
+        return np.asarray(finer)
+
+    def noise(self, scheme: Scheme, draws: int, key: Sequence[int]) -> Float[Host, "strides kicks draws"]:
+        """Standard normals. With one key, tapes of any fineness have the same Brownian paths."""
+        rng, tape = np.random.default_rng(key), Tape(self.course, 1)
+        noise: Host = rng.standard_normal((len(tape.row), scheme.kicks, draws), np.float32)
+        while tape.fineness < self.fineness:
+            noise, tape = tape.split_kicks(scheme, noise, rng), tape.finer
+        return noise

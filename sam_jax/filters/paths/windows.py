@@ -1,0 +1,114 @@
+"""From the log weights of each row to the terms of ℓ, and their Monte Carlo errors.
+
+The weight of a whole path degenerates as a series grows. But a path forgets, so each row's term is
+
+    log mean(weights of the row and those just before it) − log mean(weights of those before it alone).
+
+If the window reaches back to the first row, the terms add up to the plain estimate.
+"""
+
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host
+
+_GROUPS = 16  # The draws of a block are added in so many groups, each with its mirror images.
+_SLOTS = 4  # Further blocks are added to the first so many, which bounds the memory.
+_FAR = 1e4  # A draw whose log weight is so far from the others' has left the path, and would swamp the sums.
+FEW = 10.0  # With fewer effective draws, their scatter no longer shows a row's error.
+_SD_PER_DEVIATION = 1.4826  # For a normal law, of the median absolute deviation.
+
+
+def window_starts(begins: Host, length: int) -> Host:
+    """The first row of the window that ends on each. None reaches into another series."""
+    places = np.arange(len(begins))
+    return np.maximum(places - length, np.maximum.accumulate(places * begins))
+
+
+def usable(log_weights: Any, xp: ModuleType = np) -> Any:
+    known = xp.where(xp.isfinite(log_weights), log_weights, -np.inf)
+    return xp.abs(known - xp.sort(known, axis=-1)[:, -(known.shape[-1] // 4), None]) < _FAR
+
+
+def _over(table: Any, starts: Host, stops: Any, xp: ModuleType) -> Any:
+    running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table]), axis=0)
+    return running[stops] - running[starts]
+
+
+def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
+    """Each draw's log weight over these windows. One that was lost there has −∞."""
+    total, lost = (_over(part, starts, stops, xp) for part in (xp.where(kept, log_weights, 0.0), 1.0 * ~kept))
+    return xp.where(lost > 0, -np.inf, total)
+
+
+def with_and_without(starts: Host) -> Host:
+    """The stops of both windows of each row."""
+    return np.arange(len(starts)) + np.array([[1], [0]])
+
+
+class Sums(NamedTuple):
+    """Of some draws, over both windows of each row. Weights are in units of exp `top`."""
+
+    top: Float[Host, "2 rows"]
+    groups: Float[Host, "2 rows 1+params groups"]  # The weights, and their derivatives.
+    squares: Float[Host, "2 rows"]
+    scatter: Float[Host, " rows"]  # The variance of the row's own log weight, in a form that outliers leave alone.
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, table: Float[Host, "rows 1+params draws"], starts: Host) -> "Sums":
+        kept, stops = usable(table[:, 0]) & np.isfinite(table).all(axis=1), with_and_without(starts)
+        logs = window_logs(table[:, 0], kept, starts, stops)
+        top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
+        weights, slopes = np.exp(logs - top[..., None]), _over(np.where(kept[:, None], table, 0.0), starts, stops, np)
+        slopes[:, :, 0] = 1.0
+        in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
+        own = np.where(kept, table[:, 0], -np.inf)
+        deviation = np.median(np.abs(own - np.median(own, axis=1, keepdims=True)), axis=1)
+        groups = np.einsum("wrig,wrpig->wrpg", *in_groups)
+        return cls(top, groups, (weights * weights).sum(axis=-1), (_SD_PER_DEVIATION * deviation) ** 2)
+
+    def in_units_of(self, top: Host) -> "Sums":
+        factor = np.exp(self.top - top)
+        return Sums(top, self.groups * factor[..., None, None], self.squares * factor**2, self.scatter)
+
+    def plus(self, other: "Sums") -> "Sums":
+        a, b = (one.in_units_of(np.maximum(self.top, other.top)) for one in (self, other))
+        return a._replace(groups=a.groups + b.groups, squares=a.squares + b.squares)
+
+
+class RowTerms(NamedTuple):
+    """For each row. The value comes first, and then its derivatives."""
+
+    value: Float[Host, "rows 1+params"]
+    influence: Float[Host, "rows 1+params groups"]  # The squares of its sums over rows add up to a variance.
+    bias: Float[Host, "rows params"]  # Of the score.
+    doubt: Float[Host, " rows"]  # About how wrong it may be beyond that variance, because few draws carry it.
+
+
+@np.errstate(all="ignore")
+def row_terms(blocks: Iterable[Sums]) -> RowTerms:
+    slots: dict[int, Sums] = {}
+    for k, block in enumerate(blocks):
+        slots[k % _SLOTS] = slots[k % _SLOTS].plus(block) if k >= _SLOTS else block
+    top = np.max([slot.top for slot in slots.values()], axis=0)
+    every = [slot.in_units_of(top) for slot in slots.values()]
+    groups = np.concatenate([one.groups for one in every], axis=-1)
+    total = groups[:, :, 0].sum(axis=-1)
+    groups /= total[..., None, None]
+    means, shares, count = groups.sum(axis=-1), groups[:, :, :1], groups.shape[-1]
+    influence = np.concatenate([shares, groups[:, :, 1:] - shares * means[:, :, 1:, None]], axis=2)
+    means[:, :, 0], bias = top + np.log(total), -(shares * influence[:, :, 1:]).sum(axis=-1)
+    effective = total**2 / sum(one.squares for one in every)
+    doubt = np.where(effective[0] >= FEW, 0.0, every[0].scatter + np.abs(np.log(effective[1] / effective[0])))
+    unbiased = (count / (count - 1)) ** 0.5
+    return RowTerms(
+        means[0] - means[1],
+        (influence[0] - influence[1]) * unbiased,
+        bias[0] - bias[1],
+        np.nan_to_num(doubt, nan=np.inf, posinf=np.inf),
+    )
