@@ -74,7 +74,7 @@ def simulate(
         steps = np.zeros(len(times := to_times(times)))
         moves = np.append(True, times[1:] != times[:-1])[: len(times)]
         steps[moves] = np.append(0.0, check_steps(times[moves], tol))
-        return simulate_system(model, params, v0, times, steps, paths, seed, inputs, origin)
+        return simulate_system(model, params, v0, times, steps, paths, seed, exact, tol, inputs, origin)
     noise, dynamics, times = noise_of(model), dynamics_of(model), to_times(times)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}

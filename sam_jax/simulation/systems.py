@@ -1,6 +1,6 @@
-"""Exact paths of a linear system, and its observations."""
+"""Simulating a system. A linear one has exact paths."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,15 +13,18 @@ from sam_jax.data.clock import calendar_time
 from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.data.segments import TIME
-from sam_jax.errors import DataError, ModelError
+from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
+from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.systems.paths import settled_steps
-from sam_jax.filters.systems.rows import Layout, logged
+from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.base import Model
+from sam_jax.models.systems.coordinates import on_line
 from sam_jax.models.systems.linear import coefficients, reads
 from sam_jax.models.systems.parts import Parts
-from sam_jax.models.systems.system import require_system
+from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
+from sam_jax.simulation.system_paths import run_paths
 
 _ROWS = 4096  # The coefficients of so many rows are read at a time, which bounds the memory.
 
@@ -54,7 +57,7 @@ def observations_of(parts: Parts, theta: Host, inputs: Array, states: Host, rng:
     )
     H, level, sd = (np.concatenate(part, axis=-1) for part in zip(*each, strict=True))
     values = states @ H.T + level.T[:, None] + sd.T[:, None] * rng.standard_normal((*states.shape[:2], len(H)))
-    return np.exp(values, out=values, where=logged(parts))
+    return np.exp(values, out=values, where=parts.logged)
 
 
 def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) -> Host:
@@ -65,12 +68,22 @@ def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) 
 
 
 def simulate_system(
-    model: Model, params: Any, v0: Any, times: Any, steps: Host, paths: int | None, seed: int, inputs: Any, origin: Any
+    model: Model,
+    params: Any,
+    v0: Any,
+    times: Any,
+    steps: Host,
+    paths: int | None,
+    seed: int,
+    exact: bool,
+    tol: float,
+    inputs: Any,
+    origin: Any,
 ) -> Host:
     """As `simulate`, with the `steps` to each time."""
     system, key, times, where = require_system(model), key_words(seed), to_times(times), "row {}".format
     parts, theta, given = (
-        system.require_linear(),
+        system._checked_parts(),
         np.array([*model.check_params(params).values()]),
         by_name(inputs, system._wanted),
     )
@@ -84,16 +97,41 @@ def simulate_system(
         np.zeros((system.dim, len(times))),
     )
     layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, np.ones(len(times), bool))
-    start, rng, noise = _checked_start(parts, v0, count), *(np.random.default_rng([*key, k]) for k in (0, 1))
     each = model._drawn(np.tile(theta, (count, 1)), np.random.default_rng([*key, 2]))
-    values = []
-    for same in np.split(np.arange(count), count if model._spreads else 1):
+    whole = model._row_of(_SAMPLERS)(system, each, layout, _checked_start(parts, v0, count), key, exact, tol)
+    return whole[:, 0] if paths is None else whole.swapaxes(0, 1)
+
+
+def _linear(system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float) -> Host:
+    (rng, noise), parts, values = (np.random.default_rng([*key, k]) for k in (0, 1)), system._parts, []
+    for same in np.split(np.arange(len(each)), len(each) if np.ptp(each, axis=0).any() else 1):
         laws, move = steps_of_rows(parts, each[same[0]], layout)
         first = first_states(laws, move, len(same), rng) if np.isnan(start).any() else 0.0
         states = run_states(laws, move, np.where(np.isnan(start[same]), first, start[same]), rng)
-        values.append(observations_of(parts, each[same[0]], table, states, noise))
-    whole = np.concatenate(values, axis=1).swapaxes(0, 1)
-    return whole[0] if paths is None else whole
+        values.append(observations_of(parts, each[same[0]], layout.rows.inputs, states, noise))
+    return np.concatenate(values, axis=1)
+
+
+def _nonlinear(
+    system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float
+) -> Host:
+    if exact:
+        raise ModelError("A nonlinear system has no exact sampler. Leave out exact=True, and lower tol if you wish.")
+    parts, given = system._parts, np.full((len(layout.rows.fresh), *start.T.shape), np.nan)
+    with np.errstate(all="ignore"):
+        given[0] = on_line(parts, start.T, np)
+    for j in np.flatnonzero((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):
+        raise DataError(f"v0 must put the state {parts.states[j]} inside its interval {parts.intervals[j]}.")
+    paths = run_paths(system, Course.of(layout), each, given, key, tol)
+    warn(
+        f"{system.name} is not linear, so the simulation is approximate, with a tolerance of {tol:g}.",
+        ApproximationWarning,
+    )
+    values = paths.observations(system, np.random.default_rng([*key, 1, 1]))
+    return np.exp(values, out=values, where=parts.logged)
+
+
+_SAMPLERS: dict[type, Callable[..., Host]] = {Nonlinear: _nonlinear, System: _linear}
 
 
 def _checked_start(parts: Parts, v0: Any, count: int) -> Host:
