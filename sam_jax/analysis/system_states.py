@@ -1,7 +1,7 @@
 """`SystemStates`: the laws of a system's states, as a table and as a picture."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sam_jax.analysis.lines import chosen_series
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
+from sam_jax.filters.systems.rows import Layout
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -17,11 +18,39 @@ from sam_jax.report.tables import Shown, Table, frame, number
 _SHOWN = 10  # A table shows so many times from each end.
 
 
+class Laws(NamedTuple):
+    """Of the states, with the rows first and the levels of the quantiles last."""
+
+    mean: Host
+    covariance: Host
+    quantiles: Host
+
+
+class Outlook(NamedTuple):
+    """What a forecast asks for: these `rows` of a layout that goes on past the data."""
+
+    layout: Layout
+    rows: Host
+    observed: bool
+    levels: Host
+    paths: int
+
+
+class Fan(NamedTuple):
+    """Its answer. The fields are those of a `Forecast`."""
+
+    quantiles: Host
+    mean: Host
+    paths: int
+    exact: bool
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SystemStates(Shown):
-    """The normal law of a system's states on each row, before its jumps, or at each time that was asked for.
+    """The law of a system's states on each row, before its jumps, or at each time that was asked for.
 
-    A diffuse state that the rows so far do not determine has the mean NaN, and an infinite `sd`.
+    A diffuse state that the rows so far do not determine has the mean NaN, and an infinite `sd`. For a linear system
+    the law is normal and exact. For any other it comes from 1000 to 4000 weighted draws.
 
     Attributes:
         states: their names, in the order of the last axis below.

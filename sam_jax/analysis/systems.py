@@ -1,17 +1,17 @@
-"""What follows the fit of a linear system: its states, residuals, forecasts, picture and replicates."""
+"""What follows the fit of a system: its states, residuals, forecasts, picture and replicates."""
 
 import dataclasses
-from statistics import NormalDist
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, screening
+from sam_jax.analysis import diagnostics, linear_systems, nonlinear_systems, screening
 from sam_jax.analysis.between import checked_times, in_unit
 from sam_jax.analysis.forecasts import Forecast, checked_horizons, future, parameters_of_paths, rows_of
 from sam_jax.analysis.lines import chosen_series, lines_of
-from sam_jax.analysis.system_states import SystemStates
+from sam_jax.analysis.system_states import Fan, Laws, Outlook, SystemStates
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.inputs import by_name
@@ -19,24 +19,38 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.filters.systems.density import SystemDensity
-from sam_jax.filters.systems.paths import NormalLaws, state_laws
-from sam_jax.filters.systems.rows import Layout, Role, cells, layout_of, logged
+from sam_jax.filters.systems.rows import Layout, Role, cells, layout_of
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.systems.diffuse import input_table
-from sam_jax.models.systems.linear import coefficients, reads
-from sam_jax.models.systems.system import System, require_system
-from sam_jax.numerics.small import root
+from sam_jax.models.systems.linear import coefficients, from_sizes, generic_sizes, reads
+from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.report import plots
-from sam_jax.simulation.systems import first_states, observations_of, run_states, steps_of_rows
 
-_PARAMETER_DRAWS = 200  # A forecast mixes the normal laws of so many draws of the parameters.
+_PARAMETER_DRAWS = 200  # A forecast mixes the laws of so many draws of the parameters.
 _MOST_CHECKED = 6000  # The summary's model check reads so many first rows.
+
+
+class Kind(NamedTuple):
+    """What differs between linear systems and the others. All but the first take the system, θ and the data first."""
+
+    scores: Callable[..., Host]  # From a task and its θ to the normal score of each column and transition.
+    laws: Callable[..., Laws]  # On the rows of a layout, smoothed or filtered.
+    fan: Callable[..., Fan]
+    replicates: Callable[..., Host]  # New values of one series, from the last row that its likelihood is given.
+
+
+_KINDS: dict[type, Kind] = {
+    Nonlinear: Kind(
+        nonlinear_systems.scores, nonlinear_systems.laws, nonlinear_systems.fan, nonlinear_systems.replicates
+    ),
+    System: Kind(SystemDensity.normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates),
+}
 
 
 def residuals(fitted: Fitted) -> Host:
     """A cell's prediction is given the cells to its left too, so the scores of a row are independent."""
-    return fitted.problems(2).for_each_transition(SystemDensity.normal_scores, fitted.theta).T
+    return fitted.problems(2).for_each_transition(fitted.model._row_of(_KINDS).scores, fitted.theta).T
 
 
 def _column(fitted: Fitted, scores: Host, j: int) -> tuple[Host, Observations]:
@@ -98,42 +112,42 @@ def _with_times(system: System, seen: Observations, asked: Host) -> tuple[Layout
 def states_at(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, series: Any) -> SystemStates:
     system, seen, lines = require_system(fitted.model), fitted.observations, lines_of(fitted.observations)
     chosen, levels = sorted(chosen_series(seen, series)), np.sort([check_level(level) for level in np.ravel(quantiles)])
+
+    def laws_of(theta: Host, one: Observations, layout: Layout) -> Laws:
+        return system._row_of(_KINDS).laws(system, theta, one, layout, smoothed, levels)
+
     if times is None:
         kept = seen.take(np.flatnonzero(np.isin(seen.series, chosen)))
         split = fitted.groups.split(dataclasses.replace(kept, counted=np.ones(len(kept.values), bool)))
         each = zip(fitted.theta[split.positions], split.members, strict=True)
-        parts = [state_laws(system._parts, theta, layout_of(system, one), smoothed) for theta, one in each]
+        parts = [laws_of(theta, one, layout_of(system, one)) for theta, one in each]
         places, shown = np.argsort(np.concatenate(split.rows)), lines.only(np.isin(seen.series, chosen))
     else:
         times, parts, places = checked_times(seen, times), [], slice(None)  # type: ignore[assignment]
         for number in chosen:
             one = seen.take(np.flatnonzero(seen.series == number))
             layout, rows = _with_times(system, one, in_unit(one, times))
-            parts.append(
-                NormalLaws(
-                    *(part[rows] for part in state_laws(system._parts, fitted.of_series(number), layout, smoothed))
-                )
-            )
+            parts.append(Laws(*(part[rows] for part in laws_of(fitted.of_series(number), one, layout))))
         numbers = np.repeat(chosen, len(times))
         fresh = np.diff(numbers, prepend=-1) != 0
         shown = lines._replace(times=np.tile(times, len(chosen)), fresh=fresh, counted=~fresh, series=numbers)
-    laws = NormalLaws(*(np.concatenate(columns)[places] for columns in zip(*parts, strict=True)))
-    scores = np.array([*map(NormalDist().inv_cdf, levels)])[:, None, None]
+    mean, covariance, limits = (np.concatenate(columns)[places] for columns in zip(*parts, strict=True))
     title = f"The states, given {'all observations' if smoothed else 'the observations so far'}"
-    with np.errstate(invalid="ignore"):
-        limits = laws.mean + scores * laws.sd
-    names = np.array(seen.names, object)[shown.series]
-    facts = (title, shown._replace(values=laws.mean), lines, _seen_as(fitted), seen)
-    return SystemStates(system.states, shown.times, laws.mean, laws.sd, laws.covariance, levels, limits, names, *facts)
+    sd, names = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2))), np.array(seen.names, object)[shown.series]
+    facts = (title, shown._replace(values=mean), lines, _seen_as(fitted), seen)
+    return SystemStates(
+        system.states, shown.times, mean, sd, covariance, levels, np.moveaxis(limits, -1, 0), names, *facts
+    )
 
 
 def _seen_as(fitted: Fitted) -> dict[int, int]:
     """For each state that a column measures as it stands, that column."""
-    system, seen = require_system(fitted.model), fitted.observations
-    inputs = input_table(system._parts, seen)[:, [0, len(seen.values) // 2, -1]]
-    H, level, _ = coefficients(system._parts, fitted.of_series(seen.series[0])[:, None], inputs).observed
-    plain = (H == 1).all(axis=2) & ((H != 0).any(axis=2).sum(axis=1) == 1)[:, None] & ~level.any(axis=1)[:, None]
-    return {int(state): int(column) for column, state in np.argwhere(plain & ~logged(system._parts)[:, None])}
+    parts, seen = require_system(fitted.model)._parts, fitted.observations
+    inputs = input_table(parts, seen)[:, [0, len(seen.values) // 2, -1]]
+    x = from_sizes(parts.intervals, generic_sizes(3 * len(parts.states)).reshape(-1, 3))
+    mean = coefficients(parts, fitted.of_series(seen.series[0])[:, None], inputs, x).observed.at(x)
+    plain = np.isclose(np.exp(mean, out=mean, where=parts.logged[:, None])[:, None], x, rtol=1e-12).all(axis=2)
+    return {int(state): int(column) for column, state in np.argwhere(plain)}
 
 
 def picture(fitted: Fitted, series: Any, ax: Any) -> Any:
@@ -153,7 +167,6 @@ def forecast(
     observed: bool,
     v0: Any = None,
 ) -> Forecast:
-    """The law is normal. With uncertain parameters or random effects it is a mixture, which is sampled."""
     if v0 is not None:
         raise ModelError("For a new series of a system, use sam.simulate with the result's params.")
     system, whole, rng = require_system(fitted.model), fitted.observations, np.random.default_rng(key_words(seed))
@@ -168,36 +181,15 @@ def forecast(
     thetas = parameters_of_paths(
         fitted, seen.series[0], _PARAMETER_DRAWS if mixed else 1, uncertain, False, key_words(seed)
     )
-    means, sds = np.stack([_ahead(system, theta, layout, ahead, observed) for theta in thetas], axis=1)
-    if not np.isfinite(means).all():
-        raise ModelError("The states of this series are not determined, or not finite at some drawn parameters.")
-    fan = means[0] + np.array([*map(NormalDist().inv_cdf, levels)])[:, None, None] * sds[0]
-    if mixed:
-        which = np.arange(paths) % len(thetas)
-        fan = np.quantile(means[which] + sds[which] * rng.standard_normal((paths, *means.shape[1:])), levels, axis=0)
-    if (exponent := logged(parts) if observed else np.zeros(fan.shape[-1], bool)).any():
-        fan[..., exponent], means[..., exponent] = (
-            np.exp(fan[..., exponent]),
-            np.exp((means + sds**2 / 2)[..., exponent]),
-        )
+    kind = system._row_of(_KINDS)
+    fan = kind.fan(system, thetas, seen, Outlook(layout, ahead, observed, levels, paths), rng)
     past = lines_of(seen)._replace(series=0 * seen.series, names=[whole.names[seen.series[0]]])
     if not observed:
-        past = past._replace(values=state_laws(parts, thetas.mean(axis=0), layout_of(system, seen), True).mean)
+        past = past._replace(
+            values=kind.laws(system, thetas.mean(axis=0), seen, layout_of(system, seen), True, levels).mean
+        )
     names, times = tuple(system.observed if observed else system.states), calendar.at(horizons)
-    facts = (paths * mixed, True, uncertain, past, times, past.values[-1], names)
-    return Forecast(horizons, levels, fan, means.mean(axis=0), *facts)
-
-
-def _ahead(system: System, theta: Host, layout: Layout, rows: Host, observed: bool) -> Host:
-    """At these rows, the means and the standard deviations of the states, or of the columns on their normal scales."""
-    laws = NormalLaws(*(part[rows] for part in state_laws(system._parts, theta, layout, smoothing=False)))
-    if not observed:
-        return np.stack([laws.mean, laws.sd])
-    H, level, sd = (
-        part.T for part in coefficients(system._parts, theta[:, None], layout.rows.inputs[:, rows]).observed
-    )
-    variance = np.abs((laws.covariance @ H * H).sum(axis=1)) + sd**2
-    return np.stack([(laws.mean[..., None] * H).sum(axis=1) + level, np.sqrt(variance)])
+    return Forecast(horizons, levels, *fan, uncertain, past, times, past.values[-1], names)
 
 
 def _with_future(system: System, seen: Observations, horizons: Host, given: Any, observed: bool) -> tuple[Layout, Host]:
@@ -225,21 +217,13 @@ def _with_future(system: System, seen: Observations, horizons: Host, given: Any,
 def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
     """The rows that the likelihood is given stay, and the state goes on from its law after them."""
     system, seen, rng = require_system(fitted.model), fitted.observations, np.random.default_rng([*key, 1, 1])
-    parts, values = system._parts, np.repeat(seen.values[:, None], count, axis=1)
+    values = np.repeat(seen.values[:, None], count, axis=1)
     for rows in np.split(np.arange(len(values)), np.flatnonzero(seen.fresh)[1:]):
         one, theta = seen.take(rows), fitted.of_series(seen.series[rows[0]])
         if not len(one.ends):
             continue
         layout = layout_of(system, one)
-        table, move = steps_of_rows(parts, theta, layout)
-        first, start = 0, first_states(table, move, count, rng)
-        if parts.diffuse.any():
-            first = int(np.flatnonzero((layout.rows.role == Role.DETERMINES).any(axis=0))[-1])
-            mean, covariance = (part[first] for part in state_laws(parts, theta, layout, smoothing=False))
-            start = mean + rng.standard_normal(start.shape) @ root(covariance).T
-        drawn = observations_of(
-            parts, theta, layout.rows.inputs[:, first:], run_states(table, move[first:], start, rng), rng
-        )
-        counts = (layout.rows.role[:, first:] == Role.COUNTS).T[:, None]
-        values[rows[first:]] = np.where(counts, drawn, values[rows[first:]])
+        drawn = system._row_of(_KINDS).replicates(system, theta, one, layout, count, rng)
+        last, counts = rows[-len(drawn) :], (layout.rows.role[:, -len(drawn) :] == Role.COUNTS).T[:, None]
+        values[last] = np.where(counts, drawn, values[last])
     return [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]

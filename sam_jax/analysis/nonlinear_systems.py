@@ -1,0 +1,126 @@
+"""A nonlinear system after its fit, from weighted draws of its states. `analysis.systems.Kind` says what each gives."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.analysis.system_states import Fan, Laws, Outlook
+from sam_jax.data.observations import Observations
+from sam_jax.densities.base import MC_TOL, Task
+from sam_jax.errors import ModelError, warn
+from sam_jax.filters.paths.particles import Particles, filtered, smoothed
+from sam_jax.filters.paths.pilots import modes_within
+from sam_jax.filters.paths.proposal import Mode
+from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.windows import FEW
+from sam_jax.filters.systems.rows import Layout, layout_of
+from sam_jax.models.systems.coordinates import states
+from sam_jax.models.systems.system import System, require_system
+from sam_jax.simulation.runs import TOLERANCE
+from sam_jax.simulation.system_paths import Paths, run_paths
+
+_RUNS = 4  # The draws of so many runs are pooled.
+_MOST_ROWS = 2000  # Over all runs, unless one has more. That bounds the memory.
+
+
+def _draws(
+    system: System, theta: Host, seen: Observations, course: Course, kind: Callable[..., Particles]
+) -> Particles:
+    """On the finest of the tapes that a fit would take. Their key is fixed, so a result always shows the same laws."""
+    mode = modes_within(Mode.first(system, [seen], course, theta[None], 1), MC_TOL)[-1]
+    count = int(np.clip(_MOST_ROWS // len(course.counts), 1, _RUNS))
+    runs = [kind(mode, (k,)) for k in range(count)]
+    with np.errstate(divide="ignore"):
+        found = Particles(np.concatenate([run.z for run in runs], -1), np.log(np.hstack([run.shares for run in runs])))
+    if (poor := np.flatnonzero((found.effective < FEW) & course.counts)).size:
+        warn(
+            f"Fewer than {FEW:.0f} draws carry the law of the states on {len(poor)} of the rows, so it is rough there. "
+            "Check those rows for outliers, with residuals()."
+        )
+    return found
+
+
+def laws(system: System, theta: Host, seen: Observations, layout: Layout, smoothing: bool, levels: Host) -> Laws:
+    found = _draws(system, theta, seen, Course.of(layout), smoothed if smoothing else filtered)
+    shares, x = found.shares[:, None], states(system._parts, found.z.swapaxes(0, 1), np)[0].swapaxes(0, 1)
+    mean, order = (x * shares).sum(axis=2), np.argsort(x, axis=2)
+    offsets, below = x - mean[..., None], np.cumsum(np.take_along_axis(shares, order, axis=2), axis=2)
+    places = np.stack([(below[..., :-1] < level).sum(axis=2) for level in levels], axis=-1)
+    covariance, unknown = offsets * shares @ offsets.mT, np.isnan(mean).any(axis=1)
+    covariance[unknown] = np.diag(np.full(x.shape[1], np.inf))
+    quantiles = np.take_along_axis(x, np.take_along_axis(order, places, axis=2), axis=2)
+    return Laws(mean, covariance, np.where(unknown[:, None, None], np.nan, quantiles))
+
+
+def _onward(
+    system: System, thetas: Host, seen: Observations, layout: Layout, row: int, count: int, rng: np.random.Generator
+) -> Paths:
+    """From the law of the states on this row, given it and those before. The paths take the θ in turn."""
+    course = Course.of(layout)
+    last = _draws(system, thetas.mean(axis=0), seen, course.take(slice(row + 1)), filtered)
+    if not last.effective[-1]:
+        raise ModelError("The states of this series are not determined. Give them first laws, or choose another.")
+    later = course.take(np.arange(row, len(course.counts)))
+    later.gaps.begins[0], given = True, np.full((len(later.counts), len(system.states), count), np.nan)
+    given[0] = Particles(*(part[-1:] for part in last)).resampled(rng, count)[0]
+    return run_paths(
+        system, later, thetas[np.arange(count) % len(thetas)], given, rng.integers(2**32, size=2).tolist(), TOLERANCE
+    )
+
+
+def fan(system: System, thetas: Host, seen: Observations, asked: Outlook, rng: np.random.Generator) -> Fan:
+    last = len(seen.values) - 1
+    paths = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)
+    paths = Paths(*(part[asked.rows - last] for part in paths))
+    values = paths.observations(system, rng) if asked.observed else paths.states(system)
+    np.exp(values, out=values, where=system._parts.logged if asked.observed else False)
+    return Fan(np.quantile(values, asked.levels, axis=1), values.mean(axis=1), asked.paths, False)
+
+
+def replicates(
+    system: System, theta: Host, seen: Observations, layout: Layout, count: int, rng: np.random.Generator
+) -> Host:
+    if (course := Course.of(layout)).given.any():
+        paths = _onward(system, theta[None], seen, layout, int(course.given.sum()) - 1, count, rng)
+    else:
+        nothing = np.full((len(course.counts), len(system.states), count), np.nan)
+        paths = run_paths(
+            system, course, np.tile(theta, (count, 1)), nothing, rng.integers(2**32, size=2).tolist(), TOLERANCE
+        )
+    values = paths.observations(system, rng)
+    return np.exp(values, out=values, where=system._parts.logged)
+
+
+def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Generator) -> Host:
+    """Each cell is ranked among draws of its prediction. Their normal scores then take out the cells to its left."""
+    from scipy.special import ndtri
+
+    course = Course.of(layout_of(system, seen))
+    course = course.take((np.bincount(course.series, course.counts) > 0)[course.series])
+    found = _draws(system, theta, seen, course, filtered)
+    starts = found.resampled(rng, count := found.z.shape[-1])
+    # A first row is drawn from its law, and the next one from the filter.
+    ahead = run_paths(system, course, np.tile(theta, (count, 1)), starts, (0,), TOLERANCE)
+    if (firsts := course.gaps.begins & course.counts).any():
+        drawn = run_paths(
+            system, course.take(firsts), np.tile(theta, (count, 1)), np.nan * starts[firsts], (1,), TOLERANCE
+        )
+        ahead.arguments[firsts] = drawn.arguments
+    draws, y, present = (
+        ahead.observations(system, rng)[course.counts],
+        course.gaps.y[course.counts],
+        course.gaps.seen[course.counts],
+    )
+    below, tied = ((compare(draws, y[:, None])).sum(axis=1) for compare in (np.less, np.equal))
+    beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
+    own = np.where(present, ndtri((below + 0.5 + tied * rng.random(y.shape)) / (count + 1)) + beyond, 0.0)
+    ranks = np.argsort(np.lexsort((rng.random(draws.shape), draws), axis=1), axis=1)
+    normal = ndtri((np.arange(count) + 0.5) / count)[ranks] * present[:, None]
+    corr = np.where(np.eye(y.shape[1], dtype=bool), 1.0, normal.mT @ normal / count)
+    return np.where(present, np.linalg.solve(np.linalg.cholesky(corr), own[..., None])[..., 0], np.nan).T
+
+
+def scores(task: Task, theta: Theta) -> Host:
+    system, rng = require_system(task.model), np.random.default_rng(task.key)
+    return np.hstack([_scores(system, one, seen, rng) for one, seen in zip(theta, task.batch.members, strict=True)])
