@@ -90,11 +90,10 @@ def named_case(name):
     table[case["time"]] *= case.get("time_scale", 1)
     if "equations" in case:
         options = {key: case[key] for key in ("inputs", "interpolate", "initial") if key in case}
-        model = sam.System.from_equations(
-            case["equations"], params=dict.fromkeys(case["positive"], (0, None)), **options
-        )
+        intervals = dict.fromkeys(case["positive"], (0, None)) | case.get("between", {})
+        model = sam.System.from_equations(case["equations"], params=intervals, **options)
         values = sam.as_series(table, value=model.observed, time=case["time"], group=case["group"])
-        return {"model": model, "values": values, "random": case.get("random")}
+        return {"model": model, "values": values, "random": case.get("random"), "fixed": case.get("fixed")}
     if "model" in case:
         model = getattr(sam.models, case["model"])()
     else:

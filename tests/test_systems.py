@@ -145,9 +145,6 @@ def test_the_command_takes_equations(table, track, tmp_path, capsys):
         ("dx = s*dB; u(0) = 0", "the state u has no equation"),
         ("dx = s*dB; plaice ~ Normal(x, 1)", "column that is missing.*'place'"),
         ("dx = s*dB1; dz = dB2; place ~ Normal(x, 1)", "cannot determine the first value of the state z"),
-        ("dx = (a - k*x^2)*dt + dB; place ~ Normal(x, 1)", r"the term .*k.x\^2.* is not linear"),
-        ("dx = s*x*dB; place ~ Normal(x, 1)", "in the noise of x depends on the state"),
-        ("dx = s*dB; place ~ Poisson(x)", "Poisson of place is not linear"),
         ("dx = __import__('os').getpid()*dt", "Line 1"),
     ],
 )

@@ -1,0 +1,205 @@
+"""Nonlinear systems: against the references, Kalman's filter, the scalar filters and closed forms."""
+
+import re
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import sam_jax as sam
+from sam_jax.cli import main
+from tests.cases import LATENT, SYSTEMS, named_case
+from tests.test_filters import reference_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+
+GROWTH = "dN = delta*N*(1 - N/c)*dt + sigma*N*dB"
+TRUTH, TIMES = {"delta": 0.2, "c": 200.0, "sigma": 0.2, "tau": 0.15}, np.arange(90.0)
+
+
+def positive(lines, names, **options):
+    return sam.System.from_equations(lines, params=dict.fromkeys(names.split(), (0, None)), **options)
+
+
+def errors_of(result):
+    return result.numerical_error + 3 * result.llf_mc_se
+
+
+def assert_near(result, truth, also=0.0):
+    """The tolerances are those that the estimator promises."""
+    assert result.converged and abs(result.llf - truth["llf"]) < errors_of(result) + also
+    for name, error in truth["bse"].items():
+        assert abs(result.params[name] - truth["params"][name]) < 0.05 * error
+        assert result.bse[name] == pytest.approx(error, rel=0.05)
+
+
+@pytest.fixture(scope="module")
+def system():
+    return positive(f"{GROWTH}; y ~ LogNormal(N, tau)", "delta c sigma tau N")
+
+
+@pytest.fixture(scope="module")
+def table(system):
+    return pd.DataFrame({"time": TIMES, "y": sam.simulate(system, TRUTH, [20.0], TIMES)[:, 0]})
+
+
+@pytest.fixture(scope="module")
+def both(system, table):
+    return sam.fit(system, table), sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), table["y"], dt=1)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", ["lynx_hare", "neuron", "heston"])
+def test_references(name):
+    assert_near(sam.fit(**named_case(name)), SYSTEMS[name], SYSTEMS[name].get("llf_error", 0.0))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("name", "lines", "names"),
+    [
+        ("logistic_counts", f"{GROWTH}; y ~ NegativeBinomial(N, k)", "delta c sigma k N"),
+        ("great_tit", f"{GROWTH}; y ~ Poisson(N)", "delta c sigma N"),
+        ("great_tit_v0", f"{GROWTH}; y ~ Poisson(N); N(0) = v0", "delta c sigma v0 N"),
+        ("logistic_growth_noisy", f"{GROWTH}; y ~ LogNormal(N, tau)", "delta c sigma tau N"),
+        ("redstart", "dN = delta*N*log(c/N)*dt + sigma*N*dB; y ~ LogNormal(N, tau)", "delta c sigma tau N"),
+        ("pound_dollar", "dv = kappa*(mu - v)*dt + sigma*dB; y ~ Normal(0, exp(v/2))", "kappa sigma"),
+    ],
+)
+def test_one_state_meets_the_scalar_references(name, lines, names):
+    data, initial = reference_case(name)[1], LATENT[name]["initial"].replace("estimate", "diffuse")
+    result = sam.fit(positive(lines, names, initial=initial), data.values, times=data.times)
+    assert_near(result, LATENT[name], 0.05)
+
+
+def test_one_state_gives_the_scalar_fit(both):
+    ours, scalar = both
+    assert ours.method == "paths" and "grid in time" in str(ours.summary())
+    assert_near(ours, {"llf": scalar.llf, "params": scalar.params, "bse": scalar.bse})
+    assert all(0 < ours.mc_se[name] < 0.02 * error for name, error in ours.bse.items())
+    # Each row's score is that of its predictive density, which robust errors need.
+    assert np.allclose(np.diag(ours.cov_params("robust")), np.diag(scalar.cov_params("robust")), rtol=0.1)
+
+
+def test_states_residuals_and_forecasts_are_the_scalar_filters(both):
+    ours, scalar = both
+    for what in (lambda r: r.smooth(), lambda r: r.filter(), lambda r: r.smooth(times=[3.5, 20.25, 91.0])):
+        found, exact = (
+            what(ours),
+            what(scalar),
+        )  # A mean of 4096 draws has an error of 0.016 deviations, or a few times that.
+        assert np.abs((found.mean[:, 0] - exact.mean) / exact.sd).max() < 0.1
+        assert np.allclose(found.sd[:, 0], exact.sd, rtol=0.1)
+    assert np.sqrt(np.mean((ours.residuals()[:, 0] - scalar.residuals()) ** 2)) < 0.05
+    for observed in (False, True):
+        found, exact = (r.forecast([1.0, 5.0], observed=observed, parameter_uncertainty=False) for r in both)
+        assert np.allclose(found.quantiles[..., 0], exact.quantiles, rtol=0.05)
+    assert len(ours.plot().axes) == 1
+
+
+def test_profiles_saving_and_the_command(both, table, system, tmp_path, capsys):
+    ours, scalar = both
+    ours.save(tmp_path / "fit.json")
+    opened = sam.load(tmp_path / "fit.json")
+    assert opened.model == system and np.array_equal(opened.smooth().mean, ours.smooth().mean)
+    found, exact = (result.profile("c").interval for result in both)
+    assert np.allclose(found, exact, atol=0.1 * scalar.bse["c"])
+    table.to_csv(tmp_path / "n.csv", index=False)
+    (tmp_path / "n.txt").write_text(f"{GROWTH}\ny ~ LogNormal(N, tau)")
+    main(["fit", str(tmp_path / "n.csv"), "--equations", str(tmp_path / "n.txt"), "--positive", "delta,c,sigma,tau,N"])
+    assert f"{ours.params['delta']:.3f}"[:-1] in capsys.readouterr().out
+
+
+def test_groups_give_the_separate_likelihoods(system, table):
+    panel, fixed = [table["y"][:20], 2 * table["y"][20:]], {"delta": 0.2, "sigma": 0.2, "tau": 0.15}
+    joint = sam.fit(system, [*map(np.asarray, panel)], dt=1, by=["c"], fixed=fixed)
+    scalar = sam.Latent(sam.models.Logistic(), sam.noise.LogNormal())
+    assert abs(joint.llf - sum(sam.fit(scalar, one, dt=1, fixed=fixed).llf for one in panel)) < errors_of(joint)
+
+
+@pytest.mark.study
+def test_random_effects_and_the_bootstrap(system, both):
+    panel = sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [50.0], TIMES[:8], paths=12)
+    options = {"dt": 1, "random": ["c"], "fixed": {"tau": 0.15}}
+    scalar = sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), [*panel[..., 0]], **options)
+    errors = {name: error for name, error in scalar.bse.items() if name != "tau"}
+    assert_near(sam.fit(system, [*panel], **options), {"llf": scalar.llf, "params": scalar.params, "bse": errors})
+    assert 0.5 < both[0].bootstrap(20).bse["c"] / both[0].bse["c"] < 2
+
+
+@pytest.mark.study
+def test_the_pure_function(system, table, both, x64):
+    result = both[0]
+    pure = sam.make_log_likelihood(system, table, around=result.params)
+    assert abs(pure(result.params) - result.llf) < 2 * errors_of(result)
+    theta, errors = (np.array([*part.values()]) for part in (result.params, result.bse))
+
+    def flat(theta):
+        return pure(dict(zip(result.params, theta, strict=True)))
+
+    assert np.abs(jax.jit(jax.grad(flat))(theta) * errors).max() < 0.1
+    assert np.allclose(np.diag(np.linalg.inv(-jax.hessian(flat)(theta))) ** 0.5, errors, rtol=0.05)
+    assert np.allclose(jax.vmap(flat)(np.stack([theta, theta + errors])), [flat(theta), flat(theta + errors)])
+
+
+LINEAR = sam.System.from_equations(
+    "dx = (u + heat*t/9)*dt; du = -(k*x + u)*dt + s*dB; a ~ Exact(x); b ~ LogNormal(exp(u), tau); x += heat",
+    inputs=["heat"],
+)
+
+
+@settings(max_examples=5)
+@given(st.floats(0.2, 4), st.floats(0.3, 1), st.integers(0, 99))
+def test_on_a_linear_system_the_weights_are_constant_and_the_likelihood_is_kalmans(k, tau, seed):
+    rng, p = np.random.default_rng(seed), {"k": k, "s": 0.7, "tau": tau}
+    times, inputs = np.cumsum(rng.uniform(0.3, 1.5, 12)), {"heat": rng.normal(size=12)}
+    values = sam.simulate(LINEAR, p, [1.0, 0.0], times, inputs=inputs, seed=seed)
+    values[rng.random(values.shape) < 0.25] = np.nan
+    exact, drawn = (sam.fit(LINEAR, values, times=times, inputs=inputs, fixed=p, method=m) for m in ("auto", "guided"))
+    assert (exact.method, drawn.method) == ("kalman", "paths") and drawn.llf_mc_se < 1e-6
+    assert abs(drawn.llf - exact.llf) <= drawn.numerical_error + exact.numerical_error < 0.03
+
+
+def test_a_square_root_that_is_seen_exactly_has_the_closed_form_and_stays_positive():
+    model, p = (
+        positive("dv = kappa*(mu - v)*dt + sigma*sqrt(v)*dB", "kappa mu sigma v"),
+        {"kappa": 2, "mu": 1, "sigma": 1},
+    )
+    paths = sam.simulate(model, p, [0.3], np.arange(20) / 4, paths=2000)[..., 0]
+    scale = -np.expm1(-0.5) / 8
+    assert (
+        paths.min() > 0
+        and stats.kstest(paths[:, 1] / scale, stats.ncx2(8, 0.3 * np.exp(-0.5) / scale).cdf).pvalue > 0.001
+    )
+    drawn, exact = (sam.fit(one, paths[0], dt=0.25, fixed=p) for one in (model, sam.models.CIR()))
+    assert abs(drawn.llf - exact.llf) < errors_of(drawn) < 0.3
+
+
+def test_a_system_without_noise_follows_its_equations():
+    cycle = positive("dH = (a - L)*H*dt; dL = (H - 1)*L*dt", "a H L")
+    times = np.arange(0.0, 12, 1.5)
+    exact = integrate.odeint(lambda x, _: [(2 - x[1]) * x[0], (x[0] - 1) * x[1]], [3, 1], times, rtol=1e-10)
+    assert np.allclose(sam.simulate(cycle, {"a": 2}, [3, 1], times), exact, rtol=1e-3)
+    with pytest.raises(sam.DataError, match="state L inside its interval"):
+        sam.simulate(cycle, {"a": 2}, [3, -1], times)
+    with pytest.raises(sam.ModelError, match="no exact sampler"):
+        sam.simulate(cycle, {"a": 2}, [3, 1], times, exact=True)
+
+
+def test_a_path_with_mirror_images_gets_no_likelihood():
+    model = sam.System.from_equations("dx = -k*x*dt + dB; x(0) ~ Normal(0.1, 1); y ~ Normal(x^2, 0.3)")
+    values = sam.simulate(model, {"k": 0.5}, None, np.arange(60.0))
+    with pytest.warns(sam.FitWarning):
+        result = sam.fit(model, values, dt=1, fixed={"k": 0.5})
+    assert np.isnan(result.llf) and re.search(r"(other modes|degenerate).* at row \d+", " ".join(result.warnings))
+
+
+def test_bad_input(table):
+    with pytest.raises(sam.ModelError, match="stationary law of this system is not known"):
+        sam.fit(positive(f"{GROWTH}; y ~ LogNormal(N, tau)", "N", initial="stationary"), table)
+    with pytest.raises(sam.DataError, match=r"Poisson gives whole numbers.*row 0"):
+        sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "N"), table)
