@@ -14,7 +14,7 @@ from jaxtyping import Float
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.models.systems.diffuse import input_table
-from sam_jax.models.systems.linear import coefficients, from_sizes, generic_sizes
+from sam_jax.models.systems.linear import coefficients, from_sizes
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import Interval
 from sam_jax.runtime.compile import MOST_KERNELS
@@ -23,6 +23,8 @@ SCATTER = 0.5  # The logarithm of each natural size is scattered by this much.
 NOISE_SHARE = 0.3  # The natural size of a noise, as a share of the spread of what it blurs.
 RIDGE = 1e-3  # What nothing else decides stays near 1.
 
+_GENERIC = (0.3, 1.0)  # Sizes of no special value lie between these.
+_POINTS = 6  # So many sets of them are tried.
 _NUDGE = 1e-2  # Of a logarithm, for two derivatives in it. They are exact for a product of powers.
 _ROUNDING = 1e-12  # A smaller share of a drift is no term.
 _PRESENT = 1e-2  # A smaller power, or a smaller bend, is taken for rounding.
@@ -40,6 +42,7 @@ class _Relations(NamedTuple):
     row: Host  # The state or the column.
     log_value: Host
     powers: Float[Host, "relations variables"]  # The parameters, the states and the inputs.
+    generic: Host  # The logarithms of their generic sizes.
 
 
 def drawn_rates(seen: Observations, size: int, rng: np.random.Generator | None, count: int) -> Host:
@@ -68,9 +71,16 @@ def _outputs(parts: Parts, edges: tuple[Interval, ...], sizes: Host) -> list[Hos
 
 @functools.lru_cache(MOST_KERNELS)
 def _relations(parts: Parts, edges: tuple[Interval, ...]) -> _Relations:
-    count = len(edges) + len(parts.states) + len(parts.inputs)
+    """Where two terms nearly cancel, the powers are vast and mean nothing. So several generic sizes are tried."""
+    points = np.random.default_rng(0).uniform(*_GENERIC, (_POINTS, len(edges) + len(parts.states) + len(parts.inputs)))
+    every = [_relations_at(parts, edges, point) for point in points]
+    return min(every, key=lambda one: (-len(np.unique(one.about)), np.abs(one.powers).max()))
+
+
+def _relations_at(parts: Parts, edges: tuple[Interval, ...], generic: Host) -> _Relations:
+    count = len(generic)
     steps = _NUDGE * np.eye(count, count + 1, 1)
-    sizes = generic_sizes(count)[:, None] * np.exp(steps[:, :, None] + steps[:, None]).reshape(count, -1)
+    sizes = generic[:, None] * np.exp(steps[:, :, None] + steps[:, None]).reshape(count, -1)
     found: list[tuple[int, int, float, Host]] = []
     for about, outputs in enumerate(_outputs(parts, edges, sizes)):
         for row, f in enumerate(outputs.reshape(-1, count + 1, count + 1)):
@@ -85,7 +95,7 @@ def _relations(parts: Parts, edges: tuple[Interval, ...]) -> _Relations:
             weights = np.minimum(np.abs(values), 1.0)
             found += [(_SUM, 0, 1.0, w**0.5 * v) for w, v in zip(weights, vectors.T, strict=True) if w > _PRESENT]
     kinds, rows, values, powers = map(np.array, zip(*found, strict=True))
-    return _Relations(kinds, rows, np.log(np.abs(values)), powers * (np.abs(powers) > _PRESENT))
+    return _Relations(kinds, rows, np.log(np.abs(values)), powers * (np.abs(powers) > _PRESENT), np.log(generic))
 
 
 def natural_sizes(
@@ -95,7 +105,7 @@ def natural_sizes(
 
     The sizes of the parameters that are positive in all its rows are kept. With `rng`, each row is a random draw.
     """
-    (about, row, log_value, powers), size = _relations(parts, edges), len(parts.states)
+    (about, row, log_value, powers, generic), size = _relations(parts, edges), len(parts.states)
     y, rates = seen.values.T, drawn_rates(seen, size, rng, len(known))
     scatter = NOISE_SHARE * spreads(np.log(y, out=y.copy(), where=parts.logged[:, None]))
     scatter = np.where([law.kind == "NegativeBinomial" for law in parts.observations], NOISE_SHARE**2, scatter)
@@ -107,7 +117,7 @@ def natural_sizes(
         _FIRST: np.zeros(size),
         _FIRST_SD: np.full(size, np.log(NOISE_SHARE)),
     }
-    target, generic = np.zeros((len(known), len(about))) - log_value, np.log(generic_sizes(powers.shape[1]))
+    target = np.zeros((len(known), len(about))) - log_value
     for kind, logs in natural.items():
         target[:, about == kind] += logs[..., row[about == kind]]
     if rng:
