@@ -63,6 +63,8 @@ def fits():
         sam.Latent(CIR, student), [1, 0.6, 2, 1.5, 0.4], dt=1, fixed={"kappa": 1, "mu": 1, "sigma": 0.5}
     ).residuals()
     sam.fit(sam.System.from_equations("dx = (1 - k*x)*dt + dB; y ~ Normal(x, 1)"), short[:9] / 700, dt=1).smooth()
+    bent = sam.System.from_equations("dx = -k*x^3*dt + dB; y ~ Normal(x, 1)")
+    sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1})
     with float64(True):
         sam.log_prob(LOGISTIC, p, 1.0, 1.0, 1.0, return_error=True)
 

@@ -30,9 +30,10 @@ _STAGE = 400  # This keeps the random numbers apart from those of other densitie
 
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
 _MOST_BLOCKS = 64
-_MOST_WORK = 40_000.0  # In milliseconds of one evaluation. Past the usual blocks, the draws grow no further.
+_MOST_WORK = 20_000.0  # In milliseconds of one evaluation. Past the usual blocks, the draws grow no further.
 _MOST_WORK_FOR_LLF = 4000.0  # The same where the estimate is precise enough, and only ℓ is not.
 _MOST_REDRAWS = 5
+_MOST_GROWTH = 2  # Past that work, one round multiplies the draws by no more than this.
 _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
 _CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
 _CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
@@ -47,10 +48,7 @@ _SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so man
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _MISSED = 0.5  # With more doubt, or with a blind filter that is surely higher by more, ℓ is not vouched for.
 
-_MILLISECONDS = 0.06  # Of one stride of one block.
-_BENT = 4.0  # A noise that is not additive makes it this many times dearer.
-_PINNED = 7.0  # Meeting the pinned columns of a row costs so many strides.
-_EVALUATIONS = 100  # A fit may spend as much as so many evaluations on the usual blocks cost.
+_EVALUATIONS = 30  # A fit may spend as much as so many evaluations on the usual blocks cost.
 _NAMED = 3  # A warning names so many rows.
 
 
@@ -217,9 +215,10 @@ class PathDensity(LogDensity):
         return Review(caveats, failed=task.together(failed | self.searching), finest=True, redraw=redraw)
 
     def _blocks_for(self, shortfall: Host, work: float) -> int:
-        """The draws of a first round say too little to ask for many."""
+        """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
         blocks, factor = self.estimator.blocks, np.nan_to_num(shortfall).max()
         most = min(2 * _USUAL_BLOCKS if self.searching else _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
+        most = min(most, max(_MOST_GROWTH * blocks, _USUAL_BLOCKS, _MOST_WORK_FOR_LLF // self._work))
         return max(blocks, int(min(np.ceil(_MARGIN * blocks * factor), most))) if factor > 1 else blocks
 
     def _worst(self, problem: int, amounts: Host) -> str:
@@ -262,21 +261,14 @@ class PathDensity(LogDensity):
             "interval. Add rows without values there, which shortens the steps."
         )
 
-    @cached_property
-    def _block_costs(self) -> Host:
-        """Of one block of each problem, on both tapes."""
-        scheme, tape = self.estimator.modes[0].proposal.scheme, self.estimator.modes[0].proposal.tape
-        strides = 3 + 2 * _PINNED * tape.strides.seen[:, [*scheme.pinned]].any(axis=1)
-        return np.bincount(tape.owner, strides) * _MILLISECONDS * (1.0 if scheme.traits.additive else _BENT)
-
     @property
     def _work(self) -> float:
         """Of one block of the dearest fit."""
-        return float(self.task.per_fit(self._block_costs).max())
+        return float(self.task.per_fit(self.estimator.modes[0].proposal.costs).max())
 
     @property
     def costs(self) -> Host:
-        return self._block_costs * self.estimator.blocks
+        return self.estimator.modes[0].proposal.costs * self.estimator.blocks
 
     @property
     def patience(self) -> float:
@@ -298,7 +290,7 @@ def whole_paths(selection: Selection) -> None:
     searching, boost = bool(space is not None and space.free.any() and not effort.rounds), int(effort.boost.max())
     course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
     tolerance = _LENIENCE * selection.tolerance * (_AT_FIRST if searching else 1.0)
-    coarse, fine, finest = modes_within(Mode.first(system, members, course, selection.theta, 1), tolerance, boost)
+    coarse, fine, finest = modes_within(system, members, course, selection.theta, tolerance, boost)
     for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
         selection.refusals[k] = ModelError(
             "At these parameters no path of the system passes near the data. It may explode between rows, start "

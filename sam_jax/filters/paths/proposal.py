@@ -32,8 +32,11 @@ _LONGEST_LOG = 1.0  # No step changes a logarithm by more.
 _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size is known.
 
 _SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of the variance of its prediction.
-_FINEST_FILTER = 16  # The strides of the extended filter double up to this fineness, until it stays finite.
 _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
+
+_MILLISECONDS = 0.06  # Of one stride of one block.
+_BENT = 4.0  # A noise that is not additive makes it this many times dearer.
+_PINNED = 7.0  # Meeting the pinned columns of a row costs so many strides.
 
 
 def directions(theta: Array) -> Array:
@@ -86,6 +89,12 @@ class Proposal:
     @cached_property
     def chunks(self) -> list[Frozen]:
         return jax.device_put(self.tape.cut(self.frozen))
+
+    @cached_property
+    def costs(self) -> Host:
+        """About the milliseconds of one block of draws for each problem, on this tape and the finer one together."""
+        strides = 3 + 2 * _PINNED * self.tape.strides.seen[:, [*self.scheme.pinned]].any(axis=1)
+        return np.bincount(self.tape.owner, strides) * _MILLISECONDS * (1.0 if self.scheme.traits.additive else _BENT)
 
     @property
     def full_sight(self) -> Sight:
@@ -154,18 +163,14 @@ class Mode:
 
     @staticmethod
     def first(system: System, members: Sequence[Observations], course: Course, theta: Theta, fineness: int) -> "Mode":
-        """From the extended filter's path, at this fineness or at the first that keeps it finite."""
+        """From the extended filter's path."""
         parts, edges = system._parts, system._edges
         scheme, sizes = Scheme(parts, traits(parts, edges)), np.empty((len(theta), len(parts.states)))
         for seen in dict.fromkeys(members):
             own = np.array([one is seen for one in members])
             sizes[own] = natural_sizes(parts, edges, seen, system._sizes_of(theta[own]), None)[1]
         tape = Tape(course, fineness)
-        while True:
-            path = extended_filter(scheme, tape, theta[..., None], sizes)
-            if np.isfinite(path.z).all() or tape.fineness >= _FINEST_FILTER:
-                break
-            tape = tape.finer
+        path = extended_filter(scheme, tape, theta[..., None], sizes)
         with np.errstate(all="ignore"):
             slight = (path.noise / path.variance[:, 0])[tape.ends, :, 0] < _SLIGHT
         cells = course.gaps.seen & course.counts[:, None]
