@@ -96,6 +96,7 @@ def test_the_dimensions_of_parameters(model, value, rate):
         assert [own if own is None else own.tolist() for own in dimensions(model)[:2]] == [value, rate]
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning", "ignore::sam_jax.FitWarning")
 @pytest.mark.optimised
 def test_values_that_stay_in_one_of_two_wells():

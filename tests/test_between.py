@@ -62,6 +62,7 @@ def test_inputs_and_time_act_between_the_rows():
     np.testing.assert_allclose([states.mean, states.sd], [expected.mean, expected.sd], atol=1e-6)
 
 
+@pytest.mark.study
 def test_a_nonlinear_model_against_a_plain_smoother():
     p, counts = {"kappa": 0.5, "mu": 6.0, "sigma": 1.2}, np.array([3, np.nan, 9, np.nan, np.nan, 2, np.nan])
     times, seen, v = np.array([0, 0.4, 1, 1.5, 2.8, 3, 4]), ~np.isnan(counts), np.linspace(0.02, 40, 1000)

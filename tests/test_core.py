@@ -44,6 +44,7 @@ def test_a_box_may_be_flat_in_a_parameter(x64):
     assert min(block.rate.min() for block in xi.blocks) == pytest.approx(0.18**2 / (2 * 0.12**2))
 
 
+@pytest.mark.study
 def test_more_padding_changes_no_value_and_no_gradient(x64):
     box = [np.repeat(limit[:, None], 12, axis=1) for limit in np.array([*PAPER_BOX.values()]).T]
     narrow, wide = (

@@ -59,6 +59,7 @@ def test_a_linear_model_without_noise_in_the_process_is_a_regression():
     )
 
 
+@pytest.mark.study
 def test_counts_with_no_extra_spread_are_poisson_counts():
     """Rounded states scatter less than any counts."""
     values = np.round(sam.simulate(COUNTS.dynamics, {"delta": 0.5, "c": 30.0, "sigma": 0.4}, 25.0, np.arange(80.0)))

@@ -37,7 +37,10 @@ def reference_case(name):
     return model, sam.read_series(REFERENCE / file if file == case["file"] else public(file), **options)
 
 
-@pytest.mark.parametrize("name", LATENT)
+SLOW = ("logistic_counts", "double_well_noisy")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.study] * (name in SLOW)) for name in LATENT])
 def test_reference_fits(name):
     result = sam.fit(*reference_case(name), fixed=LATENT[name].get("fixed"))
     assert_matches(result, LATENT[name])
@@ -131,6 +134,7 @@ def test_values_over_ten_decades_next_to_a_boundary():
     assert abs(result.llf - truth) < result.numerical_error < 0.01
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("heavy", [False, True], ids=["normal", "student"])
 def test_an_outlier_of_twenty_standard_deviations(heavy):
     p, times, values = noisy_ou(0.5, 0.5, 3)
@@ -165,6 +169,7 @@ def test_a_filter_that_is_too_coarse_reports_it():
     assert 1e-6 < error < measured_errors([coarse], [coarse.run.finer(theta)])[0].sum() < 10 * error
 
 
+@pytest.mark.study
 @in_float64
 def test_a_long_series_on_fixed_nodes_has_kalmans_terms_and_states():
     model, p = sam.Latent(OU, sam.noise.Normal()), {"kappa": 1.0, "mu": 2.0, "sigma": 1.0, "tau": 0.6}

@@ -58,6 +58,7 @@ def test_theorem_1_meets_the_tolerance_and_theorem_4():
     assert result.draws >= 10 * np.sqrt(result.nobs) - 1
 
 
+@pytest.mark.study
 @quiet_tolerance
 def test_theorem_1_with_known_sigma_uses_its_own_curvature():
     fixed = {"sigma": 0.1}
@@ -177,6 +178,7 @@ def test_a_long_compilation_is_announced(capsys, monkeypatch):
         assert ("compiling" in capsys.readouterr().err) == compiles
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("noise", [None, sam.noise.LogNormal()], ids=["sparse", "noisy"])
 def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch):
     """Series of unequal lengths, and more of them than fill a stack."""
@@ -193,6 +195,7 @@ def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch)
         np.testing.assert_allclose(vector(together[k].bse), vector(alone.bse), rtol=0.01)
 
 
+@pytest.mark.study
 def test_theorem_1_says_from_its_pilot_that_the_tolerance_is_out_of_reach():
     with pytest.warns(sam.FitWarning) as caught:
         result = sam.fit(sam.models.Logistic(), sam.datasets.us_population(), method="sam")

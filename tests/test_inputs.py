@@ -103,6 +103,7 @@ def test_inputs_stay_aligned_in_panels():
     assert sum(fit.llf for fit in each) == pytest.approx(truth, abs=1e-10)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("sigma", "v", "w"), [(0.1, 1.0, 1.3), (0.9, 0.02, 0.01)], ids=["splitting", "mesh"])
 def test_an_input_that_changes_in_a_gap_is_the_convolution(sigma, v, w):
     model = sam.models.CIR().substitute(mu="m + dose", sigma="s*(1 + dose/4)", inputs=["dose"])

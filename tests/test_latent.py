@@ -170,6 +170,7 @@ def test_what_follows_a_fit_of_counts(census, tmp_path):
     np.testing.assert_array_equal(loaded.residuals(), scores)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["auto", "spectral"])
 def test_the_pure_function_of_counts(census, method, x64):
     """The pure function runs on a finer filter than the fit, whose error is known. That of a mesh is tiny."""

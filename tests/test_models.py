@@ -48,6 +48,7 @@ def test_typed_models_have_the_same_unit_diffusion_form(name):
     assert Numerical() not in (typed[0].transform, typed[1].transform)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("name", "way"), [("Sine", 1), ("OrnsteinUhlenbeck", 2), ("CKLS", 1), ("DoubleWell", 2)])
 def test_typed_models_give_the_same_fit(name, way):
     """benchmarks/typed.py does this for every model in both ways."""

@@ -127,6 +127,7 @@ def test_results_as_tables():
     }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("model", [OU, sam.Latent(OU, sam.noise.Normal())], ids=["exact", "noisy"])
 def test_many_series_get_small_panels_and_can_be_chosen(model):
     ponds = [f"Pond {k}" for k in range(1, 13)]

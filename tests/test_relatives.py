@@ -126,6 +126,7 @@ def simulated(case):
     return model, values if returns is None else returns, inputs
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", RELATIVES)
 def test_the_fit_is_the_maximum_of_a_chain(name):
     case = RELATIVES[name]

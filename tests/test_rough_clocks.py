@@ -41,6 +41,7 @@ def test_a_linear_model_on_such_a_clock(rate):
     assert stats.kstest(ends, oracles.ou(p, 0.3, np.diff(CLOCKS[rate](np.array([0, 5.5])))).cdf).pvalue > 1e-3
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("rate", ["1 + 2*(t > 5)", "0.4*t^(-0.6)"])
 def test_a_nonlinear_model_is_within_its_measured_error(rate):
     model = sam.Diffusion.from_formula(f"kappa*(mu - v)*({rate})", f"sigma*sqrt(v*({rate}))", POSITIVE)
@@ -90,6 +91,7 @@ def test_euler_still_takes_a_kink():
     assert found.value == pytest.approx(stats.norm(0.5, 1).logpdf(1))
 
 
+@pytest.mark.study
 def test_a_sigma_with_no_interval_does_not_cross_zero():
     model, times = sam.Diffusion.from_formula("a*b*t^(b-1)", "sigma*sqrt(b*t^(b-1))", state="v"), np.arange(13) / 2
     p = {"a": 2, "b": 0.3, "sigma": 0.3}

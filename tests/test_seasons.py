@@ -125,6 +125,7 @@ def test_a_changed_clock_is_the_plain_model(e, sigma, start, step, z):
 RESCALED = sam.Diffusion.from_formula("g*v - kappa*v", "sigma*sqrt(exp(2*g*t) + v^2)")
 
 
+@pytest.mark.study
 @settings(max_examples=10)
 @given(st.floats(-1, 1), st.floats(0, 1), st.floats(0.02, 0.3), st.floats(-1, 1), st.floats(-3, 3))
 def test_a_rescaled_state_is_the_plain_model(g, start, step, v, z):

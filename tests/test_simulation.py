@@ -50,6 +50,7 @@ def test_transitions_pass_the_test_that_euler_fails(name):
     assert pvalue(euler, lambda w: density(name, v, w, t)) < LEVEL
 
 
+@pytest.mark.study
 @approximate
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.optimised

@@ -167,6 +167,7 @@ def test_a_boundary_that_moves_with_the_parameters_is_named():
         sam.fit(sam.Diffusion.from_formula("a*v-b*v^3", "sqrt(c-d*v^2)"), sam.read_series(fault("edge.csv")))
 
 
+@pytest.mark.study
 def test_an_estimator_that_fails_blames_itself_and_prints_no_likelihood():
     model, p = sam.models.CKLS(), kms(1.0, 1.0, 1.5, gamma=0.2)
     with pytest.warns(sam.ApproximationWarning):
@@ -192,6 +193,7 @@ def test_what_follows_a_sparse_fit():
     np.testing.assert_allclose(result.residuals(), expected, atol=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", ["logistic_very_sparse", "logistic_paper", "tbill_CIR", "jacobi_both_ends"])
 def test_the_pure_function_has_the_reference_value_and_curvature(x64, case):
     truth, (values, times) = (FITS | LONG_STEPS)[case], series(case)
