@@ -1,6 +1,7 @@
 """The default fit of random nonlinear systems, against the likelihood at the truth and a plain particle filter."""
 
 import argparse
+import sys
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -142,12 +143,15 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=70)
-    parser.add_argument("--filtered", type=int, default=14, help="so many first cases also get the particle filter")
+    parser.add_argument("--count", type=int, default=42)
+    parser.add_argument("--filtered", type=int, default=7, help="so many first cases also get the particle filter")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = sorted(range(arguments.first, arguments.first + arguments.count), key=lambda seed: seed % len(FAMILIES))
-    rows = [outcome(seed, seed < arguments.first + arguments.filtered) for seed in seeds]
+    rows = []
+    for seed in seeds:
+        rows.append(outcome(seed, seed < arguments.first + arguments.filtered))
+        print(*rows[-1][:4], file=sys.stderr, flush=True)
     header = [
         "case",
         "converged",
