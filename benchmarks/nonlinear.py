@@ -22,6 +22,7 @@ from sam_jax.fitting.system_scouts import extended_kalman
 from sam_jax.fitting.system_starts import Scoring
 from sam_jax.optimize.newton import Stopping, newton
 from sam_jax.optimize.space import Space
+from sam_jax.runtime.compile import Compiler
 from sam_jax.runtime.precision import in_float64
 from tests.cases import PUBLIC, SYSTEMS, named_case
 
@@ -149,7 +150,8 @@ def speed() -> None:
 def long_series() -> None:
     system, truth, rows = named_case("neuron")["model"], SYSTEMS["neuron"]["params"], []
     values = sam.simulate(system, truth, None, np.arange(5000) / 10)
-    for count in (500, 500, 5000):  # The first of these compiles.
+    Compiler.hot = 0  # So the first of these fits does all the compiling.
+    for count in (500, 500, 5000):
         began = time.perf_counter()
         result = sam.fit(system, values[:count], dt=0.1)
         share = max(result.mc_se[name] / error for name, error in result.bse.items())

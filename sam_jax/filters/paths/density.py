@@ -1,23 +1,20 @@
-"""The estimator over whole paths as a `LogDensity`: its choice of strides and draws, and the checks of both."""
+"""The estimator over whole paths in a fit: the choice of its strides and draws, and the checks of both."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import PATIENCE, LogDensity, Redraw, Review, RoundEnd, SamplingErrors, Terms
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.densities.base import PATIENCE, Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Selection
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
 from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.filters.paths.pilots import modes_within
-from sam_jax.filters.paths.proposal import Mode
 from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.terms import PathTerms
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.newton import Stopping
@@ -35,17 +32,15 @@ _MOST_WORK_FOR_LLF = 4000.0  # The same where the estimate is precise enough, an
 _MOST_REDRAWS = 5
 _MOST_GROWTH = 2  # Past that work, one round multiplies the draws by no more than this.
 _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
-_CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
-_CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
 _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`.
 _LONG = 500  # In a longer series that aim grows as the root of the rows, so that the work grows in proportion.
 
 _NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
-_NOISIER = 8.0  # Or once ℓ has this many times the variance that it began with.
 _SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
+_DOUBTFUL_GROWTH = 4.0  # By this factor.
 _MISSED = 0.5  # With more doubt, or with a blind filter that is surely higher by more, ℓ is not vouched for.
 
 _EVALUATIONS = 30  # A fit may spend as much as so many evaluations on the usual blocks cost.
@@ -53,111 +48,12 @@ _NAMED = 3  # A warning names so many rows.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PathDensity(LogDensity):
-    """All transitions of a task. `finest` gives the mode on the tape that measures the error of the estimator's two."""
+class PathDensity(PathTerms):
+    """A first round is only `searching`. Earlier ones asked for `redraws`, and to halve the strides `boost` times."""
 
-    estimator: Estimator
-    finest: Mode
     searching: bool
     boost: int
     redraws: int
-    _kept: dict[bytes, Estimate] = dataclasses.field(default_factory=dict)
-
-    @property
-    def name(self) -> str:
-        return "paths"
-
-    @cached_property
-    def _transitions(self) -> Host:
-        """That to which each row of the course adds."""
-        return self.task.batch.starts[self.estimator.course.owner] + self.estimator.course.term
-
-    def _by_transition(self, of_rows: Host) -> Host:
-        """With the transitions last."""
-        return np.array([np.bincount(self._transitions, column, len(self.rows)) for column in np.atleast_2d(of_rows.T)])
-
-    @cached_property
-    def _log_slopes(self) -> Host:
-        course = self.estimator.course
-        cells = course.gaps.y * course.gaps.seen * require_system(self.task.model)._parts.logged
-        return -self._by_transition(cells.sum(axis=1) * course.counts)[0]
-
-    def _estimate(self, theta: Theta, active: Mask, finer: bool = False) -> Estimate:
-        """The last two are kept, since a round is measured and reviewed where it ended."""
-        if (key := bytes([finer]) + active.tobytes() + theta[active].tobytes()) not in self._kept:
-            own = self.estimator
-            check = dataclasses.replace(own, modes=(own.modes[1], self.finest), window=2 * own.window)
-            self._kept[key] = (check if finer else own).estimate(theta, active)
-            while len(self._kept) > 2:
-                del self._kept[next(iter(self._kept))]
-        return self._kept[key]
-
-    @cached_property
-    def _first_variance(self) -> Host:
-        return np.full(len(self.task.batch), np.nan)
-
-    def _lost(self, variance: Host, active: Mask) -> Mask:
-        """Whether θ has left the frozen path so far behind that an optimiser would climb the noise."""
-        first = self._first_variance
-        first[active & np.isnan(first)] = variance[active & np.isnan(first)]
-        return variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
-
-    def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        rows, size, batch = self.rows[active[self.problems]], thetas.shape[2], self.task.batch
-        if not len(rows):
-            return
-        here, blocks = self._estimate(thetas[0], active), max(self.estimator.blocks // _CURVATURE_SHARE, 1)
-        values, blocks = [here.value], min(max(blocks, int(_CHEAP // self._work)), self.estimator.blocks)
-        if len(thetas) > 1:
-            base = here if blocks == self.estimator.blocks else self.estimator.estimate(thetas[0], active, blocks)
-            values += [
-                here.value + self.estimator.estimate(one, active, blocks).value - base.value for one in thetas[1:]
-            ]
-        lost = self._lost(here.covariance[:, 0, 0], active)[self.problems]
-        errors = np.zeros((1 + size * size + size, len(self.rows)))
-        covariance = here.covariance
-        errors[:, batch.starts] = np.vstack(
-            [covariance[:, 0, 0], covariance[:, 1:, 1:].reshape(len(batch), -1).T, here.bias.T]
-        )
-        tables = [np.vstack([self._by_transition(value), errors]) for value in values]
-        for table in tables:
-            table[0] += self._log_slopes + np.where(lost, np.nan, 0.0)
-
-        def terms(block: BlockRows, part: Host) -> Terms:
-            value, score, variance, noise, bias = np.split(part, np.cumsum([1, size, 1, size * size]))
-            sampling = SamplingErrors(np.outer([1.0, 0.0, 0.0], variance), noise.reshape(size, size, -1), bias)
-            return Terms(block, value[0], score, sampling)
-
-        tables = [table[:, rows] for table in tables]
-        for block, parts in blocks_of_tables(rows, batch.owner, self.task.devices, tables, len(thetas)):
-            yield [terms(block, part) for part in parts]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        raise ModelError(
-            'A nonlinear system takes no hessian="autodiff". Leave it out, or apply jax.hessian to '
-            "sam.make_log_likelihood."
-        )
-
-    def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        total, log_slopes = self.estimator.traced(), self.task.batch.total(self._log_slopes)
-        return lambda theta: total(theta) + log_slopes
-
-    def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        """What finer strides and longer windows add to each transition's term and scores, and its influence."""
-        own, finer = self._estimate(theta, wanted), self._estimate(theta, wanted, finer=True)
-        return self._by_transition(finer.value - own.value), finer.influence - own.influence
-
-    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        """The error is twice the change of ℓ, or once with its Monte Carlo error. Each term takes a share."""
-        batch, value = self.task.batch, self._by_transition(self._estimate(theta, wanted).value)[0] + self._log_slopes
-        if self.searching:
-            return value, np.zeros(len(value))
-        (change, *_), influence = self._change(theta, wanted)
-        with np.errstate(all="ignore"):
-            size, noise = np.abs(batch.total(change)), np.linalg.norm(influence[:, 0], axis=1)
-            total = size + np.maximum(noise, size - noise)
-            error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
-        return value + change, np.where(wanted[batch.owner], np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0.0)
 
     def _too_coarse(self, maximum: RoundEnd, wanted: Mask) -> Mask:
         """Whether finer strides surely change ℓ or the estimate by more than the tolerance."""
@@ -184,19 +80,19 @@ class PathDensity(LogDensity):
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
         task, at, blocks = self.task, maximum.evaluation, self.estimator.blocks
-        if not (wanted := np.isfinite(at.value) & (self.searching | (numerical_error > 0))).any():
+        if not (wanted := np.isfinite(at.value) & (numerical_error > 0)).any():
             return Review(finest=True)
         here, aim = self._estimate(at.theta, wanted), _LLF_SHARE * task.llf_tol
         doubts, growth = self._by_transition(here.doubt)[0], np.maximum(task.per_fit(task.batch.sizes) / _LONG, 1.0)
         doubt = task.batch.total(doubts) / growth**0.5
         of_estimate = np.fmax(
-            maximum.errors.shortfall(task.mc_tol) * maximum.errors.converged, 4.0 * (doubt > _DOUBTFUL)
+            maximum.errors.shortfall(task.mc_tol) * maximum.errors.converged, _DOUBTFUL_GROWTH * (doubt > _DOUBTFUL)
         )
         needed = max(
             self._blocks_for(of_estimate[wanted], _MOST_WORK),
             self._blocks_for((task.per_fit(at.variance) / aim**2 / growth)[wanted], _MOST_WORK_FOR_LLF),
         )
-        coarse = wanted & False if self.searching or self.boost >= _MOST_BOOSTS else self._too_coarse(maximum, wanted)
+        coarse = self._too_coarse(maximum, wanted) & (not self.searching and self.boost < _MOST_BOOSTS)
         again = wanted & (
             self.searching | (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > _STAYED)
         )
@@ -208,7 +104,7 @@ class PathDensity(LogDensity):
             )
         failed, caveats = wanted & (doubt > _MISSED), []
         caveats += [(k, self._degenerate(k, doubts)) for k in np.flatnonzero(failed).tolist()]
-        if (last := wanted & ~again & ~failed).any():
+        if not self.searching and (last := wanted & ~failed).any():
             missed, excess = self._overlooked(at.theta, here)
             caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(last & missed).tolist()]
             failed |= last & missed
@@ -254,22 +150,6 @@ class PathDensity(LogDensity):
         counts = self._space.logarithmic & (moved * self._space.fades <= 0)
         return np.asarray(np.where(counts, np.abs(moved), 0.0).max(axis=1) / _STALE_MOVE)
 
-    def caveat(self, total: float, errors: Host) -> str:
-        return (
-            f"The grid in time leaves a numerical error of {total:.1g} in the log-likelihood, most of it in "
-            f"{self.row_name(int(np.argmax(errors)))}. The system may be stiff there, or a state near the end of its "
-            "interval. Add rows without values there, which shortens the steps."
-        )
-
-    @property
-    def _work(self) -> float:
-        """Of one block of the dearest fit."""
-        return float(self.task.per_fit(self.estimator.modes[0].proposal.costs).max())
-
-    @property
-    def costs(self) -> Host:
-        return self.estimator.modes[0].proposal.costs * self.estimator.blocks
-
     @property
     def patience(self) -> float:
         return max(PATIENCE, _EVALUATIONS * _USUAL_BLOCKS * self._work)
@@ -277,10 +157,6 @@ class PathDensity(LogDensity):
     @property
     def lenience(self) -> float:
         return _LENIENCE
-
-    @property
-    def draws(self) -> Host:
-        return np.full(len(self.rows), self.estimator.blocks * BLOCK)
 
 
 def whole_paths(selection: Selection) -> None:

@@ -1,0 +1,145 @@
+"""The estimator over whole paths as a `LogDensity`: its terms, their scores and their measured errors."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.densities.base import LogDensity, SamplingErrors, Terms
+from sam_jax.densities.rows import BlockRows, blocks_of_tables
+from sam_jax.errors import ModelError
+from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
+from sam_jax.filters.paths.proposal import Mode
+from sam_jax.models.systems.system import require_system
+
+_CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
+_CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
+_NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PathTerms(LogDensity):
+    """All transitions of a task. `finest` gives the mode on the tape that measures the error of the estimator's two."""
+
+    estimator: Estimator
+    finest: Mode
+    _kept: dict[bytes, Estimate] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    @property
+    def name(self) -> str:
+        return "paths"
+
+    @cached_property
+    def _transitions(self) -> Host:
+        """That to which each row of the course adds."""
+        return self.task.batch.starts[self.estimator.course.owner] + self.estimator.course.term
+
+    def _by_transition(self, of_rows: Host) -> Host:
+        """With the transitions last."""
+        return np.array([np.bincount(self._transitions, column, len(self.rows)) for column in np.atleast_2d(of_rows.T)])
+
+    @cached_property
+    def _log_slopes(self) -> Host:
+        course = self.estimator.course
+        cells = course.gaps.y * course.gaps.seen * require_system(self.task.model)._parts.logged
+        return -self._by_transition(cells.sum(axis=1) * course.counts)[0]
+
+    def _estimate(self, theta: Theta, active: Mask, finer: bool = False) -> Estimate:
+        """The last two are kept, since a round is measured and reviewed where it ended."""
+        if (key := bytes([finer]) + active.tobytes() + theta[active].tobytes()) not in self._kept:
+            own = self.estimator
+            check = dataclasses.replace(own, modes=(own.modes[1], self.finest), window=2 * own.window)
+            self._kept[key] = (check if finer else own).estimate(theta, active)
+            while len(self._kept) > 2:
+                del self._kept[next(iter(self._kept))]
+        return self._kept[key]
+
+    @cached_property
+    def _first_variance(self) -> Host:
+        return np.full(len(self.task.batch), np.nan)
+
+    def _lost(self, variance: Host, active: Mask) -> Mask:
+        """Whether θ has left the frozen path so far behind that an optimiser would climb the noise."""
+        first = self._first_variance
+        first[active & np.isnan(first)] = variance[active & np.isnan(first)]
+        return variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
+
+    def _nearby(self, here: Estimate, thetas: Host, active: Mask) -> list[Host]:
+        """The values at all θ but the first. They serve a curvature, for which some of the draws are enough."""
+        every, estimate = self.estimator.blocks, self.estimator.estimate
+        blocks = min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
+        base = here if blocks == every or len(thetas) == 1 else estimate(thetas[0], active, blocks)
+        return [here.value + estimate(theta, active, blocks).value - base.value for theta in thetas[1:]]
+
+    def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
+        rows, size, batch = self.rows[active[self.problems]], thetas.shape[2], self.task.batch
+        if not len(rows):
+            return
+        here = self._estimate(thetas[0], active)
+        values = [here.value, *self._nearby(here, thetas, active)]
+        lost = self._lost(here.covariance[:, 0, 0], active)[self.problems]
+        errors = np.zeros((1 + size * size + size, len(self.rows)))
+        covariance = here.covariance
+        errors[:, batch.starts] = np.vstack(
+            [covariance[:, 0, 0], covariance[:, 1:, 1:].reshape(len(batch), -1).T, here.bias.T]
+        )
+        tables = [np.vstack([self._by_transition(value), errors]) for value in values]
+        for table in tables:
+            table[0] += self._log_slopes + np.where(lost, np.nan, 0.0)
+
+        def terms(block: BlockRows, part: Host) -> Terms:
+            value, score, variance, noise, bias = np.split(part, np.cumsum([1, size, 1, size * size]))
+            sampling = SamplingErrors(np.outer([1.0, 0.0, 0.0], variance), noise.reshape(size, size, -1), bias)
+            return Terms(block, value[0], score, sampling)
+
+        tables = [table[:, rows] for table in tables]
+        for block, parts in blocks_of_tables(rows, batch.owner, self.task.devices, tables, len(thetas)):
+            yield [terms(block, part) for part in parts]
+
+    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
+        raise ModelError(
+            'A nonlinear system takes no hessian="autodiff". Leave it out, or apply jax.hessian to '
+            "sam.make_log_likelihood."
+        )
+
+    def traced(self, pilot: Theta) -> Callable[[Array], Array]:
+        total, log_slopes = self.estimator.traced(), self.task.batch.total(self._log_slopes)
+        return lambda theta: total(theta) + log_slopes
+
+    def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """What finer strides and longer windows add to each transition's term and scores, and its influence."""
+        own, finer = self._estimate(theta, wanted), self._estimate(theta, wanted, finer=True)
+        return self._by_transition(finer.value - own.value), finer.influence - own.influence
+
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """The error is twice the change of ℓ, or once with its Monte Carlo error. Each term takes a share."""
+        batch, value = self.task.batch, self._by_transition(self._estimate(theta, wanted).value)[0] + self._log_slopes
+        (change, *_), influence = self._change(theta, wanted)
+        with np.errstate(all="ignore"):
+            size, noise = np.abs(batch.total(change)), np.linalg.norm(influence[:, 0], axis=1)
+            total = size + np.maximum(noise, size - noise)
+            error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
+        return value + change, np.where(wanted[batch.owner], np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0.0)
+
+    def caveat(self, total: float, errors: Host) -> str:
+        return (
+            f"The grid in time leaves a numerical error of {total:.1g} in the log-likelihood, most of it in "
+            f"{self.row_name(int(np.argmax(errors)))}. The system may be stiff there, or a state near the end of its "
+            "interval. Add rows without values there, which shortens the steps."
+        )
+
+    @property
+    def _work(self) -> float:
+        """Of one block of the dearest fit."""
+        return float(self.task.per_fit(self.estimator.modes[0].proposal.costs).max())
+
+    @property
+    def costs(self) -> Host:
+        return self.estimator.modes[0].proposal.costs * self.estimator.blocks
+
+    @property
+    def draws(self) -> Host:
+        return np.full(len(self.rows), self.estimator.blocks * BLOCK)
