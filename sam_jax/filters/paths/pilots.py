@@ -18,6 +18,7 @@ _FINEST_FIRST = 16  # The path is found afresh on tapes up to this fineness, unt
 _UNSTABLE = 0.05  # It is not, if halving the strides changes ℓ by more than this for each row.
 _CHEAP = 100.0  # A tape that costs fewer milliseconds is held to a smaller error in proportion, as a flat ridge needs.
 _STRICTEST = 0.05  # The least share of the tolerance that it is held to.
+_ERRATIC = 0.1  # Smaller changes that swap their sign come from the search for the mode, and not from the strides.
 _MOST_TILTS = 5  # So often the path is moved, unless that scatters the weights more.
 _CENTRED = 0.3  # It stays where a tilt would move its states by less than so many standard deviations, on average.
 _OUTLYING = (0.02, 0.98)  # Log weights beyond these quantiles count as those.
@@ -73,17 +74,22 @@ def modes_within(
 ) -> list[Mode]:
     """On three tapes, the first two of which extrapolate Laplace's approximation to within the tolerance."""
     modes, rows = _with_finer(Mode.first(system, members, course, theta, 1)), np.bincount(course.owner)
-    while (tape := modes[0].proposal.tape).fineness < _FINEST:
-        changes = np.diff([mode.laplace for mode in modes], axis=0)
-        aim = tolerance * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)
-        if tape.fineness < _FINEST_FIRST and not (np.abs(changes) < _UNSTABLE * rows).all():
-            modes = _with_finer(Mode.first(system, members, course, theta, 2 * tape.fineness))
-        elif (2 * np.abs(RICHARDSON @ changes) > aim).any():
-            modes = _with_finer(*modes[1:])
-        else:
-            break
+
+    def changes() -> Host:
+        return np.diff([mode.laplace for mode in modes], axis=0)
+
+    while (fineness := modes[0].proposal.tape.fineness) < _FINEST_FIRST and not (
+        np.abs(changes()) < _UNSTABLE * rows
+    ).all():
+        modes = _with_finer(Mode.first(system, members, course, theta, 2 * fineness))
     if (centred := _centred(modes[0])) is not modes[0]:
         modes = _with_finer(centred)
+    while modes[0].proposal.tape.fineness < _FINEST:
+        aim = tolerance * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)
+        erratic = (changes().prod(axis=0) < 0) & (np.abs(changes()).max(axis=0) < _ERRATIC)
+        if not ((2 * np.abs(RICHARDSON @ changes()) > aim) & ~erratic).any():
+            break
+        modes = _with_finer(*modes[1:])
     for _ in range(boost):
         modes = _with_finer(*modes[1:])
     return modes
