@@ -162,7 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--equations", metavar="FILE", help="a text file with one equation on each line, or the equations themselves"
     )
     system("--interpolate", action="append", metavar="INPUT", help="inputs that run straight from row to row")
-    system("--positive", action="append", metavar="NAME", help="parameters of the system that are positive")
+    system("--positive", action="append", metavar="NAME", help="parameters and states that are positive")
     _add_reader(fit)
     _add_fitting(fit)
     fit.add_argument("--start", help="starting values; repeat it or use commas", **pairs)

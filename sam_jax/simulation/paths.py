@@ -48,7 +48,8 @@ def simulate(
 
     For a `Latent` model they are noisy observations, and a time may stand several times. `v0` is the true state, and
     `model.dynamics` with the same seed gives the hidden path. A `System` gives its observed columns on a last
-    axis. Its `v0` has a value for each state, or is None where the states have a first law.
+    axis. Its `v0` has a value for each state, or is None where the states have a first law. A nonlinear one
+    always gets a fine scheme.
 
     Args:
         model: the model. In several dimensions, the coordinates are on the last axis.
