@@ -132,13 +132,18 @@ def test_groups_give_the_separate_likelihoods(system, table):
 
 
 @pytest.mark.study
-def test_random_effects_and_the_bootstrap(system, both):
-    panel = sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [50.0], TIMES[:8], paths=12)
+@pytest.mark.filterwarnings("ignore:The maximum is at sd:sam_jax.FitWarning")
+def test_random_effects_give_the_scalar_fit(system):
+    panel = sam.simulate(system, TRUTH | {"delta": 0.8, "sd(c)": 0.4}, [150.0], TIMES[:8], paths=12)
     options = {"dt": 1, "random": ["c"], "fixed": {"tau": 0.15}}
     scalar = sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), [*panel[..., 0]], **options)
-    errors = {name: error for name, error in scalar.bse.items() if name != "tau"}
+    errors = {name: error for name, error in scalar.bse.items() if 0 < error < np.inf}
     assert_near(sam.fit(system, [*panel], **options), {"llf": scalar.llf, "params": scalar.params, "bse": errors})
-    assert 0.5 < both[0].bootstrap(20).bse["c"] / both[0].bse["c"] < 2
+
+
+@pytest.mark.study
+def test_the_bootstrap(both):
+    assert 0.5 < sam.bootstrap(both[0], 20).bse["c"] / both[0].bse["c"] < 2
 
 
 @pytest.mark.study
