@@ -14,10 +14,15 @@ def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any
     return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
 
 
+def directions(theta: Array, axis: int = 0) -> Array:
+    """A tangent for each parameter along this axis. It moves that parameter in all items at once."""
+    count = theta.shape[axis]
+    return jnp.eye(count).reshape(count, *[1] * axis, count, *[1] * (theta.ndim - axis - 1)) * jnp.ones_like(theta)
+
+
 def forward_scores(function: Callable[[Array], Any], theta: Array) -> Any:
     """The value, and its derivative in each row of `theta` on a new first axis. This stores nothing of a loop."""
-    directions = jnp.eye(len(theta)).reshape(len(theta), len(theta), *[1] * (theta.ndim - 1))
-    return with_tangents(function, theta, directions * jnp.ones_like(theta)[None])
+    return with_tangents(function, theta, directions(theta))
 
 
 def backward_scores(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.core.systems.policy import Outlook, Policy, policies
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, row_weights
-from sam_jax.filters.paths.proposal import Mode, Policies, Proposal, directions
+from sam_jax.filters.paths.proposal import Mode, Policies, Proposal
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import (
     FEW,
@@ -28,7 +28,7 @@ from sam_jax.filters.paths.windows import (
     with_and_without,
 )
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import with_tangents
+from sam_jax.runtime.derivatives import directions, with_tangents
 from sam_jax.runtime.threads import overlapped
 
 BLOCK = 128  # The draws that run side by side. Half of them mirror the others.
@@ -43,7 +43,7 @@ def _weighed(scheme: Scheme, theta: Array, at: tuple[Walkers, Policy], slopes: A
     def run(at: tuple[Array, Walkers, Policy]) -> Any:
         return row_weights(scheme, at[1], (at[0], *data, at[2]), halves, order=1)
 
-    (walkers, logs), (onward, tangents) = with_tangents(run, (theta, *at), (directions(theta), *slopes))
+    (walkers, logs), (onward, tangents) = with_tangents(run, (theta, *at), (directions(theta, 1), *slopes))
     return walkers, onward, logs, tangents
 
 

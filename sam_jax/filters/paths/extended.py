@@ -16,9 +16,8 @@ from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS
 from sam_jax.models.systems.linear import from_sizes
-from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import with_tangents
+from sam_jax.runtime.derivatives import directions, with_tangents
 
 _WIDE = 3.0  # A diffuse state starts with so many times its size for a standard deviation, or with this in a logarithm.
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
@@ -46,7 +45,7 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
         spread = (P * h).sum(axis=1)
         variance = (h * spread).sum() + noise
         after, left = z + spread * miss / variance, P - spread[:, None] * spread / variance
-        if law.kind in ("Normal", "Exact") and set(parts.intervals) != {REAL}:
+        if law.kind in ("Normal", "Exact") and parts.bounded.any():
             x, slope = states(parts, z)
             limits = (end * (1 - _NEAREST) + _NEAREST * x for end in (low, high))
             after = on_line(parts, jnp.clip(x + slope * (after - z), *limits))
@@ -79,21 +78,17 @@ def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stri
         z, P, cells = jax.vmap(functools.partial(_advanced, scheme, now[1], now[2]), -1, -1)(now[0], *law)
         return (z, P), (z, cells)
 
-    directions = jnp.eye(theta.shape[1])[:, None, :, None] * jnp.ones_like(theta)
     return with_tangents(
-        lambda at: jax.lax.scan(stride, at[1], (at[0], strides, first)), (theta, law), (directions, slopes)
+        lambda at: jax.lax.scan(stride, at[1], (at[0], strides, first)), (theta, law), (directions(theta, 1), slopes)
     )
 
 
 def extended_filter(scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Host) -> Filtered:
     """There is one lane, or `LANES`. `sizes` has the natural size of each problem's states."""
     scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
-    real, theta = (
-        np.array([edge == REAL for edge in parts.intervals]),
-        np.broadcast_to(theta, (*theta.shape[:2], LANES)),
-    )
+    theta = np.broadcast_to(theta, (*theta.shape[:2], LANES))
     first = np.stack(
-        [on_line(parts, from_sizes(parts.intervals, sizes.T), np).T, _WIDE * np.where(real, sizes, 1.0)], 1
+        [on_line(parts, from_sizes(parts.intervals, sizes.T), np).T, _WIDE * np.where(parts.bounded, 1.0, sizes)], 1
     )
     law, slopes = ((np.zeros((*n, size, LANES)), np.zeros((*n, size, size, LANES))) for n in ((), theta.shape[1:2]))
     chunks = {}

@@ -19,10 +19,9 @@ from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.system import System
-from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import select
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import with_tangents
+from sam_jax.runtime.derivatives import directions, with_tangents
 
 _MOST_STEPS = 40  # Of Gauss and Newton's method, towards the most probable path.
 _NEAR = 0.02  # It ends once no state and no kick would move by so many standard deviations.
@@ -39,14 +38,9 @@ _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
 _PINNED = 7.0  # Meeting the pinned columns of a row costs so many strides.
 
 
-def directions(theta: Array) -> Array:
-    """Each parameter in turn, at every stride."""
-    return jnp.eye(theta.shape[1])[:, None] * jnp.ones_like(theta)
-
-
 @kernel(static=1, options=SMALL_MATRICES)
 def _policies(scheme: Scheme, theta: Array, outlook: Outlook, slopes: Outlook, *data: Any) -> Any:
-    return with_tangents(lambda at: policies(scheme, *at, *data), (theta, outlook), (directions(theta), slopes))
+    return with_tangents(lambda at: policies(scheme, *at, *data), (theta, outlook), (directions(theta, 1), slopes))
 
 
 @kernel(static=0, options=SMALL_MATRICES)
@@ -120,14 +114,14 @@ class Proposal:
         """Of each state after each stride, and the least that counts."""
         series = self.tape.course.series[self.tape.row]
         sizes = np.array([np.bincount(series, one * one) for one in self.z.T]).T / np.bincount(series)[:, None]
-        logs = np.array([edge != REAL for edge in self.scheme.parts.intervals])
+        logs = self.scheme.parts.bounded
         return np.abs(look.laws.covariance.diagonal(axis1=1, axis2=2)), _KNOWN**2 * (sizes[series] + logs) + 1e-200
 
     @np.errstate(all="ignore")
     def settled(self, theta: Theta) -> "Mode":
         """Each series takes steps of its own length, and keeps the best path that it has met."""
         series, firsts = self.tape.course.series[self.tape.row], np.flatnonzero(self.tape.strides.begins)
-        logs = np.array([edge != REAL for edge in self.scheme.parts.intervals])
+        logs = self.scheme.parts.bounded
         here, share, least = self, np.ones(len(firsts)), np.full(len(firsts), np.inf)
         moving, best = np.ones(len(firsts), bool), None
         for _ in range(_MOST_STEPS):

@@ -14,7 +14,7 @@ from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
 from sam_jax.models.tracing import Traced
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.quadrature import REAL, Interval
 
 
 class Law(NamedTuple):
@@ -52,6 +52,11 @@ class Parts:
     @property
     def diffuse(self) -> np.ndarray:
         return self.lawless & (self.initial == "diffuse")
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Whether each state has an interval, and so moves on another scale than its own."""
+        return np.array([edge != REAL for edge in self.intervals])
 
     @property
     def logged(self) -> np.ndarray:
