@@ -9,7 +9,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -111,6 +111,15 @@ class Terms(NamedTuple):
     value: Batched
     score: Float[Array, "params items"]
     errors: SamplingErrors | None = None
+
+    @classmethod
+    def of_table(cls, block: BlockRows, table: Host, size: int) -> Self:
+        """Its rows: the value and `size` scores, and for an estimate the variance, the rows of Aₙ/N and the bias."""
+        value, score, variance, noise, bias = np.split(table, np.cumsum([1, size, 1, size * size]))
+        if not len(variance):
+            return cls(block, value[0], score)
+        errors = SamplingErrors(np.outer([1.0, 0.0, 0.0], variance), noise.reshape(size, size, -1), bias)
+        return cls(block, value[0], score, errors)
 
 
 class PointEstimates(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import LogDensity, SamplingErrors, Terms
+from sam_jax.densities.base import LogDensity, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.errors import ModelError
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
@@ -90,14 +90,9 @@ class PathTerms(LogDensity):
         for table in tables:
             table[0] += self._log_slopes + np.where(lost, np.nan, 0.0)
 
-        def terms(block: BlockRows, part: Host) -> Terms:
-            value, score, variance, noise, bias = np.split(part, np.cumsum([1, size, 1, size * size]))
-            sampling = SamplingErrors(np.outer([1.0, 0.0, 0.0], variance), noise.reshape(size, size, -1), bias)
-            return Terms(block, value[0], score, sampling)
-
         tables = [table[:, rows] for table in tables]
         for block, parts in blocks_of_tables(rows, batch.owner, self.task.devices, tables, len(thetas)):
-            yield [terms(block, part) for part in parts]
+            yield [Terms.of_table(block, part, size) for part in parts]
 
     def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         raise ModelError(

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.densities.base import LogDensity, Redraw, Review, RoundEnd, SamplingErrors, Terms
+from sam_jax.densities.base import LogDensity, Redraw, Review, RoundEnd, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Rule as SelectionRule
 from sam_jax.densities.selection import Selection
@@ -129,7 +129,7 @@ class MixedDensity(LogDensity):
             return Integrals(value, np.exp(logs - value[:, None]), nodes, at)
 
     def _table(self, theta: Theta, active: Mask) -> Host:
-        """Rows: each series' value and scores, and then the variance of the one and the covariance of the others."""
+        """For each series, in the rows that `Terms.of_table` reads."""
         (value, shares, nodes, at), size = self.integrals(theta, active), theta.shape[1]
         moved = [self._nodes(theta + 1j * _IMAGINARY * direction) for direction in np.eye(size)]
         motion = np.stack([one.theta.imag for one in moved]) / _IMAGINARY
@@ -152,7 +152,7 @@ class MixedDensity(LogDensity):
             variance += (shares**2 * np.nan_to_num(at.variance).reshape(shares.shape)).sum(axis=1)
             of_pairs = np.nan_to_num(at.noise).reshape(*nodes.theta.shape, -1)
             noise += np.einsum("sk,iska,skab,jskb->ijs", shares**2, motion, of_pairs, motion, optimize=True)
-        return np.vstack([value, score, variance, noise.reshape(size * size, -1)])
+        return np.vstack([value, score, variance, noise.reshape(size * size, -1), 0 * score])
 
     def _on_rows(self, of_series: Host) -> Host:
         table = np.zeros((*of_series.shape[:-1], len(self.rows)))
@@ -163,14 +163,8 @@ class MixedDensity(LogDensity):
         rows, size, task = self.rows[active[self.problems]], thetas.shape[2], self.task
         tables = [self._on_rows(self._table(theta, active))[:, rows] for theta in thetas]
 
-        def terms(block: BlockRows, part: Host) -> Terms:
-            if self.draws is None:
-                return Terms(block, part[0], part[1:])
-            quality, noise = np.outer([1.0, 0.0, 0.0], part[1 + size]), part[2 + size :].reshape(size, size, -1)
-            return Terms(block, part[0], part[1 : 1 + size], SamplingErrors(quality, noise, np.zeros_like(noise[0])))
-
         for block, parts in blocks_of_tables(rows, task.batch.owner, task.devices, tables, len(thetas)):
-            yield [terms(block, part) for part in parts]
+            yield [Terms.of_table(block, part, size) for part in parts]
 
     def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         raise ModelError(
