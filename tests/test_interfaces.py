@@ -11,7 +11,7 @@ import sam_jax as sam
 from sam_jax.densities.moves import Moves, Outcome
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.rules import everywhere
-from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.laws import from_cumulants
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.selection import filtered_by
@@ -36,7 +36,7 @@ class ToyDensity(TransitionFormula):
         return Outcome.exact(norm.logpdf(moves.w, p["mu"] + (moves.v - p["mu"]) * kept, sd))
 
 
-class ToyFilter(Filter):
+class ToyFilter(LatentFilter):
     """Masses on an even grid, which move by that density. The first law is flat."""
 
     name, statistics, nodes = "toy", 161, np.linspace(-4, 4, 161)

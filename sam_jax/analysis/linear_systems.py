@@ -5,11 +5,12 @@ from statistics import NormalDist
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.system_states import Fan, Laws, Outlook
+from sam_jax.analysis.system_states import Fan, Outlook, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
+from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.paths import NormalLaws, state_laws
-from sam_jax.filters.systems.rows import Layout, Role
+from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.systems.linear import coefficients
 from sam_jax.models.systems.system import System
 from sam_jax.numerics.small import root

@@ -11,15 +11,16 @@ from sam_jax.analysis import diagnostics, linear_systems, nonlinear_systems, scr
 from sam_jax.analysis.between import checked_times, in_unit
 from sam_jax.analysis.forecasts import Forecast, checked_horizons, future, parameters_of_paths, rows_of
 from sam_jax.analysis.lines import chosen_series, lines_of
-from sam_jax.analysis.system_states import Fan, Laws, Outlook, SystemStates
+from sam_jax.analysis.system_states import Fan, Outlook, Laws, SystemStates
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import DataError, ModelError, unknown
+from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.density import SystemDensity
-from sam_jax.filters.systems.rows import Layout, Role, cells, layout_of
+from sam_jax.filters.systems.rows import Layout, cells, layout_of
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.systems.diffuse import input_table

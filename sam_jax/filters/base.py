@@ -3,6 +3,7 @@
 import functools
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,31 +24,25 @@ class Update(NamedTuple):
     law: Any  # The filtered law.
     term: Array  # The log of their predictive density. It is NaN where the filter has lost the state.
     error: Array  # What the filter itself knows of that term's error.
+    innovations: Any = ()  # How far each observation lies from its prediction, if the filter knows that.
 
 
 class Filter(ABC):
-    """One representation of the state's law. An instance lives inside a kernel, and holds the parameters `p`.
+    """One representation of the state's law. An instance lives inside a kernel, with its parameters and its data.
 
     Predicted and filtered laws are pytrees of the filter's own choosing. `init` and `predict` return the same kind.
 
     Attributes:
         name: what `result.method` calls it.
-        knows_first_law: whether `describe` holds where a series begins. If not, that law is integrated apart.
-        settings: what fixes the shapes of its arrays. Each value compiles once.
-        grid: arrays that were laid out at the pilot, and do not move with θ.
-        line: the observations.
+        fresh: for each time, whether a series begins.
     """
 
     name: ClassVar[str]
-    knows_first_law: ClassVar[bool] = False
+    fresh: Array
 
-    def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
-        self.settings, self.model, self.p, self.grid, self.line = settings, model, p, grid, line
-
+    @abstractmethod
     def read(self, k: Array, observed: Array | bool = True) -> Any:
         """What the other methods get as `now` for the time k. Unless it is `observed`, its values are left out."""
-        now = self.line.at(k)
-        return now._replace(seen=now.seen & observed)
 
     @abstractmethod
     def init(self, now: Any) -> Any:
@@ -70,51 +65,94 @@ class Filter(ABC):
     def statistics(self) -> int:
         """How many there are."""
 
+    def prior(self, law: Any, k: Array, now: Any) -> Any:
+        """The law before the observations of the time k, whether or not a series begins there."""
+        return jax.lax.cond(jnp.asarray(self.fresh)[k], lambda: self.init(now), lambda: self.predict(law, now))
+
+    def no_law(self) -> Any:
+        """Zeros in the shape of a filtered law, which the first time ignores."""
+
+        def first() -> Any:
+            now = self.read(jnp.array(0))
+            return self.update(self.init(now), now, jnp.zeros(self.statistics)).law
+
+        return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(first))
+
+
+class LatentFilter(Filter):
+    """A filter for the one state of a `Latent` model, at the parameters `p`.
+
+    Attributes:
+        knows_first_law: whether `describe` holds where a series begins. If not, that law is integrated apart.
+        settings: what fixes the shapes of its arrays. Each value compiles once.
+        grid: arrays that were laid out at the pilot, and do not move with θ.
+        line: the observations.
+    """
+
+    knows_first_law: ClassVar[bool] = False
+
+    def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
+        self.settings, self.model, self.p, self.grid, self.line, self.fresh = settings, model, p, grid, line, line.fresh
+
+    def read(self, k: Array, observed: Array | bool = True) -> Any:
+        now = self.line.at(k)
+        return now._replace(seen=now.seen & observed)
+
     @abstractmethod
     def describe(self, predicted: Any, now: Any, means: Float[Array, " statistics"]) -> StateLaws:
         """The law of the state under which the statistics have these means."""
 
 
-def _predicted(method: Filter, law: Any, k: Array, now: Any) -> Any:
-    return jax.lax.cond(jnp.asarray(method.line.fresh)[k], lambda: method.init(now), lambda: method.predict(law, now))
+def scan_filter(
+    method: Filter,
+    law: Any,
+    count: Array | int,
+    keep: Callable[[Any, Update], Any],
+    blank: Any,
+    tilts: Array | None = None,
+) -> tuple[Any, Any]:
+    """From `law` over the first `count` times: the last law, and what `keep` takes of each prior and its update.
 
+    `blank` has the shapes of what is kept of one time. The times come first, and those past `count` mean nothing.
+    """
+    size = len(method.fresh)
+    turns = trip_count(count, size)
 
-def _step(method: Filter, law: Any, k: Array, tilt: Array) -> Update:
-    now = method.read(k)
-    return method.update(_predicted(method, law, k, now), now, tilt)
-
-
-def _no_law(method: Filter) -> Any:
-    """Zeros in the shape of a filtered law, which the first time ignores."""
-
-    def first() -> Any:
-        now = method.read(jnp.array(0))
-        return method.update(method.init(now), now, jnp.zeros(method.statistics)).law
-
-    return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(first))
-
-
-def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> Float[Array, "2 times"]:
-    """The terms of the first `count` times, and their errors. The rest mean nothing."""
-    step = jax.checkpoint(functools.partial(_step, method))
+    @jax.checkpoint
+    def step(law: Any, k: Array, tilt: Array) -> tuple[Any, Any]:
+        now = method.read(k)
+        update = method.update(prior := method.prior(law, k, now), now, tilt)
+        return update.law, keep(prior, update)
 
     def advance(k: Array, carry: Carry) -> Carry:
-        law, term, error = step(carry[0], k, jnp.zeros(method.statistics) if tilts is None else tilts[k])
-        return law, carry[1].at[k].set(jnp.stack([term, error]))
+        law, kept = step(carry[0], k, jnp.zeros(method.statistics) if tilts is None else tilts[k])
+        law = law if turns is count else jax.tree.map(functools.partial(jnp.where, k < count), law, carry[0])
+        return law, jax.tree.map(
+            lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, k, 0), carry[1], kept
+        )
 
-    size = len(method.line.fresh)
-    return jax.lax.fori_loop(0, trip_count(count, size), advance, (_no_law(method), jnp.zeros((size, 2))))[1].T
+    return jax.lax.fori_loop(0, turns, advance, (law, jax.tree.map(lambda one: jnp.zeros((size, *one.shape)), blank)))
 
 
-def run_smoother(method: Filter) -> Path:
+def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> Float[Array, "2 times *lanes"]:
+    """The terms of the first `count` times, and their errors."""
+
+    def keep(_: Any, update: Update) -> Array:
+        return jnp.stack([update.term, update.error]).reshape(blank.shape)
+
+    blank = np.zeros((2, *method.fresh.shape[1:]))
+    return scan_filter(method, method.no_law(), count, keep, blank, tilts)[1].swapaxes(0, 1)
+
+
+def run_smoother(method: LatentFilter) -> Path:
     """The laws of the state at every time. The derivative of ℓ in a time's tilt gives its smoothed law."""
-    count, untilted = len(method.line.fresh), jnp.zeros(method.statistics)
+    count, untilted = len(method.fresh), jnp.zeros(method.statistics)
     smoothed = jax.grad(lambda tilts: run_filter(method, count, tilts)[0].sum())(jnp.zeros((count, len(untilted))))
 
     def advance(law: Any, k: Array) -> tuple[Any, Path]:
         def given(observed: Array) -> tuple[Any, StateLaws, StateLaws]:
             now = method.read(k, observed)
-            predicted = _predicted(method, law, k, now)
+            predicted = method.prior(law, k, now)
 
             def term(tilt: Array) -> tuple[Array, Any]:
                 update = method.update(predicted, now, tilt)
@@ -127,4 +165,4 @@ def run_smoother(method: Filter) -> Path:
         before, after = (jax.tree.map(operator.itemgetter(j), both) for j in (0, 1))
         return after[0], Path(before[1], *after[1:])
 
-    return jax.lax.scan(advance, _no_law(method), jnp.arange(count))[1]
+    return jax.lax.scan(advance, method.no_law(), jnp.arange(count))[1]

@@ -12,7 +12,7 @@ from sam_jax.filters import flow, local
 from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
-from sam_jax.filters.kalman import KalmanFilter
+from sam_jax.filters.linear import LinearForm
 from sam_jax.filters.mesh import FIXED_WIDTHS, FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.refinement import with_gaps_filled
 from sam_jax.filters.runs import Recipe, Run
@@ -64,7 +64,7 @@ def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         if not np.all(np.asarray(linear(model.dynamics, scale, p).kappa) > 0):
             raise no_stationary_law(model, "it does not revert to a mean")
     return Run(
-        Recipe(KalmanFilter, level),
+        Recipe(LinearForm, level),
         series,
         line,
         cost=0.2 + len(line.fresh) * 4**level / 2000,

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from sam_jax._types import Array, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import moment
-from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.laws import SCORE_MASSES, StateLaws, from_nodes
 from sam_jax.filters.timeline import SAME_STEP, Timeline
 from sam_jax.models.boundaries import SIDES, reflects
@@ -72,7 +72,7 @@ class _Rates(NamedTuple):
     down: Float[Array, " nodes"]
 
 
-class ChainFilter(Filter):
+class ChainFilter(LatentFilter):
     """A law holds the masses at the nodes of all chains, and those are the statistics too."""
 
     name = "chain"

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from sam_jax._types import Array
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import moment
-from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import PANEL_NODES, first_law
 from sam_jax.filters.laws import StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
@@ -28,7 +28,7 @@ class _Paths(NamedTuple):
     log_mass: Float[Array, " nodes"]
 
 
-class FlowFilter(Filter):
+class FlowFilter(LatentFilter):
     """Its setting is its level. The statistics are the masses of its nodes."""
 
     name = "flow"

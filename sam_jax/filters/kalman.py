@@ -1,91 +1,155 @@
-"""Kalman's filter, for a linear model under noise that is normal on the same scale. It is exact."""
+"""Kalman's filter and smoother, for one state or several. Lanes of independent series are on the last axis.
 
-import functools
-from typing import Any, NamedTuple
+A model takes part by saying what its step and its cells are at each time: `filters.linear` does that for a `Latent`
+model, and `filters.systems.form` for a `System`.
+
+Cells are taken one at a time, which serves missing and exact ones alike. A diffuse state has the covariance
+P + κ B Bᵀ in the limit κ → ∞, and each cell that determines it takes one direction out of B (Koopman and Durbin, 2000).
+"""
+
+import enum
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Params
-from sam_jax.densities.quadrature import NormalStep, Quadrature, moments
+from sam_jax._types import Array, Carry, Host
 from sam_jax.filters.base import Filter, Update
-from sam_jax.filters.laws import StateLaws, from_cumulants
-from sam_jax.filters.timeline import Timeline
-from sam_jax.models.base import with_inputs
-from sam_jax.models.gaussian import gaussian_scale, linear
-from sam_jax.models.latent import V0, Latent
-from sam_jax.numerics.kalman import NormalLaw, predicted, updated
+from sam_jax.numerics.linear_flow import Step, image, product
+
+_UNROLLED = 8  # Up to so many cells of a time are compiled one by one. More, as replicates may be, share a loop.
 
 
-def is_linear(model: Latent) -> bool:
-    noise = model.noise
-    return noise._scale is not None and noise.censored is None and gaussian_scale(model.dynamics) is noise._scale
+class Role(enum.IntEnum):
+    """What the filter does with a cell."""
+
+    MISSING = 0
+    GIVEN = 1  # The likelihood is conditional on it.
+    COUNTS = 2
+    DETERMINES = 3  # It is given, and takes up one direction of the diffuse state.
 
 
-class _Time(NamedTuple):
-    step: NormalStep
-    first: NormalLaw  # That of the state if a series begins here. A diffuse one is already given its first value.
-    y: Array
-    noise: Array  # The variance of each replicate.
-    counts: Array  # Whether each has a term.
-    log_slope: Array  # Of the scale, at each.
+class Law(NamedTuple):
+    mean: Any
+    covariance: Any
+    unknown: Any  # B, with a column for each diffuse state.
+
+    @classmethod
+    def blank(cls, diffuse: Host, *before: int, lanes: int) -> Self:
+        size = len(diffuse)
+        return cls(*(np.zeros((*before, size, *more, lanes)) for more in ((), (size,), (diffuse.sum(),))))
+
+
+class Cells(NamedTuple):
+    """The observations of one time, on a first axis: y ~ N(slope · state + level, sd²)."""
+
+    slope: Any
+    level: Any
+    sd: Any
+    y: Any
+    role: Any
+
+
+class Now(NamedTuple):
+    step: Step  # Where a series begins, it has no gain and leads to the first law.
+    fresh: Array
+    cells: Cells
+    log_slope: Array | float = 0.0  # Of the scale on which the values are normal, summed over those that count.
+
+
+class Innovation(NamedTuple):
+    """Of one cell: how far it is from its prediction, the variance of that, and what the smoother needs."""
+
+    miss: Any
+    variance: Any
+    slope: Any
+    gain: Any
+    correction: Any  # The term of the gain in 1/κ.
+    weight: Any  # The limit of κ over the whole variance, for a cell that determines. Otherwise 0.
 
 
 class KalmanFilter(Filter):
-    """Its setting is the level of the quadrature of a step's moments, which only `t` needs."""
+    """A subclass gives `read`, which returns a `Now`, and says which of its states are `diffuse`."""
 
-    name, knows_first_law = "kalman", True
+    name = "kalman"
+    diffuse: Host
 
-    def __init__(self, settings: int, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
-        super().__init__(settings, model, p, grid, line)
-        scale, seen = model.noise._scale, jnp.asarray(line.seen)
-        assert scale is not None
-        y = scale.forward(jnp, line.y)
-        noise = model.noise._sd(line.noise_params(model, p)) ** 2 + jnp.zeros(seen.shape)
-        if model.initial == "diffuse":
-            first, seen = (y[0], noise[0]), seen.at[0].set(seen[0] & ~line.fresh)
-        elif model.initial == "estimate":
-            first = (scale.forward(jnp, p[V0]), jnp.zeros(()))
-        else:
-            pull, kappa, sigma = linear(model.dynamics, scale, with_inputs(model, p, line.steps.inputs[:, 0]))
-            first = (pull / kappa, jnp.where(kappa > 0, sigma**2 / (2 * kappa), np.nan))
-        step = moments(model.dynamics, scale, p, line.steps, Quadrature(settings).panels)
-        laws = NormalLaw(*(part + jnp.zeros(len(line.fresh)) for part in first))
-        self._times = _Time(step, laws, y, noise, seen, scale.log_slope(jnp, line.y) + jnp.zeros(seen.shape))
+    def no_law(self) -> Law:
+        return Law.blank(self.diffuse, lanes=np.prod(self.fresh.shape[1:], dtype=int).item())
 
-    def read(self, k: Array, observed: Array | bool = True) -> _Time:
-        now = jax.tree.map(lambda part: jnp.asarray(part)[..., k], self._times)
-        return now._replace(counts=now.counts & observed)
+    def init(self, now: Now) -> Law:
+        return self.predict(self.no_law(), now)
 
-    def init(self, now: _Time) -> NormalLaw:
-        return now.first
+    def predict(self, law: Law, now: Now) -> Law:
+        """A lane holds one series after another, and a NaN in one must not reach the next."""
+        mean, covariance = now.step.applied(*(jnp.where(now.fresh, 0.0, part) for part in law[:2]))
+        unknown = law.unknown
+        if self.diffuse.any():
+            unknown = jnp.where(now.fresh, np.eye(len(mean))[:, self.diffuse, None], product(now.step.gain, unknown))
+        return Law(mean, (covariance + covariance.swapaxes(0, 1)) / 2, unknown)
 
-    def predict(self, law: NormalLaw, now: _Time) -> NormalLaw:
-        return predicted(law, *now.step)
+    def prior(self, law: Law, k: Array, now: Now) -> Law:
+        """Series begin at different times in each lane, so this does not branch."""
+        return self.predict(law, now)
 
-    @staticmethod
-    def _conditioned(law: NormalLaw, now: _Time) -> tuple[NormalLaw, Array]:
-        def observe(law: NormalLaw, replicate: tuple[Array, ...]) -> tuple[NormalLaw, Array]:
-            y, noise, counts, log_slope = replicate
-            total = law.variance + noise
-            term = log_slope - ((y - law.mean) ** 2 / total + jnp.log(2 * np.pi * total)) / 2
-            kept = jax.tree.map(functools.partial(jnp.where, counts), updated(law, y, noise), law)
-            return kept, jnp.where(counts, term, 0.0)
-
-        law, terms = jax.lax.scan(observe, law, now[2:], unroll=len(now.y) == 1)
-        return law, terms.sum()
-
-    def update(self, predicted: NormalLaw, now: _Time, tilt: Array) -> Update:
-        """The statistics are the distance from the filtered mean and its square. The tilt acts to first order."""
-        (mean, variance), term = self._conditioned(predicted, now)
-        law = NormalLaw(mean + tilt[0] * variance, variance + 2 * tilt[1] * variance**2)
-        return Update(law, term + tilt[1] * variance, jnp.zeros(()))
+    def update(self, predicted: Law, now: Now, tilt: Array) -> Update:
+        law, innovations = jax.lax.scan(_observe, predicted, now.cells, unroll=len(now.cells.y) <= _UNROLLED)
+        term = log_terms(innovations.miss, innovations.variance, now.cells.role == Role.COUNTS) + now.log_slope
+        return Update(law, term, jnp.zeros_like(term), innovations)
 
     @property
     def statistics(self) -> int:
-        return 2
+        return 0
 
-    def describe(self, predicted: NormalLaw, now: _Time, means: Array) -> StateLaws:
-        mean, variance = self._conditioned(predicted, now)[0].mean + means[0], means[1] - means[0] ** 2
-        return from_cumulants(mean, jnp.sqrt(jnp.abs(variance)), 0.0, 0.0, self.model.dynamics.state_space)
+
+def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
+    (mean, P, B), seen = law, cell.role != Role.MISSING
+    h = jnp.where(seen, cell.slope, 0.0)
+    spread, miss = image(P, h), jnp.where(seen, cell.y - cell.level - (h * mean).sum(axis=0), 0.0)
+    variance = jnp.where(seen, (h * spread).sum(axis=0) + cell.sd * cell.sd, 1.0)
+    if not B.shape[1]:
+        gain = spread / variance
+        law = Law(mean + gain * miss, P - gain[:, None] * spread, B)
+        return law, Innovation(miss, variance, h, gain, np.zeros(gain.shape), np.zeros(miss.shape))
+    g, determines = (h[:, None] * B).sum(axis=0), cell.role == Role.DETERMINES
+    weight = determines / jnp.where(determines, (g * g).sum(axis=0), 1.0)
+    gain = jnp.where(determines, image(B, g) * weight, spread / jnp.where(determines, 1.0, variance))
+    rest = jnp.where(determines, spread - gain * variance, 0.0)
+    P, B = P - gain[:, None] * spread - rest[:, None] * gain, B - determines * gain[:, None] * g
+    return Law(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
+
+
+def log_terms(miss: Array, variance: Array, counts: Array, xp: Any = jnp) -> Array:
+    """Each time's term. The arguments have the cells first."""
+    variance = xp.where(counts, variance, 1.0)
+    return xp.where(counts, -(miss * miss / variance + xp.log(2 * np.pi * variance)) / 2, 0.0).sum(axis=0)
+
+
+def smoothed(predicted: Law, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
+    """The means and covariances given all rows, for one lane. Rows come first, and `gains` are those of their moves.
+
+    The weighted sum r of the later innovations, and its variance N, are series in 1/κ.
+    """
+
+    def cell(carry: Carry, one: Innovation) -> tuple[Carry, None]:
+        (r0, r1, N0, N1, N2), (miss, variance, h, gain, correction, weight) = carry, one
+        plain = (weight == 0) / jnp.where(weight == 0, variance, 1.0)
+        L, L1, outer = jnp.eye(len(h)) - jnp.outer(gain, h), -jnp.outer(correction, h), jnp.outer(h, h)
+        return (
+            h * miss * plain + L.T @ r0,
+            h * miss * weight + L.T @ r1 + L1.T @ r0,
+            outer * plain + L.T @ N0 @ L,
+            outer * weight + L.T @ N1 @ L + L1.T @ N0 @ L + L.T @ N0 @ L1,
+            -outer * variance * weight**2 + L.T @ N2 @ L + L.T @ N1 @ L1 + L1.T @ N1 @ L + L1.T @ N0 @ L1,
+        ), None
+
+    def row(carry: Carry, one: tuple[Law, Innovation, Array]) -> tuple[Carry, tuple[Array, Array]]:
+        (mean, P, B), cells, gain = one
+        r0, r1, N0, N1, N2 = carry = jax.lax.scan(cell, carry, cells, reverse=True)[0]
+        wide = B @ B.T
+        law = mean + P @ r0 + wide @ r1, P - P @ N0 @ P - wide @ N1 @ P - P @ N1 @ wide - wide @ N2 @ wide
+        return tuple(gain.T @ part if part.ndim == 1 else gain.T @ part @ gain for part in carry), law
+
+    zero = 0 * gains[0]
+    return jax.lax.scan(row, (zero[0], zero[0], zero, zero, zero), (predicted, innovations, gains), reverse=True)[1]

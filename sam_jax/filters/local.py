@@ -20,7 +20,7 @@ from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.quadrature import Quadrature, moments
 from sam_jax.densities.rules import cheapest_formula
-from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
@@ -150,7 +150,7 @@ class _Predicted(NamedTuple):
     errors: Float[Array, " nodes"]
 
 
-class LocalFilter(Filter):
+class LocalFilter(LatentFilter):
     """Its setting is its level. The statistics are the masses of its nodes."""
 
     name = "local_nodes"

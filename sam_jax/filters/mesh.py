@@ -21,7 +21,7 @@ from sam_jax.densities.spectral.domain import Coordinate
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh
 from sam_jax.densities.spectral.modes import Weights, modes, weights
-from sam_jax.filters.base import Filter, Update
+from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
@@ -108,7 +108,7 @@ class _Masses(NamedTuple):
     log_scale: Array
 
 
-class MeshFilter(Filter):
+class MeshFilter(LatentFilter):
     """The statistics are the masses of its nodes, and of the two ends."""
 
     name = "spectral"

@@ -10,7 +10,7 @@ from sam_jax.densities.splitting import Splitting
 from sam_jax.filters import flow, local
 from sam_jax.filters.candidates import CHAINS, chain_run, flow_run, kalman_run, local_run, mesh_run
 from sam_jax.filters.cells import Span
-from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.linear import is_linear
 from sam_jax.filters.runs import Run
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.filters.windows import is_log_concave, windows

@@ -14,7 +14,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.linear import is_linear
 from sam_jax.filters.timeline import lay_out
 from sam_jax.filters.windows import reach, windows
 from sam_jax.models.latent import TAU, Latent

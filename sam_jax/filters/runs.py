@@ -12,7 +12,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.densities.tolerance import measured_error
-from sam_jax.filters.base import Filter, run_filter, run_smoother
+from sam_jax.filters.base import LatentFilter, run_filter, run_smoother
 from sam_jax.filters.initial import first_laws
 from sam_jax.filters.laws import Path
 from sam_jax.filters.timeline import HiddenSeries, Timeline
@@ -42,10 +42,10 @@ _SHORTEST_PATH = 64  # The smoother pads the times to a power of 2 from this on.
 class Recipe(NamedTuple):
     """A filter without its data. It is a kernel's static argument."""
 
-    kind: type[Filter]
+    kind: type[LatentFilter]
     settings: Hashable = ()
 
-    def at(self, model: Latent, theta: Array, grid: Any, line: Timeline) -> Filter:
+    def at(self, model: Latent, theta: Array, grid: Any, line: Timeline) -> LatentFilter:
         return self.kind(self.settings, model, named_params(model, theta), grid, line)
 
 

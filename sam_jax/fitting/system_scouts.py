@@ -16,10 +16,11 @@ from sam_jax._types import Host, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
+from sam_jax.filters.kalman import Role
 from sam_jax.filters.paths.extended import extended_filter
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.systems.lanes import LANES, Lanes
-from sam_jax.filters.systems.rows import Role, layout_of
+from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.diffuse import input_table

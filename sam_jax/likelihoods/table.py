@@ -8,7 +8,7 @@ from sam_jax.densities import rules
 from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
-from sam_jax.filters.kalman import is_linear
+from sam_jax.filters.linear import is_linear
 from sam_jax.filters.paths.density import whole_paths
 from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by

@@ -1,7 +1,7 @@
-"""Kalman's recursion for one state. It is plain arithmetic, so it serves floats, NumPy's arrays and JAX's alike."""
+"""Kalman's recursion for one state, on floats or NumPy's arrays. It needs no compiling, so the starts use it."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,30 +12,15 @@ UNKNOWN = 1e100
 """The variance of a state of which nothing is known, or of an observation that is missing."""
 
 
-class NormalLaw(NamedTuple):
-    mean: Any
-    variance: Any
-
-
-def predicted(law: NormalLaw, gain: Any, shift: Any, variance: Any) -> NormalLaw:
-    """The law of gain · x + shift, plus noise of this variance."""
-    return NormalLaw(gain * law.mean + shift, gain * gain * law.variance + variance)
-
-
-def updated(law: NormalLaw, value: Any, variance: Any) -> NormalLaw:
-    """The law of x, given that x plus noise of this variance has this value."""
-    share = law.variance / (law.variance + variance)
-    return NormalLaw(law.mean + share * (value - law.mean), share * variance)
-
-
 def kalman_on_host(*columns: Iterable[Any]) -> Float[Host, "4 times ..."]:
     """The predicted means and variances, and then the filtered ones.
 
-    The columns hold for each time the three arguments of `predicted`, and the two of `updated`.
+    The columns hold for each time the gain, the shift and the variance of the step, and a value with its variance.
     """
-    table, law = [], NormalLaw(0.0, 0.0)
-    for gain, shift, variance, value, noise in zip(*columns, strict=True):
-        ahead = predicted(law, gain, shift, variance)
-        law = updated(ahead, value, noise)
-        table.append((*ahead, *law))
+    table, mean, variance = [], 0.0, 0.0
+    for gain, shift, added, value, noise in zip(*columns, strict=True):
+        ahead, wide = gain * mean + shift, gain * gain * variance + added
+        share = wide / (wide + noise)
+        mean, variance = ahead + share * (value - ahead), share * noise
+        table.append((ahead, wide, mean, variance))
     return np.array(table).swapaxes(0, 1)

@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from sam_jax._types import Host
 from sam_jax.core.systems.scheme import Scheme, Stride
-from sam_jax.filters.systems.rows import Layout, Role
+from sam_jax.filters.kalman import Role
+from sam_jax.filters.systems.rows import Layout
 
 CHUNK = 48  # Kernels take so many strides at a time, so one shape serves any data.
 _ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.

@@ -13,8 +13,9 @@ from sam_jax.densities.base import LogDensity, Task, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Effort, Selection, select_densities
 from sam_jax.densities.tolerance import measured_error, tolerances
+from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.lanes import LANES, Lanes
-from sam_jax.filters.systems.rows import Layout, Role, layout_of
+from sam_jax.filters.systems.rows import Layout, layout_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.optimize.newton import Stopping

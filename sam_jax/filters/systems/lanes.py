@@ -13,14 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, BatchedTheta, Carry, Host, Theta
-from sam_jax.filters.systems.kalman import Law, advance, log_terms
-from sam_jax.filters.systems.rows import Layout, Moves, Role, Rows
+from sam_jax.filters.base import run_filter, scan_filter
+from sam_jax.filters.kalman import Law, Role, log_terms
+from sam_jax.filters.systems.form import SystemForm
+from sam_jax.filters.systems.rows import Layout, Moves, Rows
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.runtime.blocks import padded, trip_count
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import with_tangents
+from sam_jax.runtime.derivatives import directions, with_tangents
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 LANES = 8  # A row of so many costs little more than a row of one.
@@ -41,7 +43,7 @@ def _filtered(
     parts: Parts, theta: BatchedTheta, law: Law, slopes: Law, moves: Moves, rows: Rows, counts: Array, pieces: Array
 ) -> Any:
     """The last law and each cell's innovation, and their derivatives in θ. `counts` are of the moves and the rows."""
-    size, length = len(parts.states), len(rows.fresh)
+    size, cells = len(parts.states), np.zeros((2, *rows.y.shape[1:]))
 
     def run(both: tuple[BatchedTheta, Law]) -> tuple[Law, Array]:
         theta, law = both
@@ -55,19 +57,10 @@ def _filtered(
         table = jax.lax.fori_loop(
             0, trip_count(-(-counts[0] // _PART), _MOVES // _PART), fill, Step(blank, blank[0], blank)
         )
+        form = SystemForm(parts, theta, table, rows)
+        return scan_filter(form, law, counts[1], lambda _, update: jnp.stack(update.innovations[:2]), cells)
 
-        def row(k: Array, carry: Carry) -> Carry:
-            _, law, cells = advance(
-                parts, carry[0], theta, table, jax.tree.map(lambda part: jnp.asarray(part)[k], rows)
-            )
-            kept = jax.tree.map(functools.partial(jnp.where, k < counts[1]), law, carry[0])
-            return kept, jax.lax.dynamic_update_index_in_dim(carry[1], jnp.stack(cells[:2]), k, 0)
-
-        return jax.lax.fori_loop(
-            0, trip_count(counts[1], length), row, (law, jnp.zeros((length, 2, *rows.y.shape[1:])))
-        )
-
-    return with_tangents(run, (theta, law), (jnp.eye(len(theta))[..., None] * jnp.ones_like(theta), slopes))
+    return with_tangents(run, (theta, law), (directions(theta), slopes))
 
 
 class Innovations(NamedTuple):
@@ -143,7 +136,10 @@ class Lanes:
     def innovations(self, theta: Theta, pieces: int) -> Iterator[Innovations]:
         """Chunk by chunk. The devices take turns, and each works one chunk ahead of the host."""
         laws = [
-            (Law.blank(self._parts, lanes=self._width), Law.blank(self._parts, theta.shape[1], lanes=self._width))
+            (
+                Law.blank(self._parts.diffuse, lanes=self._width),
+                Law.blank(self._parts.diffuse, theta.shape[1], lanes=self._width),
+            )
         ] * len(self._runs)
         waiting: list[tuple[_Chunk, Array, Array]] = []
         for k in range(max(map(len, self._runs)) + 1):
@@ -177,12 +173,7 @@ class Lanes:
 
         def terms(theta: Array) -> Array:
             each = jnp.asarray(theta).T[:, self._mover]
-            table = steps(parts, each, self._moves, pieces, static=True)
-
-            def row(law: Law, now: Rows) -> tuple[Law, Array]:
-                _, law, cells = advance(parts, law, each, table, now)
-                return law, log_terms(cells.miss, cells.variance, now.role == Role.COUNTS)
-
-            return jax.lax.scan(row, Law.blank(parts, lanes=len(lanes)), rows)[1].T[places.T >= 0]
+            form = SystemForm(parts, each, steps(parts, each, self._moves, pieces, static=True), rows)
+            return run_filter(form, len(places))[0].T[places.T >= 0]
 
         return terms

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.filters.systems.kalman import Innovation, Law, advance, smoothed
-from sam_jax.filters.systems.rows import Layout, Role, Rows
+from sam_jax.filters.base import Update, scan_filter
+from sam_jax.filters.kalman import Innovation, Law, Role, smoothed
+from sam_jax.filters.systems.form import SystemForm
+from sam_jax.filters.systems.rows import Layout, Rows
 from sam_jax.filters.systems.steps import steps_on_host
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
@@ -48,13 +50,18 @@ def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
 def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> Law:
     """`table` has a step for each row."""
 
-    def row(law: Law, one: tuple[Step, Rows]) -> tuple[Law, tuple[Law, Law, Innovation]]:
-        predicted, law, cells = advance(parts, law, theta[:, None], *jax.tree.map(lambda part: part[..., None], one))
-        return law, jax.tree.map(lambda part: part[..., 0], (predicted, law, cells))
+    def keep(predicted: Law, update: Update) -> tuple[Law, Law, Innovation]:
+        return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
 
-    table, rows = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), (table, rows))
-    predicted, filtered, cells = jax.lax.scan(row, Law.blank(parts, lanes=1), (table, rows))[1]
-    return Law(*smoothed(predicted, cells, table.gain), filtered.unknown) if smoothing else filtered
+    count, rows = len(rows.fresh), rows._replace(move=np.arange(len(rows.fresh)))
+    in_a_lane = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
+    form = SystemForm(parts, theta[:, None], table, in_a_lane)
+    law, now = form.no_law(), form.read(jnp.array(0))
+    blank = jax.eval_shape(lambda: keep(law, form.update(law, now, jnp.zeros(0))))
+    predicted, filtered, cells = scan_filter(form, law, count, keep, blank)[1]
+    return (
+        Law(*smoothed(predicted, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown) if smoothing else filtered
+    )
 
 
 def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:

@@ -1,6 +1,5 @@
 """The rows of a system's data as its filter reads them, and the distinct moves between them."""
 
-import enum
 import weakref
 from typing import Any, NamedTuple, Self
 
@@ -9,21 +8,13 @@ from jaxtyping import Bool, Float, Int
 
 from sam_jax._types import Array, Host
 from sam_jax.data.observations import Observations
+from sam_jax.filters.kalman import Role
 from sam_jax.models.systems.diffuse import determining, input_table
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import System
 
 _DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
-
-
-class Role(enum.IntEnum):
-    """What the filter does with a cell."""
-
-    MISSING = 0
-    GIVEN = 1  # The likelihood is conditional on it.
-    COUNTS = 2
-    DETERMINES = 3  # It is given, and takes up one direction of the diffuse state.
 
 
 class Moves(NamedTuple):

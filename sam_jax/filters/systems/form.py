@@ -1,0 +1,25 @@
+"""A linear system as Kalman's filter reads it."""
+
+import jax
+import jax.numpy as jnp
+
+from sam_jax._types import Array, BatchedTheta
+from sam_jax.filters.kalman import Cells, KalmanFilter, Now
+from sam_jax.filters.systems.rows import Rows
+from sam_jax.models.systems import linear
+from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.linear_flow import Step
+
+
+class SystemForm(KalmanFilter):
+    """`theta` and `table` have an item for each move. `rows` has the rows first and the lanes last."""
+
+    def __init__(self, parts: Parts, theta: BatchedTheta, table: Step, rows: Rows) -> None:
+        self._parts, self._moves, self._rows = parts, (theta, table), rows
+        self.fresh, self.diffuse = rows.fresh, parts.diffuse
+
+    def read(self, k: Array, observed: Array | bool = True) -> Now:
+        row = jax.tree.map(lambda part: jnp.asarray(part)[k], self._rows)
+        theta, step = jax.tree.map(lambda part: jnp.take(part, row.move, axis=-1, mode="clip"), self._moves)
+        laws = linear.of_items(linear.observed, self._parts, theta, row.inputs)
+        return Now(step, row.fresh, Cells(*laws, row.y, row.role * observed))
