@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.system_states import Fan, Outlook, Laws
+from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.filters.kalman import Role
@@ -39,7 +39,7 @@ def _ahead(system: System, theta: Host, layout: Layout, rows: Host, observed: bo
     return np.stack([(laws.mean[..., None] * H).sum(axis=1) + level, np.sqrt(variance)])
 
 
-def fan(system: System, thetas: Host, seen: Observations, asked: Outlook, rng: np.random.Generator) -> Fan:
+def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
     """With several θ the law is a mixture, which is sampled."""
     layout, rows, observed, levels, paths = asked
     means, sds = np.stack([_ahead(system, theta, layout, rows, observed) for theta in thetas], axis=1)

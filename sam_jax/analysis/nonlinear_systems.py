@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.analysis.system_states import Fan, Laws, Outlook
+from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import ModelError, warn
@@ -68,7 +68,7 @@ def _onward(
     )
 
 
-def fan(system: System, thetas: Host, seen: Observations, asked: Outlook, rng: np.random.Generator) -> Fan:
+def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
     last = len(seen.values) - 1
     paths = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)
     paths = Paths(*(part[asked.rows - last] for part in paths))

@@ -26,7 +26,7 @@ class Laws(NamedTuple):
     quantiles: Host
 
 
-class Outlook(NamedTuple):
+class Horizon(NamedTuple):
     """What a forecast asks for: these `rows` of a layout that goes on past the data."""
 
     layout: Layout

@@ -11,7 +11,7 @@ from sam_jax.analysis import diagnostics, linear_systems, nonlinear_systems, scr
 from sam_jax.analysis.between import checked_times, in_unit
 from sam_jax.analysis.forecasts import Forecast, checked_horizons, future, parameters_of_paths, rows_of
 from sam_jax.analysis.lines import chosen_series, lines_of
-from sam_jax.analysis.system_states import Fan, Outlook, Laws, SystemStates
+from sam_jax.analysis.system_states import Fan, Horizon, Laws, SystemStates
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.inputs import by_name
@@ -183,7 +183,7 @@ def forecast(
         fitted, seen.series[0], _PARAMETER_DRAWS if mixed else 1, uncertain, False, key_words(seed)
     )
     kind = system._row_of(_KINDS)
-    fan = kind.fan(system, thetas, seen, Outlook(layout, ahead, observed, levels, paths), rng)
+    fan = kind.fan(system, thetas, seen, Horizon(layout, ahead, observed, levels, paths), rng)
     past = lines_of(seen)._replace(series=0 * seen.series, names=[whole.names[seen.series[0]]])
     if not observed:
         past = past._replace(
