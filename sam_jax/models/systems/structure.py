@@ -38,14 +38,13 @@ class Entries(NamedTuple):
     powers: Float[Host, "entries params"]  # The derivative of its logarithm in that of each parameter's size.
 
 
-def _table(parts: Parts, edges: tuple[Interval, ...], theta: Host) -> tuple[Host, Float[Host, "entries items"]]:
-    """The part, the field, the row and the column of every coefficient, and its values."""
+def _table(parts: Parts, theta: Host, x: Host) -> tuple[Host, Float[Host, "entries items"]]:
+    """The part, the field, the row and the column of every coefficient, and its values at the state x."""
     count, inputs = (
         theta.shape[1],
         generic_sizes(len(parts.inputs))[:, None] + np.eye(len(parts.inputs), len(parts.inputs) + 1, 1),
     )
-    each, x = theta.repeat(inputs.shape[1], axis=1), generic_state(parts, edges)
-    every: Coefficients = coefficients(parts, each, np.tile(inputs, count), x)
+    every: Coefficients = coefficients(parts, theta.repeat(inputs.shape[1], axis=1), np.tile(inputs, count), x)
     places, values = [], []
     for part, affine in enumerate(jax.tree.map(lambda one: one.reshape(len(one), -1, count, inputs.shape[1]), every)):
         in_inputs = np.moveaxis(affine.level[:, 0, :, 1:] - affine.level[:, 0, :, :1], -1, 1)
@@ -60,7 +59,7 @@ def _table(parts: Parts, edges: tuple[Interval, ...], theta: Host) -> tuple[Host
 def entries(parts: Parts, edges: tuple[Interval, ...]) -> Entries:
     count = len(edges)
     sizes = generic_sizes(count)[:, None] * np.exp(_NUDGE * np.eye(count, count + 1, 1))
-    places, values = _table(parts, edges, from_sizes(edges, sizes))
+    places, values = _table(parts, from_sizes(edges, sizes), generic_state(parts, edges))
     kept = (values[:, 0] != 0) & np.isfinite(values).all(axis=1)
     powers = (values[kept, 1:] / values[kept, :1] - 1) / _NUDGE
     part, field, row, column = places[kept].T
@@ -88,27 +87,27 @@ def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
         candidates += [flipped, flipped & ~noise]
     sets = [real & (table.powers[one] != 0).any(axis=0) & ~(table.powers[~one] != 0).any(axis=0) for one in candidates]
     sets = [np.array(one) for one in dict.fromkeys(map(tuple, sets)) if any(one)]
-    theta = from_sizes(edges, generic_sizes(len(edges)))[:, None]
-    places, values = _table(parts, edges, np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]))
-    return [
-        np.flatnonzero(one).tolist() for k, one in enumerate(sets) if _same_law(parts, places, values[:, [0, k + 1]])
-    ]
+    theta, x = from_sizes(edges, generic_sizes(len(edges)))[:, None], generic_state(parts, edges)
+    thetas, same = (
+        np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]),
+        np.zeros(len(sets), bool),
+    )
+    places, before = _table(parts, theta, x)
+    # No state is mirrored, or one. A nonlinear system's tangent is then read at the mirror image of the state.
+    for j in [-1, *(j for j, (low, high) in enumerate(parts.intervals) if low == -high)]:
+        after = _table(parts, thetas, np.where(np.arange(len(x))[:, None] == j, -x, x))[1].T[1:]
+        same |= np.array([_same_law(len(x), places, before[:, 0], values, j) for values in after], bool)
+    return [np.flatnonzero(one).tolist() for one in itertools.compress(sets, same)]
 
 
-def _same_law(parts: Parts, places: Host, values: Host) -> bool:
-    """Whether two sets of coefficients are equal once one state at most is mirrored."""
+def _same_law(size: int, places: Host, before: Host, after: Host, mirrored: int) -> bool:
+    """Whether two sets of coefficients are equal once this state is mirrored."""
     part, field, row, column = places.T
-    driving, size = (field == NOISE) & (part == DYNAMICS), len(parts.states)
-    for j in range(-1, size):
-        flipped = ((part != OBSERVED) & (row == j)) ^ ((field == SLOPE) & (column == j))
-        both = values * np.stack([np.ones(len(row)), np.where(flipped, -1.0, 1.0)], axis=1)
-        G, rest = (
-            both[driving].T.reshape(2, size, -1),
-            np.where((field == NOISE)[:, None], np.abs(both), both)[~driving],
-        )
-        if all(np.allclose(a, b, rtol=_PRESENT, atol=0) for a, b in (G @ G.mT, rest.T)):
-            return True
-    return False
+    driving = (field == NOISE) & (part == DYNAMICS)
+    flipped = ((part != OBSERVED) & (row == mirrored)) ^ ((field == SLOPE) & (column == mirrored))
+    both = np.stack([before, np.where(flipped, -after, after)])
+    G, rest = both[:, driving].reshape(2, size, -1), np.where(field == NOISE, np.abs(both), both)[:, ~driving]
+    return all(np.allclose(a, b, rtol=_PRESENT, atol=0) for a, b in (G @ G.mT, rest))
 
 
 def rotating(parts: Parts, edges: tuple[Interval, ...], free: Host) -> Host:
