@@ -13,11 +13,11 @@ from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.cheap import sigma_at
 from sam_jax.fitting.spreads import spread_scales
 from sam_jax.fitting.system_starts import edge_scales
-from sam_jax.models.base import with_first_inputs
+from sam_jax.models.base import Model, with_first_inputs
 from sam_jax.models.edges import noise_powers
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU, dynamics_of, noise_of, require_latent
-from sam_jax.models.systems.system import require_system
+from sam_jax.models.systems.system import System, require_system
 
 SLIGHT = 0.01
 """Noise of this share of another's spread changes a term by 10⁻⁴. That is slight, but shows which way is uphill."""
@@ -32,9 +32,7 @@ def edges_of(groups: Groups) -> Host:
 
 def process_noise(groups: Groups) -> Host:
     """Whether each parameter is one whose edge leaves a scalar process without noise, which few filters can take."""
-    if groups.model._individual._is_system:
-        return groups.stand_for(())
-    return groups.stand_for(groups.model._simpler_at.keys() & dynamics_of(groups.model).param_bounds.keys())
+    return groups.stand_for(groups.model._individual._process_noise)
 
 
 def _step_spread(groups: Groups, seen: Observations, theta: Host) -> float:
@@ -59,11 +57,16 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
         count, between = len(groups.individual.param_bounds), chosen & groups.stand_for(groups.model._spreads)
         theta = np.append(near_edges(groups.individual, seen, theta[:count], chosen[:count], share), theta[count:])
         return np.where(between, share * spread_scales(groups, seen, theta), theta) if between.any() else theta
-    if groups.model._is_system:
-        own = groups.of_series(seen.series[0])
-        gone = np.bincount(groups.originals, chosen) > 0
-        scales = edge_scales(require_system(groups.model), seen, theta[own], gone)
-        return np.where(chosen, share * scales[groups.originals], theta)
+    return groups.model._row_of(_NEAR_EDGES)(groups, seen, theta, chosen, share)
+
+
+def _of_a_system(groups: Groups, seen: Observations, theta: Host, chosen: Host, share: float) -> Host:
+    own, gone = groups.of_series(seen.series[0]), np.bincount(groups.originals, chosen) > 0
+    scales = edge_scales(require_system(groups.model), seen, theta[own], gone)
+    return np.where(chosen, share * scales[groups.originals], theta)
+
+
+def _of_one_state(groups: Groups, seen: Observations, theta: Host, chosen: Host, share: float) -> Host:
     model, theta, of_process = require_latent(groups.model), theta.copy(), process_noise(groups)
     if (of_noise := chosen & ~of_process).any():
         counts = (1 + seen.values.max()) / share**2
@@ -75,6 +78,9 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
         powers = np.array([noise_powers(model.dynamics).get(name, 1.0) for name in model.param_names])
         theta[of_process] = (_IN_A_WHOLE_SERIES * share / most) ** (1 / powers[groups.originals][of_process])
     return theta
+
+
+_NEAR_EDGES = {System: _of_a_system, Model: _of_one_state}
 
 
 def computable(groups: Groups, seen: Observations, theta: Host) -> Host:

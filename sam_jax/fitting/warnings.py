@@ -192,11 +192,9 @@ def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
             f"{', '.join(names[on_edge & ~of_process])} (τ) falls to 0, and no inner maximum was found. "
             'Use initial="diffuse" or "stationary", or fix tau.'
         ]
-    shown = "no more scatter than Poisson counts have" if noise_of(groups.model)._counts else "no observation noise"
-    shown = "no noise of that kind" if groups.model._individual._is_system else shown
     between = groups.stand_for(groups.model._spreads)
     kinds = {
-        shown: ~of_process & ~between,
+        groups.model._individual._without_noise: ~of_process & ~between,
         "no noise in the process, so the state follows its drift alone": of_process,
         "no more difference between the series than chance gives": between,
     }

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -252,6 +252,16 @@ class Model(ParameterSet):
     def _is_system(self) -> bool:
         """Whether it has a vector of hidden states, to which nothing that is made for one state applies."""
         return False
+
+    @property
+    def _process_noise(self) -> Collection[str]:
+        """The parameters whose edge leaves a scalar process without noise."""
+        return ()
+
+    @property
+    def _without_noise(self) -> str:
+        """What the data show if any other noise lies on its edge."""
+        return "no noise of that kind"
 
     def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
         """Further lines of a summary, by their labels."""

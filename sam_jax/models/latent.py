@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -82,6 +82,14 @@ class Latent(Model):
     def _simpler_at(self) -> Mapping[str, float]:
         without_noise = {name: 0.0 if power > 0 else math.inf for name, power in noise_powers(self.dynamics).items()}
         return {**without_noise, **self.noise._simpler_at}
+
+    @property
+    def _process_noise(self) -> Collection[str]:
+        return self._simpler_at.keys() & self.dynamics.param_bounds.keys()
+
+    @property
+    def _without_noise(self) -> str:
+        return "no more scatter than Poisson counts have" if self.noise._counts else "no observation noise"
 
     def drift(self, v: Array, p: Params) -> Array:
         return self.dynamics.drift(v, p)

@@ -21,8 +21,8 @@ from sam_jax.simulation.closed import direct_bridges
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
 from sam_jax.simulation.modal import boundary_subdomain, modal_bridges
-from sam_jax.simulation.paths import approximating, check_states, check_steps
-from sam_jax.simulation.runs import TOLERANCE
+from sam_jax.simulation.paths import approximating, check_states
+from sam_jax.simulation.runs import TOLERANCE, check_steps
 
 _WORK = 1e8
 """About the most path points that the Exact Algorithm may spend on one call."""

@@ -9,7 +9,7 @@ from sam_jax._types import Host, Params
 from sam_jax.arguments import check_paths, key_words
 from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
-from sam_jax.data.clock import calendar_time, read_clock
+from sam_jax.data.clock import calendar_time
 from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
@@ -19,8 +19,9 @@ from sam_jax.models.checks import absorbed_values, check_coefficients, check_fun
 from sam_jax.models.effects import with_effects_in
 from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
+from sam_jax.models.systems.system import System
 from sam_jax.runtime.precision import in_float64
-from sam_jax.simulation.runs import TOLERANCE, is_exact
+from sam_jax.simulation.runs import TOLERANCE, check_steps, is_exact
 from sam_jax.simulation.systems import simulate_system
 from sam_jax.simulation.varying import run_segments
 
@@ -71,12 +72,22 @@ def simulate(
     (4, 3)
     """
     model = with_effects_in(require_model(model), params)
-    if model._individual._is_system:
-        steps = np.zeros(len(times := to_times(times)))
-        moves = np.append(True, times[1:] != times[:-1])[: len(times)]
-        steps[moves] = np.append(0.0, check_steps(times[moves], tol))
-        return simulate_system(model, params, v0, times, steps, paths, seed, exact, tol, inputs, origin)
-    noise, dynamics, times = noise_of(model), dynamics_of(model), to_times(times)
+    return model._row_of(_SAMPLERS)(model, params, v0, to_times(times), paths, seed, exact, tol, inputs, origin)
+
+
+def _of_one_state(
+    model: Model,
+    params: Any,
+    v0: Any,
+    times: Host,
+    paths: int | None,
+    seed: int,
+    exact: bool,
+    tol: float,
+    inputs: Any,
+    origin: Any,
+) -> Host:
+    noise, dynamics = noise_of(model), dynamics_of(model)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
     p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
@@ -108,6 +119,9 @@ def simulate(
     rng = np.random.default_rng([*key_words(seed), 1, 1])
     values = noise._draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
     return values[0] if paths is None else values
+
+
+_SAMPLERS = {System: simulate_system, Model: _of_one_state}
 
 
 def _states(
@@ -156,17 +170,6 @@ def approximating(reason: str, exact: bool, tol: float) -> None:
         "Lower tol for more accuracy, or pass exact=True to refuse.",
         ApproximationWarning,
     )
-
-
-def check_steps(times: Any, tol: float) -> Host:
-    """The steps between increasing times."""
-    if not 0 < tol < 1:
-        raise ModelError(f"tol must be between 0 and 1, not {tol!r}.")
-    times = to_times(times)
-    if not len(times) or not np.isfinite(times).all() or (times[1:] <= times[:-1]).any():
-        raise DataError("The times must be finite and strictly increasing, with the time of the first value first.")
-    clock = read_clock(times, None)
-    return np.diff(clock.ticks) / clock.per_unit
 
 
 def check_states(model: Model, p: Params, given: Any, count: int, what: str, first: bool = False) -> Host:

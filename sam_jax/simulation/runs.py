@@ -1,12 +1,15 @@
 """Paths over given steps, from the best sampler that a model has."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.errors import ModelError
+from sam_jax.data.arrays import to_times
+from sam_jax.data.clock import read_clock
+from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
@@ -146,3 +149,14 @@ def _advance(
         return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs.T))[1]
 
     return jax.vmap(path, out_axes=1)(jax.random.split(jax.random.key(seed), len(v)), theta, v, spans, inputs)
+
+
+def check_steps(times: Any, tol: float) -> Host:
+    """The steps between increasing times."""
+    if not 0 < tol < 1:
+        raise ModelError(f"tol must be between 0 and 1, not {tol!r}.")
+    times = to_times(times)
+    if not len(times) or not np.isfinite(times).all() or (times[1:] <= times[:-1]).any():
+        raise DataError("The times must be finite and strictly increasing, with the time of the first value first.")
+    clock = read_clock(times, None)
+    return np.diff(clock.ticks) / clock.per_unit

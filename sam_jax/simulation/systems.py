@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.arguments import check_paths, key_words
-from sam_jax.data.arrays import to_numbers, to_times
+from sam_jax.data.arrays import to_numbers
 from sam_jax.data.clock import calendar_time
 from sam_jax.data.inputs import by_name, numbers, pick, require_finite
 from sam_jax.data.origin import checked_origin, time_since
@@ -24,6 +24,7 @@ from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
+from sam_jax.simulation.runs import check_steps
 from sam_jax.simulation.system_paths import run_paths
 
 _ROWS = 4096  # The coefficients of so many rows are read at a time, which bounds the memory.
@@ -71,8 +72,7 @@ def simulate_system(
     model: Model,
     params: Any,
     v0: Any,
-    times: Any,
-    steps: Host,
+    times: Host,
     paths: int | None,
     seed: int,
     exact: bool,
@@ -80,8 +80,10 @@ def simulate_system(
     inputs: Any,
     origin: Any,
 ) -> Host:
-    """As `simulate`, with the `steps` to each time."""
-    system, key, times, where = require_system(model), key_words(seed), to_times(times), "row {}".format
+    """As `simulate`."""
+    system, key, where = require_system(model), key_words(seed), "row {}".format
+    steps, moves = np.zeros(len(times)), np.append(True, times[1:] != times[:-1])[: len(times)]
+    steps[moves] = np.append(0.0, check_steps(times[moves], tol))
     parts, theta, given = (
         system._checked_parts(),
         np.array([*model.check_params(params).values()]),
