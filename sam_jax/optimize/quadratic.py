@@ -24,12 +24,13 @@ def in_coordinates(evaluation: Evaluation, space: Space) -> tuple[Host, Host, Ho
     with np.errstate(all="ignore"):
         gradient = evaluation.gradient * slope
         curvature = np.where(evaluation.full[:, None, None], evaluation.curvature, evaluation.outer)
-        bending = np.where(evaluation.full[:, None], gradient * space.bend(evaluation.theta), 0.0)
-        return (
-            z,
-            gradient,
-            curvature * space.pattern.pairs(slope) - bending[:, :, None] * space.pattern.diagonal,
-        )
+        curvature = curvature * space.pattern.pairs(slope)
+        # As σ fades, ℓ bends by twice its slope, but the outer product falls as the square of that. The step in σ
+        # would then grow without bound, and leave no room for any other.
+        fading = np.minimum(2 * np.abs(gradient), 1.0) * (space.logarithmic & (space.fades != 0))
+        lacking = np.fmax(fading - space.pattern.diagonals(curvature), 0.0)
+        added = np.where(evaluation.full[:, None], -gradient * space.bend(evaluation.theta), lacking)
+        return z, gradient, curvature + added[:, :, None] * space.pattern.diagonal
 
 
 class Quadratic:
