@@ -37,6 +37,13 @@ PANELS = [
     (sam.models.GeometricBrownianMotion(), {"mu": 0.1, "sigma": 0.2}, 1.0),
     (sam.models.Logistic(), {"delta": 0.5, "c": 100.0, "sigma": 0.15}, 20.0),
     (sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()), {"mu": 1.0, "sigma": 0.7, "tau": 0.4}, 0.0),
+    # Short series near their level, where a slow reversion can stand in for the effects.
+    (
+        sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal()),
+        {"delta": 0.8, "c": 200, "sigma": 0.2, "tau": 0.15},
+        150,
+    ),
+    (sam.models.OrnsteinUhlenbeck(), {"kappa": 1.0, "mu": 1.0, "sigma": 0.2}, 1.0),
 ]
 
 

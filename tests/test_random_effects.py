@@ -119,7 +119,8 @@ def test_the_pure_function_saving_and_the_bootstrap(walks, x64):
     f, p = sam.make_log_likelihood(BROWNIAN, [*WALKS], times=TIMES, around=walks.params), TRUTH | {"sd(mu)": 0.2}
     assert f(p) == pytest.approx(normal_llf(WALKS, np.full((12, 1), 0.2), [1.0], np.array([[0.04]]), 0.4), abs=1e-8)
     hessian = jax.hessian(lambda x: f(dict(zip(TRUTH, x, strict=True))))(np.array([*walks.params.values()]))
-    np.testing.assert_allclose(np.linalg.inv(-np.array(hessian)), walks.cov_params(), rtol=0.01, atol=1e-6)
+    there = sam.fit(BROWNIAN, [*WALKS], times=TIMES, random=["mu"], start=walks.params)  # It reads the same point.
+    np.testing.assert_allclose(np.linalg.inv(-np.array(hessian)), there.cov_params(), rtol=0.01, atol=1e-6)
     loaded = sam.load(io.StringIO(walks.to_json()))
     assert loaded.summary() == walks.summary() and loaded.random_effects().equals(walks.random_effects())
     assert sam.bootstrap(walks, 40).bse["mu"] == pytest.approx(walks.bse["mu"], rel=4 / 80**0.5)
@@ -202,3 +203,25 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
     ]
     truth = special.logsumexp(np.sum(each, axis=2).T + stats.norm.logpdf(u) + np.log(u[1] - u[0]), axis=1).sum()
     assert abs(result.llf - 40 * truth) < result.numerical_error < 0.01
+
+
+def test_a_slow_reversion_does_not_hide_the_effects():
+    """The pooled fit of this panel runs off to δ = 0, and a climb from there ends 5.5 below the maximum."""
+    model = sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal())
+    truth = {"delta": 0.8, "c": 200.0, "sigma": 0.2, "sd(c)": 0.4}
+    panel = sam.simulate(model, truth | {"tau": 0.15}, 150.0, np.arange(8.0), paths=12, seed=4)
+    found, best = (
+        sam.fit(model, [*panel], dt=1, random=["c"], fixed={"tau": 0.15}, start=one) for one in (None, truth)
+    )
+    assert found.llf == pytest.approx(best.llf, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*no noise in the process")
+def test_a_noise_that_fades_leaves_room_for_the_other_parameters():
+    """Each series follows its own curve, so the maximum lies at σ = 0, and a climb begins close to there."""
+    model, rng = sam.Latent(sam.models.OrnsteinUhlenbeck(), sam.noise.Normal()), np.random.default_rng(0)
+    curves = rng.normal(5.0, 0.3, (16, 1)) * (1 - np.exp(-np.arange(11.0)))
+    panel, options = [*(curves + 0.2 * np.resize([1, -1], 11) * rng.random(curves.shape))], {"dt": 1, "random": ["mu"]}
+    found = sam.fit(model, panel, start={"kappa": 1.5, "mu": 5.2, "sigma": 0.005, "tau": 0.1, "sd(mu)": 0.3}, **options)
+    assert found.converged
+    assert found.llf == pytest.approx(sam.fit(model, panel, fixed={"sigma": 0.0}, **options).llf, abs=0.01)

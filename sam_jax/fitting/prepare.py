@@ -1,11 +1,8 @@
-"""From checked observations to those that a fit uses, and its starts.
-
-The starts of the dynamics are fitted to a likely path of the state, which for exact observations is the data. They are
-found for the pooled series first, and then adapted to each group.
-"""
+"""From checked observations to those that a fit uses, and its starts."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,29 +10,42 @@ from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
-from sam_jax.errors import ModelError
-from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import computable, edges_of
 from sam_jax.fitting.maxima import best_maxima
-from sam_jax.fitting.noise_start import noise_start
+from sam_jax.fitting.path_starts import check_over_values, path_starts
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.spreads import spread_starts
-from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
-from sam_jax.fitting.system_starts import system_starts
+from sam_jax.fitting.system_starts import grouped_starts, natural_starts
+from sam_jax.fitting.within import peaks_between, within_medians
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
-from sam_jax.models.base import named_params, with_first_inputs
-from sam_jax.models.checks import check_functions
-from sam_jax.models.groups import Groups, Split
-from sam_jax.models.latent import dynamics_of
-from sam_jax.models.systems.system import require_system
-from sam_jax.optimize.evaluation import scatter
-from sam_jax.optimize.newton import Status, newton
+from sam_jax.models.base import Model
+from sam_jax.models.groups import Groups
+from sam_jax.models.systems.system import System
 from sam_jax.optimize.space import Space
 
-_A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
+
+class _Search(NamedTuple):
+    """How one kind of model finds its starts. Each function takes the groups first."""
+
+    starts: Callable[[Groups, Observations, Space, Host, Mapping[str, float]], Theta]
+    climbs: bool  # Whether those are maxima of its own likelihood already.
+    unclimbed: Callable[[Groups, Observations, Space, Theta], Theta]  # From them, some that lie on no ridge of it.
+    check: Callable[[Groups, Host, Observations], None]
+
+
+_SEARCHES = {
+    # A system's functions were probed for linearity, and need no check.
+    System: _Search(grouped_starts, True, natural_starts, lambda groups, theta, seen: None),
+    Model: _Search(path_starts, False, lambda groups, seen, space, starts: starts, check_over_values),
+}
+
+
+def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
+    """Test a user's functions at these parameters."""
+    groups.model._row_of(_SEARCHES).check(groups.individual, theta, seen)
 
 
 def prepare(
@@ -53,7 +63,8 @@ def prepare(
             for name, value, flag in zip(groups.param_names, known, on_edge, strict=True)
             if name in given and not flag
         }
-        starts = _starts(groups, seen, space.with_free(space.free | on_edge), np.where(on_edge, np.nan, known), inside)
+        find = model._row_of(_SEARCHES).starts
+        starts = find(groups, seen, space.with_free(space.free | on_edge), np.where(on_edge, np.nan, known), inside)
         starts = np.where(on_edge, known, starts)
     starts = np.array([computable(groups, seen, theta) for theta in starts])
     seen = until_absorption(model, groups.first_series(starts[0], seen), seen, method)
@@ -64,7 +75,7 @@ def prepare(
 def _with_effects(
     groups: Groups, method: Method, seen: Observations, space: Space, known: Host
 ) -> tuple[Observations, Theta]:
-    """The medians start from the best maximum of the pooled panel, or where that lies on an edge, from its start."""
+    """The pooled start is the best maximum of the pooled panel, or where that lies on an edge, its start."""
     inner, count = groups.individual, len(groups.individual.param_bounds)
     family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
     pooled = dataclasses.replace(space.of_parameters(np.arange(count)), blocks=inner._blocks)
@@ -72,113 +83,25 @@ def _with_effects(
     given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
-    # A system's starts are maxima already. Effects may tell apart two that are equal in the pooled panel.
-    medians = starts if inner.model._is_system else starts[:1]
-    if np.isnan(known[:count]).any() and not inner.model._is_system:
+    search, unknown = inner.model._row_of(_SEARCHES), pooled.with_free(np.isnan(known[:count]))
+    # Effects may tell apart two maxima that are equal in the pooled panel.
+    medians, on_a_ridge = starts if search.climbs else starts[:1], False
+    if unknown.free.any() and not search.climbs:
         problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
         best = best_maxima(problems, [starts], pooled, Solver(), search=True)
+        on_a_ridge = not best.errors.converged[0]
         if best.usable[0] and best.errors.converged[0] and not best.on_edge[0].any():
-            medians = np.where(np.isnan(known[:count]), best.errors.theta[:1], medians)
-    starts = np.array([np.append(theta, known[count:]) for theta in medians])
-    for theta in starts if np.isnan(starts).any() else ():
-        theta[:] = np.where(np.isnan(theta), np.clip(spread_starts(groups, seen, theta), space.low, space.high), theta)
-    return seen, np.array([computable(groups, seen, theta) for theta in starts])
+            medians = np.where(unknown.free, best.errors.theta[:1], medians)
 
+    def completed(medians: Host) -> Host:
+        theta = np.append(medians, known[count:])
+        spreads = np.clip(spread_starts(groups, seen, theta), space.low, space.high) if np.isnan(theta).any() else theta
+        return computable(groups, seen, np.where(np.isnan(theta), spreads, theta))
 
-def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
-    """Test a user's functions over the values of the first group, with the inputs of its first step."""
-    if (groups := groups.individual).model._is_system:  # Its functions were probed for linearity.
-        return
-    model, first = groups.model, groups.first_series(theta, seen)
-    alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
-    check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
-
-
-def _starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
-    """`known` holds the given values, and NaN for the rest."""
-    if groups.model._is_system:
-        return _of_a_system(groups, seen, space, known)
-    model, of_dynamics = groups.model, groups.of_part(dynamics_of(groups.model))
-    count, starts, failure = len(of_dynamics.param_bounds), list[Host](), None
-    for path in family_of(model).likely_paths(model, seen, given):
-        try:
-            from_start = _from_first_rows(groups, path, known)
-            dynamics = _dynamics_starts(of_dynamics, from_start, space.of_parameters(np.arange(count)), known[:count])
-            if of_dynamics is not groups:  # No later check sees the functions over the range of a hidden state.
-                check_model(of_dynamics, dynamics[0], from_start)
-            rest = _other_starts(groups, seen, path.values, given)[count:]
-        except ModelError as error:
-            failure = error
-            continue
-        # The likeliest path alone brings the other maxima of the dynamics.
-        starts += [np.append(theta, rest) for theta in dynamics[: 1 if starts else None]]
-    if failure is not None and not starts:
-        raise failure
-    return np.where(np.isnan(known), np.clip(starts, space.low, space.high), known)
-
-
-def _of_a_system(groups: Groups, seen: Observations, space: Space, known: Host) -> Theta:
-    """Those of the pooled panel. A parameter that differs between groups is searched if any group's is free."""
-    system, own = require_system(groups.model), groups.of_series(seen.series[0])
-    differs = np.bincount(groups.originals, np.isnan(known)) > 0
-    pooled = system_starts(system, seen, space.of_parameters(own), np.where(differs, np.nan, known[own]))
-    return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
-
-
-def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:
-    """A known first state is data too, and the only data on an input that acts before the first value."""
-    if path.lead is None or not (name := groups.model._first_state):
-        return path
-    states = known[groups.of_series(np.arange(len(path.names)))[:, groups.model.param_names.index(name)]]
-    return path if np.isnan(known[groups.stand_for([name])]).any() else path.from_first_rows(states)
-
-
-def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
-    """θ with the parameters of the noise and the first states that suit these states, and NaN for the dynamics."""
-    model, guess = groups.model, noise_start(groups.model, seen, states, given)
-    theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
-    if model._first_state:
-        firsts = np.flatnonzero(seen.fresh)
-        positions = groups.of_series(seen.series[firsts])[:, model.param_names.index(model._first_state)]
-        theta = _with_medians(theta, positions, states[firsts])
-    return theta
-
-
-def _with_medians(theta: Host, positions: Host, values: Host) -> Host:
-    """θ with the median of the values at each of their positions."""
-    order = np.lexsort((values, positions))
-    places, firsts, counts = np.unique(positions[order], return_index=True, return_counts=True)
-    return scatter(theta, places, (values[order[firsts + (counts - 1) // 2]] + values[order[firsts + counts // 2]]) / 2)
-
-
-def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Host) -> Theta:
-    """One row for each start of the pooled series, the best first."""
-    if np.isfinite(known).all():
-        return known[None]
-    model, split = groups.model, groups.split(path)
-    differs = np.isin(model.param_names, [*groups.levels])
-    low, high = space.low[split.positions].min(axis=0), space.high[split.positions].max(axis=0)
-    box = Space(tuple(model.param_bounds.values()), differs, low, high)
-    pooled = find_starts(model, Evidence.of(model, path), box, np.where(differs, np.nan, known[split.positions[0]]))
-    return pooled if groups.pooled else np.array([_adapted(groups, split, space, known, start) for start in pooled])
-
-
-def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Host) -> Host:
-    """Each parameter is the median of its groups' own starts, which come from the model's guess and then Euler's fit.
-
-    One poor start among many groups would shorten the steps of them all. In Euler's fit each climbs at its own pace.
-    """
-    model, positions, batch = groups.model, split.positions, Batch(split.members)
-    starts, differs = np.tile(pooled, (len(positions), 1)), np.isin(model.param_names, [*groups.levels])
-    for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
-        data, box = Evidence.of(model, split.members[k]).data, space.of_parameters(positions[k])
-        starts[k] = pooled if (guess := guessed(model.guess, model, data, box, known[positions[k]])) is None else guess
-    theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
-
-    free = differs & np.isnan(known)[positions].any(axis=0)
-    box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
-    starts = np.clip(theta[positions], box.low, box.high)
-    euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)
-    climbs = newton(euler, starts, batch.sizes >= _A_START * free.sum(), box, ROUGH_STOPPING, lambda _: None)
-    starts = np.where((climbs.status == Status.CONVERGED)[:, None], climbs.evaluation.theta, starts)
-    return _with_medians(theta, positions.ravel(), starts.ravel())
+    first, *others = map(completed, medians)
+    if unknown.free.any():
+        starts = search.unclimbed(inner, seen, unknown, starts)
+        if (within := within_medians(groups, of_one, seen, unknown, starts)) is not None:
+            mixed = Problems(method, groups, Task(groups.model, Batch([seen]), ()))
+            first = peaks_between(mixed, first, completed(within), space, on_a_ridge)
+    return seen, np.vstack([first, *others])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.fitting.system_scouts import SCOUTS, QuickFilter
 from sam_jax.models.base import POSITIVE
+from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.linear import from_sizes
 from sam_jax.models.systems.structure import INPUT, LEVEL
-from sam_jax.models.systems.system import System
+from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import Evaluation, scatter
 from sam_jax.optimize.newton import Status, Stopping, newton
@@ -60,6 +61,22 @@ class Scoring(NamedTuple):
             full=np.ones(len(value), bool), value=value, gradient=gradient, outer=information, curvature=information
         )
         return scatter(Evaluation.blank(theta), np.flatnonzero(active), found)
+
+
+def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
+    """Those of the pooled panel. A parameter that differs between groups is searched if any group's is free."""
+    system, own = require_system(groups.model), groups.of_series(seen.series[0])
+    differs = np.bincount(groups.originals, np.isnan(known)) > 0
+    pooled = system_starts(system, seen, space.of_parameters(own), np.where(differs, np.nan, known[own]))
+    return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
+
+
+def natural_starts(groups: Groups, seen: Observations, space: Space, starts: Theta) -> Theta:
+    """The starts, and one candidate whose free parameters have their natural sizes."""
+    system, own = require_system(groups.model), groups.of_series(seen.series[0])
+    known = np.where(space.free, np.nan, starts[0])
+    natural = _candidates(system, seen, space.of_parameters(own), known[own], np.random.default_rng(0))[0]
+    return np.vstack([starts, np.where(space.free, np.clip(natural[groups.originals], space.low, space.high), known)])
 
 
 def system_starts(system: System, seen: Observations, space: Space, known: Host) -> Theta:

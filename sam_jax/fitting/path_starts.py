@@ -1,0 +1,114 @@
+"""Starts that are fitted to a likely path of the state, which for exact observations is the data.
+
+They are found for the pooled series first, and then adapted to each group.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.data.batch import Batch
+from sam_jax.data.observations import Observations
+from sam_jax.densities.base import Task
+from sam_jax.errors import ModelError
+from sam_jax.fitting.cheap import Evidence
+from sam_jax.fitting.noise_start import noise_start
+from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
+from sam_jax.likelihoods.table import family_of, find_method
+from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.checks import check_functions
+from sam_jax.models.groups import Groups, Split
+from sam_jax.models.latent import dynamics_of
+from sam_jax.optimize.evaluation import scatter
+from sam_jax.optimize.newton import Status, newton
+from sam_jax.optimize.space import Space
+
+_A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
+
+
+def check_over_values(groups: Groups, theta: Host, seen: Observations) -> None:
+    """Test a user's functions over the values of the first group, with the inputs of its first step."""
+    model, first = groups.model, groups.first_series(theta, seen)
+    alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
+    check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
+
+
+def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
+    """`known` holds the given values, and NaN for the rest."""
+    model, of_dynamics = groups.model, groups.of_part(dynamics_of(groups.model))
+    count, starts, failure = len(of_dynamics.param_bounds), list[Host](), None
+    for path in family_of(model).likely_paths(model, seen, given):
+        try:
+            from_start = _from_first_rows(groups, path, known)
+            dynamics = _dynamics_starts(of_dynamics, from_start, space.of_parameters(np.arange(count)), known[:count])
+            if of_dynamics is not groups:  # No later check sees the functions over the range of a hidden state.
+                check_over_values(of_dynamics, dynamics[0], from_start)
+            rest = _other_starts(groups, seen, path.values, given)[count:]
+        except ModelError as error:
+            failure = error
+            continue
+        # The likeliest path alone brings the other maxima of the dynamics.
+        starts += [np.append(theta, rest) for theta in dynamics[: 1 if starts else None]]
+    if failure is not None and not starts:
+        raise failure
+    return np.where(np.isnan(known), np.clip(starts, space.low, space.high), known)
+
+
+def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:
+    """A known first state is data too, and the only data on an input that acts before the first value."""
+    if path.lead is None or not (name := groups.model._first_state):
+        return path
+    states = known[groups.of_series(np.arange(len(path.names)))[:, groups.model.param_names.index(name)]]
+    return path if np.isnan(known[groups.stand_for([name])]).any() else path.from_first_rows(states)
+
+
+def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
+    """θ with the parameters of the noise and the first states that suit these states, and NaN for the dynamics."""
+    model, guess = groups.model, noise_start(groups.model, seen, states, given)
+    theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
+    if model._first_state:
+        firsts = np.flatnonzero(seen.fresh)
+        positions = groups.of_series(seen.series[firsts])[:, model.param_names.index(model._first_state)]
+        theta = _with_medians(theta, positions, states[firsts])
+    return theta
+
+
+def _with_medians(theta: Host, positions: Host, values: Host) -> Host:
+    """θ with the median of the values at each of their positions."""
+    order = np.lexsort((values, positions))
+    places, firsts, counts = np.unique(positions[order], return_index=True, return_counts=True)
+    return scatter(theta, places, (values[order[firsts + (counts - 1) // 2]] + values[order[firsts + counts // 2]]) / 2)
+
+
+def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Host) -> Theta:
+    """One row for each start of the pooled series, the best first."""
+    if np.isfinite(known).all():
+        return known[None]
+    model, split = groups.model, groups.split(path)
+    differs = np.isin(model.param_names, [*groups.levels])
+    low, high = space.low[split.positions].min(axis=0), space.high[split.positions].max(axis=0)
+    box = Space(tuple(model.param_bounds.values()), differs, low, high)
+    pooled = find_starts(model, Evidence.of(model, path), box, np.where(differs, np.nan, known[split.positions[0]]))
+    return pooled if groups.pooled else np.array([_adapted(groups, split, space, known, start) for start in pooled])
+
+
+def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Host) -> Host:
+    """Each parameter is the median of its groups' own starts, which come from the model's guess and then Euler's fit.
+
+    One poor start among many groups would shorten the steps of them all. In Euler's fit each climbs at its own pace.
+    """
+    model, positions, batch = groups.model, split.positions, Batch(split.members)
+    starts, differs = np.tile(pooled, (len(positions), 1)), np.isin(model.param_names, [*groups.levels])
+    for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
+        data, box = Evidence.of(model, split.members[k]).data, space.of_parameters(positions[k])
+        starts[k] = pooled if (guess := guessed(model.guess, model, data, box, known[positions[k]])) is None else guess
+    theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
+
+    free = differs & np.isnan(known)[positions].any(axis=0)
+    box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
+    starts = np.clip(theta[positions], box.low, box.high)
+    euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)
+    climbs = newton(euler, starts, batch.sizes >= _A_START * free.sum(), box, ROUGH_STOPPING, lambda _: None)
+    starts = np.where((climbs.status == Status.CONVERGED)[:, None], climbs.evaluation.theta, starts)
+    return _with_medians(theta, positions.ravel(), starts.ravel())

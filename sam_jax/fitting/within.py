@@ -1,0 +1,71 @@
+"""Starts for a mixed model, between its pooled fit and one with fixed effects.
+
+In a pooled fit, a slow reversion stands in for the differences between the series, and may hide them for good. A fit
+that gives each series its own effects errs the other way (Nickell, 1981). So the two lie on both sides of the maximum.
+"""
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.data.batch import Batch
+from sam_jax.data.observations import Observations
+from sam_jax.densities.base import Task
+from sam_jax.fitting.edges import SLIGHT, near_edges
+from sam_jax.fitting.scouting import RIVAL
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.models.effects import require_mixed
+from sam_jax.models.groups import Groups
+from sam_jax.optimize.newton import Stopping, newton
+from sam_jax.optimize.space import Space
+
+_SERIES = 12  # So many of the longest series are fitted. That is enough for a start.
+_STOPPING = Stopping(0.5, slack=1.0, max_steps=100, rough=True, prompt=True)
+"""Short series often leave a ridge towards an infinite rate, and this stops at its foot."""
+
+
+def within_medians(groups: Groups, method: Method, seen: Observations, space: Space, starts: Theta) -> Host | None:
+    """The medians of the best fit with fixed effects, if there is one. Only `groups` is that of the mixed model."""
+    inner, effects = groups.individual, require_mixed(groups.model).effects
+    terms = np.bincount(seen.series[seen.ends], minlength=len(seen.names))
+    chosen = np.argsort(-terms, kind="stable")[: min(_SERIES, np.count_nonzero(terms))].tolist()
+    levels = {**inner.levels, **dict.fromkeys(effects, seen.names)}
+    own = Groups(
+        inner.model,
+        {name: tuple(label * (k in chosen) for k, label in enumerate(labels)) for name, labels in levels.items()},
+    )
+    source = np.zeros(len(own.param_bounds), int)  # The individual's parameter that each of its own stands for.
+    source[own.of_series(np.array(chosen))] = inner.of_series(np.array(chosen))
+    box = space.of_parameters(source).with_free(space.free[source] | own.stand_for(effects))
+    if terms[chosen].sum() <= box.free.sum():
+        return None
+
+    batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
+    rough = Problems(method.scout(inner.model) or method, own, Task(inner.model, batch, ()))
+    likelihood = rough.likelihood(starts[:, source], box)
+    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, _STOPPING, lambda _: None).evaluation
+    if not (reached := likelihood.feasible & ends.finite).any():
+        return None
+    best, theta = ends.theta[np.argmax(np.where(reached, ends.value, -np.inf))], starts[0].copy()
+    for j in np.unique(source[space.free[source]]):
+        theta[j] = np.median(best[source == j])
+    # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
+    slight = near_edges(inner, seen, theta, fading := space.free & (space.fades != 0), SLIGHT)
+    return np.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta), space.low, space.high)
+
+
+def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, on_a_ridge: bool) -> Theta:
+    """Of these two starts and the point halfway, those at which the likelihood is no lower than next to them.
+
+    A climb along a ridge is long, so a pooled start that lies `on_a_ridge` is kept only if it is the highest.
+    """
+    halfway = space.moved(pooled, (space.to_z(pooled) + space.to_z(within)) / 2)
+    line = np.array([pooled, np.where(pooled == within, pooled, halfway), within])
+    likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
+    at = likelihood.evaluate(line, likelihood.feasible, np.zeros(len(line), bool), None)
+    value = np.where(likelihood.feasible & at.finite, at.value, -np.inf)
+    kept = (value >= np.append(value.max() if on_a_ridge else -np.inf, value[:-1])) & (
+        value >= np.append(value[1:], -np.inf)
+    )
+    kept[-1] |= kept[0] and value[-1] > value[0] - RIVAL  # From the pooled start a climb may stay at sd = 0.
+    return line[kept & np.isfinite(value)] if np.isfinite(value).any() else line[:1]
