@@ -107,7 +107,7 @@ def test_those_fits_run_every_kernel(calls):
             if isinstance(node, ast.FunctionDef) and any("kernel(" in ast.unparse(one) for one in node.decorator_list):
                 declared.add((node.name, ".".join(path.relative_to(ROOT).with_suffix("").parts)))
     assert not (missed := sorted(declared - {key[:2] for key in calls})), str(missed)
-    filters = {"KalmanFilter", "ChainFilter", "MeshFilter", "LocalFilter", "FlowFilter"}
+    filters = {"LinearForm", "ChainFilter", "MeshFilter", "LocalFilter", "FlowFilter"}
     assert filters <= {name for key in calls for name in key}
 
 

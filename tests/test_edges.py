@@ -9,6 +9,11 @@ from scipy import stats
 
 import sam_jax as sam
 from sam_jax.fitting import maxima
+from sam_jax.models.base import POSITIVE
+from sam_jax.numerics.quadrature import REAL
+from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
+from sam_jax.optimize.space import Space
 from tests.cases import NOISY_SWEEP, noisy_case
 from tests.fine_filter import fine_llf
 from tests.oracles import assert_matches
@@ -130,3 +135,18 @@ def test_a_higher_climb_that_cannot_be_vouched_for_is_named(monkeypatch):
     monkeypatch.setattr(maxima, "_ranked", with_a_rough_one)
     with pytest.warns(sam.FitWarning, match="may not be the highest maximum"):
         assert sam.fit(OU, sam.datasets.nile()).llf == pytest.approx(plain.llf, abs=1e-6)
+
+
+@pytest.mark.parametrize("sigma", [1e-2, 1e-4, 1e-6])
+def test_a_noise_that_has_faded_leaves_room_in_the_step_for_the_other_parameters(sigma):
+    """Each term is aμ + bσ², and ℓ rises with both. Without σ, the first step in μ would be Σa/Σa²."""
+    a, b = np.random.default_rng(0).normal(0.3, 1.0, (2, 50))
+    scores, space = (
+        np.stack([a, 2 * b * sigma]),
+        Space((REAL, POSITIVE), np.ones(2, bool), np.array([-np.inf, 0]), np.full(2, np.inf), fades=np.array([0, -1])),
+    )
+    at = Evaluation.blank(np.array([[0.0, sigma]]))._replace(
+        gradient=scores.sum(axis=1)[None], outer=(scores @ scores.T)[None]
+    )
+    step = Quadratic(*in_coordinates(at, space), space).step(np.zeros(1))[0][0]
+    assert step[0] == pytest.approx(a.sum() / (a @ a), rel=0.01) and step[1] > 0

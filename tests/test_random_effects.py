@@ -18,6 +18,7 @@ from tests.oracles import assert_matches
 BROWNIAN, TIMES = sam.models.BrownianMotion(), np.arange(13) / 5
 SEASONAL = BROWNIAN.substitute(mu="a + b*cos(2*pi*t)")
 TRUTH = {"mu": 1.0, "sigma": 0.4, "sd(mu)": 0.5}
+GROWTH = {"delta": 0.8, "c": 200.0, "sigma": 0.2}
 WALKS = sam.simulate(BROWNIAN, TRUTH, 0.0, TIMES, paths=25)
 
 
@@ -208,20 +209,9 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
 def test_a_slow_reversion_does_not_hide_the_effects():
     """The pooled fit of this panel runs off to δ = 0, and a climb from there ends 5.5 below the maximum."""
     model = sam.Latent(sam.models.Gompertz(), sam.noise.LogNormal())
-    truth = {"delta": 0.8, "c": 200.0, "sigma": 0.2, "sd(c)": 0.4}
+    truth = GROWTH | {"sd(c)": 0.4}
     panel = sam.simulate(model, truth | {"tau": 0.15}, 150.0, np.arange(8.0), paths=12, seed=4)
     found, best = (
         sam.fit(model, [*panel], dt=1, random=["c"], fixed={"tau": 0.15}, start=one) for one in (None, truth)
     )
     assert found.llf == pytest.approx(best.llf, abs=0.01)
-
-
-@pytest.mark.filterwarnings("ignore:.*no noise in the process")
-def test_a_noise_that_fades_leaves_room_for_the_other_parameters():
-    """Each series follows its own curve, so the maximum lies at σ = 0, and a climb begins close to there."""
-    model, rng = sam.Latent(sam.models.OrnsteinUhlenbeck(), sam.noise.Normal()), np.random.default_rng(0)
-    curves = rng.normal(5.0, 0.3, (16, 1)) * (1 - np.exp(-np.arange(11.0)))
-    panel, options = [*(curves + 0.2 * np.resize([1, -1], 11) * rng.random(curves.shape))], {"dt": 1, "random": ["mu"]}
-    found = sam.fit(model, panel, start={"kappa": 1.5, "mu": 5.2, "sigma": 0.005, "tau": 0.1, "sd(mu)": 0.3}, **options)
-    assert found.converged
-    assert found.llf == pytest.approx(sam.fit(model, panel, fixed={"sigma": 0.0}, **options).llf, abs=0.01)
