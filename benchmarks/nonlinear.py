@@ -27,6 +27,7 @@ from sam_jax.runtime.precision import in_float64
 from tests.cases import PUBLIC, SYSTEMS, named_case
 
 STEPS_A_YEAR, SPREAD = 50, 0.1
+NEAR, CRITICAL = 1.0, 3.841  # A truth within so many standard errors counts as inside the profile; χ²₁ at 95%.
 CYCLE = {"a": 0.55, "b": 0.026, "s1": 0.2, "d": 0.024, "c": 0.8, "s2": 0.25, "tau": 0.25}
 
 
@@ -75,23 +76,35 @@ def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray
 
 
 def one_series(seed: int) -> np.ndarray:
-    """Whether each Wald interval covers the truth, our estimate, and the extended filter's."""
+    """Whether each Wald and each profile interval covers the truth, our estimate, and the extended filter's."""
     warnings.simplefilter("ignore")
     system = system_of(FAMILIES["predator and prey"])
     values = sam.simulate(system, CYCLE, [30.0, 10.0], np.arange(40.0), seed=seed)
     result, truth = sam.fit(system, values, dt=1, seed=seed), vector(CYCLE)
     low, high = np.array([result.conf_int()[name] for name in CYCLE]).T
     covered = (low < truth) & (truth < high) & np.isfinite(high) & result.converged
-    return np.stack([covered, vector(result.params), by_extended_filter(system, values, truth)])
+
+    def by_profile(name: str) -> bool:
+        """The interval covers a value if the likelihood ratio does not reject it. Only far values need that fit."""
+        if result.converged and abs(result.params[name] - CYCLE[name]) < NEAR * result.bse[name] < np.inf:
+            return True
+        start = {key: value or CYCLE[key] for key, value in result.params.items() if key != name}
+        held = sam.fit(system, values, dt=1, seed=seed, fixed={name: CYCLE[name]}, start=start)
+        return bool(2 * (result.llf - held.llf) < CRITICAL)
+
+    return np.stack(
+        [covered, [*map(by_profile, CYCLE)], vector(result.params), by_extended_filter(system, values, truth)]
+    )
 
 
 def coverage(count: int = 100) -> None:
-    """An interval that is not finite, or that of a fit that did not converge, counts as a miss."""
+    """A Wald interval that is not finite, or that of a fit that did not converge, counts as a miss."""
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        covered, ours, extended = np.stack([*pool.map(one_series, range(count))], axis=1)
+        covered, profiled, ours, extended = np.stack([*pool.map(one_series, range(count))], axis=1)
     truth, spread = vector(CYCLE), ours.std(axis=0)
     rows = [
-        ["covered", *covered.mean(axis=0)],
+        ["covered by Wald's interval", *covered.mean(axis=0)],
+        ["covered by the profile", *profiled.mean(axis=0)],
         ["our bias, in standard deviations", *(ours.mean(axis=0) - truth) / spread],
         ["the extended filter's", *(extended.mean(axis=0) - truth) / spread],
         ["its distance from ours, root mean square", *np.sqrt(((extended - ours) ** 2).mean(axis=0)) / spread],
