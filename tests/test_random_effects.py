@@ -215,3 +215,14 @@ def test_a_slow_reversion_does_not_hide_the_effects():
         sam.fit(model, [*panel], dt=1, random=["c"], fixed={"tau": 0.15}, start=one) for one in (None, truth)
     )
     assert found.llf == pytest.approx(best.llf, abs=0.01)
+
+
+@pytest.mark.study
+def test_a_slow_reversion_does_not_hide_the_effects_of_a_system_with_groups():
+    truth, times = {"kappa": 0.8, "mu": 3.0, "sigma": 0.4, "sd(mu)": 0.7}, np.arange(7.0)
+    panel = sam.simulate(sam.models.OrnsteinUhlenbeck(), truth, 3.0, times, paths=30)
+    panel = [*panel + np.random.default_rng(0).normal(0, 0.15, panel.shape)]
+    system = sam.System.from_equations("dx = kappa*(mu - x)*dt + sigma*dB; y ~ Normal(x, tau)")
+    options = {"times": times, "random": ["mu"], "by": {"kappa": "arm"}, "inputs": {"arm": [*"a" * 15, *"b" * 15]}}
+    found, best = (sam.fit(system, panel, start=one, **options) for one in (None, truth | {"tau": 0.15}))
+    assert found.llf == pytest.approx(best.llf, abs=0.01) and found.params["sigma"] > 0

@@ -1,5 +1,6 @@
 """From checked observations to those that a fit uses, and its starts."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
+from sam_jax.errors import ModelError
 from sam_jax.fitting.edges import computable, edges_of
 from sam_jax.fitting.maxima import best_maxima
 from sam_jax.fitting.path_starts import check_over_values, path_starts
@@ -32,14 +34,14 @@ class _Search(NamedTuple):
 
     starts: Callable[[Groups, Observations, Space, Host, Mapping[str, float]], Theta]
     climbs: bool  # Whether those are maxima of its own likelihood already.
-    unclimbed: Callable[[Groups, Observations, Space, Theta], Theta]  # From them, some that lie on no ridge of it.
+    afresh: Callable[[Groups, Observations, Space, Theta], tuple[Space, Theta]]  # The same for another likelihood.
     check: Callable[[Groups, Host, Observations], None]
 
 
 _SEARCHES = {
     # A system's functions were probed for linearity, and need no check.
     System: _Search(grouped_starts, True, natural_starts, lambda groups, theta, seen: None),
-    Model: _Search(path_starts, False, lambda groups, seen, space, starts: starts, check_over_values),
+    Model: _Search(path_starts, False, lambda groups, seen, space, starts: (space, starts), check_over_values),
 }
 
 
@@ -99,9 +101,9 @@ def _with_effects(
         return computable(groups, seen, np.where(np.isnan(theta), spreads, theta))
 
     first, *others = map(completed, medians)
-    if unknown.free.any():
-        starts = search.unclimbed(inner, seen, unknown, starts)
-        if (within := within_medians(groups, of_one, seen, unknown, starts)) is not None:
+    with contextlib.suppress(ModelError):  # If the other side is out of reach, the pooled start goes on alone.
+        within = within_medians(groups, of_one, seen, *search.afresh(inner, seen, unknown, starts))
+        if within is not None:
             mixed = Problems(method, groups, Task(groups.model, Batch([seen]), ()))
             first = peaks_between(mixed, first, completed(within), space, on_a_ridge)
     return seen, np.vstack([first, *others])

@@ -1,6 +1,5 @@
 """Starts for a system. Candidates of natural sizes are screened, and the best climb by Fisher's scoring."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -71,12 +70,25 @@ def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host
     return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
 
 
-def natural_starts(groups: Groups, seen: Observations, space: Space, starts: Theta) -> Theta:
-    """The starts, and one candidate whose free parameters have their natural sizes."""
-    system, own = require_system(groups.model), groups.of_series(seen.series[0])
+def natural_starts(groups: Groups, seen: Observations, space: Space, starts: Theta) -> tuple[Space, Theta]:
+    """The space of a search, and the starts with one candidate whose free parameters have their natural sizes."""
+    system, own, space = require_system(groups.model), groups.of_series(seen.series[0]), _searched(groups, space)
     known = np.where(space.free, np.nan, starts[0])
     natural = _candidates(system, seen, space.of_parameters(own), known[own], np.random.default_rng(0))[0]
-    return np.vstack([starts, np.where(space.free, np.clip(natural[groups.originals], space.low, space.high), known)])
+    natural = np.where(space.free, np.clip(natural[groups.originals], space.low, space.high), known)
+    return space, np.vstack([starts, natural])
+
+
+def _searched(groups: Groups, space: Space) -> Space:
+    """A divisor or the size of a noise is searched in its logarithm, though its user gave it no interval."""
+    system = require_system(groups.model)
+    table = structure.entries(system._parts, system._edges)
+    noises = structure.noise_scales(system._parts, system._edges)
+    sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0) | (table.powers < -0.99).any(axis=0)
+    sized = sized[groups.originals] & space.free & (space.high > 0)
+    edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(sized, space.edges, strict=True))
+    low = np.where(sized, np.maximum(space.low, np.array(edges)[:, 0]), space.low)
+    return Space(edges, space.free, low, space.high, fades=-1 * (noises[groups.originals] & (low == 0)))
 
 
 def system_starts(system: System, seen: Observations, space: Space, known: Host) -> Theta:
@@ -85,17 +97,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
     scorings, rng = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))], np.random.default_rng(0)
     table = structure.entries(system._parts, system._edges)
-    # A divisor or the size of a noise is searched in its logarithm, though its user gave it no interval.
-    sized = structure.noise_scales(system._parts, system._edges) & (table.powers[table.row != table.column] == 0).all(
-        axis=0
-    )
-    sized = (sized | (table.powers < -0.99).any(axis=0)) & np.isnan(known) & (space.high > 0)
-    edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(sized, space.edges, strict=True))
-    space = Space(
-        edges, np.isnan(known), np.where(sized, np.maximum(space.low, np.array(edges)[:, 0]), space.low), space.high
-    )
-    fades = -1 * (structure.noise_scales(system._parts, system._edges) & (space.low == 0))
-    space, one = dataclasses.replace(space, fades=fades), np.ones(1, bool)
+    space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
         theta, value, arrived = _climbs(scoring, lambda: _candidates(system, seen, space, known, rng), table, space)
         if finer is None or abs(finer.evaluate(theta[[np.argmax(value)]], one).value[0] - value.max()) < _BORNE_OUT:

@@ -19,7 +19,7 @@ from sam_jax.models.groups import Groups
 from sam_jax.optimize.newton import Stopping, newton
 from sam_jax.optimize.space import Space
 
-_SERIES = 12  # So many of the longest series are fitted. That is enough for a start.
+_SERIES = 12  # So many of the longest series, from all over the panel, are fitted.
 _STOPPING = Stopping(0.5, slack=1.0, max_steps=100, rough=True, prompt=True)
 """Short series often leave a ridge towards an infinite rate, and this stops at its foot."""
 
@@ -28,8 +28,10 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     """The medians of the best fit with fixed effects, if there is one. Only `groups` is that of the mixed model."""
     inner, effects = groups.individual, require_mixed(groups.model).effects
     terms = np.bincount(seen.series[seen.ends], minlength=len(seen.names))
-    chosen = np.argsort(-terms, kind="stable")[: min(_SERIES, np.count_nonzero(terms))].tolist()
-    levels = {**inner.levels, **dict.fromkeys(effects, seen.names)}
+    count = min(_SERIES, int(np.count_nonzero(terms)))
+    longer = np.flatnonzero(terms >= np.sort(terms)[-count])
+    chosen = longer[np.linspace(0, len(longer) - 1, count).astype(int)].tolist()
+    levels = {**inner.levels, **dict.fromkeys(effects, tuple(map(str, range(len(terms)))))}
     own = Groups(
         inner.model,
         {name: tuple(label * (k in chosen) for k, label in enumerate(labels)) for name, labels in levels.items()},
@@ -37,7 +39,7 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     source = np.zeros(len(own.param_bounds), int)  # The individual's parameter that each of its own stands for.
     source[own.of_series(np.array(chosen))] = inner.of_series(np.array(chosen))
     box = space.of_parameters(source).with_free(space.free[source] | own.stand_for(effects))
-    if terms[chosen].sum() <= box.free.sum():
+    if not space.free.any() or terms[chosen].sum() <= box.free.sum():
         return None
 
     batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
@@ -47,8 +49,8 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     if not (reached := likelihood.feasible & ends.finite).any():
         return None
     best, theta = ends.theta[np.argmax(np.where(reached, ends.value, -np.inf))], starts[0].copy()
-    for j in np.unique(source[space.free[source]]):
-        theta[j] = np.median(best[source == j])
+    for j in np.flatnonzero(space.free):  # A group with none of these series takes the median of the others.
+        theta[j] = np.median(best[source == j if j in source else own.originals == inner.originals[j]])
     # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
     slight = near_edges(inner, seen, theta, fading := space.free & (space.fades != 0), SLIGHT)
     return np.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta), space.low, space.high)
@@ -64,8 +66,7 @@ def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, o
     likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
     at = likelihood.evaluate(line, likelihood.feasible, np.zeros(len(line), bool), None)
     value = np.where(likelihood.feasible & at.finite, at.value, -np.inf)
-    kept = (value >= np.append(value.max() if on_a_ridge else -np.inf, value[:-1])) & (
-        value >= np.append(value[1:], -np.inf)
-    )
+    before, after = np.append(value.max() if on_a_ridge else -np.inf, value[:-1]), np.append(value[1:], -np.inf)
+    kept = (value >= before) & (value >= after)
     kept[-1] |= kept[0] and value[-1] > value[0] - RIVAL  # From the pooled start a climb may stay at sd = 0.
     return line[kept & np.isfinite(value)] if np.isfinite(value).any() else line[:1]

@@ -59,9 +59,9 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
     law, now = form.no_law(), form.read(jnp.array(0))
     blank = jax.eval_shape(lambda: keep(law, form.update(law, now, jnp.zeros(0))))
     predicted, filtered, cells = scan_filter(form, law, count, keep, blank)[1]
-    return (
-        Law(*smoothed(predicted, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown) if smoothing else filtered
-    )
+    if not smoothing:
+        return filtered
+    return Law(*smoothed(predicted, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown)
 
 
 def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:
