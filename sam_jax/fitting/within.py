@@ -11,7 +11,6 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
 from sam_jax.fitting.edges import SLIGHT, near_edges
-from sam_jax.fitting.scouting import RIVAL
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
@@ -68,5 +67,5 @@ def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, o
     value = np.where(likelihood.feasible & at.finite, at.value, -np.inf)
     before, after = np.append(value.max() if on_a_ridge else -np.inf, value[:-1]), np.append(value[1:], -np.inf)
     kept = (value >= before) & (value >= after)
-    kept[-1] |= kept[0] and value[-1] > value[0] - RIVAL  # From the pooled start a climb may stay at sd = 0.
+    kept[-1] |= kept[0]  # From the pooled start a climb may stay at sd = 0, so it never goes alone.
     return line[kept & np.isfinite(value)] if np.isfinite(value).any() else line[:1]
