@@ -231,3 +231,19 @@ def test_a_sign_is_open_only_if_the_whole_law_is_even(column, signs):
     system = sam.System.from_equations(f"dv = kappa*(mu - v)*dt + sigma*dB; y ~ {column}")
     found = in_float64(structure.mirrors)(system._parts, system._edges)
     assert {system.param_names[j] for same in found for j in same} == signs
+
+
+def test_a_hidden_volatility_gives_the_likelihood_of_a_plain_filter():
+    """Given the path of h, a step of x is normal with the integrated variance. So the filter draws h alone."""
+    model = sam.System.from_equations("dx = exp(h/2)*dB1; dh = -h/5*dt + s*dB2; price ~ Exact(x); h(0) ~ Normal(0, 1)")
+    prices, rng = sam.simulate(model, {"s": 0.5}, [0.0, 0.0], np.arange(40.0))[:, 0], np.random.default_rng(0)
+    h, plain, decay = rng.normal(size=50_000), 0.0, np.exp(-1 / 100)
+    for step in np.diff(prices):
+        variance = 0.0
+        for _ in range(20):
+            before, h = h, decay * h + 0.5 * np.sqrt(2.5 * (1 - decay**2)) * rng.normal(size=len(h))
+            variance += (np.exp(before) + np.exp(h)) / 40
+        weights = stats.norm.pdf(step, 0, np.sqrt(variance))
+        plain, h = plain + np.log(weights.mean()), rng.choice(h, len(h), p=weights / weights.sum())
+    result = sam.fit(model, prices, dt=1, fixed={"s": 0.5})
+    assert abs(result.llf - plain) < errors_of(result) + 0.05 < 0.4  # The filter's own error is under 0.02.

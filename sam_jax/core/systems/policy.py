@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry
+from sam_jax.core.systems.offsets import noise_slopes
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.small import eliminated
@@ -58,6 +59,7 @@ class Policy(NamedTuple):
     whitening: Any  # It turns the pinned columns' misses into moves along those.
     constant: Any  # Of the log weight.
     outlook: Outlook  # At the stride's end.
+    noise_slopes: Any  # They define δ, as in `offsets`.
 
 
 class Linear(NamedTuple):
@@ -79,6 +81,7 @@ class _Tangent(NamedTuple):
     information: Any
     misses: Any
     miss_slopes: Any
+    noise_slopes: Any
 
 
 def _inverse_root(matrix: Array) -> Array:
@@ -115,7 +118,8 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
     information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, stride), links, links)
     gap, through = end - frozen.end, of_misses[:, count:]
     miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)
-    return _Tangent(gap, slopes, log_density, score[count:], information, misses + through @ gap, miss_slopes)
+    of_noise = noise_slopes(scheme, theta, stride, frozen.start)
+    return _Tangent(gap, slopes, log_density, score[count:], information, misses + through @ gap, miss_slopes, of_noise)
 
 
 def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:
@@ -147,7 +151,8 @@ def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight
         constant + tangent.log_density + w @ tangent.gap - (spent - t @ t + f @ f) / 2,
     )
     before = jax.tree.map(lambda part: jnp.where(stride.begins, 0.0, (part + part.T) / 2), before)
-    return before, (Policy(frozen.kicks + change, feedback, L, pins, whitening, constant, outlook), linear)
+    policy = Policy(frozen.kicks + change, feedback, L, pins, whitening, constant, outlook, tangent.noise_slopes)
+    return before, (policy, linear)
 
 
 def policies(

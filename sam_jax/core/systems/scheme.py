@@ -83,11 +83,6 @@ class Scheme:
         """Of each kick. A diffuse first state is a kick with a flat law."""
         return 1.0 - stride.begins * np.pad(self.parts.diffuse * 1.0, (0, self.kicks - self.size))
 
-    def offsets(self, z: Array, frozen: Array) -> Array:
-        """δ, for a column of z for each draw. To first order it is z − `frozen`, and further out it evens the noise."""
-        each = zip(z - frozen[:, None], self.traits.powers, strict=True)
-        return jnp.stack([jnp.expm1(power * gap) / power if power else gap for gap, power in each])
-
     def moved(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
         def first() -> Vector:
             return [*self._first(self.parts.named(theta, stride.before), jnp.stack(kicks[: self.size]) * stride.begins)]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry
+from sam_jax.core.systems.offsets import offsets
 from sam_jax.core.systems.policy import Frozen, Policy
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.models.systems.coordinates import Vector
@@ -78,7 +79,8 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     (theta, stride, frozen, policy), zero = now, jnp.zeros(z.shape[1])
     if scheme.pinned:
         eta -= _times(policy.pins.T @ policy.pins, eta)
-    kicks = policy.mean[:, None] + _times(policy.feedback, scheme.offsets(z, frozen.start)) + _times(policy.root, eta)
+    delta = offsets(z, frozen.start, policy.noise_slopes)
+    kicks = policy.mean[:, None] + _times(policy.feedback, delta) + _times(policy.root, eta)
 
     def plain() -> tuple[Array, Array, Array]:
         return _moved(scheme, theta, z, kicks, stride), kicks, zero
@@ -91,7 +93,7 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     of_one = jax.vmap(lambda end: scheme.log_density(scheme.arguments(theta, end, stride), stride))
     log_density = jax.lax.cond(stride.ends, lambda: of_one([*end]), lambda: zero)
     ratio = policy.constant + (eta * eta - scheme.precision(stride)[:, None] * kicks * kicks).sum(axis=0) / 2
-    return end, policy.outlook.at(scheme.offsets(end, frozen.end)), ratio + log_density - log_jacobian
+    return end, policy.outlook.at(offsets(end, frozen.end, policy.noise_slopes)), ratio + log_density - log_jacobian
 
 
 def walked(

@@ -66,7 +66,7 @@ class Traits(NamedTuple):
     additive: bool  # Whether the noise is the same at every z.
     normal: bool  # Whether the velocity is linear in z besides.
     jumping: bool
-    powers: tuple[float, ...]  # The noise of a positive state is most even in this power of it. 0 is its logarithm.
+    reads: tuple[tuple[bool, ...], ...]  # For each column, whether its mean depends on each state.
 
 
 @functools.lru_cache(MOST_KERNELS)
@@ -74,7 +74,7 @@ def traits(parts: Parts, edges: tuple[Interval, ...]) -> Traits:
     theta, inputs = from_sizes(edges, generic_sizes(len(edges))), generic_sizes(len(parts.inputs))
     z = np.random.default_rng(0).normal(0, _REACH, (len(parts.states), _POINTS))
     x, slope = states(parts, z, np)
-    dynamics, _, _, jumps = coefficients(parts, theta[:, None], inputs[:, None], x)
+    dynamics, observed, _, jumps = coefficients(parts, theta[:, None], inputs[:, None], x)
     with np.errstate(all="ignore"):
         noise = dynamics.noise / slope[:, None]
         additive = bool(np.allclose(noise, noise[..., :1], rtol=_ROUNDING, atol=0))
@@ -82,8 +82,6 @@ def traits(parts: Parts, edges: tuple[Interval, ...]) -> Traits:
         logit = np.isfinite(np.ptp(parts.intervals, axis=1)) & noise.any(axis=(1, 2))
         rates, design = np.nan_to_num(dynamics.at(x) / slope).T, np.vstack([z, np.ones(_POINTS)]).T
         straight = np.abs(design @ np.linalg.lstsq(design, rates)[0] - rates) <= _ROUNDING * np.abs(rates).max(axis=0)
-        sizes = np.nan_to_num(np.log(np.linalg.norm(noise, axis=1)), neginf=0.0, posinf=0.0)
-    logged = np.isfinite(parts.intervals).sum(axis=1) == 1
-    powers = np.clip(np.round(-2 * np.linalg.lstsq(design, sizes.T)[0].diagonal()) / 2, -1, 1) * logged
     normal = additive and bool(straight.all() and not logit.any())
-    return Traits(additive, normal, bool(jumps.at(x).any()), tuple(powers.tolist()))
+    reads = tuple(map(tuple, observed.slope.any(axis=-1).tolist()))
+    return Traits(additive, normal, bool(jumps.at(x).any()), reads)

@@ -1,0 +1,50 @@
+"""δ: how far a draw is from the frozen path, on a scale that evens out the noise.
+
+A policy is linear in δ, and to first order δ is z less the frozen state. But where the noise depends on the state, a
+draw with more of it needs smaller kicks to go the same way. With c the slopes of the logarithm of each state's noise,
+
+    δⱼ = (1 − exp(−cⱼⱼ gapⱼ)) / cⱼⱼ · exp(−Σₖ wⱼₖ cⱼₖ gapₖ),      gap = z − the frozen state,  k ≠ j.
+
+The first factor is Lamperti's transform. The second serves a state that must meet a pinned column, as a price does
+whose volatility is another state. Without it, the weights would scatter more on each finer grid.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array
+from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.models.systems.coordinates import columns
+from sam_jax.numerics.linear_flow import image
+
+_STEEPEST = 2.0  # A larger slope comes from a noise that passes through 0 nearby, and says nothing further out.
+_LEVEL = 1e-4  # Below this exponent, the first two terms of the series give Lamperti's transform.
+
+
+def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Float[Array, "states states"]:
+    """w · c, at a frozen state. Any other matrix would give the same likelihood, with more Monte Carlo error."""
+    if scheme.traits.additive:
+        return jnp.zeros((0, 0))
+
+    def sizes(z: Array) -> tuple[Array, Array]:
+        variances = (jnp.array(columns(scheme.parts, [*z], scheme.parts.named(theta, stride.before))) ** 2).sum(axis=0)
+        return variances, variances
+
+    slopes, variances = jax.jacfwd(sizes, has_aux=True)(z)
+    slopes /= 2 * jnp.where(variances > 0, variances, 1.0)[:, None]
+    # The gap of a pinned state closes by the next row, so on average half of it acts.
+    pinned = np.array(scheme.traits.reads)[[*scheme.pinned]].any(axis=0)
+    weights = np.where(np.eye(scheme.size), 1.0, np.outer(pinned, np.where(pinned, 0.5, 1.0)))
+    return weights * slopes / (1 + (slopes / _STEEPEST) ** 4)
+
+
+def offsets(z: Float[Array, "states draws"], frozen: Array, slopes: Array) -> Float[Array, "states draws"]:
+    """δ, given the `noise_slopes`."""
+    gap = z - frozen[:, None]
+    if not slopes.size:
+        return gap
+    own = -slopes.diagonal()[:, None] * gap
+    safe = jnp.where(level := jnp.abs(own) < _LEVEL, 1.0, own)
+    return gap * jnp.where(level, 1 + own / 2, jnp.expm1(safe) / safe) * jnp.exp(-own - image(slopes[..., None], gap))
