@@ -40,6 +40,18 @@ def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Floa
     return weights * slopes / (1 + (slopes / _STEEPEST) ** 4)
 
 
+def jacobian_score(scheme: Scheme, stride: Stride, slopes: Array) -> Array | float:
+    """The density of a pinned value is inversely proportional to its noise. This is the slope in z of its logarithm.
+
+    The kicks' own density knows nothing of that, so without it the most probable path would have far too much noise.
+    """
+    if not (slopes.size and scheme.pinned):
+        return 0.0
+    pinned = np.array(scheme.pinned)
+    met = (np.array(scheme.traits.reads)[pinned] & stride.seen[pinned, None]).any(axis=0)
+    return -(1.0 * met) @ (slopes * (1 - np.eye(scheme.size)))
+
+
 def offsets(z: Float[Array, "states draws"], frozen: Array, slopes: Array) -> Float[Array, "states draws"]:
     """δ, given the `noise_slopes`."""
     gap = z - frozen[:, None]

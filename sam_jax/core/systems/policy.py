@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry
-from sam_jax.core.systems.offsets import noise_slopes
+from sam_jax.core.systems.offsets import jacobian_score, noise_slopes
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.small import eliminated
@@ -119,7 +119,8 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
     gap, through = end - frozen.end, of_misses[:, count:]
     miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)
     of_noise = noise_slopes(scheme, theta, stride, frozen.start)
-    return _Tangent(gap, slopes, log_density, score[count:], information, misses + through @ gap, miss_slopes, of_noise)
+    score = score[count:] + jacobian_score(scheme, stride, of_noise)
+    return _Tangent(gap, slopes, log_density, score, information, misses + through @ gap, miss_slopes, of_noise)
 
 
 def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:

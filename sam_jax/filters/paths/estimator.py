@@ -16,7 +16,8 @@ from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.core.systems.policy import Outlook, Policy, policies
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, row_weights
-from sam_jax.filters.paths.proposal import Mode, Policies, Proposal
+from sam_jax.filters.paths.modes import Mode
+from sam_jax.filters.paths.proposal import Policies, Proposal
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import (
     FEW,
@@ -72,7 +73,7 @@ class Estimator:
 
     @property
     def course(self) -> Course:
-        return self.modes[0].proposal.tape.course
+        return self.modes[0].tape.course
 
     @cached_property
     def _starts(self) -> Host:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Host
+from sam_jax._types import Array, Carry, Host, Theta
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS
@@ -21,6 +22,24 @@ from sam_jax.runtime.derivatives import directions, with_tangents
 
 _WIDE = 3.0  # A diffuse state starts with so many times its size for a standard deviation, or with this in a logarithm.
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
+
+
+class Doubt(NamedTuple):
+    """For each lane, factors on two standard deviations: of the diffuse first states, and of the system's noise."""
+
+    first: Any
+    noise: Any
+
+
+_PLAIN = Doubt(*np.ones((2, LANES)))
+_VARIED = Doubt(
+    *np.array([[1, 1], [1 / 3, 1], [1 / 10, 1], [1, 3], [1 / 3, 3], [1 / 10, 6], [1 / 3, 12], [1 / 3, 30]]).T
+)
+"""A wide first law can throw the filter off, and with too little noise it loses the track of an unstable system."""
+
+_NEARBY = 6  # The lanes are compared on so many rows before and after each.
+_SURPRISE = 4.5  # A miss of so many standard deviations has a chance of 7 in a million.
+_LOST = 1e6  # A row counts for no more than this against a lane.
 
 
 class Filtered(NamedTuple):
@@ -56,7 +75,7 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
     return z, P, jnp.stack(cells, axis=1)
 
 
-def _advanced(scheme: Scheme, stride: Stride, first: Array, theta: Array, z: Array, P: Array) -> Any:
+def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta: Array, z: Array, P: Array) -> Any:
     """`first` holds the mean and the standard deviation of each diffuse state."""
     count, flat = scheme.kicks, 1 - scheme.precision(stride)
     mean, sd = jnp.pad(first, ((0, 0), (0, count - len(z))))
@@ -65,7 +84,10 @@ def _advanced(scheme: Scheme, stride: Stride, first: Array, theta: Array, z: Arr
         return (jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),) * 2
 
     slopes, z = jax.jacfwd(moved, has_aux=True)(jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
-    A, B = slopes[:, count:], slopes[:, :count] * jnp.where(flat > 0, sd, 1.0)
+    A, B = (
+        slopes[:, count:],
+        slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(stride.begins, 1.0, doubt.noise)),
+    )
     carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)
     P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
     observed = functools.partial(_observed, scheme, theta, stride)
@@ -73,9 +95,9 @@ def _advanced(scheme: Scheme, stride: Stride, first: Array, theta: Array, z: Arr
 
 
 @kernel(static=1, options=SMALL_MATRICES)
-def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stride, first: Array) -> Any:
+def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stride, first: Array, doubt: Doubt) -> Any:
     def stride(law: Carry, now: Any) -> tuple[Carry, Any]:
-        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, now[1], now[2]), -1, -1)(now[0], *law)
+        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, now[1], now[2]), -1, -1)(doubt, now[0], *law)
         return (z, P), (z, cells)
 
     return with_tangents(
@@ -83,7 +105,9 @@ def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stri
     )
 
 
-def extended_filter(scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Host) -> Filtered:
+def extended_filter(
+    scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Host, doubt: Doubt = _PLAIN
+) -> Filtered:
     """There is one lane, or `LANES`. `sizes` has the natural size of each problem's states."""
     scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
     theta = np.broadcast_to(theta, (*theta.shape[:2], LANES))
@@ -93,7 +117,35 @@ def extended_filter(scheme: Scheme, tape: Tape, theta: Float[Host, "problems par
     law, slopes = ((np.zeros((*n, size, LANES)), np.zeros((*n, size, size, LANES))) for n in ((), theta.shape[1:2]))
     chunks = {}
     for k, (strides, owner) in enumerate(zip(tape.chunks, tape.cut(tape.owner), strict=True)):
-        (law, (z, cells)), (slopes, (_, tangents)) = _extended(scheme, theta[owner], law, slopes, strides, first[owner])
+        (law, (z, cells)), (slopes, (_, tangents)) = _extended(
+            scheme, theta[owner], law, slopes, strides, first[owner], doubt
+        )
         chunks[k] = z, np.concatenate([np.asarray(cells)[:, None], np.asarray(tangents).swapaxes(0, 1)], axis=1)
     z, cells = tape.joined(chunks)
     return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2])
+
+
+class Guess(NamedTuple):
+    """Of the hidden path."""
+
+    z: Float[Host, "strides states"]  # Each row has the states of the lane that best predicts the rows nearby.
+    pliant: Float[Host, "strides states"]  # The path with the most noise, which keeps closest to the data.
+    noise_shares: Float[Host, "rows columns"]  # Each cell's own noise, as a share of the variance of its prediction.
+    surprised: bool  # Whether some row is far from its prediction in every lane that has the system's own noise.
+
+
+@np.errstate(all="ignore")
+def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Host) -> Guess:
+    """The filter runs with another doubt in each lane."""
+    found, course = extended_filter(scheme, tape, theta[..., None], sizes, _VARIED), tape.course
+    miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
+    used = (course.gaps.seen & course.counts[:, None])[..., None]
+    squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))
+    losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), _LOST), _LOST)
+    best = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY)).argmin(axis=1)
+    return Guess(
+        found.z[np.arange(len(tape.row)), :, best[tape.row]],
+        found.z[..., np.argmax(_VARIED.noise)],
+        (noise / variance)[np.arange(len(best)), :, best],
+        not (squares[..., _VARIED.noise == 1] < _SURPRISE**2).any(axis=2).all(),
+    )

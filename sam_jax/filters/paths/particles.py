@@ -12,8 +12,8 @@ from sam_jax._types import Array, Carry, Host
 from sam_jax.core.systems.policy import Sight
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
-from sam_jax.filters.paths.proposal import Mode
-from sam_jax.filters.paths.windows import usable, window_logs, window_starts
+from sam_jax.filters.paths.modes import Mode
+from sam_jax.filters.paths.windows import usable, window_logs, windows_around
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 PARTICLES = 1024
@@ -71,16 +71,15 @@ def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequ
 
 def whole_draws(mode: Mode, key: Sequence[int]) -> Particles:
     """As the estimator makes them, with the log weight of each row alone."""
-    ends = mode.proposal.tape.strides.ends
+    ends = mode.tape.strides.ends
     return _run(mode, None, ends, np.full(len(ends), np.nan), key)
 
 
 @np.errstate(invalid="ignore")
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    (z, logs), begins, reach = whole_draws(mode, key), mode.proposal.tape.course.gaps.begins, mode.memory + 1
-    stops = len(begins) - window_starts(np.roll(begins, -1)[::-1], reach)[::-1]
-    return Particles(z, window_logs(logs, usable(logs), window_starts(begins, reach), stops))
+    (z, logs), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
+    return Particles(z, window_logs(logs, usable(logs), *windows_around(begins, mode.memory + 1)))
 
 
 def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
@@ -88,7 +87,7 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
 
     Both look through the rows that determine a diffuse state, and know nothing until the last of those.
     """
-    tape, course = mode.proposal.tape, mode.proposal.tape.course
+    tape, course = mode.tape, mode.tape.course
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
     offsets = np.random.default_rng([*key, 1]).random(len(closes))

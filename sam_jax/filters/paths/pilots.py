@@ -8,9 +8,10 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.filters.paths.estimator import RICHARDSON
+from sam_jax.filters.paths.guesses import first_mode
+from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import whole_draws
-from sam_jax.filters.paths.proposal import Mode
-from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.models.systems.system import System
 
 _FINEST = 32  # Of the coarser tape that a pilot may ask for.
@@ -27,7 +28,7 @@ _RIDGE = 1e-3  # This keeps a regression on states that move together finite.
 
 def _slopes(mode: Mode, turn: int) -> tuple[Host, Host, float]:
     """Of the next row's log weight in each row's states; the deviations of those states; and the weights' scatter."""
-    tape, (z, logs) = mode.proposal.tape, whole_draws(mode, (turn,))
+    tape, (z, logs) = mode.tape, whole_draws(mode, (turn,))
     logs = np.roll(np.where(np.isfinite(logs), logs, np.fmin.reduce(logs, axis=1)[:, None]), -1, axis=0)
     logs = np.nan_to_num(np.clip(logs, *np.quantile(logs, _OUTLYING, axis=1)[..., None]))
     variance, floor = (part[tape.ends] for part in mode.proposal.variances(mode.look))
@@ -43,7 +44,7 @@ def _centred(mode: Mode) -> Mode:
 
     The slopes of the log weights show that, as in Richard and Zhang's (2007) efficient importance sampling.
     """
-    tape, every = mode.proposal.tape, np.ones(len(mode.pilot), bool)
+    tape, every = mode.tape, np.ones(len(mode.pilot), bool)
     best, least = mode, np.inf
     for turn in range(_MOST_TILTS):
         slopes, sd, scatter = _slopes(mode, turn)
@@ -55,7 +56,7 @@ def _centred(mode: Mode) -> Mode:
         squares = np.bincount(tape.course.owner, np.nan_to_num(moves**2).max(axis=1) - _CENTRED**2)
         if not (squares > 0).any():
             break
-        mode = tilted.settled(mode.pilot)
+        mode = Mode.near(tilted, mode.pilot)
     return best
 
 
@@ -73,18 +74,16 @@ def modes_within(
     boost: int = 0,
 ) -> list[Mode]:
     """On three tapes, the first two of which extrapolate Laplace's approximation to within the tolerance."""
-    modes, rows = _with_finer(Mode.first(system, members, course, theta, 1)), np.bincount(course.owner)
+    modes, rows = _with_finer(first_mode(system, members, Tape(course, 1), theta)), np.bincount(course.owner)
 
     def changes() -> Host:
         return np.diff([mode.laplace for mode in modes], axis=0)
 
-    while (fineness := modes[0].proposal.tape.fineness) < _FINEST_FIRST and not (
-        np.abs(changes()) < _UNSTABLE * rows
-    ).all():
-        modes = _with_finer(Mode.first(system, members, course, theta, 2 * fineness))
+    while (fineness := modes[0].tape.fineness) < _FINEST_FIRST and not (np.abs(changes()) < _UNSTABLE * rows).all():
+        modes = _with_finer(first_mode(system, members, Tape(course, 2 * fineness), theta))
     if (centred := _centred(modes[0])) is not modes[0]:
         modes = _with_finer(centred)
-    while modes[0].proposal.tape.fineness < _FINEST:
+    while modes[0].tape.fineness < _FINEST:
         aim = tolerance * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)
         erratic = (changes().prod(axis=0) < 0) & (np.abs(changes()).max(axis=0) < _ERRATIC)
         if not ((2 * np.abs(RICHARDSON @ changes()) > aim) & ~erratic).any():

@@ -12,7 +12,7 @@ from sam_jax.densities.base import LogDensity, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.errors import ModelError
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
-from sam_jax.filters.paths.proposal import Mode
+from sam_jax.filters.paths.modes import Mode
 from sam_jax.models.systems.system import require_system
 
 _CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.

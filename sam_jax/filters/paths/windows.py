@@ -29,19 +29,24 @@ def window_starts(begins: Host, length: int) -> Host:
     return np.maximum(places - length, np.maximum.accumulate(places * begins))
 
 
+def windows_around(begins: Host, reach: int) -> tuple[Host, Host]:
+    """The starts and the stops of windows that reach as far ahead of each row as behind it."""
+    return window_starts(begins, reach), len(begins) - window_starts(np.roll(begins, -1)[::-1], reach)[::-1]
+
+
 def usable(log_weights: Any, xp: ModuleType = np) -> Any:
     known = xp.where(xp.isfinite(log_weights), log_weights, -np.inf)
     return xp.abs(known - xp.sort(known, axis=-1)[:, -(known.shape[-1] // 4), None]) < _FAR
 
 
-def _over(table: Any, starts: Host, stops: Any, xp: ModuleType) -> Any:
+def window_sums(table: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
     running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table]), axis=0)
     return running[stops] - running[starts]
 
 
 def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
     """Each draw's log weight over these windows. One that was lost there has −∞."""
-    total, lost = (_over(part, starts, stops, xp) for part in (xp.where(kept, log_weights, 0.0), 1.0 * ~kept))
+    total, lost = (window_sums(part, starts, stops, xp) for part in (xp.where(kept, log_weights, 0.0), 1.0 * ~kept))
     return xp.where(lost > 0, -np.inf, total)
 
 
@@ -64,7 +69,7 @@ class Sums(NamedTuple):
         kept, stops = usable(table[:, 0]) & np.isfinite(table).all(axis=1), with_and_without(starts)
         logs = window_logs(table[:, 0], kept, starts, stops)
         top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
-        weights, slopes = np.exp(logs - top[..., None]), _over(np.where(kept[:, None], table, 0.0), starts, stops, np)
+        weights, slopes = np.exp(logs - top[..., None]), window_sums(np.where(kept[:, None], table, 0.0), starts, stops)
         slopes[:, :, 0] = 1.0
         in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
         own = np.where(kept, table[:, 0], -np.inf)

@@ -1,0 +1,97 @@
+"""Where the search for the most probable path begins. A path has many local modes, so a hard one gets several tries."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.core.systems.scheme import Scheme
+from sam_jax.data.observations import Observations
+from sam_jax.filters.paths.extended import first_guess
+from sam_jax.filters.paths.modes import Mode
+from sam_jax.filters.paths.particles import filtered
+from sam_jax.filters.paths.proposal import Proposal
+from sam_jax.filters.paths.tape import Course, Tape
+from sam_jax.filters.paths.windows import window_sums, windows_around
+from sam_jax.models.systems.coordinates import traits
+from sam_jax.models.systems.laws import NORMAL_LAWS
+from sam_jax.models.systems.sizes import natural_sizes
+from sam_jax.models.systems.system import System
+from sam_jax.optimize.evaluation import select
+
+_SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of the variance of its prediction.
+_COMPARED = 4  # Two modes are compared on so many rows before and after each.
+_GAIN = 1.0  # The later one must be higher by so much.
+_UNSETTLED = (
+    6.0  # For each standard deviation that a row would still move, past the first, its height counts less by this.
+)
+_LOWEST = -1e6  # The height of a row that is not finite.
+
+
+def first_mode(system: System, members: Sequence[Observations], tape: Tape, theta: Theta) -> Mode:
+    """From the extended filter's path. If that filter lost the track, two other paths are tried as well."""
+    parts, edges = system._parts, system._edges
+    scheme, sizes = Scheme(parts, traits(parts, edges)), np.empty((len(theta), len(parts.states)))
+    for seen in dict.fromkeys(members):
+        own = np.array([one is seen for one in members])
+        sizes[own] = natural_sizes(parts, edges, seen, system._sizes_of(theta[own]), None)[1]
+    guess = first_guess(scheme, tape, theta, sizes)
+    scheme = dataclasses.replace(scheme, pinned=_pinned(scheme, tape.course, guess.noise_shares))
+
+    def from_path(z: Host) -> Mode:
+        kicks = np.zeros((len(z), scheme.kicks))
+        kicks[:, : scheme.size] = np.where(tape.strides.begins[:, None] & parts.diffuse, z, 0.0)
+        return Mode.near(Proposal(scheme, tape, z, kicks), theta)
+
+    mode = from_path(guess.z)
+    if guess.surprised or (mode.unsettled[tape.course.sign > 0] > 1).any():
+        mode = _spliced(mode, from_path(guess.pliant))
+        if mode.memory:
+            mode = _spliced(mode, from_path(_particles_path(mode)))
+    return mode
+
+
+def _pinned(scheme: Scheme, course: Course, noise_shares: Host) -> tuple[int, ...]:
+    """The columns that are exact, or that have slight noise on most rows of some problem."""
+    votes = (course.gaps.seen & course.counts[:, None]) * ((noise_shares < _SLIGHT) - 0.5)
+    return tuple(
+        j
+        for j, law in enumerate(scheme.parts.observations)
+        if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(course.owner, votes[:, j]) > 0).any())
+    )
+
+
+@np.errstate(all="ignore")
+def _particles_path(mode: Mode) -> Host:
+    """The mode, bent through the means of a particle filter that knows nothing of it."""
+    z, ends, found = mode.proposal.z, mode.tape.ends, filtered(mode, (0,), blind=True)
+    gaps = np.nan_to_num((found.z * found.shares[:, None]).sum(axis=2) - z[ends])
+    return z + np.column_stack([np.interp(np.arange(len(z)), ends, gap) for gap in gaps.T])
+
+
+@np.errstate(all="ignore")
+def _merits(mode: Mode) -> Host:
+    return np.fmax(mode.heights - _UNSETTLED * np.maximum(mode.unsettled - 1, 0), _LOWEST)
+
+
+def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:
+    """With the `other` on these rows."""
+    z, kicks, look = select(
+        rows[mode.tape.row], *((one.proposal.z, one.proposal.kicks, one.look) for one in (other, mode))
+    )
+    return Mode(dataclasses.replace(mode.proposal, z=z, kicks=kicks), look, mode.pilot)
+
+
+def _better(mode: Mode, other: Mode) -> Mode:
+    """Series by series."""
+    series = mode.tape.course.series
+    return _mixed(mode, other, (np.bincount(series, _merits(other) - _merits(mode)) > _GAIN)[series])
+
+
+def _spliced(mode: Mode, other: Mode) -> Mode:
+    """The best of the two, and of the mode near the path that follows the better one in each stretch."""
+    gains = window_sums(_merits(other) - _merits(mode), *windows_around(mode.tape.course.gaps.begins, _COMPARED))
+    if not (gains > _GAIN).any():
+        return mode
+    return _better(_better(mode, other), Mode.near(_mixed(mode, other, gains > _GAIN).proposal, mode.pilot))

@@ -1,0 +1,136 @@
+"""The search for the most probable path of each series at a pilot θ, by Gauss and Newton's method."""
+
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.filters.paths.proposal import Look, Proposal
+from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.paths.windows import window_sums, windows_around
+from sam_jax.optimize.evaluation import select
+
+_MOST_STEPS = 40
+_NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
+_MOST_FAILURES = 6  # Or once so many steps in a row have led where the system is not finite.
+_NEIGHBOURS = 2  # So many rows on each side have a say in the length of a row's step.
+_LEAST_SHARE = 0.05  # Of the full step, unless that would leave the region where the system is nearly linear.
+_MOST_GROWTH = 2.0  # Of that share, from one step to the next.
+_VAST = 1e6  # A larger number would swamp the running sums over rows.
+
+_FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
+
+
+class _Point(NamedTuple):
+    """Of the search. All have an entry for each stride."""
+
+    z: Host
+    kicks: Host
+    look: Look
+    moves: Host  # The full step from here, in standard deviations.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mode:
+    """A proposal around the most probable path at the `pilot`, and what its linear system says there."""
+
+    proposal: Proposal
+    look: Look
+    pilot: Theta
+
+    @property
+    def tape(self) -> Tape:
+        return self.proposal.tape
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def near(cls, here: Proposal, theta: Theta) -> Self:
+        """From this path. One hard stretch must not hold up the rest, so each row has a step length of its own."""
+        tape = here.tape
+        series, firsts = tape.course.series[tape.row], np.flatnonzero(tape.strides.begins)
+
+        def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
+            active = np.isin(np.arange(len(theta)), tape.owner[firsts[moving]])
+            look = path.look(path.policies(theta, active), theta.shape[1])
+            point = _Point(path.z, path.kicks, look, _moves(path, look))
+            return point, np.maximum.reduceat(np.abs(point.moves).max(axis=1), firsts)
+
+        best, least = point_at(here, np.ones(len(firsts), bool))
+        # No step changes a logarithm by much more than 1, or another state by much more than its spread.
+        spread = np.nanstd(here.z, axis=0) + np.sqrt(np.nanmean(sum(here.variances(best.look)), axis=0))
+        reach = np.where(here.scheme.parts.bounded, 1.0, spread)
+        last, share, failures = best, np.ones(len(series)), np.zeros(len(firsts), int)
+        for _ in range(_MOST_STEPS):
+            if not (moving := (least > _NEAR) & (failures < _MOST_FAILURES)).any():
+                break
+            excess = _nearby(tape, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
+            taken = np.minimum(share, 1 / (1 + excess)) / 2.0 ** failures[series] * moving[series]
+            z = last.z + taken[:, None] * last.look.laws.mean
+            kicks = last.kicks + taken[:, None] * (last.look.kicks - last.kicks)
+            trial, distance = point_at(dataclasses.replace(here, z=z, kicks=kicks), moving)
+            finite, better = moving & np.isfinite(distance), moving & (distance < least)
+            share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
+            last, best = select(finite[series], trial, last), select(better[series], trial, best)
+            least, failures = np.where(better, distance, least), np.where(finite, 0, failures + moving)
+        return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)
+
+    def finer(self) -> "Mode":
+        """That on a tape with twice the strides."""
+        coarse, tape = self.proposal, self.tape
+        parents = tape.parents
+        halfway = np.append(parents[1:] == parents[:-1], False) & ~tape.strides.jumps[parents]
+        z = np.where(halfway[:, None], (coarse.frozen.start + coarse.z)[parents] / 2, coarse.z[parents])
+        kicks = tape.split_kicks(coarse.scheme, coarse.kicks, None)
+        return Mode.near(Proposal(coarse.scheme, tape.finer, z, kicks, coarse.tilts), self.pilot)
+
+    @property
+    def heights(self) -> Host:
+        """Each row's part of Laplace's approximation."""
+        return np.bincount(self.tape.row, self.look.height)
+
+    @property
+    @np.errstate(all="ignore")
+    def unsettled(self) -> Host:
+        """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
+        moves = np.nan_to_num(np.abs(_moves(self.proposal, self.look)).max(axis=1), nan=np.inf, posinf=np.inf)
+        return np.maximum.reduceat(moves, np.append(0, self.tape.ends[:-1] + 1))
+
+    @property
+    def laplace(self) -> Host:
+        """Laplace's approximation to each problem's ℓ."""
+        course = self.tape.course
+        return np.bincount(course.owner, self.heights * course.sign, len(self.pilot))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def memory(self) -> int:
+        """After so many rows the path has forgotten its state, given the data. It is 0 if each row gives the state."""
+        tape, (variance, floor) = self.tape, self.proposal.variances(self.look)
+        covariance, link = (np.nan_to_num(part[tape.ends]) for part in self.look.laws[1:])
+        scale, remembered, lag = (variance + floor)[tape.ends], variance[tape.ends], 0
+        while lag < len(link) and np.nan_to_num(remembered / scale).sum(axis=1).mean() > _FORGOTTEN**2:
+            link, lag = (link @ np.roll(link, lag, axis=0), 2 * lag) if lag else (link, 1)
+            remembered = np.abs((link @ np.roll(covariance, lag, axis=0) * link).sum(axis=2))
+        return lag
+
+
+def _moves(proposal: Proposal, look: Look) -> Host:
+    """The full step of each stride's states and kicks, in their standard deviations."""
+    onward, (variance, floor) = ~proposal.tape.strides.begins[:, None], proposal.variances(look)
+    variance = np.fmax(variance, np.roll(variance, 1, axis=0) * onward) + floor
+    return np.hstack([look.laws.mean / np.sqrt(variance), (look.kicks - proposal.kicks) * onward])
+
+
+def _nearby(tape: Tape, of_strides: Host) -> Host:
+    """For each stride, the sum of the means of the rows around its own."""
+    of_rows = np.bincount(tape.row, np.nan_to_num(np.clip(of_strides, -_VAST, _VAST))) / np.bincount(tape.row)
+    return window_sums(of_rows, *windows_around(tape.course.gaps.begins, _NEIGHBOURS))[tape.row]
+
+
+def _secant(tape: Tape, before: Host, after: Host, taken: Host) -> Host:
+    """The share of the next step to take. What is left of the last one shows how long that should have been."""
+    before, after = np.arcsinh(before), np.arcsinh(after)  # So that no single entry decides.
+    left = _nearby(tape, (before * after).sum(axis=1)) / _nearby(tape, (before * before).sum(axis=1))
+    return np.clip(np.nan_to_num(taken / np.maximum(1 - left, 1 / _MOST_GROWTH), nan=1.0), _LEAST_SHARE, 1.0)
