@@ -247,3 +247,35 @@ def test_a_hidden_volatility_gives_the_likelihood_of_a_plain_filter():
         plain, h = plain + np.log(weights.mean()), rng.choice(h, len(h), p=weights / weights.sum())
     result = sam.fit(model, prices, dt=1, fixed={"s": 0.5})
     assert abs(result.llf - plain) < errors_of(result) + 0.05 < 0.4  # The filter's own error is under 0.02.
+
+
+LORENZ = """
+dx = a*(y - x)*dt + dB1; dy = (x*(r - z) - y)*dt + dB2; dz = (x*y - b*z)*dt + dB3
+x(0) ~ Normal(1, 1); y(0) ~ Normal(1, 1); z(0) ~ Normal(20, 1); seen ~ Normal(x, 1)
+"""
+CHAOS = {"a": 10.0, "r": 28.0, "b": 8 / 3}
+
+
+def lorenz_filter(values, step, count=40_000, pieces=25):
+    """A bootstrap filter on Heun's steps, and the standard error of its value."""
+
+    def drift(x, y, z):
+        return np.array([CHAOS["a"] * (y - x), x * (CHAOS["r"] - z) - y, x * y - CHAOS["b"] * z])
+
+    rng, h, total, variance = np.random.default_rng(0), step / pieces, 0.0, 0.0
+    x = rng.normal([1, 1, 20], 1, (count, 3)).T
+    for k, value in enumerate(values):
+        for _ in range(pieces * bool(k)):
+            slope, kick = drift(*x), rng.normal(0, h**0.5, x.shape)
+            x = x + h * (slope + drift(*(x + h * slope + kick))) / 2 + kick
+        weights = stats.norm.pdf(value, x[0])
+        total, variance = total + np.log(weights.mean()), variance + np.sum((weights / weights.sum()) ** 2)
+        x = x[:, rng.choice(count, count, p=weights / weights.sum())]
+    return total, (2 * variance) ** 0.5
+
+
+def test_the_path_is_found_where_an_extended_filter_loses_its_track():
+    model = positive(LORENZ, "a r b")
+    values = sam.simulate(model, CHAOS, None, np.arange(40) / 4)[:, 0]
+    result, (plain, error) = sam.fit(model, values, dt=0.25, fixed=CHAOS), lorenz_filter(values, 0.25, pieces=50)
+    assert abs(result.llf - plain) < errors_of(result) + 3 * error < 1

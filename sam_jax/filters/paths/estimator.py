@@ -22,6 +22,7 @@ from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import (
     FEW,
     Sums,
+    at_entry,
     row_terms,
     usable,
     window_logs,
@@ -90,7 +91,7 @@ class Estimator:
         ((proposal, found), block), params = job, theta.shape[1]
         scheme, tape, halves = proposal.scheme, proposal.tape, self._halves(proposal, block)
         walkers, slopes = Walkers.blank(scheme.size, BLOCK), Walkers.blank(scheme.size, BLOCK, params)
-        table = np.zeros((len(tape.ends), 1 + params, BLOCK))
+        table = np.zeros((len(tape.ends), 1 + params, 2, BLOCK))
         for k, (values, tangents) in found.items():
             (owner, noise), (rows, places) = tape.chunk((tape.owner, halves), k), tape.at_ends(k)
             data = tape.chunks[k], proposal.chunks[k]
@@ -98,7 +99,7 @@ class Estimator:
                 scheme, theta[owner], (walkers, values[0]), (slopes, tangents[0]), data, noise
             )
             table[rows, 0], table[rows, 1:] = np.asarray(logs)[places], np.asarray(scores)[:, places].swapaxes(0, 1)
-        return Sums.of(table, self._starts)
+        return Sums.of(table[:, :, 0], at_entry(table[:, :, 1], self._starts, self.course.gaps.begins), self._starts)
 
     @np.errstate(all="ignore")
     def estimate(self, theta: Theta, active: Mask, blocks: int | None = None) -> Estimate:
@@ -130,8 +131,9 @@ class Estimator:
                 Walkers.blank(scheme.size, self.blocks * BLOCK),
                 (each, tape.strides, proposal.frozen, policy),
             )
-            table = row_weights(scheme, walkers, run, halves, order=2)[1][tape.ends]
+            table, entries = row_weights(scheme, walkers, run, halves, order=2)[1][tape.ends].swapaxes(0, 1)
             logs = window_logs(table, usable(jax.lax.stop_gradient(table), jnp), self._starts, stops, jnp)
+            logs += at_entry(entries, self._starts, course.gaps.begins)[None]
             means = jax.nn.logsumexp(logs, axis=-1)
             few = jax.lax.stop_gradient(2 * means[0] - jax.nn.logsumexp(2 * logs[0], axis=-1)) < np.log(FEW)
             total, degenerate = (

@@ -9,7 +9,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.filters.paths.extended import first_guess
-from sam_jax.filters.paths.modes import Mode
+from sam_jax.filters.paths.modes import FOUND, Mode
 from sam_jax.filters.paths.particles import filtered
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.tape import Course, Tape
@@ -45,7 +45,7 @@ def first_mode(system: System, members: Sequence[Observations], tape: Tape, thet
         return Mode.near(Proposal(scheme, tape, z, kicks), theta)
 
     mode = from_path(guess.z)
-    if guess.surprised or (mode.unsettled[tape.course.sign > 0] > 1).any():
+    if guess.surprised or (mode.unsettled[tape.course.sign > 0] > FOUND).any():
         mode = _spliced(mode, from_path(guess.pliant))
         if mode.memory:
             mode = _spliced(mode, from_path(_particles_path(mode)))
@@ -72,7 +72,7 @@ def _particles_path(mode: Mode) -> Host:
 
 @np.errstate(all="ignore")
 def _merits(mode: Mode) -> Host:
-    return np.fmax(mode.heights - _UNSETTLED * np.maximum(mode.unsettled - 1, 0), _LOWEST)
+    return np.fmax(mode.heights - _UNSETTLED * np.maximum(mode.unsettled - FOUND, 0), _LOWEST)
 
 
 def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:

@@ -12,6 +12,8 @@ from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.optimize.evaluation import select
 
+FOUND = 1.0  # A path that would still move by more standard deviations than this has not been found.
+
 _MOST_STEPS = 40
 _NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
 _MOST_FAILURES = 6  # Or once so many steps in a row have led where the system is not finite.
@@ -90,12 +92,17 @@ class Mode:
         """Each row's part of Laplace's approximation."""
         return np.bincount(self.tape.row, self.look.height)
 
-    @property
+    @cached_property
     @np.errstate(all="ignore")
     def unsettled(self) -> Host:
         """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
         moves = np.nan_to_num(np.abs(_moves(self.proposal, self.look)).max(axis=1), nan=np.inf, posinf=np.inf)
         return np.maximum.reduceat(moves, np.append(0, self.tape.ends[:-1] + 1))
+
+    @property
+    def settled(self) -> Mask:
+        """Whether each problem's path was found."""
+        return np.bincount(self.tape.course.owner, self.unsettled > FOUND) == 0
 
     @property
     def laplace(self) -> Host:

@@ -13,7 +13,7 @@ from sam_jax.core.systems.policy import Sight
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
 from sam_jax.filters.paths.modes import Mode
-from sam_jax.filters.paths.windows import usable, window_logs, windows_around
+from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 PARTICLES = 1024
@@ -32,7 +32,7 @@ def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes
         one, half, close, offset = now
         after = walked(scheme, walkers, one, jnp.hstack([half, -half]).astype(float), order=1)
         onward = jax.lax.cond(close & ~jnp.isnan(offset), resampled, lambda same, _: same, after, offset)
-        return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), (after.z, after.log_weight)
+        return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), after
 
     return jax.lax.scan(stride, walkers, (run, halves, closes, offsets))
 
@@ -57,20 +57,22 @@ class Particles(NamedTuple):
         return np.take_along_axis(self.z, chosen[:, None], axis=2)
 
 
-def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int]) -> Particles:
+def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int]) -> Walkers:
+    """On each row."""
     proposal, theta = mode.proposal, mode.pilot
     scheme, tape = proposal.scheme, proposal.tape
     halves, walkers = tape.noise(scheme, PARTICLES // 2, key), Walkers.blank(scheme.size, PARTICLES)
-    z, logs = np.empty((len(tape.ends), scheme.size, PARTICLES)), np.empty((len(tape.ends), PARTICLES))
+    table = Walkers.blank(scheme.size, PARTICLES, len(tape.ends))
     for k, ((policy, _), _) in proposal.policies(theta, np.ones(len(theta), bool), sight).items():
         (owner, *data), (rows, places) = tape.chunk((tape.owner, halves, closes, offsets), k), tape.at_ends(k)
         walkers, found = _particles(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
-        z[rows], logs[rows] = (np.asarray(part)[places] for part in found)
-    return Particles(z, logs)
+        for column, part in zip(table, found, strict=True):
+            column[rows] = np.asarray(part)[places]
+    return table
 
 
-def whole_draws(mode: Mode, key: Sequence[int]) -> Particles:
-    """As the estimator makes them, with the log weight of each row alone."""
+def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
+    """As the estimator makes them, on each row, with the log weight of that row alone."""
     ends = mode.tape.strides.ends
     return _run(mode, None, ends, np.full(len(ends), np.nan), key)
 
@@ -78,8 +80,9 @@ def whole_draws(mode: Mode, key: Sequence[int]) -> Particles:
 @np.errstate(invalid="ignore")
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    (z, logs), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
-    return Particles(z, window_logs(logs, usable(logs), *windows_around(begins, mode.memory + 1)))
+    (z, _, logs, entries), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
+    starts, stops = windows_around(begins, mode.memory + 1)
+    return Particles(z, window_logs(logs, usable(logs), starts, stops) + at_entry(entries, starts, begins))
 
 
 def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
@@ -91,5 +94,5 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
     offsets = np.random.default_rng([*key, 1]).random(len(closes))
-    z, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
+    z, _, logs, _ = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
     return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

@@ -44,6 +44,11 @@ def window_sums(table: Any, starts: Host, stops: Any, xp: ModuleType = np) -> An
     return running[stops] - running[starts]
 
 
+def at_entry(entries: Any, starts: Host, begins: Host) -> Any:
+    """Those of the row before each window. One that begins with its series has none."""
+    return (entries[starts - 1].T * (1.0 * ~begins[starts])).T
+
+
 def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
     """Each draw's log weight over these windows. One that was lost there has −∞."""
     total, lost = (window_sums(part, starts, stops, xp) for part in (xp.where(kept, log_weights, 0.0), 1.0 * ~kept))
@@ -65,11 +70,15 @@ class Sums(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, table: Float[Host, "rows 1+params draws"], starts: Host) -> "Sums":
+    def of(cls, table: Float[Host, "rows 1+params draws"], entries: Host, starts: Host) -> "Sums":
+        """`entries` has the shape of the table, and is as from `at_entry`."""
         kept, stops = usable(table[:, 0]) & np.isfinite(table).all(axis=1), with_and_without(starts)
-        logs = window_logs(table[:, 0], kept, starts, stops)
+        logs = window_logs(table[:, 0], kept, starts, stops) + entries[:, 0]
         top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
-        weights, slopes = np.exp(logs - top[..., None]), window_sums(np.where(kept[:, None], table, 0.0), starts, stops)
+        weights = np.exp(logs - top[..., None])
+        slopes = window_sums(np.where(kept[:, None], table, 0.0), starts, stops) + np.where(
+            np.isfinite(entries), entries, 0.0
+        )
         slopes[:, :, 0] = 1.0
         in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
         own = np.where(kept, table[:, 0], -np.inf)
