@@ -9,6 +9,7 @@ from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import ModelError, warn
+from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.particles import Particles, filtered, smoothed
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
@@ -27,7 +28,7 @@ def _draws(
     system: System, theta: Host, seen: Observations, course: Course, kind: Callable[..., Particles]
 ) -> Particles:
     """On the finest of the tapes that a fit would take. Their key is fixed, so a result always shows the same laws."""
-    mode = modes_within(system, [seen], course, theta[None], MC_TOL)[-1]
+    mode = modes_within(Pilot(system, [seen], theta[None]), course, MC_TOL)[-1]
     count = int(np.clip(_MOST_ROWS // len(course.counts), 1, _RUNS))
     runs = [kind(mode, (k,)) for k in range(count)]
     with np.errstate(divide="ignore"):

@@ -9,7 +9,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -224,6 +224,10 @@ class LogDensity(ABC):
         """Any check at the maximum besides that of the numerical error, which has been measured."""
         return Review()
 
+    def hints(self) -> Sequence[Any]:
+        """For a density that serves all problems: something of each that the next round may start from."""
+        return ()
+
     def stopping(self, usual: Stopping) -> Stopping:
         """The optimiser's rule for stopping, adapted to the cost and the smoothness of this density."""
         return usual
@@ -257,6 +261,11 @@ class LogDensity(ABC):
     def costs(self) -> Host | float:
         """About the milliseconds of one evaluation of each problem. It is 0 where there is no numerical error."""
         return 0.0
+
+    @property
+    def evaluations_a_step(self) -> float:
+        """Of the optimiser, on average. Some steps also read the curvature."""
+        return 2.0
 
     @property
     def patience(self) -> float:

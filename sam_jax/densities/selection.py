@@ -5,9 +5,10 @@ serves within the tolerance. `rules` holds the library's own.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -39,6 +40,7 @@ class Effort(NamedTuple):
     boost: Int[Host, " transitions"]
     rounds: int = 0
     redraws: int = 0  # How many of the rounds a Monte Carlo density asked for.
+    hints: Sequence[Any] = ()  # For each problem or for none, as from `LogDensity.hints`.
 
     @classmethod
     def first(cls, batch: Batch, level: int = 0) -> Self:
@@ -48,7 +50,11 @@ class Effort(NamedTuple):
     def only(self, problems: Mask, batch: Batch) -> Self:
         rows = problems[batch.owner]
         return self._replace(
-            level=self.level[problems], spent=self.spent[problems], draws=self.draws[rows], boost=self.boost[rows]
+            level=self.level[problems],
+            spent=self.spent[problems],
+            draws=self.draws[rows],
+            boost=self.boost[rows],
+            hints=[*itertools.compress(self.hints, problems)],
         )
 
 

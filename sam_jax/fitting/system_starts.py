@@ -20,6 +20,7 @@ from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import Evaluation, scatter
 from sam_jax.optimize.newton import Status, Stopping, newton
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
 _CANDIDATES = 4 * LANES  # So many are screened, and a lane's worth of the best climb.
@@ -99,7 +100,9 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     table = structure.entries(system._parts, system._edges)
     space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
-        theta, value, arrived = _climbs(scoring, lambda: _candidates(system, seen, space, known, rng), table, space)
+        theta, value, arrived, width = _climbs(
+            scoring, lambda: _candidates(system, seen, space, known, rng), table, space
+        )
         if finer is None or abs(finer.evaluate(theta[[np.argmax(value)]], one).value[0] - value.max()) < _BORNE_OUT:
             break
     if not np.isfinite(value.max()):
@@ -109,7 +112,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
             "a start."
         )
     theta, kept = _upright(system, theta, space), [int(np.argmax(value))]
-    z = space.to_z(theta)
+    z, arrived = space.to_z(theta), arrived & ~(width > system._row_of(SCOUTS).ridge)
     for k in np.argsort(-value).tolist():
         # Two rates may swap with no change in the likelihood, so equal maxima can be distinct.
         apart = (np.abs(z[k] - z[kept]) > _APART * np.where(space.logarithmic, 1.0, np.abs(z[kept]))).sum(axis=1) > 1
@@ -121,16 +124,17 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
 def _climbs(
     scoring: Scoring, candidates: Callable[[], Theta], table: structure.Entries, space: Space
 ) -> tuple[Host, ...]:
-    """Where each ended, the log-likelihood there, and whether that is a maximum."""
-    reached, stop = list[tuple[Theta, Host, Host]](), _STOPPING._replace(settled=_enough_agree)
+    """Where each ended, ℓ there, whether that is a maximum, and the largest error of a logarithm."""
+    reached, stop = list[tuple[Theta, Host, Host, Host]](), _STOPPING._replace(settled=_enough_agree)
     for _ in range(_ROUNDS):
         starts = _screened(scoring, candidates(), table, space)
         ends, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
-        reached.append((ends.theta, np.where(ends.finite, ends.value, -np.inf), status == Status.CONVERGED))
-        theta, value, arrived = map(np.concatenate, zip(*reached, strict=True))
+        width = (Quadratic(*in_coordinates(ends, space), space).errors * space.logarithmic).max(axis=1)
+        reached.append((ends.theta, np.where(ends.finite, ends.value, -np.inf), status == Status.CONVERGED, width))
+        theta, value, arrived, width = map(np.concatenate, zip(*reached, strict=True))
         if np.isfinite(value.max()) and (value > value.max() - _TIE).sum() > 1:
             break
-    return theta, value, arrived
+    return theta, value, arrived, width
 
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:

@@ -70,7 +70,10 @@ class GroupedLikelihood:
             return -least(-each.staleness(_of_groups(theta, self._positions), active[self._fit]))
 
         return each._replace(
-            tolerance=least(each.tolerance), allowed=least(each.allowed), staleness=each.staleness and staleness
+            tolerance=least(each.tolerance),
+            slack=least(each.slack),
+            allowed=least(each.allowed),
+            staleness=each.staleness and staleness,
         )
 
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:

@@ -30,7 +30,7 @@ _FEWEST_STEPS = 15  # A round gets so many steps, however little time is left.
 _FEWEST_SLOW_STEPS = 3  # Or as few as this, where those would take more than the whole patience.
 
 _LONG = 7000  # A density's patience grows by its own size with each so many transitions.
-_EVALUATIONS_A_STEP = 2  # On average, since some steps also read the curvature.
+_LEAST_STEP_COST = 2.0  # In milliseconds, which the optimiser itself takes.
 _STALL_COST = 2  # A round that stalls counts this many times over, since the next one will most likely stall too.
 
 _LOST = 1.2  # The staleness of a plan that has lost a density: two more steps are taken, and the round ends.
@@ -66,7 +66,7 @@ class Plan:
         selection = select_densities(rules, task, theta, tolerances(task), self._effort, space)
         self.densities, self.refusals, self._obstacles = selection.densities, selection.refusals, selection.obstacles
         self.costs = functools.reduce(np.add, (density.costs for density in self.densities), np.zeros(len(theta)))
-        self._fit_costs = task.per_fit(self.costs)
+        self._step_costs = task.per_fit(self.costs) * max((one.evaluations_a_step for one in self.densities), default=0)
         self._lost = np.zeros(len(theta), bool)
 
     @cached_property
@@ -138,7 +138,7 @@ class Plan:
         stop = functools.reduce(lambda stop, density: density.stopping(stop), self.densities, usual)
         if not self.costs.any():
             return stop
-        step_cost = np.maximum(self._fit_costs, 1.0) * _EVALUATIONS_A_STEP
+        step_cost = np.maximum(self._step_costs, _LEAST_STEP_COST)
         fewest = np.clip(self._patience / step_cost, _FEWEST_SLOW_STEPS, _FEWEST_STEPS)
         steps = np.clip(self._time_left / step_cost, fewest, stop.max_steps)
         steps[[*self._obstacles]] = _FEWEST_STEPS  # Steps towards an obstacle fail, and slowly.
@@ -168,8 +168,9 @@ class Plan:
         steps = (1 + maximum.optimum.steps) * np.where(stalled, _STALL_COST, 1)
         effort = effort._replace(
             level=np.minimum(effort.level + (inaccurate & stayed), _MOST_LEVELS),
-            spent=effort.spent + _EVALUATIONS_A_STEP * self._fit_costs * steps,
+            spent=effort.spent + self._step_costs * steps,
             rounds=effort.rounds + 1,
+            hints=[hint for density in self.densities for hint in density.hints()],
         )
         for density, review in reviews:
             if review.redraw is not None and (asked := review.redraw.problems & ~moved & ~self._exhausted).any():

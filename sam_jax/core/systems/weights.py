@@ -13,7 +13,7 @@ import numpy as np
 
 from sam_jax._types import Array, Carry
 from sam_jax.core.systems.offsets import offsets
-from sam_jax.core.systems.policy import Frozen, Outlook, Policy
+from sam_jax.core.systems.policy import Frozen, Policy
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.models.systems.coordinates import Vector
 from sam_jax.numerics.linear_flow import image
@@ -21,7 +21,6 @@ from sam_jax.numerics.small import eliminated
 from sam_jax.runtime.derivatives import forward_scores
 
 _SEARCH_STEPS = 3  # Newton's steps towards the pinned columns, of which no derivative is taken.
-_ASTRAY = 3.0  # A draw has strayed if the quadratic part of its ψ is so far above the most that its mean can be.
 _MET = 1e-4  # They are met once they miss by less than so many of their standard deviations.
 
 
@@ -31,11 +30,10 @@ class Walkers(NamedTuple):
     z: Any
     psi: Any
     log_weight: Any  # Since it was last read. It is NaN for a draw that was lost meanwhile, and put back on the path.
-    entry: Any  # The log weight with which it would enter a window of rows here. That is 0 unless it has strayed.
 
     @classmethod
     def blank(cls, size: int, draws: int, *before: int) -> "Walkers":
-        return cls(np.zeros((*before, size, draws)), *np.zeros((3, *before, draws)))
+        return cls(np.zeros((*before, size, draws)), *np.zeros((2, *before, draws)))
 
 
 def _times(matrix: Array, columns: Array) -> Array:
@@ -77,7 +75,7 @@ def _pinned(scheme: Scheme, order: int, theta: Array, z: Array, kicks: Array, st
 
 
 def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tuple[Array, Array, Array]:
-    """Over one stride: the ends, δ there, and the logs of the weights without the ψ."""
+    """Over one stride: the ends, ψ there, and the logs of the weights without the ψ."""
     (theta, stride, frozen, policy), zero = now, jnp.zeros(z.shape[1])
     if scheme.pinned:
         eta -= _times(policy.pins.T @ policy.pins, eta)
@@ -95,51 +93,38 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     of_one = jax.vmap(lambda end: scheme.log_density(scheme.arguments(theta, end, stride), stride))
     log_density = jax.lax.cond(stride.ends, lambda: of_one([*end]), lambda: zero)
     ratio = policy.constant + (eta * eta - scheme.precision(stride)[:, None] * kicks * kicks).sum(axis=0) / 2
-    return end, offsets(end, frozen.end, policy.noise_slopes), ratio + log_density - log_jacobian
-
-
-def _entry(delta: Array, outlook: Outlook) -> Array:
-    """Far from the frozen path ψ is much too large, and a window that began there would be all one draw's.
-
-    The law at a window's start is forgotten by its end, so such draws may be faded out.
-    """
-    excess = jnp.maximum((_times(outlook.V, delta) * delta).sum(axis=0) / 2 - len(delta) / 2 - _ASTRAY, 0.0)
-    return -2 * excess**2 / (1 + excess)
+    return end, policy.outlook.at(offsets(end, frozen.end, policy.noise_slopes)), ratio + log_density - log_jacobian
 
 
 def walked(
     scheme: Scheme, walkers: Walkers, now: tuple[Array, Stride, Frozen, Policy], eta: Array, order: int
 ) -> Walkers:
     """Over one stride. `order` is that of the derivatives that will be taken. Past 1, reverse mode is safe too."""
-    _, stride, frozen, policy = now
+    _, stride, frozen, _ = now
     z = jnp.where(stride.begins, frozen.start[:, None], walkers.z)
 
     def advanced(now: Any, z: Array, eta: Array) -> tuple[Array, Array, Array, Array]:
-        end, delta, ratio = _advanced(scheme, order, now, z, eta)
-        return end, delta, ratio, jnp.isfinite(ratio + (delta**4).sum(axis=0))
+        end, psi, ratio = _advanced(scheme, order, now, z, eta)
+        return end, psi, ratio, jnp.isfinite(psi + ratio)
 
     kept: Any = True
     if order > 1:  # Reverse mode multiplies the slopes of a lost draw by 0, and they are NaN.
         kept = advanced(*jax.lax.stop_gradient((now, z, eta)))[-1]
         z, eta = jnp.where(kept, z, frozen.start[:, None]), jnp.where(kept, eta, 0.0)
-    end, delta, ratio, finite = advanced(now, z, eta)
-    kept = kept & finite
-    delta = jnp.where(kept, delta, 0.0)
-    psi = policy.outlook.at(delta)
-    gain = jnp.where(kept, ratio - psi, np.nan) + jnp.where(stride.begins, 0.0, walkers.psi + walkers.log_weight)
-    entry = jax.lax.cond(stride.ends, _entry, lambda *_: jnp.zeros_like(psi), delta, policy.outlook)
-    return Walkers(jnp.where(kept, end, frozen.end[:, None]), psi, gain, entry)
+    end, psi, ratio, finite = advanced(now, z, eta)
+    gain, kept = ratio - psi + jnp.where(stride.begins, 0.0, walkers.psi), kept & finite
+    log_weight = jnp.where(stride.begins, 0.0, walkers.log_weight) + jnp.where(kept, gain, np.nan)
+    return Walkers(jnp.where(kept, end, frozen.end[:, None]), jnp.where(kept, psi, 0.0), log_weight)
 
 
 def row_weights(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, order: int) -> tuple[Walkers, Array]:
-    """Over a `run` of strides. Where a stride ends a row, it gives the log weights of that row, and the entries.
+    """Over a `run` of strides. Where a stride ends a row, it gives the log weights of that row.
 
     `halves` has the first half of the draws of η, and the second half mirrors it.
     """
 
     def stride(walkers: Walkers, now: Any) -> tuple[Carry, Array]:
         after = walked(scheme, walkers, now[0], jnp.hstack([now[1], -now[1]]).astype(walkers.z.dtype), order)
-        onward = after._replace(log_weight=jnp.where(now[0][1].ends, 0.0, after.log_weight))
-        return onward, jnp.stack([after.log_weight, after.entry])
+        return after._replace(log_weight=jnp.where(now[0][1].ends, 0.0, after.log_weight)), after.log_weight
 
     return jax.lax.scan(jax.checkpoint(stride) if order > 1 else stride, walkers, (run, halves))

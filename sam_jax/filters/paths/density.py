@@ -1,16 +1,19 @@
 """The estimator over whole paths in a fit: the choice of its strides and draws, and the checks of both."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.densities.base import PATIENCE, Redraw, Review, RoundEnd
+from sam_jax.densities.base import MC_TOL, PATIENCE, Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Selection
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
+from sam_jax.filters.paths.guesses import Pilot
+from sam_jax.filters.paths.modes import Track
 from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
@@ -27,8 +30,8 @@ _STAGE = 400  # This keeps the random numbers apart from those of other densitie
 
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
 _MOST_BLOCKS = 64
-_MOST_WORK = 20_000.0  # In milliseconds of one evaluation. Past the usual blocks, the draws grow no further.
-_MOST_WORK_FOR_LLF = 4000.0  # The same where the estimate is precise enough, and only ℓ is not.
+_STEPS_A_ROUND = 3  # Past the usual blocks, the draws grow no further than the patience allows for so many steps.
+_MOST_WORK_FOR_LLF = 2500.0  # Where only ℓ is not precise enough, no further than this many milliseconds an evaluation.
 _MOST_REDRAWS = 5
 _MOST_GROWTH = 2  # Past that work, one round multiplies the draws by no more than this.
 _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
@@ -36,6 +39,7 @@ _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`
 _LONG = 500  # In a longer series that aim grows as the root of the rows, so that the work grows in proportion.
 
 _NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
+_LAST_STEP = 0.02  # A later one ends so near, and takes the last step without another evaluation.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
 _SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
@@ -43,7 +47,12 @@ _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _DOUBTFUL_GROWTH = 4.0  # By this factor.
 _MISSED = 0.5  # With more doubt, or with a blind filter that is surely higher by more, ℓ is not vouched for.
 
-_EVALUATIONS = 30  # A fit may spend as much as so many evaluations on the usual blocks cost.
+_HOPELESS = 10.0  # No number of draws cures this much.
+_HOPELESS_STEPS = 5  # A first round gets so many steps to leave such a place, and a later one none.
+
+_EVALUATIONS = 40  # A fit may spend as much as so many evaluations on the usual blocks cost.
+_USUAL_FINENESS = 2  # Finer tapes than this get no more time, or a climb towards a stiff system would never end.
+_MOST_PATIENCE = 10.0  # A smaller `mc_tol` multiplies the time that is allowed by up to this.
 _NAMED = 3  # A warning names so many rows.
 
 
@@ -54,6 +63,19 @@ class PathDensity(PathTerms):
     searching: bool
     boost: int
     redraws: int
+    free: Mask  # Whether each parameter moves.
+
+    @property
+    def feasible(self) -> Mask:
+        return np.isfinite(sum(mode.laplace for mode in self.estimator.modes))
+
+    @property
+    def _growth(self) -> Host:
+        return np.maximum(self.task.per_fit(self.task.batch.sizes) / _LONG, 1.0)
+
+    def _doubt(self, estimate: Estimate) -> Host:
+        """Of each problem, on the scale of a short series."""
+        return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
 
     def _too_coarse(self, maximum: RoundEnd, wanted: Mask) -> Mask:
         """Whether finer strides surely change ℓ or the estimate by more than the tolerance."""
@@ -83,19 +105,18 @@ class PathDensity(PathTerms):
         if not (wanted := np.isfinite(at.value) & (numerical_error > 0)).any():
             return Review(finest=True)
         here, aim = self._estimate(at.theta, wanted), _LLF_SHARE * task.llf_tol
-        doubts, growth = self._by_transition(here.doubt)[0], np.maximum(task.per_fit(task.batch.sizes) / _LONG, 1.0)
-        doubt = task.batch.total(doubts) / growth**0.5
+        doubts, doubt = self._by_transition(here.doubt)[0], self._doubt(here)
+        hopeful = wanted & (doubt < _HOPELESS)
         of_estimate = np.fmax(
             maximum.errors.shortfall(task.mc_tol) * maximum.errors.converged, _DOUBTFUL_GROWTH * (doubt > _DOUBTFUL)
         )
         needed = max(
-            self._blocks_for(of_estimate[wanted], _MOST_WORK),
-            self._blocks_for((task.per_fit(at.variance) / aim**2 / growth)[wanted], _MOST_WORK_FOR_LLF),
+            self._blocks_for(of_estimate[hopeful], self.patience / _STEPS_A_ROUND / self.evaluations_a_step),
+            self._blocks_for((task.per_fit(at.variance) / aim**2 / self._growth)[hopeful], _MOST_WORK_FOR_LLF),
         )
-        coarse = self._too_coarse(maximum, wanted) & (not self.searching and self.boost < _MOST_BOOSTS)
-        again = wanted & (
-            self.searching | (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > _STAYED)
-        )
+        coarse = hopeful & self._too_coarse(maximum, wanted) & (not self.searching and self.boost < _MOST_BOOSTS)
+        more = (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > _STAYED)
+        again = wanted if self.searching else hopeful & more
         again, redraw = task.together(again) & (self.redraws < _MOST_REDRAWS), None
         if again.any():
             each = np.ones(len(self.rows), int)
@@ -112,7 +133,7 @@ class PathDensity(PathTerms):
 
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
-        blocks, factor = self.estimator.blocks, np.nan_to_num(shortfall).max()
+        blocks, factor = self.estimator.blocks, np.nan_to_num(shortfall).max(initial=0.0)
         most = min(2 * _USUAL_BLOCKS if self.searching else _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
         most = min(most, max(_MOST_GROWTH * blocks, _USUAL_BLOCKS, _MOST_WORK_FOR_LLF // self._work))
         return max(blocks, int(min(np.ceil(_MARGIN * blocks * factor), most))) if factor > 1 else blocks
@@ -136,9 +157,31 @@ class PathDensity(PathTerms):
             "observed column. For one state, sam.Latent serves such data."
         )
 
+    def hints(self) -> Sequence[Track]:
+        return self.estimator.modes[1].tracks()
+
+    @np.errstate(all="ignore")
+    def _noise(self, here: Estimate) -> Host:
+        """About the Monte Carlo error of the distance to the maximum, in standard errors."""
+        batch = self.task.batch
+        scores, noise = self._by_transition(here.value)[1:], np.zeros(len(batch))
+        for k in np.flatnonzero(np.isfinite(here.covariance).all(axis=(1, 2))).tolist():
+            own, influence = scores[self.free, batch.rows(k)], here.influence[k, 1:][self.free]
+            if np.isfinite(sizes := np.linalg.norm(own, axis=1, keepdims=True) + 1e-300).all():
+                noise[k] = np.linalg.norm(np.linalg.lstsq(own / sizes, influence / sizes)[0])
+        return noise
+
     def stopping(self, usual: Stopping) -> Stopping:
-        stop = usual._replace(prompt=True, slack=_NEAR_ENOUGH / 2)
-        return stop._replace(tolerance=_NEAR_ENOUGH, slack=_STAYED, rough=True) if self.searching else stop
+        if not self.feasible.any():
+            return usual
+        here = self._estimate(self.finest.pilot, self.feasible)
+        hopeless, steps = not (self._doubt(here) < _HOPELESS).any(), _HOPELESS_STEPS * self.searching
+        stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps if hopeless else usual.max_steps)
+        # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
+        least = _NEAR_ENOUGH if self.searching else _LAST_STEP
+        tolerance = np.clip(self._noise(here), least, _STAYED)
+        slack = np.maximum(_STAYED if self.searching else _NEAR_ENOUGH / 2, 2 * tolerance)
+        return stop._replace(tolerance=tolerance, slack=slack)
 
     @cached_property
     def _space(self) -> Space:
@@ -152,7 +195,9 @@ class PathDensity(PathTerms):
 
     @property
     def patience(self) -> float:
-        return max(PATIENCE, _EVALUATIONS * _USUAL_BLOCKS * self._work)
+        blocks = max(_USUAL_BLOCKS, 0 if self.task.draws is None else self.estimator.blocks)
+        work = blocks * self._work * min(_USUAL_FINENESS / self.estimator.modes[0].tape.fineness, 1.0)
+        return max(PATIENCE, _EVALUATIONS * work) * float(np.clip((MC_TOL / self.task.mc_tol) ** 2, 1, _MOST_PATIENCE))
 
     @property
     def lenience(self) -> float:
@@ -163,10 +208,11 @@ def whole_paths(selection: Selection) -> None:
     """The rule that gives every transition to this estimator."""
     task, effort, space = selection.task, selection.effort, selection.space
     system, members = require_system(task.model), task.batch.members
-    searching, boost = bool(space is not None and space.free.any() and not effort.rounds), int(effort.boost.max())
+    free = np.zeros(selection.theta.shape[1], bool) if space is None else space.free
+    searching, boost = bool(free.any() and not effort.rounds), int(effort.boost.max())
     course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
     tolerance = _LENIENCE * selection.tolerance * (_AT_FIRST if searching else 1.0)
-    coarse, fine, finest = modes_within(system, members, course, selection.theta, tolerance, boost)
+    coarse, fine, finest = modes_within(Pilot(system, members, selection.theta, effort.hints), course, tolerance, boost)
     for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
         selection.refusals[k] = ModelError(
             "At these parameters no path of the system passes near the data. It may explode between rows, start "
@@ -177,5 +223,5 @@ def whole_paths(selection: Selection) -> None:
     key = (*task.key, _STAGE, task.stage + effort.redraws)
     estimator = Estimator((coarse, fine), fine.memory << boost, -(-draws // BLOCK), key)
     selection.take(
-        PathDensity(task, np.arange(len(selection.open)), estimator, finest, searching, boost, effort.redraws)
+        PathDensity(task, np.arange(len(selection.open)), estimator, finest, searching, boost, effort.redraws, free)
     )

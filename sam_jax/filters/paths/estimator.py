@@ -87,11 +87,11 @@ class Estimator:
                 self._noise[proposal.tape.fineness, block] = halves
         return halves
 
-    def _sums(self, theta: Theta, job: tuple[tuple[Proposal, Policies], int]) -> Sums:
-        ((proposal, found), block), params = job, theta.shape[1]
+    def _sums(self, theta: Theta, job: tuple[tuple[Proposal, Policies, Host], int]) -> Sums:
+        ((proposal, found, heights), block), params = job, theta.shape[1]
         scheme, tape, halves = proposal.scheme, proposal.tape, self._halves(proposal, block)
         walkers, slopes = Walkers.blank(scheme.size, BLOCK), Walkers.blank(scheme.size, BLOCK, params)
-        table = np.zeros((len(tape.ends), 1 + params, 2, BLOCK))
+        table = np.zeros((len(tape.ends), 1 + params, BLOCK))
         for k, (values, tangents) in found.items():
             (owner, noise), (rows, places) = tape.chunk((tape.owner, halves), k), tape.at_ends(k)
             data = tape.chunks[k], proposal.chunks[k]
@@ -99,18 +99,23 @@ class Estimator:
                 scheme, theta[owner], (walkers, values[0]), (slopes, tangents[0]), data, noise
             )
             table[rows, 0], table[rows, 1:] = np.asarray(logs)[places], np.asarray(scores)[:, places].swapaxes(0, 1)
-        return Sums.of(table[:, :, 0], at_entry(table[:, :, 1], self._starts, self.course.gaps.begins), self._starts)
+        return Sums.of(table, heights, self._starts, self.course.gaps.begins)
 
     @np.errstate(all="ignore")
     def estimate(self, theta: Theta, active: Mask, blocks: int | None = None) -> Estimate:
         """From the first so many blocks. The value of a row that counts is the log of its predictive density."""
         course, blocks = self.course, blocks or self.blocks
-        found = [*overlapped(lambda mode: (mode.proposal, mode.proposal.policies(theta, active)), self.modes)]
+
+        def policies_of(mode: Mode) -> tuple[Proposal, Policies, Host]:
+            found = mode.proposal.policies(theta, active)
+            return mode.proposal, found, mode.proposal.heights(found)
+
+        found = [*overlapped(policies_of, self.modes)]
         sums = overlapped(functools.partial(self._sums, theta), [*itertools.product(found, range(blocks))])
         levels = [row_terms(itertools.islice(sums, blocks)) for _ in found]
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
-        proposal, coarse = found[0]
+        proposal, coarse, _ = found[0]
         unseen = proposal.look(coarse, theta.shape[1]).unseen[proposal.tape.ends]
         inner = course.counts & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
@@ -125,15 +130,16 @@ class Estimator:
         def on(proposal: Proposal, theta: Array) -> Array:
             scheme, tape, each = proposal.scheme, proposal.tape, jnp.asarray(theta)[proposal.tape.owner]
             nothing = Outlook(jnp.zeros((scheme.size,) * 2), jnp.zeros(scheme.size))
-            policy = policies(scheme, each, nothing, tape.strides, proposal.frozen, proposal.full_sight)[1][0]
+            policy, linear = policies(scheme, each, nothing, tape.strides, proposal.frozen, proposal.full_sight)[1]
             halves = np.concatenate([self._halves(proposal, block) for block in range(self.blocks)], axis=-1)
             walkers, run = (
                 Walkers.blank(scheme.size, self.blocks * BLOCK),
                 (each, tape.strides, proposal.frozen, policy),
             )
-            table, entries = row_weights(scheme, walkers, run, halves, order=2)[1][tape.ends].swapaxes(0, 1)
+            table = row_weights(scheme, walkers, run, halves, order=2)[1][tape.ends]
             logs = window_logs(table, usable(jax.lax.stop_gradient(table), jnp), self._starts, stops, jnp)
-            logs += at_entry(entries, self._starts, course.gaps.begins)[None]
+            heights = jax.ops.segment_sum(linear.height, tape.row, len(table))
+            logs += at_entry(table - heights[:, None], self._starts, course.gaps.begins, jnp)[0][None]
             means = jax.nn.logsumexp(logs, axis=-1)
             few = jax.lax.stop_gradient(2 * means[0] - jax.nn.logsumexp(2 * logs[0], axis=-1)) < np.log(FEW)
             total, degenerate = (

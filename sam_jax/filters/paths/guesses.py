@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.filters.paths.extended import first_guess
-from sam_jax.filters.paths.modes import FOUND, Mode
+from sam_jax.filters.paths.modes import FOUND, Mode, Track
 from sam_jax.filters.paths.particles import filtered
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.tape import Course, Tape
@@ -29,8 +30,18 @@ _UNSETTLED = (
 _LOWEST = -1e6  # The height of a row that is not finite.
 
 
-def first_mode(system: System, members: Sequence[Observations], tape: Tape, theta: Theta) -> Mode:
-    """From the extended filter's path. If that filter lost the track, two other paths are tried as well."""
+class Pilot(NamedTuple):
+    """Where the paths of some problems are wanted."""
+
+    system: System
+    members: Sequence[Observations]
+    theta: Theta
+    earlier: Sequence[Track] = ()  # Those of the round before, if there was one.
+
+
+def first_mode(pilot: Pilot, tape: Tape) -> Mode:
+    """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
+    system, members, theta, earlier = pilot
     parts, edges = system._parts, system._edges
     scheme, sizes = Scheme(parts, traits(parts, edges)), np.empty((len(theta), len(parts.states)))
     for seen in dict.fromkeys(members):
@@ -45,6 +56,9 @@ def first_mode(system: System, members: Sequence[Observations], tape: Tape, thet
         return Mode.near(Proposal(scheme, tape, z, kicks), theta)
 
     mode = from_path(guess.z)
+    if len(earlier):
+        places = tape.places
+        mode = _spliced(mode, from_path(np.vstack([one.at(places[tape.owner == k]) for k, one in enumerate(earlier)])))
     if guess.surprised or (mode.unsettled[tape.course.sign > 0] > FOUND).any():
         mode = _spliced(mode, from_path(guess.pliant))
         if mode.memory:
@@ -67,7 +81,7 @@ def _particles_path(mode: Mode) -> Host:
     """The mode, bent through the means of a particle filter that knows nothing of it."""
     z, ends, found = mode.proposal.z, mode.tape.ends, filtered(mode, (0,), blind=True)
     gaps = np.nan_to_num((found.z * found.shares[:, None]).sum(axis=2) - z[ends])
-    return z + np.column_stack([np.interp(np.arange(len(z)), ends, gap) for gap in gaps.T])
+    return z + Track(ends, gaps).at(np.arange(len(z)))
 
 
 @np.errstate(all="ignore")

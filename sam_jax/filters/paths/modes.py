@@ -16,13 +16,23 @@ FOUND = 1.0  # A path that would still move by more standard deviations than thi
 
 _MOST_STEPS = 40
 _NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
-_MOST_FAILURES = 6  # Or once so many steps in a row have led where the system is not finite.
+_MOST_IDLE = 10  # Or once so many steps in a row have come no nearer than an earlier one.
 _NEIGHBOURS = 2  # So many rows on each side have a say in the length of a row's step.
 _LEAST_SHARE = 0.05  # Of the full step, unless that would leave the region where the system is nearly linear.
 _MOST_GROWTH = 2.0  # Of that share, from one step to the next.
 _VAST = 1e6  # A larger number would swamp the running sums over rows.
 
 _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
+
+
+class Track(NamedTuple):
+    """One problem's path, in a form that suits any tape."""
+
+    places: Host  # As in `Tape`.
+    z: Host
+
+    def at(self, places: Host) -> Host:
+        return np.column_stack([np.interp(places, self.places, state) for state in self.z.T])
 
 
 class _Point(NamedTuple):
@@ -63,9 +73,9 @@ class Mode:
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
         spread = np.nanstd(here.z, axis=0) + np.sqrt(np.nanmean(sum(here.variances(best.look)), axis=0))
         reach = np.where(here.scheme.parts.bounded, 1.0, spread)
-        last, share, failures = best, np.ones(len(series)), np.zeros(len(firsts), int)
+        last, share, (failures, idle) = best, np.ones(len(series)), np.zeros((2, len(firsts)))
         for _ in range(_MOST_STEPS):
-            if not (moving := (least > _NEAR) & (failures < _MOST_FAILURES)).any():
+            if not (moving := (least > _NEAR) & (idle < _MOST_IDLE)).any():
                 break
             excess = _nearby(tape, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
             taken = np.minimum(share, 1 / (1 + excess)) / 2.0 ** failures[series] * moving[series]
@@ -75,7 +85,8 @@ class Mode:
             finite, better = moving & np.isfinite(distance), moving & (distance < least)
             share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
             last, best = select(finite[series], trial, last), select(better[series], trial, best)
-            least, failures = np.where(better, distance, least), np.where(finite, 0, failures + moving)
+            failures, idle = np.where(finite, 0, failures + 1), np.where(better, 0, idle + 1)
+            least = np.where(better, distance, least)
         return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)
 
     def finer(self) -> "Mode":
@@ -87,6 +98,11 @@ class Mode:
         kicks = tape.split_kicks(coarse.scheme, coarse.kicks, None)
         return Mode.near(Proposal(coarse.scheme, tape.finer, z, kicks, coarse.tilts), self.pilot)
 
+    def tracks(self) -> list[Track]:
+        """One for each problem."""
+        ends = np.flatnonzero(np.diff(self.tape.owner)) + 1
+        return [*map(Track, np.split(self.tape.places, ends), np.split(self.proposal.z, ends))]
+
     @property
     def heights(self) -> Host:
         """Each row's part of Laplace's approximation."""
@@ -97,7 +113,7 @@ class Mode:
     def unsettled(self) -> Host:
         """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
         moves = np.nan_to_num(np.abs(_moves(self.proposal, self.look)).max(axis=1), nan=np.inf, posinf=np.inf)
-        return np.maximum.reduceat(moves, np.append(0, self.tape.ends[:-1] + 1))
+        return np.maximum.reduceat(moves, self.tape.firsts)
 
     @property
     def settled(self) -> Mask:

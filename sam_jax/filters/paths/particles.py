@@ -80,9 +80,10 @@ def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
 @np.errstate(invalid="ignore")
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    (z, _, logs, entries), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
+    (z, _, logs), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
     starts, stops = windows_around(begins, mode.memory + 1)
-    return Particles(z, window_logs(logs, usable(logs), starts, stops) + at_entry(entries, starts, begins))
+    entry = at_entry(logs - mode.heights[:, None], starts, begins)[0]
+    return Particles(z, window_logs(logs, usable(logs), starts, stops) + entry)
 
 
 def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
@@ -94,5 +95,5 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
     offsets = np.random.default_rng([*key, 1]).random(len(closes))
-    z, _, logs, _ = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
+    z, _, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
     return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

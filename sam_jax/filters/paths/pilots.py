@@ -4,15 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sam_jax._types import Host, Theta
-from sam_jax.data.observations import Observations
+from sam_jax._types import Host
 from sam_jax.filters.paths.estimator import RICHARDSON
-from sam_jax.filters.paths.guesses import first_mode
+from sam_jax.filters.paths.guesses import Pilot, first_mode
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import PARTICLES
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.paths.tilts import centred
-from sam_jax.models.systems.system import System
 
 _FINEST = 32  # Of the coarser tape that a pilot may ask for.
 _FINEST_FIRST = 16  # The path is found afresh on tapes up to this fineness, until the scheme is stable.
@@ -35,11 +33,11 @@ def _error(modes: Sequence[Mode]) -> Host:
     return 2 * np.abs(RICHARDSON @ _changes(modes))
 
 
-def _stable(system: System, members: Sequence[Observations], course: Course, theta: Theta) -> list[Mode]:
+def _stable(pilot: Pilot, course: Course) -> list[Mode]:
     """From the coarsest tape on which the scheme holds, or else from the last that is tried."""
     tape, rows = Tape(course, 1), np.bincount(course.owner)
     while True:
-        mode, last = first_mode(system, members, tape, theta), tape.fineness >= _FINEST_FIRST
+        mode, last = first_mode(pilot, tape), tape.fineness >= _FINEST_FIRST
         if last or mode.settled.all():
             modes = _with_finer(mode)
             if last or (np.abs(_changes(modes)) < _UNSTABLE * rows).all():
@@ -48,16 +46,9 @@ def _stable(system: System, members: Sequence[Observations], course: Course, the
 
 
 @np.errstate(all="ignore")
-def modes_within(
-    system: System,
-    members: Sequence[Observations],
-    course: Course,
-    theta: Theta,
-    tolerance: Host | float,
-    boost: int = 0,
-) -> list[Mode]:
+def modes_within(pilot: Pilot, course: Course, tolerance: Host | float, boost: int = 0) -> list[Mode]:
     """On three tapes, the first two of which extrapolate to within the tolerance, or to what draws could not see."""
-    modes = _stable(system, members, course, theta)
+    modes = _stable(pilot, course)
     tilted, scatter = centred(modes[0])
     if tilted is not modes[0]:
         modes = _with_finer(tilted)

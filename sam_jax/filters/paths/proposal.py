@@ -17,7 +17,8 @@ from sam_jax.runtime.derivatives import directions, with_tangents
 
 _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size is known.
 
-_MILLISECONDS = 0.06  # Of one stride of one block.
+_MILLISECONDS = 0.03  # Of one stride of one block, however small the system.
+_MILLISECONDS_A_TANGENT = 0.0025  # Each state adds this for its value, and again for each parameter.
 _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
 _PINNED = 7.0  # Meeting the pinned columns of a row costs so many strides.
 
@@ -72,7 +73,8 @@ class Proposal:
     def costs(self) -> Host:
         """About the milliseconds of one block of draws for each problem, on this tape and the finer one together."""
         strides = 3 + 2 * _PINNED * self.tape.strides.seen[:, [*self.scheme.pinned]].any(axis=1)
-        return np.bincount(self.tape.owner, strides) * _MILLISECONDS * (1.0 if self.scheme.traits.additive else _BENT)
+        each = _MILLISECONDS + _MILLISECONDS_A_TANGENT * self.scheme.size * (1 + len(self.scheme.parts.params))
+        return np.bincount(self.tape.owner, strides) * each * (1.0 if self.scheme.traits.additive else _BENT)
 
     @property
     def full_sight(self) -> Sight:
@@ -86,6 +88,11 @@ class Proposal:
             both = _policies(self.scheme, theta[tape.chunk(tape.owner, k)], *carry, *data)
             carry, found[k] = [part[0] for part in both], (both[0][1], both[1][1])
         return dict(reversed(found.items()))
+
+    def heights(self, found: Policies) -> Host:
+        """The linear system's log weight of each row, with its derivatives on a second axis."""
+        chunks = {k: np.vstack([own[1].height, tangents[1].height]).T for k, (own, tangents) in found.items()}
+        return np.add.reduceat(self.tape.joined(chunks), self.tape.firsts)
 
     def look(self, found: Policies, params: int) -> Look:
         law, slopes, chunks = Smoothed.blank(self.scheme.size), Smoothed.blank(self.scheme.size, params), {}

@@ -84,9 +84,20 @@ class Tape:
         """The last stride of each row."""
         return np.cumsum(self._counts) - 1
 
+    @property
+    def firsts(self) -> Host:
+        """The first stride of each row."""
+        return self.ends + 1 - self._counts
+
     @cached_property
     def owner(self) -> Host:
         return self.course.owner[self.row]
+
+    @property
+    def places(self) -> Host:
+        """Where each stride ends, in rows since the first of its problem."""
+        left, owner = self.ends[self.row] - np.arange(len(self.row)), self.course.owner
+        return self.row - np.searchsorted(owner, owner)[self.row] - left / self._counts[self.row]
 
     @cached_property
     def strides(self) -> Stride:

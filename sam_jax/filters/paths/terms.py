@@ -67,10 +67,14 @@ class PathTerms(LogDensity):
         first[active & np.isnan(first)] = variance[active & np.isnan(first)]
         return variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
 
+    @property
+    def _curvature_blocks(self) -> int:
+        every = self.estimator.blocks
+        return min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
+
     def _nearby(self, here: Estimate, thetas: Host, active: Mask) -> list[Host]:
         """The values at all θ but the first. They serve a curvature, for which some of the draws are enough."""
-        every, estimate = self.estimator.blocks, self.estimator.estimate
-        blocks = min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
+        every, blocks, estimate = self.estimator.blocks, self._curvature_blocks, self.estimator.estimate
         base = here if blocks == every or len(thetas) == 1 else estimate(thetas[0], active, blocks)
         return [here.value + estimate(theta, active, blocks).value - base.value for theta in thetas[1:]]
 
@@ -134,6 +138,10 @@ class PathTerms(LogDensity):
     @property
     def costs(self) -> Host:
         return self.estimator.modes[0].proposal.costs * self.estimator.blocks
+
+    @property
+    def evaluations_a_step(self) -> float:
+        return 1 + len(self.task.model.param_names) * self._curvature_blocks / self.estimator.blocks
 
     @property
     def draws(self) -> Host:

@@ -34,7 +34,7 @@ class _Draws(NamedTuple):
 @np.errstate(all="ignore")
 def _drawn(mode: Mode, turn: int) -> _Draws:
     """Twice the root of a weight stands for its logarithm. They vary alike, but a stray draw cannot sway the root."""
-    course, (z, _, logs, _) = mode.tape.course, whole_draws(mode, (turn,))
+    course, (z, _, logs) = mode.tape.course, whole_draws(mode, (turn,))
     logs = np.where(np.isfinite(logs), logs, -np.inf)
     median, top = np.quantile(logs, [0.5, _TOP], axis=1, method="lower")
     roots = np.exp(np.minimum(logs - top[:, None], 0.0) / 2)

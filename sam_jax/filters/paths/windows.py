@@ -19,7 +19,10 @@ from sam_jax._types import Host
 _GROUPS = 16  # The draws of a block are added in so many groups, each with its mirror images.
 _SLOTS = 4  # Further blocks are added to the first so many, which bounds the memory.
 _FAR = 1e4  # A draw whose log weight is so far from the others' has left the path, and would swamp the sums.
+_ASTRAY = 0.5  # A draw has begun to stray if a row's log weight is so far below the linear system's.
 FEW = 10.0  # With fewer effective draws, their scatter no longer shows a row's error.
+_THIN = 0.02  # Where a smaller share of the draws is effective, the weights have a heavy tail.
+_UNDERSTATED = 8.0  # Such a row's doubt is so many times the variance that its draws show.
 _SD_PER_DEVIATION = 1.4826  # For a normal law, of the median absolute deviation.
 
 
@@ -44,9 +47,15 @@ def window_sums(table: Any, starts: Host, stops: Any, xp: ModuleType = np) -> An
     return running[stops] - running[starts]
 
 
-def at_entry(entries: Any, starts: Host, begins: Host) -> Any:
-    """Those of the row before each window. One that begins with its series has none."""
-    return (entries[starts - 1].T * (1.0 * ~begins[starts])).T
+def at_entry(excess: Any, starts: Host, begins: Host, xp: ModuleType = np) -> tuple[Any, Any]:
+    """The log weight with which each draw enters each window, and its slope in the `excess` of the row before.
+
+    That is the row's log weight less the linear system's. Far from the frozen path ψ is much too large, so a draw that
+    strays loses much on one row and regains it on the next. A window that began between them would be all that draw's.
+    """
+    before = xp.where(xp.abs(excess) < _FAR, excess, -_FAR)[starts - 1]
+    lack = xp.where(begins[starts, None], 0.0, xp.maximum(-before - _ASTRAY, 0.0))
+    return -(lack**2) / (1 + lack), 1 - 1 / (1 + lack) ** 2
 
 
 def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
@@ -67,32 +76,33 @@ class Sums(NamedTuple):
     groups: Float[Host, "2 rows 1+params groups"]  # The weights, and their derivatives.
     squares: Float[Host, "2 rows"]
     scatter: Float[Host, " rows"]  # The variance of the row's own log weight, in a form that outliers leave alone.
+    draws: int
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, table: Float[Host, "rows 1+params draws"], entries: Host, starts: Host) -> "Sums":
-        """`entries` has the shape of the table, and is as from `at_entry`."""
+    def of(cls, table: Float[Host, "rows 1+params draws"], heights: Host, starts: Host, begins: Host) -> "Sums":
+        """`heights` has the linear system's log weight of each row, with its derivatives."""
         kept, stops = usable(table[:, 0]) & np.isfinite(table).all(axis=1), with_and_without(starts)
-        logs = window_logs(table[:, 0], kept, starts, stops) + entries[:, 0]
+        excess = np.where(kept[:, None], table - heights[..., None], 0.0)
+        entry, slope = at_entry(np.where(kept, excess[:, 0], np.nan), starts, begins)
+        logs = window_logs(table[:, 0], kept, starts, stops) + entry
         top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
-        weights = np.exp(logs - top[..., None])
-        slopes = window_sums(np.where(kept[:, None], table, 0.0), starts, stops) + np.where(
-            np.isfinite(entries), entries, 0.0
-        )
+        weights, slopes = np.exp(logs - top[..., None]), window_sums(np.where(kept[:, None], table, 0.0), starts, stops)
+        slopes += slope[:, None] * excess[starts - 1]
         slopes[:, :, 0] = 1.0
         in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
         own = np.where(kept, table[:, 0], -np.inf)
         deviation = np.median(np.abs(own - np.median(own, axis=1, keepdims=True)), axis=1)
         groups = np.einsum("wrig,wrpig->wrpg", *in_groups)
-        return cls(top, groups, (weights * weights).sum(axis=-1), (_SD_PER_DEVIATION * deviation) ** 2)
+        return cls(top, groups, (weights * weights).sum(axis=-1), (_SD_PER_DEVIATION * deviation) ** 2, own.shape[1])
 
     def in_units_of(self, top: Host) -> "Sums":
         factor = np.exp(self.top - top)
-        return Sums(top, self.groups * factor[..., None, None], self.squares * factor**2, self.scatter)
+        return self._replace(top=top, groups=self.groups * factor[..., None, None], squares=self.squares * factor**2)
 
     def plus(self, other: "Sums") -> "Sums":
         a, b = (one.in_units_of(np.maximum(self.top, other.top)) for one in (self, other))
-        return a._replace(groups=a.groups + b.groups, squares=a.squares + b.squares)
+        return a._replace(groups=a.groups + b.groups, squares=a.squares + b.squares, draws=a.draws + b.draws)
 
 
 class RowTerms(NamedTuple):
@@ -118,11 +128,12 @@ def row_terms(blocks: Iterable[Sums]) -> RowTerms:
     influence = np.concatenate([shares, groups[:, :, 1:] - shares * means[:, :, 1:, None]], axis=2)
     means[:, :, 0], bias = top + np.log(total), -(shares * influence[:, :, 1:]).sum(axis=-1)
     effective = total**2 / sum(one.squares for one in every)
-    doubt = np.where(effective[0] >= FEW, 0.0, every[0].scatter + np.abs(np.log(effective[1] / effective[0])))
-    unbiased = (count / (count - 1)) ** 0.5
-    return RowTerms(
-        means[0] - means[1],
-        (influence[0] - influence[1]) * unbiased,
-        bias[0] - bias[1],
-        np.nan_to_num(doubt, nan=np.inf, posinf=np.inf),
+    influence, draws = (influence[0] - influence[1]) * (count / (count - 1)) ** 0.5, sum(one.draws for one in every)
+    doubt = np.select(
+        [~(effective[0] >= FEW), effective.min(axis=0) < _THIN * draws],
+        [
+            every[0].scatter + np.abs(np.log(effective[1] / effective[0])),
+            _UNDERSTATED * (influence[:, 0] ** 2).sum(axis=1),
+        ],
     )
+    return RowTerms(means[0] - means[1], influence, bias[0] - bias[1], np.nan_to_num(doubt, nan=np.inf, posinf=np.inf))
