@@ -279,3 +279,19 @@ def test_the_path_is_found_where_an_extended_filter_loses_its_track():
     values = sam.simulate(model, CHAOS, None, np.arange(40) / 4)[:, 0]
     result, (plain, error) = sam.fit(model, values, dt=0.25, fixed=CHAOS), lorenz_filter(values, 0.25, pieces=50)
     assert abs(result.llf - plain) < errors_of(result) + 3 * error < 1
+
+
+def test_a_predator_that_the_first_rows_leave_open_is_named_and_the_fit_holds(x64):
+    """Apart from the few rows that are given, ℓ is that of the same system with a wide first law."""
+    lines = "dH = (a - L)*H*dt + 0.15*H*dB1; dL = (H/200 - 0.5)*L*dt + 0.15*L*dB2; y ~ Poisson(H)"
+    diffuse, wide = (
+        positive(lines + more, "a H L") for more in ("", "; H(0) ~ LogNormal(99, 3); L(0) ~ LogNormal(1, 3)")
+    )
+    values = sam.simulate(diffuse, {"a": 0.8}, [150.0, 0.3], np.arange(40.0))
+    with pytest.warns(sam.FitWarning, match=r"hardly determine the hidden states.*L\(0\) ~ LogNormal"):
+        loose = sam.fit(diffuse, values, dt=1)
+    proper = sam.fit(wide, values, dt=1)
+    assert loose.converged and abs(loose.params["a"] - proper.params["a"]) < 0.5 * proper.bse["a"]
+    assert loose.bse["a"] == pytest.approx(proper.bse["a"], rel=0.1)
+    with pytest.raises(sam.ModelError, match="hardly determine"):
+        sam.make_log_likelihood(diffuse, values, dt=1, around=loose.params)

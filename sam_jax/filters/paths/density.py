@@ -17,7 +17,7 @@ from sam_jax.filters.paths.modes import Track
 from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
-from sam_jax.filters.paths.terms import PathTerms
+from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.newton import Stopping
@@ -54,6 +54,11 @@ _EVALUATIONS = 40  # A fit may spend as much as so many evaluations on the usual
 _USUAL_FINENESS = 2  # Finer tapes than this get no more time, or a climb towards a stiff system would never end.
 _MOST_PATIENCE = 10.0  # A smaller `mc_tol` multiplies the time that is allowed by up to this.
 _NAMED = 3  # A warning names so many rows.
+
+_LOOSE_WARNING = (
+    f"{LOOSE} The estimates hold, but llf is given those rows only to a linear approximation, which can be off by "
+    f"about 1. {FIRST_LAW}"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,6 +130,7 @@ class PathDensity(PathTerms):
             )
         failed, caveats = wanted & (doubt > _MISSED), []
         caveats += [(k, self._degenerate(k, doubts)) for k in np.flatnonzero(failed).tolist()]
+        caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
         if not self.searching and (last := wanted & ~failed).any():
             missed, excess = self._overlooked(at.theta, here)
             caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(last & missed).tolist()]
@@ -221,7 +227,9 @@ def whole_paths(selection: Selection) -> None:
         )
     draws = int(np.max(task.draws or effort.draws)) or BLOCK * (1 if searching else _USUAL_BLOCKS)
     key = (*task.key, _STAGE, task.stage + effort.redraws)
-    estimator = Estimator((coarse, fine), fine.memory << boost, -(-draws // BLOCK), key)
+    estimator = Estimator(
+        (coarse, fine), fine.memory << boost, -(-draws // BLOCK), key, coarse.loose | fine.loose | finest.loose
+    )
     selection.take(
         PathDensity(task, np.arange(len(selection.open)), estimator, finest, searching, boost, effort.redraws, free)
     )

@@ -64,17 +64,26 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
-    """`modes` are on a tape and on the finer one. Each term looks back over `window` rows."""
+    """`modes` are on a tape and on the finer one. Each term looks back over `window` rows.
+
+    The chance of the given rows is divided out. Where it is not finite the problem is `loose`, and the terms of those
+    rows are left out in its place.
+    """
 
     modes: tuple[Mode, Mode]
     window: int
     blocks: int
     key: tuple[int, ...]
+    loose: Mask
     _noise: dict[tuple[int, int], Host] = dataclasses.field(default_factory=dict)
 
     @property
     def course(self) -> Course:
         return self.modes[0].tape.course
+
+    @cached_property
+    def _signs(self) -> Host:
+        return np.where(self.course.given & self.loose[self.course.owner], 0.0, self.course.sign)
 
     @cached_property
     def _starts(self) -> Host:
@@ -117,11 +126,16 @@ class Estimator:
 
         proposal, coarse, _ = found[0]
         unseen = proposal.look(coarse, theta.shape[1]).unseen[proposal.tape.ends]
-        inner = course.counts & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
+        inner = (
+            (course.counts | (self._signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
+        )
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
         firsts = np.flatnonzero(np.diff(course.owner, prepend=-1))
-        value, influence, bias = ((part.T * course.sign).T for part in (value, influence, bias))
-        return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), levels[1].doubt)
+        value, influence, bias, doubt = (
+            np.where(self._signs != 0, part.T * self._signs, 0.0).T
+            for part in (value, influence, bias, levels[1].doubt)
+        )
+        return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
 
     def traced(self) -> Callable[[Array], Array]:
         """Each problem's ℓ, as a function of a θ for each."""

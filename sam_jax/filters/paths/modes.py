@@ -22,6 +22,7 @@ _LEAST_SHARE = 0.05  # Of the full step, unless that would leave the region wher
 _MOST_GROWTH = 2.0  # Of that share, from one step to the next.
 _VAST = 1e6  # A larger number would swamp the running sums over rows.
 
+_WIDEST_LOG = 1 / 3  # With a larger standard deviation of its logarithm, a hidden first state could be 0.
 _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
 
 
@@ -118,13 +119,27 @@ class Mode:
     @property
     def settled(self) -> Mask:
         """Whether each problem's path was found."""
-        return np.bincount(self.tape.course.owner, self.unsettled > FOUND) == 0
+        course = self.tape.course
+        return np.bincount(course.owner, (self.unsettled > FOUND) & (course.sign > 0)) == 0
+
+    @property
+    def loose(self) -> Mask:
+        """Whether each problem's given rows, on their own, fail to determine the diffuse states.
+
+        They then have no finite chance. A predator that is not counted, for one, might as well be absent at first, and
+        a flat law in its logarithm has infinite mass there.
+        """
+        course, scheme = self.tape.course, self.proposal.scheme
+        hidden = scheme.parts.diffuse & scheme.parts.bounded & ~np.any(scheme.traits.reads, axis=0)
+        variances = self.look.laws.covariance[self.tape.ends].diagonal(axis1=1, axis2=2)[:, hidden]
+        wide = course.gaps.begins & ~(variances < _WIDEST_LOG**2).all(axis=1)
+        return np.bincount(course.owner, (wide | (self.unsettled > FOUND)) & (course.sign < 0)) > 0
 
     @property
     def laplace(self) -> Host:
-        """Laplace's approximation to each problem's ℓ."""
+        """Laplace's approximation to the log of the chance of all the rows of each problem."""
         course = self.tape.course
-        return np.bincount(course.owner, self.heights * course.sign, len(self.pilot))
+        return np.bincount(course.owner, np.where(course.sign > 0, self.heights, 0.0), len(self.pilot))
 
     @cached_property
     @np.errstate(all="ignore")

@@ -15,6 +15,9 @@ from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.models.systems.system import require_system
 
+LOOSE = "The first rows hardly determine the hidden states that have no first law."
+FIRST_LAW = "Give each such state one, as in L(0) ~ LogNormal(10, 1), or estimate it, as in L(0) = L0."
+
 _CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
 _CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
 _NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
@@ -105,6 +108,8 @@ class PathTerms(LogDensity):
         )
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
+        if self.estimator.loose.any():
+            raise ModelError(f"{LOOSE} So the likelihood given them is no function of θ alone. {FIRST_LAW}")
         total, log_slopes = self.estimator.traced(), self.task.batch.total(self._log_slopes)
         return lambda theta: total(theta) + log_slopes
 
