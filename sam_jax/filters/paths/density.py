@@ -63,9 +63,8 @@ _LOOSE_WARNING = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PathDensity(PathTerms):
-    """A first round is only `searching`. Earlier ones asked for `redraws`, and to halve the strides `boost` times."""
+    """Earlier rounds asked for `redraws`, and to halve the strides `boost` times."""
 
-    searching: bool
     boost: int
     redraws: int
     free: Mask  # Whether each parameter moves.
@@ -119,7 +118,7 @@ class PathDensity(PathTerms):
             self._blocks_for(of_estimate[hopeful], self.patience / _STEPS_A_ROUND / self.evaluations_a_step),
             self._blocks_for((task.per_fit(at.variance) / aim**2 / self._growth)[hopeful], _MOST_WORK_FOR_LLF),
         )
-        coarse = hopeful & self._too_coarse(maximum, wanted) & (not self.searching and self.boost < _MOST_BOOSTS)
+        coarse = hopeful & (not self.searching and self.boost < _MOST_BOOSTS and self._too_coarse(maximum, wanted))
         more = (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > _STAYED)
         again = wanted if self.searching else hopeful & more
         again, redraw = task.together(again) & (self.redraws < _MOST_REDRAWS), None
@@ -140,8 +139,8 @@ class PathDensity(PathTerms):
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
         blocks, factor = self.estimator.blocks, np.nan_to_num(shortfall).max(initial=0.0)
-        most = min(2 * _USUAL_BLOCKS if self.searching else _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
-        most = min(most, max(_MOST_GROWTH * blocks, _USUAL_BLOCKS, _MOST_WORK_FOR_LLF // self._work))
+        reach = 2 * _USUAL_BLOCKS if self.searching else max(_MOST_GROWTH * blocks, _MOST_WORK_FOR_LLF // self._work)
+        most = min(reach, _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
         return max(blocks, int(min(np.ceil(_MARGIN * blocks * factor), most))) if factor > 1 else blocks
 
     def _worst(self, problem: int, amounts: Host) -> str:

@@ -137,6 +137,11 @@ class Estimator:
         )
         return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
 
+    def laplace(self, theta: Theta, active: Mask) -> Float[Host, "rows 1+params"]:
+        """The rows' parts of the ℓ of the linear system on the coarser tape, with their derivatives."""
+        proposal = self.modes[0].proposal
+        return np.where(self.course.sign[:, None] > 0, proposal.heights(proposal.policies(theta, active)), 0.0)
+
     def traced(self) -> Callable[[Array], Array]:
         """Each problem's ℓ, as a function of a θ for each."""
         course, stops = self.course, with_and_without(self._starts)

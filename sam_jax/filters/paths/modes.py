@@ -16,7 +16,8 @@ FOUND = 1.0  # A path that would still move by more standard deviations than thi
 
 _MOST_STEPS = 40
 _NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
-_MOST_IDLE = 10  # Or once so many steps in a row have come no nearer than an earlier one.
+_MOST_IDLE = 8  # Or once so many steps in a row have made no progress.
+_PROGRESS = 0.9  # That is to cut the distance that is left to this share.
 _NEIGHBOURS = 2  # So many rows on each side have a say in the length of a row's step.
 _LEAST_SHARE = 0.05  # Of the full step, unless that would leave the region where the system is nearly linear.
 _MOST_GROWTH = 2.0  # Of that share, from one step to the next.
@@ -68,7 +69,7 @@ class Mode:
             active = np.isin(np.arange(len(theta)), tape.owner[firsts[moving]])
             look = path.look(path.policies(theta, active), theta.shape[1])
             point = _Point(path.z, path.kicks, look, _moves(path, look))
-            return point, np.maximum.reduceat(np.abs(point.moves).max(axis=1), firsts)
+            return point, np.add.reduceat(np.log1p(point.moves**2).sum(axis=1), firsts)
 
         best, least = point_at(here, np.ones(len(firsts), bool))
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
@@ -76,7 +77,8 @@ class Mode:
         reach = np.where(here.scheme.parts.bounded, 1.0, spread)
         last, share, (failures, idle) = best, np.ones(len(series)), np.zeros((2, len(firsts)))
         for _ in range(_MOST_STEPS):
-            if not (moving := (least > _NEAR) & (idle < _MOST_IDLE)).any():
+            far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR
+            if not (moving := far & (idle < _MOST_IDLE)).any():
                 break
             excess = _nearby(tape, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
             taken = np.minimum(share, 1 / (1 + excess)) / 2.0 ** failures[series] * moving[series]
@@ -86,7 +88,7 @@ class Mode:
             finite, better = moving & np.isfinite(distance), moving & (distance < least)
             share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
             last, best = select(finite[series], trial, last), select(better[series], trial, best)
-            failures, idle = np.where(finite, 0, failures + 1), np.where(better, 0, idle + 1)
+            failures, idle = np.where(finite, 0, failures + 1), np.where(distance < _PROGRESS * least, 0, idle + 1)
             least = np.where(better, distance, least)
         return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)
 

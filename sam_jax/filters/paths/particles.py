@@ -14,12 +14,11 @@ from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
 
 PARTICLES = 1024
 
 
-@kernel(static=1, options=SMALL_MATRICES)
 def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes: Array, offsets: Array) -> Any:
     """The weights start afresh after a stride that `closes`. Unless its offset is NaN, the draws are resampled."""
 
@@ -35,6 +34,10 @@ def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes
         return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), after
 
     return jax.lax.scan(stride, walkers, (run, halves, closes, offsets))
+
+
+_QUICK_TO_COMPILE = kernel(static=1, options=SMALL_MATRICES)(_particles)
+_QUICK_TO_RUN = kernel(static=1, options=(*SMALL_MATRICES, *OPTIMISED))(_particles)
 
 
 class Particles(NamedTuple):
@@ -63,9 +66,10 @@ def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequ
     scheme, tape = proposal.scheme, proposal.tape
     halves, walkers = tape.noise(scheme, PARTICLES // 2, key), Walkers.blank(scheme.size, PARTICLES)
     table = Walkers.blank(scheme.size, PARTICLES, len(tape.ends))
+    run = _QUICK_TO_COMPILE if scheme.traits.additive and not scheme.pinned else _QUICK_TO_RUN
     for k, ((policy, _), _) in proposal.policies(theta, np.ones(len(theta), bool), sight).items():
         (owner, *data), (rows, places) = tape.chunk((tape.owner, halves, closes, offsets), k), tape.at_ends(k)
-        walkers, found = _particles(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
+        walkers, found = run(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
         for column, part in zip(table, found, strict=True):
             column[rows] = np.asarray(part)[places]
     return table

@@ -11,7 +11,7 @@ from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.errors import ModelError
-from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
+from sam_jax.filters.paths.estimator import BLOCK, RICHARDSON, Estimate, Estimator
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.models.systems.system import require_system
 
@@ -25,10 +25,15 @@ _NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the vari
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PathTerms(LogDensity):
-    """All transitions of a task. `finest` gives the mode on the tape that measures the error of the estimator's two."""
+    """All transitions of a task. `finest` gives the mode on the tape that measures the error of the estimator's two.
+
+    A first round is only `searching`. Nothing of it is reported, so it takes its curvature and its numerical error from
+    Laplace's approximation, which needs no draws.
+    """
 
     estimator: Estimator
     finest: Mode
+    searching: bool
     _kept: dict[bytes, Estimate] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
@@ -73,13 +78,17 @@ class PathTerms(LogDensity):
     @property
     def _curvature_blocks(self) -> int:
         every = self.estimator.blocks
-        return min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
+        return 0 if self.searching else min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
 
     def _nearby(self, here: Estimate, thetas: Host, active: Mask) -> list[Host]:
         """The values at all θ but the first. They serve a curvature, for which some of the draws are enough."""
-        every, blocks, estimate = self.estimator.blocks, self._curvature_blocks, self.estimator.estimate
-        base = here if blocks == every or len(thetas) == 1 else estimate(thetas[0], active, blocks)
-        return [here.value + estimate(theta, active, blocks).value - base.value for theta in thetas[1:]]
+        own, blocks = self.estimator, self._curvature_blocks
+
+        def value(theta: Theta) -> Host:
+            return own.estimate(theta, active, blocks).value if blocks else own.laplace(theta, active)
+
+        base = here.value if blocks == own.blocks or len(thetas) == 1 else value(thetas[0])
+        return [here.value + value(theta) - base for theta in thetas[1:]]
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         rows, size, batch = self.rows[active[self.problems]], thetas.shape[2], self.task.batch
@@ -115,7 +124,12 @@ class PathTerms(LogDensity):
 
     def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """What finer strides and longer windows add to each transition's term and scores, and its influence."""
-        own, finer = self._estimate(theta, wanted), self._estimate(theta, wanted, finer=True)
+        own = self._estimate(theta, wanted)
+        if self.searching:
+            heights = [mode.heights for mode in (*self.estimator.modes, self.finest)]
+            change = np.where(self.estimator.course.sign > 0, RICHARDSON @ np.diff(heights, axis=0), 0.0)
+            return self._by_transition(change), 0 * own.influence
+        finer = self._estimate(theta, wanted, finer=True)
         return self._by_transition(finer.value - own.value), finer.influence - own.influence
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:

@@ -51,7 +51,9 @@ def _drawn(mode: Mode, turn: int) -> _Draws:
 
 
 def centred(mode: Mode) -> tuple[Mode, Host]:
-    """The tilted mode, and about the sum of the variances of each problem's log weights."""
+    """The tilted mode, and about the sum of the variances of each problem's log weights, if draws were made."""
+    if not mode.memory:  # Each row gives the state, so there is nothing to move.
+        return mode, np.zeros(len(mode.pilot))
     tape, every, draws = mode.tape, np.ones(len(mode.pilot), bool), _drawn(mode, 0)
     for turn in range(1, 1 + _MOST_TILTS):
         tilted = dataclasses.replace(mode.proposal, tilts=mode.proposal.tilts + draws.slopes)
