@@ -35,11 +35,13 @@ _MOST_WORK_FOR_LLF = 2500.0  # Where only ℓ is not precise enough, no further 
 _MOST_REDRAWS = 5
 _MOST_GROWTH = 2  # Past that work, one round multiplies the draws by no more than this.
 _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
+_FIRST_MARGIN = 2.5  # By this one after a first round, whose single block seldom holds the largest weights.
 _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`.
 _LONG = 500  # In a longer series that aim grows as the root of the rows, so that the work grows in proportion.
 
 _NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
-_LAST_STEP = 0.02  # A later one ends so near, and takes the last step without another evaluation.
+_LAST_STEP = 0.03  # A later one ends so near, and takes the last step without another evaluation.
+_NOISE_SHARE = 1 / 3  # Or it ends within this share of its Monte Carlo error, which adds little to that.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
 _SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
@@ -139,9 +141,10 @@ class PathDensity(PathTerms):
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
         blocks, factor = self.estimator.blocks, np.nan_to_num(shortfall).max(initial=0.0)
+        margin = _FIRST_MARGIN if self.searching else _MARGIN
         reach = 2 * _USUAL_BLOCKS if self.searching else max(_MOST_GROWTH * blocks, _MOST_WORK_FOR_LLF // self._work)
         most = min(reach, _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
-        return max(blocks, int(min(np.ceil(_MARGIN * blocks * factor), most))) if factor > 1 else blocks
+        return max(blocks, int(min(np.ceil(margin * blocks * factor), most))) if factor > 1 else blocks
 
     def _worst(self, problem: int, amounts: Host) -> str:
         own = self.rows[self.task.batch.rows(problem)]
@@ -183,9 +186,9 @@ class PathDensity(PathTerms):
         hopeless, steps = not (self._doubt(here) < _HOPELESS).any(), _HOPELESS_STEPS * self.searching
         stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps if hopeless else usual.max_steps)
         # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
-        least = _NEAR_ENOUGH if self.searching else _LAST_STEP
-        tolerance = np.clip(self._noise(here), least, _STAYED)
-        slack = np.maximum(_STAYED if self.searching else _NEAR_ENOUGH / 2, 2 * tolerance)
+        noise = np.minimum(self._noise(here), _STAYED)
+        tolerance = np.maximum(_NEAR_ENOUGH if self.searching else _LAST_STEP, _NOISE_SHARE * noise)
+        slack = np.maximum(_STAYED if self.searching else _NEAR_ENOUGH / 2, noise)
         return stop._replace(tolerance=tolerance, slack=slack)
 
     @cached_property

@@ -20,7 +20,7 @@ _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size
 _MILLISECONDS = 0.03  # Of one stride of one block, however small the system.
 _MILLISECONDS_A_TANGENT = 0.0025  # Each state adds this for its value, and again for each parameter.
 _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
-_PINNED = 7.0  # Meeting the pinned columns of a row costs so many strides.
+_PINNED = 6.0  # Meeting the pinned columns of a row costs so many strides.
 
 
 @kernel(static=1, options=SMALL_MATRICES)
