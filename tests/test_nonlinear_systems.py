@@ -20,6 +20,7 @@ from tests.test_filters import reference_case
 pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 
 GROWTH = "dN = delta*N*(1 - N/c)*dt + sigma*N*dB"
+MIRRORED = "dx = -k*x*dt + dB; x(0) ~ Normal(0.1, 1); y ~ Normal(x^2, 0.3)"
 TRUTH, TIMES = {"delta": 0.2, "c": 200.0, "sigma": 0.2, "tau": 0.15}, np.arange(90.0)
 
 
@@ -209,7 +210,7 @@ def test_a_system_without_noise_follows_its_equations():
 
 
 def test_a_path_with_mirror_images_gets_no_likelihood():
-    model = sam.System.from_equations("dx = -k*x*dt + dB; x(0) ~ Normal(0.1, 1); y ~ Normal(x^2, 0.3)")
+    model = sam.System.from_equations(MIRRORED)
     values = sam.simulate(model, {"k": 0.5}, None, np.arange(60.0))
     with pytest.warns(sam.FitWarning):
         result = sam.fit(model, values, dt=1, fixed={"k": 0.5})
@@ -295,3 +296,19 @@ def test_a_predator_that_the_first_rows_leave_open_is_named_and_the_fit_holds(x6
     assert loose.bse["a"] == pytest.approx(proper.bse["a"], rel=0.1)
     with pytest.raises(sam.ModelError, match="hardly determine"):
         sam.make_log_likelihood(diffuse, values, dt=1, around=loose.params)
+
+
+@pytest.mark.study
+def test_with_random_effects_too_a_path_with_mirror_images_gets_no_likelihood():
+    model, p = positive(MIRRORED, "k"), {"k": 0.5, "sd(k)": 0.2}
+    with pytest.warns(sam.FitWarning):
+        result = sam.fit(model, [*sam.simulate(model, p, None, np.arange(60.0), paths=2)], dt=1, random=["k"], fixed=p)
+    assert np.isnan(result.llf) and re.search(r"(other modes|degenerate).* row \d+", " ".join(result.warnings))
+
+
+def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_draws():
+    model = positive(LORENZ, "a r b")
+    with pytest.warns(sam.FitWarning):
+        result = sam.fit(model, sam.simulate(model, CHAOS, None, 2.0 * np.arange(10)), dt=2, start=CHAOS)
+    assert np.isnan(result.llf) and not result.converged and result.draws <= 512 and result.steps <= 5
+    assert re.search(r"degenerate, most of all at row \d+.*chaotic.*closer rows", " ".join(result.warnings))

@@ -224,6 +224,10 @@ class LogDensity(ABC):
         """Any check at the maximum besides that of the numerical error, which has been measured."""
         return Review()
 
+    def faults(self, theta: Theta, wanted: Mask) -> Review:
+        """The part of a review that needs no maximum. It serves a density whose values are integrated over effects."""
+        return Review()
+
     def hints(self) -> Sequence[Any]:
         """For a density that serves all problems: something of each that the next round may start from."""
         return ()

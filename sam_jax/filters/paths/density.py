@@ -1,4 +1,4 @@
-"""The estimator over whole paths in a fit: the choice of its strides and draws, and the checks of both."""
+"""The estimator over whole paths in a fit: how many strides and draws each round gets, and when it ends."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,13 +11,12 @@ from sam_jax.densities.base import MC_TOL, PATIENCE, Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Selection
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
+from sam_jax.filters.paths.checks import SIGNIFICANT, CheckedPaths
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
 from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Track
-from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
-from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.newton import Stopping
@@ -37,17 +36,14 @@ _MOST_GROWTH = 2  # Past that work, one round multiplies the draws by no more th
 _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
 _FIRST_MARGIN = 2.5  # By this one after a first round, whose single block seldom holds the largest weights.
 _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`.
-_LONG = 500  # In a longer series that aim grows as the root of the rows, so that the work grows in proportion.
 
 _NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
 _LAST_STEP = 0.03  # A later one ends so near, and takes the last step without another evaluation.
 _NOISE_SHARE = 1 / 3  # Or it ends within this share of its Monte Carlo error, which adds little to that.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
-_SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _DOUBTFUL_GROWTH = 4.0  # By this factor.
-_MISSED = 0.5  # With more doubt, or with a blind filter that is surely higher by more, ℓ is not vouched for.
 
 _HOPELESS = 10.0  # No number of draws cures this much.
 _HOPELESS_STEPS = 5  # A first round gets so many steps to leave such a place, and a later one none.
@@ -55,16 +51,10 @@ _HOPELESS_STEPS = 5  # A first round gets so many steps to leave such a place, a
 _EVALUATIONS = 40  # A fit may spend as much as so many evaluations on the usual blocks cost.
 _USUAL_FINENESS = 2  # Finer tapes than this get no more time, or a climb towards a stiff system would never end.
 _MOST_PATIENCE = 10.0  # A smaller `mc_tol` multiplies the time that is allowed by up to this.
-_NAMED = 3  # A warning names so many rows.
-
-_LOOSE_WARNING = (
-    f"{LOOSE} The estimates hold, but llf is given those rows only to a linear approximation, which can be off by "
-    f"about 1. {FIRST_LAW}"
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PathDensity(PathTerms):
+class PathDensity(CheckedPaths):
     """Earlier rounds asked for `redraws`, and to halve the strides `boost` times."""
 
     boost: int
@@ -75,35 +65,12 @@ class PathDensity(PathTerms):
     def feasible(self) -> Mask:
         return np.isfinite(sum(mode.laplace for mode in self.estimator.modes))
 
-    @property
-    def _growth(self) -> Host:
-        return np.maximum(self.task.per_fit(self.task.batch.sizes) / _LONG, 1.0)
-
-    def _doubt(self, estimate: Estimate) -> Host:
-        """Of each problem, on the scale of a short series."""
-        return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
-
     def _too_coarse(self, maximum: RoundEnd, wanted: Mask) -> Mask:
         """Whether finer strides surely change ℓ or the estimate by more than the tolerance."""
         task, (change, influence) = self.task, self._change(maximum.evaluation.theta, wanted)
         sums, noise = np.add.reduceat(change.T, task.batch.starts), np.linalg.norm(influence, axis=2)
         allowed = np.column_stack([_LENIENCE * tolerances(task), task.mc_tol / maximum.errors.bse])
-        return wanted & (~np.isfinite(sums[:, 0]) | (np.abs(sums) > allowed + _SIGNIFICANT * noise).any(axis=1))
-
-    def _overlooked(self, theta: Theta, here: Estimate) -> tuple[Mask, Host]:
-        """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where."""
-        course, batch = self.estimator.course, self.task.batch
-        mode = dataclasses.replace(self.estimator.modes[1], pilot=theta)
-        blind = filtered(mode, (*self.estimator.key, _MOST_BLOCKS), blind=True)
-        used = (course.sign > 0) & ~course.given
-        terms = np.where(used, np.logaddexp.reduce(blind.log_weights, axis=1) - np.log(PARTICLES), 0.0)
-        excess, variance = self._by_transition(
-            np.stack([terms - here.value[:, 0], np.where(used, 2 / blind.effective, 0)], 1)
-        )
-        # The filter has the error in time of one tape.
-        bias = np.abs(self.estimator.modes[1].laplace - self.finest.laplace) * 2
-        margin = _MISSED + bias + _SIGNIFICANT * np.sqrt(batch.total(variance) + here.covariance[:, 0, 0])
-        return batch.total(excess) > margin, excess
+        return wanted & (~np.isfinite(sums[:, 0]) | (np.abs(sums) > allowed + SIGNIFICANT * noise).any(axis=1))
 
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
@@ -111,7 +78,7 @@ class PathDensity(PathTerms):
         if not (wanted := np.isfinite(at.value) & (numerical_error > 0)).any():
             return Review(finest=True)
         here, aim = self._estimate(at.theta, wanted), _LLF_SHARE * task.llf_tol
-        doubts, doubt = self._by_transition(here.doubt)[0], self._doubt(here)
+        doubt = self._doubt(here)
         hopeful = wanted & (doubt < _HOPELESS)
         of_estimate = np.fmax(
             maximum.errors.shortfall(task.mc_tol) * maximum.errors.converged, _DOUBTFUL_GROWTH * (doubt > _DOUBTFUL)
@@ -129,14 +96,8 @@ class PathDensity(PathTerms):
             redraw = Redraw(
                 again, maximum.errors.theta, each * max(needed, 2) * BLOCK, each * (self.boost + coarse.any())
             )
-        failed, caveats = wanted & (doubt > _MISSED), []
-        caveats += [(k, self._degenerate(k, doubts)) for k in np.flatnonzero(failed).tolist()]
-        caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
-        if not self.searching and (last := wanted & ~failed).any():
-            missed, excess = self._overlooked(at.theta, here)
-            caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(last & missed).tolist()]
-            failed |= last & missed
-        return Review(caveats, failed=task.together(failed | self.searching), finest=True, redraw=redraw)
+        faults = self.faults(at.theta, wanted)
+        return Review(faults.caveats, failed=task.together(faults.failed | self.searching), finest=True, redraw=redraw)
 
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
@@ -145,25 +106,6 @@ class PathDensity(PathTerms):
         reach = 2 * _USUAL_BLOCKS if self.searching else max(_MOST_GROWTH * blocks, _MOST_WORK_FOR_LLF // self._work)
         most = min(reach, _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
         return max(blocks, int(min(np.ceil(margin * blocks * factor), most))) if factor > 1 else blocks
-
-    def _worst(self, problem: int, amounts: Host) -> str:
-        own = self.rows[self.task.batch.rows(problem)]
-        worst = own[np.argsort(-amounts[own])[:_NAMED]]
-        return ", ".join(self.row_name(row) for row in np.sort(worst[amounts[worst] > 0]).tolist())
-
-    def _degenerate(self, problem: int, doubts: Host) -> str:
-        return (
-            f"The weights of the paths degenerate, most of all at {self._worst(problem, doubts)}. The hidden path may "
-            "have several modes there, or be chaotic between rows. Check those rows for an outlier, or fit a stretch "
-            "with closer rows. For one state, sam.Latent serves such data."
-        )
-
-    def _other_modes(self, problem: int, excess: Host) -> str:
-        return (
-            f"The hidden path has other modes than the one that was followed, as shows most at "
-            f"{self._worst(problem, excess)}. Rule them out with an interval for a state, a first law or another "
-            "observed column. For one state, sam.Latent serves such data."
-        )
 
     def hints(self) -> Sequence[Track]:
         return self.estimator.modes[1].tracks()
@@ -223,9 +165,10 @@ def whole_paths(selection: Selection) -> None:
     coarse, fine, finest = modes_within(Pilot(system, members, selection.theta, effort.hints), course, tolerance, boost)
     for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
         selection.refusals[k] = ModelError(
-            "At these parameters no path of the system passes near the data. It may explode between rows, start "
-            "outside the interval of a state, or have too little noise behind a column that is seen exactly. Check "
-            "those and the unit of time, give an interval to each state that must be positive, or pass another start."
+            "At these parameters no path of the system passes near the data. It may explode or be chaotic between "
+            "rows, start outside the interval of a state, or have too little noise behind a column that is seen "
+            "exactly. Check those and the unit of time, give an interval to each state that must be positive, or pass "
+            "another start."
         )
     draws = int(np.max(task.draws or effort.draws)) or BLOCK * (1 if searching else _USUAL_BLOCKS)
     key = (*task.key, _STAGE, task.stage + effort.redraws)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Host
+from sam_jax._types import Array, Carry, Host, Mask
 from sam_jax.core.systems.policy import Sight
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
@@ -60,14 +60,16 @@ class Particles(NamedTuple):
         return np.take_along_axis(self.z, chosen[:, None], axis=2)
 
 
-def _run(mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int]) -> Walkers:
-    """On each row."""
+def _run(
+    mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int], active: Mask | bool = True
+) -> Walkers:
+    """On each row of the `active` problems."""
     proposal, theta = mode.proposal, mode.pilot
     scheme, tape = proposal.scheme, proposal.tape
     halves, walkers = tape.noise(scheme, PARTICLES // 2, key), Walkers.blank(scheme.size, PARTICLES)
     table = Walkers.blank(scheme.size, PARTICLES, len(tape.ends))
     run = _QUICK_TO_COMPILE if scheme.traits.additive and not scheme.pinned else _QUICK_TO_RUN
-    for k, ((policy, _), _) in proposal.policies(theta, np.ones(len(theta), bool), sight).items():
+    for k, ((policy, _), _) in proposal.policies(theta, np.broadcast_to(active, len(theta)), sight).items():
         (owner, *data), (rows, places) = tape.chunk((tape.owner, halves, closes, offsets), k), tape.at_ends(k)
         walkers, found = run(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
         for column, part in zip(table, found, strict=True):
@@ -90,7 +92,7 @@ def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     return Particles(z, window_logs(logs, usable(logs), starts, stops) + entry)
 
 
-def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
+def filtered(mode: Mode, key: Sequence[int], blind: bool = False, active: Mask | bool = True) -> Particles:
     """Given the rows so far. The draws look ahead to the next row, or if they are `blind` only to its pinned columns.
 
     Both look through the rows that determine a diffuse state, and know nothing until the last of those.
@@ -99,5 +101,5 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False) -> Particles:
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
     offsets = np.random.default_rng([*key, 1]).random(len(closes))
-    z, _, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key)
+    z, _, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key, active)
     return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

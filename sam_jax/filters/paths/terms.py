@@ -145,8 +145,8 @@ class PathTerms(LogDensity):
     def caveat(self, total: float, errors: Host) -> str:
         return (
             f"The grid in time leaves a numerical error of {total:.1g} in the log-likelihood, most of it in "
-            f"{self.row_name(int(np.argmax(errors)))}. The system may be stiff there, or a state near the end of its "
-            "interval. Add rows without values there, which shortens the steps."
+            f"{self.row_name(int(np.argmax(errors)))}. The system may be stiff or chaotic there, or a state near the "
+            "end of its interval. Unless it is chaotic, add rows without values there, which shortens the steps."
         )
 
     @property

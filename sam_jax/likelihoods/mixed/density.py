@@ -4,6 +4,7 @@ The score is the exact derivative of the sum over the nodes: the pairs' own scor
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -38,6 +39,8 @@ _SEARCHED = 10.0  # With so many tolerances of error in its nodes, a search goes
 
 _LARGE = 300  # The errors of more series add up past the tolerance at the first level, so they skip it.
 
+_NAMED = 3  # So many series of a panel may get a warning of their own.
+
 _FIRST_PAIRS = 16  # The mirrored pairs of draws for each series, in a first round.
 _MOST_PAIRS = 512  # They grow no further than this, which bounds the time and the memory.
 _MARGIN = 1.5  # They are raised past the estimated need by this factor.
@@ -69,10 +72,13 @@ class MixedDensity(LogDensity):
         model = require_mixed(task.model)
         free = np.zeros(len(model.param_bounds), bool) if space is None else space.free
         moves = free[: len(model.individual.param_bounds)] | model.is_random
+        searching = free.any() and not effort.rounds
+        effort = effort._replace(
+            rounds=max(effort.rounds, int(not searching))
+        )  # With nothing free, there is no search.
         panels = Panels(method, task, moves, effort, selection.tolerance)
         parabolas, refusals = panels.modes(selection.theta)
         selection.refusals |= refusals
-        searching = free.any() and not effort.rounds
         large = len(model.effects) == 1 and np.bincount(panels.owner).max() * task.groups > _LARGE
         level = 0 if searching else min(1 + large + int(effort.level.max()), FINEST)
         pairs = (task.draws or max(int(effort.draws.max()), _FIRST_PAIRS * (1 if searching else 4))) * (
@@ -199,17 +205,35 @@ class MixedDensity(LogDensity):
             )
         return self._on_rows(finer), self._on_rows(error)
 
-    def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
-        if not self.pairs or self.task.draws is not None or self.pairs >= _MOST_PAIRS:
+    def faults(self, theta: Theta, wanted: Mask) -> Review:
+        """Those of the individual's densities, at the node of each series that has the most weight."""
+        if not (self._plan.is_random and wanted.any()):
             return Review()
+        (_, shares, nodes, _), owner = self.integrals(theta, wanted), self.panels.owner[self._series_of_pairs]
+        heaviest = (np.nan_to_num(shares).argmax(axis=1)[:, None] == np.arange(shares.shape[1])).ravel()
+        each = [
+            one.faults(_by_pair(nodes.theta), heaviest & self._wanted_pairs(wanted)) for one in self._plan.densities
+        ]
+        caveats = [*dict.fromkeys((int(owner[k]), sentence) for one in each for k, sentence in one.caveats)]
+        caveats = [one for _, own in itertools.groupby(sorted(caveats), lambda one: one[0]) for one in [*own][:_NAMED]]
+        failed = np.bincount(owner, sum(heaviest & one.failed for one in each)) > 0
+        return Review(caveats, failed=self.task.together(failed))
+
+    def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
+        faults = self.faults(maximum.evaluation.theta, (numerical_error > 0) & (self.level > 0))
+        return faults._replace(redraw=self._redraw(maximum))
+
+    def _redraw(self, maximum: RoundEnd) -> Redraw | None:
+        if not self.pairs or self.task.draws is not None or self.pairs >= _MOST_PAIRS:
+            return None
         with np.errstate(invalid="ignore"):
             shortfall = np.fmax(
                 maximum.errors.shortfall(self.task.mc_tol), maximum.evaluation.variance / self.task.llf_tol**2
             )
         if not (again := (shortfall > 1) & maximum.errors.converged).any():
-            return Review()
+            return None
         pairs = np.full(len(self.rows), min(int(_MARGIN * self.pairs * shortfall[again].max()), _MOST_PAIRS))
-        return Review(redraw=Redraw(again, maximum.errors.theta, pairs, 0 * pairs))
+        return Redraw(again, maximum.errors.theta, pairs, 0 * pairs)
 
     def stopping(self, usual: Stopping) -> Stopping:
         return usual._replace(prompt=True)
