@@ -21,7 +21,7 @@ from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.systems.system import System
 from sam_jax.runtime.precision import in_float64
-from sam_jax.simulation.runs import TOLERANCE, check_steps, is_exact
+from sam_jax.simulation.runs import TOLERANCE, Request, check_steps, is_exact
 from sam_jax.simulation.systems import simulate_system
 from sam_jax.simulation.varying import run_segments
 
@@ -72,21 +72,13 @@ def simulate(
     (4, 3)
     """
     model = with_effects_in(require_model(model), params)
-    return model._row_of(_SAMPLERS)(model, params, v0, to_times(times), paths, seed, exact, tol, inputs, origin)
+    return model._row_of(_SAMPLERS)(
+        model, Request(params, v0, to_times(times), paths, seed, exact, tol, inputs, origin)
+    )
 
 
-def _of_one_state(
-    model: Model,
-    params: Any,
-    v0: Any,
-    times: Host,
-    paths: int | None,
-    seed: int,
-    exact: bool,
-    tol: float,
-    inputs: Any,
-    origin: Any,
-) -> Host:
+def _of_one_state(model: Model, request: Request) -> Host:
+    params, v0, times, paths, seed, *_, inputs, _ = request
     noise, dynamics = noise_of(model), dynamics_of(model)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
@@ -115,7 +107,9 @@ def _of_one_state(
     if model._first_state and f"sd({model._first_state})" in p:
         v0 = own[model._first_state][:, 0]
     theta = each[:, : len(of_dynamics)]
-    states = _states(dynamics, of_dynamics, theta, v0, times[last], seed, exact, tol, held, origin, not still)
+    states = _states(
+        dynamics, theta, request._replace(params=of_dynamics, v0=v0, times=times[last], inputs=held), not still
+    )
     rng = np.random.default_rng([*key_words(seed), 1, 1])
     values = noise._draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
     return values[0] if paths is None else values
@@ -124,23 +118,12 @@ def _of_one_state(
 _SAMPLERS = {System: simulate_system, Model: _of_one_state}
 
 
-def _states(
-    model: Model,
-    p: Params,
-    theta: Host,
-    v0: Any,
-    times: Host,
-    seed: int,
-    exact: bool,
-    tol: float,
-    inputs: Any,
-    origin: Any,
-    noisy: bool,
-) -> Host:
-    """A path for each row of `theta`, of which `p` is typical.
+def _states(model: Model, theta: Host, request: Request, noisy: bool) -> Host:
+    """A path for each row of `theta`, of which the request's parameters are typical.
 
     Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ².
     """
+    p, v0, times, _, seed, exact, tol, inputs, origin = request
     steps, count = check_steps(times, tol), len(theta)
     origin = checked_origin(origin)
     clock = (

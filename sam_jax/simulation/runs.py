@@ -1,7 +1,7 @@
 """Paths over given steps, from the best sampler that a model has."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +31,20 @@ _ENTERING = 1e-3  # The noise of this share of a step from an end is under 10⁻
 
 _QUICK_PIECES = 500_000
 """The Exact Algorithm gets through about this many pieces of path in a few seconds."""
+
+
+class Request(NamedTuple):
+    """The arguments of `simulate` that follow the model. Only the times have been read."""
+
+    params: Any
+    v0: Any
+    times: Host
+    paths: int | None
+    seed: int
+    exact: bool
+    tol: float
+    inputs: Any
+    origin: Any
 
 
 def is_exact(model: Model) -> bool:

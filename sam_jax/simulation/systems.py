@@ -24,7 +24,7 @@ from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
-from sam_jax.simulation.runs import check_steps
+from sam_jax.simulation.runs import Request, check_steps
 from sam_jax.simulation.system_paths import run_paths
 
 _ROWS = 4096  # The coefficients of so many rows are read at a time, which bounds the memory.
@@ -68,19 +68,8 @@ def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) 
     return table.shift[move[0]] + rng.standard_normal((count, table.shift.shape[1])) @ table.covariance[move[0]].T
 
 
-def simulate_system(
-    model: Model,
-    params: Any,
-    v0: Any,
-    times: Host,
-    paths: int | None,
-    seed: int,
-    exact: bool,
-    tol: float,
-    inputs: Any,
-    origin: Any,
-) -> Host:
-    """As `simulate`."""
+def simulate_system(model: Model, request: Request) -> Host:
+    params, v0, times, paths, seed, exact, tol, inputs, origin = request
     system, key, where = require_system(model), key_words(seed), "row {}".format
     steps, moves = np.zeros(len(times)), np.append(True, times[1:] != times[:-1])[: len(times)]
     steps[moves] = np.append(0.0, check_steps(times[moves], tol))
