@@ -101,6 +101,8 @@ def _with_effects(
         return computable(groups, seen, np.where(np.isnan(theta), spreads, theta))
 
     first, *others = map(completed, medians)
+    if not unknown.free.any():
+        return seen, np.vstack([first, *others])
     with contextlib.suppress(ModelError):  # If the other side is out of reach, the pooled start goes on alone.
         within = within_medians(groups, of_one, seen, *search.afresh(inner, seen, unknown, starts))
         if within is not None:

@@ -38,7 +38,7 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     source = np.zeros(len(own.param_bounds), int)  # The individual's parameter that each of its own stands for.
     source[own.of_series(np.array(chosen))] = inner.of_series(np.array(chosen))
     box = space.of_parameters(source).with_free(space.free[source] | own.stand_for(effects))
-    if not space.free.any() or terms[chosen].sum() <= box.free.sum():
+    if terms[chosen].sum() <= box.free.sum():
         return None
 
     batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
