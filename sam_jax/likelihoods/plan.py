@@ -173,7 +173,9 @@ class Plan:
             hints=[hint for density in self.densities for hint in density.hints()],
         )
         for density, review in reviews:
-            if review.redraw is not None and (asked := review.redraw.problems & ~moved & ~self._exhausted).any():
+            # A round with no time for any step would only spoil a maximum that has been found.
+            worthwhile = ~moved & ~self._exhausted & ((effort.spent < self._patience) | review.failed)
+            if review.redraw is not None and (asked := review.redraw.problems & worthwhile).any():
                 start, again = np.where(asked[:, None], review.redraw.start, start), again | asked
                 effort = _with_redraw(effort, density, review.redraw, asked & errors.converged)
 

@@ -97,7 +97,9 @@ class PathDensity(CheckedPaths):
                 again, maximum.errors.theta, each * max(needed, 2) * BLOCK, each * (self.boost + coarse.any())
             )
         faults = self.faults(at.theta, wanted)
-        return Review(faults.caveats, failed=task.together(faults.failed | self.searching), finest=True, redraw=redraw)
+        unplaced = wanted & ~maximum.errors.converged & (self._noise(here) > _NEAR_ENOUGH)
+        failed = task.together(faults.failed | np.full(len(wanted), self.searching))
+        return Review(faults.caveats, task.together(unplaced), failed, finest=True, redraw=redraw)
 
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
@@ -105,7 +107,8 @@ class PathDensity(CheckedPaths):
         margin = _FIRST_MARGIN if self.searching else _MARGIN
         reach = 2 * _USUAL_BLOCKS if self.searching else max(_MOST_GROWTH * blocks, _MOST_WORK_FOR_LLF // self._work)
         most = min(reach, _MOST_BLOCKS, max(_USUAL_BLOCKS, work // self._work))
-        return max(blocks, int(min(np.ceil(margin * blocks * factor), most))) if factor > 1 else blocks
+        worthwhile = factor > 1 and most >= _MARGIN * blocks
+        return int(min(np.ceil(margin * blocks * factor), most)) if worthwhile else blocks
 
     def hints(self) -> Sequence[Track]:
         return self.estimator.modes[1].tracks()
