@@ -312,3 +312,15 @@ def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_dr
         result = sam.fit(model, sam.simulate(model, CHAOS, None, 2.0 * np.arange(10)), dt=2, start=CHAOS)
     assert np.isnan(result.llf) and not result.converged and result.draws <= 512 and result.steps <= 5
     assert re.search(r"degenerate, most of all at row \d+.*chaotic.*closer rows", " ".join(result.warnings))
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
+    rng, model = np.random.default_rng(seed), sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)")
+    p = {"s": rng.uniform(0.4, 1.0), "tau": rng.uniform(0.1, 1.0)}
+    values = sam.simulate(model, p, [1.0], np.arange(100.0), seed=seed)[:, 0]
+    scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
+    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
+    assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)

@@ -12,11 +12,13 @@ from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
 
 SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
 
-_MISSED = 0.5  # With more doubt, or with a blind filter that is surely higher by more, ℓ is not vouched for.
-_LONG = (
-    500  # In a longer series ℓ may have errors that grow as the root of the rows, so that the work is in proportion.
-)
-_BLIND = 64  # This keeps the blind filter's random numbers apart from those of the blocks.
+_LONG = 500  # In a longer series the errors of ℓ may grow as the root of the rows, so that the work is in proportion.
+_MISSED = 0.5  # With more doubt, ℓ is not vouched for.
+_OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
+_CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
+_MOST_RUNS = 16
+_BLIND_WORK = 2000.0  # In milliseconds, of all its runs.
+_BLIND = 1_000_000  # This keeps its random numbers apart from those of the blocks.
 _NAMED = 3  # A warning names so many rows.
 
 _LOOSE_WARNING = (
@@ -50,19 +52,27 @@ class CheckedPaths(PathTerms):
         return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
 
     def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask) -> tuple[Mask, Host]:
-        """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where."""
-        course, batch = self.estimator.course, self.task.batch
-        mode = dataclasses.replace(self.estimator.modes[1], pilot=theta)
-        blind = filtered(mode, (*self.estimator.key, _BLIND), blind=True, active=wanted)
-        used = (course.sign > 0) & ~course.given
-        terms = np.where(used, np.logaddexp.reduce(blind.log_weights, axis=1) - np.log(PARTICLES), 0.0)
-        excess, variance = self._by_transition(
-            np.stack([terms - here.value[:, 0], np.where(used, 2 / blind.effective, 0)], 1)
-        )
-        # The filter has the error in time of one tape.
-        bias = np.abs(self.estimator.modes[1].laplace - self.finest.laplace) * 2
-        margin = _MISSED + bias + SIGNIFICANT * np.sqrt(batch.total(variance) + here.covariance[:, 0, 0])
-        return wanted & (batch.total(excess) > margin), excess
+        """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where.
+
+        It runs again and again until that is clear either way, or its time is up.
+        """
+        course, batch, own = self.estimator.course, self.task.batch, here.covariance[:, 0, 0]
+        mode, used = dataclasses.replace(self.estimator.modes[1], pilot=theta), (course.sign > 0) & ~course.given
+        allowed = _OVERLOOKED + 2 * np.abs(mode.laplace - self.finest.laplace)  # It has the error in time of one tape.
+        sums, variances, unclear = np.full(len(used), -np.inf), np.zeros(len(used)), wanted
+        runs, most = np.zeros(len(used)), np.clip(_BLIND_WORK // mode.proposal.costs[wanted].sum(), 1, _MOST_RUNS)
+        for run in range(int(most)):
+            blind, rows = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear), unclear[course.owner]
+            sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
+            variances[rows] += _CORRELATED / blind.effective[rows]
+            runs += rows
+            table = np.column_stack([sums - np.log(runs * PARTICLES) - here.value[:, 0], variances / runs**2])
+            excess, variance = self._by_transition(np.where(used[:, None], table, 0.0))
+            beyond, noise = batch.total(excess) - allowed, batch.total(variance)
+            missed = wanted & (beyond > SIGNIFICANT * np.sqrt(noise + own))
+            if not (unclear := unclear & ~missed & (beyond > -np.sqrt(noise))).any():
+                break
+        return missed, excess
 
     def _worst(self, problem: int, amounts: Host) -> str:
         own = self.rows[self.task.batch.rows(problem)]

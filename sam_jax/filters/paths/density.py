@@ -40,6 +40,7 @@ _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`
 _NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
 _LAST_STEP = 0.03  # A later one ends so near, and takes the last step without another evaluation.
 _NOISE_SHARE = 1 / 3  # Or it ends within this share of its Monte Carlo error, which adds little to that.
+_POLISHING_STEPS = 7  # A round with many draws begins near a maximum. If it needs more steps, that was a ridge.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
@@ -74,15 +75,13 @@ class PathDensity(CheckedPaths):
 
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
-        task, at, blocks = self.task, maximum.evaluation, self.estimator.blocks
+        task, at, errors, blocks = self.task, maximum.evaluation, maximum.errors, self.estimator.blocks
         if not (wanted := np.isfinite(at.value) & (numerical_error > 0)).any():
             return Review(finest=True)
         here, aim = self._estimate(at.theta, wanted), _LLF_SHARE * task.llf_tol
         doubt = self._doubt(here)
         hopeful = wanted & (doubt < _HOPELESS)
-        of_estimate = np.fmax(
-            maximum.errors.shortfall(task.mc_tol) * maximum.errors.converged, _DOUBTFUL_GROWTH * (doubt > _DOUBTFUL)
-        )
+        of_estimate = np.fmax(errors.shortfall(task.mc_tol) * errors.converged, _DOUBTFUL_GROWTH * (doubt > _DOUBTFUL))
         needed = max(
             self._blocks_for(of_estimate[hopeful], self.patience / _STEPS_A_ROUND / self.evaluations_a_step),
             self._blocks_for((task.per_fit(at.variance) / aim**2 / self._growth)[hopeful], _MOST_WORK_FOR_LLF),
@@ -93,11 +92,9 @@ class PathDensity(CheckedPaths):
         again, redraw = task.together(again) & (self.redraws < _MOST_REDRAWS), None
         if again.any():
             each = np.ones(len(self.rows), int)
-            redraw = Redraw(
-                again, maximum.errors.theta, each * max(needed, 2) * BLOCK, each * (self.boost + coarse.any())
-            )
+            redraw = Redraw(again, errors.theta, each * max(needed, 2) * BLOCK, each * (self.boost + coarse.any()))
         faults = self.faults(at.theta, wanted)
-        unplaced = wanted & ~maximum.errors.converged & (self._noise(here) > _NEAR_ENOUGH)
+        unplaced = wanted & ~errors.converged & (errors.mc_se > _NEAR_ENOUGH * errors.bse).any(axis=1)
         failed = task.together(faults.failed | np.full(len(wanted), self.searching))
         return Review(faults.caveats, task.together(unplaced), failed, finest=True, redraw=redraw)
 
@@ -128,8 +125,10 @@ class PathDensity(CheckedPaths):
         if not self.feasible.any():
             return usual
         here = self._estimate(self.finest.pilot, self.feasible)
-        hopeless, steps = not (self._doubt(here) < _HOPELESS).any(), _HOPELESS_STEPS * self.searching
-        stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps if hopeless else usual.max_steps)
+        steps = _POLISHING_STEPS if self.redraws and self.estimator.blocks > 2 * _USUAL_BLOCKS else usual.max_steps
+        if not (self._doubt(here) < _HOPELESS).any():
+            steps = _HOPELESS_STEPS * self.searching
+        stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps)
         # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
         noise = np.minimum(self._noise(here), _STAYED)
         tolerance = np.maximum(_NEAR_ENOUGH if self.searching else _LAST_STEP, _NOISE_SHARE * noise)
