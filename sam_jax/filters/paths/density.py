@@ -28,6 +28,10 @@ _MOST_BOOSTS = 2  # So often the strides and the windows may be doubled again.
 _STAGE = 400  # This keeps the random numbers apart from those of other densities.
 
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
+_FEWEST_BLOCKS = 2
+_TRIFLING = (
+    50.0  # The usual blocks are drawn in any case if they cost fewer milliseconds. Their errors are read better.
+)
 _MOST_BLOCKS = 64
 _STEPS_A_ROUND = 3  # Past the usual blocks, the draws grow no further than the patience allows for so many steps.
 _MOST_WORK_FOR_LLF = 2500.0  # Where only ℓ is not precise enough, no further than this many milliseconds an evaluation.
@@ -92,7 +96,8 @@ class PathDensity(CheckedPaths):
         again, redraw = task.together(again) & (self.redraws < _MOST_REDRAWS), None
         if again.any():
             each = np.ones(len(self.rows), int)
-            redraw = Redraw(again, errors.theta, each * max(needed, 2) * BLOCK, each * (self.boost + coarse.any()))
+            least = int(np.clip(_TRIFLING // self._work, _FEWEST_BLOCKS, _USUAL_BLOCKS))
+            redraw = Redraw(again, errors.theta, each * max(needed, least) * BLOCK, each * (self.boost + coarse.any()))
         faults = self.faults(at.theta, wanted)
         unplaced = wanted & ~errors.converged & (errors.mc_se > _NEAR_ENOUGH * errors.bse).any(axis=1)
         failed = task.together(faults.failed | np.full(len(wanted), self.searching))
