@@ -54,16 +54,13 @@ def references() -> None:
     show(hardware(), header, rows)
 
 
-def seeds(count: int = 40) -> None:
-    fits = [sam.fit(**named_case("lynx_hare"), seed=seed) for seed in range(count)]
+def seeds() -> None:
+    fits, rows = [sam.fit(**named_case("lynx_hare"), seed=seed) for seed in range(160)], []
     values = np.array([[*vector(fit.params)[:-1], fit.llf] for fit in fits])
     errors = np.array([[*vector(fit.mc_se)[:-1], fit.llf_mc_se] for fit in fits])
-    ratios = values.std(axis=0, ddof=1) / np.sqrt((errors**2).mean(axis=0))
-    show(
-        f"The spread over {count} seeds, against the reported error",
-        [*[*fits[0].params][:-1], "llf"],
-        [ratios.tolist()],
-    )
+    for count in (40, 160):
+        rows.append([count, *values[:count].std(axis=0, ddof=1) / np.sqrt((errors[:count] ** 2).mean(axis=0))])
+    show("The spread over seeds, against the reported error", ["seeds", *[*fits[0].params][:-1], "llf"], rows)
 
 
 @in_float64
@@ -75,14 +72,17 @@ def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray
     return found.evaluation.theta[0]
 
 
-def one_series(seed: int) -> np.ndarray:
-    """Whether each Wald and each profile interval covers the truth, our estimate, and the extended filter's."""
+def one_series(rows: int, seed: int) -> np.ndarray:
+    """Whether each Wald interval covers the truth, whether it is finite too, and whether the profile's covers it.
+
+    Then our estimate, and the extended filter's.
+    """
     warnings.simplefilter("ignore")
     system = system_of(FAMILIES["predator and prey"])
-    values = sam.simulate(system, CYCLE, [30.0, 10.0], np.arange(40.0), seed=seed)
+    values = sam.simulate(system, CYCLE, [30.0, 10.0], np.arange(float(rows)), seed=seed)
     result, truth = sam.fit(system, values, dt=1, seed=seed), vector(CYCLE)
     low, high = np.array([result.conf_int()[name] for name in CYCLE]).T
-    covered = (low < truth) & (truth < high) & np.isfinite(high) & result.converged
+    covered = (low < truth) & (truth < high) & result.converged
 
     def by_profile(name: str) -> bool:
         """The interval covers a value if the likelihood ratio does not reject it. Only far values need that fit."""
@@ -92,24 +92,29 @@ def one_series(seed: int) -> np.ndarray:
         held = sam.fit(system, values, dt=1, seed=seed, fixed={name: CYCLE[name]}, start=start)
         return bool(2 * (result.llf - held.llf) < CRITICAL)
 
-    return np.stack(
-        [covered, [*map(by_profile, CYCLE)], vector(result.params), by_extended_filter(system, values, truth)]
-    )
+    intervals = [covered, covered & np.isfinite(high), [*map(by_profile, CYCLE)]]
+    return np.stack([*intervals, vector(result.params), by_extended_filter(system, values, truth)])
 
 
-def coverage(count: int = 100) -> None:
-    """A Wald interval that is not finite, or that of a fit that did not converge, counts as a miss."""
+def coverage(rows: int = 100, count: int = 100) -> None:
+    """The interval of a fit that did not converge counts as a miss."""
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        covered, profiled, ours, extended = np.stack([*pool.map(one_series, range(count))], axis=1)
+        each = pool.map(functools.partial(one_series, rows), range(count))
+        covered, finite, profiled, ours, extended = np.stack([*each], axis=1)
     truth, spread = vector(CYCLE), ours.std(axis=0)
-    rows = [
+    table = [
         ["covered by Wald's interval", *covered.mean(axis=0)],
-        ["covered by the profile", *profiled.mean(axis=0)],
+        ["by a finite one", *finite.mean(axis=0)],
+        ["by the profile", *profiled.mean(axis=0)],
         ["our bias, in standard deviations", *(ours.mean(axis=0) - truth) / spread],
         ["the extended filter's", *(extended.mean(axis=0) - truth) / spread],
         ["its distance from ours, root mean square", *np.sqrt(((extended - ours) ** 2).mean(axis=0)) / spread],
     ]
-    show(f"{count} series of predators and prey", ["", *CYCLE], rows)
+    show(f"{count} series of predators and prey, with {rows} rows each", ["", *CYCLE], table)
+
+
+def short_coverage() -> None:
+    coverage(rows=40)
 
 
 def particle_filter() -> Any:
@@ -183,7 +188,7 @@ def long_series() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (references, seeds, coverage, speed, long_series)}
+    parts = {part.__name__: part for part in (references, seeds, coverage, short_coverage, speed, long_series)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts])
     warnings.simplefilter("ignore")

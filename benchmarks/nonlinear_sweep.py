@@ -71,6 +71,27 @@ FAMILIES = {
         "",
         1.0,
     ),
+    "a chemical clock": Family(
+        "dx = (A - (B + 1)*x + x^2*y)*dt + s*x*dB1; dy = (B*x - x^2*y)*dt + s*y*dB2; u ~ LogNormal(x, tau)",
+        {"A": 1.0, "B": 2.3, "s": 0.08, "tau": 0.1},
+        "x y",
+        0.5,
+        [1.0, 2.0],
+    ),
+    "a pendulum": Family(
+        "dx = u*dt; du = (-g*sin(x) - c*u)*dt + s*dB; y ~ Normal(x, tau)",
+        {"g": 4.0, "c": 0.3, "s": 0.7, "tau": 0.1},
+        "",
+        0.3,
+        [1.0, 0.0],
+    ),
+    "Lorenz, closely watched": Family(
+        "dx = a*(y - x)*dt + s*dB1; dy = (x*(r - z) - y)*dt + s*dB2; dz = (x*y - b*z)*dt + s*dB3; u ~ Normal(x, tau);"
+        "x(0) ~ Normal(5, 1); y(0) ~ Normal(5, 1); z(0) ~ Normal(20, 1)",
+        {"a": 10.0, "r": 28.0, "b": 2.7, "s": 2.0, "tau": 0.7},
+        "",
+        0.08,
+    ),
 }
 
 
@@ -143,15 +164,16 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=42)
-    parser.add_argument("--filtered", type=int, default=7, help="so many first cases also get the particle filter")
+    parser.add_argument("--count", type=int, default=40)
+    parser.add_argument("--filtered", type=int, default=10, help="so many first cases also get the particle filter")
+    parser.add_argument("--families", type=int, nargs="+", default=range(len(FAMILIES)), help="by their places")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = sorted(range(arguments.first, arguments.first + arguments.count), key=lambda seed: seed % len(FAMILIES))
-    rows = []
+    seeds, rows = [seed for seed in seeds if seed % len(FAMILIES) in arguments.families], []
     for seed in seeds:
         rows.append(outcome(seed, seed < arguments.first + arguments.filtered))
-        print(*rows[-1][:4], file=sys.stderr, flush=True)
+        print(*rows[-1], file=sys.stderr, flush=True)
     header = [
         "case",
         "converged",
