@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.densities.base import MC_TOL, PATIENCE, Redraw, Review, RoundEnd
@@ -73,9 +74,11 @@ class PathDensity(CheckedPaths):
     def _too_coarse(self, maximum: RoundEnd, wanted: Mask) -> Mask:
         """Whether finer strides surely change ℓ or the estimate by more than the tolerance."""
         task, (change, influence) = self.task, self._change(maximum.evaluation.theta, wanted)
-        sums, noise = np.add.reduceat(change.T, task.batch.starts), np.linalg.norm(influence, axis=2)
-        allowed = np.column_stack([_LENIENCE * tolerances(task), task.mc_tol / maximum.errors.bse])
-        return wanted & (~np.isfinite(sums[:, 0]) | (np.abs(sums) > allowed + SIGNIFICANT * noise).any(axis=1))
+        here, errors = self._estimate(maximum.evaluation.theta, wanted), maximum.errors
+        sums, moving = np.add.reduceat(change.T, task.batch.starts), self.free & ~errors.spent & ~errors.held
+        shift, noise = (self._in_errors(here, part[:, 1:], moving) for part in (sums[..., None], influence))
+        allowed = _LENIENCE * tolerances(task) + SIGNIFICANT * np.linalg.norm(influence[:, 0], axis=1)
+        return wanted & (~(np.abs(sums[:, 0]) <= allowed) | (shift > task.mc_tol + SIGNIFICANT * noise))
 
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
@@ -116,15 +119,16 @@ class PathDensity(CheckedPaths):
         return self.estimator.modes[1].tracks()
 
     @np.errstate(all="ignore")
-    def _noise(self, here: Estimate) -> Host:
-        """About the Monte Carlo error of the distance to the maximum, in standard errors."""
-        batch = self.task.batch
-        scores, noise = self._by_transition(here.value)[1:], np.zeros(len(batch))
-        for k in np.flatnonzero(np.isfinite(here.covariance).all(axis=(1, 2))).tolist():
-            own, influence = scores[self.free, batch.rows(k)], here.influence[k, 1:][self.free]
-            if np.isfinite(sizes := np.linalg.norm(own, axis=1, keepdims=True) + 1e-300).all():
-                noise[k] = np.linalg.norm(np.linalg.lstsq(own / sizes, influence / sizes)[0])
-        return noise
+    def _in_errors(self, here: Estimate, changes: Float[Host, "problems params columns"], moving: Mask) -> Host:
+        """By how many standard errors these independent changes of its score would move each problem's maximum."""
+        batch, scores = self.task.batch, self._by_transition(here.value)[1:]
+        moves = np.zeros(len(batch))
+        for k, used in enumerate(np.broadcast_to(moving, changes.shape[:2])):
+            own, change = scores[used, batch.rows(k)], changes[k, used]
+            if used.any() and np.isfinite(own).all() and np.isfinite(change).all():
+                sizes = np.linalg.norm(own, axis=1, keepdims=True) + 1e-150
+                moves[k] = np.linalg.norm(np.linalg.lstsq(own / sizes, change / sizes)[0])
+        return moves
 
     def stopping(self, usual: Stopping) -> Stopping:
         if not self.feasible.any():
@@ -135,7 +139,7 @@ class PathDensity(CheckedPaths):
             steps = _HOPELESS_STEPS * self.searching
         stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps)
         # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
-        noise = np.minimum(self._noise(here), _STAYED)
+        noise = np.minimum(self._in_errors(here, here.influence[:, 1:], self.free), _STAYED)
         tolerance = np.maximum(_NEAR_ENOUGH if self.searching else _LAST_STEP, _NOISE_SHARE * noise)
         slack = np.maximum(_STAYED if self.searching else _NEAR_ENOUGH / 2, noise)
         return stop._replace(tolerance=tolerance, slack=slack)
