@@ -324,3 +324,11 @@ def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
     drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
     assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+
+
+def test_fits_in_one_batch_are_those_made_alone(system, table, both):
+    """They finish at different steps, so each is also evaluated without the other."""
+    values, scalar = table["y"].to_numpy(), both[1].model
+    for many, one in zip(sam.fit_many(system, [values[30:], values], dt=1), (values[30:], values), strict=True):
+        alone = sam.fit(scalar, one, dt=1)
+        assert_near(many, {"llf": alone.llf, "params": alone.params, "bse": alone.bse})

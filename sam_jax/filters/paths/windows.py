@@ -88,7 +88,7 @@ class Sums(NamedTuple):
         logs = window_logs(table[:, 0], kept, starts, stops) + entry
         top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
         weights, slopes = np.exp(logs - top[..., None]), window_sums(np.where(kept[:, None], table, 0.0), starts, stops)
-        slopes += slope[:, None] * excess[starts - 1]
+        slopes += slope[:, None] * np.nan_to_num(excess[starts - 1])  # That row may be of a problem that is not wanted.
         slopes[:, :, 0] = 1.0
         in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
         own = np.where(kept, table[:, 0], -np.inf)
