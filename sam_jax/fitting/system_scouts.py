@@ -33,7 +33,6 @@ from sam_jax.runtime.blocks import padded
 
 _WEAK = 0.1  # The weight of a level, whose size says little.
 _LOOSELY = 2.0  # The standard deviation with which a logarithm is held.
-_RIDGE = 0.7 * _LOOSELY  # With a larger one, that hold says more than the data. Draws are slow to climb such a ridge.
 _FINENESSES = (1, 4, 16)  # Of the tapes of the extended filter.
 
 QuickFilter = Callable[[Theta], Float[Host, "2 1+params problems cells"]]
@@ -44,7 +43,7 @@ class Scout(NamedTuple):
     sizes: Callable[[System, Observations, Host, np.random.Generator | None, int], Theta]
     filters: Callable[[System, Observations], list[QuickFilter]]  # From the quickest to the most accurate.
     growth: Callable[[System], Host]  # Whether each parameter, if it is positive, makes a state grow (+) or decay (−).
-    ridge: float  # A maximum at which a logarithm has a larger standard error is not worth a further start.
+    hold: float  # The standard deviation with which its filters hold each logarithm near its natural size.
 
 
 def _natural_sizes(
@@ -144,6 +143,6 @@ def _extended(system: System, seen: Observations) -> list[QuickFilter]:
 
 
 SCOUTS: dict[type, Scout] = {
-    Nonlinear: Scout(_nonlinear_sizes, _extended, lambda system: np.zeros(len(system._edges)), _RIDGE),
+    Nonlinear: Scout(_nonlinear_sizes, _extended, lambda system: np.zeros(len(system._edges)), _LOOSELY),
     System: Scout(_natural_sizes, _kalman, _growth, np.inf),
 }

@@ -34,6 +34,10 @@ _TIE = 0.05  # Climbs this close in log-likelihood have found one maximum, or mi
 _BORNE_OUT = 1.0  # The search is made again on a finer filter if that changes the maximum by more.
 _RIVAL = 8.0  # A lower maximum within this goes on too.
 _APART = 0.5  # Maxima are distinct too if several parameters differ by this share.
+_RIDGE = 0.7  # Past this share of a filter's hold, a standard error shows a ridge. Draws are slow to climb one.
+_UNSEEN = 0.95  # Past this share, the filter has seen nothing of the parameter.
+_FIRM = 0.3  # A logarithm with a smaller standard error keeps its value even then.
+_LIVELIER = 3.0  # A climb from a small noise finds little slope, so such a noise starts this many times larger.
 _MOST_STARTS = 3  # So many distinct maxima go on.
 _AGREEING = 3  # Once so many climbs have reached the highest value, the rest are left.
 _FAIR_STEPS = 12  # They get at least so many steps to beat it.
@@ -100,7 +104,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     table = structure.entries(system._parts, system._edges)
     space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
-        theta, value, arrived, width = _climbs(
+        theta, value, arrived, widths = _climbs(
             scoring, lambda: _candidates(system, seen, space, known, rng), table, space
         )
         if finer is None or abs(finer.evaluate(theta[[np.argmax(value)]], one).value[0] - value.max()) < _BORNE_OUT:
@@ -111,30 +115,47 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
             'noise in the state behind it, and initial="stationary" needs states that revert. Check those, or pass '
             "a start."
         )
+    hold = system._row_of(SCOUTS).hold
     theta, kept = _upright(system, theta, space), [int(np.argmax(value))]
-    z, arrived = space.to_z(theta), arrived & ~(width > system._row_of(SCOUTS).ridge)
+    z, arrived = space.to_z(theta), arrived & ~(widths > _RIDGE * hold).any(axis=1)
     for k in np.argsort(-value).tolist():
         # Two rates may swap with no change in the likelihood, so equal maxima can be distinct.
         apart = (np.abs(z[k] - z[kept]) > _APART * np.where(space.logarithmic, 1.0, np.abs(z[kept]))).sum(axis=1) > 1
         if arrived[k] and value[k] > value.max() - _RIVAL and (apart | (np.abs(value[k] - value[kept]) > _TIE)).all():
             kept.append(k)
-    return theta[kept[:_MOST_STARTS]]
+    starts, unseen = theta[kept[:_MOST_STARTS]], (space.fades != 0) & (widths[kept[0]] > _UNSEEN * hold)
+    if not unseen.any():
+        return starts
+    lively = _lively(system, seen, space.with_free(space.free & (widths[kept[0]] > _FIRM)), starts[0], unseen)
+    rivalled = not scoring.evaluate(lively, one).value[0] > value.max() - _RIVAL
+    return np.vstack([starts, lively]) if rivalled else np.vstack([lively, starts[1:]])
+
+
+def _lively(system: System, seen: Observations, space: Space, best: Host, unseen: Mask) -> Theta:
+    """The start if the filter cannot see some noise, as that of a hidden volatility. It then misjudges rates too.
+
+    The positive parameters that are free take their natural sizes, and those noises a few times that.
+    """
+    open_ = space.free & np.isinf(np.ptp(space.edges, axis=1))
+    sizes = system._row_of(SCOUTS).sizes(system, seen, np.where(open_, np.nan, system._sizes_of(best)), None, 1)[0]
+    natural = from_sizes(space.edges, sizes * np.where(unseen, _LIVELIER, 1.0))
+    return np.where(open_, np.clip(natural, space.low, space.high), best)[None]
 
 
 def _climbs(
     scoring: Scoring, candidates: Callable[[], Theta], table: structure.Entries, space: Space
 ) -> tuple[Host, ...]:
-    """Where each ended, ℓ there, whether that is a maximum, and the largest error of a logarithm."""
+    """Where each ended, ℓ there, whether that is a maximum, and the standard errors of the logarithms."""
     reached, stop = list[tuple[Theta, Host, Host, Host]](), _STOPPING._replace(settled=_enough_agree)
     for _ in range(_ROUNDS):
         starts = _screened(scoring, candidates(), table, space)
         ends, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
-        width = (Quadratic(*in_coordinates(ends, space), space).errors * space.logarithmic).max(axis=1)
-        reached.append((ends.theta, np.where(ends.finite, ends.value, -np.inf), status == Status.CONVERGED, width))
-        theta, value, arrived, width = map(np.concatenate, zip(*reached, strict=True))
+        widths = np.where(space.logarithmic, Quadratic(*in_coordinates(ends, space), space).errors, 0.0)
+        reached.append((ends.theta, np.where(ends.finite, ends.value, -np.inf), status == Status.CONVERGED, widths))
+        theta, value, arrived, widths = map(np.concatenate, zip(*reached, strict=True))
         if np.isfinite(value.max()) and (value > value.max() - _TIE).sum() > 1:
             break
-    return theta, value, arrived, width
+    return theta, value, arrived, widths
 
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:
