@@ -172,10 +172,11 @@ class Plan:
             rounds=effort.rounds + 1,
             hints=[hint for density in self.densities for hint in density.hints()],
         )
+        # New draws with no time for any step would only spoil a maximum that has been found.
+        worthwhile = (effort.spent < self._patience) | failed | moved | (not self.is_random)
+        again, asking = again & worthwhile, worthwhile & ~moved & ~self._exhausted
         for density, review in reviews:
-            # A round with no time for any step would only spoil a maximum that has been found.
-            worthwhile = ~moved & ~self._exhausted & ((effort.spent < self._patience) | review.failed)
-            if review.redraw is not None and (asked := review.redraw.problems & worthwhile).any():
+            if review.redraw is not None and (asked := review.redraw.problems & asking).any():
                 start, again = np.where(asked[:, None], review.redraw.start, start), again | asked
                 effort = _with_redraw(effort, density, review.redraw, asked & errors.converged)
 
