@@ -73,8 +73,8 @@ class Mode:
 
         best, least = point_at(here, np.ones(len(firsts), bool))
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
-        spread = np.nanstd(here.z, axis=0) + np.sqrt(np.nanmean(sum(here.variances(best.look)), axis=0))
-        reach = np.where(here.scheme.parts.bounded, 1.0, spread)
+        path, variance = (np.where(np.isfinite(part), part, 0.0) for part in (here.z, here.variances(best.look)[0]))
+        reach = np.where(here.scheme.parts.bounded, 1.0, path.std(axis=0) + np.sqrt(variance.mean(axis=0)))
         last, share, (failures, idle) = best, np.ones(len(series)), np.zeros((2, len(firsts)))
         for _ in range(_MOST_STEPS):
             far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR

@@ -20,6 +20,7 @@ FIRST_LAW = "Give each such state one, as in L(0) ~ LogNormal(10, 1), or estimat
 
 _CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
 _CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
+_ROUNDING = 1e-12  # Of ℓ. It also tells an error that was measured from one that was not, which is 0.
 _NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
 
 
@@ -138,7 +139,7 @@ class PathTerms(LogDensity):
         (change, *_), influence = self._change(theta, wanted)
         with np.errstate(all="ignore"):
             size, noise = np.abs(batch.total(change)), np.linalg.norm(influence[:, 0], axis=1)
-            total = size + np.maximum(noise, size - noise)
+            total = size + np.maximum(noise, size - noise) + _ROUNDING
             error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
         return value + change, np.where(wanted[batch.owner], np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0.0)
 
