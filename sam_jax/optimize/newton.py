@@ -87,6 +87,8 @@ class Stopping(NamedTuple):
         allowed: a further limit on the steps of each problem.
         rough: stop on the distance alone, without making sure that the point is a maximum.
         prompt: stop on a ridge as soon as it is level, and do not follow it to make sure that it has no maximum.
+        thrifty: take no further step before reading the curvature, at a point that is near enough. It suits an
+            objective that is dear, and that remembers its last evaluation.
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
@@ -99,6 +101,7 @@ class Stopping(NamedTuple):
     allowed: Host | float = np.inf
     rough: bool = False
     prompt: bool = False
+    thrifty: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
     staleness: Callable[[Theta, Mask], Host] | None = None
     earlier: Evaluation | None = None
@@ -185,7 +188,7 @@ def newton(
         # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
         moving = running & ~full if (running & ~full).any() else running
         # If the outer product has misled twice, read the true curvature before moving again.
-        stay = ((failures > 1) & ~best.full)[:, None]
+        stay = (((failures > 1) | (stop.thrifty & near & firm & full)) & ~best.full)[:, None]
         step, moved = stop.confined(best.theta, step, moving & ~stay[:, 0], space)
         trial = objective.evaluate(np.where(stay, best.theta, space.moved(best.theta, z + step)), moving, full, best)
         with np.errstate(invalid="ignore"):

@@ -12,7 +12,6 @@ from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
 
 SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
 
-_LONG = 500  # In a longer series the errors of ℓ may grow as the root of the rows, so that the work is in proportion.
 _MISSED = 0.5  # With more doubt, ℓ is not vouched for.
 _OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
 _CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
@@ -42,10 +41,6 @@ class CheckedPaths(PathTerms):
             caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
             failed |= missed
         return Review(caveats, failed=failed)
-
-    @property
-    def _growth(self) -> Host:
-        return np.maximum(self.task.per_fit(self.task.batch.sizes) / _LONG, 1.0)
 
     def _doubt(self, estimate: Estimate) -> Host:
         """Of each problem, on the scale of a short series."""

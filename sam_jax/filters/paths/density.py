@@ -77,7 +77,9 @@ class PathDensity(CheckedPaths):
         here, errors = self._estimate(maximum.evaluation.theta, wanted), maximum.errors
         sums, moving = np.add.reduceat(change.T, task.batch.starts), self.free & ~errors.spent & ~errors.held
         shift, noise = (self._in_errors(here, part[:, 1:], moving) for part in (sums[..., None], influence))
-        allowed = _LENIENCE * tolerances(task) + SIGNIFICANT * np.linalg.norm(influence[:, 0], axis=1)
+        # An error in ℓ that is below that of the draws is reported, but not worth a round.
+        allowed = np.fmax(_LENIENCE * tolerances(task), here.covariance[:, 0, 0] ** 0.5)
+        allowed += SIGNIFICANT * np.linalg.norm(influence[:, 0], axis=1)
         return wanted & (~(np.abs(sums[:, 0]) <= allowed) | (shift > task.mc_tol + SIGNIFICANT * noise))
 
     @np.errstate(all="ignore")
@@ -137,7 +139,7 @@ class PathDensity(CheckedPaths):
         steps = _POLISHING_STEPS if self.redraws and self.estimator.blocks > 2 * _USUAL_BLOCKS else usual.max_steps
         if not (self._doubt(here) < _HOPELESS).any():
             steps = _HOPELESS_STEPS * self.searching
-        stop = usual._replace(rough=self.searching, prompt=True, max_steps=steps)
+        stop = usual._replace(rough=self.searching, prompt=True, thrifty=True, max_steps=steps)
         # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
         noise = np.minimum(self._in_errors(here, here.influence[:, 1:], self.free), _STAYED)
         tolerance = np.maximum(_NEAR_ENOUGH if self.searching else _LAST_STEP, _NOISE_SHARE * noise)

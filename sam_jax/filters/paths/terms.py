@@ -18,7 +18,8 @@ from sam_jax.models.systems.system import require_system
 LOOSE = "The first rows hardly determine the hidden states that have no first law."
 FIRST_LAW = "Give each such state one, as in L(0) ~ LogNormal(10, 1), or estimate it, as in L(0) = L0."
 
-_CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks.
+_LONG = 500  # In a longer series the errors of ℓ may grow as the root of the rows, so that the work is in proportion.
+_CURVATURE_SHARE = 4  # The curvature is read from one in so many blocks, or from fewer in a longer series.
 _CHEAP = 300.0  # Or from as many as cost so many milliseconds, which an ill-conditioned one needs.
 _ROUNDING = 1e-12  # Of ℓ. It also tells an error that was measured from one that was not, which is 0.
 _NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
@@ -77,9 +78,14 @@ class PathTerms(LogDensity):
         return variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
 
     @property
+    def _growth(self) -> Host:
+        return np.maximum(self.task.per_fit(self.task.batch.sizes) / _LONG, 1.0)
+
+    @property
     def _curvature_blocks(self) -> int:
         every = self.estimator.blocks
-        return 0 if self.searching else min(max(every // _CURVATURE_SHARE, int(_CHEAP // self._work), 1), every)
+        needed = max(every / _CURVATURE_SHARE / self._growth.min(), _CHEAP / self._work, 1)
+        return 0 if self.searching else min(int(needed), every)
 
     def _nearby(self, here: Estimate, thetas: Host, active: Mask) -> list[Host]:
         """The values at all θ but the first. They serve a curvature, for which some of the draws are enough."""
