@@ -72,7 +72,7 @@ def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray
     return found.evaluation.theta[0]
 
 
-def one_series(rows: int, seed: int) -> np.ndarray:
+def one_series(rows: int, profiles: bool, seed: int) -> np.ndarray:
     """Whether each Wald interval covers the truth, whether it is finite too, and whether the profile's covers it.
 
     Then our estimate, and the extended filter's.
@@ -92,20 +92,20 @@ def one_series(rows: int, seed: int) -> np.ndarray:
         held = sam.fit(system, values, dt=1, seed=seed, fixed={name: CYCLE[name]}, start=start)
         return bool(2 * (result.llf - held.llf) < CRITICAL)
 
-    intervals = [covered, covered & np.isfinite(high), [*map(by_profile, CYCLE)]]
+    intervals = [covered, covered & np.isfinite(high), [by_profile(name) if profiles else np.nan for name in CYCLE]]
     return np.stack([*intervals, vector(result.params), by_extended_filter(system, values, truth)])
 
 
-def coverage(rows: int = 100, count: int = 100) -> None:
+def coverage(rows: int = 100, profiles: bool = False, count: int = 100) -> None:
     """The interval of a fit that did not converge counts as a miss."""
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        each = pool.map(functools.partial(one_series, rows), range(count))
+        each = pool.map(functools.partial(one_series, rows, profiles), range(count))
         covered, finite, profiled, ours, extended = np.stack([*each], axis=1)
     truth, spread = vector(CYCLE), ours.std(axis=0)
     table = [
         ["covered by Wald's interval", *covered.mean(axis=0)],
         ["by a finite one", *finite.mean(axis=0)],
-        ["by the profile", *profiled.mean(axis=0)],
+        *[["by the profile", *profiled.mean(axis=0)]] * profiles,
         ["our bias, in standard deviations", *(ours.mean(axis=0) - truth) / spread],
         ["the extended filter's", *(extended.mean(axis=0) - truth) / spread],
         ["its distance from ours, root mean square", *np.sqrt(((extended - ours) ** 2).mean(axis=0)) / spread],
@@ -114,7 +114,7 @@ def coverage(rows: int = 100, count: int = 100) -> None:
 
 
 def short_coverage() -> None:
-    coverage(rows=40)
+    coverage(rows=40, profiles=True)
 
 
 def particle_filter() -> Any:
