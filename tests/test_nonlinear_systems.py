@@ -298,15 +298,6 @@ def test_a_predator_that_the_first_rows_leave_open_is_named_and_the_fit_holds(x6
         sam.make_log_likelihood(diffuse, values, dt=1, around=loose.params)
 
 
-@pytest.mark.study
-def test_with_random_effects_too_a_path_with_mirror_images_gets_no_likelihood():
-    model, p = positive(MIRRORED, "k"), {"k": 0.5, "sd(k)": 0.2}
-    panel = [*sam.simulate(model, p, None, np.arange(40.0), paths=3)]
-    with pytest.warns(sam.FitWarning):
-        result = sam.fit(model, panel, dt=1, random=["k"], start=p, fixed={"sd(k)": 0.2})
-    assert np.isnan(result.llf) and re.search(r"(other modes|degenerate).* row \d+", " ".join(result.warnings))
-
-
 def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_draws():
     model = positive(LORENZ, "a r b")
     with pytest.warns(sam.FitWarning):

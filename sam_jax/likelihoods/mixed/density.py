@@ -220,8 +220,10 @@ class MixedDensity(LogDensity):
         return Review(caveats, failed=self.task.together(failed))
 
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
+        if self.level == 0 and self.lenience > 1:  # Paths are not checked in a first round, so it cannot be the last.
+            return Review(unsmooth=numerical_error > 0, redraw=self._redraw(maximum))
         faults = self.faults(maximum.evaluation.theta, (numerical_error > 0) & (self.level > 0))
-        return faults._replace(redraw=self._redraw(maximum))
+        return faults._replace(finest=faults.failed, redraw=self._redraw(maximum))  # More nodes cure no fault.
 
     def _redraw(self, maximum: RoundEnd) -> Redraw | None:
         if not self.pairs or self.task.draws is not None or self.pairs >= _MOST_PAIRS:
