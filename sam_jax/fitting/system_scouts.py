@@ -24,7 +24,7 @@ from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.diffuse import input_table
-from sam_jax.models.systems.linear import generic_sizes
+from sam_jax.models.systems.linear import generic_sizes, to_sizes
 from sam_jax.models.systems.sizes import NOISE_SHARE, RIDGE, SCATTER, drawn_rates, natural_sizes, spreads
 from sam_jax.models.systems.structure import DYNAMICS, INPUT, LEVEL, NOISE, OBSERVED, SLOPE
 from sam_jax.models.systems.system import Nonlinear, System
@@ -49,8 +49,8 @@ class Scout(NamedTuple):
 def _natural_sizes(
     system: System, seen: Observations, known: Host, rng: np.random.Generator | None, count: int
 ) -> Theta:
-    """The size of each parameter, as in `point_inside`, for so many draws of the rates. `known` sizes are kept."""
-    parts, size = system._parts, len(system.states)
+    """The size of each parameter, as in `point_inside`, for so many draws of the rates. `known` values are kept."""
+    parts, size, known = system._parts, len(system.states), np.abs(to_sizes(system._edges, known))
     part, field, row, column, value, powers = structure.entries(parts, system._edges)
     y = np.where(np.isnan(seen.values.T), np.nan, layout_of(system, seen).rows.y)
     rates = drawn_rates(seen, size, rng, count)
@@ -109,13 +109,13 @@ def _growth(system: System) -> Host:
 def _nonlinear_sizes(
     system: System, seen: Observations, known: Host, rng: np.random.Generator | None, count: int
 ) -> Theta:
-    return natural_sizes(system._parts, system._edges, seen, np.tile(known, (count, 1)), rng)[0]
+    return natural_sizes(system._parts, system._edges, seen, np.tile(known, (count, 1)), rng).params
 
 
 def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickFilter:
     parts, layout = system._parts, layout_of(system, seen)
     scheme, tape = Scheme(parts, traits(parts, system._edges)), Tape(Course.of(layout), fineness)
-    sizes = natural_sizes(parts, system._edges, seen, np.full((1, len(system._edges)), np.nan), None)[1]
+    sizes = natural_sizes(parts, system._edges, seen, np.full((1, len(system._edges)), np.nan), None)
     row, column = np.nonzero(layout.rows.role.T == Role.COUNTS)
 
     def run(theta: Theta) -> Host:
@@ -131,7 +131,7 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
 def _extended(system: System, seen: Observations) -> list[QuickFilter]:
     """This filter is blind to what only sets the size of a noise. So further cells hold it near its natural size."""
     space, unknown = Space.of(system, {}, {}), np.full(len(system._edges), np.nan)
-    centre = np.log(_nonlinear_sizes(system, seen, unknown, None, 1)) * np.isinf(np.ptp(space.edges, axis=1))
+    centre = np.log(np.abs(_nonlinear_sizes(system, seen, unknown, None, 1))) * np.isinf(np.ptp(space.edges, axis=1))
 
     def held(run: QuickFilter, theta: Theta) -> Host:
         cells, z = np.zeros((2, 1 + theta.shape[1], *theta.shape)), space.to_z(theta)

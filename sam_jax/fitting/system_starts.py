@@ -14,8 +14,7 @@ from sam_jax.fitting.system_scouts import SCOUTS, QuickFilter
 from sam_jax.models.base import POSITIVE
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
-from sam_jax.models.systems.linear import from_sizes
-from sam_jax.models.systems.structure import INPUT, LEVEL
+from sam_jax.models.systems.linear import from_sizes, is_linear
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import Evaluation, scatter
@@ -45,7 +44,7 @@ _FAIR_STEPS = 12  # They get at least so many steps to beat it.
 
 def edge_scales(system: System, seen: Observations, theta: Host, chosen: Host) -> Host:
     """The natural size of the chosen noises, with the other parameters at θ."""
-    return system._row_of(SCOUTS).sizes(system, seen, np.where(chosen, np.nan, system._sizes_of(theta)), None, 1)[0]
+    return system._row_of(SCOUTS).sizes(system, seen, np.where(chosen, np.nan, theta), None, 1)[0]
 
 
 class Scoring(NamedTuple):
@@ -89,7 +88,8 @@ def _searched(groups: Groups, space: Space) -> Space:
     system = require_system(groups.model)
     table = structure.entries(system._parts, system._edges)
     noises = structure.noise_scales(system._parts, system._edges)
-    sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0) | (table.powers < -0.99).any(axis=0)
+    sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0)
+    sized |= structure.divisors(system._parts, system._edges)
     sized = sized[groups.originals] & space.free & (space.high > 0)
     edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(sized, space.edges, strict=True))
     low = np.where(sized, np.maximum(space.low, np.array(edges)[:, 0]), space.low)
@@ -101,11 +101,10 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     enough = np.searchsorted(np.cumsum(np.isin(np.arange(len(seen.values)), seen.ends)), _ROWS) + 1
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
     scorings, rng = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))], np.random.default_rng(0)
-    table = structure.entries(system._parts, system._edges)
     space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
         theta, value, arrived, widths = _climbs(
-            scoring, lambda: _candidates(system, seen, space, known, rng), table, space
+            scoring, lambda: _candidates(system, seen, space, known, rng), system, space
         )
         if finer is None or abs(finer.evaluate(theta[[np.argmax(value)]], one).value[0] - value.max()) < _BORNE_OUT:
             break
@@ -117,6 +116,9 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
         )
     hold = system._row_of(SCOUTS).hold
     theta, kept = _upright(system, theta, space), [int(np.argmax(value))]
+    if finer is not None and (rivals := arrived & (value > value.max() - _RIVAL) & (value < value.max() - _TIE)).any():
+        # A rate at which the coarse filter's steps are unstable can look like a maximum.
+        arrived &= ~rivals | (np.abs(finer.evaluate(theta, rivals).value - value) < _BORNE_OUT)
     z, arrived = space.to_z(theta), arrived & ~(widths > _RIDGE * hold).any(axis=1)
     for k in np.argsort(-value).tolist():
         # Two rates may swap with no change in the likelihood, so equal maxima can be distinct.
@@ -137,21 +139,19 @@ def _lively(system: System, seen: Observations, space: Space, best: Host, unseen
     The positive parameters that are free take their natural sizes, and those noises a few times that.
     """
     open_ = space.free & np.isinf(np.ptp(space.edges, axis=1))
-    sizes = system._row_of(SCOUTS).sizes(system, seen, np.where(open_, np.nan, system._sizes_of(best)), None, 1)[0]
+    sizes = system._row_of(SCOUTS).sizes(system, seen, np.where(open_, np.nan, best), None, 1)[0]
     natural = from_sizes(space.edges, sizes * np.where(unseen, _LIVELIER, 1.0))
     return np.where(open_, np.clip(natural, space.low, space.high), best)[None]
 
 
-def _climbs(
-    scoring: Scoring, candidates: Callable[[], Theta], table: structure.Entries, space: Space
-) -> tuple[Host, ...]:
+def _climbs(scoring: Scoring, candidates: Callable[[], Theta], system: System, space: Space) -> tuple[Host, ...]:
     """Where each ended, ℓ there, whether that is a maximum, and the standard errors of the logarithms."""
     reached, stop = list[tuple[Theta, Host, Host, Host]](), _STOPPING._replace(settled=_enough_agree)
     for _ in range(_ROUNDS):
-        starts = _screened(scoring, candidates(), table, space)
+        starts = _screened(scoring, candidates(), system, space)
         ends, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
         widths = np.where(space.logarithmic, Quadratic(*in_coordinates(ends, space), space).errors, 0.0)
-        reached.append((ends.theta, np.where(ends.finite, ends.value, -np.inf), status == Status.CONVERGED, widths))
+        reached.append((ends.theta, _heights(ends), status == Status.CONVERGED, widths))
         theta, value, arrived, widths = map(np.concatenate, zip(*reached, strict=True))
         if np.isfinite(value.max()) and (value > value.max() - _TIE).sum() > 1:
             break
@@ -160,7 +160,7 @@ def _climbs(
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:
     scout = system._row_of(SCOUTS)
-    sizes, growth = scout.sizes(system, seen, system._sizes_of(known), rng, _CANDIDATES), scout.growth(system)
+    sizes, growth = scout.sizes(system, seen, known, rng, _CANDIDATES), scout.growth(system)
     with np.errstate(all="ignore"):
         theta = from_sizes(system._edges, sizes.T).T
     negated = np.where(
@@ -174,12 +174,12 @@ def _candidates(system: System, seen: Observations, space: Space, known: Host, r
     return np.where(np.isnan(known), np.clip(theta, space.low, space.high), known)
 
 
-def _screened(scoring: Scoring, theta: Theta, table: structure.Entries, space: Space) -> Theta:
+def _screened(scoring: Scoring, theta: Theta, system: System, space: Space) -> Theta:
     """The best candidates, after least squares in the parameters that are levels, which no size can guess."""
-    at = scoring.evaluate(theta, np.ones(len(theta), bool))
-    of_levels = np.isin(table.field, (LEVEL, INPUT))
-    levels = space.free & ~table.powers[~of_levels].any(axis=0) & (table.powers >= 0).all(axis=0)
-    value, theta = np.where(at.finite, at.value, -np.inf), theta.copy()
+    parts, edges, every, drawn = system._parts, system._edges, np.ones(len(theta), bool), theta
+    levels = space.free & structure.levels(parts, edges) & (structure.entries(parts, edges).powers >= 0).all(axis=0)
+    at = scoring.evaluate(theta, every)
+    value, theta = _heights(at), theta.copy()
     for k in np.flatnonzero(at.finite & levels.any()):
         information, slope = at.outer[k][np.ix_(levels, levels)], at.gradient[k, levels]
         scale = np.sqrt(information.diagonal()) + 1e-150
@@ -187,7 +187,14 @@ def _screened(scoring: Scoring, theta: Theta, table: structure.Entries, space: S
         if ((space.low[levels] < theta[k, levels] + step) & (theta[k, levels] + step < space.high[levels])).all():
             theta[k, levels] += step
             value[k] += step @ slope / 2
+    if levels.any() and not is_linear(parts, edges):  # The step is then a guess, and may overshoot.
+        value = _heights(scoring.evaluate(theta, every))
+        theta, value = np.where((value > _heights(at))[:, None], theta, drawn), np.maximum(value, _heights(at))
     return theta[np.argsort(-value)[:LANES]]
+
+
+def _heights(at: Evaluation) -> Host:
+    return np.where(at.finite, at.value, -np.inf)
 
 
 def _enough_agree(steps: int, values: Host, converged: Host) -> bool:

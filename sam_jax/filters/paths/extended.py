@@ -16,11 +16,11 @@ from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS
-from sam_jax.models.systems.linear import from_sizes
+from sam_jax.models.systems.sizes import Sizes
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import directions, with_tangents
 
-_WIDE = 3.0  # A diffuse state starts with so many times its size for a standard deviation, or with this in a logarithm.
+_WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
 
 
@@ -106,14 +106,12 @@ def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stri
 
 
 def extended_filter(
-    scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Host, doubt: Doubt = _PLAIN
+    scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Sizes, doubt: Doubt = _PLAIN
 ) -> Filtered:
-    """There is one lane, or `LANES`. `sizes` has the natural size of each problem's states."""
+    """There is one lane, or `LANES`. `sizes` has a row for each problem."""
     scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
     theta = np.broadcast_to(theta, (*theta.shape[:2], LANES))
-    first = np.stack(
-        [on_line(parts, from_sizes(parts.intervals, sizes.T), np).T, _WIDE * np.where(parts.bounded, 1.0, sizes)], 1
-    )
+    first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
     law, slopes = ((np.zeros((*n, size, LANES)), np.zeros((*n, size, size, LANES))) for n in ((), theta.shape[1:2]))
     chunks = {}
     for k, (strides, owner) in enumerate(zip(tape.chunks, tape.cut(tape.owner), strict=True)):
@@ -135,7 +133,7 @@ class Guess(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Host) -> Guess:
+def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess:
     """The filter runs with another doubt in each lane."""
     found, course = extended_filter(scheme, tape, theta[..., None], sizes, _VARIED), tape.course
     miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))

@@ -17,7 +17,7 @@ from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
-from sam_jax.models.systems.sizes import natural_sizes
+from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
 from sam_jax.optimize.evaluation import select
 
@@ -43,10 +43,10 @@ def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
     system, members, theta, earlier = pilot
     parts, edges = system._parts, system._edges
-    scheme, sizes = Scheme(parts, traits(parts, edges)), np.empty((len(theta), len(parts.states)))
+    scheme, sizes = Scheme(parts, traits(parts, edges)), Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
     for seen in dict.fromkeys(members):
         own = np.array([one is seen for one in members])
-        sizes[own] = natural_sizes(parts, edges, seen, system._sizes_of(theta[own]), None)[1]
+        _, sizes.states[own], sizes.units[own] = natural_sizes(parts, edges, seen, theta[own], None)
     guess = first_guess(scheme, tape, theta, sizes)
     scheme = dataclasses.replace(scheme, pinned=_pinned(scheme, tape.course, guess.noise_shares))
 

@@ -16,7 +16,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.parts import Law, Parts, inputs_read
 from sam_jax.models.tracing import Traced
-from sam_jax.numerics.quadrature import Interval, point_inside
+from sam_jax.numerics.quadrature import REAL, Interval, point_inside, to_line
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
 
@@ -110,6 +110,13 @@ def generic_sizes(count: int, seed: int = 1) -> Host:
 def from_sizes(edges: tuple[Interval, ...], sizes: Host) -> Host:
     """Parameters or states on the first axis, each as `point_inside` has it."""
     return np.array([point_inside(edge, size) for edge, size in zip(edges, sizes, strict=True)])
+
+
+@np.errstate(all="ignore")
+def to_sizes(edges: tuple[Interval, ...], values: Host) -> Host:
+    """The inverse. What has no interval keeps its sign."""
+    pairs = zip(edges, values, strict=True)
+    return np.array([value if edge == REAL else np.exp(to_line(value, edge, np)) for edge, value in pairs])
 
 
 def generic_state(parts: Parts, edges: tuple[Interval, ...]) -> Host:

@@ -1,48 +1,43 @@
 """The natural sizes of a nonlinear system's parameters and states, which may differ by many orders of magnitude.
 
 Each state is given a rate. Then each term of its drift and its noise has a natural size, and so has each argument of an
-observed column. Quantities that are added to each other have one size. All these are nearly products of powers, so
-least squares in logarithms solves for the sizes.
+observed column. Least squares in the `relations` solves for the sizes.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Observations
+from sam_jax.models.systems import structure
 from sam_jax.models.systems.diffuse import input_table
-from sam_jax.models.systems.linear import coefficients, from_sizes
+from sam_jax.models.systems.levels import balanced, matched
+from sam_jax.models.systems.linear import from_sizes, to_sizes
 from sam_jax.models.systems.parts import Parts
+from sam_jax.models.systems.relations import FIRST_LEVEL, MEAN_LEVEL, Relations, relations, values_at
+from sam_jax.models.systems.variables import DRIFT, FIRST, FIRST_SD, MEAN, NOISE, SD, exponents, shifts
 from sam_jax.numerics.quadrature import Interval
-from sam_jax.runtime.compile import MOST_KERNELS
 
 SCATTER = 0.5  # The logarithm of each natural size is scattered by this much.
 NOISE_SHARE = 0.3  # The natural size of a noise, as a share of the spread of what it blurs.
 RIDGE = 1e-3  # What nothing else decides stays near 1.
 
-_GENERIC = (0.3, 1.0)  # Sizes of no special value lie between these.
-_POINTS = 6  # So many sets of them are tried.
-_NUDGE = 1e-2  # Of a logarithm, for two derivatives in it. They are exact for a product of powers.
-_ROUNDING = 1e-12  # A smaller share of a drift is no term.
-_PRESENT = 1e-2  # A smaller power, or a smaller bend, is taken for rounding.
-_DRIFT, _NOISE, _MEAN, _SD, _FIRST, _FIRST_SD, _SUM = range(7)  # What a relation is about.
-_WEIGHTS = np.array([1.0, 1.0, 5.0, 1.0, 0.3, 0.3, 1.0])  # Of each. The data say most, and a first state least.
+_WEIGHTS = np.array([1.0, 1.0, 5.0, 1.0, 0.3, 0.3, 1.0, 5.0, 0.1])
+"""Of each kind of relation. The data say most, and a first state least."""
+
 _SLIGHT = 0.1  # The weight of a term that may be smaller than its natural size.
 _PASSES = 4  # So often the weights are revised.
 _WIDEST = 3.0  # A draw is scattered by up to so many times `SCATTER`.
+_EARLY = 3  # So many first rows of a series show where it begins.
 
 
-class _Relations(NamedTuple):
-    """Each says that value · Π (size / generic size) ^ power has its natural size."""
+class Sizes(NamedTuple):
+    """With a row for each draw."""
 
-    about: Host
-    row: Host  # The state or the column.
-    log_value: Host
-    powers: Float[Host, "relations variables"]  # The parameters, the states and the inputs.
-    generic: Host  # The logarithms of their generic sizes.
+    params: Host  # As in `point_inside`. Only one that has a level in place of a size can be negative.
+    states: Host  # Where each state is likely to begin.
+    units: Host  # How far it typically moves, on the scale of `to_line`.
 
 
 def drawn_rates(seen: Observations, size: int, rng: np.random.Generator | None, count: int) -> Host:
@@ -61,93 +56,97 @@ def spreads(table: Host) -> Host:
     return np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def _outputs(parts: Parts, edges: tuple[Interval, ...], sizes: Host) -> list[Host]:
-    of_params, of_states, inputs = np.split(sizes, np.cumsum([len(edges), len(parts.states)]))
-    x = from_sizes(parts.intervals, of_states)
-    dynamics, observed, first, _ = coefficients(parts, from_sizes(edges, of_params), inputs, x)
-    mean = np.exp(observed.at(x), out=observed.at(x), where=parts.logged[:, None])
-    return [dynamics.at(x), np.linalg.norm(dynamics.noise, axis=1), mean, observed.noise, first.at(x), first.noise]
-
-
-@functools.lru_cache(MOST_KERNELS)
-def _relations(parts: Parts, edges: tuple[Interval, ...]) -> _Relations:
-    """Where two terms nearly cancel, the powers are vast and mean nothing. So several generic sizes are tried."""
-    points = np.random.default_rng(0).uniform(*_GENERIC, (_POINTS, len(edges) + len(parts.states) + len(parts.inputs)))
-    every = [_relations_at(parts, edges, point) for point in points]
-    return min(every, key=lambda one: (-len(np.unique(one.about)), np.abs(one.powers).max()))
-
-
-def _relations_at(parts: Parts, edges: tuple[Interval, ...], generic: Host) -> _Relations:
-    count = len(generic)
-    steps = _NUDGE * np.eye(count, count + 1, 1)
-    sizes = generic[:, None] * np.exp(steps[:, :, None] + steps[:, None]).reshape(count, -1)
-    found: list[tuple[int, int, float, Host]] = []
-    for about, outputs in enumerate(_outputs(parts, edges, sizes)):
-        for row, f in enumerate(outputs.reshape(-1, count + 1, count + 1)):
-            if not (np.isfinite(f).all() and (value := f[0, 0])):
-                continue
-            logs, changes = np.log(np.abs(f / value)), f[1:] - f[0]
-            large = np.abs(changes[: len(edges), 0]) > _ROUNDING * abs(value)
-            terms = [changes[k] / _NUDGE for k in np.flatnonzero(large & (about == _DRIFT))] or [f[0]]
-            found += [(about, row, term[0], np.log(np.abs(term[1:] / term[0])) / _NUDGE) for term in terms]
-            # The logarithm of a sum bends along the ratios of its terms.
-            values, vectors = np.linalg.eigh((logs[1:, 1:] - logs[1:, :1] - logs[:1, 1:]) / _NUDGE**2)
-            weights = np.minimum(np.abs(values), 1.0)
-            found += [(_SUM, 0, 1.0, w**0.5 * v) for w, v in zip(weights, vectors.T, strict=True) if w > _PRESENT]
-    kinds, rows, values, powers = map(np.array, zip(*found, strict=True))
-    return _Relations(kinds, rows, np.log(np.abs(values)), powers * (np.abs(powers) > _PRESENT), np.log(generic))
-
-
 def natural_sizes(
-    parts: Parts, edges: tuple[Interval, ...], seen: Observations, known: Host, rng: np.random.Generator | None
-) -> tuple[Host, Host]:
-    """The sizes of the parameters and of the states, as in `point_inside`, with a row for each row of `known`.
+    parts: Parts, edges: tuple[Interval, ...], seen: Observations, known: Theta, rng: np.random.Generator | None
+) -> Sizes:
+    """One draw for each row of `known`, at random if there is an `rng`. A parameter that is never NaN is kept."""
+    count, states = len(edges), slice(len(edges), len(edges) + len(parts.states))
+    y, inputs, shift = seen.values.T, input_table(parts, seen), shifts(parts, edges)
+    centres, units = np.nan_to_num(np.nanmean(y, axis=1)) * shift.columns, exponents(parts, edges).units[states]
+    values = values_at(parts, edges, _logs(parts, edges, seen, centres, known, rng).T)
+    moves = np.where(units > 0, units, np.where(parts.bounded, 1.0, values[states].T))
 
-    The sizes of the parameters that are positive in all its rows are kept. With `rng`, each row is a random draw.
-    """
-    (about, row, log_value, powers, generic), size = _relations(parts, edges), len(parts.states)
-    y, rates = seen.values.T, drawn_rates(seen, size, rng, len(known))
-    scatter = NOISE_SHARE * spreads(np.log(y, out=y.copy(), where=parts.logged[:, None]))
+    places = centres + (rng.normal(0, SCATTER, (len(values), len(known), len(y))) * spreads(y) if rng else 0.0)
+    values = np.where(shift.by.any(axis=1, keepdims=True), (shift.by[:, None] * places).sum(axis=2), values)
+    open_ = np.asarray(np.isnan(known).any(axis=0))
+    values[:count] = np.where(open_[:, None], _inside(edges, values[:count]), known.T)
+    values = balanced(parts, edges, matched(parts, edges, values, _typical(y)), open_ & structure.levels(parts, edges))
+
+    early = np.arange(len(seen.series)) - np.searchsorted(seen.series, seen.series) < _EARLY
+    values[states.stop :] = inputs[:, early].mean(axis=1, keepdims=True)
+    unseen = np.isnan(y[:, early]).all(axis=1, keepdims=True)
+    begun = matched(parts, edges, values, _typical(np.where(early | unseen, y, np.nan)))
+    return Sizes(to_sizes(edges, values[:count]).T, begun[states].T, moves)
+
+
+def _logs(
+    parts: Parts,
+    edges: tuple[Interval, ...],
+    seen: Observations,
+    centres: Host,
+    known: Theta,
+    rng: np.random.Generator | None,
+) -> Host:
+    """Of all variables, for data that are measured from these `centres`."""
+    table, units = relations(parts, edges), exponents(parts, edges).units[: len(edges)]
+    with np.errstate(all="ignore"):
+        of_params = np.where(units > 0, known / units, np.log(np.abs(to_sizes(edges, known.T).T)))
+    others = np.append(np.full(len(parts.states), np.nan), np.log(_typical(input_table(parts, seen))))
+    logs = np.hstack([of_params, np.tile(others, (len(known), 1))])
+    open_, rates = ~np.isfinite(logs).all(axis=0), drawn_rates(seen, len(parts.states), rng, len(known))
+    target = _natural_logs(parts, table, (seen.values - centres).T, rates, rng) - table.log_value
+    target -= (logs - table.generic)[:, ~open_] @ table.powers[:, ~open_].T
+    logs[:, open_] = table.generic[open_] + _solved(table, len(edges), open_, target)
+    return logs
+
+
+def _natural_logs(parts: Parts, table: Relations, y: Host, rates: Host, rng: np.random.Generator | None) -> Host:
+    """For each draw and relation. `y` has a row for each column."""
+    about, (count, size) = table.about, rates.shape
+    moving = np.isin(about, (MEAN, MEAN_LEVEL)) & table.powers[:, len(parts.params) :].any(axis=1)
+    shares = np.where(np.isin(np.arange(len(y)), table.row[moving]), NOISE_SHARE, 1.0)
+    scatter = shares * spreads(np.log(y, out=y.copy(), where=parts.logged[:, None]))
     scatter = np.where([law.kind == "NegativeBinomial" for law in parts.observations], NOISE_SHARE**2, scatter)
     natural = {
-        _DRIFT: rates,
-        _NOISE: rates / 2 + np.log(NOISE_SHARE),
-        _MEAN: np.log(_typical(y)),
-        _SD: np.log(scatter),
-        _FIRST: np.zeros(size),
-        _FIRST_SD: np.full(size, np.log(NOISE_SHARE)),
+        DRIFT: rates,
+        NOISE: rates / 2 + np.log(NOISE_SHARE),
+        MEAN: np.log(_typical(y)),
+        SD: np.log(scatter),
+        FIRST: np.zeros(size),
+        FIRST_SD: np.full(size, np.log(NOISE_SHARE)),
+        MEAN_LEVEL: np.nan_to_num(np.nanmean(y, axis=1)),
+        FIRST_LEVEL: np.zeros(size),
     }
-    target = np.zeros((len(known), len(about))) - log_value
+    target = np.zeros((count, len(about)))
     for kind, logs in natural.items():
-        target[:, about == kind] += logs[..., row[about == kind]]
+        target[:, about == kind] = logs[..., table.row[about == kind]]
     if rng:
-        target += rng.normal(0, SCATTER * rng.uniform(1, _WIDEST, (len(known), 1)), target.shape) * (about != _MEAN)
-    units = (
-        np.isin(about, (_DRIFT, _NOISE, _FIRST, _FIRST_SD))[:, None]
-        * np.eye(len(generic))[len(edges) + row * (row < size)]
-    )
-    design, target = powers - units, target + units @ generic
+        widths = SCATTER * rng.uniform(1, _WIDEST, (count, 1))
+        target += rng.normal(0, widths, target.shape) * ~np.isin(about, (MEAN, MEAN_LEVEL))
+    return target
 
-    others = np.append(np.full(size, np.nan), _typical(input_table(parts, seen)))
-    sizes = np.hstack([known, np.tile(others, (len(known), 1))])
-    open_ = ~(sizes > 0).all(axis=0)
-    target -= (np.log(sizes[:, ~open_]) - generic[~open_]) @ design[:, ~open_].T
-    design, weights = design[:, open_], np.tile(_WEIGHTS[about], (len(known), 1))
-    pattern = np.column_stack([about, np.round(powers[:, : len(edges)], 1)])
-    rivals = (pattern[:, None] == pattern).all(axis=2) & np.isin(about, (_DRIFT, _NOISE))
+
+def _solved(table: Relations, params: int, open_: Mask, target: Host) -> Host:
+    """How far the open logarithms are from the generic ones."""
+    about, design = table.about, table.powers[:, open_]
+    weights = np.tile(_WEIGHTS[about], (len(target), 1))
+    pattern = np.column_stack([about, np.round(table.powers[:, :params], 1)])
+    rivals = (pattern[:, None] == pattern).all(axis=2) & np.isin(about, (DRIFT, NOISE))
     for _ in range(_PASSES):
         weighted = design.T * weights[:, None] ** 2
         logs = np.linalg.solve(weighted @ design + RIDGE**2 * np.eye(open_.sum()), weighted @ target[..., None])[..., 0]
         # Of the terms that share their parameters, only the largest has its natural size. No state is below its first.
         excess = logs @ design.T - target
         lesser = (rivals & (excess[:, None] > excess[..., None])).any(axis=2)
-        weights = np.where(
-            lesser,
-            _SLIGHT,
-            np.where((about == _FIRST) & ((excess > 0) | (weights > 1)), _WEIGHTS[_MEAN], _WEIGHTS[about]),
-        )
-    sizes[:, open_] = np.exp(generic[open_] + logs)
-    return sizes[:, : len(edges)], sizes[:, len(edges) : len(edges) + size]
+        below = (about == FIRST) & ((excess > 0) | (weights > 1))
+        weights = np.where(lesser, _SLIGHT, np.where(below, _WEIGHTS[MEAN], _WEIGHTS[about]))
+    return logs
+
+
+def _inside(edges: tuple[Interval, ...], theta: Host) -> Host:
+    """A level knows nothing of the interval that its user gave it. Outside that, it has the size 1."""
+    low, high = np.array(edges).T[..., None]
+    return np.where((low < theta) & (theta < high), theta, from_sizes(edges, np.ones(theta.shape)))
 
 
 def _typical(table: Host) -> Host:

@@ -66,6 +66,21 @@ def entries(parts: Parts, edges: tuple[Interval, ...]) -> Entries:
     return Entries(part, field, row, column, values[kept, 0], powers * (np.abs(powers) > _PRESENT / _NUDGE / 100))
 
 
+def levels(parts: Parts, edges: tuple[Interval, ...]) -> Host:
+    """Whether each parameter changes no slope in a state and no noise."""
+    table = entries(parts, edges)
+    return np.count_nonzero(table.powers[~np.isin(table.field, (LEVEL, INPUT))], axis=0) == 0
+
+
+@functools.lru_cache(MOST_KERNELS)
+def divisors(parts: Parts, edges: tuple[Interval, ...]) -> Host:
+    """Whether each parameter divides some coefficient. In 10^(−p), or in a difference, it only has such a power."""
+    theta = np.where(np.eye(len(edges)), 0.0, from_sizes(edges, generic_sizes(len(edges)))[:, None])
+    with np.errstate(invalid="ignore"):
+        infinite = ~np.isfinite(_table(parts, theta, generic_state(parts, edges))[1]).all(axis=0)
+    return infinite & (entries(parts, edges).powers < -0.99).any(axis=0)
+
+
 def noise_scales(parts: Parts, edges: tuple[Interval, ...]) -> Host:
     """Whether each parameter is a plain factor of some noises, and nothing else."""
     table = entries(parts, edges)

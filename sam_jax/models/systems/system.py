@@ -24,7 +24,7 @@ from sam_jax.models.systems.latex import latex
 from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.tracing import checked_inputs
-from sam_jax.numerics.quadrature import REAL, Interval, point_inside, to_line
+from sam_jax.numerics.quadrature import REAL, Interval, point_inside
 from sam_jax.runtime.precision import in_float64
 
 INITIAL_LAWS = ("diffuse", "stationary")
@@ -223,15 +223,6 @@ class System(Model):
     @property
     def _edges(self) -> tuple[Any, ...]:
         return tuple(self.param_bounds.values())
-
-    def _sizes_of(self, theta: Host) -> Host:
-        """Of parameters on the last axis, as in `point_inside`."""
-        with np.errstate(all="ignore"):
-            sizes = (
-                np.abs(one) if edge == REAL else np.exp(to_line(one, edge, np))
-                for one, edge in zip(theta.T, self._edges, strict=True)
-            )
-            return np.array([*sizes]).T
 
     @functools.cached_property
     @in_float64

@@ -1,0 +1,96 @@
+"""Which variables of a nonlinear system have a level in place of a size. They are its parameters, states and inputs.
+
+An exponent, as x is in exp(x), is the logarithm of a size. And if some variables can be shifted together with no change
+in the dynamics, as x and m can in (x − m)³, their distance from 0 says nothing of any size.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host, Mask
+from sam_jax.models.base import POSITIVE
+from sam_jax.models.systems.linear import coefficients, from_sizes
+from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.runtime.compile import MOST_KERNELS
+
+Values = Float[Host, "variables items"]
+
+DRIFT, NOISE, MEAN, SD, FIRST, FIRST_SD = range(6)  # The tables of `outputs`.
+
+_GENERIC = (0.3, 1.0)  # Sizes of no special value lie between these.
+_FAR = np.outer([10, -10, 100, -100, 1000, -1000], [1, 1.5, 2])  # Where an exponential outweighs what is added to it.
+_STRAIGHT = 1e-3  # There, the two slopes of its logarithm differ by less than this share. A power's differ by 0.29.
+_NUDGE = 1e-7  # For a slope.
+_FLAT = 1e-4  # A smaller one is rounding.
+
+
+class Exponents(NamedTuple):
+    units: Host  # For each variable, the change that makes a factor of e, or 0 if it is no exponent.
+    steep: Mask  # For each output and variable, whether the one is an exponential of the other.
+
+
+class Shifts(NamedTuple):
+    by: Float[Host, "variables columns"]  # Each moves the mean of a column by 1, and changes nothing else.
+    columns: Mask  # Whether each can be moved.
+
+
+def intervals_of(parts: Parts, edges: tuple[Interval, ...]) -> tuple[Interval, ...]:
+    return edges + parts.intervals + (REAL,) * len(parts.inputs)
+
+
+def outputs(parts: Parts, values: Values) -> list[Host]:
+    """The drifts, the noises, and the means and standard deviations of the columns and of the first states."""
+    theta, x, inputs = np.split(values, np.cumsum([len(parts.params), len(parts.states)]))
+    dynamics, observed, first, _ = coefficients(parts, theta, inputs, x)
+    mean = np.exp(observed.at(x), out=observed.at(x), where=parts.logged[:, None])
+    return [dynamics.at(x), np.linalg.norm(dynamics.noise, axis=1), mean, observed.noise, first.at(x), first.noise]
+
+
+def generic_points(parts: Parts, count: int) -> Host:
+    return np.random.default_rng(0).uniform(*_GENERIC, (count, len(parts.params + parts.states + parts.inputs)))
+
+
+@functools.lru_cache(MOST_KERNELS)
+@np.errstate(all="ignore")
+def exponents(parts: Parts, edges: tuple[Interval, ...]) -> Exponents:
+    """In exp(a·x) neither is one, since their product alone matters. So a slope must be the same at two points."""
+    intervals = intervals_of(parts, edges)
+    count, (low, high) = len(intervals), np.array(intervals).T
+    moved = np.eye(count, dtype=bool)[:, None, :, None, None]
+    values = np.where(moved, _FAR, from_sizes(intervals, generic_points(parts, 2).T)[:, :, None, None, None])
+    logs = np.log(np.abs(np.vstack(outputs(parts, values.reshape(count, -1))))).reshape(-1, *values.shape[1:])
+    near, far = np.moveaxis(np.diff(logs), -1, 0)  # By output, point, variable and reach.
+    inside = (low[:, None] < _FAR[:, -1]) & (_FAR[:, -1] < high[:, None])
+    straight = (inside & (np.abs(near) > 1 / 3) & (np.abs(far - near) < _STRAIGHT * np.abs(near))).all(axis=1)
+    plain = straight & (np.abs(far[:, 1] - far[:, 0]) < _STRAIGHT * np.abs(far[:, 0]))
+    slopes = np.where(plain, np.abs(far[:, 0] / np.diff(_FAR)[:, 1]), 0.0).max(axis=(0, 2))
+    # A state with an interval has a size of its own, and an input is given.
+    eligible = np.concatenate([np.ones(len(edges), bool), ~parts.bounded, np.zeros(len(parts.inputs), bool)])
+    return Exponents(np.where(eligible & (slopes > 0), 1 / slopes, 0.0), straight.any(axis=2))
+
+
+@functools.lru_cache(MOST_KERNELS)
+@np.errstate(all="ignore")
+def shifts(parts: Parts, edges: tuple[Interval, ...]) -> Shifts:
+    """From the directions in which no output has a slope. Columns that only move together get the nearest shift."""
+    intervals, size, width = intervals_of(parts, edges), len(parts.states), len(parts.observations)
+    open_ = [edge in (REAL, POSITIVE) for edge in edges] + [*~parts.bounded] + [False] * len(parts.inputs)
+    open_ += [law.kind in ("Normal", "Exact") for law in parts.observations]
+    count, points = len(intervals), from_sizes(intervals, generic_points(parts, 2 * len(intervals)).T)
+    values = (points[..., None] + _NUDGE * np.eye(count, count + 1, 1)[:, None]).reshape(count, -1)
+    tables = [table.reshape(len(table), -1, count + 1) for table in outputs(parts, values)]
+    slopes = [np.pad(table[..., 1:] - table[..., :1], [(0, 0), (0, 0), (0, width)]) / _NUDGE for table in tables]
+    slopes[MEAN] -= np.eye(width, count + width, count)[:, None]
+    follows = (np.abs(slopes[FIRST]) > _FLAT).any(axis=(1, 2))  # A first law that is a plain number is left behind.
+    slopes[FIRST] = (slopes[FIRST] - np.eye(size, count + width, len(edges))[:, None])[follows]
+    open_ &= np.append(exponents(parts, edges).units == 0, np.ones(width, bool))
+    rows = np.nan_to_num(np.vstack(slopes).reshape(-1, count + width))
+    _, steepness, directions = np.linalg.svd((rows / (1 + np.abs(rows).max(axis=1, keepdims=True)))[:, open_])
+    free = np.eye(count + width)[:, open_] @ directions[steepness < _FLAT].T
+    moved = np.linalg.norm(free[count:], axis=1) > _FLAT**0.5
+    found = free[:count] @ np.linalg.pinv(free[count:] * moved[:, None], _FLAT**0.5)
+    return Shifts(found * (np.abs(found) > _FLAT**0.5), moved)
