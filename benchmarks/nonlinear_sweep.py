@@ -21,6 +21,7 @@ class Family(NamedTuple):
     positive: str
     step: float
     start: Any = None  # Where the states have no first law.
+    level: tuple[float, float] | None = None  # A further parameter m, of either sign, lies between these.
 
 
 FAMILIES = {
@@ -92,6 +93,21 @@ FAMILIES = {
         "",
         0.08,
     ),
+    "counts of an exponential": Family(
+        "dx = k*(m - x)*dt + s*dB; y ~ Poisson(exp(x)); x(0) ~ Normal(m, 0.5)",
+        {"k": 0.3, "s": 0.4},
+        "",
+        1.0,
+        None,
+        (1, 9),
+    ),
+    "a well far from 0": Family(
+        "dx = (k*(m - x) + c*(m - x)^3)*dt + s*dB; y ~ Normal(x, tau); x(0) ~ Normal(m, 2)",
+        {"k": 0.2, "c": 0.02, "s": 2.0, "tau": 0.8},
+        "",
+        0.5,
+        level=(-300, 300),
+    ),
 }
 
 
@@ -137,6 +153,7 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
     rng, (name, family) = np.random.default_rng([25, seed]), [*FAMILIES.items()][seed % len(FAMILIES)]
     system, p = system_of(family), {key: value * np.exp(rng.normal(0, 0.25)) for key, value in family.usual.items()}
     step, rows = family.step * np.exp(rng.normal(0, 0.25)), int(rng.integers(30, 70))
+    p |= {"m": rng.uniform(*family.level)} if family.level else {}
     values = sam.simulate(system, p, family.start, step * np.arange(rows), seed=seed)
     values[1:][rng.random(values[1:].shape) < 0.15 * (rng.random() < 0.4)] = np.nan
     began = time.perf_counter()
