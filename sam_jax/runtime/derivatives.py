@@ -10,7 +10,10 @@ from sam_jax._types import Array
 
 
 def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any:
-    """The value of a function, and its derivative along each of the tangents."""
+    """The value of a function, and its derivative along each of the tangents. There may be none."""
+    if not len(jax.tree.leaves(tangents)[0]):
+        value = function(at)
+        return value, jax.tree.map(lambda part: jnp.zeros((0, *part.shape)), value)
     return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)
 
 

@@ -116,7 +116,7 @@ class Estimator:
         course, blocks = self.course, blocks or self.blocks
 
         def policies_of(mode: Mode) -> tuple[Proposal, Policies, Host]:
-            found = mode.proposal.policies(theta, active)
+            found = mode.proposal.policies(theta, active, sloped=True)
             return mode.proposal, found, mode.proposal.heights(found)
 
         found = [*overlapped(policies_of, self.modes)]
@@ -125,7 +125,7 @@ class Estimator:
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
         proposal, coarse, _ = found[0]
-        unseen = proposal.look(coarse, theta.shape[1]).unseen[proposal.tape.ends]
+        unseen = proposal.look(coarse).unseen[proposal.tape.ends]
         inner = (
             (course.counts | (self._signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
         )
@@ -140,7 +140,9 @@ class Estimator:
     def laplace(self, theta: Theta, active: Mask) -> Float[Host, "rows 1+params"]:
         """The rows' parts of the ℓ of the linear system on the coarser tape, with their derivatives."""
         proposal = self.modes[0].proposal
-        return np.where(self.course.sign[:, None] > 0, proposal.heights(proposal.policies(theta, active)), 0.0)
+        return np.where(
+            self.course.sign[:, None] > 0, proposal.heights(proposal.policies(theta, active, sloped=True)), 0.0
+        )
 
     def traced(self) -> Callable[[Array], Array]:
         """Each problem's ℓ, as a function of a θ for each."""

@@ -4,7 +4,6 @@ import dataclasses
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +15,7 @@ from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import directions, with_tangents
 
 _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size is known.
+_LONG = 150  # From so many rows on, a kernel without derivatives saves more time than it takes to compile.
 
 _MILLISECONDS = 0.03  # Of one stride of one block, however small the system.
 _MILLISECONDS_A_TANGENT = 0.0025  # Each state adds this for its value, and again for each parameter.
@@ -25,7 +25,8 @@ _PINNED = 6.0  # Meeting the pinned columns of a row costs so many strides.
 
 @kernel(static=1, options=SMALL_MATRICES)
 def _policies(scheme: Scheme, theta: Array, outlook: Outlook, slopes: Outlook, *data: Any) -> Any:
-    return with_tangents(lambda at: policies(scheme, *at, *data), (theta, outlook), (directions(theta, 1), slopes))
+    tangents = directions(theta, 1)[: len(slopes.v)], slopes
+    return with_tangents(lambda at: policies(scheme, *at, *data), (theta, outlook), tangents)
 
 
 @kernel(static=0, options=SMALL_MATRICES)
@@ -67,7 +68,7 @@ class Proposal:
 
     @cached_property
     def chunks(self) -> list[Frozen]:
-        return jax.device_put(self.tape.cut(self.frozen))
+        return self.tape.cut(self.frozen)
 
     @cached_property
     def costs(self) -> Host:
@@ -80,9 +81,11 @@ class Proposal:
     def full_sight(self) -> Sight:
         return Sight(*np.ones((2, len(self.z)), bool))
 
-    def policies(self, theta: Theta, active: Mask, sight: Sight | None = None) -> Policies:
+    def policies(self, theta: Theta, active: Mask, sight: Sight | None = None, sloped: bool = False) -> Policies:
+        """Unless they are `sloped`, they may come without derivatives."""
         tape, size, found, sight = self.tape, self.scheme.size, {}, sight or self.full_sight
-        carry = [Outlook(np.zeros((*n, size, size)), np.zeros((*n, size))) for n in ((), theta.shape[1:])]
+        count = theta.shape[1] * (sloped or len(tape.ends) < _LONG)
+        carry = [Outlook(np.zeros((*n, size, size)), np.zeros((*n, size))) for n in ((), (count,))]
         for k in reversed(tape.chunks_of(active)):
             data = tape.chunks[k], self.chunks[k], tape.chunk(sight, k)
             both = _policies(self.scheme, theta[tape.chunk(tape.owner, k)], *carry, *data)
@@ -94,7 +97,8 @@ class Proposal:
         chunks = {k: np.vstack([own[1].height, tangents[1].height]).T for k, (own, tangents) in found.items()}
         return np.add.reduceat(self.tape.joined(chunks), self.tape.firsts)
 
-    def look(self, found: Policies, params: int) -> Look:
+    def look(self, found: Policies) -> Look:
+        params = len(next(iter(found.values()))[1][1].height)
         law, slopes, chunks = Smoothed.blank(self.scheme.size), Smoothed.blank(self.scheme.size, params), {}
         for k, (values, tangents) in found.items():
             law, slopes, chunks[k] = _smoothed((law, values), (slopes, tangents), self.tape.chunks[k])

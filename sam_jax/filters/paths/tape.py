@@ -121,7 +121,7 @@ class Tape:
     def chunks(self) -> list[Stride]:
         """The padding begins a series at each stride, so nothing of it reaches the rest."""
         begins = np.pad(self.strides.begins, (0, -len(self.row) % CHUNK), constant_values=True).reshape(-1, CHUNK)
-        return jax.device_put([one._replace(begins=begins[k]) for k, one in enumerate(self.cut(self.strides))])
+        return [one._replace(begins=begins[k]) for k, one in enumerate(self.cut(self.strides))]
 
     def chunk(self, of_strides: Any, k: int) -> Any:
         places = np.minimum(np.arange(k * CHUNK, (k + 1) * CHUNK), len(self.row) - 1)
@@ -139,10 +139,10 @@ class Tape:
 
         def whole(*parts: Any) -> Host:
             table = np.full((len(self.chunks), *parts[0].shape), np.nan)
-            table[[*chunks]] = parts
+            table[[*chunks]] = [*map(np.asarray, parts)]
             return table.reshape(-1, *table.shape[2:])[: len(self.row)]
 
-        return jax.tree.map(whole, *jax.device_get([*chunks.values()]))
+        return jax.tree.map(whole, *chunks.values())
 
     def at_ends(self, k: int) -> tuple[slice, Host]:
         """The rows that end in this chunk, and where."""

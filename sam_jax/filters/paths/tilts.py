@@ -57,7 +57,7 @@ def centred(mode: Mode) -> tuple[Mode, Host]:
     tape, every, draws = mode.tape, np.ones(len(mode.pilot), bool), _drawn(mode, 0)
     for turn in range(1, 1 + _MOST_TILTS):
         tilted = dataclasses.replace(mode.proposal, tilts=mode.proposal.tilts + draws.slopes)
-        moves = tilted.look(tilted.policies(mode.pilot, every), mode.pilot.shape[1]).laws.mean[tape.ends] / draws.sd
+        moves = tilted.look(tilted.policies(mode.pilot, every)).laws.mean[tape.ends] / draws.sd
         if not (np.bincount(tape.course.owner, np.nan_to_num(moves**2).max(axis=1) - _CENTRED**2) > 0).any():
             break
         if not (trial := Mode.near(tilted, mode.pilot)).settled[mode.settled].all():
