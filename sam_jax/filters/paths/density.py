@@ -12,7 +12,8 @@ from sam_jax.densities.base import MC_TOL, PATIENCE, Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Selection
 from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import ModelError
-from sam_jax.filters.paths.checks import SIGNIFICANT, CheckedPaths
+from sam_jax.filters.paths.allowances import LENIENCE, MOST_BOOSTS, NEAR_ENOUGH, STAYED, noisy_stopping, surely_beyond
+from sam_jax.filters.paths.checks import CheckedPaths
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
 from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Track
@@ -23,9 +24,7 @@ from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.newton import Stopping
 from sam_jax.optimize.space import Space
 
-_LENIENCE = 20.0  # The error in time may be `mc_tol`, since the Monte Carlo error of ℓ would hide a smaller one.
-_AT_FIRST = 10.0  # In a first round, which only searches, it may be this many times larger still.
-_MOST_BOOSTS = 2  # So often the strides and the windows may be doubled again.
+_AT_FIRST = 10.0  # In a first round, which only searches, the error in time may be this many times larger.
 _STAGE = 400  # This keeps the random numbers apart from those of other densities.
 
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
@@ -42,11 +41,7 @@ _MARGIN = 1.4  # The draws are raised past the estimated need by this factor.
 _FIRST_MARGIN = 2.5  # By this one after a first round, whose single block seldom holds the largest weights.
 _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`.
 
-_NEAR_ENOUGH = 0.2  # A first round ends so many standard errors from its maximum.
-_LAST_STEP = 0.03  # A later one ends so near, and takes the last step without another evaluation.
-_NOISE_SHARE = 1 / 3  # Or it ends within this share of its Monte Carlo error, which adds little to that.
 _POLISHING_STEPS = 7  # A round with many draws begins near a maximum. If it needs more steps, that was a ridge.
-_STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _DOUBTFUL_GROWTH = 4.0  # By this factor.
@@ -78,9 +73,9 @@ class PathDensity(CheckedPaths):
         sums, moving = np.add.reduceat(change.T, task.batch.starts), self.free & ~errors.spent & ~errors.held
         shift, noise = (self._in_errors(here, part[:, 1:], moving) for part in (sums[..., None], influence))
         # An error in ℓ that is below that of the draws is reported, but not worth a round.
-        allowed = np.fmax(_LENIENCE * tolerances(task), here.covariance[:, 0, 0] ** 0.5)
-        allowed += SIGNIFICANT * np.linalg.norm(influence[:, 0], axis=1)
-        return wanted & (~(np.abs(sums[:, 0]) <= allowed) | (shift > task.mc_tol + SIGNIFICANT * noise))
+        allowed = np.fmax(LENIENCE * tolerances(task), here.covariance[:, 0, 0] ** 0.5)
+        of_llf = surely_beyond(sums[:, 0], allowed, np.linalg.norm(influence[:, 0], axis=1))
+        return wanted & (of_llf | surely_beyond(shift, task.mc_tol, noise))
 
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
@@ -95,8 +90,8 @@ class PathDensity(CheckedPaths):
             self._blocks_for(of_estimate[hopeful], self.patience / _STEPS_A_ROUND / self.evaluations_a_step),
             self._blocks_for((task.per_fit(at.variance) / aim**2 / self._growth)[hopeful], _MOST_WORK_FOR_LLF),
         )
-        coarse = hopeful & (not self.searching and self.boost < _MOST_BOOSTS and self._too_coarse(maximum, wanted))
-        more = (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > _STAYED)
+        coarse = hopeful & (not self.searching and self.boost < MOST_BOOSTS and self._too_coarse(maximum, wanted))
+        more = (needed > blocks and task.draws is None) | coarse | (task.per_fit(maximum.gain) > STAYED)
         again = wanted if self.searching else hopeful & more
         again, redraw = task.together(again) & (self.redraws < _MOST_REDRAWS), None
         if again.any():
@@ -104,7 +99,7 @@ class PathDensity(CheckedPaths):
             least = int(np.clip(_TRIFLING // self._work, _FEWEST_BLOCKS, _USUAL_BLOCKS))
             redraw = Redraw(again, errors.theta, each * max(needed, least) * BLOCK, each * (self.boost + coarse.any()))
         faults = self.faults(at.theta, wanted)
-        unplaced = wanted & ~errors.converged & (errors.mc_se > _NEAR_ENOUGH * errors.bse).any(axis=1)
+        unplaced = wanted & ~errors.converged & (errors.mc_se > NEAR_ENOUGH * errors.bse).any(axis=1)
         failed = task.together(faults.failed | np.full(len(wanted), self.searching))
         return Review(faults.caveats, task.together(unplaced), failed, finest=True, redraw=redraw)
 
@@ -139,12 +134,8 @@ class PathDensity(CheckedPaths):
         steps = _POLISHING_STEPS if self.redraws and self.estimator.blocks > 2 * _USUAL_BLOCKS else usual.max_steps
         if not (self._doubt(here) < _HOPELESS).any():
             steps = _HOPELESS_STEPS * self.searching
-        stop = usual._replace(rough=self.searching, prompt=True, thrifty=True, max_steps=steps)
-        # Within its own error the surface is rough, and an optimiser would climb one draw's weight.
-        noise = np.minimum(self._in_errors(here, here.influence[:, 1:], self.free), _STAYED)
-        tolerance = np.maximum(_NEAR_ENOUGH if self.searching else _LAST_STEP, _NOISE_SHARE * noise)
-        slack = np.maximum(_STAYED if self.searching else _NEAR_ENOUGH / 2, noise)
-        return stop._replace(tolerance=tolerance, slack=slack)
+        noise = self._in_errors(here, here.influence[:, 1:], self.free)
+        return noisy_stopping(usual, self.searching, noise)._replace(max_steps=steps)
 
     @cached_property
     def _space(self) -> Space:
@@ -164,7 +155,7 @@ class PathDensity(CheckedPaths):
 
     @property
     def lenience(self) -> float:
-        return _LENIENCE
+        return LENIENCE
 
 
 def whole_paths(selection: Selection) -> None:

@@ -11,6 +11,7 @@ from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Terms
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.errors import ModelError
+from sam_jax.filters.paths.allowances import noisy_error
 from sam_jax.filters.paths.estimator import BLOCK, RICHARDSON, Estimate, Estimator
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.models.systems.system import require_system
@@ -140,12 +141,11 @@ class PathTerms(LogDensity):
         return self._by_transition(finer.value - own.value), finer.influence - own.influence
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        """The error is twice the change of ℓ, or once with its Monte Carlo error. Each term takes a share."""
+        """Each term takes a share of its problem's error."""
         batch, value = self.task.batch, self._by_transition(self._estimate(theta, wanted).value)[0] + self._log_slopes
         (change, *_), influence = self._change(theta, wanted)
         with np.errstate(all="ignore"):
-            size, noise = np.abs(batch.total(change)), np.linalg.norm(influence[:, 0], axis=1)
-            total = size + np.maximum(noise, size - noise) + _ROUNDING
+            total = noisy_error(batch.total(change), np.linalg.norm(influence[:, 0], axis=1)) + _ROUNDING
             error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
         return value + change, np.where(wanted[batch.owner], np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0.0)
 
