@@ -1,20 +1,24 @@
 """Whether a mean over paths can be vouched for: its weights may degenerate, or its draws may all miss a mode."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.densities.base import Review
+from sam_jax.filters.paths.allowances import SIGNIFICANT
 from sam_jax.filters.paths.estimator import Estimate
+from sam_jax.filters.paths.guesses import Pilot, guess_at
 from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
-
-SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
+from sam_jax.models.systems.system import require_system
 
 _MISSED = 0.5  # With more doubt, ℓ is not vouched for.
 _OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
 _CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
+_COLLAPSED = 2.0  # With fewer effective draws on a row, it may be far too low there, which would hide any excess.
 _MOST_RUNS = 16
 _BLIND_WORK = 2000.0  # In milliseconds, of all its runs.
 _BLIND = 1_000_000  # This keeps its random numbers apart from those of the blocks.
@@ -37,7 +41,11 @@ class CheckedPaths(PathTerms):
         caveats = [(k, self._degenerate(k, doubts)) for k in np.flatnonzero(failed).tolist()]
         caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
         if not self.searching and (sound := wanted & ~failed).any():
-            missed, excess = self._overlooked(theta, here, sound)
+            folds, scheme = self._folds(theta), self.estimator.modes[0].proposal.scheme
+            unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
+            folded, suspect = (self.task.batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
+            missed, excess = self._overlooked(theta, here, sound & ~folded, suspect)
+            missed, excess = missed | (sound & folded), np.where(folded[self.problems], unmet, excess)
             caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
             failed |= missed
         return Review(caveats, failed=failed)
@@ -46,26 +54,42 @@ class CheckedPaths(PathTerms):
         """Of each problem, on the scale of a short series."""
         return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
 
-    def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask) -> tuple[Mask, Host]:
+    def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
+        """In how many cells a second state within reach may give the same mean, as −x does in x²."""
+        pilot = Pilot(require_system(self.task.model), self.task.batch.members, theta)
+        return self._by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].tape).folded)
+
+    def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host]]:
+        """After each run on the problems that are still `unclear`: each row's term so far, and its effective draws."""
+        mode, owner = dataclasses.replace(self.estimator.modes[1], pilot=theta), self.estimator.course.owner
+        sums, (inverses, runs) = np.full(len(owner), -np.inf), np.zeros((2, len(owner)))
+        for run in range(int(np.clip(_BLIND_WORK // mode.proposal.costs[unclear].sum(), 1, _MOST_RUNS))):
+            blind, rows = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear), unclear[owner]
+            sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
+            inverses[rows] += 1 / blind.effective[rows]
+            runs += rows
+            yield sums - np.log(runs * PARTICLES), runs**2 / inverses
+
+    def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask, suspect: Mask) -> tuple[Mask, Host]:
         """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where.
 
-        It runs again and again until that is clear either way, or its time is up.
+        It runs again and again until that is clear either way, or its time is up. A `suspect` is not cleared early.
         """
-        course, batch, own = self.estimator.course, self.task.batch, here.covariance[:, 0, 0]
-        mode, used = dataclasses.replace(self.estimator.modes[1], pilot=theta), (course.sign > 0) & ~course.given
-        allowed = _OVERLOOKED + 2 * np.abs(mode.laplace - self.finest.laplace)  # It has the error in time of one tape.
-        sums, variances, unclear = np.full(len(used), -np.inf), np.zeros(len(used)), wanted
-        runs, most = np.zeros(len(used)), np.clip(_BLIND_WORK // mode.proposal.costs[wanted].sum(), 1, _MOST_RUNS)
-        for run in range(int(most)):
-            blind, rows = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear), unclear[course.owner]
-            sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
-            variances[rows] += _CORRELATED / blind.effective[rows]
-            runs += rows
-            table = np.column_stack([sums - np.log(runs * PARTICLES) - here.value[:, 0], variances / runs**2])
-            excess, variance = self._by_transition(np.where(used[:, None], table, 0.0))
-            beyond, noise = batch.total(excess) - allowed, batch.total(variance)
-            missed = wanted & (beyond > SIGNIFICANT * np.sqrt(noise + own))
-            if not (unclear := unclear & ~missed & (beyond > -np.sqrt(noise))).any():
+        task, course, unclear = self.task, self.estimator.course, wanted.copy()
+        missed, excess, used = np.zeros_like(wanted), np.zeros(len(self.rows)), (course.sign > 0) & ~course.given
+        in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.finest.laplace)  # It has the error of one tape.
+        for terms, effective in self._blind_runs(theta, unclear) if wanted.any() else ():
+            table = np.column_stack([terms - here.value[:, 0], _CORRELATED / effective, effective < _COLLAPSED])
+            excess, variance, collapsed = self._by_transition(np.where(used[:, None], table, 0.0))
+            beyond, noise = task.batch.total(excess) - in_time, task.batch.total(variance)
+            beyond, both = (np.where(wanted, part, 0.0) for part in (beyond, noise + here.covariance[:, 0, 0]))
+            # What is too slight to show in any one group may show in their sum. The worst is then named.
+            worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)
+            missed = beyond > _OVERLOOKED + SIGNIFICANT * np.sqrt(both)
+            missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + SIGNIFICANT * np.sqrt(task.per_fit(both)))
+            cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
+            unclear &= ~task.together(missed) & ~cleared
+            if not unclear.any():
                 break
         return missed, excess
 

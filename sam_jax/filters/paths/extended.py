@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Host, Theta
+from sam_jax._types import Array, Carry, Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
@@ -21,6 +21,7 @@ from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import directions, with_tangents
 
 _WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
+_REACH = 3.0  # A mean is probed so many standard deviations to each side, which shows a turn within half as many.
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
 
 
@@ -49,6 +50,7 @@ class Filtered(NamedTuple):
     miss: Float[Host, "strides 1+params columns lanes"]  # With its derivatives.
     variance: Float[Host, "strides 1+params columns lanes"]
     noise: Float[Host, "strides columns lanes"]  # The part of that variance that is the column's own.
+    turning: Float[Host, "strides columns lanes"]  # It is negative if the column's mean turns back within reach.
 
 
 def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) -> tuple[Array, Array, Array]:
@@ -70,8 +72,10 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
             after = on_line(parts, jnp.clip(x + slope * (after - z), *limits))
             ratio = slope / states(parts, after)[1]
             left *= ratio[:, None] * ratio
+        probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
+        means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], stride)[j][0])(jax.lax.stop_gradient(probes))
         z, P = jnp.where(stride.seen[j], after, z), jnp.where(stride.seen[j], left, P)
-        cells.append(jnp.stack([miss, variance, noise]))
+        cells.append(jnp.stack([miss, variance, noise, jnp.diff(means).prod()]))
     return z, P, jnp.stack(cells, axis=1)
 
 
@@ -91,7 +95,7 @@ def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta:
     carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)
     P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
     observed = functools.partial(_observed, scheme, theta, stride)
-    return jax.lax.cond(stride.ends, observed, lambda z, P: (z, P, jnp.ones((3, len(stride.y)))), z, P)
+    return jax.lax.cond(stride.ends, observed, lambda z, P: (z, P, jnp.ones((4, len(stride.y)))), z, P)
 
 
 @kernel(static=1, options=SMALL_MATRICES)
@@ -120,7 +124,7 @@ def extended_filter(
         )
         chunks[k] = z, np.concatenate([np.asarray(cells)[:, None], np.asarray(tangents).swapaxes(0, 1)], axis=1)
     z, cells = tape.joined(chunks)
-    return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2])
+    return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2], cells[:, 0, 3])
 
 
 class Guess(NamedTuple):
@@ -129,6 +133,7 @@ class Guess(NamedTuple):
     z: Float[Host, "strides states"]  # Each row has the states of the lane that best predicts the rows nearby.
     pliant: Float[Host, "strides states"]  # The path with the most noise, which keeps closest to the data.
     noise_shares: Float[Host, "rows columns"]  # Each cell's own noise, as a share of the variance of its prediction.
+    folded: Mask  # For each row and column, whether a second state within reach may give the same mean.
     surprised: bool  # Whether some row is far from its prediction in every lane that has the system's own noise.
 
 
@@ -140,10 +145,13 @@ def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess
     used = (course.gaps.seen & course.counts[:, None])[..., None]
     squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))
     losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), _LOST), _LOST)
-    best = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY)).argmin(axis=1)
+    losses, honest = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY)), _VARIED.noise == 1
+    best, plain = losses.argmin(axis=1), np.where(honest, losses, np.inf).argmin(axis=1)
+    shares, turning = (part[np.arange(len(best)), :, plain] for part in (noise / variance, found.turning[tape.ends]))
     return Guess(
         found.z[np.arange(len(tape.row)), :, best[tape.row]],
         found.z[..., np.argmax(_VARIED.noise)],
-        (noise / variance)[np.arange(len(best)), :, best],
-        not (squares[..., _VARIED.noise == 1] < _SURPRISE**2).any(axis=2).all(),
+        shares,
+        used[..., 0] & (turning < 0),
+        not (squares[..., honest] < _SURPRISE**2).any(axis=2).all(),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
-from sam_jax.filters.paths.extended import first_guess
+from sam_jax.filters.paths.extended import Guess, first_guess
 from sam_jax.filters.paths.modes import FOUND, Mode, Track
 from sam_jax.filters.paths.particles import filtered
 from sam_jax.filters.paths.proposal import Proposal
@@ -17,11 +17,13 @@ from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
+from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
 from sam_jax.optimize.evaluation import select
 
 _SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of the variance of its prediction.
+_SLIGHT_IF_FOLDED = 5e-4  # A pin meets one root only. So a column with two is left loose while chance can meet it.
 _COMPARED = 4  # Two modes are compared on so many rows before and after each.
 _GAIN = 1.0  # The later one must be higher by so much.
 _UNSETTLED = (
@@ -37,18 +39,23 @@ class Pilot(NamedTuple):
     members: Sequence[Observations]
     theta: Theta
     earlier: Sequence[Track] = ()  # Those of the round before, if there was one.
+    groups: int = 1  # So many problems in a row make one fit, as in `Task`.
+
+
+def guess_at(pilot: Pilot, tape: Tape) -> Guess:
+    system, members, theta, *_ = pilot
+    parts, edges = system._parts, system._edges
+    sizes = Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
+    for seen in dict.fromkeys(members):
+        own = np.array([one is seen for one in members])
+        _, sizes.states[own], sizes.units[own] = natural_sizes(parts, edges, seen, theta[own], None)
+    return first_guess(Scheme(parts, traits(parts, edges)), tape, theta, sizes)
 
 
 def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
-    system, members, theta, earlier = pilot
-    parts, edges = system._parts, system._edges
-    scheme, sizes = Scheme(parts, traits(parts, edges)), Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
-    for seen in dict.fromkeys(members):
-        own = np.array([one is seen for one in members])
-        _, sizes.states[own], sizes.units[own] = natural_sizes(parts, edges, seen, theta[own], None)
-    guess = first_guess(scheme, tape, theta, sizes)
-    scheme = dataclasses.replace(scheme, pinned=_pinned(scheme, tape.course, guess.noise_shares))
+    (system, _, theta, earlier, _), parts, guess = pilot, pilot.system._parts, guess_at(pilot, tape)
+    scheme = Scheme(parts, traits(parts, system._edges), _pinned(parts, tape.course, guess))
 
     def from_path(z: Host) -> Mode:
         kicks = np.zeros((len(z), scheme.kicks))
@@ -66,12 +73,13 @@ def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     return mode
 
 
-def _pinned(scheme: Scheme, course: Course, noise_shares: Host) -> tuple[int, ...]:
+def _pinned(parts: Parts, course: Course, guess: Guess) -> tuple[int, ...]:
     """The columns that are exact, or that have slight noise on most rows of some problem."""
-    votes = (course.gaps.seen & course.counts[:, None]) * ((noise_shares < _SLIGHT) - 0.5)
+    slight = guess.noise_shares < np.where(guess.folded.any(axis=0), _SLIGHT_IF_FOLDED, _SLIGHT)
+    votes = (course.gaps.seen & course.counts[:, None]) * (slight - 0.5)
     return tuple(
         j
-        for j, law in enumerate(scheme.parts.observations)
+        for j, law in enumerate(parts.observations)
         if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(course.owner, votes[:, j]) > 0).any())
     )
 
