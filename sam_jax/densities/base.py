@@ -228,8 +228,8 @@ class LogDensity(ABC):
         """The part of a review that needs no maximum. It serves a density whose values are integrated over effects."""
         return Review()
 
-    def hints(self) -> Sequence[Any]:
-        """For a density that serves all problems: something of each that the next round may start from."""
+    def hints(self, nearby: Mask) -> Sequence[Any]:
+        """If it serves all problems: something of each for the next density, whose pilot may be `nearby`."""
         return ()
 
     def stopping(self, usual: Stopping) -> Stopping:

@@ -86,6 +86,11 @@ class Selection:
         self.left = self.tolerance / _TIGHTER**self.effort.level
         self._tried: list[tuple[PointwiseDensity, Host]] = []
 
+    @property
+    def searching(self) -> bool:
+        """Whether this is the first round of a fit that has something to estimate."""
+        return bool(self.space is not None and self.space.free.any() and not self.effort.rounds)
+
     @cached_property
     def segments(self) -> Host:
         """How many segments each transition is cut into."""

@@ -7,7 +7,7 @@ it hands on a better plan for another round.
 import functools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,6 +123,9 @@ class Plan:
                 served[k][density.name] = None
         return [tuple(names) for names in served]
 
+    def hints(self, nearby: Mask) -> list[Any]:
+        return [hint for density in self.densities for hint in density.hints(nearby)]
+
     def note_lost(self, problems: Mask) -> None:
         """A step has taken these problems where a density is NaN. The optimiser would creep along that edge."""
         if self._effort.rounds < _MOST_ROUNDS // 2 and not self._obstacles:
@@ -170,7 +173,7 @@ class Plan:
             level=np.minimum(effort.level + (inaccurate & stayed), _MOST_LEVELS),
             spent=effort.spent + self._step_costs * steps,
             rounds=effort.rounds + 1,
-            hints=[hint for density in self.densities for hint in density.hints()],
+            hints=self.hints(stayed),
         )
         # New draws with no time for any step would only spoil a maximum that has been found.
         worthwhile = (effort.spent < self._patience) | failed | moved | (not self.is_random)

@@ -112,8 +112,10 @@ class PathDensity(CheckedPaths):
         worthwhile = factor > 1 and most >= _MARGIN * blocks
         return int(min(np.ceil(margin * blocks * factor), most)) if worthwhile else blocks
 
-    def hints(self) -> Sequence[Track]:
-        return self.estimator.modes[1].tracks()
+    def hints(self, nearby: Mask) -> Sequence[Track]:
+        coarse, fine = self.estimator.modes
+        needed = coarse.tape.fineness * coarse.tape.splits >> self.boost
+        return fine.tracks(np.where(nearby[self.estimator.course.owner], needed, 1))
 
     @np.errstate(all="ignore")
     def _in_errors(self, here: Estimate, changes: Float[Host, "problems params columns"], moving: Mask) -> Host:
@@ -150,7 +152,7 @@ class PathDensity(CheckedPaths):
     @property
     def patience(self) -> float:
         blocks = max(_USUAL_BLOCKS, 0 if self.task.draws is None else self.estimator.blocks)
-        work = blocks * self._work * min(_USUAL_FINENESS / self.estimator.modes[0].tape.fineness, 1.0)
+        work = blocks * self._work * min(_USUAL_FINENESS / self.estimator.modes[0].tape.mean_fineness.max(), 1.0)
         return max(PATIENCE, _EVALUATIONS * work) * float(np.clip((MC_TOL / self.task.mc_tol) ** 2, 1, _MOST_PATIENCE))
 
     @property
@@ -163,10 +165,11 @@ def whole_paths(selection: Selection) -> None:
     task, effort, space = selection.task, selection.effort, selection.space
     system, members = require_system(task.model), task.batch.members
     free = np.zeros(selection.theta.shape[1], bool) if space is None else space.free
-    searching, boost = bool(free.any() and not effort.rounds), int(effort.boost.max())
+    searching, boost = selection.searching, int(effort.boost.max())
     course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
-    tolerance = _LENIENCE * selection.tolerance * (_AT_FIRST if searching else 1.0)
-    coarse, fine, finest = modes_within(Pilot(system, members, selection.theta, effort.hints), course, tolerance, boost)
+    tolerance = LENIENCE * selection.tolerance * (_AT_FIRST if searching else 1.0)
+    pilot = Pilot(system, members, selection.theta, effort.hints, task.groups)
+    coarse, fine, finest = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], boost)
     for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
         selection.refusals[k] = ModelError(
             "At these parameters no path of the system passes near the data. It may explode or be chaotic between "

@@ -32,6 +32,7 @@ class Track(NamedTuple):
 
     places: Host  # As in `Tape`.
     z: Host
+    splits: Host | int = 1  # Those that its rows are known to need.
 
     def at(self, places: Host) -> Host:
         return np.column_stack([np.interp(places, self.places, state) for state in self.z.T])
@@ -94,17 +95,13 @@ class Mode:
 
     def finer(self) -> "Mode":
         """That on a tape with twice the strides."""
-        coarse, tape = self.proposal, self.tape
-        parents = tape.parents
-        halfway = np.append(parents[1:] == parents[:-1], False) & ~tape.strides.jumps[parents]
-        z = np.where(halfway[:, None], (coarse.frozen.start + coarse.z)[parents] / 2, coarse.z[parents])
-        kicks = tape.split_kicks(coarse.scheme, coarse.kicks, None)
-        return Mode.near(Proposal(coarse.scheme, tape.finer, z, kicks, coarse.tilts), self.pilot)
+        return Mode.near(self.proposal.finer(), self.pilot)
 
-    def tracks(self) -> list[Track]:
+    def tracks(self, splits: Host) -> list[Track]:
         """One for each problem."""
-        ends = np.flatnonzero(np.diff(self.tape.owner)) + 1
-        return [*map(Track, np.split(self.tape.places, ends), np.split(self.proposal.z, ends))]
+        strides, rows = (np.flatnonzero(np.diff(owner)) + 1 for owner in (self.tape.owner, self.tape.course.owner))
+        places, z = np.split(self.tape.places, strides), np.split(self.proposal.z, strides)
+        return [*map(Track, places, z, np.split(splits, rows))]
 
     @property
     def heights(self) -> Host:

@@ -77,6 +77,28 @@ class Proposal:
         each = _MILLISECONDS + _MILLISECONDS_A_TANGENT * self.scheme.size * (1 + len(self.scheme.parts.params))
         return np.bincount(self.tape.owner, strides) * each * (1.0 if self.scheme.traits.additive else _BENT)
 
+    def finer(self) -> "Proposal":
+        """The same path, on a tape with twice the strides."""
+        tape, parents = self.tape, self.tape.parents
+        halfway = np.append(parents[1:] == parents[:-1], False) & ~tape.strides.jumps[parents]
+        z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
+        return Proposal(self.scheme, tape.finer, z, tape.split_kicks(self.scheme, self.kicks, None), self.tilts)
+
+    def coarser(self, tape: Tape) -> "Proposal":
+        """The same path, on this tape with half the strides."""
+        last, count = np.flatnonzero(np.diff(tape.parents, append=-1)), self.scheme.noises
+        kicks, pieces = self.kicks[last], (self.kicks[:, :count] + self.kicks[:, count : 2 * count]) * 0.5**0.5
+        kicks[~tape.strides.begins, : 2 * count] = np.hstack([pieces[last - 1], pieces[last]])[~tape.strides.begins]
+        return Proposal(self.scheme, tape, self.z[last], kicks, self.tilts)
+
+    def finer_on(self, rows: Mask, finer: "Proposal") -> "Proposal":
+        """With the strides of that one on these rows."""
+        row = np.append(self.tape.row, finer.tape.row)
+        kept = np.flatnonzero(np.append(~rows[self.tape.row], rows[finer.tape.row]))
+        order = kept[np.argsort(row[kept], kind="stable")]
+        z, kicks = np.vstack([self.z, finer.z])[order], np.vstack([self.kicks, finer.kicks])[order]
+        return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks, self.tilts)
+
     @property
     def full_sight(self) -> Sight:
         return Sight(*np.ones((2, len(self.z)), bool))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.rows import Layout
@@ -69,10 +69,17 @@ class Tape:
 
     course: Course
     fineness: int
+    splits: Host | int = 1  # A further factor for each row.
 
     @cached_property
     def _counts(self) -> Host:
-        return np.where(self.course.gaps.begins, 1, self.fineness * self.course.strides)
+        return np.where(self.course.gaps.begins, 1, self.fineness * self.splits * self.course.strides)
+
+    @property
+    def mean_fineness(self) -> Host:
+        """Of each problem."""
+        owner, least = self.course.owner, self.course.strides
+        return self.fineness * np.bincount(owner, self.splits * least) / np.bincount(owner, least)
 
     @cached_property
     def row(self) -> Host:
@@ -151,7 +158,10 @@ class Tape:
 
     @cached_property
     def finer(self) -> "Tape":
-        return Tape(self.course, 2 * self.fineness)
+        return Tape(self.course, 2 * self.fineness, self.splits)
+
+    def finer_on(self, rows: Mask) -> "Tape":
+        return Tape(self.course, self.fineness, self.splits * (1 + rows))
 
     @property
     def parents(self) -> Host:
@@ -171,7 +181,7 @@ class Tape:
 
     def noise(self, scheme: Scheme, draws: int, key: Sequence[int]) -> Float[Host, "strides kicks draws"]:
         """Standard normals. With one key, tapes of any fineness have the same Brownian paths."""
-        rng, tape = np.random.default_rng(key), Tape(self.course, 1)
+        rng, tape = np.random.default_rng(key), Tape(self.course, 1, self.splits)
         noise: Host = rng.standard_normal((len(tape.row), scheme.kicks, draws), np.float32)
         while tape.fineness < self.fineness:
             noise, tape = tape.split_kicks(scheme, noise, rng), tape.finer
