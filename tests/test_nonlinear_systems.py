@@ -135,16 +135,6 @@ def test_groups_give_the_separate_likelihoods(system, table):
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore:The maximum is at sd:sam_jax.FitWarning")
-def test_random_effects_give_the_scalar_fit(system):
-    panel = sam.simulate(system, TRUTH | {"delta": 0.8, "sd(c)": 0.4}, [150.0], TIMES[:8], paths=12)
-    options = {"dt": 1, "random": ["c"], "fixed": {"tau": 0.15}}
-    scalar = sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), [*panel[..., 0]], **options)
-    errors = {name: error for name, error in scalar.bse.items() if 0 < error < np.inf}
-    assert_near(sam.fit(system, [*panel], **options), {"llf": scalar.llf, "params": scalar.params, "bse": errors})
-
-
-@pytest.mark.study
 def test_the_bootstrap(both):
     assert 0.5 < sam.bootstrap(both[0], 20).bse["c"] / both[0].bse["c"] < 2
 
@@ -345,6 +335,17 @@ def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
     drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
     assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+
+
+def test_a_random_effect_is_integrated_as_on_a_plain_grid(system, both):
+    panel = [*sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [150.0], TIMES[:8], paths=2)[..., 0]]
+    others = {name: TRUTH[name] for name in ("delta", "sigma", "tau")}
+    result = sam.fit(system, panel, dt=1, random=["c"], fixed=others | {"sd(c)": 0.4})
+    points, weights = np.polynomial.hermite_e.hermegauss(15)
+    capacities = result.params["c"] * np.exp(0.4 * points)
+    each = [[sam.fit(both[1].model, one, dt=1, fixed=others | {"c": c}).llf for c in capacities] for one in panel]
+    plain = np.log(np.exp(each) @ weights / weights.sum()).sum()
+    assert result.converged and abs(result.llf - plain) < errors_of(result) < 0.1
 
 
 def test_fits_in_one_batch_are_those_made_alone(system, table, both):

@@ -44,7 +44,8 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
     rough = Problems(method.scout(inner.model) or method, own, Task(inner.model, batch, ()))
     likelihood = rough.likelihood(starts[:, source], box)
-    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, _STOPPING, lambda _: None).evaluation
+    stop = likelihood.stopping(_STOPPING) if method.on_paths else _STOPPING  # A frozen path holds only nearby.
+    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, stop, lambda _: None).evaluation
     if not (reached := likelihood.feasible & ends.finite).any():
         return None
     best, theta = ends.theta[np.argmax(np.where(reached, ends.value, -np.inf))], starts[0].copy()

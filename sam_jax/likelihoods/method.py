@@ -38,6 +38,7 @@ class Method:
         uses: which of "fit" and "log_density" it serves.
         general: whether it takes values on a boundary, and inputs that change within a transition.
         timed: whether it takes `t`.
+        on_paths: whether it is a mean over whole paths, whose numerical error is measured with draws.
         check: raises if it cannot serve a model for another reason.
         too_far: whether each start is so poor that an approximate fit should improve it first.
         pilot: for a method that works only inside a compact box of parameters, another that needs none. That one
@@ -54,6 +55,7 @@ class Method:
     uses: tuple[str, ...] = ("fit", "log_density")
     general: bool = False
     timed: bool = False
+    on_paths: bool = False
     check: Callable[[Any], Any] = lambda model: None
     too_far: Callable[[Task, Theta], Mask] = lambda task, theta: np.zeros(len(theta), bool)
     pilot: "Method | None" = None

@@ -200,22 +200,22 @@ class Plan:
         task, space, effort = self.task.only(problems), self._space.only(problems), effort.only(again, self.task.batch)
         return NextPlan(problems, start[again], Plan(self._rules, task, start[again], space, effort))
 
-    def errors(self, theta: Theta, wanted: Mask) -> Host:
-        """The measured numerical error of each transition of the wanted problems."""
-        theta, each = np.where(wanted[:, None], theta, self._pilot), np.zeros(len(self.task.batch.owner))
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """For the wanted problems, as in `LogDensity.measure`. Both are 0 where a density has no numerical error."""
+        theta, (finer, error) = np.where(wanted[:, None], theta, self._pilot), np.zeros((2, len(self.task.batch.owner)))
         for density in self.densities:
             if np.any(wanted & (density.costs > 0)):
-                each[density.rows] = density.measure(theta, wanted)[1]
-        return each
+                finer[density.rows], error[density.rows] = density.measure(theta, wanted)
+        return finer, error
 
     def _measured(self, maximum: RoundEnd, wanted: Mask) -> tuple[Host, list[tuple[int, str]]]:
         """The numerical error of each wanted problem's log-likelihood, and a warning for each fit where it shows."""
         task, batch = self.task, self.task.batch
         if not wanted.any():
             return np.zeros(len(wanted)), []
-        each = self.errors(maximum.evaluation.theta, wanted)
+        each = self.measure(maximum.evaluation.theta, wanted)[1]
         # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
-        error = np.where(wanted, batch.total(each) + maximum.errors.value - maximum.evaluation.value, 0.0)
+        error = np.where(wanted, batch.total(each) + (maximum.errors.value - maximum.evaluation.value), 0.0)
         error, caveats = np.nan_to_num(error, nan=np.inf, posinf=np.inf), []
         whole, fits = task.per_fit(error), error.reshape(-1, task.groups)
         visible = _VISIBLE * self._tolerance(maximum)

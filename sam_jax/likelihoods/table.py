@@ -51,7 +51,7 @@ _FILTERED = Method(
     timed=True,
     scout=lambda model: None if is_linear(model) else _SCOUT,
 )
-_PATHS = Method(name="guided", rules=[whole_paths], general=True, timed=True)
+_PATHS = Method(name="guided", rules=[whole_paths], general=True, timed=True, on_paths=True)
 _ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}
 
 

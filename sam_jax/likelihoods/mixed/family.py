@@ -16,7 +16,9 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.method import Method
-from sam_jax.likelihoods.mixed.density import MixedDensity, integrating
+from sam_jax.likelihoods.mixed.density import MixedDensity
+from sam_jax.likelihoods.mixed.over_paths import MixedPaths
+from sam_jax.likelihoods.mixed.terms import MixedTerms
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
 from sam_jax.models.effects import require_mixed
@@ -27,7 +29,8 @@ _PRIOR_NODES = 15  # For the mean and the spread of a parameter in a series that
 
 def _marginal(method: Method) -> Method:
     facts = {name: getattr(method, name) for name in ("name", "description", "exact", "uses", "general", "timed")}
-    return Method(rules=[integrating(method)], **facts)
+    density = MixedPaths if method.on_paths else MixedDensity
+    return Method(rules=[lambda selection: selection.take(density.of(method, selection))], **facts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +78,7 @@ def conditional_effects(problems: Problems, theta: Host) -> Effects:
     (density,) = select_densities(
         problems.method.rules, task, theta[split.positions], tolerances(task), effort
     ).served()
-    assert isinstance(density, MixedDensity)
+    assert isinstance(density, MixedTerms)
     _, shares, nodes, _ = density.integrals(density.pilot, np.ones(len(task.batch), bool))
     numbers, effects = [one.series[0] for one in density.panels.series], np.array(nodes.effects)
     mean[numbers], covariance[numbers] = _moments(effects, shares)

@@ -20,11 +20,11 @@ from sam_jax.models.effects import Mixed
 from sam_jax.numerics.quadrature import hermite
 from sam_jax.numerics.small import back_solved, cholesky, dot, forward_solved, times, transposed
 
-_COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
+COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
 
-MOST_BY_QUADRATURE = max(_COUNTS)
-FINEST = len(_COUNTS[1]) - 2  # The level past it only measures.
+MOST_BY_QUADRATURE = max(COUNTS)
+FINEST = len(COUNTS[1]) - 2  # The level past it only measures.
 
 _DEGREES = 8  # Normal draws have weights of infinite variance where the true law has heavier tails. Student's do not.
 _NEGLIGIBLE = 1e-9  # A node in a corner with a smaller weight is left out. One on an axis may meet a heavy tail.
@@ -46,8 +46,8 @@ class Rule(NamedTuple):
     log_ratios: Float[Host, "series nodes"] | float = 0.0  # Of the normal density to that of the law of the draws.
 
     @classmethod
-    def gauss(cls, effects: int, level: int) -> "Rule":
-        line = hermite(_COUNTS[effects][level])
+    def gauss(cls, effects: int, count: int) -> "Rule":
+        line = hermite(count)
         index = np.array([*itertools.product(range(len(line.nodes)), repeat=effects)]).T
         weights = (line.modes[0, index] ** 2).prod(axis=0)
         kept = weights >= min(_NEGLIGIBLE, weights[(index == 0).any(axis=0)].max() / 2)

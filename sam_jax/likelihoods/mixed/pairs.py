@@ -3,6 +3,7 @@
 import dataclasses
 import weakref
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -47,8 +48,9 @@ class Panels:
     method: Method
     task: Task
     free: Host  # Whether each of the individual's parameters moves, as every random one does.
-    effort: Effort
+    effort: Effort  # The most of it goes to every pair.
     tolerance: Host  # Of each problem.
+    _hints: dict[int, Any] = dataclasses.field(default_factory=dict)  # For each series, from its latest plan.
 
     @property
     def model(self) -> Mixed:
@@ -79,11 +81,17 @@ class Panels:
 
     def plan(self, series: Host, theta: Theta, searching: bool = False) -> Plan:
         task = self.pairs(series, _ROUGHLY if searching else 1.0)
-        # An error is mostly that of the nodes, so the densities are refined one round after those.
-        effort = Effort.first(task.batch, 0 if searching else max(int(self.effort.level.max()) - 1, 0))
-        return Plan(
-            self.method.rules, task, theta, self.space, effort._replace(rounds=self.effort.rounds * (not searching))
-        )
+        effort, asked = Effort.first(task.batch), self.effort
+        if not searching:
+            draws, boost = (np.full(len(task.batch.owner), part.max()) for part in (asked.draws, asked.boost))
+            effort = Effort(effort.level + asked.level.max(), effort.spent, draws, boost, asked.rounds, asked.redraws)
+        hints = [self._hints[k] for k in series.tolist()] if self._hints else []
+        plan = Plan(self.method.rules, task, theta, self.space, effort._replace(hints=hints))
+        if hints := plan.hints(np.ones(len(series), bool)):
+            numbers, counts = np.unique(series, return_counts=True)
+            middles = np.argsort(series, kind="stable")[np.cumsum(counts) - counts // 2 - 1]
+            self._hints.update((k, hints[j]) for k, j in zip(numbers.tolist(), middles.tolist(), strict=True))
+        return plan
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""

@@ -1,0 +1,61 @@
+"""Nonlinear systems with random effects, and the strides that a dose needs."""
+
+import numpy as np
+import pytest
+
+import sam_jax as sam
+from sam_jax.filters.paths.guesses import Pilot
+from sam_jax.filters.paths.pilots import modes_within
+from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.systems.rows import layout_of
+from sam_jax.runtime.precision import in_float64
+from tests.test_nonlinear_systems import GROWTH, MIRRORED, TRUTH, assert_near, errors_of, positive
+
+pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+
+DRUG = "dg = -ka*g*dt; dC = (ka*g - V*C/(K + C))*dt + s*C*dB; y ~ LogNormal(C, tau); g(0) = 400; C(0) = 5"
+
+
+@pytest.mark.study
+@in_float64
+def test_only_the_gap_after_a_dose_gets_many_strides():
+    """Rows without values shorten the steps by hand."""
+    drug, p = positive(DRUG, "ka V K s tau C"), {"ka": 0.6, "V": 40.0, "K": 80.0, "s": 0.06, "tau": 0.08}
+    values, close = sam.simulate(drug, p, None, np.arange(14.0))[:, 0], np.full(13 * 32 + 1, np.nan)
+    close[::32], seen = values, drug._observe(values, dt=1)
+    pilot = Pilot(drug, [seen], np.array([[p[name] for name in drug.param_names]]))
+    strides = np.bincount(modes_within(pilot, Course.for_likelihoods([layout_of(drug, seen)]), 0.02)[0].tape.row)
+    assert strides[1] >= 8 and np.median(strides) <= 2
+    uneven, even = sam.fit(drug, values, dt=1, fixed=p), sam.fit(drug, close, dt=1 / 32, fixed=p)
+    assert abs(uneven.llf - even.llf) < errors_of(uneven) + errors_of(even) < 0.1
+
+
+@pytest.mark.study
+def test_random_effects_give_the_scalar_fit():
+    system = positive(f"{GROWTH}; y ~ LogNormal(N, tau)", "delta c sigma tau N")
+    panel = sam.simulate(system, TRUTH | {"delta": 0.8, "sd(c)": 0.4}, [20.0], np.arange(8.0), paths=12)
+    options = {"dt": 1, "random": ["c"], "fixed": {"tau": 0.15}}
+    scalar = sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), [*panel[..., 0]], **options)
+    result, errors = sam.fit(system, [*panel], **options), {name: error for name, error in scalar.bse.items() if error}
+    assert_near(result, {"llf": scalar.llf, "params": scalar.params, "bse": errors})
+    assert errors_of(result) < 0.15
+    assert np.allclose(result.random_effects(), scalar.random_effects(), rtol=0.02)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("effects", [["m", "k"], ["m", "k", "s", "tau"]])
+def test_on_a_linear_system_several_effects_give_kalmans_likelihood(effects):
+    system = positive("dx = k*(m - x)*dt + s*dB; y ~ Normal(x, tau); x(0) ~ Normal(0, 1)", "k s tau")
+    truth = {"k": 0.5, "m": 2.0, "s": 0.5, "tau": 0.3} | {f"sd({name})": 0.3 for name in effects}
+    panel = [*sam.simulate(system, truth, None, np.arange(10.0), paths=4)]
+    options = {"dt": 1, "random": effects, "fixed": {name: truth[name] for name in truth if name not in effects}}
+    drawn, exact = (sam.fit(system, panel, method=one, **options) for one in ("guided", "auto"))
+    assert abs(drawn.llf - exact.llf) < errors_of(drawn) + errors_of(exact) < 0.5
+
+
+@pytest.mark.study
+def test_a_panel_with_mirror_images_gets_no_likelihood():
+    system, p = positive(MIRRORED, "k"), {"k": 0.3, "sd(k)": 0.3}
+    with pytest.warns(sam.FitWarning):
+        result = sam.fit(system, [*sam.simulate(system, p, None, np.arange(20.0), paths=3)], dt=1, random=["k"])
+    assert np.isnan(result.llf) and any("other modes" in one and "of series" in one for one in result.warnings)
