@@ -12,6 +12,9 @@ from scipy import integrate, optimize, special, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
+from sam_jax.densities.base import Redraw, Review
+from sam_jax.likelihoods.mixed.density import MixedDensity
+from sam_jax.likelihoods.plan import Plan
 from tests.cases import RANDOM_EFFECTS, named_case
 from tests.oracles import assert_matches
 
@@ -204,6 +207,24 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
     ]
     truth = special.logsumexp(np.sum(each, axis=2).T + stats.norm.logpdf(u) + np.log(u[1] - u[0]), axis=1).sum()
     assert abs(result.llf - 40 * truth) < result.numerical_error < 0.01
+
+
+def test_climbs_that_meet_are_polished_once(monkeypatch, walks):
+    starts, sizes, following = np.array([[0.5, 0.5, 0.7], [1.5, 0.3, 0.4], [1.0, 0.4, 0.9]]), [], Plan.following
+
+    def counted(plan, verdict, chosen):
+        sizes.append((verdict.again.sum(), chosen.sum()))
+        return following(plan, verdict, chosen)
+
+    def once_more(density, end, error):
+        each = np.ones(len(density.rows), int)
+        return Review(redraw=Redraw((error > -1) & (not sizes), end.errors.theta, each, 0 * each))
+
+    monkeypatch.setattr("sam_jax.fitting.prepare.peaks_between", lambda *_: starts)
+    monkeypatch.setattr(Plan, "following", counted)
+    monkeypatch.setattr(MixedDensity, "review", once_more)
+    result = sam.fit(BROWNIAN, [*WALKS], times=TIMES, random=["mu"])
+    assert sizes == [(3, 1)] and result.llf == pytest.approx(walks.llf, abs=1e-6)
 
 
 def test_a_slow_reversion_does_not_hide_the_effects():

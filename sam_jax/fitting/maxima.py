@@ -16,7 +16,7 @@ from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.further import further_starts
-from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.rounds import DISTINCT, Solver
 from sam_jax.fitting.scouting import RIVAL, Scouted, scout
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.base import Solution
@@ -31,7 +31,6 @@ _Result = TypeVar("_Result")
 
 _TIE = 2e-3  # Maxima this close in log-likelihood are equally good.
 _BY_CHANCE = 3.0  # A later start wins only by more than this many of its Monte Carlo errors.
-_DISTINCT = 0.5  # Two maxima lie at least this many standard errors apart.
 
 _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 
@@ -185,7 +184,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         with np.errstate(all="ignore"):
             apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[k]) / errors.bse[k]).max(axis=1)
         gap = np.abs(errors.value[k] - errors.value[others])
-        if not (close := (apart > _DISTINCT) & (gap > _TIE) & (gap < RIVAL)).any():
+        if not (close := (apart > DISTINCT) & (gap > _TIE) & (gap < RIVAL)).any():
             return ""
         j = others[close][np.argmin(gap[close])]
         values = np.where(resting[j], edges_of(groups), errors.theta[j])

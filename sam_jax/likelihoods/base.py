@@ -1,6 +1,6 @@
 """The interface between a log-likelihood and the fitting and analyses that use it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -34,11 +34,11 @@ class Solution(NamedTuple):
 
 
 class NextRound(NamedTuple):
-    """The problems that need another round, their starts, and a more accurate likelihood of them alone."""
+    """Which problems need another round, their starts, and a more accurate likelihood of those that are chosen."""
 
-    problems: Host
+    again: Mask
     start: Theta
-    likelihood: "Likelihood"
+    likelihood: Callable[[Mask], "Likelihood"]
 
 
 class Likelihood(Objective, Protocol):
@@ -58,7 +58,7 @@ class Likelihood(Objective, Protocol):
     def stopping(self, usual: Stopping) -> Stopping:
         """The rule for stopping that suits its cost and smoothness."""
 
-    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
+    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound]:
         """The curvature, the errors and the warnings where the optimiser stopped, and what should follow."""
 
 

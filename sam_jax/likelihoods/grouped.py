@@ -86,7 +86,7 @@ class GroupedLikelihood:
         whole = Evaluation(theta, active & full, *map(self._total, each[2:]))
         return whole._replace(curvature=np.where(pattern.pairs(self.space.free), whole.curvature, 0.0))
 
-    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound | None]:
+    def conclude(self, optimum: Optimum) -> tuple[Solution, NextRound]:
         last, fit, at = optimum.evaluation, self._fit, _of_groups(optimum.evaluation.theta, self._positions)
         stale = self.feasible & ~(self._by_fit((self._detailed.theta == at).all(axis=1)).all(axis=1) & last.full)
         optimum = optimum._replace(evaluation=select(stale, self.evaluate(last.theta, stale, stale, last), last))
@@ -108,10 +108,12 @@ class GroupedLikelihood:
             objects([*itertools.chain(*caveats)][:_MOST_CAVEATS] for caveats in self._by_fit(each.caveats)),
             self._by_fit(each.error)[np.arange(len(blamed)), blamed],
         )
-        if following is None:
-            return solution, None
-        assert isinstance(following.likelihood, SummedLikelihood)
-        fits, start = np.unique(fit[following.problems]), last.theta.copy()
-        start[fit[following.problems][:, None], self._places[following.problems]] = following.start
-        likelihood = GroupedLikelihood(following.likelihood, self._positions, self.space.only(fits))
-        return solution, NextRound(fits, start[fits], likelihood)
+        start = last.theta.copy()
+        start[fit[:, None], self._places] = following.start
+
+        def of_fits(chosen: Mask) -> GroupedLikelihood:
+            pairs = following.likelihood(chosen[fit])
+            assert isinstance(pairs, SummedLikelihood)
+            return GroupedLikelihood(pairs, self._positions, self.space.only(chosen))
+
+        return solution, NextRound(self._by_fit(following.again).any(axis=1), start, of_fits)

@@ -37,14 +37,6 @@ _LOST = 1.2  # The staleness of a plan that has lost a density: two more steps a
 _STAYED = 0.5  # Within this many standard errors of the pilot, an error is the resolution's fault and not the move's.
 
 
-class NextPlan(NamedTuple):
-    """Another round for some problems: their indices, their starts and a plan for them alone."""
-
-    problems: Host
-    start: Theta
-    plan: "Plan"
-
-
 class Verdict(NamedTuple):
     """What a plan says of each problem's maximum."""
 
@@ -52,7 +44,9 @@ class Verdict(NamedTuple):
     unplaced: Mask  # Whether the Monte Carlo error is too large to tell a maximum.
     failed: Mask  # Whether the log-likelihood cannot be vouched for at all.
     numerical_error: Host
-    following: NextPlan | None
+    again: Mask  # Whether it needs another round.
+    start: Theta
+    effort: Effort
 
 
 class Plan:
@@ -191,14 +185,12 @@ class Plan:
             | blocked
             | ~(task.per_fit(error) <= np.maximum(_VOUCHED, 2 * _VISIBLE * self._tolerance(maximum)))
         )
-        following = self._next(task.together(again) & ~task.together(blocked), start, effort)
-        return Verdict(caveats, unplaced, failed, error, following)
+        return Verdict(caveats, unplaced, failed, error, task.together(again) & ~task.together(blocked), start, effort)
 
-    def _next(self, again: Mask, start: Theta, effort: Effort) -> NextPlan | None:
-        if not (problems := np.flatnonzero(again)).size:
-            return None
-        task, space, effort = self.task.only(problems), self._space.only(problems), effort.only(again, self.task.batch)
-        return NextPlan(problems, start[again], Plan(self._rules, task, start[again], space, effort))
+    def following(self, verdict: Verdict, chosen: Mask) -> "Plan":
+        """That of the next round, for these problems alone."""
+        problems, effort = np.flatnonzero(chosen), verdict.effort.only(chosen, self.task.batch)
+        return Plan(self._rules, self.task.only(problems), verdict.start[chosen], self._space.only(problems), effort)
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """For the wanted problems, as in `LogDensity.measure`. Both are 0 where a density has no numerical error."""

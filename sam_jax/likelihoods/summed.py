@@ -68,7 +68,7 @@ class SummedLikelihood:
         self._plan.note_lost(active & np.isnan(evaluation.value))
         return evaluation
 
-    def conclude(self, optimum: Optimum, joint: Uncertainty | None = None) -> tuple[Solution, NextRound | None]:
+    def conclude(self, optimum: Optimum, joint: Uncertainty | None = None) -> tuple[Solution, NextRound]:
         """`joint` holds the errors, where the problems are the groups of a fit."""
         last, problems = optimum.evaluation, range(len(self._batch))
         stale = self.feasible & ~(last.full & (self._detailed_at == last.theta).all(axis=1))
@@ -101,11 +101,12 @@ class SummedLikelihood:
                 for k in problems
             ),
         )
-        if verdict.following is None:
-            return solution, None
-        again, start, plan = verdict.following
-        curvature = None if self._curvature is None else self._curvature[again]
-        return solution, NextRound(again, start, SummedLikelihood(plan, self.space.only(again), curvature))
+
+        def following(chosen: Mask) -> SummedLikelihood:
+            curvature = None if self._curvature is None else self._curvature[chosen]
+            return SummedLikelihood(self._plan.following(verdict, chosen), self.space.only(chosen), curvature)
+
+        return solution, NextRound(verdict.again, verdict.start, following)
 
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model, seen = self._plan.task.model, self._batch.members[k]
