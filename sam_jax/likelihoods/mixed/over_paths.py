@@ -24,7 +24,7 @@ from sam_jax.filters.paths.allowances import (
 from sam_jax.filters.paths.estimator import BLOCK
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.nodes import COUNTS
-from sam_jax.likelihoods.mixed.terms import MOST_PAIRS, MixedTerms, by_pair, is_drawn
+from sam_jax.likelihoods.mixed.terms import USUAL_PAIRS, MixedTerms, by_pair, is_drawn
 from sam_jax.likelihoods.plan import Plan
 from sam_jax.optimize.newton import Stopping
 
@@ -96,7 +96,7 @@ class MixedPaths(MixedTerms):
             return Review(failed=True, finest=True, redraw=Redraw(task.together(wanted), start, each, 0 * each))
         faults, boost = self.faults(maximum.evaluation.theta, wanted), int(effort.boost.max())
         draws = self.pairs or int(effort.draws.max())
-        needed = self._needed_draws(maximum, draws, MOST_PAIRS if self.pairs else _MOST_DRAWS)
+        needed = self._needed_draws(maximum, draws, USUAL_PAIRS if self.pairs else _MOST_DRAWS)
         coarse = np.isin(np.arange(len(wanted)), [*self._coarse]) & (boost < MOST_BOOSTS)
         again = task.together(wanted & ((needed > 0) | coarse | (task.per_fit(maximum.gain) > STAYED)))
         redraw = Redraw(again & ~faults.failed, start, each * max(needed.max(), draws), each * (boost + coarse.any()))

@@ -35,7 +35,7 @@ LIGHT = 1e-3
 _STALE_MOVE = 0.7  # The parabolas are made again once the logarithm of a parameter has moved this far.
 
 _FIRST_PAIRS = 16  # The mirrored pairs of draws for each series, in a first round.
-_USUAL_PAIRS = 64  # In a later one.
+USUAL_PAIRS = 64  # In a later one.
 MOST_PAIRS = 512  # They grow no further than this, which bounds the time and the memory.
 _MARGIN = 1.5  # Draws are raised past the estimated need by this factor.
 _EFFECTS_STAGE = 300  # This keeps those random numbers apart from any of the individual's densities.
@@ -76,7 +76,7 @@ class MixedTerms(LogDensity):
         panels = Panels(method, task, moves, inner, selection.tolerance)
         parabolas, refusals = panels.modes(selection.theta)
         selection.refusals |= refusals
-        pairs = task.draws or max(int(effort.draws.max()), _FIRST_PAIRS if searching else _USUAL_PAIRS)
+        pairs = task.draws or max(int(effort.draws.max()), _FIRST_PAIRS if searching else USUAL_PAIRS)
         sizes = 0 if searching else min(max(level, 1), FINEST), int(pairs) * is_drawn(task)
         return cls(task, np.arange(len(task.batch.owner)), panels, parabolas, selection.theta, *sizes)
 
