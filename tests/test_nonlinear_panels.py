@@ -9,7 +9,7 @@ from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.runtime.precision import in_float64
-from tests.test_nonlinear_systems import GROWTH, MIRRORED, TRUTH, assert_near, errors_of, positive
+from tests.test_nonlinear_systems import GROWTH, MIRRORED, TRUTH, errors_of, positive
 
 pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 
@@ -31,25 +31,24 @@ def test_only_the_gap_after_a_dose_gets_many_strides():
 
 
 @pytest.mark.study
-def test_random_effects_give_the_scalar_fit():
+def test_a_panel_of_growth_curves_gives_back_its_truth():
     system = positive(f"{GROWTH}; y ~ LogNormal(N, tau)", "delta c sigma tau N")
-    panel = sam.simulate(system, TRUTH | {"delta": 0.8, "sd(c)": 0.4}, [20.0], np.arange(8.0), paths=12)
-    options = {"dt": 1, "random": ["c"], "fixed": {"tau": 0.15}}
-    scalar = sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), [*panel[..., 0]], **options)
-    result, errors = sam.fit(system, [*panel], **options), {name: error for name, error in scalar.bse.items() if error}
-    assert_near(result, {"llf": scalar.llf, "params": scalar.params, "bse": errors})
-    assert errors_of(result) < 0.15
-    assert np.allclose(result.random_effects(), scalar.random_effects(), rtol=0.02)
+    truth = TRUTH | {"delta": 0.8, "sd(c)": 0.4}
+    panel = sam.simulate(system, truth, [20.0], np.arange(8.0), paths=12)
+    result = sam.fit(system, [*panel], dt=1, random=["c"], fixed={"tau": 0.15})
+    assert result.converged and errors_of(result) < 0.15
+    assert all(abs(result.params[name] - truth[name]) <= 3 * result.bse[name] for name in truth)
 
 
 @pytest.mark.study
 @pytest.mark.parametrize("effects", [["m", "k"], ["m", "k", "s", "tau"]])
+@pytest.mark.filterwarnings("ignore:The Monte Carlo:sam_jax.FitWarning")
 def test_on_a_linear_system_several_effects_give_kalmans_likelihood(effects):
     system = positive("dx = k*(m - x)*dt + s*dB; y ~ Normal(x, tau); x(0) ~ Normal(0, 1)", "k s tau")
     truth = {"k": 0.5, "m": 2.0, "s": 0.5, "tau": 0.3} | {f"sd({name})": 0.3 for name in effects}
     panel = [*sam.simulate(system, truth, None, np.arange(10.0), paths=4)]
     options = {"dt": 1, "random": effects, "fixed": {name: truth[name] for name in truth if name not in effects}}
-    drawn, exact = (sam.fit(system, panel, method=one, **options) for one in ("guided", "auto"))
+    drawn, exact = (sam.fit(system, panel, method=one, draws=8, **options) for one in ("guided", "auto"))
     assert abs(drawn.llf - exact.llf) < errors_of(drawn) + errors_of(exact) < 0.5
 
 

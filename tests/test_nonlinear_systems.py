@@ -337,15 +337,17 @@ def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
 
 
+@pytest.mark.study
 def test_a_random_effect_is_integrated_as_on_a_plain_grid(system, both):
-    panel = [*sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [150.0], TIMES[:8], paths=2)[..., 0]]
+    panel = [*sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [150.0], TIMES[:8], paths=3)[..., 0]]
     others = {name: TRUTH[name] for name in ("delta", "sigma", "tau")}
     result = sam.fit(system, panel, dt=1, random=["c"], fixed=others | {"sd(c)": 0.4})
     points, weights = np.polynomial.hermite_e.hermegauss(15)
     capacities = result.params["c"] * np.exp(0.4 * points)
     each = [[sam.fit(both[1].model, one, dt=1, fixed=others | {"c": c}).llf for c in capacities] for one in panel]
-    plain = np.log(np.exp(each) @ weights / weights.sum()).sum()
-    assert result.converged and abs(result.llf - plain) < errors_of(result) < 0.1
+    joint = np.exp(each) * weights / weights.sum()
+    assert result.converged and abs(result.llf - np.log(joint.sum(axis=1)).sum()) < errors_of(result) < 0.1
+    assert np.allclose(result.random_effects()["c"], joint @ capacities / joint.sum(axis=1), rtol=0.02)
 
 
 def test_fits_in_one_batch_are_those_made_alone(system, table, both):
