@@ -49,7 +49,8 @@ def test_on_a_linear_system_several_effects_give_kalmans_likelihood(effects):
     panel = [*sam.simulate(system, truth, None, np.arange(10.0), paths=4)]
     options = {"dt": 1, "random": effects, "fixed": {name: truth[name] for name in truth if name not in effects}}
     drawn, exact = (sam.fit(system, panel, method=one, draws=8, **options) for one in ("guided", "auto"))
-    assert abs(drawn.llf - exact.llf) < errors_of(drawn) + errors_of(exact) < 0.5
+    assert abs(drawn.llf - exact.llf) < errors_of(drawn) + errors_of(exact)
+    assert errors_of(drawn) < 1.5 * errors_of(exact) + 0.01  # The paths add none to that of the effects.
 
 
 @pytest.mark.study
