@@ -78,13 +78,13 @@ def test_one_state_meets_the_scalar_references(name, lines, names):
 
 
 @pytest.mark.study
-@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-def test_on_a_ridge_that_is_flatter_than_the_monte_carlo_error_the_height_is_right():
-    """The tits' likelihood hardly changes as δ grows past 3, so δ and σ are not placed."""
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_maximum_next_to_a_plateau_is_placed(seed):
+    """Past δ = 6 the tits' ℓ is level, 0.02 below its top. With seed 2, the error in time leads a climb along there."""
     data, truth = reference_case("great_tit")[1], LATENT["great_tit"]
-    result = sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "delta c sigma N"), data.values, times=data.times)
-    assert abs(result.llf - truth["llf"]) < errors_of(result) < 0.15
-    assert abs(result.params["c"] - truth["params"]["c"]) < 0.05 * truth["bse"]["c"]
+    result = sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "delta c sigma N"), data.values, times=data.times, seed=seed)
+    assert result.converged and abs(result.llf - truth["llf"]) < errors_of(result) < 0.05
+    assert all(abs(result.params[name] - truth["params"][name]) < 0.05 * error for name, error in truth["bse"].items())
 
 
 def test_one_state_gives_the_scalar_fit(both):

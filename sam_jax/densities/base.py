@@ -228,6 +228,10 @@ class LogDensity(ABC):
         """The part of a review that needs no maximum. It serves a density whose values are integrated over effects."""
         return Review()
 
+    def misled(self, maximum: RoundEnd, moved: Mask) -> Mask:
+        """Of the problems that have left the pilot behind, those that only followed the growth of its own error."""
+        return np.zeros_like(moved)
+
     def hints(self, nearby: Mask) -> Sequence[Any]:
         """If it serves all problems: something of each for the next density, whose pilot may be `nearby`."""
         return ()
