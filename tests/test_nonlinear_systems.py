@@ -208,26 +208,24 @@ def test_a_path_with_mirror_images_gets_no_likelihood():
 
 
 @pytest.mark.parametrize(
-    ("mean", "level", "tau", "seed"),
+    ("cubic", "level", "tau", "seed"),
     [
-        *(("x**2", level, tau, 2) for level, tau in [(0, 0.1), (0, 0.003), (4, 0.05)]),
-        *(pytest.param("x**3 - 2*x", 0, 0.1, seed, marks=pytest.mark.study) for seed in range(3)),
+        *((False, level, tau, 2) for level, tau in [(0, 0.1), (0, 0.003), (4, 0.05)]),
+        *(pytest.param(True, 0, 0.1, seed, marks=pytest.mark.study) for seed in range(3)),
     ],
 )
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-def test_a_precise_column_with_two_roots_gives_the_likelihood_of_a_grid_or_none(mean, level, tau, seed):
+def test_a_precise_column_with_two_roots_gives_the_likelihood_of_a_grid_or_none(cubic, level, tau, seed):
+    mean = "x^3 - 2*x" if cubic else "x^2"
     lines = f"dx = 0.3*(m - x)*dt + 0.7*dB; x(0) ~ Normal(m + 0.1, 0.5); y ~ Normal({mean}, tau)"
     model, p = sam.System.from_equations(lines), {"m": level, "tau": tau}
     values = sam.simulate(model, p, None, np.arange(25.0), seed=seed)[:, 0]
     x, step = np.linspace(level - 6, level + 6, 1201, retstep=True)
     moves = step * stats.norm.pdf(x, level + (x[:, None] - level) * np.exp(-0.3), 0.7 * (-np.expm1(-0.6) / 0.6) ** 0.5)
-    law, exact, cells = (
-        step * stats.norm.pdf(x, level + 0.1, 0.5),
-        0.0,
-        x + step * np.linspace(-0.49, 0.49, 50)[:, None],
-    )
+    law, exact = step * stats.norm.pdf(x, level + 0.1, 0.5), 0.0
+    cells = x + step * np.linspace(-0.49, 0.49, 50)[:, None]
     for value in values:
-        law = law * stats.norm.pdf(value, eval(mean, {"x": cells}), tau).mean(axis=0)
+        law = law * stats.norm.pdf(value, cells**3 - 2 * cells if cubic else cells**2, tau).mean(axis=0)
         exact, law = exact + np.log(law.sum()), law / law.sum() @ moves
     result = sam.fit(model, values, dt=1, fixed=p, draws=512)
     if level or np.isfinite(result.llf):  # Far from the turn, the other root has no mass.
