@@ -17,7 +17,7 @@ from sam_jax.models.systems import structure
 from sam_jax.models.systems.linear import from_sizes, is_linear
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import REAL
-from sam_jax.optimize.evaluation import Evaluation, scatter
+from sam_jax.optimize.evaluation import Evaluation, scatter, take
 from sam_jax.optimize.newton import Status, Stopping, newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
@@ -66,6 +66,15 @@ class Scoring(NamedTuple):
         return scatter(Evaluation.blank(theta), np.flatnonzero(active), found)
 
 
+class _Ends(NamedTuple):
+    """Where each climb ended."""
+
+    theta: Theta
+    value: Host
+    arrived: Mask  # Whether that is a maximum.
+    widths: Host  # The standard errors of the logarithms.
+
+
 def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """Those of the pooled panel. A parameter that differs between groups is searched if any group's is free."""
     system, own = require_system(groups.model), groups.of_series(seen.series[0])
@@ -103,34 +112,42 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     scorings, rng = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))], np.random.default_rng(0)
     space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
-        theta, value, arrived, widths = _climbs(
-            scoring, lambda: _candidates(system, seen, space, known, rng), system, space
-        )
-        if finer is None or abs(finer.evaluate(theta[[np.argmax(value)]], one).value[0] - value.max()) < _BORNE_OUT:
+        ends = _climbs(scoring, lambda: _candidates(system, seen, space, known, rng), system, space)
+        if finer is None or _borne_out(finer, take(ends, ends.value.argmax(0, keepdims=True)), one)[0]:
             break
-    if not np.isfinite(value.max()):
+    if not np.isfinite(ends.value.max()):
         raise ModelError(
             "No parameters were found at which the system has a finite likelihood. A value that is seen exactly needs "
             'noise in the state behind it, and initial="stationary" needs states that revert. Check those, or pass '
             "a start."
         )
-    hold = system._row_of(SCOUTS).hold
-    theta, kept = _upright(system, theta, space), [int(np.argmax(value))]
-    if finer is not None and (rivals := arrived & (value > value.max() - _RIVAL) & (value < value.max() - _TIE)).any():
-        # A rate at which the coarse filter's steps are unstable can look like a maximum.
-        arrived &= ~rivals | (np.abs(finer.evaluate(theta, rivals).value - value) < _BORNE_OUT)
-    z, arrived = space.to_z(theta), arrived & ~(widths > _RIDGE * hold).any(axis=1)
+    ends, hold = ends._replace(theta=_upright(system, ends.theta, space)), system._row_of(SCOUTS).hold
+    best = take(ends, kept := _distinct(ends, finer, space, hold))
+    starts, unseen = ends.theta[kept[:_MOST_STARTS]], (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
+    if not unseen.any():
+        return starts
+    lively = _lively(system, seen, space.with_free(space.free & (best.widths[0] > _FIRM)), starts[0], unseen)
+    rivalled = not scoring.evaluate(lively, one).value[0] > best.value[0] - _RIVAL
+    return np.vstack([starts, lively]) if rivalled else np.vstack([lively, starts[1:]])
+
+
+def _borne_out(finer: Scoring, ends: _Ends, wanted: Mask) -> Mask:
+    """A rate at which the coarse filter's steps are unstable can look like a maximum."""
+    return np.abs(finer.evaluate(ends.theta, wanted).value - ends.value) < _BORNE_OUT
+
+
+def _distinct(ends: _Ends, finer: Scoring | None, space: Space, hold: float) -> Host:
+    """The highest climb, and those that reached another maximum that rivals it."""
+    value, z, kept = ends.value, space.to_z(ends.theta), [int(np.argmax(ends.value))]
+    rivals = ends.arrived & (value > value.max() - _RIVAL) & ~(ends.widths > _RIDGE * hold).any(axis=1)
+    if finer is not None and (lower := rivals & (value < value.max() - _TIE)).any():
+        rivals &= ~lower | _borne_out(finer, ends, lower)
     for k in np.argsort(-value).tolist():
         # Two rates may swap with no change in the likelihood, so equal maxima can be distinct.
         apart = (np.abs(z[k] - z[kept]) > _APART * np.where(space.logarithmic, 1.0, np.abs(z[kept]))).sum(axis=1) > 1
-        if arrived[k] and value[k] > value.max() - _RIVAL and (apart | (np.abs(value[k] - value[kept]) > _TIE)).all():
+        if rivals[k] and (apart | (np.abs(value[k] - value[kept]) > _TIE)).all():
             kept.append(k)
-    starts, unseen = theta[kept[:_MOST_STARTS]], (space.fades != 0) & (widths[kept[0]] > _UNSEEN * hold)
-    if not unseen.any():
-        return starts
-    lively = _lively(system, seen, space.with_free(space.free & (widths[kept[0]] > _FIRM)), starts[0], unseen)
-    rivalled = not scoring.evaluate(lively, one).value[0] > value.max() - _RIVAL
-    return np.vstack([starts, lively]) if rivalled else np.vstack([lively, starts[1:]])
+    return np.array(kept)
 
 
 def _lively(system: System, seen: Observations, space: Space, best: Host, unseen: Mask) -> Theta:
@@ -144,18 +161,17 @@ def _lively(system: System, seen: Observations, space: Space, best: Host, unseen
     return np.where(open_, np.clip(natural, space.low, space.high), best)[None]
 
 
-def _climbs(scoring: Scoring, candidates: Callable[[], Theta], system: System, space: Space) -> tuple[Host, ...]:
-    """Where each ended, ℓ there, whether that is a maximum, and the standard errors of the logarithms."""
-    reached, stop = list[tuple[Theta, Host, Host, Host]](), _STOPPING._replace(settled=_enough_agree)
+def _climbs(scoring: Scoring, candidates: Callable[[], Theta], system: System, space: Space) -> _Ends:
+    reached, stop = list[_Ends](), _STOPPING._replace(settled=_enough_agree)
     for _ in range(_ROUNDS):
         starts = _screened(scoring, candidates(), system, space)
-        ends, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
-        widths = np.where(space.logarithmic, Quadratic(*in_coordinates(ends, space), space).errors, 0.0)
-        reached.append((ends.theta, _heights(ends), status == Status.CONVERGED, widths))
-        theta, value, arrived, widths = map(np.concatenate, zip(*reached, strict=True))
-        if np.isfinite(value.max()) and (value > value.max() - _TIE).sum() > 1:
+        at, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
+        widths = np.where(space.logarithmic, Quadratic(*in_coordinates(at, space), space).errors, 0.0)
+        reached.append(_Ends(at.theta, _heights(at), status == Status.CONVERGED, widths))
+        ends = _Ends(*map(np.concatenate, zip(*reached, strict=True)))
+        if np.isfinite(ends.value.max()) and (ends.value > ends.value.max() - _TIE).sum() > 1:
             break
-    return theta, value, arrived, widths
+    return ends
 
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:

@@ -140,9 +140,8 @@ class Estimator:
     def laplace(self, theta: Theta, active: Mask) -> Float[Host, "rows 1+params"]:
         """The rows' parts of the ℓ of the linear system on the coarser tape, with their derivatives."""
         proposal = self.modes[0].proposal
-        return np.where(
-            self.course.sign[:, None] > 0, proposal.heights(proposal.policies(theta, active, sloped=True)), 0.0
-        )
+        heights = proposal.heights(proposal.policies(theta, active, sloped=True))
+        return np.where(self.course.sign[:, None] > 0, heights, 0.0)
 
     def traced(self) -> Callable[[Array], Array]:
         """Each problem's ℓ, as a function of a θ for each."""
