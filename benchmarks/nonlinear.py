@@ -63,6 +63,14 @@ def seeds() -> None:
     show("The spread over seeds, against the reported error", ["seeds", *[*fits[0].params][:-1], "llf"], rows)
 
 
+def bias(count: int = 12) -> None:
+    """In a mean over seeds, the Monte Carlo error of `llf` no longer hides the numerical one."""
+    fits = [sam.fit(**named_case("neuron"), seed=seed) for seed in range(count)]
+    off, reported = np.array([[fit.llf - SYSTEMS["neuron"]["llf"], fit.numerical_error] for fit in fits]).T
+    row = [off.mean(), off.std(ddof=1) / count**0.5, reported.mean(), reported.min()]
+    show(f"The neuron, over {count} seeds", ["llf off", "its standard error", "mean numerical error", "least"], [row])
+
+
 @in_float64
 def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray) -> np.ndarray:
     scoring = Scoring(extended_kalman(system, system._observe(values, dt=1), 4))
@@ -188,7 +196,7 @@ def long_series() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (references, seeds, coverage, short_coverage, speed, long_series)}
+    parts = {part.__name__: part for part in (references, seeds, bias, coverage, short_coverage, speed, long_series)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts])
     warnings.simplefilter("ignore")
