@@ -63,6 +63,7 @@ class Solver(NamedTuple):
                 joined = pending[_joined(Uncertainty(solution.optimum, likelihood.space), kin[pending], again)]
                 leaders, again = scatter(np.arange(len(kin)), pending, joined)[leaders], again & (joined == pending)
             pending, theta, likelihood = pending[again], following.start[again], following.likelihood(again)
+            del following  # It holds all the arrays of the round that has ended.
         return take(best, leaders)
 
     def _optimum(self, likelihood: Likelihood, theta: Theta, stage: int, before: Optimum) -> Optimum:
