@@ -12,6 +12,7 @@ from scipy import integrate, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
+from sam_jax.filters.paths.estimator import Estimator
 from sam_jax.models.systems import structure
 from sam_jax.runtime.precision import in_float64
 from tests.cases import LATENT, SYSTEMS, named_case
@@ -94,6 +95,14 @@ def test_one_state_gives_the_scalar_fit(both):
     assert all(0 < ours.mc_se[name] < 0.02 * error for name, error in ours.bse.items())
     # Each row's score is that of its predictive density, which robust errors need.
     assert np.allclose(np.diag(ours.cov_params("robust")), np.diag(scalar.cov_params("robust")), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_fit_quietly_outlasts_a_first_curvature_that_overflows(both, system, table, monkeypatch):
+    """That of a chaotic system does, but only on some processors."""
+    laplace, scalar = Estimator.laplace, both[1]
+    monkeypatch.setattr(Estimator, "laplace", lambda *arguments: laplace(*arguments) - np.inf)
+    assert_near(sam.fit(system, table, start=TRUTH), {"llf": scalar.llf, "params": scalar.params, "bse": scalar.bse})
 
 
 def test_states_residuals_and_forecasts_are_the_scalar_filters(both):

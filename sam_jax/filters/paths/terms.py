@@ -88,6 +88,7 @@ class PathTerms(LogDensity):
         needed = max(every / _CURVATURE_SHARE / self._growth.min(), _CHEAP / self._work, 1)
         return 0 if self.searching else min(int(needed), every)
 
+    @np.errstate(invalid="ignore")
     def _nearby(self, here: Estimate, thetas: Host, active: Mask) -> list[Host]:
         """The values at all θ but the first. They serve a curvature, for which some of the draws are enough."""
         own, blocks = self.estimator, self._curvature_blocks
@@ -130,6 +131,7 @@ class PathTerms(LogDensity):
         total, log_slopes = self.estimator.traced(), self.task.batch.total(self._log_slopes)
         return lambda theta: total(theta) + log_slopes
 
+    @np.errstate(invalid="ignore")
     def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """What finer strides and longer windows add to each transition's term and scores, and its influence."""
         own = self._estimate(theta, wanted)
@@ -140,13 +142,13 @@ class PathTerms(LogDensity):
         finer = self._estimate(theta, wanted, finer=True)
         return self._by_transition(finer.value - own.value), finer.influence - own.influence
 
+    @np.errstate(all="ignore")
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """Each term takes a share of its problem's error."""
         batch, value = self.task.batch, self._by_transition(self._estimate(theta, wanted).value)[0] + self._log_slopes
         (change, *_), influence = self._change(theta, wanted)
-        with np.errstate(all="ignore"):
-            total = noisy_error(batch.total(change), np.linalg.norm(influence[:, 0], axis=1)) + _ROUNDING
-            error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
+        total = noisy_error(batch.total(change), np.linalg.norm(influence[:, 0], axis=1)) + _ROUNDING
+        error = (np.abs(change) + 1e-300) * (total / batch.total(np.abs(change) + 1e-300))[batch.owner]
         return value + change, np.where(wanted[batch.owner], np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0.0)
 
     def caveat(self, total: float, errors: Host) -> str:
