@@ -332,10 +332,10 @@ def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_dr
     assert re.search(r"degenerate, most of all at row \d+.*chaotic.*closer rows", " ".join(result.warnings))
 
 
-@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.study) for seed in (0, 1, 2, 4, 5))])
 def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
+    """With seed 3, many draws hide a heavy tail, and leave ℓ too low by six of its Monte Carlo errors."""
     rng, model = np.random.default_rng(seed), sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)")
     p = {"s": rng.uniform(0.4, 1.0), "tau": rng.uniform(0.1, 1.0)}
     values = sam.simulate(model, p, [1.0], np.arange(100.0), seed=seed)[:, 0]

@@ -17,6 +17,8 @@ from sam_jax.models.systems.system import require_system
 
 _MISSED = 0.5  # With more doubt, ℓ is not vouched for.
 _OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
+_AMPLE = 16  # So many blocks of draws leave ordinary weights a much smaller Monte Carlo error than `_UNTAMED`.
+_UNTAMED = 0.1  # Past it, a row with a heavy tail hides mass that no draw has met, often several times that error.
 _CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
 _COLLAPSED = 2.0  # With fewer effective draws on a row, it may be far too low there, which would hide any excess.
 _MOST_RUNS = 16
@@ -37,8 +39,8 @@ class CheckedPaths(PathTerms):
     @np.errstate(all="ignore")
     def faults(self, theta: Theta, wanted: Mask) -> Review:
         here = self._estimate(theta, wanted)
-        failed, doubts = wanted & (self._doubt(here) > _MISSED), self._by_transition(here.doubt)[0]
-        caveats = [(k, self._degenerate(k, doubts)) for k in np.flatnonzero(failed).tolist()]
+        failed, doubts = wanted & self._degenerates(here), self._by_transition(here.doubt)[0]
+        caveats = [(k, self._few_draws(k, doubts)) for k in np.flatnonzero(failed).tolist()]
         caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
         if not self.searching and (sound := wanted & ~failed).any():
             folds, scheme = self._folds(theta), self.estimator.modes[0].proposal.scheme
@@ -53,6 +55,11 @@ class CheckedPaths(PathTerms):
     def _doubt(self, estimate: Estimate) -> Host:
         """Of each problem, on the scale of a short series."""
         return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
+
+    def _degenerates(self, estimate: Estimate) -> Mask:
+        """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
+        doubt, error = self._doubt(estimate), np.sqrt(estimate.covariance[:, 0, 0] / self._growth)
+        return (doubt > _MISSED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
 
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
         """In how many cells a second state within reach may give the same mean, as −x does in x²."""
@@ -98,7 +105,7 @@ class CheckedPaths(PathTerms):
         worst = own[np.argsort(-amounts[own])[:_NAMED]]
         return ", ".join(self.row_name(row) for row in np.sort(worst[amounts[worst] > 0]).tolist())
 
-    def _degenerate(self, problem: int, doubts: Host) -> str:
+    def _few_draws(self, problem: int, doubts: Host) -> str:
         return (
             f"The weights of the paths degenerate, most of all at {self._worst(problem, doubts)}. The hidden path may "
             "have several modes there, or be chaotic between rows. Check those rows for an outlier, or fit a stretch "
