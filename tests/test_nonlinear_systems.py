@@ -344,6 +344,16 @@ def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
 
 
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+def test_a_diffuse_start_does_not_hide_a_second_well():
+    """The first values may belong to either well, and the path that is followed has half of the mass."""
+    model, p = sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)"), {"s": 0.37, "tau": 0.9}
+    values = sam.simulate(model, p, [1.0], np.arange(24.0), seed=251)[:, 0]
+    scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
+    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
+    assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+
+
 @pytest.mark.study
 def test_a_random_effect_is_integrated_as_on_a_plain_grid(system, both):
     panel = [*sam.simulate(system, TRUTH | {"sd(c)": 0.4}, [150.0], TIMES[:8], paths=3)[..., 0]]

@@ -86,8 +86,9 @@ class CheckedPaths(PathTerms):
         missed, excess, used = np.zeros_like(wanted), np.zeros(len(self.rows)), (course.sign > 0) & ~course.given
         in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.finest.laplace)  # It has the error of one tape.
         for terms, effective in self._blind_runs(theta, unclear) if wanted.any() else ():
-            table = np.column_stack([terms - here.value[:, 0], _CORRELATED / effective, effective < _COLLAPSED])
+            table = np.column_stack([terms, _CORRELATED / effective, effective < _COLLAPSED])
             excess, variance, collapsed = self._by_transition(np.where(used[:, None], table, 0.0))
+            excess -= self._by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
             beyond, noise = task.batch.total(excess) - in_time, task.batch.total(variance)
             beyond, both = (np.where(wanted, part, 0.0) for part in (beyond, noise + here.covariance[:, 0, 0]))
             # What is too slight to show in any one group may show in their sum. The worst is then named.
