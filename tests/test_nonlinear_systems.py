@@ -332,26 +332,27 @@ def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_dr
     assert re.search(r"degenerate, most of all at row \d+.*chaotic.*closer rows", " ".join(result.warnings))
 
 
+def assert_two_wells_give_the_scalar_likelihood_or_none(p, rows, seed):
+    model = sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)")
+    values = sam.simulate(model, p, [1.0], np.arange(float(rows)), seed=seed)[:, 0]
+    scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
+    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
+    assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+
+
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
 @pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.study) for seed in (0, 1, 2, 4, 5))])
 def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     """With seed 3, many draws hide a heavy tail, and leave ℓ too low by six of its Monte Carlo errors."""
-    rng, model = np.random.default_rng(seed), sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)")
+    rng = np.random.default_rng(seed)
     p = {"s": rng.uniform(0.4, 1.0), "tau": rng.uniform(0.1, 1.0)}
-    values = sam.simulate(model, p, [1.0], np.arange(100.0), seed=seed)[:, 0]
-    scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
-    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
-    assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+    assert_two_wells_give_the_scalar_likelihood_or_none(p, 100, seed)
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
 def test_a_diffuse_start_does_not_hide_a_second_well():
     """The first values may belong to either well, and the path that is followed has half of the mass."""
-    model, p = sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)"), {"s": 0.37, "tau": 0.9}
-    values = sam.simulate(model, p, [1.0], np.arange(24.0), seed=251)[:, 0]
-    scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
-    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
-    assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
+    assert_two_wells_give_the_scalar_likelihood_or_none({"s": 0.37, "tau": 0.9}, 24, seed=251)
 
 
 @pytest.mark.study
