@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(notdir $(PYTHON))
 BIN := $(VENV)/bin
 NEWEST_PYTHON := 3.13
+OLDEST_JAX := $(shell sed -n 's/.*"jax>=\(.*\)",/\1/p' pyproject.toml)
 NEWEST := $(CURDIR)/.venv-newest
 SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 # Installs skip byte-compiling, so that only the modules that are used get compiled. Let Python keep those.
@@ -28,10 +29,13 @@ oldest:
 	$(VENV)-oldest/bin/pytest -q tests/test_versions.py
 
 # The last commit as a user gets it: installed from its git URL, on the newest Python with the newest dependencies.
+# That must leave the oldest jax and the newest as they are.
 # The tests run in a folder without the source, so that they can import only what was installed.
 newest:
 	python=$$(bash .ci/find-python $(NEWEST_PYTHON) $(NEWEST)-python) && "$$python" -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/pip install --quiet --no-compile "sam-jax[plot] @ git+file://$(CURDIR)" hypothesis pytest
+	bash .ci/install-beside-jax $(NEWEST) jax==$(OLDEST_JAX) "sam-jax @ git+file://$(CURDIR)"
+	$(NEWEST)/bin/pip uninstall --quiet --yes sam-jax
+	bash .ci/install-beside-jax $(NEWEST) jax "sam-jax[plot] @ git+file://$(CURDIR)" hypothesis pytest
 	git archive --prefix=check/ HEAD README.md pyproject.toml tests | tar -x -C $(NEWEST)
 	cd $(NEWEST)/check && ../bin/pytest -q tests/test_readme.py tests/test_versions.py
 
