@@ -1,9 +1,12 @@
 """The name of the state in a formula."""
 
+import concurrent.futures
+
 import pytest
+import threadpoolctl
 
 import sam_jax as sam
-from tests.cases import fault
+from tests.cases import fault, series
 
 formula = sam.Diffusion.from_formula
 
@@ -50,3 +53,15 @@ def test_a_named_state_is_fitted_and_saved(tmp_path):
     for state, message in (("y", "never use the state, y"), ("exp", "must be a name"), (3, "must be a name")):
         with pytest.raises(sam.ModelError, match=message):
             formula("x-x^3", "sigma", state=state)
+
+
+def test_fits_in_two_threads_give_blas_its_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+
+    values = series("logistic_sparse")[0]
+    sam.fit(sam.models.Logistic(), values, dt=1)
+    with threadpoolctl.threadpool_limits(2, "blas"), concurrent.futures.ThreadPoolExecutor(2) as pool:
+        before = counts()
+        [*pool.map(lambda k: sam.fit(sam.models.Logistic(), values[k:], dt=1), range(12))]
+        assert counts() == before

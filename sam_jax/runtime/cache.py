@@ -37,6 +37,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None, *,
         _require_private(folder)
     except (OSError, RuntimeError) as error:
         raise DataError(f"Cannot use the compilation cache: {error}. Choose another directory.") from None
+    _remove_damaged(folder)
     _prune(folder, max_bytes)
     atexit.register(_prune, folder, max_bytes)
     compilation_cache.reset_cache()
@@ -54,6 +55,21 @@ def _require_private(folder: Path) -> None:
         exposed = status.st_mode & others and not (above and status.st_mode & stat.S_ISVTX)
         if exposed or status.st_uid not in ((os.geteuid(), 0) if above else (os.geteuid(),)):
             raise PermissionError(f"other users can write to {place}, and so could run code as you")
+
+
+def _remove_damaged(folder: Path) -> None:
+    """JAX never overwrites an entry, even one that a kill has cut short. Each is checked once after it is written."""
+    from jax._src import compilation_cache
+
+    stamp = folder / "checked"
+    with contextlib.suppress(OSError):  # Another process may be removing entries too.
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        stamp.touch()
+        for path in (path for path in folder.glob("jit_*-cache") if path.stat().st_ctime >= since):
+            try:
+                compilation_cache.decompress_executable(path.read_bytes())
+            except Exception:  # Its kind depends on the library that JAX packs with.
+                path.unlink()
 
 
 def _prune(folder: Path, max_bytes: int) -> None:

@@ -1,5 +1,6 @@
 """Threads on the host."""
 
+import contextlib
 import functools
 import importlib
 import os
@@ -7,7 +8,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _NAME = "sam-jax"
+_LOCK = threading.Lock()
+_LIMITS: list[Any] = []  # The limit on BLAS, once for each caller that holds it.
 
 _AHEAD = 4
 """So many results may wait, which keeps both threads busy when one item is slow, and bounds the memory."""
@@ -37,9 +39,21 @@ def load_blas_ahead() -> None:
     _pool(os.getpid()).submit(importlib.import_module, "scipy.linalg")
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """One BLAS thread for a while. On small matrices more only spin, and ten times slower on a busy machine."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """One BLAS thread for a while. On small matrices more only spin, and ten times slower on a busy machine.
+
+    The limit is the whole process's, so the last thread to leave restores what the first one found.
+    """
+    with _LOCK:
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            limit = _LIMITS.pop()
+            if not _LIMITS:
+                limit.restore_original_limits()
 
 
 def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
