@@ -181,7 +181,8 @@ def test_options():
     series = read(table(), since="1994-01-04", until="1994-01", scale=2, time_unit="day")
     np.testing.assert_array_equal(series.values, [1996.5, np.nan])
     assert sam.Transitions.from_series(read(table(), time_unit="days")).dt.tolist() == [1, 28]
-    assert sam.Transitions.from_series(read(table()), dt=0.5).dt.tolist() == [0.5, 1]
+    with pytest.warns(sam.DataWarning, match="rows are absent"):
+        assert sam.Transitions.from_series(read(table()), dt=0.5).dt.tolist() == [0.5, 1]
     panel = read("id,dose,t,v\na,0.0,0,1\nb,0,0,5\na,0,1,2\nb,0,1,6\nb,1,2,7\n", group="id", where={"dose": 0})
     assert sam.Transitions.from_series(panel).w.tolist() == [2, 6]
 

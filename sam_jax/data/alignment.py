@@ -40,9 +40,7 @@ def label_of(column: str) -> str:
 
 
 def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: Wanted) -> Aligned:
-    def where(row: int) -> str:
-        return f"row {row}" if series.lines is None else f"line {series.lines[row]}"
-
+    where = series._where
     order, position = rows.order, rows.position
     (ticks, per_unit), clock = _ticks(series, rows), _clock(series, rows, wanted.origin)
     numbers = {name: inputs.numbers(inputs.pick(given, name), name, len(series), where) for name in wanted.numbers}

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.dates import without_zone
+from sam_jax.data.dates import in_microseconds, without_zone
 from sam_jax.data.times import Column, TimeOptions, read_times
 from sam_jax.errors import DataError
 
 
 def library(data: Any) -> str:
-    return type(data).__module__.partition(".")[0]
+    """The library of tables that `data` comes from, also as a user's subclass. It is empty if there is none."""
+    homes = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+    return next((name for name in ("pandas", "polars", "xarray") if name in homes), "")
 
 
 def to_numbers(data: Any, what: str = "values") -> Host:
@@ -59,9 +61,9 @@ def _object_times(times: Any) -> Host:
     if index.dtype == object or isinstance(index, pd.CategoricalIndex):
         index = pd.Index(list(index))
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        index = pd.DatetimeIndex(index.asfreq("us", "start").asi8.astype("datetime64[us]"))
     elif index.inferred_type in ("date", "datetime"):
-        index = pd.to_datetime(index, utc=True)
+        index = pd.DatetimeIndex(in_microseconds(index))
     if isinstance(index, pd.DatetimeIndex):
         return without_zone(index)
     if index.inferred_type in ("string", "time"):

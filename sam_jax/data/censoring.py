@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sam_jax._types import Host
 from sam_jax.data import inputs
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.series import Series
@@ -14,23 +15,32 @@ from sam_jax.errors import DataError
 
 def with_flags(series: Series, given: Mapping[str, Any], wanted: Wanted) -> tuple[Series, Mapping[str, Any]]:
     """The series, and its inputs with the flags of its signs. For counts, "<5" becomes "at or below 4"."""
-    if series.signs is None:
-        return series, given
-
-    def where(row: int) -> str:
-        return f"row {row}" if series.lines is None else f"line {series.lines[row]}"
-
-    flags, signs = (part.reshape(len(series), -1) for part in (series.censored, series.signs))
+    flags = np.column_stack([series.censored])
     if wanted.censored is None:
-        if not (rows := np.flatnonzero(flags.any(axis=1))).size:
-            return series, given
+        _refuse_limits(series, flags, wanted)
+        return series, given
+    column = inputs.pick(given, wanted.censored) if series.signs is None else given.get(wanted.censored, 0.0)
+    column = inputs.numbers(column, wanted.censored, len(series), series._where)
+    if (blank := np.flatnonzero((np.abs(column) == 1) & np.isnan(series.values).ravel())).size:
         raise DataError(
-            f"Censored values, written with < or >: {rows.size}, the first in {where(rows[0])}. They need a censored "
-            'law of noise, as in sam.Latent(model, sam.noise.Normal(censored="flag")), or --noise normal --censored. '
-            "LogNormal, Poisson and NegativeBinomial take that too."
+            f"The flag {wanted.censored!r} marks {series._where(blank[0])} as censored, but its value is blank. Write "
+            "the limit there. If nothing was measured, set the flag to 0."
         )
-    if wanted.whole_numbers:
-        strict = np.isin(signs, ("<", ">"))
-        series = dataclasses.replace(series, values=series.values + (flags * strict).reshape(series.values.shape))
-    column = inputs.numbers(given.get(wanted.censored, 0.0), wanted.censored, len(series), where)
+    if wanted.whole_numbers and series.signs is not None:
+        series = dataclasses.replace(series, values=series.values + series.censored * np.isin(series.signs, ("<", ">")))
     return series, {**given, wanted.censored: np.where(flags[:, 0] != 0, flags[:, 0], column)}
+
+
+def _refuse_limits(series: Series, flags: Host, wanted: Wanted) -> None:
+    if not flags.any():
+        return
+    remedy = (
+        'They need a censored law of noise, as in sam.Latent(model, sam.noise.Normal(censored="flag")), or --noise '
+        "normal --censored. LogNormal, Poisson and NegativeBinomial take that too."
+    )
+    if wanted.observed:
+        remedy = "A System takes none. Fit a stretch without them, or for one state use sam.Latent with censored noise."
+    raise DataError(
+        f"Censored values, written with < or >: {np.count_nonzero(flags)}, the first in "
+        f"{series._where(np.nonzero(flags)[0][0])}. {remedy}"
+    )

@@ -10,10 +10,12 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.arrays import library, time_entries, to_numbers
+from sam_jax.data.files.columns import choose_time
 from sam_jax.data.files.containers import grid_of
 from sam_jax.data.files.grid import Grid
 from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.reader import Choices, listed, series_of
+from sam_jax.data.files.table import Table
 from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import is_reading, parse_numbers, without_signs
@@ -29,6 +31,7 @@ _IGNORED = object()
 """In place of a step: the caller has the times, so an index is not read."""
 
 _YEARS = (1000, 3000)  # With no step given, such an index is taken for years if it lies in this range.
+_LOOKED_AT = 1000  # So many first rows of a table show which column holds its times.
 _LIKELY_YEARS = (1600, 2100)  # Inside this range it may well hold years, even with a step.
 
 
@@ -111,10 +114,7 @@ def one_series(
     if isinstance(data, Series):
         series, doubts = data, list[str]()
     elif is_table(data):
-        others = [name for name in data.columns if name in inputs]
-        rest = [name for name in data.columns if name not in others]
-        names = _Names(None if dim is None else [name for name in observed if name in rest] or rest, inputs=others)
-        series, doubts = _from_table(data, names, options, marks, step)
+        series, doubts = _from_table(data, _roles(data, step is None, dim, inputs, observed), options, marks, step)
     else:
         series, doubts = _from_array(data, options, marks, step)
     if times is None:
@@ -122,6 +122,33 @@ def one_series(
     groups = series.groups if len(entries := time_entries(times)) == len(series) else None
     moments, doubts = read_times(Column(entries, _name(times), groups), options)
     return dataclasses.replace(series, times=moments, timezone=_zone(times)), doubts
+
+
+def _roles(table: Any, needs_times: bool, dim: int | None, inputs: Sequence[str], observed: Sequence[str]) -> _Names:
+    """Which column is which in a table that is passed to a fit as it stands."""
+    values = [name for name in observed if name in table.columns]
+    others = [name for name in table.columns if name in inputs and name not in values]
+    rest = [name for name in table.columns if name not in (*values, *others)]
+    clocks = _time_columns(table, rest, bool(values)) if needs_times and len(rest) > (not values) else []
+    if not values and len(rest) - len(clocks) != (dim or 1):
+        clocks = []
+    if values and len(clocks) == 1 and len(set(table[clocks[0]].to_list())) < len(table):
+        raise DataError(
+            f"The times in {clocks[0]!r} repeat, so the table may be a panel. Say which column is which with "
+            "sam.as_series(table, value=system.observed, time=...), and add group=... if it is one."
+        )
+    values = values or [name for name in rest if name not in clocks]
+    return _Names(None if dim is None else values, clocks or None, inputs=others)
+
+
+def _time_columns(table: Any, candidates: list[Any], values_known: bool) -> list[Any]:
+    """Those that `read_series` would take. An index of times yields only to a column that is plainly called so."""
+    if _is_indexed(table):
+        return [name for name in candidates if str(name).casefold() in ("time", "t", "date")][:1]
+    names = list(table.columns)
+    first_rows = Table(grid_of([*map(str, names)], [table[name].head(_LOOKED_AT).to_list() for name in names]), None)
+    taken = [j for j, name in enumerate(names) if name not in candidates]
+    return [names[j] for j in choose_time(first_rows, taken, values_known, ".")]
 
 
 def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -> tuple[Series, list[str]]:
@@ -282,8 +309,13 @@ def _has_time_index(table: Any) -> bool:
     return hasattr(table, "index") and (table.index.name is not None or table.index.dtype.kind not in "iu")
 
 
+def _is_indexed(table: Any) -> bool:
+    """Whether its index holds more than row numbers."""
+    return library(table) == "pandas" and (_has_time_index(table) or table.index.min() >= _YEARS[0])
+
+
 def _grid(table: Any) -> Grid:
     """The table as a file would hold it."""
-    if library(table) == "pandas" and (_has_time_index(table) or table.index.min() >= _YEARS[0]):
+    if _is_indexed(table):
         table = table.reset_index()
     return grid_of([*map(str, table.columns)], [table[name].to_list() for name in table.columns])

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ _FORMS = [
         rf"{_WEEKDAY}{_NAME}[- ](?P<d>\d{{1,2}})[-, ]+{_YEAR}{_THEN}",
         rf"{_NAME}[-/ ]{_YEAR}",
         rf"(?P<y>\d{{4}})[- ]{_NAME}(?:[- ](?P<d>\d{{1,2}}))?",
-        _CLOCK,
+        _CLOCK.replace(r"(?P<H>\d{1,2})", r"(?P<H>\d{1,6})"),  # A duration may have any number of hours.
     )
 ]
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.A)
@@ -71,11 +72,29 @@ def has_zone(cell: str) -> bool:
 
 
 def without_zone(index: Any) -> Host:
-    """The instants of a pandas DatetimeIndex. LocalFilter midnights are calendar dates, and keep their day."""
+    """The instants of a pandas DatetimeIndex. Local midnights are calendar dates, and keep their day."""
     if index.tz is not None:
         local = index.tz_localize(None)
         index = local if (local == local.normalize()).all() else index.tz_convert(None)
     return index.to_numpy()
+
+
+def in_microseconds(dates: Iterable[Any]) -> Host:
+    """Python's dates as instants in UTC, with NaT for what is none. pandas 2 would refuse any before 1677."""
+
+    def instant(date: Any) -> Any:
+        if not isinstance(date, datetime.date) or date != date:
+            return "NaT"
+        aware = isinstance(date, datetime.datetime) and date.tzinfo
+        return date.astimezone(datetime.UTC).replace(tzinfo=None) if aware else date  # type: ignore[attr-defined]
+
+    return np.array([*map(instant, dates)], "datetime64[us]")
+
+
+def duration_text(duration: datetime.timedelta) -> str:
+    """As a clock that goes on past 24 hours."""
+    minutes, seconds = divmod(duration.total_seconds(), 60)
+    return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
 
 
 class _Column:
@@ -178,12 +197,21 @@ def _by_format(column: _Column, date_format: str) -> Host:
         dates = pd.to_datetime(column.cells, format=date_format, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise DataError(f"The date format {date_format!r} is not valid: {error}. An example is '%d/%m/%Y'.") from None
-    column.refuse(dates.isna(), f"does not match the date format {date_format!r}. Mend one or the other.")
     index = pd.DatetimeIndex(dates).tz_convert(None)
+    if index.hasnans:  # pandas 2 reads no date before 1677.
+        index = pd.DatetimeIndex(in_microseconds(_strptime(cell, date_format) for cell in column.cells))
+    column.refuse(index.isna(), f"does not match the date format {date_format!r}. Mend one or the other.")
     if "%y" not in date_format:
         return index.to_numpy()
     year, month, day = (np.asarray(part, int) for part in (index.year % 100, index.month, index.day))
     return calendar_days(_with_century(year), month, day) + (index - index.normalize()).to_numpy()
+
+
+def _strptime(text: str, date_format: str) -> datetime.datetime | None:
+    try:
+        return datetime.datetime.strptime(text, date_format)
+    except ValueError:
+        return None
 
 
 def _whole(parts: Any, name: str, default: int) -> Host:
@@ -199,7 +227,7 @@ def _clock(column: _Column, parts: Any) -> Host:
     column.refuse((minute > 59) | (second >= 61), "is not a time of day. Mend it.")
     seconds = np.where(half == "", hour, hour % 12 + 12 * (half == "pm")) * 3600 + minute * 60 + second
     zoned = (parts["zone"].notna() | parts["offset"].notna()).to_numpy()
-    if zoned.any() and seconds.any():  # LocalFilter midnights are calendar dates, and keep their day.
+    if zoned.any() and seconds.any():  # Local midnights are calendar dates, and keep their day.
         column.refuse(~zoned, "has no time zone, but other rows have one. Give all of them one, or none.")
         digits = parts["offset"].fillna("+00").str.replace(":", "").str.ljust(5, "0").to_numpy().astype(int)
         seconds = seconds - np.sign(digits) * (np.abs(digits) // 100 * 3600 + np.abs(digits) % 100 * 60)

@@ -102,6 +102,13 @@ def parse_numbers(
     marked = (_CURRENCY.search(in_ascii(cell)) for cell, text in zip(written, texts, strict=True) if cell is not text)
     if len(currencies := {match[2] or match[3] for match in marked if match}) > 1:
         raise DataError(f"Column {column} mixes {' and '.join(sorted(currencies))}. Convert it to one currency.")
+    in_percent = [text.endswith("%") for text in texts]
+    if any(in_percent):
+        for k in (k for k, text in enumerate(texts) if not in_percent[k] and is_number(text) and text.strip("0.,")):
+            raise DataError(
+                f"{place} {lines[k]}: {written[k]!r} in column {column} has no % sign, but "
+                f"{written[in_percent.index(True)]!r} has one. Write all its values in one unit."
+            )
     failures = {
         mark: next(
             (k for k, text in enumerate(texts) if len(text) > _LONGEST or not _NUMBER[mark].fullmatch(text)), None

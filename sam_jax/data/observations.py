@@ -15,6 +15,7 @@ from sam_jax.data.arrays import to_numbers
 from sam_jax.data.censoring import with_flags
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.coerce import is_panel, one_series
+from sam_jax.data.events import without_placeholders
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.missing import suspect_mark
 from sam_jax.data.observed import named_columns
@@ -22,7 +23,7 @@ from sam_jax.data.order import in_order
 from sam_jax.data.panels import case_doubts, evened
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
-from sam_jax.data.steps import step_doubts
+from sam_jax.data.steps import absent_rows, step_doubts
 from sam_jax.errors import DataError, DataWarning, unknown, warn
 
 _MOST_DOUBTS = 3
@@ -100,6 +101,7 @@ class Observations:
         appearance: the series, by number, in the order in which the data first name them.
         origin: where `t` is 0, if the user chose that. It then runs in `unit`.
         asked: for one series with a hidden state, further times in `unit` at which its law is wanted.
+        events: how many rows of an event table were marked as holding no observation.
     """
 
     values: Host
@@ -121,6 +123,7 @@ class Observations:
     appearance: tuple[int, ...] = (0,)
     origin: str | None = None
     asked: Host | None = None
+    events: int = 0
 
     def announced(self) -> "Observations":
         """For a caller that has no result to hold the doubts."""
@@ -255,7 +258,7 @@ def observe(
         }
         named = (column for column in given.values() if isinstance(column, str))
         if wanted.observed:
-            values = named_columns(values, wanted.observed, times is not None or dt is not None)
+            values = named_columns(values, wanted.observed)
         series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named), wanted.observed)
         given = columns.renamed(given, series.inputs or {}, wanted)
         if series.inputs and given:
@@ -316,6 +319,7 @@ def _shaped(values: Host, dim: int | None) -> Host:
 def _from_series(
     series: Series, doubts: list[str], dt: Any, dim: int | None, given: Mapping[str, Any], wanted: Wanted
 ) -> Observations:
+    series, events = without_placeholders(series, given, wanted)
     series, given = with_flags(series, given, wanted)
     values = _shaped(series.values, dim)
     count = len(values)
@@ -357,6 +361,8 @@ def _from_series(
         elapsed, steps = _stepped(dt, len(order), position)
         times = elapsed[position] - elapsed[np.searchsorted(codes[order], codes[kept])]
         unit = "as in dt" + (f", {float(dt):.6g} a row" if np.ndim(dt) == 0 else "")
+        if np.ndim(dt) == 0 and series.times is not None:
+            doubts += absent_rows(series.times[order], codes[order])
     joined = np.diff(codes[kept]) == 0
     stamps = None if series.times is None else series.times[kept]
     gaps = int((np.diff(position) - 1)[joined].sum())
@@ -368,7 +374,9 @@ def _from_series(
         )
     facts = (place, stamps, names, gaps, unit, series.name, (*doubts,))
     appearance = in_order_of_appearance(codes, rows)
-    observed = Observations(values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance)
+    observed = Observations(
+        values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance, events=events
+    )
     _refuse_infinite(observed, gaps=bool(wanted.observed))
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return observed
@@ -460,6 +468,7 @@ def _join(parts: list[Observations]) -> Observations:
         Segments.joined([part.segments for part in parts], sizes) if parts[0].segments else None,
         lead=Segments.joined([part.lead for part in parts], sizes) if any(part.lead for part in parts) else None,
         origin=parts[0].origin,
+        events=sum(part.events for part in parts),
         appearance=tuple(
             int(k + offset) for part, offset in zip(parts, offsets, strict=False) for k in part.appearance
         ),

@@ -1,7 +1,6 @@
 """`origin=`: `t` as the time since a moment that the user chooses, in the unit of the steps."""
 
 import datetime
-import re
 from numbers import Real
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
-from sam_jax.data.dates import has_zone, is_clock, is_date, parse_times
+from sam_jax.data.dates import duration_text, has_zone, is_clock, is_date, parse_times
 from sam_jax.data.numbers import is_number
 from sam_jax.errors import DataError
 
@@ -22,7 +21,7 @@ def checked_origin(origin: Any) -> str | None:
         return origin and FIRST
     if isinstance(origin, Real) and not isinstance(origin, bool | np.timedelta64) and np.isfinite(float(origin)):
         return repr(float(origin))
-    if isinstance(origin, str) and (is_date(origin.strip()) or _is_float(origin) or _is_duration(origin)):
+    if isinstance(origin, str) and (is_date(origin.strip()) or _is_float(origin)):
         return origin.strip()
     import pandas as pd
 
@@ -31,8 +30,7 @@ def checked_origin(origin: Any) -> str | None:
     if isinstance(origin, datetime.date | np.datetime64) and not pd.isna(origin):
         return pd.Timestamp(origin).isoformat(" ")
     if isinstance(origin, datetime.timedelta | np.timedelta64) and pd.Timedelta(origin) >= pd.Timedelta(0):
-        minutes, seconds = divmod(pd.Timedelta(origin).total_seconds(), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return duration_text(pd.Timedelta(origin))
     raise DataError(f'origin must be "first", a date such as "2024-05-01" or a number, not {origin!r}.')
 
 
@@ -64,7 +62,7 @@ def time_since(
 
 def _moment(origin: str, times: Host, zone: Any) -> Any:
     """The origin as one of these times: a number, a date or a duration."""
-    kind = "f" if _is_float(origin) else "m" if _is_duration(origin) else "M"
+    kind = "f" if _is_float(origin) else "m" if is_clock(origin) else "M"
     if times.dtype.kind == "m" and kind == "f" and not float(origin):
         return np.timedelta64(0, "us")
     if kind != (times.dtype.kind if times.dtype.kind in "Mm" else "f"):
@@ -73,7 +71,7 @@ def _moment(origin: str, times: Host, zone: Any) -> Any:
             f'The origin {origin} is not a time like those of the series. Write it as {example}, or "first".'
         )
     if kind != "M":
-        return float(origin) if kind == "f" else _duration(origin)
+        return float(origin) if kind == "f" else parse_times([origin], place="origin")[0]
     import pandas as pd
 
     whole_days = (times == times.astype("datetime64[D]")).all()  # Such dates have kept their local day.
@@ -84,13 +82,3 @@ def _moment(origin: str, times: Host, zone: Any) -> Any:
     if zone is not None and not whole_days:
         moment = moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward").tz_convert(None)
     return moment.to_datetime64()
-
-
-def _is_duration(origin: str) -> bool:
-    return is_clock(origin) or bool(re.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?", origin))
-
-
-def _duration(origin: str) -> np.timedelta64:
-    if is_clock(origin):
-        return parse_times([origin], place="origin")[0]
-    return np.timedelta64(round(np.dot([*map(float, origin.split(":"))], [3600e6, 60e6, 1e6])), "us")

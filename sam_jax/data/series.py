@@ -54,6 +54,10 @@ class Series:
     def __repr__(self) -> str:
         return f"<Series: {self.describe()}>"
 
+    def _where(self, row: int) -> str:
+        """A row as a message names it."""
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
     def _in_unit(self, unit: str | None) -> "Series":
         """With steps in this unit. Times that are numbers are converted if their own unit is known."""
         if unit is None:

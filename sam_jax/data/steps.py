@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.clock import time_text
+from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.dates import DATE_FORMAT
 from sam_jax.data.times import YEARS
 
@@ -36,6 +36,7 @@ _BISECTIONS = 40  # Enough to place a line to well within _TIE.
 _TIE = 1e-6  # A time that lay halfway between two digits is half a digit from its line, up to this rounding.
 _REGULAR = 0.3  # Weeks or days written after a year's decimal point have one step at least this often.
 
+_HOLIDAYS = 0.1  # Markets close on at most this share of the weekdays, and for at most seven in a row.
 _HOUR = np.timedelta64(1, "h")
 _SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
 _ZONES = (
@@ -60,6 +61,30 @@ def step_doubts(times: Host, codes: Host) -> list[str]:
         digits = np.round(times * 10.0**decimals).astype(np.int64)
         doubt = _calendar(digits, joined, decimals) or _rounded(digits, joined, 10.0**-decimals, "")
     return [doubt] if doubt else []
+
+
+def absent_rows(times: Host, codes: Host) -> list[str]:
+    """For rows that were given one step each: a sentence if their times show gaps other than weekends and holidays."""
+    joined = np.flatnonzero((np.diff(codes) == 0) & (times[1:] > times[:-1]))
+    if not joined.size or (times.dtype.kind not in "Mm" and step_doubts(times, codes)):
+        return []  # Numbers that are rounded, or that stand for a calendar, are what dt is advised for.
+    steps = np.diff(read_clock(times, None).ticks)[joined]
+    usual = np.quantile(steps, 0.25, method="lower")
+    absent = np.maximum(np.round(steps / usual - 0.1) - 1, 0)
+    if times.dtype.kind == "M" and np.diff(times)[joined[steps == usual][0]] <= 25 * _HOUR:
+        days = times.astype("datetime64[D]")
+        working = np.busday_count(days[joined], days[joined + 1])
+        closed = np.maximum(working - 1, 0)
+        if closed.sum() <= _HOLIDAYS * working.sum() + 2 and closed.max() <= 7:
+            absent = absent * (days[joined] == days[joined + 1])
+    if not absent.any():
+        return []
+    k = joined[np.argmax(absent)]
+    return [
+        f"dt gives every row one step, but the times show that about {absent.sum():.0f} rows are absent, as between "
+        f"{time_text(times[k])} and {time_text(times[k + 1])}. That biases the estimate. Leave out dt (--dt), so that "
+        "the times give the steps. If no time passes in those gaps, pass the values without their times."
+    ]
 
 
 def _decimals(times: Host) -> int | None:

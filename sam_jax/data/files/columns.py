@@ -8,6 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.dates import has_zone
+from sam_jax.data.events import EVENT_COLUMNS
 from sam_jax.data.files.grid import sample_of
 from sam_jax.data.files.table import TIME_NAME, Table, plain
 from sam_jax.data.missing import Marks
@@ -124,9 +125,13 @@ def others(
 ) -> Iterator[tuple[str, Host]]:
     """The columns beside the values and times. One that is not all numbers stays text, for its user to refuse."""
     rest = [j for j, name in enumerate(table.names) if name and j not in used and table.names.count(name) == 1]
-    for j in dict.fromkeys([*named, *keys, *(rest if len(rest) * len(table.lines) <= _KEPT_CELLS else ())]):
+    if len(rest) * len(table.lines) > _KEPT_CELLS:
+        rest = [j for j in rest if table.names[j].upper() in EVENT_COLUMNS]
+    for j in dict.fromkeys([*named, *keys, *rest]):
         column = np.array(table.cells(j), object)
-        if table.kinds[j] == "number":
+        if table.kinds[j] == "empty":
+            column = np.full(len(column), np.nan)
+        elif table.kinds[j] == "number":
             try:
                 column = marks.removed(numbers(table, j, decimal))
             except DataError:

@@ -1,6 +1,7 @@
 """The bytes of any kind of file → rows of cells: text, packed text, workbooks, Parquet and NumPy's arrays."""
 
 import bz2
+import datetime
 import gzip
 import io
 import lzma
@@ -12,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from sam_jax.data.dates import duration_text
 from sam_jax.data.files.access import MAX_BYTES, stream_within
 from sam_jax.data.files.encodings import decode
 from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, text_grid
 from sam_jax.data.numbers import is_number
 from sam_jax.errors import DataError, unknown
 
-_PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
-
+_PACKERS: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MAX_CELLS = MAX_BYTES // 16
 """About as many as the largest text file holds."""
 
@@ -48,7 +49,7 @@ def read_grid(content: bytes | str, encoding: str | None, sep: str | None, decim
 def _unpacked(content: bytes, sheet: Any) -> tuple[bytes, Any]:
     """What a packed file holds. `sheet` may choose among the files of a zip archive, and is then used up."""
     for mark, unpack in _PACKERS.items():
-        if content.startswith(mark):
+        if re.match(mark, content):
             return _within_limit(unpack(io.BytesIO(content))), sheet
     if not content.startswith(b"PK\x03\x04"):
         return content, sheet
@@ -79,6 +80,8 @@ def _refuse_large(size: float, limit: float) -> None:
 def _text(cell: Any) -> str:
     if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
         return ""
+    if isinstance(cell, datetime.timedelta):
+        return duration_text(cell)
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16 else str(cell).strip()
 
 
@@ -135,11 +138,14 @@ def _workbook(content: bytes, sheet: Any) -> Grid:
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         _refuse_large(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    book, as_typed = (
+        openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored, keep_links=False)
+        for stored in (True, False)
+    )
     names = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in names:
         raise DataError(unknown("sheet", sheet, names))
-    grids = {name: _sheet(book[name]) for name in (names if sheet is None else [sheet])}
+    grids = {name: _sheet(book[name], as_typed[name]) for name in (names if sheet is None else [sheet])}
     if sheet is None:
         filled = [
             name for name, rows in grids.items() if sum(any(map(is_number, row)) for row in filter(any, rows)) > 1
@@ -153,16 +159,23 @@ def _workbook(content: bytes, sheet: Any) -> Grid:
     return Grid(grids[sheet], list(range(1, len(grids[sheet]) + 1)), "\t")
 
 
-def _sheet(page: Any) -> list[Row]:
-    """Only the cells that the file holds are visited, whatever size the sheet claims."""
-    from openpyxl.cell.cell import ERROR_CODES
+def _sheet(page: Any, as_typed: Any) -> list[Row]:
+    """Only the cells that the file holds are visited, whatever size the sheet claims.
+
+    An error such as #DIV/0! stays as text, and so does a formula with no stored value, so neither passes for a gap.
+    """
     from openpyxl.utils import get_column_letter
 
     page.reset_dimensions()
+    as_typed.reset_dimensions()
     rows, width, visited = {}, 0, 0
-    for line, cells in enumerate(page.iter_rows(values_only=True), 1):
+    for line, (stored, typed) in enumerate(zip(page.iter_rows(), as_typed.iter_rows(values_only=True), strict=True), 1):
+        cells = [
+            formula if cell.value is None and cell.data_type == "n" else cell.value
+            for cell, formula in zip(stored, typed, strict=True)
+        ]
         _refuse_large(visited := visited + len(cells) + 1, _MAX_CELLS)
-        filled = {j: text for j, cell in enumerate(cells) if cell not in (None, *ERROR_CODES) and (text := _text(cell))}
+        filled = {j: text for j, cell in enumerate(cells) if (text := _text(cell))}
         if filled:
             rows[line], width = filled, max(width, max(filled) + 1)
             if width > MAX_COLUMNS or (line * width > _MAX_CELLS and line > 100 * len(rows)):
