@@ -14,6 +14,10 @@ class ModelError(ValueError):
     """The model, its parameters or a setting of the estimator cannot be used as given."""
 
 
+class IncomparableError(ModelError, DataError):
+    """Two likelihoods are not of the same thing, through their models or through their data."""
+
+
 class FitWarning(UserWarning):
     """A result needs care. The message gives the cause and the remedy."""
 

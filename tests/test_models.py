@@ -127,7 +127,7 @@ def test_a_diffusion_that_is_negative_throughout_stands_for_its_opposite():
 
 @given(st.floats(0.1, 5), st.floats(0.1, 3), st.floats(-3, 3))
 def test_formulas_follow_the_rules_of_arithmetic(v, a, b):
-    formula = parse("-a^2 + 2^b^2/V - lambda*(-v)^3 + exp(-abs(b))*pi + 1e-1", "drift")
+    formula = parse("-a^2 + 2^b^2/v - lambda*(-v)^3 + exp(-abs(b))*pi + 1e-1", "drift", "v")
     expected = -(a**2) + 2 ** (b**2) / v + b * v**3 + np.exp(-abs(b)) * np.pi + 0.1
     with float64(True):
         assert formula.function(v, {"a": a, "b": b, "lambda": b}) == pytest.approx(expected, rel=1e-12, abs=1e-12)

@@ -99,7 +99,7 @@ def as_functions():
 @pytest.mark.parametrize("model", [DAILY, as_functions()], ids=["formula", "functions"])
 @pytest.mark.parametrize("step", ["h", "7D"])
 def test_a_daily_cycle_that_is_read_in_years_names_the_origin(model, step):
-    with pytest.warns(sam.FitWarning, match="turns through only.*calendar years.*origin="):
+    with pytest.raises(sam.ModelError, match=r"turns through only.*calendar years.*origin="):
         sam.fit(model, hourly(pd.date_range("2024-05-01", periods=len(VALUES), freq=step)), fixed=P)
 
 

@@ -61,9 +61,9 @@ def test_a_step_in_a_python_function_is_followed_too():
     assert sam.log_density(model, p, 0.0, 1.0, 1.3, inputs={"t": 2.3}).value == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_step_whose_place_is_a_parameter_draws_a_warning():
+def test_a_step_whose_place_is_a_parameter_is_refused():
     model = sam.Diffusion.from_formula("b*(t > t0) - v", "sigma")
-    with pytest.warns(sam.FitWarning, match="step in t whose place depends on t0"):
+    with pytest.raises(sam.ModelError, match="t0"):
         sam.log_density(model, {"b": 1, "t0": 7, "sigma": 1}, 0.0, 1.0, 1.0, inputs={"t": 0})
 
 

@@ -176,3 +176,22 @@ def test_a_file_of_format_5_opens():
     again = sam.fit(result.model, result._observed, by=["mu"])
     assert len(result.params) == 72 and result.params == pytest.approx(again.params, abs=1e-6)
     np.testing.assert_allclose(result.cov_params(), again.cov_params(), rtol=1e-3, atol=1e-9)
+
+
+OLD_MODELS = json.loads((ROOT / "tests" / "saved" / "format_6_models.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.parametrize("name", OLD_MODELS)
+def test_a_model_that_would_now_be_read_otherwise_opens_with_its_old_meaning(name):
+    saved = OLD_MODELS[name]
+    result = sam.load(io.StringIO(json.dumps(saved)))
+    assert [*result.params.values()] == [*saved["params"].values()] and result.nobs == saved["nobs"]
+    assert sam.load(io.StringIO(result.to_json())).summary() == result.summary()
+    again = sam.fit(result.model, result._observed, fixed=result.params)
+    assert again.llf == pytest.approx(saved["llf"], abs=1e-3 + saved["numerical_error"])
+
+
+def test_format_7_opens():
+    result = sam.load(ROOT / "tests" / "saved" / "format_7.json")
+    assert list(result.params) == ["kappa", "mu", "sigma", "sd(mu)", "link(mu)"] and len(result.random_effects()) == 12

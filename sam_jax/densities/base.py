@@ -178,6 +178,7 @@ class Review(NamedTuple):
     unsmooth: Host | bool = False  # Whether rounding spoils the curvature, so that a finer density is needed.
     finest: Host | bool = False  # Whether no finer density was to be had at the pilot.
     redraw: Redraw | None = None
+    unseen: Host | float = 0.0  # What ℓ may lack that no finer density would show. It adds to the numerical error.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -67,7 +67,7 @@ class Embedded(LogDensity):
         def spread(flags: Any) -> Host:
             return scatter(np.zeros(len(self.task.batch), bool), self.served, flags)
 
-        caveats, unplaced, failed, *_, redraw = self.inner.review(
+        caveats, unplaced, failed, *_, redraw, _ = self.inner.review(
             maximum.only(self.served, self.rows), numerical_error[self.served]
         )
         if redraw is not None:

@@ -1,6 +1,7 @@
 """The transition density as a pure function of everything: a closed form, or else splitting at a fixed resolution."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,15 +12,17 @@ import numpy as np
 
 from sam_jax._types import Array, Params
 from sam_jax.arguments import check_count
-from sam_jax.data.segments import Steps
+from sam_jax.data.segments import TIME, Steps
 from sam_jax.densities.closed_form import ClosedForm
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.splitting import MEANINGLESS, Splitting
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
+from sam_jax.models.cuts import LOOKS, fixed_switches, refuse_moving_steps
 from sam_jax.models.latent import require_observed
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
+from sam_jax.models.timing import STATE, sides, uses_of
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import require_float64, with_usual_promotion
 
@@ -31,6 +34,7 @@ _NEWTON_STEPS = 4  # For each unit.
 _TOUCH = (
     5.0  # A boundary at which the drift is singular changes a density by up to this many times the chance of a touch.
 )
+_INSET = 1e-9  # The share of a move by which t keeps clear of its ends.
 _FINEST = 32  # Beyond this resolution the rounding grows faster than the error falls.
 
 
@@ -62,7 +66,8 @@ def log_prob(
     which all broadcast together. Like the pure core, it needs `jax_enable_x64`.
 
     It does not follow a path that reaches a boundary, unless the model has a closed form. Where it finds that it does
-    not apply, the value is NaN. With `return_error` you get a rough value there, and an infinite error.
+    not apply, the value is NaN. With `return_error` you get a rough value there, and an infinite error. A move across
+    a step in `t` is always NaN.
 
     Args:
         model: a scalar model.
@@ -126,7 +131,11 @@ def _log_prob(
         return (jnp.zeros(shape),) * 2 if measured else jnp.zeros(shape)
     v, w, dt, *inputs = (jnp.broadcast_to(part, shape).ravel() for part in moves)
     p = {name: jnp.broadcast_to(part, shape).ravel() if part.ndim else part for name, part in numbers.items()}
-    steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), jnp.ones((1, len(v))))
+    pace = jnp.ones(len(v))
+    if _steps_in_time(model):  # A move that starts or ends on a step keeps to its own side of it.
+        inputs[model.inputs.index(TIME)] += _INSET * dt
+        pace -= 2 * _INSET
+    steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), pace[None])
     arguments, (low, high) = (model, {**p, **arrays}, Moves(v, w, steps)), model.state_space
     if is_solvable(model) and not model._timed:
         value, error, _ = ClosedForm()(*arguments[:2], (), arguments[2])
@@ -134,6 +143,7 @@ def _log_prob(
         value, error, touch = _Resolved(resolution).at_any_error(*arguments)
         error += _TOUCH * touch
         error = jnp.where((error < MEANINGLESS) & (low < v) & (v < high) & (low < w) & (w < high), error, np.inf)
+        value = jnp.where(_crosses_a_step(*arguments), np.nan, value)
         if measured:
             finer = _Resolved(2 * resolution).at_any_error(model, *jax.lax.stop_gradient(arguments[1:]))
             error += 2 * jnp.abs(finer.value - jax.lax.stop_gradient(value)) + finer.error
@@ -142,6 +152,25 @@ def _log_prob(
     value = jnp.where(valid & (measured | jnp.isfinite(error)), value, np.nan)
     value, error = jnp.where(valid & outside, -np.inf, value), jnp.where(valid & outside, 0.0, error)
     return (value.reshape(shape), error.reshape(shape)) if measured else value.reshape(shape)
+
+
+def _steps_in_time(model: Model) -> list[int]:
+    fixed_switches(model)
+    steps = {k: use for k, use in uses_of(model).items() if use.kind == "step"}
+    refuse_moving_steps(model, (use for use in steps.values() if STATE in use.reads))
+    return [*steps]
+
+
+def _crosses_a_step(model: Model, p: Params, moves: Moves) -> Array | bool:
+    """Whether a coefficient may jump in time within each move, which the splitting does not follow."""
+    if not (chosen := _steps_in_time(model)):
+        return False
+    p, (length, inputs, pace) = model._flat(p), moves.steps
+    values = jnp.stack(jnp.broadcast_arrays(*(p[name] for name in model.param_names), *inputs[:, 0]), axis=-1)
+    later = (length * pace).T * np.equal((*model.param_names, *model.inputs), TIME)
+    looks = jax.lax.stop_gradient(values + LOOKS[:, None, None] * later)
+    seen = jax.vmap(jax.vmap(functools.partial(sides, model, chosen)))(looks)
+    return (seen != seen[0]).any(axis=(0, 2))
 
 
 def _in_their_intervals(model: Model, numbers: Params, arrays: Params) -> Array:

@@ -184,9 +184,11 @@ class PointwiseDensity(LogDensity):
     def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
         return ((block, matrices) for block, (matrices,) in self._apply(_second_order, theta[None], active))
 
-    def in_trace(self, theta: Array) -> Outcome:
-        moves = jax.tree.map(jnp.asarray, self.moves)
-        return _outcome(self.formula, self.task.model, self.shared, theta.T[:, self.problems], moves)
+    def in_trace(self, theta: Array, used: Array | bool = True) -> Outcome:
+        """Rows that are not `used` add nothing to a gradient, not even NaN."""
+        moves, each = jax.tree.map(jnp.asarray, self.moves), theta.T[:, self.problems]
+        each = jnp.where(used, each, jax.lax.stop_gradient(each))
+        return _outcome(self.formula, self.task.model, self.shared, each, moves)
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         def total(theta: Array) -> Array:

@@ -14,10 +14,12 @@ from sam_jax.data.observations import Observations, Transitions, observe
 from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.cuts import cut, moving_steps
+from sam_jax.models.cuts import cut, refuse_moving_steps
+from sam_jax.models.cycles import require_origin
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.substitution import Substitution
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.models.timing import uses_of
+from sam_jax.numerics.quadrature import REAL, Interval, to_line
 
 _Row = TypeVar("_Row")
 
@@ -236,6 +238,11 @@ class Model(ParameterSet):
         return ()
 
     @property
+    def _links(self) -> tuple[str, ...]:
+        """The parameters that link random effects to the first values."""
+        return ()
+
+    @property
     def _population(self) -> str:
         """What a summary says of the random effects."""
         return ""
@@ -274,6 +281,21 @@ class Model(ParameterSet):
     def _known_states(self, seen: Observations) -> Host:
         """The states that the observations give exactly."""
         return seen.values
+
+    def _given_cells(self, seen: Observations) -> Host:
+        """Whether the likelihood is conditional on each value, with a column for each coordinate."""
+        has_term = np.isin(np.arange(len(seen.values)), seen.ends)
+        return ~has_term[:, None] & ~np.isnan(seen.values.reshape(len(has_term), -1))
+
+    def _values_on_line(self, values: Host) -> Host:
+        """Observed values on a scale without ends, unless some lie on an end."""
+        with np.errstate(all="ignore"):
+            free = to_line(values, self.state_space, np)
+        return free if np.isfinite(free).all() else values
+
+    def _needs_an_interval(self) -> Collection[str]:
+        """The parameters whose sign is lost in the likelihood, so that a normal law between series cannot be told."""
+        return ()
 
     def _at_first_state(self, seen: Observations) -> Host:
         """The noisy observations whose state is a parameter. With any, the likelihood is unbounded as τ → 0."""
@@ -318,8 +340,10 @@ class Model(ParameterSet):
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         if seen is values or not self._timed:
             return seen
+        refuse_moving_steps(self, uses_of(self).values())
+        require_origin(self, seen)
         segments, lead = (part and cut(self, part) for part in (seen.segments, seen.lead))
-        return dataclasses.replace(seen, segments=segments, lead=lead, doubts=(*seen.doubts, *moving_steps(self)))
+        return dataclasses.replace(seen, segments=segments, lead=lead)
 
     def substitute(
         self, *, inputs: Any = (), params: Mapping[str, Any] | None = None, **formulas: str | float

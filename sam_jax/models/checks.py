@@ -28,6 +28,14 @@ _BOUND_SLACK = 1e-9
 """A sharp bound may fail by this share, through rounding."""
 
 
+_IF_ABSORBED = (
+    "If the series ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
+    'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level inside the '
+    "state space."
+)
+_IF_ROUNDED = "If they are small values that were rounded, fit a model that allows them, such as OrnsteinUhlenbeck."
+
+
 def check_state_space(model: Model, values: Host, where: Callable[[int], str], *, closed: bool = False) -> None:
     """Refuse values outside the state space, or on its ends unless it counts as `closed`. `where` names a value."""
     if not isinstance(model, ScalarModel):
@@ -61,15 +69,14 @@ def absorbed_values(
         rows = np.flatnonzero((values == end.level) & ~(np.asarray(first) & end.enters))
         if rows.size and not end.observable:
             why = "leaves it at once" if end.reachable else "never reaches it"
+            goes_on = np.append(~np.broadcast_to(first, len(values))[1:] & (values[1:] != end.level), False)
+            leaves = goes_on[rows].any()
             raise DataError(
                 f"{_count(rows)} {end.level:g}, on the edge of the state space of {model.name}. The first is in "
                 f"{where(rows[0])}. With {params_text(named_params(model, theta))}, the process {why}. "
-                + "Only the first value of a series may lie there. "
-                * end.enters
-                + "If the series "
-                "ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
-                'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level '
-                "inside the state space. If such values are counts, allow for that noise with "
+                + "Only the first value of a series may lie there. " * end.enters
+                + (_IF_ROUNDED if leaves else _IF_ABSORBED)
+                + " If such values are counts, allow for that noise with "
                 "sam.Latent(model, sam.noise.Poisson()) (--noise poisson)."
             )
         absorbed[rows] = end.absorbs

@@ -6,12 +6,12 @@ from typing import Any
 
 from sam_jax._types import Array, Numeric, Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.formula import Function, parse, split_names, state_names
+from sam_jax.models.formula import Function, parse, split_names
 from sam_jax.models.numerical import Supplied
 from sam_jax.models.parameters import checked_interval, checked_space, declared
 from sam_jax.models.recognition import recognise
 from sam_jax.models.scalar import PhiBounds, ScalarModel
-from sam_jax.models.stateless import require_state
+from sam_jax.models.stateless import default_state, require_state
 from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.runtime.precision import in_float64
@@ -110,7 +110,7 @@ class Diffusion(ScalarModel):
             state_space: (low, high), where None is no limit.
             params: intervals for some parameters. The others may take any real value.
             name: what summaries call the model.
-            state: the name of the state. By default, `v`.
+            state: the name of the state. By default, `v`, or `V` where that is plainly the state.
             inputs: the names that are inputs.
 
         Returns:
@@ -119,7 +119,8 @@ class Diffusion(ScalarModel):
         >>> sam.Diffusion.from_formula("k*(m - v)", "s*v^0.5", (0, None), params={"k": (0, None)}).param_names
         ('k', 'm', 's')
         """
-        b, sigma = parse(drift, "drift", state), parse(diffusion, "diffusion", state)
+        named = default_state(drift, diffusion, (*(params or ()), *checked_inputs(inputs))) if state is None else state
+        b, sigma = parse(drift, "drift", named), parse(diffusion, "diffusion", named)
         names, inputs = split_names(b.names + sigma.names, checked_inputs(inputs, params or ()))
         space = dict.fromkeys(names, REAL)
         if not space:
@@ -130,8 +131,10 @@ class Diffusion(ScalarModel):
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
         model = cls(b, sigma, space | declared(params), state_space, name=name, inputs=inputs)
-        model.formulas, model._state, model._typed = (drift, diffusion), state or "v", True
-        model.equation = " ".join(f"d{state_names(state)[-1]} = ({drift}) dt + ({diffusion}) dB".split())
+        model.formulas, model._state, model._typed = (drift, diffusion), named, True
+        model.equation = " ".join(
+            f"d{'V' if named == 'v' and 'V' not in space else named} = ({drift}) dt + ({diffusion}) dB".split()
+        )
         return model
 
     @property

@@ -6,6 +6,7 @@ segments shrink geometrically towards that instant.
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -15,12 +16,14 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
-from sam_jax.models.timing import readings, uses_of_time
+from sam_jax.models.timing import SWITCHES, Use, sides_on_host, uses_of
 from sam_jax.numerics.quadrature import point_inside
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel
 
-_LOOKS = np.linspace(0, 1, 33)  # Where a segment is looked at for a switch. A shorter pulse of one switch is missed.
+LOOKS = np.linspace(0, 1, 33) + np.sin(np.linspace(0, np.pi, 33)) ** 2 / 7
+"""Where a segment is looked at for a switch. They are uneven, so that no cycle shows the same phase at all of them."""
+
 _BISECTIONS = 52  # These place a switch to the last digit.
 _MOST_ROUNDS = 8  # Each round looks 32 times more closely, so more would not end: the switches pile up at one instant.
 _MOST_GROWTH = 256  # The switches may add this many segments for each one that there was, to bound the work.
@@ -37,11 +40,10 @@ _PROBES = (0.37, 1.63)  # Parameters at which a power is tried. They are no whol
 
 def cut(model: Any, segments: Segments) -> Segments:
     """The segments for this model. They are the same if its coefficients are smooth in t."""
-    uses = uses_of_time(model)
-    fixed = [k for k, use in enumerate(uses) if use.kind in ("step", "kink") and use.reads <= set(model.inputs)]
+    uses, fixed = uses_of(model).values(), fixed_switches(model)
     if not len(segments.end):
         return segments
-    segments = _at_switches(model, fixed, segments) if fixed else segments
+    segments = at_switches(model, segments)
     inset = np.full(len(segments.end), _INSET if fixed else 0.0)
     if any(use.kind == "power" for use in uses) and (singular := np.flatnonzero(_start_singular(model, segments))).size:
         rows, shares = np.repeat(singular, len(_GRADED)), np.tile(_GRADED, len(singular))
@@ -52,16 +54,24 @@ def cut(model: Any, segments: Segments) -> Segments:
     return _inset(segments, inset) if inset.any() else segments
 
 
-def moving_steps(model: Any) -> list[str]:
-    """A sentence if a step in t has a place that is not known before the fit."""
-    steps = (use.reads - set(model.inputs) for use in uses_of_time(model) if use.kind == "step")
-    if not (names := sorted(frozenset[str]().union(*steps))):
-        return []
-    return [
-        f"The model has a step in t whose place depends on {', '.join(names)}. If a coefficient jumps there, the "
-        "derivatives do not see it, and neither the estimate nor the log-likelihood can be trusted. Write the place "
-        "as a number, or round the step off, as (1 + tanh((t - t0)/width))/2 does."
-    ]
+def fixed_switches(model: Any) -> list[int]:
+    """The steps and kinks in t whose places are known before the fit."""
+    if any(use.kind == "loop" for use in uses_of(model).values()):
+        raise ModelError(
+            f"{model.name} compares a value that depends on t inside a loop or a branch, where a step cannot be found. "
+            "Write it with jax.numpy.where, or with arrays, as in (sizes * (t > places)).sum()."
+        )
+    return [k for k, use in uses_of(model).items() if use.kind in SWITCHES and use.reads <= set(model.inputs)]
+
+
+def refuse_moving_steps(model: Any, steps: Iterable[Use]) -> None:
+    """Derivatives do not see a jump whose place moves."""
+    if names := sorted({name for use in steps if use.kind == "step" for name in use.reads} - set(model.inputs)):
+        raise ModelError(
+            f"{model.name} has a step in t whose place depends on {', '.join(names)}. Only a linear System follows "
+            "that, in a form such as (t > t0). Write the place as a number, use max(t - t0, 0) for a kink, or round "
+            "the step off, as (1 + tanh((t - t0)/width))/2 does."
+        )
 
 
 def _span(segments: Segments) -> Host:
@@ -92,21 +102,24 @@ def _split(segments: Segments, rows: Host, shares: Host) -> tuple[Segments, Host
     return Segments(segments.end[rows], lengths, segments.pace[rows], values), rows, shares == 0
 
 
-def _at_switches(model: Any, chosen: list[int], segments: Segments) -> Segments:
+def at_switches(model: Any, segments: Segments) -> Segments:
+    """Cut at every fixed switch, and wherever the margin of one turns."""
+    if not (chosen := fixed_switches(model)):
+        return segments
     theta, most = np.ones(len(model.param_names)), _MOST_GROWTH * len(segments.end)
 
     def sides(stretches: Segments, rows: Host, shares: Host) -> Host:
-        return np.nan_to_num(readings(model, chosen, theta, stretches.at(model.inputs, rows, shares)))
+        return np.nan_to_num(sides_on_host(model, chosen, theta, stretches.at(model.inputs, rows, shares)))
 
     for _ in range(_MOST_ROUNDS):
         inner, every = _inset(segments, _INSET), np.arange(len(segments.end))
-        seen = sides(inner, *np.broadcast_arrays(every[:, None], _LOOKS))
+        seen = sides(inner, *np.broadcast_arrays(every[:, None], LOOKS))
         rows, look = np.nonzero((seen[..., 1:] != seen[..., :-1]).any(axis=0))
         if not rows.size:
             return segments
         if len(every) + rows.size > most:
             break
-        low, high = _LOOKS[look], _LOOKS[look + 1]
+        low, high = LOOKS[look], LOOKS[look + 1]
         for _ in range(_BISECTIONS):
             before = (sides(inner, rows, middle := (low + high) / 2) == seen[:, rows, look]).all(axis=0)
             low, high = np.where(before, middle, low), np.where(before, high, middle)

@@ -32,15 +32,20 @@ class Mixed(Model):
 
     Its parameters are those of the `individual` model, where a random one is the median, and then `sd(c)` for each
     effect and `corr(c,d)` for each pair in one of the `blocks`.
+
+    With `columns`, each effect has an angle `link(c)` for each, whose sine is its correlation with the standardised
+    first value of that column. Given those values it has another median, and its sd is smaller by the cosine. In the
+    angle, a correlation of 1 is an ordinary point for an optimiser.
     """
 
-    def __init__(self, model: Model, blocks: Sequence[Sequence[str]]) -> None:
+    def __init__(self, model: Model, blocks: Sequence[Sequence[str]], columns: Sequence[str] = ()) -> None:
         self.individual, self.blocks = model, tuple(map(tuple, blocks))
-        self.effects = tuple(itertools.chain(*self.blocks))
+        self.effects, self.columns = tuple(itertools.chain(*self.blocks)), tuple(columns)
         self._pairs = [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
         spreads = {f"sd({name})": POSITIVE for name in self.effects}
         correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
-        self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations})
+        links = dict.fromkeys(self._links, REAL)
+        self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations, **links})
         self.positions = np.array([model.param_names.index(name) for name in self.effects])
         self.is_random = np.isin(model.param_names, self.effects)
         vars(self).update({name: getattr(model, name) for name in _SHARED + _ALSO_SHARED})
@@ -58,6 +63,10 @@ class Mixed(Model):
         return tuple(f"sd({name})" for name in self.effects)
 
     @property
+    def _links(self) -> tuple[str, ...]:
+        return tuple(f"link({name}{',' * bool(column)}{column})" for name in self.effects for column in self.columns)
+
+    @property
     def _simpler_at(self) -> Mapping[str, float]:
         return {**self.individual._simpler_at, **dict.fromkeys(self._spreads, 0.0)}
 
@@ -68,7 +77,10 @@ class Mixed(Model):
             return "normal" if (low, high) == REAL else "logit-normal" if math.isfinite(high - low) else "log-normal"
 
         laws = ", ".join(f"{name} is {scale(name)}" for name in self.effects)
-        return f"{laws} between series. The estimate is the median, and sd is on the normal scale"
+        linked = ". The effects are linked to the first values, and the sine of a link is its correlation with them"
+        return f"{laws} between series. The estimate is the median, and sd is on the normal scale" + linked * bool(
+            self.columns
+        )
 
     def drift(self, v: Array, p: Params) -> Array:
         return self.individual.drift(v, p)
@@ -82,6 +94,32 @@ class Mixed(Model):
         between = {frozenset(pair): theta[..., count + size + k] for k, pair in enumerate(self._pairs)}
         corr = [[between.get(frozenset((a, b)), 1.0 * (a == b)) for b in self.effects] for a in self.effects]
         return [[theta[..., count + j] * entry for entry in row] for j, row in enumerate(cholesky(corr, xp))]
+
+    def scores_on(self, seen: Observations, rows: Host) -> Host:
+        """The standardised first values of the series of these rows, by row, effect and column."""
+        table = np.reshape([seen.columns[name][rows] for name in self._links], (len(self._links), len(rows)))
+        return table.T.reshape(len(rows), len(self.effects), len(self.columns))
+
+    def _angles(self, theta: Any, xp: ModuleType) -> tuple[Any, Any]:
+        """Each effect's links, and their length."""
+        links = theta[..., -len(self._links) :].reshape(*theta.shape[:-1], len(self.effects), -1)
+        return links, xp.sqrt((links * links).sum(axis=-1) + 1e-100)
+
+    def unexplained(self, theta: Any, xp: ModuleType = np) -> Any:
+        """The share of each effect's sd that is left, given the first values."""
+        return xp.sqrt(xp.cos(self._angles(theta, xp)[1]) ** 2)
+
+    def given_first(self, theta: Any, scores: Host, xp: ModuleType = np) -> Any:
+        """For each row of θ, the medians and the spreads among the series that have these first values."""
+        if not self.columns:
+            return theta
+        count, size, z = len(self.individual.param_bounds), len(self.effects), self.on_line(theta, xp)
+        spreads, (links, angles) = theta[..., count : count + size], self._angles(theta, xp)
+        shifts = spreads * xp.sin(angles) / angles * (links * scores).sum(axis=-1)
+        medians = self.with_effects(
+            theta, [z[position] + shifts[..., j] for j, position in enumerate(self.positions)], xp
+        )
+        return xp.concatenate([medians, spreads * self.unexplained(theta, xp), theta[..., count + size :]], axis=-1)
 
     def on_line(self, theta: Any, xp: ModuleType = np) -> list[Any]:
         """The individual model's parameters, each on its free scale."""
@@ -117,8 +155,8 @@ class Mixed(Model):
         checked |= super().check_params(rest, what, complete=False) | zeros
         return {name: checked[name] for name in self.param_bounds if name in checked}
 
-    def check_panel(self, seen: Observations, by: Mapping[str, Any], fixed: Any) -> None:
-        """Refuse a panel, groups or fixed values with which the effects cannot be estimated."""
+    def check_panel(self, seen: Observations, by: Mapping[str, Any]) -> None:
+        """Refuse a panel or groups with which the effects cannot be estimated."""
         series, needed = np.unique(seen.series[seen.ends]), _SPARE_SERIES + max(map(len, self.blocks))
         if len(seen.names) == 1:
             raise DataError(
@@ -131,9 +169,10 @@ class Mixed(Model):
                 "about ten for a useful estimate. Give each series its own value with by=."
             )
         for name in self.effects:
-            if isinstance(fixed, Mapping) and name in self._flat(fixed):
+            if name in self.individual._needs_an_interval():
                 raise ModelError(
-                    f"{name} is both fixed and random. Leave it out of one. To hold its spread, fix 'sd({name})'."
+                    f"{name} is the size of a noise, so as a random effect it must be positive. Give it that "
+                    f"interval with params={{{name!r}: (0, None)}} (--positive {name})."
                 )
             if name in by and by[name] is None:
                 raise ModelError(
@@ -162,7 +201,7 @@ class Mixed(Model):
         return self.individual._at_first_state(seen)[: 0 if self._first_state in self.effects else None]
 
     def _identity(self) -> Hashable:
-        return self.individual, self.blocks
+        return self.individual, self.blocks, self.columns
 
     def __repr__(self) -> str:
         return f"<{self.individual!r} with random={[block if len(block) > 1 else block[0] for block in self.blocks]}>"
@@ -191,14 +230,16 @@ def with_random(model: Model, random: Any) -> Model:
 
 
 def with_effects_in(model: Model, params: Any) -> Model:
-    """The model with the random effects that such names as `sd(c)` and `corr(c,d)` among `params` stand for."""
+    """The model with the random effects that names such as `sd(c)`, `corr(c,d)` and `link(c)` stand for."""
     keys = [name for name in params if isinstance(name, str)] if isinstance(params, Mapping) else []
     names = [match[1] for key in keys if (match := re.fullmatch(r"sd\((.+)\)", key))]
     if not names or require_model(model)._individual is not model:
         return model
     blocks = ([b for b in names if a == b or f"corr({a},{b})" in keys or f"corr({b},{a})" in keys] for a in names)
     ordered = (sorted(block, key=lambda b: sum(f"corr({a},{b})" in keys for a in names)) for block in blocks)
-    return with_random(model, [*dict.fromkeys(map(tuple, ordered))])
+    mixed, prefix = require_mixed(with_random(model, [*dict.fromkeys(map(tuple, ordered))])), f"link({names[0]}"
+    columns = [key[len(prefix) + 1 : -1] for key in keys if key.startswith((f"{prefix})", f"{prefix},"))]
+    return Mixed(model, mixed.blocks, columns)
 
 
 def require_mixed(model: Model) -> Mixed:

@@ -7,6 +7,7 @@ import itertools
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -45,6 +46,8 @@ _EXTREMES = {"max": jnp.maximum, "min": jnp.minimum}
 """They are functions only where they are called, so a parameter may still have such a name."""
 
 _FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "such a comparison"}
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_SIGNS = str.maketrans({"^": "**", "−": "-", "÷": "/", "≤": "<=", "≥": ">=", **dict.fromkeys("·\u0387⋅∙×∗", "*")})
 _LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and a Python keyword.
 
 Function = Callable[[Any, Params], Numeric]
@@ -55,7 +58,7 @@ class Formula:
     """A function of the state and the parameters, and its other names in order of first use. It pickles as its text."""
 
     text: str
-    state: str | None
+    state: str
     tree: ast.expr
     function: Function
     names: tuple[str, ...]
@@ -67,23 +70,29 @@ class Formula:
         return parse, (self.text, "formula", self.state)
 
 
-def state_names(state: str | None) -> tuple[str, ...]:
-    if state is not None and not (
-        isinstance(state, str) and state.isidentifier() and state not in (*FUNCTIONS, "pi", "t")
-    ):
+def checked_state(state: str) -> str:
+    if not (isinstance(state, str) and state.isidentifier() and state not in (*FUNCTIONS, "pi", "t")):
         raise ModelError(f"state must be a name such as 'x', other than t, pi or a function's, not {state!r}.")
-    return ("v", "V") if state in (None, "v", "V") else (str(state),)
+    return state
 
 
-def parse(text: str, what: str, state: str | None = None) -> Formula:
-    """Read the formula for the drift or the diffusion. By default the state is `v` or `V`. `^` is a power."""
+def _in_python(text: str) -> str:
+    """With the signs of print as Python writes them."""
+    powers = re.sub(f"[{_RAISED}]+", lambda match: f"**({unicodedata.normalize('NFKC', match[0])})", text)
+    return powers.translate(_SIGNS)
+
+
+def parse(text: str, what: str, state: str = NO_STATE) -> Formula:
+    """Read the formula for the drift or the diffusion. `^` is a power."""
     if not isinstance(text, str):
         raise ModelError(f"The {what} must be a formula in quotes, not {text!r}.")
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The {what} has {len(text)} characters. Shorten it to {MAX_LENGTH} at most.")
     if "#" in text:
         raise ModelError(f"The {what} {text!r} holds '#', which has no meaning in a formula. Remove it.")
-    source = " ".join(text.split()).replace("^", "**").replace("−", "-")
+    source = _in_python(" ".join(text.split()))
+    for raised in (char for char in source if unicodedata.decomposition(char).startswith("<super>")):
+        raise ModelError(f"The {what} {text!r} holds the raised {raised!r}. Write a power with ^.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -92,7 +101,7 @@ def parse(text: str, what: str, state: str | None = None) -> Formula:
         raise ModelError(
             f"The {what} {text!r} is not a formula. Check its brackets, and write every product with *."
         ) from None
-    names = _Names(state_names(state), [])
+    names = _Names(checked_state(state), [])
     try:
         return Formula(text, state, tree.body, _build(tree.body, names, 0), tuple(dict.fromkeys(names.parameters)))
     except ModelError as error:
@@ -100,7 +109,7 @@ def parse(text: str, what: str, state: str | None = None) -> Formula:
 
 
 class _Names(NamedTuple):
-    state: tuple[str, ...]
+    state: str
     parameters: list[str]
 
 
@@ -152,8 +161,10 @@ def _step(comparisons: list[Callable[..., Array]], *values: Numeric) -> Array:
 
 
 def _name(name: str, names: _Names) -> Function:
-    if name in names.state:
+    if name == names.state:
         return lambda v, p: v
+    if name == "π":
+        raise ModelError("π may be the number or a parameter. Write pi, or rename it.")
     if name == "pi":
         return lambda v, p: math.pi
     if name in FUNCTIONS:

@@ -167,6 +167,9 @@ class Latent(Model):
     def _known_states(self, seen: Observations) -> Host:
         return seen.values[:0]
 
+    def _values_on_line(self, values: Host) -> Host:
+        return np.log(values + 0.5) if self.noise._counts else self.dynamics._values_on_line(values)
+
     def _at_first_state(self, seen: Observations) -> Host:
         firsts = np.flatnonzero(seen.fresh & (self.initial == "estimate"))
         return firsts if seen.lead is None else np.setdiff1d(firsts, seen.lead.end)
@@ -229,6 +232,11 @@ def require_observed(model: Model, refusal: str = _NO_DENSITIES) -> None:
     """Refuse a model with a hidden state."""
     if isinstance(model._individual, Latent):
         raise ModelError(refusal)
+    if model._individual._is_system:
+        raise ModelError(
+            "This is defined for models that are seen exactly, and not for a System. sam.make_log_likelihood gives its "
+            "likelihood, and sam.simulate its paths."
+        )
     if model._spreads:
         raise ModelError("This is of one series, which has no random effects. Use model.individual.")
 

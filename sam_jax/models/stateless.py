@@ -1,10 +1,10 @@
-"""Formulas that never use their state. Either they are a Brownian motion, or the state has another name."""
+"""Which name in two formulas is the state. If none is, they are a Brownian motion, or the state has another name."""
 
 import ast
 from collections.abc import Collection, Iterator
 
 from sam_jax.errors import ModelError
-from sam_jax.models.formula import Formula, state_names
+from sam_jax.models.formula import Formula, parse
 
 _STATE_LIKE = ("x", "X", "y", "Y", "z", "Z", "N", "Xt", "X_t", "xt", "x_t")
 """Nobody calls a constant drift or a noise level so."""
@@ -13,10 +13,26 @@ _REPARAMETRISING = ("exp", "log", "ln", "sqrt")
 """Functions that people apply to a parameter, as in exp(log_sigma)."""
 
 
+def default_state(drift: str, diffusion: str, declared: Collection[str]) -> str:
+    """`v`, or `V` where nothing suggests that it is a volume or another parameter. `declared` names are no states."""
+    trees = [parse(drift, "drift").tree, parse(diffusion, "diffusion").tree]
+    used = [name for tree in trees for name in _names(tree) if name not in declared]
+    if "V" not in used:
+        return "v"
+    divisors = [node.right for tree in trees for node in ast.walk(tree) if isinstance(getattr(node, "op", 0), ast.Div)]  # type: ignore[attr-defined]
+    only_divides = used.count("V") == sum(getattr(divisor, "id", "") == "V" for divisor in divisors)
+    if only_divides or not {"v", "x", "X"}.isdisjoint(used):
+        raise ModelError(
+            "In these formulas V may be the state, or a parameter such as a volume. Name the state with state= "
+            "(--state), as in state='v' or state='V'. Every other name is then a parameter."
+        )
+    return "V"
+
+
 def require_state(drift: Formula, diffusion: Formula, state: str | None, inputs: Collection[str]) -> None:
     """Refuse formulas in which the state may have been taken for a parameter. Naming `v` says that none was."""
     used = [*_names(drift.tree), *_names(diffusion.tree)]
-    if set(state_names(state)) & set(used) or state in ("v", "V"):
+    if drift.state in used or state in ("v", "V"):
         return
     if state is None and _brownian(drift, diffusion, inputs):
         return

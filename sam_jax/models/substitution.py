@@ -38,7 +38,7 @@ class Substitution:
         if not given:
             raise ModelError('Name a parameter and its formula, as in substitute(mu="m + a*cos(2*pi*t)").')
         formulas = {
-            name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}", NO_STATE)
+            name: parse(repr(float(text)) if isinstance(text, Real) else text, f"formula for {name}")
             for name, text in given.items()
         }
         used = [read for name in old for read in (formulas[name].names if name in formulas else (name,))]

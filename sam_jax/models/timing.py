@@ -4,7 +4,7 @@ This works alike for formulas, substitutions and Python functions.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,22 +18,33 @@ from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
 
 STATE = "the state"
 
-_READINGS: dict[str, tuple[str, Any]] = {
-    **dict.fromkeys(("lt", "le", "gt", "ge"), ("step", jnp.greater)),
-    **dict.fromkeys(("max", "min"), ("kink", jnp.greater)),
-    **dict.fromkeys(("floor", "ceil"), ("step", jnp.floor)),
-    **dict.fromkeys(("sin", "cos"), ("wave", jnp.asarray)),
-    **dict.fromkeys(("pow", "div", "sqrt", "rsqrt", "cbrt", "log", "integer_pow"), ("power", lambda a, *_: a)),
-    "sign": ("step", lambda a: a > 0),
-    "abs": ("kink", lambda a: a > 0),
-    "round": ("step", jnp.round),
-    "rem": ("step", lambda a, b: jnp.trunc(a / b)),
+
+def _above(a: Array, b: Array | float = 0.0) -> tuple[Array, Array]:
+    return a > b, a - b
+
+
+_READINGS: dict[str, tuple[str, Callable[..., tuple[Any, Any]]]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge", "sign"), ("step", _above)),
+    **dict.fromkeys(("max", "min", "abs"), ("kink", _above)),
+    **dict.fromkeys(("sin", "cos"), ("wave", lambda a: (a, None))),
+    **dict.fromkeys(("exp", "expm1", "tanh", "logistic"), ("bend", lambda a: (a, None))),
+    **dict.fromkeys(("pow", "div", "sqrt", "rsqrt", "cbrt", "log", "integer_pow"), ("power", lambda a, *_: (a, None))),
+    **dict.fromkeys(("floor", "ceil"), ("step", lambda a: (jnp.floor(a), None))),
+    "round": ("step", lambda a: (jnp.round(a), None)),
+    "rem": ("step", lambda a, b: (jnp.trunc(a / b), None)),
+    "clamp": ("kink", lambda low, a, high: _above(jnp.stack([a - low, a - high]))),
+    "reduce_max": ("kink", lambda a: (jnp.argmax(a), None)),
+    "reduce_min": ("kink", lambda a: (jnp.argmin(a), None)),
 }
-"""For each operation of JAX: its kind, and what is read from its operands."""
+"""For each operation of JAX: its kind, and the `reading` and the `margin` of its operands."""
+
+SWITCHES = ("step", "kink")
+_CALLS = ("jit", "pjit", "checkpoint", "remat2")
 
 
 class Coefficients(Protocol):
-    inputs: tuple[str, ...]
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
 
     @property
     def param_names(self) -> tuple[str, ...]: ...
@@ -44,11 +55,12 @@ class Coefficients(Protocol):
 
 
 class Use(NamedTuple):
-    """One operation on `t`. The `reading` of a step or a kink says which side t is on, and a wave's is its angle."""
+    """One operation. The `reading` of a step or a kink says which side of it we are on, and a wave's is its angle."""
 
-    kind: str  # "step", "kink", "wave" or "power"
+    kind: str  # "step", "kink", "wave", "bend" or "power"; or "loop", for one that hides a step or a kink.
     reads: frozenset[str]  # The parameters, the inputs and the state on which it depends.
     reading: Any = None
+    margin: Any = None  # For a comparison, the difference of its two sides.
 
 
 class _Value(NamedTuple):
@@ -56,8 +68,37 @@ class _Value(NamedTuple):
     reads: frozenset[str] = frozenset()
 
 
+def _hides_a_switch(equation: Any) -> bool:
+    """Whether a loop or a branch has a step or a kink in a real number."""
+    graphs = [getattr(part, "jaxpr", part) for part in jax.tree.leaves(equation.params)]
+    return any(
+        (_READINGS.get(inner.primitive.name, ("",))[0] in SWITCHES and _is_real(inner.invars[0].aval))
+        or _hides_a_switch(inner)
+        for graph in graphs
+        for inner in getattr(graph, "eqns", ())
+    )
+
+
+def _is_real(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+def _uses_in(equation: Any, operands: list[_Value], results: list[_Value]) -> list[Use]:
+    """Whatever turns a real number into a whole one is a step, as `searchsorted` and `astype(int)` are."""
+    name, reads = equation.primitive.name, results[0].reads
+    if not any(_is_real(jnp.asarray(operand.array)) for operand in operands if operand.reads):
+        return []
+    if name in _READINGS:
+        kind, read = _READINGS[name]
+        return [Use(kind, operands[1].reads if name == "div" else reads, *read(*(one.array for one in operands)))]
+    kept = [result.array for result, out in zip(results, equation.outvars, strict=True) if str(out) != "_"]
+    if all(jnp.issubdtype(array.dtype, jnp.integer) for array in kept):
+        return [Use("step", reads, array) for array in kept]
+    return [Use("loop", reads)] * _hides_a_switch(equation)
+
+
 def _walk(graph: Any, arguments: Sequence[_Value], uses: list[Use]) -> list[_Value]:
-    """Evaluate a traced function, and add its operations on `t` to `uses`."""
+    """Evaluate a traced function, and add its operations to `uses`."""
     jaxpr = getattr(graph, "jaxpr", graph)
     known = dict(zip(jaxpr.constvars, map(_Value, getattr(graph, "consts", ())), strict=True))
     known |= dict(zip(jaxpr.invars, arguments, strict=True))
@@ -71,24 +112,22 @@ def _walk(graph: Any, arguments: Sequence[_Value], uses: list[Use]) -> list[_Val
             [operand.array for operand in operands],
             frozenset[str]().union(*(operand.reads for operand in operands)),
         )
-        if name in ("jit", "pjit"):
-            results = _walk(equation.params["jaxpr"], operands, uses)
-        elif "call_jaxpr" in equation.params:  # Such a function has its own derivative, and vouches for it.
-            results = _walk(equation.params["call_jaxpr"], operands, [])
+        if inner := equation.params.get("call_jaxpr") or (name in _CALLS and equation.params["jaxpr"]):
+            found: list[Use] = []
+            results = _walk(inner, operands, found)
+            # A function with a derivative of its own, such as relu, vouches that it does not jump.
+            uses += [use._replace(kind="kink") if name not in _CALLS and use.kind == "step" else use for use in found]
         else:
             outputs = equation.primitive.bind(*arrays, **equation.params)
-            results = [
-                _Value(output, reads) for output in (outputs if equation.primitive.multiple_results else [outputs])
-            ]
-        if name in _READINGS and TIME in (operands[1].reads if name == "div" else reads):
-            kind, reading = _READINGS[name]
-            uses.append(Use(kind, reads, reading(*arrays)))
+            outputs = outputs if equation.primitive.multiple_results else [outputs]
+            results = [_Value(output, reads) for output in outputs]
+            uses += _uses_in(equation, operands, results)
         known |= dict(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _traced_uses(model: Coefficients, values: Any) -> Iterator[Use]:
-    """`values` holds one state, the parameters and the inputs. Any σ that reads t may vanish, as a power may."""
+def _traced_uses(model: Coefficients, values: Any) -> list[Use]:
+    """`values` holds the parameters and the inputs. Any σ may vanish, as a power may."""
     names = (*model.param_names, *model.inputs)
 
     def both(v: Array, *numbers: Array) -> tuple[Array, Array]:
@@ -96,34 +135,46 @@ def _traced_uses(model: Coefficients, values: Any) -> Iterator[Use]:
         return model.drift(v, p), model.diffusion(v, p)
 
     uses: list[Use] = []
+    values = (jnp.ones(()), *values)
     arguments = [_Value(value, frozenset([name])) for name, value in zip((STATE, *names), values, strict=True)]
     _, sigma = _walk(jax.make_jaxpr(both)(*values), arguments, uses)
-    yield from (use for use in uses if jnp.size(use.reading) == 1)
-    if TIME in sigma.reads:
-        yield Use("power", sigma.reads, sigma.array)
+    return [*uses, Use("power", sigma.reads, sigma.array)]
 
 
 @functools.lru_cache(MOST_KERNELS)
-def uses_of_time(model: Coefficients) -> tuple[Use, ...]:
-    """Without their readings."""
+def uses_of(model: Coefficients, names: tuple[str, ...] = (TIME,)) -> dict[int, Use]:
+    """Those that read any of these names, by their numbers. `margin` only says whether there is one."""
     uses: list[Use] = []
-    if TIME in model.inputs:
-        values = np.ones(1 + len(model.param_names) + len(model.inputs))
-        jax.eval_shape(lambda traced: uses.extend(Use(*use[:2]) for use in _traced_uses(model, traced)), values)
-    return tuple(uses)
+
+    def record(values: Array) -> None:
+        uses.extend(Use(use.kind, use.reads, None, use.margin is not None) for use in _traced_uses(model, values))
+
+    if set(names) & {*model.inputs, *model.param_names}:
+        jax.eval_shape(record, np.ones(len(model.param_names) + len(model.inputs)))
+    return {k: use for k, use in enumerate(uses) if not use.reads.isdisjoint(names)}
+
+
+def read(model: Coefficients, chosen: Sequence[int], values: Array) -> tuple[Array, Array]:
+    """The readings and the margins of the `chosen` uses, each in one vector. None of them may read the state."""
+    every = _traced_uses(model, values)
+    readings = [jnp.ravel(every[k].reading) for k in chosen]
+    margins = [jnp.ravel(every[k].margin) for k in chosen if every[k].margin is not None]
+    return jnp.concatenate(readings, dtype=float), jnp.concatenate([jnp.zeros(0), *margins], dtype=float)
+
+
+def sides(model: Coefficients, chosen: Sequence[int], values: Array) -> Array:
+    """The readings, and whether each margin rises with t. Where neither changes, no pulse can hide."""
+    later = 1.0 * np.equal((*model.param_names, *model.inputs), TIME)
+    (readings, _), (_, slopes) = jax.jvp(functools.partial(read, model, chosen), (values,), (later,))
+    return jnp.concatenate([readings, jnp.where(slopes > 0, 1.0, 0.0)])
 
 
 @kernel(static=2, options=UNOPTIMISED)
-def _readings(model: Coefficients, chosen: tuple[int, ...], items: Array) -> Array:
-    def one(values: Array) -> Array:
-        uses = [*_traced_uses(model, jnp.concatenate([jnp.ones(1), values]))]
-        return jnp.stack([jnp.asarray(uses[k].reading, float).reshape(()) for k in chosen])
-
-    return jax.vmap(one, -1, -1)(items)
+def _sides(model: Coefficients, chosen: tuple[int, ...], items: Array) -> Array:
+    return jax.vmap(functools.partial(sides, model, chosen), -1, -1)(items)
 
 
-def readings(model: Coefficients, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
-    """A row for each of the `chosen` uses, none of which reads the state. `inputs` has a row for each input."""
+def sides_on_host(model: Coefficients, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
+    """`inputs` has a row for each input, and any further axes."""
     items = np.concatenate([np.repeat(theta[:, None], inputs[0].size, axis=1), inputs.reshape(len(inputs), -1)])
-    table = in_blocks(functools.partial(_readings, model, tuple(chosen)), items)
-    return table.reshape(len(chosen), *inputs.shape[1:])
+    return in_blocks(functools.partial(_sides, model, tuple(chosen)), items).reshape(-1, *inputs.shape[1:])

@@ -1,5 +1,6 @@
 """Users' functions → functions that are known to trace, with an identity that goes by value."""
 
+import functools
 import hashlib
 import pickle
 import warnings
@@ -75,6 +76,8 @@ class Traced:
         if gives not in (None, shape):
             raise ModelError(f"The {what} must return an array of shape {gives}, but it returns {shape}.")
         self.fingerprint = _fingerprint(self._graphs[True])
+        if "custom_jvp" in str(self._graphs[True]):
+            self.fingerprint += _fingerprint(_second_derivative(self._graphs[True]))
         self._snapshot: bytes | str
         try:  # Now, while the variables that it closes over are those that were traced.
             self._snapshot = cloudpickle.dumps(function)
@@ -129,17 +132,33 @@ def _restored(snapshot: bytes, fingerprint: str, version: str, what: str, *argum
     return traced
 
 
+def _second_derivative(graph: Any) -> Any:
+    """A graph only names a user's rule for a derivative. That of its derivatives shows what the rule does."""
+
+    def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *operands: jax.jvp(function, operands, operands)
+
+    function = functools.partial(jax.core.eval_jaxpr, graph.jaxpr, graph.consts)
+    with float64(True):
+        return jax.make_jaxpr(derivative(derivative(function)))(*(np.zeros(one.shape) for one in graph.in_avals))
+
+
+def _bytes(constant: Any) -> bytes:
+    is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+
 def _fingerprint(graph: Any) -> str:
     """A digest of the operations and of every constant, however deeply it is nested."""
     digest = hashlib.sha256(str(graph).encode())
 
     def visit(part: Any) -> None:
         for constant in getattr(part, "consts", ()):
-            digest.update(np.asarray(constant).tobytes())
+            digest.update(_bytes(constant))
         for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
             for operand in equation.invars:
                 if hasattr(operand, "val"):
-                    digest.update(np.asarray(operand.val).tobytes())
+                    digest.update(_bytes(operand.val))
             for inner in jax.tree.leaves(equation.params):
                 visit(inner)
 

@@ -99,3 +99,11 @@ def hermite(count: int) -> Hermite:
 def point_inside(interval: Interval, size: Any) -> Any:
     """A point that stands for a positive number of about 1: that number if it can, and else its place on the line."""
     return size if interval == REAL else from_line(np.log(size), interval, np)[0]
+
+
+def normal_points(rng: np.random.Generator, count: int, size: int) -> Host:
+    """Rows of standard normals from scrambled Sobol points, which fill the law more evenly than random ones."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    return np.asarray(ndtri(qmc.Sobol(size, seed=rng).random_base2((count - 1).bit_length())[:count] + 2.0**-31))

@@ -12,7 +12,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches
 from sam_jax.analysis.between import checked_times, drawn_paths
-from sam_jax.analysis.clusters import without_few_clusters
+from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, without_few_clusters
 from sam_jax.analysis.states import States, observed_times
 from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_count, check_level
@@ -62,7 +62,7 @@ class FitResult(Estimate, Shown):
         if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
         with small_job(is_small(self._observed)):
-            return analyses_of(self.model).model_check(self._fitted().given_effects())
+            return analyses_of(self.model).model_check(effects.at_a_draw(self._fitted()))
 
     @in_float64
     def params_of(self, series: str | int) -> dict[str, Any]:
@@ -84,7 +84,8 @@ class FitResult(Estimate, Shown):
         theta = np.array([*self._values.values()])[self._groups.individual.of_series(number)]
         values = dict(zip(individual.param_names, theta.tolist(), strict=True))
         if self.model._spreads:
-            values |= zip(require_mixed(self.model).effects, self._effects.value[number].tolist(), strict=True)
+            law = self._fitted().effects("moments")
+            values |= zip(require_mixed(self.model).effects, law.moments(law.values)[0][number].tolist(), strict=True)
         return individual._packed(values)
 
     def cov_params(self, kind: str = "observed", maxlags: int | None = None) -> Host:
@@ -92,8 +93,9 @@ class FitResult(Estimate, Shown):
 
         Args:
             kind: "observed" is the inverse of the observed information, Bₙ⁻¹, which holds if the model is right.
-                "robust" is Huber and White's, clustered by series in a panel, and is NaN for a parameter that rests on
-                too few series. "hac" is Newey and West's, which allows for scores that are correlated along a series.
+                "robust" is Huber and White's, clustered by series in a panel. There it has the factor g/(g − 1) for g
+                series, its intervals use Student's quantiles, and it is NaN for a parameter that rests on too few
+                series. "hac" is Newey and West's, which allows for scores that are correlated along a series.
                 "monte_carlo" is the error of the draws, Bₙ⁻¹AₙBₙ⁻¹/N. "total" is that plus the observed one.
             maxlags: for "hac", the last lag that has a weight. By default 4 (n/100)^(2/9), for series of n terms.
 
@@ -116,7 +118,10 @@ class FitResult(Estimate, Shown):
             raise ModelError(f'maxlags belongs to the covariance "hac", and not to {kind!r}.')
         if kind == "total":
             return np.array(self._covariances["observed"]) + np.array(self._covariances["monte_carlo"])
-        covariance, shortages = self._robust if kind == "robust" else (self._covariances[kind], [])
+        covariance, shortages = self._covariances[kind], list[str]()
+        if kind == "robust":
+            covariance, shortages = self._robust
+            covariance = for_few_clusters(covariance, self._groups, self._observed)
         for sentence in shortages:
             warn(sentence)
         return covariance
@@ -171,7 +176,7 @@ class FitResult(Estimate, Shown):
         if method not in ("wald", "profile"):
             raise ModelError(unknown("method", method, ("wald", "profile")))
         if method == "wald":
-            intervals = self._wald(self._errors(self._covariance(cov, maxlags)), level)
+            intervals = self._wald(self._errors(self._covariance(cov, maxlags)), cov, level)
         elif cov != "observed":
             raise ModelError('A profile interval uses no covariance. Leave out cov, or use method="wald".')
         else:
@@ -183,11 +188,14 @@ class FitResult(Estimate, Shown):
         low, high = (self._groups._packed({name: ends[k] for name, ends in intervals.items()}) for k in (0, 1))
         return {name: (low[name], high[name]) for name in low}
 
-    def _wald(self, errors: Mapping[str, float], level: float = 0.95) -> dict[str, tuple[float, float]]:
+    def _wald(self, errors: Mapping[str, float], cov: str, level: float = 0.95) -> dict[str, tuple[float, float]]:
         space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
         z, sizes = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*errors.values()])
+        quantile: Any = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        if cov == "robust" and len(self._observed.names) > 1:
+            quantile = cluster_quantiles(level, self._groups, self._observed)
         with np.errstate(all="ignore"):
-            reach = NormalDist().inv_cdf((1 + check_level(level)) / 2) * sizes / space.from_z(z)[1]
+            reach = quantile * sizes / space.from_z(z)[1]
         reach = np.where(np.isin([*errors], [*self._without_interval]), np.inf, reach)
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(errors, zip(low, high, strict=True), strict=True))
@@ -244,7 +252,7 @@ class FitResult(Estimate, Shown):
         >>> result.residuals().shape
         (202,)
         """
-        return analyses_of(self.model).residuals(self._fitted().given_effects())
+        return analyses_of(self.model).residuals(self._fitted())
 
     @in_float64
     def smooth(
@@ -268,7 +276,7 @@ class FitResult(Estimate, Shown):
         >>> result.smooth(times=[1900.5, 1975]).sd.round()
         array([ 49., 107.])
         """
-        return analyses_of(self.model).states(self._fitted().given_effects(), True, quantiles, times, series)
+        return analyses_of(self.model).states(self._fitted(), True, quantiles, times, series)
 
     @in_float64
     def filter(
@@ -289,7 +297,7 @@ class FitResult(Estimate, Shown):
         >>> round(float(result.filter().mean[0]))  # The first observation itself.
         1120
         """
-        return analyses_of(self.model).states(self._fitted().given_effects(), False, quantiles, times, series)
+        return analyses_of(self.model).states(self._fitted(), False, quantiles, times, series)
 
     @in_float64
     def draw_states(
@@ -317,7 +325,7 @@ class FitResult(Estimate, Shown):
         seen = self._observed
         number = seen.series[forecasts.rows_of(seen, series)][0]
         times = observed_times(seen, number) if times is None else checked_times(seen, times)
-        return drawn_paths(self._fitted().given_effects(), number, times, paths, seed)
+        return drawn_paths(self._fitted(), number, times, paths, seed)
 
     @in_float64
     def random_effects(self) -> Any:
@@ -371,7 +379,7 @@ class FitResult(Estimate, Shown):
         >>> "normality" in result.diagnose().rejected
         True
         """
-        return analyses_of(self.model).diagnosis(self._fitted().given_effects(), level, column)
+        return analyses_of(self.model).diagnosis(self._fitted(), level, column)
 
     @in_float64
     def forecast(
@@ -464,7 +472,7 @@ class FitResult(Estimate, Shown):
         >>> len(result.plot().axes)
         3
         """
-        return analyses_of(self.model).picture(self._fitted().given_effects(), series, ax)
+        return analyses_of(self.model).picture(self._fitted(), series, ax)
 
     @in_float64
     def plot_coefficients(
@@ -510,7 +518,7 @@ class FitResult(Estimate, Shown):
         ['estimate', 'bse', 'mc_se', 'lower', 'upper']
         """
         bse = self._errors(self._covariance(cov, maxlags))
-        intervals = self._wald(bse)
+        intervals = self._wald(bse, cov)
         limits = {end: [interval[k] for interval in intervals.values()] for k, end in enumerate(("lower", "upper"))}
         columns = {"estimate": self._values, "bse": bse, "mc_se": self._errors(self._covariances["monte_carlo"])}
         return frame("parameter", list(bse), {name: [*column.values()] for name, column in columns.items()} | limits)
@@ -567,7 +575,7 @@ class FitResult(Estimate, Shown):
     def _table(self, cov: str = "observed", maxlags: int | None = None) -> Table:
         bse = self._errors(self._covariance(cov, maxlags))
         kind = summary.covariance_text(self, cov, maxlags)
-        return summary.table(self, bse, kind, self._wald(bse), self._without_interval, self.model_check)
+        return summary.table(self, bse, kind, self._wald(bse, cov), self._without_interval, self.model_check)
 
 
 @in_float64

@@ -6,7 +6,7 @@ from typing import Any
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.custom import Diffusion
-from sam_jax.models.effects import Mixed, with_random
+from sam_jax.models.effects import Mixed, require_mixed, with_random
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import LAWS
 from sam_jax.models.saved import SavedModel
@@ -17,7 +17,7 @@ from sam_jax.models.systems.system import System
 
 def describe(model: Model) -> dict[str, Any]:
     if isinstance(model, Mixed):
-        return describe(model.individual) | {"random": model.blocks}
+        return describe(model.individual) | {"random": model.blocks, "linked": model.columns}
     if isinstance(model, Bounded) and (inner := describe(model.unbounded))["kind"] != "functions":
         chosen = zip(model.state_space, model.boundaries, strict=True)
         return inner | {"boundaries": [kind and (level, kind) for level, kind in chosen]}
@@ -60,7 +60,10 @@ def describe(model: Model) -> dict[str, Any]:
 
 def restored(saved: Mapping[str, Any]) -> Model:
     if "random" in saved:
-        return with_random(restored({key: value for key, value in saved.items() if key != "random"}), saved["random"])
+        individual = restored({key: value for key, value in saved.items() if key != "random"})
+        return Mixed(
+            individual, require_mixed(with_random(individual, saved["random"])).blocks, saved.get("linked", ())
+        )
     if "boundaries" in saved:
         model = restored({key: value for key, value in saved.items() if key != "boundaries"})
         return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])

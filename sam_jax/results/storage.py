@@ -5,7 +5,7 @@ A change to the form raises FORMAT_VERSION and adds a migration, so that every o
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from sam_jax.models.effects import with_effects_in
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
+from sam_jax.results.migrations import MIGRATIONS
 from sam_jax.results.saved_models import describe, restored
 
 _ROUND_TRIP = 1e-9
@@ -32,7 +33,7 @@ _ROUND_TRIP = 1e-9
 
 
 FORMAT = "sam-jax fit result"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 _KINDS = ("observed", "monte_carlo", "robust")
 _TOP = (
@@ -52,45 +53,21 @@ _TOP = (
 )
 _BY_NAME = ("params", "bse", "mc_se", "mc_bias")
 _SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
-_DATA = ("name", "unit", "gaps", "place", "names", "values", "times", "steps", "series", "rows", "appearance", "origin")
-
-
-_RENAMED = {"varying": "auto", "latent": "auto", "varying_spectral": "spectral", "latent_spectral": "spectral"}
-"""The names that files up to version 4 give to a method."""
-
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: lambda saved: (
-        saved
-        | {
-            "numerical_error": 0.0,
-            "asked": saved["method"],
-            "model_check": "",
-            "model": saved["model"] | {"state": "v"},
-        }
-    ),
-    2: lambda saved: (
-        saved
-        | {
-            "by": {},
-            "second_maximum": "",
-            "model": saved["model"] | {"inputs": []},
-            "data": saved["data"] | {"columns": {}, "segments": None, "counted": None},
-        }
-    ),
-    3: lambda saved: (
-        saved
-        | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None, "origin": None}}
-    ),
-    4: lambda saved: (
-        saved
-        | {
-            "asked": (_RENAMED | {"closed_form": "auto"}).get(saved["asked"], saved["asked"]),
-            "method": _RENAMED.get(saved["method"], saved["method"]),
-        }
-    ),
-    5: lambda saved: saved,  # Version 6 adds kinds of model, whose files an older release must refuse by name.
-}
-"""What turns each older version into the next."""
+_DATA = (
+    "name",
+    "unit",
+    "gaps",
+    "place",
+    "names",
+    "values",
+    "times",
+    "steps",
+    "series",
+    "rows",
+    "appearance",
+    "origin",
+    "events",
+)
 
 
 def encode(result: Any) -> str:
@@ -160,7 +137,7 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
     try:
         _expect(type(version) is int and version >= 1, "format_version")
         for older in range(saved["format_version"], FORMAT_VERSION):
-            saved = _MIGRATIONS[older](saved)
+            saved = MIGRATIONS[older](saved)
         fields = _fields(saved)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -339,7 +316,7 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
         appearance,
         checked_origin(saved["origin"]),
     )
-    return Observations(values, times, steps, series, rows, *facts)
+    return Observations(values, times, steps, series, rows, *facts, events=int(saved["events"]))
 
 
 def _segments(saved: Mapping[str, Any]) -> Segments:

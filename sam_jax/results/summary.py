@@ -110,8 +110,9 @@ def _data(fit: Estimate) -> str:
     text += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
     text += f", {time_text(times.min())} to {time_text(times.max())}"
     text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
+    text += f"; {seen.events:,} rows are doses or other events, with no observation" * bool(seen.events)
     if seen.counted is not None and fit.nobs < count and seen.values.ndim > 1:
-        text += f"; nobs is {fit.nobs:,}, without those that are empty or determine a first state"
+        text += f"; nobs is {fit.nobs:,}, without those that are empty or only determine first states"
     elif seen.counted is not None and fit.nobs < count:
         text += f"; nobs is {fit.nobs:,}, since llf is given the first" + " of each series" * (len(seen.names) > 1)
     return f"{seen.name}: {text}" if seen.name else text

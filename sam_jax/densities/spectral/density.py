@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import PATIENCE, LogDensity, Task, Terms
+from sam_jax.densities.pointwise import PointwiseDensity
 from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.expansion import Expansion
@@ -19,15 +21,18 @@ from sam_jax.densities.spectral.law import TransitionLaw
 from sam_jax.densities.spectral.mesh import Places
 from sam_jax.densities.spectral.stacked import MOST_ROWS, stacked_tables, traced_log_densities
 from sam_jax.densities.spectral.subdomain import Subdomain
+from sam_jax.densities.splitting import FINEST, Splitting
 from sam_jax.densities.tails import tie_breakers, with_absorption
-from sam_jax.densities.tolerance import agreeing
+from sam_jax.densities.tolerance import DISAGREEMENT, agreeing
 from sam_jax.optimize.newton import Stopping
+from sam_jax.optimize.space import Space
 from sam_jax.runtime.stacks import stack_by_stack
 from sam_jax.runtime.threads import serial_blas
 
 _PATIENCE = 4000.0
 """The milliseconds that a fit may spend on the mesh of a plain model. One that needs more has lost its way."""
 
+_SAMPLED = 20.0  # A pure function must hold wherever ℓ is within this of its maximum.
 _TAILS_AT_A_BOUNDARY = 0.05  # Two meshes may differ this much in a log tail where no other density could take over.
 _TAILS_AT_ONCE = 2000  # The transitions whose tails are worked out together, which bounds the memory.
 
@@ -146,12 +151,50 @@ class SpectralDensity(LogDensity):
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         """All meshes take the size of the largest, so that the function compiles as quickly for many as for one."""
 
-        def of_one_size(subdomains: Sequence[Subdomain]) -> Callable[[Array], Array]:
+        def of_one_size(subdomains: Sequence[Subdomain]) -> list[Subdomain]:
             elements = max(subdomain.cells.elements for subdomain in subdomains)
-            return traced_log_densities([subdomain.sized(elements) for subdomain in subdomains], self._owners)
+            return [dataclasses.replace(subdomain.sized(elements), walled=True) for subdomain in subdomains]
 
-        finer = [subdomain.finer(at) for _, subdomain, at in self._at(pilot, np.ones(len(pilot), bool))]
-        return agreeing(of_one_size(self.subdomains), of_one_size(finer))
+        each = zip(self.subdomains, pilot[self._owners], strict=True)
+        meshes = of_one_size(self.subdomains), of_one_size([one.finer(one.with_inputs(theta)) for one, theta in each])
+        coarse, fine = (traced_log_densities(subdomains, self._owners) for subdomains in meshes)
+        far = self._far_points(meshes[1], pilot[0]) if len(pilot) == 1 else []
+        if not all(_agree(*meshes, theta) for theta in far):
+            return self._with_tails(coarse, fine)
+        return agreeing(lambda theta: self.by_problem(coarse(theta)), lambda theta: self.by_problem(fine(theta)))
+
+    def _with_tails(self, coarse: Callable[[Array], Array], fine: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A mesh's error is absolute, so splitting takes over where some θ puts a transition in a far tail."""
+        order = np.argsort(self.rows)
+        tails = PointwiseDensity.of(self.task, self.rows[order], Splitting(FINEST - 1))
+
+        def total(theta: Array) -> Array:
+            value, held = fine(theta)[order], jax.lax.stop_gradient(theta)
+            error = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(value) - coarse(held)[order]), nan=np.inf)
+            doubtful = error > DISAGREEMENT / 100
+            other = tails.in_trace(theta, doubtful)
+            better = doubtful & (other.error < error)
+            sound = tails.by_problem(jnp.where(better, other.error, error)) < DISAGREEMENT
+            return tails.by_problem(jnp.where(better, other.value, value)) * jnp.where(sound, 1.0, np.nan)
+
+        return total
+
+    def _far_points(self, subdomains: Sequence[Subdomain], pilot: Host) -> list[Host]:
+        """Along the principal axes of the scores, where ℓ has fallen by about as much as a sampler ever meets."""
+        space, top, points = Space.of(self.task.model, {}, {}), _total(subdomains, pilot), list[Host]()
+        z, parts = space.to_z(pilot), [terms for (terms,) in self.evaluate(pilot[None, None], np.ones(1, bool))]
+        scores = np.hstack([np.asarray(terms.score)[:, : len(terms.block.rows)] for terms in parts])
+        scores = np.nan_to_num(scores) * space.from_z(z)[1][:, None]
+        sizes = np.linalg.norm(scores, axis=1)
+        axes, spreads, _ = np.linalg.svd(scores / (sizes[:, None] + 1e-300), full_matrices=False)
+        steps = (axes / np.where(sizes > 0, sizes, np.inf)[:, None] / (spreads + 1e-9)).T * (3 * _SAMPLED) ** 0.5
+        for step in (*steps, *-steps):
+            step = step / max(np.abs(step * space.logarithmic).max() / 3, 1.0)
+            tried = (space.from_z(z + step * 0.8**k)[0] for k in range(12))
+            points += itertools.islice(
+                (theta for theta in tried if _total(subdomains, theta) > top - 1.2 * _SAMPLED), 1
+            )
+        return points
 
     def log_tails(self, theta: Theta, tolerance: float) -> Host:
         """Those on which two meshes agree to the tolerance. The error is absolute, so far tails stay unknown."""
@@ -163,6 +206,15 @@ class SpectralDensity(LogDensity):
                 agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
             tails[:, subdomain.rows[agreed]] = fine[:, agreed]
         return tails[:, self.rows]
+
+
+def _total(subdomains: Sequence[Subdomain], theta: Host) -> float:
+    with serial_blas():
+        return sum(float(one.expansion(one.with_inputs(theta)).value.sum()) for one in subdomains)
+
+
+def _agree(coarse: Sequence[Subdomain], fine: Sequence[Subdomain], theta: Host) -> bool:
+    return abs(_total(coarse, theta) - _total(fine, theta)) < DISAGREEMENT / 10
 
 
 def _checked_together(chosen: Sequence[tuple[int, Subdomain, Host]]) -> list[Host]:

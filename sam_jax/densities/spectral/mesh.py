@@ -30,6 +30,7 @@ class Mesh(NamedTuple):
     layer: Bool[Array, " 2"]  # Whether each side ends in a layer.
     penalty: Float[Array, " 2"]  # For a side that ends at a boundary, its stiffness if it absorbs. Otherwise 0.
     shift: Float[Array, ""]  # τ, the longest step.
+    steepest: Float[Array, " cells"]  # Where the drift is a wall, it counts as no steeper than this, in dU/dξ.
 
 
 class Places(NamedTuple):
@@ -76,7 +77,8 @@ class Cells(NamedTuple):
     def mesh(self, reflecting: Sequence[bool], longest: float) -> Mesh:
         states, slope = self.nodes()
         flat = padded(states.ravel(), 0, -(-states.size // BLOCK_SIZE) * BLOCK_SIZE)
-        return Mesh(flat, slope, self._basis(reflecting), *self.end_conditions(), np.array(longest))
+        steepest = np.full(len(slope), np.inf)
+        return Mesh(flat, slope, self._basis(reflecting), *self.end_conditions(), np.array(longest), steepest)
 
     def _basis(self, reflecting: Sequence[bool]) -> Host:
         """A hat at each vertex, and the bubbles.

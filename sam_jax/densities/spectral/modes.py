@@ -64,9 +64,12 @@ class Modes(NamedTuple):
     shift: Float[Array, ""]
 
 
-def weights(on_nodes: Coefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp) -> Weights:
+def weights(
+    on_nodes: Coefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp, steepest: Any = np.inf
+) -> Weights:
     drift, sigma = (part[: slope.size].reshape(slope.shape) for part in on_nodes[:2])
     push = 2 * drift / sigma * (slope / sigma)
+    push = xp.clip(push, -steepest, steepest)
     totals = push @ WEIGHTS
     # Sums run outwards from the first element, because far panels can be huge.
     starts = xp.concatenate([-xp.cumsum(totals[:PANELS][::-1])[::-1], xp.zeros(1), xp.cumsum(totals[PANELS:-1])])
@@ -112,7 +115,7 @@ def frozen(tree: Any, xp: ModuleType) -> Any:
 
 def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
     """Where no derivative is needed, NumPy as `xp` spares the compiler."""
-    logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, xp)
+    logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, xp, mesh.steepest[:, None])
     speed, stiffness = logs.speed[PANELS:-PANELS], logs.stiffness[PANELS:-PANELS]
     level = frozen(speed.max() + speed.min(), xp) / 2
     # The value of a function at the lower end is its f₀ in the first element, and at the upper f₀ + f₁ in the last.

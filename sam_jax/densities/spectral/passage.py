@@ -41,6 +41,8 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
     scanned = scan(model, theta, np.array([v0, model.state_space[side > 0]]), t)
     if _out_of_reach(scanned, v0, side, t):
         return 0.0, 0.0
+    if _sure_to_arrive(scanned, v0, side, t):
+        return 1.0, 0.0
     value, error = np.nan, np.inf
     for attempt in range(_TRIES):
         terms = _TERMS * 2**attempt
@@ -65,6 +67,16 @@ def _out_of_reach(scanned: Scan, v0: float, side: int, t: float) -> bool:
     between = side * (scanned.z - scanned.coordinate.z(np.array(v0))) >= 0
     distance = np.trapezoid(scanned.rate[between], scanned.z[between])
     return bool(distance - np.max(side * scanned.alpha[between], initial=0.0) * t > _OUT_OF_REACH * math.sqrt(t))
+
+
+def _sure_to_arrive(scanned: Scan, v0: float, side: int, t: float) -> bool:
+    """By comparison with a Brownian motion that has the weakest drift on the way, and as far behind v₀ as paths go."""
+    steps = np.diff(scanned.z) * (scanned.rate[1:] + scanned.rate[:-1]) / 2
+    k = min(np.searchsorted(scanned.z, scanned.coordinate.z(np.array(v0))), len(steps))
+    x = side * np.concatenate([-np.cumsum(steps[:k][::-1])[::-1], [0.0], np.cumsum(steps[k:])])
+    reach = _OUT_OF_REACH * math.sqrt(t)
+    weakest = np.min(side * scanned.alpha[x > -reach])
+    return bool(x.min() < -reach and weakest * t - x.max() - steps[k - 1] > reach)
 
 
 def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: int, s: Host) -> Host:

@@ -75,17 +75,15 @@ def stacked_tables(pairs: Sequence[tuple[Subdomain, Host]], scores: bool = True,
 
 
 def traced_log_densities(subdomains: Sequence[Subdomain], owners: Host) -> Callable[[Array], Array]:
-    """Each problem's sum in one call, as a function of a θ for each. The subdomains have one number of elements."""
+    """Those of all rows in one call, from a θ for each problem. The subdomains have one number of elements."""
     model, size = subdomains[0].model, max(len(one.rows) for one in subdomains)
     real, count = np.arange(size) < np.array([[len(one.rows)] for one in subdomains]), len(model.param_names)
     inputs, *data = stack([(one.pilot[count:], one.mesh, _padded_places(one, size)) for one in subdomains])
     table = functools.partial(_table, model, any(one.absorbing for one in subdomains), False)
 
-    def total(theta: Array) -> Array:
+    def of_rows(theta: Array) -> Array:
         each = jnp.concatenate([theta[owners], inputs], axis=1)
         # Reverse mode through a loop would drop the rule that differentiates the eigenpairs a second time.
-        return jax.ops.segment_sum(
-            jnp.where(real, jax.vmap(table)(each, *data)[:, 0], 0.0).sum(axis=1), owners, len(theta)
-        )
+        return jax.vmap(table)(each, *data)[:, 0][real]
 
-    return total
+    return of_rows

@@ -36,8 +36,9 @@ _OVERSTATEMENT = 30
 """The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
 
 _OUTER_SLACK = 2.0
-"""An element past the data holds few paths, and so may be went_stale this much further."""
+"""An element past the data holds few paths, and so may be stretched this much further."""
 
+_WALL = 14.0  # A density that falls by twice this across an element stops any path, and a steeper one has no digits.
 _STRETCH = 0.45  # The staleness is 1 when the log of an element's length has changed by this.
 _STEEPENING = 0.5  # It is also 1 when the fall across an element has changed by this share, plus _LEAST_FALL.
 _LEAST_FALL = 6.0  # A change in the fall that any element can bear.
@@ -76,6 +77,7 @@ class Subdomain:
     scan: Scan
     level: int
     cells: Cells
+    walled: bool = False  # Whether it must serve far from its pilot, where the drift past the data may be far steeper.
 
     @classmethod
     def of(cls, model: ScalarModel, theta: Host, rows: Host, data: Transitions, level: int, elements: int) -> Self:
@@ -104,7 +106,9 @@ class Subdomain:
 
     @cached_property
     def mesh(self) -> Mesh:
-        return self.cells.mesh([end.reflects for end in self.scan.ends], self.data.dt.max())
+        mesh = self.cells.mesh([end.reflects for end in self.scan.ends], self.data.dt.max())
+        mesh.steepest[PANELS:-PANELS][(self._slack > 1) & self.walled] = _WALL  # type: ignore[index]
+        return mesh
 
     @cached_property
     def places(self) -> Places:

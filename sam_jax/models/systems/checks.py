@@ -8,7 +8,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
-from sam_jax.models.systems.linear import inputs_of_law, is_linear, reads
+from sam_jax.models.systems.linear import doses, inputs_of_law, is_linear, reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import REAL, Interval
 
@@ -25,6 +25,17 @@ def check_system(parts: Parts, edges: tuple[Interval, ...]) -> None:
             "The stationary law of this system is not known, since its states do not move linearly, even in their "
             'logarithms. Give them first laws, such as X(0) ~ Normal(m, s), or leave out initial="stationary".'
         )
+
+
+def check_read_columns(parts: Parts) -> None:
+    """A column may be read only by the laws of the columns to its right."""
+    for name, j in parts.read_columns.items():
+        k, used = parts.inputs.index(name), reads(parts)
+        if used.step[k] or used.first[k] or any(inputs_of_law(parts, earlier)[k] for earlier in range(j + 1)):
+            raise ModelError(
+                f"{name} is an observed column, so only the law of a later column may read it. Use the state behind "
+                "it, or give the parameter another name."
+            )
 
 
 def check_data(parts: Parts, seen: Observations) -> None:
@@ -46,7 +57,11 @@ def check_data(parts: Parts, seen: Observations) -> None:
             )
     by_laws = present @ np.array([inputs_of_law(parts, j) for j in range(len(parts.observations))])
     for k, name in enumerate(parts.inputs):
-        moving = used.step[k] & (~np.append(fresh[1:], True) | (name in parts.varying))
+        moving = (
+            used.step[k]
+            & ~(doses(parts)[k] & np.isnan(seen.columns[name]))
+            & (~np.append(fresh[1:], True) | (name in parts.varying))
+        )
         require_finite(
             seen.columns[name], name, np.flatnonzero(moving | (used.first[k] & fresh) | by_laws[:, k]), seen.where
         )

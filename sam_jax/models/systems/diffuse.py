@@ -1,12 +1,14 @@
 """Which observations determine the diffuse first states. It is decided at parameters of no special value."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Host, Mask
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.models.systems.laws import telling
-from sam_jax.models.systems.linear import coefficients, from_sizes, generic_sizes, generic_state
+from sam_jax.models.systems.linear import coefficients, doses, from_sizes, generic_sizes, generic_state
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import Interval
 
@@ -14,17 +16,38 @@ _MOST_ROWS = 5000  # The states must be determined within so many first rows of 
 _NEW = 1e-7  # An observation shows something new if this share of its slope lies in what is still unknown.
 
 
+class Cells(NamedTuple):
+    """What the likelihood does with each cell that has a value. One that does neither is given."""
+
+    determines: Mask  # Whether it takes up one unknown direction of the state.
+    counts: Mask  # Whether it has a term, since its prediction does not depend on any such direction.
+
+
 def input_table(parts: Parts, seen: Observations) -> Host:
-    """With a row for each input. One that is missing is read by nothing that counts, and stands as 1."""
-    return np.nan_to_num(np.reshape([seen.columns[name] for name in parts.inputs], (-1, len(seen.values))), nan=1.0)
+    """With a row for each input. A blank dose is 0. Any other blank is read by nothing that counts, and stands as 1."""
+    table = np.reshape([seen.columns[name] for name in parts.inputs], (-1, len(seen.values)))
+    return np.where(np.isnan(table), 1.0 - doses(parts)[:, None], table)
 
 
-def determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> tuple[Host, Host]:
-    """Whether each cell takes up one unknown direction of the state, and whether each row comes after all such."""
+def determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> Cells:
+    """For any series, also one that never determines its states."""
+    return _determining(parts, edges, seen)[0]
+
+
+def require_determined(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> Cells:
+    """For whole data, of which some series must determine every state and have a cell left that counts."""
+    cells, fewest = _determining(parts, edges, seen)
+    if np.bincount(seen.series, cells.determines.sum(axis=1)).max() < parts.diffuse.sum() or not cells.counts.any():
+        raise _undetermined(parts, fewest)
+    return cells
+
+
+def _determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> tuple[Cells, Host]:
+    """The cells, and the directions that some series leaves unknown."""
     count, size, rng = len(seen.values), len(parts.states), np.random.default_rng(0)
     theta, x = from_sizes(edges, generic_sizes(len(edges))), generic_state(parts, edges)
     tells = telling(parts.observations, seen.values)
-    cells, later = np.zeros(seen.values.shape, bool), np.ones(count, bool)
+    cells, counts = np.zeros(seen.values.shape, bool), ~np.isnan(seen.values)
     rows, inputs = np.flatnonzero(np.diff(seen.series, prepend=-1)), input_table(parts, seen)
     unknown = np.tile(np.eye(size)[:, parts.diffuse], (len(rows), 1, 1))
     left, stops, fewest = np.full(len(rows), parts.diffuse.sum()), np.append(rows[1:], count), unknown[0]
@@ -34,10 +57,12 @@ def determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -
         for j, h in enumerate(H.swapaxes(0, 1)):
             g = np.einsum("si,sid->sd", h, unknown)
             length = np.linalg.norm(g, axis=1)
-            new = tells[rows, j] & (left > 0) & (length > _NEW * np.linalg.norm(h, axis=1))
+            is_open = (left > 0) & (length > _NEW * np.linalg.norm(h, axis=1))
+            new = tells[rows, j] & is_open
+            counts[rows, j] &= ~is_open
             g = g / np.where(new, length, np.inf)[:, None]
             unknown, cells[rows, j], left = unknown - unknown @ g[..., None] * g[:, None], new, left - new
-        later[rows], fewest = False, unknown[0]
+        fewest = unknown[0]
         on = (left > 0) & (rows + 1 < stops)
         rows, unknown, left, stops, A, J = rows[on] + 1, unknown[on], left[on], stops[on], A[on], J[on]
         if not len(rows):
@@ -46,11 +71,9 @@ def determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -
         step = (seen.steps[rows] > 0) * rng.uniform(0.5, 1.0) / size / (np.abs(A).sum(axis=2).max(axis=1) + 1e-300)
         unknown = np.linalg.matrix_power(np.eye(size) + A * step[:, None, None], size) @ (np.eye(size) + J) @ unknown
         unknown = _orthonormal(unknown, left)
-    for first, stop in zip(rows, stops, strict=True) if parts.diffuse.any() else ():
-        later[first:stop] = False
-    if not later.any():
-        raise _undetermined(parts, fewest)
-    return cells, later
+    if parts.diffuse.any() and len(rows):
+        raise _undetermined(parts, fewest, f" within its first {_MOST_ROWS} rows")
+    return Cells(cells, counts), fewest
 
 
 def _orthonormal(directions: Host, ranks: Host) -> Host:
@@ -58,13 +81,14 @@ def _orthonormal(directions: Host, ranks: Host) -> Host:
     return np.linalg.svd(directions, full_matrices=False)[0] * (np.arange(directions.shape[2]) < ranks[:, None, None])
 
 
-def _undetermined(parts: Parts, unknown: Host) -> DataError:
+def _undetermined(parts: Parts, unknown: Host, where: str = "") -> DataError:
     names = [name for name, row in zip(parts.states, unknown, strict=True) if np.abs(row).max() > _NEW]
     if not names:
         return DataError(
             "Every row is needed to determine the first states. Add rows, or give those states a first law."
         )
     return DataError(
-        f"The data cannot determine the first value of the state {', '.join(names)}. Give it a first law, such as "
+        f"The data cannot determine the first value of the state {', '.join(names)}{where}. Give it a first "
+        "law, such as "
         f'{names[0]}(0) = 0 or {names[0]}(0) ~ Normal(m, s); pass initial="stationary"; or observe it.'
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sam_jax._types import Params
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.formula import FUNCTIONS, MAX_LENGTH, NO_STATE, Formula, parse
+from sam_jax.models.formula import FUNCTIONS, MAX_LENGTH, Formula, parse
 
 ARGUMENTS = {
     "Normal": ("mean", "sd"),
@@ -106,7 +106,7 @@ def _read_line(number: int, text: str) -> Line:
     if match["sign"] == "~":
         law, texts = _law(blank, texts[0], FIRST_LAWS if match["first"] else tuple(ARGUMENTS))
     try:
-        formulas = [parse(text, "formula", NO_STATE) for text in texts]
+        formulas = [parse(text, "formula") for text in texts]
     except ModelError as error:
         raise blank.error(str(error)) from None
     kind = "first" if match["first"] else {"~": "observation", "+=": "jump", "=": "shorthand"}[match["sign"]]
@@ -145,7 +145,7 @@ def _terms(line: Line) -> dict[str, Formula]:
     factors = _factors(line, tree)
     if not factors:
         raise _bare_term(line, tree)
-    return {name: parse(ast.unparse(factor), "formula", NO_STATE) for name, factor in factors.items()}
+    return {name: parse(ast.unparse(factor), "formula") for name, factor in factors.items()}
 
 
 def _bare_term(line: Line, node: ast.expr) -> ModelError:
@@ -200,6 +200,11 @@ def _check_names(equations: Equations) -> None:
     states, seen = equations.states, set[tuple[str, str]]()
     shorthands = {line.name for line in equations.of_kind("shorthand")}
     reads: dict[str, set[str]] = {}  # For each shorthand so far, the names behind it.
+    for line in (line for line in equations.of_kind("shorthand") if line.name in states):
+        name = line.name
+        raise line.error(
+            f"{name} is a state. Write {name} += -{name} to reset it on each row, or {name}(0) = 0 at first."
+        )
     for line in equations.lines:
         defines = line.kind in ("state", "shorthand")
         if defines and (

@@ -33,6 +33,11 @@ def _log_miss(y: Array, mean: Array) -> Array:
     return jnp.log((y + 0.5) / (mean + 0.5))
 
 
+def _if_possible(mean: Array, log_probability: Array) -> Array:
+    """The formula for a count of 0 would be finite at a negative mean too."""
+    return jnp.where(mean < 0, np.nan, log_probability)
+
+
 _NORMAL = Kind(
     lambda y, m, s: -(((y - m) / s) ** 2 + jnp.log(2 * np.pi * s * s)) / 2,
     lambda m, s: (1 / s**2, 2 / s**2),
@@ -44,21 +49,21 @@ _NORMAL = Kind(
 KINDS = {
     **dict.fromkeys(("Normal", "LogNormal", "Exact"), _NORMAL),
     "Poisson": Kind(
-        lambda y, m, _: log_poisson(y, m),
+        lambda y, m, _: _if_possible(m, log_poisson(y, m)),
         lambda m, _: (1 / m, 0.0),
         lambda y, m, _: (_log_miss(y, m), 1 / (m + 0.5)),
         lambda rng, m, _: rng.poisson(m),
         lambda m, _: (m, 0.0),
     ),
     "NegativeBinomial": Kind(
-        log_negative_binomial,
+        lambda y, m, k: _if_possible(m, log_negative_binomial(y, m, k)),
         lambda m, k: (1 / (m + m * m / k), 0.0),
         lambda y, m, k: (_log_miss(y, m), 1 / (m + 0.5) + 1 / k),
         lambda rng, m, k: rng.poisson(rng.gamma(k, m / k)),
         lambda m, k: (m, 1 / k),
     ),
     "Binomial": Kind(
-        lambda y, n, p: log_binomial(y, n - y, p, 1 - p),
+        lambda y, n, p: _if_possible(p * (1 - p), log_binomial(y, n - y, p, 1 - p)),
         lambda n, p: (0.0, n / (p * (1 - p))),
         lambda y, n, p: (_log_miss(y, n * p) - _log_miss(n - y, n - n * p), 1 / (n * p + 0.5) + 1 / (n - n * p + 0.5)),
         lambda rng, n, p: rng.binomial(np.round(n).astype(np.int64), p),

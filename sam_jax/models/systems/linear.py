@@ -185,5 +185,19 @@ def reads(parts: Parts) -> Reads:
 
 
 @functools.lru_cache(MOST_KERNELS)
+def doses(parts: Parts) -> Host:
+    """Whether each input is an amount that only jumps read. With all of those at 0, the states that they move stay."""
+    others = (parts.drift, parts.diffusion, *(law.arguments for law in parts.observations + parts.first))
+    alone = reads(parts).jumps & ~inputs_read(parts, lambda x, p: [function.at(x, p) for function in others])
+    alone &= ~np.isin(parts.inputs, parts.varying)
+    if not alone.any():
+        return alone
+    inputs = generic_sizes(len(alone))[:, None] * np.column_stack([np.ones(len(alone)), ~alone])
+    x = generic_sizes(len(parts.states), 2)[:, None]
+    some, none = coefficients(parts, generic_sizes(len(parts.params))[:, None], inputs, x).jumps.at(x).T
+    return alone & np.allclose(none[some != none], 0.0)
+
+
+@functools.lru_cache(MOST_KERNELS)
 def inputs_of_law(parts: Parts, column: int) -> Host:
     return inputs_read(parts, parts.observations[column].arguments.at)

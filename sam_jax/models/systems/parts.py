@@ -64,6 +64,11 @@ class Parts:
         return np.array([law.kind == "LogNormal" for law in self.observations])
 
     @property
+    def read_columns(self) -> dict[str, int]:
+        """The observed columns that the law of a later one reads as an input, with their positions."""
+        return {law.name: j for j, law in enumerate(self.observations) if law.name in self.inputs}
+
+    @property
     def _key(self) -> Hashable:
         laws = (
             tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,15 +15,18 @@ from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
+from sam_jax.models.cycles import require_origin
 from sam_jax.models.formula import split_names
 from sam_jax.models.parameters import checked_interval, checked_space, declared
 from sam_jax.models.systems import checks, structure
-from sam_jax.models.systems.diffuse import determining, input_table
+from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
 from sam_jax.models.systems.latex import latex
+from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
-from sam_jax.models.tracing import checked_inputs
+from sam_jax.models.systems.switches import AsScalar, check_switches
+from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.numerics.quadrature import REAL, Interval, point_inside
 from sam_jax.runtime.precision import in_float64
 
@@ -122,6 +125,7 @@ class System(Model):
         for law in (law for law in self._parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
         self.dim = len(self.observed)
+        checks.check_read_columns(self._parts)
 
     @classmethod
     def from_equations(
@@ -156,7 +160,8 @@ class System(Model):
         122.9
         """
         lines = read_equations(equations)
-        names, inputs = split_names(lines.free_names, checked_inputs(inputs))
+        columns = [line.name for line in lines.of_kind("observation") if line.name in {*lines.free_names} - {TIME}]
+        names, inputs = split_names(lines.free_names, (*checked_inputs(inputs), *columns))
         if not names:
             raise ModelError("The equations hold no parameter. Write a name in place of a number to fit it.")
         if not isinstance(params := params or {}, Mapping):
@@ -189,6 +194,27 @@ class System(Model):
         exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
         kept = {key: value for key, value in vars(self).items() if key not in ("dynamics", "_equations")}
         vars(same).update(kept, _parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact))
+        return same
+
+    @in_float64
+    def _in_terms_of(self, matrix: Host) -> "System":
+        """The same system in other parameters, which this matrix turns into its own."""
+        parts = self._parts
+
+        def moved(function: Traced) -> Traced:
+            def call(x: Array, p: Params) -> Array:
+                old = [sum(p[self.param_names[k]] * row[k] for k in np.flatnonzero(row)) for row in matrix]
+                return function.at(x, {**p, **dict(zip(self.param_names, old, strict=True))})
+
+            return Traced(call, "system", self.param_names + self.inputs, (len(self.states),), None)
+
+        functions = {name: moved(getattr(parts, name)) for name in ("drift", "diffusion", "jumps")}
+        laws = {
+            name: tuple(law._replace(arguments=moved(law.arguments)) for law in getattr(parts, name))
+            for name in ("observations", "first")
+        }
+        same = object.__new__(System)
+        vars(same).update(self.__getstate__(), _parts=dataclasses.replace(parts, **functions, **laws))  # type: ignore[arg-type]
         return same
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -251,7 +277,7 @@ class System(Model):
     @property
     def _wanted(self) -> Wanted:
         exact = all(law.kind == "Exact" for law in self._parts.observations)
-        columns = tuple(name for name in self.inputs if name != TIME)
+        columns = tuple(name for name in self.inputs if name not in (TIME, *self.observed))
         timed, observed = (TIME,) * self._timed, tuple(self.observed)
         return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
 
@@ -267,11 +293,31 @@ class System(Model):
         """Every row is kept, since one without a value may hold a dose or an input."""
         parts, wanted = self._checked_parts(), self._wanted._replace(labels=labels, origin=checked_origin(origin))
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+        read = {name: seen.values[:, j] for name, j in parts.read_columns.items()}
+        is_new, seen = seen is not values, dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
         checks.check_data(parts, seen)
-        later = determining(parts, self._edges, seen)[1]
-        counted = later & ~np.isnan(seen.values).all(axis=1)
-        doubts = (*seen.doubts, *(() if seen is values else checks.unused_series(parts, seen, counted)))
-        return dataclasses.replace(seen, counted=counted, segments=None, doubts=doubts)
+        cells = require_determined(parts, self._edges, seen)
+        counted = np.asarray(cells.counts.any(axis=1))
+        if not is_new:  # A saved result of format 6 is given whole rows.
+            return dataclasses.replace(seen, counted=counted if seen.counted is None else counted & seen.counted)
+        check_switches(parts, self._is_linear)
+        require_origin(AsScalar(parts, observed=True), seen)
+        doubts = (*seen.doubts, *checks.unused_series(parts, seen, counted))
+        return dataclasses.replace(seen, counted=counted, doubts=doubts)
+
+    @in_float64
+    def _given_cells(self, seen: Observations) -> Host:
+        counts = determining(self._parts, self._edges, seen).counts
+        return super()._given_cells(seen) | ~(counts | np.isnan(seen.values))
+
+    def _values_on_line(self, values: Host) -> Host:
+        counts = np.array([law.kind not in NORMAL_LAWS for law in self._parts.observations])
+        return np.log(values + 0.5 * counts, out=values.copy(), where=counts | self._parts.logged)
+
+    @in_float64
+    def _needs_an_interval(self) -> Collection[str]:
+        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts, self._edges), strict=True)
+        return [name for (name, edge), scale in scales if scale and edge == REAL]
 
     def _known_states(self, seen: Observations) -> Host:
         return seen.values[:0]
@@ -305,6 +351,7 @@ class System(Model):
 
     def __repr__(self) -> str:
         ways = dict.fromkeys(self.interpolate, " (interpolated)") | {TIME: " (the time)"}
+        ways |= dict.fromkeys(self._parts.read_columns, " (the observed column)")
         others = [name for name, flag in zip(self.states, self._parts.lawless, strict=True) if flag]
         facts = {
             "States": ", ".join(map(_in_interval, self.states, self._parts.intervals)),
