@@ -16,6 +16,8 @@ NOISY_SWEEP = json.loads((REFERENCE / "noisy_sweep.json").read_text())
 HIDDEN = json.loads((REFERENCE / "hidden.json").read_text())
 RANDOM_EFFECTS = json.loads((REFERENCE / "random_effects.json").read_text())
 SYSTEMS = json.loads((REFERENCE / "systems.json").read_text())
+FIELD = json.loads((REFERENCE / "field.json").read_text())
+YIELDS = json.loads((REFERENCE / "yields.json").read_text())
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 
 PAPER = {"delta": 0.1, "c": 1000.0, "sigma": 0.1}
@@ -68,6 +70,13 @@ def hidden(case):
     if truth["noise"]:
         model = sam.Latent(model, sam.noise.Normal(), "estimate" if fixed else "diffuse")
     return model, sam.read_series(REFERENCE / truth["file"], value="value", group="subject"), fixed
+
+
+def field_panel(name):
+    """The series of a case of field.json."""
+    import sam_jax as sam
+
+    return sam.read_series(REFERENCE / FIELD[name]["file"], value="DV", time="TIME", group="ID")
 
 
 def noisy_case(number):

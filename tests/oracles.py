@@ -160,3 +160,28 @@ def jointly_normal(p, times, values, initial, sd=None):
     white = np.linalg.solve(root := np.linalg.cholesky(seen), (values - mean)[rest])
     llf = stats.norm.logpdf(white).sum() - np.log(np.diag(root)).sum()
     return llf, mean + gain @ (values - mean)[rest], np.sqrt(np.abs(np.diag(cov - gain @ cov[rest]))), white
+
+
+def grid_filter(drift, sigma, log_first, log_noise, values, steps, ends, cells=500):
+    """A plain filter on even nodes: ℓ, and the nodes with their filtered and smoothed masses.
+
+    Its differences have order 4. Without `log_first` the first law is flat, and ℓ is given the first value.
+    """
+    x, h = np.linspace(*ends, cells, retstep=True)
+
+    def band(*weights):
+        return sum(weight * np.eye(cells, k=k) for k, weight in enumerate(weights, -2))
+
+    forward = -band(1, -8, 0, 8, -1) / (12 * h) * drift(x) + band(-1, 16, -30, 16, -1) / (24 * h * h) * sigma(x) ** 2
+    moves = {step: linalg.expm(step * forward) for step in set(steps)}
+    noise = [np.ones(cells) if np.isnan(y) else np.exp(log_noise(y, x)) for y in values]
+    mass, total, filtered = np.exp(log_first(x)) * h if log_first else np.ones(cells) / noise[0].sum(), 0.0, []
+    for step, likelihood in zip([None, *steps], noise, strict=True):
+        mass = (mass if step is None else moves[step] @ mass) * likelihood
+        total, mass = total + np.log(mass.sum()), mass / mass.sum()
+        filtered.append(mass)
+    later = [np.ones(cells)]
+    for step, likelihood in zip(steps[::-1], noise[:0:-1], strict=True):
+        later.append(moves[step].T @ (later[-1] * likelihood) / np.abs(later[-1] * likelihood).max())
+    smoothed = np.array(filtered) * later[::-1]
+    return total, x, np.array(filtered), smoothed / smoothed.sum(axis=1, keepdims=True)

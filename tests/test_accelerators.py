@@ -64,7 +64,8 @@ def fits():
     ).residuals()
     sam.fit(sam.System.from_equations("dx = (1 - k*x)*dt + dB; y ~ Normal(x, 1)"), short[:9] / 700, dt=1).smooth()
     bent = sam.System.from_equations("dx = -k*x^3*dt + dB; y ~ Normal(x, 1)")
-    sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1})
+    sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1}).smooth()
+    sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1}, method="guided")
     with float64(True):
         sam.log_prob(LOGISTIC, p, 1.0, 1.0, 1.0, return_error=True)
 
@@ -107,7 +108,7 @@ def test_those_fits_run_every_kernel(calls):
             if isinstance(node, ast.FunctionDef) and any("kernel(" in ast.unparse(one) for one in node.decorator_list):
                 declared.add((node.name, ".".join(path.relative_to(ROOT).with_suffix("").parts)))
     assert not (missed := sorted(declared - {key[:2] for key in calls})), str(missed)
-    filters = {"LinearForm", "ChainFilter", "MeshFilter", "LocalFilter", "FlowFilter"}
+    filters = {"LinearForm", "ChainFilter", "MeshFilter", "LocalFilter", "FlowFilter", "SystemChain"}
     assert filters <= {name for key in calls for name in key}
 
 

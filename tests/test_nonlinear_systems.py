@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import sam_jax as sam
+from sam_jax.analysis import nonlinear_systems
 from sam_jax.cli import main
 from sam_jax.filters.paths.estimator import Estimator
 from sam_jax.models.systems import structure
@@ -53,7 +54,8 @@ def table(system):
 
 @pytest.fixture(scope="module")
 def both(system, table):
-    return sam.fit(system, table), sam.fit(sam.Latent(sam.models.Logistic(), sam.noise.LogNormal()), table["y"], dt=1)
+    scalar = sam.Latent(sam.models.Logistic(), sam.noise.LogNormal())
+    return sam.fit(system, table, method="guided"), sam.fit(scalar, table["y"], dt=1)
 
 
 @pytest.mark.study
@@ -102,10 +104,16 @@ def test_a_fit_quietly_outlasts_a_first_curvature_that_overflows(both, system, t
     """That of a chaotic system does, but only on some processors."""
     laplace, scalar = Estimator.laplace, both[1]
     monkeypatch.setattr(Estimator, "laplace", lambda *arguments: laplace(*arguments) - np.inf)
-    assert_near(sam.fit(system, table, start=TRUTH), {"llf": scalar.llf, "params": scalar.params, "bse": scalar.bse})
+    assert_near(
+        sam.fit(system, table, start=TRUTH, method="guided"),
+        {"llf": scalar.llf, "params": scalar.params, "bse": scalar.bse},
+    )
 
 
-def test_states_residuals_and_forecasts_are_the_scalar_filters(both):
+@pytest.mark.parametrize("by_paths", [False, True])
+def test_states_residuals_and_forecasts_are_the_scalar_filters(both, by_paths, monkeypatch):
+    if by_paths:
+        monkeypatch.setattr(nonlinear_systems, "chain_laws", lambda *_: None)
     ours, scalar = both
     for what in (lambda r: r.smooth(), lambda r: r.filter(), lambda r: r.smooth(times=[3.5, 20.25, 91.0])):
         found, exact = (
@@ -212,7 +220,7 @@ def test_a_path_with_mirror_images_gets_no_likelihood():
     model = sam.System.from_equations(MIRRORED)
     values = sam.simulate(model, {"k": 0.5}, None, np.arange(60.0))
     with pytest.warns(sam.FitWarning):
-        result = sam.fit(model, values, dt=1, fixed={"k": 0.5})
+        result = sam.fit(model, values, dt=1, fixed={"k": 0.5}, method="guided")
     assert np.isnan(result.llf) and re.search(r"(other modes|degenerate).* at row \d+", " ".join(result.warnings))
 
 
@@ -336,7 +344,7 @@ def assert_two_wells_give_the_scalar_likelihood_or_none(p, rows, seed):
     model = sam.System.from_equations("dv = (v - v^3)*dt + s*dB; y ~ Normal(v, tau)")
     values = sam.simulate(model, p, [1.0], np.arange(float(rows)), seed=seed)[:, 0]
     scalar = sam.Latent(sam.Diffusion.from_formula("v - v^3", "s"), sam.noise.Normal())
-    drawn, exact = (sam.fit(one, values, dt=1, fixed=p) for one in (model, scalar))
+    drawn, exact = sam.fit(model, values, dt=1, fixed=p, method="guided"), sam.fit(scalar, values, dt=1, fixed=p)
     assert "row" in drawn.warnings[-1] if np.isnan(drawn.llf) else abs(drawn.llf - exact.llf) < errors_of(drawn)
 
 
@@ -373,4 +381,4 @@ def test_fits_in_one_batch_are_those_made_alone(system, table, both):
     values, scalar = table["y"].to_numpy(), both[1].model
     for many, one in zip(sam.fit_many(system, [values[30:], values], dt=1), (values[30:], values), strict=True):
         alone = sam.fit(scalar, one, dt=1)
-        assert_near(many, {"llf": alone.llf, "params": alone.params, "bse": alone.bse})
+        assert_near(many, {"llf": alone.llf, "params": alone.params, "bse": alone.bse}, alone.numerical_error)

@@ -74,7 +74,7 @@ def test_the_filter_gives_the_joint_normal_law(kind, seed):
             / 2
         )
 
-    assert result.llf == pytest.approx(float(log_density(len(cells)) - (log_density(4) if diffuse else 0)), abs=1e-8)
+    assert result.llf == pytest.approx(float(log_density(len(cells)) - (log_density(3) if diffuse else 0)), abs=1e-8)
     gain, states = covariance * seen.T * S**-1, result.smooth()
     np.testing.assert_allclose(states.mean.ravel(), np.array([*(mean + gain * miss)], float), atol=1e-7)
     variances = np.array((covariance - gain * seen * covariance).tolist(), float).diagonal()

@@ -94,6 +94,17 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     )
 
 
+def chain_settings(
+    sizes: tuple[int, ...], pieces: int, positive: bool, varies: bool, others: Host
+) -> tuple[ChainSettings, float]:
+    """With their cost. `others` says which steps have another length than the commonest."""
+    matrix = not varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
+    stepped = others.sum() if matrix else len(others)
+    solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
+    cost = matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000
+    return ChainSettings(sizes, pieces, positive, bool(matrix), bool(stepped)), float(cost)
+
+
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
     (sizes, pieces), given = CHAINS[level], series
@@ -102,16 +113,14 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     if level == 0 and series.crowded and span.coarseness <= _SMALL_CHAINS[0][-1]:  # A crowd repays a kernel of its own.
         sizes, pieces = _SMALL_CHAINS
     others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
-    matrix = not series.varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
-    stepped = others.sum() if matrix else len(others)
-    solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
+    settings, cost = chain_settings(sizes, pieces, level == 0, series.varies, others)
     initial = initial_windows(series.model, theta, series.line, around, DROP) if level else None
     return Run(
-        Recipe(ChainFilter, ChainSettings(sizes, pieces, level == 0, bool(matrix), bool(stepped))),
+        Recipe(ChainFilter, settings),
         series,
         series.line._replace(window=around, initial=initial),
         Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
-        cost=matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000,
+        cost=cost,
         finer=lambda theta: chain_run(given, theta, level + 1),
         cancels=span.stiff,
     )

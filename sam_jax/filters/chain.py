@@ -33,7 +33,7 @@ _LARGEST_PECLET = 8.0
 _STABLE = 2.0
 """Where a drift runs into wider cells, σ² is at least so many times |b| · their growth. Under 1 masses explode."""
 
-_BLUR = 0.6
+BLUR = 0.6
 """A likelihood is widened by this variance, in cells. Its sum over the nodes is then its integral, to 10⁻⁵."""
 
 _LARGEST_CORRECTION = 0.5  # Chains whose terms differ by more do not resolve the law, and the finest is then best.
@@ -93,6 +93,10 @@ class ChainFilter(LatentFilter):
     @property
     def statistics(self) -> int:
         return len(self._chain)
+
+    @property
+    def _timed(self) -> bool:
+        return self.model._timed
 
     def _absorbs(self, now: Timeline) -> Array:
         p = self._held(now, now.steps.length[0] / 2)
@@ -156,7 +160,7 @@ class ChainFilter(LatentFilter):
             h = shortest * self._stride * (k % self._stride == 0)
 
             def rates(share: float) -> _Rates:
-                if not self.model._timed:
+                if not self._timed:
                     return held
                 strides = (sizes[-1] // size for size in sizes)
                 moments = [self._held(now, shortest * (k - k % stride + share * stride)) for stride in strides]
@@ -178,7 +182,7 @@ class ChainFilter(LatentFilter):
         model, p, v = self.model, self.p, self._states
         if model.initial == "estimate":
             width = jnp.interp(jax.lax.stop_gradient(p[V0]), v[self._parts[-1]], self._above[self._parts[-1]])
-            return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * _BLUR))
+            return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * BLUR))
         if model.initial == "stationary":  # By detailed balance.
             up, down = self._rates([self._held(now)], self._absorbs(now), positive=True)
             rise = jnp.log(jnp.maximum(jnp.roll(up, 1), 1e-300)) - jnp.log(jnp.maximum(down, 1e-300))
@@ -217,7 +221,7 @@ class ChainFilter(LatentFilter):
         # The derivative of `max` looks for an equal element, and is 0/0 where XLA has computed the elements twice.
         at_an_end = jnp.where(heights[1] > heights[2], heights[1], heights[2])
         confined = jnp.expm1(jnp.minimum(at_an_end - heights[0], 0.0)) ** 2
-        blur = _BLUR * confined * (jnp.interp(centre, v[finest], self._widths[finest]) * self._stride) ** 2
+        blur = BLUR * confined * (jnp.interp(centre, v[finest], self._widths[finest]) * self._stride) ** 2
         stretch = jnp.sqrt(1 + blur * jnp.maximum(-bends[0], 0.0))
         read = centre + (v - centre) / stretch + slopes[0] * blur / (stretch * (1 + stretch))
         return height(jnp.clip(read, v[0], v[-1])) - jnp.log(stretch), stretch
@@ -231,7 +235,9 @@ class ChainFilter(LatentFilter):
         if self.model.initial == "diffuse" and len(now.y) == 1:
             masses /= jnp.where(now.fresh, self._totals(masses)[self._chain], 1.0)
             top = jnp.where(now.fresh, 0.0, top)
-        masses *= jnp.exp(tilt)
+        return self._extrapolated(masses * jnp.exp(tilt), top)
+
+    def _extrapolated(self, masses: Array, top: Array) -> Update:
         totals = self._totals(masses)
         terms, weights = jnp.log(totals), _ROMBERG[len(totals)]
         correction = weights @ terms - terms[-1]

@@ -92,7 +92,9 @@ class FilterDensity(LogDensity):
     def log_tails(self, theta: Theta, tolerance: float) -> Host:
         model, members, key = require_latent(self.task.model), self.task.batch.members, self.task.key
         tails = [
-            predictive_tails(model, theta[k], members[k], path.predicted, np.random.default_rng([*key, k]))
+            predictive_tails(
+                model, theta[k], members[k], path.predicted, np.random.default_rng([*key, members[k].series[0]])
+            )
             for k, path in self.paths(theta).items()
         ]
         return np.concatenate(tails, axis=1)

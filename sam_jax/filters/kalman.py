@@ -18,6 +18,8 @@ from sam_jax._types import Array, Carry, Host
 from sam_jax.filters.base import Filter, Update
 from sam_jax.numerics.linear_flow import Step, image, product
 
+_CANCELLED = 1e-12  # What is left of an entry of B below this share is rounding, which could outlast a true direction.
+_VAST = 1e100  # The smoother's sums stay below this, so that a state of no known size does not spoil the others.
 _UNROLLED = 8  # Up to so many cells of a time are compiled one by one. More, as replicates may be, share a loop.
 
 
@@ -87,6 +89,7 @@ class KalmanFilter(Filter):
         unknown = law.unknown
         if self.diffuse.any():
             unknown = jnp.where(now.fresh, np.eye(len(mean))[:, self.diffuse, None], product(now.step.gain, unknown))
+            unknown /= jax.lax.stop_gradient(size_of(unknown))  # κ takes up any factor, so B cannot underflow.
         return Law(mean, (covariance + covariance.swapaxes(0, 1)) / 2, unknown)
 
     def prior(self, law: Law, k: Array, now: Now) -> Law:
@@ -103,6 +106,11 @@ class KalmanFilter(Filter):
         return 0
 
 
+def size_of(unknown: Array, axes: tuple[int, int] = (0, 1)) -> Array:
+    largest = jnp.abs(unknown).max(axis=axes, initial=0.0)
+    return jnp.where(largest > 0, largest, 1.0)
+
+
 def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
     (mean, P, B), seen = law, cell.role != Role.MISSING
     h = jnp.where(seen, cell.slope, 0.0)
@@ -116,7 +124,8 @@ def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
     weight = determines / jnp.where(determines, (g * g).sum(axis=0), 1.0)
     gain = jnp.where(determines, image(B, g) * weight, spread / jnp.where(determines, 1.0, variance))
     rest = jnp.where(determines, spread - gain * variance, 0.0)
-    P, B = P - gain[:, None] * spread - rest[:, None] * gain, B - determines * gain[:, None] * g
+    P, left = P - gain[:, None] * spread - rest[:, None] * gain, B - determines * gain[:, None] * g
+    B = jnp.where(jnp.abs(left) < _CANCELLED * jnp.abs(B), 0.0, left)
     return Law(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
 
 
@@ -126,7 +135,7 @@ def log_terms(miss: Array, variance: Array, counts: Array, xp: Any = jnp) -> Arr
     return xp.where(counts, -(miss * miss / variance + xp.log(2 * np.pi * variance)) / 2, 0.0).sum(axis=0)
 
 
-def smoothed(predicted: Law, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
+def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
     """The means and covariances given all rows, for one lane. Rows come first, and `gains` are those of their moves.
 
     The weighted sum r of the later innovations, and its variance N, are series in 1/κ.
@@ -144,12 +153,15 @@ def smoothed(predicted: Law, innovations: Innovation, gains: Array) -> tuple[Arr
             -outer * variance * weight**2 + L.T @ N2 @ L + L.T @ N1 @ L1 + L1.T @ N1 @ L + L1.T @ N0 @ L1,
         ), None
 
-    def row(carry: Carry, one: tuple[Law, Innovation, Array]) -> tuple[Carry, tuple[Array, Array]]:
-        (mean, P, B), cells, gain = one
+    def row(carry: Carry, one: tuple[Law, Innovation, Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
+        (mean, P, B), cells, gain, size = one
         r0, r1, N0, N1, N2 = carry = jax.lax.scan(cell, carry, cells, reverse=True)[0]
         wide = B @ B.T
         law = mean + P @ r0 + wide @ r1, P - P @ N0 @ P - wide @ N1 @ P - P @ N1 @ wide - wide @ N2 @ wide
-        return tuple(gain.T @ part if part.ndim == 1 else gain.T @ part @ gain for part in carry), law
+        before = (gain.T @ part if part.ndim == 1 else gain.T @ part @ gain for part in carry)
+        rescaled = (part / size ** (2 * power) for part, power in zip(before, (0, 1, 0, 1, 2), strict=True))
+        return tuple(jnp.clip(jnp.nan_to_num(part), -_VAST, _VAST) for part in rescaled), law
 
-    zero = 0 * gains[0]
-    return jax.lax.scan(row, (zero[0], zero[0], zero, zero, zero), (predicted, innovations, gains), reverse=True)[1]
+    zero, sizes = 0 * gains[0], size_of(gains @ jnp.roll(filtered.unknown, 1, axis=0), (1, 2))
+    rows = (predicted, innovations, gains, sizes)
+    return jax.lax.scan(row, (zero[0], zero[0], zero, zero, zero), rows, reverse=True)[1]

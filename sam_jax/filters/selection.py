@@ -37,10 +37,13 @@ Search = Generator[tuple[Run, Run | None], tuple[float | None, bool], Run]
 """
 
 
-def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: float, first: bool) -> Search:
+def _search(
+    candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: float, first: bool, worst: float
+) -> Search:
     """A filter is left when it fails outright. If all do, each gets one more chance.
 
-    The `first` round of a fit leaves its pilot, so there a rough run that works is better than a slow one.
+    The `first` round of a fit leaves its pilot, so there a rough run that works is better than a slow one. No run
+    is chosen whose error is above `worst`.
     """
     tried: list[tuple[float, Run]] = []
     obstacle, filters = None, [itertools.takewhile(bool, runs) for runs in candidates]
@@ -64,7 +67,7 @@ def _search(candidates: Sequence[Iterable[Run | None]], theta: Host, tolerance: 
                     break
         except Unmeshable as unmeshable:
             obstacle = unmeshable
-    if not tried:
+    if not tried or least() > worst:
         raise obstacle or ModelError(
             "At these parameters no filter can follow the hidden state: an observation is far too unlikely, the "
             "drift is very strong next to a boundary, or the model is not finite near the data. Check for an "
@@ -91,51 +94,58 @@ def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule
     return rule
 
 
+def chosen_runs(
+    selection: Selection,
+    laid_out: Callable[[Observations], HiddenSeries],
+    candidates: Candidates,
+    worst: float = np.inf,
+) -> tuple[dict[int, Run], dict[int, ModelError]]:
+    """For each open problem a run, or why it has none. All search side by side, so their trials share calls."""
+    task, theta, space = selection.task, selection.theta, selection.space
+    moving = space is not None and space.free.any()
+    allowed = np.take(_AT_THE_PILOT, selection.effort.level) if selection.effort.rounds else _AT_FIRST
+    aims = selection.tolerance * (allowed if moving else EXACTING)
+    problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
+    usual, first = tolerances(task), bool(moving and not selection.effort.rounds)
+    searches = {
+        k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k], usual[k], first, worst)
+        for k in problems
+    }
+    verdicts: dict[int, Any] = dict.fromkeys(searches)
+    chosen, refusals, scores = dict[int, Run](), dict[int, ModelError](), space is not None
+    while verdicts:
+        trials = {}
+        for k, verdict in verdicts.items():
+            try:
+                trials[k] = searches[k].send(verdict)
+            except StopIteration as stop:
+                chosen[k] = stop.value
+            except ModelError as error:
+                refusals[k] = error
+        calls = {k: Call(run, theta[k], scores) for k, (run, _) in trials.items()}
+        each = measured_errors([*calls.values()], [finer for _, finer in trials.values()])
+        errors = {k: None if terms is None else float(terms.sum()) for k, terms in zip(calls, each, strict=True)}
+        accurate = [k for k, total in errors.items() if total is not None and total <= aims[k]]
+        rough = jitters([calls[k] for k in accurate]) > _ROUGH if space is not None else np.zeros(len(accurate), bool)
+        accepted = set(np.compress(~rough, accurate).tolist())
+        errors |= dict.fromkeys(np.compress(rough, accurate).tolist(), _HOPELESS / 2)
+        verdicts, scores = {k: (total, k in accepted) for k, total in errors.items()}, False
+    return chosen, refusals
+
+
 def filtered_by(candidates: Candidates) -> Rule:
-    """The rule that chooses among these candidates. All problems search side by side, so their trials share calls."""
+    """The rule that chooses among these candidates."""
 
     def rule(selection: Selection) -> None:
-        task, theta, space, model = (
-            selection.task,
-            selection.theta,
-            selection.space,
-            require_latent(selection.task.model),
-        )
-        moving = space is not None and space.free.any()
-        allowed = np.take(_AT_THE_PILOT, selection.effort.level) if selection.effort.rounds else _AT_FIRST
-        aims = selection.tolerance * (allowed if moving else EXACTING)
-        # The starts of a fit, and the points of a profile, share their series.
-        laid_out = functools.cache(
-            lambda seen: with_asked_times(HiddenSeries.of(model, seen, task.devices, task.crowded), seen)
-        )
-        problems = np.flatnonzero(task.batch.total(selection.open)).tolist()
-        usual, first = tolerances(task), bool(moving and not selection.effort.rounds)
-        searches = {
-            k: _search(candidates(laid_out(task.batch.members[k]), theta[k]), theta[k], usual[k], first)
-            for k in problems
-        }
-        verdicts: dict[int, Any] = dict.fromkeys(searches)
-        chosen, scores = dict[int, Run](), space is not None
-        while verdicts:
-            trials = {}
-            for k, verdict in verdicts.items():
-                try:
-                    trials[k] = searches[k].send(verdict)
-                except StopIteration as stop:
-                    chosen[k] = stop.value
-                except ModelError as error:
-                    selection.refusals[k] = error
-            calls = {k: Call(run, theta[k], scores) for k, (run, _) in trials.items()}
-            each = measured_errors([*calls.values()], [finer for _, finer in trials.values()])
-            errors = {k: None if terms is None else float(terms.sum()) for k, terms in zip(calls, each, strict=True)}
-            accurate = [k for k, total in errors.items() if total is not None and total <= aims[k]]
-            rough = (
-                jitters([calls[k] for k in accurate]) > _ROUGH if space is not None else np.zeros(len(accurate), bool)
-            )
-            accepted = set(np.compress(~rough, accurate).tolist())
-            errors |= dict.fromkeys(np.compress(rough, accurate).tolist(), _HOPELESS / 2)
-            verdicts, scores = {k: (total, k in accepted) for k, total in errors.items()}, False
-        for density in FilterDensity.of(task, chosen, theta):
+        task, model = selection.task, require_latent(selection.task.model)
+
+        @functools.cache  # The starts of a fit, and the points of a profile, share their series.
+        def laid_out(seen: Observations) -> HiddenSeries:
+            return with_asked_times(HiddenSeries.of(model, seen, task.devices, task.crowded), seen)
+
+        runs, refusals = chosen_runs(selection, laid_out, candidates)
+        selection.refusals |= refusals
+        for density in FilterDensity.of(task, runs, selection.theta):
             selection.take(density)
 
     return rule

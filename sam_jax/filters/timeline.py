@@ -104,6 +104,11 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     return line, Layout(time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends))
 
 
+def commonest(lengths: Host) -> float:
+    lengths = np.sort(lengths)
+    return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + SAME_STEP)) - np.arange(len(lengths)))])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class HiddenSeries:
     """One problem's observations, laid out for the filters of a model. `crowded` is as in `Task`."""
@@ -129,8 +134,7 @@ class HiddenSeries:
 
     @cached_property
     def commonest_step(self) -> float:
-        lengths = np.sort(self.segments.length)
-        return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + SAME_STEP)) - np.arange(len(lengths)))])
+        return commonest(self.segments.length)
 
     @cached_property
     def varies(self) -> bool:

@@ -1,8 +1,8 @@
-"""Paths of a nonlinear system and their observations, on strides that are halved until that changes little."""
+"""Paths of a nonlinear system, on strides that are halved until that changes little."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.errors import ApproximationWarning, ModelError, warn
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.models.systems.coordinates import states, traits
-from sam_jax.models.systems.laws import KINDS
 from sam_jax.models.systems.system import System
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
@@ -34,38 +33,17 @@ def _walked(scheme: Scheme, theta: Array, z: Array, strides: Stride, noise: Arra
         kicks = jnp.where(scheme.precision(stride)[:, None] > 0, noise.astype(float), diffuse)
         z = jnp.stack(jax.vmap(functools.partial(scheme.moved, stride=stride), -1)(theta, [*z], [*kicks]))
         z = jnp.where(known & stride.begins, given, z)
-        arguments = jax.vmap(functools.partial(scheme.arguments, stride=stride), -1)(theta, [*z])
-        return jnp.where(known, given, z), (z, jnp.array(arguments))
+        return jnp.where(known, given, z), z
 
     return jax.lax.scan(step, z, (strides, noise, given))
 
 
-class Paths(NamedTuple):
-    """On each row."""
-
-    z: Float[Host, "rows states paths"]
-    arguments: Float[Host, "rows columns 2 paths"]  # Of the laws of the columns.
-
-    def states(self, system: System) -> Float[Host, "rows paths states"]:
-        return np.moveaxis(states(system._parts, self.z.swapaxes(0, 1), np)[0], 0, -1)
-
-    def observations(self, system: System, rng: np.random.Generator) -> Float[Host, "rows paths columns"]:
-        """A log-normal column is in its logarithm."""
-        laws = zip(system._parts.observations, self.arguments.transpose(1, 2, 0, 3), strict=True)
-        try:
-            return np.stack([KINDS[law.kind].draw(rng, *arguments) for law, arguments in laws], axis=-1, dtype=float)
-        except ValueError:
-            raise ModelError(
-                "On some paths a count has a mean or a chance outside its range. Give the state behind it an interval."
-            ) from None
-
-
-def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Paths:
+def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
     z, noise, chunks = np.zeros((scheme.size, _BLOCK)), tape.noise(scheme, _BLOCK, key), []
     for k, strides in enumerate(tape.chunks):
         z, found = _walked(scheme, theta, z, strides, tape.chunk(noise, k), given[tape.chunk(tape.row, k)])
-        chunks.append([np.asarray(part)[tape.at_ends(k)[1]] for part in found])
-    return Paths(*map(np.concatenate, zip(*chunks, strict=True)))
+        chunks.append(np.asarray(found)[tape.at_ends(k)[1]])
+    return np.concatenate(chunks)
 
 
 @np.errstate(all="ignore")
@@ -80,20 +58,20 @@ def _agree(coarse: Host, fine: Host, starts: Host, tol: float) -> bool:
 
 def run_paths(
     system: System, course: Course, theta: Host, given: Float[Host, "rows states paths"], key: Sequence[int], tol: float
-) -> Paths:
-    """`theta` has a row for each path. Where `given` is not NaN, a path goes on from it, or starts at it."""
+) -> Float[Host, "rows paths states"]:
+    """`theta` has a row for each path. Where `given`, a z, is not NaN, a path goes on from it, or starts at it."""
     scheme, tape, count = Scheme(system._parts, traits(system._parts, system._edges)), Tape(course, 2), len(theta)
 
-    def block(tape: Tape, first: int, starts: Host) -> Paths:
+    def block(tape: Tape, first: int, starts: Host) -> Host:
         return _run(scheme, tape, padded(theta.T, first, _BLOCK), starts, (*key, first))
 
     while True:
         fine = block(tape, 0, own := padded(given, 0, _BLOCK))
-        starts = np.where(np.isnan(own), fine.z, own)
-        if len(own) == 1 or _agree(block(Tape(course, tape.fineness // 2), 0, starts).z, fine.z, starts, tol):
+        starts = np.where(np.isnan(own), fine, own)
+        if len(own) == 1 or _agree(block(Tape(course, tape.fineness // 2), 0, starts), fine, starts, tol):
             break
         if tape.fineness >= _FINEST or len(tape.row) > _MOST_STRIDES / 2:
-            if np.isfinite(fine.z[..., :count]).all():
+            if np.isfinite(fine[..., :count]).all():
                 warn(
                     f"The paths miss the tolerance of {tol:g}, even on the finest grid. Add times between these.",
                     ApproximationWarning,
@@ -101,10 +79,10 @@ def run_paths(
             break
         tape = tape.finer
     blocks = [fine, *(block(tape, k, padded(given, k, _BLOCK)) for k in range(_BLOCK, count, _BLOCK))]
-    paths = Paths(*(np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*blocks, strict=True)))
-    if (lost := ~np.isfinite(paths.z).all(axis=(1, 2))).any():
+    z = np.concatenate(blocks, axis=-1)[..., :count]
+    if (lost := ~np.isfinite(z).all(axis=(1, 2))).any():
         raise ModelError(
             f"A path explodes, or leaves the states where the equations hold, by step {np.argmax(lost)}. Check the "
             "parameters, and that a state with an interval starts inside it and cannot reach its ends."
         )
-    return paths
+    return np.moveaxis(states(system._parts, z.swapaxes(0, 1), np)[0], 0, -1)

@@ -19,15 +19,14 @@ from sam_jax.filters.systems.paths import settled_steps
 from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.base import Model
 from sam_jax.models.systems.coordinates import on_line
-from sam_jax.models.systems.linear import coefficients, reads
+from sam_jax.models.systems.linear import doses
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
+from sam_jax.simulation.columns import drawn_columns, normal_columns, unlogged
 from sam_jax.simulation.runs import Request, check_steps
 from sam_jax.simulation.system_paths import run_paths
-
-_ROWS = 4096  # The coefficients of so many rows are read at a time, which bounds the memory.
 
 
 def steps_of_rows(parts: Parts, theta: Host, layout: Layout) -> tuple[Step, Host]:
@@ -52,13 +51,8 @@ def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -
 
 def observations_of(parts: Parts, theta: Host, inputs: Array, states: Host, rng: np.random.Generator) -> Host:
     """Of shape (rows, paths, columns)."""
-    read = inputs if reads(parts).observed.any() else inputs[:, :1]
-    each = (
-        coefficients(parts, theta[:, None], read[:, k : k + _ROWS]).observed for k in range(0, read.shape[1], _ROWS)
-    )
-    H, level, sd = (np.concatenate(part, axis=-1) for part in zip(*each, strict=True))
-    values = states @ H.T + level.T[:, None] + sd.T[:, None] * rng.standard_normal((*states.shape[:2], len(H)))
-    return np.exp(values, out=values, where=parts.logged)
+    scores = rng.standard_normal((*states.shape[:2], len(parts.observations)))
+    return unlogged(parts, normal_columns(parts, theta, inputs, states, scores))
 
 
 def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) -> Host:
@@ -81,10 +75,11 @@ def simulate_system(model: Model, request: Request) -> Host:
     count, origin = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim)), checked_origin(origin)
     columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in system._wanted.numbers}
     for name, column in columns.items():
-        require_finite(column, name, np.arange(len(times)), where)
+        columns[name] = np.nan_to_num(column) if doses(parts)[parts.inputs.index(name)] else column
+        require_finite(columns[name], name, np.arange(len(times)), where)
     columns[TIME] = calendar_time(times, None) if origin is None else time_since(origin, times, 0 * steps, None, None)
     table, blank = (
-        np.reshape([columns[name] for name in parts.inputs], (-1, len(times))),
+        np.reshape([columns.get(name, 0 * steps) for name in parts.inputs], (-1, len(times))),
         np.zeros((system.dim, len(times))),
     )
     layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, np.ones(len(times), bool))
@@ -113,13 +108,13 @@ def _nonlinear(
         given[0] = on_line(parts, start.T, np)
     for j in np.flatnonzero((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):
         raise DataError(f"v0 must put the state {parts.states[j]} inside its interval {parts.intervals[j]}.")
-    paths = run_paths(system, Course.of(layout), each, given, key, tol)
+    states = run_paths(system, Course.of(layout), each, given, key, tol)
     warn(
         f"{system.name} is not linear, so the simulation is approximate, with a tolerance of {tol:g}.",
         ApproximationWarning,
     )
-    values = paths.observations(system, np.random.default_rng([*key, 1, 1]))
-    return np.exp(values, out=values, where=parts.logged)
+    rng = np.random.default_rng([*key, 1, 1])
+    return unlogged(parts, drawn_columns(parts, each, layout.rows.inputs, states, rng))
 
 
 _SAMPLERS: dict[type, Callable[..., Host]] = {Nonlinear: _nonlinear, System: _linear}

@@ -20,6 +20,7 @@ from sam_jax.models.systems.laws import KINDS, Kind, arguments_of
 from sam_jax.models.systems.parts import Parts
 
 _RUNGE_KUTTA = np.array([[0.0, 0.5, 0.5, 1.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]).T  # Where each stage is, and its weight.
+_INSET = 1e-9  # t keeps this share of a stride clear of its ends, and so on its own side of a step there.
 _DRIFTS = np.array([[0.0, 0.25], [0.25, 0.5], [0.75, 0.25]])  # The start and the length of each flow of the drift.
 
 
@@ -85,7 +86,7 @@ class Scheme:
 
     def moved(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
         def first() -> Vector:
-            return [*self._first(self.parts.named(theta, stride.before), jnp.stack(kicks[: self.size]) * stride.begins)]
+            return [*self.first(self.parts.named(theta, stride.before), jnp.stack(kicks[: self.size]) * stride.begins)]
 
         return jax.lax.cond(stride.begins, first, lambda: self._onward(theta, z, kicks, stride))
 
@@ -93,7 +94,8 @@ class Scheme:
         parts, count, order = self.parts, self.noises, np.arange(self.noises, dtype=np.int32)
 
         def at(share: Array | float) -> Params:
-            return parts.named(theta, stride.before + share * (stride.after - stride.before))
+            inside = _INSET + (1 - 2 * _INSET) * share
+            return parts.named(theta, stride.before + inside * (stride.after - stride.before))
 
         def kicked(z: Vector, p: Params, first: Array) -> Vector:
             root = jnp.sqrt(stride.length / 2)
@@ -119,10 +121,17 @@ class Scheme:
 
         if self.traits.jumping:
             x = jnp.stack(states_of(parts, z)[0])
-            z = [*jnp.where(stride.jumps, on_line(parts, x + stride.jumps * parts.jumps.at(x, at(0.0))), jnp.stack(z))]
+            z = [
+                *jnp.where(
+                    stride.jumps,
+                    on_line(parts, x + stride.jumps * parts.jumps.at(x, parts.named(theta, stride.before))),
+                    jnp.stack(z),
+                )
+            ]
         return jax.lax.scan(drift_and_kick, z, _DRIFTS)[0]
 
-    def _first(self, p: Params, kicks: Array) -> Array:
+    def first(self, p: Params, kicks: Array) -> Array:
+        """The first z that these standard normals give."""
         parts, z = self.parts, jnp.asarray(kicks)
         if parts.initial == "stationary" and parts.lawless.any():
             z = z.at[parts.lawless].set(self._stationary(p, kicks[parts.lawless]))

@@ -1,4 +1,4 @@
-"""Whether a mean over paths can be vouched for: its weights may degenerate, or its draws may all miss a mode."""
+"""Whether a mean over paths can be vouched for: its weights may degenerate, or its draws may all miss some mass."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.densities.base import Review
 from sam_jax.filters.paths.allowances import SIGNIFICANT
+from sam_jax.filters.paths.ends import touch_odds
 from sam_jax.filters.paths.estimator import Estimate
 from sam_jax.filters.paths.guesses import Pilot, guess_at
 from sam_jax.filters.paths.particles import PARTICLES, filtered
@@ -21,8 +22,8 @@ _AMPLE = 16  # So many blocks of draws leave ordinary weights a much smaller Mon
 _UNTAMED = 0.1  # Past it, a row with a heavy tail hides mass that no draw has met, often several times that error.
 _CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
 _COLLAPSED = 2.0  # With fewer effective draws on a row, it may be far too low there, which would hide any excess.
-_MOST_RUNS = 16
-_BLIND_WORK = 2000.0  # In milliseconds, of all its runs.
+_MOST_RUNS = 32
+_BLIND_WORK = 4000.0  # In milliseconds, of all its runs.
 _BLIND = 1_000_000  # This keeps its random numbers apart from those of the blocks.
 _NAMED = 3  # A warning names so many rows.
 
@@ -42,15 +43,19 @@ class CheckedPaths(PathTerms):
         failed, doubts = wanted & self._degenerates(here), self._by_transition(here.doubt)[0]
         caveats = [(k, self._few_draws(k, doubts)) for k in np.flatnonzero(failed).tolist()]
         caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
+        unseen = np.zeros(len(wanted))
         if not self.searching and (sound := wanted & ~failed).any():
             folds, scheme = self._folds(theta), self.estimator.modes[0].proposal.scheme
             unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
             folded, suspect = (self.task.batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
-            missed, excess = self._overlooked(theta, here, sound & ~folded, suspect)
+            missed, excess, unseen = self._overlooked(theta, here, sound & ~folded, suspect)
             missed, excess = missed | (sound & folded), np.where(folded[self.problems], unmet, excess)
             caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
-            failed |= missed
-        return Review(caveats, failed=failed)
+            touches = self._by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
+            lost = self.task.batch.total(touches)
+            caveats += [(k, self._at_an_end(k, touches)) for k in np.flatnonzero(lost > _MISSED).tolist()]
+            failed, unseen = failed | missed | (lost > _MISSED), unseen + lost
+        return Review(caveats, failed=failed, unseen=unseen)
 
     def _doubt(self, estimate: Estimate) -> Host:
         """Of each problem, on the scale of a short series."""
@@ -66,8 +71,8 @@ class CheckedPaths(PathTerms):
         pilot = Pilot(require_system(self.task.model), self.task.batch.members, theta)
         return self._by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].tape).folded)
 
-    def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host]]:
-        """After each run on the problems that are still `unclear`: each row's term so far, and its effective draws."""
+    def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host, Mask]]:
+        """After each run on the problems that are still `unclear`: each row's term, effective draws and `bimodal`."""
         mode, owner = dataclasses.replace(self.estimator.modes[1], pilot=theta), self.estimator.course.owner
         sums, (inverses, runs) = np.full(len(owner), -np.inf), np.zeros((2, len(owner)))
         for run in range(int(np.clip(_BLIND_WORK // mode.proposal.costs[unclear].sum(), 1, _MOST_RUNS))):
@@ -75,18 +80,23 @@ class CheckedPaths(PathTerms):
             sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
             inverses[rows] += 1 / blind.effective[rows]
             runs += rows
-            yield sums - np.log(runs * PARTICLES), runs**2 / inverses
+            yield sums - np.log(runs * PARTICLES), runs**2 / inverses, rows & blind.bimodal
 
-    def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask, suspect: Mask) -> tuple[Mask, Host]:
+    def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask, suspect: Mask) -> tuple[Mask, Host, Host]:
         """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where.
 
-        It runs again and again until that is clear either way, or its time is up. A `suspect` is not cleared early.
+        It runs again and again until that is clear either way, or its time is up. A `suspect` is not cleared early,
+        and nor is a law with two peaks. For those it also gives the most that the draws could still have missed.
         """
         task, course, unclear = self.task, self.estimator.course, wanted.copy()
-        missed, excess, used = np.zeros_like(wanted), np.zeros(len(self.rows)), (course.sign > 0) & ~course.given
+        missed, excess, unseen = np.zeros_like(wanted), np.zeros(len(self.rows)), np.zeros(len(wanted))
+        signs = self.estimator.signs * (
+            ~course.given | (np.bincount(course.series, course.given & course.counts) > 0)[course.series]
+        )
         in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.finest.laplace)  # It has the error of one tape.
-        for terms, effective in self._blind_runs(theta, unclear) if wanted.any() else ():
-            table = np.column_stack([terms, _CORRELATED / effective, effective < _COLLAPSED])
+        for terms, effective, bimodal in self._blind_runs(theta, unclear) if wanted.any() else ():
+            table = np.column_stack([signs * terms, _CORRELATED / effective, effective < _COLLAPSED])
+            used = (signs != 0) & ~(course.given & np.isnan(terms))
             excess, variance, collapsed = self._by_transition(np.where(used[:, None], table, 0.0))
             excess -= self._by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
             beyond, noise = task.batch.total(excess) - in_time, task.batch.total(variance)
@@ -95,11 +105,13 @@ class CheckedPaths(PathTerms):
             worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)
             missed = beyond > _OVERLOOKED + SIGNIFICANT * np.sqrt(both)
             missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + SIGNIFICANT * np.sqrt(task.per_fit(both)))
+            suspect = suspect | (np.bincount(course.owner, used & bimodal) > 0)
+            unseen = np.where(suspect & wanted, np.fmax(beyond + 2 * np.sqrt(noise), 0.0), 0.0)
             cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
             unclear &= ~task.together(missed) & ~cleared
             if not unclear.any():
                 break
-        return missed, excess
+        return missed, excess, unseen
 
     def _worst(self, problem: int, amounts: Host) -> str:
         own = self.rows[self.task.batch.rows(problem)]
@@ -110,12 +122,19 @@ class CheckedPaths(PathTerms):
         return (
             f"The weights of the paths degenerate, most of all at {self._worst(problem, doubts)}. The hidden path may "
             "have several modes there, or be chaotic between rows. Check those rows for an outlier, or fit a stretch "
-            "with closer rows. For one state, sam.Latent serves such data."
+            "with closer rows."
+        )
+
+    def _at_an_end(self, problem: int, touches: Host) -> str:
+        return (
+            f"A state can reach the end of its interval, most of all at {self._worst(problem, touches)}, and the paths "
+            "cannot follow it there. Give it a noise that vanishes in proportion to the state, or for one state use "
+            "sam.Diffusion, which serves boundaries."
         )
 
     def _other_modes(self, problem: int, excess: Host) -> str:
         return (
             f"The hidden path has other modes than the one that was followed, as shows most at "
             f"{self._worst(problem, excess)}. Rule them out with an interval for a state, a first law or another "
-            "observed column. For one state, sam.Latent serves such data."
+            "observed column."
         )

@@ -11,7 +11,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.densities.base import MC_TOL, PATIENCE, Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Selection
 from sam_jax.densities.tolerance import tolerances
-from sam_jax.errors import ModelError
+from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.paths.allowances import LENIENCE, MOST_BOOSTS, NEAR_ENOUGH, STAYED, noisy_stopping, surely_beyond
 from sam_jax.filters.paths.checks import CheckedPaths
 from sam_jax.filters.paths.estimator import BLOCK, Estimate, Estimator
@@ -19,6 +19,7 @@ from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Track
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.terms import FIRST_LAW
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.newton import Stopping
@@ -112,7 +113,7 @@ class PathDensity(CheckedPaths):
         faults = self.faults(at.theta, wanted)
         unplaced = wanted & ~errors.converged & (errors.mc_se > NEAR_ENOUGH * errors.bse).any(axis=1)
         failed = task.together(faults.failed | np.full(len(wanted), self.searching))
-        return Review(faults.caveats, task.together(unplaced), failed, finest=True, redraw=redraw)
+        return Review(faults.caveats, task.together(unplaced), failed, finest=True, redraw=redraw, unseen=faults.unseen)
 
     def _blocks_for(self, shortfall: Host, work: float) -> int:
         """One stray draw can make up a shortfall, so slow evaluations grow by little at a time."""
@@ -178,6 +179,12 @@ def whole_paths(selection: Selection) -> None:
     free = np.zeros(selection.theta.shape[1], bool) if space is None else space.free
     searching, boost = selection.searching, int(effort.boost.max())
     course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
+    waiting = course.given & course.counts & (course.sign > 0) & ~course.conditions.any(axis=1)
+    if waiting.any():
+        raise DataError(
+            f"A column starts late, so {waiting.sum()} rows of the others come before the states behind it are "
+            f"determined. Only Kalman's filter follows that. {FIRST_LAW}"
+        )
     tolerance = LENIENCE * selection.tolerance * (_AT_FIRST if searching else 1.0)
     pilot = Pilot(system, members, selection.theta, effort.hints, task.groups)
     coarse, fine, finest = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], boost)

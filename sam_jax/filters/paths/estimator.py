@@ -82,7 +82,8 @@ class Estimator:
         return self.modes[0].tape.course
 
     @cached_property
-    def _signs(self) -> Host:
+    def signs(self) -> Host:
+        """With which each row of the course counts."""
         return np.where(self.course.given & self.loose[self.course.owner], 0.0, self.course.sign)
 
     @cached_property
@@ -126,14 +127,11 @@ class Estimator:
 
         proposal, coarse, _ = found[0]
         unseen = proposal.look(coarse).unseen[proposal.tape.ends]
-        inner = (
-            (course.counts | (self._signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
-        )
+        inner = (course.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
         firsts = np.flatnonzero(np.diff(course.owner, prepend=-1))
         value, influence, bias, doubt = (
-            np.where(self._signs != 0, part.T * self._signs, 0.0).T
-            for part in (value, influence, bias, levels[1].doubt)
+            np.where(self.signs != 0, part.T * self.signs, 0.0).T for part in (value, influence, bias, levels[1].doubt)
         )
         return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
 

@@ -15,13 +15,14 @@ from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
-from sam_jax.models.systems.laws import KINDS
+from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import directions, with_tangents
 
 _WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
 _REACH = 3.0  # A mean is probed so many standard deviations to each side, which shows a turn within half as many.
+_SHARES = 0.6 ** np.arange(8)  # Of an update, where the whole would make a count impossible.
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
 
 
@@ -62,6 +63,9 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
             both = KINDS[kind].as_normal(stride.y[j], *scheme.arguments(theta, [*z], stride)[j])
             return -both[0], both
 
+        def log_density(z: Array, j: int = j, kind: str = law.kind) -> Any:
+            return KINDS[kind].log_density(stride.y[j], *scheme.arguments(theta, [*z], stride)[j])
+
         h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
         spread = (P * h).sum(axis=1)
         variance = (h * spread).sum() + noise
@@ -72,6 +76,10 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
             after = on_line(parts, jnp.clip(x + slope * (after - z), *limits))
             ratio = slope / states(parts, after)[1]
             left *= ratio[:, None] * ratio
+        if law.kind not in NORMAL_LAWS:  # The mean of a count must stay in its range, which a state need not.
+            tried = z + (after - z) * _SHARES[:, None] / (1 - _NEAREST)
+            logs = jax.vmap(log_density)(jax.lax.stop_gradient(tried))
+            after = z + (after - z) * jnp.where(jnp.isfinite(logs), _SHARES, 0.0).max()
         probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
         means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], stride)[j][0])(jax.lax.stop_gradient(probes))
         z, P = jnp.where(stride.seen[j], after, z), jnp.where(stride.seen[j], left, P)

@@ -129,9 +129,10 @@ class Mode:
         a flat law in its logarithm has infinite mass there.
         """
         course, scheme = self.tape.course, self.proposal.scheme
-        hidden = scheme.parts.diffuse & scheme.parts.bounded & ~np.any(scheme.traits.reads, axis=0)
-        variances = self.look.laws.covariance[self.tape.ends].diagonal(axis1=1, axis2=2)[:, hidden]
-        wide = course.gaps.begins & ~(variances < _WIDEST_LOG**2).all(axis=1)
+        read = np.add.reduceat(course.conditions, np.flatnonzero(course.gaps.begins)) @ np.array(scheme.traits.reads)
+        hidden = scheme.parts.diffuse & scheme.parts.bounded & (read == 0)[course.series]
+        variances = self.look.laws.covariance[self.tape.ends].diagonal(axis1=1, axis2=2)
+        wide = course.gaps.begins & (hidden & ~(variances < _WIDEST_LOG**2)).any(axis=1)
         return np.bincount(course.owner, (wide | (self.unsettled > FOUND)) & (course.sign < 0)) > 0
 
     @property

@@ -54,6 +54,17 @@ class Particles(NamedTuple):
     def effective(self) -> Host:
         return np.nan_to_num(1 / (self.shares**2).sum(axis=1))
 
+    @property
+    @np.errstate(all="ignore")
+    def bimodal(self) -> Mask:
+        """Whether some state on each row has a larger coefficient of Sarle's than an even law, and enough draws."""
+        shares = self.shares[:, None]
+        z = np.where(shares > 0, self.z, 0.0)
+        offsets = z - (shares * z).sum(axis=2, keepdims=True)
+        offsets[np.abs(offsets) < 1e-6 * np.abs(z).max(axis=(0, 2), keepdims=True)] = 0.0  # A state that is known.
+        second, third, fourth = ((shares * offsets**k).sum(axis=2) for k in (2, 3, 4))
+        return ((third**2 / second + second**2) / fourth > 5 / 9).any(axis=1) & (self.effective > PARTICLES / 16)
+
     def resampled(self, rng: np.random.Generator, count: int) -> Float[Host, "rows states count"]:
         places = (rng.random() + rng.permutation(count)) / count
         chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(self.shares, axis=1)])

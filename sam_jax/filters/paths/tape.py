@@ -12,7 +12,7 @@ from jaxtyping import Float
 from sam_jax._types import Host, Mask
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.kalman import Role
-from sam_jax.filters.systems.rows import Layout
+from sam_jax.filters.systems.rows import Layout, with_equal_cuts
 
 CHUNK = 48  # Kernels take so many strides at a time, so one shape serves any data.
 _ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.
@@ -28,6 +28,8 @@ class Course(NamedTuple):
     sign: Host  # −1 for the copy of such a row, whose likelihood is divided out.
     term: Host  # The row that counts, among its problem's, to whose term it adds.
     owner: Host
+    cuts: Host  # The shares of the gap at which a coefficient switches, padded with 1. A stride ends at each.
+    conditions: Host  # Whether the likelihood is conditional on each of its cells.
 
     @classmethod
     def of(cls, layout: Layout) -> Self:
@@ -35,22 +37,27 @@ class Course(NamedTuple):
         rows, moves = layout.rows, jax.tree.map(lambda part: np.asarray(part)[..., layout.rows.move].T, layout.moves)
         role, series, places = np.asarray(rows.role), np.cumsum(rows.fresh) - 1, np.arange(len(rows.fresh))
         every, lengths = np.ones(len(places), bool), moves.length[moves.length > 0]
-        gaps = Stride(**moves._asdict(), ends=every, inputs=rows.inputs.T, y=rows.y.T, seen=role.T != Role.MISSING)
+        own = {name: part for name, part in moves._asdict().items() if name != "cuts"}
+        gaps = Stride(**own, ends=every, inputs=rows.inputs.T, y=rows.y.T, seen=role.T != Role.MISSING)
         usual = max(np.median(lengths), lengths.mean()) if len(lengths) else 1.0
         strides = np.maximum(np.ceil(moves.length / usual - _ROUNDING), 1).astype(int)
+        stretches = 1 + (moves.cuts < 1).sum(axis=1)
+        strides = -(-strides // stretches) * stretches
         counts, last = (role == Role.COUNTS).any(axis=0), np.full(series[-1] + 1, -1)
         np.maximum.at(last, series, np.where((role == Role.DETERMINES).any(axis=0), places, -1))
         term = np.minimum(np.cumsum(counts) - counts, np.cumsum(np.bincount(series, counts)).astype(int)[series] - 1)
-        return cls(gaps, strides, counts, places <= last[series], 1.0 * every, term, 0 * places)
+        given, conditions = places <= last[series], gaps.seen & (role.T != Role.COUNTS)
+        return cls(gaps, strides, counts, given, 1.0 * every, term, 0 * places, moves.cuts, conditions)
 
     @classmethod
     def for_likelihoods(cls, layouts: Sequence[Layout]) -> Self:
         """Each layout is a problem. A series with no term is left out, and the given rows of the rest are copied."""
         courses = []
-        for k, whole in enumerate(map(cls.of, layouts)):
+        for k, whole in enumerate(map(cls.of, with_equal_cuts(layouts))):
             used = (np.bincount(whole.series, whole.counts) > 0)[whole.series]
             whole = whole._replace(owner=whole.owner + k)
-            courses += [whole.take(used), whole._replace(sign=-whole.sign).take(used & whole.given)]
+            copy = whole._replace(sign=-whole.sign, gaps=whole.gaps._replace(seen=whole.conditions))
+            courses += [whole.take(used), copy.take(used & whole.given)]
         joined: Self = jax.tree.map(lambda *parts: np.concatenate(parts), *courses)
         return joined
 
@@ -106,14 +113,21 @@ class Tape:
         left, owner = self.ends[self.row] - np.arange(len(self.row)), self.course.owner
         return self.row - np.searchsorted(owner, owner)[self.row] - left / self._counts[self.row]
 
+    def _shares(self, even: Host) -> Host:
+        """From even shares of each stride's gap to those that give every stretch between two cuts as many strides."""
+        ends = np.pad(self.course.cuts[self.row], ((0, 0), (1, 1)), constant_values=((0, 0), (0.0, 1.0)))
+        place = even * (ends < 1).sum(axis=1)
+        return (np.diff(ends) * np.clip(place[:, None] - np.arange(ends.shape[1] - 1), 0, 1)).sum(axis=1)
+
     @cached_property
     def strides(self) -> Stride:
         gap, count = jax.tree.map(lambda part: part[self.row], self.course.gaps), self._counts[self.row]
         left = self.ends[self.row] - np.arange(len(self.row))
-        before, after = (gap.after - (k / count)[:, None] * (gap.after - gap.before) for k in (left + 1, left))
+        start, end = (self._shares(1 - k / count) for k in (left + 1, left))
+        before, after = (gap.after - (1 - share)[:, None] * (gap.after - gap.before) for share in (start, end))
         first, last = left == count - 1, left == 0
         return Stride(
-            gap.length / count,
+            gap.length * (end - start),
             gap.begins,
             gap.jumps & first,
             last,

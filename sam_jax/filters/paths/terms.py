@@ -55,7 +55,7 @@ class PathTerms(LogDensity):
     @cached_property
     def _log_slopes(self) -> Host:
         course = self.estimator.course
-        cells = course.gaps.y * course.gaps.seen * require_system(self.task.model)._parts.logged
+        cells = course.gaps.y * (course.gaps.seen & ~course.conditions) * require_system(self.task.model)._parts.logged
         return -self._by_transition(cells.sum(axis=1) * course.counts)[0]
 
     def _estimate(self, theta: Theta, active: Mask, finer: bool = False) -> Estimate:

@@ -16,7 +16,7 @@ from sam_jax._types import Array, BatchedTheta, Carry, Host, Theta
 from sam_jax.filters.base import run_filter, scan_filter
 from sam_jax.filters.kalman import Law, Role, log_terms
 from sam_jax.filters.systems.form import SystemForm
-from sam_jax.filters.systems.rows import Layout, Moves, Rows
+from sam_jax.filters.systems.rows import Layout, Moves, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
@@ -83,7 +83,7 @@ class Lanes:
     """Some layouts, each a problem with a θ of its own. One may stand several times."""
 
     def __init__(self, parts: Parts, layouts: Sequence[Layout], devices: DeviceGroup = ALONE) -> None:
-        self._parts, self._devices = parts, devices
+        self._parts, self._devices, layouts = parts, devices, with_equal_cuts(layouts)
         sizes, counts = (np.array([len(one[j][-2 if j == 0 else 0]) for one in layouts]) for j in (0, 1))
         self.owner, self._mover = (np.repeat(np.arange(len(layouts), dtype=np.int32), n) for n in (sizes, counts))
         rows, self._moves = jax.tree.map(lambda *each: np.concatenate(each, axis=-1) if each[1:] else each[0], *layouts)

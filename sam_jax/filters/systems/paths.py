@@ -47,8 +47,8 @@ def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
 
 
 @kernel(static=2)
-def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> Law:
-    """`table` has a step for each row."""
+def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> tuple[Law, Array]:
+    """With the gain of each cell. `table` has a step for each row."""
 
     def keep(predicted: Law, update: Update) -> tuple[Law, Law, Innovation]:
         return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
@@ -60,12 +60,12 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
     blank = jax.eval_shape(lambda: keep(law, form.update(law, now, jnp.zeros(0))))
     predicted, filtered, cells = scan_filter(form, law, count, keep, blank)[1]
     if not smoothing:
-        return filtered
-    return Law(*smoothed(predicted, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown)
+        return filtered, cells.gain
+    return Law(*smoothed(predicted, filtered, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown), cells.gain
 
 
-def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:
-    """Given the rows so far, or with `smoothing` given all."""
+def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> tuple[Law, Host]:
+    """On each row. A gain says how far the states move for each unit by which a cell misses its prediction."""
     rows, size = layout.rows, _SHORTEST
     while size < (count := len(rows.fresh)):
         size *= 4
@@ -74,7 +74,12 @@ def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> No
     )
     table.gain[..., count:] = 0.0
     whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - count)]), rows)
-    mean, covariance, unknown = (np.array(part)[:count] for part in _laws(parts, smoothing, theta, table, whole))
+    return jax.tree.map(lambda part: np.array(part)[:count], _laws(parts, smoothing, theta, table, whole))
+
+
+def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:
+    """Given the rows so far, or with `smoothing` given all."""
+    rows, (mean, covariance, unknown) = layout.rows, laws_and_gains(parts, theta, layout, smoothing)[0]
 
     series, taken = np.cumsum(rows.fresh) - 1, (rows.role == Role.DETERMINES).sum(axis=0)
     so_far = np.cumsum(taken) - (np.cumsum(taken) - taken)[rows.fresh][series]

@@ -1,6 +1,7 @@
 """The rows of a system's data as its filter reads them, and the distinct moves between them."""
 
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sam_jax.filters.kalman import Role
 from sam_jax.models.systems.diffuse import determining, input_table
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
+from sam_jax.models.systems.switches import fixed_cuts
 from sam_jax.models.systems.system import System
 
 _DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
@@ -25,6 +27,7 @@ class Moves(NamedTuple):
     jumps: Bool[Array, " moves"]
     before: Float[Array, "inputs moves"]
     after: Float[Array, "inputs moves"]  # Where an input holds, it is as before.
+    cuts: Float[Array, "cuts moves"]  # The shares of the step at which a coefficient switches, padded with 1.
 
 
 class Rows(NamedTuple):
@@ -46,7 +49,10 @@ class Layout(NamedTuple):
         """`steps` lead to each row, and `jumps` says whether the state jumps after it."""
         used, varying = reads(parts), np.isin(parts.inputs, parts.varying)[:, None]
         before = np.where(fresh, inputs, np.roll(inputs, 1, axis=1))
-        moves = Moves(steps * ~fresh, fresh, np.roll(jumps, 1) & ~fresh, before, np.where(varying, inputs, before))
+        length, after = steps * ~fresh, np.where(varying, inputs, before)
+        moves = Moves(
+            length, fresh, np.roll(jumps, 1) & ~fresh, before, after, fixed_cuts(parts, length, before, after)
+        )
         fraction, power = np.frexp(moves.length)
         read = np.where(fresh, used.first[:, None], used.step[:, None])
         keys = (
@@ -63,10 +69,22 @@ class Layout(NamedTuple):
         return cls(Rows(np.nan_to_num(y), role.astype(np.int8), inputs, fresh, move), Moves(*distinct))
 
 
+def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
+    """Padded, so that they can be laid end to end."""
+    most = max(len(layout.moves.cuts) for layout in layouts)
+
+    def padded(rows: Rows, moves: Moves) -> Layout:
+        cuts = np.pad(moves.cuts, ((0, most - len(moves.cuts)), (0, 0)), constant_values=1.0)
+        return Layout(rows, moves._replace(cuts=cuts))
+
+    return [layout if len(layout.moves.cuts) == most else padded(*layout) for layout in layouts]
+
+
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
-    parts, (determines, later) = system._parts, determining(system._parts, system._edges, seen)
-    role = np.where(determines, Role.DETERMINES, np.where(later[:, None], Role.COUNTS, Role.GIVEN))
+    parts, (determines, counts) = system._parts, determining(system._parts, system._edges, seen)
+    counts &= np.isin(np.arange(len(counts)), seen.ends)[:, None]
+    role = np.where(determines, Role.DETERMINES, np.where(counts, Role.COUNTS, Role.GIVEN))
     y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)
     return y.T, np.where(np.isnan(y), Role.MISSING, role).T
 

@@ -1,7 +1,8 @@
 """The law of each move of a linear system, as a `Step`.
 
-Where the coefficients hold, and where b runs straight, one exact step is the whole move. Otherwise the move is cut into
-pieces. In each, b is the line through its values at Gauss's two points. If A or G vary too, a piece is two steps with
+Where the coefficients hold, and where b runs straight, one exact step is the whole move. Otherwise the move is cut at
+its switches, and each stretch into pieces.
+ In each, b is the line through its values at Gauss's two points. If A or G vary too, a piece is two steps with
 the weights of Blanes and Moan (2006). Either way the error falls as the fourth power of the pieces.
 """
 
@@ -15,6 +16,7 @@ from sam_jax._types import Array, BatchedTheta, Carry, Host
 from sam_jax.filters.systems.rows import Moves
 from sam_jax.models.systems import linear
 from sam_jax.models.systems.parts import Parts
+from sam_jax.models.systems.switches import moving_cuts
 from sam_jax.numerics.linear_flow import Step, exact_step, for_ever, identity, product
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
@@ -49,19 +51,27 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | in
         A, b, W = at(0.0)
         return exact_step(A, b, 0 * b, W, length(A), static)
     count = pieces * (1 if used.steady else 2)
+    cuts = jnp.concatenate([moves.cuts, moving_cuts(parts, theta, moves.before, moves.after)])
+    ends = jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0.0, 1.0), (0.0, 0.0)))
 
-    def piece(k: Array, so_far: Carry) -> Step:
-        A, b, W = jax.vmap(at)((k + _GAUSS) / count)
+    def piece(number: Array, so_far: Carry) -> Step:
+        stretch, k = jnp.divmod(number, count)
+        first, span = ends[stretch], ends[stretch + 1] - ends[stretch]
+
+        def within(share: Array) -> tuple[Array, Array, Array]:
+            return at(first + span * share)
+
+        A, b, W = jax.vmap(within)((k + _GAUSS) / count)
         weights = jnp.array([1.0, 0.0])
         if not used.steady:
-            A, _, W = jax.vmap(at)((k // 2 + _GAUSS) / pieces)
+            A, _, W = jax.vmap(within)((k // 2 + _GAUSS) / pieces)
             weights = jnp.where(k % 2 == np.arange(2), _LEANING, 1 - _LEANING)
         A, W = jnp.tensordot(weights, A, 1), jnp.tensordot(weights, W, 1)
-        h, rise = length(A) / count, (b[1] - b[0]) / (_GAUSS[1] - _GAUSS[0])
+        h, rise = length(A) * span / count, (b[1] - b[0]) / (_GAUSS[1] - _GAUSS[0])
         return so_far.then(exact_step(A, b[0] - rise * _GAUSS[0], rise / jnp.where(h > 0, h, 1.0), W, h, static))
 
     zero = jnp.zeros((len(parts.states), len(parts.states), theta.shape[1]))
-    return jax.lax.fori_loop(0, count, piece, Step(identity(zero), zero[0], zero))
+    return jax.lax.fori_loop(0, count * (len(ends) - 1), piece, Step(identity(zero), zero[0], zero))
 
 
 def _first_law(parts: Parts, theta: BatchedTheta, moves: Moves, settled: Step) -> Step:

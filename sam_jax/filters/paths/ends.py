@@ -1,0 +1,48 @@
+"""How much of the likelihood lies on paths that touch the end of a state's interval. No drawn path does."""
+
+import dataclasses
+
+import numpy as np
+
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.filters.paths.modes import Mode
+from sam_jax.filters.paths.particles import smoothed
+from sam_jax.models.systems.coordinates import states
+from sam_jax.models.systems.linear import coefficients
+
+_NEAR = np.array([1e-6, 1e-7])  # The shares of its distance from an end at which a state's coefficients are read.
+_DRAWS = 64  # Of each row.
+
+
+@np.errstate(all="ignore")
+def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
+    """For each row, minus the log of the chance that no state touches an end on the way there.
+
+    Next to an end at the distance d, σ ∝ d^γ. The end is in reach if γ < 1 and 2bd < σ², which is Feller's test. A
+    bridge between the distances r and r′, on the scale of unit noise, then touches it with a chance of about
+    2 sin(|ν|π) exp(−2rr′/t), as a Bessel process of the index ν does.
+    """
+    parts, course, odds = mode.proposal.scheme.parts, mode.tape.course, np.zeros(len(mode.tape.ends))
+    rows = np.flatnonzero((course.gaps.length > 0) & (course.sign > 0) & wanted[course.owner])
+    x, found = states(parts, mode.proposal.z[mode.tape.ends[rows]].T, np)[0], None
+    for j, side in np.argwhere(np.isfinite(parts.intervals)) if rows.size else ():
+        end, near = parts.intervals[j][side], np.tile(x, 2)
+        d = np.outer(_NEAR, x[j] - end)
+        near[j] = end + d.ravel()
+        at = coefficients(parts, np.tile(theta[course.owner[rows]].T, 2), np.tile(course.gaps.before[rows].T, 2), near)
+        drift, variance = (
+            at.dynamics.at(near)[j].reshape(d.shape),
+            (at.dynamics.noise[j] ** 2).sum(axis=0).reshape(d.shape),
+        )
+        gamma = np.log(variance[0] / variance[1]) / np.log(_NEAR[0] / _NEAR[1]) / 2
+        if not (in_reach := (gamma < 0.99) & (2 * drift[1] * d[1] < variance[1])).any():
+            continue
+        found = found or smoothed(dataclasses.replace(mode, pilot=theta), (0,))
+        places = (np.arange(_DRAWS) + 0.5) / _DRAWS
+        chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(found.shares[rows], axis=1)])
+        pair = [states(parts, found.z[rows[:, None] - k, :, chosen].T, np)[0][j] - end for k in (0, 1)]
+        r = np.abs(d[1]) / np.sqrt(variance[1]) * (np.array(pair) / d[1]) ** (1 - gamma) / (1 - gamma)
+        index = np.minimum((1 - 2 * drift[1] * d[1] / variance[1]) / (2 - 2 * gamma), 0.5)
+        logs = np.log1p(-np.exp(-2 * r.prod(axis=0) / course.gaps.length[rows])).mean(axis=0)
+        odds[rows] += np.where(in_reach, -2 * np.sin(np.pi * index) * logs, 0.0)
+    return np.nan_to_num(odds)
