@@ -1,6 +1,7 @@
 """`fit`, `fit_many` and `make_log_likelihood`: from data to estimates, or to a function for a user's own sampler."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 from sam_jax._types import Host, Params
 from sam_jax.data.observations import Observations, spread_over
 from sam_jax.errors import DataError, ModelError, warn
+from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.job import Job
+from sam_jax.fitting.linking import checked_choice, fit_with, linked
 from sam_jax.keywords import explaining_keywords
 from sam_jax.likelihoods.pure import pure_log_likelihood
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.effects import require_mixed, with_effects_in, with_random
+from sam_jax.models.first_values import with_first_scores
 from sam_jax.models.groups import Groups, checked_by
 from sam_jax.results.result import FitResult
 from sam_jax.runtime.precision import in_float64, require_float64
@@ -44,6 +48,7 @@ def fit(
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
     random: Sequence[str | Sequence[str]] | None = None,
+    first_value: str = "auto",
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first value of each series.
 
@@ -77,6 +82,8 @@ def fit(
             of the steps. By default it is the times as they stand, and for dates the calendar year.
         random: parameters that vary at random between the series of a panel, as in `["c"]`. Those in one tuple are
             correlated. `c` is then the median, and `sd(c)` and `corr(c,delta)` are estimated too.
+        first_value: with `random`, whether each effect's mean is linear in its series' first value ("linked") or not
+            ("independent"). "auto" links them if the series look settled or a test asks for it.
 
     Returns:
         A `FitResult`, with the estimates, their errors and any warnings.
@@ -85,13 +92,20 @@ def fit(
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
-    groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin, fixed)
-    fixed = _with_held(groups, fixed, lambda: seen.values)
-    job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    outcome = job.run_one(seen, progress)
+    groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin)
+    choice, fixed = (
+        checked_choice(first_value, groups, fixed, start, bounds),
+        _with_held(groups, fixed, lambda: seen.values),
+    )
+
+    def fit_of(groups: Groups) -> Estimate:
+        job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
+        return job.run_one(with_first_scores(groups, seen), progress)
+
+    outcome = fit_with(choice, groups, seen, fit_of)
     for sentence in outcome.warnings:
         warn(sentence)
-    return FitResult(**vars(outcome))
+    return _result(outcome)
 
 
 @in_float64
@@ -146,7 +160,7 @@ def fit_many(
     readers = [functools.partial(model._observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
     fixed = _with_held(groups, fixed, functools.partial(_all_values, readers))
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
-    results = [FitResult(**vars(estimate)) for estimate in job.run_all(readers, progress)]
+    results = [_result(estimate) for estimate in job.run_all(readers, progress)]
     if flagged := [k for k, result in enumerate(results) if result.warnings]:
         warn(
             f"{len(flagged)} of {len(results)} fits have warnings. Read each result's `warnings`. "
@@ -170,6 +184,7 @@ def make_log_likelihood(
     by: Sequence[str] | Mapping[str, str | None] | None = None,
     origin: Any = None,
     random: Sequence[str | Sequence[str]] | None = None,
+    first_value: str = "auto",
 ) -> Callable[[Params], jax.Array]:
     """The log-likelihood as a pure function of the parameters, for your own optimiser or sampler.
 
@@ -197,21 +212,23 @@ def make_log_likelihood(
     model = with_effects_in(with_random(model, random), around)
     groups, observations = _observed(model, values, times, dt, inputs, by, origin)
     if around is None:
-        around = fit(model, observations, method=method, seed=seed, by=by).params
+        around = fit(model, observations, method=method, seed=seed, by=by, first_value=first_value).params
     else:
         observations.announced()
-    return pure_log_likelihood(groups, observations, around, method, draws, seed)
+    if checked_choice(first_value, groups, around) == "linked":
+        groups = linked(groups, observations)
+    return pure_log_likelihood(groups, with_first_scores(groups, observations), around, method, draws, seed)
 
 
 @in_float64
 def _observed(
-    model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any, fixed: Any = None
+    model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
 ) -> tuple[Groups, Observations]:
     """The parameters of a fit, and its checked observations."""
     columns = checked_by(require_model(model), by)
     seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
     if model._spreads:
-        require_mixed(model).check_panel(seen, columns, fixed)
+        require_mixed(model).check_panel(seen, columns)
     return Groups.of(model, columns, seen), seen
 
 
@@ -230,3 +247,7 @@ def _all_values(readers: Sequence[Callable[[], Observations]]) -> Host:
         with contextlib.suppress(DataError):
             values.append(read().values)
     return np.concatenate(values)
+
+
+def _result(estimate: Estimate) -> FitResult:
+    return FitResult(**{field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)})

@@ -103,9 +103,17 @@ def test_a_flag_of_one_for_values_below_a_limit_is_doubted():
 
 
 def test_replicates_of_the_bootstrap_have_the_limits_of_the_data():
-    real = MODEL._observe(["<1", 3, 0.8, "<2", 4, ">9"], dt=1)
-    replicate = _censored_like(
-        real, MODEL._observe([1.5, 0.5, 0.5, 0.0, 12, 1], dt=1, inputs={"censored": 0}), "censored"
+    drawn = MODEL._observe([1.5, 0.5, 2.5, 0.0, 12, 1.2], dt=1, inputs={"censored": 0})
+    replicate = _censored_like(MODEL._observe([2, "<1", 3, "<1", 4, ">9"], dt=1), drawn, "censored")
+    assert replicate.values.tolist() == [1.5, 1, 2.5, 1, 9, 1.2]
+    assert replicate.columns["censored"].tolist() == [0, -1, 0, -1, 1, 0]
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.parametrize("values", [[2, "<1", 3, "<2", 4, 5], [2, "<1", 3, 0.8, 4, 5]])
+def test_the_bootstrap_guesses_no_limit(values):
+    result = sam.fit(
+        MODEL, values, dt=1, fixed=dict.fromkeys(MODEL.param_names[1:], 1.0), bounds={MODEL.param_names[0]: (1, 2)}
     )
-    assert replicate.values.tolist() == [1.5, 1, 0.5, 2, 9, 2]
-    assert replicate.columns["censored"].tolist() == [0, -1, 0, -1, 1, -1]
+    with pytest.raises(sam.DataError, match=r"limit differs between rows, as row 3.*profile"):
+        sam.bootstrap(result, 5)

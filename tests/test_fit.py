@@ -113,7 +113,7 @@ def closed_form_scores(params, values):
 
 def test_covariances_of_a_series_and_of_a_panel():
     model, paths = sam.models.OrnsteinUhlenbeck(), series("igbm_uneven")[0][:600].reshape(10, 60)
-    for data, units in ((paths[0], lambda s: s[0]), (list(paths), lambda s: np.sum(s, axis=1))):
+    for data, units in ((paths[0], lambda s: s[0]), (list(paths), lambda s: np.sum(s, axis=1) * (10 / 9) ** 0.5)):
         result = sam.fit(model, data, dt=1.0)
         scores = units([closed_form_scores(result.params, path) for path in np.atleast_2d(data)])
         inverse = result.cov_params()

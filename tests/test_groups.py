@@ -63,7 +63,9 @@ def test_shared_parameters_against_the_likelihood_written_out(by_dose):
     np.testing.assert_allclose(by_dose.cov_params(), cov := np.linalg.inv(hessian), rtol=0.01, atol=1e-5)
     scores = optimize.approx_fprime(top, terms, 1e-7)
     with pytest.warns(sam.FitWarning, match="rests on 4 series"):
-        np.testing.assert_allclose(by_dose.cov_params("robust"), cov @ scores.T @ scores @ cov, rtol=0.02, atol=1e-5)
+        robust = by_dose.cov_params("robust")
+    influence = scores @ cov * np.sqrt([4 / 3, 2, 2, 4 / 3])  # Each level rests on two series.
+    np.testing.assert_allclose(robust, influence.T @ influence, rtol=0.02, atol=1e-5)
 
 
 def test_a_plain_name_stands_for_all_its_groups():

@@ -63,6 +63,21 @@ def laws_at(fitted: Fitted, series: int, times: Host) -> Path:
 
 
 def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int) -> Host:
+    """With random effects, each path has a draw of those."""
+    if fitted.model._individual._is_system:
+        raise ModelError("Whole paths are drawn for Latent models only. For a system, smooth() gives each state's law.")
+    if not fitted.model._spreads:
+        return _drawn_paths(fitted, series, times, paths, key_words(seed))
+    fitted, key = fitted.only(fitted.observations.series == series), key_words(seed)
+    law, drawn = fitted.effects("laws"), np.empty((check_paths(paths, len(times)), len(times)))
+    nodes = law.drawn(series, paths, np.random.default_rng(key))
+    for node in np.unique(nodes).tolist():
+        own = nodes == node
+        drawn[own] = _drawn_paths(fitted.given_effects(law.theta[:, node]), series, times, int(own.sum()), [*key, node])
+    return drawn
+
+
+def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list[int]) -> Host:
     """By backward sampling: given the next state, a state has the law of the filtered ones that move there.
 
     Those are found among simulated moves, and adjusted by a regression on normal scores, which is exact for a linear
@@ -70,9 +85,7 @@ def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int)
     """
     from scipy.special import ndtr, ndtri
 
-    if fitted.model._is_system:
-        raise ModelError("Whole paths are drawn for Latent models only. For a system, smooth() gives each state's law.")
-    dynamics, key = require_latent(fitted.model).dynamics, key_words(seed)
+    dynamics = require_latent(fitted.model).dynamics
     (path, laid_out), space, rng = _whole_path(fitted, series, times), dynamics.state_space, np.random.default_rng(key)
     count = len(laid_out.line.fresh)
     size = max(check_paths(paths, count), check_paths(_MOVES, count, "moves"))

@@ -13,6 +13,7 @@ from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.edges import edges_of, process_noise
 from sam_jax.fitting.estimate import Estimate, Fitted
 from sam_jax.fitting.job import Job
+from sam_jax.models.first_values import influence
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 
@@ -118,7 +119,10 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
             f"{count - len(good)} of {count} replicates did not converge and are left out, which distorts the bias. "
             "They mostly show no mean reversion: treat the fit as weakly identified, and use profile intervals."
         )
-    estimates = dict(zip(result._values, np.array([[*fit._values.values()] for fit in good]).T, strict=True))
+    # The replicates keep the real first values, so the sampling error of those is added.
+    moves = influence(fitted.groups, fitted.theta, fitted.space.free, fitted.observations)
+    table = moves @ np.random.default_rng([*key, 1, 2]).standard_normal((moves.shape[1], len(good)))
+    estimates = dict(zip(result._values, table + np.transpose([[*fit._values.values()] for fit in good]), strict=True))
     return Bootstrap(result._values, estimates, count - len(good))
 
 
@@ -127,5 +131,5 @@ def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list
     model, drawn, rng = fitted.model, analyses_of(fitted.model).replicates, np.random.default_rng([*key, 1, 1])
     if not model._spreads:
         return drawn(fitted, count, key, noisy)
-    population = fitted.of_series(np.arange(len(fitted.observations.names)))
+    population = fitted.populations()
     return [drawn(fitted.given_effects(model._drawn(population, rng)), 1, [*key, k], noisy)[0] for k in range(count)]

@@ -9,10 +9,11 @@ from collections.abc import Collection
 
 import numpy as np
 
+from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import some
 from sam_jax.models.groups import Groups
-from sam_jax.optimize.covariance import Covariance, overridden
+from sam_jax.optimize.covariance import Covariance, overridden, scaled
 
 
 def without_few_clusters(
@@ -40,3 +41,21 @@ def without_few_clusters(
         f"The robust covariance rests on {len(used)} series, too few for {len(clusters)} parameters together. It "
         'is singular, and its errors are rough. Use kind="observed", or more series.'
     ] * (len(used) <= len(clusters))
+
+
+def _clusters(groups: Groups, seen: Observations) -> Host:
+    """How many series each parameter rests on."""
+    return np.bincount(groups.of_series(np.unique(seen.series[seen.ends])).ravel(), minlength=len(groups.param_bounds))
+
+
+def for_few_clusters(covariance: Covariance, groups: Groups, seen: Observations) -> Covariance:
+    """With the factor g/(g − 1). A single series is not clustered, and has none."""
+    counts = _clusters(groups, seen)
+    return scaled(covariance, np.sqrt(counts / np.maximum(counts - 1, 1)))
+
+
+def cluster_quantiles(level: float, groups: Groups, seen: Observations) -> Host:
+    """Student's, with g − 1 degrees of freedom."""
+    from scipy.special import stdtrit
+
+    return np.asarray(stdtrit(np.maximum(_clusters(groups, seen) - 1, 1), (1 + level) / 2))

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sam_jax.errors import DataError, ModelError, warn
+from sam_jax._types import Host
+from sam_jax.errors import IncomparableError, ModelError, warn
+from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.latent import held_at_an_edge
 from sam_jax.report.tables import Shown, Table, frame
+from sam_jax.runtime.precision import in_float64
 
 _CLOSE = 3  # A lead of under this many errors of the difference could be chance.
 _IMPOSSIBLE = 4  # A statistic that is negative by this many errors cannot be.
@@ -176,28 +179,38 @@ def _difference_error(first: Estimate, second: Estimate) -> float:
     )
 
 
+@in_float64
+def _cells(fit: Estimate) -> tuple[tuple[Host, Host], Host]:
+    """Each observed value and the time since the one before, and whether the likelihood is conditional on it."""
+    seen = fit._observed
+    values, given = seen.values.reshape(len(seen.values), -1), fit.model._individual._given_cells(seen)
+    row, column = np.nonzero(~np.isnan(values))
+    steps = np.zeros(len(row))
+    steps[1:] = np.diff(np.cumsum(seen.steps)[row]) * (np.diff(seen.series[row]) == 0)
+    return (values[row, column], steps), given[row, column]
+
+
 def _require_comparable(fits: Sequence[Estimate]) -> None:
     if not fits or not all(isinstance(fit, Estimate) and fit.nobs for fit in fits):
         raise ModelError("Pass results of sam.fit, each of a series that could be fitted.")
     if unknown := [fit.model.name for fit in fits if math.isnan(fit.llf)]:
         raise ModelError(f"The fit of {unknown[0]} has no log-likelihood. Read its warnings, or leave it out.")
-    first = fits[0]._observed.transitions
-    for fit in fits[1:]:
-        mine, theirs = fits[0]._observed, fit._observed
-        if mine.fresh[mine.ends].any() != theirs.fresh[theirs.ends].any():
-            raise DataError(
-                "The likelihoods condition on different things: one is given the first observation, and the "
-                "other is of "
-                'all observations. Use initial="diffuse" for every Latent model, which compares with no noise too.'
-            )
-        for one, other, what in zip(first, fit._observed.transitions, ("values", "values", "time steps"), strict=True):
-            if one.size != other.size or not np.allclose(
-                one.ravel(), other.ravel(), rtol=_SAME, atol=0, equal_nan=True
-            ):
-                raise DataError(
+    if loose := [fit.model.name for fit in fits if any(LOOSE in sentence for sentence in fit.warnings)]:
+        raise IncomparableError(f"The llf of {loose[0]} is too rough to be compared. {LOOSE} {FIRST_LAW}")
+    first, given = _cells(fits[0])
+    for others, also_given in map(_cells, fits[1:]):
+        for one, other, what in zip(first, others, ("values", "time steps"), strict=True):
+            if one.shape != other.shape or not np.allclose(one, other, rtol=_SAME, atol=np.spacing(np.abs(one).sum())):
+                raise IncomparableError(
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."
                 )
+        if (given != also_given).any():
+            raise IncomparableError(
+                f"The likelihoods condition on different things: one is given {given.sum()} of the first values, and "
+                f'the other {also_given.sum()}, or other ones. Use initial="diffuse" for every Latent model, which '
+                "compares with no noise too. Give the states of every System first laws, so that all values count."
+            )
     if len({fit._method.exact for fit in fits}) > 1:
         warn("Euler's approximate likelihood is being compared with an exact one. Use one method for all the fits.")
     if not all(fit.converged for fit in fits):

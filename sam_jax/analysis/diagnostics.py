@@ -25,7 +25,7 @@ _ADVICE = {
     "normality": "The residuals are not normal: look for jumps, outliers or rounded values.",
     "autocorrelation": "The residuals are autocorrelated: look for a trend, a season or noise (sam.Latent).",
     "changing_variance": "Large residuals come in runs: the volatility changes in a way that the model lacks.",
-    "variance_by_level": "The size of the residuals depends on the level: try another diffusion, such as CKLS's.",
+    "variance_by_level": "The size of the residuals depends on the level: give the diffusion another form.",
 }
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from sam_jax._types import Host
@@ -18,11 +19,13 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.laws import KnownStates, Path
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
+from sam_jax.likelihoods.table import family_of
 from sam_jax.models.base import Model, named_params, with_first_inputs
 from sam_jax.models.effects import require_mixed
+from sam_jax.models.first_values import with_first_scores
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, noise_of, require_latent
-from sam_jax.numerics.small import root
+from sam_jax.numerics.quadrature import normal_points
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
 from sam_jax.report.tables import Shown, Table, frame, number
@@ -31,6 +34,7 @@ from sam_jax.simulation.runs import TOLERANCE, exact_is_quick
 from sam_jax.simulation.varying import run_segments
 
 _LEADS = 20
+_PARAMETER_DRAWS = 128  # A hidden state is filtered at so many draws of the parameters, which the paths share.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -145,11 +149,19 @@ def forecast(
     observations, key = fitted.observations, key_words(seed)
     model, index = fitted.model, fitted.groups.of_series(observations.series[rows][0])
     paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(index))
-    theta = parameters_of_paths(fitted, observations.series[rows][0], paths, uncertain, v0 is not None, key)
+    dynamics, model = dynamics_of(model), model._individual
+    is_hidden = v0 is None and dynamics is not model
+    draws = _PARAMETER_DRAWS if uncertain or fitted.model._spreads else 1
+    thetas = parameters_of_paths(
+        fitted, rows, min(draws, paths) if is_hidden else paths, uncertain, v0 is not None, key
+    )
+    theta = thetas[np.arange(paths) % len(thetas)]
     segments, rng = future(model, observations, rows, horizons, given), np.random.default_rng([*key, 2])
-    dynamics, laws = dynamics_of(model), fitted.state_laws(rows) if v0 is None else known_path(observations.values)
-    model = model._individual
-    start = laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0]
+    laws = fitted.state_laws(rows) if is_hidden else known_path(observations.values[rows])
+    start = np.array(laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0])
+    for k, law in enumerate(last_laws(fitted.only(rows), thetas) if is_hidden and draws > 1 else ()):
+        own = start[k :: len(thetas)]
+        own[:] = jax.tree.map(lambda part: part[None], law).draw(rng, len(own), dynamics.state_space)[:, 0]
     count = len(dynamics.param_names)
     # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
     exact = exact_is_quick(
@@ -186,16 +198,31 @@ def checked_horizons(calendar: Calendar, horizon: Any, given: Mapping[str, Any],
     return horizons
 
 
-def parameters_of_paths(fitted: Fitted, series: int, count: int, uncertain: bool, new: bool, key: list[int]) -> Host:
-    """A row for each path of this series, or of a `new` one in its groups, with any random effects drawn."""
+def parameters_of_paths(fitted: Fitted, rows: Host, count: int, uncertain: bool, new: bool, key: list[int]) -> Host:
+    """The individual's θ for each path of the series on these rows, or of a `new` one in its groups."""
+    series = fitted.observations.series[rows][0]
     index = fitted.groups.of_series(np.asarray(series))
     theta = np.tile(fitted.theta[index], (count, 1))
     if uncertain:
         of_series = fitted.of_parameters(index)._replace(groups=Groups(fitted.model))
         theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
-    if fitted.model._spreads:
-        return _with_effects(fitted, theta, None if new else series, np.random.default_rng([*key, 3]))
-    return theta
+    if not fitted.model._spreads:
+        return theta
+    model, rng = require_mixed(fitted.model), np.random.default_rng([*key, 3])
+    theta = model.given_first(theta, model.scores_on(fitted.observations, np.flatnonzero(rows)[:1]))
+    if new:
+        return model._drawn(theta, rng)
+    law = fitted.only(rows).effects("draws")
+    effects = law.effects[:, series, law.drawn(series, count, rng)]
+    return model.with_effects(theta, [*effects + law.shift(series, theta, fitted.populations()[series])])
+
+
+def last_laws(fitted: Fitted, thetas: Host) -> list[Any]:
+    """For the fit of one series: the law of its last state at each of these θ of the individual."""
+    model, (distinct, place) = fitted.model._individual, np.unique(thetas, axis=0, return_inverse=True)
+    alone = fitted._replace(groups=Groups(model), method=family_of(model).methods[fitted.method.name])
+    laws = [alone._replace(theta=theta).state_laws().filtered.take(-1) for theta in distinct]
+    return [laws[k] for k in place.ravel()]
 
 
 def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted, Host]:
@@ -210,21 +237,13 @@ def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted
     first = np.flatnonzero(rows_of(seen, seen.names[seen.series[0]] if series is None else series))[:1]
     dynamics, theta = dynamics_of(model), fitted.of_series(seen.series[first[0]])
     p = named_params(dynamics, with_first_inputs(dynamics, theta[: len(dynamics.param_names)], seen))
-    new = dataclasses.replace(seen.take(first), values=check_states(dynamics, p, v0, 1, "v0", first=True))
+    start = check_states(dynamics, p, v0, 1, "v0", first=True)
+    new = dataclasses.replace(with_first_scores(fitted.groups, seen, start).take(first), values=start)
     return fitted._replace(observations=new), np.ones(1, bool)
 
 
 def known_path(states: Host) -> Path:
     return Path(*[KnownStates(states)] * 3)
-
-
-def _with_effects(fitted: Fitted, theta: Host, series: int | None, rng: np.random.Generator) -> Host:
-    """Each path's own parameters. Those of a known series are normal on their free scales, given its data."""
-    model = require_mixed(fitted.model)
-    if series is None:
-        return model._drawn(theta, rng)
-    mean, covariance, *_ = (part[series] for part in fitted.effects())
-    return model.with_effects(theta, [*(mean + rng.standard_normal((len(theta), len(mean))) @ root(covariance).T).T])
 
 
 def future(
@@ -261,6 +280,8 @@ def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> H
     on_edge = fitted.groups.stand_for(fitted.model._simpler_at) & np.isinf(fitted.covariance.diagonal())
     space = dataclasses.replace(fitted.space, free=fitted.space.free & ~on_edge)
     covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
+    if not space.free.any():
+        return theta
     if (
         not np.isfinite(covariance).all()
         or (np.diag(covariance)[space.logarithmic[space.free]] > WIDEST_LOG_VARIANCE).any()
@@ -269,5 +290,5 @@ def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> H
             "A parameter is not identified, so it cannot be drawn. Fix it, or forecast without uncertainty."
         )
     z = space.to_z(theta)
-    z[:, space.free] += rng.standard_normal((len(z), len(covariance))) @ np.linalg.cholesky(covariance).T
+    z[:, space.free] += normal_points(rng, len(z), len(covariance)) @ np.linalg.cholesky(covariance).T
     return space.moved(theta, z)

@@ -1,14 +1,15 @@
 """`hitting_probability`: extinction risk, and the time to a threshold."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host, Params
 from sam_jax.analysis.effects import normal_mean
-from sam_jax.analysis.forecasts import continued, future, known_path
+from sam_jax.analysis.forecasts import continued, future, last_laws
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
@@ -17,7 +18,9 @@ from sam_jax.densities.base import Task
 from sam_jax.densities.spectral.passage import passage_probability
 from sam_jax.densities.stepped import absorbed_chance
 from sam_jax.errors import DataError, warn
+from sam_jax.filters.laws import KnownStates
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.likelihoods.mixed.conditional import SLIGHT
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
@@ -25,12 +28,11 @@ from sam_jax.models.cuts import cut
 from sam_jax.models.effects import require_mixed, with_effects_in
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
-from sam_jax.numerics.small import root
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 
-_VISIBLE = 1e-6
-"""The result is promised to this. A larger measured error is reported."""
+_VISIBLE = 1e-6  # The result is promised to this. A larger measured error is reported.
+_VISIBLE_IN_A_MEAN = 5e-3  # The same for a mean over random effects.
 
 
 @in_float64
@@ -64,15 +66,35 @@ def hitting_probability(
     array([0.0062, 0.099 , 0.1353])
     """
     model = with_effects_in(require_model(model), params)
+    times = _checked_horizons(horizons)
     if not model._spreads:
-        return hitting_chances(model, params, v0, level, horizons, inputs)
+        return _at_each(lambda t: _chance(model, params, v0, level, t, inputs), times, _VISIBLE)
     mixed, theta = require_mixed(model), np.array([*model.check_params(params).values()])
 
-    def given(effects: Host) -> Host:
+    def given(t: float, effects: Host) -> Host:
         p = named_params(mixed.individual, mixed.with_effects(theta, [*effects]))
-        return hitting_chances(mixed.individual, p, v0, level, horizons, inputs)
+        return _chance(mixed.individual, p, v0, level, t, inputs)
 
-    return normal_mean(given, *mixed.prior(theta))
+    return _at_each(lambda t: normal_mean(functools.partial(given, t), *mixed.prior(theta)), times, _VISIBLE_IN_A_MEAN)
+
+
+def _checked_horizons(horizons: Any) -> Host:
+    times = to_numbers(horizons, "horizons")
+    if not np.all(np.isfinite(times) & (times >= 0)):
+        raise DataError(f"The horizons must be finite times from now, and not negative, but they are {horizons!r}.")
+    return times
+
+
+def _at_each(chance: Callable[[float], Host], times: Host, visible: float) -> Host:
+    """The chance at each horizon, with a warning if its error shows. It is NaN where nothing is known of it."""
+    chances, errors = np.reshape([*map(chance, times.ravel().tolist())], (-1, 2)).T
+    if (errors > visible).any():
+        warn(
+            f"The hitting probability at the horizon {times.ravel()[errors.argmax()]:g} has a numerical error of up "
+            f"to {errors.max():.2g}. The noise is very weak against the drift, or the model has a kink. Check it "
+            "against sam.simulate."
+        )
+    return np.where(errors < 0.5, chances, np.nan).reshape(times.shape)
 
 
 def _checked_level(model: Model, level: Any) -> float:
@@ -85,69 +107,72 @@ def _checked_level(model: Model, level: Any) -> float:
     return float(given)
 
 
-def hitting_chances(
-    model: Model, params: Params, v0: float, level: float, horizons: Any, inputs: Any, pace: float = 1.0
-) -> Host:
-    """`pace` is how fast `t` runs."""
+def _chance(model: Model, params: Params, v0: float, level: float, t: float, inputs: Any, pace: float = 1.0) -> Host:
+    """The chance by the time t, and its error. `pace` is how fast the model's clock runs."""
     model = require_scalar(require_model(model), "A hitting probability")
-    p, times = model.check_params(params), to_numbers(horizons, "horizons")
-    if not np.all(np.isfinite(times) & (times >= 0)):
-        raise DataError(f"The horizons must be finite times from now, and not negative, but they are {horizons!r}.")
+    p = model.check_params(params)
     theta, level = np.array([*p.values()]), _checked_level(model, level)
     move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
     plain, theta = theta, with_first_inputs(model, theta, move)
     start = check_states(model, named_params(model, theta), v0, 1, "v0")
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
-        return np.full(times.shape, float(start[0] == level))
+        return np.array([start[0] == level, 0.0])
 
     side = 1 if level > start[0] else -1
     stopped = model.with_boundaries(**{"upper" if side > 0 else "lower": (level, "absorbing")})
-    if not model._timed and not ends(stopped, theta)[side > 0].reachable:
-        return np.zeros(times.shape)
+    if not t or (not model._timed and not ends(stopped, theta)[side > 0].reachable):
+        return np.zeros(2)
     check_functions(model, named_params(model, theta), np.array([start[0], level]))
-
-    def chance(t: float) -> tuple[float, float]:
-        if not model._timed:
-            return passage_probability(stopped, theta, start[0], side, t)
+    if model._timed:
         assert move.segments is not None
         segments = cut(model, move.segments._replace(length=np.array([t]), pace=np.array([pace])))
-        seen = dataclasses.replace(
-            move, values=np.array([start[0], level]), steps=np.array([0.0, t]), segments=segments
-        )
-        return absorbed_chance(Task(stopped, Batch([seen]), ()), plain, side)
-
-    chances = np.array([chance(t) if t else (0.0, 0.0) for t in times.ravel()]).reshape(-1, 2)
-    if not np.all(chances[:, 1] < _VISIBLE):
-        worst = int(np.argmax(np.nan_to_num(chances[:, 1], nan=np.inf)))
-        warn(
-            f"The hitting probability at the horizon {times.ravel()[worst]:g} has a numerical error of "
-            f"{chances[worst, 1]:.1g}. The noise is very weak against the drift, or the model has a kink. Check it "
-            "against sam.simulate."
-        )
-    # Only what the error allows is taken back into [0, 1].
-    inside = np.clip(chances[:, 0], 0.0, 1.0)
-    return np.where(np.abs(inside - chances[:, 0]) < _VISIBLE, inside, np.nan).reshape(times.shape)
+        values, steps = np.array([start[0], level]), np.array([0.0, t])
+        seen = dataclasses.replace(move, values=values, steps=steps, segments=segments)
+        value, error = absorbed_chance(Task(stopped, Batch([seen]), ()), plain, side)
+    else:
+        value, error = passage_probability(stopped, theta, start[0], side, t)
+    inside = np.clip(value, 0.0, 1.0)
+    error = max(error, abs(inside - value))
+    return np.array([inside, error]) if error < 0.5 else np.full(2, 0.5)
 
 
 def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any, v0: Any) -> Host:
     """From the last observation of a series, or from the first state `v0` of a new one."""
     fitted, rows = continued(fitted, series, v0)
     seen, model, dynamics = fitted.observations, fitted.model, dynamics_of(fitted.model)
-    ahead, number = Calendar(seen, rows).ahead(horizons), seen.series[rows][0]
+    ahead, number = _checked_horizons(Calendar(seen, rows).ahead(horizons)), seen.series[rows][0]
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
-    given, theta = {name: step.values[name] for name in model.inputs}, fitted.of_series(number)
-    require_scalar(dynamics, "A hitting probability")
-    laws = fitted.state_laws(rows) if v0 is None else known_path(seen.values)
-    states, masses, reached = laws.filtered.take(-1).short_of(_checked_level(dynamics, level))
+    given = {name: step.values[name] for name in model.inputs}
+    level = _checked_level(require_scalar(dynamics, "A hitting probability"), level)
 
-    def chances(theta: Host) -> Host:
-        p = named_params(dynamics, theta[: len(dynamics.param_names)])
-        each = [hitting_chances(dynamics, p, state, level, ahead, given, step.pace[0]) for state in states]
-        return np.asarray(reached + np.tensordot(masses, each, 1))
+    def chance(t: float, theta: Host, law: Any) -> Host:
+        """From this law of the last state."""
+        (states, masses, reached), p = law.short_of(level), named_params(dynamics, theta[: len(dynamics.param_names)])
+        each = [_chance(dynamics, p, state, level, t, given, step.pace[0]) for state in states]
+        return np.asarray(masses @ each + np.array([reached, 0.0]))
 
     if not model._spreads:
-        return chances(theta)
-    mixed, known = require_mixed(model), fitted.effects() if v0 is None else None
-    law = mixed.prior(theta) if known is None else (known.mean[number], root(known.covariance[number]))
-    return normal_mean(lambda effects: chances(mixed.with_effects(theta, [*effects])), *law)
+        last = fitted.state_laws(rows).filtered.take(-1)
+        return _at_each(lambda t: chance(t, fitted.of_series(number), last), ahead, _VISIBLE)
+    if v0 is not None:
+        mixed, theta, first = require_mixed(model), fitted.populations()[number], KnownStates(seen.values[0])
+
+        def of_a_new_series(t: float) -> Host:
+            return normal_mean(
+                lambda effects: chance(t, mixed.with_effects(theta, [*effects]), first), *mixed.prior(theta)
+            )
+
+        return _at_each(of_a_new_series, ahead, _VISIBLE_IN_A_MEAN)
+    law = (fitted := fitted.only(rows)).effects("laws")
+    nodes = np.flatnonzero(law.shares[number] > SLIGHT)
+    thetas, shares = law.theta[number, nodes], law.shares[number, nodes]
+    lasts = last_laws(fitted, thetas)
+
+    def of_this_series(t: float) -> Host:
+        """The error of the mean is measured on every other node."""
+        table = np.array([chance(t, theta, last) for theta, last in zip(thetas, lasts, strict=True)])
+        whole, half = (np.average(table[::every], axis=0, weights=shares[::every]) for every in (1, 2))
+        return np.asarray(whole + np.array([0.0, abs(whole[0] - half[0])]))
+
+    return _at_each(of_this_series, ahead, _VISIBLE_IN_A_MEAN)

@@ -4,17 +4,20 @@ from statistics import NormalDist
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import Array, Host
 from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.filters.kalman import Role
-from sam_jax.filters.systems.paths import NormalLaws, state_laws
+from sam_jax.filters.systems.paths import NormalLaws, laws_and_gains, state_laws
 from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.systems.linear import coefficients
+from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
-from sam_jax.simulation.systems import first_states, observations_of, run_states, steps_of_rows
+from sam_jax.simulation.columns import drawn_columns, normal_columns, unlogged
+from sam_jax.simulation.systems import first_states, run_states, steps_of_rows
 
 
 def _scores(levels: Host) -> Host:
@@ -27,43 +30,45 @@ def laws(system: System, theta: Host, seen: Observations, layout: Layout, smooth
         return Laws(*found, found.mean[..., None] + found.sd[..., None] * _scores(levels))
 
 
-def _ahead(system: System, theta: Host, layout: Layout, rows: Host, observed: bool) -> Host:
-    """At these rows, the means and the standard deviations of the states, or of the columns on their normal scales."""
-    laws = NormalLaws(*(part[rows] for part in state_laws(system._parts, theta, layout, smoothing=False)))
-    if not observed:
-        return np.stack([laws.mean, laws.sd])
-    H, level, sd = (
-        part.T for part in coefficients(system._parts, theta[:, None], layout.rows.inputs[:, rows]).observed
-    )
-    variance = np.abs((laws.covariance @ H * H).sum(axis=1)) + sd**2
-    return np.stack([(laws.mean[..., None] * H).sum(axis=1) + level, np.sqrt(variance)])
-
-
 def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
-    """With several θ the law is a mixture, which is sampled."""
-    layout, rows, observed, levels, paths = asked
-    means, sds = np.stack([_ahead(system, theta, layout, rows, observed) for theta in thetas], axis=1)
-    if not np.isfinite(means).all():
+    """The law is normal at one θ. A mixture is sampled, and so is a column that reads another."""
+    (layout, rows, observed, levels, paths), parts = asked, system._parts
+    ahead = [NormalLaws(*(part[rows] for part in state_laws(parts, theta, layout, False))) for theta in thetas]
+    if not all(np.isfinite(law.mean).all() for law in ahead):
         raise ModelError("The states of this series are not determined, or not finite at some drawn parameters.")
-    limits, mixed = means[0] + _scores(levels)[:, None, None] * sds[0], len(thetas) > 1
-    if mixed:
-        which = np.arange(paths) % len(thetas)
-        limits = np.quantile(means[which] + sds[which] * rng.standard_normal((paths, *means.shape[1:])), levels, axis=0)
-    if observed and (logged := system._parts.logged).any():
-        limits[..., logged], means[..., logged] = np.exp(limits[..., logged]), np.exp((means + sds**2 / 2)[..., logged])
-    return Fan(limits, means.mean(axis=0), paths * mixed, True)
+    inputs = layout.rows.inputs[:, rows]
+    if len(thetas) == 1 and not (observed and parts.read_columns):
+        return _normal_fan(parts, thetas[0], inputs, ahead[0], observed, levels)
+    which = np.arange(paths) % len(thetas)
+    values = rng.standard_normal((len(rows), paths, len(parts.states)))
+    for k, law in enumerate(ahead):
+        values[:, which == k] = law.mean[:, None] + values[:, which == k] @ root(law.covariance).mT
+    if observed:
+        values = unlogged(parts, drawn_columns(parts, thetas[which], inputs, values, rng))
+    return Fan(np.quantile(values, levels, axis=1), values.mean(axis=1), paths, True)
+
+
+def _normal_fan(parts: Parts, theta: Host, inputs: Array, law: NormalLaws, observed: bool, levels: Host) -> Fan:
+    if not observed:
+        return Fan(law.mean + _scores(levels)[:, None, None] * law.sd, law.mean, 0, True)
+    H, level, sd = (part.T for part in coefficients(parts, theta[:, None], inputs).observed)
+    mean = (law.mean[..., None] * H).sum(axis=1) + level
+    variance = np.abs((law.covariance @ H * H).sum(axis=1)) + sd**2
+    limits = mean + _scores(levels)[:, None, None] * np.sqrt(variance)
+    return Fan(unlogged(parts, limits), unlogged(parts, mean + parts.logged * variance / 2), 0, True)
 
 
 def replicates(
     system: System, theta: Host, seen: Observations, layout: Layout, count: int, rng: np.random.Generator
 ) -> Host:
-    parts = system._parts
+    """At each cell that determines a diffuse direction, the paths move along it until they meet the real value."""
+    parts, rows = system._parts, layout.rows
     table, move = steps_of_rows(parts, theta, layout)
-    first, start = 0, first_states(table, move, count, rng)
-    if parts.diffuse.any():
-        first = int(np.flatnonzero((layout.rows.role == Role.DETERMINES).any(axis=0))[-1])
-        mean, covariance = (part[first] for part in state_laws(parts, theta, layout, smoothing=False))
-        start = mean + rng.standard_normal(start.shape) @ root(covariance).T
-    return observations_of(
-        parts, theta, layout.rows.inputs[:, first:], run_states(table, move[first:], start, rng), rng
-    )
+    states = run_states(table, move, first_states(table, move, count, rng), rng)
+    scores = rng.standard_normal((len(move), count, system.dim))
+    gains = laws_and_gains(parts, theta, layout, smoothing=False)[1]
+    undriven = Step(table.gain, 0 * table.shift, 0 * table.covariance)
+    for k, j in np.argwhere(rows.role.T == Role.DETERMINES):
+        drawn = normal_columns(parts, theta, rows.inputs[:, [k]], states[[k]], scores[[k]])[0, :, j]
+        states[k:] += run_states(undriven, move[k:], np.outer(rows.y[j, k] - drawn, gains[k, j]), rng)
+    return unlogged(parts, normal_columns(parts, theta, rows.inputs, states, scores))

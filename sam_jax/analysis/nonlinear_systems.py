@@ -9,27 +9,34 @@ from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import ModelError, warn
+from sam_jax.filters.one_state.rule import chain_laws
 from sam_jax.filters.paths.guesses import Pilot
-from sam_jax.filters.paths.particles import Particles, filtered, smoothed
+from sam_jax.filters.paths.particles import PARTICLES, Particles, filtered, smoothed
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import FEW
 from sam_jax.filters.systems.rows import Layout, layout_of
 from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.system import System, require_system
+from sam_jax.simulation.columns import drawn_columns, unlogged
 from sam_jax.simulation.runs import TOLERANCE
-from sam_jax.simulation.system_paths import Paths, run_paths
+from sam_jax.simulation.system_paths import run_paths
 
 _RUNS = 4  # The draws of so many runs are pooled.
 _MOST_ROWS = 2000  # Over all runs, unless one has more. That bounds the memory.
 
 
 def _draws(
-    system: System, theta: Host, seen: Observations, course: Course, kind: Callable[..., Particles]
+    system: System, theta: Host, seen: Observations, course: Course, kind: Callable[..., Particles], sharing: int = 1
 ) -> Particles:
-    """On the finest of the tapes that a fit would take. Their key is fixed, so a result always shows the same laws."""
+    """By chains, or on the finest of the tapes that a fit would take. A result always shows the same laws.
+
+    Laws at several θ that are mixed are `sharing` the runs.
+    """
+    if (exact := chain_laws(system, theta, course, kind is smoothed)) is not None:
+        return exact
     mode = modes_within(Pilot(system, [seen], theta[None]), course, MC_TOL)[-1]
-    count = int(np.clip(_MOST_ROWS // len(course.counts), 1, _RUNS))
+    count = int(np.clip(_MOST_ROWS // len(course.counts), 1, max(_RUNS // sharing, 1)))
     runs = [kind(mode, (k,)) for k in range(count)]
     with np.errstate(divide="ignore"):
         found = Particles(np.concatenate([run.z for run in runs], -1), np.log(np.hstack([run.shares for run in runs])))
@@ -55,26 +62,29 @@ def laws(system: System, theta: Host, seen: Observations, layout: Layout, smooth
 
 def _onward(
     system: System, thetas: Host, seen: Observations, layout: Layout, row: int, count: int, rng: np.random.Generator
-) -> Paths:
+) -> Host:
     """From the law of the states on this row, given it and those before. The paths take the θ in turn."""
-    course = Course.of(layout)
-    last = _draws(system, thetas.mean(axis=0), seen, course.take(slice(row + 1)), filtered)
-    if not last.effective[-1]:
-        raise ModelError("The states of this series are not determined. Give them first laws, or choose another.")
+    course, which = Course.of(layout), np.arange(count) % len(thetas)
     later = course.take(np.arange(row, len(course.counts)))
     later.gaps.begins[0], given = True, np.full((len(later.counts), len(system.states), count), np.nan)
-    given[0] = Particles(*(part[-1:] for part in last)).resampled(rng, count)[0]
-    return run_paths(
-        system, later, thetas[np.arange(count) % len(thetas)], given, rng.integers(2**32, size=2).tolist(), TOLERANCE
-    )
+    distinct, place = np.unique(thetas, axis=0, return_inverse=True)
+    for k, theta in enumerate(distinct):
+        last, own = (
+            _draws(system, theta, seen, course.take(slice(row + 1)), filtered, len(distinct)),
+            place.ravel()[which] == k,
+        )
+        if not last.effective[-1]:
+            raise ModelError("The states of this series are not determined. Give them first laws, or choose another.")
+        given[0][:, own] = Particles(*(part[-1:] for part in last)).resampled(rng, own.sum())[0]
+    return run_paths(system, later, thetas[which], given, rng.integers(2**32, size=2).tolist(), TOLERANCE)
 
 
 def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
     last = len(seen.values) - 1
-    paths = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)
-    paths = Paths(*(part[asked.rows - last] for part in paths))
-    values = paths.observations(system, rng) if asked.observed else paths.states(system)
-    np.exp(values, out=values, where=system._parts.logged if asked.observed else False)
+    values = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)[asked.rows - last]
+    if asked.observed:
+        each, inputs = thetas[np.arange(asked.paths) % len(thetas)], asked.layout.rows.inputs[:, asked.rows]
+        values = unlogged(system._parts, drawn_columns(system._parts, each, inputs, values, rng))
     return Fan(np.quantile(values, asked.levels, axis=1), values.mean(axis=1), asked.paths, False)
 
 
@@ -88,8 +98,8 @@ def replicates(
         paths = run_paths(
             system, course, np.tile(theta, (count, 1)), nothing, rng.integers(2**32, size=2).tolist(), TOLERANCE
         )
-    values = paths.observations(system, rng)
-    return np.exp(values, out=values, where=system._parts.logged)
+    inputs = layout.rows.inputs[:, -len(paths) :]
+    return unlogged(system._parts, drawn_columns(system._parts, theta[None], inputs, paths, rng))
 
 
 def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Generator) -> Host:
@@ -99,18 +109,18 @@ def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Gene
     course = Course.of(layout_of(system, seen))
     course = course.take((np.bincount(course.series, course.counts) > 0)[course.series])
     found = _draws(system, theta, seen, course, filtered)
-    starts = found.resampled(rng, count := found.z.shape[-1])
+    starts = found.resampled(rng, count := max(found.z.shape[-1], PARTICLES))
     # A first row is drawn from its law, and the next one from the filter.
     ahead = run_paths(system, course, np.tile(theta, (count, 1)), starts, (0,), TOLERANCE)
     if (firsts := course.gaps.begins & course.counts).any():
         drawn = run_paths(
             system, course.take(firsts), np.tile(theta, (count, 1)), np.nan * starts[firsts], (1,), TOLERANCE
         )
-        ahead.arguments[firsts] = drawn.arguments
+        ahead[firsts] = drawn
     draws, y, present = (
-        ahead.observations(system, rng)[course.counts],
+        drawn_columns(system._parts, theta[None], course.gaps.inputs.T, ahead, rng)[course.counts],
         course.gaps.y[course.counts],
-        course.gaps.seen[course.counts],
+        (course.gaps.seen & ~course.conditions)[course.counts],
     )
     below, tied = ((compare(draws, y[:, None])).sum(axis=1) for compare in (np.less, np.equal))
     beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
@@ -122,5 +132,8 @@ def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Gene
 
 
 def scores(task: Task, theta: Theta) -> Host:
-    system, rng = require_system(task.model), np.random.default_rng(task.key)
-    return np.hstack([_scores(system, one, seen, rng) for one, seen in zip(theta, task.batch.members, strict=True)])
+    """A series breaks its ties alike at every θ."""
+    system, each = require_system(task.model), zip(theta, task.batch.members, strict=True)
+    return np.hstack(
+        [_scores(system, one, seen, np.random.default_rng([*task.key, seen.series[0]])) for one, seen in each]
+    )

@@ -39,7 +39,7 @@ _ARROWS = 15  # The arrows along each side of a field.
 
 
 def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
-    return _picture(fitted.model, fitted, chosen_series(fitted.observations, series), ax)
+    return _picture(fitted.model._individual, fitted, chosen_series(fitted.observations, series), ax)
 
 
 @functools.singledispatch
@@ -48,7 +48,7 @@ def _picture(model: Model, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
     lines, field = lines_of(fitted.observations), None
     if model.dim == 2:
         states = np.reshape(np.meshgrid(*(np.linspace(x.min(), x.max(), _ARROWS) for x in lines.values.T)), (2, -1))
-        one_drift = fitted.groups.pooled and not model.inputs
+        one_drift = fitted.groups.pooled and not (model.inputs or fitted.model._spreads)
         drift = np.asarray(model.drift(states, named_params(model, fitted.theta))) if one_drift else np.nan * states
         # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
         field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
@@ -92,10 +92,14 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
         raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
     count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
     rows = drawable[np.unique(np.linspace(0, len(drawable) - 1, count).astype(int))]
-    ends, model = observations.ends[rows], fitted.model
+    ends, model = observations.ends[rows], fitted.model._individual
     segments, items = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
     theta, v = fitted.of_series(observations.series[ends[items]]), observations.values[ends[items] - 1]
+    if fitted.model._spreads:
+        law, places = fitted.effects("so far"), (np.arange(_PATHS) + 0.5) / _PATHS
+        nodes = np.concatenate([np.searchsorted(np.cumsum(shares[:-1]), places) for shares in law.shares_before[rows]])
+        theta = law.theta[observations.series[ends[items]], nodes]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
     return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
 

@@ -20,6 +20,7 @@ from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.rounds import Solver
+from sam_jax.models.first_values import influence
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.roots import RootSearch
 from sam_jax.optimize.uncertainty import Uncertainty
@@ -209,6 +210,9 @@ class _Profiler:
         usable &= ~space.logarithmic | (np.diag(covariance) < WIDEST_LOG_VARIANCE)
         stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
+        # The first values of a linked fit have a sampling error too. Drops in ℓ shrink by its share of the variance.
+        moves = influence(groups, fitted.theta, space.free, fitted.observations)[self.held]
+        self._shrinkage = np.max(np.nan_to_num((moves**2).sum(axis=1) / fitted.covariance.diagonal()[self.held]))
         self.top: float = fitted.llf
         self._top_error = fitted.llf_error
         if not self._top_error <= self._tolerances["llf_tol"]:
@@ -221,6 +225,7 @@ class _Profiler:
         )
         errors, evaluation = Uncertainty(solution.optimum, self._space), solution.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
+        value += self._shrinkage * (self.fitted.llf - value) if self._shrinkage else 0.0
         settled = np.isin(solution.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
         return errors.theta, value, np.sqrt(evaluation.variance), settled & (evaluation.variance < _NOISY)
 

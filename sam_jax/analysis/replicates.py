@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from sam_jax.data.observations import Observations
+from sam_jax.errors import DataError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
@@ -43,11 +44,17 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
 
 
 def _censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
-    """Each row has the limits of the nearest censored rows, unless its real value was measured beyond them."""
-    values, flags, rows = replicate.values, np.zeros(len(real.values)), np.arange(len(real.values))
+    """A measured row does not show its limits, so they are known only if all rows can have the same."""
+    values, flags = replicate.values, np.zeros(len(real.values))
     for side in (-1, 1):
-        if (censored := np.flatnonzero(real.columns[name] == side)).size:
-            limits = real.values[censored[np.searchsorted((censored[1:] + censored[:-1]) / 2, rows)]]
-            beyond = (side * (real.values - limits) <= 0) & (side * (values - limits) >= 0) & np.isin(rows, real.ends)
-            values, flags = np.where(beyond, limits, values), np.where(beyond, side, flags)
+        if not (limits := real.values[real.columns[name] == side]).size:
+            continue
+        others = (side * (real.values - limits[0]) > 0) | ((real.columns[name] == side) & (real.values != limits[0]))
+        if others.any():
+            raise DataError(
+                f"The censoring limit differs between rows, as {real.where(int(np.argmax(others)))} shows. "
+                "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
+            )
+        beyond = (side * (values - limits[0]) >= 0) & np.isin(np.arange(len(values)), real.ends)
+        values, flags = np.where(beyond, limits[0], values), np.where(beyond, side, flags)
     return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

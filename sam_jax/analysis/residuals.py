@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Batched, Host, Theta
+from sam_jax.analysis.mixtures import mixed_tails, scores_of_tails
 from sam_jax.densities.base import Task
 from sam_jax.densities.closed_form import closed_scores
 from sam_jax.densities.pointwise import PointwiseDensity
@@ -42,10 +43,12 @@ def _each(fitted: Fitted, function: Callable[[Task, Theta], Host]) -> Host:
 
 def normal_scores(fitted: Fitted) -> Host:
     """Φ⁻¹(F(w | v)) for each transition. Under the model they are independent standard normals."""
-    from scipy.special import ndtri_exp
-
     require_scalar(dynamics_of(fitted.model), "A transition distribution function")
-    below, above = _each(fitted, fitted.method.log_tails)
+    if fitted.model._spreads:
+        law = fitted.effects("so far")
+        below, above = mixed_tails(law.for_each_term(law.panels.method.log_tails), law.shares_before)
+    else:
+        below, above = _each(fitted, fitted.method.log_tails)
     total = np.logaddexp(below, above)
     if (doubtful := ~(np.abs(total) < _MASS_ERROR) | ~np.isfinite(below + above)).any():
         where = some(int(doubtful.sum()), fitted.observations.transition_name(int(np.argmax(doubtful))))
@@ -53,8 +56,7 @@ def normal_scores(fitted: Fitted) -> Host:
             f"The transition density does not integrate to 1 for {where}, so the residual there is unreliable. "
             "The process may be absorbed at a boundary, or the move is too extreme: check that value."
         )
-    with np.errstate(invalid="ignore"):
-        return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above) - total)
+    return scores_of_tails(below, above)
 
 
 def quick_scores(fitted: Fitted) -> tuple[Host, bool]:

@@ -41,7 +41,7 @@ _LARGEST_GRID = 2**18
 PASSED = "no sign of misfit in the residuals"
 
 _SENTENCES = {
-    "diffusion": "the wrong diffusion: their size {way} with the level. Try another, such as CKLS's",
+    "diffusion": "the wrong diffusion: their size {way} with the level. Give it another form",
     "season": "a season, with a period of {period:.3g}. Let a parameter follow it, with model.substitute and t",
     "noise": "{alternating}",
     "trend": "a trend, or values that are averages. Fit values further apart, and compare",

@@ -1,7 +1,8 @@
 """The hidden state of a `Latent` fit: its laws at the observed times, or at any others."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.analysis.between import checked_times, laws_at
 from sam_jax.analysis.lines import chosen_series, lines_of
+from sam_jax.analysis.mixtures import mixed_states
 from sam_jax.arguments import check_level
 from sam_jax.data.calendar import shown_times
 from sam_jax.data.clock import time_text
@@ -96,6 +98,11 @@ class States(Shown):
     def _percents(self) -> list[str]:
         return [f"{100 * level:g}%" for level in self.levels]
 
+    def _mixed(self, shares: Host, laws: Sequence["States"], mean: Host) -> dict[str, Any]:
+        """The fields of a mixture of these laws that only one state has."""
+        absorbed = (shares[..., None] * [one.absorbed for one in laws]).sum(axis=0)
+        return {"absorbed": absorbed, "_states": self._states._replace(values=mean)}
+
     def _table(self) -> Table:
         count, columns = len(self.times), (self.mean, self.sd, *self.quantiles)
         rows = [
@@ -110,8 +117,13 @@ class States(Shown):
 
 def states(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int, Host] | None = None) -> States:
     """At the observed times; or for some series, by number, at the times of their `grids`."""
-    model, seen, lines = require_latent(fitted.model), fitted.observations, lines_of(fitted.observations)
+    require_latent(fitted.model)
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
+    return mixed_states(fitted, smoothed, levels, functools.partial(_states, smoothed, grids))
+
+
+def _states(smoothed: bool, grids: Mapping[int, Host] | None, fitted: Fitted, levels: Host) -> States:
+    model, seen, lines = require_latent(fitted.model), fitted.observations, lines_of(fitted.observations)
     if grids is None:
         firsts = seen.fresh | (seen.steps > 0)
         path, shown = fitted.state_laws().take(firsts), lines.only(firsts)

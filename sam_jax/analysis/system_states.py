@@ -1,6 +1,7 @@
 """`SystemStates`: the laws of a system's states, as a table and as a picture."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ class SystemStates(Shown):
 
         Args:
             ax: a list of your own matplotlib axes, one for each state. By default, a new figure.
-            series: in a panel, the name of the series to draw, or a list of names. By default, the first four.
+            series: in a panel, the name of the series to draw, or a list of names. By default, the first 36.
 
         Returns:
             A matplotlib figure.
@@ -94,9 +95,10 @@ class SystemStates(Shown):
         chosen = [number for number in chosen_series(self._observed, series) if number in self._lines.series]
         if not chosen:
             raise DataError("These laws are of other series. Leave out series=, or pass it to smooth.")
-        chosen = chosen[: plots.MOST_OVERLAID] if series is None else chosen
+        shown = chosen[: plots.MOST_PANELS]
+        title = self._title + f". The first {len(shown)} of {len(chosen):,} series" * (shown != chosen)
         laws = (self._lines, self.levels, self.quantiles)
-        return plots.system_figure(self._title, self.states, *laws, self._data, self._seen_as, chosen, ax)
+        return plots.system_figure(title, self.states, *laws, self._data, self._seen_as, shown, ax)
 
     def to_frame(self) -> Any:
         """The laws as a pandas table.
@@ -114,6 +116,12 @@ class SystemStates(Shown):
             columns |= {name: self.mean[:, j], f"sd({name})": self.sd[:, j]}
             columns |= {f"{100 * level:g}%({name})": self.quantiles[k, :, j] for k, level in enumerate(self.levels)}
         return frame("time", self.times, columns)
+
+    def _mixed(self, shares: Host, laws: Sequence["SystemStates"], mean: Host) -> dict[str, Any]:
+        """The fields of a mixture of these laws that only a system has."""
+        offsets = np.array([one.mean for one in laws]) - mean
+        each = np.array([one.covariance for one in laws]) + offsets[..., None] * offsets[..., None, :]
+        return {"covariance": (shares[..., None] * each).sum(axis=0), "_lines": self._lines._replace(values=mean)}
 
     def _table(self) -> Table:
         count, cells = len(self.times), np.stack([self.mean, self.sd], axis=-1).reshape(len(self.times), -1)

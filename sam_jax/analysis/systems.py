@@ -1,6 +1,7 @@
 """What follows the fit of a system: its states, residuals, forecasts, picture and replicates."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from sam_jax.analysis import diagnostics, linear_systems, nonlinear_systems, scr
 from sam_jax.analysis.between import checked_times, in_unit
 from sam_jax.analysis.forecasts import Forecast, checked_horizons, future, parameters_of_paths, rows_of
 from sam_jax.analysis.lines import chosen_series, lines_of
+from sam_jax.analysis.mixtures import mixed_states, mixed_tails, scores_of_tails
 from sam_jax.analysis.system_states import Fan, Horizon, Laws, SystemStates
 from sam_jax.arguments import check_level, check_paths, key_words
 from sam_jax.data.calendar import Calendar
@@ -22,13 +24,12 @@ from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.density import SystemDensity
 from sam_jax.filters.systems.rows import Layout, cells, layout_of
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.likelihoods.mixed.conditional import SLIGHT
 from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.systems.diffuse import input_table
-from sam_jax.models.systems.linear import coefficients, from_sizes, generic_sizes, reads
+from sam_jax.models.systems.linear import coefficients, doses, from_sizes, generic_sizes, reads
 from sam_jax.models.systems.system import Nonlinear, System, require_system
-from sam_jax.report import plots
 
-_PARAMETER_DRAWS = 200  # A forecast mixes the laws of so many draws of the parameters.
 _MOST_CHECKED = 6000  # The summary's model check reads so many first rows.
 
 
@@ -39,19 +40,34 @@ class Kind(NamedTuple):
     laws: Callable[..., Laws]  # On the rows of a layout, smoothed or filtered.
     fan: Callable[..., Fan]
     replicates: Callable[..., Host]  # New values of one series, from the last row that its likelihood is given.
+    draws: int  # A forecast mixes the laws at so many draws of the parameters.
 
 
 _KINDS: dict[type, Kind] = {
     Nonlinear: Kind(
-        nonlinear_systems.scores, nonlinear_systems.laws, nonlinear_systems.fan, nonlinear_systems.replicates
+        nonlinear_systems.scores, nonlinear_systems.laws, nonlinear_systems.fan, nonlinear_systems.replicates, 32
     ),
-    System: Kind(SystemDensity.normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates),
+    System: Kind(SystemDensity.normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates, 256),
 }
 
 
 def residuals(fitted: Fitted) -> Host:
     """A cell's prediction is given the cells to its left too, so the scores of a row are independent."""
-    return fitted.problems(2).for_each_transition(fitted.model._row_of(_KINDS).scores, fitted.theta).T
+    from scipy.special import log_ndtr
+
+    scores = fitted.model._row_of(_KINDS).scores
+    if not fitted.model._spreads:
+        return fitted.problems(2).for_each_transition(scores, fitted.theta).T
+    law, columns = fitted.effects("so far"), []
+    shares = law.shares_before
+    for z in law.for_each_term(scores):
+        columns.append(scores_of_tails(*mixed_tails(log_ndtr(np.stack([z, -z])), shares)))
+        # A cell tells of the effects too, for the cells to its right.
+        misses = np.where(np.isnan(z) | (shares <= SLIGHT), np.inf, z * z / 2)
+        least = misses.min(axis=1, keepdims=True)
+        shares = shares * np.exp(np.subtract(least, misses, out=np.zeros(z.shape), where=np.isfinite(least)))
+        shares /= shares.sum(axis=1, keepdims=True)
+    return np.column_stack(columns)
 
 
 def _column(fitted: Fitted, scores: Host, j: int) -> tuple[Host, Observations]:
@@ -60,7 +76,9 @@ def _column(fitted: Fitted, scores: Host, j: int) -> tuple[Host, Observations]:
     alone = dataclasses.replace(
         seen.take(present), values=seen.values[present, j], name=require_system(fitted.model).observed[j]
     )
-    return scores[np.isin(seen.ends, present), j], alone
+    own = scores[np.isin(seen.ends, present), j]
+    counted = np.isin(np.arange(len(present)), alone.ends[~np.isnan(own)])
+    return own[~np.isnan(own)], dataclasses.replace(alone, counted=counted)
 
 
 def diagnosis(fitted: Fitted, level: float, column: str | None) -> diagnostics.Diagnosis:
@@ -111,8 +129,13 @@ def _with_times(system: System, seen: Observations, asked: Host) -> tuple[Layout
 
 
 def states_at(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, series: Any) -> SystemStates:
+    levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
+    return mixed_states(fitted, smoothed, levels, functools.partial(_states, smoothed, times, series))
+
+
+def _states(smoothed: bool, times: Any, series: Any, fitted: Fitted, levels: Host) -> SystemStates:
     system, seen, lines = require_system(fitted.model), fitted.observations, lines_of(fitted.observations)
-    chosen, levels = sorted(chosen_series(seen, series)), np.sort([check_level(level) for level in np.ravel(quantiles)])
+    chosen = sorted(chosen_series(seen, series))
 
     def laws_of(theta: Host, one: Observations, layout: Layout) -> Laws:
         return system._row_of(_KINDS).laws(system, theta, one, layout, smoothed, levels)
@@ -152,8 +175,7 @@ def _seen_as(fitted: Fitted) -> dict[int, int]:
 
 
 def picture(fitted: Fitted, series: Any, ax: Any) -> Any:
-    chosen = [fitted.observations.names[k] for k in chosen_series(fitted.observations, series)[: plots.MOST_OVERLAID]]
-    return states_at(fitted, True, (0.025, 0.975), None, chosen).plot(ax=ax)
+    return states_at(fitted, True, (0.025, 0.975), None, series).plot(ax=ax)
 
 
 def forecast(
@@ -177,12 +199,11 @@ def forecast(
         checked_horizons(calendar, horizon, given, system),
         np.sort([*map(check_level, np.ravel(quantiles))]),
     )
-    layout, ahead = _with_future(system, seen, horizons, given, observed)
-    mixed, paths = uncertain or bool(fitted.model._spreads), check_paths(paths, len(horizons) * len(parts.states))
-    thetas = parameters_of_paths(
-        fitted, seen.series[0], _PARAMETER_DRAWS if mixed else 1, uncertain, False, key_words(seed)
-    )
-    kind = system._row_of(_KINDS)
+    are_rows = np.ndim(calendar.ahead(horizon)) > 0 or any(np.ndim(given.get(name, 0)) for name in parts.inputs)
+    layout, ahead = _with_future(system, seen, horizons, given, observed, are_rows)
+    kind, paths = system._row_of(_KINDS), check_paths(paths, len(horizons) * len(parts.states))
+    count = kind.draws if uncertain or fitted.model._spreads else 1
+    thetas = parameters_of_paths(fitted, rows, count, uncertain, False, key_words(seed))
     fan = kind.fan(system, thetas, seen, Horizon(layout, ahead, observed, levels, paths), rng)
     past = lines_of(seen)._replace(series=0 * seen.series, names=[whole.names[seen.series[0]]])
     if not observed:
@@ -193,22 +214,33 @@ def forecast(
     return Forecast(horizons, levels, *fan, uncertain, past, times, past.values[-1], names)
 
 
-def _with_future(system: System, seen: Observations, horizons: Host, given: Any, observed: bool) -> tuple[Layout, Host]:
-    """Each step ahead has a row at its start, where any jump comes, and one at its horizon."""
+def _with_future(
+    system: System, seen: Observations, horizons: Host, given: Any, observed: bool, are_rows: bool
+) -> tuple[Layout, Host]:
+    """Each step ahead has a row at its start, and one at its horizon.
+
+    The states jump at each start if the horizons `are_rows`, and only at the first if they are merely where the
+    forecast is shown. An input with one value holds from now on, except that such a dose is given once.
+    """
     parts, count, past = system._parts, len(seen.values), input_table(system._parts, seen)
     read = reads(parts).step | (reads(parts).observed & observed)
-    names = tuple(name for name, flag in zip(parts.inputs, read, strict=True) if flag)
+    names = tuple(
+        name for name, flag in zip(parts.inputs, read, strict=True) if flag and name not in parts.read_columns
+    )
     segments = future(system, seen, np.ones(count, bool), horizons, given, names)
     values = {**segments.values, TIME: segments.values[TIME] + segments.pace * segments.length}
     ends = np.reshape(
         [values.get(name, last + 0 * horizons) for name, last in zip(parts.inputs, past[:, -1], strict=True)],
         (-1, len(horizons)),
     )
-    starts = np.where(np.isin(parts.inputs, parts.varying)[:, None], np.hstack([past[:, -1:], ends[:, :-1]]), ends)
+    single = np.array([name in given and not np.ndim(given[name]) for name in parts.inputs], bool)
+    ends[single & doses(parts), 1:] = 0.0
+    ramps = np.isin(parts.inputs, parts.varying) & ~single
+    starts = np.where(ramps[:, None], np.hstack([past[:, -1:], ends[:, :-1]]), ends)
     inputs = np.hstack([past, np.stack([starts, ends], axis=-1).reshape(len(past), 2 * len(horizons))])
     steps = np.append(seen.steps, np.stack([0 * horizons, segments.length], axis=-1))
     y, role = (np.pad(part, ((0, 0), (0, 2 * len(horizons)))) for part in cells(system, seen))
-    jumps = np.append(np.ones(count, bool), [True, False] * len(horizons))
+    jumps = np.append(np.ones(count, bool), [are_rows, False] * len(horizons))
     jumps[count] = reads(parts).jumps.any()  # One that reads no input has just happened, on the last row.
     return Layout.of(parts, y, role, inputs, steps, np.arange(len(steps)) == 0, jumps), count + 1 + 2 * np.arange(
         len(horizons)

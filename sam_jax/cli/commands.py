@@ -159,6 +159,7 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in ("method", "draws", "mc_tol", "seed", "origin")}
     return options | {
         "by": groups(arguments) or None,
+        "first_value": arguments.first_value,
         "random": [tuple(map(str.strip, re.split("[+:]", given))) for given in listed(arguments.random)],
         "dt": None if arguments.dt is None else number(arguments.dt, "--dt"),
     }

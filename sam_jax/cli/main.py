@@ -130,6 +130,9 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[+NAME]",
         help="a parameter that varies at random between series; names that + joins are correlated",
     )
+    parser.add_argument(
+        "--first-value", default="auto", metavar="HOW", help="with --random: auto (the default), linked or independent"
+    )
     add("--origin", metavar="TIME", help="where t is 0: a date, a number, or 'first'; t then runs in the unit of time")
     add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
     add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")

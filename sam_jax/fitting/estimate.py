@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.fitting.edges import computable
 from sam_jax.likelihoods.method import Method
-from sam_jax.likelihoods.mixed.family import Effects, conditional_effects
+from sam_jax.likelihoods.mixed.conditional import Conditional, conditional_law
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
     mc_tol: float
     key: tuple[int, ...]
     ran: str
-    effects: Callable[[], Effects]  # With random effects, their conditional law.
+    laws: dict[Any, Conditional]  # Those of any random effects that have been asked for.
 
     @property
     def model(self) -> Model:
@@ -64,23 +64,40 @@ class Fitted(NamedTuple):
         task = Task(self.model, Batch([self.observations] * copies), (*self.key, purpose), mc_tol=self.mc_tol)
         return Problems(self.method.pilot or self.method, self.groups, task)
 
+    def effects(self, purpose: str) -> Conditional:
+        """The conditional law of the random effects, with nodes for this purpose of `conditional_law`."""
+        if (key := (purpose, self.observations)) not in self.laws:
+            self.laws[key] = conditional_law(self.problems(6), self.populations(), purpose)
+        return self.laws[key]
+
+    def only(self, rows: Host) -> "Fitted":
+        """With the observations of whole series alone, by their mask."""
+        return self._replace(observations=self.observations.take(np.flatnonzero(rows)), laws={})
+
+    def populations(self) -> Host:
+        """For each series, the parameters of the random effects' law given its first values."""
+        seen, model = self.observations, require_mixed(self.model)
+        numbers = np.arange(len(seen.names))
+        rows = np.searchsorted(seen.series, numbers).clip(max=len(seen.series) - 1)
+        return model.given_first(self.of_series(numbers), model.scores_on(seen, rows))
+
     def state_laws(self, rows: Host | None = None) -> Path:
         """The laws of the state at every observation; or at those in `rows`, a mask of whole series."""
-        seen = self.observations if rows is None else self.observations.take(np.flatnonzero(rows))
-        fitted = self.given_effects()._replace(observations=seen)
+        fitted = (self if rows is None else self.only(rows)).given_effects()
         return family_of(fitted.model).state_laws(fitted.problems(0), fitted.theta)
 
     def given_effects(self, each: Host | None = None) -> "Fitted":
-        """The fit in which each series has its own value of the random parameters, which is all that it can show.
+        """The fit in which each series has its own value of the random parameters.
 
-        `each` has the individual's parameters for each series. By default they are the conditional means, on the free
-        scales. Such a fit has no covariance.
+        `each` has the individual's parameters for each series. By default they are the likeliest nodes of their
+        conditional laws. Such a fit has no covariance.
         """
         if not self.model._spreads:
             return self
         model, names = require_mixed(self.model), self.observations.names
-        every = np.arange(len(names))
-        each = model.with_effects(self.of_series(every), [*self.effects().mean.T]) if each is None else each
+        if each is None:
+            law = self.effects("laws")
+            each = law.theta[np.arange(len(names)), law.shares.argmax(axis=1)]
         groups = Groups(model.individual, {**self.groups.individual.levels, **dict.fromkeys(model.effects, names)})
         theta, used = np.zeros(len(groups.param_bounds)), np.unique(self.observations.series)
         theta[groups.of_series(used)] = each[used]
@@ -195,10 +212,12 @@ class Estimate:
             self._covariances["observed"],
             *facts,
             self.method,
-            lambda: self._effects,
+            self._laws,
         )
 
     @cached_property
-    def _effects(self) -> Effects:
-        fitted = self._fitted()
-        return conditional_effects(fitted.problems(6), fitted.theta)
+    def _laws(self) -> dict[Any, Conditional]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_laws"}

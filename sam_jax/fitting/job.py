@@ -1,5 +1,6 @@
 """From the arguments of a fit, through the solver, to its results."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -13,6 +14,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import LLF_PER_MC_TOL, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
+from sam_jax.fitting.centring import centring, uncentred
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.estimate import Estimate, is_small
@@ -36,6 +38,7 @@ from sam_jax.likelihoods.table import find_method
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
+from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.covariance import overridden
 from sam_jax.optimize.newton import Optimiser, Status
 from sam_jax.optimize.optax_loop import choose_optimiser
@@ -127,6 +130,16 @@ class Job:
     def _run(self, prepared: Sequence[tuple[Observations, Theta]], progress: Progress) -> list[Estimate | ModelError]:
         if not prepared:
             return []
+        if (matrix := centring(self.groups, prepared[0][0], self.space, prepared[0][1][0])) is None:
+            return self._climbed(prepared, progress)
+        centred, inverse = copy.copy(self), 2 * np.eye(len(matrix)) - matrix
+        centred.groups = Groups(require_system(self.groups.model)._in_terms_of(matrix))
+        outcomes = centred._climbed([(seen, starts @ inverse.T) for seen, starts in prepared], progress)
+        return [one if isinstance(one, ModelError) else uncentred(one, self.groups, matrix) for one in outcomes]
+
+    def _climbed(
+        self, prepared: Sequence[tuple[Observations, Theta]], progress: Progress
+    ) -> list[Estimate | ModelError]:
         problems = self._problems(Batch([seen for seen, _ in prepared]))
         try:
             starts = self._near(problems, [rows for _, rows in prepared])

@@ -65,11 +65,12 @@ def improve_start(model: Model, evidence: Evidence, space: Space, theta: Host) -
 def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
     """Fit the diffusion with no drift, then the drift under that diffusion, then both together.
 
-    A model with two rates has a second maximum where they change places, so those are tried too.
+    A model with two rates has a second maximum where they change places, so those are tried too. And a
+    formula is as a rule written for positive rates, so a maximum with a negative one gets a rival without any.
     """
     rng, few, many = np.random.default_rng(0), *(_sample(model, evidence, size) for size in (_SCREENED, _REFINED))
 
-    def best(base: Host, vary: Host, drift: float, rounds: int = 1) -> Host:
+    def best(base: Host, vary: Host, drift: float, rounds: int = 1, space: Space = space) -> Host:
         """The best distinct candidates that differ from the rows of `base` in the parameters that `vary`."""
         drawn = candidates(rng, model, evidence, space, rounds * _CANDIDATES)
         pool = np.where(vary, drawn, np.resize(base, drawn.shape))
@@ -87,6 +88,15 @@ def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> The
     many.drift = 1.0
     climbs = _climbed(many, best(noise, vary, 1.0, 1 if vary.sum() < 3 else 4), space)
     starts = [*_distinct(climbs, model, evidence)]
+    rate = dimensions(model).rate
+    if (signed := vary & (space.low < 0) & (space.high > 0) & (rate is not None and rate != 0))[starts[0] < 0].any():
+        edges = tuple(
+            (0.0, high) if flag else (low, high) for flag, (low, high) in zip(signed, space.edges, strict=True)
+        )
+        positive = Space(edges, space.free, np.where(signed, 0.0, space.low), space.high)
+        rival = _climbed(many, best(noise, vary, 1.0, 4, positive), positive)
+        close = (rival.status == Status.CONVERGED) & (rival.evaluation.value > _top(climbs) - _MARGIN)
+        starts += [*rival.evaluation.theta[close][np.argsort(-rival.evaluation.value[close])[:1]]]
     exchangeable = space.free & ~np.isin(model.param_names, [*model._for_each_element(model._arrays)])
     for pair in [pair for pair in dimensions(model).like_rates() if exchangeable[pair].all()][:_MOST_EXCHANGES]:
         exchanged, rest = starts[0].copy(), space.free & ~np.isin(np.arange(len(known)), pair)

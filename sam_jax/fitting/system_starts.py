@@ -8,6 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Observations
+from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.fitting.system_scouts import SCOUTS, QuickFilter
@@ -15,7 +16,9 @@ from sam_jax.models.base import POSITIVE
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.linear import from_sizes, is_linear
+from sam_jax.models.systems.switches import nonlinear_parameters
 from sam_jax.models.systems.system import System, require_system
+from sam_jax.models.timing import SWITCHES
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import Evaluation, scatter, take
 from sam_jax.optimize.newton import Status, Stopping, newton
@@ -23,11 +26,12 @@ from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
 
 _CANDIDATES = 4 * LANES  # So many are screened, and a lane's worth of the best climb.
-_ROWS = 1000  # The first rows of the data, on which they do.
+ROWS = 1000  # The first rows of the data, on which they do.
 _ROUNDS = 3  # New candidates are drawn until two climbs agree on the highest maximum, at most so often.
 
 _NEGATED = 0.25  # This share of the parameters that may be negative is, unless that makes a state unstable.
 
+_FACTORS = 2.3 ** np.array([-4, -3, -2, -1, 1, 2, 3, 4])  # By these a nonlinear parameter is moved from the best climb.
 _STOPPING = Stopping(0.02, slack=0.5, max_steps=60, rough=True, prompt=True)
 _TIE = 0.05  # Climbs this close in log-likelihood have found one maximum, or mirror images of it.
 _BORNE_OUT = 1.0  # The search is made again on a finer filter if that changes the maximum by more.
@@ -107,7 +111,7 @@ def _searched(groups: Groups, space: Space) -> Space:
 
 def system_starts(system: System, seen: Observations, space: Space, known: Host) -> Theta:
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
-    enough = np.searchsorted(np.cumsum(np.isin(np.arange(len(seen.values)), seen.ends)), _ROWS) + 1
+    enough = np.searchsorted(np.cumsum(np.isin(np.arange(len(seen.values)), seen.ends)), ROWS) + 1
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
     scorings, rng = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))], np.random.default_rng(0)
     space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
@@ -121,6 +125,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
             'noise in the state behind it, and initial="stationary" needs states that revert. Check those, or pass '
             "a start."
         )
+    ends = _with_moved(scoring, ends, system, first_rows, space)
     ends, hold = ends._replace(theta=_upright(system, ends.theta, space)), system._row_of(SCOUTS).hold
     best = take(ends, kept := _distinct(ends, finer, space, hold))
     starts, unseen = ends.theta[kept[:_MOST_STARTS]], (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
@@ -161,13 +166,37 @@ def _lively(system: System, seen: Observations, space: Space, best: Host, unseen
     return np.where(open_, np.clip(natural, space.low, space.high), best)[None]
 
 
+def _climbed(scoring: Scoring, starts: Theta, space: Space, stop: Stopping) -> _Ends:
+    at, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
+    widths = np.where(space.logarithmic, Quadratic(*in_coordinates(at, space), space).errors, 0.0)
+    return _Ends(at.theta, _heights(at), status == Status.CONVERGED, widths)
+
+
+def _with_moved(scoring: Scoring, ends: _Ends, system: System, seen: Observations, space: Space) -> _Ends:
+    """With further climbs, for each parameter that is a rate in an exponential, a phase or the place of a step.
+
+    Natural sizes say little of those. Each is moved across its range and held there while the others adapt.
+    """
+    places = nonlinear_parameters(system._parts, SWITCHES) & system._timed
+    for j in np.flatnonzero(space.free & (places | nonlinear_parameters(system._parts, ("wave", "bend")))):
+        starts = np.tile(ends.theta[np.argmax(ends.value)], (LANES, 1))
+        starts[:, j] *= _FACTORS
+        if places[j]:
+            starts[:, j] = np.quantile(seen.columns[TIME], (np.arange(LANES) + 0.5) / LANES) * (1 + 1e-3)
+        inside = (space.low[j] < starts[:, j]) & (starts[:, j] < space.high[j])
+        if inside.any():
+            others = space.with_free(space.free & (np.arange(len(space.free)) != j))
+            adapted = _climbed(scoring, starts[inside], others, _STOPPING._replace(max_steps=_FAIR_STEPS))
+            more = _climbed(scoring, adapted.theta, space, _STOPPING._replace(settled=_enough_agree))
+            ends = _Ends(*map(np.concatenate, zip(ends, more, strict=True)))
+    return ends
+
+
 def _climbs(scoring: Scoring, candidates: Callable[[], Theta], system: System, space: Space) -> _Ends:
     reached, stop = list[_Ends](), _STOPPING._replace(settled=_enough_agree)
     for _ in range(_ROUNDS):
         starts = _screened(scoring, candidates(), system, space)
-        at, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
-        widths = np.where(space.logarithmic, Quadratic(*in_coordinates(at, space), space).errors, 0.0)
-        reached.append(_Ends(at.theta, _heights(at), status == Status.CONVERGED, widths))
+        reached.append(_climbed(scoring, starts, space, stop))
         ends = _Ends(*map(np.concatenate, zip(*reached, strict=True)))
         if np.isfinite(ends.value.max()) and (ends.value > ends.value.max() - _TIE).sum() > 1:
             break

@@ -6,13 +6,12 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.data.segments import TIME
 from sam_jax.fitting.edges import edges_of, process_noise, unbounded_taus
 from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.cycles import LEAST_TURN, least_turn, slow_turn
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import TAU, V0, dynamics_of, noise_of
 from sam_jax.models.scalar import innermost, substituted_part
-from sam_jax.models.timing import STATE, readings, uses_of_time
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
 from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
@@ -30,10 +29,6 @@ _NAMED = 12
 
 _SHARES = np.array([0.0, 0.3, 0.6, 0.9])
 """Where in each step a formula in `t` is looked at."""
-
-_LEAST_TURN = 0.125  # Over less than this share of its cycle, a wave cannot be told from a straight line.
-_SEVERAL_YEARS = 2.0  # A longer period is no season.
-_MOMENTS = 9  # Where the angle of a wave is read.
 
 _FORGOTTEN = 4.0  # After so many relaxation times, 2% of a value is remembered.
 _UNFELT = 0.3  # A series that lasts fewer relaxation times cannot be told from a random walk.
@@ -160,27 +155,10 @@ def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
 
 def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) -> list[str]:
     """A warning if a sine or cosine of `t` hardly turns over the data, as when t is in years and the cycle in hours."""
-    if seen.segments is None or not len(seen.segments.end):
+    if seen.segments is None or not len(seen.segments.end) or not space.free.any():
         return []
-    model = groups.model
-    waves = [k for k, use in enumerate(uses_of_time(model)) if use.kind == "wave" and STATE not in use.reads]
-    if not waves:
-        return []
-    moments = np.linspace(np.min(seen.columns[TIME]), np.max(seen.columns[TIME]), _MOMENTS)
-    inputs = [moments if name == TIME else np.median(seen.segments.values[name]) + 0 * moments for name in model.inputs]
-    turns = np.ptp(readings(model, waves, groups.first_series(theta, seen), np.array(inputs)), axis=1) / (2 * np.pi)
-    turn = turns[turns > 0].min(initial=np.inf)
-    in_years = seen.origin is None and seen.stamps is not None and seen.stamps.dtype.kind == "M"
-    # Steps in another unit suggest that a cycle which lasts years was meant in that unit.
-    mistaken = in_years and seen.unit != "years" and turn < min(1.0, np.ptp(moments) / _SEVERAL_YEARS)
-    # Where t is the user's own and nothing is estimated, a short stretch of a cycle does no harm.
-    if not (mistaken or (turn < _LEAST_TURN and (in_years or space.free.any()))):
-        return []
-    return [
-        f"A sine or cosine of t turns through only {turn:.2g} of a cycle over the data, where t runs from "
-        f"{moments[0]:.6g} to {moments[-1]:.6g}{' in calendar years' * in_years}. If its period is in another unit, "
-        'pass origin= (--origin), a date or "first". Then t is the time since that origin, in the unit of the steps.'
-    ]
+    turn = least_turn(groups.model, groups.first_series(theta, seen), seen)
+    return [slow_turn(turn, seen)] if turn < LEAST_TURN else []
 
 
 def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:

@@ -190,6 +190,7 @@ class Plan:
             | blocked
             | ~(task.per_fit(error) <= np.maximum(_VOUCHED, 2 * _VISIBLE * self._tolerance(maximum)))
         )
+        error = error + sum(review.unseen for _, review in reviews)
         return Verdict(caveats, unplaced, failed, error, task.together(again) & ~task.together(blocked), start, effort)
 
     def following(self, verdict: Verdict, chosen: Mask) -> "Plan":

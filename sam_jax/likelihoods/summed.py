@@ -80,6 +80,8 @@ class SummedLikelihood:
         influence = self._fetched(
             size, lambda part: part.errors and np.einsum("jjn->jn", np.asarray(part.errors.noise))
         )
+        if self._plan.is_random and self._plan.task.draws is None:
+            last = last._replace(noise=last.noise * self._upper_factor(influence)[:, None, None])
         verdict = self._plan.review(
             RoundEnd(optimum._replace(evaluation=last), self.space, gain, Quality(*quality), influence, joint)
         )
@@ -107,6 +109,13 @@ class SummedLikelihood:
             return SummedLikelihood(self._plan.following(verdict, chosen), self.space.only(chosen), curvature)
 
         return solution, NextRound(verdict.again, verdict.start, following)
+
+    def _upper_factor(self, influence: Float[Host, "params transitions"]) -> Host:
+        """What raises an estimate of Aₙ by its own standard error. Rounds end when it is low, which would bias it."""
+        total, share = self._plan.task.total, 2 / (self._plan.draws + 1)
+        return 1 + np.nan_to_num([np.sqrt(total(share * one**2)) / (total(one) + 1e-300) for one in influence]).max(
+            axis=0
+        )
 
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model, seen = self._plan.task.model, self._batch.members[k]

@@ -9,6 +9,7 @@ from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.linear import is_linear
+from sam_jax.filters.one_state.rule import on_chains
 from sam_jax.filters.paths.density import whole_paths
 from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by
@@ -87,7 +88,11 @@ METHODS: dict[type, Family] = {
         {"guided": _PATHS},
         "A linear System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
     ),
-    Nonlinear: Systems(_ON_PATHS, _ON_PATHS, "A nonlinear System has one method. Leave out method."),
+    Nonlinear: Systems(
+        _ON_PATHS | {"auto": dataclasses.replace(_PATHS, name="auto", rules=[on_chains, whole_paths])},
+        _ON_PATHS,
+        'A nonlinear System takes no method but "guided". Leave out method.',
+    ),
     Model: _markov(
         [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
     ),

@@ -51,3 +51,12 @@ def overridden(covariance: Covariance, flags: Host, variance: float) -> Covarian
         return dataclasses.replace(covariance, overrides=np.where(flags, variance, covariance.overrides))
     others = variance if np.isnan(variance) else np.diag(np.where(flags, variance, 0.0))
     return np.where(flags[:, None] | flags, others, covariance)
+
+
+def scaled(covariance: Covariance, factors: Host) -> Covariance:
+    """With each parameter's standard error times its factor."""
+    if not isinstance(covariance, FactoredCovariance):
+        return covariance * factors * factors[:, None]
+    own = factors[covariance.positions]
+    blocks = covariance.blocks * own[:, None] * own[..., None]
+    return dataclasses.replace(covariance, blocks=blocks, factor=covariance.factor * factors[:, None])

@@ -9,6 +9,7 @@ from sam_jax.densities.base import Redraw, Review, RoundEnd
 from sam_jax.densities.selection import Effort, Selection
 from sam_jax.densities.tolerance import measured_error
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.mixed.modes import find_modes
 from sam_jax.likelihoods.mixed.pairs import series_of
 from sam_jax.likelihoods.mixed.terms import MOST_PAIRS, MixedTerms
 from sam_jax.models.effects import require_mixed
@@ -28,9 +29,15 @@ class MixedDensity(MixedTerms):
         return cls.on(method, selection, 0 if selection.searching else 1 + large + level, inner)
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        """That of the nodes is measured on more of them. Draws have a Monte Carlo error in its place."""
-        here = self.integrals(theta, wanted)
-        finer = here if self.pairs else self._with_more_nodes(theta, wanted)
+        """That of the nodes is measured on more of them, and around any modes that have appeared.
+
+        Draws have a Monte Carlo error in its place.
+        """
+        here, modes, at = self.integrals(theta, wanted), self.modes, np.where(wanted[:, None], theta, self.pilot)
+        if (at != self.pilot).any() or not self.level:
+            found = find_modes(self.panels, self.panels.populations(at), all_of_them=True)[0]
+            modes = found if len(found) > 1 else modes
+        finer = here if self.pairs and len(modes) <= len(self.modes) else self._with_more_nodes(theta, wanted, modes)
         error = measured_error(here.value, finer.value, 0.0)
         searched = np.bincount(self.panels.owner, error) < _SEARCHED * self.panels.tolerance
         of_pairs = self._measured_pairs(here, wanted & (searched | (self.level > 0)))[1].reshape(here.shares.shape)

@@ -54,7 +54,7 @@ class MixedPaths(MixedTerms):
         """One node of each series finds the strides, so that the others need not search for them."""
         theta = self._nodes(self.pilot).theta
         if self.level:
-            self.panels.plan(np.arange(len(theta)), theta[:, np.argmax(self._rule.log_weights)])
+            self.panels.plan(np.arange(len(theta)), theta[:, np.argmax(self._log_weights)])
         return self.panels.plan(self._series_of_pairs, by_pair(theta))
 
     @np.errstate(all="ignore")
@@ -67,7 +67,7 @@ class MixedPaths(MixedTerms):
         changes = here.shares * (finer - here.at_nodes.value).reshape(here.shares.shape)
         change, variance = np.where(here.shares > 0, changes, 0.0).sum(axis=1), here.added(errors / 2)
         if not self.pairs:
-            more = self._with_more_nodes(theta, wanted)
+            more = self._with_more_nodes(theta, wanted, self.modes)
             change += more.value - here.value
             variance += sum(one.added(one.at_nodes.variance**0.5) for one in (here, more))
         size, variance = (self.task.per_fit(np.bincount(owner, part)) for part in (change, variance))
@@ -87,7 +87,11 @@ class MixedPaths(MixedTerms):
         caveats = [*dict.fromkeys((int(owner[k]), sentence) for one in each for k, sentence in one.caveats)]
         caveats = [one for _, own in itertools.groupby(sorted(caveats), lambda one: one[0]) for one in [*own][:_NAMED]]
         failed = np.bincount(owner, sum(heaviest & one.failed for one in each)) > 0
-        return Review(caveats, failed=self.task.together(failed))
+        return Review(
+            caveats,
+            failed=self.task.together(failed),
+            unseen=np.bincount(owner, sum(heaviest * one.unseen for one in each)),
+        )
 
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
         task, effort, wanted = self.task, self.panels.effort, numerical_error > 0

@@ -3,11 +3,12 @@
 import dataclasses
 import weakref
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Host, Mask, Theta
+from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.densities.base import Task
@@ -19,14 +20,9 @@ from sam_jax.likelihoods.mixed.nodes import Parabolas
 from sam_jax.likelihoods.plan import Plan
 from sam_jax.likelihoods.summed import SummedLikelihood
 from sam_jax.models.effects import Mixed, require_mixed
-from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
-_MODE_STEPS = 25  # Newton steps to the conditional modes, at most.
-_NEAR_THE_MODE = 0.7  # Within so many conditional standard deviations, a parabola places the nodes well.
-_LONGEST_STEP = 1.5  # In standard deviations of the population.
-_BACK = 3.0  # A step that fails is shortened by this factor.
 _FEWEST_PAIRS = 4  # A few stragglers are repeated up to this, so that they get the densities that the crowd had.
 _ROUGHLY = 30.0  # The search for the modes may have this many times the error of the likelihood.
 
@@ -64,6 +60,19 @@ class Panels:
     def owner(self) -> Host:
         """The problem of each series."""
         return np.repeat(np.arange(len(self.task.batch)), [len(series_of(panel)) for panel in self.task.batch.members])
+
+    @cached_property
+    def numbers(self) -> Host:
+        """That of each series in its panel."""
+        return np.array([one.series[0] for one in self.series])
+
+    @cached_property
+    def _first_scores(self) -> Host:
+        return np.concatenate([self.model.scores_on(one, np.zeros(1, int)) for one in self.series])
+
+    def populations(self, theta: Any, xp: ModuleType = np) -> Any:
+        """From each problem's θ to that of each series, given its first values."""
+        return self.model.given_first(theta[self.owner], self._first_scores, xp)
 
     @cached_property
     def space(self) -> Space:
@@ -106,35 +115,22 @@ class Panels:
         rows = curvature[:, model.positions]
         rows[..., model.positions] = _not_negative(rows[..., model.positions])
         refusals = {int(series[k]): error for k, error in plan.refusals.items() if k < count}
-        return np.where(finite, at.value[:count], -np.inf), Parabolas(z, slope[:, model.positions], rows), refusals
+        return (
+            np.where(finite, at.value[:count], -np.inf),
+            Parabolas(z, slope[:, model.positions], rows, np.zeros(count)),
+            refusals,
+        )
 
-    def modes(self, theta: Theta) -> tuple[Parabolas, dict[int, ModelError]]:
-        """By Newton's method on each series, under its problem's θ. A problem is refused if a series has no value."""
-        model, theta, every = self.model, theta[self.owner], np.arange(len(self.series))
-        (mean, L), size = model.prior(theta), len(model.effects)
-
-        def at(series: Host, u: Host) -> tuple[Host, Parabolas, dict[int, ModelError]]:
-            effects = mean[series] + np.einsum("sij,sj->si", L[series], u)
-            value, *rest = self.parabolas_at(series, model.with_effects(theta[series], [*effects.T]))
-            return value - (u * u).sum(axis=1) / 2, *rest  # type: ignore[return-value]
-
-        u, reach = np.zeros((len(every), size)), np.full(len(every), _LONGEST_STEP)
-        height, best, refusals = at(every, u)
-        for _ in range(_MODE_STEPS):
-            precision = np.eye(size) + L.mT @ best.curvature[..., model.positions] @ L
-            slope = np.einsum("sij,si->sj", L, best.slope) - u
-            step = np.linalg.solve(precision, slope[..., None])[..., 0]
-            step /= np.maximum(np.abs(step).max(axis=1) / reach, 1.0)[:, None]
-            far: Mask = (step * slope).sum(axis=1) > _NEAR_THE_MODE**2
-            if not (moving := np.flatnonzero(far & np.isfinite(height))).size:
-                break
-            value, trial, _ = at(moving, u[moving] + step[moving])
-            better = value > height[moving]
-            reach[moving] = np.where(better, _LONGEST_STEP, np.abs(step[moving]).max(axis=1) / _BACK)
-            u[moving[better]], height[moving[better]] = (u + step)[moving[better]], value[better]
-            best = scatter(best, moving[better], Parabolas(*(part[better] for part in trial)))
-        lost = np.flatnonzero(~np.isfinite(height)).tolist()
-        return best, {int(self.owner[k]): refusals.get(k) or _undefined(self.series[k]) for k in lost}
+    def terms(self, series: Host, theta: Theta, searching: bool = False) -> Host:
+        """The log density of each transition of these series, at a θ for each. It is −∞ where there is none."""
+        plan = self.plan(series, theta, searching)
+        table, served = np.zeros(len(plan.task.batch.owner)), ~np.isin(np.arange(len(theta)), [*plan.refusals])
+        for density in plan.densities:
+            for (part,) in density.evaluate(theta[None], served):
+                table[part.block.rows] = np.asarray(part.value)[: len(part.block.rows)]
+        devices = plan.task.devices
+        (table,) = devices.add(np.where(devices.owns(np.arange(len(table))), table, 0.0))
+        return np.where(served[plan.task.batch.owner] & ~np.isnan(table), table, -np.inf)
 
 
 def _not_negative(matrices: Host) -> Host:
@@ -143,10 +139,3 @@ def _not_negative(matrices: Host) -> Host:
     unit = scale[:, :, None] * scale[:, None]
     values, vectors = np.linalg.eigh(matrices / unit)
     return vectors * np.maximum(values, 0.0)[:, None] @ vectors.mT * unit
-
-
-def _undefined(series: Observations) -> ModelError:
-    return ModelError(
-        f"At the median parameters, the series that holds {series.where(0)} has no finite likelihood. Check its "
-        "values, or pass a start with more noise."
-    )

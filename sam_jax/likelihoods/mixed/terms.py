@@ -19,6 +19,7 @@ from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Effort, Selection
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.mixed.modes import find_modes
 from sam_jax.likelihoods.mixed.nodes import COUNTS, FINEST, MOST_BY_QUADRATURE, Nodes, Parabolas, Rule, placed
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.plan import Plan
@@ -60,7 +61,7 @@ class MixedTerms(LogDensity):
 
     counts: ClassVar = COUNTS
     panels: Panels
-    parabolas: Parabolas
+    modes: list[Parabolas]
     pilot: Theta
     level: int
     pairs: int
@@ -74,11 +75,11 @@ class MixedTerms(LogDensity):
         moves, searching = free[: len(model.individual.param_bounds)] | model.is_random, free.any() and not level
         inner = inner._replace(rounds=0 if searching else max(effort.rounds, 1))
         panels = Panels(method, task, moves, inner, selection.tolerance)
-        parabolas, refusals = panels.modes(selection.theta)
+        modes, refusals = find_modes(panels, panels.populations(selection.theta), all_of_them=not searching)
         selection.refusals |= refusals
         pairs = task.draws or max(int(effort.draws.max()), _FIRST_PAIRS if searching else USUAL_PAIRS)
         sizes = 0 if searching else min(max(level, 1), FINEST), int(pairs) * is_drawn(task)
-        return cls(task, np.arange(len(task.batch.owner)), panels, parabolas, selection.theta, *sizes)
+        return cls(task, np.arange(len(task.batch.owner)), panels, modes, selection.theta, *sizes)
 
     @cached_property
     def _rule(self) -> Rule:
@@ -90,11 +91,16 @@ class MixedTerms(LogDensity):
 
     def _nodes(self, theta: Theta) -> Nodes:
         with np.errstate(all="ignore"):
-            return placed(self.panels.model, theta[self.panels.owner], self.parabolas, self._rule)
+            return placed(self.panels.model, self.panels.populations(theta), self.modes, self._rule)
+
+    @cached_property
+    def _log_weights(self) -> Host:
+        """Those that the rule gives to each node of a series."""
+        return np.repeat(self._rule.log_weights - np.log(len(self.modes)), len(self.modes))
 
     @cached_property
     def _series_of_pairs(self) -> Host:
-        return np.repeat(np.arange(len(self.panels.series)), len(self._rule.log_weights))
+        return np.repeat(np.arange(len(self.panels.series)), len(self._log_weights))
 
     @cached_property
     def _plan(self) -> Plan:
@@ -129,7 +135,7 @@ class MixedTerms(LogDensity):
         wanted = self._wanted_pairs(active) & np.isfinite(by_pair(nodes.theta)).all(axis=1)
         at = self._likelihood.evaluate(by_pair(nodes.theta), wanted, wanted & self._plan.is_random, None)
         known = (wanted & np.isfinite(at.value) & np.isfinite(at.gradient).all(axis=1)).reshape(nodes.theta.shape[:2])
-        missing = np.where((self._rule.log_weights < np.log(LIGHT)) & (not self.pairs), -np.inf, np.nan)
+        missing = np.where((self._log_weights < np.log(LIGHT)) & (not self.pairs), -np.inf, np.nan)
         with np.errstate(all="ignore"):
             logs = np.where(known, nodes.log_weights + at.value.reshape(known.shape), missing)
             value = np.logaddexp.reduce(logs, axis=1)
@@ -148,8 +154,8 @@ class MixedTerms(LogDensity):
         variance, noise = np.zeros(len(value)), np.zeros((size, size, len(value)))
         if self.pairs:
             # A draw and its mirror image are one unit. These are the terms of Aₙ/N, as in Theorem 3.
-            units = np.concatenate([shares[None] - 0.5 / self.pairs, shares * (each - score[..., None])])
-            units = units[..., : self.pairs] + units[..., self.pairs :]
+            units = np.concatenate([shares[None] - 1 / shares.shape[1], shares * (each - score[..., None])])
+            units = units.reshape(*units.shape[:2], 2, self.pairs, -1).sum(axis=(2, 4))
             unbiased = self.pairs / (self.pairs - 1) if self.pairs > 1 else np.nan
             variance, noise = (
                 (units[0] ** 2).sum(axis=-1) * unbiased,
@@ -183,15 +189,15 @@ class MixedTerms(LogDensity):
         of_pairs = panels.method.traced(panels.pairs(self._series_of_pairs), by_pair(self._nodes(pilot).theta))
 
         def total(theta: Array) -> Array:
-            nodes = placed(panels.model, theta[panels.owner], self.parabolas, self._rule, jnp)
+            nodes = placed(panels.model, panels.populations(theta, jnp), self.modes, self._rule, jnp)
             logs = nodes.log_weights + of_pairs(by_pair(nodes.theta)).reshape(nodes.log_weights.shape)
             return jax.ops.segment_sum(jax.nn.logsumexp(logs, axis=1), panels.owner, len(theta))
 
         return total
 
-    def _with_more_nodes(self, theta: Theta, wanted: Mask) -> Integrals:
+    def _with_more_nodes(self, theta: Theta, wanted: Mask, modes: list[Parabolas]) -> Integrals:
         pilot = np.where(wanted[:, None], theta, self.pilot)
-        return dataclasses.replace(self, pilot=pilot, level=self.level + 1).integrals(theta, wanted)
+        return dataclasses.replace(self, modes=modes, pilot=pilot, level=self.level + 1).integrals(theta, wanted)
 
     def _needed_draws(self, maximum: RoundEnd, draws: int, most: int) -> Host:
         """For each problem, how many it needs in place of these, or 0."""
@@ -215,7 +221,7 @@ class MixedTerms(LogDensity):
         np.maximum.at(
             staleness,
             self.panels.owner,
-            of_pairs.reshape(-1, len(self._rule.log_weights)) @ np.exp(self._rule.log_weights),
+            of_pairs.reshape(-1, len(self._log_weights)) @ np.exp(self._log_weights),
         )
         return staleness
 
@@ -233,7 +239,7 @@ class MixedTerms(LogDensity):
     @property
     def patience(self) -> float:
         """The work of each node is allowed for, so that a panel gets as many rounds as it would without effects."""
-        return super().patience * len(self._rule.log_weights)
+        return super().patience * len(self._log_weights)
 
     @cached_property
     def rounding(self) -> float:

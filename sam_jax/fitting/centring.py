@@ -1,0 +1,59 @@
+"""Centring a linear system whose values lie far from 0.
+
+In dx = (b − k·x) dt with x near 10⁵, the data tell b − 10⁵·k to ten more digits than either parameter, and no optimiser
+can follow such a ridge. So the fit runs in that combination, as a regression does with a centred predictor.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from sam_jax._types import Host
+from sam_jax.data.observations import Observations
+from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.system_scouts import SCOUTS
+from sam_jax.fitting.system_starts import ROWS, Scoring
+from sam_jax.models.groups import Groups
+from sam_jax.models.systems import structure
+from sam_jax.models.systems.system import System, require_system
+from sam_jax.optimize.covariance import overridden
+from sam_jax.optimize.space import Space
+
+_MASKED = 1e-4  # A parameter is centred if the levels leave less than this share of the information on it.
+
+
+def centring(groups: Groups, seen: Observations, space: Space, theta: Host) -> Host | None:
+    """The matrix that turns the centred parameters into the model's, if any need that."""
+    if not (groups.pooled and groups.model._kinds[0] is System):
+        return None
+    system = require_system(groups.model)
+    unbounded = np.isinf(space.low) & np.isinf(space.high)
+    levels = space.free & unbounded & structure.levels(system._parts, system._edges)
+    if not levels.any():
+        return None
+    (kalman,) = SCOUTS[System].filters(system, seen.only(np.arange(len(seen.ends)) < ROWS))
+    information = np.nan_to_num(Scoring(kalman).evaluate(theta[None], np.ones(1, bool)).outer[0])
+    slopes = np.linalg.lstsq(information[np.ix_(levels, levels)], information[levels])[0]
+    left = information.diagonal() - (information[levels] * slopes).sum(axis=0)
+    masked = space.free & ~levels & (left < _MASKED * information.diagonal())
+    matrix = np.eye(len(theta))
+    matrix[levels] -= slopes * masked
+    return matrix if masked.any() else None
+
+
+def uncentred(estimate: Estimate, groups: Groups, matrix: Host) -> Estimate:
+    """The fit of the centred model, in the parameters of the user's."""
+
+    def moved(covariance: Host) -> Host:
+        whole = matrix @ np.where(np.isfinite(covariance), covariance, 0.0) @ matrix.T
+        for lacks, variance in ((np.isinf, np.inf), (np.isnan, np.nan)):
+            whole = np.asarray(overridden(whole, (matrix != 0) @ lacks(covariance.diagonal()), variance))
+        return whole
+
+    theta = matrix @ np.array([*estimate._values.values()])
+    return dataclasses.replace(
+        estimate,
+        model=groups.model,
+        params=groups._packed(dict(zip(groups.param_names, theta.tolist(), strict=True))),
+        _covariances={kind: moved(np.asarray(one)) for kind, one in estimate._covariances.items()},
+    )
