@@ -39,7 +39,6 @@ def fits():
     sam.fit(sam.models.OrnsteinUhlenbeck(), np.exp(np.arange(30) / 9) + np.arange(30) % 2 / 99, dt=1)
     sam.fit(sam.models.BrownianMotion().substitute(mu="mu*t^0.5"), short, dt=1)
     sam.fit(LOGISTIC, sparse, dt=2, hessian="autodiff")
-    sam.fit_many(LOGISTIC, [sparse[k : k + 40] for k in range(16)], dt=2)
     sam.fit(sam.Diffusion.from_formula("kappa*(mu - v)", "sigma*sqrt(v)", (0, None)), sam.datasets.tbill())
     sam.fit(LOGISTIC.substitute(c="c + u", inputs=["u"]), short[:3], dt=1, inputs={"u": [0, 1, 2]}, fixed=p).residuals()
     sam.fit(CIR, sam.datasets.tbill(), hessian="autodiff")
@@ -51,7 +50,6 @@ def fits():
     sam.fit(sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()), short, dt=1, hessian="autodiff").summary()
     sam.fit(**noisy_case(0))
     sam.fit(COUNTS, counts, dt=2, fixed=p, method="spectral").summary()
-    sam.fit_many(COUNTS, [counts] * 16, dt=2, fixed=p)
     student = sam.noise.Noise(
         lambda y, v, p: jax.scipy.stats.t.logpdf(y, 4, v, p["s"]),
         {"s": (0, None)},

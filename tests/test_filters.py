@@ -166,7 +166,7 @@ def test_a_filter_that_is_too_coarse_reports_it():
     series = HiddenSeries.of(model, model._observe(values, dt=1.0))
     coarse, finest = (Call(local_run(series, theta, level), theta, scores=False) for level in (2, 4))
     error = np.abs(np.subtract(*tables([coarse, finest]))[0]).sum()
-    assert 1e-6 < error < measured_errors([coarse], [coarse.run.finer(theta)])[0].sum() < 10 * error
+    assert 1e-6 < error < measured_errors(coarse, coarse.run.finer(theta)).sum() < 10 * error
 
 
 @pytest.mark.study

@@ -180,17 +180,15 @@ def test_a_long_compilation_is_announced(capsys, monkeypatch):
 
 @pytest.mark.study
 @pytest.mark.parametrize("noise", [None, sam.noise.LogNormal()], ids=["sparse", "noisy"])
-def test_a_crowd_that_runs_in_stacks_gets_the_fits_of_a_loop(noise, monkeypatch):
-    """Series of unequal lengths, and more of them than fill a stack."""
-    monkeypatch.setattr("sam_jax.densities.base.CROWD", 2)
+def test_series_of_unequal_lengths_get_the_fits_of_a_loop(noise):
     model, p = sam.models.Logistic(), {"delta": 0.8, "c": 500.0, "sigma": 0.3}
     model, fixed = (sam.Latent(model, noise), {"tau": 0.1}) if noise else (model, {})
     paths = sam.simulate(model, p | fixed, 500.0, np.arange(60), paths=9)
     panel = [path[: 60 - 2 * k] for k, path in enumerate(paths)]
     together = sam.fit_many(model, panel, dt=1, fixed=fixed)
     for k in (0, 8):
-        alone = sam.fit(model, panel[k], dt=1, fixed=fixed, method="spectral" if noise else "auto")
-        assert together[k].method == "spectral" and together[k].llf == pytest.approx(alone.llf, abs=1e-4)
+        alone = sam.fit(model, panel[k], dt=1, fixed=fixed)
+        assert together[k].method == alone.method and together[k].llf == pytest.approx(alone.llf, abs=1e-4)
         assert np.all(np.abs(vector(together[k].params) - vector(alone.params)) <= 0.002 * vector(alone.bse))
         np.testing.assert_allclose(vector(together[k].bse), vector(alone.bse), rtol=0.01)
 

@@ -6,7 +6,6 @@ from scipy import stats
 
 import sam_jax as sam
 from sam_jax.analysis.screening import PASSED
-from sam_jax.densities.closed_form import closed_scores
 from tests import oracles
 from tests.cases import fault, series
 from tests.typed import kms
@@ -56,11 +55,11 @@ def test_a_true_model_with_no_closed_form_passes(case):
 
 
 @pytest.mark.parametrize("sigma", [0.3, 1.5])
-def test_the_quick_scores_of_cir(sigma):
+def test_the_scores_of_cir(sigma):
     p = kms(1.0, 1.0, sigma)
     data = sam.Transitions.from_series(sam.simulate(CIR, p, 1.0, TIMES), dt=0.1)
     expected = stats.norm.ppf(oracles.cir(p, data.v, 0.1).cdf(data.w))
-    assert np.abs(closed_scores(CIR, oracles.vector(p), data) - expected).mean() < 0.01
+    assert np.abs(sam.fit(CIR, data, fixed=p).residuals() - expected).max() < 1e-6
 
 
 def test_the_strongest_cause_is_named_and_the_model_is_said_to_be_rejected():

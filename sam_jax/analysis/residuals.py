@@ -5,7 +5,6 @@ The smaller tail gives the score, so far tails keep their precision, and the sum
 
 import functools
 from collections.abc import Callable
-from statistics import NormalDist
 
 import jax
 import numpy as np
@@ -13,12 +12,6 @@ import numpy as np
 from sam_jax._types import Array, Batched, Host, Theta
 from sam_jax.analysis.mixtures import mixed_tails, scores_of_tails
 from sam_jax.densities.base import Task
-from sam_jax.densities.closed_form import closed_scores
-from sam_jax.densities.pointwise import PointwiseDensity
-from sam_jax.densities.quadrature import Quadrature
-from sam_jax.densities.rules import normal_laws
-from sam_jax.densities.selection import Effort, select_densities
-from sam_jax.densities.tolerance import tolerances
 from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
@@ -62,12 +55,10 @@ def normal_scores(fitted: Fitted) -> Host:
 def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     """Scores that need next to no compiling, and whether they are exact for the purposes of a test."""
     model, seen = require_scalar(fitted.model, "A residual"), fitted.observations
-    if model.inputs and gaussian_scale(model):
-        return _each(fitted, _linear_scores), True
+    if is_solvable(model) or (model.inputs and gaussian_scale(model)):
+        return better_scores(fitted, np.nan), True
     theta = fitted.of_series(seen.series[seen.ends]).T
     items = np.concatenate([theta, seen.inputs(model.inputs, 0.5)])
-    if is_solvable(model):
-        return closed_scores(model, items, seen.transitions), not (model._timed or seen.pieced.any())
     return in_blocks(functools.partial(_linearised, model), items, *seen.transitions), False
 
 
@@ -79,15 +70,6 @@ def _linearised(model: ScalarModel, theta: Array, v: Batched, w: Batched, t: Bat
     return (model.distance(v, w, p) - alpha * t * exprel(slope * t)) * jax.lax.rsqrt(t * exprel(2 * slope * t))
 
 
-def _linear_scores(task: Task, theta: Theta) -> Host:
-    """The normal scores of a linear model, which need no SciPy."""
-    scores = np.full(len(task.batch.owner), np.nan)
-    for density in select_densities([normal_laws], task, theta, tolerances(task), Effort.first(task.batch)).densities:
-        assert isinstance(density, PointwiseDensity) and isinstance(density.formula, Quadrature)
-        scores[density.rows] = density.formula.normal_scores(task.model, theta.T[:, density.problems], density.moves)
-    return scores
-
-
 def better_scores(fitted: Fitted, quick: Host | float) -> Host:
     """The scores from the exact law. For a plain model only a mesh is asked, and what it does not resolve stays
     `quick`.
@@ -97,6 +79,5 @@ def better_scores(fitted: Fitted, quick: Host | float) -> Host:
         fitted, tails if fitted.model.inputs else functools.partial(tails, tolerance=_FOR_A_TEST, stages=1)
     )
     with np.errstate(invalid="ignore"):
-        smaller = np.exp(np.minimum(below, above) - np.logaddexp(below, above))
-    scores = [NormalDist().inv_cdf(tail) if tail > 0 else np.nan for tail in smaller.tolist()]
-    return np.where(smaller > 0, np.where(below < above, 1.0, -1.0) * scores, quick)
+        scores = scores_of_tails(below, above)
+    return np.where(np.isfinite(scores), scores, quick)

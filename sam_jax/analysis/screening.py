@@ -1,12 +1,10 @@
 """The line of model checks in every summary: the likely cause of a misfit, and the next step.
 
-Each test is near normal under the model, and needs NumPy alone, so that a first fit does not wait for it. Most work on
-the normal scores of ranks, which an outlier cannot move.
+Most of the tests work on the normal scores of ranks, which an outlier cannot move.
 """
 
 import math
 from collections.abc import Collection
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -98,20 +96,24 @@ def screen(fitted: Fitted) -> str:
 
 def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tuple(_SENTENCES)) -> list[str]:
     """Those whose tests reject the model, the strongest first, and without those that another one explains."""
+    from scipy import stats
+
     z, level, time, run = residuals
     if len(z) < FEWEST or not np.ptp(z):
         return []
-    score, size, place = _normal_ranks(z), _normal_ranks(np.abs(z - np.median(z))), _ranks(level)
+    *shares, place = stats.rankdata([z, np.abs(z - np.median(z)), level], axis=1) / (len(z) + 1)
+    score, size = stats.norm.ppf(shares)
     lag_one, spread = _autocorrelation(score, run, 1), _correlation(size, place)
     period, season = _period(score, time, run)
     shape = (np.polynomial.legendre.Legendre.basis(k)(2 * place - 1) for k in (2, 3))
     pvalues = {
-        "diffusion": 2 * _upper_tail(abs(spread)),
+        "diffusion": 2 * stats.norm.sf(abs(spread)),
         "season": season,
-        "noise": _upper_tail(-lag_one),
-        "trend": _upper_tail(lag_one),
-        "volatility": _upper_tail(sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5),
-        "tails": _heavy_tails(z),
+        "noise": stats.norm.sf(-lag_one),
+        "trend": stats.norm.sf(lag_one),
+        "volatility": stats.norm.sf(sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5),
+        "tails": 2
+        * min(stats.kurtosistest(z, alternative="greater").pvalue, 2 * len(z) * stats.norm.sf(np.abs(z).max())),
         "drift": _DRIFT_FACTOR * math.exp(-sum(_correlation(score, bend) ** 2 for bend in shape) / 2),
     }
     flagged = sorted(
@@ -120,20 +122,6 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
     explained = {symptom for cause in flagged for symptom in _SYMPTOMS.get(cause, ())}
     facts = {"period": period, "alternating": alternating, "way": "rises" if spread > 0 else "falls"}
     return [_SENTENCES[cause].format(**facts) for cause in flagged if cause not in explained]
-
-
-def _upper_tail(score: float) -> float:
-    return math.erfc(score / 2**0.5) / 2
-
-
-def _ranks(values: Host) -> Host:
-    """Between 0 and 1, with ties at their mean."""
-    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - (counts - 1) / 2)[index] / (len(values) + 1)
-
-
-def _normal_ranks(values: Host) -> Host:
-    return np.array([*map(NormalDist().inv_cdf, _ranks(values).tolist())])
 
 
 def _correlation(a: Host, b: Host) -> float:
@@ -168,16 +156,3 @@ def _period(score: Host, time: Host, run: Host) -> tuple[float, float]:
     height = power[k] / max(np.median(power[max(k - reach, 0) : k + reach]) / math.log(2), 1.0)
     chance = len(binned) * math.sqrt(height) * math.exp(-height)  # Baluev's (2008) bound, for any period.
     return _OVERSAMPLING * len(binned) * width / k, chance if height > 1 else 1.0
-
-
-def _heavy_tails(z: Host) -> float:
-    """The p-value of the kurtosis by Anscombe and Glynn (1983), or of the largest residual, whichever speaks louder."""
-    n, centred = len(z), z - z.mean()
-    excess = np.mean(centred**4) / np.mean(centred**2) ** 2 - 3 * (n - 1) / (n + 1)
-    x = excess / math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
-    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
-    a = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
-    normal = (1 - 2 / (9 * a) - ((1 - 2 / a) / (1 + max(x, 0.0) * math.sqrt(2 / (a - 4)))) ** (1 / 3)) * math.sqrt(
-        4.5 * a
-    )
-    return 2 * min(math.erfc(normal / 2**0.5) / 2, n * math.erfc(np.abs(z).max() / 2**0.5))

@@ -25,8 +25,9 @@ from sam_jax.optimize.evaluation import Evaluation, take
 from sam_jax.optimize.newton import Optimum, Stopping
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
+from sam_jax.runtime.blocks import BLOCK_SIZE, padded
+from sam_jax.runtime.derivatives import forward_scores
 from sam_jax.runtime.devices import ALONE, DeviceGroup
-from sam_jax.runtime.stacks import CROWD
 
 MC_TOL = 0.02
 """The default tolerance. An error of 2% of a standard error adds 0.04% to the variance of an estimate."""
@@ -50,7 +51,6 @@ class Task(NamedTuple):
         reminds: whether to say that a boundary is in reach, even where it is treated rightly.
         autodiff: whether Bₙ is the autodiff Hessian, and not a difference of scores.
         groups: with `by=`, so many problems in a row are the groups of one fit. They share its tolerances and rounds.
-        crowded: whether it belongs to so many problems that meshes and filters should run in stacks.
     """
 
     model: Model
@@ -64,12 +64,6 @@ class Task(NamedTuple):
     reminds: bool = True
     autodiff: bool = False
     groups: int = 1
-    crowded: bool = False
-
-    def as_crowd(self) -> "Task":
-        """Marked as crowded if it has enough problems, and one device. The mark stays with any part of it."""
-        crowd = len(self.batch) >= CROWD and self.devices.alone and self.devices.width == 1
-        return self._replace(crowded=self.crowded or crowd)
 
     def only(self, problems: Host) -> "Task":
         """The task of these problems."""
@@ -200,9 +194,11 @@ class LogDensity(ABC):
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         """Block by block, at each θ: the terms that this process owns. One that is no longer resolved is NaN."""
 
-    @abstractmethod
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Float[Array, "params params items"]]]:
-        """Likewise, the second derivatives of the log densities, by autodiff."""
+    def hessians(self, theta: Theta, active: Mask) -> Float[Host, "problems params params"]:
+        """The second derivatives of each problem's sum, by autodiff."""
+        total = self.traced(theta)
+        score = jax.grad(lambda theta: total(theta.T).sum())
+        return np.asarray(jax.jit(lambda theta: forward_scores(score, theta)[1])(theta.T)).T
 
     @abstractmethod
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
@@ -229,10 +225,6 @@ class LogDensity(ABC):
         """The part of a review that needs no maximum. It serves a density whose values are integrated over effects."""
         return Review()
 
-    def misled(self, maximum: RoundEnd, moved: Mask) -> Mask:
-        """Of the problems that have left the pilot behind, those that only followed the growth of its own error."""
-        return np.zeros_like(moved)
-
     def hints(self, nearby: Mask) -> Sequence[Any]:
         """If it serves all problems: something of each for the next density, whose pilot may be `nearby`."""
         return ()
@@ -252,6 +244,13 @@ class LogDensity(ABC):
             f"{self.row_name(int(np.argmax(errors)))}. Check that value, and smooth any kink or narrow peak in the "
             "drift and the diffusion."
         )
+
+    def terms_of(self, tables: Sequence[Host], active: Mask, params: int) -> Iterator[Sequence[Terms]]:
+        """For `evaluate`: from a table of the active rows at each θ, as `Terms.of_table` reads it."""
+        rows, task = self.rows[active[self.problems]], self.task
+        for k in range(0, len(rows), BLOCK_SIZE):
+            block = BlockRows.of(rows[k : k + BLOCK_SIZE], task.batch.owner, BLOCK_SIZE, task.devices)
+            yield [Terms.of_table(block, padded(table, k, BLOCK_SIZE), params) for table in tables]
 
     def by_problem(self, of_rows: Array) -> Array:
         """For `traced`: the sum over each problem's rows."""

@@ -19,9 +19,6 @@ from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.solvable import solvable
 from sam_jax.numerics.special import exprel
 
-_NEAR_NORMAL = 10.0  # Sankaran's form holds for a chi-squared mean above this.
-_FEW_SMALL = 0.05  # This share of smaller means moves no test.
-
 _ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
 
 
@@ -68,19 +65,3 @@ def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, fl
         return ((y - x) - (pull - kappa * x) * once) / (sigma * np.sqrt(twice)), None, 0 * x, sign
     unit = sigma**2 * once / 4
     return y / unit, 4 * pull / sigma**2, x * np.exp(-kappa * t) / unit, sign
-
-
-def closed_scores(model: Model, theta: Host, data: Transitions) -> Host:
-    """Normal scores to about 0.01, without SciPy where Sankaran's (1963) power makes the law normal."""
-    x, k, shift, sign = _standardised(model, theta, data)
-    if k is None:
-        return sign * x
-    h, p = 1 - 2 / 3 * (k + shift) * (k + 3 * shift) / (k + 2 * shift) ** 2, (k + 2 * shift) / (k + shift) ** 2
-    m = (h - 1) * (1 - 3 * h)
-    z = ((x / (k + shift)) ** h - 1 - h * p * (h - 1 - (2 - h) * m * p / 2)) / (h * np.sqrt(2 * p) * (1 + m * p / 2))
-    if np.mean(small := k + shift < _NEAR_NORMAL) > _FEW_SMALL:
-        from scipy import special
-
-        exact = special.ndtri(special.chndtr(x[small], (k + 0 * x)[small], shift[small]))
-        z[small] = np.where(np.isfinite(exact), exact, z[small])
-    return sign * z

@@ -38,8 +38,6 @@ class Embedded(LogDensity):
         return self.inner.draws
 
     def _renumbered(self, block: BlockRows) -> BlockRows:
-        if len(self.served) == len(self.task.batch):
-            return block._replace(rows=self.rows[block.rows])
         problems, owner = self.served[block.problems], np.full(len(block.owner), -1, np.int32)
         owner[: len(problems)] = problems
         return BlockRows(self.rows[block.rows], problems, self.task.devices.place(owner, block.turn), block.turn)
@@ -48,10 +46,6 @@ class Embedded(LogDensity):
         for at_each in self.inner.evaluate(thetas[:, self.served], active[self.served]):
             block = self._renumbered(at_each[0].block)
             yield [terms._replace(block=block) for terms in at_each]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        for block, matrices in self.inner.hessians(theta[self.served], active[self.served]):
-            yield self._renumbered(block), matrices
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         total = self.inner.traced(pilot[self.served])

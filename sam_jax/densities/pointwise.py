@@ -90,11 +90,6 @@ _values = kernel(static=2, options=SMALL_MATRICES)(_outcome)
 _first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
 
 
-@kernel(static=2, options=SMALL_MATRICES)
-def _second_order(formula: TransitionFormula, model: Model, shared: Any, theta: BatchedTheta, moves: Any) -> Array:
-    return forward_scores(lambda theta: _with_scores(formula, model, shared, theta, moves)[1], theta)[1]
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class PointwiseDensity(LogDensity):
     """A formula on some rising rows. `moves` is a pytree with a field `steps`, and those rows on its last axis."""
@@ -164,25 +159,18 @@ class PointwiseDensity(LogDensity):
             for turn, k in enumerate(range(0, len(owned.rows), size))
         ]
 
-    def _apply(self, function: Any, thetas: Host, active: Mask) -> Iterator[tuple[BlockRows, list[Any]]]:
+    def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         spreaders = [ThetaSpreader(theta, self.task.devices) for theta in thetas]
 
-        def started(data: tuple[Any, ...]) -> tuple[BlockRows, list[Any]]:
+        def started(data: tuple[Any, ...]) -> list[Terms]:
             block, shared, moves = data
             each = (spreader.on(block.problems, len(block.owner), block.turn) for spreader in spreaders)
-            return block, [function(self.formula, self.task.model, shared, theta, moves) for theta in each]
+            return [Terms(block, *_first_order(self.formula, self.task.model, shared, theta, moves)) for theta in each]
 
         wanted = [data for data in self._blocks if any_active(data[0].problems, active)]
         if self.formula.explicit:  # Such a block is done before a thread could take it.
             return map(started, wanted)
         return overlapped(lambda data: jax.block_until_ready(started(data)), wanted)
-
-    def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        for block, outcomes in self._apply(_first_order, thetas, active):
-            yield [Terms(block, *outcome) for outcome in outcomes]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        return ((block, matrices) for block, (matrices,) in self._apply(_second_order, theta[None], active))
 
     def in_trace(self, theta: Array, used: Array | bool = True) -> Outcome:
         """Rows that are not `used` add nothing to a gradient, not even NaN."""

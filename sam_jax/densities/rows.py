@@ -1,13 +1,12 @@
 """Transitions in the items of a block on a device, and each item's θ there."""
 
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Int
 
 from sam_jax._types import Array, BatchedTheta, Host, Mask, Theta
-from sam_jax.runtime.blocks import BLOCK_SIZE, padded
+from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.devices import DeviceGroup
 
 
@@ -46,13 +45,3 @@ class ThetaSpreader:
         if key not in self._shared:
             self._shared[key] = self._devices.place(self._columns[:, key[0], None].repeat(size, axis=1), turn)
         return self._shared[key]
-
-
-def blocks_of_tables(
-    rows: Host, owner: Host, devices: DeviceGroup, tables: Sequence[Host], versions: int
-) -> Iterator[tuple[BlockRows, list[Host]]]:
-    """Tables on the host in blocks. They hold so many versions of these rows one after another, on their last axis."""
-    each = np.split(np.concatenate(tables, axis=-1), versions, axis=-1) if tables else []
-    for k in range(0, len(rows), BLOCK_SIZE):
-        block = BlockRows.of(rows[k : k + BLOCK_SIZE], owner, BLOCK_SIZE, devices)
-        yield block, [padded(table, k, BLOCK_SIZE) for table in each]

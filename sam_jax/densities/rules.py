@@ -31,7 +31,6 @@ from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.threads import load_blas_ahead
 
 _QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that it may as well reach rounding.
 _QUADRATURE_LEVELS = 6  # The most levels of quadrature that are tried.
@@ -145,7 +144,6 @@ def _requests(selection: Selection, tolerance: Host, wanted: Host | bool = True)
     keys = np.vstack([batch.owner[rows], batch.inputs(model.inputs)[:, rows]])
     order = np.lexsort(keys[::-1])
     firsts = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(axis=0))
-    crowded = selection.task.crowded and selection.space is not None
     share = tolerance / np.maximum(batch.total(selection.open), 1)
     return [
         Request(
@@ -153,7 +151,6 @@ def _requests(selection: Selection, tolerance: Host, wanted: Host | bool = True)
             alike,
             share[k] * len(alike),
             int(selection.effort.level[k]),
-            crowded,
         )
         for key, alike in zip(keys.T[order[firsts]], np.split(rows[order], firsts[1:]), strict=True)
         for k in [int(key[0])]
@@ -171,12 +168,11 @@ def _take_covers(selection: Selection, requests: Sequence[Request], covers: Sequ
 def _take_meshes(selection: Selection, requests: Sequence[Request], limits: Sequence[float]) -> None:
     model, batch = require_scalar(selection.task.model, "A mesh"), selection.task.batch
     each = Limits(*(np.broadcast_to(limit, len(batch.owner)) for limit in limits))
-    _take_covers(selection, requests, cover(model, batch.data, requests, each))
+    _take_covers(selection, requests, [cover(model, batch.data, request, each) for request in requests])
 
 
 def _meshes_of_a_plain_model(selection: Selection, cheapest: bool) -> tuple[Assessment, Ease]:
     model, batch = require_scalar(selection.task.model, "A mesh"), selection.task.batch
-    load_blas_ahead()
     first = first_look(model, batch.data, batch.each(selection.theta))
     ease = Ease.of(first.difficulty)
     if cheapest and ease.easy.all():
@@ -185,7 +181,7 @@ def _meshes_of_a_plain_model(selection: Selection, cheapest: bool) -> tuple[Asse
     if cheapest:
         covers = cheapest_covers(model, batch.data, requests, ease)
     else:
-        covers = cover(model, batch.data, requests, ease.limits())
+        covers = [cover(model, batch.data, request, ease.limits()) for request in requests]
     if selection.space is None:  # No later round could mend an error, so it is measured now.
         covers = [
             one._replace(
@@ -290,6 +286,8 @@ FOR_TAILS: Sequence[Sequence[Rule]] = (
 
 def too_hard(task: Task, theta: Theta) -> Mask:
     """Whether each start is so poor that no cheap density serves it. An approximate fit should improve it first."""
+    if task.model.dim is not None:
+        return np.ones(len(theta), bool)
     batch, hard = task.batch, np.ones(len(task.batch.owner), bool)
     selection = Selection(task, theta, tolerances(task), Effort.first(batch), Space.of(task.model, {}, {}), hard)
     if _is_plain(selection) and not is_solvable(task.model):

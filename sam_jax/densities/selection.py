@@ -27,9 +27,6 @@ from sam_jax.optimize.space import Space
 _TIGHTER = 10  # Each level of refinement divides the tolerance by this.
 _MOST_POINTS = 1_000_000  # The most nodes of a formula for one transition, which bounds the memory.
 
-_CHEAPER_THAN_COMPILING = 15.0
-"""So many milliseconds of each evaluation cost a first fit less than one more kernel does."""
-
 
 class Effort(NamedTuple):
     """What the earlier rounds of a fit have shown and spent."""
@@ -194,21 +191,4 @@ def select_densities(
         for rule in (*rules, Selection.take_last_resorts, Selection.refuse_the_rest):
             if selection.open.any():
                 rule(selection)
-    selection.densities = _with_fewer_kernels(selection.densities)
     return selection
-
-
-def _with_fewer_kernels(densities: list[LogDensity]) -> list[LogDensity]:
-    """A few transitions at a coarse level of a formula join those at its finest, since each level must compile."""
-    levels: dict[tuple[type, int], list[PointwiseDensity]] = {}
-    for density in densities:
-        if type(density) is PointwiseDensity:
-            levels.setdefault((type(density.formula), density.segments), []).append(density)
-    for alike in levels.values():
-        top = max(alike, key=lambda density: density.cost_a_row)
-        joined = [one for one in alike if one is top or len(one.rows) * top.cost_a_row < _CHEAPER_THAN_COMPILING]
-        if len(joined) > 1:
-            rows = np.sort(np.concatenate([density.rows for density in joined]))
-            densities = [density for density in densities if density not in joined]
-            densities.append(PointwiseDensity.of(top.task, rows, top.formula))
-    return densities

@@ -5,7 +5,6 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
-from sam_jax.densities.spectral.mesh import PANELS
 from sam_jax.densities.spectral.subdomain import SIZES
 from sam_jax.densities.stepped import LARGEST, Joint
 from sam_jax.filters import flow, local
@@ -13,8 +12,7 @@ from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.linear import LinearForm
-from sam_jax.filters.mesh import FIXED_WIDTHS, FilterGrid, MeshFilter, MeshSettings
-from sam_jax.filters.refinement import with_gaps_filled
+from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import DROP, FINER_DROP, reach, windows
@@ -25,7 +23,7 @@ from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
 from sam_jax.numerics.quadrature import from_line, to_line
 
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
-_LONG = 3000  # From so many times on, or in a crowd of series, a smaller mesh repays its compiling.
+_LONG = 3000  # From so many times on, a smaller mesh repays its compiling.
 
 CHAINS = (
     ((32, 64), 4),
@@ -37,7 +35,6 @@ CHAINS = (
 )
 """At each level: the cells of each chain, and the pieces of a step in the coarsest."""
 
-_SMALL_CHAINS = ((16, 32), 2)  # What stands for level 0 where it serves.
 
 _LARGEST_MATRIX = 400  # With more cells, squaring a transition matrix costs more than stepping through a series.
 _MOST_OTHERS = 0.75  # A transition matrix is not worth its compiling if so many of the steps have other lengths.
@@ -107,11 +104,8 @@ def chain_settings(
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
-    (sizes, pieces), given = CHAINS[level], series
-    series = with_gaps_filled(given) if sizes[-1] <= _LARGEST_MATRIX else given
+    sizes, pieces = CHAINS[level]
     span = Span(series, theta, around := windows(series.model, theta, series.line), level)
-    if level == 0 and series.crowded and span.coarseness <= _SMALL_CHAINS[0][-1]:  # A crowd repays a kernel of its own.
-        sizes, pieces = _SMALL_CHAINS
     others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
     settings, cost = chain_settings(sizes, pieces, level == 0, series.varies, others)
     initial = initial_windows(series.model, theta, series.line, around, DROP) if level else None
@@ -121,7 +115,7 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         series.line._replace(window=around, initial=initial),
         Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=cost,
-        finer=lambda theta: chain_run(given, theta, level + 1),
+        finer=lambda theta: chain_run(series, theta, level + 1),
         cancels=span.stiff,
     )
 
@@ -161,7 +155,7 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     joint = Joint.of(dynamics, theta[:count], np.arange(2), Transitions(states, states, spans), segments, level)
     if not (beyond or _SPARE * joint.demand <= LARGEST):
         return None
-    fewest = SIZES[0] if series.crowded else SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
+    fewest = SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
     joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, fewest))
     cells, ends = joint.first.cells, joint.first.scan.ends
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
@@ -169,12 +163,9 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
         side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
     )
     mesh = cells.mesh([end.reflects for end in ends], segments.length.max())
-    coordinate, seen = cells.domain.coordinate, line.seen.any(axis=0)
-    narrowest = (around.width / coordinate.slope(around.centre, np))[seen].min()
-    wide = not (lower or upper) and np.diff(cells.edges[PANELS:-PANELS]).max() <= FIXED_WIDTHS * narrowest
-    fixed = bool(wide and (series.crowded or times >= _LONG))
+    coordinate = cells.domain.coordinate
     return Run(
-        Recipe(MeshFilter, MeshSettings(coordinate.space, (lower, upper), absorbing, bool(beyond), fixed)),
+        Recipe(MeshFilter, MeshSettings(coordinate.space, (lower, upper), absorbing, bool(beyond))),
         series,
         line,
         FilterGrid(mesh, cells.edges, np.array(coordinate[1:], float), joint.first.pilot[count:]),
@@ -182,5 +173,4 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
         finer=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
         staleness=lambda theta: joint.staleness(theta[:count]),
         cancels=True,
-        too_coarse_for_laws=fixed and not beyond,
     )

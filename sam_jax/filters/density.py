@@ -11,12 +11,11 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Review, RoundEnd, Task, Terms
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.tolerance import agreeing, tolerances
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.filters.predictive import predictive_tails
-from sam_jax.filters.runs import Call, Run, jitters, measured_errors, tables, traced_sum
+from sam_jax.filters.runs import Call, Run, measured_errors, tables, traced_sum
 from sam_jax.models.latent import require_latent
 from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.newton import Stopping
@@ -55,19 +54,10 @@ class FilterDensity(LogDensity):
     def _per_problem(self, problems: Iterable[int], values: Any) -> Host:
         return scatter(np.zeros(len(self.pilot)), np.array([*problems], int), values)
 
-    def _in_blocks(self, active: Mask, every: list[Host], versions: int) -> Iterator[tuple[BlockRows, list[Host]]]:
-        return blocks_of_tables(
-            self.rows[active[self.problems]], self.task.batch.owner, self.task.devices, every, versions
-        )
-
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         every = tables([call for j, theta in enumerate(thetas) for call in self._calls(theta, active, j == 0).values()])
-        for block, parts in self._in_blocks(active, every, len(thetas)):
-            yield [Terms(block, part[0], part[2:]) for part in parts]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        every = [call.run.hessians(call.theta) for call in self._calls(theta, active).values()]
-        return ((block, matrices) for block, (matrices,) in self._in_blocks(active, every, 1))
+        each = np.split(np.delete(np.hstack(every), 1, axis=0), len(thetas), axis=1) if every else []
+        return self.terms_of(each, active, thetas.shape[2])
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
         finer = {k: run.finer(pilot[k]) or run for k, run in self.runs.items()}
@@ -75,14 +65,12 @@ class FilterDensity(LogDensity):
         return traced_sum(self.runs) if exact else agreeing(traced_sum(self.runs), traced_sum(finer))
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        table, calls, finer = np.zeros((2, len(self.task.batch.owner))), self._calls(theta, wanted), {}
-        for k, call in calls.items():
+        table = np.zeros((2, len(self.task.batch.owner)))
+        for k, call in self._calls(theta, wanted).items():
             table[1, self.task.batch.rows(k)] = np.inf
             with contextlib.suppress(ModelError):
-                finer[k] = call.run.finer(call.theta)
-        for k, errors in zip(finer, measured_errors([calls[k] for k in finer], [*finer.values()]), strict=True):
-            if errors is not None:
-                table[:, self.task.batch.rows(k)] = tables([calls[k]])[0][0], errors
+                if (errors := measured_errors(call, call.run.finer(call.theta))) is not None:
+                    table[:, self.task.batch.rows(k)] = tables([call])[0][0], errors
         return table[0, self.rows], table[1, self.rows]
 
     def paths(self, theta: Theta) -> dict[int, Path]:
@@ -101,7 +89,7 @@ class FilterDensity(LogDensity):
 
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:
         calls = self._calls(maximum.evaluation.theta, numerical_error > _SMOOTH)
-        jitter = self._per_problem(calls, jitters([*calls.values()]))
+        jitter = self._per_problem(calls, [run.jitter(theta) for run, theta, *_ in calls.values()])
         tolerance = tolerances(self.task)
         missed = self._calls(maximum.evaluation.theta, (numerical_error > tolerance) & (numerical_error < _SMALL))
         finer = {k: run.finer(theta) for k, (run, theta, *_) in missed.items()}
@@ -133,5 +121,5 @@ class FilterDensity(LogDensity):
 
     @cached_property
     def rounding(self) -> Host:
-        jitter = np.minimum(jitters([*self._calls(self.pilot, keep=False).values()]), _CURVATURE_ERROR**2)
+        jitter = np.minimum([run.jitter(self.pilot[k]) for k, run in self.runs.items()], _CURVATURE_ERROR**2)
         return _LEAST_ROUNDING + _MARGIN * self._per_problem(self.runs, jitter)

@@ -32,9 +32,6 @@ from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integr
 
 _NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.
 _FINER_NODES = 44  # The same in the filter that measures the error.
-_FIXED_NODES = 24  # The same for a whole cell, if it is no wider than `FIXED_WIDTHS`.
-_FINER_FIXED_NODES = 32  # The same in the filter that measures the error.
-FIXED_WIDTHS = 8.0  # In widths of the noise.
 _PANELS = 12  # Of the rule that integrates the first state's law.
 _FINER_PANELS = 18  # The same in the filter that measures the error.
 
@@ -72,7 +69,7 @@ class Prediction(NamedTuple):
 
 
 def _at_nodes(series: Float[Array, "cells polynomials"], basis: Array) -> Float[Array, "cells nodes"]:
-    return series @ basis.T if basis.ndim == 2 else (basis @ series[..., None])[..., 0]
+    return (basis @ series[..., None])[..., 0]
 
 
 class MeshSettings(NamedTuple):
@@ -80,14 +77,13 @@ class MeshSettings(NamedTuple):
     layers: tuple[bool, bool]  # Which sides end in a layer.
     absorbing: bool
     checking: bool  # Whether it measures another filter's error.
-    fixed: bool = False  # Whether the noise is so wide that all times can share their nodes, which saves most work.
 
 
 class _Nodes(NamedTuple):
     """Where the noise is applied."""
 
     states: Float[Array, "cells nodes"]
-    basis: Float[Array, "*cells nodes polynomials"]
+    basis: Float[Array, "cells nodes polynomials"]
     measure: Float[Array, "cells nodes"]  # The weights of the speed measure.
     dv: Float[Array, "cells nodes"]  # The weights in the state.
 
@@ -120,10 +116,7 @@ class MeshFilter(LatentFilter):
             PANELS * (not settings.layers[0]), len(grid.edges) - 1 - PANELS * (not settings.layers[1])
         )
         self._coordinate = Coordinate(settings.space, *self.grid.origin)
-        if settings.fixed:
-            self._nodes = _FINER_FIXED_NODES if settings.checking else _FIXED_NODES
         self._moved, self._log_speed = self._by_modes()
-        self._fixed = self._on_whole_cells() if settings.fixed else None
 
     @property
     def statistics(self) -> int:
@@ -161,16 +154,9 @@ class MeshFilter(LatentFilter):
         measure = jnp.exp(_at_nodes(self._log_speed, basis)) * dz / half
         return _Nodes(v, basis, measure, dz * self._coordinate.slope(v, jnp))
 
-    def _on_whole_cells(self) -> _Nodes:
-        (points, shares), widths = gauss_legendre(self._nodes), jnp.diff(self.grid.edges)[self._cells, None]
-        z = self.grid.edges[self._cells, None] + widths * points
-        return self._nodes_at(z, widths * shares, polynomials(2 * points - 1, np))
-
     def read(self, k: Array, observed: Array | bool = True) -> _Time:
         """A time with no observation has the whole mesh for its window."""
         now, coordinate = super().read(k, observed), self._coordinate
-        if self._fixed is not None:
-            return _Time(now, self._fixed)
         window, whole = window_of(self.model, self.p, now, self._drop), (np.inf, *self.model.dynamics.state_space)
         width, *ends = (jnp.where(now.seen.any(), *pair) for pair in zip(window[1:], whole, strict=True))
         first, last = self.grid.edges[self._cells], self.grid.edges[self._cells + 1]
@@ -208,9 +194,7 @@ class MeshFilter(LatentFilter):
         total = mass.sum() + beyond.sum() + absorbed.sum()
         inner = slice(PANELS - self._cells[0], len(self._cells) - PANELS * self.settings.layers[1])
         layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
-        local = (
-            mass[inner] @ now.nodes.basis if self.settings.fixed else (mass[inner, None] @ now.nodes.basis[inner])[:, 0]
-        )
+        local = (mass[inner, None] @ now.nodes.basis[inner])[:, 0]
         law = Projection(local / total, (layers + beyond) / total, absorbed / total)
         update = Update(law, jnp.log(total) + top + log_scale, jnp.zeros(()))
         if model.initial != "estimate":

@@ -58,8 +58,7 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     closed_form = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * closed_form, local.FINEST + 1))
     meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
-    # A stack of small meshes costs a third of as many chains.
-    if meshes_first or (series.crowded and not (coarse or series.varies or closed_form)):
+    if meshes_first:
         return [meshes, chains, nodes]
     # Local nodes could miss a second peak that a user's noise makes.
     suited = series.varies or closed_form or transient

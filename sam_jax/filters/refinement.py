@@ -1,43 +1,14 @@
-"""Further times in a series, at which nothing is observed: those that a user asks for, and those of missing rows."""
+"""Further times in a series, at which nothing is observed: those that a user asks for."""
 
 import dataclasses
 
 import numpy as np
 
-from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments, Steps
 from sam_jax.errors import DataError
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Layout
 from sam_jax.models.cuts import cut
-
-_MOST_FILLED = 4.0  # Gaps are filled up to this factor on the number of times.
-
-
-def _refined(series: HiddenSeries, source: Host, places: Host, steps: Steps, asked: Host | None) -> HiddenSeries:
-    """Each new time copies the old one that is its `source`. The old ones, and their observations, are at `places`."""
-    line, layout = series.line.take(source), series.layout
-    return dataclasses.replace(
-        series,
-        line=line._replace(seen=line.seen & np.isin(np.arange(len(source)), places), steps=steps),
-        layout=Layout(places[layout.time], layout.row[source], layout.term[source], layout.terms, asked),
-    )
-
-
-def with_gaps_filled(series: HiddenSeries) -> HiddenSeries:
-    """With a time for each missing row, if all steps then have one law, and there are not many more of them."""
-    line, asked = series.line, series.layout.asked
-    multiples = np.where(line.fresh, 1.0, line.steps.length[0] / series.commonest_step)
-    counts = np.round(multiples).astype(int)
-    if (
-        series.varies
-        or (np.abs(multiples - counts) >= SAME_STEP * counts).any()
-        or not 1 < counts.mean() <= _MOST_FILLED
-    ):
-        return series
-    source, places = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
-    steps = Steps(*(part[..., source] for part in line.steps._replace(length=line.steps.length / counts)))
-    return _refined(series, source, places, steps, None if asked is None else places[asked])
 
 
 def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
@@ -67,4 +38,12 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
         inputs[model.inputs.index(TIME), 1:] += pace[whole[1:]] * (times[:-1] - clock[whole[1:] - 1])
     steps = Steps(np.append(length[0], np.diff(times))[None], inputs[:, None], pace[None, whole])
     places = np.searchsorted(times, clock[:count])
-    return _refined(series, np.minimum(whole, count - 1), places, steps, np.searchsorted(times, asked))
+    source, layout = np.minimum(whole, count - 1), series.layout
+    line = series.line.take(source)
+    return dataclasses.replace(
+        series,
+        line=line._replace(seen=line.seen & np.isin(np.arange(len(source)), places), steps=steps),
+        layout=Layout(
+            places[layout.time], layout.row[source], layout.term[source], layout.terms, np.searchsorted(times, asked)
+        ),
+    )

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from sam_jax.optimize.evaluation import scatter
 from sam_jax.runtime.blocks import on_a_cpu
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
 from sam_jax.runtime.derivatives import forward_scores
-from sam_jax.runtime.stacks import STACK, alike, run_stacks, shapes_of, stack
+from sam_jax.runtime.stacks import alike, shapes_of, stack
 from sam_jax.runtime.threads import overlapped, serial_blas
 
 _LONG = 20.0
@@ -62,21 +62,6 @@ def _with_scores(recipe: Recipe, model: Latent, theta: Array, *data: Any) -> Arr
 _values = kernel(static=2, options=SMALL_MATRICES)(_terms)
 _first_order = kernel(static=2, options=SMALL_MATRICES)(_with_scores)
 _long_first_order = kernel(static=2, options=(*SMALL_MATRICES, *OPTIMISED))(_with_scores)
-
-
-@kernel(static=2, options=SMALL_MATRICES)
-def _second_order(recipe: Recipe, model: Latent, theta: Array, *data: Any) -> Array:
-    return forward_scores(lambda theta: _with_scores(recipe, model, theta, *data)[2:], theta)[1]
-
-
-@kernel(static=3, options=SMALL_MATRICES)
-def _of_stack(recipe: Recipe, model: Latent, scores: bool, fresh: Array, count: Array, *each: Any) -> Array:
-    """The series of a stack begin at the same times, so only those times pay for a first law."""
-
-    def one(theta: Array, grid: Any, line: Timeline) -> Array:
-        return (_with_scores if scores else _terms)(recipe, model, theta, grid, line._replace(fresh=fresh), count)
-
-    return jax.vmap(one)(*each)
 
 
 @kernel(static=2, options=SMALL_MATRICES)
@@ -122,12 +107,6 @@ class Run:
             for turn, (first, last) in enumerate(zip(firsts, [*firsts[1:], count], strict=True))
         ]
 
-    @cached_property
-    def shape(self) -> Hashable:
-        """What must be equal among the runs of a stack."""
-        grid, line, _ = self.parts[0]
-        return self.recipe, shapes_of((grid, line)), np.asarray(line.fresh).tobytes()
-
     def summed(self, tables: Sequence[Array]) -> Host:
         """From a table for each part, with times last, to one with the times summed into transitions."""
         whole = np.concatenate(
@@ -139,15 +118,10 @@ class Run:
         total[..., term[term >= 0][firsts]] = np.add.reduceat(whole[..., term >= 0], firsts, axis=-1)
         return total
 
-    def _apply(self, function: Callable[..., Any], theta: Host) -> Host:
-        return self.summed([function(self.recipe, self.series.model, theta, *part) for part in self.parts])
-
     def table(self, theta: Host, scores: bool) -> Host:
         first_order = _long_first_order if Compiler.is_lazy() and self.cost > _LONG else _first_order
-        return self._apply(first_order if scores else _values, theta)
-
-    def hessians(self, theta: Host) -> Host:
-        return self._apply(_second_order, theta)
+        function = first_order if scores else _values
+        return self.summed([function(self.recipe, self.series.model, theta, *part) for part in self.parts])
 
     @property
     def slowness(self) -> float:
@@ -156,6 +130,16 @@ class Run:
     def repays(self, error: float, tolerance: float) -> bool:
         """Whether it is worth its time where a quicker run has this error. The slower it is, the more it must gain."""
         return self.slowness <= 1 or not error < min(UNSEEN * self.slowness, _PLAIN) * tolerance
+
+    def jitter(self, theta: Host) -> float:
+        """The rounding error of the score, in its standard deviations."""
+        if self.cancels and theta.tobytes() not in self.jitters:
+            here, there = tables([Call(self, theta), Call(self, theta * (1 + _HAIR), keep=False)])
+            spread = np.linalg.norm(here[2:], axis=1)
+            idle = (spread == 0) | ((theta > 0) & (spread * theta < _NO_EFFECT))  # As a τ that stands for 0 is.
+            worst = np.max(np.abs((there - here)[2:].sum(axis=1)) / np.where(idle, np.inf, spread))
+            self.jitters[theta.tobytes()] = float(np.nan_to_num(worst, nan=np.inf))
+        return self.jitters.get(theta.tobytes(), 0.0)
 
     def for_laws(self, theta: Host) -> "Run":
         """The run whose laws are shown."""
@@ -186,64 +170,29 @@ class Call(NamedTuple):
     keep: bool = True  # A fit starts where a run was tried, and is measured where it ends, so those tables are kept.
 
 
-def _one_by_one(calls: Sequence[Call]) -> list[Host]:
-    apply = overlapped if any(call.run.cost > _WORTH_A_THREAD for call in calls) else map
-    with serial_blas() if any(call.run.cancels for call in calls) else contextlib.nullcontext():
-        return list(apply(lambda call: call.run.table(call.theta, call.scores), calls))
-
-
-def _in_stacks(calls: Sequence[Call]) -> list[Host]:
-    def run(positions: list[int]) -> Array:
-        same = [calls[k] for k in positions]
-        thetas, grids, lines, counts = stack([(call.theta, *call.run.parts[0]) for call in same], STACK)
-        first, scores = same[0].run, same[0].scores
-        return _of_stack(first.recipe, first.series.model, scores, lines.fresh[0], counts.max(), thetas, grids, lines)
-
-    results = run_stacks([(call.run.shape, call.scores) for call in calls], run)
-    return [call.run.summed([table]) for call, table in zip(calls, results, strict=True)]
-
-
 def tables(calls: Sequence[Call]) -> list[Host]:
     """For each call, rows: each transition's term, its known error, and any scores."""
-    known = [call.run.latest.get(call.theta.tobytes()) for call in calls]
-    waiting = [call for call, table in zip(calls, known, strict=True) if table is None]
-    fresh = iter((_in_stacks if waiting and waiting[0].run.series.crowded else _one_by_one)(waiting))
-    every = [next(fresh) if table is None else table for table in known]
-    for call, table in zip(calls, every, strict=True):
-        if call.scores and call.keep:
-            call.run.latest.clear()
-            call.run.latest[call.theta.tobytes()] = table
-    return every
+
+    def table(call: Call) -> Host:
+        (run, theta, scores, keep), key = call, call.theta.tobytes()
+        if (found := run.latest.get(key)) is None:
+            found = run.table(theta, scores)
+        if scores and keep:
+            run.latest.clear()
+            run.latest[key] = found
+        return found
+
+    apply = overlapped if any(call.run.cost > _WORTH_A_THREAD for call in calls) else map
+    with serial_blas() if any(call.run.cancels for call in calls) else contextlib.nullcontext():
+        return list(apply(table, calls))
 
 
-def measured_errors(calls: Sequence[Call], finer: Sequence[Run | None]) -> list[Host | None]:
+def measured_errors(call: Call, finer: Run | None) -> Host | None:
     """The error of each transition's term, measured on the `finer` run. It is None if the terms are not finite."""
-
-    def checks(wanted: Iterable[int]) -> dict[int, Call]:
-        return {k: Call(run, calls[k].theta, False) for k in wanted if (run := finer[k]) is not None}
-
-    # A run with scores is as a rule the one that a fit goes on with, so it compiles side by side with its check.
-    early = checks(k for k, call in enumerate(calls) if call.scores)
-    both = tables([*calls, *early.values()])
-    finite = [k for k in range(len(calls)) if np.isfinite(both[k][0]).all()]
-    late = checks(k for k in finite if k not in early)
-    fine = dict(zip((*early, *late), both[len(calls) :] + tables([*late.values()]), strict=True))
-    errors = {k: measured_error(both[k][0], *fine[k][:2]) if k in fine else 0 * both[k][0] for k in finite}
-    return [errors.get(k) for k in range(len(calls))]
-
-
-def jitters(calls: Sequence[Call]) -> Host:
-    """The rounding error of each call's score, in that score's standard deviations."""
-    waiting = [call for call in calls if call.run.cancels and call.theta.tobytes() not in call.run.jitters]
-    both = tables(
-        [Call(run, theta * factor, keep=factor == 1) for run, theta, *_ in waiting for factor in (1, 1 + _HAIR)]
-    )
-    for (run, theta, *_), here, there in zip(waiting, both[::2], both[1::2], strict=True):
-        spread = np.linalg.norm(here[2:], axis=1)
-        idle = (spread == 0) | ((theta > 0) & (spread * theta < _NO_EFFECT))  # As a τ that stands for 0 is.
-        worst = np.max(np.abs((there - here)[2:].sum(axis=1)) / np.where(idle, np.inf, spread))
-        run.jitters[theta.tobytes()] = float(np.nan_to_num(worst, nan=np.inf))
-    return np.array([call.run.jitters.get(call.theta.tobytes(), 0.0) for call in calls])
+    table, *fine = tables([call, Call(finer, call.theta, False)] if finer else [call])
+    if not np.isfinite(table[0]).all():
+        return None
+    return measured_error(table[0], *fine[0][:2]) if fine else 0 * table[0]
 
 
 def traced_sum(runs: Mapping[int, Run]) -> Callable[[Array], Array]:

@@ -111,19 +111,18 @@ def commonest(lengths: Host) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HiddenSeries:
-    """One problem's observations, laid out for the filters of a model. `crowded` is as in `Task`."""
+    """One problem's observations, laid out for the filters of a model."""
 
     model: Latent
     line: Timeline
     layout: Layout
     typical_step: float  # Before any further times were put in.
     devices: DeviceGroup = ALONE
-    crowded: bool = False
 
     @classmethod
-    def of(cls, model: Latent, seen: Observations, devices: DeviceGroup = ALONE, crowded: bool = False) -> Self:
+    def of(cls, model: Latent, seen: Observations, devices: DeviceGroup = ALONE) -> Self:
         line, layout = lay_out(model, seen)
-        return cls(model, line, layout, float(np.median(line.steps.length)), devices, crowded)
+        return cls(model, line, layout, float(np.median(line.steps.length)), devices)
 
     @cached_property
     def segments(self) -> Segments:

@@ -10,7 +10,6 @@ from sam_jax.data.segments import TIME
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.models.base import Model
 from sam_jax.models.dimensions import dimensions
-from sam_jax.models.scalar import substituted_part
 from sam_jax.optimize.space import Space
 
 _SCATTERED = 0.3  # This share of the sizes gets a log-normal factor. The rest stay, since a level must be met closely.
@@ -86,10 +85,6 @@ def _likely_sizes(model: Model, evidence: Evidence) -> Host:
     mean, level, spread, noise, rate = Scales.of(evidence.data)
     common = [1.0, 1.0, 0.5, mean, mean, spread, 1 / level, rate, rate, rate * mean, rate / level, rate / spread**2]
     common += [rate * spread, noise**2, *(noise / level**power for power in (0, 0.5, 1, 1.5))]
-    inner = substituted_part(model)
-    with np.errstate(all="ignore"):
-        hints = np.array([*inner.hints(evidence.data).values()] if inner else [])
-        hints = np.concatenate([hints, hints, hints / 4, np.log(np.abs(hints))])
-    sizes = np.concatenate([common, hints[np.isfinite(hints)]])
+    sizes = np.array(common)
     inputs = [np.abs(row).mean() for row in evidence.inputs[:-1] if row.any()]
     return np.concatenate([*[sizes] * (1 + len(inputs)), *(sizes / (4 * size) for size in inputs)])

@@ -165,7 +165,7 @@ class Job:
             self._devices,
             autodiff=self._autodiff,
         )
-        return Problems(self.method, self.groups, task.as_crowd())
+        return Problems(self.method, self.groups, task)
 
     def _near(self, problems: Problems, starts: list[Theta]) -> list[Theta]:
         """The starts, after an approximate fit from any of the user's that is too far off for the exact likelihood."""

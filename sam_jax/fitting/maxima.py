@@ -9,19 +9,17 @@ import jax
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.data.batch import Batch
 from sam_jax.densities.base import MC_TOL, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
-from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
+from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.further import further_starts
 from sam_jax.fitting.rounds import DISTINCT, Solver
-from sam_jax.fitting.scouting import RIVAL, Scouted, scout
+from sam_jax.fitting.scouting import RIVAL, scout
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.likelihoods.table import family_of
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.evaluation import take
 from sam_jax.optimize.space import Space
@@ -35,8 +33,6 @@ _BY_CHANCE = 3.0  # A later start wins only by more than this many of its Monte 
 _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 
 _BELIED = 1.0  # A scout whose maximum is further above the precise one did not resolve the series.
-
-_LONG = 3  # A trial on a series' first rows pays if it has this many times as many.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +58,7 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     firsts, count = np.array([rows[0] for rows in starts]), len(starts)
     if problems.method.pilot is not None:
         return _after_a_pilot(problems, starts, space, solver, search)
-    scouted = _after_a_trial(problems, starts, space, solver) or scout(problems, starts, space, solver.progress)
+    scouted = scout(problems, starts, space, solver.progress)
 
     def climbed(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
         return problem, climb(problems.take(problem), theta, space, solver)
@@ -101,20 +97,6 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
     pilot = best_maxima(quick, starts, space, Solver(progress=solver.progress), search=search)
     solution, box = solve_in_box(method, task, pilot.solution, space, solver)
     return dataclasses.replace(pilot, solution=solution, errors=Uncertainty(solution.optimum, box))
-
-
-def _after_a_trial(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver) -> list[Scouted]:
-    """The one start that a long series goes on from, if its first rows show a maximum. Those show one group only."""
-    groups, rows = problems.groups, family_of(problems.groups.model).trial_rows
-    if not (len(starts) == 1 and len(problems.members[0].ends) > _LONG * rows and groups.pooled and space.free.any()):
-        return []
-    first_rows = problems.members[0].take(np.arange(int(rows)))
-    shorter = problems.with_task(batch=Batch([first_rows]))
-    if len(rough := scout(shorter, starts, space, solver.progress)[0].theta) == 1:
-        return [Scouted(rough, -np.inf)]
-    trial = best_maxima(shorter, starts, space, solver, search=False)
-    start = near_edges(groups, first_rows, trial.errors.theta[0], trial.on_edge[0], SLIGHT)
-    return [Scouted(start[None], -np.inf)] if trial.errors.converged[0] else []
 
 
 def _without_refused(

@@ -102,7 +102,7 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
     starts, differs = np.tile(pooled, (len(positions), 1)), np.isin(model.param_names, [*groups.levels])
     for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
         data, box = Evidence.of(model, split.members[k]).data, space.of_parameters(positions[k])
-        starts[k] = pooled if (guess := guessed(model.guess, model, data, box, known[positions[k]])) is None else guess
+        starts[k] = pooled if (guess := guessed(model, data, box, known[positions[k]])) is None else guess
     theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
 
     free = differs & np.isnan(known)[positions].any(axis=0)

@@ -1,7 +1,5 @@
 """Starts for the exact fit: the maxima of Euler's likelihood, in closed form or by a search over the data's scales."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sam_jax._types import Host, Theta
@@ -36,18 +34,15 @@ _MARGIN_A_TRANSITION = 0.05  # plus this for each transition, since Euler's own 
 
 def find_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
-    first, rival = (guessed(guess, model, evidence.data, space, known) for guess in (model.guess, model._rival_guess))
-    unknown = Space(space.edges, np.isnan(known), space.low, space.high)
-    starts = searched(model, evidence, unknown, known) if first is None else first[None]
-    return starts if rival is None else np.vstack([starts, rival])
+    if (guess := guessed(model, evidence.data, space, known)) is not None:
+        return guess[None]
+    return searched(model, evidence, Space(space.edges, np.isnan(known), space.low, space.high), known)
 
 
-def guessed(
-    rule: Callable[[Transitions], dict[str, float] | None], model: Model, data: Transitions, space: Space, known: Host
-) -> Host | None:
-    """The start by one of the model's rules, if that lies in the parameter space. `known` is NaN where it is wanted."""
+def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
+    """The model's own start, if that lies in the parameter space. `known` is NaN where it is wanted."""
     with np.errstate(all="ignore"):
-        guess = rule(data)
+        guess = model.guess(data)
     if guess is not None:
         theta = np.where(np.isnan(known), [guess[name] for name in model.param_names], known)
         low, high = np.array(space.edges).T

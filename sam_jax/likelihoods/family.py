@@ -5,8 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
-import numpy as np
-
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.filters.laws import Path
@@ -23,7 +21,6 @@ class Family(ABC):
         methods: what each value of `method=` stands for.
         with_draws: the same if `draws=` is given.
         refusal: why there is no other method. It may name the `method` and the `model`.
-        trial_rows: if a series is much longer than this, its starts compete on so many first rows.
         has_quick_residuals: whether an approximation to the residuals can screen a fit.
         alternating: what it suggests if successive residuals tend to differ in sign, and the next step.
     """
@@ -31,7 +28,6 @@ class Family(ABC):
     methods: dict[str, Method]
     with_draws: dict[str, Method]
     refusal: str = ""
-    trial_rows: ClassVar[float] = np.inf
     has_quick_residuals: ClassVar[bool] = True
     alternating: ClassVar[str] = (
         "observation noise, which inflates the reversion and sigma. Fit sam.Latent(model, noise), or pass --noise"

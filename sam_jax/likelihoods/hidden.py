@@ -23,7 +23,7 @@ from sam_jax.optimize.evaluation import scatter
 
 
 class Hidden(Family):
-    trial_rows, has_quick_residuals = 2000, False
+    has_quick_residuals = False
     alternating = "noise of another kind or size than this law allows. Free its parameters, or try another law"
 
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:

@@ -148,8 +148,6 @@ class Plan:
         # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
         stalled = (status == Status.STALLED) & (self.costs > 0) & (start != self._pilot).any(axis=1)
         moved = task.together(((status == Status.MOVED) | stalled) & usable) & ~self._exhausted
-        misled = functools.reduce(np.logical_or, (one.misled(maximum, moved) for one in self.densities), moved & False)
-        start = np.where(misled[:, None], self._pilot, start)
         error, caveats = self._measured(maximum, usable & ~moved & (self.costs > 0))
         reviews = [(density, density.review(maximum, error)) for density in self.densities]
         unplaced, failed, unsmooth, finest = (
@@ -165,12 +163,9 @@ class Plan:
         refinable = (effort.level < _MOST_LEVELS) & ~task.together(finest)
         again = moved | (inaccurate & (refinable | ~(stayed | self._exhausted)))
         steps = (1 + maximum.optimum.steps) * np.where(stalled, _STALL_COST, 1)
-        # A round that was misled is made again on a finer grid. If it had one, ℓ is flat and the fit stays.
-        flat = misled & (task.batch.total(effort.boost) > 0)
         effort = effort._replace(
-            boost=effort.boost + (misled & ~flat)[task.batch.owner],
             level=np.minimum(effort.level + (inaccurate & stayed), _MOST_LEVELS),
-            spent=np.where(flat, np.inf, effort.spent + self._step_costs * steps),
+            spent=effort.spent + self._step_costs * steps,
             rounds=effort.rounds + 1,
             hints=self.hints(stayed),
         )

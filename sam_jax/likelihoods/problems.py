@@ -21,7 +21,6 @@ from sam_jax.likelihoods.grouped import GroupedLikelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.models.groups import Groups, Split
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.stacks import CROWD
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +47,7 @@ class Problems:
         """The task with a member for each group of each fit, and how the last fit is split. All are split alike."""
         splits = [*map(functools.cache(self.groups.split), self.members)]
         batch = self.task.batch if self.groups.pooled else Batch([one for split in splits for one in split.members])
-        task = self.task._replace(batch=batch, groups=len(splits[-1].members))
-        return task.as_crowd() if task.groups >= CROWD else task, splits[-1]
+        return self.task._replace(batch=batch, groups=len(splits[-1].members)), splits[-1]
 
     def likelihood(self, theta: Theta, space: Space) -> Likelihood:
         """ℓ and its score for every problem, near its row of `theta`."""

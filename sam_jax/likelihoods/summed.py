@@ -183,7 +183,9 @@ class SummedLikelihood:
         if not full:
             return evaluation
         self._detailed_at[active] = theta[active]
-        rows = -self._hessian(theta, active) if task.autodiff and self._curvature is None else np.zeros((m, p, p))
+        rows = np.zeros((m, p, p))
+        for density in self._plan.densities if task.autodiff and self._curvature is None else ():
+            rows -= density.hessians(theta, active)
         with np.errstate(all="ignore"):
             for j, other in zip(free, moved, strict=True):
                 rows[:, j] = (sums.gradient - other.gradient) / steps[:, j, None]
@@ -207,11 +209,3 @@ class SummedLikelihood:
         if full:
             self._details.append((active, kept))
         return [unpacked(total, p) for total in devices.add(*(total.fetched() for total in totals))]
-
-    def _hessian(self, theta: Theta, active: Mask) -> Host:
-        (m, p), devices = theta.shape, self._plan.task.devices
-        totals = Totals(m, p * p, devices)
-        for density in self._plan.densities:
-            for block, matrices in density.hessians(theta, active):
-                totals.add_matrices(block, matrices)
-        return devices.add(totals.fetched())[0].reshape(m, p, p)

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.densities.base import SamplingErrors, Terms
-from sam_jax.densities.rows import BlockRows
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.devices import DeviceGroup
 
@@ -28,23 +27,12 @@ class Sums(NamedTuple):
     bias: Host
 
 
-def _added(totals: Array, owner: Array, terms: Float[Array, "terms items"]) -> Array:
-    terms = jnp.where(owner >= 0, terms, 0.0)
-    if len(totals) == 1:
-        return totals + terms.sum(axis=1)
-    return jnp.asarray(totals).at[owner].add(terms.T, mode="drop")
-
-
 @kernel(static=0, in_place=True)
 def _add_densities(totals: Array, owner: Array, value: Array, score: Array, errors: SamplingErrors | None) -> Array:
     terms = [value, score, score * score[:, None], *(() if errors is None else (errors.quality[0], *errors[1:]))]
     rows = jnp.concatenate([term.reshape(-1, len(owner)) for term in terms])
-    return _added(totals, owner, jnp.pad(rows, ((0, totals.shape[1] - len(rows)), (0, 0))))
-
-
-@kernel(static=0, in_place=True)
-def _add_matrices(totals: Array, owner: Array, matrices: Array) -> Array:
-    return _added(totals, owner, matrices.reshape(-1, len(owner)))
+    rows = jnp.where(owner >= 0, jnp.pad(rows, ((0, totals.shape[1] - len(rows)), (0, 0))), 0.0)
+    return totals + rows.sum(axis=1) if len(totals) == 1 else jnp.asarray(totals).at[owner].add(rows.T, mode="drop")
 
 
 class Totals:
@@ -59,9 +47,6 @@ class Totals:
 
     def add_densities(self, part: Terms) -> None:
         self._totals[part.block.turn] = _add_densities(self._on(part.block.turn), part.block.owner, *part[1:])
-
-    def add_matrices(self, block: BlockRows, matrices: Array) -> None:
-        self._totals[block.turn] = _add_matrices(self._on(block.turn), block.owner, matrices)
 
     def _on(self, turn: int) -> Array:
         return self._totals[turn] if turn in self._totals else self._devices.place(self._zero.copy(), turn)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 
 from sam_jax.densities import rules
-from sam_jax.densities.montecarlo.guided import too_rough
 from sam_jax.densities.pointwise import Euler
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.linear import is_linear
@@ -25,7 +24,7 @@ from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.systems.system import Nonlinear, System
 
-_GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=too_rough)
+_GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=rules.too_hard)
 _EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
 _AUTO = Method(
     name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, too_far=rules.too_hard, general=True, timed=True

@@ -214,10 +214,6 @@ class Model(ParameterSet):
         """
         return None
 
-    def _rival_guess(self, data: Transitions) -> dict[str, float] | None:
-        """A start near another maximum that this model is known to have, and that a search seldom finds."""
-        return None
-
     def _held(self, values: Callable[[], Host]) -> dict[str, float]:
         """The parameters that are not estimated but set from the observed values, as the knots of a spline are."""
         return {}

@@ -8,16 +8,15 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Array, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models import lamperti
 from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.lamperti import Shape
-from sam_jax.models.regression import MOST_DECAY, best_power, power_shape, regress
+from sam_jax.models.regression import best_power, power_shape, regress
 from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.numerics.quadrature import NODES, REAL, Interval
-from sam_jax.numerics.special import exprel
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
 _HAS_A_BOUNDARY = (
@@ -63,23 +62,9 @@ class _Scaled(ScalarModel):
         return p["sigma"] * self.transform.g(jnp, v)
 
 
-_LONG_STEP = 0.3
-"""Where a step loses this share of the distance to the mean, a regression that finds no reversion has been misled."""
-
-
-_HIGHEST_BARRIER = 30.0  # In the log of a stationary density. No series crosses a higher one.
-
-
-def _share_lost(data: Transitions) -> float:
-    """How much of the distance to the mean a step loses."""
-    return float(np.mean((data.v - data.w) * (data.v - data.v.mean())) / data.v.var())
-
-
 def _reverting_guess(data: Transitions, shape: Shape) -> dict[str, float]:
     mean = data.v.mean()
     (pull, kappa), sigma = regress(data, shape, lambda v: (v**0, mean - v))
-    if kappa <= 0 and (lost := _share_lost(data)) > _LONG_STEP:
-        return {"kappa": -np.log1p(-min(lost, MOST_DECAY)) / data.dt.mean(), "mu": mean, "sigma": sigma}
     return {"kappa": kappa, "mu": mean + pull / kappa, "sigma": sigma}
 
 
@@ -133,11 +118,6 @@ class ThetaLogistic(_Scaled):
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["delta"] * v * (1 - _power(v / p["c"], p["gamma"]))
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        growth = jnp.log(w / v)
-        crowding = _power(v / p["c"], p["gamma"]) * exprel(p["gamma"] * growth)
-        return p["delta"] * growth * (1 - crowding) / p["sigma"] ** 2
 
     def guess(self, data: Transitions) -> dict[str, float]:
         return Logistic().guess(data) | {"gamma": 1.0}
@@ -201,9 +181,6 @@ class IGBM(_Reverting):
     state_space, transform = POSITIVE, lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_igbm_terms, "above")
 
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return p["kappa"] * (p["mu"] * (w - v) / (v * w) - jnp.log(w / v)) / p["sigma"] ** 2
-
 
 class Sine(ScalarModel):
     """A particle in a periodic potential. μ is defined up to a multiple of 2π."""
@@ -218,12 +195,6 @@ class Sine(ScalarModel):
 
     def diffusion(self, v: Array, p: Params) -> Array:
         return jnp.ones_like(v)
-
-    def phi(self, v: Array, p: Params) -> Array:
-        return 0.625 - (jnp.cos(v - p["mu"]) - 0.5) ** 2 / 2
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return jnp.cos(v - p["mu"]) - jnp.cos(w - p["mu"])
 
     def guess(self, data: Transitions) -> dict[str, float]:
         (cosine, sine), _ = regress(data, lamperti.CONSTANT, lambda v: (np.sin(v), -np.cos(v)))
@@ -240,9 +211,6 @@ class Hyperbolic(_Scaled):
 
     def drift(self, v: Array, p: Params) -> Array:
         return -p["kappa"] * v / jnp.sqrt(1 + v * v)
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return p["kappa"] * (v - w) * (v + w) / (jnp.sqrt(1 + v * v) + jnp.sqrt(1 + w * w)) / p["sigma"] ** 2
 
     def guess(self, data: Transitions) -> dict[str, float]:
         (kappa,), sigma = regress(data, self.transform, lambda v: (-v / np.hypot(1, v),))
@@ -308,16 +276,6 @@ class CKLS(ScalarModel):
     def diffusion(self, v: Array, p: Params) -> Array:
         return p["sigma"] * _power(v, p["gamma"])
 
-    def phi(self, v: Array, p: Params) -> Array:
-        kappa, gamma = p["kappa"], p["gamma"]
-        rate, pull = p["sigma"] * _power(v, gamma - 1), kappa * (p["mu"] / v - 1)  # σ/v and b/v
-        return ((pull / rate) ** 2 + gamma * (2 - gamma) / 4 * rate**2 - kappa) / 2 - gamma * pull
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        growth, power = jnp.log(w / v), 1 - 2 * p["gamma"]
-        mean = p["mu"] * exprel(power * growth) - v * exprel((power + 1) * growth)
-        return p["kappa"] / p["sigma"] ** 2 * _power(v, power) * growth * mean
-
     def guess(self, data: Transitions) -> dict[str, float]:
         gamma = best_power(data, lambda v: (v**0, v))
         return _reverting_guess(data, power_shape(gamma)) | {"gamma": gamma}
@@ -339,25 +297,6 @@ class ThreeHalves(_Scaled):
         return {"kappa": kappa, "mu": growth / kappa, "sigma": sigma}
 
 
-def _quartic_law(x: Host, lost: float, dt: float) -> dict[str, float] | None:
-    """The double well with the moments of x as its stationary law, and the speed that loses this share in a step.
-
-    Over steps that cross between the wells, a regression sees only a linear pull. With ψ = 2b/σ², the stationary law
-    has E[ψf + f′] = 0 for f = x and f = x³. Its autocorrelation time is ∫ 2(∫xπ)²/(σ²π) over the variance.
-    """
-    u = x / (unit := x.std())
-    m2, m4, m6 = (np.mean(u**k) for k in (2, 4, 6))
-    a, b = np.linalg.lstsq([[m2, -m4], [m4, -m6]], [-1, -3 * m2])[0]
-    if not b > 0:
-        return None
-    grid, width = np.linspace(0, 1.2 * np.abs(u).max(), 200, retstep=True)
-    log_law = a * grid**2 / 2 - b * grid**4 / 4
-    law = np.exp(np.maximum(log_law - log_law.max(), -_HIGHEST_BARRIER))
-    flux = np.cumsum((grid * law)[::-1])[::-1] * width
-    variance = 2 * np.sum(flux**2 / law) / np.sum(grid**2 * law) * -np.log1p(-min(lost, MOST_DECAY)) / dt
-    return {"a": a * variance / 2, "b": b * variance / 2 / unit**2, "sigma": unit * variance**0.5}
-
-
 class DoubleWell(_Scaled):
     """A particle in a quartic potential. If a > 0, it has wells at μ ± √(a/b)."""
 
@@ -368,23 +307,6 @@ class DoubleWell(_Scaled):
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["a"] * (v - p["mu"]) - p["b"] * (v - p["mu"]) ** 3
-
-    def guess(self, data: Transitions) -> dict[str, float]:
-        mu = np.quantile(data.v, [0.05, 0.95]).mean()
-        if (lost := _share_lost(data)) > _LONG_STEP and (wells := _quartic_law(data.v - mu, lost, data.dt.mean())):
-            return wells | {"mu": mu}
-        (a, b), sigma = regress(data, self.transform, lambda v: (v - mu, (mu - v) ** 3))
-        return {"a": a, "b": b, "mu": mu, "sigma": sigma}
-
-    def _rival_guess(self, data: Transitions) -> dict[str, float] | None:
-        """Values that show one well may lie in either of two. At a distance d from μ, b(d + x) ≈ −2ax − 3ax²/d."""
-        first = self.guess(data)
-        if first["a"] > 0 and first["b"] > 0:
-            return None
-        mean = data.v.mean()
-        (pull, slope, bend), sigma = regress(data, self.transform, lambda v: (v**0, v - mean, (v - mean) ** 2))
-        a, d = -slope / 2, 1.5 * slope / bend
-        return {"a": a, "b": a / d**2, "mu": mean - pull / slope - d, "sigma": sigma}
 
 
 class Jacobi(_Reverting):

@@ -375,10 +375,6 @@ class Substituted(ScalarModel):
     def _held(self, values: Callable[[], Host]) -> dict[str, float]:
         return self.inner._held(values)
 
-    def hints(self, data: Transitions) -> dict[str, float]:
-        """The guess of the model without any substitution."""
-        return self.inner.hints(data) if isinstance(self.inner, Substituted) else self.inner.guess(data) or {}
-
     def _identity(self) -> Hashable:
         return self.inner, self._kernel_key, tuple(self.param_bounds.values())
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import os
 import threading
 from collections import deque
@@ -31,12 +30,6 @@ def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-@functools.cache
-def load_blas_ahead() -> None:
-    """Begin to load SciPy's LAPACK. That takes a fifth of a second, which the wait for the compiler can hide."""
-    _pool(os.getpid()).submit(importlib.import_module, "scipy.linalg")
 
 
 @contextlib.contextmanager

@@ -131,13 +131,9 @@ def assess(
     model: Model,
     data: Transitions,
     theta: Float[Host, "params transitions"],
-    chains: bool = True,
     first: Assessment | None = None,
 ) -> Assessment:
-    """Tune at `theta`. Without `chains`, steep moves keep one parabola, which is enough to tell how hard they are.
-
-    `first` is the outcome of `first_look`, if that is at hand.
-    """
+    """Tune at `theta`. `first` is the outcome of `first_look`, if that is at hand."""
     items = (theta, data.v.T, data.w.T, data.dt)
     assessment = first_look(model, data, theta) if first is None else first
     assessment = _with_radial(model, items, _with_quadrature(model, items, assessment))
@@ -147,7 +143,7 @@ def assess(
         infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
         multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
     assessment = assessment._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
-    return _with_chains(model, items, assessment) if chains else assessment
+    return _with_chains(model, items, assessment)
 
 
 def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Host], rows: Host, size: int) -> Any:

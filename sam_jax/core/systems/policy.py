@@ -28,7 +28,6 @@ class Frozen(NamedTuple):
     start: Any
     end: Any
     kicks: Any
-    tilt: Any  # It is added to v at the end, for what the linear system misses of the later rows.
 
 
 class Outlook(NamedTuple):
@@ -125,7 +124,7 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
 
 def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:
     (stride, frozen, sight, tangent), count = now, scheme.kicks
-    outlook = jax.tree.map(lambda part: jnp.where(sight.later, part, 0.0), Outlook(outlook.V, outlook.v + frozen.tilt))
+    outlook = jax.tree.map(lambda part: jnp.where(sight.later, part, 0.0), outlook)
     precision, J, R = scheme.precision(stride), tangent.slopes, tangent.miss_slopes
     W, seen = outlook.V + sight.own * tangent.information, stride.seen[np.array(scheme.pinned, int)]
     # The square of a miss that must be 0 changes no law, and gives a flat kick a curvature.

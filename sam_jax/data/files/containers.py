@@ -5,7 +5,6 @@ import datetime
 import gzip
 import io
 import lzma
-import math
 import re
 import zipfile
 from collections.abc import Callable, Sequence
@@ -95,19 +94,14 @@ def grid_of(names: Sequence[str] | None, columns: Sequence[Sequence[Any]]) -> Gr
 
 
 def _array(content: bytes) -> Grid:
-    stream = io.BytesIO(content)
-    header = (
-        np.lib.format.read_array_header_1_0
-        if np.lib.format.read_magic(stream) == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, kind = header(stream)
-    if kind.hasobject:
-        raise DataError("The array holds pickled objects, which could run code. Save it as numbers, or as CSV.")
-    if len(shape) not in ((1,) if kind.names else (1, 2)):
-        raise DataError(f"The array has the shape {shape}. Save it with one observation in each row.")
-    _refuse_large(math.prod(shape), min(_MAX_CELLS, len(content)))
-    array = np.load(io.BytesIO(content), allow_pickle=False)
+    try:
+        array = np.load(io.BytesIO(content), allow_pickle=False)
+    except ValueError:
+        raise DataError("The array is damaged, or holds pickled objects. Save it as numbers, or as CSV.") from None
+    if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
+        raise DataError(f"The array has the shape {array.shape}. Save it with one observation in each row.")
+    _refuse_large(array.size, min(_MAX_CELLS, len(content)))
+    kind = array.dtype
     columns = [array[name] for name in kind.names] if kind.names else array.reshape(len(array), -1).T
     return grid_of(
         kind.names, [column.astype(str) if column.dtype.kind in "MS" else column.tolist() for column in columns]

@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.core.draws import Sampler
 from sam_jax.densities.base import LogDensity, PointEstimates, Terms
 from sam_jax.densities.montecarlo.averages import averages, hessians
 from sam_jax.densities.montecarlo.evaluator import Evaluator
 from sam_jax.densities.montecarlo.quality import Quality
-from sam_jax.densities.rows import BlockRows
 from sam_jax.optimize.newton import Stopping
 
 _WORK_A_ROUND = 4e7  # The path points that the steps of one round may evaluate.
@@ -52,8 +51,12 @@ class MonteCarloDensity(LogDensity):
         for block, outcomes in self._evaluator.moments(thetas, active, 1, averages):
             yield [Terms(block, *outcome) for outcome in outcomes]
 
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        return ((block, second) for block, (second,) in self._evaluator.moments(theta[None], active, 2, hessians))
+    def hessians(self, theta: Theta, active: Mask) -> Host:
+        """On this very Ξ, which no trace could hold whole."""
+        total = np.zeros((*theta.shape, theta.shape[1]))
+        for block, (second,) in self._evaluator.moments(theta[None], active, 2, hessians):
+            np.add.at(total, block.problems, np.asarray(second).T[: len(block.rows)])
+        return self.task.devices.add(total)[0]
 
     def stopping(self, usual: Stopping) -> Stopping:
         allowed = max(_WORK_A_ROUND, _WORK_A_TRANSITION * self.task.batch.sizes.max())

@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Array, Host, Theta
 from sam_jax.core.guided.assessment import assess
 from sam_jax.core.guided.caveats import TUNED_TOO_FAR, suspect, tuning_caveats
 from sam_jax.core.guided.sampler import GuidedSampler
@@ -43,9 +43,6 @@ _SPENT = 0.95
 _PILOT_DRAWS = 32  # These estimate the variance from which a pure function's draws are chosen.
 _FEWEST_PURE_DRAWS = 4  # A pure function gets at least so many.
 _PURE_ERROR = 0.003  # It gets draws for this error at its pilot, so that it stays small some standard errors away.
-
-_ROUGH = 2.0  # At this roughness a transition needs far more draws than it would at the maximum.
-_ROUGH_SHARE = 0.1  # A start is too far off if this share of the transitions is so rough.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -183,11 +180,3 @@ class GuidedDensity(MonteCarloDensity):
 def tuned_sampler(task: Task, theta: Theta) -> GuidedSampler:
     """The sampler for one θ a problem."""
     return GuidedSampler.of(assess(task.model, task.batch.data, task.batch.each_with_inputs(theta, task.model.inputs)))
-
-
-def too_rough(task: Task, theta: Theta) -> Mask:
-    """Whether each start is so poor that an approximate fit should improve it before any draws are made."""
-    batch = task.batch
-    hard = assess(task.model, batch.data, batch.each_with_inputs(theta, task.model.inputs), chains=False).difficulty
-    far = (batch.total(hard.roughness > _ROUGH) > _ROUGH_SHARE * batch.sizes) | (batch.total(hard.infeasible) > 0)
-    return far & (batch.total(~hard.defined) == 0)

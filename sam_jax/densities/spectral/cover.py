@@ -4,7 +4,6 @@ A mesh must resolve its shortest step and hold the paths of its longest. Its cos
 transitions that differ much in step or in place get subdomains of their own.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,8 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Unmeshable
-from sam_jax.densities.spectral.stacked import MOST_ROWS, stacked_tables
 from sam_jax.densities.spectral.subdomain import SIZES, Subdomain
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.runtime.stacks import stack_by_stack
 
 _COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
 _LARGEST = 32  # No mesh has more, which leaves a larger size to measure the error.
@@ -43,7 +40,6 @@ class Request(NamedTuple):
     rows: Host
     tolerance: float  # The error that is accepted of all their log densities together.
     level: int  # Of refinement.
-    crowded: bool  # As in `Task`.
 
 
 class Limits(NamedTuple):
@@ -62,27 +58,8 @@ class Cover(NamedTuple):
         return sum(int(flags[subdomain.rows].sum()) for subdomain in self.subdomains)
 
 
-def cover(
-    model: ScalarModel, data: Transitions, requests: Sequence[Request], limits: Limits, split: bool = True
-) -> list[Cover]:
-    """Subdomains for each request's rows of `data`. Without `split`, there is one of a comfortable size, or none."""
-    crowded, covers = any(request.crowded for request in requests), []
-
-    def drafted(some: Sequence[Request]) -> list[Cover]:
-        drafts = [_drafted(model, data, request, split) for request in some]
-        if crowded:  # A fit's first evaluation is then at hand too.
-            stacked_tables([(one, one.pilot) for parts, _ in drafts for one in parts if len(one.rows) <= MOST_ROWS])
-        return drafts
-
-    drafts = stack_by_stack(drafted, requests) if crowded else drafted(requests)
-    for request, (subdomains, obstacle) in zip(requests, drafts, strict=True):
-        resolved = (_resolved(one, request.tolerance * len(one.rows) / len(request.rows), limits) for one in subdomains)
-        covers.append(Cover(tuple(subdomain for subdomain in resolved if subdomain.rows.size), obstacle))
-    return covers
-
-
-def _drafted(model: ScalarModel, data: Transitions, request: Request, split: bool) -> Cover:
-    """Subdomains of the sizes that their domains suggest. Nothing has yet been evaluated on them."""
+def cover(model: ScalarModel, data: Transitions, request: Request, limits: Limits, split: bool = True) -> Cover:
+    """Subdomains for the request's rows of `data`. Without `split`, there is one of a comfortable size, or none."""
     subdomains: list[Subdomain] = []
     obstacle, waiting, too_large = None, [request.rows] if request.rows.size else [], 0
     while waiting and len(subdomains) + too_large < _MOST_SUBDOMAINS:
@@ -98,10 +75,11 @@ def _drafted(model: ScalarModel, data: Transitions, request: Request, split: boo
         if not demand <= _COMFORTABLE and (halves := halves_of(subdomain)):
             waiting += halves
         elif demand <= _LARGEST:
-            subdomains.append(subdomain.sized(next(size for size in SIZES if size >= demand)))
+            draft = subdomain.sized(next(size for size in SIZES if size >= demand))
+            subdomains.append(_resolved(draft, request.tolerance * len(rows) / len(request.rows), limits))
         else:
             too_large += 1
-    return Cover(tuple(subdomains), obstacle)
+    return Cover(tuple(one for one in subdomains if one.rows.size), obstacle)
 
 
 def halves_of(subdomain: Subdomain) -> list[Host]:

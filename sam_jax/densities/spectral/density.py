@@ -1,7 +1,6 @@
 """The spectral expansion as a `LogDensity`: any number of subdomains, each with the θ of its problem."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
@@ -14,25 +13,26 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import PATIENCE, LogDensity, Task, Terms
 from sam_jax.densities.pointwise import PointwiseDensity
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
+from sam_jax.densities.rows import BlockRows
+from sam_jax.densities.spectral.coefficients import coefficients
 from sam_jax.densities.spectral.domain import Edge
-from sam_jax.densities.spectral.expansion import Expansion
+from sam_jax.densities.spectral.expansion import expand
 from sam_jax.densities.spectral.law import TransitionLaw
-from sam_jax.densities.spectral.mesh import Places
-from sam_jax.densities.spectral.stacked import MOST_ROWS, stacked_tables, traced_log_densities
+from sam_jax.densities.spectral.mesh import Mesh, Places
+from sam_jax.densities.spectral.modes import modes
 from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.densities.splitting import FINEST, Splitting
 from sam_jax.densities.tails import tie_breakers, with_absorption
 from sam_jax.densities.tolerance import DISAGREEMENT, agreeing
 from sam_jax.optimize.newton import Stopping
-from sam_jax.optimize.space import Space
-from sam_jax.runtime.stacks import stack_by_stack
+from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.stacks import stack
 from sam_jax.runtime.threads import serial_blas
 
 _PATIENCE = 4000.0
 """The milliseconds that a fit may spend on the mesh of a plain model. One that needs more has lost its way."""
 
-_SAMPLED = 20.0  # A pure function must hold wherever ℓ is within this of its maximum.
+_IN_A_TAIL = 1e-10  # A transition with this rounding at the pilot is lost at some θ that a sampler meets.
 _TAILS_AT_A_BOUNDARY = 0.05  # Two meshes may differ this much in a log tail where no other density could take over.
 _TAILS_AT_ONCE = 2000  # The transitions whose tails are worked out together, which bounds the memory.
 
@@ -81,48 +81,19 @@ class SpectralDensity(LogDensity):
         ]
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        return (self._in_stacks if self._stacked else self._one_by_one)(thetas, active)
-
-    @cached_property
-    def _stacked(self) -> bool:
-        return self.task.crowded and max(len(subdomain.rows) for subdomain in self.subdomains) <= MOST_ROWS
-
-    def _in_stacks(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        first, *others = ([pair[1:] for pair in self._at(theta, active)] for theta in thetas)
-        every = stacked_tables(first) + stacked_tables([*itertools.chain(*others)], keep=False)
-        rows, scores = (
-            self.rows[active[self.problems]],
-            slice(len(Expansion._fields), len(Expansion._fields) + thetas.shape[2]),
-        )
-        for block, parts in blocks_of_tables(rows, self.task.batch.owner, self.task.devices, every, len(thetas)):
-            yield [Terms(block, part[0], part[scores]) for part in parts]
-
-    def _one_by_one(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         devices, size, outcomes = self.task.devices, thetas.shape[2], []
         with serial_blas():
-            for k, subdomain, first in self._at(thetas[0], active):
+            for k, subdomain, _ in self._at(thetas[0], active):
                 if not self._blocks[k]:
                     continue
                 each = map(subdomain.with_inputs, thetas[:, self._owners[k]])
                 outcomes = [subdomain.evaluate(theta, devices, j == 0) for j, theta in enumerate(each)]
                 for block, *at_each in zip(self._blocks[k], *outcomes, strict=True):
                     yield [Terms(block, expansion.value, _filled(score, size)) for expansion, score in at_each]
-                if len(thetas) > 1 and subdomain.unmeasured:
-                    # The first curvature is as a rule read at the maximum. The host checks it while the device works.
-                    subdomain.on_finer_mesh(first)
             jax.block_until_ready(outcomes)
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        size = theta.shape[1]
-        for k, subdomain, at in self._at(theta, active):
-            if self._blocks[k]:
-                matrices = (np.asarray(part)[:size, :size] for part in subdomain.hessians(at, self.task.devices))
-                yield from zip(self._blocks[k], matrices, strict=True)
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         table, chosen = np.zeros((2, len(self.task.batch.owner))), self._at(theta, wanted)
-        if self._stacked:
-            stack_by_stack(_checked_together, chosen)
         for _, subdomain, at in chosen:
             table[:, subdomain.rows] = subdomain.measure(at)
         return table[0, self.rows], table[1, self.rows]
@@ -157,9 +128,8 @@ class SpectralDensity(LogDensity):
 
         each = zip(self.subdomains, pilot[self._owners], strict=True)
         meshes = of_one_size(self.subdomains), of_one_size([one.finer(one.with_inputs(theta)) for one, theta in each])
-        coarse, fine = (traced_log_densities(subdomains, self._owners) for subdomains in meshes)
-        far = self._far_points(meshes[1], pilot[0]) if len(pilot) == 1 else []
-        if not all(_agree(*meshes, theta) for theta in far):
+        coarse, fine = (_traced(subdomains, self._owners) for subdomains in meshes)
+        if len(pilot) == 1 and self.rounding[0] > _IN_A_TAIL:
             return self._with_tails(coarse, fine)
         return agreeing(lambda theta: self.by_problem(coarse(theta)), lambda theta: self.by_problem(fine(theta)))
 
@@ -179,23 +149,6 @@ class SpectralDensity(LogDensity):
 
         return total
 
-    def _far_points(self, subdomains: Sequence[Subdomain], pilot: Host) -> list[Host]:
-        """Along the principal axes of the scores, where ℓ has fallen by about as much as a sampler ever meets."""
-        space, top, points = Space.of(self.task.model, {}, {}), _total(subdomains, pilot), list[Host]()
-        z, parts = space.to_z(pilot), [terms for (terms,) in self.evaluate(pilot[None, None], np.ones(1, bool))]
-        scores = np.hstack([np.asarray(terms.score)[:, : len(terms.block.rows)] for terms in parts])
-        scores = np.nan_to_num(scores) * space.from_z(z)[1][:, None]
-        sizes = np.linalg.norm(scores, axis=1)
-        axes, spreads, _ = np.linalg.svd(scores / (sizes[:, None] + 1e-300), full_matrices=False)
-        steps = (axes / np.where(sizes > 0, sizes, np.inf)[:, None] / (spreads + 1e-9)).T * (3 * _SAMPLED) ** 0.5
-        for step in (*steps, *-steps):
-            step = step / max(np.abs(step * space.logarithmic).max() / 3, 1.0)
-            tried = (space.from_z(z + step * 0.8**k)[0] for k in range(12))
-            points += itertools.islice(
-                (theta for theta in tried if _total(subdomains, theta) > top - 1.2 * _SAMPLED), 1
-            )
-        return points
-
     def log_tails(self, theta: Theta, tolerance: float) -> Host:
         """Those on which two meshes agree to the tolerance. The error is absolute, so far tails stay unknown."""
         tails, shares = np.full((2, len(self.task.batch.owner)), np.nan), tie_breakers(self.task)
@@ -208,19 +161,6 @@ class SpectralDensity(LogDensity):
         return tails[:, self.rows]
 
 
-def _total(subdomains: Sequence[Subdomain], theta: Host) -> float:
-    with serial_blas():
-        return sum(float(one.expansion(one.with_inputs(theta)).value.sum()) for one in subdomains)
-
-
-def _agree(coarse: Sequence[Subdomain], fine: Sequence[Subdomain], theta: Host) -> bool:
-    return abs(_total(coarse, theta) - _total(fine, theta)) < DISAGREEMENT / 10
-
-
-def _checked_together(chosen: Sequence[tuple[int, Subdomain, Host]]) -> list[Host]:
-    return stacked_tables([(finer, at) for _, one, at in chosen if (finer := one.check(at))], scores=False)
-
-
 def _filled(scores: Array, count: int) -> Array:
     """With zeros for the parameters that are always held."""
     return scores if len(scores) == count else np.pad(scores, ((0, count - len(scores)), (0, 0)))
@@ -231,3 +171,24 @@ def _log_tails(subdomain: Subdomain, shares: Host) -> Host:
     parts = [law.tails(Places(*(part[..., k : k + _TAILS_AT_ONCE] for part in subdomain.places))) for k in firsts]
     chances = np.concatenate(parts, axis=1)
     return with_absorption(chances[1:3], chances[[0, 3]], np.asarray(subdomain.places.absorbed), shares)
+
+
+def _traced(subdomains: Sequence[Subdomain], owners: Host) -> Callable[[Array], Array]:
+    """The log densities of all rows in one call, from a θ for each problem. The meshes have one number of elements."""
+    model, size = subdomains[0].model, max(len(one.rows) for one in subdomains)
+    real, absorbing = (
+        np.arange(size) < np.array([[len(one.rows)] for one in subdomains]),
+        any(one.absorbing for one in subdomains),
+    )
+    inputs, *data = stack(
+        [
+            (one.pilot[len(model.param_names) :], one.mesh, Places(*(padded(part, 0, size) for part in one.places)))
+            for one in subdomains
+        ]
+    )
+
+    def of_one(theta: Array, mesh: Mesh, places: Places) -> Array:
+        return expand(modes(coefficients(model, theta, mesh.states[: mesh.slope.size]), mesh), places, absorbing).value
+
+    # Reverse mode through a loop would drop the rule that differentiates the eigenpairs a second time.
+    return lambda theta: jax.vmap(of_one)(jnp.concatenate([theta[owners], inputs], axis=1), *data)[real]

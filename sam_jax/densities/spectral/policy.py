@@ -45,13 +45,15 @@ def cheapest_covers(model: ScalarModel, data: Transitions, requests: Sequence[Re
     hard transitions get meshes.
     """
     limits, hard = ease.limits(), ~ease.fair
-    requests = [one._replace(rows=one.rows[:0]) if ease.easy[one.rows].all() else one for one in requests]
-    covers = cover(model, data, requests, limits, split=False)
-    for k, (request, whole) in enumerate(zip(requests, covers, strict=True)):
-        if not request.rows.size or (whole.subdomains and whole.served(hard) == hard[request.rows].sum()):
-            continue
+
+    def cheapest(request: Request) -> Cover:
+        if ease.easy[request.rows].all():
+            return Cover(())
+        whole = cover(model, data, request, limits, split=False)
+        if whole.subdomains and whole.served(hard) == hard[request.rows].sum():
+            return whole
         rows = request.rows[~(ease.easy if request.level else ease.fair)[request.rows]]
-        (parts,) = cover(model, data, [request._replace(rows=rows)], limits)
-        if parts.served(hard) > whole.served(hard) or not whole.subdomains:
-            covers[k] = parts
-    return covers
+        parts = cover(model, data, request._replace(rows=rows), limits)
+        return parts if parts.served(hard) > whole.served(hard) or not whole.subdomains else whole
+
+    return [*map(cheapest, requests)]

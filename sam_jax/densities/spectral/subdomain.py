@@ -5,13 +5,12 @@ import itertools
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.data.observations import Transitions
-from sam_jax.densities.spectral.coefficients import Coefficients, coefficients, differentiated
+from sam_jax.densities.spectral.coefficients import Coefficients, differentiated
 from sam_jax.densities.spectral.domain import Depth, Scan, Unmeshable, scan
 from sam_jax.densities.spectral.expansion import Expansion, evaluate, expand
 from sam_jax.densities.spectral.mesh import PANELS, Cells, Mesh, Places
@@ -19,7 +18,6 @@ from sam_jax.densities.spectral.modes import modes
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import WEIGHTS
 from sam_jax.runtime.blocks import filled_size, padded
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 from sam_jax.runtime.devices import ALONE, DeviceGroup
 from sam_jax.runtime.threads import serial_blas
 
@@ -29,8 +27,6 @@ SIZES = (4, 6, 9, 14, 21, 32, 48)
 _BLOCK = 2000
 """The items of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
 
-_A_SERIES = 300
-"""So many transitions on the smallest mesh are most likely a fit, whose first step their trial can be too."""
 
 _OVERSTATEMENT = 30
 """The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
@@ -170,21 +166,8 @@ class Subdomain:
             )
         return known
 
-    def hessians(self, theta: Host, devices: DeviceGroup) -> list[Float[Array, "params params items"]]:
-        return [_hessians(self.model, self.absorbing, theta, *block[1:]) for block in self.blocks(devices)]
-
-    def remember(self, theta: Host, table: Host) -> None:
-        """Keep a table from `stacked_tables`."""
-        self._kept["table"] = theta.tobytes(), table
-
-    def recalled(self, theta: Host) -> Host | None:
-        key, table = self._kept.get("table", (None, None))
-        return table if key == theta.tobytes() else None
-
     def expansion(self, theta: Host) -> Any:
         """On the host, without scores. Unless they are at hand it needs no kernel, so a trial compiles nothing."""
-        if (table := self.recalled(theta)) is not None:
-            return Expansion(*table[: len(Expansion._fields)])
         (at, _), known = self._kept.get("latest", ((None, None), None))
         if at == theta.tobytes():
             parts = [part for part, _ in known]
@@ -205,44 +188,21 @@ class Subdomain:
     def estimate(self) -> tuple[Host, Host]:
         """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
         with serial_blas():
-            if self.cells.elements == SIZES[0] and len(self.rows) >= _A_SERIES and "table" not in self._kept:
-                self.evaluate(self.pilot)
             expansion = self.expansion(self.pilot)
         truncation = np.where(np.isfinite(expansion.value), expansion.truncation / _OVERSTATEMENT, np.inf)
         return _or_infinite(truncation), _or_infinite(expansion.rounding)
 
-    def check(self, theta: Host) -> "Subdomain | None":
-        """The finer subdomain that measures the error at θ, or None if the model has no such mesh."""
-        key, finer = self._kept.get("finer", (None, None))
-        if key != theta.tobytes():
-            try:
-                finer = self.finer(theta)
-            except Unmeshable:
-                finer = None
-            self._kept["finer"] = theta.tobytes(), finer
-        return finer
-
-    def on_finer_mesh(self, theta: Host) -> Any:
-        """The expansion there, or None."""
-        if (finer := self.check(theta)) is None:
-            return None
-        finer.remember(theta, np.array(expansion := finer.expansion(theta)))
-        return expansion
-
     def measure(self, theta: Host) -> tuple[Host, Host]:
         """The log densities on a finer mesh, and an error that covers both them and those on this one."""
-        with serial_blas():
-            if (fine := self.on_finer_mesh(theta)) is None:
-                return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
-            value = self.expansion(theta).value
+        try:
+            with serial_blas():
+                value, fine = self.expansion(theta).value, self.finer(theta).expansion(theta)
+        except Unmeshable:
+            return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
         with np.errstate(invalid="ignore"):
             # Two meshes can agree by chance, which the finer one's own estimates cover.
             error = 2 * np.abs(value - fine.value) + fine.truncation / 3 + fine.rounding
         return fine.value, _or_infinite(error)
-
-    @property
-    def unmeasured(self) -> bool:
-        return "finer" not in self._kept
 
     def staleness(self, theta: Host) -> float:
         """How far `theta` has taken the model from the one that the mesh was made for. Past 1 it needs a new one."""
@@ -277,12 +237,3 @@ class Subdomain:
 
 def _or_infinite(errors: Host) -> Host:
     return np.where(np.isnan(errors), np.inf, errors)
-
-
-def _log_densities(model: ScalarModel, absorbing: bool, theta: Array, mesh: Mesh, places: Places) -> Array:
-    return expand(modes(coefficients(model, theta, mesh.states), mesh), places, absorbing).value
-
-
-@kernel(static=2, options=SMALL_MATRICES)
-def _hessians(model: ScalarModel, absorbing: bool, theta: Array, mesh: Mesh, places: Places) -> Array:
-    return jax.jacfwd(jax.jacfwd(lambda theta: _log_densities(model, absorbing, theta, mesh, places)))(theta).T

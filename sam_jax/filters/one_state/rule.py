@@ -22,7 +22,7 @@ from sam_jax.filters.one_state.nodes import Range, grid_of, range_of
 from sam_jax.filters.paths.particles import Particles
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.runs import Call, Recipe, Run, measured_errors
-from sam_jax.filters.selection import chosen_runs
+from sam_jax.filters.selection import chosen_run
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Layout, commonest
 from sam_jax.models.systems.coordinates import traits
@@ -75,16 +75,17 @@ def on_chains(selection: Selection) -> None:
     @functools.cache
     def laid_out(seen: Any) -> Any:
         series = _laid_out(system, Course.of(layout_of(system, seen)))
-        return series and dataclasses.replace(series, devices=task.devices, crowded=task.crowded)
+        return series and dataclasses.replace(series, devices=task.devices)
 
     if len(system.states) > 1 or not all(map(laid_out, task.batch.members)):
         return
     worst = DISAGREEMENT * (_AT_FIRST if selection.searching else 1)
     try:
-        runs, refusals = chosen_runs(selection, laid_out, lambda series, theta: [_runs(series, theta)], worst)
+        each = enumerate(zip(map(laid_out, task.batch.members), selection.theta, strict=True))
+        runs = {k: chosen_run(selection, k, [_runs(*one)], worst) for k, one in each}
     except ModelError:
         return
-    for density in () if refusals else FilterDensity.of(task, runs, selection.theta):
+    for density in FilterDensity.of(task, runs, selection.theta):
         selection.take(density)
 
 
@@ -105,9 +106,7 @@ def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> 
     if (series := _laid_out(system, course)) is None:
         return None
     try:
-        errors = (
-            (run, measured_errors([Call(run, theta, False)], [run.finer(theta)])[0]) for run in _runs(series, theta)
-        )
+        errors = ((run, measured_errors(Call(run, theta, False), run.finer(theta))) for run in _runs(series, theta))
         run = next((run for run, error in errors if error is not None and error.sum() < DISAGREEMENT), None)
     except ModelError:
         return None

@@ -44,8 +44,6 @@ _LLF_SHARE = 0.7  # The Monte Carlo error of ℓ aims at this share of `llf_tol`
 
 _POLISHING_STEPS = 7  # A round with many draws begins near a maximum. If it needs more steps, that was a ridge.
 _STALE_MOVE = 0.7  # It ends early once the logarithm of a parameter has moved this far.
-_MOST_FALSE_GAIN = 3.0  # If it has gained less by then, a finer grid shows how much of that is true.
-_LEVEL = 0.2  # A larger true gain is worth the move.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _DOUBTFUL_GROWTH = 4.0  # By this factor.
 
@@ -79,15 +77,6 @@ class PathDensity(CheckedPaths):
         allowed = np.fmax(LENIENCE * tolerances(task), here.covariance[:, 0, 0] ** 0.5)
         of_llf = surely_beyond(sums[:, 0], allowed, np.linalg.norm(influence[:, 0], axis=1))
         return wanted & (of_llf | surely_beyond(shift, task.mc_tol, noise))
-
-    def misled(self, maximum: RoundEnd, moved: Mask) -> Mask:
-        """On a plateau, as towards a rate too quick for the rows, the error in time is all the slope that there is."""
-        task, gain = self.task, self.task.per_fit(maximum.gain)
-        if not (wanted := moved & (gain < _MOST_FALSE_GAIN) & (not self.searching)).any():
-            return wanted
-        (change, *_), influence = self._change(maximum.evaluation.theta, wanted)
-        false, noise = -task.per_fit(task.batch.total(change)), task.per_fit((influence[:, 0] ** 2).sum(axis=1)) ** 0.5
-        return wanted & (false > np.maximum(gain / 2, gain - _LEVEL)) & surely_beyond(false, 0.0, noise)
 
     @np.errstate(all="ignore")
     def review(self, maximum: RoundEnd, numerical_error: Host) -> Review:

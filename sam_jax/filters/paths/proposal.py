@@ -58,13 +58,12 @@ class Proposal:
     tape: Tape
     z: Host
     kicks: Host
-    tilts: Host | float = 0.0  # For each row and state, as in `Frozen`.
 
     @property
     def frozen(self) -> Frozen:
-        start, tilts = np.where(self.tape.strides.begins[:, None], self.z, np.roll(self.z, 1, axis=0)), 0 * self.z
-        tilts[self.tape.ends] = self.tilts
-        return Frozen(start, self.z, self.kicks, tilts)
+        return Frozen(
+            np.where(self.tape.strides.begins[:, None], self.z, np.roll(self.z, 1, axis=0)), self.z, self.kicks
+        )
 
     @cached_property
     def chunks(self) -> list[Frozen]:
@@ -82,14 +81,7 @@ class Proposal:
         tape, parents = self.tape, self.tape.parents
         halfway = np.append(parents[1:] == parents[:-1], False) & ~tape.strides.jumps[parents]
         z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
-        return Proposal(self.scheme, tape.finer, z, tape.split_kicks(self.scheme, self.kicks, None), self.tilts)
-
-    def coarser(self, tape: Tape) -> "Proposal":
-        """The same path, on this tape with half the strides."""
-        last, count = np.flatnonzero(np.diff(tape.parents, append=-1)), self.scheme.noises
-        kicks, pieces = self.kicks[last], (self.kicks[:, :count] + self.kicks[:, count : 2 * count]) * 0.5**0.5
-        kicks[~tape.strides.begins, : 2 * count] = np.hstack([pieces[last - 1], pieces[last]])[~tape.strides.begins]
-        return Proposal(self.scheme, tape, self.z[last], kicks, self.tilts)
+        return Proposal(self.scheme, tape.finer, z, tape.split_kicks(self.scheme, self.kicks, None))
 
     def finer_on(self, rows: Mask, finer: "Proposal") -> "Proposal":
         """With the strides of that one on these rows."""
@@ -97,7 +89,7 @@ class Proposal:
         kept = np.flatnonzero(np.append(~rows[self.tape.row], rows[finer.tape.row]))
         order = kept[np.argsort(row[kept], kind="stable")]
         z, kicks = np.vstack([self.z, finer.z])[order], np.vstack([self.kicks, finer.kicks])[order]
-        return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks, self.tilts)
+        return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks)
 
     @property
     def full_sight(self) -> Sight:

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Terms
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.errors import ModelError
 from sam_jax.filters.paths.allowances import noisy_error
 from sam_jax.filters.paths.estimator import BLOCK, RICHARDSON, Estimate, Estimator
@@ -102,7 +101,7 @@ class PathTerms(LogDensity):
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
         rows, size, batch = self.rows[active[self.problems]], thetas.shape[2], self.task.batch
         if not len(rows):
-            return
+            return iter(())
         here = self._estimate(thetas[0], active)
         values = [here.value, *self._nearby(here, thetas, active)]
         lost = self._lost(here.covariance[:, 0, 0], active)[self.problems]
@@ -114,12 +113,9 @@ class PathTerms(LogDensity):
         tables = [np.vstack([self._by_transition(value), errors]) for value in values]
         for table in tables:
             table[0] += self._log_slopes + np.where(lost, np.nan, 0.0)
+        return self.terms_of([table[:, rows] for table in tables], active, size)
 
-        tables = [table[:, rows] for table in tables]
-        for block, parts in blocks_of_tables(rows, batch.owner, self.task.devices, tables, len(thetas)):
-            yield [Terms.of_table(block, part, size) for part in parts]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Host:
         raise ModelError(
             'A nonlinear system takes no hessian="autodiff". Leave it out, or apply jax.hessian to '
             "sam.make_log_likelihood."

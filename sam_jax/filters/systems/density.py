@@ -4,22 +4,19 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, Task, Terms
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Effort, Selection, select_densities
 from sam_jax.densities.tolerance import measured_error, tolerances
 from sam_jax.filters.kalman import Role
-from sam_jax.filters.systems.lanes import LANES, Lanes
+from sam_jax.filters.systems.lanes import Lanes
 from sam_jax.filters.systems.rows import Layout, layout_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.optimize.newton import Stopping
-from sam_jax.runtime.derivatives import forward_scores
 
 _FINER = 4  # Each level has this many times the pieces of the one before.
 _MOST_PIECES = 256  # Of a step whose coefficients bend.
@@ -71,45 +68,15 @@ class SystemDensity(LogDensity):
         return np.split(table, len(thetas), axis=1)
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        rows, task = self.rows[active[self.problems]], self.task
-        if not len(rows):
-            return
-        together = max(1, min(_AT_ONCE // len(rows), len(thetas) * LANES))
-        if together >= len(thetas):
-            tables = self._tables(thetas, active)
-            for block, parts in blocks_of_tables(rows, task.batch.owner, task.devices, tables, len(thetas)):
-                yield [Terms(block, part[0], part[1:]) for part in parts]
-            return
-        # Of the later θ only the sums are needed, so each problem's stand on its first row.
-        (table,), firsts = self._tables(thetas[:1], active), np.flatnonzero(np.diff(self.problems[rows], prepend=-1))
-        sums = [np.add.reduceat(self._tables(theta[None], active)[0], firsts, axis=1) for theta in thetas[1:]]
-        done = 0
-        for block, (part,) in blocks_of_tables(rows, task.batch.owner, task.devices, [table], 1):
-            here, later = (firsts >= done) & (firsts < done + len(block.rows)), np.zeros((len(sums), *part.shape))
-            later[..., firsts[here] - done], done = (
-                np.reshape(sums, (*later.shape[:2], len(firsts)))[..., here],
-                done + len(block.rows),
-            )
-            yield [Terms(block, one[0], one[1:]) for one in (part, *later)]
-
-    def _terms(self, active: Mask) -> Callable[[Array], Array]:
-        lanes = self._lanes_of(active, 1)
-        terms, (counted, log_slope) = lanes.traced(self.pieces), self._counted(lanes)
-        return lambda theta: terms(theta)[counted] + log_slope
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
-        terms, task = self._terms(active), self.task
-
-        def scores(theta: Array) -> Array:
-            return forward_scores(lambda theta: terms(theta.T), theta)[1]
-
-        table = np.asarray(jax.jit(lambda theta: forward_scores(scores, theta)[1])(theta[active].T))
-        blocks = blocks_of_tables(self.rows[active[self.problems]], task.batch.owner, task.devices, [table], 1)
-        return ((block, matrices) for block, (matrices,) in blocks)
+        if not (count := active[self.problems].sum()):
+            return iter(())
+        sets = [thetas] if len(thetas) * count <= _AT_ONCE else thetas[:, None]
+        return self.terms_of([table for some in sets for table in self._tables(some, active)], active, thetas.shape[2])
 
     def traced(self, pilot: Theta) -> Callable[[Array], Array]:
-        terms = self._terms(np.ones(len(pilot), bool))
-        return lambda theta: self.by_problem(terms(theta))
+        lanes = self._lanes_of(np.ones(len(pilot), bool), 1)
+        terms, (counted, log_slope) = lanes.traced(self.pieces), self._counted(lanes)
+        return lambda theta: self.by_problem(terms(theta)[counted] + log_slope)
 
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         table, finer = np.zeros((2, len(self.rows))), dataclasses.replace(self, pieces=_FINER * self.pieces)

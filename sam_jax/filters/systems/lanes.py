@@ -92,11 +92,7 @@ class Lanes:
         self._length = _LONG_ROWS if np.diff(begins, append=total).max() > _LONG_ROWS else _ROWS
         self._width = 1 if self._length == _LONG_ROWS else LANES
         lanes = min(len(begins), devices.width * self._width)
-        firsts = (
-            begins
-            if lanes == len(begins)
-            else np.unique(begins[np.searchsorted(begins, np.arange(lanes) * total / lanes, "right") - 1])
-        )
+        firsts = np.unique(begins[np.searchsorted(begins, np.arange(lanes) * total / lanes, "right") - 1])
         spans = np.stack([firsts, np.append(firsts[1:], total)])
         self._runs = [[*self._chunks(spans[:, k : k + self._width])] for k in range(0, len(firsts), self._width)]
 
@@ -118,20 +114,11 @@ class Lanes:
         rows = jax.tree.map(lambda part: np.ascontiguousarray(np.moveaxis(part[..., places], -2, 0)), self.rows)
         return rows._replace(role=rows.role * (places >= 0)[:, None], move=move)
 
-    @functools.cached_property
-    def _kept(self) -> dict[int, Any]:
-        return {}
-
     def _data(self, chunk: _Chunk, turn: int) -> Any:
-        if id(chunk) in self._kept:
-            return self._kept[id(chunk)]
         moves = jax.tree.map(lambda part: part[..., padded(chunk.moves, 0, _MOVES)], self._moves)
-        data = self._devices.place(
+        return self._devices.place(
             (moves, self._rows_of(chunk, self._length), np.array([len(chunk.moves), len(chunk.move)])), turn
         )
-        if len(self._kept) < _LONG_ROWS // LANES:
-            self._kept[id(chunk)] = data
-        return data
 
     def innovations(self, theta: Theta, pieces: int) -> Iterator[Innovations]:
         """Chunk by chunk. The devices take turns, and each works one chunk ahead of the host."""

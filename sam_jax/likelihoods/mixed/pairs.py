@@ -80,9 +80,8 @@ class Panels:
 
     def pairs(self, series: Host, looser: float = 1.0) -> Task:
         """The task with a member for each of these series. The series of a problem share its tolerance."""
-        batch, devices = Batch([self.series[k] for k in series.tolist()]), self.task.devices
-        crowded = devices.alone and devices.width == 1
-        task = self.task._replace(model=self.model.individual, batch=batch, groups=len(batch), crowded=crowded)
+        batch = Batch([self.series[k] for k in series.tolist()])
+        task = self.task._replace(model=self.model.individual, batch=batch, groups=len(batch))
         each = (self.tolerance / np.bincount(self.owner)).min()
         return task._replace(
             mc_tol=task.mc_tol * looser * each / tolerances(task).mean(), draws=None, autodiff=False, reminds=False

@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.densities.base import LogDensity, RoundEnd, Task, Terms
-from sam_jax.densities.rows import BlockRows, blocks_of_tables
 from sam_jax.densities.selection import Effort, Selection
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.method import Method
@@ -173,13 +172,10 @@ class MixedTerms(LogDensity):
         return table
 
     def evaluate(self, thetas: Float[Host, "thetas problems params"], active: Mask) -> Iterator[Sequence[Terms]]:
-        rows, size, task = self.rows[active[self.problems]], thetas.shape[2], self.task
-        tables = [self._on_rows(self._table(theta, active))[:, rows] for theta in thetas]
+        tables = [self._on_rows(self._table(theta, active))[:, active[self.problems]] for theta in thetas]
+        return self.terms_of(tables, active, thetas.shape[2])
 
-        for block, parts in blocks_of_tables(rows, task.batch.owner, task.devices, tables, len(thetas)):
-            yield [Terms.of_table(block, part, size) for part in parts]
-
-    def hessians(self, theta: Theta, active: Mask) -> Iterator[tuple[BlockRows, Array]]:
+    def hessians(self, theta: Theta, active: Mask) -> Host:
         raise ModelError(
             'random= takes no hessian="autodiff". Leave it out, or apply jax.hessian to sam.make_log_likelihood.'
         )
