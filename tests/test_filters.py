@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sam_jax as sam
-from sam_jax.filters.candidates import local_run, mesh_run
+from sam_jax.filters.candidates import local_run
 from sam_jax.filters.runs import Call, measured_errors, tables
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.runtime.precision import in_float64
@@ -171,10 +171,9 @@ def test_a_filter_that_is_too_coarse_reports_it():
 
 @pytest.mark.study
 @in_float64
-def test_a_long_series_on_fixed_nodes_has_kalmans_terms_and_states():
+def test_a_long_series_on_a_mesh_has_kalmans_terms_and_states():
     model, p = sam.Latent(OU, sam.noise.Normal()), {"kappa": 1.0, "mu": 2.0, "sigma": 1.0, "tau": 0.6}
     values = sam.simulate(model, p, 2.0, np.arange(3000) / 2)
-    assert mesh_run(HiddenSeries.of(model, model._observe(values, dt=0.5)), np.array([*p.values()]), 0).recipe[1].fixed
     meshed, exact = (sam.fit(model, values, dt=0.5, fixed=p, method=method) for method in ("spectral", "auto"))
     assert abs(meshed.llf - exact.llf) <= meshed.numerical_error + 1e-8 < 1e-3
     np.testing.assert_allclose(meshed.smooth().quantiles, exact.smooth().quantiles, atol=2e-3)

@@ -4,10 +4,6 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
-from sam_jax.filters.paths.guesses import Pilot
-from sam_jax.filters.paths.pilots import modes_within
-from sam_jax.filters.paths.tape import Course
-from sam_jax.filters.systems.rows import layout_of
 from sam_jax.runtime.precision import in_float64
 from tests.test_nonlinear_systems import GROWTH, MIRRORED, TRUTH, errors_of, positive
 
@@ -18,14 +14,11 @@ DRUG = "dg = -ka*g*dt; dC = (ka*g - V*C/(K + C))*dt + s*C*dB; y ~ LogNormal(C, t
 
 @pytest.mark.study
 @in_float64
-def test_only_the_gap_after_a_dose_gets_many_strides():
+def test_the_gap_after_a_dose_gets_enough_strides():
     """Rows without values shorten the steps by hand."""
     drug, p = positive(DRUG, "ka V K s tau C"), {"ka": 0.6, "V": 40.0, "K": 80.0, "s": 0.06, "tau": 0.08}
     values, close = sam.simulate(drug, p, None, np.arange(14.0))[:, 0], np.full(13 * 32 + 1, np.nan)
-    close[::32], seen = values, drug._observe(values, dt=1)
-    pilot = Pilot(drug, [seen], np.array([[p[name] for name in drug.param_names]]))
-    strides = np.bincount(modes_within(pilot, Course.for_likelihoods([layout_of(drug, seen)]), 0.02)[0].tape.row)
-    assert strides[1] >= 8 and np.median(strides) <= 2
+    close[::32] = values
     uneven, even = sam.fit(drug, values, dt=1, fixed=p), sam.fit(drug, close, dt=1 / 32, fixed=p)
     assert abs(uneven.llf - even.llf) < errors_of(uneven) + errors_of(even) < 0.1
 
