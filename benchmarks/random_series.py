@@ -7,7 +7,7 @@ import numpy as np
 import sam_jax as sam
 from tests.typed import TYPED
 
-NAMES = [name for name in sam.models.__all__ if name != "Vasicek"]
+NAMES = [name for name in sam.models.__all__ if name not in ("Vasicek", "Spline")]
 SCALABLE = ["Logistic", "OrnsteinUhlenbeck", "CIR", "DoubleWell", "IGBM", "Gompertz", "CKLS", "ThreeHalves"]
 ORAL = "ka*dose/volume*exp(-ka*t) - ke*v"
 
