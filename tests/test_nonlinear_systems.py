@@ -309,6 +309,7 @@ def lorenz_filter(values, step, count=40_000, pieces=25):
     return total, (2 * variance) ** 0.5
 
 
+@pytest.mark.study
 def test_the_path_is_found_where_an_extended_filter_loses_its_track():
     model = positive(LORENZ, "a r b")
     values = sam.simulate(model, CHAOS, None, np.arange(40) / 4)[:, 0]
