@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import model_of, show, vector
+from benchmarks.common import FIRST_SEED, model_of, show, vector
 from tests.cases import PAPER_BOX, series
 
 
 def calibrate(label: str, seeds: int, model: Any, values: Any, **options: Any) -> list[Any]:
-    fits = [sam.fit(model, values, seed=seed, **options) for seed in range(seeds)]
+    fits = [sam.fit(model, values, seed=FIRST_SEED + seed, **options) for seed in range(seeds)]
     assert all(fit.converged for fit in fits)
     print(label, file=sys.stderr, flush=True)
     estimates, errors, bse = (np.array([vector(getattr(fit, n)) for fit in fits]) for n in ("params", "mc_se", "bse"))
@@ -59,6 +59,6 @@ def main(seeds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=100)
     warnings.simplefilter("ignore", UserWarning)  # With draws fixed, the tolerance may be missed.
     main(parser.parse_args().seeds)

@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 from benchmarks.startup import COMMANDS
 from sam_jax.analysis.screening import PASSED
 from tests.typed import TYPED
@@ -37,7 +37,7 @@ def false_alarms(count: int) -> None:
     rows, causes = [], Counter[str]()
     for name in NAMES:
         model, typed, row = getattr(sam.models, name)(), TYPED[name], [name]
-        for seed, (dt, size) in enumerate(((typed.dt / 3, 1000), (typed.dt, 50), (5 * typed.dt, 300))):
+        for seed, (dt, size) in enumerate(((typed.dt / 3, 1000), (typed.dt, 50), (5 * typed.dt, 300)), FIRST_SEED):
             paths = sam.simulate(model, typed.params, typed.v0, np.arange(size + 1) * dt, paths=count, seed=seed)
             lines = [fit.model_check for fit in sam.fit_many(model, paths, dt=dt)]
             causes.update(line[:50] for line in lines if line != PASSED)

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 
 MODEL, SERIES, NAMES = sam.models.OrnsteinUhlenbeck(), 50, ("kappa", "mu", "sigma", "sd(mu)")
 STARTS = ("in their own equilibrium", "from a common start")
@@ -29,7 +29,7 @@ def outcome(seed: int) -> list[bool]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed, which is even")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed, which is even")
     parser.add_argument("--count", type=int, default=100)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import show
+from benchmarks.common import FIRST_SEED, show
 from tests.typed import TYPED
 
 MOVES = 50
@@ -39,7 +39,7 @@ def study(name: str, cases: int, rng: np.random.Generator) -> list:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=20)
-    cases, rng = parser.parse_args().cases, np.random.default_rng(0)
+    cases, rng = parser.parse_args().cases, np.random.default_rng(FIRST_SEED)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     header = ["model", "applies to", "median error", "not covered", "their largest miss"]

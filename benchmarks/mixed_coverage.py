@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 
 MODEL, TIMES, SERIES = sam.models.Logistic(), np.arange(6.0), 40
 TRUTH = {"delta": 0.6, "c": 100.0, "sigma": 0.2, "sd(c)": 0.3}
@@ -22,7 +22,7 @@ NAMES, CRITICAL = ("delta", "sigma", "sd(c)"), 3.8415
 def one_panel(seed: int) -> np.ndarray:
     """For each kind of fit and each name: whether it is covered, and the estimate. Series start at 30."""
     warnings.simplefilter("ignore")
-    panel, table = [*sam.simulate(MODEL, TRUTH, 30.0, TIMES, paths=SERIES, seed=seed)], []
+    panel, table = [*sam.simulate(MODEL, TRUTH, 30.0, TIMES, paths=SERIES, seed=FIRST_SEED + seed)], []
     for options in KINDS.values():
         result = sam.fit(MODEL, panel, times=TIMES, **options)
         for name in NAMES:

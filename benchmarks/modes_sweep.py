@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 from tests.oracles import grid_filter
 
 FAMILIES = {
@@ -55,7 +55,7 @@ def outcome(seed: int, fitted: bool) -> list:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--fitted", action="store_true", help="at the estimate, and not at the true parameters")
     arguments = parser.parse_args()

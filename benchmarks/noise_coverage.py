@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import chi2
 
 import sam_jax as sam
-from benchmarks.common import show
+from benchmarks.common import FIRST_SEED, show
 
 DYNAMICS, TRUTH = sam.models.Logistic(), {"delta": 0.5, "c": 50.0, "sigma": 0.2}
 COUNTS = sam.Latent(DYNAMICS, sam.noise.Poisson())
@@ -40,10 +40,10 @@ def bands(fits: list[sam.FitResult], states: np.ndarray) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=200)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=100)
     size, steps = vars(parser.parse_args()).values()
     warnings.simplefilter("ignore", sam.FitWarning)
-    hidden = sam.simulate(DYNAMICS, TRUTH, 50.0, np.arange(steps + 1), paths=size)
+    hidden = sam.simulate(DYNAMICS, TRUTH, 50.0, np.arange(steps + 1), paths=size, seed=FIRST_SEED)
     seen = np.random.default_rng(1).poisson(hidden).astype(float)
     (own, fits), (ignored, _) = coverage(COUNTS, seen), coverage(DYNAMICS, seen)
     header = ["model", *(f"{name} = {value:g}" for name, value in TRUTH.items()), "converged"]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 from benchmarks.noisy_series import PAIRS, SEASONAL, noisy
 from benchmarks.random_series import Case
 from sam_jax.runtime.compile import Compiler
@@ -91,7 +91,7 @@ def report(outcomes: list[Outcome]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--count", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

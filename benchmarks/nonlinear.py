@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import sam_jax as sam
-from benchmarks.common import hardware, medians, show, vector
+from benchmarks.common import FIRST_SEED, hardware, medians, show, vector
 from benchmarks.nonlinear_sweep import FAMILIES, system_of
 from benchmarks.startup import peer, run
 from sam_jax.fitting.system_scouts import extended_kalman
@@ -55,7 +55,7 @@ def references() -> None:
 
 
 def seeds() -> None:
-    fits, rows = [sam.fit(**named_case("lynx_hare"), seed=seed) for seed in range(160)], []
+    fits, rows = [sam.fit(**named_case("lynx_hare"), seed=FIRST_SEED + seed) for seed in range(160)], []
     values = np.array([[*vector(fit.params)[:-1], fit.llf] for fit in fits])
     errors = np.array([[*vector(fit.mc_se)[:-1], fit.llf_mc_se] for fit in fits])
     for count in (40, 160):
@@ -65,7 +65,7 @@ def seeds() -> None:
 
 def bias(count: int = 12) -> None:
     """In a mean over seeds, the Monte Carlo error of `llf` no longer hides the numerical one."""
-    fits = [sam.fit(**named_case("neuron"), seed=seed) for seed in range(count)]
+    fits = [sam.fit(**named_case("neuron"), seed=FIRST_SEED + seed) for seed in range(count)]
     off, reported = np.array([[fit.llf - SYSTEMS["neuron"]["llf"], fit.numerical_error] for fit in fits]).T
     row = [off.mean(), off.std(ddof=1) / count**0.5, reported.mean(), reported.min()]
     show(f"The neuron, over {count} seeds", ["llf off", "its standard error", "mean numerical error", "least"], [row])
@@ -107,7 +107,7 @@ def one_series(rows: int, profiles: bool, seed: int) -> np.ndarray:
 def coverage(rows: int = 100, profiles: bool = False, count: int = 100) -> None:
     """The interval of a fit that did not converge counts as a miss."""
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        each = pool.map(functools.partial(one_series, rows, profiles), range(count))
+        each = pool.map(functools.partial(one_series, rows, profiles), range(FIRST_SEED, FIRST_SEED + count))
         covered, finite, profiled, ours, extended = np.stack([*each], axis=1)
     truth, spread = vector(CYCLE), ours.std(axis=0)
     table = [

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 from sam_jax.runtime.precision import in_float64
 
 
@@ -180,7 +180,7 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--filtered", type=int, default=10, help="so many first cases also get the particle filter")
     parser.add_argument("--families", type=int, nargs="+", default=range(len(FAMILIES)), help="by their places")

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 
 # The equations, and for each parameter its size and the powers of a rate and of a scale in its unit.
 SYSTEMS = [
@@ -96,7 +96,7 @@ def sweep(make, seeds: range) -> list:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=["systems", "panels"])
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=FIRST_SEED)
     parser.add_argument("--count", type=int, default=120)
     given = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -2,19 +2,25 @@
 
 import argparse
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import show, vector
-from tests.cases import PAPER, PAPER_BOX
+from benchmarks.common import hardware, show, vector
+from tests.cases import FITS, PAPER, PAPER_BOX
 
 MODEL = sam.models.Logistic()
-NAMES = ["δ", "c", "σ"]
+THEOREM_1: dict[str, Any] = {"dt": 1.0, "method": "sam", "bounds": PAPER_BOX}
+REGIMES: dict[str, Callable[[int], float]] = {
+    "(i) N = n/50": lambda n: n / 50,
+    "(ii) N = √n/5": lambda n: n**0.5 / 5,
+    "(iii) N = ⁴√n/2": lambda n: n**0.25 / 2,
+}
 
 
-def data(n: int) -> tuple[np.ndarray, Any]:
+def series_inside_the_box(n: int) -> tuple[np.ndarray, sam.FitResult]:
     """The first series whose maximum lies 1.5 standard errors inside the paper's box, as Θ must hold it."""
     low, high = np.array([*PAPER_BOX.values()]).T
     for seed in range(100):
@@ -26,73 +32,67 @@ def data(n: int) -> tuple[np.ndarray, Any]:
     raise RuntimeError("No series has its maximum inside the box.")
 
 
-def repeats(values: np.ndarray, exact: Any, draws: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """θ̂ₙᴺ − θ̂ₙ in each of `count` fits, and the 1/N bias that each reports."""
-    options: dict[str, Any] = {"method": "sam", "bounds": PAPER_BOX, "draws": draws, "seed": draws}
-    fits = sam.fit_many(MODEL, [values] * count, dt=1.0, start=exact.params, **options)
+def repeated(values: np.ndarray, exact: sam.FitResult, draws: int, repeats: int) -> tuple[np.ndarray, np.ndarray]:
+    """θ̂ₙᴺ − θ̂ₙ with a new Ξ in each fit, and the bias that each fit reports."""
+    fits = sam.fit_many(MODEL, [values] * repeats, start=exact.params, draws=draws, seed=draws, **THEOREM_1)
     gaps = np.array([vector(fit.params) for fit in fits]) - vector(exact.params)
     return gaps, np.array([vector(fit.mc_bias) for fit in fits])
 
 
-def mean_and_error(rows: np.ndarray) -> list[str]:
-    return [f"{m:.3g} ({e:.2g})" for m, e in zip(rows.mean(axis=0), rows.std(axis=0) / len(rows) ** 0.5, strict=True)]
+def mean_and_error(samples: np.ndarray) -> str:
+    return f"{samples.mean():.3g} ({samples.std(ddof=1) / len(samples) ** 0.5:.2g})"
 
 
-def table_1(values: np.ndarray, exact: Any, largest: int) -> None:
-    def cells(fit: Any) -> list[str]:
-        return [f"{fit.params[name]:.5g} ({fit.bse[name]:.4g})" for name in PAPER]
+def table_1(sizes: Sequence[int]) -> None:
+    def cells(params: dict[str, float], bse: dict[str, float]) -> list[str]:
+        digits = {"delta": (4, 5), "c": (1, 2), "sigma": (5, 6)}
+        return [f"{params[name]:.{own}f} ({bse[name]:.{error}f})" for name, (own, error) in digits.items()]
 
-    rows = [
-        [N, *cells(sam.fit(MODEL, values, dt=1.0, method="sam", bounds=PAPER_BOX, draws=N))]
-        for N in (1, 2, 5, 10, 20, 50, 100, 200, 300, largest)
-    ]
-    show("Table 1: estimates (standard errors), n = 1000", ["N", *NAMES], [*rows, ["guided", *cells(exact)]])
-
-
-def table_2_and_rates(count: int) -> None:
-    values, exact = data(250)
-    sizes = (2, 4, 8, 25, 50, 100)
-    found = {N: repeats(values, exact, N, count) for N in sizes}
-    rows = [[N, *mean_and_error(N**0.5 * found[N][0])] for N in sizes[3:]]
-    show(f"Table 2: mean (standard error) of √N (θ̂ₙᴺ − θ̂ₙ) over {count} repeats, n = 250", ["N", *NAMES], rows)
-
-    spread = np.array([found[N][0].std(axis=0) for N in sizes])
-    bias, reported = (np.array([found[N][part][:, 0].mean() for N in sizes]) for part in (0, 1))
-    rows = [[N, *spread[k], bias[k], reported[k]] for k, N in enumerate(sizes)]
-    # Each bias is weighted by its own precision: at large N it is lost in the noise.
-    bias_slope = np.polyfit(np.log(sizes), np.log(np.abs(bias)), 1, w=np.abs(bias) / spread[:, 0])[0]
-    slopes = [
-        *np.polyfit(np.log(sizes), np.log(spread), 1)[0],
-        bias_slope,
-        np.polyfit(*np.log([sizes, -reported]), 1)[0],
-    ]
-    header = ["N", *(f"sd of {name}" for name in NAMES), "bias of δ", "reported bias of δ"]
-    show("Monte Carlo error and bias against N, n = 250", header, [*rows, ["slope in log N", *slopes]])
+    values, reference = sam.datasets.logistic_paper().values, FITS["logistic_paper"]
+    fits = [sam.fit(MODEL, values, draws=N, **THEOREM_1) for N in sizes]
+    rows = [[N, *cells(fit.params, fit.bse)] for N, fit in zip(sizes, fits, strict=True)]
+    rows.append(["True maximum", *cells(reference["params"], reference["bse"])])
+    show("Table 1: estimates (standard errors), n = 1000", ["N", "δ", "c", "σ"], rows)
 
 
-def three_regimes(count: int) -> None:
-    """√n (θ̂ₙᴺ − θ̂ₙ) is what the Monte Carlo scheme adds to the limit law of √n (θ̂ₙ − θ₀)."""
-    rules = {
-        "(i) N = n/50": lambda n: n // 50,
-        "(ii) N = √n/5": lambda n: round(n**0.5 / 5),
-        "(iii) N = 3": lambda n: 3,
-    }
-    sets, rows = {n: data(n) for n in (400, 1600, 6400)}, []
-    for name, rule in rules.items():
-        row = [name]
-        for n, (values, exact) in sets.items():
-            gaps = repeats(values, exact, rule(n), max(count * 400 // n, 10))[0]
-            row.append(mean_and_error(n**0.5 * gaps)[0])
+def table_2(sizes: Sequence[int], repeats: int) -> None:
+    values, exact = series_inside_the_box(250)
+    rows = []
+    for N in sizes:
+        gaps, _ = repeated(values, exact, N, repeats)
+        scaled = N**0.5 * gaps * [1e5, 1, 1e5]
+        rows.append([N, *map(mean_and_error, scaled.T)])
+    title = f"Table 2: mean (standard error) of √N (θ̂ₙᴺ − θ̂ₙ) over {repeats} repeats, n = 250"
+    show(title, ["N", "δ × 10⁵", "c", "σ × 10⁵"], rows)
+
+
+def theorem_4(lengths: Sequence[int], repeats: int) -> None:
+    """√n (θ̂ₙᴺ − θ̂ₙ) is what the draws add to the limit law of √n (θ̂ₙ − θ₀)."""
+    series, rows = {n: series_inside_the_box(n) for n in lengths}, []
+    for regime, rule in REGIMES.items():
+        row = [regime]
+        for n, (values, exact) in series.items():
+            gaps, reported = repeated(values, exact, round(rule(n)), repeats)
+            row.append(f"{mean_and_error(n**0.5 * gaps[:, 0])}; {n**0.5 * reported[:, 0].mean():.3g}")
         rows.append(row)
-    show("Theorem 4: mean (standard error) of √n (δ̂ₙᴺ − δ̂ₙ)", ["regime", *(f"n = {n}" for n in sets)], rows)
+    title = f"Theorem 4: mean (standard error) of √n (δ̂ₙᴺ − δ̂ₙ) over {repeats} repeats; and √n times the mean mc_bias"
+    show(title, ["regime", *(f"n = {n}" for n in lengths)], rows)
+
+
+def main(small: bool) -> None:
+    print(hardware())
+    if small:
+        table_1([100])
+        table_2([25], repeats=8)
+        theorem_4([250], repeats=8)
+    else:
+        table_1([1, 2, 5, 10, 20, 50, 100, 200, 300, 10_000])
+        table_2([25, 50, 100], repeats=1000)
+        theorem_4([400, 1600, 6400], repeats=100)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=1000)
-    parser.add_argument("--largest", type=int, default=10_000, help="the largest N of Table 1")
-    arguments = parser.parse_args()
+    parser.add_argument("--small", action="store_true", help="one size for each table, and few repeats")
     warnings.simplefilter("ignore", sam.FitWarning)  # With N fixed and small, the tolerance is missed.
-    table_1(*data(1000), arguments.largest)
-    table_2_and_rates(arguments.repeats)
-    three_regimes(arguments.repeats // 4)
+    main(parser.parse_args().small)

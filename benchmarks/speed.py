@@ -1,4 +1,4 @@
-"""Error against time: sam-jax, pymle and the paper's own recipe, side by side. It runs unchanged on a GPU."""
+"""Error against time: sam-jax, pymle and the paper's own recipe, side by side."""
 
 import argparse
 import functools
@@ -87,7 +87,7 @@ def draw(tables: dict[str, list[list[Any]]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the two fits of the headline ratio, and no figure")
-    parser.add_argument("--figure", default="docs/error_against_time.png")
+    parser.add_argument("--figure", default="docs/pictures/error_against_time.png")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
     print(hardware())

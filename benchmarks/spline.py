@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 
 TRUTH, PARAMS = sam.models.DoubleWell(), {"a": 1.0, "b": 1.0, "mu": 0.0, "sigma": 0.8}
 SPLINE, LEVELS = sam.models.Spline(knots=8), np.linspace(0.05, 0.95, 19)
@@ -27,7 +27,7 @@ def covered(result: sam.FitResult, states: np.ndarray) -> np.ndarray:
 
 
 def main(count: int, dt: float, rows: int) -> None:
-    paths, table = sam.simulate(TRUTH, PARAMS, 1.0, dt * np.arange(rows + 1), paths=count), []
+    paths, table = sam.simulate(TRUTH, PARAMS, 1.0, dt * np.arange(rows + 1), paths=count, seed=FIRST_SEED), []
     for method in ("auto", "euler"):
         began, results = time.monotonic(), [sam.fit(SPLINE, path, dt=dt, method=method) for path in paths]
         seconds = (time.monotonic() - began) / count

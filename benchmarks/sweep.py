@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import sam_jax as sam
-from benchmarks.common import hardware, show
+from benchmarks.common import FIRST_SEED, hardware, show
 from benchmarks.random_series import KINDS, Case
 from sam_jax.runtime.compile import Compiler
 
@@ -97,7 +97,7 @@ def main(kinds: list[str], first: int, share: float, densities: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    parser.add_argument("--first", type=int, default=0, help="the first seed of each kind")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed of each kind")
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of series")
     parser.add_argument("--fits-only", action="store_true", help="leave out the comparison of densities")
     arguments = parser.parse_args()
