@@ -112,10 +112,11 @@ class SummedLikelihood:
 
     def _upper_factor(self, influence: Float[Host, "params transitions"]) -> Host:
         """What raises an estimate of Aₙ by its own standard error. Rounds end when it is low, which would bias it."""
-        total, share = self._plan.task.total, 2 / (self._plan.draws + 1)
-        return 1 + np.nan_to_num([np.sqrt(total(share * one**2)) / (total(one) + 1e-300) for one in influence]).max(
-            axis=0
-        )
+        total = self._plan.task.total
+        with np.errstate(invalid="ignore"):  # A parameter with no Monte Carlo error has no shares.
+            shares = np.nan_to_num([one / total(one)[self._batch.owner] for one in influence])
+        relative_variances = [total(2 * share**2 / (self._plan.draws + 1)) for share in shares]
+        return 1 + np.sqrt(np.max(relative_variances, axis=0))
 
     def _why_undefined(self, k: int, theta: Float[Host, " params"], caveats: list[str]) -> ModelError:
         model, seen = self._plan.task.model, self._batch.members[k]
