@@ -1,9 +1,7 @@
 """Nonlinear systems: the references, the honesty of the errors, and speed beside a particle filter and as rows grow."""
 
 import argparse
-import concurrent.futures
 import functools
-import multiprocessing
 import sys
 import time
 import warnings
@@ -27,7 +25,6 @@ from sam_jax.runtime.precision import in_float64
 from tests.cases import PUBLIC, SYSTEMS, named_case
 
 STEPS_A_YEAR, SPREAD = 50, 0.1
-NEAR, CRITICAL = 1.0, 3.841  # A truth within so many standard errors counts as inside the profile; χ²₁ at 95%.
 CYCLE = {"a": 0.55, "b": 0.026, "s1": 0.2, "d": 0.024, "c": 0.8, "s2": 0.25, "tau": 0.25}
 
 
@@ -80,49 +77,26 @@ def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray
     return found.evaluation.theta[0]
 
 
-def one_series(rows: int, profiles: bool, seed: int) -> np.ndarray:
-    """Whether each Wald interval covers the truth, whether it is finite too, and whether the profile's covers it.
-
-    Then our estimate, and the extended filter's.
-    """
-    warnings.simplefilter("ignore")
-    system = system_of(FAMILIES["predator and prey"])
+def one_series(system: sam.System, rows: int, seed: int) -> np.ndarray:
+    """Whether each Wald interval is finite and covers the truth; our estimate; and the extended filter's."""
     values = sam.simulate(system, CYCLE, [30.0, 10.0], np.arange(float(rows)), seed=seed)
     result, truth = sam.fit(system, values, dt=1, seed=seed), vector(CYCLE)
     low, high = np.array([result.conf_int()[name] for name in CYCLE]).T
-    covered = (low < truth) & (truth < high) & result.converged
-
-    def by_profile(name: str) -> bool:
-        """The interval covers a value if the likelihood ratio does not reject it. Only far values need that fit."""
-        if result.converged and abs(result.params[name] - CYCLE[name]) < NEAR * result.bse[name] < np.inf:
-            return True
-        start = {key: value or CYCLE[key] for key, value in result.params.items() if key != name}
-        held = sam.fit(system, values, dt=1, seed=seed, fixed={name: CYCLE[name]}, start=start)
-        return bool(2 * (result.llf - held.llf) < CRITICAL)
-
-    intervals = [covered, covered & np.isfinite(high), [by_profile(name) if profiles else np.nan for name in CYCLE]]
-    return np.stack([*intervals, vector(result.params), by_extended_filter(system, values, truth)])
+    covered = (low < truth) & (truth < high) & np.isfinite(high) & result.converged
+    print(seed, *covered, file=sys.stderr, flush=True)
+    return np.stack([covered, vector(result.params), by_extended_filter(system, values, truth)])
 
 
-def coverage(rows: int = 100, profiles: bool = False, count: int = 100) -> None:
-    """The interval of a fit that did not converge counts as a miss."""
-    with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        each = pool.map(functools.partial(one_series, rows, profiles), range(FIRST_SEED, FIRST_SEED + count))
-        covered, finite, profiled, ours, extended = np.stack([*each], axis=1)
+def coverage(rows: int = 40, count: int = 100) -> None:
+    system = system_of(FAMILIES["predator and prey"])
+    covered, ours, extended = np.stack([one_series(system, rows, FIRST_SEED + k) for k in range(count)], axis=1)
     truth, spread = vector(CYCLE), ours.std(axis=0)
     table = [
         ["covered by Wald's interval", *covered.mean(axis=0)],
-        ["by a finite one", *finite.mean(axis=0)],
-        *[["by the profile", *profiled.mean(axis=0)]] * profiles,
         ["our bias, in standard deviations", *(ours.mean(axis=0) - truth) / spread],
         ["the extended filter's", *(extended.mean(axis=0) - truth) / spread],
-        ["its distance from ours, root mean square", *np.sqrt(((extended - ours) ** 2).mean(axis=0)) / spread],
     ]
     show(f"{count} series of predators and prey, with {rows} rows each", ["", *CYCLE], table)
-
-
-def short_coverage() -> None:
-    coverage(rows=40, profiles=True)
 
 
 def particle_filter() -> Any:
@@ -196,7 +170,7 @@ def long_series() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (references, seeds, bias, coverage, short_coverage, speed, long_series)}
+    parts = {part.__name__: part for part in (references, seeds, bias, coverage, speed, long_series)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts])
     warnings.simplefilter("ignore")

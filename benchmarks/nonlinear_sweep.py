@@ -111,15 +111,18 @@ FAMILIES = {
 }
 
 
+PASSES = 8
+
+
 def system_of(family: Family) -> sam.System:
     intervals: dict[str, Any] = dict.fromkeys([*family.usual, *family.positive.split()], (0, None))
     return sam.System.from_equations(family.lines, params=intervals | ({"p": (0, 1)} if "dp" in family.lines else {}))
 
 
 @in_float64
-def plain_filter(system: sam.System, p: dict[str, float], y: np.ndarray, step: float, count: int = 40_000) -> float:
+def plain_filter(system: sam.System, p: dict[str, float], y: np.ndarray, step: float, seed: int) -> float:
     """A bootstrap filter on Heun's steps with Euler's noise. It takes only the system's functions."""
-    rng, parts, pieces = np.random.default_rng(0), system._parts, 50
+    rng, parts, pieces, count = np.random.default_rng(seed), system._parts, 50, 20_000
     drift, noise = (jax.jit(jax.vmap(lambda x, f=f: f(x, p))) for f in (system.drift, system.diffusion))
     x, h, total = np.ones((count, len(system.states))), step / pieces, 0.0
 
@@ -160,11 +163,11 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
     result = sam.fit(system, values, dt=step, seed=seed)
     seconds, at_truth = time.perf_counter() - began, sam.fit(system, values, dt=step, fixed=p).llf
     served = filtered and family.start is None and "Exact" not in family.lines
-    gap = (
-        result.llf - plain_filter(system, result.params, values, step)
-        if served and all(result.params.values())
-        else np.nan
-    )
+    gap = spread = np.nan
+    if served and all(result.params.values()):
+        passes = np.array([plain_filter(system, result.params, values, step, k) for k in range(PASSES)])
+        gap = result.llf - special.logsumexp(passes, b=1 / PASSES)  # The filter is unbiased before the logarithm.
+        spread = passes.std(ddof=1) / PASSES**0.5
     worst = max(abs(result.params[key] - p[key]) / result.bse[key] for key in p)
     return [
         f"{seed}: {name}",
@@ -173,6 +176,7 @@ def outcome(seed: int, filtered: bool) -> list[Any]:
         result.llf - at_truth,
         worst,
         gap,
+        spread,
         result.llf_mc_se,
         result.numerical_error,
     ]
@@ -198,6 +202,7 @@ if __name__ == "__main__":
         "llf above the truth's",
         "most standard errors off",
         "llf less the filter's",
+        "the filter's error",
         "llf_mc_se",
         "numerical error",
     ]
