@@ -9,7 +9,7 @@ SPHINX := $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 # Installs skip byte-compiling, so that only the modules that are used get compiled. Let Python keep those.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test studies oldest newest lint docs notebooks benchmarks-env
+.PHONY: demo test studies oldest newest lint docs pictures notebooks benchmarks-env
 
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
@@ -48,6 +48,12 @@ lint: $(VENV)/.has-test
 # Build the manual as a site, in build/docs.
 docs: $(VENV)/.has-docs
 	$(SPHINX)
+
+# Make every picture of the manual again, and the printed outputs of its examples.
+pictures: $(VENV)/.has-benchmarks
+	$(BIN)/python -m tests.examples
+	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.speed
 
 # Run the notebooks at full size, and save them with their outputs.
 notebooks: $(VENV)/.has-notebooks

@@ -1,7 +1,12 @@
 """Sphinx's settings for `make docs`."""
 
 project = "sam-jax"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+]
 html_theme, html_title, html_show_copyright = "furo", project, False
 default_role = "literal"
 myst_heading_anchors = 3

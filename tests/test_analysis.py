@@ -115,7 +115,7 @@ def test_residuals_next_to_a_boundary():
 
 
 def test_diagnostics_keep_their_level():
-    """The residuals of 200 series, through the closed form. benchmarks/coverage.py does it for the logistic model."""
+    """The residuals of 200 series, through the closed form."""
     from sam_jax.analysis.diagnostics import diagnose
 
     paths, rejections = sam.simulate(OU, kms(0.5, 0.0, 1.0), 0.0, np.arange(200.0), paths=200), []

@@ -16,10 +16,12 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
+from benchmarks import paper
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.noise import NoiseLaw
+from sam_jax.results.summary import descriptions
 from tests.cases import ROOT
-from tests.examples import blocks, run_commands, run_python
+from tests.examples import blocks, pictures, run_commands, run_python
 
 MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.") if "__main__" not in found.name]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
@@ -84,12 +86,39 @@ def test_docstring_examples(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 @pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples_print_and_draw_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    try:
-        run_python(page)
-    finally:
-        jax.config.update("jax_enable_x64", False)
+    renewed, _ = run_python(page)
+    assert renewed == page.read_text(), "Run python -m tests.examples, and check the prose around what changes."
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(pictures(page))
+
+
+def test_every_picture_is_shown_and_has_a_script():
+    shown = {name for page in PAGES for name in pictures(page)}
+    assert shown == {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
+    examples = [block for page in MANUAL for block in blocks(page, "python")]
+    scripts = "".join(examples + [path.read_text() for path in (ROOT / "benchmarks").glob("*.py")])
+    assert [name for name in shown if name not in scripts] == []
+
+
+def test_the_table_of_methods_has_every_method_that_a_fit_can_report():
+    listed = re.findall(r'^\| `"(\w+)"` \|', (ROOT / "docs" / "method.md").read_text(), re.M)
+    assert sorted(listed) == sorted(name for name, text in descriptions().items() if text)
+
+
+@pytest.mark.filterwarnings("ignore:.*The Monte Carlo tolerance was missed")
+def test_the_papers_experiments_run_and_agree_with_the_truth(capsys):
+    paper.main(small=True)
+    _, table_1, table_2, theorem_4 = re.split(r"^(?:Table|Theorem) .*", capsys.readouterr().out, flags=re.M)
+
+    def with_errors(table):
+        return np.array(re.findall(r"([-\d.e]+) \(([-\d.e]+)\)", table), float).T
+
+    (estimate, truth), (_, errors) = with_errors(table_1).reshape(2, 2, 3)
+    assert np.all(np.abs(estimate - truth) < 0.2 * errors)  # With N = 100, mc_se is under 0.05 of them.
+    for table in (table_2, theorem_4):
+        means, errors = with_errors(table)
+        assert len(means) == 3 and np.all(np.abs(means) < 6 * errors)  # Student's law, with 7 degrees of freedom.
 
 
 @pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "console")], ids=lambda page: page.name)
@@ -98,9 +127,15 @@ def test_command_examples(page, tmp_path):
 
 
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    def exists(target, anchor):
+        if not anchor:
+            return target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+        return anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)#?(.*?)\)", page.read_text())]
     assert links
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
+    assert [(file, anchor) for page, file, anchor in links if not exists(page.parent / file, anchor)] == []
 
 
 def test_the_api_reference_leads_to_every_public_name():

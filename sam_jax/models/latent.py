@@ -36,7 +36,8 @@ class Latent(Model):
         noise: one of `sam.noise`.
         initial: the law of the state on each series' first row. With "diffuse", Jeffreys' law for the noise, `llf` is
             given the first observation, as it is without noise. With "stationary", or with "estimate", which adds the
-            parameter `v0`, it is that of all observations.
+            parameter `v0`, it is that of all observations. Jeffreys' law is flat for `Normal`, 1/v for `LogNormal`,
+            1/√v for `Poisson`, 1/√(v + v²/k) for `NegativeBinomial` and Beta(½, ½) for `Binomial`.
 
     Attributes:
         dynamics: the model of the state.

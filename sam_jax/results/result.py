@@ -134,7 +134,8 @@ class FitResult(Estimate, Shown):
     def score_obs(self) -> Host:
         """The gradient of each term of the log-likelihood at the estimate, from which any sandwich can be built.
 
-        A term is a transition, or for a `Latent` model an observation given the earlier ones.
+        A term is a transition, or for a `Latent` model an observation given the earlier ones. With random effects, a
+        series' whole score stands on its last row.
 
         Returns:
             An array with a row for each of the `nobs` terms, and a column for each parameter.
@@ -366,7 +367,9 @@ class FitResult(Estimate, Shown):
     def diagnose(self, level: float = 0.05, *, column: str | None = None) -> diagnostics.Diagnosis:
         """Test whether the model suits the data, through its residuals.
 
-        The tests are of normality, autocorrelation, and a variance that changes in time or with the level.
+        Normality is tested by Shapiro and Wilk's statistic, or in a long series by D'Agostino and Pearson's. Ljung and
+        Box's test looks for autocorrelation in the residuals, and in the ranks of their sizes. Spearman's correlation
+        looks for a size that changes with the level.
 
         Args:
             level: the chance of rejecting a true model, for all the tests together.
@@ -399,7 +402,7 @@ class FitResult(Estimate, Shown):
 
         Args:
             horizon: a time in the fit's unit, a duration or a date, which is reached in 20 even steps; or a list of
-                them.
+                them. If `dt` overrode the calendar, a duration counts as so many rows, at their mean spacing.
             quantiles: the probabilities at which the law is shown.
             parameter_uncertainty: whether each path has its own draw of the parameters.
             series: in a panel, the name of the series to continue.

@@ -1,4 +1,4 @@
-"""The saved form of a result: strict JSON with a format version. docs/results.md describes it.
+"""The saved form of a result: strict JSON with a format version. docs/saved-files.md describes it.
 
 A change to the form raises FORMAT_VERSION and adds a migration, so that every older file still opens.
 """
