@@ -1,4 +1,4 @@
-"""Maximum likelihood for discretely observed diffusions, with no discretisation error.
+"""Maximum likelihood for discretely observed diffusions, with measured errors.
 
 >>> result = sam.fit(sam.models.Logistic(), sam.datasets.us_population())
 >>> round(result.params["delta"], 4)

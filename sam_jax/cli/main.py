@@ -148,7 +148,7 @@ def _add_common(parser: argparse.ArgumentParser, output: str) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sam-jax",
-        description="Fit diffusions by maximum likelihood, with no discretisation error.",
+        description="Fit diffusions by maximum likelihood, with measured errors.",
         epilog="Exit status: 0 converged, 1 not converged, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=f"sam-jax {__version__}")
