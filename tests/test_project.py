@@ -112,7 +112,7 @@ def test_the_papers_experiments_run_and_agree_with_the_truth(capsys):
     _, table_1, table_2, theorem_4 = re.split(r"^(?:Table|Theorem) .*", capsys.readouterr().out, flags=re.M)
 
     def with_errors(table):
-        return np.array(re.findall(r"([-\d.e]+) \(([-\d.e]+)\)", table), float).T
+        return np.array(re.findall(r"([-+\d.e]+) \(([-+\d.e]+)\)", table), float).T
 
     (estimate, truth), (_, errors) = with_errors(table_1).reshape(2, 2, 3)
     assert np.all(np.abs(estimate - truth) < 0.2 * errors)  # With N = 100, mc_se is under 0.05 of them.
