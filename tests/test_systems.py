@@ -156,3 +156,9 @@ def test_bad_input(table, lines, message):
 def test_a_table_whose_times_repeat_is_not_taken_for_one_series(table):
     with pytest.raises(sam.DataError, match="may be a panel"):
         sam.fit(typed(TRACK), pd.concat([table, table]).sort_values("time"))
+
+
+def test_the_same_seed_gives_the_same_path_when_the_last_digits_change():
+    model = typed(TRACK)
+    paths = [sam.simulate(model, TRUTH | {"beta": 0.7 + nudge}, [0.0, 0.0], TIMES) for nudge in (0, 1e-12)]
+    np.testing.assert_allclose(*paths, atol=1e-8)

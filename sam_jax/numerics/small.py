@@ -58,7 +58,10 @@ def eliminated(matrix: Matrix, right: Sequence[Any], xp: ModuleType) -> tuple[li
 
 
 def root(covariance: Host) -> Host:
-    """A factor of each covariance, which may be singular. These are plain arrays, with the matrices last."""
+    """A factor of each covariance, which may be singular. These are plain arrays, with the matrices last.
+
+    It is the symmetric root of the correlations, which is unique. The signs of eigenvectors flip with rounding.
+    """
     scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))[..., None] + 1e-150
     values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
-    return scale * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    return scale * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
