@@ -23,7 +23,7 @@ from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
-_FEWEST_PAIRS = 4  # A few stragglers are repeated up to this, so that they get the densities that the crowd had.
+_FEWEST_PAIRS = 4  # Fewer pairs are repeated up to this, so that they get the same densities as a full batch.
 _ROUGHLY = 30.0  # The search for the modes may have this many times the error of the likelihood.
 
 _SERIES: weakref.WeakKeyDictionary[Observations, list[Observations]] = weakref.WeakKeyDictionary()
