@@ -111,3 +111,57 @@ def named_case(name):
     model = sam.Latent(model, getattr(sam.noise, case["noise"])()) if case["noise"] else model
     values = sam.as_series(table, value=case["value"], time=case["time"], group=case["group"])
     return {"model": model, "values": values, "random": case["random"]}
+
+
+def latent_case(name):
+    """The model and the series of a case of latent.json."""
+    import jax
+
+    import sam_jax as sam
+
+    case = LATENT[name]
+    file, options = case["file"].removeprefix("../public/"), {}
+    if case["noise"] == "volatility":
+        noise = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, 0, jax.numpy.exp(v / 2)))
+    else:
+        noise = getattr(sam.noise, case["noise"])(*["chromosomes"] * (case["noise"] == "Binomial"))
+    model = sam.Latent(getattr(sam.models, case["model"])(), noise, case["initial"])
+    if name.startswith("panaxia"):
+        options = {"value": "medionigra", "time": "generation", "until": 28 if name.endswith("28") else None}
+    if name == "nile":
+        return model, sam.datasets.nile()
+    return model, sam.read_series(REFERENCE / file if file == case["file"] else public(file), **options)
+
+
+TRUTHS = FITS | LONG_STEPS | INPUTS | LATENT | HIDDEN | RANDOM_EFFECTS | SYSTEMS | FIELD
+"""Every reference fit that has an estimate, by name."""
+
+
+def arguments(name):
+    """Any case of `TRUTHS`, as arguments of fit."""
+    import sam_jax as sam
+
+    case = TRUTHS[name]
+    if name in RANDOM_EFFECTS | SYSTEMS:
+        return named_case(name) | ({"first_value": "independent"} if case.get("random") else {})
+    if name in LATENT:
+        model, values = latent_case(name)
+        return {"model": model, "values": values, "fixed": case.get("fixed")}
+    if name == "censored":
+        model = sam.Latent(sam.models.OrnsteinUhlenbeck(), sam.noise.Normal(censored="censored"), "stationary")
+        return {"model": model, "values": sam.read_series(REFERENCE / case["file"], value="value")}
+    if name in HIDDEN:
+        return dict(zip(("model", "values", "fixed"), hidden(name), strict=True))
+    if name in INPUTS:
+        model = sam.Diffusion.from_formula(case["drift"], case["diffusion"], (0, None), inputs=case["inputs"])
+        return {"model": model, "values": sam.read_series(REFERENCE / case["file"], value="value")}
+    if "equations" in case:
+        model = sam.System.from_equations(case["equations"], params=dict.fromkeys(case["positive"], (0, None)))
+    elif "drift" in case:
+        model = sam.Diffusion.from_formula(case["drift"], case["diffusion"])
+    else:
+        model = getattr(sam.models, case["model"])()
+    if name in FIELD:
+        return {"model": model, "values": field_panel(name), "random": case["random"]}
+    values, times = series(name)
+    return {"model": model, "values": values, "times": times}
