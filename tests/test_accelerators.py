@@ -16,7 +16,7 @@ from tests.cases import PAPER_BOX, ROOT, noisy_case, series
 LOGISTIC, CIR = sam.models.Logistic(), sam.models.CIR()
 COUNTS = sam.Latent(LOGISTIC, sam.noise.Poisson())
 RATES = {"kappa": 1.0, "mu": 0.3, "sigma": 1.0}
-PACKAGES = ("core", "densities", "filters", "likelihoods", "fitting", "models")
+PACKAGES = ("core", "engine", "densities", "filters", "likelihoods", "fitting", "models")
 
 TRACED_TRIPS = {"Stepping", "sam_jax.densities.stepping"}
 """The one density here whose loop has a traced length. Its number of steps in time ranges from 8 to 216."""

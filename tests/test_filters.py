@@ -12,10 +12,10 @@ from scipy import stats
 
 import sam_jax as sam
 from sam_jax.filters.candidates import local_run
-from sam_jax.filters.runs import Call, measured_errors, tables
+from sam_jax.filters.runs import ALWAYS
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.runtime.precision import in_float64
-from tests.cases import LATENT, REFERENCE, public
+from tests.cases import LATENT, latent_case, public
 from tests.oracles import assert_matches, cir, jointly_normal, seasonal_clock
 
 OU = sam.models.OrnsteinUhlenbeck()
@@ -23,26 +23,12 @@ VOLATILITY = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, 0, j
 TYPED_NORMAL = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, v, p["tau"]), {"tau": (0, None)})
 
 
-def reference_case(name):
-    case = LATENT[name]
-    file, options = case["file"].removeprefix("../public/"), {}
-    noise = {"volatility": lambda: VOLATILITY, "Binomial": lambda: sam.noise.Binomial("chromosomes")}.get(case["noise"])
-    model = sam.Latent(
-        getattr(sam.models, case["model"])(), (noise or getattr(sam.noise, case["noise"]))(), case["initial"]
-    )
-    if name.startswith("panaxia"):
-        options = {"value": "medionigra", "time": "generation", "until": 28 if name.endswith("28") else None}
-    if name == "nile":
-        return model, sam.datasets.nile()
-    return model, sam.read_series(REFERENCE / file if file == case["file"] else public(file), **options)
-
-
 SLOW = ("logistic_counts", "double_well_noisy")
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.study] * (name in SLOW)) for name in LATENT])
 def test_reference_fits(name):
-    result = sam.fit(*reference_case(name), fixed=LATENT[name].get("fixed"))
+    result = sam.fit(*latent_case(name), fixed=LATENT[name].get("fixed"))
     assert_matches(result, LATENT[name])
     assert result.numerical_error < 3e-3
     states = result.smooth() if "smoothed" in LATENT[name] else None
@@ -164,9 +150,9 @@ def test_a_filter_that_is_too_coarse_reports_it():
     model = sam.Latent(OU, VOLATILITY, "stationary")
     values, theta = np.random.default_rng(0).normal(size=40) * np.exp(np.sin(np.arange(40))), np.array([0.1, 0.0, 0.6])
     series = HiddenSeries.of(model, model._observe(values, dt=1.0))
-    coarse, finest = (Call(local_run(series, theta, level), theta, scores=False) for level in (2, 4))
-    error = np.abs(np.subtract(*tables([coarse, finest]))[0]).sum()
-    assert 1e-6 < error < measured_errors(coarse, coarse.run.finer(theta)).sum() < 10 * error
+    coarse, finest = (local_run(series, theta, level) for level in (2, 4))
+    error = np.abs(coarse.evaluate(theta[None], ALWAYS).value - finest.evaluate(theta[None], ALWAYS).value).sum()
+    assert 1e-6 < error < coarse.measure(theta[None], ALWAYS)[1].sum() < 10 * error
 
 
 @pytest.mark.study

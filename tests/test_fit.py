@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import sam_jax as sam
-from sam_jax.densities.montecarlo import evaluator
+from sam_jax.densities import draws
 from tests.cases import FITS, PAPER_BOX, public, series
 from tests.oracles import assert_matches, ou, vector
 
@@ -144,10 +144,9 @@ def test_a_seed_fixes_the_result_and_a_second_fit_compiles_nothing():
 
 
 def test_draws_that_are_not_kept_are_drawn_again_alike(monkeypatch):
-    kept = sam.fit(MODEL, VALUES, dt=1.0, draws=50)
-    monkeypatch.setattr(evaluator, "KEEP_BYTES", 0)
-    monkeypatch.setattr(evaluator, "CHUNK", 1)
-    assert sam.fit(MODEL, VALUES, dt=1.0, draws=50).params == pytest.approx(kept.params, rel=1e-10)
+    kept = sam.fit(MODEL, VALUES, dt=1.0, draws=120)
+    monkeypatch.setattr(draws, "_KEPT_POINTS", 10_000)
+    assert sam.fit(MODEL, VALUES, dt=1.0, draws=120).params == pytest.approx(kept.params, rel=1e-10)
 
 
 def test_progress_goes_to_standard_error(capsys):

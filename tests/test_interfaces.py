@@ -8,9 +8,10 @@ import pytest
 from jax.scipy.stats import norm
 
 import sam_jax as sam
-from sam_jax.densities.moves import Moves, Outcome
+from sam_jax.densities.moves import Moves
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.rules import everywhere
+from sam_jax.engine.evaluator import Outcome
 from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.laws import from_cumulants
 from sam_jax.filters.runs import Recipe, Run
@@ -62,7 +63,7 @@ TOYS = {
     "density": (ScalarModel, everywhere(ToyDensity()), OU, PATHS, {}),
     "filter": (
         sam.Latent,
-        filtered_by(lambda one, _: [[Run(Recipe(ToyFilter), one, one.line)]]),
+        filtered_by(lambda one, theta: [[Run(Recipe(ToyFilter), one, theta, one.line)]]),
         NOISY,
         BLURRED,
         {"tau": 0.4},

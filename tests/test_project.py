@@ -27,8 +27,8 @@ MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 LAYERS = """
-_version errors _types arguments keywords runtime numerics optimize data datasets models noise core
-densities filters likelihoods report fitting simulation analysis results api cli"""
+_version errors _types arguments keywords runtime numerics optimize data datasets models noise core engine
+engine densities filters likelihoods report fitting simulation analysis results api cli"""
 
 
 def test_public_names():

@@ -12,9 +12,8 @@ from scipy import integrate, optimize, special, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
-from sam_jax.densities.base import Redraw, Review
-from sam_jax.likelihoods.mixed.density import MixedDensity
-from sam_jax.likelihoods.plan import Plan
+from sam_jax.engine.plan import Check
+from sam_jax.likelihoods.mixed.plan import EffectsPlan
 from tests.cases import RANDOM_EFFECTS, named_case
 from tests.oracles import assert_matches
 
@@ -210,21 +209,16 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
 
 
 def test_climbs_that_meet_are_polished_once(monkeypatch, walks):
-    starts, sizes, following = np.array([[0.5, 0.5, 0.7], [1.5, 0.3, 0.4], [1.0, 0.4, 0.9]]), [], Plan.following
+    starts, sizes = np.array([[0.5, 0.5, 0.7], [1.5, 0.3, 0.4], [1.0, 0.4, 0.9]]), []
 
-    def counted(plan, verdict, chosen):
-        sizes.append((verdict.again.sum(), chosen.sum()))
-        return following(plan, verdict, chosen)
-
-    def once_more(density, end, error):
-        each = np.ones(len(density.rows), int)
-        return Review(redraw=Redraw((error > -1) & (not sizes), end.errors.theta, each, 0 * each))
+    def once_more(plan, theta, wanted, gain):
+        sizes.append(len(theta))
+        return Check(outdated=len(sizes) == 1)
 
     monkeypatch.setattr("sam_jax.fitting.prepare.peaks_between", lambda *_: starts)
-    monkeypatch.setattr(Plan, "following", counted)
-    monkeypatch.setattr(MixedDensity, "review", once_more)
+    monkeypatch.setattr(EffectsPlan, "check", once_more)
     result = sam.fit(BROWNIAN, [*WALKS], times=TIMES, random=["mu"])
-    assert sizes == [(3, 1)] and result.llf == pytest.approx(walks.llf, abs=1e-6)
+    assert sizes == [3, 1] and result.llf == pytest.approx(walks.llf, abs=1e-6)
 
 
 def test_a_slow_reversion_does_not_hide_the_effects():

@@ -141,7 +141,7 @@ def test_a_trend_across_many_meshes_is_covered_in_bounded_work(monkeypatch):
     whole = sam.fit(model, values, dt=1, method="spectral")
     monkeypatch.setattr(cover, "_MOST_SUBDOMAINS", 2)
     part = sam.fit(model, values, dt=1, method="spectral")
-    assert (whole.method, part.method) == ("spectral", "spectral+guided")
+    assert (whole.method, part.method) == ("spectral", "spectral+splitting")
     for result in (whole, part):
         assert result.params == pytest.approx({"mu": np.diff(values).mean(), "sigma": np.diff(values).std()}, abs=1e-5)
 

@@ -51,8 +51,8 @@ if __name__ == "__main__":
         )
     devices = jax.devices()
     if sys.argv[2:] == ["1", "die"]:
-        from sam_jax.runtime.devices import DeviceGroup
+        from jax.experimental import multihost_utils
 
-        gather, exchanges = DeviceGroup.gather, itertools.count()
-        DeviceGroup.gather = lambda devices, array: gather(devices, array) if next(exchanges) < 8 else os._exit(9)
+        gather, exchanges = multihost_utils.process_allgather, itertools.count()
+        multihost_utils.process_allgather = lambda *a, **k: gather(*a, **k) if next(exchanges) < 8 else os._exit(9)
     print(json.dumps([len(devices), fit(devices)]))

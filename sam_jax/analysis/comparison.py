@@ -10,7 +10,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.errors import IncomparableError, ModelError, warn
-from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE
+from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.latent import held_at_an_edge
 from sam_jax.report.tables import Shown, Table, frame

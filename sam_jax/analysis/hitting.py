@@ -14,9 +14,9 @@ from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.observations import Transitions, observe
-from sam_jax.densities.base import Task
 from sam_jax.densities.spectral.passage import passage_probability
 from sam_jax.densities.stepped import absorbed_chance
+from sam_jax.engine.task import Task
 from sam_jax.errors import DataError, warn
 from sam_jax.filters.laws import KnownStates
 from sam_jax.fitting.estimate import Fitted

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.analysis.system_states import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import MC_TOL, Task
+from sam_jax.engine.task import MC_TOL, Task
 from sam_jax.errors import ModelError, warn
 from sam_jax.filters.one_state.rule import chain_laws
 from sam_jax.filters.paths.guesses import Pilot

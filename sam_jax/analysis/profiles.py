@@ -21,8 +21,8 @@ from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges
 from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
 from sam_jax.fitting.rounds import Solver
 from sam_jax.models.first_values import influence
-from sam_jax.optimize.newton import Status
 from sam_jax.optimize.roots import RootSearch
+from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress

@@ -11,7 +11,7 @@ import numpy as np
 
 from sam_jax._types import Array, Batched, Host, Theta
 from sam_jax.analysis.mixtures import mixed_tails, scores_of_tails
-from sam_jax.densities.base import Task
+from sam_jax.engine.task import Task
 from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params

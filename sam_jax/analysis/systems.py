@@ -21,7 +21,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.filters.kalman import Role
-from sam_jax.filters.systems.density import SystemDensity
+from sam_jax.filters.systems.plan import normal_scores
 from sam_jax.filters.systems.rows import Layout, cells, layout_of
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.mixed.conditional import SLIGHT
@@ -47,7 +47,7 @@ _KINDS: dict[type, Kind] = {
     Nonlinear: Kind(
         nonlinear_systems.scores, nonlinear_systems.laws, nonlinear_systems.fan, nonlinear_systems.replicates, 32
     ),
-    System: Kind(SystemDensity.normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates, 256),
+    System: Kind(normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates, 256),
 }
 
 

@@ -5,7 +5,6 @@
 See Theorem 3 of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,10 +23,10 @@ from sam_jax.models.base import Model, named_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
 from sam_jax.numerics.quadrature import from_line, to_line
-from sam_jax.optimize.newton import Stopping
-from sam_jax.optimize.optax_loop import choose_transformation
+from sam_jax.optimize.directions import transformation_of
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.traced import Box, by_optax, quasi_newton
+from sam_jax.optimize.step import Stopping
+from sam_jax.optimize.traced import Box, climb
 from sam_jax.runtime.precision import with_usual_promotion
 
 _SMOOTH = Stopping(1e-5)
@@ -115,13 +114,12 @@ def maximize(
     def terms(z: Array) -> Array:
         return log_means(weights(model, data, xi, named_params(model, parameters(z))))
 
-    box, transformation = Box(coordinates(low), coordinates(high), space.logarithmic), choose_transformation(optimizer)
+    box = Box(space.edges, space.free, coordinates(low), coordinates(high))
     stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
-    climb = quasi_newton if transformation is None else functools.partial(by_optax, transformation)
-    z = jnp.clip(coordinates(theta), box.low, box.high)
-    point, converged, steps = climb(terms, z, box, float(stop.tolerance), float(stop.slack))
-    theta = jnp.where(point.z <= box.low, low, jnp.where(point.z >= box.high, high, parameters(point.z)))
-    llf = jnp.where(jnp.isfinite(point.value), point.value, jnp.nan)
+    state, converged = climb(terms, coordinates(theta), box, stop, transformation_of(optimizer))
+    z, steps = state.best.z[0], state.steps[0]
+    theta = jnp.where(z <= box.low, low, jnp.where(z >= box.high, high, parameters(z)))
+    llf = jnp.where(state.failures < steps, state.best.value, jnp.nan)[0]
     return Maximum(model._packed(named_params(model, theta)), llf, converged, steps)
 
 

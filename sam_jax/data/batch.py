@@ -41,12 +41,13 @@ class Batch:
         """`each`, with a further row for each of these inputs."""
         return np.concatenate([self.each(theta), self.inputs(inputs)]) if inputs else self.each(theta)
 
-    def only(self, problems: Host) -> "Batch":
-        """The batch of these problems, given in order."""
-        return self if len(problems) == len(self) else Batch([self.members[k] for k in problems])
-
     def rows(self, problem: int) -> slice:
         return slice(self.starts[problem], self.starts[problem] + self.sizes[problem])
+
+    def row_name(self, row: int) -> str:
+        """For a message."""
+        problem = self.owner[row]
+        return self.members[problem].transition_name(row - self.starts[problem])
 
     def each(self, theta: Host) -> Host:
         """One θ a problem → one θ a transition, of shape (parameters, transitions)."""

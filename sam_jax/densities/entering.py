@@ -16,10 +16,11 @@ import numpy as np
 
 from sam_jax._types import Array, Batched, Carry, Host, Params, Theta
 from sam_jax.data.segments import TIME, Steps
-from sam_jax.densities.base import Task
-from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.densities.splitting import FINEST, Splitting
+from sam_jax.engine.evaluator import Outcome
+from sam_jax.engine.task import Task
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering, on_boundary
 from sam_jax.numerics.quadrature import hermite

@@ -1,6 +1,6 @@
 """Transitions in items, and the parameters at any moment within them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,25 +32,13 @@ class Moves(NamedTuple):
         return cls(v, w, batch.segments.steps(model.inputs, rows, int(segment_counts(batch)[rows].max())))
 
 
-class Outcome(NamedTuple):
-    """Log densities, and two estimates of their error that need no finer resolution."""
-
-    value: Any
-    error: Any
-    touch: Any  # The part of it that comes from a boundary, which no finer resolution cures.
-
-    @classmethod
-    def exact(cls, value: Batched) -> "Outcome":
-        return cls(value, *jnp.zeros((2, len(value))))
-
-
 def segment_counts(batch: Batch) -> Host:
     """How many segments each transition gets in an item."""
     counts = np.bincount(batch.segments.end, minlength=len(batch.owner))
     if counts.max() > MOST_SEGMENTS:
-        k = batch.owner[row := int(np.argmax(counts))]
+        row = int(np.argmax(counts))
         raise DataError(
-            f"The inputs change {counts[row]} times within {batch.members[k].transition_name(row - batch.starts[k])}, "
+            f"The inputs change {counts[row]} times within {batch.row_name(row)}, "
             f"and at most {MOST_SEGMENTS} are served. Average them over longer stretches."
         )
     return _GROWTH ** np.searchsorted(_GROWTH ** np.arange(7), counts)

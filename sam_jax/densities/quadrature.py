@@ -15,8 +15,9 @@ import numpy as np
 
 from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
 from sam_jax.models.solvable import Scale

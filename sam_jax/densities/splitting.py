@@ -20,8 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Batched, Carry, Host, Params
-from sam_jax.densities.moves import Moves, Outcome, moment
+from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite

@@ -16,11 +16,11 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.moves import Outcome, moment
-from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.densities.moves import moment
 from sam_jax.densities.spectral.coefficients import coefficients
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import Weights, weights
+from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import DEGREE, PROJECTION, SLOPES, VALUES, WEIGHTS, polynomials
 
@@ -150,24 +150,26 @@ def _arrival(model: ScalarModel, p: Params, mesh: Mesh, count: Array | int, item
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepping(TransitionFormula):
-    """The density of last resort. What its transitions share is the mesh, and the number of steps in a segment."""
+class Stepping:
+    """The pure function of this method. Its transitions share the mesh, and the number of steps in a segment.
 
-    name, forward = "spectral", True
+    If `count` is not 0, it is that number as a static value.
+    """
 
-    def points(self, segments: int) -> int:
-        return 2000
+    count: int
 
     def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> Outcome:
-        def one(p: Params, item: Meshed) -> Array:
-            arrival, (cell, xi, _, log_slope, absorbed) = _arrival(model, p, *shared, item), item.places
+        def one(item: Meshed) -> Array:
+            arrival, (cell, xi, _, log_slope, absorbed) = (
+                _arrival(model, p, shared[0], self.count or shared[1], item),
+                item.places,
+            )
             element, values = _local(shared[0], cell[1], xi[1])
             log_weight = polynomials(xi[1], jnp) @ PROJECTION @ arrival.logs.speed[cell[1]] - log_slope
             size = jnp.where(absorbed == 0, values @ arrival.local[element], arrival.lost[(absorbed + 1) // 2])
             return jnp.log(size) + jnp.where(absorbed == 0, log_weight, 0.0)
 
-        value = jax.vmap(one, -1)({name: value + 0 * moves.places.t for name, value in p.items()}, moves)
-        return Outcome.exact(value)
+        return Outcome.exact(jax.vmap(one, -1)(moves))
 
 
 def masses(model: ScalarModel, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ and likewise above w. Panels of Gauss-Legendre nodes go outwards from w, in logs
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Batched, BatchedTheta, Host
-from sam_jax.densities.base import Task
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
@@ -91,17 +90,14 @@ def integrated_tails(
     return mass.reshape(2, count)
 
 
-def tie_breakers(task: Task) -> Host:
-    """A uniform variable for each transition of a task."""
-    return np.random.default_rng([*task.key]).random(len(task.batch.owner))
-
-
-def with_absorption(inside: Host, lost: Host, absorbed: Host, shares: Host) -> Float[Host, "2 transitions"]:
+def with_absorption(inside: Host, lost: Host, absorbed: Host, key: Sequence[int]) -> Float[Host, "2 transitions"]:
     """The log tails, from the mass `inside` the state space on each side of w and that `lost` at each end.
 
     A value on an absorbing end (`absorbed` is −1 or +1) has a uniform share of that end's chance on either side of it,
     so that its residual is still normal.
     """
-    moved = shares * np.where(absorbed < 0, -lost[0], np.where(absorbed > 0, lost[1], 0.0))
+    moved = np.random.default_rng(key).random(len(absorbed)) * np.where(
+        absorbed < 0, -lost[0], np.where(absorbed > 0, lost[1], 0.0)
+    )
     with np.errstate(all="ignore"):
         return np.log(lost + inside + np.stack([moved, -moved]))

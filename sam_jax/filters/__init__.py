@@ -8,5 +8,5 @@ an observation given the earlier ones. It is smooth in θ, has no random element
 - `base` holds the interface, with the one scan that runs any filter and the one smoother that follows it.
 - The filters are `kalman`, `chain`, `mesh`, `local` and `flow`. `linear` and `systems` put models into Kalman's form.
 - `candidates` sets them up for a series, `preference` puts them in order, and `selection` picks one.
-- `runs` evaluates filters for a batch of (series, θ) pairs, and `density` offers the result as a `LogDensity`.
+- `runs` makes a filter a plan.
 """

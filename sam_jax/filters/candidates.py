@@ -1,12 +1,14 @@
 """The library's filters, each laid out for a series at a pilot θ and at some level of refinement."""
 
+import functools
+
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
-from sam_jax.densities.spectral.subdomain import SIZES
-from sam_jax.densities.stepped import LARGEST, Joint
+from sam_jax.densities.spectral.subdomain import LARGEST, SIZES, Subdomain
+from sam_jax.densities.stepped import extremes
 from sam_jax.filters import flow, local
 from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
@@ -63,9 +65,10 @@ def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     return Run(
         Recipe(LinearForm, level),
         series,
+        theta,
         line,
         cost=0.2 + len(line.fresh) * 4**level / 2000,
-        finer=lambda theta: kalman_run(series, theta, level + 1) if model._timed else None,
+        next_level=functools.partial(kalman_run, series, level=level + 1) if model._timed else None,
     )
 
 
@@ -73,9 +76,10 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     return Run(
         Recipe(local.LocalFilter, level),
         series,
+        theta,
         _with_windows(series, theta, FINER_DROP if level else DROP)[0],
         cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
-        finer=lambda theta: local_run(series, theta, level + 1),
+        next_level=lambda theta: local_run(series, theta, level + 1),
         too_coarse_for_laws=level == 0,
     )
 
@@ -85,9 +89,10 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     return Run(
         Recipe(flow.FlowFilter, level),
         series,
+        theta,
         _with_windows(series, theta, DROP)[0],
         cost=len(series.line.fresh) * panels * pieces / 600,
-        finer=lambda theta: flow_run(series, theta, level + 1),
+        next_level=lambda theta: flow_run(series, theta, level + 1),
     )
 
 
@@ -112,10 +117,11 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     return Run(
         Recipe(ChainFilter, settings),
         series,
+        theta,
         series.line._replace(window=around, initial=initial),
         Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=cost,
-        finer=lambda theta: chain_run(series, theta, level + 1),
+        next_level=lambda theta: chain_run(series, theta, level + 1),
         cancels=span.stiff,
     )
 
@@ -152,12 +158,13 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     line, around = _with_windows(series, theta, FINER_DROP if beyond else DROP)
     (states, memory), count = _range(series, theta, around, level), len(dynamics.param_names)
     spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])
-    joint = Joint.of(dynamics, theta[:count], np.arange(2), Transitions(states, states, spans), segments, level)
-    if not (beyond or _SPARE * joint.demand <= LARGEST):
+    moments = extremes(dynamics, theta[:count], segments, states)
+    subdomain = Subdomain.of(dynamics, moments, np.arange(2), Transitions(states, states, spans), level)
+    if not (beyond or _SPARE * subdomain.demand <= LARGEST):
         return None
     fewest = SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
-    joint = joint.sized(max(_SPARE * joint.demand, beyond + 1, fewest))
-    cells, ends = joint.first.cells, joint.first.scan.ends
+    subdomain = subdomain.sized(max(_SPARE * subdomain.demand, beyond + 1, fewest))
+    cells, ends = subdomain.cells, subdomain.scan.ends
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
     absorbing = any(
         side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
@@ -167,10 +174,11 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     return Run(
         Recipe(MeshFilter, MeshSettings(coordinate.space, (lower, upper), absorbing, bool(beyond))),
         series,
+        theta,
         line,
-        FilterGrid(mesh, cells.edges, np.array(coordinate[1:], float), joint.first.pilot[count:]),
+        FilterGrid(mesh, cells.edges, np.array(coordinate[1:], float), moments[0, count:]),
         cost=(cells.elements / 4) ** 2.2 + times * cells.elements * 0.01,
-        finer=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
-        staleness=lambda theta: joint.staleness(theta[:count]),
+        next_level=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
+        mesh=subdomain,
         cancels=True,
     )

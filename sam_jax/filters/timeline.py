@@ -13,11 +13,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Segments, Steps
 from sam_jax.models.latent import Latent
-from sam_jax.runtime.blocks import padded
-from sam_jax.runtime.devices import ALONE, DeviceGroup
 
-_SHORTEST = 256  # Times are padded to at least this many. A filter skips the padding.
-_GROWTH = 4  # Longer series are padded by powers of this, so that few shapes compile.
 SAME_STEP = 1e-8  # Steps that differ by less than this share differ by the rounding of their times.
 
 
@@ -50,12 +46,6 @@ class Timeline(NamedTuple):
     def first_only(self) -> "Timeline":
         """With each time's first observation alone."""
         return self._replace(y=self.y[:1], seen=self.seen[:1], measured=self.measured[:, :1])
-
-    def padded(self, size: int = _SHORTEST, growth: int = _GROWTH) -> "Timeline":
-        """With the last time repeated up to this size, grown by this factor until it suffices."""
-        while size < len(self.fresh):
-            size *= growth
-        return jax.tree.map(lambda part: padded(part, 0, size), self)
 
     def noise_params(self, model: Latent, p: Params) -> Params:
         return {**p, **dict(zip(model.noise.inputs, self.measured, strict=True))}
@@ -117,12 +107,12 @@ class HiddenSeries:
     line: Timeline
     layout: Layout
     typical_step: float  # Before any further times were put in.
-    devices: DeviceGroup = ALONE
+    seen: Observations
 
     @classmethod
-    def of(cls, model: Latent, seen: Observations, devices: DeviceGroup = ALONE) -> Self:
+    def of(cls, model: Latent, seen: Observations) -> Self:
         line, layout = lay_out(model, seen)
-        return cls(model, line, layout, float(np.median(line.steps.length)), devices)
+        return cls(model, line, layout, float(np.median(line.steps.length)), seen)
 
     @cached_property
     def segments(self) -> Segments:

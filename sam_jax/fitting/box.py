@@ -4,24 +4,28 @@ import dataclasses
 
 import numpy as np
 
-from sam_jax.densities.base import Task
+from sam_jax.densities.theorem1 import has_cusps
+from sam_jax.engine.task import Effort
 from sam_jax.errors import ModelError
-from sam_jax.fitting.rounds import Solver
-from sam_jax.likelihoods.base import Solution, objects
-from sam_jax.likelihoods.method import Method
-from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.fitting.rounds import Solution, Solver, objects
+from sam_jax.likelihoods.problems import Problems
+from sam_jax.optimize.evaluation import scatter
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
 _REACH = 4.0  # A box that the user did not give reaches this many standard errors from the pilot.
 _WIDEST = np.log(2)  # It reaches a factor of 2 at most, since the cost of Theorem 1 grows with the box.
 
-_BOXED_STAGE = 100  # This keeps the random numbers of the fit in the box apart from those of its pilot.
-_CURVATURE_STAGE = 200  # This does the same for the draws that give Bₙ.
+
+_OUT_OF_REACH = (
+    "Theorem 1 cannot reach the tolerance here in reasonable time, so this is a pilot with {:,.0f} draws a transition. "
+    "The default method is exact too, and far quicker. To go on with Theorem 1, pass draws=, or narrower bounds."
+)
 
 
-def solve_in_box(method: Method, task: Task, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
+def solve_in_box(problems: Problems, best: Solution, space: Space, solver: Solver) -> tuple[Solution, Space]:
     """For a method that needs a box, around the `best` solution of its pilot: the solution, and the box."""
+    method = problems.method
     assert method.pilot is not None
     pilot = Uncertainty(best.optimum, space)
     space = _with_box(space, pilot)
@@ -37,20 +41,20 @@ def solve_in_box(method: Method, task: Task, best: Solution, space: Space, solve
     if not pending.size:
         return best, space
 
-    task, theta, box, first = task.only(pending), pilot.theta[pending], space.only(pending), take(best, pending)
-    likelihood = method.likelihood(task._replace(stage=_BOXED_STAGE), theta, box, first.optimum.evaluation.curvature)
-    solution = solver.maximise(likelihood, theta)
-    if not likelihood.smooth:
-        solution = _with_curvature(solution, method.pilot, task._replace(draws=np.concatenate(first.draws)), box)
+    problems, theta, box = problems.take(pending), pilot.theta[pending], space.only(pending)
+    key, cusps = problems.task.key, has_cusps(problems.task.model, box)
+    # Its draws are apart from the pilot's, and are not raised for the sake of ℓ alone.
+    solver = solver._replace(curvature=best.optimum.evaluation.curvature[pending] if cusps else None)
+    solution = solver.solve(problems.with_task(key=(*key, 1), llf_tol=np.inf), theta, box)
+    at = solution.optimum.evaluation
+    if cusps:  # The pilot's method gives Bₙ at the same estimate.
+        smooth = dataclasses.replace(problems, method=method.pilot).with_task(key=(*key, 2), draws=None)
+        likelihood = smooth.likelihood(at.theta, box, Effort(draws=best.mean_draws[pending]))
+        at.curvature[:] = likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature
+    if problems.task.draws is None:
+        for k in np.flatnonzero(Uncertainty(solution.optimum, box).shortfall(problems.task.mc_tol) > 1):
+            solution.caveats[k].append(_OUT_OF_REACH.format(solution.mean_draws[k]))
     return scatter(best, pending, solution), space
-
-
-def _with_curvature(solution: Solution, method: Method, task: Task, space: Space) -> Solution:
-    """The solution with the Bₙ that another method finds at the same estimate."""
-    at, task = solution.optimum.evaluation, task._replace(stage=_CURVATURE_STAGE)
-    likelihood = method.likelihood(task, at.theta, space)
-    at = at._replace(curvature=likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature)
-    return solution._replace(optimum=solution.optimum._replace(evaluation=at))
 
 
 def _with_box(space: Space, pilot: Uncertainty) -> Space:

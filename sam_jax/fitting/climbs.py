@@ -7,13 +7,12 @@ import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.fitting.edges import SLIGHT, near_edges, process_noise, unbounded_taus
-from sam_jax.fitting.rounds import Solver
-from sam_jax.likelihoods.base import Solution
+from sam_jax.fitting.rounds import Solution, Solver
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU
 from sam_jax.optimize.evaluation import scatter, take
-from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 
 _AS_HIGH = 0.01  # An edge is taken if its maximum is no further below that of the climb, or within its error.

@@ -11,7 +11,7 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
+from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.fitting.edges import computable

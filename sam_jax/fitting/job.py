@@ -12,16 +12,14 @@ from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import LLF_PER_MC_TOL, Task
+from sam_jax.engine.task import LLF_PER_MC_TOL, Task
 from sam_jax.errors import DataError, ModelError, TransitionError, unknown
 from sam_jax.fitting.centring import centring, uncentred
-from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.fitting.maxima import Best, best_maxima
 from sam_jax.fitting.prepare import check_model, prepare
 from sam_jax.fitting.rounds import Solver
-from sam_jax.fitting.start import improve_start
 from sam_jax.fitting.warnings import (
     DENSITY_FAILED,
     edge_warnings,
@@ -40,12 +38,12 @@ from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems.system import require_system
 from sam_jax.optimize.covariance import overridden
-from sam_jax.optimize.newton import Optimiser, Status
-from sam_jax.optimize.optax_loop import choose_optimiser
+from sam_jax.optimize.newton import Optimiser, choose_optimiser
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status
 from sam_jax.report.progress import Progress
 from sam_jax.runtime.compile import small_job
-from sam_jax.runtime.devices import ALONE, DeviceGroup
+from sam_jax.runtime.devices import sharded_over
 
 _HESSIANS = ("differences", "autodiff")
 
@@ -63,8 +61,8 @@ class Job:
     _draws: int | None
     _mc_tol: float
     _autodiff: bool
-    _optimiser: Callable[[Host], Optimiser]
-    _devices: DeviceGroup
+    _optimiser: Optimiser
+    _devices: Sequence[Any] | None
 
     def __init__(
         self,
@@ -100,12 +98,12 @@ class Job:
         self._search = len(self.given) < len(groups.param_bounds)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
-        self._autodiff = (hessian or self.method.hessian) == "autodiff"
-        self._optimiser, self._devices = choose_optimiser(optimizer), ALONE if devices is None else DeviceGroup(devices)
+        self._autodiff = hessian == "autodiff"
+        self._optimiser, self._devices = choose_optimiser(optimizer), devices
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
         small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model._spreads
-        with Progress(show, f"Fitting {self.groups.name}") as progress, small_job(small):
+        with Progress(show, f"Fitting {self.groups.name}") as progress, small_job(small), sharded_over(self._devices):
             (outcome,) = self._run([prepare(self.groups, self.method, seen, self.space, self.given)], progress)
         if isinstance(outcome, Exception):
             raise outcome
@@ -114,7 +112,7 @@ class Job:
     def run_all(self, readers: Sequence[Callable[[], Observations]], show: bool | None) -> list[Estimate]:
         """A result for the observations that each reader gives. It raises only if no series can even be read."""
         outcomes: list[Any] = []
-        with Progress(show, f"Fitting {self.groups.name}") as progress:
+        with Progress(show, f"Fitting {self.groups.name}") as progress, sharded_over(self._devices):
             for read in readers:
                 try:
                     outcomes.append(prepare(self.groups, self.method, read(), self.space, self.given))
@@ -142,7 +140,7 @@ class Job:
     ) -> list[Estimate | ModelError]:
         problems = self._problems(Batch([seen for seen, _ in prepared]))
         try:
-            starts = self._near(problems, [rows for _, rows in prepared])
+            starts = [rows for _, rows in prepared]
             space = self.space
             if self.method.pilot is None:
                 space = with_logarithmic_factors(self.groups, space, np.concatenate(starts))
@@ -156,24 +154,8 @@ class Job:
 
     def _problems(self, batch: Batch) -> Problems:
         tolerances = (self._mc_tol, LLF_PER_MC_TOL * self._mc_tol)
-        task = Task(
-            self.groups.model,
-            batch,
-            self._key,
-            self._draws,
-            *tolerances,
-            self._devices,
-            autodiff=self._autodiff,
-        )
+        task = Task(self.groups.model, batch, self._key, self._draws, *tolerances, self._autodiff)
         return Problems(self.method, self.groups, task)
-
-    def _near(self, problems: Problems, starts: list[Theta]) -> list[Theta]:
-        """The starts, after an approximate fit from any of the user's that is too far off for the exact likelihood."""
-        if self.given.keys() - self.fixed.keys():
-            for k in np.flatnonzero(problems.too_far(np.array([rows[0] for rows in starts]))):
-                evidence = Evidence.of(self.groups.model, problems.members[k])
-                starts[k][0] = improve_start(self.groups.model, evidence, self.space, starts[k][0])
-        return starts
 
     def _result(self, observations: Observations, best: Best, k: int, shortfall: float) -> Estimate | ModelError:
         groups, solution, errors, optimum = self.groups, best.solution, best.errors, best.solution.optimum

@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.densities.base import MC_TOL, Task
+from sam_jax.engine.task import MC_TOL, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.further import further_starts
-from sam_jax.fitting.rounds import DISTINCT, Solver
+from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
 from sam_jax.fitting.scouting import RIVAL, scout
 from sam_jax.fitting.warnings import listed, unvouched_maximum
-from sam_jax.likelihoods.base import Solution
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.evaluation import take
@@ -95,7 +94,7 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
         method.pilot, problems.groups, task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
     )
     pilot = best_maxima(quick, starts, space, Solver(progress=solver.progress), search=search)
-    solution, box = solve_in_box(method, task, pilot.solution, space, solver)
+    solution, box = solve_in_box(problems, pilot.solution, space, solver)
     return dataclasses.replace(pilot, solution=solution, errors=Uncertainty(solution.optimum, box))
 
 
@@ -136,7 +135,6 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
     for k in unsettled.tolist():
         leaders = []
         for family in further_starts(problems.groups, problems.members[k], space, firsts[k]):
-            family = family[~problems.take(np.full(len(family), k)).too_far(family)]
             tried = _without_refused(valued, problems, np.full(len(family), k), family)
             if tried and np.isfinite(tried[1].max()):
                 leaders.append((tried[1].max(), tried[0][np.argmax(tried[1])]))

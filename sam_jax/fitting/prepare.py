@@ -10,16 +10,18 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
+from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
+from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.edges import computable, edges_of
 from sam_jax.fitting.maxima import best_maxima
 from sam_jax.fitting.path_starts import check_over_values, path_starts
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.spreads import spread_starts
+from sam_jax.fitting.start import nearer_start
 from sam_jax.fitting.system_starts import grouped_starts, natural_starts
 from sam_jax.fitting.within import peaks_between, within_medians
-from sam_jax.likelihoods.markov import until_absorption
+from sam_jax.likelihoods.markov import Markov, until_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
@@ -71,6 +73,8 @@ def prepare(
     starts = np.array([computable(groups, seen, theta) for theta in starts])
     seen = until_absorption(model, groups.first_series(starts[0], seen), seen, method)
     check_model(groups, starts[0], seen)
+    if groups.pooled and isinstance(family_of(model), Markov) and (space.free & ~np.isnan(known)).any():
+        starts[0] = nearer_start(model, Evidence.of(model, seen), space, starts[0])
     return seen, starts
 
 

@@ -1,26 +1,73 @@
-"""Maximising a likelihood, round after round, until it vouches for its own maximum."""
+"""The one loop of refinement: plan at a pilot θ, maximise, measure the error there, and go on with a better plan.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A fit gets another round if θ has left the region that its plan was made for, if the next level of that plan shows a
+numerical error, or if the sandwich shows too few draws. Its work is bounded by counts, and never by the clock.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.likelihoods.base import Likelihood, Solution
+from sam_jax.engine.task import MC_TOL, Effort
+from sam_jax.errors import ModelError
+from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.optimize.evaluation import scatter, take
-from sam_jax.optimize.newton import Optimiser, Optimum, Stopping, newton
+from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.checks import check_coefficients
+from sam_jax.optimize.evaluation import Evaluation, scatter, take, where
+from sam_jax.optimize.newton import Optimiser, Optimum, newton
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status, Stopping
 from sam_jax.optimize.uncertainty import LAST_STEP, Uncertainty
 from sam_jax.report.progress import Progress
 
-_MAX_ROUNDS = 25
-"""The bound on rounds, whatever a density asks for."""
-
+_MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
+_SEARCHES = 6  # Up to so many rounds may run on a rough plan, until one has stayed near its pilot.
+_MOST_LEVELS = 2  # Each level cuts the error tenfold or more. What two do not cure is a tail or a kink.
+_PATIENCE = 30_000.0  # The cost that the steps of a fit may add up to; or that of `_STEPS` on its first plan.
+_STEPS = 100
+_FEWEST_STEPS = 8  # A round gets so many, however little is left.
 _TOLERANCE_PER_ROOT = 5e-4
 """Newton's last step leaves about distance²/√n, so a series may stop this many √n errors short."""
-_FINEST = 1e-3  # No fit need come nearer to its maximum than this many standard errors.
+
+_ACCEPTED = 3  # The measured error is at least twice the true one, so a round is repeated only at this many tolerances.
+_VISIBLE = 10  # Users are warned when the error is this many times the tolerance.
+_VOUCHED = 0.5  # Past this error, and past twice that one, the log-likelihood is not reported.
+_MARGIN = 1.5  # Draws are raised past the estimated need by this factor, so that one more round is enough.
+_MOST_GROWTH = 8.0  # One stray draw can make up a shortfall, so a round raises them no further.
+_UNPLACED = 0.2  # A maximum may be an artefact of the draws if its error stays above so many standard errors.
 DISTINCT = 0.5  # Two maxima lie at least this many standard errors apart, or differ by this much in ℓ.
+
+
+class Solution(NamedTuple):
+    """The outcome for each fit. The last three fields hold Python objects."""
+
+    optimum: Optimum
+    meat: Host  # As in `Likelihood.meat`.
+    mean_draws: Host
+    numerical_error: Host
+    failed: Mask  # Whether the log-likelihood cannot be vouched for.
+    densities: Host  # The names of the plans that ran.
+    caveats: Host  # A list of warnings about them.
+    error: Host  # None, or why there is no estimate.
+
+
+def objects(items: Iterable[Any]) -> Host:
+    """An array with one Python object for each fit."""
+    return np.fromiter(items, object)
+
+
+class _Course(NamedTuple):
+    """What the rounds so far have shown and spent, for each fit that is still open."""
+
+    theta: Theta
+    level: Host
+    draws: Host
+    budget: Host
+    spent: Host
 
 
 def _joined(errors: Uncertainty, kin: Host, going_on: Mask) -> Host:
@@ -34,43 +81,174 @@ def _joined(errors: Uncertainty, kin: Host, going_on: Mask) -> Host:
 
 
 class Solver(NamedTuple):
-    """How to maximise. `optimiser` takes the number of terms of each problem."""
+    """How to maximise. `curvature` is as in `Likelihood`."""
 
-    optimiser: Callable[[Host], Optimiser] = lambda sizes: newton
+    optimiser: Optimiser = newton
     progress: Progress = Progress(False, "")
+    curvature: Host | None = None
 
     def solve(self, problems: Problems, theta: Theta, space: Space) -> Solution:
         """The maximum that each problem reaches from its row of `theta`."""
         boxes = np.hstack([np.broadcast_to(side, theta.shape) for side in (space.low, space.high)])
         firsts: dict[tuple[int, bytes], int] = {}
-        kin = [firsts.setdefault((id(seen), boxes[k].tobytes()), k) for k, seen in enumerate(problems.members)]
-        return self.maximise(problems.likelihood(theta, space), theta, np.array(kin))
+        kin = np.array(
+            [firsts.setdefault((id(seen), boxes[k].tobytes()), k) for k, seen in enumerate(problems.members)]
+        )
+        leaders, pending = np.arange(len(theta)), np.arange(len(theta))
+        course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
+        best, effort = None, Effort(searching=bool(space.free.any()))
 
-    def maximise(self, likelihood: Likelihood, theta: Theta, kin: Host | None = None) -> Solution:
-        """The solution of every problem, from its row of `theta`. Those of one `kin` differ only in their starts."""
-        best, pending = Solution.blank(theta, likelihood.space.pattern.width), np.arange(len(theta))
-        leaders = pending.copy()
-        for stage in range(_MAX_ROUNDS):
-            before = take(best.optimum, pending)
-            solution, following = likelihood.conclude(self._optimum(likelihood, theta, stage, before))
-            solution = solution._replace(optimum=solution.optimum._replace(steps=solution.optimum.steps + before.steps))
-            # A later round that fails outright does not replace an earlier one that did not.
-            keep = solution.optimum.evaluation.finite | ~before.evaluation.finite
-            best = scatter(best, pending[keep], take(solution, keep))
-            if not (again := following.again).any():
+        for stage in range(_MOST_ROUNDS):
+            effort = effort._replace(level=course.level, draws=course.draws, stage=stage)
+            likelihood = problems.take(pending).likelihood(course.theta, space.only(pending), effort)
+            likelihood.curvature = None if self.curvature is None else self.curvature[pending]
+            this = _Round(likelihood, course, is_last=stage == _MOST_ROUNDS - 1)
+            solution, again, course = this.concluded(self._optimum(this, stage, best and take(best.optimum, pending)))
+            if best is None:
+                best = solution
+            else:  # A later round that fails outright does not replace an earlier one that did not.
+                solution.optimum.steps[:] += best.optimum.steps[pending]
+                keep = solution.optimum.evaluation.finite | ~best.optimum.evaluation.finite[pending]
+                best = scatter(best, pending[keep], take(solution, keep))
+            if not again.any():
                 break
-            if kin is not None and len(np.unique(kin[pending][again])) < again.sum():
-                joined = pending[_joined(Uncertainty(solution.optimum, likelihood.space), kin[pending], again)]
-                leaders, again = scatter(np.arange(len(kin)), pending, joined)[leaders], again & (joined == pending)
-            pending, theta, likelihood = pending[again], following.start[again], following.likelihood(again)
-            del following  # It holds all the arrays of the round that has ended.
-        return take(best, leaders)
 
-    def _optimum(self, likelihood: Likelihood, theta: Theta, stage: int, before: Optimum) -> Optimum:
+            if len(np.unique(kin[pending][again])) < again.sum():
+                joined = pending[_joined(this.errors, kin[pending], again)]
+                leaders, again = scatter(np.arange(len(kin)), pending, joined)[leaders], again & (joined == pending)
+            searching = (
+                effort.searching
+                and stage + 1 < _SEARCHES
+                and (this.moved & (course.spent < course.budget))[again].all()
+            )
+            hints = itertools.compress(
+                likelihood.plan.hints(this.stayed.repeat(likelihood.groups)), again.repeat(likelihood.groups)
+            )
+            pending, course, effort = pending[again], take(course, again), Effort(searching=searching, hints=[*hints])
+            del this, likelihood  # They hold all the arrays of the round that has ended.
+        return take(best, leaders)  # type: ignore[return-value]
+
+    def _optimum(self, this: "_Round", stage: int, before: Optimum | None) -> Optimum:
+        likelihood, theta = this.likelihood, this.course.theta
+
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
             self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
 
-        usual = Stopping(np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), _FINEST, LAST_STEP / 2))
-        stop = likelihood.stopping(usual)._replace(earlier=before.evaluation if stage else None)
-        return self.optimiser(likelihood.sizes)(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
+        tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), 2 * _TOLERANCE_PER_ROOT, LAST_STEP / 2)
+        stop = likelihood.plan.stopping(Stopping(tolerance))
+        stop = stop._replace(
+            allowed=this.allowed_steps, staleness=likelihood.staleness, earlier=before and before.evaluation
+        )
+        return self.optimiser(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
+
+
+class _Round:
+    """The verdict on the maxima that one plan has led to."""
+
+    def __init__(self, likelihood: Likelihood, course: _Course, is_last: bool) -> None:
+        self.likelihood, self._plan, self._task = likelihood, likelihood.plan, likelihood.plan.task
+        self._cost = np.maximum(likelihood.total(self._plan.cost), 1.0)
+        patience = np.maximum(_PATIENCE, 2 * _STEPS * self._cost) * np.clip((MC_TOL / self._task.mc_tol) ** 2, 1, 10)
+        self.course = course._replace(budget=np.where(course.budget > 0, course.budget, patience))
+        self._is_last = is_last | (course.spent >= self.course.budget)
+        self._blocked = self._any(np.isin(np.arange(len(self._plan.pilot)), [*self._plan.obstacles]))
+        # A step takes about two evaluations, since some also read the curvature. Those towards an obstacle fail.
+        steps = (self.course.budget - course.spent) / (2 * self._cost)
+        self.allowed_steps = np.where(self._blocked, 2 * _FEWEST_STEPS, np.maximum(steps, _FEWEST_STEPS))
+
+    def _any(self, of_groups: Host) -> Mask:
+        return self.likelihood.total(of_groups) > 0
+
+    @np.errstate(all="ignore")
+    def concluded(self, optimum: Optimum) -> tuple[Solution, Mask, _Course]:
+        """The solution, whether each fit needs another round, and how that should begin."""
+        likelihood, plan, task, course = self.likelihood, self._plan, self._task, self.course
+        last, status, approximate = optimum.evaluation, optimum.status, self._any(plan.has("approximate"))
+        usable = np.isfinite(last.value)
+        # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
+        stalled = (status == Status.STALLED) & approximate & (last.theta != course.theta).any(axis=1)
+        self.moved = ((status == Status.MOVED) | stalled) & usable & ~self._is_last
+        ended = usable & ~self.moved
+        if (unread := ended & ~last.full).any():
+            last = where(unread, likelihood.evaluate(last.theta, unread, unread, last), last)
+        self.errors = errors = Uncertainty(optimum._replace(evaluation=last), likelihood.space)
+        start = np.where(usable[:, None], errors.theta, course.theta)
+        self.stayed = ended & (np.abs(start - course.theta) <= DISTINCT * errors.bse).all(axis=1)
+
+        at, wanted = likelihood.of_groups(last.theta), ended.repeat(likelihood.groups)
+        of_rows = plan.measure(at, wanted)[1]
+        # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
+        error = likelihood.total(task.batch.total(of_rows)) + np.where(
+            ended & approximate, errors.value - last.value, 0.0
+        )
+        error, lenience = np.nan_to_num(error, nan=np.inf, posinf=np.inf), plan.largest("lenience")
+        tolerance = np.fmax(lenience * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (lenience > 1))
+        caveats, *findings = plan.check(at, wanted, optimum.gain.repeat(likelihood.groups))
+        failed, outdated, coarse, shortfall, unseen = (part.reshape(len(start), -1) for part in findings)
+        failed, outdated, coarse = (flags.any(axis=1) for flags in (failed, outdated, coarse))
+
+        # A fit with a spent parameter is made again on the edge.
+        inaccurate = (error > _ACCEPTED * tolerance) & ~errors.spent.any(axis=1)
+        finer = ((inaccurate & self.stayed & ~self._any(plan.has("finest"))) | coarse) & (course.level < _MOST_LEVELS)
+        spent = course.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
+        draws = likelihood.total(plan.draws) / likelihood.sizes
+        growth = np.where(ended & (draws >= 0.7 * course.draws), self._growth(last, shortfall.max(axis=1)), 1.0)
+        blocked = self._blocked & ~errors.converged & ~self.moved
+        again = self.moved | outdated | finer | (inaccurate & ~self.stayed) | ((growth > 1) & (spent < course.budget))
+
+        is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
+        unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)
+        failed |= unplaced | self.moved | blocked | (error > np.maximum(_VOUCHED, 2 * _VISIBLE * tolerance))
+        caveats = [*caveats, *((k, str(why)) for k, why in plan.obstacles.items() if blocked[k // likelihood.groups])]
+        sentences = objects([] for _ in start)
+        for k, sentence in caveats:
+            sentences[k // likelihood.groups] += [sentence] * (
+                likelihood.groups == 1 or len(sentences[k // likelihood.groups]) < 3
+            )
+        for k in np.flatnonzero(error > _VISIBLE * tolerance):
+            own = task.batch.owner // likelihood.groups == k
+            sentences[k].insert(0, plan.error_warning(error[k], np.where(own, of_rows, -1.0)))
+        solution = Solution(
+            optimum._replace(evaluation=last, status=np.where(unplaced, Status.NOISY, status)),
+            likelihood.meat(last) if ended.any() else last.outer,
+            draws,
+            error + unseen.sum(axis=1),
+            failed,
+            objects(plan.names(len(start))),
+            sentences,
+            objects(self._why_undefined(k, at) if status[k] == Status.UNDEFINED else None for k in range(len(start))),
+        )
+        following = _Course(start, course.level + finer, draws * growth, course.budget, spent)
+        return solution, again & ~self._is_last & ~blocked, following
+
+    def _growth(self, last: Evaluation, asked: Host) -> Host:
+        """The factor on each fit's draws. The estimate may take a tenth of the budget for an evaluation, and ℓ less."""
+        task, errors = self._task, self.errors
+        if task.draws is not None:
+            return np.ones(len(asked))
+        needed = np.fmax(np.where(errors.converged, errors.shortfall(task.mc_tol), 0.0), asked)
+        for_llf = last.variance / (task.llf_tol * task.growth[:: self.likelihood.groups]) ** 2
+        room = self.course.budget / 10 / self._cost
+        growth = np.fmax(
+            np.where(needed > 1, _MARGIN * needed, 0.0),
+            np.minimum(_MARGIN * for_llf * (for_llf > 1), _PATIENCE / 10 / self._cost),
+        )
+        growth = np.fmin(growth, np.minimum(room, _MOST_GROWTH))
+        return np.where((growth > 1.3) & (needed < 100 * room), growth, 1.0)
+
+    def _why_undefined(self, fit: int, at: Theta) -> ModelError:
+        """The error of a group that was refused comes first, since the others then fail with it."""
+        own = np.arange(self.likelihood.groups) + fit * self.likelihood.groups
+        k = int(own[np.argmin(self._plan.feasible[own])])
+        model, seen = self._task.model, self._task.batch.members[k]
+        try:
+            check_coefficients(
+                model, named_params(model, with_first_inputs(model, at[k], seen)), model._known_states(seen)
+            )
+        except ModelError as error:
+            return error
+        remedy = "Pass another start, or more draws if there are any."
+        return self._plan.refusals.get(k) or ModelError(
+            f"The likelihood is not positive and finite at the start. {remedy}"
+        )

@@ -9,9 +9,10 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.fitting.edges import SLIGHT, near_edges
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.optimize.newton import Status, Stopping, newton
+from sam_jax.optimize.newton import newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status, Stopping
 from sam_jax.report.progress import Progress
 
 _STOPPING = Stopping(tolerance=0.04, slack=0.1, max_steps=60, rough=True, prompt=True)
@@ -43,7 +44,7 @@ def scout(problems: Problems, starts: Sequence[Theta], space: Space, progress: P
     def report(distances: Host) -> None:
         progress.step(f"{len(distances)} starts open, {distances.max():.2g} standard errors to go")
 
-    ends, status, _ = newton(likelihood, theta, likelihood.feasible, space, _STOPPING, report)
+    ends, status, *_ = newton(likelihood, theta, likelihood.feasible, space, _STOPPING, report)
     local, reached = Quadratic(*in_coordinates(ends, space), space), likelihood.feasible & ends.finite
     peaked = (status == Status.CONVERGED) & ((local.errors * space.logarithmic).max(axis=1) < _ON_A_RIDGE)
 

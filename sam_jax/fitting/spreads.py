@@ -5,9 +5,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
-from sam_jax.densities.selection import Effort
-from sam_jax.densities.tolerance import tolerances
+from sam_jax.engine.task import Effort, Task
 from sam_jax.likelihoods.mixed.nodes import Parabolas
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.table import find_method
@@ -23,9 +21,7 @@ def _at_the_medians(groups: Groups, seen: Observations, theta: Host) -> tuple[Ho
     """Each series' slope in each effect, and its information on that."""
     model = require_mixed(groups.model)
     task, count = Task(model, Batch([seen]), ()), len(model.individual.param_bounds)
-    panels = Panels(
-        find_method("auto", model.individual), task, model.is_random, Effort.first(task.batch), tolerances(task)
-    )
+    panels = Panels(find_method("auto", model.individual), task, model.is_random, Effort(), task.tolerance)
     each = theta[groups.of_series(np.array([one.series[0] for one in panels.series]))[:, :count]]
     parabolas: Parabolas = panels.parabolas_at(np.arange(len(each)), each)[1]
     return parabolas.slope, parabolas.curvature[..., model.positions].diagonal(axis1=1, axis2=2)

@@ -12,8 +12,9 @@ from sam_jax.models.checks import check_coefficients, diffusion_parameters
 from sam_jax.models.dimensions import dimensions
 from sam_jax.models.scalar import require_scalar
 from sam_jax.optimize.evaluation import Objective
-from sam_jax.optimize.newton import Optimum, Status, Stopping, newton
+from sam_jax.optimize.newton import Optimum, newton
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status, Stopping
 
 ROUGH_STOPPING = Stopping(0.1, slack=1.0, max_steps=40, rough=True)
 """Euler's own bias is larger than a tenth of a standard error, so a finer start would be no better."""
@@ -27,6 +28,7 @@ _FAIR_STEPS = 10  # Once most chains agree, the others get this many steps in al
 
 _MOST_RELAXATIONS = 2.0  # In a typical step of a start. The data show little of any faster process.
 _MOST_EXCHANGES = 3  # Pairs of rates that change places: all those of three rates.
+_FAR = 1.5  # A start is far off if Euler's fit from it gains this for each transition.
 _MOST_STARTS = 3  # So many distinct maxima go on to the exact likelihood.
 _MARGIN = 10.0  # They lie within this of the best,
 _MARGIN_A_TRANSITION = 0.05  # plus this for each transition, since Euler's own error grows with the series.
@@ -51,10 +53,12 @@ def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host 
     return None
 
 
-def improve_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
-    """The approximate fit that is reached from `theta`, for a start too far off for the exact likelihood."""
-    chains = _climbed(_sample(model, evidence, _REFINED), np.tile(theta, (_CHAINS, 1)), space)
-    return _distinct(chains, model, evidence)[0]
+def nearer_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
+    """`theta`; or if it lies so far off that no exact likelihood could serve there, the approximate fit from it."""
+    sample = _sample(model, evidence, _REFINED)
+    chains = _climbed(sample, np.tile(theta, (_CHAINS, 1)), space)
+    is_far = chains.gain[0] > _FAR * min(len(evidence.data.dt), _REFINED)
+    return chains.evaluation.theta[0] if is_far else theta
 
 
 def searched(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
@@ -137,7 +141,7 @@ def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:
 
 def _climbed(sample: Objective, chains: Host, space: Space) -> Optimum:
     stop = ROUGH_STOPPING._replace(settled=_most_chains_agree)
-    return newton(sample, chains, np.ones(_CHAINS, bool), space, stop, lambda _: None)
+    return newton(sample, chains, np.ones(_CHAINS, bool), space, stop)
 
 
 def _most_chains_agree(steps: int, values: Host, converged: Host) -> bool:

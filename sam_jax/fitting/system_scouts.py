@@ -91,9 +91,7 @@ def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
     )
 
     def run(theta: Theta) -> Host:
-        table = np.empty((2, 1 + theta.shape[1], len(counts), len(theta) * counts.shape[1]))
-        for chunk in lanes(len(theta)).innovations(theta, pieces):
-            table[0][..., chunk.rows], table[1][..., chunk.rows] = chunk[2:]
+        table = np.stack(np.split(lanes(len(theta)).run(theta, pieces, cells=True), 2, axis=1))
         cells = table.reshape(*table.shape[:3], len(theta), -1).swapaxes(2, 3).reshape(*table.shape[:2], len(theta), -1)
         return cells.compress(counts.ravel(), axis=-1)
 

@@ -21,9 +21,10 @@ from sam_jax.models.systems.system import System, require_system
 from sam_jax.models.timing import SWITCHES
 from sam_jax.numerics.quadrature import REAL
 from sam_jax.optimize.evaluation import Evaluation, scatter, take
-from sam_jax.optimize.newton import Status, Stopping, newton
+from sam_jax.optimize.newton import newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status, Stopping
 
 _CANDIDATES = 4 * LANES  # So many are screened, and a lane's worth of the best climb.
 ROWS = 1000  # The first rows of the data, on which they do.
@@ -167,7 +168,7 @@ def _lively(system: System, seen: Observations, space: Space, best: Host, unseen
 
 
 def _climbed(scoring: Scoring, starts: Theta, space: Space, stop: Stopping) -> _Ends:
-    at, status, _ = newton(scoring, starts, np.ones(len(starts), bool), space, stop, lambda _: None)
+    at, status, *_ = newton(scoring, starts, np.ones(len(starts), bool), space, stop)
     widths = np.where(space.logarithmic, Quadratic(*in_coordinates(at, space), space).errors, 0.0)
     return _Ends(at.theta, _heights(at), status == Status.CONVERGED, widths)
 

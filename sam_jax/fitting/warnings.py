@@ -13,8 +13,8 @@ from sam_jax.models.groups import Groups
 from sam_jax.models.latent import TAU, V0, dynamics_of, noise_of
 from sam_jax.models.scalar import innermost, substituted_part
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
-from sam_jax.optimize.newton import Status
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 
 _WEAK = 5.0

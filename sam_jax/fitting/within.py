@@ -9,14 +9,15 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
+from sam_jax.engine.task import Task
 from sam_jax.fitting.edges import SLIGHT, near_edges
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
-from sam_jax.optimize.newton import Stopping, newton
+from sam_jax.optimize.newton import newton
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Stopping
 
 _SERIES = 12  # So many of the longest series, from all over the panel, are fitted.
 _STOPPING = Stopping(0.5, slack=1.0, max_steps=100, rough=True, prompt=True)
@@ -45,7 +46,7 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     rough = Problems(method.scout(inner.model) or method, own, Task(inner.model, batch, ()))
     likelihood = rough.likelihood(starts[:, source], box)
     stop = likelihood.stopping(_STOPPING) if method.on_paths else _STOPPING  # A frozen path holds only nearby.
-    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, stop, lambda _: None).evaluation
+    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, stop).evaluation
     if not (reached := likelihood.feasible & ends.finite).any():
         return None
     best, theta = ends.theta[np.argmax(np.where(reached, ends.value, -np.inf))], starts[0].copy()

@@ -5,19 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sam_jax._types import Host, Theta
 from sam_jax.arguments import check_count, key_words
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.inputs import by_name
 from sam_jax.data.observations import Transitions
-from sam_jax.densities.base import Task
+from sam_jax.engine.choice import choose
+from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.likelihoods.markov import after_absorption
+from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.table import find_method
 from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
+
+_MC_ERROR = 0.002  # That of a log density, which the default number of draws aims for.
+_NUMERICAL_ERROR = 1e-6  # The same for any other plan, before the refinement that follows.
 
 
 class Density(NamedTuple):
@@ -91,9 +97,9 @@ def log_density(
         np.zeros(len(moving)),
     )
     if moving.any():
-        task = Task(model, Batch([observations.only(moving)]), key, draws)
+        task = Task(model, Batch([observations.only(moving)]), key, draws, llf_tol=_MC_ERROR * moving.sum() ** 0.5)
         try:
-            value[moving], error[moving], caveats = chosen.estimates(task, theta[None])
+            value[moving], error[moving], caveats = _measured(chosen, task, theta[None])
         except ModelError:
             check_coefficients(model, first, observations.values)  # That names the cause more plainly.
             raise
@@ -102,6 +108,17 @@ def log_density(
     for caveat in (*observations.doubts, *caveats):
         warn(caveat)
     return Density(value.reshape(shape)[()], error.reshape(shape)[()])
+
+
+def _measured(method: Method, task: Task, theta: Theta) -> tuple[Host, Host, list[str]]:
+    """The best log densities of one problem, their errors, and warnings about them."""
+    plan = choose(method.rules, task, theta, Effort(level=1), tolerance=_NUMERICAL_ERROR * task.batch.sizes).served()
+    value, error = plan.measure(theta, plan.feasible, every=True)
+    caveats = [sentence for _, sentence in plan.check(theta, plan.feasible, np.zeros(1)).caveats]
+    numerical = error.copy()
+    for part in plan.parts:
+        numerical[part.rows] *= part.plan.approximate
+    return value, error, caveats + [plan.error_warning(numerical.sum(), numerical)] * int(numerical.max() > _MC_ERROR)
 
 
 def _broadcast(

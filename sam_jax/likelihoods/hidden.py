@@ -1,16 +1,15 @@
 """A diffusion that is seen through noise: ℓ(θ) = Σₖ log p(yₖ | y₁, …, yₖ₋₁; θ), by a filter."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.densities.selection import Effort, select_densities
-from sam_jax.densities.tolerance import tolerances
+from sam_jax.engine.choice import choose
 from sam_jax.errors import DataError, ModelError
-from sam_jax.filters.density import FilterDensity
 from sam_jax.filters.laws import Path
 from sam_jax.filters.proxy import likely_paths
 from sam_jax.filters.selection import EXACTING
@@ -43,27 +42,27 @@ class Hidden(Family):
         return likely_paths(require_latent(model), seen, given)
 
     def state_laws(self, problems: Problems, theta: Host) -> Path:
-        (seen,), (densities, each, rows) = problems.members, _filters(problems, theta)
-        paths = {k: path for density in densities for k, path in density.paths(each).items()}
+        (seen,), (runs, rows) = problems.members, _filters(problems, theta)
 
         def joined(*parts: Host) -> Host:
             whole = np.full((len(seen.values), *parts[0].shape[1:]), np.nan)
             return scatter(whole, np.concatenate(rows), np.concatenate(parts))
 
-        return jax.tree.map(joined, *(paths[k] for k in range(len(each))))
+        return jax.tree.map(joined, *(run.path().take(run.series.layout.time) for run in runs))
 
 
 def whole_path(problems: Problems, theta: Host) -> tuple[Path, HiddenSeries]:
     """For one series: the laws of the state at all its times, those that were asked for included, and those times."""
-    (density,), (each,), _ = _filters(problems, theta)
-    return density.runs[0].for_laws(each).path(each), density.runs[0].series
+    (run,), _ = _filters(problems, theta)
+    return run.path(), run.series
 
 
-def _filters(problems: Problems, theta: Host) -> tuple[list[FilterDensity], Host, list[Host]]:
-    """For one problem: the filters of its groups, and each one's θ and rows. They are as accurate as a fit's."""
+def _filters(problems: Problems, theta: Host) -> tuple[list[Any], list[Host]]:
+    """For one problem: the filters of its groups, and each one's rows. They are as accurate as a fit's."""
     if not len(problems.members[0].ends):
         raise ModelError("This series has one observation, which says too little of its state. Choose another.")
     task, split = problems.pairs()
-    each, aim = theta[split.positions], tolerances(task._replace(groups=1)) / EXACTING
-    densities = select_densities(problems.method.rules, task, each, aim, Effort.first(task.batch)).served()
-    return [density for density in densities if isinstance(density, FilterDensity)], each, split.rows
+    plan = choose(
+        problems.method.rules, task, theta[split.positions], tolerance=task._replace(groups=1).tolerance / EXACTING
+    )
+    return [part.plan for part in plan.served().parts], split.rows

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Array, Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
-from sam_jax.likelihoods.base import Likelihood
-from sam_jax.likelihoods.grouped import GroupedLikelihood
+from sam_jax.engine.choice import choose
+from sam_jax.engine.task import Effort, Task
+from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.models.groups import Groups, Split
 from sam_jax.optimize.space import Space
@@ -49,22 +49,21 @@ class Problems:
         batch = self.task.batch if self.groups.pooled else Batch([one for split in splits for one in split.members])
         return self.task._replace(batch=batch, groups=len(splits[-1].members)), splits[-1]
 
-    def likelihood(self, theta: Theta, space: Space) -> Likelihood:
+    def likelihood(self, theta: Theta, space: Space, effort: Effort = Effort(searching=True)) -> Likelihood:  # noqa: B008
         """ℓ and its score for every problem, near its row of `theta`."""
-        if self.groups.pooled:  # The pairs are the problems, so there is nothing to add up.
-            return self.method.likelihood(self.task, theta, space)
         task, split = self.pairs()
-        return GroupedLikelihood.of(self.method, task, split.positions, theta, space)
-
-    def too_far(self, theta: Theta) -> Mask:
-        """Whether an approximate fit should improve each start first. Such a fit has no groups."""
-        return self.method.too_far(self.task, theta) if self.groups.pooled else np.zeros(len(theta), bool)
+        if self.groups.pooled:
+            return Likelihood(choose(self.method.rules, task, theta, effort, space), space)
+        # For the groups, a parameter is free if it is in any, and the box is left to the whole fit.
+        within = Space.of(task.model, {}, {}).with_free(np.asarray(space.free[split.positions].any(axis=0)))
+        level, draws = (np.repeat(part, task.groups) for part in effort.of_each(len(theta))[:2])
+        each = theta[:, split.positions].reshape(len(task.batch), -1)
+        plan = choose(self.method.rules, task, each, effort._replace(level=level, draws=draws), within)
+        return Likelihood(plan, space, split.positions)
 
     def transition_name(self, row: int) -> tuple[int, str]:
         """The problem that a row of the pairs belongs to, and its name for a message."""
-        batch = self.pairs()[0].batch
-        pair = batch.owner[row]
-        return int(self.task.batch.owner[row]), batch.members[pair].transition_name(row - batch.starts[pair])
+        return int(self.task.batch.owner[row]), self.pairs()[0].batch.row_name(row)
 
     def for_each_transition(self, function: Callable[[Task, Theta], Host], theta: Host) -> Host:
         """For one problem: a function of its pairs, with the transitions on its last axis put in the data's order."""

@@ -11,7 +11,7 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.core.likelihood import traced_params
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
+from sam_jax.engine.task import Task
 from sam_jax.errors import DataError
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.problems import Problems

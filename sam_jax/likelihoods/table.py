@@ -5,14 +5,16 @@ import functools
 from collections.abc import Sequence
 
 from sam_jax.densities import rules
+from sam_jax.densities.guided import guided
 from sam_jax.densities.pointwise import Euler
+from sam_jax.densities.theorem1 import theorem1
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.linear import is_linear
 from sam_jax.filters.one_state.rule import on_chains
-from sam_jax.filters.paths.density import whole_paths
+from sam_jax.filters.paths.plan import whole_paths
 from sam_jax.filters.preference import candidates_for, scouting_run
 from sam_jax.filters.selection import filtered_by, scouted_by
-from sam_jax.filters.systems.density import linear_system
+from sam_jax.filters.systems.plan import linear_system
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
 from sam_jax.likelihoods.markov import Markov
@@ -24,22 +26,19 @@ from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.systems.system import Nonlinear, System
 
-_GUIDED = Method(name="guided", rules=[rules.guided], tail_rules=rules.FOR_TAILS, too_far=rules.too_hard)
+_GUIDED = Method(name="guided", rules=[guided], tail_rules=rules.FOR_TAILS)
 _EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
-_AUTO = Method(
-    name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, too_far=rules.too_hard, general=True, timed=True
-)
+_AUTO = Method(name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, general=True, timed=True)
 _THEOREM_1 = dataclasses.replace(
     _GUIDED,
     name="sam",
-    rules=[rules.theorem1],
+    rules=[theorem1],
     pilot=_GUIDED,
-    hessian="autodiff",
     check=lambda model: model.require_phi_bounds("sam"),
 )
 _ACCEPTANCE = Method(
     name="am",
-    rules=[functools.partial(rules.theorem1, pointwise=True)],
+    rules=[functools.partial(theorem1, pointwise=True)],
     uses=("log_density",),  # It is not continuous in θ.
     check=lambda model: model.require_phi_bounds("am"),
 )

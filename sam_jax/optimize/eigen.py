@@ -9,6 +9,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
+from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern
 
 _FLAT = 1e-9  # An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this.
@@ -16,7 +17,7 @@ _INVOLVED = 1e-4  # A parameter takes part in a flat direction if it has this sh
 
 
 def _sizes(values: Host) -> Host:
-    return np.maximum(np.abs(values), _FLAT / 1000)
+    return namespace(values).maximum(abs(values), _FLAT / 1000)
 
 
 class ScaledEigen:
@@ -28,25 +29,26 @@ class ScaledEigen:
     """
 
     def __init__(self, matrix: Host, used: Host, pattern: Pattern) -> None:
-        self.used, self.pattern = np.broadcast_to(used, matrix.shape[:2]), pattern
-        matrix = np.where(pattern.pairs(self.used) & np.isfinite(matrix), matrix, 0.0)
-        size = np.sqrt(np.abs(pattern.diagonals(matrix)))
-        self.scale = self.used / np.where(size > 1e-150, size, 1.0)
+        xp, self.pattern = namespace(matrix), pattern
+        self.used = xp.broadcast_to(used, matrix.shape[:2])
+        matrix = xp.where(pattern.pairs(self.used) & xp.isfinite(matrix), matrix, 0.0)
+        size = xp.sqrt(xp.abs(pattern.diagonals(matrix)))
+        self.scale = self.used / xp.where(size > 1e-150, size, 1.0)
         self.values = self._decompose(matrix * pattern.pairs(self.scale) + pattern.diagonal * ~self.used[:, :, None])
         self.sizes, self.definite = _sizes(self.values), self.values.min(axis=1) > _FLAT
 
     def _decompose(self, scaled: Host) -> Host:
-        values, self.vectors = np.linalg.eigh(scaled)
+        values, self.vectors = namespace(scaled).linalg.eigh(scaled)
         self.basis = self.vectors * self.scale[:, :, None]
         return values
 
     def pull(self, gradient: Host) -> Host:
         """Wᵀ gradient."""
-        return np.einsum("mjk,mj->mk", self.basis, gradient)
+        return (gradient[:, None] @ self.basis)[:, 0]
 
     def push(self, amounts: Host) -> Host:
         """W amounts: the step that goes so far in each direction."""
-        return np.einsum("mjk,mk->mj", self.basis, amounts)
+        return (self.basis @ amounts[..., None])[..., 0]
 
     def inverse(self) -> Covariance:
         return (self.basis / self.sizes[:, None]) @ self.basis.transpose(0, 2, 1)

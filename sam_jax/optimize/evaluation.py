@@ -1,6 +1,6 @@
 """What an optimiser sees of the function that it maximises."""
 
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -25,10 +25,9 @@ class Evaluation(NamedTuple):
     bias: Theta  # Of the gradient.
 
     @classmethod
-    def blank(cls, theta: Theta, width: int | None = None) -> Self:
-        """`width` is that of the `Pattern` in which matrices are stored. By default they are square."""
+    def blank(cls, theta: Theta) -> Self:
         m, p = theta.shape
-        matrix = (m, p, width or p)
+        matrix = (m, p, p)
         shapes = ((m,), (m, p), matrix, matrix, (m,), matrix, (m, p))
         return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
 
@@ -45,11 +44,17 @@ class Objective(Protocol):
         """The objective for the active problems, with its curvature where `full`. `earlier` sets the scales."""
 
 
-def select(chosen: Mask, new: _Record, old: _Record) -> _Record:
+def namespace(array: Any) -> Any:
+    """NumPy, or JAX's."""
+    return array.__array_namespace__()
+
+
+def where(chosen: Any, new: _Record, old: _Record) -> _Record:
     """The rows of `new` for the chosen problems, and those of `old` for the rest."""
-    if chosen.all() or not chosen.any():
+    xp = namespace(chosen)
+    if xp is np and chosen.all() == chosen.any():
         return new if chosen.all() else old
-    return jax.tree.map(lambda a, b: np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+    return jax.tree.map(lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)  # type: ignore[no-any-return]
 
 
 def take(record: _Record, problems: Host) -> _Record:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.optimize.eigen import decomposed
-from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.optimize.evaluation import Evaluation, namespace
 from sam_jax.optimize.space import Space
 
 _LONGEST_STEP = 2.0
@@ -45,28 +45,29 @@ class Quadratic:
     """
 
     def __init__(self, z: Host, gradient: Host, curvature: Host, space: Space) -> None:
-        low, high = space.limits
-        gradient = np.where(np.isfinite(gradient), gradient, 0.0)
-        self.z, self._space = z, space
+        xp, (low, high) = namespace(z), space.limits
+        gradient = xp.where(xp.isfinite(gradient), gradient, 0.0)
+        self.z, self.space = z, space
         self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)) | (low == high))
-        self.spent = self.stirring = np.zeros_like(self.held)
+        self.spent = self.stirring = xp.zeros_like(self.held)
         if np.any(space.fades):
             # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.
-            slight = (np.abs(gradient) < 2 * _SPENT) & (np.abs(space.pattern.diagonals(curvature)) < 4 * _SPENT)
+            slight = (xp.abs(gradient) < 2 * _SPENT) & (xp.abs(space.pattern.diagonals(curvature)) < 4 * _SPENT)
             slight &= space.free & space.logarithmic & (space.fades != 0) & ~self.held
             self.spent, self.stirring = slight & (gradient * space.fades >= 0), slight & (gradient * space.fades < 0)
         self.eigen = eigen = decomposed(curvature, space.free & ~self.held & ~self.spent, space.pattern)
         with np.errstate(over="ignore"):
             self._pull = eigen.pull(gradient)
-            self.distance = np.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))
-            self.errors = np.sqrt(eigen.variances())
+            self.distance = xp.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))
+            self.errors = xp.sqrt(eigen.variances())
 
     def step(self, damping: Host) -> tuple[Host, Host]:
         """Levenberg and Marquardt's step, and the damping that would make it three times shorter."""
+        xp = namespace(self.z)
         stiffness = self.eigen.sizes + damping[:, None]
         along = self._pull / stiffness
         step = self.eigen.push(along)
-        excess = np.maximum(np.abs(step * self._space.logarithmic).max(axis=1) / _LONGEST_STEP, 1.0)
+        excess = xp.maximum(xp.abs(step * self.space.logarithmic).max(axis=1) / _LONGEST_STEP, 1.0)
         with np.errstate(all="ignore"):
-            typical = np.nan_to_num((along**2 * stiffness).sum(axis=1) / (along**2).sum(axis=1), nan=1.0)
+            typical = xp.nan_to_num((along**2 * stiffness).sum(axis=1) / (along**2).sum(axis=1), nan=1.0)
         return step / excess[:, None], damping + (3 * excess - 1) * typical

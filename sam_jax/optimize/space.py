@@ -9,6 +9,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern, dense_pattern
 from sam_jax.runtime.stacks import alike
 
@@ -128,4 +129,4 @@ class Space:
     def relative(self, z: Host, errors: Host) -> Host:
         """Errors in coordinates, as rough shares of each parameter's own size."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.logarithmic | (errors == 0), errors, errors / np.abs(z))
+            return namespace(errors).where(self.logarithmic | (errors == 0), errors, errors / abs(z))

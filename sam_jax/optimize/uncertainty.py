@@ -12,9 +12,10 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.optimize.eigen import decomposed
-from sam_jax.optimize.newton import Optimum, Status
+from sam_jax.optimize.newton import Optimum
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status
 
 LAST_STEP = 0.032
 """The longest Newton step, in standard errors, that is taken without evaluating the likelihood again."""

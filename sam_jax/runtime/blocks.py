@@ -52,8 +52,12 @@ def filled_size(smallest: int, items: float) -> int:
     return smallest * max(factor for factor in factors if factor == 1 or smallest * factor <= items)
 
 
-def padded(array: Any, start: int, size: int) -> Host:
-    """Items `start` to `start + size`, with the last item repeated where they run out."""
+def padded(items: Any, start: int, size: int) -> Any:
+    """Items `start` to `start + size` of a pytree, with the last item repeated where they run out."""
+    return jax.tree.map(lambda array: _padded(array, start, size), items)
+
+
+def _padded(array: Any, start: int, size: int) -> Host:
     part = array[..., start : start + size]
     if part.shape[-1] == size:
         return np.ascontiguousarray(part)
@@ -64,11 +68,14 @@ def padded(array: Any, start: int, size: int) -> Host:
 
 def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = BLOCK_SIZE) -> Any:
     """Apply a compiled function of items to any number of them, with one shape and so one compilation."""
-    leaves, structure = jax.tree.flatten(arguments)
-    count = leaves[0].shape[-1]
+    count = jax.tree.leaves(arguments)[0].shape[-1]
     size = filled_size(size, count)
-    results = [
-        kernel(*jax.tree.unflatten(structure, [padded(leaf, start, size) for leaf in leaves]))
-        for start in range(0, count, size)
-    ]
+    results = [kernel(*padded(arguments, start, size)) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+
+
+def few_sizes(count: int, least: int, growth: int = 4) -> int:
+    """The first of `least` and its multiples by powers of `growth` that holds so many items."""
+    while least < count:
+        least *= growth
+    return least

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from sam_jax.runtime.devices import device_count
 from sam_jax.runtime.precision import in_float64
 
 _Item = TypeVar("_Item")
@@ -51,7 +52,8 @@ def serial_blas() -> Iterator[None]:
 
 def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """`work` on each item, in order. Two threads run ahead, since small kernels and NumPy each keep one core busy."""
-    if len(items) < 2 or threading.current_thread().name.startswith(_NAME):  # A worker must not wait for the others.
+    # A worker must not wait for the others, and several processes must make their calls in one order.
+    if len(items) < 2 or threading.current_thread().name.startswith(_NAME) or device_count() > 1:
         yield from map(work, items)
         return
     device = jax.config.jax_default_device  # type: ignore[attr-defined]

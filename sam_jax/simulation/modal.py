@@ -5,12 +5,15 @@
 Each value is drawn from that law on a fine grid, given the one before.
 """
 
+import dataclasses
+import math
+
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
-from sam_jax.densities.spectral.law import TransitionLaw
+from sam_jax.densities.spectral.mesh import Cells
 from sam_jax.densities.spectral.subdomain import SIZES, Subdomain
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import ends
@@ -31,7 +34,7 @@ def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, step
     if not any(end.reachable for end in ends(model, theta)):
         return None
     data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
-    subdomain = Subdomain.of(model, theta, np.arange(2), data, 0, SIZES[0])
+    subdomain = Subdomain.of(model, theta[None], np.arange(2), data, 0)
     sides, demand = (
         zip(subdomain.scan.ends, subdomain.cells.domain.sides, strict=True),
         1.3 * subdomain.cells.domain.demand[-1],
@@ -43,12 +46,12 @@ def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, step
         )
     if not (near and demand <= _MOST_ELEMENTS):  # The lattice too can stay off a boundary that absorbs.
         return None
-    return subdomain.sized(next(size for size in (*SIZES, _MOST_ELEMENTS) if size >= demand))
+    return dataclasses.replace(subdomain, cells=Cells.of(subdomain.cells.domain, max(math.ceil(demand), SIZES[0])))
 
 
 def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, paths: int, tol: float) -> Host:
     """The values after each of `steps` but the last."""
-    law, edges, middles = TransitionLaw(subdomain), subdomain.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+    law, edges, middles = subdomain.law(), subdomain.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
     used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
     cell, xi = np.repeat(used, _POINTS), np.tile(middles, len(used))
     mass = np.exp(law.log_speed[used] @ PROJECTION.T @ polynomials(middles).T).ravel() * 2 / _POINTS

@@ -33,6 +33,8 @@ _FAR_END_IN_REACH = 10.0
 EXACT = 1e-6
 """A roughness under this is rounding: Φ is the proposal's own Q."""
 
+EASY = 0.05  # Up to this roughness, two draws of six points serve, which no mesh beats.
+FAIR = 0.6  # Past this roughness, any mesh is cheaper than draws.
 _STEEP = 4.0  # A chain of proposals is tried from this roughness on.
 _STEEP_ASCENT = 10.0  # The path must also spend this much of ∫Φ on reaching a high end.
 
@@ -88,6 +90,11 @@ class Difficulty(NamedTuple):
     @property
     def chained(self) -> Host:
         return self.kind == Kind.CHAIN
+
+    def is_smoother_than(self, roughness: float) -> Host:
+        """Whether the plain proposal serves each transition, with less roughness than this."""
+        plain = self.defined & (self.clearance >= OUT_OF_REACH) & (self.quadrature_error <= QUADRATURE_TOLERANCE)
+        return plain & ((self.tilt < MAX_TILT) | (self.roughness < EXACT)) & (self.roughness < roughness)
 
     def changed(self, rows: Host, **fields: Any) -> "Difficulty":
         """A copy with new values of some fields at these rows."""

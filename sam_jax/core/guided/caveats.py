@@ -6,7 +6,6 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.core.guided.assessment import Difficulty
-from sam_jax.data.batch import Batch
 from sam_jax.errors import some
 
 Namer = Callable[[int], str]  # From the index of a transition to its name in a message.
@@ -20,7 +19,7 @@ TUNED_TOO_FAR = (
 _TOUCH = 0.01
 """The summed chance of touching a boundary from which its treatment can move the log-likelihood visibly."""
 
-_VISIBLE = 1e-3
+VISIBLE = 1e-3
 """The error of the log-likelihood that would show in its last printed digit."""
 
 
@@ -28,20 +27,17 @@ def _flagged(flags: Host, name: Namer) -> str:
     return some(int(flags.sum()), name(int(np.argmax(flags))))
 
 
-def tuning_caveats(hard: Difficulty, rows: slice, name: Namer, boundaries: bool = True) -> list[str]:
-    """What the tuning of these transitions found that their Monte Carlo error does not cover.
-
-    `boundaries` adds a reminder that a boundary is in reach, even where it is treated rightly.
-    """
+def tuning_caveats(hard: Difficulty, rows: slice, name: Namer) -> list[str]:
+    """What the tuning of these transitions found that their Monte Carlo error does not cover."""
     touch, both_ends, error = hard.touch[rows], hard.both_ends[rows], hard.quadrature_error[rows]
     caveats = []
-    if hard.lost[rows].sum() > _VISIBLE:
+    if hard.lost[rows].sum() > VISIBLE:
         caveats.append(
             f"The process can reach the boundary of its state space and reflect there, as in "
             f"{name(int(np.argmax(hard.lost[rows])))}. The guided estimator counts only paths that never touch it, so "
             "its density is too small. Use the default method, with no draws given."
         )
-    elif touch.sum() > _TOUCH and boundaries:
+    elif touch.sum() > _TOUCH:
         caveats.append(
             f"The process can reach the boundary of its state space, and may have done so in "
             f"{name(int(np.argmax(touch)))}. It reflects where σ vanishes and the drift points inwards, and otherwise "
@@ -58,7 +54,7 @@ def tuning_caveats(hard: Difficulty, rows: slice, name: Namer, boundaries: bool 
             "the weights may be heavy-tailed and the Monte Carlo error understated. Compare several seeds, or use "
             "observations closer in time."
         )
-    if error.sum() > _VISIBLE:
+    if error.sum() > VISIBLE:
         caveats.append(
             f"The quadrature of the drift and diffusion has an error of {error.sum():.1g} in the log-likelihood, "
             f"most of it in {name(int(np.argmax(error)))}. Smooth any kink or narrow peak in those functions."
@@ -66,8 +62,6 @@ def tuning_caveats(hard: Difficulty, rows: slice, name: Namer, boundaries: bool 
     return caveats
 
 
-def suspect(hard: Difficulty, batch: Batch) -> list[int]:
-    """The problems that may have such a caveat."""
-    with np.errstate(invalid="ignore"):
-        total = batch.total(hard.touch + hard.both_ends + hard.multimodal + hard.quadrature_error)
-        return np.flatnonzero(total > min(_TOUCH, _VISIBLE)).tolist()
+def suspicion(hard: Difficulty) -> Host:
+    """Where this adds up to less than `VISIBLE`, there is no such caveat."""
+    return hard.touch + hard.both_ends + hard.multimodal + hard.quadrature_error

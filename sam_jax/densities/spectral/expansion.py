@@ -1,42 +1,27 @@
-"""Log densities from the modes, with an estimate of their error. Nothing here knows the model.
+"""Log densities from the modes, with an estimate of their error.
 
     p_t(v, w) = m(w) Σₖ exp(−λₖt) ψₖ(v) ψₖ(w),      P(absorbed by t) = c Σₖ (1 − exp(−λₖt))/λₖ · ψₖ(v) ψₖ(end)
 
 The second is the flux through an end of conductance c, integrated over the step.
 """
 
+import dataclasses
 from types import ModuleType
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Array, Batched, Carry
-from sam_jax.densities.spectral.coefficients import Coefficients
+from sam_jax._types import Array, Params
+from sam_jax.densities.spectral.coefficients import coefficients
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import Modes, frozen, modes
+from sam_jax.engine.evaluator import Outcome
+from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import polynomials
 from sam_jax.numerics.special import exprel
-from sam_jax.runtime.blocks import trip_count
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import with_tangents
-
-PARTS = 10
-"""A block is worked on in this many parts, and those that hold only padding are skipped, so one shape serves all."""
-
 
 _ROUNDING = 2e-15
 """The error of an eigenvector's entries, as a share of its length."""
-
-
-class Expansion(NamedTuple):
-    """Log densities, and two estimates of their error that need no second mesh."""
-
-    value: Batched
-    truncation: Batched  # The part that the highest polynomials and the last mode carry.
-    rounding: Batched
 
 
 def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleType) -> Array:
@@ -56,8 +41,11 @@ def _exprel(x: Array, xp: ModuleType) -> Array:
     return np.where(x == 0, 1.0, np.expm1(x) / x) if xp is np else exprel(x)
 
 
-def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Expansion:
-    """`absorbing` says whether any transition ends on a boundary."""
+def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Outcome:
+    """`absorbing` says whether any transition ends on a boundary.
+
+    The error is the part that the highest polynomials and the last mode carry, plus the rounding.
+    """
     count, _, size = eigen.functions.shape
     # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
     kept = size if absorbing else size // 2
@@ -89,23 +77,17 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
     # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.
     slip = np.finfo(float).eps * places.t / eigen.exact_mu[2]
-    return Expansion(value, truncation, _ROUNDING * size * factor.max(axis=1) + slip)
+    rounding = _ROUNDING * size * factor.max(axis=1) + slip
+    return Outcome(value, truncation / 3 + rounding, rounding)
 
 
-@kernel(static=1, options=SMALL_MATRICES)
-def evaluate(
-    absorbing: bool, on_nodes: Coefficients, tangents: Coefficients, mesh: Mesh, places: Places, count: Array
-) -> tuple[Expansion, Float[Array, "params items"]]:
-    """For the first `count` items: the expansion, and a row of scores for each of the `tangents`."""
-    decomposed, size = with_tangents(lambda moved: modes(moved, mesh), on_nodes, tangents), len(places.t) // PARTS
+@dataclasses.dataclass(frozen=True)
+class Spectral:
+    """The pure function of this method. `absorbing` is as in `expand`."""
 
-    def fill(k: Array, table: Carry) -> Carry:
-        part = Places(*(jax.lax.dynamic_slice_in_dim(array, k * size, size, axis=-1) for array in places))
-        expansion, slopes = with_tangents(lambda eigen: expand(eigen, part, absorbing), *decomposed)
-        rows = jnp.concatenate([jnp.stack(expansion), slopes.value])
-        return jax.lax.dynamic_update_slice_in_dim(table, rows, k * size, axis=1)
+    absorbing: bool
 
-    rows = len(Expansion._fields)
-    blank = jnp.zeros((rows + len(tangents.drift), len(places.t)))
-    table = jax.lax.fori_loop(0, trip_count(-(-count // size), PARTS), fill, blank)
-    return Expansion(*table[:rows]), table[rows:]
+    def __call__(self, model: ScalarModel, p: Params, shared: tuple[Mesh, Array], places: Places) -> Outcome:
+        mesh, inputs = shared
+        theta = jnp.append(jnp.stack([p[name] for name in model.param_names]), inputs)
+        return expand(modes(coefficients(model, theta, mesh.states[: mesh.slope.size]), mesh), places, self.absorbing)

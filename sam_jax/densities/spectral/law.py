@@ -1,25 +1,21 @@
-"""A subdomain's modes on the host, for what needs no derivative: distribution functions and bridges."""
+"""The modes of a mesh on the host, for what needs no derivative: distribution functions and bridges."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
-from sam_jax.densities.spectral.coefficients import differentiated
+from sam_jax.densities.spectral.coefficients import Coefficients
 from sam_jax.densities.spectral.expansion import decay
-from sam_jax.densities.spectral.mesh import PANELS, Places
+from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import modes, weights
-from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.numerics.elements import VALUES, WEIGHTS, integration_weights, polynomials
 from sam_jax.runtime.threads import serial_blas
 
 
 class TransitionLaw:
-    """A subdomain's modes at its pilot, in NumPy. Each panel counts as an element on which they are constant."""
+    """The modes of a mesh, in NumPy. Each panel counts as an element on which they are constant."""
 
-    def __init__(self, subdomain: Subdomain) -> None:
-        mesh, self.cells = subdomain.mesh, subdomain.cells
-        on_nodes = jax.device_get(differentiated(subdomain.model, subdomain.pilot, mesh.states)[0])
+    def __init__(self, mesh: Mesh, on_nodes: Coefficients) -> None:
         with np.errstate(all="ignore"), serial_blas():
             eigen = modes(on_nodes, mesh, np)
         inner, self._mu, self._shift = np.asarray(eigen.functions), np.asarray(eigen.exact_mu), eigen.shift
@@ -29,7 +25,7 @@ class TransitionLaw:
         layers[:, :, 0] = self._ends[:, None]
         self._functions = np.concatenate([layers[0], inner, layers[1]])
         with np.errstate(all="ignore"):
-            logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np)
+            logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np, mesh.steepest[:, None])
             held = np.isfinite(logs.mass)
             counted = np.repeat([held[0], True, held[1]], [PANELS, len(inner), PANELS])[:, None]
             self.log_speed = np.where(counted, logs.speed - eigen.level, -np.inf)

@@ -1,36 +1,41 @@
 """One mesh with the transitions that it serves: their densities at any θ, and a measure of their error."""
 
 import dataclasses
-import itertools
+import functools
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Transitions
-from sam_jax.densities.spectral.coefficients import Coefficients, differentiated
-from sam_jax.densities.spectral.domain import Depth, Scan, Unmeshable, scan
-from sam_jax.densities.spectral.expansion import Expansion, evaluate, expand
+from sam_jax.densities.spectral.coefficients import host_coefficients
+from sam_jax.densities.spectral.domain import Depth, Edge, Scan, scan
+from sam_jax.densities.spectral.expansion import Spectral, expand
+from sam_jax.densities.spectral.law import TransitionLaw
 from sam_jax.densities.spectral.mesh import PANELS, Cells, Mesh, Places
 from sam_jax.densities.spectral.modes import modes
+from sam_jax.densities.tails import with_absorption
+from sam_jax.engine.evaluator import Program
+from sam_jax.engine.plan import LAST_STEPS, Plan, Terms
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import WEIGHTS
-from sam_jax.runtime.blocks import filled_size, padded
-from sam_jax.runtime.devices import ALONE, DeviceGroup
+from sam_jax.runtime.blocks import few_sizes, in_blocks
+from sam_jax.runtime.stacks import stack
 from sam_jax.runtime.threads import serial_blas
 
 SIZES = (4, 6, 9, 14, 21, 32, 48)
-"""The numbers of elements. Each compiles once, for all models, and the next one up measures its error."""
+"""The numbers of elements. Each compiles once, and the next one up measures its error."""
+
+
+LARGEST = SIZES[-2]  # No mesh has more elements, which leaves a larger size to measure the error.
+REFINEMENT = 1.3
+"""Each level raises the demand for elements by this factor, which cuts the error some twentyfold."""
 
 _BLOCK = 2000
-"""The items of a call. Each call solves the eigenproblem, which costs about as much as this many transitions."""
-
-
-_OVERSTATEMENT = 30
-"""The highest polynomials carry 50 to 3000 times the true error, on the series in tests/reference."""
-
+_TAILS_AT_A_BOUNDARY = 0.05  # Two meshes may differ this much in a log tail where no other density could take over.
 _OUTER_SLACK = 2.0
 """An element past the data holds few paths, and so may be stretched this much further."""
 
@@ -38,9 +43,6 @@ _WALL = 14.0  # A density that falls by twice this across an element stops any p
 _STRETCH = 0.45  # The staleness is 1 when the log of an element's length has changed by this.
 _STEEPENING = 0.5  # It is also 1 when the fall across an element has changed by this share, plus _LEAST_FALL.
 _LEAST_FALL = 6.0  # A change in the fall that any element can bear.
-
-_SWITCHED = 1.2
-"""The staleness of an end that has changed between reflecting and absorbing: the step is taken, and the round ends."""
 
 
 def depth(level: int) -> Depth:
@@ -56,54 +58,58 @@ class Shape(NamedTuple):
     reflects: Host
 
 
-class Block(NamedTuple):
-    rows: Host
-    mesh: Mesh
-    places: Places
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Subdomain:
-    """`rows` numbers the transitions `data` within their batch. The mesh was made at `pilot`, which has any inputs."""
+class Subdomain(Plan):
+    """`rows` numbers the transitions `data` within their batch.
+
+    The mesh serves each row of `pilots`, which holds θ and the inputs of one moment. As a plan it is for a model whose
+    inputs hold, and so has one moment.
+    """
 
     model: ScalarModel
-    pilot: Host
+    pilots: Float[Host, "moments params"]
     rows: Host
     data: Transitions
     scan: Scan
     level: int
     cells: Cells
-    walled: bool = False  # Whether it must serve far from its pilot, where the drift past the data may be far steeper.
+
+    name = "spectral"
 
     @classmethod
-    def of(cls, model: ScalarModel, theta: Host, rows: Host, data: Transitions, level: int, elements: int) -> Self:
-        scanned = scan(model, theta, np.concatenate([data.v, data.w]), data.dt.max())
-        domain = scanned.domain(data.dt.min(), data.dt.max(), depth(level))
-        return cls(model, theta, rows, data, scanned, level, Cells.of(domain, elements))
+    def of(cls, model: ScalarModel, pilots: Host, rows: Host, data: Transitions, level: int) -> Self:
+        """With the fewest elements. `demand` says how many it needs."""
+        states, longest = np.concatenate([data.v, data.w]), data.dt.max()
+        first = scan(model, pilots[0], states, longest)
+        others = [scan(model, at, states, longest, first.coordinate) for at in pilots[1:]]
+        domain = first.domain(data.dt.min(), longest, depth(level), others)
+        return cls(model, pilots, rows, data, first, level, Cells.of(domain, SIZES[0]))
 
-    def sized(self, elements: int) -> Self:
-        same = elements == self.cells.elements
-        return self if same else dataclasses.replace(self, cells=Cells.of(self.cells.domain, elements))
+    @property
+    def demand(self) -> float:
+        return float(REFINEMENT**self.level * self.cells.domain.demand[-1])
+
+    def sized(self, least: float) -> Self:
+        """With the first of the sizes that is large enough, or else the largest."""
+        elements = next((size for size in SIZES if size >= least), SIZES[-1])
+        return dataclasses.replace(self, cells=Cells.of(self.cells.domain, elements))
 
     def only(self, kept: Host) -> Self:
         return self if kept.all() else dataclasses.replace(self, rows=self.rows[kept], data=self.data.take(kept))
 
-    def with_inputs(self, theta: Host) -> Host:
-        """θ with the inputs that this mesh was made for."""
-        return np.append(theta, self.pilot[len(theta) :])
+    def _moments(self, theta: Theta) -> Host:
+        return np.hstack([theta.repeat(len(self.pilots), axis=0), self.pilots[:, theta.shape[1] :]])
 
-    def finer(self, theta: Host) -> "Subdomain":
-        """A subdomain with more elements on a wider domain, made at `theta`. It shares no edge and no cut with this
-        one.
-        """
-        subdomain = Subdomain.of(self.model, theta, self.rows, self.data, self.level + 1, self.cells.elements)
+    def finer(self, theta: Theta) -> "Subdomain":
+        """With more elements on a wider domain. It shares no edge and no cut with this one."""
+        subdomain = Subdomain.of(self.model, self._moments(theta), self.rows, self.data, self.level + 1)
         growth = max(subdomain.cells.domain.demand[-1] / self.cells.domain.demand[-1], 1.0)
-        return subdomain.sized(next((size for size in SIZES if size > 1.1 * growth * self.cells.elements), SIZES[-1]))
+        return subdomain.sized(1.1 * growth * self.cells.elements)
 
     @cached_property
     def mesh(self) -> Mesh:
         mesh = self.cells.mesh([end.reflects for end in self.scan.ends], self.data.dt.max())
-        mesh.steepest[PANELS:-PANELS][(self._slack > 1) & self.walled] = _WALL  # type: ignore[index]
+        mesh.steepest[PANELS:-PANELS][self._slack > 1] = _WALL  # type: ignore[index]
         return mesh
 
     @cached_property
@@ -112,107 +118,59 @@ class Subdomain:
         return self.cells.places(self.data, above.astype(np.int32) - below)
 
     @cached_property
-    def absorbing(self) -> bool:
-        return bool(self.places.absorbed.any())
+    def program(self) -> Program:
+        """Each block solves the eigenproblem again, which costs about as much as 2000 transitions."""
+        shared = self.mesh, self.pilots[0, len(self.model.param_names) :]
+        size = min(few_sizes(len(self.rows), _BLOCK // 4), _BLOCK)
+        return Program(Spectral(bool(self.places.absorbed.any())), self.model, self.places, shared, size)
 
     @cached_property
-    def _kept(self) -> dict[Any, Any]:
-        """The blocks on each group of devices, and the outcome at the last θ.
-
-        A fit starts where the subdomain was tried, and is measured where it ends.
-        """
-        return {}
-
-    def blocks(self, devices: DeviceGroup) -> list[Block]:
-        if devices not in self._kept:
-            count, size = len(self.rows), filled_size(_BLOCK, len(self.rows))
-            places = ([padded(part, k, size) for part in self.places] for k in range(0, count, size))
-            self._kept[devices] = [
-                Block(self.rows[k * size :][:size], *devices.place((self.mesh, Places(*parts)), k))
-                for k, parts in enumerate(places)
-            ]
-        return self._kept[devices]
-
-    @property
     def cost(self) -> float:
-        """About the milliseconds of one evaluation with scores, on two cores."""
         size = self.cells.elements / SIZES[0]
-        return size**2.2 + size**1.5 * len(self.rows) / 600
+        return float(size**2.2 + size**1.5 * len(self.rows) / 600)
 
-    def evaluate(self, theta: Host, devices: DeviceGroup = ALONE, keep: bool = True) -> list[tuple[Expansion, Array]]:
-        """For each block, on its device: the expansion and the scores."""
-        key, known = self._kept.get("latest", (None, None))
-        if key == (theta.tobytes(), devices):
-            return known
-        on_nodes = [
-            differentiated(self.model, theta, block.mesh.states) for block in self.blocks(devices)[1 : devices.width]
-        ]
-        on_nodes.insert(0, self._coefficients(theta))
-        outcome = [
-            evaluate(self.absorbing, values, tangents, mesh, places, len(rows))
-            for (values, tangents), (rows, mesh, places) in zip(itertools.cycle(on_nodes), self.blocks(devices))
-        ]
-        if keep:
-            self._kept["latest"] = (theta.tobytes(), devices), outcome
-        return outcome
-
-    def _coefficients(self, theta: Host) -> tuple[Coefficients, Coefficients]:
-        """A step asks for the staleness at its θ, and then for the densities."""
-        key, known = self._kept.get("coefficients", (None, None))
-        if key != theta.tobytes():
-            self._kept["coefficients"] = key, known = (
-                theta.tobytes(),
-                differentiated(self.model, theta, self.mesh.states),
-            )
-        return known
-
-    def expansion(self, theta: Host) -> Any:
-        """On the host, without scores. Unless they are at hand it needs no kernel, so a trial compiles nothing."""
-        (at, _), known = self._kept.get("latest", ((None, None), None))
-        if at == theta.tobytes():
-            parts = [part for part, _ in known]
-        else:
-            with np.errstate(all="ignore"):
-                eigen = modes(Coefficients(*map(np.asarray, self._coefficients(theta)[0])), self.mesh, np)
-                firsts = range(0, len(self.rows), _BLOCK)
-                blocks = (Places(*(part[..., k : k + _BLOCK] for part in self.places)) for k in firsts)
-                parts = [expand(eigen, places, self.absorbing, np) for places in blocks]
-        return Expansion(*(np.concatenate(field)[: len(self.rows)] for field in zip(*parts, strict=True)))
-
-    @property
-    def rounding(self) -> float:
-        """The largest rounding error of a log density at the pilot."""
-        return float(self.estimate[1].max())
+    @np.errstate(all="ignore")
+    def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
+        """Without scores the same function runs in NumPy, so that trying or measuring a mesh compiles nothing."""
+        if scores:
+            return super().compute(theta, active, scores)
+        with serial_blas():
+            eigen = modes(host_coefficients(self.model, self._moments(theta)[0], self.mesh.states), self.mesh, np)
+            expanded = functools.partial(expand, eigen, absorbing=self.places.absorbed.any(), xp=np)
+            return Terms(np.array(in_blocks(expanded, self.places, size=min(len(self.rows), _BLOCK))))
 
     @cached_property
-    def estimate(self) -> tuple[Host, Host]:
-        """The likely error of each log density at the pilot, from truncation and from rounding. It is not measured."""
-        with serial_blas():
-            expansion = self.expansion(self.pilot)
-        truncation = np.where(np.isfinite(expansion.value), expansion.truncation / _OVERSTATEMENT, np.inf)
-        return _or_infinite(truncation), _or_infinite(expansion.rounding)
+    def at_pilot(self) -> Terms:
+        return self.compute(self.pilots, np.ones(1, bool), False)
 
-    def measure(self, theta: Host) -> tuple[Host, Host]:
-        """The log densities on a finer mesh, and an error that covers both them and those on this one."""
-        try:
-            with serial_blas():
-                value, fine = self.expansion(theta).value, self.finer(theta).expansion(theta)
-        except Unmeshable:
-            return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.inf)
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return float(self.at_pilot.touch.max())
+
+    def law(self) -> TransitionLaw:
+        return TransitionLaw(self.mesh, host_coefficients(self.model, self.pilots[0], self.mesh.states))
+
+    def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
+        """Those on which two meshes agree to the tolerance. The error is absolute, so far tails stay unknown."""
+
+        def tails(subdomain: Subdomain) -> Host:
+            chances = in_blocks(subdomain.law().tails, subdomain.places, size=min(len(self.rows), _BLOCK))
+            return with_absorption(chances[1:3], chances[[0, 3]], self.places.absorbed, (*key, self.rows[0]))
+
+        coarse, fine = tails(self), tails(self.finer(theta))
+        at_a_boundary = any(side.edge != Edge.CUT for side in self.cells.domain.sides)
         with np.errstate(invalid="ignore"):
-            # Two meshes can agree by chance, which the finer one's own estimates cover.
-            error = 2 * np.abs(value - fine.value) + fine.truncation / 3 + fine.rounding
-        return fine.value, _or_infinite(error)
+            agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
+        return np.where(agreed, fine, np.nan)
 
-    def staleness(self, theta: Host) -> float:
-        """How far `theta` has taken the model from the one that the mesh was made for. Past 1 it needs a new one."""
-        then, now = self._pilot_shape, self._shape(theta)
-        with np.errstate(all="ignore"):
-            stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
-            allowed = _STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL
-            staleness = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
+    @np.errstate(all="ignore")
+    def staleness(self, theta: Theta, active: Mask) -> float:
+        then, now = self._pilot_shape, self._shape(self._moments(theta))
+        stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
+        allowed = _STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL
+        staleness = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
         switched = ((now.reflects != then.reflects) & self.mesh.layer).any()
-        return max(float(_or_infinite(staleness).max()), _SWITCHED * switched)
+        return max(float(np.nan_to_num(staleness, nan=np.inf).max()), LAST_STEPS * switched)
 
     @cached_property
     def _slack(self) -> Host:
@@ -221,19 +179,13 @@ class Subdomain:
 
     @cached_property
     def _pilot_shape(self) -> Shape:
-        return self._shape(self.pilot)
+        return self._shape(self.pilots)
 
-    def _shape(self, theta: Host) -> Shape:
-        on_nodes, slope = self._coefficients(theta)[0], np.asarray(self.mesh.slope)
-        drift, sigma = (np.asarray(part)[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes[:2])
-        with np.errstate(all="ignore"):
+    def _shape(self, moments: Host) -> Shape:
+        slope, shapes = np.asarray(self.mesh.slope), []
+        for theta in moments:
+            *on_nodes, reflects = host_coefficients(self.model, theta, self.mesh.states)
+            drift, sigma = (part[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes)
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
-            return Shape(
-                rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3,
-                2 * drift / sigma * rate,
-                np.asarray(on_nodes.reflects),
-            )
-
-
-def _or_infinite(errors: Host) -> Host:
-    return np.where(np.isnan(errors), np.inf, errors)
+            shapes.append(Shape(rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, reflects))
+        return stack(shapes)  # type: ignore[no-any-return]

@@ -16,7 +16,6 @@ from sam_jax.data.segments import Steps
 from sam_jax.filters.base import Update
 from sam_jax.filters.chain import BLUR, Cells, ChainFilter, ChainSettings
 from sam_jax.filters.paths.tape import Tape
-from sam_jax.filters.timeline import Timeline
 from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
@@ -90,9 +89,6 @@ class Strides(NamedTuple):
 
     def at(self, k: Array) -> "Strides":
         return Strides.take(jax.tree.map(jnp.asarray, self), k)
-
-    def padded(self, *sizes: int) -> Any:
-        return Timeline.padded(self, *sizes)  # type: ignore[arg-type]
 
     @classmethod
     def of(cls, tape: Tape) -> Self:

@@ -15,7 +15,7 @@ from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChai
 from sam_jax.filters.runs import Recipe
 from sam_jax.filters.windows import reach
 from sam_jax.numerics.quadrature import from_line
-from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.blocks import few_sizes, in_blocks, padded
 from sam_jax.runtime.compile import kernel
 
 _CELLS = 512
@@ -94,13 +94,14 @@ def _rough_pass(model: Any, theta: Array, grid: Any, line: Any, count: Array) ->
 
 def range_of(model: OneState, theta: Host, line: Strides) -> Range:
     """The rough pass is widened where a law meets its ends, and narrowed where none goes."""
-    space, count, padded = model.parts.intervals[0], len(line.fresh), line.padded()
+    space, count = model.parts.intervals[0], len(line.fresh)
+    whole = padded(line, 0, few_sizes(count, 256))
     firsts = in_blocks(functools.partial(_first_states, model, theta), line.take(np.flatnonzero(line.fresh)), size=4)
     low, high, needed = firsts[0].min(), firsts[1].max(), firsts[2] > 0
     for turn in range(_PASSES if np.isfinite(high - low) else 0):
         z = np.linspace(max(low, reach(space)[0]), min(high, reach(space)[1]), _CELLS + 1)
         grid = grid_of(model, np.linspace(z[0], z[-1], TABLE * _CELLS + 1), (_CELLS // 2, _CELLS), 1.0)
-        table = np.asarray(_rough_pass(model, theta, grid, padded, count))[:count]
+        table = np.asarray(_rough_pass(model, theta, grid, whole, count))[:count]
         if not np.isfinite(table).all():
             break
         places = np.append(table[:, :2].min(axis=0) - 1, table[:, 2:4].max(axis=0) + 1)

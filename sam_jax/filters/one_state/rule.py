@@ -1,6 +1,6 @@
 """The rule that gives a system's problems to chains, if those are accurate for all of them, and the chains' laws."""
 
-import dataclasses
+import contextlib
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -11,18 +11,17 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.core.systems.scheme import Scheme
-from sam_jax.densities.selection import Selection
-from sam_jax.densities.tolerance import DISAGREEMENT
+from sam_jax.engine.choice import Choice
+from sam_jax.engine.plan import DISAGREEMENT
 from sam_jax.errors import ModelError
 from sam_jax.filters.base import run_filter, scan_filter
 from sam_jax.filters.candidates import CHAINS, chain_settings
-from sam_jax.filters.density import FilterDensity
 from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChain
 from sam_jax.filters.one_state.nodes import Range, grid_of, range_of
 from sam_jax.filters.paths.particles import Particles
 from sam_jax.filters.paths.tape import Course, Tape
-from sam_jax.filters.runs import Call, Recipe, Run, measured_errors
-from sam_jax.filters.selection import chosen_run
+from sam_jax.filters.runs import ALWAYS, Recipe, Run
+from sam_jax.filters.selection import chosen_run, slowness
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Layout, commonest
 from sam_jax.models.systems.coordinates import traits
@@ -30,8 +29,6 @@ from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import to_line
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-
-_AT_FIRST = 10  # In a first round, which only searches, the error may be this many times larger.
 
 
 def _laid_out(system: System, course: Course) -> HiddenSeries | None:
@@ -44,7 +41,7 @@ def _laid_out(system: System, course: Course) -> HiddenSeries | None:
         return None
     tape = Tape(course, 1)
     layout = Layout(tape.ends, tape.row, np.maximum(course.term[tape.row], 0), max(course.counts.sum(), 1))
-    return HiddenSeries(OneState(scheme), Strides.of(tape), layout, 1.0)  # type: ignore[arg-type]
+    return HiddenSeries(OneState(scheme), Strides.of(tape), layout, 1.0, None)  # type: ignore[arg-type]
 
 
 def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
@@ -58,7 +55,7 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
     def finer(theta: Host) -> Run:
         return _run(series, found if np.array_equal(theta, pilot) else range_of(model, theta, line), theta, level + 1)
 
-    return Run(Recipe(SystemChain, settings), series, line, grid, cost, finer)
+    return Run(Recipe(SystemChain, settings), series, pilot, line, grid, cost, finer)
 
 
 def _runs(series: Any, theta: Host) -> Iterator[Run]:
@@ -66,27 +63,21 @@ def _runs(series: Any, theta: Host) -> Iterator[Run]:
     found = range_of(series.model, theta, series.line)
     levels = (level for level in range(1, len(CHAINS) - 1) if found.resolved_by(CHAINS[level][0][0], level))
     runs = (_run(series, found, theta, level) for level in levels)
-    return (run for run in runs if found.several_peaks or run.slowness <= 1)
+    return (run for run in runs if found.several_peaks or slowness(run) <= 1)
 
 
-def on_chains(selection: Selection) -> None:
-    task, system = selection.task, require_system(selection.task.model)
-
-    @functools.cache
-    def laid_out(seen: Any) -> Any:
-        series = _laid_out(system, Course.of(layout_of(system, seen)))
-        return series and dataclasses.replace(series, devices=task.devices)
-
-    if len(system.states) > 1 or not all(map(laid_out, task.batch.members)):
+def on_chains(choice: Choice) -> None:
+    system, members = require_system(choice.task.model), choice.task.batch.members
+    laid_out = functools.cache(lambda seen: _laid_out(system, Course.of(layout_of(system, seen))))
+    if len(system.states) > 1 or not all(map(laid_out, members)):
         return
-    worst = DISAGREEMENT * (_AT_FIRST if selection.searching else 1)
-    try:
-        each = enumerate(zip(map(laid_out, task.batch.members), selection.theta, strict=True))
-        runs = {k: chosen_run(selection, k, [_runs(*one)], worst) for k, one in each}
-    except ModelError:
-        return
-    for density in FilterDensity.of(task, runs, selection.theta):
-        selection.take(density)
+    worst = 1.0 if choice.effort.searching else DISAGREEMENT
+    with contextlib.suppress(ModelError):
+        runs = [
+            chosen_run(choice, k, [_runs(laid_out(seen), choice.theta[k])], worst) for k, seen in enumerate(members)
+        ]
+        for k, run in enumerate(runs):
+            choice.take(run, problem=k)
 
 
 @kernel(static=3, options=SMALL_MATRICES)
@@ -106,14 +97,10 @@ def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> 
     if (series := _laid_out(system, course)) is None:
         return None
     try:
-        errors = ((run, measured_errors(Call(run, theta, False), run.finer(theta))) for run in _runs(series, theta))
-        run = next((run for run, error in errors if error is not None and error.sum() < DISAGREEMENT), None)
-    except ModelError:
+        run = next(run for run in _runs(series, theta) if run.measure(theta[None], ALWAYS)[1].sum() < DISAGREEMENT)
+    except (ModelError, StopIteration):
         return None
-    if run is None:
-        return None
-    line = run.line.padded(64, 2)
-    line = line._replace(fresh=line.fresh | (np.arange(len(line.fresh)) >= len(run.line.fresh)))
+    line = run.padded_line()
     masses = np.asarray(_masses(run.recipe, series.model, smoothing, theta, run.grid, line))[series.layout.time]
     z = to_line(run.grid[1], system._parts.intervals[0], np)
     return Particles(np.broadcast_to(z, (len(masses), 1, len(z))), np.log(np.fmax(masses, 1e-300)))

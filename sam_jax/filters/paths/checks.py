@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.densities.base import Review
-from sam_jax.filters.paths.allowances import SIGNIFICANT
+from sam_jax.engine.plan import Check
+from sam_jax.engine.task import Task
 from sam_jax.filters.paths.ends import touch_odds
-from sam_jax.filters.paths.estimator import Estimate
+from sam_jax.filters.paths.estimator import Estimate, Estimator
 from sam_jax.filters.paths.guesses import Pilot, guess_at
+from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import PARTICLES, filtered
-from sam_jax.filters.paths.terms import FIRST_LAW, LOOSE, PathTerms
 from sam_jax.models.systems.system import require_system
 
 _MISSED = 0.5  # With more doubt, ℓ is not vouched for.
@@ -27,49 +28,64 @@ _BLIND_WORK = 4000.0  # In milliseconds, of all its runs.
 _BLIND = 1_000_000  # This keeps its random numbers apart from those of the blocks.
 _NAMED = 3  # A warning names so many rows.
 
+_SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
+
+LOOSE = "The first rows hardly determine the hidden states that have no first law."
+FIRST_LAW = "Give each such state one, as in L(0) ~ LogNormal(10, 1), or estimate it, as in L(0) = L0."
 _LOOSE_WARNING = (
     f"{LOOSE} The estimates hold, but llf is given those rows only to a linear approximation, which can be off by "
     f"about 1. {FIRST_LAW}"
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class CheckedPaths(PathTerms):
-    """Its warnings name the rows that are most to blame."""
+def surely_beyond(change: Host, allowed: Host | float, noise: Host) -> Mask:
+    return ~(np.abs(change) <= allowed + _SIGNIFICANT * noise)
 
-    @np.errstate(all="ignore")
-    def faults(self, theta: Theta, wanted: Mask) -> Review:
-        here = self._estimate(theta, wanted)
-        failed, doubts = wanted & self._degenerates(here), self._by_transition(here.doubt)[0]
+
+class PathChecks(NamedTuple):
+    """Of an estimator for all rows of a task. Its warnings name the rows that are most to blame."""
+
+    task: Task
+    estimator: Estimator
+    third: Mode
+
+    def by_transition(self, of_rows: Host) -> Host:
+        """From the rows of the course, on a first axis, to the transitions that they add to, on the last."""
+        batch, course = self.task.batch, self.estimator.course
+        transitions = batch.starts[course.owner] + course.term
+        return np.array([np.bincount(transitions, column, len(batch.owner)) for column in np.atleast_2d(of_rows.T)])
+
+    def faults(self, theta: Theta, here: Estimate, wanted: Mask) -> Check:
+        batch, scheme = self.task.batch, self.estimator.modes[0].proposal.scheme
+        failed, doubts = wanted & self._degenerates(here), self.by_transition(here.doubt)[0]
         caveats = [(k, self._few_draws(k, doubts)) for k in np.flatnonzero(failed).tolist()]
         caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
-        unseen = np.zeros(len(wanted))
-        if not self.searching and (sound := wanted & ~failed).any():
-            folds, scheme = self._folds(theta), self.estimator.modes[0].proposal.scheme
-            unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
-            folded, suspect = (self.task.batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
-            missed, excess, unseen = self._overlooked(theta, here, sound & ~folded, suspect)
-            missed, excess = missed | (sound & folded), np.where(folded[self.problems], unmet, excess)
-            caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
-            touches = self._by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
-            lost = self.task.batch.total(touches)
-            caveats += [(k, self._at_an_end(k, touches)) for k in np.flatnonzero(lost > _MISSED).tolist()]
-            failed, unseen = failed | missed | (lost > _MISSED), unseen + lost
-        return Review(caveats, failed=failed, unseen=unseen)
+        if not (sound := wanted & ~failed).any():
+            return Check(caveats, failed)
+        folds = self._folds(theta)
+        unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
+        folded, suspect = (batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
+        missed, excess, unseen = self._overlooked(theta, here, sound & ~folded, suspect)
+        missed, excess = missed | (sound & folded), np.where(folded[batch.owner], unmet, excess)
+        caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
+        touches = self.by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
+        lost = batch.total(touches)
+        caveats += [(k, self._at_an_end(k, touches)) for k in np.flatnonzero(lost > _MISSED).tolist()]
+        return Check(caveats, failed | missed | (lost > _MISSED), unseen=unseen + lost)
 
-    def _doubt(self, estimate: Estimate) -> Host:
+    def doubt(self, estimate: Estimate) -> Host:
         """Of each problem, on the scale of a short series."""
-        return np.bincount(self.estimator.course.owner, estimate.doubt) / self._growth**0.5
+        return np.bincount(self.estimator.course.owner, estimate.doubt) / self.task.growth
 
     def _degenerates(self, estimate: Estimate) -> Mask:
         """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
-        doubt, error = self._doubt(estimate), np.sqrt(estimate.covariance[:, 0, 0] / self._growth)
+        doubt, error = self.doubt(estimate), np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
         return (doubt > _MISSED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
 
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
         """In how many cells a second state within reach may give the same mean, as −x does in x²."""
         pilot = Pilot(require_system(self.task.model), self.task.batch.members, theta)
-        return self._by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].tape).folded)
+        return self.by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].tape).folded)
 
     def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host, Mask]]:
         """After each run on the problems that are still `unclear`: each row's term, effective draws and `bimodal`."""
@@ -89,34 +105,34 @@ class CheckedPaths(PathTerms):
         and nor is a law with two peaks. For those it also gives the most that the draws could still have missed.
         """
         task, course, unclear = self.task, self.estimator.course, wanted.copy()
-        missed, excess, unseen = np.zeros_like(wanted), np.zeros(len(self.rows)), np.zeros(len(wanted))
+        missed, excess, unseen = np.zeros_like(wanted), np.zeros(len(task.batch.owner)), np.zeros(len(wanted))
         signs = self.estimator.signs * (
             ~course.given | (np.bincount(course.series, course.given & course.counts) > 0)[course.series]
         )
-        in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.finest.laplace)  # It has the error of one tape.
+        in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.third.laplace)  # It has the error of one tape.
         for terms, effective, bimodal in self._blind_runs(theta, unclear) if wanted.any() else ():
             table = np.column_stack([signs * terms, _CORRELATED / effective, effective < _COLLAPSED])
             used = (signs != 0) & ~(course.given & np.isnan(terms))
-            excess, variance, collapsed = self._by_transition(np.where(used[:, None], table, 0.0))
-            excess -= self._by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
+            excess, variance, collapsed = self.by_transition(np.where(used[:, None], table, 0.0))
+            excess -= self.by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
             beyond, noise = task.batch.total(excess) - in_time, task.batch.total(variance)
             beyond, both = (np.where(wanted, part, 0.0) for part in (beyond, noise + here.covariance[:, 0, 0]))
             # What is too slight to show in any one group may show in their sum. The worst is then named.
             worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)
-            missed = beyond > _OVERLOOKED + SIGNIFICANT * np.sqrt(both)
-            missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + SIGNIFICANT * np.sqrt(task.per_fit(both)))
+            missed = beyond > _OVERLOOKED + _SIGNIFICANT * np.sqrt(both)
+            missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + _SIGNIFICANT * np.sqrt(task.per_fit(both)))
             suspect = suspect | (np.bincount(course.owner, used & bimodal) > 0)
             unseen = np.where(suspect & wanted, np.fmax(beyond + 2 * np.sqrt(noise), 0.0), 0.0)
             cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
-            unclear &= ~task.together(missed) & ~cleared
+            unclear &= (task.per_fit(missed) == 0) & ~cleared
             if not unclear.any():
                 break
         return missed, excess, unseen
 
     def _worst(self, problem: int, amounts: Host) -> str:
-        own = self.rows[self.task.batch.rows(problem)]
+        own = np.r_[self.task.batch.rows(problem)]
         worst = own[np.argsort(-amounts[own])[:_NAMED]]
-        return ", ".join(self.row_name(row) for row in np.sort(worst[amounts[worst] > 0]).tolist())
+        return ", ".join(self.task.batch.row_name(row) for row in np.sort(worst[amounts[worst] > 0]).tolist())
 
     def _few_draws(self, problem: int, doubts: Host) -> str:
         return (

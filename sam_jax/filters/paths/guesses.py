@@ -20,7 +20,7 @@ from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
-from sam_jax.optimize.evaluation import select
+from sam_jax.optimize.evaluation import where
 
 _SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of the variance of its prediction.
 _SLIGHT_IF_FOLDED = 5e-4  # A pin meets one root only. So a column with two is left loose while chance can meet it.
@@ -99,7 +99,7 @@ def _merits(mode: Mode) -> Host:
 
 def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:
     """With the `other` on these rows."""
-    z, kicks, look = select(
+    z, kicks, look = where(
         rows[mode.tape.row], *((one.proposal.z, one.proposal.kicks, one.look) for one in (other, mode))
     )
     return Mode(dataclasses.replace(mode.proposal, z=z, kicks=kicks), look, mode.pilot)

@@ -10,7 +10,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.filters.paths.proposal import Look, Proposal
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
-from sam_jax.optimize.evaluation import select
+from sam_jax.optimize.evaluation import where
 
 FOUND = 1.0  # A path that would still move by more standard deviations than this has not been found.
 
@@ -88,7 +88,7 @@ class Mode:
             trial, distance = point_at(dataclasses.replace(here, z=z, kicks=kicks), moving)
             finite, better = moving & np.isfinite(distance), moving & (distance < least)
             share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
-            last, best = select(finite[series], trial, last), select(better[series], trial, best)
+            last, best = where(finite[series], trial, last), where(better[series], trial, best)
             failures, idle = np.where(finite, 0, failures + 1), np.where(distance < _PROGRESS * least, 0, idle + 1)
             least = np.where(better, distance, least)
         return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)

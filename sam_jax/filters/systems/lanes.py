@@ -1,166 +1,125 @@
 """The filter on a batch of (series, θ) pairs. They are laid end to end in a few lanes, which run side by side.
 
-The lanes are cut into chunks of one shape, so one kernel serves any data in bounded memory.
+The lanes are read in stretches of one shape, so one kernel serves any data in bounded memory.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from sam_jax._types import Array, BatchedTheta, Carry, Host, Theta
-from sam_jax.filters.base import run_filter, scan_filter
-from sam_jax.filters.kalman import Law, Role, log_terms
+from sam_jax._types import Array, Carry, Host, Mask, Theta
+from sam_jax.engine.evaluator import in_turn
+from sam_jax.filters.base import Update, scan_filter
+from sam_jax.filters.kalman import Law, Role
 from sam_jax.filters.systems.form import SystemForm
 from sam_jax.filters.systems.rows import Layout, Moves, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.runtime.blocks import padded, trip_count
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import directions, with_tangents
-from sam_jax.runtime.devices import ALONE, DeviceGroup
 
 LANES = 8  # A row of so many costs little more than a row of one.
-_ROWS = 256  # In each lane of a chunk.
+_ROWS = 256  # In each lane of a stretch.
 _LONG_ROWS = 4096  # The same for a series that is longer than this. It gets one lane, and a kernel of its own.
-_MOVES = 256  # The distinct moves of a chunk.
+_MOVES = 256  # The distinct moves of a stretch.
 _PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
 
 
-class _Chunk(NamedTuple):
-    places: Host  # The row of the whole at each step and lane, or −1.
-    moves: Host  # Its distinct moves, among those of the whole.
-    move: Host  # Which of those leads to each row.
+def _filtered(parts: Parts, theta: Array, law: Law, data: tuple[Moves, Rows, Any, Any]) -> tuple[Law, Array]:
+    """The last law; and for each row its term, the misses of its cells and their variances.
 
+    `theta` has a row for each move. The `counts` of the real moves and rows are None if there is no padding.
+    """
+    moves, rows, counts, pieces = data
 
-@kernel(static=1, options=SMALL_MATRICES)
-def _filtered(
-    parts: Parts, theta: BatchedTheta, law: Law, slopes: Law, moves: Moves, rows: Rows, counts: Array, pieces: Array
-) -> Any:
-    """The last law and each cell's innovation, and their derivatives in θ. `counts` are of the moves and the rows."""
-    size, cells = len(parts.states), np.zeros((2, *rows.y.shape[1:]))
+    def fill(k: Array, table: Carry) -> Carry:
+        some = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, k * _PART, _PART, -1), (theta.T, moves))
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=k * _PART, axis=-1)
+        return jax.tree.map(write, table, steps(parts, some[0], some[1], pieces))
 
-    def run(both: tuple[BatchedTheta, Law]) -> tuple[Law, Array]:
-        theta, law = both
+    def keep(_: Law, update: Update) -> Array:
+        return jnp.concatenate([update.term[None], *update.innovations[:2]])
 
-        def fill(k: Array, table: Carry) -> Carry:
-            some = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, k * _PART, _PART, -1), (theta, moves))
-            write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=k * _PART, axis=-1)
-            return jax.tree.map(write, table, steps(parts, some[0], some[1], pieces))
-
-        blank = jnp.zeros((size, size, _MOVES))
+    if counts is None:
+        table, count = steps(parts, theta.T, moves, pieces, static=True), len(rows.y)
+    else:
+        blank, count = jnp.zeros((len(parts.states), len(parts.states), _MOVES)), counts[1]
         table = jax.lax.fori_loop(
             0, trip_count(-(-counts[0] // _PART), _MOVES // _PART), fill, Step(blank, blank[0], blank)
         )
-        form = SystemForm(parts, theta, table, rows)
-        return scan_filter(form, law, counts[1], lambda _, update: jnp.stack(update.innovations[:2]), cells)
-
-    return with_tangents(run, (theta, law), (directions(theta), slopes))
-
-
-class Innovations(NamedTuple):
-    """Of the cells of some `rows`, with their derivatives. Cells that have no term have a miss of 0, and `counts` 0."""
-
-    rows: Host
-    counts: Float[Host, "columns rows"]
-    miss: Float[Host, "1+params columns rows"]
-    variance: Float[Host, "1+params columns rows"]
-
-    def table(self) -> Float[Host, "1+params rows"]:
-        """Each row's term and its scores."""
-        with np.errstate(all="ignore"):
-            ratio, half = self.miss[0] / self.variance[0], self.variance[1:] / 2
-            scores = half * (ratio * ratio - 1 / self.variance[0]) - self.miss[1:] * ratio
-            return np.vstack([log_terms(self.miss[0], self.variance[0], self.counts, np), scores.sum(axis=1)])
+    columns, lanes = rows.y.shape[1:]
+    return scan_filter(SystemForm(parts, theta.T, table, rows), law, count, keep, np.zeros((1 + 2 * columns, lanes)))
 
 
 class Lanes:
     """Some layouts, each a problem with a θ of its own. One may stand several times."""
 
-    def __init__(self, parts: Parts, layouts: Sequence[Layout], devices: DeviceGroup = ALONE) -> None:
-        self._parts, self._devices, layouts = parts, devices, with_equal_cuts(layouts)
-        sizes, counts = (np.array([len(one[j][-2 if j == 0 else 0]) for one in layouts]) for j in (0, 1))
+    def __init__(self, parts: Parts, layouts: Sequence[Layout]) -> None:
+        self.parts, layouts = parts, with_equal_cuts(layouts)
+        sizes = np.array([len(one.rows.fresh) for one in layouts])
+        counts = np.array([len(one.moves.length) for one in layouts])
         self.owner, self._mover = (np.repeat(np.arange(len(layouts), dtype=np.int32), n) for n in (sizes, counts))
-        rows, self._moves = jax.tree.map(lambda *each: np.concatenate(each, axis=-1) if each[1:] else each[0], *layouts)
+        rows, self._moves = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *layouts)
         self.rows = rows._replace(move=rows.move + (np.cumsum(counts) - counts).astype(np.int32)[self.owner])
+        self.counts = self.rows.role == Role.COUNTS
+
         begins, total = np.flatnonzero(self.rows.fresh), len(self.owner)
-        self._length = _LONG_ROWS if np.diff(begins, append=total).max() > _LONG_ROWS else _ROWS
-        self._width = 1 if self._length == _LONG_ROWS else LANES
-        lanes = min(len(begins), devices.width * self._width)
+        is_long = np.diff(begins, append=total).max() > _LONG_ROWS
+        self._length, lanes = (_LONG_ROWS, 1) if is_long else (_ROWS, LANES)
         firsts = np.unique(begins[np.searchsorted(begins, np.arange(lanes) * total / lanes, "right") - 1])
-        spans = np.stack([firsts, np.append(firsts[1:], total)])
-        self._runs = [[*self._chunks(spans[:, k : k + self._width])] for k in range(0, len(firsts), self._width)]
+        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, lanes - len(firsts))))
+        places = firsts + np.arange((stops - firsts).max())[:, None]
+        self._places = np.where(places < stops, places, -1)  # The row of the whole at each step and lane, or −1.
+        self._law = Law.blank(parts.diffuse, lanes=lanes)
 
-    def _chunks(self, spans: Host) -> Iterator[_Chunk]:
-        (firsts, stops), done = np.pad(spans, ((0, 0), (0, self._width - spans.shape[1]))), 0
-        while done < (longest := (stops - firsts).max()):
-            places = firsts + np.arange(done, min(done + self._length, longest))[:, None]
-            places = np.where(places < stops, places, -1)
-            leading = self.rows.move[np.where(places < 0, places.max(axis=1, keepdims=True), places)]
-            seen_at = np.sort(np.unique(leading, return_index=True)[1])
-            count = len(places) if len(seen_at) <= _MOVES else seen_at[_MOVES] // self._width
-            moves, move = np.unique(leading[:count], return_inverse=True)
-            yield _Chunk(places[:count], moves, move.reshape(count, -1).astype(np.int32))
-            done += count
-
-    def _rows_of(self, chunk: _Chunk, length: int) -> Rows:
-        """With the steps first. A place that is empty has no values."""
-        places, move = (np.moveaxis(padded(part.T, 0, length), -1, 0) for part in (chunk.places, chunk.move))
+    def _rows_at(self, places: Host, move: Host) -> Rows:
+        """With the steps first. A place that is empty has no values, and begins a series."""
         rows = jax.tree.map(lambda part: np.ascontiguousarray(np.moveaxis(part[..., places], -2, 0)), self.rows)
-        return rows._replace(role=rows.role * (places >= 0)[:, None], move=move)
+        return rows._replace(role=rows.role * (places >= 0)[:, None], fresh=rows.fresh | (places < 0), move=move)  # type: ignore[no-any-return]
 
-    def _data(self, chunk: _Chunk, turn: int) -> Any:
-        moves = jax.tree.map(lambda part: part[..., padded(chunk.moves, 0, _MOVES)], self._moves)
-        return self._devices.place(
-            (moves, self._rows_of(chunk, self._length), np.array([len(chunk.moves), len(chunk.move)])), turn
-        )
+    def _leading(self, places: Host) -> Host:
+        """The move to each place. An empty one takes that of another lane."""
+        return self.rows.move[np.where(places < 0, places.max(axis=1, keepdims=True), places)]  # type: ignore[no-any-return]
 
-    def innovations(self, theta: Theta, pieces: int) -> Iterator[Innovations]:
-        """Chunk by chunk. The devices take turns, and each works one chunk ahead of the host."""
-        laws = [
-            (
-                Law.blank(self._parts.diffuse, lanes=self._width),
-                Law.blank(self._parts.diffuse, theta.shape[1], lanes=self._width),
+    @cached_property
+    def _stretches(self) -> list[tuple[Host, Host, Any]]:
+        """Each has its places, the problems of its distinct moves, and the filter's data."""
+        stretches, done = [], 0
+        while len(places := self._places[done : done + self._length]):
+            leading = self._leading(places)
+            seen_at = np.sort(np.unique(leading, return_index=True)[1])
+            count = len(places) if len(seen_at) <= _MOVES else seen_at[_MOVES] // places.shape[1]
+            moves, move = np.unique(leading[:count], return_inverse=True)
+            whole = (
+                part.T
+                for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, self._length)
             )
-        ] * len(self._runs)
-        waiting: list[tuple[_Chunk, Array, Array]] = []
-        for k in range(max(map(len, self._runs)) + 1):
-            ready, waiting = waiting, []
-            for turn, chunk in ((turn, run[k]) for turn, run in enumerate(self._runs) if k < len(run)):
-                each = np.ascontiguousarray(theta[self._mover[padded(chunk.moves, 0, _MOVES)]].T)
-                (law, cells), (slopes, tangents) = _filtered(
-                    self._parts, each, *laws[turn], *self._data(chunk, turn), pieces
-                )
-                laws[turn] = law, slopes
-                waiting.append((chunk, cells, tangents))
-            for chunk, cells, tangents in ready:
-                step, lane = np.nonzero(chunk.places >= 0)
-                rows, count = chunk.places[step, lane], len(chunk.places)
-                both = np.concatenate([np.asarray(cells)[None, :count], np.asarray(tangents)[:, :count]])
-                counts = self.rows.role[:, rows] == Role.COUNTS
-                miss, variance = np.where(counts, both.transpose(2, 0, 3, 1, 4)[..., step, lane], 0.0)
-                variance[0, ~counts] = 1.0
-                yield Innovations(rows, counts, miss, variance)
+            counts, moves = np.array([len(moves), count]), padded(moves, 0, _MOVES)
+            data = jax.tree.map(lambda part, moves=moves: part[..., moves], self._moves), self._rows_at(*whole), counts
+            stretches.append((places[:count], self._mover[moves], data))
+            done += count
+        return stretches
 
-    def traced(self, pieces: int) -> Callable[[Array], Array]:
-        """Each row's term, as a function of a θ for each problem that JAX can trace."""
-        parts, count = self._parts, len(self.owner)
-        begins = np.flatnonzero(self.rows.fresh)
-        lanes = np.unique(begins[np.searchsorted(begins, np.arange(LANES) * count / LANES, "right") - 1])
-        stops = np.append(lanes[1:], count)
-        places = lanes + np.arange((stops - lanes).max())[:, None]
-        places = np.where(places < stops, places, -1)
-        rows = self._rows_of(_Chunk(places, places, self.rows.move[places]), len(places))
-        rows = rows._replace(fresh=rows.fresh | (places < 0))
+    def run(self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False) -> Host:
+        """Each row's term, or with `cells` its misses and their variances. The first axis holds their derivatives too."""
+        wanted = slice(1, None) if cells else slice(1)
+        table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
+        stretches = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
+        blocks = ((owner, (*data, pieces)) for _, owner, data in stretches)
+        for (places, *_), (values, slopes) in zip(
+            stretches, in_turn(_filtered, self.parts, theta, self._law, blocks), strict=True
+        ):
+            step, lane = np.nonzero(places >= 0)
+            table[0, :, places[step, lane]] = np.asarray(values)[step, wanted, lane]
+            table[1:, :, places[step, lane]] = np.asarray(slopes)[:, step, wanted, lane].transpose(1, 2, 0)
+        return table
 
-        def terms(theta: Array) -> Array:
-            each = jnp.asarray(theta).T[:, self._mover]
-            form = SystemForm(parts, each, steps(parts, each, self._moves, pieces, static=True), rows)
-            return run_filter(form, len(places))[0].T[places.T >= 0]
-
-        return terms
+    def traced(self, theta: Array, pieces: int) -> Array:
+        """Each row's term, inside a trace."""
+        data = self._moves, self._rows_at(self._places, self._leading(self._places)), None, pieces
+        return _filtered(self.parts, jnp.asarray(theta)[self._mover], self._law, data)[1][:, 0].T[self._places.T >= 0]

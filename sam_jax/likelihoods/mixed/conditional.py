@@ -13,9 +13,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Host, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
-from sam_jax.densities.selection import Effort
-from sam_jax.densities.tolerance import tolerances
+from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.mixed.modes import find_modes
 from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas, Rule, placed
@@ -129,8 +127,7 @@ def conditional_law(problems: Problems, each: Theta, purpose: str) -> Conditiona
     """
     model = require_mixed(problems.groups.model)
     method, size = family_of(model.individual).methods[problems.method.name], len(model.effects)
-    task, effort = problems.task, Effort.first(problems.task.batch)._replace(rounds=1)
-    panels = Panels(method, task, model.is_random, effort, tolerances(task))
+    panels = Panels(method, problems.task, model.is_random, Effort(), problems.task.tolerance)
     modes, refusals = find_modes(panels, each[panels.numbers], all_of_them=True)
     for refusal in refusals.values():
         raise refusal

@@ -1,6 +1,7 @@
 """The likelihoods of a model with random effects, made from those of its individual."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 
 from sam_jax._types import Host
@@ -9,16 +10,14 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.laws import Path
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.method import Method
-from sam_jax.likelihoods.mixed.density import MixedDensity
-from sam_jax.likelihoods.mixed.over_paths import MixedPaths
+from sam_jax.likelihoods.mixed.plan import over_effects
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
 
 
 def _marginal(method: Method) -> Method:
     facts = {name: getattr(method, name) for name in ("name", "description", "exact", "uses", "general", "timed")}
-    density = MixedPaths if method.on_paths else MixedDensity
-    return Method(rules=[lambda selection: selection.take(density.of(method, selection))], **facts)
+    return Method(rules=[functools.partial(over_effects, method)], **facts)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,6 +26,7 @@ from sam_jax.numerics.small import Matrix, back_solved, cholesky, dot, forward_s
 COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
 
+COUNTS_ON_PATHS = COUNTS | {1: (3, 7, 11, 15, 21)}  # Fewer nodes meet their wider tolerance.
 MOST_BY_QUADRATURE = max(COUNTS)
 FINEST = len(COUNTS[1]) - 2  # The level past it only measures.
 

@@ -11,14 +11,13 @@ import numpy as np
 from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
-from sam_jax.densities.base import Task
-from sam_jax.densities.selection import Effort
-from sam_jax.densities.tolerance import tolerances
+from sam_jax.engine.choice import choose
+from sam_jax.engine.joined import Joined
+from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
+from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.nodes import Parabolas
-from sam_jax.likelihoods.plan import Plan
-from sam_jax.likelihoods.summed import SummedLikelihood
 from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
@@ -44,7 +43,7 @@ class Panels:
     method: Method
     task: Task
     free: Host  # Whether each of the individual's parameters moves, as every random one does.
-    effort: Effort  # The most of it goes to every pair.
+    effort: Effort  # For every pair.
     tolerance: Host  # Of each problem.
     _hints: dict[int, Any] = dataclasses.field(default_factory=dict)  # For each series, from its latest plan.
 
@@ -83,18 +82,13 @@ class Panels:
         batch = Batch([self.series[k] for k in series.tolist()])
         task = self.task._replace(model=self.model.individual, batch=batch, groups=len(batch))
         each = (self.tolerance / np.bincount(self.owner)).min()
-        return task._replace(
-            mc_tol=task.mc_tol * looser * each / tolerances(task).mean(), draws=None, autodiff=False, reminds=False
-        )
+        return task._replace(mc_tol=task.mc_tol * looser * each / task.tolerance.mean(), draws=None, autodiff=False)
 
-    def plan(self, series: Host, theta: Theta, searching: bool = False) -> Plan:
+    def plan(self, series: Host, theta: Theta, searching: bool = False) -> Joined:
         task = self.pairs(series, _ROUGHLY if searching else 1.0)
-        effort, asked = Effort.first(task.batch), self.effort
-        if not searching:
-            draws, boost = (np.full(len(task.batch.owner), part.max()) for part in (asked.draws, asked.boost))
-            effort = Effort(effort.level + asked.level.max(), effort.spent, draws, boost, asked.rounds, asked.redraws)
         hints = [self._hints[k] for k in series.tolist()] if self._hints else []
-        plan = Plan(self.method.rules, task, theta, self.space, effort._replace(hints=hints))
+        effort = Effort(searching=True) if searching else self.effort
+        plan = choose(self.method.rules, task, theta, effort._replace(hints=hints), self.space)
         if hints := plan.hints(np.ones(len(series), bool)):
             numbers, counts = np.unique(series, return_counts=True)
             middles = np.argsort(series, kind="stable")[np.cumsum(counts) - counts // 2 - 1]
@@ -106,7 +100,7 @@ class Panels:
         model, count = self.model, len(series)
         index = np.resize(np.arange(count), max(count, _FEWEST_PAIRS))
         plan = self.plan(series[index], theta[index], searching=True)
-        likelihood = SummedLikelihood(plan, self.space)
+        likelihood = Likelihood(plan, self.space)
         at = likelihood.evaluate(theta[index], likelihood.feasible, likelihood.feasible, None)
         z, slope, curvature = (part[:count] for part in in_coordinates(at, self.space))
         finite = (at.finite & likelihood.feasible)[:count]
@@ -123,13 +117,8 @@ class Panels:
     def terms(self, series: Host, theta: Theta, searching: bool = False) -> Host:
         """The log density of each transition of these series, at a θ for each. It is −∞ where there is none."""
         plan = self.plan(series, theta, searching)
-        table, served = np.zeros(len(plan.task.batch.owner)), ~np.isin(np.arange(len(theta)), [*plan.refusals])
-        for density in plan.densities:
-            for (part,) in density.evaluate(theta[None], served):
-                table[part.block.rows] = np.asarray(part.value)[: len(part.block.rows)]
-        devices = plan.task.devices
-        (table,) = devices.add(np.where(devices.owns(np.arange(len(table))), table, 0.0))
-        return np.where(served[plan.task.batch.owner] & ~np.isnan(table), table, -np.inf)
+        value = plan.evaluate(theta, plan.feasible).value
+        return np.where(plan.feasible[plan.task.batch.owner] & ~np.isnan(value), value, -np.inf)
 
 
 def _not_negative(matrices: Host) -> Host:

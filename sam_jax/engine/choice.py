@@ -1,0 +1,124 @@
+"""The choice of plans. A method is a short list of *rules*, and each takes the open rows that it serves well."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.engine.joined import Joined, Part
+from sam_jax.engine.plan import Plan
+from sam_jax.engine.task import Effort, Task
+from sam_jax.errors import ModelError
+from sam_jax.optimize.space import Space
+
+_TIGHTER = 10  # Each level of refinement divides the tolerance by this.
+
+
+@dataclasses.dataclass(eq=False)
+class Choice:
+    """The plans of a task's rows, while they are being chosen.
+
+    Attributes:
+        theta: the pilot of each problem.
+        tolerance: the numerical error that each problem's log-likelihood may have, before any refinement.
+        space: where a fit may take θ. It is None if the densities are wanted at the pilot alone.
+        open: whether each row still lacks a plan.
+        left: what the plans that were taken have left of each problem's tolerance.
+        touching: whether each row has been found to feel a boundary.
+    """
+
+    task: Task
+    theta: Theta
+    tolerance: Host
+    effort: Effort
+    space: Space | None
+    open: Host
+
+    def __post_init__(self) -> None:
+        self.joined = Joined(self.task, self.theta, [], {}, {})
+        self.left = self.tolerance / _TIGHTER**self.effort.level
+        self.touching = np.zeros_like(self.open)
+        self._tried: list[tuple[Callable[[Host], Plan], Host, Host, int | None]] = []
+
+    def take(self, plan: Plan, rows: Host | None = None, problem: int | None = None) -> None:
+        """For these rows, or else for all. A plan that reads the θ of one `problem` alone serves only rows of that."""
+        problems = slice(None) if problem is None else slice(problem, problem + 1)
+        if rows is None:
+            rows = np.arange(len(self.open)) if problem is None else np.r_[self.task.batch.rows(problem)]
+        self.joined.parts.append(Part(plan, rows, problems))
+        self.open[rows] = False
+
+    def offer(
+        self,
+        only: Callable[[Host], Plan],
+        rows: Host,
+        error: Host,
+        problem: int | None = None,
+        each: float | None = None,
+    ) -> Host:
+        """Take the rows whose errors can be afforded, and say which they are. The rest are kept as a last resort.
+
+        `only` gives the plan of some of these rows, by their mask. With `each`, that is the error that any row may have.
+        """
+        kept = self._affordable(rows, error) if each is None else error < each
+        self._tried.append((only, rows, error, problem))
+        if kept.any():
+            self.take(only(kept), rows[kept], problem)
+        return kept
+
+    def _affordable(self, rows: Host, error: Host) -> Host:
+        """The rows of least error, up to their share of what is left; half of that unless it pays for them all."""
+        batch, owner = self.task.batch, self.task.batch.owner[rows]
+        allowed = self.left * np.bincount(owner, minlength=len(batch)) / np.maximum(batch.total(self.open), 1)
+        error = np.minimum(error, 2 * allowed[owner] + 1e-300)
+        order, total = np.lexsort((error, owner)), np.bincount(owner, error, len(batch))
+        running = np.empty(len(rows))
+        running[order] = np.cumsum(error[order]) - (np.cumsum(total) - total)[owner[order]]
+        kept = running <= np.where(total <= allowed, np.inf, allowed / 2)[owner]
+        self.left -= np.bincount(owner, error * kept, len(batch))
+        return kept
+
+    def take_last_resorts(self, below: float = np.inf) -> None:
+        """A row that nothing serves well takes the best that was offered. Its error is measured like any other."""
+        least, best = np.full(len(self.open), below), np.full(len(self.open), -1)
+        for k, (_, rows, error, _) in enumerate(self._tried):
+            better = (error < least[rows]) & self.open[rows]
+            least[rows[better]], best[rows[better]] = error[better], k
+        for k in np.unique(best[best >= 0]):
+            only, rows, _, problem = self._tried[k]
+            self.take(only(best[rows] == k), rows[best[rows] == k], problem)
+
+    def refuse_the_rest(self) -> None:
+        batch, rows = self.task.batch, np.flatnonzero(self.open)
+        for problem, first in zip(*np.unique(batch.owner[rows], return_index=True), strict=True):
+            refusal = self.joined.obstacles.get(problem) or ModelError(
+                f"At these parameters {batch.row_name(rows[first])} cannot be computed: the model is not finite there, "
+                "with its inputs and time, or the move is far too unlikely. Check that row and the unit of time, or "
+                "pass a start with more noise."
+            )
+            self.joined.refusals.setdefault(int(problem), refusal)
+
+
+Rule = Callable[[Choice], None]
+
+
+def choose(
+    rules: Sequence[Rule],
+    task: Task,
+    theta: Theta,
+    effort: Effort = Effort(),  # noqa: B008
+    space: Space | None = None,
+    tolerance: Host | None = None,
+    wanted: Host | None = None,
+) -> Joined:
+    """Apply the rules in turn, until every wanted row has a plan. By default the tolerance is the task's."""
+    rows = np.ones(len(task.batch.owner), bool) if wanted is None else wanted.copy()
+    choice = Choice(
+        task, theta, task.tolerance if tolerance is None else tolerance, effort.of_each(len(theta)), space, rows
+    )
+    with np.errstate(invalid="ignore"):
+        for rule in (*rules, Choice.take_last_resorts, Choice.refuse_the_rest):
+            if choice.open.any():
+                rule(choice)
+    return choice.joined

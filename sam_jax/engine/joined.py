@@ -1,0 +1,210 @@
+"""One plan for a whole task, joined from plans that each serve some of its rows."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.engine.evaluator import Outcome, table_of
+from sam_jax.engine.plan import DISAGREEMENT, Check, Plan, Terms
+from sam_jax.engine.task import Task
+from sam_jax.errors import ModelError
+from sam_jax.optimize.step import Stopping
+from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.stacks import alike, shapes_of, stack
+from sam_jax.runtime.threads import overlapped
+
+_WORTH_A_THREAD = 2.0  # The cost from which two evaluations run at once.
+
+
+class Part(NamedTuple):
+    """A plan, its rows among those of the task, and the problems whose θ it reads: one of them, or all."""
+
+    plan: Plan
+    rows: Host
+    problems: slice
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joined:
+    """It answers as a `Plan` does.
+
+    Attributes:
+        refusals: for a problem that cannot be evaluated at its pilot, the reason.
+        obstacles: for a problem whose model is undefined where its paths go, the error that says so.
+    """
+
+    task: Task
+    pilot: Theta
+    parts: list[Part]
+    refusals: dict[int, ModelError]
+    obstacles: dict[int, ModelError]
+
+    def served(self) -> "Joined":
+        """For a caller that needs every row."""
+        for refusal in self.refusals.values():
+            raise refusal
+        return self
+
+    @cached_property
+    def feasible(self) -> Mask:
+        return ~np.isin(np.arange(len(self.pilot)), [*self.refusals])
+
+    def _wanted(self, active: Mask) -> list[Part]:
+        return [part for part in self.parts if active[part.problems].any()]
+
+    @cached_property
+    def cost(self) -> Host:
+        total = np.zeros(len(self.pilot))
+        for plan, _, problems in self.parts:
+            total[problems] += plan.cost
+        return total
+
+    def has(self, flag: str) -> Mask:
+        """Whether each problem has a row in a plan for which this attribute holds."""
+        rows = [part.rows for part in self.parts if getattr(part.plan, flag)]
+        return np.isin(np.arange(len(self.pilot)), self.task.batch.owner[np.concatenate(rows)] if rows else [])
+
+    def largest(self, attribute: str) -> float:
+        return max((getattr(part.plan, attribute) for part in self.parts), default=getattr(Plan, attribute))
+
+    @cached_property
+    def draws(self) -> Host:
+        """The total of each problem's rows."""
+        draws = np.zeros(len(self.task.batch.owner))
+        for plan, rows, _ in self.parts:
+            draws[rows] = 0 if plan.draws is None else plan.draws
+        return self.task.batch.total(draws)
+
+    def names(self, fits: int) -> list[tuple[str, ...]]:
+        """Of the plans that serve each of so many equal runs of the problems."""
+        names: list[dict[str, None]] = [{} for _ in range(fits)]
+        for plan, rows, _ in self.parts:
+            for k in np.flatnonzero(np.bincount(self.task.batch.owner[rows] * fits // len(self.pilot))).tolist():
+                names[k][plan.name] = None
+        return [*map(tuple, names)]
+
+    def evaluate(self, theta: Theta, active: Mask, scores: bool = False) -> Terms:
+        size, parts = scores * theta.shape[1], self._wanted(active)
+        table = np.full((len(Outcome._fields) + size, len(self.task.batch.owner)), np.nan)
+        covariance, bias = np.zeros((len(theta), 1 + size, 1 + size)), np.zeros((len(theta), size))
+
+        def of_part(part: Part) -> Terms:
+            return part.plan.evaluate(theta[part.problems], active[part.problems], scores)
+
+        for (plan, rows, problems), terms in zip(parts, self._each(of_part, parts), strict=True):
+            table[:, rows] = terms.table[: len(table)]
+            if plan.draws is not None:
+                covariance[problems] += terms.covariance[:, : 1 + size, : 1 + size]
+                bias[problems] += terms.bias[:, :size]
+        return Terms(table, covariance, bias)
+
+    def _each(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+        return overlapped(work, jobs) if self.cost.sum() > _WORTH_A_THREAD * len(self.parts) else map(work, jobs)
+
+    def gradients(self, thetas: Sequence[Theta], active: Mask) -> Host:
+        """At each θ, each problem's score as `Plan.nearby` gives it."""
+
+        def of_part(job: tuple[int, Part]) -> Host:
+            j, (plan, rows, own) = job
+            scores = plan.nearby(thetas[j][own], active[own]).score
+            owner = self.task.batch.owner[rows] - (own.start or 0)
+            return np.array([np.bincount(owner, score, len(active[own])) for score in scores]).T
+
+        total, jobs = np.zeros(np.shape(thetas)), [*itertools.product(range(len(thetas)), self._wanted(active))]
+        for (j, part), gradient in zip(jobs, self._each(of_part, jobs), strict=True):
+            total[j, part.problems] += gradient
+        return total
+
+    def measure(self, theta: Theta, wanted: Mask, every: bool = False) -> tuple[Host, Host]:
+        """Both are 0 where a plan has no numerical error, unless `every` row is asked for."""
+        theta = np.where(wanted[:, None], theta, self.pilot)
+        table = np.zeros((2, len(self.task.batch.owner)))
+        for plan, rows, problems in self._wanted(wanted):
+            if plan.approximate or every:
+                table[:, rows] = plan.measure(theta[problems], wanted[problems])
+        finer, error = np.where(wanted[self.task.batch.owner], table, 0.0)
+        return finer, error
+
+    def error_warning(self, total: float, errors: Host) -> str:
+        """About this `total` numerical error, given that of each row."""
+        row = int(np.argmax(errors))
+        plan = next(part.plan for part in self.parts if row in part.rows)
+        return (
+            f"The {plan.name.split('+')[-1]} method leaves a numerical error of {total:.1g} in the log-likelihood, most "
+            f"of it in {self.task.batch.row_name(row)}. {plan.advice}"
+        )
+
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        largest = np.zeros(len(theta))
+        for plan, _, own in self._wanted(active):
+            largest[own] = np.maximum(largest[own], plan.staleness(theta[own], active[own]))
+        return largest
+
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+        theta = np.where(wanted[:, None], theta, self.pilot)
+        table, caveats = np.zeros((len(Check._fields) - 1, len(theta))), []
+        for plan, _, own in self._wanted(wanted):
+            sentences, *findings = plan.check(theta[own], wanted[own], gain[own])
+            caveats += [(k + (own.start or 0), sentence) for k, sentence in sentences]
+            for row, finding in zip(table, findings, strict=True):
+                row[own] += finding
+        return Check([one for one in caveats if wanted[one[0]]], *np.where(wanted, table, 0.0))
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        return functools.reduce(lambda stop, part: part.plan.stopping(stop), self.parts, usual)
+
+    def hints(self, nearby: Mask) -> list[Any]:
+        return [hint for part in self.parts for hint in part.plan.hints(nearby)]
+
+    def terms(self, theta: Array) -> Array:
+        """Plans of one problem each that have one function and one shape share a call, so that they compile once."""
+        table = jnp.zeros((len(Outcome._fields), len(self.task.batch.owner)))
+        single = [part for part in self.parts if part.problems.stop]
+        for plan, rows, problems in self.parts:
+            table = table if problems.stop else table.at[:, rows].set(plan.terms(theta))
+        programs = [part.plan.program for part in single]
+        for same in alike([(one.function, shapes_of((one.shared, padded(one.items, 0, 1)))) for one in programs]):
+            first, size = programs[same[0]], max(programs[k].count for k in same)
+
+            def of_one(theta: Array, shared: Any, items: Any, first: Any = first, size: int = size) -> Array:
+                return table_of(
+                    first.function, first.model, theta, (shared, size) if first.sequential else shared, items
+                )
+
+            # Reverse mode through a loop would drop the rule that differentiates eigenpairs a second time.
+            data = stack([(programs[k].shared, padded(programs[k].items, 0, size)) for k in same])
+            tables = jax.vmap(of_one, out_axes=1)(theta[np.array([single[k].problems.start for k in same])], *data)
+            targets = np.full((len(same), size), -1)
+            for target, k in zip(targets, same, strict=True):
+                target[: programs[k].count] = np.append(single[k].rows, -1)[single[k].plan.targets]
+            table = table.at[:, targets[targets >= 0]].add(tables[:, targets >= 0])
+        return table
+
+    def totals(self, of_rows: Array) -> Array:
+        """Inside a trace, the sum over each problem's rows."""
+        return jax.ops.segment_sum(of_rows, self.task.batch.owner, len(self.pilot))
+
+    def for_sampling(self) -> Callable[[Array], Array]:
+        """Each problem's ℓ, as a pure function of a θ for each. It is NaN where its error is seen to be large."""
+        pairs = [(part, *part.plan.for_sampling(self.pilot[part.problems])) for part in self.parts]
+        fine = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, plan, _ in pairs])
+        coarse = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, _, plan in pairs if plan])
+        compared = np.isin(np.arange(len(self.task.batch.owner)), np.concatenate([[], *(p.rows for p in coarse.parts)]))
+
+        def log_likelihoods(theta: Array) -> Array:
+            value, error, _ = fine.terms(theta)
+            change = jax.lax.stop_gradient(value) - coarse.terms(jax.lax.stop_gradient(theta))[0]
+            error = jnp.abs(self.totals(jnp.where(compared, change, 0.0))) + self.totals(
+                jnp.where(compared, 0.0, error)
+            )
+            return self.totals(value) * jnp.where(error < DISAGREEMENT, 1.0, np.nan)
+
+        return log_likelihoods

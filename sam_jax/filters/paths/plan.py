@@ -1,0 +1,209 @@
+"""The mean over whole paths as a plan: its terms, their measured errors, and how many strides and draws it gets."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.engine.choice import Choice
+from sam_jax.engine.evaluator import Outcome
+from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms
+from sam_jax.engine.task import Task
+from sam_jax.errors import DataError, ModelError
+from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE, PathChecks, surely_beyond
+from sam_jax.filters.paths.estimator import BLOCK, Estimator
+from sam_jax.filters.paths.guesses import Pilot
+from sam_jax.filters.paths.modes import Mode, Track
+from sam_jax.filters.paths.pilots import modes_within
+from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.systems.rows import layout_of
+from sam_jax.models.systems.system import require_system
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Stopping
+
+LENIENCE = 20.0  # The error in time may be `mc_tol`, since the Monte Carlo error of ℓ would hide a smaller one.
+_SEARCHING = 10.0  # In a search, the error in time may be this many times larger.
+_USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
+_MOST_BLOCKS = 64
+_CHEAP = 300.0  # The curvature is read from a quarter of the blocks, or from as many as cost this much.
+_NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
+_STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
+_DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
+_HOPELESS = 10.0  # No number of draws cures this much.
+
+
+def noisy_error(change: Host, noise: Host) -> Host:
+    """Twice the change of ℓ at a finer resolution, or once with the Monte Carlo error of that change."""
+    return np.abs(change) + np.maximum(noise, np.abs(change) - noise)
+
+
+def noisy_stopping(usual: Stopping, searching: bool, noise: float = 0.0) -> Stopping:
+    """Within its `noise`, in standard errors, the surface is rough, and an optimiser would climb one draw's weight."""
+    tolerance, slack = (0.2, 0.5) if searching else (0.03, 0.1)
+    noise = min(noise, 0.5)
+    return usual._replace(tolerance=max(tolerance, noise / 3), slack=max(slack, noise), rough=searching, prompt=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PathPlan(Plan):
+    """For all rows of a task. `third` is the mode on the tape that measures the error of the estimator's two.
+
+    Nothing of a plan that is only `searching` is reported. So it takes its curvature from Laplace's approximation,
+    which needs no draws, and its error is not measured.
+    """
+
+    task: Task
+    estimator: Estimator
+    third: Mode
+    searching: bool
+    level: int
+
+    name, finest, lenience = "paths", True, LENIENCE
+    advice = (
+        "The system may be stiff or chaotic there, or a state near the end of its interval. Unless it is chaotic, add "
+        "rows without values there, which shortens the steps."
+    )
+
+    def __post_init__(self) -> None:
+        blocks, cost = self.estimator.blocks, self.estimator.modes[0].proposal.costs
+        draws = np.full(len(self.task.batch.owner), blocks * BLOCK)
+        vars(self).update(approximate=not self.searching, cost=blocks * cost, draws=draws)
+
+    @cached_property
+    def _log_slopes(self) -> Host:
+        course = self.estimator.course
+        cells = course.gaps.y * (course.gaps.seen & ~course.conditions) * require_system(self.task.model)._parts.logged
+        return -self._checks.by_transition(cells.sum(axis=1) * course.counts)[0]
+
+    @cached_property
+    def _checks(self) -> PathChecks:
+        return PathChecks(self.task, self.estimator, self.third)
+
+    @cached_property
+    def _first_variance(self) -> Host:
+        return np.full(len(self.task.batch), np.nan)
+
+    def _table(self, of_rows: Host) -> Host:
+        return np.insert(self._checks.by_transition(of_rows), [1, 1], 0.0, axis=0)
+
+    def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
+        """Where θ has left the frozen path so far behind that an optimiser would climb the noise, it is NaN."""
+        here, first = self.estimator.estimate(theta, active), self._first_variance
+        variance = here.covariance[:, 0, 0]
+        first[active & np.isnan(first)] = variance[active & np.isnan(first)]
+        is_lost = variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
+        table = self._table(here.value)
+        table[0] += np.where(is_lost[self.task.batch.owner], np.nan, self._log_slopes)
+        return Terms(table, here.covariance, here.bias, here)
+
+    def nearby(self, theta: Theta, active: Mask) -> Terms:
+        every = self.estimator.blocks
+        blocks = int(
+            max(every / 4 / self.task.growth.min() ** 2, every * _CHEAP / self.task.per_fit(self.cost).max(), 1)
+        )
+        if self.searching:
+            return Terms(self._table(self.estimator.laplace(theta, active)))
+        if blocks >= every:
+            return super().nearby(theta, active)
+        return Terms(self._table(self.estimator.estimate(theta, active, blocks).value))
+
+    def terms(self, theta: Array) -> Array:
+        if self.estimator.loose.any():
+            raise ModelError(f"{LOOSE} So the likelihood given them is no function of θ alone. {FIRST_LAW}")
+        totals = jnp.zeros(len(self._log_slopes)).at[self.task.batch.starts].set(self.estimator.traced()(theta))
+        return jnp.stack(Outcome.exact(totals + self._log_slopes))
+
+    @cached_property
+    def _finer(self) -> "PathPlan":
+        own = self.estimator
+        return dataclasses.replace(
+            self, estimator=dataclasses.replace(own, modes=(own.modes[1], self.third), window=2 * own.window)
+        )
+
+    @np.errstate(invalid="ignore")
+    def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """What finer strides and longer windows add to each term, and the Monte Carlo error of each problem's sum."""
+        own, finer = self.evaluate(theta, wanted), self._finer.evaluate(theta, wanted)
+        return finer.value - own.value, np.linalg.norm((finer.detail.influence - own.detail.influence)[:, 0], axis=1)
+
+    @np.errstate(all="ignore")
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """Each term takes a share of its problem's error."""
+        batch, (change, noise) = self.task.batch, self._change(theta, wanted)
+        size = np.abs(change) + 1e-300
+        error = size * (noisy_error(batch.total(change), noise) / batch.total(size))[batch.owner]
+        return self.evaluate(theta, wanted).value + change, np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+
+    @np.errstate(all="ignore")
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+        here = self.evaluate(theta, wanted).detail
+        doubt = self._checks.doubt(here)
+        shortfall = np.where((doubt > _DOUBTFUL) & (doubt < _HOPELESS), 3.0, 0.0)
+        if self.searching:
+            return Check(failed=True, outdated=True, shortfall=np.maximum(shortfall, 1.3))
+        change, noise = self._change(theta, wanted)
+        # An error in ℓ that is below that of the draws is reported, but not worth a round.
+        allowed = np.fmax(LENIENCE * self.task.tolerance, here.covariance[:, 0, 0] ** 0.5)
+        coarse = surely_beyond(self.task.batch.total(change), allowed, noise)
+        hopeful = doubt < _HOPELESS
+        faults = self._checks.faults(theta, here, wanted)
+        return faults._replace(outdated=hopeful & (gain > _STAYED), coarse=hopeful & coarse, shortfall=shortfall)
+
+    def hints(self, nearby: Mask) -> Sequence[Track]:
+        coarse, fine = self.estimator.modes
+        needed = coarse.tape.fineness * coarse.tape.splits >> self.level
+        return fine.tracks(np.where(nearby[self.estimator.course.owner], needed, 1))
+
+    @np.errstate(all="ignore")
+    def stopping(self, usual: Stopping) -> Stopping:
+        if not (feasible := np.isfinite(sum(mode.laplace for mode in self.estimator.modes))).any():
+            return usual
+        here = self.evaluate(self.third.pilot, feasible)
+        information = np.add.reduceat(here.score**2, self.task.batch.starts, axis=1).T
+        noise = np.nansum(np.einsum("mjj->mj", here.covariance)[:, 1:] / information, axis=1)[feasible].min() ** 0.5
+        stop = noisy_stopping(usual, self.searching, noise)
+        is_hopeless = not (self._checks.doubt(here.detail) < _HOPELESS).any()
+        return stop._replace(max_steps=5 * self.searching) if is_hopeless else stop
+
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        """A noise that fades leaves the path where it was."""
+        space = Space.of(self.task.model, {}, {})
+        moved = space.to_z(theta) - space.to_z(self.third.pilot)
+        return np.where(space.logarithmic & (moved * space.fades <= 0), np.abs(moved), 0.0).max(axis=1) / STALE_MOVE  # type: ignore[no-any-return]
+
+
+def whole_paths(choice: Choice) -> None:
+    """The rule that gives every transition to this estimator."""
+    task, effort = choice.task, choice.effort
+    system, members, level = require_system(task.model), task.batch.members, int(effort.level.max())
+    course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
+    waiting = course.given & course.counts & (course.sign > 0) & ~course.conditions.any(axis=1)
+    if waiting.any():
+        raise DataError(
+            f"A column starts late, so {waiting.sum()} rows of the others come before the states behind it are "
+            f"determined. Only Kalman's filter follows that. {FIRST_LAW}"
+        )
+    tolerance = LENIENCE * choice.tolerance * (_SEARCHING if effort.searching else 1.0)
+    pilot = Pilot(system, members, choice.theta, effort.hints, task.groups)
+    coarse, fine, third = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], level)
+    for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
+        choice.joined.refusals[k] = ModelError(
+            "At these parameters no path of the system passes near the data. It may explode or be chaotic between "
+            "rows, start outside the interval of a state, or have too little noise behind a column that is seen "
+            "exactly. Check those and the unit of time, give an interval to each state that must be positive, or pass "
+            "another start."
+        )
+    draws = (
+        task.draws
+        or min(effort.draws.max(), _MOST_BLOCKS * BLOCK)
+        or BLOCK * (1 if effort.searching else _USUAL_BLOCKS)
+    )
+    loose = coarse.loose | fine.loose | third.loose
+    estimator = Estimator(
+        (coarse, fine), fine.memory << level, math.ceil(draws / BLOCK), (*task.key, effort.stage), loose
+    )
+    choice.take(PathPlan(task, estimator, third, effort.searching, level))

@@ -1,0 +1,288 @@
+"""The integral over the effects, as a plan around the individual's. A series' whole term stands on its last row.
+
+The score is the exact derivative of the sum over the nodes: the pairs' own scores, and the motion of the nodes.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.engine.choice import Choice
+from sam_jax.engine.evaluator import Outcome
+from sam_jax.engine.joined import Joined
+from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms, measured_error
+from sam_jax.engine.task import Effort
+from sam_jax.filters.paths.checks import surely_beyond
+from sam_jax.filters.paths.estimator import BLOCK
+from sam_jax.filters.paths.plan import noisy_error, noisy_stopping
+from sam_jax.likelihoods.likelihood import Likelihood
+from sam_jax.likelihoods.method import Method
+from sam_jax.likelihoods.mixed.modes import find_modes
+from sam_jax.likelihoods.mixed.nodes import (
+    COUNTS,
+    COUNTS_ON_PATHS,
+    FINEST,
+    MOST_BY_QUADRATURE,
+    Nodes,
+    Parabolas,
+    Rule,
+    placed,
+)
+from sam_jax.likelihoods.mixed.pairs import Panels
+from sam_jax.models.effects import require_mixed
+from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.optimize.step import Stopping
+
+_IMAGINARY = 1e-100  # A step of this size off the real line gives a derivative to rounding (Squire and Trapp, 1998).
+_LIGHT = 1e-3
+"""A node of less weight counts as 0 where its likelihood is too small to compute. The finer rule shows the cost."""
+
+_PAIRS = (16, 64, 512)  # The mirrored pairs of draws for each series: in a search, as a rule, and at most.
+_LARGE = 300  # The errors of more series add up past the tolerance at the first level, so they skip it.
+_NAMED = 3  # So many series of a panel may get a warning of their own.
+
+
+class Integrals(NamedTuple):
+    """For each series."""
+
+    value: Host
+    shares: Float[Host, "series nodes"]  # The conditional law of its effects.
+    nodes: Nodes
+    at_nodes: Evaluation
+
+    def mean(self, of_pairs: Host, power: int = 1) -> Host:
+        """Over each series' nodes. With a `power` of 2, it turns the pairs' variances into that of `value`."""
+        return np.where(self.shares > 0, self.shares**power * of_pairs.reshape(self.shares.shape), 0.0).sum(axis=1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EffectsPlan(Plan):
+    """For all rows of a task. `level` counts the sizes of Gauss's rule, and `pairs` the draws where that is none."""
+
+    panels: Panels
+    modes: list[Parabolas]
+    pilot: Theta
+    level: int
+    pairs: int
+
+    advice = "The effects of that series have a law that is far from normal. Check its values, or make fewer parameters random."
+
+    @cached_property
+    def _rule(self) -> Rule:
+        size = len(self.panels.model.effects)
+        if self.pairs:
+            return Rule.drawn(
+                np.random.default_rng([*self.panels.task.key, self.level]), size, len(self.panels.series), self.pairs
+            )
+        return Rule.gauss(size, (COUNTS_ON_PATHS if self.panels.method.on_paths else COUNTS)[size][self.level])
+
+    @np.errstate(all="ignore")
+    def _nodes(self, theta: Theta) -> Nodes:
+        return placed(self.panels.model, self.panels.populations(theta), self.modes, self._rule)
+
+    @cached_property
+    def _log_weights(self) -> Host:
+        """Those that the rule gives to each node of a series."""
+        return np.repeat(self._rule.log_weights - np.log(len(self.modes)), len(self.modes))
+
+    @cached_property
+    def _series(self) -> Host:
+        """That of each pair of a series and a node."""
+        return np.repeat(np.arange(len(self.panels.series)), len(self._log_weights))
+
+    @cached_property
+    def _owner(self) -> Host:
+        """The problem of each pair."""
+        return self.panels.owner[self._series]
+
+    @cached_property
+    def _inner(self) -> Joined:
+        """On paths, one node of each series finds the strides first, so that the others need not search for them."""
+        theta = self._nodes(self.pilot).theta
+        if self.level and self.panels.method.on_paths:
+            self.panels.plan(np.arange(len(theta)), theta[:, np.argmax(self._log_weights)])
+        return self.panels.plan(self._series, _by_pair(theta))
+
+    def with_facts(self) -> Self:
+        """With the attributes that follow from the individual's plan."""
+        inner, rows = self._inner, len(self.panels.task.batch.owner)
+        draws = self.pairs or inner.draws.sum() / len(inner.task.batch.owner)
+        vars(self).update(
+            name="+".join([*inner.names(1)[0], "drawn_effects" if self.pairs else "gauss_hermite"]),
+            cost=np.bincount(self._owner, inner.cost + 0.01),
+            draws=np.full(rows, draws) if draws else None,
+            rounding=inner.largest("rounding"),
+            lenience=inner.largest("lenience"),
+            finest=self.panels.method.on_paths,
+            approximate=bool(self.level) or not self.panels.method.on_paths,
+        )
+        return self
+
+    def _wanted_pairs(self, problems: Mask, nodes: Nodes) -> Mask:
+        return problems[self._owner] & self._inner.feasible & np.isfinite(_by_pair(nodes.theta)).all(axis=1)
+
+    @np.errstate(all="ignore")
+    def integrals(self, theta: Theta, active: Mask) -> Integrals:
+        nodes = self._nodes(theta)
+        wanted = self._wanted_pairs(active, nodes)
+        at = Likelihood(self._inner, self.panels.space).evaluate(_by_pair(nodes.theta), wanted, wanted & False, None)
+        known = (np.isfinite(at.value) & np.isfinite(at.gradient).all(axis=1)).reshape(nodes.theta.shape[:2])
+        missing = np.where((self._log_weights < np.log(_LIGHT)) & (not self.pairs), -np.inf, np.nan)
+        logs = np.where(known, nodes.log_weights + at.value.reshape(known.shape), missing)
+        value = np.logaddexp.reduce(logs, axis=1)
+        return Integrals(value, np.exp(logs - value[:, None]), nodes, at)
+
+    def _on_rows(self, of_series: Any, xp: ModuleType = np) -> Any:
+        sizes = np.array([len(one.ends) for one in self.panels.series])
+        return xp.where(
+            np.diff(np.arange(len(sizes)).repeat(sizes), append=-1) != 0, of_series.repeat(sizes, axis=-1), 0.0
+        )
+
+    @np.errstate(all="ignore")
+    def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
+        value, shares, nodes, at = here = self.integrals(theta, active)
+        moved = [self._nodes(theta + 1j * _IMAGINARY * direction) for direction in np.eye(theta.shape[1])]
+        motion = np.stack([one.theta.imag for one in moved]) / _IMAGINARY
+        gradient = np.where(shares[..., None] > 0, at.gradient.reshape(nodes.theta.shape), 0.0)
+        each = np.stack([one.log_weights.imag for one in moved]) / _IMAGINARY + (motion * gradient).sum(axis=-1)
+        score = (each * shares).sum(axis=-1)
+
+        covariance = np.zeros((len(value), 1 + len(score), 1 + len(score)))
+        if self.pairs:
+            # A draw and its mirror image are one unit. These are the terms of Aₙ/N, as in Theorem 3.
+            units = np.concatenate([shares[None] - 1 / shares.shape[1], shares * (each - score[..., None])])
+            units = units.reshape(*units.shape[:2], 2, self.pairs, -1).sum(axis=(2, 4))
+            covariance += np.einsum("isk,jsk->sij", units, units) / (1 - 1 / np.float64(self.pairs))
+        if self._inner.draws.any():
+            noise = np.where(shares[..., None, None] > 0, at.noise.reshape(*nodes.theta.shape, -1), 0.0)
+            covariance[:, 0, 0] += here.mean(at.variance, 2)
+            covariance[:, 1:, 1:] += np.einsum(
+                "sk,iska,skab,jskb->sij", shares**2, motion, noise, motion, optimize=True
+            )
+        covariance = np.add.reduceat(covariance, np.flatnonzero(np.diff(self.panels.owner, prepend=-1)))
+        return Terms(self._on_rows(np.vstack([value, np.zeros((2, len(value))), score])), covariance, 0 * theta, here)
+
+    @cached_property
+    def _log_likelihoods(self) -> Callable[[Array], Array]:
+        return self.panels.method.traced(self.panels.pairs(self._series), _by_pair(self._nodes(self.pilot).theta))
+
+    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
+        plan = dataclasses.replace(self, pilot=theta)
+        assert plan._log_likelihoods is not None  # That plans the pairs, which cannot be done inside a trace.
+        return plan, None
+
+    def terms(self, theta: Array) -> Array:
+        nodes = placed(self.panels.model, self.panels.populations(theta, jnp), self.modes, self._rule, jnp)
+        logs = nodes.log_weights + self._log_likelihoods(_by_pair(nodes.theta)).reshape(nodes.log_weights.shape)
+        return jnp.stack(Outcome.exact(self._on_rows(jax.nn.logsumexp(logs, axis=1), jnp)))
+
+    @cached_property
+    def _coarse(self) -> Mask:
+        """Whether the latest measure on paths has found each problem surely too coarse."""
+        return np.zeros(len(self.pilot), bool)
+
+    @np.errstate(all="ignore")
+    def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
+        """That of the nodes is measured on more of them, and around any modes that have appeared.
+
+        Draws of the effects have a Monte Carlo error in its place. On paths the nodes have independent draws, so only
+        the sum over a panel says anything, and each series takes a share of that.
+        """
+        here, panels = self.evaluate(theta, wanted).detail, self.panels
+        modes, owner = self.modes, panels.owner
+        if not panels.method.on_paths and ((theta != self.pilot).any() or not self.level):
+            found = find_modes(panels, panels.populations(theta), all_of_them=True)[0]
+            modes = found if len(found) > 1 else modes
+        more = here
+        if not self.pairs or len(modes) > len(self.modes):
+            more = dataclasses.replace(self, modes=modes, pilot=theta, level=self.level + (not self.pairs)).integrals(
+                theta, wanted
+            )
+
+        each = self._inner.measure(
+            _by_pair(here.nodes.theta), self._wanted_pairs(wanted, here.nodes) & (here.shares.ravel() > 0)
+        )
+        finer, errors = map(self._inner.task.batch.total, each)
+        errors = np.minimum(errors, 1 / _LIGHT)
+        if not panels.method.on_paths:
+            return self._on_rows(more.value), self._on_rows(measured_error(here.value, more.value, here.mean(errors)))
+
+        change = here.mean(finer - here.at_nodes.value) + more.value - here.value
+        variance = here.mean((errors / 2) ** 2, 2) + sum(
+            one.mean(one.at_nodes.variance, 2) for one in (here, more) if more is not here
+        )
+        size = np.abs(change) + 1e-300
+        total, variance, sizes = (panels.task.per_fit(np.bincount(owner, part)) for part in (change, variance, size))
+        self._coarse[:] = surely_beyond(total, self.lenience * panels.task.per_fit(panels.tolerance), variance**0.5)
+        error = size * (noisy_error(total, variance**0.5) / sizes)[owner]
+        return self._on_rows(here.value + change), self._on_rows(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+        """That of the individual's plan, at the node of each series that has the most weight."""
+        _, shares, nodes, _ = self.evaluate(theta, wanted).detail
+        heaviest = (np.nan_to_num(shares).argmax(axis=1)[:, None] == np.arange(shares.shape[1])).ravel()
+        inner = self._inner.check(
+            _by_pair(nodes.theta), heaviest & self._wanted_pairs(wanted, nodes), gain[self._owner]
+        )
+        caveats = sorted({(int(self._owner[k]), sentence) for k, sentence in inner.caveats})
+        caveats = [one for _, own in itertools.groupby(caveats, lambda one: one[0]) for one in [*own][:_NAMED]]
+        failed, outdated, unseen = (
+            np.bincount(self._owner, part) for part in (inner.failed, inner.outdated, inner.unseen)
+        )
+        return Check(caveats, failed, outdated, self._coarse, unseen=unseen)
+
+    def stopping(self, usual: Stopping) -> Stopping:
+        return noisy_stopping(usual, not self.level) if self.panels.method.on_paths else usual._replace(prompt=True)
+
+    def staleness(self, theta: Theta, active: Mask) -> Host:
+        """That of the parabolas, or the mean over a series' nodes of that of their plans."""
+        model, space, nodes = self.panels.model, self.panels.space, self._nodes(theta)
+        shared = space.logarithmic & ~model.is_random
+        now, then = (space.to_z(one[:, : len(shared)])[:, shared] for one in (theta, self.pilot))
+        of_pairs = np.minimum(
+            self._inner.staleness(_by_pair(nodes.theta), self._wanted_pairs(active, nodes)), 1 / _LIGHT**0.5
+        )
+        staleness = np.abs(now - then).max(axis=1, initial=0.0) / STALE_MOVE
+        np.maximum.at(
+            staleness, self.panels.owner, of_pairs.reshape(-1, len(self._log_weights)) @ np.exp(self._log_weights)
+        )
+        return staleness
+
+
+def _by_pair(of_nodes: Any) -> Any:
+    return of_nodes.reshape(-1, of_nodes.shape[-1])
+
+
+def over_effects(method: Method, choice: Choice) -> None:
+    """The rule for a model with random effects. `method` is the individual's.
+
+    An error is mostly that of the nodes, so the individual's plans are refined one round after those.
+    """
+    task, effort, model = choice.task, choice.effort, require_mixed(choice.task.model)
+    level, is_drawn = int(effort.level.max()), len(model.effects) > MOST_BY_QUADRATURE
+    free = np.zeros(len(model.param_bounds), bool) if choice.space is None else choice.space.free
+    draws = (
+        max(0 if is_drawn else task.draws or effort.draws.max(), BLOCK * method.on_paths)
+        if method.on_paths or not is_drawn
+        else 0
+    )
+    inner = Effort(level if method.on_paths else max(level - 1, 0), draws, effort.stage, effort.searching)
+    panels = Panels(method, task, free[: len(model.individual.param_bounds)] | model.is_random, inner, choice.tolerance)
+    modes, refusals = find_modes(panels, panels.populations(choice.theta), all_of_them=not effort.searching)
+    choice.joined.refusals.update(refusals)
+
+    is_large = (
+        len(model.effects) == 1 and np.bincount(panels.owner).max() * task.groups > _LARGE and not method.on_paths
+    )
+    pairs = task.draws or np.clip(effort.draws.max(), _PAIRS[not effort.searching], _PAIRS[2])
+    level = 0 if effort.searching else min(1 + is_large + level, FINEST)
+    choice.take(EffectsPlan(panels, modes, choice.theta, level, int(pairs) * is_drawn).with_facts())
