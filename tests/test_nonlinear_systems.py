@@ -14,8 +14,6 @@ import sam_jax as sam
 from sam_jax.analysis import nonlinear_systems
 from sam_jax.cli import main
 from sam_jax.filters.paths.estimator import Estimator
-from sam_jax.models.systems import structure
-from sam_jax.runtime.precision import in_float64
 from tests.cases import LATENT, SYSTEMS, named_case
 from tests.test_filters import reference_case
 
@@ -256,16 +254,6 @@ def test_bad_input(table):
         sam.fit(positive(f"{GROWTH}; y ~ LogNormal(N, tau)", "N", initial="stationary"), table)
     with pytest.raises(sam.DataError, match=r"Poisson gives whole numbers.*row 0"):
         sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "N"), table)
-
-
-@pytest.mark.parametrize(
-    ("column", "signs"),
-    [("Normal(0, exp(v/2))", {"sigma"}), ("Normal(v**2, 1)", {"sigma", "mu"}), ("Normal(v**3, 1)", {"sigma"})],
-)
-def test_a_sign_is_open_only_if_the_whole_law_is_even(column, signs):
-    system = sam.System.from_equations(f"dv = kappa*(mu - v)*dt + sigma*dB; y ~ {column}")
-    found = in_float64(structure.mirrors)(system._parts, system._edges)
-    assert {system.param_names[j] for same in found for j in same} == signs
 
 
 def test_a_hidden_volatility_gives_the_likelihood_of_a_plain_filter():

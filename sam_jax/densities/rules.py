@@ -216,13 +216,6 @@ def meshes_for_tails(choice: Choice) -> None:
         choice.left = left
 
 
-def draws_at_last(choice: Choice) -> None:
-    """For the moves of a plain model that are too steep for any of those."""
-    choice.take_last_resorts(below=_LOOSE[0])
-    if choice.open.any() and not choice.task.model.inputs:
-        guided(choice)
-
-
 CHEAPEST: Sequence[Rule] = (
     closed_forms,
     normal_laws,
@@ -232,11 +225,10 @@ CHEAPEST: Sequence[Rule] = (
     meshes_before_fine_splitting,
     functools.partial(splitting, levels=(2, FINEST)),
     on_meshes,
-    draws_at_last,
 )
 """For `method="auto"`."""
 
-MESHES_FIRST: Sequence[Rule] = (on_meshes, from_an_end, splitting, draws_at_last)
+MESHES_FIRST: Sequence[Rule] = (on_meshes, from_an_end, splitting)
 """For `method="spectral"`."""
 
 FOR_TAILS: Sequence[Sequence[Rule]] = (

@@ -79,9 +79,9 @@ class Choice:
         self.left -= np.bincount(owner, error * kept, len(batch))
         return kept
 
-    def take_last_resorts(self, below: float = np.inf) -> None:
+    def take_last_resorts(self) -> None:
         """A row that nothing serves well takes the best that was offered. Its error is measured like any other."""
-        least, best = np.full(len(self.open), below), np.full(len(self.open), -1)
+        least, best = np.full(len(self.open), np.inf), np.full(len(self.open), -1)
         for k, (_, rows, error, _) in enumerate(self._tried):
             better = (error < least[rows]) & self.open[rows]
             least[rows[better]], best[rows[better]] = error[better], k

@@ -1,4 +1,4 @@
-"""Cheap objectives for the search for a start: a damped form of Euler's likelihood, and a fit of the stationary law."""
+"""The cheap likelihood of a scalar model's search for a start: a damped form of Euler's."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
-from sam_jax.models.scalar import ScalarModel
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
@@ -73,7 +72,7 @@ class EulerSample:
         return np.asarray(_values(self._model, thetas, drift, *self._data))
 
     def evaluate(self, theta: Host, *_: object) -> Evaluation:
-        return _as_evaluation(theta, _scoring(self._model, theta, self.drift, *self._data))
+        return Evaluation.scored(theta, *map(np.array, _scoring(self._model, theta, self.drift, *self._data)))
 
 
 def _damping(x: Array) -> Array:
@@ -135,45 +134,6 @@ def _scoring(
         return _total(sd, error, real), shift @ flat + widen @ (flat * flat - 1), shift @ shift.T + 2 * widen @ widen.T
 
     return jax.vmap(score)(thetas)
-
-
-class StationarySample:
-    """How well the stationary law suits the values, which is all that very long steps show.
-
-    That law has the log density 2A(x) in the unit-diffusion coordinate. Score matching (Hyvärinen, 2005) fits it with
-    no normalising constant, by minimising Σ (α² + α′) = 2 Σ Φ. The parameters of σ must be held.
-    """
-
-    def __init__(self, model: ScalarModel, evidence: Evidence, size: int) -> None:
-        spaced = evidence.take(np.unique(np.linspace(0, len(evidence.data.dt) - 1, size).astype(int))).data
-        # The typical step makes the sum a pure number, whatever the unit of time.
-        self._model, self._data = (
-            model,
-            (padded(spaced.v, 0, size), np.median(spaced.dt) * (np.arange(size) < len(spaced.v))),
-        )
-
-    def evaluate(self, theta: Host, *_: object) -> Evaluation:
-        return _as_evaluation(theta, _matching(self._model, theta, *self._data))
-
-
-@kernel(static=1)
-def _matching(model: ScalarModel, thetas: Array, v: Array, weight: Array) -> tuple[Array, Array, Array]:
-    def terms(theta: Array) -> tuple[Array, Array]:
-        p = named_params(model, theta)
-        return -weight @ (model.phi(v, p) + 0 * v), model.alpha(v, p) + 0 * v
-
-    def score(theta: Array) -> tuple[Array, Array, Array]:
-        gradient, slopes = jax.jacfwd(terms)(theta)
-        return terms(theta)[0], gradient, slopes.T * weight @ slopes
-
-    return jax.vmap(score)(thetas)
-
-
-def _as_evaluation(theta: Host, scored: tuple[Array, Array, Array]) -> Evaluation:
-    """From the values, the gradients and the information."""
-    value, gradient, outer = map(np.array, scored)
-    full = np.ones(len(theta), bool)
-    return Evaluation.blank(theta)._replace(full=full, value=value, gradient=gradient, outer=outer, curvature=outer)
 
 
 @kernel(static=1)

@@ -13,10 +13,10 @@ from sam_jax.engine.task import MC_TOL, Task
 from sam_jax.errors import TransitionError
 from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
-from sam_jax.fitting.edges import edges_of, unbounded_taus
-from sam_jax.fitting.further import further_starts
+from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
-from sam_jax.fitting.scouting import RIVAL, scout
+from sam_jax.fitting.scalar_starts import further_starts
+from sam_jax.fitting.search import RIVAL, ROUGH_STOPPING, Ends, climbed, distinct, heights
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.optimize.covariance import Covariance
@@ -57,31 +57,55 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     firsts, count = np.array([rows[0] for rows in starts]), len(starts)
     if problems.method.pilot is not None:
         return _after_a_pilot(problems, starts, space, solver, search)
-    scouted = scout(problems, starts, space, solver.progress)
+    scouted = _scouted(problems, starts, space)
 
-    def climbed(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
+    def climbed_from(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
         return problem, climb(problems.take(problem), theta, space, solver)
 
-    chosen = [rough.theta if len(rough.theta) else rows for rough, rows in zip(scouted, starts, strict=True)]
+    chosen = [rough.theta if rough else rows for rough, rows in zip(scouted, starts, strict=True)]
     problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in chosen])])
     theta = np.concatenate([rows[:1] for rows in chosen] + [rows[1:] for rows in chosen])
-    climbs = _without_refused(climbed, problems, problem, theta, needed=count)
+    climbs = _without_refused(climbed_from, problems, problem, theta, needed=count)
     assert climbs is not None
     best = _ranked(problems, climbs, space)
     if not space.free.any():
         return best
 
     # A scout has tried all the starts. They are climbed from again only if the precise likelihood belies it.
-    alone = np.array([not len(rough.theta) for rough in scouted])
-    belied = ~alone & ~(best.usable & (best.errors.value > np.array([rough.value for rough in scouted]) - _BELIED))
+    alone = np.array([rough is None for rough in scouted])
+    belied = ~alone & ~(
+        best.usable & (best.errors.value > np.array([rough.value[0] if rough else 0.0 for rough in scouted]) - _BELIED)
+    )
     problem, theta = _promising(
         problems, np.flatnonzero(_unsettled(best, problems.task) & alone & search), firsts, space
     )
     for k in np.flatnonzero(belied).tolist():
         problem, theta = np.append(problem, [k] * len(starts[k])), np.concatenate([theta, starts[k]])
-    if (more := _without_refused(climbed, problems, problem, theta)) is None:
+    if (more := _without_refused(climbed_from, problems, problem, theta)) is None:
         return best
     return _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
+
+
+def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[Ends | None]:
+    """The distinct maxima of each problem on a rough likelihood that cannot fail, where one serves it."""
+    problem, theta = np.repeat(np.arange(len(starts)), [*map(len, starts)]), np.concatenate(starts)
+    if (method := problems.method.scout(problems.groups.model)) is None or not space.free.any():
+        return [None] * len(starts)
+    likelihood = dataclasses.replace(problems, method=method).take(problem).likelihood(theta, space)
+    ends = climbed(likelihood, theta, space, ROUGH_STOPPING, likelihood.feasible)
+
+    def of_problem(k: int) -> Ends | None:
+        if not (own := (problem == k) & np.isfinite(ends.value)).any():
+            return None
+        # Whether a maximum lies on an edge is for the precise likelihood to say, from where it can see the slope.
+        best = distinct(take(ends, own))
+        rows = [
+            near_edges(problems.groups, problems.members[k], *one, SLIGHT)
+            for one in zip(best.theta, best.spent, strict=True)
+        ]
+        return best._replace(theta=np.clip(rows, space.low, space.high))
+
+    return [*map(of_problem, range(len(starts)))]
 
 
 def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
@@ -129,7 +153,7 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
     def valued(problem: Host, theta: Theta) -> tuple[Theta, Host]:
         likelihood = problems.take(problem).likelihood(theta, space)
         at_starts = likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None)
-        return theta, np.where(at_starts.finite, at_starts.value, -np.inf)
+        return theta, heights(at_starts)
 
     chosen: list[tuple[int, Host]] = []
     for k in unsettled.tolist():

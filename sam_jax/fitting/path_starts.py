@@ -14,16 +14,15 @@ from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.noise_start import noise_start
-from sam_jax.fitting.start import ROUGH_STOPPING, find_starts, guessed
+from sam_jax.fitting.scalar_starts import find_starts, guessed
+from sam_jax.fitting.search import ROUGH_STOPPING, climbed
 from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import named_params, with_first_inputs
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
 from sam_jax.models.latent import dynamics_of
 from sam_jax.optimize.evaluation import scatter
-from sam_jax.optimize.newton import newton
 from sam_jax.optimize.space import Space
-from sam_jax.optimize.step import Status
 
 _A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
 
@@ -110,6 +109,6 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
     box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
     starts = np.clip(theta[positions], box.low, box.high)
     euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)
-    climbs = newton(euler, starts, batch.sizes >= _A_START * free.sum(), box, ROUGH_STOPPING)
-    starts = np.where((climbs.status == Status.CONVERGED)[:, None], climbs.evaluation.theta, starts)
+    ends = climbed(euler, starts, box, ROUGH_STOPPING, batch.sizes >= _A_START * free.sum())
+    starts = np.where(ends.arrived[:, None], ends.theta, starts)
     return _with_medians(theta, positions.ravel(), starts.ravel())

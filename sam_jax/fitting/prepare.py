@@ -17,8 +17,8 @@ from sam_jax.fitting.edges import computable, edges_of
 from sam_jax.fitting.maxima import best_maxima
 from sam_jax.fitting.path_starts import check_over_values, path_starts
 from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.scalar_starts import nearer_start
 from sam_jax.fitting.spreads import spread_starts
-from sam_jax.fitting.start import nearer_start
 from sam_jax.fitting.system_starts import grouped_starts, natural_starts
 from sam_jax.fitting.within import peaks_between, within_medians
 from sam_jax.likelihoods.markov import Markov, until_absorption

@@ -11,11 +11,11 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.fitting.edges import SLIGHT, near_edges
+from sam_jax.fitting.search import climbed, heights
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
-from sam_jax.optimize.newton import newton
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
 
@@ -45,11 +45,12 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
     rough = Problems(method.scout(inner.model) or method, own, Task(inner.model, batch, ()))
     likelihood = rough.likelihood(starts[:, source], box)
-    stop = likelihood.stopping(_STOPPING) if method.on_paths else _STOPPING  # A frozen path holds only nearby.
-    ends = newton(likelihood, starts[:, source], likelihood.feasible, box, stop).evaluation
-    if not (reached := likelihood.feasible & ends.finite).any():
+    # A frozen path holds only nearby.
+    stop = _STOPPING._replace(staleness=likelihood.staleness if method.on_paths else None)
+    ends = climbed(likelihood, starts[:, source], box, stop, likelihood.feasible)
+    if not np.isfinite(ends.value).any():
         return None
-    best, theta = ends.theta[np.argmax(np.where(reached, ends.value, -np.inf))], starts[0].copy()
+    best, theta = ends.theta[np.argmax(ends.value)], starts[0].copy()
     for j in np.flatnonzero(space.free):  # A group with none of these series takes the median of the others.
         theta[j] = np.median(best[source == j if j in source else own.originals == inner.originals[j]])
     # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
@@ -65,8 +66,7 @@ def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, o
     halfway = space.moved(pooled, (space.to_z(pooled) + space.to_z(within)) / 2)
     line = np.array([pooled, np.where(pooled == within, pooled, halfway), within])
     likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
-    at = likelihood.evaluate(line, likelihood.feasible, np.zeros(len(line), bool), None)
-    value = np.where(likelihood.feasible & at.finite, at.value, -np.inf)
+    value = heights(likelihood.evaluate(line, likelihood.feasible, np.zeros(len(line), bool), None))
     before, after = np.append(value.max() if on_a_ridge else -np.inf, value[:-1]), np.append(value[1:], -np.inf)
     kept = (value >= before) & (value >= after)
     kept[-1] |= kept[0]  # From the pooled start a climb may stay at sd = 0, so it never goes alone.

@@ -31,6 +31,14 @@ class Evaluation(NamedTuple):
         shapes = ((m,), (m, p), matrix, matrix, (m,), matrix, (m, p))
         return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
 
+    @classmethod
+    def scored(cls, theta: Theta, value: Host, gradient: Host, information: Host) -> Self:
+        """With Fisher's information for the curvature, which holds far from a maximum too."""
+        full = np.ones(len(theta), bool)
+        return cls.blank(theta)._replace(
+            full=full, value=value, gradient=gradient, outer=information, curvature=information
+        )
+
     @property
     def finite(self) -> Host:
         curved = ~self.full | np.isfinite(self.curvature).all(axis=(1, 2))

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
-from sam_jax.core.guided.chain import tune_chain
 from sam_jax.core.guided.skeleton import MAX_TILT
 from sam_jax.core.guided.tuning import LineTuning, tune_line, tune_radial, tune_vector
 from sam_jax.data.observations import Transitions
@@ -24,8 +23,6 @@ from sam_jax.runtime.blocks import in_blocks
 OUT_OF_REACH = 36.0
 """A boundary is out of the picture when the chance to touch it is under e⁻³⁶, which is below rounding."""
 
-_CHAIN_OUT_OF_REACH = 12.0
-"""A chain settles for e⁻¹², far under the Monte Carlo error of so steep a move."""
 
 _FAR_END_IN_REACH = 10.0
 """The radial proposal ignores the other end. From a chance of e⁻¹⁰ to touch it, users are warned."""
@@ -35,26 +32,18 @@ EXACT = 1e-6
 
 EASY = 0.05  # Up to this roughness, two draws of six points serve, which no mesh beats.
 FAIR = 0.6  # Past this roughness, any mesh is cheaper than draws.
-_STEEP = 4.0  # A chain of proposals is tried from this roughness on.
-_STEEP_ASCENT = 10.0  # The path must also spend this much of ∫Φ on reaching a high end.
 
-_CHAIN_GAIN = 4.0
-"""A chain costs far more points, so it is kept only if it is this many times less rough."""
 
 _MULTIMODAL = 5.0  # At this roughness, paths have time to find other wells of Φ.
 _SHORT_STRIDE = 5.0  # That holds only for a move of under this many √t.
 
-_SOFT = 0.4
-"""A chain's softness at which users are warned. At ½ the variance is infinite."""
 
 _INFEASIBLE = 2000.0  # Past this roughness, the largest draws were not seen to give a usable mean.
-_INFEASIBLE_CHAIN = 50.0  # The same limit for a chain of proposals.
 
 QUADRATURE_TOLERANCE = 1e-9  # The rule grows fourfold until a log density is this good, so that a million can be added.
 _MAX_NODES = 256  # The rule grows no larger than this.
 
 _RADIAL_BLOCK = 248  # A small block, since few transitions need the Bessel proposal and each is heavy.
-_CHAIN_BLOCK = 24  # A smaller one still, for a chain of proposals.
 
 
 class Kind(enum.IntEnum):
@@ -62,7 +51,6 @@ class Kind(enum.IntEnum):
 
     GAUSSIAN = 0
     RADIAL = 1  # A boundary is in reach.
-    CHAIN = 2  # The move is steep.
 
 
 class Difficulty(NamedTuple):
@@ -74,7 +62,6 @@ class Difficulty(NamedTuple):
     roughness: Host  # The spread of t (Φ − Q) along the proposal's paths.
     tilt: Host  # The proposal's ωt.
     clearance: Host  # Minus the log of the chance to touch the nearer boundary.
-    ascent: Host  # How much of ∫Φ the path spends on reaching a high end.
     branch: Host  # As in `RadialProbes`.
     touch: Host  # About the chance to touch a boundary that the process can reach.
     lost: Host  # The same, if the boundary reflects but the proposal can only absorb there.
@@ -86,10 +73,6 @@ class Difficulty(NamedTuple):
     @property
     def radial(self) -> Host:
         return self.kind == Kind.RADIAL
-
-    @property
-    def chained(self) -> Host:
-        return self.kind == Kind.CHAIN
 
     def is_smoother_than(self, roughness: float) -> Host:
         """Whether the plain proposal serves each transition, with less roughness than this."""
@@ -149,8 +132,7 @@ def assess(
         unresolved = ~(hard.tilt < MAX_TILT) & ~(hard.roughness < EXACT)
         infeasible = hard.defined & (~(hard.roughness < _INFEASIBLE) | unresolved)
         multimodal = (hard.roughness > _MULTIMODAL) & (stride < _SHORT_STRIDE)
-    assessment = assessment._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
-    return _with_chains(model, items, assessment)
+    return assessment._replace(difficulty=hard._replace(infeasible=infeasible, multimodal=multimodal))
 
 
 def _tune(tune: Callable[..., Any], model: Model, nodes: int, items: Sequence[Host], rows: Host, size: int) -> Any:
@@ -182,7 +164,6 @@ def _gaussian(tuning: Any, nodes: Host | int) -> Assessment:
         roughness=tuning.roughness,
         tilt=tuning.tilt,
         clearance=tuning.clearance.min(axis=0) if scalar else zero + np.inf,
-        ascent=tuning.ascent if scalar else zero,
         branch=zero,
         touch=zero,
         lost=zero,
@@ -224,28 +205,3 @@ def _with_radial(model: Model, items: tuple[Host, ...], before: Assessment) -> A
         both_ends=tuning.far_clearance < _FAR_END_IN_REACH,
     )
     return Assessment(hard, {**before.tunings, Kind.RADIAL: Tuned(rows, tuning)})
-
-
-def _with_chains(model: Model, items: tuple[Host, ...], before: Assessment) -> Assessment:
-    hard = before.difficulty
-    rows = np.flatnonzero(hard.defined & ~(hard.roughness < _STEEP) & (hard.ascent > _STEEP_ASCENT))
-    if not rows.size:
-        return before
-    nodes = int(hard.nodes[rows].max())
-    hard, tuning = hard.changed(rows, nodes=nodes), _tune(tune_chain, model, nodes, items, rows, _CHAIN_BLOCK)
-    better = tuning.roughness < np.fmin(hard.roughness[rows] / _CHAIN_GAIN, _INFEASIBLE_CHAIN)
-    better &= tuning.clearance > _CHAIN_OUT_OF_REACH
-    rows, tuning = rows[better], jax.tree.map(lambda part: part[..., better], tuning)
-    hard = hard.changed(
-        rows,
-        kind=Kind.CHAIN,
-        roughness=tuning.roughness,
-        tilt=(tuning.tilts / tuning.mean_path.shares).min(axis=0),
-        multimodal=(tuning.roughness > _MULTIMODAL) | (tuning.softness > _SOFT),
-        clearance=np.inf,
-        touch=0.0,
-        lost=0.0,
-        both_ends=False,
-        infeasible=False,
-    )
-    return Assessment(hard, {**before.tunings, Kind.CHAIN: Tuned(rows, tuning)})

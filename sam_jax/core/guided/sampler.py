@@ -11,7 +11,6 @@ from sam_jax._types import Host
 from sam_jax.core.draws import Group
 from sam_jax.core.guided import skeleton
 from sam_jax.core.guided.assessment import EXACT, OUT_OF_REACH, Assessment, Difficulty, Kind, Tuned
-from sam_jax.core.guided.chain import LINK_ANCHORS, LINKS
 from sam_jax.core.guided.tuning import LineTuning
 
 ANCHORS = np.array([2, 4, 8, 32, 256])
@@ -47,16 +46,11 @@ class GuidedSampler:
     @classmethod
     def of(cls, assessment: Assessment, boost: Host | int = 0) -> Self:
         """The sizes that suit the assessment, raised by `boost`."""
-        return cls.sized(assessment, np.minimum(_levels(assessment.difficulty) + boost, len(ANCHORS) - 1))
-
-    @classmethod
-    def sized(cls, assessment: Assessment, level: Host | int) -> Self:
-        """This size for every transition but the chained ones."""
-        return cls(*assessment, np.where(assessment.difficulty.chained, len(ANCHORS) - 1, level))
+        return cls(*assessment, np.minimum(_levels(assessment.difficulty) + boost, len(ANCHORS) - 1))
 
     @cached_property
     def points(self) -> Host:
-        return 3.0 * np.where(self.difficulty.chained, LINKS * LINK_ANCHORS, ANCHORS[self.level])
+        return 3.0 * ANCHORS[self.level]
 
     @cached_property
     def _needed(self) -> Mapping[Kind, Tuned]:
@@ -72,10 +66,9 @@ class GuidedSampler:
             retilted = (np.abs(now.tilt - then.tilt) > _RETILTED) & (now.roughness > EXACT)
             return (
                 (~then.radial & ((now.clearance < _CAME_IN_REACH) | (now.nodes > then.nodes)))
-                | (now.chained & ~then.chained)
                 | (then.radial & now.radial & (then.branch != now.branch))
                 | (now.roughness > _OUTGROWN * _ROUGHNESS[self.level])
-                | (retilted & (then.radial == now.radial) & ~then.chained)
+                | (retilted & (then.radial == now.radial))
             )
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
@@ -85,7 +78,7 @@ class GuidedSampler:
             at = np.flatnonzero(shapes == shape)
             first = rows[at[0]]
             tuning = self._needed[Kind(hard.kind[first])].at(rows[at])
-            anchors = LINK_ANCHORS if hard.kind[first] == Kind.CHAIN else int(ANCHORS[self.level[first]])
+            anchors = int(ANCHORS[self.level[first]])
             groups.append(Group(at, skeleton.seeds(rng, tuning, anchors, int(hard.nodes[first]))))
         return groups
 

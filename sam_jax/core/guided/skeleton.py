@@ -15,7 +15,6 @@ import numpy as np
 from sam_jax._types import Array, Batched, Host
 from sam_jax.core.draws import Draws, Ready, Seeds, item_keys, variates
 from sam_jax.core.guided.bessel import draw_bridge
-from sam_jax.core.guided.chain import LINKS, ChainDraws, ChainTuning
 from sam_jax.core.guided.line import LineDraws
 from sam_jax.core.guided.product import Grouping, draw_order, group_points
 from sam_jax.core.guided.radial import RadialDraws
@@ -44,7 +43,7 @@ class LineFit(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class GuidedSeeds(Seeds):
     tuning: Any
-    order: Array  # Λ. A chain has one for each link.
+    order: Array  # Λ
     keys: Array
     anchors: int = dataclasses.field(metadata={"static": True})
     probes: int = dataclasses.field(metadata={"static": True})
@@ -58,17 +57,16 @@ class GuidedSeeds(Seeds):
     def block_size(self) -> int:
         if isinstance(self.tuning, VectorTuning):  # A point costs about four times as much for each coordinate.
             return block_size(4 * self.points * len(self.tuning.centre))
-        return block_size(self.points * (LINKS if isinstance(self.tuning, ChainTuning) else 1))
+        return block_size(self.points)
 
     def drawn(self) -> Draws:
-        return {LineFit: _line, ChainTuning: _chain, VectorTuning: _vector}[type(self.tuning)](self)
+        return _vector(self) if isinstance(self.tuning, VectorTuning) else _line(self)
 
 
 def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Seeds:
     """One item for each of the tuning's."""
-    shape = tuning.tilts.shape if isinstance(tuning, ChainTuning) else tuning.tilt.shape
-    order, probes = draw_order(rng, anchors, int(np.prod(shape)))
-    unfinished = GuidedSeeds(tuning, order.reshape(shape), item_keys(rng, shape[-1]), anchors, probes, nodes)
+    order, probes = draw_order(rng, anchors, len(tuning.tilt))
+    unfinished = GuidedSeeds(tuning, order, item_keys(rng, len(order)), anchors, probes, nodes)
     return Ready(_radial(rng, unfinished), 12 * unfinished.points) if isinstance(tuning, RadialTuning) else unfinished
 
 
@@ -78,18 +76,6 @@ def _line(seeds: GuidedSeeds) -> LineDraws:
     odds, grouping = _changed_times(tuning.tilt, seeds.anchors, seeds.order, uniforms)
     bridge, ratio = _standard_bridge(odds, normals, _widening(tuning.roughness, 1))
     return LineDraws(tuning.centre, tuning.breadth, odds, bridge, ratio, grouping, seeds.nodes)
-
-
-@kernel(static=0)
-def _chain(seeds: GuidedSeeds) -> ChainDraws:
-    tuning, items = seeds.tuning, seeds.order.size
-    uniforms, normals = variates(seeds.keys, seeds.probes * LINKS, (seeds.points + 1) * LINKS)
-    odds, grouping = _changed_times(
-        tuning.tilts.ravel(), seeds.anchors, seeds.order.ravel(), uniforms.reshape(-1, items)
-    )
-    flat = (odds, _standard_bridge(odds, normals[LINKS:].reshape(-1, items), jnp.ones(1))[0], grouping)
-    odds, bridge, grouping = jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *tuning.tilts.shape), flat)
-    return ChainDraws(tuning.mean_path, normals[: LINKS - 1], odds, bridge, grouping, seeds.nodes)
 
 
 @kernel(static=0)

@@ -115,7 +115,6 @@ class LineTuning(NamedTuple):
     clearance: Float[Array, "2 items"]  # Minus the log of the chance to touch the lower and the upper end
     quadrature_error: Array
     stride: Array  # |y − x|/√t
-    ascent: Array  # About the part of ∫Φ that is spent on reaching an end that lies high up.
     log_guess: Array  # The log density with Φ = Q. It is finite where the model is defined.
 
 
@@ -132,7 +131,6 @@ def tune_line(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w
     u = jnp.concatenate([u, BOTH_SIDES * d / 2])
     phi = frame.phi(u)
     roughness = _roughness(phi - proposal(u), weights, t, proposal.hyp.T)
-    ascent = (phi[-2:].max(axis=0) - jnp.nanmin(phi, axis=0)) * proposal.hyp.T
 
     brownian = 2 * (boundaries**2 - d * d / 4) / jnp.fmin(t, 2 * proposal.hyp.T)
     clearance = jnp.fmin(brownian, jnp.stack([occupation.clearance(boundary) for boundary in boundaries]))
@@ -147,7 +145,7 @@ def tune_line(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w
     breadth = spread / natural_spread(d, t)
     stride = jnp.abs(d) / jnp.sqrt(t)
     guess = prefactor - stride**2 / 2
-    return LineTuning(centre, breadth, _tilt(proposal, t), roughness, clearance, error, stride, ascent, guess)
+    return LineTuning(centre, breadth, _tilt(proposal, t), roughness, clearance, error, stride, guess)
 
 
 def _tilt(proposal: GaussianProposal | BesselProposal, t: Batched) -> Array:

@@ -1,4 +1,4 @@
-"""The natural sizes of a nonlinear system's parameters and states, which may differ by many orders of magnitude.
+"""The natural sizes of a system's parameters and states, which may differ by many orders of magnitude.
 
 Each state is given a rate. Then each term of its drift and its noise has a natural size, and so has each argument of an
 observed column. Least squares in the `relations` solves for the sizes.

@@ -1,0 +1,145 @@
+"""Starts for the exact fit: the maxima of Euler's likelihood, in closed form or by a search over the data's scales."""
+
+import contextlib
+
+import numpy as np
+
+from sam_jax._types import Host, Theta
+from sam_jax.data.observations import Observations, Transitions
+from sam_jax.errors import ModelError
+from sam_jax.fitting.candidates import Scales, candidates
+from sam_jax.fitting.cheap import EulerSample, Evidence, sigma_at, thinned
+from sam_jax.fitting.search import CHAINS, RIVAL, TIE, Ends, adapted, climbed, distinct, screened, searched
+from sam_jax.likelihoods.table import family_of
+from sam_jax.models.base import Model, named_params
+from sam_jax.models.checks import check_coefficients
+from sam_jax.models.dimensions import dimensions
+from sam_jax.models.groups import Groups
+from sam_jax.models.latent import dynamics_of
+from sam_jax.optimize.evaluation import take
+from sam_jax.optimize.space import Space
+
+_CANDIDATES = 1000  # Random parameters that are screened at once.
+_SCREENED = 120  # The transitions that judge the candidates.
+_REFINED = 1000  # The transitions that the best of them climb on.
+_FAR = 1.5  # A start is far off if Euler's fit from it gains this for each transition.
+_EULERS_ERROR = 0.05  # For each transition. It widens the margin within which a lower maximum may be the best.
+_MOST_RELAXATIONS = 2.0  # In a typical step of a start. The data show little of any faster process.
+_SPEEDS = np.array([0.1, 1 / 3, 1.0, 3.0, 10.0])  # Factors on all rates.
+
+
+def find_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
+    """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
+    if (guess := guessed(model, evidence.data, space, known)) is not None:
+        return guess[None]
+    return euler_starts(model, evidence, Space(space.edges, np.isnan(known), space.low, space.high), known)
+
+
+def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
+    """The model's own start, if that lies in the parameter space. `known` is NaN where it is wanted."""
+    with np.errstate(all="ignore"):
+        guess = model.guess(data)
+    if guess is not None:
+        theta = np.where(np.isnan(known), [guess[name] for name in model.param_names], known)
+        low, high = np.array(space.edges).T
+        if np.all((low < theta) & (theta < high)):
+            return np.clip(theta, space.low, space.high)
+    return None
+
+
+def nearer_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
+    """`theta`; or if it lies so far off that no exact likelihood could serve there, the approximate fit from it."""
+    sample, starts = _sample(model, evidence, _REFINED), np.tile(theta, (CHAINS, 1))
+    ends = climbed(sample, starts, space)
+    is_far = ends.value[0] > sample.evaluate(starts).value[0] + _FAR * min(len(evidence.data.dt), _REFINED)
+    return ends.theta[0] if is_far else theta
+
+
+def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
+    """Fit the diffusion with no drift, then the drift under that diffusion, then both together.
+
+    A model with two rates has a second maximum where they change places, so those are tried too. And a
+    formula is as a rule written for positive rates, so a maximum with a negative one gets a rival without any.
+    """
+    rng, few, many = np.random.default_rng(0), *(_sample(model, evidence, size) for size in (_SCREENED, _REFINED))
+    margin = RIVAL + _EULERS_ERROR * min(len(evidence.data.dt), _REFINED)
+
+    def best(base: Host, vary: Host, space: Space = space) -> Host:
+        """The best candidates that differ from `base` in the parameters that `vary`, and the plain one."""
+        rounds = 1 if vary.sum() < 3 else 4
+        pool = np.where(vary, candidates(rng, model, evidence, space, rounds * _CANDIDATES), base)
+        chains = screened(pool, np.concatenate([few.values(part, many.drift) for part in np.split(pool, rounds)]))
+        return np.vstack([chains[:-1], pool[0]])
+
+    many.drift = 0.0
+    noise = _finite(climbed(many, best(known, space.free), space), model, evidence, margin).theta[0]
+    vary = space.free & ~(np.diagonal(many.evaluate(np.tile(noise, (CHAINS, 1))).outer[0]) > 0)
+    many.drift = 1.0
+    ends = _finite(searched(many, lambda: best(noise, vary), space), model, evidence, margin)
+    starts, rate = [*ends.theta], dimensions(model).rate
+
+    if (signed := vary & (space.low < 0) & (space.high > 0) & (rate is not None and rate != 0))[starts[0] < 0].any():
+        edges = tuple(
+            (0.0, high) if flag else (low, high) for flag, (low, high) in zip(signed, space.edges, strict=True)
+        )
+        positive = Space(edges, space.free, np.where(signed, 0.0, space.low), space.high)
+        rival = climbed(many, best(noise, vary, positive), positive)
+        if (close := rival.arrived & (rival.value > ends.value[0] - RIVAL)).any():
+            starts.append(distinct(take(rival, close)).theta[0])
+    exchangeable = space.free & ~np.isin(model.param_names, [*model._for_each_element(model._arrays)])
+    for pair in [pair for pair in dimensions(model).like_rates() if exchangeable[pair].all()][:3]:
+        exchanged = starts[0].copy()
+        exchanged[pair] = starts[0][pair[::-1]]
+        if all(np.diff(theta[pair]) * np.diff(exchanged[pair]) < 0 for theta in starts):
+            # It does not climb on from there, since Euler's likelihood may lack a maximum in that order.
+            chains = best(np.clip(exchanged, space.low, space.high), vary & ~np.isin(np.arange(len(vary)), pair))
+            other = distinct(adapted(many, chains, space, pair))
+            starts += [other.theta[0]] * int(TIE < abs(other.value[0] - ends.value[0]) < np.inf)
+    return np.array([_not_too_fast(model, evidence, space, theta) for theta in starts])
+
+
+def _finite(ends: Ends, model: Model, evidence: Evidence, margin: float) -> Ends:
+    """The distinct maxima."""
+    if not np.isfinite(ends.value).any():
+        params = named_params(model, np.append(ends.theta[-1], evidence.inputs[:-1, 0]))
+        check_coefficients(model, params, np.concatenate(evidence.data[:2]))
+        raise ModelError("No parameters were found at which the model is finite on the data. Pass a start.")
+    return distinct(ends, margin)
+
+
+def _not_too_fast(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
+    """On long steps Euler's fit may run off to any speed. Far out there the exact likelihood is flat, and no guide."""
+    rate, (v, w, dt) = dimensions(model).rate, evidence.data
+    if rate is None or model.inputs or (rate[~space.free] != 0).any():
+        return theta
+    relaxations = float(sigma_at(model, theta, np.median(v))) ** 2 * np.median(dt) / (2 * np.var([v, w]))
+    return np.clip(theta * min(_MOST_RELAXATIONS / relaxations, 1.0) ** rate, space.low, space.high)
+
+
+def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:
+    return EulerSample(model, thinned(evidence, size, Scales.of(evidence.data).rate), size)
+
+
+def further_starts(groups: Groups, seen: Observations, space: Space, first: Host) -> list[Theta]:
+    """For a fit whose first starts led to no maximum: families of starts, each of one shape at several speeds.
+
+    On long steps Euler's likelihood is a poor guide to the speed of the process.
+    """
+    if (path := next(family_of(groups.model).likely_paths(groups.model, seen, {}), None)) is None:
+        return []
+    dynamics = dynamics_of(groups.model)
+    # Each parameter of the dynamics stands for all its copies.
+    originals = groups.originals[groups.originals < len(dynamics.param_names)]
+    count, firsts = len(originals), np.unique(originals, return_index=True)[1]
+    box, evidence, shapes = space.of_parameters(firsts), Evidence.of(dynamics, path), [first[:count]]
+    if box.free.any() and len(evidence.data.dt):
+        with contextlib.suppress(ModelError):
+            shapes += [*euler_starts(dynamics, evidence, box, first[firsts])[:, originals]]
+
+    rate, (low, high), families = dimensions(dynamics).rate, np.array(space.edges).T, []
+    factors = np.ones((1, count)) if rate is None else _SPEEDS[:, None] ** rate[originals]
+    for shape in shapes:
+        starts = np.hstack([shape * factors, np.tile(first[count:], (len(factors), 1))])
+        starts = np.unique(np.where(space.free, np.clip(starts, space.low, space.high), first), axis=0)
+        families.append(starts[((low < starts) & (starts < high)).all(axis=1) & (starts != first).any(axis=1)])
+    return [starts for starts in families if len(starts)]

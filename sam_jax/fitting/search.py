@@ -1,0 +1,101 @@
+"""The one search for starts: screen random candidates, climb a cheap likelihood from the best, and keep the distinct maxima.
+
+Each kind of model brings its candidates and its cheap likelihood. That is Euler's for a scalar model, two coarse chains
+for a noisy one, and Kalman's filter or the extended one for a system.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.optimize.evaluation import Evaluation, Objective, take
+from sam_jax.optimize.newton import newton
+from sam_jax.optimize.quadratic import Quadratic, in_coordinates
+from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status, Stopping
+
+CHAINS = 8  # So many candidates climb side by side.
+TIE = 0.05  # Climbs this close in log-likelihood have found one maximum, or mirror images of it.
+RIVAL = 8.0  # A lower maximum within this goes on too. A slightly wrong model can close that gap.
+ROUGH_STOPPING = Stopping(0.04, slack=0.5, max_steps=60, rough=True, prompt=True)
+"""That distance leaves 0.001 of the log-likelihood, which is well within a cheap likelihood's own error."""
+
+_FAIR_STEPS = 12  # Once three climbs agree on the highest value, the others get so many steps in all to beat it.
+_MOST_STARTS = 3  # So many distinct maxima go on to the exact likelihood.
+
+
+class Ends(NamedTuple):
+    """Where each climb ended."""
+
+    theta: Theta
+    value: Host  # It is −∞ where the likelihood was not finite.
+    arrived: Mask  # Whether that is a maximum.
+    widths: Host  # The standard errors of the logarithms.
+    spent: Host  # As in `Quadratic`.
+
+    def joined(self, more: "Ends") -> "Ends":
+        return Ends(*map(np.concatenate, zip(self, more, strict=True)))
+
+
+def heights(at: Evaluation) -> Host:
+    return np.where(at.finite, at.value, -np.inf)
+
+
+def screened(pool: Theta, values: Host) -> Theta:
+    """The best candidates that differ in their values."""
+    values = np.where(np.isfinite(values), values, -1e100).round(6)
+    return pool[np.resize(np.unique(-values, return_index=True)[1], CHAINS)]
+
+
+def climbed(
+    objective: Objective, starts: Theta, space: Space, stop: Stopping | None = None, active: Mask | None = None
+) -> Ends:
+    """By default the climbs are rivals, and the rest are left once enough of them agree."""
+    stop = stop or ROUGH_STOPPING._replace(settled=_enough_agree)
+    at, status, *_ = newton(objective, starts, np.ones(len(starts), bool) if active is None else active, space, stop)
+    local = Quadratic(*in_coordinates(at, space), space)
+    return Ends(
+        at.theta, heights(at), status == Status.CONVERGED, np.where(space.logarithmic, local.errors, 0.0), local.spent
+    )
+
+
+def _enough_agree(steps: int, values: Host, converged: Host) -> bool:
+    values = np.where(np.isfinite(values), values, -np.inf)
+    return steps >= _FAIR_STEPS and np.sum(converged & (values > values.max() - TIE)) >= 3
+
+
+def searched(objective: Objective, draw: Callable[[], Theta], space: Space) -> Ends:
+    """`draw` gives screened candidates. It is asked up to three times, until two climbs agree on the highest maximum."""
+    ends = climbed(objective, draw(), space)
+    for _ in range(2):
+        if (ends.value > ends.value.max() - TIE).sum() < 2:
+            ends = ends.joined(climbed(objective, draw(), space))
+    return ends
+
+
+def adapted(objective: Objective, starts: Theta, space: Space, held: Any) -> Ends:
+    """Some parameters are held where they were moved to, and the others take a few steps."""
+    free = space.free.copy()
+    free[held] = False
+    return climbed(objective, starts, space.with_free(free), ROUGH_STOPPING._replace(max_steps=_FAIR_STEPS))
+
+
+@np.errstate(all="ignore")
+def distinct(ends: Ends, margin: float = RIVAL, widest: float = 3.0) -> Ends:
+    """The highest climb, and other maxima within the `margin`. One with a logarithm of the `widest` error is a ridge.
+
+    Of equally high ones, that with positive and small parameters comes first. Two rates may swap with no change in the
+    likelihood, so the others count as distinct if several parameters differ in size.
+    """
+    sizes, top = np.log(np.abs(ends.theta) + 1e-300), ends.value.max()
+    is_top = ends.value >= top - TIE
+    order = np.lexsort((np.abs(sizes).sum(axis=1), (ends.theta < 0).sum(axis=1), -np.where(is_top, top, ends.value)))
+    is_rival = ends.arrived & (ends.value > top - margin) & (ends.widths < widest).all(axis=1)
+    kept = [order[0]]
+    for k in order[is_rival[order]]:
+        is_apart = (np.abs(sizes[k] - sizes[kept]) > 0.5).sum(axis=1) > 1
+        if (is_apart | (np.abs(ends.value[k] - ends.value[kept]) > TIE)).all():
+            kept.append(k)
+    return take(ends, np.array(kept[:_MOST_STARTS]))
