@@ -17,11 +17,14 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.models.base import named_params
+from sam_jax.optimize.evaluation import take
 from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, in_blocks, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, Options, kernel
-from sam_jax.runtime.derivatives import directions, with_tangents
+from sam_jax.runtime.derivatives import with_tangents
 from sam_jax.runtime.devices import device_count, fetched, placed
 from sam_jax.runtime.threads import overlapped, serial_blas
+
+_TURNS = 48  # A kernel of `along` takes so many places at a time.
 
 
 class Outcome(NamedTuple):
@@ -127,25 +130,102 @@ class Program:
         return table_of(self.function, self.model, each, self.shared_by(self.count), jax.tree.map(jnp.asarray, items))
 
 
-def _with_slopes(function: Callable[..., Any], static: Any, theta: Array, carry: Any, slopes: Any, data: Any) -> Any:
-    return with_tangents(lambda at: function(static, *at, data), (theta, carry), (directions(theta, 1), slopes))
+class Sloped(NamedTuple):
+    """A pytree of arrays with one first axis, and their derivatives in θ on a second axis. There may be none."""
+
+    value: Any
+    slopes: Any
+
+    @classmethod
+    def of(cls, theta: Host, sloped: bool = True) -> "Sloped":
+        """θ itself, with its parameters on the second axis."""
+        unit = np.eye(theta.shape[1])[: theta.shape[1] * sloped]
+        return cls(theta, unit.reshape(*unit.shape, *[1] * (theta.ndim - 2)) * np.ones_like(theta[:, None]))
+
+    def table(self) -> Host:
+        """For one array: its value and then its derivatives, on the second axis."""
+        return np.concatenate([np.asarray(self.value)[:, None], self.slopes], axis=1)
+
+
+STILL = Sloped((), ())
+"""For work that needs no derivative."""
+
+
+def part_of(pick: Callable[[Any], Any], *moving: Any) -> Any:
+    """A linear function of some arguments, which are all `Sloped` or all traced."""
+    return Sloped(*map(pick, *moving)) if isinstance(moving[0], Sloped) else pick(*moving)
+
+
+def _with_slopes(function: Callable[..., Any], static: Any, carry: Sloped, moving: Sloped, data: Any) -> Any:
+    def swapped(tree: Any) -> Any:
+        return jax.tree.map(lambda part: part.swapaxes(0, 1), tree)
+
+    at, tangents = (carry.value, moving.value), (carry.slopes, swapped(moving.slopes))
+    (last, results), (onward, slopes) = with_tangents(lambda at: function(static, *at, data), at, tangents)
+    return Sloped(last, onward), Sloped(results, swapped(slopes))
 
 
 def in_turn(
     function: Callable[..., Any],
     static: Any,
-    theta: Theta,
     carry: Any,
-    blocks: Iterable[tuple[Host, Any]],
+    blocks: Iterable[tuple[Sloped, Any]],
     options: Options = SMALL_MATRICES,
-) -> Iterator[tuple[Any, Any]]:
-    """For work that cannot be cut into independent items: a `scan` over blocks, with derivatives in θ.
+) -> Iterator[Sloped]:
+    """For work that cannot be cut into independent items: a `scan` over blocks, with derivatives by autodiff.
 
-    `function` takes `static`, some rows of `theta`, the `carry` and a block's data, and gives the next carry and a
-    result. A block holds the numbers of those rows, and that data. Each result comes with its slopes on a first axis.
+    `function` takes `static`, the `carry`, the part of a block that moves with θ, and the rest of it. It gives the next
+    carry and the block's results.
     """
-    slopes = jax.tree.map(lambda part: np.zeros((theta.shape[1], *np.shape(part))), carry)
     compiled = kernel(static=2, options=options)(_with_slopes)
-    for owner, data in blocks:
-        (carry, result), (slopes, result_slopes) = compiled(function, static, theta[owner], carry, slopes, data)
-        yield result, result_slopes
+    for moving, data in blocks:
+        if not isinstance(carry, Sloped):
+            count = sum(part.shape[1] for part in jax.tree.leaves(moving.slopes)[:1])
+            carry = Sloped(carry, jax.tree.map(lambda part, count=count: np.zeros((count, *np.shape(part))), carry))
+        carry, results = compiled(function, static, carry, moving, data)
+        yield results
+
+
+def along(
+    function: Callable[..., Any],
+    static: Any,
+    carry: Any,
+    moving: Any,
+    data: Any,
+    *,
+    wanted: Mask | bool = True,
+    kept: Mask | bool = True,
+    reverse: bool = False,
+    options: Options = SMALL_MATRICES,
+) -> Any:
+    """The results of a `function` that scans the first axis of its arguments, at the places that are `kept`.
+
+    If `moving` is `Sloped`, it runs `in_turn` on the blocks that hold a `wanted` place, and is NaN elsewhere.
+    """
+    count = len(jax.tree.leaves(data)[0])
+    wanted, kept = np.broadcast_to(wanted, count), np.broadcast_to(kept, count)
+    if not isinstance(moving, Sloped):
+        return take(function(static, carry, moving, data)[1], kept)
+    firsts = range(count - _TURNS, -_TURNS, -_TURNS) if reverse else range(0, count, _TURNS)
+    spans = [np.arange(first, first + _TURNS) for first in firsts if wanted[max(first, 0) : first + _TURNS].any()]
+    blocks = (take((moving, data), span.clip(0, count - 1)) for span in spans)
+    places, whole = np.cumsum(kept) - 1, None
+    for span, results in zip(spans, in_turn(function, static, carry, blocks, options), strict=True):
+        whole = whole or jax.tree.map(lambda part: np.full((kept.sum(), *part.shape[1:]), np.nan), results)
+        used = (span >= 0) & (span < count) & kept[span.clip(0, count - 1)]
+        for table, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+            table[places[span[used]]] = np.asarray(part)[used]
+    return whole
+
+
+def applied(function: Callable[..., Any], moving: Any, data: Any) -> Any:
+    """The same for a function of whole arrays, which compiles for each of their lengths."""
+    return (
+        next(in_turn(_at_once, function, 0.0, [(moving, data)]))
+        if isinstance(moving, Sloped)
+        else function(moving, data)
+    )
+
+
+def _at_once(function: Callable[..., Any], carry: Any, moving: Any, data: Any) -> Any:
+    return carry, function(moving, data)

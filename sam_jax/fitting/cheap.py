@@ -15,6 +15,7 @@ from sam_jax.models.boundaries import on_boundary
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.devices import placed
 
 _MERGED = 0.2
 """Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
@@ -64,8 +65,8 @@ class EulerSample:
     def __init__(self, model: Model, evidence: Evidence, size: int) -> None:
         real = np.arange(size) < len(evidence.data.dt)
         self._model, self.drift = model, 1.0
-        self._data = jax.device_put(
-            (*(padded(part.T, 0, size) for part in (*evidence.data, evidence.inputs.T)), real.astype(float))
+        self._data = placed(
+            (*padded([part.T for part in (*evidence.data, evidence.inputs.T)], 0, size), real.astype(float)), False
         )
 
     def values(self, thetas: Host, drift: float) -> Host:

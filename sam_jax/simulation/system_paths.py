@@ -11,12 +11,13 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host
 from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.engine.evaluator import STILL, along
 from sam_jax.errors import ApproximationWarning, ModelError, warn
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.models.systems.coordinates import states, traits
 from sam_jax.models.systems.system import System
 from sam_jax.runtime.blocks import padded
-from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 _BLOCK = 64  # Paths that run side by side. The first block chooses the strides for all.
 _FINEST = 512
@@ -24,8 +25,9 @@ _MOST_STRIDES = 2_000_000  # Of one path, which bounds the time and the memory.
 _BY_CHANCE = 3.0  # A mean difference between two tapes counts beyond so many of its standard errors.
 
 
-@kernel(static=1, options=(*SMALL_MATRICES, *OPTIMISED))
-def _walked(scheme: Scheme, theta: Array, z: Array, strides: Stride, noise: Array, given: Array) -> Any:
+def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stride, Array, Array]) -> Any:
+    theta, z = carry
+
     def step(z: Array, now: Any) -> tuple[Carry, Any]:
         stride, noise, given = now
         known = ~jnp.isnan(given) & stride.ends
@@ -35,15 +37,16 @@ def _walked(scheme: Scheme, theta: Array, z: Array, strides: Stride, noise: Arra
         z = jnp.where(known & stride.begins, given, z)
         return jnp.where(known, given, z), z
 
-    return jax.lax.scan(step, z, (strides, noise, given))
+    z, found = jax.lax.scan(step, z, data)
+    return (theta, z), found
 
 
 def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
-    z, noise, chunks = np.zeros((scheme.size, _BLOCK)), tape.noise(scheme, _BLOCK, key), []
-    for k, strides in enumerate(tape.chunks):
-        z, found = _walked(scheme, theta, z, strides, tape.chunk(noise, k), given[tape.chunk(tape.row, k)])
-        chunks.append(np.asarray(found)[tape.at_ends(k)[1]])
-    return np.concatenate(chunks)
+    carry, data = (
+        (theta, np.zeros((scheme.size, _BLOCK))),
+        (tape.strides, tape.noise(scheme, _BLOCK, key), given[tape.row]),
+    )
+    return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")

@@ -171,8 +171,8 @@ class Smoothed(NamedTuple):
     link: Any  # Its slope in the δ of the row before.
 
     @classmethod
-    def blank(cls, size: int, *before: int) -> "Smoothed":
-        return cls(np.zeros((*before, size)), *np.zeros((2, *before, size, size)))
+    def blank(cls, size: int) -> "Smoothed":
+        return cls(np.zeros(size), *np.zeros((2, size, size)))
 
 
 def smoothed(law: Smoothed, strides: Stride, policy: Policy, linear: Linear) -> tuple[Smoothed, Any]:

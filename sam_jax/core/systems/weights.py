@@ -25,8 +25,8 @@ class Walkers(NamedTuple):
     log_weight: Any  # Since it was last read. It is NaN for a draw that was lost meanwhile, and put back on the path.
 
     @classmethod
-    def blank(cls, size: int, draws: int, *before: int) -> "Walkers":
-        return cls(np.zeros((*before, size, draws)), *np.zeros((2, *before, draws)))
+    def blank(cls, size: int, draws: int) -> "Walkers":
+        return cls(np.zeros((size, draws)), *np.zeros((2, draws)))
 
 
 def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tuple[Array, Array, Array]:

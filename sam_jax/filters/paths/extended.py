@@ -11,14 +11,13 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import directions, with_tangents
 
 _WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
 _REACH = 3.0  # A mean is probed so many standard deviations to each side, which shows a turn within half as many.
@@ -106,15 +105,13 @@ def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta:
     return jax.lax.cond(stride.ends, observed, lambda z, P: (z, P, jnp.ones((4, len(stride.y)))), z, P)
 
 
-@kernel(static=1, options=SMALL_MATRICES)
-def _extended(scheme: Scheme, theta: Array, law: Any, slopes: Any, strides: Stride, first: Array, doubt: Doubt) -> Any:
+def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Stride, Array, Doubt]) -> Any:
     def stride(law: Carry, now: Any) -> tuple[Carry, Any]:
-        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, now[1], now[2]), -1, -1)(doubt, now[0], *law)
+        theta, (stride, first, doubt) = now
+        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, stride, first), -1, -1)(doubt, theta, *law)
         return (z, P), (z, cells)
 
-    return with_tangents(
-        lambda at: jax.lax.scan(stride, at[1], (at[0], strides, first)), (theta, law), (directions(theta, 1), slopes)
-    )
+    return jax.lax.scan(stride, law, (theta, data))
 
 
 def extended_filter(
@@ -124,14 +121,10 @@ def extended_filter(
     scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
     theta = np.broadcast_to(theta, (*theta.shape[:2], LANES))
     first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
-    law, slopes = ((np.zeros((*n, size, LANES)), np.zeros((*n, size, size, LANES))) for n in ((), theta.shape[1:2]))
-    chunks = {}
-    for k, (strides, owner) in enumerate(zip(tape.chunks, tape.cut(tape.owner), strict=True)):
-        (law, (z, cells)), (slopes, (_, tangents)) = _extended(
-            scheme, theta[owner], law, slopes, strides, first[owner], doubt
-        )
-        chunks[k] = z, np.concatenate([np.asarray(cells)[:, None], np.asarray(tangents).swapaxes(0, 1)], axis=1)
-    z, cells = tape.joined(chunks)
+    law = np.zeros((size, LANES)), np.zeros((size, size, LANES))
+    data = tape.strides, first[tape.owner], Doubt(*(np.broadcast_to(part, (len(tape.row), LANES)) for part in doubt))
+    found = along(_extended, scheme, law, Sloped.of(theta[tape.owner]), data)
+    z, cells = found.value[0], part_of(lambda both: both[1], found).table()
     return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2], cells[:, 0, 3])
 
 

@@ -68,7 +68,7 @@ class Mode:
 
         def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
             active = np.isin(np.arange(len(theta)), tape.owner[firsts[moving]])
-            look = path.look(path.policies(theta, active))
+            look = path.look(path.policies(path.at(theta), active), active)
             point = _Point(path.z, path.kicks, look, _moves(path, look))
             return point, np.add.reduceat(np.log1p(point.moves**2).sum(axis=1), firsts)
 

@@ -12,14 +12,15 @@ from sam_jax._types import Array, Carry, Host, Mask
 from sam_jax.core.systems.policy import Sight
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
+from sam_jax.engine.evaluator import STILL, along
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
-from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 PARTICLES = 1024
 
 
-def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes: Array, offsets: Array) -> Any:
+def _particles(scheme: Scheme, walkers: Walkers, _: Any, data: Any) -> Any:
     """The weights start afresh after a stride that `closes`. Unless its offset is NaN, the draws are resampled."""
 
     def resampled(walkers: Walkers, offset: Array) -> Walkers:
@@ -33,11 +34,7 @@ def _particles(scheme: Scheme, walkers: Walkers, run: Any, halves: Array, closes
         onward = jax.lax.cond(close & ~jnp.isnan(offset), resampled, lambda same, _: same, after, offset)
         return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), after
 
-    return jax.lax.scan(stride, walkers, (run, halves, closes, offsets))
-
-
-_QUICK_TO_COMPILE = kernel(static=1, options=SMALL_MATRICES)(_particles)
-_QUICK_TO_RUN = kernel(static=1, options=(*SMALL_MATRICES, *OPTIMISED))(_particles)
+    return jax.lax.scan(stride, walkers, data)
 
 
 class Particles(NamedTuple):
@@ -75,17 +72,21 @@ def _run(
     mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int], active: Mask | bool = True
 ) -> Walkers:
     """On each row of the `active` problems."""
-    proposal, theta = mode.proposal, mode.pilot
-    scheme, tape = proposal.scheme, proposal.tape
-    halves, walkers = tape.noise(scheme, PARTICLES // 2, key), Walkers.blank(scheme.size, PARTICLES)
-    table = Walkers.blank(scheme.size, PARTICLES, len(tape.ends))
-    run = _QUICK_TO_COMPILE if scheme.traits.additive and not scheme.pinned else _QUICK_TO_RUN
-    for k, ((policy, _), _) in proposal.policies(theta, np.broadcast_to(active, len(theta)), sight).items():
-        (owner, *data), (rows, places) = tape.chunk((tape.owner, halves, closes, offsets), k), tape.at_ends(k)
-        walkers, found = run(scheme, walkers, (theta[owner], tape.chunks[k], proposal.chunks[k], policy), *data)
-        for column, part in zip(table, found, strict=True):
-            column[rows] = np.asarray(part)[places]
-    return table
+    proposal, theta, tape = mode.proposal, mode.pilot, mode.tape
+    scheme, active = proposal.scheme, np.broadcast_to(active, len(theta))
+    run = (
+        theta[tape.owner],
+        tape.strides,
+        proposal.frozen,
+        proposal.policies(proposal.at(theta), active, sight).value[0],
+    )
+    data, walkers = (
+        (run, tape.noise(scheme, PARTICLES // 2, key), closes, offsets),
+        Walkers.blank(scheme.size, PARTICLES),
+    )
+    options = SMALL_MATRICES + OPTIMISED * bool(scheme.pinned or not scheme.traits.additive)
+    places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
+    return along(_particles, scheme, walkers, STILL, data, options=options, **places).value  # type: ignore[no-any-return]
 
 
 def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
@@ -99,7 +100,7 @@ def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
     (z, _, logs), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
     starts, stops = windows_around(begins, mode.memory + 1)
-    entry = at_entry(logs - mode.heights[:, None], starts, begins)[0]
+    entry = at_entry(logs - mode.heights[:, None], starts, begins)
     return Particles(z, window_logs(logs, usable(logs), starts, stops) + entry)
 
 

@@ -114,7 +114,7 @@ class PathPlan(Plan):
     def terms(self, theta: Array) -> Array:
         if self.estimator.loose.any():
             raise ModelError(f"{LOOSE} So the likelihood given them is no function of θ alone. {FIRST_LAW}")
-        totals = jnp.zeros(len(self._log_slopes)).at[self.task.batch.starts].set(self.estimator.traced()(theta))
+        totals = jnp.zeros(len(self._log_slopes)).at[self.task.batch.starts].set(self.estimator.traced(theta))
         return jnp.stack(Outcome.exact(totals + self._log_slopes))
 
     @cached_property

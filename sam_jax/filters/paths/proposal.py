@@ -4,15 +4,15 @@ import dataclasses
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.core.systems.policy import Frozen, Outlook, Policy, Sight, Smoothed, policies, smoothed
-from sam_jax.core.systems.scheme import Scheme
+from sam_jax.core.systems.policy import Frozen, Linear, Outlook, Policy, Sight, Smoothed, policies, smoothed
+from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.tape import Tape
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-from sam_jax.runtime.derivatives import directions, with_tangents
+from sam_jax.optimize.evaluation import take
 
 _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size is known.
 _LONG = 150  # From so many rows on, a kernel without derivatives saves more time than it takes to compile.
@@ -23,18 +23,12 @@ _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
 _PINNED = 6.0  # Meeting the pinned columns of a row costs so many strides.
 
 
-@kernel(static=1, options=SMALL_MATRICES)
-def _policies(scheme: Scheme, theta: Array, outlook: Outlook, slopes: Outlook, *data: Any) -> Any:
-    tangents = directions(theta, 1)[: len(slopes.v)], slopes
-    return with_tangents(lambda at: policies(scheme, *at, *data), (theta, outlook), tangents)
+def _policies(scheme: Scheme, outlook: Outlook, theta: Array, data: tuple[Stride, Frozen, Sight]) -> Any:
+    return policies(scheme, theta, outlook, *data)
 
 
-@kernel(static=0, options=SMALL_MATRICES)
-def _smoothed(at: Any, slopes: Any, strides: Any) -> Any:
-    (last, (laws, kicks, unseen)), (onward, (*_, tangents)) = with_tangents(
-        lambda at: smoothed(at[0], strides, *at[1]), at, slopes
-    )
-    return last, onward, Look(laws, kicks, at[1][1].height, jnp.vstack([unseen, tangents]).T)
+def _smoothed(_: None, law: Smoothed, found: tuple[Policy, Linear], strides: Stride) -> Any:
+    return smoothed(law, strides, *found)
 
 
 class Look(NamedTuple):
@@ -44,10 +38,6 @@ class Look(NamedTuple):
     kicks: Any
     height: Any
     unseen: Any  # With its derivatives, on a second axis.
-
-
-Policies = dict[int, tuple[tuple[Policy, Any], tuple[Policy, Any]]]
-"""For some chunks: the policies with their linear systems, and the derivatives of both."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,10 +54,6 @@ class Proposal:
         return Frozen(
             np.where(self.tape.strides.begins[:, None], self.z, np.roll(self.z, 1, axis=0)), self.z, self.kicks
         )
-
-    @cached_property
-    def chunks(self) -> list[Frozen]:
-        return self.tape.cut(self.frozen)
 
     @cached_property
     def costs(self) -> Host:
@@ -91,33 +77,31 @@ class Proposal:
         z, kicks = np.vstack([self.z, finer.z])[order], np.vstack([self.kicks, finer.kicks])[order]
         return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks)
 
-    @property
-    def full_sight(self) -> Sight:
-        return Sight(*np.ones((2, len(self.z)), bool))
+    def policies(self, theta: Any, active: Mask, sight: Sight | None = None) -> Any:
+        """Each stride's policy and its linear system. θ is `Sloped` or traced, and so are they."""
+        tape, size = self.tape, self.scheme.size
+        data = tape.strides, self.frozen, sight or Sight(*np.ones((2, len(self.z)), bool))
+        nothing, each = Outlook(np.zeros((size, size)), np.zeros(size)), take(theta, tape.owner)
+        return along(_policies, self.scheme, nothing, each, data, wanted=active[tape.owner], reverse=True)
 
-    def policies(self, theta: Theta, active: Mask, sight: Sight | None = None, sloped: bool = False) -> Policies:
-        """Unless they are `sloped`, they may come without derivatives."""
-        tape, size, found, sight = self.tape, self.scheme.size, {}, sight or self.full_sight
-        count = theta.shape[1] * (sloped or len(tape.ends) < _LONG)
-        carry = [Outlook(np.zeros((*n, size, size)), np.zeros((*n, size))) for n in ((), (count,))]
-        for k in reversed(tape.chunks_of(active)):
-            data = tape.chunks[k], self.chunks[k], tape.chunk(sight, k)
-            both = _policies(self.scheme, theta[tape.chunk(tape.owner, k)], *carry, *data)
-            carry, found[k] = [part[0] for part in both], (both[0][1], both[1][1])
-        return dict(reversed(found.items()))
+    def at(self, theta: Theta) -> Sloped:
+        """θ for policies that need no derivatives. On a short tape they share the kernel that has them."""
+        return Sloped.of(theta, len(self.tape.ends) < _LONG)
 
-    def heights(self, found: Policies) -> Host:
-        """The linear system's log weight of each row, with its derivatives on a second axis."""
-        chunks = {k: np.vstack([own[1].height, tangents[1].height]).T for k, (own, tangents) in found.items()}
-        return np.add.reduceat(self.tape.joined(chunks), self.tape.firsts)
+    def heights(self, found: Any) -> Any:
+        """The linear system's log weight of each row."""
 
-    def look(self, found: Policies) -> Look:
-        params = len(next(iter(found.values()))[1][1].height)
-        law, slopes, chunks = Smoothed.blank(self.scheme.size), Smoothed.blank(self.scheme.size, params), {}
-        for k, (values, tangents) in found.items():
-            law, slopes, chunks[k] = _smoothed((law, values), (slopes, tangents), self.tape.chunks[k])
-        look: Look = self.tape.joined(chunks)
-        return look
+        def by_row(found: tuple[Policy, Linear]) -> Array:
+            if isinstance(height := found[1].height, np.ndarray):
+                return np.add.reduceat(height, self.tape.firsts)
+            return jax.ops.segment_sum(height, self.tape.row, len(self.tape.ends))
+
+        return part_of(by_row, found)
+
+    def look(self, found: Sloped, active: Mask) -> Look:
+        tape, blank = self.tape, Smoothed.blank(self.scheme.size)
+        (laws, kicks, unseen), slopes = along(_smoothed, None, blank, found, tape.strides, wanted=active[tape.owner])
+        return Look(laws, kicks, found.value[1].height, Sloped(unseen, slopes[2]).table())
 
     def variances(self, look: Look) -> tuple[Host, Host]:
         """Of each state after each stride, and the least that counts."""

@@ -14,7 +14,6 @@ from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.rows import Layout, with_equal_cuts
 
-CHUNK = 48  # Kernels take so many strides at a time, so one shape serves any data.
 _ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.
 
 
@@ -137,38 +136,6 @@ class Tape:
             gap.y,
             gap.seen & last[:, None],
         )
-
-    @cached_property
-    def chunks(self) -> list[Stride]:
-        """The padding begins a series at each stride, so nothing of it reaches the rest."""
-        begins = np.pad(self.strides.begins, (0, -len(self.row) % CHUNK), constant_values=True).reshape(-1, CHUNK)
-        return [one._replace(begins=begins[k]) for k, one in enumerate(self.cut(self.strides))]
-
-    def chunk(self, of_strides: Any, k: int) -> Any:
-        places = np.minimum(np.arange(k * CHUNK, (k + 1) * CHUNK), len(self.row) - 1)
-        return jax.tree.map(lambda part: part[places], of_strides)
-
-    def cut(self, of_strides: Any) -> list[Any]:
-        return [self.chunk(of_strides, k) for k in range(-(-len(self.row) // CHUNK))]
-
-    def chunks_of(self, problems: Host) -> list[int]:
-        """Those that hold a stride of these problems."""
-        return list(np.unique(np.flatnonzero(problems[self.owner]) // CHUNK).tolist())
-
-    def joined(self, chunks: dict[int, Any]) -> Any:
-        """Arrays with an entry for each stride. Those of the chunks that were left out are NaN."""
-
-        def whole(*parts: Any) -> Host:
-            table = np.full((len(self.chunks), *parts[0].shape), np.nan)
-            table[[*chunks]] = [*map(np.asarray, parts)]
-            return table.reshape(-1, *table.shape[2:])[: len(self.row)]
-
-        return jax.tree.map(whole, *chunks.values())
-
-    def at_ends(self, k: int) -> tuple[slice, Host]:
-        """The rows that end in this chunk, and where."""
-        rows = slice(*np.searchsorted(self.ends, (k * CHUNK, (k + 1) * CHUNK)))
-        return rows, self.ends[rows] - k * CHUNK
 
     @cached_property
     def finer(self) -> "Tape":

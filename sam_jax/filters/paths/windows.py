@@ -11,10 +11,13 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host
+from sam_jax._types import Array, Host
+from sam_jax.engine.evaluator import Sloped
 
 _GROUPS = 16  # The draws of a block are added in so many groups, each with its mirror images.
 _SLOTS = 4  # Further blocks are added to the first so many, which bounds the memory.
@@ -47,15 +50,15 @@ def window_sums(table: Any, starts: Host, stops: Any, xp: ModuleType = np) -> An
     return running[stops] - running[starts]
 
 
-def at_entry(excess: Any, starts: Host, begins: Host, xp: ModuleType = np) -> tuple[Any, Any]:
-    """The log weight with which each draw enters each window, and its slope in the `excess` of the row before.
+def at_entry(excess: Any, starts: Host, begins: Host, xp: ModuleType = np) -> Any:
+    """The log weight with which each draw enters each window, from the `excess` of the row before.
 
     That is the row's log weight less the linear system's. Far from the frozen path ψ is much too large, so a draw that
     strays loses much on one row and regains it on the next. A window that began between them would be all that draw's.
     """
     before = xp.where(xp.abs(excess) < _FAR, excess, -_FAR)[starts - 1]
     lack = xp.where(begins[starts, None], 0.0, xp.maximum(-before - _ASTRAY, 0.0))
-    return -(lack**2) / (1 + lack), 1 - 1 / (1 + lack) ** 2
+    return -(lack**2) / (1 + lack)
 
 
 def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
@@ -64,9 +67,17 @@ def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: Modul
     return xp.where(lost > 0, -np.inf, total)
 
 
-def with_and_without(starts: Host) -> Host:
-    """The stops of both windows of each row."""
-    return np.arange(len(starts)) + np.array([[1], [0]])
+def window_weights(moving: tuple[Array, Array], data: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """The weights of some draws over both windows of each row: the log of their unit, their sums in groups, and Σw².
+
+    It takes the log weights of each row and those of the linear system; and which draws are kept, and the windows.
+    """
+    (log_weights, heights), (kept, starts, begins) = moving, data
+    entry = at_entry(jnp.where(kept, log_weights - heights[:, None], np.nan), starts, begins, jnp)
+    logs = window_logs(log_weights, kept, starts, np.arange(len(starts)) + np.array([[1], [0]]), jnp) + entry
+    top = jax.lax.stop_gradient(jnp.maximum(logs.max(axis=-1), -np.finfo(float).max))
+    weights = jnp.exp(logs - top[..., None]).swapaxes(0, 1)
+    return top.T, weights.reshape(len(starts), 2, -1, _GROUPS).sum(axis=2), (weights * weights).sum(axis=-1)
 
 
 class Sums(NamedTuple):
@@ -80,21 +91,12 @@ class Sums(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, table: Float[Host, "rows 1+params draws"], heights: Host, starts: Host, begins: Host) -> "Sums":
-        """`heights` has the linear system's log weight of each row, with its derivatives."""
-        kept, stops = usable(table[:, 0]) & np.isfinite(table).all(axis=1), with_and_without(starts)
-        excess = np.where(kept[:, None], table - heights[..., None], 0.0)
-        entry, slope = at_entry(np.where(kept, excess[:, 0], np.nan), starts, begins)
-        logs = window_logs(table[:, 0], kept, starts, stops) + entry
-        top = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
-        weights, slopes = np.exp(logs - top[..., None]), window_sums(np.where(kept[:, None], table, 0.0), starts, stops)
-        slopes += slope[:, None] * np.nan_to_num(excess[starts - 1])  # That row may be of a problem that is not wanted.
-        slopes[:, :, 0] = 1.0
-        in_groups = (part.reshape(*part.shape[:-1], -1, _GROUPS) for part in (weights, slopes))
-        own = np.where(kept, table[:, 0], -np.inf)
+    def of(cls, log_weights: Sloped, found: Sloped) -> "Sums":
+        """From the rows' own log weights, and what `window_weights` has `found`."""
+        (top, groups, squares), own = found.value, np.nan_to_num(log_weights.value, nan=-np.inf)
         deviation = np.median(np.abs(own - np.median(own, axis=1, keepdims=True)), axis=1)
-        groups = np.einsum("wrig,wrpig->wrpg", *in_groups)
-        return cls(top, groups, (weights * weights).sum(axis=-1), (_SD_PER_DEVIATION * deviation) ** 2, own.shape[1])
+        groups = np.moveaxis(Sloped(groups, found.slopes[1]).table(), 2, 0)
+        return cls(np.asarray(top).T, groups, np.asarray(squares).T, (_SD_PER_DEVIATION * deviation) ** 2, own.shape[1])
 
     def in_units_of(self, top: Host) -> "Sums":
         factor = np.exp(self.top - top)

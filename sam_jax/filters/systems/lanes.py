@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
-from sam_jax.engine.evaluator import in_turn
+from sam_jax.engine.evaluator import Sloped, in_turn
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import Law, Role
 from sam_jax.filters.systems.form import SystemForm
@@ -30,7 +30,7 @@ _MOVES = 256  # The distinct moves of a stretch.
 _PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
 
 
-def _filtered(parts: Parts, theta: Array, law: Law, data: tuple[Moves, Rows, Any, Any]) -> tuple[Law, Array]:
+def _filtered(parts: Parts, law: Law, theta: Array, data: tuple[Moves, Rows, Any, Any]) -> tuple[Law, Array]:
     """The last law; and for each row its term, the misses of its cells and their variances.
 
     `theta` has a row for each move. The `counts` of the real moves and rows are None if there is no padding.
@@ -110,16 +110,13 @@ class Lanes:
         wanted = slice(1, None) if cells else slice(1)
         table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
         stretches = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
-        blocks = ((owner, (*data, pieces)) for _, owner, data in stretches)
-        for (places, *_), (values, slopes) in zip(
-            stretches, in_turn(_filtered, self.parts, theta, self._law, blocks), strict=True
-        ):
+        blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in stretches)
+        for (places, *_), found in zip(stretches, in_turn(_filtered, self.parts, self._law, blocks), strict=True):
             step, lane = np.nonzero(places >= 0)
-            table[0, :, places[step, lane]] = np.asarray(values)[step, wanted, lane]
-            table[1:, :, places[step, lane]] = np.asarray(slopes)[:, step, wanted, lane].transpose(1, 2, 0)
+            table[..., places[step, lane]] = found.table()[step, :, wanted, lane].transpose(1, 2, 0)
         return table
 
     def traced(self, theta: Array, pieces: int) -> Array:
         """Each row's term, inside a trace."""
         data = self._moves, self._rows_at(self._places, self._leading(self._places)), None, pieces
-        return _filtered(self.parts, jnp.asarray(theta)[self._mover], self._law, data)[1][:, 0].T[self._places.T >= 0]
+        return _filtered(self.parts, self._law, jnp.asarray(theta)[self._mover], data)[1][:, 0].T[self._places.T >= 0]
