@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from sam_jax.analysis.hitting import hitting_probability
     from sam_jax.api import fit, fit_many, make_log_likelihood
     from sam_jax.core.inference import maximize, sandwich
-    from sam_jax.core.likelihood import draw, likelihood, log_likelihood
+    from sam_jax.core.likelihood import likelihood, log_likelihood
     from sam_jax.data.coerce import as_series
     from sam_jax.data.files.reader import read_series
     from sam_jax.data.observations import Transitions
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from sam_jax.densities.log_prob import log_prob
     from sam_jax.errors import ApproximationWarning, DataError, DataWarning, FitWarning, ModelError
     from sam_jax.likelihoods.density import log_density
+    from sam_jax.likelihoods.random_element import draw
     from sam_jax.models.custom import Diffusion
     from sam_jax.models.gradient import GradientDiffusion
     from sam_jax.models.latent import Latent
@@ -89,7 +90,8 @@ _HOMES = {
     "data.series": ("Series",),
     "densities.log_prob": ("log_prob",),
     "errors": ("ApproximationWarning", "DataError", "DataWarning", "FitWarning", "ModelError"),
-    "core.likelihood": ("draw", "likelihood", "log_likelihood"),
+    "core.likelihood": ("likelihood", "log_likelihood"),
+    "likelihoods.random_element": ("draw",),
     "likelihoods.density": ("log_density",),
     "core.inference": ("maximize", "sandwich"),
     "models.parameters": ("Parameter",),

@@ -148,7 +148,7 @@ import os, signal, threading, jax
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def interrupt_the_compiler(event, *_, fun_name="", **__):
-    if "mlir" in event and "evaluate" in fun_name:
+    if "mlir" in event and "with_scores" in fun_name:
         threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
 
 jax.monitoring.register_event_duration_secs_listener(interrupt_the_compiler)

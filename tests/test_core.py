@@ -1,5 +1,6 @@
 """The pure core: Theorem 1 as printed, padding, and JAX's transformations."""
 
+import dataclasses
 import functools
 import subprocess
 import sys
@@ -11,8 +12,6 @@ import pytest
 from jax import export
 
 import sam_jax as sam
-from sam_jax.core.poisson import PoissonSampler
-from sam_jax.core.xi import assemble
 from tests import oracles
 from tests.cases import FITS, PAPER, PAPER_BOX, series
 
@@ -46,12 +45,17 @@ def test_a_box_may_be_flat_in_a_parameter(x64):
 
 @pytest.mark.study
 def test_more_padding_changes_no_value_and_no_gradient(x64):
-    box = [np.repeat(limit[:, None], 12, axis=1) for limit in np.array([*PAPER_BOX.values()]).T]
-    narrow, wide = (
-        jax.jit(jax.value_and_grad(sam.log_likelihood, 3), static_argnums=0)(
-            MODEL, FEW, assemble(np.random.default_rng(0), PoissonSampler(MODEL, FEW, *box, width=width), 20), PAPER
+    def padded(block):
+        """With 40 further points, which the mask leaves out."""
+        more = {name: getattr(block, name) for name in ("Y", "N", "mask")}
+        return block._replace(
+            **{name: np.pad(part, [(0, 40)] + [(0, 0)] * (part.ndim - 1)) for name, part in more.items()}
         )
-        for width in (1, 40)
+
+    xi = sam.draw(jax.random.key(0), MODEL, FEW, draws=20, method="sam", bounds=PAPER_BOX)
+    narrow, wide = (
+        jax.jit(jax.value_and_grad(sam.log_likelihood, 3), static_argnums=0)(MODEL, FEW, one, PAPER)
+        for one in (xi, dataclasses.replace(xi, blocks=tuple(map(padded, xi.blocks))))
     )
     np.testing.assert_allclose(jax.tree.leaves(narrow), jax.tree.leaves(wide), rtol=1e-11)
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import sam_jax as sam
-from sam_jax.core.guided.bessel import log_scaled_bessel
 from sam_jax.core.guided.product import draw_order, exp_minus_integral, group_points
+from sam_jax.numerics.bessel import log_scaled_bessel
 from sam_jax.runtime.precision import float64
 from tests import oracles
 from tests.cases import DENSITIES, PAPER

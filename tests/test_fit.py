@@ -38,10 +38,9 @@ def test_every_optimiser_reaches_the_maximum(optimizer):
     assert_matches(sam.fit(MODEL, VALUES, dt=1.0, start=FAR, optimizer=optimizer), TRUTH)
 
 
-def test_an_optimiser_that_does_not_move_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("sam_jax.optimize.optax_loop._MAX_STEPS", 5)
+def test_an_optimiser_that_does_not_move_is_not_called_converged():
     with pytest.warns(sam.FitWarning) as caught:
-        assert not sam.fit(MODEL, VALUES, dt=1.0, start=FAR, optimizer=optax.sgd(1e-9)).converged
+        assert not sam.fit(MODEL, VALUES[:100], dt=1.0, start=FAR, optimizer=optax.sgd(1e-9), method="euler").converged
     assert "did not converge" in str(caught[0].message)
 
 

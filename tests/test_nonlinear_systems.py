@@ -14,8 +14,7 @@ import sam_jax as sam
 from sam_jax.analysis import nonlinear_systems
 from sam_jax.cli import main
 from sam_jax.filters.paths.estimator import Estimator
-from tests.cases import LATENT, SYSTEMS, named_case
-from tests.test_filters import reference_case
+from tests.cases import LATENT, SYSTEMS, latent_case, named_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
 
@@ -73,7 +72,7 @@ def test_references(name):
     ],
 )
 def test_one_state_meets_the_scalar_references(name, lines, names):
-    data, initial = reference_case(name)[1], LATENT[name]["initial"].replace("estimate", "diffuse")
+    data, initial = latent_case(name)[1], LATENT[name]["initial"].replace("estimate", "diffuse")
     result = sam.fit(positive(lines, names, initial=initial), data.values, times=data.times)
     assert_near(result, LATENT[name], 0.05)
 
@@ -81,7 +80,7 @@ def test_one_state_meets_the_scalar_references(name, lines, names):
 @pytest.mark.study
 def test_a_maximum_next_to_a_plateau_is_placed():
     """Past δ = 6 the tits' ℓ is level, 0.02 below its top. The reference has Jeffreys' first law, which adds 0.001."""
-    data, truth = reference_case("great_tit")[1], LATENT["great_tit"]
+    data, truth = latent_case("great_tit")[1], LATENT["great_tit"]
     result = sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "delta c sigma N"), data.values, times=data.times)
     assert result.converged and abs(result.llf - truth["llf"]) < errors_of(result) + 0.002 < 0.05
     assert all(abs(result.params[name] - truth["params"][name]) < 0.05 * error for name, error in truth["bse"].items())

@@ -17,9 +17,9 @@ import pytest
 
 import sam_jax as sam
 from benchmarks import paper
+from sam_jax.likelihoods.table import descriptions
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.noise import NoiseLaw
-from sam_jax.results.summary import descriptions
 from tests.cases import ROOT
 from tests.examples import blocks, pictures, run_commands, run_python
 

@@ -184,7 +184,6 @@ def test_a_random_first_state_and_noise():
         ({"random": 3}, "must list parameters"),
         ({"by": ["mu"]}, "nothing to be random"),
         ({"method": "sam"}, "random= takes no"),
-        ({"hessian": "autodiff"}, "random= takes no"),
     ],
 )
 def test_bad_input(options, message):

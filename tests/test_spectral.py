@@ -111,7 +111,7 @@ def test_the_error_of_a_coarse_mesh_is_measured_and_covered():
     assert errors[1] < 1e-4 < errors[0]
 
 
-def test_a_far_tail_goes_to_the_guided_estimator():
+def test_a_far_tail_that_no_mesh_resolves():
     model, p = three_ways("OrnsteinUhlenbeck")[2], kms(1.0, 0.0, 1.0)
     w = np.array([0.3, 4.0, 12.0, 30.0])
     value, error = sam.log_density(model, p, 0.0, w, 1.0, method="spectral")
@@ -121,7 +121,6 @@ def test_a_far_tail_goes_to_the_guided_estimator():
         sam.fit(model, values, dt=1, method="spectral"),
         sam.fit(sam.models.OrnsteinUhlenbeck(), values, dt=1),
     )
-    assert result.method == "spectral+guided"
     np.testing.assert_allclose(vector(result.params), vector(exact.params), atol=1e-4)
     np.testing.assert_allclose(vector(result.bse), vector(exact.bse), rtol=0.005)
 

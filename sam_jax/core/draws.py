@@ -1,8 +1,6 @@
 """The form that every random element Ξ shares. An item is one draw for one transition."""
 
-import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -11,7 +9,6 @@ from jaxtyping import UInt32
 
 from sam_jax._types import Array, Batched, Host, Params
 from sam_jax.errors import TransitionError
-from sam_jax.runtime.blocks import block_size
 
 
 class Weight(NamedTuple):
@@ -50,22 +47,6 @@ class Group(NamedTuple):
     seeds: Seeds
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Ready(Seeds):
-    """Ξ that the host has drawn whole, with this many points an item."""
-
-    draws: Draws
-    points: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def block_size(self) -> int:
-        return block_size(self.points)
-
-    def drawn(self) -> Draws:
-        return self.draws
-
-
 def item_keys(rng: np.random.Generator, items: int) -> UInt32[Host, "2 items"]:
     return rng.integers(2**32, size=(2, items), dtype=np.uint32)
 
@@ -89,18 +70,6 @@ class Sampler(Protocol):
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
         """One independent draw for each entry of `rows`."""
-
-
-def merged(groups: Sequence[Group]) -> list[Group]:
-    """One group for each kind and width."""
-    alike: dict[Any, list[Group]] = {}
-    for group in groups:
-        leaves, structure = jax.tree.flatten(group.seeds)
-        alike.setdefault((structure, tuple(leaf.shape[:-1] for leaf in leaves)), []).append(group)
-    return [
-        parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
-        for parts in alike.values()
-    ]
 
 
 def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:

@@ -5,77 +5,19 @@
 This is the simultaneous estimator of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sam_jax._types import Params
-from sam_jax.arguments import check_count, key_words
 from sam_jax.core.draws import Weight
-from sam_jax.core.samplers import choose_sampler
-from sam_jax.core.xi import Xi, assemble, gather, log_means
-from sam_jax.data.observations import Transitions, observe
+from sam_jax.core.xi import Xi, gather, log_means
+from sam_jax.data.observations import Transitions
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ParameterSet, require_model
-from sam_jax.models.checks import check_state_space
-from sam_jax.models.latent import require_observed
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.precision import in_float64, require_float64, with_usual_promotion
-
-
-def draw(
-    key: Any,
-    model: Model,
-    data: Transitions,
-    *,
-    draws: int = 32,
-    around: Mapping[str, float] | None = None,
-    method: str = "guided",
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-) -> Xi:
-    """Draw Ξ for `likelihood` and `log_likelihood`. Its shapes depend on the draw, so call it outside `jit`.
-
-    Args:
-        key: a JAX key.
-        model: the model.
-        data: the transitions.
-        draws: N, the number of independent draws for each transition.
-        around: for the guided estimator, the parameters at which it is tuned. It is unbiased at
-            others too, with a variance that grows with the distance.
-        method: "guided", "sam" for Theorem 1, or "euler" for Euler's approximation.
-        bounds: for Theorem 1, the box Θ, as (low, high) for every parameter.
-
-    Returns:
-        Ξ, as a pytree of padded and masked arrays.
-
-    >>> import jax
-    >>> jax.config.update("jax_enable_x64", True)
-    >>> model, params = sam.models.Logistic(), {"delta": 0.03, "c": 260.0, "sigma": 0.01}
-    >>> data = sam.Transitions.from_series(sam.datasets.us_population())
-    >>> xi = sam.draw(jax.random.key(0), model, data, draws=8, around=params)
-    >>> sam.likelihood(model, data, xi, params).shape
-    (18, 8)
-    """
-    require_float64()
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, data, around, bounds))):
-        raise ModelError("The shape of Ξ depends on the draw. Call sam.draw outside jit, vmap and grad.")
-    return _draw(key_words(key), require_model(model), data, check_count(draws, "draws"), around, method, bounds)
-
-
-@in_float64
-def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, method: str, bounds: Any) -> Xi:
-    if model.inputs:
-        raise ModelError(
-            f"Transitions hold no inputs and no times, but {model.name} reads {', '.join(model.inputs)}. "
-            "sam.make_log_likelihood gives a pure function for such a model."
-        )
-    require_observed(model)
-    observations = observe(_require_transitions(data), dim=model.dim)
-    check_state_space(model, observations.values, observations.where)
-    return assemble(np.random.default_rng(key), choose_sampler(method, model, observations, around, bounds), draws)
+from sam_jax.runtime.precision import require_float64, with_usual_promotion
 
 
 def likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> jax.Array:
@@ -131,7 +73,7 @@ def log_likelihood(model: Model, data: Transitions, xi: Xi, params: Params) -> j
     return log_means(weights(model, data, xi, params)).sum()
 
 
-def _require_transitions(data: Any) -> Transitions:
+def require_transitions(data: Any) -> Transitions:
     if not isinstance(data, Transitions):
         raise DataError("The pure core takes transitions. Make them with sam.Transitions.from_series.")
     return data
@@ -152,7 +94,7 @@ def traced_params(model: ParameterSet, params: Params) -> dict[str, jax.Array]:
 def weights(model: Model, data: Transitions, xi: Xi, params: Params) -> Weight:
     """L(Ξ, θ) in logs, after checking that the arguments belong together."""
     p = traced_params(require_model(model), params)
-    count = len(_require_transitions(data).v)
+    count = len(require_transitions(data).v)
     if len(xi.layout) != count:
         raise DataError(f"Ξ was drawn for {len(xi.layout)} transitions, but the data hold {count}. Draw it again.")
     shape = (count,) if model.dim is None else (count, model.dim)

@@ -69,8 +69,6 @@ class PoissonSampler:
 
     Args:
         pointwise: draw the time of the minimum too, for the Acceptance Method.
-        width: pad every draw to at least this many points. By default, each goes into the
-            narrowest block that holds it, where widths are powers of two.
     """
 
     def __init__(
@@ -81,10 +79,9 @@ class PoissonSampler:
         high: Host,
         *,
         pointwise: bool = False,
-        width: int = 1,
     ) -> None:
         self._model, self._data, self._box = model, data, (low, high)
-        self._pointwise, self._width = pointwise, width
+        self._pointwise = pointwise
         rows = np.arange(len(data.dt))
         self._refuse_large(rows, self._rates(rows, np.full(len(rows), _RARE_E)) * data.dt)
         self.points = 1 + self._rates(rows, np.full(len(rows), 2.0)) * data.dt
@@ -123,7 +120,7 @@ class PoissonSampler:
         for width in np.unique(needed).tolist():
             at = np.flatnonzero(needed == width)
             given = (E[at], Z[at], rate[at], None if V is None else V[at], t[at], count[at], keys[:, at])
-            groups.append(Group(at, PoissonSeeds(*given, width, max(width, self._width))))
+            groups.append(Group(at, PoissonSeeds(*given, width)))
         return groups
 
 
@@ -140,11 +137,10 @@ class PoissonSeeds(Seeds):
     count: Array  # Λ
     keys: Array
     width: int = dataclasses.field(metadata={"static": True})
-    padded: int = dataclasses.field(metadata={"static": True})
 
     @property
     def block_size(self) -> int:
-        return block_size(self.padded)
+        return block_size(self.width)
 
     def drawn(self) -> Theorem1:
         return _points(self)
@@ -154,9 +150,9 @@ class PoissonSeeds(Seeds):
 def _points(seeds: PoissonSeeds) -> Theorem1:
     """The ordered points of Ψ are the normalised sums of Λ + 1 exponential gaps."""
     uniforms, normals = variates(seeds.keys, seeds.width + 1, 3 * seeds.width)
-    mask, more = np.arange(seeds.padded)[:, None] < seeds.count, (0, seeds.padded - seeds.width)
-    gaps = jnp.pad(-jnp.log(uniforms[1:]), (more, (0, 0))) * mask
+    mask = np.arange(seeds.width)[:, None] < seeds.count
+    gaps = -jnp.log(uniforms[1:]) * mask
     total, sums = jax.lax.scan(lambda total, gap: (total + gap,) * 2, 0 * seeds.t, gaps)
     Y = jnp.where(mask, sums / (total - jnp.log(uniforms[0])), 1.0) * seeds.t
-    N = jnp.pad(normals.reshape(seeds.width, 3, -1), (more, (0, 0), (0, 0)))
+    N = normals.reshape(seeds.width, 3, -1)
     return Theorem1(seeds.E, seeds.Z, seeds.rate, Y, N, mask, seeds.V)

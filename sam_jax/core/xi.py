@@ -1,20 +1,15 @@
 """The random element Ξ as one pytree, and L(Ξ, θ) from it."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Params
-from sam_jax.core.draws import Draws, Sampler, Weight, merged, refuse_large
-from sam_jax.models.base import Model, with_inputs
-from sam_jax.runtime.blocks import in_blocks, padded
-from sam_jax.runtime.precision import with_usual_promotion
-
-MAX_POINTS = 50_000_000
-"""The most path points in one Ξ, about 2 GB."""
+from sam_jax._types import Array, Host, Params
+from sam_jax.core.draws import Draws, Weight
+from sam_jax.models.base import Model
 
 
 @jax.tree_util.register_dataclass
@@ -27,33 +22,21 @@ class Xi:
     layout: Array  # (transitions, draws): where each draw stands among the items of all blocks.
 
 
-@with_usual_promotion
-def assemble(rng: np.random.Generator, sampler: Sampler, draws: int) -> Xi:
-    """Ξ with this many draws for each of the sampler's transitions."""
-    refuse_large(draws * sampler.points, MAX_POINTS, MAX_POINTS)
-    items = np.repeat(np.arange(len(sampler.points)), draws)
-    blocks, rows, layout, offset = [], [], np.empty(len(items), np.int32), 0
-    for positions, seeds in merged(sampler.sample(rng, items)):
-        # Rounding up to a few sizes lets most keys share a compilation.
-        grain = max(16, 2 ** (len(positions).bit_length() - 4))
-        size = -(-len(positions) // grain) * grain + 8
-        block = in_blocks(lambda part: part.drawn(), seeds, size=seeds.block_size)
-        blocks.append(jax.tree.map(lambda array, size=size: padded(array, 0, size), block))
-        rows.append(padded(items[positions].astype(np.int32), 0, size))
-        layout[positions] = offset + np.arange(len(positions))
-        offset += size
-    return jax.device_put(Xi(tuple(blocks), tuple(rows), layout.reshape(-1, draws)))
+def assemble(groups: Iterable[tuple[Host, Draws]], transitions: int, draws: int) -> Xi:
+    """From blocks, each with the places in the layout that its items fill: a row of them for each item."""
+    blocks, rows = [], []
+    layout = np.empty(transitions * draws, np.int32)
+    for places, block in groups:
+        layout[places] = sum(map(len, rows)) + np.arange(len(places))[:, None]
+        blocks.append(block)
+        rows.append(places[:, 0] // draws)
+    return Xi(*jax.tree.map(jnp.asarray, (tuple(blocks), tuple(rows), layout.reshape(-1, draws))))
 
 
-def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array, inputs: Any = ()) -> Weight:
-    """L(Ξ, θ) for each transition and draw. A parameter is one number, or has one for each transition."""
-
-    def of_block(block: Draws, rows: Array) -> Weight:
-        each = {name: value[rows] if jnp.ndim(value) else value for name, value in p.items()}
-        held = [jnp.asarray(column)[rows] for column in inputs]
-        return block.estimate(model, with_inputs(model, each, held), v[..., rows], w[..., rows], dt[rows])
-
-    parts = map(of_block, xi.blocks, xi.rows)
+def gather(model: Model, xi: Xi, p: Params, v: Array, w: Array, dt: Array) -> Weight:
+    """L(Ξ, θ) for each transition and draw."""
+    each = zip(xi.blocks, xi.rows, strict=True)
+    parts = [block.estimate(model, p, v[..., rows], w[..., rows], dt[rows]) for block, rows in each]
     return Weight(*(jnp.concatenate(items)[xi.layout] for items in zip(*parts, strict=True)))
 
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Batched, BatchedTheta, Host, Params
-from sam_jax.core.guided.bessel import log_scaled_bessel
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.solvable import solvable
+from sam_jax.numerics.bessel import log_scaled_bessel
 from sam_jax.numerics.special import exprel
 
 _ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.

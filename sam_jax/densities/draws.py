@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Params, Theta
-from sam_jax.core.draws import Sampler, merged, refuse_large
+from sam_jax.core.draws import Sampler, refuse_large
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome, Program
 from sam_jax.engine.plan import Check, Plan, Terms, outer_sums
@@ -107,11 +107,10 @@ class DrawsPlan(Plan):
 
     @cached_property
     def _chunks(self) -> list[Host]:
-        """Runs of the transitions that have draws."""
+        """Runs of the transitions."""
         points = self.draws * (self.sampler.points * (self.task.model.dim or 1) + 2)
         refuse_large(points, _KEPT_POINTS)
-        drawn = np.flatnonzero(self.draws)
-        return np.split(drawn, np.flatnonzero(np.diff(np.cumsum(points[drawn]) // _CHUNK)) + 1) if drawn.size else []
+        return np.split(np.arange(len(points)), np.flatnonzero(np.diff(np.cumsum(points) // _CHUNK)) + 1)
 
     @cached_property
     def _kept(self) -> dict[int, list[tuple[Host, Program]]]:
@@ -123,9 +122,7 @@ class DrawsPlan(Plan):
             return self._kept[number]
         chunk, (model, batch, key, *_), programs = self._chunks[number], self.task, []
         transitions = chunk.repeat(self.draws[chunk])
-        for positions, seeds in merged(
-            self.sampler.sample(np.random.default_rng([*key, self.stage, number]), transitions)
-        ):
+        for positions, seeds in self.sampler.sample(np.random.default_rng([*key, self.stage, number]), transitions):
             rows = self.rows[transitions[positions]]
             items = (*(part.T for part in batch.data.take(rows)), self._inputs[:, rows], seeds)
             program = Program(
@@ -176,6 +173,10 @@ class DrawsPlan(Plan):
         for k, first, count in zip(*np.unique(self.owner[flags], return_index=True, return_counts=True), strict=True):
             yield int(k), some(int(count), self.task.batch.row_name(self.rows[flags][first]))
 
+    def doubts(self) -> list[tuple[int, str]]:
+        """The warnings that can be given before anything is drawn, each with its problem."""
+        return []
+
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         heavy_tailed, negative = self.evaluate(theta, wanted).detail
         caveats = [
@@ -189,7 +190,7 @@ class DrawsPlan(Plan):
             (k, f"Many Monte Carlo weights are negative for {where}, so the density there is unreliable. {_REMEDY}")
             for k, where in self.named(negative)
         ]
-        return Check(caveats)
+        return Check(caveats + self.doubts())
 
 
 def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:
@@ -200,7 +201,7 @@ def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:
     if choice.space is not None or plan.task.draws:
         return plan
     trial = dataclasses.replace(
-        plan, draws=np.sign(plan.draws) * np.clip(_TRIAL_DRAWS // len(plan.rows), *_TRIAL_DRAWS_EACH)
+        plan, draws=np.full_like(plan.draws, np.clip(_TRIAL_DRAWS // len(plan.rows), *_TRIAL_DRAWS_EACH))
     )
     variance = np.minimum(trial.compute(choice.theta, np.ones(len(choice.theta), bool), False).error ** 2, 1.0)
     wanted = trial.draws * variance * len(plan.rows) / plan.task.llf_tol**2

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 
 from sam_jax._types import BatchedTheta, Host, Params, Theta
@@ -19,7 +18,7 @@ from sam_jax.engine.task import Task
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.scalar import require_scalar
 from sam_jax.optimize.step import Stopping
-from sam_jax.runtime.blocks import BLOCK_SIZE
+from sam_jax.runtime.blocks import BLOCK_SIZE, items_of
 
 _BLOCK_POINTS = 5800  # About the nodes in a block. Larger blocks are no quicker for each item, and hold more padding.
 _POINTS_A_MILLISECOND = 3000  # The speed of a formula with its scores, on two cores.
@@ -88,7 +87,7 @@ class FormulaPlan(Plan):
         vars(self).update(facts, cost=cost)
 
     def only(self, kept: Host) -> Self:
-        moves = jax.tree.map(lambda part: part[..., kept], self.moves)
+        moves = items_of(self.moves, kept)
         return self if kept.all() else dataclasses.replace(self, moves=moves, owner=self.owner[kept])
 
     @property

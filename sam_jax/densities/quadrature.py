@@ -6,25 +6,22 @@ The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
-from sam_jax.models.base import Model, named_params
+from sam_jax.models.base import Model
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
 from sam_jax.models.solvable import Scale
 from sam_jax.numerics.quadrature import gauss_legendre, running_integral
 from sam_jax.numerics.special import exprel
-from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
-from sam_jax.runtime.compile import kernel
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
@@ -40,11 +37,8 @@ class NormalStep(NamedTuple):
     shift: Batched
     variance: Batched
 
-    def score(self, x: Batched, y: Batched) -> Batched:
-        return (y - self.gain * x - self.shift) * jax.lax.rsqrt(self.variance)
-
     def log_density(self, x: Batched, y: Batched) -> Batched:
-        return -(self.score(x, y) ** 2 + jnp.log(2 * np.pi * self.variance)) / 2
+        return -((y - self.gain * x - self.shift) ** 2 / self.variance + jnp.log(2 * np.pi * self.variance)) / 2
 
 
 def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> NormalStep:
@@ -94,24 +88,6 @@ class Quadrature(TransitionFormula):
         return Outcome(
             value + scale.log_slope(jnp, moves.w), jnp.abs(jax.lax.stop_gradient(value) - rough) + bent, bent
         )
-
-    def normal_scores(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
-        """How many standard deviations each value lies above its mean."""
-        size = min(BLOCK_SIZE, 1 + 4 * BLOCK_SIZE // (self.panels * len(moves.steps.length)))
-        return in_blocks(functools.partial(_normal_scores, model, self.panels), theta, moves, size=size)
-
-    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
-        from scipy.special import log_ndtr
-
-        return log_ndtr(np.array([[1.0], [-1.0]]) * self.normal_scores(model, theta, moves))
-
-
-@kernel(static=2)
-def _normal_scores(model: Model, panels: int, theta: BatchedTheta, moves: Moves) -> Batched:
-    scale = gaussian_scale(model)
-    assert scale is not None
-    step = moments(model, scale, named_params(model, theta), moves.steps, panels)
-    return step.score(scale.forward(jnp, moves.v), scale.forward(jnp, moves.w))
 
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:

@@ -12,10 +12,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.core.guided.assessment import EASY, FAIR, first_look
+from sam_jax.core.guided.assessment import EASY, FAIR
 from sam_jax.densities.closed_form import ClosedForm
 from sam_jax.densities.entering import Entering, entering_rows
-from sam_jax.densities.guided import guided
+from sam_jax.densities.guided import assessed, guided
 from sam_jax.densities.moves import segment_counts
 from sam_jax.densities.pointwise import FormulaPlan, TransitionFormula
 from sam_jax.densities.quadrature import Quadrature
@@ -66,8 +66,7 @@ def _try(choice: Choice, formula: TransitionFormula, wanted: Host, each: float |
         plan = FormulaPlan.of(choice.task, rows, formula)
         if formula.points(len(plan.moves.steps.length)) < _MOST_POINTS:
             terms = plan.compute(choice.theta, np.ones(len(choice.theta), bool), False)
-            share = (choice.left / choice.task.batch.total(choice.open).clip(1))[plan.owner]
-            choice.touching[rows] |= terms.touch > np.maximum(terms.error / 2, share)
+            choice.touching[rows] |= terms.touch > np.maximum(terms.error / 2, choice.share[plan.owner])
             choice.offer(plan.only, rows, terms.error, each=each)
 
 
@@ -107,9 +106,9 @@ def normal_laws(choice: Choice) -> None:
 
 def from_an_end(choice: Choice) -> None:
     """There are few such steps, so together they may take a quarter of the tolerance."""
-    entering = entering_rows(choice.task, choice.theta)
+    batch, entering = choice.task.batch, entering_rows(choice.task, choice.theta)
     for level in range(1, FINEST + 1):
-        _try(choice, Entering(level), entering, choice.left.min() / 4 / max(choice.task.batch.total(entering).max(), 1))
+        _try(choice, Entering(level), entering, (choice.share * batch.sizes / 4 / batch.total(entering).clip(1)).min())
 
 
 def draws_or_meshes(choice: Choice) -> None:
@@ -117,10 +116,8 @@ def draws_or_meshes(choice: Choice) -> None:
     model, batch = choice.task.model, choice.task.batch
     if model.inputs or choice.task.groups > _FEW_GROUPS:
         return
-    first = first_look(model, batch.data, batch.each(choice.theta))
-    not_easy, not_fair = (
-        batch.total(choice.open & ~first.difficulty.is_smoother_than(limit)) for limit in (EASY, FAIR)
-    )
+    first = assessed(choice.task, slice(None), choice.theta)
+    not_easy, not_fair = (batch.total(choice.open & ~first.is_smoother_than(limit)) for limit in (EASY, FAIR))
     limits = _FOR_SAMPLING if choice.space is None else _STRICT
     hard = (not_fair > _HARD_SHARE * batch.sizes)[batch.owner]
     meshes(choice, hard, _LOOSE if choice.space else limits)
@@ -136,6 +133,7 @@ def meshes(
     limits: tuple[float, float] = _LOOSE,
     split: bool = True,
     fewest: int = 1,
+    finer: float = 1.0,
 ) -> None:
     """Eigenfunctions, for each set of at least the `fewest` wanted rows that share a problem and their inputs."""
     model, batch = choice.task.model, choice.task.batch
@@ -144,14 +142,13 @@ def meshes(
     keys = np.vstack([batch.owner[rows], batch.inputs(model.inputs)[:, rows]])
     order = np.lexsort(keys[::-1])
     firsts = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(axis=0))
-    share = choice.left / batch.total(choice.open).clip(1)
     for (owner, *inputs), alike in zip(keys.T[order[firsts]], np.split(rows[order], firsts[1:]), strict=True):
         k = int(owner)
 
         make = functools.partial(_subdomain, choice, k, inputs)
         with _noting_obstacles(choice, k):
             for draft in cover(make, alike, _COMFORTABLE, split) if len(alike) >= fewest else ():
-                if (subdomain := resolved(draft, share[k] * len(draft.rows), *limits)).rows.size:
+                if (subdomain := resolved(draft, finer * choice.share[k] * len(draft.rows), *limits)).rows.size:
                     choice.take(subdomain, subdomain.rows, k)
 
 
@@ -168,8 +165,7 @@ def _noting_obstacles(choice: Choice, problem: int) -> Iterator[None]:
     except Unmeshable as obstacle:
         choice.joined.obstacles[problem] = obstacle
         if obstacle.near:
-            choice.joined.refusals[problem] = obstacle
-            choice.open[choice.task.batch.rows(problem)] = False
+            choice.refuse(problem, obstacle)
 
 
 def steps_in_time(choice: Choice, wanted: Host | bool = True) -> None:
@@ -210,10 +206,7 @@ def meshes_before_fine_splitting(choice: Choice) -> None:
 def meshes_for_tails(choice: Choice) -> None:
     """One eigenproblem gives the distribution functions of a whole series, where a formula would be integrated."""
     if not choice.task.model.inputs:
-        left = choice.left
-        choice.left = left / 1000
-        meshes(choice, ~entering_rows(choice.task, choice.theta), _FOR_TAILS)
-        choice.left = left
+        meshes(choice, ~entering_rows(choice.task, choice.theta), _FOR_TAILS, finer=1e-3)
 
 
 CHEAPEST: Sequence[Rule] = (
@@ -227,6 +220,9 @@ CHEAPEST: Sequence[Rule] = (
     on_meshes,
 )
 """For `method="auto"`."""
+
+DRAWS_FIRST: Sequence[Rule] = (guided, *CHEAPEST)
+"""For `method="guided"`."""
 
 MESHES_FIRST: Sequence[Rule] = (on_meshes, from_an_end, splitting)
 """For `method="spectral"`."""

@@ -18,7 +18,7 @@ from sam_jax.densities.moves import Moves, moment
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import gauss_legendre
-from sam_jax.runtime.blocks import in_blocks
+from sam_jax.runtime.blocks import in_blocks, items_of
 from sam_jax.runtime.compile import kernel
 
 _NODES, _WEIGHTS = gauss_legendre(8)
@@ -59,11 +59,8 @@ def integrated_tails(
     count = len(moves.w)
     index, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
 
-    def moves_of(k: Host) -> Moves:
-        return jax.tree.map(lambda part: part[..., index[k]], moves)
-
     def locate(k: Host, u: Host) -> tuple[Host, ...]:
-        return in_blocks(functools.partial(_located, model), theta[:, index[k]], moves_of(k), side[k], u)
+        return in_blocks(functools.partial(_located, model), *items_of((theta, moves), index[k]), side[k], u)
 
     _, _, boundary, spread = locate(np.arange(2 * count), np.zeros(2 * count))
     at, width, mass, k = np.zeros(2 * count), _WIDTH * spread, np.full(2 * count, -np.inf), np.arange(2 * count)
@@ -72,7 +69,7 @@ def integrated_tails(
             break
         step, each = np.minimum(width[k], 0.8 * (boundary[k] - at[k])), np.tile(k, len(_NODES))
         state, log_sigma, _, _ = locate(each, (at[k] + _NODES[:, None] * step).ravel())
-        value = log_density(index[each], moves_of(each)._replace(w=state))
+        value = log_density(index[each], items_of(moves, index[each])._replace(w=state))
         logs = np.nan_to_num(value + log_sigma, nan=-np.inf).reshape(len(_NODES), -1)
         panel = np.logaddexp.reduce(logs + np.log(_WEIGHTS)[:, None], axis=0) + np.log(step)
         falling, matters = ~(logs[-1] > logs[0]), panel > mass[k] + _NEGLIGIBLE / 2

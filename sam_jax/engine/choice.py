@@ -24,7 +24,7 @@ class Choice:
         tolerance: the numerical error that each problem's log-likelihood may have, before any refinement.
         space: where a fit may take θ. It is None if the densities are wanted at the pilot alone.
         open: whether each row still lacks a plan.
-        left: what the plans that were taken have left of each problem's tolerance.
+        share: for each problem, the error that one row may have on average at this level.
         touching: whether each row has been found to feel a boundary.
     """
 
@@ -37,7 +37,7 @@ class Choice:
 
     def __post_init__(self) -> None:
         self.joined = Joined(self.task, self.theta, [], {}, {})
-        self.left = self.tolerance / _TIGHTER**self.effort.level
+        self.share = self.tolerance / _TIGHTER**self.effort.level / self.task.batch.sizes
         self.touching = np.zeros_like(self.open)
         self._tried: list[tuple[Callable[[Host], Plan], Host, Host, int | None]] = []
 
@@ -68,16 +68,11 @@ class Choice:
         return kept
 
     def _affordable(self, rows: Host, error: Host) -> Host:
-        """The rows of least error, up to their share of what is left; half of that unless it pays for them all."""
-        batch, owner = self.task.batch, self.task.batch.owner[rows]
-        allowed = self.left * np.bincount(owner, minlength=len(batch)) / np.maximum(batch.total(self.open), 1)
-        error = np.minimum(error, 2 * allowed[owner] + 1e-300)
-        order, total = np.lexsort((error, owner)), np.bincount(owner, error, len(batch))
-        running = np.empty(len(rows))
-        running[order] = np.cumsum(error[order]) - (np.cumsum(total) - total)[owner[order]]
-        kept = running <= np.where(total <= allowed, np.inf, allowed / 2)[owner]
-        self.left -= np.bincount(owner, error * kept, len(batch))
-        return kept
+        """A row may have its even share of the tolerance, or more if all such rows together keep to theirs."""
+        owner = self.task.batch.owner[rows]
+        is_fair = error < (self.share * self.task.batch.sizes)[owner] / 2
+        excess = np.bincount(owner, np.where(is_fair, error - self.share[owner], 0.0))
+        return (error < self.share[owner]) | (is_fair & (excess[owner] < 0))
 
     def take_last_resorts(self) -> None:
         """A row that nothing serves well takes the best that was offered. Its error is measured like any other."""
@@ -89,15 +84,19 @@ class Choice:
             only, rows, _, problem = self._tried[k]
             self.take(only(best[rows] == k), rows[best[rows] == k], problem)
 
+    def refuse(self, problem: int, why: ModelError) -> None:
+        """No further rule looks at this problem. An obstacle that was met on the way names the cause more plainly."""
+        self.joined.refusals[int(problem)] = self.joined.obstacles.get(problem) or why
+        self.open[self.task.batch.rows(problem)] = False
+
     def refuse_the_rest(self) -> None:
-        batch, rows = self.task.batch, np.flatnonzero(self.open)
-        for problem, first in zip(*np.unique(batch.owner[rows], return_index=True), strict=True):
-            refusal = self.joined.obstacles.get(problem) or ModelError(
-                f"At these parameters {batch.row_name(rows[first])} cannot be computed: the model is not finite there, "
-                "with its inputs and time, or the move is far too unlikely. Check that row and the unit of time, or "
-                "pass a start with more noise."
+        while self.open[row := int(np.argmax(self.open))]:
+            why = ModelError(
+                f"At these parameters {self.task.batch.row_name(row)} cannot be computed: the model is not finite "
+                "there, with its inputs and time, or the move is far too unlikely. Check that row and the unit of "
+                "time, or pass a start with more noise."
             )
-            self.joined.refusals.setdefault(int(problem), refusal)
+            self.refuse(self.task.batch.owner[row], why)
 
 
 Rule = Callable[[Choice], None]

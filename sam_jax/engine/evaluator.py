@@ -24,7 +24,7 @@ from sam_jax.runtime.derivatives import with_tangents
 from sam_jax.runtime.devices import device_count, fetched, placed
 from sam_jax.runtime.threads import overlapped, serial_blas
 
-_TURNS = 48  # A kernel of `along` takes so many places at a time.
+_TURNS = 48  # By default, a kernel of `along` takes so many places at a time.
 
 
 class Outcome(NamedTuple):
@@ -196,18 +196,20 @@ def along(
     wanted: Mask | bool = True,
     kept: Mask | bool = True,
     reverse: bool = False,
+    turns: int = _TURNS,
     options: Options = SMALL_MATRICES,
 ) -> Any:
     """The results of a `function` that scans the first axis of its arguments, at the places that are `kept`.
 
-    If `moving` is `Sloped`, it runs `in_turn` on the blocks that hold a `wanted` place, and is NaN elsewhere.
+    If `moving` is `Sloped`, it runs `in_turn` on the blocks that hold a `wanted` place, and is NaN elsewhere. The last
+    block is padded with the last place.
     """
     count = len(jax.tree.leaves(data)[0])
     wanted, kept = np.broadcast_to(wanted, count), np.broadcast_to(kept, count)
     if not isinstance(moving, Sloped):
         return take(function(static, carry, moving, data)[1], kept)
-    firsts = range(count - _TURNS, -_TURNS, -_TURNS) if reverse else range(0, count, _TURNS)
-    spans = [np.arange(first, first + _TURNS) for first in firsts if wanted[max(first, 0) : first + _TURNS].any()]
+    firsts = range(count - turns, -turns, -turns) if reverse else range(0, count, turns)
+    spans = [np.arange(first, first + turns) for first in firsts if wanted[max(first, 0) : first + turns].any()]
     blocks = (take((moving, data), span.clip(0, count - 1)) for span in spans)
     places, whole = np.cumsum(kept) - 1, None
     for span, results in zip(spans, in_turn(function, static, carry, blocks, options), strict=True):

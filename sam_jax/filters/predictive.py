@@ -16,7 +16,7 @@ from sam_jax.filters.timeline import Timeline, lay_out
 from sam_jax.filters.windows import windows
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.runtime.blocks import BLOCK_SIZE, padded
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
 _FARTHEST = 37.0
@@ -53,7 +53,7 @@ def _log_prob(model: Latent, y: Array, v: Array, p: Params) -> Array:
 
 
 def _log_probs(model: Latent, y: float, v: Host, p: Params) -> Host:
-    return np.asarray(_log_prob(model, y, padded(v, 0, BLOCK_SIZE), p))[: len(v)]
+    return in_blocks(lambda v: _log_prob(model, y, v, p), v)  # type: ignore[no-any-return]
 
 
 def predictive_tails(

@@ -107,6 +107,6 @@ def filtered_by(candidates: Candidates) -> Rule:
             try:
                 choice.take(chosen_run(choice, k, candidates(laid_out(batch.members[k]), choice.theta[k])), problem=k)
             except ModelError as error:
-                choice.joined.refusals[k] = error
+                choice.refuse(k, error)
 
     return rule

@@ -13,6 +13,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Segments, Steps
 from sam_jax.models.latent import Latent
+from sam_jax.runtime.blocks import items_of
 
 SAME_STEP = 1e-8  # Steps that differ by less than this share differ by the rounding of their times.
 
@@ -41,7 +42,7 @@ class Timeline(NamedTuple):
         return jax.tree.map(lambda part: jnp.asarray(part)[..., k], self)
 
     def take(self, times: Host | slice) -> "Timeline":
-        return jax.tree.map(lambda part: part[..., times], self)
+        return items_of(self, times)  # type: ignore[no-any-return]
 
     def first_only(self) -> "Timeline":
         """With each time's first observation alone."""

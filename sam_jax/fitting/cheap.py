@@ -13,9 +13,7 @@ from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.optimize.evaluation import Evaluation
-from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.compile import kernel
-from sam_jax.runtime.devices import placed
 
 _MERGED = 0.2
 """Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
@@ -63,11 +61,12 @@ class EulerSample:
     """The approximate likelihood on a fixed number of transitions, with the drift scaled by `drift`."""
 
     def __init__(self, model: Model, evidence: Evidence, size: int) -> None:
-        real = np.arange(size) < len(evidence.data.dt)
-        self._model, self.drift = model, 1.0
-        self._data = placed(
-            (*padded([part.T for part in (*evidence.data, evidence.inputs.T)], 0, size), real.astype(float)), False
-        )
+        rows = np.arange(size)
+        real = rows < len(evidence.data.dt)
+        (v, w, dt), inputs = evidence.take(rows * real)
+        self._data = v.T, w.T, dt, inputs, 1.0 * real
+        self._model = model
+        self.drift = 1.0
 
     def values(self, thetas: Host, drift: float) -> Host:
         return np.asarray(_values(self._model, thetas, drift, *self._data))

@@ -26,6 +26,7 @@ from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import Model
+from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems.system import System
 from sam_jax.optimize.space import Space
@@ -89,6 +90,7 @@ def _with_effects(
     given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
+    pooled = with_logarithmic_factors(inner, pooled, starts)
     search, unknown = inner.model._row_of(_SEARCHES), pooled.with_free(np.isnan(known[:count]))
     # Effects may tell apart two maxima that are equal in the pooled panel.
     medians, on_a_ridge = starts if search.climbs else starts[:1], False

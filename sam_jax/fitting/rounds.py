@@ -70,16 +70,6 @@ class _Course(NamedTuple):
     spent: Host
 
 
-def _joined(errors: Uncertainty, kin: Host, going_on: Mask) -> Host:
-    """For each climb, the first of its kin that goes on from the same maximum. One of them is enough to polish it."""
-    leaders, known = np.arange(len(kin)), going_on & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
-    for k in np.flatnonzero(known).tolist():
-        others = np.flatnonzero(known & (kin == kin[k]) & (leaders == np.arange(len(kin))))
-        near = (np.abs(errors.theta[others] - errors.theta[k]) <= DISTINCT * errors.bse[k]).all(axis=1)
-        leaders[k] = others[near & (errors.value[others] > errors.value[k] - DISTINCT)].min(initial=k)
-    return leaders
-
-
 class Solver(NamedTuple):
     """How to maximise. `curvature` is as in `Likelihood`."""
 
@@ -89,12 +79,7 @@ class Solver(NamedTuple):
 
     def solve(self, problems: Problems, theta: Theta, space: Space) -> Solution:
         """The maximum that each problem reaches from its row of `theta`."""
-        boxes = np.hstack([np.broadcast_to(side, theta.shape) for side in (space.low, space.high)])
-        firsts: dict[tuple[int, bytes], int] = {}
-        kin = np.array(
-            [firsts.setdefault((id(seen), boxes[k].tobytes()), k) for k, seen in enumerate(problems.members)]
-        )
-        leaders, pending = np.arange(len(theta)), np.arange(len(theta))
+        pending = np.arange(len(theta))
         course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
         best, effort = None, Effort(searching=bool(space.free.any()))
 
@@ -113,9 +98,6 @@ class Solver(NamedTuple):
             if not again.any():
                 break
 
-            if len(np.unique(kin[pending][again])) < again.sum():
-                joined = pending[_joined(this.errors, kin[pending], again)]
-                leaders, again = scatter(np.arange(len(kin)), pending, joined)[leaders], again & (joined == pending)
             searching = (
                 effort.searching
                 and stage + 1 < _SEARCHES
@@ -126,7 +108,8 @@ class Solver(NamedTuple):
             )
             pending, course, effort = pending[again], take(course, again), Effort(searching=searching, hints=[*hints])
             del this, likelihood  # They hold all the arrays of the round that has ended.
-        return take(best, leaders)  # type: ignore[return-value]
+        assert best is not None
+        return best
 
     def _optimum(self, this: "_Round", stage: int, before: Optimum | None) -> Optimum:
         likelihood, theta = this.likelihood, this.course.theta

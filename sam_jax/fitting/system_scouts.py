@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host, Theta
+from sam_jax._types import BatchedTheta, Host, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
@@ -22,7 +22,7 @@ from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.structure import DYNAMICS, SLOPE
 from sam_jax.models.systems.system import Nonlinear, System
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.blocks import in_blocks
 
 _LOOSELY = 2.0  # The standard deviation with which a logarithm is held.
 _FINENESSES = (1, 4, 16)  # Of the tapes of the extended filter.
@@ -69,14 +69,11 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
     sizes = natural_sizes(parts, system._edges, seen, np.full((1, len(system._edges)), np.nan), None)
     row, column = np.nonzero(layout.rows.role.T == Role.COUNTS)
 
-    def run(theta: Theta) -> Host:
-        each = (
-            extended_filter(scheme, tape, padded(theta.T, k, LANES)[None], sizes) for k in range(0, len(theta), LANES)
-        )
-        cells = np.concatenate([[part[tape.ends[row], :, column] for part in one[1:3]] for one in each], axis=-1)
-        return cells[..., : len(theta)].transpose(0, 2, 3, 1)
+    def of_block(theta: BatchedTheta) -> Host:
+        found = extended_filter(scheme, tape, theta[None], sizes)
+        return np.stack([found.miss, found.variance], axis=1)[tape.ends[row], :, :, column]
 
-    return run
+    return lambda theta: np.moveaxis(in_blocks(of_block, theta.T, size=LANES), 0, -1)
 
 
 def _extended(system: System, seen: Observations) -> list[QuickFilter]:

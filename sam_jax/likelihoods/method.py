@@ -58,7 +58,7 @@ class Method:
 
     def scores(self, task: Task, theta: Theta) -> Float[Host, "params transitions"]:
         """The gradient of each log density, at the θ of its problem."""
-        plan = choose(self.rules, task, theta, Effort(not self.on_paths), Space.of(task.model, {}, {})).served()
+        plan = choose(self.rules, task, theta, Effort(int(not self.on_paths)), Space.of(task.model, {}, {})).served()
         return plan.evaluate(theta, plan.feasible, scores=True).score
 
     def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
@@ -68,9 +68,9 @@ class Method:
                 f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.'
             )
         # It runs on finer plans than these. So groups need not share a tolerance, which would add kernels.
-        tolerance, effort = task._replace(groups=1).tolerance, Effort(not self.on_paths)
+        tolerance, effort = task._replace(groups=1).tolerance, Effort(int(not self.on_paths))
         plan = choose(self.rules, task._replace(llf_tol=_PURE_ERROR), theta, effort, tolerance=tolerance).served()
-        if ("guided",) in plan.names(1):
+        if "guided" in plan.names(1)[0]:
             for _, sentence in plan.check(theta, plan.feasible, np.zeros(len(theta))).caveats:
                 warn(sentence)
         return plan.for_sampling()

@@ -26,7 +26,8 @@ from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.systems.system import Nonlinear, System
 
-_GUIDED = Method(name="guided", rules=[guided], tail_rules=rules.FOR_TAILS)
+_GUIDED = Method(name="guided", rules=rules.DRAWS_FIRST, tail_rules=rules.FOR_TAILS)
+_ONLY_DRAWS = dataclasses.replace(_GUIDED, rules=[guided])
 _EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
 _AUTO = Method(name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, general=True, timed=True)
 _THEOREM_1 = dataclasses.replace(
@@ -55,8 +56,9 @@ _ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}
 
 
 def _markov(methods: Sequence[Method], refusal: str = "") -> Family:
-    by_name = {"auto": _GUIDED} | {method.name: method for method in methods}
-    return Markov(by_name, by_name | {"auto": _GUIDED}, refusal)
+    by_name = {method.name: method for method in methods}
+    with_draws = by_name | {"auto": by_name["guided"]}
+    return Markov(with_draws | by_name, with_draws, refusal)
 
 
 METHODS: dict[type, Family] = {
@@ -92,7 +94,7 @@ METHODS: dict[type, Family] = {
         'A nonlinear System takes no method but "guided". Leave out method.',
     ),
     Model: _markov(
-        [_GUIDED, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
+        [_ONLY_DRAWS, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
     ),
 }
 

@@ -219,11 +219,6 @@ class Model(ParameterSet):
         return {}
 
     @property
-    def _estimable(self) -> int:
-        """So many of the first parameters can be estimated. The rest are always held, and need no score."""
-        return len(self.param_bounds)
-
-    @property
     def _individual(self) -> "Model":
         """The model of one series, given any random effects. Its parameters are the first of this one's."""
         return self

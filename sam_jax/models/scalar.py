@@ -206,10 +206,6 @@ class ScalarModel(Model):
         """
         return self.transform.distance_to_end(self, p, v, side)
 
-    def wall(self, v: Array, side: Array, p: Params) -> Array:
-        """Another name of `distance_to_end`, which released programs use."""
-        return self.distance_to_end(v, side, p)
-
     def _unit_drift(self, v: Array, p: Params) -> Array:
         return self.alpha(v, p)
 

@@ -94,10 +94,6 @@ class Spline(ScalarModel):
         knots = knots if (np.diff(knots) > 0).all() else np.quantile(distinct, levels)
         return dict(zip(self._elements("knots"), knots.tolist(), strict=True))
 
-    @property
-    def _estimable(self) -> int:
-        return len(self.param_bounds) - (self.knots if isinstance(self.knots, int) else 0)
-
     def _identity(self) -> Hashable:
         return self.knots, self._diffusion
 

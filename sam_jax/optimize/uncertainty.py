@@ -5,9 +5,6 @@
 These are Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
-import copy
-from typing import Self
-
 import numpy as np
 
 from sam_jax._types import Host
@@ -61,14 +58,6 @@ class Uncertainty:
             self.relative = space.relative(z, self.bse / space.from_z(z)[1])
             diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
         self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
-
-    def of_parts(self, parent: Host, positions: Host) -> Self:
-        """As seen by parts of problems, each with its `parent` and its parameters' `positions`. They lack matrices."""
-        part = copy.copy(self)
-        del part.covariance, part.monte_carlo, part.sandwich
-        for name, array in vars(part).items():
-            setattr(part, name, array[parent] if array.ndim == 1 else array[parent[:, None], positions])
-        return part
 
     def shortfall(self, tolerance: float) -> Host:
         """By what factor the draws must grow for errors and biases under `tolerance` standard errors."""

@@ -52,6 +52,11 @@ def filled_size(smallest: int, items: float) -> int:
     return smallest * max(factor for factor in factors if factor == 1 or smallest * factor <= items)
 
 
+def items_of(tree: Any, chosen: Any) -> Any:
+    """Some items of a pytree, by their positions or their mask."""
+    return jax.tree.map(lambda part: part[..., chosen], tree)
+
+
 def padded(items: Any, start: int, size: int) -> Any:
     """Items `start` to `start + size` of a pytree, with the last item repeated where they run out."""
     return jax.tree.map(lambda array: _padded(array, start, size), items)

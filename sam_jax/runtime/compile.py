@@ -13,21 +13,24 @@ import numpy as np
 
 Options = tuple[tuple[str, Any], ...]
 
-_TWO_MODULES: Options = (("xla_cpu_parallel_codegen_split_count", 2),)
-"""XLA splits a kernel into 32 modules, and each costs time to compile and memory maps to keep."""
 
 _LEVEL = "xla_backend_optimization_level"
 
-QUICK_START: Options = (*_TWO_MODULES, (_LEVEL, 1), ("xla_cpu_use_fusion_emitters", False))
+QUICK_START: Options = (
+    ("xla_cpu_parallel_codegen_split_count", 2),
+    (_LEVEL, 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
 """LLVM's first level of optimisation compiles our kernels sooner than its default, to code nearly as fast. XLA's older
-code generator saves more time, in the versions of JAX that still have it."""
+code generator saves more time, in the versions of JAX that still have it. And each of the 32 modules into which XLA
+would split a kernel costs time to compile, and memory maps to keep."""
 
-_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
-QUICK_RUN: Options = (*_TWO_MODULES, _WIDE_VECTORS, (_LEVEL, 3))
-"""For the few kernels that a repeated fit spends its time in. They keep the default level, which runs faster."""
-
-SMALL_MATRICES: Options = (*QUICK_START, _WIDE_VECTORS, ("xla_cpu_experimental_ynn_fusion_type", ""))
+SMALL_MATRICES: Options = (
+    *QUICK_START,
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
 """XLA's library for large products and sums costs a third of the time on small ones."""
 
 UNOPTIMISED: Options = (*QUICK_START, (_LEVEL, 0))
@@ -83,7 +86,7 @@ def small_job(small: bool = True) -> Iterator[None]:
 @functools.cache
 def _known_options() -> set[str]:
     """Options differ between versions of JAX, and are refused on other devices."""
-    return _accepted(dict((*SMALL_MATRICES, *QUICK_RUN)) if jax.default_backend() == "cpu" else {})
+    return _accepted(dict(SMALL_MATRICES) if jax.default_backend() == "cpu" else {})
 
 
 def _accepted(options: dict[str, Any]) -> set[str]:
@@ -110,10 +113,8 @@ def _maps() -> int:
 class Kernel:
     """A function with its static arguments. A model among them counts by its `_kernel_key`."""
 
-    def __init__(
-        self, function: Callable[..., Any], static: tuple[Any, ...], options: Options, in_place: bool = False
-    ) -> None:
-        self.function, self._static, self._options, self._donated = function, static, options, (0,) * in_place
+    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], options: Options) -> None:
+        self.function, self._static, self._options = function, static, options
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
         self.maps = 0
         self._maps_before: list[int] = []
@@ -140,7 +141,7 @@ class Kernel:
 
     def _jitted(self, options: Options) -> Callable[..., Any]:
         known = {name: value for name, value in options if name in _known_options()}
-        return jax.jit(self._traced, compiler_options=known or None, donate_argnums=self._donated)
+        return jax.jit(self._traced, compiler_options=known or None)
 
     @functools.cached_property
     def _optimised(self) -> Callable[..., Any]:
@@ -190,18 +191,13 @@ class _Kept:
 _KEPT = _Kept()
 
 
-def kernel(
-    static: int, *, options: Options = QUICK_START, in_place: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments are static. With options, it cannot be called in a trace.
-
-    With `in_place`, the result takes over the memory of the first other argument.
-    """
+def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function whose first `static` arguments are static. With options, it cannot be called in a trace."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _KEPT.like(Kernel(function, arguments[:static], options, in_place))(*arguments[static:])
+            return _KEPT.like(Kernel(function, arguments[:static], options))(*arguments[static:])
 
         return call
 

@@ -14,7 +14,7 @@ from sam_jax.models.checks import absorbed_values
 from sam_jax.models.latent import require_observed
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
-from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.blocks import few_sizes
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.closed import direct_bridges
@@ -106,7 +106,7 @@ def _by_rejection(
 ) -> Host | None:
     """Accepted proposals, or None if too few are accepted for this to end in reasonable time."""
     wanted = len(steps) - 1
-    times = padded(np.cumsum(steps)[:-1], 0, 1 << (wanted - 1).bit_length())
+    times = np.cumsum(steps)[np.arange(few_sizes(wanted, 1, 2)).clip(max=wanted - 1)]
     size, kept, total, tried = max(16, 20_000 // (len(times) + 4)), [], 0, 0
     while total < count:
         accepted, sound, states = map(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.core.guided.bessel import draw_bridge
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.solvable import solvable
+from sam_jax.numerics.bessel import draw_bridge
 
 _LONGEST_BRIDGE = 600
 """The κt past which the change of time, e^(κt), overflows."""

@@ -1,7 +1,8 @@
 """Drawing the observed columns of a system, given its states."""
 
-import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,6 @@ from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.parts import Parts
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
-
-_AT_ONCE = 100_000  # The laws of about so many rows of all paths are read at a time, which bounds the memory.
 
 
 @kernel(static=1)
@@ -37,21 +36,19 @@ def columns_of(
 
     A log-normal column is in its logarithm.
     """
-    rows, paths, _ = states.shape
-    values, count = np.zeros((rows, paths, len(parts.observations))), max(_AT_ONCE // paths, 1)
+    shape = states.shape[:2]
+    values = np.zeros((*shape, len(parts.observations)))
 
-    def laws_on(some: slice) -> Host:
-        shape = states[some].shape[:2]
-        known = np.broadcast_to(np.asarray(inputs)[:, some, None], (len(inputs), *shape)).copy()
+    def laws_of(cells: Host) -> Any:
+        row, path = np.unravel_index(cells, shape)
+        known = np.asarray(inputs)[:, row]
         for name, j in parts.read_columns.items():
-            known[parts.inputs.index(name)] = np.exp(values[some, :, j]) if parts.logged[j] else values[some, :, j]
-        arrays = (np.broadcast_to(theta.T[:, None], (theta.shape[1], *shape)), known, np.moveaxis(states[some], -1, 0))
-        items = (array.reshape(len(array), shape[0] * paths) for array in arrays)
-        return in_blocks(functools.partial(_arguments, parts), *items).reshape(-1, 2, *shape)
+            known[parts.inputs.index(name)] = unlogged(parts, values[row, path])[:, j]
+        return _arguments(parts, theta[path % len(theta)].T, known, states[row, path].T)
 
     for j in range(values.shape[2]):
         if j == 0 or j - 1 in parts.read_columns.values():
-            laws = np.concatenate([laws_on(slice(k, k + count)) for k in range(0, rows, count)], axis=2)
+            laws = in_blocks(laws_of, np.arange(math.prod(shape))).reshape(-1, 2, *shape)
         values[..., j] = draw(j, *laws[j])
     return values
 

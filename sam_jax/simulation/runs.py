@@ -1,21 +1,22 @@
 """Paths over given steps, from the best sampler that a model has."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Array, Carry, Host
 from sam_jax.data.arrays import to_times
 from sam_jax.data.clock import read_clock
+from sam_jax.engine.evaluator import STILL, along
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.solvable import is_solvable
-from sam_jax.runtime.blocks import filled_size, padded
-from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.simulation.boundaries import SAMPLED, Boundaries
 from sam_jax.simulation.closed import direct_paths
 from sam_jax.simulation.exact import exact_step, pace
@@ -81,27 +82,23 @@ def run_paths(
     """
     rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
     held = np.broadcast_to(0.0 if inputs is None else inputs, (len(model.inputs), *steps.shape))
-    form, step = is_solvable(model), None
-    if not form and (starting := entering(model, _some(theta, held[:, :1])[0], v0) & (steps[0] > 0)).any():
-        # The samplers need σ > 0, so such paths first follow their drift for a moment, in which they have no noise yet.
-        moment = np.where(starting, _ENTERING * steps[0], 0.0)
-        drift = np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:, 0]])))
-        v0, rest = np.where(starting, v0 + moment * drift, v0), steps[:1] - moment
-        if not entering(model, _some(theta, held[:, :1])[0], v0[starting]).any():
-            first = run_paths(model, theta, v0, rest, [*key, 1], tol, exact=False, inputs=held[:, :1])
-            later = (
-                run_paths(model, theta, first[0], steps[1:], key, tol, exact=exact, inputs=held[:, 1:])
-                if len(steps) > 1
-                else first[:0]
-            )
-            return np.concatenate([first, later])
+    step = None
     with np.errstate(over="ignore", divide="ignore"):
-        if form:
+        if is_solvable(model):
             paths = slice(1 if (theta == theta[0]).all() and not held.strides[-1] else None)  # Alike ones count once.
             values = direct_paths(rng, model, named_params(model, [*theta[paths].T, *held[..., paths]]), v0, steps)
         else:
-            step = exact_step if exact and is_exact(model) else Scheme(Boundaries.of(model, _some(theta, held)))
-            values = _in_blocks(rng, model, step, theta, v0, steps, held, tol)
+            if (starting := entering(model, _some(theta, held[:, :1])[0], v0)).any():
+                # The samplers need σ > 0, so such paths first follow their drift for a moment, with no noise yet.
+                moment = _ENTERING * steps[0] * starting
+                drift = np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:, 0]])))
+                v0 = v0 + moment * drift
+                steps = np.vstack([steps[0] - moment, steps[1:]])
+            is_rejecting = exact and is_exact(model) and not starting.any()
+            step = exact_step if is_rejecting else Scheme(Boundaries.of(model, _some(theta, held)))
+            of_block = functools.partial(_sampled, rng, (model, step), tol)
+            size = 1 if len(v0) == 1 else _PATHS_A_CALL
+            values = np.moveaxis(in_blocks(of_block, theta.T, v0.T, steps, held.swapaxes(0, 1), size=size), -1, 1)
     if not np.isfinite(values).all():
         bounds = ", or that its phi_bounds hold" if step is exact_step else ""
         raise ModelError(
@@ -119,50 +116,33 @@ def _some(theta: Host, inputs: Host) -> Host:
     return np.concatenate([theta[paths], inputs[:, steps, paths].T], axis=1)
 
 
-def _in_blocks(
-    rng: np.random.Generator,
-    model: Model,
-    step: Callable[..., Array],
-    theta: Host,
-    v0: Host,
-    steps: Host,
-    inputs: Host,
-    tol: float,
-) -> Host:
-    size = 1 if len(v0) == 1 else filled_size(_PATHS_A_CALL, len(v0))
-    values = np.empty((len(steps), *v0.shape))
-    for first in range(0, len(v0), size):
-        own_theta, state, own_steps = (padded(array, first, size) for array in (theta.T, v0.T, steps))
-        state, taken = state.T, min(size, len(v0) - first)
-        for j in range(0, len(steps), _STEPS_A_CALL):
-            spans = np.zeros((_STEPS_A_CALL, size))
-            part = own_steps[j : j + _STEPS_A_CALL]
-            spans[: len(part)] = part
-            held = padded(padded(inputs[:, j : j + _STEPS_A_CALL], first, size).transpose(2, 0, 1), 0, _STEPS_A_CALL)
-            advanced = np.asarray(_advance(model, step, rng.integers(2**63), own_theta.T, state, spans.T, held, tol))
-            values[j : j + len(part), first : first + taken], state = advanced[: len(part), :taken], advanced[-1]
-    return values
+def _sampled(
+    rng: np.random.Generator, static: Any, tol: float, theta: Host, v0: Host, steps: Host, inputs: Host
+) -> Any:
+    """For one block of paths, which are on the last axis. A last step of no length pads the others at no cost."""
+    count = len(steps)
+    seeds = rng.integers(2**63, size=-(-count // _STEPS_A_CALL)).repeat(_STEPS_A_CALL)
+    data = np.resize(seeds, count + 1), np.vstack([steps, 0 * steps[:1]]), np.vstack([inputs, inputs[-1:]])
+    real = np.arange(count + 1) < count
+    return along(_advance, static, (theta, v0, tol), STILL, data, wanted=real, kept=real, turns=_STEPS_A_CALL).value
 
 
-@kernel(static=2)
-def _advance(
-    model: Model,
-    step: Callable[..., Array],
-    seed: Array,
-    theta: Array,
-    v: Array,
-    spans: Array,
-    inputs: Array,
-    tol: Array,
-) -> Array:
-    def path(key: Array, theta: Array, v: Array, spans: Array, inputs: Array) -> Array:
-        def one(v: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            v = step(model, with_inputs(model, named_params(model, theta), given[2]), given[0], v, given[1], tol)
+def _advance(static: tuple[Model, Callable[..., Array]], carry: Carry, _: Any, data: tuple[Array, ...]) -> Any:
+    model, step = static
+    theta, v, tol = carry
+    seeds, spans, inputs = data
+
+    def path(key: Array, theta: Array, v: Array, spans: Array, inputs: Array) -> tuple[Array, Array]:
+        def one(v: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+            key, span, held = now
+            v = step(model, with_inputs(model, named_params(model, theta), held), key, v, span, tol)
             return v, v
 
-        return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs.T))[1]
+        return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs))
 
-    return jax.vmap(path, out_axes=1)(jax.random.split(jax.random.key(seed), len(v)), theta, v, spans, inputs)
+    keys = jax.random.split(jax.random.key(seeds[0]), theta.shape[1])
+    v, states = jax.vmap(path, -1, -1)(keys, theta, v, spans, inputs)
+    return (theta, v, tol), states
 
 
 def check_steps(times: Any, tol: float) -> Host:

@@ -16,7 +16,7 @@ from sam_jax.errors import ApproximationWarning, ModelError, warn
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.models.systems.coordinates import states, traits
 from sam_jax.models.systems.system import System
-from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 _BLOCK = 64  # Paths that run side by side. The first block chooses the strides for all.
@@ -43,8 +43,8 @@ def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stri
 
 def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
     carry, data = (
-        (theta, np.zeros((scheme.size, _BLOCK))),
-        (tape.strides, tape.noise(scheme, _BLOCK, key), given[tape.row]),
+        (theta, np.zeros(given.shape[1:])),
+        (tape.strides, tape.noise(scheme, theta.shape[1], key), given[tape.row]),
     )
     return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value  # type: ignore[no-any-return]
 
@@ -65,13 +65,14 @@ def run_paths(
     """`theta` has a row for each path. Where `given`, a z, is not NaN, a path goes on from it, or starts at it."""
     scheme, tape, count = Scheme(system._parts, traits(system._parts, system._edges)), Tape(course, 2), len(theta)
 
-    def block(tape: Tape, first: int, starts: Host) -> Host:
-        return _run(scheme, tape, padded(theta.T, first, _BLOCK), starts, (*key, first))
+    def block(tape: Tape, paths: Host, starts: Host | None = None) -> Host:
+        return _run(scheme, tape, theta[paths].T, given[..., paths] if starts is None else starts, (*key, paths[0]))
 
-    while True:
-        fine = block(tape, 0, own := padded(given, 0, _BLOCK))
-        starts = np.where(np.isnan(own), fine, own)
-        if len(own) == 1 or _agree(block(Tape(course, tape.fineness // 2), 0, starts), fine, starts, tol):
+    first = np.arange(_BLOCK).clip(max=count - 1)
+    while len(given) > 1:
+        fine = block(tape, first)
+        starts = np.where(np.isnan(given[..., first]), fine, given[..., first])
+        if _agree(block(Tape(course, tape.fineness // 2), first, starts), fine, starts, tol):
             break
         if tape.fineness >= _FINEST or len(tape.row) > _MOST_STRIDES / 2:
             if np.isfinite(fine[..., :count]).all():
@@ -81,8 +82,7 @@ def run_paths(
                 )
             break
         tape = tape.finer
-    blocks = [fine, *(block(tape, k, padded(given, k, _BLOCK)) for k in range(_BLOCK, count, _BLOCK))]
-    z = np.concatenate(blocks, axis=-1)[..., :count]
+    z = in_blocks(functools.partial(block, tape), np.arange(count), size=_BLOCK)
     if (lost := ~np.isfinite(z).all(axis=(1, 2))).any():
         raise ModelError(
             f"A path explodes, or leaves the states where the equations hold, by step {np.argmax(lost)}. Check the "

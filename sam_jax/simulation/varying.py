@@ -16,11 +16,10 @@ from sam_jax.densities.moves import moment
 from sam_jax.densities.quadrature import NormalStep, moments
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, named_params
-from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.cuts import cut
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
-from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks, items_of
 from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.runs import TOLERANCE, run_paths
 
@@ -100,7 +99,7 @@ def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.ran
     assert scale is not None
     laws, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
     while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
-        unsettled = jax.tree.map(lambda part, rows=open_: part[..., rows], items)
+        unsettled = items_of(items, open_)
         better = np.array(
             in_blocks(functools.partial(_moments, model, panels), *unsettled, size=1 + 4 * BLOCK_SIZE // panels)
         )
@@ -137,23 +136,16 @@ def _roughness(model: ScalarModel, theta: BatchedTheta, v: Batched, steps: Steps
 
 def _pieces(model: Model, theta: Host, v0: Host, steps: Steps, tol: float) -> Host:
     """How many pieces each segment needs, as judged at some paths' first states."""
-    inside = np.flatnonzero(~on_boundary(model, v0))
-    if not inside.size:
-        # From an end, σ is next to 0 only for a moment. Paths are judged where the drift takes them, if it does.
-        first = named_params(model, np.append(theta[0], steps.inputs[:, 0, 0]))
-        pushed = np.nan_to_num(np.abs(model.drift(v0[:1], first)).max() * steps.length[0, 0] / 2, posinf=0.0) or 1e-3
-        low, high = require_scalar(model, "t").state_space
-        inside, v0 = np.zeros(1, int), v0 + min(pushed, (high - low) / 2) * np.where(v0 == low, 1, -1)
-    chosen = inside[np.unique(np.linspace(0, len(inside) - 1, _PIECES_READ).astype(int))]
-    chosen = (
-        chosen[:1]
-        if len(np.unique(v0[chosen])) == len(np.unique(theta[chosen], axis=0)) == steps.length.shape[1] == 1
-        else chosen
-    )
-    judged = steps if steps.length.shape[1] == 1 else Steps(*(part[..., chosen] for part in steps))
+    chosen = np.linspace(0, len(v0) - 1, min(len(v0), _PIECES_READ)).astype(int)
+    # From an end, σ is next to 0 only for a moment. Such paths are judged where the drift takes them, if it does.
+    low, high = require_scalar(model, "t").state_space
+    first = named_params(model, np.append(theta[0], steps.inputs[:, 0, 0]))
+    pushed = np.nan_to_num(np.abs(model.drift(v0[:1], first)).max() * steps.length[0, 0] / 2, posinf=0.0) or 1e-3
+    states = v0 + min(pushed, (high - low) / 2) * (1.0 * (v0 == low) - (v0 == high))
     shape = (len(steps.length), len(chosen))
-    flat = _as_items(judged, len(chosen))
-    items, counts = (np.tile(theta[chosen].T, shape[0]), np.tile(v0[chosen], shape[0]), flat), np.ones(shape[0], int)
+    judged = _as_items(items_of(steps, chosen % steps.length.shape[1]), len(chosen))
+    items = np.tile(theta[chosen].T, shape[0]), np.tile(states[chosen], shape[0]), judged
+    counts = np.ones(shape[0], int)
     while counts.max() <= _MOST_PIECES:
         rough = in_blocks(functools.partial(_roughness, model), *items, counts.repeat(shape[1]).astype(float))
         if not (short := ~(rough.reshape(shape) <= tol).all(axis=1)).any():

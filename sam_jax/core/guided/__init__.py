@@ -5,7 +5,7 @@
 The proposal is the Brownian bridge weighted by exp(−∫Q), and K_Q is its mass. With Q = 0 this is the density that
 Beskos, Papaspiliopoulos and Roberts (2009) estimate.
 
-`harmonic` and `bessel` hold the proposals, and `product` the unbiased estimate of the exponential. `line`, `radial`
-and `vector` put them together. `tuning` and `assessment` choose among those at the pilot, `sampler` and
-`skeleton` draw Ξ, and `caveats` says where the choice cannot be vouched for.
+`harmonic` holds the proposal, and `product` the unbiased estimate of the exponential. `line` and `vector` put them
+together. `tuning` fits the proposal at the pilot, and `assessment` says how well it fits. `sampler` and `skeleton`
+draw Ξ. The paths know no boundary, so a transition that has one in reach is left to the deterministic methods.
 """

@@ -6,8 +6,8 @@ R is `product`'s estimate of exp{−∫(Φ − Q)}, averaged over an antithetic 
 proposal. W is the importance weight of drawing them wider, and serves as its own control variate.
 """
 
-import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,9 @@ BOTH_SIDES = np.array([[-1.0], [1.0]])
 class LineFrame:
     """Φ as a function of u, the unit-diffusion coordinate measured from the middle of a transition."""
 
-    def __init__(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched, nodes: int) -> None:
-        self.d, self.t = model.distance(v, w, p, nodes), t
-        flow = model.flow(v, p, nodes)
+    def __init__(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> None:
+        self.d, self.t = model.distance(v, w, p), t
+        flow = model.flow(v, p)
         self.phi: Callable[[Array], Array] = lambda u: model.phi(flow(u + self.d / 2), p)
         boundaries = BOTH_SIDES * model.distance_to_end(v, BOTH_SIDES, jax.lax.stop_gradient(p))
         self.low, self.high = boundaries - jax.lax.stop_gradient(self.d) / 2
@@ -38,9 +38,7 @@ class LineFrame:
         return GaussianProposal.through(self.phi(probes), centre, spread, self.d, self.t)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class LineDraws:
+class LineDraws(NamedTuple):
     """Ξ: a standard bridge at random changed times. An item is an antithetic pair of paths."""
 
     centre: Array  # Where the parabola is fitted.
@@ -49,10 +47,9 @@ class LineDraws:
     bridge: Float[Array, "points items"]
     ratio: Array  # The density of the bridge, over that of the wider law from which it was drawn.
     grouping: Grouping
-    nodes: int = dataclasses.field(metadata={"static": True})
 
     def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
-        frame = LineFrame(model, p, v, w, t, self.nodes)
+        frame = LineFrame(model, p, v, w, t)
         proposal = frame.proposal(self.centre, self.breadth * natural_spread(frame.d, t))
 
         def residual(point: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,6 +59,6 @@ class LineDraws:
             u = jnp.where(inside, u, 0.0)
             return (frame.phi(u) - proposal(u)) * pace, inside
 
-        correction = exp_minus_integral(residual, (self.odds, self.bridge), self.grouping, paths=2)
+        correction = exp_minus_integral(residual, (self.odds, self.bridge), self.grouping)
         log_size, factor = with_control_variate(correction, self.ratio)
-        return Weight(model.log_prefactor(v, w, p, self.nodes) + proposal.log_mass() + log_size, factor)
+        return Weight(model.log_prefactor(v, w, p) + proposal.log_mass() + log_size, factor)

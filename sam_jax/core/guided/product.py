@@ -71,13 +71,11 @@ def with_control_variate(estimate: Weight, ratio: Array) -> Weight:
     return Weight(shift, ratio * jnp.exp(estimate.log_scale - shift) * estimate.factor + rest)
 
 
-def exp_minus_integral(
-    term: Callable[[Any], tuple[Array, Array]], points: Any, grouping: Grouping, paths: int
-) -> Weight:
-    """The mean of the estimate over the `paths` paths of each item.
+def exp_minus_integral(term: Callable[[Any], tuple[Array, Array]], points: Any, grouping: Grouping) -> Weight:
+    """The mean of the estimate over the two paths of each item.
 
     `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
-    the state space there; both have shape (paths, items). A path that has left counts as 0.
+    the state space there; both have shape (2, items). A path that has left counts as 0.
     """
     share, rho = 1 / grouping.order.astype(float), grouping.rho.astype(float)
 
@@ -94,7 +92,7 @@ def exp_minus_integral(
         series = series + jnp.where(closes > 0, share, 0.0) * D + jnp.where(closes > 1, product, 0.0)
         return (anchor, jnp.where(closes == 0, partial, 0.0), product, series, alive & inside), None
 
-    ones = jnp.ones((paths, *share.shape))
+    ones = jnp.ones((2, *share.shape))
     first = (0 * ones, 0 * ones, ones, ones, ones > 0)
     (anchor, _, _, series, alive), _ = jax.lax.scan(add, first, (points, grouping.weight, grouping.closes))
     # Two rows are added by hand, because a reduction over so short an axis is slow on a CPU.

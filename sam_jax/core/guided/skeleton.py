@@ -6,48 +6,39 @@ Doob's transform makes a bridge B on [−1, 1] of a Brownian motion W. No kernel
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, Host
-from sam_jax.core.draws import Draws, Ready, Seeds, item_keys, variates
-from sam_jax.core.guided.bessel import draw_bridge
+from sam_jax._types import Array
+from sam_jax.core.draws import Draws, Seeds, item_keys, variates
+from sam_jax.core.guided.assessment import MAX_TILT, Tuning
 from sam_jax.core.guided.line import LineDraws
-from sam_jax.core.guided.product import Grouping, draw_order, group_points
-from sam_jax.core.guided.radial import RadialDraws
-from sam_jax.core.guided.tuning import RadialTuning, VectorTuning
+from sam_jax.core.guided.product import draw_order, group_points
 from sam_jax.core.guided.vector import VectorDraws
-from sam_jax.runtime.blocks import block_size, in_blocks
+from sam_jax.runtime.blocks import block_size
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
-
-MAX_TILT = 200.0
-"""The largest ωt that the changed time resolves without overflow."""
 
 _FEW_POINTS = 24
 """Up to this many, comparing every pair of times is quicker than sorting them."""
 
 
-class LineFit(NamedTuple):
-    """The part of a `LineTuning` that draws need."""
-
-    centre: Batched
-    breadth: Batched
-    tilt: Batched
-    roughness: Batched
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GuidedSeeds(Seeds):
-    tuning: Any
+    tuning: Tuning
     order: Array  # Λ
     keys: Array
     anchors: int = dataclasses.field(metadata={"static": True})
     probes: int = dataclasses.field(metadata={"static": True})
-    nodes: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, rng: np.random.Generator, tuning: Tuning, anchors: int) -> Self:
+        """One item for each of the tuning's."""
+        order, probes = draw_order(rng, anchors, len(tuning.tilt))
+        return cls(tuning, order, item_keys(rng, len(order)), anchors, probes)
 
     @property
     def points(self) -> int:
@@ -55,27 +46,25 @@ class GuidedSeeds(Seeds):
 
     @property
     def block_size(self) -> int:
-        if isinstance(self.tuning, VectorTuning):  # A point costs about four times as much for each coordinate.
+        if self.tuning.axes is not None:  # A point costs about four times as much for each coordinate.
             return block_size(4 * self.points * len(self.tuning.centre))
         return block_size(self.points)
 
     def drawn(self) -> Draws:
-        return _vector(self) if isinstance(self.tuning, VectorTuning) else _line(self)
-
-
-def seeds(rng: np.random.Generator, tuning: Any, anchors: int, nodes: int) -> Seeds:
-    """One item for each of the tuning's."""
-    order, probes = draw_order(rng, anchors, len(tuning.tilt))
-    unfinished = GuidedSeeds(tuning, order, item_keys(rng, len(order)), anchors, probes, nodes)
-    return Ready(_radial(rng, unfinished), 12 * unfinished.points) if isinstance(tuning, RadialTuning) else unfinished
+        return _line(self) if self.tuning.axes is None else _vector(self)
 
 
 @kernel(static=0, options=SMALL_MATRICES)
 def _line(seeds: GuidedSeeds) -> LineDraws:
     tuning, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
-    odds, grouping = _changed_times(tuning.tilt, seeds.anchors, seeds.order, uniforms)
+    fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
+    # The changed times are evenly spread in real time at the pilot, and the weights are those for dz.
+    tilt = jnp.clip(tuning.tilt, 1e-4, MAX_TILT)
+    since, until, whole = (_sinh(tilt * share) for share in (fraction, 1 - fraction, 1.0))
+    odds = since / until
+    grouping = grouping._replace(weight=grouping.weight * 2 * tilt * whole / (since + until) ** 2)
     bridge, ratio = _standard_bridge(odds, normals, _widening(tuning.roughness, 1))
-    return LineDraws(tuning.centre, tuning.breadth, odds, bridge, ratio, grouping, seeds.nodes)
+    return LineDraws(tuning.centre, tuning.breadth, odds, bridge, ratio, grouping)
 
 
 @kernel(static=0)
@@ -89,33 +78,6 @@ def _vector(seeds: GuidedSeeds) -> VectorDraws:
     return VectorDraws(
         tuning.axes, tuning.centre, tuning.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping
     )
-
-
-@kernel(static=0)
-def _ordered_times(seeds: GuidedSeeds) -> tuple[Array, Array, Grouping]:
-    odds, grouping = _changed_times(seeds.tuning, seeds.anchors, seeds.order, variates(seeds.keys, seeds.probes, 0)[0])
-    return *_in_time_order(odds), grouping
-
-
-def _radial(rng: np.random.Generator, seeds: GuidedSeeds) -> RadialDraws:
-    """Bessel bridges need gamma and Poisson variables by rejection, which the host draws far faster."""
-    tuning, size = seeds.tuning, seeds.block_size
-    odds, rank, grouping = in_blocks(_ordered_times, dataclasses.replace(seeds, tuning=tuning.tilt), size=size)
-    left = 2 / (1 + odds)  # 1 − z
-    between = np.diff(odds, axis=0) * left[1:] * left[:-1] / 2
-    steps: Host = np.concatenate([odds[:1] * left[:1], between, left[-1:]])
-    # A reflected path can be nearer to 0 than a float can say. Φ − Q is flat there.
-    inner = np.maximum(draw_bridge(rng, tuning.nu, tuning.ends[0], tuning.ends[1], steps), 1e-120)
-    skeleton = np.concatenate([tuning.ends[:1], inner, tuning.ends[1:]])
-    return RadialDraws(tuning.boundary, tuning.nu, odds, steps, skeleton, rank, grouping, seeds.nodes)
-
-
-def _changed_times(tilt: Batched, anchors: int, order: Array, uniforms: Array) -> tuple[Array, Grouping]:
-    """Changed times that are evenly spread in real time at the pilot, with weights for dz."""
-    fraction, grouping = group_points(anchors, order, uniforms)
-    tilt = jnp.clip(tilt, 1e-4, MAX_TILT)
-    since, until, whole = (_sinh(tilt * share) for share in (fraction, 1 - fraction, 1.0))
-    return since / until, grouping._replace(weight=grouping.weight * 2 * tilt * whole / (since + until) ** 2)
 
 
 def _sinh(x: Array) -> Array:

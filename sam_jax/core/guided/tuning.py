@@ -2,9 +2,10 @@
 
 A parabola Q is fitted to Φ where the paths of that same Q spend their time, and the roughness is the spread of
 t (Φ − Q) along them. Most findings steer only the proposal and the number of points, and so change the variance alone.
-Two change the mean: whether a boundary in reach reflects or absorbs, and whether one is far enough to be ignored.
+One changes the mean: whether a boundary is far enough to be ignored.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,29 +13,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from sam_jax._types import Array, Batched, BatchedTheta, Numeric
+from sam_jax.core.guided.assessment import Assessment, Tuning
 from sam_jax.core.guided.harmonic import ChangedTime, GaussianProposal, natural_spread
 from sam_jax.core.guided.line import BOTH_SIDES, LineFrame
-from sam_jax.core.guided.radial import BesselProposal, RadialFrame, RadialProbes
 from sam_jax.core.guided.vector import VectorFrame
-from sam_jax.models.base import named_params
-from sam_jax.models.boundaries import SIDES, reflects
+from sam_jax.data.observations import Transitions
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.gradient import GradientDiffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.quadrature import NODES
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
 from sam_jax.runtime.compile import kernel
 
-_INNER = 3e-3
-"""How near to a boundary uα(u) is read, in units of √t. Nearer, the poles of Φ and Q cancel to rounding."""
-
-_EVEN = 1e-6
-"""uα(u) counts as even in u if its odd part is this small there. That decides whether the boundary can reflect."""
-
-
 _ROUNDS = 5
-_Z, _Z_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _DEVIATES, _DEVIATE_WEIGHTS = np.array([-3.0, -1.0, 1.0, 3.0]), np.array([0.03, 0.47, 0.47, 0.03])
 
 
@@ -47,10 +41,10 @@ class Occupation(NamedTuple):
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         """The nodes centre ± spread of the three-point rule for where the path spends its time."""
-        centre = _total(self.share * self.mean)
+        centre = (self.share * self.mean).sum(axis=0)
         square = (self.mean - centre) ** 2
-        second = _total(self.share * (square + self.variance))
-        fourth = _total(self.share * (square**2 + 6 * square * self.variance + 3 * self.variance**2))
+        second = (self.share * (square + self.variance)).sum(axis=0)
+        fourth = (self.share * (square**2 + 6 * square * self.variance + 3 * self.variance**2)).sum(axis=0)
         return centre, jnp.sqrt(fourth / second)
 
     def nodes(self) -> tuple[Array, Array]:
@@ -65,19 +59,11 @@ class Occupation(NamedTuple):
         return ((self.mean - boundary) ** 2 / (2 * self.variance)).min(axis=0)
 
 
-def _total(rows: Array) -> Array:
-    return rows.sum(axis=0)
-
-
-def _gauss_times(like: Array) -> tuple[ChangedTime, Array]:
-    z = _Z.reshape((-1,) + (1,) * like.ndim)
-    return ChangedTime(z, 1 - z * z), _Z_WEIGHTS.reshape(z.shape)
-
-
 def _occupation(proposal: GaussianProposal) -> Occupation:
-    time, weights = _gauss_times(proposal.k)
+    z, weights = (part.reshape(-1, *[1] * proposal.k.ndim) for part in np.polynomial.legendre.leggauss(4))
+    time = ChangedTime(z, 1 - z * z)
     even, odd, pace = proposal.path(time, 0.0)
-    return Occupation(even + odd, pace * time.gap / 2, weights * pace / _total(weights * pace))
+    return Occupation(even + odd, pace * time.gap / 2, weights * pace / (weights * pace).sum(axis=0))
 
 
 def _self_consistent(
@@ -103,26 +89,21 @@ def _roughness(residual: Array, weights: Array, t: Batched, T: Array) -> Array:
     """The spread of t (Φ − Q) over 16 nodes and the two ends, near which a path stays for about T/4."""
     weights = jnp.concatenate([weights, jnp.stack([T / (8 * t)] * 2)])
     residual = jnp.where(jnp.isnan(residual), 0.0, residual)
-    mean = _total(weights * residual) / _total(weights)
-    return t * jnp.sqrt(_total(weights * (residual - mean) ** 2))
+    mean = (weights * residual).sum(axis=0) / weights.sum(axis=0)
+    return t * jnp.sqrt((weights * (residual - mean) ** 2).sum(axis=0))
 
 
-class LineTuning(NamedTuple):
-    centre: Array
-    breadth: Array
-    tilt: Array  # ωt, or 0 where ω² < 0
-    roughness: Array
-    clearance: Float[Array, "2 items"]  # Minus the log of the chance to touch the lower and the upper end
-    quadrature_error: Array
-    stride: Array  # |y − x|/√t
-    log_guess: Array  # The log density with Φ = Q. It is finite where the model is defined.
+def assess(model: Model, data: Transitions, theta: BatchedTheta) -> Assessment:
+    """Tune each transition at its column of `theta`."""
+    tune, size = (_tune_vector, BLOCK_SIZE // 4) if model.dim else (_tune_line, BLOCK_SIZE)
+    return in_blocks(functools.partial(tune, model), theta, data.v.T, data.w.T, data.dt, size=size)  # type: ignore[no-any-return]
 
 
-@kernel(static=2)
-def tune_line(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> LineTuning:
+@kernel(static=1)
+def _tune_line(model: ScalarModel, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> Assessment:
     """Where to fit the Gaussian proposal, how well it fits, and how near the boundaries are."""
     p = named_params(model, theta)
-    frame = LineFrame(model, p, v, w, t, nodes)
+    frame = LineFrame(model, p, v, w, t)
     d, boundaries = frame.d, jnp.stack([frame.low, frame.high])
     centre, spread = _self_consistent(frame.proposal, d, t, frame.low, frame.high)
     proposal = frame.proposal(centre, spread)
@@ -135,100 +116,23 @@ def tune_line(model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w
     brownian = 2 * (boundaries**2 - d * d / 4) / jnp.fmin(t, 2 * proposal.hyp.T)
     clearance = jnp.fmin(brownian, jnp.stack([occupation.clearance(boundary) for boundary in boundaries]))
 
-    prefactor = model.log_prefactor(v, w, p, nodes)
-    error = jnp.abs(prefactor - model.log_prefactor(v, w, p, 2 * nodes)) - 1e-12 * jnp.abs(prefactor)
+    prefactor = model.log_prefactor(v, w, p)
+    error = jnp.abs(prefactor - model.log_prefactor(v, w, p, 2 * NODES)) - 1e-12 * jnp.abs(prefactor)
     if model.transform == Numerical():
         reach = jnp.clip(centre + 2 * BOTH_SIDES * spread, 0.9 * frame.low, 0.9 * frame.high) + d / 2
-        targets = jnp.concatenate([model.flow(v, p, nodes)(reach), w[None]])
-        miss = model.distance(v, targets, p, 2 * nodes) - jnp.concatenate([reach, d[None]])
+        targets = jnp.concatenate([model.flow(v, p)(reach), w[None]])
+        miss = model.distance(v, targets, p, 2 * NODES) - jnp.concatenate([reach, d[None]])
         error += jnp.abs(miss).max(axis=0) * (jnp.abs(d) / t + 1 / jnp.sqrt(t))
-    breadth = spread / natural_spread(d, t)
-    stride = jnp.abs(d) / jnp.sqrt(t)
-    guess = prefactor - stride**2 / 2
-    return LineTuning(centre, breadth, _tilt(proposal, t), roughness, clearance, error, stride, guess)
+    tuning = Tuning(centre, spread / natural_spread(d, t), _tilt(proposal, t), roughness)
+    return Assessment(tuning, jnp.isfinite(prefactor + d), jnp.abs(d) / jnp.sqrt(t), clearance.min(axis=0), error)
 
 
-def _tilt(proposal: GaussianProposal | BesselProposal, t: Batched) -> Array:
+def _tilt(proposal: GaussianProposal, t: Batched) -> Array:
     return jnp.sqrt(jnp.maximum(proposal.omega2, 0.0)) * t
 
 
-class RadialTuning(NamedTuple):
-    boundary: RadialProbes
-    nu: Array
-    ends: Float[Array, "2 items"]  # In the changed time
-    tilt: Array
-    roughness: Array
-    far_clearance: Array  # As in LineTuning, for the other end.
-    touch: Array  # About the chance to touch this end. 0 if the process cannot reach it.
-    lost: Array  # The same, if the end reflects but this proposal can only absorb there.
-
-
-def _radial_occupation(proposal: BesselProposal) -> Occupation:
-    time, weights = _gauss_times(proposal.nu)
-    pace = proposal.hyp.T * time.stretch(proposal.hyp.S) ** 2
-    straight = ((1 - time.z) * proposal.ends[0] + (1 + time.z) * proposal.ends[1]) / 2
-    square = straight**2 + jnp.maximum(proposal.nu + 0.5, 0.25) * time.gap
-    return Occupation(jnp.sqrt(pace * square), 0.4 * pace * time.gap, weights * pace / _total(weights * pace))
-
-
-@kernel(static=2)
-def tune_radial(
-    model: ScalarModel, nodes: int, theta: BatchedTheta, v: Batched, w: Batched, t: Batched, side: Batched
-) -> RadialTuning:
-    frame = RadialFrame(model, named_params(model, theta), v, w, t, side, nodes)
-    inner = _INNER * jnp.minimum(jnp.sqrt(t), frame.far / 4)
-    push = frame.push(np.array([[1.0], [2.0], [4.0]]) * inner)
-    even = jnp.abs(push[2] - 5 * push[1] + 4 * push[0]) < _EVEN * (1 + jnp.abs(push[0]))
-    # The index is push − ½. Between −1 and 0 it can reflect. An absorbed process survives as if at −ν.
-    below, above = (reflects(model, named_params(model, theta), end) for end in SIDES)
-    reflecting = jnp.where(side < 0, below, above)
-    branch = jnp.where(even, jnp.where(push[0] > jnp.where(reflecting, -0.5, 0.5), 1.0, -1.0), 0.0)
-
-    def around(centre: Array, spread: Array) -> RadialProbes:
-        top = jnp.minimum(centre + spread, centre + 0.8 * (frame.far - centre))
-        probes = jnp.stack([jnp.maximum(centre - spread, 0.35 * centre), centre, top])
-        return RadialProbes(side, branch, jnp.where(even, inner, probes[0] / 2), probes)
-
-    def improve(_: Array, old: Array) -> Array:
-        centre, spread = _radial_occupation(frame.proposal(around(*old))).centre_and_spread()
-        new = jnp.sqrt(old * jnp.stack([jnp.minimum(centre, 0.8 * frame.far), spread]))
-        return jnp.where(jnp.isfinite(new[0] + new[1]), new, old)
-
-    first = jnp.minimum(jnp.sqrt(frame.ends.mean(axis=0) ** 2 + t / 3), 0.6 * frame.far)
-    boundary = around(*jax.lax.fori_loop(0, 2 * _ROUNDS, improve, jnp.stack([first, jnp.sqrt(t / 2)])))
-    proposal = frame.proposal(boundary)
-    occupation = _radial_occupation(proposal)
-    u, weights = occupation.nodes()
-    u = jnp.concatenate([jnp.maximum(u, jnp.tile(occupation.mean, (4, 1)) / 4), frame.ends])
-    residual = jnp.where(u < frame.far, frame.residual(proposal, boundary, u), 0.0)
-    far = jnp.fmin(occupation.clearance(frame.far), (frame.far - frame.ends).prod(axis=0) / proposal.hyp.T)
-    # With a push of ½ or more the boundary is out of reach.
-    touch = jnp.where(push[0] < 0.5 - _EVEN, jnp.exp(-proposal.ends.prod(axis=0)), 0.0)
-    roughness = _roughness(residual, weights, t, proposal.hyp.T)
-    return RadialTuning(
-        boundary,
-        proposal.nu,
-        proposal.ends,
-        _tilt(proposal, t),
-        roughness,
-        far,
-        touch,
-        touch * (reflecting & (branch < 1)),
-    )
-
-
-class VectorTuning(NamedTuple):
-    axes: Array
-    centre: Array
-    breadth: Array
-    tilt: Array
-    roughness: Array
-    stride: Array
-    log_guess: Array
-
-
 @kernel(static=1)
-def tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> VectorTuning:
+def _tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> Assessment:
     p, dim = named_params(model, theta), model.dim
     plain = VectorFrame(model, p, v, w, t, jnp.eye(dim)[:, :, None])
     axes = _principal_axes(plain, jnp.sqrt(t / 2))
@@ -242,10 +146,10 @@ def tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: Ba
     u = jnp.where(crossed, 2 * jnp.tile(occupation.mean, (4, 1, 1)) - u, u)
     u = jnp.concatenate([u, jnp.stack([-frame.d, frame.d]) / 2])
     roughness = _roughness(frame.phi(u) - proposal(u).sum(axis=1), weights.mean(axis=1), t, proposal.hyp.T.max(axis=0))
-    guess = model.potential(frame.y, p) - model.potential(frame.x, p) - jnp.log(frame.scale).sum(axis=0)
-    breadth = spread / natural_spread(frame.d, t)
-    stride, tilt = jnp.abs(frame.d).max(axis=0) / jnp.sqrt(t), _tilt(proposal, t).max(axis=0)
-    return VectorTuning(axes, centre, breadth, tilt, roughness, stride, guess + proposal.c.sum(axis=0))
+    ascent = model.potential(frame.y, p) - model.potential(frame.x, p)
+    defined = jnp.isfinite(ascent + (proposal.c - jnp.log(frame.scale)).sum(axis=0))
+    tuning = Tuning(centre, spread / natural_spread(frame.d, t), _tilt(proposal, t).max(axis=0), roughness, axes)
+    return Assessment(tuning, defined, jnp.abs(frame.d).max(axis=0) / jnp.sqrt(t), t + np.inf, 0 * t)
 
 
 def _principal_axes(frame: VectorFrame, step: Array) -> Array:

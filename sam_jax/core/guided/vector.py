@@ -8,7 +8,7 @@ The axes are the eigenvectors of Φ's curvature at the pilot. They belong to Ξ 
 because eigenvectors are not differentiable where eigenvalues meet.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +46,7 @@ class VectorFrame:
         return GaussianProposal.through(rows, centre, spread, self.d, self.t)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class VectorDraws:
+class VectorDraws(NamedTuple):
     """Ξ: normals at random times. Each axis has its own change of time, so the times are real ones here."""
 
     axes: Float[Array, "axis coordinate items"]
@@ -77,8 +75,6 @@ class VectorDraws:
             return (frame.phi(u) - proposal(u).sum(axis=1)) * t, np.ones(1, bool)
 
         points = tuple(jnp.take_along_axis(array, self.rank[:, None], axis=0) for array in (odds, bridge))
-        log_size, factor = with_control_variate(
-            exp_minus_integral(residual, points, self.grouping, paths=2), self.ratio
-        )
+        log_size, factor = with_control_variate(exp_minus_integral(residual, points, self.grouping), self.ratio)
         ascent = model.potential(frame.y, p) - model.potential(frame.x, p)
         return Weight(ascent + (proposal.log_mass() - jnp.log(frame.scale)).sum(axis=0) + log_size, factor)

@@ -20,6 +20,7 @@ from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import to_line
+from sam_jax.runtime.blocks import items_of
 
 _INSET = 1e-9  # An input keeps this share of a stride clear of its ends, and so on its own side of a step there.
 _AT_AN_END = 1e-4  # With more mass on an end node, the law has outrun the nodes.
@@ -84,8 +85,7 @@ class Strides(NamedTuple):
     given: Any  # Whether the likelihood is conditional on each cell.
 
     def take(self, times: Any) -> "Strides":
-        taken: Strides = jax.tree.map(lambda part: part[..., times], self)
-        return taken
+        return items_of(self, times)  # type: ignore[no-any-return]
 
     def at(self, k: Array) -> "Strides":
         return Strides.take(jax.tree.map(jnp.asarray, self), k)

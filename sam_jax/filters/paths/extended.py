@@ -14,7 +14,6 @@ from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
-from sam_jax.filters.systems.lanes import LANES
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
@@ -32,7 +31,7 @@ class Doubt(NamedTuple):
     noise: Any
 
 
-_PLAIN = Doubt(*np.ones((2, LANES)))
+_PLAIN = Doubt(1.0, 1.0)
 _VARIED = Doubt(
     *np.array([[1, 1], [1 / 3, 1], [1 / 10, 1], [1, 3], [1 / 3, 3], [1 / 10, 6], [1 / 3, 12], [1 / 3, 30]]).T
 )
@@ -117,12 +116,12 @@ def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Stride, Array,
 def extended_filter(
     scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Sizes, doubt: Doubt = _PLAIN
 ) -> Filtered:
-    """There is one lane, or `LANES`. `sizes` has a row for each problem."""
+    """`sizes` has a row for each problem."""
     scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
-    theta = np.broadcast_to(theta, (*theta.shape[:2], LANES))
+    lanes = theta.shape[2]
     first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
-    law = np.zeros((size, LANES)), np.zeros((size, size, LANES))
-    data = tape.strides, first[tape.owner], Doubt(*(np.broadcast_to(part, (len(tape.row), LANES)) for part in doubt))
+    law = np.zeros((size, lanes)), np.zeros((size, size, lanes))
+    data = tape.strides, first[tape.owner], Doubt(*(np.broadcast_to(part, (len(tape.row), lanes)) for part in doubt))
     found = along(_extended, scheme, law, Sloped.of(theta[tape.owner]), data)
     z, cells = found.value[0], part_of(lambda both: both[1], found).table()
     return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2], cells[:, 0, 3])
@@ -141,7 +140,7 @@ class Guess(NamedTuple):
 @np.errstate(all="ignore")
 def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess:
     """The filter runs with another doubt in each lane."""
-    found, course = extended_filter(scheme, tape, theta[..., None], sizes, _VARIED), tape.course
+    found, course = extended_filter(scheme, tape, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED), tape.course
     miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
     used = (course.gaps.seen & course.counts[:, None])[..., None]
     squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))

@@ -13,6 +13,7 @@ from sam_jax._types import Host, Mask
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.rows import Layout, with_equal_cuts
+from sam_jax.optimize.evaluation import take
 
 _ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.
 
@@ -61,8 +62,7 @@ class Course(NamedTuple):
         return joined
 
     def take(self, rows: Any) -> Self:
-        taken: Self = jax.tree.map(lambda part: part[rows], self)
-        return taken
+        return take(self, rows)
 
     @property
     def series(self) -> Host:
@@ -120,7 +120,7 @@ class Tape:
 
     @cached_property
     def strides(self) -> Stride:
-        gap, count = jax.tree.map(lambda part: part[self.row], self.course.gaps), self._counts[self.row]
+        gap, count = take(self.course.gaps, self.row), self._counts[self.row]
         left = self.ends[self.row] - np.arange(len(self.row))
         start, end = (self._shares(1 - k / count) for k in (left + 1, left))
         before, after = (gap.after - (1 - share)[:, None] * (gap.after - gap.before) for share in (start, end))

@@ -21,7 +21,7 @@ from sam_jax.filters.systems.rows import Layout, Moves, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import padded, trip_count
+from sam_jax.runtime.blocks import items_of, padded, trip_count
 
 LANES = 8  # A row of so many costs little more than a row of one.
 _ROWS = 256  # In each lane of a stretch.
@@ -100,7 +100,7 @@ class Lanes:
                 for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, self._length)
             )
             counts, moves = np.array([len(moves), count]), padded(moves, 0, _MOVES)
-            data = jax.tree.map(lambda part, moves=moves: part[..., moves], self._moves), self._rows_at(*whole), counts
+            data = items_of(self._moves, moves), self._rows_at(*whole), counts
             stretches.append((places[:count], self._mover[moves], data))
             done += count
         return stretches

@@ -15,7 +15,7 @@ from sam_jax.filters.systems.steps import steps_on_host
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import padded
+from sam_jax.runtime.blocks import few_sizes, items_of
 from sam_jax.runtime.compile import kernel
 
 _SHORTEST = 256  # Rows are padded to this times a power of 4, so that few shapes compile.
@@ -66,14 +66,11 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
 
 def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> tuple[Law, Host]:
     """On each row. A gain says how far the states move for each unit by which a cell misses its prediction."""
-    rows, size = layout.rows, _SHORTEST
-    while size < (count := len(rows.fresh)):
-        size *= 4
-    table = jax.tree.map(
-        lambda part: padded(part[..., rows.move], 0, size), settled_steps(parts, theta[:, None], layout)
-    )
-    table.gain[..., count:] = 0.0
-    whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - count)]), rows)
+    rows = layout.rows
+    count = len(rows.fresh)
+    table = items_of(settled_steps(parts, theta[:, None], layout), rows.move)
+    more = (0, few_sizes(count, _SHORTEST) - count)  # Further rows have no cells and no gain, and so change nothing.
+    table, whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [more]), (table, rows))
     return jax.tree.map(lambda part: np.array(part)[:count], _laws(parts, smoothing, theta, table, whole))
 
 

@@ -70,7 +70,7 @@ def linear_system(choice: Choice) -> None:
     plan = SystemPlan(Lanes(system._parts, [layout_of(system, seen) for seen in batch.members]))
     while plan.approximate and plan.pieces < _MOST_PIECES:
         error = batch.total(plan.measure(choice.theta, np.ones(len(batch), bool))[1])
-        if not (np.isfinite(error) & (error > choice.left)).any():
+        if not (np.isfinite(error) & (error > choice.share * batch.sizes)).any():
             break
         plan = plan.finer(choice.theta)
     choice.take(plan)

@@ -1,4 +1,4 @@
-"""How each parameter enters a system: as a power in which coefficients.
+"""How each parameter enters a system: as a power in which coefficients, and with which symmetries of sign.
 
 A nonlinear system is read through its tangent at a generic state.
 """
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from sam_jax._types import Host
 from sam_jax.models.systems.linear import Coefficients, coefficients, from_sizes, generic_sizes, generic_state
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.quadrature import REAL, Interval
 from sam_jax.runtime.compile import MOST_KERNELS
 
 _NUDGE = 1e-5  # Of a logarithm, for a derivative in it.
@@ -86,6 +86,43 @@ def noise_scales(parts: Parts, edges: tuple[Interval, ...]) -> Host:
     table = entries(parts, edges)
     plain = (np.abs(table.powers - 1) < 1e-3) & (table.field == NOISE)[:, None]
     return (plain | (table.powers == 0)).all(axis=0) & plain.any(axis=0)
+
+
+@functools.lru_cache(MOST_KERNELS)
+def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
+    """The sets of parameters whose signs can change together, since that only mirrors a noise or a hidden state."""
+    table, real = entries(parts, edges), np.array([edge == REAL for edge in edges])
+    of_state, noise = table.part != OBSERVED, table.field == NOISE
+    driving, size = noise & (table.part == DYNAMICS), noise & (table.part != DYNAMICS)
+    # Each candidate says which coefficients change their sign. That of a standard deviation may do either.
+    candidates = [driving & (table.column == j) for j in np.unique(table.column[driving])]
+    candidates += [np.arange(len(size)) == k for k in np.flatnonzero(size)]
+    for j in range(len(parts.states)):
+        flipped = (of_state & (table.row == j)) ^ ((table.field == SLOPE) & (table.column == j))
+        candidates += [flipped, flipped & ~noise]
+    sets = [real & (table.powers[one] != 0).any(axis=0) & ~(table.powers[~one] != 0).any(axis=0) for one in candidates]
+    sets = [np.array(one) for one in dict.fromkeys(map(tuple, sets)) if any(one)]
+    theta, x = from_sizes(edges, generic_sizes(len(edges)))[:, None], generic_state(parts, edges)
+    thetas, same = (
+        np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]),
+        np.zeros(len(sets), bool),
+    )
+    places, before = _table(parts, theta, x)
+    # No state is mirrored, or one. A nonlinear system's tangent is then read at the mirror image of the state.
+    for j in [-1, *(j for j, (low, high) in enumerate(parts.intervals) if low == -high)]:
+        after = _table(parts, thetas, np.where(np.arange(len(x))[:, None] == j, -x, x))[1].T[1:]
+        same |= np.array([_same_law(len(x), places, before[:, 0], values, j) for values in after], bool)
+    return [np.flatnonzero(one).tolist() for one in itertools.compress(sets, same)]
+
+
+def _same_law(size: int, places: Host, before: Host, after: Host, mirrored: int) -> bool:
+    """Whether two sets of coefficients are equal once this state is mirrored."""
+    part, field, row, column = places.T
+    driving = (field == NOISE) & (part == DYNAMICS)
+    flipped = ((part != OBSERVED) & (row == mirrored)) ^ ((field == SLOPE) & (column == mirrored))
+    both = np.stack([before, np.where(flipped, -after, after)])
+    G, rest = both[:, driving].reshape(2, size, -1), np.where(field == NOISE, np.abs(both), both)[:, ~driving]
+    return all(np.allclose(a, b, rtol=_PRESENT, atol=0) for a, b in (G @ G.mT, rest))
 
 
 def rotating(parts: Parts, edges: tuple[Interval, ...], free: Host) -> Host:

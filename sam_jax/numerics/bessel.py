@@ -1,6 +1,4 @@
-"""The Bessel process of index ν > −1: its transition kernel, differentiable in ν, and its bridges.
-
-    k_s(a, b) = √(ab)/s · exp{−(a² + b²)/2s} · I_ν(ab/s)
+"""The Bessel function I_ν, differentiable in ν > −1, and bridges of the Bessel process of that index.
 
 See Pitman and Yor (1982), "A decomposition of Bessel bridges", and DLMF 10.25 and 10.41 for I_ν.
 """
@@ -46,12 +44,6 @@ def log_scaled_bessel(nu: Array, log_z: Array) -> Array:
         total = total * inverse + polynomial(coefficients, (nu * inverse) ** 2)
     exponent = nu * nu / (radius + z) + nu * (log_z - jnp.log(nu + radius))
     return jnp.where(small, series, exponent + jnp.log(total * jnp.sqrt(inverse / (2 * np.pi))))
-
-
-def log_kernel(nu: Array, a: Array, b: Array, step: Array) -> Array:
-    """The log of the symmetric kernel of ½∂² − (ν² − ¼)/(2u²), from a to b."""
-    log_z = jnp.log(a) + jnp.log(b) - jnp.log(step)
-    return (log_z - jnp.log(step) - (a - b) ** 2 / step) / 2 + log_scaled_bessel(nu, log_z)
 
 
 def draw_bridge(rng: np.random.Generator, nu: Any, a: Any, b: Any, steps: Host) -> Host:
