@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import sam_jax as sam
 from tests.cases import PAPER, public, series
@@ -86,8 +86,11 @@ def test_bad_models():
         sam.models.Logistik()
     with pytest.raises(sam.ModelError, match=r"Logistic\(\)"):
         sam.fit(sam.models.Logistic, SHORT, dt=1)
-    with pytest.raises(sam.ModelError, match="step or the move of transition 0"):
-        sam.log_density(LOGISTIC, PAPER, 700, 800, 1e9, method="guided")
+
+
+def test_a_step_too_long_for_draws_gets_the_stationary_law():
+    found = sam.log_density(LOGISTIC, PAPER, 700, 800, 1e9, method="guided")
+    assert found.value == pytest.approx(stats.gamma.logpdf(800, 19, scale=50), abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -126,14 +126,12 @@ def test_dense_data_between_two_walls_and_the_saved_result(tmp_path):
     assert sam.bootstrap(loaded, 3).bse["sigma"] < 0.1
 
 
-def test_the_guided_estimator_follows_the_rule_or_warns():
-    p, typed = {"mu": 0.0, "sigma": 1.0}, sam.Diffusion.from_formula("mu", "sigma", (0, None))
+@pytest.mark.parametrize("mu", [0.0, 0.5])
+def test_draws_give_way_to_a_method_that_follows_the_boundary(mu):
+    p, typed = {"mu": mu, "sigma": 1.0}, sam.Diffusion.from_formula("mu", "sigma", (0, None))
     for model, absorbing in ((typed, True), (BM.with_boundaries(lower=(0, "reflecting")), False)):
-        with pytest.warns(sam.FitWarning, match="reflects where"):
-            value = sam.log_density(model, p, 0.3, 0.5, 1.0, draws=100).value
-        assert value == pytest.approx(np.log(oracles.brownian_at_a_wall(0, 1, 0.3, 0.5, 1, absorbing)), abs=1e-6)
-    with pytest.warns(sam.FitWarning, match="too small"):
-        sam.log_density(model, p | {"mu": 0.5}, 0.3, 0.5, 1.0, draws=100)
+        value = sam.log_density(model, p, 0.3, 0.5, 1.0, draws=100).value
+        assert value == pytest.approx(np.log(oracles.brownian_at_a_wall(mu, 1, 0.3, 0.5, 1, absorbing)), abs=1e-6)
 
 
 @given(st.sampled_from([-1, 1]), st.floats(-3, 30), st.floats(0.05, 8))

@@ -56,18 +56,12 @@ def test_ou_and_gompertz_are_exact(kappa, method):
     np.testing.assert_allclose(found.value, logs, rtol=0, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:The process can reach")
 @given(st.floats(0.1, 3), st.floats(0.05, 8), st.floats(-5, -1), st.floats(-5, -1), st.floats(0.05, 4))
 def test_cir_matches_its_closed_form_on_both_sides_of_fellers_condition(kappa, feller, log_v, log_w, t):
     p, v, w = {"kappa": kappa, "mu": feller * 0.02 / kappa, "sigma": 0.2}, 10**log_v, 10**log_w
     for draws in (200, None):  # The guided estimator, and the library's own closed form.
         value, error = sam.log_density(sam.models.CIR(), p, v, w, t, draws=draws)
         assert abs(value - oracles.cir(p, v, t).logpdf(w)) <= 4 * error + 1e-6
-
-
-def test_a_boundary_that_may_have_been_touched_is_reported():
-    with pytest.warns(sam.FitWarning, match="can reach the boundary"):
-        sam.log_density(sam.models.CIR(), {"kappa": 0.5, "mu": 0.01, "sigma": 0.2}, 0.001, 0.002, 1.0, method="guided")
 
 
 @pytest.mark.parametrize(("v", "w"), [(0.01, 0.03), (0.02, 0.2), (0.99, 0.95)])
@@ -77,10 +71,10 @@ def test_jacobi_next_to_either_boundary(v, w):
     assert abs(value - np.log(oracles.jacobi_density(p, v, w, 0.5))) <= 4 * error + 1e-7
 
 
-def test_two_boundaries_in_reach_are_reported():
-    with pytest.warns(sam.FitWarning) as caught:
-        sam.log_density(sam.models.Jacobi(), {"kappa": 1.5, "mu": 0.5, "sigma": 1.0}, 0.5, 0.5, 1.0, draws=200)
-    assert any("Both boundaries" in str(warning.message) for warning in caught)
+def test_draws_give_way_where_both_boundaries_are_in_reach():
+    p = {"kappa": 1.5, "mu": 0.5, "sigma": 1.0}
+    found = sam.log_density(sam.models.Jacobi(), p, 0.5, 0.5, 1.0, draws=200)
+    assert found.value == pytest.approx(np.log(oracles.jacobi_density(p, 0.5, 0.5, 1.0)), abs=1e-6)
 
 
 def test_a_move_of_thirty_standard_deviations():
@@ -102,7 +96,7 @@ def test_the_series_is_unbiased_where_its_high_orders_matter(anchors):
     with float64(True):
         fraction, grouping = jax.jit(group_points, static_argnums=0)(anchors, order, rng.random((probes, len(order))))
         f = 2 * size * np.cos(np.pi * anchors * np.asarray(fraction)) ** 2
-        log_scale, factor = map(np.asarray, exp_minus_integral(lambda row: (row[None], True), f, grouping, paths=1))
+        log_scale, factor = map(np.asarray, exp_minus_integral(lambda row: (row[None], True), f, grouping))
     weights = np.exp(log_scale) * factor
     error = weights.std() / len(weights) ** 0.5
     assert abs(weights.mean() - np.exp(-size)) < 4 * error < abs(1 - size + size**2 / 2 - np.exp(-size))

@@ -57,7 +57,7 @@ def test_public_functions_have_arguments_a_result_and_an_example():
         return [part for part, needed in wanted.items() if needed and part not in inspect.getdoc(function)]
 
     assert len(functions) > 50
-    assert [function.__name__ for function in functions if lacks(function)] == ["wall"]  # An alias.
+    assert [function.__name__ for function in functions if lacks(function)] == []
 
 
 def test_imports_run_one_way():

@@ -12,8 +12,6 @@ from scipy import integrate, optimize, special, stats
 
 import sam_jax as sam
 from sam_jax.cli import main
-from sam_jax.engine.plan import Check
-from sam_jax.likelihoods.mixed.plan import EffectsPlan
 from tests.cases import RANDOM_EFFECTS, named_case
 from tests.oracles import assert_matches
 
@@ -207,17 +205,12 @@ def test_the_error_of_the_nodes_covers_a_heavy_tail_in_a_large_panel():
     assert abs(result.llf - 40 * truth) < result.numerical_error < 0.01
 
 
-def test_climbs_that_meet_are_polished_once(monkeypatch, walks):
-    starts, sizes = np.array([[0.5, 0.5, 0.7], [1.5, 0.3, 0.4], [1.0, 0.4, 0.9]]), []
-
-    def once_more(plan, theta, wanted, gain):
-        sizes.append(len(theta))
-        return Check(outdated=len(sizes) == 1)
-
-    monkeypatch.setattr("sam_jax.fitting.prepare.peaks_between", lambda *_: starts)
-    monkeypatch.setattr(EffectsPlan, "check", once_more)
-    result = sam.fit(BROWNIAN, [*WALKS], times=TIMES, random=["mu"])
-    assert sizes == [3, 1] and result.llf == pytest.approx(walks.llf, abs=1e-6)
+def test_distant_starts_reach_one_maximum(walks):
+    for start in ([0.5, 0.5, 0.7], [1.5, 0.3, 0.4], [1.0, 0.4, 0.9]):
+        result = sam.fit(
+            BROWNIAN, [*WALKS], times=TIMES, random=["mu"], start=dict(zip(walks.params, start, strict=True))
+        )
+        assert result.llf == pytest.approx(walks.llf, abs=1e-6)
 
 
 def test_a_slow_reversion_does_not_hide_the_effects():

@@ -255,9 +255,8 @@ def test_ckls_reflects_when_gamma_is_under_a_half():
     log_w = np.linspace(-60, 2.3, 2001)
     mass = integrate.simpson(np.exp(sam.log_density(model, p, 0.3, np.exp(log_w), 1.0).value + log_w), x=log_w)
     assert mass == pytest.approx(1, abs=1e-6)
-    with pytest.warns(sam.FitWarning) as caught:
-        sam.log_density(model, p, 0.3, 0.2, 1.0, draws=200)
-    assert any("its density is too small" in str(warning.message) for warning in caught)
+    with_draws, by_default = (sam.log_density(model, p, 0.3, 0.2, 1.0, draws=draws).value for draws in (200, None))
+    assert with_draws == pytest.approx(by_default, abs=1e-6)
 
 
 def test_mapped_calls_solve_one_eigenproblem_at_a_time(x64):

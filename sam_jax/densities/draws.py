@@ -180,10 +180,7 @@ class DrawsPlan(Plan):
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         heavy_tailed, negative = self.evaluate(theta, wanted).detail
         caveats = [
-            (
-                k,
-                f"The Monte Carlo weights are heavy-tailed for {where}, so the Monte Carlo error may be understated. {_REMEDY}",
-            )
+            (k, f"The Monte Carlo weights are heavy-tailed for {where}, so their error may be understated. {_REMEDY}")
             for k, where in self.named(heavy_tailed)
         ]
         caveats += [

@@ -51,7 +51,7 @@ class TransitionFormula(ABC):
         return 1
 
     def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host | None:
-        """As for a `LogDensity`, if they have a closed form. Otherwise the density is integrated."""
+        """As for a `Plan`, if they have a closed form. Otherwise the density is integrated."""
         return None
 
 

@@ -6,22 +6,25 @@ The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, Params
+from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
 from sam_jax.models.solvable import Scale
 from sam_jax.numerics.quadrature import gauss_legendre, running_integral
 from sam_jax.numerics.special import exprel
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
+from sam_jax.runtime.compile import kernel
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
@@ -88,6 +91,21 @@ class Quadrature(TransitionFormula):
         return Outcome(
             value + scale.log_slope(jnp, moves.w), jnp.abs(jax.lax.stop_gradient(value) - rough) + bent, bent
         )
+
+    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
+        from scipy.special import log_ndtr
+
+        size = 1 + BLOCK_SIZE // self.panels
+        scores = in_blocks(functools.partial(_normal_scores, model, self.panels), theta, moves, size=size)
+        return log_ndtr(np.stack([scores, -scores]))
+
+
+@kernel(static=2)
+def _normal_scores(model: Model, panels: int, theta: BatchedTheta, moves: Moves) -> Batched:
+    scale = gaussian_scale(model)
+    assert scale is not None
+    gain, shift, variance = moments(model, scale, named_params(model, theta), moves.steps, panels)
+    return (scale.forward(jnp, moves.w) - gain * scale.forward(jnp, moves.v) - shift) / jnp.sqrt(variance)
 
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:

@@ -59,7 +59,7 @@ class Choice:
     ) -> Host:
         """Take the rows whose errors can be afforded, and say which they are. The rest are kept as a last resort.
 
-        `only` gives the plan of some of these rows, by their mask. With `each`, that is the error that any row may have.
+        `only` gives the plan of some of these rows, by their mask. Any row may have the error `each`, if given.
         """
         kept = self._affordable(rows, error) if each is None else error < each
         self._tried.append((only, rows, error, problem))

@@ -138,8 +138,8 @@ class Joined:
         row = int(np.argmax(errors))
         plan = next(part.plan for part in self.parts if row in part.rows)
         return (
-            f"The {plan.name.split('+')[-1]} method leaves a numerical error of {total:.1g} in the log-likelihood, most "
-            f"of it in {self.task.batch.row_name(row)}. {plan.advice}"
+            f"The {plan.name.split('+')[-1]} method leaves a numerical error of {total:.1g} in the log-likelihood, "
+            f"most of it in {self.task.batch.row_name(row)}. {plan.advice}"
         )
 
     def staleness(self, theta: Theta, active: Mask) -> Host:

@@ -60,7 +60,7 @@ class Check(NamedTuple):
     failed: Any = False  # Whether its log-likelihood cannot be vouched for at all.
     outdated: Any = False  # Whether the plan must be made again there.
     coarse: Any = False  # Whether it needs the next level.
-    shortfall: Any = 0.0  # A factor by which its draws must grow, whatever the sandwich says.
+    shortfall: Any = 0.0  # A factor by which its draws must grow. One that has failed gets no more otherwise.
     unseen: Any = 0.0  # What ℓ may lack that no finer plan would show. It adds to the numerical error.
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
-from sam_jax.densities.spectral.subdomain import LARGEST, SIZES, Subdomain
+from sam_jax.densities.spectral.subdomain import LARGEST, Subdomain
 from sam_jax.densities.stepped import extremes
 from sam_jax.filters import flow, local
 from sam_jax.filters.cells import Span
@@ -24,8 +24,7 @@ from sam_jax.models.latent import V0
 from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
 from sam_jax.numerics.quadrature import from_line, to_line
 
-_FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a short series uses none smaller than this.
-_LONG = 3000  # From so many times on, a smaller mesh repays its compiling.
+_FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a series uses none smaller than this.
 
 CHAINS = (
     ((32, 64), 4),
@@ -162,8 +161,7 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     subdomain = Subdomain.of(dynamics, moments, np.arange(2), Transitions(states, states, spans), level)
     if not (beyond or _SPARE * subdomain.demand <= LARGEST):
         return None
-    fewest = SIZES[1] if times >= _LONG else _FEWEST_ELEMENTS
-    subdomain = subdomain.sized(max(_SPARE * subdomain.demand, beyond + 1, fewest))
+    subdomain = subdomain.sized(max(_SPARE * subdomain.demand, beyond + 1, _FEWEST_ELEMENTS))
     cells, ends = subdomain.cells, subdomain.scan.ends
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
     absorbing = any(

@@ -190,8 +190,6 @@ class ChainFilter(LatentFilter):
         # A quarter into its cell, an end has the right weight even if the density is infinite there.
         inner = v + (self._above * self._first - self._below * self._last) / 4
         prior = model.noise._log_diffuse(inner, p) + jnp.log(self._widths)
-        if len(now.y) == 1:  # `update` then scales the law, which saves compiling the noise twice.
-            return self._normalised(prior)
         log_noise = self._log_noise(now.first_only())[0]
         top = jax.lax.stop_gradient((prior + log_noise).max())
         return jnp.exp(prior - top) / self._totals(jnp.exp(prior + log_noise - top))[self._chain]
@@ -231,11 +229,7 @@ class ChainFilter(LatentFilter):
         if self.model.initial == "estimate":
             log_noise = jnp.where(now.fresh, now.log_likelihood(self.model, self.p, self.p[V0]), log_noise)
         top = jax.lax.stop_gradient(log_noise.max())
-        masses = predicted * jnp.exp(log_noise - top)
-        if self.model.initial == "diffuse" and len(now.y) == 1:
-            masses /= jnp.where(now.fresh, self._totals(masses)[self._chain], 1.0)
-            top = jnp.where(now.fresh, 0.0, top)
-        return self._extrapolated(masses * jnp.exp(tilt), top)
+        return self._extrapolated(predicted * jnp.exp(log_noise - top + tilt), top)
 
     def _extrapolated(self, masses: Array, top: Array) -> Update:
         totals = self._totals(masses)

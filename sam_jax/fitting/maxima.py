@@ -1,30 +1,27 @@
 """The best of several maxima: climb from every start, try further ones where none was found, and name a close rival."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.engine.task import MC_TOL, Task
-from sam_jax.errors import TransitionError
 from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
 from sam_jax.fitting.scalar_starts import further_starts
-from sam_jax.fitting.search import RIVAL, ROUGH_STOPPING, Ends, climbed, distinct, heights
+from sam_jax.fitting.search import RIVAL, ROUGH_STOPPING, Ends, climbed, distinct, heights_at
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.evaluation import take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
-
-_Result = TypeVar("_Result")
 
 _TIE = 2e-3  # Maxima this close in log-likelihood are equally good.
 _BY_CHANCE = 3.0  # A later start wins only by more than this many of its Monte Carlo errors.
@@ -65,8 +62,7 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     chosen = [rough.theta if rough else rows for rough, rows in zip(scouted, starts, strict=True)]
     problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in chosen])])
     theta = np.concatenate([rows[:1] for rows in chosen] + [rows[1:] for rows in chosen])
-    climbs = _without_refused(climbed_from, problems, problem, theta, needed=count)
-    assert climbs is not None
+    climbs = climbed_from(problem, theta)
     best = _ranked(problems, climbs, space)
     if not space.free.any():
         return best
@@ -81,8 +77,9 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     )
     for k in np.flatnonzero(belied).tolist():
         problem, theta = np.append(problem, [k] * len(starts[k])), np.concatenate([theta, starts[k]])
-    if (more := _without_refused(climbed_from, problems, problem, theta)) is None:
+    if not len(problem):
         return best
+    more = climbed_from(problem, theta)
     return _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
 
 
@@ -122,20 +119,6 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
     return dataclasses.replace(pilot, solution=solution, errors=Uncertainty(solution.optimum, box))
 
 
-def _without_refused(
-    work: Callable[[Host, Theta], _Result], problems: Problems, problem: Host, theta: Theta, needed: int = 0
-) -> _Result | None:
-    """The work on those starts that are not refused. A refusal of one of the first `needed` is raised."""
-    while len(problem):
-        try:
-            return work(problem, theta)
-        except TransitionError as error:
-            if (k := problems.take(problem).task.batch.owner[error.row]) < needed:
-                raise
-            problem, theta = np.delete(problem, k), np.delete(theta, k, axis=0)
-    return None
-
-
 def _unsettled(best: Best, task: Task) -> Host:
     """Whether each problem lacks a maximum that pins every parameter down, and another start may find one.
 
@@ -150,18 +133,13 @@ def _unsettled(best: Best, task: Task) -> Host:
 def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
     """The further starts of these problems at which the exact likelihood is highest, one from each family at most."""
 
-    def valued(problem: Host, theta: Theta) -> tuple[Theta, Host]:
-        likelihood = problems.take(problem).likelihood(theta, space)
-        at_starts = likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None)
-        return theta, heights(at_starts)
-
     chosen: list[tuple[int, Host]] = []
     for k in unsettled.tolist():
         leaders = []
         for family in further_starts(problems.groups, problems.members[k], space, firsts[k]):
-            tried = _without_refused(valued, problems, np.full(len(family), k), family)
-            if tried and np.isfinite(tried[1].max()):
-                leaders.append((tried[1].max(), tried[0][np.argmax(tried[1])]))
+            likelihood = problems.take(np.full(len(family), k)).likelihood(family, space)
+            value = heights_at(likelihood, family)
+            leaders += [(value.max(), family[np.argmax(value)])] * int(np.isfinite(value.max()))
         chosen += [(k, theta) for _, theta in sorted(leaders, key=lambda pair: -pair[0])[:_MOST_FURTHER]]
     return np.array([k for k, _ in chosen], int), np.reshape([theta for _, theta in chosen], (-1, firsts.shape[1]))
 

@@ -176,7 +176,9 @@ class _Round:
         finer = ((inaccurate & self.stayed & ~self._any(plan.has("finest"))) | coarse) & (course.level < _MOST_LEVELS)
         spent = course.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
         draws = likelihood.total(plan.draws) / likelihood.sizes
-        growth = np.where(ended & (draws >= 0.7 * course.draws), self._growth(last, shortfall.max(axis=1)), 1.0)
+        asked = shortfall.max(axis=1)
+        draws_help = ended & (draws >= 0.7 * course.draws) & (~failed | (asked > 1))
+        growth = np.where(draws_help, self._growth(last, asked), 1.0)
         blocked = self._blocked & ~errors.converged & ~self.moved
         again = self.moved | outdated | finer | (inaccurate & ~self.stayed) | ((growth > 1) & (spent < course.budget))
 
@@ -211,7 +213,7 @@ class _Round:
         if task.draws is not None:
             return np.ones(len(asked))
         needed = np.fmax(np.where(errors.converged, errors.shortfall(task.mc_tol), 0.0), asked)
-        for_llf = last.variance / (task.llf_tol * task.growth[:: self.likelihood.groups]) ** 2
+        for_llf = _MARGIN * last.variance / (task.llf_tol * task.growth[:: self.likelihood.groups]) ** 2
         room = self.course.budget / 10 / self._cost
         growth = np.fmax(
             np.where(needed > 1, _MARGIN * needed, 0.0),

@@ -1,4 +1,4 @@
-"""The one search for starts: screen random candidates, climb a cheap likelihood from the best, and keep the distinct maxima.
+"""The one search for starts: screen candidates, climb a cheap likelihood from the best, keep the distinct maxima.
 
 Each kind of model brings its candidates and its cheap likelihood. That is Euler's for a scalar model, two coarse chains
 for a noisy one, and Kalman's filter or the extended one for a system.
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
+from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.optimize.evaluation import Evaluation, Objective, take
 from sam_jax.optimize.newton import newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
@@ -43,6 +44,11 @@ def heights(at: Evaluation) -> Host:
     return np.where(at.finite, at.value, -np.inf)
 
 
+def heights_at(likelihood: Likelihood, theta: Theta) -> Host:
+    """ℓ of each fit, or −∞ where it has none."""
+    return heights(likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None))
+
+
 def screened(pool: Theta, values: Host) -> Theta:
     """The best candidates that differ in their values."""
     values = np.where(np.isfinite(values), values, -1e100).round(6)
@@ -67,7 +73,7 @@ def _enough_agree(steps: int, values: Host, converged: Host) -> bool:
 
 
 def searched(objective: Objective, draw: Callable[[], Theta], space: Space) -> Ends:
-    """`draw` gives screened candidates. It is asked up to three times, until two climbs agree on the highest maximum."""
+    """`draw` gives screened candidates. It is asked up to three times, until two climbs agree on the maximum."""
     ends = climbed(objective, draw(), space)
     for _ in range(2):
         if (ends.value > ends.value.max() - TIE).sum() < 2:

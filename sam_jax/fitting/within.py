@@ -11,7 +11,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.fitting.edges import SLIGHT, near_edges
-from sam_jax.fitting.search import climbed, heights
+from sam_jax.fitting.search import climbed, heights_at
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
@@ -66,7 +66,7 @@ def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, o
     halfway = space.moved(pooled, (space.to_z(pooled) + space.to_z(within)) / 2)
     line = np.array([pooled, np.where(pooled == within, pooled, halfway), within])
     likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
-    value = heights(likelihood.evaluate(line, likelihood.feasible, np.zeros(len(line), bool), None))
+    value = heights_at(likelihood, line)
     before, after = np.append(value.max() if on_a_ridge else -np.inf, value[:-1]), np.append(value[1:], -np.inf)
     kept = (value >= before) & (value >= after)
     kept[-1] |= kept[0]  # From the pooled start a climb may stay at sd = 0, so it never goes alone.

@@ -121,6 +121,8 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
     rng = np.random.default_rng(key)
     groups = []
     for plan, rows, _ in joined.parts:
+        points = plan.sampler.points if isinstance(plan, DrawsPlan) else np.ones(len(rows))
+        refuse_large(draws * points, _MOST_POINTS, _MOST_POINTS)
         places = rows[:, None] * draws + np.arange(draws)
         if isinstance(plan, DrawsPlan):
             groups += _drawn(plan, places, rng)
@@ -134,7 +136,6 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
 
 def _drawn(plan: DrawsPlan, places: Host, rng: np.random.Generator) -> Iterator[tuple[Host, Draws]]:
     """Each block is padded to one of a few sizes, so that most keys share a compilation."""
-    refuse_large(plan.draws * plan.sampler.points, _MOST_POINTS, _MOST_POINTS)
     for _, sentence in plan.doubts():
         warn(sentence)
     for positions, seeds in plan.sampler.sample(rng, np.arange(len(places)).repeat(plan.draws)):

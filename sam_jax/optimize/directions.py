@@ -51,7 +51,7 @@ class ByOptax:
         self.memory = jax.vmap(transformation.init)(origin), origin, jnp.ones(len(origin))
 
         def moved(inner: Any, x: Array, value: Array, slope: Array) -> Any:
-            # A line search inside the transformation sees the quadratic model. The step is then checked on the real one.
+            # A line search inside the transformation sees the quadratic model. The step is checked on the real one.
             def model(y: Array) -> Array:
                 return value + slope @ (y - x) + (y - x) @ (y - x) / 2
 

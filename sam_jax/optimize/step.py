@@ -3,7 +3,7 @@
     step = (B + λI)⁻¹ g,      distance = √(gᵀ B⁻¹ g)
 
 It stops on that distance to the maximum, which is in standard errors, so units do not matter. B starts as the outer
-product of the scores (Berndt, Hall, Hall and Hausman, 1974), and BFGS improves on that until the true curvature is read.
+product of the scores (Berndt, Hall, Hall and Hausman, 1974), and BFGS improves on it until the true curvature is read.
 The functions are pure, and take NumPy's arrays or JAX's. `newton` drives them from the host, and `traced` in a trace.
 """
 

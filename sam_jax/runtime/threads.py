@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from sam_jax.runtime.devices import device_count
 from sam_jax.runtime.precision import in_float64
@@ -57,10 +58,11 @@ def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iter
         yield from map(work, items)
         return
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    float_errors = np.geterr()
 
     @in_float64
     def in_thread(item: _Item) -> _Result:
-        with jax.default_device(device):
+        with jax.default_device(device), np.errstate(**float_errors):
             return work(item)
 
     pool = _pool(os.getpid())

@@ -111,9 +111,12 @@ class PathPlan(Plan):
             return super().nearby(theta, active)
         return Terms(self._table(self.estimator.estimate(theta, active, blocks).value))
 
-    def terms(self, theta: Array) -> Array:
+    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
         if self.estimator.loose.any():
             raise ModelError(f"{LOOSE} So the likelihood given them is no function of θ alone. {FIRST_LAW}")
+        return self, None
+
+    def terms(self, theta: Array) -> Array:
         totals = jnp.zeros(len(self._log_slopes)).at[self.task.batch.starts].set(self.estimator.traced(theta))
         return jnp.stack(Outcome.exact(totals + self._log_slopes))
 
@@ -142,14 +145,14 @@ class PathPlan(Plan):
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         here = self.evaluate(theta, wanted).detail
         doubt = self._checks.doubt(here)
-        shortfall = np.where((doubt > _DOUBTFUL) & (doubt < _HOPELESS), 3.0, 0.0)
+        hopeful = doubt < _HOPELESS
+        shortfall = hopeful * np.where(doubt > _DOUBTFUL, 3.0, 1.3 * self.searching)
         if self.searching:
-            return Check(failed=True, outdated=True, shortfall=np.maximum(shortfall, 1.3))
+            return Check(failed=True, outdated=True, shortfall=shortfall)
         change, noise = self._change(theta, wanted)
         # An error in ℓ that is below that of the draws is reported, but not worth a round.
         allowed = np.fmax(LENIENCE * self.task.tolerance, here.covariance[:, 0, 0] ** 0.5)
         coarse = surely_beyond(self.task.batch.total(change), allowed, noise)
-        hopeful = doubt < _HOPELESS
         faults = self._checks.faults(theta, here, wanted)
         return faults._replace(outdated=hopeful & (gain > _STAYED), coarse=hopeful & coarse, shortfall=shortfall)
 

@@ -106,7 +106,7 @@ class Lanes:
         return stretches
 
     def run(self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False) -> Host:
-        """Each row's term, or with `cells` its misses and their variances. The first axis holds their derivatives too."""
+        """Each row's term, or with `cells` its misses and their variances. The first axis adds their derivatives."""
         wanted = slice(1, None) if cells else slice(1)
         table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
         stretches = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]

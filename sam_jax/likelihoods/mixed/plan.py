@@ -47,7 +47,6 @@ _LIGHT = 1e-3
 """A node of less weight counts as 0 where its likelihood is too small to compute. The finer rule shows the cost."""
 
 _PAIRS = (16, 64, 512)  # The mirrored pairs of draws for each series: in a search, as a rule, and at most.
-_LARGE = 300  # The errors of more series add up past the tolerance at the first level, so they skip it.
 _NAMED = 3  # So many series of a panel may get a warning of their own.
 
 
@@ -74,7 +73,7 @@ class EffectsPlan(Plan):
     level: int
     pairs: int
 
-    advice = "The effects of that series have a law that is far from normal. Check its values, or make fewer parameters random."
+    advice = "That series' effects have a law that is far from normal. Check its values, or use fewer effects."
 
     @cached_property
     def _rule(self) -> Rule:
@@ -238,7 +237,9 @@ class EffectsPlan(Plan):
         failed, outdated, unseen = (
             np.bincount(self._owner, part) for part in (inner.failed, inner.outdated, inner.unseen)
         )
-        return Check(caveats, failed, outdated, self._coarse, unseen=unseen)
+        shortfall = np.zeros(len(theta))
+        np.maximum.at(shortfall, self._owner, inner.shortfall)
+        return Check(caveats, failed, outdated, self._coarse, shortfall, unseen)
 
     def stopping(self, usual: Stopping) -> Stopping:
         return noisy_stopping(usual, not self.level) if self.panels.method.on_paths else usual._replace(prompt=True)
@@ -270,19 +271,12 @@ def over_effects(method: Method, choice: Choice) -> None:
     task, effort, model = choice.task, choice.effort, require_mixed(choice.task.model)
     level, is_drawn = int(effort.level.max()), len(model.effects) > MOST_BY_QUADRATURE
     free = np.zeros(len(model.param_bounds), bool) if choice.space is None else choice.space.free
-    draws = (
-        max(0 if is_drawn else task.draws or effort.draws.max(), BLOCK * method.on_paths)
-        if method.on_paths or not is_drawn
-        else 0
-    )
+    draws = max(0 if is_drawn else task.draws or effort.draws.max(), BLOCK * method.on_paths)
     inner = Effort(level if method.on_paths else max(level - 1, 0), draws, effort.stage, effort.searching)
     panels = Panels(method, task, free[: len(model.individual.param_bounds)] | model.is_random, inner, choice.tolerance)
     modes, refusals = find_modes(panels, panels.populations(choice.theta), all_of_them=not effort.searching)
     choice.joined.refusals.update(refusals)
 
-    is_large = (
-        len(model.effects) == 1 and np.bincount(panels.owner).max() * task.groups > _LARGE and not method.on_paths
-    )
     pairs = task.draws or np.clip(effort.draws.max(), _PAIRS[not effort.searching], _PAIRS[2])
-    level = 0 if effort.searching else min(1 + is_large + level, FINEST)
+    level = 0 if effort.searching else min(1 + level, FINEST)
     choice.take(EffectsPlan(panels, modes, choice.theta, level, int(pairs) * is_drawn).with_facts())
