@@ -93,10 +93,8 @@ def fit(
     (260, 23, True)
     """
     groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin)
-    choice, fixed = (
-        checked_choice(first_value, groups, fixed, start, bounds),
-        _with_held(groups, fixed, lambda: seen.values),
-    )
+    choice = checked_choice(first_value, groups, fixed, start, bounds)
+    fixed = _with_held(groups, fixed, lambda: seen.values)
 
     def fit_of(groups: Groups) -> Estimate:
         job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)

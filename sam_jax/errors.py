@@ -35,9 +35,11 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     import inspect
 
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -54,7 +56,8 @@ class TransitionError(ModelError):
 
     def __init__(self, row: int, message: str) -> None:
         super().__init__(message.replace("{transition}", f"transition {row}"))
-        self.row, self._message = row, message
+        self.row = row
+        self._message = message
 
     def __reduce__(self) -> tuple[type, tuple[int, str]]:
         return type(self), (self.row, self._message)

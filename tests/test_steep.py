@@ -32,7 +32,7 @@ def test_the_stationary_law_is_kept_far_in_its_tail(name):
 
 @pytest.mark.study
 def test_a_move_past_every_method_is_refused():
-    with pytest.raises(sam.ModelError, match="transition 0 cannot be computed.*far too unlikely"):
+    with pytest.raises(sam.ModelError, match=r"transition 0 cannot be computed.*far too unlikely"):
         sam.log_density(sam.models.CKLS(), TYPED["CKLS"].params, 0.8, 0.001, 0.4)
 
 

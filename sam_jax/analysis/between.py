@@ -25,10 +25,8 @@ _NEIGHBOURS = 32  # A path goes back along one of the moves that end within so m
 
 def checked_times(seen: Observations, times: Any) -> Host:
     """Dates if the data have dates, and otherwise numbers."""
-    times, dated = (
-        to_times(np.atleast_1d(times) if np.ndim(times) == 0 else times),
-        shown_times(seen)[0].dtype.kind == "M",
-    )
+    times = to_times(np.atleast_1d(times) if np.ndim(times) == 0 else times)
+    dated = shown_times(seen)[0].dtype.kind == "M"
     if not len(times) or np.isnan(times).any() or (times.dtype.kind == "f" and np.isinf(times).any()):
         raise DataError("times must hold at least one time, and each must be finite.")
     if times.dtype.kind != ("M" if dated else "f"):
@@ -68,8 +66,10 @@ def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int)
         raise ModelError("Whole paths are drawn for Latent models only. For a system, smooth() gives each state's law.")
     if not fitted.model._spreads:
         return _drawn_paths(fitted, series, times, paths, key_words(seed))
-    fitted, key = fitted.only(fitted.observations.series == series), key_words(seed)
-    law, drawn = fitted.effects("laws"), np.empty((check_paths(paths, len(times)), len(times)))
+    fitted = fitted.only(fitted.observations.series == series)
+    key = key_words(seed)
+    law = fitted.effects("laws")
+    drawn = np.empty((check_paths(paths, len(times)), len(times)))
     nodes = law.drawn(series, paths, np.random.default_rng(key))
     for node in np.unique(nodes).tolist():
         own = nodes == node
@@ -86,7 +86,9 @@ def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list
     from scipy.special import ndtr, ndtri
 
     dynamics = require_latent(fitted.model).dynamics
-    (path, laid_out), space, rng = _whole_path(fitted, series, times), dynamics.state_space, np.random.default_rng(key)
+    path, laid_out = _whole_path(fitted, series, times)
+    space = dynamics.state_space
+    rng = np.random.default_rng(key)
     count = len(laid_out.line.fresh)
     size = max(check_paths(paths, count), check_paths(_MOVES, count, "moves"))
     scores = ndtri((np.arange(_MOVES) + 0.5) / _MOVES)
@@ -95,7 +97,8 @@ def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list
     theta = np.tile(fitted.of_series(series)[: len(dynamics.param_names)], (len(starts), 1))
     ends = run_steps(dynamics, theta, starts, steps, [*key, 4], exact=False)[-1].reshape(count - 1, _MOVES)
 
-    drawn, order = np.empty((count, size)), np.arange(size)
+    drawn = np.empty((count, size))
+    order = np.arange(size)
     for k in reversed(range(count)):
         if k < count - 1:
             by_end = np.lexsort((rng.random(_MOVES), ends[k]))

@@ -69,7 +69,9 @@ class Bootstrap(Shown):
         return {n: (float(np.quantile(e, tail)), float(np.quantile(e, 1 - tail))) for n, e in self.estimates.items()}
 
     def _table(self) -> Table:
-        bias, error, bse = self.bias, self.bias_se, self.bse
+        bias = self.bias
+        error = self.bias_se
+        bse = self.bse
         rows = [
             [name, number(value), f"{bias[name]:.3g}", f"{error[name]:.2g}", f"{bse[name]:.3g}"]
             for name, value in self.params.items()
@@ -98,16 +100,16 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     >>> sam.bootstrap(result, 100).bias["sigma"] < 0
     True
     """
-    fitted, key = result._fitted(), key_words(seed)
+    fitted = result._fitted()
+    key = key_words(seed)
     count = check_paths(replicates, fitted.observations.values.size, "replicates")
     # A box was chosen for the real data. The pilot has the same maximum and needs none.
-    method, bounds = fitted.method.pilot or fitted.method, {} if fitted.method.pilot else result.bounds
+    method = fitted.method.pilot or fitted.method
+    bounds = {} if fitted.method.pilot else result.bounds
     # From an edge a fit could not climb, so such replicates find their own starts.
     on_edge = edges_of(fitted.groups) == [*result._values.values()]
-    start, noisy = (
-        {} if (on_edge & fitted.space.free).any() else result.params,
-        not (on_edge & process_noise(fitted.groups)).any(),
-    )
+    start = {} if (on_edge & fitted.space.free).any() else result.params
+    noisy = not (on_edge & process_noise(fitted.groups)).any()
     job = Job(fitted.groups, start, bounds, result.fixed, method.name, None, result.mc_tol, None, seed, None)
     readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key, noisy)]
     fits = job.run_all(readers, progress)
@@ -128,7 +130,9 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
 
 def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
     """Each has new random effects, if there are any."""
-    model, drawn, rng = fitted.model, analyses_of(fitted.model).replicates, np.random.default_rng([*key, 1, 1])
+    model = fitted.model
+    drawn = analyses_of(fitted.model).replicates
+    rng = np.random.default_rng([*key, 1, 1])
     if not model._spreads:
         return drawn(fitted, count, key, noisy)
     population = fitted.populations()

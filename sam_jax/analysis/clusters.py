@@ -20,7 +20,8 @@ def without_few_clusters(
     covariance: Covariance, groups: Groups, seen: Observations, fixed: Collection[str]
 ) -> tuple[Covariance, list[str]]:
     """The covariance with NaN for the parameters that rest on too few series, and a sentence on any shortage."""
-    used, names = np.unique(seen.series[seen.ends]), groups.param_names
+    used = np.unique(seen.series[seen.ends])
+    names = groups.param_names
     if len(seen.names) == 1:  # One series is not clustered.
         return covariance, []
     positions = groups.of_series(used)

@@ -64,7 +64,8 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
             f"The restricted fit estimates {restricted.df_model} parameters and the full one {full.df_model}. "
             "Pass the smaller model first, or use sam.compare for models that are not nested."
         )
-    statistic, error = 2 * (full.llf - restricted.llf), _difference_error(restricted, full)
+    statistic = 2 * (full.llf - restricted.llf)
+    error = _difference_error(restricted, full)
     if statistic < -_IMPOSSIBLE * error - _UNCONVERGED:
         raise ModelError(
             f"The restricted fit is better than the full one, by {-statistic / 2:.3g} in log-likelihood. Either the "
@@ -82,7 +83,8 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
 
 def _on_the_edge(restricted: Estimate, full: Estimate) -> int:
     """How many of the full fit's free parameters the restricted one lacks, or holds, on an edge of their space."""
-    lacking, edges = held_at_an_edge(restricted.model, full.model), full.model._simpler_at
+    lacking = held_at_an_edge(restricted.model, full.model)
+    edges = full.model._simpler_at
     return sum(
         name in lacking or restricted.fixed.get(copy, restricted.fixed.get(name)) == edges[name]
         for name in edges
@@ -183,7 +185,8 @@ def _difference_error(first: Estimate, second: Estimate) -> float:
 def _cells(fit: Estimate) -> tuple[tuple[Host, Host], Host]:
     """Each observed value and the time since the one before, and whether the likelihood is conditional on it."""
     seen = fit._observed
-    values, given = seen.values.reshape(len(seen.values), -1), fit.model._individual._given_cells(seen)
+    values = seen.values.reshape(len(seen.values), -1)
+    given = fit.model._individual._given_cells(seen)
     row, column = np.nonzero(~np.isnan(values))
     steps = np.zeros(len(row))
     steps[1:] = np.diff(np.cumsum(seen.steps)[row]) * (np.diff(seen.series[row]) == 0)

@@ -69,8 +69,10 @@ class Diagnosis(Shown):
         4
         """
         assert self._observed is not None
-        seen, finite = self._observed, np.isfinite(self.residuals)
-        scores, run = self.residuals[finite], np.cumsum(seen.fresh)[seen.ends][finite]
+        seen = self._observed
+        finite = np.isfinite(self.residuals)
+        scores = self.residuals[finite]
+        run = np.cumsum(seen.fresh)[seen.ends][finite]
         correlations = np.array([_autocorrelations(series, run)[0] for series in (scores, np.abs(scores))])
         return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
@@ -113,7 +115,8 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
     # Normal scores of the ranks of |z| keep the variance tests at their level whatever the tails are.
     size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
     spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
-    finite, run = np.isfinite(scores), np.cumsum(observations.fresh)[observations.ends]
+    finite = np.isfinite(scores)
+    run = np.cumsum(observations.fresh)[observations.ends]
     normality = stats.shapiro if count <= _SHAPIRO_MOST else stats.normaltest
     tests = {
         "normality": normality(scores[finite]),
@@ -139,7 +142,8 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
 
 def _autocorrelations(values: Host, run: Host) -> tuple[Host, Host]:
     """By lag from 1, on pairs within one series; and the number of such pairs."""
-    centred, lags = values - values.mean(), range(1, min(_LAGS, max(len(values) // _LAGS, 1)) + 1)
+    centred = values - values.mean()
+    lags = range(1, min(_LAGS, max(len(values) // _LAGS, 1)) + 1)
     same = {lag: run[lag:] == run[:-lag] for lag in lags}
     sums = [(centred[lag:] * centred[:-lag])[same[lag]].sum() for lag in lags]
     return np.array(sums) / (centred @ centred), np.array([same[lag].sum() for lag in lags])

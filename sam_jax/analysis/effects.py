@@ -21,8 +21,10 @@ _AIM = 1e-4  # The error at which a mean over one effect is done.
 
 
 def table(fitted: Fitted) -> Any:
-    model, seen = require_mixed(fitted.model), fitted.observations
-    order, law = [*seen.appearance], fitted.effects("moments")
+    model = require_mixed(fitted.model)
+    seen = fitted.observations
+    order = [*seen.appearance]
+    law = fitted.effects("moments")
     value, sd = law.moments(law.values)
     pairs = (((name, value[order, j]), (f"se({name})", sd[order, j])) for j, name in enumerate(model.effects))
     return frame("series", [seen.names[k] for k in order], dict(column for pair in pairs for column in pair))
@@ -30,8 +32,11 @@ def table(fitted: Fitted) -> Any:
 
 def caterpillar(fitted: Fitted, level: float, ax: Any) -> Any:
     """The intervals are symmetric on the free scale."""
-    model, seen, law = require_mixed(fitted.model), fitted.observations, fitted.effects("moments")
-    (mean, sd), value = law.moments(law.effects), law.moments(law.values)[0]
+    model = require_mixed(fitted.model)
+    seen = fitted.observations
+    law = fitted.effects("moments")
+    mean, sd = law.moments(law.effects)
+    value = law.moments(law.values)[0]
     theta = fitted.of_series(np.arange(len(seen.names)))
     reach = NormalDist().inv_cdf((1 + level) / 2) * sd
     low, high = (model.with_effects(theta, [*(mean + side * reach).T])[:, model.positions] for side in (-1, 1))
@@ -46,7 +51,8 @@ def at_a_draw(fitted: Fitted) -> Fitted:
     """
     if not fitted.model._spreads or np.isnan(fitted.llf):
         return fitted
-    law, rng = fitted.effects("laws"), np.random.default_rng([*fitted.key, 7])
+    law = fitted.effects("laws")
+    rng = np.random.default_rng([*fitted.key, 7])
     return fitted.given_effects(np.array([own[law.drawn(k, 1, rng)[0]] for k, own in enumerate(law.theta)]))
 
 
@@ -62,15 +68,19 @@ def normal_mean(chance: Callable[[Host], Host], mean: Host, factor: Host) -> Hos
 def _mean_on_a_line(chance: Callable[[float], Host]) -> Host:
     """By the trapezoidal rule, which is halved wherever the chance changes. Weak noise makes that nearly a step."""
     points = np.arange(-_REACH, _REACH + 1)
-    table, total = np.array([*map(chance, points.tolist())]), np.full(2, np.inf)
+    table = np.array([*map(chance, points.tolist())])
+    total = np.full(2, np.inf)
     while True:
         weights = np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
-        before, total, changes = total, weights @ table, np.abs(np.diff(table[:, 0]))
+        before = total
+        total = weights @ table
+        changes = np.abs(np.diff(table[:, 0]))
         unresolved = weights[1:] @ (changes * (changes > 0.5))  # Two rules could agree by chance on a step.
         error = abs(total[0] - before[0]) + unresolved
         if error < max(_AIM, total[1]) or points[1] - points[0] <= 1 / _FINEST:
             return np.asarray(total + np.array([0.0, error]))
-        middles, between = (points[1:] + points[:-1]) / 2, (table[1:] + table[:-1]) / 2
+        middles = (points[1:] + points[:-1]) / 2
+        between = (table[1:] + table[:-1]) / 2
         for k in np.flatnonzero((changes + between[:, 1]) * weights[1:] > _AIM**2):
             between[k] = chance(middles[k])
         points, table = (

@@ -77,7 +77,8 @@ class Forecast(Shown):
         >>> len(result.forecast(2.0).plot().axes)
         1
         """
-        past, last = self._past, self._past.times[-1]
+        past = self._past
+        last = self._past.times[-1]
         recent = (past.times >= last - 4 * (self.times[-1] - last)) | (np.arange(len(past.times))[::-1] < _LEADS)
         past = past.only(recent)
         fan = self.quantiles.reshape(len(self.levels), len(self.horizons), -1)
@@ -146,17 +147,21 @@ def forecast(
     given = by_name(inputs, fitted.model._wanted)
     horizons = checked_horizons(calendar, horizon, given, fitted.model)
     levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
-    observations, key = fitted.observations, key_words(seed)
-    model, index = fitted.model, fitted.groups.of_series(observations.series[rows][0])
+    observations = fitted.observations
+    key = key_words(seed)
+    model = fitted.model
+    index = fitted.groups.of_series(observations.series[rows][0])
     paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(index))
-    dynamics, model = dynamics_of(model), model._individual
+    dynamics = dynamics_of(model)
+    model = model._individual
     is_hidden = v0 is None and dynamics is not model
     draws = _PARAMETER_DRAWS if uncertain or fitted.model._spreads else 1
     thetas = parameters_of_paths(
         fitted, rows, min(draws, paths) if is_hidden else paths, uncertain, v0 is not None, key
     )
     theta = thetas[np.arange(paths) % len(thetas)]
-    segments, rng = future(model, observations, rows, horizons, given), np.random.default_rng([*key, 2])
+    segments = future(model, observations, rows, horizons, given)
+    rng = np.random.default_rng([*key, 2])
     laws = fitted.state_laws(rows) if is_hidden else known_path(observations.values[rows])
     start = np.array(laws.filtered.take(slice(-1, None)).draw(rng, paths, dynamics.state_space)[:, 0])
     for k, law in enumerate(last_laws(fitted.only(rows), thetas) if is_hidden and draws > 1 else ()):
@@ -176,8 +181,10 @@ def forecast(
             rng, values, {**named_params(model, theta.T), **{n: measured[n][:, None] for n in noise._drawn_inputs}}
         )
         last = observations.values[rows][-1]
-    lines, fan = lines_of(observations), np.quantile(values, levels, axis=1)
-    first, name = np.arange(rows.sum()) == 0, lines.names[lines.series[rows][0]]
+    lines = lines_of(observations)
+    fan = np.quantile(values, levels, axis=1)
+    first = np.arange(rows.sum()) == 0
+    name = lines.names[lines.series[rows][0]]
     past = Lines(lines.times[rows], lines.values[rows], first, ~first, 0 * first, [name], lines.time_label, lines.label)
     if not observed:
         scaled = noise_of(model)._as_states(observations.values, observations.columns) if v0 is None else None
@@ -208,7 +215,8 @@ def parameters_of_paths(fitted: Fitted, rows: Host, count: int, uncertain: bool,
         theta = _parameter_draws(of_series, np.random.default_rng([*key, 1]), theta)
     if not fitted.model._spreads:
         return theta
-    model, rng = require_mixed(fitted.model), np.random.default_rng([*key, 3])
+    model = require_mixed(fitted.model)
+    rng = np.random.default_rng([*key, 3])
     theta = model.given_first(theta, model.scores_on(fitted.observations, np.flatnonzero(rows)[:1]))
     if new:
         return model._drawn(theta, rng)
@@ -219,7 +227,8 @@ def parameters_of_paths(fitted: Fitted, rows: Host, count: int, uncertain: bool,
 
 def last_laws(fitted: Fitted, thetas: Host) -> list[Any]:
     """For the fit of one series: the law of its last state at each of these θ of the individual."""
-    model, (distinct, place) = fitted.model._individual, np.unique(thetas, axis=0, return_inverse=True)
+    model = fitted.model._individual
+    distinct, place = np.unique(thetas, axis=0, return_inverse=True)
     alone = fitted._replace(groups=Groups(model), method=family_of(model).methods[fitted.method.name])
     laws = [alone._replace(theta=theta).state_laws().filtered.take(-1) for theta in distinct]
     return [laws[k] for k in place.ravel()]
@@ -227,7 +236,8 @@ def last_laws(fitted: Fitted, thetas: Host) -> list[Any]:
 
 def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted, Host]:
     """The fit and the rows that a path goes on from. A new series has one row, which holds `v0`."""
-    seen, model = fitted.observations, fitted.model
+    seen = fitted.observations
+    model = fitted.model
     if v0 is None:
         if series is None and model._spreads:
             raise DataError(f"Name a series to continue, as in series={seen.names[0]!r}, or pass v0= for a new one.")
@@ -235,7 +245,8 @@ def continued(fitted: Fitted, series: str | int | None, v0: Any) -> tuple[Fitted
     if not model._spreads:
         raise ModelError("v0 starts a new series of a fit with random=. Otherwise use sam.simulate.")
     first = np.flatnonzero(rows_of(seen, seen.names[seen.series[0]] if series is None else series))[:1]
-    dynamics, theta = dynamics_of(model), fitted.of_series(seen.series[first[0]])
+    dynamics = dynamics_of(model)
+    theta = fitted.of_series(seen.series[first[0]])
     p = named_params(dynamics, with_first_inputs(dynamics, theta[: len(dynamics.param_names)], seen))
     start = check_states(dynamics, p, v0, 1, "v0", first=True)
     new = dataclasses.replace(with_first_scores(fitted.groups, seen, start).take(first), values=start)
@@ -262,7 +273,8 @@ def future(
     elif model._timed and seen.stamps is not None and seen.stamps.dtype.kind == "M":
         clock = calendar_time(Calendar(seen, rows).at(ahead), None)
     elif model._timed:
-        past, times = seen.columns[TIME][rows], seen.times[rows]
+        past = seen.columns[TIME][rows]
+        times = seen.times[rows]
         clock = past[-1] + ahead * (np.ptp(past) / np.ptp(times) if np.ptp(times) and seen.stamps is not None else 1.0)
     return along_times(np.diff(ahead), clock, inputs, wanted, "horizons")
 

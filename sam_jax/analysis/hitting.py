@@ -69,7 +69,8 @@ def hitting_probability(
     times = _checked_horizons(horizons)
     if not model._spreads:
         return _at_each(lambda t: _chance(model, params, v0, level, t, inputs), times, _VISIBLE)
-    mixed, theta = require_mixed(model), np.array([*model.check_params(params).values()])
+    mixed = require_mixed(model)
+    theta = np.array([*model.check_params(params).values()])
 
     def given(t: float, effects: Host) -> Host:
         p = named_params(mixed.individual, mixed.with_effects(theta, [*effects]))
@@ -98,7 +99,8 @@ def _at_each(chance: Callable[[float], Host], times: Host, visible: float) -> Ho
 
 
 def _checked_level(model: Model, level: Any) -> float:
-    (low, high), given = model.state_space, to_numbers(level, "level")
+    low, high = model.state_space
+    given = to_numbers(level, "level")
     if given.ndim or not (np.isfinite(given) and low <= given <= high):
         raise DataError(
             f"The level must be one finite number from {low:g} to {high:g}, the state space of {model.name}, "
@@ -111,9 +113,11 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
     """The chance by the time t, and its error. `pace` is how fast the model's clock runs."""
     model = require_scalar(require_model(model), "A hitting probability")
     p = model.check_params(params)
-    theta, level = np.array([*p.values()]), _checked_level(model, level)
+    theta = np.array([*p.values()])
+    level = _checked_level(model, level)
     move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
-    plain, theta = theta, with_first_inputs(model, theta, move)
+    plain = theta
+    theta = with_first_inputs(model, theta, move)
     start = check_states(model, named_params(model, theta), v0, 1, "v0")
     if start[0] == level or absorbed_values(model, theta, start, lambda _: "v0")[0]:
         return np.array([start[0] == level, 0.0])
@@ -126,7 +130,8 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
     if model._timed:
         assert move.segments is not None
         segments = cut(model, move.segments._replace(length=np.array([t]), pace=np.array([pace])))
-        values, steps = np.array([start[0], level]), np.array([0.0, t])
+        values = np.array([start[0], level])
+        steps = np.array([0.0, t])
         seen = dataclasses.replace(move, values=values, steps=steps, segments=segments)
         value, error = absorbed_chance(Task(stopped, Batch([seen]), ()), plain, side)
     else:
@@ -139,8 +144,11 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
 def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any, v0: Any) -> Host:
     """From the last observation of a series, or from the first state `v0` of a new one."""
     fitted, rows = continued(fitted, series, v0)
-    seen, model, dynamics = fitted.observations, fitted.model, dynamics_of(fitted.model)
-    ahead, number = _checked_horizons(Calendar(seen, rows).ahead(horizons)), seen.series[rows][0]
+    seen = fitted.observations
+    model = fitted.model
+    dynamics = dynamics_of(fitted.model)
+    ahead = _checked_horizons(Calendar(seen, rows).ahead(horizons))
+    number = seen.series[rows][0]
     longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
     step = future(model, seen, rows, np.array([longest]), inputs)
     given = {name: step.values[name] for name in model.inputs}
@@ -148,7 +156,8 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
 
     def chance(t: float, theta: Host, law: Any) -> Host:
         """From this law of the last state."""
-        (states, masses, reached), p = law.short_of(level), named_params(dynamics, theta[: len(dynamics.param_names)])
+        states, masses, reached = law.short_of(level)
+        p = named_params(dynamics, theta[: len(dynamics.param_names)])
         each = [_chance(dynamics, p, state, level, t, given, step.pace[0]) for state in states]
         return np.asarray(masses @ each + np.array([reached, 0.0]))
 
@@ -156,7 +165,9 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
         last = fitted.state_laws(rows).filtered.take(-1)
         return _at_each(lambda t: chance(t, fitted.of_series(number), last), ahead, _VISIBLE)
     if v0 is not None:
-        mixed, theta, first = require_mixed(model), fitted.populations()[number], KnownStates(seen.values[0])
+        mixed = require_mixed(model)
+        theta = fitted.populations()[number]
+        first = KnownStates(seen.values[0])
 
         def of_a_new_series(t: float) -> Host:
             return normal_mean(
@@ -166,7 +177,8 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
         return _at_each(of_a_new_series, ahead, _VISIBLE_IN_A_MEAN)
     law = (fitted := fitted.only(rows)).effects("laws")
     nodes = np.flatnonzero(law.shares[number] > SLIGHT)
-    thetas, shares = law.theta[number, nodes], law.shares[number, nodes]
+    thetas = law.theta[number, nodes]
+    shares = law.shares[number, nodes]
     lasts = last_laws(fitted, thetas)
 
     def of_this_series(t: float) -> Host:

@@ -32,7 +32,8 @@ def laws(system: System, theta: Host, seen: Observations, layout: Layout, smooth
 
 def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
     """The law is normal at one θ. A mixture is sampled, and so is a column that reads another."""
-    (layout, rows, observed, levels, paths), parts = asked, system._parts
+    layout, rows, observed, levels, paths = asked
+    parts = system._parts
     ahead = [NormalLaws(*(part[rows] for part in state_laws(parts, theta, layout, False))) for theta in thetas]
     if not all(np.isfinite(law.mean).all() for law in ahead):
         raise ModelError("The states of this series are not determined, or not finite at some drawn parameters.")
@@ -62,7 +63,8 @@ def replicates(
     system: System, theta: Host, seen: Observations, layout: Layout, count: int, rng: np.random.Generator
 ) -> Host:
     """At each cell that determines a diffuse direction, the paths move along it until they meet the real value."""
-    parts, rows = system._parts, layout.rows
+    parts = system._parts
+    rows = layout.rows
     table, move = steps_of_rows(parts, theta, layout)
     states = run_states(table, move, first_states(table, move, count, rng), rng)
     scores = rng.standard_normal((len(move), count, system.dim))

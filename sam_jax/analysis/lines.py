@@ -11,7 +11,8 @@ from sam_jax.report.figures import Lines
 
 
 def lines_of(seen: Observations) -> Lines:
-    (times, label), counted = shown_times(seen), np.isin(np.arange(len(seen.values)), seen.ends)
+    times, label = shown_times(seen)
+    counted = np.isin(np.arange(len(seen.values)), seen.ends)
     return Lines(times, seen.values, seen.fresh, counted, seen.series, seen.names, label, seen.name or "value")
 
 

@@ -29,7 +29,8 @@ def mixed_states(fitted: Fitted, smoothed: bool, levels: Host, given: Callable[[
     best = law.shares.argmax(axis=1)
     centre = given(fitted.given_effects(law.theta[np.arange(len(best)), best]), levels)
     shares = _shares_on_rows(fitted, centre, smoothed)
-    nodes, numbers = np.flatnonzero(shares.max(axis=0) > SLIGHT), _numbers(fitted, centre)
+    nodes = np.flatnonzero(shares.max(axis=0) > SLIGHT)
+    numbers = _numbers(fitted, centre)
     scores = _SCORES + _SPACING * (_GOLDEN * np.arange(len(nodes)) % 1)[:, None]
     laws = []
     for node, own in zip(nodes, scores, strict=True):
@@ -52,12 +53,16 @@ def _numbers(fitted: Fitted, states: Any) -> Host:
 
 
 def _shares_on_rows(fitted: Fitted, states: Any, smoothed: bool) -> Float[Host, "times nodes"]:
-    seen, numbers = fitted.observations, _numbers(fitted, states)
+    seen = fitted.observations
+    numbers = _numbers(fitted, states)
     if smoothed:
         return fitted.effects("laws").shares[numbers]
-    law, times, shares = fitted.effects("so far"), shown_times(seen)[0], []
+    law = fitted.effects("so far")
+    times = shown_times(seen)[0]
+    shares = []
     for number in dict.fromkeys(numbers.tolist()):
-        rows, shown = np.flatnonzero(seen.series == number), states.times[numbers == number]
+        rows = np.flatnonzero(seen.series == number)
+        shown = states.times[numbers == number]
         last = (
             rows if np.array_equal(times[rows], shown) else rows[0] - 1 + np.searchsorted(times[rows], shown, "right")
         )

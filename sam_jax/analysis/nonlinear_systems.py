@@ -50,11 +50,15 @@ def _draws(
 
 def laws(system: System, theta: Host, seen: Observations, layout: Layout, smoothing: bool, levels: Host) -> Laws:
     found = _draws(system, theta, seen, Course.of(layout), smoothed if smoothing else filtered)
-    shares, x = found.shares[:, None], states(system._parts, found.z.swapaxes(0, 1), np)[0].swapaxes(0, 1)
-    mean, order = (x * shares).sum(axis=2), np.argsort(x, axis=2)
-    offsets, below = x - mean[..., None], np.cumsum(np.take_along_axis(shares, order, axis=2), axis=2)
+    shares = found.shares[:, None]
+    x = states(system._parts, found.z.swapaxes(0, 1), np)[0].swapaxes(0, 1)
+    mean = (x * shares).sum(axis=2)
+    order = np.argsort(x, axis=2)
+    offsets = x - mean[..., None]
+    below = np.cumsum(np.take_along_axis(shares, order, axis=2), axis=2)
     places = np.stack([(below[..., :-1] < level).sum(axis=2) for level in levels], axis=-1)
-    covariance, unknown = offsets * shares @ offsets.mT, np.isnan(mean).any(axis=1)
+    covariance = offsets * shares @ offsets.mT
+    unknown = np.isnan(mean).any(axis=1)
     covariance[unknown] = np.diag(np.full(x.shape[1], np.inf))
     quantiles = np.take_along_axis(x, np.take_along_axis(order, places, axis=2), axis=2)
     return Laws(mean, covariance, np.where(unknown[:, None, None], np.nan, quantiles))
@@ -64,15 +68,15 @@ def _onward(
     system: System, thetas: Host, seen: Observations, layout: Layout, row: int, count: int, rng: np.random.Generator
 ) -> Host:
     """From the law of the states on this row, given it and those before. The paths take the θ in turn."""
-    course, which = Course.of(layout), np.arange(count) % len(thetas)
+    course = Course.of(layout)
+    which = np.arange(count) % len(thetas)
     later = course.take(np.arange(row, len(course.counts)))
-    later.gaps.begins[0], given = True, np.full((len(later.counts), len(system.states), count), np.nan)
+    later.gaps.begins[0] = True
+    given = np.full((len(later.counts), len(system.states), count), np.nan)
     distinct, place = np.unique(thetas, axis=0, return_inverse=True)
     for k, theta in enumerate(distinct):
-        last, own = (
-            _draws(system, theta, seen, course.take(slice(row + 1)), filtered, len(distinct)),
-            place.ravel()[which] == k,
-        )
+        last = _draws(system, theta, seen, course.take(slice(row + 1)), filtered, len(distinct))
+        own = place.ravel()[which] == k
         if not last.effective[-1]:
             raise ModelError("The states of this series are not determined. Give them first laws, or choose another.")
         given[0][:, own] = Particles(*(part[-1:] for part in last)).resampled(rng, own.sum())[0]
@@ -83,7 +87,8 @@ def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: n
     last = len(seen.values) - 1
     values = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)[asked.rows - last]
     if asked.observed:
-        each, inputs = thetas[np.arange(asked.paths) % len(thetas)], asked.layout.rows.inputs[:, asked.rows]
+        each = thetas[np.arange(asked.paths) % len(thetas)]
+        inputs = asked.layout.rows.inputs[:, asked.rows]
         values = unlogged(system._parts, drawn_columns(system._parts, each, inputs, values, rng))
     return Fan(np.quantile(values, asked.levels, axis=1), values.mean(axis=1), asked.paths, False)
 
@@ -117,11 +122,9 @@ def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Gene
             system, course.take(firsts), np.tile(theta, (count, 1)), np.nan * starts[firsts], (1,), TOLERANCE
         )
         ahead[firsts] = drawn
-    draws, y, present = (
-        drawn_columns(system._parts, theta[None], course.gaps.inputs.T, ahead, rng)[course.counts],
-        course.gaps.y[course.counts],
-        (course.gaps.seen & ~course.conditions)[course.counts],
-    )
+    draws = drawn_columns(system._parts, theta[None], course.gaps.inputs.T, ahead, rng)[course.counts]
+    y = course.gaps.y[course.counts]
+    present = (course.gaps.seen & ~course.conditions)[course.counts]
     below, tied = ((compare(draws, y[:, None])).sum(axis=1) for compare in (np.less, np.equal))
     beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
     own = np.where(present, ndtri((below + 0.5 + tied * rng.random(y.shape)) / (count + 1)) + beyond, 0.0)
@@ -133,7 +136,8 @@ def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Gene
 
 def scores(task: Task, theta: Theta) -> Host:
     """A series breaks its ties alike at every θ."""
-    system, each = require_system(task.model), zip(theta, task.batch.members, strict=True)
+    system = require_system(task.model)
+    each = zip(theta, task.batch.members, strict=True)
     return np.hstack(
         [_scores(system, one, seen, np.random.default_rng([*task.key, seen.series[0]])) for one, seen in each]
     )

@@ -45,7 +45,8 @@ def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
 @functools.singledispatch
 def _picture(model: Model, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
     """The track of a process in several dimensions. Other kinds of model register pictures of their own."""
-    lines, field = lines_of(fitted.observations), None
+    lines = lines_of(fitted.observations)
+    field = None
     if model.dim == 2:
         states = np.reshape(np.meshgrid(*(np.linspace(x.min(), x.max(), _ARROWS) for x in lines.values.T)), (2, -1))
         one_drift = fitted.groups.pooled and not (model.inputs or fitted.model._spreads)
@@ -63,7 +64,8 @@ def _series_picture(model: ScalarModel, fitted: Fitted, chosen: list[int], ax: A
 
 @_picture.register
 def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
-    seen, drawn = fitted.observations, chosen[: plots.MOST_PANELS]
+    seen = fitted.observations
+    drawn = chosen[: plots.MOST_PANELS]
     times = {number: observed_times(seen, number) for number in sorted(drawn)}
     counts = [*map(len, times.values())]
     sparse = len(drawn) == len(chosen) and min(counts) > 1 and max(counts) < _ALONG_A_BAND / 2
@@ -92,12 +94,16 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
         raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
     count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
     rows = drawable[np.unique(np.linspace(0, len(drawable) - 1, count).astype(int))]
-    ends, model = observations.ends[rows], fitted.model._individual
-    segments, items = observations.segments_to(ends), np.repeat(np.arange(len(ends)), _PATHS)
+    ends = observations.ends[rows]
+    model = fitted.model._individual
+    segments = observations.segments_to(ends)
+    items = np.repeat(np.arange(len(ends)), _PATHS)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
-    theta, v = fitted.of_series(observations.series[ends[items]]), observations.values[ends[items] - 1]
+    theta = fitted.of_series(observations.series[ends[items]])
+    v = observations.values[ends[items] - 1]
     if fitted.model._spreads:
-        law, places = fitted.effects("so far"), (np.arange(_PATHS) + 0.5) / _PATHS
+        law = fitted.effects("so far")
+        places = (np.arange(_PATHS) + 0.5) / _PATHS
         nodes = np.concatenate([np.searchsorted(np.cumsum(shares[:-1]), places) for shares in law.shares_before[rows]])
         theta = law.theta[observations.series[ends[items]], nodes]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
@@ -115,7 +121,8 @@ def _curves(model: ScalarModel, theta: Array, inputs: Array, states: Array) -> t
 
 def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()) -> tuple[Host, Host]:
     """States across the data, and there b and σ with their limits, by the delta method. That of σ is taken in logs."""
-    model, values = require_scalar(fitted.model, "The picture of the coefficients"), fitted.observations.values
+    model = require_scalar(fitted.model, "The picture of the coefficients")
+    values = fitted.observations.values
     values = values[~on_boundary(model, values)]
     states = np.linspace(values.min(), values.max(), _CURVE)
     middle, slopes = map(np.asarray, _curves(model, fitted.theta, np.array(inputs, float), states))
@@ -133,9 +140,12 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
 
 def _of_one_group(fitted: Fitted, series: int) -> Fitted:
     """The fit as the dynamics of this series' group see it, with the smoothed states for data."""
-    dynamics, seen, groups = dynamics_of(fitted.model), fitted.observations, fitted.groups
+    dynamics = dynamics_of(fitted.model)
+    seen = fitted.observations
+    groups = fitted.groups
     rows = (groups.of_series(seen.series) == groups.of_series(series)).all(axis=1)
-    positions, states = groups.of_series(series)[: len(dynamics.param_names)], fitted.state_laws(rows).smoothed.mean
+    positions = groups.of_series(series)[: len(dynamics.param_names)]
+    states = fitted.state_laws(rows).smoothed.mean
     return fitted.of_parameters(positions)._replace(
         groups=Groups(dynamics),
         observations=dataclasses.replace(seen.take(np.flatnonzero(rows)), values=states, counted=None),
@@ -144,9 +154,11 @@ def _of_one_group(fitted: Fitted, series: int) -> Fitted:
 
 def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, ax: Any) -> Any:
     """For the group of this series. An input that is not `given` is at its median."""
-    grouped, fitted = not fitted.groups.pooled, _of_one_group(fitted, series)
+    grouped = not fitted.groups.pooled
+    fitted = _of_one_group(fitted, series)
     model = fitted.model
-    seen, given = fitted.observations, by_name(given, model._wanted, own_times=False)
+    seen = fitted.observations
+    given = by_name(given, model._wanted, own_times=False)
     for name in given.keys() - set(model.inputs):
         raise DataError(unknown("input", name, model.inputs))
     medians = zip(model.inputs, seen.inputs(model.inputs), strict=True)

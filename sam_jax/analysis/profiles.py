@@ -136,7 +136,8 @@ class LevelSet(Shown):
         >>> region.contains(*region.estimate)
         True
         """
-        (x, y), (next_x, next_y) = self.boundary.T, np.roll(self.boundary, -1, axis=0).T
+        x, y = self.boundary.T
+        next_x, next_y = np.roll(self.boundary, -1, axis=0).T
         cut = (y > second) != (next_y > second)
         crossing = x[cut] + (second - y[cut]) * (next_x - x)[cut] / (next_y - y)[cut]
         return bool(np.sum(crossing > first) % 2)
@@ -188,8 +189,10 @@ class _Profiler:
     """The likelihood with some parameters held, maximised over the rest."""
 
     def __init__(self, fitted: Fitted, names: Sequence[str], progress: Progress) -> None:
-        self._edges, fitted = (fitted.space.low, fitted.space.high), _short_of_edges(fitted)
-        groups, space = fitted.groups, fitted.space
+        self._edges = fitted.space.low, fitted.space.high
+        fitted = _short_of_edges(fitted)
+        groups = fitted.groups
+        space = fitted.space
         for name in names:
             if name in groups._arrays:
                 raise ModelError(f"{name} is an array. Name one element, such as {groups._elements(name)[0]!r}.")
@@ -197,7 +200,8 @@ class _Profiler:
                 raise ModelError(unknown("parameter", name, groups.param_names))
             if not space.free[groups.param_names.index(name)]:
                 raise ModelError(f"{name} was fixed, so it has no profile. Fit again with it free.")
-        self.fitted, self._names = fitted, " and ".join(names)
+        self.fitted = fitted
+        self._names = " and ".join(names)
         self.held = np.array([groups.param_names.index(name) for name in names])
         self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
         self._tolerances = {"mc_tol": _LOOSER * fitted.mc_tol, "llf_tol": _LLF_PER_MC_TOL * fitted.mc_tol}
@@ -223,7 +227,8 @@ class _Profiler:
         solution = self._solver.solve(
             self.fitted.problems(1, len(theta)).with_task(**self._tolerances), theta, self._space
         )
-        errors, evaluation = Uncertainty(solution.optimum, self._space), solution.optimum.evaluation
+        errors = Uncertainty(solution.optimum, self._space)
+        evaluation = solution.optimum.evaluation
         value = np.where(evaluation.finite, errors.value, np.nan)
         value += self._shrinkage * (self.fitted.llf - value) if self._shrinkage else 0.0
         settled = np.isin(solution.optimum.status, (Status.CONVERGED, Status.NO_MAXIMUM)) | (errors.distance < _SETTLED)
@@ -231,7 +236,8 @@ class _Profiler:
 
     def start_at(self, held_z: Host, near: Host) -> Host:
         """Starts with the held coordinates at `held_z`, and the others predicted from the points `near`."""
-        space, held = self.fitted.space, self.held
+        space = self.fitted.space
+        held = self.held
         z = space.to_z(near)
         move = np.linalg.solve(self.covariance[np.ix_(held, held)], (held_z - z[:, held]).T).T @ self.covariance[held]
         reach = np.where(space.logarithmic, 2.0, 3 * np.sqrt(np.diag(self.covariance)))
@@ -244,15 +250,19 @@ class _Profiler:
 
         Rays are in the held coordinates, scaled so that a quadratic log-likelihood drops by r²/2 at r.
         """
-        space, held, count = self.fitted.space, self.held, len(rays)
-        origin, logarithmic = self.z[held], space.logarithmic[held]
+        space = self.fitted.space
+        held = self.held
+        count = len(rays)
+        origin = self.z[held]
+        logarithmic = space.logarithmic[held]
         with np.errstate(divide="ignore", invalid="ignore"):
             box = np.where(rays > 0, space.limits[1][held], space.limits[0][held]) - origin
             pace = np.abs(rays * logarithmic).max(axis=1)
             limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(_FAR_FACTOR) / pace, _FAR_ERRORS))
             stride = 2.0 / pace
         search = RootSearch(target, limit, stride)
-        near, doubtful = np.tile(self.fitted.theta, (count, 1)), np.zeros(count, bool)
+        near = np.tile(self.fitted.theta, (count, 1))
+        doubtful = np.zeros(count, bool)
         for _ in range(_MAX_TRIES):
             k = np.flatnonzero(search.searching)
             if not k.size:
@@ -264,7 +274,8 @@ class _Profiler:
                 self.top = np.nanmax(value)
             root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf, posinf=np.inf)
             inside = root < target
-            near[k[inside]], doubtful[k[~inside]] = theta[inside], ~trusted[~inside]
+            near[k[inside]] = theta[inside]
+            doubtful[k[~inside]] = ~trusted[~inside]
             search.update(k, root, error / target)
         if (doubtful | search.searching).any():
             warn(
@@ -320,7 +331,8 @@ def level_set(fitted: Fitted, names: Sequence[str], level: float, rays: int) -> 
         raise ModelError(f"A level set takes the names of two parameters, not {names!r}. For one, use profile.")
     with Progress(None, "Tracing the level set") as progress:
         profiler = _Profiler(fitted, names, progress)
-        held, angles = profiler.held, np.linspace(0, 2 * np.pi, rays, endpoint=False)
+        held = profiler.held
+        angles = np.linspace(0, 2 * np.pi, rays, endpoint=False)
         whiten = np.linalg.cholesky(profiler.covariance[np.ix_(held, held)])
         theta, is_open = profiler.crossings((whiten @ [np.cos(angles), np.sin(angles)]).T, _root(check_level(level), 2))
     return LevelSet((names[0], names[1]), level, fitted.theta[held], theta[:, held], is_open)

@@ -20,21 +20,28 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
 
     Unless the process is `noisy`, the fine scheme stands in for the Exact Algorithm.
     """
-    model, seen, rng = fitted.model, fitted.observations, np.random.default_rng([*key, 1, 1])
-    dynamics, noise = dynamics_of(model), noise_of(model)
+    model = fitted.model
+    seen = fitted.observations
+    rng = np.random.default_rng([*key, 1, 1])
+    dynamics = dynamics_of(model)
+    noise = noise_of(model)
     if not is_exact(dynamics):
         approximating(f"{dynamics.name} has no exact sampler", False, TOLERANCE)
     # A replicate may outlive the real series, so it gets the steps that followed absorption too.
     absorbed = on_boundary(model, seen.values)
     resumed = np.append(False, absorbed[:-1] & (np.diff(seen.series) == 0)) & (seen.steps == 0) & absorbed
     seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
-    values, firsts = np.repeat(seen.values[:, None], count, axis=1), np.flatnonzero(seen.fresh)
+    values = np.repeat(seen.values[:, None], count, axis=1)
+    firsts = np.flatnonzero(seen.fresh)
     starts = fitted.state_laws().predicted.take(firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
     counted = np.isin(np.arange(len(values)), seen.ends)
     for rows, v0 in zip(np.split(np.arange(len(values)), firsts[1:]), starts, strict=True):
-        theta, path, moving = fitted.of_series(seen.series[rows[0]]), v0[None], seen.steps[rows] > 0
+        theta = fitted.of_series(seen.series[rows[0]])
+        path = v0[None]
+        moving = seen.steps[rows] > 0
         if moving.any():
-            each, segments = np.tile(theta[: len(dynamics.param_names)], (count, 1)), seen.segments_to(rows[moving])
+            each = np.tile(theta[: len(dynamics.param_names)], (count, 1))
+            segments = seen.segments_to(rows[moving])
             path = np.concatenate([path, run_segments(dynamics, each, v0, segments, [*key, int(rows[0])], exact=noisy)])
         if counted[rows].any():
             p = {**named_params(model, theta), **{name: seen.columns[name][rows, None] for name in noise.inputs}}
@@ -45,7 +52,8 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
 
 def _censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
     """A measured row does not show its limits, so they are known only if all rows can have the same."""
-    values, flags = replicate.values, np.zeros(len(real.values))
+    values = replicate.values
+    flags = np.zeros(len(real.values))
     for side in (-1, 1):
         if not (limits := real.values[real.columns[name] == side]).size:
             continue
@@ -56,5 +64,6 @@ def _censored_like(real: Observations, replicate: Observations, name: str) -> Ob
                 "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
             )
         beyond = (side * (values - limits[0]) >= 0) & np.isin(np.arange(len(values)), real.ends)
-        values, flags = np.where(beyond, limits[0], values), np.where(beyond, side, flags)
+        values = np.where(beyond, limits[0], values)
+        flags = np.where(beyond, side, flags)
     return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

@@ -54,7 +54,8 @@ def normal_scores(fitted: Fitted) -> Host:
 
 def quick_scores(fitted: Fitted) -> tuple[Host, bool]:
     """Scores that need next to no compiling, and whether they are exact for the purposes of a test."""
-    model, seen = require_scalar(fitted.model, "A residual"), fitted.observations
+    model = require_scalar(fitted.model, "A residual")
+    seen = fitted.observations
     if is_solvable(model) or (model.inputs and gaussian_scale(model)):
         return better_scores(fitted, np.nan), True
     theta = fitted.of_series(seen.series[seen.ends]).T

@@ -22,7 +22,8 @@ _PURPOSE = 5  # This keeps the random numbers of the scores apart from those of 
 
 def scores(fitted: Fitted) -> Float[Host, "terms params"]:
     """With `by=`, a term has no score in the parameters of other groups."""
-    problems, seen = fitted.problems(_PURPOSE), fitted.observations
+    problems = fitted.problems(_PURPOSE)
+    seen = fitted.observations
     each = problems.for_each_transition(problems.method.scores, fitted.theta)
     table = np.zeros((len(seen.ends), len(fitted.theta)))
     np.put_along_axis(table, fitted.groups.of_series(seen.series[seen.ends]), each.T, axis=1)
@@ -39,7 +40,9 @@ def checked_lags(seen: Observations, maxlags: Any) -> int:
 
 def hac(observed: Covariance, scores: Host, seen: Observations, maxlags: Any) -> Covariance:
     """`observed` is Bₙ⁻¹. A parameter that has no standard error there has none here."""
-    bread, series, lags = np.array(observed), seen.series[seen.ends], checked_lags(seen, maxlags)
+    bread = np.array(observed)
+    series = seen.series[seen.ends]
+    lags = checked_lags(seen, maxlags)
     variances = bread.diagonal().copy()
     used = np.isfinite(variances) & (variances > 0)
     influence = scores[:, used] @ bread[np.ix_(used, used)]

@@ -63,7 +63,8 @@ class Residuals(NamedTuple):
 
 def screen(fitted: Fitted) -> str:
     """What the residuals say, in one line."""
-    seen, count = fitted.observations, len(fitted.observations.ends)
+    seen = fitted.observations
+    count = len(fitted.observations.ends)
     if fitted.model._unchecked:
         return fitted.model._unchecked
     if count < FEWEST or math.isnan(fitted.llf):
@@ -75,7 +76,8 @@ def screen(fitted: Fitted) -> str:
     family = family_of(fitted.model)
     if not len(seen.ends):
         return "not made"
-    fitted, run = fitted._replace(observations=seen), np.cumsum(seen.fresh)[seen.ends]
+    fitted = fitted._replace(observations=seen)
+    run = np.cumsum(seen.fresh)[seen.ends]
     states = noise_of(fitted.model)._as_states(seen.values, seen.columns)
     levels = (seen.values if states is None else states)[seen.ends - 1]
 
@@ -103,7 +105,8 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
         return []
     *shares, place = stats.rankdata([z, np.abs(z - np.median(z)), level], axis=1) / (len(z) + 1)
     score, size = stats.norm.ppf(shares)
-    lag_one, spread = _autocorrelation(score, run, 1), _correlation(size, place)
+    lag_one = _autocorrelation(score, run, 1)
+    spread = _correlation(size, place)
     period, season = _period(score, time, run)
     shape = (np.polynomial.legendre.Legendre.basis(k)(2 * place - 1) for k in (2, 3))
     pvalues = {
@@ -126,7 +129,8 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
 
 def _correlation(a: Host, b: Host) -> float:
     """In its standard errors."""
-    a, b = a - a.mean(), b - b.mean()
+    a = a - a.mean()
+    b = b - b.mean()
     return float(a @ b * ((len(a) - 1) / (a @ a) / (b @ b)) ** 0.5) if np.ptp(a) and np.ptp(b) else 0.0
 
 
@@ -140,7 +144,8 @@ def _period(score: Host, time: Host, run: Host) -> tuple[float, float]:
     distinct = np.unique(time)
     if len(distinct) < FEWEST:
         return math.nan, 1.0
-    span, same = np.ptp(distinct), np.append(False, run[1:] == run[:-1])
+    span = np.ptp(distinct)
+    same = np.append(False, run[1:] == run[:-1])
     width = max(np.median(np.diff(distinct)), span * _OVERSAMPLING / _LARGEST_GRID)
     before = np.roll(score, 1) * same
     white = score - before * (before @ score) / max(before @ before, 1.0)  # Correlation alone is no season.

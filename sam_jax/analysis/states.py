@@ -104,7 +104,8 @@ class States(Shown):
         return {"absorbed": absorbed, "_states": self._states._replace(values=mean)}
 
     def _table(self) -> Table:
-        count, columns = len(self.times), (self.mean, self.sd, *self.quantiles)
+        count = len(self.times)
+        columns = self.mean, self.sd, *self.quantiles
         rows = [
             [f"{self.series[k]} {time_text(self.times[k])}".strip(), *(number(column[k]) for column in columns)]
             for k in sorted({*range(count)[:_SHOWN], *range(count)[-_SHOWN:]})
@@ -123,17 +124,22 @@ def states(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int, H
 
 
 def _states(smoothed: bool, grids: Mapping[int, Host] | None, fitted: Fitted, levels: Host) -> States:
-    model, seen, lines = require_latent(fitted.model), fitted.observations, lines_of(fitted.observations)
+    model = require_latent(fitted.model)
+    seen = fitted.observations
+    lines = lines_of(fitted.observations)
     if grids is None:
         firsts = seen.fresh | (seen.steps > 0)
-        path, shown = fitted.state_laws().take(firsts), lines.only(firsts)
+        path = fitted.state_laws().take(firsts)
+        shown = lines.only(firsts)
     else:
         parts = [laws_at(fitted, number, times) for number, times in grids.items()]
         path = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-        series, times = np.repeat([*grids], [*map(len, grids.values())]), np.concatenate([*grids.values()])
+        series = np.repeat([*grids], [*map(len, grids.values())])
+        times = np.concatenate([*grids.values()])
         fresh = np.diff(series, prepend=-1) != 0
         shown = lines._replace(times=times, fresh=fresh, counted=~fresh, series=series)
-    laws, scaled = path.smoothed if smoothed else path.filtered, model.noise._as_states(seen.values, seen.columns)
+    laws = path.smoothed if smoothed else path.filtered
+    scaled = model.noise._as_states(seen.values, seen.columns)
     return States(
         shown.times,
         laws.mean,

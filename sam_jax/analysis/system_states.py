@@ -124,7 +124,8 @@ class SystemStates(Shown):
         return {"covariance": (shares[..., None] * each).sum(axis=0), "_lines": self._lines._replace(values=mean)}
 
     def _table(self) -> Table:
-        count, cells = len(self.times), np.stack([self.mean, self.sd], axis=-1).reshape(len(self.times), -1)
+        count = len(self.times)
+        cells = np.stack([self.mean, self.sd], axis=-1).reshape(len(self.times), -1)
         rows = [
             [f"{self.series[k]} {time_text(self.times[k])}".strip(), *map(number, cells[k])]
             for k in sorted({*range(count)[:_SHOWN], *range(count)[-_SHOWN:]})

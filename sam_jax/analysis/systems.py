@@ -58,7 +58,8 @@ def residuals(fitted: Fitted) -> Host:
     scores = fitted.model._row_of(_KINDS).scores
     if not fitted.model._spreads:
         return fitted.problems(2).for_each_transition(scores, fitted.theta).T
-    law, columns = fitted.effects("so far"), []
+    law = fitted.effects("so far")
+    columns = []
     shares = law.shares_before
     for z in law.for_each_term(scores):
         columns.append(scores_of_tails(*mixed_tails(log_ndtr(np.stack([z, -z])), shares)))
@@ -72,7 +73,8 @@ def residuals(fitted: Fitted) -> Host:
 
 def _column(fitted: Fitted, scores: Host, j: int) -> tuple[Host, Observations]:
     """One column's scores, and its observations alone."""
-    seen, present = fitted.observations, np.flatnonzero(~np.isnan(fitted.observations.values[:, j]))
+    seen = fitted.observations
+    present = np.flatnonzero(~np.isnan(fitted.observations.values[:, j]))
     alone = dataclasses.replace(
         seen.take(present), values=seen.values[present, j], name=require_system(fitted.model).observed[j]
     )
@@ -110,20 +112,24 @@ def model_check(fitted: Fitted) -> str:
 
 def _with_times(system: System, seen: Observations, asked: Host) -> tuple[Layout, Host]:
     """One series with a row put in at each of these times, and where those stand. They come before a row's jump."""
-    parts, clock = system._parts, seen.times[0] + np.cumsum(seen.steps)
+    parts = system._parts
+    clock = seen.times[0] + np.cumsum(seen.steps)
     nearest = np.clip(np.searchsorted((clock[1:] + clock[:-1]) / 2, asked), 0, len(clock) - 1)
     asked = np.where(np.abs(asked - clock[nearest]) <= 1e-9 * np.ptp(clock) / len(clock), clock[nearest], asked)
     if asked.min() < clock[0]:
         raise DataError("A time lies before the first row of its series, where the states have no law. Leave it out.")
-    new, inputs = np.setdiff1d(asked, clock), input_table(parts, seen)
-    before, order = np.searchsorted(clock, new) - 1, np.argsort(np.append(clock, new), kind="stable")
+    new = np.setdiff1d(asked, clock)
+    inputs = input_table(parts, seen)
+    before = np.searchsorted(clock, new) - 1
+    order = np.argsort(np.append(clock, new), kind="stable")
     added = inputs[:, before]
     for k in np.flatnonzero(np.isin(parts.inputs, parts.varying)):
         added[k] = np.interp(new, clock, inputs[k])
         if parts.inputs[k] == TIME:
             added[k] += np.maximum(new - clock[-1], 0.0) * (np.ptp(inputs[k]) / np.ptp(clock) if np.ptp(clock) else 1.0)
     y, role = (np.pad(part, ((0, 0), (0, len(new))))[:, order] for part in cells(system, seen))
-    times, inputs = np.append(clock, new)[order], np.hstack([inputs, added])[:, order]
+    times = np.append(clock, new)[order]
+    inputs = np.hstack([inputs, added])[:, order]
     layout = Layout.of(parts, y, role, inputs, np.diff(times, prepend=times[0]), order == 0, order < len(clock))
     return layout, np.searchsorted(times, asked, "right") - 1
 
@@ -134,7 +140,9 @@ def states_at(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, series
 
 
 def _states(smoothed: bool, times: Any, series: Any, fitted: Fitted, levels: Host) -> SystemStates:
-    system, seen, lines = require_system(fitted.model), fitted.observations, lines_of(fitted.observations)
+    system = require_system(fitted.model)
+    seen = fitted.observations
+    lines = lines_of(fitted.observations)
     chosen = sorted(chosen_series(seen, series))
 
     def laws_of(theta: Host, one: Observations, layout: Layout) -> Laws:
@@ -145,9 +153,12 @@ def _states(smoothed: bool, times: Any, series: Any, fitted: Fitted, levels: Hos
         split = fitted.groups.split(dataclasses.replace(kept, counted=np.ones(len(kept.values), bool)))
         each = zip(fitted.theta[split.positions], split.members, strict=True)
         parts = [laws_of(theta, one, layout_of(system, one)) for theta, one in each]
-        places, shown = np.argsort(np.concatenate(split.rows)), lines.only(np.isin(seen.series, chosen))
+        places = np.argsort(np.concatenate(split.rows))
+        shown = lines.only(np.isin(seen.series, chosen))
     else:
-        times, parts, places = checked_times(seen, times), [], slice(None)  # type: ignore[assignment]
+        times = checked_times(seen, times)
+        parts = []
+        places = slice(None)  # type: ignore[assignment]
         for number in chosen:
             one = seen.take(np.flatnonzero(seen.series == number))
             layout, rows = _with_times(system, one, in_unit(one, times))
@@ -157,7 +168,8 @@ def _states(smoothed: bool, times: Any, series: Any, fitted: Fitted, levels: Hos
         shown = lines._replace(times=np.tile(times, len(chosen)), fresh=fresh, counted=~fresh, series=numbers)
     mean, covariance, limits = (np.concatenate(columns)[places] for columns in zip(*parts, strict=True))
     title = f"The states, given {'all observations' if smoothed else 'the observations so far'}"
-    sd, names = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2))), np.array(seen.names, object)[shown.series]
+    sd = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
+    names = np.array(seen.names, object)[shown.series]
     facts = (title, shown._replace(values=mean), lines, _seen_as(fitted), seen)
     return SystemStates(
         system.states, shown.times, mean, sd, covariance, levels, np.moveaxis(limits, -1, 0), names, *facts
@@ -166,7 +178,8 @@ def _states(smoothed: bool, times: Any, series: Any, fitted: Fitted, levels: Hos
 
 def _seen_as(fitted: Fitted) -> dict[int, int]:
     """For each state that a column measures as it stands, that column."""
-    parts, seen = require_system(fitted.model)._parts, fitted.observations
+    parts = require_system(fitted.model)._parts
+    seen = fitted.observations
     inputs = input_table(parts, seen)[:, [0, len(seen.values) // 2, -1]]
     x = from_sizes(parts.intervals, generic_sizes(3 * len(parts.states)).reshape(-1, 3))
     mean = coefficients(parts, fitted.of_series(seen.series[0])[:, None], inputs, x).observed.at(x)
@@ -192,16 +205,20 @@ def forecast(
 ) -> Forecast:
     if v0 is not None:
         raise ModelError("For a new series of a system, use sam.simulate with the result's params.")
-    system, whole, rng = require_system(fitted.model), fitted.observations, np.random.default_rng(key_words(seed))
-    parts, rows, given = system._parts, rows_of(whole, series), by_name(inputs, system._wanted)
-    calendar, seen = Calendar(whole, rows), whole.take(np.flatnonzero(rows))
-    horizons, levels = (
-        checked_horizons(calendar, horizon, given, system),
-        np.sort([*map(check_level, np.ravel(quantiles))]),
-    )
+    system = require_system(fitted.model)
+    whole = fitted.observations
+    rng = np.random.default_rng(key_words(seed))
+    parts = system._parts
+    rows = rows_of(whole, series)
+    given = by_name(inputs, system._wanted)
+    calendar = Calendar(whole, rows)
+    seen = whole.take(np.flatnonzero(rows))
+    horizons = checked_horizons(calendar, horizon, given, system)
+    levels = np.sort([*map(check_level, np.ravel(quantiles))])
     are_rows = np.ndim(calendar.ahead(horizon)) > 0 or any(np.ndim(given.get(name, 0)) for name in parts.inputs)
     layout, ahead = _with_future(system, seen, horizons, given, observed, are_rows)
-    kind, paths = system._row_of(_KINDS), check_paths(paths, len(horizons) * len(parts.states))
+    kind = system._row_of(_KINDS)
+    paths = check_paths(paths, len(horizons) * len(parts.states))
     count = kind.draws if uncertain or fitted.model._spreads else 1
     thetas = parameters_of_paths(fitted, rows, count, uncertain, False, key_words(seed))
     fan = kind.fan(system, thetas, seen, Horizon(layout, ahead, observed, levels, paths), rng)
@@ -210,7 +227,8 @@ def forecast(
         past = past._replace(
             values=kind.laws(system, thetas.mean(axis=0), seen, layout_of(system, seen), True, levels).mean
         )
-    names, times = tuple(system.observed if observed else system.states), calendar.at(horizons)
+    names = tuple(system.observed if observed else system.states)
+    times = calendar.at(horizons)
     return Forecast(horizons, levels, *fan, uncertain, past, times, past.values[-1], names)
 
 
@@ -222,7 +240,9 @@ def _with_future(
     The states jump at each start if the horizons `are_rows`, and only at the first if they are merely where the
     forecast is shown. An input with one value holds from now on, except that such a dose is given once.
     """
-    parts, count, past = system._parts, len(seen.values), input_table(system._parts, seen)
+    parts = system._parts
+    count = len(seen.values)
+    past = input_table(system._parts, seen)
     read = reads(parts).step | (reads(parts).observed & observed)
     names = tuple(
         name for name, flag in zip(parts.inputs, read, strict=True) if flag and name not in parts.read_columns
@@ -249,14 +269,18 @@ def _with_future(
 
 def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
     """The rows that the likelihood is given stay, and the state goes on from its law after them."""
-    system, seen, rng = require_system(fitted.model), fitted.observations, np.random.default_rng([*key, 1, 1])
+    system = require_system(fitted.model)
+    seen = fitted.observations
+    rng = np.random.default_rng([*key, 1, 1])
     values = np.repeat(seen.values[:, None], count, axis=1)
     for rows in np.split(np.arange(len(values)), np.flatnonzero(seen.fresh)[1:]):
-        one, theta = seen.take(rows), fitted.of_series(seen.series[rows[0]])
+        one = seen.take(rows)
+        theta = fitted.of_series(seen.series[rows[0]])
         if not len(one.ends):
             continue
         layout = layout_of(system, one)
         drawn = system._row_of(_KINDS).replicates(system, theta, one, layout, count, rng)
-        last, counts = rows[-len(drawn) :], (layout.rows.role[:, -len(drawn) :] == Role.COUNTS).T[:, None]
+        last = rows[-len(drawn) :]
+        counts = (layout.rows.role[:, -len(drawn) :] == Role.COUNTS).T[:, None]
         values[last] = np.where(counts, drawn, values[last])
     return [dataclasses.replace(seen, values=values[:, k]) for k in range(count)]

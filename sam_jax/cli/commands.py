@@ -92,7 +92,8 @@ def _compare(arguments: Namespace, say: Say) -> int:
     elif len(arguments.files) > 1:
         raise DataError("With --model, compare takes one data file. Separate several models with commas.")
     else:
-        options, series = _fit_options(arguments), _read(arguments.files[0], models, arguments, say)
+        options = _fit_options(arguments)
+        series = _read(arguments.files[0], models, arguments, say)
         results = []
         for model in models:
             say(f"fitting {model.name}")
@@ -107,20 +108,24 @@ def _compare(arguments: Namespace, say: Say) -> int:
 
 def _simulate(arguments: Namespace, say: Say) -> int:
     _check_outputs([arguments.result], [arguments.output])
-    params, inputs = numbers_by_name(arguments.params, "--params"), numbers_by_name(arguments.inputs, "--inputs")
+    params = numbers_by_name(arguments.params, "--params")
+    inputs = numbers_by_name(arguments.inputs, "--inputs")
     if arguments.result is None:
         model = one_model(arguments)
     else:
         saved = sam.load(arguments.result)
-        model, params = saved.model, saved.params | params
+        model = saved.model
+        params = saved.params | params
         if saved._levels:
             raise ModelError("--result takes no fit with --by. Give the model, and one group's values with --params.")
         if not model._has_functions or arguments.model or arguments.drift:
             raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
-    dt, count = number(arguments.dt, "--dt"), 1 if arguments.paths is None else arguments.paths
+    dt = number(arguments.dt, "--dt")
+    count = 1 if arguments.paths is None else arguments.paths
     if not 0 < dt < np.inf or arguments.steps < 1 or count * arguments.steps > _MAX_SIMULATED:
         raise DataError(f"--dt and --steps must be positive, with at most {_MAX_SIMULATED:,} values in all.")
-    times, v0 = np.arange(arguments.steps + 1) * dt, number(arguments.v0, "--v0")
+    times = np.arange(arguments.steps + 1) * dt
+    v0 = number(arguments.v0, "--v0")
     paths = sam.simulate(
         model, params, v0, times, paths=count, seed=arguments.seed, exact=arguments.exact, inputs=inputs
     )

@@ -16,7 +16,9 @@ from sam_jax._version import __version__
 from sam_jax.cli.options import CENSORED
 from sam_jax.errors import DataError, ModelError
 
-BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+BAD_INPUT = 2
+INTERRUPTED = 130
+BROKEN_PIPE = 141
 
 _COLLECT_AFTER = 200_000
 """Importing and tracing make many objects and little garbage, so looking for it after every 700 is wasted."""

@@ -42,10 +42,8 @@ def own_model(arguments: Namespace) -> list[Model]:
             "A model of your own needs both --drift and --diffusion, and only it takes --state or --state-space."
         )
     space = interval(arguments.state_space or "-inf,inf", "--state-space")
-    formulas, elsewhere = (
-        (arguments.drift, arguments.diffusion),
-        _used(arguments, pairs(arguments.substitute, "--substitute").values()),
-    )
+    formulas = arguments.drift, arguments.diffusion
+    elsewhere = _used(arguments, pairs(arguments.substitute, "--substitute").values())
     measured = () if arguments.noise is None else _noise(arguments).inputs
     inputs = [
         name
@@ -93,7 +91,8 @@ def _system(arguments: Namespace) -> System:
     for flag in ("model", "drift", "diffusion", "state", "state_space", "substitute", "noise", "censored"):
         if getattr(arguments, flag):
             raise ModelError(f"--equations gives the whole model. Leave out --{flag.replace('_', '-')}.")
-    text, interpolated = arguments.equations, listed(arguments.interpolate)
+    text = arguments.equations
+    interpolated = listed(arguments.interpolate)
     if "=" not in text or os.path.isfile(text):
         content = read_all(text, _MOST_BYTES)
         text = content.decode("utf-8-sig", "replace") if isinstance(content, bytes) else content

@@ -38,7 +38,7 @@ _CUSP_SLACK = 0.5  # This distance over √N is accepted when no step improves o
 
 def cusp_stopping(draws: Host | int) -> Stopping:
     """When to stop climbing Theorem 1's likelihood with this many draws, if σ has free parameters."""
-    return Stopping(_CUSP_TOLERANCE / np.sqrt(draws), _CUSP_SLACK / np.sqrt(draws), rough=True)
+    return Stopping(_CUSP_TOLERANCE / draws**0.5, _CUSP_SLACK / draws**0.5, rough=True)
 
 
 class Maximum(NamedTuple):
@@ -102,10 +102,11 @@ def maximize(
     >>> round(float(sam.maximize(model, data, xi, params).params["mu"]), 3)
     2.0
     """
-    theta, space = jnp.stack([*traced_params(model, start).values()]), Space.of(model, {}, {})
+    theta = jnp.stack([*traced_params(model, start).values()])
+    space = Space.of(model, {}, {})
     low, high = _limits(model, bounds)
 
-    def coordinates(theta: Array) -> Array:
+    def coordinates(theta: Array) -> Any:
         return jnp.stack([to_line(value, edge) for value, edge in zip(theta, space.edges, strict=True)])
 
     def parameters(z: Array) -> Array:
@@ -117,10 +118,11 @@ def maximize(
     box = Box(space.edges, space.free, coordinates(low), coordinates(high))
     stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
     state, converged = climb(terms, coordinates(theta), box, stop, transformation_of(optimizer))
-    z, steps = state.best.z[0], state.steps[0]
+    z = state.best.z[0]
+    steps = state.steps[0]
     theta = jnp.where(z <= box.low, low, jnp.where(z >= box.high, high, parameters(z)))
     llf = jnp.where(state.failures < steps, state.best.value, jnp.nan)[0]
-    return Maximum(model._packed(named_params(model, theta)), llf, converged, steps)
+    return Maximum(model._packed(named_params(model, theta)), llf, jnp.asarray(converged), steps)
 
 
 @with_usual_promotion
@@ -145,7 +147,8 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
     >>> round(float(sam.sandwich(model, data, xi, {"mu": 2.0, "sigma": 1.0}).cov[0, 0]), 3)
     0.25
     """
-    theta, curved = jnp.stack([*traced_params(model, params).values()]), xi if smooth is None else smooth
+    theta = jnp.stack([*traced_params(model, params).values()])
+    curved = xi if smooth is None else smooth
     if not isinstance(curved, Xi) or _has_cusps(model, curved):
         raise ModelError(
             "With parameters in σ, the second derivatives of Theorem 1 have no mean, so its Hessian is noise. "

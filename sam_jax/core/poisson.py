@@ -80,7 +80,9 @@ class PoissonSampler:
         *,
         pointwise: bool = False,
     ) -> None:
-        self._model, self._data, self._box = model, data, (low, high)
+        self._model = model
+        self._data = data
+        self._box = low, high
         self._pointwise = pointwise
         rows = np.arange(len(data.dt))
         self._refuse_large(rows, self._rates(rows, np.full(len(rows), _RARE_E)) * data.dt)
@@ -110,13 +112,15 @@ class PoissonSampler:
 
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
         t = self._data.dt[rows]
-        E, Z = rng.standard_exponential(len(rows)), rng.standard_normal(len(rows))
+        E = rng.standard_exponential(len(rows))
+        Z = rng.standard_normal(len(rows))
         V = rng.random(len(rows)) if self._pointwise else None
         rate = self._rates(rows, E)
         self._refuse_large(rows, rate * t / 10)
         count = rng.poisson(rate * t)
         needed = 2 ** np.ceil(np.log2(np.maximum(count, 1))).astype(int)
-        keys, groups = item_keys(rng, len(rows)), []
+        keys = item_keys(rng, len(rows))
+        groups = []
         for width in np.unique(needed).tolist():
             at = np.flatnonzero(needed == width)
             given = (E[at], Z[at], rate[at], None if V is None else V[at], t[at], count[at], keys[:, at])

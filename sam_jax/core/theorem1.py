@@ -61,7 +61,8 @@ class Theorem1(NamedTuple):
 
     def estimate(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> Weight:
         bounds = model.require_phi_bounds("sam")
-        state, lower = model.flow(v, p), bounds.lower(p)
+        state = model.flow(v, p)
+        lower = bounds.lower(p)
         y = bounds.sign * model.distance(v, w, p)
         m = minimum(y, t, self.E)
         tau, p1 = times_of_minimum(y, t, m, self.E, self.Z)
@@ -73,7 +74,8 @@ class Theorem1(NamedTuple):
             product, log_size, bridges, Y_last = carry
             Y, N, real = point
             # A padded point is computed at harmless times, so that its gradient is 0 and not NaN.
-            Y, Y_last = jnp.where(real, Y, t / 2), jnp.where(real, Y_last, 0.0)
+            Y = jnp.where(real, Y, t / 2)
+            Y_last = jnp.where(real, Y_last, 0.0)
             bridges = advance(bridges, Y_last, Y, N[:, None], tau, t)
             u = jnp.where(real, chi(bridges, Y, tau, t, y, m), 0.0)
             phi = model.phi(state(bounds.sign * u), p) - lower
@@ -81,7 +83,8 @@ class Theorem1(NamedTuple):
             if len(self.Y) > _LONG_PRODUCT:
                 size = jax.lax.stop_gradient(jnp.abs(product).max(axis=0))
                 size = jnp.where(size > 0, size, 1.0)
-                product, log_size = product / size, log_size + jnp.log(size)
+                product = product / size
+                log_size = log_size + jnp.log(size)
             return (product, log_size, bridges, Y), None
 
         zero = jnp.zeros_like(m)

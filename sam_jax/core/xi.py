@@ -24,10 +24,11 @@ class Xi:
 
 def assemble(groups: Iterable[tuple[Host, Draws]], transitions: int, draws: int) -> Xi:
     """From blocks, each with the places in the layout that its items fill: a row of them for each item."""
-    blocks, rows = [], []
+    blocks = []
+    rows: list[Host] = []
     layout = np.empty(transitions * draws, np.int32)
     for places, block in groups:
-        layout[places] = sum(map(len, rows)) + np.arange(len(places))[:, None]
+        layout[places] = sum(len(part) for part in rows) + np.arange(len(places))[:, None]
         blocks.append(block)
         rows.append(places[:, 0] // draws)
     return Xi(*jax.tree.map(jnp.asarray, (tuple(blocks), tuple(rows), layout.reshape(-1, draws))))

@@ -41,8 +41,10 @@ def label_of(column: str) -> str:
 
 def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: Wanted) -> Aligned:
     where = series._where
-    order, position = rows.order, rows.position
-    (ticks, per_unit), clock = _ticks(series, rows), _clock(series, rows, wanted.origin)
+    order = rows.order
+    position = rows.position
+    ticks, per_unit = _ticks(series, rows)
+    clock = _clock(series, rows, wanted.origin)
     numbers = {name: inputs.numbers(inputs.pick(given, name), name, len(series), where) for name in wanted.numbers}
     held = {name: numbers[name][order] for name in wanted.held if name != TIME}
 
@@ -59,8 +61,10 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
     at_values = {name: column[order[position]] for name, column in (numbers | texts).items()}
     aligned = Aligned(at_values | ({TIME: clock[position]} if TIME in wanted.held else {}))
     if wanted.held:
-        first, end = np.arange(position[0], position[-1]), np.repeat(np.arange(1, len(position)), np.diff(position))
-        first, end = first[rows.steps[end] > 0], end[rows.steps[end] > 0]
+        first = np.arange(position[0], position[-1])
+        end = np.repeat(np.arange(1, len(position)), np.diff(position))
+        first = first[rows.steps[end] > 0]
+        end = end[rows.steps[end] > 0]
         length = rows.steps[end] * (np.diff(ticks)[first] / (ticks[position[end]] - ticks[position[end - 1]]))
         aligned = aligned._replace(segments=segments(first, end, length))
     if wanted.lead:
@@ -109,7 +113,9 @@ def along_transitions(steps: Host, given: Any, wanted: Wanted) -> Aligned:
         raise DataError("Transitions are no series, which by= and Latent models need. Pass the values and their times.")
     if wanted.origin is not None:
         raise DataError('Transitions have no times for origin= to count from. Pass their starts as inputs={"t": ...}.')
-    given, ends, where = inputs.by_name(given, wanted, own_times=False), np.flatnonzero(steps), "transition {}".format
+    given = inputs.by_name(given, wanted, own_times=False)
+    ends = np.flatnonzero(steps)
+    where = "transition {}".format
     if not wanted.held:
         return Aligned({})
     values = {n: inputs.numbers(inputs.pick(given, n), n, len(ends), where, "transitions") for n in wanted.held}
@@ -126,8 +132,11 @@ def along_times(steps: Host, clock: Host, given: Any, wanted: Wanted, what: str)
 
     An input has one value for each of `what`: "times", where it holds until the next, or "horizons".
     """
-    available, count = inputs.by_name(given, wanted), len(steps) + (what == "times")
-    names, where, rows = [name for name in wanted.held if name != TIME], "row {}".format, np.arange(len(steps))
+    available = inputs.by_name(given, wanted)
+    count = len(steps) + (what == "times")
+    names = [name for name in wanted.held if name != TIME]
+    where = "row {}".format
+    rows = np.arange(len(steps))
     held = {name: inputs.numbers(inputs.pick(available, name), name, count, where, what)[rows] for name in names}
     for name, column in held.items():
         inputs.require_finite(column, name, rows, where)

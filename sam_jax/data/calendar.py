@@ -20,7 +20,8 @@ _MONTHS = 12 * 1000
 
 def shown_times(observations: Observations) -> tuple[Host, str]:
     """What a time axis shows, and its label: the dates or the numbers that came with the values."""
-    stamps, unit = observations.stamps, observations.unit
+    stamps = observations.stamps
+    unit = observations.unit
     if stamps is not None and stamps.dtype.kind == "M":
         return stamps, ""
     label = "time" if unit.startswith("as ") else f"time, {unit}"
@@ -31,7 +32,9 @@ class Calendar:
     """The time after the last of some `rows`, which are one series."""
 
     def __init__(self, observations: Observations, rows: Host) -> None:
-        shown, times, self._unit = shown_times(observations)[0][rows], observations.times[rows], observations.unit
+        shown = shown_times(observations)[0][rows]
+        times = observations.times[rows]
+        self._unit = observations.unit
         self._dated = shown.dtype.kind == "M"
         self._last = shown[-1].astype("datetime64[us]") if self._dated else shown[-1]  # Nanoseconds end in 2262.
         self._monthly = self._dated and self._unit in ("years", "quarters", "months") and is_monthly(shown)
@@ -61,7 +64,8 @@ class Calendar:
 
     def _months(self) -> tuple[Host, Host]:
         """The seconds to each coming month, as the fit counts them and as the calendar does."""
-        count, day = np.arange(_MONTHS + 1), np.timedelta64(1, "D")
+        count = np.arange(_MONTHS + 1)
+        day = np.timedelta64(1, "D")
         first = self._last.astype("datetime64[M]")
         starts, ends = ((first + (count + k).astype("timedelta64[M]")).astype("datetime64[D]") for k in (0, 1))
         dates = ends - day if self._month_ends else np.minimum(starts + (self._last - starts[0]), ends - day)

@@ -88,6 +88,7 @@ def calendar_time(times: Host, unit: str | None) -> Host:
     if times.dtype.kind != "M":
         clock = read_clock(times, unit)
         return clock.ticks / clock.per_unit
-    moments, years = times.astype("datetime64[us]"), times.astype("datetime64[Y]")
+    moments = times.astype("datetime64[us]")
+    years = times.astype("datetime64[Y]")
     first, after = ((years + np.timedelta64(k, "Y")).astype("datetime64[us]") for k in (0, 1))
     return 1970 + years.astype(np.int64) + (moments - first) / (after - first)

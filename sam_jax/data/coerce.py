@@ -68,7 +68,8 @@ def as_series(
     >>> sam.as_series(table, value="n", time="day", group="pond")
     <Series: 'n' against 'day', 4 rows, 0 missing, 2 series, 0 to 3, time unit: as in the times given>
     """
-    options, marks = TimeOptions(time_unit, date_format, timezone, backwards), Marks.of(missing)
+    options = TimeOptions(time_unit, date_format, timezone, backwards)
+    marks = Marks.of(missing)
     if is_table(data):
         series, doubts = _from_table(data, _Names(value, time, group, wide, inputs), options, marks)
     elif value is not None or time is not None or group is not None or wide or inputs is not None:
@@ -76,7 +77,8 @@ def as_series(
             "value=, time=, group=, inputs= and wide= name the columns of a table, but this is not a table."
         )
     elif isinstance(data, Series):
-        series, doubts = dataclasses.replace(data, values=marks.removed(data.values)), []
+        series = dataclasses.replace(data, values=marks.removed(data.values))
+        doubts = []
         if data.times is not None and any(options[1:]):
             times, doubts = read_times(Column(data.times, data.time_name, data.groups), options)
             series = dataclasses.replace(series, times=times, timezone=timezone or series.timezone)
@@ -110,9 +112,12 @@ def one_series(
     data: Any, times: Any, dt: Any, dim: int | None, inputs: Sequence[str] = (), observed: Sequence[str] = ()
 ) -> tuple[Series, list[str]]:
     """`data` as a Series with any `times`, and what is doubtful about it."""
-    step, options, marks = dt if times is None else _IGNORED, TimeOptions(), Marks.of(None)
+    step = dt if times is None else _IGNORED
+    options = TimeOptions()
+    marks = Marks.of(None)
     if isinstance(data, Series):
-        series, doubts = data, list[str]()
+        series = data
+        doubts = list[str]()
     elif is_table(data):
         series, doubts = _from_table(data, _roles(data, step is None, dim, inputs, observed), options, marks, step)
     else:
@@ -160,7 +165,8 @@ def _from_array(data: Any, options: TimeOptions, marks: Marks, dt: Any = None) -
     elif library(data) == "xarray" and data.ndim and data.dims[0] in data.indexes:
         index = data.indexes[data.dims[0]]
     times, doubts = _index_times(index, dt, options, None)
-    time_name, zone = None if times is None else _name(index), _zone(index) or options.timezone
+    time_name = None if times is None else _name(index)
+    zone = _zone(index) or options.timezone
     values, signs = _values(data, marks)
     return Series(values, times, name=_name(data), time_name=time_name, timezone=zone, signs=_if_any(signs)), doubts
 
@@ -233,7 +239,8 @@ def _index_times(index: Any, dt: Any, options: TimeOptions, groups: Host | None)
 def _row_numbers(index: Host, counted: bool, dt: Any) -> tuple[Host | None, list[str]]:
     """What to make of an index of whole numbers that has no name."""
     possible, likely = (low <= index.min() and index.max() <= high for low, high in (_YEARS, _LIKELY_YEARS))
-    rising, span = bool((np.diff(index) > 0).all()), f"The index, {index[0]:.0f} to {index[-1]:.0f}, has no name"
+    rising = bool((np.diff(index) > 0).all())
+    span = f"The index, {index[0]:.0f} to {index[-1]:.0f}, has no name"
     if likely and rising:
         return index, []
     if dt is None:
@@ -279,7 +286,8 @@ def _from_table(
     if labels and (totals := is_total(labels)).any():
         table = table[~totals] if library(table) == "pandas" else table.filter(~totals)
         labels = [list(itertools.compress(column, ~totals)) for column in labels]
-    (groups, doubts), values = group_names(labels), values or rest
+    groups, doubts = group_names(labels)
+    values = values or rest
     if len(clocks) > 1:
         parts = [Column(time_entries(table[name]), str(name), groups) for name in clocks]
         times: Host | None
@@ -288,10 +296,8 @@ def _from_table(
         times, more = _read(table[clocks[0]], options, groups)
     else:
         times, more = _index_times(getattr(table, "index", None), dt, options, groups)
-    read, several = (
-        [_values(table[name], marks) for name in values],
-        names.wide or isinstance(names.value, list | tuple),
-    )
+    read = [_values(table[name], marks) for name in values]
+    several = names.wide or isinstance(names.value, list | tuple)
     numbers, signs = (np.stack(part, axis=-1) if several else part[0] for part in zip(*read, strict=True))
     time_name = ", ".join(map(str, clocks)) or (None if times is None else _name(table.index))
     kept = {str(name): np.array(table[name].to_numpy()) for name in columns if name not in [*values, *keys]}

@@ -99,7 +99,8 @@ def duration_text(duration: datetime.timedelta) -> str:
 
 class _Column:
     def __init__(self, cells: Any, lines: Host | None, place: str) -> None:
-        self.cells, self._place = cells, place
+        self.cells = cells
+        self._place = place
         self._lines = np.arange(len(cells)) if lines is None else lines
 
     def refuse(self, bad: Any, problem: str) -> None:
@@ -158,8 +159,10 @@ def _split_years(cells: Any) -> Host | None:
 
 def _refuse_days_without_a_year(column: _Column, parts: Any) -> None:
     """`Mar 10` is a month of 2010 only if several months share each number, or if some number is no day."""
-    number, month = _whole(parts, "y", 0), parts["name"].str.lower().map(MONTH_NUMBER).to_numpy()
-    new_number, new_month = np.diff(number) != 0, np.diff(month) != 0
+    number = _whole(parts, "y", 0)
+    month = parts["name"].str.lower().map(MONTH_NUMBER).to_numpy()
+    new_number = np.diff(number) != 0
+    new_month = np.diff(month) != 0
     if number.min() >= 1 and number.max() <= 31 and new_number.sum() > 2 * np.sum(new_month & ~new_number):
         gap = column.cells.iloc[0][-3]
         column.refuse(
@@ -219,7 +222,8 @@ def _whole(parts: Any, name: str, default: int) -> Host:
 
 
 def _clock(column: _Column, parts: Any) -> Host:
-    hour, minute = _whole(parts, "H", 0), _whole(parts, "M", 0)
+    hour = _whole(parts, "H", 0)
+    minute = _whole(parts, "M", 0)
     second = parts["S"].fillna("0").str.replace(",", ".").to_numpy().astype(float)
     half = parts["half"].fillna("").str.lower().to_numpy()
     if "y" in parts:
@@ -271,7 +275,10 @@ def _named_order(parts: Any) -> Host:
 
 
 def _either_order(column: _Column, parts: Any, clock: Any) -> Host:
-    a, b, year, mark = _whole(parts, "a", 0), _whole(parts, "b", 0), _years(parts), parts["mark"].iloc[0]
+    a = _whole(parts, "a", 0)
+    b = _whole(parts, "b", 0)
+    year = _years(parts)
+    mark = parts["mark"].iloc[0]
     short = (parts["y"].str.len() == 2).all()
     y = "%y" if short else "%Y"
     readings = {

@@ -62,12 +62,14 @@ def by_name(inputs: Any, wanted: Wanted, *, own_times: bool = True) -> dict[str,
         return {}
     listed = [inputs] if isinstance(inputs, str) else inputs
     if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
-        columns, names = {}, list(listed)
+        columns = {}
+        names = list(listed)
     elif is_table(inputs):
         columns = {str(name): inputs[name] for name in inputs.columns}
         names = list(columns)
     elif isinstance(inputs, Mapping):
-        columns, names = dict(inputs), list(inputs)
+        columns = dict(inputs)
+        names = list(inputs)
         if own_times and TIME in inputs and TIME in wanted.held:
             raise DataError("t is the time of the series, and no input. Leave it out of inputs, and pass times.")
     else:
@@ -137,7 +139,8 @@ def aligned(column: Any, values: Any, name: str) -> Any:
     """A pandas column in the order of pandas `values`, if their indexes hold the same labels."""
     if library(column) != "pandas" or library(values) != "pandas" or column.index.equals(values.index):
         return column
-    mine, theirs = column.index, values.index
+    mine = column.index
+    theirs = values.index
     if mine.is_unique and theirs.isin(mine).all():
         return column.reindex(theirs)
     if any(type(index).__name__ == "RangeIndex" for index in (mine, theirs)):

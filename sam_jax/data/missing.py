@@ -26,7 +26,8 @@ class Marks(NamedTuple):
     def of(cls, given: Any) -> Self:
         """From one mark or several, as text or as numbers."""
         marks = [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
-        texts, numbers = frozenset(str(mark).strip().casefold() for mark in marks), []
+        texts = frozenset(str(mark).strip().casefold() for mark in marks)
+        numbers = []
         for text in texts:
             with contextlib.suppress(ValueError):
                 numbers.append(float(text.replace(",", ".").replace("−", "-")))

@@ -65,10 +65,12 @@ def is_reading(cell: str) -> bool:
 
 def without_signs(cells: Sequence[str]) -> tuple[Sequence[str], Host]:
     """The cells with each limit as a plain number, and the sign that each had: "<", "<=", ">", ">=" or ""."""
-    signs, bare = np.full(len(cells), "", "U2"), list(cells)
+    signs = np.full(len(cells), "", "U2")
+    bare = list(cells)
     for k, cell in enumerate(cells):
         if cell[:1] in _FIRST_OF_SIGNS and (match := _SIGN.match(cell)) and is_number(cell[match.end() :]):
-            signs[k], bare[k] = _SIGNS[match[1]], cell[match.end() :]
+            signs[k] = _SIGNS[match[1]]
+            bare[k] = cell[match.end() :]
     return bare, signs
 
 
@@ -97,8 +99,10 @@ def parse_numbers(
     are both valid, as for 1.234.
     """
     present = np.array([not is_missing(cell) for cell in cells], bool)
-    texts, lines = [cell for cell, keep in zip(cells, present, strict=True) if keep], lines[present]
-    written, texts = texts, list(map(_bare, texts))
+    texts = [cell for cell, keep in zip(cells, present, strict=True) if keep]
+    lines = lines[present]
+    written = texts
+    texts = list(map(_bare, texts))
     marked = (_CURRENCY.search(in_ascii(cell)) for cell, text in zip(written, texts, strict=True) if cell is not text)
     if len(currencies := {match[2] or match[3] for match in marked if match}) > 1:
         raise DataError(f"Column {column} mixes {' and '.join(sorted(currencies))}. Convert it to one currency.")

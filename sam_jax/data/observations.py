@@ -174,11 +174,13 @@ class Observations:
         """Exact observations with a further one on each first row that has none. `states` has one for each series."""
         if self.lead is None or not len(self.lead.end):
             return self
-        ends, length = np.unique(self.lead.end), np.bincount(self.lead.end, self.lead.length)
+        ends = np.unique(self.lead.end)
+        length = np.bincount(self.lead.end, self.lead.length)
         place = np.arange(len(self.values)) + np.searchsorted(ends, np.arange(len(self.values)), "right")
         rows = np.sort(np.append(np.arange(len(self.values)), ends))
         longer = dataclasses.replace(self, segments=None, lead=None).take(rows)
-        longer.values[place[ends] - 1], longer.steps[place[ends]] = states[self.series[ends]], length[ends]
+        longer.values[place[ends] - 1] = states[self.series[ends]]
+        longer.steps[place[ends]] = length[ends]
         if self.segments is None:
             return longer
         both = self.segments.with_more(self.lead)
@@ -201,7 +203,8 @@ class Observations:
         """Whether an input changes within each transition."""
         if self.segments is None:
             return np.zeros(len(self.ends), bool)
-        end, held = self.segments.end, (column for name, column in self.segments.values.items() if name != TIME)
+        end = self.segments.end
+        held = (column for name, column in self.segments.values.items() if name != TIME)
         changes = (np.diff(end) == 0) & np.any([np.diff(column) != 0 for column in (0 * end, *held)], axis=0)
         return np.isin(self.ends, end[1:][changes])
 
@@ -353,8 +356,11 @@ def _from_series(
     if dt is None:
         assert series.times is not None
         ticks, per_unit, origin, unit = read_clock(series.times[kept], series.time_unit)
-        elapsed, times, steps = None, origin + ticks / per_unit, np.diff(ticks) / per_unit
-        ordered, runs = series.times[order], codes[order]
+        elapsed = None
+        times = origin + ticks / per_unit
+        steps = np.diff(ticks) / per_unit
+        ordered = series.times[order]
+        runs = codes[order]
         new = np.append(True, (ordered[1:] != ordered[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
         doubts += step_doubts(ordered[new], runs[new])
     else:
@@ -423,7 +429,8 @@ def _refuse_infinite(seen: Observations, gaps: bool = False) -> None:
 
 
 def _from_transitions(data: Transitions, dim: int | None) -> Observations:
-    v, w = _shaped(to_numbers(data.v), dim), _shaped(to_numbers(data.w), dim)
+    v = _shaped(to_numbers(data.v), dim)
+    w = _shaped(to_numbers(data.w), dim)
     dt = to_numbers(data.dt, "steps in dt")
     if len(v) != len(w) or dt.shape not in ((), (len(v),)) or not len(v):
         raise DataError(f"Unequal or zero lengths: v has {len(v)} rows, w {len(w)} and dt {dt.size}.")
@@ -432,9 +439,13 @@ def _from_transitions(data: Transitions, dim: int | None) -> Observations:
     fresh = np.concatenate([[True], (v[1:] != w[:-1]).reshape(len(v) - 1, dim or 1).any(axis=1)])
     ends = np.arange(len(v)) + np.cumsum(fresh)
     values = np.empty((ends[-1] + 1, *v.shape[1:]))
-    steps, rows = np.zeros(len(values)), np.zeros(len(values), int)
-    values[ends - 1], rows[ends - 1] = v, np.arange(len(v))
-    values[ends], rows[ends], steps[ends] = w, np.arange(len(v)), dt
+    steps = np.zeros(len(values))
+    rows = np.zeros(len(values), int)
+    values[ends - 1] = v
+    rows[ends - 1] = np.arange(len(v))
+    values[ends] = w
+    rows[ends] = np.arange(len(v))
+    steps[ends] = dt
     seen = Observations(values, np.cumsum(steps), steps, np.zeros_like(rows), rows, "transition")
     _refuse_infinite(seen)
     return seen

@@ -18,7 +18,8 @@ def named_columns(data: Any, observed: Sequence[str]) -> Any:
         _require(observed, [*map(str, data.columns)])
     if not isinstance(data, Series):
         return data
-    table, names = data.values.reshape(len(data), -1).T, (data.name or "").split(", ")
+    table = data.values.reshape(len(data), -1).T
+    names = (data.name or "").split(", ")
     own = dict(zip(names, table, strict=True)) if len(names) == len(table) else {}
     available = {**(data.inputs or {}), **own}
     if len(table) == len(observed) and available.keys().isdisjoint(observed):

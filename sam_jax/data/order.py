@@ -34,7 +34,9 @@ def in_order(
     order = np.flatnonzero(timed)
     order = order[by_time(times[order], rows[order], codes[order])]
     kept = order[seen[order]]
-    when, joined, moves = times[kept], np.diff(codes[kept]) == 0, np.diff(rows[kept])
+    when = times[kept]
+    joined = np.diff(codes[kept]) == 0
+    moves = np.diff(rows[kept])
     ahead, back = (np.bincount(codes[kept][1:], joined & way, codes.max() + 1) for way in (moves > 0, moves < 0))
     against = joined & ((ahead > 0) & (back > 0))[codes[kept][1:]] & ((moves < 0) == (ahead >= back)[codes[kept][1:]])
     twice = np.flatnonzero((when[1:] == when[:-1]) & joined & (stepped or not replicates))

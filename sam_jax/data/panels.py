@@ -74,7 +74,8 @@ def group_names(columns: Sequence[Sequence[str]]) -> tuple[Host | None, list[str
 
 def stacked(series: Series, names: Sequence[str]) -> Series:
     """A panel with one series for each column of the values."""
-    count, labels = len(names), np.repeat(np.array(names, object), len(series))
+    count = len(names)
+    labels = np.repeat(np.array(names, object), len(series))
     return dataclasses.replace(
         series,
         values=series.values.T.ravel(),

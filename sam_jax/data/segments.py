@@ -33,8 +33,10 @@ class Segments(NamedTuple):
         kept = np.flatnonzero(length > 0)
         same = np.all([column[kept[1:]] == column[kept[:-1]] for column in (end, *held.values())], axis=0)
         firsts = np.flatnonzero(np.append(True, ~same)[: len(kept)])
-        first, last = kept[firsts], kept[np.append(firsts, len(kept))[1:] - 1]
-        length, values = np.add.reduceat(length[kept], firsts), {name: column[first] for name, column in held.items()}
+        first = kept[firsts]
+        last = kept[np.append(firsts, len(kept))[1:] - 1]
+        length = np.add.reduceat(length[kept], firsts)
+        values = {name: column[first] for name, column in held.items()}
         if span is None:
             return cls(end[first], length, np.zeros(len(first)), values)
         return cls(end[first], length, (span[1, last] - span[0, first]) / length, values | {TIME: span[0, first]})
@@ -89,8 +91,10 @@ class Segments(NamedTuple):
 
     def steps(self, names: Sequence[str], ends: Host, size: int) -> Steps:
         """The steps to these observations, with their segments cut so that each has `size` of them."""
-        (first, count), slots = self.spans(ends), np.arange(size)[:, None]
+        first, count = self.spans(ends)
+        slots = np.arange(size)[:, None]
         segment = slots * count // size
-        begins, parts = -(-segment * size // count), -(-(segment + 1) * size // count) + (-segment * size // count)
+        begins = -(-segment * size // count)
+        parts = -(-(segment + 1) * size // count) + (-segment * size // count)
         rows = first + segment
         return Steps(self.length[rows] / parts, self.at(names, rows, (slots - begins) / parts), self.pace[rows])

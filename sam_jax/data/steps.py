@@ -89,7 +89,8 @@ def absent_rows(times: Host, codes: Host) -> list[str]:
 
 def _decimals(times: Host) -> int | None:
     """How many the times were written with."""
-    size, span = np.abs(times).max(), np.ptp(times)
+    size = np.abs(times).max()
+    span = np.ptp(times)
     for k in range(_DECIMALS + 1):
         written = (np.abs(np.round(part, k) - part).max() < 1e-4 * 10.0**-k for part in (times[:50], times))
         if span * 10.0**k >= 1 and size * 10.0**k < 2**53 and all(written):
@@ -98,7 +99,8 @@ def _decimals(times: Host) -> int | None:
 
 
 def _calendar(digits: Host, joined: Host, decimals: int) -> str | None:
-    steps, dated = np.diff(digits)[joined], decimals and YEARS[0] < digits.min() / 10**decimals < YEARS[1]
+    steps = np.diff(digits)[joined]
+    dated = decimals and YEARS[0] < digits.min() / 10**decimals < YEARS[1]
     if not steps.size or digits.min() < 0 or (steps.min() == steps.max() and not dated):
         return None
     distinct = np.unique(digits)
@@ -150,9 +152,12 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     grid = np.gcd.reduce(steps)
     if size == 1 and not unit and _are_whole_dates(longest):
         return None
-    longest, steps, middle = (longest - longest[0]) // grid, steps // grid, int(np.median(steps // grid))
+    longest = (longest - longest[0]) // grid
+    middle = int(np.median(steps // grid))
+    steps = steps // grid
     short = max((middle - 1, middle), key=lambda k: np.sum((steps == k) | (steps == k + 1)))
-    shorter, longer = int(np.sum(steps == short)), int(np.sum(steps == short + 1))
+    shorter = int(np.sum(steps == short))
+    longer = int(np.sum(steps == short + 1))
     if short > _COARSE or shorter + longer < _MOSTLY * len(steps) or _chance_of_order(shorter, longer) > _BY_CHANCE:
         return None
     mean = short + longer / (shorter + longer)
@@ -178,7 +183,8 @@ def _chance_of_order(shorter: int, longer: int) -> float:
 
 def _straightest(rows: Host, times: Host) -> float:
     """The slope of the narrowest band around the times. The band's width is convex in it, so bisection finds it."""
-    low, high = (times[-1] - 2) / rows[-1], (times[-1] + 2) / rows[-1]
+    low = (times[-1] - 2) / rows[-1]
+    high = (times[-1] + 2) / rows[-1]
     for _ in range(_BISECTIONS):
         misses = times - (slope := (low + high) / 2) * rows
         low, high = (slope, high) if rows[misses.argmax()] > rows[misses.argmin()] else (low, slope)
@@ -225,5 +231,6 @@ def _mended_by(zone: str, times: Host, steps: Host, usual: np.timedelta64) -> Ho
 def clocks_may_change(first: Host, last: Host) -> Host:
     """Whether each span of dates meets the small hours of a Sunday in spring or autumn."""
     day = (last + _HOUR).astype("datetime64[D]")
-    month, sunday = day.astype("datetime64[M]").astype(int) % 12 + 1, day.astype(int) % 7 == 3
+    month = day.astype("datetime64[M]").astype(int) % 12 + 1
+    sunday = day.astype(int) % 7 == 3
     return sunday & np.isin(month, _SUMMER_TIME_MONTHS) & (first < day + 4 * _HOUR)

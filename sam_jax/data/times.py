@@ -74,7 +74,8 @@ class Column(NamedTuple):
 
 def read_times(column: Column, options: TimeOptions) -> tuple[Host, list[str]]:
     """Numbers, dates or durations that rise with time, and sentences on what was doubtful."""
-    entries, doubts = column.entries, list[str]()
+    entries = column.entries
+    doubts = list[str]()
     if not len(entries):
         return np.zeros(0), doubts
     if entries.dtype.kind in "OU":
@@ -166,7 +167,8 @@ def _from_numbers(column: Column, doubts: list[str]) -> Host:
     numbers = column.entries
     if not np.isfinite(numbers).all():
         return numbers
-    low, high = numbers.min(), numbers.max()
+    low = numbers.min()
+    high = numbers.max()
     for form in ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"):
         unit = 10.0 ** (len(form) - 2)
         if YEARS[0] * unit < low and high < YEARS[1] * unit and _are_packed_dates(numbers, len(form) // 2 - 1):
@@ -206,7 +208,8 @@ def _roll_over(column: Column, scale: int, period: int) -> bool:
     year, count = np.divmod(scaled, scale)
     if np.abs(scaled - column.entries * scale).max() > 1e-6 or count.min() < 1 or count.max() > period:
         return False
-    steps, turns = np.diff(np.unique(year * period + count)), np.diff(np.unique(scaled)) > scale - period
+    steps = np.diff(np.unique(year * period + count))
+    turns = np.diff(np.unique(scaled)) > scale - period
     return bool(np.any(turns & (steps == 1)) and np.mean(steps == 1) >= 0.5)
 
 
@@ -222,7 +225,7 @@ def _in_utc(column: Column, timezone: str) -> Host:
     if column.entries.dtype.kind != "M":
         raise DataError("A time zone needs dates with times of day. Leave out timezone= (--timezone).")
     local = column.entries.astype("datetime64[us]")
-    if (local == local.astype("datetime64[D]")).all():  # LocalFilter midnights are calendar dates, and keep their day.
+    if (local == local.astype("datetime64[D]")).all():  # Local midnights are calendar dates, and keep their day.
         return column.entries
     early, late = (
         pd.DatetimeIndex(local).tz_localize(zone, np.full(len(local), summer), "NaT").tz_convert(None).to_numpy()
@@ -234,7 +237,8 @@ def _in_utc(column: Column, timezone: str) -> Host:
             f"{column.where(k)}: {time_text(local[k])} does not exist in {timezone}, whose clocks went forward then. "
             "If the logger kept standard time all year, leave out timezone= (--timezone)."
         )
-    early, late, instants = np.minimum(early, late), np.maximum(early, late), np.minimum(early, late)
+    early, late = np.sort([early, late], axis=0)
+    instants = early.copy()
     for rows in column.series():
         rows = rows if local[rows[0]] <= local[rows[-1]] else rows[::-1]
         twice = rows[early[rows] < late[rows]]

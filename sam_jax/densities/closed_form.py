@@ -25,13 +25,17 @@ _ZERO = 1e-30  # The law is continuous in its start, and one at this share of th
 
 def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batched) -> Batched:
     square_root, scale, pull, kappa, sigma = solvable(model, p, jnp)
-    x, y, s = scale.forward(jnp, v), scale.forward(jnp, w), t * exprel(-kappa * t)
+    x = scale.forward(jnp, v)
+    y = scale.forward(jnp, w)
+    s = t * exprel(-kappa * t)
     if not square_root:
         variance = sigma**2 * t * exprel(-2 * kappa * t)
         miss = (y - x) - (pull - kappa * x) * s
         return -(miss * miss / variance + jnp.log(2 * np.pi * variance)) / 2 + scale.log_slope(jnp, w)
-    nu, time = 2 * pull / sigma**2 - 1, sigma**2 * s / 4
-    log_a, log_b = (jnp.log(jnp.maximum(x, _ZERO * y)) - kappa * t) / 2, jnp.log(y) / 2
+    nu = 2 * pull / sigma**2 - 1
+    time = sigma**2 * s / 4
+    log_a = (jnp.log(jnp.maximum(x, _ZERO * y)) - kappa * t) / 2
+    log_b = jnp.log(y) / 2
     bessel = nu * (log_b - log_a) + log_scaled_bessel(nu, log_a + log_b - jnp.log(time))
     return bessel - (jnp.exp(log_a) - jnp.exp(log_b)) ** 2 / (2 * time) - jnp.log(2 * time) + scale.log_slope(jnp, w)
 
@@ -40,7 +44,8 @@ def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batch
 class ClosedForm(TransitionFormula):
     """For a solvable model whose inputs hold over each whole step."""
 
-    name, explicit = "closed_form", True
+    name = "closed_form"
+    explicit = True
 
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
         held = with_inputs(model, p, moves.steps.inputs[:, 0])
@@ -59,7 +64,10 @@ class ClosedForm(TransitionFormula):
 def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:
     """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
     square_root, scale, pull, kappa, sigma = solvable(model, named_params(model, theta))
-    x, y, t, sign = scale.forward(np, data.v), scale.forward(np, data.w), data.dt, 1 if scale.increasing else -1
+    x = scale.forward(np, data.v)
+    y = scale.forward(np, data.w)
+    t = data.dt
+    sign = 1 if scale.increasing else -1
     rate = np.where(kappa == 0, 1e-200, kappa)
     once, twice = (-np.expm1(-k * rate * t) / (k * rate) for k in (1, 2))
     if not square_root:

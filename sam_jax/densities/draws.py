@@ -76,10 +76,12 @@ def _averaged(table: Host, counts: Host) -> tuple[Host, Host, Faults]:
     top = np.maximum.reduceat(table[1], firsts)
     weights = np.delete(table, (1, 2), axis=0) * np.exp(table[1] - top.repeat(counts))
     sums = total(weights)
-    shares, score = weights / sums[0].repeat(counts), sums[1:] / sums[0]
+    shares = weights / sums[0].repeat(counts)
+    score = sums[1:] / sums[0]
     influence = shares - np.vstack([1 / counts.repeat(counts), shares[0] * score.repeat(counts, axis=1)])
     influence *= np.sqrt(counts / (counts - 1)).repeat(counts)
-    variance, mass = total(influence[0] ** 2), total(np.abs(weights[0]))
+    variance = total(influence[0] ** 2)
+    mass = total(np.abs(weights[0]))
     is_even = np.maximum.reduceat(np.abs(weights[0]), firsts) <= mass * (_LARGEST_SHARE + _LARGEST_MULTIPLE / counts)
     faults = Faults((variance > _LARGEST_VARIANCE) | ~is_even, ~(sums[0] > (1 - 2 * _NEGATIVE_SHARE) * mass))
     return np.vstack([top + np.log(sums[0] / counts), np.sqrt(variance), 0 * top, score]), influence, faults
@@ -120,7 +122,9 @@ class DrawsPlan(Plan):
         """For each kind of draws in a chunk: their positions among its draws, and their weights."""
         if number in self._kept:
             return self._kept[number]
-        chunk, (model, batch, key, *_), programs = self._chunks[number], self.task, []
+        chunk = self._chunks[number]
+        model, batch, key, *_ = self.task
+        programs = []
         transitions = chunk.repeat(self.draws[chunk])
         for positions, seeds in self.sampler.sample(np.random.default_rng([*key, self.stage, number]), transitions):
             rows = self.rows[transitions[positions]]
@@ -139,7 +143,8 @@ class DrawsPlan(Plan):
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         size = scores * theta.shape[1]
-        table, faults = np.full((3 + size, len(self.rows)), np.nan), np.zeros((2, len(self.rows)), bool)
+        table = np.full((3 + size, len(self.rows)), np.nan)
+        faults = np.zeros((2, len(self.rows)), bool)
         covariance = np.zeros((len(theta), 1 + size, 1 + size))
 
         def of_chunk(number: int) -> tuple[Host, Host]:
@@ -158,12 +163,14 @@ class DrawsPlan(Plan):
         return Terms(table, covariance, -covariance[:, 0, 1:], Faults(*faults))
 
     def terms(self, theta: Array) -> Array:
-        tables, transitions = [], []
+        tables = []
+        transitions = []
         for number, chunk in enumerate(self._chunks):
             for positions, program in self._programs(number):
                 tables.append(program.traced(theta))
                 transitions.append(chunk.repeat(self.draws[chunk])[positions])
-        (factor, log_scale, _), rows = jnp.concatenate(tables, axis=1), np.concatenate(transitions)
+        factor, log_scale, _ = jnp.concatenate(tables, axis=1)
+        rows = np.concatenate(transitions)
         top = jax.ops.segment_max(log_scale, rows, len(self.rows))
         total = jax.ops.segment_sum(factor * jnp.exp(log_scale - top[rows]), rows, len(self.rows))
         return jnp.stack(Outcome.exact(top + jnp.log(total / self.draws)))

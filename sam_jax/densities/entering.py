@@ -56,7 +56,8 @@ class Entering(TransitionFormula):
         return _NODES * Splitting(self.level).points(segments + _GRADES - 1)
 
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
-        first, rule = Steps(*(jnp.asarray(part)[..., :1, :] for part in moves.steps)), hermite(_NODES)
+        first = Steps(*(jnp.asarray(part)[..., :1, :] for part in moves.steps))
+        rule = hermite(_NODES)
         edges = first.length * (_LONGEST_MOMENT / 2 ** (self.level - 1)) ** np.linspace(1, 0, _GRADES + 1)[:, None]
         inputs = jnp.asarray(first.inputs + 0 * edges[:-1])
         if model._timed:
@@ -79,7 +80,8 @@ def _first_moments(model: Any, p: Params, first: Steps, v: Batched, h: Array) ->
     h = h / _MOMENT_STEPS
 
     def rates(moments: Array, elapsed: Array) -> Array:
-        (mean, variance), now = moments, moment(model, p, first, elapsed)
+        mean, variance = moments
+        now = moment(model, p, first, elapsed)
         # Only the first stage lies on the end. The slopes of b and σ may be infinite there, and the variance is 0.
         inside = jnp.where(mean == v, v + h * model.drift(v + 0 * h, now), mean)
         ones = jnp.ones_like(inside)

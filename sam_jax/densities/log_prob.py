@@ -96,7 +96,8 @@ def log_prob(
     model.check_names(params, "params", complete=True)
     whole = {name: array for name, array in model._arrays.items() if name in params}
     if params.keys() & model._for_each_element(whole).keys():
-        params, whole = model._flat(params), {}
+        params = model._flat(params)
+        whole = {}
     arrays = {name: array._tree.unflatten(array._leaves(params[name], name)) for name, array in whole.items()}
     numbers = {name: jnp.asarray(value, float) for name, value in params.items() if name not in whole}
     moves = [jnp.asarray(part, float) for part in (v, w, dt, *_inputs(model, inputs))]
@@ -136,7 +137,8 @@ def _log_prob(
         inputs[model.inputs.index(TIME)] += _INSET * dt
         pace -= 2 * _INSET
     steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), pace[None])
-    arguments, (low, high) = (model, {**p, **arrays}, Moves(v, w, steps)), model.state_space
+    arguments = model, {**p, **arrays}, Moves(v, w, steps)
+    low, high = model.state_space
     if is_solvable(model) and not model._timed:
         value, error, _ = ClosedForm()(*arguments[:2], (), arguments[2])
     else:
@@ -147,10 +149,12 @@ def _log_prob(
         if measured:
             finer = _Resolved(2 * resolution).at_any_error(model, *jax.lax.stop_gradient(arguments[1:]))
             error += 2 * jnp.abs(finer.value - jax.lax.stop_gradient(value)) + finer.error
-    valid, outside = _in_their_intervals(model, p, arrays) & (dt > 0) & (low <= v) & (v <= high), (w < low) | (w > high)
+    valid = _in_their_intervals(model, p, arrays) & (dt > 0) & (low <= v) & (v <= high)
+    outside = (w < low) | (w > high)
     error = jnp.where(valid & (error < MEANINGLESS) & jnp.isfinite(value), error, np.inf)
     value = jnp.where(valid & (measured | jnp.isfinite(error)), value, np.nan)
-    value, error = jnp.where(valid & outside, -np.inf, value), jnp.where(valid & outside, 0.0, error)
+    value = jnp.where(valid & outside, -np.inf, value)
+    error = jnp.where(valid & outside, 0.0, error)
     return (value.reshape(shape), error.reshape(shape)) if measured else value.reshape(shape)
 
 
@@ -165,7 +169,8 @@ def _crosses_a_step(model: Model, p: Params, moves: Moves) -> Array | bool:
     """Whether a coefficient may jump in time within each move, which the splitting does not follow."""
     if not (chosen := _steps_in_time(model)):
         return False
-    p, (length, inputs, pace) = model._flat(p), moves.steps
+    p = model._flat(p)
+    length, inputs, pace = moves.steps
     values = jnp.stack(jnp.broadcast_arrays(*(p[name] for name in model.param_names), *inputs[:, 0]), axis=-1)
     later = (length * pace).T * np.equal((*model.param_names, *model.inputs), TIME)
     looks = jax.lax.stop_gradient(values + LOOKS[:, None, None] * later)

@@ -59,7 +59,8 @@ class TransitionFormula(ABC):
 class Euler(TransitionFormula):
     """Euler's approximation, for comparison with the exact densities."""
 
-    name, explicit = "euler", True
+    name = "euler"
+    explicit = True
 
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
         held = with_inputs(model, p, moves.steps.inputs[:, 0])
@@ -100,7 +101,7 @@ class FormulaPlan(Plan):
         return Program(self.formula, self.model, self.moves, size=size, owner=self.owner)
 
     def finer(self, theta: Theta) -> Self | None:
-        return self.formula.finer and dataclasses.replace(self, formula=self.formula.finer)
+        return None if self.formula.finer is None else dataclasses.replace(self, formula=self.formula.finer)
 
     def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
         """A formula knows its own error at any θ."""
@@ -114,7 +115,8 @@ class FormulaPlan(Plan):
             program = dataclasses.replace(self.program, items=moves, owner=self.owner[index])
             return program.run(theta, np.ones(len(theta), bool), False)[0]
 
-        model, each = require_scalar(self.model, "A distribution function"), theta.T[:, self.owner]
+        model = require_scalar(self.model, "A distribution function")
+        each = theta.T[:, self.owner]
         with np.errstate(invalid="ignore", divide="ignore"):
             closed = self.formula.log_tails(model, each, self.moves)
             return integrated_tails(model, each, self.moves, log_density) if closed is None else closed

@@ -54,8 +54,11 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
         kept = jnp.exp(-h * jnp.tensordot(running_integral(nodes)[::-1, ::-1], kappa, 1))
         decay, shift, variance = (h * jnp.tensordot(weights, f, 1) for f in (kappa, pull * kept, (sigma * kept) ** 2))
     else:
-        (pull, kappa, sigma), h = linear(model, scale, moment(model, p, steps, 0.0)), steps.length[None]
-        decay, shift, variance = kappa * h, pull * h * exprel(-kappa * h), sigma**2 * h * exprel(-2 * kappa * h)
+        pull, kappa, sigma = linear(model, scale, moment(model, p, steps, 0.0))
+        h = steps.length[None]
+        decay = kappa * h
+        shift = pull * h * exprel(-kappa * h)
+        variance = sigma**2 * h * exprel(-2 * kappa * h)
     decay, shift, variance = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in (decay, shift, variance))
     if len(decay) == 1:
         return NormalStep(jnp.exp(-decay[0]), shift[0], variance[0])
@@ -68,7 +71,8 @@ class Quadrature(TransitionFormula):
     """For linear models. Their densities are exact to rounding, and a short last step makes `llf` so too."""
 
     level: int = 0
-    name, stop_within = "quadrature", 1e-3
+    name = "quadrature"
+    stop_within = 1e-3
 
     @property
     def panels(self) -> int:
@@ -84,7 +88,9 @@ class Quadrature(TransitionFormula):
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
         scale = gaussian_scale(model)
         assert scale is not None
-        x, y, frozen = scale.forward(jnp, moves.v), scale.forward(jnp, moves.w), jax.lax.stop_gradient(p)
+        x = scale.forward(jnp, moves.v)
+        y = scale.forward(jnp, moves.w)
+        frozen = jax.lax.stop_gradient(p)
         value = moments(model, scale, p, moves.steps, self.panels).log_density(x, y)
         rough = moments(model, scale, frozen, moves.steps, self.panels, _FEWER_NODES).log_density(x, y)
         bent = _curvature(model, scale, moment(model, frozen, moves.steps, 0.0), y, moves.steps.length)
@@ -110,6 +116,7 @@ def _normal_scores(model: Model, panels: int, theta: BatchedTheta, moves: Moves)
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:
     """How far the drift at y is from the line that probing found, past rounding, in standard deviations of a step."""
-    (pull, kappa, sigma), drift = linear(model, scale, p), drift_of_scaled(model, scale, y, p)[0]
+    pull, kappa, sigma = linear(model, scale, p)
+    drift = drift_of_scaled(model, scale, y, p)[0]
     miss = jnp.abs(drift - pull + kappa * y) - 1e-12 * (jnp.abs(pull) + jnp.abs(kappa * y) + sigma**2)
     return (jnp.maximum(miss, 0.0) * jnp.sqrt(length) / jnp.abs(sigma)).sum(axis=0)

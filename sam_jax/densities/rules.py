@@ -52,7 +52,8 @@ def _segments(choice: Choice) -> Host:
 
 def _open_rows(choice: Choice, wanted: Host | bool = True) -> list[Host]:
     """The open rows among those that are wanted, for each number of segments."""
-    chosen, segments = choice.open & wanted, _segments(choice)
+    chosen = choice.open & wanted
+    segments = _segments(choice)
     return [np.flatnonzero(chosen & (segments == size)) for size in np.unique(segments[chosen])]
 
 
@@ -106,14 +107,16 @@ def normal_laws(choice: Choice) -> None:
 
 def from_an_end(choice: Choice) -> None:
     """There are few such steps, so together they may take a quarter of the tolerance."""
-    batch, entering = choice.task.batch, entering_rows(choice.task, choice.theta)
+    batch = choice.task.batch
+    entering = entering_rows(choice.task, choice.theta)
     for level in range(1, FINEST + 1):
         _try(choice, Entering(level), entering, (choice.share * batch.sizes / 4 / batch.total(entering).clip(1)).min())
 
 
 def draws_or_meshes(choice: Choice) -> None:
     """For a plain model. Draws are cheap and nearly exact on short steps, and a mesh is cheap on long ones."""
-    model, batch = choice.task.model, choice.task.batch
+    model = choice.task.model
+    batch = choice.task.batch
     if model.inputs or choice.task.groups > _FEW_GROUPS:
         return
     first = assessed(choice.task, slice(None), choice.theta)
@@ -136,7 +139,8 @@ def meshes(
     finer: float = 1.0,
 ) -> None:
     """Eigenfunctions, for each set of at least the `fewest` wanted rows that share a problem and their inputs."""
-    model, batch = choice.task.model, choice.task.batch
+    model = choice.task.model
+    batch = choice.task.batch
     if model._timed or not (rows := np.flatnonzero(choice.open & wanted & (_segments(choice) == 1))).size:
         return
     keys = np.vstack([batch.owner[rows], batch.inputs(model.inputs)[:, rows]])
@@ -153,7 +157,8 @@ def meshes(
 
 
 def _subdomain(choice: Choice, problem: int, inputs: Sequence[float], rows: Host) -> Subdomain:
-    model, pilot = require_scalar(choice.task.model, "A mesh"), np.append(choice.theta[problem], inputs)
+    model = require_scalar(choice.task.model, "A mesh")
+    pilot = np.append(choice.theta[problem], inputs)
     return Subdomain.of(model, pilot[None], rows, choice.task.batch.data.take(rows), choice.effort.level[problem])
 
 
@@ -170,7 +175,8 @@ def _noting_obstacles(choice: Choice, problem: int) -> Iterator[None]:
 
 def steps_in_time(choice: Choice, wanted: Host | bool = True) -> None:
     """For coefficients that change within a step. Each number of steps is measured against the next."""
-    task, owner = choice.task, choice.task.batch.owner
+    task = choice.task
+    owner = choice.task.batch.owner
     for alike in _open_rows(choice, wanted):
         for rows in np.split(alike, np.flatnonzero(np.diff(owner[alike])) + 1):
             k = int(owner[rows[0]])
@@ -182,7 +188,8 @@ def steps_in_time(choice: Choice, wanted: Host | bool = True) -> None:
                         finer = dataclasses.replace(plan, count=3 * plan.count)
                         better = finer.compute(*at).value
                         kept = choice.offer(plan.only, plan.subdomain.rows, measured_error(value, better, 0.0) / 2, k)
-                        plan, value = finer.only(~kept), better[~kept]
+                        plan = finer.only(~kept)
+                        value = better[~kept]
 
 
 def splitting(choice: Choice, levels: Iterable[int] = range(FINEST + 1)) -> None:

@@ -78,9 +78,13 @@ class _Frame:
     """The model in x = σ(v)(η − η(v)) and on the clock u. Arrays are (times, segments, items), or a chain of times."""
 
     def __init__(self, model: ScalarModel, p: Params, moves: Moves, shares: Host) -> None:
-        self._model, self._p, (self._v, self._w, self._steps) = model, p, moves
-        self._elapsed, self.segments = shares[:, None, None] * self._steps.length, len(self._steps.length)
-        spans, (at, weights) = jnp.diff(self._elapsed, axis=0), gauss_legendre(4 if model._timed else 1)
+        self._model = model
+        self._p = p
+        self._v, self._w, self._steps = moves
+        self._elapsed = shares[:, None, None] * self._steps.length
+        self.segments = len(self._steps.length)
+        spans = jnp.diff(self._elapsed, axis=0)
+        at, weights = gauss_legendre(4 if model._timed else 1)
         rates = self._unit(self._elapsed[:-1] + at[:, None, None, None] * spans) ** 2
         widths = (spans * jnp.tensordot(weights, rates, 1)).swapaxes(0, 1).reshape(-1, len(self._v))
         self.u = jnp.concatenate([0 * widths[:1], jnp.cumsum(widths, axis=0)])
@@ -88,11 +92,10 @@ class _Frame:
             name: value[-1] if name in model.inputs else value for name, value in self._at(self._steps.length).items()
         }
         unit = model.diffusion(self._v, last)
-        self.d, self.log_slope = (
-            unit * model.distance(self._v, self._w, last),
-            jnp.log(unit / model.diffusion(self._w, last)),
-        )
-        frozen, sides = jax.lax.stop_gradient(self._at(self._elapsed)), np.array([-1.0, 1.0])[:, None, None, None]
+        self.d = unit * model.distance(self._v, self._w, last)
+        self.log_slope = jnp.log(unit / model.diffusion(self._w, last))
+        frozen = jax.lax.stop_gradient(self._at(self._elapsed))
+        sides = np.array([-1.0, 1.0])[:, None, None, None]
         boundaries = (
             sides
             * model.distance_to_end(self._v + 0 * self._steps.length, sides, frozen)
@@ -112,7 +115,9 @@ class _Frame:
         return self._model.flow(self._v + 0 * elapsed, self._at(elapsed))(x / self._unit(elapsed))
 
     def _alpha(self, elapsed: Array, x: Array) -> Array:
-        model, p, unit = self._model, self._at(elapsed), self._unit(elapsed)
+        model = self._model
+        p = self._at(elapsed)
+        unit = self._unit(elapsed)
         if isinstance(model.transform, Shape) or not model._timed:
             return model.alpha(self.state(elapsed, x), p) / unit
         state, carried = jax.jvp(lambda s: self.state(s, x), (elapsed,), (jnp.ones_like(elapsed),))
@@ -120,7 +125,8 @@ class _Frame:
 
     def potentials(self, mean: Array, spread: Array, rule: Hermite) -> tuple[Array, Array, Array]:
         """At the nodes around the chain `mean`: W without m″ and ω, the jumps of A between segments, and α(m)."""
-        mean, spread = _parted(mean, self.segments), _parted(spread, self.segments)
+        mean = _parted(mean, self.segments)
+        spread = _parted(spread, self.segments)
         x = mean + rule.nodes[:, None, None, None] * spread
         x = jnp.clip(
             x, *jax.lax.stop_gradient([mean + _INSIDE * (boundary - mean) for boundary in (self.low, self.high)])
@@ -144,7 +150,8 @@ class _Frame:
         return W, _joined(sign * jnp.tensordot(rule.integral, alpha, 1) * spread), middle
 
     def spread(self, omega: Batched) -> Array:
-        u, total = self.u[1:-1], self.u[-1]
+        u = self.u[1:-1]
+        total = self.u[-1]
         inner = jnp.sqrt(_settled(omega, u) * _settled(omega, total - u) / _settled(omega, total))
         return jnp.concatenate([0 * inner[:1], inner, 0 * inner[:1]])
 
@@ -153,7 +160,8 @@ class _Frame:
 
     def even(self) -> Array:
         """The chain of a path whose state changes evenly in time. From an end, it is far nearer than the line."""
-        length, p = self._steps.length, self._at(self._elapsed)
+        length = self._steps.length
+        p = self._at(self._elapsed)
         share = (jnp.cumsum(length, axis=0) - length + self._elapsed) / length.sum(axis=0)
         x = self._unit(self._elapsed) * self._model.distance(
             self._v + 0 * share, self._v + (self._w - self._v) * share, p
@@ -169,20 +177,26 @@ class _Frame:
         """Where σ changes its shape between segments, x jumps, which this method does not follow."""
         if self.segments == 1 or isinstance(self._model.transform, Shape):
             return jnp.zeros_like(self.d)
-        x, width = _parted(mean, self.segments), _parted(spread, self.segments)
+        x = _parted(mean, self.segments)
+        width = _parted(spread, self.segments)
         near, far = (self.state(self._elapsed, x + k * width) for k in (0, 1))
         return jnp.abs((far[-1, :-1] - far[0, 1:]) / (far - near)[0, 1:]).sum(axis=0)
 
 
 def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched]:
     """How far m is from the straight line, and ω, by Newton's method on the parabolas through three nodes."""
-    widths, total, rule = jnp.diff(frame.u, axis=0), frame.u[-1], hermite(3)
-    shares, longest = _shares(jnp.diff(_parted(frame.u, frame.segments), axis=0)), jnp.abs(frame.d) / 3 + 2 * total**0.5
+    widths = jnp.diff(frame.u, axis=0)
+    total = frame.u[-1]
+    rule = hermite(3)
+    shares = _shares(jnp.diff(_parted(frame.u, frame.segments), axis=0))
+    longest = jnp.abs(frame.d) / 3 + 2 * total**0.5
 
     def improve(_: Array, old: Carry) -> Carry:
-        mean, spread = frame.line() + old[0], frame.spread(old[1])
+        mean = frame.line() + old[0]
+        spread = frame.spread(old[1])
         W, jumps, _ = frame.potentials(mean, spread, rule)
-        (below, at, above), reach = (_joined(shares * W) + jumps)[:, 1:-1], rule.nodes[2] * spread[1:-1]
+        below, at, above = (_joined(shares * W) + jumps)[:, 1:-1]
+        reach = rule.nodes[2] * spread[1:-1]
         force = jnp.diff(jnp.diff(mean, axis=0) / widths, axis=0) - (above - below) / (2 * reach)
         bend = (above + below - 2 * at) / reach**2
         shift, carry, _ = eliminated(1 / widths[1:] + 1 / widths[:-1] + jnp.maximum(bend, 0.0), 1 / widths, force)
@@ -197,7 +211,8 @@ def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched
 
 def _log_expectations(frame: _Frame, omega: Batched, U: Array, rule: Hermite) -> tuple[Array, Batched]:
     """log E exp(−ΣU) for each spacing, and the largest share of the two highest polynomials. U is at inner times."""
-    u, total = frame.u[1:-1], frame.u[-1]
+    u = frame.u[1:-1]
+    total = frame.u[-1]
     log_odds = jnp.log(_settled(omega, u) / _settled(omega, total - u)) / 2 + omega * u
     log_carry = jnp.concatenate([0 * u[:1], -jnp.diff(log_odds, axis=0)])
     degree = np.arange(float(len(rule.nodes)))[:, None, None]
@@ -207,7 +222,8 @@ def _log_expectations(frame: _Frame, omega: Batched, U: Array, rule: Hermite) ->
         at_nodes = jnp.tensordot(rule.modes.T, modes * jnp.exp(degree * row[0]), 1)
         middle = row[1][len(degree) // 2]
         modes = jnp.tensordot(rule.modes, at_nodes * jnp.exp(middle - row[1]), 1)
-        size, modes = modes[0], modes / modes[0]
+        size = modes[0]
+        modes = modes / modes[0]
         return (modes, log_size + jnp.log(size) - middle, jnp.maximum(top, (modes[-2:, 0] ** 2).sum(axis=0))), None
 
     zero = jnp.zeros(U.shape[2:])
@@ -243,18 +259,24 @@ class Splitting(TransitionFormula):
         return outcome._replace(value=jnp.where(outcome.error < MEANINGLESS, outcome.value, np.nan))
 
     def at_any_error(self, model: Any, p: Params, moves: Moves) -> Outcome:
-        segments, (_, nodes, steps) = len(moves.steps.length), self._sizes
-        even, rule = np.linspace(0, 1, self._times(segments) + 1), hermite(nodes)
+        segments = len(moves.steps.length)
+        _, nodes, steps = self._sizes
+        even = np.linspace(0, 1, self._times(segments) + 1)
+        rule = hermite(nodes)
         shares = even - _WARP * bool(self.level) * np.sin(2 * np.pi * even) / (2 * np.pi)
         bulge, omega = _mean_path(_Frame(model, *jax.lax.stop_gradient((p, moves)), shares), steps, self.leaving > 0)
         frame = _Frame(model, p, moves, shares)
-        mean, spread = frame.line() + bulge, frame.spread(omega)
+        mean = frame.line() + bulge
+        spread = frame.spread(omega)
         W, jumps, alpha = frame.potentials(mean, spread, rule)
-        u, m, y = _parted(frame.u, segments), _parted(mean, segments), rule.nodes[:, None, None] * spread
+        u = _parted(frame.u, segments)
+        m = _parted(mean, segments)
+        y = rule.nodes[:, None, None] * spread
 
         def spaced(stride: int) -> tuple[Array, Array, Batched]:
             """The weights of W and of −y at every time, and the action of the mean path."""
-            widths, drift = jnp.diff(u[::stride], axis=0), alpha[::stride]
+            widths = jnp.diff(u[::stride], axis=0)
+            drift = alpha[::stride]
             speed = jnp.diff(m[::stride], axis=0) / widths
             action = (widths * (speed - (drift[1:] + drift[:-1]) / 2) ** 2).sum(axis=(0, 1)) / 2
             gaps = ((0, 0, stride - 1), (0, 0, 0), (0, 0, 0))

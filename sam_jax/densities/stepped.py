@@ -48,7 +48,8 @@ _masses = kernel(static=1, options=SMALL_MATRICES)(masses)
 
 @kernel(static=1)
 def _features(model: ScalarModel, states: Array, theta: BatchedTheta) -> Batched:
-    p, v = named_params(model, theta), states[:, None] + 0 * theta[0]
+    p = named_params(model, theta)
+    v = states[:, None] + 0 * theta[0]
     sigma = model.diffusion(v, p) + 0 * v
     return jnp.concatenate([model.drift(v, p) / sigma**2, sigma[:1]])
 
@@ -76,7 +77,8 @@ def extremes(model: ScalarModel, theta: Host, segments: Segments, states: Host) 
 
 def varying_subdomain(task: Task, theta: Float[Host, " params"], level: int, rows: Host) -> Subdomain:
     """One mesh for all the moments of these rows."""
-    model, data = require_scalar(task.model, "A mesh"), task.batch.data.take(rows)
+    model = require_scalar(task.model, "A mesh")
+    data = task.batch.data.take(rows)
     moments = extremes(model, theta, task.batch.segments.take(rows), np.concatenate([data.v, data.w]))
     return Subdomain.of(model, moments, rows, data, level)
 
@@ -102,7 +104,8 @@ class SteppedPlan(Plan):
     def program(self) -> Program:
         steps = Moves.of(self.task.model, self.task.batch, self.subdomain.rows).steps
         each = max(self.count // len(steps.length), self.count // FEWEST_STEPS)
-        items, shared = Meshed(self.subdomain.places, steps), (self.subdomain.mesh, each)
+        items = Meshed(self.subdomain.places, steps)
+        shared = self.subdomain.mesh, each
         return Program(Stepping(each * self.static), self.task.model, items, shared, _BLOCK)
 
     @cached_property
@@ -132,7 +135,8 @@ class SteppedPlan(Plan):
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         cell, xi, *_, absorbed = self.subdomain.places
         density, (lost, beyond) = self.masses(theta, _TAIL_STEPS)
-        whole, cells = np.einsum("q,cqn->cn", WEIGHTS, density), np.arange(len(density))[:, None]
+        whole = np.einsum("q,cqn->cn", WEIGHTS, density)
+        cells = np.arange(len(density))[:, None]
         around = density[cell[1], :, np.arange(len(absorbed))]
         below = (whole * (cells < cell[1])).sum(axis=0) + (integration_weights(xi[1]) * around).sum(axis=1)
         above = (whole * (cells > cell[1])).sum(axis=0) + (integration_weights(-xi[1])[:, ::-1] * around).sum(axis=1)
@@ -147,11 +151,13 @@ def stepped_cover(task: Task, theta: Float[Host, " params"], rows: Host, level: 
 
 def absorbed_chance(task: Task, theta: Float[Host, " params"], side: int) -> tuple[float, float]:
     """For a task of one transition to an absorbing end: the chance to be absorbed there, and its measured error."""
-    value, error = np.nan, np.inf
+    value = np.nan
+    error = np.inf
     for level in range(_TRIES):
         for plan in stepped_cover(task, theta, np.zeros(1, int), level):
             better = float(plan.masses(theta[None], _TAIL_STEPS * 3**level)[1][0, int(side > 0), 0])
-            value, error = better, abs(better - value)
+            error = abs(better - value)
+            value = better
         if error < _CHANCE_TOLERANCE:
             break
     return value, error

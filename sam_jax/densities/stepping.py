@@ -61,7 +61,8 @@ def _swept(A: Array, first: int) -> Array:
     index = np.arange(A.shape[-1])
 
     def sweep(k: Array, A: Array) -> Array:
-        column, at = jax.lax.dynamic_index_in_dim(A, k, -1, keepdims=False), index == k
+        column = jax.lax.dynamic_index_in_dim(A, k, -1, keepdims=False)
+        at = index == k
         pivot = jax.lax.dynamic_index_in_dim(column, k, -1)
         column = jnp.where(at, -1.0, column)
         rest = jnp.where(at | at[:, None], 0.0, A)
@@ -72,17 +73,16 @@ def _swept(A: Array, first: int) -> Array:
 
 def _solved(mesh: Mesh, at_nodes: Array, lumps: Array, load: Array) -> Array:
     """(M + γhK)⁻¹ load. Each element's bubbles are eliminated first, which leaves a small system for the vertices."""
-    count, ends = len(mesh.basis), end_values(mesh)
+    count = len(mesh.basis)
+    ends = end_values(mesh)
 
     def times(c: Array) -> Array:
         return jnp.tensordot((at_nodes * (mesh.basis @ c @ _BOTH.T)) @ _BOTH, mesh.basis, 2) + lumps * (ends @ c) @ ends
 
     nodes, lumped = jax.lax.stop_gradient((at_nodes, lumps))
-    swept, hats, rims = (
-        _swept((nodes @ _PRODUCTS).reshape(count, DEGREE + 1, -1), 2),
-        mesh.basis[:, :2, : count + 1],
-        ends[:, : count + 1],
-    )
+    swept = _swept((nodes @ _PRODUCTS).reshape(count, DEGREE + 1, -1), 2)
+    hats = mesh.basis[:, :2, : count + 1]
+    rims = ends[:, : count + 1]
     inverse = -_swept(jnp.einsum("eai,eab,ebj->ij", hats, swept[:, :2, :2], hats) + rims.T * lumped @ rims, 0)
 
     def solve(_: Any, load: Array) -> Array:
@@ -96,7 +96,8 @@ def _solved(mesh: Mesh, at_nodes: Array, lumps: Array, load: Array) -> Array:
 
 def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps, count: Array | int) -> Arrival:
     """One item, from the moments `q`, with `count` steps in each segment."""
-    ends, states = end_values(mesh), mesh.states[: mesh.slope.size]
+    ends = end_values(mesh)
+    states = mesh.states[: mesh.slope.size]
 
     def logs_at(segment: Array | int, share: Array | float) -> Weights:
         current = Steps(*(jnp.asarray(part)[..., segment] for part in steps))
@@ -110,12 +111,11 @@ def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps,
         now, changes, _ = carry
         step, i = jnp.divmod(k, STAGES)
         segment, j = jnp.divmod(step, count)
-        logs, h = (
-            logs_at(segment, (j + jnp.asarray(_TIMES)[i]) / count),
-            _GAMMA * jnp.asarray(steps.length)[segment] / count,
-        )
+        logs = logs_at(segment, (j + jnp.asarray(_TIMES)[i]) / count)
+        h = _GAMMA * jnp.asarray(steps.length)[segment] / count
         speed, stiffness = (jnp.exp(part[PANELS:-PANELS]) * WEIGHTS for part in logs[:2])
-        mass, leak = jnp.exp(logs.mass), h * jnp.exp(logs.conductance)
+        mass = jnp.exp(logs.mass)
+        leak = h * jnp.exp(logs.conductance)
         load = now + jnp.asarray(_TABLEAU / _GAMMA)[i] @ changes
         c = _solved(mesh, jnp.concatenate([speed, h * stiffness], axis=1), mass + leak, load[:-2])
         # The change is read off the mass, since the stiffness is huge and would cancel.
@@ -160,10 +160,8 @@ class Stepping:
 
     def __call__(self, model: Any, p: Params, shared: tuple[Mesh, Any], moves: Meshed) -> Outcome:
         def one(item: Meshed) -> Array:
-            arrival, (cell, xi, _, log_slope, absorbed) = (
-                _arrival(model, p, shared[0], self.count or shared[1], item),
-                item.places,
-            )
+            arrival = _arrival(model, p, shared[0], self.count or shared[1], item)
+            cell, xi, _, log_slope, absorbed = item.places
             element, values = _local(shared[0], cell[1], xi[1])
             log_weight = polynomials(xi[1], jnp) @ PROJECTION @ arrival.logs.speed[cell[1]] - log_slope
             size = jnp.where(absorbed == 0, values @ arrival.local[element], arrival.lost[(absorbed + 1) // 2])

@@ -31,15 +31,14 @@ _STEEPEST = 12.0  # A panel over which the log density falls further is cut.
 @kernel(static=1)
 def _located(model: ScalarModel, theta: BatchedTheta, moves: Moves, side: Batched, u: Batched) -> tuple[Array, ...]:
     """At the end of the step: the state at a distance u from w, log σ there, the room, and about the law's spread."""
-    p, steps = named_params(model, theta), moves.steps
+    p = named_params(model, theta)
+    steps = moves.steps
     end = {
         name: value[-1] if jnp.ndim(value) > 1 else value
         for name, value in moment(model, p, steps, steps.length).items()
     }
-    state, during = (
-        model.flow(moves.w, end)(side * u),
-        moment(model, p, steps, np.linspace(0.1, 0.9, 3)[:, None, None] * steps.length),
-    )
+    state = model.flow(moves.w, end)(side * u)
+    during = moment(model, p, steps, np.linspace(0.1, 0.9, 3)[:, None, None] * steps.length)
     sigma = model.diffusion(moves.w, end)
     rates = (model.diffusion(moves.w, during) / sigma) ** 2 * steps.length + jnp.zeros((3, 1, 1))
     pull = -jax.jvp(lambda v: model.alpha(v, end), (moves.w,), (sigma + 0 * moves.w,))[1]
@@ -57,29 +56,36 @@ def integrated_tails(
 ) -> Float[Host, "2 transitions"]:
     """The logs of the mass below and above each w. `log_density` takes transitions by number, with other ends."""
     count = len(moves.w)
-    index, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+    index = np.tile(np.arange(count), 2)
+    side = np.repeat([-1.0, 1.0], count)
 
     def locate(k: Host, u: Host) -> tuple[Host, ...]:
         return in_blocks(functools.partial(_located, model), *items_of((theta, moves), index[k]), side[k], u)
 
     _, _, boundary, spread = locate(np.arange(2 * count), np.zeros(2 * count))
-    at, width, mass, k = np.zeros(2 * count), _WIDTH * spread, np.full(2 * count, -np.inf), np.arange(2 * count)
+    at = np.zeros(2 * count)
+    width = _WIDTH * spread
+    mass = np.full(2 * count, -np.inf)
+    k = np.arange(2 * count)
     for _ in range(_MOST_PANELS):
         if not k.size:
             break
-        step, each = np.minimum(width[k], 0.8 * (boundary[k] - at[k])), np.tile(k, len(_NODES))
+        step = np.minimum(width[k], 0.8 * (boundary[k] - at[k]))
+        each = np.tile(k, len(_NODES))
         state, log_sigma, _, _ = locate(each, (at[k] + _NODES[:, None] * step).ravel())
         value = log_density(index[each], items_of(moves, index[each])._replace(w=state))
         logs = np.nan_to_num(value + log_sigma, nan=-np.inf).reshape(len(_NODES), -1)
         panel = np.logaddexp.reduce(logs + np.log(_WEIGHTS)[:, None], axis=0) + np.log(step)
-        falling, matters = ~(logs[-1] > logs[0]), panel > mass[k] + _NEGLIGIBLE / 2
+        falling = ~(logs[-1] > logs[0])
+        matters = panel > mass[k] + _NEGLIGIBLE / 2
         retry = (
             matters
             & (np.abs(logs[0] - logs[-1]) > _STEEPEST)
             & (step > spread[k] / 100)
             & (falling | (panel > _NEGLIGIBLE))
         )
-        mass[k], at[k] = np.where(retry, mass[k], np.logaddexp(mass[k], panel)), at[k] + step * ~retry
+        mass[k] = np.where(retry, mass[k], np.logaddexp(mass[k], panel))
+        at[k] = at[k] + step * ~retry
         width[k] = np.where(retry, step / 2, np.minimum(2 * step, _WIDTH * spread[k]))
         k = k[
             retry | ~falling | (logs[-1] + np.log(np.minimum(spread[k], boundary[k] - at[k])) > mass[k] + _NEGLIGIBLE)
@@ -87,7 +93,7 @@ def integrated_tails(
     return mass.reshape(2, count)
 
 
-def with_absorption(inside: Host, lost: Host, absorbed: Host, key: Sequence[int]) -> Float[Host, "2 transitions"]:
+def with_absorption(inside: Host, lost: Host, absorbed: Array, key: Sequence[int]) -> Float[Host, "2 transitions"]:
     """The log tails, from the mass `inside` the state space on each side of w and that `lost` at each end.
 
     A value on an absorbing end (`absorbed` is −1 or +1) has a uniform share of that end's chance on either side of it,

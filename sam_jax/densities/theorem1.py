@@ -45,8 +45,11 @@ def has_cusps(model: Model, space: Space | None) -> bool:
 
 def theorem1(choice: Choice, pointwise: bool = False) -> None:
     """The rule for the box of a fit, or else for the pilot alone. `pointwise` gives the Acceptance Method, (15)."""
-    task, theta, space = choice.task, choice.theta, choice.space
-    model, batch = require_scalar(task.model, "Theorem 1"), task.batch
+    task = choice.task
+    theta = choice.theta
+    space = choice.space
+    model = require_scalar(task.model, "Theorem 1")
+    batch = task.batch
     low, high = (
         (theta, theta) if space is None else (np.where(space.free, side, theta) for side in (space.low, space.high))
     )

@@ -76,10 +76,12 @@ class Choice:
 
     def take_last_resorts(self) -> None:
         """A row that nothing serves well takes the best that was offered. Its error is measured like any other."""
-        least, best = np.full(len(self.open), np.inf), np.full(len(self.open), -1)
+        least = np.full(len(self.open), np.inf)
+        best = np.full(len(self.open), -1)
         for k, (_, rows, error, _) in enumerate(self._tried):
             better = (error < least[rows]) & self.open[rows]
-            least[rows[better]], best[rows[better]] = error[better], k
+            least[rows[better]] = error[better]
+            best[rows[better]] = k
         for k in np.unique(best[best >= 0]):
             only, rows, _, problem = self._tried[k]
             self.take(only(best[rows] == k), rows[best[rows] == k], problem)

@@ -151,7 +151,7 @@ STILL = Sloped((), ())
 """For work that needs no derivative."""
 
 
-def part_of(pick: Callable[[Any], Any], *moving: Any) -> Any:
+def part_of(pick: Callable[..., Any], *moving: Any) -> Any:
     """A linear function of some arguments, which are all `Sloped` or all traced."""
     return Sloped(*map(pick, *moving)) if isinstance(moving[0], Sloped) else pick(*moving)
 
@@ -160,7 +160,8 @@ def _with_slopes(function: Callable[..., Any], static: Any, carry: Sloped, movin
     def swapped(tree: Any) -> Any:
         return jax.tree.map(lambda part: part.swapaxes(0, 1), tree)
 
-    at, tangents = (carry.value, moving.value), (carry.slopes, swapped(moving.slopes))
+    at = carry.value, moving.value
+    tangents = carry.slopes, swapped(moving.slopes)
     (last, results), (onward, slopes) = with_tangents(lambda at: function(static, *at, data), at, tangents)
     return Sloped(last, onward), Sloped(results, swapped(slopes))
 
@@ -205,13 +206,15 @@ def along(
     block is padded with the last place.
     """
     count = len(jax.tree.leaves(data)[0])
-    wanted, kept = np.broadcast_to(wanted, count), np.broadcast_to(kept, count)
+    wanted = np.broadcast_to(wanted, count)
+    kept = np.broadcast_to(kept, count)
     if not isinstance(moving, Sloped):
         return take(function(static, carry, moving, data)[1], kept)
     firsts = range(count - turns, -turns, -turns) if reverse else range(0, count, turns)
     spans = [np.arange(first, first + turns) for first in firsts if wanted[max(first, 0) : first + turns].any()]
     blocks = (take((moving, data), span.clip(0, count - 1)) for span in spans)
-    places, whole = np.cumsum(kept) - 1, None
+    places = np.cumsum(kept) - 1
+    whole = None
     for span, results in zip(spans, in_turn(function, static, carry, blocks, options), strict=True):
         whole = whole or jax.tree.map(lambda part: np.full((kept.sum(), *part.shape[1:]), np.nan), results)
         used = (span >= 0) & (span < count) & kept[span.clip(0, count - 1)]

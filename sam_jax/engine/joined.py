@@ -92,9 +92,11 @@ class Joined:
         return [*map(tuple, names)]
 
     def evaluate(self, theta: Theta, active: Mask, scores: bool = False) -> Terms:
-        size, parts = scores * theta.shape[1], self._wanted(active)
+        size = scores * theta.shape[1]
+        parts = self._wanted(active)
         table = np.full((len(Outcome._fields) + size, len(self.task.batch.owner)), np.nan)
-        covariance, bias = np.zeros((len(theta), 1 + size, 1 + size)), np.zeros((len(theta), size))
+        covariance = np.zeros((len(theta), 1 + size, 1 + size))
+        bias = np.zeros((len(theta), size))
 
         def of_part(part: Part) -> Terms:
             return part.plan.evaluate(theta[part.problems], active[part.problems], scores)
@@ -118,7 +120,8 @@ class Joined:
             owner = self.task.batch.owner[rows] - (own.start or 0)
             return np.array([np.bincount(owner, score, len(active[own])) for score in scores]).T
 
-        total, jobs = np.zeros(np.shape(thetas)), [*itertools.product(range(len(thetas)), self._wanted(active))]
+        total = np.zeros(np.shape(thetas))
+        jobs = [*itertools.product(range(len(thetas)), self._wanted(active))]
         for (j, part), gradient in zip(jobs, self._each(of_part, jobs), strict=True):
             total[j, part.problems] += gradient
         return total
@@ -150,7 +153,8 @@ class Joined:
 
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         theta = np.where(wanted[:, None], theta, self.pilot)
-        table, caveats = np.zeros((len(Check._fields) - 1, len(theta))), []
+        table = np.zeros((len(Check._fields) - 1, len(theta)))
+        caveats = []
         for plan, _, own in self._wanted(wanted):
             sentences, *findings = plan.check(theta[own], wanted[own], gain[own])
             caveats += [(k + (own.start or 0), sentence) for k, sentence in sentences]
@@ -172,7 +176,8 @@ class Joined:
             table = table if problems.stop else table.at[:, rows].set(plan.terms(theta))
         programs = [part.plan.program for part in single]
         for same in alike([(one.function, shapes_of((one.shared, padded(one.items, 0, 1)))) for one in programs]):
-            first, size = programs[same[0]], max(programs[k].count for k in same)
+            first = programs[same[0]]
+            size = max(programs[k].count for k in same)
 
             def of_one(theta: Array, shared: Any, items: Any, first: Any = first, size: int = size) -> Array:
                 return table_of(

@@ -92,7 +92,12 @@ class LatentFilter(Filter):
     knows_first_law: ClassVar[bool] = False
 
     def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
-        self.settings, self.model, self.p, self.grid, self.line, self.fresh = settings, model, p, grid, line, line.fresh
+        self.settings = settings
+        self.model = model
+        self.p = p
+        self.grid = grid
+        self.line = line
+        self.fresh = line.fresh
 
     def read(self, k: Array, observed: Array | bool = True) -> Any:
         now = self.line.at(k)
@@ -146,7 +151,8 @@ def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -
 
 def run_smoother(method: LatentFilter) -> Path:
     """The laws of the state at every time. The derivative of ℓ in a time's tilt gives its smoothed law."""
-    count, untilted = len(method.fresh), jnp.zeros(method.statistics)
+    count = len(method.fresh)
+    untilted = jnp.zeros(method.statistics)
     smoothed = jax.grad(lambda tilts: run_filter(method, count, tilts)[0].sum())(jnp.zeros((count, len(untilted))))
 
     def advance(law: Any, k: Array) -> tuple[Any, Path]:

@@ -49,14 +49,16 @@ _FIRST_WIDTHS = 3.0  # A diffuse first state may lie this many widths from its o
 
 def _with_windows(series: HiddenSeries, theta: Host, drop: float) -> tuple[Timeline, Window]:
     """The times with the windows that a filter cannot work out for itself, and the windows of the observations."""
-    model, line = series.model, series.line
+    model = series.model
+    line = series.line
     around = windows(model, theta, line, drop)
     initial = initial_windows(model, theta, line, around, drop)
     return line._replace(window=around if model.noise._scale is None else None, initial=initial), around
 
 
 def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
-    model, line = series.model, series.line
+    model = series.model
+    line = series.line
     if model.initial == "stationary" and (scale := gaussian_scale(model.dynamics)):
         p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0, line.fresh])
         if not np.all(np.asarray(linear(model.dynamics, scale, p).kappa) > 0):
@@ -133,14 +135,18 @@ def _random_walk(z: Host, noise: Host, walk: Host) -> Host:
 
 def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tuple[Host, float]:
     """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
-    model, space, line = series.model, series.model.dynamics.state_space, series.line
+    model = series.model
+    space = series.model.dynamics.state_space
+    line = series.line
     z = np.clip(to_line(around.centre, space, np), *reach(space))
-    slope, p = from_line(z, space, np)[1], with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
+    slope = from_line(z, space, np)[1]
+    p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
     with np.errstate(all="ignore"):
         rate = np.nan_to_num((np.asarray(model.diffusion(around.centre, p)) / slope) ** 2, nan=1.0)
         noise = np.where((line.seen & (line.flags(model) == 0)).any(axis=0), (around.width / slope) ** 2, np.inf)
     walk = np.where(line.fresh, np.inf, rate * line.steps.length[0])
-    ahead, back = _random_walk(z, noise, walk), _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
+    ahead = _random_walk(z, noise, walk)
+    back = _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
     precision = 1 / ahead[1] + 1 / back[1]
     means = [(ahead[0] / ahead[1] + back[0] / back[1]) / precision]
     if model.initial == "diffuse":
@@ -153,16 +159,20 @@ def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tup
 
 def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> Run | None:
     """None if no mesh is large enough. One with more elements than `beyond`, if that is given, serves as a check."""
-    dynamics, segments, times = series.model.dynamics, series.segments, len(series.line.fresh)
+    dynamics = series.model.dynamics
+    segments = series.segments
+    times = len(series.line.fresh)
     line, around = _with_windows(series, theta, FINER_DROP if beyond else DROP)
-    (states, memory), count = _range(series, theta, around, level), len(dynamics.param_names)
+    states, memory = _range(series, theta, around, level)
+    count = len(dynamics.param_names)
     spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])
     moments = extremes(dynamics, theta[:count], segments, states)
     subdomain = Subdomain.of(dynamics, moments, np.arange(2), Transitions(states, states, spans), level)
     if not (beyond or _SPARE * subdomain.demand <= LARGEST):
         return None
     subdomain = subdomain.sized(max(_SPARE * subdomain.demand, beyond + 1, _FEWEST_ELEMENTS))
-    cells, ends = subdomain.cells, subdomain.scan.ends
+    cells = subdomain.cells
+    ends = subdomain.scan.ends
     lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
     absorbing = any(
         side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)

@@ -55,7 +55,9 @@ class Span:
 
     def __init__(self, series: HiddenSeries, theta: Host, around: Window, level: int) -> None:
         """`around` holds the windows of the observations."""
-        dynamics, self._series, self._growth = series.model.dynamics, series, 1 + level / 3
+        dynamics = series.model.dynamics
+        self._series = series
+        self._growth = 1 + level / 3
         space = dynamics.unbounded.state_space
         with np.errstate(all="ignore"):
             limits = np.clip(to_line(np.array(dynamics.state_space), space, np), *reach(space))
@@ -63,15 +65,18 @@ class Span:
             widths = np.minimum(around.width / from_line(centres, space, np)[1], np.inf if space == REAL else 2.0)
             windows = to_line(np.stack([around.low, around.high]), space, np)
         # After a count of 0, say, the window has no end, and a diffuse first law has an exponential tail.
-        drop, first = _FIRST_DROP * self._growth, series.line.fresh & (series.model.initial == "diffuse")
+        drop = _FIRST_DROP * self._growth
+        first = series.line.fresh & (series.model.initial == "diffuse")
         endless = first & (np.abs(windows - centres) > 2 * drop * widths)
         counts = np.where(endless, drop, np.where(first, _FIRST_WIDTHS, _WIDTHS) + level / 2)
         wanted = np.clip(centres + _BOTH_SIDES * counts * widths, *windows)
         wanted = np.clip(np.append(wanted, _first_states(series, theta, around, drop)), *limits)
 
         self._scale = z, eta, rate, _ = _scale(series, theta, centres, np.ptp(wanted) / 2, limits)
-        self._data, self._noise = np.interp(centres, z, eta), widths * np.interp(centres, z, rate)
-        self._middle, self._extent = np.median(self._data), np.ptp(self._data) + np.median(self._noise)
+        self._data = np.interp(centres, z, eta)
+        self._noise = widths * np.interp(centres, z, rate)
+        self._middle = np.median(self._data)
+        self._extent = np.ptp(self._data) + np.median(self._noise)
         ends, self.on_boundary = self._ends(wanted.min(), wanted.max())
         near = z if space == REAL else np.clip(z, wanted.min() - _BEYOND, wanted.max() + _BEYOND)
         by_state = np.tanh((2 * near - centres.min() - centres.max()) / (np.ptp(centres) + 2 * np.median(widths)))
@@ -83,7 +88,9 @@ class Span:
 
     def _ends(self, first: float, last: float) -> tuple[Host, Host]:
         """η at both ends, and whether each is a boundary. They take in at least these two values of z."""
-        (z, eta, *_), series, extent = self._scale, self._series, self._extent
+        z, eta, *_ = self._scale
+        series = self._series
+        extent = self._extent
         bridge = _BRIDGE * np.sqrt(series.segments.length.max())
         margin = np.clip(bridge, _LEAST_MARGIN * extent, 2 * _LEAST_MARGIN * extent) * self._growth
         censored = [(series.line.flags(series.model) == side).any(axis=0).mean() for side in (-1, 1)]
@@ -104,7 +111,8 @@ class Span:
 
     def _core(self) -> float:
         """How far the nodes stay even. The state spreads less than the data do."""
-        data, noise = self._data.var(), np.median(self._noise) ** 2
+        data = self._data.var()
+        noise = np.median(self._noise) ** 2
         spread = np.sqrt(max(data - noise, _LEAST_SHARE * (data + noise)))
         return max(_CORE * spread, _OUTLYING * np.abs(self._offsets).max())
 
@@ -125,7 +133,8 @@ class Span:
 
     def nodes(self, size: int) -> Host:
         """The states of a chain with so many cells, and one node more."""
-        dynamics, z = self._series.model.dynamics, np.interp(np.linspace(0, 1, size + 1), self._below, self._scale.z)
+        dynamics = self._series.model.dynamics
+        z = np.interp(np.linspace(0, 1, size + 1), self._below, self._scale.z)
         v = from_line(z, dynamics.unbounded.state_space, np)[0]
         for end, inner, level, reached in zip((0, -1), (1, -2), dynamics.state_space, self.on_boundary, strict=True):
             if reached:
@@ -136,7 +145,8 @@ class Span:
 
 def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float) -> Host:
     """Values of z between which the first state lies, if it is a parameter or has the stationary law."""
-    model, space = series.model, series.model.dynamics.unbounded.state_space
+    model = series.model
+    space = series.model.dynamics.unbounded.state_space
     states = theta[[model.param_names.index(V0)] if model.initial == "estimate" else []]
     if model.initial == "stationary" and (law := initial_windows(model, theta, series.line, around, drop / 1.5)):
         states = np.append(law.low, law.high)
@@ -146,13 +156,17 @@ def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float
 
 def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits: Host) -> _Scale:
     """Under the inputs in the middle of the series. The table is finest within `half` of the data's middle."""
-    dynamics, segments, space = series.model.dynamics, series.segments, series.model.dynamics.unbounded.state_space
+    dynamics = series.model.dynamics
+    segments = series.segments
+    space = series.model.dynamics.unbounded.state_space
     far = _FARTHEST * (half if space == REAL else 1.0) + 2 * half
     z = np.unique(np.clip(np.median(centres) + half * np.sinh(_TABLE * np.arcsinh(far / half)), *limits))
-    inputs, (v, slope) = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5), from_line(z, space, np)
+    inputs = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5)
+    v, slope = from_line(z, space, np)
     drift, sigma = on_host(dynamics, np.append(theta[: len(dynamics.param_names)], inputs), v)
     with np.errstate(all="ignore"):
-        rate, alpha = slope / np.abs(sigma), np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
+        rate = slope / np.abs(sigma)
+        alpha = np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
     usual = np.quantile(np.interp(centres, z, np.nan_to_num(rate, posinf=0.0)), 0.9)
     rate = np.fmin(rate, _STEEPEST * usual) if usual > 0 else np.ones(len(z))
     return _Scale(z, np.append(0.0, np.cumsum(np.diff(z) * (rate[1:] + rate[:-1]) / 2)), rate, alpha)

@@ -85,8 +85,10 @@ class ChainFilter(LatentFilter):
         self._first, self._last = (np.diff(self._chain, **{side: -1}) != 0 for side in ("prepend", "append"))
         self._stride = settings.sizes[-1] // np.array(settings.sizes)[self._chain]  # Of its cells, in the finest's.
         self._states = v = self.grid.states
-        above, below = jnp.roll(v, -1) - v, v - jnp.roll(v, 1)
-        self._above, self._below = jnp.where(self._last, below, above), jnp.where(self._first, above, below)
+        above = jnp.roll(v, -1) - v
+        below = v - jnp.roll(v, 1)
+        self._above = jnp.where(self._last, below, above)
+        self._below = jnp.where(self._first, above, below)
         self._widths = (self._above * ~self._last + self._below * ~self._first) / 2
         self._matrices = self._transition_matrices() if settings.matrix else []
 
@@ -104,7 +106,9 @@ class ChainFilter(LatentFilter):
 
     def _rates(self, moments: Sequence[Params], absorbs: Array, positive: bool) -> _Rates:
         """`moments` holds the parameters and inputs of all chains, or of each."""
-        above, below, model = self._above, self._below, self.model
+        above = self._above
+        below = self._below
+        model = self.model
         states = [self._states[part] for part in self._parts] if len(moments) > 1 else [self._states]
         pairs = [
             (model.drift(v, p) + 0 * v, model.diffusion(v, p) ** 2 + 0 * v)
@@ -113,12 +117,14 @@ class ChainFilter(LatentFilter):
         drift, variance = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
         inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
         # A smooth maximum of the variance, and the least one that this Péclet number allows.
-        ahead, behind = jnp.where(drift > 0, above, below), jnp.where(drift > 0, below, above)
+        ahead = jnp.where(drift > 0, above, below)
+        behind = jnp.where(drift > 0, below, above)
         stable = jnp.clip(_STABLE * (ahead - behind), ahead / _LARGEST_PECLET, ahead)
         least = drift * (ahead if positive else stable)
         unit = jax.lax.stop_gradient(variance + jnp.abs(least))
         variance = unit * jnp.sqrt(jnp.sqrt((variance / unit) ** 4 + (least / unit) ** 4))
-        up, down = (variance + drift * below) / above, (variance - drift * above) / below
+        up = (variance + drift * below) / above
+        down = (variance - drift * above) / below
         return _Rates(
             jnp.where(self._first, inwards * ~absorbs[0], up / (above + below) * ~self._last),
             jnp.where(self._last, inwards * ~absorbs[1], down / (above + below) * ~self._first),
@@ -135,7 +141,8 @@ class ChainFilter(LatentFilter):
 
     def _transition_matrices(self) -> list[Array]:
         sizes, pieces, positive, *_ = self.settings
-        now, finest = self.line.at(1), pieces * sizes[-1] // sizes[0]
+        now = self.line.at(1)
+        finest = pieces * sizes[-1] // sizes[0]
         rates = self._rates([self._held(now)], self._absorbs(now), positive)
         unit = np.concatenate([np.eye(size + 1, sizes[-1] + 1) for size in sizes])
         short = self._advanced(unit, lambda _: rates, self.grid.step * self._stride / (finest << _MORE_SQUARINGS))
@@ -153,8 +160,10 @@ class ChainFilter(LatentFilter):
     def _by_steps(self, law: Array, now: Timeline) -> Array:
         """A coarser chain takes longer steps, and waits in between."""
         sizes, pieces, positive, *_ = self.settings
-        count, absorbs = pieces * sizes[-1] // sizes[0], self._absorbs(now)
-        shortest, held = now.steps.length[0] / count, self._rates([self._held(now)], absorbs, positive)
+        count = pieces * sizes[-1] // sizes[0]
+        absorbs = self._absorbs(now)
+        shortest = now.steps.length[0] / count
+        held = self._rates([self._held(now)], absorbs, positive)
 
         def piece(k: Array, masses: Array) -> Array:
             h = shortest * self._stride * (k % self._stride == 0)
@@ -179,7 +188,9 @@ class ChainFilter(LatentFilter):
         return jnp.abs(masses) if self.settings.positive else masses  # An implicit step can undershoot a far tail.
 
     def init(self, now: Timeline) -> Array:
-        model, p, v = self.model, self.p, self._states
+        model = self.model
+        p = self.p
+        v = self._states
         if model.initial == "estimate":
             width = jnp.interp(jax.lax.stop_gradient(p[V0]), v[self._parts[-1]], self._above[self._parts[-1]])
             return self._normalised(jnp.log(self._widths) - ((v - p[V0]) / (width * self._stride)) ** 2 / (2 * BLUR))
@@ -208,7 +219,9 @@ class ChainFilter(LatentFilter):
         integral to keep, and is left alone.
         """
         assert now.window is not None
-        v, finest, centre = self._states, self._parts[-1], now.window.centre
+        v = self._states
+        finest = self._parts[-1]
+        centre = now.window.centre
         height = functools.partial(now.log_likelihood, self.model, self.p)
 
         def with_slope(at: Array) -> tuple[Array, Array]:
@@ -233,15 +246,19 @@ class ChainFilter(LatentFilter):
 
     def _extrapolated(self, masses: Array, top: Array) -> Update:
         totals = self._totals(masses)
-        terms, weights = jnp.log(totals), _ROMBERG[len(totals)]
+        terms = jnp.log(totals)
+        weights = _ROMBERG[len(totals)]
         correction = weights @ terms - terms[-1]
         correction /= jnp.sqrt(jnp.sqrt(1 + (correction / _LARGEST_CORRECTION) ** 4))
         return Update(masses / totals[self._chain], top + terms[-1] + correction, jnp.zeros(()))
 
     def describe(self, predicted: Array, now: Timeline, means: Array) -> StateLaws:
         """The shape is the finest chain's. The mean and the spread are extrapolated, with the stretch undone."""
-        v, finest, absorbs = self._states, self._parts[-1], self._absorbs(now)
-        weights, stretch = _ROMBERG[len(self._parts)], self._log_noise(now)[1]
+        v = self._states
+        finest = self._parts[-1]
+        absorbs = self._absorbs(now)
+        weights = _ROMBERG[len(self._parts)]
+        stretch = self._log_noise(now)[1]
         masses = means / self._totals(means)[self._chain]
         ends = jnp.stack([weights @ self._totals(masses * end) for end in (self._first, self._last)])
         alive = masses * ~((self._first & absorbs[0]) | (self._last & absorbs[1])) + 1e-300
@@ -252,6 +269,7 @@ class ChainFilter(LatentFilter):
             return weights @ centres, jnp.sqrt(jnp.abs(weights @ variances))
 
         shape = from_nodes(v[finest, None], jnp.abs(alive[finest, None]), np.full((1, 1), 0.5), v[:2], jnp.zeros(2))
-        (centre, spread), scores = moments(alive), shape.table - shape.table @ SCORE_MASSES
+        centre, spread = moments(alive)
+        scores = shape.table - shape.table @ SCORE_MASSES
         table = centre + scores * spread / jnp.sqrt(scores**2 @ SCORE_MASSES + 1e-300)
         return StateLaws(*moments(masses), jnp.clip(table, v[0], v[-1]), jnp.maximum(ends * absorbs, 0.0))

@@ -41,12 +41,10 @@ class FlowFilter(LatentFilter):
         return from_line(z, self.model.dynamics.unbounded.state_space)
 
     def init(self, now: Timeline) -> _Paths:
-        model, p, space, zeros = (
-            self.model,
-            self.p,
-            self.model.dynamics.unbounded.state_space,
-            np.zeros(self.statistics),
-        )
+        model = self.model
+        p = self.p
+        space = self.model.dynamics.unbounded.state_space
+        zeros = np.zeros(self.statistics)
         if model.initial == "estimate":
             return _Paths(to_line(p[V0], space) + zeros, jnp.asarray(zeros - np.log(self.statistics)))
         v, logs = first_law(model, p, now, DROP, LEVELS[self.settings][0])
@@ -54,8 +52,10 @@ class FlowFilter(LatentFilter):
 
     def predict(self, law: _Paths, now: Timeline) -> _Paths:
         """Each piece is Ozaki's (1992) step, which no fast rate upsets, extrapolated from one whole and two halves."""
-        dynamics, pieces = self.model.dynamics, LEVELS[self.settings][1]
-        steps, space = Steps(*(part[..., 0] for part in now.steps)), dynamics.unbounded.state_space
+        dynamics = self.model.dynamics
+        pieces = LEVELS[self.settings][1]
+        steps = Steps(*(part[..., 0] for part in now.steps))
+        space = dynamics.unbounded.state_space
         with np.errstate(all="ignore"):
             low, high = np.clip(to_line(np.array(dynamics.state_space), space, np), *reach(space))
         absorbing = np.compress([kind == "absorbing" for kind in dynamics.boundaries], [low, high])

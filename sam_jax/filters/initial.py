@@ -42,7 +42,8 @@ def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
 
 def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> tuple[Array, Array]:
     """Nodes, and the logs of their weights under the prior; if that is diffuse, given the first observation."""
-    first, space = now.first_only(), model.dynamics.state_space
+    first = now.first_only()
+    space = model.dynamics.state_space
     window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
     centre, low, high = (
         jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
@@ -88,14 +89,16 @@ def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, 
     """`Timeline.initial`. `around` holds the windows of the observations."""
     if model.initial == "estimate" or (model.initial == "diffuse" and model.noise._scale is not None):
         return None
-    series, begins = np.cumsum(line.fresh) - 1, line.take(np.flatnonzero(line.fresh))
+    series = np.cumsum(line.fresh) - 1
+    begins = line.take(np.flatnonzero(line.fresh))
     if model.initial == "diffuse":
         first_windows = windows(model, theta, begins.first_only(), drop)
         if not model.noise._one_peak:
             _require_proper(model, theta, begins.first_only())
         return Window(*(part[series] for part in first_windows))
     inputs, which = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)
-    states, count = np.quantile(around.centre, [0.25, 0.75]), len(model.dynamics.param_names)
+    states = np.quantile(around.centre, [0.25, 0.75])
+    count = len(model.dynamics.param_names)
     each = [
         _stationary(model, np.append(theta[:count], row), states, float(line.steps.length.max()), drop)
         for row in inputs
@@ -123,11 +126,13 @@ def _stationary(model: Latent, theta: Host, states: Host, step: float, drop: flo
         scanned = scan(model.dynamics, theta, states, step)
     except Unmeshable as error:
         raise no_stationary_law(model, str(error).split(". ")[0].lower()) from None
-    z, logs = scanned.z, np.nan_to_num(scanned.log_speed - np.nanmax(scanned.log_speed), nan=-np.inf)
+    z = scanned.z
+    logs = np.nan_to_num(scanned.log_speed - np.nanmax(scanned.log_speed), nan=-np.inf)
     for end, last in zip(scanned.ends, logs[[0, -1]], strict=True):
         if end.absorbs or not (end.regular or end.reflects or last < -_DECAYED):
             raise no_stationary_law(model, "it is absorbed" if end.absorbs else "it drifts away, or dies out")
-    mass, (first, last) = np.exp(logs) * np.gradient(z), np.flatnonzero(logs > -1.5 * drop)[[0, -1]]
+    mass = np.exp(logs) * np.gradient(z)
+    first, last = np.flatnonzero(logs > -1.5 * drop)[[0, -1]]
     mean = mass @ z / mass.sum()
     spread = np.sqrt(mass @ (z - mean) ** 2 / mass.sum() + np.gradient(z)[np.argmax(logs)] ** 2 / 12)
     centre, low, high = scanned.coordinate.state(

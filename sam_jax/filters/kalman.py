@@ -112,19 +112,23 @@ def size_of(unknown: Array, axes: tuple[int, int] = (0, 1)) -> Array:
 
 
 def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
-    (mean, P, B), seen = law, cell.role != Role.MISSING
+    mean, P, B = law
+    seen = cell.role != Role.MISSING
     h = jnp.where(seen, cell.slope, 0.0)
-    spread, miss = image(P, h), jnp.where(seen, cell.y - cell.level - (h * mean).sum(axis=0), 0.0)
+    spread = image(P, h)
+    miss = jnp.where(seen, cell.y - cell.level - (h * mean).sum(axis=0), 0.0)
     variance = jnp.where(seen, (h * spread).sum(axis=0) + cell.sd * cell.sd, 1.0)
     if not B.shape[1]:
         gain = spread / variance
         law = Law(mean + gain * miss, P - gain[:, None] * spread, B)
         return law, Innovation(miss, variance, h, gain, np.zeros(gain.shape), np.zeros(miss.shape))
-    g, determines = (h[:, None] * B).sum(axis=0), cell.role == Role.DETERMINES
+    g = (h[:, None] * B).sum(axis=0)
+    determines = cell.role == Role.DETERMINES
     weight = determines / jnp.where(determines, (g * g).sum(axis=0), 1.0)
     gain = jnp.where(determines, image(B, g) * weight, spread / jnp.where(determines, 1.0, variance))
     rest = jnp.where(determines, spread - gain * variance, 0.0)
-    P, left = P - gain[:, None] * spread - rest[:, None] * gain, B - determines * gain[:, None] * g
+    P = P - gain[:, None] * spread - rest[:, None] * gain
+    left = B - determines * gain[:, None] * g
     B = jnp.where(jnp.abs(left) < _CANCELLED * jnp.abs(B), 0.0, left)
     return Law(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
 
@@ -142,9 +146,12 @@ def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Arra
     """
 
     def cell(carry: Carry, one: Innovation) -> tuple[Carry, None]:
-        (r0, r1, N0, N1, N2), (miss, variance, h, gain, correction, weight) = carry, one
+        r0, r1, N0, N1, N2 = carry
+        miss, variance, h, gain, correction, weight = one
         plain = (weight == 0) / jnp.where(weight == 0, variance, 1.0)
-        L, L1, outer = jnp.eye(len(h)) - jnp.outer(gain, h), -jnp.outer(correction, h), jnp.outer(h, h)
+        L = jnp.eye(len(h)) - jnp.outer(gain, h)
+        L1 = -jnp.outer(correction, h)
+        outer = jnp.outer(h, h)
         return (
             h * miss * plain + L.T @ r0,
             h * miss * weight + L.T @ r1 + L1.T @ r0,
@@ -162,6 +169,7 @@ def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Arra
         rescaled = (part / size ** (2 * power) for part, power in zip(before, (0, 1, 0, 1, 2), strict=True))
         return tuple(jnp.clip(jnp.nan_to_num(part), -_VAST, _VAST) for part in rescaled), law
 
-    zero, sizes = 0 * gains[0], size_of(gains @ jnp.roll(filtered.unknown, 1, axis=0), (1, 2))
+    zero = 0 * gains[0]
+    sizes = size_of(gains @ jnp.roll(filtered.unknown, 1, axis=0), (1, 2))
     rows = (predicted, innovations, gains, sizes)
     return jax.lax.scan(row, (zero[0], zero[0], zero, zero, zero), rows, reverse=True)[1]

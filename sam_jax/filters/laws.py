@@ -45,7 +45,8 @@ class StateLaws(NamedTuple):
         with np.errstate(all="ignore"):
             score = np.nan_to_num(ndtri(np.clip((levels - low) / (1 - low - high), 0, 1)))
         place = np.interp(score, SCORES, np.arange(len(SCORES)))
-        first, times = np.minimum(place.astype(int), len(SCORES) - 2), np.arange(len(low))
+        first = np.minimum(place.astype(int), len(SCORES) - 2)
+        times = np.arange(len(low))
         inside = self.table[times, first] + (place - first) * (self.table[times, first + 1] - self.table[times, first])
         return np.where(levels < low, space[0], np.where(levels > 1 - high, space[1], inside))
 
@@ -57,9 +58,11 @@ class StateLaws(NamedTuple):
 
         What lies beyond the level, seen from the median, counts as having reached it.
         """
-        side, alive = 1 if level > self.table[len(SCORES) // 2] else -1, 1 - self.absorbed.sum()
+        side = 1 if level > self.table[len(SCORES) // 2] else -1
+        alive = 1 - self.absorbed.sum()
         cut = float(np.clip(side * np.interp(level, self.table, SCORES), 0.0, _REACH))
-        scores, beyond = _NODES * (cut + _REACH) - _REACH, NormalDist().cdf(-cut) if cut < _REACH else 0.0
+        scores = _NODES * (cut + _REACH) - _REACH
+        beyond = NormalDist().cdf(-cut) if cut < _REACH else 0.0
         mass = _WEIGHTS * np.exp(-(scores**2) / 2)
         reached = alive * beyond + self.absorbed[int(side > 0)]
         return np.interp(side * scores, SCORES, self.table), alive * (1 - beyond) * mass / mass.sum(), reached
@@ -102,7 +105,8 @@ def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, spa
 
 def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> StateLaws:
     """One law in a kernel, from rising nodes in rows of cells. `within` sums a cell's masses up to each node."""
-    total, whole = mass.sum() + absorbed.sum(), mass.sum(axis=1)
+    total = mass.sum() + absorbed.sum()
+    whole = mass.sum(axis=1)
     mean = ((mass * states).sum() + absorbed @ ends) / total
     variance = ((mass * (states - mean) ** 2).sum() + absorbed @ (ends - mean) ** 2) / total
     below = (jnp.cumsum(whole) - whole)[:, None] + mass @ within.T

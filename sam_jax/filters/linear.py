@@ -28,15 +28,19 @@ class LinearForm(KalmanFilter, LatentFilter):
     A diffuse first state is given its first value at once, so that it has a law to describe.
     """
 
-    knows_first_law, diffuse = True, np.zeros(1, bool)
+    knows_first_law = True
+    diffuse = np.zeros(1, bool)
 
     def __init__(self, settings: int, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
         super().__init__(settings, model, p, grid, line)
-        scale, seen = model.noise._scale, jnp.asarray(line.seen)
+        scale = model.noise._scale
+        seen = jnp.asarray(line.seen)
         assert scale is not None
-        y, sd = scale.forward(jnp, line.y), model.noise._sd(line.noise_params(model, p)) + jnp.zeros(seen.shape)
+        y = scale.forward(jnp, line.y)
+        sd = model.noise._sd(line.noise_params(model, p)) + jnp.zeros(seen.shape)
         if model.initial == "diffuse":
-            first, seen = (y[0], sd[0] ** 2), seen.at[0].set(seen[0] & ~line.fresh)
+            first = y[0], sd[0] ** 2
+            seen = seen.at[0].set(seen[0] & ~line.fresh)
         elif model.initial == "estimate":
             first = (scale.forward(jnp, p[V0]), jnp.zeros(()))
         else:
@@ -44,10 +48,12 @@ class LinearForm(KalmanFilter, LatentFilter):
             first = (pull / kappa, jnp.where(kappa > 0, sigma**2 / (2 * kappa), np.nan))
         step = moments(model.dynamics, scale, p, line.steps, Quadrature(settings).panels)
         self._steps = jnp.stack([jnp.where(line.fresh, *both) for both in zip((0.0, *first), step, strict=True)])
-        self._cells, self._log_slope = (sd, y, seen), scale.log_slope(jnp, line.y) + jnp.zeros(seen.shape)
+        self._cells = sd, y, seen
+        self._log_slope = scale.log_slope(jnp, line.y) + jnp.zeros(seen.shape)
 
     def read(self, k: Array, observed: Array | bool = True) -> Now:
-        (gain, shift, variance), (sd, y, seen) = self._steps[:, k, None], (part[:, k, None] for part in self._cells)
+        gain, shift, variance = self._steps[:, k, None]
+        sd, y, seen = (part[:, k, None] for part in self._cells)
         role = (seen := seen & observed) * Role.COUNTS.value
         step = Step(gain[None, None], shift[None], variance[None, None])
         cells = Cells(np.ones((len(y), 1, 1)), np.zeros(y.shape), sd, y, role)
@@ -64,5 +70,6 @@ class LinearForm(KalmanFilter, LatentFilter):
         return 2
 
     def describe(self, predicted: Law, now: Now, means: Array) -> StateLaws:
-        mean, variance = super().update(predicted, now, means).law.mean[0, 0] + means[0], means[1] - means[0] ** 2
+        mean = super().update(predicted, now, means).law.mean[0, 0] + means[0]
+        variance = means[1] - means[0] ** 2
         return from_cumulants(mean, jnp.sqrt(jnp.abs(variance)), 0.0, 0.0, self.model.dynamics.state_space)

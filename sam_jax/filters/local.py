@@ -88,7 +88,8 @@ def _linearised(
     if scale := gaussian_scale(model.dynamics):
         gain, shift, variance = (part[0] for part in moments(model.dynamics, scale, p, steps, panels))
         return gain * z + shift, gain, variance
-    h, one = steps.length[0, 0] / pieces, Steps(*(part[..., 0, 0] for part in steps))
+    h = steps.length[0, 0] / pieces
+    one = Steps(*(part[..., 0, 0] for part in steps))
 
     def rates(z: Array, now: Params) -> Array:
         (v, slope), (_, bend) = jax.jvp(lambda z: from_line(z, _space(model)), (z,), (jnp.ones_like(z),))
@@ -133,7 +134,8 @@ def _heavier(height: Any, first: Frame, second: Frame) -> tuple[Frame, Array]:
 
 def transition_formula(model: Latent, level: int) -> TransitionFormula:
     """The density of a step, for the filter at this level."""
-    dynamics, coarser = model.dynamics, max(level - 1, 0)
+    dynamics = model.dynamics
+    coarser = max(level - 1, 0)
     return cheapest_formula(dynamics, coarser + (model._timed and level == 1 and not gaussian_scale(dynamics)))
 
 
@@ -168,7 +170,8 @@ class LocalFilter(LatentFilter):
 
     def _posterior(self, prior: Frame, height: Callable[[Array], Array], now: Timeline) -> tuple[Frame, Array]:
         """The frame of the nodes, given the log density of z, and the share of the mass that lies at another peak."""
-        model, frozen = self.model, jax.lax.stop_gradient(self.p)
+        model = self.model
+        frozen = jax.lax.stop_gradient(self.p)
 
         def with_noise(z: Array) -> Array:
             return height(z) + now.log_likelihood(model, frozen, from_line(z, _space(model))[0])
@@ -188,13 +191,17 @@ class LocalFilter(LatentFilter):
         return _Predicted(NodeLaw(frame, excess), from_line(frame.mean + frame.sd * u, _space(self.model))[0], errors)
 
     def init(self, now: Timeline) -> _Predicted:
-        model, p, space, zeros = self.model, self.p, _space(self.model), jnp.zeros(self.statistics)
+        model = self.model
+        p = self.p
+        space = _space(self.model)
+        zeros = jnp.zeros(self.statistics)
         if model.initial == "estimate":
             frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(_POINT * (1 + jnp.abs(z))))
             return _Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
 
         def prior(z: Array, p: Params) -> Array:
-            (v, slope), (low, high) = from_line(z, space), model.dynamics.state_space
+            v, slope = from_line(z, space)
+            low, high = model.dynamics.state_space
             return jnp.where((v > low) & (v < high), log_prior(model, p, now, v) + jnp.log(slope), np.nan)
 
         if model.initial == "stationary" and now.initial:
@@ -208,29 +215,33 @@ class LocalFilter(LatentFilter):
         return self._at_nodes(frame, log_density, zeros + missed)
 
     def predict(self, law: NodeLaw, now: Timeline) -> _Predicted:
-        model, space, (count, earlier, pieces) = self.model, _space(self.model), _LEVELS[self.settings]
-        u, inner, steps = (
-            hermite(count).nodes,
-            hermite(earlier).nodes[:, None],
-            Steps(*(a[..., None] for a in now.steps)),
-        )
+        model = self.model
+        space = _space(self.model)
+        count, earlier, pieces = _LEVELS[self.settings]
+        u = hermite(count).nodes
+        inner = hermite(earlier).nodes[:, None]
+        steps = Steps(*(a[..., None] for a in now.steps))
 
         # The linearised filter places the new nodes w, and for each the earlier states x that lead there.
         before, mass = jax.lax.stop_gradient((law.frame, _weights(count) * jnp.exp(law.excess)))
         centre = mass @ u
         spread = before.sd * jnp.sqrt(mass @ (u - centre) ** 2)
-        panels, frozen = Quadrature(max(self.settings - 1, 0)).panels, jax.lax.stop_gradient(self.p)
+        panels = Quadrature(max(self.settings - 1, 0)).panels
+        frozen = jax.lax.stop_gradient(self.p)
         mean, gain, variance = _linearised(model, frozen, steps, before.mean + before.sd * centre, pieces, panels)
         ahead = Frame(mean, jnp.sqrt(variance + (gain * spread) ** 2))
         frame, missed = self._posterior(ahead, lambda z: -(((z - mean) / ahead.sd) ** 2) / 2, now)
-        w, width = frame.mean + frame.sd * u, spread / before.sd * jnp.sqrt(variance) / ahead.sd
+        w = frame.mean + frame.sd * u
+        width = spread / before.sd * jnp.sqrt(variance) / ahead.sd
         x = centre + gain * spread**2 / before.sd * (w - mean) / ahead.sd**2 + width * inner
 
-        start, (end, slope) = from_line(law.frame.mean + before.sd * x, space)[0], from_line(w + 0 * x, space)
+        start = from_line(law.frame.mean + before.sd * x, space)[0]
+        end, slope = from_line(w + 0 * x, space)
         each = Steps(*(jnp.broadcast_to(part, (*part.shape[:-1], x.size)) for part in steps))
         formula = transition_formula(model, self.settings)
         outcome = formula(model.dynamics, self.p, (), Moves(start.ravel(), end.ravel(), each))
-        value, error = outcome.value.reshape(x.shape) + jnp.log(slope), outcome.error.reshape(x.shape)
+        value = outcome.value.reshape(x.shape) + jnp.log(slope)
+        error = outcome.error.reshape(x.shape)
         # A far node that the formula cannot serve takes the linearised density, and all its mass counts as error.
         rough = -((w - mean - gain * before.sd * (x - centre)) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
         error = jnp.where(jnp.isfinite(value), jnp.fmin(error, 1.0), 1.0)
@@ -249,7 +260,9 @@ class LocalFilter(LatentFilter):
         return Update(NodeLaw(predicted.law.frame, excess - term), term + lost, error)
 
     def describe(self, predicted: _Predicted, now: Timeline, means: Array) -> StateLaws:
-        u, mass, frame = hermite(self.statistics).nodes, means / means.sum(), predicted.law.frame
+        u = hermite(self.statistics).nodes
+        mass = means / means.sum()
+        frame = predicted.law.frame
         mean = mass @ u
         second, third, fourth = (mass @ (u - mean) ** k for k in (2, 3, 4))
         # Next to an outlier the law lies past the nodes, where only its parabola is known.

@@ -124,10 +124,13 @@ class MeshFilter(LatentFilter):
 
     def _by_modes(self) -> tuple[Callable[[Projection, Timeline], Prediction], Array]:
         """The step, and the log of the speed density as a polynomial in each cell."""
-        dynamics, mesh, absorbing = self.model.dynamics, self.grid.mesh, self.settings.absorbing
+        dynamics = self.model.dynamics
+        mesh = self.grid.mesh
+        absorbing = self.settings.absorbing
         theta = jnp.concatenate([jnp.stack([self.p[name] for name in dynamics.param_names]), self.grid.inputs])
         on_nodes = coefficients(dynamics, theta, mesh.states)
-        eigen, logs = modes(on_nodes, mesh), weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty)
+        eigen = modes(on_nodes, mesh)
+        logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty)
         logs = Weights(*(part - eigen.level for part in logs))
         # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
         kept = len(eigen.mu) // (1 if absorbing else 2)
@@ -139,27 +142,33 @@ class MeshFilter(LatentFilter):
         beyond = holds * jnp.exp(jnp.where(holds, logs.remainder, 0.0))
 
         def moved(law: Projection, now: Timeline) -> Prediction:
-            amounts, absorbed = transposed @ jnp.concatenate([law.local.ravel(), law.ends]), law.absorbed
+            amounts = transposed @ jnp.concatenate([law.local.ravel(), law.ends])
+            absorbed = law.absorbed
             values = functions @ (amounts * decay(mu, mesh.shift, now.steps.length, None, jnp)[0])
             if absorbing:
                 flux = amounts * decay(mu, mesh.shift, now.steps.length, jnp.ones(1), jnp)[0]
                 absorbed += jnp.exp(logs.conductance) * (functions[-2:] @ flux)
-            local, ends = values[:-2].reshape(law.local.shape), values[-2:]
+            local = values[:-2].reshape(law.local.shape)
+            ends = values[-2:]
             return Prediction(local, holds * ends, beyond * ends, absorbed)
 
         return moved, (jnp.where(counted[:, None], logs.speed, 0.0) @ PROJECTION.T)[self._cells]
 
     def _nodes_at(self, z: Array, dz: Array, basis: Array) -> _Nodes:
-        v, half = self._coordinate.state(z, jnp), jnp.diff(self.grid.edges)[self._cells, None] / 2
+        v = self._coordinate.state(z, jnp)
+        half = jnp.diff(self.grid.edges)[self._cells, None] / 2
         measure = jnp.exp(_at_nodes(self._log_speed, basis)) * dz / half
         return _Nodes(v, basis, measure, dz * self._coordinate.slope(v, jnp))
 
     def read(self, k: Array, observed: Array | bool = True) -> _Time:
         """A time with no observation has the whole mesh for its window."""
-        now, coordinate = super().read(k, observed), self._coordinate
-        window, whole = window_of(self.model, self.p, now, self._drop), (np.inf, *self.model.dynamics.state_space)
+        now = super().read(k, observed)
+        coordinate = self._coordinate
+        window = window_of(self.model, self.p, now, self._drop)
+        whole = np.inf, *self.model.dynamics.state_space
         width, *ends = (jnp.where(now.seen.any(), *pair) for pair in zip(window[1:], whole, strict=True))
-        first, last = self.grid.edges[self._cells], self.grid.edges[self._cells + 1]
+        first = self.grid.edges[self._cells]
+        last = self.grid.edges[self._cells + 1]
         low, high = (jnp.clip(coordinate.z(end, jnp), first, last) for end in ends)
         width = jnp.minimum(_CLUSTER * width / coordinate.slope(window.centre, jnp), last[-1] - first[0])
         z, dz = clustered(coordinate.z(window.centre, jnp), width, low, high, *gauss_legendre(self._nodes))
@@ -168,7 +177,8 @@ class MeshFilter(LatentFilter):
 
     def init(self, now: _Time) -> _Masses:
         """A state that is a parameter has no density, so `update` puts it in place."""
-        log_mass, offset = jnp.zeros_like(now.nodes.states), jnp.zeros(())
+        log_mass = jnp.zeros_like(now.nodes.states)
+        offset = jnp.zeros(())
         if self.model.initial != "estimate":
             log_mass = jnp.where(now.nodes.dv > 0, log_prior(self.model, self.p, now.data, now.nodes.states), -np.inf)
             panels = _FINER_PANELS if self.settings.checking else _PANELS
@@ -183,14 +193,18 @@ class MeshFilter(LatentFilter):
         return _Masses(values * now.nodes.measure, ahead.beyond, ahead.absorbed, jnp.zeros(()))
 
     def update(self, predicted: _Masses, now: _Time, tilt: Array) -> Update:
-        model, p, (mass, beyond, absorbed, log_scale) = self.model, self.p, predicted
+        model = self.model
+        p = self.p
+        mass, beyond, absorbed, log_scale = predicted
         log_noise = (
             now.data.log_likelihood(model, p, jnp.concatenate([now.nodes.states.ravel(), self._ends(now)])) + tilt
         )
         counted = jnp.concatenate([mass.ravel(), beyond + absorbed]) != 0
         top = jax.lax.stop_gradient(jnp.where(counted, log_noise, -np.inf).max())
         noise = jnp.exp(jnp.where(counted, log_noise - top, -np.inf))
-        mass, beyond, absorbed = mass * noise[:-2].reshape(mass.shape), beyond * noise[-2:], absorbed * noise[-2:]
+        mass = mass * noise[:-2].reshape(mass.shape)
+        beyond = beyond * noise[-2:]
+        absorbed = absorbed * noise[-2:]
         total = mass.sum() + beyond.sum() + absorbed.sum()
         inner = slice(PANELS - self._cells[0], len(self._cells) - PANELS * self.settings.layers[1])
         layers = jnp.stack([mass[: inner.start].sum(), mass[inner.stop :].sum()])
@@ -220,7 +234,8 @@ class MeshFilter(LatentFilter):
         return jnp.stack([jnp.asarray(end) for end in inside])
 
     def _at_a_point(self, v0: Array) -> Projection:
-        z, edges = self._coordinate.z(v0, jnp), self.grid.edges[PANELS:-PANELS]
+        z = self._coordinate.z(v0, jnp)
+        edges = self.grid.edges[PANELS:-PANELS]
         element = jnp.clip(jnp.searchsorted(edges, z) - 1, 0, len(edges) - 2)
         xi = 2 * (z - edges[element]) / (edges[element + 1] - edges[element]) - 1
         outside = (z < self.grid.edges[0]) | (z > self.grid.edges[-1])

@@ -34,9 +34,11 @@ def _nodes(model: Latent, law: StateLaws, low: float, high: float) -> tuple[Host
     """States and their masses, for one time's law. The last two are the ends."""
     from scipy.special import ndtr
 
-    table, (least, most) = np.asarray(law.table), model.dynamics.state_space
+    table = np.asarray(law.table)
+    least, most = model.dynamics.state_space
     beyond = table[[0, -1]] + (table[[0, -1]] - table[[1, -2]]) * (_FARTHEST - SCORES[-1]) / (SCORES[1] - SCORES[0])
-    scores, table = np.concatenate([[-_FARTHEST], SCORES, [_FARTHEST]]), np.concatenate([beyond[:1], table, beyond[1:]])
+    scores = np.concatenate([[-_FARTHEST], SCORES, [_FARTHEST]])
+    table = np.concatenate([beyond[:1], table, beyond[1:]])
     low, high = np.clip([low, high], table[0], table[-1])
     cuts = np.union1d(_GRID, np.interp(low + _IN_A_WINDOW * (high - low), table, scores))
     middles = (cuts[1:] + cuts[:-1]) / 2
@@ -60,11 +62,15 @@ def predictive_tails(
     model: Latent, theta: Host, seen: Observations, predicted: StateLaws, rng: np.random.Generator
 ) -> Float[Host, "2 observations"]:
     """The logs of the chances to lie below and above each observation that counts. `predicted` has a law for each."""
-    (line, layout), count, tails = lay_out(model, seen), len(seen.values), []
-    flags, drawn = model.noise._flags(seen.values, seen.columns), model.noise._drawn_inputs
+    line, layout = lay_out(model, seen)
+    count = len(seen.values)
+    tails = []
+    flags = model.noise._flags(seen.values, seen.columns)
+    drawn = model.noise._drawn_inputs
     measured = np.reshape([seen.columns[name] * (name in drawn) for name in model.noise.inputs], (-1, 1, count))
     alone = Timeline(seen.values[None], np.ones((1, count), bool), measured, seen.fresh, line.take(layout.time).steps)
-    window, shared = windows(model, theta, alone), named_params(model, theta)
+    window = windows(model, theta, alone)
+    shared = named_params(model, theta)
 
     def params_at(row: int) -> Params:
         return {**shared, **{name: seen.columns[name][row] for name in model.noise.inputs}}

@@ -29,7 +29,8 @@ _NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by m
 
 def wandering(series: HiddenSeries, theta: Host) -> float:
     """How far its own noise could take the state over a whole series, in widths of an observation's noise."""
-    model, line = series.model, series.line
+    model = series.model
+    line = series.line
     around = windows(model, theta, line)
     p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
     duration = np.bincount(np.cumsum(line.fresh), line.steps.length[0]).max()
@@ -48,7 +49,8 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     if is_linear(model) and not meshes_first:
         return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
     span = Span(series, theta, windows(model, theta, series.line), 1)
-    transient, coarse = span.fall > _TRANSIENT, span.coarseness > _SCOUTED
+    transient = span.fall > _TRANSIENT
+    coarse = span.coarseness > _SCOUTED
     levels = [level for level in range(1 + transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
     chains = (chain_run(series, theta, level) for level in levels)
     if model._simpler_at and wandering(series, theta) < _NO_WANDERING:

@@ -78,7 +78,9 @@ def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Ho
 
 def _moves(kappa: Host | float, step: Host) -> tuple[Host, Host, Host]:
     """The gain, and the factors of the pull and of the variance. Where a series begins, all is forgotten."""
-    rate, fresh, step = np.maximum(kappa, 1e-100), np.isinf(step), np.where(np.isinf(step), 1.0, step)
+    rate = np.maximum(kappa, 1e-100)
+    fresh = np.isinf(step)
+    step = np.where(np.isinf(step), 1.0, step)
     spread = np.where(fresh, UNKNOWN, -np.expm1(-2 * rate * step) / (2 * rate))
     return np.exp(-rate * step) * ~fresh, -np.expm1(-rate * step) / rate * ~fresh, spread
 
@@ -86,17 +88,22 @@ def _moves(kappa: Host | float, step: Host) -> tuple[Host, Host, Host]:
 def _grid(data: Data, known: bool) -> list[Point]:
     """The best point for each ratio. Least squares give the pull, and the variance unless the noise's is `known`."""
     z, noise, step = (part[:_JUDGED] for part in data)
-    usual, unit = np.median(step[np.isfinite(step)]), np.median(noise)
+    usual = np.median(step[np.isfinite(step)])
+    unit = np.median(noise)
     kappa, ratio = (axis.ravel() for axis in np.meshgrid(_DECAYS / usual, _RATIOS))
     gain, carried, spread = _moves(kappa, step[:, None])
     noisiness = noise[:, None] * ratio * usual / unit
     # The filter is linear, so it runs on the data with no pull, and beside that on no data with a unit pull.
-    pair, later = np.eye(2)[:, :, None], np.isfinite(step)
-    values, spread = z[:, None, None] * pair[0], spread[:, None] + 0 * pair[0]
+    pair = np.eye(2)[:, :, None]
+    later = np.isfinite(step)
+    values = z[:, None, None] * pair[0]
+    spread = spread[:, None] + 0 * pair[0]
     ahead, wide, _, _ = kalman_on_host(gain, carried[:, None] * pair[1], spread, values, noisiness)
-    misses, totals = (values - ahead)[later], (wide[:, 0] + noisiness)[later]
+    misses = (values - ahead)[later]
+    totals = (wide[:, 0] + noisiness)[later]
     (plain, cross), (_, square) = np.einsum("kig,kjg->ijg", misses, misses / totals[:, None])
-    count, pull = np.isfinite(step).sum(), -cross / square
+    count = np.isfinite(step).sum()
+    pull = -cross / square
     residual = np.maximum(plain + pull * cross, 1e-12 * plain + 1e-300)
     size = unit / (ratio * usual) if known else residual / count
     llf = -(residual / size + count * np.log(size) + np.log(totals).sum(axis=0)) / 2
@@ -113,7 +120,8 @@ def _drawn(data: Data, point: Point, rng: np.random.Generator) -> Host:
     ahead, wide, mean, variance = kalman_on_host(*(column.tolist() for column in columns))
     back = np.append(variance[:-1] * gain[1:] / wide[1:], 0.0)
     spread = np.sqrt(np.abs(variance - back * back * np.roll(wide, -1)))
-    path, factors = (mean - back * np.roll(ahead, -1) + spread * rng.standard_normal(len(mean))).tolist(), back.tolist()
+    path = (mean - back * np.roll(ahead, -1) + spread * rng.standard_normal(len(mean))).tolist()
+    factors = back.tolist()
     for k in reversed(range(len(path) - 1)):
         path[k] += factors[k] * path[k + 1]
     return np.array(path)
@@ -121,7 +129,8 @@ def _drawn(data: Data, point: Point, rng: np.random.Generator) -> Host:
 
 def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
     """The observations with likely states in place of their values: for the best share of noise, and for each end."""
-    (line, layout), space = lay_out(model, seen), model.dynamics.state_space
+    line, layout = lay_out(model, seen)
+    space = model.dynamics.state_space
     times, first, time_of = np.unique(layout.time, return_index=True, return_inverse=True)
     around = windows(model, typical(model, seen, given), line.take(times))
     z = np.clip(to_line(around.centre, space, np), *reach(space))

@@ -15,7 +15,8 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
     """With the steps cut at any times that `seen` asks for. Past the last row, that row's inputs hold."""
     if seen.asked is None:
         return series
-    model, count = series.model, len(series.line.fresh)
+    model = series.model
+    count = len(series.line.fresh)
     length, inputs, pace = (np.asarray(part)[..., 0, :] for part in series.line.steps)
     clock = np.cumsum(length) - length[: series.layout.time[0] + 1].sum() + seen.times[0]
     rounding = SAME_STEP * max(series.typical_step, 1e-6 * np.abs(clock).max())
@@ -26,7 +27,8 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
         for name in (name for name, value in last.items() if np.isnan(value[0])):
             raise DataError(f"The input {name!r} is missing on the last row. For later times, use forecast(inputs=).")
         ahead = cut(model, Segments(np.zeros(1, int), np.array([beyond]), pace[-1:], last))
-        clock, pace = np.append(clock, clock[-1] + np.cumsum(ahead.length)), np.append(pace, ahead.pace)
+        clock = np.append(clock, clock[-1] + np.cumsum(ahead.length))
+        pace = np.append(pace, ahead.pace)
         inputs = np.concatenate([inputs, ahead.table(model.inputs, np.arange(len(ahead.end)))], axis=1)
 
     nearest = clock[np.minimum(np.searchsorted(clock, seen.asked - rounding), len(clock) - 1)]
@@ -38,7 +40,8 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
         inputs[model.inputs.index(TIME), 1:] += pace[whole[1:]] * (times[:-1] - clock[whole[1:] - 1])
     steps = Steps(np.append(length[0], np.diff(times))[None], inputs[:, None], pace[None, whole])
     places = np.searchsorted(times, clock[:count])
-    source, layout = np.minimum(whole, count - 1), series.layout
+    source = np.minimum(whole, count - 1)
+    layout = series.layout
     line = series.line.take(source)
     return dataclasses.replace(
         series,

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,8 @@ _SHORTEST = 256  # Times are padded to this, or to a multiple by a power of 4. A
 ALWAYS = np.ones(1, bool)  # The mask of a plan's one problem.
 
 
-class Recipe(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Recipe:
     """A filter without its data. It is the pure function of a `Run`."""
 
     kind: type[LatentFilter]
@@ -90,7 +91,8 @@ class Run(Plan):
         return self.series.layout.term
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
-        table, bins = self.program.run(theta, active, scores), 1 + self.series.layout.terms
+        table = self.program.run(theta, active, scores)
+        bins = 1 + self.series.layout.terms
         return Terms(np.array([np.bincount(1 + self.targets, row, bins)[1:] for row in table]))
 
     def finer(self, theta: Theta) -> "Run | None":
@@ -122,7 +124,9 @@ class Run(Plan):
         """The laws of the state at every time, at the pilot."""
         if self.too_coarse_for_laws and (finer := self.finer(self.pilot[None])):
             return finer.path()
-        model, line, begins = self.series.model, self.padded_line(), np.flatnonzero(self.line.fresh)
+        model = self.series.model
+        line = self.padded_line()
+        begins = np.flatnonzero(self.line.fresh)
         path = jax.device_get(_smoothed(self.recipe, model, self.pilot, self.grid, line))
         if not self.recipe.kind.knows_first_law:
             first = first_laws(model, self.pilot, line.take(begins))
@@ -133,6 +137,8 @@ class Run(Plan):
         return path.take(slice(len(self.line.fresh)))  # type: ignore[no-any-return]
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
-        model, seen, layout = self.series.model, self.series.seen, self.series.layout
+        model = self.series.model
+        seen = self.series.seen
+        layout = self.series.layout
         rng = np.random.default_rng([*key, seen.series[0]])
         return predictive_tails(model, self.pilot, seen, self.path().predicted.take(layout.time), rng)

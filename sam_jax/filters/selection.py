@@ -41,12 +41,17 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
 
     The slower a run is, the larger the error must be that it could mend. None is chosen with an error above `worst`.
     """
-    theta, searching, tolerance = choice.theta[k, None], choice.effort.searching, choice.task.tolerance[k]
+    theta = choice.theta[k, None]
+    searching = choice.effort.searching
+    tolerance = choice.task.tolerance[k]
     fitting = choice.space is not None and choice.space.free.any()
     aim = choice.tolerance[k] * (
         _SEARCHING if searching else _AT_THE_PILOT[choice.effort.level[k]] if fitting else EXACTING
     )
-    least, best, obstacle, filters = np.inf, None, None, [itertools.takewhile(bool, runs) for runs in candidates]
+    least = np.inf
+    best = None
+    obstacle = None
+    filters = [itertools.takewhile(bool, runs) for runs in candidates]
     for runs in filters + filters:
         if least < (_HOPELESS if runs is filters[0] else _UNSEEN * tolerance):
             break
@@ -63,7 +68,8 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
                 if error <= aim:
                     return run
                 if error < least or best is None:
-                    least, best = error, run
+                    least = error
+                    best = run
                 if not error < _HOPELESS:
                     break
         except Unmeshable as unmeshable:
@@ -82,7 +88,8 @@ def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule
     """The rule that takes this run without measuring its error. The starts of a series share one, so they compare."""
 
     def rule(choice: Choice) -> None:
-        model, runs = require_latent(choice.task.model), dict[Observations, Run | None]()
+        model = require_latent(choice.task.model)
+        runs = dict[Observations, Run | None]()
         for k, seen in enumerate(choice.task.batch.members):
             with contextlib.suppress(ModelError):
                 if seen not in runs:
@@ -97,7 +104,8 @@ def filtered_by(candidates: Candidates) -> Rule:
     """The rule that chooses among these candidates."""
 
     def rule(choice: Choice) -> None:
-        batch, model = choice.task.batch, require_latent(choice.task.model)
+        batch = choice.task.batch
+        model = require_latent(choice.task.model)
 
         @functools.cache  # The starts of a fit, and the points of a profile, share their series.
         def laid_out(seen: Observations) -> HiddenSeries:

@@ -73,19 +73,25 @@ class Layout(NamedTuple):
 
 def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     firsts = np.flatnonzero(seen.fresh | (seen.steps > 0))
-    fresh, onward = seen.fresh[firsts], firsts[~seen.fresh[firsts]]
+    fresh = seen.fresh[firsts]
+    onward = firsts[~seen.fresh[firsts]]
     segments = seen.segments_to(onward)
     segments = segments._replace(end=onward[segments.end])
     segments = segments if seen.lead is None else segments.with_more(seen.lead)
     counts = np.bincount(segments.end, minlength=len(seen.values))[firsts] + fresh
     owner = np.searchsorted(firsts, np.arange(len(seen.values)), "right") - 1
-    time, row, slot = (np.cumsum(counts) - 1)[owner], np.repeat(firsts, counts), np.arange(len(owner)) - firsts[owner]
-    source, observed = np.tile(row, (slot.max() + 1, 1)), np.zeros((slot.max() + 1, len(row)), bool)
-    source[slot, time], observed[slot, time] = np.arange(len(owner)), True
+    time = (np.cumsum(counts) - 1)[owner]
+    row = np.repeat(firsts, counts)
+    slot = np.arange(len(owner)) - firsts[owner]
+    source = np.tile(row, (slot.max() + 1, 1))
+    observed = np.zeros((slot.max() + 1, len(row)), bool)
+    source[slot, time] = np.arange(len(owner))
+    observed[slot, time] = True
     begins = np.isin(np.arange(len(row)), (np.cumsum(counts) - counts)[fresh])
     length, pace = np.full((2, 1, len(row)), np.median(segments.length) if len(segments.end) else 1.0)
     inputs = np.nan_to_num([seen.columns[name][row] for name in model.inputs]).reshape(len(model.inputs), 1, len(row))
-    length[0, ~begins], pace[0, ~begins] = segments.length, segments.pace
+    length[0, ~begins] = segments.length
+    pace[0, ~begins] = segments.pace
     inputs[:, 0, ~begins] = segments.table(model.inputs, np.arange(len(segments.end)))
     led = np.flatnonzero(begins & ~observed[0])
     inputs[:, 0, led] = inputs[:, 0, led + 1]

@@ -49,7 +49,8 @@ def _with_censoring(model: Latent, line: Timeline, locate: Callable[[Timeline], 
     """A time that has only censored values gets the window of its limits, opened on their side."""
     if model.noise.censored is None:
         return locate(line)
-    flags, others = line.flags(model), np.array(model.noise.inputs) != model.noise.censored
+    flags = line.flags(model)
+    others = np.array(model.noise.inputs) != model.noise.censored
     measured = (line.seen & (flags == 0)).any(axis=0)
     seen = line.seen & ~(measured & (flags != 0))
     window = locate(line._replace(seen=seen, measured=line.measured * others.reshape(-1, *[1] * flags.ndim)))
@@ -64,10 +65,12 @@ def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: M
 
 
 def _normal_window(model: Latent, p: Params, drop: float, xp: ModuleType, line: Timeline) -> Window:
-    noise, (low, high) = model.noise, model.dynamics.state_space
+    noise = model.noise
+    low, high = model.dynamics.state_space
     assert noise._scale is not None
     precision = (line.seen | ~line.seen.any(axis=0)) / noise._sd(line.noise_params(model, p)) ** 2
-    sd, scale = precision.sum(axis=0) ** -0.5, noise._scale
+    sd = precision.sum(axis=0) ** -0.5
+    scale = noise._scale
     with np.errstate(divide="ignore"):
         least, most = scale.forward(np, np.array([low, high]))
     inset = xp.minimum(sd, (most - least) / 2) / 2
@@ -88,8 +91,10 @@ class _Sight(NamedTuple):
 
 @kernel(static=1)
 def _searched(sight: _Sight, p: Params, drop: Array, line: Timeline) -> Window:
-    model, space = sight.model, sight.model.dynamics.state_space
-    limits, line = reach(space), line._replace(seen=line.seen | ~line.seen.any(axis=0))
+    model = sight.model
+    space = sight.model.dynamics.state_space
+    limits = reach(space)
+    line = line._replace(seen=line.seen | ~line.seen.any(axis=0))
 
     def heights(z: Array) -> tuple[Array, Array]:
         """The log-likelihood, and the log density of z under the diffuse law, whose peak is always inside."""
@@ -112,10 +117,8 @@ def _searched(sight: _Sight, p: Params, drop: Array, line: Timeline) -> Window:
     inside = jnp.where(tilted > tilted_top - 0.5, offsets, _OFFSETS[0]).max(axis=1)
     fall = tilted_top - heights(centre + np.array([[-1.0], [1.0]]) * inside)[1]
     spread = (inside / jnp.sqrt(2 * jnp.maximum(fall, 0.1))).mean(axis=0)
-    (v, slope), (low, high) = (
-        from_line(centre, space),
-        from_line(jnp.clip(centre + np.array([[-1.0], [1.0]]) * ends, *limits), space)[0],
-    )
+    v, slope = from_line(centre, space)
+    low, high = from_line(jnp.clip(centre + np.array([[-1.0], [1.0]]) * ends, *limits), space)[0]
     return Window(v, spread * slope, low, high)
 
 
@@ -156,7 +159,8 @@ def _bends_up(model: Latent, theta: Array, window: Window, line: Timeline) -> Ar
         jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
     )
     near = _NEAR_WIDTHS * window.width / from_line(centre, space)[1]
-    first, last = jnp.stack([low, jnp.maximum(low, centre - near)]), jnp.stack([high, jnp.minimum(high, centre + near)])
+    first = jnp.stack([low, jnp.maximum(low, centre - near)])
+    last = jnp.stack([high, jnp.minimum(high, centre + near)])
     z = first + (last - first) * np.linspace(0, 1, 129)[:, None, None]
     heights = line.log_likelihood(model, named_params(model, theta), from_line(z, space)[0])
     return (jnp.diff(heights, 2, axis=0) > 1e-9 * (1 + jnp.abs(heights[1:-1]))).any(axis=(0, 1))

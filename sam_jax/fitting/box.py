@@ -41,8 +41,11 @@ def solve_in_box(problems: Problems, best: Solution, space: Space, solver: Solve
     if not pending.size:
         return best, space
 
-    problems, theta, box = problems.take(pending), pilot.theta[pending], space.only(pending)
-    key, cusps = problems.task.key, has_cusps(problems.task.model, box)
+    problems = problems.take(pending)
+    theta = pilot.theta[pending]
+    box = space.only(pending)
+    key = problems.task.key
+    cusps = has_cusps(problems.task.model, box)
     # Its draws are apart from the pilot's, and are not raised for the sake of ℓ alone.
     solver = solver._replace(curvature=best.optimum.evaluation.curvature[pending] if cusps else None)
     solution = solver.solve(problems.with_task(key=(*key, 1), llf_tol=np.inf), theta, box)

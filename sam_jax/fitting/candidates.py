@@ -32,7 +32,8 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, data: Transitions) -> Self:
         v, w = (part.reshape(len(data.dt), -1) for part in data[:2])
-        dt, level = data.dt[:, None], np.abs(v).mean() or 1.0
+        dt = data.dt[:, None]
+        level = np.abs(v).mean() or 1.0
         spread = np.sqrt(np.concatenate([v, w]).var(axis=0).mean()) or level
         with np.errstate(all="ignore"):
             pull = -np.sum((w - v) * (v - v.mean(axis=0))) / np.sum((v - v.mean(axis=0)) ** 2 * dt)
@@ -41,7 +42,8 @@ class Scales(NamedTuple):
 
 def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space: Space, count: int) -> Theta:
     """Inside the box. The first is plain: positive, and of the data's own sizes or else 1."""
-    shape, powers = (count, len(space.free)), dimensions(model)
+    shape = count, len(space.free)
+    powers = dimensions(model)
     if powers.value is None or powers.rate is None:
         sizes = rng.choice(_likely_sizes(model, evidence), shape)
         sizes[0] = 1.0
@@ -49,7 +51,9 @@ def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space
         sizes = _in_the_datas_units(rng, model, evidence, shape)
     factors = np.where(rng.random(shape) < _SCATTERED, np.exp(rng.normal(size=shape)), 1.0)
     sizes[1:] *= (factors * np.where(rng.random(shape) < _NEGATED, -1.0, 1.0))[1:]
-    low, high, share = space.low, space.high, rng.uniform(0.05, 0.95, shape)
+    low = space.low
+    high = space.high
+    share = rng.uniform(0.05, 0.95, shape)
     share[0] = 0.5
     with np.errstate(invalid="ignore"):
         beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
@@ -59,7 +63,9 @@ def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space
 
 def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Evidence, shape: tuple[int, int]) -> Host:
     """Each parameter is a product of the data's scales with its own dimension, so a change of units changes nothing."""
-    scales, (by_value, by_rate, by_input, _), dt = Scales.of(evidence.data), dimensions(model), evidence.data.dt
+    scales = Scales.of(evidence.data)
+    by_value, by_rate, by_input, _ = dimensions(model)
+    dt = evidence.data.dt
     assert by_value is not None and by_rate is not None
     values = rng.choice([abs(scales.mean) or scales.level, scales.level, scales.spread], shape)
     diffusing = [(scales.noise / size) ** 2 for size in (scales.level, scales.spread)]
@@ -67,7 +73,8 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     slowest, fastest = np.log([min(scales.rate, 1 / (clock or dt.sum())), 1 / np.quantile(dt, 0.05)])
     any_rate = np.exp(slowest + (fastest - slowest) * rng.random(shape))
     rates = np.where(rng.random(shape) < _ANY_RATE, any_rate, rng.choice([scales.rate, scales.rate, *diffusing], shape))
-    values[0], rates[0] = scales.level, diffusing[0]
+    values[0] = scales.level
+    rates[0] = diffusing[0]
     inputs = np.array([np.abs(row).mean() or 1.0 for row in evidence.inputs[:-1]])
     timeless = (by_rate == 0) & ~by_input.any(axis=0)
     pure = (by_value == 0) & timeless

@@ -30,7 +30,8 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, seen: Observations) -> "Evidence":
-        data, inputs = seen.transitions, np.zeros((0, len(seen.ends)))
+        data = seen.transitions
+        inputs = np.zeros((0, len(seen.ends)))
         if model.inputs and seen.segments is not None:
             segments = seen.segments.take(seen.ends)
             halfway = np.concatenate(
@@ -46,13 +47,15 @@ class Evidence(NamedTuple):
 
 def thinned(evidence: Evidence, size: int, rate: float) -> Evidence:
     """At most `size` transitions. Short steps are merged first, which keeps what they say of the drift."""
-    data, count = evidence.data, len(evidence.data.dt)
+    data = evidence.data
+    count = len(evidence.data.dt)
     stride = int(min(-(-count // size), _MERGED / (rate * data.dt.mean())))
     if stride > 1 and not len(evidence.inputs):
         broken = (data.v[1:] != data.w[:-1]).reshape(count - 1, -1).any(axis=1)
         starts = np.flatnonzero(np.concatenate([[True], broken]) | (np.arange(count) % stride == 0))
         ends = np.append(starts[1:], count) - 1
-        data, count = Transitions(data.v[starts], data.w[ends], np.add.reduceat(data.dt, starts)), len(starts)
+        data = Transitions(data.v[starts], data.w[ends], np.add.reduceat(data.dt, starts))
+        count = len(starts)
         evidence = Evidence(data, np.zeros((0, count)))
     return evidence if count <= size else evidence.take(np.linspace(0, count - 1, size).astype(int))
 
@@ -95,12 +98,14 @@ def _standardised(
         memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
         moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in _MOMENTS]
         means, sds = zip(*(euler_moments(model, moment, v, t) for moment in moments), strict=True)
-        mean, sd = jnp.stack(means).mean(axis=0), jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])
+        mean = jnp.stack(means).mean(axis=0)
+        sd = jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])
         decay = jnp.stack([pull(moment) for moment in moments]).mean(axis=0)
     else:
         mean, sd = map(jnp.asarray, euler_moments(model, p, v, t))
         decay = jnp.asarray(pull(p) if model.dim is None else 0.0)
-    mean, sd = mean * _damping(decay), sd * jnp.sqrt(_damping(2 * decay))
+    mean = mean * _damping(decay)
+    sd = sd * jnp.sqrt(_damping(2 * decay))
     mean = jnp.where(drift > 0, mean, 0.0)
     return mean, sd, (w - v - mean) / sd
 

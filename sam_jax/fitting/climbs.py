@@ -40,7 +40,8 @@ class Climbs(NamedTuple):
 
 def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Climbs:
     """Each problem has its own row of `theta`."""
-    groups, (low, high) = problems.groups, (np.tile(side, (len(theta), 1)) for side in (space.low, space.high))
+    groups = problems.groups
+    low, high = (np.tile(side, (len(theta), 1)) for side in (space.low, space.high))
     if not (fading := space.free & (space.fades != 0)).any():
         return Climbs(solver.solve(problems, theta, space), low, high)
 
@@ -51,9 +52,11 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
     floored = fading & np.array([unbounded_taus(groups, seen) for seen in problems.members])
     low = np.where(floored, near(floored, theta, SLIGHT**2, np.arange(len(theta))), low)
     box = dataclasses.replace(space, low=low, high=high)
-    climbs, tried = Climbs(solver.solve(problems, np.clip(theta, low, high), box), low, high), floored
+    climbs = Climbs(solver.solve(problems, np.clip(theta, low, high), box), low, high)
+    tried = floored
     for _ in range(_MOST_EDGES):
-        errors, status = climbs.errors(space), climbs.solution.optimum.status
+        errors = climbs.errors(space)
+        status = climbs.solution.optimum.status
         # Most filters give out as σ → 0, so a climb that broke off may have been going there.
         unfinished = ~np.isin(status, (Status.CONVERGED, Status.NO_MAXIMUM))[:, None]
         broke_off = ~climbs.usable[:, None] | (unfinished & ((errors.theta - theta) * space.fades > 0))
@@ -63,7 +66,9 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         arrived &= (status != Status.UNDEFINED)[:, None]
         if not (again := np.flatnonzero(arrived.any(axis=1))).size:
             break
-        start, before, tried = near(arrived, errors.theta, NEXT_TO_ZERO, again), take(climbs, again), tried | arrived
+        start = near(arrived, errors.theta, NEXT_TO_ZERO, again)
+        before = take(climbs, again)
+        tried = tried | arrived
         low, high = (np.where(arrived[again], start, side) for side in (before.low, before.high))
         box = dataclasses.replace(space, low=low, high=high)
         after = Climbs(solver.solve(problems.take(again), start, box), low, high)

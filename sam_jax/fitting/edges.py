@@ -37,14 +37,17 @@ def process_noise(groups: Groups) -> Host:
 
 def _step_spread(groups: Groups, seen: Observations, theta: Host) -> float:
     """The standard deviation of a typical step at θ, on the scale of τ. That of the data bounds it."""
-    model, moving = groups.model, np.flatnonzero(seen.steps > 0)
-    scale, (low, high) = noise_of(model)._scale, dynamics_of(model).state_space
+    model = groups.model
+    moving = np.flatnonzero(seen.steps > 0)
+    scale = noise_of(model)._scale
+    low, high = dynamics_of(model).state_space
     assert scale is not None
     inside = seen.values[(seen.values > low) & (seen.values < high)]
     whole = float(np.std(scale.forward(np, seen.values))) or 1.0
     if not (moving.size and inside.size):
         return whole
-    first, v = with_first_inputs(model, theta[groups.of_series(seen.series[moving[0]])], seen), np.median(inside)
+    first = with_first_inputs(model, theta[groups.of_series(seen.series[moving[0]])], seen)
+    v = np.median(inside)
     sigma = float(sigma_at(model, first, v)) * np.exp(scale.log_slope(np, v))
     return float(np.fmin(abs(sigma) * np.sqrt(np.median(seen.steps[moving])), whole)) or whole
 
@@ -54,25 +57,30 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
     if not chosen.any():
         return theta
     if groups.model._spreads:
-        count, between = len(groups.individual.param_bounds), chosen & groups.stand_for(groups.model._spreads)
+        count = len(groups.individual.param_bounds)
+        between = chosen & groups.stand_for(groups.model._spreads)
         theta = np.append(near_edges(groups.individual, seen, theta[:count], chosen[:count], share), theta[count:])
         return np.where(between, share * spread_scales(groups, seen, theta), theta) if between.any() else theta
     return groups.model._row_of(_NEAR_EDGES)(groups, seen, theta, chosen, share)
 
 
 def _of_a_system(groups: Groups, seen: Observations, theta: Host, chosen: Host, share: float) -> Host:
-    own, gone = groups.of_series(seen.series[0]), np.bincount(groups.originals, chosen) > 0
+    own = groups.of_series(seen.series[0])
+    gone = np.bincount(groups.originals, chosen) > 0
     scales = edge_scales(require_system(groups.model), seen, theta[own], gone)
     return np.where(chosen, share * scales[groups.originals], theta)
 
 
 def _of_one_state(groups: Groups, seen: Observations, theta: Host, chosen: Host, share: float) -> Host:
-    model, theta, of_process = require_latent(groups.model), theta.copy(), process_noise(groups)
+    model = require_latent(groups.model)
+    theta = theta.copy()
+    of_process = process_noise(groups)
     if (of_noise := chosen & ~of_process).any():
         counts = (1 + seen.values.max()) / share**2
         theta[of_noise] = counts if model.noise._counts else share * _step_spread(groups, seen, theta)
     if (of_process := chosen & of_process).any():
-        split, theta[of_process] = groups.split(seen), 1.0
+        split = groups.split(seen)
+        theta[of_process] = 1.0
         each = zip(split.members, theta[split.positions], strict=True)
         most = max(wandering(HiddenSeries.of(model, member), pilot) for member, pilot in each)
         powers = np.array([noise_powers(model.dynamics).get(name, 1.0) for name in model.param_names])

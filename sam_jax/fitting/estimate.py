@@ -76,7 +76,8 @@ class Fitted(NamedTuple):
 
     def populations(self) -> Host:
         """For each series, the parameters of the random effects' law given its first values."""
-        seen, model = self.observations, require_mixed(self.model)
+        seen = self.observations
+        model = require_mixed(self.model)
         numbers = np.arange(len(seen.names))
         rows = np.searchsorted(seen.series, numbers).clip(max=len(seen.series) - 1)
         return model.given_first(self.of_series(numbers), model.scores_on(seen, rows))
@@ -94,14 +95,17 @@ class Fitted(NamedTuple):
         """
         if not self.model._spreads:
             return self
-        model, names = require_mixed(self.model), self.observations.names
+        model = require_mixed(self.model)
+        names = self.observations.names
         if each is None:
             law = self.effects("laws")
             each = law.theta[np.arange(len(names)), law.shares.argmax(axis=1)]
         groups = Groups(model.individual, {**self.groups.individual.levels, **dict.fromkeys(model.effects, names)})
-        theta, used = np.zeros(len(groups.param_bounds)), np.unique(self.observations.series)
+        theta = np.zeros(len(groups.param_bounds))
+        used = np.unique(self.observations.series)
         theta[groups.of_series(used)] = each[used]
-        method, space = family_of(model.individual).methods[self.method.name], Space.of(groups, {}, {})
+        method = family_of(model.individual).methods[self.method.name]
+        space = Space.of(groups, {}, {})
         return self._replace(groups=groups, space=space, theta=theta, covariance=np.zeros((0, 0)), method=method)
 
     def of_parameters(self, positions: Host) -> "Fitted":
@@ -201,7 +205,8 @@ class Estimate:
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
-        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
+        space = Space.of(self._groups, self.bounds, self.fixed)
+        theta = np.array([*self._values.values()])
         theta = computable(self._groups, self._observed, theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
         return Fitted(

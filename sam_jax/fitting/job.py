@@ -80,7 +80,8 @@ class Job:
     ) -> None:
         if hessian is not None and hessian not in _HESSIANS:
             raise ModelError(unknown("hessian", hessian, _HESSIANS))
-        self.groups, self.method = groups, find_method(method, groups.model, "fit", draws)
+        self.groups = groups
+        self.method = find_method(method, groups.model, "fit", draws)
         if self.method.pilot is not None and not groups.pooled:
             raise ModelError(f'method="{self.method.name}" takes no by=. Use the default method, or "guided".')
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
@@ -97,9 +98,11 @@ class Job:
         self.space = dataclasses.replace(Space.of(groups, self.bounds, self.fixed), exponents=groups._exponents)
         self._search = len(self.given) < len(groups.param_bounds)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
-        self._key, self._mc_tol = tuple(key_words(seed)), float(mc_tol)
+        self._key = tuple(key_words(seed))
+        self._mc_tol = float(mc_tol)
         self._autodiff = hessian == "autodiff"
-        self._optimiser, self._devices = choose_optimiser(optimizer), devices
+        self._optimiser = choose_optimiser(optimizer)
+        self._devices = devices
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
         small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model._spreads
@@ -130,7 +133,8 @@ class Job:
             return []
         if (matrix := centring(self.groups, prepared[0][0], self.space, prepared[0][1][0])) is None:
             return self._climbed(prepared, progress)
-        centred, inverse = copy.copy(self), 2 * np.eye(len(matrix)) - matrix
+        centred = copy.copy(self)
+        inverse = 2 * np.eye(len(matrix)) - matrix
         centred.groups = Groups(require_system(self.groups.model)._in_terms_of(matrix))
         outcomes = centred._climbed([(seen, starts @ inverse.T) for seen, starts in prepared], progress)
         return [one if isinstance(one, ModelError) else uncentred(one, self.groups, matrix) for one in outcomes]
@@ -158,7 +162,10 @@ class Job:
         return Problems(self.method, self.groups, task)
 
     def _result(self, observations: Observations, best: Best, k: int, shortfall: float) -> Estimate | ModelError:
-        groups, solution, errors, optimum = self.groups, best.solution, best.errors, best.solution.optimum
+        groups = self.groups
+        solution = best.solution
+        errors = best.errors
+        optimum = best.solution.optimum
         if solution.error[k] is not None:
             return solution.error[k]
 
@@ -169,7 +176,8 @@ class Job:
             check_model(groups, errors.theta[k], observations)
         except ModelError as error:
             return error
-        status, on_edge = Status(optimum.status[k]), best.on_edge[k]
+        status = Status(optimum.status[k])
+        on_edge = best.on_edge[k]
         unbounded = bool((on_edge & unbounded_taus(groups, observations)).any())
         loose = unidentified(groups, errors, k, status, self.space, observations.values)
         sentences = fit_warnings(
@@ -186,7 +194,8 @@ class Job:
         matrices = {"observed": errors.covariance[k], "monte_carlo": errors.monte_carlo[k], "robust": best.robust[k]}
         failed = bool(solution.failed[k])
         if failed:  # Nothing can then be said of what the data identify.
-            sentences, loose = [DENSITY_FAILED], np.zeros_like(loose)
+            sentences = [DENSITY_FAILED]
+            loose = np.zeros_like(loose)
             matrices |= {kind: overridden(matrices[kind], self.space.free, np.nan) for kind in ("observed", "robust")}
         return Estimate(
             **self._shared(),
@@ -226,7 +235,8 @@ class Job:
     def _failure(self, error: Exception) -> Estimate:
         """The result that stands for a series that could not be fitted."""
         names = self.groups.param_names
-        nothing, unknown = self.groups._packed(dict.fromkeys(names, np.nan)), np.full((len(names),) * 2, np.nan)
+        nothing = self.groups._packed(dict.fromkeys(names, np.nan))
+        unknown = np.full((len(names),) * 2, np.nan)
         return Estimate(
             **self._shared(),
             method=self.method.name,

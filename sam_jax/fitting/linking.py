@@ -81,7 +81,8 @@ def _looks_settled(mixed: Mixed, seen: Observations) -> bool:
         first, last = (column[rows[places[counts > 1]]] for places in (begins, begins + counts - 1))
         if len(first) <= max(np.median(counts), 2):
             return False
-        change, design = last - first, np.column_stack([np.ones(len(first)), first + last - np.mean(first + last)])
+        change = last - first
+        design = np.column_stack([np.ones(len(first)), first + last - np.mean(first + last)])
         explained = np.sum((design @ np.linalg.lstsq(design, change)[0]) ** 2) / (change @ change or 1.0)
         return bool(stats.beta.sf(explained, 1, len(first) / 2 - 1) > _LEVEL)
 
@@ -92,8 +93,10 @@ def _scores_reject(independent: Estimate, joint: Groups) -> bool:
     """Rao's test of no links, as a regression of 1 on the series' scores."""
     from scipy import stats
 
-    fitted, mixed = independent._fitted(), require_mixed(independent.model)
-    problems, seen = fitted.problems(5), fitted.observations
+    fitted = independent._fitted()
+    mixed = require_mixed(independent.model)
+    problems = fitted.problems(5)
+    seen = fitted.observations
     used, series = np.unique(seen.series[seen.ends], return_inverse=True)
     of_terms = problems.for_each_transition(problems.method.scores, fitted.theta)
     scores = np.nan_to_num([np.bincount(series, one) for one in of_terms]).T
@@ -115,8 +118,11 @@ def _with_first_errors(estimate: Estimate) -> Estimate:
     On the edge where the first values explain all of an effect, the curvature would take that for certain. The outer
     product of the series' scores does not, and stands in for it.
     """
-    groups, seen, mixed = estimate._groups, estimate._observed, require_mixed(estimate.model)
-    theta, free = np.array([*estimate._values.values()]), ~np.isin(groups.param_names, [*estimate.fixed])
+    groups = estimate._groups
+    seen = estimate._observed
+    mixed = require_mixed(estimate.model)
+    theta = np.array([*estimate._values.values()])
+    free = ~np.isin(groups.param_names, [*estimate.fixed])
     observed, robust = (np.array(estimate._covariances[kind]) for kind in ("observed", "robust"))
     known = np.ix_(*[free & np.isfinite(observed.diagonal())] * 2)
     left = np.min(mixed.unexplained(theta[groups.of_series(seen.series)]))

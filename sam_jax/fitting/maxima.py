@@ -51,7 +51,8 @@ class Best:
 
 def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool) -> Best:
     """`starts` has some rows for each problem. Without `search`, no others are tried."""
-    firsts, count = np.array([rows[0] for rows in starts]), len(starts)
+    firsts = np.array([rows[0] for rows in starts])
+    count = len(starts)
     if problems.method.pilot is not None:
         return _after_a_pilot(problems, starts, space, solver, search)
     scouted = _scouted(problems, starts, space)
@@ -76,7 +77,8 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
         problems, np.flatnonzero(_unsettled(best, problems.task) & alone & search), firsts, space
     )
     for k in np.flatnonzero(belied).tolist():
-        problem, theta = np.append(problem, [k] * len(starts[k])), np.concatenate([theta, starts[k]])
+        problem = np.append(problem, [k] * len(starts[k]))
+        theta = np.concatenate([theta, starts[k]])
     if not len(problem):
         return best
     more = climbed_from(problem, theta)
@@ -85,7 +87,8 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
 
 def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[Ends | None]:
     """The distinct maxima of each problem on a rough likelihood that cannot fail, where one serves it."""
-    problem, theta = np.repeat(np.arange(len(starts)), [*map(len, starts)]), np.concatenate(starts)
+    problem = np.repeat(np.arange(len(starts)), [*map(len, starts)])
+    theta = np.concatenate(starts)
     if (method := problems.method.scout(problems.groups.model)) is None or not space.free.any():
         return [None] * len(starts)
     likelihood = dataclasses.replace(problems, method=method).take(problem).likelihood(theta, space)
@@ -107,7 +110,8 @@ def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[
 
 def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
     """For a method that needs a box, which is built around the best maximum of its pilot."""
-    method, task = problems.method, problems.task
+    method = problems.method
+    task = problems.task
     assert method.pilot is not None
     if np.isfinite(np.array(space.limits)[:, space.free]).all():
         problems.likelihood(np.array([rows[0] for rows in starts]), space)  # A box that is too large is refused first.
@@ -124,7 +128,8 @@ def _unsettled(best: Best, task: Task) -> Host:
 
     A refusal names its own remedy, and too few draws fail from any start.
     """
-    solution, errors = best.solution, best.errors
+    solution = best.solution
+    errors = best.errors
     settled = best.usable & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
     hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
     return ~settled & ~hopeless
@@ -147,7 +152,10 @@ def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space)
 def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> Best:
     """`reached` holds the problem of each climb, and the climbs."""
     problem, climbs = reached
-    solution, errors, groups, count = climbs.solution, climbs.errors(space), problems.groups, len(problems.members)
+    solution = climbs.solution
+    errors = climbs.errors(space)
+    groups = problems.groups
+    count = len(problems.members)
     resting: Any = errors.held & (errors.theta <= climbs.low) & (climbs.low > space.low)
     if len(problem) == count:
         return Best(solution, errors, climbs.usable, resting, [""] * count, [()] * count)
@@ -155,11 +163,13 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
     unbounded: Any = (resting & np.array([unbounded_taus(groups, seen) for seen in problems.members])[problem]).any(
         axis=1
     )
-    usable, chance = climbs.usable, np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
+    usable = climbs.usable
+    chance = np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
     merit = errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1)
     merit = np.where(usable, merit - (_TIE / 2 + _BY_CHANCE * chance) * (np.arange(len(problem)) >= count), -np.inf)
     order = np.lexsort((-merit, unbounded, ~usable, problem))
-    best, maxima = order[np.searchsorted(problem[order], np.arange(count))], usable & errors.converged & ~unbounded
+    best = order[np.searchsorted(problem[order], np.arange(count))]
+    maxima = usable & errors.converged & ~unbounded
 
     def rival(k: int) -> str:
         others = np.flatnonzero(maxima & (problem == problem[k]))

@@ -29,15 +29,19 @@ _A_START = 3  # A group gets a start of its own if it has this many transitions 
 
 def check_over_values(groups: Groups, theta: Host, seen: Observations) -> None:
     """Test a user's functions over the values of the first group, with the inputs of its first step."""
-    model, first = groups.model, groups.first_series(theta, seen)
+    model = groups.model
+    first = groups.first_series(theta, seen)
     alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
     check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
 
 
 def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """`known` holds the given values, and NaN for the rest."""
-    model, of_dynamics = groups.model, groups.of_part(dynamics_of(groups.model))
-    count, starts, failure = len(of_dynamics.param_bounds), list[Host](), None
+    model = groups.model
+    of_dynamics = groups.of_part(dynamics_of(groups.model))
+    count = len(of_dynamics.param_bounds)
+    starts = list[Host]()
+    failure = None
     for path in family_of(model).likely_paths(model, seen, given):
         try:
             from_start = _from_first_rows(groups, path, known)
@@ -65,7 +69,8 @@ def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observa
 
 def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
     """θ with the parameters of the noise and the first states that suit these states, and NaN for the dynamics."""
-    model, guess = groups.model, noise_start(groups.model, seen, states, given)
+    model = groups.model
+    guess = noise_start(groups.model, seen, states, given)
     theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
     if model._first_state:
         firsts = np.flatnonzero(seen.fresh)
@@ -85,9 +90,11 @@ def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Ho
     """One row for each start of the pooled series, the best first."""
     if np.isfinite(known).all():
         return known[None]
-    model, split = groups.model, groups.split(path)
+    model = groups.model
+    split = groups.split(path)
     differs = np.isin(model.param_names, [*groups.levels])
-    low, high = space.low[split.positions].min(axis=0), space.high[split.positions].max(axis=0)
+    low = space.low[split.positions].min(axis=0)
+    high = space.high[split.positions].max(axis=0)
     box = Space(tuple(model.param_bounds.values()), differs, low, high)
     pooled = find_starts(model, Evidence.of(model, path), box, np.where(differs, np.nan, known[split.positions[0]]))
     return pooled if groups.pooled else np.array([_adapted(groups, split, space, known, start) for start in pooled])
@@ -98,10 +105,14 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
 
     One poor start among many groups would shorten the steps of them all. In Euler's fit each climbs at its own pace.
     """
-    model, positions, batch = groups.model, split.positions, Batch(split.members)
-    starts, differs = np.tile(pooled, (len(positions), 1)), np.isin(model.param_names, [*groups.levels])
+    model = groups.model
+    positions = split.positions
+    batch = Batch(split.members)
+    starts = np.tile(pooled, (len(positions), 1))
+    differs = np.isin(model.param_names, [*groups.levels])
     for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
-        data, box = Evidence.of(model, split.members[k]).data, space.of_parameters(positions[k])
+        data = Evidence.of(model, split.members[k]).data
+        box = space.of_parameters(positions[k])
         starts[k] = pooled if (guess := guessed(model, data, box, known[positions[k]])) is None else guess
     theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
 

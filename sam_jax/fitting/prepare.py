@@ -57,11 +57,13 @@ def prepare(
     groups: Groups, method: Method, seen: Observations, space: Space, given: Mapping[str, float]
 ) -> tuple[Observations, Theta]:
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
-    model, known = groups.model, np.array([given.get(name, np.nan) for name in groups.param_names])
+    model = groups.model
+    known = np.array([given.get(name, np.nan) for name in groups.param_names])
     if model._spreads:
         return _with_effects(groups, method, seen, space, known)
     family_of(model).check_series(model, seen, int(space.free.sum()))
-    starts, on_edge = known[None], known == edges_of(groups)
+    starts = known[None]
+    on_edge = known == edges_of(groups)
     if np.isnan(known).any():  # A value on an edge is put in afterwards, since a likely path has noise.
         inside = {
             name: value
@@ -83,7 +85,8 @@ def _with_effects(
     groups: Groups, method: Method, seen: Observations, space: Space, known: Host
 ) -> tuple[Observations, Theta]:
     """The pooled start is the best maximum of the pooled panel, or where that lies on an edge, its start."""
-    inner, count = groups.individual, len(groups.individual.param_bounds)
+    inner = groups.individual
+    count = len(groups.individual.param_bounds)
     family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
     pooled = dataclasses.replace(space.of_parameters(np.arange(count)), blocks=inner._blocks)
     pooled = dataclasses.replace(pooled, exponents=inner._exponents, fades=np.asarray(space.fades)[:count])
@@ -91,9 +94,11 @@ def _with_effects(
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
     pooled = with_logarithmic_factors(inner, pooled, starts)
-    search, unknown = inner.model._row_of(_SEARCHES), pooled.with_free(np.isnan(known[:count]))
+    search = inner.model._row_of(_SEARCHES)
+    unknown = pooled.with_free(np.isnan(known[:count]))
     # Effects may tell apart two maxima that are equal in the pooled panel.
-    medians, on_a_ridge = starts if search.climbs else starts[:1], False
+    medians = starts if search.climbs else starts[:1]
+    on_a_ridge = False
     if unknown.free.any() and not search.climbs:
         problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
         best = best_maxima(problems, [starts], pooled, Solver(), search=True)

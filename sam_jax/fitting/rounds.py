@@ -81,7 +81,8 @@ class Solver(NamedTuple):
         """The maximum that each problem reaches from its row of `theta`."""
         pending = np.arange(len(theta))
         course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
-        best, effort = None, Effort(searching=bool(space.free.any()))
+        best = None
+        effort = Effort(searching=bool(space.free.any()))
 
         for stage in range(_MOST_ROUNDS):
             effort = effort._replace(level=course.level, draws=course.draws, stage=stage)
@@ -106,13 +107,16 @@ class Solver(NamedTuple):
             hints = itertools.compress(
                 likelihood.plan.hints(this.stayed.repeat(likelihood.groups)), again.repeat(likelihood.groups)
             )
-            pending, course, effort = pending[again], take(course, again), Effort(searching=searching, hints=[*hints])
+            pending = pending[again]
+            course = take(course, again)
+            effort = Effort(searching=searching, hints=[*hints])
             del this, likelihood  # They hold all the arrays of the round that has ended.
         assert best is not None
         return best
 
     def _optimum(self, this: "_Round", stage: int, before: Optimum | None) -> Optimum:
-        likelihood, theta = this.likelihood, this.course.theta
+        likelihood = this.likelihood
+        theta = this.course.theta
 
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
@@ -130,7 +134,9 @@ class _Round:
     """The verdict on the maxima that one plan has led to."""
 
     def __init__(self, likelihood: Likelihood, course: _Course, is_last: bool) -> None:
-        self.likelihood, self._plan, self._task = likelihood, likelihood.plan, likelihood.plan.task
+        self.likelihood = likelihood
+        self._plan = likelihood.plan
+        self._task = likelihood.plan.task
         self._cost = np.maximum(likelihood.total(self._plan.cost), 1.0)
         patience = np.maximum(_PATIENCE, 2 * _STEPS * self._cost) * np.clip((MC_TOL / self._task.mc_tol) ** 2, 1, 10)
         self.course = course._replace(budget=np.where(course.budget > 0, course.budget, patience))
@@ -146,8 +152,13 @@ class _Round:
     @np.errstate(all="ignore")
     def concluded(self, optimum: Optimum) -> tuple[Solution, Mask, _Course]:
         """The solution, whether each fit needs another round, and how that should begin."""
-        likelihood, plan, task, course = self.likelihood, self._plan, self._task, self.course
-        last, status, approximate = optimum.evaluation, optimum.status, self._any(plan.has("approximate"))
+        likelihood = self.likelihood
+        plan = self._plan
+        task = self._task
+        course = self.course
+        last = optimum.evaluation
+        status = optimum.status
+        approximate = self._any(plan.has("approximate"))
         usable = np.isfinite(last.value)
         # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
         stalled = (status == Status.STALLED) & approximate & (last.theta != course.theta).any(axis=1)
@@ -159,13 +170,15 @@ class _Round:
         start = np.where(usable[:, None], errors.theta, course.theta)
         self.stayed = ended & (np.abs(start - course.theta) <= DISTINCT * errors.bse).all(axis=1)
 
-        at, wanted = likelihood.of_groups(last.theta), ended.repeat(likelihood.groups)
+        at = likelihood.of_groups(last.theta)
+        wanted = ended.repeat(likelihood.groups)
         of_rows = plan.measure(at, wanted)[1]
         # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
         error = likelihood.total(task.batch.total(of_rows)) + np.where(
             ended & approximate, errors.value - last.value, 0.0
         )
-        error, lenience = np.nan_to_num(error, nan=np.inf, posinf=np.inf), plan.largest("lenience")
+        error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        lenience = plan.largest("lenience")
         tolerance = np.fmax(lenience * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (lenience > 1))
         caveats, *findings = plan.check(at, wanted, optimum.gain.repeat(likelihood.groups))
         failed, outdated, coarse, shortfall, unseen = (part.reshape(len(start), -1) for part in findings)
@@ -191,7 +204,7 @@ class _Round:
             sentences[k // likelihood.groups] += [sentence] * (
                 likelihood.groups == 1 or len(sentences[k // likelihood.groups]) < 3
             )
-        for k in np.flatnonzero(error > _VISIBLE * tolerance):
+        for k in np.flatnonzero(error > _VISIBLE * tolerance).tolist():
             own = task.batch.owner // likelihood.groups == k
             sentences[k].insert(0, plan.error_warning(error[k], np.where(own, of_rows, -1.0)))
         solution = Solution(
@@ -209,7 +222,8 @@ class _Round:
 
     def _growth(self, last: Evaluation, asked: Host) -> Host:
         """The factor on each fit's draws. The estimate may take a tenth of the budget for an evaluation, and ℓ less."""
-        task, errors = self._task, self.errors
+        task = self._task
+        errors = self.errors
         if task.draws is not None:
             return np.ones(len(asked))
         needed = np.fmax(np.where(errors.converged, errors.shortfall(task.mc_tol), 0.0), asked)
@@ -226,7 +240,8 @@ class _Round:
         """The error of a group that was refused comes first, since the others then fail with it."""
         own = np.arange(self.likelihood.groups) + fit * self.likelihood.groups
         k = int(own[np.argmin(self._plan.feasible[own])])
-        model, seen = self._task.model, self._task.batch.members[k]
+        model = self._task.model
+        seen = self._task.batch.members[k]
         try:
             check_coefficients(
                 model, named_params(model, with_first_inputs(model, at[k], seen)), model._known_states(seen)

@@ -49,7 +49,8 @@ def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host 
 
 def nearer_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
     """`theta`; or if it lies so far off that no exact likelihood could serve there, the approximate fit from it."""
-    sample, starts = _sample(model, evidence, _REFINED), np.tile(theta, (CHAINS, 1))
+    sample = _sample(model, evidence, _REFINED)
+    starts = np.tile(theta, (CHAINS, 1))
     ends = climbed(sample, starts, space)
     is_far = ends.value[0] > sample.evaluate(starts).value[0] + _FAR * min(len(evidence.data.dt), _REFINED)
     return ends.theta[0] if is_far else theta
@@ -76,7 +77,8 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     vary = space.free & ~(np.diagonal(many.evaluate(np.tile(noise, (CHAINS, 1))).outer[0]) > 0)
     many.drift = 1.0
     ends = _finite(searched(many, lambda: best(noise, vary), space), model, evidence, margin)
-    starts, rate = [*ends.theta], dimensions(model).rate
+    starts = [*ends.theta]
+    rate = dimensions(model).rate
 
     if (signed := vary & (space.low < 0) & (space.high > 0) & (rate is not None and rate != 0))[starts[0] < 0].any():
         edges = tuple(
@@ -109,7 +111,8 @@ def _finite(ends: Ends, model: Model, evidence: Evidence, margin: float) -> Ends
 
 def _not_too_fast(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
     """On long steps Euler's fit may run off to any speed. Far out there the exact likelihood is flat, and no guide."""
-    rate, (v, w, dt) = dimensions(model).rate, evidence.data
+    rate = dimensions(model).rate
+    v, w, dt = evidence.data
     if rate is None or model.inputs or (rate[~space.free] != 0).any():
         return theta
     relaxations = float(sigma_at(model, theta, np.median(v))) ** 2 * np.median(dt) / (2 * np.var([v, w]))
@@ -130,13 +133,18 @@ def further_starts(groups: Groups, seen: Observations, space: Space, first: Host
     dynamics = dynamics_of(groups.model)
     # Each parameter of the dynamics stands for all its copies.
     originals = groups.originals[groups.originals < len(dynamics.param_names)]
-    count, firsts = len(originals), np.unique(originals, return_index=True)[1]
-    box, evidence, shapes = space.of_parameters(firsts), Evidence.of(dynamics, path), [first[:count]]
+    count = len(originals)
+    firsts = np.unique(originals, return_index=True)[1]
+    box = space.of_parameters(firsts)
+    evidence = Evidence.of(dynamics, path)
+    shapes = [first[:count]]
     if box.free.any() and len(evidence.data.dt):
         with contextlib.suppress(ModelError):
             shapes += [*euler_starts(dynamics, evidence, box, first[firsts])[:, originals]]
 
-    rate, (low, high), families = dimensions(dynamics).rate, np.array(space.edges).T, []
+    rate = dimensions(dynamics).rate
+    low, high = np.array(space.edges).T
+    families = []
     factors = np.ones((1, count)) if rate is None else _SPEEDS[:, None] ** rate[originals]
     for shape in shapes:
         starts = np.hstack([shape * factors, np.tile(first[count:], (len(factors), 1))])

@@ -95,7 +95,8 @@ def distinct(ends: Ends, margin: float = RIVAL, widest: float = 3.0) -> Ends:
     Of equally high ones, that with positive and small parameters comes first. Two rates may swap with no change in the
     likelihood, so the others count as distinct if several parameters differ in size.
     """
-    sizes, top = np.log(np.abs(ends.theta) + 1e-300), ends.value.max()
+    sizes = np.log(np.abs(ends.theta) + 1e-300)
+    top = ends.value.max()
     is_top = ends.value >= top - TIE
     order = np.lexsort((np.abs(sizes).sum(axis=1), (ends.theta < 0).sum(axis=1), -np.where(is_top, top, ends.value)))
     is_rival = ends.arrived & (ends.value > top - margin) & (ends.widths < widest).all(axis=1)

@@ -20,7 +20,8 @@ _WIDEST = 0.7  # On the scale of a logarithm it is at most this.
 def _at_the_medians(groups: Groups, seen: Observations, theta: Host) -> tuple[Host, Host]:
     """Each series' slope in each effect, and its information on that."""
     model = require_mixed(groups.model)
-    task, count = Task(model, Batch([seen]), ()), len(model.individual.param_bounds)
+    task = Task(model, Batch([seen]), ())
+    count = len(model.individual.param_bounds)
     panels = Panels(find_method("auto", model.individual), task, model.is_random, Effort(), task.tolerance)
     each = theta[groups.of_series(np.array([one.series[0] for one in panels.series]))[:, :count]]
     parabolas: Parabolas = panels.parabolas_at(np.arange(len(each)), each)[1]
@@ -46,7 +47,8 @@ def spread_starts(groups: Groups, seen: Observations, theta: Host) -> Host:
     """From how far the series' slopes scatter at the pooled estimate. Correlations start at 0, and links where
     the slopes put them.
     """
-    model, (slope, information) = require_mixed(groups.model), _at_the_medians(groups, seen, theta)
+    model = require_mixed(groups.model)
+    slope, information = _at_the_medians(groups, seen, theta)
     with np.errstate(all="ignore"):
         excess = np.nan_to_num((slope**2 - information).sum(axis=0) / (information**2).sum(axis=0), posinf=0.0)
     spreads = np.sqrt(np.maximum(excess, (_LEAST * _errors(groups, slope, information)) ** 2))

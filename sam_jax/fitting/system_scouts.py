@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import BatchedTheta, Host, Theta
+from sam_jax._types import Host, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
@@ -38,11 +38,10 @@ class Scout(NamedTuple):
 
 
 def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
-    layout, pieces = layout_of(system, seen), 4 if TIME in system.inputs else 1
-    lanes, counts = (
-        functools.cache(lambda count: Lanes(system._parts, [layout] * count)),
-        layout.rows.role == Role.COUNTS,
-    )
+    layout = layout_of(system, seen)
+    pieces = 4 if TIME in system.inputs else 1
+    lanes = functools.cache(lambda count: Lanes(system._parts, [layout] * count))
+    counts = layout.rows.role == Role.COUNTS
 
     def run(theta: Theta) -> Host:
         table = np.stack(np.split(lanes(len(theta)).run(theta, pieces, cells=True), 2, axis=1))
@@ -64,12 +63,14 @@ def sizes_of(system: System, seen: Observations, known: Host, rng: np.random.Gen
 
 
 def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickFilter:
-    parts, layout = system._parts, layout_of(system, seen)
-    scheme, tape = Scheme(parts, traits(parts, system._edges)), Tape(Course.of(layout), fineness)
+    parts = system._parts
+    layout = layout_of(system, seen)
+    scheme = Scheme(parts, traits(parts, system._edges))
+    tape = Tape(Course.of(layout), fineness)
     sizes = natural_sizes(parts, system._edges, seen, np.full((1, len(system._edges)), np.nan), None)
     row, column = np.nonzero(layout.rows.role.T == Role.COUNTS)
 
-    def of_block(theta: BatchedTheta) -> Host:
+    def of_block(theta: Host) -> Host:
         found = extended_filter(scheme, tape, theta[None], sizes)
         return np.stack([found.miss, found.variance], axis=1)[tape.ends[row], :, :, column]
 
@@ -78,12 +79,15 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
 
 def _extended(system: System, seen: Observations) -> list[QuickFilter]:
     """This filter is blind to what only sets the size of a noise. So further cells hold it near its natural size."""
-    space, unknown = Space.of(system, {}, {}), np.full(len(system._edges), np.nan)
+    space = Space.of(system, {}, {})
+    unknown = np.full(len(system._edges), np.nan)
     centre = np.log(np.abs(sizes_of(system, seen, unknown, None, 1))) * np.isinf(np.ptp(space.edges, axis=1))
 
     def held(run: QuickFilter, theta: Theta) -> Host:
-        cells, z = np.zeros((2, 1 + theta.shape[1], *theta.shape)), space.to_z(theta)
-        cells[0, 0], cells[1, 0] = z - centre, _LOOSELY**2
+        cells = np.zeros((2, 1 + theta.shape[1], *theta.shape))
+        z = space.to_z(theta)
+        cells[0, 0] = z - centre
+        cells[1, 0] = _LOOSELY**2
         cells[0, 1:] = np.eye(theta.shape[1])[:, None] / space.from_z(z)[1]
         return np.concatenate([run(theta), cells[..., space.logarithmic]], axis=-1)
 

@@ -51,9 +51,13 @@ class Scoring(NamedTuple):
     def evaluate(self, theta: Theta, active: Mask, *_: object) -> Evaluation:
         miss, variance = self.filter(theta[active])
         sd = np.sqrt(variance[0])
-        z, slopes, widths = miss[0] / sd, miss[1:] / sd, variance[1:] / variance[0]
-        value, gradient = -(z * z / 2 + np.log(sd)).sum(axis=1), (widths * (z * z - 1) / 2 - slopes * z).sum(axis=2).T
-        slopes, widths = slopes.swapaxes(0, 1), widths.swapaxes(0, 1)
+        z = miss[0] / sd
+        slopes = miss[1:] / sd
+        widths = variance[1:] / variance[0]
+        value = -(z * z / 2 + np.log(sd)).sum(axis=1)
+        gradient = (widths * (z * z - 1) / 2 - slopes * z).sum(axis=2).T
+        slopes = slopes.swapaxes(0, 1)
+        widths = widths.swapaxes(0, 1)
         information = slopes @ slopes.mT + widths @ widths.mT / 2
         found = Evaluation.scored(theta[active], value, gradient, information)
         return scatter(Evaluation.blank(theta), np.flatnonzero(active), found)
@@ -61,7 +65,8 @@ class Scoring(NamedTuple):
 
 def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """Those of the pooled panel. A parameter that differs between groups is searched if any group's is free."""
-    system, own = require_system(groups.model), groups.of_series(seen.series[0])
+    system = require_system(groups.model)
+    own = groups.of_series(seen.series[0])
     differs = np.bincount(groups.originals, np.isnan(known)) > 0
     pooled = system_starts(system, seen, space.of_parameters(own), np.where(differs, np.nan, known[own]))
     return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
@@ -69,7 +74,9 @@ def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host
 
 def natural_starts(groups: Groups, seen: Observations, space: Space, starts: Theta) -> tuple[Space, Theta]:
     """The space of a search, and the starts with one candidate whose free parameters have their natural sizes."""
-    system, own, space = require_system(groups.model), groups.of_series(seen.series[0]), _searched(groups, space)
+    system = require_system(groups.model)
+    own = groups.of_series(seen.series[0])
+    space = _searched(groups, space)
     known = np.where(space.free, np.nan, starts[0])
     natural = _candidates(system, seen, space.of_parameters(own), known[own], np.random.default_rng(0))[0]
     natural = np.where(space.free, np.clip(natural[groups.originals], space.low, space.high), known)
@@ -93,8 +100,10 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
     enough = np.searchsorted(np.cumsum(np.isin(np.arange(len(seen.values)), seen.ends)), ROWS) + 1
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
-    scorings, rng = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))], np.random.default_rng(0)
-    space, one = _searched(Groups(system), space.with_free(np.isnan(known))), np.ones(1, bool)
+    scorings = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))]
+    rng = np.random.default_rng(0)
+    space = _searched(Groups(system), space.with_free(np.isnan(known)))
+    one = np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
         ends = searched(scoring, functools.partial(_screened, scoring, system, seen, space, known, rng), space)
         if finer is None or _borne_out(finer, take(ends, ends.value.argmax(0, keepdims=True)), one)[0]:
@@ -106,11 +115,13 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
             "a start."
         )
     ends = _with_moved(scoring, ends, system, first_rows, space)
-    hold, is_lower = system._row_of(SCOUTS).hold, ends.arrived & (ends.value < ends.value.max() - TIE)
+    hold = system._row_of(SCOUTS).hold
+    is_lower = ends.arrived & (ends.value < ends.value.max() - TIE)
     if finer is not None and (is_lower := is_lower & (ends.value > ends.value.max() - RIVAL)).any():
         ends.arrived[is_lower] = _borne_out(finer, ends, is_lower)[is_lower]
     best = distinct(ends, widest=_RIDGE * hold)
-    starts, unseen = best.theta, (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
+    starts = best.theta
+    unseen = (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
     if not unseen.any():
         return starts
     lively = _lively(system, seen, space.with_free(space.free & (best.widths[0] > _FIRM)), starts[0], unseen)
@@ -153,7 +164,8 @@ def _with_moved(scoring: Scoring, ends: Ends, system: System, seen: Observations
 
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:
-    sizes, growth = sizes_of(system, seen, known, rng, _CANDIDATES), system._row_of(SCOUTS).growth(system)
+    sizes = sizes_of(system, seen, known, rng, _CANDIDATES)
+    growth = system._row_of(SCOUTS).growth(system)
     with np.errstate(all="ignore"):
         theta = from_sizes(system._edges, sizes.T).T
     negated = np.where(
@@ -172,12 +184,17 @@ def _screened(
 ) -> Theta:
     """The best candidates, after least squares in the parameters that are levels, which no size can guess."""
     theta = _candidates(system, seen, space, known, rng)
-    parts, edges, every, drawn = system._parts, system._edges, np.ones(len(theta), bool), theta
+    parts = system._parts
+    edges = system._edges
+    every = np.ones(len(theta), bool)
+    drawn = theta
     levels = space.free & structure.levels(parts, edges) & (structure.entries(parts, edges).powers >= 0).all(axis=0)
     at = scoring.evaluate(theta, every)
-    value, theta = heights(at), theta.copy()
+    value = heights(at)
+    theta = theta.copy()
     for k in np.flatnonzero(at.finite & levels.any()):
-        information, slope = at.outer[k][np.ix_(levels, levels)], at.gradient[k, levels]
+        information = at.outer[k][np.ix_(levels, levels)]
+        slope = at.gradient[k, levels]
         scale = np.sqrt(information.diagonal()) + 1e-150
         step = np.linalg.lstsq(information / scale / scale[:, None], slope / scale, rcond=1e-10)[0] / scale
         if ((space.low[levels] < theta[k, levels] + step) & (theta[k, levels] + step < space.high[levels])).all():
@@ -185,5 +202,6 @@ def _screened(
             value[k] += step @ slope / 2
     if levels.any() and not is_linear(parts, edges):  # The step is then a guess, and may overshoot.
         value = heights(scoring.evaluate(theta, every))
-        theta, value = np.where((value > heights(at))[:, None], theta, drawn), np.maximum(value, heights(at))
+        theta = np.where((value > heights(at))[:, None], theta, drawn)
+        value = np.maximum(value, heights(at))
     return screened(theta, value)

@@ -55,7 +55,8 @@ def unidentified(groups: Groups, errors: Uncertainty, k: int, status: Status, sp
     their space when the fitted drift has one sign on all the data: a trend, not a reversion.
     """
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
-    weak, model = relative > _WEAK, groups.model
+    weak = relative > _WEAK
+    model = groups.model
     if model._is_plain and groups.pooled and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
@@ -163,7 +164,9 @@ def slow_cycle(groups: Groups, theta: Host, seen: Observations, space: Space) ->
 
 def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
     """What the data show by a maximum on an edge."""
-    names, edges, of_process = np.array(groups.param_names), edges_of(groups), process_noise(groups)
+    names = np.array(groups.param_names)
+    edges = edges_of(groups)
+    of_process = process_noise(groups)
     if unbounded:
         return [
             "The fit did not converge: with v0 estimated, the likelihood grows without bound as "
@@ -187,7 +190,8 @@ def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
 
 def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[str]:
     """For a hidden state, the simpler model if the fitted one reverts at once, or not at all."""
-    model, steps = groups.model, seen.steps[seen.steps > 0]
+    model = groups.model
+    steps = seen.steps[seen.steps > 0]
     states = noise_of(model)._as_states(seen.values, seen.columns)
     if not model._simpler_at or states is None or model.dim:
         return []

@@ -26,7 +26,8 @@ _STOPPING = Stopping(0.5, slack=1.0, max_steps=100, rough=True, prompt=True)
 
 def within_medians(groups: Groups, method: Method, seen: Observations, space: Space, starts: Theta) -> Host | None:
     """The medians of the best fit with fixed effects, if there is one. Only `groups` is that of the mixed model."""
-    inner, effects = groups.individual, require_mixed(groups.model).effects
+    inner = groups.individual
+    effects = require_mixed(groups.model).effects
     terms = np.bincount(seen.series[seen.ends], minlength=len(seen.names))
     count = min(_SERIES, int(np.count_nonzero(terms)))
     longer = np.flatnonzero(terms >= np.sort(terms)[-count])
@@ -50,7 +51,8 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     ends = climbed(likelihood, starts[:, source], box, stop, likelihood.feasible)
     if not np.isfinite(ends.value).any():
         return None
-    best, theta = ends.theta[np.argmax(ends.value)], starts[0].copy()
+    best = ends.theta[np.argmax(ends.value)]
+    theta = starts[0].copy()
     for j in np.flatnonzero(space.free):  # A group with none of these series takes the median of the others.
         theta[j] = np.median(best[source == j if j in source else own.originals == inner.originals[j]])
     # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
@@ -67,7 +69,8 @@ def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, o
     line = np.array([pooled, np.where(pooled == within, pooled, halfway), within])
     likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
     value = heights_at(likelihood, line)
-    before, after = np.append(value.max() if on_a_ridge else -np.inf, value[:-1]), np.append(value[1:], -np.inf)
+    before = np.append(value.max() if on_a_ridge else -np.inf, value[:-1])
+    after = np.append(value[1:], -np.inf)
     kept = (value >= before) & (value >= after)
     kept[-1] |= kept[0]  # From the pooled start a climb may stay at sd = 0, so it never goes alone.
     return line[kept & np.isfinite(value)] if np.isfinite(value).any() else line[:1]

@@ -74,7 +74,8 @@ def log_density(
     """
     require_observed(require_model(model))
     chosen = find_method(method, model, "log_density", draws)
-    p, key = model.check_params(params), tuple(key_words(seed))
+    p = model.check_params(params)
+    key = tuple(key_words(seed))
     draws = None if draws is None else check_count(draws, "draws")
     given = {
         name: to_numbers(column, f"values of {name!r}")
@@ -92,10 +93,8 @@ def log_density(
     check_functions(model, first, observations.values)
     caveats: Sequence[str] = ()
     moving = ~after_absorption(model, theta, observations, chosen)
-    value, error = (
-        np.where((data.v == data.w).reshape(len(moving), -1).all(axis=1), 0.0, -np.inf),
-        np.zeros(len(moving)),
-    )
+    value = np.where((data.v == data.w).reshape(len(moving), -1).all(axis=1), 0.0, -np.inf)
+    error = np.zeros(len(moving))
     if moving.any():
         task = Task(model, Batch([observations.only(moving)]), key, draws, llf_tol=_MC_ERROR * moving.sum() ** 0.5)
         try:
@@ -124,7 +123,9 @@ def _measured(method: Method, task: Task, theta: Theta) -> tuple[Host, Host, lis
 def _broadcast(
     model: Model, v: Any, w: Any, dt: Any, others: list[tuple[int, ...]]
 ) -> tuple[Transitions, tuple[int, ...]]:
-    v, w, dt = to_numbers(v), to_numbers(w), to_numbers(dt, "steps in dt")
+    v = to_numbers(v)
+    w = to_numbers(w)
+    dt = to_numbers(dt, "steps in dt")
     state = () if model.dim is None else (model.dim,)
     if model.dim == 1:
         v, w = (part if part.shape[-1:] == (1,) else part[..., None] for part in (v, w))

@@ -42,7 +42,8 @@ class Hidden(Family):
         return likely_paths(require_latent(model), seen, given)
 
     def state_laws(self, problems: Problems, theta: Host) -> Path:
-        (seen,), (runs, rows) = problems.members, _filters(problems, theta)
+        (seen,) = problems.members
+        runs, rows = _filters(problems, theta)
 
         def joined(*parts: Host) -> Host:
             whole = np.full((len(seen.values), *parts[0].shape[1:]), np.nan)

@@ -40,10 +40,12 @@ class Likelihood:
     """
 
     def __init__(self, plan: Joined, space: Space, positions: Int[Host, "groups params"] | None = None) -> None:
-        self.plan, self.space = plan, space
+        self.plan = plan
+        self.space = space
         self._positions = np.arange(len(space.free))[None] if positions is None else positions
         self.groups = len(self._positions)
-        self.sizes, self.feasible = self.total(plan.task.batch.sizes), self.total(~plan.feasible) == 0
+        self.sizes = self.total(plan.task.batch.sizes)
+        self.feasible = self.total(~plan.feasible) == 0
         self.curvature: Host | None = None
         self.lost = np.zeros(len(self.sizes), bool)
 
@@ -62,7 +64,8 @@ class Likelihood:
         if of_groups.ndim == 3:
             slots = np.tile(self.space.pattern.slots(self._positions), (fits, 1, 1))
             shape += (self.space.pattern.width,)
-            flat, of_groups = (flat[:, :, None] * shape[2] + slots)[slots >= 0], of_groups[slots >= 0]
+            flat = (flat[:, :, None] * shape[2] + slots)[slots >= 0]
+            of_groups = of_groups[slots >= 0]
         return np.bincount(flat.ravel(), of_groups.ravel(), math.prod(shape)).reshape(shape)
 
     def staleness(self, theta: Theta, active: Mask) -> Host:
@@ -85,7 +88,8 @@ class Likelihood:
     def _curvature(self, theta: Theta, active: Mask, earlier: Evaluation | None) -> Host:
         if self.curvature is not None:
             return self.curvature
-        at, wanted = self.of_groups(theta), active.repeat(self.groups)
+        at = self.of_groups(theta)
+        wanted = active.repeat(self.groups)
         if self.plan.task.autodiff:
             log_likelihoods = dataclasses.replace(
                 self.plan, pilot=np.where(wanted[:, None], at, self.plan.pilot)
@@ -93,10 +97,8 @@ class Likelihood:
             score = jax.grad(lambda columns: log_likelihoods(columns.T).sum())
             rows = -np.asarray(jax.jit(lambda columns: forward_scores(score, columns)[1])(at.T)).T
         else:
-            free, rows = (
-                np.flatnonzero(self.space.free[self._positions].any(axis=0)),
-                np.zeros((*at.shape, at.shape[1])),
-            )
+            free = np.flatnonzero(self.space.free[self._positions].any(axis=0))
+            rows = np.zeros((*at.shape, at.shape[1]))
             steps = self.of_groups(self._differences(theta, earlier))
             moved = [at + steps * (np.arange(at.shape[1]) == j) for j in free]
             gradient, *others = self.plan.gradients([at, *moved], wanted)

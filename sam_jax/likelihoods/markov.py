@@ -37,7 +37,8 @@ def after_absorption(model: Model, theta: Host, observations: Observations, meth
 
 def until_absorption(model: Model, theta: Host, observations: Observations, method: Method) -> Observations:
     """The observations of a fit, without the transitions that stay on an absorbing end."""
-    stuck, (v, w, _) = after_absorption(model, theta, observations, method), observations.transitions
+    stuck = after_absorption(model, theta, observations, method)
+    v, w, _ = observations.transitions
     if stuck.any() and (leaving := stuck & (v != w)).any():
         first = int(np.argmax(leaving))
         raise DataError(

@@ -68,7 +68,8 @@ class Method:
                 f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.'
             )
         # It runs on finer plans than these. So groups need not share a tolerance, which would add kernels.
-        tolerance, effort = task._replace(groups=1).tolerance, Effort(int(not self.on_paths))
+        tolerance = task._replace(groups=1).tolerance
+        effort = Effort(int(not self.on_paths))
         plan = choose(self.rules, task._replace(llf_tol=_PURE_ERROR), theta, effort, tolerance=tolerance).served()
         if "guided" in plan.names(1)[0]:
             for _, sentence in plan.check(theta, plan.feasible, np.zeros(len(theta))).caveats:
@@ -82,11 +83,13 @@ class Method:
 
         A density that is integrated to a tail may have ten times that tail's `tolerance`, since its errors average out.
         """
-        tails, aim = np.full((2, len(task.batch.owner)), np.nan), 10 * tolerance * task.batch.sizes
+        tails = np.full((2, len(task.batch.owner)), np.nan)
+        aim = 10 * tolerance * task.batch.sizes
         for rules in (self.tail_rules or [self.rules])[:stages]:
             with np.errstate(invalid="ignore"):
                 doubtful = ~(np.abs(np.logaddexp(*tails)) < _MASS_ERROR) | ~np.isfinite(tails).all(axis=0)
             for plan, rows, problems in choose(rules, task, theta, tolerance=aim, wanted=doubtful).parts:
-                better, before = plan.log_tails(theta[problems], tolerance, task.key), tails[:, rows]
+                better = plan.log_tails(theta[problems], tolerance, task.key)
+                before = tails[:, rows]
                 tails[:, rows] = np.where(np.isfinite(better).all(axis=0) | np.isnan(before), better, before)
         return tails

@@ -26,7 +26,8 @@ from sam_jax.runtime.precision import in_float64, with_usual_promotion
 def pure_log_likelihood(
     groups: Groups, seen: Observations, around: Params, method: str, draws: int | None, seed: int
 ) -> Callable[[Params], jax.Array]:
-    draws, model = None if draws is None else check_count(draws, "draws"), groups.model._individual
+    draws = None if draws is None else check_count(draws, "draws")
+    model = groups.model._individual
     chosen = find_method(method, groups.model, "fit", draws)
     theta = np.array([*groups.check_params(groups.spread(around), "around").values()])
     check_state_space(model, seen.values, seen.where, closed=True)

@@ -119,7 +119,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
         check_functions(model, named_params(model, theta[0]), seen.values)
     joined = choose(rules, Task(model, Batch([seen]), (), draws), theta, Effort(), space).served()
     rng = np.random.default_rng(key)
-    groups = []
+    groups: list[tuple[Host, Any]] = []
     for plan, rows, _ in joined.parts:
         points = plan.sampler.points if isinstance(plan, DrawsPlan) else np.ones(len(rows))
         refuse_large(draws * points, _MOST_POINTS, _MOST_POINTS)

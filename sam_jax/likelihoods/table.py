@@ -133,7 +133,8 @@ def family_of(model: Model) -> Family:
 
 def find_method(name: str, model: Model, use: str = "fit", draws: int | None = None) -> Method:
     """The method that serves this model under this name."""
-    valid, family = [known for known, method in all_methods().items() if use in method.uses], family_of(model)
+    valid = [known for known, method in all_methods().items() if use in method.uses]
+    family = family_of(model)
     if name not in valid:
         raise ModelError(unknown("method", name, valid))
     if (method := (family.methods if draws is None else family.with_draws).get(name)) is None:

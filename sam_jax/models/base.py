@@ -120,7 +120,8 @@ class ParameterSet:
         {'mu': 0.0, 'sigma': 2.0}
         """
         self.check_names(given, what, complete=complete)
-        checked, given = {}, self._flat(given)
+        checked = {}
+        given = self._flat(given)
         for name, (low, high) in self.param_bounds.items():
             if name not in given:
                 continue

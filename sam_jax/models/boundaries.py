@@ -70,7 +70,8 @@ def _vanishes(model: ScalarModel, p: Params, side: int) -> Array:
 
 def reflects(model: ScalarModel, p: Params, side: int) -> Array:
     """Whether the lower (−1) or upper (+1) end reflects, if it is reached."""
-    level, chosen = model.state_space[side > 0], model.boundaries[side > 0]
+    level = model.state_space[side > 0]
+    chosen = model.boundaries[side > 0]
     if chosen is not None or math.isinf(level):
         return jnp.array(chosen == "reflecting")
     p = jax.lax.stop_gradient(p)
@@ -80,13 +81,15 @@ def reflects(model: ScalarModel, p: Params, side: int) -> Array:
 
 @kernel(static=1)
 def _classify(model: ScalarModel, theta: Array) -> Array:
-    p, rows = named_params(model, theta), []
+    p = named_params(model, theta)
+    rows = []
     for side, level in zip(SIDES, model.state_space, strict=True):
         if math.isinf(level):
             rows.append(jnp.zeros(3, bool))
             continue
         v = level - side * max(_NEAREST * _unit(model, level), _NEAREST_ZERO) * np.array([1.0, 100.0])
-        gap, sigma = np.abs(v - level), model.diffusion(jnp.array(v), p) + 0 * v
+        gap = np.abs(v - level)
+        sigma = model.diffusion(jnp.array(v), p) + 0 * v
         near = jnp.diff(jnp.log(gap / sigma))[0] / np.log(100) > _LEAST_POWER
         push = (-2 * side * model.drift(jnp.array(v), p) * gap / sigma**2)[0]
         at = jnp.array(level)

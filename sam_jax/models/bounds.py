@@ -25,7 +25,8 @@ def check_bounds(model: ParameterSet, bounds: Any, *, points: bool = False) -> d
             continue
         low, high = checked_interval(given, f"The bounds of {name}")
         edge = model.param_bounds[name]
-        low, high = edge[0] if given[0] is None else low, edge[1] if given[1] is None else high
+        low = edge[0] if given[0] is None else low
+        high = edge[1] if given[1] is None else high
         if not edge[0] <= low < high <= edge[1]:
             raise ModelError(
                 f"The bounds ({low:g}, {high:g}) of {name} reach outside the parameter space. "

@@ -81,7 +81,9 @@ class _Reverting(_Scaled):
 
 
 def _growth_terms(v: Array, p: Params) -> tuple[Array, Array, Array]:
-    delta, sigma, gamma = p["delta"], p["sigma"], p.get("gamma", 1.0)
+    delta = p["delta"]
+    sigma = p["sigma"]
+    gamma = p.get("gamma", 1.0)
     return delta / sigma * (v / p["c"]) ** gamma, delta / sigma - sigma / 2, gamma * sigma
 
 
@@ -90,14 +92,16 @@ class Logistic(_Scaled):
 
     equation = "dV = delta V (1 - V/c) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
+    state_space = POSITIVE
+    transform = lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_growth_terms, "below")
 
     def drift(self, v: Array, p: Params) -> Array:
         return p["delta"] * v * (1 - v / p["c"])
 
     def phi(self, v: Array, p: Params) -> Array:
-        delta, sigma = p["delta"], p["sigma"]
+        delta = p["delta"]
+        sigma = p["sigma"]
         return (delta / sigma) ** 2 / 2 * (1 - v * (1 / p["c"])) ** 2 + (sigma**2 / 8 - delta / 2)
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
@@ -113,7 +117,8 @@ class ThetaLogistic(_Scaled):
 
     equation = "dV = delta V (1 - (V/c)^gamma) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
-    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
+    state_space = POSITIVE
+    transform = lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_growth_terms, "below")
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -128,7 +133,8 @@ class Gompertz(_Scaled):
 
     equation = "dV = delta V log(c/V) dt + sigma V dB"
     param_bounds = _space(delta=POSITIVE, c=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
+    state_space = POSITIVE
+    transform = lamperti.PROPORTIONAL
     broken_condition = _UNBOUNDED
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -170,7 +176,8 @@ class LinearMultiplicative(ScalarModel):
 
 
 def _igbm_terms(v: Array, p: Params) -> tuple[Array, Array, Array]:
-    kappa, sigma = p["kappa"], p["sigma"]
+    kappa = p["kappa"]
+    sigma = p["sigma"]
     return kappa * p["mu"] / sigma / v, kappa / sigma + sigma / 2, sigma
 
 
@@ -178,7 +185,8 @@ class IGBM(_Reverting):
     """Inhomogeneous geometric Brownian motion: the Brennan-Schwartz or GARCH diffusion."""
 
     equation = "dV = kappa (mu - V) dt + sigma V dB"
-    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
+    state_space = POSITIVE
+    transform = lamperti.PROPORTIONAL
     phi_bounds = _exponential_bounds(_igbm_terms, "above")
 
 
@@ -237,7 +245,8 @@ class GeometricBrownianMotion(BrownianMotion):
     """The Black-Scholes model."""
 
     equation = "dV = mu V dt + sigma V dB"
-    state_space, transform = POSITIVE, lamperti.PROPORTIONAL
+    state_space = POSITIVE
+    transform = lamperti.PROPORTIONAL
     phi_bounds = _constant_bounds(lambda p: ((p["mu"] / p["sigma"] - p["sigma"] / 2) ** 2 / 2,) * 2)
 
 
@@ -257,7 +266,8 @@ class CIR(_Reverting):
     """The Cox-Ingersoll-Ross model. If 2κμ < σ², the process reaches zero and is reflected."""
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V) dB"
-    state_space, transform = POSITIVE, lamperti.SQUARE_ROOT
+    state_space = POSITIVE
+    transform = lamperti.SQUARE_ROOT
     broken_condition = _HAS_A_BOUNDARY
 
 
@@ -266,7 +276,8 @@ class CKLS(ScalarModel):
 
     equation = "dV = kappa (mu - V) dt + sigma V^gamma dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
-    state_space, transform = POSITIVE, lamperti.Power()
+    state_space = POSITIVE
+    transform = lamperti.Power()
     _exponents = (3,)
     broken_condition = _HAS_A_BOUNDARY
 
@@ -286,7 +297,8 @@ class ThreeHalves(_Scaled):
 
     equation = "dV = kappa V (mu - V) dt + sigma V^1.5 dB"
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE)
-    state_space, transform = POSITIVE, lamperti.THREE_HALVES
+    state_space = POSITIVE
+    transform = lamperti.THREE_HALVES
     broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -314,7 +326,8 @@ class Jacobi(_Reverting):
 
     equation = "dV = kappa (mu - V) dt + sigma sqrt(V (1 - V)) dB"
     param_bounds = _space(kappa=POSITIVE, mu=UNIT, sigma=POSITIVE)
-    state_space, transform = UNIT, lamperti.ARCSINE
+    state_space = UNIT
+    transform = lamperti.ARCSINE
     broken_condition = _HAS_A_BOUNDARY
 
 
@@ -323,7 +336,8 @@ class WrightFisher(ScalarModel):
 
     equation = "dV = s V (1 - V) dt + sqrt(V (1 - V)/(2 size)) dB"
     param_bounds = _space(s=REAL, size=POSITIVE)
-    state_space, transform = UNIT, lamperti.ARCSINE
+    state_space = UNIT
+    transform = lamperti.ARCSINE
     broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:

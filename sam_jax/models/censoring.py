@@ -12,7 +12,8 @@ _MEANING = "0 for a measured value, −1 where the true reading is at or below t
 
 def checked_censoring(seen: Observations, name: str, *, from_a_measured_value: bool) -> Observations:
     """The observations, with any doubts. A diffuse law needs each series to start `from_a_measured_value`."""
-    flags, doubts = seen.columns[name], list(seen.doubts)
+    flags = seen.columns[name]
+    doubts = list(seen.doubts)
     if (bad := np.flatnonzero(~np.isin(flags, (-1, 0, 1)))).size:
         raise DataError(f"The flag {name!r} is {flags[bad[0]]:g} in {seen.where(bad[0])}. It must be {_MEANING}.")
     if (flags != 0).all():

@@ -198,7 +198,8 @@ def _refuse_jump(model: Diffusion, params: Params, grid: Host, alpha: Host, slop
 def _phi_and_bounds(model: Diffusion, p: Params, grid: Array) -> tuple[Array, ...]:
     assert model.phi_bounds is not None
     beyond = jnp.geomspace(0.01, 20.0, 100)
-    below, above = model.flow(grid[0], p)(-beyond[::-1]), model.flow(grid[-1], p)(beyond)
+    below = model.flow(grid[0], p)(-beyond[::-1])
+    above = model.flow(grid[-1], p)(beyond)
     v = jnp.concatenate([below, grid, above])
     boundaries = model.distance_to_end(grid[:2], jnp.array([-1.0, 1.0]), p)
     return v, model.phi(v, p), model.phi_bounds.lower(p), model.phi_bounds.upper(v, p), boundaries

@@ -59,7 +59,8 @@ class Diffusion(ScalarModel):
         name: str = "Diffusion",
         inputs: Sequence[str] = (),
     ) -> None:
-        self.param_bounds, self._declared = checked_space(params, arrays=True), declared(params)
+        self.param_bounds = checked_space(params, arrays=True)
+        self._declared = declared(params)
         self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         if self.inputs and phi_bounds is not None:
             raise ModelError("Theorem 1 and the Exact Algorithm take no inputs and no t. Leave out phi_bounds.")
@@ -71,7 +72,8 @@ class Diffusion(ScalarModel):
             traced.append(Traced(function, what, self.param_names + self.inputs, arrays=self._arrays))
             return traced[-1]
 
-        self._drift, self._diffusion = trace(drift, "drift"), trace(diffusion, "diffusion")
+        self._drift = trace(drift, "drift")
+        self._diffusion = trace(diffusion, "diffusion")
         names = {**self.param_bounds, **dict.fromkeys(self.inputs, REAL)}
         self.transform, self._sign = recognise(self._diffusion, names, self.state_space)
         if transform is not None:
@@ -84,7 +86,8 @@ class Diffusion(ScalarModel):
             lower = trace(lambda v, p: phi_bounds.lower(p), "lower bound on phi")
             upper = trace(phi_bounds.upper, "upper bound on phi")
             self.phi_bounds = PhiBounds(functools.partial(lower, 0.0), upper, phi_bounds.side)
-        functions, form = tuple(function.fingerprint for function in traced), transform is None and self.transform
+        functions = tuple(function.fingerprint for function in traced)
+        form = transform is None and self.transform
         side = phi_bounds and phi_bounds.side
         self._dynamics: tuple[Any, ...] = (functions, *names, self.inputs, self.state_space, side, form, self._sign)
 
@@ -120,7 +123,8 @@ class Diffusion(ScalarModel):
         ('k', 'm', 's')
         """
         named = default_state(drift, diffusion, (*(params or ()), *checked_inputs(inputs))) if state is None else state
-        b, sigma = parse(drift, "drift", named), parse(diffusion, "diffusion", named)
+        b = parse(drift, "drift", named)
+        sigma = parse(diffusion, "diffusion", named)
         names, inputs = split_names(b.names + sigma.names, checked_inputs(inputs, params or ()))
         space = dict.fromkeys(names, REAL)
         if not space:
@@ -131,7 +135,9 @@ class Diffusion(ScalarModel):
                 raise ModelError("In params: " + unknown("parameter", given, space))
             space[given] = interval
         model = cls(b, sigma, space | declared(params), state_space, name=name, inputs=inputs)
-        model.formulas, model._state, model._typed = (drift, diffusion), named, True
+        model.formulas = drift, diffusion
+        model._state = named
+        model._typed = True
         model.equation = " ".join(
             f"d{'V' if named == 'v' and 'V' not in space else named} = ({drift}) dt + ({diffusion}) dB".split()
         )

@@ -49,7 +49,8 @@ class Noise(NoiseLaw):
     ) -> None:
         if not callable(log_prob) or not (sample is None or callable(sample)):
             raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
-        self._params, self._name = tuple(checked_space(params).items()) if params else (), str(name)
+        self._params = tuple(checked_space(params).items()) if params else ()
+        self._name = str(name)
         self.inputs = checked_inputs(inputs, self.param_bounds)
         self._names = names = (*self.param_bounds, *self.inputs)
 

@@ -40,13 +40,15 @@ _PROBES = (0.37, 1.63)  # Parameters at which a power is tried. They are no whol
 
 def cut(model: Any, segments: Segments) -> Segments:
     """The segments for this model. They are the same if its coefficients are smooth in t."""
-    uses, fixed = uses_of(model).values(), fixed_switches(model)
+    uses = uses_of(model).values()
+    fixed = fixed_switches(model)
     if not len(segments.end):
         return segments
     segments = at_switches(model, segments)
     inset = np.full(len(segments.end), _INSET if fixed else 0.0)
     if any(use.kind == "power" for use in uses) and (singular := np.flatnonzero(_start_singular(model, segments))).size:
-        rows, shares = np.repeat(singular, len(_GRADED)), np.tile(_GRADED, len(singular))
+        rows = np.repeat(singular, len(_GRADED))
+        shares = np.tile(_GRADED, len(singular))
         told_apart = shares * _span(segments)[rows] > _DIGITS / _SINGULAR_INSET * _last_digit(segments, 0)[rows]
         inset[singular] = _SINGULAR_INSET
         segments, parent, first = _split(segments, rows[told_apart], shares[told_apart])
@@ -92,9 +94,11 @@ def _inset(segments: Segments, share: Host | float) -> Segments:
 def _split(segments: Segments, rows: Host, shares: Host) -> tuple[Segments, Host, Host]:
     """Cut these rows at these shares. For each new segment also its old row, and whether it is that one's first."""
     count = len(segments.end)
-    rows, shares = np.append(np.arange(count), rows), np.append(np.zeros(count), shares)
+    rows = np.append(np.arange(count), rows)
+    shares = np.append(np.zeros(count), shares)
     order = np.lexsort((shares, rows))
-    rows, shares = rows[order], shares[order]
+    rows = rows[order]
+    shares = shares[order]
     following = np.append(np.where(np.diff(rows) == 0, shares[1:], 1.0), 1.0)
     values = {name: column[rows] for name, column in segments.values.items()}
     values[TIME] = values[TIME] + shares * _span(segments)[rows]
@@ -106,23 +110,27 @@ def at_switches(model: Any, segments: Segments) -> Segments:
     """Cut at every fixed switch, and wherever the margin of one turns."""
     if not (chosen := fixed_switches(model)):
         return segments
-    theta, most = np.ones(len(model.param_names)), _MOST_GROWTH * len(segments.end)
+    theta = np.ones(len(model.param_names))
+    most = _MOST_GROWTH * len(segments.end)
 
     def sides(stretches: Segments, rows: Host, shares: Host) -> Host:
         return np.nan_to_num(sides_on_host(model, chosen, theta, stretches.at(model.inputs, rows, shares)))
 
     for _ in range(_MOST_ROUNDS):
-        inner, every = _inset(segments, _INSET), np.arange(len(segments.end))
+        inner = _inset(segments, _INSET)
+        every = np.arange(len(segments.end))
         seen = sides(inner, *np.broadcast_arrays(every[:, None], LOOKS))
         rows, look = np.nonzero((seen[..., 1:] != seen[..., :-1]).any(axis=0))
         if not rows.size:
             return segments
         if len(every) + rows.size > most:
             break
-        low, high = LOOKS[look], LOOKS[look + 1]
+        low = LOOKS[look]
+        high = LOOKS[look + 1]
         for _ in range(_BISECTIONS):
             before = (sides(inner, rows, middle := (low + high) / 2) == seen[:, rows, look]).all(axis=0)
-            low, high = np.where(before, middle, low), np.where(before, high, middle)
+            low = np.where(before, middle, low)
+            high = np.where(before, high, middle)
         moments = inner.values[TIME][rows] + high * _span(inner)[rows]
         segments = _split(segments, rows, (moments - segments.values[TIME][rows]) / _span(segments)[rows])[0]
     raise ModelError(
@@ -133,9 +141,11 @@ def at_switches(model: Any, segments: Segments) -> Segments:
 
 def _start_singular(model: Any, segments: Segments) -> Host:
     """Whether σ is 0, or a coefficient or its slope in t is not finite, at each segment's start alone."""
-    rows, edges = np.arange(len(segments.end)), model.param_bounds.values()
+    rows = np.arange(len(segments.end))
+    edges = model.param_bounds.values()
     inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, _JUST_AFTER)], axis=1)
-    singular, state = np.zeros(len(rows), bool), point_inside(getattr(model, "dynamics", model).state_space, _PROBES[0])
+    singular = np.zeros(len(rows), bool)
+    state = point_inside(getattr(model, "dynamics", model).state_space, _PROBES[0])
     for size in _PROBES:
         theta = np.array([point_inside(edge, size) for edge in edges])
         regular = in_blocks(functools.partial(_regular, model, state, theta), inputs.reshape(len(inputs), -1))

@@ -52,7 +52,8 @@ class Dimensions(NamedTuple):
 
 @functools.lru_cache(MOST_KERNELS)
 def dimensions(model: Model) -> Dimensions:
-    count, rng = len(model.param_names), np.random.default_rng(0)
+    count = len(model.param_names)
+    rng = np.random.default_rng(0)
     if not isinstance(model, ScalarModel):
         return Dimensions(None, None, np.zeros((len(model.inputs), count)), np.zeros(count, bool))
 
@@ -64,7 +65,8 @@ def dimensions(model: Model) -> Dimensions:
         ]
     )
     (drift, sigma), slopes = map(np.asarray, _log_slopes(model, theta, points))
-    by_params, (by_state, *by_inputs) = slopes[:count].T, slopes[count:]
+    by_params = slopes[:count].T
+    by_state, *by_inputs = slopes[count:]
 
     def solved(target: Host) -> Host | None:
         if not np.isfinite(slopes).all():
@@ -76,10 +78,12 @@ def dimensions(model: Model) -> Dimensions:
             else None
         )
 
-    faster, inputs = np.append(drift, sigma / 2), [solved(-slope) for slope in by_inputs]
+    faster = np.append(drift, sigma / 2)
+    inputs = [solved(-slope) for slope in by_inputs]
     rate = solved(faster)
     if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
-        rate, inputs[model.inputs.index(TIME)] = with_clock, None  # t is in the unit of time, unless it has a period.
+        rate = with_clock
+        inputs[model.inputs.index(TIME)] = None  # t is in the unit of time, unless it has a period.
     factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1)
     known = np.reshape([np.zeros(count) if powers is None else powers for powers in inputs], (-1, count))
     return Dimensions(solved(np.append(drift, sigma) - by_state), rate, known, factors)

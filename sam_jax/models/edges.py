@@ -19,7 +19,8 @@ _BOUNDED = 1e3  # The drift has a limit there if it grows by less than this.
 @functools.lru_cache(MOST_KERNELS)
 def noise_powers(model: ScalarModel) -> dict[str, float]:
     """Each parameter to a power of which σ is proportional, with that power, if the drift has a limit as σ → 0."""
-    names, v = model.param_names, point_inside(model.state_space, _SHARES)
+    names = model.param_names
+    v = point_inside(model.state_space, _SHARES)
     theta = np.array(
         [point_inside(edge, 0.6 + 0.3 * j / len(names)) for j, edge in enumerate(model.param_bounds.values())]
     )

@@ -39,8 +39,10 @@ class Mixed(Model):
     """
 
     def __init__(self, model: Model, blocks: Sequence[Sequence[str]], columns: Sequence[str] = ()) -> None:
-        self.individual, self.blocks = model, tuple(map(tuple, blocks))
-        self.effects, self.columns = tuple(itertools.chain(*self.blocks)), tuple(columns)
+        self.individual = model
+        self.blocks = tuple(map(tuple, blocks))
+        self.effects = tuple(itertools.chain(*self.blocks))
+        self.columns = tuple(columns)
         self._pairs = [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
         spreads = {f"sd({name})": POSITIVE for name in self.effects}
         correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
@@ -90,7 +92,8 @@ class Mixed(Model):
 
     def factor(self, theta: Any, xp: ModuleType = np) -> Matrix:
         """L, from parameters on the last axis. It is NaN unless the correlations can hold together."""
-        count, size = len(self.individual.param_bounds), len(self.effects)
+        count = len(self.individual.param_bounds)
+        size = len(self.effects)
         between = {frozenset(pair): theta[..., count + size + k] for k, pair in enumerate(self._pairs)}
         corr = [[between.get(frozenset((a, b)), 1.0 * (a == b)) for b in self.effects] for a in self.effects]
         return [[theta[..., count + j] * entry for entry in row] for j, row in enumerate(cholesky(corr, xp))]
@@ -113,8 +116,11 @@ class Mixed(Model):
         """For each row of θ, the medians and the spreads among the series that have these first values."""
         if not self.columns:
             return theta
-        count, size, z = len(self.individual.param_bounds), len(self.effects), self.on_line(theta, xp)
-        spreads, (links, angles) = theta[..., count : count + size], self._angles(theta, xp)
+        count = len(self.individual.param_bounds)
+        size = len(self.effects)
+        z = self.on_line(theta, xp)
+        spreads = theta[..., count : count + size]
+        links, angles = self._angles(theta, xp)
         shifts = spreads * xp.sin(angles) / angles * (links * scores).sum(axis=-1)
         medians = self.with_effects(
             theta, [z[position] + shifts[..., j] for j, position in enumerate(self.positions)], xp
@@ -135,7 +141,8 @@ class Mixed(Model):
     def prior(self, theta: Host) -> tuple[Host, Host]:
         """The mean of the effects on their free scales, and L, on the last axes."""
         with np.errstate(all="ignore"):
-            mean, rows = np.stack(self.on_line(theta), axis=-1)[..., self.positions], self.factor(theta)
+            mean = np.stack(self.on_line(theta), axis=-1)[..., self.positions]
+            rows = self.factor(theta)
         factor = np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
         if np.isnan(factor).any():
             raise ModelError("These correlations cannot hold together. Choose smaller ones.")
@@ -148,7 +155,8 @@ class Mixed(Model):
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         self.check_names(given, what, complete=complete)
-        given, own = self._flat(given), self.individual.param_bounds
+        given = self._flat(given)
+        own = self.individual.param_bounds
         zeros = {name: 0.0 for name in self._spreads if isinstance(given.get(name), Real) and given[name] == 0}
         rest = {name: value for name, value in given.items() if name not in own and name not in zeros}
         checked = self.individual.check_params({n: x for n, x in given.items() if n in own}, what, complete=False)
@@ -157,7 +165,8 @@ class Mixed(Model):
 
     def check_panel(self, seen: Observations, by: Mapping[str, Any]) -> None:
         """Refuse a panel or groups with which the effects cannot be estimated."""
-        series, needed = np.unique(seen.series[seen.ends]), _SPARE_SERIES + max(map(len, self.blocks))
+        series = np.unique(seen.series[seen.ends])
+        needed = _SPARE_SERIES + max(map(len, self.blocks))
         if len(seen.names) == 1:
             raise DataError(
                 "random= needs a panel, but the data are one series. Pass a list of series, or name the columns that "
@@ -217,7 +226,8 @@ def with_random(model: Model, random: Any) -> Model:
         raise ModelError(
             f'random must list parameters, with correlated ones in a tuple, as in ["c", ("r", "s")], not {random!r}.'
         )
-    individual, blocks = require_model(model)._individual, list[list[str]]()
+    individual = require_model(model)._individual
+    blocks = list[list[str]]()
     for entry in entries:
         names = [entry] if isinstance(entry, str) else entry
         individual.check_names(dict.fromkeys(names), "random", complete=False)
@@ -237,7 +247,8 @@ def with_effects_in(model: Model, params: Any) -> Model:
         return model
     blocks = ([b for b in names if a == b or f"corr({a},{b})" in keys or f"corr({b},{a})" in keys] for a in names)
     ordered = (sorted(block, key=lambda b: sum(f"corr({a},{b})" in keys for a in names)) for block in blocks)
-    mixed, prefix = require_mixed(with_random(model, [*dict.fromkeys(map(tuple, ordered))])), f"link({names[0]}"
+    mixed = require_mixed(with_random(model, [*dict.fromkeys(map(tuple, ordered))]))
+    prefix = f"link({names[0]}"
     columns = [key[len(prefix) + 1 : -1] for key in keys if key.startswith((f"{prefix})", f"{prefix},"))]
     return Mixed(model, mixed.blocks, columns)
 

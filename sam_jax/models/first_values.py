@@ -20,7 +20,8 @@ _ALIKE = 1e-9  # First values that differ by less than this share of their size 
 
 def first_values(mixed: Mixed, seen: Observations) -> Float[Host, "series columns"]:
     """For each series, the mean of the cells that its likelihood is given, on a free scale. It is NaN if none is."""
-    given, values = mixed.individual._given_cells(seen), mixed.individual._values_on_line(seen.values)
+    given = mixed.individual._given_cells(seen)
+    values = mixed.individual._values_on_line(seen.values)
     sums, counts = np.zeros((2, len(seen.names), given.shape[1]))
     np.add.at(sums, seen.series, np.where(given, values.reshape(given.shape), 0.0))
     np.add.at(counts, seen.series, given)
@@ -37,7 +38,8 @@ def varying_columns(mixed: Mixed, seen: Observations) -> dict[str, int]:
 
 def first_scores(groups: Groups, seen: Observations, v0: Host | None = None) -> Float[Host, "series effects links"]:
     """The first values, centred within the groups of each effect's median, and whitened. Or `v0` in their place."""
-    mixed, used = require_mixed(groups.model), np.unique(seen.series[seen.ends])
+    mixed = require_mixed(groups.model)
+    used = np.unique(seen.series[seen.ends])
     firsts = np.ma.masked_invalid(first_values(mixed, seen))[:, [*varying_columns(mixed, seen).values()]]
     scores = np.zeros((len(seen.names), len(mixed.effects), firsts.shape[1]))
     for j, position in enumerate(mixed.positions):
@@ -67,9 +69,12 @@ def influence(groups: Groups, theta: Host, free: Host, seen: Observations) -> Fl
     """
     if not groups.model._links:
         return np.zeros((len(theta), 0))
-    mixed, rows = require_mixed(groups.model), seen.ends[np.unique(seen.series[seen.ends], return_index=True)[1]]
-    positions, count = groups.of_series(seen.series[rows]), len(mixed.individual.param_bounds)
-    each, moves = theta[positions], np.zeros((len(theta), len(rows)))
+    mixed = require_mixed(groups.model)
+    rows = seen.ends[np.unique(seen.series[seen.ends], return_index=True)[1]]
+    positions = groups.of_series(seen.series[rows])
+    count = len(mixed.individual.param_bounds)
+    each = theta[positions]
+    moves = np.zeros((len(theta), len(rows)))
     explained = mixed.prior(mixed.given_first(each, mixed.scores_on(seen, rows)))[0] - mixed.prior(each)[0]
     for j, (median, part) in enumerate(zip(mixed.positions, explained.T, strict=True)):
         edge = mixed.param_bounds[mixed.effects[j]]

@@ -55,7 +55,8 @@ def gaussian_scale(model: Model) -> Scale | None:
 def drift_of_scaled(model: Model, scale: Scale, y: Numeric, p: Params) -> tuple[Array, Array]:
     """The drift and the diffusion of Y at y."""
     v = scale.back(jnp, jnp.asarray(y, float))
-    drift, sigma = model.drift(v, p), model.diffusion(v, p)
+    drift = model.drift(v, p)
+    sigma = model.diffusion(v, p)
     return (drift, sigma) if scale is SAME else (drift / v - (sigma / v) ** 2 / 2, sigma / v)
 
 

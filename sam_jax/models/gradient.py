@@ -59,14 +59,17 @@ class GradientDiffusion(Model):
             raise ModelError(f"dim must be a whole number of at least 1, not {dim!r}.")
         if scale is not None and not callable(scale):
             raise ModelError("scale must be a function of the parameters, as in lambda p: p['sigma'].")
-        self.param_bounds, self.dim, self._name = checked_space(params, arrays=True), int(dim), str(name)
+        self.param_bounds = checked_space(params, arrays=True)
+        self.dim = int(dim)
+        self._name = str(name)
         self._declared = declared(params)
         self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         if self._timed:
             raise ModelError(
                 "t is available in scalar models only. Pass the time as an input, which holds over each step."
             )
-        shape, names = (self.dim,), self.param_names + self.inputs
+        shape = (self.dim,)
+        names = self.param_names + self.inputs
         self._potential = Traced(potential, "potential", names, takes=shape, arrays=self._arrays)
         self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape, arrays=self._arrays)
 
@@ -85,7 +88,8 @@ class GradientDiffusion(Model):
             name=self.name,
             inputs=substitution.inputs,
         )
-        model.equation, model._typed = substitution.equation(self.equation), True
+        model.equation = substitution.equation(self.equation)
+        model._typed = True
         return model
 
     def scale(self, p: Params, like: Array) -> Array:
@@ -190,7 +194,8 @@ class GradientDiffusion(Model):
         return v + self.scale(p, v) * u
 
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
-        x, p = jnp.asarray(x, float), self._flat(p)
+        x = jnp.asarray(x, float)
+        p = self._flat(p)
         each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names + self.inputs}
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 

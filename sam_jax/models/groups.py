@@ -193,7 +193,8 @@ def _natural(level: str) -> list[tuple[float, str]]:
 
 def _levels(seen: Observations, column: str) -> tuple[str, ...]:
     """Each series' label. A table may give it on one row only."""
-    labels, of_series = seen.columns[label_of(column)], np.full(len(seen.names), "", object)
+    labels = seen.columns[label_of(column)]
+    of_series = np.full(len(seen.names), "", object)
     named = np.flatnonzero(labels != "")
     of_series[seen.series[named[::-1]]] = labels[named[::-1]]
     if (other := named[labels[named] != of_series[seen.series[named]]]).size:

@@ -22,7 +22,8 @@ from sam_jax.numerics.quadrature import point_inside
 
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
 
-TAU, V0 = "tau", "v0"
+TAU = "tau"
+V0 = "v0"
 
 NEXT_TO_ZERO = 1e-6
 """Noise of this share of a step's spread stands for none. It changes a term of the likelihood by 10⁻¹²."""
@@ -56,7 +57,8 @@ class Latent(Model):
             raise ModelError(f"{noise!r} is not a law of noise. Pass one from sam.noise, such as sam.noise.Normal().")
         if initial not in INITIAL_LAWS:
             raise ModelError(unknown("initial law", initial, INITIAL_LAWS))
-        (low, high), (least, most) = self.dynamics.state_space, noise.states
+        low, high = self.dynamics.state_space
+        least, most = noise.states
         if low < least or high > most:
             raise ModelError(
                 f"{noise.name} noise needs states from {least:g} to {most:g}, but those of {model.name} run from "
@@ -68,10 +70,15 @@ class Latent(Model):
         for name in (*added, *noise.inputs):
             if name in model.param_bounds or (name in added and name in model.inputs) or name == "t":
                 raise ModelError(f"Both {model.name} and its noise or first state use the name {name!r}. Rename one.")
-        self.noise, self.initial, self.param_bounds = noise, initial, MappingProxyType({**model.param_bounds, **added})
-        self.inputs, self._typed, self._exponents = model.inputs, model._typed, model._exponents
+        self.noise = noise
+        self.initial = initial
+        self.param_bounds = MappingProxyType({**model.param_bounds, **added})
+        self.inputs = model.inputs
+        self._typed = model._typed
+        self._exponents = model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
-        self._declared, self._first_state = model._declared, V0 if initial == "estimate" else None
+        self._declared = model._declared
+        self._first_state = V0 if initial == "estimate" else None
         first = "v0 is the state on the first row" * (initial == "estimate")
         self._legend = "; ".join(filter(None, [noise._legend if noise.param_bounds else "", first]))
 
@@ -184,7 +191,8 @@ class Latent(Model):
         ):
             return seen
         time = np.cumsum(seen.fresh | (seen.steps > 0))
-        exact, known = np.flatnonzero(sd == 0), time[self._at_first_state(seen)]
+        exact = np.flatnonzero(sd == 0)
+        known = time[self._at_first_state(seen)]
         if (twice := exact[np.append(False, np.diff(time[exact]) == 0) | np.isin(time[exact], known)]).size:
             raise DataError(
                 f"The value in {seen.where(twice[0])} has an error of 0, but its state is also given exactly, by v0 or "
@@ -217,7 +225,8 @@ def noise_of(model: Model) -> NoiseLaw:
 
 def held_at_an_edge(smaller: Model, larger: Model) -> tuple[str, ...]:
     """The parameters of the larger model that the smaller one lacks, since it holds them on an edge of their space."""
-    lesser, greater = noise_of(smaller), noise_of(larger)
+    lesser = noise_of(smaller)
+    greater = noise_of(larger)
     spreads = tuple(name for name in larger._spreads if name not in smaller._spreads)
     if isinstance(lesser, Poisson) and isinstance(greater, NegativeBinomial):
         return (*greater.param_bounds, *spreads)

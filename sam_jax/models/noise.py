@@ -137,7 +137,8 @@ class NoiseLaw:
                     f'{argument} names an input, as in {argument}="n". Pass its values to fit with inputs=.'
                 )
         self.inputs = checked_inputs([column for column in columns.values() if column is not None])
-        self._arguments, self.censored = tuple(columns.items()), columns.get("censored")
+        self._arguments = tuple(columns.items())
+        self.censored = columns.get("censored")
 
     def _identity(self) -> Hashable:
         return self._arguments
@@ -246,7 +247,8 @@ class LogNormal(GaussianLaw):
     ('delta', 'c', 'sigma')
     """
 
-    _scale, states = LOG, POSITIVE
+    _scale = LOG
+    states = POSITIVE
     _legend = "tau is the standard deviation of an observation's logarithm around the hidden state's"
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
@@ -274,7 +276,8 @@ class Poisson(NoiseLaw):
     ('hours',)
     """
 
-    states, _counts = POSITIVE, True
+    states = POSITIVE
+    _counts = True
 
     def __init__(self, exposure: str | None = None, censored: str | None = None) -> None:
         self._reading(exposure=exposure, censored=censored)
@@ -325,7 +328,9 @@ class NegativeBinomial(NoiseLaw):
     ('delta', 'c', 'sigma', 'k')
     """
 
-    states, _counts, _params = POSITIVE, True, (("k", POSITIVE),)
+    states = POSITIVE
+    _counts = True
+    _params = (("k", POSITIVE),)
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
     def __init__(self, censored: str | None = None) -> None:
@@ -373,20 +378,23 @@ class Binomial(NoiseLaw):
     ('tested',)
     """
 
-    states, _counts = UNIT, True
+    states = UNIT
+    _counts = True
 
     def __init__(self, trials: str = "n") -> None:
         self._reading(trials=trials or "")
 
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        n, v = p[self.inputs[0]], jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
+        n = p[self.inputs[0]]
+        v = jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
         return log_binomial(y, n - y, v, 1 - v)
 
     def _log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(-v)) / 2
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
-        name, n = self.inputs[0], columns[self.inputs[0]]
+        name = self.inputs[0]
+        n = columns[self.inputs[0]]
         _require_counts(y, where)
         _refuse(
             (n < 1) | (n != np.round(n)),
@@ -407,7 +415,8 @@ class Binomial(NoiseLaw):
         from scipy.special import betainc
 
         n = p[self.inputs[0]]
-        below, above = betainc(n - y + 1, np.maximum(y, 1), 1 - v), betainc(y + 1, np.maximum(n - y, 1), v)
+        below = betainc(n - y + 1, np.maximum(y, 1), 1 - v)
+        above = betainc(y + 1, np.maximum(n - y, 1), v)
         return np.where(y > 0, below, 0.0), np.where(y < n, above, 0.0)
 
 

@@ -61,7 +61,8 @@ class Numerical:
 
         def speed(s: Array) -> Array:
             """dη/ds along a route that nears a finite end like e^(−s) and an infinite one like eˢ."""
-            left, out = (v - anchor) * jnp.exp(-s), unit * jnp.exp(s)
+            left = (v - anchor) * jnp.exp(-s)
+            out = unit * jnp.exp(s)
             state = jnp.where(finite, anchor + left, v + side * (out - unit))
             sigma = model.diffusion(jax.lax.stop_gradient(state), jax.lax.stop_gradient(p))
             usable = jnp.isfinite(sigma) & (sigma < 1e100)
@@ -71,7 +72,8 @@ class Numerical:
         zero = jnp.zeros_like(v * side)
         line = (-math.inf, math.inf)
         body = integrate_line(speed, zero, zero + _REACH, line, 64)
-        before, last = speed(zero + _REACH - 1), speed(zero + _REACH)
+        before = speed(zero + _REACH - 1)
+        last = speed(zero + _REACH)
         # Past the reach, σ is taken to follow a power law, whose tail has a closed form.
         spent = last < 1e-30 * body
         decay = jnp.log(jnp.where(spent, 2.0, before) / jnp.where(spent, 1.0, last))
@@ -93,7 +95,8 @@ class Supplied(Numerical):
         return self._sign(p, v) * (self.eta(w, p) - self.eta(v, p))
 
     def flow(self, model: Diffusive, p: Params, v: Array, nodes: int) -> Callable[[Array], Array]:
-        x, sign = self.eta(v, p), self._sign(p, v)
+        x = self.eta(v, p)
+        sign = self._sign(p, v)
         return lambda u: self.inverse(x + sign * u, p)
 
 
@@ -104,7 +107,8 @@ def _solve(newton: Callable[[Array], tuple[Array, Array]], start: Array, bounded
         count, z, low, high, _ = state
         step, miss = newton(z)
         too_high = jnp.where(jnp.isfinite(miss), miss < 0, z > start)
-        low, high = jnp.where(too_high, low, z), jnp.where(too_high, z, high)
+        low = jnp.where(too_high, low, z)
+        high = jnp.where(too_high, z, high)
         trial = z + (jnp.clip(step, -3.0, 3.0) if bounded else step)
         done = (jnp.abs(miss) < _ROOT_MISS) | (trial == z)
         inside = (trial > low) & (trial < high)

@@ -21,7 +21,8 @@ def checked_interval(given: Any, what: str) -> Interval:
     """`given` as (low, high), where None stands for no bound."""
     try:
         low, high = given
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be a pair (low, high), not {given!r}.") from None
     if not low < high:
@@ -50,7 +51,8 @@ class Parameter:
         sizes: Any = (shape,) if isinstance(shape, Integral) else shape
         if not isinstance(sizes, tuple | list) or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
             raise ModelError(f"A shape must hold positive whole numbers, such as (4,), not {shape!r}.")
-        self.bounds, self.shape = checked_interval(bounds, "The bounds of a Parameter"), tuple(map(int, sizes))
+        self.bounds = checked_interval(bounds, "The bounds of a Parameter")
+        self.shape = tuple(map(int, sizes))
         self.start = None if start is None else self._checked_start(start)
         template = np.zeros(self.shape) if self.start is None else self.start
         paths, tree = jax.tree.flatten_with_path(template)

@@ -38,17 +38,20 @@ def regress(data: Transitions, shape: Shape, basis: Basis) -> tuple[Host, float]
     understates mean reversion and noise, by factors that are known for a linear drift; they are
     taken out, which leaves the exact maximiser less far to go.
     """
-    v, root = data.v, np.sqrt(data.dt)
+    v = data.v
+    root = np.sqrt(data.dt)
     solve, fitted, variance = _least_squares(data, shape, basis)
     x = shape.gap(np, v[0], v)
     x = x - x.mean()
     decay = -(x @ (fitted * root)) / (x @ x) if x.any() else 0.0
     if decay > MOST_DECAY:
-        fitted, variance = fitted * MOST_DECAY / decay, variance + np.mean(fitted**2) * (1 - MOST_DECAY / decay) ** 2
+        variance = variance + np.mean(fitted**2) * (1 - MOST_DECAY / decay) ** 2
+        fitted = fitted * MOST_DECAY / decay
         decay = MOST_DECAY
     if decay > 1e-6:
         gain = -math.log1p(-decay) / decay
-        fitted, variance = fitted * gain, variance * gain / (1 - decay / 2)
+        fitted = fitted * gain
+        variance = variance * gain / (1 - decay / 2)
     return solve @ (fitted + variance * shape.slope(np, v) * root / 2), math.sqrt(variance)
 
 

@@ -26,7 +26,9 @@ class SavedModel(Model):
     ) -> None:
         """`arrays` holds shapes. A pytree stays in its elements, since only its model knows its classes."""
         self.inputs = checked_inputs(inputs)
-        self._name, self.equation, self.dim = name, equation, dim
+        self._name = name
+        self.equation = equation
+        self.dim = dim
         self.param_bounds = MappingProxyType(
             {key: checked_interval(params[key], f"The interval of {key}") for key in params}
         )

@@ -152,7 +152,8 @@ class ScalarModel(Model):
         >>> round(float(model.log_prefactor(0.0, 1.0, p)), 4)
         -1.3069
         """
-        start, end = self.diffusion(v, p), self.diffusion(w, p)
+        start = self.diffusion(v, p)
+        end = self.diffusion(w, p)
         return self.drift_integral(v, w, p, nodes) + jnp.log(start) / 2 - 1.5 * jnp.log(end)
 
     def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
@@ -248,15 +249,20 @@ class Bounded(ScalarModel):
     broken_condition = "This model fails (C₀): it has a boundary."
 
     def __init__(self, model: ScalarModel, lower: Any, upper: Any) -> None:
-        self._model, self.param_bounds, self.transform = model.unbounded, model.param_bounds, model.transform
+        self._model = model.unbounded
+        self.param_bounds = model.param_bounds
+        self.transform = model.transform
         (low, below), (high, above) = (
             (model.state_space[k], model.boundaries[k]) if given is None else _checked_boundary(model, given, what)
             for k, (given, what) in enumerate(((lower, "lower"), (upper, "upper")))
         )
         if not low < high:
             raise ModelError(f"The lower boundary, {low:g}, must lie below the upper one, {high:g}.")
-        self.state_space, self.boundaries = (low, high), (below, above)
-        self.inputs, self._typed, self._declared = model.inputs, model._typed, model._declared
+        self.state_space = low, high
+        self.boundaries = below, above
+        self.inputs = model.inputs
+        self._typed = model._typed
+        self._declared = model._declared
         chosen = [f"{kind} at {level:g}" for level, kind in ((low, below), (high, above)) if kind]
         self.equation = ", ".join(filter(None, [self._model.equation, *chosen]))
 
@@ -338,9 +344,14 @@ class Substituted(ScalarModel):
     _typed = True
 
     def __init__(self, model: ScalarModel, substitution: Substitution) -> None:
-        self.inner, self.substitution, self.inputs = model, substitution, substitution.inputs
-        self.param_bounds, self.equation = MappingProxyType(substitution.space), substitution.equation(model.equation)
-        self.state_space, self.boundaries, self.transform = model.state_space, model.boundaries, model.transform
+        self.inner = model
+        self.substitution = substitution
+        self.inputs = substitution.inputs
+        self.param_bounds = MappingProxyType(substitution.space)
+        self.equation = substitution.equation(model.equation)
+        self.state_space = model.state_space
+        self.boundaries = model.boundaries
+        self.transform = model.transform
         self._declared = substitution.declared
 
     @property

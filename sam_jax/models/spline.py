@@ -52,13 +52,15 @@ class Spline(ScalarModel):
         if diffusion not in _DIFFUSIONS:
             raise ModelError(unknown("diffusion", diffusion, _DIFFUSIONS))
         self.knots: int | tuple[float, ...] = int(knots) if isinstance(knots, Integral) else _checked_knots(knots)
-        count, self._diffusion = self.knots if isinstance(self.knots, int) else len(self.knots), diffusion
+        count = self.knots if isinstance(self.knots, int) else len(self.knots)
+        self._diffusion = diffusion
         if not _FEWEST_KNOTS <= count <= _MOST_KNOTS:
             raise ModelError(f"A spline takes from {_FEWEST_KNOTS} to {_MOST_KNOTS} knots, not {count}.")
         constant = diffusion == "constant"
         params = {"drift": Parameter(count), "sigma": POSITIVE if constant else Parameter(count, POSITIVE)}
         params |= {"knots": Parameter(count)} if isinstance(self.knots, int) else {}
-        self.param_bounds, self._declared = checked_space(params, arrays=True), declared(params)
+        self.param_bounds = checked_space(params, arrays=True)
+        self._declared = declared(params)
         self.transform = lamperti.CONSTANT if constant else Numerical()
         self.equation = f"dV = b(V) dt + sigma{'(V)' * (not constant)} dB, with {count} knots"
 
@@ -85,7 +87,8 @@ class Spline(ScalarModel):
     def _held(self, values: Callable[[], Host]) -> dict[str, float]:
         if not isinstance(self.knots, int):
             return {}
-        levels, every = np.linspace(_OUTSIDE, 1 - _OUTSIDE, self.knots), values()
+        levels = np.linspace(_OUTSIDE, 1 - _OUTSIDE, self.knots)
+        every = values()
         if len(distinct := np.unique(every)) < self.knots:
             raise DataError(
                 f"The data hold {len(distinct)} distinct values, too few for {self.knots} knots. Use fewer."
@@ -118,9 +121,11 @@ def _natural_spline(knots: Array, values: Array, v: Array) -> Array:
     slopes = jnp.diff(y, axis=0) / h
     inner = back_substituted(*eliminated(2 * (h[:-1] + h[1:]), -h, 6 * jnp.diff(slopes, axis=0))[:2])
     m = jnp.concatenate([0 * h[:1], inner, 0 * h[:1]])
-    rises, first = jnp.diff(m, axis=0) / h, slopes[0] - h[0] * m[1] / 6
+    rises = jnp.diff(m, axis=0) / h
+    first = slopes[0] - h[0] * m[1] / 6
     # The cubics cancel past the last knot, so they are read no further.
-    within, last = jnp.minimum(v, k[-1]), slopes[-1] + h[-1] * m[-2] / 6
+    within = jnp.minimum(v, k[-1])
+    last = slopes[-1] + h[-1] * m[-2] / 6
     total = y[0] + first * (within - k[0]) + last * (v - within)
     for knot, jump in zip(k[:-1], jnp.diff(rises, axis=0, prepend=0.0) / 6, strict=True):
         total += jump * jnp.maximum(within - knot, 0.0) ** 3

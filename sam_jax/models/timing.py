@@ -85,7 +85,8 @@ def _is_real(array: Any) -> bool:
 
 def _uses_in(equation: Any, operands: list[_Value], results: list[_Value]) -> list[Use]:
     """Whatever turns a real number into a whole one is a step, as `searchsorted` and `astype(int)` are."""
-    name, reads = equation.primitive.name, results[0].reads
+    name = equation.primitive.name
+    reads = results[0].reads
     if not any(_is_real(jnp.asarray(operand.array)) for operand in operands if operand.reads):
         return []
     if name in _READINGS:
@@ -107,11 +108,10 @@ def _walk(graph: Any, arguments: Sequence[_Value], uses: list[Use]) -> list[_Val
         return _Value(variable.val) if hasattr(variable, "val") else known[variable]
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [*map(read, equation.invars)]
-        arrays, reads = (
-            [operand.array for operand in operands],
-            frozenset[str]().union(*(operand.reads for operand in operands)),
-        )
+        name = equation.primitive.name
+        operands = [*map(read, equation.invars)]
+        arrays = [operand.array for operand in operands]
+        reads = frozenset[str]().union(*(operand.reads for operand in operands))
         if inner := equation.params.get("call_jaxpr") or (name in _CALLS and equation.params["jaxpr"]):
             found: list[Use] = []
             results = _walk(inner, operands, found)

@@ -39,10 +39,13 @@ class Traced:
         if not callable(function):
             raise ModelError(f"The {what} must be a function, not {function!r}. For text, use from_formula.")
 
-        self._arrays, self._arguments = dict(arrays or {}), (what, names, takes, gives, arrays)
+        self._arrays = dict(arrays or {})
+        self._arguments = what, names, takes, gives, arrays
         elements = {element for name, array in self._arrays.items() for element in array._elements(name)}
-        self._numbers, self._what = [name for name in names if name not in elements], what
-        keys, zeros = [*self._numbers, *self._arrays], self._values(dict.fromkeys(names, 0.0))
+        self._numbers = [name for name in names if name not in elements]
+        self._what = what
+        keys = [*self._numbers, *self._arrays]
+        zeros = self._values(dict.fromkeys(names, 0.0))
         cores = (",".join(f"n{size}" for size in np.shape(leaf)) for leaf in jax.tree.leaves(zeros))
         self._signature = "()" + "".join(f",({core})" for core in cores) + "->()"
 
@@ -98,7 +101,8 @@ class Traced:
 
     def operands(self, p: Params) -> list[Any]:
         """The arrays that the traced graph takes after the state."""
-        values, count = self._values(p), len(self._numbers)
+        values = self._values(p)
+        count = len(self._numbers)
         leaves = (
             array._tree.flatten_up_to(one) for array, one in zip(self._arrays.values(), values[count:], strict=True)
         )

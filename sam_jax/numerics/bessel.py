@@ -21,7 +21,8 @@ _SWITCH = 20.0
 @functools.cache
 def _debye() -> tuple[tuple[float, ...], ...]:
     """Debye's Uₖ(p)/pᵏ for k = 0 … 8, as polynomials in p² (DLMF 10.41.9)."""
-    p, terms = Polynomial([0, 1]), [Polynomial([1])]
+    p = Polynomial([0, 1])
+    terms = [Polynomial([1])]
     for _ in range(8):
         terms.append(p**2 * (1 - p**2) * terms[-1].deriv() / 2 + ((1 - 5 * p**2) * terms[-1]).integ() / 8)
     return tuple(tuple(map(float, term.coef[k::2])) for k, term in enumerate(terms))
@@ -39,7 +40,8 @@ def log_scaled_bessel(nu: Array, log_z: Array) -> Array:
     series = nu * (log_z - np.log(2)) - jax.lax.lgamma(nu + 1) + jnp.log(horner) - z
 
     radius = jnp.sqrt(jnp.where(small, _SWITCH**2, nu * nu + z * z))
-    inverse, total = 1 / radius, jnp.zeros(())
+    inverse = 1 / radius
+    total = jnp.zeros(())
     for coefficients in reversed(_debye()):
         total = total * inverse + polynomial(coefficients, (nu * inverse) ** 2)
     exponent = nu * nu / (radius + z) + nu * (log_z - jnp.log(nu + radius))
@@ -64,10 +66,13 @@ def _draw_index(rng: np.random.Generator, nu: Host, z: Host) -> Host:
     reach = 12 + int(5 * np.sqrt(2 * mode.max()))  # Ten standard deviations and more.
     n = np.maximum(np.floor(mode) - reach, 0)
     log_z = 2 * np.log(np.maximum(z / 2, 1e-300))
-    level, best, chosen = np.zeros_like(z), np.full_like(z, -np.inf), n
+    level = np.zeros_like(z)
+    best = np.full_like(z, -np.inf)
+    chosen = n
     for _ in range(2 * reach):
         score = level + rng.gumbel(size=z.shape)
-        chosen, best = np.where(score > best, n, chosen), np.maximum(score, best)
+        chosen = np.where(score > best, n, chosen)
+        best = np.maximum(score, best)
         n = n + 1
         level = level + log_z - np.log(n * (n + nu))
     return chosen
@@ -75,7 +80,8 @@ def _draw_index(rng: np.random.Generator, nu: Host, z: Host) -> Host:
 
 def _squared_to_zero(rng: np.random.Generator, half_dimension: Host | float, start: Theta, steps: Host) -> Host:
     left = np.cumsum(steps[::-1], axis=0)[::-1]
-    path, now = np.empty_like(steps[1:]), start
+    path = np.empty_like(steps[1:])
+    now = start
     for j, step in enumerate(steps[:-1]):
         shrink = left[j + 1] / left[j]
         shape = half_dimension + rng.poisson(now * shrink / (2 * step))

@@ -22,7 +22,8 @@ _FARTHEST = 300.0  # No node of that rule lies further from its start than this 
 
 def _log_peak(x: Array) -> Array:
     """The log of Poisson's probability of x, when x is also its mean."""
-    small, large = jnp.minimum(x, _STIRLING_FROM), jnp.maximum(x, _STIRLING_FROM)
+    small = jnp.minimum(x, _STIRLING_FROM)
+    large = jnp.maximum(x, _STIRLING_FROM)
     exact = small * jnp.log(jnp.where(small > 0, small, 1.0)) - small - jax.scipy.special.gammaln(small + 1)
     return jnp.where(
         x < _STIRLING_FROM, exact, (1 / (30 * large**2) - 1) / (12 * large) - jnp.log(2 * np.pi * large) / 2
@@ -61,7 +62,8 @@ def log_tail(
     """
     count = jnp.where(side < 0, y, jnp.maximum(y - 1, 0.0))
     count, mean, excess = (part[..., None] for part in jnp.broadcast_arrays(count, mean, excess))
-    rising, pace = mean > count + 1, 1 / (1 + excess * mean)
+    rising = mean > count + 1
+    pace = 1 / (1 + excess * mean)
     scale = jax.lax.stop_gradient(1 / (jnp.abs(count + 1 - mean) * pace + jnp.sqrt((count + 1) * pace)))
     u = mean * jnp.exp(jnp.where(rising, 1.0, -1.0) * jnp.minimum(scale * _DISTANCES, _FARTHEST))
     rate = log_prob(count, jnp.maximum(u, 1e-280)) + jnp.log1p(excess * count) - jnp.log1p(excess * u)

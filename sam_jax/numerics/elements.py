@@ -31,7 +31,7 @@ def polynomials(xi: Array, xp: ModuleType = np) -> Any:
     return xp.stack([P[0], (1 + xi) / 2, *(P[j] - P[j - 2] for j in range(2, DEGREE + 1))], axis=-1)
 
 
-def integration_weights(xi: Host) -> Float[Host, "*points nodes"]:
+def integration_weights(xi: Array) -> Float[Host, "*points nodes"]:
     """What turns a function's values at the nodes into its integrals from −1 to each ξ."""
     return legendre.legvander(xi, POINTS) @ _ANTIDERIVATIVE
 

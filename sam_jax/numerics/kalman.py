@@ -17,10 +17,14 @@ def kalman_on_host(*columns: Iterable[Any]) -> Float[Host, "4 times ..."]:
 
     The columns hold for each time the gain, the shift and the variance of the step, and a value with its variance.
     """
-    table, mean, variance = [], 0.0, 0.0
+    table = []
+    mean = 0.0
+    variance = 0.0
     for gain, shift, added, value, noise in zip(*columns, strict=True):
-        ahead, wide = gain * mean + shift, gain * gain * variance + added
+        ahead = gain * mean + shift
+        wide = gain * gain * variance + added
         share = wide / (wide + noise)
-        mean, variance = ahead + share * (value - ahead), share * noise
+        mean = ahead + share * (value - ahead)
+        variance = share * noise
         table.append((ahead, wide, mean, variance))
     return np.array(table).swapaxes(0, 1)

@@ -65,7 +65,8 @@ def exact_step(A: Array, b: Array, ramp: Array, W: Array, h: Array, static: bool
     needed = jnp.ceil(jnp.log2(jnp.nan_to_num(_norm(A) * h / _SHORT, posinf=0.0).max() + 1))
     count = _MOST_DOUBLINGS if static else trip_count(jnp.minimum(needed, _MOST_DOUBLINGS).astype(int), _MOST_DOUBLINGS)
     h = h * 0.5**count
-    Z, unit = A * jnp.where(_norm(A) * h < 2 * _SHORT, h, np.nan), identity(A)
+    Z = A * jnp.where(_norm(A) * h < 2 * _SHORT, h, np.nan)
+    unit = identity(A)
 
     def term(k: Array, carry: Carry) -> Carry:
         _, series, spread = carry

@@ -73,7 +73,8 @@ def integrate(f: Callable[[Array], Array], v: Array, w: Array, space: Interval, 
 @functools.cache
 def running_integral(nodes: int) -> Host:
     """What turns a function's values at the nodes of `gauss_legendre` into its integrals from 0 to each."""
-    legendre, xi = np.polynomial.legendre, 2 * gauss_legendre(nodes)[0] - 1
+    legendre = np.polynomial.legendre
+    xi = 2 * gauss_legendre(nodes)[0] - 1
     return (
         legendre.legvander(xi, nodes) @ legendre.legint(np.linalg.inv(legendre.legvander(xi, nodes - 1)), lbnd=-1) / 2
     )
@@ -90,7 +91,8 @@ class Hermite(NamedTuple):
 @functools.cache
 def hermite(count: int) -> Hermite:
     nodes, weights = hermite_e.hermegauss(count)
-    root, degree = np.sqrt(weights / weights.sum()), np.arange(count + 1)
+    root = np.sqrt(weights / weights.sum())
+    degree = np.arange(count + 1)
     values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
     modes = values[:-1, :-1].T * root
     return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))

@@ -48,9 +48,11 @@ def back_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
 
 def eliminated(matrix: Matrix, right: Sequence[Any], xp: ModuleType) -> tuple[list[Any], Any]:
     """x, where matrix · x = right, and the log of the size of the determinant. The matrix must need no pivoting."""
-    rows, determinant = [[*row, entry] for row, entry in zip(matrix, right, strict=True)], 1.0
+    rows = [[*row, entry] for row, entry in zip(matrix, right, strict=True)]
+    determinant = 1.0
     for j in range(len(rows)):
-        pivot, determinant = [entry / rows[j][j] for entry in rows[j]], determinant * rows[j][j]
+        pivot = [entry / rows[j][j] for entry in rows[j]]
+        determinant = determinant * rows[j][j]
         rows = [
             pivot if i == j else [a - row[j] * b for a, b in zip(row, pivot, strict=True)] for i, row in enumerate(rows)
         ]

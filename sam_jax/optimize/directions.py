@@ -45,7 +45,8 @@ class ByOptax:
     overshoot = 1.0
 
     def __init__(self, start: Point, transformation: Any, space: Space, terms: Any) -> None:
-        self._eigen, self._terms = decomposed(start.curvature, space.free, space.pattern), np.reshape(terms, (-1, 1))
+        self._eigen = decomposed(start.curvature, space.free, space.pattern)
+        self._terms = np.reshape(terms, (-1, 1))
         self._units = (self._terms / self._eigen.sizes) ** 0.5
         origin = jnp.zeros(start.z.shape)
         self.memory = jax.vmap(transformation.init)(origin), origin, jnp.ones(len(origin))
@@ -60,7 +61,8 @@ class ByOptax:
         self._moved = jax.jit(jax.vmap(moved))
 
     def step(self, state: State, local: Quadratic, memory: Any) -> tuple[Any, Any]:
-        xp, (inner, x, pace) = namespace(local.z), memory
+        xp = namespace(local.z)
+        inner, x, pace = memory
         slope = -self._eigen.pull(xp.where(local.held, 0.0, state.best.gradient)) * self._units / self._terms
         move, inner = self._moved(inner, x, -state.best.value / self._terms[:, 0], slope)
         pace = xp.minimum(pace * xp.where(state.best.value > state.recent[:, -1], 1.05, 0.7), 1.0)

@@ -29,13 +29,15 @@ class ScaledEigen:
     """
 
     def __init__(self, matrix: Host, used: Host, pattern: Pattern) -> None:
-        xp, self.pattern = namespace(matrix), pattern
+        xp = namespace(matrix)
+        self.pattern = pattern
         self.used = xp.broadcast_to(used, matrix.shape[:2])
         matrix = xp.where(pattern.pairs(self.used) & xp.isfinite(matrix), matrix, 0.0)
         size = xp.sqrt(xp.abs(pattern.diagonals(matrix)))
         self.scale = self.used / xp.where(size > 1e-150, size, 1.0)
         self.values = self._decompose(matrix * pattern.pairs(self.scale) + pattern.diagonal * ~self.used[:, :, None])
-        self.sizes, self.definite = _sizes(self.values), self.values.min(axis=1) > _FLAT
+        self.sizes = _sizes(self.values)
+        self.definite = self.values.min(axis=1) > _FLAT
 
     def _decompose(self, scaled: Host) -> Host:
         values, self.vectors = namespace(scaled).linalg.eigh(scaled)
@@ -78,47 +80,57 @@ class ArrowEigen(ScaledEigen):
 
     def _parts(self, matrix: Host) -> tuple[Host, Host, Host]:
         """The entries between shared parameters, between each block and those, and within each block."""
-        shared, blocks = self.pattern.shared, self.pattern.blocks
+        shared = self.pattern.shared
+        blocks = self.pattern.blocks
         return matrix[:, shared, : len(shared)], matrix[:, blocks, : len(shared)], matrix[:, blocks, len(shared) :]
 
     def _decompose(self, scaled: Host) -> Host:
-        (corner, border, within), blocks, shared = self._parts(scaled), self.pattern.blocks, self.pattern.shared
-        values, vectors = np.empty(scaled.shape[:2]), np.empty((*scaled.shape[:2], len(shared)))
+        corner, border, within = self._parts(scaled)
+        blocks = self.pattern.blocks
+        shared = self.pattern.shared
+        values = np.empty(scaled.shape[:2])
+        vectors = np.empty((*scaled.shape[:2], len(shared)))
         values[:, blocks], self.block_vectors = np.linalg.eigh(within)
         inverses = (self.block_vectors / _sizes(values[:, blocks])[:, :, None]) @ self.block_vectors.swapaxes(-1, -2)
         following = inverses @ border
         values[:, shared], vectors[:, shared] = np.linalg.eigh(corner - np.einsum("mgbi,mgbj->mij", border, following))
         vectors[:, blocks] = -following @ vectors[:, None, shared]
-        self.vectors, self.basis = (
-            vectors / np.linalg.norm(vectors, axis=1, keepdims=True),
-            vectors * self.scale[:, :, None],
-        )
+        self.vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        self.basis = vectors * self.scale[:, :, None]
         self.block_basis = self.block_vectors * self.scale[:, blocks, None]
         return values
 
     def pull(self, gradient: Host) -> Host:
-        blocks, amounts = self.pattern.blocks, np.empty(gradient.shape)
+        blocks = self.pattern.blocks
+        amounts = np.empty(gradient.shape)
         amounts[:, self.pattern.shared] = super().pull(gradient)
         amounts[:, blocks] = np.einsum("mgjk,mgj->mgk", self.block_basis, gradient[:, blocks])
         return amounts
 
     def push(self, amounts: Host) -> Host:
-        blocks, step = self.pattern.blocks, super().push(amounts[:, self.pattern.shared])
+        blocks = self.pattern.blocks
+        step = super().push(amounts[:, self.pattern.shared])
         step[:, blocks] += np.einsum("mgjk,mgk->mgj", self.block_basis, amounts[:, blocks])
         return step
 
     def inverse(self) -> FactoredCovariance:
-        blocks, shared = self.pattern.blocks, self.pattern.shared
+        blocks = self.pattern.blocks
+        shared = self.pattern.shared
         within = (self.block_basis / self.sizes[:, blocks][:, :, None]) @ self.block_basis.swapaxes(-1, -2)
         core = np.eye(len(shared)) / self.sizes[:, shared, None]
         return FactoredCovariance(blocks, within, self.basis, core, np.zeros(self.sizes.shape[1]))
 
     def sandwich(self, middle: Host) -> FactoredCovariance:
         """With B⁻¹ = E + U C Uᵀ and the middle N, that is E N E + (ENU) C Uᵀ + U C (ENU)ᵀ + U C UᵀNU C Uᵀ."""
-        inverse, blocks, shared = self.inverse(), self.pattern.blocks, self.pattern.shared
+        inverse = self.inverse()
+        blocks = self.pattern.blocks
+        shared = self.pattern.shared
         corner, border, within = self._parts(np.where(self.pattern.pairs(self.used), middle, 0.0))
-        E, U, C = inverse.blocks, inverse.factor, inverse.core
-        NU, ENU = np.empty(U.shape), np.zeros(U.shape)
+        E = inverse.blocks
+        U = inverse.factor
+        C = inverse.core
+        NU = np.empty(U.shape)
+        ENU = np.zeros(U.shape)
         NU[:, shared] = corner @ U[:, shared] + np.einsum("mgbi,mgbj->mij", border, U[:, blocks])
         NU[:, blocks] = border @ U[:, None, shared] + within @ U[:, blocks]
         ENU[:, blocks] = E @ NU[:, blocks]
@@ -129,7 +141,8 @@ class ArrowEigen(ScaledEigen):
         return self.inverse().diagonal()
 
     def unsupported(self) -> Host:
-        blocks, share = self.pattern.blocks, _share_in_flat(self.vectors, self.values[:, self.pattern.shared])
+        blocks = self.pattern.blocks
+        share = _share_in_flat(self.vectors, self.values[:, self.pattern.shared])
         share[:, blocks] += _share_in_flat(self.block_vectors, self.values[:, blocks])
         return (share > _INVOLVED) & self.used
 

@@ -38,13 +38,15 @@ def _point(evaluation: Evaluation, space: Space) -> Point:
 
 def _confined(stop: Stopping, theta: Theta, step: Theta, moving: Mask, space: Space) -> tuple[Theta, Mask]:
     """θ after this step, halved until the objective still means something there, and whether it is stale there."""
-    stale, z = np.zeros_like(moving), space.to_z(theta)
+    stale = np.zeros_like(moving)
+    z = space.to_z(theta)
     for _ in range(30):
         moved = space.moved(theta, z + step)
         if stop.staleness is None or not moving.any():
             break
         staleness = stop.staleness(moved, moving)
-        stale, moving = np.where(moving, staleness > 1, stale), moving & (staleness > _MOST_STALENESS)
+        stale = np.where(moving, staleness > 1, stale)
+        moving = moving & (staleness > _MOST_STALENESS)
         step = np.where(moving[:, None], step / 2, step)
     return moved, stale
 
@@ -67,9 +69,12 @@ def newton(
         before = _point(stop.earlier, space)
         known = quadratic(init(before), space)
         firm = before.full & np.isfinite(before.value) & known.eigen.definite
-        state.best.curvature[firm], state.last_errors[firm] = before.curvature[firm], known.errors[firm]
+        state.best.curvature[firm] = before.curvature[firm]
+        state.last_errors[firm] = known.errors[firm]
     direction = optax(start) if optax else Damped(start)
-    memory, taken, went_stale = direction.memory, ~never, never
+    memory = direction.memory
+    taken = ~never
+    went_stale = never
 
     for count in range(stop.max_steps + 1):
         local = quadratic(state, space)
@@ -102,7 +107,8 @@ def newton(
         state, taken = update(state, local, _point(trial, space), moving, direction.overshoot)
         # A first step often overshoots, so one that comes back does not end the round.
         state.status[taken & stale & went_stale] = Status.MOVED
-        best, went_stale = where(taken, trial, best), np.where(taken, stale, went_stale)
+        best = where(taken, trial, best)
+        went_stale = np.where(taken, stale, went_stale)
     state.status[(state.status == Status.RUNNING) & is_on_a_ridge(local)] = Status.NO_MAXIMUM
     return Optimum(best, state.status, state.steps, best.value - first.value)
 

@@ -26,7 +26,8 @@ class Pattern:
     def __init__(self, size: int, blocks: Int[Host, "blocks width"] | None = None) -> None:
         self.blocks = np.zeros((0, 0), int) if blocks is None else blocks
         self.shared = np.setdiff1d(np.arange(size), self.blocks)
-        self.dense, self.width = not self.blocks.size, len(self.shared) + self.blocks.shape[1]
+        self.dense = not self.blocks.size
+        self.width = len(self.shared) + self.blocks.shape[1]
         within = np.full((size, self.blocks.shape[1]), -1)  # A shared row has no block, and stores zeros there.
         within[self.blocks] = self.blocks[:, None]
         self.columns = np.hstack([np.tile(self.shared, (size, 1)), within])

@@ -45,16 +45,19 @@ class Quadratic:
     """
 
     def __init__(self, z: Host, gradient: Host, curvature: Host, space: Space) -> None:
-        xp, (low, high) = namespace(z), space.limits
+        xp = namespace(z)
+        low, high = space.limits
         gradient = xp.where(xp.isfinite(gradient), gradient, 0.0)
-        self.z, self.space = z, space
+        self.z = z
+        self.space = space
         self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)) | (low == high))
         self.spent = self.stirring = xp.zeros_like(self.held)
         if np.any(space.fades):
             # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.
             slight = (xp.abs(gradient) < 2 * _SPENT) & (xp.abs(space.pattern.diagonals(curvature)) < 4 * _SPENT)
             slight &= space.free & space.logarithmic & (space.fades != 0) & ~self.held
-            self.spent, self.stirring = slight & (gradient * space.fades >= 0), slight & (gradient * space.fades < 0)
+            self.spent = slight & (gradient * space.fades >= 0)
+            self.stirring = slight & (gradient * space.fades < 0)
         self.eigen = eigen = decomposed(curvature, space.free & ~self.held & ~self.spent, space.pattern)
         with np.errstate(over="ignore"):
             self._pull = eigen.pull(gradient)

@@ -20,15 +20,19 @@ class RootSearch:
     """
 
     def __init__(self, target: float, limit: Host, stride: Host) -> None:
-        self._target, self._limit, self._stride = target, limit, stride
+        self._target = target
+        self._limit = limit
+        self._stride = stride
         self.r = np.minimum(np.minimum(target, limit), stride)
-        self.searching, self.is_open = np.ones(len(limit), bool), np.zeros(len(limit), bool)
+        self.searching = np.ones(len(limit), bool)
+        self.is_open = np.zeros(len(limit), bool)
         self._below, self._last_r, self._last_value = np.zeros((3, len(limit)))
         self._above = np.full(len(limit), np.inf)
 
     def update(self, k: Host, value: Host, error: Host) -> None:
         """Take the values of the functions `k` at their `r`, with their standard errors."""
-        r, miss = self.r[k], self._target - value
+        r = self.r[k]
+        miss = self._target - value
         below = self._below[k] = np.where(miss > 0, r, self._below[k])
         above = self._above[k] = np.where(miss > 0, self._above[k], r)
         with np.errstate(all="ignore"):
@@ -42,4 +46,6 @@ class RootSearch:
         self.is_open[k] = (miss > 0) & (r >= self._limit[k])
         self.searching[k] = ~met & ~self.is_open[k] & (above - below > _NARROWEST * below)
         following = np.where(met, last, np.where(np.isfinite(above), within, beyond))
-        self._last_r[k], self._last_value[k], self.r[k] = r, value, np.minimum(following, self._limit[k])
+        self._last_r[k] = r
+        self._last_value[k] = value
+        self.r[k] = np.minimum(following, self._limit[k])

@@ -126,7 +126,7 @@ class Space:
         inside = np.where(z <= low, self.low, np.where(z >= high, self.high, self.from_z(z)[0]))
         return np.where(self.free, inside, theta)
 
-    def relative(self, z: Host, errors: Host) -> Host:
+    def relative(self, z: Any, errors: Any) -> Host:
         """Errors in coordinates, as rough shares of each parameter's own size."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return namespace(errors).where(self.logarithmic | (errors == 0), errors, errors / abs(z))

@@ -93,7 +93,8 @@ class State(NamedTuple):
 
 def init(start: Point) -> State:
     xp = namespace(start.z)
-    none, lowest = xp.zeros(len(start.z), int), xp.full((len(start.z), 6), -np.inf)
+    none = xp.zeros(len(start.z), int)
+    lowest = xp.full((len(start.z), 6), -np.inf)
     status = xp.where(xp.isnan(start.value), Status.UNDEFINED, Status.RUNNING) + none
     return State(start, status, none, none, none, -lowest[:, 0], xp.full(start.z.shape, np.nan), lowest)
 
@@ -105,7 +106,8 @@ def quadratic(state: State, space: Space) -> Quadratic:
 @np.errstate(all="ignore")
 def update(state: State, local: Quadratic, trial: Point, moving: Any, overshoot: float) -> tuple[State, Any]:
     """After a step to `trial` by the problems that are `moving`, and whether each has taken it."""
-    xp, best = namespace(trial.z), state.best
+    xp = namespace(trial.z)
+    best = state.best
     taken = moving & (trial.value >= best.value - overshoot - _ROUNDING * (xp.abs(best.value) + 100))
     if local.space.pattern.dense:  # BFGS would fill in a curvature that has blocks.
         quasi = _bfgs(best.curvature, trial.curvature, trial.z - best.z, best.gradient - trial.gradient)
@@ -127,7 +129,8 @@ def _bfgs(curvature: Any, outer: Any, step: Any, change: Any) -> Any:
     After a step of several standard errors the log-likelihood was no quadratic, so the `outer` product starts afresh.
     """
     image = (curvature @ step[..., None])[..., 0]
-    expected, shown = (image * step).sum(axis=1), (change * step).sum(axis=1)
+    expected = (image * step).sum(axis=1)
+    shown = (change * step).sum(axis=1)
     updated = curvature + change[:, :, None] * (change / shown[:, None])[:, None]
     updated -= image[:, :, None] * (image / expected[:, None])[:, None]
     return where((expected > 0) & (expected < 10**2), where(shown > expected / 20, updated, curvature), outer)
@@ -140,7 +143,9 @@ def is_on_a_ridge(local: Quadratic) -> Any:
 @np.errstate(invalid="ignore")
 def terminate(state: State, local: Quadratic, judged: Any, stop: Stopping) -> State:
     """With a verdict on each problem that has one. Only the `judged` have a new curvature that can be trusted."""
-    xp, distance, running = namespace(local.z), local.distance, state.status == Status.RUNNING
+    xp = namespace(local.z)
+    distance = local.distance
+    running = state.status == Status.RUNNING
     is_firm = (local.space.relative(local.z, local.errors) < _FIRM).all(axis=1)
     is_steady = (xp.abs(local.errors - state.last_errors) <= _STEADY * local.errors).all(axis=1)
     is_near = distance < xp.where(is_firm | stop.rough | stop.prompt, stop.tolerance, np.minimum(_FINE, stop.tolerance))

@@ -46,12 +46,14 @@ def climb(
     def is_running(carry: tuple[State, Any]) -> Array:
         return ((carry[0].status == Status.RUNNING) & (carry[0].steps < stop.max_steps))[0]
 
-    z, stop = jnp.clip(z, box.low, box.high)[None], stop._replace(rough=True, max_steps=200)
+    z = jnp.clip(z, box.low, box.high)[None]
+    stop = stop._replace(rough=True, max_steps=200)
     if transformation is None:  # The start is the first trial, so that the likelihood is compiled only once.
         start = Point(z, jnp.full(1, -np.finfo(float).max / 2), 0 * z, jnp.eye(z.size)[None], jnp.zeros(1, bool))
         direction: Any = Damped(start)
     else:
-        start, stop = point(z), for_optax(stop)
+        start = point(z)
+        stop = for_optax(stop)
         direction = ByOptax(start, transformation, box, jax.eval_shape(terms, z[0]).size)
     state = jax.lax.while_loop(is_running, advance, (init(start), direction.memory))[0]
 

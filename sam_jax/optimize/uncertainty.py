@@ -38,7 +38,9 @@ class Uncertainty:
         z, gradient, curvature = in_coordinates(evaluation, space)
         local = Quadratic(z, gradient, curvature, space)
         self.converged = optimum.status == Status.CONVERGED
-        self.held, self.spent, self.distance = local.held, local.spent, local.distance
+        self.held = local.held
+        self.spent = local.spent
+        self.distance = local.distance
         last = self.converged & (local.distance < LAST_STEP)
         stepped = space.moved(evaluation.theta, z + local.step(np.zeros(len(z)))[0])
         self.theta = np.where(last[:, None], stepped, evaluation.theta)
@@ -49,7 +51,9 @@ class Uncertainty:
         eigen = decomposed(evaluation.curvature, used, space.pattern)
         if not eigen.definite.all():
             eigen = decomposed(evaluation.curvature, used & (eigen.definite[:, None] | ~self.held), space.pattern)
-        self.definite, self.covariance, self.sandwich = eigen.definite, eigen.inverse(), eigen.sandwich
+        self.definite = eigen.definite
+        self.covariance = eigen.inverse()
+        self.sandwich = eigen.sandwich
         with np.errstate(all="ignore"):
             self.monte_carlo = eigen.sandwich(evaluation.noise)
             self.bias = eigen.push(eigen.pull(np.where(eigen.used, evaluation.bias, 0.0)) / eigen.sizes)

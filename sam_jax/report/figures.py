@@ -10,7 +10,9 @@ from sam_jax._types import Host
 from sam_jax.errors import ModelError
 from sam_jax.report.tables import printable
 
-INK, FILL, ALERT = "#1f3a5f", "#6fa8dc", "#c0392b"
+INK = "#1f3a5f"
+FILL = "#6fa8dc"
+ALERT = "#c0392b"
 
 _NAMED = 10  # The colours of matplotlib's cycle. Past them a legend says nothing.
 _MARKED = 120  # The most points that get a marker.
@@ -42,7 +44,8 @@ class Lines(NamedTuple):
 
     def of(self, series: Sequence[int]) -> "Lines":
         """These series alone, numbered afresh so that their colours differ."""
-        kept, numbers = self.only(np.isin(self.series, series)), np.sort(series)
+        kept = self.only(np.isin(self.series, series))
+        numbers = np.sort(series)
         return kept._replace(series=np.searchsorted(numbers, kept.series), names=[self.names[k] for k in numbers])
 
     def runs(self) -> list[Host]:

@@ -22,7 +22,8 @@ def fit_figure(title: str, lines: Lines, band: tuple[Host, Host], scores: Host, 
     at, limits = band
 
     def draw(axes: Any, series: Sequence[int]) -> None:
-        rows, overlaid = np.flatnonzero(np.isin(lines.series[at], series)), len(series) > 1
+        rows = np.flatnonzero(np.isin(lines.series[at], series))
+        overlaid = len(series) > 1
         for k, part in enumerate(np.split(rows, np.flatnonzero(np.diff(np.cumsum(lines.fresh)[at[rows]])) + 1)):
             if part.size:
                 style = _band_style(lines.colour(lines.series[at[part[0]]]) if overlaid else None, 0.45)
@@ -48,8 +49,11 @@ def states_figure(
     """The mean of a hidden state with its bands, through the data; and the residuals, if there are `scores`."""
 
     def draw(axes: Any, series: Sequence[int]) -> None:
-        path, points, overlaid = states.of(series), data.of(series), len(series) > 1
-        limits, dots = quantiles[:, np.isin(states.series, series)], axes if same_scale else axes.twinx()
+        path = states.of(series)
+        points = data.of(series)
+        overlaid = len(series) > 1
+        limits = quantiles[:, np.isin(states.series, series)]
+        dots = axes if same_scale else axes.twinx()
         for run in path.runs():
             colour = path.colour(path.series[run[0]])
             for k in range(len(levels) // 2):
@@ -136,7 +140,8 @@ def _small_panels(
     residuals: bool,
     chosen: Sequence[int],
 ) -> tuple[Any, dict[str, Any]]:
-    shown, columns = chosen[:MOST_PANELS], 4 if len(chosen) <= 16 else 6
+    shown = chosen[:MOST_PANELS]
+    columns = 4 if len(chosen) <= 16 else 6
     names = [*map(str, range(len(shown))), *"." * (-len(shown) % columns)]
     layout = [names[k : k + columns] for k in range(0, len(names), columns)]
     layout += [["time"] * (columns // 2) + ["normal"] * (columns // 2)] * residuals
@@ -170,7 +175,8 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
     figure, axes = canvas([["time", "normal"], ["lags", "level"]], (9, 6.5), ax)
     _residuals(axes, lines, scores)
     if (main := axes.get("lags")) is not None:
-        lags, reach = np.arange(1, correlations.shape[1] + 1), 1.96 / len(scores) ** 0.5
+        lags = np.arange(1, correlations.shape[1] + 1)
+        reach = 1.96 / len(scores) ** 0.5
         main.axhspan(-reach, reach, color=FILL, alpha=0.3, lw=0, label="95% band")
         for shift, values, colour, name in zip(
             (-0.2, 0.2), correlations, (INK, ALERT), ("residuals", "their size"), strict=True
@@ -180,7 +186,8 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
         legend(main)
         label(main, "Autocorrelation", "lag", "correlation")
     if (main := axes.get("level")) is not None:
-        level, size = lines.values[np.flatnonzero(lines.counted) - 1], np.abs(scores)
+        level = lines.values[np.flatnonzero(lines.counted) - 1]
+        size = np.abs(scores)
         main.scatter(level, size, 5, lines.colours(), linewidths=0)
         parts = np.array_split(np.argsort(level), int(np.clip(len(level) // 20, 2, 12)))
         main.axhline(NormalDist().inv_cdf(0.75), color=FILL, label="expected median")
@@ -277,7 +284,8 @@ def forecast_figure(past: Lines, times: Host, levels: Host, quantiles: Host, ax:
     for j, main in enumerate(axes.values()):
         draw_lines(main, past._replace(values=past.values.reshape(-1, count)[:, j]))
         for k in range(len(levels) // 2):
-            name, alpha = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%", 0.3 + 0.3 * min(k, 2)
+            name = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
+            alpha = 0.3 + 0.3 * min(k, 2)
             main.fill_between(times, *quantiles[[k, -1 - k], :, j], color=FILL, alpha=alpha, lw=0, label=name)
         if len(levels) % 2:
             middle = len(levels) // 2
@@ -295,7 +303,8 @@ def caterpillar_figure(
     height = min(1.5 + 0.18 * len(series), 8.0)
     figure, axes = canvas([[*names]], (4.5 * len(names), height), ax)
     for j, main in enumerate(axes.values()):
-        order, rows = np.argsort(value[:, j]), np.arange(len(series))
+        order = np.argsort(value[:, j])
+        rows = np.arange(len(series))
         main.hlines(rows, low[order, j], high[order, j], color=FILL)
         main.plot(value[order, j], rows, "o", color=INK, markersize=3)
         for centre in np.unique(median[:, j]):

@@ -19,13 +19,18 @@ class Progress:
 
     def __init__(self, show: bool | None, what: str) -> None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._shown, self._begun = show or (show is None and watched), time.monotonic()
-        self._due, self._what, self._steps = self._begun + (0.0 if show else _PATIENCE), what, 0
+        self._shown = show or (show is None and watched)
+        self._begun = time.monotonic()
+        self._due = self._begun + (0.0 if show else _PATIENCE)
+        self._what = what
+        self._steps = 0
         self._bar: Any = None
-        self._ended, self._lock = threading.Event(), threading.Lock()
+        self._ended = threading.Event()
+        self._lock = threading.Lock()
 
     def step(self, note: str) -> None:
-        self._steps, self._begun = self._steps + 1, time.monotonic()
+        self._steps = self._steps + 1
+        self._begun = time.monotonic()
         if self._shown and self._begun >= self._due:
             self._show(f"step {self._steps}, {note}")
 

@@ -47,7 +47,8 @@ class Table(NamedTuple):
         facts = "".join(row(fact, "td", "left") for fact in self.facts)
         body = "".join(row(cells, "td", "right") for cells in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        table, title = '<table style="color:inherit">', f"<p><b>{html.escape(self.title)}</b></p>"
+        table = '<table style="color:inherit">'
+        title = f"<p><b>{html.escape(self.title)}</b></p>"
         head = f"<thead>{row(self.header, 'th', 'right')}</thead>"
         # The classes keep MathJax from reading a user's dollar signs as mathematics.
         return (

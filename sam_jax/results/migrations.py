@@ -29,7 +29,8 @@ def _with_one_state(model: Saved) -> Saved:
         return model | {"equations": [*map(plain, model["equations"])]}
     if model["kind"] != "formula":
         return model
-    state, formulas = model["state"], [*map(plain, model["formulas"])]
+    state = model["state"]
+    formulas = [*map(plain, model["formulas"])]
     if state in ("v", "V"):
         state = "V" if set(re.findall(r"\b[vV]\b", " ".join(formulas))) == {"V"} else "v"
         formulas = [re.sub(r"\b[vV]\b", state, text) for text in formulas]

@@ -118,7 +118,8 @@ class FitResult(Estimate, Shown):
             raise ModelError(f'maxlags belongs to the covariance "hac", and not to {kind!r}.')
         if kind == "total":
             return np.array(self._covariances["observed"]) + np.array(self._covariances["monte_carlo"])
-        covariance, shortages = self._covariances[kind], list[str]()
+        covariance = self._covariances[kind]
+        shortages = list[str]()
         if kind == "robust":
             covariance, shortages = self._robust
             covariance = for_few_clusters(covariance, self._groups, self._observed)
@@ -190,8 +191,10 @@ class FitResult(Estimate, Shown):
         return {name: (low[name], high[name]) for name in low}
 
     def _wald(self, errors: Mapping[str, float], cov: str, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        space, theta = Space.of(self._groups, self.bounds, self.fixed), np.array([*self._values.values()])
-        z, sizes = np.nan_to_num(space.to_z(theta), nan=np.nan), np.array([*errors.values()])
+        space = Space.of(self._groups, self.bounds, self.fixed)
+        theta = np.array([*self._values.values()])
+        z = np.nan_to_num(space.to_z(theta), nan=np.nan)
+        sizes = np.array([*errors.values()])
         quantile: Any = NormalDist().inv_cdf((1 + check_level(level)) / 2)
         if cov == "robust" and len(self._observed.names) > 1:
             quantile = cluster_quantiles(level, self._groups, self._observed)

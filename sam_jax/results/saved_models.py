@@ -67,7 +67,8 @@ def restored(saved: Mapping[str, Any]) -> Model:
     if "boundaries" in saved:
         model = restored({key: value for key, value in saved.items() if key != "boundaries"})
         return require_scalar(model, "A boundary").with_boundaries(*saved["boundaries"])
-    name, params = str(saved["name"]), saved["params"]
+    name = str(saved["name"])
+    params = saved["params"]
     if saved["kind"] == "catalogue":
         if name not in CATALOGUE:
             raise ValueError("the model's name is not as it was written")

@@ -118,10 +118,8 @@ def strict(value: Any) -> Any:
 
 def decode(source: Any, model: Model | None) -> dict[str, Any]:
     """The fields of a FitResult."""
-    content, remedy = (
-        read_all(source, 4 * MAX_BYTES),
-        "Check that it is the right file, or fit and save again.",
-    )
+    content = read_all(source, 4 * MAX_BYTES)
+    remedy = "Check that it is the right file, or fit and save again."
     try:
         saved = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -277,7 +275,8 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
         kind = np.dtype(saved["stamps"]["type"])
         _expect(kind.kind in "Mmfi", "the data's stamps")
         stamps = np.array(saved["stamps"]["values"], float if kind.kind == "f" else np.int64).astype(kind)
-    names, count = _sentences(saved["names"], "the data's names"), len(times)
+    names = _sentences(saved["names"], "the data's names")
+    count = len(times)
     columns = (times, steps, series, rows, times if stamps is None else stamps)
     _expect(all(column.shape == (count,) for column in columns), "the data")
     _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
@@ -285,7 +284,9 @@ def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
     _expect(all(np.isfinite(column).all() for column in (cells, times, steps)), "the data")
     _expect((steps >= 0).all() and not steps[:1].any(), "the data's steps")
     _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
-    place, unit, name = str(saved["place"]), str(saved["unit"]), saved["name"] and str(saved["name"])
+    place = str(saved["place"])
+    unit = str(saved["unit"])
+    name = saved["name"] and str(saved["name"])
     others = {
         key: np.array(column, object if key.startswith(label_of("")) else float)
         for key, column in saved["columns"].items()

@@ -26,7 +26,9 @@ def table(
     check: str,
 ) -> Table:
     """`kind` says where `bse` is from, `unbounded` whose interval is not shown, and `check` what the checks found."""
-    rows, values, mc_se = [], fit._values, fit._errors(fit._covariances["monte_carlo"])
+    rows = []
+    values = fit._values
+    mc_se = fit._errors(fit._covariances["monte_carlo"])
     of_the_paper = fit.method == "sam"  # There the draws' error is large enough to be read beside the other.
     for name in _in_order_of_the_data(fit):
         limits = ["-", "-"] if name in unbounded else [number(end, bse[name]) for end in intervals[name]]
@@ -52,13 +54,11 @@ def covariance_text(fit: Estimate, kind: str, maxlags: int | None) -> str:
 
 def _in_order_of_the_data(fit: Estimate) -> list[str]:
     """The parameters, with the groups of `by=` as the data first name them."""
-    every, names = (
-        fit._groups.param_bounds,
-        (
-            f"{name}[{fit._levels[name][series]}]" if name in fit._levels else name
-            for name in fit.model.param_names
-            for series in (fit._observed.appearance if name in fit._levels else (0,))
-        ),
+    every = fit._groups.param_bounds
+    names = (
+        f"{name}[{fit._levels[name][series]}]" if name in fit._levels else name
+        for name in fit.model.param_names
+        for series in (fit._observed.appearance if name in fit._levels else (0,))
     )
     return [name for name in dict.fromkeys([*names, *every]) if name in every]
 
@@ -95,13 +95,15 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
 def _of_the_model(fit: Estimate) -> dict[str, str]:
     """With groups, for the first series."""
     own = fit._groups.individual.of_series(fit._observed.series[0])
-    theta, free = np.array([*fit._values.values()]), ~np.isin([*fit._values], [*fit.fixed])
+    theta = np.array([*fit._values.values()])
+    free = ~np.isin([*fit._values], [*fit.fixed])
     return fit.model._individual._facts(theta[own], free[own], fit._observed)
 
 
 def _data(fit: Estimate) -> str:
     seen = fit._observed
-    times, count = seen.times if seen.stamps is None else seen.stamps, len(seen.values)
+    times = seen.times if seen.stamps is None else seen.stamps
+    count = len(seen.values)
     text = (
         f"{fit.nobs:,} transitions"
         if seen.counted is None

@@ -67,7 +67,8 @@ def _padded(array: Any, start: int, size: int) -> Host:
     if part.shape[-1] == size:
         return np.ascontiguousarray(part)
     full = np.empty((*part.shape[:-1], size), part.dtype)
-    full[..., : part.shape[-1]], full[..., part.shape[-1] :] = part, part[..., -1:]
+    full[..., : part.shape[-1]] = part
+    full[..., part.shape[-1] :] = part[..., -1:]
     return full
 
 

@@ -50,7 +50,8 @@ def _require_private(folder: Path) -> None:
     if not hasattr(os, "geteuid"):  # Windows keeps a user's folders private by other means.
         return
     for place in (folder, *folder.parents):
-        status, above = place.stat(), place != folder
+        status = place.stat()
+        above = place != folder
         others = stat.S_IWOTH if above else stat.S_IWOTH | stat.S_IWGRP
         exposed = status.st_mode & others and not (above and status.st_mode & stat.S_ISVTX)
         if exposed or status.st_uid not in ((os.geteuid(), 0) if above else (os.geteuid(),)):

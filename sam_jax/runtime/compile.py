@@ -114,11 +114,15 @@ class Kernel:
     """A function with its static arguments. A model among them counts by its `_kernel_key`."""
 
     def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], options: Options) -> None:
-        self.function, self._static, self._options = function, static, options
+        self.function = function
+        self._static = static
+        self._options = options
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
         self.maps = 0
         self._maps_before: list[int] = []
-        self._jobs, self._last_job, self._calls = 0, -1, 0
+        self._jobs = 0
+        self._last_job = -1
+        self._calls = 0
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -129,7 +133,9 @@ class Kernel:
     @functools.cached_property
     def _traced(self) -> Callable[..., Any]:
         # JAX frees an executable with the function that it came from, so this one must not refer back to its owner.
-        function, static, before = self.function, self._static, self._maps_before
+        function = self.function
+        static = self._static
+        before = self._maps_before
 
         def traced(*arguments: Any) -> Any:
             Compiler.last_started = time.monotonic()
@@ -156,7 +162,9 @@ class Kernel:
         if not (Compiler.is_lazy() and self._options) or OPTIMISED[0] in self._options:
             return False
         if not Compiler.lazy and self._last_job != Compiler.small_jobs:
-            self._jobs, self._last_job, self._calls = self._jobs + 1, Compiler.small_jobs, 0
+            self._jobs = self._jobs + 1
+            self._last_job = Compiler.small_jobs
+            self._calls = 0
         self._calls += 1
         return self._calls <= Compiler.hot and (Compiler.lazy or self._jobs <= _COLD_JOBS)
 

@@ -95,7 +95,8 @@ class Boundaries:
         for side, E in zip(SIDES, jax.random.exponential(first, (2,)), strict=True):
             if self.plain[side > 0]:
                 beyond = (side * move + jnp.sqrt(move * move + 2 * h * E)) / 2 - rooms[int(side > 0)]
-                move, touched[side] = move - side * jnp.maximum(beyond, 0.0), beyond > 0
+                move = move - side * jnp.maximum(beyond, 0.0)
+                touched[side] = beyond > 0
         new = shifted(move)
         for side, flag in touched.items():
             new = jnp.where(
@@ -122,13 +123,15 @@ def _bessel_step(model: ScalarModel, p: Params, key: Array, v: Array, side: Arra
     # d is read where the path is half way through the step.
     (half,) = jnp.nan_to_num(_dimension(model, p, v, side, room, jnp.sqrt(room * room + h / 3)[None]) / 2)
     reflecting = jnp.where(side < 0, reflects(model, p, -1), reflects(model, p, 1))
-    killing, half = ~reflecting & (half < 1), jnp.where(reflecting, jnp.maximum(half, 1e-3), half)
+    killing = ~reflecting & (half < 1)
+    half = jnp.where(reflecting, jnp.maximum(half, 1e-3), half)
     mean = room * room / (2 * h) - jnp.where(killing, jnp.exp(_log_gamma(first, jnp.maximum(1 - half, 1e-9))), 0.0)
     shape = jnp.where(killing, 1.0, half) + _poisson(third, jnp.maximum(mean, _TINY))
     log_u = (_log_gamma(second, shape) + jnp.log(2 * h)) / 2
 
     # Far under √h the flow would round to the end itself, so the state follows the power law from there.
-    level, anchor = end_of(model, side), jnp.maximum(jnp.exp(log_u), jnp.sqrt(h) / 100)
+    level = end_of(model, side)
+    anchor = jnp.maximum(jnp.exp(log_u), jnp.sqrt(h) / 100)
     state = model.flow(v, p)(side * (room - anchor))
     gap = jnp.abs(state - level)
     gap *= jnp.exp((log_u - jnp.log(anchor)) * model.diffusion(state, p) * anchor / gap)
@@ -143,7 +146,8 @@ def _poisson(uniform: Array, mean: Array) -> Array:
 
 def _log_gamma(uniforms: Array, shape: Array) -> Array:
     """The method of Marsaglia and Tsang (2000) for the shape plus 1, and a uniform's power that takes the 1 back."""
-    normal, d = 2**0.5 * jax.lax.erf_inv(2 * uniforms[:_CANDIDATES] - 1), shape + 2 / 3
+    normal = 2**0.5 * jax.lax.erf_inv(2 * uniforms[:_CANDIDATES] - 1)
+    d = shape + 2 / 3
     log_cube = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))
     accepted = jnp.log(uniforms[_CANDIDATES:-1]) < normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
     return jnp.log(d) + jnp.nan_to_num(log_cube[jnp.argmax(accepted)]) + jnp.log(uniforms[-1]) / shape

@@ -68,7 +68,8 @@ def bridge(
         raise ModelError(
             f"bridge takes no inputs and no t, but {model.name} reads {', '.join(model.inputs)}. Use simulate."
         )
-    p, steps = model.check_params(params), check_steps(times, tol)
+    p = model.check_params(params)
+    steps = check_steps(times, tol)
     count = 1 if paths is None else check_paths(paths, (len(steps) + 1) * (model.dim or 1))
     v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))
     if not len(steps):
@@ -76,7 +77,9 @@ def bridge(
     theta = np.array([*p.values()])
     if absorbed_values(model, theta, np.array([v, w]), lambda k: "vw"[k]).any():
         raise DataError("A bridge cannot start or end on an absorbing boundary. Move that end inside, or use simulate.")
-    rng, first, last = np.random.default_rng(key_words(seed)), np.full(count, v), np.full(count, w)
+    rng = np.random.default_rng(key_words(seed))
+    first = np.full(count, v)
+    last = np.full(count, w)
 
     inner: Host | None = None
     reason = f"{model.name} has no closed form and no bounds for the Exact Algorithm"
@@ -85,10 +88,8 @@ def bridge(
     elif is_solvable(model):
         inner = direct_bridges(rng, model, p, first, last, steps)
     elif model.phi_bounds is not None:
-        inner, reason = (
-            _by_rejection(rng, model, p, v, w, steps, count),
-            "The Exact Algorithm rejects nearly every path",
-        )
+        inner = _by_rejection(rng, model, p, v, w, steps, count)
+        reason = "The Exact Algorithm rejects nearly every path"
     if inner is None:
         approximating(reason, exact, tol)
         subdomain = boundary_subdomain(model, theta, v, w, steps)
@@ -107,7 +108,10 @@ def _by_rejection(
     """Accepted proposals, or None if too few are accepted for this to end in reasonable time."""
     wanted = len(steps) - 1
     times = np.cumsum(steps)[np.arange(few_sizes(wanted, 1, 2)).clip(max=wanted - 1)]
-    size, kept, total, tried = max(16, 20_000 // (len(times) + 4)), [], 0, 0
+    size = max(16, 20_000 // (len(times) + 4))
+    kept = []
+    total = 0
+    tried = 0
     while total < count:
         accepted, sound, states = map(
             np.asarray, _proposals(model, size, rng.integers(2**63), p, v, w, steps.sum(), times)
@@ -115,7 +119,8 @@ def _by_rejection(
         if not sound.all():
             raise ModelError(f"The phi_bounds of {model.name} fail along this bridge. Mend them, or leave them out.")
         kept.append(states[accepted, :wanted])
-        total, tried = total + int(accepted.sum()), tried + size
+        total = total + int(accepted.sum())
+        tried = tried + size
         if tried * (len(times) + 4) * min(count / (total + 1), 100) > max(_WORK, 20.0 * count * len(times)):
             return None
     return np.concatenate(kept)[:count].T

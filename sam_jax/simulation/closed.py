@@ -76,7 +76,8 @@ def direct_paths(rng: np.random.Generator, model: Model, p: Params, v0: Host, st
             f"With these inputs the drift of {model.name} points out of its state space at the boundary. Keep the "
             "formulas of its parameters inside their intervals, with a form such as exp(...)."
         )
-    path, y = np.empty(steps.shape), scale.forward(np, v0)
+    path = np.empty(steps.shape)
+    y = scale.forward(np, v0)
     for j, step in enumerate(steps):
         path[j] = y = (SquareRoot if square_root else Gaussian)(pull[j], kappa[j], np.abs(sigma[j])).step(rng, y, step)
     return scale.back(np, path)

@@ -37,8 +37,12 @@ class _View:
     """The model as seen from the state v."""
 
     def __init__(self, model: ScalarModel, p: Params, v: Array) -> None:
-        self.model, self.p, self.bounds = model, p, model.require_phi_bounds("sam")
-        self._v, self._flow, self.lower = v, model.flow(v, p), self.bounds.lower(p)
+        self.model = model
+        self.p = p
+        self.bounds = model.require_phi_bounds("sam")
+        self._v = v
+        self._flow = model.flow(v, p)
+        self.lower = self.bounds.lower(p)
 
     def state(self, u: Numeric) -> Array:
         return self._flow(self.bounds.sign * jnp.asarray(u))
@@ -71,7 +75,8 @@ def try_bridge(
     E, V, wait = -jnp.log1p(-jax.random.uniform(first, (3,)))
     m = minimum(y, t, E)
     taus, p1 = times_of_minimum(y, t, m, E, jax.random.normal(second))
-    tau, rate = jnp.where(jnp.exp(-V) <= p1, taus[0], taus[1]), view.rate(m)
+    tau = jnp.where(jnp.exp(-V) <= p1, taus[0], taus[1])
+    rate = view.rate(m)
 
     def reveal(walk: _Walk, time: Array, normals: Array) -> tuple[_Walk, Array]:
         bridges = advance(walk.bridges, walk.now, time, normals, tau, t)
@@ -94,7 +99,8 @@ def try_bridge(
         key, noise = jax.random.split(walk.key)
         return reveal(walk._replace(key=key), time, jax.random.normal(noise, (3,)))
 
-    walk, states = _Walk(key, jnp.zeros(3), 0 * t, wait / rate, jnp.isfinite(rate), jnp.bool_(True)), times
+    walk = _Walk(key, jnp.zeros(3), 0 * t, wait / rate, jnp.isfinite(rate), jnp.bool_(True))
+    states = times
     if len(times):
         walk, states = jax.lax.scan(record, walk, times)
     walk = walk_to(walk, t)
@@ -111,7 +117,8 @@ def exact_step(model: ScalarModel, p: Params, key: Array, v: Array, span: Array,
         key, v, left, count = carry
         view = _View(model, p, v)
         key, first, second, third = jax.random.split(key, 4)
-        slope, t = view.slope(), jnp.minimum(left, 1 / view.pace())
+        slope = view.slope()
+        t = jnp.minimum(left, 1 / view.pace())
         t = jax.lax.while_loop(lambda t: view.rate(-1.5 * jnp.sqrt(t)) * t > 2, lambda t: t / 2, t)
 
         # The end point has a density in proportion to exp{A(y) − y²/2t}.

@@ -34,7 +34,8 @@ def _states(model: ScalarModel, p: Params, v: Array, u: Array) -> tuple[Array, A
 
 class _Lattice:
     def __init__(self, model: ScalarModel, p: Params, v: float, w: float, t: float, steps: int) -> None:
-        self.steps, self.h = steps, t / steps
+        self.steps = steps
+        self.h = t / steps
         self.spacing = np.sqrt(self.h) / _PER_SD
         self.d = float(model.distance(np.array(v), np.array(w), p, 64))
         self.boundaries = np.array([-1.0, 1.0]) * np.asarray(
@@ -42,7 +43,8 @@ class _Lattice:
         )
         # A long bridge spends its time in the wells of Φ, which a Brownian bridge alone might not reach.
         reach = 6 * np.sqrt(t) + abs(self.d)
-        low, high = max(min(0, self.d) - reach, self.boundaries[0]), min(max(0, self.d) + reach, self.boundaries[1])
+        low = max(min(0, self.d) - reach, self.boundaries[0])
+        high = min(max(0, self.d) + reach, self.boundaries[1])
         if (high - low) / self.spacing * steps > _MAX_CELLS:
             raise _unresolved()
         self.u = np.arange(low + self.spacing / 2, high, self.spacing)
@@ -57,7 +59,8 @@ class _Lattice:
 
     def _messages(self, end: float) -> Host:
         """Row k: the mass of the paths from `end` that are at each point after k + 1 steps."""
-        rows, mass = np.empty((self.steps - 1, len(self.u))), self._first_step(end)
+        rows = np.empty((self.steps - 1, len(self.u)))
+        mass = self._first_step(end)
         for k in range(len(rows)):
             mass = mass * self._survival
             rows[k] = mass / max(mass.max(), 1e-300)
@@ -77,7 +80,8 @@ class _Lattice:
         """u at `times`. Between two steps, the path is a Brownian bridge."""
         values = np.empty((len(times), paths))
         first = np.cumsum(self._first_step(0.0) * self.ahead[0])
-        index, before = np.searchsorted(first, rng.random(paths) * first[-1]), np.zeros(paths)
+        index = np.searchsorted(first, rng.random(paths) * first[-1])
+        before = np.zeros(paths)
         cell = np.minimum(times // self.h, self.steps - 1)
         for k in range(self.steps):
             if 0 < k < self.steps - 1:
@@ -87,7 +91,8 @@ class _Lattice:
                 if k < self.steps - 1
                 else np.full(paths, self.d)
             )
-            now, end = k * self.h, (k + 1) * self.h
+            now = k * self.h
+            end = (k + 1) * self.h
             for j in np.flatnonzero(cell == k):
                 share = np.clip((times[j] - now) / (end - now), 0, 1)
                 spread = np.sqrt(share * (1 - share) * (end - now))
@@ -123,7 +128,8 @@ def lattice_bridges(
     tol: float,
 ) -> Host:
     """The values after each of `steps` but the last, with moments good to `tol` standard deviations."""
-    count, previous = 64, np.full((2, 7), np.nan)
+    count = 64
+    previous = np.full((2, 7), np.nan)
     while count <= _MAX_STEPS:
         lattice = _Lattice(model, p, v, w, steps.sum(), count)
         moments = lattice.moments()
@@ -131,5 +137,6 @@ def lattice_bridges(
         if np.all(np.abs(moments - previous) < 3 * tol * moments[1]):
             u = lattice.sample(rng, np.cumsum(steps)[:-1], paths)
             return lattice.states(u.ravel())[0].reshape(u.shape)
-        count, previous = 2 * count, moments
+        count = 2 * count
+        previous = moments
     raise _unresolved()

@@ -35,10 +35,8 @@ def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, step
         return None
     data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
     subdomain = Subdomain.of(model, theta[None], np.arange(2), data, 0)
-    sides, demand = (
-        zip(subdomain.scan.ends, subdomain.cells.domain.sides, strict=True),
-        1.3 * subdomain.cells.domain.demand[-1],
-    )
+    sides = zip(subdomain.scan.ends, subdomain.cells.domain.sides, strict=True)
+    demand = 1.3 * subdomain.cells.domain.demand[-1]
     near = [end for end, side in sides if end.reachable and side.edge != Edge.CUT]
     if not demand <= _MOST_ELEMENTS and any(end.reflects for end in near):
         raise ModelError(
@@ -51,14 +49,20 @@ def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, step
 
 def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, paths: int, tol: float) -> Host:
     """The values after each of `steps` but the last."""
-    law, edges, middles = subdomain.law(), subdomain.cells.edges, (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+    law = subdomain.law()
+    edges = subdomain.cells.edges
+    middles = (2 * np.arange(_POINTS) + 1) / _POINTS - 1
     used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
-    cell, xi = np.repeat(used, _POINTS), np.tile(middles, len(used))
+    cell = np.repeat(used, _POINTS)
+    xi = np.tile(middles, len(used))
     mass = np.exp(law.log_speed[used] @ PROJECTION.T @ polynomials(middles).T).ravel() * 2 / _POINTS
     mass[[0, -1]] += law.remainder
-    grid, (start, end) = law.at(cell, xi), law.at(*(np.asarray(part)[:, 0] for part in subdomain.places[:2]))
+    grid = law.at(cell, xi)
+    start, end = law.at(*(np.asarray(part)[:, 0] for part in subdomain.places[:2]))
 
-    states, now, left = np.empty((len(steps) - 1, paths)), np.tile(start, (paths, 1)), np.cumsum(steps[::-1])[::-1]
+    states = np.empty((len(steps) - 1, paths))
+    now = np.tile(start, (paths, 1))
+    left = np.cumsum(steps[::-1])[::-1]
     for j, step in enumerate(steps[:-1]):
         forward, backward, whole = law.decay(np.array([step, left[j + 1], left[j]]))
         kernel = (grid * forward * (mass * (grid @ (backward * end)))[:, None]).T
@@ -69,9 +73,8 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
             )
         totals = (np.cumsum(np.abs(now[k : k + _AT_ONCE] @ kernel), axis=1) for k in range(0, paths, _AT_ONCE))
         chosen = np.concatenate([(total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1) for total in totals])
-        at, place = cell[chosen], xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
-        now, states[j] = (
-            law.at(at, place),
-            subdomain.cells.domain.coordinate.state(edges[at] + (place + 1) / 2 * np.diff(edges)[at]),
-        )
+        at = cell[chosen]
+        place = xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
+        now = law.at(at, place)
+        states[j] = subdomain.cells.domain.coordinate.state(edges[at] + (place + 1) / 2 * np.diff(edges)[at])
     return states

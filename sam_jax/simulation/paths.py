@@ -79,10 +79,13 @@ def simulate(
 
 def _of_one_state(model: Model, request: Request) -> Host:
     params, v0, times, paths, seed, *_, inputs, _ = request
-    noise, dynamics = noise_of(model), dynamics_of(model)
+    noise = noise_of(model)
+    dynamics = dynamics_of(model)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
-    p, given, where = model.check_params(params), by_name(inputs, model._wanted), "row {}".format
+    p = model.check_params(params)
+    given = by_name(inputs, model._wanted)
+    where = "row {}".format
     names = [name for name in model._wanted.numbers if name != noise.censored]
     columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in names}
     for name in noise._drawn_inputs:
@@ -124,7 +127,8 @@ def _states(model: Model, theta: Host, request: Request, noisy: bool) -> Host:
     Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ².
     """
     p, v0, times, _, seed, exact, tol, inputs, origin = request
-    steps, count = check_steps(times, tol), len(theta)
+    steps = check_steps(times, tol)
+    count = len(theta)
     origin = checked_origin(origin)
     clock = (
         calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)

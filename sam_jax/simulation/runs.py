@@ -80,7 +80,8 @@ def run_paths(
     `steps` has the shape (steps, paths), or broadcasts to it. Without `exact`, the fine scheme stands
     in for the Exact Algorithm. `inputs` hold over each step, and broadcast to (inputs, steps, paths).
     """
-    rng, steps = np.random.default_rng(key), np.broadcast_to(steps, (len(steps), len(v0)))
+    rng = np.random.default_rng(key)
+    steps = np.broadcast_to(steps, (len(steps), len(v0)))
     held = np.broadcast_to(0.0 if inputs is None else inputs, (len(model.inputs), *steps.shape))
     step = None
     with np.errstate(over="ignore", divide="ignore"):

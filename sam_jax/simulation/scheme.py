@@ -35,12 +35,14 @@ class Scheme:
 
     def __call__(self, model: Model, p: Params, key: Array, v: Array, span: Array, tol: Array) -> Array:
         """The state after `span`, or NaN if the path overflows."""
-        dim, boundaries = model.dim or 1, self.boundaries
+        dim = model.dim or 1
+        boundaries = self.boundaries
         probes = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim)], axis=1)
 
         def step(carry: Carry) -> Carry:
             key, v, left, h, count = carry
-            alpha, rooms = model._unit_drift(v, p), distances_to_ends(model, p, v)
+            alpha = model._unit_drift(v, p)
+            rooms = distances_to_ends(model, p, v)
             pole, boundary = (jnp.where(boundaries.regular == kind, rooms, jnp.inf).min() for kind in (False, True))
             shortest = jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span
 

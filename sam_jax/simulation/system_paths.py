@@ -42,17 +42,16 @@ def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stri
 
 
 def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
-    carry, data = (
-        (theta, np.zeros(given.shape[1:])),
-        (tape.strides, tape.noise(scheme, theta.shape[1], key), given[tape.row]),
-    )
+    carry = theta, np.zeros(given.shape[1:])
+    data = tape.strides, tape.noise(scheme, theta.shape[1], key), given[tape.row]
     return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")
 def _agree(coarse: Host, fine: Host, starts: Host, tol: float) -> bool:
     """Whether moves from the same starts differ by `tol` in their means, and by its root in each. That is order 2."""
-    size, gap = np.sqrt(np.mean((fine[1:] - starts[:-1]) ** 2, axis=(0, 2))), (coarse - fine)[1:]
+    size = np.sqrt(np.mean((fine[1:] - starts[:-1]) ** 2, axis=(0, 2)))
+    gap = (coarse - fine)[1:]
     bias = np.maximum(np.abs(gap.mean(axis=2)) - _BY_CHANCE * gap.std(axis=2) / _BLOCK**0.5, 0.0)
     return bool(
         ((np.mean(gap**2, axis=(0, 2)) <= tol * size**2) & (np.mean(bias**2, axis=0) <= (tol * size) ** 2)).all()
@@ -63,7 +62,9 @@ def run_paths(
     system: System, course: Course, theta: Host, given: Float[Host, "rows states paths"], key: Sequence[int], tol: float
 ) -> Float[Host, "rows paths states"]:
     """`theta` has a row for each path. Where `given`, a z, is not NaN, a path goes on from it, or starts at it."""
-    scheme, tape, count = Scheme(system._parts, traits(system._parts, system._edges)), Tape(course, 2), len(theta)
+    scheme = Scheme(system._parts, traits(system._parts, system._edges))
+    tape = Tape(course, 2)
+    count = len(theta)
 
     def block(tape: Tape, paths: Host, starts: Host | None = None) -> Host:
         return _run(scheme, tape, theta[paths].T, given[..., paths] if starts is None else starts, (*key, paths[0]))

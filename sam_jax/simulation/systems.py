@@ -43,7 +43,8 @@ def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -
     """Of shape (rows, paths, states). `start` has the states of the first row."""
     states = np.einsum("rij,rpj->rpi", table.covariance[move], rng.standard_normal((len(move), *start.shape)))
     states += table.shift[move][:, None]
-    states[0], gains = start, [*table.gain.mT]
+    states[0] = start
+    gains = [*table.gain.mT]
     for k, index in enumerate(move[1:].tolist()):
         states[k + 1] += states[k] @ gains[index]
     return states
@@ -64,24 +65,24 @@ def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) 
 
 def simulate_system(model: Model, request: Request) -> Host:
     params, v0, times, paths, seed, exact, tol, inputs, origin = request
-    system, key, where = require_system(model), key_words(seed), "row {}".format
-    steps, moves = np.zeros(len(times)), np.append(True, times[1:] != times[:-1])[: len(times)]
+    system = require_system(model)
+    key = key_words(seed)
+    where = "row {}".format
+    steps = np.zeros(len(times))
+    moves = np.append(True, times[1:] != times[:-1])[: len(times)]
     steps[moves] = np.append(0.0, check_steps(times[moves], tol))
-    parts, theta, given = (
-        system._checked_parts(),
-        np.array([*model.check_params(params).values()]),
-        by_name(inputs, system._wanted),
-    )
-    count, origin = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim)), checked_origin(origin)
+    parts = system._checked_parts()
+    theta = np.array([*model.check_params(params).values()])
+    given = by_name(inputs, system._wanted)
+    count = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim))
+    origin = checked_origin(origin)
     columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in system._wanted.numbers}
     for name, column in columns.items():
         columns[name] = np.nan_to_num(column) if doses(parts)[parts.inputs.index(name)] else column
         require_finite(columns[name], name, np.arange(len(times)), where)
     columns[TIME] = calendar_time(times, None) if origin is None else time_since(origin, times, 0 * steps, None, None)
-    table, blank = (
-        np.reshape([columns.get(name, 0 * steps) for name in parts.inputs], (-1, len(times))),
-        np.zeros((system.dim, len(times))),
-    )
+    table = np.reshape([columns.get(name, 0 * steps) for name in parts.inputs], (-1, len(times)))
+    blank = np.zeros((system.dim, len(times)))
     layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, np.ones(len(times), bool))
     each = model._drawn(np.tile(theta, (count, 1)), np.random.default_rng([*key, 2]))
     whole = model._row_of(_SAMPLERS)(system, each, layout, _checked_start(parts, v0, count), key, exact, tol)
@@ -89,7 +90,9 @@ def simulate_system(model: Model, request: Request) -> Host:
 
 
 def _linear(system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float) -> Host:
-    (rng, noise), parts, values = (np.random.default_rng([*key, k]) for k in (0, 1)), system._parts, []
+    rng, noise = (np.random.default_rng([*key, k]) for k in (0, 1))
+    parts = system._parts
+    values = []
     for same in np.split(np.arange(len(each)), len(each) if np.ptp(each, axis=0).any() else 1):
         laws, move = steps_of_rows(parts, each[same[0]], layout)
         first = first_states(laws, move, len(same), rng) if np.isnan(start).any() else 0.0
@@ -103,7 +106,8 @@ def _nonlinear(
 ) -> Host:
     if exact:
         raise ModelError("A nonlinear system has no exact sampler. Leave out exact=True, and lower tol if you wish.")
-    parts, given = system._parts, np.full((len(layout.rows.fresh), *start.T.shape), np.nan)
+    parts = system._parts
+    given = np.full((len(layout.rows.fresh), *start.T.shape), np.nan)
     with np.errstate(all="ignore"):
         given[0] = on_line(parts, start.T, np)
     for j in np.flatnonzero((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):

@@ -62,18 +62,23 @@ def run_steps(
         return _normal_paths(model, theta, v0, steps, np.random.default_rng(key))
     if not model._timed:
         return run_paths(model, theta, v0, length, key, tol, exact=exact, inputs=inputs)
-    counts, values, state = _pieces(model, theta, v0, steps, tol), np.empty((len(length), len(v0))), v0
-    owner, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
+    counts = _pieces(model, theta, v0, steps, tol)
+    values = np.empty((len(length), len(v0)))
+    state = v0
+    owner = np.repeat(np.arange(len(counts)), counts)
+    last = np.cumsum(counts) - 1
     middle = (np.arange(len(owner)) - last[owner] + counts[owner] - 0.5) / counts[owner]
     for first in range(0, len(owner), _PIECES_AT_ONCE):
-        segment, share = owner[first : first + _PIECES_AT_ONCE], middle[first : first + _PIECES_AT_ONCE, None]
+        segment = owner[first : first + _PIECES_AT_ONCE]
+        share = middle[first : first + _PIECES_AT_ONCE, None]
         held = inputs[:, segment].copy()
         held[model.inputs.index(TIME)] += share * length[segment] * pace[segment]
         states = run_paths(
             model, theta, state, length[segment] / counts[segment, None], [*key, first], tol, inputs=held
         )
         done = np.flatnonzero((last >= first) & (last < first + len(segment)))
-        values[done], state = states[last[done] - first], states[-1]
+        values[done] = states[last[done] - first]
+        state = states[-1]
     return values
 
 
@@ -95,9 +100,11 @@ def _moments(model: ScalarModel, panels: int, theta: BatchedTheta, steps: Steps)
 def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.random.Generator) -> Host:
     paths = 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta)  # Alike ones count once.
     items = np.tile(theta[:paths].T, len(steps.length)), _as_items(steps, paths)
-    scale, panels = gaussian_scale(model), 1
+    scale = gaussian_scale(model)
+    panels = 1
     assert scale is not None
-    laws, open_ = np.array(in_blocks(functools.partial(_moments, model, 1), *items)), np.arange(items[0].shape[1])
+    laws = np.array(in_blocks(functools.partial(_moments, model, 1), *items))
+    open_ = np.arange(items[0].shape[1])
     while model._timed and open_.size and (panels := 4 * panels) <= _MOST_PANELS:
         unsettled = items_of(items, open_)
         better = np.array(
@@ -105,10 +112,12 @@ def _normal_paths(model: Model, theta: Host, v0: Host, steps: Steps, rng: np.ran
         )
         size = np.abs(better) + np.stack([np.ones(len(open_)), np.sqrt(better[2]), np.zeros(len(open_))])
         agreed = (np.abs(better - laws[:, open_]) <= _AGREEMENT * size).all(axis=0)
-        laws[:, open_], open_ = better, open_[~agreed]
+        laws[:, open_] = better
+        open_ = open_[~agreed]
     if not np.isfinite(laws).all() or panels > _MOST_PANELS:
         raise _unresolved(model)
-    path, y = np.empty((len(steps.length), len(v0))), scale.forward(np, v0)
+    path = np.empty((len(steps.length), len(v0)))
+    y = scale.forward(np, v0)
     for j, (gain, shift, variance) in enumerate(laws.reshape(3, len(path), -1).swapaxes(0, 1)):
         path[j] = y = gain * y + shift + np.sqrt(variance) * rng.standard_normal(len(y))
     return scale.back(np, path)
@@ -124,13 +133,16 @@ def _unresolved(model: Model) -> ModelError:
 @kernel(static=1)
 def _roughness(model: ScalarModel, theta: BatchedTheta, v: Batched, steps: Steps, count: Batched) -> Batched:
     """About the error, in standard deviations, that holding the coefficients over `count` pieces leaves."""
-    h, begins = steps.length / count, jnp.floor(np.linspace(0, 0.999, _PIECES_READ)[:, None, None] * count)
+    h = steps.length / count
+    begins = jnp.floor(np.linspace(0, 0.999, _PIECES_READ)[:, None, None] * count)
     p = moment(model, named_params(model, theta), steps, (begins + _LOOKS[:, None, None, None]) * h)
-    sigma, zero = model.diffusion(v, p), jnp.zeros((len(_LOOKS), _PIECES_READ, 1, len(v)))
+    sigma = model.diffusion(v, p)
+    zero = jnp.zeros((len(_LOOKS), _PIECES_READ, 1, len(v)))
     pull = jnp.abs(jax.jvp(lambda z: model.drift(z, p), (v,), (jnp.ones_like(v),))[1] + zero).max(axis=0)
     memory = steps.length / (1 + pull * steps.length)
     changes = jnp.stack([model.drift(v, p) * jnp.sqrt(memory) / (sigma + zero).mean(axis=0), jnp.log(sigma + zero)], 1)
-    slope, bend = jnp.abs(changes[2] - changes[0]), jnp.abs(changes[2] + changes[0] - 2 * changes[1])
+    slope = jnp.abs(changes[2] - changes[0])
+    bend = jnp.abs(changes[2] + changes[0] - 2 * changes[1])
     return (bend / 3 + slope * jnp.minimum(pull * h + slope, 6.0) / 9).sum(axis=0).max(axis=(0, 1))
 
 

@@ -38,7 +38,8 @@ def hyperbolics(omega2: Array, h: Array) -> Hyperbolics:
     """Series where the formulas cancel, and decaying exponentials where they overflow."""
     q = omega2 * h * h
     small = q < _FLOOR
-    near, far = jnp.where(small, q, 0.0), jnp.where(small, 1.0, q)
+    near = jnp.where(small, q, 0.0)
+    far = jnp.where(small, 1.0, q)
     x = jnp.sqrt(far)
     decay = jnp.exp(-x)
     base = 1 / jnp.where(small, polynomial(_COSH, near), (1 + decay * decay) / 2)
@@ -109,7 +110,8 @@ class GaussianProposal(NamedTuple):
         Returns its even part, its odd part and ds/dz. Even ± odd are equally likely: the
         second is the path reflected in time and in its noise.
         """
-        T, S = self.hyp.T, self.hyp.S
+        T = self.hyp.T
+        S = self.hyp.S
         C = time.stretch(S)
         pace = T * C * C
         even = -(self.k * T) * pace * time.gap / (1 + C * S)

@@ -27,7 +27,8 @@ class LineFrame:
     """Φ as a function of u, the unit-diffusion coordinate measured from the middle of a transition."""
 
     def __init__(self, model: ScalarModel, p: Params, v: Batched, w: Batched, t: Batched) -> None:
-        self.d, self.t = model.distance(v, w, p), t
+        self.d = model.distance(v, w, p)
+        self.t = t
         flow = model.flow(v, p)
         self.phi: Callable[[Array], Array] = lambda u: model.phi(flow(u + self.d / 2), p)
         boundaries = BOTH_SIDES * model.distance_to_end(v, BOTH_SIDES, jax.lax.stop_gradient(p))

@@ -41,19 +41,25 @@ def _rho(anchors: int) -> float:
 
 def draw_order(rng: np.random.Generator, anchors: int, items: int) -> tuple[Host, int]:
     """Λ, and how many points besides the anchors hold the largest. That is a shape, so the host draws Λ."""
-    count, growing, order = np.full(items, 2, np.int8), np.arange(items), 3
+    count = np.full(items, 2, np.int8)
+    growing = np.arange(items)
+    order = 3
     while (growing := growing[rng.random(len(growing)) < 1 / (_rho(anchors) * order)]).size:
-        count[growing], order = order, order + 1
+        count[growing] = order
+        order = order + 1
     return count, max(2 * anchors, order - 1)
 
 
 def group_points(anchors: int, order: Array, uniforms: Float[Array, "probes items"]) -> tuple[Array, Grouping]:
     """The time of each point as a fraction of the step, and how the points are grouped."""
-    (probes, items), groups = uniforms.shape, order.astype(float)
-    j, ones = np.arange(float(probes))[:, None], jnp.ones((anchors, items))
+    probes, items = uniforms.shape
+    groups = order.astype(float)
+    j = np.arange(float(probes))[:, None]
+    ones = jnp.ones((anchors, items))
     label = jnp.floor((j * groups + 0.5) / probes)  # The halves keep whole quotients clear of rounding.
     first, after = (jnp.ceil((k * probes - 0.5) / groups) for k in (label, label + 1))
-    middles, last = (np.arange(anchors)[:, None] + 0.5) / anchors, np.arange(anchors)[:, None] == anchors - 1
+    middles = (np.arange(anchors)[:, None] + 0.5) / anchors
+    last = np.arange(anchors)[:, None] == anchors - 1
     fraction = jnp.concatenate([middles * ones, (j - first + uniforms) / (after - first)])
     weight = jnp.concatenate([ones / anchors, 1 / (after - first)])
     closes = jnp.concatenate([_ANCHOR * last * ones, jnp.where(j == after - 1, label + 1, 0)]).astype(np.int8)
@@ -77,7 +83,8 @@ def exp_minus_integral(term: Callable[[Any], tuple[Array, Array]], points: Any, 
     `term` maps one row of `points` to f times the pace of time, and to whether the path is inside
     the state space there; both have shape (2, items). A path that has left counts as 0.
     """
-    share, rho = 1 / grouping.order.astype(float), grouping.rho.astype(float)
+    share = 1 / grouping.order.astype(float)
+    rho = grouping.rho.astype(float)
 
     @jax.checkpoint  # Computing a point again is cheaper, to run and to compile, than storing its parts.
     def add(carry: tuple[Array, ...], row: tuple[Any, Array, Array]) -> tuple[tuple[Array, ...], None]:

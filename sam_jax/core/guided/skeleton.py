@@ -56,7 +56,8 @@ class GuidedSeeds(Seeds):
 
 @kernel(static=0, options=SMALL_MATRICES)
 def _line(seeds: GuidedSeeds) -> LineDraws:
-    tuning, (uniforms, normals) = seeds.tuning, variates(seeds.keys, seeds.probes, seeds.points)
+    tuning = seeds.tuning
+    uniforms, normals = variates(seeds.keys, seeds.probes, seeds.points)
     fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     # The changed times are evenly spread in real time at the pilot, and the weights are those for dz.
     tilt = jnp.clip(tuning.tilt, 1e-4, MAX_TILT)
@@ -69,11 +70,13 @@ def _line(seeds: GuidedSeeds) -> LineDraws:
 
 @kernel(static=0)
 def _vector(seeds: GuidedSeeds) -> VectorDraws:
-    tuning, dim = seeds.tuning, len(seeds.tuning.centre)
+    tuning = seeds.tuning
+    dim = len(seeds.tuning.centre)
     uniforms, normals = variates(seeds.keys, seeds.probes, seeds.points * dim)
     fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     fraction, rank = _in_time_order(fraction)
-    odds, normals = (fraction / (1 - fraction))[:, None], normals.reshape(seeds.points, dim, -1)
+    odds = (fraction / (1 - fraction))[:, None]
+    normals = normals.reshape(seeds.points, dim, -1)
     normals, ratio = _widened(normals, odds, _widening(tuning.roughness, dim))
     return VectorDraws(
         tuning.axes, tuning.centre, tuning.breadth, fraction, normals, rank, ratio.prod(axis=0), grouping

@@ -29,7 +29,8 @@ from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
 from sam_jax.runtime.compile import kernel
 
 _ROUNDS = 5
-_DEVIATES, _DEVIATE_WEIGHTS = np.array([-3.0, -1.0, 1.0, 3.0]), np.array([0.03, 0.47, 0.47, 0.03])
+_DEVIATES = np.array([-3.0, -1.0, 1.0, 3.0])
+_DEVIATE_WEIGHTS = np.array([0.03, 0.47, 0.47, 0.03])
 
 
 class Occupation(NamedTuple):
@@ -104,7 +105,8 @@ def _tune_line(model: ScalarModel, theta: BatchedTheta, v: Batched, w: Batched, 
     """Where to fit the Gaussian proposal, how well it fits, and how near the boundaries are."""
     p = named_params(model, theta)
     frame = LineFrame(model, p, v, w, t)
-    d, boundaries = frame.d, jnp.stack([frame.low, frame.high])
+    d = frame.d
+    boundaries = jnp.stack([frame.low, frame.high])
     centre, spread = _self_consistent(frame.proposal, d, t, frame.low, frame.high)
     proposal = frame.proposal(centre, spread)
     occupation = _occupation(proposal)
@@ -133,7 +135,8 @@ def _tilt(proposal: GaussianProposal, t: Batched) -> Array:
 
 @kernel(static=1)
 def _tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: Batched, t: Batched) -> Assessment:
-    p, dim = named_params(model, theta), model.dim
+    p = named_params(model, theta)
+    dim = model.dim
     plain = VectorFrame(model, p, v, w, t, jnp.eye(dim)[:, :, None])
     axes = _principal_axes(plain, jnp.sqrt(t / 2))
     frame = VectorFrame(model, p, v, w, t, axes)

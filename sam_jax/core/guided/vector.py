@@ -26,9 +26,13 @@ class VectorFrame:
     """Φ as a function of u, the coordinates along `axes` measured from the middle of a transition."""
 
     def __init__(self, model: GradientDiffusion, p: Params, v: Batched, w: Batched, t: Batched, axes: Array) -> None:
-        self._model, self._p, self._axes, self.t = model, p, axes, t
+        self._model = model
+        self._p = p
+        self._axes = axes
+        self.t = t
         self.scale = model.scale(p, v)
-        self.x, self.y = v / self.scale, w / self.scale
+        self.x = v / self.scale
+        self.y = w / self.scale
         self.d = (axes * (self.y - self.x)).sum(axis=1)
 
     def phi(self, u: Array) -> Array:

@@ -76,8 +76,11 @@ def pinned_stride(scheme: Scheme, order: int, pins: Pins) -> tuple[Array, Array,
     The search carries no derivatives. One more step along its last slopes makes the first derivatives right, and each
     full step after that doubles their `order`.
     """
-    count, draws, present = len(scheme.pinned), pins.z.shape[1], pins.stride.seen[np.array(scheme.pinned)].any()
-    along, slopes = jnp.zeros((count, draws)), jnp.zeros((count, count, draws))
+    count = len(scheme.pinned)
+    draws = pins.z.shape[1]
+    present = pins.stride.seen[np.array(scheme.pinned)].any()
+    along = jnp.zeros((count, draws))
+    slopes = jnp.zeros((count, count, draws))
 
     def search() -> tuple[Array, Array]:
         found, (*_, slopes) = jax.lax.stop_gradient(pins).newton(scheme, along, _SEARCH_STEPS)

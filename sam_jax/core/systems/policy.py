@@ -115,7 +115,8 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
     )
     links = jnp.where(stride.seen[:, None, None], links[..., count:], 0.0)
     information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, stride), links, links)
-    gap, through = end - frozen.end, of_misses[:, count:]
+    gap = end - frozen.end
+    through = of_misses[:, count:]
     miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)
     of_noise = noise_slopes(scheme, theta, stride, frozen.start)
     score = score[count:] + jacobian_score(scheme, stride, of_noise)
@@ -123,10 +124,14 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
 
 
 def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:
-    (stride, frozen, sight, tangent), count = now, scheme.kicks
+    stride, frozen, sight, tangent = now
+    count = scheme.kicks
     outlook = jax.tree.map(lambda part: jnp.where(sight.later, part, 0.0), outlook)
-    precision, J, R = scheme.precision(stride), tangent.slopes, tangent.miss_slopes
-    W, seen = outlook.V + sight.own * tangent.information, stride.seen[np.array(scheme.pinned, int)]
+    precision = scheme.precision(stride)
+    J = tangent.slopes
+    R = tangent.miss_slopes
+    W = outlook.V + sight.own * tangent.information
+    seen = stride.seen[np.array(scheme.pinned, int)]
     # The square of a miss that must be 0 changes no law, and gives a flat kick a curvature.
     stiffness = seen / jnp.where(seen, (R[:, :count] ** 2).sum(axis=1), 1.0)
     penalty = R.T * stiffness
@@ -134,16 +139,21 @@ def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight
     w = outlook.v + sight.own * tangent.score
     g = J.T @ (w - W @ tangent.gap) - penalty @ tangent.misses
     L = _inverse_root(H[:count, :count])
-    t, T = L.T @ (g[:count] - precision * frozen.kicks), L.T @ H[:count, count:]
+    t = L.T @ (g[:count] - precision * frozen.kicks)
+    T = L.T @ H[:count, count:]
 
     reach = R[:, :count] @ L
     whitening = _inverse_root(reach @ reach.T + jnp.diag(1.0 - seen)).T
-    pins, f, F = whitening @ reach, whitening @ (tangent.misses + reach @ t), whitening @ (R[:, count:] - reach @ T)
+    pins = whitening @ reach
+    f = whitening @ (tangent.misses + reach @ t)
+    F = whitening @ (R[:, count:] - reach @ T)
     before = Outlook(H[count:, count:] - T.T @ T + F.T @ F, g[count:] - T.T @ t - F.T @ f)
-    change, feedback = L @ (t - pins.T @ f), -L @ (T + pins.T @ F)
+    change = L @ (t - pins.T @ f)
+    feedback = -L @ (T + pins.T @ F)
     constant = jnp.log(L.diagonal()).sum() + jnp.log(whitening.diagonal()).sum()
     constant += (count - precision.sum() - seen.sum()) * np.log(2 * np.pi) / 2
-    B, spent = J[:, :count], precision @ frozen.kicks**2 + tangent.gap @ W @ tangent.gap + stiffness @ tangent.misses**2
+    B = J[:, :count]
+    spent = precision @ frozen.kicks**2 + tangent.gap @ W @ tangent.gap + stiffness @ tangent.misses**2
     linear = Linear(
         J[:, count:] + B @ feedback,
         tangent.gap + B @ change,
@@ -184,7 +194,8 @@ def smoothed(law: Smoothed, strides: Stride, policy: Policy, linear: Linear) -> 
     def forward(law: Smoothed, now: tuple[Stride, Policy, Linear]) -> tuple[Smoothed, Any]:
         stride, policy, (gain, shift, spread, _) = now
         m, P, link = (jnp.where(stride.begins, 0.0, part) for part in law)
-        kicks, unit = policy.mean + policy.feedback @ m, jnp.eye(len(m))
+        kicks = policy.mean + policy.feedback @ m
+        unit = jnp.eye(len(m))
         law = Smoothed(gain @ m + shift, gain @ P @ gain.T + spread @ spread.T, gain @ link)
         return law._replace(link=jnp.where(stride.ends, unit, law.link)), (law, kicks)
 

@@ -91,7 +91,9 @@ class Scheme:
         return jax.lax.cond(stride.begins, first, lambda: self._onward(theta, z, kicks, stride))
 
     def _onward(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
-        parts, count, order = self.parts, self.noises, np.arange(self.noises, dtype=np.int32)
+        parts = self.parts
+        count = self.noises
+        order = np.arange(self.noises, dtype=np.int32)
 
         def at(share: Array | float) -> Params:
             inside = _INSET + (1 - 2 * _INSET) * share
@@ -132,7 +134,8 @@ class Scheme:
 
     def first(self, p: Params, kicks: Array) -> Array:
         """The first z that these standard normals give."""
-        parts, z = self.parts, jnp.asarray(kicks)
+        parts = self.parts
+        z = jnp.asarray(kicks)
         if parts.initial == "stationary" and parts.lawless.any():
             z = z.at[parts.lawless].set(self._stationary(p, kicks[parts.lawless]))
         x = states(parts, z)[0]
@@ -144,7 +147,9 @@ class Scheme:
 
     def _stationary(self, p: Params, kicks: Array) -> Array:
         """The states with no first law, of a system that is linear in z. They are NaN unless it reverts."""
-        zero, unit, kept = jnp.zeros(self.size), jnp.eye(self.size), self.parts.lawless
+        zero = jnp.zeros(self.size)
+        unit = jnp.eye(self.size)
+        kept = self.parts.lawless
         A, b = jax.jacfwd(lambda z: (jnp.stack(velocity(self.parts, [*z], p)),) * 2, has_aux=True)(zero)
         G = jnp.array(columns(self.parts, [*zero], p)).T
         covariance = jnp.linalg.solve(jnp.kron(A, unit) + jnp.kron(unit, A), -(G @ G.T).ravel()).reshape(A.shape)
@@ -153,7 +158,8 @@ class Scheme:
 
     def arguments(self, theta: Array, z: Vector, stride: Stride) -> list[tuple[Array, Array]]:
         """Of the law of each column."""
-        x, p = jnp.stack(states_of(self.parts, z)[0]), self.parts.named(theta, stride.inputs)
+        x = jnp.stack(states_of(self.parts, z)[0])
+        p = self.parts.named(theta, stride.inputs)
         return [arguments_of(law, x, p) for law in self.parts.observations]
 
     def _loose(self, arguments: Any, stride: Stride) -> Iterator[tuple[Kind, Array, Array, Vector]]:

@@ -31,7 +31,8 @@ class Walkers(NamedTuple):
 
 def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tuple[Array, Array, Array]:
     """Over one stride: the ends, ψ there, and the logs of the weights without the ψ."""
-    (theta, stride, frozen, policy), zero = now, jnp.zeros(z.shape[1])
+    theta, stride, frozen, policy = now
+    zero = jnp.zeros(z.shape[1])
     if scheme.pinned:
         eta -= times(policy.pins.T @ policy.pins, eta)
     delta = offsets(z, frozen.start, policy.noise_slopes)
@@ -39,7 +40,8 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     if scheme.pinned:
         end, kicks, log_jacobian = pinned_stride(scheme, order, Pins(theta, z, kicks, stride, policy))
     else:
-        end, log_jacobian = moved(scheme, theta, z, kicks, stride), zero
+        end = moved(scheme, theta, z, kicks, stride)
+        log_jacobian = zero
     of_one = jax.vmap(lambda end: scheme.log_density(scheme.arguments(theta, end, stride), stride))
     log_density = jax.lax.cond(stride.ends, lambda: of_one([*end]), lambda: zero)
     ratio = policy.constant + (eta * eta - scheme.precision(stride)[:, None] * kicks * kicks).sum(axis=0) / 2
@@ -60,9 +62,11 @@ def walked(
     kept: Any = True
     if order > 1:  # Reverse mode multiplies the slopes of a lost draw by 0, and they are NaN.
         kept = advanced(*jax.lax.stop_gradient((now, z, eta)))[-1]
-        z, eta = jnp.where(kept, z, frozen.start[:, None]), jnp.where(kept, eta, 0.0)
+        z = jnp.where(kept, z, frozen.start[:, None])
+        eta = jnp.where(kept, eta, 0.0)
     end, psi, ratio, finite = advanced(now, z, eta)
-    gain, kept = ratio - psi + jnp.where(stride.begins, 0.0, walkers.psi), kept & finite
+    gain = ratio - psi + jnp.where(stride.begins, 0.0, walkers.psi)
+    kept = kept & finite
     log_weight = jnp.where(stride.begins, 0.0, walkers.log_weight) + jnp.where(kept, gain, np.nan)
     return Walkers(jnp.where(kept, end, frozen.end[:, None]), jnp.where(kept, psi, 0.0), log_weight)
 

@@ -30,7 +30,8 @@ def read_all(source: Any, limit: int = MAX_BYTES) -> bytes | str:
 
 
 def stream_within(stream: Any, limit: int) -> Any:
-    parts, size = [stream.read(0)], 0
+    parts = [stream.read(0)]
+    size = 0
     while part := stream.read(2**22):
         parts.append(part)
         _refuse_over(size := size + len(part), limit)

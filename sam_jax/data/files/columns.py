@@ -106,9 +106,11 @@ def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = 
         usual = settled_mark([cell for k in others for cell in sample_of(table.cells(k))])
         # Files with semicolons come from places that write decimal commas, but not always from their settings.
         usual = usual or (None if table.separator == ";" else ".")
-    cells, lines = table.cells(j), table.lines
+    cells = table.cells(j)
+    lines = table.lines
     if rows is not None:
-        cells, lines = [cells[k] for k in rows], lines[rows]
+        cells = [cells[k] for k in rows]
+        lines = lines[rows]
     return parse_numbers(cells, lines, table.label(j), decimal, usual)
 
 
@@ -150,7 +152,8 @@ def times(
         parts = [part for part, j in zip(parts, clocks, strict=True) if j not in table.joined]
     if len(parts) > 1:
         return read_times(joined(parts, options.date_format), options)
-    (column,), j = parts, next(j for j in clocks if j not in table.joined or len(clocks) == 1)
+    (column,) = parts
+    j = next(j for j in clocks if j not in table.joined or len(clocks) == 1)
     cells = table.cells(j)
     for cell, line in zip(cells, table.lines, strict=True):
         if is_missing(cell):

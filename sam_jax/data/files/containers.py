@@ -162,7 +162,9 @@ def _sheet(page: Any, as_typed: Any) -> list[Row]:
 
     page.reset_dimensions()
     as_typed.reset_dimensions()
-    rows, width, visited = {}, 0, 0
+    rows = {}
+    width = 0
+    visited = 0
     for line, (stored, typed) in enumerate(zip(page.iter_rows(), as_typed.iter_rows(values_only=True), strict=True), 1):
         cells = [
             formula if cell.value is None and cell.data_type == "n" else cell.value
@@ -171,7 +173,8 @@ def _sheet(page: Any, as_typed: Any) -> list[Row]:
         _refuse_large(visited := visited + len(cells) + 1, _MAX_CELLS)
         filled = {j: text for j, cell in enumerate(cells) if (text := _text(cell))}
         if filled:
-            rows[line], width = filled, max(width, max(filled) + 1)
+            rows[line] = filled
+            width = max(width, max(filled) + 1)
             if width > MAX_COLUMNS or (line * width > _MAX_CELLS and line > 100 * len(rows)):
                 raise DataError(
                     f"Sheet {page.title!r} has a stray cell at {get_column_letter(max(filled) + 1)}{line}, far outside "

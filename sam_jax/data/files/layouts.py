@@ -18,7 +18,8 @@ _FEWEST_TIMES = 4
 def unfolded(grid: Grid) -> Grid | None:
     """A row for each cell of such a table, with its labels, its time and its value. None for any other table."""
     for k, header in enumerate(grid.rows[:_HEADER_WITHIN]):
-        seasons, times = _seasons(header), _times(header)
+        seasons = _seasons(header)
+        times = _times(header)
         if seasons or times:
             body = [(line, row) for line, row in zip(grid.lines[k + 1 :], grid.rows[k + 1 :], strict=True) if any(row)]
             body = [(line, (*row, *[""] * (len(header) - len(row)))) for line, row in body if not is_comment(row)]

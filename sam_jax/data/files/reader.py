@@ -132,7 +132,8 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     """The series in some rows of cells, and what is doubtful about it."""
     if choices.missing.texts:
         grid = grid._replace(rows=[tuple(choices.missing.blanked_text(row)) for row in grid.rows])
-    table, decimal = Table(grid, choices.blank), choices.decimal or grid.decimal
+    table = Table(grid, choices.blank)
+    decimal = choices.decimal or grid.decimal
     keys, chosen = (table.find_all(listed(given)) for given in (choices.group, choices.value))
     for j in {*keys, *map(table.find, choices.where or ())}:
         table.replace(j, group_labels(table.cells(j), table.label(j)) if j in keys else filled_down(table.cells(j)))
@@ -140,7 +141,8 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     others = table.find_all(listed(choices.inputs))
     taken += others
     if grid.labels is not None:
-        keys, chosen = keys or _distinguishing(table, grid.labels), [grid.labels + 1]
+        keys = keys or _distinguishing(table, grid.labels)
+        chosen = [grid.labels + 1]
     if keys:
         table.keep((~is_total([table.cells(j) for j in keys])).tolist())
     if grid.labels is not None:
@@ -197,7 +199,8 @@ def listed(given: Any) -> list[Any]:
 
 def _distinguishing(table: Table, labels: int) -> list[int]:
     """The first columns of labels that tell the series of an unfolded table apart. One series needs none."""
-    times, keys = table.cells(labels), list[int]()
+    times = table.cells(labels)
+    keys = list[int]()
     for j in range(labels):
         if len(set(zip(times, *map(table.cells, keys), strict=True))) < len(
             set(zip(times, *map(table.cells, [*keys, j]), strict=True))

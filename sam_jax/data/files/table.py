@@ -52,7 +52,8 @@ class Table:
     """
 
     def __init__(self, grid: Grid, blank: str | None) -> None:
-        self.separator, self.joined = grid.separator, list[int]()
+        self.separator = grid.separator
+        self.joined = list[int]()
         filled = [k for k, row in enumerate(grid.rows) if any(row) and not is_comment(row)]
         sample = [row for k in sample_of(filled) if any(map(is_number, (row := grid.rows[k])[:MAX_COLUMNS]))]
         if not sample:
@@ -67,7 +68,8 @@ class Table:
 
         first, last = self._extent(grid.rows, filled)
         body = self._with_gaps(grid, [k for k in filled if first <= k <= last], blank)
-        self._rows, self.lines = [grid.rows[k] for k in body], np.array(grid.lines)[body]
+        self._rows = [grid.rows[k] for k in body]
+        self.lines = np.array(grid.lines)[body]
         self._join_clock(grid.rows[:first])
         self._name(grid.rows[:first])
         self._classify(sample_of(self._rows, 2000))

@@ -34,6 +34,6 @@ def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:
     return in_blocks(lambda states: _compiled(model, theta, states)[:2], states)  # type: ignore[no-any-return]
 
 
-def host_coefficients(model: ScalarModel, theta: Host, states: Host) -> Coefficients:
+def host_coefficients(model: ScalarModel, theta: Host, states: Array) -> Coefficients:
     """On the padded states of a mesh."""
     return Coefficients(*map(np.asarray, _compiled(model, theta, states)))

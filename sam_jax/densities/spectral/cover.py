@@ -39,7 +39,8 @@ def cover(make: Callable[[Host], Subdomain], rows: Host, comfortable: int, split
 
 def _halves_of(subdomain: Subdomain) -> list[Host]:
     """The rows in two parts that need smaller meshes, if there are such."""
-    (v, w, dt), domain = subdomain.data, subdomain.cells.domain
+    v, w, dt = subdomain.data
+    domain = subdomain.cells.domain
     if dt.max() > _UNEVEN * dt.min():
         first = dt < np.sqrt(dt.max() * dt.min())
     else:

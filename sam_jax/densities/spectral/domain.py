@@ -150,7 +150,8 @@ class Scan(NamedTuple):
         """The domain for steps of these lengths. It serves the `others` too, which have the same coordinate."""
         scans = (self, *others)
         sides, densities = zip(*(one._needs(shortest, longest, depth) for one in scans), strict=True)
-        lower, upper = min((pair[0] for pair in sides), key=_BY_Z), max((pair[1] for pair in sides), key=_BY_Z)
+        lower = min((pair[0] for pair in sides), key=_BY_Z)
+        upper = max((pair[1] for pair in sides), key=_BY_Z)
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
         density = np.fmax.reduce([np.interp(z, one.z, wanted) for one, wanted in zip(scans, densities, strict=True)])
         demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
@@ -171,7 +172,8 @@ class Scan(NamedTuple):
             return np.gradient(values, self.z)
 
         with np.errstate(all="ignore"):
-            speed, scaling = slope(self.log_speed), np.abs(slope(np.log(self.rate)))
+            speed = slope(self.log_speed)
+            scaling = np.abs(slope(np.log(self.rate)))
             flatness = np.log1p(length * scaling / self.rate)
             density = np.sqrt(
                 (self.rate / (_LENGTH * math.sqrt(shortest))) ** 2
@@ -183,12 +185,14 @@ class Scan(NamedTuple):
 
     def _progress(self, side: int, widths: Host, longest: float, cost: float) -> Host:
         """0 across the data, rising outwards on this side to 1 where the domain may be cut."""
-        first, progress = self.data[side > 0], np.zeros(len(self.z))
+        first = self.data[side > 0]
+        progress = np.zeros(len(self.z))
         if self.reached[side > 0]:
             return progress
         out = np.arange(first, len(self.z)) if side > 0 else np.arange(first, -1, -1)
         distance = np.concatenate([[0.0], np.cumsum(widths[np.minimum(out[1:], out[:-1])])])
-        speed, scale = self.log_speed[out], self.log_scale[out]
+        speed = self.log_speed[out]
+        scale = self.log_scale[out]
         with np.errstate(over="ignore", invalid="ignore"):
             # A bridge gains at most α²/2 in each unit of time by going out, and pays 2d²/t for it.
             travel = 2 * distance**2 / longest / (1 + longest * self.alpha[first] ** 2 / (2 * cost))
@@ -198,8 +202,11 @@ class Scan(NamedTuple):
         return progress
 
     def _side(self, side: int, widths: Host, progress: Host, length: float, depth: Depth) -> Side:
-        k, z = int(side > 0), self.z[::side]
-        end, last, first = self.ends[k], float(z[-1]), float(self.z[self.data[k]])
+        k = int(side > 0)
+        z = self.z[::side]
+        end = self.ends[k]
+        last = float(z[-1])
+        first = float(self.z[self.data[k]])
         cut = side * np.interp(1.0, progress[::side], side * z, right=np.inf)
         if end.regular or self.broken[k] is not None:
             if np.isfinite(cut):
@@ -227,7 +234,8 @@ class Scan(NamedTuple):
 
 def scan(model: ScalarModel, theta: Host, states: Host, longest: float, like: Coordinate | None = None) -> Scan:
     """Look at the model across these states, and past them; in the coordinate of another scan, if `like` is that."""
-    both, whole = ends(model, theta), model.unbounded
+    both = ends(model, theta)
+    whole = model.unbounded
     natural = both if whole is model else ends(whole, theta)
     low, high = (side * math.inf if end.regular else end.level for side, end in zip(SIDES, natural, strict=True))
     reached = (bool(states.min() <= both[0].level), bool(states.max() >= both[1].level))
@@ -281,15 +289,18 @@ def _scan(
     data = np.searchsorted(z, parts[0][[0, -1]])
     with np.errstate(all="ignore"):
         v = np.clip(coordinate.state(z), *model.state_space)
-        (drift, sigma), slope = on_host(model, theta, v), coordinate.slope(v)
-        rate, push = slope / sigma, 2 * drift / sigma * (slope / sigma)
+        drift, sigma = on_host(model, theta, v)
+        slope = coordinate.slope(v)
+        rate = slope / sigma
+        push = 2 * drift / sigma * (slope / sigma)
         bad = np.flatnonzero(~(np.isfinite(rate + push) & (rate > 0)))
         if (inside := bad[(bad >= data[0]) & (bad <= data[1])]).size:
             raise Unmeshable(
                 f"The drift is not finite, or the diffusion is not positive, at v = {v[inside[0]]:.6g}. "
                 "Check the functions, the parameters and the state space."
             )
-        below, above = bad[bad < data[0]], bad[bad > data[1]]
+        below = bad[bad < data[0]]
+        above = bad[bad > data[1]]
         kept = slice(below.max(initial=-1) + 1, above.min(initial=len(z)))
         # A value that has left the range of floats is no fault of the model.
         broken = [
@@ -298,10 +309,15 @@ def _scan(
             else None
             for k in (below[::-1], above)
         ]
-        z, rate, push, slope, data = z[kept], rate[kept], push[kept], slope[kept], data - kept.start
+        z = z[kept]
+        rate = rate[kept]
+        push = push[kept]
+        slope = slope[kept]
+        data = data - kept.start
         steps = np.diff(z) * (push[1:] + push[:-1]) / 2  # Summed from the data outwards, since the far ones are huge.
         U = np.concatenate([-np.cumsum(steps[: data[0]][::-1])[::-1], [0.0], np.cumsum(steps[data[0] :])])
-        log_speed, log_scale = U + 2 * np.log(rate) - np.log(slope), np.log(slope) - U
+        log_speed = U + 2 * np.log(rate) - np.log(slope)
+        log_scale = np.log(slope) - U
         alpha = np.gradient(log_speed - np.log(rate), z) / (2 * rate)
     return Scan(
         coordinate, both, z, rate, alpha, log_speed, log_scale, (data[0], data[1]), reached, (broken[0], broken[1])
@@ -317,7 +333,8 @@ def _last_defined(model: ScalarModel, theta: Host, good: float, bad: float) -> f
         v = np.linspace(good, bad, BLOCK_SIZE)
         drift, sigma = on_host(model, theta, v)
         k = max(int(np.argmin(np.append(np.isfinite(drift + sigma) & (sigma > 0), False)[:-1])), 1)
-        good, bad = v[k - 1], v[k]
+        good = v[k - 1]
+        bad = v[k]
     return good
 
 

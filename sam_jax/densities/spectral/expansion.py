@@ -49,7 +49,8 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     count, _, size = eigen.functions.shape
     # The faster half of the modes is not resolved, and so must have died out. Only the flux needs their sum.
     kept = size if absorbing else size // 2
-    functions, absorbed = eigen.functions[..., :kept], places.absorbed if absorbing else None
+    functions = eigen.functions[..., :kept]
+    absorbed = places.absorbed if absorbing else None
     element = xp.clip(places.cell - PANELS, 0, count - 1)
     xi = xp.where(places.cell < PANELS, -1.0, xp.where(places.cell >= PANELS + count, 1.0, places.xi))
     local = polynomials(xp.concatenate([xi, places.xi[1:]]), xp)
@@ -72,7 +73,8 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
 
     highest = (factor * xp.stack([end, start])) @ functions[:, -2:].reshape(-1, kept).T
     top = xp.abs(xp.take_along_axis(highest, 2 * element[..., None] + np.arange(2), axis=-1))
-    inside, size = places.absorbed == 0, xp.sqrt(_dot(start, start, xp) * _dot(end, end, xp)) / xp.abs(exact)
+    inside = places.absorbed == 0
+    size = xp.sqrt(_dot(start, start, xp) * _dot(end, end, xp)) / xp.abs(exact)
     truncation = (top[0] + top[1] * inside[:, None]).sum(axis=1) / xp.abs(exact)
     truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
     # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.

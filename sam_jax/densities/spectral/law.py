@@ -18,7 +18,9 @@ class TransitionLaw:
     def __init__(self, mesh: Mesh, on_nodes: Coefficients) -> None:
         with np.errstate(all="ignore"), serial_blas():
             eigen = modes(on_nodes, mesh, np)
-        inner, self._mu, self._shift = np.asarray(eigen.functions), np.asarray(eigen.exact_mu), eigen.shift
+        inner = np.asarray(eigen.functions)
+        self._mu = np.asarray(eigen.exact_mu)
+        self._shift = eigen.shift
         self._ends = np.asarray(eigen.ends)
         self._conductance = np.exp(eigen.log_conductance)
         layers = np.zeros((2, PANELS, *inner.shape[1:]))
@@ -41,9 +43,12 @@ class TransitionLaw:
     def tails(self, places: Places) -> Float[Host, "4 points"]:
         """The chances to be absorbed below, to end below w, to end above w, and to be absorbed above."""
         cell, xi, t = (np.asarray(part) for part in places[:3])
-        start, density = self.at(cell[0], xi[0]), (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
-        whole, (first, last) = WEIGHTS @ density, self.remainder[:, None] * self._ends
-        before, after = first + np.cumsum(whole, axis=0) - whole, last + np.cumsum(whole[::-1], axis=0)[::-1] - whole
+        start = self.at(cell[0], xi[0])
+        density = (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
+        whole = WEIGHTS @ density
+        first, last = self.remainder[:, None] * self._ends
+        before = first + np.cumsum(whole, axis=0) - whole
+        after = last + np.cumsum(whole[::-1], axis=0)[::-1] - whole
         around = density[cell[1]]
         below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), around)
         above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], around)

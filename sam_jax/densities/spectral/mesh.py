@@ -86,21 +86,25 @@ class Cells(NamedTuple):
         Next to a reflecting layer the hats are summed into steps that are flat up to the end. The stiffness there is
         huge, and would otherwise have to cancel between neighbours for a nearly constant function.
         """
-        count, vertices = self.elements, self.edges[PANELS:-PANELS]
-        values, (lower, upper) = np.eye(count + 1), self.domain.sides
+        count = self.elements
+        vertices = self.edges[PANELS:-PANELS]
+        values = np.eye(count + 1)
+        lower, upper = self.domain.sides
         if reflecting[0] and lower.edge == Edge.LAYER:
             k = min(int(np.sum(vertices < lower.stiff)), count // 2)
             values[:k, :k] = np.triu(np.ones((k, k)))
         if reflecting[1] and upper.edge == Edge.LAYER and (k := min(int(np.sum(vertices > upper.stiff)), count // 2)):
             values[-k:, -k:] = np.tril(np.ones((k, k)))
         basis = np.zeros((count, DEGREE + 1, count * DEGREE + 1))
-        basis[:, 0, : count + 1], basis[:, 1, : count + 1] = values[:-1], np.diff(values, axis=0)
+        basis[:, 0, : count + 1] = values[:-1]
+        basis[:, 1, : count + 1] = np.diff(values, axis=0)
         basis[:, 2:, count + 1 :] = np.eye(count * (DEGREE - 1)).reshape(count, DEGREE - 1, -1)
         return basis
 
     def locate(self, states: Host) -> tuple[Host, Host, Host]:
         """The cell of each state, its ξ, and dv/dξ there."""
-        coordinate, (lower, upper) = self.domain.coordinate, self.domain.sides
+        coordinate = self.domain.coordinate
+        lower, upper = self.domain.sides
         z = np.clip(coordinate.z(states), self.edges[0], self.edges[-1])
         first, last = (PANELS * (side.edge != Edge.LAYER) for side in (lower, upper))
         cell = np.clip(np.searchsorted(self.edges, z) - 1, first, len(self.edges) - 2 - last)

@@ -74,7 +74,8 @@ def weights(
     # Sums run outwards from the first element, because far panels can be huge.
     starts = xp.concatenate([-xp.cumsum(totals[:PANELS][::-1])[::-1], xp.zeros(1), xp.cumsum(totals[PANELS:-1])])
     U = starts[:, None] + push @ RUNNING_INTEGRAL.T
-    speed, stiffness = U + xp.log(slope / sigma) - xp.log(sigma), U - xp.log(2 * slope)
+    speed = U + xp.log(slope / sigma) - xp.log(sigma)
+    stiffness = U - xp.log(2 * slope)
 
     def outwards(values: Array) -> Array:
         panels = xp.stack([values[:PANELS][::-1, ::-1], values[-PANELS:]])
@@ -116,11 +117,13 @@ def frozen(tree: Any, xp: ModuleType) -> Any:
 def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
     """Where no derivative is needed, NumPy as `xp` spares the compiler."""
     logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, xp, mesh.steepest[:, None])
-    speed, stiffness = logs.speed[PANELS:-PANELS], logs.stiffness[PANELS:-PANELS]
+    speed = logs.speed[PANELS:-PANELS]
+    stiffness = logs.stiffness[PANELS:-PANELS]
     level = frozen(speed.max() + speed.min(), xp) / 2
     # The value of a function at the lower end is its f₀ in the first element, and at the upper f₀ + f₁ in the last.
     lumps = np.zeros((2, len(speed), DEGREE + 1, DEGREE + 1))
-    lumps[0, 0, 0, 0], lumps[1, -1, :2, :2] = 1.0, 1.0
+    lumps[0, 0, 0, 0] = 1.0
+    lumps[1, -1, :2, :2] = 1.0
     M = element_matrices(speed - level, VALUES, xp) + xp.tensordot(xp.exp(logs.mass - level), lumps, 1)
     K = element_matrices(stiffness - level, SLOPES, xp)
     ends = xp.stack([mesh.basis[0, 0], mesh.basis[-1, 0] + mesh.basis[-1, 1]])
@@ -167,6 +170,7 @@ def _eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
 def _eigenpairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     mu, _, vectors = pairs = _eigenpairs(*primals)
     dM, dA = (vectors.T @ tangent @ vectors for tangent in tangents)
-    change, diagonal = dM - dA * mu[None], np.eye(len(mu), dtype=bool)
+    change = dM - dA * mu[None]
+    diagonal = np.eye(len(mu), dtype=bool)
     mixing = jnp.where(diagonal, -dA / 2, change / jnp.where(diagonal, 1.0, mu[None] - mu[:, None]))
     return pairs, (jnp.diagonal(change), jnp.diagonal(change), vectors @ mixing)

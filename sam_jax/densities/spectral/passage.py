@@ -43,7 +43,8 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
         return 0.0, 0.0
     if _sure_to_arrive(scanned, v0, side, t):
         return 1.0, 0.0
-    value, error = np.nan, np.inf
+    value = np.nan
+    error = np.inf
     for attempt in range(_TRIES):
         terms = _TERMS * 2**attempt
         # The fastest of the Laplace variables needs the mesh of a step this much shorter.
@@ -56,7 +57,8 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
         series = (_transform(model, theta, Cells.of(domain, elements, [v0]), v0, side, s) / s).real * (-1.0) ** k
         sums = np.exp(_DAMPING / 2) / t * (np.cumsum(series) - series[0] / 2)
         better = sum(math.comb(_AVERAGED, j) * sums[terms + j] for j in range(_AVERAGED + 1)) / 2**_AVERAGED
-        value, error = better, abs(better - value)
+        error = abs(better - value)
+        value = better
         if error < _TOLERANCE:
             break
     return value, error
@@ -81,7 +83,9 @@ def _sure_to_arrive(scanned: Scan, v0: float, side: int, t: float) -> bool:
 
 def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: int, s: Host) -> Host:
     """u(v₀) at each s."""
-    (states, slope), far, near = cells.nodes(), int(side < 0), int(side > 0)
+    states, slope = cells.nodes()
+    far = int(side < 0)
+    near = int(side > 0)
     reflecting = np.array([end.reflects for end in ends(model, theta)], float)
     with np.errstate(all="ignore"):
         logs = weights(
@@ -93,7 +97,8 @@ def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: i
     K, M = (element_matrices(part - scale[:, None], f, np) for part, f in ((stiffness, SLOPES), (speed, VALUES)))
     passed = (side * (cells.edges[PANELS:-PANELS] - cells.domain.coordinate.z(np.array(v0))) > 0)[::side][1:]
 
-    impedance, u = np.exp(logs.conductance[far] - scale[0]) + s * np.exp(logs.mass[far] - scale[0]), np.ones_like(s)
+    impedance = np.exp(logs.conductance[far] - scale[0]) + s * np.exp(logs.mass[far] - scale[0])
+    u = np.ones_like(s)
     for e, rescale in enumerate(np.exp(-np.diff(scale, append=scale[-1]))):
         A = K[e] + s[:, None, None] * M[e]
         (a, b), (_, d) = (A[:, :2, :2] - A[:, :2, 2:] @ np.linalg.solve(A[:, 2:, 2:], A[:, 2:, :2])).transpose(1, 2, 0)

@@ -79,7 +79,8 @@ class Subdomain(Plan):
     @classmethod
     def of(cls, model: ScalarModel, pilots: Host, rows: Host, data: Transitions, level: int) -> Self:
         """With the fewest elements. `demand` says how many it needs."""
-        states, longest = np.concatenate([data.v, data.w]), data.dt.max()
+        states = np.concatenate([data.v, data.w])
+        longest = data.dt.max()
         first = scan(model, pilots[0], states, longest)
         others = [scan(model, at, states, longest, first.coordinate) for at in pilots[1:]]
         domain = first.domain(data.dt.min(), longest, depth(level), others)
@@ -136,7 +137,7 @@ class Subdomain(Plan):
             return super().compute(theta, active, scores)
         with serial_blas():
             eigen = modes(host_coefficients(self.model, self._moments(theta)[0], self.mesh.states), self.mesh, np)
-            expanded = functools.partial(expand, eigen, absorbing=self.places.absorbed.any(), xp=np)
+            expanded = functools.partial(expand, eigen, absorbing=bool(self.places.absorbed.any()), xp=np)
             return Terms(np.array(in_blocks(expanded, self.places, size=min(len(self.rows), _BLOCK))))
 
     @cached_property
@@ -157,7 +158,8 @@ class Subdomain(Plan):
             chances = in_blocks(subdomain.law().tails, subdomain.places, size=min(len(self.rows), _BLOCK))
             return with_absorption(chances[1:3], chances[[0, 3]], self.places.absorbed, (*key, self.rows[0]))
 
-        coarse, fine = tails(self), tails(self.finer(theta))
+        coarse = tails(self)
+        fine = tails(self.finer(theta))
         at_a_boundary = any(side.edge != Edge.CUT for side in self.cells.domain.sides)
         with np.errstate(invalid="ignore"):
             agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
@@ -165,7 +167,8 @@ class Subdomain(Plan):
 
     @np.errstate(all="ignore")
     def staleness(self, theta: Theta, active: Mask) -> float:
-        then, now = self._pilot_shape, self._shape(self._moments(theta))
+        then = self._pilot_shape
+        now = self._shape(self._moments(theta))
         stretch = np.abs(np.log(now.lengths / then.lengths)) / _STRETCH
         allowed = _STEEPENING * np.abs(then.push) @ WEIGHTS + _LEAST_FALL
         staleness = np.maximum(stretch, np.abs(now.push - then.push) @ WEIGHTS / allowed) / self._slack
@@ -174,7 +177,8 @@ class Subdomain(Plan):
 
     @cached_property
     def _slack(self) -> Host:
-        edges, (first, last) = self.cells.edges[PANELS:-PANELS], self.scan.z[[*self.scan.data]]
+        edges = self.cells.edges[PANELS:-PANELS]
+        first, last = self.scan.z[[*self.scan.data]]
         return np.where((edges[1:] < first) | (edges[:-1] > last), _OUTER_SLACK, 1.0)
 
     @cached_property
@@ -182,9 +186,10 @@ class Subdomain(Plan):
         return self._shape(self.pilots)
 
     def _shape(self, moments: Host) -> Shape:
-        slope, shapes = np.asarray(self.mesh.slope), []
+        slope = np.asarray(self.mesh.slope)
+        shapes = []
         for theta in moments:
-            *on_nodes, reflects = host_coefficients(self.model, theta, self.mesh.states)
+            *on_nodes, reflects = map(np.asarray, host_coefficients(self.model, theta, self.mesh.states))
             drift, sigma = (part[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes)
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
             shapes.append(Shape(rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, reflects))

@@ -92,7 +92,8 @@ class Strides(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape) -> Self:
-        one, given = tape.strides, tape.course.conditions[tape.row]
+        one = tape.strides
+        given = tape.course.conditions[tape.row]
         steps = Steps(one.length[None], one.before.T[:, None], np.ones((1, len(given))))
         return cls(one.begins, steps, one.after.T, one.inputs.T, one.y.T, one.seen.T, given.T)
 
@@ -131,7 +132,8 @@ class SystemChain(ChainFilter):
 
     def _log_first(self, now: Any) -> Array:
         """A first law is normal on some scale, and is blurred so that a point is no special case."""
-        parts, v = self.model.parts, self._table
+        parts = self.model.parts
+        v = self._table
         z = to_line(v, parts.intervals[0])
         if parts.diffuse[0]:
             prior = jnp.log(jnp.asarray(jnp.gradient(z)))
@@ -156,12 +158,15 @@ class SystemChain(ChainFilter):
         return sum(sums[k, k : k + size + 1] for k in range(len(taps)))  # type: ignore[return-value]
 
     def update(self, predicted: Array, now: Any, tilt: Array) -> Update:
-        logs, sizes = self.model.log_likelihood(self.p, now, now.seen, self._table), self.settings.sizes
+        logs = self.model.log_likelihood(self.p, now, now.seen, self._table)
+        sizes = self.settings.sizes
         logs += jax.lax.cond(now.fresh, self._log_first, lambda _: jnp.zeros_like(logs), now)
         top = jax.lax.stop_gradient(logs.max())
         heights = jnp.exp(logs - top + tilt)
         masses = predicted * jnp.concatenate([self._blurred(heights, size) for size in sizes])
-        update, totals, finest = self._extrapolated(masses, top), self._totals(masses), self._parts[-1]
+        update = self._extrapolated(masses, top)
+        totals = self._totals(masses)
+        finest = self._parts[-1]
         ends = (jnp.abs(predicted) * ~now.fresh + jnp.abs(update.law))[finest][np.array([0, -1])].sum()
         misses = jnp.stack([totals[-2] - totals[-1], predicted[finest] @ self._blurred(heights, sizes[-1], -1.0)])
         followed = (ends < _AT_AN_END) & (jnp.abs(misses).max() < _UNRESOLVED * totals[-1])

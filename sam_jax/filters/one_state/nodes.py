@@ -38,7 +38,8 @@ class Range(NamedTuple):
     def z(self, cells: int, level: int) -> Host:
         """Even across the core, and thinning out beyond."""
         ends = self.marks[[0, 3]] + np.array([-1, 1]) * np.ptp(self.marks) * _MARGIN * (1 + level) / 2
-        centre, half = self.marks[1:3].mean(), np.ptp(self.marks[1:3]) / 2
+        centre = self.marks[1:3].mean()
+        half = np.ptp(self.marks[1:3]) / 2
         first, last = np.arcsinh((ends - centre) / half)
         return np.asarray(centre + half * np.sinh(np.linspace(first, last, cells + 1)))
 
@@ -57,7 +58,8 @@ def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: float) -> tu
 @kernel(static=1)
 def _first_states(model: OneState, theta: Array, begins: Strides) -> Array:
     """For each series: how far its first state may lie, or NaN; and whether a rough pass could lose some of that."""
-    p, space = dict(zip(model.param_names, theta, strict=True)), model.parts.intervals[0]
+    p = dict(zip(model.param_names, theta, strict=True))
+    space = model.parts.intervals[0]
     z = jnp.sinh(jnp.interp(_TABLE, np.arange(2.0), np.arcsinh(reach(space))))
 
     def one(k: Array) -> Array:
@@ -65,11 +67,13 @@ def _first_states(model: OneState, theta: Array, begins: Strides) -> Array:
         if not model.parts.diffuse[0]:
             return jnp.append(model.first(p, now, 0.0) + np.array([-1.0, 1.0]), 0.0)
         logs = jnp.maximum(model.log_likelihood(p, now, now.given, from_line(z, space)[0]), -1e300)
-        rise, least = jnp.diff(logs), logs.max() - _DROP
+        rise = jnp.diff(logs)
+        least = logs.max() - _DROP
         # A peak between two points is higher than they are, by less than their second difference.
         peaks = (rise[:-1] > 0) & (rise[1:] <= 0) & (logs[1:-1] - jnp.diff(rise) > least)
         kept = peaks | (logs[1:-1] > least)
-        low, high = jnp.where(kept, z[:-2], np.inf).min(), jnp.where(kept, z[2:], -np.inf).max()
+        low = jnp.where(kept, z[:-2], np.inf).min()
+        high = jnp.where(kept, z[2:], -np.inf).max()
         needed = (peaks.sum() > 1) | (now.seen & ~now.given).any()
         return jnp.where(kept[0] | kept[-1], np.nan, jnp.stack([low, high, needed]))
 
@@ -94,10 +98,13 @@ def _rough_pass(model: Any, theta: Array, grid: Any, line: Any, count: Array) ->
 
 def range_of(model: OneState, theta: Host, line: Strides) -> Range:
     """The rough pass is widened where a law meets its ends, and narrowed where none goes."""
-    space, count = model.parts.intervals[0], len(line.fresh)
+    space = model.parts.intervals[0]
+    count = len(line.fresh)
     whole = padded(line, 0, few_sizes(count, 256))
     firsts = in_blocks(functools.partial(_first_states, model, theta), line.take(np.flatnonzero(line.fresh)), size=4)
-    low, high, needed = firsts[0].min(), firsts[1].max(), firsts[2] > 0
+    low = firsts[0].min()
+    high = firsts[1].max()
+    needed = firsts[2] > 0
     for turn in range(_PASSES if np.isfinite(high - low) else 0):
         z = np.linspace(max(low, reach(space)[0]), min(high, reach(space)[1]), _CELLS + 1)
         grid = grid_of(model, np.linspace(z[0], z[-1], TABLE * _CELLS + 1), (_CELLS // 2, _CELLS), 1.0)

@@ -33,7 +33,8 @@ from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 def _laid_out(system: System, course: Course) -> HiddenSeries | None:
     """None for what only paths follow: jumps, exact columns, and a diffuse state that its first row leaves open."""
-    parts, first = system._parts, course.gaps.begins
+    parts = system._parts
+    first = course.gaps.begins
     scheme = Scheme(parts, traits(parts, system._edges))
     if len(parts.states) > 1 or scheme.traits.jumping or any(law.kind == "Exact" for law in parts.observations):
         return None
@@ -45,9 +46,13 @@ def _laid_out(system: System, course: Course) -> HiddenSeries | None:
 
 
 def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
-    model, line, (sizes, pieces) = series.model, series.line, CHAINS[level]
-    lengths, inputs = line.steps.length[0, ~line.fresh], line.steps.inputs[reads(model.parts).step, 0]
-    step, varies = commonest(lengths), model.timed or np.ptp(inputs, axis=1).any()
+    model = series.model
+    line = series.line
+    sizes, pieces = CHAINS[level]
+    lengths = line.steps.length[0, ~line.fresh]
+    inputs = line.steps.inputs[reads(model.parts).step, 0]
+    step = commonest(lengths)
+    varies = model.timed or np.ptp(inputs, axis=1).any()
     others = np.abs(lengths - step) >= SAME_STEP * step
     settings, cost = chain_settings(sizes, pieces, False, bool(varies), others)
     grid = grid_of(model, found.z(TABLE * sizes[-1], level), sizes, step)
@@ -67,7 +72,8 @@ def _runs(series: Any, theta: Host) -> Iterator[Run]:
 
 
 def on_chains(choice: Choice) -> None:
-    system, members = require_system(choice.task.model), choice.task.batch.members
+    system = require_system(choice.task.model)
+    members = choice.task.batch.members
     laid_out = functools.cache(lambda seen: _laid_out(system, Course.of(layout_of(system, seen))))
     if len(system.states) > 1 or not all(map(laid_out, members)):
         return
@@ -82,7 +88,8 @@ def on_chains(choice: Choice) -> None:
 
 @kernel(static=3, options=SMALL_MATRICES)
 def _masses(recipe: Recipe, model: Any, smoothing: bool, theta: Array, grid: Any, line: Any) -> Array:
-    method, count = recipe.at(model, theta, grid, line), len(line.fresh)
+    method = recipe.at(model, theta, grid, line)
+    count = len(line.fresh)
     untilted = jnp.zeros((count, method.statistics))
     if smoothing:
         return jax.grad(lambda tilts: run_filter(method, count, tilts)[0].sum())(untilted)

@@ -51,13 +51,16 @@ class PathChecks(NamedTuple):
 
     def by_transition(self, of_rows: Host) -> Host:
         """From the rows of the course, on a first axis, to the transitions that they add to, on the last."""
-        batch, course = self.task.batch, self.estimator.course
+        batch = self.task.batch
+        course = self.estimator.course
         transitions = batch.starts[course.owner] + course.term
         return np.array([np.bincount(transitions, column, len(batch.owner)) for column in np.atleast_2d(of_rows.T)])
 
     def faults(self, theta: Theta, here: Estimate, wanted: Mask) -> Check:
-        batch, scheme = self.task.batch, self.estimator.modes[0].proposal.scheme
-        failed, doubts = wanted & self._degenerates(here), self.by_transition(here.doubt)[0]
+        batch = self.task.batch
+        scheme = self.estimator.modes[0].proposal.scheme
+        failed = wanted & self._degenerates(here)
+        doubts = self.by_transition(here.doubt)[0]
         caveats = [(k, self._few_draws(k, doubts)) for k in np.flatnonzero(failed).tolist()]
         caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
         if not (sound := wanted & ~failed).any():
@@ -66,7 +69,8 @@ class PathChecks(NamedTuple):
         unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
         folded, suspect = (batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
         missed, excess, unseen = self._overlooked(theta, here, sound & ~folded, suspect)
-        missed, excess = missed | (sound & folded), np.where(folded[batch.owner], unmet, excess)
+        missed = missed | (sound & folded)
+        excess = np.where(folded[batch.owner], unmet, excess)
         caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
         touches = self.by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
         lost = batch.total(touches)
@@ -79,7 +83,8 @@ class PathChecks(NamedTuple):
 
     def _degenerates(self, estimate: Estimate) -> Mask:
         """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
-        doubt, error = self.doubt(estimate), np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
+        doubt = self.doubt(estimate)
+        error = np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
         return (doubt > _MISSED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
 
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
@@ -89,10 +94,13 @@ class PathChecks(NamedTuple):
 
     def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host, Mask]]:
         """After each run on the problems that are still `unclear`: each row's term, effective draws and `bimodal`."""
-        mode, owner = dataclasses.replace(self.estimator.modes[1], pilot=theta), self.estimator.course.owner
-        sums, (inverses, runs) = np.full(len(owner), -np.inf), np.zeros((2, len(owner)))
+        mode = dataclasses.replace(self.estimator.modes[1], pilot=theta)
+        owner = self.estimator.course.owner
+        sums = np.full(len(owner), -np.inf)
+        inverses, runs = np.zeros((2, len(owner)))
         for run in range(int(np.clip(_BLIND_WORK // mode.proposal.costs[unclear].sum(), 1, _MOST_RUNS))):
-            blind, rows = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear), unclear[owner]
+            blind = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear)
+            rows = unclear[owner]
             sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
             inverses[rows] += 1 / blind.effective[rows]
             runs += rows
@@ -104,8 +112,12 @@ class PathChecks(NamedTuple):
         It runs again and again until that is clear either way, or its time is up. A `suspect` is not cleared early,
         and nor is a law with two peaks. For those it also gives the most that the draws could still have missed.
         """
-        task, course, unclear = self.task, self.estimator.course, wanted.copy()
-        missed, excess, unseen = np.zeros_like(wanted), np.zeros(len(task.batch.owner)), np.zeros(len(wanted))
+        task = self.task
+        course = self.estimator.course
+        unclear = wanted.copy()
+        missed = np.zeros_like(wanted)
+        excess = np.zeros(len(task.batch.owner))
+        unseen = np.zeros(len(wanted))
         signs = self.estimator.signs * (
             ~course.given | (np.bincount(course.series, course.given & course.counts) > 0)[course.series]
         )
@@ -115,7 +127,8 @@ class PathChecks(NamedTuple):
             used = (signs != 0) & ~(course.given & np.isnan(terms))
             excess, variance, collapsed = self.by_transition(np.where(used[:, None], table, 0.0))
             excess -= self.by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
-            beyond, noise = task.batch.total(excess) - in_time, task.batch.total(variance)
+            beyond = task.batch.total(excess) - in_time
+            noise = task.batch.total(variance)
             beyond, both = (np.where(wanted, part, 0.0) for part in (beyond, noise + here.covariance[:, 0, 0]))
             # What is too slight to show in any one group may show in their sum. The worst is then named.
             worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)

@@ -22,18 +22,20 @@ def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
     bridge between the distances r and r′, on the scale of unit noise, then touches it with a chance of about
     2 sin(|ν|π) exp(−2rr′/t), as a Bessel process of the index ν does.
     """
-    parts, course, odds = mode.proposal.scheme.parts, mode.tape.course, np.zeros(len(mode.tape.ends))
+    parts = mode.proposal.scheme.parts
+    course = mode.tape.course
+    odds = np.zeros(len(mode.tape.ends))
     rows = np.flatnonzero((course.gaps.length > 0) & (course.sign > 0) & wanted[course.owner])
-    x, found = states(parts, mode.proposal.z[mode.tape.ends[rows]].T, np)[0], None
+    x = states(parts, mode.proposal.z[mode.tape.ends[rows]].T, np)[0]
+    found = None
     for j, side in np.argwhere(np.isfinite(parts.intervals)) if rows.size else ():
-        end, near = parts.intervals[j][side], np.tile(x, 2)
+        end = parts.intervals[j][side]
+        near = np.tile(x, 2)
         d = np.outer(_NEAR, x[j] - end)
         near[j] = end + d.ravel()
         at = coefficients(parts, np.tile(theta[course.owner[rows]].T, 2), np.tile(course.gaps.before[rows].T, 2), near)
-        drift, variance = (
-            at.dynamics.at(near)[j].reshape(d.shape),
-            (at.dynamics.noise[j] ** 2).sum(axis=0).reshape(d.shape),
-        )
+        drift = at.dynamics.at(near)[j].reshape(d.shape)
+        variance = (at.dynamics.noise[j] ** 2).sum(axis=0).reshape(d.shape)
         gamma = np.log(variance[0] / variance[1]) / np.log(_NEAR[0] / _NEAR[1]) / 2
         if not (in_reach := (gamma < 0.99) & (2 * drift[1] * d[1] < variance[1])).any():
             continue

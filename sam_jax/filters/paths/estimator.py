@@ -37,7 +37,9 @@ _MOST_DEGENERATE = 0.1  # A pure function is NaN where a larger share of the row
 
 
 def _weighed(static: tuple[Scheme, int], walkers: Walkers, moving: tuple[Array, Policy], data: Any) -> Any:
-    (scheme, order), (theta, policy), (strides, frozen, halves) = static, moving, data
+    scheme, order = static
+    theta, policy = moving
+    strides, frozen, halves = data
     return row_weights(scheme, walkers, (theta, strides, frozen, policy), halves, order)
 
 
@@ -94,9 +96,12 @@ class Estimator:
 
         From the policies that were `found`, it gives each row's own log weights, and its `window_weights`.
         """
-        scheme, tape, is_traced = proposal.scheme, proposal.tape, not isinstance(theta, Sloped)
+        scheme = proposal.scheme
+        tape = proposal.tape
+        is_traced = not isinstance(theta, Sloped)
         moving = part_of(lambda theta, found: (theta[tape.owner], found[0]), theta, found)
-        walkers, data = Walkers.blank(scheme.size, 2 * halves.shape[-1]), (tape.strides, proposal.frozen, halves)
+        walkers = Walkers.blank(scheme.size, 2 * halves.shape[-1])
+        data = tape.strides, proposal.frozen, halves
         places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
         logs = along(
             _weighed, (scheme, 1 + is_traced), walkers, moving, data, options=SMALL_MATRICES + OPTIMISED, **places
@@ -112,7 +117,8 @@ class Estimator:
     @np.errstate(all="ignore")
     def estimate(self, theta: Theta, active: Mask, blocks: int | None = None) -> Estimate:
         """From the first so many blocks. The value of a row that counts is the log of its predictive density."""
-        course, blocks = self.course, blocks or self.blocks
+        course = self.course
+        blocks = blocks or self.blocks
 
         at = Sloped.of(theta)
         found = [*overlapped(lambda mode: mode.proposal.policies(at, active), self.modes)]
@@ -142,7 +148,9 @@ class Estimator:
 
     def traced(self, theta: Array) -> Array:
         """Each problem's ℓ, inside a trace."""
-        course, every, totals = self.course, np.ones(len(theta), bool), []
+        course = self.course
+        every = np.ones(len(theta), bool)
+        totals = []
         for proposal in (mode.proposal for mode in self.modes):
             halves = np.concatenate([self._halves(proposal, block) for block in range(self.blocks)], axis=-1)
             top, groups, squares = self._weights(proposal, theta, every, proposal.policies(theta, every), halves)[1]

@@ -54,7 +54,9 @@ class Filtered(NamedTuple):
 
 def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) -> tuple[Array, Array, Array]:
     """Each column updates the law on the scale on which it is nearly linear: that of x, or else that of z."""
-    parts, cells, (low, high) = scheme.parts, [], np.array(scheme.parts.intervals).T
+    parts = scheme.parts
+    cells = []
+    low, high = np.array(scheme.parts.intervals).T
     for j, law in enumerate(parts.observations):
 
         def as_normal(z: Array, j: int = j, kind: str = law.kind) -> Any:
@@ -67,7 +69,8 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
         h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
         spread = (P * h).sum(axis=1)
         variance = (h * spread).sum() + noise
-        after, left = z + spread * miss / variance, P - spread[:, None] * spread / variance
+        after = z + spread * miss / variance
+        left = P - spread[:, None] * spread / variance
         if law.kind in ("Normal", "Exact") and parts.bounded.any():
             x, slope = states(parts, z)
             limits = (end * (1 - _NEAREST) + _NEAREST * x for end in (low, high))
@@ -80,24 +83,24 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
             after = z + (after - z) * jnp.where(jnp.isfinite(logs), _SHARES, 0.0).max()
         probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
         means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], stride)[j][0])(jax.lax.stop_gradient(probes))
-        z, P = jnp.where(stride.seen[j], after, z), jnp.where(stride.seen[j], left, P)
+        z = jnp.where(stride.seen[j], after, z)
+        P = jnp.where(stride.seen[j], left, P)
         cells.append(jnp.stack([miss, variance, noise, jnp.diff(means).prod()]))
     return z, P, jnp.stack(cells, axis=1)
 
 
 def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta: Array, z: Array, P: Array) -> Any:
     """`first` holds the mean and the standard deviation of each diffuse state."""
-    count, flat = scheme.kicks, 1 - scheme.precision(stride)
+    count = scheme.kicks
+    flat = 1 - scheme.precision(stride)
     mean, sd = jnp.pad(first, ((0, 0), (0, count - len(z))))
 
     def moved(both: Array) -> tuple[Array, Array]:
         return (jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),) * 2
 
     slopes, z = jax.jacfwd(moved, has_aux=True)(jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
-    A, B = (
-        slopes[:, count:],
-        slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(stride.begins, 1.0, doubt.noise)),
-    )
+    A = slopes[:, count:]
+    B = slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(stride.begins, 1.0, doubt.noise))
     carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)
     P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
     observed = functools.partial(_observed, scheme, theta, stride)
@@ -117,13 +120,16 @@ def extended_filter(
     scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Sizes, doubt: Doubt = _PLAIN
 ) -> Filtered:
     """`sizes` has a row for each problem."""
-    scheme, parts, size = dataclasses.replace(scheme, straight=True), scheme.parts, scheme.size
+    parts = scheme.parts
+    size = scheme.size
+    scheme = dataclasses.replace(scheme, straight=True)
     lanes = theta.shape[2]
     first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
     law = np.zeros((size, lanes)), np.zeros((size, size, lanes))
     data = tape.strides, first[tape.owner], Doubt(*(np.broadcast_to(part, (len(tape.row), lanes)) for part in doubt))
     found = along(_extended, scheme, law, Sloped.of(theta[tape.owner]), data)
-    z, cells = found.value[0], part_of(lambda both: both[1], found).table()
+    z = found.value[0]
+    cells = part_of(lambda both: both[1], found).table()
     return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2], cells[:, 0, 3])
 
 
@@ -140,13 +146,16 @@ class Guess(NamedTuple):
 @np.errstate(all="ignore")
 def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess:
     """The filter runs with another doubt in each lane."""
-    found, course = extended_filter(scheme, tape, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED), tape.course
+    found = extended_filter(scheme, tape, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED)
+    course = tape.course
     miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
     used = (course.gaps.seen & course.counts[:, None])[..., None]
     squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))
     losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), _LOST), _LOST)
-    losses, honest = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY)), _VARIED.noise == 1
-    best, plain = losses.argmin(axis=1), np.where(honest, losses, np.inf).argmin(axis=1)
+    losses = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY))
+    honest = _VARIED.noise == 1
+    best = losses.argmin(axis=1)
+    plain = np.where(honest, losses, np.inf).argmin(axis=1)
     shares, turning = (part[np.arange(len(best)), :, plain] for part in (noise / variance, found.turning[tape.ends]))
     return Guess(
         found.z[np.arange(len(tape.row)), :, best[tape.row]],

@@ -44,7 +44,8 @@ class Pilot(NamedTuple):
 
 def guess_at(pilot: Pilot, tape: Tape) -> Guess:
     system, members, theta, *_ = pilot
-    parts, edges = system._parts, system._edges
+    parts = system._parts
+    edges = system._edges
     sizes = Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
     for seen in dict.fromkeys(members):
         own = np.array([one is seen for one in members])
@@ -54,7 +55,9 @@ def guess_at(pilot: Pilot, tape: Tape) -> Guess:
 
 def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
-    (system, _, theta, earlier, _), parts, guess = pilot, pilot.system._parts, guess_at(pilot, tape)
+    system, _, theta, earlier, _ = pilot
+    parts = pilot.system._parts
+    guess = guess_at(pilot, tape)
     scheme = Scheme(parts, traits(parts, system._edges), _pinned(parts, tape.course, guess))
 
     def from_path(z: Host) -> Mode:
@@ -87,7 +90,9 @@ def _pinned(parts: Parts, course: Course, guess: Guess) -> tuple[int, ...]:
 @np.errstate(all="ignore")
 def _particles_path(mode: Mode) -> Host:
     """The mode, bent through the means of a particle filter that knows nothing of it."""
-    z, ends, found = mode.proposal.z, mode.tape.ends, filtered(mode, (0,), blind=True)
+    z = mode.proposal.z
+    ends = mode.tape.ends
+    found = filtered(mode, (0,), blind=True)
     gaps = np.nan_to_num((found.z * found.shares[:, None]).sum(axis=2) - z[ends])
     return z + Track(ends, gaps).at(np.arange(len(z)))
 

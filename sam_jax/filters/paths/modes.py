@@ -64,7 +64,8 @@ class Mode:
     def near(cls, here: Proposal, theta: Theta) -> Self:
         """From this path. One hard stretch must not hold up the rest, so each row has a step length of its own."""
         tape = here.tape
-        series, firsts = tape.course.series[tape.row], np.flatnonzero(tape.strides.begins)
+        series = tape.course.series[tape.row]
+        firsts = np.flatnonzero(tape.strides.begins)
 
         def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
             active = np.isin(np.arange(len(theta)), tape.owner[firsts[moving]])
@@ -76,7 +77,9 @@ class Mode:
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
         path, variance = (np.where(np.isfinite(part), part, 0.0) for part in (here.z, here.variances(best.look)[0]))
         reach = np.where(here.scheme.parts.bounded, 1.0, path.std(axis=0) + np.sqrt(variance.mean(axis=0)))
-        last, share, (failures, idle) = best, np.ones(len(series)), np.zeros((2, len(firsts)))
+        last = best
+        share = np.ones(len(series))
+        failures, idle = np.zeros((2, len(firsts)))
         for _ in range(_MOST_STEPS):
             far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR
             if not (moving := far & (idle < _MOST_IDLE)).any():
@@ -86,10 +89,13 @@ class Mode:
             z = last.z + taken[:, None] * last.look.laws.mean
             kicks = last.kicks + taken[:, None] * (last.look.kicks - last.kicks)
             trial, distance = point_at(dataclasses.replace(here, z=z, kicks=kicks), moving)
-            finite, better = moving & np.isfinite(distance), moving & (distance < least)
+            finite = moving & np.isfinite(distance)
+            better = moving & (distance < least)
             share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
-            last, best = where(finite[series], trial, last), where(better[series], trial, best)
-            failures, idle = np.where(finite, 0, failures + 1), np.where(distance < _PROGRESS * least, 0, idle + 1)
+            last = where(finite[series], trial, last)
+            best = where(better[series], trial, best)
+            failures = np.where(finite, 0, failures + 1)
+            idle = np.where(distance < _PROGRESS * least, 0, idle + 1)
             least = np.where(better, distance, least)
         return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)
 
@@ -100,7 +106,8 @@ class Mode:
     def tracks(self, splits: Host) -> list[Track]:
         """One for each problem."""
         strides, rows = (np.flatnonzero(np.diff(owner)) + 1 for owner in (self.tape.owner, self.tape.course.owner))
-        places, z = np.split(self.tape.places, strides), np.split(self.proposal.z, strides)
+        places = np.split(self.tape.places, strides)
+        z = np.split(self.proposal.z, strides)
         return [*map(Track, places, z, np.split(splits, rows))]
 
     @property
@@ -128,7 +135,8 @@ class Mode:
         They then have no finite chance. A predator that is not counted, for one, might as well be absent at first, and
         a flat law in its logarithm has infinite mass there.
         """
-        course, scheme = self.tape.course, self.proposal.scheme
+        course = self.tape.course
+        scheme = self.proposal.scheme
         read = np.add.reduceat(course.conditions, np.flatnonzero(course.gaps.begins)) @ np.array(scheme.traits.reads)
         hidden = scheme.parts.diffuse & scheme.parts.bounded & (read == 0)[course.series]
         variances = self.look.laws.covariance[self.tape.ends].diagonal(axis1=1, axis2=2)
@@ -145,9 +153,12 @@ class Mode:
     @np.errstate(all="ignore")
     def memory(self) -> int:
         """After so many rows the path has forgotten its state, given the data. It is 0 if each row gives the state."""
-        tape, (variance, floor) = self.tape, self.proposal.variances(self.look)
+        tape = self.tape
+        variance, floor = self.proposal.variances(self.look)
         covariance, link = (np.nan_to_num(part[tape.ends]) for part in self.look.laws[1:])
-        scale, remembered, lag = (variance + floor)[tape.ends], variance[tape.ends], 0
+        scale = (variance + floor)[tape.ends]
+        remembered = variance[tape.ends]
+        lag = 0
         while lag < len(link) and np.nan_to_num(remembered / scale).sum(axis=1).mean() > _FORGOTTEN**2:
             link, lag = (link @ np.roll(link, lag, axis=0), 2 * lag) if lag else (link, 1)
             remembered = np.abs((link @ np.roll(covariance, lag, axis=0) * link).sum(axis=2))
@@ -156,7 +167,8 @@ class Mode:
 
 def _moves(proposal: Proposal, look: Look) -> Host:
     """The full step of each stride's states and kicks, in their standard deviations."""
-    onward, (variance, floor) = ~proposal.tape.strides.begins[:, None], proposal.variances(look)
+    onward = ~proposal.tape.strides.begins[:, None]
+    variance, floor = proposal.variances(look)
     variance = np.fmax(variance, np.roll(variance, 1, axis=0) * onward) + floor
     return np.hstack([look.laws.mean / np.sqrt(variance), (look.kicks - proposal.kicks) * onward])
 
@@ -169,6 +181,7 @@ def _nearby(tape: Tape, of_strides: Host) -> Host:
 
 def _secant(tape: Tape, before: Host, after: Host, taken: Host) -> Host:
     """The share of the next step to take. What is left of the last one shows how long that should have been."""
-    before, after = np.arcsinh(before), np.arcsinh(after)  # So that no single entry decides.
+    before = np.arcsinh(before)
+    after = np.arcsinh(after)  # So that no single entry decides.
     left = _nearby(tape, (before * after).sum(axis=1)) / _nearby(tape, (before * before).sum(axis=1))
     return np.clip(np.nan_to_num(taken / np.maximum(1 - left, 1 / _MOST_GROWTH), nan=1.0), _LEAST_SHARE, 1.0)

@@ -72,18 +72,19 @@ def _run(
     mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int], active: Mask | bool = True
 ) -> Walkers:
     """On each row of the `active` problems."""
-    proposal, theta, tape = mode.proposal, mode.pilot, mode.tape
-    scheme, active = proposal.scheme, np.broadcast_to(active, len(theta))
+    proposal = mode.proposal
+    theta = mode.pilot
+    tape = mode.tape
+    scheme = proposal.scheme
+    active = np.broadcast_to(active, len(theta))
     run = (
         theta[tape.owner],
         tape.strides,
         proposal.frozen,
         proposal.policies(proposal.at(theta), active, sight).value[0],
     )
-    data, walkers = (
-        (run, tape.noise(scheme, PARTICLES // 2, key), closes, offsets),
-        Walkers.blank(scheme.size, PARTICLES),
-    )
+    data = run, tape.noise(scheme, PARTICLES // 2, key), closes, offsets
+    walkers = Walkers.blank(scheme.size, PARTICLES)
     options = SMALL_MATRICES + OPTIMISED * bool(scheme.pinned or not scheme.traits.additive)
     places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
     return along(_particles, scheme, walkers, STILL, data, options=options, **places).value  # type: ignore[no-any-return]
@@ -98,7 +99,8 @@ def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
 @np.errstate(invalid="ignore")
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    (z, _, logs), begins = whole_draws(mode, key), mode.tape.course.gaps.begins
+    z, _, logs = whole_draws(mode, key)
+    begins = mode.tape.course.gaps.begins
     starts, stops = windows_around(begins, mode.memory + 1)
     entry = at_entry(logs - mode.heights[:, None], starts, begins)
     return Particles(z, window_logs(logs, usable(logs), starts, stops) + entry)
@@ -109,7 +111,8 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False, active: Mask |
 
     Both look through the rows that determine a diffuse state, and know nothing until the last of those.
     """
-    tape, course = mode.tape, mode.tape.course
+    tape = mode.tape
+    course = mode.tape.course
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
     offsets = np.random.default_rng([*key, 1]).random(len(closes))

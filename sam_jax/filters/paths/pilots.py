@@ -47,9 +47,11 @@ def _finer_on(modes: Sequence[Mode], rows: Mask) -> list[Mode]:
 def _stable(pilot: Pilot, course: Course) -> list[Mode]:
     """From the coarsest tape on which the scheme holds, or else from the last that is tried."""
     splits = np.concatenate([one.splits for one in pilot.earlier]) if len(pilot.earlier) else 1
-    tape, allowed = Tape(course, 1, splits), _UNSTABLE * np.bincount(course.owner)
+    tape = Tape(course, 1, splits)
+    allowed = _UNSTABLE * np.bincount(course.owner)
     for _ in range(_MOST_HALVINGS):
-        mode, open_ = first_mode(pilot, tape), tape.mean_fineness < _FINEST_FIRST
+        mode = first_mode(pilot, tape)
+        open_ = tape.mean_fineness < _FINEST_FIRST
         if not (unstable := open_ & ~mode.settled).any():
             modes = _with_finer(mode)
             if not (unstable := open_ & ~(np.abs(_changes(modes)) < allowed).all(axis=0)).any():
@@ -71,12 +73,14 @@ def modes_within(pilot: Pilot, course: Course, tolerance: Host | float, boost: i
     """On three tapes, the first two of which extrapolate within each fit's tolerance, or what draws could not see."""
     modes = _stable(pilot, course)
     scatter = _scatter(modes[0])
-    groups, fit = pilot.groups, course.owner // pilot.groups
+    groups = pilot.groups
+    fit = course.owner // pilot.groups
     futile = np.zeros(fit[-1] + 1, bool)
     for _ in range(_MOST_HALVINGS):
         aim = np.fmax(tolerance, np.sqrt(scatter.reshape(-1, groups).sum(axis=1) / PARTICLES))
         aim *= np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)
-        error, fineness = _error(modes, groups), modes[0].tape.mean_fineness.reshape(-1, groups).mean(axis=1)
+        error = _error(modes, groups)
+        fineness = modes[0].tape.mean_fineness.reshape(-1, groups).mean(axis=1)
         if not (coarse := (error > aim) & ~futile & (fineness < _FINEST)).any():
             break
         finer = _finer_on(modes, coarse[fit])

@@ -62,14 +62,17 @@ class PathPlan(Plan):
     searching: bool
     level: int
 
-    name, finest, lenience = "paths", True, LENIENCE
+    name = "paths"
+    finest = True
+    lenience = LENIENCE
     advice = (
         "The system may be stiff or chaotic there, or a state near the end of its interval. Unless it is chaotic, add "
         "rows without values there, which shortens the steps."
     )
 
     def __post_init__(self) -> None:
-        blocks, cost = self.estimator.blocks, self.estimator.modes[0].proposal.costs
+        blocks = self.estimator.blocks
+        cost = self.estimator.modes[0].proposal.costs
         draws = np.full(len(self.task.batch.owner), blocks * BLOCK)
         vars(self).update(approximate=not self.searching, cost=blocks * cost, draws=draws)
 
@@ -92,7 +95,8 @@ class PathPlan(Plan):
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         """Where θ has left the frozen path so far behind that an optimiser would climb the noise, it is NaN."""
-        here, first = self.estimator.estimate(theta, active), self._first_variance
+        here = self.estimator.estimate(theta, active)
+        first = self._first_variance
         variance = here.covariance[:, 0, 0]
         first[active & np.isnan(first)] = variance[active & np.isnan(first)]
         is_lost = variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
@@ -130,13 +134,15 @@ class PathPlan(Plan):
     @np.errstate(invalid="ignore")
     def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """What finer strides and longer windows add to each term, and the Monte Carlo error of each problem's sum."""
-        own, finer = self.evaluate(theta, wanted), self._finer.evaluate(theta, wanted)
+        own = self.evaluate(theta, wanted)
+        finer = self._finer.evaluate(theta, wanted)
         return finer.value - own.value, np.linalg.norm((finer.detail.influence - own.detail.influence)[:, 0], axis=1)
 
     @np.errstate(all="ignore")
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """Each term takes a share of its problem's error."""
-        batch, (change, noise) = self.task.batch, self._change(theta, wanted)
+        batch = self.task.batch
+        change, noise = self._change(theta, wanted)
         size = np.abs(change) + 1e-300
         error = size * (noisy_error(batch.total(change), noise) / batch.total(size))[batch.owner]
         return self.evaluate(theta, wanted).value + change, np.nan_to_num(error, nan=np.inf, posinf=np.inf)
@@ -181,8 +187,11 @@ class PathPlan(Plan):
 
 def whole_paths(choice: Choice) -> None:
     """The rule that gives every transition to this estimator."""
-    task, effort = choice.task, choice.effort
-    system, members, level = require_system(task.model), task.batch.members, int(effort.level.max())
+    task = choice.task
+    effort = choice.effort
+    system = require_system(task.model)
+    members = task.batch.members
+    level = int(effort.level.max())
     course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
     waiting = course.given & course.counts & (course.sign > 0) & ~course.conditions.any(axis=1)
     if waiting.any():

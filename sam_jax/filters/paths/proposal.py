@@ -64,7 +64,8 @@ class Proposal:
 
     def finer(self) -> "Proposal":
         """The same path, on a tape with twice the strides."""
-        tape, parents = self.tape, self.tape.parents
+        tape = self.tape
+        parents = self.tape.parents
         halfway = np.append(parents[1:] == parents[:-1], False) & ~tape.strides.jumps[parents]
         z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
         return Proposal(self.scheme, tape.finer, z, tape.split_kicks(self.scheme, self.kicks, None))
@@ -74,14 +75,17 @@ class Proposal:
         row = np.append(self.tape.row, finer.tape.row)
         kept = np.flatnonzero(np.append(~rows[self.tape.row], rows[finer.tape.row]))
         order = kept[np.argsort(row[kept], kind="stable")]
-        z, kicks = np.vstack([self.z, finer.z])[order], np.vstack([self.kicks, finer.kicks])[order]
+        z = np.vstack([self.z, finer.z])[order]
+        kicks = np.vstack([self.kicks, finer.kicks])[order]
         return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks)
 
     def policies(self, theta: Any, active: Mask, sight: Sight | None = None) -> Any:
         """Each stride's policy and its linear system. θ is `Sloped` or traced, and so are they."""
-        tape, size = self.tape, self.scheme.size
+        tape = self.tape
+        size = self.scheme.size
         data = tape.strides, self.frozen, sight or Sight(*np.ones((2, len(self.z)), bool))
-        nothing, each = Outlook(np.zeros((size, size)), np.zeros(size)), take(theta, tape.owner)
+        nothing = Outlook(np.zeros((size, size)), np.zeros(size))
+        each = take(theta, tape.owner)
         return along(_policies, self.scheme, nothing, each, data, wanted=active[tape.owner], reverse=True)
 
     def at(self, theta: Theta) -> Sloped:
@@ -99,7 +103,8 @@ class Proposal:
         return part_of(by_row, found)
 
     def look(self, found: Sloped, active: Mask) -> Look:
-        tape, blank = self.tape, Smoothed.blank(self.scheme.size)
+        tape = self.tape
+        blank = Smoothed.blank(self.scheme.size)
         (laws, kicks, unseen), slopes = along(_smoothed, None, blank, found, tape.strides, wanted=active[tape.owner])
         return Look(laws, kicks, found.value[1].height, Sloped(unseen, slopes[2]).table())
 

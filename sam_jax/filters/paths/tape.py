@@ -34,19 +34,25 @@ class Course(NamedTuple):
     @classmethod
     def of(cls, layout: Layout) -> Self:
         """The rows as they stand."""
-        rows, moves = layout.rows, jax.tree.map(lambda part: np.asarray(part)[..., layout.rows.move].T, layout.moves)
-        role, series, places = np.asarray(rows.role), np.cumsum(rows.fresh) - 1, np.arange(len(rows.fresh))
-        every, lengths = np.ones(len(places), bool), moves.length[moves.length > 0]
+        rows = layout.rows
+        moves = jax.tree.map(lambda part: np.asarray(part)[..., layout.rows.move].T, layout.moves)
+        role = np.asarray(rows.role)
+        series = np.cumsum(rows.fresh) - 1
+        places = np.arange(len(rows.fresh))
+        every = np.ones(len(places), bool)
+        lengths = moves.length[moves.length > 0]
         own = {name: part for name, part in moves._asdict().items() if name != "cuts"}
         gaps = Stride(**own, ends=every, inputs=rows.inputs.T, y=rows.y.T, seen=role.T != Role.MISSING)
         usual = max(np.median(lengths), lengths.mean()) if len(lengths) else 1.0
         strides = np.maximum(np.ceil(moves.length / usual - _ROUNDING), 1).astype(int)
         stretches = 1 + (moves.cuts < 1).sum(axis=1)
         strides = -(-strides // stretches) * stretches
-        counts, last = (role == Role.COUNTS).any(axis=0), np.full(series[-1] + 1, -1)
+        counts = (role == Role.COUNTS).any(axis=0)
+        last = np.full(series[-1] + 1, -1)
         np.maximum.at(last, series, np.where((role == Role.DETERMINES).any(axis=0), places, -1))
         term = np.minimum(np.cumsum(counts) - counts, np.cumsum(np.bincount(series, counts)).astype(int)[series] - 1)
-        given, conditions = places <= last[series], gaps.seen & (role.T != Role.COUNTS)
+        given = places <= last[series]
+        conditions = gaps.seen & (role.T != Role.COUNTS)
         return cls(gaps, strides, counts, given, 1.0 * every, term, 0 * places, moves.cuts, conditions)
 
     @classmethod
@@ -84,7 +90,8 @@ class Tape:
     @property
     def mean_fineness(self) -> Host:
         """Of each problem."""
-        owner, least = self.course.owner, self.course.strides
+        owner = self.course.owner
+        least = self.course.strides
         return self.fineness * np.bincount(owner, self.splits * least) / np.bincount(owner, least)
 
     @cached_property
@@ -109,7 +116,8 @@ class Tape:
     @property
     def places(self) -> Host:
         """Where each stride ends, in rows since the first of its problem."""
-        left, owner = self.ends[self.row] - np.arange(len(self.row)), self.course.owner
+        left = self.ends[self.row] - np.arange(len(self.row))
+        owner = self.course.owner
         return self.row - np.searchsorted(owner, owner)[self.row] - left / self._counts[self.row]
 
     def _shares(self, even: Host) -> Host:
@@ -120,11 +128,13 @@ class Tape:
 
     @cached_property
     def strides(self) -> Stride:
-        gap, count = take(self.course.gaps, self.row), self._counts[self.row]
+        gap = take(self.course.gaps, self.row)
+        count = self._counts[self.row]
         left = self.ends[self.row] - np.arange(len(self.row))
         start, end = (self._shares(1 - k / count) for k in (left + 1, left))
         before, after = (gap.after - (1 - share)[:, None] * (gap.after - gap.before) for share in (start, end))
-        first, last = left == count - 1, left == 0
+        first = left == count - 1
+        last = left == 0
         return Stride(
             gap.length * (end - start),
             gap.begins,
@@ -153,8 +163,10 @@ class Tape:
         self, scheme: Scheme, kicks: Float[Host, "strides kicks ..."], rng: np.random.Generator | None
     ) -> Host:
         """Those of the finer tape, on the same Brownian path. Without `rng`, that runs straight."""
-        parents, count = self.parents, scheme.noises
-        finer, moving = kicks[parents], np.flatnonzero(~self.strides.begins[parents])
+        parents = self.parents
+        count = scheme.noises
+        finer = kicks[parents]
+        moving = np.flatnonzero(~self.strides.begins[parents])
         pieces = kicks[~self.strides.begins, : 2 * count].reshape(len(moving), count, *kicks.shape[2:])
         detail = 0.0 if rng is None else rng.standard_normal(pieces.shape, np.float32)
         finer[moving, : 2 * count] = np.hstack([pieces + detail, pieces - detail]) * 0.5**0.5
@@ -162,8 +174,10 @@ class Tape:
 
     def noise(self, scheme: Scheme, draws: int, key: Sequence[int]) -> Float[Host, "strides kicks draws"]:
         """Standard normals. With one key, tapes of any fineness have the same Brownian paths."""
-        rng, tape = np.random.default_rng(key), Tape(self.course, 1, self.splits)
+        rng = np.random.default_rng(key)
+        tape = Tape(self.course, 1, self.splits)
         noise: Host = rng.standard_normal((len(tape.row), scheme.kicks, draws), np.float32)
         while tape.fineness < self.fineness:
-            noise, tape = tape.split_kicks(scheme, noise, rng), tape.finer
+            noise = tape.split_kicks(scheme, noise, rng)
+            tape = tape.finer
         return noise

@@ -45,12 +45,12 @@ def usable(log_weights: Any, xp: ModuleType = np) -> Any:
     return xp.abs(known - xp.sort(known, axis=-1)[:, -(known.shape[-1] // 4), None]) < _FAR
 
 
-def window_sums(table: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
+def window_sums(table: Any, starts: Array, stops: Any, xp: ModuleType = np) -> Any:
     running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table]), axis=0)
     return running[stops] - running[starts]
 
 
-def at_entry(excess: Any, starts: Host, begins: Host, xp: ModuleType = np) -> Any:
+def at_entry(excess: Any, starts: Array, begins: Array, xp: ModuleType = np) -> Any:
     """The log weight with which each draw enters each window, from the `excess` of the row before.
 
     That is the row's log weight less the linear system's. Far from the frozen path ψ is much too large, so a draw that
@@ -61,7 +61,7 @@ def at_entry(excess: Any, starts: Host, begins: Host, xp: ModuleType = np) -> An
     return -(lack**2) / (1 + lack)
 
 
-def window_logs(log_weights: Any, kept: Any, starts: Host, stops: Any, xp: ModuleType = np) -> Any:
+def window_logs(log_weights: Any, kept: Any, starts: Array, stops: Any, xp: ModuleType = np) -> Any:
     """Each draw's log weight over these windows. One that was lost there has −∞."""
     total, lost = (window_sums(part, starts, stops, xp) for part in (xp.where(kept, log_weights, 0.0), 1.0 * ~kept))
     return xp.where(lost > 0, -np.inf, total)
@@ -72,7 +72,8 @@ def window_weights(moving: tuple[Array, Array], data: tuple[Array, Array, Array]
 
     It takes the log weights of each row and those of the linear system; and which draws are kept, and the windows.
     """
-    (log_weights, heights), (kept, starts, begins) = moving, data
+    log_weights, heights = moving
+    kept, starts, begins = data
     entry = at_entry(jnp.where(kept, log_weights - heights[:, None], np.nan), starts, begins, jnp)
     logs = window_logs(log_weights, kept, starts, np.arange(len(starts)) + np.array([[1], [0]]), jnp) + entry
     top = jax.lax.stop_gradient(jnp.maximum(logs.max(axis=-1), -np.finfo(float).max))
@@ -93,7 +94,8 @@ class Sums(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, log_weights: Sloped, found: Sloped) -> "Sums":
         """From the rows' own log weights, and what `window_weights` has `found`."""
-        (top, groups, squares), own = found.value, np.nan_to_num(log_weights.value, nan=-np.inf)
+        top, groups, squares = found.value
+        own = np.nan_to_num(log_weights.value, nan=-np.inf)
         deviation = np.median(np.abs(own - np.median(own, axis=1, keepdims=True)), axis=1)
         groups = np.moveaxis(Sloped(groups, found.slopes[1]).table(), 2, 0)
         return cls(np.asarray(top).T, groups, np.asarray(squares).T, (_SD_PER_DEVIATION * deviation) ** 2, own.shape[1])
@@ -126,11 +128,15 @@ def row_terms(blocks: Iterable[Sums]) -> RowTerms:
     groups = np.concatenate([one.groups for one in every], axis=-1)
     total = groups[:, :, 0].sum(axis=-1)
     groups /= total[..., None, None]
-    means, shares, count = groups.sum(axis=-1), groups[:, :, :1], groups.shape[-1]
+    means = groups.sum(axis=-1)
+    shares = groups[:, :, :1]
+    count = groups.shape[-1]
     influence = np.concatenate([shares, groups[:, :, 1:] - shares * means[:, :, 1:, None]], axis=2)
-    means[:, :, 0], bias = top + np.log(total), -(shares * influence[:, :, 1:]).sum(axis=-1)
+    means[:, :, 0] = top + np.log(total)
+    bias = -(shares * influence[:, :, 1:]).sum(axis=-1)
     effective = total**2 / sum(one.squares for one in every)
-    influence, draws = (influence[0] - influence[1]) * (count / (count - 1)) ** 0.5, sum(one.draws for one in every)
+    influence = (influence[0] - influence[1]) * (count / (count - 1)) ** 0.5
+    draws = sum(one.draws for one in every)
     doubt = np.select(
         [~(effective[0] >= FEW), effective.min(axis=0) < _THIN * draws],
         [

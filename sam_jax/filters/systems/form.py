@@ -15,8 +15,11 @@ class SystemForm(KalmanFilter):
     """`theta` and `table` have an item for each move. `rows` has the rows first and the lanes last."""
 
     def __init__(self, parts: Parts, theta: BatchedTheta, table: Step, rows: Rows) -> None:
-        self._parts, self._moves, self._rows = parts, (theta, table), rows
-        self.fresh, self.diffuse = rows.fresh, parts.diffuse
+        self._parts = parts
+        self._moves = theta, table
+        self._rows = rows
+        self.fresh = rows.fresh
+        self.diffuse = parts.diffuse
 
     def read(self, k: Array, observed: Array | bool = True) -> Now:
         row = jax.tree.map(lambda part: jnp.asarray(part)[k], self._rows)

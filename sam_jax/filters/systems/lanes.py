@@ -46,9 +46,11 @@ def _filtered(parts: Parts, law: Law, theta: Array, data: tuple[Moves, Rows, Any
         return jnp.concatenate([update.term[None], *update.innovations[:2]])
 
     if counts is None:
-        table, count = steps(parts, theta.T, moves, pieces, static=True), len(rows.y)
+        table = steps(parts, theta.T, moves, pieces, static=True)
+        count = len(rows.y)
     else:
-        blank, count = jnp.zeros((len(parts.states), len(parts.states), _MOVES)), counts[1]
+        blank = jnp.zeros((len(parts.states), len(parts.states), _MOVES))
+        count = counts[1]
         table = jax.lax.fori_loop(
             0, trip_count(-(-counts[0] // _PART), _MOVES // _PART), fill, Step(blank, blank[0], blank)
         )
@@ -60,7 +62,8 @@ class Lanes:
     """Some layouts, each a problem with a θ of its own. One may stand several times."""
 
     def __init__(self, parts: Parts, layouts: Sequence[Layout]) -> None:
-        self.parts, layouts = parts, with_equal_cuts(layouts)
+        self.parts = parts
+        layouts = with_equal_cuts(layouts)
         sizes = np.array([len(one.rows.fresh) for one in layouts])
         counts = np.array([len(one.moves.length) for one in layouts])
         self.owner, self._mover = (np.repeat(np.arange(len(layouts), dtype=np.int32), n) for n in (sizes, counts))
@@ -68,7 +71,8 @@ class Lanes:
         self.rows = rows._replace(move=rows.move + (np.cumsum(counts) - counts).astype(np.int32)[self.owner])
         self.counts = self.rows.role == Role.COUNTS
 
-        begins, total = np.flatnonzero(self.rows.fresh), len(self.owner)
+        begins = np.flatnonzero(self.rows.fresh)
+        total = len(self.owner)
         is_long = np.diff(begins, append=total).max() > _LONG_ROWS
         self._length, lanes = (_LONG_ROWS, 1) if is_long else (_ROWS, LANES)
         firsts = np.unique(begins[np.searchsorted(begins, np.arange(lanes) * total / lanes, "right") - 1])
@@ -89,7 +93,8 @@ class Lanes:
     @cached_property
     def _stretches(self) -> list[tuple[Host, Host, Any]]:
         """Each has its places, the problems of its distinct moves, and the filter's data."""
-        stretches, done = [], 0
+        stretches = []
+        done = 0
         while len(places := self._places[done : done + self._length]):
             leading = self._leading(places)
             seen_at = np.sort(np.unique(leading, return_index=True)[1])
@@ -99,7 +104,8 @@ class Lanes:
                 part.T
                 for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, self._length)
             )
-            counts, moves = np.array([len(moves), count]), padded(moves, 0, _MOVES)
+            counts = np.array([len(moves), count])
+            moves = padded(moves, 0, _MOVES)
             data = items_of(self._moves, moves), self._rows_at(*whole), counts
             stretches.append((places[:count], self._mover[moves], data))
             done += count

@@ -37,9 +37,11 @@ class NormalLaws(NamedTuple):
 
 def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
     """The step of each distinct move, in so many pieces that more change nothing. `theta` is as in `steps_on_host`."""
-    table, pieces = steps_on_host(parts, theta, layout.moves, 1), 1
+    table = steps_on_host(parts, theta, layout.moves, 1)
+    pieces = 1
     while reads(parts).varies and (pieces := 4 * pieces) <= _MOST_PIECES:
-        table, before = steps_on_host(parts, theta, layout.moves, pieces), table
+        before = table
+        table = steps_on_host(parts, theta, layout.moves, pieces)
         scales = (np.abs(part).max(axis=-1, keepdims=True) for part in table)
         if not any((np.abs(a - b) > _AGREEMENT * size).any() for a, b, size in zip(table, before, scales, strict=True)):
             break
@@ -53,10 +55,12 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
     def keep(predicted: Law, update: Update) -> tuple[Law, Law, Innovation]:
         return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
 
-    count, rows = len(rows.fresh), rows._replace(move=np.arange(len(rows.fresh)))
+    count = len(rows.fresh)
+    rows = rows._replace(move=np.arange(len(rows.fresh)))
     in_a_lane = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
     form = SystemForm(parts, theta[:, None], table, in_a_lane)
-    law, now = form.no_law(), form.read(jnp.array(0))
+    law = form.no_law()
+    now = form.read(jnp.array(0))
     blank = jax.eval_shape(lambda: keep(law, form.update(law, now, jnp.zeros(0))))
     predicted, filtered, cells = scan_filter(form, law, count, keep, blank)[1]
     if not smoothing:
@@ -76,12 +80,15 @@ def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -
 
 def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> NormalLaws:
     """Given the rows so far, or with `smoothing` given all."""
-    rows, (mean, covariance, unknown) = layout.rows, laws_and_gains(parts, theta, layout, smoothing)[0]
+    rows = layout.rows
+    mean, covariance, unknown = laws_and_gains(parts, theta, layout, smoothing)[0]
 
-    series, taken = np.cumsum(rows.fresh) - 1, (rows.role == Role.DETERMINES).sum(axis=0)
+    series = np.cumsum(rows.fresh) - 1
+    taken = (rows.role == Role.DETERMINES).sum(axis=0)
     so_far = np.cumsum(taken) - (np.cumsum(taken) - taken)[rows.fresh][series]
     open_ = (np.bincount(series, taken)[series] if smoothing else so_far) < parts.diffuse.sum()
     share = (unknown**2).sum(axis=2)
     row, state = np.nonzero(open_[:, None] & (share > _UNKNOWN * share.max(axis=1, keepdims=True)))
-    mean[row, state], covariance[row, state, state] = np.nan, np.inf
+    mean[row, state] = np.nan
+    covariance[row, state, state] = np.inf
     return NormalLaws(mean, covariance)

@@ -66,7 +66,8 @@ class SystemPlan(Plan):
 
 def linear_system(choice: Choice) -> None:
     """The rule that cuts the steps into as many pieces as the tolerance needs at the pilot."""
-    system, batch = require_system(choice.task.model), choice.task.batch
+    system = require_system(choice.task.model)
+    batch = choice.task.batch
     plan = SystemPlan(Lanes(system._parts, [layout_of(system, seen) for seen in batch.members]))
     while plan.approximate and plan.pieces < _MOST_PIECES:
         error = batch.total(plan.measure(choice.theta, np.ones(len(batch), bool))[1])

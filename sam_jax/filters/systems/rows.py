@@ -47,9 +47,11 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, parts: Parts, y: Host, role: Host, inputs: Host, steps: Host, fresh: Host, jumps: Host) -> Self:
         """`steps` lead to each row, and `jumps` says whether the state jumps after it."""
-        used, varying = reads(parts), np.isin(parts.inputs, parts.varying)[:, None]
+        used = reads(parts)
+        varying = np.isin(parts.inputs, parts.varying)[:, None]
         before = np.where(fresh, inputs, np.roll(inputs, 1, axis=1))
-        length, after = steps * ~fresh, np.where(varying, inputs, before)
+        length = steps * ~fresh
+        after = np.where(varying, inputs, before)
         moves = Moves(
             length, fresh, np.roll(jumps, 1) & ~fresh, before, after, fixed_cuts(parts, length, before, after)
         )
@@ -82,7 +84,8 @@ def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
 
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
-    parts, (determines, counts) = system._parts, determining(system._parts, system._edges, seen)
+    parts = system._parts
+    determines, counts = determining(system._parts, system._edges, seen)
     counts &= np.isin(np.arange(len(counts)), seen.ends)[:, None]
     role = np.where(determines, Role.DETERMINES, np.where(counts, Role.COUNTS, Role.GIVEN))
     y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)
@@ -94,7 +97,8 @@ _LAYOUTS: weakref.WeakKeyDictionary[Observations, dict[Parts, Layout]] = weakref
 
 def layout_of(system: System, seen: Observations) -> Layout:
     """The nodes of a random effect, the starts and the points of a profile all share it."""
-    known, parts = _LAYOUTS.setdefault(seen, {}), system._parts
+    known = _LAYOUTS.setdefault(seen, {})
+    parts = system._parts
     if parts not in known:
         every = np.ones(len(seen.values), bool)
         known[parts] = Layout.of(parts, *cells(system, seen), input_table(parts, seen), seen.steps, seen.fresh, every)

@@ -38,7 +38,8 @@ def steps(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, 
 
 def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, static: bool) -> Step:
     """Where a series begins, it is the step that ends in the stationary law, if that is wanted."""
-    used, stationary = linear.reads(parts), parts.initial == "stationary" and parts.lawless.any()
+    used = linear.reads(parts)
+    stationary = parts.initial == "stationary" and parts.lawless.any()
 
     def at(share: Array | float) -> tuple[Array, Array, Array]:
         A, b, G = linear.of_items(linear.dynamics, parts, theta, moves.before + share * (moves.after - moves.before))
@@ -56,7 +57,8 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | in
 
     def piece(number: Array, so_far: Carry) -> Step:
         stretch, k = jnp.divmod(number, count)
-        first, span = ends[stretch], ends[stretch + 1] - ends[stretch]
+        first = ends[stretch]
+        span = ends[stretch + 1] - ends[stretch]
 
         def within(share: Array) -> tuple[Array, Array, Array]:
             return at(first + span * share)
@@ -66,8 +68,10 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | in
         if not used.steady:
             A, _, W = jax.vmap(within)((k // 2 + _GAUSS) / pieces)
             weights = jnp.where(k % 2 == np.arange(2), _LEANING, 1 - _LEANING)
-        A, W = jnp.tensordot(weights, A, 1), jnp.tensordot(weights, W, 1)
-        h, rise = length(A) * span / count, (b[1] - b[0]) / (_GAUSS[1] - _GAUSS[0])
+        A = jnp.tensordot(weights, A, 1)
+        W = jnp.tensordot(weights, W, 1)
+        h = length(A) * span / count
+        rise = (b[1] - b[0]) / (_GAUSS[1] - _GAUSS[0])
         return so_far.then(exact_step(A, b[0] - rise * _GAUSS[0], rise / jnp.where(h > 0, h, 1.0), W, h, static))
 
     zero = jnp.zeros((len(parts.states), len(parts.states), theta.shape[1]))
@@ -77,7 +81,9 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | in
 def _first_law(parts: Parts, theta: BatchedTheta, moves: Moves, settled: Step) -> Step:
     """A diffuse state has the mean 0 and no variance here, since the filter carries that part apart."""
     slope, level, sd = linear.of_items(linear.first, parts, theta, moves.before)
-    mean, covariance, unit = level, identity(slope) * sd**2, identity(slope)
+    mean = level
+    covariance = identity(slope) * sd**2
+    unit = identity(slope)
     if parts.initial == "stationary" and parts.lawless.any():
         kept = parts.lawless[:, None]
         forgets = jnp.abs(jax.lax.stop_gradient(settled.gain)).sum(axis=1) < _FORGOTTEN

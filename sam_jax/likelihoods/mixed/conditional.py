@@ -47,9 +47,11 @@ class Conditional:
 
     def _at_pairs(self, function: Callable[[Host, Theta], Host], wanted: Host) -> Host:
         """A function from pairs to their terms, on the wanted nodes. Its last axes are the terms and the nodes."""
-        numbers, series_of_terms = self.panels.numbers, self._seen.series[self._seen.ends]
+        numbers = self.panels.numbers
+        series_of_terms = self._seen.series[self._seen.ends]
         series, node = np.nonzero(wanted[numbers])
-        found, batch = function(series, self.theta[numbers[series], node]), self.panels.pairs(series).batch
+        found = function(series, self.theta[numbers[series], node])
+        batch = self.panels.pairs(series).batch
         term = np.searchsorted(series_of_terms, numbers[series])[batch.owner] + np.arange(len(batch.owner))
         table = np.full((*found.shape[:-1], len(series_of_terms), wanted.shape[1]), np.nan)
         table[..., term - batch.starts[batch.owner], node[batch.owner]] = found
@@ -97,7 +99,8 @@ class Conditional:
     def shift(self, series: int, populations: Theta, usual: Host) -> Float[Host, "effects populations"]:
         """How far the mode of this series' effects moves, from the `usual` parameters to each of these."""
         theta = np.vstack([usual, populations])
-        mode, centre = take(self.main_mode, np.full(len(theta), series)), Rule.gauss(len(self.effects), 1)
+        mode = take(self.main_mode, np.full(len(theta), series))
+        centre = Rule.gauss(len(self.effects), 1)
         modes = np.array(placed(self.panels.model, theta, [mode], centre).effects)[..., 0]
         return modes[:, 1:] - modes[:, :1]
 
@@ -126,13 +129,15 @@ def conditional_law(problems: Problems, each: Theta, purpose: str) -> Conditiona
     "so far".
     """
     model = require_mixed(problems.groups.model)
-    method, size = family_of(model.individual).methods[problems.method.name], len(model.effects)
+    method = family_of(model.individual).methods[problems.method.name]
+    size = len(model.effects)
     panels = Panels(method, problems.task, model.is_random, Effort(), problems.task.tolerance)
     modes, refusals = find_modes(panels, each[panels.numbers], all_of_them=True)
     for refusal in refusals.values():
         raise refusal
     flat = Parabolas(*(np.zeros((len(each), *part.shape[1:])) for part in modes[0]))
-    modes, L = [scatter(flat, panels.numbers, one) for one in modes], model.prior(each)[1]
+    modes = [scatter(flat, panels.numbers, one) for one in modes]
+    L = model.prior(each)[1]
     narrowest = (1 + np.linalg.eigvalsh(L.mT @ modes[0].curvature[..., model.positions] @ L).max()) ** -0.5
     with np.errstate(all="ignore"):
         nodes = placed(model, each, modes, _rule(purpose, size, method.on_paths, narrowest))

@@ -46,7 +46,9 @@ def _at(panels: Panels, theta: Theta, series: Host, u: Host) -> Theta:
 
 def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climbs, dict[int, ModelError]]:
     """From each row of u. The mass of one that has no value is 0."""
-    model, L, reach = panels.model, panels.model.prior(theta[series])[1], np.full(len(u), _LONGEST_STEP)
+    model = panels.model
+    L = panels.model.prior(theta[series])[1]
+    reach = np.full(len(u), _LONGEST_STEP)
 
     def read(chosen: Host, u: Host) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         value, parabolas, refusals = panels.parabolas_at(series[chosen], _at(panels, theta, series[chosen], u))
@@ -64,7 +66,8 @@ def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climb
         value, trial, _ = read(moving, u[moving] + step[moving])
         better = value > height[moving]
         reach[moving] = np.where(better, _LONGEST_STEP, np.abs(step[moving]).max(axis=1) / _BACK)
-        u[moving[better]], height[moving[better]] = (u + step)[moving[better]], value[better]
+        u[moving[better]] = (u + step)[moving[better]]
+        height[moving[better]] = value[better]
         best = scatter(best, moving[better], take(trial, better))
     best = best._replace(log_mass=height - np.linalg.slogdet(precision)[1] / 2)
     return _Climbs(series, u + step, precision, best), refusals
@@ -81,7 +84,8 @@ def _rises(panels: Panels, theta: Theta, found: _Climbs) -> tuple[Host, Host]:
     """The series and the u of the probes at which the law has a peak along its ray."""
     u = found.centre[:, None, None] + _rays(found.centre.shape[1])[:, None] * _PROBES[:, None]
     wanted = (np.linalg.norm(u, axis=-1) < _FARTHEST) & np.isfinite(found.parabolas.log_mass)[:, None, None]
-    series, heights = np.nonzero(wanted)[0], np.full(wanted.shape, -np.inf)
+    series = np.nonzero(wanted)[0]
+    heights = np.full(wanted.shape, -np.inf)
     if series.size:
         terms = panels.terms(series, _at(panels, theta, series, u[wanted]), searching=True)
         heights[wanted] = np.add.reduceat(terms, panels.pairs(series).batch.starts) - (u[wanted] ** 2).sum(axis=1) / 2
@@ -92,7 +96,8 @@ def _rises(panels: Panels, theta: Theta, found: _Climbs) -> tuple[Host, Host]:
 
 def _distinct(found: _Climbs, series: int) -> list[int]:
     """The climbs of this series that ended at modes of their own, the heaviest first."""
-    own, mass = np.flatnonzero(found.series == series), found.parabolas.log_mass
+    own = np.flatnonzero(found.series == series)
+    mass = found.parabolas.log_mass
     first, *others = own[np.argsort(-mass[own], kind="stable")].tolist()
     kept = [first]
     for k in others:

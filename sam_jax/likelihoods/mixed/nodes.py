@@ -86,7 +86,8 @@ class Rule(NamedTuple):
             rng.chisquare(_DEGREES, (series, pairs)) / _DEGREES
         )
         points = np.concatenate([half, -half], axis=-1)
-        squares, power = (points**2).sum(axis=0), (_DEGREES + effects) / 2
+        squares = (points**2).sum(axis=0)
+        power = (_DEGREES + effects) / 2
         constant = math.lgamma(_DEGREES / 2) - math.lgamma(power) + effects / 2 * math.log(_DEGREES / 2)
         log_ratios = constant - squares / 2 + power * np.log1p(squares / _DEGREES)
         return cls(points, np.full(2 * pairs, -np.log(2 * pairs)), log_ratios)
@@ -106,7 +107,8 @@ def _normal_law(
     H = [[column[:, None] for column in row] for row in parabolas.curvature.transpose(1, 2, 0)]
     moved = [now - then[:, None] for now, then in zip(z, parabolas.z.T, strict=True)]
     slope = [then[:, None] - change for then, change in zip(parabolas.slope.T, times(H, moved), strict=True)]
-    columns, among = transposed(L), [[row[j] for j in model.positions] for row in H]
+    columns = transposed(L)
+    among = [[row[j] for j in model.positions] for row in H]
     precision = [[(i == j) + dot(a, times(among, b)) for j, b in enumerate(columns)] for i, a in enumerate(columns)]
     R = cholesky(precision, xp)
     return R, forward_solved(R, times(columns, slope))
@@ -118,7 +120,8 @@ def placed(model: Mixed, theta: Any, modes: Sequence[Parabolas], rule: Rule, xp:
     Each point of the rule stands around every mode in turn.
     """
     theta = theta[:, None]
-    z, L = model.on_line(theta, xp), model.factor(theta, xp)
+    z = model.on_line(theta, xp)
+    L = model.factor(theta, xp)
     laws = [_normal_law(model, z, L, parabolas, xp) for parabolas in modes]
     log_scales = [sum(xp.log(row[j]) for j, row in enumerate(R)) for R, _ in laws]
 

@@ -97,14 +97,16 @@ class Panels:
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""
-        model, count = self.model, len(series)
+        model = self.model
+        count = len(series)
         index = np.resize(np.arange(count), max(count, _FEWEST_PAIRS))
         plan = self.plan(series[index], theta[index], searching=True)
         likelihood = Likelihood(plan, self.space)
         at = likelihood.evaluate(theta[index], likelihood.feasible, likelihood.feasible, None)
         z, slope, curvature = (part[:count] for part in in_coordinates(at, self.space))
         finite = (at.finite & likelihood.feasible)[:count]
-        slope, curvature = np.where(finite[:, None], slope, 0.0), np.where(finite[:, None, None], curvature, 0.0)
+        slope = np.where(finite[:, None], slope, 0.0)
+        curvature = np.where(finite[:, None, None], curvature, 0.0)
         rows = curvature[:, model.positions]
         rows[..., model.positions] = _not_negative(rows[..., model.positions])
         refusals = {int(series[k]): error for k, error in plan.refusals.items() if k < count}

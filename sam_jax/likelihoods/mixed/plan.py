@@ -113,7 +113,8 @@ class EffectsPlan(Plan):
 
     def with_facts(self) -> Self:
         """With the attributes that follow from the individual's plan."""
-        inner, rows = self._inner, len(self.panels.task.batch.owner)
+        inner = self._inner
+        rows = len(self.panels.task.batch.owner)
         draws = self.pairs or inner.draws.sum() / len(inner.task.batch.owner)
         vars(self).update(
             name="+".join([*inner.names(1)[0], "drawn_effects" if self.pairs else "gauss_hermite"]),
@@ -196,8 +197,10 @@ class EffectsPlan(Plan):
         Draws of the effects have a Monte Carlo error in its place. On paths the nodes have independent draws, so only
         the sum over a panel says anything, and each series takes a share of that.
         """
-        here, panels = self.evaluate(theta, wanted).detail, self.panels
-        modes, owner = self.modes, panels.owner
+        here = self.evaluate(theta, wanted).detail
+        panels = self.panels
+        modes = self.modes
+        owner = panels.owner
         if not panels.method.on_paths and ((theta != self.pilot).any() or not self.level):
             found = find_modes(panels, panels.populations(theta), all_of_them=True)[0]
             modes = found if len(found) > 1 else modes
@@ -246,7 +249,9 @@ class EffectsPlan(Plan):
 
     def staleness(self, theta: Theta, active: Mask) -> Host:
         """That of the parabolas, or the mean over a series' nodes of that of their plans."""
-        model, space, nodes = self.panels.model, self.panels.space, self._nodes(theta)
+        model = self.panels.model
+        space = self.panels.space
+        nodes = self._nodes(theta)
         shared = space.logarithmic & ~model.is_random
         now, then = (space.to_z(one[:, : len(shared)])[:, shared] for one in (theta, self.pilot))
         of_pairs = np.minimum(
@@ -268,8 +273,11 @@ def over_effects(method: Method, choice: Choice) -> None:
 
     An error is mostly that of the nodes, so the individual's plans are refined one round after those.
     """
-    task, effort, model = choice.task, choice.effort, require_mixed(choice.task.model)
-    level, is_drawn = int(effort.level.max()), len(model.effects) > MOST_BY_QUADRATURE
+    task = choice.task
+    effort = choice.effort
+    model = require_mixed(choice.task.model)
+    level = int(effort.level.max())
+    is_drawn = len(model.effects) > MOST_BY_QUADRATURE
     free = np.zeros(len(model.param_bounds), bool) if choice.space is None else choice.space.free
     draws = max(0 if is_drawn else task.draws or effort.draws.max(), BLOCK * method.on_paths)
     inner = Effort(level if method.on_paths else max(level - 1, 0), draws, effort.stage, effort.searching)

@@ -30,7 +30,8 @@ def check_system(parts: Parts, edges: tuple[Interval, ...]) -> None:
 def check_read_columns(parts: Parts) -> None:
     """A column may be read only by the laws of the columns to its right."""
     for name, j in parts.read_columns.items():
-        k, used = parts.inputs.index(name), reads(parts)
+        k = parts.inputs.index(name)
+        used = reads(parts)
         if used.step[k] or used.first[k] or any(inputs_of_law(parts, earlier)[k] for earlier in range(j + 1)):
             raise ModelError(
                 f"{name} is an observed column, so only the law of a later column may read it. Use the state behind "
@@ -40,7 +41,9 @@ def check_read_columns(parts: Parts) -> None:
 
 def check_data(parts: Parts, seen: Observations) -> None:
     """Refuse a missing input where it is read, and values that their law cannot give."""
-    used, fresh, present = reads(parts), np.diff(seen.series, prepend=-1) != 0, ~np.isnan(seen.values)
+    used = reads(parts)
+    fresh = np.diff(seen.series, prepend=-1) != 0
+    present = ~np.isnan(seen.values)
     for j, law in enumerate(parts.observations):
         if not present[:, j].any():
             raise DataError(f"The column {law.name!r} has no value. Fill it in, or remove its line from the system.")

@@ -56,7 +56,8 @@ def columns(parts: Parts, z: Vector, p: Params) -> list[Vector]:
 def velocity(parts: Parts, z: Vector, p: Params) -> Vector:
     x, slopes = states_of(parts, z)
     G, push = jax.linearize(lambda x: _noises(parts, x, p), x)
-    drift, bends = parts.drift.at(jnp.stack(x), p), [push(column)[k] for k, column in enumerate(G)]
+    drift = parts.drift.at(jnp.stack(x), p)
+    bends = [push(column)[k] for k, column in enumerate(G)]
     return [(drift[j] - sum(bend[j] for bend in bends) / 2) / slope for j, slope in enumerate(slopes)]
 
 
@@ -71,7 +72,8 @@ class Traits(NamedTuple):
 
 @functools.lru_cache(MOST_KERNELS)
 def traits(parts: Parts, edges: tuple[Interval, ...]) -> Traits:
-    theta, inputs = from_sizes(edges, generic_sizes(len(edges))), generic_sizes(len(parts.inputs))
+    theta = from_sizes(edges, generic_sizes(len(edges)))
+    inputs = generic_sizes(len(parts.inputs))
     z = np.random.default_rng(0).normal(0, _REACH, (len(parts.states), _POINTS))
     x, slope = states(parts, z, np)
     dynamics, observed, _, jumps = coefficients(parts, theta[:, None], inputs[:, None], x)
@@ -80,7 +82,8 @@ def traits(parts: Parts, edges: tuple[Interval, ...]) -> Traits:
         additive = bool(np.allclose(noise, noise[..., :1], rtol=_ROUNDING, atol=0))
         # With such noise, Itô's term is constant in a logarithm. In a logit it is not.
         logit = np.isfinite(np.ptp(parts.intervals, axis=1)) & noise.any(axis=(1, 2))
-        rates, design = np.nan_to_num(dynamics.at(x) / slope).T, np.vstack([z, np.ones(_POINTS)]).T
+        rates = np.nan_to_num(dynamics.at(x) / slope).T
+        design = np.vstack([z, np.ones(_POINTS)]).T
         straight = np.abs(design @ np.linalg.lstsq(design, rates)[0] - rates) <= _ROUNDING * np.abs(rates).max(axis=0)
     normal = additive and bool(straight.all() and not logit.any())
     reads = tuple(map(tuple, observed.slope.any(axis=-1).tolist()))

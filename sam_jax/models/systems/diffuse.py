@@ -44,13 +44,20 @@ def require_determined(parts: Parts, edges: tuple[Interval, ...], seen: Observat
 
 def _determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> tuple[Cells, Host]:
     """The cells, and the directions that some series leaves unknown."""
-    count, size, rng = len(seen.values), len(parts.states), np.random.default_rng(0)
-    theta, x = from_sizes(edges, generic_sizes(len(edges))), generic_state(parts, edges)
+    count = len(seen.values)
+    size = len(parts.states)
+    rng = np.random.default_rng(0)
+    theta = from_sizes(edges, generic_sizes(len(edges)))
+    x = generic_state(parts, edges)
     tells = telling(parts.observations, seen.values)
-    cells, counts = np.zeros(seen.values.shape, bool), ~np.isnan(seen.values)
-    rows, inputs = np.flatnonzero(np.diff(seen.series, prepend=-1)), input_table(parts, seen)
+    cells = np.zeros(seen.values.shape, bool)
+    counts = ~np.isnan(seen.values)
+    rows = np.flatnonzero(np.diff(seen.series, prepend=-1))
+    inputs = input_table(parts, seen)
     unknown = np.tile(np.eye(size)[:, parts.diffuse], (len(rows), 1, 1))
-    left, stops, fewest = np.full(len(rows), parts.diffuse.sum()), np.append(rows[1:], count), unknown[0]
+    left = np.full(len(rows), parts.diffuse.sum())
+    stops = np.append(rows[1:], count)
+    fewest = unknown[0]
     for _ in range(_MOST_ROWS if parts.diffuse.any() else 0):
         here = coefficients(parts, theta[:, None], inputs[:, rows], x)
         A, H, J = (np.nan_to_num(np.moveaxis(part.slope, -1, 0)) for part in (here.dynamics, here.observed, here.jumps))
@@ -61,10 +68,17 @@ def _determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) 
             new = tells[rows, j] & is_open
             counts[rows, j] &= ~is_open
             g = g / np.where(new, length, np.inf)[:, None]
-            unknown, cells[rows, j], left = unknown - unknown @ g[..., None] * g[:, None], new, left - new
+            unknown = unknown - unknown @ g[..., None] * g[:, None]
+            cells[rows, j] = new
+            left = left - new
         fewest = unknown[0]
         on = (left > 0) & (rows + 1 < stops)
-        rows, unknown, left, stops, A, J = rows[on] + 1, unknown[on], left[on], stops[on], A[on], J[on]
+        rows = rows[on] + 1
+        unknown = unknown[on]
+        left = left[on]
+        stops = stops[on]
+        A = A[on]
+        J = J[on]
         if not len(rows):
             break
         # The true step might forget a state to rounding. Any short one links the states in the same way.

@@ -102,7 +102,8 @@ def _read_line(number: int, text: str) -> Line:
     blank = Line(number, text[:MAX_LENGTH], "", "", ())
     if (match := _LINE.fullmatch(text)) is None or (match["first"] and match["sign"] == "+="):
         raise blank.error(f"this is no equation. Write one of {_FORMS}.")
-    law, texts = "Exact", [match["right"].strip()]
+    law = "Exact"
+    texts = [match["right"].strip()]
     if match["sign"] == "~":
         law, texts = _law(blank, texts[0], FIRST_LAWS if match["first"] else tuple(ARGUMENTS))
     try:
@@ -119,7 +120,8 @@ def _law(line: Line, text: str, valid: Sequence[str]) -> tuple[str, list[str]]:
         raise line.error("after ~ comes a law with its arguments, such as Normal(X, tau).")
     if match[1] not in valid:
         raise line.error(unknown("law", match[1], valid))
-    arguments, depth = [""], 0
+    arguments = [""]
+    depth = 0
     for char in match[2]:
         depth += (char == "(") - (char == ")")
         arguments[-1:] = [arguments[-1], ""] if char == "," and not depth else [arguments[-1] + char]
@@ -162,7 +164,8 @@ def _factors(line: Line, node: ast.expr) -> dict[str, ast.expr]:
         case ast.UnaryOp(op, operand):
             return {name: ast.UnaryOp(op, factor) for name, factor in _factors(line, operand).items()}
         case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
-            first, second = _factors(line, left), _factors(line, right)
+            first = _factors(line, left)
+            second = _factors(line, right)
             if bool(first) != bool(second):
                 raise _bare_term(line, right if first else left)
             alone = ast.USub() if isinstance(op, ast.Sub) else ast.UAdd()
@@ -197,7 +200,8 @@ def summands(node: ast.expr) -> Iterator[ast.expr]:
 
 
 def _check_names(equations: Equations) -> None:
-    states, seen = equations.states, set[tuple[str, str]]()
+    states = equations.states
+    seen = set[tuple[str, str]]()
     shorthands = {line.name for line in equations.of_kind("shorthand")}
     reads: dict[str, set[str]] = {}  # For each shorthand so far, the names behind it.
     for line in (line for line in equations.of_kind("shorthand") if line.name in states):

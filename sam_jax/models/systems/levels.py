@@ -18,7 +18,8 @@ _STRIDE = 4.0  # The longest, in a logarithm or in the unit of an exponent.
 
 def matched(parts: Parts, edges: tuple[Interval, ...], values: Values, typical: Host) -> Values:
     """The states that are exponents are moved until the means that grow with them have these typical sizes."""
-    moving, size = _exponent_states(parts, edges), len(parts.states)
+    moving = _exponent_states(parts, edges)
+    size = len(parts.states)
     steep = exponents(parts, edges).steep[2 * size :][: len(typical), moving].any(axis=1)
 
     def misses(values: Values) -> Host:
@@ -32,7 +33,8 @@ def balanced(parts: Parts, edges: tuple[Interval, ...], values: Values, levels: 
     states = _exponent_states(parts, edges)
 
     def misses(values: Values) -> Host:
-        found, rows = outputs(parts, values), np.flatnonzero(states) - len(edges)
+        found = outputs(parts, values)
+        rows = np.flatnonzero(states) - len(edges)
         return np.vstack([found[DRIFT][rows], found[FIRST][rows] - values[states]])
 
     return _solved(parts, edges, misses, values, np.pad(levels, (0, len(values) - len(edges))) & states.any())
@@ -51,9 +53,11 @@ def _solved(
     if not moving.any():
         return values
     own = tuple(edge for edge, moves in zip(intervals_of(parts, edges), moving, strict=True) if moves)
-    real, units = np.array([edge == REAL for edge in own])[:, None], exponents(parts, edges).units[moving, None]
+    real = np.array([edge == REAL for edge in own])[:, None]
+    units = exponents(parts, edges).units[moving, None]
     longest = _STRIDE * np.where(real, np.where(units > 0, units, np.inf), 1.0)
-    sizes, tried = to_sizes(own, values[moving]), values[:, None].repeat(1 + len(own), axis=1)
+    sizes = to_sizes(own, values[moving])
+    tried = values[:, None].repeat(1 + len(own), axis=1)
     for _ in range(_STEPS):
         nudges = _NUDGE * np.eye(len(own), len(own) + 1, 1)[..., None] * np.where(real, 1.0, sizes)[:, None]
         tried[moving] = from_sizes(own, sizes[:, None] + nudges)

@@ -132,11 +132,13 @@ def is_linear(parts: Parts, edges: tuple[Interval, ...]) -> bool:
         law.kind for law in parts.first
     ):
         return False
-    rng, theta = np.random.default_rng(0), from_sizes(edges, generic_sizes(len(edges)))
+    rng = np.random.default_rng(0)
+    theta = from_sizes(edges, generic_sizes(len(edges)))
     inputs = np.tile(rng.uniform(0.5, 1.5, (len(parts.inputs), _BLOCK // 2)), 2)
     x = rng.normal(size=(len(parts.states), _BLOCK)) * np.repeat([0, 1], _BLOCK // 2)
     x[:, -_BLOCK // 4 :] *= 10 ** rng.uniform(-_SIZES, _SIZES, _BLOCK // 4)
-    x[:, -1], x[:, -2] = 10**_SIZES, -(10**_SIZES)
+    x[:, -1] = 10**_SIZES
+    x[:, -2] = -(10**_SIZES)
     every = coefficients(parts, theta[:, None], inputs, x)
 
     def changes(values: Host, size: Any = 0.0, overflows: Any = False) -> bool:
@@ -170,7 +172,8 @@ def reads(parts: Parts) -> Reads:
     def by(*functions: Traced) -> Host:
         return inputs_read(parts, lambda x, p: [function.at(x, p) for function in functions])
 
-    moving, varying = by(parts.drift, parts.diffusion), np.isin(parts.inputs, parts.varying)
+    moving = by(parts.drift, parts.diffusion)
+    varying = np.isin(parts.inputs, parts.varying)
     matrices = inputs_read(parts, lambda x, p: dynamics(parts, x, p)[::2]) if (moving & varying).any() else moving
     first = by(*(law.arguments for law in parts.first)) | (moving & (parts.initial == "stationary"))
     observed = by(*(law.arguments for law in parts.observations))

@@ -115,7 +115,8 @@ class Tracer(NamedTuple):
         return traced
 
     def laws(self, given: Any, what: str, first: bool) -> tuple[Law, ...]:
-        valid, laws = FIRST_LAWS if first else tuple(ARGUMENTS), []
+        valid = FIRST_LAWS if first else tuple(ARGUMENTS)
+        laws = []
         for name, entry in given.items() if isinstance(given, Mapping) else [("", None)]:
             if not (isinstance(entry, tuple | list) and len(entry) == 2):
                 raise ModelError(
@@ -134,7 +135,8 @@ def seen_exactly(states: Sequence[str]) -> dict[str, tuple[str, Function]]:
 
 def functions_of(equations: Equations) -> dict[str, Any]:
     """The arguments of `System` that these lines stand for."""
-    scope, states = equations.scope, equations.states
+    scope = equations.scope
+    states = equations.states
 
     def factors(x: Array, p: Params, differentials: Sequence[str]) -> list[list[Any]]:
         values = scope(x, p)
@@ -144,7 +146,8 @@ def functions_of(equations: Equations) -> dict[str, Any]:
         return line.law, lambda x, p: [formula(None, scope(x, p)) for formula in line.formulas]
 
     def jumps(x: Array, p: Params) -> list[Any]:
-        lines, values = equations.of_kind("jump"), scope(x, p)
+        lines = equations.of_kind("jump")
+        values = scope(x, p)
         return [sum((line.formulas[0](None, values) for line in lines if line.name == name), 0.0) for name in states]
 
     return {

@@ -76,7 +76,8 @@ _Relation = tuple[int, int, float, Host]
 
 
 def _relations_at(parts: Parts, edges: tuple[Interval, ...], generic: Host) -> Relations:
-    count, (units, steep) = len(generic), exponents(parts, edges)
+    count = len(generic)
+    units, steep = exponents(parts, edges)
     steps = _NUDGE * np.eye(count, count + 1, 1)
     logs = generic[:, None] + (steps[:, :, None] + steps[:, None]).reshape(count, -1)
     tables = enumerate(outputs(parts, values_at(parts, edges, logs)))
@@ -86,7 +87,8 @@ def _relations_at(parts: Parts, edges: tuple[Interval, ...], generic: Host) -> R
         if not np.isfinite(f).all() or (about == FIRST and shifts(parts, edges).by[len(edges) + row].any()):
             continue
         # In k·(m − x), an exponent x says nothing of the size of k, wherever its level lies.
-        slopes, idle = (f[1:, 0] - f[0, 0]) / _NUDGE, (units > 0) & ~own
+        slopes = (f[1:, 0] - f[0, 0]) / _NUDGE
+        idle = (units > 0) & ~own
         moves = np.abs(slopes) * _NUDGE > _ROUNDING * abs(f[0, 0])
         if about == FIRST and units[state := len(edges) + row]:
             level = 0.0 if moves.any() else f[0, 0] / units[state]

@@ -42,7 +42,8 @@ class Sizes(NamedTuple):
 
 def drawn_rates(seen: Observations, size: int, rng: np.random.Generator | None, count: int) -> Host:
     """The logarithm of a rate for each draw and state, from those that the times can show."""
-    steps, duration = seen.steps[seen.steps > 0], np.bincount(seen.series, seen.steps).max() or 1.0
+    steps = seen.steps[seen.steps > 0]
+    duration = np.bincount(seen.series, seen.steps).max() or 1.0
     usual = np.median(steps) if len(steps) else 1.0
     slowest, fastest = np.log([min(2 / duration, 0.3 / usual), 1 / usual])
     shares = rng.random((count, size)) if rng else np.full((count, size), 0.5)
@@ -52,7 +53,8 @@ def drawn_rates(seen: Observations, size: int, rng: np.random.Generator | None, 
 
 def spreads(table: Host) -> Host:
     """Of each row. One that is constant has its size, or 1."""
-    spread, size = np.nanstd(table, axis=1), np.nanmean(np.abs(table), axis=1)
+    spread = np.nanstd(table, axis=1)
+    size = np.nanmean(np.abs(table), axis=1)
     return np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
 
 
@@ -60,9 +62,13 @@ def natural_sizes(
     parts: Parts, edges: tuple[Interval, ...], seen: Observations, known: Theta, rng: np.random.Generator | None
 ) -> Sizes:
     """One draw for each row of `known`, at random if there is an `rng`. A parameter that is never NaN is kept."""
-    count, states = len(edges), slice(len(edges), len(edges) + len(parts.states))
-    y, inputs, shift = seen.values.T, input_table(parts, seen), shifts(parts, edges)
-    centres, units = np.nan_to_num(np.nanmean(y, axis=1)) * shift.columns, exponents(parts, edges).units[states]
+    count = len(edges)
+    states = slice(len(edges), len(edges) + len(parts.states))
+    y = seen.values.T
+    inputs = input_table(parts, seen)
+    shift = shifts(parts, edges)
+    centres = np.nan_to_num(np.nanmean(y, axis=1)) * shift.columns
+    units = exponents(parts, edges).units[states]
     values = values_at(parts, edges, _logs(parts, edges, seen, centres, known, rng).T)
     moves = np.where(units > 0, units, np.where(parts.bounded, 1.0, values[states].T))
 
@@ -88,12 +94,14 @@ def _logs(
     rng: np.random.Generator | None,
 ) -> Host:
     """Of all variables, for data that are measured from these `centres`."""
-    table, units = relations(parts, edges), exponents(parts, edges).units[: len(edges)]
+    table = relations(parts, edges)
+    units = exponents(parts, edges).units[: len(edges)]
     with np.errstate(all="ignore"):
         of_params = np.where(units > 0, known / units, np.log(np.abs(to_sizes(edges, known.T).T)))
     others = np.append(np.full(len(parts.states), np.nan), np.log(_typical(input_table(parts, seen))))
     logs = np.hstack([of_params, np.tile(others, (len(known), 1))])
-    open_, rates = ~np.isfinite(logs).all(axis=0), drawn_rates(seen, len(parts.states), rng, len(known))
+    open_ = ~np.isfinite(logs).all(axis=0)
+    rates = drawn_rates(seen, len(parts.states), rng, len(known))
     target = _natural_logs(parts, table, (seen.values - centres).T, rates, rng) - table.log_value
     target -= (logs - table.generic)[:, ~open_] @ table.powers[:, ~open_].T
     logs[:, open_] = table.generic[open_] + _solved(table, len(edges), open_, target)
@@ -102,7 +110,8 @@ def _logs(
 
 def _natural_logs(parts: Parts, table: Relations, y: Host, rates: Host, rng: np.random.Generator | None) -> Host:
     """For each draw and relation. `y` has a row for each column."""
-    about, (count, size) = table.about, rates.shape
+    about = table.about
+    count, size = rates.shape
     moving = np.isin(about, (MEAN, MEAN_LEVEL)) & table.powers[:, len(parts.params) :].any(axis=1)
     shares = np.where(np.isin(np.arange(len(y)), table.row[moving]), NOISE_SHARE, 1.0)
     scatter = shares * spreads(np.log(y, out=y.copy(), where=parts.logged[:, None]))
@@ -128,7 +137,8 @@ def _natural_logs(parts: Parts, table: Relations, y: Host, rates: Host, rng: np.
 
 def _solved(table: Relations, params: int, open_: Mask, target: Host) -> Host:
     """How far the open logarithms are from the generic ones."""
-    about, design = table.about, table.powers[:, open_]
+    about = table.about
+    design = table.powers[:, open_]
     weights = np.tile(_WEIGHTS[about], (len(target), 1))
     pattern = np.column_stack([about, np.round(table.powers[:, :params], 1)])
     rivals = (pattern[:, None] == pattern).all(axis=2) & np.isin(about, (DRIFT, NOISE))

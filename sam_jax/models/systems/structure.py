@@ -40,12 +40,11 @@ class Entries(NamedTuple):
 
 def _table(parts: Parts, theta: Host, x: Host) -> tuple[Host, Float[Host, "entries items"]]:
     """The part, the field, the row and the column of every coefficient, and its values at the state x."""
-    count, inputs = (
-        theta.shape[1],
-        generic_sizes(len(parts.inputs))[:, None] + np.eye(len(parts.inputs), len(parts.inputs) + 1, 1),
-    )
+    count = theta.shape[1]
+    inputs = generic_sizes(len(parts.inputs))[:, None] + np.eye(len(parts.inputs), len(parts.inputs) + 1, 1)
     every: Coefficients = coefficients(parts, theta.repeat(inputs.shape[1], axis=1), np.tile(inputs, count), x)
-    places, values = [], []
+    places = []
+    values = []
     for part, affine in enumerate(jax.tree.map(lambda one: one.reshape(len(one), -1, count, inputs.shape[1]), every)):
         in_inputs = np.moveaxis(affine.level[:, 0, :, 1:] - affine.level[:, 0, :, :1], -1, 1)
         in_inputs *= np.abs(in_inputs) > _PRESENT * np.abs(affine.level[..., 0])
@@ -91,9 +90,12 @@ def noise_scales(parts: Parts, edges: tuple[Interval, ...]) -> Host:
 @functools.lru_cache(MOST_KERNELS)
 def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
     """The sets of parameters whose signs can change together, since that only mirrors a noise or a hidden state."""
-    table, real = entries(parts, edges), np.array([edge == REAL for edge in edges])
-    of_state, noise = table.part != OBSERVED, table.field == NOISE
-    driving, size = noise & (table.part == DYNAMICS), noise & (table.part != DYNAMICS)
+    table = entries(parts, edges)
+    real = np.array([edge == REAL for edge in edges])
+    of_state = table.part != OBSERVED
+    noise = table.field == NOISE
+    driving = noise & (table.part == DYNAMICS)
+    size = noise & (table.part != DYNAMICS)
     # Each candidate says which coefficients change their sign. That of a standard deviation may do either.
     candidates = [driving & (table.column == j) for j in np.unique(table.column[driving])]
     candidates += [np.arange(len(size)) == k for k in np.flatnonzero(size)]
@@ -102,11 +104,10 @@ def mirrors(parts: Parts, edges: tuple[Interval, ...]) -> list[list[int]]:
         candidates += [flipped, flipped & ~noise]
     sets = [real & (table.powers[one] != 0).any(axis=0) & ~(table.powers[~one] != 0).any(axis=0) for one in candidates]
     sets = [np.array(one) for one in dict.fromkeys(map(tuple, sets)) if any(one)]
-    theta, x = from_sizes(edges, generic_sizes(len(edges)))[:, None], generic_state(parts, edges)
-    thetas, same = (
-        np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)]),
-        np.zeros(len(sets), bool),
-    )
+    theta = from_sizes(edges, generic_sizes(len(edges)))[:, None]
+    x = generic_state(parts, edges)
+    thetas = np.hstack([theta, *(np.where(one[:, None], -theta, theta) for one in sets)])
+    same = np.zeros(len(sets), bool)
     places, before = _table(parts, theta, x)
     # No state is mirrored, or one. A nonlinear system's tangent is then read at the mirror image of the state.
     for j in [-1, *(j for j, (low, high) in enumerate(parts.intervals) if low == -high)]:
@@ -121,21 +122,21 @@ def _same_law(size: int, places: Host, before: Host, after: Host, mirrored: int)
     driving = (field == NOISE) & (part == DYNAMICS)
     flipped = ((part != OBSERVED) & (row == mirrored)) ^ ((field == SLOPE) & (column == mirrored))
     both = np.stack([before, np.where(flipped, -after, after)])
-    G, rest = both[:, driving].reshape(2, size, -1), np.where(field == NOISE, np.abs(both), both)[:, ~driving]
+    G = both[:, driving].reshape(2, size, -1)
+    rest = np.where(field == NOISE, np.abs(both), both)[:, ~driving]
     return all(np.allclose(a, b, rtol=_PRESENT, atol=0) for a, b in (G @ G.mT, rest))
 
 
 def rotating(parts: Parts, edges: tuple[Interval, ...], free: Host) -> Host:
     """Whether each parameter can move with others of the noises without a change in G Gᵀ, which alone the data see."""
-    table, size = entries(parts, edges), len(parts.states)
+    table = entries(parts, edges)
+    size = len(parts.states)
     driving = (table.field == NOISE) & (table.part == DYNAMICS)
     own = free & table.powers[driving].any(axis=0) & ~table.powers[~driving].any(axis=0)
     if not own.any():
         return own
-    G, index = (
-        np.zeros((1 + own.sum(), size, table.column[driving].max() + 1)),
-        (table.row[driving], table.column[driving]),
-    )
+    G = np.zeros((1 + own.sum(), size, table.column[driving].max() + 1))
+    index = table.row[driving], table.column[driving]
     G[:, *index] = table.value[driving] * np.vstack([np.ones(driving.sum()), table.powers[driving][:, own].T])
     slopes = G[1:] @ G[0].T
     _, values, vectors = np.linalg.svd((slopes + slopes.mT).reshape(own.sum(), -1).T)

@@ -47,7 +47,8 @@ def fixed_cuts(parts: Parts, lengths: Host, before: Host, after: Host) -> Host:
     moving = np.flatnonzero(lengths > 0)
     if not (moving.size and fixed_switches(AsScalar(parts))):
         return np.ones((0, len(lengths)))
-    start, span = before[parts.inputs.index(TIME)], (after - before)[parts.inputs.index(TIME)]
+    start = before[parts.inputs.index(TIME)]
+    span = (after - before)[parts.inputs.index(TIME)]
     values = dict(zip(parts.inputs, before[:, moving], strict=True))
     pieces = at_switches(AsScalar(parts), Segments(moving, lengths[moving], span[moving] / lengths[moving], values))
     number = np.arange(len(pieces.end)) - np.searchsorted(pieces.end, pieces.end)
@@ -59,7 +60,8 @@ def fixed_cuts(parts: Parts, lengths: Host, before: Host, after: Host) -> Host:
 @functools.lru_cache(MOST_KERNELS)
 def moving_switches(parts: Parts) -> tuple[int, ...]:
     """The comparisons that read a parameter or an interpolated input, and whose two sides run straight over a gap."""
-    model, held = AsScalar(parts), set(parts.inputs) - set(parts.varying)
+    model = AsScalar(parts)
+    held = set(parts.inputs) - set(parts.varying)
     point = np.random.default_rng(0).uniform(0.5, 1.5, len(parts.params + parts.inputs))
     along = point * np.isin(parts.params + parts.inputs, parts.varying)
 
@@ -84,7 +86,8 @@ def moving_cuts(parts: Parts, theta: Array, before: Array, after: Array) -> Arra
 
 def check_switches(parts: Parts, is_linear: bool) -> None:
     """Refuse a step at a parameter's place that the method of this system cannot follow."""
-    model, followed = AsScalar(parts), moving_switches(parts) if is_linear else ()
+    model = AsScalar(parts)
+    followed = moving_switches(parts) if is_linear else ()
     uses = uses_of(model, parts.varying).items()
     refuse_moving_steps(model, (use for k, use in uses if k not in followed and STATE not in use.reads))
 

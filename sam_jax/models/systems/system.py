@@ -103,8 +103,11 @@ class System(Model):
         entries = dict(params) if isinstance(params, Mapping) else {}
         intervals = {n: checked_interval(entries.pop(n), f"The interval of {n}") for n in names if n in entries}
         params = entries if isinstance(params, Mapping) else params
-        self.param_bounds, self._declared, self._name = checked_space(params, arrays=True), declared(params), str(name)
-        self.inputs, self.initial = checked_inputs(inputs, [*self.param_bounds, *self._declared]), initial
+        self.param_bounds = checked_space(params, arrays=True)
+        self._declared = declared(params)
+        self._name = str(name)
+        self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
+        self.initial = initial
         self.interpolate = checked_inputs(interpolate)
         for column in set(self.interpolate) - set(self.inputs):
             raise ModelError(f"interpolate names {column!r}, which is no input. List it in inputs too.")
@@ -171,7 +174,8 @@ class System(Model):
         checked_space(space := dict.fromkeys(names, REAL) | dict(params))
         functions = functions_of(lines)
         system = cls(params=space, inputs=inputs, interpolate=interpolate, initial=initial, name=name, **functions)
-        system._equations, system._typed = lines, True
+        system._equations = lines
+        system._typed = True
         return system
 
     @property
@@ -190,7 +194,8 @@ class System(Model):
     @in_float64
     def dynamics(self) -> "System":
         """The same system with every state seen exactly. `simulate` gives its hidden path, from the same seed."""
-        same, tracer = object.__new__(System), Tracer(len(self.states), self.param_names + self.inputs, self._arrays)
+        same = object.__new__(System)
+        tracer = Tracer(len(self.states), self.param_names + self.inputs, self._arrays)
         exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
         kept = {key: value for key, value in vars(self).items() if key not in ("dynamics", "_equations")}
         vars(same).update(kept, _parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact))
@@ -278,7 +283,8 @@ class System(Model):
     def _wanted(self) -> Wanted:
         exact = all(law.kind == "Exact" for law in self._parts.observations)
         columns = tuple(name for name in self.inputs if name not in (TIME, *self.observed))
-        timed, observed = (TIME,) * self._timed, tuple(self.observed)
+        timed = (TIME,) * self._timed
+        observed = tuple(self.observed)
         return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
 
     def _observe(
@@ -291,10 +297,12 @@ class System(Model):
         origin: Any = None,
     ) -> Observations:
         """Every row is kept, since one without a value may hold a dose or an input."""
-        parts, wanted = self._checked_parts(), self._wanted._replace(labels=labels, origin=checked_origin(origin))
+        parts = self._checked_parts()
+        wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         read = {name: seen.values[:, j] for name, j in parts.read_columns.items()}
-        is_new, seen = seen is not values, dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
+        is_new = seen is not values
+        seen = dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
         checks.check_data(parts, seen)
         cells = require_determined(parts, self._edges, seen)
         counted = np.asarray(cells.counts.any(axis=1))
@@ -324,7 +332,8 @@ class System(Model):
 
     @in_float64
     def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
-        parts, names = self._parts, np.array(self.param_names)
+        parts = self._parts
+        names = np.array(self.param_names)
         inputs = np.median(input_table(parts, seen), axis=1, keepdims=True)
         A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
         rates = np.linalg.eigvals(A) if self._is_linear and np.isfinite(A).all() else np.zeros(0)

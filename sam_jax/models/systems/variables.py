@@ -59,7 +59,8 @@ def generic_points(parts: Parts, count: int) -> Host:
 def exponents(parts: Parts, edges: tuple[Interval, ...]) -> Exponents:
     """In exp(a·x) neither is one, since their product alone matters. So a slope must be the same at two points."""
     intervals = intervals_of(parts, edges)
-    count, (low, high) = len(intervals), np.array(intervals).T
+    count = len(intervals)
+    low, high = np.array(intervals).T
     moved = np.eye(count, dtype=bool)[:, None, :, None, None]
     values = np.where(moved, _FAR, from_sizes(intervals, generic_points(parts, 2).T)[:, :, None, None, None])
     logs = np.log(np.abs(np.vstack(outputs(parts, values.reshape(count, -1))))).reshape(-1, *values.shape[1:])
@@ -77,10 +78,13 @@ def exponents(parts: Parts, edges: tuple[Interval, ...]) -> Exponents:
 @np.errstate(all="ignore")
 def shifts(parts: Parts, edges: tuple[Interval, ...]) -> Shifts:
     """From the directions in which no output has a slope. Columns that only move together get the nearest shift."""
-    intervals, size, width = intervals_of(parts, edges), len(parts.states), len(parts.observations)
+    intervals = intervals_of(parts, edges)
+    size = len(parts.states)
+    width = len(parts.observations)
     open_ = [edge in (REAL, POSITIVE) for edge in edges] + [*~parts.bounded] + [False] * len(parts.inputs)
     open_ += [law.kind in ("Normal", "Exact") for law in parts.observations]
-    count, points = len(intervals), from_sizes(intervals, generic_points(parts, 2 * len(intervals)).T)
+    count = len(intervals)
+    points = from_sizes(intervals, generic_points(parts, 2 * len(intervals)).T)
     values = (points[..., None] + _NUDGE * np.eye(count, count + 1, 1)[:, None]).reshape(count, -1)
     tables = [table.reshape(len(table), -1, count + 1) for table in outputs(parts, values)]
     slopes = [np.pad(table[..., 1:] - table[..., :1], [(0, 0), (0, 0), (0, width)]) / _NUDGE for table in tables]
