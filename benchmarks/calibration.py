@@ -38,14 +38,6 @@ def main(seeds: int) -> None:
         reference("logistic_paper", seeds, "Default"),
         reference("logistic_sparse", seeds, "Guided, adaptive", method="guided"),
     ]
-    jacobi, well = sam.models.Jacobi(), sam.models.DoubleWell()
-    shares = sam.simulate(jacobi, {"kappa": 1.0, "mu": 0.08, "sigma": 0.3}, 0.1, np.arange(101) * 0.3)
-    rows.append(calibrate("Guided, adaptive, `Jacobi` near 0", seeds, jacobi, shares, dt=0.3, method="guided"))
-
-    truth = {"a": 1.0, "b": 1.0, "mu": 0.0, "sigma": 0.7}
-    spiked = np.append(sam.simulate(well, truth, 1.0, np.arange(300) * 0.2), 6.0)
-    options: dict[str, Any] = {"dt": 0.2, "method": "guided", "fixed": {"b": 1.0, "sigma": 0.7}}
-    rows.append(calibrate("Guided, adaptive, `DoubleWell` with a steep move", seeds // 5, well, spiked, **options))
 
     def potential(x: Any, p: Any) -> Any:
         return jnp.sum(p["a"] * x**2 / 2 - p["b"] * x**4 / 4) - (x[0] - x[1]) ** 2 / 4

@@ -61,7 +61,7 @@ def fit(
         start: starting values for some or all parameters. By default, an Euler fit.
         bounds: (low, high) for some parameters. With `method="sam"`, the box Θ.
         fixed: values of parameters that are not estimated.
-        method: "auto" sends each transition to the cheapest exact density. The others are "spectral", "guided",
+        method: "auto" takes the cheapest exact method that serves the data. The others are "spectral", "guided",
             "sam" (Theorem 1) and "euler" (approximate).
         draws: N for every transition, which makes "auto" the guided estimator. By default, draws are added until
             `mc_tol` is met.
@@ -72,8 +72,7 @@ def fit(
         progress: whether to show progress. By default, for long fits in a terminal or notebook.
         devices: JAX devices between which the transitions are split.
         hessian: how Bₙ is found. "differences" of autodiff scores need no further kernel. "autodiff" takes the
-            Hessian itself, and longer to compile. By default `method="sam"` takes "autodiff", and the others
-            "differences".
+            Hessian itself, and longer to compile. The default is "differences".
         inputs: a table, or a dict from the model's inputs to one value a row. Each holds until the next row. A table
             of values, or a `Series`, may hold them itself, and the dict may then give a column's name.
         by: parameters that differ between the series of a panel, as in `["c"]`, or between the levels of a column, as

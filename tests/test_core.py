@@ -66,10 +66,10 @@ def test_the_papers_box_gives_two_points_a_draw(x64):
     assert abs(counts.mean() - 2.004) < 4 * np.sqrt(2 / counts.size)
 
 
-@pytest.mark.parametrize("name", ["line", "radial"])
+@pytest.mark.parametrize("name", ["line", "boundary"])
 def test_guided_derivatives_match_finite_differences(x64, name):
     model, data, at = MODEL, FEW, {"delta": 0.8, "c": 900.0, "sigma": 0.4}
-    if name == "radial":  # Next to the boundary, where the guide is not exact.
+    if name == "boundary":
         model, data = sam.models.CKLS(), sam.Transitions.from_series([0.02, 0.01, 0.03], dt=1.0)
         at = {"kappa": 0.5, "mu": 0.06, "sigma": 0.2, "gamma": 0.6}
     xi = sam.draw(KEY, model, data, draws=4, around=at)
@@ -98,11 +98,11 @@ def test_the_fits_curvature_is_the_autodiff_hessian(x64):
     np.testing.assert_allclose(oracles.vector(result.bse), expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["line", "radial"])
+@pytest.mark.parametrize("name", ["line", "boundary"])
 def test_guided_draws_are_unbiased_away_from_where_they_were_tuned(x64, name):
     model, around, p = MODEL, {"delta": 0.7, "c": 1200, "sigma": 0.4}, {"delta": 1.0, "c": 1000, "sigma": 0.5}
     data, truth = sam.Transitions(np.array([1500.0]), np.array([300.0]), np.ones(1)), -11.870458
-    if name == "radial":  # The weight W of the radial guide matters only if Φ is not Q, as for Jacobi.
+    if name == "boundary":
         model, around, p = (
             sam.models.Jacobi(),
             {"kappa": 0.9, "mu": 0.4, "sigma": 0.45},
@@ -168,3 +168,22 @@ assert {name: jax.config.values[name] for name in before} == before
 assert not {"pandas", "optax", "tqdm", "matplotlib", "scipy.stats", "polars", "xarray"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_random_element_that_was_drawn_near_a_boundary_serves_other_data(x64):
+    model, p = (
+        sam.Diffusion.from_formula("kappa*(mu - v)", "sigma*sqrt(v)", (0, None)),
+        {"kappa": 1, "mu": 1, "sigma": 0.5},
+    )
+    near, other, touching = (sam.Transitions.from_series(v, dt=0.25) for v in ([0.15, 0.2], [0.6, 0.5], [1e-4, 1e-3]))
+    xi = sam.draw(KEY, model, near, draws=2, around=p)
+    for data in (near, other):
+        assert sam.log_likelihood(model, data, xi, p) == pytest.approx(
+            oracles.cir(p, data.v, 0.25).logpdf(data.w)[0], abs=1e-3
+        )
+    p |= {"sigma": 2.0}  # The process now reaches 0, which takes a mesh.
+    xi = sam.draw(KEY, model, touching, draws=2, around=p)
+    assert sam.log_likelihood(model, touching, xi, p) == pytest.approx(
+        oracles.cir(p, 1e-4, 0.25).logpdf(1e-3), abs=1e-3
+    )
+    assert np.isnan(sam.log_likelihood(model, other, xi, p))

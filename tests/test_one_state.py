@@ -99,4 +99,8 @@ def test_a_state_that_can_reach_its_end_does_not_do_so_unnoticed():
     )
     lost, kept = (sam.fit(system, values, dt=0.1, fixed=p) for values in (near, far))
     assert np.isnan(lost.llf) and "reach the end of its interval" in " ".join(lost.warnings)
+    assert not lost.converged and "says nothing about the data" in lost.warnings[0]
+    assert "not available" in lost.summary()
+    with pytest.raises(sam.ModelError, match="no log-likelihood"):
+        sam.compare([lost, lost])
     assert abs(kept.llf - sam.fit(sam.models.CIR(), far, dt=0.1, fixed=p).llf) < errors_of(kept) < 0.1

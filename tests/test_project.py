@@ -27,7 +27,7 @@ MODULES = [found.name for found in pkgutil.walk_packages(sam.__path__, "sam_jax.
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 LAYERS = """
-_version errors _types arguments keywords runtime numerics optimize data datasets models noise core engine
+_version errors _types arguments keywords runtime numerics optimize data datasets models noise core
 engine densities filters likelihoods report fitting simulation analysis results api cli"""
 
 

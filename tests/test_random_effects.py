@@ -182,6 +182,7 @@ def test_a_random_first_state_and_noise():
         ({"random": 3}, "must list parameters"),
         ({"by": ["mu"]}, "nothing to be random"),
         ({"method": "sam"}, "random= takes no"),
+        ({"hessian": "autodiff"}, "random= takes no"),
     ],
 )
 def test_bad_input(options, message):
@@ -210,7 +211,7 @@ def test_distant_starts_reach_one_maximum(walks):
         result = sam.fit(
             BROWNIAN, [*WALKS], times=TIMES, random=["mu"], start=dict(zip(walks.params, start, strict=True))
         )
-        assert result.llf == pytest.approx(walks.llf, abs=1e-6)
+        assert abs(result.llf - walks.llf) <= result.numerical_error + walks.numerical_error
 
 
 def test_a_slow_reversion_does_not_hide_the_effects():

@@ -167,18 +167,12 @@ def test_a_boundary_that_moves_with_the_parameters_is_named():
 
 
 @pytest.mark.study
-def test_an_estimator_that_fails_blames_itself_and_prints_no_likelihood():
+def test_a_fit_with_draws_next_to_a_reflecting_boundary_is_the_default_one():
     model, p = sam.models.CKLS(), kms(1.0, 1.0, 1.5, gamma=0.2)
     with pytest.warns(sam.ApproximationWarning):
         values = sam.simulate(model, p, 1.0, np.arange(40) * 0.3)
-    with pytest.warns(sam.FitWarning):
-        result = sam.fit(model, values, dt=0.3, method="guided", draws=10, fixed={"gamma": 0.2})
-    assert (result.converged, result.unidentified, np.isnan(result.llf)) == (False, (), True)
-    assert "says nothing about the data" in result.warnings[0]
-    assert not any("identified" in sentence for sentence in result.warnings)
-    assert "not available" in result.summary()
-    with pytest.raises(sam.ModelError, match="no log-likelihood"):
-        sam.compare([result, result])
+    result, default = (sam.fit(model, values, dt=0.3, draws=draws, fixed={"gamma": 0.2}) for draws in (10, None))
+    assert result.converged and abs(result.llf - default.llf) < 4 * result.llf_mc_se + 1e-3
 
 
 def test_what_follows_a_sparse_fit():

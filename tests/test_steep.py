@@ -36,7 +36,7 @@ def test_a_move_past_every_method_is_refused():
         sam.log_density(sam.models.CKLS(), TYPED["CKLS"].params, 0.8, 0.001, 0.4)
 
 
-@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+@pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning", "ignore:The splitting method leaves")
 @pytest.mark.study
 def test_diagnose_names_a_steep_outlier():
     values = sam.simulate(WELL, WELL_PARAMS, 1.0, np.arange(40) * 0.2)

@@ -23,7 +23,7 @@ from sam_jax.engine.plan import Check, Plan, Terms, outer_sums
 from sam_jax.engine.task import Task
 from sam_jax.errors import some
 from sam_jax.models.base import with_inputs
-from sam_jax.runtime.compile import QUICK_START
+from sam_jax.runtime.compile import QUICK_RUN, QUICK_START
 from sam_jax.runtime.threads import overlapped
 
 _CHUNK = 400_000  # About how many path points come from one stream of random numbers, and are worked on together.
@@ -125,12 +125,13 @@ class DrawsPlan(Plan):
         chunk = self._chunks[number]
         model, batch, key, *_ = self.task
         programs = []
+        options = QUICK_RUN if self.name == "guided" and not model.dim else QUICK_START
         transitions = chunk.repeat(self.draws[chunk])
         for positions, seeds in self.sampler.sample(np.random.default_rng([*key, self.stage, number]), transitions):
             rows = self.rows[transitions[positions]]
             items = (*(part.T for part in batch.data.take(rows)), self._inputs[:, rows], seeds)
             program = Program(
-                _weights, model, items, (), seeds.block_size, batch.owner[rows], prepare=_drawn, options=QUICK_START
+                _weights, model, items, (), seeds.block_size, batch.owner[rows], prepare=_drawn, options=options
             )
             programs.append((positions, program))
         if number * _CHUNK < _KEPT_POINTS:

@@ -231,6 +231,9 @@ CHEAPEST: Sequence[Rule] = (
 DRAWS_FIRST: Sequence[Rule] = (guided, *CHEAPEST)
 """For `method="guided"`."""
 
+MESHES_LAST: Sequence[Rule] = (guided, closed_forms, splitting, meshes)
+"""For `sam.draw`. Draws and formulas serve other data too, as a simulation study needs, and a mesh does not."""
+
 MESHES_FIRST: Sequence[Rule] = (on_meshes, from_an_end, splitting)
 """For `method="spectral"`."""
 

@@ -30,6 +30,7 @@ class Theorem1Plan(DrawsPlan):
     cusps: bool
 
     name = "sam"
+    overreach = 3.0  # The default method is far quicker, so its user is told that at once.
 
     @cached_property
     def cost(self) -> Host:

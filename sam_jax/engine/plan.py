@@ -75,6 +75,7 @@ class Plan:
         draws: the number of draws of each row, if there is a random element.
         rounding: about the rounding error of a log density, if that is well above a float's.
         lenience: the factor on the numerical error that a fit accepts. It is above 1 if draws measure that error.
+        overreach: it gets no more draws if the tolerance needs this many times those that a fit can afford.
         advice: the remedy for a large numerical error.
     """
 
@@ -85,6 +86,7 @@ class Plan:
     draws: Host | None = None
     rounding: float = 0.0
     lenience: float = 1.0
+    overreach: float = 100.0
     advice: str = "Check that value, and smooth any kink or narrow peak in the drift and the diffusion."
 
     @cached_property

@@ -84,6 +84,11 @@ class Job:
         self.method = find_method(method, groups.model, "fit", draws)
         if self.method.pilot is not None and not groups.pooled:
             raise ModelError(f'method="{self.method.name}" takes no by=. Use the default method, or "guided".')
+        if hessian == "autodiff" and (groups.model._spreads or self.method.on_paths):  # It would compile for minutes.
+            raise ModelError(
+                f'{"random=" if groups.model._spreads else "A nonlinear system"} takes no hessian="autodiff". Leave it '
+                "out, or apply jax.hessian to sam.make_log_likelihood."
+            )
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
             raise ModelError(f"mc_tol must be a positive number, not {mc_tol!r}.")
         self.bounds = check_bounds(groups, groups.spread(bounds, pairs=True))

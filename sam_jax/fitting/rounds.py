@@ -234,7 +234,7 @@ class _Round:
             np.minimum(_MARGIN * for_llf * (for_llf > 1), _PATIENCE / 10 / self._cost),
         )
         growth = np.fmin(growth, np.minimum(room, _MOST_GROWTH))
-        return np.where((growth > 1.3) & (needed < 100 * room), growth, 1.0)
+        return np.where((growth > 1.3) & (needed < self._plan.largest("overreach") * room), growth, 1.0)
 
     def _why_undefined(self, fit: int, at: Theta) -> ModelError:
         """The error of a group that was refused comes first, since the others then fail with it."""

@@ -23,7 +23,7 @@ from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
 
 _MC_ERROR = 0.002  # That of a log density, which the default number of draws aims for.
-_NUMERICAL_ERROR = 1e-6  # The same for any other plan, before the refinement that follows.
+NUMERICAL_ERROR = 1e-6  # The same for any other plan, before the refinement that follows.
 
 
 class Density(NamedTuple):
@@ -111,7 +111,7 @@ def log_density(
 
 def _measured(method: Method, task: Task, theta: Theta) -> tuple[Host, Host, list[str]]:
     """The best log densities of one problem, their errors, and warnings about them."""
-    plan = choose(method.rules, task, theta, Effort(level=1), tolerance=_NUMERICAL_ERROR * task.batch.sizes).served()
+    plan = choose(method.rules, task, theta, Effort(level=1), tolerance=NUMERICAL_ERROR * task.batch.sizes).served()
     value, error = plan.measure(theta, plan.feasible, every=True)
     caveats = [sentence for _, sentence in plan.check(theta, plan.feasible, np.zeros(1)).caveats]
     numerical = error.copy()

@@ -17,11 +17,13 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Transitions, observe
 from sam_jax.densities.draws import DrawsPlan
 from sam_jax.densities.moves import Moves
+from sam_jax.densities.rules import DRAWS_FIRST, MESHES_LAST
 from sam_jax.engine.choice import choose
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.plan import DISAGREEMENT
-from sam_jax.engine.task import Effort, Task
+from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError, unknown, warn
+from sam_jax.likelihoods.density import NUMERICAL_ERROR
 from sam_jax.likelihoods.table import find_method
 from sam_jax.models.base import Model, named_params, require_model
 from sam_jax.models.bounds import check_bounds
@@ -70,6 +72,9 @@ def draw(
 ) -> Xi:
     """Draw Ξ for `likelihood` and `log_likelihood`. Its shapes depend on the draw, so call it outside `jit`.
 
+    A transition that the guided estimator cannot serve, such as one next to a boundary, gets another exact method, and
+    equal draws. If that is a mesh, Ξ serves these data alone.
+
     Args:
         key: a JAX key.
         model: the model.
@@ -110,6 +115,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
     if method not in (valid := ["guided", "sam", "euler"]):
         raise ModelError(unknown("method", method, valid))
     rules = find_method(method, model).rules
+    rules = MESHES_LAST if rules is DRAWS_FIRST else rules
     space = _compact_box(model, bounds) if method == "sam" else None
     if method == "guided" and around is None:
         raise ModelError("The guided estimator is tuned at some parameters. Pass them as around=.")
@@ -117,7 +123,8 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
     if method != "euler":
         theta[0] = (space.low + space.high) / 2 if space else [*model.check_params(around, "around").values()]
         check_functions(model, named_params(model, theta[0]), seen.values)
-    joined = choose(rules, Task(model, Batch([seen]), (), draws), theta, Effort(), space).served()
+    task = Task(model, Batch([seen]), (), draws)
+    joined = choose(rules, task, theta, space=space, tolerance=NUMERICAL_ERROR * task.batch.sizes).served()
     rng = np.random.default_rng(key)
     groups: list[tuple[Host, Any]] = []
     for plan, rows, _ in joined.parts:

@@ -25,6 +25,8 @@ QUICK_START: Options = (
 code generator saves more time, in the versions of JAX that still have it. And each of the 32 modules into which XLA
 would split a kernel costs time to compile, and memory maps to keep."""
 
+QUICK_RUN: Options = (QUICK_START[0], ("xla_cpu_prefer_vector_width", 512), (_LEVEL, 3))
+"""For the kernel that most repeated fits spend their time in. It takes twice as long to compile, and runs faster."""
 
 SMALL_MATRICES: Options = (
     *QUICK_START,

@@ -5,7 +5,7 @@
 See Karlin and Taylor (1981), Section 15.13. There is no grid in time, and the error in space falls exponentially with
 the number of elements. It is absolute, so far tails are left to the guided estimator.
 
-`domain` finds where the paths go, `mesh` lays elements there, and `elements` holds their polynomials. `modes` solves
+`domain` finds where the paths go, `mesh` lays elements there, and `numerics.elements` holds their polynomials. `modes` solves
 the eigenproblem and `expansion` sums it, in JAX and for any model. `cover` covers a series with subdomains, each of
 which measures its error. From the same operator, `law` gives distribution functions, and `passage` first passage
 times.
