@@ -135,7 +135,7 @@ class PathChecks(NamedTuple):
             missed = beyond > _OVERLOOKED + _SIGNIFICANT * np.sqrt(both)
             missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + _SIGNIFICANT * np.sqrt(task.per_fit(both)))
             suspect = suspect | (np.bincount(course.owner, used & bimodal) > 0)
-            unseen = np.where(suspect & wanted, np.fmax(beyond + 2 * np.sqrt(noise), 0.0), 0.0)
+            unseen = np.where(suspect & wanted, np.fmax(beyond + in_time + _SIGNIFICANT * np.sqrt(noise), 0.0), 0.0)
             cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
             unclear &= (task.per_fit(missed) == 0) & ~cleared
             if not unclear.any():
