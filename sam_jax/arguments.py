@@ -1,11 +1,13 @@
 """Checks on the counts, levels and seeds that many functions take."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import jax
 import numpy as np
 
+from sam_jax._types import Host
 from sam_jax.errors import ModelError
 
 MOST_SIMULATED = 500_000_000  # These take 4 GB, and their quantiles as much again.
@@ -44,3 +46,13 @@ def check_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ModelError(f"A level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
+
+
+def check_levels(levels: Any) -> Host:
+    """In rising order."""
+    return np.sort([*map(check_level, np.ravel(levels))])
+
+
+def stream(key: Sequence[int], *purpose: Any) -> np.random.Generator:
+    """Each purpose has random numbers of its own."""
+    return np.random.default_rng([*key, *purpose])

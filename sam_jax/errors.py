@@ -69,3 +69,11 @@ class TransitionError(ModelError):
 def some(count: int, first: str) -> str:
     """A number of transitions, by the name of the first."""
     return first if count == 1 else f"{first} and {count - 1} more"
+
+
+NAMED = 3  # Warnings name so many rows or series of each kind.
+
+
+def printable(text: str) -> str:
+    """Text from a file, with any control characters spelt out so that a terminal does not obey them."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -110,6 +110,7 @@ def test_those_fits_run_every_kernel(calls):
     assert filters <= {name for key in calls for name in key}
 
 
+@np.errstate(all="ignore")
 def test_each_is_exported_with_no_callback_and_no_traced_loop(calls, monkeypatch):
     monkeypatch.setattr(blocks, "on_a_cpu", lambda: False)
     waiting = set()

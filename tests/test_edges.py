@@ -138,6 +138,7 @@ def test_a_higher_climb_that_cannot_be_vouched_for_is_named(monkeypatch):
 
 
 @pytest.mark.parametrize("sigma", [1e-2, 1e-4, 1e-6])
+@np.errstate(all="ignore")
 def test_a_noise_that_has_faded_leaves_room_in_the_step_for_the_other_parameters(sigma):
     """Each term is aμ + bσ², and ℓ rises with both. Without σ, the first step in μ would be Σa/Σa²."""
     a, b = np.random.default_rng(0).normal(0.3, 1.0, (2, 50))

@@ -74,7 +74,7 @@ TOYS = {
 @pytest.fixture(params=TOYS)
 def case(request, monkeypatch):
     kind, rule, model, paths, fixed = TOYS[request.param]
-    monkeypatch.setitem(METHODS[kind].methods, "toy", Method(name="toy", description="a toy", rules=[rule]))
+    monkeypatch.setitem(METHODS[kind].methods, "toy", Method(name="toy", rules=[rule]))
     return model, list(paths), fixed
 
 
@@ -116,7 +116,7 @@ def test_profiles_residuals_and_the_rest_use_the_toy(case, tmp_path):
     # The replicates come from the model, so the toy halves their σ again.
     assert sam.bootstrap(toy, 6).estimates["sigma"].mean() < 0.75 * toy.params["sigma"]
     toy.save(tmp_path / "fit.json")
-    assert "a toy" in toy.summary() and sam.load(tmp_path / "fit.json").summary() == toy.summary()
+    assert "toy" in toy.summary() and sam.load(tmp_path / "fit.json").summary() == toy.summary()
 
 
 @pytest.mark.parametrize("case", ["density"], indirect=True)

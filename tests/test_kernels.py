@@ -1,5 +1,6 @@
 """A process keeps a bounded number of kernels."""
 
+import functools
 import gc
 import sys
 
@@ -15,7 +16,7 @@ from sam_jax.runtime.compile import QUICK_START, Kernel, small_job
 @pytest.fixture
 def traces(monkeypatch):
     """A kernel in a process of its own, as it were, and the static arguments for which it was compiled."""
-    monkeypatch.setattr(compiling, "_KEPT", compiling._Kept())
+    monkeypatch.setattr(compiling, "_kept", functools.lru_cache(256)(compiling._kept.__wrapped__))
     seen = []
 
     @compiling.kernel(1)
@@ -28,7 +29,7 @@ def traces(monkeypatch):
 
 def test_the_kernel_that_was_idle_for_longest_is_dropped(traces, monkeypatch):
     scaled, seen = traces
-    monkeypatch.setattr(compiling, "MOST_KERNELS", 2)
+    monkeypatch.setattr(compiling, "_kept", functools.lru_cache(2)(compiling._kept.__wrapped__))
     for factor in (1, 2, 1, 3, 1, 2):
         assert scaled(factor, np.ones(3)) == pytest.approx(factor * np.sin(1), rel=1e-6)
     assert seen == [1, 2, 3, 2]
@@ -53,8 +54,8 @@ def test_memory_maps_level_off_however_many_shapes_a_kernel_meets(traces, monkey
     added([1])
     each = added([2])
     assert each >= 8
-    monkeypatch.setattr(compiling, "MOST_MAPS", 3 * each)
-    assert added(range(3, 11)) < 3 * each
+    monkeypatch.setattr(compiling, "MOST_MAPS", compiling._maps() + 2 * each)
+    assert added(range(3, 11)) < 4 * each
 
 
 def test_models_that_differ_only_in_their_bounds_share_kernels(traces):

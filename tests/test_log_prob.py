@@ -108,7 +108,7 @@ def test_where_it_does_not_apply_no_bare_number_comes_back(x64):
         ({"params": {"delta": 1.0}}, "lacks c, sigma"),
         ({"resolution": 1.5}, "whole number"),
         ({"resolution": 1000}, "at most 32"),
-        ({"w": np.ones(3), "v": np.ones(2)}, r"v has \(2,\), w has \(3,\)"),
+        ({"w": np.ones(3), "v": np.ones(2)}, r"broadcast.*\(2,\), \(3,\)"),
         ({"inputs": {"u": 1}}, "reads no inputs"),
         ({"model": TYPED_OU, "params": dict.fromkeys("kmas", 1.0), "inputs": {"u": 1}}, "reads t"),
         ({"model": sam.Latent(LOGISTIC, sam.noise.Poisson())}, "model.dynamics"),

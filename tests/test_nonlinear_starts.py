@@ -29,8 +29,8 @@ def named(system, values):
 
 @in_float64
 def sizes_of(system, values):
-    unknown = np.full((1, len(system._edges)), np.nan)
-    sizes = natural_sizes(system._parts, system._edges, system._observe(values, dt=1), unknown, None)
+    unknown = np.full((1, len(system.param_names)), np.nan)
+    sizes = natural_sizes(system._parts, system._observe(values, dt=1), unknown, None)
     return named(system, np.append(sizes.params, sizes.states))
 
 
@@ -46,16 +46,16 @@ def sizes_of(system, values):
 @in_float64
 def test_an_exponent_is_told_from_a_power(lines, units):
     system = positive(lines, "k s")
-    assert named(system, exponents(system._parts, system._edges).units) == units
+    assert named(system, exponents(system._parts).units) == units
 
 
 @in_float64
 def test_what_can_be_shifted_and_what_divides():
     cubic, pinned = CUBIC, positive("dx = (m - x^3)*dt + dB; y ~ Normal(x/K, 1)", "")
-    assert named(cubic, shifts(cubic._parts, cubic._edges).by[:, 0]) == {"m": 1.0, "x": 1.0}
-    assert not shifts(pinned._parts, pinned._edges).columns.any()
-    assert not structure.divisors(cubic._parts, cubic._edges).any()
-    assert named(pinned, [*structure.divisors(pinned._parts, pinned._edges).astype(float), 0]) == {"K": 1.0}
+    assert named(cubic, shifts(cubic._parts).by[:, 0]) == {"m": 1.0, "x": 1.0}
+    assert not shifts(pinned._parts).columns.any()
+    assert not structure.divisors(cubic._parts).any()
+    assert named(pinned, [*structure.divisors(pinned._parts).astype(float), 0]) == {"K": 1.0}
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)

@@ -267,7 +267,7 @@ def test_a_hidden_volatility_gives_the_likelihood_of_a_plain_filter():
             variance += (np.exp(before) + np.exp(h)) / 40
         weights = stats.norm.pdf(step, 0, np.sqrt(variance))
         plain, h = plain + np.log(weights.mean()), rng.choice(h, len(h), p=weights / weights.sum())
-    result = sam.fit(model, prices, dt=1, fixed={"s": 0.5})
+    result = sam.fit(model, prices, dt=1, fixed={"s": 0.5}, draws=2048)
     assert abs(result.llf - plain) < errors_of(result) + 0.05 < 0.4  # The filter's own error is under 0.02.
 
 

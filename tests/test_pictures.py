@@ -78,7 +78,7 @@ def test_an_hourly_series_gets_a_calendar():
 def test_a_panel_has_names_and_colours():
     table = pd.DataFrame({"pond": np.repeat(["_a", "$b", "c"], 40), "t": np.tile(np.arange(40), 3), "v": VALUES})
     axes = drawn(sam.fit(OU, sam.as_series(table, time="t", group="pond")).plot()).axes[0]
-    assert [text.get_text().strip() for text in axes.get_legend().get_texts()] == ["$b", "_a", "c"]
+    assert [text.get_text().strip() for text in axes.get_legend().get_texts()][1:] == ["$b", "_a", "c"]
     assert len({line.get_color() for line in axes.lines}) == 3
 
 
@@ -141,9 +141,9 @@ def test_many_series_get_small_panels_and_can_be_chosen(model):
         key = [text.get_text() for text in figure.legends[0].get_texts()]
         assert ("hidden state, 2.5% to 97.5%" if fixed else "95% band, given the value before") in key
         two = drawn(plot(series=["Pond 1", "Pond 11"])).axes[0]
-        assert [text.get_text().strip() for text in two.get_legend().get_texts()] == ["Pond 1", "Pond 11"]
+        assert [text.get_text().strip() for text in two.get_legend().get_texts()][1:3] == ["Pond 1", "Pond 11"]
         assert len({line.get_color() for line in two.lines}) == 2
-        assert ("hidden state" in two.get_title("left")) == bool(fixed)
+        assert ("hidden state" in two.get_legend().get_texts()[0].get_text()) == bool(fixed)
         one = drawn(plot(series="Pond 3")).axes[0]
         assert (one.collections[-1].get_offsets()[:, 1] if fixed else one.lines[0].get_ydata()).tolist() == [
             *VALUES[20:30]

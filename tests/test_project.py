@@ -17,7 +17,7 @@ import pytest
 
 import sam_jax as sam
 from benchmarks import paper
-from sam_jax.likelihoods.table import descriptions
+from sam_jax.likelihoods.table import DESCRIPTIONS
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.noise import NoiseLaw
 from tests.cases import ROOT
@@ -103,7 +103,7 @@ def test_every_picture_is_shown_and_has_a_script():
 
 def test_the_table_of_methods_has_every_method_that_a_fit_can_report():
     listed = re.findall(r'^\| `"(\w+)"` \|', (ROOT / "docs" / "method.md").read_text(), re.M)
-    assert sorted(listed) == sorted(name for name, text in descriptions().items() if text)
+    assert sorted(listed) == sorted(DESCRIPTIONS)
 
 
 @pytest.mark.filterwarnings("ignore:.*The Monte Carlo tolerance was missed")

@@ -104,7 +104,7 @@ def test_what_is_doubtful_is_a_warning(times, name, message):
 @pytest.mark.parametrize(
     ("times", "options", "message"),
     [
-        ([f"2024-10-27 0{h}:00" for h in (1, 2, 2, 3)], {}, "gone back.*timezone="),
+        ([f"2024-10-27 0{h}:00" for h in (1, 2, 2, 3)], {}, "went back.*timezone="),
         ([f"2024-03-31 0{h}:00" for h in (0, 1, 2, 3)], {"timezone": "Europe/Berlin"}, "does not exist"),
         ([f"2024-03-31 0{h}:00" for h in (0, 1, 2, 3)], {"timezone": "Mars"}, "Unknown time zone"),
         ([1994.11, 1994.12, 1995.01, 1995.02], {}, "date_format="),

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.analysis.laws import Laws
+from sam_jax.analysis.lines import lines_of
 from sam_jax.arguments import check_paths, key_words
 from sam_jax.data.arrays import to_times
 from sam_jax.data.calendar import Calendar, shown_times
@@ -16,7 +18,9 @@ from sam_jax.filters.laws import Path
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.hidden import whole_path
-from sam_jax.models.latent import require_latent
+from sam_jax.models.latent import dynamics_of, require_latent
+from sam_jax.numerics.quadrature import midpoints
+from sam_jax.report.figures import Lines
 from sam_jax.simulation.varying import run_steps
 
 _MOVES = 2048  # So many moves are simulated across each step. A path is drawn among at least as many.
@@ -44,37 +48,61 @@ def in_unit(seen: Observations, times: Host) -> Host:
     pace = np.ptp(seen.times) / known[-1] if known[-1] else 1.0
     counted = np.interp(asked, known, seen.times) + (asked - np.clip(asked, 0, known[-1])) * pace
     if shown.dtype.kind == "M" and (later := asked > known[-1]).any():
-        counted[later] = seen.times[-1] + Calendar(seen, np.ones(len(shown), bool)).ahead(times[later].astype("M8[us]"))
+        counted[later] = seen.times[-1] + Calendar(seen).ahead(times[later].astype("M8[us]"))
     return counted
 
 
 def _whole_path(fitted: Fitted, series: int, times: Host) -> tuple[Path, HiddenSeries]:
-    seen = fitted.observations.take(np.flatnonzero(fitted.observations.series == series))
+    seen = fitted.observations.of_series(series)
     seen = dataclasses.replace(seen, asked=in_unit(seen, times))
     return whole_path(fitted._replace(observations=seen).problems(0), fitted.theta)
 
 
-def laws_at(fitted: Fitted, series: int, times: Host) -> Path:
+def laws_on_rows(fitted: Fitted, smoothed: bool, levels: Host) -> Laws:
+    return _as_laws(fitted, fitted.state_laws(), smoothed, levels)
+
+
+def laws_at(fitted: Fitted, smoothed: bool, levels: Host, series: int, times: Host) -> Laws:
     """`times` are as `checked_times` gives them."""
     path, laid_out = _whole_path(fitted, series, times)
-    return path.take(laid_out.layout.asked)
+    return _as_laws(fitted, path.take(laid_out.layout.asked), smoothed, levels)
+
+
+def _as_laws(fitted: Fitted, path: Path, smoothed: bool, levels: Host) -> Laws:
+    laws = path.smoothed if smoothed else path.filtered
+    quantiles = laws.quantiles(levels[:, None], dynamics_of(fitted.model).state_space)
+    return Laws(laws.mean[:, None], laws.sd[:, None, None] ** 2, quantiles.T[:, None], laws.absorbed)
+
+
+def shown_data(fitted: Fitted) -> tuple[Lines, bool]:
+    """The observations, and whether they could be put on the scale of the state."""
+    noise = require_latent(fitted.model).noise
+    seen = fitted.observations
+    scaled = noise._as_states(seen.values, seen.columns)
+    values = seen.values if scaled is None else scaled
+    return lines_of(seen)._replace(values=values, censored=noise._flags(seen.values, seen.columns)), scaled is not None
+
+
+def observed_times(seen: Observations, series: int) -> Host:
+    return shown_times(seen)[0][(seen.series == series) & (seen.fresh | (seen.steps > 0))]
 
 
 def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int) -> Host:
     """With random effects, each path has a draw of those."""
     if fitted.model._individual._is_system:
         raise ModelError("Whole paths are drawn for Latent models only. For a system, smooth() gives each state's law.")
-    if not fitted.model._spreads:
-        return _drawn_paths(fitted, series, times, paths, key_words(seed))
-    fitted = fitted.only(fitted.observations.series == series)
     key = key_words(seed)
+    if not fitted.model._spreads:
+        return _drawn_paths(fitted, series, times, paths, key)
+    fitted = fitted.only(fitted.observations.series == series)
     law = fitted.effects("laws")
-    drawn = np.empty((check_paths(paths, len(times)), len(times)))
-    nodes = law.drawn(series, paths, np.random.default_rng(key))
-    for node in np.unique(nodes).tolist():
-        own = nodes == node
-        drawn[own] = _drawn_paths(fitted.given_effects(law.theta[:, node]), series, times, int(own.sum()), [*key, node])
-    return drawn
+    rng = np.random.default_rng(key)
+    nodes = np.unique(law.drawn(series, check_paths(paths, len(times)), rng), return_counts=True)
+    drawn = [
+        _drawn_paths(fitted.given_effects(law.theta[:, node]), series, times, count, [*key, node])
+        for node, count in zip(*nodes, strict=True)
+    ]
+    return rng.permutation(np.vstack(drawn))
 
 
 def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list[int]) -> Host:
@@ -91,7 +119,7 @@ def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list
     rng = np.random.default_rng(key)
     count = len(laid_out.line.fresh)
     size = max(check_paths(paths, count), check_paths(_MOVES, count, "moves"))
-    scores = ndtri((np.arange(_MOVES) + 0.5) / _MOVES)
+    scores = ndtri(midpoints(_MOVES))
     starts = path.filtered.take(slice(-1)).quantiles(ndtr(scores)[:, None], space).T.ravel()
     steps = Steps(*(np.repeat(np.asarray(part)[..., 1:], _MOVES, axis=-1) for part in laid_out.line.steps))
     theta = np.tile(fitted.of_series(series)[: len(dynamics.param_names)], (len(starts), 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.table import analyses_of
-from sam_jax.arguments import check_level, check_paths, key_words
+from sam_jax.arguments import check_level, check_paths, key_words, stream
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.edges import edges_of, process_noise
@@ -123,7 +123,7 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
         )
     # The replicates keep the real first values, so the sampling error of those is added.
     moves = influence(fitted.groups, fitted.theta, fitted.space.free, fitted.observations)
-    table = moves @ np.random.default_rng([*key, 1, 2]).standard_normal((moves.shape[1], len(good)))
+    table = moves @ stream(key, 1, 2).standard_normal((moves.shape[1], len(good)))
     estimates = dict(zip(result._values, table + np.transpose([[*fit._values.values()] for fit in good]), strict=True))
     return Bootstrap(result._values, estimates, count - len(good))
 
@@ -132,7 +132,7 @@ def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list
     """Each has new random effects, if there are any."""
     model = fitted.model
     drawn = analyses_of(fitted.model).replicates
-    rng = np.random.default_rng([*key, 1, 1])
+    rng = stream(key, 1, 1)
     if not model._spreads:
         return drawn(fitted, count, key, noisy)
     population = fitted.populations()

@@ -4,7 +4,6 @@ The scores of the series add up to 0 at the estimate. So g series show the sprea
 parameter of one series alone seems to have next to none.
 """
 
-from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -13,6 +12,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import some
 from sam_jax.models.groups import Groups
+from sam_jax.numerics.indexing import flagged, mask_of
 from sam_jax.optimize.covariance import Covariance, overridden, scaled
 
 
@@ -20,33 +20,32 @@ def without_few_clusters(
     covariance: Covariance, groups: Groups, seen: Observations, fixed: Collection[str]
 ) -> tuple[Covariance, list[str]]:
     """The covariance with NaN for the parameters that rest on too few series, and a sentence on any shortage."""
-    used = np.unique(seen.series[seen.ends])
-    names = groups.param_names
     if len(seen.names) == 1:  # One series is not clustered.
         return covariance, []
+    used = seen.series_with_terms
+    names = groups.param_names
+    counts = _clusters(groups, seen)
+    free = ~np.isin(names, [*fixed])
+    # Parameters that rest on the same series get the same sum of those series' random marks.
     positions = groups.of_series(used)
-    members: list[list[int]] = [[] for _ in names]
-    for series, places in enumerate(positions.tolist()):
-        for j in places:
-            members[j].append(series)
-    clusters = {j: tuple(members[j]) for j, name in enumerate(names) if name not in fixed}
-    sharing = Counter(clusters.values())
-    few = [j for j, series in clusters.items() if len(series) <= sharing[series]]
-    covariance = overridden(covariance, np.isin(np.arange(len(names)), few), np.nan)
+    marks = np.random.default_rng(0).random(len(used)).repeat(positions.shape[1])
+    _, kind = np.unique(np.bincount(positions.ravel(), marks, len(names)), return_inverse=True)
+    few = flagged(free & (counts <= np.bincount(kind, free)[kind]))
+    covariance = overridden(covariance, mask_of(few, len(names)), np.nan)
     if few:
         return covariance, [
             f"The robust covariance is NaN for {some(len(few), names[few[0]])}. That of {names[few[0]]} rests on "
-            f'{len(clusters[few[0]])} series, too few for a clustered estimate. Use kind="observed", or more series.'
+            f'{counts[few[0]]} series, too few for a clustered estimate. Use kind="observed", or more series.'
         ]
     return covariance, [
-        f"The robust covariance rests on {len(used)} series, too few for {len(clusters)} parameters together. It "
+        f"The robust covariance rests on {len(used)} series, too few for {free.sum()} parameters together. It "
         'is singular, and its errors are rough. Use kind="observed", or more series.'
-    ] * (len(used) <= len(clusters))
+    ] * int(len(used) <= free.sum())
 
 
 def _clusters(groups: Groups, seen: Observations) -> Host:
     """How many series each parameter rests on."""
-    return np.bincount(groups.of_series(np.unique(seen.series[seen.ends])).ravel(), minlength=len(groups.param_bounds))
+    return np.bincount(groups.of_series(seen.series_with_terms).ravel(), minlength=len(groups.param_bounds))
 
 
 def for_few_clusters(covariance: Covariance, groups: Groups, seen: Observations) -> Covariance:

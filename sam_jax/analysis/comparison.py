@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,17 +12,9 @@ from sam_jax.errors import IncomparableError, ModelError, warn
 from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.models.latent import held_at_an_edge
-from sam_jax.report.tables import Shown, Table, frame
+from sam_jax.numerics.tolerances import ROUNDING, SIGNIFICANT, TIE_OF_MAXIMA
+from sam_jax.report.tables import Shown, Table
 from sam_jax.runtime.precision import in_float64
-
-_CLOSE = 3  # A lead of under this many errors of the difference could be chance.
-_IMPOSSIBLE = 4  # A statistic that is negative by this many errors cannot be.
-
-_UNCONVERGED = 1e-3
-"""What two optimisers' tolerances can leave in a statistic."""
-
-_SAME = 1e-9
-"""Data that differ by under this share are the same, rounded on two routes."""
 
 
 class LRTest(NamedTuple):
@@ -66,7 +57,7 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
         )
     statistic = 2 * (full.llf - restricted.llf)
     error = _difference_error(restricted, full)
-    if statistic < -_IMPOSSIBLE * error - _UNCONVERGED:
+    if statistic < -SIGNIFICANT * error - TIE_OF_MAXIMA:
         raise ModelError(
             f"The restricted fit is better than the full one, by {-statistic / 2:.3g} in log-likelihood. Either the "
             "models are not nested, or the full fit missed its maximum: start it from the restricted estimate."
@@ -77,7 +68,7 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
             f"boundary must be a whole number from 0 to the {df} parameters that are tested, not {edge!r}."
         )
     shown = 0.0 if edge and statistic <= error else statistic  # Both maxima then lie on the edge.
-    tails = [chi2.sf(shown, k) if k else float(shown <= error + _UNCONVERGED) for k in range(df - edge, df + 1)]
+    tails = [chi2.sf(shown, k) if k else float(shown <= error + TIE_OF_MAXIMA) for k in range(df - edge, df + 1)]
     return LRTest(statistic, df, float(sum(math.comb(edge, k) * tail for k, tail in enumerate(tails)) / 2**edge), error)
 
 
@@ -122,8 +113,9 @@ class Comparison(Shown):
         >>> list(sam.compare([result]).to_frame().index)
         ['CIR']
         """
-        names, *columns = zip(*self.rows, strict=True)
-        return frame("model", list(names), dict(zip(Ranked._fields[1:], map(list, columns), strict=True)))
+        import pandas as pd
+
+        return pd.DataFrame(self.rows).set_index("name").rename_axis("model")
 
     def _table(self) -> Table:
         cells = [
@@ -136,7 +128,7 @@ class Comparison(Shown):
             for row in self.rows
         ]
         header = ["model", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best", "MC error"]
-        close = [row.name for row in self.rows[1:] if row.delta_aic < _CLOSE * row.mc_se]
+        close = [row.name for row in self.rows[1:] if row.delta_aic < SIGNIFICANT * row.mc_se]
         notes = [f"Monte Carlo error could put {name} first. Fit again with a smaller mc_tol." for name in close]
         return Table("Comparison by AIC", [], header, cells, notes)
 
@@ -158,8 +150,8 @@ def compare(results: Iterable[Estimate] | Mapping[str, Estimate]) -> Comparison:
     fits = list(results.values() if isinstance(results, Mapping) else results)
     _require_comparable(fits)
     names = list(map(str, results)) if isinstance(results, Mapping) else [fit.model.name for fit in fits]
-    counts = Counter(names)
-    names = [f"{name} ({k + 1})" if counts[name] > 1 else name for k, name in enumerate(names)]
+
+    names = [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
     best = min(fits, key=lambda fit: fit.aic)
     rows = (
         Ranked(name, f.df_model, f.llf, f.aic, f.bic, f.aic - best.aic, _difference_error(f, best), f.converged)
@@ -203,7 +195,9 @@ def _require_comparable(fits: Sequence[Estimate]) -> None:
     first, given = _cells(fits[0])
     for others, also_given in map(_cells, fits[1:]):
         for one, other, what in zip(first, others, ("values", "time steps"), strict=True):
-            if one.shape != other.shape or not np.allclose(one, other, rtol=_SAME, atol=np.spacing(np.abs(one).sum())):
+            if one.shape != other.shape or not np.allclose(
+                one, other, rtol=ROUNDING, atol=np.spacing(np.abs(one).sum())
+            ):
                 raise IncomparableError(
                     f"The fits are of different data: their {what} differ. Likelihoods can be compared only on "
                     "the same observations, in the same units."

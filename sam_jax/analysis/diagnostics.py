@@ -12,6 +12,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.report import plots
 from sam_jax.report.tables import Shown, Table
+from sam_jax.runtime.precision import in_float64
 
 _LISTED = 5
 
@@ -55,6 +56,7 @@ class Diagnosis(Shown):
     level: float
     _observed: Observations | None = None
 
+    @in_float64
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the residuals in time, against the normal law, by lag and against the level.
 
@@ -72,7 +74,7 @@ class Diagnosis(Shown):
         seen = self._observed
         finite = np.isfinite(self.residuals)
         scores = self.residuals[finite]
-        run = np.cumsum(seen.fresh)[seen.ends][finite]
+        run = seen.run_of_terms[finite]
         correlations = np.array([_autocorrelations(series, run)[0] for series in (scores, np.abs(scores))])
         return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
@@ -113,10 +115,10 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
     if count < _FEWEST:
         raise DataError(f"The tests need at least {_FEWEST} transitions, and there are {count}. Read residuals().")
     # Normal scores of the ranks of |z| keep the variance tests at their level whatever the tails are.
-    size = np.nan_to_num(np.abs(scores), nan=np.inf, posinf=np.inf)
+    size = np.fmin(np.abs(scores), np.inf)
     spread = stats.norm.ppf(stats.rankdata(size) / (count + 1))
     finite = np.isfinite(scores)
-    run = np.cumsum(observations.fresh)[observations.ends]
+    run = observations.run_of_terms
     normality = stats.shapiro if count <= _SHAPIRO_MOST else stats.normaltest
     tests = {
         "normality": normality(scores[finite]),

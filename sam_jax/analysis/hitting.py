@@ -9,7 +9,7 @@ import numpy as np
 
 from sam_jax._types import Host, Params
 from sam_jax.analysis.effects import normal_mean
-from sam_jax.analysis.forecasts import continued, future, last_laws
+from sam_jax.analysis.futures import continued, future, last_laws
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.batch import Batch
 from sam_jax.data.calendar import Calendar
@@ -18,10 +18,9 @@ from sam_jax.densities.spectral.passage import passage_probability
 from sam_jax.densities.stepped import absorbed_chance
 from sam_jax.engine.task import Task
 from sam_jax.errors import DataError, warn
-from sam_jax.filters.laws import KnownStates
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.mixed.conditional import SLIGHT
-from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
+from sam_jax.models.base import Model, named_params, require_model, vector, with_first_inputs
 from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
@@ -66,17 +65,13 @@ def hitting_probability(
     array([0.0062, 0.099 , 0.1353])
     """
     model = with_effects_in(require_model(model), params)
-    times = _checked_horizons(horizons)
-    if not model._spreads:
-        return _at_each(lambda t: _chance(model, params, v0, level, t, inputs), times, _VISIBLE)
-    mixed = require_mixed(model)
-    theta = np.array([*model.check_params(params).values()])
+    individual = model._individual
 
-    def given(t: float, effects: Host) -> Host:
-        p = named_params(mixed.individual, mixed.with_effects(theta, [*effects]))
-        return _chance(mixed.individual, p, v0, level, t, inputs)
+    def chance(t: float, theta: Host) -> Host:
+        return _chance(individual, named_params(individual, theta), v0, level, t, inputs)
 
-    return _at_each(lambda t: normal_mean(functools.partial(given, t), *mixed.prior(theta)), times, _VISIBLE_IN_A_MEAN)
+    theta = vector(model.check_params(params))
+    return _of_a_population(model, theta, chance, _checked_horizons(horizons))
 
 
 def _checked_horizons(horizons: Any) -> Host:
@@ -86,10 +81,10 @@ def _checked_horizons(horizons: Any) -> Host:
     return times
 
 
-def _at_each(chance: Callable[[float], Host], times: Host, visible: float) -> Host:
+def _at_each(chance: Callable[[float], Host], times: Host, model: Model) -> Host:
     """The chance at each horizon, with a warning if its error shows. It is NaN where nothing is known of it."""
     chances, errors = np.reshape([*map(chance, times.ravel().tolist())], (-1, 2)).T
-    if (errors > visible).any():
+    if (errors > (_VISIBLE_IN_A_MEAN if model._spreads else _VISIBLE)).any():
         warn(
             f"The hitting probability at the horizon {times.ravel()[errors.argmax()]:g} has a numerical error of up "
             f"to {errors.max():.2g}. The noise is very weak against the drift, or the model has a kink. Check it "
@@ -111,9 +106,9 @@ def _checked_level(model: Model, level: Any) -> float:
 
 def _chance(model: Model, params: Params, v0: float, level: float, t: float, inputs: Any, pace: float = 1.0) -> Host:
     """The chance by the time t, and its error. `pace` is how fast the model's clock runs."""
-    model = require_scalar(require_model(model), "A hitting probability")
+    model = require_scalar(model, "A hitting probability")
     p = model.check_params(params)
-    theta = np.array([*p.values()])
+    theta = vector(p)
     level = _checked_level(model, level)
     move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
     plain = theta
@@ -143,48 +138,50 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
 
 def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | None, inputs: Any, v0: Any) -> Host:
     """From the last observation of a series, or from the first state `v0` of a new one."""
-    fitted, rows = continued(fitted, series, v0)
+    fitted = continued(fitted, series, v0)
     seen = fitted.observations
-    model = fitted.model
-    dynamics = dynamics_of(fitted.model)
-    ahead = _checked_horizons(Calendar(seen, rows).ahead(horizons))
-    number = seen.series[rows][0]
-    longest = np.max(ahead, initial=0.0, where=np.isfinite(ahead)) or 1.0
-    step = future(model, seen, rows, np.array([longest]), inputs)
-    given = {name: step.values[name] for name in model.inputs}
-    level = _checked_level(require_scalar(dynamics, "A hitting probability"), level)
+    dynamics = require_scalar(dynamics_of(fitted.model), "A hitting probability")
+    ahead = _checked_horizons(Calendar(seen).ahead(horizons))
+    number = seen.series[0]
+    step = future(dynamics, seen, np.array([ahead.max(initial=0.0) or 1.0]), inputs)
+    given = {name: step.values[name] for name in dynamics.inputs}
+    level = _checked_level(dynamics, level)
 
-    def chance(t: float, theta: Host, law: Any) -> Host:
-        """From this law of the last state."""
-        states, masses, reached = law.short_of(level)
+    def from_state(state: float, t: float, theta: Host) -> Host:
         p = named_params(dynamics, theta[: len(dynamics.param_names)])
-        each = [_chance(dynamics, p, state, level, t, given, step.pace[0]) for state in states]
-        return np.asarray(masses @ each + np.array([reached, 0.0]))
+        return _chance(dynamics, p, state, level, t, given, step.pace[0])
 
-    if not model._spreads:
-        last = fitted.state_laws(rows).filtered.take(-1)
-        return _at_each(lambda t: chance(t, fitted.of_series(number), last), ahead, _VISIBLE)
     if v0 is not None:
-        mixed = require_mixed(model)
-        theta = fitted.populations()[number]
-        first = KnownStates(seen.values[0])
+        population = fitted.populations()[number]
+        return _of_a_population(fitted.model, population, functools.partial(from_state, seen.values[0]), ahead)
+    thetas = fitted.of_series(seen.series[:1])
+    shares = np.ones(1)
+    if fitted.model._spreads:
+        law = fitted.effects("laws")
+        nodes = law.shares[number] > SLIGHT
+        thetas = law.theta[number, nodes]
+        shares = law.shares[number, nodes]
+    rules = [last.take(0).short_of(level) for last in last_laws(fitted, thetas)]
 
-        def of_a_new_series(t: float) -> Host:
-            return normal_mean(
-                lambda effects: chance(t, mixed.with_effects(theta, [*effects]), first), *mixed.prior(theta)
-            )
-
-        return _at_each(of_a_new_series, ahead, _VISIBLE_IN_A_MEAN)
-    law = (fitted := fitted.only(rows)).effects("laws")
-    nodes = np.flatnonzero(law.shares[number] > SLIGHT)
-    thetas = law.theta[number, nodes]
-    shares = law.shares[number, nodes]
-    lasts = last_laws(fitted, thetas)
-
-    def of_this_series(t: float) -> Host:
-        """The error of the mean is measured on every other node."""
-        table = np.array([chance(t, theta, last) for theta, last in zip(thetas, lasts, strict=True)])
+    def chance(t: float) -> Host:
+        """The error of the mean over the effects is measured on every other node."""
+        table = [
+            masses @ [from_state(state, t, theta) for state in states] + [reached, 0.0]
+            for theta, (states, masses, reached) in zip(thetas, rules, strict=True)
+        ]
         whole, half = (np.average(table[::every], axis=0, weights=shares[::every]) for every in (1, 2))
-        return np.asarray(whole + np.array([0.0, abs(whole[0] - half[0])]))
+        return np.array([whole[0], whole[1] + abs(whole[0] - half[0])])
 
-    return _at_each(of_this_series, ahead, _VISIBLE_IN_A_MEAN)
+    return _at_each(chance, ahead, fitted.model)
+
+
+def _of_a_population(model: Model, theta: Host, chance: Callable[[float, Host], Host], times: Host) -> Host:
+    """The mean over any random effects of a function from a time and the individual's θ to a chance and its error."""
+    if not model._spreads:
+        return _at_each(lambda t: chance(t, theta), times, model)
+    mixed = require_mixed(model)
+
+    def mean_at(t: float) -> Host:
+        return normal_mean(lambda effects: chance(t, mixed.with_effects(theta, effects.T)), *mixed.prior(theta))
+
+    return _at_each(mean_at, times, model)

@@ -1,11 +1,9 @@
 """A linear system after its fit. Every law is normal. `analysis.systems.Kind` says what each function gives."""
 
-from statistics import NormalDist
-
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.analysis.system_states import Fan, Horizon, Laws
+from sam_jax.analysis.laws import Fan, Horizon, Laws
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.filters.kalman import Role
@@ -14,27 +12,25 @@ from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.systems.linear import coefficients
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.indexing import take
 from sam_jax.numerics.linear_flow import Step
+from sam_jax.numerics.quadrature import normal_quantile
 from sam_jax.numerics.small import root
 from sam_jax.simulation.columns import drawn_columns, normal_columns, unlogged
 from sam_jax.simulation.systems import first_states, run_states, steps_of_rows
 
 
-def _scores(levels: Host) -> Host:
-    return np.array([*map(NormalDist().inv_cdf, levels)])
-
-
 def laws(system: System, theta: Host, seen: Observations, layout: Layout, smoothing: bool, levels: Host) -> Laws:
     found = state_laws(system._parts, theta, layout, smoothing)
-    with np.errstate(invalid="ignore"):
-        return Laws(*found, found.mean[..., None] + found.sd[..., None] * _scores(levels))
+    return Laws.unabsorbed(*found, found.mean[..., None] + found.sd[..., None] * normal_quantile(levels))
 
 
-def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
+def fan(system: System, thetas: Host, seen: Observations, layout: Layout, rows: Host, asked: Horizon) -> Fan:
     """The law is normal at one θ. A mixture is sampled, and so is a column that reads another."""
-    layout, rows, observed, levels, paths = asked
+    *_, observed, levels, paths, key = asked
+    rng = np.random.default_rng(key)
     parts = system._parts
-    ahead = [NormalLaws(*(part[rows] for part in state_laws(parts, theta, layout, False))) for theta in thetas]
+    ahead = [take(state_laws(parts, theta, layout, False), rows) for theta in thetas]
     if not all(np.isfinite(law.mean).all() for law in ahead):
         raise ModelError("The states of this series are not determined, or not finite at some drawn parameters.")
     inputs = layout.rows.inputs[:, rows]
@@ -45,17 +41,17 @@ def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: n
     for k, law in enumerate(ahead):
         values[:, which == k] = law.mean[:, None] + values[:, which == k] @ root(law.covariance).mT
     if observed:
-        values = unlogged(parts, drawn_columns(parts, thetas[which], inputs, values, rng))
-    return Fan(np.quantile(values, levels, axis=1), values.mean(axis=1), paths, True)
+        values = unlogged(parts, drawn_columns(parts, thetas, inputs, values, rng))
+    return Fan.of(values, levels, True)
 
 
 def _normal_fan(parts: Parts, theta: Host, inputs: Array, law: NormalLaws, observed: bool, levels: Host) -> Fan:
     if not observed:
-        return Fan(law.mean + _scores(levels)[:, None, None] * law.sd, law.mean, 0, True)
+        return Fan(law.mean + normal_quantile(levels)[:, None, None] * law.sd, law.mean, 0, True)
     H, level, sd = (part.T for part in coefficients(parts, theta[:, None], inputs).observed)
     mean = (law.mean[..., None] * H).sum(axis=1) + level
     variance = np.abs((law.covariance @ H * H).sum(axis=1)) + sd**2
-    limits = mean + _scores(levels)[:, None, None] * np.sqrt(variance)
+    limits = mean + normal_quantile(levels)[:, None, None] * np.sqrt(variance)
     return Fan(unlogged(parts, limits), unlogged(parts, mean + parts.logged * variance / 2), 0, True)
 
 

@@ -12,7 +12,7 @@ from sam_jax.report.figures import Lines
 
 def lines_of(seen: Observations) -> Lines:
     times, label = shown_times(seen)
-    counted = np.isin(np.arange(len(seen.values)), seen.ends)
+    counted = seen.has_term
     return Lines(times, seen.values, seen.fresh, counted, seen.series, seen.names, label, seen.name or "value")
 
 

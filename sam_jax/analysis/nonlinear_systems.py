@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.analysis.system_states import Fan, Horizon, Laws
+from sam_jax.analysis.laws import Fan, Horizon, Laws
+from sam_jax.arguments import stream
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import MC_TOL, Task
 from sam_jax.errors import ModelError, warn
@@ -18,6 +19,7 @@ from sam_jax.filters.paths.windows import FEW
 from sam_jax.filters.systems.rows import Layout, layout_of
 from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.system import System, require_system
+from sam_jax.numerics.quadrature import midpoints, normal_quantile
 from sam_jax.simulation.columns import drawn_columns, unlogged
 from sam_jax.simulation.runs import TOLERANCE
 from sam_jax.simulation.system_paths import run_paths
@@ -38,8 +40,7 @@ def _draws(
     mode = modes_within(Pilot(system, [seen], theta[None]), course, MC_TOL)[-1]
     count = int(np.clip(_MOST_ROWS // len(course.counts), 1, max(_RUNS // sharing, 1)))
     runs = [kind(mode, (k,)) for k in range(count)]
-    with np.errstate(divide="ignore"):
-        found = Particles(np.concatenate([run.z for run in runs], -1), np.log(np.hstack([run.shares for run in runs])))
+    found = Particles(np.concatenate([run.z for run in runs], -1), np.log(np.hstack([run.shares for run in runs])))
     if (poor := np.flatnonzero((found.effective < FEW) & course.counts)).size:
         warn(
             f"Fewer than {FEW:.0f} draws carry the law of the states on {len(poor)} of the rows, so it is rough there. "
@@ -50,18 +51,16 @@ def _draws(
 
 def laws(system: System, theta: Host, seen: Observations, layout: Layout, smoothing: bool, levels: Host) -> Laws:
     found = _draws(system, theta, seen, Course.of(layout), smoothed if smoothing else filtered)
-    shares = found.shares[:, None]
     x = states(system._parts, found.z.swapaxes(0, 1), np)[0].swapaxes(0, 1)
+    shares = np.broadcast_to(found.shares[:, None], x.shape)
     mean = (x * shares).sum(axis=2)
-    order = np.argsort(x, axis=2)
     offsets = x - mean[..., None]
-    below = np.cumsum(np.take_along_axis(shares, order, axis=2), axis=2)
-    places = np.stack([(below[..., :-1] < level).sum(axis=2) for level in levels], axis=-1)
     covariance = offsets * shares @ offsets.mT
+    quantiles = np.quantile(x, levels, axis=2, weights=np.nan_to_num(shares, nan=1.0), method="inverted_cdf")
     unknown = np.isnan(mean).any(axis=1)
     covariance[unknown] = np.diag(np.full(x.shape[1], np.inf))
-    quantiles = np.take_along_axis(x, np.take_along_axis(order, places, axis=2), axis=2)
-    return Laws(mean, covariance, np.where(unknown[:, None, None], np.nan, quantiles))
+    quantiles[:, unknown] = np.nan
+    return Laws.unabsorbed(mean, covariance, np.moveaxis(quantiles, 0, -1))
 
 
 def _onward(
@@ -83,14 +82,13 @@ def _onward(
     return run_paths(system, later, thetas[which], given, rng.integers(2**32, size=2).tolist(), TOLERANCE)
 
 
-def fan(system: System, thetas: Host, seen: Observations, asked: Horizon, rng: np.random.Generator) -> Fan:
+def fan(system: System, thetas: Host, seen: Observations, layout: Layout, rows: Host, asked: Horizon) -> Fan:
     last = len(seen.values) - 1
-    values = _onward(system, thetas, seen, asked.layout, last, asked.paths, rng)[asked.rows - last]
+    rng = np.random.default_rng(asked.key)
+    values = _onward(system, thetas, seen, layout, last, asked.paths, rng)[rows - last]
     if asked.observed:
-        each = thetas[np.arange(asked.paths) % len(thetas)]
-        inputs = asked.layout.rows.inputs[:, asked.rows]
-        values = unlogged(system._parts, drawn_columns(system._parts, each, inputs, values, rng))
-    return Fan(np.quantile(values, asked.levels, axis=1), values.mean(axis=1), asked.paths, False)
+        values = unlogged(system._parts, drawn_columns(system._parts, thetas, layout.rows.inputs[:, rows], values, rng))
+    return Fan.of(values, asked.levels, False)
 
 
 def replicates(
@@ -109,27 +107,24 @@ def replicates(
 
 def _scores(system: System, theta: Host, seen: Observations, rng: np.random.Generator) -> Host:
     """Each cell is ranked among draws of its prediction. Their normal scores then take out the cells to its left."""
-    from scipy.special import ndtri
 
     course = Course.of(layout_of(system, seen))
     course = course.take((np.bincount(course.series, course.counts) > 0)[course.series])
     found = _draws(system, theta, seen, course, filtered)
     starts = found.resampled(rng, count := max(found.z.shape[-1], PARTICLES))
     # A first row is drawn from its law, and the next one from the filter.
-    ahead = run_paths(system, course, np.tile(theta, (count, 1)), starts, (0,), TOLERANCE)
+    thetas = np.tile(theta, (count, 1))
+    ahead = run_paths(system, course, thetas, starts, (0,), TOLERANCE)
     if (firsts := course.gaps.begins & course.counts).any():
-        drawn = run_paths(
-            system, course.take(firsts), np.tile(theta, (count, 1)), np.nan * starts[firsts], (1,), TOLERANCE
-        )
-        ahead[firsts] = drawn
+        ahead[firsts] = run_paths(system, course.take(firsts), thetas, np.nan * starts[firsts], (1,), TOLERANCE)
     draws = drawn_columns(system._parts, theta[None], course.gaps.inputs.T, ahead, rng)[course.counts]
     y = course.gaps.y[course.counts]
     present = (course.gaps.seen & ~course.conditions)[course.counts]
     below, tied = ((compare(draws, y[:, None])).sum(axis=1) for compare in (np.less, np.equal))
     beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
-    own = np.where(present, ndtri((below + 0.5 + tied * rng.random(y.shape)) / (count + 1)) + beyond, 0.0)
+    own = np.where(present, normal_quantile((below + 0.5 + tied * rng.random(y.shape)) / (count + 1)) + beyond, 0.0)
     ranks = np.argsort(np.lexsort((rng.random(draws.shape), draws), axis=1), axis=1)
-    normal = ndtri((np.arange(count) + 0.5) / count)[ranks] * present[:, None]
+    normal = normal_quantile(midpoints(count))[ranks] * present[:, None]
     corr = np.where(np.eye(y.shape[1], dtype=bool), 1.0, normal.mT @ normal / count)
     return np.where(present, np.linalg.solve(np.linalg.cholesky(corr), own[..., None])[..., 0], np.nan).T
 
@@ -138,6 +133,4 @@ def scores(task: Task, theta: Theta) -> Host:
     """A series breaks its ties alike at every θ."""
     system = require_system(task.model)
     each = zip(theta, task.batch.members, strict=True)
-    return np.hstack(
-        [_scores(system, one, seen, np.random.default_rng([*task.key, seen.series[0]])) for one, seen in each]
-    )
+    return np.hstack([_scores(system, one, seen, stream(task.key, seen.series[0])) for one, seen in each])

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -11,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
+from sam_jax.analysis.between import observed_times
+from sam_jax.analysis.hidden import hidden_states, states_on
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.analysis.residuals import normal_scores
-from sam_jax.analysis.states import observed_times
-from sam_jax.analysis.states import states as hidden_states
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
@@ -23,17 +22,17 @@ from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent, dynamics_of
 from sam_jax.models.scalar import ScalarModel, require_scalar
+from sam_jax.models.systems.system import System
+from sam_jax.numerics.indexing import evenly
+from sam_jax.numerics.quadrature import midpoints, normal_reach
 from sam_jax.report import plots
 from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.varying import run_steps
 
-_SHOWN = 400  # So many observations get a band.
-_PATHS = 400  # So many paths place it to the width of a line.
+_SHOWN = 400  # So many observations get a band, and so many paths place each to the width of a line.
 _BAND_TOLERANCE = 0.01  # The tolerance of those paths.
 
-_SHOWN_IN_A_PANEL = 50  # A small panel has room for no more.
 
-_ALONG_A_BAND = 200  # About the points along the band of a hidden state, if it has far fewer observations.
 _CURVE = 200  # The points along a curve.
 _ARROWS = 15  # The arrows along each side of a field.
 
@@ -64,57 +63,53 @@ def _series_picture(model: ScalarModel, fitted: Fitted, chosen: list[int], ax: A
 
 @_picture.register
 def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
-    seen = fitted.observations
-    drawn = chosen[: plots.MOST_PANELS]
-    times = {number: observed_times(seen, number) for number in sorted(drawn)}
-    counts = [*map(len, times.values())]
-    sparse = len(drawn) == len(chosen) and min(counts) > 1 and max(counts) < _ALONG_A_BAND / 2
-    grids = {number: _filled_in(observed) for number, observed in times.items()} if sparse else None
-    shown = hidden_states(fitted, True, (0.025, 0.975), grids)
+    times = {number: observed_times(fitted.observations, number) for number in sorted(chosen)}
+    is_sparse = len(chosen) <= plots.MOST_PANELS and all(1 < len(own) < _CURVE / 2 for own in times.values())
+    grids = {number: _filled_in(own) for number, own in times.items() if is_sparse}
     scores = normal_scores(fitted) if model.noise._can_draw else None
-    return plots.states_figure(
-        model.name, shown._states, shown.levels, shown.quantiles, shown._data, shown._same_scale, scores, chosen, ax
-    )
+    return states_on(fitted, True, (0.025, 0.975), grids)._figure(model.name, scores, chosen, ax)
+
+
+@_picture.register
+def _system_picture(model: System, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
+    names = [fitted.observations.names[number] for number in chosen]
+    return hidden_states(fitted, True, (0.025, 0.975), None, names).plot(ax=ax)
 
 
 def _filled_in(times: Host) -> Host:
-    """The times, with each step cut evenly, so that a band shows how the state spreads between them."""
-    times = times.astype("M8[us]") if times.dtype.kind == "M" else times
-    parts = np.clip(np.round(np.diff(times) / (times[-1] - times[0]) * _ALONG_A_BAND).astype(int), 1, None)
-    step = np.repeat(np.arange(len(parts)), parts)
-    share = (np.arange(len(step)) - (np.cumsum(parts) - parts)[step]) / parts[step]
-    return np.append(times[step] + np.diff(times)[step] * share, times[-1])
+    """The times with others between them, so that a band shows how the state spreads there."""
+    return np.union1d(times, times[0] + np.ptp(times) * np.linspace(0, 1, _CURVE)[1:-1])
 
 
 def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
     """Some observations of these series, and the central 95% range of each given the one before."""
     observations = fitted.observations
-    drawable = np.flatnonzero(np.isin(observations.series[observations.ends], series[: plots.MOST_PANELS]))
+    drawable = np.flatnonzero(np.isin(observations.series_of_terms, series[: plots.MOST_PANELS]))
     if not drawable.size:
         raise DataError("These series have one value each, and so no transition to draw. Choose others with series=.")
-    count = max(_SHOWN, _SHOWN_IN_A_PANEL * len(series[: plots.MOST_PANELS]))
-    rows = drawable[np.unique(np.linspace(0, len(drawable) - 1, count).astype(int))]
+    count = int(_SHOWN * len(series[: plots.MOST_PANELS]) ** 0.5)
+    rows = drawable[np.unique(evenly(len(drawable), count))]
     ends = observations.ends[rows]
     model = fitted.model._individual
     segments = observations.segments_to(ends)
-    items = np.repeat(np.arange(len(ends)), _PATHS)
+    items = np.repeat(np.arange(len(ends)), _SHOWN)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
     theta = fitted.of_series(observations.series[ends[items]])
     v = observations.values[ends[items] - 1]
     if fitted.model._spreads:
         law = fitted.effects("so far")
-        places = (np.arange(_PATHS) + 0.5) / _PATHS
+        places = midpoints(_SHOWN)
         nodes = np.concatenate([np.searchsorted(np.cumsum(shares[:-1]), places) for shares in law.shares_before[rows]])
         theta = law.theta[observations.series[ends[items]], nodes]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
-    return observations.ends[rows], np.quantile(values.reshape(-1, _PATHS), [0.025, 0.975], axis=1)
+    return observations.ends[rows], np.quantile(values.reshape(-1, _SHOWN), [0.025, 0.975], axis=1)
 
 
 @kernel(static=1)
 def _curves(model: ScalarModel, theta: Array, inputs: Array, states: Array) -> tuple[Array, Array]:
     def curves(theta: Array) -> Array:
         p = with_inputs(model, named_params(model, theta), inputs)
-        return jnp.stack([model.drift(states, p) + 0 * states, jnp.log(model.diffusion(states, p)) + 0 * states])
+        return jnp.stack([model.drift(states, p), jnp.log(model.diffusion(states, p)) + 0 * states])
 
     return curves(theta), jax.jacfwd(curves)(theta)
 
@@ -130,12 +125,9 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
     known = np.isfinite(np.diag(covariance))
     variance = np.einsum("cni,ij,cnj->cn", slopes[..., known], covariance[np.ix_(known, known)], slopes[..., known])
     # A curve that depends on a parameter without a standard error has no band.
-    reach = np.where(
-        slopes[..., ~known].any(axis=-1), np.nan, NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.abs(variance))
-    )
+    reach = np.where(slopes[..., ~known].any(axis=-1), np.nan, normal_reach(level) * np.sqrt(np.abs(variance)))
     drift, log_sigma = np.stack([middle, middle - reach, middle + reach], axis=1)
-    with np.errstate(over="ignore"):
-        return states, np.stack([drift, np.exp(log_sigma)])
+    return states, np.stack([drift, np.exp(log_sigma)])
 
 
 def _of_one_group(fitted: Fitted, series: int) -> Fitted:
@@ -145,7 +137,7 @@ def _of_one_group(fitted: Fitted, series: int) -> Fitted:
     groups = fitted.groups
     rows = (groups.of_series(seen.series) == groups.of_series(series)).all(axis=1)
     positions = groups.of_series(series)[: len(dynamics.param_names)]
-    states = fitted.state_laws(rows).smoothed.mean
+    states = fitted.only(rows).state_laws().smoothed.mean
     return fitted.of_parameters(positions)._replace(
         groups=Groups(dynamics),
         observations=dataclasses.replace(seen.take(np.flatnonzero(rows)), values=states, counted=None),

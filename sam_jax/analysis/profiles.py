@@ -9,7 +9,6 @@ not grow with the distance from the maximum.
 import dataclasses
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -18,34 +17,32 @@ from sam_jax._types import Host
 from sam_jax.arguments import check_level
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges
-from sam_jax.fitting.estimate import WIDEST_LOG_VARIANCE, Fitted
+from sam_jax.fitting.estimate import Fitted
 from sam_jax.fitting.rounds import Solver
+from sam_jax.fitting.search import TIE
+from sam_jax.fitting.warnings import WEAK
 from sam_jax.models.first_values import influence
+from sam_jax.numerics.indexing import mask_of
+from sam_jax.numerics.quadrature import normal_reach
+from sam_jax.numerics.small import deviations
+from sam_jax.numerics.tolerances import MOST_ITERATIONS, SIGNIFICANT, VAST
 from sam_jax.optimize.roots import RootSearch
 from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 from sam_jax.report import plots
 from sam_jax.report.progress import Progress
 from sam_jax.report.tables import Shown, Table, frame, number
+from sam_jax.runtime.precision import in_float64
 
 _LOOSER = 5  # mc_tol may be this much larger, since an error in the other parameters costs only at second order.
 _LLF_PER_MC_TOL = 2  # The error of the value itself moves the limits, so it is held to this multiple of mc_tol.
 
 
-_FAR_FACTOR = 1e6  # A side is open if the limit is not met within this factor of a positive estimate.
 _FAR_ERRORS = 1e4  # For another estimate, it is open if the limit is not met within this many standard errors.
 
-_MAX_TRIES = 40
-"""Enough to stride out to an open side and then bisect."""
-
-_USABLE_RELATIVE = 1e3
-"""A standard error of more than this many times its estimate does not help to guess where the limits are."""
 
 _SETTLED = 0.1  # A point is trusted within this many standard errors of its maximum, which costs 0.005.
 _NOISY = 0.1  # Its value must also have a smaller variance than this.
-
-_HIGHER = 0.05  # A point beats the fit's maximum if it is higher by this.
-_HIGHER_ERRORS = 5  # It must be higher by this many of its errors besides.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +64,7 @@ class Profile(Shown):
     interval: tuple[float, float]
     is_open: tuple[bool, bool]
 
+    @in_float64
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the profile beside the parabola that Wald's interval assumes.
 
@@ -136,12 +134,10 @@ class LevelSet(Shown):
         >>> region.contains(*region.estimate)
         True
         """
-        x, y = self.boundary.T
-        next_x, next_y = np.roll(self.boundary, -1, axis=0).T
-        cut = (y > second) != (next_y > second)
-        crossing = x[cut] + (second - y[cut]) * (next_x - x)[cut] / (next_y - y)[cut]
-        return bool(np.sum(crossing > first) % 2)
+        outline = (self.boundary - [first, second]) @ [1, 1j]
+        return bool(abs(np.angle(np.roll(outline, 1) / outline).sum()) > np.pi)  # It winds around the point.
 
+    @in_float64
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the outline of the region around the estimate.
 
@@ -169,7 +165,7 @@ class LevelSet(Shown):
 
 def _root(level: float, count: int) -> float:
     """The root of the chi-squared quantile with one or two degrees of freedom."""
-    return NormalDist().inv_cdf((1 + level) / 2) if count == 1 else math.sqrt(-2 * math.log1p(-level))
+    return normal_reach(level) if count == 1 else math.sqrt(-2 * math.log1p(-level))
 
 
 def _short_of_edges(fitted: Fitted) -> Fitted:
@@ -177,7 +173,7 @@ def _short_of_edges(fitted: Fitted) -> Fitted:
     space = fitted.space
     if not (fading := space.free & (space.fades != 0)).any():
         return fitted
-    near = np.clip(near_edges(fitted.groups, fitted.observations, fitted.theta, fading, SLIGHT), space.low, space.high)
+    near = space.clip(near_edges(fitted.groups, fitted.observations, fitted.theta, fading, SLIGHT))
     low, high = (
         np.where(fading & (space.fades == side), near, far) for side, far in ((-1, space.low), (1, space.high))
     )
@@ -203,15 +199,13 @@ class _Profiler:
         self.fitted = fitted
         self._names = " and ".join(names)
         self.held = np.array([groups.param_names.index(name) for name in names])
-        self._space = dataclasses.replace(space, free=space.free & ~np.isin(np.arange(len(space.free)), self.held))
+        self._space = dataclasses.replace(space, free=space.free & ~mask_of(self.held, len(space.free)))
         self._tolerances = {"mc_tol": _LOOSER * fitted.mc_tol, "llf_tol": _LLF_PER_MC_TOL * fitted.mc_tol}
         self._solver = Solver(progress=progress)
         self.z = space.to_z(fitted.theta)
         covariance = fitted.z_covariance()
-        usable = np.isfinite(np.diag(covariance)) & (
-            space.relative(self.z, np.sqrt(np.diag(covariance))) < _USABLE_RELATIVE
-        )
-        usable &= ~space.logarithmic | (np.diag(covariance) < WIDEST_LOG_VARIANCE)
+        # A far larger error than its estimate does not help to guess where the limits are.
+        usable = space.relative(self.z, deviations(covariance)) < np.where(space.logarithmic, WEAK, _FAR_ERRORS)
         stand_in = np.diag(np.where(space.logarithmic, 1.0, np.abs(self.z) + 1e-3) ** 2)
         self.covariance = np.where(usable & usable[:, None], covariance, stand_in)
         # The first values of a linked fit have a sampling error too. Drops in ℓ shrink by its share of the variance.
@@ -255,24 +249,23 @@ class _Profiler:
         count = len(rays)
         origin = self.z[held]
         logarithmic = space.logarithmic[held]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            box = np.where(rays > 0, space.limits[1][held], space.limits[0][held]) - origin
-            pace = np.abs(rays * logarithmic).max(axis=1)
-            limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(_FAR_FACTOR) / pace, _FAR_ERRORS))
-            stride = 2.0 / pace
+        box = np.where(rays > 0, space.limits[1][held], space.limits[0][held]) - origin
+        pace = np.abs(rays * logarithmic).max(axis=1)
+        limit = np.fmin(np.nanmin(np.abs(box / rays), axis=1), np.minimum(np.log(VAST) / pace, _FAR_ERRORS))
+        stride = 2.0 / pace
         search = RootSearch(target, limit, stride)
         near = np.tile(self.fitted.theta, (count, 1))
         doubtful = np.zeros(count, bool)
-        for _ in range(_MAX_TRIES):
+        for _ in range(MOST_ITERATIONS):
             k = np.flatnonzero(search.searching)
             if not k.size:
                 break
             theta, value, error, trusted = self.evaluate(self.start_at(origin + search.r[k, None] * rays[k], near[k]))
             error = np.nan_to_num(np.hypot(error, self._top_error))
-            if np.any(value > self.top + _HIGHER + _HIGHER_ERRORS * error):
+            if np.any(value > self.top + TIE + 2 * SIGNIFICANT * error):
                 warn(f"The profile of {self._names} rises above the fit's maximum. Fit again from another start.")
                 self.top = np.nanmax(value)
-            root = np.nan_to_num(np.sqrt(2 * np.maximum(self.top - value, 0.0)), nan=np.inf, posinf=np.inf)
+            root = np.fmin(np.sqrt(2 * np.maximum(self.top - value, 0.0)), np.inf)
             inside = root < target
             near[k[inside]] = theta[inside]
             doubtful[k[~inside]] = ~trusted[~inside]
@@ -307,20 +300,17 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             error = np.sqrt(profiler.covariance[j, j])
             reach = space.to_z(ends)[:, j] - profiler.z[j]
             reach = np.where(is_open, np.clip(reach, -3 * error, 3 * error), 1.25 * reach)
-            z = profiler.z[j] + np.concatenate(
-                [reach[0] * np.linspace(1, 0, 11)[:-1], reach[1] * np.linspace(0, 1, 11)]
-            )
+            z = profiler.z[j] + np.outer(reach, np.linspace(0, 1, 11))
             z = np.unique(np.clip(z, space.limits[0][j], space.limits[1][j]))
         else:
             points = [fitted.groups.check_params({name: v}, "values", complete=False)[name] for v in np.ravel(values)]
-            edge = edges_of(fitted.groups)[j]
-            points = [np.clip(point, space.low[j], space.high[j]) if point == edge else point for point in points]
-            if not all(space.low[j] <= point <= space.high[j] for point in points):
+            inside = np.clip(points, space.low[j], space.high[j])
+            if ((inside != points) & (edges_of(fitted.groups)[j] != points)).any():
                 raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
-            z = space.to_z(np.array(points)[:, None] * np.eye(len(space.free))[j])[:, j]
+            z = space.to_z(inside[:, None] + 0 * space.low)[:, j]
         starts = profiler.start_at(z[:, None], np.tile(profiler.fitted.theta, (len(z), 1)))
         if values is not None:
-            starts[:, j] = points
+            starts[:, j] = inside
         theta, llf, errors, _ = profiler.evaluate(starts)
     bse = float(np.sqrt(fitted.covariance.diagonal()[j]))
     return Profile(name, theta[:, j], llf, errors, profiler.top, float(fitted.theta[j]), bse, level, interval, is_open)

@@ -4,12 +4,14 @@ import dataclasses
 
 import numpy as np
 
+from sam_jax.arguments import stream
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.latent import dynamics_of, noise_of
+from sam_jax.numerics.indexing import run_rows
 from sam_jax.simulation.paths import approximating
 from sam_jax.simulation.runs import TOLERANCE, is_exact
 from sam_jax.simulation.varying import run_segments
@@ -22,7 +24,7 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
     """
     model = fitted.model
     seen = fitted.observations
-    rng = np.random.default_rng([*key, 1, 1])
+    rng = stream(key, 1, 1)
     dynamics = dynamics_of(model)
     noise = noise_of(model)
     if not is_exact(dynamics):
@@ -34,8 +36,8 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
     values = np.repeat(seen.values[:, None], count, axis=1)
     firsts = np.flatnonzero(seen.fresh)
     starts = fitted.state_laws().predicted.take(firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
-    counted = np.isin(np.arange(len(values)), seen.ends)
-    for rows, v0 in zip(np.split(np.arange(len(values)), firsts[1:]), starts, strict=True):
+    counted = seen.has_term
+    for rows, v0 in zip(run_rows(seen.fresh), starts, strict=True):
         theta = fitted.of_series(seen.series[rows[0]])
         path = v0[None]
         moving = seen.steps[rows] > 0
@@ -63,7 +65,7 @@ def _censored_like(real: Observations, replicate: Observations, name: str) -> Ob
                 f"The censoring limit differs between rows, as {real.where(int(np.argmax(others)))} shows. "
                 "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
             )
-        beyond = (side * (values - limits[0]) >= 0) & np.isin(np.arange(len(values)), real.ends)
+        beyond = (side * (values - limits[0]) >= 0) & real.has_term
         values = np.where(beyond, limits[0], values)
         flags = np.where(beyond, side, flags)
     return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

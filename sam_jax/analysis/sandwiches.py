@@ -17,22 +17,20 @@ from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.optimize.covariance import Covariance, overridden
 
-_PURPOSE = 5  # This keeps the random numbers of the scores apart from those of other analyses.
-
 
 def scores(fitted: Fitted) -> Float[Host, "terms params"]:
     """With `by=`, a term has no score in the parameters of other groups."""
-    problems = fitted.problems(_PURPOSE)
+    problems = fitted.problems(5)
     seen = fitted.observations
     each = problems.for_each_transition(problems.method.scores, fitted.theta)
     table = np.zeros((len(seen.ends), len(fitted.theta)))
-    np.put_along_axis(table, fitted.groups.of_series(seen.series[seen.ends]), each.T, axis=1)
+    np.put_along_axis(table, fitted.groups.of_series(seen.series_of_terms), each.T, axis=1)
     return table
 
 
 def checked_lags(seen: Observations, maxlags: Any) -> int:
     if maxlags is None:
-        return int(4 * (len(seen.ends) / max(len(np.unique(seen.series[seen.ends])), 1) / 100) ** (2 / 9))
+        return int(4 * (len(seen.ends) / max(len(seen.series_with_terms), 1) / 100) ** (2 / 9))
     if not isinstance(maxlags, Integral) or isinstance(maxlags, bool) or maxlags < 0:
         raise ModelError(f"maxlags must be a whole number of at least 0, or None, not {maxlags!r}.")
     return int(maxlags)
@@ -41,7 +39,7 @@ def checked_lags(seen: Observations, maxlags: Any) -> int:
 def hac(observed: Covariance, scores: Host, seen: Observations, maxlags: Any) -> Covariance:
     """`observed` is Bₙ⁻¹. A parameter that has no standard error there has none here."""
     bread = np.array(observed)
-    series = seen.series[seen.ends]
+    series = seen.series_of_terms
     lags = checked_lags(seen, maxlags)
     variances = bread.diagonal().copy()
     used = np.isfinite(variances) & (variances > 0)

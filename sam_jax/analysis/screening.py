@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.residuals import better_scores, quick_scores
+from sam_jax.analysis.residuals import scores_for_a_test
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.table import family_of
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering
 from sam_jax.models.latent import noise_of
+from sam_jax.numerics.indexing import take
 
 _LEVEL = 0.0015
 """Of each of the tests. Together they speak up for under 2% of true models, as benchmarks/checks.py measures."""
@@ -25,7 +26,7 @@ _DRIFT_FACTOR = 5
 """On its p-value. Where a series hardly reverts, a regression on its level has wider tails (Dickey and Fuller)."""
 
 FEWEST = 12  # Fewer transitions show nothing.
-_MOST = 6000  # Of a longer series, only so many are read.
+MOST = 6000  # Of a longer series, only so many are read.
 _MOST_GROUPS = 100  # Each group needs a mesh for its residuals, so only about so many are read.
 _STRETCHES = 3  # They are read in this many stretches.
 
@@ -64,35 +65,28 @@ class Residuals(NamedTuple):
 def screen(fitted: Fitted) -> str:
     """What the residuals say, in one line."""
     seen = fitted.observations
-    count = len(fitted.observations.ends)
+    count = len(seen.ends)
     if fitted.model._unchecked:
         return fitted.model._unchecked
     if count < FEWEST or math.isnan(fitted.llf):
         return "not made, with so few transitions" if count < FEWEST else "not made"
-    first = fitted.of_series(seen.series[seen.ends[0]])
-    most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
+    first = fitted.of_series(seen.series_of_terms[0])
+    most = min(MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
     kept = np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES
     seen = seen.only(kept & ~entering(fitted.model, with_first_inputs(fitted.model, first, seen), seen.transitions.v))
-    family = family_of(fitted.model)
+
     if not len(seen.ends):
         return "not made"
     fitted = fitted._replace(observations=seen)
-    run = np.cumsum(seen.fresh)[seen.ends]
     states = noise_of(fitted.model)._as_states(seen.values, seen.columns)
     levels = (seen.values if states is None else states)[seen.ends - 1]
 
-    def found(z: Host) -> list[str]:
-        known = np.isfinite(z)
-        return causes(Residuals(*(part[known] for part in (z, levels, seen.times[seen.ends], run))), family.alternating)
-
     try:
-        z, exact = quick_scores(fitted) if family.has_quick_residuals else (better_scores(fitted, np.nan), True)
-        likely = found(z)
-        # An approximation may raise an alarm, but only better residuals may sound it.
-        if not exact and (likely or "spectral" in fitted.ran):
-            likely = found(better_scores(fitted, z))
+        z = scores_for_a_test(fitted)
     except ModelError:
         return "not made, since the residuals could not be computed"
+    residuals = Residuals(z, levels, seen.times[seen.ends], seen.run_of_terms)
+    likely = causes(take(residuals, np.isfinite(z)), family_of(fitted.model).alternating)
     return f"the model is rejected: the residuals look like {likely[0]}" if likely else PASSED
 
 
@@ -129,9 +123,7 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
 
 def _correlation(a: Host, b: Host) -> float:
     """In its standard errors."""
-    a = a - a.mean()
-    b = b - b.mean()
-    return float(a @ b * ((len(a) - 1) / (a @ a) / (b @ b)) ** 0.5) if np.ptp(a) and np.ptp(b) else 0.0
+    return float(np.nan_to_num(np.corrcoef(a, b)[0, 1]) * (len(a) - 1) ** 0.5)
 
 
 def _autocorrelation(values: Host, run: Host, lag: int) -> float:

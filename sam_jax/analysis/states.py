@@ -1,35 +1,27 @@
-"""The hidden state of a `Latent` fit: its laws at the observed times, or at any others."""
+"""`States`: the laws of a fit's hidden states, as a table and as a picture."""
 
 import dataclasses
-import functools
-from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from sam_jax._types import Host
-from sam_jax.analysis.between import checked_times, laws_at
-from sam_jax.analysis.lines import chosen_series, lines_of
-from sam_jax.analysis.mixtures import mixed_states
-from sam_jax.arguments import check_level
-from sam_jax.data.calendar import shown_times
+from sam_jax.analysis.lines import chosen_series
 from sam_jax.data.clock import time_text
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
-from sam_jax.fitting.estimate import Fitted
-from sam_jax.models.latent import require_latent
 from sam_jax.report import plots
 from sam_jax.report.figures import Lines
-from sam_jax.report.tables import Shown, Table, frame, number
+from sam_jax.report.tables import Shown, Table, frame, number, percents
 
-_SHOWN = 10
-"""A table shows so many times from each end."""
+_SHOWN = 10  # A table shows so many times from each end.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class States(Shown):
     """The law of the hidden state at each time that has an observation or was asked for, one series after another.
+
+    A system has its states on a last axis of `mean`, `sd` and `quantiles`, and each row shows them before its jumps. A
+    diffuse state that the rows so far do not determine has the mean NaN, and an infinite `sd`. For a nonlinear system
+    the laws come from 1000 to 4000 weighted draws.
 
     Attributes:
         times: the dates or times, as the data count them. Replicates share one.
@@ -39,6 +31,8 @@ class States(Shown):
         quantiles: shape (levels, times).
         absorbed: the chance that it has been absorbed at the lower and at the upper end, of shape (times, 2).
         series: the name of each time's series.
+        covariance: of shape (times, states, states).
+        states: for a system, their names.
     """
 
     times: Host
@@ -49,16 +43,18 @@ class States(Shown):
     absorbed: Host
     series: Host
     _title: str
-    _states: Lines
-    _data: Lines
+    _lines: Lines  # Where the laws stand in a picture.
+    _data: Lines  # With a column for each state, which is NaN if none measures it.
     _same_scale: bool
     _observed: Observations
+    covariance: Any = None
+    states: Any = ()
 
     def plot(self, *, ax: Any = None, series: Any = None) -> Any:
-        """Draw the hidden path and its bands, through the data.
+        """Draw the hidden path and its bands, through the data. A system gets a panel for each state.
 
         Args:
-            ax: your own matplotlib axes. By default, a new figure.
+            ax: your own matplotlib axes, or a list of them for each panel. By default, a new figure.
             series: in a panel, the name of the series to draw, or a list of names.
 
         Returns:
@@ -69,106 +65,49 @@ class States(Shown):
         >>> len(result.smooth().plot().axes)
         1
         """
-        chosen = [number for number in chosen_series(self._observed, series) if number in self._states.series]
+        chosen = [number for number in chosen_series(self._observed, series) if number in self._lines.series]
         if not chosen:
             raise DataError("These laws are of other series. Leave out series=, or pass it to smooth.")
-        return plots.states_figure(
-            self._title, self._states, self.levels, self.quantiles, self._data, self._same_scale, None, chosen, ax
-        )
+        return self._figure(self._title, None, chosen, ax)
+
+    def _figure(self, title: str, scores: Host | None, chosen: list[int], ax: Any) -> Any:
+        laws = self._lines._replace(values=self.mean), self.levels, self.quantiles, self._data
+        if self.states:
+            return plots.system_figure(title, self.states, *laws, chosen, ax)
+        return plots.states_figure(title, *laws, self._same_scale, scores, chosen, ax)
 
     def to_frame(self) -> Any:
-        """The laws of the state as a pandas table.
+        """The laws as a pandas table.
 
         Returns:
-            A table with a row for each time: the mean, the standard deviation and a column for each quantile.
+            A table with a row for each time: the mean, the standard deviation and a column for each quantile. For each
+            state x of a system, those are called `x`, `sd(x)`, `50%(x)` and so on.
 
         >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
         >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
         >>> list(result.smooth([0.5]).to_frame().columns)
         ['mean', 'sd', '50%']
         """
-        names = {"series": self.series} if len(self._states.names) > 1 else {}
-        return frame(
-            "time",
-            self.times,
-            names | {"mean": self.mean, "sd": self.sd} | dict(zip(self._percents, self.quantiles, strict=True)),
-        )
+        names = {"series": self.series} if len(self._observed.names) > 1 else {}
+        return frame("time", self.times, names | self._columns(percents(self.levels)))
 
-    @property
-    def _percents(self) -> list[str]:
-        return [f"{100 * level:g}%" for level in self.levels]
-
-    def _mixed(self, shares: Host, laws: Sequence["States"], mean: Host) -> dict[str, Any]:
-        """The fields of a mixture of these laws that only one state has."""
-        absorbed = (shares[..., None] * [one.absorbed for one in laws]).sum(axis=0)
-        return {"absorbed": absorbed, "_states": self._states._replace(values=mean)}
+    def _columns(self, quantiles: list[str]) -> dict[str, Host]:
+        """The mean, the standard deviation, and as many of the quantiles as have names."""
+        columns = dict(zip(["mean", "sd", *quantiles], [self.mean, self.sd, *self.quantiles], strict=False))
+        by_state = {
+            state if name == "mean" else f"{name}({state})": column[:, j]
+            for j, state in enumerate(self.states)
+            for name, column in columns.items()
+        }
+        return by_state or columns
 
     def _table(self) -> Table:
         count = len(self.times)
-        columns = self.mean, self.sd, *self.quantiles
+        columns = self._columns([] if self.states else percents(self.levels))
         rows = [
-            [f"{self.series[k]} {time_text(self.times[k])}".strip(), *(number(column[k]) for column in columns)]
+            [f"{self.series[k]} {time_text(self.times[k])}".strip(), *(number(one[k]) for one in columns.values())]
             for k in sorted({*range(count)[:_SHOWN], *range(count)[-_SHOWN:]})
         ]
-        rows[_SHOWN:_SHOWN] = [["…"] + [""] * len(columns)] * (count > 2 * _SHOWN)
-        return Table(
-            self._title, [("Parameters", "held at the estimate")], ["time", "mean", "sd", *self._percents], rows
-        )
-
-
-def states(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int, Host] | None = None) -> States:
-    """At the observed times; or for some series, by number, at the times of their `grids`."""
-    require_latent(fitted.model)
-    levels = np.sort([check_level(level) for level in np.ravel(quantiles)])
-    return mixed_states(fitted, smoothed, levels, functools.partial(_states, smoothed, grids))
-
-
-def _states(smoothed: bool, grids: Mapping[int, Host] | None, fitted: Fitted, levels: Host) -> States:
-    model = require_latent(fitted.model)
-    seen = fitted.observations
-    lines = lines_of(fitted.observations)
-    if grids is None:
-        firsts = seen.fresh | (seen.steps > 0)
-        path = fitted.state_laws().take(firsts)
-        shown = lines.only(firsts)
-    else:
-        parts = [laws_at(fitted, number, times) for number, times in grids.items()]
-        path = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-        series = np.repeat([*grids], [*map(len, grids.values())])
-        times = np.concatenate([*grids.values()])
-        fresh = np.diff(series, prepend=-1) != 0
-        shown = lines._replace(times=times, fresh=fresh, counted=~fresh, series=series)
-    laws = path.smoothed if smoothed else path.filtered
-    scaled = model.noise._as_states(seen.values, seen.columns)
-    return States(
-        shown.times,
-        laws.mean,
-        laws.sd,
-        levels,
-        laws.quantiles(levels[:, None], model.dynamics.state_space),
-        laws.absorbed,
-        np.array(seen.names, object)[shown.series],
-        f"The hidden state, given {'all observations' if smoothed else 'the observations so far'}",
-        shown._replace(values=laws.mean),
-        lines._replace(
-            values=lines.values if scaled is None else scaled, censored=model.noise._flags(seen.values, seen.columns)
-        ),
-        scaled is not None,
-        seen,
-    )
-
-
-def states_at(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, series: Any) -> States:
-    """With `times` and `series` as a user gives them."""
-    seen = fitted.observations
-    if times is None and series is None:
-        return states(fitted, smoothed, quantiles)
-    grids = {
-        number: observed_times(seen, number) if times is None else checked_times(seen, times)
-        for number in sorted(chosen_series(seen, series))
-    }
-    return states(fitted, smoothed, quantiles, grids)
-
-
-def observed_times(seen: Observations, series: int) -> Host:
-    return shown_times(seen)[0][(seen.series == series) & (seen.fresh | (seen.steps > 0))]
+        if count > len(rows):
+            rows.insert(_SHOWN, ["…"] + [""] * len(columns))
+        return Table(self._title, [("Parameters", "held at the estimate")], ["time", *columns], rows)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sam_jax.analysis import diagnostics, forecasts, pictures, replicates, residuals, screening, states, systems
+from sam_jax.analysis import between, diagnostics, futures, replicates, residuals, screening, systems
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model
@@ -11,14 +11,15 @@ from sam_jax.models.systems.system import System
 
 
 class Analyses(NamedTuple):
-    """Each takes a `Fitted` first. All but the forecast get it with any random effects given."""
+    """Each takes a `Fitted` first."""
 
     residuals: Callable[..., Any]
     diagnosis: Callable[..., Any]
     model_check: Callable[..., Any]
-    states: Callable[..., Any]
-    picture: Callable[..., Any]
-    forecast: Callable[..., Any]
+    laws_on_rows: Callable[..., Any]
+    laws_at: Callable[..., Any]
+    shown_data: Callable[..., Any]
+    fan: Callable[..., Any]
     replicates: Callable[..., Any]
 
 
@@ -33,18 +34,20 @@ _ANALYSES = {
         systems.residuals,
         systems.diagnosis,
         systems.model_check,
-        systems.states_at,
-        systems.picture,
-        systems.forecast,
+        systems.laws_on_rows,
+        systems.laws_at,
+        systems.shown_data,
+        systems.fan,
         systems.replicates,
     ),
     Model: Analyses(
         residuals.normal_scores,
         _diagnosis,
         screening.screen,
-        states.states_at,
-        pictures.fit_picture,
-        forecasts.forecast,
+        between.laws_on_rows,
+        between.laws_at,
+        between.shown_data,
+        futures.fan,
         replicates.replicates,
     ),
 }

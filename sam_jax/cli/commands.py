@@ -1,5 +1,6 @@
 """What each subcommand of `sam-jax` does with its arguments."""
 
+import contextlib
 import importlib.util
 import io
 import json
@@ -27,21 +28,6 @@ from sam_jax.simulation.runs import is_exact
 Say = Callable[[str], None]
 
 _MAX_SIMULATED = 20_000_000
-_READER = (
-    "wide",
-    "missing",
-    "timezone",
-    "backwards",
-    "since",
-    "until",
-    "time_unit",
-    "date_format",
-    "decimal",
-    "sep",
-    "encoding",
-    "sheet",
-    "blank",
-)
 
 
 def run(arguments: Namespace, say: Say) -> int:
@@ -94,10 +80,7 @@ def _compare(arguments: Namespace, say: Say) -> int:
     else:
         options = _fit_options(arguments)
         series = _read(arguments.files[0], models, arguments, say)
-        results = []
-        for model in models:
-            say(f"fitting {model.name}")
-            results.append(sam.fit(model, series, **options))
+        results = [sam.fit(model, series, **options) for model in models]
     comparison = sam.compare(results)
     text = json.dumps([strict(row._asdict()) for row in comparison.rows], indent=2)
     if arguments.output:
@@ -178,16 +161,15 @@ def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) ->
     wanted = [*(name for model in models for name in model._wanted.numbers), *filter(None, groups(arguments).values())]
     # Flags may come from the signs of the values, and then have no column.
     optional = {model._wanted.censored for model in models} - input_columns(arguments).keys()
-    series = sam.read_series(
-        sys.stdin.buffer if file == "-" else file,
-        value=values if len(values) > 1 else values[0],
-        time=False if arguments.time == "none" else arguments.time,
-        group=listed(arguments.group),
-        inputs={name: input_columns(arguments).get(name, name) for name in wanted if name not in optional},
-        where={**pairs(arguments.where, "--where")},  # type: ignore[dict-item]
-        scale=number(arguments.scale, "--scale"),
-        **{name: getattr(arguments, name) for name in _READER},
-    )
+    options: Any = {name: vars(arguments).get(name) for name in sam.read_series.__kwdefaults__ or ()} | {
+        "value": values if len(values) > 1 else values[0],
+        "time": False if arguments.time == "none" else arguments.time,
+        "group": listed(arguments.group),
+        "inputs": {name: input_columns(arguments).get(name, name) for name in wanted if name not in optional},
+        "where": pairs(arguments.where, "--where"),
+        "scale": number(arguments.scale, "--scale"),
+    }
+    series = sam.read_series(sys.stdin.buffer if file == "-" else file, **options)
     say(f"read {series.describe(arguments.dt)}")
     return series
 
@@ -201,10 +183,7 @@ def _check_outputs(inputs: Sequence[str | None], outputs: Sequence[str | None]) 
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise DataError(f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist.")
         for source in filter(None, inputs):
-            try:
-                read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(os.path.expanduser(source))
-                same = os.path.samestat(read, path.stat())
-            except OSError:
-                continue
-            if same:
-                raise DataError(f"{str(path)!r} is the input file, and is never overwritten. Choose another name.")
+            with contextlib.suppress(OSError):
+                read = os.stat(sys.stdin.fileno() if source == "-" else os.path.expanduser(source))
+                if os.path.samestat(read, path.stat()):
+                    raise DataError(f"{str(path)!r} is the input file, and is never overwritten. Choose another name.")

@@ -2,8 +2,7 @@
 
 import _thread
 import argparse
-import atexit
-import gc
+import enum
 import os
 import re
 import sys
@@ -14,14 +13,14 @@ from typing import Any, NoReturn
 
 from sam_jax._version import __version__
 from sam_jax.cli.options import CENSORED
-from sam_jax.errors import DataError, ModelError
+from sam_jax.errors import DataError, ModelError, printable
 
-BAD_INPUT = 2
-INTERRUPTED = 130
-BROKEN_PIPE = 141
 
-_COLLECT_AFTER = 200_000
-"""Importing and tracing make many objects and little garbage, so looking for it after every 700 is wasted."""
+class Exit(enum.IntEnum):
+    BAD_INPUT = 2
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
 
 _MAY_START_WITH_MINUS = (
     "--drift",
@@ -39,59 +38,51 @@ _TAKE_PAIRS = ("--start", "--fix", "--params", "--bounds", "--where")
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"sam-jax: error: {message}. See '{self.prog} --help'.\n")
+        self.exit(Exit.BAD_INPUT, f"sam-jax: error: {message}. See '{self.prog} --help'.\n")
 
 
-def _add_model(parser: argparse.ArgumentParser, *, several: bool, simulating: bool = False) -> None:
-    group = parser.add_argument_group("model")
-    if several:
-        group.add_argument(
-            "--model",
-            "--models",
-            action="append",
-            metavar="NAMES",
-            help="built-in models; repeat it or use commas",
-        )
-    else:
-        group.add_argument("--model", metavar="NAME", help="a built-in model; see 'sam-jax models'")
-    group.add_argument("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
-    group.add_argument("--diffusion", metavar="FORMULA", help="its diffusion coefficient")
-    group.add_argument("--state", metavar="NAME", help="what the formulas call the state (default: v)")
-    group.add_argument(
+def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--model",
+        *["--models"] * several,
+        action="append" if several else "store",
+        metavar="NAME",
+        help="a built-in model; see 'sam-jax models'" + ". Repeat it or use commas" * several,
+    )
+    add("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
+    add("--diffusion", metavar="FORMULA", help="its diffusion coefficient")
+    add("--state", metavar="NAME", help="what the formulas call the state (default: v)")
+    add(
         "--substitute",
         action="append",
         metavar="NAME=FORMULA",
         help="replace a parameter by a formula, which may use t",
     )
-    group.add_argument(
+    add(
         "--inputs",
         action="append",
-        metavar="NAME=VALUE" if simulating else "NAME[=COLUMN]",
-        help="the value of each input"
-        if simulating
-        else "the inputs that the formulas read, such as dose or temp=air.temp; repeat it or use commas",
+        metavar="NAME[=COLUMN]",
+        help="the inputs that the formulas read, such as dose or temp=air.temp; to simulate, as in dose=2",
     )
-    group.add_argument(
+    add(
         "--noise",
         metavar="LAW[:COLUMN]",
         help="observation noise: normal, lognormal, poisson, negativebinomial or binomial:TRIALS",
     )
-    group.add_argument(
+    add(
         "--censored",
         nargs="?",
         const=CENSORED,
         metavar="COLUMN",
         help="values such as <0.5 are limits; or COLUMN holds -1 (at or below), 0 (measured) and 1 (at or above)",
     )
-    group.add_argument(
-        "--initial", metavar="LAW", help="the first hidden state: diffuse (the default), stationary or estimate"
-    )
-    group.add_argument("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
+    add("--initial", metavar="LAW", help="the first hidden state: diffuse (the default), stationary or estimate")
+    add("--state-space", metavar="LOW,HIGH", help="where v lives, such as 0,inf (default: the line)")
 
 
 def _add_reader(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the file")
-    add = group.add_argument
+    add = parser.add_argument_group("reading the file").add_argument
     add("--value", action="append", metavar="COLUMN", help="the column of values, by name or by position from 1")
     add("--wide", action="store_true", help="each column of values is a series of its own")
     add("--missing", action="append", metavar="MARK", help="a further mark for a missing value, such as -999")
@@ -132,9 +123,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[+NAME]",
         help="a parameter that varies at random between series; names that + joins are correlated",
     )
-    parser.add_argument(
-        "--first-value", default="auto", metavar="HOW", help="with --random: auto (the default), linked or independent"
-    )
+    add("--first-value", default="auto", metavar="HOW", help="with --random: auto (the default), linked or independent")
     add("--origin", metavar="TIME", help="where t is 0: a date, a number, or 'first'; t then runs in the unit of time")
     add("--draws", type=int, metavar="N", help="draws for each transition (default: enough for --mc-tol)")
     add("--mc-tol", type=float, default=0.02, help="the Monte Carlo error, in standard errors (default: 0.02)")
@@ -184,7 +173,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_common(compare, "save the comparison as JSON")
 
     simulate = commands.add_parser("simulate", help="write simulated paths as CSV", allow_abbrev=False)
-    _add_model(simulate, several=False, simulating=True)
+    _add_model(simulate, several=False)
     simulate.add_argument("--result", metavar="PATH", help="take the model and its parameters from a saved result")
     simulate.add_argument("--params", help="the parameters; repeat it or use commas", **pairs)
     simulate.add_argument("--v0", required=True, metavar="VALUE", help="the value at time 0")
@@ -218,7 +207,7 @@ def _attach_values(arguments: Sequence[str]) -> list[str]:
 
 def say(text: object) -> None:
     """A line on standard error."""
-    print("sam-jax:", "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)), file=sys.stderr)
+    print("sam-jax:", printable(str(text)), file=sys.stderr)
 
 
 def _keep_interrupts(lost: Any) -> None:
@@ -236,8 +225,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:
         sys.unraisablehook = _keep_interrupts
-        gc.set_threshold(_COLLECT_AFTER)
-        atexit.register(gc.freeze)  # The process is about to end, and need not look for garbage first.
     try:
         from sam_jax.cli import commands
         from sam_jax.runtime.compile import Compiler
@@ -257,9 +244,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("interrupted")
         if argv is None:  # A thread may still be compiling, and would crash while Python shuts down.
             sys.stderr.flush()
-            os._exit(INTERRUPTED)
-        return INTERRUPTED
+            os._exit(Exit.INTERRUPTED)
+        return Exit.INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more at exit.
-        return BROKEN_PIPE
-    return BAD_INPUT
+        return Exit.BROKEN_PIPE
+    return Exit.BAD_INPUT

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from sam_jax.cli.options import CENSORED, interval, listed, pairs
 from sam_jax.data.files.access import read_all
+from sam_jax.data.files.encodings import decode
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import POSITIVE, Model
 from sam_jax.models.catalogue import by_name
@@ -16,7 +17,6 @@ from sam_jax.models.noise import LAWS, Binomial, NegativeBinomial, NoiseLaw
 from sam_jax.models.systems.system import System
 
 _FLAG = re.compile(r"""\bcensored(?:\s*=\s*['"]?(\w+)['"]?)?(?=\s*(?:[,)]|$))""")  # As in normal(censored=flag).
-_MOST_BYTES = 2**20  # Of a file of equations.
 _NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
 
 
@@ -94,8 +94,7 @@ def _system(arguments: Namespace) -> System:
     text = arguments.equations
     interpolated = listed(arguments.interpolate)
     if "=" not in text or os.path.isfile(text):
-        content = read_all(text, _MOST_BYTES)
-        text = content.decode("utf-8-sig", "replace") if isinstance(content, bytes) else content
+        text = decode(read_all(text), None)  # type: ignore[arg-type]
     return System.from_equations(
         text,
         inputs=[*dict.fromkeys([*input_columns(arguments), *interpolated])],

@@ -103,7 +103,7 @@ def maximize(
     2.0
     """
     theta = jnp.stack([*traced_params(model, start).values()])
-    space = Space.of(model, {}, {})
+    space = Space.of(model)
     low, high = _limits(model, bounds)
 
     def coordinates(theta: Array) -> Any:

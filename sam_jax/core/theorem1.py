@@ -15,9 +15,6 @@ from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.models.scalar import ScalarModel
 
-_LONG_PRODUCT = 32
-"""A product of more factors may underflow, so it is rescaled as it grows."""
-
 
 def minimum(y: Batched, t: Batched, E: Batched) -> Array:
     """Equation (8): the minimum of a Brownian bridge from 0 to y."""
@@ -80,12 +77,8 @@ class Theorem1(NamedTuple):
             u = jnp.where(real, chi(bridges, Y, tau, t, y, m), 0.0)
             phi = model.phi(state(bounds.sign * u), p) - lower
             product = product * (1 - phi * jnp.where(real, 1 / self.rate, 0.0))
-            if len(self.Y) > _LONG_PRODUCT:
-                size = jax.lax.stop_gradient(jnp.abs(product).max(axis=0))
-                size = jnp.where(size > 0, size, 1.0)
-                product = product / size
-                log_size = log_size + jnp.log(size)
-            return (product, log_size, bridges, Y), None
+            size = jax.lax.stop_gradient(jnp.abs(product).max(axis=0)) + 1e-100  # A long product would underflow.
+            return (product / size, log_size + jnp.log(size), bridges, Y), None
 
         zero = jnp.zeros_like(m)
         first = (jnp.stack([p1, 1 - p1]), zero, jnp.zeros((3, *tau.shape)), zero)

@@ -13,6 +13,7 @@ from sam_jax.data.origin import FIRST, time_since
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.errors import DataError
+from sam_jax.numerics.indexing import all_rows, run_begins
 
 
 class Aligned(NamedTuple):
@@ -83,9 +84,9 @@ def _leading(rows: Rows, held: list[Host]) -> tuple[Host, Host, Host]:
     """The rows before each series' first value, with that observation; and the rows on top that are wholly empty."""
     every = np.arange(len(rows.order))
     end = np.minimum(np.searchsorted(rows.position, every), len(rows.position) - 1)
-    opens = np.diff(rows.series[rows.position], prepend=-1) != 0
+    opens = run_begins(rows.series[rows.position])
     leading = opens[end] & (rows.position[end] > every) & (rows.series[rows.position[end]] == rows.series)
-    filled = ~np.isnan(held).all(axis=0) if held else np.ones(len(every), bool)
+    filled = ~np.isnan(held).all(axis=0) if held else all_rows(every)
     last_filled = np.maximum.accumulate(np.where(filled, every, -1))
     begun = last_filled >= np.searchsorted(rows.series, rows.series)
     return every[leading & begun], end[leading & begun], every[leading & ~begun]

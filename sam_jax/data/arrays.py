@@ -1,12 +1,13 @@
 """Anything like an array → floats, dates or durations. No library is imported to tell whose it is."""
 
 import contextlib
+import datetime
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.dates import in_microseconds, without_zone
+from sam_jax.data.dates import duration_text, in_microseconds, without_zone
 from sam_jax.data.times import Column, TimeOptions, read_times
 from sam_jax.errors import DataError
 
@@ -72,3 +73,12 @@ def _object_times(times: Any) -> Host:
             return texts.astype(float)
         return texts
     return index.to_numpy() if isinstance(index, pd.TimedeltaIndex) else to_numbers(index, "times")
+
+
+def cell_text(cell: Any) -> str:
+    """A typed cell as a file would hold it. It is empty if its library calls it missing."""
+    if isinstance(cell, datetime.timedelta):
+        return duration_text(cell)
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return str(int(cell))
+    return "" if cell is None or str(cell) in ("nan", "NaT", "<NA>") else str(cell).strip()

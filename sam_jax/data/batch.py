@@ -8,6 +8,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import Segments
+from sam_jax.numerics.indexing import concatenated, owners
 
 
 class Batch:
@@ -17,16 +18,14 @@ class Batch:
         self.members = list(members)
         self.sizes = np.array([len(member.ends) for member in members])
         self.starts = np.cumsum(self.sizes) - self.sizes
-        self.owner = np.repeat(np.arange(len(members)), self.sizes)
+        self.owner = owners(self.sizes)
 
     def __len__(self) -> int:
         return len(self.members)
 
     @cached_property
     def data(self) -> Transitions:
-        if len(self) == 1:
-            return self.members[0].transitions
-        return Transitions(*map(np.concatenate, zip(*(m.transitions for m in self.members), strict=True)))
+        return concatenated([member.transitions for member in self.members])
 
     @cached_property
     def segments(self) -> Segments:
@@ -39,7 +38,7 @@ class Batch:
 
     def each_with_inputs(self, theta: Host, inputs: tuple[str, ...]) -> Host:
         """`each`, with a further row for each of these inputs."""
-        return np.concatenate([self.each(theta), self.inputs(inputs)]) if inputs else self.each(theta)
+        return np.concatenate([self.each(theta), self.inputs(inputs)])
 
     def rows(self, problem: int) -> slice:
         return slice(self.starts[problem], self.starts[problem] + self.sizes[problem])
@@ -51,8 +50,6 @@ class Batch:
 
     def each(self, theta: Host) -> Host:
         """One θ a problem → one θ a transition, of shape (parameters, transitions)."""
-        if len(self) == 1:
-            return np.broadcast_to(theta.T, (theta.shape[1], len(self.owner)))
         return theta.T[:, self.owner]
 
     def total(self, per_transition: Host) -> Host:

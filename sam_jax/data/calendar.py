@@ -29,11 +29,11 @@ def shown_times(observations: Observations) -> tuple[Host, str]:
 
 
 class Calendar:
-    """The time after the last of some `rows`, which are one series."""
+    """The time after the last row of one series."""
 
-    def __init__(self, observations: Observations, rows: Host) -> None:
-        shown = shown_times(observations)[0][rows]
-        times = observations.times[rows]
+    def __init__(self, observations: Observations) -> None:
+        shown = shown_times(observations)[0]
+        times = observations.times
         self._unit = observations.unit
         self._dated = shown.dtype.kind == "M"
         self._last = shown[-1].astype("datetime64[us]") if self._dated else shown[-1]  # Nanoseconds end in 2262.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.arrays import library, time_entries, to_numbers
+from sam_jax.data.arrays import cell_text, library, time_entries, to_numbers
 from sam_jax.data.files.columns import choose_time
 from sam_jax.data.files.containers import grid_of
 from sam_jax.data.files.grid import Grid
@@ -21,8 +21,9 @@ from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import is_reading, parse_numbers, without_signs
 from sam_jax.data.panels import group_labels, group_names, is_total, stacked
 from sam_jax.data.series import Series
-from sam_jax.data.times import Column, TimeOptions, calendar_columns, joined, read_times
+from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, joined, read_times
 from sam_jax.errors import DataError, DataWarning, unknown, warn
+from sam_jax.numerics.tolerances import SEARCHED_ROWS
 
 _ROW_NUMBERS = (None, "index", "row", "Unnamed: 0")
 """An index of whole numbers with such a name may be left over from a larger table."""
@@ -31,8 +32,6 @@ _IGNORED = object()
 """In place of a step: the caller has the times, so an index is not read."""
 
 _YEARS = (1000, 3000)  # With no step given, such an index is taken for years if it lies in this range.
-_LOOKED_AT = 1000  # So many first rows of a table show which column holds its times.
-_LIKELY_YEARS = (1600, 2100)  # Inside this range it may well hold years, even with a step.
 
 
 def as_series(
@@ -151,7 +150,7 @@ def _time_columns(table: Any, candidates: list[Any], values_known: bool) -> list
     if _is_indexed(table):
         return [name for name in candidates if str(name).casefold() in ("time", "t", "date")][:1]
     names = list(table.columns)
-    first_rows = Table(grid_of([*map(str, names)], [table[name].head(_LOOKED_AT).to_list() for name in names]), None)
+    first_rows = Table(grid_of([*map(str, names)], [table[name].head(SEARCHED_ROWS).to_list() for name in names]), None)
     taken = [j for j, name in enumerate(names) if name not in candidates]
     return [names[j] for j in choose_time(first_rows, taken, values_known, ".")]
 
@@ -189,7 +188,7 @@ def _values(data: Any, marks: Marks) -> tuple[Host, Host]:
     if array is not None and array.dtype.kind in "OU" and array.ndim == 1:
         cells = marks.blanked(array.tolist())
         if any(isinstance(cell, str) for cell in cells):
-            bare, signs = without_signs([_label(cell).strip() for cell in cells])
+            bare, signs = without_signs([*map(cell_text, cells)])
             return marks.removed(_from_cells(bare, _name(data))), signs
     values = marks.removed(to_numbers(data))
     return values, np.broadcast_to("", values.shape)
@@ -204,10 +203,6 @@ def _from_cells(texts: Sequence[str], name: str | None) -> Host:
     with contextlib.suppress(ValueError):
         return np.array([float(text or "nan") for text in texts])
     return parse_numbers(texts, np.arange(len(texts)), repr(name or "values"), None, ".", "Row")
-
-
-def _label(cell: Any) -> str:
-    return "" if cell is None or str(cell) in ("nan", "<NA>", "NaT") else str(cell)
 
 
 def _read(times: Any, options: TimeOptions, groups: Host | None) -> tuple[Host, list[str]]:
@@ -238,7 +233,7 @@ def _index_times(index: Any, dt: Any, options: TimeOptions, groups: Host | None)
 
 def _row_numbers(index: Host, counted: bool, dt: Any) -> tuple[Host | None, list[str]]:
     """What to make of an index of whole numbers that has no name."""
-    possible, likely = (low <= index.min() and index.max() <= high for low, high in (_YEARS, _LIKELY_YEARS))
+    possible, likely = (low <= index.min() and index.max() <= high for low, high in (_YEARS, YEARS))
     rising = bool((np.diff(index) > 0).all())
     span = f"The index, {index[0]:.0f} to {index[-1]:.0f}, has no name"
     if likely and rising:
@@ -282,7 +277,7 @@ def _from_table(
             f"The table has the columns {', '.join(map(repr, columns))}. Pass one of them, or say which is which with "
             "sam.as_series(table, value=..., time=..., group=...). If each column is a series, add wide=True."
         )
-    labels = [group_labels([_label(cell) for cell in table[key].to_list()], repr(key)) for key in keys]
+    labels = [group_labels([*map(cell_text, table[key].to_list())], repr(key)) for key in keys]
     if labels and (totals := is_total(labels)).any():
         table = table[~totals] if library(table) == "pandas" else table.filter(~totals)
         labels = [list(itertools.compress(column, ~totals)) for column in labels]

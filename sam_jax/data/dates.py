@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.numbers import in_ascii
+from sam_jax.data.numbers import LONGEST_CELL, in_ascii
 from sam_jax.errors import DataError
-
-_LONGEST = 60
-"""No date is written this long. The limit keeps the patterns quick on any cell."""
 
 _EVIDENCE = 8
 """Fewer dates could be in order by chance under the wrong order of day and month."""
@@ -59,7 +56,9 @@ _LAST_SERIAL = 110_000
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < _LONGEST and any(form.fullmatch(cell if cell.isascii() else in_ascii(cell)) for form in _FORMS)
+    return len(cell) < LONGEST_CELL and any(
+        form.fullmatch(cell if cell.isascii() else in_ascii(cell)) for form in _FORMS
+    )
 
 
 def is_clock(cell: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.arrays import library, to_numbers
+from sam_jax.data.arrays import cell_text, library, to_numbers
 from sam_jax.data.numbers import is_number
 from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME
@@ -107,12 +107,15 @@ def forgotten(columns: Mapping[str, Any], wanted: Wanted) -> list[str]:
     ]
 
 
+def _key(available: Mapping[str, Any], name: str) -> Any:
+    """That of the column with this name, or else of the only one that has it in other capitals."""
+    alike = [key for key in available if str(key).strip().casefold() == name.strip().casefold()]
+    return alike[0] if len(alike) == 1 else name
+
+
 def pick(available: Mapping[str, Any], name: str, what: str = "input") -> Any:
-    if name in available:
-        return available[name]
-    alike = [key for key in available if str(key).strip().casefold() == name.casefold()]
-    if len(alike) == 1:
-        return available[alike[0]]
+    if (key := _key(available, name)) in available:
+        return available[key]
     hint = unknown("column", name, map(str, available)).partition(".")[2] if available else ""
     raise DataError(
         f"The {what} {name!r} is missing.{hint} Pass its values or the name of its column as "
@@ -124,9 +127,8 @@ def renamed(given: Mapping[str, Any], available: Mapping[str, Any], wanted: Want
     """`given`, with the column itself wherever it holds a column's name, as {"temp": "air.temp"} does."""
 
     def column(name: str, text: str) -> Any:
-        alike = [key for key in available if str(key).strip().casefold() == text.strip().casefold()]
-        if text in available or len(alike) == 1:
-            return available[text if text in available else alike[0]]
+        if (key := _key(available, text)) in available:
+            return available[key]
         if name in wanted.numbers and not is_number(text):
             hint = unknown("column", text, map(str, available)) if available else f"There is no column {text!r}."
             raise DataError(f"For the input {name!r}: {hint} A large file keeps only the columns in its own inputs=.")
@@ -189,10 +191,5 @@ def require_finite(column: Host, name: str, used: Host, where: Callable[[int], s
 def labels(column: Any, name: str, count: int) -> Host:
     """One text a row, which is empty where there is none."""
     cells = _one_a_row(np.asarray(column, object), name, count, "rows").tolist()
-    texts = {cell: _label(cell) for cell in set(cells)}
+    texts = {cell: evened(cell_text(cell)) for cell in set(cells)}
     return np.array([texts[cell] for cell in cells], object)
-
-
-def _label(cell: Any) -> str:
-    text = f"{cell:.15g}" if isinstance(cell, float) else evened(str(cell))
-    return "" if text in ("nan", "None", "<NA>", "NaT") else text

@@ -8,8 +8,8 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.errors import DataError
 
-_LONGEST = 99
-"""No number is written longer. The limit keeps the patterns quick on any cell."""
+LONGEST_CELL = 99
+"""No number or date is written longer. The limit keeps the patterns quick on any cell."""
 
 _DECIDING = 25  # So many cells tell a column of numbers from one of dates.
 
@@ -45,7 +45,7 @@ def _bare(cell: str) -> str:
     """A number without its currency, and with a minus for an accountant's brackets."""
     if cell.isascii() and "$" not in cell and "(" not in cell:
         return cell
-    cell = _CURRENCY.sub(lambda match: match[1] or "", in_ascii(cell)[: 2 * _LONGEST], 1)
+    cell = _CURRENCY.sub(lambda match: match[1] or "", in_ascii(cell)[: 2 * LONGEST_CELL], 1)
     return f"-{cell[1:-1].strip()}" if cell[:1] + cell[-1:] == "()" else cell
 
 
@@ -55,7 +55,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return len(cell) <= _LONGEST and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+    return len(cell) <= LONGEST_CELL and any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
 
 
 def is_reading(cell: str) -> bool:
@@ -115,7 +115,7 @@ def parse_numbers(
             )
     failures = {
         mark: next(
-            (k for k, text in enumerate(texts) if len(text) > _LONGEST or not _NUMBER[mark].fullmatch(text)), None
+            (k for k, text in enumerate(texts) if len(text) > LONGEST_CELL or not _NUMBER[mark].fullmatch(text)), None
         )
         for mark in decimal or ".,"
     }

@@ -24,10 +24,10 @@ from sam_jax.data.panels import case_doubts, evened
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import absent_rows, step_doubts
-from sam_jax.errors import DataError, DataWarning, unknown, warn
+from sam_jax.errors import NAMED, DataError, DataWarning, unknown, warn
+from sam_jax.numerics.indexing import concatenated, mask_of, no_rows, run_begins, take
 
-_MOST_DOUBTS = 3
-"""The series of a panel mostly share theirs."""
+_BY_ROW = ("values", "times", "steps", "series", "rows", "stamps", "columns", "counted")
 
 
 class Transitions(NamedTuple):
@@ -77,7 +77,7 @@ class Transitions(NamedTuple):
         >>> sam.Transitions.from_series([1.0, 2.0, 4.0], dt=1).take([1]).v
         array([2.])
         """
-        return Transitions(self.v[rows], self.w[rows], self.dt[rows])
+        return take(self, rows)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,7 +139,30 @@ class Observations:
     @cached_property
     def fresh(self) -> Host:
         """Whether a run of values begins at each. Replicates of a hidden state share a run, though no time passes."""
-        return self.steps == 0 if self.counted is None else np.diff(self.series, prepend=-1) != 0
+        return self.steps == 0 if self.counted is None else run_begins(self.series)
+
+    @property
+    def has_term(self) -> Host:
+        """Whether a transition ends at each observation."""
+        return mask_of(self.ends, len(self.values))
+
+    @cached_property
+    def series_of_terms(self) -> Host:
+        return self.series[self.ends]
+
+    @property
+    def series_with_terms(self) -> Host:
+        return np.unique(self.series_of_terms)
+
+    @property
+    def first_terms(self) -> Host:
+        """The observation at which the first transition of each of those series ends."""
+        return self.ends[run_begins(self.series_of_terms)]
+
+    @property
+    def run_of_terms(self) -> Host:
+        """Transitions with the same number follow one another."""
+        return np.cumsum(self.fresh)[self.ends]
 
     @cached_property
     def transitions(self) -> Transitions:
@@ -162,13 +185,13 @@ class Observations:
         """Whole series, by their rows in order. They keep their names and numbers."""
         return dataclasses.replace(
             self,
-            **{field: getattr(self, field)[rows] for field in ("values", "times", "steps", "series", "rows")},
-            stamps=None if self.stamps is None else self.stamps[rows],
-            columns={name: column[rows] for name, column in self.columns.items()},
+            **take({field: getattr(self, field) for field in _BY_ROW}, rows),
             segments=self.segments and self.segments.take(rows),
-            counted=None if self.counted is None else self.counted[rows],
             lead=self.lead and self.lead.take(rows),
         )
+
+    def of_series(self, number: int) -> "Observations":
+        return self.take(np.flatnonzero(self.series == number))
 
     def from_first_rows(self, states: Host) -> "Observations":
         """Exact observations with a further one on each first row that has none. `states` has one for each series."""
@@ -202,7 +225,7 @@ class Observations:
     def pieced(self) -> Host:
         """Whether an input changes within each transition."""
         if self.segments is None:
-            return np.zeros(len(self.ends), bool)
+            return no_rows(self.ends)
         end = self.segments.end
         held = (column for name, column in self.segments.values.items() if name != TIME)
         changes = (np.diff(end) == 0) & np.any([np.diff(column) != 0 for column in (0 * end, *held)], axis=0)
@@ -474,8 +497,8 @@ def _join(parts: list[Observations]) -> Observations:
         sum(part.gaps for part in parts),
         units.pop() if len(units) == 1 else "as given for each series",
         parts[0].name,
-        tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:_MOST_DOUBTS],
-        {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
+        tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:NAMED],
+        concatenated([part.columns for part in parts]),
         Segments.joined([part.segments for part in parts], sizes) if parts[0].segments else None,
         lead=Segments.joined([part.lead for part in parts], sizes) if any(part.lead for part in parts) else None,
         origin=parts[0].origin,

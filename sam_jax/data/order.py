@@ -4,7 +4,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.clock import time_text
-from sam_jax.data.steps import TIMEZONE, clocks_may_change
+from sam_jax.data.steps import TIMEZONE
 from sam_jax.errors import DataError
 
 _GROUP = "name the columns that tell the series apart with group= (--group)"
@@ -46,19 +46,11 @@ def in_order(
 
     if twice.size and (not stepped or against.any()):
         k = twice[0]
-        if when.dtype.kind == "M" and np.ptp(when[twice] - when[twice].astype("datetime64[D]")) <= np.timedelta64(
-            2, "h"
-        ):
-            nights = when[twice]
-            if clocks_may_change(nights, nights).all() and (when != when.astype("datetime64[D]")).any():
-                raise DataError(
-                    f"The same time, {time_text(when[k])}, stands twice: in {pair(k)}. Clocks may have gone back that "
-                    f"night. If these are local times, name their zone with {TIMEZONE} in read_series or as_series."
-                )
         even = "" if against.any() else " If the times are rounded and the true steps even, pass dt (--dt)."
+        zone = f" If clocks went back that night, name their zone with {TIMEZONE}." * (when.dtype.kind == "M")
         raise DataError(
             f"The same time, {time_text(when[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}. Replicates "
-            f"need a model with noise, sam.Latent (--noise).{even}"
+            f"need a model with noise, sam.Latent (--noise).{zone}{even}"
         )
     if against.any():
         return order, [

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Host
+from sam_jax.numerics.indexing import concatenated, take
 
 TIME = "t"
 
@@ -42,25 +43,16 @@ class Segments(NamedTuple):
         return cls(end[first], length, (span[1, last] - span[0, first]) / length, values | {TIME: span[0, first]})
 
     @classmethod
-    def joined(cls, given: Sequence["Segments | None"], sizes: Sequence[int]) -> Self:
+    def joined(cls, given: Sequence["Segments | None"], sizes: Sequence[int]) -> "Segments":
         """One after another. `sizes` are the numbers of their observations."""
         offsets = np.cumsum([0, *sizes])
         parts = [part._replace(end=part.end + offset) for part, offset in zip(given, offsets, strict=False) if part]
-        return cls(
-            np.concatenate([part.end for part in parts]),
-            np.concatenate([part.length for part in parts]),
-            np.concatenate([part.pace for part in parts]),
-            {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
-        )
+        return concatenated(parts)
 
     def with_more(self, others: "Segments") -> "Segments":
         """These and those of other steps of the same observations."""
         both = Segments.joined([self, others], [0, 0])
-        return both._rows(np.argsort(both.end, kind="stable"))
-
-    def _rows(self, rows: Host) -> "Segments":
-        values = {name: column[rows] for name, column in self.values.items()}
-        return Segments(self.end[rows], self.length[rows], self.pace[rows], values)
+        return take(both, np.argsort(both.end, kind="stable"))
 
     def spans(self, ends: Host) -> tuple[Host, Host]:
         """The first segment of each step that ends at one of these observations, and how many it has."""
@@ -72,7 +64,7 @@ class Segments(NamedTuple):
         first, count = self.spans(ends)
         rows = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())
         end = np.repeat(np.arange(len(ends)) if renumbered is None else renumbered, count)
-        return self._rows(rows)._replace(end=end)
+        return take(self, rows)._replace(end=end)
 
     def table(self, names: Sequence[str], rows: Host) -> Host:
         """The inputs where these segments start, on a new first axis."""

@@ -1,13 +1,12 @@
 """Checks on the steps that the times gave, whatever their form. Each returns a sentence for what is doubtful."""
 
-import math
-
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.dates import DATE_FORMAT
 from sam_jax.data.times import YEARS
+from sam_jax.numerics.tolerances import MOST_ITERATIONS
 
 TIMEZONE = "timezone= (--timezone)"
 
@@ -32,7 +31,6 @@ _DECIMALS = 9
 _COARSE = 10  # Rounding matters only where a step is at most this many units of the last digit.
 _MOSTLY = 0.85  # Rounding gives two lengths of step. Gaps may explain the rest, but this share must have them.
 _FEWEST_TIMES = 13  # In fewer times no order is too regular to be chance.
-_BISECTIONS = 40  # Enough to place a line to well within _TIE.
 _TIE = 1e-6  # A time that lay halfway between two digits is half a digit from its line, up to this rounding.
 _REGULAR = 0.3  # Weeks or days written after a year's decimal point have one step at least this often.
 
@@ -146,7 +144,7 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     Gaps in an even series also give two lengths of step, but in no order. So the warning needs an order so regular that
     gaps would hardly have produced it.
     """
-    longest = digits[max(np.split(np.arange(len(digits)), np.flatnonzero(~joined) + 1), key=len)]
+    longest = max(np.split(digits, np.flatnonzero(~joined) + 1), key=len)
     if len(longest) < _FEWEST_TIMES or not np.ptp(steps := np.diff(longest)):
         return None
     grid = np.gcd.reduce(steps)
@@ -158,7 +156,7 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     short = max((middle - 1, middle), key=lambda k: np.sum((steps == k) | (steps == k + 1)))
     shorter = int(np.sum(steps == short))
     longer = int(np.sum(steps == short + 1))
-    if short > _COARSE or shorter + longer < _MOSTLY * len(steps) or _chance_of_order(shorter, longer) > _BY_CHANCE:
+    if short > _COARSE or shorter + longer < _MOSTLY * len(steps) or _is_by_chance(shorter, longer):
         return None
     mean = short + longer / (shorter + longer)
     rows = np.cumsum(np.append(0, np.where(steps <= short + 1, 1, np.round(steps / mean))))
@@ -174,18 +172,18 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     )
 
 
-def _chance_of_order(shorter: int, longer: int) -> float:
-    """About the chance that so many steps of two lengths, in random order, follow a line. Some n² orders of n do."""
-    count = shorter + longer
-    log_orders = math.lgamma(count + 1) - math.lgamma(shorter + 1) - math.lgamma(longer + 1)
-    return count**2 * math.exp(-log_orders)
+def _is_by_chance(shorter: int, longer: int) -> bool:
+    """Whether so many steps of two lengths, in random order, might follow a line. Some n² orders of n do."""
+    from scipy.special import comb
+
+    return bool((shorter + longer) ** 2 > _BY_CHANCE * comb(shorter + longer, longer))
 
 
 def _straightest(rows: Host, times: Host) -> float:
     """The slope of the narrowest band around the times. The band's width is convex in it, so bisection finds it."""
     low = (times[-1] - 2) / rows[-1]
     high = (times[-1] + 2) / rows[-1]
-    for _ in range(_BISECTIONS):
+    for _ in range(MOST_ITERATIONS):
         misses = times - (slope := (low + high) / 2) * rows
         low, high = (slope, high) if rows[misses.argmax()] > rows[misses.argmin()] else (low, slope)
     return float(slope)
@@ -203,7 +201,7 @@ def _summer_time(times: Host, joined: Host) -> str | None:
     if joined.sum() < 2 or (usual := np.sort(steps[joined])[(joined.sum() - 1) // 2]) >= 24 * _HOUR:
         return None
     odd = np.flatnonzero(joined & (np.abs(steps - usual) == _HOUR))
-    suspects = odd[clocks_may_change(times[odd], times[odd + 1])]
+    suspects = odd[_clocks_may_change(times[odd], times[odd + 1])]
     if not suspects.size or np.mean(steps[joined] == usual) < 0.5:
         return None
     mended = max((_mended_by(zone, times, suspects, usual) for zone in _ZONES), key=len)
@@ -228,7 +226,7 @@ def _mended_by(zone: str, times: Host, steps: Host, usual: np.timedelta64) -> Ho
     return steps[np.any([length == usual for length in lengths], axis=0)]
 
 
-def clocks_may_change(first: Host, last: Host) -> Host:
+def _clocks_may_change(first: Host, last: Host) -> Host:
     """Whether each span of dates meets the small hours of a Sunday in spring or autumn."""
     day = (last + _HOUR).astype("datetime64[D]")
     month = day.astype("datetime64[M]").astype(int) % 12 + 1

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Batched, BatchedTheta, Host, Params
-from sam_jax.data.observations import Transitions
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.pointwise import TransitionFormula
+from sam_jax.densities.quadrature import Quadrature
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.solvable import solvable
@@ -52,25 +52,15 @@ class ClosedForm(TransitionFormula):
         return Outcome.exact(closed_log_density(model, held, moves.v, moves.w, moves.steps.length[0]))
 
     def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
-        from scipy import special, stats
+        from scipy.special import exprel
+        from scipy.stats import ncx2
 
-        data = Transitions(*(np.asarray(part) for part in (moves.v, moves.w, moves.steps.length[0])))
-        x, freedom, shift, sign = _standardised(model, [*theta, *moves.steps.inputs[:, 0]], data)
-        if freedom is None:
-            return special.log_ndtr(np.stack([x, -x]))[::sign]
-        return np.log(np.stack([stats.ncx2.cdf(x, freedom, shift), stats.ncx2.sf(x, freedom, shift)]))[::sign]
-
-
-def _standardised(model: Model, theta: Any, data: Transitions) -> tuple[Host, float | None, Host, int]:
-    """A standard normal variable, or a chi-squared one with its freedom and noncentrality; and its sign in w."""
-    square_root, scale, pull, kappa, sigma = solvable(model, named_params(model, theta))
-    x = scale.forward(np, data.v)
-    y = scale.forward(np, data.w)
-    t = data.dt
-    sign = 1 if scale.increasing else -1
-    rate = np.where(kappa == 0, 1e-200, kappa)
-    once, twice = (-np.expm1(-k * rate * t) / (k * rate) for k in (1, 2))
-    if not square_root:
-        return ((y - x) - (pull - kappa * x) * once) / (sigma * np.sqrt(twice)), None, 0 * x, sign
-    unit = sigma**2 * once / 4
-    return y / unit, 4 * pull / sigma**2, x * np.exp(-kappa * t) / unit, sign
+        p = named_params(model, [*theta, *moves.steps.inputs[:, 0]])
+        square_root, scale, pull, kappa, sigma = solvable(model, p)
+        if not square_root:
+            return Quadrature().log_tails(model, theta, moves)
+        t = moves.steps.length[0]
+        unit = sigma**2 * t * exprel(-kappa * t) / 4
+        x, y = scale.forward(np, np.stack([moves.v, moves.w])) / unit
+        law = ncx2(4 * pull / sigma**2, x * np.exp(-kappa * t))
+        return np.log([law.cdf(y), law.sf(y)])[:: 1 if scale.increasing else -1]

@@ -6,7 +6,6 @@ Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspil
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Params, Theta
+from sam_jax.arguments import stream
 from sam_jax.core.draws import Sampler, refuse_large
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome, Program
@@ -23,6 +23,7 @@ from sam_jax.engine.plan import Check, Plan, Terms, outer_sums
 from sam_jax.engine.task import Task
 from sam_jax.errors import some
 from sam_jax.models.base import with_inputs
+from sam_jax.numerics.indexing import all_rows
 from sam_jax.runtime.compile import QUICK_RUN, QUICK_START
 from sam_jax.runtime.threads import overlapped
 
@@ -62,7 +63,6 @@ class Faults(NamedTuple):
     negative: Host  # Negative weights cancel a real part of the positive ones.
 
 
-@np.errstate(all="ignore")
 def _averaged(table: Host, counts: Host) -> tuple[Host, Host, Faults]:
     """From the weights of some transitions' draws in turn: their own table, and the influence of each draw.
 
@@ -127,7 +127,7 @@ class DrawsPlan(Plan):
         programs = []
         options = QUICK_RUN if self.name == "guided" and not model.dim else QUICK_START
         transitions = chunk.repeat(self.draws[chunk])
-        for positions, seeds in self.sampler.sample(np.random.default_rng([*key, self.stage, number]), transitions):
+        for positions, seeds in self.sampler.sample(stream(key, self.stage, number), transitions):
             rows = self.rows[transitions[positions]]
             items = (*(part.T for part in batch.data.take(rows)), self._inputs[:, rows], seeds)
             program = Program(
@@ -159,7 +159,7 @@ class DrawsPlan(Plan):
             return problems, outer_sums(influence, (np.cumsum(counts) - counts)[firsts])
 
         wanted = [number for number, chunk in enumerate(self._chunks) if active[self.owner[chunk]].any()]
-        for problems, sums in itertools.chain(map(of_chunk, wanted[:1]), overlapped(of_chunk, wanted[1:])):
+        for problems, sums in overlapped(of_chunk, wanted, alone=1):
             covariance[problems] += sums
         return Terms(table, covariance, -covariance[:, 0, 1:], Faults(*faults))
 
@@ -208,7 +208,7 @@ def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:
     trial = dataclasses.replace(
         plan, draws=np.full_like(plan.draws, np.clip(_TRIAL_DRAWS // len(plan.rows), *_TRIAL_DRAWS_EACH))
     )
-    variance = np.minimum(trial.compute(choice.theta, np.ones(len(choice.theta), bool), False).error ** 2, 1.0)
+    variance = np.minimum(trial.compute(choice.theta, all_rows(choice.theta), False).error ** 2, 1.0)
     wanted = trial.draws * variance * len(plan.rows) / plan.task.llf_tol**2
     points = wanted @ (plan.sampler.points * (plan.task.model.dim or 1) + 2)
     wanted *= _KEPT_POINTS / max(2 * points, _KEPT_POINTS)

@@ -8,13 +8,14 @@ takes over, on segments that grow geometrically. Each level halves h, so the nex
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, Carry, Host, Params, Theta
+from sam_jax._types import Array, Batched, Host, Params, Theta
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
@@ -24,6 +25,8 @@ from sam_jax.engine.task import Task
 from sam_jax.models.base import with_first_inputs
 from sam_jax.models.boundaries import entering, on_boundary
 from sam_jax.numerics.quadrature import hermite
+from sam_jax.numerics.runge_kutta import runge_kutta
+from sam_jax.runtime.derivatives import with_slope
 
 _LONGEST_MOMENT = 1 / 8  # h on the lowest level, as a share of the first segment. Far shorter ones defeat splitting.
 _GRADES = 4  # The rest of that segment is cut into so many.
@@ -79,25 +82,17 @@ def _first_moments(model: Any, p: Params, first: Steps, v: Batched, h: Array) ->
     """The mean and the standard deviation after h, by Runge and Kutta's classical method."""
     h = h / _MOMENT_STEPS
 
-    def rates(moments: Array, elapsed: Array) -> Array:
+    def rates(moments: list[Array], elapsed: Array) -> list[Array]:
         mean, variance = moments
         now = moment(model, p, first, elapsed)
         # Only the first stage lies on the end. The slopes of b and σ may be infinite there, and the variance is 0.
         inside = jnp.where(mean == v, v + h * model.drift(v + 0 * h, now), mean)
-        ones = jnp.ones_like(inside)
-        (_, slope), (_, bend) = jax.jvp(
-            lambda x: jax.jvp(lambda y: model.drift(y, now), (x,), (ones,)), (inside,), (ones,)
-        )
+        (_, slope), (_, bend) = with_slope(functools.partial(with_slope, lambda y: model.drift(y, now)), inside)
         noise = jnp.where(mean == v, 0.0, model.diffusion(inside, now) ** 2)
-        return jnp.stack([model.drift(mean, now) + bend * variance / 2, 2 * slope * variance + noise])
+        return [model.drift(mean, now) + bend * variance / 2, 2 * slope * variance + noise]
 
-    def stage(carry: Carry, k: Array) -> tuple[Carry, None]:
-        begun, total, slope = carry
-        share, weight = jnp.array([[0.0, 0.5, 0.5, 1.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]])[:, k % 4]
-        slope = rates(begun + share * h * slope, (k // 4 + share) * h)
-        total += weight * h * slope
-        return (jnp.where(k % 4 == 3, total, begun), total, slope), None
+    def advance(k: Array, moments: list[Array]) -> list[Array]:
+        return runge_kutta(lambda moments, share: rates(moments, (k + share) * h), moments, h)
 
-    start = jnp.stack([v + 0 * h, 0 * h])
-    mean, variance = jax.lax.scan(stage, (start, start, 0 * start), np.arange(4 * _MOMENT_STEPS))[0][0]
+    mean, variance = jax.lax.fori_loop(0, _MOMENT_STEPS, advance, [v + 0 * h, 0 * h])
     return mean[0], jnp.sqrt(variance[0])

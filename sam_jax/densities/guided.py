@@ -13,6 +13,7 @@ from sam_jax.densities.draws import DrawsPlan, calibrated
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.plan import Check
 from sam_jax.engine.task import Task
+from sam_jax.numerics.indexing import flagged
 from sam_jax.runtime.blocks import items_of
 
 _FEWEST_IN_ALL = 400  # Enough draws in a short series to estimate their own variance.
@@ -52,7 +53,7 @@ class GuidedPlan(DrawsPlan):
         now = assessed(self.task, self.rows, theta)
         outdated = self.totals(self.sampler.outdated(now)) > 0
         caveats = [*super().check(theta, wanted, gain).caveats]
-        caveats += [(k, _TUNED_TOO_FAR) for k in np.flatnonzero(outdated).tolist()]
+        caveats += [(k, _TUNED_TOO_FAR) for k in flagged(outdated)]
         faulty = self.totals(terms.detail.heavy_tailed | terms.detail.negative | self.multimodal) > 0
         noisy = (self.task.draws is None) & ~(terms.covariance[:, 0, 0] < _VOUCHED**2)
         failed = faulty & (outdated | noisy)

@@ -15,7 +15,7 @@ from sam_jax.arguments import check_count
 from sam_jax.data.segments import TIME, Steps
 from sam_jax.densities.closed_form import ClosedForm
 from sam_jax.densities.moves import Moves
-from sam_jax.densities.splitting import MEANINGLESS, Splitting
+from sam_jax.densities.splitting import LEVELS, MEANINGLESS, Splitting
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.cuts import LOOKS, fixed_switches, refuse_moving_steps
@@ -23,18 +23,13 @@ from sam_jax.models.latent import require_observed
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.timing import STATE, sides, uses_of
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import require_float64, with_usual_promotion
 
-_TIMES = 24  # For each unit of resolution. One unit serves steps of up to about four relaxation times.
-_FEWEST_NODES = 7  # Each unit adds `_NODES` to these.
-_NODES = 4
-_MOST_NODES = 41  # Further nodes lie where the bridge has no mass that a float could hold.
-_NEWTON_STEPS = 4  # For each unit.
 _TOUCH = (
     5.0  # A boundary at which the drift is singular changes a density by up to this many times the chance of a touch.
 )
-_INSET = 1e-9  # The share of a move by which t keeps clear of its ends.
 _FINEST = 32  # Beyond this resolution the rounding grows faster than the error falls.
 
 
@@ -44,8 +39,9 @@ class _Resolved(Splitting):
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
-        nodes = min(_FEWEST_NODES + _NODES * self.level, _MOST_NODES)
-        return _TIMES * self.level, nodes, _NEWTON_STEPS * self.level
+        """One unit serves steps of up to about four relaxation times. Past 41 nodes a bridge has no mass in floats."""
+        times, nodes, steps = LEVELS[1]
+        return times * self.level, min(nodes + 4 * (self.level - 1), 41), steps * self.level
 
 
 @with_usual_promotion
@@ -103,11 +99,8 @@ def log_prob(
     moves = [jnp.asarray(part, float) for part in (v, w, dt, *_inputs(model, inputs))]
     try:
         jnp.broadcast_shapes(*(part.shape for part in (*moves, *numbers.values())))
-    except ValueError:
-        names = ("v", "w", "dt", *model.inputs, *numbers)
-        shapes = zip(names, (*moves, *numbers.values()), strict=True)
-        listed = ", ".join(f"{name} has {part.shape}" for name, part in shapes if part.shape)
-        raise DataError(f"The arguments do not broadcast together: {listed}.") from None
+    except ValueError as error:
+        raise DataError(f"v, w, dt, the inputs and the parameters do not broadcast together. {error}") from None
     return _log_prob(
         scalar, tuple(model.param_bounds.values()), int(resolution), bool(return_error), numbers, arrays, moves
     )
@@ -134,8 +127,8 @@ def _log_prob(
     p = {name: jnp.broadcast_to(part, shape).ravel() if part.ndim else part for name, part in numbers.items()}
     pace = jnp.ones(len(v))
     if _steps_in_time(model):  # A move that starts or ends on a step keeps to its own side of it.
-        inputs[model.inputs.index(TIME)] += _INSET * dt
-        pace -= 2 * _INSET
+        inputs[model.inputs.index(TIME)] += ROUNDING * dt
+        pace -= 2 * ROUNDING
     steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), pace[None])
     arguments = model, {**p, **arrays}, Moves(v, w, steps)
     low, high = model.state_space

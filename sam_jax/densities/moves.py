@@ -12,7 +12,7 @@ from sam_jax.data.segments import TIME, Steps
 from sam_jax.errors import DataError
 from sam_jax.models.base import Model
 
-_GROWTH = 4  # The number of a step's segments is rounded up to a power of this, so that few shapes compile.
+GROWTH = 4  # Segments and panels come in powers of this, so that few shapes compile.
 MOST_SEGMENTS = 4096  # More segments in one step are refused.
 
 
@@ -41,7 +41,7 @@ def segment_counts(batch: Batch) -> Host:
             f"The inputs change {counts[row]} times within {batch.row_name(row)}, "
             f"and at most {MOST_SEGMENTS} are served. Average them over longer stretches."
         )
-    return _GROWTH ** np.searchsorted(_GROWTH ** np.arange(7), counts)
+    return GROWTH ** np.searchsorted(GROWTH ** np.arange(7), counts)
 
 
 def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points segments items"] | Numeric) -> Params:

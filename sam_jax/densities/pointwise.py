@@ -17,6 +17,7 @@ from sam_jax.engine.plan import Plan
 from sam_jax.engine.task import Task
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.indexing import all_rows
 from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import BLOCK_SIZE, items_of
 
@@ -113,10 +114,9 @@ class FormulaPlan(Plan):
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         def log_density(index: Host, moves: Moves) -> Host:
             program = dataclasses.replace(self.program, items=moves, owner=self.owner[index])
-            return program.run(theta, np.ones(len(theta), bool), False)[0]
+            return program.run(theta, all_rows(theta), False)[0]
 
         model = require_scalar(self.model, "A distribution function")
         each = theta.T[:, self.owner]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            closed = self.formula.log_tails(model, each, self.moves)
-            return integrated_tails(model, each, self.moves, log_density) if closed is None else closed
+        closed = self.formula.log_tails(model, each, self.moves)
+        return integrated_tails(model, each, self.moves, log_density) if closed is None else closed

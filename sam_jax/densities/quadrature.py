@@ -15,7 +15,7 @@ import numpy as np
 
 from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.moves import Moves, moment
+from sam_jax.densities.moves import GROWTH, Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model, named_params
@@ -28,9 +28,6 @@ from sam_jax.runtime.compile import kernel
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
-
-_GROWTH = 4
-"""Each level has this many times the panels of the one below."""
 
 
 class NormalStep(NamedTuple):
@@ -60,8 +57,7 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
         shift = pull * h * exprel(-kappa * h)
         variance = sigma**2 * h * exprel(-2 * kappa * h)
     decay, shift, variance = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in (decay, shift, variance))
-    if len(decay) == 1:
-        return NormalStep(jnp.exp(-decay[0]), shift[0], variance[0])
+
     later = jnp.exp(-jnp.concatenate([jax.lax.cumsum(jnp.asarray(decay[1:]), reverse=True), 0 * decay[:1]]))
     return NormalStep(later[0] * jnp.exp(-decay[0]), (shift * later).sum(axis=0), (variance * later**2).sum(axis=0))
 
@@ -76,7 +72,7 @@ class Quadrature(TransitionFormula):
 
     @property
     def panels(self) -> int:
-        return _GROWTH**self.level
+        return GROWTH**self.level
 
     @property
     def finer(self) -> "Quadrature":
@@ -101,17 +97,19 @@ class Quadrature(TransitionFormula):
     def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
         from scipy.special import log_ndtr
 
-        size = 1 + BLOCK_SIZE // self.panels
-        scores = in_blocks(functools.partial(_normal_scores, model, self.panels), theta, moves, size=size)
-        return log_ndtr(np.stack([scores, -scores]))
+        x, y = gaussian_scale(model).forward(np, np.stack([moves.v, moves.w]))  # type: ignore[union-attr]
+        gain, shift, variance = normal_steps(model, self.panels, theta, moves.steps)
+        return log_ndtr(np.outer([1, -1], (y - gain * x - shift) / np.sqrt(variance)))
 
 
 @kernel(static=2)
-def _normal_scores(model: Model, panels: int, theta: BatchedTheta, moves: Moves) -> Batched:
-    scale = gaussian_scale(model)
-    assert scale is not None
-    gain, shift, variance = moments(model, scale, named_params(model, theta), moves.steps, panels)
-    return (scale.forward(jnp, moves.w) - gain * scale.forward(jnp, moves.v) - shift) / jnp.sqrt(variance)
+def _moments(model: Any, panels: int, theta: BatchedTheta, steps: Steps) -> NormalStep:
+    return moments(model, gaussian_scale(model), named_params(model, theta), steps, panels)  # type: ignore[arg-type]
+
+
+def normal_steps(model: Model, panels: int, theta: BatchedTheta, steps: Steps) -> Host:
+    """The fields of `NormalStep` for any number of items, on the host."""
+    return np.array(in_blocks(functools.partial(_moments, model, panels), theta, steps, size=1 + BLOCK_SIZE // panels))
 
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:

@@ -30,6 +30,7 @@ from sam_jax.models.boundaries import touches_boundary
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.solvable import is_solvable
+from sam_jax.numerics.indexing import all_rows
 
 _QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that it may as well reach rounding.
 _QUADRATURE_LEVELS = 6
@@ -66,7 +67,7 @@ def _try(choice: Choice, formula: TransitionFormula, wanted: Host, each: float |
     for rows in _open_rows(choice, wanted):
         plan = FormulaPlan.of(choice.task, rows, formula)
         if formula.points(len(plan.moves.steps.length)) < _MOST_POINTS:
-            terms = plan.compute(choice.theta, np.ones(len(choice.theta), bool), False)
+            terms = plan.compute(choice.theta, all_rows(choice.theta), False)
             choice.touching[rows] |= terms.touch > np.maximum(terms.error / 2, choice.share[plan.owner])
             choice.offer(plan.only, rows, terms.error, each=each)
 

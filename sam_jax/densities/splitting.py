@@ -25,13 +25,15 @@ from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.indexing import halfway
 from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite
 from sam_jax.numerics.tridiagonal import back_substituted, eliminated
+from sam_jax.runtime.derivatives import with_slope
 
-_LEVELS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
+LEVELS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
 """For each level: the times, the nodes, and Newton's steps for the mean path. The last only measures an error."""
 
-FINEST = len(_LEVELS) - 2
+FINEST = len(LEVELS) - 2
 
 _STRIDES = (1, 2, 4, 8)
 _ROMBERG = np.array([[4096.0, -1344, 84, -1], [4032, -1260, 63, 0]]) / 2835
@@ -120,7 +122,7 @@ class _Frame:
         unit = self._unit(elapsed)
         if isinstance(model.transform, Shape) or not model._timed:
             return model.alpha(self.state(elapsed, x), p) / unit
-        state, carried = jax.jvp(lambda s: self.state(s, x), (elapsed,), (jnp.ones_like(elapsed),))
+        state, carried = with_slope(lambda s: self.state(s, x), elapsed)
         return (model.alpha(state, p) - carried / model.diffusion(state, p)) / unit
 
     def potentials(self, mean: Array, spread: Array, rule: Hermite) -> tuple[Array, Array, Array]:
@@ -133,7 +135,7 @@ class _Frame:
         )
 
         def at_node(x: Array) -> tuple[Array, ...]:
-            alpha, slope = jax.jvp(lambda x: self._alpha(self._elapsed, x), (x,), (jnp.ones_like(x),))
+            alpha, slope = with_slope(lambda x: self._alpha(self._elapsed, x), x)
             if not self._model._timed:
                 return alpha, slope
             return alpha, slope, jax.jvp(lambda s: self._alpha(s, x), (self._elapsed,), (jnp.ones_like(x),))[1]
@@ -245,7 +247,7 @@ class Splitting(TransitionFormula):
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
-        return _LEVELS[self.level]
+        return LEVELS[self.level]
 
     def _times(self, segments: int) -> int:
         """In each segment. Many short ones need fewer each."""
@@ -278,7 +280,7 @@ class Splitting(TransitionFormula):
             widths = jnp.diff(u[::stride], axis=0)
             drift = alpha[::stride]
             speed = jnp.diff(m[::stride], axis=0) / widths
-            action = (widths * (speed - (drift[1:] + drift[:-1]) / 2) ** 2).sum(axis=(0, 1)) / 2
+            action = (widths * (speed - halfway(drift)) ** 2).sum(axis=(0, 1)) / 2
             gaps = ((0, 0, stride - 1), (0, 0, 0), (0, 0, 0))
             turn = jnp.diff(speed, axis=0, prepend=0.0, append=0.0)
             return jax.lax.pad(_shares(widths), 0.0, gaps), jax.lax.pad(turn, 0.0, gaps), action

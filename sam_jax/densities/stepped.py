@@ -23,7 +23,8 @@ from sam_jax.engine.task import Task
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.scalar import ScalarModel, require_scalar
-from sam_jax.numerics.elements import WEIGHTS, integration_weights
+from sam_jax.numerics.elements import below_and_above
+from sam_jax.numerics.indexing import evenly
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
@@ -50,7 +51,7 @@ _masses = kernel(static=1, options=SMALL_MATRICES)(masses)
 def _features(model: ScalarModel, states: Array, theta: BatchedTheta) -> Batched:
     p = named_params(model, theta)
     v = states[:, None] + 0 * theta[0]
-    sigma = model.diffusion(v, p) + 0 * v
+    sigma = model.diffusion(v, p)
     return jnp.concatenate([model.drift(v, p) / sigma**2, sigma[:1]])
 
 
@@ -58,7 +59,7 @@ def extremes(model: ScalarModel, theta: Host, segments: Segments, states: Host) 
     """θ with the inputs of the moments at which σ, and b/σ² at the ends of `states`, are least and greatest."""
     shares = _SHARES if model._timed else _SHARES[:1]
     count = len(segments.end)
-    rows = np.unique(np.linspace(0, count - 1, min(count, _MOST_MOMENTS // len(shares))).astype(int))
+    rows = np.unique(evenly(count, min(count, _MOST_MOMENTS // len(shares))))
     inputs = np.concatenate([segments.at(model.inputs, rows, share) for share in shares], axis=1)
     items = np.concatenate([theta[:, None].repeat(inputs.shape[1], axis=1), inputs])
     if not model.inputs:
@@ -130,17 +131,14 @@ class SteppedPlan(Plan):
         """As `stepping.masses`, with `count` steps in time."""
         program = dataclasses.replace(self, count=count).program
         compiled = functools.partial(_masses, program.model, named_params(program.model, theta[0]), program.shared)
-        return in_blocks(compiled, program.items, size=min(_BLOCK, program.count))  # type: ignore[no-any-return]
+        return in_blocks(compiled, program.items, size=min(_BLOCK, program.count))
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         cell, xi, *_, absorbed = self.subdomain.places
         density, (lost, beyond) = self.masses(theta, _TAIL_STEPS)
-        whole = np.einsum("q,cqn->cn", WEIGHTS, density)
-        cells = np.arange(len(density))[:, None]
-        around = density[cell[1], :, np.arange(len(absorbed))]
-        below = (whole * (cells < cell[1])).sum(axis=0) + (integration_weights(xi[1]) * around).sum(axis=1)
-        above = (whole * (cells > cell[1])).sum(axis=0) + (integration_weights(-xi[1])[:, ::-1] * around).sum(axis=1)
-        return with_absorption(beyond + np.stack([below, above]), lost, absorbed, (*key, self.subdomain.rows[0]))
+        return with_absorption(
+            beyond + below_and_above(density, cell[1], xi[1]), lost, absorbed, (*key, self.subdomain.rows[0])
+        )
 
 
 def stepped_cover(task: Task, theta: Float[Host, " params"], rows: Host, level: int) -> Iterator[SteppedPlan]:

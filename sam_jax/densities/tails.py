@@ -102,5 +102,4 @@ def with_absorption(inside: Host, lost: Host, absorbed: Array, key: Sequence[int
     moved = np.random.default_rng(key).random(len(absorbed)) * np.where(
         absorbed < 0, -lost[0], np.where(absorbed > 0, lost[1], 0.0)
     )
-    with np.errstate(all="ignore"):
-        return np.log(lost + inside + np.stack([moved, -moved]))
+    return np.log(lost + inside + np.stack([moved, -moved]))

@@ -10,6 +10,7 @@ from sam_jax.engine.joined import Joined, Part
 from sam_jax.engine.plan import Plan
 from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
+from sam_jax.numerics.indexing import all_rows
 from sam_jax.optimize.space import Space
 
 _TIGHTER = 10  # Each level of refinement divides the tolerance by this.
@@ -114,12 +115,11 @@ def choose(
     wanted: Host | None = None,
 ) -> Joined:
     """Apply the rules in turn, until every wanted row has a plan. By default the tolerance is the task's."""
-    rows = np.ones(len(task.batch.owner), bool) if wanted is None else wanted.copy()
+    rows = all_rows(task.batch.owner) if wanted is None else wanted.copy()
     choice = Choice(
         task, theta, task.tolerance if tolerance is None else tolerance, effort.of_each(len(theta)), space, rows
     )
-    with np.errstate(invalid="ignore"):
-        for rule in (*rules, Choice.take_last_resorts, Choice.refuse_the_rest):
-            if choice.open.any():
-                rule(choice)
+    for rule in (*rules, Choice.take_last_resorts, Choice.refuse_the_rest):
+        if choice.open.any():
+            rule(choice)
     return choice.joined

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.models.base import named_params
-from sam_jax.optimize.evaluation import take
+from sam_jax.numerics.indexing import take
 from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, in_blocks, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, Options, kernel
 from sam_jax.runtime.derivatives import with_tangents
@@ -118,8 +118,7 @@ class Program:
                 ]
 
         with serial_blas() if self.owner is None else contextlib.nullcontext():
-            # The first blocks compile the kernel, and so few are not worth a thread.
-            [*map(fill, self._blocks[:2]), *overlapped(fill, self._blocks[2:])]
+            [*overlapped(fill, self._blocks, alone=2)]
         return table
 
     def traced(self, theta: Array) -> Float[Array, "3 items"]:
@@ -137,9 +136,9 @@ class Sloped(NamedTuple):
     slopes: Any
 
     @classmethod
-    def of(cls, theta: Host, sloped: bool = True) -> "Sloped":
+    def of(cls, theta: Host) -> "Sloped":
         """θ itself, with its parameters on the second axis."""
-        unit = np.eye(theta.shape[1])[: theta.shape[1] * sloped]
+        unit = np.eye(theta.shape[1])
         return cls(theta, unit.reshape(*unit.shape, *[1] * (theta.ndim - 2)) * np.ones_like(theta[:, None]))
 
     def table(self) -> Host:

@@ -16,6 +16,7 @@ from sam_jax.engine.evaluator import Outcome, table_of
 from sam_jax.engine.plan import DISAGREEMENT, Check, Plan, Terms
 from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
+from sam_jax.numerics.indexing import flagged, mask_of
 from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.stacks import alike, shapes_of, stack
@@ -55,7 +56,7 @@ class Joined:
 
     @cached_property
     def feasible(self) -> Mask:
-        return ~np.isin(np.arange(len(self.pilot)), [*self.refusals])
+        return ~mask_of([*self.refusals], len(self.pilot))
 
     def _wanted(self, active: Mask) -> list[Part]:
         return [part for part in self.parts if active[part.problems].any()]
@@ -70,7 +71,7 @@ class Joined:
     def has(self, flag: str) -> Mask:
         """Whether each problem has a row in a plan for which this attribute holds."""
         rows = [part.rows for part in self.parts if getattr(part.plan, flag)]
-        return np.isin(np.arange(len(self.pilot)), self.task.batch.owner[np.concatenate(rows)] if rows else [])
+        return mask_of(self.task.batch.owner[np.concatenate(rows)] if rows else [], len(self.pilot))
 
     def largest(self, attribute: str) -> float:
         return max((getattr(part.plan, attribute) for part in self.parts), default=getattr(Plan, attribute))
@@ -87,7 +88,7 @@ class Joined:
         """Of the plans that serve each of so many equal runs of the problems."""
         names: list[dict[str, None]] = [{} for _ in range(fits)]
         for plan, rows, _ in self.parts:
-            for k in np.flatnonzero(np.bincount(self.task.batch.owner[rows] * fits // len(self.pilot))).tolist():
+            for k in flagged(np.bincount(self.task.batch.owner[rows] * fits // len(self.pilot))):
                 names[k][plan.name] = None
         return [*map(tuple, names)]
 
@@ -202,7 +203,7 @@ class Joined:
         pairs = [(part, *part.plan.for_sampling(self.pilot[part.problems])) for part in self.parts]
         fine = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, plan, _ in pairs])
         coarse = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, _, plan in pairs if plan])
-        compared = np.isin(np.arange(len(self.task.batch.owner)), np.concatenate([[], *(p.rows for p in coarse.parts)]))
+        compared = mask_of(np.concatenate([[], *(p.rows for p in coarse.parts)]), len(self.task.batch.owner))
 
         def log_likelihoods(theta: Array) -> Array:
             value, error, _ = fine.terms(theta)

@@ -164,12 +164,10 @@ class Plan:
 
 def measured_error(value: Host, finer: Host, finer_error: Host | float) -> Host:
     """An error that covers a value and that of a finer resolution. It is infinite where either is not finite."""
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(2 * np.abs(finer - value) + finer_error, nan=np.inf, posinf=np.inf)
+    return np.fmin(2 * np.abs(finer - value) + finer_error, np.inf)
 
 
 def outer_sums(table: Float[Host, "size items"], starts: Host) -> Float[Host, "runs size size"]:
     """Σ x xᵀ over each run of the columns x."""
-    if len(starts) == 1:
-        return (table @ table.T)[None]
+
     return np.stack([np.add.reduceat(table * row, starts, axis=1) for row in table]).T

@@ -15,14 +15,15 @@ from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.linear import LinearForm
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
+from sam_jax.filters.proxy import smoothed_walk
 from sam_jax.filters.runs import Recipe, Run
-from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Timeline, Window
-from sam_jax.filters.windows import DROP, FINER_DROP, reach, windows
+from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
+from sam_jax.filters.windows import DROP, drop_at, reach, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.models.latent import V0
-from sam_jax.numerics.kalman import UNKNOWN, kalman_on_host
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.quadrature import from_line
+from sam_jax.numerics.tolerances import ROUNDING
 
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a series uses none smaller than this.
 
@@ -47,12 +48,12 @@ _ONE_SIDED = 4.0  # A path that is held at one end only goes as far as a bridge 
 _FIRST_WIDTHS = 3.0  # A diffuse first state may lie this many widths from its observation, and more at each level.
 
 
-def _with_windows(series: HiddenSeries, theta: Host, drop: float) -> tuple[Timeline, Window]:
+def _with_windows(series: HiddenSeries, theta: Host, level: int) -> tuple[Timeline, Window]:
     """The times with the windows that a filter cannot work out for itself, and the windows of the observations."""
     model = series.model
     line = series.line
-    around = windows(model, theta, line, drop)
-    initial = initial_windows(model, theta, line, around, drop)
+    around = windows(model, theta, line, drop_at(level))
+    initial = initial_windows(model, theta, line, around, drop_at(level))
     return line._replace(window=around if model.noise._scale is None else None, initial=initial), around
 
 
@@ -78,7 +79,7 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         Recipe(local.LocalFilter, level),
         series,
         theta,
-        _with_windows(series, theta, FINER_DROP if level else DROP)[0],
+        _with_windows(series, theta, level)[0],
         cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
         next_level=lambda theta: local_run(series, theta, level + 1),
         too_coarse_for_laws=level == 0,
@@ -91,7 +92,7 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         Recipe(flow.FlowFilter, level),
         series,
         theta,
-        _with_windows(series, theta, DROP)[0],
+        _with_windows(series, theta, 0)[0],
         cost=len(series.line.fresh) * panels * pieces / 600,
         next_level=lambda theta: flow_run(series, theta, level + 1),
     )
@@ -112,7 +113,7 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     """The chains of level 0 are positive, and serve a search."""
     sizes, pieces = CHAINS[level]
     span = Span(series, theta, around := windows(series.model, theta, series.line), level)
-    others = np.abs(series.segments.length / series.commonest_step - 1) >= SAME_STEP
+    others = np.abs(series.segments.length / series.commonest_step - 1) >= ROUNDING
     settings, cost = chain_settings(sizes, pieces, level == 0, series.varies, others)
     initial = initial_windows(series.model, theta, series.line, around, DROP) if level else None
     return Run(
@@ -127,34 +128,24 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     )
 
 
-def _random_walk(z: Host, noise: Host, walk: Host) -> Host:
-    """The filtered means and variances of a random walk, which forgets all where its step is infinite."""
-    columns = (np.isfinite(walk) * 1.0, 0 * z, np.minimum(walk, UNKNOWN), z, np.minimum(noise, UNKNOWN))
-    return kalman_on_host(*(column.tolist() for column in columns))[2:]
-
-
 def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tuple[Host, float]:
     """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
     model = series.model
     space = series.model.dynamics.state_space
     line = series.line
-    z = np.clip(to_line(around.centre, space, np), *reach(space))
+    z = within_reach(around.centre, space)
     slope = from_line(z, space, np)[1]
     p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
-    with np.errstate(all="ignore"):
-        rate = np.nan_to_num((np.asarray(model.diffusion(around.centre, p)) / slope) ** 2, nan=1.0)
-        noise = np.where((line.seen & (line.flags(model) == 0)).any(axis=0), (around.width / slope) ** 2, np.inf)
-    walk = np.where(line.fresh, np.inf, rate * line.steps.length[0])
-    ahead = _random_walk(z, noise, walk)
-    back = _random_walk(z[::-1], noise[::-1], np.roll(walk, -1)[::-1])[:, ::-1]
-    precision = 1 / ahead[1] + 1 / back[1]
-    means = [(ahead[0] / ahead[1] + back[0] / back[1]) / precision]
+    rate = np.nan_to_num((np.asarray(model.diffusion(around.centre, p)) / slope) ** 2, nan=1.0)
+    noise = (around.width / slope) ** 2
+    walk = rate * line.steps.length[0]
+    means = [smoothed_walk(z, noise, np.where(line.fresh, np.inf, walk + ROUNDING * noise))]
     if model.initial == "diffuse":
         means += [(z + side * (_FIRST_WIDTHS + level) * np.sqrt(noise))[line.fresh] for side in (-1, 1)]
     means += [z[line.flags(model).any(axis=0)]]
     states = from_line(np.clip(np.concatenate(means), *reach(space)), space, np)[0]
     states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
-    return np.array([states.min(), states.max()]), float(np.quantile(2 / precision / rate, 0.9))
+    return np.array([states.min(), states.max()]), float(np.quantile(noise / np.sqrt(1 + noise / walk) / rate, 0.9))
 
 
 def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> Run | None:
@@ -162,7 +153,7 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     dynamics = series.model.dynamics
     segments = series.segments
     times = len(series.line.fresh)
-    line, around = _with_windows(series, theta, FINER_DROP if beyond else DROP)
+    line, around = _with_windows(series, theta, beyond)
     states, memory = _range(series, theta, around, level)
     count = len(dynamics.param_names)
     spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])

@@ -12,8 +12,9 @@ from sam_jax._types import Host
 from sam_jax.densities.spectral.coefficients import on_host
 from sam_jax.filters.initial import initial_windows
 from sam_jax.filters.timeline import HiddenSeries, Window
-from sam_jax.filters.windows import reach
+from sam_jax.filters.windows import within_reach
 from sam_jax.models.latent import V0
+from sam_jax.numerics.indexing import halfway
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
 
 _BOTH_SIDES = np.array([[-1.0], [1.0]])
@@ -59,11 +60,10 @@ class Span:
         self._series = series
         self._growth = 1 + level / 3
         space = dynamics.unbounded.state_space
-        with np.errstate(all="ignore"):
-            limits = np.clip(to_line(np.array(dynamics.state_space), space, np), *reach(space))
-            centres = np.clip(to_line(around.centre, space, np), *limits)
-            widths = np.minimum(around.width / from_line(centres, space, np)[1], np.inf if space == REAL else 2.0)
-            windows = to_line(np.stack([around.low, around.high]), space, np)
+        limits = within_reach(np.array(dynamics.state_space), space)
+        centres = np.clip(to_line(around.centre, space, np), *limits)
+        widths = np.minimum(around.width / from_line(centres, space, np)[1], np.inf if space == REAL else 2.0)
+        windows = to_line(np.stack([around.low, around.high]), space, np)
         # After a count of 0, say, the window has no end, and a diffuse first law has an exponential tail.
         drop = _FIRST_DROP * self._growth
         first = series.line.fresh & (series.model.initial == "diffuse")
@@ -150,8 +150,7 @@ def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float
     states = theta[[model.param_names.index(V0)] if model.initial == "estimate" else []]
     if model.initial == "stationary" and (law := initial_windows(model, theta, series.line, around, drop / 1.5)):
         states = np.append(law.low, law.high)
-    with np.errstate(all="ignore"):
-        return to_line(states, space, np)
+    return to_line(states, space, np)
 
 
 def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits: Host) -> _Scale:
@@ -164,9 +163,8 @@ def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits
     inputs = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5)
     v, slope = from_line(z, space, np)
     drift, sigma = on_host(dynamics, np.append(theta[: len(dynamics.param_names)], inputs), v)
-    with np.errstate(all="ignore"):
-        rate = slope / np.abs(sigma)
-        alpha = np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
+    rate = slope / np.abs(sigma)
+    alpha = np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
     usual = np.quantile(np.interp(centres, z, np.nan_to_num(rate, posinf=0.0)), 0.9)
     rate = np.fmin(rate, _STEEPEST * usual) if usual > 0 else np.ones(len(z))
-    return _Scale(z, np.append(0.0, np.cumsum(np.diff(z) * (rate[1:] + rate[:-1]) / 2)), rate, alpha)
+    return _Scale(z, np.append(0.0, np.cumsum(np.diff(z) * halfway(rate))), rate, alpha)

@@ -19,10 +19,13 @@ from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import moment
 from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.laws import SCORE_MASSES, StateLaws, from_nodes
-from sam_jax.filters.timeline import SAME_STEP, Timeline
+from sam_jax.filters.timeline import Timeline
 from sam_jax.models.boundaries import SIDES, reflects
 from sam_jax.models.latent import V0, Latent
+from sam_jax.numerics.indexing import owners
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.numerics.tridiagonal import solved
+from sam_jax.runtime.derivatives import with_slope
 
 _GAMMA = 1 - 0.5**0.5  # Of Alexander's (1977) implicit step, which has order 2 and damps the fastest rates.
 _MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time are four times shorter.
@@ -80,7 +83,7 @@ class ChainFilter(LatentFilter):
     def __init__(self, settings: ChainSettings, model: Latent, p: Params, grid: Cells, line: Timeline) -> None:
         super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
         counts = np.add(settings.sizes, 1)
-        self._chain = np.repeat(np.arange(len(counts)), counts)
+        self._chain = owners(counts)
         self._parts = [slice(stop - count, stop) for stop, count in zip(np.cumsum(counts), counts, strict=True)]
         self._first, self._last = (np.diff(self._chain, **{side: -1}) != 0 for side in ("prepend", "append"))
         self._stride = settings.sizes[-1] // np.array(settings.sizes)[self._chain]  # Of its cells, in the finest's.
@@ -110,10 +113,7 @@ class ChainFilter(LatentFilter):
         below = self._below
         model = self.model
         states = [self._states[part] for part in self._parts] if len(moments) > 1 else [self._states]
-        pairs = [
-            (model.drift(v, p) + 0 * v, model.diffusion(v, p) ** 2 + 0 * v)
-            for v, p in zip(states, moments, strict=True)
-        ]
+        pairs = [(model.drift(v, p), model.diffusion(v, p) ** 2 + 0 * v) for v, p in zip(states, moments, strict=True)]
         drift, variance = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
         inwards = (variance / above + jnp.maximum(jnp.where(self._first, drift, -drift), 0.0)) / above
         # A smooth maximum of the variance, and the least one that this Péclet number allows.
@@ -181,7 +181,7 @@ class ChainFilter(LatentFilter):
 
     def predict(self, law: Array, now: Timeline) -> Array:
         if self.settings.matrix and self.settings.stepped:
-            common = jnp.abs(now.steps.length[0] / self.grid.step - 1) < SAME_STEP
+            common = jnp.abs(now.steps.length[0] / self.grid.step - 1) < ROUNDING
             masses = jax.lax.cond(common, self._by_matrix, self._by_steps, law, now)
         else:
             masses = (self._by_matrix if self.settings.matrix else self._by_steps)(law, now)
@@ -224,11 +224,8 @@ class ChainFilter(LatentFilter):
         centre = now.window.centre
         height = functools.partial(now.log_likelihood, self.model, self.p)
 
-        def with_slope(at: Array) -> tuple[Array, Array]:
-            return jax.jvp(height, (at,), (jnp.ones_like(at),))
-
         at = jnp.stack([centre, v[0], v[-1]])
-        (heights, slopes), (_, bends) = jax.jvp(with_slope, (at,), (jnp.ones(3),))
+        (heights, slopes), (_, bends) = with_slope(functools.partial(with_slope, height), at)
         # The derivative of `max` looks for an equal element, and is 0/0 where XLA has computed the elements twice.
         at_an_end = jnp.where(heights[1] > heights[2], heights[1], heights[2])
         confined = jnp.expm1(jnp.minimum(at_an_end - heights[0], 0.0)) ** 2
@@ -268,7 +265,7 @@ class ChainFilter(LatentFilter):
             variances = self._totals(masses * ((v - centres[self._chain]) / stretch) ** 2) / self._totals(masses)
             return weights @ centres, jnp.sqrt(jnp.abs(weights @ variances))
 
-        shape = from_nodes(v[finest, None], jnp.abs(alive[finest, None]), np.full((1, 1), 0.5), v[:2], jnp.zeros(2))
+        shape = from_nodes(v[finest, None], jnp.abs(alive[finest, None]))
         centre, spread = moments(alive)
         scores = shape.table - shape.table @ SCORE_MASSES
         table = centre + scores * spread / jnp.sqrt(scores**2 @ SCORE_MASSES + 1e-300)

@@ -14,10 +14,11 @@ from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import PANEL_NODES, first_law
 from sam_jax.filters.laws import StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
-from sam_jax.filters.windows import DROP, reach
+from sam_jax.filters.windows import within_reach
 from sam_jax.models.latent import V0
-from sam_jax.numerics.quadrature import from_line, gauss_legendre, running_integral, to_line
+from sam_jax.numerics.quadrature import from_line, to_line
 from sam_jax.numerics.special import exprel
+from sam_jax.runtime.derivatives import with_slope
 
 LEVELS = ((12, 4), (32, 12), (96, 32), (288, 96))
 """The panels of the rule over the first state, and the pieces of a step."""
@@ -47,7 +48,7 @@ class FlowFilter(LatentFilter):
         zeros = np.zeros(self.statistics)
         if model.initial == "estimate":
             return _Paths(to_line(p[V0], space) + zeros, jnp.asarray(zeros - np.log(self.statistics)))
-        v, logs = first_law(model, p, now, DROP, LEVELS[self.settings][0])
+        v, logs = first_law(model, p, now, 0, LEVELS[self.settings][0])
         return _Paths(to_line(v, space), jax.nn.log_softmax(logs) - now.first_only().log_likelihood(model, p, v))
 
     def predict(self, law: _Paths, now: Timeline) -> _Paths:
@@ -56,8 +57,7 @@ class FlowFilter(LatentFilter):
         pieces = LEVELS[self.settings][1]
         steps = Steps(*(part[..., 0] for part in now.steps))
         space = dynamics.unbounded.state_space
-        with np.errstate(all="ignore"):
-            low, high = np.clip(to_line(np.array(dynamics.state_space), space, np), *reach(space))
+        low, high = within_reach(np.array(dynamics.state_space), space)
         absorbing = np.compress([kind == "absorbing" for kind in dynamics.boundaries], [low, high])
 
         def moved(z: Array, start: Array, h: Array) -> Array:
@@ -65,7 +65,7 @@ class FlowFilter(LatentFilter):
                 v, slope = self._states(z)
                 return dynamics.drift(v, moment(self.model, self.p, steps, start + h / 2)) / slope
 
-            rate, pull = jax.jvp(speed, (z,), (jnp.ones_like(z),))
+            rate, pull = with_slope(speed, z)
             return jnp.clip(z + rate * h * exprel(jnp.minimum(pull * h, 2.0)), low, high)
 
         def piece(k: Array, z: Array) -> Array:
@@ -82,6 +82,6 @@ class FlowFilter(LatentFilter):
         return Update(_Paths(predicted.z, logs - term), term, jnp.zeros(()))
 
     def describe(self, predicted: _Paths, now: Timeline, means: Array) -> StateLaws:
-        within = running_integral(PANEL_NODES) / gauss_legendre(PANEL_NODES)[1]
+
         states = self._states(predicted.z)[0].reshape(-1, PANEL_NODES)
-        return from_nodes(states, means.reshape(states.shape), within, jnp.zeros(2), jnp.zeros(2))
+        return from_nodes(states, means.reshape(states.shape))

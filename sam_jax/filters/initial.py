@@ -11,22 +11,19 @@ from sam_jax.densities.spectral.domain import Unmeshable, scan
 from sam_jax.errors import ModelError
 from sam_jax.filters.laws import SCORES, StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline, Window
-from sam_jax.filters.windows import FINER_DROP, clustered, gaussian_window, reach, windows
+from sam_jax.filters.windows import clustered, drop_at, gaussian_window, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.latent import V0, Latent
-from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre, running_integral, to_line
+from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre
+from sam_jax.numerics.tolerances import VAST
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
-PANEL_NODES = 12  # In each panel of the rule over the first state.
-_SHOWN_PANELS = 24  # The panels for a law that is shown to the user.
+PANEL_NODES = 12  # In each panel of the rule over the first state. Its coarsest level has as many panels.
 _SERIES_A_CALL = 8  # The first laws of so many series are worked out together.
 
 _DECAYED = 12.0
 """A stationary law exists if the speed density has fallen this far where the floats end."""
-
-_WIDEST = 1e6
-"""A likelihood that is still high this many widths from its peak has no finite integral."""
 
 
 def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
@@ -40,14 +37,12 @@ def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
     return jnp.where(v == inside, 2 * (rise - jnp.log(model.diffusion(inside, held))), -np.inf)
 
 
-def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> tuple[Array, Array]:
+def first_law(model: Latent, p: Params, now: Timeline, level: int, panels: int) -> tuple[Array, Array]:
     """Nodes, and the logs of their weights under the prior; if that is diffuse, given the first observation."""
     first = now.first_only()
     space = model.dynamics.state_space
-    window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop)
-    centre, low, high = (
-        jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
-    )
+    window = now.initial or gaussian_window(model, jax.lax.stop_gradient(p), first, drop_at(level))
+    centre, low, high = (within_reach(state, space, jnp) for state in (window.centre, window.low, window.high))
     at, weights = gauss_legendre(PANEL_NODES)
     rule = ((np.arange(panels)[:, None] + at).ravel() / panels, np.tile(weights, panels) / panels)
     z, dz = clustered(centre, jnp.minimum(2 * window.width / from_line(centre, space)[1], high - low), low, high, *rule)
@@ -56,9 +51,9 @@ def first_law(model: Latent, p: Params, now: Timeline, drop: float, panels: int)
     return v, logs + first.log_likelihood(model, p, v) if model.initial == "diffuse" else logs
 
 
-def log_normaliser(model: Latent, p: Params, now: Timeline, drop: float, panels: int) -> Array:
+def log_normaliser(model: Latent, p: Params, now: Timeline, level: int) -> Array:
     """What the first term is divided by. For a diffuse law, that conditions on the first observation."""
-    return jax.nn.logsumexp(first_law(model, p, now, drop, panels)[1])
+    return jax.nn.logsumexp(first_law(model, p, now, level, PANEL_NODES + PANEL_NODES // 2 * level)[1])
 
 
 @kernel(static=1)
@@ -66,10 +61,9 @@ def _first_laws(model: Latent, theta: Array, begins: Timeline) -> StateLaws:
     def one(now: Timeline) -> StateLaws:
         v, logs = (
             part.reshape(-1, PANEL_NODES)
-            for part in first_law(model, named_params(model, theta), now, FINER_DROP, _SHOWN_PANELS)
+            for part in first_law(model, named_params(model, theta), now, 1, 2 * PANEL_NODES)
         )
-        within = running_integral(PANEL_NODES) / gauss_legendre(PANEL_NODES)[1]
-        return from_nodes(v, jnp.exp(logs - logs.max()), within, jnp.zeros(2), jnp.zeros(2))
+        return from_nodes(v, jnp.exp(logs - logs.max()))
 
     return jax.vmap(one, -1, -1)(begins)
 
@@ -110,7 +104,7 @@ def _require_proper(model: Latent, theta: Host, first: Timeline) -> None:
     near = windows(model, theta, first, _DECAYED)
     unbounded = np.isinf(model.dynamics.state_space)
     distances = np.stack([near.centre - near.low, near.high - near.centre])
-    if (distances[unbounded] > _WIDEST * np.minimum(near.width, 1 + np.abs(first.y[0]))).any():
+    if (distances[unbounded] > VAST * np.minimum(near.width, 1 + np.abs(first.y[0]))).any():
         raise ModelError(
             "Under this noise a first observation does not confine the state, so a flat first law has no meaning. "
             'Use initial="stationary" or "estimate".'

@@ -19,7 +19,7 @@ from sam_jax.filters.base import Filter, Update
 from sam_jax.numerics.linear_flow import Step, image, product
 
 _CANCELLED = 1e-12  # What is left of an entry of B below this share is rounding, which could outlast a true direction.
-_VAST = 1e100  # The smoother's sums stay below this, so that a state of no known size does not spoil the others.
+UNKNOWN = 1e100  # The variance of a state of which nothing is known.
 _UNROLLED = 8  # Up to so many cells of a time are compiled one by one. More, as replicates may be, share a loop.
 
 
@@ -167,7 +167,7 @@ def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Arra
         law = mean + P @ r0 + wide @ r1, P - P @ N0 @ P - wide @ N1 @ P - P @ N1 @ wide - wide @ N2 @ wide
         before = (gain.T @ part if part.ndim == 1 else gain.T @ part @ gain for part in carry)
         rescaled = (part / size ** (2 * power) for part, power in zip(before, (0, 1, 0, 1, 2), strict=True))
-        return tuple(jnp.clip(jnp.nan_to_num(part), -_VAST, _VAST) for part in rescaled), law
+        return tuple(jnp.clip(jnp.nan_to_num(part), -UNKNOWN, UNKNOWN) for part in rescaled), law
 
     zero = 0 * gains[0]
     sizes = size_of(gains @ jnp.roll(filtered.unknown, 1, axis=0), (1, 2))

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Numeric
-from sam_jax.numerics.quadrature import Interval, from_line, gauss_legendre
+from sam_jax.numerics.quadrature import Interval, from_line, gauss_legendre, normal_quantile, running_integral
+from sam_jax.numerics.tolerances import NORMAL_REACH
 
 SCORES = np.linspace(-8, 8, 81)
 """The normal scores of a table's quantiles. Between them a law is nearly normal, so straight lines serve."""
@@ -20,7 +21,6 @@ _LEAST_TAIL = 1e-16
 """Just past the last score."""
 
 _NODES, _WEIGHTS = gauss_legendre(20)  # The rule for a mean over a law, in its normal score.
-_REACH = 5.0  # The largest score of that rule. Under 10⁻⁶ of the law lies beyond it.
 
 _TRUSTED_SCORE = 4.0
 """Past this score, the expansion of Cornish and Fisher goes on as a straight line."""
@@ -39,11 +39,9 @@ class StateLaws(NamedTuple):
 
     def quantiles(self, levels: Host, space: Interval) -> Float[Host, "levels times"]:
         """`levels` broadcast against the times."""
-        from scipy.special import ndtri
 
         low, high = np.asarray(self.absorbed).T
-        with np.errstate(all="ignore"):
-            score = np.nan_to_num(ndtri(np.clip((levels - low) / (1 - low - high), 0, 1)))
+        score = np.nan_to_num(normal_quantile(np.clip((levels - low) / (1 - low - high), 0, 1)))
         place = np.interp(score, SCORES, np.arange(len(SCORES)))
         first = np.minimum(place.astype(int), len(SCORES) - 2)
         times = np.arange(len(low))
@@ -60,9 +58,9 @@ class StateLaws(NamedTuple):
         """
         side = 1 if level > self.table[len(SCORES) // 2] else -1
         alive = 1 - self.absorbed.sum()
-        cut = float(np.clip(side * np.interp(level, self.table, SCORES), 0.0, _REACH))
-        scores = _NODES * (cut + _REACH) - _REACH
-        beyond = NormalDist().cdf(-cut) if cut < _REACH else 0.0
+        cut = float(np.clip(side * np.interp(level, self.table, SCORES), 0.0, NORMAL_REACH))
+        scores = _NODES * (cut + NORMAL_REACH) - NORMAL_REACH
+        beyond = NormalDist().cdf(-cut) if cut < NORMAL_REACH else 0.0
         mass = _WEIGHTS * np.exp(-(scores**2) / 2)
         reached = alive * beyond + self.absorbed[int(side > 0)]
         return np.interp(side * scores, SCORES, self.table), alive * (1 - beyond) * mass / mass.sum(), reached
@@ -103,8 +101,9 @@ def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, spa
     return StateLaws(average, jnp.sqrt((table - average) ** 2 @ SCORE_MASSES), table, jnp.zeros(2))
 
 
-def from_nodes(states: Array, mass: Array, within: Host, ends: Array, absorbed: Array) -> StateLaws:
-    """One law in a kernel, from rising nodes in rows of cells. `within` sums a cell's masses up to each node."""
+def from_nodes(states: Array, mass: Array, ends: Any = np.zeros(2), absorbed: Any = np.zeros(2)) -> StateLaws:  # noqa: B008
+    """One law in a kernel, from rising nodes. Each row is a cell with the nodes of Gauss and Legendre's rule."""
+    within = running_integral(states.shape[1]) / gauss_legendre(states.shape[1])[1]  # It sums a cell up to each node.
     total = mass.sum() + absorbed.sum()
     whole = mass.sum(axis=1)
     mean = ((mass * states).sum() + absorbed @ ends) / total

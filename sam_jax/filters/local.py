@@ -24,11 +24,13 @@ from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
-from sam_jax.filters.windows import DROP, FINER_DROP, window_of
+from sam_jax.filters.windows import window_of
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import V0, Latent
 from sam_jax.numerics.quadrature import Interval, from_line, hermite, to_line
 from sam_jax.numerics.special import exprel
+from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.derivatives import with_slope
 
 _LEVELS = ((7, 5, 8), (11, 7, 16), (17, 11, 32), (25, 15, 64), (33, 21, 64))
 """The nodes of a time, those of each earlier state, and the pieces of a step for the linearised filter."""
@@ -38,12 +40,8 @@ FINEST = len(_LEVELS) - 2
 _NEWTON_STEPS = 6  # Newton's steps to the mode of the filtered law, where the nodes are centred.
 _LONGEST_STEP = 4.0  # In standard deviations. A longer step can overshoot to where the density underflows.
 
-_POINT = 1e-9
-"""A state that is a parameter counts as a normal law of this relative width."""
 
 _FLAT = 1e3  # A diffuse law counts as a normal one that is this many times wider than the first observation.
-_FIRST_PANELS = 12  # Of the rule that integrates the first state's law, at the coarsest level.
-_MORE_PANELS = 6  # Each level adds so many.
 
 _MEANINGLESS = 0.05
 """A term with a larger estimate of its error is NaN."""
@@ -92,7 +90,7 @@ def _linearised(
     one = Steps(*(part[..., 0, 0] for part in steps))
 
     def rates(z: Array, now: Params) -> Array:
-        (v, slope), (_, bend) = jax.jvp(lambda z: from_line(z, _space(model)), (z,), (jnp.ones_like(z),))
+        (v, slope), (_, bend) = with_slope(lambda z: from_line(z, _space(model)), z)
         variance = (model.diffusion(v, now) / slope) ** 2
         return jnp.stack([(model.drift(v, now) - variance * bend / 2) / slope, variance])
 
@@ -161,10 +159,6 @@ class LocalFilter(LatentFilter):
     def statistics(self) -> int:
         return _LEVELS[self.settings][0]
 
-    @property
-    def _drop(self) -> float:
-        return FINER_DROP if self.settings else DROP
-
     def _in_line(self, centre: Array, width: Array) -> Frame:
         return Frame(mean := to_line(centre, _space(self.model)), width / from_line(mean, _space(self.model))[1])
 
@@ -176,7 +170,7 @@ class LocalFilter(LatentFilter):
         def with_noise(z: Array) -> Array:
             return height(z) + now.log_likelihood(model, frozen, from_line(z, _space(model))[0])
 
-        seen = self._in_line(*window_of(model, self.p, now, self._drop)[:2])
+        seen = self._in_line(*window_of(model, self.p, now, self.settings)[:2])
         share = jnp.where(now.seen.any(), prior.sd**2 / (prior.sd**2 + seen.sd**2), 0.0)
         sd = jnp.where(now.seen.any(), seen.sd * jnp.sqrt(share), prior.sd)
         between = Frame(prior.mean + share * (seen.mean - prior.mean), sd)
@@ -196,7 +190,7 @@ class LocalFilter(LatentFilter):
         space = _space(self.model)
         zeros = jnp.zeros(self.statistics)
         if model.initial == "estimate":
-            frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(_POINT * (1 + jnp.abs(z))))
+            frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(ROUNDING * (1 + jnp.abs(z))))
             return _Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
 
         def prior(z: Array, p: Params) -> Array:
@@ -207,10 +201,10 @@ class LocalFilter(LatentFilter):
         if model.initial == "stationary" and now.initial:
             wide = self._in_line(*now.initial[:2])
         else:
-            window = window_of(model, p, now, self._drop)
+            window = window_of(model, p, now, self.settings)
             wide = self._in_line(window.centre, _FLAT * window.width)
         frame, missed = self._posterior(wide, lambda z: prior(z, jax.lax.stop_gradient(p)), now)
-        offset = log_normaliser(model, p, now, self._drop, _FIRST_PANELS + _MORE_PANELS * self.settings)
+        offset = log_normaliser(model, p, now, self.settings)
         log_density = prior(frame.mean + frame.sd * hermite(self.statistics).nodes, p) - offset
         return self._at_nodes(frame, log_density, zeros + missed)
 

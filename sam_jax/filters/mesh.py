@@ -25,15 +25,13 @@ from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
-from sam_jax.filters.windows import DROP, FINER_DROP, clustered, window_of
+from sam_jax.filters.windows import clustered, window_of
 from sam_jax.models.latent import V0, Latent
 from sam_jax.numerics.elements import PROJECTION, polynomials
-from sam_jax.numerics.quadrature import Interval, gauss_legendre, running_integral
+from sam_jax.numerics.quadrature import Interval, gauss_legendre
 
 _NODES = 32  # In each cell: enough to integrate a whole window of the noise to 10⁻⁹.
 _FINER_NODES = 44  # The same in the filter that measures the error.
-_PANELS = 12  # Of the rule that integrates the first state's law.
-_FINER_PANELS = 18  # The same in the filter that measures the error.
 
 _CLUSTER = 4.0
 """Nodes are even within this many widths of the noise's centre."""
@@ -111,7 +109,7 @@ class MeshFilter(LatentFilter):
 
     def __init__(self, settings: MeshSettings, model: Latent, p: Params, grid: FilterGrid, line: Timeline) -> None:
         super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
-        self._drop, self._nodes = (FINER_DROP, _FINER_NODES) if settings.checking else (DROP, _NODES)
+        self._nodes = _FINER_NODES if settings.checking else _NODES
         self._cells = np.arange(
             PANELS * (not settings.layers[0]), len(grid.edges) - 1 - PANELS * (not settings.layers[1])
         )
@@ -164,7 +162,7 @@ class MeshFilter(LatentFilter):
         """A time with no observation has the whole mesh for its window."""
         now = super().read(k, observed)
         coordinate = self._coordinate
-        window = window_of(self.model, self.p, now, self._drop)
+        window = window_of(self.model, self.p, now, self.settings.checking)
         whole = np.inf, *self.model.dynamics.state_space
         width, *ends = (jnp.where(now.seen.any(), *pair) for pair in zip(window[1:], whole, strict=True))
         first = self.grid.edges[self._cells]
@@ -181,8 +179,8 @@ class MeshFilter(LatentFilter):
         offset = jnp.zeros(())
         if self.model.initial != "estimate":
             log_mass = jnp.where(now.nodes.dv > 0, log_prior(self.model, self.p, now.data, now.nodes.states), -np.inf)
-            panels = _FINER_PANELS if self.settings.checking else _PANELS
-            offset += log_normaliser(self.model, self.p, now.data, self._drop, panels)
+
+            offset += log_normaliser(self.model, self.p, now.data, self.settings.checking)
         top = jax.lax.stop_gradient(log_mass.max())
         return _Masses(jnp.exp(log_mass - top) * now.nodes.dv, jnp.zeros(2), jnp.zeros(2), top - offset)
 
@@ -217,11 +215,9 @@ class MeshFilter(LatentFilter):
         return jax.tree.map(functools.partial(jnp.where, now.data.fresh), first, update)
 
     def describe(self, predicted: _Masses, now: _Time, means: Array) -> StateLaws:
-        within = running_integral(self._nodes) / gauss_legendre(self._nodes)[1]
+
         at_ends = means[-2:] * np.isfinite(self.model.dynamics.state_space)
-        return from_nodes(
-            now.nodes.states, means[:-2].reshape(now.nodes.states.shape), within, self._ends(now), at_ends
-        )
+        return from_nodes(now.nodes.states, means[:-2].reshape(now.nodes.states.shape), self._ends(now), at_ends)
 
     def _ends(self, now: _Time) -> Array:
         """The states of what is absorbed, or lies past the panels."""

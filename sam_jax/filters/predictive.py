@@ -16,6 +16,8 @@ from sam_jax.filters.timeline import Timeline, lay_out
 from sam_jax.filters.windows import windows
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
+from sam_jax.numerics.indexing import halfway
+from sam_jax.numerics.quadrature import midpoints
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
@@ -41,7 +43,7 @@ def _nodes(model: Latent, law: StateLaws, low: float, high: float) -> tuple[Host
     table = np.concatenate([beyond[:1], table, beyond[1:]])
     low, high = np.clip([low, high], table[0], table[-1])
     cuts = np.union1d(_GRID, np.interp(low + _IN_A_WINDOW * (high - low), table, scores))
-    middles = (cuts[1:] + cuts[:-1]) / 2
+    middles = halfway(cuts)
     mass = np.where(middles < 0, np.diff(ndtr(cuts)), -np.diff(ndtr(-cuts))) * (1 - law.absorbed.sum())
     states = np.concatenate([np.interp(middles, scores, table), np.where(law.absorbed > 0, [least, most], law.mean)])
     return np.clip(states, max(np.nextafter(least, most), least + 1e-150), np.nextafter(most, least)), np.concatenate(
@@ -55,7 +57,7 @@ def _log_prob(model: Latent, y: Array, v: Array, p: Params) -> Array:
 
 
 def _log_probs(model: Latent, y: float, v: Host, p: Params) -> Host:
-    return in_blocks(lambda v: _log_prob(model, y, v, p), v)  # type: ignore[no-any-return]
+    return in_blocks(lambda v: _log_prob(model, y, v, p), v)
 
 
 def predictive_tails(
@@ -80,24 +82,21 @@ def predictive_tails(
         v, mass = _nodes(model, predicted.take(k), min(window.low[first : k + 1]), max(window.high[first : k + 1]))
         # Earlier replicates are given too. A diffuse law is already given its first observation.
         if earlier := range(first + (model.initial == "diffuse" and bool(seen.fresh[first])), k):
-            with np.errstate(divide="ignore"):
-                logs = np.log(mass) + sum(_log_probs(model, seen.values[j], v, params_at(j)) for j in earlier)
+            logs = np.log(mass) + sum(_log_probs(model, seen.values[j], v, params_at(j)) for j in earlier)
             mass = np.exp(logs - logs.max())
         below, tie, above = _tails(model, rng, seen.values[k], v, mass / mass.sum(), params_at(k))
         if flags[k]:
             below, tie, above = (0.0, below + tie, above) if flags[k] < 0 else (below, tie + above, 0.0)
         share = rng.random()
         tails.append((below + share * tie, above + (1 - share) * tie))
-    with np.errstate(divide="ignore"):
-        return np.log(tails).T
+    return np.log(tails).T
 
 
 def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Host, p: Params) -> Host:
     """P(Y < y), P(Y = y) and P(Y > y)."""
-    with np.errstate(all="ignore"):
-        closed = model.noise._tails(np.array(y), v, p)
+    closed = model.noise._tails(np.array(y), v, p)
     if closed is None:
-        states = v[np.minimum(np.searchsorted(np.cumsum(mass), (np.arange(_DRAWS) + 0.5) / _DRAWS), len(v) - 1)]
+        states = v[np.minimum(np.searchsorted(np.cumsum(mass), midpoints(_DRAWS)), len(v) - 1)]
         draws = model.noise._draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
     measured = {name: value * (name != model.noise.censored) for name, value in p.items()}

@@ -7,8 +7,10 @@ import numpy as np
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments, Steps
 from sam_jax.errors import DataError
-from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Layout
+from sam_jax.filters.timeline import HiddenSeries, Layout
 from sam_jax.models.cuts import cut
+from sam_jax.numerics.indexing import mask_of
+from sam_jax.numerics.tolerances import ROUNDING
 
 
 def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
@@ -19,7 +21,7 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
     count = len(series.line.fresh)
     length, inputs, pace = (np.asarray(part)[..., 0, :] for part in series.line.steps)
     clock = np.cumsum(length) - length[: series.layout.time[0] + 1].sum() + seen.times[0]
-    rounding = SAME_STEP * max(series.typical_step, 1e-6 * np.abs(clock).max())
+    rounding = ROUNDING * max(series.typical_step, 1e-6 * np.abs(clock).max())
     if seen.asked.min() < clock[0] - rounding:
         raise DataError(f"A time lies before the series starts, at or before {seen.where(0)}. Ask for later ones.")
     if (beyond := seen.asked.max() - clock[-1]) > rounding:
@@ -45,7 +47,7 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
     line = series.line.take(source)
     return dataclasses.replace(
         series,
-        line=line._replace(seen=line.seen & np.isin(np.arange(len(source)), places), steps=steps),
+        line=line._replace(seen=line.seen & mask_of(places, len(source)), steps=steps),
         layout=Layout(
             places[layout.time], layout.row[source], layout.term[source], layout.terms, np.searchsorted(times, asked)
         ),

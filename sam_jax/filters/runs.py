@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Params, Theta
+from sam_jax.arguments import stream
 from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.engine.evaluator import Outcome, Program
 from sam_jax.engine.plan import Plan, Terms
@@ -20,15 +21,14 @@ from sam_jax.filters.predictive import predictive_tails
 from sam_jax.filters.timeline import HiddenSeries, Timeline
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.optimize.evaluation import scatter
+from sam_jax.numerics.indexing import scatter
 from sam_jax.optimize.step import Stopping
-from sam_jax.runtime.blocks import few_sizes, on_a_cpu, padded
+from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, on_a_cpu, padded
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
 
 _LONG = 20.0  # From this cost on, a fit loses more to an unoptimised kernel than optimising it takes.
 _LEAST_ROUNDING = 1e-10
 _NO_EFFECT = 1e-6  # The score of a logarithm that is smaller than this is rounding, and does not matter.
-_SHORTEST = 256  # Times are padded to this, or to a multiple by a power of 4. A CPU skips the padding.
 ALWAYS = np.ones(1, bool)  # The mask of a plan's one problem.
 
 
@@ -82,7 +82,7 @@ class Run(Plan):
 
     @cached_property
     def program(self) -> Program:
-        size = few_sizes(len(self.line.fresh), _SHORTEST, 4 if on_a_cpu() else 2)
+        size = few_sizes(len(self.line.fresh), SHORTEST_SCAN, 4 if on_a_cpu() else 2)
         options = SMALL_MATRICES + OPTIMISED * (Compiler.is_lazy() and self.cost > _LONG)
         return Program(self.recipe, self.series.model, self.line, self.grid, size, sequential=True, options=options)
 
@@ -117,8 +117,8 @@ class Run(Plan):
 
     def padded_line(self) -> Timeline:
         """For a smoother, which cannot skip its padding. There a series begins at each time."""
-        line = padded(self.line, 0, few_sizes(len(self.line.fresh), _SHORTEST // 4, 2))
-        return line._replace(fresh=line.fresh | (np.arange(len(line.fresh)) >= len(self.line.fresh)))  # type: ignore[no-any-return]
+        line = padded(self.line, 0, few_sizes(len(self.line.fresh), SHORTEST_SCAN // 4, 2))
+        return line._replace(fresh=line.fresh | (np.arange(len(line.fresh)) >= len(self.line.fresh)))
 
     def path(self) -> Path:
         """The laws of the state at every time, at the pilot."""
@@ -134,11 +134,11 @@ class Run(Plan):
             alone = (model.initial == "diffuse") & ~line.seen[1:, begins].any(axis=0)
             replaced = zip(path, (np.ones_like(certain), certain | alone, certain), strict=True)
             path = Path(*(scatter(laws, begins[which], first.take(which)) for laws, which in replaced))
-        return path.take(slice(len(self.line.fresh)))  # type: ignore[no-any-return]
+        return path.take(slice(len(self.line.fresh)))
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         model = self.series.model
         seen = self.series.seen
         layout = self.series.layout
-        rng = np.random.default_rng([*key, seen.series[0]])
+        rng = stream(key, seen.series[0])
         return predictive_tails(model, self.pilot, seen, self.path().predicted.take(layout.time), rng)

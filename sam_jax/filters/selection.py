@@ -17,6 +17,7 @@ from sam_jax.filters.refinement import with_asked_times
 from sam_jax.filters.runs import ALWAYS, Run
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.models.latent import require_latent
+from sam_jax.numerics.indexing import flagged
 
 _AT_THE_PILOT = (3.0, 2.0, 0.5)
 """The error that a filter may have where it is chosen, in tolerances, at each level."""
@@ -111,7 +112,7 @@ def filtered_by(candidates: Candidates) -> Rule:
         def laid_out(seen: Observations) -> HiddenSeries:
             return with_asked_times(HiddenSeries.of(model, seen), seen)
 
-        for k in np.flatnonzero(batch.total(choice.open)).tolist():
+        for k in flagged(batch.total(choice.open)):
             try:
                 choice.take(chosen_run(choice, k, candidates(laid_out(batch.members[k]), choice.theta[k])), problem=k)
             except ModelError as error:

@@ -13,9 +13,9 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Segments, Steps
 from sam_jax.models.latent import Latent
+from sam_jax.numerics.indexing import mask_of
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import items_of
-
-SAME_STEP = 1e-8  # Steps that differ by less than this share differ by the rounding of their times.
 
 
 class Window(NamedTuple):
@@ -42,7 +42,7 @@ class Timeline(NamedTuple):
         return jax.tree.map(lambda part: jnp.asarray(part)[..., k], self)
 
     def take(self, times: Host | slice) -> "Timeline":
-        return items_of(self, times)  # type: ignore[no-any-return]
+        return items_of(self, times)
 
     def first_only(self) -> "Timeline":
         """With each time's first observation alone."""
@@ -87,7 +87,7 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     observed = np.zeros((slot.max() + 1, len(row)), bool)
     source[slot, time] = np.arange(len(owner))
     observed[slot, time] = True
-    begins = np.isin(np.arange(len(row)), (np.cumsum(counts) - counts)[fresh])
+    begins = mask_of((np.cumsum(counts) - counts)[fresh], len(row))
     length, pace = np.full((2, 1, len(row)), np.median(segments.length) if len(segments.end) else 1.0)
     inputs = np.nan_to_num([seen.columns[name][row] for name in model.inputs]).reshape(len(model.inputs), 1, len(row))
     length[0, ~begins] = segments.length
@@ -103,7 +103,7 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
 
 def commonest(lengths: Host) -> float:
     lengths = np.sort(lengths)
-    return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + SAME_STEP)) - np.arange(len(lengths)))])
+    return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + ROUNDING)) - np.arange(len(lengths)))])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,11 +16,17 @@ from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
 from sam_jax.models.solvable import LOG
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.numerics.tolerances import FLAT
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
 DROP = 40.0  # A window ends where the log-likelihood has fallen this far: nine standard deviations.
-FINER_DROP = 60.0  # Eleven standard deviations, for the filter that measures the error.
+
+
+def drop_at(level: int) -> float:
+    """A refined filter reaches to eleven standard deviations."""
+    return DROP * (1.5 if level else 1.0)
+
 
 _GRID = np.linspace(-1, 1, 65)  # The points of one zoom in the search for a peak.
 _ZOOMS = 8  # Each zoom is 32 times finer, so the last resolves a float.
@@ -28,13 +34,8 @@ _ZOOMS = 8  # Each zoom is 32 times finer, so the last resolves a float.
 _OFFSETS = 2.0 ** np.arange(-42, 48, 1 / 3)
 """From the peak, where the fall is looked for."""
 
-_NEAR_WIDTHS = 20.0
-"""Concavity is tested across the window, and again within so many widths."""
 
 _BLOCK_SIZE = 104
-
-_LATEST: dict[Hashable, Window] = {}  # A fit asks for the same windows a dozen times.
-_REMEMBERED = 200_000  # They are forgotten when they hold about this many times.
 
 
 def reach(space: Interval) -> tuple[float, float]:
@@ -43,6 +44,11 @@ def reach(space: Interval) -> tuple[float, float]:
         return -1e13, 1e13
     low, high = (300.0 if end == 0 or math.isinf(end) else 33.0 - math.log(max(abs(end), 1.0)) for end in space)
     return -low, high
+
+
+def within_reach(v: Array, space: Interval, xp: ModuleType = np) -> Any:
+    """`to_line`, with the ends at those limits."""
+    return xp.clip(to_line(v, space, xp), *reach(space))
 
 
 def _with_censoring(model: Latent, line: Timeline, locate: Callable[[Timeline], Window], xp: ModuleType) -> Window:
@@ -71,8 +77,7 @@ def _normal_window(model: Latent, p: Params, drop: float, xp: ModuleType, line: 
     precision = (line.seen | ~line.seen.any(axis=0)) / noise._sd(line.noise_params(model, p)) ** 2
     sd = precision.sum(axis=0) ** -0.5
     scale = noise._scale
-    with np.errstate(divide="ignore"):
-        least, most = scale.forward(np, np.array([low, high]))
+    least, most = scale.forward(np, np.array([low, high]))
     inset = xp.minimum(sd, (most - least) / 2) / 2
     mean = xp.clip((precision * scale.forward(xp, line.y)).sum(axis=0) * sd**2, least + inset, most - inset)
     centre, below, above = (scale.back(xp, mean + k * math.sqrt(2 * drop) * sd) for k in (0, -1, 1))
@@ -129,20 +134,13 @@ def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> W
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
     p = {name: value for name, value in named_params(model, theta).items() if name in model.noise.param_bounds}
 
-    def search(line: Timeline) -> Window:
-        key = (_Sight(model)._kernel_key, drop, *p.values(), *((part.shape, part.tobytes()) for part in line[:3]))
-        if (known := _LATEST.get(key)) is None:
-            known = in_blocks(functools.partial(_searched, _Sight(model), p, drop), line, size=_BLOCK_SIZE)
-            if len(_LATEST) * max(line.y.size, _BLOCK_SIZE) > _REMEMBERED:
-                _LATEST.clear()
-        return _LATEST.setdefault(key, known)
-
+    search = functools.partial(in_blocks, functools.partial(_searched, _Sight(model), p, drop), size=_BLOCK_SIZE)
     return _with_censoring(model, bare, search, np)
 
 
-def window_of(model: Latent, p: Params, now: Timeline, drop: float) -> Window:
+def window_of(model: Latent, p: Params, now: Timeline, level: int) -> Window:
     """Of one time, in a kernel. Nodes need no derivative."""
-    return now.window or gaussian_window(model, jax.lax.stop_gradient(p), now, drop)
+    return now.window or gaussian_window(model, jax.lax.stop_gradient(p), now, drop_at(level))
 
 
 def clustered(centre: Array, width: Array, low: Array, high: Array, at: Host, weights: Host) -> tuple[Array, Array]:
@@ -155,20 +153,17 @@ def clustered(centre: Array, width: Array, low: Array, high: Array, at: Host, we
 @kernel(static=1)
 def _bends_up(model: Latent, theta: Array, window: Window, line: Timeline) -> Array:
     space = model.dynamics.state_space
-    centre, low, high = (
-        jnp.clip(to_line(state, space), *reach(space)) for state in (window.centre, window.low, window.high)
+    centre, low, high = within_reach(jnp.stack([window.centre, window.low, window.high]), space, jnp)
+    width = window.width / from_line(centre, space)[1]
+    z = centre + width * jnp.sinh(
+        jnp.linspace(jnp.arcsinh((low - centre) / width), jnp.arcsinh((high - centre) / width), 257)
     )
-    near = _NEAR_WIDTHS * window.width / from_line(centre, space)[1]
-    first = jnp.stack([low, jnp.maximum(low, centre - near)])
-    last = jnp.stack([high, jnp.minimum(high, centre + near)])
-    z = first + (last - first) * np.linspace(0, 1, 129)[:, None, None]
     heights = line.log_likelihood(model, named_params(model, theta), from_line(z, space)[0])
-    return (jnp.diff(heights, 2, axis=0) > 1e-9 * (1 + jnp.abs(heights[1:-1]))).any(axis=(0, 1))
+    slopes = jnp.diff(heights, axis=0) / jnp.diff(z, axis=0)
+    return (jnp.diff(slopes, axis=0) > FLAT * jnp.abs(slopes[1:])).any(axis=0)
 
 
 def is_log_concave(model: Latent, theta: Host, line: Timeline) -> bool:
     """Whether each time's likelihood is, within its window. Under a normal prediction, a filter then has one peak."""
-    bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
-    return not in_blocks(
-        functools.partial(_bends_up, model, theta), windows(model, theta, line), bare, size=_BLOCK_SIZE
-    ).any()
+    bends_up = functools.partial(_bends_up, model, theta)
+    return not in_blocks(bends_up, windows(model, theta, line), line, size=_BLOCK_SIZE).any()

@@ -9,7 +9,7 @@ from sam_jax.engine.task import Effort
 from sam_jax.errors import ModelError
 from sam_jax.fitting.rounds import Solution, Solver, objects
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.optimize.evaluation import scatter
+from sam_jax.numerics.indexing import flagged, scatter
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
@@ -55,15 +55,14 @@ def solve_in_box(problems: Problems, best: Solution, space: Space, solver: Solve
         likelihood = smooth.likelihood(at.theta, box, Effort(draws=best.mean_draws[pending]))
         at.curvature[:] = likelihood.evaluate(at.theta, at.finite, at.finite, at).curvature
     if problems.task.draws is None:
-        for k in np.flatnonzero(Uncertainty(solution.optimum, box).shortfall(problems.task.mc_tol) > 1):
+        for k in flagged(Uncertainty(solution.optimum, box).shortfall(problems.task.mc_tol) > 1):
             solution.caveats[k].append(_OUT_OF_REACH.format(solution.mean_draws[k]))
     return scatter(best, pending, solution), space
 
 
 def _with_box(space: Space, pilot: Uncertainty) -> Space:
     z = space.to_z(pilot.theta)
-    with np.errstate(all="ignore"):
-        reach = np.where(pilot.loose, np.nan, _REACH * pilot.bse / space.from_z(z)[1])
+    reach = np.where(pilot.loose, np.nan, _REACH * pilot.bse / space.from_z(z)[1])
     reach = np.where(space.logarithmic, np.minimum(reach, _WIDEST), reach)
     low, high = (
         np.where(np.isfinite(limit), given, space.from_z(z + sign * reach)[0])

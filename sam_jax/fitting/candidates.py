@@ -17,7 +17,11 @@ _ANY_RATE = 0.5  # This share of the rates lies anywhere from once in the series
 _PURE_NUMBERS = (0.1, 0.3, 0.5, 0.8, 1.0, 2.0)  # Usual shares, amplitudes and exponents.
 _LEVEL = 0.7  # This share of the parameters that may be levels is drawn as one.
 _LEVEL_SPREADS = (0.0, 1.0, 5.0)  # How far from the mean, in standard deviations of the values.
-_NEGATED = 0.2  # This share is negative, where the parameter may be.
+_USUAL_DIMENSIONS = np.array(
+    [[0, 0, 1, 1, -1, 0, 0, 1, -1, -2, 1, 0.5, 0, -0.5], [0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 0.5, 0.5, 0.5, 0.5]]
+)
+"""The powers of a value and of a rate in pure numbers, levels, rates and noises."""
+NEGATED = 0.2  # This share is negative, where the parameter may be.
 
 
 class Scales(NamedTuple):
@@ -35,29 +39,22 @@ class Scales(NamedTuple):
         dt = data.dt[:, None]
         level = np.abs(v).mean() or 1.0
         spread = np.sqrt(np.concatenate([v, w]).var(axis=0).mean()) or level
-        with np.errstate(all="ignore"):
-            pull = -np.sum((w - v) * (v - v.mean(axis=0))) / np.sum((v - v.mean(axis=0)) ** 2 * dt)
+        pull = -np.sum((w - v) * (v - v.mean(axis=0))) / np.sum((v - v.mean(axis=0)) ** 2 * dt)
         return cls(v.mean(), level, spread, np.sqrt(np.mean((w - v) ** 2 / dt)) or 1.0, np.fmax(pull, 1 / dt.sum()))
 
 
 def candidates(rng: np.random.Generator, model: Model, evidence: Evidence, space: Space, count: int) -> Theta:
     """Inside the box. The first is plain: positive, and of the data's own sizes or else 1."""
     shape = count, len(space.free)
-    powers = dimensions(model)
-    if powers.value is None or powers.rate is None:
-        sizes = rng.choice(_likely_sizes(model, evidence), shape)
-        sizes[0] = 1.0
-    else:
-        sizes = _in_the_datas_units(rng, model, evidence, shape)
+    sizes = _in_the_datas_units(rng, model, evidence, shape)
     factors = np.where(rng.random(shape) < _SCATTERED, np.exp(rng.normal(size=shape)), 1.0)
-    sizes[1:] *= (factors * np.where(rng.random(shape) < _NEGATED, -1.0, 1.0))[1:]
+    sizes[1:] *= (factors * np.where(rng.random(shape) < NEGATED, -1.0, 1.0))[1:]
     low = space.low
     high = space.high
     share = rng.uniform(0.05, 0.95, shape)
     share[0] = 0.5
-    with np.errstate(invalid="ignore"):
-        beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
-        inside = np.where(np.isfinite(high - low), low + share * (high - low), beside)
+    beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
+    inside = np.where(np.isfinite(high - low), low + share * (high - low), beside)
     return np.where((low < sizes) & (sizes < high), sizes, inside)
 
 
@@ -66,7 +63,9 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     scales = Scales.of(evidence.data)
     by_value, by_rate, by_input, _ = dimensions(model)
     dt = evidence.data.dt
-    assert by_value is not None and by_rate is not None
+    if by_value is None or by_rate is None:  # The model has a fixed scale, so each candidate guesses the dimensions.
+        by_value, by_rate = _USUAL_DIMENSIONS[:, rng.integers(_USUAL_DIMENSIONS.shape[1], size=shape)]
+        by_value[0] = by_rate[0] = 0.0
     values = rng.choice([abs(scales.mean) or scales.level, scales.level, scales.spread], shape)
     diffusing = [(scales.noise / size) ** 2 for size in (scales.level, scales.spread)]
     clock = np.abs(evidence.inputs[model.inputs.index(TIME)]).max() if model._timed else 0.0
@@ -79,19 +78,9 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
     timeless = (by_rate == 0) & ~by_input.any(axis=0)
     pure = (by_value == 0) & timeless
     sizes = values**by_value * rates**by_rate * np.exp(np.log(inputs) @ by_input)
-    sizes[:, pure] *= rng.choice(_PURE_NUMBERS, (shape[0], pure.sum()))
+    sizes[1:] *= np.where(pure, rng.choice(_PURE_NUMBERS, shape), 1.0)[1:]
     # A parameter in the unit of the values may be a level among them, or beside them.
     level = (by_value == 1) & timeless & (rng.random(shape) < _LEVEL)
     level[0] = False
     beside = scales.spread * rng.choice(_LEVEL_SPREADS, shape) * rng.normal(size=shape)
     return np.where(level, scales.mean + beside, sizes)
-
-
-def _likely_sizes(model: Model, evidence: Evidence) -> Host:
-    """For a model with a fixed scale: the sizes of common parameters, and of coefficients on inputs of any unit."""
-    mean, level, spread, noise, rate = Scales.of(evidence.data)
-    common = [1.0, 1.0, 0.5, mean, mean, spread, 1 / level, rate, rate, rate * mean, rate / level, rate / spread**2]
-    common += [rate * spread, noise**2, *(noise / level**power for power in (0, 0.5, 1, 1.5))]
-    sizes = np.array(common)
-    inputs = [np.abs(row).mean() for row in evidence.inputs[:-1] if row.any()]
-    return np.concatenate([*[sizes] * (1 + len(inputs)), *(sizes / (4 * size) for size in inputs)])

@@ -12,10 +12,11 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.system_scouts import SCOUTS
-from sam_jax.fitting.system_starts import ROWS, Scoring
+from sam_jax.fitting.system_starts import Scoring
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.system import System, require_system
+from sam_jax.numerics.tolerances import SEARCHED_ROWS
 from sam_jax.optimize.covariance import overridden
 from sam_jax.optimize.space import Space
 
@@ -28,10 +29,10 @@ def centring(groups: Groups, seen: Observations, space: Space, theta: Host) -> H
         return None
     system = require_system(groups.model)
     unbounded = np.isinf(space.low) & np.isinf(space.high)
-    levels = space.free & unbounded & structure.levels(system._parts, system._edges)
+    levels = space.free & unbounded & structure.levels(system._parts)
     if not levels.any():
         return None
-    (kalman,) = SCOUTS[System].filters(system, seen.only(np.arange(len(seen.ends)) < ROWS))
+    (kalman,) = SCOUTS[System].filters(system, seen.only(np.arange(len(seen.ends)) < SEARCHED_ROWS))
     information = np.nan_to_num(Scoring(kalman).evaluate(theta[None], np.ones(1, bool)).outer[0])
     slopes = np.linalg.lstsq(information[np.ix_(levels, levels)], information[levels])[0]
     left = information.diagonal() - (information[levels] * slopes).sum(axis=0)
@@ -50,7 +51,7 @@ def uncentred(estimate: Estimate, groups: Groups, matrix: Host) -> Estimate:
             whole = np.asarray(overridden(whole, (matrix != 0) @ lacks(covariance.diagonal()), variance))
         return whole
 
-    theta = matrix @ np.array([*estimate._values.values()])
+    theta = matrix @ estimate._theta
     return dataclasses.replace(
         estimate,
         model=groups.model,

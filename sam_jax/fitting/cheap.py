@@ -12,14 +12,13 @@ from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
+from sam_jax.numerics.indexing import evenly
+from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.runtime.compile import kernel
 
 _MERGED = 0.2
 """Merged steps last at most this many relaxation times, where Euler's likelihood is still fair."""
-
-_MOMENTS = (0.15, 0.5, 0.85)
-"""Where a model with `t` is read, as shares of the time before the end of a step."""
 
 
 class Evidence(NamedTuple):
@@ -57,7 +56,7 @@ def thinned(evidence: Evidence, size: int, rate: float) -> Evidence:
         data = Transitions(data.v[starts], data.w[ends], np.add.reduceat(data.dt, starts))
         count = len(starts)
         evidence = Evidence(data, np.zeros((0, count)))
-    return evidence if count <= size else evidence.take(np.linspace(0, count - 1, size).astype(int))
+    return evidence if count <= size else evidence.take(evenly(count, size))
 
 
 class EulerSample:
@@ -91,12 +90,12 @@ def _standardised(
     p = with_inputs(model, named_params(model, theta), inputs[:-1])
 
     def pull(p: Params) -> Array:
-        return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p) + 0 * z, (v,), (t,))[1], 0.0) * drift
+        return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p), (v,), (t,))[1], 0.0) * drift
 
     if model._timed:
         # The coefficients are averaged over the part of the step that it remembers, which may be its last.
         memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
-        moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in _MOMENTS]
+        moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in WITHIN_A_STEP]
         means, sds = zip(*(euler_moments(model, moment, v, t) for moment in moments), strict=True)
         mean = jnp.stack(means).mean(axis=0)
         sd = jnp.sqrt((jnp.stack(sds) ** 2).mean(axis=0)) * jnp.sign(sds[0])

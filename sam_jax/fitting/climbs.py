@@ -10,12 +10,12 @@ from sam_jax.fitting.edges import SLIGHT, near_edges, process_noise, unbounded_t
 from sam_jax.fitting.rounds import Solution, Solver
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU
-from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.numerics.indexing import scatter, take
+from sam_jax.optimize.quadratic import SPENT
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_AS_HIGH = 0.01  # An edge is taken if its maximum is no further below that of the climb, or within its error.
 _MOST_EDGES = 3  # So often a climb may go on along a further edge.
 
 
@@ -72,7 +72,7 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         low, high = (np.where(arrived[again], start, side) for side in (before.low, before.high))
         box = dataclasses.replace(space, low=low, high=high)
         after = Climbs(solver.solve(problems.take(again), start, box), low, high)
-        least = errors.value[again] - np.maximum(_AS_HIGH, before.solution.numerical_error / 2)
+        least = errors.value[again] - np.maximum(SPENT, before.solution.numerical_error / 2)
         kept = after.usable & (~before.usable | (after.errors(space).value > least))
         climbs = scatter(climbs, again[kept], take(after, kept))
     return climbs

@@ -22,11 +22,9 @@ from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
+from sam_jax.numerics.small import deviations
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
-
-WIDEST_LOG_VARIANCE = 25.0
-"""A logarithm with a larger variance is not identified, and its normal law describes nothing."""
 
 _SMALL = 3000  # Up to so many values, a fit spends longer on optimising its kernels than it gains by that.
 
@@ -48,7 +46,6 @@ class Fitted(NamedTuple):
     method: Method
     mc_tol: float
     key: tuple[int, ...]
-    ran: str
     laws: dict[Any, Conditional]  # Those of any random effects that have been asked for.
 
     @property
@@ -82,10 +79,15 @@ class Fitted(NamedTuple):
         rows = np.searchsorted(seen.series, numbers).clip(max=len(seen.series) - 1)
         return model.given_first(self.of_series(numbers), model.scores_on(seen, rows))
 
-    def state_laws(self, rows: Host | None = None) -> Path:
-        """The laws of the state at every observation; or at those in `rows`, a mask of whole series."""
-        fitted = (self if rows is None else self.only(rows)).given_effects()
+    def state_laws(self) -> Path:
+        """The laws of the state at every observation."""
+        fitted = self.given_effects()
         return family_of(fitted.model).state_laws(fitted.problems(0), fitted.theta)
+
+    def at(self, theta: Host) -> "Fitted":
+        """With one θ of the individual's model for all series."""
+        model = self.model._individual
+        return self._replace(groups=Groups(model), method=family_of(model).methods[self.method.name], theta=theta)
 
     def given_effects(self, each: Host | None = None) -> "Fitted":
         """The fit in which each series has its own value of the random parameters.
@@ -104,9 +106,7 @@ class Fitted(NamedTuple):
         theta = np.zeros(len(groups.param_bounds))
         used = np.unique(self.observations.series)
         theta[groups.of_series(used)] = each[used]
-        method = family_of(model.individual).methods[self.method.name]
-        space = Space.of(groups, {}, {})
-        return self._replace(groups=groups, space=space, theta=theta, covariance=np.zeros((0, 0)), method=method)
+        return self.at(theta)._replace(groups=groups, space=Space.of(groups), covariance=np.zeros((0, 0)))
 
     def of_parameters(self, positions: Host) -> "Fitted":
         """With θ, its space and its covariance cut down to these parameters."""
@@ -190,7 +190,7 @@ class Estimate:
         return {name: float(flat[name]) for name in self._groups.param_bounds}
 
     def _errors(self, covariance: Covariance) -> dict[str, float]:
-        return dict(zip(self._groups.param_bounds, np.sqrt(np.abs(covariance.diagonal())).tolist(), strict=True))
+        return dict(zip(self._groups.param_bounds, deviations(covariance).tolist(), strict=True))
 
     @cached_property
     def _groups(self) -> Groups:
@@ -206,8 +206,7 @@ class Estimate:
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")
         space = Space.of(self._groups, self.bounds, self.fixed)
-        theta = np.array([*self._values.values()])
-        theta = computable(self._groups, self._observed, theta)
+        theta = computable(self._groups, self._observed, self._theta)
         facts = (self.llf, math.hypot(self.llf_mc_se, self.numerical_error), self._method, self.mc_tol, self._key)
         return Fitted(
             self._groups,
@@ -216,7 +215,6 @@ class Estimate:
             theta,
             self._covariances["observed"],
             *facts,
-            self.method,
             self._laws,
         )
 
@@ -226,3 +224,7 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_laws"}
+
+    @property
+    def _theta(self) -> Host:
+        return np.array([*self._values.values()])

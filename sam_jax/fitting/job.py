@@ -1,7 +1,6 @@
 """From the arguments of a fit, through the solver, to its results."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -100,7 +99,7 @@ class Job:
                 raise ModelError(
                     f"{name} = {self.given[name]:g} is outside its bounds ({low:g}, {high:g}). Move one or the other."
                 )
-        self.space = dataclasses.replace(Space.of(groups, self.bounds, self.fixed), exponents=groups._exponents)
+        self.space = Space.of(groups, self.bounds, self.fixed)
         self._search = len(self.given) < len(groups.param_bounds)  # A complete start is the only one.
         self._draws = None if draws is None else check_count(draws, "draws")
         self._key = tuple(key_words(seed))

@@ -97,7 +97,7 @@ def _scores_reject(independent: Estimate, joint: Groups) -> bool:
     mixed = require_mixed(independent.model)
     problems = fitted.problems(5)
     seen = fitted.observations
-    used, series = np.unique(seen.series[seen.ends], return_inverse=True)
+    used, series = np.unique(seen.series_of_terms, return_inverse=True)
     of_terms = problems.for_each_transition(problems.method.scores, fitted.theta)
     scores = np.nan_to_num([np.bincount(series, one) for one in of_terms]).T
     variances = fitted.covariance.diagonal()[fitted.groups.of_series(used)]
@@ -121,7 +121,7 @@ def _with_first_errors(estimate: Estimate) -> Estimate:
     groups = estimate._groups
     seen = estimate._observed
     mixed = require_mixed(estimate.model)
-    theta = np.array([*estimate._values.values()])
+    theta = estimate._theta
     free = ~np.isin(groups.param_names, [*estimate.fixed])
     observed, robust = (np.array(estimate._covariances[kind]) for kind in ("observed", "robust"))
     known = np.ix_(*[free & np.isfinite(observed.diagonal())] * 2)

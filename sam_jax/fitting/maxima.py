@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from sam_jax._types import Host, Theta
@@ -15,20 +14,16 @@ from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
 from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
 from sam_jax.fitting.scalar_starts import further_starts
-from sam_jax.fitting.search import RIVAL, ROUGH_STOPPING, Ends, climbed, distinct, heights_at
+from sam_jax.fitting.search import BELIED, ROUGH_STOPPING, Ends, climbed, distinct, heights_at
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.problems import Problems
+from sam_jax.numerics.indexing import concatenated, flagged, take
+from sam_jax.numerics.tolerances import RIVAL, SIGNIFICANT, TIE_OF_MAXIMA
 from sam_jax.optimize.covariance import Covariance
-from sam_jax.optimize.evaluation import take
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_TIE = 2e-3  # Maxima this close in log-likelihood are equally good.
-_BY_CHANCE = 3.0  # A later start wins only by more than this many of its Monte Carlo errors.
-
 _MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
-
-_BELIED = 1.0  # A scout whose maximum is further above the precise one did not resolve the series.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +40,7 @@ class Best:
     @cached_property
     def robust(self) -> Covariance:
         """Huber and White's covariances."""
-        with np.errstate(all="ignore"):
-            return self.errors.sandwich(self.solution.meat)
+        return self.errors.sandwich(self.solution.meat)
 
 
 def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool) -> Best:
@@ -71,18 +65,18 @@ def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solve
     # A scout has tried all the starts. They are climbed from again only if the precise likelihood belies it.
     alone = np.array([rough is None for rough in scouted])
     belied = ~alone & ~(
-        best.usable & (best.errors.value > np.array([rough.value[0] if rough else 0.0 for rough in scouted]) - _BELIED)
+        best.usable & (best.errors.value > np.array([rough.value[0] if rough else 0.0 for rough in scouted]) - BELIED)
     )
     problem, theta = _promising(
         problems, np.flatnonzero(_unsettled(best, problems.task) & alone & search), firsts, space
     )
-    for k in np.flatnonzero(belied).tolist():
+    for k in flagged(belied):
         problem = np.append(problem, [k] * len(starts[k]))
         theta = np.concatenate([theta, starts[k]])
     if not len(problem):
         return best
     more = climbed_from(problem, theta)
-    return _ranked(problems, jax.tree.map(lambda *parts: np.concatenate(parts), climbs, more), space)
+    return _ranked(problems, concatenated([climbs, more]), space)
 
 
 def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[Ends | None]:
@@ -103,7 +97,7 @@ def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[
             near_edges(problems.groups, problems.members[k], *one, SLIGHT)
             for one in zip(best.theta, best.spent, strict=True)
         ]
-        return best._replace(theta=np.clip(rows, space.low, space.high))
+        return best._replace(theta=space.clip(rows))
 
     return [*map(of_problem, range(len(starts)))]
 
@@ -165,26 +159,27 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
     )
     usable = climbs.usable
     chance = np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
-    merit = errors.value + _TIE * errors.converged + _TIE * resting.any(axis=1)
-    merit = np.where(usable, merit - (_TIE / 2 + _BY_CHANCE * chance) * (np.arange(len(problem)) >= count), -np.inf)
+    merit = errors.value + TIE_OF_MAXIMA * errors.converged + TIE_OF_MAXIMA * resting.any(axis=1)
+    merit = np.where(
+        usable, merit - (TIE_OF_MAXIMA / 2 + SIGNIFICANT * chance) * (np.arange(len(problem)) >= count), -np.inf
+    )
     order = np.lexsort((-merit, unbounded, ~usable, problem))
     best = order[np.searchsorted(problem[order], np.arange(count))]
     maxima = usable & errors.converged & ~unbounded
 
     def rival(k: int) -> str:
         others = np.flatnonzero(maxima & (problem == problem[k]))
-        with np.errstate(all="ignore"):
-            apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[k]) / errors.bse[k]).max(axis=1)
+        apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[k]) / errors.bse[k]).max(axis=1)
         gap = np.abs(errors.value[k] - errors.value[others])
-        if not (close := (apart > DISTINCT) & (gap > _TIE) & (gap < RIVAL)).any():
+        if not (close := (apart > DISTINCT) & (gap > TIE_OF_MAXIMA) & (gap < RIVAL)).any():
             return ""
         j = others[close][np.argmin(gap[close])]
         values = np.where(resting[j], edges_of(groups), errors.theta[j])
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
     def doubts(k: int) -> list[str]:
-        higher = ~usable & ~unbounded & (problem == problem[k]) & (errors.value > errors.value[k] + _BELIED) & usable[k]
-        return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in np.flatnonzero(higher)[:1]]
+        higher = ~usable & ~unbounded & (problem == problem[k]) & (errors.value > errors.value[k] + BELIED) & usable[k]
+        return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in flagged(higher)[:1]]
 
     chosen = take(climbs, best)
     return Best(

@@ -17,11 +17,11 @@ from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.scalar_starts import find_starts, guessed
 from sam_jax.fitting.search import ROUGH_STOPPING, climbed
 from sam_jax.likelihoods.table import family_of, find_method
-from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.base import params_on
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
 from sam_jax.models.latent import dynamics_of
-from sam_jax.optimize.evaluation import scatter
+from sam_jax.numerics.indexing import flagged, scatter
 from sam_jax.optimize.space import Space
 
 _A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
@@ -31,8 +31,8 @@ def check_over_values(groups: Groups, theta: Host, seen: Observations) -> None:
     """Test a user's functions over the values of the first group, with the inputs of its first step."""
     model = groups.model
     first = groups.first_series(theta, seen)
-    alike = (groups.of_series(seen.series) == groups.of_series(seen.series[seen.ends[0]])).all(axis=1)
-    check_functions(model, named_params(model, with_first_inputs(model, first, seen)), seen.values[alike])
+    alike = (groups.of_series(seen.series) == groups.of_series(seen.series_of_terms[0])).all(axis=1)
+    check_functions(model, params_on(model, first, seen), seen.values[alike])
 
 
 def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
@@ -56,7 +56,7 @@ def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, g
         starts += [np.append(theta, rest) for theta in dynamics[: 1 if starts else None]]
     if failure is not None and not starts:
         raise failure
-    return np.where(np.isnan(known), np.clip(starts, space.low, space.high), known)
+    return np.where(np.isnan(known), space.clip(starts), known)
 
 
 def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:
@@ -110,7 +110,7 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
     batch = Batch(split.members)
     starts = np.tile(pooled, (len(positions), 1))
     differs = np.isin(model.param_names, [*groups.levels])
-    for k in np.flatnonzero(batch.sizes >= _A_START * len(pooled)).tolist():
+    for k in flagged(batch.sizes >= _A_START * len(pooled)):
         data = Evidence.of(model, split.members[k]).data
         box = space.of_parameters(positions[k])
         starts[k] = pooled if (guess := guessed(model, data, box, known[positions[k]])) is None else guess
@@ -118,7 +118,7 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
 
     free = differs & np.isnan(known)[positions].any(axis=0)
     box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
-    starts = np.clip(theta[positions], box.low, box.high)
+    starts = box.clip(theta[positions])
     euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)
     ends = climbed(euler, starts, box, ROUGH_STOPPING, batch.sizes >= _A_START * free.sum())
     starts = np.where(ends.arrived[:, None], ends.theta, starts)

@@ -88,8 +88,9 @@ def _with_effects(
     inner = groups.individual
     count = len(groups.individual.param_bounds)
     family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
-    pooled = dataclasses.replace(space.of_parameters(np.arange(count)), blocks=inner._blocks)
-    pooled = dataclasses.replace(pooled, exponents=inner._exponents, fades=np.asarray(space.fades)[:count])
+    pooled = dataclasses.replace(
+        space.of_parameters(np.arange(count)), blocks=inner._blocks, fades=np.asarray(space.fades)[:count]
+    )
     given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
@@ -108,7 +109,7 @@ def _with_effects(
 
     def completed(medians: Host) -> Host:
         theta = np.append(medians, known[count:])
-        spreads = np.clip(spread_starts(groups, seen, theta), space.low, space.high) if np.isnan(theta).any() else theta
+        spreads = space.clip(spread_starts(groups, seen, theta)) if np.isnan(theta).any() else theta
         return computable(groups, seen, np.where(np.isnan(theta), spreads, theta))
 
     first, *others = map(completed, medians)

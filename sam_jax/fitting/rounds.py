@@ -12,12 +12,14 @@ import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.task import MC_TOL, Effort
-from sam_jax.errors import ModelError
+from sam_jax.errors import NAMED, ModelError
 from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.base import params_on
 from sam_jax.models.checks import check_coefficients
-from sam_jax.optimize.evaluation import Evaluation, scatter, take, where
+from sam_jax.numerics.indexing import flagged, mask_of, scatter, take
+from sam_jax.numerics.tolerances import VOUCHED
+from sam_jax.optimize.evaluation import Evaluation, where
 from sam_jax.optimize.newton import Optimiser, Optimum, newton
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status, Stopping
@@ -35,7 +37,6 @@ _TOLERANCE_PER_ROOT = 5e-4
 
 _ACCEPTED = 3  # The measured error is at least twice the true one, so a round is repeated only at this many tolerances.
 _VISIBLE = 10  # Users are warned when the error is this many times the tolerance.
-_VOUCHED = 0.5  # Past this error, and past twice that one, the log-likelihood is not reported.
 _MARGIN = 1.5  # Draws are raised past the estimated need by this factor, so that one more round is enough.
 _MOST_GROWTH = 8.0  # One stray draw can make up a shortfall, so a round raises them no further.
 _UNPLACED = 0.2  # A maximum may be an artefact of the draws if its error stays above so many standard errors.
@@ -89,7 +90,7 @@ class Solver(NamedTuple):
             likelihood = problems.take(pending).likelihood(course.theta, space.only(pending), effort)
             likelihood.curvature = None if self.curvature is None else self.curvature[pending]
             this = _Round(likelihood, course, is_last=stage == _MOST_ROUNDS - 1)
-            solution, again, course = this.concluded(self._optimum(this, stage, best and take(best.optimum, pending)))
+            solution, again, course = this.concluded(self._optimum(this, stage))
             if best is None:
                 best = solution
             else:  # A later round that fails outright does not replace an earlier one that did not.
@@ -114,7 +115,7 @@ class Solver(NamedTuple):
         assert best is not None
         return best
 
-    def _optimum(self, this: "_Round", stage: int, before: Optimum | None) -> Optimum:
+    def _optimum(self, this: "_Round", stage: int) -> Optimum:
         likelihood = this.likelihood
         theta = this.course.theta
 
@@ -124,9 +125,7 @@ class Solver(NamedTuple):
 
         tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), 2 * _TOLERANCE_PER_ROOT, LAST_STEP / 2)
         stop = likelihood.plan.stopping(Stopping(tolerance))
-        stop = stop._replace(
-            allowed=this.allowed_steps, staleness=likelihood.staleness, earlier=before and before.evaluation
-        )
+        stop = stop._replace(allowed=this.allowed_steps, staleness=likelihood.staleness)
         return self.optimiser(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
 
 
@@ -141,7 +140,7 @@ class _Round:
         patience = np.maximum(_PATIENCE, 2 * _STEPS * self._cost) * np.clip((MC_TOL / self._task.mc_tol) ** 2, 1, 10)
         self.course = course._replace(budget=np.where(course.budget > 0, course.budget, patience))
         self._is_last = is_last | (course.spent >= self.course.budget)
-        self._blocked = self._any(np.isin(np.arange(len(self._plan.pilot)), [*self._plan.obstacles]))
+        self._blocked = self._any(mask_of([*self._plan.obstacles], len(self._plan.pilot)))
         # A step takes about two evaluations, since some also read the curvature. Those towards an obstacle fail.
         steps = (self.course.budget - course.spent) / (2 * self._cost)
         self.allowed_steps = np.where(self._blocked, 2 * _FEWEST_STEPS, np.maximum(steps, _FEWEST_STEPS))
@@ -149,7 +148,6 @@ class _Round:
     def _any(self, of_groups: Host) -> Mask:
         return self.likelihood.total(of_groups) > 0
 
-    @np.errstate(all="ignore")
     def concluded(self, optimum: Optimum) -> tuple[Solution, Mask, _Course]:
         """The solution, whether each fit needs another round, and how that should begin."""
         likelihood = self.likelihood
@@ -177,7 +175,7 @@ class _Round:
         error = likelihood.total(task.batch.total(of_rows)) + np.where(
             ended & approximate, errors.value - last.value, 0.0
         )
-        error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        error = np.fmin(error, np.inf)
         lenience = plan.largest("lenience")
         tolerance = np.fmax(lenience * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (lenience > 1))
         caveats, *findings = plan.check(at, wanted, optimum.gain.repeat(likelihood.groups))
@@ -197,14 +195,14 @@ class _Round:
 
         is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
         unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)
-        failed |= unplaced | self.moved | blocked | (error > np.maximum(_VOUCHED, 2 * _VISIBLE * tolerance))
+        failed |= unplaced | self.moved | blocked | (error > np.maximum(VOUCHED, 2 * _VISIBLE * tolerance))
         caveats = [*caveats, *((k, str(why)) for k, why in plan.obstacles.items() if blocked[k // likelihood.groups])]
         sentences = objects([] for _ in start)
         for k, sentence in caveats:
             sentences[k // likelihood.groups] += [sentence] * (
-                likelihood.groups == 1 or len(sentences[k // likelihood.groups]) < 3
+                likelihood.groups == 1 or len(sentences[k // likelihood.groups]) < NAMED
             )
-        for k in np.flatnonzero(error > _VISIBLE * tolerance).tolist():
+        for k in flagged(error > _VISIBLE * tolerance):
             own = task.batch.owner // likelihood.groups == k
             sentences[k].insert(0, plan.error_warning(error[k], np.where(own, of_rows, -1.0)))
         solution = Solution(
@@ -243,9 +241,7 @@ class _Round:
         model = self._task.model
         seen = self._task.batch.members[k]
         try:
-            check_coefficients(
-                model, named_params(model, with_first_inputs(model, at[k], seen)), model._known_states(seen)
-            )
+            check_coefficients(model, params_on(model, at[k], seen), model._known_states(seen))
         except ModelError as error:
             return error
         remedy = "Pass another start, or more draws if there are any."

@@ -9,19 +9,19 @@ from sam_jax.data.observations import Observations, Transitions
 from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import Scales, candidates
 from sam_jax.fitting.cheap import EulerSample, Evidence, sigma_at, thinned
-from sam_jax.fitting.search import CHAINS, RIVAL, TIE, Ends, adapted, climbed, distinct, screened, searched
+from sam_jax.fitting.search import CHAINS, TIE, Ends, adapted, climbed, distinct, screened, searched
 from sam_jax.likelihoods.table import family_of
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.checks import check_coefficients
 from sam_jax.models.dimensions import dimensions
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of
-from sam_jax.optimize.evaluation import take
+from sam_jax.numerics.indexing import mask_of, take
+from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS
 from sam_jax.optimize.space import Space
 
 _CANDIDATES = 1000  # Random parameters that are screened at once.
 _SCREENED = 120  # The transitions that judge the candidates.
-_REFINED = 1000  # The transitions that the best of them climb on.
 _FAR = 1.5  # A start is far off if Euler's fit from it gains this for each transition.
 _EULERS_ERROR = 0.05  # For each transition. It widens the margin within which a lower maximum may be the best.
 _MOST_RELAXATIONS = 2.0  # In a typical step of a start. The data show little of any faster process.
@@ -37,22 +37,21 @@ def find_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> 
 
 def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
     """The model's own start, if that lies in the parameter space. `known` is NaN where it is wanted."""
-    with np.errstate(all="ignore"):
-        guess = model.guess(data)
+    guess = model.guess(data)
     if guess is not None:
         theta = np.where(np.isnan(known), [guess[name] for name in model.param_names], known)
         low, high = np.array(space.edges).T
         if np.all((low < theta) & (theta < high)):
-            return np.clip(theta, space.low, space.high)
+            return space.clip(theta)
     return None
 
 
 def nearer_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
     """`theta`; or if it lies so far off that no exact likelihood could serve there, the approximate fit from it."""
-    sample = _sample(model, evidence, _REFINED)
+    sample = _sample(model, evidence, SEARCHED_ROWS)
     starts = np.tile(theta, (CHAINS, 1))
     ends = climbed(sample, starts, space)
-    is_far = ends.value[0] > sample.evaluate(starts).value[0] + _FAR * min(len(evidence.data.dt), _REFINED)
+    is_far = ends.value[0] > sample.evaluate(starts).value[0] + _FAR * min(len(evidence.data.dt), SEARCHED_ROWS)
     return ends.theta[0] if is_far else theta
 
 
@@ -62,8 +61,8 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     A model with two rates has a second maximum where they change places, so those are tried too. And a
     formula is as a rule written for positive rates, so a maximum with a negative one gets a rival without any.
     """
-    rng, few, many = np.random.default_rng(0), *(_sample(model, evidence, size) for size in (_SCREENED, _REFINED))
-    margin = RIVAL + _EULERS_ERROR * min(len(evidence.data.dt), _REFINED)
+    rng, few, many = np.random.default_rng(0), *(_sample(model, evidence, size) for size in (_SCREENED, SEARCHED_ROWS))
+    margin = RIVAL + _EULERS_ERROR * min(len(evidence.data.dt), SEARCHED_ROWS)
 
     def best(base: Host, vary: Host, space: Space = space) -> Host:
         """The best candidates that differ from `base` in the parameters that `vary`, and the plain one."""
@@ -94,7 +93,7 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
         exchanged[pair] = starts[0][pair[::-1]]
         if all(np.diff(theta[pair]) * np.diff(exchanged[pair]) < 0 for theta in starts):
             # It does not climb on from there, since Euler's likelihood may lack a maximum in that order.
-            chains = best(np.clip(exchanged, space.low, space.high), vary & ~np.isin(np.arange(len(vary)), pair))
+            chains = best(space.clip(exchanged), vary & ~mask_of(pair, len(vary)))
             other = distinct(adapted(many, chains, space, pair))
             starts += [other.theta[0]] * int(TIE < abs(other.value[0] - ends.value[0]) < np.inf)
     return np.array([_not_too_fast(model, evidence, space, theta) for theta in starts])
@@ -116,7 +115,7 @@ def _not_too_fast(model: Model, evidence: Evidence, space: Space, theta: Host) -
     if rate is None or model.inputs or (rate[~space.free] != 0).any():
         return theta
     relaxations = float(sigma_at(model, theta, np.median(v))) ** 2 * np.median(dt) / (2 * np.var([v, w]))
-    return np.clip(theta * min(_MOST_RELAXATIONS / relaxations, 1.0) ** rate, space.low, space.high)
+    return space.clip(theta * min(_MOST_RELAXATIONS / relaxations, 1.0) ** rate)
 
 
 def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:
@@ -148,6 +147,6 @@ def further_starts(groups: Groups, seen: Observations, space: Space, first: Host
     factors = np.ones((1, count)) if rate is None else _SPEEDS[:, None] ** rate[originals]
     for shape in shapes:
         starts = np.hstack([shape * factors, np.tile(first[count:], (len(factors), 1))])
-        starts = np.unique(np.where(space.free, np.clip(starts, space.low, space.high), first), axis=0)
+        starts = np.unique(np.where(space.free, space.clip(starts), first), axis=0)
         families.append(starts[((low < starts) & (starts < high)).all(axis=1) & (starts != first).any(axis=1)])
     return [starts for starts in families if len(starts)]

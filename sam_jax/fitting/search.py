@@ -11,7 +11,9 @@ import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.likelihoods.likelihood import Likelihood
-from sam_jax.optimize.evaluation import Evaluation, Objective, take
+from sam_jax.numerics.indexing import all_rows, concatenated, no_rows, take
+from sam_jax.numerics.tolerances import RIVAL
+from sam_jax.optimize.evaluation import Evaluation, Objective
 from sam_jax.optimize.newton import newton
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
 from sam_jax.optimize.space import Space
@@ -19,7 +21,7 @@ from sam_jax.optimize.step import Status, Stopping
 
 CHAINS = 8  # So many candidates climb side by side.
 TIE = 0.05  # Climbs this close in log-likelihood have found one maximum, or mirror images of it.
-RIVAL = 8.0  # A lower maximum within this goes on too. A slightly wrong model can close that gap.
+BELIED = 1.0  # A cheap likelihood whose maximum is further from a finer one did not resolve the series.
 ROUGH_STOPPING = Stopping(0.04, slack=0.5, max_steps=60, rough=True, prompt=True)
 """That distance leaves 0.001 of the log-likelihood, which is well within a cheap likelihood's own error."""
 
@@ -36,9 +38,6 @@ class Ends(NamedTuple):
     widths: Host  # The standard errors of the logarithms.
     spent: Host  # As in `Quadratic`.
 
-    def joined(self, more: "Ends") -> "Ends":
-        return Ends(*map(np.concatenate, zip(self, more, strict=True)))
-
 
 def heights(at: Evaluation) -> Host:
     return np.where(at.finite, at.value, -np.inf)
@@ -46,7 +45,7 @@ def heights(at: Evaluation) -> Host:
 
 def heights_at(likelihood: Likelihood, theta: Theta) -> Host:
     """ℓ of each fit, or −∞ where it has none."""
-    return heights(likelihood.evaluate(theta, likelihood.feasible, np.zeros(len(theta), bool), None))
+    return heights(likelihood.evaluate(theta, likelihood.feasible, no_rows(theta), None))
 
 
 def screened(pool: Theta, values: Host) -> Theta:
@@ -60,7 +59,7 @@ def climbed(
 ) -> Ends:
     """By default the climbs are rivals, and the rest are left once enough of them agree."""
     stop = stop or ROUGH_STOPPING._replace(settled=_enough_agree)
-    at, status, *_ = newton(objective, starts, np.ones(len(starts), bool) if active is None else active, space, stop)
+    at, status, *_ = newton(objective, starts, all_rows(starts) if active is None else active, space, stop)
     local = Quadratic(*in_coordinates(at, space), space)
     return Ends(
         at.theta, heights(at), status == Status.CONVERGED, np.where(space.logarithmic, local.errors, 0.0), local.spent
@@ -77,7 +76,7 @@ def searched(objective: Objective, draw: Callable[[], Theta], space: Space) -> E
     ends = climbed(objective, draw(), space)
     for _ in range(2):
         if (ends.value > ends.value.max() - TIE).sum() < 2:
-            ends = ends.joined(climbed(objective, draw(), space))
+            ends = concatenated([ends, climbed(objective, draw(), space)])
     return ends
 
 
@@ -88,7 +87,6 @@ def adapted(objective: Objective, starts: Theta, space: Space, held: Any) -> End
     return climbed(objective, starts, space.with_free(free), ROUGH_STOPPING._replace(max_steps=_FAIR_STEPS))
 
 
-@np.errstate(all="ignore")
 def distinct(ends: Ends, margin: float = RIVAL, widest: float = 3.0) -> Ends:
     """The highest climb, and other maxima within the `margin`. One with a logarithm of the `widest` error is a ridge.
 

@@ -31,8 +31,7 @@ def _at_the_medians(groups: Groups, seen: Observations, theta: Host) -> tuple[Ho
 def _errors(groups: Groups, slope: Host, information: Host) -> Host:
     """The standard error of each effect in a typical series. If a logarithm is told worse than to 1, that is 1."""
     model = require_mixed(groups.model)
-    with np.errstate(divide="ignore"):
-        errors = np.where(information.any(axis=0), information.mean(axis=0), (slope**2).mean(axis=0)) ** -0.5
+    errors = np.where(information.any(axis=0), information.mean(axis=0), (slope**2).mean(axis=0)) ** -0.5
     plain = np.array([model.param_bounds[name] == REAL for name in model.effects])
     return np.where(plain & np.isfinite(errors), errors, np.minimum(errors, 1.0))
 
@@ -49,12 +48,11 @@ def spread_starts(groups: Groups, seen: Observations, theta: Host) -> Host:
     """
     model = require_mixed(groups.model)
     slope, information = _at_the_medians(groups, seen, theta)
-    with np.errstate(all="ignore"):
-        excess = np.nan_to_num((slope**2 - information).sum(axis=0) / (information**2).sum(axis=0), posinf=0.0)
+    excess = np.nan_to_num((slope**2 - information).sum(axis=0) / (information**2).sum(axis=0), posinf=0.0)
     spreads = np.sqrt(np.maximum(excess, (_LEAST * _errors(groups, slope, information)) ** 2))
     widest = [np.inf if model.param_bounds[name] == REAL else _WIDEST for name in model.effects]
     theta = _spread_over(groups, np.minimum(spreads, widest))
-    scores = model.scores_on(seen, seen.ends[np.unique(seen.series[seen.ends], return_index=True)[1]])
+    scores = model.scores_on(seen, seen.first_terms)
     standard = (slope - slope.mean(axis=0)) / (slope.std(axis=0) + 1e-300)
     theta[groups.stand_for(model._links)] = (standard[..., None] * scores).mean(axis=0).ravel()
     return theta

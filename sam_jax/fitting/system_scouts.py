@@ -17,9 +17,8 @@ from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.systems.lanes import LANES, Lanes
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems import structure
-from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.sizes import natural_sizes
-from sam_jax.models.systems.structure import DYNAMICS, SLOPE
+from sam_jax.models.systems.structure import Field, Of
 from sam_jax.models.systems.system import Nonlinear, System
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks
@@ -52,22 +51,22 @@ def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
 
 
 def _growth(system: System) -> Host:
-    table = structure.entries(system._parts, system._edges)
-    diagonal = (table.part == DYNAMICS) & (table.field == SLOPE) & (table.row == table.column)
+    table = structure.entries(system._parts)
+    diagonal = (table.part == Of.DYNAMICS) & (table.field == Field.SLOPE) & (table.row == table.column)
     return table.value[diagonal] @ table.powers[diagonal]
 
 
 def sizes_of(system: System, seen: Observations, known: Host, rng: np.random.Generator | None, count: int) -> Theta:
     """The size of each parameter, as in `point_inside`, for so many draws of the rates. `known` values are kept."""
-    return natural_sizes(system._parts, system._edges, seen, np.tile(known, (count, 1)), rng).params
+    return natural_sizes(system._parts, seen, np.tile(known, (count, 1)), rng).params
 
 
 def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickFilter:
     parts = system._parts
     layout = layout_of(system, seen)
-    scheme = Scheme(parts, traits(parts, system._edges))
+    scheme = Scheme(parts)
     tape = Tape(Course.of(layout), fineness)
-    sizes = natural_sizes(parts, system._edges, seen, np.full((1, len(system._edges)), np.nan), None)
+    sizes = natural_sizes(parts, seen, np.full((1, len(system._parts.edges)), np.nan), None)
     row, column = np.nonzero(layout.rows.role.T == Role.COUNTS)
 
     def of_block(theta: Host) -> Host:
@@ -79,8 +78,8 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
 
 def _extended(system: System, seen: Observations) -> list[QuickFilter]:
     """This filter is blind to what only sets the size of a noise. So further cells hold it near its natural size."""
-    space = Space.of(system, {}, {})
-    unknown = np.full(len(system._edges), np.nan)
+    space = Space.of(system)
+    unknown = np.full(len(system._parts.edges), np.nan)
     centre = np.log(np.abs(sizes_of(system, seen, unknown, None, 1))) * np.isinf(np.ptp(space.edges, axis=1))
 
     def held(run: QuickFilter, theta: Theta) -> Host:
@@ -95,6 +94,6 @@ def _extended(system: System, seen: Observations) -> list[QuickFilter]:
 
 
 SCOUTS: dict[type, Scout] = {
-    Nonlinear: Scout(_extended, lambda system: np.zeros(len(system._edges)), _LOOSELY),
+    Nonlinear: Scout(_extended, lambda system: np.zeros(len(system._parts.edges)), _LOOSELY),
     System: Scout(_kalman, _growth, np.inf),
 }

@@ -11,7 +11,8 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError
-from sam_jax.fitting.search import CHAINS, RIVAL, TIE, Ends, adapted, climbed, distinct, heights, screened, searched
+from sam_jax.fitting.candidates import NEGATED
+from sam_jax.fitting.search import BELIED, CHAINS, TIE, Ends, adapted, climbed, distinct, heights, screened, searched
 from sam_jax.fitting.system_scouts import SCOUTS, QuickFilter, sizes_of
 from sam_jax.models.base import POSITIVE
 from sam_jax.models.groups import Groups
@@ -20,20 +21,19 @@ from sam_jax.models.systems.linear import from_sizes, is_linear
 from sam_jax.models.systems.switches import nonlinear_parameters
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.models.timing import SWITCHES
-from sam_jax.numerics.quadrature import REAL
-from sam_jax.optimize.evaluation import Evaluation, scatter, take
+from sam_jax.numerics.indexing import all_rows, concatenated, flagged, scatter, take
+from sam_jax.numerics.quadrature import REAL, midpoints
+from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS
+from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import FIRM
 
 _CANDIDATES = 4 * CHAINS  # So many are screened.
-ROWS = 1000  # The first rows of the data, on which they do.
 
-_NEGATED = 0.25  # This share of the parameters that may be negative is, unless that makes a state unstable.
 
 _FACTORS = 2.3 ** np.array([-4, -3, -2, -1, 1, 2, 3, 4])  # By these a nonlinear parameter is moved from the best climb.
-_BORNE_OUT = 1.0  # The search is made again on a finer filter if that changes the maximum by more.
 _RIDGE = 0.7  # Past this share of a filter's hold, a standard error shows a ridge. Draws are slow to climb one.
 _UNSEEN = 0.95  # Past this share, the filter has seen nothing of the parameter.
-_FIRM = 0.3  # A logarithm with a smaller standard error keeps its value even then.
 _LIVELIER = 3.0  # A climb from a small noise finds little slope, so such a noise starts this many times larger.
 
 
@@ -47,7 +47,6 @@ class Scoring(NamedTuple):
 
     filter: QuickFilter
 
-    @np.errstate(all="ignore")
     def evaluate(self, theta: Theta, active: Mask, *_: object) -> Evaluation:
         miss, variance = self.filter(theta[active])
         sd = np.sqrt(variance[0])
@@ -69,7 +68,7 @@ def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host
     own = groups.of_series(seen.series[0])
     differs = np.bincount(groups.originals, np.isnan(known)) > 0
     pooled = system_starts(system, seen, space.of_parameters(own), np.where(differs, np.nan, known[own]))
-    return np.where(np.isnan(known), np.clip(pooled[:, groups.originals], space.low, space.high), known)
+    return np.where(np.isnan(known), space.clip(pooled[:, groups.originals]), known)
 
 
 def natural_starts(groups: Groups, seen: Observations, space: Space, starts: Theta) -> tuple[Space, Theta]:
@@ -79,17 +78,17 @@ def natural_starts(groups: Groups, seen: Observations, space: Space, starts: The
     space = _searched(groups, space)
     known = np.where(space.free, np.nan, starts[0])
     natural = _candidates(system, seen, space.of_parameters(own), known[own], np.random.default_rng(0))[0]
-    natural = np.where(space.free, np.clip(natural[groups.originals], space.low, space.high), known)
+    natural = np.where(space.free, space.clip(natural[groups.originals]), known)
     return space, np.vstack([starts, natural])
 
 
 def _searched(groups: Groups, space: Space) -> Space:
     """A divisor or the size of a noise is searched in its logarithm, though its user gave it no interval."""
     system = require_system(groups.model)
-    table = structure.entries(system._parts, system._edges)
-    noises = structure.noise_scales(system._parts, system._edges)
+    table = structure.entries(system._parts)
+    noises = structure.noise_scales(system._parts)
     sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0)
-    sized |= structure.divisors(system._parts, system._edges)
+    sized |= structure.divisors(system._parts)
     sized = sized[groups.originals] & space.free & (space.high > 0)
     edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(sized, space.edges, strict=True))
     low = np.where(sized, np.maximum(space.low, np.array(edges)[:, 0]), space.low)
@@ -98,7 +97,7 @@ def _searched(groups: Groups, space: Space) -> Space:
 
 def system_starts(system: System, seen: Observations, space: Space, known: Host) -> Theta:
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
-    enough = np.searchsorted(np.cumsum(np.isin(np.arange(len(seen.values)), seen.ends)), ROWS) + 1
+    enough = np.searchsorted(np.cumsum(seen.has_term), SEARCHED_ROWS) + 1
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
     scorings = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))]
     rng = np.random.default_rng(0)
@@ -124,14 +123,14 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     unseen = (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
     if not unseen.any():
         return starts
-    lively = _lively(system, seen, space.with_free(space.free & (best.widths[0] > _FIRM)), starts[0], unseen)
+    lively = _lively(system, seen, space.with_free(space.free & (best.widths[0] > FIRM)), starts[0], unseen)
     rivalled = not scoring.evaluate(lively, one).value[0] > best.value[0] - RIVAL
     return np.vstack([starts, lively]) if rivalled else np.vstack([lively, starts[1:]])
 
 
 def _borne_out(finer: Scoring, ends: Ends, wanted: Mask) -> Mask:
     """A rate at which the coarse filter's steps are unstable can look like a maximum."""
-    return np.abs(finer.evaluate(ends.theta, wanted).value - ends.value) < _BORNE_OUT
+    return np.abs(finer.evaluate(ends.theta, wanted).value - ends.value) < BELIED
 
 
 def _lively(system: System, seen: Observations, space: Space, best: Host, unseen: Mask) -> Theta:
@@ -142,7 +141,7 @@ def _lively(system: System, seen: Observations, space: Space, best: Host, unseen
     open_ = space.free & np.isinf(np.ptp(space.edges, axis=1))
     sizes = sizes_of(system, seen, np.where(open_, np.nan, best), None, 1)[0]
     natural = from_sizes(space.edges, sizes * np.where(unseen, _LIVELIER, 1.0))
-    return np.where(open_, np.clip(natural, space.low, space.high), best)[None]
+    return np.where(open_, space.clip(natural), best)[None]
 
 
 def _with_moved(scoring: Scoring, ends: Ends, system: System, seen: Observations, space: Space) -> Ends:
@@ -151,32 +150,30 @@ def _with_moved(scoring: Scoring, ends: Ends, system: System, seen: Observations
     Natural sizes say little of those. Each is moved across its range and held there while the others adapt.
     """
     places = nonlinear_parameters(system._parts, SWITCHES) & system._timed
-    for j in np.flatnonzero(space.free & (places | nonlinear_parameters(system._parts, ("wave", "bend")))):
+    for j in flagged(space.free & (places | nonlinear_parameters(system._parts, ("wave", "bend")))):
         starts = np.tile(ends.theta[np.argmax(ends.value)], (CHAINS, 1))
         starts[:, j] *= _FACTORS
         if places[j]:
-            starts[:, j] = np.quantile(seen.columns[TIME], (np.arange(CHAINS) + 0.5) / CHAINS) * (1 + 1e-3)
+            starts[:, j] = np.quantile(seen.columns[TIME], midpoints(CHAINS)) * (1 + 1e-3)
         inside = (space.low[j] < starts[:, j]) & (starts[:, j] < space.high[j])
         if inside.any():
             moved = adapted(scoring, starts[inside], space, j)
-            ends = ends.joined(climbed(scoring, moved.theta, space))
+            ends = concatenated([ends, climbed(scoring, moved.theta, space)])
     return ends
 
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:
     sizes = sizes_of(system, seen, known, rng, _CANDIDATES)
     growth = system._row_of(SCOUTS).growth(system)
-    with np.errstate(all="ignore"):
-        theta = from_sizes(system._edges, sizes.T).T
+    theta = from_sizes(system._parts.edges, sizes.T).T
     negated = np.where(
-        growth != 0, growth > 0, rng.random(theta.shape) < _NEGATED * (np.arange(_CANDIDATES) >= CHAINS)[:, None]
+        growth != 0, growth > 0, rng.random(theta.shape) < NEGATED * (np.arange(_CANDIDATES) >= CHAINS)[:, None]
     )
     theta = np.where(negated & ~space.logarithmic, -theta, theta)
     # An interval with two ends is no size, and its ends are no places to start from.
     low, high = np.array(space.edges).T
-    with np.errstate(invalid="ignore"):
-        theta = np.where(np.isfinite(high - low), low + (high - low) * rng.uniform(0.2, 0.8, theta.shape), theta)
-    return np.where(np.isnan(known), np.clip(theta, space.low, space.high), known)
+    theta = np.where(np.isfinite(high - low), low + (high - low) * rng.uniform(0.2, 0.8, theta.shape), theta)
+    return np.where(np.isnan(known), space.clip(theta), known)
 
 
 def _screened(
@@ -185,14 +182,13 @@ def _screened(
     """The best candidates, after least squares in the parameters that are levels, which no size can guess."""
     theta = _candidates(system, seen, space, known, rng)
     parts = system._parts
-    edges = system._edges
-    every = np.ones(len(theta), bool)
+    every = all_rows(theta)
     drawn = theta
-    levels = space.free & structure.levels(parts, edges) & (structure.entries(parts, edges).powers >= 0).all(axis=0)
+    levels = space.free & structure.levels(parts) & (structure.entries(parts).powers >= 0).all(axis=0)
     at = scoring.evaluate(theta, every)
     value = heights(at)
     theta = theta.copy()
-    for k in np.flatnonzero(at.finite & levels.any()):
+    for k in flagged(at.finite & levels.any()):
         information = at.outer[k][np.ix_(levels, levels)]
         slope = at.gradient[k, levels]
         scale = np.sqrt(information.diagonal()) + 1e-150
@@ -200,7 +196,7 @@ def _screened(
         if ((space.low[levels] < theta[k, levels] + step) & (theta[k, levels] + step < space.high[levels])).all():
             theta[k, levels] += step
             value[k] += step @ slope / 2
-    if levels.any() and not is_linear(parts, edges):  # The step is then a guess, and may overshoot.
+    if levels.any() and not is_linear(parts):  # The step is then a guess, and may overshoot.
         value = heights(scoring.evaluate(theta, every))
         theta = np.where((value > heights(at))[:, None], theta, drawn)
         value = np.maximum(value, heights(at))

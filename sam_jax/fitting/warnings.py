@@ -7,17 +7,18 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.fitting.edges import edges_of, process_noise, unbounded_taus
-from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.base import named_params, params_on
 from sam_jax.models.cycles import LEAST_TURN, least_turn, slow_turn
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import TAU, V0, dynamics_of, noise_of
 from sam_jax.models.scalar import innermost, substituted_part
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
+from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 
-_WEAK = 5.0
+WEAK = 5.0
 """A standard error of a logarithm above this gives an interval of eight orders of magnitude, which says nothing."""
 
 _WEAK_IN_A_TREND = 0.5
@@ -27,8 +28,6 @@ _WEAK_IN_A_TREND = 0.5
 _NAMED = 12
 """A warning lists so many parameters."""
 
-_SHARES = np.array([0.0, 0.3, 0.6, 0.9])
-"""Where in each step a formula in `t` is looked at."""
 
 _FORGOTTEN = 4.0  # After so many relaxation times, 2% of a value is remembered.
 _UNFELT = 0.3  # A series that lasts fewer relaxation times cannot be told from a random walk.
@@ -55,7 +54,7 @@ def unidentified(groups: Groups, errors: Uncertainty, k: int, status: Status, sp
     their space when the fitted drift has one sign on all the data: a trend, not a reversion.
     """
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
-    weak = relative > _WEAK
+    weak = relative > WEAK
     model = groups.model
     if model._is_plain and groups.pooled and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
@@ -122,8 +121,7 @@ def fit_warnings(
     if np.isnan(errors.mc_se[k]).any():
         sentences.append("The Monte Carlo error cannot be estimated from one draw. Use draws=2 or more.")
     elif shortfall > 1:
-        with np.errstate(all="ignore"):
-            ratio = np.fmax(errors.mc_se[k], np.abs(errors.bias[k])) / errors.bse[k]
+        ratio = np.fmax(errors.mc_se[k], np.abs(errors.bias[k])) / errors.bse[k]
         worst = int(np.argmax(np.where(errors.loose[k], 0.0, np.nan_to_num(ratio))))
         sentences.append(
             f"The Monte Carlo tolerance was missed: the error or bias of {groups.param_names[worst]} is "
@@ -137,10 +135,8 @@ def outside_space(groups: Groups, theta: Host, seen: Observations) -> list[str]:
     """A warning for each substituted parameter whose formula leaves its interval on the data."""
     if (model := substituted_part(groups.model)) is None:
         return []
-    each = theta[groups.of_series(seen.series[seen.ends])].T
-    inputs = np.stack(
-        [seen.inputs(model.inputs, share) for share in _SHARES[: len(_SHARES) if model._timed else 1]], axis=1
-    )
+    each = theta[groups.of_series(seen.series_of_terms)].T
+    inputs = np.stack([seen.inputs(model.inputs, share) for share in WITHIN_A_STEP], axis=1)
     inner, p = innermost(model, named_params(model, [*each, *inputs]))
     sentences = []
     for name, (low, high) in inner.param_bounds.items():
@@ -200,9 +196,8 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
         return []
     z = to_line(np.quantile(states, np.linspace(0.1, 0.9, 9)), space, np)
     v, slope = from_line(z, space, np)
-    p = named_params(model, with_first_inputs(model, groups.first_series(theta, seen), seen))
-    with np.errstate(all="ignore"):
-        rate = -(np.asarray(model.drift(v, p)) / slope) @ (z - z.mean()) / np.sum((z - z.mean()) ** 2)
+    p = params_on(model, groups.first_series(theta, seen), seen)
+    rate = -(np.asarray(model.drift(v, p)) / slope) @ (z - z.mean()) / np.sum((z - z.mean()) ** 2)
     if rate * np.median(steps) > _FORGOTTEN:
         return [
             "The state reverts so fast that it forgets each value before the next. llf is the limit for independent "

@@ -16,6 +16,7 @@ from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
+from sam_jax.numerics.indexing import evenly, flagged
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
 
@@ -28,10 +29,10 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     """The medians of the best fit with fixed effects, if there is one. Only `groups` is that of the mixed model."""
     inner = groups.individual
     effects = require_mixed(groups.model).effects
-    terms = np.bincount(seen.series[seen.ends], minlength=len(seen.names))
+    terms = np.bincount(seen.series_of_terms, minlength=len(seen.names))
     count = min(_SERIES, int(np.count_nonzero(terms)))
     longer = np.flatnonzero(terms >= np.sort(terms)[-count])
-    chosen = longer[np.linspace(0, len(longer) - 1, count).astype(int)].tolist()
+    chosen = longer[evenly(len(longer), count)].tolist()
     levels = {**inner.levels, **dict.fromkeys(effects, tuple(map(str, range(len(terms)))))}
     own = Groups(
         inner.model,
@@ -53,11 +54,11 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
         return None
     best = ends.theta[np.argmax(ends.value)]
     theta = starts[0].copy()
-    for j in np.flatnonzero(space.free):  # A group with none of these series takes the median of the others.
+    for j in flagged(space.free):  # A group with none of these series takes the median of the others.
         theta[j] = np.median(best[source == j if j in source else own.originals == inner.originals[j]])
     # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
     slight = near_edges(inner, seen, theta, fading := space.free & (space.fades != 0), SLIGHT)
-    return np.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta), space.low, space.high)
+    return space.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta))
 
 
 def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, on_a_ridge: bool) -> Theta:

@@ -17,7 +17,7 @@ from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.likelihoods.markov import after_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.table import find_method
-from sam_jax.models.base import Model, named_params, require_model, with_first_inputs
+from sam_jax.models.base import Model, params_on, require_model, vector
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
@@ -88,8 +88,8 @@ def log_density(
         data, inputs={name: np.broadcast_to(column, shape).ravel() for name, column in given.items()}
     )
     check_state_space(model, observations.values, observations.where, closed=True)
-    theta = np.array([*p.values()])
-    first = named_params(model, with_first_inputs(model, theta, observations))
+    theta = vector(p)
+    first = params_on(model, theta, observations)
     check_functions(model, first, observations.values)
     caveats: Sequence[str] = ()
     moving = ~after_absorption(model, theta, observations, chosen)
@@ -133,10 +133,7 @@ def _broadcast(
         raise DataError(f"The last axis of v and w must have length {model.dim}: they have {v.shape} and {w.shape}.")
     try:
         shape = np.broadcast_shapes(v.shape[: v.ndim - len(state)], w.shape[: w.ndim - len(state)], dt.shape, *others)
-    except ValueError:
-        raise DataError(
-            f"v, w and dt do not broadcast: they have {v.shape}, {w.shape} and {dt.shape}."
-            + f" The inputs have {', '.join(map(str, others))}." * bool(others)
-        ) from None
+    except ValueError as error:
+        raise DataError(f"v, w, dt and any inputs do not broadcast together: {error}") from None
     v, w = (np.broadcast_to(part, shape + state).reshape(-1, *state) for part in (v, w))
     return Transitions(v, w, np.broadcast_to(dt, shape).ravel()), shape

@@ -14,23 +14,18 @@ from sam_jax.filters.laws import Path
 from sam_jax.filters.proxy import likely_paths
 from sam_jax.filters.selection import EXACTING
 from sam_jax.filters.timeline import HiddenSeries
-from sam_jax.likelihoods.family import Family
+from sam_jax.likelihoods.family import Family, require_enough
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
 from sam_jax.models.latent import noise_of, require_latent
-from sam_jax.optimize.evaluation import scatter
+from sam_jax.numerics.indexing import scatter
 
 
 class Hidden(Family):
-    has_quick_residuals = False
     alternating = "noise of another kind or size than this law allows. Free its parameters, or try another law"
 
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
-        if len(seen.ends) < max(unknowns, 1):
-            raise DataError(
-                f"There are fewer observations that count ({len(seen.ends)}) than parameters to estimate ({unknowns}). "
-                "Add data, or fix some parameters."
-            )
+        require_enough(len(seen.ends), "observations that count", unknowns)
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
         if not np.ptp(seen.values) and not noise_of(model)._drawn_inputs:

@@ -17,6 +17,7 @@ from jaxtyping import Int
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.plan import LAST_STEPS, outer_sums
+from sam_jax.numerics.indexing import no_rows, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.derivatives import forward_scores
@@ -47,7 +48,7 @@ class Likelihood:
         self.sizes = self.total(plan.task.batch.sizes)
         self.feasible = self.total(~plan.feasible) == 0
         self.curvature: Host | None = None
-        self.lost = np.zeros(len(self.sizes), bool)
+        self.lost = no_rows(self.sizes)
 
     def of_groups(self, theta: Theta) -> Theta:
         return theta[:, self._positions].reshape(-1, self._positions.shape[1])
@@ -73,7 +74,6 @@ class Likelihood:
         each = self.plan.staleness(self.of_groups(theta), active.repeat(self.groups))
         return np.maximum(each.reshape(len(theta), -1).max(axis=1), LAST_STEPS * self.lost)
 
-    @np.errstate(all="ignore")
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
         starts = self.plan.task.batch.starts
         terms = self.plan.evaluate(self.of_groups(theta), active.repeat(self.groups), scores=True)
@@ -125,7 +125,7 @@ class Likelihood:
         if not (wanted := (self.total(panels) > 0) & last.finite).any():
             return last.outer
         score = self.plan.evaluate(self.of_groups(last.theta), wanted.repeat(self.groups), scores=True).score
-        begins = np.diff(np.concatenate([member.series[member.ends] for member in batch.members]), prepend=-1) != 0
+        begins = run_begins(np.concatenate([member.series_of_terms for member in batch.members]))
         begins[batch.starts] = True
         units = np.flatnonzero(begins | ~panels[batch.owner])
         meat = outer_sums(np.add.reduceat(score, units, axis=1), np.searchsorted(units, batch.starts))

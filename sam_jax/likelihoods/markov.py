@@ -8,7 +8,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.filters.laws import KnownStates, Path
-from sam_jax.likelihoods.family import Family
+from sam_jax.likelihoods.family import Family, require_enough
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model, with_first_inputs
@@ -51,20 +51,12 @@ def until_absorption(model: Model, theta: Host, observations: Observations, meth
 class Markov(Family):
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
         data = seen.transitions
-        if len(data.dt) < max(unknowns, 1):
-            raise DataError(
-                f"There are fewer transitions ({len(data.dt)}) than parameters to estimate ({unknowns}). "
-                "Add data, or fix some parameters."
-            )
+        require_enough(len(data.dt), "transitions", unknowns)
         if unknowns and (data.v == data.w).all(axis=0).any():
             raise DataError("The series is constant, which no diffusion is. Check that it is the right column.")
         check_state_space(model, seen.values, seen.where, closed=True)
-        inside = ~on_boundary(model, data.v)
-        if inside.sum() < max(unknowns, 1):
-            raise DataError(
-                f"Only {inside.sum()} transitions start inside the state space of {model.name}, too few for "
-                f"{unknowns} parameters. Add data, fix some parameters, or use a model that allows such values."
-            )
+        inside = np.sum(~on_boundary(model, data.v))
+        require_enough(inside, f"transitions that start inside the state space of {model.name}", unknowns)
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
         yield seen

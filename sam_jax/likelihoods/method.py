@@ -26,7 +26,6 @@ class Method:
     """A way to compute a likelihood. A new one needs only a `name`, its `rules` and a row in `table.METHODS`.
 
     Attributes:
-        description: what a summary says of a density of this name.
         tail_rules: the rules for distribution functions, if they differ. Each list mends what those before it miss.
         exact: whether it has no discretisation error.
         uses: which of "fit" and "log_density" it serves.
@@ -41,7 +40,6 @@ class Method:
 
     name: str
     rules: Sequence[Rule]
-    description: str = ""
     tail_rules: Sequence[Sequence[Rule]] = ()
     exact: bool = True
     uses: tuple[str, ...] = ("fit", "log_density")
@@ -58,7 +56,7 @@ class Method:
 
     def scores(self, task: Task, theta: Theta) -> Float[Host, "params transitions"]:
         """The gradient of each log density, at the θ of its problem."""
-        plan = choose(self.rules, task, theta, Effort(int(not self.on_paths)), Space.of(task.model, {}, {})).served()
+        plan = choose(self.rules, task, theta, Effort(int(not self.on_paths)), Space.of(task.model)).served()
         return plan.evaluate(theta, plan.feasible, scores=True).score
 
     def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
@@ -76,18 +74,15 @@ class Method:
                 warn(sentence)
         return plan.for_sampling()
 
-    def log_tails(
-        self, task: Task, theta: Theta, tolerance: float = _TAIL_TOLERANCE, stages: int | None = None
-    ) -> Float[Host, "2 transitions"]:
-        """The logs of the chances to lie below and above each observed value, by the first `stages` lists of rules.
+    def log_tails(self, task: Task, theta: Theta, tolerance: float = _TAIL_TOLERANCE) -> Float[Host, "2 transitions"]:
+        """The logs of the chances to lie below and above each observed value.
 
         A density that is integrated to a tail may have ten times that tail's `tolerance`, since its errors average out.
         """
         tails = np.full((2, len(task.batch.owner)), np.nan)
         aim = 10 * tolerance * task.batch.sizes
-        for rules in (self.tail_rules or [self.rules])[:stages]:
-            with np.errstate(invalid="ignore"):
-                doubtful = ~(np.abs(np.logaddexp(*tails)) < _MASS_ERROR) | ~np.isfinite(tails).all(axis=0)
+        for rules in self.tail_rules or [self.rules]:
+            doubtful = ~(np.abs(np.logaddexp(*tails)) < _MASS_ERROR) | ~np.isfinite(tails).all(axis=0)
             for plan, rows, problems in choose(rules, task, theta, tolerance=aim, wanted=doubtful).parts:
                 better = plan.log_tails(theta[problems], tolerance, task.key)
                 before = tails[:, rows]

@@ -40,13 +40,12 @@ class Problems:
 
     def take(self, problems: Host) -> "Problems":
         """These problems in this order. One may stand several times, once for each of its starts."""
-        same = np.array_equal(problems, np.arange(len(self.members)))
-        return self if same else self.with_task(batch=Batch([self.members[k] for k in problems]))
+        return self.with_task(batch=Batch([self.members[k] for k in problems]))
 
     def pairs(self) -> tuple[Task, Split]:
         """The task with a member for each group of each fit, and how the last fit is split. All are split alike."""
         splits = [*map(functools.cache(self.groups.split), self.members)]
-        batch = self.task.batch if self.groups.pooled else Batch([one for split in splits for one in split.members])
+        batch = Batch([one for split in splits for one in split.members])
         return self.task._replace(batch=batch, groups=len(splits[-1].members)), splits[-1]
 
     def likelihood(self, theta: Theta, space: Space, effort: Effort = Effort(searching=True)) -> Likelihood:  # noqa: B008
@@ -55,7 +54,7 @@ class Problems:
         if self.groups.pooled:
             return Likelihood(choose(self.method.rules, task, theta, effort, space), space)
         # For the groups, a parameter is free if it is in any, and the box is left to the whole fit.
-        within = Space.of(task.model, {}, {}).with_free(np.asarray(space.free[split.positions].any(axis=0)))
+        within = Space.of(task.model).with_free(np.asarray(space.free[split.positions].any(axis=0)))
         level, draws = (np.repeat(part, task.groups) for part in effort.of_each(len(theta))[:2])
         each = theta[:, split.positions].reshape(len(task.batch), -1)
         plan = choose(self.method.rules, task, each, effort._replace(level=level, draws=draws), within)

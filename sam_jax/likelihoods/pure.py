@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sam_jax._types import Params
 from sam_jax.arguments import check_count, key_words
@@ -16,7 +15,7 @@ from sam_jax.errors import DataError
 from sam_jax.likelihoods.markov import until_absorption
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import find_method
-from sam_jax.models.base import named_params, with_first_inputs
+from sam_jax.models.base import params_on, vector
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Groups
 from sam_jax.runtime.precision import in_float64, with_usual_promotion
@@ -29,11 +28,11 @@ def pure_log_likelihood(
     draws = None if draws is None else check_count(draws, "draws")
     model = groups.model._individual
     chosen = find_method(method, groups.model, "fit", draws)
-    theta = np.array([*groups.check_params(groups.spread(around), "around").values()])
+    theta = vector(groups.check_params(groups.spread(around), "around"))
     check_state_space(model, seen.values, seen.where, closed=True)
     split = groups.individual.split(seen)
     for positions, member in zip(split.positions, split.members, strict=True):
-        pilot = named_params(model, with_first_inputs(model, theta[positions], member))
+        pilot = params_on(model, theta[positions], member)
         check_coefficients(model, pilot, model._known_states(member))
         check_functions(model, pilot, member.values)
     seen = until_absorption(model, groups.individual.first_series(theta, seen), seen, chosen)

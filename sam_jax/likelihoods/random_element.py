@@ -29,6 +29,7 @@ from sam_jax.models.base import Model, named_params, require_model
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import check_functions, check_state_space
 from sam_jax.models.latent import require_observed
+from sam_jax.numerics.indexing import flagged
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks, items_of
 from sam_jax.runtime.precision import in_float64, require_float64
@@ -155,7 +156,7 @@ def _drawn(plan: DrawsPlan, places: Host, rng: np.random.Generator) -> Iterator[
 def _compact_box(model: Model, bounds: Any) -> Space:
     """Θ for Theorem 1."""
     space = Space.of(model, check_bounds(model, bounds, points=True), {})
-    for j in np.flatnonzero(~np.isfinite(space.limits).all(axis=0)):
+    for j in flagged(~np.isfinite(space.limits).all(axis=0)):
         raise ModelError(
             f'method="sam" needs finite bounds for {model.param_names[j]}, strictly inside the parameter space: '
             f"{model.space_text()}."

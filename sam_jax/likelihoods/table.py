@@ -98,7 +98,8 @@ METHODS: dict[type, Family] = {
     ),
 }
 
-_DESCRIPTIONS = {
+# What a summary says of each name that `result.method` can hold.
+DESCRIPTIONS = {
     "closed_form": "closed form, no discretisation error",
     "quadrature": "normal laws by quadrature, no discretisation error",
     "splitting": "extrapolated bridge integrals, no discretisation error",
@@ -119,11 +120,6 @@ _DESCRIPTIONS = {
 def all_methods() -> dict[str, Method]:
     """One method of each name."""
     return {name: method for family in METHODS.values() for name, method in family.methods.items()}
-
-
-def descriptions() -> dict[str, str]:
-    """What a summary says of each name that `result.method` can hold."""
-    return {name: method.description for name, method in all_methods().items()} | _DESCRIPTIONS
 
 
 def family_of(model: Model) -> Family:

@@ -31,7 +31,6 @@ class ParameterSet:
     """Named parameters, each in an open interval: those of a model, or those of a fit with groups."""
 
     param_bounds: Mapping[str, Interval]
-    _exponents: tuple[int, ...] = ()  # The positions of positive parameters that are powers of the state in σ.
     _declared: Mapping[str, Parameter] = MappingProxyType({})  # The entries that were given as a `Parameter`.
 
     @property
@@ -93,20 +92,20 @@ class ParameterSet:
 
         >>> sam.models.CIR().check_names({"mu": 1}, "fixed", complete=False)
         """
-        whole = {element: name for name in self._arrays for element in self._elements(name)}
-        valid = [*dict.fromkeys(whole.get(name, name) for name in self.param_bounds)]
+        valid = [*self._packed(dict.fromkeys(self.param_bounds, 0.0))] if self._declared else self.param_names
         if not isinstance(given, Mapping):
             raise ModelError(f"{what} must be a dict keyed by parameter name ({', '.join(valid)}), not {given!r}.")
         for name in given:
             if name not in self.param_bounds and name not in self._declared:
                 raise ModelError(f"In {what}: " + unknown("parameter", name, valid))
-        absent = (name for name in self.param_bounds if name not in given)
-        if complete and (missing := dict.fromkeys(whole.get(name, name) for name in absent).keys() - given.keys()):
-            lacking = ", ".join(name for name in valid if name in missing)
-            raise ModelError(f"{what} lacks {lacking}. {self.name} has the parameters {', '.join(valid)}.")
+        lacking = (name for name in valid if name not in given and not given.keys() >= {*self._elements(name)})
+        if complete and (missing := ", ".join(lacking)):
+            raise ModelError(f"{what} lacks {missing}. {self.name} has the parameters {', '.join(valid)}.")
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         """Check that each value lies in its parameter's interval, or raise a `ModelError`.
+
+        It may also lie on an edge where a maximum can, as τ = 0, σ = 0 and k = ∞ do in a `Latent` model.
 
         Args:
             given: values by parameter name.
@@ -129,7 +128,7 @@ class ParameterSet:
                 checked[name] = float(given[name])
             except (TypeError, ValueError):
                 raise ModelError(f"In {what}, {name} must be one number, not {given[name]!r}.") from None
-            if not low < checked[name] < high:
+            if not low < checked[name] < high and checked[name] != self._simpler_at.get(name):
                 raise ModelError(
                     f"In {what}, {name} = {checked[name]:g} is outside the parameter space. "
                     f"Choose values inside it: {self.space_text()}."
@@ -276,13 +275,12 @@ class Model(ParameterSet):
 
     def _given_cells(self, seen: Observations) -> Host:
         """Whether the likelihood is conditional on each value, with a column for each coordinate."""
-        has_term = np.isin(np.arange(len(seen.values)), seen.ends)
+        has_term = seen.has_term
         return ~has_term[:, None] & ~np.isnan(seen.values.reshape(len(has_term), -1))
 
     def _values_on_line(self, values: Host) -> Host:
         """Observed values on a scale without ends, unless some lie on an end."""
-        with np.errstate(all="ignore"):
-            free = to_line(values, self.state_space, np)
+        free = to_line(values, self.state_space, np)
         return free if np.isfinite(free).all() else values
 
     def _needs_an_interval(self) -> Collection[str]:
@@ -417,3 +415,13 @@ def with_first_inputs(model: Model, theta: Host, observations: Observations) -> 
 def with_inputs(model: Model, p: Params, inputs: Any) -> Params:
     """`p` with the model's inputs, which are the rows of an array."""
     return {**p, **dict(zip(model.inputs, inputs, strict=True))} if model.inputs else p
+
+
+def params_on(model: Model, theta: Host, observations: Observations) -> Params:
+    """The parameters by name, with the inputs of the first step."""
+    return named_params(model, with_first_inputs(model, theta, observations))
+
+
+def vector(params: Mapping[str, float]) -> Host:
+    """θ, from checked parameters."""
+    return np.array([*params.values()])

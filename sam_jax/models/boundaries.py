@@ -17,7 +17,9 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.indexing import no_rows
 from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 
 SIDES = (-1, 1)
@@ -26,7 +28,6 @@ _PROBE = 1e-3
 """σ and b at an end are compared with their values this far inside, as a share of the end's own size."""
 
 _VANISHES = 1e-6  # A smaller share of σ inside is the rounding of a formula such as √sin(πv), which is meant to be 0.
-_NO_DRIFT = 1e-9  # The same for the drift.
 
 _NEAREST = 1e-12  # Feller's test reads its powers this near to an end, as a share of it: as near as floats resolve.
 _NEAREST_ZERO = 1e-60  # Floats resolve an end at 0 far more nearly.
@@ -76,7 +77,7 @@ def reflects(model: ScalarModel, p: Params, side: int) -> Array:
         return jnp.array(chosen == "reflecting")
     p = jax.lax.stop_gradient(p)
     at, inside = (model.drift(jnp.array(v), p) for v in (level, level - side * _PROBE * _unit(model, level)))
-    return _vanishes(model, p, side) & (-side * at > jnp.nan_to_num(_NO_DRIFT * jnp.abs(inside), posinf=0.0))
+    return _vanishes(model, p, side) & (-side * at > jnp.nan_to_num(ROUNDING * jnp.abs(inside), posinf=0.0))
 
 
 @kernel(static=1)
@@ -123,7 +124,7 @@ def distances_to_ends(model: Model, p: Params, v: Array) -> Array:
 def on_boundary(model: Model, values: Host) -> Host:
     """Whether each value is an end of the state space."""
     if not isinstance(model, ScalarModel):
-        return np.zeros(len(values), bool)
+        return no_rows(values)
     return (values == model.state_space[0]) | (values == model.state_space[1])
 
 

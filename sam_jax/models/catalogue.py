@@ -278,7 +278,6 @@ class CKLS(ScalarModel):
     param_bounds = _space(kappa=POSITIVE, mu=POSITIVE, sigma=POSITIVE, gamma=POSITIVE)
     state_space = POSITIVE
     transform = lamperti.Power()
-    _exponents = (3,)
     broken_condition = _HAS_A_BOUNDARY
 
     def drift(self, v: Array, p: Params) -> Array:

@@ -13,7 +13,10 @@ from sam_jax.models.boundaries import ends, on_boundary
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.scalar import ScalarModel, innermost
+from sam_jax.models.tracing import operands_read
+from sam_jax.numerics.indexing import halfway, no_rows
 from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 
 _GRID = 1000
@@ -23,9 +26,6 @@ _TRANSFORM_ERROR = 1e-6
 
 _JUMP = 1e-5  # A relative change of this size that the slopes do not explain may be a jump.
 _SHRINKS = 4  # It is one unless a grid 300 times finer cuts it by this factor.
-
-_BOUND_SLACK = 1e-9
-"""A sharp bound may fail by this share, through rounding."""
 
 
 _IF_ABSORBED = (
@@ -62,7 +62,7 @@ def absorbed_values(
 
     A value that is the `first` of a path may lie on such an end, if the drift carries the process in from there.
     """
-    absorbed = np.zeros(len(values), bool)
+    absorbed = no_rows(values)
     if not isinstance(model, ScalarModel) or not on_boundary(model, values).any():
         return absorbed
     for end in ends(model, theta):
@@ -93,43 +93,29 @@ def check_coefficients(model: Model, params: Params, values: Host) -> None:
 
 
 def _refuse_undefined(drift: Host, sigma: Host, values: Host, params: Params) -> None:
-    def refuse(bad: Host, what: str, coefficient: Host, remedy: str) -> None:
+    faults = (
+        ("drift", drift, ~np.isfinite(drift), ""),
+        (
+            "diffusion",
+            sigma,
+            ~np.isfinite(sigma) | (sigma <= 0),
+            "It must be finite, and may not be zero or change sign. ",
+        ),
+    )
+    for what, coefficient, bad, rule in faults:
         if bad.any():
-            first = tuple(np.argwhere(bad)[0])
-            state = np.array2string(values[first[0]], precision=6)
-            shown = (
-                str(coefficient[first]).replace("nan", "NaN")
-                if ~np.isfinite(coefficient[first])
-                else f"{coefficient[first]:g}"
+            raise ModelError(
+                f"The {what} is {f'{coefficient[bad][0]:g}'.replace('nan', 'NaN')} at v = "
+                f"{np.array2string(values[bad.nonzero()[0][0]], precision=6)}, with {params_text(params)}. {rule}"
+                "Narrow the state space or the parameters' intervals to where it is defined, or give a start."
             )
-            raise ModelError(f"The {what} is {shown} at v = {state}, with {params_text(params)}. {remedy}")
-
-    undefined = "Narrow the state space or the parameters' intervals to where it is defined, or give a start."
-    refuse(~np.isfinite(drift), "drift", drift, undefined)
-    refuse(~np.isfinite(sigma), "diffusion", sigma, undefined)
-    refuse(sigma <= 0, "diffusion", sigma, "It may not be zero or change sign on the data. " + undefined)
 
 
 def diffusion_parameters(model: Model) -> Host:
-    """Whether σ depends on each parameter. JAX gives a derivative that is zero by structure no tangent at all."""
-    matters = np.zeros(len(model.param_names), bool)
-
-    def watched(k: int) -> Callable[[Array], Array]:
-        @jax.custom_jvp
-        def watch(sigma: Array) -> Array:
-            return sigma
-
-        @watch.defjvp
-        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            matters[k] = True
-            return *primals, *tangents
-
-        p = dict.fromkeys(model.param_names, 1.0)
-        return lambda value: watch(model.diffusion(jnp.ones(1), p | {model.param_names[k]: value}))
-
-    for k in range(len(matters)):
-        jax.eval_shape(jax.jacfwd(watched(k)), 1.0)
-    return matters
+    """Whether σ depends on each parameter."""
+    return operands_read(
+        lambda *theta: model.diffusion(jnp.ones(1), named_params(model, theta)), len(model.param_names)
+    )
 
 
 def params_text(params: Params) -> str:
@@ -178,8 +164,7 @@ def _refuse_jump(model: Diffusion, params: Params, grid: Host, alpha: Host, slop
     size = np.nanmedian(np.abs(alpha))
     jumps = []
     for _ in range(3):
-        with np.errstate(invalid="ignore"):
-            unexplained = np.abs(np.diff(alpha) - np.diff(grid) * (slope[1:] + slope[:-1]) / 2)
+        unexplained = np.abs(np.diff(alpha) - np.diff(grid) * halfway(slope))
         worst = int(np.argmax(np.nan_to_num(unexplained)))
         jumps.append(unexplained[worst])
         if not jumps[-1] > _JUMP * (size + abs(alpha[worst])):
@@ -215,14 +200,13 @@ def _check_phi_bounds(model: Diffusion, params: Params, grid: Host) -> None:
         )
     step = int(model.phi_bounds.sign)
     highest = np.fmax.accumulate(phi[::-step])[::-step]
-    slack = _BOUND_SLACK * (1 + np.abs(lower))
-    with np.errstate(invalid="ignore"):
-        for what, broken, condition in (
-            ("lower", phi < lower - slack, "(C₂)"),
-            ("upper", highest - _BOUND_SLACK * np.abs(highest) > upper + slack, "(C₃)"),
-        ):
-            if broken.any():
-                raise ModelError(
-                    f"The {what} bound in phi_bounds fails at v = {v[broken][0]:g}, with {params_text(params)}. "
-                    f"Mend it, or, if the model fails {condition}, use the default method."
-                )
+    slack = ROUNDING * (1 + np.abs(lower))
+    for what, broken, condition in (
+        ("lower", phi < lower - slack, "(C₂)"),
+        ("upper", highest - ROUNDING * np.abs(highest) > upper + slack, "(C₃)"),
+    ):
+        if broken.any():
+            raise ModelError(
+                f"The {what} bound in phi_bounds fails at v = {v[broken][0]:g}, with {params_text(params)}. "
+                f"Mend it, or, if the model fails {condition}, use the default method."
+            )

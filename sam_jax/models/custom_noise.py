@@ -16,8 +16,6 @@ from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
 
-_SAMPLE_BLOCK = 4096  # A user's sampler is called on so many states at once.
-
 
 class Noise(NoiseLaw):
     """Your own law of an observation. The diffuse law of the first state is flat in v.
@@ -92,7 +90,7 @@ class Noise(NoiseLaw):
             )
         flat = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
         flat["the seed"] = rng.integers(2**52, size=v.size).astype(float)
-        return in_blocks(functools.partial(_sampled, self), v.ravel(), flat, size=_SAMPLE_BLOCK).reshape(v.shape)
+        return in_blocks(functools.partial(_sampled, self), v.ravel(), flat).reshape(v.shape)
 
     def _identity(self) -> Hashable:
         return self._log_prob.fingerprint, self._sample and self._sample.fingerprint, self._params, self.inputs

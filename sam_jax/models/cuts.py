@@ -9,7 +9,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,14 +16,16 @@ from sam_jax._types import Array, Host
 from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
 from sam_jax.models.timing import SWITCHES, Use, sides_on_host, uses_of
+from sam_jax.numerics.indexing import no_rows
 from sam_jax.numerics.quadrature import point_inside
+from sam_jax.numerics.tolerances import MOST_ITERATIONS
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel
+from sam_jax.runtime.derivatives import with_slope
 
 LOOKS = np.linspace(0, 1, 33) + np.sin(np.linspace(0, np.pi, 33)) ** 2 / 7
 """Where a segment is looked at for a switch. They are uneven, so that no cycle shows the same phase at all of them."""
 
-_BISECTIONS = 52  # These place a switch to the last digit.
 _MOST_ROUNDS = 8  # Each round looks 32 times more closely, so more would not end: the switches pile up at one instant.
 _MOST_GROWTH = 256  # The switches may add this many segments for each one that there was, to bound the work.
 
@@ -127,7 +128,7 @@ def at_switches(model: Any, segments: Segments) -> Segments:
             break
         low = LOOKS[look]
         high = LOOKS[look + 1]
-        for _ in range(_BISECTIONS):
+        for _ in range(MOST_ITERATIONS):
             before = (sides(inner, rows, middle := (low + high) / 2) == seen[:, rows, look]).all(axis=0)
             low = np.where(before, middle, low)
             high = np.where(before, high, middle)
@@ -144,7 +145,7 @@ def _start_singular(model: Any, segments: Segments) -> Host:
     rows = np.arange(len(segments.end))
     edges = model.param_bounds.values()
     inputs = np.stack([segments.at(model.inputs, rows, share) for share in (0.0, _JUST_AFTER)], axis=1)
-    singular = np.zeros(len(rows), bool)
+    singular = no_rows(rows)
     state = point_inside(getattr(model, "dynamics", model).state_space, _PROBES[0])
     for size in _PROBES:
         theta = np.array([point_inside(edge, size) for edge in edges])
@@ -160,5 +161,5 @@ def _regular(model: Any, state: Array, theta: Array, inputs: Array) -> Array:
     def both(t: Array) -> Array:
         return jnp.stack([f(state + 0 * t, p | {TIME: t}) + 0 * t for f in (model.drift, model.diffusion)])
 
-    values, slopes = jax.jvp(both, (p[TIME],), (jnp.ones_like(p[TIME]),))
+    values, slopes = with_slope(both, p[TIME])
     return jnp.isfinite(values + slopes).all(axis=0) & (values[1] != 0)

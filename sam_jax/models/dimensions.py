@@ -9,7 +9,6 @@ scale, such as √(1 + v²), has no such powers.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,11 +24,11 @@ from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import REAL, point_inside
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.optimize.space import Space
-from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
+from sam_jax.runtime.compile import UNOPTIMISED, kernel, remembered
 
 _POINTS = 48  # States and inputs at which the equations are read: enough for some twenty parameters.
-_EXACT = 1e-7  # Powers that miss an equation by more than this share are no solution.
 _DIGITS = 6  # Powers are rounded, so that those of two like parameters are equal.
 
 
@@ -50,7 +49,7 @@ class Dimensions(NamedTuple):
         return [[i, j] for i, j in pairs if self.rate[i] and (powers[i] == powers[j]).all()]
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def dimensions(model: Model) -> Dimensions:
     count = len(model.param_names)
     rng = np.random.default_rng(0)
@@ -74,7 +73,7 @@ def dimensions(model: Model) -> Dimensions:
         powers = np.linalg.lstsq(by_params, target)[0]
         return (
             powers.round(_DIGITS) + 0.0
-            if np.allclose(by_params @ powers, target, rtol=0, atol=_EXACT * np.abs(slopes).max())
+            if np.allclose(by_params @ powers, target, rtol=0, atol=ROUNDING * np.abs(slopes).max())
             else None
         )
 
@@ -84,7 +83,7 @@ def dimensions(model: Model) -> Dimensions:
     if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
         rate = with_clock
         inputs[model.inputs.index(TIME)] = None  # t is in the unit of time, unless it has a period.
-    factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=_EXACT, atol=0).all(axis=1)
+    factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=ROUNDING, atol=0).all(axis=1)
     known = np.reshape([np.zeros(count) if powers is None else powers for powers in inputs], (-1, count))
     return Dimensions(solved(np.append(drift, sigma) - by_state), rate, known, factors)
 
@@ -96,7 +95,7 @@ def _log_slopes(model: ScalarModel, theta: Array, points: Array) -> tuple[Array,
     def both(factors: Array) -> Array:
         v, *inputs = points * factors[len(theta) :, None]
         p = named_params(model, [*(theta * factors[: len(theta)]), *inputs])
-        return jnp.concatenate([model.drift(v, p) + 0 * v, model.diffusion(v, p) + 0 * v])
+        return jnp.concatenate([model.drift(v, p), model.diffusion(v, p)])
 
     ones = jnp.ones(len(theta) + len(points))
     return both(ones).reshape(2, -1), jax.jacfwd(both)(ones).T

@@ -1,49 +1,42 @@
 """The parameters that switch a model's noise off on an edge of their space, as σ = 0 does."""
 
-import functools
 import math
+from typing import Any
 
 import numpy as np
 
+from sam_jax._types import Host
 from sam_jax.models.base import named_params
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.quadrature import REAL, point_inside
-from sam_jax.runtime.compile import MOST_KERNELS
+from sam_jax.numerics.quadrature import point_inside
+from sam_jax.numerics.tolerances import FLAT, VAST
+from sam_jax.runtime.compile import remembered
 
 _SHARES = np.array([0.55, 0.7, 0.9])  # Where states, inputs and parameters are probed. They are no special values.
-_FAR = 1e6  # A parameter is moved towards its edge by this factor.
-_BOUNDED = 1e3  # The drift has a limit there if it grows by less than this.
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def noise_powers(model: ScalarModel) -> dict[str, float]:
     """Each parameter to a power of which σ is proportional, with that power, if the drift has a limit as σ → 0."""
-    names = model.param_names
     v = point_inside(model.state_space, _SHARES)
-    theta = np.array(
-        [point_inside(edge, 0.6 + 0.3 * j / len(names)) for j, edge in enumerate(model.param_bounds.values())]
-    )
-    inputs = [point_inside(REAL, _SHARES)] * len(model.inputs)
+    sizes = np.linspace(0.6, 0.9, len(model.param_bounds))
+    theta = [*map(point_inside, model.param_bounds.values(), sizes)]
+    p = named_params(model, theta + [_SHARES] * len(model.inputs))
 
-    def ratios(function: str, factors: np.ndarray) -> np.ndarray:
-        """With each parameter in turn multiplied by its factor."""
-        thetas = theta * np.where(np.eye(len(names) + 1, len(names), -1), factors, 1.0)
-        p = named_params(model, [*thetas.T[..., None], *inputs])
-        values = np.broadcast_to(getattr(model, function)(np.tile(v, (len(thetas), 1)), p), (len(thetas), len(v)))
-        return np.abs(values[1:]) / np.maximum(np.abs(values[0]), 1e-30)
+    def log_ratios(function: Any, name: str, factor: float) -> Host:
+        """How a coefficient changes with this parameter multiplied by the factor."""
+        before, after = (np.abs(function(v, {**p, name: p[name] * one})) + 1e-30 for one in (1, factor))
+        return np.log(after / before)
 
-    with np.errstate(all="ignore"):
-        powers = np.log2(ratios("diffusion", np.full(len(names), 2.0)))
-        power = powers[:, 0].round(4)
-        further = (
-            np.log2(ratios("diffusion", np.full(len(names), 0.25))) / -2
-        )  # exp(s) passes for a power at one factor.
-        steady = (np.ptp(np.hstack([powers, further]), axis=1) < 1e-4) & (power != 0)
-        if steady.any() and type(model.unbounded) not in CATALOGUE.values():
-            steady &= (ratios("drift", _FAR ** -np.sign(power)) < _BOUNDED).all(axis=1)
-    return {
-        name: float(power[j])
-        for j, (name, (low, high)) in enumerate(model.param_bounds.items())
-        if steady[j] and (low <= 0 < high if power[j] > 0 else high == math.inf)
-    }
+    found = {}
+    for name, (low, high) in model.param_bounds.items():
+        powers = np.array([log_ratios(model.diffusion, name, factor) / np.log(factor) for factor in (2.0, 0.25)])
+        power = float(powers.mean().round(4))
+        has_edge = low <= 0 < high if power > 0 else high == math.inf
+        if power and has_edge and np.ptp(powers) < FLAT:
+            # The drift has a limit if it grows by far less than the parameter moves.
+            is_built_in = type(model.unbounded) in CATALOGUE.values()
+            if is_built_in or (log_ratios(model.drift, name, VAST ** -np.sign(power)) < np.log(VAST) / 2).all():
+                found[name] = power
+    return found

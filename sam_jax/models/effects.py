@@ -7,7 +7,6 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from numbers import Real
 from types import MappingProxyType, ModuleType
 from typing import Any
 
@@ -19,11 +18,11 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import POSITIVE, Model, require_model
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
-from sam_jax.numerics.small import Matrix, cholesky
+from sam_jax.numerics.small import cholesky
 
 _SPARE_SERIES = 2  # A mean takes one series, and a spread needs two more than that to be told at all.
 
-_SHARED = ("dim", "equation", "inputs", "state_space", "_declared", "_exponents", "_first_state", "_has_functions")
+_SHARED = ("dim", "equation", "inputs", "state_space", "_declared", "_first_state", "_has_functions")
 _ALSO_SHARED = ("_legend", "_typed", "_unchecked")
 
 
@@ -44,7 +43,7 @@ class Mixed(Model):
         self.effects = tuple(itertools.chain(*self.blocks))
         self.columns = tuple(columns)
         self._pairs = [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
-        spreads = {f"sd({name})": POSITIVE for name in self.effects}
+        spreads = dict.fromkeys(self._spreads, POSITIVE)
         correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
         links = dict.fromkeys(self._links, REAL)
         self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations, **links})
@@ -90,13 +89,13 @@ class Mixed(Model):
     def diffusion(self, v: Array, p: Params) -> Array:
         return self.individual.diffusion(v, p)
 
-    def factor(self, theta: Any, xp: ModuleType = np) -> Matrix:
+    def factor(self, theta: Any, xp: ModuleType = np) -> Any:
         """L, from parameters on the last axis. It is NaN unless the correlations can hold together."""
-        count = len(self.individual.param_bounds)
         size = len(self.effects)
-        between = {frozenset(pair): theta[..., count + size + k] for k, pair in enumerate(self._pairs)}
-        corr = [[between.get(frozenset((a, b)), 1.0 * (a == b)) for b in self.effects] for a in self.effects]
-        return [[theta[..., count + j] * entry for entry in row] for j, row in enumerate(cholesky(corr, xp))]
+        own = theta[..., len(self.individual.param_bounds) :]
+        places = np.array([{*pair} == {a, b} for pair in self._pairs for a in self.effects for b in self.effects])
+        corr = xp.tensordot(own[..., size : size + len(self._pairs)], places.reshape(-1, size, size), 1)
+        return own[..., :size, None] * cholesky(corr + np.eye(size), xp)
 
     def scores_on(self, seen: Observations, rows: Host) -> Host:
         """The standardised first values of the series of these rows, by row, effect and column."""
@@ -118,54 +117,45 @@ class Mixed(Model):
             return theta
         count = len(self.individual.param_bounds)
         size = len(self.effects)
-        z = self.on_line(theta, xp)
+
         spreads = theta[..., count : count + size]
         links, angles = self._angles(theta, xp)
         shifts = spreads * xp.sin(angles) / angles * (links * scores).sum(axis=-1)
-        medians = self.with_effects(
-            theta, [z[position] + shifts[..., j] for j, position in enumerate(self.positions)], xp
-        )
+        medians = self.with_effects(theta, self.on_line(theta, xp)[..., self.positions] + shifts, xp)
         return xp.concatenate([medians, spreads * self.unexplained(theta, xp), theta[..., count + size :]], axis=-1)
 
-    def on_line(self, theta: Any, xp: ModuleType = np) -> list[Any]:
+    def on_line(self, theta: Any, xp: ModuleType = np) -> Any:
         """The individual model's parameters, each on its free scale."""
-        return [to_line(theta[..., j], edge, xp) for j, edge in enumerate(self.individual.param_bounds.values())]
+        edges = enumerate(self.individual.param_bounds.values())
+        return xp.stack([to_line(theta[..., j], edge, xp) for j, edge in edges], axis=-1)
 
-    def with_effects(self, theta: Any, effects: Sequence[Any], xp: ModuleType = np) -> Any:
+    def with_effects(self, theta: Any, effects: Any, xp: ModuleType = np) -> Any:
         """The individual model's parameters, with the random ones at these places on their free scales."""
         columns = [theta[..., j] for j in range(len(self.individual.param_bounds))]
-        for j, name, effect in zip(self.positions, self.effects, effects, strict=True):
-            columns[j] = from_line(effect, self.param_bounds[name], xp)[0]
+        for k, name in enumerate(self.effects):
+            columns[self.positions[k]] = from_line(effects[..., k], self.param_bounds[name], xp)[0]
         return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
     def prior(self, theta: Host) -> tuple[Host, Host]:
         """The mean of the effects on their free scales, and L, on the last axes."""
-        with np.errstate(all="ignore"):
-            mean = np.stack(self.on_line(theta), axis=-1)[..., self.positions]
-            rows = self.factor(theta)
-        factor = np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
+        factor = self.factor(theta)
         if np.isnan(factor).any():
             raise ModelError("These correlations cannot hold together. Choose smaller ones.")
-        return mean, factor
+        return self.on_line(theta)[..., self.positions], factor
 
     def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
         mean, factor = self.prior(theta)
         effects = mean + np.einsum("...ij,...j->...i", factor, rng.standard_normal(mean.shape))
-        return self.with_effects(theta, [*np.moveaxis(effects, -1, 0)])
+        return self.with_effects(theta, effects)
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        self.check_names(given, what, complete=complete)
-        given = self._flat(given)
-        own = self.individual.param_bounds
-        zeros = {name: 0.0 for name in self._spreads if isinstance(given.get(name), Real) and given[name] == 0}
-        rest = {name: value for name, value in given.items() if name not in own and name not in zeros}
-        checked = self.individual.check_params({n: x for n, x in given.items() if n in own}, what, complete=False)
-        checked |= super().check_params(rest, what, complete=False) | zeros
-        return {name: checked[name] for name in self.param_bounds if name in checked}
+        checked = super().check_params(given, what, complete=complete)
+        own = {name: checked[name] for name in checked.keys() & self.individual.param_bounds}
+        return checked | self.individual.check_params(own, what, complete=False)
 
     def check_panel(self, seen: Observations, by: Mapping[str, Any]) -> None:
         """Refuse a panel or groups with which the effects cannot be estimated."""
-        series = np.unique(seen.series[seen.ends])
+        series = seen.series_with_terms
         needed = _SPARE_SERIES + max(map(len, self.blocks))
         if len(seen.names) == 1:
             raise DataError(

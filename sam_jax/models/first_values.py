@@ -14,8 +14,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.models.groups import Groups
 from sam_jax.numerics.quadrature import from_line, to_line
-
-_ALIKE = 1e-9  # First values that differ by less than this share of their size are one.
+from sam_jax.numerics.tolerances import ROUNDING
 
 
 def first_values(mixed: Mixed, seen: Observations) -> Float[Host, "series columns"]:
@@ -31,7 +30,7 @@ def first_values(mixed: Mixed, seen: Observations) -> Float[Host, "series column
 def varying_columns(mixed: Mixed, seen: Observations) -> dict[str, int]:
     """The columns whose first values differ between the series, by the names that their links get."""
     firsts = np.ma.masked_invalid(first_values(mixed, seen))
-    varies = (firsts.ptp(axis=0) > _ALIKE * np.abs(firsts).max(axis=0)).filled(False)
+    varies = (firsts.ptp(axis=0) > ROUNDING * np.abs(firsts).max(axis=0)).filled(False)
     names = getattr(mixed.individual, "observed", range(len(varies))) if len(varies) > 1 else [""]
     return {str(name): j for j, name in enumerate(names) if varies[j]}
 
@@ -39,7 +38,7 @@ def varying_columns(mixed: Mixed, seen: Observations) -> dict[str, int]:
 def first_scores(groups: Groups, seen: Observations, v0: Host | None = None) -> Float[Host, "series effects links"]:
     """The first values, centred within the groups of each effect's median, and whitened. Or `v0` in their place."""
     mixed = require_mixed(groups.model)
-    used = np.unique(seen.series[seen.ends])
+    used = seen.series_with_terms
     firsts = np.ma.masked_invalid(first_values(mixed, seen))[:, [*varying_columns(mixed, seen).values()]]
     scores = np.zeros((len(seen.names), len(mixed.effects), firsts.shape[1]))
     for j, position in enumerate(mixed.positions):
@@ -47,7 +46,7 @@ def first_scores(groups: Groups, seen: Observations, v0: Host | None = None) -> 
         centres = np.ma.stack([firsts[used[level == own]].mean(axis=0) for own in level])
         centred = (firsts[used] - centres).filled(0.0)
         values, vectors = np.linalg.eigh(centred.T @ centred / len(used))
-        whitening = vectors / np.sqrt(np.where(values > _ALIKE * values.max(), values, np.inf)) @ vectors.T
+        whitening = vectors / np.sqrt(np.where(values > ROUNDING * values.max(), values, np.inf)) @ vectors.T
         if v0 is not None:
             centred = (mixed.individual._values_on_line(np.concatenate([v0, seen.values]))[0] - centres).filled(0.0)
         scores[used, j] = centred @ whitening
@@ -70,7 +69,7 @@ def influence(groups: Groups, theta: Host, free: Host, seen: Observations) -> Fl
     if not groups.model._links:
         return np.zeros((len(theta), 0))
     mixed = require_mixed(groups.model)
-    rows = seen.ends[np.unique(seen.series[seen.ends], return_index=True)[1]]
+    rows = seen.first_terms
     positions = groups.of_series(seen.series[rows])
     count = len(mixed.individual.param_bounds)
     each = theta[positions]

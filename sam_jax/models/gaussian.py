@@ -3,7 +3,6 @@
 dY = (pull − κY) dt + σ dB
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from sam_jax.models.recognition import is_straight, probes
 from sam_jax.models.scalar import unsubstituted
 from sam_jax.models.solvable import LOG, SAME, Scale, is_solvable, solvable
 from sam_jax.numerics.quadrature import REAL
-from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, Kernel
+from sam_jax.runtime.compile import UNOPTIMISED, Kernel, remembered
 
 _SCALES = {lamperti.CONSTANT: SAME, lamperti.PROPORTIONAL: LOG}
 
@@ -32,7 +31,7 @@ class Linear(NamedTuple):
     sigma: Array
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def gaussian_scale(model: Model) -> Scale | None:
     """The change of scale under which the model is linear, if there is one. A user's drift is probed for it."""
     inner = unsubstituted(model)
@@ -44,11 +43,10 @@ def gaussian_scale(model: Model) -> Scale | None:
     if not isinstance(inner, Diffusion) or inner.state_space != shape.widest:
         return None
     v, p = probes({**inner.param_bounds, **dict.fromkeys(inner.inputs, REAL)}, inner.state_space)
-    with np.errstate(all="ignore"):
-        drift = np.asarray(Kernel(inner._drift.on, (), UNOPTIMISED)(v, inner._drift.operands(p))) / shape.g(np, v)
-        # A drift that is defined at some states only is not linear.
-        defined = np.isfinite(drift).any(axis=1) & ~np.isinf(drift).any(axis=1)
-        linear = defined.sum() >= _FEWEST_PROBES and is_straight(_SCALES[shape].forward(np, v), drift[defined], 0.0)
+    drift = np.asarray(Kernel(inner._drift.on, (), UNOPTIMISED)(v, inner._drift.operands(p))) / shape.g(np, v)
+    # A drift that is defined at some states only is not linear.
+    defined = np.isfinite(drift).any(axis=1) & ~np.isinf(drift).any(axis=1)
+    linear = defined.sum() >= _FEWEST_PROBES and is_straight(_SCALES[shape].forward(np, v), drift[defined], 0.0)
     return _SCALES[shape] if linear else None
 
 

@@ -1,7 +1,7 @@
 """`by=`: parameters that differ between groups of series, while the rest are shared."""
 
 import dataclasses
-import math
+import re
 from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from sam_jax.data.alignment import label_of
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ParameterSet
-from sam_jax.optimize.evaluation import scatter
+from sam_jax.numerics.indexing import scatter
 
 _MOST_IN_ONE_MATRIX = 64
 """Past so many parameters, the algebra of a square curvature costs more than the quasi-Newton steps that it allows."""
@@ -73,12 +73,10 @@ class Groups(ParameterSet):
         copies = {name: self._copies(name) for name in self.model.param_names}
         bounds = {copy: self.model.param_bounds[name] for name, names in copies.items() for copy in names}
         originals = np.repeat(np.arange(len(copies)), [*map(len, copies.values())])
-        exponents = tuple(np.flatnonzero(np.isin(originals, self.model._exponents)).tolist())
+
         entries = self.model._declared.items()
         shared = {name: entry for name, entry in entries if self.levels.keys().isdisjoint(entry._elements(name))}
-        vars(self).update(
-            _declared=shared, param_bounds=bounds, _copy_names=copies, _originals=originals, _exponents=exponents
-        )
+        vars(self).update(_declared=shared, param_bounds=bounds, _copy_names=copies, _originals=originals)
 
     def _copies(self, name: str) -> list[str]:
         """Groups that are numbers are in their order."""
@@ -157,12 +155,12 @@ class Groups(ParameterSet):
 
     def first_series(self, theta: Host, seen: Observations) -> Host:
         """The model's parameters of the first series that has a transition."""
-        return theta[self.of_series(seen.series[seen.ends[0]])]
+        return theta[self.of_series(seen.series_of_terms[0])]
 
     def split(self, seen: Observations) -> Split:
         if self.pooled:
             return Split(self._positions, [np.arange(len(seen.values))], [seen])
-        used = np.unique(seen.series[seen.ends])
+        used = seen.series_with_terms
         positions, group = np.unique(self._positions[used], axis=0, return_inverse=True)
         of_row = scatter(np.full(len(self._positions), len(positions)), used, group.ravel())[seen.series]
         stops = np.cumsum(np.bincount(of_row, minlength=len(positions)))
@@ -182,13 +180,9 @@ class Groups(ParameterSet):
 
 
 def _natural(level: str) -> list[tuple[float, str]]:
-    def part(text: str) -> tuple[float, str]:
-        try:
-            return (np.inf if math.isnan(number := float(text)) else number), text
-        except ValueError:
-            return np.inf, text
-
-    return [part(text) for text in level.split(", ")]
+    return [
+        (float(text) if re.fullmatch(r"-?\d+\.?\d*(e[-+]?\d+)?", text) else np.inf, text) for text in level.split(", ")
+    ]
 
 
 def _levels(seen: Observations, column: str) -> tuple[str, ...]:

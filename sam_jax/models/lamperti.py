@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Params
 from sam_jax.numerics.quadrature import Interval
 from sam_jax.numerics.special import exprel, log1prel
+from sam_jax.runtime.derivatives import with_slope
 
 
 class Diffusive(Protocol):
@@ -44,7 +44,7 @@ def end_of(model: Diffusive, side: Array) -> Array:
 
 def sigma_and_slope(model: Diffusive, p: Params, v: Array) -> tuple[Array, Array]:
     """σ(v) and σ′(v)."""
-    return jax.jvp(lambda z: model.diffusion(z, p), (v,), (jnp.ones_like(v),))
+    return with_slope(lambda z: model.diffusion(z, p), v)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -18,7 +17,7 @@ from sam_jax.models.censoring import checked_censoring
 from sam_jax.models.edges import noise_powers
 from sam_jax.models.noise import Exact, GaussianLaw, NegativeBinomial, NoiseLaw, Poisson
 from sam_jax.models.scalar import ScalarModel, require_scalar
-from sam_jax.numerics.quadrature import point_inside
+from sam_jax.numerics.indexing import run_begins
 
 INITIAL_LAWS = ("diffuse", "stationary", "estimate")
 
@@ -75,7 +74,6 @@ class Latent(Model):
         self.param_bounds = MappingProxyType({**model.param_bounds, **added})
         self.inputs = model.inputs
         self._typed = model._typed
-        self._exponents = model._exponents
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))
         self._declared = model._declared
         self._first_state = V0 if initial == "estimate" else None
@@ -126,26 +124,6 @@ class Latent(Model):
             raise ModelError(f"{name} is no parameter of the dynamics. Use by=, or a sam.noise.Noise with inputs.")
         return Latent(self.dynamics.substitute(inputs=inputs, params=params, **formulas), self.noise, self.initial)
 
-    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        """Check the values as for any model, except that τ and σ may be 0 and k infinite, where a maximum can lie.
-
-        Args:
-            given: values by parameter name.
-            what: the name of the argument, for messages.
-            complete: whether every parameter must be there.
-
-        Returns:
-            The values as floats, in this model's order.
-
-        >>> sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()).check_params({"tau": 0}, complete=False)
-        {'tau': 0.0}
-        """
-        self.check_names(given, what, complete=complete)
-        extreme = {name: value for name, value in given.items() if isinstance(value, Real) and value in (0, math.inf)}
-        edges = {name: float(value) for name, value in extreme.items() if self._simpler_at.get(name) == value}
-        inside = {name: float(point_inside(self.param_bounds[name], 0.5)) for name in edges}
-        return super().check_params({**given, **inside}, what, complete=complete) | edges
-
     @property
     def _wanted(self) -> Wanted:
         # Before its first value a diffuse state is unknown whatever drove it, and a stationary one stays so by itself.
@@ -153,21 +131,13 @@ class Latent(Model):
         noise = {"measured": self.noise.inputs, "censored": self.noise.censored, "whole_numbers": self.noise._counts}
         return super()._wanted._replace(replicates=True, lead=lead, **noise)  # type: ignore[arg-type]
 
-    def _observe(
-        self,
-        values: Any,
-        times: Any = None,
-        dt: Any = None,
-        inputs: Any = None,
-        labels: tuple[str, ...] = (),
-        origin: Any = None,
-    ) -> Observations:
-        seen = super()._observe(values, times, dt, inputs, labels, origin)
+    def _observe(self, *arguments: Any, **options: Any) -> Observations:
+        seen = super()._observe(*arguments, **options)
         self.noise._check(seen.values, seen.columns, seen.where)
         if self.noise.censored is not None:
             seen = checked_censoring(seen, self.noise.censored, from_a_measured_value=self.initial == "diffuse")
-        later = np.append(False, seen.series[1:] == seen.series[:-1])
-        return self._with_exact_rows(dataclasses.replace(seen, counted=later | (self.initial != "diffuse")))
+        counted = ~run_begins(seen.series) | (self.initial != "diffuse")
+        return self._with_exact_rows(dataclasses.replace(seen, counted=counted))
 
     def _held(self, values: Callable[[], Host]) -> dict[str, float]:
         return self.dynamics._held(values)

@@ -211,8 +211,7 @@ class GaussianLaw(NoiseLaw):
         )
 
     def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        with np.errstate(divide="ignore"):
-            return self._scale.back(np, self._scale.forward(np, v) + self._sd(p) * rng.standard_normal(v.shape))
+        return self._scale.back(np, self._scale.forward(np, v) + self._sd(p) * rng.standard_normal(v.shape))
 
     def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         from scipy.special import ndtr
@@ -265,6 +264,13 @@ def _require_counts(y: Host, where: Where) -> None:
     _refuse(y != np.round(y), y, where, "A count must be a whole number", remedy)
 
 
+def _count_tails(name: str, y: Host, *arguments: Any) -> tuple[Host, Host]:
+    from scipy import stats
+
+    law = getattr(stats, name)
+    return law.cdf(y - 1, *arguments), law.sf(y, *arguments)
+
+
 class Poisson(NoiseLaw):
     """Counts: y has a Poisson law whose mean is the state v.
 
@@ -312,10 +318,7 @@ class Poisson(NoiseLaw):
         return rng.poisson(v * self._exposure(p)).astype(float)
 
     def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        from scipy.special import gammainc, gammaincc
-
-        mean = v * self._exposure(p)
-        return np.where(y > 0, gammaincc(np.maximum(y, 1), mean), 0.0), gammainc(y + 1, mean)
+        return _count_tails("poisson", y, v * self._exposure(p))
 
 
 class NegativeBinomial(NoiseLaw):
@@ -362,10 +365,7 @@ class NegativeBinomial(NoiseLaw):
         return rng.poisson(v * rng.gamma(k + 0 * v) / k).astype(float)
 
     def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        from scipy.special import betainc
-
-        k = p["k"]
-        return np.where(y > 0, betainc(k, np.maximum(y, 1), k / (k + v)), 0.0), betainc(y + 1, k, v / (k + v))
+        return _count_tails("nbinom", y, p["k"], p["k"] / (p["k"] + v))
 
 
 class Binomial(NoiseLaw):
@@ -412,12 +412,7 @@ class Binomial(NoiseLaw):
         return rng.binomial(np.round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
 
     def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        from scipy.special import betainc
-
-        n = p[self.inputs[0]]
-        below = betainc(n - y + 1, np.maximum(y, 1), 1 - v)
-        above = betainc(y + 1, np.maximum(n - y, 1), v)
-        return np.where(y > 0, below, 0.0), np.where(y < n, above, 0.0)
+        return _count_tails("binom", y, p[self.inputs[0]], v)
 
 
 LAWS: dict[str, type[NoiseLaw]] = {

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 from sam_jax._types import Array, Carry, Params
 from sam_jax.models.lamperti import Diffusive, end_of
 from sam_jax.numerics.quadrature import from_line, integrate, integrate_line, to_line
+from sam_jax.numerics.tolerances import MOST_ITERATIONS, ROUNDING
+from sam_jax.runtime.derivatives import with_slope
 
 _LEAST_DECAY = 1e-3
 """An integrand that decays more slowly puts the end over a thousand units away, which counts as infinity."""
-
-_ROOT_MISS = 1e-9  # Two more Newton steps take this miss to rounding.
-_MAX_STEPS = 60  # Enough to bisect a float.
 
 
 _REACH = 24.0
@@ -89,7 +88,7 @@ class Supplied(Numerical):
     inverse: Callable[[Array, Params], Array]
 
     def _sign(self, p: Params, v: Array) -> Array:
-        return jnp.sign(jax.jvp(lambda z: self.eta(z, p), (v,), (jnp.ones_like(v),))[1])
+        return jnp.sign(with_slope(lambda z: self.eta(z, p), v)[1])
 
     def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:
         return self._sign(p, v) * (self.eta(w, p) - self.eta(v, p))
@@ -110,11 +109,11 @@ def _solve(newton: Callable[[Array], tuple[Array, Array]], start: Array, bounded
         low = jnp.where(too_high, low, z)
         high = jnp.where(too_high, z, high)
         trial = z + (jnp.clip(step, -3.0, 3.0) if bounded else step)
-        done = (jnp.abs(miss) < _ROOT_MISS) | (trial == z)
+        done = (jnp.abs(miss) < ROUNDING) | (trial == z)
         inside = (trial > low) & (trial < high)
         return count + 1, jnp.where(done, z, jnp.where(inside, trial, (low + high) / 2)), low, high, done
 
     wide = jnp.full_like(start, jnp.inf)
     state = (0, start, -wide, wide, jnp.zeros(start.shape, bool))
-    _, root, _, _, done = jax.lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[4].all(), improve, state)
+    _, root, _, _, done = jax.lax.while_loop(lambda s: (s[0] < MOST_ITERATIONS) & ~s[4].all(), improve, state)
     return jnp.where(done, root, jnp.nan)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Host, Params
@@ -15,6 +14,7 @@ from sam_jax.models.base import Model
 from sam_jax.models.lamperti import Lamperti, end_of
 from sam_jax.models.substitution import Substitution
 from sam_jax.numerics.quadrature import NODES, integrate
+from sam_jax.runtime.derivatives import with_slope
 
 BOUNDARY_KINDS = ("reflecting", "absorbing")
 
@@ -98,7 +98,7 @@ class ScalarModel(Model):
         >>> float(model.alpha(1.0, p))
         -2.0
         """
-        sigma, slope = jax.jvp(lambda z: self.diffusion(z, p), (v,), (jnp.ones_like(v),))
+        sigma, slope = with_slope(lambda z: self.diffusion(z, p), v)
         return self.drift(v, p) / sigma - slope / 2
 
     def phi(self, v: Array, p: Params) -> Array:
@@ -115,7 +115,7 @@ class ScalarModel(Model):
         >>> float(model.phi(1.0, p))
         1.5
         """
-        alpha, slope = jax.jvp(lambda z: self.alpha(z, p), (v,), (jnp.ones_like(v),))
+        alpha, slope = with_slope(lambda z: self.alpha(z, p), v)
         return (alpha * alpha + self.diffusion(v, p) * slope) / 2
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:

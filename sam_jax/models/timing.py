@@ -14,7 +14,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.segments import TIME
 from sam_jax.runtime.blocks import in_blocks
-from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
+from sam_jax.runtime.compile import UNOPTIMISED, kernel, remembered
 
 STATE = "the state"
 
@@ -141,7 +141,7 @@ def _traced_uses(model: Coefficients, values: Any) -> list[Use]:
     return [*uses, Use("power", sigma.reads, sigma.array)]
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def uses_of(model: Coefficients, names: tuple[str, ...] = (TIME,)) -> dict[int, Use]:
     """Those that read any of these names, by their numbers. `margin` only says whether there is one."""
     uses: list[Use] = []

@@ -11,8 +11,9 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import partial_eval
 
-from sam_jax._types import Array, Numeric, Params
+from sam_jax._types import Array, Host, Numeric, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.parameters import Parameter
 from sam_jax.runtime.precision import float64, is_float64, with_usual_promotion
@@ -182,3 +183,9 @@ def checked_inputs(inputs: Any, parameters: Any = ()) -> tuple[str, ...]:
         if name in parameters:
             raise ModelError(f"The input {name!r} is named like a parameter. Rename one of them.")
     return tuple(dict.fromkeys(names))
+
+
+def operands_read(function: Callable[..., Any], count: int) -> Host:
+    """Whether each of so many numbers reaches the result of a function of them."""
+    graph = jax.make_jaxpr(function)(*np.ones(count)).jaxpr
+    return np.array(partial_eval.dce_jaxpr(graph, [True] * len(graph.outvars))[1], bool)

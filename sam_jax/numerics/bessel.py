@@ -4,6 +4,7 @@ See Pitman and Yor (1982), "A decomposition of Bessel bridges", and DLMF 10.25 a
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from sam_jax._types import Array, Host, Theta
+from sam_jax._types import Array, Host
+from sam_jax.numerics.indexing import sums_to_end
 from sam_jax.numerics.special import polynomial
 
 _SWITCH = 20.0
@@ -48,42 +50,29 @@ def log_scaled_bessel(nu: Array, log_z: Array) -> Array:
     return jnp.where(small, series, exponent + jnp.log(total * jnp.sqrt(inverse / (2 * np.pi))))
 
 
-def draw_bridge(rng: np.random.Generator, nu: Any, a: Any, b: Any, steps: Host) -> Host:
-    """Bessel bridges from a to b, at the ends of all but the last of `steps`, of shape (points + 1, items).
+def draw_bridges(rng: np.random.Generator, nu: float, a: float, b: float, steps: Host, count: int) -> Host:
+    """Squared Bessel bridges from a to b, at the ends of all but the last of `steps`, of shape (points, count).
 
-    Pitman and Yor (1982): the square is a sum of two squared bridges to zero, one run backwards,
-    whose dimension has a random part.
+    Pitman and Yor (1982): each is a sum of two bridges to zero, one run backwards, whose dimension has a random part.
     """
-    dimension = nu + 1 + 2 * _draw_index(rng, nu, a * b / steps.sum(axis=0))
-    forward = _squared_to_zero(rng, dimension, a * a, steps)
-    backward = _squared_to_zero(rng, 0.0, b * b, steps[::-1])[::-1]
-    return np.sqrt(forward + backward)
+    dimension = nu + 1 + 2 * _draw_index(rng, nu, (a * b) ** 0.5 / steps.sum(), count)
+    return _squared_to_zero(rng, dimension, a, steps) + _squared_to_zero(rng, 0 * dimension, b, steps[::-1])[::-1]
 
 
-def _draw_index(rng: np.random.Generator, nu: Host, z: Host) -> Host:
-    """Integers n with probabilities in proportion to (z/2)²ⁿ / (n! Γ(n + ν + 1)), by Gumbel's maximum."""
-    mode = (np.sqrt(z * z + nu * nu) - nu) / 2
-    reach = 12 + int(5 * np.sqrt(2 * mode.max()))  # Ten standard deviations and more.
-    n = np.maximum(np.floor(mode) - reach, 0)
-    log_z = 2 * np.log(np.maximum(z / 2, 1e-300))
-    level = np.zeros_like(z)
-    best = np.full_like(z, -np.inf)
-    chosen = n
-    for _ in range(2 * reach):
-        score = level + rng.gumbel(size=z.shape)
-        chosen = np.where(score > best, n, chosen)
-        best = np.maximum(score, best)
-        n = n + 1
-        level = level + log_z - np.log(n * (n + nu))
-    return chosen
+def _draw_index(rng: np.random.Generator, nu: float, z: float, count: int) -> Host:
+    """Integers n with probabilities in proportion to (z/2)²ⁿ / (n! Γ(n + ν + 1))."""
+    from scipy.special import gammaln, softmax, xlogy
+
+    mode = (math.hypot(z, nu) - nu) / 2
+    reach = 12 + 7 * mode**0.5  # Ten standard deviations and more.
+    n = np.arange(max(int(mode - reach), 0), mode + reach)
+    return rng.choice(n, count, p=softmax(xlogy(2 * n, z / 2) - gammaln(n + 1) - gammaln(n + nu + 1)))
 
 
-def _squared_to_zero(rng: np.random.Generator, half_dimension: Host | float, start: Theta, steps: Host) -> Host:
-    left = np.cumsum(steps[::-1], axis=0)[::-1]
-    path = np.empty_like(steps[1:])
-    now = start
-    for j, step in enumerate(steps[:-1]):
-        shrink = left[j + 1] / left[j]
-        shape = half_dimension + rng.poisson(now * shrink / (2 * step))
-        path[j] = now = rng.standard_gamma(shape) * (2 * step * shrink)
-    return path
+def _squared_to_zero(rng: np.random.Generator, half_dimension: Host, now: Any, steps: Host) -> Host:
+    left = sums_to_end(steps)
+    path = []
+    for step, shrink in zip(steps[:-1], left[1:] / left[:-1], strict=True):
+        shape = half_dimension + rng.poisson(now * shrink / (2 * step), len(half_dimension))
+        path.append(now := rng.gamma(shape, 2 * step * shrink))
+    return np.array(path)

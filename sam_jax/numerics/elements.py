@@ -45,3 +45,13 @@ SLOPES = np.column_stack(
 RUNNING_INTEGRAL = integration_weights(NODES)
 PROJECTION = np.linalg.solve(VALUES.T * WEIGHTS @ VALUES, VALUES.T * WEIGHTS)
 """Values at the nodes → coefficients of the polynomials."""
+
+
+def below_and_above(density: Float[Host, "cells nodes items"], cell: Any, xi: Any) -> Float[Host, "2 items"]:
+    """Its integrals on each side of a place for each item."""
+    cells = np.arange(len(density))[:, None]
+    whole = WEIGHTS @ density
+    around = density[cell, :, np.arange(len(cell))]
+    below = (whole * (cells < cell)).sum(axis=0) + (integration_weights(xi) * around).sum(axis=1)
+    above = (whole * (cells > cell)).sum(axis=0) + (integration_weights(-xi)[:, ::-1] * around).sum(axis=1)
+    return np.stack([below, above])

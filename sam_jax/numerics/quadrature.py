@@ -109,3 +109,19 @@ def normal_points(rng: np.random.Generator, count: int, size: int) -> Host:
     from scipy.stats import qmc
 
     return np.asarray(ndtri(qmc.Sobol(size, seed=rng).random_base2((count - 1).bit_length())[:count] + 2.0**-31))
+
+
+def midpoints(count: int) -> Host:
+    """Of so many equal parts of (0, 1)."""
+    return (np.arange(count) + 0.5) / count
+
+
+def normal_reach(level: float) -> float:
+    """The half-width of the central interval that holds this share of a standard normal law."""
+    return float(normal_quantile((1 + level) / 2))
+
+
+def normal_quantile(levels: Any) -> Any:
+    from scipy.special import ndtri
+
+    return ndtri(levels)

@@ -11,39 +11,13 @@ from sam_jax._types import Host
 Matrix: TypeAlias = Sequence[Sequence[Any]]
 
 
-def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
-    """Over the length of the shorter one."""
-    return sum(x * y for x, y in zip(a, b, strict=False))
-
-
-def transposed(matrix: Matrix) -> Matrix:
-    return [*zip(*matrix, strict=True)]
-
-
-def times(matrix: Matrix, vector: Sequence[Any]) -> list[Any]:
-    return [dot(row, vector) for row in matrix]
-
-
-def cholesky(matrix: Matrix, xp: ModuleType) -> Matrix:
-    """The lower factor."""
-    rows: list[list[Any]] = []
-    for i, given in enumerate(matrix):
-        row = forward_solved(rows, given[:i])
-        rows.append([*row, xp.sqrt(given[i] - dot(row, row)), *[0.0] * (len(matrix) - i - 1)])
-    return rows
-
-
-def forward_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
-    """x, where lower · x = right."""
-    solution: list[Any] = []
-    for i, (row, entry) in enumerate(zip(lower, right, strict=True)):
-        solution.append((entry - dot(row, solution)) / row[i])
-    return solution
-
-
-def back_solved(lower: Matrix, right: Sequence[Any]) -> list[Any]:
-    """x, where lowerᵀ · x = right."""
-    return forward_solved([row[::-1] for row in transposed(lower)[::-1]], right[::-1])[::-1]
+def cholesky(matrix: Any, xp: ModuleType) -> Any:
+    """The lower factor of each matrix on the last two axes. Unlike LAPACK's, it is analytic in complex entries."""
+    columns = []
+    for j, below in enumerate(np.tri(matrix.shape[-1]).T):
+        columns.append(column := below * matrix[..., j] / xp.sqrt(matrix[..., j, j, None]))
+        matrix = matrix - column[..., None] * column[..., None, :]
+    return xp.stack(columns, axis=-1)
 
 
 def eliminated(matrix: Matrix, right: Sequence[Any], xp: ModuleType) -> tuple[list[Any], Any]:
@@ -64,6 +38,11 @@ def root(covariance: Host) -> Host:
 
     It is the symmetric root of the correlations, which is unique. The signs of eigenvectors flip with rounding.
     """
-    scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))[..., None] + 1e-150
+    scale = deviations(covariance)[..., None] + 1e-150
     values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
     return scale * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+
+
+def deviations(covariance: Any) -> Host:
+    """The standard deviations of each matrix on the last two axes."""
+    return np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
+from sam_jax.numerics.indexing import all_rows
 
 _Record = TypeVar("_Record")
 
@@ -34,7 +35,7 @@ class Evaluation(NamedTuple):
     @classmethod
     def scored(cls, theta: Theta, value: Host, gradient: Host, information: Host) -> Self:
         """With Fisher's information for the curvature, which holds far from a maximum too."""
-        full = np.ones(len(theta), bool)
+        full = all_rows(theta)
         return cls.blank(theta)._replace(
             full=full, value=value, gradient=gradient, outer=information, curvature=information
         )
@@ -60,22 +61,6 @@ def namespace(array: Any) -> Any:
 def where(chosen: Any, new: _Record, old: _Record) -> _Record:
     """The rows of `new` for the chosen problems, and those of `old` for the rest."""
     xp = namespace(chosen)
-    if xp is np and chosen.all() == chosen.any():
-        return new if chosen.all() else old
-    return jax.tree.map(lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)  # type: ignore[no-any-return]
-
-
-def take(record: _Record, problems: Host) -> _Record:
-    """The rows of these problems."""
-    return jax.tree.map(lambda array: array[problems], record)
-
-
-def scatter(record: _Record, problems: Host, rows: _Record) -> _Record:
-    """A copy of `record` with new `rows` for these problems."""
-
-    def replaced(array: Host, part: Host) -> Host:
-        array = array.copy()
-        array[problems] = part
-        return array
-
-    return jax.tree.map(replaced, record, rows)
+    if xp is np and chosen.all():
+        return new
+    return jax.tree.map(lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)

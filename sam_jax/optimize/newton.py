@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
+from sam_jax.numerics.indexing import no_rows
 from sam_jax.optimize.directions import ByOptax, Damped, for_optax, transformation_of
 from sam_jax.optimize.evaluation import Evaluation, Objective, where
 from sam_jax.optimize.quadratic import in_coordinates
@@ -51,7 +52,6 @@ def _confined(stop: Stopping, theta: Theta, step: Theta, moving: Mask, space: Sp
     return moved, stale
 
 
-@np.errstate(all="ignore")
 def newton(
     objective: Objective,
     theta: Theta,
@@ -62,15 +62,9 @@ def newton(
     optax: Callable[[Point], ByOptax] | None = None,
 ) -> Optimum:
     """Maximise each active problem from its row of `theta`. `report` hears the distances left."""
-    never = np.zeros(len(theta), bool)
+    never = no_rows(theta)
     best = first = objective.evaluate(theta, active, never, None)
     state = init(start := _point(best, space))
-    if stop.earlier is not None and space.pattern.dense:
-        before = _point(stop.earlier, space)
-        known = quadratic(init(before), space)
-        firm = before.full & np.isfinite(before.value) & known.eigen.definite
-        state.best.curvature[firm] = before.curvature[firm]
-        state.last_errors[firm] = known.errors[firm]
     direction = optax(start) if optax else Damped(start)
     memory = direction.memory
     taken = ~never

@@ -13,7 +13,7 @@ from sam_jax.optimize.space import Space
 _LONGEST_STEP = 2.0
 """No positive parameter changes by more than a factor of e² at once, since no quadratic model reaches further."""
 
-_SPENT = 0.01
+SPENT = 0.01
 """A parameter whose effect fades out is spent once it has less than this to add to the log-likelihood."""
 
 
@@ -21,16 +21,15 @@ def in_coordinates(evaluation: Evaluation, space: Space) -> tuple[Host, Host, Ho
     """z, the gradient and the curvature in z. The outer product stands in for a curvature not yet read."""
     z = space.to_z(evaluation.theta)
     slope = space.from_z(z)[1]
-    with np.errstate(all="ignore"):
-        gradient = evaluation.gradient * slope
-        curvature = np.where(evaluation.full[:, None, None], evaluation.curvature, evaluation.outer)
-        curvature = curvature * space.pattern.pairs(slope)
-        # As σ fades, ℓ bends by twice its slope, but the outer product falls as the square of that. The step in σ
-        # would then grow without bound, and leave no room for any other.
-        fading = np.minimum(2 * np.abs(gradient), 1.0) * (space.logarithmic & (space.fades != 0))
-        lacking = np.fmax(fading - space.pattern.diagonals(curvature), 0.0)
-        added = np.where(evaluation.full[:, None], -gradient * space.bend(evaluation.theta), lacking)
-        return z, gradient, curvature + added[:, :, None] * space.pattern.diagonal
+    gradient = evaluation.gradient * slope
+    curvature = np.where(evaluation.full[:, None, None], evaluation.curvature, evaluation.outer)
+    curvature = curvature * space.pattern.pairs(slope)
+    # As σ fades, ℓ bends by twice its slope, but the outer product falls as the square of that. The step in σ
+    # would then grow without bound, and leave no room for any other.
+    fading = np.minimum(2 * np.abs(gradient), 1.0) * (space.logarithmic & (space.fades != 0))
+    lacking = np.fmax(fading - space.pattern.diagonals(curvature), 0.0)
+    added = np.where(evaluation.full[:, None], -gradient * space.bend(evaluation.theta), lacking)
+    return z, gradient, curvature + added[:, :, None] * space.pattern.diagonal
 
 
 class Quadratic:
@@ -54,15 +53,14 @@ class Quadratic:
         self.spent = self.stirring = xp.zeros_like(self.held)
         if np.any(space.fades):
             # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.
-            slight = (xp.abs(gradient) < 2 * _SPENT) & (xp.abs(space.pattern.diagonals(curvature)) < 4 * _SPENT)
+            slight = (xp.abs(gradient) < 2 * SPENT) & (xp.abs(space.pattern.diagonals(curvature)) < 4 * SPENT)
             slight &= space.free & space.logarithmic & (space.fades != 0) & ~self.held
             self.spent = slight & (gradient * space.fades >= 0)
             self.stirring = slight & (gradient * space.fades < 0)
         self.eigen = eigen = decomposed(curvature, space.free & ~self.held & ~self.spent, space.pattern)
-        with np.errstate(over="ignore"):
-            self._pull = eigen.pull(gradient)
-            self.distance = xp.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))
-            self.errors = xp.sqrt(eigen.variances())
+        self._pull = eigen.pull(gradient)
+        self.distance = xp.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))
+        self.errors = xp.sqrt(eigen.variances())
 
     def step(self, damping: Host) -> tuple[Host, Host]:
         """Levenberg and Marquardt's step, and the damping that would make it three times shorter."""
@@ -71,6 +69,5 @@ class Quadratic:
         along = self._pull / stiffness
         step = self.eigen.push(along)
         excess = xp.maximum(xp.abs(step * self.space.logarithmic).max(axis=1) / _LONGEST_STEP, 1.0)
-        with np.errstate(all="ignore"):
-            typical = xp.nan_to_num((along**2 * stiffness).sum(axis=1) / (along**2).sum(axis=1), nan=1.0)
+        typical = xp.nan_to_num((along**2 * stiffness).sum(axis=1) / (along**2).sum(axis=1), nan=1.0)
         return step / excess[:, None], damping + (3 * excess - 1) * typical

@@ -3,12 +3,10 @@
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.numerics.indexing import all_rows, no_rows
 
 _TOLERANCE = 3e-4  # The miss that is accepted beyond twice the noise.
 _NARROWEST = 1e-4  # A search also ends when its bracket is this share of the root: four digits.
-
-_CLEAR_RISE = 10
-"""A secant is trusted if its rise is this many times the noise."""
 
 
 class RootSearch:
@@ -24,8 +22,8 @@ class RootSearch:
         self._limit = limit
         self._stride = stride
         self.r = np.minimum(np.minimum(target, limit), stride)
-        self.searching = np.ones(len(limit), bool)
-        self.is_open = np.zeros(len(limit), bool)
+        self.searching = all_rows(limit)
+        self.is_open = no_rows(limit)
         self._below, self._last_r, self._last_value = np.zeros((3, len(limit)))
         self._above = np.full(len(limit), np.inf)
 
@@ -35,13 +33,12 @@ class RootSearch:
         miss = self._target - value
         below = self._below[k] = np.where(miss > 0, r, self._below[k])
         above = self._above[k] = np.where(miss > 0, self._above[k], r)
-        with np.errstate(all="ignore"):
-            rise = value - self._last_value[k]
-            secant = r + miss * (r - self._last_r[k]) / rise
-            within = np.where((secant > below) & (secant < above), secant, (below + above) / 2)
-            beyond = np.fmin(np.minimum(np.where(secant > r, secant, np.inf), 3 * r), r + self._stride[k])
-            # Where the last two values differ by little more than their noise, the slope from 0 is safer.
-            last = np.clip(np.where(np.abs(rise) > _CLEAR_RISE * error, secant, r * self._target / value), below, above)
+
+        secant = r + miss * (r - self._last_r[k]) / (value - self._last_value[k])
+        within = np.where((secant > below) & (secant < above), secant, (below + above) / 2)
+        beyond = np.fmin(np.minimum(np.where(secant > r, secant, np.inf), 3 * r), r + self._stride[k])
+        # The last two values may differ by little more than their noise, so the last step takes the slope from 0.
+        last = np.clip(r * self._target / value, below, above)
         met = np.abs(miss) < _TOLERANCE + 2 * error
         self.is_open[k] = (miss > 0) & (r >= self._limit[k])
         self.searching[k] = ~met & ~self.is_open[k] & (above - below > _NARROWEST * below)

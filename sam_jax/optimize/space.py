@@ -1,7 +1,7 @@
 """The coordinates in which the optimisers work, where the parameter space has no edges."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,9 +12,6 @@ from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern, dense_pattern
 from sam_jax.runtime.stacks import alike
-
-_KNEE = 0.4
-"""Where an exponent's coordinate turns from a logarithm to the exponent itself. Usual ones lie above it."""
 
 
 class Parameters(Protocol):
@@ -35,21 +32,17 @@ class Space:
 
     `low` and `high` are the box in the parameters' own units, of shape (parameters,) or (problems,
     parameters). Where the user gave no bound, they are the edges of the parameter space.
-
-    The positive parameters at `exponents` are logarithms only near 0. The likelihood of σv^γ has a ridge that is
-    straight in log σ and γ, but curved in log γ.
     """
 
     edges: tuple[Interval, ...]
     free: Host
     low: Host
     high: Host
-    exponents: tuple[int, ...] = ()
     blocks: Host | None = None  # As in `Pattern`.
     fades: Host | int = 0  # For each parameter: −1 or +1 if its effect fades out towards that end, where it may rest.
 
     @classmethod
-    def of(cls, parameters: Parameters, bounds: Mapping[str, Interval], fixed: Mapping[str, float]) -> "Space":
+    def of(cls, parameters: Parameters, bounds: Mapping[str, Interval] = {}, fixed: Collection[str] = ()) -> "Space":
         low, high = np.array([bounds.get(name, edge) for name, edge in parameters.param_bounds.items()]).T
         free = np.array([name not in fixed for name in parameters.param_bounds])
         edges = np.array([parameters._simpler_at.get(name, np.nan) for name in parameters.param_bounds])
@@ -77,8 +70,7 @@ class Space:
     @cached_property
     def _by_edge(self) -> list[tuple[Interval, Any]]:
         """Each distinct interval, and the parameters that have it."""
-        positions = alike(self.edges)
-        return [(self.edges[same[0]], np.array(same) if len(positions) > 1 else slice(None)) for same in positions]
+        return [(self.edges[same[0]], np.array(same)) for same in alike(self.edges)]
 
     @cached_property
     def logarithmic(self) -> Host:
@@ -92,33 +84,22 @@ class Space:
 
     def to_z(self, theta: Host) -> Host:
         z = np.empty(theta.shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for edge, j in self._by_edge:
-                z[..., j] = to_line(theta[..., j], edge, np)
-            for j in self.exponents:
-                z[..., j] = theta[..., j] + _KNEE * np.log(-np.expm1(-theta[..., j] / _KNEE))
+        for edge, j in self._by_edge:
+            z[..., j] = to_line(theta[..., j], edge, np)
         return z
 
     def from_z(self, z: Host) -> tuple[Host, Host]:
         """θ and dθ/dz."""
         theta, slope = np.empty((2, *z.shape))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for edge, j in self._by_edge:
-                theta[..., j], slope[..., j] = from_line(z[..., j], edge, np)
-            for j in self.exponents:
-                theta[..., j] = _KNEE * np.logaddexp(0.0, z[..., j] / _KNEE)
-                slope[..., j] = -np.expm1(-theta[..., j] / _KNEE)
+        for edge, j in self._by_edge:
+            theta[..., j], slope[..., j] = from_line(z[..., j], edge, np)
         return theta, slope
 
     def bend(self, theta: Host) -> Host:
         """θ″/θ′, which turns a Hessian in θ into one in z."""
         low, high = np.array(self.edges).T
         both = np.isfinite(low) & np.isfinite(high)
-        with np.errstate(invalid="ignore"):
-            bend = np.where(both, (high + low - 2 * theta) / (high - low), 1.0 * np.isfinite(low) - np.isfinite(high))
-        for j in self.exponents:
-            bend[..., j] = np.exp(-theta[..., j] / _KNEE) / _KNEE
-        return bend
+        return np.where(both, (high + low - 2 * theta) / (high - low), 1.0 * np.isfinite(low) - np.isfinite(high))
 
     def moved(self, theta: Host, z: Host) -> Host:
         """The parameters at `z`, inside the box, with the fixed ones exactly as in `theta`."""
@@ -128,5 +109,7 @@ class Space:
 
     def relative(self, z: Any, errors: Any) -> Host:
         """Errors in coordinates, as rough shares of each parameter's own size."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return namespace(errors).where(self.logarithmic | (errors == 0), errors, errors / abs(z))
+        return namespace(errors).where(self.logarithmic | (errors == 0), errors, errors / abs(z))
+
+    def clip(self, theta: Any) -> Host:
+        return np.clip(theta, self.low, self.high)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.optimize.evaluation import Evaluation, namespace, where
+from sam_jax.optimize.evaluation import namespace, where
 from sam_jax.optimize.quadratic import Quadratic
 from sam_jax.optimize.space import Space
 
-_FIRM = 0.3
+FIRM = 0.3
 """With errors under this share of the parameters, the log-likelihood is near enough to a quadratic to be trusted."""
 
 _FINE = 1e-4  # With larger errors than that, the distance to the maximum must fall to this.
@@ -54,7 +54,6 @@ class Stopping(NamedTuple):
         settled: from the number of steps, the values and which have converged, whether to leave the rest.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
-        earlier: where a rougher objective had its maximum. Its curvature saves the steps that would learn this one's.
     """
 
     tolerance: Host | float
@@ -65,7 +64,6 @@ class Stopping(NamedTuple):
     prompt: bool = False
     settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
     staleness: Callable[[Theta, Mask], Host] | None = None
-    earlier: Evaluation | None = None
 
 
 class Point(NamedTuple):
@@ -103,7 +101,6 @@ def quadratic(state: State, space: Space) -> Quadratic:
     return Quadratic(state.best.z, state.best.gradient, state.best.curvature, space)
 
 
-@np.errstate(all="ignore")
 def update(state: State, local: Quadratic, trial: Point, moving: Any, overshoot: float) -> tuple[State, Any]:
     """After a step to `trial` by the problems that are `moving`, and whether each has taken it."""
     xp = namespace(trial.z)
@@ -140,13 +137,12 @@ def is_on_a_ridge(local: Quadratic) -> Any:
     return (local.errors * local.space.logarithmic > _VAST).any(axis=1) & (local.distance < 0.05)
 
 
-@np.errstate(invalid="ignore")
 def terminate(state: State, local: Quadratic, judged: Any, stop: Stopping) -> State:
     """With a verdict on each problem that has one. Only the `judged` have a new curvature that can be trusted."""
     xp = namespace(local.z)
     distance = local.distance
     running = state.status == Status.RUNNING
-    is_firm = (local.space.relative(local.z, local.errors) < _FIRM).all(axis=1)
+    is_firm = (local.space.relative(local.z, local.errors) < FIRM).all(axis=1)
     is_steady = (xp.abs(local.errors - state.last_errors) <= _STEADY * local.errors).all(axis=1)
     is_near = distance < xp.where(is_firm | stop.rough | stop.prompt, stop.tolerance, np.minimum(_FINE, stop.tolerance))
     is_peaked = local.eigen.definite & (is_firm | is_steady)

@@ -8,6 +8,7 @@ These are Theorems 3 and 4 of Beskos, Papaspiliopoulos and Roberts (2009).
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.numerics.small import deviations
 from sam_jax.optimize.eigen import decomposed
 from sam_jax.optimize.newton import Optimum
 from sam_jax.optimize.quadratic import Quadratic, in_coordinates
@@ -54,18 +55,16 @@ class Uncertainty:
         self.definite = eigen.definite
         self.covariance = eigen.inverse()
         self.sandwich = eigen.sandwich
-        with np.errstate(all="ignore"):
-            self.monte_carlo = eigen.sandwich(evaluation.noise)
-            self.bias = eigen.push(eigen.pull(np.where(eigen.used, evaluation.bias, 0.0)) / eigen.sizes)
-            self.bse = np.sqrt(self.covariance.diagonal(axis1=-2, axis2=-1))
-            self.mc_se = np.sqrt(np.abs(self.monte_carlo.diagonal(axis1=-2, axis2=-1)))
-            self.relative = space.relative(z, self.bse / space.from_z(z)[1])
-            diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
+        self.monte_carlo = eigen.sandwich(evaluation.noise)
+        self.bias = eigen.push(eigen.pull(np.where(eigen.used, evaluation.bias, 0.0)) / eigen.sizes)
+        self.bse = deviations(self.covariance)
+        self.mc_se = deviations(self.monte_carlo)
+        self.relative = space.relative(z, self.bse / space.from_z(z)[1])
+        diverging = np.maximum(self.relative, space.relative(z, local.errors)) > 1
         self.loose = space.free & (eigen.unsupported() | ~eigen.used | (~self.converged[:, None] & diverging))
 
     def shortfall(self, tolerance: float) -> Host:
         """By what factor the draws must grow for errors and biases under `tolerance` standard errors."""
-        with np.errstate(all="ignore"):
-            unit = tolerance * self.bse
-            factor = np.maximum((self.mc_se / unit) ** 2, np.abs(self.bias) / unit)
+        unit = tolerance * self.bse
+        factor = np.maximum((self.mc_se / unit) ** 2, np.abs(self.bias) / unit)
         return np.where(self.loose | (self.bse == 0), 0.0, factor).max(axis=1)

@@ -1,20 +1,22 @@
 """What all pictures share: a figure or the user's axes, labels, and series in time. matplotlib loads on first use."""
 
 import io
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.errors import ModelError
-from sam_jax.report.tables import printable
+from sam_jax.errors import ModelError, printable
+from sam_jax.numerics.indexing import run_rows
+from sam_jax.report.tables import percents
 
 INK = "#1f3a5f"
 FILL = "#6fa8dc"
 ALERT = "#c0392b"
 
-_NAMED = 10  # The colours of matplotlib's cycle. Past them a legend says nothing.
+_PALETTE = np.array([INK, *(f"C{k}" for k in range(1, 10))])
 _MARKED = 120  # The most points that get a marker.
 
 
@@ -31,16 +33,13 @@ class Lines(NamedTuple):
     label: str
     censored: Host | None = None  # −1 or +1 where the true reading lies below or above the value.
 
-    def colour(self, series: int) -> str:
-        return INK if len(self.names) == 1 else f"C{series % _NAMED}"
-
-    def colours(self) -> Any:
-        """Of each transition."""
-        return INK if len(self.names) == 1 else [self.colour(k) for k in self.series[self.counted]]
+    @property
+    def colours(self) -> Host:
+        """Of each row."""
+        return _PALETTE[self.series % len(_PALETTE)]
 
     def only(self, rows: Host) -> "Lines":
-        columns = (*self._fields[: self._fields.index("names")], *["censored"] * (self.censored is not None))
-        return self._replace(**{name: getattr(self, name)[rows] for name in columns})
+        return Lines._make(part[rows] if isinstance(part, np.ndarray) else part for part in self)
 
     def of(self, series: Sequence[int]) -> "Lines":
         """These series alone, numbered afresh so that their colours differ."""
@@ -48,19 +47,15 @@ class Lines(NamedTuple):
         numbers = np.sort(series)
         return kept._replace(series=np.searchsorted(numbers, kept.series), names=[self.names[k] for k in numbers])
 
-    def runs(self) -> list[Host]:
-        return np.split(np.arange(len(self.times)), np.flatnonzero(self.fresh)[1:])
+    def column(self, j: int) -> "Lines":
+        return self._replace(values=self.values.reshape(len(self.times), -1)[:, j])
 
-    def name(self, run: Host) -> str | None:
-        """What the legend calls a run. Only the first of a series has a name."""
-        series = self.series[run[0]]
-        if len(self.names) > _NAMED or (run[0] and self.series[run[0] - 1] == series):
-            return None
-        return "data" if len(self.names) == 1 else f" {printable(self.names[series])}"
+    def runs(self) -> list[Host]:
+        return run_rows(self.fresh)
 
 
 def canvas(layout: Sequence[Sequence[str]], size: tuple[float, float], ax: Any) -> tuple[Any, dict[str, Any]]:
-    """A figure and its axes by name. With `ax` they are the user's, and panels past the last are left out.
+    """A figure and its axes by name. With `ax` they are the user's, and panels past the last are thrown away.
 
     A new figure belongs to no window, so that it needs no screen and is freed with its last name.
     """
@@ -73,7 +68,8 @@ def canvas(layout: Sequence[Sequence[str]], size: tuple[float, float], ax: Any) 
         given = list(np.ravel(ax))
         if not given or not all(isinstance(one, Axes) for one in given):
             raise ModelError(f"ax must be matplotlib axes, or a list of them, not {ax!r}.")
-        return given[0].figure, dict(zip(dict.fromkeys(name for row in layout for name in row), given, strict=False))
+        spare = itertools.chain(given, iter(Figure().subplots, None))
+        return given[0].figure, dict(zip(dict.fromkeys(itertools.chain(*layout)), spare, strict=False))
 
     class Picture(Figure):
         def _repr_png_(self) -> bytes:
@@ -95,9 +91,13 @@ def label(axes: Any, title: str, x: str, y: str) -> None:
     axes.set_ylabel(printable(y), **plain)
 
 
-def legend(axes: Any, **options: Any) -> None:
-    if count := len(axes.get_legend_handles_labels()[0]):
-        for text in axes.legend(edgecolor="none", fontsize="small", ncols=1 + count // 5, **options).get_texts():
+def legend(axes: Any, owner: Any = None, **options: Any) -> None:
+    """Each label stands once. Past the colours of the palette, the names of series say nothing."""
+    handles, names = axes.get_legend_handles_labels()
+    entries = dict(zip(names, handles, strict=True))
+    if 0 < len(entries) <= len(_PALETTE) + 2:
+        box = (owner or axes).legend(entries.values(), entries.keys(), edgecolor="none", fontsize="small", **options)
+        for text in box.get_texts():
             text.set_parse_math(False)
 
 
@@ -112,9 +112,18 @@ def time_axis(axes: Any, times: Host) -> None:
         axes.ticklabel_format(axis="x", useOffset=False)
 
 
-def draw_lines(axes: Any, lines: Lines) -> None:
-    style = {"marker": "o", "markersize": 3} if len(lines.times) < _MARKED else {}
+def draw_lines(axes: Any, lines: Lines, name: str = "data", marked: bool = True) -> None:
+    """One series alone is called by this `name`."""
+    marker = "o" * (marked and len(lines.times) < _MARKED)
     for run in lines.runs():
-        colour = lines.colour(lines.series[run[0]])
-        axes.plot(lines.times[run], lines.values[run], color=colour, linewidth=0.8, label=lines.name(run), **style)
+        own = f" {printable(lines.names[lines.series[run[0]]])}" if len(lines.names) > 1 else name
+        axes.plot(lines.times[run], lines.values[run], marker=marker, ms=3, c=lines.colours[run[0]], lw=0.8, label=own)
     time_axis(axes, lines.times)
+
+
+def draw_bands(axes: Any, lines: Lines, levels: Sequence[float] | Host, of_what: str = "") -> None:
+    """The values of these lines have a column for the quantile at each level. Inner bands are darker."""
+    for run, k in itertools.product(filter(len, lines.runs()), range(len(levels) // 2)):
+        name = of_what + " to ".join(percents([levels[k], levels[-1 - k]]))
+        low, high = lines.values[run].T[[k, -1 - k]]
+        axes.fill_between(lines.times[run], low, high, color=lines.colours[run[0]], alpha=0.18, lw=0, label=name)

@@ -3,8 +3,10 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+from sam_jax.errors import printable
 
 _WIDTH = 88
 
@@ -82,11 +84,6 @@ class Shown:
         return self._table().html()
 
 
-def printable(text: str) -> str:
-    """Text from a file, with any control characters spelt out so that a terminal does not obey them."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-
-
 def number(value: float, error: float = math.nan) -> str:
     """Five significant digits, or more if a smaller `error` needs them."""
     digits = 5
@@ -100,3 +97,7 @@ def frame(index_name: str, index: Any, columns: Mapping[Any, Any]) -> Any:
     import pandas as pd
 
     return pd.DataFrame(dict(columns), pd.Index(index, name=index_name))
+
+
+def percents(levels: Iterable[float]) -> list[str]:
+    return [f"{100 * level:g}%" for level in levels]

@@ -4,23 +4,25 @@ import dataclasses
 import os
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches
-from sam_jax.analysis.between import checked_times, drawn_paths
+from sam_jax.analysis.between import checked_times, drawn_paths, observed_times
 from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, without_few_clusters
-from sam_jax.analysis.states import States, observed_times
+from sam_jax.analysis.futures import number_of
+from sam_jax.analysis.hidden import hidden_states
+from sam_jax.analysis.states import States
 from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_count, check_level
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate, is_small
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, vector
 from sam_jax.models.effects import require_mixed
+from sam_jax.numerics.quadrature import normal_reach
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 from sam_jax.report.tables import Shown, Table, frame
@@ -79,9 +81,9 @@ class FitResult(Estimate, Shown):
         >>> sorted(result.params_of(1))
         ['kappa', 'mu', 'sigma']
         """
-        number = self._observed.series[forecasts.rows_of(self._observed, series)][0]
+        number = number_of(self._observed, series)
         individual = self.model._individual
-        theta = np.array([*self._values.values()])[self._groups.individual.of_series(number)]
+        theta = self._theta[self._groups.individual.of_series(number)]
         values = dict(zip(individual.param_names, theta.tolist(), strict=True))
         if self.model._spreads:
             law = self._fitted().effects("moments")
@@ -190,16 +192,16 @@ class FitResult(Estimate, Shown):
         low, high = (self._groups._packed({name: ends[k] for name, ends in intervals.items()}) for k in (0, 1))
         return {name: (low[name], high[name]) for name in low}
 
+    @in_float64
     def _wald(self, errors: Mapping[str, float], cov: str, level: float = 0.95) -> dict[str, tuple[float, float]]:
         space = Space.of(self._groups, self.bounds, self.fixed)
-        theta = np.array([*self._values.values()])
+        theta = self._theta
         z = np.nan_to_num(space.to_z(theta), nan=np.nan)
-        sizes = np.array([*errors.values()])
-        quantile: Any = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        sizes = vector(errors)
+        quantile: Any = normal_reach(check_level(level))
         if cov == "robust" and len(self._observed.names) > 1:
             quantile = cluster_quantiles(level, self._groups, self._observed)
-        with np.errstate(all="ignore"):
-            reach = quantile * sizes / space.from_z(z)[1]
+        reach = quantile * sizes / space.from_z(z)[1]
         reach = np.where(np.isin([*errors], [*self._without_interval]), np.inf, reach)
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(errors, zip(low, high, strict=True), strict=True))
@@ -280,7 +282,7 @@ class FitResult(Estimate, Shown):
         >>> result.smooth(times=[1900.5, 1975]).sd.round()
         array([ 49., 107.])
         """
-        return analyses_of(self.model).states(self._fitted(), True, quantiles, times, series)
+        return hidden_states(self._fitted(), True, quantiles, times, series)
 
     @in_float64
     def filter(
@@ -301,7 +303,7 @@ class FitResult(Estimate, Shown):
         >>> round(float(result.filter().mean[0]))  # The first observation itself.
         1120
         """
-        return analyses_of(self.model).states(self._fitted(), False, quantiles, times, series)
+        return hidden_states(self._fitted(), False, quantiles, times, series)
 
     @in_float64
     def draw_states(
@@ -327,7 +329,7 @@ class FitResult(Estimate, Shown):
         (5, 100)
         """
         seen = self._observed
-        number = seen.series[forecasts.rows_of(seen, series)][0]
+        number = number_of(seen, series)
         times = observed_times(seen, number) if times is None else checked_times(seen, times)
         return drawn_paths(self._fitted(), number, times, paths, seed)
 
@@ -424,7 +426,7 @@ class FitResult(Estimate, Shown):
         >>> result.forecast([1.0, 5.0], [0.05, 0.5, 0.95]).quantiles.shape
         (3, 2)
         """
-        return analyses_of(self.model).forecast(
+        return forecasts.forecast(
             self._fitted(), horizon, quantiles, parameter_uncertainty, series, paths, seed, inputs, observed, v0
         )
 
@@ -478,7 +480,7 @@ class FitResult(Estimate, Shown):
         >>> len(result.plot().axes)
         3
         """
-        return analyses_of(self.model).picture(self._fitted(), series, ax)
+        return pictures.fit_picture(self._fitted(), series, ax)
 
     @in_float64
     def plot_coefficients(
@@ -506,7 +508,7 @@ class FitResult(Estimate, Shown):
         2
         """
         seen = self._fitted().observations
-        number = seen.series[seen.ends[0]] if series is None else seen.series[forecasts.rows_of(seen, series)][0]
+        number = seen.series_of_terms[0] if series is None else number_of(seen, series)
         return pictures.coefficients_picture(self._fitted(), check_level(level), number, inputs, ax)
 
     def to_frame(self, *, cov: str = "observed", maxlags: int | None = None) -> Any:
@@ -578,6 +580,7 @@ class FitResult(Estimate, Shown):
         """
         return self._table(cov, maxlags).text()
 
+    @in_float64
     def _table(self, cov: str = "observed", maxlags: int | None = None) -> Table:
         bse = self._errors(self._covariance(cov, maxlags))
         kind = summary.covariance_text(self, cov, maxlags)

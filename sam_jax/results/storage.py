@@ -8,9 +8,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from sam_jax._types import Host
 from sam_jax._version import __version__
 from sam_jax.data.alignment import label_of
 from sam_jax.data.files.access import MAX_BYTES, read_all
@@ -18,77 +18,35 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.origin import checked_origin
 from sam_jax.data.segments import Segments
 from sam_jax.errors import DataError, ModelError
-from sam_jax.likelihoods.table import all_methods, descriptions
+from sam_jax.likelihoods.table import DESCRIPTIONS, all_methods
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.models.effects import with_effects_in
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import Latent
+from sam_jax.models.latent import Latent, noise_of
+from sam_jax.numerics.small import deviations
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
 from sam_jax.results.migrations import MIGRATIONS
 from sam_jax.results.saved_models import describe, restored
 
-_ROUND_TRIP = 1e-9
-"""Saved errors and covariances that differ by more than rounding show a damaged file."""
-
-
 FORMAT = "sam-jax fit result"
 FORMAT_VERSION = 7
 
-_KINDS = ("observed", "monte_carlo", "robust")
-_TOP = (
-    "params",
-    "bse",
-    "mc_se",
-    "mc_bias",
-    "llf",
-    "llf_mc_se",
-    "numerical_error",
-    "aic",
-    "bic",
-    "nobs",
-    "converged",
-    "warnings",
-    "model_check",
-)
-_BY_NAME = ("params", "bse", "mc_se", "mc_bias")
-_SETTINGS = ("unidentified", "method", "fixed", "bounds", "mc_tol", "draws", "steps")
-_DATA = (
-    "name",
-    "unit",
-    "gaps",
-    "place",
-    "names",
-    "values",
-    "times",
-    "steps",
-    "series",
-    "rows",
-    "appearance",
-    "origin",
-    "events",
-)
-
 
 def encode(result: Any) -> str:
-    observations = result._observed
-    stamps = observations.stamps
-    data = {name: getattr(observations, name) for name in _DATA}
-    data["columns"] = {
-        name: column.tolist() if column.dtype == object else column for name, column in observations.columns.items()
-    }
-    data["segments"] = observations.segments and observations.segments._asdict()
-    data["lead"] = observations.lead and observations.lead._asdict()
-    data["counted"] = observations.counted
-    if stamps is not None:
+    from sam_jax.results.schema import Findings, SavedData
+
+    seen = result._observed
+    data = {name: getattr(seen, name) for name in SavedData.__annotations__}
+    if (stamps := data.pop("stamps")) is not None:
         ticks = stamps.astype(np.int64) if stamps.dtype.kind in "Mm" else stamps
         data["stamps"] = {"type": stamps.dtype.name, "values": ticks}
     fields = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"sam-jax {__version__}",
-        **{name: getattr(result, name) for name in _TOP + _SETTINGS},
-        **{name: result._groups._flat(getattr(result, name)) for name in _BY_NAME},
+        **{name: getattr(result, name) for name in (*Findings.__annotations__, "aic", "bic", "nobs", "model_check")},
+        **{name: result._groups._flat(getattr(result, name)) for name in ("params", "bse", "mc_se", "mc_bias")},
         "asked": result._asked,
         "seed": result._key,
         "model": describe(result.model),
@@ -103,60 +61,60 @@ def encode(result: Any) -> str:
 
 def strict(value: Any) -> Any:
     """Plain JSON values. JSON has no infinity and no NaN, so those become the strings "inf", "-inf" and "nan"."""
-    if isinstance(value, np.ndarray):
-        return value.tolist() if np.isfinite(value).all() else strict(value.tolist())
-    if isinstance(value, np.floating):
-        return strict(float(value))
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, FactoredCovariance):
         return strict(vars(value))
+    if isinstance(value, Segments):
+        return strict(value._asdict())
     if isinstance(value, Mapping):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
+        return [*map(strict, value)]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def decode(source: Any, model: Model | None) -> dict[str, Any]:
     """The fields of a FitResult."""
     content = read_all(source, 4 * MAX_BYTES)
-    remedy = "Check that it is the right file, or fit and save again."
     try:
         saved = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"The saved result is damaged, or is not JSON: {error}. {remedy}") from None
-    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
-        raise DataError(f"The file is not a saved result of sam-jax, or it is damaged. {remedy}")
-    version = saved.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise DataError(
-            f"The result was saved in format version {version}, which is newer than this release reads "
-            f"({FORMAT_VERSION}). Upgrade sam-jax."
-        )
-    try:
-        _expect(type(version) is int and version >= 1, "format_version")
+        _expect(saved["format"] == FORMAT and saved["format_version"] >= 1, "the format")
+        is_newer = saved["format_version"] > FORMAT_VERSION
         for older in range(saved["format_version"], FORMAT_VERSION):
             saved = MIGRATIONS[older](saved)
-        fields = _fields(saved)
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise DataError(f"The saved result is damaged: {problem}. {remedy}") from None
+        fields = {} if is_newer else _fields(saved)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        raise DataError(
+            f"The file is not a saved result of sam-jax, or it is damaged: {_problem(error)}. Check that it is the "
+            "right file, or fit and save again."
+        ) from None
+    if is_newer:
+        raise DataError(
+            f"The result was saved in format version {saved['format_version']}, which is newer than this release "
+            f"reads ({FORMAT_VERSION}). Upgrade sam-jax."
+        )
     if model is not None:
-        remembered = fields["model"]
-        model = with_effects_in(model, remembered.param_bounds)
-        if (require_model(model).param_names, model.dim, model.inputs) != (
-            remembered.param_names,
-            remembered.dim,
-            remembered.inputs,
-        ):
-            inputs = f" and the inputs {', '.join(remembered.inputs)}" * bool(remembered.inputs)
-            raise ModelError(
-                f"The result is of a model with the parameters {', '.join(remembered.param_names)}{inputs}."
-            )
-        if fields["_observed"].ends.size and not _suits(model, fields["_observed"]):
-            raise ModelError("The result was fitted with another noise or initial law. Pass the model that was fitted.")
-        fields["model"] = model
+        fields["model"] = _in_place_of(fields["model"], require_model(model), fields["_observed"])
     groups = Groups(fields["model"], fields["_levels"])
     return fields | {key: groups._packed(fields[key]) for key in ("params", "mc_bias")}
+
+
+def _problem(error: Any) -> str:
+    """The first sentence of what is wrong. pydantic's errors list their places."""
+    if hasattr(error, "errors"):
+        return "{loc}: {msg}".format(**error.errors()[0])
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error).partition(". ")[0]
+
+
+def _in_place_of(saved: Model, given: Model, seen: Observations) -> Model:
+    """The model that a user passes back, if it can be the one that was fitted."""
+    given = with_effects_in(given, saved.param_bounds)
+    if (given.param_names, given.dim, given.inputs) != (saved.param_names, saved.dim, saved.inputs):
+        raise ModelError(f"The result is of a model that reads {', '.join(saved.param_names + saved.inputs)}.")
+    if seen.ends.size and not _suits(given, seen):
+        raise ModelError("The result was fitted with another noise or initial law. Pass the model that was fitted.")
+    return given
 
 
 def _suits(model: Model, seen: Observations) -> bool:
@@ -178,157 +136,92 @@ def _expect(condition: Any, what: str) -> None:
         raise ValueError(f"{what} is not as it was written")
 
 
-def _sentences(given: Any, what: str) -> tuple[str, ...]:
-    _expect(isinstance(given, list) and all(isinstance(item, str) for item in given), what)
-    return tuple(given)
+def _fields(content: Mapping[str, Any]) -> dict[str, Any]:
+    from sam_jax.results.schema import Findings, validated
 
-
-def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
+    saved: Any = validated(content)
     model = restored(saved["model"])
-    levels = {name: _sentences(labels, "by") for name, labels in saved["by"].items()}
-    _expect(
-        all(
-            name in model.param_bounds and len(labels) == len(saved["data"]["names"]) for name, labels in levels.items()
-        ),
-        "by",
-    )
-    whole = Groups(model, levels)
-    names = whole.param_names
-
-    def by_name(key: str) -> dict[str, float]:
-        _expect(set(saved[key]) == set(names), key)
-        return {name: float(saved[key][name]) for name in names}
-
-    covariances = {kind: _covariance(saved["covariances"][kind], len(names)) for kind in _KINDS}
+    seen = _observations(saved["data"], model.dim)
+    for name, labels in saved["by"].items():
+        _expect(name in model.param_bounds and len(labels) == len(seen.names), "by")
+    groups = Groups(model, saved["by"])
+    names = groups.param_names
+    for key in ("params", "mc_bias", "bse", "mc_se"):
+        saved[key] = {name: saved[key][name] for name in names}
+    covariances = {
+        kind: _covariance(saved["covariances"][kind], len(names)) for kind in ("observed", "monte_carlo", "robust")
+    }
     for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
-        errors = np.sqrt(np.abs(covariances[kind].diagonal()))
-        _expect(np.allclose([*by_name(key).values()], errors, rtol=_ROUND_TRIP, atol=0, equal_nan=True), key)
-    observations = _observations(saved["data"], model.dim)
-    if len(observations.ends):
-        held = observations.segments.values if observations.segments else {}
-        held = observations.columns if _is_of_a_system(observations) else held
-        _expect(set(model.inputs) <= held.keys() & observations.columns.keys(), "the data's inputs")
-        _expect(not model._has_functions or _suits(model, observations), "the data's terms")
-        if not _is_of_a_system(observations):  # A system has checked its data in `_suits`.
-            _check_data(model._individual, observations)
-        for name, (low, high) in whole.param_bounds.items():
-            for values in (saved["params"], saved["fixed"]):
-                _expect(low <= float(values.get(name, low)) <= high, f"the value of {name}")
-    _expect(saved["nobs"] == len(observations.ends), "nobs")
-    _expect(isinstance(saved["converged"], bool), "converged")
-    _expect(saved["asked"] in all_methods() and {*saved["method"].split("+")} <= descriptions().keys(), "method")
-    _expect({*saved["fixed"], *saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
-    return {
+        errors = deviations(covariances[kind])
+        _expect(np.allclose([*saved[key].values()], errors, atol=0, equal_nan=True), key)
+    _expect(saved["nobs"] == len(seen.ends), "nobs")
+    if saved["nobs"]:
+        _check_data(model._individual, seen)
+        for name, value in (*saved["params"].items(), *saved["fixed"].items()):
+            low, high = groups.param_bounds[name]
+            _expect(low <= value <= high, f"the value of {name}")
+    _expect(
+        saved["asked"] in all_methods() and {*saved["method"].split("+")} <= {*DESCRIPTIONS, *all_methods()}, "method"
+    )
+    _expect({*saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
+    return {key: saved[key] for key in Findings.__annotations__} | {
         "model": model,
-        **{key: saved[key] for key in ("method", "converged")},
-        **{key: by_name(key) for key in ("params", "mc_bias")},
-        **{key: float(saved[key]) for key in ("llf", "llf_mc_se", "numerical_error", "mc_tol", "draws")},
-        **{key: _sentences(saved[key], key) for key in ("warnings", "unidentified")},
-        "fixed": {name: float(value) for name, value in saved["fixed"].items()},
-        "bounds": {name: (float(low), float(high)) for name, (low, high) in saved["bounds"].items()},
-        "steps": int(saved["steps"]),
         "_asked": saved["asked"],
-        "_checked": _sentences([saved["model_check"]], "model_check")[0],
-        "_levels": levels,
-        "_rival": _sentences([saved["second_maximum"]], "second_maximum")[0],
+        "_checked": saved["model_check"],
+        "_levels": saved["by"],
+        "_rival": saved["second_maximum"],
         "_covariances": covariances,
-        "_observed": observations,
-        "_key": tuple(int(word) for word in saved["seed"]),
+        "_observed": seen,
+        "_key": saved["seed"],
     }
 
 
 def _covariance(saved: Any, size: int) -> Covariance:
     if not isinstance(saved, Mapping):
-        _expect(np.shape(saved) == (size, size), "covariances")
-        return np.array(saved, float)
-    positions = np.array(saved["positions"], int)
-    blocks, factor, overrides = (np.array(saved[key], float) for key in ("blocks", "factor", "overrides"))
-    _expect(
-        blocks.shape == (*positions.shape, positions.shape[1]) and len(factor) == len(overrides) == size, "covariances"
-    )
-    return FactoredCovariance(
-        positions, blocks, factor, np.array(saved["core"], float).reshape(2 * [factor.shape[1]]), overrides
-    )
+        return saved.reshape(size, size)
+    rank = len(saved["core"])
+    return FactoredCovariance(**{**saved, "core": saved["core"].reshape(rank, rank)})
 
 
 def _check_data(model: Model, seen: Observations) -> None:
     """Refuse values and inputs that no fit of this model would have accepted."""
+    _expect(not model._has_functions or _suits(model, seen), "the data's terms")
+    if _is_of_a_system(seen):  # A system has checked its data in `_suits`.
+        return
+    _expect(np.isfinite(seen.values).all(), "the data's values")
     # An input may be missing where it holds for no time: on a last row, or before a row of the same time with no value.
     holds = np.append((seen.steps[1:] > 0) & ((np.abs(np.diff(seen.rows)) <= 1) | (not seen.gaps)), False)
     for name in model.inputs:
-        _expect(np.isfinite(seen.columns[name][holds]).all(), f"the input {name}")
-    try:
-        if isinstance(model, Latent):
-            _expect(all(np.isfinite(seen.columns[name]).all() for name in model.noise.inputs), "an input of the noise")
-            model.noise._check(seen.values, seen.columns, seen.where)
-        else:
-            check_state_space(model, seen.values, seen.where, closed=True)
-    except DataError as error:
-        raise ValueError(str(error).partition(". ")[0]) from None
+        _expect(seen.segments and name in seen.segments.values and np.isfinite(seen.columns[name][holds]).all(), name)
+    noise = noise_of(model)
+    _expect(np.isfinite([seen.columns[name] for name in noise.inputs]).all(), "an input of the noise")
+    noise._check(seen.values, seen.columns, seen.where)
+    check_state_space(model, seen.values, seen.where, closed=True)
 
 
-def _observations(saved: Mapping[str, Any], dim: int | None) -> Observations:
-    values, times, steps = (np.array(saved[key], float) for key in ("values", "times", "steps"))
-    series, rows = (np.array(saved[key], int) for key in ("series", "rows"))
-    stamps: Host | None = None
-    if "stamps" in saved:
-        kind = np.dtype(saved["stamps"]["type"])
-        _expect(kind.kind in "Mmfi", "the data's stamps")
-        stamps = np.array(saved["stamps"]["values"], float if kind.kind == "f" else np.int64).astype(kind)
-    names = _sentences(saved["names"], "the data's names")
-    count = len(times)
-    columns = (times, steps, series, rows, times if stamps is None else stamps)
-    _expect(all(column.shape == (count,) for column in columns), "the data")
-    _expect(not count or values.shape == ((count,) if dim is None else (count, dim)), "the data's values")
-    cells = values[~np.isnan(values)] if dim and saved["counted"] is not None else values  # A system's may be empty.
-    _expect(all(np.isfinite(column).all() for column in (cells, times, steps)), "the data")
-    _expect((steps >= 0).all() and not steps[:1].any(), "the data's steps")
-    _expect(((series >= 0) & (series < len(names))).all(), "the data's series")
-    place = str(saved["place"])
-    unit = str(saved["unit"])
-    name = saved["name"] and str(saved["name"])
-    others = {
-        key: np.array(column, object if key.startswith(label_of("")) else float)
-        for key, column in saved["columns"].items()
-    }
-    _expect(all(column.shape == (count,) for column in others.values()), "the data's columns")
-    segments = None if saved["segments"] is None else _segments(saved["segments"])
-    if segments is not None:
-        total = np.bincount(segments.end, segments.length, count)
-        _expect(np.allclose(total[steps > 0], steps[steps > 0]), "the data's segments")
-    lead = None if saved["lead"] is None else _segments(saved["lead"])
-    _expect(lead is None or (np.diff(series, prepend=-1) != 0)[lead.end].all(), "the data's lead")
-    counted = None if saved["counted"] is None else np.array(saved["counted"], bool)
-    _expect(counted is None or counted.shape == (count,), "the data's terms")
-    appearance = tuple(map(int, saved["appearance"]))
-    _expect(sorted(appearance) == [*range(len(names))], "the order of the data's series")
-    facts = (
-        place,
-        stamps,
-        names,
-        int(saved["gaps"]),
-        unit,
-        name,
-        (),
-        others,
-        segments,
-        counted,
-        lead,
-        appearance,
-        checked_origin(saved["origin"]),
-    )
-    return Observations(values, times, steps, series, rows, *facts, events=int(saved["events"]))
+def _observations(saved: dict[str, Any], dim: int | None) -> Observations:
+    if stamps := saved.get("stamps"):
+        saved["stamps"] = np.array(stamps["values"]).astype(stamps["type"])
+    for key, column in saved["columns"].items():
+        saved["columns"][key] = np.array(column, object if key.startswith(label_of("")) else float)
+    for key in ("segments", "lead"):
+        saved[key] = saved[key] and _segments(Segments(**saved[key]))
+    checked_origin(saved["origin"])
+    seen = Observations(**saved)
+    count = len(seen.times)
+    columns = (seen.steps, seen.series, seen.rows, seen.stamps, seen.counted, *seen.columns.values())
+    _expect(all(column is None or column.shape == (count,) for column in columns), "the data")
+    _expect(not count or seen.values.shape == ((count, dim) if dim else (count,)), "the data's values")
+    _expect(not np.isinf(seen.values).any() and not seen.steps[:1].any(), "the data")
+    _expect({*seen.series.tolist()} <= {*seen.appearance} == {*range(len(seen.names))}, "the data's series")
+    if seen.segments:
+        total = np.bincount(seen.segments.end, seen.segments.length, count)
+        _expect(np.allclose(total * (seen.steps > 0), seen.steps), "the data's segments")
+    _expect(not seen.lead or seen.fresh[seen.lead.end].all(), "the data's lead")
+    return seen
 
 
-def _segments(saved: Mapping[str, Any]) -> Segments:
-    values = {name: np.array(column, float) for name, column in saved["values"].items()}
-    segments = Segments(
-        np.array(saved["end"], int), np.array(saved["length"], float), np.array(saved["pace"], float), values
-    )
-    columns = (segments.length, segments.pace, *values.values())
-    _expect(
-        all(column.shape == segments.end.shape and np.isfinite(column).all() for column in columns),
-        "the data's segments",
-    )
-    _expect((np.diff(segments.end, prepend=0) >= 0).all() and (segments.length > 0).all(), "the data's segments")
-    return segments
+def _segments(saved: Segments) -> Segments:
+    sizes = {*map(len, jax.tree.leaves(saved))}
+    _expect(len(sizes) == 1 and (np.diff(saved.end) >= 0).all(), "the data's segments")
+    return saved

@@ -10,7 +10,7 @@ from sam_jax.data.clock import time_text
 from sam_jax.data.origin import FIRST
 from sam_jax.errors import some
 from sam_jax.fitting.estimate import Estimate
-from sam_jax.likelihoods.table import descriptions
+from sam_jax.likelihoods.table import DESCRIPTIONS
 from sam_jax.report.tables import Table, number
 
 _THEOREM_3 = "Theorem 3's sandwich, B_n^-1 A_n B_n^-1 / N"
@@ -95,7 +95,7 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
 def _of_the_model(fit: Estimate) -> dict[str, str]:
     """With groups, for the first series."""
     own = fit._groups.individual.of_series(fit._observed.series[0])
-    theta = np.array([*fit._values.values()])
+    theta = fit._theta
     free = ~np.isin([*fit._values], [*fit.fixed])
     return fit.model._individual._facts(theta[own], free[own], fit._observed)
 
@@ -129,7 +129,7 @@ def _inputs(fit: Estimate) -> str:
 
 
 def _method(fit: Estimate) -> str:
-    *others, last = (descriptions()[name] for name in fit.method.split("+"))
+    *others, last = (DESCRIPTIONS.get(name, name) for name in fit.method.split("+"))
     method = " and ".join([*(other.partition(",")[0] for other in others), last])
     draws = f"{fit.draws:,.3g}" if fit.draws < 10 else f"{fit.draws:,.0f}"
     return method + f", {draws} draws a transition" * (fit.draws > 0)

@@ -26,6 +26,9 @@ BLOCK_SIZE = 1000
 """The items in a block of light work: enough to hide the cost of a call, and few enough for a CPU's cache."""
 
 
+SHORTEST_SCAN = 256  # Rows are padded to this, or to a multiple by a power of 4. A CPU skips the padding.
+
+
 def block_size(points: int) -> int:
     """Items in a block with this many points each.
 
@@ -64,12 +67,7 @@ def padded(items: Any, start: int, size: int) -> Any:
 
 def _padded(array: Any, start: int, size: int) -> Host:
     part = array[..., start : start + size]
-    if part.shape[-1] == size:
-        return np.ascontiguousarray(part)
-    full = np.empty((*part.shape[:-1], size), part.dtype)
-    full[..., : part.shape[-1]] = part
-    full[..., part.shape[-1] :] = part[..., -1:]
-    return full
+    return np.asarray(part).take(np.arange(size), axis=-1, mode="clip")
 
 
 def in_blocks(kernel: Callable[..., Any], *arguments: Any, size: int = BLOCK_SIZE) -> Any:

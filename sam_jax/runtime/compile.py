@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
@@ -46,8 +45,10 @@ _COLD_JOBS = 2  # A kernel stays unoptimised for so many small jobs. One that is
 MOST_KERNELS = 256
 """Those of 25 to 80 models, by what is done with them."""
 
-MOST_MAPS = 20_000
-"""Linux allows a process about 65,000 memory maps. A kernel keeps from 3 to 500 for each shape that it has met."""
+remembered = functools.lru_cache(MOST_KERNELS)  # For what is found out about a model.
+MOST_MAPS = 40_000
+"""Linux allows a process about 65,000 memory maps. A kernel keeps from 3 to 500 for each shape that it has met.
+Past this number, all kernels are freed."""
 
 
 class Compiler:
@@ -120,8 +121,7 @@ class Kernel:
         self._static = static
         self._options = options
         self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
-        self.maps = 0
-        self._maps_before: list[int] = []
+
         self._jobs = 0
         self._last_job = -1
         self._calls = 0
@@ -137,11 +137,11 @@ class Kernel:
         # JAX frees an executable with the function that it came from, so this one must not refer back to its owner.
         function = self.function
         static = self._static
-        before = self._maps_before
 
         def traced(*arguments: Any) -> Any:
             Compiler.last_started = time.monotonic()
-            before[:] = [_maps()]
+            if _maps() > MOST_MAPS:
+                _kept.cache_clear()
             return function(*static, *arguments)
 
         traced.__name__ = function.__name__
@@ -171,34 +171,13 @@ class Kernel:
         return self._calls <= Compiler.hot and (Compiler.lazy or self._jobs <= _COLD_JOBS)
 
     def __call__(self, *arguments: Any) -> Any:
-        result = (self._unoptimised if self._is_cold() else self._optimised)(*arguments)
-        for before in self._maps_before[:]:  # The call compiled.
-            self._maps_before.clear()
-            self.maps += max(_maps() - before, 0)
-            _KEPT.trim()
-        return result
+        return (self._unoptimised if self._is_cold() else self._optimised)(*arguments)
 
 
-class _Kept:
-    """The kernels of this process, from the one that has been idle for longest."""
-
-    def __init__(self) -> None:
-        self._kernels: dict[Kernel, Kernel] = {}
-        self._lock = threading.Lock()
-
-    def like(self, wanted: Kernel) -> Kernel:
-        with self._lock:
-            kept = self._kernels.pop(wanted, wanted)
-            self._kernels[kept] = kept
-        return kept
-
-    def trim(self) -> None:
-        with self._lock:
-            while len(self._kernels) > MOST_KERNELS or sum(kept.maps for kept in self._kernels) > MOST_MAPS:
-                del self._kernels[next(iter(self._kernels))]
-
-
-_KEPT = _Kept()
+@remembered
+def _kept(wanted: Kernel) -> Kernel:
+    """An equal kernel that has been called before, if there is one."""
+    return wanted
 
 
 def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -207,7 +186,7 @@ def kernel(static: int, *, options: Options = QUICK_START) -> Callable[[Callable
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return _KEPT.like(Kernel(function, arguments[:static], options))(*arguments[static:])
+            return _kept(Kernel(function, arguments[:static], options))(*arguments[static:])
 
         return call
 

@@ -20,3 +20,8 @@ def with_tangents(function: Callable[[Any], Any], at: Any, tangents: Any) -> Any
 def forward_scores(function: Callable[[Array], Any], theta: Array) -> Any:
     """The value, and its derivative in each row of `theta` on a new first axis. This stores nothing of a loop."""
     return with_tangents(function, theta, jnp.eye(len(theta))[..., None] * jnp.ones_like(theta))
+
+
+def with_slope(function: Callable[[Array], Any], at: Array) -> Any:
+    """The value and the derivative of a function that acts on each element by itself."""
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))

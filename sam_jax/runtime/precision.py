@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.experimental
+import numpy as np
 
 from sam_jax.errors import ModelError
 
@@ -25,11 +26,14 @@ def is_float64() -> bool:
 
 
 def with_usual_promotion(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Users' functions, like ours, are written for JAX's default rules of promotion."""
+    """Users' functions, like ours, are written for JAX's default rules of promotion.
+
+    NumPy does not warn inside either. Infinities and NaN are values here, as they are in JAX, and results are checked.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     return wrapped

@@ -4,13 +4,11 @@ import contextlib
 import functools
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from sam_jax.runtime.devices import device_count
 from sam_jax.runtime.precision import in_float64
@@ -22,7 +20,7 @@ _NAME = "sam-jax"
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []  # The limit on BLAS, once for each caller that holds it.
 
-_AHEAD = 4
+_AHEAD = 8
 """So many results may wait, which keeps both threads busy when one item is slow, and bounds the memory."""
 
 
@@ -51,32 +49,24 @@ def serial_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    """`work` on each item, in order. Two threads run ahead, since small kernels and NumPy each keep one core busy."""
+def overlapped(work: Callable[[_Item], _Result], items: Sequence[_Item], alone: int = 0) -> Iterator[_Result]:
+    """`work` on each item, in order. Two threads run ahead, since small kernels and NumPy each keep one core busy.
+
+    The first few may run `alone`, to compile a kernel.
+    """
     # A worker must not wait for the others, and several processes must make their calls in one order.
-    if len(items) < 2 or threading.current_thread().name.startswith(_NAME) or device_count() > 1:
-        yield from map(work, items)
-        return
+    if threading.current_thread().name.startswith(_NAME) or device_count() > 1 or len(items) < 2:
+        alone = len(items)
+    yield from map(work, items[:alone])
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    float_errors = np.geterr()
 
     @in_float64
     def in_thread(item: _Item) -> _Result:
-        with jax.default_device(device), np.errstate(**float_errors):
+        with jax.default_device(device):
             return work(item)
 
-    pool = _pool(os.getpid())
-    ahead = deque(pool.submit(in_thread, item) for item in items[:_AHEAD])
-    try:
-        for item in items[_AHEAD:]:
-            done = ahead.popleft().result()
-            ahead.append(pool.submit(in_thread, item))
-            yield done
-        while ahead:
-            yield ahead.popleft().result()
-    finally:
-        for future in ahead:
-            future.cancel()
+    for first in range(alone, len(items), _AHEAD):
+        yield from _pool(os.getpid()).map(in_thread, items[first : first + _AHEAD])
 
 
 @functools.cache

@@ -9,7 +9,6 @@ Poisson mixture of gamma laws, also when it is absorbed (Makarov and Glew, 2010)
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -22,8 +21,8 @@ from sam_jax.models.base import Model
 from sam_jax.models.boundaries import SIDES, reachable_ends, reflects
 from sam_jax.models.lamperti import end_of
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.tolerances import NORMAL_REACH, ROUNDING
 
-_BESSEL_REACH = 5.0  # A singular end is in reach within this many √h.
 _WIDTH = 6.0  # A step cannot touch both ends if they lie this many √h apart.
 
 _BESSEL_CHANGE = 4.0  # The dimension d may change by this many √tol within a step.
@@ -32,12 +31,6 @@ _BESSEL_SHORTEST = 0.5  # A step is not cut below this many times tol of the who
 _PROBES, _NEAREST_PROBES = np.array([[-1.0, 0.0, 1.0], [0.25, 0.7, 1.5]])
 """Where the change of d is read, in √h: from the path, but at least this far from the end. d need not be monotone."""
 
-# JAX's own samplers loop until the last path has its draw, which takes far longer than these fixed numbers of tries.
-_COUNTS = 44  # A count in reach has a mean under 12.5, and passes this with a chance of 10⁻¹¹.
-_CANDIDATES = 5  # So many candidates for a gamma variable all fail with a chance of 10⁻⁷.
-
-SAMPLED = 16
-"""Paths may differ in θ. So many of them are asked whether an end can be reached."""
 
 _TINY = 1e-250
 """A reflected path can be nearer to 0 than this. It is held here, where σ² is still a float."""
@@ -47,20 +40,16 @@ _TINY = 1e-250
 class Boundaries:
     """Which ends are regular, and which are singular and in reach. Without either, every method passes through."""
 
-    plain: tuple[bool, ...] = (False, False)
+    regular: tuple[bool, ...] = (False, False)
     singular: tuple[bool, ...] = (False, False)
 
     @classmethod
     def of(cls, model: Model, theta: Host) -> Self:
-        sides = reachable_ends(model, theta[:SAMPLED])
+        sides = reachable_ends(model, theta)
         return cls(tuple(regular for regular, _ in sides), tuple(reached and not regular for regular, reached in sides))
 
-    @property
-    def regular(self) -> Host:
-        return np.array(self.plain)
-
     def _reachable(self) -> list[int]:
-        return [side for side in SIDES if self.plain[side > 0] or self.singular[side > 0]]
+        return [side for side in SIDES if self.regular[side > 0] or self.singular[side > 0]]
 
     def absorbed(self, model: Any, p: Params, v: Array) -> Array:
         stuck = [(v[0, 0] == model.state_space[side > 0]) & ~reflects(model, p, side) for side in self._reachable()]
@@ -68,7 +57,7 @@ class Boundaries:
 
     def too_long(
         self, model: Any, p: Params, v: Array, rooms: Array, h: Array, span: Array, tol: Array, rough: Array
-    ) -> Array:
+    ) -> Any:
         """Whether a step must be shorter. `rough` says so of Heun's step."""
         if any(self.singular):
             side, room, near = self._nearest(rooms, h)
@@ -93,7 +82,7 @@ class Boundaries:
         first, second = jax.random.split(key)
         touched = {}
         for side, E in zip(SIDES, jax.random.exponential(first, (2,)), strict=True):
-            if self.plain[side > 0]:
+            if self.regular[side > 0]:
                 beyond = (side * move + jnp.sqrt(move * move + 2 * h * E)) / 2 - rooms[int(side > 0)]
                 move = move - side * jnp.maximum(beyond, 0.0)
                 touched[side] = beyond > 0
@@ -110,7 +99,7 @@ class Boundaries:
     def _nearest(self, rooms: Array, h: Array) -> tuple[Array, Array, Array]:
         """The side of the nearer singular end, the distance to it, and whether that is in reach."""
         rooms = jnp.where(np.array(self.singular), rooms, jnp.inf)
-        return jnp.where(rooms[0] < rooms[1], -1.0, 1.0), rooms.min(), rooms.min() < _BESSEL_REACH * jnp.sqrt(h)
+        return jnp.where(rooms[0] < rooms[1], -1.0, 1.0), rooms.min(), rooms.min() < NORMAL_REACH * jnp.sqrt(h)
 
 
 def _dimension(model: ScalarModel, p: Params, v: Array, side: Array, room: Array, u: Array) -> Array:
@@ -119,15 +108,15 @@ def _dimension(model: ScalarModel, p: Params, v: Array, side: Array, room: Array
 
 
 def _bessel_step(model: ScalarModel, p: Params, key: Array, v: Array, side: Array, room: Array, h: Array) -> Array:
-    first, second, (third, *_) = jax.random.uniform(key, (3, 2 * _CANDIDATES + 1), minval=_TINY)
+    first, second, third = jax.random.split(key, 3)
     # d is read where the path is half way through the step.
     (half,) = jnp.nan_to_num(_dimension(model, p, v, side, room, jnp.sqrt(room * room + h / 3)[None]) / 2)
     reflecting = jnp.where(side < 0, reflects(model, p, -1), reflects(model, p, 1))
     killing = ~reflecting & (half < 1)
     half = jnp.where(reflecting, jnp.maximum(half, 1e-3), half)
-    mean = room * room / (2 * h) - jnp.where(killing, jnp.exp(_log_gamma(first, jnp.maximum(1 - half, 1e-9))), 0.0)
-    shape = jnp.where(killing, 1.0, half) + _poisson(third, jnp.maximum(mean, _TINY))
-    log_u = (_log_gamma(second, shape) + jnp.log(2 * h)) / 2
+    mean = room * room / (2 * h) - jnp.where(killing, jax.random.gamma(first, jnp.maximum(1 - half, ROUNDING)), 0.0)
+    shape = jnp.where(killing, 1.0, half) + jax.random.poisson(third, jnp.maximum(mean, 0.0))
+    log_u = (jax.random.loggamma(second, shape) + jnp.log(2 * h)) / 2
 
     # Far under √h the flow would round to the end itself, so the state follows the power law from there.
     level = end_of(model, side)
@@ -137,17 +126,3 @@ def _bessel_step(model: ScalarModel, p: Params, key: Array, v: Array, side: Arra
     gap *= jnp.exp((log_u - jnp.log(anchor)) * model.diffusion(state, p) * anchor / gap)
     inside = level - side * jnp.maximum(gap, jnp.maximum(_TINY, jnp.abs(level) * np.finfo(float).eps))
     return jnp.where(killing & (mean <= 0), level, inside)
-
-
-def _poisson(uniform: Array, mean: Array) -> Array:
-    log_factorials = np.array([math.lgamma(count + 1) for count in range(_COUNTS)])
-    return jnp.sum(jnp.cumsum(jnp.exp(np.arange(_COUNTS) * jnp.log(mean) - mean - log_factorials)) < uniform)
-
-
-def _log_gamma(uniforms: Array, shape: Array) -> Array:
-    """The method of Marsaglia and Tsang (2000) for the shape plus 1, and a uniform's power that takes the 1 back."""
-    normal = 2**0.5 * jax.lax.erf_inv(2 * uniforms[:_CANDIDATES] - 1)
-    d = shape + 2 / 3
-    log_cube = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))
-    accepted = jnp.log(uniforms[_CANDIDATES:-1]) < normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
-    return jnp.log(d) + jnp.nan_to_num(log_cube[jnp.argmax(accepted)]) + jnp.log(uniforms[-1]) / shape

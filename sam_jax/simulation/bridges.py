@@ -9,7 +9,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.arguments import check_paths, key_words
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, require_model
+from sam_jax.models.base import Model, require_model, vector
 from sam_jax.models.checks import absorbed_values
 from sam_jax.models.latent import require_observed
 from sam_jax.models.scalar import ScalarModel, require_scalar
@@ -74,7 +74,7 @@ def bridge(
     v, w = (float(check_states(model, p, end, 1, name)[0]) for end, name in ((v, "v"), (w, "w")))
     if not len(steps):
         raise DataError("A bridge needs at least two times: those of v and of w.")
-    theta = np.array([*p.values()])
+    theta = vector(p)
     if absorbed_values(model, theta, np.array([v, w]), lambda k: "vw"[k]).any():
         raise DataError("A bridge cannot start or end on an absorbing boundary. Move that end inside, or use simulate.")
     rng = np.random.default_rng(key_words(seed))

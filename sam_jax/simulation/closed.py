@@ -1,6 +1,6 @@
 """The models whose transitions and bridges can be drawn directly: Gaussian ones and CIR, after a change of scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from sam_jax._types import Host, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.base import Model
 from sam_jax.models.solvable import solvable
-from sam_jax.numerics.bessel import draw_bridge
+from sam_jax.numerics.bessel import draw_bridges
 
 _LONGEST_BRIDGE = 600
 """The κt past which the change of time, e^(κt), overflows."""
@@ -16,8 +16,9 @@ _LONGEST_BRIDGE = 600
 
 def _decayed(kappa: Host | float, t: Host | float) -> Host:
     """∫₀ᵗ e^(−κs) ds."""
-    x = np.where(kappa * t == 0, 1e-300, kappa * t)
-    return -np.expm1(-x) / x * t
+    from scipy.special import exprel
+
+    return exprel(-kappa * t) * t
 
 
 class Gaussian(NamedTuple):
@@ -27,24 +28,16 @@ class Gaussian(NamedTuple):
     kappa: Host | float
     sigma: Host | float
 
-    def _moments(self, y: Host | float, t: Host | float) -> tuple[Host, Host]:
-        mean = y * np.exp(-self.kappa * t) + self.pull * _decayed(self.kappa, t)
-        return mean, self.sigma**2 * _decayed(2 * self.kappa, t)
-
     def step(self, rng: np.random.Generator, y: Host, t: Host) -> Host:
-        mean, variance = self._moments(y, t)
-        return mean + np.sqrt(variance) * rng.standard_normal(y.shape)
+        mean = y * np.exp(-self.kappa * t) + self.pull * _decayed(self.kappa, t)
+        return rng.normal(mean, self.sigma * np.sqrt(_decayed(2 * self.kappa, t)))
 
     def bridge(self, rng: np.random.Generator, y: Host, end: Host, steps: Host) -> Host:
-        path = np.empty((len(steps) - 1, len(y)))
-        for j, (step, left) in enumerate(zip(steps[:-1], np.cumsum(steps[::-1])[-2::-1], strict=True)):
-            mean, variance = self._moments(y, step)
-            expected, noise = self._moments(mean, left)
-            carried = np.exp(-self.kappa * left)
-            total = noise + carried**2 * variance
-            mean = mean + variance * carried / total * (end - expected)
-            path[j] = y = mean + np.sqrt(variance * noise / total) * rng.standard_normal(y.shape)
-        return path
+        """A free path, less its regression on how far it misses the end."""
+        *path, last = [y := self.step(rng, y, step) for step in steps]
+        times = np.cumsum(steps)
+        covariances = np.exp(self.kappa * (times - times[-1])) * _decayed(2 * self.kappa, times)
+        return path + np.outer(covariances[:-1] / covariances[-1], end - last)
 
 
 class SquareRoot(NamedTuple):
@@ -61,10 +54,10 @@ class SquareRoot(NamedTuple):
     def bridge(self, rng: np.random.Generator, y: Host, end: Host, steps: Host) -> Host:
         if self.kappa * steps.sum() > _LONGEST_BRIDGE:
             raise ModelError("A bridge this long has forgotten its ends (κt > 600). Use simulate, or shorten it.")
-        growth = np.exp(self.kappa * (np.concatenate([[0.0], np.cumsum(steps)]) - steps.sum() / 2))[:, None]
-        clock = self.sigma**2 / 4 * growth[1:] * _decayed(self.kappa, steps)[:, None] * np.ones_like(y)
-        nu = np.full_like(y, 2 * self.pull / self.sigma**2 - 1)
-        return draw_bridge(rng, nu, np.sqrt(y * growth[0]), np.sqrt(end * growth[-1]), clock) ** 2 / growth[1:-1]
+        growth = np.exp(self.kappa * (np.append(0.0, np.cumsum(steps)) - steps.sum() / 2))
+        clock = self.sigma**2 / 4 * growth[1:] * _decayed(self.kappa, steps)
+        nu: Any = 2 * self.pull / self.sigma**2 - 1
+        return draw_bridges(rng, nu, y[0] * growth[0], end[0] * growth[-1], clock, len(y)) / growth[1:-1, None]
 
 
 def direct_paths(rng: np.random.Generator, model: Model, p: Params, v0: Host, steps: Host) -> Host:

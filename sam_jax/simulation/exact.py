@@ -16,9 +16,7 @@ from sam_jax._types import Array, Carry, Numeric, Params
 from sam_jax.core.theorem1 import advance, chi, minimum, times_of_minimum
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.runtime.compile import kernel
-
-MAX_ATTEMPTS = 10_000_000
-"""Bounds the time of one step. A path that needs more is refused."""
+from sam_jax.simulation.scheme import MAX_STEPS
 
 _SLACK = 1e-7
 """A sharp bound on φ may fail by this share, through rounding and quadrature."""
@@ -130,7 +128,7 @@ def exact_step(model: ScalarModel, p: Params, key: Array, v: Array, span: Array,
         excess = ascent - slope * jnp.abs(y)
         accepted, sound, _ = try_bridge(model, p, third, v, y, t, jnp.zeros(0))
         accepted &= (size > 0) & (jnp.log(height) < excess)
-        v = jnp.where(sound & (excess < _SLACK) & (count < MAX_ATTEMPTS), jnp.where(accepted, w, v), jnp.nan)
+        v = jnp.where(sound & (excess < _SLACK) & (count < MAX_STEPS), jnp.where(accepted, w, v), jnp.nan)
         return key, v, left - jnp.where(accepted, t, 0.0), count + 1
 
     return jax.lax.while_loop(lambda c: (c[2] > 0) & jnp.isfinite(c[1]), attempt, (key, v, span, 0))[1]

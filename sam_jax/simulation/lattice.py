@@ -7,12 +7,16 @@ second order in the step. Paths stay off the boundary.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
+from sam_jax.models.boundaries import SIDES
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.indexing import flagged
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
@@ -22,8 +26,7 @@ _PER_SD = 3
 _OFFSETS = np.arange(-9 * _PER_SD, 9 * _PER_SD + 1)
 _KERNEL = np.exp(-((_OFFSETS / _PER_SD) ** 2) / 2)
 
-_MAX_STEPS = 16384  # With more steps a lattice would take minutes, and the bridge is refused.
-_MAX_CELLS = 5e7  # With more cells it would take gigabytes.
+_MAX_CELLS = 5e7  # With more cells a lattice would take gigabytes, and the bridge is refused.
 
 
 @kernel(static=1)
@@ -38,18 +41,18 @@ class _Lattice:
         self.h = t / steps
         self.spacing = np.sqrt(self.h) / _PER_SD
         self.d = float(model.distance(np.array(v), np.array(w), p, 64))
-        self.boundaries = np.array([-1.0, 1.0]) * np.asarray(
-            model.distance_to_end(np.array(v), np.array([-1.0, 1.0]), p)
-        )
+        self.boundaries = np.multiply(SIDES, model.distance_to_end(np.array(v), np.array(SIDES, float), p))
         # A long bridge spends its time in the wells of Φ, which a Brownian bridge alone might not reach.
         reach = 6 * np.sqrt(t) + abs(self.d)
-        low = max(min(0, self.d) - reach, self.boundaries[0])
-        high = min(max(0, self.d) + reach, self.boundaries[1])
-        if (high - low) / self.spacing * steps > _MAX_CELLS:
-            raise _unresolved()
+        low, high = np.clip([min(0, self.d) - reach, max(0, self.d) + reach], *self.boundaries)
+        if max((high - low) / self.spacing, steps / 5) * steps > _MAX_CELLS:
+            raise ModelError(
+                "The bridge could not be resolved to this tolerance: it is very long, its ends are very far apart, "
+                "or it hugs a boundary. Raise tol, or shorten it."
+            )
         self.u = np.arange(low + self.spacing / 2, high, self.spacing)
         self.states = functools.partial(in_blocks, functools.partial(_states, model, p, np.array(v)))
-        phi = np.nan_to_num(self.states(self.u)[1], nan=np.inf, posinf=np.inf)
+        phi = np.fmin(self.states(self.u)[1], np.inf)
         self._survival = np.exp(-(phi - phi.min()) * self.h)
         self.ahead = self._messages(self.d)[::-1]
 
@@ -59,22 +62,23 @@ class _Lattice:
 
     def _messages(self, end: float) -> Host:
         """Row k: the mass of the paths from `end` that are at each point after k + 1 steps."""
+        from scipy.ndimage import convolve1d
+
         rows = np.empty((self.steps - 1, len(self.u)))
         mass = self._first_step(end)
         for k in range(len(rows)):
             mass = mass * self._survival
             rows[k] = mass / max(mass.max(), 1e-300)
-            mass = np.convolve(rows[k], _KERNEL)[_OFFSETS[-1] : _OFFSETS[-1] + len(self.u)]
+            mass = convolve1d(rows[k], _KERNEL, mode="constant")
         return rows
 
     def moments(self) -> Host:
         """The mean and the standard deviation at seven even times."""
         at = np.arange(1, 8) * self.steps // 8 - 1
-        with np.errstate(all="ignore"):
-            law = np.nan_to_num(self._messages(0.0)[at] / self._survival) * self.ahead[at]
-            law /= law.sum(axis=1, keepdims=True)
-            mean = law @ self.u
-            return np.stack([mean, np.sqrt((law * (self.u - mean[:, None]) ** 2).sum(axis=1))])
+        law = np.nan_to_num(self._messages(0.0)[at] / self._survival) * self.ahead[at]
+        law /= law.sum(axis=1, keepdims=True)
+        mean = law @ self.u
+        return np.stack([mean, np.sqrt((law * (self.u - mean[:, None]) ** 2).sum(axis=1))])
 
     def sample(self, rng: np.random.Generator, times: Host, paths: int) -> Host:
         """u at `times`. Between two steps, the path is a Brownian bridge."""
@@ -93,28 +97,18 @@ class _Lattice:
             )
             now = k * self.h
             end = (k + 1) * self.h
-            for j in np.flatnonzero(cell == k):
+            for j in flagged(cell == k):
                 share = np.clip((times[j] - now) / (end - now), 0, 1)
                 spread = np.sqrt(share * (1 - share) * (end - now))
                 values[j] = before = before + share * (after - before) + spread * rng.standard_normal(paths)
                 now = times[j]
             before = after
-        low, high = self.boundaries
-        return np.where(values < low, 2 * low - values, np.where(values > high, 2 * high - values, values))
+        return 2 * np.clip(values, *self.boundaries) - values
 
     @staticmethod
     def _next(rng: np.random.Generator, index: Host, ahead: Host) -> Host:
-        occupied, row = np.unique(index, return_inverse=True)
-        table = np.cumsum(np.pad(ahead, _OFFSETS[-1])[occupied[:, None] + _OFFSETS + _OFFSETS[-1]] * _KERNEL, axis=1)
-        table = table / table[:, -1:] + np.arange(len(occupied))[:, None]
-        return index + _OFFSETS[np.searchsorted(table.ravel(), row + rng.random(len(row)), "right") % len(_OFFSETS)]
-
-
-def _unresolved() -> ModelError:
-    return ModelError(
-        "The bridge could not be resolved to this tolerance: it is very long, its ends are very far apart, "
-        "or it hugs a boundary. Raise tol, or shorten it."
-    )
+        table = np.cumsum(sliding_window_view(np.pad(ahead, _OFFSETS[-1]), len(_OFFSETS)) * _KERNEL, axis=1)[index]
+        return index + _OFFSETS[np.argmax(table >= rng.random((len(index), 1)) * table[:, -1:], axis=1)]
 
 
 def lattice_bridges(
@@ -129,8 +123,8 @@ def lattice_bridges(
 ) -> Host:
     """The values after each of `steps` but the last, with moments good to `tol` standard deviations."""
     count = 64
-    previous = np.full((2, 7), np.nan)
-    while count <= _MAX_STEPS:
+    previous: Any = np.nan
+    while True:
         lattice = _Lattice(model, p, v, w, steps.sum(), count)
         moments = lattice.moments()
         # At second order, the error left is a third of the last change.
@@ -139,4 +133,3 @@ def lattice_bridges(
             return lattice.states(u.ravel())[0].reshape(u.shape)
         count = 2 * count
         previous = moments
-    raise _unresolved()

@@ -14,19 +14,20 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.mesh import Cells
-from sam_jax.densities.spectral.subdomain import SIZES, Subdomain
+from sam_jax.densities.spectral.subdomain import REFINEMENT, SIZES, Subdomain
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import PROJECTION, polynomials
+from sam_jax.numerics.indexing import sums_to_end
+from sam_jax.numerics.quadrature import midpoints
+from sam_jax.runtime.blocks import BLOCK_SIZE
 
 _POINTS = 48
 """Grid points in a cell. A value is uniform between two, which changes its moments by under 10⁻⁴."""
 
 _MOST_ELEMENTS = 96
 """The eigenproblem then takes about a second. It resolves steps down to a two-thousandth of the bridge."""
-
-_AT_ONCE = 2000
 
 
 def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, steps: Host) -> Subdomain | None:
@@ -36,7 +37,7 @@ def boundary_subdomain(model: ScalarModel, theta: Host, v: float, w: float, step
     data = Transitions(np.full(2, v), np.full(2, w), np.array([steps.min(), steps.sum()]))
     subdomain = Subdomain.of(model, theta[None], np.arange(2), data, 0)
     sides = zip(subdomain.scan.ends, subdomain.cells.domain.sides, strict=True)
-    demand = 1.3 * subdomain.cells.domain.demand[-1]
+    demand = REFINEMENT * subdomain.cells.domain.demand[-1]
     near = [end for end, side in sides if end.reachable and side.edge != Edge.CUT]
     if not demand <= _MOST_ELEMENTS and any(end.reflects for end in near):
         raise ModelError(
@@ -51,7 +52,7 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
     """The values after each of `steps` but the last."""
     law = subdomain.law()
     edges = subdomain.cells.edges
-    middles = (2 * np.arange(_POINTS) + 1) / _POINTS - 1
+    middles = 2 * midpoints(_POINTS) - 1
     used = np.flatnonzero(np.isfinite(law.log_speed[:, 0]))
     cell = np.repeat(used, _POINTS)
     xi = np.tile(middles, len(used))
@@ -62,7 +63,7 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
 
     states = np.empty((len(steps) - 1, paths))
     now = np.tile(start, (paths, 1))
-    left = np.cumsum(steps[::-1])[::-1]
+    left = sums_to_end(steps)
     for j, step in enumerate(steps[:-1]):
         forward, backward, whole = law.decay(np.array([step, left[j + 1], left[j]]))
         kernel = (grid * forward * (mass * (grid @ (backward * end)))[:, None]).T
@@ -71,7 +72,7 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
             raise ModelError(
                 "The bridge could not be resolved to this tolerance: its ends are very far apart. Raise tol."
             )
-        totals = (np.cumsum(np.abs(now[k : k + _AT_ONCE] @ kernel), axis=1) for k in range(0, paths, _AT_ONCE))
+        totals = (np.cumsum(np.abs(now[k : k + BLOCK_SIZE] @ kernel), axis=1) for k in range(0, paths, BLOCK_SIZE))
         chosen = np.concatenate([(total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1) for total in totals])
         at = cell[chosen]
         place = xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host, Params
-from sam_jax.arguments import check_paths, key_words
+from sam_jax.arguments import check_paths, key_words, stream
 from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
-from sam_jax.data.clock import calendar_time
-from sam_jax.data.inputs import by_name, numbers, pick, require_finite
-from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.models.base import Model, named_params, require_model
+from sam_jax.models.base import Model, named_params, require_model, vector
 from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
 from sam_jax.models.effects import with_effects_in
@@ -78,34 +75,21 @@ def simulate(
 
 
 def _of_one_state(model: Model, request: Request) -> Host:
-    params, v0, times, paths, seed, *_, inputs, _ = request
+    params, v0, times, paths, seed, *_ = request
     noise = noise_of(model)
     dynamics = dynamics_of(model)
     if model._first_state and isinstance(params, Mapping):
         params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
     p = model.check_params(params)
-    given = by_name(inputs, model._wanted)
-    where = "row {}".format
-    names = [name for name in model._wanted.numbers if name != noise.censored]
-    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in names}
-    for name in noise._drawn_inputs:
-        require_finite(columns[name], name, np.arange(len(times)), where)
-    noise._check(np.ones(len(times)), columns, where)
+    columns = request.columns(model, noise._drawn_inputs)
+    noise._check(np.ones(len(times)), columns, "row {}".format)
     # Replicates share a state, and the inputs of the last of them hold on.
     last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model._wanted.replicates)
     held = {name: columns[name][last] for name in dynamics._wanted.numbers}
-    still = {
-        name: p[name]
-        for name in dynamics.param_names
-        if p[name] in (0, np.inf) and model._simpler_at.get(name) == p[name]
-    }
-    of_dynamics = {name: p[name] for name in dynamics.param_names} | {
-        name: _NO_NOISE[edge] for name, edge in still.items()
-    }
+    still = {name: _NO_NOISE[p[name]] for name in model._individual._process_noise if p[name] in _NO_NOISE}
+    of_dynamics = {name: p[name] for name in dynamics.param_names} | still
     count = 1 if paths is None else check_paths(paths, len(times) * (model.dim or 1) + len(p))
-    each = model._drawn(
-        np.tile([*(p | of_dynamics).values()], (count, 1)), np.random.default_rng([*key_words(seed), 2])
-    )
+    each = model._drawn(np.tile([*(p | of_dynamics).values()], (count, 1)), stream(key_words(seed), 2))
     own = named_params(model._individual, each.T[..., None])
     if model._first_state and f"sd({model._first_state})" in p:
         v0 = own[model._first_state][:, 0]
@@ -113,7 +97,7 @@ def _of_one_state(model: Model, request: Request) -> Host:
     states = _states(
         dynamics, theta, request._replace(params=of_dynamics, v0=v0, times=times[last], inputs=held), not still
     )
-    rng = np.random.default_rng([*key_words(seed), 1, 1])
+    rng = stream(key_words(seed), 1, 1)
     values = noise._draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
     return values[0] if paths is None else values
 
@@ -126,26 +110,18 @@ def _states(model: Model, theta: Host, request: Request, noisy: bool) -> Host:
 
     Unless they are `noisy`, the Exact Algorithm is no use: its work grows as 1/σ².
     """
-    p, v0, times, _, seed, exact, tol, inputs, origin = request
+    p, v0, times, _, seed, exact, tol, inputs, _ = request
     steps = check_steps(times, tol)
     count = len(theta)
-    origin = checked_origin(origin)
-    clock = (
-        calendar_time(times, None) if origin is None else time_since(origin, times, np.zeros(len(times)), None, None)
-    )
-    segments = along_times(steps, clock, inputs, model._wanted, "times")
+    segments = along_times(steps, request.clock, inputs, model._wanted, "times")
     first = np.append([*p.values()], segments.typical(model.inputs) if len(steps) else np.zeros(len(model.inputs)))
     start = check_states(model, named_params(model, first), v0, count, "v0", first=True)
     if not is_solvable(model) and entering(model, first, start).any():
         approximating(f"{model.name} has no exact sampler from the end of its state space", exact, tol)
     elif not is_exact(model):
         approximating(f"{model.name} has no closed form and no bounds for the Exact Algorithm", exact, tol)
-    values = (
-        run_segments(model, theta, start, segments, key_words(seed), tol, exact=noisy)
-        if len(steps)
-        else start[None][:0]
-    )
-    return np.concatenate([start[None], values]).swapaxes(0, 1)
+    values = run_segments(model, theta, start, segments, key_words(seed), tol, exact=noisy) if len(steps) else ()
+    return np.stack([start, *values], axis=1)
 
 
 def approximating(reason: str, exact: bool, tol: float) -> None:
@@ -171,7 +147,7 @@ def check_states(model: Model, p: Params, given: Any, count: int, what: str, fir
         raise DataError(f"{what} must be finite.")
     distinct = np.unique(states, axis=0)
     check_state_space(model, distinct, lambda _: what, closed=True)
-    absorbed_values(model, np.array([*p.values()]), distinct, lambda _: what, first)
+    absorbed_values(model, vector(p), distinct, lambda _: what, first)
     check_coefficients(model, p, distinct)
     check_functions(model, p, distinct)
     return states

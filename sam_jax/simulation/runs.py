@@ -1,7 +1,7 @@
 """Paths over given steps, from the best sampler that a model has."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,18 +9,22 @@ import numpy as np
 
 from sam_jax._types import Array, Carry, Host
 from sam_jax.data.arrays import to_times
-from sam_jax.data.clock import read_clock
+from sam_jax.data.clock import calendar_time, read_clock
+from sam_jax.data.inputs import by_name, numbers, pick, require_finite
+from sam_jax.data.origin import checked_origin, time_since
+from sam_jax.data.segments import Steps
 from sam_jax.engine.evaluator import STILL, along
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import Model, named_params, with_inputs
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.boundaries import entering
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.solvable import is_solvable
+from sam_jax.numerics.indexing import evenly
 from sam_jax.runtime.blocks import in_blocks
-from sam_jax.simulation.boundaries import SAMPLED, Boundaries
+from sam_jax.simulation.boundaries import Boundaries
 from sam_jax.simulation.closed import direct_paths
 from sam_jax.simulation.exact import exact_step, pace
-from sam_jax.simulation.scheme import Scheme
+from sam_jax.simulation.scheme import PACE, Scheme
 
 TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
@@ -28,6 +32,7 @@ TOLERANCE = 1e-3
 _STEPS_A_CALL = 64  # The steps of one call of a sampler, so that paths of any length share one kernel.
 _PATHS_A_CALL = 200  # The paths of one call, likewise.
 
+SAMPLED = 16  # Paths may differ in θ, and steps in their inputs. So many are asked whether an end can be reached.
 _ENTERING = 1e-3  # The noise of this share of a step from an end is under 10⁻⁶ of that step's variance.
 
 _QUICK_PIECES = 500_000
@@ -47,6 +52,25 @@ class Request(NamedTuple):
     inputs: Any
     origin: Any
 
+    @property
+    def clock(self) -> Host:
+        """`t` at each time."""
+        origin = checked_origin(self.origin)
+        if origin is None:
+            return calendar_time(self.times, None)
+        return time_since(origin, self.times, np.zeros(len(self.times)), None, None)
+
+    def columns(self, model: Model, complete: Iterable[str]) -> dict[str, Host]:
+        """Each input at each time. Those that must be `complete` may have no gaps."""
+        given = by_name(self.inputs, model._wanted)
+        count = len(self.times)
+        where = "row {}".format
+        names = (name for name in model._wanted.numbers if name != model._wanted.censored)
+        columns = {name: numbers(pick(given, name), name, count, where, "times") for name in names}
+        for name in complete:
+            require_finite(columns[name], name, np.arange(count), where)
+        return columns
+
 
 def is_exact(model: Model) -> bool:
     """Whether paths of this model are drawn without discretisation error."""
@@ -64,42 +88,31 @@ def exact_is_quick(model: Model, p: Mapping[str, float], v0: Host, total: float)
     return float(pace(model, p, v0)) * total < _QUICK_PIECES
 
 
-def run_paths(
-    model: Model,
-    theta: Host,
-    v0: Host,
-    steps: Host,
-    key: list[int],
-    tol: float = TOLERANCE,
-    *,
-    exact: bool = True,
-    inputs: Host | None = None,
-) -> Host:
+def run_paths(model: Model, theta: Host, v0: Host, steps: Steps, key: list[int], tol: float, exact: bool) -> Host:
     """The states after each step, of shape (steps, paths, ...). Each path has its own row of `theta`.
 
-    `steps` has the shape (steps, paths), or broadcasts to it. Without `exact`, the fine scheme stands
-    in for the Exact Algorithm. `inputs` hold over each step, and broadcast to (inputs, steps, paths).
+    `steps` has one item, or one for each path. Without `exact`, the fine scheme stands in for the Exact Algorithm.
     """
     rng = np.random.default_rng(key)
-    steps = np.broadcast_to(steps, (len(steps), len(v0)))
-    held = np.broadcast_to(0.0 if inputs is None else inputs, (len(model.inputs), *steps.shape))
+    shape = len(steps.length), len(v0)
+    lengths = np.broadcast_to(steps.length, shape).copy()
+    held = np.broadcast_to([*steps.inputs, steps.pace], (len(model.inputs) + 1, *shape))
     step = None
-    with np.errstate(over="ignore", divide="ignore"):
-        if is_solvable(model):
-            paths = slice(1 if (theta == theta[0]).all() and not held.strides[-1] else None)  # Alike ones count once.
-            values = direct_paths(rng, model, named_params(model, [*theta[paths].T, *held[..., paths]]), v0, steps)
-        else:
-            if (starting := entering(model, _some(theta, held[:, :1])[0], v0)).any():
-                # The samplers need σ > 0, so such paths first follow their drift for a moment, with no noise yet.
-                moment = _ENTERING * steps[0] * starting
-                drift = np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:, 0]])))
-                v0 = v0 + moment * drift
-                steps = np.vstack([steps[0] - moment, steps[1:]])
-            is_rejecting = exact and is_exact(model) and not starting.any()
-            step = exact_step if is_rejecting else Scheme(Boundaries.of(model, _some(theta, held)))
-            of_block = functools.partial(_sampled, rng, (model, step), tol)
-            size = 1 if len(v0) == 1 else _PATHS_A_CALL
-            values = np.moveaxis(in_blocks(of_block, theta.T, v0.T, steps, held.swapaxes(0, 1), size=size), -1, 1)
+    if is_solvable(model) and not model._timed:
+        values = direct_paths(rng, model, named_params(model, [*theta.T, *held[:-1]]), v0, lengths)
+    else:
+        rows, paths = (evenly(size, SAMPLED) for size in shape)
+        some = np.hstack([theta[paths], held[:-1, rows, paths].T])
+        if (starting := entering(model, some[0], v0)).any():
+            # The samplers need σ > 0, so such paths first follow their drift for a moment, with no noise yet.
+            moment = _ENTERING * lengths[0] * starting
+            v0 = v0 + moment * np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:-1, 0]])))
+            lengths[0] -= moment
+        is_rejecting = exact and is_exact(model) and not starting.any()
+        step = exact_step if is_rejecting else Scheme(Boundaries.of(model, some))
+        of_block = functools.partial(_sampled, rng, (model, step), tol)
+        size = 1 if len(v0) == 1 else _PATHS_A_CALL
+        values = np.moveaxis(in_blocks(of_block, theta.T, v0.T, lengths, held.swapaxes(0, 1), size=size), -1, 1)
     if not np.isfinite(values).all():
         bounds = ", or that its phi_bounds hold" if step is exact_step else ""
         raise ModelError(
@@ -107,14 +120,6 @@ def run_paths(
             f"not explode or die out over these times{bounds}."
         )
     return values
-
-
-def _some(theta: Host, inputs: Host) -> Host:
-    """Some paths' θ, with the inputs of steps from the first to the last."""
-    if not inputs.size:
-        return theta
-    steps, paths = (np.linspace(0, size - 1, SAMPLED).astype(int) for size in inputs.shape[1:])
-    return np.concatenate([theta[paths], inputs[:, steps, paths].T], axis=1)
 
 
 def _sampled(
@@ -136,7 +141,8 @@ def _advance(static: tuple[Model, Callable[..., Array]], carry: Carry, _: Any, d
     def path(key: Array, theta: Array, v: Array, spans: Array, inputs: Array) -> tuple[Array, Array]:
         def one(v: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
             key, span, held = now
-            v = step(model, with_inputs(model, named_params(model, theta), held), key, v, span, tol)
+            p = {**named_params(model, [*theta, *held[:-1]]), PACE: held[-1]}
+            v = step(model, p, key, v, span, tol)
             return v, v
 
         return jax.lax.scan(one, v, (jax.random.split(key, len(spans)), spans, inputs))

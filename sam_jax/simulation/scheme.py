@@ -4,16 +4,21 @@
 
 It is Heun's method on the Lamperti transform, which has weak order 2. Each step is short enough for the drift's
 Lipschitz constant times the step to stay under √tol, so errors are of order tol. `boundaries` takes over at boundaries.
+Coefficients in `t` are held at the middle of each step, which has order 2 as well.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sam_jax._types import Array, Carry, Params
+from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model
 from sam_jax.models.boundaries import distances_to_ends
+from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.simulation.boundaries import Boundaries
 
 MAX_STEPS = 10_000_000
@@ -29,39 +34,56 @@ _AT_A_REGULAR_END = 0.2
 """Next to a regular boundary the order is only 1, so steps are this much shorter."""
 
 
+PACE = "the pace of t"
+
+
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     boundaries: Boundaries
 
     def __call__(self, model: Model, p: Params, key: Array, v: Array, span: Array, tol: Array) -> Array:
-        """The state after `span`, or NaN if the path overflows."""
+        """The state after `span`, or NaN if it overflows. `p` has the inputs at its start, and the PACE of `t`."""
         dim = model.dim or 1
         boundaries = self.boundaries
         probes = jnp.concatenate([jnp.eye(dim), -jnp.eye(dim)], axis=1)
 
         def step(carry: Carry) -> Carry:
             key, v, left, h, count = carry
-            alpha = model._unit_drift(v, p)
-            rooms = distances_to_ends(model, p, v)
-            pole, boundary = (jnp.where(boundaries.regular == kind, rooms, jnp.inf).min() for kind in (False, True))
-            shortest = jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span
+
+            def after(elapsed: Any) -> Params:
+                return {**p, TIME: p[TIME] + p[PACE] * (span - left + elapsed)} if model._timed else p
+
+            def held(h: Array) -> tuple[Any, ...]:
+                """The coefficients in the middle of this step, α, and how far the singular and the regular ends are."""
+                now = after(h / 2)
+                rooms = distances_to_ends(model, now, v)
+                nearest = (
+                    jnp.where(np.equal(boundaries.regular, kind), rooms, jnp.inf).min() for kind in (False, True)
+                )
+                return now, model._unit_drift(v, now), rooms, *nearest
 
             def too_long(h: Array) -> Array:
+                now, alpha, rooms, pole, boundary = held(h)
                 reach = 2 * jnp.sqrt(h) + jnp.abs(alpha).max() * h
-                change = jnp.abs(model._unit_drift(model._moved(v, reach * probes, p), p) - alpha).sum(axis=0).max()
-                rough = ~(change / reach * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
-                return boundaries.too_long(model, p, v, rooms, h, span, tol, rough) & (h > shortest)
+                change = jnp.abs(model._unit_drift(model._moved(v, reach * probes, now), now) - alpha).sum(axis=0).max()
+                pull = change / reach
+                rough = ~(pull * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
+                rough = boundaries.too_long(model, now, v, rooms, h, span, tol, rough)
+                if model._timed:
+                    rough = rough | (
+                        _error_in_time(model, after(h * WITHIN_A_STEP), v[0], span / (1 + pull * span), pull * h) > tol
+                    )
+                return rough & (h > jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span)
 
             h = jax.lax.while_loop(too_long, lambda h: h / 2, jnp.minimum(2 * h, left))
-            key, draw = jax.random.split(key)
+            now, alpha, rooms, pole, _ = held(h)
+            key, draw, at_ends = jax.random.split(key, 3)
             noise = jnp.sqrt(h) * jax.random.normal(draw, v.shape)
             # Next to a singular boundary α has a pole, which in truth moves a path about as far as the noise does.
             most = jnp.where(pole < 3 * jnp.sqrt(h), 2 * jnp.sqrt(h), jnp.inf)
-            ahead = model._unit_drift(model._moved(v, jnp.clip(alpha * h, -most, most) + noise, p), p)
+            ahead = model._unit_drift(model._moved(v, jnp.clip(alpha * h, -most, most) + noise, now), now)
             move = jnp.clip((alpha + ahead) * h / 2, -most, most) + noise
-            v = boundaries.step(
-                model, p, jax.random.fold_in(draw, 1), v, rooms, h, move, lambda u: model._moved(v, u, p)
-            )
+            v = boundaries.step(model, now, at_ends, v, rooms, h, move, lambda u: model._moved(v, u, now))
             sound = (count < MAX_STEPS) & ((h > _EXPLODING * span) | (h == left))
             return key, jnp.where(sound, v, jnp.nan), left - h, h, count + 1
 
@@ -69,3 +91,11 @@ class Scheme:
             return (carry[2] > 0) & jnp.isfinite(carry[1]).all() & ~boundaries.absorbed(model, p, carry[1])
 
         return jax.lax.while_loop(going, step, (key, v.reshape(dim, 1), span, span / 8, 0))[1].reshape(v.shape)
+
+
+def _error_in_time(model: Model, looks: Params, v: Array, memory: Array, relaxations: Array) -> Array:
+    """About the error, in standard deviations, of holding the coefficients over a step. It takes three looks."""
+    drift, sigma, _ = jnp.broadcast_arrays(model.drift(v, looks), model.diffusion(v, looks), WITHIN_A_STEP)
+    changes = jnp.stack([drift / sigma.mean() * jnp.sqrt(memory), jnp.log(sigma)])
+    slope = jnp.ptp(changes, axis=1)
+    return jnp.abs(jnp.diff(changes, 2)).sum() / 3 + slope @ (relaxations + slope) / 9

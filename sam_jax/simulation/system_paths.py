@@ -14,15 +14,15 @@ from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.engine.evaluator import STILL, along
 from sam_jax.errors import ApproximationWarning, ModelError, warn
 from sam_jax.filters.paths.tape import Course, Tape
-from sam_jax.models.systems.coordinates import states, traits
+from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.tolerances import SIGNIFICANT
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 _BLOCK = 64  # Paths that run side by side. The first block chooses the strides for all.
 _FINEST = 512
 _MOST_STRIDES = 2_000_000  # Of one path, which bounds the time and the memory.
-_BY_CHANCE = 3.0  # A mean difference between two tapes counts beyond so many of its standard errors.
 
 
 def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stride, Array, Array]) -> Any:
@@ -44,15 +44,14 @@ def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stri
 def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
     carry = theta, np.zeros(given.shape[1:])
     data = tape.strides, tape.noise(scheme, theta.shape[1], key), given[tape.row]
-    return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value  # type: ignore[no-any-return]
+    return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value
 
 
-@np.errstate(all="ignore")
 def _agree(coarse: Host, fine: Host, starts: Host, tol: float) -> bool:
     """Whether moves from the same starts differ by `tol` in their means, and by its root in each. That is order 2."""
     size = np.sqrt(np.mean((fine[1:] - starts[:-1]) ** 2, axis=(0, 2)))
     gap = (coarse - fine)[1:]
-    bias = np.maximum(np.abs(gap.mean(axis=2)) - _BY_CHANCE * gap.std(axis=2) / _BLOCK**0.5, 0.0)
+    bias = np.maximum(np.abs(gap.mean(axis=2)) - SIGNIFICANT * gap.std(axis=2) / _BLOCK**0.5, 0.0)
     return bool(
         ((np.mean(gap**2, axis=(0, 2)) <= tol * size**2) & (np.mean(bias**2, axis=0) <= (tol * size) ** 2)).all()
     )
@@ -62,7 +61,7 @@ def run_paths(
     system: System, course: Course, theta: Host, given: Float[Host, "rows states paths"], key: Sequence[int], tol: float
 ) -> Float[Host, "rows paths states"]:
     """`theta` has a row for each path. Where `given`, a z, is not NaN, a path goes on from it, or starts at it."""
-    scheme = Scheme(system._parts, traits(system._parts, system._edges))
+    scheme = Scheme(system._parts)
     tape = Tape(course, 2)
     count = len(theta)
 

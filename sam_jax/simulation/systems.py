@@ -6,25 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Host
-from sam_jax.arguments import check_paths, key_words
+from sam_jax._types import Host
+from sam_jax.arguments import check_paths, key_words, stream
 from sam_jax.data.arrays import to_numbers
-from sam_jax.data.clock import calendar_time
-from sam_jax.data.inputs import by_name, numbers, pick, require_finite
-from sam_jax.data.origin import checked_origin, time_since
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.systems.paths import settled_steps
 from sam_jax.filters.systems.rows import Layout
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, vector
 from sam_jax.models.systems.coordinates import on_line
 from sam_jax.models.systems.linear import doses
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import Nonlinear, System, require_system
+from sam_jax.numerics.indexing import all_rows, flagged
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
-from sam_jax.simulation.columns import drawn_columns, normal_columns, unlogged
+from sam_jax.simulation.columns import drawn_columns, unlogged
 from sam_jax.simulation.runs import Request, check_steps
 from sam_jax.simulation.system_paths import run_paths
 
@@ -50,12 +48,6 @@ def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -
     return states
 
 
-def observations_of(parts: Parts, theta: Host, inputs: Array, states: Host, rng: np.random.Generator) -> Host:
-    """Of shape (rows, paths, columns)."""
-    scores = rng.standard_normal((*states.shape[:2], len(parts.observations)))
-    return unlogged(parts, normal_columns(parts, theta, inputs, states, scores))
-
-
 def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) -> Host:
     """From the first law, of which any diffuse part is left out."""
     if not np.isfinite(table.shift[move[0]]).all():
@@ -64,41 +56,36 @@ def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) 
 
 
 def simulate_system(model: Model, request: Request) -> Host:
-    params, v0, times, paths, seed, exact, tol, inputs, origin = request
+    params, v0, times, paths, seed, exact, tol, *_ = request
     system = require_system(model)
     key = key_words(seed)
-    where = "row {}".format
+
     steps = np.zeros(len(times))
     moves = np.append(True, times[1:] != times[:-1])[: len(times)]
     steps[moves] = np.append(0.0, check_steps(times[moves], tol))
     parts = system._checked_parts()
-    theta = np.array([*model.check_params(params).values()])
-    given = by_name(inputs, system._wanted)
+    theta = vector(model.check_params(params))
     count = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim))
-    origin = checked_origin(origin)
-    columns = {name: numbers(pick(given, name), name, len(times), where, "times") for name in system._wanted.numbers}
-    for name, column in columns.items():
-        columns[name] = np.nan_to_num(column) if doses(parts)[parts.inputs.index(name)] else column
-        require_finite(columns[name], name, np.arange(len(times)), where)
-    columns[TIME] = calendar_time(times, None) if origin is None else time_since(origin, times, 0 * steps, None, None)
-    table = np.reshape([columns.get(name, 0 * steps) for name in parts.inputs], (-1, len(times)))
+    complete = [name for name in system._wanted.numbers if not doses(parts)[parts.inputs.index(name)]]
+    columns = request.columns(system, complete) | {TIME: request.clock}
+    table = np.nan_to_num([columns.get(name, steps) for name in parts.inputs]).reshape(-1, len(times))
     blank = np.zeros((system.dim, len(times)))
-    layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, np.ones(len(times), bool))
-    each = model._drawn(np.tile(theta, (count, 1)), np.random.default_rng([*key, 2]))
+    layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, all_rows(times))
+    each = model._drawn(np.tile(theta, (count, 1)), stream(key, 2))
     whole = model._row_of(_SAMPLERS)(system, each, layout, _checked_start(parts, v0, count), key, exact, tol)
     return whole[:, 0] if paths is None else whole.swapaxes(0, 1)
 
 
 def _linear(system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float) -> Host:
-    rng, noise = (np.random.default_rng([*key, k]) for k in (0, 1))
+    rng, noise = (stream(key, k) for k in (0, 1))
     parts = system._parts
     values = []
     for same in np.split(np.arange(len(each)), len(each) if np.ptp(each, axis=0).any() else 1):
         laws, move = steps_of_rows(parts, each[same[0]], layout)
         first = first_states(laws, move, len(same), rng) if np.isnan(start).any() else 0.0
         states = run_states(laws, move, np.where(np.isnan(start[same]), first, start[same]), rng)
-        values.append(observations_of(parts, each[same[0]], layout.rows.inputs, states, noise))
-    return np.concatenate(values, axis=1)
+        values.append(drawn_columns(parts, each[same[:1]], layout.rows.inputs, states, noise))
+    return unlogged(parts, np.concatenate(values, axis=1))
 
 
 def _nonlinear(
@@ -108,16 +95,15 @@ def _nonlinear(
         raise ModelError("A nonlinear system has no exact sampler. Leave out exact=True, and lower tol if you wish.")
     parts = system._parts
     given = np.full((len(layout.rows.fresh), *start.T.shape), np.nan)
-    with np.errstate(all="ignore"):
-        given[0] = on_line(parts, start.T, np)
-    for j in np.flatnonzero((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):
+    given[0] = on_line(parts, start.T, np)
+    for j in flagged((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):
         raise DataError(f"v0 must put the state {parts.states[j]} inside its interval {parts.intervals[j]}.")
     states = run_paths(system, Course.of(layout), each, given, key, tol)
     warn(
         f"{system.name} is not linear, so the simulation is approximate, with a tolerance of {tol:g}.",
         ApproximationWarning,
     )
-    rng = np.random.default_rng([*key, 1, 1])
+    rng = stream(key, 1, 1)
     return unlogged(parts, drawn_columns(parts, each, layout.rows.inputs, states, rng))
 
 

@@ -21,9 +21,6 @@ from sam_jax.core.guided.vector import VectorDraws
 from sam_jax.runtime.blocks import block_size
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
-_FEW_POINTS = 24
-"""Up to this many, comparing every pair of times is quicker than sorting them."""
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +58,7 @@ def _line(seeds: GuidedSeeds) -> LineDraws:
     fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     # The changed times are evenly spread in real time at the pilot, and the weights are those for dz.
     tilt = jnp.clip(tuning.tilt, 1e-4, MAX_TILT)
-    since, until, whole = (_sinh(tilt * share) for share in (fraction, 1 - fraction, 1.0))
+    since, until, whole = (jnp.sinh(tilt * share) for share in (fraction, 1 - fraction, 1.0))
     odds = since / until
     grouping = grouping._replace(weight=grouping.weight * 2 * tilt * whole / (since + until) ** 2)
     bridge, ratio = _standard_bridge(odds, normals, _widening(tuning.roughness, 1))
@@ -83,19 +80,9 @@ def _vector(seeds: GuidedSeeds) -> VectorDraws:
     )
 
 
-def _sinh(x: Array) -> Array:
-    grown = jnp.expm1(x)
-    return (grown + grown / (1 + grown)) / 2
-
-
 def _in_time_order(times: Array) -> tuple[Array, Array]:
     """The times in order, and where each stands among them."""
-    index = jax.lax.broadcasted_iota(np.int32, times.shape, 0)
-    if len(times) <= _FEW_POINTS:
-        rank = (times[:, None] < times).sum(axis=0, dtype=np.int32)
-        return jnp.where(rank[:, None] == index, times[:, None], 0.0).sum(axis=0), rank
-    ordered, order = jax.lax.sort((jnp.asarray(times), index), dimension=0, num_keys=1)
-    return ordered, jax.lax.sort((order, index), dimension=0, num_keys=1)[1]
+    return jnp.sort(times, axis=0), jnp.argsort(jnp.argsort(times, axis=0), axis=0)
 
 
 def _standard_bridge(odds: Array, normals: Array, widening: Array) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ One changes the mean: whether a boundary is far enough to be ignored.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -97,7 +96,7 @@ def _roughness(residual: Array, weights: Array, t: Batched, T: Array) -> Array:
 def assess(model: Model, data: Transitions, theta: BatchedTheta) -> Assessment:
     """Tune each transition at its column of `theta`."""
     tune, size = (_tune_vector, BLOCK_SIZE // 4) if model.dim else (_tune_line, BLOCK_SIZE)
-    return in_blocks(functools.partial(tune, model), theta, data.v.T, data.w.T, data.dt, size=size)  # type: ignore[no-any-return]
+    return in_blocks(functools.partial(tune, model), theta, data.v.T, data.w.T, data.dt, size=size)
 
 
 @kernel(static=1)
@@ -157,14 +156,7 @@ def _tune_vector(model: GradientDiffusion, theta: BatchedTheta, v: Batched, w: B
 
 def _principal_axes(frame: VectorFrame, step: Array) -> Array:
     """The eigenvectors of Φ's curvature, averaged over `step` around the middle of the transition."""
-    dim = len(frame.d)
-    pairs = np.array(list(itertools.combinations_with_replacement(range(dim), 2))).T
-    first, second = np.eye(dim)[pairs]
-
-    def cross(signs: Array) -> Array:
-        return signs[0] * signs[1] * frame.phi((signs[0] * first + signs[1] * second)[:, :, None] * step / 2)
-
-    entries = jax.lax.map(cross, np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])).sum(axis=0)
-    index = np.zeros((dim, dim), int)
-    index[pairs[0], pairs[1]] = index[pairs[1], pairs[0]] = np.arange(pairs.shape[1])
-    return jnp.linalg.eigh(entries[index].transpose(2, 0, 1))[1].transpose(2, 1, 0)
+    slopes = jax.grad(lambda u: frame.phi(u).sum())
+    moves = np.eye(len(frame.d))[:, :, None] * step / 2
+    ahead, behind = jnp.split(slopes(jnp.concatenate([moves, -moves])), 2)
+    return jnp.linalg.eigh((ahead - behind).transpose(2, 0, 1))[1].transpose(2, 1, 0)

@@ -7,20 +7,20 @@ matrix is inverted, so a state without noise is no special case. A series' first
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Carry, Params
-from sam_jax.models.systems.coordinates import Traits, Vector, columns, on_line, states, states_of, velocity
+from sam_jax._types import Array, Params
+from sam_jax.models.systems.coordinates import Traits, Vector, columns, on_line, states, states_of, traits, velocity
 from sam_jax.models.systems.laws import KINDS, Kind, arguments_of
 from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.runge_kutta import plus, runge_kutta
+from sam_jax.numerics.tolerances import ROUNDING
 
-_RUNGE_KUTTA = np.array([[0.0, 0.5, 0.5, 1.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]]).T  # Where each stage is, and its weight.
-_INSET = 1e-9  # t keeps this share of a stride clear of its ends, and so on its own side of a step there.
 _DRIFTS = np.array([[0.0, 0.25], [0.25, 0.5], [0.75, 0.25]])  # The start and the length of each flow of the drift.
 
 
@@ -38,20 +38,6 @@ class Stride(NamedTuple):
     seen: Any
 
 
-def _plus(z: Vector, factor: Any, slope: Vector) -> Vector:
-    return [one + factor * change for one, change in zip(z, slope, strict=True)]
-
-
-def _flow(field: Callable[[Vector, Array], Vector], z: Vector, length: Array) -> Vector:
-    """The field takes the state, and the share of the length that has passed."""
-
-    def stage(carry: Carry, rule: Array) -> tuple[Carry, None]:
-        slope = field(_plus(z, rule[0] * length, carry[0]), rule[0])
-        return (slope, _plus(carry[1], rule[1] * length, slope)), None
-
-    return jax.lax.scan(stage, ([*map(jnp.zeros_like, z)], z), _RUNGE_KUTTA)[0][1]
-
-
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     """A kernel's static argument.
@@ -63,9 +49,12 @@ class Scheme:
     """
 
     parts: Parts
-    traits: Traits
     pinned: tuple[int, ...] = ()
     straight: bool = False
+    traits: Traits = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(traits=traits(self.parts))
 
     @property
     def size(self) -> int:
@@ -96,7 +85,7 @@ class Scheme:
         order = np.arange(self.noises, dtype=np.int32)
 
         def at(share: Array | float) -> Params:
-            inside = _INSET + (1 - 2 * _INSET) * share
+            inside = ROUNDING + (1 - 2 * ROUNDING) * share  # So t keeps to its own side of a step at either end.
             return parts.named(theta, stride.before + inside * (stride.after - stride.before))
 
         def kicked(z: Vector, p: Params, first: Array) -> Vector:
@@ -105,20 +94,20 @@ class Scheme:
             if self.traits.additive or self.straight:
                 where = [jnp.zeros(())] * self.size if self.traits.additive else z
                 return functools.reduce(
-                    lambda z, one: _plus(z, *one), zip(sizes, columns(parts, where, p), strict=True), z
+                    lambda z, one: plus(z, *one), zip(sizes, columns(parts, where, p), strict=True), z
                 )
 
             def along(z: Vector, k: Array) -> tuple[Vector, None]:
                 def field(z: Vector, _: Array) -> Vector:
                     return [jax.lax.select_n(k, *entries) for entries in zip(*columns(parts, z, p), strict=True)]
 
-                return _flow(field, z, jax.lax.select_n(k, *sizes)), None
+                return runge_kutta(field, z, jax.lax.select_n(k, *sizes)), None
 
             return jax.lax.scan(along, z, jnp.where(first, order, order[::-1]))[0]
 
         def drift_and_kick(z: Vector, rule: Array) -> tuple[Vector, None]:
             start, span = rule
-            z = _flow(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * stride.length)
+            z = runge_kutta(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * stride.length)
             return jax.lax.cond(start + span < 1, lambda: kicked(z, at(start + span), start == 0), lambda: z), None
 
         if self.traits.jumping:

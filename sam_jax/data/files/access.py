@@ -18,7 +18,7 @@ def read_all(source: Any, limit: int = MAX_BYTES) -> bytes | str:
         if hasattr(source, "read"):
             return stream_within(source, limit)
         with open(os.path.expanduser(os.fspath(source)), "rb") as stream:
-            _refuse_over(os.fstat(stream.fileno()).st_size, limit)
+            refuse_large(os.fstat(stream.fileno()).st_size, limit)
             return stream_within(stream, limit)
     except DataError:
         raise
@@ -29,18 +29,21 @@ def read_all(source: Any, limit: int = MAX_BYTES) -> bytes | str:
         raise DataError(f"Cannot read {str(source)[:200]!r}: {reason}. Check the path and the file.") from None
 
 
-def stream_within(stream: Any, limit: int) -> Any:
+def stream_within(stream: Any, limit: int = MAX_BYTES) -> Any:
     parts = [stream.read(0)]
     size = 0
     while part := stream.read(2**22):
         parts.append(part)
-        _refuse_over(size := size + len(part), limit)
+        refuse_large(size := size + len(part), limit)
     return parts[0].join(parts)
 
 
-def _refuse_over(size: int, limit: int) -> None:
+def refuse_large(size: float, limit: float = MAX_BYTES) -> None:
     if size > limit:
-        raise DataError(f"The file is over the size limit of {limit >> 20} MiB. Cut it to the rows and columns needed.")
+        raise DataError(
+            f"The file is over the size limit of {MAX_BYTES >> 20} MiB, as it stands or unpacked. Keep the rows and "
+            "columns needed, and delete any stray cell far outside the table."
+        )
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

@@ -1,7 +1,6 @@
 """The bytes of any kind of file → rows of cells: text, packed text, workbooks, Parquet and NumPy's arrays."""
 
 import bz2
-import datetime
 import gzip
 import io
 import lzma
@@ -12,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax.data.dates import duration_text
-from sam_jax.data.files.access import MAX_BYTES, stream_within
+from sam_jax.data.arrays import cell_text
+from sam_jax.data.files.access import MAX_BYTES, refuse_large, stream_within
 from sam_jax.data.files.encodings import decode
-from sam_jax.data.files.grid import MAX_COLUMNS, Grid, Row, text_grid
+from sam_jax.data.files.grid import Grid, Row, text_grid
 from sam_jax.data.numbers import is_number
 from sam_jax.errors import DataError, unknown
 
@@ -49,7 +48,7 @@ def _unpacked(content: bytes, sheet: Any) -> tuple[bytes, Any]:
     """What a packed file holds. `sheet` may choose among the files of a zip archive, and is then used up."""
     for mark, unpack in _PACKERS.items():
         if re.match(mark, content):
-            return _within_limit(unpack(io.BytesIO(content))), sheet
+            return stream_within(unpack(io.BytesIO(content))), sheet
     if not content.startswith(b"PK\x03\x04"):
         return content, sheet
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -57,38 +56,18 @@ def _unpacked(content: bytes, sheet: Any) -> tuple[bytes, Any]:
         if "[Content_Types].xml" in names:
             return content, sheet
         if sheet in names:
-            return _within_limit(archive.open(sheet)), None
+            return stream_within(archive.open(sheet)), None
         tables = [name for name in names if not re.search(r"(?i)(^|/)(metadata|readme|licen[cs]e)", name)] or names
         if len(tables) != 1:
             raise DataError(f"The archive holds {', '.join(map(repr, tables[:20]))}. Choose one with sheet= (--sheet).")
-        return _within_limit(archive.open(tables[0])), sheet
-
-
-def _within_limit(stream: Any) -> bytes:
-    with stream:
-        return stream_within(stream, MAX_BYTES)
-
-
-def _refuse_large(size: float, limit: float) -> None:
-    if size > limit:
-        raise DataError(
-            f"Unpacked, the file is over the size limit of {MAX_BYTES >> 20} MiB. Cut it to the rows needed."
-        )
-
-
-def _text(cell: Any) -> str:
-    if cell is None or str(cell) in ("nan", "NaT", "<NA>"):
-        return ""
-    if isinstance(cell, datetime.timedelta):
-        return duration_text(cell)
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16 else str(cell).strip()
+        return stream_within(archive.open(tables[0])), sheet
 
 
 def grid_of(names: Sequence[str] | None, columns: Sequence[Sequence[Any]]) -> Grid:
     """Typed columns as a file would hold them. Their numbers are written in full, so nothing is lost."""
     rows: list[Row] = [
         *([tuple(names)] if names else ()),
-        *zip(*(map(_text, column) for column in columns), strict=True),
+        *zip(*(map(cell_text, column) for column in columns), strict=True),
     ]
     return Grid(rows, list(range(1, len(rows) + 1)), "\t", ".")
 
@@ -100,7 +79,7 @@ def _array(content: bytes) -> Grid:
         raise DataError("The array is damaged, or holds pickled objects. Save it as numbers, or as CSV.") from None
     if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
         raise DataError(f"The array has the shape {array.shape}. Save it with one observation in each row.")
-    _refuse_large(array.size, min(_MAX_CELLS, len(content)))
+    refuse_large(array.size, min(_MAX_CELLS, len(content)))
     kind = array.dtype
     columns = [array[name] for name in kind.names] if kind.names else array.reshape(len(array), -1).T
     return grid_of(
@@ -115,8 +94,8 @@ def _parquet(content: bytes) -> Grid:
         raise DataError("A Parquet file needs pyarrow. Install it, or save the file as CSV.") from None
     file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
     facts = file.metadata
-    _refuse_large(facts.num_rows * facts.num_columns, _MAX_CELLS)
-    _refuse_large(sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups)), MAX_BYTES)
+    refuse_large(facts.num_rows * facts.num_columns, _MAX_CELLS)
+    refuse_large(sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups)))
     table = file.read()
     # pandas saves left-over row numbers under this name, and dates that have none.
     kept = [
@@ -131,7 +110,7 @@ def _workbook(content: bytes, sheet: Any) -> Grid:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _refuse_large(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
+        refuse_large(sum(member.file_size for member in archive.infolist()))
     book, as_typed = (
         openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored, keep_links=False)
         for stored in (True, False)
@@ -158,29 +137,18 @@ def _sheet(page: Any, as_typed: Any) -> list[Row]:
 
     An error such as #DIV/0! stays as text, and so does a formula with no stored value, so neither passes for a gap.
     """
-    from openpyxl.utils import get_column_letter
-
     page.reset_dimensions()
     as_typed.reset_dimensions()
-    rows = {}
-    width = 0
-    visited = 0
-    for line, (stored, typed) in enumerate(zip(page.iter_rows(), as_typed.iter_rows(values_only=True), strict=True), 1):
-        cells = [
+    rows = []
+    width = 1
+    for stored, typed in zip(page.iter_rows(), as_typed.iter_rows(values_only=True), strict=True):
+        cells = (
             formula if cell.value is None and cell.data_type == "n" else cell.value
             for cell, formula in zip(stored, typed, strict=True)
-        ]
-        _refuse_large(visited := visited + len(cells) + 1, _MAX_CELLS)
-        filled = {j: text for j, cell in enumerate(cells) if (text := _text(cell))}
-        if filled:
-            rows[line] = filled
-            width = max(width, max(filled) + 1)
-            if width > MAX_COLUMNS or (line * width > _MAX_CELLS and line > 100 * len(rows)):
-                raise DataError(
-                    f"Sheet {page.title!r} has a stray cell at {get_column_letter(max(filled) + 1)}{line}, far outside "
-                    "any table. Delete that cell, or save the table as CSV."
-                )
-    _refuse_large(len(rows) * width, _MAX_CELLS)
-    empty = ("",) * width
-    lines = range(1, max(rows, default=0) + 1)
-    return [tuple(rows[line].get(j, "") for j in range(width)) if line in rows else empty for line in lines]
+        )
+        rows.append(row := [*map(cell_text, cells)])
+        while row and not row[-1]:
+            row.pop()
+        width = max(width, len(row))
+        refuse_large(len(rows) * width, _MAX_CELLS)
+    return [(*row, *[""] * (width - len(row))) for row in rows]

@@ -11,6 +11,7 @@ import numpy as np
 from sam_jax.data.dates import is_date
 from sam_jax.data.numbers import is_missing, is_number, is_reading
 from sam_jax.errors import DataError
+from sam_jax.numerics.indexing import evenly
 
 _ONE_COLUMN = 0.4
 """Whole lines that score less as numbers are mostly not numbers, so the file has several columns."""
@@ -55,7 +56,7 @@ def is_comment(row: Row) -> bool:
 
 def sample_of(items: Sequence[Any], size: int = 300) -> list[Any]:
     """Evenly spread items, in order."""
-    return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, min(size, len(items))).astype(int))]
+    return [items[k] for k in np.unique(evenly(len(items), min(size, len(items))))]
 
 
 def _split(lines: list[str], sep: str) -> list[tuple[int, Row]]:

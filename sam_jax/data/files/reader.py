@@ -24,6 +24,7 @@ from sam_jax.data.panels import filled_down, group_labels, group_names, is_total
 from sam_jax.data.series import Series
 from sam_jax.data.times import TimeOptions
 from sam_jax.errors import DataError, DataWarning, warn
+from sam_jax.numerics.indexing import all_rows
 
 Column = str | int
 
@@ -234,7 +235,7 @@ def _kept_rows(times: Host | None, lines: Host, since: Any, until: Any, backward
         if since is not None or until is not None:
             raise DataError("since and until need a column of times. Name it with time= (--time).")
         return np.arange(len(lines))
-    keep = np.ones(len(lines), bool)
+    keep = all_rows(lines)
     if backwards:
         since, until = (None if limit is None else f"-{limit}".removeprefix("--") for limit in (since, until))
     if since is not None:

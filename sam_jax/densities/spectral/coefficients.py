@@ -23,7 +23,7 @@ class Coefficients(NamedTuple):
 def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficients:
     p = named_params(model, theta)
     flags = jnp.stack([reflects(model, p, side) for side in SIDES]).astype(float)
-    return Coefficients(model.drift(states, p) + 0 * states, model.diffusion(states, p) + 0 * states, flags)
+    return Coefficients(model.drift(states, p), model.diffusion(states, p), flags)
 
 
 _compiled = kernel(static=1)(coefficients)
@@ -31,7 +31,7 @@ _compiled = kernel(static=1)(coefficients)
 
 def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:
     """b and σ at any number of states."""
-    return in_blocks(lambda states: _compiled(model, theta, states)[:2], states)  # type: ignore[no-any-return]
+    return in_blocks(lambda states: _compiled(model, theta, states)[:2], states)
 
 
 def host_coefficients(model: ScalarModel, theta: Host, states: Array) -> Coefficients:

@@ -19,6 +19,7 @@ from sam_jax.densities.spectral.coefficients import on_host
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES, End, ends
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.indexing import halfway, sums_to_end
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.runtime.blocks import BLOCK_SIZE
 
@@ -78,8 +79,7 @@ class Coordinate(NamedTuple):
     scale: Any
 
     def z(self, v: Any, xp: ModuleType = np) -> Any:
-        with np.errstate(divide="ignore"):
-            return xp.arcsinh((v - self.centre) / self.scale) if self.space == REAL else to_line(v, self.space, xp)
+        return xp.arcsinh((v - self.centre) / self.scale) if self.space == REAL else to_line(v, self.space, xp)
 
     def state(self, z: Any, xp: ModuleType = np) -> Any:
         low, high = self.space
@@ -159,7 +159,7 @@ class Scan(NamedTuple):
 
     def _needs(self, shortest: float, longest: float, depth: Depth) -> tuple[tuple[Side, Side], Host]:
         """Where the domain may end, and the elements that each unit of z needs."""
-        widths = np.diff(self.z) * (self.rate[1:] + self.rate[:-1]) / 2
+        widths = np.diff(self.z) * halfway(self.rate)
         progress = [self._progress(side, widths, longest, depth.cost) for side in SIDES]
         done = np.maximum(*progress)
         length = min(math.sqrt(shortest), widths[(done[1:] < 1) | (done[:-1] < 1)].sum())
@@ -171,16 +171,15 @@ class Scan(NamedTuple):
         def slope(values: Host) -> Host:
             return np.gradient(values, self.z)
 
-        with np.errstate(all="ignore"):
-            speed = slope(self.log_speed)
-            scaling = np.abs(slope(np.log(self.rate)))
-            flatness = np.log1p(length * scaling / self.rate)
-            density = np.sqrt(
-                (self.rate / (_LENGTH * math.sqrt(shortest))) ** 2
-                + (np.maximum(np.abs(speed), np.abs(slope(self.log_scale))) / _FALL) ** 2
-                + np.abs(slope(speed)) / _WIDTH**2
-                + (scaling / (_SCALING + _SCALING_GROWTH * flatness)) ** 2
-            ) / (1 + np.minimum(done, 1))
+        speed = slope(self.log_speed)
+        scaling = np.abs(slope(np.log(self.rate)))
+        flatness = np.log1p(length * scaling / self.rate)
+        density = np.sqrt(
+            (self.rate / (_LENGTH * math.sqrt(shortest))) ** 2
+            + (np.maximum(np.abs(speed), np.abs(slope(self.log_scale))) / _FALL) ** 2
+            + np.abs(slope(speed)) / _WIDTH**2
+            + (scaling / (_SCALING + _SCALING_GROWTH * flatness)) ** 2
+        ) / (1 + np.minimum(done, 1))
         return (lower, upper), density
 
     def _progress(self, side: int, widths: Host, longest: float, cost: float) -> Host:
@@ -193,11 +192,10 @@ class Scan(NamedTuple):
         distance = np.concatenate([[0.0], np.cumsum(widths[np.minimum(out[1:], out[:-1])])])
         speed = self.log_speed[out]
         scale = self.log_scale[out]
-        with np.errstate(over="ignore", invalid="ignore"):
-            # A bridge gains at most α²/2 in each unit of time by going out, and pays 2d²/t for it.
-            travel = 2 * distance**2 / longest / (1 + longest * self.alpha[first] ** 2 / (2 * cost))
-            barrier = np.minimum(_rise(-speed), _rise(scale))
-            no_return = np.minimum(_rise(speed), _rise(-scale))
+        # A bridge gains at most α²/2 in each unit of time by going out, and pays 2d²/t for it.
+        travel = 2 * distance**2 / longest / (1 + longest * self.alpha[first] ** 2 / (2 * cost))
+        barrier = np.minimum(_rise(-speed), _rise(scale))
+        no_return = np.minimum(_rise(speed), _rise(-scale))
         progress[out] = np.fmax.accumulate(np.fmax(travel, np.fmax(barrier, no_return))) / cost
         return progress
 
@@ -221,7 +219,7 @@ class Scan(NamedTuple):
             beyond = widths[self.data[1] :] if side > 0 else widths[: self.data[0]]
             obstacle.near = bool(beyond.sum() < _NEAR * length)
             raise obstacle
-        left = np.append(np.cumsum(widths[::side][::-1])[::-1], 0.0)
+        left = np.append(sums_to_end(widths[::side]), 0.0)
         layer, stiff = (
             side * np.interp(-np.log(share * length), -np.log(left[:-1] + 1e-300), side * z[:-1])
             for share in (depth.layer, _STIFF)
@@ -287,38 +285,35 @@ def _scan(
         )
     z = np.unique(np.concatenate(parts))
     data = np.searchsorted(z, parts[0][[0, -1]])
-    with np.errstate(all="ignore"):
-        v = np.clip(coordinate.state(z), *model.state_space)
-        drift, sigma = on_host(model, theta, v)
-        slope = coordinate.slope(v)
-        rate = slope / sigma
-        push = 2 * drift / sigma * (slope / sigma)
-        bad = np.flatnonzero(~(np.isfinite(rate + push) & (rate > 0)))
-        if (inside := bad[(bad >= data[0]) & (bad <= data[1])]).size:
-            raise Unmeshable(
-                f"The drift is not finite, or the diffusion is not positive, at v = {v[inside[0]]:.6g}. "
-                "Check the functions, the parameters and the state space."
-            )
-        below = bad[bad < data[0]]
-        above = bad[bad > data[1]]
-        kept = slice(below.max(initial=-1) + 1, above.min(initial=len(z)))
-        # A value that has left the range of floats is no fault of the model.
-        broken = [
-            float(v[k[0]])
-            if k.size and not (rate[k[0]] > 0 or np.isinf(drift[k[0]]) or np.isinf(sigma[k[0]]))
-            else None
-            for k in (below[::-1], above)
-        ]
-        z = z[kept]
-        rate = rate[kept]
-        push = push[kept]
-        slope = slope[kept]
-        data = data - kept.start
-        steps = np.diff(z) * (push[1:] + push[:-1]) / 2  # Summed from the data outwards, since the far ones are huge.
-        U = np.concatenate([-np.cumsum(steps[: data[0]][::-1])[::-1], [0.0], np.cumsum(steps[data[0] :])])
-        log_speed = U + 2 * np.log(rate) - np.log(slope)
-        log_scale = np.log(slope) - U
-        alpha = np.gradient(log_speed - np.log(rate), z) / (2 * rate)
+    v = np.clip(coordinate.state(z), *model.state_space)
+    drift, sigma = on_host(model, theta, v)
+    slope = coordinate.slope(v)
+    rate = slope / sigma
+    push = 2 * drift / sigma * (slope / sigma)
+    bad = np.flatnonzero(~(np.isfinite(rate + push) & (rate > 0)))
+    if (inside := bad[(bad >= data[0]) & (bad <= data[1])]).size:
+        raise Unmeshable(
+            f"The drift is not finite, or the diffusion is not positive, at v = {v[inside[0]]:.6g}. "
+            "Check the functions, the parameters and the state space."
+        )
+    below = bad[bad < data[0]]
+    above = bad[bad > data[1]]
+    kept = slice(below.max(initial=-1) + 1, above.min(initial=len(z)))
+    # A value that has left the range of floats is no fault of the model.
+    broken = [
+        float(v[k[0]]) if k.size and not (rate[k[0]] > 0 or np.isinf(drift[k[0]]) or np.isinf(sigma[k[0]])) else None
+        for k in (below[::-1], above)
+    ]
+    z = z[kept]
+    rate = rate[kept]
+    push = push[kept]
+    slope = slope[kept]
+    data = data - kept.start
+    steps = np.diff(z) * halfway(push)  # Summed from the data outwards, since the far ones are huge.
+    U = np.concatenate([-sums_to_end(steps[: data[0]]), [0.0], np.cumsum(steps[data[0] :])])
+    log_speed = U + 2 * np.log(rate) - np.log(slope)
+    log_scale = np.log(slope) - U
+    alpha = np.gradient(log_speed - np.log(rate), z) / (2 * rate)
     return Scan(
         coordinate, both, z, rate, alpha, log_speed, log_scale, (data[0], data[1]), reached, (broken[0], broken[1])
     )
@@ -342,11 +337,11 @@ def _graded(demand: Host, z: Host) -> Host:
     """The density of elements that grow no faster than `_GRADING` from those of this demand."""
     edges = np.interp(np.linspace(0, demand[-1], _GRADED_PARTS + 1), demand, z)
     sizes = np.diff(edges) * _GRADED_PARTS / demand[-1]
-    return 1 / (sizes + _GRADING * np.abs(z[:, None] - (edges[1:] + edges[:-1]) / 2)).min(axis=1)
+    return 1 / (sizes + _GRADING * np.abs(z[:, None] - halfway(edges))).min(axis=1)
 
 
 def _running(values: Host, z: Host) -> Host:
-    return np.concatenate([[0.0], np.cumsum(np.diff(z) * (values[1:] + values[:-1]) / 2)])
+    return np.concatenate([[0.0], np.cumsum(np.diff(z) * halfway(values))])
 
 
 def _rise(values: Host) -> Host:

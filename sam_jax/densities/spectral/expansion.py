@@ -33,10 +33,6 @@ def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleT
     return xp.where(absorbed[:, None] == 0, alive, t[:, None] * _exprel(-rate * t[:, None], xp)) * (1 / mu)[None]
 
 
-def _dot(a: Array, b: Array, xp: ModuleType) -> Array:
-    return np.einsum("nk,nk->n", a, b) if xp is np else (a * b).sum(axis=1)
-
-
 def _exprel(x: Array, xp: ModuleType) -> Array:
     return np.where(x == 0, 1.0, np.expm1(x) / x) if xp is np else exprel(x)
 
@@ -60,21 +56,21 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
         end = xp.where(places.absorbed[:, None] == 0, end, eigen.ends[(places.absorbed + 1) // 2])
 
     factor = decay(eigen.mu[:kept], eigen.shift, places.t, absorbed, xp)
-    total = _dot(factor * start, end, xp)
+    total = xp.vecdot(factor * start, end)
     log_speed = eigen.log_speed[places.cell[1]]
-    log_weight = _dot(log_speed, local[2], xp) - places.log_slope
+    log_weight = xp.vecdot(log_speed, local[2]) - places.log_slope
     if absorbing:
         log_weight = xp.where(places.absorbed == 0, log_weight, eigen.log_conductance[(places.absorbed + 1) // 2])
 
     eigen, start, end, functions, log_speed = frozen((eigen, start, end, functions, log_speed), xp)
-    factor = factor if xp is np else decay(eigen.exact_mu[:kept], eigen.shift, places.t, absorbed, xp)
-    exact = total if xp is np else _dot(factor * start, end, xp)
+    factor = decay(eigen.exact_mu[:kept], eigen.shift, places.t, absorbed, xp)
+    exact = xp.vecdot(factor * start, end)
     value = xp.log(total + (exact - frozen(total, xp))) + log_weight
 
     highest = (factor * xp.stack([end, start])) @ functions[:, -2:].reshape(-1, kept).T
     top = xp.abs(xp.take_along_axis(highest, 2 * element[..., None] + np.arange(2), axis=-1))
     inside = places.absorbed == 0
-    size = xp.sqrt(_dot(start, start, xp) * _dot(end, end, xp)) / xp.abs(exact)
+    size = xp.sqrt(xp.vecdot(start, start) * xp.vecdot(end, end)) / xp.abs(exact)
     truncation = (top[0] + top[1] * inside[:, None]).sum(axis=1) / xp.abs(exact)
     truncation += inside * (xp.abs(log_speed[:, -2:]).sum(axis=1) + size * factor[:, -1])
     # The slowest rate is only as exact as its neighbours are large, which shows over a billion relaxation times.

@@ -8,7 +8,7 @@ from sam_jax.densities.spectral.coefficients import Coefficients
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import modes, weights
-from sam_jax.numerics.elements import VALUES, WEIGHTS, integration_weights, polynomials
+from sam_jax.numerics.elements import VALUES, below_and_above, polynomials
 from sam_jax.runtime.threads import serial_blas
 
 
@@ -26,12 +26,11 @@ class TransitionLaw:
         layers = np.zeros((2, PANELS, *inner.shape[1:]))
         layers[:, :, 0] = self._ends[:, None]
         self._functions = np.concatenate([layers[0], inner, layers[1]])
-        with np.errstate(all="ignore"):
-            logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np, mesh.steepest[:, None])
-            held = np.isfinite(logs.mass)
-            counted = np.repeat([held[0], True, held[1]], [PANELS, len(inner), PANELS])[:, None]
-            self.log_speed = np.where(counted, logs.speed - eigen.level, -np.inf)
-            self.remainder = np.where(held, np.exp(logs.remainder - eigen.level), 0.0)
+        logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, np, mesh.steepest[:, None])
+        held = np.isfinite(logs.mass)
+        counted = np.repeat([held[0], True, held[1]], [PANELS, len(inner), PANELS])[:, None]
+        self.log_speed = np.where(counted, logs.speed - eigen.level, -np.inf)
+        self.remainder = np.where(held, np.exp(logs.remainder - eigen.level), 0.0)
 
     def at(self, cell: Host, xi: Host) -> Float[Host, "points modes"]:
         return np.einsum("nj,njk->nk", polynomials(xi), self._functions[cell])
@@ -41,19 +40,11 @@ class TransitionLaw:
         return np.asarray(decay(self._mu, self._shift, t, None, np))
 
     def tails(self, places: Places) -> Float[Host, "4 points"]:
-        """The chances to be absorbed below, to end below w, to end above w, and to be absorbed above."""
+        """The chances to end below w and above it, and to be absorbed below and above."""
         cell, xi, t = (np.asarray(part) for part in places[:3])
         start = self.at(cell[0], xi[0])
-        density = (VALUES @ self._functions) * np.exp(self.log_speed)[..., None]
-        whole = WEIGHTS @ density
-        first, last = self.remainder[:, None] * self._ends
-        before = first + np.cumsum(whole, axis=0) - whole
-        after = last + np.cumsum(whole[::-1], axis=0)[::-1] - whole
-        around = density[cell[1]]
-        below = before[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(xi[1]), around)
-        above = after[cell[1]] + np.einsum("nq,nqk->nk", integration_weights(-xi[1])[:, ::-1], around)
-        alive = start * self.decay(t)
-        with np.errstate(all="ignore"):
-            flux = start * decay(self._mu, self._shift, t, np.ones(len(t)), np)
-        lost = self._conductance[:, None] * (self._ends @ flux.T)
-        return np.stack([lost[0], (alive * below).sum(axis=1), (alive * above).sum(axis=1), lost[1]])
+        alive = (start * self.decay(t)).T
+        density = (VALUES @ self._functions) * np.exp(self.log_speed)[..., None] @ alive
+        inside = self.remainder[:, None] * self._ends @ alive + below_and_above(density, cell[1], xi[1])
+        flux = start * decay(self._mu, self._shift, t, np.ones(len(t)), np)
+        return np.vstack([inside, self._conductance[:, None] * (self._ends @ flux.T)])

@@ -19,6 +19,8 @@ from sam_jax.densities.spectral.subdomain import depth
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import SLOPES, VALUES
+from sam_jax.numerics.indexing import halfway, sums_to_end
+from sam_jax.numerics.tolerances import ROUNDING
 
 _DAMPING = 22.0
 """The inversion has an error of e⁻²² from aliasing, and multiplies rounding by e¹¹."""
@@ -26,7 +28,6 @@ _DAMPING = 22.0
 _TERMS = 16  # The terms of the first try. Sharper laws double them.
 _AVERAGED = 12  # So many further partial sums are averaged.
 
-_TOLERANCE = 1e-8  # Terms and elements grow until two tries agree this well.
 _TRIES = 7  # The most tries, which bounds the work.
 
 _MOST_WORK = 400_000
@@ -59,7 +60,7 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
         better = sum(math.comb(_AVERAGED, j) * sums[terms + j] for j in range(_AVERAGED + 1)) / 2**_AVERAGED
         error = abs(better - value)
         value = better
-        if error < _TOLERANCE:
+        if error < ROUNDING:
             break
     return value, error
 
@@ -73,9 +74,9 @@ def _out_of_reach(scanned: Scan, v0: float, side: int, t: float) -> bool:
 
 def _sure_to_arrive(scanned: Scan, v0: float, side: int, t: float) -> bool:
     """By comparison with a Brownian motion that has the weakest drift on the way, and as far behind v₀ as paths go."""
-    steps = np.diff(scanned.z) * (scanned.rate[1:] + scanned.rate[:-1]) / 2
+    steps = np.diff(scanned.z) * halfway(scanned.rate)
     k = min(np.searchsorted(scanned.z, scanned.coordinate.z(np.array(v0))), len(steps))
-    x = side * np.concatenate([-np.cumsum(steps[:k][::-1])[::-1], [0.0], np.cumsum(steps[k:])])
+    x = side * np.concatenate([-sums_to_end(steps[:k]), [0.0], np.cumsum(steps[k:])])
     reach = _OUT_OF_REACH * math.sqrt(t)
     weakest = np.min(side * scanned.alpha[x > -reach])
     return bool(x.min() < -reach and weakest * t - x.max() - steps[k - 1] > reach)
@@ -87,10 +88,7 @@ def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: i
     far = int(side < 0)
     near = int(side > 0)
     reflecting = np.array([end.reflects for end in ends(model, theta)], float)
-    with np.errstate(all="ignore"):
-        logs = weights(
-            Coefficients(*on_host(model, theta, states.ravel()), reflecting), slope, *cells.end_conditions(), np
-        )
+    logs = weights(Coefficients(*on_host(model, theta, states.ravel()), reflecting), slope, *cells.end_conditions(), np)
     # From the far side towards the end, with each element's ξ rising away from the end and its own scale.
     speed, stiffness = (np.asarray(part)[PANELS:-PANELS][::side, ::-side] for part in logs[:2])
     scale = stiffness.mean(axis=1)

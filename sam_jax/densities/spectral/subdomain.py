@@ -130,7 +130,6 @@ class Subdomain(Plan):
         size = self.cells.elements / SIZES[0]
         return float(size**2.2 + size**1.5 * len(self.rows) / 600)
 
-    @np.errstate(all="ignore")
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         """Without scores the same function runs in NumPy, so that trying or measuring a mesh compiles nothing."""
         if scores:
@@ -156,16 +155,14 @@ class Subdomain(Plan):
 
         def tails(subdomain: Subdomain) -> Host:
             chances = in_blocks(subdomain.law().tails, subdomain.places, size=min(len(self.rows), _BLOCK))
-            return with_absorption(chances[1:3], chances[[0, 3]], self.places.absorbed, (*key, self.rows[0]))
+            return with_absorption(chances[:2], chances[2:], self.places.absorbed, (*key, self.rows[0]))
 
         coarse = tails(self)
         fine = tails(self.finer(theta))
         at_a_boundary = any(side.edge != Edge.CUT for side in self.cells.domain.sides)
-        with np.errstate(invalid="ignore"):
-            agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
+        agreed = np.abs(coarse - fine).max(axis=0) < (_TAILS_AT_A_BOUNDARY if at_a_boundary else tolerance)
         return np.where(agreed, fine, np.nan)
 
-    @np.errstate(all="ignore")
     def staleness(self, theta: Theta, active: Mask) -> float:
         then = self._pilot_shape
         now = self._shape(self._moments(theta))
@@ -193,4 +190,4 @@ class Subdomain(Plan):
             drift, sigma = (part[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes)
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
             shapes.append(Shape(rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, reflects))
-        return stack(shapes)  # type: ignore[no-any-return]
+        return stack(shapes)

@@ -20,9 +20,9 @@ from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import to_line
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import items_of
 
-_INSET = 1e-9  # An input keeps this share of a stride clear of its ends, and so on its own side of a step there.
 _AT_AN_END = 1e-4  # With more mass on an end node, the law has outrun the nodes.
 _UNRESOLVED = 0.25  # The same if two chains, or the table's odd and even points, give terms that differ by more.
 _REACH = 4  # Of the blur, in cells.
@@ -85,7 +85,7 @@ class Strides(NamedTuple):
     given: Any  # Whether the likelihood is conditional on each cell.
 
     def take(self, times: Any) -> "Strides":
-        return items_of(self, times)  # type: ignore[no-any-return]
+        return items_of(self, times)
 
     def at(self, k: Array) -> "Strides":
         return Strides.take(jax.tree.map(jnp.asarray, self), k)
@@ -122,7 +122,7 @@ class SystemChain(ChainFilter):
         return jnp.zeros(2, bool)
 
     def _held(self, now: Any, elapsed: Array | float = 0.0) -> Params:
-        share = jnp.clip(elapsed / jnp.maximum(now.steps.length[0], 1e-300), _INSET, 1 - _INSET)
+        share = jnp.clip(elapsed / jnp.maximum(now.steps.length[0], 1e-300), ROUNDING, 1 - ROUNDING)
         before = now.steps.inputs[:, 0]
         return {**self.p, **dict(zip(self.model.parts.inputs, before + share * (now.after - before), strict=True))}
 

@@ -15,7 +15,7 @@ from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChai
 from sam_jax.filters.runs import Recipe
 from sam_jax.filters.windows import reach
 from sam_jax.numerics.quadrature import from_line
-from sam_jax.runtime.blocks import few_sizes, in_blocks, padded
+from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, in_blocks, padded
 from sam_jax.runtime.compile import kernel
 
 _CELLS = 512
@@ -100,7 +100,7 @@ def range_of(model: OneState, theta: Host, line: Strides) -> Range:
     """The rough pass is widened where a law meets its ends, and narrowed where none goes."""
     space = model.parts.intervals[0]
     count = len(line.fresh)
-    whole = padded(line, 0, few_sizes(count, 256))
+    whole = padded(line, 0, few_sizes(count, SHORTEST_SCAN))
     firsts = in_blocks(functools.partial(_first_states, model, theta), line.take(np.flatnonzero(line.fresh)), size=4)
     low = firsts[0].min()
     high = firsts[1].max()

@@ -23,11 +23,11 @@ from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.runs import ALWAYS, Recipe, Run
 from sam_jax.filters.selection import chosen_run, slowness
 from sam_jax.filters.systems.rows import layout_of
-from sam_jax.filters.timeline import SAME_STEP, HiddenSeries, Layout, commonest
-from sam_jax.models.systems.coordinates import traits
+from sam_jax.filters.timeline import HiddenSeries, Layout, commonest
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import to_line
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 
@@ -35,7 +35,7 @@ def _laid_out(system: System, course: Course) -> HiddenSeries | None:
     """None for what only paths follow: jumps, exact columns, and a diffuse state that its first row leaves open."""
     parts = system._parts
     first = course.gaps.begins
-    scheme = Scheme(parts, traits(parts, system._edges))
+    scheme = Scheme(parts)
     if len(parts.states) > 1 or scheme.traits.jumping or any(law.kind == "Exact" for law in parts.observations):
         return None
     if first.all() or (course.given & ~first).any() or (parts.diffuse[0] and not course.given[first].all()):
@@ -53,7 +53,7 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
     inputs = line.steps.inputs[reads(model.parts).step, 0]
     step = commonest(lengths)
     varies = model.timed or np.ptp(inputs, axis=1).any()
-    others = np.abs(lengths - step) >= SAME_STEP * step
+    others = np.abs(lengths - step) >= ROUNDING * step
     settings, cost = chain_settings(sizes, pieces, False, bool(varies), others)
     grid = grid_of(model, found.z(TABLE * sizes[-1], level), sizes, step)
 

@@ -10,14 +10,16 @@ from jaxtyping import Float
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.plan import Check
 from sam_jax.engine.task import Task
+from sam_jax.errors import NAMED
 from sam_jax.filters.paths.ends import touch_odds
 from sam_jax.filters.paths.estimator import Estimate, Estimator
 from sam_jax.filters.paths.guesses import Pilot, guess_at
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import PARTICLES, filtered
 from sam_jax.models.systems.system import require_system
+from sam_jax.numerics.indexing import flagged
+from sam_jax.numerics.tolerances import VOUCHED
 
-_MISSED = 0.5  # With more doubt, ℓ is not vouched for.
 _OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
 _AMPLE = 16  # So many blocks of draws leave ordinary weights a much smaller Monte Carlo error than `_UNTAMED`.
 _UNTAMED = 0.1  # Past it, a row with a heavy tail hides mass that no draw has met, often several times that error.
@@ -25,10 +27,8 @@ _CORRELATED = 2.0  # That filter's variance is about so many times what independ
 _COLLAPSED = 2.0  # With fewer effective draws on a row, it may be far too low there, which would hide any excess.
 _MOST_RUNS = 32
 _BLIND_WORK = 4000.0  # In milliseconds, of all its runs.
-_BLIND = 1_000_000  # This keeps its random numbers apart from those of the blocks.
-_NAMED = 3  # A warning names so many rows.
 
-_SIGNIFICANT = 2.5  # A difference between two estimates counts if it has so many standard errors.
+_SURE = 2.5  # Two estimates surely differ if they are so many standard errors apart.
 
 LOOSE = "The first rows hardly determine the hidden states that have no first law."
 FIRST_LAW = "Give each such state one, as in L(0) ~ LogNormal(10, 1), or estimate it, as in L(0) = L0."
@@ -39,7 +39,7 @@ _LOOSE_WARNING = (
 
 
 def surely_beyond(change: Host, allowed: Host | float, noise: Host) -> Mask:
-    return ~(np.abs(change) <= allowed + _SIGNIFICANT * noise)
+    return ~(np.abs(change) <= allowed + _SURE * noise)
 
 
 class PathChecks(NamedTuple):
@@ -61,8 +61,8 @@ class PathChecks(NamedTuple):
         scheme = self.estimator.modes[0].proposal.scheme
         failed = wanted & self._degenerates(here)
         doubts = self.by_transition(here.doubt)[0]
-        caveats = [(k, self._few_draws(k, doubts)) for k in np.flatnonzero(failed).tolist()]
-        caveats += [(k, _LOOSE_WARNING) for k in np.flatnonzero(wanted & self.estimator.loose).tolist()]
+        caveats = [(k, self._few_draws(k, doubts)) for k in flagged(failed)]
+        caveats += [(k, _LOOSE_WARNING) for k in flagged(wanted & self.estimator.loose)]
         if not (sound := wanted & ~failed).any():
             return Check(caveats, failed)
         folds = self._folds(theta)
@@ -71,11 +71,11 @@ class PathChecks(NamedTuple):
         missed, excess, unseen = self._overlooked(theta, here, sound & ~folded, suspect)
         missed = missed | (sound & folded)
         excess = np.where(folded[batch.owner], unmet, excess)
-        caveats += [(k, self._other_modes(k, excess)) for k in np.flatnonzero(missed).tolist()]
+        caveats += [(k, self._other_modes(k, excess)) for k in flagged(missed)]
         touches = self.by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
         lost = batch.total(touches)
-        caveats += [(k, self._at_an_end(k, touches)) for k in np.flatnonzero(lost > _MISSED).tolist()]
-        return Check(caveats, failed | missed | (lost > _MISSED), unseen=unseen + lost)
+        caveats += [(k, self._at_an_end(k, touches)) for k in flagged(lost > VOUCHED)]
+        return Check(caveats, failed | missed | (lost > VOUCHED), unseen=unseen + lost)
 
     def doubt(self, estimate: Estimate) -> Host:
         """Of each problem, on the scale of a short series."""
@@ -85,7 +85,7 @@ class PathChecks(NamedTuple):
         """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
         doubt = self.doubt(estimate)
         error = np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
-        return (doubt > _MISSED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
+        return (doubt > VOUCHED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
 
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
         """In how many cells a second state within reach may give the same mean, as −x does in x²."""
@@ -99,7 +99,7 @@ class PathChecks(NamedTuple):
         sums = np.full(len(owner), -np.inf)
         inverses, runs = np.zeros((2, len(owner)))
         for run in range(int(np.clip(_BLIND_WORK // mode.proposal.costs[unclear].sum(), 1, _MOST_RUNS))):
-            blind = filtered(mode, (*self.estimator.key, _BLIND + run), True, unclear)
+            blind = filtered(mode, (*self.estimator.key, 0, 1 + run), True, unclear)
             rows = unclear[owner]
             sums[rows] = np.logaddexp(sums, np.logaddexp.reduce(blind.log_weights, axis=1))[rows]
             inverses[rows] += 1 / blind.effective[rows]
@@ -132,10 +132,10 @@ class PathChecks(NamedTuple):
             beyond, both = (np.where(wanted, part, 0.0) for part in (beyond, noise + here.covariance[:, 0, 0]))
             # What is too slight to show in any one group may show in their sum. The worst is then named.
             worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)
-            missed = beyond > _OVERLOOKED + _SIGNIFICANT * np.sqrt(both)
-            missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + _SIGNIFICANT * np.sqrt(task.per_fit(both)))
+            missed = beyond > _OVERLOOKED + _SURE * np.sqrt(both)
+            missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + _SURE * np.sqrt(task.per_fit(both)))
             suspect = suspect | (np.bincount(course.owner, used & bimodal) > 0)
-            unseen = np.where(suspect & wanted, np.fmax(beyond + in_time + _SIGNIFICANT * np.sqrt(noise), 0.0), 0.0)
+            unseen = np.where(suspect & wanted, np.fmax(beyond + in_time + _SURE * np.sqrt(noise), 0.0), 0.0)
             cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
             unclear &= (task.per_fit(missed) == 0) & ~cleared
             if not unclear.any():
@@ -144,7 +144,7 @@ class PathChecks(NamedTuple):
 
     def _worst(self, problem: int, amounts: Host) -> str:
         own = np.r_[self.task.batch.rows(problem)]
-        worst = own[np.argsort(-amounts[own])[:_NAMED]]
+        worst = own[np.argsort(-amounts[own])[:NAMED]]
         return ", ".join(self.task.batch.row_name(row) for row in np.sort(worst[amounts[worst] > 0]).tolist())
 
     def _few_draws(self, problem: int, doubts: Host) -> str:

@@ -9,12 +9,12 @@ from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import smoothed
 from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.linear import coefficients
+from sam_jax.numerics.quadrature import midpoints
 
 _NEAR = np.array([1e-6, 1e-7])  # The shares of its distance from an end at which a state's coefficients are read.
 _DRAWS = 64  # Of each row.
 
 
-@np.errstate(all="ignore")
 def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
     """For each row, minus the log of the chance that no state touches an end on the way there.
 
@@ -40,7 +40,7 @@ def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
         if not (in_reach := (gamma < 0.99) & (2 * drift[1] * d[1] < variance[1])).any():
             continue
         found = found or smoothed(dataclasses.replace(mode, pilot=theta), (0,))
-        places = (np.arange(_DRAWS) + 0.5) / _DRAWS
+        places = midpoints(_DRAWS)
         chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(found.shares[rows], axis=1)])
         pair = [states(parts, found.z[rows[:, None] - k, :, chosen].T, np)[0][j] - end for k in (0, 1)]
         r = np.abs(d[1]) / np.sqrt(variance[1]) * (np.array(pair) / d[1]) ** (1 - gamma) / (1 - gamma)

@@ -19,6 +19,7 @@ from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import (
+    BLOCK,
     FEW,
     Sums,
     row_terms,
@@ -26,13 +27,12 @@ from sam_jax.filters.paths.windows import (
     window_starts,
     window_weights,
 )
+from sam_jax.numerics.indexing import all_rows, run_begins
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 from sam_jax.runtime.threads import overlapped
 
-BLOCK = 128  # The draws that run side by side. Half of them mirror the others.
 RICHARDSON = np.array([-1.0, 4.0]) / 3  # The weights of a tape and of the finer one, whose error is a quarter.
 
-_KEPT_NOISE = 2e8  # Up to so many bytes of Ξ are kept. The rest is drawn again from its key.
 _MOST_DEGENERATE = 0.1  # A pure function is NaN where a larger share of the rows has few effective draws.
 
 
@@ -69,7 +69,6 @@ class Estimator:
     blocks: int
     key: tuple[int, ...]
     loose: Mask
-    _noise: dict[tuple[int, int], Host] = dataclasses.field(default_factory=dict)
 
     @property
     def course(self) -> Course:
@@ -85,11 +84,8 @@ class Estimator:
         return window_starts(self.course.gaps.begins, self.window)
 
     def _halves(self, proposal: Proposal, block: int) -> Host:
-        if (halves := self._noise.get((proposal.tape.fineness, block))) is None:
-            halves = proposal.tape.noise(proposal.scheme, BLOCK // 2, (*self.key, block))
-            if halves.nbytes * len(self._noise) < _KEPT_NOISE:
-                self._noise[proposal.tape.fineness, block] = halves
-        return halves
+        """Ξ is drawn again from its key each time."""
+        return proposal.tape.noise(proposal.scheme, BLOCK // 2, (*self.key, block))
 
     def _weights(self, proposal: Proposal, theta: Any, active: Mask, found: Any, halves: Host) -> tuple[Any, Any]:
         """The estimator itself, for one tape and the draws that `halves` gives. θ is `Sloped` or traced.
@@ -114,7 +110,6 @@ class Estimator:
         both = part_of(lambda *parts: parts, logs, proposal.heights(found))
         return logs, applied(window_weights, both, (kept, self._starts, self.course.gaps.begins))
 
-    @np.errstate(all="ignore")
     def estimate(self, theta: Theta, active: Mask, blocks: int | None = None) -> Estimate:
         """From the first so many blocks. The value of a row that counts is the log of its predictive density."""
         course = self.course
@@ -134,7 +129,7 @@ class Estimator:
         unseen = self.modes[0].proposal.look(found[0], active).unseen[self.modes[0].tape.ends]
         inner = (course.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
-        firsts = np.flatnonzero(np.diff(course.owner, prepend=-1))
+        firsts = np.flatnonzero(run_begins(course.owner))
         value, influence, bias, doubt = (
             np.where(self.signs != 0, part.T * self.signs, 0.0).T for part in (value, influence, bias, levels[1].doubt)
         )
@@ -149,7 +144,7 @@ class Estimator:
     def traced(self, theta: Array) -> Array:
         """Each problem's ℓ, inside a trace."""
         course = self.course
-        every = np.ones(len(theta), bool)
+        every = all_rows(theta)
         totals = []
         for proposal in (mode.proposal for mode in self.modes):
             halves = np.concatenate([self._halves(proposal, block) for block in range(self.blocks)], axis=-1)

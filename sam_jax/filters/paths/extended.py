@@ -17,6 +17,7 @@ from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
+from sam_jax.numerics.tolerances import VAST
 
 _WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
 _REACH = 3.0  # A mean is probed so many standard deviations to each side, which shows a turn within half as many.
@@ -39,7 +40,6 @@ _VARIED = Doubt(
 
 _NEARBY = 6  # The lanes are compared on so many rows before and after each.
 _SURPRISE = 4.5  # A miss of so many standard deviations has a chance of 7 in a million.
-_LOST = 1e6  # A row counts for no more than this against a lane.
 
 
 class Filtered(NamedTuple):
@@ -143,7 +143,6 @@ class Guess(NamedTuple):
     surprised: bool  # Whether some row is far from its prediction in every lane that has the system's own noise.
 
 
-@np.errstate(all="ignore")
 def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess:
     """The filter runs with another doubt in each lane."""
     found = extended_filter(scheme, tape, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED)
@@ -151,7 +150,7 @@ def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess
     miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
     used = (course.gaps.seen & course.counts[:, None])[..., None]
     squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))
-    losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), _LOST), _LOST)
+    losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), VAST), VAST)
     losses = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY))
     honest = _VARIED.noise == 1
     best = losses.argmin(axis=1)

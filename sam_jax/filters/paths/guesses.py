@@ -15,11 +15,11 @@ from sam_jax.filters.paths.particles import filtered
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
-from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.tolerances import VAST
 from sam_jax.optimize.evaluation import where
 
 _SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of the variance of its prediction.
@@ -29,7 +29,6 @@ _GAIN = 1.0  # The later one must be higher by so much.
 _UNSETTLED = (
     6.0  # For each standard deviation that a row would still move, past the first, its height counts less by this.
 )
-_LOWEST = -1e6  # The height of a row that is not finite.
 
 
 class Pilot(NamedTuple):
@@ -45,20 +44,20 @@ class Pilot(NamedTuple):
 def guess_at(pilot: Pilot, tape: Tape) -> Guess:
     system, members, theta, *_ = pilot
     parts = system._parts
-    edges = system._edges
+
     sizes = Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
     for seen in dict.fromkeys(members):
         own = np.array([one is seen for one in members])
-        _, sizes.states[own], sizes.units[own] = natural_sizes(parts, edges, seen, theta[own], None)
-    return first_guess(Scheme(parts, traits(parts, edges)), tape, theta, sizes)
+        _, sizes.states[own], sizes.units[own] = natural_sizes(parts, seen, theta[own], None)
+    return first_guess(Scheme(parts), tape, theta, sizes)
 
 
 def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
-    system, _, theta, earlier, _ = pilot
+    _, _, theta, earlier, _ = pilot
     parts = pilot.system._parts
     guess = guess_at(pilot, tape)
-    scheme = Scheme(parts, traits(parts, system._edges), _pinned(parts, tape.course, guess))
+    scheme = Scheme(parts, _pinned(parts, tape.course, guess))
 
     def from_path(z: Host) -> Mode:
         kicks = np.zeros((len(z), scheme.kicks))
@@ -87,19 +86,17 @@ def _pinned(parts: Parts, course: Course, guess: Guess) -> tuple[int, ...]:
     )
 
 
-@np.errstate(all="ignore")
 def _particles_path(mode: Mode) -> Host:
     """The mode, bent through the means of a particle filter that knows nothing of it."""
     z = mode.proposal.z
     ends = mode.tape.ends
     found = filtered(mode, (0,), blind=True)
     gaps = np.nan_to_num((found.z * found.shares[:, None]).sum(axis=2) - z[ends])
-    return z + Track(ends, gaps).at(np.arange(len(z)))
+    return z + Track(ends, gaps, 1).at(np.arange(len(z)))
 
 
-@np.errstate(all="ignore")
 def _merits(mode: Mode) -> Host:
-    return np.fmax(mode.heights - _UNSETTLED * np.maximum(mode.unsettled - FOUND, 0), _LOWEST)
+    return np.fmax(mode.heights - _UNSETTLED * np.maximum(mode.unsettled - FOUND, 0), -VAST)
 
 
 def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:

@@ -7,21 +7,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
+from sam_jax.engine.evaluator import Sloped
 from sam_jax.filters.paths.proposal import Look, Proposal
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
+from sam_jax.numerics.indexing import all_rows, mask_of, run_begins, run_rows
+from sam_jax.numerics.tolerances import MOST_ITERATIONS, VAST
 from sam_jax.optimize.evaluation import where
 
 FOUND = 1.0  # A path that would still move by more standard deviations than this has not been found.
 
-_MOST_STEPS = 40
 _NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
 _MOST_IDLE = 8  # Or once so many steps in a row have made no progress.
 _PROGRESS = 0.9  # That is to cut the distance that is left to this share.
 _NEIGHBOURS = 2  # So many rows on each side have a say in the length of a row's step.
 _LEAST_SHARE = 0.05  # Of the full step, unless that would leave the region where the system is nearly linear.
 _MOST_GROWTH = 2.0  # Of that share, from one step to the next.
-_VAST = 1e6  # A larger number would swamp the running sums over rows.
 
 _WIDEST_LOG = 1 / 3  # With a larger standard deviation of its logarithm, a hidden first state could be 0.
 _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
@@ -32,7 +33,7 @@ class Track(NamedTuple):
 
     places: Host  # As in `Tape`.
     z: Host
-    splits: Host | int = 1  # Those that its rows are known to need.
+    fineness: int  # Of the tape that it is known to need.
 
     def at(self, places: Host) -> Host:
         return np.column_stack([np.interp(places, self.places, state) for state in self.z.T])
@@ -60,7 +61,6 @@ class Mode:
         return self.proposal.tape
 
     @classmethod
-    @np.errstate(all="ignore")
     def near(cls, here: Proposal, theta: Theta) -> Self:
         """From this path. One hard stretch must not hold up the rest, so each row has a step length of its own."""
         tape = here.tape
@@ -68,19 +68,19 @@ class Mode:
         firsts = np.flatnonzero(tape.strides.begins)
 
         def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
-            active = np.isin(np.arange(len(theta)), tape.owner[firsts[moving]])
-            look = path.look(path.policies(path.at(theta), active), active)
+            active = mask_of(tape.owner[firsts[moving]], len(theta))
+            look = path.look(path.policies(Sloped.of(theta), active), active)
             point = _Point(path.z, path.kicks, look, _moves(path, look))
             return point, np.add.reduceat(np.log1p(point.moves**2).sum(axis=1), firsts)
 
-        best, least = point_at(here, np.ones(len(firsts), bool))
+        best, least = point_at(here, all_rows(firsts))
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
         path, variance = (np.where(np.isfinite(part), part, 0.0) for part in (here.z, here.variances(best.look)[0]))
         reach = np.where(here.scheme.parts.bounded, 1.0, path.std(axis=0) + np.sqrt(variance.mean(axis=0)))
         last = best
         share = np.ones(len(series))
         failures, idle = np.zeros((2, len(firsts)))
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_ITERATIONS):
             far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR
             if not (moving := far & (idle < _MOST_IDLE)).any():
                 break
@@ -103,23 +103,22 @@ class Mode:
         """That on a tape with twice the strides."""
         return Mode.near(self.proposal.finer(), self.pilot)
 
-    def tracks(self, splits: Host) -> list[Track]:
+    def tracks(self, fineness: Host) -> list[Track]:
         """One for each problem."""
-        strides, rows = (np.flatnonzero(np.diff(owner)) + 1 for owner in (self.tape.owner, self.tape.course.owner))
-        places = np.split(self.tape.places, strides)
-        z = np.split(self.proposal.z, strides)
-        return [*map(Track, places, z, np.split(splits, rows))]
+        return [
+            Track(self.tape.places[rows], self.proposal.z[rows], needed)
+            for rows, needed in zip(run_rows(run_begins(self.tape.owner)), fineness.tolist(), strict=True)
+        ]
 
-    @property
+    @cached_property
     def heights(self) -> Host:
         """Each row's part of Laplace's approximation."""
         return np.bincount(self.tape.row, self.look.height)
 
     @cached_property
-    @np.errstate(all="ignore")
     def unsettled(self) -> Host:
         """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
-        moves = np.nan_to_num(np.abs(_moves(self.proposal, self.look)).max(axis=1), nan=np.inf, posinf=np.inf)
+        moves = np.fmin(np.abs(_moves(self.proposal, self.look)).max(axis=1), np.inf)
         return np.maximum.reduceat(moves, self.tape.firsts)
 
     @property
@@ -150,7 +149,6 @@ class Mode:
         return np.bincount(course.owner, np.where(course.sign > 0, self.heights, 0.0), len(self.pilot))
 
     @cached_property
-    @np.errstate(all="ignore")
     def memory(self) -> int:
         """After so many rows the path has forgotten its state, given the data. It is 0 if each row gives the state."""
         tape = self.tape
@@ -175,7 +173,7 @@ def _moves(proposal: Proposal, look: Look) -> Host:
 
 def _nearby(tape: Tape, of_strides: Host) -> Host:
     """For each stride, the sum of the means of the rows around its own."""
-    of_rows = np.bincount(tape.row, np.nan_to_num(np.clip(of_strides, -_VAST, _VAST))) / np.bincount(tape.row)
+    of_rows = np.bincount(tape.row, np.nan_to_num(np.clip(of_strides, -VAST, VAST))) / np.bincount(tape.row)
     return window_sums(of_rows, *windows_around(tape.course.gaps.begins, _NEIGHBOURS))[tape.row]
 
 

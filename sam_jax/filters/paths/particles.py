@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Mask
+from sam_jax.arguments import stream
 from sam_jax.core.systems.policy import Sight
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.core.systems.weights import Walkers, walked
-from sam_jax.engine.evaluator import STILL, along
+from sam_jax.engine.evaluator import STILL, Sloped, along
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
@@ -42,7 +43,6 @@ class Particles(NamedTuple):
     log_weights: Float[Host, "rows draws"]
 
     @property
-    @np.errstate(all="ignore")
     def shares(self) -> Host:
         weights = np.exp(self.log_weights - self.log_weights.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
@@ -52,7 +52,6 @@ class Particles(NamedTuple):
         return np.nan_to_num(1 / (self.shares**2).sum(axis=1))
 
     @property
-    @np.errstate(all="ignore")
     def bimodal(self) -> Mask:
         """Whether some state on each row has a larger coefficient of Sarle's than an even law, and enough draws."""
         shares = self.shares[:, None]
@@ -81,13 +80,13 @@ def _run(
         theta[tape.owner],
         tape.strides,
         proposal.frozen,
-        proposal.policies(proposal.at(theta), active, sight).value[0],
+        proposal.policies(Sloped.of(theta), active, sight).value[0],
     )
     data = run, tape.noise(scheme, PARTICLES // 2, key), closes, offsets
     walkers = Walkers.blank(scheme.size, PARTICLES)
     options = SMALL_MATRICES + OPTIMISED * bool(scheme.pinned or not scheme.traits.additive)
     places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
-    return along(_particles, scheme, walkers, STILL, data, options=options, **places).value  # type: ignore[no-any-return]
+    return along(_particles, scheme, walkers, STILL, data, options=options, **places).value
 
 
 def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
@@ -96,7 +95,6 @@ def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
     return _run(mode, None, ends, np.full(len(ends), np.nan), key)
 
 
-@np.errstate(invalid="ignore")
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
     z, _, logs = whole_draws(mode, key)
@@ -115,6 +113,6 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False, active: Mask |
     course = mode.tape.course
     waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
     closes = tape.strides.ends & ~waiting[tape.row]
-    offsets = np.random.default_rng([*key, 1]).random(len(closes))
+    offsets = stream(key, 1).random(len(closes))
     z, _, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key, active)
     return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

@@ -1,21 +1,18 @@
 """The choice of the strides at a pilot θ. Laplace's approximation shows their error without any draws."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from sam_jax._types import Host, Mask
+from sam_jax._types import Host
 from sam_jax.filters.paths.estimator import RICHARDSON
 from sam_jax.filters.paths.guesses import Pilot, first_mode
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import PARTICLES, whole_draws
 from sam_jax.filters.paths.tape import Course, Tape
-from sam_jax.runtime.threads import overlapped
 
-_FINEST = 32  # The mean fineness of the coarser tape that a pilot may ask for.
+_FINEST = 32  # The fineness of the coarser tape that a pilot may ask for.
 _FINEST_FIRST = 16  # The path is found afresh on tapes up to this fineness, until the scheme is stable.
-_MOST_HALVINGS = 7  # Of the strides of one problem, in each of those two searches.
 _UNSTABLE = 0.05  # It is not, if halving the strides changes ℓ by more than this for each row.
 _CHEAP = 100.0  # A tape that costs fewer milliseconds is held to a smaller error in proportion, as a flat ridge needs.
 _STRICTEST = 0.05  # The least share of the tolerance that it is held to.
@@ -37,26 +34,15 @@ def _error(modes: Sequence[Mode], groups: int) -> Host:
     return 2 * np.abs(np.nan_to_num(each).reshape(-1, groups).sum(axis=1))
 
 
-def _finer_on(modes: Sequence[Mode], rows: Mask) -> list[Mode]:
-    if rows.all():
-        return _with_finer(*modes[1:])
-    proposals = itertools.pairwise([*(mode.proposal for mode in modes), modes[-1].proposal.finer()])
-    return [*overlapped(lambda two: Mode.near(two[0].finer_on(rows, two[1]), modes[0].pilot), [*proposals])]
-
-
 def _stable(pilot: Pilot, course: Course) -> list[Mode]:
     """From the coarsest tape on which the scheme holds, or else from the last that is tried."""
-    splits = np.concatenate([one.splits for one in pilot.earlier]) if len(pilot.earlier) else 1
-    tape = Tape(course, 1, splits)
-    allowed = _UNSTABLE * np.bincount(course.owner)
-    for _ in range(_MOST_HALVINGS):
-        mode = first_mode(pilot, tape)
-        open_ = tape.mean_fineness < _FINEST_FIRST
-        if not (unstable := open_ & ~mode.settled).any():
+    tape = Tape(course, max((one.fineness for one in pilot.earlier), default=1))
+    while tape.fineness < _FINEST_FIRST:
+        if (mode := first_mode(pilot, tape)).settled.all():
             modes = _with_finer(mode)
-            if not (unstable := open_ & ~(np.abs(_changes(modes)) < allowed).all(axis=0)).any():
+            if (np.abs(_changes(modes)) < _UNSTABLE * np.bincount(course.owner)).all():
                 return modes
-        tape = tape.finer_on(unstable[course.owner])
+        tape = tape.finer
     return _with_finer(first_mode(pilot, tape))
 
 
@@ -68,24 +54,20 @@ def _scatter(mode: Mode) -> Host:
     return np.bincount(mode.tape.course.owner, np.fmin(np.nan_to_num(high - low) ** 2 / 4, 1.0))
 
 
-@np.errstate(all="ignore")
 def modes_within(pilot: Pilot, course: Course, tolerance: Host | float, boost: int = 0) -> list[Mode]:
     """On three tapes, the first two of which extrapolate within each fit's tolerance, or what draws could not see."""
     modes = _stable(pilot, course)
-    scatter = _scatter(modes[0])
     groups = pilot.groups
-    fit = course.owner // pilot.groups
-    futile = np.zeros(fit[-1] + 1, bool)
-    for _ in range(_MOST_HALVINGS):
-        aim = np.fmax(tolerance, np.sqrt(scatter.reshape(-1, groups).sum(axis=1) / PARTICLES))
-        aim *= np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)
+    aim = np.fmax(tolerance, np.sqrt(_scatter(modes[0]).reshape(-1, groups).sum(axis=1) / PARTICLES))
+    while modes[0].tape.fineness < _FINEST:
         error = _error(modes, groups)
-        fineness = modes[0].tape.mean_fineness.reshape(-1, groups).mean(axis=1)
-        if not (coarse := (error > aim) & ~futile & (fineness < _FINEST)).any():
+        if not (coarse := error > aim * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)).any():
             break
-        finer = _finer_on(modes, coarse[fit])
-        futile |= coarse & (error < _SLIGHT) & ~(_error(finer, groups) < error / _LEAST_GAIN)
-        modes = modes if futile[coarse].all() else finer
+        finer = _with_finer(*modes[1:])
+        futile = (error < _SLIGHT) & ~(_error(finer, groups) < error / _LEAST_GAIN)
+        if futile[coarse].all():
+            break
+        modes = finer
     for _ in range(boost):
         modes = _with_finer(*modes[1:])
     return modes

@@ -15,13 +15,15 @@ from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms
 from sam_jax.engine.task import Task
 from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE, PathChecks, surely_beyond
-from sam_jax.filters.paths.estimator import BLOCK, Estimator
+from sam_jax.filters.paths.estimator import Estimator
 from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Mode, Track
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.windows import BLOCK
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
+from sam_jax.numerics.indexing import flagged
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
 
@@ -131,23 +133,20 @@ class PathPlan(Plan):
             self, estimator=dataclasses.replace(own, modes=(own.modes[1], self.third), window=2 * own.window)
         )
 
-    @np.errstate(invalid="ignore")
     def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """What finer strides and longer windows add to each term, and the Monte Carlo error of each problem's sum."""
         own = self.evaluate(theta, wanted)
         finer = self._finer.evaluate(theta, wanted)
         return finer.value - own.value, np.linalg.norm((finer.detail.influence - own.detail.influence)[:, 0], axis=1)
 
-    @np.errstate(all="ignore")
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """Each term takes a share of its problem's error."""
         batch = self.task.batch
         change, noise = self._change(theta, wanted)
         size = np.abs(change) + 1e-300
         error = size * (noisy_error(batch.total(change), noise) / batch.total(size))[batch.owner]
-        return self.evaluate(theta, wanted).value + change, np.nan_to_num(error, nan=np.inf, posinf=np.inf)
+        return self.evaluate(theta, wanted).value + change, np.fmin(error, np.inf)
 
-    @np.errstate(all="ignore")
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         here = self.evaluate(theta, wanted).detail
         doubt = self._checks.doubt(here)
@@ -164,10 +163,8 @@ class PathPlan(Plan):
 
     def hints(self, nearby: Mask) -> Sequence[Track]:
         coarse, fine = self.estimator.modes
-        needed = coarse.tape.fineness * coarse.tape.splits >> self.level
-        return fine.tracks(np.where(nearby[self.estimator.course.owner], needed, 1))
+        return fine.tracks(np.where(nearby, coarse.tape.fineness >> self.level, 1))
 
-    @np.errstate(all="ignore")
     def stopping(self, usual: Stopping) -> Stopping:
         if not (feasible := np.isfinite(sum(mode.laplace for mode in self.estimator.modes))).any():
             return usual
@@ -180,9 +177,9 @@ class PathPlan(Plan):
 
     def staleness(self, theta: Theta, active: Mask) -> Host:
         """A noise that fades leaves the path where it was."""
-        space = Space.of(self.task.model, {}, {})
+        space = Space.of(self.task.model)
         moved = space.to_z(theta) - space.to_z(self.third.pilot)
-        return np.where(space.logarithmic & (moved * space.fades <= 0), np.abs(moved), 0.0).max(axis=1) / STALE_MOVE  # type: ignore[no-any-return]
+        return np.where(space.logarithmic & (moved * space.fades <= 0), np.abs(moved), 0.0).max(axis=1) / STALE_MOVE
 
 
 def whole_paths(choice: Choice) -> None:
@@ -202,7 +199,7 @@ def whole_paths(choice: Choice) -> None:
     tolerance = LENIENCE * choice.tolerance * (_SEARCHING if effort.searching else 1.0)
     pilot = Pilot(system, members, choice.theta, effort.hints, task.groups)
     coarse, fine, third = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], level)
-    for k in np.flatnonzero(~np.isfinite(coarse.laplace + fine.laplace)).tolist():
+    for k in flagged(~np.isfinite(coarse.laplace + fine.laplace)):
         choice.joined.refusals[k] = ModelError(
             "At these parameters no path of the system passes near the data. It may explode or be chaotic between "
             "rows, start outside the interval of a state, or have too little noise behind a column that is seen "

@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Array, Host, Mask
 from sam_jax.core.systems.policy import Frozen, Linear, Outlook, Policy, Sight, Smoothed, policies, smoothed
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.tape import Tape
-from sam_jax.optimize.evaluation import take
+from sam_jax.numerics.indexing import take
 
 _KNOWN = 1e-6  # A state whose standard deviation is a smaller share of its size is known.
-_LONG = 150  # From so many rows on, a kernel without derivatives saves more time than it takes to compile.
 
-_MILLISECONDS = 0.03  # Of one stride of one block, however small the system.
-_MILLISECONDS_A_TANGENT = 0.0025  # Each state adds this for its value, and again for each parameter.
+_MILLISECONDS = 0.0025  # Of one stride of one block, for each state and each of its derivatives. A call costs 12 such.
 _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
 _PINNED = 6.0  # Meeting the pinned columns of a row costs so many strides.
 
@@ -59,7 +57,7 @@ class Proposal:
     def costs(self) -> Host:
         """About the milliseconds of one block of draws for each problem, on this tape and the finer one together."""
         strides = 3 + 2 * _PINNED * self.tape.strides.seen[:, [*self.scheme.pinned]].any(axis=1)
-        each = _MILLISECONDS + _MILLISECONDS_A_TANGENT * self.scheme.size * (1 + len(self.scheme.parts.params))
+        each = _MILLISECONDS * (12 + self.scheme.size * (1 + len(self.scheme.parts.params)))
         return np.bincount(self.tape.owner, strides) * each * (1.0 if self.scheme.traits.additive else _BENT)
 
     def finer(self) -> "Proposal":
@@ -70,15 +68,6 @@ class Proposal:
         z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
         return Proposal(self.scheme, tape.finer, z, tape.split_kicks(self.scheme, self.kicks, None))
 
-    def finer_on(self, rows: Mask, finer: "Proposal") -> "Proposal":
-        """With the strides of that one on these rows."""
-        row = np.append(self.tape.row, finer.tape.row)
-        kept = np.flatnonzero(np.append(~rows[self.tape.row], rows[finer.tape.row]))
-        order = kept[np.argsort(row[kept], kind="stable")]
-        z = np.vstack([self.z, finer.z])[order]
-        kicks = np.vstack([self.kicks, finer.kicks])[order]
-        return Proposal(self.scheme, self.tape.finer_on(rows), z, kicks)
-
     def policies(self, theta: Any, active: Mask, sight: Sight | None = None) -> Any:
         """Each stride's policy and its linear system. θ is `Sloped` or traced, and so are they."""
         tape = self.tape
@@ -87,10 +76,6 @@ class Proposal:
         nothing = Outlook(np.zeros((size, size)), np.zeros(size))
         each = take(theta, tape.owner)
         return along(_policies, self.scheme, nothing, each, data, wanted=active[tape.owner], reverse=True)
-
-    def at(self, theta: Theta) -> Sloped:
-        """θ for policies that need no derivatives. On a short tape they share the kernel that has them."""
-        return Sloped.of(theta, len(self.tape.ends) < _LONG)
 
     def heights(self, found: Any) -> Any:
         """The linear system's log weight of each row."""

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Host, Mask
+from sam_jax._types import Host
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.rows import Layout, with_equal_cuts
-from sam_jax.optimize.evaluation import take
+from sam_jax.numerics.indexing import all_rows, concatenated, owners, take
 
 _ROUNDING = 0.2  # A gap that is longer than the usual one by less than this share gets no further stride.
 
@@ -39,7 +39,7 @@ class Course(NamedTuple):
         role = np.asarray(rows.role)
         series = np.cumsum(rows.fresh) - 1
         places = np.arange(len(rows.fresh))
-        every = np.ones(len(places), bool)
+        every = all_rows(places)
         lengths = moves.length[moves.length > 0]
         own = {name: part for name, part in moves._asdict().items() if name != "cuts"}
         gaps = Stride(**own, ends=every, inputs=rows.inputs.T, y=rows.y.T, seen=role.T != Role.MISSING)
@@ -64,8 +64,7 @@ class Course(NamedTuple):
             whole = whole._replace(owner=whole.owner + k)
             copy = whole._replace(sign=-whole.sign, gaps=whole.gaps._replace(seen=whole.conditions))
             courses += [whole.take(used), copy.take(used & whole.given)]
-        joined: Self = jax.tree.map(lambda *parts: np.concatenate(parts), *courses)
-        return joined
+        return concatenated(courses)
 
     def take(self, rows: Any) -> Self:
         return take(self, rows)
@@ -81,23 +80,15 @@ class Tape:
 
     course: Course
     fineness: int
-    splits: Host | int = 1  # A further factor for each row.
 
     @cached_property
     def _counts(self) -> Host:
-        return np.where(self.course.gaps.begins, 1, self.fineness * self.splits * self.course.strides)
-
-    @property
-    def mean_fineness(self) -> Host:
-        """Of each problem."""
-        owner = self.course.owner
-        least = self.course.strides
-        return self.fineness * np.bincount(owner, self.splits * least) / np.bincount(owner, least)
+        return np.where(self.course.gaps.begins, 1, self.fineness * self.course.strides)
 
     @cached_property
     def row(self) -> Host:
         """Of each stride."""
-        return np.repeat(np.arange(len(self._counts)), self._counts)
+        return owners(self._counts)
 
     @cached_property
     def ends(self) -> Host:
@@ -113,7 +104,7 @@ class Tape:
     def owner(self) -> Host:
         return self.course.owner[self.row]
 
-    @property
+    @cached_property
     def places(self) -> Host:
         """Where each stride ends, in rows since the first of its problem."""
         left = self.ends[self.row] - np.arange(len(self.row))
@@ -149,10 +140,7 @@ class Tape:
 
     @cached_property
     def finer(self) -> "Tape":
-        return Tape(self.course, 2 * self.fineness, self.splits)
-
-    def finer_on(self, rows: Mask) -> "Tape":
-        return Tape(self.course, self.fineness, self.splits * (1 + rows))
+        return Tape(self.course, 2 * self.fineness)
 
     @property
     def parents(self) -> Host:
@@ -175,7 +163,7 @@ class Tape:
     def noise(self, scheme: Scheme, draws: int, key: Sequence[int]) -> Float[Host, "strides kicks draws"]:
         """Standard normals. With one key, tapes of any fineness have the same Brownian paths."""
         rng = np.random.default_rng(key)
-        tape = Tape(self.course, 1, self.splits)
+        tape = Tape(self.course, 1)
         noise: Host = rng.standard_normal((len(tape.row), scheme.kicks, draws), np.float32)
         while tape.fineness < self.fineness:
             noise = tape.split_kicks(scheme, noise, rng)

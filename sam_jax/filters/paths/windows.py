@@ -7,6 +7,7 @@ The weight of a whole path degenerates as a series grows. But a path forgets, so
 If the window reaches back to the first row, the terms add up to the plain estimate.
 """
 
+import functools
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,14 +20,12 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host
 from sam_jax.engine.evaluator import Sloped
 
-_GROUPS = 16  # The draws of a block are added in so many groups, each with its mirror images.
-_SLOTS = 4  # Further blocks are added to the first so many, which bounds the memory.
+BLOCK = 128  # The draws that run side by side. Half of them mirror the others, and each pair makes a group.
 _FAR = 1e4  # A draw whose log weight is so far from the others' has left the path, and would swamp the sums.
 _ASTRAY = 0.5  # A draw has begun to stray if a row's log weight is so far below the linear system's.
 FEW = 10.0  # With fewer effective draws, their scatter no longer shows a row's error.
 _THIN = 0.02  # Where a smaller share of the draws is effective, the weights have a heavy tail.
 _UNDERSTATED = 8.0  # Such a row's doubt is so many times the variance that its draws show.
-_SD_PER_DEVIATION = 1.4826  # For a normal law, of the median absolute deviation.
 
 
 def window_starts(begins: Host, length: int) -> Host:
@@ -78,7 +77,7 @@ def window_weights(moving: tuple[Array, Array], data: tuple[Array, Array, Array]
     logs = window_logs(log_weights, kept, starts, np.arange(len(starts)) + np.array([[1], [0]]), jnp) + entry
     top = jax.lax.stop_gradient(jnp.maximum(logs.max(axis=-1), -np.finfo(float).max))
     weights = jnp.exp(logs - top[..., None]).swapaxes(0, 1)
-    return top.T, weights.reshape(len(starts), 2, -1, _GROUPS).sum(axis=2), (weights * weights).sum(axis=-1)
+    return top.T, weights.reshape(len(starts), 2, -1, BLOCK // 2).sum(axis=2), (weights * weights).sum(axis=-1)
 
 
 class Sums(NamedTuple):
@@ -91,22 +90,19 @@ class Sums(NamedTuple):
     draws: int
 
     @classmethod
-    @np.errstate(all="ignore")
     def of(cls, log_weights: Sloped, found: Sloped) -> "Sums":
         """From the rows' own log weights, and what `window_weights` has `found`."""
         top, groups, squares = found.value
         own = np.nan_to_num(log_weights.value, nan=-np.inf)
-        deviation = np.median(np.abs(own - np.median(own, axis=1, keepdims=True)), axis=1)
+        deviation = np.subtract(*np.quantile(own, [0.84, 0.16], axis=1, method="nearest")) / 2
         groups = np.moveaxis(Sloped(groups, found.slopes[1]).table(), 2, 0)
-        return cls(np.asarray(top).T, groups, np.asarray(squares).T, (_SD_PER_DEVIATION * deviation) ** 2, own.shape[1])
-
-    def in_units_of(self, top: Host) -> "Sums":
-        factor = np.exp(self.top - top)
-        return self._replace(top=top, groups=self.groups * factor[..., None, None], squares=self.squares * factor**2)
+        return cls(np.asarray(top).T, groups, np.asarray(squares).T, deviation**2, own.shape[1])
 
     def plus(self, other: "Sums") -> "Sums":
-        a, b = (one.in_units_of(np.maximum(self.top, other.top)) for one in (self, other))
-        return a._replace(groups=a.groups + b.groups, squares=a.squares + b.squares, draws=a.draws + b.draws)
+        top = np.maximum(self.top, other.top)
+        a, b = np.exp([self.top, other.top] - top)
+        groups = self.groups * a[..., None, None] + other.groups * b[..., None, None]
+        return Sums(top, groups, self.squares * a**2 + other.squares * b**2, self.scatter, self.draws + other.draws)
 
 
 class RowTerms(NamedTuple):
@@ -118,30 +114,24 @@ class RowTerms(NamedTuple):
     doubt: Float[Host, " rows"]  # About how wrong it may be beyond that variance, because few draws carry it.
 
 
-@np.errstate(all="ignore")
 def row_terms(blocks: Iterable[Sums]) -> RowTerms:
-    slots: dict[int, Sums] = {}
-    for k, block in enumerate(blocks):
-        slots[k % _SLOTS] = slots[k % _SLOTS].plus(block) if k >= _SLOTS else block
-    top = np.max([slot.top for slot in slots.values()], axis=0)
-    every = [slot.in_units_of(top) for slot in slots.values()]
-    groups = np.concatenate([one.groups for one in every], axis=-1)
+    top, groups, squares, scatter, draws = functools.reduce(Sums.plus, blocks)
     total = groups[:, :, 0].sum(axis=-1)
-    groups /= total[..., None, None]
+    groups = groups / total[..., None, None]
     means = groups.sum(axis=-1)
     shares = groups[:, :, :1]
-    count = groups.shape[-1]
+
     influence = np.concatenate([shares, groups[:, :, 1:] - shares * means[:, :, 1:, None]], axis=2)
     means[:, :, 0] = top + np.log(total)
     bias = -(shares * influence[:, :, 1:]).sum(axis=-1)
-    effective = total**2 / sum(one.squares for one in every)
-    influence = (influence[0] - influence[1]) * (count / (count - 1)) ** 0.5
-    draws = sum(one.draws for one in every)
+    effective = total**2 / squares
+    influence = (influence[0] - influence[1]) * (BLOCK / (BLOCK - 2)) ** 0.5
+
     doubt = np.select(
         [~(effective[0] >= FEW), effective.min(axis=0) < _THIN * draws],
         [
-            every[0].scatter + np.abs(np.log(effective[1] / effective[0])),
+            scatter + np.abs(np.log(effective[1] / effective[0])),
             _UNDERSTATED * (influence[:, 0] ** 2).sum(axis=1),
         ],
     )
-    return RowTerms(means[0] - means[1], influence, bias[0] - bias[1], np.nan_to_num(doubt, nan=np.inf, posinf=np.inf))
+    return RowTerms(means[0] - means[1], influence, bias[0] - bias[1], np.fmin(doubt, np.inf))

@@ -21,12 +21,9 @@ from sam_jax.filters.systems.rows import Layout, Moves, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import items_of, padded, trip_count
+from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, padded, trip_count
 
 LANES = 8  # A row of so many costs little more than a row of one.
-_ROWS = 256  # In each lane of a stretch.
-_LONG_ROWS = 4096  # The same for a series that is longer than this. It gets one lane, and a kernel of its own.
-_MOVES = 256  # The distinct moves of a stretch.
 _PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
 
 
@@ -49,10 +46,10 @@ def _filtered(parts: Parts, law: Law, theta: Array, data: tuple[Moves, Rows, Any
         table = steps(parts, theta.T, moves, pieces, static=True)
         count = len(rows.y)
     else:
-        blank = jnp.zeros((len(parts.states), len(parts.states), _MOVES))
+        blank = jnp.zeros((len(parts.states), len(parts.states), SHORTEST_SCAN))
         count = counts[1]
         table = jax.lax.fori_loop(
-            0, trip_count(-(-counts[0] // _PART), _MOVES // _PART), fill, Step(blank, blank[0], blank)
+            0, trip_count(-(-counts[0] // _PART), SHORTEST_SCAN // _PART), fill, Step(blank, blank[0], blank)
         )
     columns, lanes = rows.y.shape[1:]
     return scan_filter(SystemForm(parts, theta.T, table, rows), law, count, keep, np.zeros((1 + 2 * columns, lanes)))
@@ -73,39 +70,38 @@ class Lanes:
 
         begins = np.flatnonzero(self.rows.fresh)
         total = len(self.owner)
-        is_long = np.diff(begins, append=total).max() > _LONG_ROWS
-        self._length, lanes = (_LONG_ROWS, 1) if is_long else (_ROWS, LANES)
-        firsts = np.unique(begins[np.searchsorted(begins, np.arange(lanes) * total / lanes, "right") - 1])
-        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, lanes - len(firsts))))
+
+        firsts = np.unique(begins[np.searchsorted(begins, np.arange(LANES) * total / LANES, "right") - 1])
+        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, LANES - len(firsts))))
         places = firsts + np.arange((stops - firsts).max())[:, None]
         self._places = np.where(places < stops, places, -1)  # The row of the whole at each step and lane, or −1.
-        self._law = Law.blank(parts.diffuse, lanes=lanes)
+        self._law = Law.blank(parts.diffuse, lanes=LANES)
 
     def _rows_at(self, places: Host, move: Host) -> Rows:
         """With the steps first. A place that is empty has no values, and begins a series."""
         rows = jax.tree.map(lambda part: np.ascontiguousarray(np.moveaxis(part[..., places], -2, 0)), self.rows)
-        return rows._replace(role=rows.role * (places >= 0)[:, None], fresh=rows.fresh | (places < 0), move=move)  # type: ignore[no-any-return]
+        return rows._replace(role=rows.role * (places >= 0)[:, None], fresh=rows.fresh | (places < 0), move=move)
 
     def _leading(self, places: Host) -> Host:
         """The move to each place. An empty one takes that of another lane."""
-        return self.rows.move[np.where(places < 0, places.max(axis=1, keepdims=True), places)]  # type: ignore[no-any-return]
+        return self.rows.move[np.where(places < 0, places.max(axis=1, keepdims=True), places)]
 
     @cached_property
     def _stretches(self) -> list[tuple[Host, Host, Any]]:
         """Each has its places, the problems of its distinct moves, and the filter's data."""
         stretches = []
         done = 0
-        while len(places := self._places[done : done + self._length]):
+        while len(places := self._places[done : done + SHORTEST_SCAN]):
             leading = self._leading(places)
             seen_at = np.sort(np.unique(leading, return_index=True)[1])
-            count = len(places) if len(seen_at) <= _MOVES else seen_at[_MOVES] // places.shape[1]
+            count = len(places) if len(seen_at) <= SHORTEST_SCAN else seen_at[SHORTEST_SCAN] // places.shape[1]
             moves, move = np.unique(leading[:count], return_inverse=True)
             whole = (
                 part.T
-                for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, self._length)
+                for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, SHORTEST_SCAN)
             )
             counts = np.array([len(moves), count])
-            moves = padded(moves, 0, _MOVES)
+            moves = padded(moves, 0, SHORTEST_SCAN)
             data = items_of(self._moves, moves), self._rows_at(*whole), counts
             stretches.append((places[:count], self._mover[moves], data))
             done += count

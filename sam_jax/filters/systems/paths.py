@@ -11,17 +11,16 @@ from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import Innovation, Law, Role, smoothed
 from sam_jax.filters.systems.form import SystemForm
 from sam_jax.filters.systems.rows import Layout, Rows
-from sam_jax.filters.systems.steps import steps_on_host
+from sam_jax.filters.systems.steps import MOST_PIECES, steps_on_host
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import few_sizes, items_of
+from sam_jax.numerics.small import deviations
+from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, items_of
 from sam_jax.runtime.compile import kernel
 
-_SHORTEST = 256  # Rows are padded to this times a power of 4, so that few shapes compile.
-_MOST_PIECES = 1024  # Of a step whose coefficients bend.
 _AGREEMENT = 1e-6  # The pieces grow fourfold until a step's moments change by less than this share.
-_UNKNOWN = 1e-9  # A state with a larger share of the diffuse directions is not yet determined.
 
 
 class NormalLaws(NamedTuple):
@@ -32,14 +31,14 @@ class NormalLaws(NamedTuple):
 
     @property
     def sd(self) -> Host:
-        return np.sqrt(np.abs(self.covariance.diagonal(axis1=-2, axis2=-1)))
+        return deviations(self.covariance)
 
 
 def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
     """The step of each distinct move, in so many pieces that more change nothing. `theta` is as in `steps_on_host`."""
     table = steps_on_host(parts, theta, layout.moves, 1)
     pieces = 1
-    while reads(parts).varies and (pieces := 4 * pieces) <= _MOST_PIECES:
+    while reads(parts).varies and (pieces := 4 * pieces) <= MOST_PIECES:
         before = table
         table = steps_on_host(parts, theta, layout.moves, pieces)
         scales = (np.abs(part).max(axis=-1, keepdims=True) for part in table)
@@ -73,7 +72,10 @@ def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -
     rows = layout.rows
     count = len(rows.fresh)
     table = items_of(settled_steps(parts, theta[:, None], layout), rows.move)
-    more = (0, few_sizes(count, _SHORTEST) - count)  # Further rows have no cells and no gain, and so change nothing.
+    more = (
+        0,
+        few_sizes(count, SHORTEST_SCAN) - count,
+    )  # Further rows have no cells and no gain, and so change nothing.
     table, whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [more]), (table, rows))
     return jax.tree.map(lambda part: np.array(part)[:count], _laws(parts, smoothing, theta, table, whole))
 
@@ -88,7 +90,7 @@ def state_laws(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> No
     so_far = np.cumsum(taken) - (np.cumsum(taken) - taken)[rows.fresh][series]
     open_ = (np.bincount(series, taken)[series] if smoothing else so_far) < parts.diffuse.sum()
     share = (unknown**2).sum(axis=2)
-    row, state = np.nonzero(open_[:, None] & (share > _UNKNOWN * share.max(axis=1, keepdims=True)))
+    row, state = np.nonzero(open_[:, None] & (share > ROUNDING * share.max(axis=1, keepdims=True)))
     mean[row, state] = np.nan
     covariance[row, state, state] = np.inf
     return NormalLaws(mean, covariance)

@@ -15,11 +15,12 @@ from sam_jax.engine.plan import Plan, Terms
 from sam_jax.engine.task import Task
 from sam_jax.filters.systems.lanes import Lanes
 from sam_jax.filters.systems.rows import layout_of
+from sam_jax.filters.systems.steps import MOST_PIECES
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import require_system
+from sam_jax.numerics.indexing import all_rows
 from sam_jax.optimize.step import Stopping
 
-_MOST_PIECES = 256  # Of a step whose coefficients bend.
 _ROWS_A_MILLISECOND = 100
 
 
@@ -69,8 +70,8 @@ def linear_system(choice: Choice) -> None:
     system = require_system(choice.task.model)
     batch = choice.task.batch
     plan = SystemPlan(Lanes(system._parts, [layout_of(system, seen) for seen in batch.members]))
-    while plan.approximate and plan.pieces < _MOST_PIECES:
-        error = batch.total(plan.measure(choice.theta, np.ones(len(batch), bool))[1])
+    while plan.approximate and plan.pieces < MOST_PIECES:
+        error = batch.total(plan.measure(choice.theta, all_rows(batch))[1])
         if not (np.isfinite(error) & (error > choice.share * batch.sizes)).any():
             break
         plan = plan.finer(choice.theta)

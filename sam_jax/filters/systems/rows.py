@@ -15,6 +15,7 @@ from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.switches import fixed_cuts
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.indexing import all_rows, mask_of
 
 _DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
 
@@ -85,8 +86,8 @@ def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
     parts = system._parts
-    determines, counts = determining(system._parts, system._edges, seen)
-    counts &= np.isin(np.arange(len(counts)), seen.ends)[:, None]
+    determines, counts = determining(system._parts, seen)
+    counts &= mask_of(seen.ends, len(counts))[:, None]
     role = np.where(determines, Role.DETERMINES, np.where(counts, Role.COUNTS, Role.GIVEN))
     y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)
     return y.T, np.where(np.isnan(y), Role.MISSING, role).T
@@ -100,6 +101,6 @@ def layout_of(system: System, seen: Observations) -> Layout:
     known = _LAYOUTS.setdefault(seen, {})
     parts = system._parts
     if parts not in known:
-        every = np.ones(len(seen.values), bool)
+        every = all_rows(seen.values)
         known[parts] = Layout.of(parts, *cells(system, seen), input_table(parts, seen), seen.steps, seen.fresh, every)
     return known[parts]

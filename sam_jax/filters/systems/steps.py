@@ -18,13 +18,13 @@ from sam_jax.models.systems import linear
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.switches import moving_cuts
 from sam_jax.numerics.linear_flow import Step, exact_step, for_ever, identity, product
-from sam_jax.runtime.blocks import in_blocks
+from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.blocks import SHORTEST_SCAN, in_blocks
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _GAUSS = 0.5 + np.array([-1.0, 1.0]) * 3**0.5 / 6
+MOST_PIECES = 1024  # Of a step whose coefficients bend.
 _LEANING = 0.5 + 3**0.5 / 3  # The weight of the nearer of those points, in each half of a piece.
-_FORGOTTEN = 1e-8  # A state is stationary if no more than this share of any first state is left for ever after.
-_BLOCK = 256
 
 
 def steps(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, static: bool = False) -> Step:
@@ -86,7 +86,7 @@ def _first_law(parts: Parts, theta: BatchedTheta, moves: Moves, settled: Step) -
     unit = identity(slope)
     if parts.initial == "stationary" and parts.lawless.any():
         kept = parts.lawless[:, None]
-        forgets = jnp.abs(jax.lax.stop_gradient(settled.gain)).sum(axis=1) < _FORGOTTEN
+        forgets = jnp.abs(jax.lax.stop_gradient(settled.gain)).sum(axis=1) < ROUNDING
         mean += jnp.where(kept, jnp.where(forgets | ~moves.begins, settled.shift, np.nan), 0.0)
         covariance += jnp.where(kept & kept[:, None], settled.covariance, 0.0)
     links = unit  # Each first law reads only earlier ones, so this series ends.
@@ -101,4 +101,4 @@ _steps = kernel(static=1, options=SMALL_MATRICES)(steps)
 def steps_on_host(parts: Parts, theta: Host, moves: Moves, pieces: int) -> Step:
     """`theta` has a column for each move, or one for all."""
     each = np.broadcast_to(theta, (len(theta), len(moves.length)))
-    return in_blocks(lambda theta, moves: _steps(parts, theta, moves, pieces), each, moves, size=_BLOCK)
+    return in_blocks(lambda theta, moves: _steps(parts, theta, moves, pieces), each, moves, size=SHORTEST_SCAN)

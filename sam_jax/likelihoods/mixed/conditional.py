@@ -21,13 +21,12 @@ from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of
 from sam_jax.models.effects import require_mixed
-from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.numerics.indexing import scatter, take
 
 _REACH = 8.0  # In conditional standard deviations. No node lies further out in the population's, either.
 _ALONG = {1: 25, 2: 17, 3: 11}  # The nodes along each effect of a grid.
 _ON_PATHS = 13  # The same for one effect, where each node is a mean over paths, whose own error is a few percent.
-_SCATTERED = 64  # The nodes in place of a grid, at each width.
-_MANY = 256  # Those for draws, or for the moments of many effects.
+_SCATTERED = 64  # The nodes in place of a grid, at each width. Draws and moments get four times as many.
 SLIGHT = 1e-5  # A node with a smaller share changes no law.
 
 
@@ -48,7 +47,7 @@ class Conditional:
     def _at_pairs(self, function: Callable[[Host, Theta], Host], wanted: Host) -> Host:
         """A function from pairs to their terms, on the wanted nodes. Its last axes are the terms and the nodes."""
         numbers = self.panels.numbers
-        series_of_terms = self._seen.series[self._seen.ends]
+        series_of_terms = self._seen.series_of_terms
         series, node = np.nonzero(wanted[numbers])
         found = function(series, self.theta[numbers[series], node])
         batch = self.panels.pairs(series).batch
@@ -64,7 +63,7 @@ class Conditional:
 
     def shares_along(self, series: int) -> Float[Host, "1+terms nodes"]:
         """The law given none of this series' terms, given the first, and so on."""
-        terms = self._terms[self._seen.series[self._seen.ends] == series]
+        terms = self._terms[self._seen.series_of_terms == series]
         logs = np.cumsum(np.vstack([self.log_weights[series], terms]), axis=0)
         if not np.isfinite(logs.max(axis=1)).all():
             raise ModelError(f"The series {self._seen.names[series]} has no finite likelihood at these parameters.")
@@ -83,7 +82,7 @@ class Conditional:
     def for_each_term(self, function: Callable[[Task, Theta], Host]) -> Float[Host, "... terms nodes"]:
         """A function of the individual's model. It is NaN at nodes that have no share before any term of a series."""
         wanted = np.zeros(self.log_weights.shape, bool)
-        np.logical_or.at(wanted, self._seen.series[self._seen.ends], self.shares_before > SLIGHT)
+        np.logical_or.at(wanted, self._seen.series_of_terms, self.shares_before > SLIGHT)
         return self._at_pairs(lambda series, theta: function(self.panels.pairs(series), theta), wanted)
 
     def moments(self, points: Float[Host, "effects series nodes"]) -> tuple[Host, Host]:
@@ -101,7 +100,7 @@ class Conditional:
         theta = np.vstack([usual, populations])
         mode = take(self.main_mode, np.full(len(theta), series))
         centre = Rule.gauss(len(self.effects), 1)
-        modes = np.array(placed(self.panels.model, theta, [mode], centre).effects)[..., 0]
+        modes = placed(self.panels.model, theta, [mode], centre).effects[:, 0].T
         return modes[:, 1:] - modes[:, :1]
 
     def drawn(self, series: int, count: int, rng: np.random.Generator) -> Host:
@@ -118,7 +117,7 @@ def _rule(purpose: str, size: int, on_paths: bool, narrowest: float) -> Rule:
         return Rule.grid(1, finer * (count - 1) + 1, max(_REACH, _REACH / 2 * width))
     if purpose == "moments" and size <= MOST_BY_QUADRATURE and not on_paths:
         return Rule.grid(size, _ALONG[size], _REACH)
-    count = _SCATTERED if on_paths or purpose in ("laws", "so far") else _MANY
+    count = _SCATTERED if on_paths or purpose in ("laws", "so far") else 4 * _SCATTERED
     return Rule.scattered(size, count, [1.0] if width == 1 else [1.0, width**0.5, width])
 
 
@@ -137,11 +136,11 @@ def conditional_law(problems: Problems, each: Theta, purpose: str) -> Conditiona
         raise refusal
     flat = Parabolas(*(np.zeros((len(each), *part.shape[1:])) for part in modes[0]))
     modes = [scatter(flat, panels.numbers, one) for one in modes]
-    L = model.prior(each)[1]
+    mean, L = model.prior(each)
     narrowest = (1 + np.linalg.eigvalsh(L.mT @ modes[0].curvature[..., model.positions] @ L).max()) ** -0.5
-    with np.errstate(all="ignore"):
-        nodes = placed(model, each, modes, _rule(purpose, size, method.on_paths, narrowest))
-    near = np.abs(nodes.u).max(axis=0) < _REACH + np.abs(nodes.u).max(axis=0).min(axis=1, keepdims=True)
-    effects = np.where(near, nodes.effects, model.prior(each)[0].T[..., None])
-    theta = model.with_effects(each[:, None], [*effects])
-    return Conditional(panels, effects, theta, np.where(near, nodes.log_weights, -np.inf), modes[0])
+    nodes = placed(model, each, modes, _rule(purpose, size, method.on_paths, narrowest))
+    distance = np.abs(nodes.u).max(axis=-1)
+    near = distance < _REACH + distance.min(axis=1, keepdims=True)
+    effects = np.where(near[..., None], nodes.effects, mean[:, None])
+    theta = model.with_effects(each[:, None], effects)
+    return Conditional(panels, effects.transpose(2, 0, 1), theta, np.where(near, nodes.log_weights, -np.inf), modes[0])

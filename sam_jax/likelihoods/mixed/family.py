@@ -4,19 +4,15 @@ import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 
-from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.errors import ModelError
-from sam_jax.filters.laws import Path
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.plan import over_effects
-from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
 
 
 def _marginal(method: Method) -> Method:
-    facts = {name: getattr(method, name) for name in ("name", "description", "exact", "uses", "general", "timed")}
+    facts = {name: getattr(method, name) for name in ("name", "exact", "uses", "general", "timed")}
     return Method(rules=[functools.partial(over_effects, method)], **facts)
 
 
@@ -31,9 +27,6 @@ class Population(Family):
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
         return self.individual.likely_paths(model._individual, seen, given)
-
-    def state_laws(self, problems: Problems, theta: Host) -> Path:
-        raise ModelError("The states of a series depend on its random effects. Ask the result for smooth().")
 
 
 def population(family: Family) -> Population:

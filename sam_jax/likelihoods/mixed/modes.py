@@ -8,7 +8,6 @@ import dataclasses
 import itertools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
@@ -16,9 +15,9 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas
 from sam_jax.likelihoods.mixed.pairs import Panels
-from sam_jax.optimize.evaluation import scatter, take
+from sam_jax.numerics.indexing import concatenated, scatter, take
+from sam_jax.numerics.tolerances import MOST_ITERATIONS
 
-_MODE_STEPS = 25  # Newton steps to the conditional modes, at most.
 _NEAR_THE_MODE = 0.7  # Within so many conditional standard deviations, a parabola places the nodes well.
 _LONGEST_STEP = 1.5  # In standard deviations of the population.
 _BACK = 3.0  # A step that fails is shortened by this factor.
@@ -41,7 +40,7 @@ class _Climbs(NamedTuple):
 def _at(panels: Panels, theta: Theta, series: Host, u: Host) -> Theta:
     """The individual's parameters of these series, whose populations have the rows of `theta`."""
     mean, L = panels.model.prior(theta[series])
-    return panels.model.with_effects(theta[series], [*(mean + np.einsum("sij,sj->si", L, u)).T])
+    return panels.model.with_effects(theta[series], mean + np.einsum("sij,sj->si", L, u))
 
 
 def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climbs, dict[int, ModelError]]:
@@ -55,7 +54,7 @@ def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climb
         return value - (u * u).sum(axis=1) / 2, parabolas, refusals
 
     height, best, refusals = read(np.arange(len(u)), u)
-    for _ in range(_MODE_STEPS):
+    for _ in range(MOST_ITERATIONS):
         precision = np.eye(u.shape[1]) + L.mT @ best.curvature[..., model.positions] @ L
         slope = np.einsum("sij,si->sj", L, best.slope) - u
         step = np.linalg.solve(precision, slope[..., None])[..., 0]
@@ -117,7 +116,7 @@ def find_modes(panels: Panels, theta: Theta, all_of_them: bool) -> tuple[list[Pa
     apart = dataclasses.replace(panels, _hints=dict(panels._hints))  # A path at a far probe is no hint for the nodes.
     if not (all_of_them and (starts := _rises(apart, theta, found))[0].size):
         return [found.parabolas], refusals
-    found = jax.tree.map(lambda *parts: np.concatenate(parts), found, _climbs(apart, theta, *starts)[0])
+    found = concatenated([found, _climbs(apart, theta, *starts)[0]])
     kept = [_distinct(found, k) for k in every.tolist()]
     table = np.array([np.resize(own, max(map(len, kept))) for own in kept])
     return [take(found.parabolas, column) for column in table.T], refusals

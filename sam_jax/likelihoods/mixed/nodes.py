@@ -21,7 +21,9 @@ from jaxtyping import Float
 from sam_jax._types import Host
 from sam_jax.models.effects import Mixed
 from sam_jax.numerics.quadrature import hermite, normal_points
-from sam_jax.numerics.small import Matrix, back_solved, cholesky, dot, forward_solved, times, transposed
+from sam_jax.numerics.small import cholesky
+from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.stacks import stack
 
 COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
@@ -32,7 +34,6 @@ FINEST = len(COUNTS[1]) - 2  # The level past it only measures.
 
 _EVEN = 3.0  # The nodes of a grid are about even within so many standard deviations.
 _DEGREES = 8  # Normal draws have weights of infinite variance where the true law has heavier tails. Student's do not.
-_NEGLIGIBLE = 1e-9  # A node in a corner with a smaller weight is left out. One on an axis may meet a heavy tail.
 
 
 class Parabolas(NamedTuple):
@@ -47,7 +48,7 @@ class Parabolas(NamedTuple):
 class Rule(NamedTuple):
     """Points and weights for a mean over a standard normal law."""
 
-    points: Float[Host, "effects *series nodes"]
+    points: Float[Host, "*series effects nodes"]
     log_weights: Float[Host, " nodes"]
     log_ratios: Float[Host, "series nodes"] | float = 0.0  # Of the normal density to that of the law of the draws.
 
@@ -56,7 +57,8 @@ class Rule(NamedTuple):
         line = hermite(count)
         index = np.array([*itertools.product(range(len(line.nodes)), repeat=effects)]).T
         weights = (line.modes[0, index] ** 2).prod(axis=0)
-        kept = weights >= min(_NEGLIGIBLE, weights[(index == 0).any(axis=0)].max() / 2)
+        # A light node in a corner is left out. One on an axis may meet a heavy tail.
+        kept = weights >= min(ROUNDING, weights[(index == 0).any(axis=0)].max() / 2)
         return cls(line.nodes[index[:, kept]], np.log(weights[kept] / weights[kept].sum()))
 
     @classmethod
@@ -82,11 +84,11 @@ class Rule(NamedTuple):
     @classmethod
     def drawn(cls, rng: np.random.Generator, effects: int, series: int, pairs: int) -> "Rule":
         """Each series has its own draws from Student's law. The second half mirrors the first."""
-        half = rng.standard_normal((effects, series, pairs)) / np.sqrt(
-            rng.chisquare(_DEGREES, (series, pairs)) / _DEGREES
+        half = rng.standard_normal((series, effects, pairs)) / np.sqrt(
+            rng.chisquare(_DEGREES, (series, 1, pairs)) / _DEGREES
         )
         points = np.concatenate([half, -half], axis=-1)
-        squares = (points**2).sum(axis=0)
+        squares = (points**2).sum(axis=1)
         power = (_DEGREES + effects) / 2
         constant = math.lgamma(_DEGREES / 2) - math.lgamma(power) + effects / 2 * math.log(_DEGREES / 2)
         log_ratios = constant - squares / 2 + power * np.log1p(squares / _DEGREES)
@@ -96,22 +98,8 @@ class Rule(NamedTuple):
 class Nodes(NamedTuple):
     theta: Any  # The individual's parameters, of shape (series, nodes, params).
     log_weights: Any  # Of shape (series, nodes). They hold all but the likelihood.
-    effects: list[Any]  # Each on its free scale, in that shape too.
-    u: list[Any]  # The same, in standard deviations of the population.
-
-
-def _normal_law(
-    model: Mixed, z: list[Any], L: Matrix, parabolas: Parabolas, xp: ModuleType
-) -> tuple[Matrix, list[Any]]:
-    """R, and Rᵀm."""
-    H = [[column[:, None] for column in row] for row in parabolas.curvature.transpose(1, 2, 0)]
-    moved = [now - then[:, None] for now, then in zip(z, parabolas.z.T, strict=True)]
-    slope = [then[:, None] - change for then, change in zip(parabolas.slope.T, times(H, moved), strict=True)]
-    columns = transposed(L)
-    among = [[row[j] for j in model.positions] for row in H]
-    precision = [[(i == j) + dot(a, times(among, b)) for j, b in enumerate(columns)] for i, a in enumerate(columns)]
-    R = cholesky(precision, xp)
-    return R, forward_solved(R, times(columns, slope))
+    effects: Any  # On their free scales, of shape (series, nodes, effects).
+    u: Any  # The same, in standard deviations of the population.
 
 
 def placed(model: Mixed, theta: Any, modes: Sequence[Parabolas], rule: Rule, xp: ModuleType = np) -> Nodes:
@@ -119,27 +107,23 @@ def placed(model: Mixed, theta: Any, modes: Sequence[Parabolas], rule: Rule, xp:
 
     Each point of the rule stands around every mode in turn.
     """
-    theta = theta[:, None]
     z = model.on_line(theta, xp)
     L = model.factor(theta, xp)
-    laws = [_normal_law(model, z, L, parabolas, xp) for parabolas in modes]
-    log_scales = [sum(xp.log(row[j]) for j, row in enumerate(R)) for R, _ in laws]
+    at, slope, H, log_mass = stack(modes)
+    R = cholesky(np.eye(len(model.effects)) + L.mT @ H[..., model.positions] @ L, xp)
+    centre = xp.linalg.solve(R, L.mT @ (slope[..., None] - H @ (z - at)[..., None]))  # Rᵀm
+    u = xp.linalg.solve(R.mT, centre + rule.points)
+    log_scale = xp.log(xp.linalg.diagonal(R)).sum(axis=-1, keepdims=True)
 
-    def in_turn(parts: Sequence[Any]) -> Any:
-        return xp.stack(xp.broadcast_arrays(*parts), axis=-1).reshape(len(theta), -1)
+    # The normal law of every mode, at the nodes of each.
+    offsets = R.mT[:, None] @ u - centre[:, None]
+    heights = (log_mass[..., None] + log_scale)[:, None] - (offsets * offsets).sum(axis=-2) / 2
+    heights -= heights.real.max(axis=0)
+    log_share = xp.einsum("mmsk->msk", heights) - xp.log(xp.exp(heights).sum(axis=0))
 
-    def log_share(mode: int, u: list[Any]) -> Any:
-        offsets = [[a - m for a, m in zip(times(transposed(R), u), centre, strict=True)] for R, centre in laws]
-        each = zip(modes, log_scales, offsets, strict=True)
-        logs = xp.stack([one.log_mass[:, None] + scale - dot(x, x) / 2 for one, scale, x in each])
-        logs = logs - logs.real.max(axis=0)
-        return logs[mode] - xp.log(xp.exp(logs).sum(axis=0))
-
-    around = [back_solved(R, [m + x for m, x in zip(centre, rule.points, strict=True)]) for R, centre in laws]
-    of_rule = rule.log_weights + rule.log_ratios + (rule.points**2).sum(axis=0) / 2
-    logs = [of_rule - dot(u, u) / 2 - scale for u, scale in zip(around, log_scales, strict=True)]
-    if len(modes) > 1:
-        logs = [own + log_share(mode, u) for mode, (own, u) in enumerate(zip(logs, around, strict=True))]
-    u = [in_turn(parts) for parts in zip(*around, strict=True)]
-    effects = [z[j] + shift for j, shift in zip(model.positions, times(L, u), strict=True)]
-    return Nodes(model.with_effects(theta, effects, xp), in_turn(logs), effects, u)
+    logs = rule.log_weights + rule.log_ratios + (rule.points**2 - u * u).sum(axis=-2) / 2 - log_scale + log_share
+    u = u.transpose(1, 3, 0, 2).reshape(len(theta), -1, len(model.effects))
+    effects = z[:, None, model.positions] + u @ L.mT
+    return Nodes(
+        model.with_effects(theta[:, None], effects, xp), logs.transpose(1, 2, 0).reshape(len(u), -1), effects, u
+    )

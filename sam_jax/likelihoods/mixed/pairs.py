@@ -19,6 +19,8 @@ from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.nodes import Parabolas
 from sam_jax.models.effects import Mixed, require_mixed
+from sam_jax.numerics.indexing import all_rows, owners, run_begins, run_rows
+from sam_jax.numerics.small import deviations
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
@@ -31,7 +33,7 @@ _SERIES: weakref.WeakKeyDictionary[Observations, list[Observations]] = weakref.W
 def series_of(panel: Observations) -> list[Observations]:
     """Those that have a term, in order."""
     if panel not in _SERIES:
-        rows = np.split(np.arange(len(panel.values)), np.flatnonzero(np.diff(panel.series)) + 1)
+        rows = run_rows(run_begins(panel.series))
         _SERIES[panel] = [one for one in map(panel.take, rows) if len(one.ends)]
     return _SERIES[panel]
 
@@ -58,7 +60,7 @@ class Panels:
     @cached_property
     def owner(self) -> Host:
         """The problem of each series."""
-        return np.repeat(np.arange(len(self.task.batch)), [len(series_of(panel)) for panel in self.task.batch.members])
+        return owners([len(series_of(panel)) for panel in self.task.batch.members])
 
     @cached_property
     def numbers(self) -> Host:
@@ -75,7 +77,7 @@ class Panels:
 
     @cached_property
     def space(self) -> Space:
-        return Space.of(self.model.individual, {}, {}).with_free(self.free)
+        return Space.of(self.model.individual).with_free(self.free)
 
     def pairs(self, series: Host, looser: float = 1.0) -> Task:
         """The task with a member for each of these series. The series of a problem share its tolerance."""
@@ -89,7 +91,7 @@ class Panels:
         hints = [self._hints[k] for k in series.tolist()] if self._hints else []
         effort = Effort(searching=True) if searching else self.effort
         plan = choose(self.method.rules, task, theta, effort._replace(hints=hints), self.space)
-        if hints := plan.hints(np.ones(len(series), bool)):
+        if hints := plan.hints(all_rows(series)):
             numbers, counts = np.unique(series, return_counts=True)
             middles = np.argsort(series, kind="stable")[np.cumsum(counts) - counts // 2 - 1]
             self._hints.update((k, hints[j]) for k, j in zip(numbers.tolist(), middles.tolist(), strict=True))
@@ -125,7 +127,7 @@ class Panels:
 
 def _not_negative(matrices: Host) -> Host:
     """With the negative eigenvalues at 0, as judged on the scale of the diagonal."""
-    scale = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2))) + 1e-150
+    scale = deviations(matrices) + 1e-150
     unit = scale[:, :, None] * scale[:, None]
     values, vectors = np.linalg.eigh(matrices / unit)
     return vectors * np.maximum(values, 0.0)[:, None] @ vectors.mT * unit

@@ -16,14 +16,16 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.arguments import stream
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms, measured_error
 from sam_jax.engine.task import Effort
+from sam_jax.errors import NAMED
 from sam_jax.filters.paths.checks import surely_beyond
-from sam_jax.filters.paths.estimator import BLOCK
 from sam_jax.filters.paths.plan import noisy_error, noisy_stopping
+from sam_jax.filters.paths.windows import BLOCK
 from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.modes import find_modes
@@ -39,6 +41,7 @@ from sam_jax.likelihoods.mixed.nodes import (
 )
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.models.effects import require_mixed
+from sam_jax.numerics.indexing import no_rows, owners, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.step import Stopping
 
@@ -47,7 +50,6 @@ _LIGHT = 1e-3
 """A node of less weight counts as 0 where its likelihood is too small to compute. The finer rule shows the cost."""
 
 _PAIRS = (16, 64, 512)  # The mirrored pairs of draws for each series: in a search, as a rule, and at most.
-_NAMED = 3  # So many series of a panel may get a warning of their own.
 
 
 class Integrals(NamedTuple):
@@ -79,12 +81,9 @@ class EffectsPlan(Plan):
     def _rule(self) -> Rule:
         size = len(self.panels.model.effects)
         if self.pairs:
-            return Rule.drawn(
-                np.random.default_rng([*self.panels.task.key, self.level]), size, len(self.panels.series), self.pairs
-            )
+            return Rule.drawn(stream(self.panels.task.key, self.level), size, len(self.panels.series), self.pairs)
         return Rule.gauss(size, (COUNTS_ON_PATHS if self.panels.method.on_paths else COUNTS)[size][self.level])
 
-    @np.errstate(all="ignore")
     def _nodes(self, theta: Theta) -> Nodes:
         return placed(self.panels.model, self.panels.populations(theta), self.modes, self._rule)
 
@@ -130,7 +129,6 @@ class EffectsPlan(Plan):
     def _wanted_pairs(self, problems: Mask, nodes: Nodes) -> Mask:
         return problems[self._owner] & self._inner.feasible & np.isfinite(_by_pair(nodes.theta)).all(axis=1)
 
-    @np.errstate(all="ignore")
     def integrals(self, theta: Theta, active: Mask) -> Integrals:
         nodes = self._nodes(theta)
         wanted = self._wanted_pairs(active, nodes)
@@ -142,12 +140,9 @@ class EffectsPlan(Plan):
         return Integrals(value, np.exp(logs - value[:, None]), nodes, at)
 
     def _on_rows(self, of_series: Any, xp: ModuleType = np) -> Any:
-        sizes = np.array([len(one.ends) for one in self.panels.series])
-        return xp.where(
-            np.diff(np.arange(len(sizes)).repeat(sizes), append=-1) != 0, of_series.repeat(sizes, axis=-1), 0.0
-        )
+        series = owners([len(one.ends) for one in self.panels.series])
+        return xp.where(np.diff(series, append=-1) != 0, of_series[..., series], 0.0)
 
-    @np.errstate(all="ignore")
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         value, shares, nodes, at = here = self.integrals(theta, active)
         moved = [self._nodes(theta + 1j * _IMAGINARY * direction) for direction in np.eye(theta.shape[1])]
@@ -168,7 +163,7 @@ class EffectsPlan(Plan):
             covariance[:, 1:, 1:] += np.einsum(
                 "sk,iska,skab,jskb->sij", shares**2, motion, noise, motion, optimize=True
             )
-        covariance = np.add.reduceat(covariance, np.flatnonzero(np.diff(self.panels.owner, prepend=-1)))
+        covariance = np.add.reduceat(covariance, np.flatnonzero(run_begins(self.panels.owner)))
         return Terms(self._on_rows(np.vstack([value, np.zeros((2, len(value))), score])), covariance, 0 * theta, here)
 
     @cached_property
@@ -188,9 +183,8 @@ class EffectsPlan(Plan):
     @cached_property
     def _coarse(self) -> Mask:
         """Whether the latest measure on paths has found each problem surely too coarse."""
-        return np.zeros(len(self.pilot), bool)
+        return no_rows(self.pilot)
 
-    @np.errstate(all="ignore")
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """That of the nodes is measured on more of them, and around any modes that have appeared.
 
@@ -226,7 +220,7 @@ class EffectsPlan(Plan):
         total, variance, sizes = (panels.task.per_fit(np.bincount(owner, part)) for part in (change, variance, size))
         self._coarse[:] = surely_beyond(total, self.lenience * panels.task.per_fit(panels.tolerance), variance**0.5)
         error = size * (noisy_error(total, variance**0.5) / sizes)[owner]
-        return self._on_rows(here.value + change), self._on_rows(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+        return self._on_rows(here.value + change), self._on_rows(np.fmin(error, np.inf))
 
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
         """That of the individual's plan, at the node of each series that has the most weight."""
@@ -236,7 +230,7 @@ class EffectsPlan(Plan):
             _by_pair(nodes.theta), heaviest & self._wanted_pairs(wanted, nodes), gain[self._owner]
         )
         caveats = sorted({(int(self._owner[k]), sentence) for k, sentence in inner.caveats})
-        caveats = [one for _, own in itertools.groupby(caveats, lambda one: one[0]) for one in [*own][:_NAMED]]
+        caveats = [one for _, own in itertools.groupby(caveats, lambda one: one[0]) for one in [*own][:NAMED]]
         failed, outdated, unseen = (
             np.bincount(self._owner, part) for part in (inner.failed, inner.outdated, inner.unseen)
         )
@@ -278,7 +272,7 @@ def over_effects(method: Method, choice: Choice) -> None:
     model = require_mixed(choice.task.model)
     level = int(effort.level.max())
     is_drawn = len(model.effects) > MOST_BY_QUADRATURE
-    free = np.zeros(len(model.param_bounds), bool) if choice.space is None else choice.space.free
+    free = no_rows(model.param_bounds) if choice.space is None else choice.space.free
     draws = max(0 if is_drawn else task.draws or effort.draws.max(), BLOCK * method.on_paths)
     inner = Effort(level if method.on_paths else max(level - 1, 0), draws, effort.stage, effort.searching)
     panels = Panels(method, task, free[: len(model.individual.param_bounds)] | model.is_random, inner, choice.tolerance)

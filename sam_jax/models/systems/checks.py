@@ -10,17 +10,18 @@ from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import doses, inputs_of_law, is_linear, reads
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.indexing import run_begins
+from sam_jax.numerics.quadrature import REAL
 
 
-def check_system(parts: Parts, edges: tuple[Interval, ...]) -> None:
+def check_system(parts: Parts) -> None:
     """Refuse an interval or a stationary law that the equations do not allow."""
-    if is_linear(parts, edges):
+    if is_linear(parts):
         for name in (name for name, interval in zip(parts.states, parts.intervals, strict=True) if interval != REAL):
             raise ModelError(
                 f"A linear state can take any value, so {name} cannot have an interval. Leave it out of params."
             )
-    elif parts.initial == "stationary" and parts.lawless.any() and not traits(parts, edges).normal:
+    elif parts.initial == "stationary" and parts.lawless.any() and not traits(parts).normal:
         raise ModelError(
             "The stationary law of this system is not known, since its states do not move linearly, even in their "
             'logarithms. Give them first laws, such as X(0) ~ Normal(m, s), or leave out initial="stationary".'
@@ -42,7 +43,7 @@ def check_read_columns(parts: Parts) -> None:
 def check_data(parts: Parts, seen: Observations) -> None:
     """Refuse a missing input where it is read, and values that their law cannot give."""
     used = reads(parts)
-    fresh = np.diff(seen.series, prepend=-1) != 0
+    fresh = run_begins(seen.series)
     present = ~np.isnan(seen.values)
     for j, law in enumerate(parts.observations):
         if not present[:, j].any():

@@ -5,7 +5,6 @@
 The equation is Stratonovich's, in which each term is a plain flow.
 """
 
-import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -14,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
-from sam_jax.models.systems.linear import coefficients, from_sizes, generic_sizes
+from sam_jax.models.systems.linear import coefficients, generic_sizes, generic_theta
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import Interval, from_line, to_line
-from sam_jax.runtime.compile import MOST_KERNELS
+from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.compile import remembered
 
 Vector = list[Any]
 """Each entry is an array of its own, so that under `vmap` the draws lie next to each other in memory."""
 
 _POINTS = 32  # At so many states a system is probed for its traits.
 _REACH = 3.0  # Their coordinates scatter by this much.
-_ROUNDING = 1e-7  # Values that differ by less than this share are the same.
 
 
 def states_of(parts: Parts, z: Any, xp: ModuleType = jnp) -> tuple[Vector, Vector]:
@@ -70,21 +69,20 @@ class Traits(NamedTuple):
     reads: tuple[tuple[bool, ...], ...]  # For each column, whether its mean depends on each state.
 
 
-@functools.lru_cache(MOST_KERNELS)
-def traits(parts: Parts, edges: tuple[Interval, ...]) -> Traits:
-    theta = from_sizes(edges, generic_sizes(len(edges)))
+@remembered
+def traits(parts: Parts) -> Traits:
+    theta = generic_theta(parts)
     inputs = generic_sizes(len(parts.inputs))
     z = np.random.default_rng(0).normal(0, _REACH, (len(parts.states), _POINTS))
     x, slope = states(parts, z, np)
     dynamics, observed, _, jumps = coefficients(parts, theta[:, None], inputs[:, None], x)
-    with np.errstate(all="ignore"):
-        noise = dynamics.noise / slope[:, None]
-        additive = bool(np.allclose(noise, noise[..., :1], rtol=_ROUNDING, atol=0))
-        # With such noise, Itô's term is constant in a logarithm. In a logit it is not.
-        logit = np.isfinite(np.ptp(parts.intervals, axis=1)) & noise.any(axis=(1, 2))
-        rates = np.nan_to_num(dynamics.at(x) / slope).T
-        design = np.vstack([z, np.ones(_POINTS)]).T
-        straight = np.abs(design @ np.linalg.lstsq(design, rates)[0] - rates) <= _ROUNDING * np.abs(rates).max(axis=0)
+    noise = dynamics.noise / slope[:, None]
+    additive = bool(np.allclose(noise, noise[..., :1], rtol=ROUNDING, atol=0))
+    # With such noise, Itô's term is constant in a logarithm. In a logit it is not.
+    logit = np.isfinite(np.ptp(parts.intervals, axis=1)) & noise.any(axis=(1, 2))
+    rates = np.nan_to_num(dynamics.at(x) / slope).T
+    design = np.vstack([z, np.ones(_POINTS)]).T
+    straight = np.abs(design @ np.linalg.lstsq(design, rates)[0] - rates) <= ROUNDING * np.abs(rates).max(axis=0)
     normal = additive and bool(straight.all() and not logit.any())
     reads = tuple(map(tuple, observed.slope.any(axis=-1).tolist()))
     return Traits(additive, normal, bool(jumps.at(x).any()), reads)

@@ -8,12 +8,12 @@ from sam_jax._types import Host, Mask
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
 from sam_jax.models.systems.laws import telling
-from sam_jax.models.systems.linear import coefficients, doses, from_sizes, generic_sizes, generic_state
+from sam_jax.models.systems.linear import coefficients, doses, generic_state, generic_theta
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.indexing import run_begins
+from sam_jax.numerics.tolerances import ROUNDING
 
 _MOST_ROWS = 5000  # The states must be determined within so many first rows of a series.
-_NEW = 1e-7  # An observation shows something new if this share of its slope lies in what is still unknown.
 
 
 class Cells(NamedTuple):
@@ -29,30 +29,30 @@ def input_table(parts: Parts, seen: Observations) -> Host:
     return np.where(np.isnan(table), 1.0 - doses(parts)[:, None], table)
 
 
-def determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> Cells:
+def determining(parts: Parts, seen: Observations) -> Cells:
     """For any series, also one that never determines its states."""
-    return _determining(parts, edges, seen)[0]
+    return _determining(parts, seen)[0]
 
 
-def require_determined(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> Cells:
+def require_determined(parts: Parts, seen: Observations) -> Cells:
     """For whole data, of which some series must determine every state and have a cell left that counts."""
-    cells, fewest = _determining(parts, edges, seen)
+    cells, fewest = _determining(parts, seen)
     if np.bincount(seen.series, cells.determines.sum(axis=1)).max() < parts.diffuse.sum() or not cells.counts.any():
         raise _undetermined(parts, fewest)
     return cells
 
 
-def _determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) -> tuple[Cells, Host]:
+def _determining(parts: Parts, seen: Observations) -> tuple[Cells, Host]:
     """The cells, and the directions that some series leaves unknown."""
     count = len(seen.values)
     size = len(parts.states)
     rng = np.random.default_rng(0)
-    theta = from_sizes(edges, generic_sizes(len(edges)))
-    x = generic_state(parts, edges)
+    theta = generic_theta(parts)
+    x = generic_state(parts)
     tells = telling(parts.observations, seen.values)
     cells = np.zeros(seen.values.shape, bool)
     counts = ~np.isnan(seen.values)
-    rows = np.flatnonzero(np.diff(seen.series, prepend=-1))
+    rows = np.flatnonzero(run_begins(seen.series))
     inputs = input_table(parts, seen)
     unknown = np.tile(np.eye(size)[:, parts.diffuse], (len(rows), 1, 1))
     left = np.full(len(rows), parts.diffuse.sum())
@@ -64,7 +64,7 @@ def _determining(parts: Parts, edges: tuple[Interval, ...], seen: Observations) 
         for j, h in enumerate(H.swapaxes(0, 1)):
             g = np.einsum("si,sid->sd", h, unknown)
             length = np.linalg.norm(g, axis=1)
-            is_open = (left > 0) & (length > _NEW * np.linalg.norm(h, axis=1))
+            is_open = (left > 0) & (length > ROUNDING * np.linalg.norm(h, axis=1))
             new = tells[rows, j] & is_open
             counts[rows, j] &= ~is_open
             g = g / np.where(new, length, np.inf)[:, None]
@@ -96,7 +96,7 @@ def _orthonormal(directions: Host, ranks: Host) -> Host:
 
 
 def _undetermined(parts: Parts, unknown: Host, where: str = "") -> DataError:
-    names = [name for name, row in zip(parts.states, unknown, strict=True) if np.abs(row).max() > _NEW]
+    names = [name for name, row in zip(parts.states, unknown, strict=True) if np.abs(row).max() > ROUNDING]
     if not names:
         return DataError(
             "Every row is needed to determine the first states. Add rows, or give those states a first law."

@@ -17,12 +17,12 @@ from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.parts import Law, Parts, inputs_read
 from sam_jax.models.tracing import Traced
 from sam_jax.numerics.quadrature import REAL, Interval, point_inside, to_line
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import in_blocks
-from sam_jax.runtime.compile import MOST_KERNELS, UNOPTIMISED, kernel
+from sam_jax.runtime.compile import UNOPTIMISED, kernel, remembered
 
 _BLOCK = 64  # The points of one probe.
 _SIZES = 6.0  # States are probed from 10 to the minus this to 10 to this, so that a far kink shows too.
-_ROUNDING = 1e-9  # Coefficients that differ by less than this share are the same.
 
 
 class Affine(NamedTuple):
@@ -112,28 +112,32 @@ def from_sizes(edges: tuple[Interval, ...], sizes: Host) -> Host:
     return np.array([point_inside(edge, size) for edge, size in zip(edges, sizes, strict=True)])
 
 
-@np.errstate(all="ignore")
 def to_sizes(edges: tuple[Interval, ...], values: Host) -> Host:
     """The inverse. What has no interval keeps its sign."""
     pairs = zip(edges, values, strict=True)
     return np.array([value if edge == REAL else np.exp(to_line(value, edge, np)) for edge, value in pairs])
 
 
-def generic_state(parts: Parts, edges: tuple[Interval, ...]) -> Host:
+def generic_theta(parts: Parts) -> Host:
+    """Parameters of no special value."""
+    return from_sizes(parts.edges, generic_sizes(len(parts.edges)))
+
+
+def generic_state(parts: Parts) -> Host:
     """Where the coefficients show a system's structure, in a column. A nonlinear one is read at no special place."""
     size = len(parts.states)
-    return (np.zeros(size) if is_linear(parts, edges) else from_sizes(parts.intervals, generic_sizes(size, 2)))[:, None]
+    return (np.zeros(size) if is_linear(parts) else from_sizes(parts.intervals, generic_sizes(size, 2)))[:, None]
 
 
-@functools.lru_cache(MOST_KERNELS)
-def is_linear(parts: Parts, edges: tuple[Interval, ...]) -> bool:
-    """Whether all laws are normal, and no slope, level or noise changes with the state. `edges` are the parameters'."""
+@remembered
+def is_linear(parts: Parts) -> bool:
+    """Whether all laws are normal, and no slope, level or noise changes with the state."""
     if any(law.kind not in NORMAL_LAWS for law in parts.observations) or "LogNormal" in (
         law.kind for law in parts.first
     ):
         return False
     rng = np.random.default_rng(0)
-    theta = from_sizes(edges, generic_sizes(len(edges)))
+    theta = generic_theta(parts)
     inputs = np.tile(rng.uniform(0.5, 1.5, (len(parts.inputs), _BLOCK // 2)), 2)
     x = rng.normal(size=(len(parts.states), _BLOCK)) * np.repeat([0, 1], _BLOCK // 2)
     x[:, -_BLOCK // 4 :] *= 10 ** rng.uniform(-_SIZES, _SIZES, _BLOCK // 4)
@@ -143,17 +147,16 @@ def is_linear(parts: Parts, edges: tuple[Interval, ...]) -> bool:
 
     def changes(values: Host, size: Any = 0.0, overflows: Any = False) -> bool:
         at_zero, elsewhere = np.split(values, 2, axis=-1)
-        same = np.abs(elsewhere - at_zero) <= _ROUNDING * (np.abs(at_zero) + size)
+        same = np.abs(elsewhere - at_zero) <= ROUNDING * (np.abs(at_zero) + size)
         same[..., _BLOCK // 4 :] |= overflows  # log(exp(x)) is linear, but only near 0 in floats.
         return not same.all()
 
-    with np.errstate(all="ignore"):
-        logged = parts.logged.any()
-        sizes = (np.abs(part.slope * x).sum(axis=1)[:, _BLOCK // 2 :] for part in every)
-        return not any(
-            changes(part.slope, 0.0, wide) or changes(part.level, size, wide) or changes(part.noise)
-            for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
-        )
+    logged = parts.logged.any()
+    sizes = (np.abs(part.slope * x).sum(axis=1)[:, _BLOCK // 2 :] for part in every)
+    return not any(
+        changes(part.slope, 0.0, wide) or changes(part.level, size, wide) or changes(part.noise)
+        for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
+    )
 
 
 class Reads(NamedTuple):
@@ -167,7 +170,7 @@ class Reads(NamedTuple):
     steady: bool  # Whether then only b does.
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def reads(parts: Parts) -> Reads:
     def by(*functions: Traced) -> Host:
         return inputs_read(parts, lambda x, p: [function.at(x, p) for function in functions])
@@ -187,7 +190,7 @@ def reads(parts: Parts) -> Reads:
     )
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def doses(parts: Parts) -> Host:
     """Whether each input is an amount that only jumps read. With all of those at 0, the states that they move stay."""
     others = (parts.drift, parts.diffusion, *(law.arguments for law in parts.observations + parts.first))
@@ -201,6 +204,6 @@ def doses(parts: Parts) -> Host:
     return alone & np.allclose(none[some != none], 0.0)
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def inputs_of_law(parts: Parts, column: int) -> Host:
     return inputs_read(parts, parts.observations[column].arguments.at)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +12,7 @@ from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
-from sam_jax.models.tracing import Traced
+from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.quadrature import REAL, Interval
 
 
@@ -40,8 +39,9 @@ class Parts:
     first: tuple[Law, ...]
     initial: str
     intervals: tuple[Interval, ...]  # Of the states.
+    edges: tuple[Interval, ...]  # Of the parameters.
 
-    def named(self, theta: Array, inputs: Array) -> Params:
+    def named(self, theta: Array, inputs: Any) -> Params:
         return dict(zip(self.params + self.inputs, (*theta, *inputs), strict=True))
 
     @property
@@ -74,7 +74,8 @@ class Parts:
             tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
         )
         functions = (one.fingerprint for one in (self.drift, self.diffusion, self.jumps))
-        return self.states, self.params, self.inputs, self.varying, self.initial, self.intervals, *functions, *laws
+        names = self.states, self.params, self.inputs, self.varying
+        return *names, self.initial, self.intervals, self.edges, *functions, *laws
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Parts) and self._key == other._key
@@ -163,14 +164,7 @@ def functions_of(equations: Equations) -> dict[str, Any]:
 def inputs_read(parts: Parts, function: Callable[[Array, Params], Any]) -> np.ndarray:
     """Whether each input reaches the result of a function of the state and the parameters."""
 
-    def call(x: Array, theta: Array, *inputs: Array) -> Any:
-        return function(x, parts.named(theta, inputs))  # type: ignore[arg-type]
+    def call(*inputs: Any) -> Any:
+        return function(jnp.ones(len(parts.states)), parts.named(np.ones(len(parts.params)), inputs))
 
-    graph = jax.make_jaxpr(call)(
-        np.ones(len(parts.states)), np.ones(len(parts.params)), *np.ones(len(parts.inputs))
-    ).jaxpr
-    needed = set(map(id, graph.outvars))
-    for equation in reversed(graph.eqns):
-        if not needed.isdisjoint(map(id, equation.outvars)):
-            needed |= set(map(id, equation.invars))
-    return np.array([id(variable) in needed for variable in graph.invars[2:]], bool)
+    return operands_read(call, len(parts.inputs))

@@ -15,8 +15,9 @@ from sam_jax.models.systems.diffuse import input_table
 from sam_jax.models.systems.levels import balanced, matched
 from sam_jax.models.systems.linear import from_sizes, to_sizes
 from sam_jax.models.systems.parts import Parts
-from sam_jax.models.systems.relations import FIRST_LEVEL, MEAN_LEVEL, Relations, relations, values_at
-from sam_jax.models.systems.variables import DRIFT, FIRST, FIRST_SD, MEAN, NOISE, SD, exponents, shifts
+from sam_jax.models.systems.relations import Relations, relations, values_at
+from sam_jax.models.systems.variables import About, exponents, shifts
+from sam_jax.numerics.indexing import mask_of
 from sam_jax.numerics.quadrature import Interval
 
 SCATTER = 0.5  # The logarithm of each natural size is scattered by this much.
@@ -58,53 +59,49 @@ def spreads(table: Host) -> Host:
     return np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
 
 
-def natural_sizes(
-    parts: Parts, edges: tuple[Interval, ...], seen: Observations, known: Theta, rng: np.random.Generator | None
-) -> Sizes:
+def natural_sizes(parts: Parts, seen: Observations, known: Theta, rng: np.random.Generator | None) -> Sizes:
     """One draw for each row of `known`, at random if there is an `rng`. A parameter that is never NaN is kept."""
-    count = len(edges)
-    states = slice(len(edges), len(edges) + len(parts.states))
+    count = len(parts.edges)
+    states = slice(len(parts.edges), len(parts.edges) + len(parts.states))
     y = seen.values.T
     inputs = input_table(parts, seen)
-    shift = shifts(parts, edges)
+    shift = shifts(parts)
     centres = np.nan_to_num(np.nanmean(y, axis=1)) * shift.columns
-    units = exponents(parts, edges).units[states]
-    values = values_at(parts, edges, _logs(parts, edges, seen, centres, known, rng).T)
+    units = exponents(parts).units[states]
+    values = values_at(parts, _logs(parts, seen, centres, known, rng).T)
     moves = np.where(units > 0, units, np.where(parts.bounded, 1.0, values[states].T))
 
     places = centres + (rng.normal(0, SCATTER, (len(values), len(known), len(y))) * spreads(y) if rng else 0.0)
     values = np.where(shift.by.any(axis=1, keepdims=True), (shift.by[:, None] * places).sum(axis=2), values)
     open_ = np.asarray(np.isnan(known).any(axis=0))
-    values[:count] = np.where(open_[:, None], _inside(edges, values[:count]), known.T)
-    values = balanced(parts, edges, matched(parts, edges, values, _typical(y)), open_ & structure.levels(parts, edges))
+    values[:count] = np.where(open_[:, None], _inside(parts.edges, values[:count]), known.T)
+    values = balanced(parts, matched(parts, values, _typical(y)), open_ & structure.levels(parts))
 
     early = np.arange(len(seen.series)) - np.searchsorted(seen.series, seen.series) < _EARLY
     values[states.stop :] = inputs[:, early].mean(axis=1, keepdims=True)
     unseen = np.isnan(y[:, early]).all(axis=1, keepdims=True)
-    begun = matched(parts, edges, values, _typical(np.where(early | unseen, y, np.nan)))
-    return Sizes(to_sizes(edges, values[:count]).T, begun[states].T, moves)
+    begun = matched(parts, values, _typical(np.where(early | unseen, y, np.nan)))
+    return Sizes(to_sizes(parts.edges, values[:count]).T, begun[states].T, moves)
 
 
 def _logs(
     parts: Parts,
-    edges: tuple[Interval, ...],
     seen: Observations,
     centres: Host,
     known: Theta,
     rng: np.random.Generator | None,
 ) -> Host:
     """Of all variables, for data that are measured from these `centres`."""
-    table = relations(parts, edges)
-    units = exponents(parts, edges).units[: len(edges)]
-    with np.errstate(all="ignore"):
-        of_params = np.where(units > 0, known / units, np.log(np.abs(to_sizes(edges, known.T).T)))
+    table = relations(parts)
+    units = exponents(parts).units[: len(parts.edges)]
+    of_params = np.where(units > 0, known / units, np.log(np.abs(to_sizes(parts.edges, known.T).T)))
     others = np.append(np.full(len(parts.states), np.nan), np.log(_typical(input_table(parts, seen))))
     logs = np.hstack([of_params, np.tile(others, (len(known), 1))])
     open_ = ~np.isfinite(logs).all(axis=0)
     rates = drawn_rates(seen, len(parts.states), rng, len(known))
     target = _natural_logs(parts, table, (seen.values - centres).T, rates, rng) - table.log_value
     target -= (logs - table.generic)[:, ~open_] @ table.powers[:, ~open_].T
-    logs[:, open_] = table.generic[open_] + _solved(table, len(edges), open_, target)
+    logs[:, open_] = table.generic[open_] + _solved(table, len(parts.edges), open_, target)
     return logs
 
 
@@ -112,26 +109,26 @@ def _natural_logs(parts: Parts, table: Relations, y: Host, rates: Host, rng: np.
     """For each draw and relation. `y` has a row for each column."""
     about = table.about
     count, size = rates.shape
-    moving = np.isin(about, (MEAN, MEAN_LEVEL)) & table.powers[:, len(parts.params) :].any(axis=1)
-    shares = np.where(np.isin(np.arange(len(y)), table.row[moving]), NOISE_SHARE, 1.0)
+    moving = np.isin(about, (About.MEAN, About.MEAN_LEVEL)) & table.powers[:, len(parts.params) :].any(axis=1)
+    shares = np.where(mask_of(table.row[moving], len(y)), NOISE_SHARE, 1.0)
     scatter = shares * spreads(np.log(y, out=y.copy(), where=parts.logged[:, None]))
     scatter = np.where([law.kind == "NegativeBinomial" for law in parts.observations], NOISE_SHARE**2, scatter)
     natural = {
-        DRIFT: rates,
-        NOISE: rates / 2 + np.log(NOISE_SHARE),
-        MEAN: np.log(_typical(y)),
-        SD: np.log(scatter),
-        FIRST: np.zeros(size),
-        FIRST_SD: np.full(size, np.log(NOISE_SHARE)),
-        MEAN_LEVEL: np.nan_to_num(np.nanmean(y, axis=1)),
-        FIRST_LEVEL: np.zeros(size),
+        About.DRIFT: rates,
+        About.NOISE: rates / 2 + np.log(NOISE_SHARE),
+        About.MEAN: np.log(_typical(y)),
+        About.SD: np.log(scatter),
+        About.FIRST: np.zeros(size),
+        About.FIRST_SD: np.full(size, np.log(NOISE_SHARE)),
+        About.MEAN_LEVEL: np.nan_to_num(np.nanmean(y, axis=1)),
+        About.FIRST_LEVEL: np.zeros(size),
     }
     target = np.zeros((count, len(about)))
     for kind, logs in natural.items():
         target[:, about == kind] = logs[..., table.row[about == kind]]
     if rng:
         widths = SCATTER * rng.uniform(1, _WIDEST, (count, 1))
-        target += rng.normal(0, widths, target.shape) * ~np.isin(about, (MEAN, MEAN_LEVEL))
+        target += rng.normal(0, widths, target.shape) * ~np.isin(about, (About.MEAN, About.MEAN_LEVEL))
     return target
 
 
@@ -141,15 +138,15 @@ def _solved(table: Relations, params: int, open_: Mask, target: Host) -> Host:
     design = table.powers[:, open_]
     weights = np.tile(_WEIGHTS[about], (len(target), 1))
     pattern = np.column_stack([about, np.round(table.powers[:, :params], 1)])
-    rivals = (pattern[:, None] == pattern).all(axis=2) & np.isin(about, (DRIFT, NOISE))
+    rivals = (pattern[:, None] == pattern).all(axis=2) & np.isin(about, (About.DRIFT, About.NOISE))
     for _ in range(_PASSES):
         weighted = design.T * weights[:, None] ** 2
         logs = np.linalg.solve(weighted @ design + RIDGE**2 * np.eye(open_.sum()), weighted @ target[..., None])[..., 0]
         # Of the terms that share their parameters, only the largest has its natural size. No state is below its first.
         excess = logs @ design.T - target
         lesser = (rivals & (excess[:, None] > excess[..., None])).any(axis=2)
-        below = (about == FIRST) & ((excess > 0) | (weights > 1))
-        weights = np.where(lesser, _SLIGHT, np.where(below, _WEIGHTS[MEAN], _WEIGHTS[about]))
+        below = (about == About.FIRST) & ((excess > 0) | (weights > 1))
+        weights = np.where(lesser, _SLIGHT, np.where(below, _WEIGHTS[About.MEAN], _WEIGHTS[about]))
     return logs
 
 

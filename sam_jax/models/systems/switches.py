@@ -4,7 +4,6 @@ A switch at a known time is found once, on the host. One whose place moves with 
 in (t > tlag), is placed anew at each θ. The lengths of the pieces then depend on θ, and the likelihood is smooth in it.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.models.cuts import at_switches, fixed_switches, refuse_moving_steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.timing import STATE, SWITCHES, read, uses_of
-from sam_jax.runtime.compile import MOST_KERNELS
+from sam_jax.runtime.compile import remembered
 
 
 class AsScalar(NamedTuple):
@@ -57,7 +56,7 @@ def fixed_cuts(parts: Parts, lengths: Host, before: Host, after: Host) -> Host:
     return shares[1:]
 
 
-@functools.lru_cache(MOST_KERNELS)
+@remembered
 def moving_switches(parts: Parts) -> tuple[int, ...]:
     """The comparisons that read a parameter or an interpolated input, and whose two sides run straight over a gap."""
     model = AsScalar(parts)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,13 @@ from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.systems.switches import AsScalar, check_switches
 from sam_jax.models.tracing import Traced, checked_inputs
-from sam_jax.numerics.quadrature import REAL, Interval, point_inside
+from sam_jax.numerics.indexing import flagged
+from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.precision import in_float64
 
 INITIAL_LAWS = ("diffuse", "stationary")
 
-_STILL = 1e-9  # A rate under this share of the fastest one is 0, but for rounding.
 
 Law = tuple[str, Callable[[Array, Params], Any]]
 
@@ -124,6 +125,7 @@ class System(Model):
             tracer.laws(first or {}, "first", first=True),
             initial,
             tuple(intervals.get(state, REAL) for state in names),
+            tuple(self.param_bounds.values()),
         )
         for law in (law for law in self._parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
@@ -208,7 +210,7 @@ class System(Model):
 
         def moved(function: Traced) -> Traced:
             def call(x: Array, p: Params) -> Array:
-                old = [sum(p[self.param_names[k]] * row[k] for k in np.flatnonzero(row)) for row in matrix]
+                old = [sum(p[self.param_names[k]] * row[k] for k in flagged(row)) for row in matrix]
                 return function.at(x, {**p, **dict(zip(self.param_names, old, strict=True))})
 
             return Traced(call, "system", self.param_names + self.inputs, (len(self.states),), None)
@@ -244,21 +246,10 @@ class System(Model):
         """
         raise ModelError("In a system, give the parameter as a shorthand, on a line name = formula above its use.")
 
-    def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
-        self.check_names(given, what, complete=complete)
-        zeros = [name for name, value in given.items() if isinstance(value, Real) and value == 0]
-        zeros = [name for name in zeros if self.param_bounds.get(name, REAL)[0] == 0 and name in self._simpler_at]
-        inside = {name: float(point_inside(self.param_bounds[name], 0.5)) for name in zeros}
-        return super().check_params({**given, **inside}, what, complete=complete) | dict.fromkeys(zeros, 0.0)
-
-    @property
-    def _edges(self) -> tuple[Any, ...]:
-        return tuple(self.param_bounds.values())
-
     @functools.cached_property
     @in_float64
     def _simpler_at(self) -> Mapping[str, float]:
-        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts, self._edges), strict=True)
+        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts), strict=True)
         return {name: 0.0 for (name, (low, _)), scale in scales if scale and low == 0}
 
     @property
@@ -268,7 +259,7 @@ class System(Model):
     @property
     @in_float64
     def _is_linear(self) -> bool:
-        return is_linear(self._parts, self._edges)
+        return is_linear(self._parts)
 
     @property
     def _kinds(self) -> tuple[type, ...]:
@@ -276,7 +267,7 @@ class System(Model):
 
     @in_float64
     def _checked_parts(self) -> Parts:
-        checks.check_system(self._parts, self._edges)
+        checks.check_system(self._parts)
         return self._parts
 
     @property
@@ -304,7 +295,7 @@ class System(Model):
         is_new = seen is not values
         seen = dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
         checks.check_data(parts, seen)
-        cells = require_determined(parts, self._edges, seen)
+        cells = require_determined(parts, seen)
         counted = np.asarray(cells.counts.any(axis=1))
         if not is_new:  # A saved result of format 6 is given whole rows.
             return dataclasses.replace(seen, counted=counted if seen.counted is None else counted & seen.counted)
@@ -315,7 +306,7 @@ class System(Model):
 
     @in_float64
     def _given_cells(self, seen: Observations) -> Host:
-        counts = determining(self._parts, self._edges, seen).counts
+        counts = determining(self._parts, seen).counts
         return super()._given_cells(seen) | ~(counts | np.isnan(seen.values))
 
     def _values_on_line(self, values: Host) -> Host:
@@ -324,7 +315,7 @@ class System(Model):
 
     @in_float64
     def _needs_an_interval(self) -> Collection[str]:
-        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts, self._edges), strict=True)
+        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts), strict=True)
         return [name for (name, edge), scale in scales if scale and edge == REAL]
 
     def _known_states(self, seen: Observations) -> Host:
@@ -338,10 +329,10 @@ class System(Model):
         A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
         rates = np.linalg.eigvals(A) if self._is_linear and np.isfinite(A).all() else np.zeros(0)
         rates = rates[np.argsort(-rates.real)][rates[np.argsort(-rates.real)].imag >= 0]
-        still = _STILL * np.abs(rates).max(initial=0.0)
+        still = ROUNDING * np.abs(rates).max(initial=0.0)
         decays = (f"{1 / abs(r):.4g}{' (growing)' * bool(r > 0)}" if abs(r) > still else "inf" for r in rates.real)
-        signs = [", ".join(names[one]) for one in structure.mirrors(parts, self._edges) if free[one].all()]
-        turning = names[structure.rotating(parts, self._edges, free)]
+        signs = [", ".join(names[one]) for one in structure.mirrors(parts) if free[one].all()]
+        turning = names[structure.rotating(parts, free)]
         return {
             "States": f"{', '.join(self.states)}; observed: {', '.join(self.observed)}",
             "Time constants": ", ".join(decays),
@@ -353,7 +344,7 @@ class System(Model):
         }
 
     def _identity(self) -> Hashable:
-        return self._parts, self._edges
+        return self._parts
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key not in ("dynamics", "_simpler_at")}
@@ -364,7 +355,7 @@ class System(Model):
         others = [name for name, flag in zip(self.states, self._parts.lawless, strict=True) if flag]
         facts = {
             "States": ", ".join(map(_in_interval, self.states, self._parts.intervals)),
-            "Parameters": ", ".join(map(_in_interval, self.param_bounds, self._edges)),
+            "Parameters": ", ".join(map(_in_interval, self.param_bounds, self._parts.edges)),
             "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
             "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self._parts.observations),
             "First state": f"{self.initial} for {', '.join(others)}" * bool(others),

@@ -4,7 +4,7 @@ An exponent, as x is in exp(x), is the logarithm of a size. And if some variable
 in the dynamics, as x and m can in (x − m)³, their distance from 0 says nothing of any size.
 """
 
-import functools
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +14,31 @@ from sam_jax._types import Host, Mask
 from sam_jax.models.base import POSITIVE
 from sam_jax.models.systems.linear import coefficients, from_sizes
 from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.indexing import all_rows, no_rows
 from sam_jax.numerics.quadrature import REAL, Interval
-from sam_jax.runtime.compile import MOST_KERNELS
+from sam_jax.numerics.tolerances import FLAT, NUDGE
+from sam_jax.runtime.compile import remembered
 
 Values = Float[Host, "variables items"]
 
-DRIFT, NOISE, MEAN, SD, FIRST, FIRST_SD = range(6)  # The tables of `outputs`.
 
 _GENERIC = (0.3, 1.0)  # Sizes of no special value lie between these.
 _FAR = np.outer([10, -10, 100, -100, 1000, -1000], [1, 1.5, 2])  # Where an exponential outweighs what is added to it.
 _STRAIGHT = 1e-3  # There, the two slopes of its logarithm differ by less than this share. A power's differ by 0.29.
-_NUDGE = 1e-7  # For a slope.
-_FLAT = 1e-4  # A smaller one is rounding.
+
+
+class About(enum.IntEnum):
+    """The tables of `outputs`, in their order; and then what else a relation between sizes can be about."""
+
+    DRIFT = 0
+    NOISE = 1
+    MEAN = 2
+    SD = 3
+    FIRST = 4
+    FIRST_SD = 5
+    SUM = 6  # The terms of a sum.
+    MEAN_LEVEL = 7  # A mean that is an exponent.
+    FIRST_LEVEL = 8
 
 
 class Exponents(NamedTuple):
@@ -38,8 +51,8 @@ class Shifts(NamedTuple):
     columns: Mask  # Whether each can be moved.
 
 
-def intervals_of(parts: Parts, edges: tuple[Interval, ...]) -> tuple[Interval, ...]:
-    return edges + parts.intervals + (REAL,) * len(parts.inputs)
+def intervals_of(parts: Parts) -> tuple[Interval, ...]:
+    return parts.edges + parts.intervals + (REAL,) * len(parts.inputs)
 
 
 def outputs(parts: Parts, values: Values) -> list[Host]:
@@ -54,11 +67,10 @@ def generic_points(parts: Parts, count: int) -> Host:
     return np.random.default_rng(0).uniform(*_GENERIC, (count, len(parts.params + parts.states + parts.inputs)))
 
 
-@functools.lru_cache(MOST_KERNELS)
-@np.errstate(all="ignore")
-def exponents(parts: Parts, edges: tuple[Interval, ...]) -> Exponents:
+@remembered
+def exponents(parts: Parts) -> Exponents:
     """In exp(a·x) neither is one, since their product alone matters. So a slope must be the same at two points."""
-    intervals = intervals_of(parts, edges)
+    intervals = intervals_of(parts)
     count = len(intervals)
     low, high = np.array(intervals).T
     moved = np.eye(count, dtype=bool)[:, None, :, None, None]
@@ -70,31 +82,32 @@ def exponents(parts: Parts, edges: tuple[Interval, ...]) -> Exponents:
     plain = straight & (np.abs(far[:, 1] - far[:, 0]) < _STRAIGHT * np.abs(far[:, 0]))
     slopes = np.where(plain, np.abs(far[:, 0] / np.diff(_FAR)[:, 1]), 0.0).max(axis=(0, 2))
     # A state with an interval has a size of its own, and an input is given.
-    eligible = np.concatenate([np.ones(len(edges), bool), ~parts.bounded, np.zeros(len(parts.inputs), bool)])
+    eligible = np.concatenate([all_rows(parts.edges), ~parts.bounded, no_rows(parts.inputs)])
     return Exponents(np.where(eligible & (slopes > 0), 1 / slopes, 0.0), straight.any(axis=2))
 
 
-@functools.lru_cache(MOST_KERNELS)
-@np.errstate(all="ignore")
-def shifts(parts: Parts, edges: tuple[Interval, ...]) -> Shifts:
+@remembered
+def shifts(parts: Parts) -> Shifts:
     """From the directions in which no output has a slope. Columns that only move together get the nearest shift."""
-    intervals = intervals_of(parts, edges)
+    intervals = intervals_of(parts)
     size = len(parts.states)
     width = len(parts.observations)
-    open_ = [edge in (REAL, POSITIVE) for edge in edges] + [*~parts.bounded] + [False] * len(parts.inputs)
+    open_ = [edge in (REAL, POSITIVE) for edge in parts.edges] + [*~parts.bounded] + [False] * len(parts.inputs)
     open_ += [law.kind in ("Normal", "Exact") for law in parts.observations]
     count = len(intervals)
     points = from_sizes(intervals, generic_points(parts, 2 * len(intervals)).T)
-    values = (points[..., None] + _NUDGE * np.eye(count, count + 1, 1)[:, None]).reshape(count, -1)
+    values = (points[..., None] + NUDGE * np.eye(count, count + 1, 1)[:, None]).reshape(count, -1)
     tables = [table.reshape(len(table), -1, count + 1) for table in outputs(parts, values)]
-    slopes = [np.pad(table[..., 1:] - table[..., :1], [(0, 0), (0, 0), (0, width)]) / _NUDGE for table in tables]
-    slopes[MEAN] -= np.eye(width, count + width, count)[:, None]
-    follows = (np.abs(slopes[FIRST]) > _FLAT).any(axis=(1, 2))  # A first law that is a plain number is left behind.
-    slopes[FIRST] = (slopes[FIRST] - np.eye(size, count + width, len(edges))[:, None])[follows]
-    open_ &= np.append(exponents(parts, edges).units == 0, np.ones(width, bool))
+    slopes = [np.pad(table[..., 1:] - table[..., :1], [(0, 0), (0, 0), (0, width)]) / NUDGE for table in tables]
+    slopes[About.MEAN] -= np.eye(width, count + width, count)[:, None]
+    follows = (np.abs(slopes[About.FIRST]) > FLAT).any(
+        axis=(1, 2)
+    )  # A first law that is a plain number is left behind.
+    slopes[About.FIRST] = (slopes[About.FIRST] - np.eye(size, count + width, len(parts.edges))[:, None])[follows]
+    open_ &= np.append(exponents(parts).units == 0, np.ones(width, bool))
     rows = np.nan_to_num(np.vstack(slopes).reshape(-1, count + width))
     _, steepness, directions = np.linalg.svd((rows / (1 + np.abs(rows).max(axis=1, keepdims=True)))[:, open_])
-    free = np.eye(count + width)[:, open_] @ directions[steepness < _FLAT].T
-    moved = np.linalg.norm(free[count:], axis=1) > _FLAT**0.5
-    found = free[:count] @ np.linalg.pinv(free[count:] * moved[:, None], _FLAT**0.5)
-    return Shifts(found * (np.abs(found) > _FLAT**0.5), moved)
+    free = np.eye(count + width)[:, open_] @ directions[steepness < FLAT].T
+    moved = np.linalg.norm(free[count:], axis=1) > FLAT**0.5
+    found = free[:count] @ np.linalg.pinv(free[count:] * moved[:, None], FLAT**0.5)
+    return Shifts(found * (np.abs(found) > FLAT**0.5), moved)

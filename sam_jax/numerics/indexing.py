@@ -1,0 +1,78 @@
+"""Runs, masks and samples of rows."""
+
+from collections.abc import Sequence, Sized
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from sam_jax._types import Host, Mask
+
+_Record = TypeVar("_Record")
+
+
+def run_begins(labels: Host) -> Mask:
+    """Whether each row begins a run of equal labels. No label is negative."""
+    return np.diff(labels, prepend=-1) != 0
+
+
+def run_rows(begins: Mask) -> list[Host]:
+    """The rows of each run."""
+    return np.split(np.arange(len(begins)), np.flatnonzero(begins)[1:])
+
+
+def owners(counts: Any) -> Host:
+    """For runs of these lengths, the number of the run that each row belongs to."""
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def mask_of(rows: Any, count: int) -> Mask:
+    return np.isin(np.arange(count), rows)
+
+
+def evenly(size: int, count: int) -> Host:
+    """So many rows, evenly from the first to the last."""
+    return np.linspace(0, size - 1, count).astype(int)
+
+
+def halfway(values: Any) -> Any:
+    """Between each and the next."""
+    return (values[1:] + values[:-1]) / 2
+
+
+def sums_to_end(values: Host) -> Host:
+    return np.cumsum(values[::-1])[::-1]
+
+
+def all_rows(like: Sized) -> Mask:
+    return np.ones(len(like), bool)
+
+
+def no_rows(like: Sized) -> Mask:
+    return np.zeros(len(like), bool)
+
+
+def flagged(mask: Any) -> list[int]:
+    """The rows at which it holds."""
+    return np.flatnonzero(mask).tolist()
+
+
+def take(record: _Record, rows: Any) -> _Record:
+    """These rows of each array in a pytree."""
+    return jax.tree.map(lambda array: array[rows], record)
+
+
+def scatter(record: _Record, rows: Any, new: _Record) -> _Record:
+    """A copy of `record` with `new` ones in these rows."""
+
+    def replaced(array: Host, part: Host) -> Host:
+        array = array.copy()
+        array[rows] = part
+        return array
+
+    return jax.tree.map(replaced, record, new)
+
+
+def concatenated(records: Sequence[_Record]) -> _Record:
+    """Their rows, one record after another."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *records)
