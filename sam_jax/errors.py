@@ -3,7 +3,8 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 
 class DataError(ValueError):
@@ -51,21 +52,6 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     return f"Unknown {what} {name!r}.{hint} The valid names are: {', '.join(names)}."
 
 
-class TransitionError(ModelError):
-    """One transition cannot be estimated. Callers that know its row or date `name` it."""
-
-    def __init__(self, row: int, message: str) -> None:
-        super().__init__(message.replace("{transition}", f"transition {row}"))
-        self.row = row
-        self._message = message
-
-    def __reduce__(self) -> tuple[type, tuple[int, str]]:
-        return type(self), (self.row, self._message)
-
-    def name(self, transition: str) -> ModelError:
-        return ModelError(self._message.replace("{transition}", transition))
-
-
 def some(count: int, first: str) -> str:
     """A number of transitions, by the name of the first."""
     return first if count == 1 else f"{first} and {count - 1} more"
@@ -77,3 +63,9 @@ NAMED = 3  # Warnings name so many rows or series of each kind.
 def printable(text: str) -> str:
     """Text from a file, with any control characters spelt out so that a terminal does not obey them."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def refuse_rows(bad: Any, values: Any, where: Callable[[int], str], fault: str, remedy: str) -> None:
+    """Raise a `DataError` that shows the first of the bad values, if there are any. `where` names a row."""
+    if (rows := bad.nonzero()[0]).size:
+        raise DataError(f"{fault}: {values[rows[0]]:g} in {some(rows.size, where(rows[0]))}. {remedy}")

@@ -72,7 +72,7 @@ def test_bad_series(values, options, message):
         ({"draws": 10**9}, "would not fit in memory.*row 1"),
         (
             {"method": "sam", "bounds": {"delta": (0.01, 99), "c": (1, 1e4), "sigma": (1e-3, 1)}},
-            r"memory.*row \d.*Narrow",
+            r"memory.*row \d.*narrow",
         ),
     ],
 )

@@ -92,7 +92,9 @@ def test_a_diffuse_law_starts_from_the_first_measured_value():
     assert "were left out: 2" in seen.doubts[0]
 
 
-@pytest.mark.parametrize(("flags", "message"), [([0, 2, 0], "is 2 in row 1"), ([-1, -1, 1], "Every value is censored")])
+@pytest.mark.parametrize(
+    ("flags", "message"), [([0, 2, 0], "no meaning: 2 in row 1"), ([-1, -1, 1], "Every value is censored")]
+)
 def test_bad_flags_are_named(flags, message):
     with pytest.raises(sam.DataError, match=message):
         sam.fit(MODEL, [1.0, 2.0, 3.0], dt=1, inputs={"censored": flags})

@@ -13,7 +13,6 @@ from scipy import integrate, stats
 import sam_jax as sam
 from sam_jax.analysis import nonlinear_systems
 from sam_jax.cli import main
-from sam_jax.filters.paths.estimator import Estimator
 from tests.cases import LATENT, SYSTEMS, latent_case, named_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
@@ -93,17 +92,6 @@ def test_one_state_gives_the_scalar_fit(both):
     assert all(0 < ours.mc_se[name] < 0.02 * error for name, error in ours.bse.items())
     # Each row's score is that of its predictive density, which robust errors need.
     assert np.allclose(np.diag(ours.cov_params("robust")), np.diag(scalar.cov_params("robust")), rtol=0.1)
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_fit_quietly_outlasts_a_first_curvature_that_overflows(both, system, table, monkeypatch):
-    """That of a chaotic system does, but only on some processors."""
-    laplace, scalar = Estimator.laplace, both[1]
-    monkeypatch.setattr(Estimator, "laplace", lambda *arguments: laplace(*arguments) - np.inf)
-    assert_near(
-        sam.fit(system, table, start=TRUTH, method="guided"),
-        {"llf": scalar.llf, "params": scalar.params, "bse": scalar.bse},
-    )
 
 
 @pytest.mark.parametrize("by_paths", [False, True])

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
-from sam_jax.errors import TransitionError
 from tests.typed import TYPED, three_ways
 
 COPIES = [copy.copy, copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))]
@@ -57,5 +56,5 @@ def test_results_and_errors(make):
     assert twin.to_json() == result.to_json()
     assert sam.fit(twin.model, sam.datasets.us_population()).params == result.params
     assert str(make(sam.compare([result]))) == str(sam.compare([result]))
-    for error in (TransitionError(3, "In {transition}."), sam.DataError("Bad."), sam.FitWarning("Look.")):
+    for error in (sam.ModelError("Wrong."), sam.DataError("Bad."), sam.FitWarning("Look.")):
         assert (type(make(error)), str(make(error))) == (type(error), str(error))

@@ -69,7 +69,7 @@ def test_a_step_whose_place_is_a_parameter_is_refused():
 
 def test_max_and_min_may_still_name_parameters():
     assert sam.Diffusion.from_formula("max*(min - v)", "max(s, 1)").param_names == ("max", "min", "s")
-    for text, message in (("max(v)", "two or more"), ("v == 1", "such a comparison")):
+    for text, message in (("max(v)", "two or more"), ("v == 1", "test of equality")):
         with pytest.raises(sam.ModelError, match=message):
             sam.Diffusion.from_formula(text, "s")
 

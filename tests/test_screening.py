@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 import sam_jax as sam
-from sam_jax.analysis.screening import PASSED
 from tests import oracles
 from tests.cases import fault, series
 from tests.typed import kms
 
 OU, CIR, TIMES = sam.models.OrnsteinUhlenbeck(), sam.models.CIR(), np.arange(1500) / 10
+
+PASSED = "no sign of misfit in the residuals"
 
 
 def test_observation_noise_is_named_everywhere(tmp_path):

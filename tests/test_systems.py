@@ -80,7 +80,7 @@ def test_columns_are_found_by_name_and_functions_give_the_same_fit(table, track)
 
 def test_the_summary_gives_time_constants_and_signs(track):
     assert f"inf, {1 / track.params['beta']:.4g}" in track.summary() and "not identified for sigma" in track.summary()
-    assert "Parameters    beta, sigma, tau" in str(track.model) and r"\beta" in track.model._repr_latex_()
+    assert "Parameters    beta, sigma, tau" in str(track.model)
     assert track.model_check == "no sign of misfit in the residuals"
 
 

@@ -19,6 +19,7 @@ from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.hidden import whole_path
 from sam_jax.models.latent import dynamics_of, require_latent
+from sam_jax.numerics.indexing import take
 from sam_jax.numerics.quadrature import midpoints
 from sam_jax.report.figures import Lines
 from sam_jax.simulation.varying import run_steps
@@ -65,7 +66,7 @@ def laws_on_rows(fitted: Fitted, smoothed: bool, levels: Host) -> Laws:
 def laws_at(fitted: Fitted, smoothed: bool, levels: Host, series: int, times: Host) -> Laws:
     """`times` are as `checked_times` gives them."""
     path, laid_out = _whole_path(fitted, series, times)
-    return _as_laws(fitted, path.take(laid_out.layout.asked), smoothed, levels)
+    return _as_laws(fitted, take(path, laid_out.layout.asked), smoothed, levels)
 
 
 def _as_laws(fitted: Fitted, path: Path, smoothed: bool, levels: Host) -> Laws:
@@ -120,7 +121,7 @@ def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list
     count = len(laid_out.line.fresh)
     size = max(check_paths(paths, count), check_paths(_MOVES, count, "moves"))
     scores = ndtri(midpoints(_MOVES))
-    starts = path.filtered.take(slice(-1)).quantiles(ndtr(scores)[:, None], space).T.ravel()
+    starts = take(path.filtered, slice(-1)).quantiles(ndtr(scores)[:, None], space).T.ravel()
     steps = Steps(*(np.repeat(np.asarray(part)[..., 1:], _MOVES, axis=-1) for part in laid_out.line.steps))
     theta = np.tile(fitted.of_series(series)[: len(dynamics.param_names)], (len(starts), 1))
     ends = run_steps(dynamics, theta, starts, steps, [*key, 4], exact=False)[-1].reshape(count - 1, _MOVES)
@@ -131,7 +132,7 @@ def _drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, key: list
         if k < count - 1:
             by_end = np.lexsort((rng.random(_MOVES), ends[k]))
             order = np.argsort(_scores_before(ends[k, by_end], scores[by_end], scores, drawn[k + 1], rng))
-        drawn[k, order] = path.smoothed.take([k]).quantiles(np.sort(rng.random(size))[:, None], space)[:, 0]
+        drawn[k, order] = take(path.smoothed, [k]).quantiles(np.sort(rng.random(size))[:, None], space)[:, 0]
     return drawn[laid_out.layout.asked][:, rng.permutation(size)[:paths]].T
 
 

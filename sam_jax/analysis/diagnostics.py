@@ -54,7 +54,7 @@ class Diagnosis(Shown):
     worst: tuple[Surprise, ...]
     residuals: Host
     level: float
-    _observed: Observations | None = None
+    _observed: Observations
 
     @in_float64
     def plot(self, *, ax: Any = None) -> Any:
@@ -70,12 +70,11 @@ class Diagnosis(Shown):
         >>> len(result.diagnose().plot().axes)
         4
         """
-        assert self._observed is not None
         seen = self._observed
         finite = np.isfinite(self.residuals)
         scores = self.residuals[finite]
         run = seen.run_of_terms[finite]
-        correlations = np.array([_autocorrelations(series, run)[0] for series in (scores, np.abs(scores))])
+        correlations = np.array([autocorrelations(series, run)[0] for series in (scores, np.abs(scores))])
         return plots.diagnosis_figure(lines_of(seen), self.residuals, correlations, ax)
 
     @property
@@ -142,18 +141,19 @@ def diagnose(scores: Host, observations: Observations, level: float) -> Diagnosi
     )
 
 
-def _autocorrelations(values: Host, run: Host) -> tuple[Host, Host]:
-    """By lag from 1, on pairs within one series; and the number of such pairs."""
+def autocorrelations(values: Host, run: Host) -> tuple[Host, Host]:
+    """By lag from 1, on pairs within one series; and those that have any pairs, in their standard errors."""
     centred = values - values.mean()
     lags = range(1, min(_LAGS, max(len(values) // _LAGS, 1)) + 1)
-    same = {lag: run[lag:] == run[:-lag] for lag in lags}
-    sums = [(centred[lag:] * centred[:-lag])[same[lag]].sum() for lag in lags]
-    return np.array(sums) / (centred @ centred), np.array([same[lag].sum() for lag in lags])
+    products = [(centred[lag:] * centred[:-lag])[run[lag:] == run[:-lag]] for lag in lags]
+    correlations = np.array([*map(np.sum, products)]) / (centred @ centred)
+    pairs = np.array([*map(len, products)])
+    return correlations, (correlations * len(values) / np.sqrt(pairs))[pairs > 0]
 
 
 def _ljung_box(values: Host, run: Host) -> tuple[float, float]:
     from scipy import stats
 
-    correlations, pairs = _autocorrelations(values, run)
-    terms = len(values) * (len(values) + 2) * correlations[pairs > 0] ** 2 / pairs[pairs > 0]
-    return terms.sum(), stats.chi2.sf(terms.sum(), len(terms)) if terms.size else 1.0
+    scores = autocorrelations(values, run)[1]
+    statistic = scores @ scores * (1 + 2 / len(values))
+    return statistic, stats.chi2.sf(statistic, len(scores) or 1)

@@ -12,6 +12,7 @@ from sam_jax.analysis.lines import lines_of
 from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_levels, check_paths, key_words
 from sam_jax.data.calendar import Calendar
+from sam_jax.data.clock import time_text
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError
 from sam_jax.fitting.estimate import Fitted
@@ -92,12 +93,11 @@ class Forecast(Shown):
         return frame("time", self.times, {"horizon": self.horizons, **columns})
 
     def _dates(self) -> list[str]:
-        """The times of a dated series, no finer than tells them apart."""
+        """Those of a dated series, with the time of day if they lie less than a day apart."""
         if self.times.dtype.kind != "M":
             return []
-        gap = np.diff(np.append(self._past.times[-1], self.times)).min()
-        unit = next((unit for unit in "Dms" if gap >= np.timedelta64(1, unit)), "us")  # type: ignore[call-overload]
-        return [text.replace("T", " ") for text in self.times.astype(f"datetime64[{unit}]").astype(str)]
+        gap = (self.times[-1] - self._past.times[-1]) / len(self.times)
+        return [*map(time_text, self.times.astype("M8[D]" if gap >= np.timedelta64(1, "D") else "M8[ms]"))]
 
     def _table(self) -> Table:
         rows = [

@@ -23,6 +23,7 @@ from sam_jax.models.effects import require_mixed
 from sam_jax.models.first_values import with_first_scores
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of, require_latent
+from sam_jax.numerics.indexing import take
 from sam_jax.numerics.quadrature import normal_points
 from sam_jax.simulation.paths import check_states
 from sam_jax.simulation.runs import exact_is_quick
@@ -93,7 +94,7 @@ def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> H
 def last_laws(fitted: Fitted, thetas: Host) -> list[Any]:
     """For the fit of one series: the law of its last state at each of these θ of the individual."""
     distinct, place = np.unique(thetas, axis=0, return_inverse=True)
-    laws = [fitted.at(theta).state_laws().filtered.take([-1]) for theta in distinct]
+    laws = [take(fitted.at(theta).state_laws().filtered, [-1]) for theta in distinct]
     return [laws[k] for k in place.ravel()]
 
 

@@ -27,6 +27,7 @@ from sam_jax.models.cuts import cut
 from sam_jax.models.effects import require_mixed, with_effects_in
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.indexing import take
 from sam_jax.runtime.precision import in_float64
 from sam_jax.simulation.paths import check_states
 
@@ -161,7 +162,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
         nodes = law.shares[number] > SLIGHT
         thetas = law.theta[number, nodes]
         shares = law.shares[number, nodes]
-    rules = [last.take(0).short_of(level) for last in last_laws(fitted, thetas)]
+    rules = [take(last, 0).short_of(level) for last in last_laws(fitted, thetas)]
 
     def chance(t: float) -> Host:
         """The error of the mean over the effects is measured on every other node."""

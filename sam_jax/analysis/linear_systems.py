@@ -1,4 +1,4 @@
-"""A linear system after its fit. Every law is normal. `analysis.systems.Kind` says what each function gives."""
+"""A linear system after its fit. Every law is normal. `analysis.systems` says what each function gives."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.paths import NormalLaws, laws_and_gains, state_laws
+from sam_jax.filters.systems.plan import normal_scores as scores  # noqa: F401
 from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.systems.linear import coefficients
 from sam_jax.models.systems.parts import Parts
@@ -63,10 +64,10 @@ def replicates(
     rows = layout.rows
     table, move = steps_of_rows(parts, theta, layout)
     states = run_states(table, move, first_states(table, move, count, rng), rng)
-    scores = rng.standard_normal((len(move), count, system.dim))
+    normals = rng.standard_normal((len(move), count, system.dim))
     gains = laws_and_gains(parts, theta, layout, smoothing=False)[1]
     undriven = Step(table.gain, 0 * table.shift, 0 * table.covariance)
     for k, j in np.argwhere(rows.role.T == Role.DETERMINES):
-        drawn = normal_columns(parts, theta, rows.inputs[:, [k]], states[[k]], scores[[k]])[0, :, j]
+        drawn = normal_columns(parts, theta, rows.inputs[:, [k]], states[[k]], normals[[k]])[0, :, j]
         states[k:] += run_states(undriven, move[k:], np.outer(rows.y[j, k] - drawn, gains[k, j]), rng)
-    return unlogged(parts, normal_columns(parts, theta, rows.inputs, states, scores))
+    return unlogged(parts, normal_columns(parts, theta, rows.inputs, states, normals))

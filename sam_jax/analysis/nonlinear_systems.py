@@ -1,4 +1,4 @@
-"""A nonlinear system after its fit, from weighted draws of its states. `analysis.systems.Kind` says what each gives."""
+"""A nonlinear system after its fit, from weighted draws of its states. `analysis.systems` says what each gives."""
 
 from collections.abc import Callable
 

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -23,10 +22,11 @@ from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent, dynamics_of
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.systems.system import System
-from sam_jax.numerics.indexing import evenly
+from sam_jax.numerics.indexing import by_shares, evenly
 from sam_jax.numerics.quadrature import midpoints, normal_reach
 from sam_jax.report import plots
 from sam_jax.runtime.compile import kernel
+from sam_jax.runtime.derivatives import with_jacobian
 from sam_jax.simulation.varying import run_steps
 
 _SHOWN = 400  # So many observations get a band, and so many paths place each to the width of a line.
@@ -98,8 +98,7 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
     v = observations.values[ends[items] - 1]
     if fitted.model._spreads:
         law = fitted.effects("so far")
-        places = midpoints(_SHOWN)
-        nodes = np.concatenate([np.searchsorted(np.cumsum(shares[:-1]), places) for shares in law.shares_before[rows]])
+        nodes = by_shares(law.shares_before[rows], midpoints(_SHOWN)).ravel()
         theta = law.theta[observations.series[ends[items]], nodes]
     values = run_steps(model, theta, v, steps, [*fitted.key, 3], _BAND_TOLERANCE, exact=False)[-1]
     return observations.ends[rows], np.quantile(values.reshape(-1, _SHOWN), [0.025, 0.975], axis=1)
@@ -111,7 +110,7 @@ def _curves(model: ScalarModel, theta: Array, inputs: Array, states: Array) -> t
         p = with_inputs(model, named_params(model, theta), inputs)
         return jnp.stack([model.drift(states, p), jnp.log(model.diffusion(states, p)) + 0 * states])
 
-    return curves(theta), jax.jacfwd(curves)(theta)
+    return with_jacobian(curves, theta)
 
 
 def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()) -> tuple[Host, Host]:

@@ -201,7 +201,7 @@ class _Profiler:
         self.held = np.array([groups.param_names.index(name) for name in names])
         self._space = dataclasses.replace(space, free=space.free & ~mask_of(self.held, len(space.free)))
         self._tolerances = {"mc_tol": _LOOSER * fitted.mc_tol, "llf_tol": _LLF_PER_MC_TOL * fitted.mc_tol}
-        self._solver = Solver(progress=progress)
+        self._solver = Solver(progress=progress.step)
         self.z = space.to_z(fitted.theta)
         covariance = fitted.z_covariance()
         # A far larger error than its estimate does not help to guess where the limits are.
@@ -307,7 +307,7 @@ def profile(fitted: Fitted, name: str, level: float, values: Any) -> Profile:
             inside = np.clip(points, space.low[j], space.high[j])
             if ((inside != points) & (edges_of(fitted.groups)[j] != points)).any():
                 raise ModelError(f"The values must lie inside the bounds of {name} that the fit had.")
-            z = space.to_z(inside[:, None] + 0 * space.low)[:, j]
+            z = space.to_z(np.tile(inside[:, None], len(space.low)))[:, j]
         starts = profiler.start_at(z[:, None], np.tile(profiler.fitted.theta, (len(z), 1)))
         if values is not None:
             starts[:, j] = inside

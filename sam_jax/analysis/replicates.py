@@ -11,7 +11,7 @@ from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.latent import dynamics_of, noise_of
-from sam_jax.numerics.indexing import run_rows
+from sam_jax.numerics.indexing import run_rows, take
 from sam_jax.simulation.paths import approximating
 from sam_jax.simulation.runs import TOLERANCE, is_exact
 from sam_jax.simulation.varying import run_segments
@@ -35,7 +35,7 @@ def replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[
     seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
     values = np.repeat(seen.values[:, None], count, axis=1)
     firsts = np.flatnonzero(seen.fresh)
-    starts = fitted.state_laws().predicted.take(firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
+    starts = take(fitted.state_laws().predicted, firsts).draw(rng, count, dynamics.state_space).swapaxes(0, 1)
     counted = seen.has_term
     for rows, v0 in zip(run_rows(seen.fresh), starts, strict=True):
         theta = fitted.of_series(seen.series[rows[0]])

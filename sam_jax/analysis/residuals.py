@@ -3,18 +3,22 @@
 The smaller tail gives the score, so far tails keep their precision, and the sum of both checks the result.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sam_jax._types import Host, Theta
 from sam_jax.analysis.mixtures import mixed_tails, scores_of_tails
+from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.errors import some, warn
 from sam_jax.fitting.estimate import Fitted
+from sam_jax.models.base import Model
 from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
+from sam_jax.numerics.indexing import mask_of
 
 _MASS_ERROR = 0.05
 """The two tails may miss 1 by this much, several times their Monte Carlo error, before users are warned."""
@@ -48,3 +52,15 @@ def normal_scores(fitted: Fitted) -> Host:
 def scores_for_a_test(fitted: Fitted) -> Host:
     """To fewer digits, and NaN where they are not known."""
     return scores_of_tails(*_each(fitted, functools.partial(fitted.method.log_tails, tolerance=_FOR_A_TEST)))
+
+
+def columns(model: Model, seen: Observations, scores: Host) -> Iterator[tuple[str | None, Host, Observations]]:
+    """The name of each observed column, its scores, and its observations alone. A scalar model's has no name."""
+    if seen.values.ndim == 1:
+        yield None, scores, seen
+    for j, name in enumerate(getattr(model._individual, "observed", ())):
+        present = np.flatnonzero(~np.isnan(seen.values[:, j]))
+        alone = dataclasses.replace(seen.take(present), values=seen.values[present, j], name=name)
+        own = scores[np.isin(seen.ends, present), j]
+        known = ~np.isnan(own)
+        yield name, own[known], dataclasses.replace(alone, counted=mask_of(alone.ends[known], len(present)))

@@ -15,7 +15,7 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
-from sam_jax.optimize.covariance import Covariance, overridden
+from sam_jax.optimize.covariance import Covariance, without_errors
 
 
 def scores(fitted: Fitted) -> Float[Host, "terms params"]:
@@ -51,4 +51,4 @@ def hac(observed: Covariance, scores: Host, seen: Observations, maxlags: Any) ->
         total += (1 - lag / (lags + 1)) * (product + product.T)
     covariance = np.zeros_like(bread)
     covariance[np.ix_(used, used)] = total
-    return overridden(overridden(covariance, np.isinf(variances), np.inf), np.isnan(variances), np.nan)
+    return without_errors(covariance, variances)

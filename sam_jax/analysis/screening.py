@@ -3,19 +3,19 @@
 Most of the tests work on the normal scores of ranks, which an outlier cannot move.
 """
 
+import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.residuals import scores_for_a_test
+from sam_jax.analysis.diagnostics import autocorrelations
+from sam_jax.analysis.residuals import columns
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.table import family_of
-from sam_jax.models.base import with_first_inputs
-from sam_jax.models.boundaries import entering
 from sam_jax.models.latent import noise_of
 from sam_jax.numerics.indexing import take
 
@@ -26,18 +26,16 @@ _DRIFT_FACTOR = 5
 """On its p-value. Where a series hardly reverts, a regression on its level has wider tails (Dickey and Fuller)."""
 
 FEWEST = 12  # Fewer transitions show nothing.
-MOST = 6000  # Of a longer series, only so many are read.
+_MOST = 6000  # Of a longer series, only so many are read.
 _MOST_GROUPS = 100  # Each group needs a mesh for its residuals, so only about so many are read.
 _STRETCHES = 3  # They are read in this many stretches.
 
-_LAGS = 5  # The lags that show runs of large residuals.
 _FEWEST_CYCLES = 2.5  # A season must come round so often.
 _OVERSAMPLING = 4  # The periods that are tried for each independent one.
 
 _LARGEST_GRID = 2**18
 """Bounds the periodogram of very uneven times."""
 
-PASSED = "no sign of misfit in the residuals"
 
 _SENTENCES = {
     "diffusion": "the wrong diffusion: their size {way} with the level. Give it another form",
@@ -49,7 +47,7 @@ _SENTENCES = {
     "drift": "the wrong drift: their mean depends on the level. See plot_coefficients(), and try another",
 }
 
-OF_A_SYSTEM = ("noise", "trend", "volatility", "tails")  # The others name remedies for one state.
+_OF_A_SYSTEM = ("noise", "trend", "volatility", "tails")  # The others name remedies for one state.
 
 _SYMPTOMS = {"diffusion": ("volatility", "tails"), "volatility": ("tails",), "season": ("noise", "trend", "drift")}
 """What else each cause brings about, often more visibly than itself."""
@@ -62,35 +60,33 @@ class Residuals(NamedTuple):
     run: Host  # Neighbours with the same number are consecutive.
 
 
-def screen(fitted: Fitted) -> str:
-    """What the residuals say, in one line."""
+def screen(fitted: Fitted, scores_of: Callable[[Fitted], Host]) -> str:
+    """What the residuals say, in one line. `scores_of` gives them, with NaN for those that are not known."""
     seen = fitted.observations
+    model = fitted.model
     count = len(seen.ends)
-    if fitted.model._unchecked:
-        return fitted.model._unchecked
+    if model._unchecked:
+        return model._unchecked
     if count < FEWEST or math.isnan(fitted.llf):
         return "not made, with so few transitions" if count < FEWEST else "not made"
-    first = fitted.of_series(seen.series_of_terms[0])
-    most = min(MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
-    kept = np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES
-    seen = seen.only(kept & ~entering(fitted.model, with_first_inputs(fitted.model, first, seen), seen.transitions.v))
-
-    if not len(seen.ends):
-        return "not made"
-    fitted = fitted._replace(observations=seen)
-    states = noise_of(fitted.model)._as_states(seen.values, seen.columns)
-    levels = (seen.values if states is None else states)[seen.ends - 1]
-
+    most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
+    seen = seen.only(np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES)
     try:
-        z = scores_for_a_test(fitted)
+        scores = scores_of(fitted._replace(observations=seen))
     except ModelError:
         return "not made, since the residuals could not be computed"
-    residuals = Residuals(z, levels, seen.times[seen.ends], seen.run_of_terms)
-    likely = causes(take(residuals, np.isfinite(z)), family_of(fitted.model).alternating)
-    return f"the model is rejected: the residuals look like {likely[0]}" if likely else PASSED
+    states = noise_of(model)._as_states(seen.values, seen.columns)
+    seen = seen if states is None else dataclasses.replace(seen, values=states)
+    kinds = _OF_A_SYSTEM if model._is_system else _SENTENCES
+    for name, z, alone in columns(model, seen, scores):
+        levels = np.where(alone.fresh, np.median(alone.values), np.roll(alone.values, 1))[alone.ends]
+        residuals = take(Residuals(z, levels, alone.times[alone.ends], alone.run_of_terms), np.isfinite(z))
+        if likely := _causes(residuals, family_of(model).alternating, kinds):
+            return f"the model is rejected: the residuals{f' of {name}' if name else ''} look like {likely[0]}"
+    return "no sign of misfit in the residuals"
 
 
-def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tuple(_SENTENCES)) -> list[str]:
+def _causes(residuals: Residuals, alternating: str, kinds: Collection[str]) -> list[str]:
     """Those whose tests reject the model, the strongest first, and without those that another one explains."""
     from scipy import stats
 
@@ -99,7 +95,8 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
         return []
     *shares, place = stats.rankdata([z, np.abs(z - np.median(z)), level], axis=1) / (len(z) + 1)
     score, size = stats.norm.ppf(shares)
-    lag_one = _autocorrelation(score, run, 1)
+    lag_one = autocorrelations(score, run)[1][:1].sum()
+    clustering = autocorrelations(size, run)[1][:5]
     spread = _correlation(size, place)
     period, season = _period(score, time, run)
     shape = (np.polynomial.legendre.Legendre.basis(k)(2 * place - 1) for k in (2, 3))
@@ -108,7 +105,7 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
         "season": season,
         "noise": stats.norm.sf(-lag_one),
         "trend": stats.norm.sf(lag_one),
-        "volatility": stats.norm.sf(sum(_autocorrelation(size, run, lag) for lag in range(1, _LAGS + 1)) / _LAGS**0.5),
+        "volatility": stats.norm.sf(clustering.sum() / np.sqrt(len(clustering))),
         "tails": 2
         * min(stats.kurtosistest(z, alternative="greater").pvalue, 2 * len(z) * stats.norm.sf(np.abs(z).max())),
         "drift": _DRIFT_FACTOR * math.exp(-sum(_correlation(score, bend) ** 2 for bend in shape) / 2),
@@ -124,11 +121,6 @@ def causes(residuals: Residuals, alternating: str, kinds: Collection[str] = tupl
 def _correlation(a: Host, b: Host) -> float:
     """In its standard errors."""
     return float(np.nan_to_num(np.corrcoef(a, b)[0, 1]) * (len(a) - 1) ** 0.5)
-
-
-def _autocorrelation(values: Host, run: Host, lag: int) -> float:
-    same = run[lag:] == run[:-lag]
-    return _correlation(values[lag:][same], values[:-lag][same]) if same.sum() > 2 else 0.0
 
 
 def _period(score: Host, time: Host, run: Host) -> tuple[float, float]:

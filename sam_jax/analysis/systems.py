@@ -1,13 +1,11 @@
 """What follows the fit of a system: its states, residuals, forecasts, picture and replicates."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, linear_systems, nonlinear_systems, screening
+from sam_jax.analysis import linear_systems, nonlinear_systems
 from sam_jax.analysis.between import in_unit
 from sam_jax.analysis.futures import future
 from sam_jax.analysis.laws import Fan, Horizon, Laws
@@ -16,36 +14,26 @@ from sam_jax.analysis.mixtures import mixed_tails, scores_of_tails
 from sam_jax.arguments import stream
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
-from sam_jax.errors import DataError, ModelError, unknown
+from sam_jax.errors import DataError
 from sam_jax.filters.kalman import Role
-from sam_jax.filters.systems.plan import normal_scores
 from sam_jax.filters.systems.rows import Layout, cells, layout_of
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.mixed.conditional import SLIGHT
-from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.systems.diffuse import input_table
 from sam_jax.models.systems.linear import coefficients, doses, from_sizes, generic_sizes, reads
 from sam_jax.models.systems.system import Nonlinear, System, require_system
-from sam_jax.numerics.indexing import all_rows, concatenated, flagged, halfway, mask_of, run_rows, take
+from sam_jax.numerics.indexing import all_rows, concatenated, flagged, halfway, run_rows, take
 from sam_jax.report.figures import Lines
 from sam_jax.simulation.columns import unlogged
 
+_KINDS = {Nonlinear: nonlinear_systems, System: linear_systems}
+"""Each of these modules has the same four functions. All but the first take the system, θ and the data first.
 
-class Kind(NamedTuple):
-    """What differs between linear systems and the others. All but the first take the system, θ and the data first."""
-
-    scores: Callable[..., Host]  # From a task and its θ to the normal score of each column and transition.
-    laws: Callable[..., Laws]  # On the rows of a layout, smoothed or filtered.
-    fan: Callable[..., Fan]
-    replicates: Callable[..., Host]  # New values of one series, from the last row that its likelihood is given.
-
-
-_KINDS: dict[type, Kind] = {
-    Nonlinear: Kind(
-        nonlinear_systems.scores, nonlinear_systems.laws, nonlinear_systems.fan, nonlinear_systems.replicates
-    ),
-    System: Kind(normal_scores, linear_systems.laws, linear_systems.fan, linear_systems.replicates),
-}
+- `scores`: from a task and its θ to the normal score of each column and transition.
+- `laws`: on the rows of a layout, smoothed or filtered.
+- `fan`: the forecast.
+- `replicates`: new values of one series, from the last row that its likelihood is given.
+"""
 
 
 def residuals(fitted: Fitted) -> Host:
@@ -66,45 +54,6 @@ def residuals(fitted: Fitted) -> Host:
         shares = shares * np.exp(np.subtract(least, misses, out=np.zeros(z.shape), where=np.isfinite(least)))
         shares /= shares.sum(axis=1, keepdims=True)
     return np.column_stack(columns)
-
-
-def _column(fitted: Fitted, scores: Host, j: int) -> tuple[Host, Observations]:
-    """One column's scores, and its observations alone."""
-    seen = fitted.observations
-    present = np.flatnonzero(~np.isnan(fitted.observations.values[:, j]))
-    alone = dataclasses.replace(
-        seen.take(present), values=seen.values[present, j], name=require_system(fitted.model).observed[j]
-    )
-    own = scores[np.isin(seen.ends, present), j]
-    counted = mask_of(alone.ends[~np.isnan(own)], len(present))
-    return own[~np.isnan(own)], dataclasses.replace(alone, counted=counted)
-
-
-def diagnosis(fitted: Fitted, level: float, column: str | None) -> diagnostics.Diagnosis:
-    names = require_system(fitted.model).observed
-    if column is None and len(names) > 1:
-        raise ModelError(f"The system has several observed columns. Choose one, as in diagnose(column={names[0]!r}).")
-    if column not in (None, *names):
-        raise ModelError(unknown("column", column, names))
-    return diagnostics.diagnose(*_column(fitted, residuals(fitted), names.index(column or names[0])), level)
-
-
-def model_check(fitted: Fitted) -> str:
-    if np.isnan(fitted.llf):
-        return "not made"
-    fitted = fitted._replace(
-        observations=fitted.observations.only(np.arange(len(fitted.observations.ends)) < screening.MOST)
-    )
-    scores = residuals(fitted)
-    if len(scores) < screening.FEWEST:
-        return "not made, with so few rows"
-    for j, name in enumerate(require_system(fitted.model).observed):
-        z, alone = _column(fitted, scores, j)
-        levels = np.where(alone.fresh, np.nanmedian(alone.values), np.roll(alone.values, 1))[alone.ends]
-        found = screening.Residuals(z, levels, alone.times[alone.ends], alone.run_of_terms)
-        if likely := screening.causes(found, Systems.alternating, screening.OF_A_SYSTEM):
-            return f"the model is rejected: the residuals of {name} look like {likely[0]}"
-    return screening.PASSED
 
 
 def _with_times(system: System, seen: Observations, asked: Host) -> tuple[Layout, Host]:

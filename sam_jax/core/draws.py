@@ -1,6 +1,7 @@
 """The form that every random element Ξ shares. An item is one draw for one transition."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from sam_jax._types import Array, Batched, Host, Params
-from sam_jax.errors import TransitionError
+from sam_jax.errors import ModelError
 
 
 class Weight(NamedTuple):
@@ -72,11 +73,11 @@ class Sampler(Protocol):
         """One independent draw for each entry of `rows`."""
 
 
-def refuse_large(cost: Host, limit: float, total: float = np.inf) -> None:
-    """Refuse, before allocating, draws with too many points in one transition or in all."""
-    if cost.max() > limit or cost.sum() > total:
-        raise TransitionError(
-            int(np.argmax(cost)),
+def refuse_large(cost: Host, name: Callable[[int], str], limit: float, total: float = np.inf) -> None:
+    """Refuse, before allocating, draws with too many points in one transition or in all. `name` names a transition."""
+    if not (cost.max() <= limit and cost.sum() <= total):
+        raise ModelError(
             f"Ξ would not fit in memory: it needs {cost.sum():.2g} path points, {cost.max():.2g} of them for "
-            '{transition}. Use fewer draws; with method="sam", narrow the bounds or use the default method.',
+            f'{name(int(np.argmax(cost)))}. Use fewer draws; with method="sam", narrow the bounds or use the default '
+            "method."
         )

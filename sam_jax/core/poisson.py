@@ -8,16 +8,17 @@ See Theorem 1 of Beskos, Papaspiliopoulos and Roberts (2009).
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Batched, BatchedTheta, Carry, Host
-from sam_jax.core.draws import Group, Seeds, item_keys, variates
+from sam_jax.core.draws import Group, Seeds, item_keys, refuse_large, variates
 from sam_jax.core.theorem1 import Theorem1, minimum
 from sam_jax.data.observations import Transitions
-from sam_jax.errors import TransitionError
+from sam_jax.errors import ModelError
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import NODES
@@ -68,6 +69,8 @@ class PoissonSampler:
     """Draws for Theorem 1, valid for every θ between `low` and `high`, of shape (parameters, transitions).
 
     Args:
+
+        name: what a message calls each transition.
         pointwise: draw the time of the minimum too, for the Acceptance Method.
     """
 
@@ -77,21 +80,21 @@ class PoissonSampler:
         data: Transitions,
         low: Host,
         high: Host,
-        *,
-        pointwise: bool = False,
+        name: Callable[[int], str],
+        pointwise: bool,
     ) -> None:
         self._model = model
         self._data = data
         self._box = low, high
         self._pointwise = pointwise
+        self._name = name
         rows = np.arange(len(data.dt))
-        self._refuse_large(rows, self._rates(rows, np.full(len(rows), _RARE_E)) * data.dt)
+        refuse_large(self._rates(rows, np.full(len(rows), _RARE_E)) * data.dt, name, MAX_POINTS)
         self.points = 1 + self._rates(rows, np.full(len(rows), 2.0)) * data.dt
         error = in_blocks(functools.partial(_quadrature_error, model), (low + high) / 2, data.v, data.w)
         if (error > _QUADRATURE_ERROR).any():
-            raise TransitionError(
-                int(np.argmax(error > _QUADRATURE_ERROR)),
-                "The drift varies too much along {transition} for this method's quadrature. "
+            raise ModelError(
+                f"The drift varies too much along {name(int(np.argmax(error)))} for this method's quadrature. "
                 "Use the default method, which refines it.",
             )
 
@@ -100,23 +103,13 @@ class PoissonSampler:
         rate = in_blocks(functools.partial(_rate, self._model), low, high, *self._data.take(rows), E)
         return np.maximum(rate, 1e-300)  # Where φ = 0, any positive λ serves.
 
-    @staticmethod
-    def _refuse_large(rows: Host, mean: Host) -> None:
-        worst = int(np.argmax(mean))
-        if not mean[worst] <= MAX_POINTS:
-            raise TransitionError(
-                int(rows[worst]),
-                f"Ξ would not fit in memory: one draw for {{transition}} can need {mean[worst]:.2g} Poisson "
-                "points. Narrow the bounds, or use the default method, which needs none.",
-            )
-
     def sample(self, rng: np.random.Generator, rows: Host) -> list[Group]:
         t = self._data.dt[rows]
         E = rng.standard_exponential(len(rows))
         Z = rng.standard_normal(len(rows))
         V = rng.random(len(rows)) if self._pointwise else None
         rate = self._rates(rows, E)
-        self._refuse_large(rows, rate * t / 10)
+        refuse_large(np.bincount(rows, rate * t), self._name, 100 * MAX_POINTS)
         count = rng.poisson(rate * t)
         needed = 2 ** np.ceil(np.log2(np.maximum(count, 1))).astype(int)
         keys = item_keys(rng, len(rows))

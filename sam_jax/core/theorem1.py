@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from sam_jax._types import Array, Batched, Params
 from sam_jax.core.draws import Weight
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.special import log_normal
 
 
 def minimum(y: Batched, t: Batched, E: Batched) -> Array:
@@ -83,6 +84,5 @@ class Theorem1(NamedTuple):
         zero = jnp.zeros_like(m)
         first = (jnp.stack([p1, 1 - p1]), zero, jnp.zeros((3, *tau.shape)), zero)
         (product, log_size, _, _), _ = jax.lax.scan(multiply, first, (self.Y, self.N, self.mask))
-        log_normal = -y * y / (2 * t) - jnp.log(2 * jnp.pi * t) / 2
-        log_scale = model.log_prefactor(v, w, p) + log_normal - lower * t
+        log_scale = model.log_prefactor(v, w, p) + log_normal(y, t) - lower * t
         return Weight(log_scale + log_size, product[0] + product[1])

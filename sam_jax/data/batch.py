@@ -36,10 +36,6 @@ class Batch:
         """Where each transition starts, of shape (inputs, transitions)."""
         return np.concatenate([member.inputs(names) for member in self.members], axis=1)
 
-    def each_with_inputs(self, theta: Host, inputs: tuple[str, ...]) -> Host:
-        """`each`, with a further row for each of these inputs."""
-        return np.concatenate([self.each(theta), self.inputs(inputs)])
-
     def rows(self, problem: int) -> slice:
         return slice(self.starts[problem], self.starts[problem] + self.sizes[problem])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.arrays import to_numbers
-from sam_jax.data.clock import SECONDS, is_monthly, time_text
+from sam_jax.data.clock import SECONDS, calendar_time, is_monthly, time_text
 from sam_jax.data.dates import is_clock, is_date, parse_times, without_zone
 from sam_jax.data.observations import Observations
 from sam_jax.data.times import YEARS
@@ -87,9 +87,7 @@ class Calendar:
         if moment.dtype.kind == "m" and self._unit in SECONDS:
             return moment / np.timedelta64(1, "s") / SECONDS[self._unit]
         if self._unit == "years" and YEARS[0] < self._last < YEARS[1]:
-            year = moment.astype("datetime64[Y]")
-            share = (moment - year) / ((year + np.timedelta64(1, "Y")).astype(moment.dtype) - year)
-            return 1970 + year.astype(int) + share - self._last
+            return calendar_time(moment, None) - self._last
         raise DataError(
             f"The series has no dates, and its unit of time is not known, so {given!r} cannot be placed. "
             "Give the horizon as a number, or fit a series with dates or a time_unit."

@@ -10,7 +10,7 @@ from sam_jax.data.arrays import cell_text, library, to_numbers
 from sam_jax.data.numbers import is_number
 from sam_jax.data.panels import evened
 from sam_jax.data.segments import TIME
-from sam_jax.errors import DataError, unknown
+from sam_jax.errors import DataError, some, unknown
 
 
 class Wanted(NamedTuple):
@@ -182,9 +182,8 @@ def numbers(column: Any, name: str, count: int, where: Callable[[int], str], wha
 def require_finite(column: Host, name: str, used: Host, where: Callable[[int], str]) -> None:
     if (bad := used[~np.isfinite(column[used])]).size:
         raise DataError(
-            f"The input {name!r} is missing or not finite in {where(int(bad[0]))}"
-            + f" and {bad.size - 1} more" * (bad.size > 1)
-            + ". Fill it in, or remove the row, so that the input before it holds on."
+            f"The input {name!r} is missing or not finite in {some(bad.size, where(bad[0]))}. Fill it in, or remove "
+            "the row, so that the input before it holds on."
         )
 
 

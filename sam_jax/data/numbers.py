@@ -18,7 +18,6 @@ MISSING = frozenset(["", ".", "-", "–", "—", "na", "n/a", "#n/a", "nd", "nan
 _SIGNS = {"<=": "<=", ">=": ">=", "=<": "<=", "=>": ">=", "<": "<", ">": ">", "＜": "<", "＞": ">"}
 _SIGNS |= dict.fromkeys("≤≦⩽", "<=") | dict.fromkeys("≥≧⩾", ">=")
 _SIGN = re.compile(rf"^({'|'.join(_SIGNS)})\s*")  # The longer signs come first, so that <= is not read as <.
-_FIRST_OF_SIGNS = frozenset(sign[0] for sign in _SIGNS)  # Spares most cells the pattern.
 
 _SPACERS = " '’\u00a0\u202f\u2009"
 
@@ -60,7 +59,7 @@ def is_number(cell: str) -> bool:
 
 def is_reading(cell: str) -> bool:
     """Whether the cell is a number, or a limit such as <0.5."""
-    return is_number(cell) or (cell[:1] in _FIRST_OF_SIGNS and is_number(_SIGN.sub("", cell)))
+    return is_number(_SIGN.sub("", cell))
 
 
 def without_signs(cells: Sequence[str]) -> tuple[Sequence[str], Host]:
@@ -68,7 +67,7 @@ def without_signs(cells: Sequence[str]) -> tuple[Sequence[str], Host]:
     signs = np.full(len(cells), "", "U2")
     bare = list(cells)
     for k, cell in enumerate(cells):
-        if cell[:1] in _FIRST_OF_SIGNS and (match := _SIGN.match(cell)) and is_number(cell[match.end() :]):
+        if (match := _SIGN.match(cell)) and is_number(cell[match.end() :]):
             signs[k] = _SIGNS[match[1]]
             bare[k] = cell[match.end() :]
     return bare, signs
@@ -123,7 +122,7 @@ def parse_numbers(
     if not marks:
         k = max(failure or 0 for failure in failures.values())
         remedy = "Mend it. If it marks a missing value, name it with missing= (--missing)."
-        if texts[k][:1] in _FIRST_OF_SIGNS:
+        if _SIGN.match(texts[k]):
             remedy = "A censored value needs its limit as a number, as in <0.5, and only the values can be censored."
         if is_number(texts[k]):
             remedy = "Use one decimal mark in the whole column, and name it with decimal= (--decimal)."

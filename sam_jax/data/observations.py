@@ -25,7 +25,7 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.data.series import Series
 from sam_jax.data.steps import absent_rows, step_doubts
 from sam_jax.errors import NAMED, DataError, DataWarning, unknown, warn
-from sam_jax.numerics.indexing import concatenated, mask_of, no_rows, run_begins, take
+from sam_jax.numerics.indexing import concatenated, mask_of, no_rows, run_begins, run_rows, take
 
 _BY_ROW = ("values", "times", "steps", "series", "rows", "stamps", "columns", "counted")
 
@@ -190,24 +190,13 @@ class Observations:
             lead=self.lead and self.lead.take(rows),
         )
 
+    @cached_property
+    def each_series(self) -> list["Observations"]:
+        """Those that have a term, in order."""
+        return [one for one in map(self.take, run_rows(run_begins(self.series))) if len(one.ends)]
+
     def of_series(self, number: int) -> "Observations":
         return self.take(np.flatnonzero(self.series == number))
-
-    def from_first_rows(self, states: Host) -> "Observations":
-        """Exact observations with a further one on each first row that has none. `states` has one for each series."""
-        if self.lead is None or not len(self.lead.end):
-            return self
-        ends = np.unique(self.lead.end)
-        length = np.bincount(self.lead.end, self.lead.length)
-        place = np.arange(len(self.values)) + np.searchsorted(ends, np.arange(len(self.values)), "right")
-        rows = np.sort(np.append(np.arange(len(self.values)), ends))
-        longer = dataclasses.replace(self, segments=None, lead=None).take(rows)
-        longer.values[place[ends] - 1] = states[self.series[ends]]
-        longer.steps[place[ends]] = length[ends]
-        if self.segments is None:
-            return longer
-        both = self.segments.with_more(self.lead)
-        return dataclasses.replace(longer, segments=both._replace(end=place[both.end]))
 
     def segments_to(self, ends: Host) -> Segments:
         """Those of the steps to these observations, numbered from 0. Without inputs, a step is one segment."""
@@ -406,7 +395,7 @@ def _from_series(
     observed = Observations(
         values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance, events=events
     )
-    _refuse_infinite(observed, gaps=bool(wanted.observed))
+    _refuse_infinite(observed, np.isinf(observed.values))
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return observed
     aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
@@ -424,8 +413,7 @@ def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
 
 def in_order_of_appearance(series: Host, rows: Host) -> tuple[int, ...]:
     """The distinct series by their first row. Those that share it, as a wide file's columns do, keep their order."""
-    distinct, first = np.unique(series[np.argsort(rows, kind="stable")], return_index=True)
-    return tuple(distinct[np.argsort(first)].tolist())
+    return tuple(dict.fromkeys(series[np.argsort(rows, kind="stable")].tolist()))
 
 
 def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
@@ -441,10 +429,8 @@ def _stepped(dt: Any, count: int, position: Host) -> tuple[Host, Host]:
     return elapsed, np.add.reduceat(step[: position[-1]], position[:-1])
 
 
-def _refuse_infinite(seen: Observations, gaps: bool = False) -> None:
-    bad = np.isinf(seen.values) if gaps else ~np.isfinite(seen.values)
-    bad = np.flatnonzero(bad.reshape(len(seen.values), -1).any(axis=1))
-    if bad.size:
+def _refuse_infinite(seen: Observations, bad: Host) -> None:
+    if (bad := np.unique(bad.nonzero()[0])).size:
         raise DataError(
             f"Infinite or undefined values: {bad.size}, the first in {seen.where(bad[0])}. "
             "Remove them, or mark them as missing with NaN in a series."
@@ -470,7 +456,7 @@ def _from_transitions(data: Transitions, dim: int | None) -> Observations:
     rows[ends] = np.arange(len(v))
     steps[ends] = dt
     seen = Observations(values, np.cumsum(steps), steps, np.zeros_like(rows), rows, "transition")
-    _refuse_infinite(seen)
+    _refuse_infinite(seen, ~np.isfinite(values))
     return seen
 
 

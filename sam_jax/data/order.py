@@ -46,11 +46,10 @@ def in_order(
 
     if twice.size and (not stepped or against.any()):
         k = twice[0]
-        even = "" if against.any() else " If the times are rounded and the true steps even, pass dt (--dt)."
-        zone = f" If clocks went back that night, name their zone with {TIMEZONE}." * (when.dtype.kind == "M")
         raise DataError(
             f"The same time, {time_text(when[k])}, stands twice: in {pair(k)}. Remove one, or {_GROUP}. Replicates "
-            f"need a model with noise, sam.Latent (--noise).{zone}{even}"
+            f"need a model with noise, sam.Latent (--noise). If clocks went back that night, name their zone with "
+            f"{TIMEZONE}. If the times are rounded and the true steps even, pass dt (--dt)."
         )
     if against.any():
         return order, [

@@ -1,6 +1,7 @@
 """`origin=`: `t` as the time since a moment that the user chooses, in the unit of the steps."""
 
 import datetime
+import re
 from numbers import Real
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.dates import duration_text, has_zone, is_clock, is_date, parse_times
-from sam_jax.data.numbers import is_number
 from sam_jax.errors import DataError
 
 FIRST = "first"
+_NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d*|\.\d+)([eE][-+]?\d\d?)?", re.A)
 
 
 def checked_origin(origin: Any) -> str | None:
@@ -21,7 +22,7 @@ def checked_origin(origin: Any) -> str | None:
         return origin and FIRST
     if isinstance(origin, Real) and not isinstance(origin, bool | np.timedelta64) and np.isfinite(float(origin)):
         return repr(float(origin))
-    if isinstance(origin, str) and (is_date(origin.strip()) or _is_float(origin)):
+    if isinstance(origin, str) and (is_date(origin.strip()) or _NUMBER.fullmatch(origin.strip())):
         return origin.strip()
     import pandas as pd
 
@@ -32,13 +33,6 @@ def checked_origin(origin: Any) -> str | None:
     if isinstance(origin, datetime.timedelta | np.timedelta64) and pd.Timedelta(origin) >= pd.Timedelta(0):
         return duration_text(pd.Timedelta(origin))
     raise DataError(f'origin must be "first", a date such as "2024-05-01" or a number, not {origin!r}.')
-
-
-def _is_float(text: str) -> bool:
-    try:
-        return is_number(text.strip()) and bool(np.isfinite(float(text)))
-    except ValueError:
-        return False
 
 
 def time_since(
@@ -62,7 +56,7 @@ def time_since(
 
 def _moment(origin: str, times: Host, zone: Any) -> Any:
     """The origin as one of these times: a number, a date or a duration."""
-    kind = "f" if _is_float(origin) else "m" if is_clock(origin) else "M"
+    kind = "f" if _NUMBER.fullmatch(origin) else "m" if is_clock(origin) else "M"
     if times.dtype.kind == "m" and kind == "f" and not float(origin):
         return np.timedelta64(0, "us")
     if kind != (times.dtype.kind if times.dtype.kind in "Mm" else "f"):

@@ -5,8 +5,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.clock import read_clock, time_text
 from sam_jax.data.dates import DATE_FORMAT
-from sam_jax.data.times import YEARS
-from sam_jax.numerics.tolerances import MOST_ITERATIONS
+from sam_jax.data.times import YEARS, both_instants
 
 TIMEZONE = "timezone= (--timezone)"
 
@@ -30,13 +29,11 @@ _DECIMALS = 9
 
 _COARSE = 10  # Rounding matters only where a step is at most this many units of the last digit.
 _MOSTLY = 0.85  # Rounding gives two lengths of step. Gaps may explain the rest, but this share must have them.
-_FEWEST_TIMES = 13  # In fewer times no order is too regular to be chance.
 _TIE = 1e-6  # A time that lay halfway between two digits is half a digit from its line, up to this rounding.
 _REGULAR = 0.3  # Weeks or days written after a year's decimal point have one step at least this often.
 
 _HOLIDAYS = 0.1  # Markets close on at most this share of the weekdays, and for at most seven in a row.
 _HOUR = np.timedelta64(1, "h")
-_SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
 _ZONES = (
     *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "Atlantic/Azores", "Asia/Beirut"),
     *("America/New_York", "America/Mexico_City", "America/Havana", "America/Santiago", "America/Sao_Paulo"),
@@ -145,7 +142,7 @@ def _rounded(digits: Host, joined: Host, size: float, unit: str) -> str | None:
     gaps would hardly have produced it.
     """
     longest = max(np.split(digits, np.flatnonzero(~joined) + 1), key=len)
-    if len(longest) < _FEWEST_TIMES or not np.ptp(steps := np.diff(longest)):
+    if len(np.unique(steps := np.diff(longest))) < 2:
         return None
     grid = np.gcd.reduce(steps)
     if size == 1 and not unit and _are_whole_dates(longest):
@@ -180,13 +177,13 @@ def _is_by_chance(shorter: int, longer: int) -> bool:
 
 
 def _straightest(rows: Host, times: Host) -> float:
-    """The slope of the narrowest band around the times. The band's width is convex in it, so bisection finds it."""
-    low = (times[-1] - 2) / rows[-1]
-    high = (times[-1] + 2) / rows[-1]
-    for _ in range(MOST_ITERATIONS):
-        misses = times - (slope := (low + high) / 2) * rows
-        low, high = (slope, high) if rows[misses.argmax()] > rows[misses.argmin()] else (low, slope)
-    return float(slope)
+    """The slope of the narrowest band around the times. Its line ends within two digits of the last time."""
+    from scipy.optimize import minimize_scalar
+
+    def width(miss: float) -> float:
+        return np.ptp(times - (times[-1] + miss) / rows[-1] * rows)
+
+    return (times[-1] + minimize_scalar(width, bounds=(-2, 2), options={"xatol": _TIE / 100}).x) / rows[-1]
 
 
 def _are_whole_dates(numbers: Host) -> bool:
@@ -201,10 +198,9 @@ def _summer_time(times: Host, joined: Host) -> str | None:
     if joined.sum() < 2 or (usual := np.sort(steps[joined])[(joined.sum() - 1) // 2]) >= 24 * _HOUR:
         return None
     odd = np.flatnonzero(joined & (np.abs(steps - usual) == _HOUR))
-    suspects = odd[_clocks_may_change(times[odd], times[odd + 1])]
-    if not suspects.size or np.mean(steps[joined] == usual) < 0.5:
+    if not odd.size or np.mean(steps[joined] == usual) < 0.5:
         return None
-    mended = max((_mended_by(zone, times, suspects, usual) for zone in _ZONES), key=len)
+    mended = max((_mended_by(zone, times, odd, usual) for zone in _ZONES), key=len)
     if not mended.size or ((odd.size - mended.size) / joined.sum()) ** len(np.unique(times[mended])) > _BY_CHANCE:
         return None
     return (
@@ -216,19 +212,5 @@ def _summer_time(times: Host, joined: Host) -> str | None:
 
 def _mended_by(zone: str, times: Host, steps: Host, usual: np.timedelta64) -> Host:
     """Those of these steps that have the usual length if the times are local to this zone."""
-    import pandas as pd
-
-    def instants(rows: Host, summer: bool) -> Host:
-        local = pd.DatetimeIndex(times[rows]).tz_localize(zone, np.full(len(rows), summer), "NaT")
-        return local.tz_convert(None).to_numpy()
-
-    lengths = [instants(steps + 1, late) - instants(steps, early) for early in (True, False) for late in (True, False)]
-    return steps[np.any([length == usual for length in lengths], axis=0)]
-
-
-def _clocks_may_change(first: Host, last: Host) -> Host:
-    """Whether each span of dates meets the small hours of a Sunday in spring or autumn."""
-    day = (last + _HOUR).astype("datetime64[D]")
-    month = day.astype("datetime64[M]").astype(int) % 12 + 1
-    sunday = day.astype(int) % 7 == 3
-    return sunday & np.isin(month, _SUMMER_TIME_MONTHS) & (first < day + 4 * _HOUR)
+    lengths = both_instants(times[steps + 1], zone)[:, None] - both_instants(times[steps], zone)
+    return steps[(lengths == usual).any(axis=(0, 1))]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -213,10 +213,16 @@ def _roll_over(column: Column, scale: int, period: int) -> bool:
     return bool(np.any(turns & (steps == 1)) and np.mean(steps == 1) >= 0.5)
 
 
+def both_instants(local: Host, zone: Any) -> Host:
+    """Local times in UTC, read as summer time and as standard time where they came twice. One that never did is NaT."""
+    import pandas as pd
+
+    each = (pd.DatetimeIndex(local).tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False))
+    return np.array([instants.tz_convert(None) for instants in each])
+
+
 def _in_utc(column: Column, timezone: str) -> Host:
     import zoneinfo
-
-    import pandas as pd
 
     try:
         zone = zoneinfo.ZoneInfo(timezone)
@@ -227,10 +233,7 @@ def _in_utc(column: Column, timezone: str) -> Host:
     local = column.entries.astype("datetime64[us]")
     if (local == local.astype("datetime64[D]")).all():  # Local midnights are calendar dates, and keep their day.
         return column.entries
-    early, late = (
-        pd.DatetimeIndex(local).tz_localize(zone, np.full(len(local), summer), "NaT").tz_convert(None).to_numpy()
-        for summer in (True, False)
-    )
+    early, late = both_instants(local, zone)
     if (skipped := np.isnat(early) & ~np.isnat(local)).any():
         k = int(np.argmax(skipped))
         raise DataError(

@@ -8,17 +8,15 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from sam_jax._types import Batched, BatchedTheta, Host, Params
+from sam_jax._types import Batched, Params
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.pointwise import TransitionFormula
-from sam_jax.densities.quadrature import Quadrature
 from sam_jax.engine.evaluator import Outcome
-from sam_jax.models.base import Model, named_params, with_inputs
+from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.solvable import solvable
 from sam_jax.numerics.bessel import log_scaled_bessel
-from sam_jax.numerics.special import exprel
+from sam_jax.numerics.special import exprel, log_normal
 
 _ZERO = 1e-30  # The law is continuous in its start, and one at this share of the end is that from 0, to rounding.
 
@@ -31,7 +29,7 @@ def closed_log_density(model: Model, p: Params, v: Batched, w: Batched, t: Batch
     if not square_root:
         variance = sigma**2 * t * exprel(-2 * kappa * t)
         miss = (y - x) - (pull - kappa * x) * s
-        return -(miss * miss / variance + jnp.log(2 * np.pi * variance)) / 2 + scale.log_slope(jnp, w)
+        return log_normal(miss, variance) + scale.log_slope(jnp, w)
     nu = 2 * pull / sigma**2 - 1
     time = sigma**2 * s / 4
     log_a = (jnp.log(jnp.maximum(x, _ZERO * y)) - kappa * t) / 2
@@ -50,17 +48,3 @@ class ClosedForm(TransitionFormula):
     def __call__(self, model: Any, p: Params, shared: Any, moves: Moves) -> Outcome:
         held = with_inputs(model, p, moves.steps.inputs[:, 0])
         return Outcome.exact(closed_log_density(model, held, moves.v, moves.w, moves.steps.length[0]))
-
-    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
-        from scipy.special import exprel
-        from scipy.stats import ncx2
-
-        p = named_params(model, [*theta, *moves.steps.inputs[:, 0]])
-        square_root, scale, pull, kappa, sigma = solvable(model, p)
-        if not square_root:
-            return Quadrature().log_tails(model, theta, moves)
-        t = moves.steps.length[0]
-        unit = sigma**2 * t * exprel(-kappa * t) / 4
-        x, y = scale.forward(np, np.stack([moves.v, moves.w])) / unit
-        law = ncx2(4 * pull / sigma**2, x * np.exp(-kappa * t))
-        return np.log([law.cdf(y), law.sf(y)])[:: 1 if scale.increasing else -1]

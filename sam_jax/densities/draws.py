@@ -8,7 +8,7 @@ Their variances and biases are the terms of Theorems 3 and 4 of Beskos, Papaspil
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,10 @@ _NEGATIVE_SHARE = 0.05
 
 _TRIAL_DRAWS = 200_000  # The draws in all of a trial, which shows how many are needed.
 _TRIAL_DRAWS_EACH = (32, 1000)  # The fewest and the most of them for one transition.
-_REMEDY = "Raise draws, and check for an outlier, a very long step or a value next to a boundary."
+_UNEVEN = (
+    "The Monte Carlo weights are heavy-tailed or often negative for {}, so the density there is unreliable, and its "
+    "error may be understated. Raise draws, and check for an outlier, a very long step or a value next to a boundary."
+)
 
 
 def _weights(model: Any, p: Params, shared: Any, items: tuple[Any, ...]) -> tuple[Array, Array, Array]:
@@ -98,6 +101,11 @@ class DrawsPlan(Plan):
     stage: int
 
     approximate = False
+    speed: ClassVar[int]  # In path points a millisecond.
+
+    @cached_property
+    def cost(self) -> Host:
+        return self.totals(self.draws * self.sampler.points) / self.speed
 
     @cached_property
     def owner(self) -> Host:
@@ -111,7 +119,7 @@ class DrawsPlan(Plan):
     def _chunks(self) -> list[Host]:
         """Runs of the transitions."""
         points = self.draws * (self.sampler.points * (self.task.model.dim or 1) + 2)
-        refuse_large(points, _KEPT_POINTS)
+        refuse_large(np.bincount(self.rows, points), self.task.batch.row_name, _KEPT_POINTS)
         return np.split(np.arange(len(points)), np.flatnonzero(np.diff(np.cumsum(points) // _CHUNK)) + 1)
 
     @cached_property
@@ -186,16 +194,8 @@ class DrawsPlan(Plan):
         return []
 
     def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
-        heavy_tailed, negative = self.evaluate(theta, wanted).detail
-        caveats = [
-            (k, f"The Monte Carlo weights are heavy-tailed for {where}, so their error may be understated. {_REMEDY}")
-            for k, where in self.named(heavy_tailed)
-        ]
-        caveats += [
-            (k, f"Many Monte Carlo weights are negative for {where}, so the density there is unreliable. {_REMEDY}")
-            for k, where in self.named(negative)
-        ]
-        return Check(caveats + self.doubts())
+        uneven = self.named(np.any(self.evaluate(theta, wanted).detail, axis=0))
+        return Check([(k, _UNEVEN.format(where)) for k, where in uneven] + self.doubts())
 
 
 def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:

@@ -1,7 +1,6 @@
 """The guided estimator as a plan: Ξ is tuned at the pilot, and that tuning is checked at the maximum."""
 
 import dataclasses
-from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from sam_jax.runtime.blocks import items_of
 _FEWEST_IN_ALL = 400  # Enough draws in a short series to estimate their own variance.
 _DRAWS_PER_ROUGHNESS = 20  # Before any variance is known, the draws are this multiple of the roughness.
 _FIRST_DRAWS = 32  # They are then at most so many for a transition.
-_POINTS_A_MILLISECOND = 2000
 _VOUCHED = 0.5
 """With heavy tails and an error this large, the log-likelihood could be anything."""
 _OTHER_WELLS = (
@@ -40,10 +38,7 @@ class GuidedPlan(DrawsPlan):
     multimodal: Host
 
     name = "guided"
-
-    @cached_property
-    def cost(self) -> Host:
-        return self.totals(self.draws * self.sampler.points) / _POINTS_A_MILLISECOND
+    speed = 2000
 
     def doubts(self) -> list[tuple[int, str]]:
         return [(k, _OTHER_WELLS.format(where)) for k, where in self.named(self.multimodal)]
@@ -61,7 +56,7 @@ class GuidedPlan(DrawsPlan):
 
 
 def assessed(task: Task, rows: Host | slice, theta: Theta) -> Assessment:
-    each = task.batch.each_with_inputs(theta, task.model.inputs)
+    each = np.vstack([task.batch.each(theta), task.batch.inputs(task.model.inputs)])
     return assess(task.model, task.batch.data.take(rows), each[:, rows])
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from sam_jax._types import BatchedTheta, Host, Params, Theta
+from sam_jax._types import Host, Params, Theta
 from sam_jax.core.euler import euler_log_density
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.tails import integrated_tails
@@ -18,7 +18,6 @@ from sam_jax.engine.task import Task
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.scalar import require_scalar
 from sam_jax.numerics.indexing import all_rows
-from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import BLOCK_SIZE, items_of
 
 _BLOCK_POINTS = 5800  # About the nodes in a block. Larger blocks are no quicker for each item, and hold more padding.
@@ -31,12 +30,11 @@ class TransitionFormula(ABC):
     Attributes:
         name: what `result.method` calls it.
         explicit: whether it has no resolution and no error to measure. It then sees each step as one segment.
-        stop_within: how many standard errors short of the maximum an optimiser may stop, at most.
+
     """
 
     name: ClassVar[str]
     explicit: ClassVar[bool] = False
-    stop_within: ClassVar[float] = np.inf
 
     @abstractmethod
     def __call__(self, model: Any, p: Params, shared: Any, moves: Any, /) -> Outcome:
@@ -50,10 +48,6 @@ class TransitionFormula(ABC):
     def points(self, segments: int) -> int:
         """About the nodes that one transition needs, as a measure of the work."""
         return 1
-
-    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host | None:
-        """As for a `Plan`, if they have a closed form. Otherwise the density is integrated."""
-        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,15 +102,10 @@ class FormulaPlan(Plan):
         """A formula knows its own error at any θ."""
         return self, None
 
-    def stopping(self, usual: Stopping) -> Stopping:
-        return usual._replace(tolerance=np.minimum(usual.tolerance, self.formula.stop_within))
-
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         def log_density(index: Host, moves: Moves) -> Host:
             program = dataclasses.replace(self.program, items=moves, owner=self.owner[index])
             return program.run(theta, all_rows(theta), False)[0]
 
         model = require_scalar(self.model, "A distribution function")
-        each = theta.T[:, self.owner]
-        closed = self.formula.log_tails(model, each, self.moves)
-        return integrated_tails(model, each, self.moves, log_density) if closed is None else closed
+        return integrated_tails(model, theta.T[:, self.owner], self.moves, log_density)

@@ -6,25 +6,22 @@ The integrals are Gauss-Legendre rules on equal panels. See Kloeden and Platen (
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Batched, BatchedTheta, Host, Params
+from sam_jax._types import Array, Batched, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import GROWTH, Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
-from sam_jax.models.base import Model, named_params
+from sam_jax.models.base import Model
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
 from sam_jax.models.solvable import Scale
 from sam_jax.numerics.quadrature import gauss_legendre, running_integral
-from sam_jax.numerics.special import exprel
-from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
-from sam_jax.runtime.compile import kernel
+from sam_jax.numerics.special import exprel, log_normal
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
 _FEWER_NODES = 9  # Those of a coarser rule, which estimates the error.
@@ -38,7 +35,7 @@ class NormalStep(NamedTuple):
     variance: Batched
 
     def log_density(self, x: Batched, y: Batched) -> Batched:
-        return -((y - self.gain * x - self.shift) ** 2 / self.variance + jnp.log(2 * np.pi * self.variance)) / 2
+        return log_normal(y - self.gain * x - self.shift, self.variance)
 
 
 def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> NormalStep:
@@ -64,11 +61,10 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
 
 @dataclasses.dataclass(frozen=True)
 class Quadrature(TransitionFormula):
-    """For linear models. Their densities are exact to rounding, and a short last step makes `llf` so too."""
+    """For linear models. Their densities are exact to rounding."""
 
     level: int = 0
     name = "quadrature"
-    stop_within = 1e-3
 
     @property
     def panels(self) -> int:
@@ -93,23 +89,6 @@ class Quadrature(TransitionFormula):
         return Outcome(
             value + scale.log_slope(jnp, moves.w), jnp.abs(jax.lax.stop_gradient(value) - rough) + bent, bent
         )
-
-    def log_tails(self, model: Model, theta: BatchedTheta, moves: Moves) -> Host:
-        from scipy.special import log_ndtr
-
-        x, y = gaussian_scale(model).forward(np, np.stack([moves.v, moves.w]))  # type: ignore[union-attr]
-        gain, shift, variance = normal_steps(model, self.panels, theta, moves.steps)
-        return log_ndtr(np.outer([1, -1], (y - gain * x - shift) / np.sqrt(variance)))
-
-
-@kernel(static=2)
-def _moments(model: Any, panels: int, theta: BatchedTheta, steps: Steps) -> NormalStep:
-    return moments(model, gaussian_scale(model), named_params(model, theta), steps, panels)  # type: ignore[arg-type]
-
-
-def normal_steps(model: Model, panels: int, theta: BatchedTheta, steps: Steps) -> Host:
-    """The fields of `NormalStep` for any number of items, on the host."""
-    return np.array(in_blocks(functools.partial(_moments, model, panels), theta, steps, size=1 + BLOCK_SIZE // panels))
 
 
 def _curvature(model: Model, scale: Scale, p: Params, y: Batched, length: Array) -> Batched:

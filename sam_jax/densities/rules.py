@@ -7,7 +7,7 @@ also takes the far tails that a mesh cannot resolve.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -37,7 +37,6 @@ _QUADRATURE_LEVELS = 6
 _MOST_POINTS = 1_000_000  # The most nodes of a formula for one transition, which bounds the memory.
 _FEW_GROUPS = 3  # More groups than this cost less by a formula, whose blocks they share, than on a mesh each.
 _COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
-_FEWEST_ON_A_MESH = 16  # Away from a boundary, a mesh pays only for so many transitions that share their inputs.
 _HARD_SHARE = 0.2  # A series with more hard steps gets as many meshes as it needs. Any other gets one, or none.
 _LOOSE = (2e-3, 1e-5)  # The truncation and the rounding that a mesh may leave in one log density, if it must.
 _STRICT = (1e-5, 1e-7)  # The same where splitting can take over.
@@ -136,10 +135,9 @@ def meshes(
     wanted: Host | bool = True,
     limits: tuple[float, float] = _LOOSE,
     split: bool = True,
-    fewest: int = 1,
     finer: float = 1.0,
 ) -> None:
-    """Eigenfunctions, for each set of at least the `fewest` wanted rows that share a problem and their inputs."""
+    """Eigenfunctions, for each set of wanted rows that share a problem and their inputs."""
     model = choice.task.model
     batch = choice.task.batch
     if model._timed or not (rows := np.flatnonzero(choice.open & wanted & (_segments(choice) == 1))).size:
@@ -152,7 +150,7 @@ def meshes(
 
         make = functools.partial(_subdomain, choice, k, inputs)
         with _noting_obstacles(choice, k):
-            for draft in cover(make, alike, _COMFORTABLE, split) if len(alike) >= fewest else ():
+            for draft in cover(make, alike, _COMFORTABLE, split):
                 if (subdomain := resolved(draft, finer * choice.share[k] * len(draft.rows), *limits)).rows.size:
                     choice.take(subdomain, subdomain.rows, k)
 
@@ -193,22 +191,15 @@ def steps_in_time(choice: Choice, wanted: Host | bool = True) -> None:
                         value = better[~kept]
 
 
-def splitting(choice: Choice, levels: Iterable[int] = range(FINEST + 1)) -> None:
-    for level in levels:
+def splitting(choice: Choice) -> None:
+    for level in range(FINEST + 1):
         _try(choice, Splitting(level), ~_feel_a_boundary(choice))
 
 
-def on_meshes(choice: Choice, wanted: Host | bool = True) -> None:
+def on_meshes(choice: Choice) -> None:
     """Eigenfunctions where the inputs hold over a step, and steps in time elsewhere."""
-    meshes(choice, wanted)
-    steps_in_time(choice, wanted & (choice.task.model._timed | (_segments(choice) > 1)))
-
-
-def meshes_before_fine_splitting(choice: Choice) -> None:
-    """They serve if many rows share them, or if a boundary calls for them anyway."""
-    batch = choice.task.batch
-    on_meshes(choice, (batch.total(choice.open & _feel_a_boundary(choice)) > 0)[batch.owner])
-    meshes(choice, fewest=_FEWEST_ON_A_MESH)
+    meshes(choice)
+    steps_in_time(choice, choice.task.model._timed | (_segments(choice) > 1))
 
 
 def meshes_for_tails(choice: Choice) -> None:
@@ -222,9 +213,7 @@ CHEAPEST: Sequence[Rule] = (
     normal_laws,
     from_an_end,
     draws_or_meshes,
-    functools.partial(splitting, levels=(0, 1)),
-    meshes_before_fine_splitting,
-    functools.partial(splitting, levels=(2, FINEST)),
+    splitting,
     on_meshes,
 )
 """For `method="auto"`."""

@@ -27,7 +27,7 @@ from sam_jax.models.lamperti import Shape
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.indexing import halfway
 from sam_jax.numerics.quadrature import Hermite, gauss_legendre, hermite
-from sam_jax.numerics.tridiagonal import back_substituted, eliminated
+from sam_jax.numerics.tridiagonal import solved_symmetric
 from sam_jax.runtime.derivatives import with_slope
 
 LEVELS = ((8, 7, 2), (24, 11, 4), (64, 17, 8), (192, 25, 16), (512, 33, 24))
@@ -201,8 +201,8 @@ def _mean_path(frame: _Frame, steps: int, leaving: bool) -> tuple[Array, Batched
         reach = rule.nodes[2] * spread[1:-1]
         force = jnp.diff(jnp.diff(mean, axis=0) / widths, axis=0) - (above - below) / (2 * reach)
         bend = (above + below - 2 * at) / reach**2
-        shift, carry, _ = eliminated(1 / widths[1:] + 1 / widths[:-1] + jnp.maximum(bend, 0.0), 1 / widths, force)
-        move = back_substituted(shift, carry)
+        move = solved_symmetric(1 / widths[1:] + 1 / widths[:-1] + jnp.maximum(bend, 0.0), 1 / widths, force)
+
         under, over = frame.room(mean)
         move = jnp.clip(move / jnp.maximum(jnp.abs(move).max(axis=0) / longest, 1.0), -under / 2, over / 2)
         omega2 = (bend * reach**2).sum(axis=0) / (_shares(widths)[1:-1] * reach**2).sum(axis=0)

@@ -18,7 +18,7 @@ from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import moment
 from sam_jax.densities.spectral.coefficients import coefficients
-from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
+from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places, in_element
 from sam_jax.densities.spectral.modes import Weights, weights
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.scalar import ScalarModel
@@ -52,10 +52,6 @@ class Arrival(NamedTuple):
     lost: Float[Array, " 2"]  # The chance of absorption at each end.
 
 
-def end_values(mesh: Mesh) -> Float[Array, "2 functions"]:
-    return jnp.stack([mesh.basis[0, 0], mesh.basis[-1, 0] + mesh.basis[-1, 1]])
-
-
 def _swept(A: Array, first: int) -> Array:
     """Goodnight's (1979) sweep on the pivots from `first`. It leaves the Schur complement, and minus the inverse."""
     index = np.arange(A.shape[-1])
@@ -74,7 +70,7 @@ def _swept(A: Array, first: int) -> Array:
 def _solved(mesh: Mesh, at_nodes: Array, lumps: Array, load: Array) -> Array:
     """(M + γhK)⁻¹ load. Each element's bubbles are eliminated first, which leaves a small system for the vertices."""
     count = len(mesh.basis)
-    ends = end_values(mesh)
+    ends = mesh.ends
 
     def times(c: Array) -> Array:
         return jnp.tensordot((at_nodes * (mesh.basis @ c @ _BOTH.T)) @ _BOTH, mesh.basis, 2) + lumps * (ends @ c) @ ends
@@ -96,7 +92,7 @@ def _solved(mesh: Mesh, at_nodes: Array, lumps: Array, load: Array) -> Array:
 
 def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps, count: Array | int) -> Arrival:
     """One item, from the moments `q`, with `count` steps in each segment."""
-    ends = end_values(mesh)
+    ends = mesh.ends
     states = mesh.states[: mesh.slope.size]
 
     def logs_at(segment: Array | int, share: Array | float) -> Weights:
@@ -130,13 +126,6 @@ def propagate(model: ScalarModel, p: Params, mesh: Mesh, q: Array, steps: Steps,
     return Arrival(mesh.basis @ c, ends @ c, logs_at(len(steps.length) - 1, 1.0), now[-2:])
 
 
-def _local(mesh: Mesh, cell: Array, xi: Array) -> tuple[Array, Array]:
-    """The element of a place, and its polynomials there. In a panel they are those at the end."""
-    count = len(mesh.basis)
-    xi = jnp.where(cell < PANELS, -1.0, jnp.where(cell >= PANELS + count, 1.0, xi))
-    return jnp.clip(cell - PANELS, 0, count - 1), polynomials(xi, jnp)
-
-
 class Meshed(NamedTuple):
     """Transitions on a mesh. A pytree with the transitions last."""
 
@@ -145,7 +134,7 @@ class Meshed(NamedTuple):
 
 
 def _arrival(model: ScalarModel, p: Params, mesh: Mesh, count: Array | int, item: Meshed) -> Arrival:
-    element, values = _local(mesh, item.places.cell[0], item.places.xi[0])
+    element, values = in_element(len(mesh.basis), item.places.cell[0], item.places.xi[0], jnp)
     return propagate(model, p, mesh, values @ jnp.asarray(mesh.basis)[element], item.steps, count)
 
 
@@ -162,7 +151,7 @@ class Stepping:
         def one(item: Meshed) -> Array:
             arrival = _arrival(model, p, shared[0], self.count or shared[1], item)
             cell, xi, _, log_slope, absorbed = item.places
-            element, values = _local(shared[0], cell[1], xi[1])
+            element, values = in_element(len(arrival.local), cell[1], xi[1], jnp)
             log_weight = polynomials(xi[1], jnp) @ PROJECTION @ arrival.logs.speed[cell[1]] - log_slope
             size = jnp.where(absorbed == 0, values @ arrival.local[element], arrival.lost[(absorbed + 1) // 2])
             return jnp.log(size) + jnp.where(absorbed == 0, log_weight, 0.0)

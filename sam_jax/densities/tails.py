@@ -21,7 +21,7 @@ from sam_jax.numerics.quadrature import gauss_legendre
 from sam_jax.runtime.blocks import in_blocks, items_of
 from sam_jax.runtime.compile import kernel
 
-_NODES, _WEIGHTS = gauss_legendre(8)
+_NODES, _WEIGHTS = gauss_legendre(9)
 _WIDTH = 3.0  # A panel spans at most this many standard deviations.
 _MOST_PANELS = 150  # The panels on each side, at most. They reach past any move that has a density.
 _NEGLIGIBLE = np.log(1e-6)  # A side ends where what is left is this share of its mass, in logs.

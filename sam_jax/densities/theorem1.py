@@ -1,16 +1,14 @@
 """Theorem 1 as a plan: one Ξ serves every θ in a compact box."""
 
 import dataclasses
-from functools import cached_property
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax.core.draws import refuse_large
 from sam_jax.core.inference import cusp_stopping
 from sam_jax.core.poisson import PoissonSampler
 from sam_jax.densities.draws import DrawsPlan, calibrated
 from sam_jax.engine.choice import Choice
-from sam_jax.errors import TransitionError
 from sam_jax.models.base import Model
 from sam_jax.models.checks import diffusion_parameters
 from sam_jax.models.scalar import require_scalar
@@ -20,7 +18,6 @@ from sam_jax.optimize.step import Stopping
 _FEWEST_DRAWS = 100  # N is at least this, whatever the estimated errors say.
 _DRAWS_PER_ROOT = 10  # N is also at least this multiple of √n, since Theorem 4 needs √n/N to be small.
 _MOST_POINTS = 1e9  # The most Poisson points in one evaluation. They take minutes.
-_POINTS_A_MILLISECOND = 10_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,11 +27,8 @@ class Theorem1Plan(DrawsPlan):
     cusps: bool
 
     name = "sam"
+    speed = 10_000
     overreach = 3.0  # The default method is far quicker, so its user is told that at once.
-
-    @cached_property
-    def cost(self) -> Host:
-        return self.totals(self.draws * self.sampler.points) / _POINTS_A_MILLISECOND
 
     def stopping(self, usual: Stopping) -> Stopping:
         return cusp_stopping(self.draws.max()) if self.cusps else usual
@@ -54,15 +48,10 @@ def theorem1(choice: Choice, pointwise: bool = False) -> None:
     low, high = (
         (theta, theta) if space is None else (np.where(space.free, side, theta) for side in (space.low, space.high))
     )
-    sampler = PoissonSampler(model, batch.data, batch.each(low), batch.each(high), pointwise=pointwise)
+    sampler = PoissonSampler(model, batch.data, batch.each(low), batch.each(high), batch.row_name, pointwise)
     least = np.maximum(np.maximum(_DRAWS_PER_ROOT * np.sqrt(batch.sizes), _FEWEST_DRAWS), choice.effort.draws)
     draws = np.full(len(batch.owner), task.draws or least[batch.owner], int)
-    if (points := batch.total(draws * sampler.points).max()) > _MOST_POINTS:
-        raise TransitionError(
-            int(np.argmax(sampler.points)),
-            f"Ξ would not fit in memory or time: it needs {points:.2g} Poisson points, the most "
-            "for {transition}. Narrow the bounds, use fewer draws, or use the default method.",
-        )
+    refuse_large(draws * sampler.points, batch.row_name, _MOST_POINTS, _MOST_POINTS * len(batch))
     rows = np.arange(len(draws))
     choice.take(
         calibrated(Theorem1Plan(task, rows, sampler, draws, choice.effort.stage, has_cusps(model, space)), choice)

@@ -58,22 +58,15 @@ class Choice:
         problem: int | None = None,
         each: float | None = None,
     ) -> Host:
-        """Take the rows whose errors can be afforded, and say which they are. The rest are kept as a last resort.
+        """Take the rows that keep to their share of the tolerance, and say which they are. The rest are a last resort.
 
         `only` gives the plan of some of these rows, by their mask. Any row may have the error `each`, if given.
         """
-        kept = self._affordable(rows, error) if each is None else error < each
+        kept = error < (each or self.share[self.task.batch.owner[rows]])
         self._tried.append((only, rows, error, problem))
         if kept.any():
             self.take(only(kept), rows[kept], problem)
         return kept
-
-    def _affordable(self, rows: Host, error: Host) -> Host:
-        """A row may have its even share of the tolerance, or more if all such rows together keep to theirs."""
-        owner = self.task.batch.owner[rows]
-        is_fair = error < (self.share * self.task.batch.sizes)[owner] / 2
-        excess = np.bincount(owner, np.where(is_fair, error - self.share[owner], 0.0))
-        return (error < self.share[owner]) | (is_fair & (excess[owner] < 0))
 
     def take_last_resorts(self) -> None:
         """A row that nothing serves well takes the best that was offered. Its error is measured like any other."""

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,8 +20,6 @@ from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import padded
 from sam_jax.runtime.stacks import alike, shapes_of, stack
 from sam_jax.runtime.threads import overlapped
-
-_WORTH_A_THREAD = 2.0  # The cost from which two evaluations run at once.
 
 
 class Part(NamedTuple):
@@ -92,7 +89,7 @@ class Joined:
                 names[k][plan.name] = None
         return [*map(tuple, names)]
 
-    def evaluate(self, theta: Theta, active: Mask, scores: bool = False) -> Terms:
+    def evaluate(self, theta: Theta, active: Mask, scores: bool = False, keep: bool = True) -> Terms:
         size = scores * theta.shape[1]
         parts = self._wanted(active)
         table = np.full((len(Outcome._fields) + size, len(self.task.batch.owner)), np.nan)
@@ -100,32 +97,14 @@ class Joined:
         bias = np.zeros((len(theta), size))
 
         def of_part(part: Part) -> Terms:
-            return part.plan.evaluate(theta[part.problems], active[part.problems], scores)
+            return part.plan.evaluate(theta[part.problems], active[part.problems], scores, keep)
 
-        for (plan, rows, problems), terms in zip(parts, self._each(of_part, parts), strict=True):
+        for (plan, rows, problems), terms in zip(parts, overlapped(of_part, parts), strict=True):
             table[:, rows] = terms.table[: len(table)]
             if plan.draws is not None:
                 covariance[problems] += terms.covariance[:, : 1 + size, : 1 + size]
                 bias[problems] += terms.bias[:, :size]
         return Terms(table, covariance, bias)
-
-    def _each(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
-        return overlapped(work, jobs) if self.cost.sum() > _WORTH_A_THREAD * len(self.parts) else map(work, jobs)
-
-    def gradients(self, thetas: Sequence[Theta], active: Mask) -> Host:
-        """At each θ, each problem's score as `Plan.nearby` gives it."""
-
-        def of_part(job: tuple[int, Part]) -> Host:
-            j, (plan, rows, own) = job
-            scores = plan.nearby(thetas[j][own], active[own]).score
-            owner = self.task.batch.owner[rows] - (own.start or 0)
-            return np.array([np.bincount(owner, score, len(active[own])) for score in scores]).T
-
-        total = np.zeros(np.shape(thetas))
-        jobs = [*itertools.product(range(len(thetas)), self._wanted(active))]
-        for (j, part), gradient in zip(jobs, self._each(of_part, jobs), strict=True):
-            total[j, part.problems] += gradient
-        return total
 
     def measure(self, theta: Theta, wanted: Mask, every: bool = False) -> tuple[Host, Host]:
         """Both are 0 where a plan has no numerical error, unless `every` row is asked for."""
@@ -165,9 +144,6 @@ class Joined:
 
     def stopping(self, usual: Stopping) -> Stopping:
         return functools.reduce(lambda stop, part: part.plan.stopping(stop), self.parts, usual)
-
-    def hints(self, nearby: Mask) -> list[Any]:
-        return [hint for part in self.parts for hint in part.plan.hints(nearby)]
 
     def terms(self, theta: Array) -> Array:
         """Plans of one problem each that have one function and one shape share a call, so that they compile once."""

@@ -145,14 +145,6 @@ class Plan:
         """The optimiser's rule for stopping, adapted to how smooth this plan is."""
         return usual
 
-    def hints(self, nearby: Mask) -> Sequence[Any]:
-        """If it serves all problems: something of each for the next plan, whose pilot may be `nearby`."""
-        return ()
-
-    def nearby(self, theta: Theta, active: Mask) -> Terms:
-        """Terms whose scores serve only to be differenced, and so may come from a cheaper estimate."""
-        return self.evaluate(theta, active, scores=True, keep=False)
-
     def for_sampling(self, theta: Theta) -> tuple["Plan", "Plan | None"]:
         """The plan of a pure function that must serve far from `theta`, and any that bears it out."""
         return (finer, self) if self.approximate and (finer := self.finer(theta)) else (self, None)

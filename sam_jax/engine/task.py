@@ -1,6 +1,5 @@
 """Which log densities are wanted, and how accurately."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -63,14 +62,12 @@ class Effort(NamedTuple):
         draws: the least mean number of draws for a transition.
         stage: it keys the random element, so that each round has fresh draws.
         searching: whether the fit is still far from its maximum, where a rough plan is enough.
-        hints: for each problem or for none, what `Plan.hints` gave in the round before.
     """
 
     level: Any = 0
     draws: Any = 0.0
     stage: int = 0
     searching: bool = False
-    hints: Sequence[Any] = ()
 
     def of_each(self, problems: int) -> Self:
         return self._replace(level=np.broadcast_to(self.level, problems), draws=np.broadcast_to(self.draws, problems))

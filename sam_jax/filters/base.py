@@ -1,7 +1,6 @@
 """The interface of a filter, the one scan that runs any filter, and the one smoother that follows it."""
 
 import functools
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +14,7 @@ from sam_jax._types import Array, Carry, Params
 from sam_jax.filters.laws import Path, StateLaws
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.latent import Latent
+from sam_jax.numerics.indexing import take
 from sam_jax.runtime.blocks import trip_count
 
 
@@ -109,19 +109,16 @@ class LatentFilter(Filter):
 
 
 def scan_filter(
-    method: Filter,
-    law: Any,
-    count: Array | int,
-    keep: Callable[[Any, Update], Any],
-    blank: Any,
-    tilts: Array | None = None,
+    method: Filter, count: Array | int, keep: Callable[[Any, Update], Any], law: Any = None, tilts: Array | None = None
 ) -> tuple[Any, Any]:
-    """From `law` over the first `count` times: the last law, and what `keep` takes of each prior and its update.
+    """Over the first `count` times, from any `law`: the last law, and what `keep` takes of each prior and its update.
 
-    `blank` has the shapes of what is kept of one time. The times come first, and those past `count` mean nothing.
+    What is kept has the times first, and those past `count` mean nothing.
     """
     size = len(method.fresh)
     turns = trip_count(count, size)
+    law = law or method.no_law()
+    untilted = jnp.zeros(method.statistics)
 
     @jax.checkpoint
     def step(law: Any, k: Array, tilt: Array) -> tuple[Any, Any]:
@@ -130,23 +127,19 @@ def scan_filter(
         return update.law, keep(prior, update)
 
     def advance(k: Array, carry: Carry) -> Carry:
-        law, kept = step(carry[0], k, jnp.zeros(method.statistics) if tilts is None else tilts[k])
+        law, kept = step(carry[0], k, untilted if tilts is None else tilts[k])
         law = law if turns is count else jax.tree.map(functools.partial(jnp.where, k < count), law, carry[0])
         return law, jax.tree.map(
             lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, k, 0), carry[1], kept
         )
 
-    return jax.lax.fori_loop(0, turns, advance, (law, jax.tree.map(lambda one: jnp.zeros((size, *one.shape)), blank)))
+    blank = jax.tree.map(lambda one: jnp.zeros((size, *one.shape)), jax.eval_shape(step, law, 0, untilted)[1])
+    return jax.lax.fori_loop(0, turns, advance, (law, blank))
 
 
-def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> Float[Array, "2 times *lanes"]:
+def run_filter(method: Filter, count: Array | int, tilts: Array | None = None) -> tuple[Array, Array]:
     """The terms of the first `count` times, and their errors."""
-
-    def keep(_: Any, update: Update) -> Array:
-        return jnp.stack([update.term, update.error]).reshape(blank.shape)
-
-    blank = np.zeros((2, *method.fresh.shape[1:]))
-    return scan_filter(method, method.no_law(), count, keep, blank, tilts)[1].swapaxes(0, 1)
+    return scan_filter(method, count, lambda _, update: (update.term, update.error), tilts=tilts)[1]
 
 
 def run_smoother(method: LatentFilter) -> Path:
@@ -168,7 +161,7 @@ def run_smoother(method: LatentFilter) -> Path:
             return filtered, method.describe(predicted, now, means), method.describe(predicted, now, smoothed[k])
 
         both = jax.vmap(given)(np.array([False, True]))
-        before, after = (jax.tree.map(operator.itemgetter(j), both) for j in (0, 1))
-        return after[0], Path(before[1], *after[1:])
+        onward, *after = take(both, 1)
+        return onward, Path(take(both[1], 0), *after)
 
     return jax.lax.scan(advance, method.no_law(), jnp.arange(count))[1]

@@ -7,6 +7,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Edge
+from sam_jax.densities.spectral.mesh import PANELS
 from sam_jax.densities.spectral.subdomain import LARGEST, Subdomain
 from sam_jax.densities.stepped import extremes
 from sam_jax.filters import flow, local
@@ -21,14 +22,12 @@ from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import DROP, drop_at, reach, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
-from sam_jax.models.latent import V0
 from sam_jax.numerics.quadrature import from_line
 from sam_jax.numerics.tolerances import ROUNDING
 
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a series uses none smaller than this.
 
 CHAINS = (
-    ((32, 64), 4),
     ((28, 56, 112), 4),
     ((48, 96, 192), 8),
     ((88, 176, 352), 16),
@@ -98,24 +97,21 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     )
 
 
-def chain_settings(
-    sizes: tuple[int, ...], pieces: int, positive: bool, varies: bool, others: Host
-) -> tuple[ChainSettings, float]:
+def chain_settings(sizes: tuple[int, ...], pieces: int, varies: bool, others: Host) -> tuple[ChainSettings, float]:
     """With their cost. `others` says which steps have another length than the commonest."""
     matrix = not varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
     stepped = others.sum() if matrix else len(others)
     solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
     cost = matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000
-    return ChainSettings(sizes, pieces, positive, bool(matrix), bool(stepped)), float(cost)
+    return ChainSettings(sizes, pieces, False, bool(matrix), bool(stepped)), float(cost)
 
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
-    """The chains of level 0 are positive, and serve a search."""
     sizes, pieces = CHAINS[level]
     span = Span(series, theta, around := windows(series.model, theta, series.line), level)
     others = np.abs(series.segments.length / series.commonest_step - 1) >= ROUNDING
-    settings, cost = chain_settings(sizes, pieces, level == 0, series.varies, others)
-    initial = initial_windows(series.model, theta, series.line, around, DROP) if level else None
+    settings, cost = chain_settings(sizes, pieces, series.varies, others)
+    initial = initial_windows(series.model, theta, series.line, around, DROP)
     return Run(
         Recipe(ChainFilter, settings),
         series,
@@ -144,12 +140,12 @@ def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tup
         means += [(z + side * (_FIRST_WIDTHS + level) * np.sqrt(noise))[line.fresh] for side in (-1, 1)]
     means += [z[line.flags(model).any(axis=0)]]
     states = from_line(np.clip(np.concatenate(means), *reach(space)), space, np)[0]
-    states = np.append(states, [theta[model.param_names.index(V0)]] if model.initial == "estimate" else [])
+
     return np.array([states.min(), states.max()]), float(np.quantile(noise / np.sqrt(1 + noise / walk) / rate, 0.9))
 
 
 def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> Run | None:
-    """None if no mesh is large enough. One with more elements than `beyond`, if that is given, serves as a check."""
+    """None if no mesh serves. One with more elements than `beyond`, if that is given, serves as a check."""
     dynamics = series.model.dynamics
     segments = series.segments
     times = len(series.line.fresh)
@@ -163,19 +159,21 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
         return None
     subdomain = subdomain.sized(max(_SPARE * subdomain.demand, beyond + 1, _FEWEST_ELEMENTS))
     cells = subdomain.cells
-    ends = subdomain.scan.ends
-    lower, upper = (side.edge == Edge.LAYER for side in cells.domain.sides)
-    absorbing = any(
-        side.edge != Edge.CUT and not end.reflects for side, end in zip(cells.domain.sides, ends, strict=True)
-    )
-    mesh = cells.mesh([end.reflects for end in ends], segments.length.max())
+    for side, end in zip(cells.domain.sides, subdomain.scan.ends, strict=True):
+        if side.edge == Edge.LAYER or (side.edge == Edge.REGULAR and end.absorbs):
+            return None
     coordinate = cells.domain.coordinate
     return Run(
-        Recipe(MeshFilter, MeshSettings(coordinate.space, (lower, upper), absorbing, bool(beyond))),
+        Recipe(MeshFilter, MeshSettings(coordinate.space, min(beyond, 1))),
         series,
         theta,
         line,
-        FilterGrid(mesh, cells.edges, np.array(coordinate[1:], float), moments[0, count:]),
+        FilterGrid(
+            cells.mesh([False] * 2, segments.length.max()),
+            cells.edges[PANELS:-PANELS],
+            np.array(coordinate[1:], float),
+            moments[0, count:],
+        ),
         cost=(cells.elements / 4) ** 2.2 + times * cells.elements * 0.01,
         next_level=lambda theta: mesh_run(series, theta, level + 1, cells.elements),
         mesh=subdomain,

@@ -14,7 +14,7 @@ from sam_jax.filters.initial import initial_windows
 from sam_jax.filters.timeline import HiddenSeries, Window
 from sam_jax.filters.windows import within_reach
 from sam_jax.models.latent import V0
-from sam_jax.numerics.indexing import halfway
+from sam_jax.numerics.indexing import running_trapezoid
 from sam_jax.numerics.quadrature import REAL, from_line, to_line
 
 _BOTH_SIDES = np.array([[-1.0], [1.0]])
@@ -22,12 +22,12 @@ _TABLE = np.linspace(-1, 1, 1001)  # The points at which σ is read, before they
 _FARTHEST = 60.0  # The table ends this far from the data where z is a logarithm, and otherwise so many of their ranges.
 _STEEPEST = 10.0  # Where σ has a zero, nodes are at most this many times closer than among the data.
 
-_WIDTHS = 2.5  # The grid reaches so many widths of the noise past every observation, and half a width more each level.
-_FIRST_WIDTHS = 4.0  # The same for a diffuse first state, which nothing else confines.
-_FIRST_DROP = 10.0  # It reaches to where a first law with a long tail has fallen this far, and further at each level.
-_LEAST_MARGIN = 0.3  # Between observations a path goes past the data, by at least this share of their range.
-_BRIDGE = 1.5  # It goes as far as this many √t, three standard deviations of a bridge, but at most twice that share.
-_PAST_A_LIMIT = 2.0  # It goes further past a limit: so many ranges, times the root of the share that is censored.
+_WIDTHS = 3.0  # The grid reaches so many widths of the noise past every observation, and half a width more each level.
+_FIRST_WIDTHS = 4.5  # The same for a diffuse first state, which nothing else confines.
+_FIRST_DROP = 40 / 3  # It reaches to where a first law with a long tail has fallen this far, and further at each level.
+_LEAST_MARGIN = 0.4  # Between observations a path goes past the data, by at least this share of their range.
+_BRIDGE = 2.0  # It goes as far as this many √t, four standard deviations of a bridge, but at most twice that share.
+_PAST_A_LIMIT = 8 / 3  # It goes further past a limit: so many ranges, times the root of the share that is censored.
 _CORE = 1.5  # Nodes are even within so many standard deviations of the state, and thin out beyond.
 _OUTLYING = 0.7  # They are also even over this share of the way to the farthest state.
 _BY_STATE = (0.25, 0.7)  # Such a share of the nodes is spread by z, for noise that is relative next to a boundary.
@@ -58,7 +58,7 @@ class Span:
         """`around` holds the windows of the observations."""
         dynamics = series.model.dynamics
         self._series = series
-        self._growth = 1 + level / 3
+        self._growth = 1 + level / 4
         space = dynamics.unbounded.state_space
         limits = within_reach(np.array(dynamics.state_space), space)
         centres = np.clip(to_line(around.centre, space, np), *limits)
@@ -167,4 +167,4 @@ def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits
     alpha = np.nan_to_num(drift / np.abs(sigma), posinf=0.0, neginf=0.0)
     usual = np.quantile(np.interp(centres, z, np.nan_to_num(rate, posinf=0.0)), 0.9)
     rate = np.fmin(rate, _STEEPEST * usual) if usual > 0 else np.ones(len(z))
-    return _Scale(z, np.append(0.0, np.cumsum(np.diff(z) * halfway(rate))), rate, alpha)
+    return _Scale(z, running_trapezoid(rate, z), rate, alpha)

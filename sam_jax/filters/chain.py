@@ -99,10 +99,6 @@ class ChainFilter(LatentFilter):
     def statistics(self) -> int:
         return len(self._chain)
 
-    @property
-    def _timed(self) -> bool:
-        return self.model._timed
-
     def _absorbs(self, now: Timeline) -> Array:
         p = self._held(now, now.steps.length[0] / 2)
         return self.grid.on_boundary & ~jnp.stack([reflects(self.model.dynamics, p, side) for side in SIDES])
@@ -169,7 +165,7 @@ class ChainFilter(LatentFilter):
             h = shortest * self._stride * (k % self._stride == 0)
 
             def rates(share: float) -> _Rates:
-                if not self._timed:
+                if not self.model._timed:
                     return held
                 strides = (sizes[-1] // size for size in sizes)
                 moments = [self._held(now, shortest * (k - k % stride + share * stride)) for stride in strides]

@@ -17,6 +17,7 @@ import numpy as np
 from sam_jax._types import Array, Carry, Host
 from sam_jax.filters.base import Filter, Update
 from sam_jax.numerics.linear_flow import Step, image, product
+from sam_jax.numerics.special import log_normal
 
 _CANCELLED = 1e-12  # What is left of an entry of B below this share is rounding, which could outlast a true direction.
 UNKNOWN = 1e100  # The variance of a state of which nothing is known.
@@ -98,7 +99,9 @@ class KalmanFilter(Filter):
 
     def update(self, predicted: Law, now: Now, tilt: Array) -> Update:
         law, innovations = jax.lax.scan(_observe, predicted, now.cells, unroll=len(now.cells.y) <= _UNROLLED)
-        term = log_terms(innovations.miss, innovations.variance, now.cells.role == Role.COUNTS) + now.log_slope
+        counts = now.cells.role == Role.COUNTS
+        terms = log_normal(innovations.miss, jnp.where(counts, innovations.variance, 1.0))
+        term = jnp.where(counts, terms, 0.0).sum(axis=0) + now.log_slope
         return Update(law, term, jnp.zeros_like(term), innovations)
 
     @property
@@ -118,10 +121,6 @@ def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
     spread = image(P, h)
     miss = jnp.where(seen, cell.y - cell.level - (h * mean).sum(axis=0), 0.0)
     variance = jnp.where(seen, (h * spread).sum(axis=0) + cell.sd * cell.sd, 1.0)
-    if not B.shape[1]:
-        gain = spread / variance
-        law = Law(mean + gain * miss, P - gain[:, None] * spread, B)
-        return law, Innovation(miss, variance, h, gain, np.zeros(gain.shape), np.zeros(miss.shape))
     g = (h[:, None] * B).sum(axis=0)
     determines = cell.role == Role.DETERMINES
     weight = determines / jnp.where(determines, (g * g).sum(axis=0), 1.0)
@@ -131,12 +130,6 @@ def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
     left = B - determines * gain[:, None] * g
     B = jnp.where(jnp.abs(left) < _CANCELLED * jnp.abs(B), 0.0, left)
     return Law(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
-
-
-def log_terms(miss: Array, variance: Array, counts: Array, xp: Any = jnp) -> Array:
-    """Each time's term. The arguments have the cells first."""
-    variance = xp.where(counts, variance, 1.0)
-    return xp.where(counts, -(miss * miss / variance + xp.log(2 * np.pi * variance)) / 2, 0.0).sum(axis=0)
 
 
 def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Array) -> tuple[Array, Array]:

@@ -34,9 +34,6 @@ class StateLaws(NamedTuple):
     table: Any  # Of the part that is not absorbed.
     absorbed: Any  # The chance to be on the lower and on the upper end.
 
-    def take(self, times: Any) -> "StateLaws":
-        return StateLaws(*(part[times] for part in self))
-
     def quantiles(self, levels: Host, space: Interval) -> Float[Host, "levels times"]:
         """`levels` broadcast against the times."""
 
@@ -71,9 +68,6 @@ class KnownStates(NamedTuple):
 
     mean: Host
 
-    def take(self, times: Any) -> "KnownStates":
-        return KnownStates(self.mean[times])
-
     def draw(self, rng: np.random.Generator, count: int, space: Interval) -> Host:
         return np.broadcast_to(self.mean, (count, *self.mean.shape))
 
@@ -88,9 +82,6 @@ class Path(NamedTuple):
     filtered: Any
     smoothed: Any
 
-    def take(self, times: Any) -> "Path":
-        return Path(*(laws.take(times) for laws in self))
-
 
 def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, space: Interval) -> StateLaws:
     """One law in a kernel, by the expansion of Cornish and Fisher for the state's image under `to_line`."""
@@ -101,16 +92,16 @@ def from_cumulants(mean: Array, sd: Array, skew: Numeric, kurtosis: Numeric, spa
     return StateLaws(average, jnp.sqrt((table - average) ** 2 @ SCORE_MASSES), table, jnp.zeros(2))
 
 
-def from_nodes(states: Array, mass: Array, ends: Any = np.zeros(2), absorbed: Any = np.zeros(2)) -> StateLaws:  # noqa: B008
+def from_nodes(states: Array, mass: Array) -> StateLaws:
     """One law in a kernel, from rising nodes. Each row is a cell with the nodes of Gauss and Legendre's rule."""
     within = running_integral(states.shape[1]) / gauss_legendre(states.shape[1])[1]  # It sums a cell up to each node.
-    total = mass.sum() + absorbed.sum()
+    mass = mass / mass.sum()
     whole = mass.sum(axis=1)
-    mean = ((mass * states).sum() + absorbed @ ends) / total
-    variance = ((mass * (states - mean) ** 2).sum() + absorbed @ (ends - mean) ** 2) / total
+    mean = (mass * states).sum()
+    variance = (mass * (states - mean) ** 2).sum()
     below = (jnp.cumsum(whole) - whole)[:, None] + mass @ within.T
     above = (jax.lax.cumsum(whole, reverse=True) - whole)[:, None] + mass @ within[::-1, ::-1].T
-    tail = jnp.clip(jnp.minimum(below, above) / jnp.maximum(whole.sum(), 1e-300), _LEAST_TAIL, 0.5).ravel()
+    tail = jnp.clip(jnp.minimum(below, above), _LEAST_TAIL, 0.5).ravel()
     scores = jnp.where((below < above).ravel(), 1.0, -1.0) * jax.scipy.special.ndtri(tail)
     # Far in a tail the masses are rounding. Each half of the table is made to rise from the middle outwards.
     lower = jnp.arange(len(scores)) < jnp.argmax(mass.ravel())
@@ -119,9 +110,4 @@ def from_nodes(states: Array, mass: Array, ends: Any = np.zeros(2), absorbed: An
         jax.lax.cummin(jnp.where(lower, scores, np.inf), reverse=True),
         jax.lax.cummax(jnp.where(lower, -np.inf, scores)),
     )
-    return StateLaws(
-        mean,
-        jnp.sqrt(jnp.abs(variance)),
-        jnp.interp(SCORES, scores, states.ravel()),
-        jnp.maximum(absorbed / total, 0.0),
-    )
+    return StateLaws(mean, jnp.sqrt(jnp.abs(variance)), jnp.interp(SCORES, scores, states.ravel()), jnp.zeros(2))

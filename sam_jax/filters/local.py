@@ -28,7 +28,7 @@ from sam_jax.filters.windows import window_of
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.models.latent import V0, Latent
 from sam_jax.numerics.quadrature import Interval, from_line, hermite, to_line
-from sam_jax.numerics.special import exprel
+from sam_jax.numerics.special import exprel, log_normal
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.derivatives import with_slope
 
@@ -237,7 +237,7 @@ class LocalFilter(LatentFilter):
         value = outcome.value.reshape(x.shape) + jnp.log(slope)
         error = outcome.error.reshape(x.shape)
         # A far node that the formula cannot serve takes the linearised density, and all its mass counts as error.
-        rough = -((w - mean - gain * before.sd * (x - centre)) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+        rough = log_normal(w - mean - gain * before.sd * (x - centre), variance)
         error = jnp.where(jnp.isfinite(value), jnp.fmin(error, 1.0), 1.0)
         logs = _interpolation(x, count) @ law.excess + (inner**2 - x * x) / 2
         logs += jnp.log(width * _weights(earlier)[:, None]) + jnp.where(jnp.isfinite(value), value, rough)

@@ -16,7 +16,7 @@ from sam_jax.filters.timeline import Timeline, lay_out
 from sam_jax.filters.windows import windows
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.numerics.indexing import halfway
+from sam_jax.numerics.indexing import by_shares, halfway, take
 from sam_jax.numerics.quadrature import midpoints
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -79,7 +79,7 @@ def predictive_tails(
 
     for k in seen.ends.tolist():
         first = int(layout.row[layout.time[k]])
-        v, mass = _nodes(model, predicted.take(k), min(window.low[first : k + 1]), max(window.high[first : k + 1]))
+        v, mass = _nodes(model, take(predicted, k), min(window.low[first : k + 1]), max(window.high[first : k + 1]))
         # Earlier replicates are given too. A diffuse law is already given its first observation.
         if earlier := range(first + (model.initial == "diffuse" and bool(seen.fresh[first])), k):
             logs = np.log(mass) + sum(_log_probs(model, seen.values[j], v, params_at(j)) for j in earlier)
@@ -96,7 +96,7 @@ def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Hos
     """P(Y < y), P(Y = y) and P(Y > y)."""
     closed = model.noise._tails(np.array(y), v, p)
     if closed is None:
-        states = v[np.minimum(np.searchsorted(np.cumsum(mass), midpoints(_DRAWS)), len(v) - 1)]
+        states = v[by_shares(mass, midpoints(_DRAWS))]
         draws = model.noise._draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
     measured = {name: value * (name != model.noise.censored) for name, value in p.items()}

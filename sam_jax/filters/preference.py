@@ -20,9 +20,9 @@ from sam_jax.models.gaussian import gaussian_scale
 _KALMAN_LEVELS = 6  # The levels of quadrature in time that Kalman's filter may try.
 _MESH_LEVELS = 3  # The levels of refinement that a mesh may try.
 _CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than this level has save too little.
-_SCOUTED = 64.0  # The greatest coarseness at which the chains of level 0 still show where the maxima are.
+_COARSE = 64.0  # Past this coarseness, as in a long trend, the cheap chains seldom reach the tolerance.
 _MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
-_CHEAP_CHAINS = 2  # The last level of chains that costs less than a mesh or local nodes.
+_CHEAP_CHAINS = 1  # The last level of chains that costs less than a mesh or local nodes.
 _TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes loses too many digits.
 _NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
 
@@ -37,21 +37,14 @@ def wandering(series: HiddenSeries, theta: Host) -> float:
     return float(np.nanmax(np.abs(np.asarray(model.diffusion(around.centre, p))) / around.width) * np.sqrt(duration))
 
 
-def scouting_run(series: HiddenSeries, theta: Host) -> Run | None:
-    """The chains on which starts compete, unless they are too coarse for this series, as for a long trend."""
-    span = Span(series, theta, windows(series.model, theta, series.line), 0)
-    return chain_run(series, theta, 0) if span.coarseness <= _SCOUTED else None
-
-
 def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
     """Each filter's runs, from the coarsest. As a rule the sturdy chains come first."""
     model = series.model
     if is_linear(model) and not meshes_first:
         return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
-    span = Span(series, theta, windows(model, theta, series.line), 1)
+    span = Span(series, theta, windows(model, theta, series.line), 0)
     transient = span.fall > _TRANSIENT
-    coarse = span.coarseness > _SCOUTED
-    levels = [level for level in range(1 + transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
+    levels = [level for level in range(transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
     chains = (chain_run(series, theta, level) for level in levels)
     if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
         flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
@@ -59,7 +52,9 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
 
     closed_form = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * closed_form, local.FINEST + 1))
-    meshes = (mesh_run(series, theta, level) for level in range(0 if series.varies else _MESH_LEVELS))
+    meshes = (
+        mesh_run(series, theta, level) for level in range(0 if series.varies or model._first_state else _MESH_LEVELS)
+    )
     if meshes_first:
         return [meshes, chains, nodes]
     # Local nodes could miss a second peak that a user's noise makes.
@@ -67,6 +62,6 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     suited = suited and (model.noise._one_peak or is_log_concave(model, theta, series.line))
     if suited and gaussian_scale(model.dynamics) and model.noise.censored is None:  # They are then nearly exact.
         return [nodes, chains, meshes]
-    few = not coarse and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
+    few = span.coarseness <= _COARSE and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
     quick_chains = itertools.islice(chains, few * sum(level <= _CHEAP_CHAINS for level in levels))
     return [quick_chains, *([nodes, meshes] if suited else [meshes, nodes]), chains]

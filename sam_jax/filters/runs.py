@@ -21,7 +21,7 @@ from sam_jax.filters.predictive import predictive_tails
 from sam_jax.filters.timeline import HiddenSeries, Timeline
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.numerics.indexing import scatter
+from sam_jax.numerics.indexing import scatter, take
 from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, on_a_cpu, padded
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, Compiler, kernel
@@ -39,9 +39,6 @@ class Recipe:
     kind: type[LatentFilter]
     settings: Hashable = ()
 
-    def at(self, model: Latent, theta: Array, grid: Any, line: Timeline) -> LatentFilter:
-        return self.kind(self.settings, model, named_params(model, theta), grid, line)
-
     def __call__(self, model: Latent, p: Params, shared: tuple[Any, Any], line: Timeline) -> Outcome:
         grid, count = shared
         terms, errors = run_filter(self.kind(self.settings, model, p, grid, line), count)
@@ -50,7 +47,7 @@ class Recipe:
 
 @kernel(static=2, options=SMALL_MATRICES)
 def _smoothed(recipe: Recipe, model: Latent, theta: Array, grid: Any, line: Timeline) -> Path:
-    return run_smoother(recipe.at(model, theta, grid, line))
+    return run_smoother(recipe.kind(recipe.settings, model, named_params(model, theta), grid, line))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,7 +106,9 @@ class Run(Plan):
         """That of the score, in its standard deviations. A move of θ by a hair changes nothing else."""
         if not self.cancels:
             return _LEAST_ROUNDING
-        here, there = (self.nearby(self.pilot[None] * factor, ALWAYS).score for factor in (1, 1 + 1e-12))
+        here, there = (
+            self.evaluate(self.pilot[None] * factor, ALWAYS, scores=True, keep=False).score for factor in (1, 1 + 1e-12)
+        )
         spread = np.linalg.norm(here, axis=1)
         idle = (spread == 0) | ((self.pilot > 0) & (spread * self.pilot < _NO_EFFECT))  # As a τ that stands for 0 is.
         jitter = np.max(np.abs((there - here).sum(axis=1)) / np.where(idle, np.inf, spread))
@@ -133,12 +132,12 @@ class Run(Plan):
             certain = np.full(len(begins), model.initial == "estimate")
             alone = (model.initial == "diffuse") & ~line.seen[1:, begins].any(axis=0)
             replaced = zip(path, (np.ones_like(certain), certain | alone, certain), strict=True)
-            path = Path(*(scatter(laws, begins[which], first.take(which)) for laws, which in replaced))
-        return path.take(slice(len(self.line.fresh)))
+            path = Path(*(scatter(laws, begins[which], take(first, which)) for laws, which in replaced))
+        return take(path, slice(len(self.line.fresh)))
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         model = self.series.model
         seen = self.series.seen
         layout = self.series.layout
         rng = stream(key, seen.series[0])
-        return predictive_tails(model, self.pilot, seen, self.path().predicted.take(layout.time), rng)
+        return predictive_tails(model, self.pilot, seen, take(self.path().predicted, layout.time), rng)

@@ -1,7 +1,5 @@
 """The rule that gives each problem a filter: the first whose error, measured at the pilot, is within the tolerance."""
 
-import contextlib
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -83,22 +81,6 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
         )
     vars(best)["finest"] = not searching
     return best
-
-
-def scouted_by(scouting_run: Callable[[HiddenSeries, Host], Run | None]) -> Rule:
-    """The rule that takes this run without measuring its error. The starts of a series share one, so they compare."""
-
-    def rule(choice: Choice) -> None:
-        model = require_latent(choice.task.model)
-        runs = dict[Observations, Run | None]()
-        for k, seen in enumerate(choice.task.batch.members):
-            with contextlib.suppress(ModelError):
-                if seen not in runs:
-                    runs[seen] = scouting_run(HiddenSeries.of(model, seen), choice.theta[k])
-                if run := runs[seen]:
-                    choice.take(dataclasses.replace(run, cancels=False), problem=k)
-
-    return rule
 
 
 def filtered_by(candidates: Candidates) -> Rule:

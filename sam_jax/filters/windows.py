@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,20 +84,9 @@ def _normal_window(model: Latent, p: Params, drop: float, xp: ModuleType, line: 
     return Window(centre, sd * centre if scale is LOG else sd, xp.maximum(below, low), xp.minimum(above, high))
 
 
-class _Sight(NamedTuple):
-    """A model as far as its windows depend on it, so that models with one law of noise share a kernel."""
-
-    model: Latent
-
-    @property
-    def _kernel_key(self) -> Hashable:
-        return self.model.noise, self.model.dynamics.state_space
-
-
 @kernel(static=1)
-def _searched(sight: _Sight, p: Params, drop: Array, line: Timeline) -> Window:
-    model = sight.model
-    space = sight.model.dynamics.state_space
+def _searched(model: Latent, p: Params, drop: Array, line: Timeline) -> Window:
+    space = model.dynamics.state_space
     limits = reach(space)
     line = line._replace(seen=line.seen | ~line.seen.any(axis=0))
 
@@ -132,9 +121,9 @@ def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> W
     if model.noise._scale is not None:
         return gaussian_window(model, named_params(model, theta), line, drop, np)
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
-    p = {name: value for name, value in named_params(model, theta).items() if name in model.noise.param_bounds}
+    p = named_params(model, theta)
 
-    search = functools.partial(in_blocks, functools.partial(_searched, _Sight(model), p, drop), size=_BLOCK_SIZE)
+    search = functools.partial(in_blocks, functools.partial(_searched, model, p, drop), size=_BLOCK_SIZE)
     return _with_censoring(model, bare, search, np)
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.fitting.estimate import Estimate
+from sam_jax.fitting.search import Scoring
 from sam_jax.fitting.system_scouts import SCOUTS
-from sam_jax.fitting.system_starts import Scoring
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.tolerances import SEARCHED_ROWS
-from sam_jax.optimize.covariance import overridden
+from sam_jax.optimize.covariance import without_errors
 from sam_jax.optimize.space import Space
 
 _MASKED = 1e-4  # A parameter is centred if the levels leave less than this share of the information on it.
@@ -47,9 +47,7 @@ def uncentred(estimate: Estimate, groups: Groups, matrix: Host) -> Estimate:
 
     def moved(covariance: Host) -> Host:
         whole = matrix @ np.where(np.isfinite(covariance), covariance, 0.0) @ matrix.T
-        for lacks, variance in ((np.isinf, np.inf), (np.isnan, np.nan)):
-            whole = np.asarray(overridden(whole, (matrix != 0) @ lacks(covariance.diagonal()), variance))
-        return whole
+        return without_errors(whole, np.where(matrix != 0, covariance.diagonal(), 0.0).sum(axis=1))
 
     theta = matrix @ estimate._theta
     return dataclasses.replace(

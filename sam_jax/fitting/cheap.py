@@ -10,9 +10,10 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.core.euler import euler_moments
 from sam_jax.data.observations import Observations, Transitions
 from sam_jax.data.segments import TIME
+from sam_jax.fitting.search import Scoring
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
-from sam_jax.numerics.indexing import evenly
+from sam_jax.numerics.indexing import all_rows, evenly
 from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.runtime.compile import kernel
@@ -66,15 +67,16 @@ class EulerSample:
         rows = np.arange(size)
         real = rows < len(evidence.data.dt)
         (v, w, dt), inputs = evidence.take(rows * real)
-        self._data = v.T, w.T, dt, inputs, 1.0 * real
+        self._data = v.T, w.T, dt, inputs, real
         self._model = model
         self.drift = 1.0
 
     def values(self, thetas: Host, drift: float) -> Host:
-        return np.asarray(_values(self._model, thetas, drift, *self._data))
+        return np.asarray(_values(self._model, thetas, drift, self._data))
 
     def evaluate(self, theta: Host, *_: object) -> Evaluation:
-        return Evaluation.scored(theta, *map(np.array, _scoring(self._model, theta, self.drift, *self._data)))
+        scoring = Scoring(lambda theta: np.asarray(_with_slopes(self._model, theta, self.drift, self._data)))
+        return scoring.evaluate(theta, all_rows(theta))
 
 
 def _damping(x: Array) -> Array:
@@ -83,10 +85,9 @@ def _damping(x: Array) -> Array:
     return growth / (1 + x * growth)
 
 
-def _standardised(
-    model: Model, theta: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array
-) -> tuple[Array, ...]:
-    """Euler's moments, damped by the slope of the drift so that a long step cannot overshoot its mean."""
+def _cells(model: Model, theta: Array, drift: Array, data: tuple[Array, ...]) -> Array:
+    """The misses and their variances. The moments are damped by the drift's slope, so no step overshoots its mean."""
+    v, w, t, inputs, real = data
     p = with_inputs(model, named_params(model, theta), inputs[:-1])
 
     def pull(p: Params) -> Array:
@@ -103,41 +104,24 @@ def _standardised(
     else:
         mean, sd = map(jnp.asarray, euler_moments(model, p, v, t))
         decay = jnp.asarray(pull(p) if model.dim is None else 0.0)
-    mean = mean * _damping(decay)
-    sd = sd * jnp.sqrt(_damping(2 * decay))
-    mean = jnp.where(drift > 0, mean, 0.0)
-    return mean, sd, (w - v - mean) / sd
-
-
-def _total(sd: Array, error: Array, real: Array) -> Array:
-    return -jnp.sum(real * (error * error / 2 + jnp.log(sd)))
+    miss = w - v - jnp.where(drift > 0, mean * _damping(decay), 0.0)
+    variance = sd * jnp.abs(sd) * _damping(2 * decay)  # A negative σ has no likelihood.
+    return jnp.stack([(miss * real).ravel(), jnp.where(real, variance + 0 * miss, 1.0).ravel()])
 
 
 @kernel(static=1)
-def _values(
-    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
-) -> Array:
-    def value(theta: Array) -> Array:
-        _, sd, error = _standardised(model, theta, drift, v, w, t, inputs)
-        return _total(sd, error, real)
-
-    return jax.vmap(value)(thetas)
+def _values(model: Model, thetas: Array, drift: Array, data: tuple[Array, ...]) -> Array:
+    miss, variance = jax.vmap(lambda theta: _cells(model, theta, drift, data), out_axes=1)(thetas)
+    return -(miss * miss / variance + jnp.log(variance)).sum(axis=1) / 2
 
 
 @kernel(static=1)
-def _scoring(
-    model: Model, thetas: Array, drift: Array, v: Array, w: Array, t: Array, inputs: Array, real: Array
-) -> tuple[Array, Array, Array]:
-    """The value, the gradient and Fisher's information."""
+def _with_slopes(model: Model, thetas: Array, drift: Array, data: tuple[Array, ...]) -> Array:
+    def one(theta: Array) -> Array:
+        cells, push = jax.linearize(lambda theta: _cells(model, theta, drift, data), theta)
+        return jnp.hstack([cells[:, None], jax.vmap(push, out_axes=1)(jnp.eye(len(theta)))])
 
-    def score(theta: Array) -> tuple[Array, Array, Array]:
-        (_, sd, error), push = jax.linearize(lambda q: _standardised(model, q, drift, v, w, t, inputs), theta)
-        shift, widen, _ = jax.vmap(push)(jnp.eye(len(theta)))
-        shift, widen = ((part * real / sd).reshape(len(theta), -1) for part in (shift, widen))
-        flat = error.ravel()
-        return _total(sd, error, real), shift @ flat + widen @ (flat * flat - 1), shift @ shift.T + 2 * widen @ widen.T
-
-    return jax.vmap(score)(thetas)
+    return jax.vmap(one, out_axes=2)(thetas)
 
 
 @kernel(static=1)

@@ -12,7 +12,7 @@ from sam_jax.arguments import check_count, key_words
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import LLF_PER_MC_TOL, Task
-from sam_jax.errors import DataError, ModelError, TransitionError, unknown
+from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.fitting.centring import centring, uncentred
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.estimate import Estimate, is_small
@@ -110,14 +110,17 @@ class Job:
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
         small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model._spreads
-        with Progress(show, f"Fitting {self.groups.name}") as progress, small_job(small), sharded_over(self._devices):
-            (outcome,) = self._run([prepare(self.groups, self.method, seen, self.space, self.given)], progress)
+        with small_job(small):
+            (outcome,) = self._outcomes([lambda: seen], show)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
     def run_all(self, readers: Sequence[Callable[[], Observations]], show: bool | None) -> list[Estimate]:
         """A result for the observations that each reader gives. It raises only if no series can even be read."""
+        return [self._failure(one) if isinstance(one, Exception) else one for one in self._outcomes(readers, show)]
+
+    def _outcomes(self, readers: Sequence[Callable[[], Observations]], show: bool | None) -> list[Any]:
         outcomes: list[Any] = []
         with Progress(show, f"Fitting {self.groups.name}") as progress, sharded_over(self._devices):
             for read in readers:
@@ -130,7 +133,7 @@ class Job:
                 raise outcomes[0]
             for k, outcome in zip(ready, self._run([outcomes[k] for k in ready], progress), strict=True):
                 outcomes[k] = outcome
-        return [self._failure(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes]
+        return outcomes
 
     def _run(self, prepared: Sequence[tuple[Observations, Theta]], progress: Progress) -> list[Estimate | ModelError]:
         if not prepared:
@@ -152,11 +155,10 @@ class Job:
             space = self.space
             if self.method.pilot is None:
                 space = with_logarithmic_factors(self.groups, space, np.concatenate(starts))
-            best = best_maxima(problems, starts, space, Solver(self._optimiser, progress), search=self._search)
-        except TransitionError as error:  # The refusal is one problem's alone.
-            k, where = problems.transition_name(error.row)
-            others = self._run([*prepared[:k], *prepared[k + 1 :]], progress)
-            return [*others[:k], error.name(where), *others[k:]]
+            best = best_maxima(problems, starts, space, Solver(self._optimiser, progress.step), search=self._search)
+        except ModelError as error:  # The refusal may be one problem's alone, which halving the batch singles out.
+            half = len(prepared) // 2
+            return self._run(prepared[:half], progress) + self._run(prepared[half:], progress) if half else [error]
         shortfalls = best.errors.shortfall(self._mc_tol)
         return [self._result(seen, best, k, shortfalls[k]) for k, seen in enumerate(problems.members)]
 

@@ -1,7 +1,7 @@
 """The best of several maxima: climb from every start, try further ones where none was found, and name a close rival."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,19 +11,17 @@ from sam_jax._types import Host, Theta
 from sam_jax.engine.task import MC_TOL, Task
 from sam_jax.fitting.box import solve_in_box
 from sam_jax.fitting.climbs import Climbs, climb
-from sam_jax.fitting.edges import SLIGHT, edges_of, near_edges, unbounded_taus
+from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
-from sam_jax.fitting.scalar_starts import further_starts
-from sam_jax.fitting.search import BELIED, ROUGH_STOPPING, Ends, climbed, distinct, heights_at
+from sam_jax.fitting.scalar_starts import other_speeds
+from sam_jax.fitting.search import BELIED, heights_at
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.problems import Problems
-from sam_jax.numerics.indexing import concatenated, flagged, take
+from sam_jax.numerics.indexing import concatenated, flagged, owners, take
 from sam_jax.numerics.tolerances import RIVAL, SIGNIFICANT, TIE_OF_MAXIMA
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.uncertainty import Uncertainty
-
-_MOST_FURTHER = 2  # Of the further starts, so many are climbed from.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,60 +44,19 @@ class Best:
 def best_maxima(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, *, search: bool) -> Best:
     """`starts` has some rows for each problem. Without `search`, no others are tried."""
     firsts = np.array([rows[0] for rows in starts])
-    count = len(starts)
     if problems.method.pilot is not None:
         return _after_a_pilot(problems, starts, space, solver, search)
-    scouted = _scouted(problems, starts, space)
 
     def climbed_from(problem: Host, theta: Theta) -> tuple[Host, Climbs]:
         return problem, climb(problems.take(problem), theta, space, solver)
 
-    chosen = [rough.theta if rough else rows for rough, rows in zip(scouted, starts, strict=True)]
-    problem = np.concatenate([np.arange(count), np.repeat(np.arange(count), [len(rows) - 1 for rows in chosen])])
-    theta = np.concatenate([rows[:1] for rows in chosen] + [rows[1:] for rows in chosen])
-    climbs = climbed_from(problem, theta)
+    others = [rows[1:] for rows in starts]
+    climbs = climbed_from(np.append(np.arange(len(starts)), owners([*map(len, others)])), np.vstack([firsts, *others]))
     best = _ranked(problems, climbs, space)
-    if not space.free.any():
+    further = [*_promising(problems, flagged(_unsettled(best, problems.task) & search), firsts, space)]
+    if not further:
         return best
-
-    # A scout has tried all the starts. They are climbed from again only if the precise likelihood belies it.
-    alone = np.array([rough is None for rough in scouted])
-    belied = ~alone & ~(
-        best.usable & (best.errors.value > np.array([rough.value[0] if rough else 0.0 for rough in scouted]) - BELIED)
-    )
-    problem, theta = _promising(
-        problems, np.flatnonzero(_unsettled(best, problems.task) & alone & search), firsts, space
-    )
-    for k in flagged(belied):
-        problem = np.append(problem, [k] * len(starts[k]))
-        theta = np.concatenate([theta, starts[k]])
-    if not len(problem):
-        return best
-    more = climbed_from(problem, theta)
-    return _ranked(problems, concatenated([climbs, more]), space)
-
-
-def _scouted(problems: Problems, starts: Sequence[Theta], space: Space) -> list[Ends | None]:
-    """The distinct maxima of each problem on a rough likelihood that cannot fail, where one serves it."""
-    problem = np.repeat(np.arange(len(starts)), [*map(len, starts)])
-    theta = np.concatenate(starts)
-    if (method := problems.method.scout(problems.groups.model)) is None or not space.free.any():
-        return [None] * len(starts)
-    likelihood = dataclasses.replace(problems, method=method).take(problem).likelihood(theta, space)
-    ends = climbed(likelihood, theta, space, ROUGH_STOPPING, likelihood.feasible)
-
-    def of_problem(k: int) -> Ends | None:
-        if not (own := (problem == k) & np.isfinite(ends.value)).any():
-            return None
-        # Whether a maximum lies on an edge is for the precise likelihood to say, from where it can see the slope.
-        best = distinct(take(ends, own))
-        rows = [
-            near_edges(problems.groups, problems.members[k], *one, SLIGHT)
-            for one in zip(best.theta, best.spent, strict=True)
-        ]
-        return best._replace(theta=space.clip(rows))
-
-    return [*map(of_problem, range(len(starts)))]
+    return _ranked(problems, concatenated([climbs, climbed_from(*map(np.array, zip(*further, strict=True)))]), space)
 
 
 def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, solver: Solver, search: bool) -> Best:
@@ -107,8 +64,6 @@ def _after_a_pilot(problems: Problems, starts: Sequence[Theta], space: Space, so
     method = problems.method
     task = problems.task
     assert method.pilot is not None
-    if np.isfinite(np.array(space.limits)[:, space.free]).all():
-        problems.likelihood(np.array([rows[0] for rows in starts]), space)  # A box that is too large is refused first.
     quick = Problems(
         method.pilot, problems.groups, task._replace(draws=None, autodiff=False, mc_tol=max(task.mc_tol, MC_TOL))
     )
@@ -129,18 +84,12 @@ def _unsettled(best: Best, task: Task) -> Host:
     return ~settled & ~hopeless
 
 
-def _promising(problems: Problems, unsettled: Host, firsts: Theta, space: Space) -> tuple[Host, Theta]:
-    """The further starts of these problems at which the exact likelihood is highest, one from each family at most."""
-
-    chosen: list[tuple[int, Host]] = []
-    for k in unsettled.tolist():
-        leaders = []
-        for family in further_starts(problems.groups, problems.members[k], space, firsts[k]):
-            likelihood = problems.take(np.full(len(family), k)).likelihood(family, space)
-            value = heights_at(likelihood, family)
-            leaders += [(value.max(), family[np.argmax(value)])] * int(np.isfinite(value.max()))
-        chosen += [(k, theta) for _, theta in sorted(leaders, key=lambda pair: -pair[0])[:_MOST_FURTHER]]
-    return np.array([k for k, _ in chosen], int), np.reshape([theta for _, theta in chosen], (-1, firsts.shape[1]))
+def _promising(problems: Problems, unsettled: list[int], firsts: Theta, space: Space) -> Iterator[tuple[int, Host]]:
+    """For each of these problems, the further start at which the exact likelihood is highest."""
+    for k in unsettled:
+        if len(starts := other_speeds(problems.groups, space, firsts[k])):
+            value = heights_at(problems.take(np.full(len(starts), k)).likelihood(starts, space), starts)
+            yield k, starts[np.argmax(value)]
 
 
 def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> Best:

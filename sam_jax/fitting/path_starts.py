@@ -14,14 +14,14 @@ from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
 from sam_jax.fitting.cheap import Evidence
 from sam_jax.fitting.noise_start import noise_start
-from sam_jax.fitting.scalar_starts import find_starts, guessed
+from sam_jax.fitting.scalar_starts import find_starts
 from sam_jax.fitting.search import ROUGH_STOPPING, climbed
 from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import params_on
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
 from sam_jax.models.latent import dynamics_of
-from sam_jax.numerics.indexing import flagged, scatter
+from sam_jax.numerics.indexing import scatter
 from sam_jax.optimize.space import Space
 
 _A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
@@ -44,10 +44,9 @@ def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, g
     failure = None
     for path in family_of(model).likely_paths(model, seen, given):
         try:
-            from_start = _from_first_rows(groups, path, known)
-            dynamics = _dynamics_starts(of_dynamics, from_start, space.of_parameters(np.arange(count)), known[:count])
+            dynamics = _dynamics_starts(of_dynamics, path, space.of_parameters(np.arange(count)), known[:count])
             if of_dynamics is not groups:  # No later check sees the functions over the range of a hidden state.
-                check_over_values(of_dynamics, dynamics[0], from_start)
+                check_over_values(of_dynamics, dynamics[0], path)
             rest = _other_starts(groups, seen, path.values, given)[count:]
         except ModelError as error:
             failure = error
@@ -57,14 +56,6 @@ def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, g
     if failure is not None and not starts:
         raise failure
     return np.where(np.isnan(known), space.clip(starts), known)
-
-
-def _from_first_rows(groups: Groups, path: Observations, known: Host) -> Observations:
-    """A known first state is data too, and the only data on an input that acts before the first value."""
-    if path.lead is None or not (name := groups.model._first_state):
-        return path
-    states = known[groups.of_series(np.arange(len(path.names)))[:, groups.model.param_names.index(name)]]
-    return path if np.isnan(known[groups.stand_for([name])]).any() else path.from_first_rows(states)
 
 
 def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
@@ -81,9 +72,10 @@ def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mappi
 
 def _with_medians(theta: Host, positions: Host, values: Host) -> Host:
     """θ with the median of the values at each of their positions."""
-    order = np.lexsort((values, positions))
-    places, firsts, counts = np.unique(positions[order], return_index=True, return_counts=True)
-    return scatter(theta, places, (values[order[firsts + (counts - 1) // 2]] + values[order[firsts + counts // 2]]) / 2)
+    from scipy.ndimage import median
+
+    places = np.unique(positions)
+    return scatter(theta, places, median(values, positions, places))
 
 
 def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Host) -> Theta:
@@ -101,22 +93,15 @@ def _dynamics_starts(groups: Groups, path: Observations, space: Space, known: Ho
 
 
 def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Host) -> Host:
-    """Each parameter is the median of its groups' own starts, which come from the model's guess and then Euler's fit.
+    """Each parameter is the median of its groups' own starts, which come from Euler's fit.
 
     One poor start among many groups would shorten the steps of them all. In Euler's fit each climbs at its own pace.
     """
     model = groups.model
     positions = split.positions
     batch = Batch(split.members)
-    starts = np.tile(pooled, (len(positions), 1))
-    differs = np.isin(model.param_names, [*groups.levels])
-    for k in flagged(batch.sizes >= _A_START * len(pooled)):
-        data = Evidence.of(model, split.members[k]).data
-        box = space.of_parameters(positions[k])
-        starts[k] = pooled if (guess := guessed(model, data, box, known[positions[k]])) is None else guess
-    theta = np.where(np.isnan(known), _with_medians(pooled[groups.originals], positions.ravel(), starts.ravel()), known)
-
-    free = differs & np.isnan(known)[positions].any(axis=0)
+    theta = np.where(np.isnan(known), pooled[groups.originals], known)
+    free = np.isin(model.param_names, [*groups.levels]) & np.isnan(known)[positions].any(axis=0)
     box = Space(tuple(model.param_bounds.values()), free, space.low[positions], space.high[positions])
     starts = box.clip(theta[positions])
     euler = find_method("euler", model).likelihood(Task(model, batch, ()), starts, box)

@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -20,37 +19,20 @@ from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.scalar_starts import nearer_start
 from sam_jax.fitting.spreads import spread_starts
 from sam_jax.fitting.system_starts import grouped_starts, natural_starts
-from sam_jax.fitting.within import peaks_between, within_medians
+from sam_jax.fitting.within import within_medians
 from sam_jax.likelihoods.markov import Markov, until_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
-from sam_jax.models.base import Model
 from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
-from sam_jax.models.systems.system import System
 from sam_jax.optimize.space import Space
 
 
-class _Search(NamedTuple):
-    """How one kind of model finds its starts. Each function takes the groups first."""
-
-    starts: Callable[[Groups, Observations, Space, Host, Mapping[str, float]], Theta]
-    climbs: bool  # Whether those are maxima of its own likelihood already.
-    afresh: Callable[[Groups, Observations, Space, Theta], tuple[Space, Theta]]  # The same for another likelihood.
-    check: Callable[[Groups, Host, Observations], None]
-
-
-_SEARCHES = {
-    # A system's functions were probed for linearity, and need no check.
-    System: _Search(grouped_starts, True, natural_starts, lambda groups, theta, seen: None),
-    Model: _Search(path_starts, False, lambda groups, seen, space, starts: (space, starts), check_over_values),
-}
-
-
 def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
-    """Test a user's functions at these parameters."""
-    groups.model._row_of(_SEARCHES).check(groups.individual, theta, seen)
+    """Test a user's functions at these parameters. Those of a system were probed for linearity, and need no test."""
+    if not groups.model._individual._is_system:
+        check_over_values(groups.individual, theta, seen)
 
 
 def prepare(
@@ -70,7 +52,7 @@ def prepare(
             for name, value, flag in zip(groups.param_names, known, on_edge, strict=True)
             if name in given and not flag
         }
-        find = model._row_of(_SEARCHES).starts
+        find = grouped_starts if model._is_system else path_starts
         starts = find(groups, seen, space.with_free(space.free | on_edge), np.where(on_edge, np.nan, known), inside)
         starts = np.where(on_edge, known, starts)
     starts = np.array([computable(groups, seen, theta) for theta in starts])
@@ -95,29 +77,24 @@ def _with_effects(
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
     pooled = with_logarithmic_factors(inner, pooled, starts)
-    search = inner.model._row_of(_SEARCHES)
+    is_system = inner.model._is_system  # Its starts are maxima of its own likelihood already.
     unknown = pooled.with_free(np.isnan(known[:count]))
     # Effects may tell apart two maxima that are equal in the pooled panel.
-    medians = starts if search.climbs else starts[:1]
-    on_a_ridge = False
-    if unknown.free.any() and not search.climbs:
+    medians = starts if is_system else starts[:1]
+    if unknown.free.any() and not is_system:
         problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
         best = best_maxima(problems, [starts], pooled, Solver(), search=True)
-        on_a_ridge = not best.errors.converged[0]
         if best.usable[0] and best.errors.converged[0] and not best.on_edge[0].any():
             medians = np.where(unknown.free, best.errors.theta[:1], medians)
+
+    with contextlib.suppress(ModelError):  # If the other side is out of reach, the pooled start goes on alone.
+        if unknown.free.any():
+            search = natural_starts(inner, seen, unknown, starts) if is_system else (unknown, starts)
+            medians = np.vstack([*within_medians(groups, of_one, seen, *search), medians])
 
     def completed(medians: Host) -> Host:
         theta = np.append(medians, known[count:])
         spreads = space.clip(spread_starts(groups, seen, theta)) if np.isnan(theta).any() else theta
         return computable(groups, seen, np.where(np.isnan(theta), spreads, theta))
 
-    first, *others = map(completed, medians)
-    if not unknown.free.any():
-        return seen, np.vstack([first, *others])
-    with contextlib.suppress(ModelError):  # If the other side is out of reach, the pooled start goes on alone.
-        within = within_medians(groups, of_one, seen, *search.afresh(inner, seen, unknown, starts))
-        if within is not None:
-            mixed = Problems(method, groups, Task(groups.model, Batch([seen]), ()))
-            first = peaks_between(mixed, first, completed(within), space, on_a_ridge)
-    return seen, np.vstack([first, *others])
+    return seen, np.array([*map(completed, medians)])

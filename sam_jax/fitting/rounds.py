@@ -4,8 +4,7 @@ A fit gets another round if θ has left the region that its plan was made for, i
 numerical error, or if the sandwich shows too few draws. Its work is bounded by counts, and never by the clock.
 """
 
-import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from sam_jax.optimize.newton import Optimiser, Optimum, newton
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status, Stopping
 from sam_jax.optimize.uncertainty import LAST_STEP, Uncertainty
-from sam_jax.report.progress import Progress
 
 _MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
 _SEARCHES = 6  # Up to so many rounds may run on a rough plan, until one has stayed near its pilot.
@@ -75,7 +73,7 @@ class Solver(NamedTuple):
     """How to maximise. `curvature` is as in `Likelihood`."""
 
     optimiser: Optimiser = newton
-    progress: Progress = Progress(False, "")
+    progress: Callable[[str], None] = lambda note: None
     curvature: Host | None = None
 
     def solve(self, problems: Problems, theta: Theta, space: Space) -> Solution:
@@ -83,16 +81,18 @@ class Solver(NamedTuple):
         pending = np.arange(len(theta))
         course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
         best = None
-        effort = Effort(searching=bool(space.free.any()))
+        searching = bool(space.free.any())
 
         for stage in range(_MOST_ROUNDS):
-            effort = effort._replace(level=course.level, draws=course.draws, stage=stage)
+            effort = Effort(course.level, course.draws, stage, bool(searching))
             likelihood = problems.take(pending).likelihood(course.theta, space.only(pending), effort)
             likelihood.curvature = None if self.curvature is None else self.curvature[pending]
             this = _Round(likelihood, course, is_last=stage == _MOST_ROUNDS - 1)
             solution, again, course = this.concluded(self._optimum(this, stage))
             if best is None:
-                best = solution
+                source = _standing_in(problems, this.errors, again)
+                best = take(solution, source)
+                again = again[source]
             else:  # A later round that fails outright does not replace an earlier one that did not.
                 solution.optimum.steps[:] += best.optimum.steps[pending]
                 keep = solution.optimum.evaluation.finite | ~best.optimum.evaluation.finite[pending]
@@ -100,17 +100,9 @@ class Solver(NamedTuple):
             if not again.any():
                 break
 
-            searching = (
-                effort.searching
-                and stage + 1 < _SEARCHES
-                and (this.moved & (course.spent < course.budget))[again].all()
-            )
-            hints = itertools.compress(
-                likelihood.plan.hints(this.stayed.repeat(likelihood.groups)), again.repeat(likelihood.groups)
-            )
+            searching &= stage + 1 < _SEARCHES and (this.moved & (course.spent < course.budget))[again].all()
             pending = pending[again]
             course = take(course, again)
-            effort = Effort(searching=searching, hints=[*hints])
             del this, likelihood  # They hold all the arrays of the round that has ended.
         assert best is not None
         return best
@@ -121,7 +113,7 @@ class Solver(NamedTuple):
 
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
-            self.progress.step(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
+            self.progress(f"{left}round {stage + 1}, {distances.max():.2g} standard errors to go")
 
         tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), 2 * _TOLERANCE_PER_ROOT, LAST_STEP / 2)
         stop = likelihood.plan.stopping(Stopping(tolerance))
@@ -166,7 +158,7 @@ class _Round:
             last = where(unread, likelihood.evaluate(last.theta, unread, unread, last), last)
         self.errors = errors = Uncertainty(optimum._replace(evaluation=last), likelihood.space)
         start = np.where(usable[:, None], errors.theta, course.theta)
-        self.stayed = ended & (np.abs(start - course.theta) <= DISTINCT * errors.bse).all(axis=1)
+        stayed = ended & (np.abs(start - course.theta) <= DISTINCT * errors.bse).all(axis=1)
 
         at = likelihood.of_groups(last.theta)
         wanted = ended.repeat(likelihood.groups)
@@ -184,24 +176,22 @@ class _Round:
 
         # A fit with a spent parameter is made again on the edge.
         inaccurate = (error > _ACCEPTED * tolerance) & ~errors.spent.any(axis=1)
-        finer = ((inaccurate & self.stayed & ~self._any(plan.has("finest"))) | coarse) & (course.level < _MOST_LEVELS)
+        finer = ((inaccurate & stayed & ~self._any(plan.has("finest"))) | coarse) & (course.level < _MOST_LEVELS)
         spent = course.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
         draws = likelihood.total(plan.draws) / likelihood.sizes
         asked = shortfall.max(axis=1)
         draws_help = ended & (draws >= 0.7 * course.draws) & (~failed | (asked > 1))
         growth = np.where(draws_help, self._growth(last, asked), 1.0)
         blocked = self._blocked & ~errors.converged & ~self.moved
-        again = self.moved | outdated | finer | (inaccurate & ~self.stayed) | ((growth > 1) & (spent < course.budget))
+        again = self.moved | outdated | finer | (inaccurate & ~stayed) | ((growth > 1) & (spent < course.budget))
 
         is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
         unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)
         failed |= unplaced | self.moved | blocked | (error > np.maximum(VOUCHED, 2 * _VISIBLE * tolerance))
         caveats = [*caveats, *((k, str(why)) for k, why in plan.obstacles.items() if blocked[k // likelihood.groups])]
         sentences = objects([] for _ in start)
-        for k, sentence in caveats:
-            sentences[k // likelihood.groups] += [sentence] * (
-                likelihood.groups == 1 or len(sentences[k // likelihood.groups]) < NAMED
-            )
+        for k, sentence in dict.fromkeys(caveats):
+            sentences[k // likelihood.groups].append(sentence)
         for k in flagged(error > _VISIBLE * tolerance):
             own = task.batch.owner // likelihood.groups == k
             sentences[k].insert(0, plan.error_warning(error[k], np.where(own, of_rows, -1.0)))
@@ -212,7 +202,7 @@ class _Round:
             error + unseen.sum(axis=1),
             failed,
             objects(plan.names(len(start))),
-            sentences,
+            objects(own[: NAMED + 1] for own in sentences),
             objects(self._why_undefined(k, at) if status[k] == Status.UNDEFINED else None for k in range(len(start))),
         )
         following = _Course(start, course.level + finer, draws * growth, course.budget, spent)
@@ -248,3 +238,11 @@ class _Round:
         return self._plan.refusals.get(k) or ModelError(
             f"The likelihood is not positive and finite at the start. {remedy}"
         )
+
+
+def _standing_in(problems: Problems, errors: Uncertainty, again: Mask) -> Host:
+    """For each climb, itself; or the first on the same data, if that needs no further round at the same maximum."""
+    firsts: dict[Any, int] = {}
+    first = [firsts.setdefault(seen, k) for k, seen in enumerate(problems.members)]
+    is_near = (np.abs(errors.theta - errors.theta[first]) <= DISTINCT * errors.bse[first]).all(axis=1)
+    return np.where(again & is_near & (errors.converged & ~again)[first], first, np.arange(len(first)))

@@ -1,16 +1,12 @@
 """Starts for the exact fit: the maxima of Euler's likelihood, in closed form or by a search over the data's scales."""
 
-import contextlib
-
 import numpy as np
 
 from sam_jax._types import Host, Theta
-from sam_jax.data.observations import Observations, Transitions
 from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import Scales, candidates
 from sam_jax.fitting.cheap import EulerSample, Evidence, sigma_at, thinned
 from sam_jax.fitting.search import CHAINS, TIE, Ends, adapted, climbed, distinct, screened, searched
-from sam_jax.likelihoods.table import family_of
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.checks import check_coefficients
 from sam_jax.models.dimensions import dimensions
@@ -25,25 +21,17 @@ _SCREENED = 120  # The transitions that judge the candidates.
 _FAR = 1.5  # A start is far off if Euler's fit from it gains this for each transition.
 _EULERS_ERROR = 0.05  # For each transition. It widens the margin within which a lower maximum may be the best.
 _MOST_RELAXATIONS = 2.0  # In a typical step of a start. The data show little of any faster process.
-_SPEEDS = np.array([0.1, 1 / 3, 1.0, 3.0, 10.0])  # Factors on all rates.
+_SPEEDS = np.array([0.1, 1 / 3, 3.0, 10.0])  # Factors on all rates.
 
 
 def find_starts(model: Model, evidence: Evidence, space: Space, known: Host) -> Theta:
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
-    if (guess := guessed(model, evidence.data, space, known)) is not None:
-        return guess[None]
-    return euler_starts(model, evidence, Space(space.edges, np.isnan(known), space.low, space.high), known)
-
-
-def guessed(model: Model, data: Transitions, space: Space, known: Host) -> Host | None:
-    """The model's own start, if that lies in the parameter space. `known` is NaN where it is wanted."""
-    guess = model.guess(data)
-    if guess is not None:
+    if guess := model.guess(evidence.data):
         theta = np.where(np.isnan(known), [guess[name] for name in model.param_names], known)
         low, high = np.array(space.edges).T
         if np.all((low < theta) & (theta < high)):
-            return space.clip(theta)
-    return None
+            return space.clip([theta])
+    return euler_starts(model, evidence, space.with_free(np.isnan(known)), known)
 
 
 def nearer_start(model: Model, evidence: Evidence, space: Space, theta: Host) -> Host:
@@ -80,10 +68,7 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     rate = dimensions(model).rate
 
     if (signed := vary & (space.low < 0) & (space.high > 0) & (rate is not None and rate != 0))[starts[0] < 0].any():
-        edges = tuple(
-            (0.0, high) if flag else (low, high) for flag, (low, high) in zip(signed, space.edges, strict=True)
-        )
-        positive = Space(edges, space.free, np.where(signed, 0.0, space.low), space.high)
+        positive = space.with_positive(signed)
         rival = climbed(many, best(noise, vary, positive), positive)
         if (close := rival.arrived & (rival.value > ends.value[0] - RIVAL)).any():
             starts.append(distinct(take(rival, close)).theta[0])
@@ -122,31 +107,13 @@ def _sample(model: Model, evidence: Evidence, size: int) -> EulerSample:
     return EulerSample(model, thinned(evidence, size, Scales.of(evidence.data).rate), size)
 
 
-def further_starts(groups: Groups, seen: Observations, space: Space, first: Host) -> list[Theta]:
-    """For a fit whose first starts led to no maximum: families of starts, each of one shape at several speeds.
+def other_speeds(groups: Groups, space: Space, first: Host) -> Theta:
+    """For a fit whose first start led to no maximum: that start, with the process faster and slower.
 
-    On long steps Euler's likelihood is a poor guide to the speed of the process.
+    On long steps Euler's likelihood is a poor guide to its speed.
     """
-    if (path := next(family_of(groups.model).likely_paths(groups.model, seen, {}), None)) is None:
-        return []
-    dynamics = dynamics_of(groups.model)
-    # Each parameter of the dynamics stands for all its copies.
-    originals = groups.originals[groups.originals < len(dynamics.param_names)]
-    count = len(originals)
-    firsts = np.unique(originals, return_index=True)[1]
-    box = space.of_parameters(firsts)
-    evidence = Evidence.of(dynamics, path)
-    shapes = [first[:count]]
-    if box.free.any() and len(evidence.data.dt):
-        with contextlib.suppress(ModelError):
-            shapes += [*euler_starts(dynamics, evidence, box, first[firsts])[:, originals]]
-
-    rate = dimensions(dynamics).rate
+    rate = dimensions(dynamics_of(groups.model)).rate
+    powers = np.append([] if rate is None else rate, 0 * first)[groups.originals]
+    starts = np.where(space.free, space.clip(first * _SPEEDS[:, None] ** powers), first)
     low, high = np.array(space.edges).T
-    families = []
-    factors = np.ones((1, count)) if rate is None else _SPEEDS[:, None] ** rate[originals]
-    for shape in shapes:
-        starts = np.hstack([shape * factors, np.tile(first[count:], (len(factors), 1))])
-        starts = np.unique(np.where(space.free, space.clip(starts), first), axis=0)
-        families.append(starts[((low < starts) & (starts < high)).all(axis=1) & (starts != first).any(axis=1)])
-    return [starts for starts in families if len(starts)]
+    return starts[((low < starts) & (starts < high)).all(axis=1) & (starts != first).any(axis=1)]

@@ -1,13 +1,14 @@
 """The one search for starts: screen candidates, climb a cheap likelihood from the best, keep the distinct maxima.
 
-Each kind of model brings its candidates and its cheap likelihood. That is Euler's for a scalar model, two coarse chains
-for a noisy one, and Kalman's filter or the extended one for a system.
+Each kind of model brings its candidates and its cheap likelihood. That is Euler's for a scalar model, on a likely
+path if it is noisy, and Kalman's filter or the extended one for a system.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.likelihoods.likelihood import Likelihood
@@ -25,8 +26,35 @@ BELIED = 1.0  # A cheap likelihood whose maximum is further from a finer one did
 ROUGH_STOPPING = Stopping(0.04, slack=0.5, max_steps=60, rough=True, prompt=True)
 """That distance leaves 0.001 of the log-likelihood, which is well within a cheap likelihood's own error."""
 
-_FAIR_STEPS = 12  # Once three climbs agree on the highest value, the others get so many steps in all to beat it.
+_ADAPTING_STEPS = 12  # In so many steps, the other parameters adapt to one that was moved.
 _MOST_STARTS = 3  # So many distinct maxima go on to the exact likelihood.
+
+
+QuickFilter = Callable[[Theta], Float[Host, "2 1+params problems cells"]]
+"""From some θ to the miss and the variance of each cell that counts, with their derivatives."""
+
+
+class Scoring(NamedTuple):
+    """A filter's likelihood, with Fisher's information for its curvature, which holds far from a maximum too."""
+
+    filter: QuickFilter
+
+    def evaluate(self, theta: Theta, active: Mask, *_: object) -> Evaluation:
+        miss, variance = self.filter(theta[active])
+        sd = np.sqrt(variance[0])
+        z = miss[0] / sd
+        slopes = miss[1:] / sd
+        widths = variance[1:] / variance[0]
+        value = -(z * z / 2 + np.log(sd)).sum(axis=1)
+        gradient = (widths * (z * z - 1) / 2 - slopes * z).sum(axis=2).T
+        slopes = slopes.swapaxes(0, 1)
+        widths = widths.swapaxes(0, 1)
+        information = slopes @ slopes.mT + widths @ widths.mT / 2
+        found = Evaluation.blank(theta)
+        found.value[active] = value
+        found.gradient[active] = gradient
+        found.outer[active] = information
+        return found._replace(full=active, curvature=found.outer)
 
 
 class Ends(NamedTuple):
@@ -36,7 +64,6 @@ class Ends(NamedTuple):
     value: Host  # It is −∞ where the likelihood was not finite.
     arrived: Mask  # Whether that is a maximum.
     widths: Host  # The standard errors of the logarithms.
-    spent: Host  # As in `Quadratic`.
 
 
 def heights(at: Evaluation) -> Host:
@@ -55,20 +82,12 @@ def screened(pool: Theta, values: Host) -> Theta:
 
 
 def climbed(
-    objective: Objective, starts: Theta, space: Space, stop: Stopping | None = None, active: Mask | None = None
+    objective: Objective, starts: Theta, space: Space, stop: Stopping = ROUGH_STOPPING, active: Mask | None = None
 ) -> Ends:
-    """By default the climbs are rivals, and the rest are left once enough of them agree."""
-    stop = stop or ROUGH_STOPPING._replace(settled=_enough_agree)
+
     at, status, *_ = newton(objective, starts, all_rows(starts) if active is None else active, space, stop)
     local = Quadratic(*in_coordinates(at, space), space)
-    return Ends(
-        at.theta, heights(at), status == Status.CONVERGED, np.where(space.logarithmic, local.errors, 0.0), local.spent
-    )
-
-
-def _enough_agree(steps: int, values: Host, converged: Host) -> bool:
-    values = np.where(np.isfinite(values), values, -np.inf)
-    return steps >= _FAIR_STEPS and np.sum(converged & (values > values.max() - TIE)) >= 3
+    return Ends(at.theta, heights(at), status == Status.CONVERGED, np.where(space.logarithmic, local.errors, 0.0))
 
 
 def searched(objective: Objective, draw: Callable[[], Theta], space: Space) -> Ends:
@@ -84,7 +103,7 @@ def adapted(objective: Objective, starts: Theta, space: Space, held: Any) -> End
     """Some parameters are held where they were moved to, and the others take a few steps."""
     free = space.free.copy()
     free[held] = False
-    return climbed(objective, starts, space.with_free(free), ROUGH_STOPPING._replace(max_steps=_FAIR_STEPS))
+    return climbed(objective, starts, space.with_free(free), ROUGH_STOPPING._replace(max_steps=_ADAPTING_STEPS))
 
 
 def distinct(ends: Ends, margin: float = RIVAL, widest: float = 3.0) -> Ends:

@@ -43,19 +43,13 @@ def _spread_over(groups: Groups, spreads: Host) -> Host:
 
 
 def spread_starts(groups: Groups, seen: Observations, theta: Host) -> Host:
-    """From how far the series' slopes scatter at the pooled estimate. Correlations start at 0, and links where
-    the slopes put them.
-    """
+    """From how far the series' slopes scatter at the pooled estimate. Correlations and links start at 0."""
     model = require_mixed(groups.model)
     slope, information = _at_the_medians(groups, seen, theta)
     excess = np.nan_to_num((slope**2 - information).sum(axis=0) / (information**2).sum(axis=0), posinf=0.0)
     spreads = np.sqrt(np.maximum(excess, (_LEAST * _errors(groups, slope, information)) ** 2))
     widest = [np.inf if model.param_bounds[name] == REAL else _WIDEST for name in model.effects]
-    theta = _spread_over(groups, np.minimum(spreads, widest))
-    scores = model.scores_on(seen, seen.first_terms)
-    standard = (slope - slope.mean(axis=0)) / (slope.std(axis=0) + 1e-300)
-    theta[groups.stand_for(model._links)] = (standard[..., None] * scores).mean(axis=0).ravel()
-    return theta
+    return _spread_over(groups, np.minimum(spreads, widest))
 
 
 def spread_scales(groups: Groups, seen: Observations, theta: Host) -> Host:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from sam_jax._types import Host, Theta
 from sam_jax.core.systems.scheme import Scheme
@@ -16,6 +15,7 @@ from sam_jax.filters.paths.extended import extended_filter
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.systems.lanes import LANES, Lanes
 from sam_jax.filters.systems.rows import layout_of
+from sam_jax.fitting.search import QuickFilter
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.structure import Field, Of
@@ -25,9 +25,6 @@ from sam_jax.runtime.blocks import in_blocks
 
 _LOOSELY = 2.0  # The standard deviation with which a logarithm is held.
 _FINENESSES = (1, 4, 16)  # Of the tapes of the extended filter.
-
-QuickFilter = Callable[[Theta], Float[Host, "2 1+params problems cells"]]
-"""From some θ to the miss and the variance of each cell that counts, with their derivatives."""
 
 
 class Scout(NamedTuple):

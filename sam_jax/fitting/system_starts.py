@@ -1,9 +1,9 @@
 """Starts for a system. Candidates of natural sizes are screened, and the best climb by Fisher's scoring."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,30 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import NEGATED
-from sam_jax.fitting.search import BELIED, CHAINS, TIE, Ends, adapted, climbed, distinct, heights, screened, searched
-from sam_jax.fitting.system_scouts import SCOUTS, QuickFilter, sizes_of
-from sam_jax.models.base import POSITIVE
+from sam_jax.fitting.search import (
+    BELIED,
+    CHAINS,
+    Ends,
+    Scoring,
+    adapted,
+    climbed,
+    distinct,
+    heights,
+    screened,
+    searched,
+)
+from sam_jax.fitting.system_scouts import SCOUTS, sizes_of
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
-from sam_jax.models.systems.linear import from_sizes, is_linear
+from sam_jax.models.systems.linear import from_sizes
 from sam_jax.models.systems.switches import nonlinear_parameters
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.models.timing import SWITCHES
-from sam_jax.numerics.indexing import all_rows, concatenated, flagged, scatter, take
-from sam_jax.numerics.quadrature import REAL, midpoints
+from sam_jax.numerics.indexing import all_rows, concatenated, flagged
+from sam_jax.numerics.quadrature import midpoints
 from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS
-from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.optimize.eigen import decomposed
+from sam_jax.optimize.evaluation import where
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import FIRM
 
@@ -40,26 +51,6 @@ _LIVELIER = 3.0  # A climb from a small noise finds little slope, so such a nois
 def edge_scales(system: System, seen: Observations, theta: Host, chosen: Host) -> Host:
     """The natural size of the chosen noises, with the other parameters at θ."""
     return sizes_of(system, seen, np.where(chosen, np.nan, theta), None, 1)[0]
-
-
-class Scoring(NamedTuple):
-    """A filter's likelihood, with Fisher's information for its curvature, which holds far from a maximum too."""
-
-    filter: QuickFilter
-
-    def evaluate(self, theta: Theta, active: Mask, *_: object) -> Evaluation:
-        miss, variance = self.filter(theta[active])
-        sd = np.sqrt(variance[0])
-        z = miss[0] / sd
-        slopes = miss[1:] / sd
-        widths = variance[1:] / variance[0]
-        value = -(z * z / 2 + np.log(sd)).sum(axis=1)
-        gradient = (widths * (z * z - 1) / 2 - slopes * z).sum(axis=2).T
-        slopes = slopes.swapaxes(0, 1)
-        widths = widths.swapaxes(0, 1)
-        information = slopes @ slopes.mT + widths @ widths.mT / 2
-        found = Evaluation.scored(theta[active], value, gradient, information)
-        return scatter(Evaluation.blank(theta), np.flatnonzero(active), found)
 
 
 def grouped_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
@@ -89,10 +80,8 @@ def _searched(groups: Groups, space: Space) -> Space:
     noises = structure.noise_scales(system._parts)
     sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0)
     sized |= structure.divisors(system._parts)
-    sized = sized[groups.originals] & space.free & (space.high > 0)
-    edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(sized, space.edges, strict=True))
-    low = np.where(sized, np.maximum(space.low, np.array(edges)[:, 0]), space.low)
-    return Space(edges, space.free, low, space.high, fades=-1 * (noises[groups.originals] & (low == 0)))
+    space = space.with_positive(sized[groups.originals] & space.free & (space.high > 0))
+    return dataclasses.replace(space, fades=-1 * (noises[groups.originals] & (space.low == 0)))
 
 
 def system_starts(system: System, seen: Observations, space: Space, known: Host) -> Theta:
@@ -105,7 +94,9 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     one = np.ones(1, bool)
     for scoring, finer in itertools.zip_longest(scorings, scorings[1:]):
         ends = searched(scoring, functools.partial(_screened, scoring, system, seen, space, known, rng), space)
-        if finer is None or _borne_out(finer, take(ends, ends.value.argmax(0, keepdims=True)), one)[0]:
+        top = ends.theta[[ends.value.argmax()]]
+        # A rate at which the coarse filter's steps are unstable can look like a maximum.
+        if finer is None or abs(finer.evaluate(top, one).value[0] - ends.value.max()) < BELIED:
             break
     if not np.isfinite(ends.value.max()):
         raise ModelError(
@@ -115,9 +106,6 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
         )
     ends = _with_moved(scoring, ends, system, first_rows, space)
     hold = system._row_of(SCOUTS).hold
-    is_lower = ends.arrived & (ends.value < ends.value.max() - TIE)
-    if finer is not None and (is_lower := is_lower & (ends.value > ends.value.max() - RIVAL)).any():
-        ends.arrived[is_lower] = _borne_out(finer, ends, is_lower)[is_lower]
     best = distinct(ends, widest=_RIDGE * hold)
     starts = best.theta
     unseen = (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
@@ -126,11 +114,6 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     lively = _lively(system, seen, space.with_free(space.free & (best.widths[0] > FIRM)), starts[0], unseen)
     rivalled = not scoring.evaluate(lively, one).value[0] > best.value[0] - RIVAL
     return np.vstack([starts, lively]) if rivalled else np.vstack([lively, starts[1:]])
-
-
-def _borne_out(finer: Scoring, ends: Ends, wanted: Mask) -> Mask:
-    """A rate at which the coarse filter's steps are unstable can look like a maximum."""
-    return np.abs(finer.evaluate(ends.theta, wanted).value - ends.value) < BELIED
 
 
 def _lively(system: System, seen: Observations, space: Space, best: Host, unseen: Mask) -> Theta:
@@ -180,24 +163,14 @@ def _screened(
     scoring: Scoring, system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator
 ) -> Theta:
     """The best candidates, after least squares in the parameters that are levels, which no size can guess."""
-    theta = _candidates(system, seen, space, known, rng)
+    drawn = _candidates(system, seen, space, known, rng)
     parts = system._parts
-    every = all_rows(theta)
-    drawn = theta
     levels = space.free & structure.levels(parts) & (structure.entries(parts).powers >= 0).all(axis=0)
-    at = scoring.evaluate(theta, every)
-    value = heights(at)
-    theta = theta.copy()
-    for k in flagged(at.finite & levels.any()):
-        information = at.outer[k][np.ix_(levels, levels)]
-        slope = at.gradient[k, levels]
-        scale = np.sqrt(information.diagonal()) + 1e-150
-        step = np.linalg.lstsq(information / scale / scale[:, None], slope / scale, rcond=1e-10)[0] / scale
-        if ((space.low[levels] < theta[k, levels] + step) & (theta[k, levels] + step < space.high[levels])).all():
-            theta[k, levels] += step
-            value[k] += step @ slope / 2
-    if levels.any() and not is_linear(parts):  # The step is then a guess, and may overshoot.
-        value = heights(scoring.evaluate(theta, every))
-        theta = np.where((value > heights(at))[:, None], theta, drawn)
-        value = np.maximum(value, heights(at))
-    return screened(theta, value)
+    at = scoring.evaluate(drawn, every := all_rows(drawn))
+    if not levels.any():
+        return screened(drawn, heights(at))
+    eigen = decomposed(at.outer, levels, space.pattern)
+    moved = drawn + eigen.push(eigen.pull(np.nan_to_num(at.gradient)) / eigen.sizes)
+    moved = np.where(((space.low < moved) & (moved < space.high)), moved, drawn)
+    value = heights(scoring.evaluate(moved, every))
+    return screened(where(value > heights(at), moved, drawn), np.maximum(value, heights(at)))

@@ -1,4 +1,4 @@
-"""Starts for a mixed model, between its pooled fit and one with fixed effects.
+"""A start for a mixed model from a fit with fixed effects, to go with that from its pooled fit.
 
 In a pooled fit, a slow reversion stands in for the differences between the series, and may hide them for good. A fit
 that gives each series its own effects errs the other way (Nickell, 1981). So the two lie on both sides of the maximum.
@@ -11,7 +11,7 @@ from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.fitting.edges import SLIGHT, near_edges
-from sam_jax.fitting.search import climbed, heights_at
+from sam_jax.fitting.search import climbed
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.effects import require_mixed
@@ -25,7 +25,7 @@ _STOPPING = Stopping(0.5, slack=1.0, max_steps=100, rough=True, prompt=True)
 """Short series often leave a ridge towards an infinite rate, and this stops at its foot."""
 
 
-def within_medians(groups: Groups, method: Method, seen: Observations, space: Space, starts: Theta) -> Host | None:
+def within_medians(groups: Groups, method: Method, seen: Observations, space: Space, starts: Theta) -> list[Host]:
     """The medians of the best fit with fixed effects, if there is one. Only `groups` is that of the mixed model."""
     inner = groups.individual
     effects = require_mixed(groups.model).effects
@@ -42,36 +42,20 @@ def within_medians(groups: Groups, method: Method, seen: Observations, space: Sp
     source[own.of_series(np.array(chosen))] = inner.of_series(np.array(chosen))
     box = space.of_parameters(source).with_free(space.free[source] | own.stand_for(effects))
     if terms[chosen].sum() <= box.free.sum():
-        return None
+        return []
 
     batch = Batch([seen.take(np.flatnonzero(np.isin(seen.series, chosen)))] * len(starts))
-    rough = Problems(method.scout(inner.model) or method, own, Task(inner.model, batch, ()))
+    rough = Problems(method, own, Task(inner.model, batch, ()))
     likelihood = rough.likelihood(starts[:, source], box)
     # A frozen path holds only nearby.
     stop = _STOPPING._replace(staleness=likelihood.staleness if method.on_paths else None)
     ends = climbed(likelihood, starts[:, source], box, stop, likelihood.feasible)
     if not np.isfinite(ends.value).any():
-        return None
+        return []
     best = ends.theta[np.argmax(ends.value)]
     theta = starts[0].copy()
     for j in flagged(space.free):  # A group with none of these series takes the median of the others.
         theta[j] = np.median(best[source == j if j in source else own.originals == inner.originals[j]])
     # Fixed effects take up noise too, and on its edge the mixed likelihood would show no slope.
     slight = near_edges(inner, seen, theta, fading := space.free & (space.fades != 0), SLIGHT)
-    return space.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta))
-
-
-def peaks_between(problem: Problems, pooled: Host, within: Host, space: Space, on_a_ridge: bool) -> Theta:
-    """Of these two starts and the point halfway, those at which the likelihood is no lower than next to them.
-
-    A climb along a ridge is long, so a pooled start that lies `on_a_ridge` is kept only if it is the highest.
-    """
-    halfway = space.moved(pooled, (space.to_z(pooled) + space.to_z(within)) / 2)
-    line = np.array([pooled, np.where(pooled == within, pooled, halfway), within])
-    likelihood = problem.take(np.zeros(len(line), int)).likelihood(line, space)
-    value = heights_at(likelihood, line)
-    before = np.append(value.max() if on_a_ridge else -np.inf, value[:-1])
-    after = np.append(value[1:], -np.inf)
-    kept = (value >= before) & (value >= after)
-    kept[-1] |= kept[0]  # From the pooled start a climb may stay at sd = 0, so it never goes alone.
-    return line[kept & np.isfinite(value)] if np.isfinite(value).any() else line[:1]
+    return [space.clip(np.where(fading & ((theta - slight) * space.fades > 0), slight, theta))]

@@ -38,7 +38,7 @@ class Family(ABC):
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
         """The observations with likely states for values, the likeliest first. Any starts are fitted to those."""
-        return iter(())
+        yield seen
 
     def state_laws(self, problems: Problems, theta: Host) -> Path:
         """For one problem at one θ, the laws of the state at each observation."""

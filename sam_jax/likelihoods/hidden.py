@@ -18,7 +18,7 @@ from sam_jax.likelihoods.family import Family, require_enough
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
 from sam_jax.models.latent import noise_of, require_latent
-from sam_jax.numerics.indexing import scatter
+from sam_jax.numerics.indexing import scatter, take
 
 
 class Hidden(Family):
@@ -44,7 +44,7 @@ class Hidden(Family):
             whole = np.full((len(seen.values), *parts[0].shape[1:]), np.nan)
             return scatter(whole, np.concatenate(rows), np.concatenate(parts))
 
-        return jax.tree.map(joined, *(run.path().take(run.series.layout.time) for run in runs))
+        return jax.tree.map(joined, *(take(run.path(), run.series.layout.time) for run in runs))
 
 
 def whole_path(problems: Problems, theta: Host) -> tuple[Path, HiddenSeries]:

@@ -8,6 +8,7 @@ longer to compile than everything else together.
 """
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -21,6 +22,7 @@ from sam_jax.numerics.indexing import no_rows, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.derivatives import forward_scores
+from sam_jax.runtime.threads import overlapped
 
 _DIFFERENCE = 1e-5
 """The step of the differences, in standard errors. It balances their truncation against the scores' rounding."""
@@ -58,8 +60,7 @@ class Likelihood:
         fits = len(of_groups) // self.groups
         if of_groups.ndim == 1:
             return of_groups.reshape(fits, -1).sum(axis=1)
-        if self._positions.shape == (1, len(self.space.free)):
-            return of_groups
+
         shape: tuple[int, ...] = (fits, len(self.space.free))
         flat = np.arange(fits).repeat(self.groups)[:, None] * shape[1] + np.tile(self._positions, (fits, 1))
         if of_groups.ndim == 3:
@@ -101,10 +102,15 @@ class Likelihood:
             rows = np.zeros((*at.shape, at.shape[1]))
             steps = self.of_groups(self._differences(theta, earlier))
             moved = [at + steps * (np.arange(at.shape[1]) == j) for j in free]
-            gradient, *others = self.plan.gradients([at, *moved], wanted)
+            gradient, *others = overlapped(functools.partial(self._gradients, wanted), [at, *moved])
             for j, other in zip(free, others, strict=True):
                 rows[:, j] = (gradient - other) / steps[:, j, None]
         return np.where(self.space.pattern.pairs(self.space.free), self.total((rows + rows.mT) / 2), 0.0)
+
+    def _gradients(self, wanted: Mask, theta: Theta) -> Host:
+        """Of each group."""
+        scores = self.plan.evaluate(theta, wanted, scores=True, keep=False).score
+        return np.add.reduceat(scores.T, self.plan.task.batch.starts)
 
     def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:
         """The step in each parameter. It stays inside the parameter space."""

@@ -1,7 +1,5 @@
 """A diffusion that is observed exactly: ℓ(θ) = Σᵢ log p(wᵢ | vᵢ; θ), over the transitions until any absorption."""
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
 
 from sam_jax._types import Host
@@ -57,9 +55,6 @@ class Markov(Family):
         check_state_space(model, seen.values, seen.where, closed=True)
         inside = np.sum(~on_boundary(model, data.v))
         require_enough(inside, f"transitions that start inside the state space of {model.name}", unknowns)
-
-    def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
-        yield seen
 
     def state_laws(self, problems: Problems, theta: Host) -> Path:
         return Path(*[KnownStates(problems.members[0].values)] * 3)

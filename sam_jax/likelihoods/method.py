@@ -35,7 +35,6 @@ class Method:
         check: raises if it cannot serve a model for another reason.
         pilot: for a method that works only inside a compact box of parameters, another that needs none. That one
             finds the box, and serves profiles and the bootstrap, which leave it.
-        scout: from a model to a rough but sturdy method on which its starts compete first, if that pays.
     """
 
     name: str
@@ -48,7 +47,6 @@ class Method:
     on_paths: bool = False
     check: Callable[[Any], Any] = lambda model: None
     pilot: "Method | None" = None
-    scout: Callable[[Any], "Method | None"] = lambda model: None
 
     def likelihood(self, task: Task, theta: Theta, space: Space) -> Likelihood:
         """ℓ of each problem, roughly, near its row of `theta`."""

@@ -60,10 +60,6 @@ class Problems:
         plan = choose(self.method.rules, task, each, effort._replace(level=level, draws=draws), within)
         return Likelihood(plan, space, split.positions)
 
-    def transition_name(self, row: int) -> tuple[int, str]:
-        """The problem that a row of the pairs belongs to, and its name for a message."""
-        return int(self.task.batch.owner[row]), self.pairs()[0].batch.row_name(row)
-
     def for_each_transition(self, function: Callable[[Task, Theta], Host], theta: Host) -> Host:
         """For one problem: a function of its pairs, with the transitions on its last axis put in the data's order."""
         task, split = self.pairs()

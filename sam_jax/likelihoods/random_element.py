@@ -130,7 +130,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
     groups: list[tuple[Host, Any]] = []
     for plan, rows, _ in joined.parts:
         points = plan.sampler.points if isinstance(plan, DrawsPlan) else np.ones(len(rows))
-        refuse_large(draws * points, _MOST_POINTS, _MOST_POINTS)
+        refuse_large(np.bincount(rows, draws * points), seen.transition_name, _MOST_POINTS, _MOST_POINTS)
         places = rows[:, None] * draws + np.arange(draws)
         if isinstance(plan, DrawsPlan):
             groups += _drawn(plan, places, rng)

@@ -9,11 +9,10 @@ from sam_jax.densities.guided import guided
 from sam_jax.densities.pointwise import Euler
 from sam_jax.densities.theorem1 import theorem1
 from sam_jax.errors import ModelError, unknown
-from sam_jax.filters.linear import is_linear
 from sam_jax.filters.one_state.rule import on_chains
 from sam_jax.filters.paths.plan import whole_paths
-from sam_jax.filters.preference import candidates_for, scouting_run
-from sam_jax.filters.selection import filtered_by, scouted_by
+from sam_jax.filters.preference import candidates_for
+from sam_jax.filters.selection import filtered_by
 from sam_jax.filters.systems.plan import linear_system
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
@@ -43,13 +42,11 @@ _ACCEPTANCE = Method(
     uses=("log_density",),  # It is not continuous in θ.
     check=lambda model: model.require_phi_bounds("am"),
 )
-_SCOUT = Method(name="chain", rules=[scouted_by(scouting_run)])
 _FILTERED = Method(
     name="auto",
     rules=[filtered_by(candidates_for)],
     general=True,
     timed=True,
-    scout=lambda model: None if is_linear(model) else _SCOUT,
 )
 _PATHS = Method(name="guided", rules=[whole_paths], general=True, timed=True, on_paths=True)
 _ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ from sam_jax.models.parameters import Parameter
 from sam_jax.models.substitution import Substitution
 from sam_jax.models.timing import uses_of
 from sam_jax.numerics.quadrature import REAL, Interval, to_line
+from sam_jax.runtime.identity import ByValue
 
 _Row = TypeVar("_Row")
 
@@ -33,7 +35,7 @@ class ParameterSet:
     param_bounds: Mapping[str, Interval]
     _declared: Mapping[str, Parameter] = MappingProxyType({})  # The entries that were given as a `Parameter`.
 
-    @property
+    @cached_property
     def name(self) -> str:
         return type(self).__name__
 
@@ -147,7 +149,7 @@ class ParameterSet:
         return ", ".join(f"{name} in ({a:g}, {b:g})" for name, (a, b) in self.param_bounds.items())
 
 
-class Model(ParameterSet):
+class Model(ParameterSet, ByValue):
     """A family of diffusions dV = b(V; θ) dt + σ(V; θ) dB. Models are hashable and equal by value.
 
     Attributes:
@@ -328,7 +330,11 @@ class Model(ParameterSet):
         """The user's data, with what this model reads beside the values."""
         wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
-        if seen is values or not self._timed:
+        return self._adapted(seen, is_new=seen is not values)
+
+    def _adapted(self, seen: Observations, is_new: bool) -> Observations:
+        """Checked for this model, and in the form that it needs. Unless they are new, they were so before."""
+        if not (is_new and self._timed):
             return seen
         refuse_moving_steps(self, uses_of(self).values())
         require_origin(self, seen)
@@ -362,9 +368,6 @@ class Model(ParameterSet):
     def _behind(self, substitution: Substitution) -> "Model":
         raise ModelError("A saved result holds no Python functions. Substitute in the model that was fitted.")
 
-    def _identity(self) -> Hashable:
-        return ()
-
     @property
     def _kernel_key(self) -> Hashable:
         """All that a kernel depends on. Models that differ only in their names or bounds share kernels."""
@@ -377,12 +380,6 @@ class Model(ParameterSet):
         vars(self).update(
             {name: MappingProxyType(value) if name == "param_bounds" else value for name, value in state.items()}
         )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (type(self), self._identity()) == (type(other), other._identity())
-
-    def __hash__(self) -> int:
-        return hash((type(self), self._identity()))
 
     def __repr__(self) -> str:
         return f"{self.name}()"

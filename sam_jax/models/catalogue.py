@@ -99,11 +99,6 @@ class Logistic(_Scaled):
     def drift(self, v: Array, p: Params) -> Array:
         return p["delta"] * v * (1 - v / p["c"])
 
-    def phi(self, v: Array, p: Params) -> Array:
-        delta = p["delta"]
-        sigma = p["sigma"]
-        return (delta / sigma) ** 2 / 2 * (1 - v * (1 / p["c"])) ** 2 + (sigma**2 / 8 - delta / 2)
-
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
         return p["delta"] * (jnp.log(w / v) - (w - v) / p["c"]) / p["sigma"] ** 2
 
@@ -287,7 +282,7 @@ class CKLS(ScalarModel):
         return p["sigma"] * _power(v, p["gamma"])
 
     def guess(self, data: Transitions) -> dict[str, float]:
-        gamma = best_power(data, lambda v: (v**0, v))
+        gamma = best_power(data)
         return _reverting_guess(data, power_shape(gamma)) | {"gamma": gamma}
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from sam_jax.data.observations import Observations
-from sam_jax.errors import DataError
+from sam_jax.errors import DataError, refuse_rows
 
 _MEANING = "0 for a measured value, −1 where the true reading is at or below the value, and +1 where it is at or above"
 
@@ -14,8 +14,9 @@ def checked_censoring(seen: Observations, name: str, *, from_a_measured_value: b
     """The observations, with any doubts. A diffuse law needs each series to start `from_a_measured_value`."""
     flags = seen.columns[name]
     doubts = list(seen.doubts)
-    if (bad := np.flatnonzero(~np.isin(flags, (-1, 0, 1)))).size:
-        raise DataError(f"The flag {name!r} is {flags[bad[0]]:g} in {seen.where(bad[0])}. It must be {_MEANING}.")
+    refuse_rows(
+        ~np.isin(flags, (-1, 0, 1)), flags, seen.where, f"The flag {name!r} has no meaning", f"It must be {_MEANING}."
+    )
     if (flags != 0).all():
         raise DataError(f"Every value is censored, so there is nothing to fit. The flag {name!r} must be {_MEANING}.")
     if (flags >= 0).all() and flags.any() and seen.values[flags > 0].max() <= np.quantile(seen.values[flags == 0], 0.1):

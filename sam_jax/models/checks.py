@@ -27,7 +27,6 @@ _TRANSFORM_ERROR = 1e-6
 _JUMP = 1e-5  # A relative change of this size that the slopes do not explain may be a jump.
 _SHRINKS = 4  # It is one unless a grid 300 times finer cuts it by this factor.
 
-
 _IF_ABSORBED = (
     "If the series ends there, as when a population dies out, use a model that is absorbed: the drift r*v with the "
     'diffusion sigma*sqrt(v) on (0, inf), or model.with_boundaries(lower=(level, "absorbing")) at a level inside the '
@@ -69,14 +68,12 @@ def absorbed_values(
         rows = np.flatnonzero((values == end.level) & ~(np.asarray(first) & end.enters))
         if rows.size and not end.observable:
             why = "leaves it at once" if end.reachable else "never reaches it"
-            goes_on = np.append(~np.broadcast_to(first, len(values))[1:] & (values[1:] != end.level), False)
-            leaves = goes_on[rows].any()
+            leaves = (~(first | (values == end.level)))[rows[rows < len(values) - 1] + 1].any()
             raise DataError(
                 f"{_count(rows)} {end.level:g}, on the edge of the state space of {model.name}. The first is in "
                 f"{where(rows[0])}. With {params_text(named_params(model, theta))}, the process {why}. "
-                + "Only the first value of a series may lie there. " * end.enters
-                + (_IF_ROUNDED if leaves else _IF_ABSORBED)
-                + " If such values are counts, allow for that noise with "
+                "Only the first value of a series may lie there, and only if the drift points inwards. "
+                f"{_IF_ROUNDED if leaves else _IF_ABSORBED} If such values are counts, allow for that noise with "
                 "sam.Latent(model, sam.noise.Poisson()) (--noise poisson)."
             )
         absorbed[rows] = end.absorbs

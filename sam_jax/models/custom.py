@@ -5,10 +5,10 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from sam_jax._types import Array, Numeric, Params
-from sam_jax.errors import ModelError, unknown
+from sam_jax.errors import ModelError
 from sam_jax.models.formula import Function, parse, split_names
 from sam_jax.models.numerical import Supplied
-from sam_jax.models.parameters import checked_interval, checked_space, declared
+from sam_jax.models.parameters import checked_interval, checked_space, declared, with_intervals
 from sam_jax.models.recognition import recognise
 from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.models.stateless import default_state, require_state
@@ -65,7 +65,7 @@ class Diffusion(ScalarModel):
         if self.inputs and phi_bounds is not None:
             raise ModelError("Theorem 1 and the Exact Algorithm take no inputs and no t. Leave out phi_bounds.")
         self.state_space = checked_interval(state_space, "state_space")
-        self._name = str(name)
+        self.name = str(name)
         traced: list[Traced] = []
 
         def trace(function: Callable[..., Numeric], what: str) -> Traced:
@@ -130,10 +130,7 @@ class Diffusion(ScalarModel):
         if not space:
             raise ModelError("The formulas hold no parameter. Write a name in place of a number to fit it.")
         require_state(b, sigma, state, inputs)
-        for given, interval in (checked_space(params) if params else {}).items():
-            if given not in space:
-                raise ModelError("In params: " + unknown("parameter", given, space))
-            space[given] = interval
+        space = with_intervals(space, params)
         model = cls(b, sigma, space | declared(params), state_space, name=name, inputs=inputs)
         model.formulas = drift, diffusion
         model._state = named
@@ -142,10 +139,6 @@ class Diffusion(ScalarModel):
             f"d{'V' if named == 'v' and 'V' not in space else named} = ({drift}) dt + ({diffusion}) dB".split()
         )
         return model
-
-    @property
-    def name(self) -> str:
-        return self._name
 
     def drift(self, v: Array, p: Params) -> Array:
         return self._drift(v, p)

@@ -48,7 +48,7 @@ class Noise(NoiseLaw):
         if not callable(log_prob) or not (sample is None or callable(sample)):
             raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
         self._params = tuple(checked_space(params).items()) if params else ()
-        self._name = str(name)
+        self.name = str(name)
         self.inputs = checked_inputs(inputs, self.param_bounds)
         self._names = names = (*self.param_bounds, *self.inputs)
 
@@ -65,10 +65,6 @@ class Noise(NoiseLaw):
         self._sample = (
             None if sample is None else Traced(from_seed, "sample(key, v, p) of the noise", ("the seed", *names))
         )
-
-    @property
-    def name(self) -> str:
-        return self._name
 
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return self._log_prob(v, {**p, "the value": y})

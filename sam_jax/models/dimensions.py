@@ -8,7 +8,6 @@ which is linear in the powers aⱼ. The same holds for the unit of time, and for
 scale, such as √(1 + v²), has no such powers.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Theta
 from sam_jax.data.segments import TIME
-from sam_jax.models.base import POSITIVE, Model, named_params
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import dynamics_of
@@ -111,6 +110,4 @@ def with_logarithmic_factors(groups: Groups, space: Space, starts: Theta) -> Spa
     if built_in or REAL not in space.edges or not space.free.any():
         return space
     factors = np.array(dynamics.param_names)[dimensions(dynamics).factors].tolist()
-    chosen = groups.stand_for(factors) & (starts > 0).all(axis=0)
-    edges = tuple(POSITIVE if flag and edge == REAL else edge for flag, edge in zip(chosen, space.edges, strict=True))
-    return dataclasses.replace(space, edges=edges, low=np.where(chosen, np.maximum(space.low, 0.0), space.low))
+    return space.with_positive(groups.stand_for(factors) & (starts > 0).all(axis=0))

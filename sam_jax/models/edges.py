@@ -7,7 +7,6 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.models.base import named_params
-from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import point_inside
 from sam_jax.numerics.tolerances import FLAT, VAST
@@ -34,9 +33,8 @@ def noise_powers(model: ScalarModel) -> dict[str, float]:
         powers = np.array([log_ratios(model.diffusion, name, factor) / np.log(factor) for factor in (2.0, 0.25)])
         power = float(powers.mean().round(4))
         has_edge = low <= 0 < high if power > 0 else high == math.inf
-        if power and has_edge and np.ptp(powers) < FLAT:
-            # The drift has a limit if it grows by far less than the parameter moves.
-            is_built_in = type(model.unbounded) in CATALOGUE.values()
-            if is_built_in or (log_ratios(model.drift, name, VAST ** -np.sign(power)) < np.log(VAST) / 2).all():
-                found[name] = power
+        is_factor = power and has_edge and np.ptp(powers) < FLAT
+        # The drift has a limit if it grows by far less than the parameter moves.
+        if is_factor and (log_ratios(model.drift, name, VAST ** -np.sign(power)) < np.log(VAST) / 2).all():
+            found[name] = power
     return found

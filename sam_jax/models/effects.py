@@ -6,13 +6,13 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Array, Host, Params
+from sam_jax._types import Host
 from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
@@ -22,8 +22,25 @@ from sam_jax.numerics.small import cholesky
 
 _SPARE_SERIES = 2  # A mean takes one series, and a spread needs two more than that to be told at all.
 
-_SHARED = ("dim", "equation", "inputs", "state_space", "_declared", "_first_state", "_has_functions")
-_ALSO_SHARED = ("_legend", "_typed", "_unchecked")
+_SHARED = (
+    "name",
+    "dim",
+    "equation",
+    "inputs",
+    "state_space",
+    "drift",
+    "diffusion",
+    "_declared",
+    "_first_state",
+    "_has_functions",
+    "_legend",
+    "_typed",
+    "_unchecked",
+    "_observe",
+    "_held",
+    "_known_states",
+)
+"""What a model with random effects takes from its individual as it is."""
 
 
 class Mixed(Model):
@@ -49,11 +66,7 @@ class Mixed(Model):
         self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations, **links})
         self.positions = np.array([model.param_names.index(name) for name in self.effects])
         self.is_random = np.isin(model.param_names, self.effects)
-        vars(self).update({name: getattr(model, name) for name in _SHARED + _ALSO_SHARED})
-
-    @property
-    def name(self) -> str:
-        return self.individual.name
+        vars(self).update({name: getattr(model, name) for name in _SHARED})
 
     @property
     def _individual(self) -> Model:
@@ -82,12 +95,6 @@ class Mixed(Model):
         return f"{laws} between series. The estimate is the median, and sd is on the normal scale" + linked * bool(
             self.columns
         )
-
-    def drift(self, v: Array, p: Params) -> Array:
-        return self.individual.drift(v, p)
-
-    def diffusion(self, v: Array, p: Params) -> Array:
-        return self.individual.diffusion(v, p)
 
     def factor(self, theta: Any, xp: ModuleType = np) -> Any:
         """L, from parameters on the last axis. It is NaN unless the correlations can hold together."""
@@ -185,15 +192,6 @@ class Mixed(Model):
     @property
     def _wanted(self) -> Wanted:
         return self.individual._wanted
-
-    def _observe(self, *arguments: Any, **options: Any) -> Observations:
-        return self.individual._observe(*arguments, **options)
-
-    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
-        return self.individual._held(values)
-
-    def _known_states(self, seen: Observations) -> Host:
-        return self.individual._known_states(seen)
 
     def _at_first_state(self, seen: Observations) -> Host:
         """A first state that is random is integrated out, which leaves the likelihood bounded."""

@@ -45,7 +45,6 @@ _COMPARISONS: dict[type, Callable[..., Array]] = {
 _EXTREMES = {"max": jnp.maximum, "min": jnp.minimum}
 """They are functions only where they are called, so a parameter may still have such a name."""
 
-_FORBIDDEN = {ast.Attribute: "attribute access", ast.Subscript: "a subscript", ast.Compare: "such a comparison"}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _SIGNS = str.maketrans({"^": "**", "−": "-", "÷": "/", "≤": "<=", "≥": ">=", **dict.fromkeys("·\u0387⋅∙×∗", "*")})
 _LAMBDA = "lambda_" * 3  # A stand-in: `lambda` is a common name for a rate, and a Python keyword.
@@ -146,10 +145,9 @@ def _build(node: ast.expr, names: _Names, depth: int) -> Function:
             if len(arguments) != 1 or keywords:
                 raise ModelError(f"{name} takes one argument.")
             return apply(FUNCTIONS[name], arguments[0])
-    culprit = node.func if isinstance(node, ast.Call) else node
-    kind = _FORBIDDEN.get(type(culprit), "this expression")
     raise ModelError(
-        f"A formula cannot hold {kind}. Use numbers, v, parameters, + - * / ^, a step such as (t > 5), and "
+        f"A formula cannot hold {ast.unparse(node)!r}: it takes no attribute access, subscript or test of equality. "
+        "Use numbers, v, parameters, + - * / ^, a step such as (t > 5), and "
         f"{', '.join([*FUNCTIONS, *_EXTREMES])}."
     )
 

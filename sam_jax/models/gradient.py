@@ -39,7 +39,6 @@ class GradientDiffusion(Model):
     """
 
     dim: int
-    _name: str
     _potential: Traced
     _scale: Traced
     equation = "V = scale X, dX = grad A(X) dt + dB"
@@ -61,7 +60,7 @@ class GradientDiffusion(Model):
             raise ModelError("scale must be a function of the parameters, as in lambda p: p['sigma'].")
         self.param_bounds = checked_space(params, arrays=True)
         self.dim = int(dim)
-        self._name = str(name)
+        self.name = str(name)
         self._declared = declared(params)
         self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         if self._timed:
@@ -72,10 +71,6 @@ class GradientDiffusion(Model):
         names = self.param_names + self.inputs
         self._potential = Traced(potential, "potential", names, takes=shape, arrays=self._arrays)
         self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape, arrays=self._arrays)
-
-    @property
-    def name(self) -> str:
-        return self._name
 
     def _behind(self, substitution: Substitution) -> "GradientDiffusion":
         elements = {element for name in substitution.declared for element in self._elements(name)}

@@ -56,7 +56,6 @@ class Shape:
     """
 
     g: Callable[[ModuleType, Any], Any]
-    slope: Callable[[ModuleType, Any], Any]
     gap: Callable[[ModuleType, Any, Any], Any]
     move: Callable[[ModuleType, Any, Any], Any]
     widest: Interval
@@ -81,42 +80,36 @@ class Shape:
 
 CONSTANT = Shape(
     lambda xp, v: xp.ones_like(v),
-    lambda xp, v: xp.zeros_like(v),
     lambda xp, v, w: w - v,
     lambda xp, v, u: v + u,
     (-math.inf, math.inf),
 )
 PROPORTIONAL = Shape(
     lambda xp, v: v,
-    lambda xp, v: xp.ones_like(v),
     lambda xp, v, w: xp.log(w / v),
     lambda xp, v, u: v * xp.exp(u),
     (0.0, math.inf),
 )
 SQUARE_ROOT = Shape(
     lambda xp, v: xp.sqrt(v),
-    lambda xp, v: 0.5 / xp.sqrt(v),
     lambda xp, v, w: 2 * (xp.sqrt(w) - xp.sqrt(v)),
     lambda xp, v, u: (xp.sqrt(v) + u / 2) ** 2,
     (0.0, math.inf),
 )
 THREE_HALVES = Shape(
     lambda xp, v: v * xp.sqrt(v),
-    lambda xp, v: 1.5 * xp.sqrt(v),
     lambda xp, v, w: 2 / xp.sqrt(v) - 2 / xp.sqrt(w),
     lambda xp, v, u: (1 / xp.sqrt(v) - u / 2) ** -2,
     (0.0, math.inf),
 )
 ARCSINE = Shape(
     lambda xp, v: xp.sqrt(v * (1 - v)),
-    lambda xp, v: (0.5 - v) / xp.sqrt(v * (1 - v)),
     lambda xp, v, w: 2 * (xp.arcsin(xp.sqrt(w)) - xp.arcsin(xp.sqrt(v))),
     lambda xp, v, u: xp.sin(xp.arcsin(xp.sqrt(v)) + u / 2) ** 2,
     (0.0, 1.0),
 )
 ARCSINH = Shape(
     lambda xp, v: xp.sqrt(1 + v * v),
-    lambda xp, v: v / xp.sqrt(1 + v * v),
     lambda xp, v, w: xp.arcsinh(w) - xp.arcsinh(v),
     lambda xp, v, u: xp.sinh(xp.arcsinh(v) + u),
     (-math.inf, math.inf),

@@ -131,8 +131,8 @@ class Latent(Model):
         noise = {"measured": self.noise.inputs, "censored": self.noise.censored, "whole_numbers": self.noise._counts}
         return super()._wanted._replace(replicates=True, lead=lead, **noise)  # type: ignore[arg-type]
 
-    def _observe(self, *arguments: Any, **options: Any) -> Observations:
-        seen = super()._observe(*arguments, **options)
+    def _adapted(self, seen: Observations, is_new: bool) -> Observations:
+        seen = super()._adapted(seen, is_new)
         self.noise._check(seen.values, seen.columns, seen.where)
         if self.noise.censored is not None:
             seen = checked_censoring(seen, self.noise.censored, from_a_measured_value=self.initial == "diffuse")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from types import MappingProxyType, ModuleType
 from typing import Any
 
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.errors import DataError, ModelError
+from sam_jax.errors import ModelError, refuse_rows
 from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson, log_tail
 from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.runtime.identity import ByValue
 
 Where = Callable[[int], str]
 
@@ -25,7 +27,7 @@ _DISPERSION = (0.5, 200.0)
 _AS_POISSON = 1e30  # This k stands for an infinite one in a draw.
 
 
-class NoiseLaw:
+class NoiseLaw(ByValue):
     """What a filter needs of the noise. Laws are hashable and equal by value.
 
     Attributes:
@@ -54,7 +56,7 @@ class NoiseLaw:
         """As for a model."""
         return {}
 
-    @property
+    @cached_property
     def name(self) -> str:
         return type(self).__name__
 
@@ -143,23 +145,8 @@ class NoiseLaw:
     def _identity(self) -> Hashable:
         return self._arguments
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, NoiseLaw) and (type(self), self._identity()) == (type(other), other._identity())
-
-    def __hash__(self) -> int:
-        return hash((type(self), self._identity()))
-
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{name}={column!r}' for name, column in self._arguments if column)})"
-
-
-def _refuse(bad: Host, values: Host, where: Where, fault: str, remedy: str) -> None:
-    if (rows := np.flatnonzero(bad)).size:
-        raise DataError(
-            f"{fault}: {values[rows[0]]:g} in {where(rows[0])}"
-            + f", and {rows.size - 1} more" * (rows.size > 1)
-            + f". {remedy}"
-        )
 
 
 class Exact(NoiseLaw):
@@ -203,7 +190,9 @@ class GaussianLaw(NoiseLaw):
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         for name in self._drawn_inputs:
-            _refuse(columns[name] < 0, columns[name], where, f"The known error {name!r} cannot be negative", "Mend it.")
+            refuse_rows(
+                columns[name] < 0, columns[name], where, f"The known error {name!r} cannot be negative", "Mend it."
+            )
 
     def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
         return dict.fromkeys(
@@ -252,7 +241,7 @@ class LogNormal(GaussianLaw):
 
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         remedy = "For counts that may be 0, use Poisson or NegativeBinomial noise."
-        _refuse(y <= 0, y, where, "Log-normal noise gives no zero or negative value", remedy)
+        refuse_rows(y <= 0, y, where, "Log-normal noise gives no zero or negative value", remedy)
         super()._check(y, columns, where)
 
 
@@ -260,8 +249,8 @@ def _require_counts(y: Host, where: Where) -> None:
     remedy = (
         "Mark a missing count with NaN, and pass counts and not rates. For other values, use Normal or LogNormal noise."
     )
-    _refuse(y < 0, y, where, "A count cannot be negative", remedy)
-    _refuse(y != np.round(y), y, where, "A count must be a whole number", remedy)
+    refuse_rows(y < 0, y, where, "A count cannot be negative", remedy)
+    refuse_rows(y != np.round(y), y, where, "A count must be a whole number", remedy)
 
 
 def _count_tails(name: str, y: Host, *arguments: Any) -> tuple[Host, Host]:
@@ -303,7 +292,7 @@ class Poisson(NoiseLaw):
     def _check(self, y: Host, columns: Params, where: Where) -> None:
         _require_counts(y, where)
         for name in self._drawn_inputs:
-            _refuse(
+            refuse_rows(
                 columns[name] <= 0,
                 columns[name],
                 where,
@@ -396,14 +385,16 @@ class Binomial(NoiseLaw):
         name = self.inputs[0]
         n = columns[self.inputs[0]]
         _require_counts(y, where)
-        _refuse(
+        refuse_rows(
             (n < 1) | (n != np.round(n)),
             n,
             where,
             f"The trials {name!r} must be a whole number of at least 1",
             "Mark a sample of none as missing.",
         )
-        _refuse(y > n, y, where, f"There are more successes than trials in {name!r}", "Check which column is which.")
+        refuse_rows(
+            y > n, y, where, f"There are more successes than trials in {name!r}", "Check which column is which."
+        )
 
     def _as_states(self, y: Host, columns: Params) -> Host:
         return y / columns[self.inputs[0]]

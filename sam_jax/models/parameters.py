@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
-from sam_jax.errors import ModelError
+from sam_jax.errors import ModelError, unknown
 from sam_jax.numerics.quadrature import REAL, Interval
 
 
@@ -155,3 +155,11 @@ def checked_space(params: Any, *, arrays: bool = False) -> Mapping[str, Interval
                 f"{name} must be one number here. Arrays are for a Diffusion or a GradientDiffusion made of functions."
             )
     return MappingProxyType(space)
+
+
+def with_intervals(space: Mapping[str, Interval], params: Any) -> dict[str, Interval]:
+    """The parameters that formulas name, with the intervals that a user's `params` gives to some of them."""
+    given = checked_space(params) if params else {}
+    for name in given.keys() - space.keys():
+        raise ModelError("In params: " + unknown("parameter", name, space))
+    return {**space, **given}

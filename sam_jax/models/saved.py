@@ -26,7 +26,7 @@ class SavedModel(Model):
     ) -> None:
         """`arrays` holds shapes. A pytree stays in its elements, since only its model knows its classes."""
         self.inputs = checked_inputs(inputs)
-        self._name = name
+        self.name = name
         self.equation = equation
         self.dim = dim
         self.param_bounds = MappingProxyType(
@@ -36,7 +36,3 @@ class SavedModel(Model):
             raise ValueError("the model's parameters are not as they were written")
         self._declared = {key: Parameter(shape) for key, shape in arrays.items()}
         self._packed(dict.fromkeys(params, 0.0))  # It raises if an element is missing.
-
-    @property
-    def name(self) -> str:
-        return self._name

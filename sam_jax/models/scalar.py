@@ -12,6 +12,7 @@ from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.lamperti import Lamperti, end_of
+from sam_jax.models.numerical import Numerical, Supplied
 from sam_jax.models.substitution import Substitution
 from sam_jax.numerics.quadrature import NODES, integrate
 from sam_jax.runtime.derivatives import with_slope
@@ -338,7 +339,7 @@ def _checked_boundary(model: ScalarModel, given: Any, what: str) -> tuple[float,
 
 
 class Substituted(ScalarModel):
-    """A scalar model behind a substitution. It keeps the inner model's closed forms."""
+    """A scalar model behind a substitution."""
 
     broken_condition = "The bounds on Φ do not carry over a substitution."
     _typed = True
@@ -351,7 +352,8 @@ class Substituted(ScalarModel):
         self.equation = substitution.equation(model.equation)
         self.state_space = model.state_space
         self.boundaries = model.boundaries
-        self.transform = model.transform
+        # A user's own transform reads the old parameters.
+        self.transform = Numerical() if isinstance(model.transform, Supplied) else model.transform
         self._declared = substitution.declared
 
     @property
@@ -363,21 +365,6 @@ class Substituted(ScalarModel):
 
     def diffusion(self, v: Array, p: Params) -> Array:
         return self.inner.diffusion(v, self.substitution(p))
-
-    def phi(self, v: Array, p: Params) -> Array:
-        return self.inner.phi(v, self.substitution(p))
-
-    def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return self.inner.drift_integral(v, w, self.substitution(p), nodes)
-
-    def distance(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
-        return self.inner.distance(v, w, self.substitution(p), nodes)
-
-    def flow(self, v: Array, p: Params, nodes: int = NODES) -> Callable[[Array], Array]:
-        return self.inner.flow(v, self.substitution(p), nodes)
-
-    def distance_to_end(self, v: Array, side: Array, p: Params) -> Array:
-        return self.inner.distance_to_end(v, side, self.substitution(p))
 
     def _held(self, values: Callable[[], Host]) -> dict[str, float]:
         return self.inner._held(values)

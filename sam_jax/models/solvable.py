@@ -21,12 +21,11 @@ class Scale(NamedTuple):
     forward: Callable[[ModuleType, Any], Any]
     back: Callable[[ModuleType, Any], Any]
     log_slope: Callable[[ModuleType, Any], Any]
-    increasing: bool = True
 
 
 SAME = Scale(lambda xp, v: v, lambda xp, y: y, lambda xp, v: 0.0)
 LOG = Scale(lambda xp, v: xp.log(v), lambda xp, y: xp.exp(y), lambda xp, v: -xp.log(v))
-_RECIPROCAL = Scale(lambda xp, v: 1 / v, lambda xp, y: 1 / y, lambda xp, v: -2 * xp.log(v), increasing=False)
+_RECIPROCAL = Scale(lambda xp, v: 1 / v, lambda xp, y: 1 / y, lambda xp, v: -2 * xp.log(v))
 
 
 class Solvable(NamedTuple):

@@ -19,7 +19,7 @@ from sam_jax.models.base import POSITIVE
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.parameters import Parameter, checked_space, declared
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.tridiagonal import back_substituted, eliminated
+from sam_jax.numerics.tridiagonal import solved_symmetric
 
 _FEWEST_KNOTS = 3  # Through two, a natural spline is a straight line.
 _MOST_KNOTS = 50  # The work grows with their square, and no series shows so much of its drift.
@@ -119,7 +119,7 @@ def _natural_spline(knots: Array, values: Array, v: Array) -> Array:
     k, y = (jnp.moveaxis(part, -1, 0) for part in jnp.broadcast_arrays(knots, values))
     h = jnp.diff(k, axis=0)
     slopes = jnp.diff(y, axis=0) / h
-    inner = back_substituted(*eliminated(2 * (h[:-1] + h[1:]), -h, 6 * jnp.diff(slopes, axis=0))[:2])
+    inner = solved_symmetric(2 * (h[:-1] + h[1:]), -h, 6 * jnp.diff(slopes, axis=0))
     m = jnp.concatenate([0 * h[:1], inner, 0 * h[:1]])
     rises = jnp.diff(m, axis=0) / h
     first = slopes[0] - h[0] * m[1] / 6

@@ -8,9 +8,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from sam_jax._types import Params
-from sam_jax.errors import ModelError, unknown
+from sam_jax.errors import ModelError
 from sam_jax.models.formula import NO_STATE, Formula, parse, split_names
-from sam_jax.models.parameters import Parameter, checked_space, declared
+from sam_jax.models.parameters import Parameter, declared, with_intervals
 from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.quadrature import REAL, Interval
 
@@ -50,11 +50,7 @@ class Substitution:
         names, inputs = split_names(used, checked_inputs(inputs, old), known)
         if not names:
             raise ModelError("No parameter is left. To evaluate a model at known values, pass fixed= to fit.")
-        space = {name: old.get(name, REAL) for name in names}
-        for name, interval in (checked_space(params) if params else {}).items():
-            if name not in space:
-                raise ModelError("In params: " + unknown("parameter", name, space))
-            space[name] = interval
+        space = with_intervals({name: old.get(name, REAL) for name in names}, params)
         kept = {name: entry for name, entry in entries.items() if formulas.keys().isdisjoint(entry._elements(name))}
         return cls(formulas, space, inputs, kept | declared(params))
 

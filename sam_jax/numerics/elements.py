@@ -13,6 +13,7 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 
 from sam_jax._types import Array, Host
+from sam_jax.numerics.quadrature import integration_weights
 
 DEGREE = 12
 """Higher degrees need fewer functions, and lower ones grade better. This serves both."""
@@ -31,18 +32,11 @@ def polynomials(xi: Array, xp: ModuleType = np) -> Any:
     return xp.stack([P[0], (1 + xi) / 2, *(P[j] - P[j - 2] for j in range(2, DEGREE + 1))], axis=-1)
 
 
-def integration_weights(xi: Array) -> Float[Host, "*points nodes"]:
-    """What turns a function's values at the nodes into its integrals from −1 to each ξ."""
-    return legendre.legvander(xi, POINTS) @ _ANTIDERIVATIVE
-
-
-_ANTIDERIVATIVE = legendre.legint(np.linalg.inv(legendre.legvander(NODES, POINTS - 1)), lbnd=-1)
-
 VALUES = polynomials(NODES)
 SLOPES = np.column_stack(
     [0 * NODES, 0 * NODES + 0.5, legendre.legvander(NODES, DEGREE - 1)[:, 1:] * np.arange(3, 2 * DEGREE, 2)]
 )
-RUNNING_INTEGRAL = integration_weights(NODES)
+RUNNING_INTEGRAL = integration_weights(POINTS, NODES)
 PROJECTION = np.linalg.solve(VALUES.T * WEIGHTS @ VALUES, VALUES.T * WEIGHTS)
 """Values at the nodes → coefficients of the polynomials."""
 
@@ -52,6 +46,6 @@ def below_and_above(density: Float[Host, "cells nodes items"], cell: Any, xi: An
     cells = np.arange(len(density))[:, None]
     whole = WEIGHTS @ density
     around = density[cell, :, np.arange(len(cell))]
-    below = (whole * (cells < cell)).sum(axis=0) + (integration_weights(xi) * around).sum(axis=1)
-    above = (whole * (cells > cell)).sum(axis=0) + (integration_weights(-xi)[:, ::-1] * around).sum(axis=1)
+    below = (whole * (cells < cell)).sum(axis=0) + (integration_weights(POINTS, xi) * around).sum(axis=1)
+    above = (whole * (cells > cell)).sum(axis=0) + (integration_weights(POINTS, -xi)[:, ::-1] * around).sum(axis=1)
     return np.stack([below, above])

@@ -76,3 +76,18 @@ def scatter(record: _Record, rows: Any, new: _Record) -> _Record:
 def concatenated(records: Sequence[_Record]) -> _Record:
     """Their rows, one record after another."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+
+
+def by_shares(shares: Host, levels: Host) -> Host:
+    """The entry at each of these levels of the cumulated shares, which are on the last axis."""
+    return np.apply_along_axis(np.searchsorted, -1, np.cumsum(shares[..., :-1], axis=-1), levels)
+
+
+def sums_outwards(steps: Host, origin: int) -> Host:
+    """The places that these steps lead through, counted from one of them, so that huge far steps round nothing near."""
+    return np.concatenate([-sums_to_end(steps[:origin]), [0.0], np.cumsum(steps[origin:])])
+
+
+def running_trapezoid(values: Host, places: Host) -> Host:
+    """The integral from the first place to each."""
+    return np.append(0.0, np.cumsum(np.diff(places) * halfway(values)))

@@ -70,14 +70,17 @@ def integrate(f: Callable[[Array], Array], v: Array, w: Array, space: Interval, 
     return integrate_line(f, to_line(v, space), to_line(w, space), space, nodes)
 
 
+def integration_weights(nodes: int, xi: Array) -> Host:
+    """What turns a function's values at Gauss and Legendre's nodes into its integrals from −1 to each ξ."""
+    legendre = np.polynomial.legendre
+    to_series = np.linalg.inv(legendre.legvander(legendre.leggauss(nodes)[0], nodes - 1))
+    return legendre.legvander(xi, nodes) @ legendre.legint(to_series, lbnd=-1)
+
+
 @functools.cache
 def running_integral(nodes: int) -> Host:
-    """What turns a function's values at the nodes of `gauss_legendre` into its integrals from 0 to each."""
-    legendre = np.polynomial.legendre
-    xi = 2 * gauss_legendre(nodes)[0] - 1
-    return (
-        legendre.legvander(xi, nodes) @ legendre.legint(np.linalg.inv(legendre.legvander(xi, nodes - 1)), lbnd=-1) / 2
-    )
+    """The same for the rule of `gauss_legendre`, from 0 to each of its nodes."""
+    return integration_weights(nodes, 2 * gauss_legendre(nodes)[0] - 1) / 2
 
 
 class Hermite(NamedTuple):

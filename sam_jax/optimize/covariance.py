@@ -35,9 +35,7 @@ class FactoredCovariance:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Host:
         matrix = self.factor @ self.core @ self.factor.T
         matrix[self.positions[:, :, None], self.positions[:, None]] += self.blocks
-        for flags, value in ((np.isinf(self.overrides), np.inf), (np.isnan(self.overrides), np.nan)):
-            matrix = np.asarray(overridden(matrix, flags, value))
-        return matrix
+        return without_errors(matrix, self.overrides)
 
 
 Covariance: TypeAlias = Host | FactoredCovariance
@@ -60,3 +58,8 @@ def scaled(covariance: Covariance, factors: Host) -> Covariance:
     own = factors[covariance.positions]
     blocks = covariance.blocks * own[:, None] * own[..., None]
     return dataclasses.replace(covariance, blocks=blocks, factor=covariance.factor * factors[:, None])
+
+
+def without_errors(covariance: Host, variances: Host) -> Any:
+    """With those of these variances that are infinite or NaN, as in `overridden`."""
+    return overridden(overridden(covariance, np.isinf(variances), np.inf), np.isnan(variances), np.nan)

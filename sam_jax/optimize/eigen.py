@@ -62,7 +62,7 @@ class ScaledEigen:
 
     def variances(self) -> Host:
         """The diagonal of B⁻¹."""
-        return (self.basis**2 / self.sizes[:, None]).sum(axis=2)
+        return self.inverse().diagonal(axis1=-2, axis2=-1)
 
     def unsupported(self) -> Host:
         """The rows that take part in a direction in which the matrix is not positive."""
@@ -136,9 +136,6 @@ class ArrowEigen(ScaledEigen):
         ENU[:, blocks] = E @ NU[:, blocks]
         core = np.block([[C @ U.swapaxes(1, 2) @ NU @ C, C], [C, 0 * C]])
         return dataclasses.replace(inverse, blocks=E @ within @ E, factor=np.concatenate([U, ENU], axis=2), core=core)
-
-    def variances(self) -> Host:
-        return self.inverse().diagonal()
 
     def unsupported(self) -> Host:
         blocks = self.pattern.blocks

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.numerics.indexing import all_rows
 
 _Record = TypeVar("_Record")
 
@@ -31,14 +30,6 @@ class Evaluation(NamedTuple):
         matrix = (m, p, p)
         shapes = ((m,), (m, p), matrix, matrix, (m,), matrix, (m, p))
         return cls(theta, np.zeros(m, bool), *(np.full(shape, np.nan) for shape in shapes))
-
-    @classmethod
-    def scored(cls, theta: Theta, value: Host, gradient: Host, information: Host) -> Self:
-        """With Fisher's information for the curvature, which holds far from a maximum too."""
-        full = all_rows(theta)
-        return cls.blank(theta)._replace(
-            full=full, value=value, gradient=gradient, outer=information, curvature=information
-        )
 
     @property
     def finite(self) -> Host:

@@ -74,11 +74,7 @@ def newton(
         local = quadratic(state, space)
         state = terminate(state, local, taken & (best.full | bool(optax)), stop)
         running = (state.status == Status.RUNNING) & (state.steps < stop.allowed)
-        if (
-            not running.any()
-            or count == stop.max_steps
-            or stop.settled(count, best.value, state.status == Status.CONVERGED)
-        ):
+        if not running.any() or count == stop.max_steps:
             break
         report(local.distance[running])
 

@@ -113,3 +113,10 @@ class Space:
 
     def clip(self, theta: Any) -> Host:
         return np.clip(theta, self.low, self.high)
+
+    def with_positive(self, chosen: Host) -> "Space":
+        """The chosen parameters stay above 0, and so are searched in their logarithms."""
+        edges = tuple(
+            (max(low, 0.0) if flag else low, high) for flag, (low, high) in zip(chosen, self.edges, strict=True)
+        )
+        return dataclasses.replace(self, edges=edges, low=np.maximum(self.low, np.array(edges)[:, 0]))

@@ -51,7 +51,6 @@ class Stopping(NamedTuple):
         allowed: a further limit on the steps of each problem.
         rough: stop on the distance alone, without making sure that the point is a maximum.
         prompt: stop on a ridge as soon as it is level, and do not follow it to make sure that it has no maximum.
-        settled: from the number of steps, the values and which have converged, whether to leave the rest.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
     """
@@ -62,7 +61,6 @@ class Stopping(NamedTuple):
     allowed: Host | float = np.inf
     rough: bool = False
     prompt: bool = False
-    settled: Callable[[int, Host, Host], bool] = lambda steps, values, converged: False
     staleness: Callable[[Theta, Mask], Host] | None = None
 
 

@@ -12,6 +12,7 @@ from sam_jax._types import Array, Host
 from sam_jax.optimize.directions import ByOptax, Damped, for_optax
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import FAILURES_NEAR, Point, State, Status, Stopping, init, quadratic, terminate, update
+from sam_jax.runtime.derivatives import with_jacobian
 
 _SETTLED = 0.01  # A maximum needs a step under this. On a slope that flattens for ever, the steps never get so short.
 
@@ -31,7 +32,7 @@ def climb(
     """The state of one problem at its end, and whether that is a maximum. `terms` gives ℓ of each independent unit."""
 
     def point(z: Array) -> Point:
-        scores, values = jax.jacfwd(lambda z: (terms(z),) * 2, has_aux=True)(z[0])
+        values, scores = with_jacobian(terms, z[0])
         outer = scores.T @ scores
         value = jnp.where(jnp.isfinite(values.sum() + outer.sum()), values.sum(), np.nan)
         return Point(z, value[None], scores.sum(axis=0)[None], outer[None], jnp.zeros(1, bool))

@@ -146,6 +146,8 @@ def _residuals(axes: dict[str, Any], lines: Lines, scores: Host) -> None:
 
 def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) -> Any:
     """`correlations` has a row for the residuals and one for their size, by lag from 1."""
+    import pandas as pd
+
     figure, axes = canvas([["time", "normal"], ["lags", "level"]], (9, 6.5), ax)
     _residuals(axes, lines, scores)
 
@@ -160,11 +162,10 @@ def diagnosis_figure(lines: Lines, scores: Host, correlations: Host, ax: Any) ->
     label(main, "Autocorrelation", "lag", "correlation")
 
     main = axes["level"]
-    points = np.stack([lines.values[np.flatnonzero(lines.counted) - 1], np.abs(scores)])
-    main.scatter(*points, 5, lines.colours[lines.counted], linewidths=0)
-    parts = np.array_split(np.argsort(points[0]), np.clip(len(scores) // 20, 2, 12))
+    sizes = pd.Series(np.abs(scores), lines.values[np.flatnonzero(lines.counted) - 1])
+    main.scatter(sizes.index, sizes, 5, lines.colours[lines.counted], linewidths=0)
     main.axhline(normal_reach(0.5), color=FILL, label="expected median")
-    main.plot(*np.transpose([np.median(points[:, part], axis=1) for part in parts]), c=ALERT, label="running median")
+    main.plot(sizes.sort_index().rolling(len(sizes) // 4, center=True).median(), c=ALERT, label="running median")
     legend(main)
     label(main, "Size against the level", f"{lines.label}, at the start of a step", "absolute normal score")
     return figure
@@ -210,8 +211,8 @@ def track_figure(title: str, lines: Lines, field: tuple[Host, Host] | None, ax: 
     return figure
 
 
-def _spans_decades(values: Host) -> bool:
-    return bool(0 < 100 * values.min() < values.max())
+def _scale_of(values: Host) -> str:
+    return "log" if 0 < 100 * values.min() < values.max() else "linear"
 
 
 def profile_figure(name: str, values: Host, drop: Host, threshold: float, level: float, wald: Host, ax: Any) -> Any:
@@ -221,8 +222,7 @@ def profile_figure(name: str, values: Host, drop: Host, threshold: float, level:
     main.plot(values, -wald, "--", color=FILL, label="quadratic approximation")
     main.axhline(-threshold, color=ALERT, linewidth=1, label=f"{100 * level:g}% limit")
     main.set_ylim(-2 * threshold, 0.1 * threshold)
-    if _spans_decades(values):
-        main.set_xscale("log")
+    main.set_xscale(_scale_of(values))
     legend(main)
     label(main, f"Profile likelihood of {name}", name, "log-likelihood, from the maximum")
     return figure
@@ -235,11 +235,8 @@ def level_set_figure(names: Sequence[str], boundary: Host, is_open: Host, estima
     main.fill(*boundary.T, color=FILL, alpha=0.45, lw=0)
     main.plot(*np.concatenate([closed, closed[:1]]).T, color=INK)
     main.plot(*estimate, "+", color=ALERT, markersize=10, label="estimate")
-    for name, known in zip("xy", np.vstack([boundary[~is_open], estimate]).T, strict=True):
-        if _spans_decades(known):
-            main.set(**{f"{name}scale": "log"})
-        elif is_open.any() and (margin := np.ptp(known) / 10):
-            main.set(**{f"{name}lim": (known.min() - margin, known.max() + margin)})
+    for name, values in zip("xy", boundary.T, strict=True):
+        main.set(**{f"{name}scale": _scale_of(values)})
     legend(main)
     label(
         main,

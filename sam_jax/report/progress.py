@@ -4,8 +4,6 @@ import sys
 import threading
 import time
 
-from tqdm import tqdm
-
 from sam_jax.runtime.compile import Compiler
 
 _PATIENCE = 2.0
@@ -19,6 +17,8 @@ class Progress:
     """
 
     def __init__(self, show: bool | None, what: str) -> None:
+        from tqdm import tqdm
+
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._begun = time.monotonic()
         self._ended = threading.Event()

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches
+from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches, screening
 from sam_jax.analysis.between import checked_times, drawn_paths, observed_times
 from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, without_few_clusters
 from sam_jax.analysis.futures import number_of
 from sam_jax.analysis.hidden import hidden_states
+from sam_jax.analysis.residuals import columns
 from sam_jax.analysis.states import States
 from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_count, check_level
@@ -64,7 +65,7 @@ class FitResult(Estimate, Shown):
         if self._checked or not self.model._has_functions or not self.nobs:
             return self._checked or "not made"
         with small_job(is_small(self._observed)):
-            return analyses_of(self.model).model_check(effects.at_a_draw(self._fitted()))
+            return screening.screen(effects.at_a_draw(self._fitted()), analyses_of(self.model).rough_residuals)
 
     @in_float64
     def params_of(self, series: str | int) -> dict[str, Any]:
@@ -387,7 +388,15 @@ class FitResult(Estimate, Shown):
         >>> "normality" in result.diagnose().rejected
         True
         """
-        return analyses_of(self.model).diagnosis(self._fitted(), level, column)
+        names = getattr(self.model._individual, "observed", [None])
+        if column is None and len(names) > 1:
+            raise ModelError(
+                f"The system has several observed columns. Choose one, as in diagnose(column={names[0]!r})."
+            )
+        if column not in (None, *names):
+            raise ModelError(unknown("column", column, names) if names[0] else "column= is for a System. Leave it out.")
+        each = [*columns(self.model, self._observed, self.residuals())]
+        return diagnostics.diagnose(*each[names.index(column or names[0])][1:], level)
 
     @in_float64
     def forecast(

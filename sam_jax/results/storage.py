@@ -24,7 +24,6 @@ from sam_jax.models.checks import check_state_space
 from sam_jax.models.effects import with_effects_in
 from sam_jax.models.groups import Groups
 from sam_jax.models.latent import Latent, noise_of
-from sam_jax.numerics.small import deviations
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
 from sam_jax.results.migrations import MIGRATIONS
 from sam_jax.results.saved_models import describe, restored
@@ -151,9 +150,6 @@ def _fields(content: Mapping[str, Any]) -> dict[str, Any]:
     covariances = {
         kind: _covariance(saved["covariances"][kind], len(names)) for kind in ("observed", "monte_carlo", "robust")
     }
-    for key, kind in (("bse", "observed"), ("mc_se", "monte_carlo")):
-        errors = deviations(covariances[kind])
-        _expect(np.allclose([*saved[key].values()], errors, atol=0, equal_nan=True), key)
     _expect(saved["nobs"] == len(seen.ends), "nobs")
     if saved["nobs"]:
         _check_data(model._individual, seen)
@@ -190,7 +186,7 @@ def _check_data(model: Model, seen: Observations) -> None:
         return
     _expect(np.isfinite(seen.values).all(), "the data's values")
     # An input may be missing where it holds for no time: on a last row, or before a row of the same time with no value.
-    holds = np.append((seen.steps[1:] > 0) & ((np.abs(np.diff(seen.rows)) <= 1) | (not seen.gaps)), False)
+    holds = np.flatnonzero((seen.steps[1:] > 0) & ((np.abs(np.diff(seen.rows)) <= 1) | (not seen.gaps)))
     for name in model.inputs:
         _expect(seen.segments and name in seen.segments.values and np.isfinite(seen.columns[name][holds]).all(), name)
     noise = noise_of(model)

@@ -87,22 +87,14 @@ def small_job(small: bool = True) -> Iterator[None]:
 
 
 @functools.cache
-def _known_options() -> set[str]:
+def _is_known(name: str) -> bool:
     """Options differ between versions of JAX, and are refused on other devices."""
-    return _accepted(dict(SMALL_MATRICES) if jax.default_backend() == "cpu" else {})
-
-
-def _accepted(options: dict[str, Any]) -> set[str]:
-    """All are tried at once, since a refusal names its option."""
-    while options:
-        try:
-            with jax.ensure_compile_time_eval():
-                jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options=options)
-            break
-        except jax.errors.JaxRuntimeError as error:
-            refused = [name for name in options if name in str(error)] or [*options]
-            options = {name: value for name, value in options.items() if name not in refused}
-    return set(options)
+    try:
+        with jax.ensure_compile_time_eval():
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={name: dict(SMALL_MATRICES)[name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def _maps() -> int:
@@ -148,7 +140,7 @@ class Kernel:
         return traced
 
     def _jitted(self, options: Options) -> Callable[..., Any]:
-        known = {name: value for name, value in options if name in _known_options()}
+        known = {name: value for name, value in options if _is_known(name)}
         return jax.jit(self._traced, compiler_options=known or None)
 
     @functools.cached_property

@@ -25,3 +25,8 @@ def forward_scores(function: Callable[[Array], Any], theta: Array) -> Any:
 def with_slope(function: Callable[[Array], Any], at: Array) -> Any:
     """The value and the derivative of a function that acts on each element by itself."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))
+
+
+def with_jacobian(function: Callable[[Array], Any], at: Array) -> Any:
+    """The value and the Jacobian, from one trace of the function."""
+    return jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)[::-1]

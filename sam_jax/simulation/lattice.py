@@ -16,7 +16,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.indexing import flagged
+from sam_jax.numerics.indexing import by_shares, flagged
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
@@ -83,8 +83,8 @@ class _Lattice:
     def sample(self, rng: np.random.Generator, times: Host, paths: int) -> Host:
         """u at `times`. Between two steps, the path is a Brownian bridge."""
         values = np.empty((len(times), paths))
-        first = np.cumsum(self._first_step(0.0) * self.ahead[0])
-        index = np.searchsorted(first, rng.random(paths) * first[-1])
+        first = self._first_step(0.0) * self.ahead[0]
+        index = by_shares(first / first.sum(), rng.random(paths))
         before = np.zeros(paths)
         cell = np.minimum(times // self.h, self.steps - 1)
         for k in range(self.steps):

@@ -1,17 +1,20 @@
 """Paths over steps with any inputs or `t`. A linear model's steps are normal, with moments by quadrature."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Host
+from sam_jax._types import BatchedTheta, Host
 from sam_jax.data.segments import Segments, Steps
-from sam_jax.densities.quadrature import Quadrature, normal_steps
+from sam_jax.densities.quadrature import NormalStep, Quadrature, moments
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, named_params
 from sam_jax.models.cuts import cut
 from sam_jax.models.gaussian import gaussian_scale
 from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.blocks import BLOCK_SIZE, in_blocks
+from sam_jax.runtime.compile import kernel
 from sam_jax.simulation.runs import TOLERANCE, run_paths
 
 _MOST_LEVELS = 7  # Of the quadrature of a normal step.
@@ -43,6 +46,11 @@ def run_steps(
     return run_paths(model, theta, v0, steps, key, tol, exact)
 
 
+@kernel(static=2)
+def _moments(model: Any, panels: int, theta: BatchedTheta, steps: Steps) -> NormalStep:
+    return moments(model, gaussian_scale(model), named_params(model, theta), steps, panels)  # type: ignore[arg-type]
+
+
 def _normal_paths(model: Model, theta: Host, y: Host, steps: Steps, rng: np.random.Generator) -> Host:
     """On the scale on which the model is linear. The quadrature grows fourfold until its moments agree."""
     paths = 1 if (theta == theta[0]).all() and steps.length.shape[1] == 1 else len(theta)  # Alike ones count once.
@@ -51,7 +59,8 @@ def _normal_paths(model: Model, theta: Host, y: Host, steps: Steps, rng: np.rand
     items = np.tile(theta[:paths].T, len(steps.length)), Steps(*each)
     before: Any = np.nan
     for level in range(_MOST_LEVELS):
-        laws = normal_steps(model, Quadrature(level).panels, *items)
+        panels = Quadrature(level).panels
+        laws = np.array(in_blocks(functools.partial(_moments, model, panels), *items, size=1 + BLOCK_SIZE // panels))
         floor = np.stack([np.ones(laws.shape[1]), np.sqrt(laws[2]), laws[2]])
         if np.isclose(before if model._timed else laws, laws, ROUNDING, ROUNDING * floor).all():
             break

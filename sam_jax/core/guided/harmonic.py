@@ -87,11 +87,9 @@ class GaussianProposal(NamedTuple):
     hyp: Hyperbolics
 
     @classmethod
-    def through(
-        cls, phi: Array, centre: Array, spread: Array, d: Batched, t: Batched, whole: Array | None = None
-    ) -> "GaussianProposal":
-        """The parabola through Φ at centre − spread, centre and centre + spread. t may be part of a `whole` step."""
-        omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t if whole is None else whole)
+    def through(cls, phi: Array, centre: Array, spread: Array, d: Batched, t: Batched) -> "GaussianProposal":
+        """The parabola through Φ at centre − spread, centre and centre + spread."""
+        omega2 = tamed((phi[0] + phi[2] - 2 * phi[1]) / spread**2, t)
         k = (phi[2] - phi[0]) / (2 * spread) - omega2 * centre
         mean = (phi[0] + 4 * phi[1] + phi[2] - omega2 * spread**2) / 6
         return cls(mean - centre * (k + omega2 * centre / 2), k, omega2, d, t, hyperbolics(omega2, t / 2))

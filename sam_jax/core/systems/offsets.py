@@ -9,7 +9,6 @@ The first factor is Lamperti's transform. The second serves a state that must me
 whose volatility is another state. Without it, the weights would scatter more on each finer grid.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -18,9 +17,10 @@ from sam_jax._types import Array
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.models.systems.coordinates import columns
 from sam_jax.numerics.linear_flow import image
+from sam_jax.numerics.special import exprel
+from sam_jax.runtime.derivatives import with_jacobian
 
 _STEEPEST = 2.0  # A larger slope comes from a noise that passes through 0 nearby, and says nothing further out.
-_LEVEL = 1e-4  # Below this exponent, the first two terms of the series give Lamperti's transform.
 
 
 def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Float[Array, "states states"]:
@@ -28,11 +28,10 @@ def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Floa
     if scheme.traits.additive:
         return jnp.zeros((0, 0))
 
-    def sizes(z: Array) -> tuple[Array, Array]:
-        variances = (jnp.array(columns(scheme.parts, [*z], scheme.parts.named(theta, stride.before))) ** 2).sum(axis=0)
-        return variances, variances
+    def sizes(z: Array) -> Array:
+        return (jnp.array(columns(scheme.parts, [*z], scheme.parts.named(theta, stride.before))) ** 2).sum(axis=0)
 
-    slopes, variances = jax.jacfwd(sizes, has_aux=True)(z)
+    variances, slopes = with_jacobian(sizes, z)
     slopes /= 2 * jnp.where(variances > 0, variances, 1.0)[:, None]
     # The gap of a pinned state closes by the next row, so on average half of it acts.
     pinned = np.array(scheme.traits.reads)[[*scheme.pinned]].any(axis=0)
@@ -58,5 +57,4 @@ def offsets(z: Float[Array, "states draws"], frozen: Array, slopes: Array) -> Fl
     if not slopes.size:
         return gap
     own = -slopes.diagonal()[:, None] * gap
-    safe = jnp.where(level := jnp.abs(own) < _LEVEL, 1.0, own)
-    return gap * jnp.where(level, 1 + own / 2, jnp.expm1(safe) / safe) * jnp.exp(-own - image(slopes[..., None], gap))
+    return gap * exprel(own) * jnp.exp(-own - image(slopes[..., None], gap))

@@ -20,6 +20,7 @@ from sam_jax.core.systems.offsets import jacobian_score, noise_slopes
 from sam_jax.core.systems.scheme import Scheme, Stride
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.small import eliminated
+from sam_jax.runtime.derivatives import with_jacobian
 
 
 class Frozen(NamedTuple):
@@ -96,11 +97,9 @@ def _inverse_root(matrix: Array) -> Array:
 
 
 def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _Tangent:
-    def with_slopes(function: Any, at: Array) -> Any:
-        return jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)[::-1]
 
     count = scheme.kicks
-    end, slopes = with_slopes(
+    end, slopes = with_jacobian(
         lambda both: jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),
         jnp.append(frozen.kicks, frozen.start),
     )
@@ -110,7 +109,7 @@ def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _T
         misses = jnp.array(scheme.misses(arguments, [*both[:count]], stride))
         return jnp.array(arguments), scheme.log_density(arguments, stride), misses
 
-    (arguments, log_density, misses), (links, score, of_misses) = with_slopes(
+    (arguments, log_density, misses), (links, score, of_misses) = with_jacobian(
         observed, jnp.append(frozen.kicks, frozen.end)
     )
     links = jnp.where(stride.seen[:, None, None], links[..., count:], 0.0)

@@ -20,6 +20,7 @@ from sam_jax.models.systems.laws import KINDS, Kind, arguments_of
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.runge_kutta import plus, runge_kutta
 from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.derivatives import with_jacobian
 
 _DRIFTS = np.array([[0.0, 0.25], [0.25, 0.5], [0.75, 0.25]])  # The start and the length of each flow of the drift.
 
@@ -139,7 +140,7 @@ class Scheme:
         zero = jnp.zeros(self.size)
         unit = jnp.eye(self.size)
         kept = self.parts.lawless
-        A, b = jax.jacfwd(lambda z: (jnp.stack(velocity(self.parts, [*z], p)),) * 2, has_aux=True)(zero)
+        b, A = with_jacobian(lambda z: jnp.stack(velocity(self.parts, [*z], p)), zero)
         G = jnp.array(columns(self.parts, [*zero], p)).T
         covariance = jnp.linalg.solve(jnp.kron(A, unit) + jnp.kron(unit, A), -(G @ G.T).ravel()).reshape(A.shape)
         mean = -jnp.linalg.solve(A, b)
@@ -157,7 +158,7 @@ class Scheme:
             used = stride.seen[j] & (j not in self.pinned)
             yield KINDS[law.kind], used, stride.y[j], [jnp.where(used, one, 0.5) for one in arguments[j]]
 
-    def log_density(self, arguments: Any, stride: Stride) -> Any:
+    def log_density(self, arguments: Any, stride: Any) -> Any:
         """Of the columns that are not pinned."""
         return sum(
             jnp.where(used, kind.log_density(y, *own), 0.0) for kind, used, y, own in self._loose(arguments, stride)

@@ -19,7 +19,7 @@ from sam_jax.densities.spectral.coefficients import on_host
 from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES, End, ends
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.indexing import halfway, sums_to_end
+from sam_jax.numerics.indexing import halfway, running_trapezoid, sums_outwards, sums_to_end
 from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
 from sam_jax.runtime.blocks import BLOCK_SIZE
 
@@ -142,9 +142,9 @@ class Scan(NamedTuple):
     alpha: Host
     log_speed: Host
     log_scale: Host
-    data: tuple[int, int]
+    data: tuple[int, ...]
     reached: tuple[bool, bool]  # Whether a value lies on each end.
-    broken: tuple[float | None, float | None]  # The first state on each side at which the model is undefined.
+    broken: tuple[float | None, ...]  # The first state on each side at which the model is undefined.
 
     def domain(self, shortest: float, longest: float, depth: Depth, others: Sequence["Scan"] = ()) -> Domain:
         """The domain for steps of these lengths. It serves the `others` too, which have the same coordinate."""
@@ -154,7 +154,7 @@ class Scan(NamedTuple):
         upper = max((pair[1] for pair in sides), key=_BY_Z)
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
         density = np.fmax.reduce([np.interp(z, one.z, wanted) for one, wanted in zip(scans, densities, strict=True)])
-        demand = _running(np.fmax(density, _graded(_running(density, z), z)), z)
+        demand = running_trapezoid(np.fmax(density, _graded(running_trapezoid(density, z), z)), z)
         return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
 
     def _needs(self, shortest: float, longest: float, depth: Depth) -> tuple[tuple[Side, Side], Host]:
@@ -258,9 +258,7 @@ def scan(model: ScalarModel, theta: Host, states: Host, longest: float, like: Co
     broken = tuple(None if bad is None else edge for bad, edge in zip(scanned.broken, edges, strict=True))
     if not edges[0] < span[0] <= span[1] < edges[1] or (np.abs(edges - span) > 1e6 * scale + 1e6 * np.abs(span)).all():
         return scanned
-    return _scan(model, theta, Coordinate((edges[0], edges[1]), 0.0, 1.0), both, span, reached)._replace(
-        broken=(broken[0], broken[1])
-    )
+    return _scan(model, theta, Coordinate((edges[0], edges[1]), 0.0, 1.0), both, span, reached)._replace(broken=broken)
 
 
 def _scan(
@@ -309,14 +307,11 @@ def _scan(
     push = push[kept]
     slope = slope[kept]
     data = data - kept.start
-    steps = np.diff(z) * halfway(push)  # Summed from the data outwards, since the far ones are huge.
-    U = np.concatenate([-sums_to_end(steps[: data[0]]), [0.0], np.cumsum(steps[data[0] :])])
+    U = sums_outwards(np.diff(z) * halfway(push), data[0])
     log_speed = U + 2 * np.log(rate) - np.log(slope)
     log_scale = np.log(slope) - U
     alpha = np.gradient(log_speed - np.log(rate), z) / (2 * rate)
-    return Scan(
-        coordinate, both, z, rate, alpha, log_speed, log_scale, (data[0], data[1]), reached, (broken[0], broken[1])
-    )
+    return Scan(coordinate, both, z, rate, alpha, log_speed, log_scale, tuple(data), reached, tuple(broken))
 
 
 _ACROSS = (1 - np.cos(np.linspace(0, np.pi, _INSIDE))) / 2
@@ -338,10 +333,6 @@ def _graded(demand: Host, z: Host) -> Host:
     edges = np.interp(np.linspace(0, demand[-1], _GRADED_PARTS + 1), demand, z)
     sizes = np.diff(edges) * _GRADED_PARTS / demand[-1]
     return 1 / (sizes + _GRADING * np.abs(z[:, None] - halfway(edges))).min(axis=1)
-
-
-def _running(values: Host, z: Host) -> Host:
-    return np.concatenate([[0.0], np.cumsum(np.diff(z) * halfway(values))])
 
 
 def _rise(values: Host) -> Host:

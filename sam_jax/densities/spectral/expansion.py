@@ -13,7 +13,7 @@ import numpy as np
 
 from sam_jax._types import Array, Params
 from sam_jax.densities.spectral.coefficients import coefficients
-from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
+from sam_jax.densities.spectral.mesh import Mesh, Places, in_element
 from sam_jax.densities.spectral.modes import Modes, frozen, modes
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.scalar import ScalarModel
@@ -28,13 +28,17 @@ def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleT
     """The factor of each mode, with the 1/μ that normalises it. Items are on the first axis."""
     rate = (1 / mu - 1 / shift)[None]
     alive = xp.exp(-rate * t[:, None])
+
     if absorbed is None:
         return alive * (1 / mu)[None]
-    return xp.where(absorbed[:, None] == 0, alive, t[:, None] * _exprel(-rate * t[:, None], xp)) * (1 / mu)[None]
+    from scipy import special
 
-
-def _exprel(x: Array, xp: ModuleType) -> Array:
-    return np.where(x == 0, 1.0, np.expm1(x) / x) if xp is np else exprel(x)
+    return (
+        xp.where(
+            absorbed[:, None] == 0, alive, t[:, None] * (special.exprel if xp is np else exprel)(-rate * t[:, None])
+        )
+        * (1 / mu)[None]
+    )
 
 
 def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Outcome:
@@ -47,10 +51,8 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     kept = size if absorbing else size // 2
     functions = eigen.functions[..., :kept]
     absorbed = places.absorbed if absorbing else None
-    element = xp.clip(places.cell - PANELS, 0, count - 1)
-    xi = xp.where(places.cell < PANELS, -1.0, xp.where(places.cell >= PANELS + count, 1.0, places.xi))
-    local = polynomials(xp.concatenate([xi, places.xi[1:]]), xp)
-    spread = (element[..., None] == np.arange(count))[..., None] * local[:2, :, None]
+    element, local = in_element(count, places.cell, places.xi, xp)
+    spread = (element[..., None] == np.arange(count))[..., None] * local[:, :, None]
     start, end = spread.reshape(2, len(places.t), -1) @ functions.reshape(-1, kept)
     if absorbing:
         end = xp.where(places.absorbed[:, None] == 0, end, eigen.ends[(places.absorbed + 1) // 2])
@@ -58,7 +60,7 @@ def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) 
     factor = decay(eigen.mu[:kept], eigen.shift, places.t, absorbed, xp)
     total = xp.vecdot(factor * start, end)
     log_speed = eigen.log_speed[places.cell[1]]
-    log_weight = xp.vecdot(log_speed, local[2]) - places.log_slope
+    log_weight = xp.vecdot(log_speed, polynomials(places.xi[1], xp)) - places.log_slope
     if absorbing:
         log_weight = xp.where(places.absorbed == 0, log_weight, eigen.log_conductance[(places.absorbed + 1) // 2])
 

@@ -4,6 +4,7 @@ The *cells* of a mesh are its elements, with some panels of pure quadrature on e
 """
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from sam_jax._types import Array, Batched, Host
 from sam_jax.data.observations import Transitions
 from sam_jax.densities.spectral.domain import Domain, Edge
-from sam_jax.numerics.elements import DEGREE, NODES
+from sam_jax.numerics.elements import DEGREE, NODES, polynomials
 from sam_jax.runtime.blocks import BLOCK_SIZE, padded
 
 PANELS = 10
@@ -31,6 +32,11 @@ class Mesh(NamedTuple):
     penalty: Float[Array, " 2"]  # For a side that ends at a boundary, its stiffness if it absorbs. Otherwise 0.
     shift: Float[Array, ""]  # τ, the longest step.
     steepest: Float[Array, " cells"]  # Where the drift is a wall, it counts as no steeper than this, in dU/dξ.
+
+    @property
+    def ends(self) -> Float[Array, "2 functions"]:
+        """Each function at both ends: its f₀ in the first element, and f₀ + f₁ in the last."""
+        return self.basis[np.array([0, -1]), 0] + np.array([[0.0], [1.0]]) * self.basis[-1, 1]
 
 
 class Places(NamedTuple):
@@ -114,3 +120,9 @@ class Cells(NamedTuple):
     def places(self, data: Transitions, absorbed: Host) -> Places:
         cell, xi, slope = self.locate(np.stack([data.v, data.w]))
         return Places(cell, xi, data.dt, np.log(np.where(absorbed, 1.0, slope[1])), absorbed)
+
+
+def in_element(count: int, cell: Array, xi: Array, xp: ModuleType) -> tuple[Array, Array]:
+    """The element of each place among so many, and its polynomials there. In a panel they are those at the end."""
+    xi = xp.where(cell < PANELS, -1.0, xp.where(cell >= PANELS + count, 1.0, xi))
+    return xp.clip(cell - PANELS, 0, count - 1), polynomials(xi, xp)

@@ -126,7 +126,7 @@ def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
     lumps[1, -1, :2, :2] = 1.0
     M = element_matrices(speed - level, VALUES, xp) + xp.tensordot(xp.exp(logs.mass - level), lumps, 1)
     K = element_matrices(stiffness - level, SLOPES, xp)
-    ends = xp.stack([mesh.basis[0, 0], mesh.basis[-1, 0] + mesh.basis[-1, 1]])
+    ends = mesh.ends
     flat = mesh.basis.reshape(-1, mesh.basis.shape[-1])
     M, K = (flat.T @ (local @ mesh.basis).reshape(flat.shape) for local in (M, K))
     K += ends.T * xp.exp(logs.conductance - level) @ ends
@@ -138,15 +138,14 @@ def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
 
 
 def _host_eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
-    from scipy.linalg.lapack import dtrtri
+    from scipy.linalg import eigh
 
     try:
-        inverse = dtrtri(np.linalg.cholesky(A), lower=True)[0]
-        mu, vectors = np.linalg.eigh(inverse @ M @ inverse.T)
-    except np.linalg.LinAlgError:  # JAX gives NaN too.
+        mu, vectors = eigh(M, A)
+    except ValueError:  # JAX gives NaN too.
         return M[0] * np.nan, M[0] * np.nan, M * np.nan
     mu = np.maximum(mu[::-1], _FASTEST * mu[-1])
-    return mu, mu, inverse.T @ vectors[:, ::-1]
+    return mu, mu, vectors[:, ::-1]
 
 
 def _decomposed(M: Array, A: Array) -> tuple[Array, Array, Array]:

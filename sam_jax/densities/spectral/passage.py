@@ -19,7 +19,7 @@ from sam_jax.densities.spectral.subdomain import depth
 from sam_jax.models.boundaries import ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import SLOPES, VALUES
-from sam_jax.numerics.indexing import halfway, sums_to_end
+from sam_jax.numerics.indexing import halfway, sums_outwards
 from sam_jax.numerics.tolerances import ROUNDING
 
 _DAMPING = 22.0
@@ -40,10 +40,9 @@ _OUT_OF_REACH = 9.0
 def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t: float) -> tuple[float, float]:
     """P(T ≤ t) for the absorbing end on this side, and its measured error."""
     scanned = scan(model, theta, np.array([v0, model.state_space[side > 0]]), t)
-    if _out_of_reach(scanned, v0, side, t):
-        return 0.0, 0.0
-    if _sure_to_arrive(scanned, v0, side, t):
-        return 1.0, 0.0
+    is_too_far, is_sure = _foregone(scanned, v0, side, t)
+    if is_too_far or is_sure:
+        return float(is_sure), 0.0
     value = np.nan
     error = np.inf
     for attempt in range(_TRIES):
@@ -65,21 +64,19 @@ def passage_probability(model: ScalarModel, theta: Host, v0: float, side: int, t
     return value, error
 
 
-def _out_of_reach(scanned: Scan, v0: float, side: int, t: float) -> bool:
-    """By comparison with a Brownian motion that is reflected at v₀, and has the strongest drift on the way."""
-    between = side * (scanned.z - scanned.coordinate.z(np.array(v0))) >= 0
-    distance = np.trapezoid(scanned.rate[between], scanned.z[between])
-    return bool(distance - np.max(side * scanned.alpha[between], initial=0.0) * t > _OUT_OF_REACH * math.sqrt(t))
+def _foregone(scanned: Scan, v0: float, side: int, t: float) -> tuple[bool, bool]:
+    """Whether the end is out of reach, and whether it is sure to be reached.
 
-
-def _sure_to_arrive(scanned: Scan, v0: float, side: int, t: float) -> bool:
-    """By comparison with a Brownian motion that has the weakest drift on the way, and as far behind v₀ as paths go."""
+    The path is compared with a Brownian motion that has the strongest drift on the way, and with one that has the
+    weakest, there and as far behind v₀ as paths go.
+    """
     steps = np.diff(scanned.z) * halfway(scanned.rate)
-    k = min(np.searchsorted(scanned.z, scanned.coordinate.z(np.array(v0))), len(steps))
-    x = side * np.concatenate([-sums_to_end(steps[:k]), [0.0], np.cumsum(steps[k:])])
-    reach = _OUT_OF_REACH * math.sqrt(t)
-    weakest = np.min(side * scanned.alpha[x > -reach])
-    return bool(x.min() < -reach and weakest * t - x.max() - steps[k - 1] > reach)
+    k = min(int(np.searchsorted(scanned.z, scanned.coordinate.z(np.array(v0)))), len(steps))
+    x = side * sums_outwards(steps, k)
+    reach = _OUT_OF_REACH * math.sqrt(t) + steps[k - 1]
+    moves = side * scanned.alpha * t
+    is_too_far = x.max() - moves[x >= 0].max(initial=0.0) > reach
+    return is_too_far, x.min() < -reach and moves[x > -reach].min() - x.max() > reach
 
 
 def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: int, s: Host) -> Host:

@@ -16,10 +16,11 @@ from sam_jax.data.segments import Steps
 from sam_jax.filters.base import Update
 from sam_jax.filters.chain import BLUR, Cells, ChainFilter, ChainSettings
 from sam_jax.filters.paths.tape import Tape
-from sam_jax.models.systems.laws import KINDS, arguments_of
+from sam_jax.models.systems.laws import arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.quadrature import to_line
+from sam_jax.numerics.special import log_normal
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import items_of
 
@@ -43,7 +44,7 @@ class OneState(NamedTuple):
         return self.parts.params
 
     @property
-    def timed(self) -> bool:
+    def _timed(self) -> bool:
         return bool((reads(self.parts).step & np.isin(self.parts.inputs, self.parts.varying)).any())
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -57,11 +58,8 @@ class OneState(NamedTuple):
         p = {**p, **dict(zip(self.parts.inputs, now.inputs, strict=True))}
 
         def at(x: Array) -> Array:
-            total = -jnp.sum(now.y * used * self.parts.logged)
-            for j, law in enumerate(self.parts.observations):
-                arguments = (jnp.where(used[j], one, 0.5) for one in arguments_of(law, x, p))
-                total += jnp.where(used[j], KINDS[law.kind].log_density(now.y[j], *arguments), 0.0)
-            return total
+            arguments = [arguments_of(law, x, p) for law in self.parts.observations]
+            return self.scheme.log_density(arguments, now._replace(seen=used)) - (now.y * used) @ self.parts.logged
 
         trial = jax.lax.stop_gradient(jax.vmap(at)(v[:, None]))
         possible = jnp.isfinite(trial)
@@ -84,11 +82,8 @@ class Strides(NamedTuple):
     seen: Any
     given: Any  # Whether the likelihood is conditional on each cell.
 
-    def take(self, times: Any) -> "Strides":
-        return items_of(self, times)
-
     def at(self, k: Array) -> "Strides":
-        return Strides.take(jax.tree.map(jnp.asarray, self), k)
+        return items_of(jax.tree.map(jnp.asarray, self), k)
 
     @classmethod
     def of(cls, tape: Tape) -> Self:
@@ -102,6 +97,7 @@ class SystemChain(ChainFilter):
     """Its ends reflect, and lie where the state does not go. The statistics are the masses of the table's points."""
 
     model: Any
+    knows_first_law = True
 
     def __init__(self, settings: ChainSettings, model: Any, p: Params, grid: tuple[Cells, Array], line: Any) -> None:
         super().__init__(settings, model, p, grid[0], line)
@@ -110,10 +106,6 @@ class SystemChain(ChainFilter):
     @property
     def statistics(self) -> int:
         return len(self._table)
-
-    @property
-    def _timed(self) -> bool:
-        return bool(self.model.timed)
 
     def read(self, k: Array, observed: Array | bool = True) -> Any:
         return self.line.at(k)
@@ -146,7 +138,7 @@ class SystemChain(ChainFilter):
             sd = above - mean
         widths: Any = jnp.gradient(z)
         variance = jnp.hypot(sd**2, BLUR * jnp.interp(jax.lax.stop_gradient(mean), z, widths) ** 2)
-        return jnp.log(widths) - ((z - mean) ** 2 / variance + jnp.log(2 * np.pi * variance)) / 2
+        return jnp.log(widths) + log_normal(z - mean, variance)
 
     def _blurred(self, heights: Array, size: int, sign: float = 1.0) -> Array:
         """At the nodes of the chain with so many cells. The points count with powers of the `sign`."""
@@ -171,3 +163,6 @@ class SystemChain(ChainFilter):
         misses = jnp.stack([totals[-2] - totals[-1], predicted[finest] @ self._blurred(heights, sizes[-1], -1.0)])
         followed = (ends < _AT_AN_END) & (jnp.abs(misses).max() < _UNRESOLVED * totals[-1])
         return update._replace(term=update.term + jnp.where(followed, 0.0, np.nan))
+
+    def describe(self, predicted: Array, now: Any, means: Array) -> Any:
+        return means

@@ -12,14 +12,14 @@ from sam_jax.errors import ModelError
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.chain import Cells, ChainSettings
 from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChain
-from sam_jax.filters.runs import Recipe
 from sam_jax.filters.windows import reach
+from sam_jax.models.base import named_params
 from sam_jax.numerics.quadrature import from_line
-from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, in_blocks, padded
+from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, in_blocks, items_of, padded
 from sam_jax.runtime.compile import kernel
 
 _CELLS = 512
-_ROUGH = Recipe(SystemChain, ChainSettings((_CELLS // 2, _CELLS), 3, positive=True, matrix=False, stepped=True))
+_ROUGH = ChainSettings((_CELLS // 2, _CELLS), 3, positive=True, matrix=False, stepped=True)
 _LEVELS = np.array([1e-6, 0.01, 0.99, 1 - 1e-6])  # Of the quantiles that say how far a law reaches, and its core.
 _MARGIN = 0.1  # The nodes reach further by this share of the range, and by half as much again at each level.
 _PASSES = 24
@@ -37,7 +37,7 @@ class Range(NamedTuple):
 
     def z(self, cells: int, level: int) -> Host:
         """Even across the core, and thinning out beyond."""
-        ends = self.marks[[0, 3]] + np.array([-1, 1]) * np.ptp(self.marks) * _MARGIN * (1 + level) / 2
+        ends = self.marks[[0, 3]] + np.array([-1, 1]) * np.ptp(self.marks) * _MARGIN * (1 + level / 2)
         centre = self.marks[1:3].mean()
         half = np.ptp(self.marks[1:3]) / 2
         first, last = np.arcsinh((ends - centre) / half)
@@ -56,9 +56,9 @@ def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: float) -> tu
 
 
 @kernel(static=1)
-def _first_states(model: OneState, theta: Array, begins: Strides) -> Array:
+def _first_states(model: Any, theta: Array, begins: Strides) -> Array:
     """For each series: how far its first state may lie, or NaN; and whether a rough pass could lose some of that."""
-    p = dict(zip(model.param_names, theta, strict=True))
+    p = named_params(model, theta)
     space = model.parts.intervals[0]
     z = jnp.sinh(jnp.interp(_TABLE, np.arange(2.0), np.arcsinh(reach(space))))
 
@@ -83,7 +83,7 @@ def _first_states(model: OneState, theta: Array, begins: Strides) -> Array:
 @kernel(static=1)
 def _rough_pass(model: Any, theta: Array, grid: Any, line: Any, count: Array) -> Array:
     """For each time, in cells: the quantiles of its laws, the spread by Fisher's information, and any further peaks."""
-    method = _ROUGH.at(model, theta, grid, line)
+    method = SystemChain(_ROUGH, model, named_params(model, theta), grid, line)
 
     def keep(predicted: Array, update: Update) -> Array:
         before, after = (law[-_CELLS - 1 :] for law in (predicted, update.law))
@@ -93,7 +93,7 @@ def _rough_pass(model: Any, theta: Array, grid: Any, line: Any, count: Array) ->
         further = jnp.abs(jnp.diff(after)).sum() / (2 * after.max()) - 1
         return jnp.stack([places[:, 0].min(), *places[1, 1:3], places[:, 3].max(), spread, further])
 
-    return scan_filter(method, method.no_law(), count, keep, np.zeros(6))[1]
+    return scan_filter(method, count, keep)[1]
 
 
 def range_of(model: OneState, theta: Host, line: Strides) -> Range:
@@ -101,13 +101,13 @@ def range_of(model: OneState, theta: Host, line: Strides) -> Range:
     space = model.parts.intervals[0]
     count = len(line.fresh)
     whole = padded(line, 0, few_sizes(count, SHORTEST_SCAN))
-    firsts = in_blocks(functools.partial(_first_states, model, theta), line.take(np.flatnonzero(line.fresh)), size=4)
+    firsts = in_blocks(functools.partial(_first_states, model, theta), items_of(line, line.fresh), size=4)
     low = firsts[0].min()
     high = firsts[1].max()
     needed = firsts[2] > 0
     for turn in range(_PASSES if np.isfinite(high - low) else 0):
         z = np.linspace(max(low, reach(space)[0]), min(high, reach(space)[1]), _CELLS + 1)
-        grid = grid_of(model, np.linspace(z[0], z[-1], TABLE * _CELLS + 1), (_CELLS // 2, _CELLS), 1.0)
+        grid = grid_of(model, np.linspace(z[0], z[-1], TABLE * _CELLS + 1), _ROUGH.sizes, 1.0)
         table = np.asarray(_rough_pass(model, theta, grid, whole, count))[:count]
         if not np.isfinite(table).all():
             break

@@ -5,16 +5,13 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host
+from sam_jax._types import Host
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.plan import DISAGREEMENT
 from sam_jax.errors import ModelError
-from sam_jax.filters.base import run_filter, scan_filter
 from sam_jax.filters.candidates import CHAINS, chain_settings
 from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChain
 from sam_jax.filters.one_state.nodes import Range, grid_of, range_of
@@ -28,7 +25,6 @@ from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.quadrature import to_line
 from sam_jax.numerics.tolerances import ROUNDING
-from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 
 def _laid_out(system: System, course: Course) -> HiddenSeries | None:
@@ -52,9 +48,9 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
     lengths = line.steps.length[0, ~line.fresh]
     inputs = line.steps.inputs[reads(model.parts).step, 0]
     step = commonest(lengths)
-    varies = model.timed or np.ptp(inputs, axis=1).any()
+    varies = model._timed or np.ptp(inputs, axis=1).any()
     others = np.abs(lengths - step) >= ROUNDING * step
-    settings, cost = chain_settings(sizes, pieces, False, bool(varies), others)
+    settings, cost = chain_settings(sizes, pieces, bool(varies), others)
     grid = grid_of(model, found.z(TABLE * sizes[-1], level), sizes, step)
 
     def finer(theta: Host) -> Run:
@@ -66,7 +62,7 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
 def _runs(series: Any, theta: Host) -> Iterator[Run]:
     """Slow chains are worth their time only where paths could miss a mode."""
     found = range_of(series.model, theta, series.line)
-    levels = (level for level in range(1, len(CHAINS) - 1) if found.resolved_by(CHAINS[level][0][0], level))
+    levels = (level for level in range(len(CHAINS) - 1) if found.resolved_by(CHAINS[level][0][0], level))
     runs = (_run(series, found, theta, level) for level in levels)
     return (run for run in runs if found.several_peaks or slowness(run) <= 1)
 
@@ -86,19 +82,6 @@ def on_chains(choice: Choice) -> None:
             choice.take(run, problem=k)
 
 
-@kernel(static=3, options=SMALL_MATRICES)
-def _masses(recipe: Recipe, model: Any, smoothing: bool, theta: Array, grid: Any, line: Any) -> Array:
-    method = recipe.at(model, theta, grid, line)
-    count = len(line.fresh)
-    untilted = jnp.zeros((count, method.statistics))
-    if smoothing:
-        return jax.grad(lambda tilts: run_filter(method, count, tilts)[0].sum())(untilted)
-    priors = scan_filter(method, method.no_law(), count, lambda prior, _: prior, method.no_law())[1]
-    return jax.lax.map(
-        lambda k: jax.grad(lambda tilt: method.update(priors[k], line.at(k), tilt).term)(untilted[k]), jnp.arange(count)
-    )
-
-
 def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> Particles | None:
     """The laws on each row, if a fit would trust the chains."""
     if (series := _laid_out(system, course)) is None:
@@ -107,7 +90,7 @@ def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> 
         run = next(run for run in _runs(series, theta) if run.measure(theta[None], ALWAYS)[1].sum() < DISAGREEMENT)
     except (ModelError, StopIteration):
         return None
-    line = run.padded_line()
-    masses = np.asarray(_masses(run.recipe, series.model, smoothing, theta, run.grid, line))[series.layout.time]
+    path = run.path()
+    masses = (path.smoothed if smoothing else path.filtered)[series.layout.time]
     z = to_line(run.grid[1], system._parts.intervals[0], np)
     return Particles(np.broadcast_to(z, (len(masses), 1, len(z))), np.log(np.fmax(masses, 1e-300)))

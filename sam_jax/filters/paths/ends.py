@@ -9,6 +9,7 @@ from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import smoothed
 from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.linear import coefficients
+from sam_jax.numerics.indexing import by_shares
 from sam_jax.numerics.quadrature import midpoints
 
 _NEAR = np.array([1e-6, 1e-7])  # The shares of its distance from an end at which a state's coefficients are read.
@@ -40,8 +41,7 @@ def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
         if not (in_reach := (gamma < 0.99) & (2 * drift[1] * d[1] < variance[1])).any():
             continue
         found = found or smoothed(dataclasses.replace(mode, pilot=theta), (0,))
-        places = midpoints(_DRAWS)
-        chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(found.shares[rows], axis=1)])
+        chosen = by_shares(found.shares[rows], midpoints(_DRAWS))
         pair = [states(parts, found.z[rows[:, None] - k, :, chosen].T, np)[0][j] - end for k in (0, 1)]
         r = np.abs(d[1]) / np.sqrt(variance[1]) * (np.array(pair) / d[1]) ** (1 - gamma) / (1 - gamma)
         index = np.minimum((1 - 2 * drift[1] * d[1] / variance[1]) / (2 - 2 * gamma), 0.5)

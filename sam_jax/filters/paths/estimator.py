@@ -110,10 +110,9 @@ class Estimator:
         both = part_of(lambda *parts: parts, logs, proposal.heights(found))
         return logs, applied(window_weights, both, (kept, self._starts, self.course.gaps.begins))
 
-    def estimate(self, theta: Theta, active: Mask, blocks: int | None = None) -> Estimate:
-        """From the first so many blocks. The value of a row that counts is the log of its predictive density."""
+    def estimate(self, theta: Theta, active: Mask) -> Estimate:
+        """The value of a row that counts is the log of its predictive density."""
         course = self.course
-        blocks = blocks or self.blocks
 
         at = Sloped.of(theta)
         found = [*overlapped(lambda mode: mode.proposal.policies(at, active), self.modes)]
@@ -122,8 +121,8 @@ class Estimator:
             proposal = self.modes[job[0]].proposal
             return Sums.of(*self._weights(proposal, at, active, found[job[0]], self._halves(proposal, job[1])))
 
-        sums = overlapped(sums_of, [*itertools.product(range(2), range(blocks))])
-        levels = [row_terms(itertools.islice(sums, blocks)) for _ in found]
+        sums = overlapped(sums_of, [*itertools.product(range(2), range(self.blocks))])
+        levels = [row_terms(itertools.islice(sums, self.blocks)) for _ in found]
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
         unseen = self.modes[0].proposal.look(found[0], active).unseen[self.modes[0].tape.ends]
@@ -134,12 +133,6 @@ class Estimator:
             np.where(self.signs != 0, part.T * self.signs, 0.0).T for part in (value, influence, bias, levels[1].doubt)
         )
         return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
-
-    def laplace(self, theta: Theta, active: Mask) -> Float[Host, "rows 1+params"]:
-        """The rows' parts of the ℓ of the linear system on the coarser tape, with their derivatives."""
-        proposal = self.modes[0].proposal
-        heights = proposal.heights(proposal.policies(Sloped.of(theta), active)).table()
-        return np.where(self.course.sign[:, None] > 0, heights, 0.0)
 
     def traced(self, theta: Array) -> Array:
         """Each problem's ℓ, inside a trace."""

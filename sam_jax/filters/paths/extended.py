@@ -18,6 +18,7 @@ from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
 from sam_jax.numerics.tolerances import VAST
+from sam_jax.runtime.derivatives import with_jacobian
 
 _WIDE = 3.0  # A diffuse state starts with so many times its unit for a standard deviation.
 _REACH = 3.0  # A mean is probed so many standard deviations to each side, which shows a turn within half as many.
@@ -95,10 +96,10 @@ def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta:
     flat = 1 - scheme.precision(stride)
     mean, sd = jnp.pad(first, ((0, 0), (0, count - len(z))))
 
-    def moved(both: Array) -> tuple[Array, Array]:
-        return (jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),) * 2
+    def moved(both: Array) -> Array:
+        return jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride))
 
-    slopes, z = jax.jacfwd(moved, has_aux=True)(jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
+    z, slopes = with_jacobian(moved, jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
     A = slopes[:, count:]
     B = slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(stride.begins, 1.0, doubt.noise))
     carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)

@@ -10,8 +10,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.observations import Observations
 from sam_jax.filters.paths.extended import Guess, first_guess
-from sam_jax.filters.paths.modes import FOUND, Mode, Track
-from sam_jax.filters.paths.particles import filtered
+from sam_jax.filters.paths.modes import FOUND, Mode
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.tape import Course, Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
@@ -37,12 +36,11 @@ class Pilot(NamedTuple):
     system: System
     members: Sequence[Observations]
     theta: Theta
-    earlier: Sequence[Track] = ()  # Those of the round before, if there was one.
     groups: int = 1  # So many problems in a row make one fit, as in `Task`.
 
 
 def guess_at(pilot: Pilot, tape: Tape) -> Guess:
-    system, members, theta, *_ = pilot
+    system, members, theta, _ = pilot
     parts = system._parts
 
     sizes = Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
@@ -53,8 +51,7 @@ def guess_at(pilot: Pilot, tape: Tape) -> Guess:
 
 
 def first_mode(pilot: Pilot, tape: Tape) -> Mode:
-    """From the extended filter's path and any earlier one. If that filter lost the track, two others are tried too."""
-    _, _, theta, earlier, _ = pilot
+    """From the extended filter's path. If that filter lost the track, the one nearest to the data is tried too."""
     parts = pilot.system._parts
     guess = guess_at(pilot, tape)
     scheme = Scheme(parts, _pinned(parts, tape.course, guess))
@@ -62,16 +59,11 @@ def first_mode(pilot: Pilot, tape: Tape) -> Mode:
     def from_path(z: Host) -> Mode:
         kicks = np.zeros((len(z), scheme.kicks))
         kicks[:, : scheme.size] = np.where(tape.strides.begins[:, None] & parts.diffuse, z, 0.0)
-        return Mode.near(Proposal(scheme, tape, z, kicks), theta)
+        return Mode.near(Proposal(scheme, tape, z, kicks), pilot.theta)
 
     mode = from_path(guess.z)
-    if len(earlier):
-        places = tape.places
-        mode = _spliced(mode, from_path(np.vstack([one.at(places[tape.owner == k]) for k, one in enumerate(earlier)])))
     if guess.surprised or (mode.unsettled[tape.course.sign > 0] > FOUND).any():
         mode = _spliced(mode, from_path(guess.pliant))
-        if mode.memory:
-            mode = _spliced(mode, from_path(_particles_path(mode)))
     return mode
 
 
@@ -84,15 +76,6 @@ def _pinned(parts: Parts, course: Course, guess: Guess) -> tuple[int, ...]:
         for j, law in enumerate(parts.observations)
         if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(course.owner, votes[:, j]) > 0).any())
     )
-
-
-def _particles_path(mode: Mode) -> Host:
-    """The mode, bent through the means of a particle filter that knows nothing of it."""
-    z = mode.proposal.z
-    ends = mode.tape.ends
-    found = filtered(mode, (0,), blind=True)
-    gaps = np.nan_to_num((found.z * found.shares[:, None]).sum(axis=2) - z[ends])
-    return z + Track(ends, gaps, 1).at(np.arange(len(z)))
 
 
 def _merits(mode: Mode) -> Host:

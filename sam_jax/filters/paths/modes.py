@@ -11,7 +11,7 @@ from sam_jax.engine.evaluator import Sloped
 from sam_jax.filters.paths.proposal import Look, Proposal
 from sam_jax.filters.paths.tape import Tape
 from sam_jax.filters.paths.windows import window_sums, windows_around
-from sam_jax.numerics.indexing import all_rows, mask_of, run_begins, run_rows
+from sam_jax.numerics.indexing import all_rows, mask_of
 from sam_jax.numerics.tolerances import MOST_ITERATIONS, VAST
 from sam_jax.optimize.evaluation import where
 
@@ -26,17 +26,6 @@ _MOST_GROWTH = 2.0  # Of that share, from one step to the next.
 
 _WIDEST_LOG = 1 / 3  # With a larger standard deviation of its logarithm, a hidden first state could be 0.
 _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their states is below this.
-
-
-class Track(NamedTuple):
-    """One problem's path, in a form that suits any tape."""
-
-    places: Host  # As in `Tape`.
-    z: Host
-    fineness: int  # Of the tape that it is known to need.
-
-    def at(self, places: Host) -> Host:
-        return np.column_stack([np.interp(places, self.places, state) for state in self.z.T])
 
 
 class _Point(NamedTuple):
@@ -102,13 +91,6 @@ class Mode:
     def finer(self) -> "Mode":
         """That on a tape with twice the strides."""
         return Mode.near(self.proposal.finer(), self.pilot)
-
-    def tracks(self, fineness: Host) -> list[Track]:
-        """One for each problem."""
-        return [
-            Track(self.tape.places[rows], self.proposal.z[rows], needed)
-            for rows, needed in zip(run_rows(run_begins(self.tape.owner)), fineness.tolist(), strict=True)
-        ]
 
     @cached_property
     def heights(self) -> Host:

@@ -16,6 +16,7 @@ from sam_jax.core.systems.weights import Walkers, walked
 from sam_jax.engine.evaluator import STILL, Sloped, along
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
+from sam_jax.numerics.indexing import by_shares
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 PARTICLES = 1024
@@ -63,7 +64,7 @@ class Particles(NamedTuple):
 
     def resampled(self, rng: np.random.Generator, count: int) -> Float[Host, "rows states count"]:
         places = (rng.random() + rng.permutation(count)) / count
-        chosen = np.array([np.searchsorted(row[:-1], places) for row in np.cumsum(self.shares, axis=1)])
+        chosen = by_shares(self.shares, places)
         return np.take_along_axis(self.z, chosen[:, None], axis=2)
 
 
@@ -89,15 +90,10 @@ def _run(
     return along(_particles, scheme, walkers, STILL, data, options=options, **places).value
 
 
-def whole_draws(mode: Mode, key: Sequence[int]) -> Walkers:
-    """As the estimator makes them, on each row, with the log weight of that row alone."""
-    ends = mode.tape.strides.ends
-    return _run(mode, None, ends, np.full(len(ends), np.nan), key)
-
-
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    z, _, logs = whole_draws(mode, key)
+    ends = mode.tape.strides.ends
+    z, _, logs = _run(mode, None, ends, np.full(len(ends), np.nan), key)
     begins = mode.tape.course.gaps.begins
     starts, stops = windows_around(begins, mode.memory + 1)
     entry = at_entry(logs - mode.heights[:, None], starts, begins)

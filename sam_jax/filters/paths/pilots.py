@@ -8,7 +8,6 @@ from sam_jax._types import Host
 from sam_jax.filters.paths.estimator import RICHARDSON
 from sam_jax.filters.paths.guesses import Pilot, first_mode
 from sam_jax.filters.paths.modes import Mode
-from sam_jax.filters.paths.particles import PARTICLES, whole_draws
 from sam_jax.filters.paths.tape import Course, Tape
 
 _FINEST = 32  # The fineness of the coarser tape that a pilot may ask for.
@@ -36,7 +35,7 @@ def _error(modes: Sequence[Mode], groups: int) -> Host:
 
 def _stable(pilot: Pilot, course: Course) -> list[Mode]:
     """From the coarsest tape on which the scheme holds, or else from the last that is tried."""
-    tape = Tape(course, max((one.fineness for one in pilot.earlier), default=1))
+    tape = Tape(course, 1)
     while tape.fineness < _FINEST_FIRST:
         if (mode := first_mode(pilot, tape)).settled.all():
             modes = _with_finer(mode)
@@ -46,22 +45,14 @@ def _stable(pilot: Pilot, course: Course) -> list[Mode]:
     return _with_finer(first_mode(pilot, tape))
 
 
-def _scatter(mode: Mode) -> Host:
-    """About the sum of the variances of each problem's log weights. Their quantiles ignore any stray draw."""
-    if not mode.memory:
-        return np.zeros(len(mode.pilot))
-    low, high = np.quantile(whole_draws(mode, (0,)).log_weight, [0.16, 0.84], axis=1)
-    return np.bincount(mode.tape.course.owner, np.fmin(np.nan_to_num(high - low) ** 2 / 4, 1.0))
-
-
 def modes_within(pilot: Pilot, course: Course, tolerance: Host | float, boost: int = 0) -> list[Mode]:
-    """On three tapes, the first two of which extrapolate within each fit's tolerance, or what draws could not see."""
+    """On three tapes, the first two of which extrapolate within each fit's tolerance."""
     modes = _stable(pilot, course)
     groups = pilot.groups
-    aim = np.fmax(tolerance, np.sqrt(_scatter(modes[0]).reshape(-1, groups).sum(axis=1) / PARTICLES))
+
     while modes[0].tape.fineness < _FINEST:
         error = _error(modes, groups)
-        if not (coarse := error > aim * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)).any():
+        if not (coarse := error > tolerance * np.clip(modes[0].proposal.costs.sum() / _CHEAP, _STRICTEST, 1.0)).any():
             break
         finer = _with_finer(*modes[1:])
         futile = (error < _SLIGHT) & ~(_error(finer, groups) < error / _LEAST_GAIN)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE, PathChecks, surely_beyond
 from sam_jax.filters.paths.estimator import Estimator
 from sam_jax.filters.paths.guesses import Pilot
-from sam_jax.filters.paths.modes import Mode, Track
+from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.tape import Course
 from sam_jax.filters.paths.windows import BLOCK
@@ -31,8 +30,6 @@ LENIENCE = 20.0  # The error in time may be `mc_tol`, since the Monte Carlo erro
 _SEARCHING = 10.0  # In a search, the error in time may be this many times larger.
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
 _MOST_BLOCKS = 64
-_CHEAP = 300.0  # The curvature is read from a quarter of the blocks, or from as many as cost this much.
-_NOISIER = 8.0  # ℓ is no longer resolved once it has this many times the variance that it began with.
 _STAYED = 0.5  # A round that gains more in ℓ has left the path that was frozen, and is made again.
 _DOUBTFUL = 0.1  # From this doubt on, the draws are raised.
 _HOPELESS = 10.0  # No number of draws cures this much.
@@ -54,15 +51,13 @@ def noisy_stopping(usual: Stopping, searching: bool, noise: float = 0.0) -> Stop
 class PathPlan(Plan):
     """For all rows of a task. `third` is the mode on the tape that measures the error of the estimator's two.
 
-    Nothing of a plan that is only `searching` is reported. So it takes its curvature from Laplace's approximation,
-    which needs no draws, and its error is not measured.
+    Nothing of a plan that is only `searching` is reported, so its error is not measured.
     """
 
     task: Task
     estimator: Estimator
     third: Mode
     searching: bool
-    level: int
 
     name = "paths"
     finest = True
@@ -88,34 +83,11 @@ class PathPlan(Plan):
     def _checks(self) -> PathChecks:
         return PathChecks(self.task, self.estimator, self.third)
 
-    @cached_property
-    def _first_variance(self) -> Host:
-        return np.full(len(self.task.batch), np.nan)
-
-    def _table(self, of_rows: Host) -> Host:
-        return np.insert(self._checks.by_transition(of_rows), [1, 1], 0.0, axis=0)
-
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
-        """Where θ has left the frozen path so far behind that an optimiser would climb the noise, it is NaN."""
         here = self.estimator.estimate(theta, active)
-        first = self._first_variance
-        variance = here.covariance[:, 0, 0]
-        first[active & np.isnan(first)] = variance[active & np.isnan(first)]
-        is_lost = variance > _NOISIER * np.maximum(first, self.task.llf_tol**2)
-        table = self._table(here.value)
-        table[0] += np.where(is_lost[self.task.batch.owner], np.nan, self._log_slopes)
+        table = np.insert(self._checks.by_transition(here.value), [1, 1], 0.0, axis=0)
+        table[0] += self._log_slopes
         return Terms(table, here.covariance, here.bias, here)
-
-    def nearby(self, theta: Theta, active: Mask) -> Terms:
-        every = self.estimator.blocks
-        blocks = int(
-            max(every / 4 / self.task.growth.min() ** 2, every * _CHEAP / self.task.per_fit(self.cost).max(), 1)
-        )
-        if self.searching:
-            return Terms(self._table(self.estimator.laplace(theta, active)))
-        if blocks >= every:
-            return super().nearby(theta, active)
-        return Terms(self._table(self.estimator.estimate(theta, active, blocks).value))
 
     def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
         if self.estimator.loose.any():
@@ -161,10 +133,6 @@ class PathPlan(Plan):
         faults = self._checks.faults(theta, here, wanted)
         return faults._replace(outdated=hopeful & (gain > _STAYED), coarse=hopeful & coarse, shortfall=shortfall)
 
-    def hints(self, nearby: Mask) -> Sequence[Track]:
-        coarse, fine = self.estimator.modes
-        return fine.tracks(np.where(nearby, coarse.tape.fineness >> self.level, 1))
-
     def stopping(self, usual: Stopping) -> Stopping:
         if not (feasible := np.isfinite(sum(mode.laplace for mode in self.estimator.modes))).any():
             return usual
@@ -197,7 +165,7 @@ def whole_paths(choice: Choice) -> None:
             f"determined. Only Kalman's filter follows that. {FIRST_LAW}"
         )
     tolerance = LENIENCE * choice.tolerance * (_SEARCHING if effort.searching else 1.0)
-    pilot = Pilot(system, members, choice.theta, effort.hints, task.groups)
+    pilot = Pilot(system, members, choice.theta, task.groups)
     coarse, fine, third = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], level)
     for k in flagged(~np.isfinite(coarse.laplace + fine.laplace)):
         choice.joined.refusals[k] = ModelError(
@@ -215,4 +183,4 @@ def whole_paths(choice: Choice) -> None:
     estimator = Estimator(
         (coarse, fine), fine.memory << level, math.ceil(draws / BLOCK), (*task.key, effort.stage), loose
     )
-    choice.take(PathPlan(task, estimator, third, effort.searching, level))
+    choice.take(PathPlan(task, estimator, third, effort.searching))

@@ -104,13 +104,6 @@ class Tape:
     def owner(self) -> Host:
         return self.course.owner[self.row]
 
-    @cached_property
-    def places(self) -> Host:
-        """Where each stride ends, in rows since the first of its problem."""
-        left = self.ends[self.row] - np.arange(len(self.row))
-        owner = self.course.owner
-        return self.row - np.searchsorted(owner, owner)[self.row] - left / self._counts[self.row]
-
     def _shares(self, even: Host) -> Host:
         """From even shares of each stride's gap to those that give every stretch between two cuts as many strides."""
         ends = np.pad(self.course.cuts[self.row], ((0, 0), (1, 1)), constant_values=((0, 0), (0.0, 1.0)))

@@ -51,8 +51,7 @@ def _filtered(parts: Parts, law: Law, theta: Array, data: tuple[Moves, Rows, Any
         table = jax.lax.fori_loop(
             0, trip_count(-(-counts[0] // _PART), SHORTEST_SCAN // _PART), fill, Step(blank, blank[0], blank)
         )
-    columns, lanes = rows.y.shape[1:]
-    return scan_filter(SystemForm(parts, theta.T, table, rows), law, count, keep, np.zeros((1 + 2 * columns, lanes)))
+    return scan_filter(SystemForm(parts, theta.T, table, rows), count, keep, law)
 
 
 class Lanes:

@@ -58,10 +58,7 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
     rows = rows._replace(move=np.arange(len(rows.fresh)))
     in_a_lane = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
     form = SystemForm(parts, theta[:, None], table, in_a_lane)
-    law = form.no_law()
-    now = form.read(jnp.array(0))
-    blank = jax.eval_shape(lambda: keep(law, form.update(law, now, jnp.zeros(0))))
-    predicted, filtered, cells = scan_filter(form, law, count, keep, blank)[1]
+    predicted, filtered, cells = scan_filter(form, count, keep)[1]
     if not smoothing:
         return filtered, cells.gain
     return Law(*smoothed(predicted, filtered, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown), cells.gain

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,6 +16,7 @@ from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.switches import fixed_cuts
 from sam_jax.models.systems.system import System
 from sam_jax.numerics.indexing import all_rows, mask_of
+from sam_jax.runtime.blocks import items_of
 
 _DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
 
@@ -64,12 +65,9 @@ class Layout(NamedTuple):
             *(before * read),
             *(moves.after * read),
         )
-        order = np.lexsort(keys)
-        new = np.append(True, np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0))
-        move = np.empty(len(order), np.int32)
-        move[order] = np.cumsum(new) - 1
-        distinct: Any = (part[..., order[new]] for part in moves)
-        return cls(Rows(np.nan_to_num(y), role.astype(np.int8), inputs, fresh, move), Moves(*distinct))
+        _, firsts, move = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
+        rows = Rows(np.nan_to_num(y), role.astype(np.int8), inputs, fresh, move.ravel().astype(np.int32))
+        return cls(rows, items_of(moves, firsts))
 
 
 def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:

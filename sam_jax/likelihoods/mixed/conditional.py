@@ -16,16 +16,16 @@ from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.mixed.modes import find_modes
-from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas, Rule, placed
+from sam_jax.likelihoods.mixed.nodes import COUNTS, MOST_BY_QUADRATURE, Parabolas, Rule, placed
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of
 from sam_jax.models.effects import require_mixed
-from sam_jax.numerics.indexing import scatter, take
+from sam_jax.numerics.indexing import by_shares, scatter, take
 
 _REACH = 8.0  # In conditional standard deviations. No node lies further out in the population's, either.
-_ALONG = {1: 25, 2: 17, 3: 11}  # The nodes along each effect of a grid.
-_ON_PATHS = 13  # The same for one effect, where each node is a mean over paths, whose own error is a few percent.
+_ALONG = 25  # The nodes of the grid for one effect.
+_ON_PATHS = 13  # The same where each node is a mean over paths, whose own error is a few percent.
 _SCATTERED = 64  # The nodes in place of a grid, at each width. Draws and moments get four times as many.
 SLIGHT = 1e-5  # A node with a smaller share changes no law.
 
@@ -105,18 +105,18 @@ class Conditional:
 
     def drawn(self, series: int, count: int, rng: np.random.Generator) -> Host:
         """So many nodes of this series, in proportion to their shares and in random order."""
-        return np.searchsorted(np.cumsum(self.shares[series])[:-1], (rng.random() + rng.permutation(count)) / count)
+        return by_shares(self.shares[series], (rng.random() + rng.permutation(count)) / count)
 
 
 def _rule(purpose: str, size: int, on_paths: bool, narrowest: float) -> Rule:
     """`narrowest` is the least conditional standard deviation, as a share of the population's."""
     width = 1 / narrowest if purpose == "so far" else 1.0
     if size == 1:
-        count = _ON_PATHS if on_paths else _ALONG[1]
+        count = _ON_PATHS if on_paths else _ALONG
         finer = {"draws": 3 if on_paths else 10, "so far": 2}.get(purpose, 1)
-        return Rule.grid(1, finer * (count - 1) + 1, max(_REACH, _REACH / 2 * width))
+        return Rule.grid(finer * (count - 1) + 1, max(_REACH, _REACH / 2 * width))
     if purpose == "moments" and size <= MOST_BY_QUADRATURE and not on_paths:
-        return Rule.grid(size, _ALONG[size], _REACH)
+        return Rule.gauss(size, COUNTS[size][-1])
     count = _SCATTERED if on_paths or purpose in ("laws", "so far") else 4 * _SCATTERED
     return Rule.scattered(size, count, [1.0] if width == 1 else [1.0, width**0.5, width])
 

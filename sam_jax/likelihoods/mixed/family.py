@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
 
 from sam_jax.data.observations import Observations
 from sam_jax.likelihoods.family import Family
@@ -24,9 +23,6 @@ class Population(Family):
 
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
         self.individual.check_series(model._individual, seen, unknowns)
-
-    def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
-        return self.individual.likely_paths(model._individual, seen, given)
 
 
 def population(family: Family) -> Population:

@@ -4,7 +4,6 @@ Newton's method finds one from the population's median. More nodes around it cou
 has in each cycle. So the law is also read along rays from that mode, and the search starts again wherever it rises.
 """
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -113,10 +112,9 @@ def find_modes(panels: Panels, theta: Theta, all_of_them: bool) -> tuple[list[Pa
     found, refusals = _climbs(panels, theta, every, np.zeros((len(every), len(panels.model.effects))))
     lost = np.flatnonzero(~np.isfinite(found.parabolas.log_mass)).tolist()
     refusals = {int(panels.owner[k]): refusals.get(k) or _undefined(panels.series[k]) for k in lost}
-    apart = dataclasses.replace(panels, _hints=dict(panels._hints))  # A path at a far probe is no hint for the nodes.
-    if not (all_of_them and (starts := _rises(apart, theta, found))[0].size):
+    if not (all_of_them and (starts := _rises(panels, theta, found))[0].size):
         return [found.parabolas], refusals
-    found = concatenated([found, _climbs(apart, theta, *starts)[0]])
+    found = concatenated([found, _climbs(panels, theta, *starts)[0]])
     kept = [_distinct(found, k) for k in every.tolist()]
     table = np.array([np.resize(own, max(map(len, kept))) for own in kept])
     return [take(found.parabolas, column) for column in table.T], refusals

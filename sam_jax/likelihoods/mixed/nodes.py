@@ -62,14 +62,12 @@ class Rule(NamedTuple):
         return cls(line.nodes[index[:, kept]], np.log(weights[kept] / weights[kept].sum()))
 
     @classmethod
-    def grid(cls, effects: int, count: int, reach: float) -> "Rule":
-        """The trapezoidal rule in a ball, on nodes that thin out towards this `reach`. It suits heavy tails too."""
-        line = np.linspace(-1, 1, count) * np.arcsinh(reach / _EVEN)
-        t = np.array([*itertools.product(line, repeat=effects)]).T
-        t = t[:, np.linalg.norm(t, axis=0) <= line[-1]]
+    def grid(cls, count: int, reach: float) -> "Rule":
+        """For one effect: the trapezoidal rule, on nodes that thin out towards this `reach`. It suits heavy tails."""
+        t = np.linspace(-1, 1, count) * np.arcsinh(reach / _EVEN)
         points = _EVEN * np.sinh(t)
-        logs = (np.log(np.cosh(t)) - points**2 / 2).sum(axis=0)
-        return cls(points, logs - np.logaddexp.reduce(logs))
+        logs = np.log(np.cosh(t)) - points**2 / 2
+        return cls(points[None], logs - np.logaddexp.reduce(logs))
 
     @classmethod
     def scattered(cls, effects: int, count: int, widths: Sequence[float]) -> "Rule":

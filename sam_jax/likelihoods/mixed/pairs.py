@@ -1,7 +1,6 @@
 """The series of some panels, each at several θ: the batch that the individual's method is asked for."""
 
 import dataclasses
-import weakref
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -19,23 +18,13 @@ from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.nodes import Parabolas
 from sam_jax.models.effects import Mixed, require_mixed
-from sam_jax.numerics.indexing import all_rows, owners, run_begins, run_rows
+from sam_jax.numerics.indexing import owners
 from sam_jax.numerics.small import deviations
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
 _FEWEST_PAIRS = 4  # Fewer pairs are repeated up to this, so that they get the same densities as a full batch.
 _ROUGHLY = 30.0  # The search for the modes may have this many times the error of the likelihood.
-
-_SERIES: weakref.WeakKeyDictionary[Observations, list[Observations]] = weakref.WeakKeyDictionary()
-
-
-def series_of(panel: Observations) -> list[Observations]:
-    """Those that have a term, in order."""
-    if panel not in _SERIES:
-        rows = run_rows(run_begins(panel.series))
-        _SERIES[panel] = [one for one in map(panel.take, rows) if len(one.ends)]
-    return _SERIES[panel]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +36,6 @@ class Panels:
     free: Host  # Whether each of the individual's parameters moves, as every random one does.
     effort: Effort  # For every pair.
     tolerance: Host  # Of each problem.
-    _hints: dict[int, Any] = dataclasses.field(default_factory=dict)  # For each series, from its latest plan.
 
     @property
     def model(self) -> Mixed:
@@ -55,12 +43,12 @@ class Panels:
 
     @cached_property
     def series(self) -> list[Observations]:
-        return [one for panel in self.task.batch.members for one in series_of(panel)]
+        return [one for panel in self.task.batch.members for one in panel.each_series]
 
     @cached_property
     def owner(self) -> Host:
         """The problem of each series."""
-        return owners([len(series_of(panel)) for panel in self.task.batch.members])
+        return owners([len(panel.each_series) for panel in self.task.batch.members])
 
     @cached_property
     def numbers(self) -> Host:
@@ -88,14 +76,7 @@ class Panels:
 
     def plan(self, series: Host, theta: Theta, searching: bool = False) -> Joined:
         task = self.pairs(series, _ROUGHLY if searching else 1.0)
-        hints = [self._hints[k] for k in series.tolist()] if self._hints else []
-        effort = Effort(searching=True) if searching else self.effort
-        plan = choose(self.method.rules, task, theta, effort._replace(hints=hints), self.space)
-        if hints := plan.hints(all_rows(series)):
-            numbers, counts = np.unique(series, return_counts=True)
-            middles = np.argsort(series, kind="stable")[np.cumsum(counts) - counts // 2 - 1]
-            self._hints.update((k, hints[j]) for k, j in zip(numbers.tolist(), middles.tolist(), strict=True))
-        return plan
+        return choose(self.method.rules, task, theta, Effort(searching=True) if searching else self.effort, self.space)
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""

@@ -4,7 +4,6 @@ The score is the exact derivative of the sum over the nodes: the pairs' own scor
 """
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
@@ -22,7 +21,6 @@ from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms, measured_error
 from sam_jax.engine.task import Effort
-from sam_jax.errors import NAMED
 from sam_jax.filters.paths.checks import surely_beyond
 from sam_jax.filters.paths.plan import noisy_error, noisy_stopping
 from sam_jax.filters.paths.windows import BLOCK
@@ -104,11 +102,7 @@ class EffectsPlan(Plan):
 
     @cached_property
     def _inner(self) -> Joined:
-        """On paths, one node of each series finds the strides first, so that the others need not search for them."""
-        theta = self._nodes(self.pilot).theta
-        if self.level and self.panels.method.on_paths:
-            self.panels.plan(np.arange(len(theta)), theta[:, np.argmax(self._log_weights)])
-        return self.panels.plan(self._series, _by_pair(theta))
+        return self.panels.plan(self._series, _by_pair(self._nodes(self.pilot).theta))
 
     def with_facts(self) -> Self:
         """With the attributes that follow from the individual's plan."""
@@ -229,8 +223,7 @@ class EffectsPlan(Plan):
         inner = self._inner.check(
             _by_pair(nodes.theta), heaviest & self._wanted_pairs(wanted, nodes), gain[self._owner]
         )
-        caveats = sorted({(int(self._owner[k]), sentence) for k, sentence in inner.caveats})
-        caveats = [one for _, own in itertools.groupby(caveats, lambda one: one[0]) for one in [*own][:NAMED]]
+        caveats = [(int(self._owner[k]), sentence) for k, sentence in inner.caveats]
         failed, outdated, unseen = (
             np.bincount(self._owner, part) for part in (inner.failed, inner.outdated, inner.unseen)
         )

@@ -5,7 +5,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.data.inputs import require_finite
 from sam_jax.data.observations import Observations
-from sam_jax.errors import DataError, ModelError
+from sam_jax.errors import DataError, ModelError, refuse_rows
 from sam_jax.models.systems.coordinates import traits
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import doses, inputs_of_law, is_linear, reads
@@ -48,17 +48,14 @@ def check_data(parts: Parts, seen: Observations) -> None:
     for j, law in enumerate(parts.observations):
         if not present[:, j].any():
             raise DataError(f"The column {law.name!r} has no value. Fill it in, or remove its line from the system.")
-        if law.kind == "LogNormal" and (bad := np.flatnonzero(seen.values[:, j] <= 0)).size:
-            raise DataError(
-                f"Log-normal noise gives no zero or negative value, but {law.name} is {seen.values[bad[0], j]:g} in "
-                f"{seen.where(bad[0])}. Mend it, or use Normal."
-            )
-        column = np.nan_to_num(seen.values[:, j])
-        if law.kind not in NORMAL_LAWS and (bad := np.flatnonzero((column < 0) | (column % 1 != 0))).size:
-            raise DataError(
-                f"The law {law.kind} gives whole numbers from 0 on, but {law.name} is {column[bad[0]]:g} in "
-                f"{seen.where(bad[0])}. Pass the counts themselves, or use LogNormal or Normal."
-            )
+        column = seen.values[:, j]
+        if law.kind == "LogNormal":
+            fault = f"Log-normal noise gives no zero or negative value of {law.name}"
+            refuse_rows(column <= 0, column, seen.where, fault, "Mend it, or use Normal.")
+        if law.kind not in NORMAL_LAWS:
+            fault = f"The law {law.kind} gives whole numbers from 0 on for {law.name}"
+            remedy = "Pass the counts themselves, or use LogNormal or Normal."
+            refuse_rows((column < 0) | (column % 1 > 0), column, seen.where, fault, remedy)
     by_laws = present @ np.array([inputs_of_law(parts, j) for j in range(len(parts.observations))])
     for k, name in enumerate(parts.inputs):
         moving = (

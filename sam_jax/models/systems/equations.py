@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sam_jax._types import Params
@@ -190,13 +190,6 @@ def _moves(node: ast.expr) -> bool:
 def shown(node: ast.expr) -> str:
     """A part of a formula, as it might have been typed."""
     return re.sub(r"(lambda_){3}", "lambda", ast.unparse(node)).replace(" ** ", "^").replace(" * ", "*")
-
-
-def summands(node: ast.expr) -> Iterator[ast.expr]:
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        yield from (*summands(node.left), *summands(node.right))
-    else:
-        yield node
 
 
 def _check_names(equations: Equations) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.models.systems.parts import Law
 from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson
+from sam_jax.numerics.special import log_normal
 
 
 class Kind(NamedTuple):
@@ -39,7 +40,7 @@ def _if_possible(mean: Array, log_probability: Array) -> Array:
 
 
 _NORMAL = Kind(
-    lambda y, m, s: -(((y - m) / s) ** 2 + jnp.log(2 * np.pi * s * s)) / 2,
+    lambda y, m, s: log_normal(y - m, s * s),
     lambda m, s: (1 / s**2, 2 / s**2),
     lambda y, m, s: (y - m, s * s),
     lambda rng, m, s: m + s * rng.standard_normal(m.shape),

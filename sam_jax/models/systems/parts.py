@@ -14,6 +14,7 @@ from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
 from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.runtime.identity import ByValue
 
 
 class Law(NamedTuple):
@@ -25,7 +26,7 @@ class Law(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Parts:
+class Parts(ByValue):
     """Kernels take these as a static argument. Two that compute the same are equal."""
 
     states: tuple[str, ...]
@@ -68,20 +69,13 @@ class Parts:
         """The observed columns that the law of a later one reads as an input, with their positions."""
         return {law.name: j for j, law in enumerate(self.observations) if law.name in self.inputs}
 
-    @property
-    def _key(self) -> Hashable:
+    def _identity(self) -> Hashable:
         laws = (
             tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
         )
         functions = (one.fingerprint for one in (self.drift, self.diffusion, self.jumps))
         names = self.states, self.params, self.inputs, self.varying
         return *names, self.initial, self.intervals, self.edges, *functions, *laws
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Parts) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
 
 class Tracer(NamedTuple):

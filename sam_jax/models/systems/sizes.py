@@ -55,8 +55,8 @@ def drawn_rates(seen: Observations, size: int, rng: np.random.Generator | None, 
 def spreads(table: Host) -> Host:
     """Of each row. One that is constant has its size, or 1."""
     spread = np.nanstd(table, axis=1)
-    size = np.nanmean(np.abs(table), axis=1)
-    return np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
+    size = _typical(table)
+    return np.where(spread > 1e-12 * size, spread, size)
 
 
 def natural_sizes(parts: Parts, seen: Observations, known: Theta, rng: np.random.Generator | None) -> Sizes:

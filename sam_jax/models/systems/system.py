@@ -1,5 +1,6 @@
 """`System`: several states, with the laws by which they are observed."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -10,18 +11,16 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.data.inputs import Wanted
-from sam_jax.data.observations import Observations, observe
-from sam_jax.data.origin import checked_origin
+from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.cycles import require_origin
 from sam_jax.models.formula import split_names
-from sam_jax.models.parameters import checked_interval, checked_space, declared
+from sam_jax.models.parameters import checked_interval, checked_space, declared, with_intervals
 from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
-from sam_jax.models.systems.latex import latex
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
@@ -106,7 +105,7 @@ class System(Model):
         params = entries if isinstance(params, Mapping) else params
         self.param_bounds = checked_space(params, arrays=True)
         self._declared = declared(params)
-        self._name = str(name)
+        self.name = str(name)
         self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
         self.initial = initial
         self.interpolate = checked_inputs(interpolate)
@@ -169,20 +168,12 @@ class System(Model):
         names, inputs = split_names(lines.free_names, (*checked_inputs(inputs), *columns))
         if not names:
             raise ModelError("The equations hold no parameter. Write a name in place of a number to fit it.")
-        if not isinstance(params := params or {}, Mapping):
-            raise ModelError('params must map names to intervals, as in {"sigma": (0, inf)}.')
-        for given in params.keys() - {*names, *lines.states}:
-            raise ModelError("In params: " + unknown("parameter", given, [*names, *lines.states]))
-        checked_space(space := dict.fromkeys(names, REAL) | dict(params))
+        space = with_intervals(dict.fromkeys([*names, *lines.states], REAL), params) | declared(params)
         functions = functions_of(lines)
         system = cls(params=space, inputs=inputs, interpolate=interpolate, initial=initial, name=name, **functions)
         system._equations = lines
         system._typed = True
         return system
-
-    @property
-    def name(self) -> str:
-        return self._name
 
     @property
     def states(self) -> list[str]:
@@ -196,11 +187,10 @@ class System(Model):
     @in_float64
     def dynamics(self) -> "System":
         """The same system with every state seen exactly. `simulate` gives its hidden path, from the same seed."""
-        same = object.__new__(System)
         tracer = Tracer(len(self.states), self.param_names + self.inputs, self._arrays)
         exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
-        kept = {key: value for key, value in vars(self).items() if key not in ("dynamics", "_equations")}
-        vars(same).update(kept, _parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact))
+        same = copy.copy(self)
+        vars(same).update(_parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact), _equations=None)
         return same
 
     @in_float64
@@ -220,15 +210,15 @@ class System(Model):
             name: tuple(law._replace(arguments=moved(law.arguments)) for law in getattr(parts, name))
             for name in ("observations", "first")
         }
-        same = object.__new__(System)
-        vars(same).update(self.__getstate__(), _parts=dataclasses.replace(parts, **functions, **laws))  # type: ignore[arg-type]
+        same = copy.copy(self)
+        same._parts = dataclasses.replace(parts, **functions, **laws)  # type: ignore[arg-type]
         return same
 
     def drift(self, v: Array, p: Params) -> Array:
-        return self._parts.drift.at(np.asarray(v, float) if isinstance(v, list | tuple) else v, p)
+        return self._parts.drift.at(v, p)
 
     def diffusion(self, v: Array, p: Params) -> Array:
-        return self._parts.diffusion.at(np.asarray(v, float) if isinstance(v, list | tuple) else v, p)
+        return self._parts.diffusion.at(v, p)
 
     def substitute(self, *, inputs: Any = (), params: Any = None, **formulas: str | float) -> Model:
         """A system has no need of this. Give the parameter as a shorthand, on a line `name = formula`.
@@ -278,21 +268,10 @@ class System(Model):
         observed = tuple(self.observed)
         return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
 
-    def _observe(
-        self,
-        values: Any,
-        times: Any = None,
-        dt: Any = None,
-        inputs: Any = None,
-        labels: tuple[str, ...] = (),
-        origin: Any = None,
-    ) -> Observations:
+    def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         """Every row is kept, since one without a value may hold a dose or an input."""
         parts = self._checked_parts()
-        wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
-        seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         read = {name: seen.values[:, j] for name, j in parts.read_columns.items()}
-        is_new = seen is not values
         seen = dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
         checks.check_data(parts, seen)
         cells = require_determined(parts, seen)
@@ -328,7 +307,7 @@ class System(Model):
         inputs = np.median(input_table(parts, seen), axis=1, keepdims=True)
         A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
         rates = np.linalg.eigvals(A) if self._is_linear and np.isfinite(A).all() else np.zeros(0)
-        rates = rates[np.argsort(-rates.real)][rates[np.argsort(-rates.real)].imag >= 0]
+        rates = np.sort_complex(rates[rates.imag >= 0])[::-1]
         still = ROUNDING * np.abs(rates).max(initial=0.0)
         decays = (f"{1 / abs(r):.4g}{' (growing)' * bool(r > 0)}" if abs(r) > still else "inf" for r in rates.real)
         signs = [", ".join(names[one]) for one in structure.mirrors(parts) if free[one].all()]
@@ -346,9 +325,6 @@ class System(Model):
     def _identity(self) -> Hashable:
         return self._parts
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key not in ("dynamics", "_simpler_at")}
-
     def __repr__(self) -> str:
         ways = dict.fromkeys(self.interpolate, " (interpolated)") | {TIME: " (the time)"}
         ways |= dict.fromkeys(self._parts.read_columns, " (the observed column)")
@@ -362,9 +338,6 @@ class System(Model):
         }
         lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
         return "\n  ".join([self.name, *lines, *(f"{label:<14}{text}" for label, text in facts.items() if text)])
-
-    def _repr_latex_(self) -> str | None:
-        return latex(self._equations.lines) if self._equations else None
 
 
 def _in_interval(name: str, interval: Interval) -> str:
