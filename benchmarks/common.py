@@ -12,7 +12,7 @@ import numpy as np
 import sam_jax as sam
 from tests.cases import FITS
 
-FIRST_SEED = 9000
+FIRST_SEED = 10_000
 """Where the studies' seeds begin. The manual's figures need seeds that the code was not tuned on, so move this on
 whenever a fault is mended on one of them."""
 

@@ -16,6 +16,7 @@ from sam_jax.models.boundaries import on_boundary
 from sam_jax.numerics.indexing import all_rows, evenly
 from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.optimize.evaluation import Evaluation
+from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
 _MERGED = 0.2
@@ -72,7 +73,7 @@ class EulerSample:
         self.drift = 1.0
 
     def values(self, thetas: Host, drift: float) -> Host:
-        return np.asarray(_values(self._model, thetas, drift, self._data))
+        return in_blocks(lambda thetas: _values(self._model, thetas.T, drift, self._data), thetas.T)
 
     def evaluate(self, theta: Host, *_: object) -> Evaluation:
         scoring = Scoring(lambda theta: np.asarray(_with_slopes(self._model, theta, self.drift, self._data)))

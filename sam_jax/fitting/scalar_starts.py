@@ -56,7 +56,7 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
         """The best candidates that differ from `base` in the parameters that `vary`, and the plain one."""
         rounds = 1 if vary.sum() < 3 else 4
         pool = np.where(vary, candidates(rng, model, evidence, space, rounds * _CANDIDATES), base)
-        chains = screened(pool, np.concatenate([few.values(part, many.drift) for part in np.split(pool, rounds)]))
+        chains = screened(pool, few.values(pool, many.drift))
         return np.vstack([chains[:-1], pool[0]])
 
     many.drift = 0.0

@@ -6,6 +6,7 @@ Each value is drawn from that law on a fine grid, given the one before.
 """
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -21,7 +22,7 @@ from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.elements import PROJECTION, polynomials
 from sam_jax.numerics.indexing import sums_to_end
 from sam_jax.numerics.quadrature import midpoints
-from sam_jax.runtime.blocks import BLOCK_SIZE
+from sam_jax.runtime.blocks import in_blocks
 
 _POINTS = 48
 """Grid points in a cell. A value is uniform between two, which changes its moments by under 10⁻⁴."""
@@ -72,10 +73,15 @@ def modal_bridges(rng: np.random.Generator, subdomain: Subdomain, steps: Host, p
             raise ModelError(
                 "The bridge could not be resolved to this tolerance: its ends are very far apart. Raise tol."
             )
-        totals = (np.cumsum(np.abs(now[k : k + BLOCK_SIZE] @ kernel), axis=1) for k in range(0, paths, BLOCK_SIZE))
-        chosen = np.concatenate([(total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1) for total in totals])
+        chosen = in_blocks(functools.partial(_drawn_points, kernel), now.T, rng.random(paths))
         at = cell[chosen]
         place = xi[chosen] + rng.uniform(-1, 1, paths) / _POINTS
         now = law.at(at, place)
         states[j] = subdomain.cells.domain.coordinate.state(edges[at] + (place + 1) / 2 * np.diff(edges)[at])
     return states
+
+
+def _drawn_points(kernel: Host, now: Host, uniform: Host) -> Host:
+    """For each path, a point of the grid. `now` has a column for each, with the modes at its state."""
+    running = np.cumsum(np.abs(now.T @ kernel), axis=1).T
+    return (running < uniform * running[-1]).sum(axis=0)

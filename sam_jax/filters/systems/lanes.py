@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
-from sam_jax.engine.evaluator import Sloped, in_turn
+from sam_jax.engine.evaluator import Sloped, in_turn, stretches
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import Law, Role
 from sam_jax.filters.systems.form import SystemForm
@@ -21,7 +21,7 @@ from sam_jax.filters.systems.rows import Layout, Moves, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, padded, trip_count
+from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, trip_count
 
 LANES = 8  # A row of so many costs little more than a row of one.
 _PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
@@ -88,31 +88,20 @@ class Lanes:
     @cached_property
     def _stretches(self) -> list[tuple[Host, Host, Any]]:
         """Each has its places, the problems of its distinct moves, and the filter's data."""
-        stretches = []
-        done = 0
-        while len(places := self._places[done : done + SHORTEST_SCAN]):
-            leading = self._leading(places)
-            seen_at = np.sort(np.unique(leading, return_index=True)[1])
-            count = len(places) if len(seen_at) <= SHORTEST_SCAN else seen_at[SHORTEST_SCAN] // places.shape[1]
-            moves, move = np.unique(leading[:count], return_inverse=True)
-            whole = (
-                part.T
-                for part in padded((places[:count].T, move.reshape(count, -1).astype(np.int32).T), 0, SHORTEST_SCAN)
-            )
-            counts = np.array([len(moves), count])
-            moves = padded(moves, 0, SHORTEST_SCAN)
-            data = items_of(self._moves, moves), self._rows_at(*whole), counts
-            stretches.append((places[:count], self._mover[moves], data))
-            done += count
-        return stretches
+        blocks = []
+        for turns, moves, move, counts in stretches(self._leading(self._places)):
+            places = self._places[turns]
+            data = items_of(self._moves, moves), self._rows_at(places, move), counts
+            blocks.append((places[: counts[1]], self._mover[moves], data))
+        return blocks
 
     def run(self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False) -> Host:
         """Each row's term, or with `cells` its misses and their variances. The first axis adds their derivatives."""
         wanted = slice(1, None) if cells else slice(1)
         table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
-        stretches = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
-        blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in stretches)
-        for (places, *_), found in zip(stretches, in_turn(_filtered, self.parts, self._law, blocks), strict=True):
+        needed = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
+        blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in needed)
+        for (places, *_), found in zip(needed, in_turn(_filtered, self.parts, self._law, blocks), strict=True):
             step, lane = np.nonzero(places >= 0)
             table[..., places[step, lane]] = found.table()[step, :, wanted, lane].transpose(1, 2, 0)
         return table
