@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import sam_jax as sam
 from benchmarks.common import FIRST_SEED, hardware, show
 from benchmarks.noisy_series import PAIRS, SEASONAL, noisy
 from benchmarks.random_series import Case
@@ -41,12 +42,17 @@ def verdict(result: Any) -> str:
     return "no maximum" if not result.converged else "on an edge" if edges else "inside"
 
 
-def fitted(seed: int) -> tuple[Any, float]:
-    """The result and its seconds. A fit that compiled is timed again."""
+def fitted(seed: int) -> tuple[Any, float] | None:
+    """The result and its seconds, or None if the fit is refused. A fit that compiled is timed again."""
     case = noisy(seed)
     for _ in range(2):
         began = time.monotonic()
-        result = case.fit()
+
+        try:
+            result = case.fit()
+        except sam.ModelError as error:
+            print(f"{seed} is refused: {error}", file=sys.stderr, flush=True)
+            return None
         seconds = time.monotonic() - began
         if Compiler.last_started < began:
             break
@@ -56,7 +62,8 @@ def fitted(seed: int) -> tuple[Any, float]:
 
 def outcomes_of(seeds: range) -> list[Outcome]:
     """The fits run alone, and those of one model together. The fine filter then has all the cores."""
-    fits = {seed: fitted(seed) for seed in sorted(seeds, key=lambda seed: seed % len(PAIRS + SEASONAL))}
+    in_order = sorted(seeds, key=lambda seed: seed % len(PAIRS + SEASONAL))
+    fits = {seed: found for seed in in_order if (found := fitted(seed))}
     jobs = [(case, params) for (case, result), _ in fits.values() for params in (case.params, result.params)]
     with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         values = np.reshape([*pool.map(independent_llf, *zip(*jobs, strict=True))], (-1, 2))
@@ -73,9 +80,10 @@ def outcomes_of(seeds: range) -> list[Outcome]:
     ]
 
 
-def report(outcomes: list[Outcome]) -> None:
+def report(outcomes: list[Outcome], count: int) -> None:
     seconds, above, gaps = np.array([one[3:6] for one in outcomes]).T
     rows = [
+        ["Refused", count - len(outcomes)],
         ["Fits with an llf", int(np.isfinite(above).sum())],
         ["The least by which it exceeds that of the true parameters", float(np.nanmin(above))],
         ["Its largest gap from the fine filter's", float(np.nanmax(np.abs(gaps)))],
@@ -84,7 +92,7 @@ def report(outcomes: list[Outcome]) -> None:
         *map(list, collections.Counter(one.verdict for one in outcomes).most_common()),
         *map(list, collections.Counter(one.method for one in outcomes).most_common()),
     ]
-    show(f"{hardware()}. {len(outcomes)} noisy series", ["", ""], rows)
+    show(f"{hardware()}. {count} noisy series", ["", ""], rows)
     if misses := [one for one in outcomes if not (one.above_truth > 0 and abs(one.gap) < 0.02 and one.seconds < 10)]:
         show("Those that miss a target", Outcome._fields, misses)
 
@@ -96,4 +104,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     Compiler.hot = 0  # The times are those of optimised kernels, which a process has from its third small fit on.
-    report(outcomes_of(range(arguments.first, arguments.first + arguments.count)))
+    report(outcomes_of(range(arguments.first, arguments.first + arguments.count)), arguments.count)

@@ -37,7 +37,7 @@ def solve_in_box(problems: Problems, best: Solution, space: Space, solver: Solve
     best = best._replace(
         error=objects(error or (None if ok else no_box) for error, ok in zip(best.error, boxed, strict=True))
     )
-    pending = np.flatnonzero([error is None for error in best.error])
+    pending = np.flatnonzero(~best.error.astype(bool))
     if not pending.size:
         return best, space
 

@@ -34,16 +34,15 @@ class Climbs(NamedTuple):
 
     @property
     def usable(self) -> Host:
-        refused = np.array([error is not None for error in self.solution.error])
+        refused = self.solution.error.astype(bool)
         return np.isfinite(self.solution.optimum.evaluation.value) & ~self.solution.failed & ~refused
 
 
 def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Climbs:
-    """Each problem has its own row of `theta`."""
+    """Each problem has its own row of `theta`. Those with the same data are several starts of one fit."""
     groups = problems.groups
     low, high = (np.tile(side, (len(theta), 1)) for side in (space.low, space.high))
-    if not (fading := space.free & (space.fades != 0)).any():
-        return Climbs(solver.solve(problems, theta, space), low, high)
+    fading = space.free & (space.fades != 0)
 
     def near(chosen: Host, theta: Theta, share: float, rows: Host) -> Theta:
         return np.array([near_edges(groups, problems.members[k], theta[k], chosen[k], share) for k in rows])
@@ -52,9 +51,9 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
     floored = fading & np.array([unbounded_taus(groups, seen) for seen in problems.members])
     low = np.where(floored, near(floored, theta, SLIGHT**2, np.arange(len(theta))), low)
     box = dataclasses.replace(space, low=low, high=high)
-    climbs = Climbs(solver.solve(problems, np.clip(theta, low, high), box), low, high)
+    climbs = Climbs(solver.solve(problems, np.clip(theta, low, high), box, rivals=True), low, high)
     tried = floored
-    for _ in range(_MOST_EDGES):
+    for _ in range(_MOST_EDGES * fading.any()):
         errors = climbs.errors(space)
         status = climbs.solution.optimum.status
         # Most filters give out as σ → 0, so a climb that broke off may have been going there.
@@ -63,7 +62,7 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         # That is no guide if the other noise has gone too, since the data need one of them.
         broke_off &= ~(errors.spent & ~process_noise(groups) & groups.stand_for([TAU])).any(axis=1, keepdims=True)
         arrived = (errors.spent | (broke_off & fading & process_noise(groups))) & ~tried
-        arrived &= (status != Status.UNDEFINED)[:, None]
+        arrived &= ~np.isin(status, (Status.UNDEFINED, Status.JOINED))[:, None]
         if not (again := np.flatnonzero(arrived.any(axis=1))).size:
             break
         start = near(arrived, errors.theta, NEXT_TO_ZERO, again)

@@ -80,7 +80,7 @@ def _unsettled(best: Best, task: Task) -> Host:
     solution = best.solution
     errors = best.errors
     settled = best.usable & errors.converged & ~(errors.loose & ~errors.held).any(axis=1)
-    hopeless = np.array([error is not None for error in solution.error]) | (solution.failed & (task.draws is not None))
+    hopeless = solution.error.astype(bool) | (solution.failed & (task.draws is not None))
     return ~settled & ~hopeless
 
 

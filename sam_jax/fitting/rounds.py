@@ -76,8 +76,11 @@ class Solver(NamedTuple):
     progress: Callable[[str], None] = lambda note: None
     curvature: Host | None = None
 
-    def solve(self, problems: Problems, theta: Theta, space: Space) -> Solution:
-        """The maximum that each problem reaches from its row of `theta`."""
+    def solve(self, problems: Problems, theta: Theta, space: Space, rivals: bool = False) -> Solution:
+        """The maximum that each problem reaches from its row of `theta`.
+
+        With `rivals`, problems that have the same data are starts of one fit, and of two that meet only one goes on.
+        """
         pending = np.arange(len(theta))
         course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
         best = None
@@ -85,14 +88,13 @@ class Solver(NamedTuple):
 
         for stage in range(_MOST_ROUNDS):
             effort = Effort(course.level, course.draws, stage, bool(searching))
-            likelihood = problems.take(pending).likelihood(course.theta, space.only(pending), effort)
+            open_ = problems.take(pending)
+            likelihood = open_.likelihood(course.theta, space.only(pending), effort)
             likelihood.curvature = None if self.curvature is None else self.curvature[pending]
             this = _Round(likelihood, course, is_last=stage == _MOST_ROUNDS - 1)
-            solution, again, course = this.concluded(self._optimum(this, stage))
+            solution, again, course = this.concluded(self._optimum(this, stage, open_.leaders if rivals else None))
             if best is None:
-                source = _standing_in(problems, this.errors, again)
-                best = take(solution, source)
-                again = again[source]
+                best = solution
             else:  # A later round that fails outright does not replace an earlier one that did not.
                 solution.optimum.steps[:] += best.optimum.steps[pending]
                 keep = solution.optimum.evaluation.finite | ~best.optimum.evaluation.finite[pending]
@@ -107,7 +109,7 @@ class Solver(NamedTuple):
         assert best is not None
         return best
 
-    def _optimum(self, this: "_Round", stage: int) -> Optimum:
+    def _optimum(self, this: "_Round", stage: int, leaders: Host | None) -> Optimum:
         likelihood = this.likelihood
         theta = this.course.theta
 
@@ -117,7 +119,7 @@ class Solver(NamedTuple):
 
         tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), 2 * _TOLERANCE_PER_ROOT, LAST_STEP / 2)
         stop = likelihood.plan.stopping(Stopping(tolerance))
-        stop = stop._replace(allowed=this.allowed_steps, staleness=likelihood.staleness)
+        stop = stop._replace(allowed=this.allowed_steps, staleness=likelihood.staleness, leaders=leaders)
         return self.optimiser(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
 
 
@@ -153,7 +155,7 @@ class _Round:
         # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
         stalled = (status == Status.STALLED) & approximate & (last.theta != course.theta).any(axis=1)
         self.moved = ((status == Status.MOVED) | stalled) & usable & ~self._is_last
-        ended = usable & ~self.moved
+        ended = usable & ~self.moved & (status != Status.JOINED)
         if (unread := ended & ~last.full).any():
             last = where(unread, likelihood.evaluate(last.theta, unread, unread, last), last)
         self.errors = errors = Uncertainty(optimum._replace(evaluation=last), likelihood.space)
@@ -187,7 +189,7 @@ class _Round:
 
         is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
         unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)
-        failed |= unplaced | self.moved | blocked | (error > np.maximum(VOUCHED, 2 * _VISIBLE * tolerance))
+        failed |= unplaced | (usable & ~ended) | blocked | (error > np.maximum(VOUCHED, 2 * _VISIBLE * tolerance))
         caveats = [*caveats, *((k, str(why)) for k, why in plan.obstacles.items() if blocked[k // likelihood.groups])]
         sentences = objects([] for _ in start)
         for k, sentence in dict.fromkeys(caveats):
@@ -238,11 +240,3 @@ class _Round:
         return self._plan.refusals.get(k) or ModelError(
             f"The likelihood is not positive and finite at the start. {remedy}"
         )
-
-
-def _standing_in(problems: Problems, errors: Uncertainty, again: Mask) -> Host:
-    """For each climb, itself; or the first on the same data, if that needs no further round at the same maximum."""
-    firsts: dict[Any, int] = {}
-    first = [firsts.setdefault(seen, k) for k, seen in enumerate(problems.members)]
-    is_near = (np.abs(errors.theta - errors.theta[first]) <= DISTINCT * errors.bse[first]).all(axis=1)
-    return np.where(again & is_near & (errors.converged & ~again)[first], first, np.arange(len(first)))

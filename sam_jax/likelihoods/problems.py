@@ -70,3 +70,9 @@ class Problems:
         task, split = self.pairs()
         total = self.method.traced(task, around[split.positions])
         return lambda theta: total(theta[split.positions]).sum()
+
+    @property
+    def leaders(self) -> Host:
+        """For each problem, the first that has the same data."""
+        firsts: dict[Observations, int] = {}
+        return np.array([firsts.setdefault(seen, k) for k, seen in enumerate(self.members)])

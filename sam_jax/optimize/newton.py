@@ -52,6 +52,12 @@ def _confined(stop: Stopping, theta: Theta, step: Theta, moving: Mask, space: Sp
     return moved, stale
 
 
+def _have_met(at: Evaluation, leaders: Host, space: Space) -> Mask:
+    """Whether each climb lies within 0.7 standard errors of an earlier one that leads it, as the scores of both say."""
+    squares = space.pattern.pairs(at.theta - at.theta[leaders]) * (at.outer + at.outer[leaders])
+    return (squares.sum(axis=(1, 2)) < 1) & (leaders < np.arange(len(leaders)))
+
+
 def newton(
     objective: Objective,
     theta: Theta,
@@ -73,6 +79,8 @@ def newton(
     for count in range(stop.max_steps + 1):
         local = quadratic(state, space)
         state = terminate(state, local, taken & (best.full | bool(optax)), stop)
+        if stop.leaders is not None:
+            state.status[_have_met(best, stop.leaders, space)] = Status.JOINED
         running = (state.status == Status.RUNNING) & (state.steps < stop.allowed)
         if not running.any() or count == stop.max_steps:
             break
@@ -115,7 +123,7 @@ def with_optax(
     """A small gradient may be a saddle or a plateau, so Newton's method confirms where optax has stopped."""
     direction = functools.partial(ByOptax, transformation=transformation, space=space, terms=objective.sizes)
     rough = newton(objective, theta, active, space, for_optax(stop), report, direction)
-    arrived = active & ~np.isin(rough.status, (Status.RUNNING, Status.MOVED, Status.UNDEFINED))
+    arrived = active & ~np.isin(rough.status, (Status.RUNNING, Status.MOVED, Status.UNDEFINED, Status.JOINED))
     checked = newton(objective, rough.evaluation.theta, arrived, space, stop)
     return where(arrived, checked._replace(steps=checked.steps + rough.steps, gain=checked.gain + rough.gain), rough)
 

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     UNDEFINED = 4  # The likelihood was not finite at the start.
     NOISY = 5  # The Monte Carlo error stayed too large to tell a maximum.
     MOVED = 6  # It has gone so far that the objective must be made afresh.
+    JOINED = 7  # It has met its leader, which goes on for both.
 
 
 class Stopping(NamedTuple):
@@ -53,6 +54,7 @@ class Stopping(NamedTuple):
         prompt: stop on a ridge as soon as it is level, and do not follow it to make sure that it has no maximum.
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
+        leaders: for each problem, the first one that climbs the same function from another start, or else itself.
     """
 
     tolerance: Host | float
@@ -62,6 +64,7 @@ class Stopping(NamedTuple):
     rough: bool = False
     prompt: bool = False
     staleness: Callable[[Theta, Mask], Host] | None = None
+    leaders: Host | None = None
 
 
 class Point(NamedTuple):
