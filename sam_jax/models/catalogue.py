@@ -99,6 +99,10 @@ class Logistic(_Scaled):
     def drift(self, v: Array, p: Params) -> Array:
         return p["delta"] * v * (1 - v / p["c"])
 
+    def phi(self, v: Array, p: Params) -> Array:
+        y, b, s = _growth_terms(v, p)
+        return ((y - b) ** 2 - s * y) / 2
+
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
         return p["delta"] * (jnp.log(w / v) - (w - v) / p["c"]) / p["sigma"] ** 2
 

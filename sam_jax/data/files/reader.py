@@ -99,7 +99,6 @@ def read_series(
     choices = Choices(value, time, group, where, since, until, decimal, blank, Marks.of(missing), wide, inputs)
     series, doubts = series_of(grid, choices, TimeOptions(unit, date_format, timezone, backwards))
     if missing is None and (k := suspect_mark(series.values)) is not None:
-        assert series.lines is not None
         raise DataError(
             f"Line {series.lines[k]}: {np.ravel(series.values[k])[np.nanargmax(np.abs(series.values[k]))]:g} "
             "looks like a "
