@@ -144,7 +144,7 @@ def test_a_seed_fixes_the_result_and_a_second_fit_compiles_nothing():
 
 def test_draws_that_are_not_kept_are_drawn_again_alike(monkeypatch):
     kept = sam.fit(MODEL, VALUES, dt=1.0, draws=120)
-    monkeypatch.setattr(draws, "_KEPT_POINTS", 10_000)
+    monkeypatch.setattr(draws, "_KEPT_CHUNKS", 0)
     assert sam.fit(MODEL, VALUES, dt=1.0, draws=120).params == pytest.approx(kept.params, rel=1e-10)
 
 

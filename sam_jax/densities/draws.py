@@ -28,8 +28,8 @@ from sam_jax.runtime.compile import QUICK_RUN, QUICK_START
 from sam_jax.runtime.threads import overlapped
 
 _CHUNK = 400_000  # About how many path points come from one stream of random numbers, and are worked on together.
-_KEPT_POINTS = 20_000_000
-"""So many points of Ξ are kept between evaluations, and one transition may have no more. The rest are drawn again."""
+_KEPT_CHUNKS = 25  # So many chunks of Ξ are kept between evaluations. The rest are drawn again.
+_MOST_POINTS = 20_000_000  # The paths of one transition are in memory together, so they may have no more.
 
 _LARGEST_VARIANCE = 0.04
 """With an error above 20%, the log of a mean is no longer near normal, and its bias no longer of first order."""
@@ -119,7 +119,7 @@ class DrawsPlan(Plan):
     def _chunks(self) -> list[Host]:
         """Runs of the transitions."""
         points = self.draws * (self.sampler.points * (self.task.model.dim or 1) + 2)
-        refuse_large(np.bincount(self.rows, points), self.task.batch.row_name, _KEPT_POINTS)
+        refuse_large(np.bincount(self.rows, points), self.task.batch.row_name, _MOST_POINTS)
         return np.split(np.arange(len(points)), np.flatnonzero(np.diff(np.cumsum(points) // _CHUNK)) + 1)
 
     @cached_property
@@ -142,7 +142,7 @@ class DrawsPlan(Plan):
                 _weights, model, items, (), seeds.block_size, batch.owner[rows], prepare=_drawn, options=options
             )
             programs.append((positions, program))
-        if number * _CHUNK < _KEPT_POINTS:
+        if number < _KEPT_CHUNKS:
             self._kept[number] = programs
         return programs
 
@@ -211,5 +211,5 @@ def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:
     variance = np.minimum(trial.compute(choice.theta, all_rows(choice.theta), False).error ** 2, 1.0)
     wanted = trial.draws * variance * len(plan.rows) / plan.task.llf_tol**2
     points = wanted @ (plan.sampler.points * (plan.task.model.dim or 1) + 2)
-    wanted *= _KEPT_POINTS / max(2 * points, _KEPT_POINTS)
+    wanted *= _MOST_POINTS / max(2 * points, _MOST_POINTS)
     return dataclasses.replace(plan, draws=np.maximum(wanted.astype(int), plan.draws), stage=plan.stage + 1)
