@@ -54,7 +54,7 @@ class Diagnosis(Shown):
     worst: tuple[Surprise, ...]
     residuals: Host
     level: float
-    _observed: Observations
+    _observed: Observations = None  # type: ignore[assignment]
 
     @in_float64
     def plot(self, *, ax: Any = None) -> Any:

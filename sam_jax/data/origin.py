@@ -41,8 +41,7 @@ def time_since(
     """`t` on each row. The rows are in order of `series`, and `elapsed` holds their times if `dt` gave them."""
     firsts = np.searchsorted(series, series)
     if times is None:
-        assert elapsed is not None
-        return elapsed - elapsed[firsts] - (0.0 if origin == FIRST else _moment(origin, elapsed, None))
+        return elapsed - elapsed[firsts] - (0.0 if origin == FIRST else _moment(origin, elapsed, None))  # type: ignore[index, arg-type]
     clock = read_clock(np.append(times, times[:1] if origin == FIRST else _moment(origin, times, zone)), unit)
     ticks = clock.ticks[:-1] - (clock.ticks[firsts] if origin == FIRST else clock.ticks[-1])
     if elapsed is None:

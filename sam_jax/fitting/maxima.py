@@ -21,6 +21,7 @@ from sam_jax.numerics.indexing import concatenated, flagged, owners, take
 from sam_jax.numerics.tolerances import RIVAL, SIGNIFICANT, TIE_OF_MAXIMA
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Status
 from sam_jax.optimize.uncertainty import Uncertainty
 
 
@@ -115,6 +116,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
     order = np.lexsort((-merit, unbounded, ~usable, problem))
     best = order[np.searchsorted(problem[order], np.arange(count))]
     maxima = usable & errors.converged & ~unbounded
+    unvouched = ~(usable | unbounded) & (solution.optimum.status != Status.JOINED)
 
     def rival(k: int) -> str:
         others = np.flatnonzero(maxima & (problem == problem[k]))
@@ -127,7 +129,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
     def doubts(k: int) -> list[str]:
-        higher = ~usable & ~unbounded & (problem == problem[k]) & (errors.value > errors.value[k] + BELIED) & usable[k]
+        higher = unvouched & (problem == problem[k]) & (errors.value > errors.value[k] + BELIED) & usable[k]
         return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in flagged(higher)[:1]]
 
     chosen = take(climbs, best)

@@ -106,8 +106,7 @@ class Solver(NamedTuple):
             pending = pending[again]
             course = take(course, again)
             del this, likelihood  # They hold all the arrays of the round that has ended.
-        assert best is not None
-        return best
+        return best  # type: ignore[return-value]
 
     def _optimum(self, this: "_Round", stage: int, leaders: Host | None) -> Optimum:
         likelihood = this.likelihood

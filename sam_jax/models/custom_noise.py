@@ -56,8 +56,7 @@ class Noise(NoiseLaw):
             return {name: p[name] for name in names}
 
         def from_seed(v: Array, p: Params) -> Array:
-            assert sample is not None
-            return sample(jax.random.key(p["the seed"].astype(int)), v, read(p))
+            return sample(jax.random.key(p["the seed"].astype(int)), v, read(p))  # type: ignore[misc]
 
         self._log_prob = Traced(
             lambda v, p: log_prob(p["the value"], v, read(p)), "log_prob of the noise", ("the value", *names)
@@ -97,5 +96,4 @@ class Noise(NoiseLaw):
 
 @kernel(static=1)
 def _sampled(noise: Noise, v: Array, p: Params) -> Array:
-    assert noise._sample is not None
-    return noise._sample(v, p)
+    return noise._sample(v, p)  # type: ignore[misc]
