@@ -27,7 +27,7 @@ def measure(name: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     truth, given = TRUTHS[name], arguments(name)
     seconds: list[float] = []
-    while len(seconds) < 2 or (sum(seconds[1:]) < 12 and sum(seconds[3:]) < 0.5):
+    while len(seconds) < 2 or (seconds[1] < 6 and sum(seconds[3:]) < 0.5):
         start = time.perf_counter()
         result = sam.fit(**given)
         seconds.append(time.perf_counter() - start)
