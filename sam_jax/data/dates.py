@@ -1,5 +1,6 @@
 """Cells of text → dates. The order of day and month is settled by the whole column, never guessed."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Iterable
@@ -200,11 +201,19 @@ def _by_format(column: _Column, date_format: str) -> Host:
     except (ValueError, re.error) as error:
         raise DataError(f"The date format {date_format!r} is not valid: {error}. An example is '%d/%m/%Y'.") from None
     index = pd.DatetimeIndex(dates).tz_convert(None)
+    if index.hasnans:  # pandas 2 reads no date before 1677.
+        index = pd.DatetimeIndex(in_microseconds(_strptime(cell, date_format) for cell in column.cells))
     column.refuse(index.isna(), f"does not match the date format {date_format!r}. Mend one or the other.")
     if "%y" not in date_format:
         return index.to_numpy()
     year, month, day = (np.asarray(part, int) for part in (index.year % 100, index.month, index.day))
     return calendar_days(_with_century(year), month, day) + (index - index.normalize()).to_numpy()
+
+
+def _strptime(text: str, date_format: str) -> datetime.datetime | None:
+    with contextlib.suppress(ValueError):
+        return datetime.datetime.strptime(text, date_format)
+    return None
 
 
 def _whole(parts: Any, name: str, default: int) -> Host:
