@@ -53,7 +53,8 @@ def _with_scores(function: Callable[..., Any], model: Any, theta: Array, shared:
         return jnp.concatenate([table, scores.T])
     # Each item has its own copy of θ, so one backward pass gives every item's score.
     value, backward, table = jax.vjp(values, theta, has_aux=True)
-    return jnp.concatenate([table, *backward(jnp.ones_like(value))])
+    # Without the barrier, XLA fuses this work into the concatenation, whose loop it does not vectorise.
+    return jnp.concatenate(jax.lax.optimization_barrier([table, *backward(jnp.ones_like(value))]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

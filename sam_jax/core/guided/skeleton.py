@@ -21,6 +21,8 @@ from sam_jax.core.guided.vector import VectorDraws
 from sam_jax.runtime.blocks import block_size
 from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
+_FEW_POINTS = 24  # Up to so many, comparing every pair is quicker than sorting.
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +84,10 @@ def _vector(seeds: GuidedSeeds) -> VectorDraws:
 
 def _in_time_order(times: Array) -> tuple[Array, Array]:
     """The times in order, and where each stands among them."""
+    if len(times) <= _FEW_POINTS:
+        rank = (times[:, None] < times).sum(axis=0)
+        is_there = rank[:, None] == np.arange(len(times))[:, None]
+        return (is_there * times[:, None]).sum(axis=0), rank
     return jnp.sort(times, axis=0), jnp.argsort(jnp.argsort(times, axis=0), axis=0)
 
 
