@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +32,7 @@ class ParameterSet:
     """Named parameters, each in an open interval: those of a model, or those of a fit with groups."""
 
     param_bounds: Mapping[str, Interval]
-    _declared: Mapping[str, Parameter] = MappingProxyType({})  # The entries that were given as a `Parameter`.
+    _declared: Mapping[str, Parameter] = {}  # The entries that were given as a `Parameter`.
 
     @cached_property
     def name(self) -> str:
@@ -372,14 +371,6 @@ class Model(ParameterSet, ByValue):
     def _kernel_key(self) -> Hashable:
         """All that a kernel depends on. Models that differ only in their names or bounds share kernels."""
         return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: dict(one) if isinstance(one, MappingProxyType) else one for name, one in vars(self).items()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {name: MappingProxyType(value) if name == "param_bounds" else value for name, value in state.items()}
-        )
 
     def __repr__(self) -> str:
         return f"{self.name}()"

@@ -32,6 +32,10 @@ def _power(v: Array, exponent: Array) -> Array:
     return jnp.exp(exponent * jnp.log(v))  # Several times faster than ** on a CPU.
 
 
+def _exponential_phi(y: Array, b: Array, s: Array) -> Array:
+    return ((y - b) ** 2 - s * y) / 2
+
+
 def _exponential_bounds(
     terms: Callable[[Array, Params], tuple[Array, Array, Array]], side: Literal["above", "below"]
 ) -> PhiBounds:
@@ -39,12 +43,11 @@ def _exponential_bounds(
 
     def lower(p: Params) -> Array:
         _, b, s = terms(np.ones(()), p)
-        y = jnp.maximum(b + s / 2, 0.0)
-        return ((y - b) ** 2 - s * y) / 2
+        return _exponential_phi(jnp.maximum(b + s / 2, 0.0), b, s)
 
     def upper(v: Array, p: Params) -> Array:
         y, b, s = terms(v, p)
-        return jnp.maximum((y - b) ** 2 - s * y, b * b) / 2
+        return jnp.maximum(_exponential_phi(y, b, s), b * b / 2)
 
     return PhiBounds(lower, upper, side)
 
@@ -100,8 +103,7 @@ class Logistic(_Scaled):
         return p["delta"] * v * (1 - v / p["c"])
 
     def phi(self, v: Array, p: Params) -> Array:
-        y, b, s = _growth_terms(v, p)
-        return ((y - b) ** 2 - s * y) / 2
+        return _exponential_phi(*_growth_terms(v, p))
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
         return p["delta"] * (jnp.log(w / v) - (w - v) / p["c"]) / p["sigma"] ** 2

@@ -47,7 +47,7 @@ class Noise(NoiseLaw):
     ) -> None:
         if not callable(log_prob) or not (sample is None or callable(sample)):
             raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
-        self._params = tuple(checked_space(params).items()) if params else ()
+        self.param_bounds = checked_space(params) if params else {}
         self.name = str(name)
         self.inputs = checked_inputs(inputs, self.param_bounds)
         self._names = names = (*self.param_bounds, *self.inputs)
@@ -88,7 +88,12 @@ class Noise(NoiseLaw):
         return in_blocks(functools.partial(_sampled, self), v.ravel(), flat).reshape(v.shape)
 
     def _identity(self) -> Hashable:
-        return self._log_prob.fingerprint, self._sample and self._sample.fingerprint, self._params, self.inputs
+        return (
+            self._log_prob.fingerprint,
+            self._sample and self._sample.fingerprint,
+            self.inputs,
+            *self.param_bounds.items(),
+        )
 
     def __repr__(self) -> str:
         return f"<{self.name}: {', '.join(self.param_bounds) or 'no parameters'}>"

@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from types import MappingProxyType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Mixed(Model):
         spreads = dict.fromkeys(self._spreads, POSITIVE)
         correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
         links = dict.fromkeys(self._links, REAL)
-        self.param_bounds = MappingProxyType({**model.param_bounds, **spreads, **correlations, **links})
+        self.param_bounds = {**model.param_bounds, **spreads, **correlations, **links}
         self.positions = np.array([model.param_names.index(name) for name in self.effects])
         self.is_random = np.isin(model.param_names, self.effects)
         vars(self).update({name: getattr(model, name) for name in _SHARED})

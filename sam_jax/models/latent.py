@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,7 @@ class Latent(Model):
                 raise ModelError(f"Both {model.name} and its noise or first state use the name {name!r}. Rename one.")
         self.noise = noise
         self.initial = initial
-        self.param_bounds = MappingProxyType({**model.param_bounds, **added})
+        self.param_bounds = {**model.param_bounds, **added}
         self.inputs = model.inputs
         self._typed = model._typed
         self.equation = ", ".join(filter(None, [model.equation, f"initial law: {initial}"]))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from types import MappingProxyType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -44,12 +44,8 @@ class NoiseLaw(ByValue):
     _scale: Scale | None = None  # The scale on which it is normal, if it is.
     _one_peak: bool = True  # Whether an observation's likelihood is known to have one peak, and a finite integral.
     _counts: bool = False  # Whether single values have a positive probability.
-    _params: tuple[tuple[str, Interval], ...] = ()
+    param_bounds: Mapping[str, Interval] = {}
     _arguments: tuple[tuple[str, str | None], ...] = ()
-
-    @property
-    def param_bounds(self) -> Mapping[str, Interval]:
-        return MappingProxyType(dict(self._params))
 
     @property
     def _simpler_at(self) -> Mapping[str, float]:
@@ -163,14 +159,14 @@ class GaussianLaw(NoiseLaw):
 
     def __init__(self, sd: str | None = None, censored: str | None = None) -> None:
         self._reading(sd=sd, censored=censored)
-        self._params = () if sd else (("tau", POSITIVE),)
+        self.param_bounds = {} if sd else {"tau": POSITIVE}
 
     @property
     def _simpler_at(self) -> Mapping[str, float]:
         return dict.fromkeys(self.param_bounds, 0.0)
 
     def _sd(self, p: Params) -> Any:
-        return p["tau" if self._params else self.inputs[0]]
+        return p["tau" if self.param_bounds else self.inputs[0]]
 
     def _score(self, y: Array, v: Array, p: Params, xp: ModuleType) -> Any:
         return (self._scale.forward(xp, y) - self._scale.forward(xp, v)) / self._sd(p)
@@ -322,7 +318,7 @@ class NegativeBinomial(NoiseLaw):
 
     states = POSITIVE
     _counts = True
-    _params = (("k", POSITIVE),)
+    param_bounds: Mapping[str, Interval] = {"k": POSITIVE}
     _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
     def __init__(self, censored: str | None = None) -> None:

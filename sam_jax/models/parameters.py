@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
-from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -154,7 +153,7 @@ def checked_space(params: Any, *, arrays: bool = False) -> Mapping[str, Interval
             raise ModelError(
                 f"{name} must be one number here. Arrays are for a Diffusion or a GradientDiffusion made of functions."
             )
-    return MappingProxyType(space)
+    return space
 
 
 def with_intervals(space: Mapping[str, Interval], params: Any) -> dict[str, Interval]:

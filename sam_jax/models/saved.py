@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 from sam_jax.models.base import Model
@@ -29,9 +28,7 @@ class SavedModel(Model):
         self.name = name
         self.equation = equation
         self.dim = dim
-        self.param_bounds = MappingProxyType(
-            {key: checked_interval(params[key], f"The interval of {key}") for key in params}
-        )
+        self.param_bounds = {key: checked_interval(params[key], f"The interval of {key}") for key in params}
         if not params or any(math.prod(shape) > len(params) for shape in arrays.values()):
             raise ValueError("the model's parameters are not as they were written")
         self._declared = {key: Parameter(shape) for key, shape in arrays.items()}

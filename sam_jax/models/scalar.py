@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable
-from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -348,7 +347,7 @@ class Substituted(ScalarModel):
         self.inner = model
         self.substitution = substitution
         self.inputs = substitution.inputs
-        self.param_bounds = MappingProxyType(substitution.space)
+        self.param_bounds = substitution.space
         self.equation = substitution.equation(model.equation)
         self.state_space = model.state_space
         self.boundaries = model.boundaries
