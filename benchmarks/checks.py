@@ -8,10 +8,10 @@ import numpy as np
 
 import sam_jax as sam
 from benchmarks.common import FIRST_SEED, show
-from sam_jax.analysis.screening import PASSED
 from tests.typed import TYPED
 
 NAMES = ("OrnsteinUhlenbeck", "CIR", "GeometricBrownianMotion", "Logistic", "IGBM", "DoubleWell", "Jacobi")
+PASSED = "no sign of misfit in the residuals"
 
 
 def false_alarms(count: int) -> None:

@@ -38,7 +38,7 @@ def independent_llf(case: Case, params: dict[str, float]) -> float:
 
 
 def verdict(result: Any) -> str:
-    edges = [name for name, edge in result.model._simpler_at.items() if result.params.get(name) == edge]
+    edges = [name for name, edge in result.model.parameters.edges.items() if result.params.get(name) == edge]
     return "no maximum" if not result.converged else "on an edge" if edges else "inside"
 
 

@@ -16,10 +16,11 @@ import sam_jax as sam
 from benchmarks.common import FIRST_SEED, hardware, medians, show, vector
 from benchmarks.nonlinear_sweep import FAMILIES, system_of
 from benchmarks.startup import peer, run
-from sam_jax.fitting.system_scouts import extended_kalman
-from sam_jax.fitting.system_starts import Scoring
-from sam_jax.optimize.newton import Stopping, newton
+from sam_jax.fitting.search import Scoring
+from sam_jax.fitting.surrogates import extended_kalman
+from sam_jax.optimize.newton import newton
 from sam_jax.optimize.space import Space
+from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.compile import Compiler
 from sam_jax.runtime.precision import in_float64
 from tests.cases import PUBLIC, SYSTEMS, named_case
@@ -70,7 +71,7 @@ def bias(count: int = 12) -> None:
 
 @in_float64
 def by_extended_filter(system: sam.System, values: np.ndarray, start: np.ndarray) -> np.ndarray:
-    scoring = Scoring(extended_kalman(system, system._observe(values, dt=1), 4))
+    scoring = Scoring(extended_kalman(system, system.observe(values, dt=1), 4))
     found = newton(
         scoring, start[None], np.ones(1, bool), Space.of(system, {}, {}), Stopping(1e-3, prompt=True), lambda _: None
     )
@@ -111,9 +112,9 @@ def particle_filter() -> Any:
         return dict(zip("hl", logs + theta_["tau"] * jax.random.normal(key, (2,)), strict=True))
 
     def step(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
-        x, p, kicks = X_, theta_, jnp.sqrt(dt) * jax.random.normal(key, (2,))
-        h = x["h"] + (p["a"] - p["b"] * jnp.exp(x["l"]) - p["s1"] ** 2 / 2) * dt + p["s1"] * kicks[0]
-        return {"h": h, "l": x["l"] + (p["d"] * jnp.exp(h) - p["c"] - p["s2"] ** 2 / 2) * dt + p["s2"] * kicks[1]}
+        x, p, shocks = X_, theta_, jnp.sqrt(dt) * jax.random.normal(key, (2,))
+        h = x["h"] + (p["a"] - p["b"] * jnp.exp(x["l"]) - p["s1"] ** 2 / 2) * dt + p["s1"] * shocks[0]
+        return {"h": h, "l": x["l"] + (p["d"] * jnp.exp(h) - p["c"] - p["s2"] ** 2 / 2) * dt + p["s2"] * shocks[1]}
 
     def density(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
         pairs = ((jnp.log(Y_["hare"]), X_["h"]), (jnp.log(Y_["lynx"]), X_["l"]))

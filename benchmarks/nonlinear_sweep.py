@@ -122,7 +122,7 @@ def system_of(family: Family) -> sam.System:
 @in_float64
 def plain_filter(system: sam.System, p: dict[str, float], y: np.ndarray, step: float, seed: int) -> float:
     """A bootstrap filter on Heun's steps with Euler's noise. It takes only the system's functions."""
-    rng, parts, pieces, count = np.random.default_rng(seed), system._parts, 50, 20_000
+    rng, parts, pieces, count = np.random.default_rng(seed), system.parts, 50, 20_000
     drift, noise = (jax.jit(jax.vmap(lambda x, f=f: f(x, p))) for f in (system.drift, system.diffusion))
     x, h, total = np.ones((count, len(system.states))), step / pieces, 0.0
 
@@ -141,8 +141,8 @@ def plain_filter(system: sam.System, p: dict[str, float], y: np.ndarray, step: f
     for k, row in enumerate(y):
         for _ in range(pieces * bool(k)):
             G, slope = np.asarray(noise(x)), np.asarray(drift(x))
-            kick = np.einsum("nij,nj->ni", G, rng.normal(0, h**0.5, G.shape[::2]))
-            x = x + h * (slope + np.asarray(drift(x + h * slope + kick))) / 2 + kick
+            shock = np.einsum("nij,nj->ni", G, rng.normal(0, h**0.5, G.shape[::2]))
+            x = x + h * (slope + np.asarray(drift(x + h * slope + shock))) / 2 + shock
         cells = zip(parts.observations, row, strict=True)
         logs = np.nan_to_num(
             sum(laws[law.kind](v, *arguments(law)) for law, v in cells if v == v) + 0 * x[:, 0], nan=-np.inf

@@ -154,7 +154,7 @@ def fit_many(
         if np.ndim(series) < 2:
             raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
         series = list(np.asarray(series))
-    readers = [functools.partial(model._observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
+    readers = [functools.partial(model.observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
     fixed = _with_held(groups, fixed, functools.partial(_all_values, readers))
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     results = [_result(estimate) for estimate in job.run_all(readers, progress)]
@@ -223,15 +223,15 @@ def _observed(
 ) -> tuple[Groups, Observations]:
     """The parameters of a fit, and its checked observations."""
     columns = checked_by(require_model(model), by)
-    seen = model._observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
-    if model._spreads:
+    seen = model.observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
+    if model.effects:
         require_mixed(model).check_panel(seen, columns)
     return Groups.of(model, columns, seen), seen
 
 
 def _with_held(groups: Groups, fixed: Any, values: Callable[[], Host]) -> Any:
     """A user's fixed values, and those that the model sets from the data."""
-    held = groups.model._held(values)
+    held = groups.model.held(values)
     if not held or not isinstance(fixed, Mapping | None):
         return fixed
     return groups.spread(held) | groups.spread(fixed or {})

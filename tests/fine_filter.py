@@ -28,12 +28,12 @@ def _edges(model, values, inputs, cells):
     else:
         z = (
             np.log(
-                np.maximum(seen, 0.5 if model.noise._counts else np.abs(seen).mean() / 30) if seen.min() <= 0 else seen
+                np.maximum(seen, 0.5 if model.noise.counts else np.abs(seen).mean() / 30) if seen.min() <= 0 else seen
             )
             if space[0] == 0
             else seen
         )
-    half = np.ptp(z) / 2 + (0.2 if model.noise._counts else 0)
+    half = np.ptp(z) / 2 + (0.2 if model.noise.counts else 0)
     low, high = (-25 - z.mean(), 25 - z.mean()) if space == (0, 1) else (-5 * half, 5 * half)
     low = -30 - half if space[0] == 0 and model.noise.name != "LogNormal" and space[1] > 1 else low
     return z.mean() + half / 2 * np.sinh(np.linspace(*np.arcsinh(np.array([low, high]) * 2 / half), cells + 1))
@@ -103,7 +103,7 @@ def _laws(model, p, times, values, flags, cells):
             count = STEPS * cells // 1000
             h, before = (times[k] - times[k - 1]) / count, None
             for j in range(1, count + 1):  # Gear's formula of order 2, after a first step of order 1.
-                now = rates(times[k - 1] + j * h) if model._timed else held
+                now = rates(times[k - 1] + j * h) if model.reads_time else held
                 after = implicit(law, h, *now) if before is None else implicit((4 * law - before) / 3, 2 * h / 3, *now)
                 before, law = law, after
         if not np.isnan(y):

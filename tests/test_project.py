@@ -50,6 +50,7 @@ def test_public_functions_have_arguments_a_result_and_an_example():
     public = [getattr(module, name) for module in (sam, sam.noise) for name in module.__all__]
     methods = [getattr(kind, name) for kind in filter(inspect.isclass, public) for name in dir(kind) if name[0] != "_"]
     functions = {f for f in public + methods if inspect.isfunction(f) and f.__module__.startswith("sam_jax")}
+    functions = {f for f in functions if ":meta private:" not in inspect.getdoc(f)}  # The manual leaves those out.
 
     def lacks(function):
         signature = inspect.signature(function)
@@ -145,7 +146,7 @@ def test_the_api_reference_leads_to_every_public_name():
     assert all(Path(inspect.getfile(inspect.unwrap(getattr(sam, n)))) == listed[n] for n in listed.keys() - {"models"})
 
 
-def test_only_models_and_saving_ask_which_kind_of_model_they_have():
+def test_only_models_ask_which_kind_of_model_they_have():
     def descendants(kind):
         return {kind.__name__}.union(*map(descendants, kind.__subclasses__()))
 
@@ -155,7 +156,7 @@ def test_only_models_and_saving_ask_which_kind_of_model_they_have():
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass"):
                 asking |= {name} if kinds & {getattr(part, "id", "") for part in ast.walk(node.args[1])} else set()
     outside = {name for name in asking if not name.startswith("sam_jax.models.")}
-    assert outside == {"sam_jax.results.saved_models", "sam_jax.results.storage"}
+    assert asking and not outside
 
 
 def test_notebooks_hold_their_outputs():

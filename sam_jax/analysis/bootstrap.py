@@ -6,14 +6,17 @@ import functools
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.table import analyses_of
+from sam_jax.analysis.predictive.table import predictive
 from sam_jax.arguments import check_level, check_paths, key_words, stream
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, warn
 from sam_jax.fitting.edges import edges_of, process_noise
 from sam_jax.fitting.estimate import Estimate, Fitted
 from sam_jax.fitting.job import Job
+from sam_jax.models.boundaries import on_boundary
+from sam_jax.models.censoring import censored_like
 from sam_jax.models.first_values import influence
+from sam_jax.numerics.indexing import run_begins
 from sam_jax.report.tables import Shown, Table, number
 from sam_jax.runtime.precision import in_float64
 
@@ -111,7 +114,7 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
     start = {} if (on_edge & fitted.space.free).any() else result.params
     noisy = not (on_edge & process_noise(fitted.groups)).any()
     job = Job(fitted.groups, start, bounds, result.fixed, method.name, None, result.mc_tol, None, seed, None)
-    readers = [functools.partial(fitted.model._observe, seen) for seen in _replicates(fitted, count, key, noisy)]
+    readers = [functools.partial(fitted.model.observe, seen) for seen in _replicates(fitted, count, key, noisy)]
     fits = job.run_all(readers, progress)
     good = [fit for fit in fits if fit.converged]
     if len(good) < 2:
@@ -129,11 +132,19 @@ def bootstrap(result: Estimate, replicates: int = 200, *, seed: int = 0, progres
 
 
 def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list[Observations]:
-    """Each has new random effects, if there are any."""
+    """New data at the times of the real ones. Each has new random effects, if there are any."""
     model = fitted.model
-    drawn = analyses_of(fitted.model).replicates
-    rng = stream(key, 1, 1)
-    if not model._spreads:
-        return drawn(fitted, count, key, noisy)
-    population = fitted.populations()
-    return [drawn(fitted.given_effects(model._drawn(population, rng)), 1, [*key, k], noisy)[0] for k in range(count)]
+    seen = fitted.observations
+    # A replicate may outlive the real series, so it gets the steps that followed absorption too.
+    absorbed = np.append(False, on_boundary(model.individual, seen.values))
+    resumed = absorbed[:-1] & absorbed[1:] & ~run_begins(seen.series) & (seen.steps == 0)
+    seen = dataclasses.replace(seen, steps=np.where(resumed, np.diff(seen.times, prepend=0.0), seen.steps))
+    if model.effects:
+        rng = stream(key, 1, 1)
+        population = fitted.populations()
+        each = (fitted.given_effects(model.drawn(population, rng))._replace(observations=seen) for _ in range(count))
+        values = np.hstack([predictive(one).replicates(1, [*key, k], noisy) for k, one in enumerate(each)])
+    else:
+        values = predictive(fitted._replace(observations=seen)).replicates(count, key, noisy)
+    drawn = [dataclasses.replace(seen, values=one) for one in values.swapaxes(0, 1)]
+    return [censored_like(seen, one, model.noise.censored) for one in drawn] if model.noise.censored else drawn

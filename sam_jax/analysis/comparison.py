@@ -75,7 +75,7 @@ def lr_test(restricted: Estimate, full: Estimate, *, boundary: int | None = None
 def _on_the_edge(restricted: Estimate, full: Estimate) -> int:
     """How many of the full fit's free parameters the restricted one lacks, or holds, on an edge of their space."""
     lacking = held_at_an_edge(restricted.model, full.model)
-    edges = full.model._simpler_at
+    edges = full.model.parameters.edges
     return sum(
         name in lacking or restricted.fixed.get(copy, restricted.fixed.get(name)) == edges[name]
         for name in edges
@@ -178,7 +178,7 @@ def _cells(fit: Estimate) -> tuple[tuple[Host, Host], Host]:
     """Each observed value and the time since the one before, and whether the likelihood is conditional on it."""
     seen = fit._observed
     values = seen.values.reshape(len(seen.values), -1)
-    given = fit.model._individual._given_cells(seen)
+    given = fit.model.first_law.given_cells(seen)
     row, column = np.nonzero(~np.isnan(values))
     steps = np.zeros(len(row))
     steps[1:] = np.diff(np.cumsum(seen.steps)[row]) * (np.diff(seen.series[row]) == 0)

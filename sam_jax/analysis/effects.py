@@ -51,7 +51,7 @@ def at_a_draw(fitted: Fitted) -> Fitted:
     Under the model, the data and that draw have the joint law of the data and the true effects. So residuals at it are
     independent standard normals (Waagepetersen, 2006), at the cost of a fit without effects.
     """
-    if not fitted.model._spreads or np.isnan(fitted.llf):
+    if not fitted.model.effects or np.isnan(fitted.llf):
         return fitted
     law = fitted.effects("laws")
     rng = stream(fitted.key, 7)

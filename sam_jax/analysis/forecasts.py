@@ -7,9 +7,9 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.futures import continued, parameters_of_paths
-from sam_jax.analysis.laws import Horizon
 from sam_jax.analysis.lines import lines_of
-from sam_jax.analysis.table import analyses_of
+from sam_jax.analysis.predictive.base import Horizon
+from sam_jax.analysis.predictive.table import predictive
 from sam_jax.arguments import check_levels, check_paths, key_words
 from sam_jax.data.calendar import Calendar
 from sam_jax.data.clock import time_text
@@ -127,25 +127,25 @@ def forecast(
 ) -> Forecast:
     fitted = continued(fitted, series, v0)
     seen = fitted.observations
-    model = fitted.model._individual
-    analyses = analyses_of(model)
+    model = fitted.model.individual
+
     calendar = Calendar(seen)
-    given = by_name(inputs, model._wanted)
-    horizons, are_rows = _checked_horizons(calendar.ahead(horizon), [given.get(name) for name in model._wanted.numbers])
+    given = by_name(inputs, model.wanted)
+    horizons, are_rows = _checked_horizons(calendar.ahead(horizon), [given.get(name) for name in model.wanted.numbers])
     paths = check_paths(paths, len(horizons) * (model.dim or 1) + len(model.param_names))
     is_new = v0 is not None
     asked = Horizon(horizons, given, are_rows, is_new, observed, check_levels(quantiles), paths, key_words(seed))
 
-    is_hidden = not len(model._known_states(seen)) and not is_new
+    is_hidden = model.dynamics is not model and not is_new
     draws = min(_PARAMETER_DRAWS, paths) if is_hidden else paths
     thetas = parameters_of_paths(
-        fitted, draws if uncertain or fitted.model._spreads else 1, uncertain, is_new, asked.key
+        fitted, draws if uncertain or fitted.model.effects else 1, uncertain, is_new, asked.key
     )
-    fan = analyses.fan(fitted, thetas, asked)
+    fan = predictive(fitted).fan(thetas, asked)
 
     past = lines_of(seen).of([seen.series[0]])
     if is_hidden and not observed:
-        past = past._replace(values=analyses.laws_on_rows(fitted.at(thetas.mean(axis=0)), True, asked.levels).mean)
+        past = past._replace(values=predictive(fitted.at(thetas.mean(axis=0))).laws(True, asked.levels).mean)
     names = getattr(model, "observed" if observed else "states", ())
     return Forecast(horizons, asked.levels, *fan, uncertain, past, calendar.at(horizons), tuple(names))  # type: ignore[call-arg]
 

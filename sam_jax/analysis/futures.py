@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.laws import Fan, Horizon
 from sam_jax.analysis.lines import chosen_series
 from sam_jax.arguments import stream
 from sam_jax.data.alignment import along_times
@@ -18,16 +17,13 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import DataError, ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.fitting.warnings import WEAK
-from sam_jax.models.base import Model, named_params, params_on
+from sam_jax.models.base import Model, params_on
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.first_values import with_first_scores
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import dynamics_of, require_latent
 from sam_jax.numerics.indexing import take
 from sam_jax.numerics.quadrature import normal_points
 from sam_jax.simulation.paths import check_states
-from sam_jax.simulation.runs import exact_is_quick
-from sam_jax.simulation.varying import run_segments
 
 
 def continued(fitted: Fitted, series: str | int | None, v0: Any) -> Fitted:
@@ -35,13 +31,13 @@ def continued(fitted: Fitted, series: str | int | None, v0: Any) -> Fitted:
     seen = fitted.observations
     model = fitted.model
     if v0 is None:
-        if series is None and model._spreads:
+        if series is None and model.effects:
             raise DataError(f"Name a series to continue, as in series={seen.names[0]!r}, or pass v0= for a new one.")
         return fitted.only(seen.series == number_of(seen, series))
-    if not model._spreads or model._individual._is_system:
+    if not model.effects or model.noise.columns:
         raise ModelError("v0 starts a new series of a scalar fit with random=. Otherwise use sam.simulate.")
     number = seen.series[0] if series is None else seen.number_of(series)
-    dynamics = dynamics_of(model)
+    dynamics = model.dynamics
     theta = fitted.of_series(number)[: len(dynamics.param_names)]
     start = check_states(dynamics, params_on(dynamics, theta, seen), v0, 1, "v0", first=True)
     new = with_first_scores(fitted.groups, seen, start).of_series(number).take(np.arange(1))
@@ -63,13 +59,13 @@ def parameters_of_paths(fitted: Fitted, count: int, uncertain: bool, new: bool, 
     if uncertain:
         of_series = fitted.of_parameters(index)._replace(groups=Groups(fitted.model))
         theta = _parameter_draws(of_series, stream(key, 1), theta)
-    if not fitted.model._spreads:
+    if not fitted.model.effects:
         return theta
     model = require_mixed(fitted.model)
     rng = stream(key, 3)
     theta = model.given_first(theta, model.scores_on(fitted.observations, np.arange(1)))
     if new:
-        return model._drawn(theta, rng)
+        return model.drawn(theta, rng)
     law = fitted.effects("draws")
     effects = law.effects[:, series, law.drawn(series, count, rng)]
     return model.with_effects(theta, (effects + law.shift(series, theta, fitted.populations()[series])).T)
@@ -77,7 +73,7 @@ def parameters_of_paths(fitted: Fitted, count: int, uncertain: bool, new: bool, 
 
 def _parameter_draws(fitted: Fitted, rng: np.random.Generator, theta: Host) -> Host:
     """Draws from the normal law of the estimate, in coordinates that keep them inside the parameter space."""
-    on_edge = fitted.groups.stand_for(fitted.model._simpler_at) & np.isinf(fitted.covariance.diagonal())
+    on_edge = fitted.groups.stand_for(fitted.model.parameters.edges) & np.isinf(fitted.covariance.diagonal())
     space = dataclasses.replace(fitted.space, free=fitted.space.free & ~on_edge)
     covariance = fitted.z_covariance()[np.ix_(space.free, space.free)]
     if not space.free.any():
@@ -102,44 +98,19 @@ def future(
     model: Model, seen: Observations, horizons: Host, inputs: Any, names: tuple[str, ...] | None = None
 ) -> Segments:
     """The steps from the last row of one series to each of the rising `horizons`, with all inputs or those `names`."""
-    wanted = Wanted(model.inputs if names is None else names, model._wanted.numbers, parameters=model.param_names)
+    wanted = Wanted(model.inputs if names is None else names, model.wanted.numbers, parameters=model.param_names)
     if (needed := [name for name in wanted.held if name != TIME]) and not by_name(inputs, wanted):
         raise DataError(
             f"A forecast needs the future values of {', '.join(needed)}. Pass inputs={{{needed[0]!r}: ...}}, with one "
             "value for all the time ahead, or one for the step to each horizon."
         )
     clock = ahead = np.append(0.0, horizons)
-    if model._timed and seen.origin is not None:
+    if model.reads_time and seen.origin is not None:
         clock = seen.columns[TIME][-1] + ahead
-    elif model._timed and seen.stamps is not None and seen.stamps.dtype.kind == "M":
+    elif model.reads_time and seen.stamps is not None and seen.stamps.dtype.kind == "M":
         clock = calendar_time(Calendar(seen).at(ahead), None)
-    elif model._timed:
+    elif model.reads_time:
         past = seen.columns[TIME]
         times = seen.times
         clock = past[-1] + ahead * (np.ptp(past) / np.ptp(times) if np.ptp(times) and seen.stamps is not None else 1.0)
     return along_times(np.diff(ahead), clock, inputs, wanted, "horizons")
-
-
-def fan(fitted: Fitted, thetas: Host, asked: Horizon) -> Fan:
-    """Of a model that is no system. The paths take the θ in turn."""
-    model = fitted.model._individual
-    seen = fitted.observations
-    dynamics = dynamics_of(model)
-    rng = stream(asked.key, 2)
-    start = seen.values[[-1] * asked.paths]
-    if dynamics is not model and not asked.is_new:
-        for k, law in enumerate(last_laws(fitted, thetas)):
-            own = start[k :: len(thetas)]
-            own[:] = law.draw(rng, len(own), dynamics.state_space)[:, 0]
-    theta = np.resize(thetas, (asked.paths, thetas.shape[1]))
-    own = theta[:, : len(dynamics.param_names)]
-    # The scheme's error is a tenth of that of the quantiles, so a long wait for exact paths buys nothing.
-    exact = exact_is_quick(dynamics, named_params(dynamics, own[0]), start[0], asked.paths * asked.horizons[-1])
-    segments = future(model, seen, asked.horizons, asked.inputs)
-    values = run_segments(dynamics, own, start, segments, asked.key, exact=exact)
-    if asked.observed:
-        noise = require_latent(model).noise
-        measured = future(model, seen, asked.horizons, asked.inputs, noise._drawn_inputs).values
-        columns = {name: column[:, None] for name, column in measured.items()}
-        values = noise._draw(rng, values, {**named_params(model, theta.T), **columns})
-    return Fan.of(values, asked.levels, exact)

@@ -1,4 +1,4 @@
-"""`smooth` and `filter`, for every kind of model with hidden states."""
+"""`smooth`, `filter` and `draw_states`, for every kind of model with hidden states."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.analysis.between import checked_times
-from sam_jax.analysis.laws import Laws
 from sam_jax.analysis.lines import chosen_series
 from sam_jax.analysis.mixtures import mixed_laws
+from sam_jax.analysis.predictive.base import Laws
+from sam_jax.analysis.predictive.table import predictive
 from sam_jax.analysis.states import States
-from sam_jax.analysis.table import analyses_of
-from sam_jax.arguments import check_levels
+from sam_jax.arguments import check_levels, check_paths, key_words
+from sam_jax.data.calendar import checked_times
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.numerics.indexing import concatenated, run_begins, take
 from sam_jax.numerics.small import deviations
@@ -30,10 +30,10 @@ def hidden_states(fitted: Fitted, smoothed: bool, quantiles: Any, times: Any, se
 
 def states_on(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int, Host]) -> States:
     """For some series, by number, at the times of their `grids`. Without any, at all observed times."""
-    analyses = analyses_of(fitted.model)
+
     seen = fitted.observations
-    data, same_scale = analyses.shown_data(fitted)
-    names = getattr(fitted.model._individual, "states", ())
+    data, same_scale = predictive(fitted).shown_data()
+    names = getattr(fitted.model.individual, "states", ())
     rows = seen.fresh | (seen.steps > 0) | bool(names)  # A system may jump between two rows of one time.
     shown = data.only(rows)
     if grids:
@@ -43,11 +43,11 @@ def states_on(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int
 
     def laws_of(given: Fitted, levels: Host) -> Laws:
         if not grids:
-            return take(analyses.laws_on_rows(given, smoothed, levels), rows)
-        return concatenated([analyses.laws_at(given, smoothed, levels, *grid) for grid in grids.items()])
+            return take(predictive(given).laws(smoothed, levels), rows)
+        return concatenated([predictive(given).laws_at(smoothed, levels, *grid) for grid in grids.items()])
 
     levels = check_levels(quantiles)
-    laws = mixed_laws(fitted, smoothed, levels, shown, laws_of) if fitted.model._spreads else laws_of(fitted, levels)
+    laws = mixed_laws(fitted, smoothed, levels, shown, laws_of) if fitted.model.effects else laws_of(fitted, levels)
     own = slice(None) if names else 0
     return States(
         shown.times,
@@ -65,3 +65,22 @@ def states_on(fitted: Fitted, smoothed: bool, quantiles: Any, grids: Mapping[int
         laws.covariance,
         names,
     )
+
+
+def drawn_paths(fitted: Fitted, series: int, times: Host, paths: int, seed: int) -> Host:
+    """With paths first, and for a system the states last. With random effects, each path has a draw of those."""
+    key = key_words(seed)
+    count = check_paths(paths, len(times))
+    if fitted.model.effects:
+        fitted = fitted.only(fitted.observations.series == series)
+        law = fitted.effects("laws")
+        rng = np.random.default_rng(key)
+        nodes = np.unique(law.drawn(series, count, rng), return_counts=True)
+        at_nodes = [
+            predictive(fitted.given_effects(law.theta[:, node])).paths(series, times, share, [*key, node])
+            for node, share in zip(*nodes, strict=True)
+        ]
+        drawn = rng.permutation(np.hstack(at_nodes), axis=1)
+    else:
+        drawn = predictive(fitted).paths(series, times, count, key)
+    return drawn.swapaxes(0, 1) if fitted.model.dim else drawn[..., 0].T

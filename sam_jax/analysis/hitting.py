@@ -25,7 +25,6 @@ from sam_jax.models.boundaries import ends
 from sam_jax.models.checks import absorbed_values, check_functions
 from sam_jax.models.cuts import cut
 from sam_jax.models.effects import require_mixed, with_effects_in
-from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import require_scalar
 from sam_jax.numerics.indexing import take
 from sam_jax.runtime.precision import in_float64
@@ -66,7 +65,7 @@ def hitting_probability(
     array([0.0062, 0.099 , 0.1353])
     """
     model = with_effects_in(require_model(model), params)
-    individual = model._individual
+    individual = model.individual
 
     def chance(t: float, theta: Host) -> Host:
         return _chance(individual, named_params(individual, theta), v0, level, t, inputs)
@@ -85,7 +84,7 @@ def _checked_horizons(horizons: Any) -> Host:
 def _at_each(chance: Callable[[float], Host], times: Host, model: Model) -> Host:
     """The chance at each horizon, with a warning if its error shows. It is NaN where nothing is known of it."""
     chances, errors = np.reshape([*map(chance, times.ravel().tolist())], (-1, 2)).T
-    if (errors > (_VISIBLE_IN_A_MEAN if model._spreads else _VISIBLE)).any():
+    if (errors > (_VISIBLE_IN_A_MEAN if model.effects else _VISIBLE)).any():
         warn(
             f"The hitting probability at the horizon {times.ravel()[errors.argmax()]:g} has a numerical error of up "
             f"to {errors.max():.2g}. The noise is very weak against the drift, or the model has a kink. Check it "
@@ -111,7 +110,7 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
     p = model.check_params(params)
     theta = vector(p)
     level = _checked_level(model, level)
-    move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model._wanted)
+    move = observe(Transitions(np.zeros(1), np.ones(1), np.ones(1)), inputs=inputs, wanted=model.wanted)
     plain = theta
     theta = with_first_inputs(model, theta, move)
     start = check_states(model, named_params(model, theta), v0, 1, "v0")
@@ -120,10 +119,10 @@ def _chance(model: Model, params: Params, v0: float, level: float, t: float, inp
 
     side = 1 if level > start[0] else -1
     stopped = model.with_boundaries(**{"upper" if side > 0 else "lower": (level, "absorbing")})
-    if not t or (not model._timed and not ends(stopped, theta)[side > 0].reachable):
+    if not t or (not model.reads_time and not ends(stopped, theta)[side > 0].reachable):
         return np.zeros(2)
     check_functions(model, named_params(model, theta), np.array([start[0], level]))
-    if model._timed:
+    if model.reads_time:
         assert move.segments is not None
         segments = cut(model, move.segments._replace(length=np.array([t]), pace=np.array([pace])))
         values = np.array([start[0], level])
@@ -141,7 +140,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
     """From the last observation of a series, or from the first state `v0` of a new one."""
     fitted = continued(fitted, series, v0)
     seen = fitted.observations
-    dynamics = require_scalar(dynamics_of(fitted.model), "A hitting probability")
+    dynamics = require_scalar(fitted.model.dynamics, "A hitting probability")
     ahead = _checked_horizons(Calendar(seen).ahead(horizons))
     number = seen.series[0]
     step = future(dynamics, seen, np.array([ahead.max(initial=0.0) or 1.0]), inputs)
@@ -157,7 +156,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
         return _of_a_population(fitted.model, population, functools.partial(from_state, seen.values[0]), ahead)
     thetas = fitted.of_series(seen.series[:1])
     shares = np.ones(1)
-    if fitted.model._spreads:
+    if fitted.model.effects:
         law = fitted.effects("laws")
         nodes = law.shares[number] > SLIGHT
         thetas = law.theta[number, nodes]
@@ -178,7 +177,7 @@ def after_fit(fitted: Fitted, level: float, horizons: Any, series: str | int | N
 
 def _of_a_population(model: Model, theta: Host, chance: Callable[[float, Host], Host], times: Host) -> Host:
     """The mean over any random effects of a function from a time and the individual's θ to a chance and its error."""
-    if not model._spreads:
+    if not model.effects:
         return _at_each(lambda t: chance(t, theta), times, model)
     mixed = require_mixed(model)
 

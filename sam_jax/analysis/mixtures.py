@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
-from sam_jax.analysis.laws import Laws
 from sam_jax.analysis.lines import lines_of
+from sam_jax.analysis.predictive.base import Laws
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.mixed.conditional import SLIGHT
 from sam_jax.numerics.small import deviations
@@ -66,16 +66,3 @@ def _quantiles(shares: Host, means: Host, sds: Host, tables: Host, scores: Host,
     masses = np.broadcast_to(shares[..., None] * np.exp(-(scores**2) / 2), atoms.shape)
     atoms, masses = (np.concatenate(part, axis=-1) for part in (atoms, masses))
     return np.moveaxis(np.quantile(atoms, levels, axis=-1, weights=masses, method="inverted_cdf"), 0, -1)
-
-
-def mixed_tails(log_tails: Float[Host, "2 terms nodes"], shares: Float[Host, "terms nodes"]) -> Host:
-    """The logs of the chances to lie below and above each value, given the earlier values alone."""
-    logs = np.where((shares > SLIGHT) & ~np.isnan(log_tails), np.log(shares) + log_tails, -np.inf)
-    return np.logaddexp.reduce(logs, axis=-1)
-
-
-def scores_of_tails(below: Host, above: Host) -> Host:
-    """The smaller tail gives the normal score, so that far tails keep their precision."""
-    from scipy.special import ndtri_exp
-
-    return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above) - np.logaddexp(below, above))

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
-from sam_jax.analysis.between import observed_times
 from sam_jax.analysis.hidden import hidden_states, states_on
 from sam_jax.analysis.lines import chosen_series, lines_of
 from sam_jax.analysis.residuals import normal_scores
+from sam_jax.data.calendar import observed_times
 from sam_jax.data.inputs import by_name
 from sam_jax.errors import DataError, unknown
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.models.base import Model, named_params, with_inputs
 from sam_jax.models.boundaries import on_boundary
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import Latent, dynamics_of
+from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel, require_scalar
 from sam_jax.models.systems.system import System
 from sam_jax.numerics.indexing import by_shares, evenly
@@ -38,7 +38,7 @@ _ARROWS = 15  # The arrows along each side of a field.
 
 
 def fit_picture(fitted: Fitted, series: Any, ax: Any) -> Any:
-    return _picture(fitted.model._individual, fitted, chosen_series(fitted.observations, series), ax)
+    return _picture(fitted.model.individual, fitted, chosen_series(fitted.observations, series), ax)
 
 
 @functools.singledispatch
@@ -48,7 +48,7 @@ def _picture(model: Model, fitted: Fitted, chosen: list[int], ax: Any) -> Any:
     field = None
     if model.dim == 2:
         states = np.reshape(np.meshgrid(*(np.linspace(x.min(), x.max(), _ARROWS) for x in lines.values.T)), (2, -1))
-        one_drift = fitted.groups.pooled and not (model.inputs or fitted.model._spreads)
+        one_drift = fitted.groups.pooled and not (model.inputs or fitted.model.effects)
         drift = np.asarray(model.drift(states, named_params(model, fitted.theta))) if one_drift else np.nan * states
         # The root of its size keeps the weak drift inside the wells visible beside the strong one outside.
         field = states, drift / np.sqrt(np.hypot(*drift) + 1e-300)
@@ -66,8 +66,8 @@ def _states_picture(model: Latent, fitted: Fitted, chosen: list[int], ax: Any) -
     times = {number: observed_times(fitted.observations, number) for number in sorted(chosen)}
     is_sparse = len(chosen) <= plots.MOST_PANELS and all(1 < len(own) < _CURVE / 2 for own in times.values())
     grids = {number: _filled_in(own) for number, own in times.items() if is_sparse}
-    scores = normal_scores(fitted) if model.noise._can_draw else None
-    return states_on(fitted, True, (0.025, 0.975), grids)._figure(model.name, scores, chosen, ax)
+    scores = normal_scores(fitted) if model.noise.can_draw else None
+    return states_on(fitted, True, (0.025, 0.975), grids).figure(model.name, scores, chosen, ax)
 
 
 @_picture.register
@@ -90,13 +90,13 @@ def _one_step_band(fitted: Fitted, series: Sequence[int]) -> tuple[Host, Host]:
     count = int(_SHOWN * len(series[: plots.MOST_PANELS]) ** 0.5)
     rows = drawable[np.unique(evenly(len(drawable), count))]
     ends = observations.ends[rows]
-    model = fitted.model._individual
+    model = fitted.model.individual
     segments = observations.segments_to(ends)
     items = np.repeat(np.arange(len(ends)), _SHOWN)
     steps = segments.steps(model.inputs, items, int(np.bincount(segments.end).max()))
     theta = fitted.of_series(observations.series[ends[items]])
     v = observations.values[ends[items] - 1]
-    if fitted.model._spreads:
+    if fitted.model.effects:
         law = fitted.effects("so far")
         nodes = by_shares(law.shares_before[rows], midpoints(_SHOWN)).ravel()
         theta = law.theta[observations.series[ends[items]], nodes]
@@ -131,7 +131,7 @@ def coefficient_bands(fitted: Fitted, level: float, inputs: Sequence[float] = ()
 
 def _of_one_group(fitted: Fitted, series: int) -> Fitted:
     """The fit as the dynamics of this series' group see it, with the smoothed states for data."""
-    dynamics = dynamics_of(fitted.model)
+    dynamics = fitted.model.dynamics
     seen = fitted.observations
     groups = fitted.groups
     rows = (groups.of_series(seen.series) == groups.of_series(series)).all(axis=1)
@@ -149,7 +149,7 @@ def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, 
     fitted = _of_one_group(fitted, series)
     model = fitted.model
     seen = fitted.observations
-    given = by_name(given, model._wanted, own_times=False)
+    given = by_name(given, model.wanted, own_times=False)
     for name in given.keys() - set(model.inputs):
         raise DataError(unknown("input", name, model.inputs))
     medians = zip(model.inputs, seen.inputs(model.inputs), strict=True)

@@ -190,8 +190,10 @@ class _Profiler:
         groups = fitted.groups
         space = fitted.space
         for name in names:
-            if name in groups._arrays:
-                raise ModelError(f"{name} is an array. Name one element, such as {groups._elements(name)[0]!r}.")
+            if name in groups.parameters.arrays:
+                raise ModelError(
+                    f"{name} is an array. Name one element, such as {groups.parameters.elements(name)[0]!r}."
+                )
             if name not in groups.param_names:
                 raise ModelError(unknown("parameter", name, groups.param_names))
             if not space.free[groups.param_names.index(name)]:

@@ -5,18 +5,17 @@ Most of the tests work on the normal scores of ranks, which an outlier cannot mo
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis.diagnostics import autocorrelations
-from sam_jax.analysis.residuals import columns
+from sam_jax.analysis.residuals import columns, scores_for_a_test
 from sam_jax.errors import ModelError
 from sam_jax.fitting.estimate import Fitted
 from sam_jax.likelihoods.table import family_of
-from sam_jax.models.latent import noise_of
 from sam_jax.numerics.indexing import take
 
 _LEVEL = 0.0015
@@ -60,24 +59,24 @@ class Residuals(NamedTuple):
     run: Host  # Neighbours with the same number are consecutive.
 
 
-def screen(fitted: Fitted, scores_of: Callable[[Fitted], Host]) -> str:
-    """What the residuals say, in one line. `scores_of` gives them, with NaN for those that are not known."""
+def screen(fitted: Fitted) -> str:
+    """What the residuals say, in one line."""
     seen = fitted.observations
     model = fitted.model
     count = len(seen.ends)
-    if model._unchecked:
-        return model._unchecked
+    if model.dim and not model.noise.columns:
+        return "not made in several dimensions"
     if count < FEWEST or math.isnan(fitted.llf):
         return "not made, with so few transitions" if count < FEWEST else "not made"
     most = min(_MOST, _MOST_GROUPS * count // max(map(len, map(set, fitted.groups.levels.values())), default=1))
     seen = seen.only(np.arange(count) % -(-count // _STRETCHES) < most // _STRETCHES)
     try:
-        scores = scores_of(fitted._replace(observations=seen))
+        scores = scores_for_a_test(fitted._replace(observations=seen))
     except ModelError:
         return "not made, since the residuals could not be computed"
-    states = noise_of(model)._as_states(seen.values, seen.columns)
+    states = model.noise.as_states(seen.values, seen.columns)
     seen = seen if states is None else dataclasses.replace(seen, values=states)
-    kinds = _OF_A_SYSTEM if model._is_system else _SENTENCES
+    kinds = _OF_A_SYSTEM if model.dim else _SENTENCES
     for name, z, alone in columns(model, seen, scores):
         levels = np.where(alone.fresh, np.median(alone.values), np.roll(alone.values, 1))[alone.ends]
         residuals = take(Residuals(z, levels, alone.times[alone.ends], alone.run_of_terms), np.isfinite(z))

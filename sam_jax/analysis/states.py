@@ -68,9 +68,10 @@ class States(Shown):
         chosen = [number for number in chosen_series(self._observed, series) if number in self._lines.series]
         if not chosen:
             raise DataError("These laws are of other series. Leave out series=, or pass it to smooth.")
-        return self._figure(self._title, None, chosen, ax)
+        return self.figure(self._title, None, chosen, ax)
 
-    def _figure(self, title: str, scores: Host | None, chosen: list[int], ax: Any) -> Any:
+    def figure(self, title: str, scores: Host | None, chosen: list[int], ax: Any) -> Any:
+        """:meta private:"""
         laws = self._lines._replace(values=self.mean), self.levels, self.quantiles, self._data
         if self.states:
             return plots.system_figure(title, self.states, *laws, chosen, ax)

@@ -21,6 +21,7 @@ from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import DataError, ModelError, warn
 from sam_jax.models.base import Model
 from sam_jax.models.catalogue import CATALOGUE, by_name
+from sam_jax.models.saved import has_functions
 from sam_jax.report.tables import Table
 from sam_jax.results.storage import strict
 from sam_jax.simulation.runs import is_exact
@@ -101,7 +102,7 @@ def _simulate(arguments: Namespace, say: Say) -> int:
         params = saved.params | params
         if saved._levels:
             raise ModelError("--result takes no fit with --by. Give the model, and one group's values with --params.")
-        if not model._has_functions or arguments.model or arguments.drift:
+        if not has_functions(model) or arguments.model or arguments.drift:
             raise ModelError("--result takes a fit of a built-in model or of formulas, and no --model or --drift.")
     dt = number(arguments.dt, "--dt")
     count = 1 if arguments.paths is None else arguments.paths
@@ -154,13 +155,13 @@ def _fit_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) -> Any:
-    observed = models[0]._wanted.observed
+    observed = models[0].wanted.observed
     values = list(dict.fromkeys(arguments.value or observed or [None]))
     if len(values) > 1 and not arguments.wide and not observed:
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
-    wanted = [*(name for model in models for name in model._wanted.numbers), *filter(None, groups(arguments).values())]
+    wanted = [*(name for model in models for name in model.wanted.numbers), *filter(None, groups(arguments).values())]
     # Flags may come from the signs of the values, and then have no column.
-    optional = {model._wanted.censored for model in models} - input_columns(arguments).keys()
+    optional = {model.wanted.censored for model in models} - input_columns(arguments).keys()
     options: Any = {name: vars(arguments).get(name) for name in sam.read_series.__kwdefaults__ or ()} | {
         "value": values if len(values) > 1 else values[0],
         "time": False if arguments.time == "none" else arguments.time,

@@ -9,12 +9,13 @@ from sam_jax.cli.options import CENSORED, interval, listed, pairs
 from sam_jax.data.files.access import read_all
 from sam_jax.data.files.encodings import decode
 from sam_jax.errors import ModelError, unknown
-from sam_jax.models.base import POSITIVE, Model
+from sam_jax.models.base import Model
 from sam_jax.models.catalogue import by_name
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.latent import Latent
 from sam_jax.models.noise import LAWS, Binomial, NegativeBinomial, NoiseLaw
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.scales import POSITIVE
 
 _FLAG = re.compile(r"""\bcensored(?:\s*=\s*['"]?(\w+)['"]?)?(?=\s*(?:[,)]|$))""")  # As in normal(censored=flag).
 _NOISES = {name.lower(): law for name, law in LAWS.items()} | {"negbin": NegativeBinomial, "nb": NegativeBinomial}
@@ -74,7 +75,7 @@ def finished(model: Model, arguments: Namespace) -> Model:
         raise ModelError("--censored belongs to a law of noise, so it needs --noise, such as --noise normal.")
     elif arguments.initial is not None:
         raise ModelError("--initial is the law of a hidden state, so it needs --noise.")
-    if unread := [name for name in input_columns(arguments) if name not in model._wanted.numbers]:
+    if unread := [name for name in input_columns(arguments) if name not in model.wanted.numbers]:
         raise ModelError(
             f"--inputs names {unread[0]!r}, which {model.name} does not read. Use it in --drift, --diffusion or "
             "--substitute."

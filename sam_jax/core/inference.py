@@ -22,7 +22,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.optimize.directions import transformation_of
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
@@ -122,7 +122,7 @@ def maximize(
     steps = state.steps[0]
     theta = jnp.where(z <= box.low, low, jnp.where(z >= box.high, high, parameters(z)))
     llf = jnp.where(state.failures < steps, state.best.value, jnp.nan)[0]
-    return Maximum(model._packed(named_params(model, theta)), llf, jnp.asarray(converged), steps)
+    return Maximum(model.parameters.packed(named_params(model, theta)), llf, jnp.asarray(converged), steps)
 
 
 @with_usual_promotion
@@ -177,7 +177,7 @@ def _has_cusps(model: Model, xi: Xi) -> bool:
 def _limits(model: Model, bounds: Any) -> tuple[Array, Array]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
         model.check_names(bounds, "bounds", complete=False)
-        bounds = model._for_each_element(bounds)
+        bounds = model.parameters.for_each_element(bounds)
     else:
         bounds = check_bounds(model, bounds, points=True)
     pairs = [zip(bounds.get(name, edge), edge, strict=True) for name, edge in model.param_bounds.items()]

@@ -83,7 +83,7 @@ def traced_params(model: ParameterSet, params: Params) -> dict[str, jax.Array]:
     """One number for each parameter, in the model's order. They may be tracers."""
     require_float64()
     model.check_names(params, "params", complete=True)
-    flat = model._flat(params)
+    flat = model.parameters.flat(params)
     p = {name: jnp.asarray(flat[name], float) for name in model.param_names}
     if any(value.ndim for value in p.values()):
         raise ModelError("Each parameter must be one number. Use jax.vmap for several values.")

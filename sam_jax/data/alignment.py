@@ -25,7 +25,7 @@ class Aligned(NamedTuple):
     doubts: Sequence[str] = ()
 
 
-class Rows(NamedTuple):
+class RowOrder(NamedTuple):
     """How the rows of a series became observations."""
 
     order: Host  # All rows, by series and then by time.
@@ -40,7 +40,7 @@ def label_of(column: str) -> str:
     return f"by {column}"
 
 
-def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: Wanted) -> Aligned:
+def along_series(series: Series, rows: RowOrder, given: Mapping[str, Any], wanted: Wanted) -> Aligned:
     where = series._where
     order = rows.order
     position = rows.position
@@ -80,7 +80,7 @@ def along_series(series: Series, rows: Rows, given: Mapping[str, Any], wanted: W
     return aligned
 
 
-def _leading(rows: Rows, held: list[Host]) -> tuple[Host, Host, Host]:
+def _leading(rows: RowOrder, held: list[Host]) -> tuple[Host, Host, Host]:
     """The rows before each series' first value, with that observation; and the rows on top that are wholly empty."""
     every = np.arange(len(rows.order))
     end = np.minimum(np.searchsorted(rows.position, every), len(rows.position) - 1)
@@ -92,7 +92,7 @@ def _leading(rows: Rows, held: list[Host]) -> tuple[Host, Host, Host]:
     return every[leading & begun], end[leading & begun], every[leading & ~begun]
 
 
-def _ticks(series: Series, rows: Rows) -> tuple[Host, float]:
+def _ticks(series: Series, rows: RowOrder) -> tuple[Host, float]:
     """For each row, a time in proportion to the steps; and how many of those make a unit."""
     if rows.elapsed is not None:
         return rows.elapsed, 1.0
@@ -100,7 +100,7 @@ def _ticks(series: Series, rows: Rows) -> tuple[Host, float]:
     return read_clock(series.times[rows.order], series.time_unit)[:2]
 
 
-def _clock(series: Series, rows: Rows, origin: str | None) -> Host:
+def _clock(series: Series, rows: RowOrder, origin: str | None) -> Host:
     """`t` on each row."""
     times = None if series.times is None else series.times[rows.order]
     if origin is None and times is not None:

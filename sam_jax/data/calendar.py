@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.arrays import to_numbers
+from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.data.clock import SECONDS, calendar_time, is_monthly, time_text
 from sam_jax.data.dates import is_clock, is_date, parse_times, without_zone
 from sam_jax.data.observations import Observations
@@ -118,3 +118,32 @@ def _moment(given: Any) -> Any:
         raise DataError(
             f"A horizon must be a number, a date such as '2030-01-31' or a duration such as '30 days', not {given!r}."
         ) from None
+
+
+def checked_times(seen: Observations, times: Any) -> Host:
+    """Dates if the data have dates, and otherwise numbers."""
+    times = to_times(np.atleast_1d(times) if np.ndim(times) == 0 else times)
+    dated = shown_times(seen)[0].dtype.kind == "M"
+    if not len(times) or np.isnan(times).any() or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise DataError("times must hold at least one time, and each must be finite.")
+    if times.dtype.kind != ("M" if dated else "f"):
+        kind = "dates" if dated else "numbers"
+        raise DataError(f"The times of the data are {kind}, so times must hold {kind} too, as smooth().times does.")
+    return times
+
+
+def counted_times(seen: Observations, times: Host) -> Host:
+    """The times as one series counts them. Outside its observations they go on at their mean pace."""
+    shown = shown_times(seen)[0]
+    known, asked = (
+        (part - shown[0]) / (np.timedelta64(1, "s") if shown.dtype.kind == "M" else 1) for part in (shown, times)
+    )
+    pace = np.ptp(seen.times) / known[-1] if known[-1] else 1.0
+    counted = np.interp(asked, known, seen.times) + (asked - np.clip(asked, 0, known[-1])) * pace
+    if shown.dtype.kind == "M" and (later := asked > known[-1]).any():
+        counted[later] = seen.times[-1] + Calendar(seen).ahead(times[later].astype("M8[us]"))
+    return counted
+
+
+def observed_times(seen: Observations, series: int) -> Host:
+    return shown_times(seen)[0][(seen.series == series) & (seen.fresh | (seen.steps > 0))]

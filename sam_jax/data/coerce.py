@@ -15,7 +15,7 @@ from sam_jax.data.files.containers import grid_of
 from sam_jax.data.files.grid import Grid
 from sam_jax.data.files.layouts import unfolded
 from sam_jax.data.files.reader import Choices, listed, series_of
-from sam_jax.data.files.table import Table
+from sam_jax.data.files.table import FileTable
 from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import is_reading, parse_numbers, without_signs
@@ -70,7 +70,7 @@ def as_series(
     options = TimeOptions(time_unit, date_format, timezone, backwards)
     marks = Marks.of(missing)
     if is_table(data):
-        series, doubts = _from_table(data, _Names(value, time, group, wide, inputs), options, marks)
+        series, doubts = _from_table(data, _ColumnNames(value, time, group, wide, inputs), options, marks)
     elif value is not None or time is not None or group is not None or wide or inputs is not None:
         raise DataError(
             "value=, time=, group=, inputs= and wide= name the columns of a table, but this is not a table."
@@ -88,7 +88,7 @@ def as_series(
     return series._in_unit(time_unit)
 
 
-class _Names(NamedTuple):
+class _ColumnNames(NamedTuple):
     value: Any = None
     time: Any = None
     group: Any = None
@@ -128,7 +128,9 @@ def one_series(
     return dataclasses.replace(series, times=moments, timezone=_zone(times)), doubts
 
 
-def _roles(table: Any, needs_times: bool, dim: int | None, inputs: Sequence[str], observed: Sequence[str]) -> _Names:
+def _roles(
+    table: Any, needs_times: bool, dim: int | None, inputs: Sequence[str], observed: Sequence[str]
+) -> _ColumnNames:
     """Which column is which in a table that is passed to a fit as it stands."""
     values = [name for name in observed if name in table.columns]
     others = [name for name in table.columns if name in inputs and name not in values]
@@ -142,7 +144,7 @@ def _roles(table: Any, needs_times: bool, dim: int | None, inputs: Sequence[str]
             "sam.as_series(table, value=system.observed, time=...), and add group=... if it is one."
         )
     values = values or [name for name in rest if name not in clocks]
-    return _Names(None if dim is None else values, clocks or None, inputs=others)
+    return _ColumnNames(None if dim is None else values, clocks or None, inputs=others)
 
 
 def _time_columns(table: Any, candidates: list[Any], values_known: bool) -> list[Any]:
@@ -150,7 +152,9 @@ def _time_columns(table: Any, candidates: list[Any], values_known: bool) -> list
     if _is_indexed(table):
         return [name for name in candidates if str(name).casefold() in ("time", "t", "date")][:1]
     names = list(table.columns)
-    first_rows = Table(grid_of([*map(str, names)], [table[name].head(SEARCHED_ROWS).to_list() for name in names]), None)
+    first_rows = FileTable(
+        grid_of([*map(str, names)], [table[name].head(SEARCHED_ROWS).to_list() for name in names]), None
+    )
     taken = [j for j, name in enumerate(names) if name not in candidates]
     return [names[j] for j in choose_time(first_rows, taken, values_known, ".")]
 
@@ -257,7 +261,7 @@ def _row_numbers(index: Host, counted: bool, dt: Any) -> tuple[Host | None, list
 
 
 def _from_table(
-    table: Any, names: _Names, options: TimeOptions, marks: Marks, dt: Any = None
+    table: Any, names: _ColumnNames, options: TimeOptions, marks: Marks, dt: Any = None
 ) -> tuple[Series, list[str]]:
     keys, clocks, values, others = (listed(given) for given in (names.group, names.time, names.value, names.inputs))
     if set(getattr(getattr(table, "index", None), "names", ())) - {*table.columns, None} & {*keys, *clocks}:

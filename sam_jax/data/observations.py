@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from sam_jax._types import Host
 from sam_jax.data import inputs as columns
-from sam_jax.data.alignment import Rows, along_series, along_transitions, label_of
+from sam_jax.data.alignment import RowOrder, along_series, along_transitions, label_of
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.censoring import with_flags
 from sam_jax.data.clock import read_clock, time_text
@@ -398,7 +398,7 @@ def _from_series(
     _refuse_infinite(observed, np.isinf(observed.values))
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return observed
-    aligned = along_series(series, Rows(order, codes[order], position, steps, elapsed), given, wanted)
+    aligned = along_series(series, RowOrder(order, codes[order], position, steps, elapsed), given, wanted)
     doubts += [doubt for column in wanted.labels for doubt in case_doubts(aligned.columns[label_of(column)])]
     observed = dataclasses.replace(observed, doubts=(*doubts, *aligned.doubts), origin=wanted.origin)
     return dataclasses.replace(observed, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)

@@ -19,7 +19,7 @@ from sam_jax.arguments import stream
 from sam_jax.core.draws import Sampler, refuse_large
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome, Program
-from sam_jax.engine.plan import Check, Plan, Terms, outer_sums
+from sam_jax.engine.plan import Findings, Plan, Terms, outer_sums
 from sam_jax.engine.task import Task
 from sam_jax.errors import some
 from sam_jax.models.base import with_inputs
@@ -193,9 +193,9 @@ class DrawsPlan(Plan):
         """The warnings that can be given before anything is drawn, each with its problem."""
         return []
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         uneven = self.named(np.any(self.evaluate(theta, wanted).detail, axis=0))
-        return Check([(k, _UNEVEN.format(where)) for k, where in uneven] + self.doubts())
+        return Findings([(k, _UNEVEN.format(where)) for k, where in uneven] + self.doubts())
 
 
 def calibrated(plan: DrawsPlan, choice: Choice) -> DrawsPlan:

@@ -63,7 +63,7 @@ class Entering(TransitionFormula):
         rule = hermite(_NODES)
         edges = first.length * (_LONGEST_MOMENT / 2 ** (self.level - 1)) ** np.linspace(1, 0, _GRADES + 1)[:, None]
         inputs = jnp.asarray(first.inputs + 0 * edges[:-1])
-        if model._timed:
+        if model.reads_time:
             inputs = inputs.at[model.inputs.index(TIME)].add(first.pace * edges[:-1])
         graded = zip(Steps(jnp.diff(edges, axis=0), inputs, first.pace + 0 * edges[:-1]), moves.steps, strict=True)
         steps = Steps(*(jnp.concatenate([new, old[..., 1:, :]], axis=-2) for new, old in graded))

@@ -10,7 +10,7 @@ from sam_jax.core.guided.sampler import GuidedSampler
 from sam_jax.core.guided.tuning import assess
 from sam_jax.densities.draws import DrawsPlan, calibrated
 from sam_jax.engine.choice import Choice
-from sam_jax.engine.plan import Check
+from sam_jax.engine.plan import Findings
 from sam_jax.engine.task import Task
 from sam_jax.numerics.indexing import flagged
 from sam_jax.runtime.blocks import items_of
@@ -43,7 +43,7 @@ class GuidedPlan(DrawsPlan):
     def doubts(self) -> list[tuple[int, str]]:
         return [(k, _OTHER_WELLS.format(where)) for k, where in self.named(self.multimodal)]
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         terms = self.evaluate(theta, wanted)
         now = assessed(self.task, self.rows, theta)
         outdated = self.totals(self.sampler.outdated(now)) > 0
@@ -52,7 +52,7 @@ class GuidedPlan(DrawsPlan):
         faulty = self.totals(terms.detail.heavy_tailed | terms.detail.negative | self.multimodal) > 0
         noisy = (self.task.draws is None) & ~(terms.covariance[:, 0, 0] < _VOUCHED**2)
         failed = faulty & (outdated | noisy)
-        return Check(caveats, failed, outdated, self.totals(terms.detail.negative) > 0, 4.0 * faulty)
+        return Findings(caveats, failed, outdated, self.totals(terms.detail.negative) > 0, 4.0 * faulty)
 
 
 def assessed(task: Task, rows: Host | slice, theta: Theta) -> Assessment:

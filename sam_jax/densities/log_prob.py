@@ -90,11 +90,11 @@ def log_prob(
     if check_count(resolution, "resolution") > _FINEST:
         raise ModelError(f"resolution may be at most {_FINEST}, not {resolution}. Use sam.log_density for such moves.")
     model.check_names(params, "params", complete=True)
-    whole = {name: array for name, array in model._arrays.items() if name in params}
-    if params.keys() & model._for_each_element(whole).keys():
-        params = model._flat(params)
+    whole = {name: params[name] for name in model.parameters.arrays if name in params}
+    if params.keys() & model.parameters.for_each_element(whole).keys():
+        params = model.parameters.flat(params)
         whole = {}
-    arrays = {name: array._tree.unflatten(array._leaves(params[name], name)) for name, array in whole.items()}
+    arrays = model.parameters.packed(model.parameters.flat(whole))
     numbers = {name: jnp.asarray(value, float) for name, value in params.items() if name not in whole}
     moves = [jnp.asarray(part, float) for part in (v, w, dt, *_inputs(model, inputs))]
     try:
@@ -132,7 +132,7 @@ def _log_prob(
     steps = Steps(dt[None], jnp.reshape(jnp.array(inputs), (len(inputs), 1, len(v))), pace[None])
     arguments = model, {**p, **arrays}, Moves(v, w, steps)
     low, high = model.state_space
-    if is_solvable(model) and not model._timed:
+    if is_solvable(model) and not model.reads_time:
         value, error, _ = ClosedForm()(*arguments[:2], (), arguments[2])
     else:
         value, error, touch = _Resolved(resolution).at_any_error(*arguments)
@@ -162,7 +162,7 @@ def _crosses_a_step(model: Model, p: Params, moves: Moves) -> Array | bool:
     """Whether a coefficient may jump in time within each move, which the splitting does not follow."""
     if not (chosen := _steps_in_time(model)):
         return False
-    p = model._flat(p)
+    p = model.parameters.flat(p)
     length, inputs, pace = moves.steps
     values = jnp.stack(jnp.broadcast_arrays(*(p[name] for name in model.param_names), *inputs[:, 0]), axis=-1)
     later = (length * pace).T * np.equal((*model.param_names, *model.inputs), TIME)
@@ -176,7 +176,7 @@ def _in_their_intervals(model: Model, numbers: Params, arrays: Params) -> Array:
     for name, value in numbers.items():
         inside &= (model.param_bounds[name][0] < value) & (value < model.param_bounds[name][1])
     for name, tree in arrays.items():
-        low, high = model._declared[name].bounds
+        low, high = model.parameters.declared[name].bounds
         for leaf in jax.tree.leaves(tree):
             inside &= ((low < leaf) & (leaf < high)).all()
     return inside

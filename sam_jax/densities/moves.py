@@ -47,4 +47,4 @@ def segment_counts(batch: Batch) -> Host:
 def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points segments items"] | Numeric) -> Params:
     """The parameters and inputs at this time after the start of each segment."""
     now = {**p, **dict(zip(model.inputs, jnp.asarray(steps.inputs), strict=True))}
-    return now | {TIME: now[TIME] + steps.pace * elapsed} if model._timed else now
+    return now | {TIME: now[TIME] + steps.pace * elapsed} if model.reads_time else now

@@ -19,8 +19,8 @@ from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model
 from sam_jax.models.gaussian import drift_of_scaled, gaussian_scale, linear
-from sam_jax.models.solvable import Scale
 from sam_jax.numerics.quadrature import gauss_legendre, running_integral
+from sam_jax.numerics.scales import Scale
 from sam_jax.numerics.special import exprel, log_normal
 
 _NODES = 12  # The Gauss-Legendre nodes of a panel.
@@ -41,7 +41,7 @@ class NormalStep(NamedTuple):
 def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, nodes: int = _NODES) -> NormalStep:
     """With so many `panels` in each segment. Without `t` they are closed forms."""
     h = steps.length / panels
-    if model._timed:
+    if model.reads_time:
         at, weights = gauss_legendre(nodes)
         elapsed = (np.arange(panels) + at[:, None])[..., None, None] * h
         pull, kappa, sigma = (part + 0 * elapsed for part in linear(model, scale, moment(model, p, steps, elapsed)))

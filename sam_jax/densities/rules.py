@@ -83,7 +83,7 @@ def everywhere(formula: TransitionFormula) -> Rule:
 
 def cheapest_formula(model: ScalarModel, level: int) -> TransitionFormula:
     """What the rules below try first at this level, for a filter, whose transitions are not known beforehand."""
-    if is_solvable(model) and not model._timed:
+    if is_solvable(model) and not model.reads_time:
         return ClosedForm()
     return Quadrature(level) if gaussian_scale(model) else Splitting(level)
 
@@ -93,7 +93,7 @@ def closed_forms(choice: Choice) -> None:
     model = choice.task.model
     if is_solvable(model) and not model.inputs:
         everywhere(ClosedForm())(choice)
-    elif is_solvable(model) and not model._timed:
+    elif is_solvable(model) and not model.reads_time:
         _try(choice, ClosedForm(), _segments(choice) == 1, np.inf)
 
 
@@ -101,7 +101,7 @@ def normal_laws(choice: Choice) -> None:
     """Probing a user's drift costs a kernel, so a plain model, which has other cheap densities, is spared it."""
     model = choice.task.model
     if model.inputs and gaussian_scale(model):
-        for level in range(_QUADRATURE_LEVELS if model._timed else 1):
+        for level in range(_QUADRATURE_LEVELS if model.reads_time else 1):
             _try(choice, Quadrature(level), ~_feel_a_boundary(choice), _QUADRATURE_TOLERANCE)
 
 
@@ -140,7 +140,7 @@ def meshes(
     """Eigenfunctions, for each set of wanted rows that share a problem and their inputs."""
     model = choice.task.model
     batch = choice.task.batch
-    if model._timed or not (rows := np.flatnonzero(choice.open & wanted & (_segments(choice) == 1))).size:
+    if model.reads_time or not (rows := np.flatnonzero(choice.open & wanted & (_segments(choice) == 1))).size:
         return
     keys = np.vstack([batch.owner[rows], batch.inputs(model.inputs)[:, rows]])
     order = np.lexsort(keys[::-1])
@@ -199,7 +199,7 @@ def splitting(choice: Choice) -> None:
 def on_meshes(choice: Choice) -> None:
     """Eigenfunctions where the inputs hold over a step, and steps in time elsewhere."""
     meshes(choice)
-    steps_in_time(choice, choice.task.model._timed | (_segments(choice) > 1))
+    steps_in_time(choice, choice.task.model.reads_time | (_segments(choice) > 1))
 
 
 def meshes_for_tails(choice: Choice) -> None:

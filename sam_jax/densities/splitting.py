@@ -86,7 +86,7 @@ class _Frame:
         self._elapsed = shares[:, None, None] * self._steps.length
         self.segments = len(self._steps.length)
         spans = jnp.diff(self._elapsed, axis=0)
-        at, weights = gauss_legendre(4 if model._timed else 1)
+        at, weights = gauss_legendre(4 if model.reads_time else 1)
         rates = self._unit(self._elapsed[:-1] + at[:, None, None, None] * spans) ** 2
         widths = (spans * jnp.tensordot(weights, rates, 1)).swapaxes(0, 1).reshape(-1, len(self._v))
         self.u = jnp.concatenate([0 * widths[:1], jnp.cumsum(widths, axis=0)])
@@ -120,7 +120,7 @@ class _Frame:
         model = self._model
         p = self._at(elapsed)
         unit = self._unit(elapsed)
-        if isinstance(model.transform, Shape) or not model._timed:
+        if isinstance(model.transform, Shape) or not model.reads_time:
             return model.alpha(self.state(elapsed, x), p) / unit
         state, carried = with_slope(lambda s: self.state(s, x), elapsed)
         return (model.alpha(state, p) - carried / model.diffusion(state, p)) / unit
@@ -136,7 +136,7 @@ class _Frame:
 
         def at_node(x: Array) -> tuple[Array, ...]:
             alpha, slope = with_slope(lambda x: self._alpha(self._elapsed, x), x)
-            if not self._model._timed:
+            if not self._model.reads_time:
                 return alpha, slope
             return alpha, slope, jax.jvp(lambda s: self._alpha(s, x), (self._elapsed,), (jnp.ones_like(x),))[1]
 

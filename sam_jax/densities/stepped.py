@@ -57,7 +57,7 @@ def _features(model: ScalarModel, states: Array, theta: BatchedTheta) -> Batched
 
 def extremes(model: ScalarModel, theta: Host, segments: Segments, states: Host) -> Float[Host, "moments params"]:
     """θ with the inputs of the moments at which σ, and b/σ² at the ends of `states`, are least and greatest."""
-    shares = _SHARES if model._timed else _SHARES[:1]
+    shares = _SHARES if model.reads_time else _SHARES[:1]
     count = len(segments.end)
     rows = np.unique(evenly(count, min(count, _MOST_MOMENTS // len(shares))))
     inputs = np.concatenate([segments.at(model.inputs, rows, share) for share in shares], axis=1)

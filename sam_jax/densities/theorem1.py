@@ -28,7 +28,7 @@ class Theorem1Plan(DrawsPlan):
 
     name = "sam"
     speed = 10_000
-    overreach = 3.0  # The default method is far quicker, so its user is told that at once.
+    most_shortfall = 3.0  # The default method is far quicker, so its user is told that at once.
 
     def stopping(self, usual: Stopping) -> Stopping:
         return cusp_stopping(self.draws.max()) if self.cusps else usual

@@ -187,7 +187,7 @@ def in_turn(
         yield results
 
 
-def stretches(entries: Int[Host, "places lanes"]) -> Iterator[tuple[Host, Host, Host, Host]]:
+def stretches(entries: Int[Host, "places sequences"]) -> Iterator[tuple[Host, Host, Host, Host]]:
     """Blocks for `in_turn`, where each place reads an entry of a table. A block works out its distinct entries once.
 
     Each has its places, those entries, and which of them each place reads, all padded to one shape; and then the

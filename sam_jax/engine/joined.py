@@ -12,7 +12,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engine.evaluator import Outcome, table_of
-from sam_jax.engine.plan import DISAGREEMENT, Check, Plan, Terms
+from sam_jax.engine.plan import DISAGREEMENT, Findings, Plan, Terms
 from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
 from sam_jax.numerics.indexing import flagged, mask_of
@@ -131,16 +131,16 @@ class Joined:
             largest[own] = np.maximum(largest[own], plan.staleness(theta[own], active[own]))
         return largest
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         theta = np.where(wanted[:, None], theta, self.pilot)
-        table = np.zeros((len(Check._fields) - 1, len(theta)))
+        table = np.zeros((len(Findings._fields) - 1, len(theta)))
         caveats = []
         for plan, _, own in self._wanted(wanted):
             sentences, *findings = plan.check(theta[own], wanted[own], gain[own])
             caveats += [(k + (own.start or 0), sentence) for k, sentence in sentences]
             for row, finding in zip(table, findings, strict=True):
                 row[own] += finding
-        return Check([one for one in caveats if wanted[one[0]]], *np.where(wanted, table, 0.0))
+        return Findings([one for one in caveats if wanted[one[0]]], *np.where(wanted, table, 0.0))
 
     def stopping(self, usual: Stopping) -> Stopping:
         return functools.reduce(lambda stop, part: part.plan.stopping(stop), self.parts, usual)

@@ -53,7 +53,7 @@ class Terms(NamedTuple):
         return self.table[3:]
 
 
-class Check(NamedTuple):
+class Findings(NamedTuple):
     """What a plan says of a maximum, beyond its measured error. The last five are for each problem, or for all."""
 
     caveats: Sequence[tuple[int, str]] = ()  # A problem, and a warning about it.
@@ -74,8 +74,8 @@ class Plan:
         finest: whether no next level would be worth its work.
         draws: the number of draws of each row, if there is a random element.
         rounding: about the rounding error of a log density, if that is well above a float's.
-        lenience: the factor on the numerical error that a fit accepts. It is above 1 if draws measure that error.
-        overreach: it gets no more draws if the tolerance needs this many times those that a fit can afford.
+        tolerance factor: the factor on the numerical error that a fit accepts. It is above 1 if draws measure that error.
+        most_shortfall: it gets no more draws if the tolerance needs this many times those that a fit can afford.
         advice: the remedy for a large numerical error.
     """
 
@@ -85,8 +85,8 @@ class Plan:
     finest: bool = False
     draws: Host | None = None
     rounding: float = 0.0
-    lenience: float = 1.0
-    overreach: float = 100.0
+    tolerance_factor: float = 1.0
+    most_shortfall: float = 100.0
     advice: str = "Check that value, and smooth any kink or narrow peak in the drift and the diffusion."
 
     @cached_property
@@ -137,9 +137,9 @@ class Plan:
         """How far θ has taken each problem from what the plan was made for. Past 1 it needs a new one."""
         return 0.0
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         """At a maximum whose log-likelihood lies so far above that of the pilot."""
-        return Check()
+        return Findings()
 
     def stopping(self, usual: Stopping) -> Stopping:
         """The optimiser's rule for stopping, adapted to how smooth this plan is."""

@@ -12,7 +12,7 @@ from sam_jax.densities.spectral.subdomain import LARGEST, Subdomain
 from sam_jax.densities.stepped import extremes
 from sam_jax.filters import flow, local
 from sam_jax.filters.cells import Span
-from sam_jax.filters.chain import Cells, ChainFilter, ChainSettings
+from sam_jax.filters.chain import ChainFilter, ChainNodes, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.linear import LinearForm
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
@@ -22,7 +22,7 @@ from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import DROP, drop_at, reach, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
-from sam_jax.numerics.quadrature import from_line
+from sam_jax.numerics.scales import from_line
 from sam_jax.numerics.tolerances import ROUNDING
 
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a series uses none smaller than this.
@@ -53,7 +53,7 @@ def _with_windows(series: HiddenSeries, theta: Host, level: int) -> tuple[Timeli
     line = series.line
     around = windows(model, theta, line, drop_at(level))
     initial = initial_windows(model, theta, line, around, drop_at(level))
-    return line._replace(window=around if model.noise._scale is None else None, initial=initial), around
+    return line._replace(window=around if model.noise.scale is None else None, initial=initial), around
 
 
 def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
@@ -69,7 +69,7 @@ def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         theta,
         line,
         cost=0.2 + len(line.fresh) * 4**level / 2000,
-        next_level=functools.partial(kalman_run, series, level=level + 1) if model._timed else None,
+        next_level=functools.partial(kalman_run, series, level=level + 1) if model.reads_time else None,
     )
 
 
@@ -117,7 +117,7 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         series,
         theta,
         series.line._replace(window=around, initial=initial),
-        Cells(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
+        ChainNodes(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=cost,
         next_level=lambda theta: chain_run(series, theta, level + 1),
         cancels=span.stiff,

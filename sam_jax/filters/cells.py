@@ -13,9 +13,9 @@ from sam_jax.densities.spectral.coefficients import on_host
 from sam_jax.filters.initial import initial_windows
 from sam_jax.filters.timeline import HiddenSeries, Window
 from sam_jax.filters.windows import within_reach
-from sam_jax.models.latent import V0
+from sam_jax.models.first_law import V0
 from sam_jax.numerics.indexing import running_trapezoid
-from sam_jax.numerics.quadrature import REAL, from_line, to_line
+from sam_jax.numerics.scales import REAL, from_line, to_line
 
 _BOTH_SIDES = np.array([[-1.0], [1.0]])
 _TABLE = np.linspace(-1, 1, 1001)  # The points at which σ is read, before they are stretched.

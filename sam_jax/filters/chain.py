@@ -21,7 +21,8 @@ from sam_jax.filters.base import LatentFilter, Update
 from sam_jax.filters.laws import SCORE_MASSES, StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.boundaries import SIDES, reflects
-from sam_jax.models.latent import V0, Latent
+from sam_jax.models.first_law import V0
+from sam_jax.models.latent import Latent
 from sam_jax.numerics.indexing import owners
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.numerics.tridiagonal import solved
@@ -62,7 +63,7 @@ class ChainSettings(NamedTuple):
     stepped: bool
 
 
-class Cells(NamedTuple):
+class ChainNodes(NamedTuple):
     """The nodes of chains of several sizes, one chain after another. A pytree."""
 
     states: Float[Array, " nodes"]
@@ -80,7 +81,7 @@ class ChainFilter(LatentFilter):
 
     name = "chain"
 
-    def __init__(self, settings: ChainSettings, model: Latent, p: Params, grid: Cells, line: Timeline) -> None:
+    def __init__(self, settings: ChainSettings, model: Latent, p: Params, grid: ChainNodes, line: Timeline) -> None:
         super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
         counts = np.add(settings.sizes, 1)
         self._chain = owners(counts)
@@ -165,7 +166,7 @@ class ChainFilter(LatentFilter):
             h = shortest * self._stride * (k % self._stride == 0)
 
             def rates(share: float) -> _Rates:
-                if not self.model._timed:
+                if not self.model.reads_time:
                     return held
                 strides = (sizes[-1] // size for size in sizes)
                 moments = [self._held(now, shortest * (k - k % stride + share * stride)) for stride in strides]
@@ -196,7 +197,7 @@ class ChainFilter(LatentFilter):
             return self._normalised(jnp.cumsum(jnp.where(self._first, 0.0, rise)))
         # A quarter into its cell, an end has the right weight even if the density is infinite there.
         inner = v + (self._above * self._first - self._below * self._last) / 4
-        prior = model.noise._log_diffuse(inner, p) + jnp.log(self._widths)
+        prior = model.noise.log_diffuse(inner, p) + jnp.log(self._widths)
         log_noise = self._log_noise(now.first_only())[0]
         top = jax.lax.stop_gradient((prior + log_noise).max())
         return jnp.exp(prior - top) / self._totals(jnp.exp(prior + log_noise - top))[self._chain]

@@ -15,8 +15,8 @@ from sam_jax.filters.initial import PANEL_NODES, first_law
 from sam_jax.filters.laws import StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline
 from sam_jax.filters.windows import within_reach
-from sam_jax.models.latent import V0
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.models.first_law import V0
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.numerics.special import exprel
 from sam_jax.runtime.derivatives import with_slope
 

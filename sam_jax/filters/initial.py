@@ -13,8 +13,10 @@ from sam_jax.filters.laws import SCORES, StateLaws, from_nodes
 from sam_jax.filters.timeline import Timeline, Window
 from sam_jax.filters.windows import clustered, drop_at, gaussian_window, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
-from sam_jax.models.latent import V0, Latent
-from sam_jax.numerics.quadrature import NODES, from_line, gauss_legendre
+from sam_jax.models.first_law import V0
+from sam_jax.models.latent import Latent
+from sam_jax.numerics.quadrature import NODES, gauss_legendre
+from sam_jax.numerics.scales import from_line
 from sam_jax.numerics.tolerances import VAST
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -29,7 +31,7 @@ _DECAYED = 12.0
 def log_prior(model: Latent, p: Params, now: Timeline, v: Array) -> Array:
     """Up to a constant: Jeffreys' density, or the speed density exp(∫2b/σ²)/σ²."""
     if model.initial == "diffuse":
-        return model.noise._log_diffuse(v, p)
+        return model.noise.log_diffuse(v, p)
     assert now.initial is not None
     held = with_inputs(model, p, now.steps.inputs[:, 0])
     inside = jnp.clip(v, now.initial.low, now.initial.high)
@@ -81,13 +83,13 @@ def first_laws(model: Latent, theta: Host, begins: Timeline) -> StateLaws:
 
 def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, drop: float) -> Window | None:
     """`Timeline.initial`. `around` holds the windows of the observations."""
-    if model.initial == "estimate" or (model.initial == "diffuse" and model.noise._scale is not None):
+    if model.initial == "estimate" or (model.initial == "diffuse" and model.noise.scale is not None):
         return None
     series = np.cumsum(line.fresh) - 1
     begins = line.take(np.flatnonzero(line.fresh))
     if model.initial == "diffuse":
         first_windows = windows(model, theta, begins.first_only(), drop)
-        if not model.noise._one_peak:
+        if not model.noise.one_peak:
             _require_proper(model, theta, begins.first_only())
         return Window(*(part[series] for part in first_windows))
     inputs, which = np.unique(begins.steps.inputs[:, 0].T, axis=0, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Kalman's filter and smoother, for one state or several. Lanes of independent series are on the last axis.
+"""Kalman's filter and smoother, for one state or several. Sequences of independent series are on the last axis.
 
 A model takes part by saying what its step and its cells are at each time: `filters.linear` does that for a `Latent`
 model, and `filters.systems.form` for a `System`.
@@ -33,18 +33,18 @@ class Role(enum.IntEnum):
     DETERMINES = 3  # It is given, and takes up one direction of the diffuse state.
 
 
-class Law(NamedTuple):
+class NormalLaw(NamedTuple):
     mean: Any
     covariance: Any
     unknown: Any  # B, with a column for each diffuse state.
 
     @classmethod
-    def blank(cls, diffuse: Host, *before: int, lanes: int) -> Self:
+    def blank(cls, diffuse: Host, *before: int, sequences: int) -> Self:
         size = len(diffuse)
-        return cls(*(np.zeros((*before, size, *more, lanes)) for more in ((), (size,), (diffuse.sum(),))))
+        return cls(*(np.zeros((*before, size, *more, sequences)) for more in ((), (size,), (diffuse.sum(),))))
 
 
-class Cells(NamedTuple):
+class Measurements(NamedTuple):
     """The observations of one time, on a first axis: y ~ N(slope · state + level, sd²)."""
 
     slope: Any
@@ -57,7 +57,7 @@ class Cells(NamedTuple):
 class Now(NamedTuple):
     step: Step  # Where a series begins, it has no gain and leads to the first law.
     fresh: Array
-    cells: Cells
+    cells: Measurements
     log_slope: Array | float = 0.0  # Of the scale on which the values are normal, summed over those that count.
 
 
@@ -78,26 +78,26 @@ class KalmanFilter(Filter):
     name = "kalman"
     diffuse: Host
 
-    def no_law(self) -> Law:
-        return Law.blank(self.diffuse, lanes=np.prod(self.fresh.shape[1:], dtype=int).item())
+    def no_law(self) -> NormalLaw:
+        return NormalLaw.blank(self.diffuse, sequences=np.prod(self.fresh.shape[1:], dtype=int).item())
 
-    def init(self, now: Now) -> Law:
+    def init(self, now: Now) -> NormalLaw:
         return self.predict(self.no_law(), now)
 
-    def predict(self, law: Law, now: Now) -> Law:
-        """A lane holds one series after another, and a NaN in one must not reach the next."""
+    def predict(self, law: NormalLaw, now: Now) -> NormalLaw:
+        """A sequence holds one series after another, and a NaN in one must not reach the next."""
         mean, covariance = now.step.applied(*(jnp.where(now.fresh, 0.0, part) for part in law[:2]))
         unknown = law.unknown
         if self.diffuse.any():
             unknown = jnp.where(now.fresh, np.eye(len(mean))[:, self.diffuse, None], product(now.step.gain, unknown))
             unknown /= jax.lax.stop_gradient(size_of(unknown))  # κ takes up any factor, so B cannot underflow.
-        return Law(mean, (covariance + covariance.swapaxes(0, 1)) / 2, unknown)
+        return NormalLaw(mean, (covariance + covariance.swapaxes(0, 1)) / 2, unknown)
 
-    def prior(self, law: Law, k: Array, now: Now) -> Law:
-        """Series begin at different times in each lane, so this does not branch."""
+    def prior(self, law: NormalLaw, k: Array, now: Now) -> NormalLaw:
+        """Series begin at different times in each sequence, so this does not branch."""
         return self.predict(law, now)
 
-    def update(self, predicted: Law, now: Now, tilt: Array) -> Update:
+    def update(self, predicted: NormalLaw, now: Now, tilt: Array) -> Update:
         law, innovations = jax.lax.scan(_observe, predicted, now.cells, unroll=len(now.cells.y) <= _UNROLLED)
         counts = now.cells.role == Role.COUNTS
         terms = log_normal(innovations.miss, jnp.where(counts, innovations.variance, 1.0))
@@ -114,7 +114,7 @@ def size_of(unknown: Array, axes: tuple[int, int] = (0, 1)) -> Array:
     return jnp.where(largest > 0, largest, 1.0)
 
 
-def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
+def _observe(law: NormalLaw, cell: Measurements) -> tuple[NormalLaw, Innovation]:
     mean, P, B = law
     seen = cell.role != Role.MISSING
     h = jnp.where(seen, cell.slope, 0.0)
@@ -129,11 +129,11 @@ def _observe(law: Law, cell: Cells) -> tuple[Law, Innovation]:
     P = P - gain[:, None] * spread - rest[:, None] * gain
     left = B - determines * gain[:, None] * g
     B = jnp.where(jnp.abs(left) < _CANCELLED * jnp.abs(B), 0.0, left)
-    return Law(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
+    return NormalLaw(mean + gain * miss, P, B), Innovation(miss, variance, h, gain, rest * weight, weight)
 
 
-def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
-    """The means and covariances given all rows, for one lane. Rows come first, and `gains` are those of their moves.
+def smoothed(predicted: NormalLaw, filtered: NormalLaw, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
+    """The means and covariances given all rows, for one sequence. Rows come first, and `gains` are those of their moves.
 
     The weighted sum r of the later innovations, and its variance N, are series in 1/κ.
     """
@@ -153,7 +153,7 @@ def smoothed(predicted: Law, filtered: Law, innovations: Innovation, gains: Arra
             -outer * variance * weight**2 + L.T @ N2 @ L + L.T @ N1 @ L1 + L1.T @ N1 @ L + L1.T @ N0 @ L1,
         ), None
 
-    def row(carry: Carry, one: tuple[Law, Innovation, Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
+    def row(carry: Carry, one: tuple[NormalLaw, Innovation, Array, Array]) -> tuple[Carry, tuple[Array, Array]]:
         (mean, P, B), cells, gain, size = one
         r0, r1, N0, N1, N2 = carry = jax.lax.scan(cell, carry, cells, reverse=True)[0]
         wide = B @ B.T

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Numeric
-from sam_jax.numerics.quadrature import Interval, from_line, gauss_legendre, normal_quantile, running_integral
+from sam_jax.numerics.quadrature import gauss_legendre, normal_quantile, running_integral
+from sam_jax.numerics.scales import Interval, from_line
 from sam_jax.numerics.tolerances import NORMAL_REACH
 
 SCORES = np.linspace(-8, 8, 81)

@@ -8,22 +8,23 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.densities.quadrature import Quadrature, moments
 from sam_jax.filters.base import LatentFilter, Update
-from sam_jax.filters.kalman import Cells, KalmanFilter, Law, Now, Role
+from sam_jax.filters.kalman import KalmanFilter, Measurements, NormalLaw, Now, Role
 from sam_jax.filters.laws import StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.base import with_inputs
+from sam_jax.models.first_law import V0
 from sam_jax.models.gaussian import gaussian_scale, linear
-from sam_jax.models.latent import V0, Latent
+from sam_jax.models.latent import Latent
 from sam_jax.numerics.linear_flow import Step
 
 
-def is_linear(model: Latent) -> bool:
+def is_linear_normal(model: Latent) -> bool:
     noise = model.noise
-    return noise._scale is not None and noise.censored is None and gaussian_scale(model.dynamics) is noise._scale
+    return noise.scale is not None and noise.censored is None and gaussian_scale(model.dynamics) is noise.scale
 
 
 class LinearForm(KalmanFilter, LatentFilter):
-    """One state in one lane, with a cell for each replicate. Its setting is the level of the quadrature that `t` needs.
+    """One state in one sequence, with a cell for each replicate. Its setting is the level of the quadrature that `t` needs.
 
     A diffuse first state is given its first value at once, so that it has a law to describe.
     """
@@ -33,11 +34,11 @@ class LinearForm(KalmanFilter, LatentFilter):
 
     def __init__(self, settings: int, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
         super().__init__(settings, model, p, grid, line)
-        scale = model.noise._scale
+        scale = model.noise.scale
         seen = jnp.asarray(line.seen)
         assert scale is not None
         y = scale.forward(jnp, line.y)
-        sd = model.noise._sd(line.noise_params(model, p)) + jnp.zeros(seen.shape)
+        sd = model.noise.sd(line.noise_params(model, p)) + jnp.zeros(seen.shape)
         if model.initial == "diffuse":
             first = y[0], sd[0] ** 2
             seen = seen.at[0].set(seen[0] & ~line.fresh)
@@ -56,20 +57,20 @@ class LinearForm(KalmanFilter, LatentFilter):
         sd, y, seen = (part[:, k, None] for part in self._cells)
         role = (seen := seen & observed) * Role.COUNTS.value
         step = Step(gain[None, None], shift[None], variance[None, None])
-        cells = Cells(np.ones((len(y), 1, 1)), np.zeros(y.shape), sd, y, role)
+        cells = Measurements(np.ones((len(y), 1, 1)), np.zeros(y.shape), sd, y, role)
         return Now(step, jnp.asarray(self.fresh)[k], cells, jnp.where(seen[:, 0], self._log_slope[:, k], 0.0).sum())
 
-    def update(self, predicted: Law, now: Now, tilt: Array) -> Update:
+    def update(self, predicted: NormalLaw, now: Now, tilt: Array) -> Update:
         """The statistics are the distance from the filtered mean and its square. The tilt acts to first order."""
         (mean, variance, unknown), term, error, _ = super().update(predicted, now, tilt)
-        law = Law(mean + tilt[0] * variance[0], variance + 2 * tilt[1] * variance**2, unknown)
+        law = NormalLaw(mean + tilt[0] * variance[0], variance + 2 * tilt[1] * variance**2, unknown)
         return Update(law, term[0] + tilt[1] * variance[0, 0, 0], error[0])
 
     @property
     def statistics(self) -> int:
         return 2
 
-    def describe(self, predicted: Law, now: Now, means: Array) -> StateLaws:
+    def describe(self, predicted: NormalLaw, now: Now, means: Array) -> StateLaws:
         mean = super().update(predicted, now, means).law.mean[0, 0] + means[0]
         variance = means[1] - means[0] ** 2
         return from_cumulants(mean, jnp.sqrt(jnp.abs(variance)), 0.0, 0.0, self.model.dynamics.state_space)

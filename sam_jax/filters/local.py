@@ -25,9 +25,11 @@ from sam_jax.filters.initial import log_normaliser, log_prior
 from sam_jax.filters.laws import StateLaws, from_cumulants
 from sam_jax.filters.timeline import Timeline
 from sam_jax.filters.windows import window_of
+from sam_jax.models.first_law import V0
 from sam_jax.models.gaussian import gaussian_scale
-from sam_jax.models.latent import V0, Latent
-from sam_jax.numerics.quadrature import Interval, from_line, hermite, to_line
+from sam_jax.models.latent import Latent
+from sam_jax.numerics.quadrature import hermite
+from sam_jax.numerics.scales import Interval, from_line, to_line
 from sam_jax.numerics.special import exprel, log_normal
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.derivatives import with_slope
@@ -134,7 +136,7 @@ def transition_formula(model: Latent, level: int) -> TransitionFormula:
     """The density of a step, for the filter at this level."""
     dynamics = model.dynamics
     coarser = max(level - 1, 0)
-    return cheapest_formula(dynamics, coarser + (model._timed and level == 1 and not gaussian_scale(dynamics)))
+    return cheapest_formula(dynamics, coarser + (model.reads_time and level == 1 and not gaussian_scale(dynamics)))
 
 
 def points(model: Latent, level: int) -> int:
@@ -174,7 +176,7 @@ class LocalFilter(LatentFilter):
         share = jnp.where(now.seen.any(), prior.sd**2 / (prior.sd**2 + seen.sd**2), 0.0)
         sd = jnp.where(now.seen.any(), seen.sd * jnp.sqrt(share), prior.sd)
         between = Frame(prior.mean + share * (seen.mean - prior.mean), sd)
-        if model.noise._one_peak:
+        if model.noise.one_peak:
             return _settled(with_noise, between), jnp.zeros(())
         return _heavier(with_noise, between, prior)
 

@@ -25,7 +25,8 @@ from sam_jax.filters.timeline import Timeline
 from sam_jax.filters.windows import clustered, window_of
 from sam_jax.models.latent import Latent
 from sam_jax.numerics.elements import polynomials
-from sam_jax.numerics.quadrature import Interval, gauss_legendre
+from sam_jax.numerics.quadrature import gauss_legendre
+from sam_jax.numerics.scales import Interval
 
 _NODES = (32, 44)
 """In each element, by the level. The first integrates a whole window of the noise to 10⁻⁹."""

@@ -67,8 +67,8 @@ def predictive_tails(
     line, layout = lay_out(model, seen)
     count = len(seen.values)
     tails = []
-    flags = model.noise._flags(seen.values, seen.columns)
-    drawn = model.noise._drawn_inputs
+    flags = model.noise.flags(seen.values, seen.columns)
+    drawn = model.noise.drawn_inputs
     measured = np.reshape([seen.columns[name] * (name in drawn) for name in model.noise.inputs], (-1, 1, count))
     alone = Timeline(seen.values[None], np.ones((1, count), bool), measured, seen.fresh, line.take(layout.time).steps)
     window = windows(model, theta, alone)
@@ -94,11 +94,11 @@ def predictive_tails(
 
 def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Host, p: Params) -> Host:
     """P(Y < y), P(Y = y) and P(Y > y)."""
-    closed = model.noise._tails(np.array(y), v, p)
+    closed = model.noise.tails(np.array(y), v, p)
     if closed is None:
         states = v[by_shares(mass, midpoints(_DRAWS))]
-        draws = model.noise._draw(rng, states, p)
+        draws = model.noise.draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
     measured = {name: value * (name != model.noise.censored) for name, value in p.items()}
-    tie = mass @ np.exp(_log_probs(model, y, v, measured)) if model.noise._counts else 0.0
+    tie = mass @ np.exp(_log_probs(model, y, v, measured)) if model.noise.counts else 0.0
     return np.array([mass @ closed[0], tie, mass @ closed[1]])

@@ -10,7 +10,7 @@ from sam_jax.densities.splitting import Splitting
 from sam_jax.filters import flow, local
 from sam_jax.filters.candidates import CHAINS, chain_run, flow_run, kalman_run, local_run, mesh_run
 from sam_jax.filters.cells import Span
-from sam_jax.filters.linear import is_linear
+from sam_jax.filters.linear import is_linear_normal
 from sam_jax.filters.runs import Run
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.filters.windows import is_log_concave, windows
@@ -40,26 +40,27 @@ def wandering(series: HiddenSeries, theta: Host) -> float:
 def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False) -> list[Iterable[Run | None]]:
     """Each filter's runs, from the coarsest. As a rule the sturdy chains come first."""
     model = series.model
-    if is_linear(model) and not meshes_first:
-        return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model._timed else 1))]
+    if is_linear_normal(model) and not meshes_first:
+        return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model.reads_time else 1))]
     span = Span(series, theta, windows(model, theta, series.line), 0)
     transient = span.fall > _TRANSIENT
     levels = [level for level in range(transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
     chains = (chain_run(series, theta, level) for level in levels)
-    if model._simpler_at and wandering(series, theta) < _NO_WANDERING:
+    if model.parameters.edges and wandering(series, theta) < _NO_WANDERING:
         flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
         return [chains] if model.initial == "stationary" else [flows, chains]
 
     closed_form = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * closed_form, local.FINEST + 1))
     meshes = (
-        mesh_run(series, theta, level) for level in range(0 if series.varies or model._first_state else _MESH_LEVELS)
+        mesh_run(series, theta, level)
+        for level in range(0 if series.varies or model.first_law.parameter else _MESH_LEVELS)
     )
     if meshes_first:
         return [meshes, chains, nodes]
     # Local nodes could miss a second peak that a user's noise makes.
     suited = series.varies or closed_form or transient
-    suited = suited and (model.noise._one_peak or is_log_concave(model, theta, series.line))
+    suited = suited and (model.noise.one_peak or is_log_concave(model, theta, series.line))
     if suited and gaussian_scale(model.dynamics) and model.noise.censored is None:  # They are then nearly exact.
         return [nodes, chains, meshes]
     few = span.coarseness <= _COARSE and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)

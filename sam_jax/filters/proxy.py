@@ -13,12 +13,12 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.data.observations import Observations
-from sam_jax.filters.linear import is_linear
+from sam_jax.filters.linear import is_linear_normal
 from sam_jax.filters.timeline import lay_out
 from sam_jax.filters.windows import reach, windows, within_reach
 from sam_jax.models.base import vector
 from sam_jax.models.latent import TAU, Latent
-from sam_jax.numerics.quadrature import from_line
+from sam_jax.numerics.scales import from_line
 from sam_jax.numerics.tolerances import SIGNIFICANT
 
 _SHARES = (0.04, 0.85, 0.99)
@@ -33,10 +33,10 @@ def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Ho
         name: float(from_line(np.array(float(edge == (-math.inf, math.inf))), edge, np)[0])
         for name, edge in model.param_bounds.items()
     }
-    if model.noise.param_bounds and (scale := model.noise._scale):
+    if model.noise.param_bounds and (scale := model.noise.scale):
         values = scale.forward(np, seen.values)
         return vector(theta | {TAU: np.std(np.diff(values)) / 2 or 1.0})
-    if model.noise._one_peak:
+    if model.noise.one_peak:
         theta |= dict.fromkeys(model.noise.param_bounds, _TYPICAL_DISPERSION)
     return np.array([given.get(name, value) for name, value in theta.items()])
 
@@ -77,8 +77,8 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
     step = np.where(onward, seen.steps[first], np.inf)
     moves = np.append(np.diff(z)[onward[1:]], np.sqrt(noise.min()))
     variance = np.mean(moves**2)
-    shares = _plausible_shares(moves, _SHARES[1 + is_linear(model)])
-    is_known = model.noise._one_peak and not model.noise.param_bounds
+    shares = _plausible_shares(moves, _SHARES[1 + is_linear_normal(model)])
+    is_known = model.noise.one_peak and not model.noise.param_bounds
     if is_known:
         shares = [min(2 * np.median(noise) / variance, _SHARES[1])]
     jitter, kicks = np.random.default_rng(0).standard_normal((2, len(z)))

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax.data.observations import Observations
 from sam_jax.data.segments import TIME, Segments, Steps
 from sam_jax.errors import DataError
-from sam_jax.filters.timeline import HiddenSeries, Layout
+from sam_jax.filters.timeline import HiddenSeries, TimelineIndex
 from sam_jax.models.cuts import cut
 from sam_jax.numerics.indexing import mask_of
 from sam_jax.numerics.tolerances import ROUNDING
@@ -38,7 +38,7 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
     times = np.union1d(clock, asked)
     whole = np.searchsorted(clock, times)  # The old step that each new one is part of.
     inputs = inputs[:, whole]
-    if model._timed:
+    if model.reads_time:
         inputs[model.inputs.index(TIME), 1:] += pace[whole[1:]] * (times[:-1] - clock[whole[1:] - 1])
     steps = Steps(np.append(length[0], np.diff(times))[None], inputs[:, None], pace[None, whole])
     places = np.searchsorted(times, clock[:count])
@@ -48,7 +48,7 @@ def with_asked_times(series: HiddenSeries, seen: Observations) -> HiddenSeries:
     return dataclasses.replace(
         series,
         line=line._replace(seen=line.seen & mask_of(places, len(source)), steps=steps),
-        layout=Layout(
+        layout=TimelineIndex(
             places[layout.time], layout.row[source], layout.term[source], layout.terms, np.searchsorted(times, asked)
         ),
     )

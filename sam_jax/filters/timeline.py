@@ -53,7 +53,7 @@ class Timeline(NamedTuple):
 
     def flags(self, model: Latent) -> Any:
         """−1 or +1 for each observation that is censored below or above, and 0 for the rest."""
-        return model.noise._flags(self.y, self.noise_params(model, {})) * self.seen
+        return model.noise.flags(self.y, self.noise_params(model, {})) * self.seen
 
     def log_likelihood(self, model: Latent, p: Params, v: Array) -> Array:
         """Σ log g over the replicates. `v` has the shape of the times, after any further axes."""
@@ -61,7 +61,7 @@ class Timeline(NamedTuple):
         return jnp.where(self.seen, model.noise.log_prob(self.y, v, self.noise_params(model, p)), 0.0).sum(-self.y.ndim)
 
 
-class Layout(NamedTuple):
+class TimelineIndex(NamedTuple):
     """How a timeline stands to its observations."""
 
     time: Host  # Of each observation.
@@ -71,7 +71,7 @@ class Layout(NamedTuple):
     asked: Host | None = None  # Where each of the times that were asked for stands.
 
 
-def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
+def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, TimelineIndex]:
     firsts = np.flatnonzero(seen.fresh | (seen.steps > 0))
     fresh = seen.fresh[firsts]
     onward = firsts[~seen.fresh[firsts]]
@@ -98,7 +98,9 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, Layout]:
     measured = np.reshape([seen.columns[name][source] for name in model.noise.inputs], (-1, *source.shape))
     term = np.minimum(np.searchsorted(seen.ends, row), len(seen.ends) - 1)
     line = Timeline(seen.values[source], observed, measured, begins, Steps(length, inputs, pace))
-    return line, Layout(time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends))
+    return line, TimelineIndex(
+        time, row, np.where(seen.series[seen.ends[term]] == seen.series[row], term, -1), len(seen.ends)
+    )
 
 
 def commonest(lengths: Host) -> float:
@@ -112,7 +114,7 @@ class HiddenSeries:
 
     model: Latent
     line: Timeline
-    layout: Layout
+    layout: TimelineIndex
     typical_step: float  # Before any further times were put in.
     seen: Observations
 
@@ -135,4 +137,4 @@ class HiddenSeries:
     @cached_property
     def varies(self) -> bool:
         """Whether the coefficients change along the series."""
-        return self.model._timed or any(np.ptp(column) > 0 for column in self.segments.values.values())
+        return self.model.reads_time or any(np.ptp(column) > 0 for column in self.segments.values.values())

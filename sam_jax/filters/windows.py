@@ -14,8 +14,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.filters.timeline import Timeline, Window
 from sam_jax.models.base import named_params
 from sam_jax.models.latent import Latent
-from sam_jax.models.solvable import LOG
-from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.numerics.scales import LOG, REAL, Interval, from_line, to_line
 from sam_jax.numerics.tolerances import FLAT
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
@@ -73,10 +72,10 @@ def gaussian_window(model: Latent, p: Params, line: Timeline, drop: float, xp: M
 def _normal_window(model: Latent, p: Params, drop: float, xp: ModuleType, line: Timeline) -> Window:
     noise = model.noise
     low, high = model.dynamics.state_space
-    assert noise._scale is not None
-    precision = (line.seen | ~line.seen.any(axis=0)) / noise._sd(line.noise_params(model, p)) ** 2
+    assert noise.scale is not None
+    precision = (line.seen | ~line.seen.any(axis=0)) / noise.sd(line.noise_params(model, p)) ** 2
     sd = precision.sum(axis=0) ** -0.5
-    scale = noise._scale
+    scale = noise.scale
     least, most = scale.forward(np, np.array([low, high]))
     inset = xp.minimum(sd, (most - least) / 2) / 2
     mean = xp.clip((precision * scale.forward(xp, line.y)).sum(axis=0) * sd**2, least + inset, most - inset)
@@ -94,7 +93,7 @@ def _searched(model: Latent, p: Params, drop: Array, line: Timeline) -> Window:
         """The log-likelihood, and the log density of z under the diffuse law, whose peak is always inside."""
         v, slope = from_line(jnp.clip(z, *limits), space)
         plain = jnp.nan_to_num(line.log_likelihood(model, p, v), nan=-np.inf)
-        return plain, plain + model.noise._log_diffuse(v, p) + jnp.log(slope)
+        return plain, plain + model.noise.log_diffuse(v, p) + jnp.log(slope)
 
     stretch: Any = jnp.sinh if space == REAL else lambda u: u
 
@@ -118,7 +117,7 @@ def _searched(model: Latent, p: Params, drop: Array, line: Timeline) -> Window:
 
 def windows(model: Latent, theta: Host, line: Timeline, drop: float = DROP) -> Window:
     """Of every time, on the host."""
-    if model.noise._scale is not None:
+    if model.noise.scale is not None:
         return gaussian_window(model, named_params(model, theta), line, drop, np)
     bare = Timeline(*line[:4], None)  # type: ignore[arg-type]
     p = named_params(model, theta)

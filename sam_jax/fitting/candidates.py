@@ -68,7 +68,7 @@ def _in_the_datas_units(rng: np.random.Generator, model: Model, evidence: Eviden
         by_value[0] = by_rate[0] = 0.0
     values = rng.choice([abs(scales.mean) or scales.level, scales.level, scales.spread], shape)
     diffusing = [(scales.noise / size) ** 2 for size in (scales.level, scales.spread)]
-    clock = np.abs(evidence.inputs[model.inputs.index(TIME)]).max() if model._timed else 0.0
+    clock = np.abs(evidence.inputs[model.inputs.index(TIME)]).max() if model.reads_time else 0.0
     slowest, fastest = np.log([min(scales.rate, 1 / (clock or dt.sum())), 1 / np.quantile(dt, 0.05)])
     any_rate = np.exp(slowest + (fastest - slowest) * rng.random(shape))
     rates = np.where(rng.random(shape) < _ANY_RATE, any_rate, rng.choice([scales.rate, scales.rate, *diffusing], shape))

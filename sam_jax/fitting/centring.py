@@ -12,27 +12,30 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.search import Scoring
-from sam_jax.fitting.system_scouts import SCOUTS
+from sam_jax.fitting.surrogates import SURROGATES
+from sam_jax.models.base import Model, by_kind
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
-from sam_jax.models.systems.system import System, require_system
+from sam_jax.models.systems.system import Nonlinear, System, require_system
 from sam_jax.numerics.tolerances import SEARCHED_ROWS
 from sam_jax.optimize.covariance import without_errors
 from sam_jax.optimize.space import Space
 
 _MASKED = 1e-4  # A parameter is centred if the levels leave less than this share of the information on it.
 
+_IS_CENTRED = {Nonlinear: False, System: True, Model: False}
+
 
 def centring(groups: Groups, seen: Observations, space: Space, theta: Host) -> Host | None:
     """The matrix that turns the centred parameters into the model's, if any need that."""
-    if not (groups.pooled and groups.model._kinds[0] is System):
+    if not groups.pooled or groups.model.effects or not by_kind(_IS_CENTRED, groups.model):
         return None
     system = require_system(groups.model)
     unbounded = np.isinf(space.low) & np.isinf(space.high)
-    levels = space.free & unbounded & structure.levels(system._parts)
+    levels = space.free & unbounded & structure.levels(system.parts)
     if not levels.any():
         return None
-    (kalman,) = SCOUTS[System].filters(system, seen.only(np.arange(len(seen.ends)) < SEARCHED_ROWS))
+    (kalman,) = SURROGATES[System].filters(system, seen.only(np.arange(len(seen.ends)) < SEARCHED_ROWS))
     information = np.nan_to_num(Scoring(kalman).evaluate(theta[None], np.ones(1, bool)).outer[0])
     slopes = np.linalg.lstsq(information[np.ix_(levels, levels)], information[levels])[0]
     left = information.diagonal() - (information[levels] * slopes).sum(axis=0)
@@ -53,6 +56,6 @@ def uncentred(estimate: Estimate, groups: Groups, matrix: Host) -> Estimate:
     return dataclasses.replace(
         estimate,
         model=groups.model,
-        params=groups._packed(dict(zip(groups.param_names, theta.tolist(), strict=True))),
+        params=groups.parameters.packed(dict(zip(groups.param_names, theta.tolist(), strict=True))),
         _covariances={kind: moved(np.asarray(one)) for kind, one in estimate._covariances.items()},
     )

@@ -94,7 +94,7 @@ def _cells(model: Model, theta: Array, drift: Array, data: tuple[Array, ...]) ->
     def pull(p: Params) -> Array:
         return jnp.maximum(-jax.jvp(lambda z: model.drift(z, p), (v,), (t,))[1], 0.0) * drift
 
-    if model._timed:
+    if model.reads_time:
         # The coefficients are averaged over the part of the step that it remembers, which may be its last.
         memory = jax.lax.stop_gradient(_damping(pull(p) / 2))
         moments = [{**p, TIME: p[TIME] + inputs[-1] * (0.5 - share * memory)} for share in WITHIN_A_STEP]

@@ -13,10 +13,11 @@ from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.fitting.cheap import sigma_at
 from sam_jax.fitting.spreads import spread_scales
 from sam_jax.fitting.system_starts import edge_scales
-from sam_jax.models.base import Model, with_first_inputs
+from sam_jax.models.base import Model, by_kind, with_first_inputs
 from sam_jax.models.edges import noise_powers
+from sam_jax.models.first_law import V0
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import NEXT_TO_ZERO, TAU, dynamics_of, noise_of, require_latent
+from sam_jax.models.latent import NEXT_TO_ZERO, TAU, require_latent
 from sam_jax.models.systems.system import System, require_system
 
 SLIGHT = 0.01
@@ -27,20 +28,22 @@ _IN_A_WHOLE_SERIES = 30  # The noise of the process adds up. Over a series it ma
 
 def edges_of(groups: Groups) -> Host:
     """The edge of each parameter, or NaN if it has none."""
-    return np.array([groups.model._simpler_at.get(name, np.nan) for name in groups.model.param_names])[groups.originals]
+    return np.array([groups.model.parameters.edges.get(name, np.nan) for name in groups.model.param_names])[
+        groups.originals
+    ]
 
 
 def process_noise(groups: Groups) -> Host:
     """Whether each parameter is one whose edge leaves a scalar process without noise, which few filters can take."""
-    return groups.stand_for(groups.model._individual._process_noise)
+    return groups.stand_for(groups.model.parameters.process_noise)
 
 
 def _step_spread(groups: Groups, seen: Observations, theta: Host) -> float:
     """The standard deviation of a typical step at θ, on the scale of τ. That of the data bounds it."""
     model = groups.model
     moving = np.flatnonzero(seen.steps > 0)
-    scale = noise_of(model)._scale
-    low, high = dynamics_of(model).state_space
+    scale = model.noise.scale
+    low, high = model.dynamics.state_space
     assert scale is not None
     inside = seen.values[(seen.values > low) & (seen.values < high)]
     whole = float(np.std(scale.forward(np, seen.values))) or 1.0
@@ -56,12 +59,12 @@ def near_edges(groups: Groups, seen: Observations, theta: Host, chosen: Host, sh
     """θ with the chosen parameters so near to their edges that the noise they add has this share of the other's."""
     if not chosen.any():
         return theta
-    if groups.model._spreads:
+    if groups.model.effects:
         count = len(groups.individual.param_bounds)
-        between = chosen & groups.stand_for(groups.model._spreads)
+        between = chosen & groups.stand_for(groups.model.parameters.spreads)
         theta = np.append(near_edges(groups.individual, seen, theta[:count], chosen[:count], share), theta[count:])
         return np.where(between, share * spread_scales(groups, seen, theta), theta) if between.any() else theta
-    return groups.model._row_of(_NEAR_EDGES)(groups, seen, theta, chosen, share)
+    return by_kind(_NEAR_EDGES, groups.model)(groups, seen, theta, chosen, share)
 
 
 def _of_a_system(groups: Groups, seen: Observations, theta: Host, chosen: Host, share: float) -> Host:
@@ -77,7 +80,7 @@ def _of_one_state(groups: Groups, seen: Observations, theta: Host, chosen: Host,
     of_process = process_noise(groups)
     if (of_noise := chosen & ~of_process).any():
         counts = (1 + seen.values.max()) / share**2
-        theta[of_noise] = counts if model.noise._counts else share * _step_spread(groups, seen, theta)
+        theta[of_noise] = counts if model.noise.counts else share * _step_spread(groups, seen, theta)
     if (of_process := chosen & of_process).any():
         split = groups.split(seen)
         theta[of_process] = 1.0
@@ -99,6 +102,8 @@ def computable(groups: Groups, seen: Observations, theta: Host) -> Host:
 def unbounded_taus(groups: Groups, seen: Observations) -> Host:
     """Whether the likelihood grows without bound as each parameter falls to 0.
 
-    It does in τ, if the state of an observation is a parameter.
+    It does in τ, if the state of an observation is a parameter that is not integrated out as a random effect.
     """
-    return groups.stand_for({TAU} & groups.model._simpler_at.keys()) & (groups.model._at_first_state(seen).size > 0)
+    model = groups.model
+    is_unbounded = V0 not in model.effects and model.first_law.rows_at_parameter(seen).size > 0
+    return groups.stand_for({TAU} & model.noise.edges.keys()) & is_unbounded

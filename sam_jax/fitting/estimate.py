@@ -22,6 +22,7 @@ from sam_jax.likelihoods.table import all_methods, family_of
 from sam_jax.models.base import Model
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
+from sam_jax.models.saved import has_functions
 from sam_jax.numerics.small import deviations
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
@@ -86,7 +87,7 @@ class Fitted(NamedTuple):
 
     def at(self, theta: Host) -> "Fitted":
         """With one θ of the individual's model for all series."""
-        model = self.model._individual
+        model = self.model.individual
         return self._replace(groups=Groups(model), method=family_of(model).methods[self.method.name], theta=theta)
 
     def given_effects(self, each: Host | None = None) -> "Fitted":
@@ -95,7 +96,7 @@ class Fitted(NamedTuple):
         `each` has the individual's parameters for each series. By default they are the likeliest nodes of their
         conditional laws. Such a fit has no covariance.
         """
-        if not self.model._spreads:
+        if not self.model.effects:
             return self
         model = require_mixed(self.model)
         names = self.observations.names
@@ -151,12 +152,12 @@ class Estimate:
     @property
     def bse(self) -> dict[str, Any]:
         """The standard errors, from the observed information Bₙ. Infinite where there is none."""
-        return self._groups._packed(self._errors(self._covariances["observed"]))
+        return self._groups.parameters.packed(self._errors(self._covariances["observed"]))
 
     @property
     def mc_se(self) -> dict[str, Any]:
         """The Monte Carlo errors of the estimate around the true maximum, from the Aₙ sandwich (Theorem 3)."""
-        return self._groups._packed(self._errors(self._covariances["monte_carlo"]))
+        return self._groups.parameters.packed(self._errors(self._covariances["monte_carlo"]))
 
     @property
     def nobs(self) -> int:
@@ -186,7 +187,7 @@ class Estimate:
     @property
     def _values(self) -> dict[str, float]:
         """The estimate, with arrays in their elements."""
-        flat = self._groups._flat(self.params)
+        flat = self._groups.parameters.flat(self.params)
         return {name: float(flat[name]) for name in self._groups.param_bounds}
 
     def _errors(self, covariance: Covariance) -> dict[str, float]:
@@ -201,7 +202,7 @@ class Estimate:
         return family_of(self.model).methods.get(self._asked) or all_methods()[self._asked]
 
     def _fitted(self) -> Fitted:
-        if not self.model._has_functions:
+        if not has_functions(self.model):
             raise ModelError("A saved result holds no Python functions. Pass them back: sam.load(path, model=model).")
         if not self.nobs:
             raise ModelError(f"This series could not be fitted: {self.warnings[0]}")

@@ -17,7 +17,8 @@ from sam_jax.fitting.centring import centring, uncentred
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.fitting.maxima import Best, best_maxima
-from sam_jax.fitting.prepare import check_model, prepare
+from sam_jax.fitting.path_starts import check_over_values
+from sam_jax.fitting.prepare import prepare
 from sam_jax.fitting.rounds import Solver
 from sam_jax.fitting.warnings import (
     DENSITY_FAILED,
@@ -83,9 +84,9 @@ class Job:
         self.method = find_method(method, groups.model, "fit", draws)
         if self.method.pilot is not None and not groups.pooled:
             raise ModelError(f'method="{self.method.name}" takes no by=. Use the default method, or "guided".')
-        if hessian == "autodiff" and (groups.model._spreads or self.method.on_paths):  # It would compile for minutes.
+        if hessian == "autodiff" and (groups.model.effects or self.method.on_paths):  # It would compile for minutes.
             raise ModelError(
-                f'{"random=" if groups.model._spreads else "A nonlinear system"} takes no hessian="autodiff". Leave it '
+                f'{"random=" if groups.model.effects else "A nonlinear system"} takes no hessian="autodiff". Leave it '
                 "out, or apply jax.hessian to sam.make_log_likelihood."
             )
         if not isinstance(mc_tol, Real) or not mc_tol > 0:
@@ -93,7 +94,7 @@ class Job:
         self.bounds = check_bounds(groups, groups.spread(bounds, pairs=True))
         self.fixed = groups.check_params(groups.spread({} if fixed is None else fixed), "fixed", complete=False)
         starts = groups.check_params(groups.spread({} if start is None else start), "start", complete=False)
-        self.given = groups.spread(groups.model._starts) | starts | self.fixed
+        self.given = groups.spread(groups.model.parameters.starts) | starts | self.fixed
         for name, (low, high) in self.bounds.items():
             if not low <= self.given.get(name, low) <= high:
                 raise ModelError(
@@ -109,7 +110,7 @@ class Job:
         self._devices = devices
 
     def run_one(self, seen: Observations, show: bool | None) -> Estimate:
-        small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model._spreads
+        small = is_small(seen) and self._draws is None and self.method.pilot is None and not self.groups.model.effects
         with small_job(small):
             (outcome,) = self._outcomes([lambda: seen], show)
         if isinstance(outcome, Exception):
@@ -139,14 +140,14 @@ class Job:
         if not prepared:
             return []
         if (matrix := centring(self.groups, prepared[0][0], self.space, prepared[0][1][0])) is None:
-            return self._climbed(prepared, progress)
+            return self.climbed(prepared, progress)
         centred = copy.copy(self)
         inverse = 2 * np.eye(len(matrix)) - matrix
-        centred.groups = Groups(require_system(self.groups.model)._in_terms_of(matrix))
-        outcomes = centred._climbed([(seen, starts @ inverse.T) for seen, starts in prepared], progress)
+        centred.groups = Groups(require_system(self.groups.model).in_terms_of(matrix))
+        outcomes = centred.climbed([(seen, starts @ inverse.T) for seen, starts in prepared], progress)
         return [one if isinstance(one, ModelError) else uncentred(one, self.groups, matrix) for one in outcomes]
 
-    def _climbed(
+    def climbed(
         self, prepared: Sequence[tuple[Observations, Theta]], progress: Progress
     ) -> list[Estimate | ModelError]:
         problems = self._problems(Batch([seen for seen, _ in prepared]))
@@ -179,7 +180,7 @@ class Job:
             return dict(zip(groups.param_names, values.tolist(), strict=True))
 
         try:
-            check_model(groups, errors.theta[k], observations)
+            check_over_values(groups.individual, errors.theta[k], observations)
         except ModelError as error:
             return error
         status = Status(optimum.status[k])
@@ -206,11 +207,11 @@ class Job:
         return Estimate(
             **self._shared(),
             method="+".join(solution.densities[k]) or self.method.name,
-            params=groups._packed(by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed),
+            params=groups.parameters.packed(by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed),
             llf=np.nan if failed or unbounded else float(errors.value[k]),
             numerical_error=float(solution.numerical_error[k]),
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
-            mc_bias=groups._packed(by_name(errors.bias[k])),
+            mc_bias=groups.parameters.packed(by_name(errors.bias[k])),
             converged=bool(errors.converged[k]) and not (failed or unbounded),
             warnings=(
                 *edge_warnings(groups, on_edge & (not failed), unbounded),
@@ -241,7 +242,7 @@ class Job:
     def _failure(self, error: Exception) -> Estimate:
         """The result that stands for a series that could not be fitted."""
         names = self.groups.param_names
-        nothing = self.groups._packed(dict.fromkeys(names, np.nan))
+        nothing = self.groups.parameters.packed(dict.fromkeys(names, np.nan))
         unknown = np.full((len(names),) * 2, np.nan)
         return Estimate(
             **self._shared(),

@@ -10,12 +10,10 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import ModelError, unknown
 from sam_jax.fitting.estimate import Estimate
+from sam_jax.models.cycles import phases
 from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.models.first_values import first_scores, influence, varying_columns
 from sam_jax.models.groups import Groups
-from sam_jax.models.systems.switches import AsScalar
-from sam_jax.models.systems.system import require_system
-from sam_jax.models.timing import uses_of
 
 CHOICES = ("auto", "linked", "independent")
 _LEVEL = 0.01  # Of both tests.
@@ -32,7 +30,7 @@ def checked_choice(choice: Any, groups: Groups, held: Any, *others: Any) -> str:
     """The names in a user's values settle "auto": a link asks for links, and a `held` spread without any for none."""
     if choice not in CHOICES:
         raise ModelError(unknown("first_value", choice, CHOICES))
-    if choice == "linked" and not groups.model._spreads:
+    if choice == "linked" and not groups.model.effects:
         raise ModelError('first_value="linked" is for random effects. Pass random= too, or leave it out.')
     names = [str(name) for values in (held, *others) if hasattr(values, "keys") for name in values]
     if choice == "auto" and any(name.startswith("link(") for name in names):
@@ -43,26 +41,20 @@ def checked_choice(choice: Any, groups: Groups, held: Any, *others: Any) -> str:
 
 def fit_with(choice: str, groups: Groups, seen: Observations, fit: Callable[[Groups], Estimate]) -> Estimate:
     """By default the effects are linked if the series look settled, or if the score test asks for it."""
-    if choice == "independent" or not groups.model._spreads or not (joint := linked(groups, seen)).model._links:
+    if (
+        choice == "independent"
+        or not groups.model.effects
+        or not (joint := linked(groups, seen)).model.parameters.links
+    ):
         return fit(groups)
-    if choice == "auto" and _are_phases(require_mixed(groups.model)):
+    # No straight line in a first value predicts the angle of a wave.
+    if choice == "auto" and set(groups.model.effects) <= phases(groups.model.individual):
         return fit(groups)
     if choice == "auto" and not _looks_settled(require_mixed(groups.model), seen):
         independent = fit(groups)
         if np.isnan(independent.llf) or not _scores_reject(independent, joint):
             return independent
     return _with_first_errors(fit(joint))
-
-
-def _are_phases(mixed: Mixed) -> bool:
-    """Whether every effect is the angle of a wave, which no straight line in a first value predicts."""
-    model = mixed.individual
-    uses = (
-        uses_of(AsScalar(require_system(model)._parts, observed=True) if model._is_system else model, mixed.effects)
-        if model._timed
-        else {}
-    )
-    return set(mixed.effects) <= {name for use in uses.values() if use.kind == "wave" for name in use.reads}
 
 
 def _looks_settled(mixed: Mixed, seen: Observations) -> bool:
@@ -73,7 +65,7 @@ def _looks_settled(mixed: Mixed, seen: Observations) -> bool:
     """
     from scipy import stats
 
-    values = mixed.individual._values_on_line(seen.values).reshape(len(seen.values), -1)
+    values = mixed.noise.on_line(seen.values, mixed.dynamics.state_space).reshape(len(seen.values), -1)
 
     def is_settled(column: Host) -> bool:
         rows = np.flatnonzero(np.isfinite(column))

@@ -14,7 +14,7 @@ from sam_jax.fitting.climbs import Climbs, climb
 from sam_jax.fitting.edges import edges_of, unbounded_taus
 from sam_jax.fitting.rounds import DISTINCT, Solution, Solver
 from sam_jax.fitting.scalar_starts import other_speeds
-from sam_jax.fitting.search import BELIED, heights_at
+from sam_jax.fitting.search import UNRESOLVED, heights_at
 from sam_jax.fitting.warnings import listed, unvouched_maximum
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.numerics.indexing import concatenated, flagged, owners, take
@@ -129,7 +129,7 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         return f"{gap[close].min():.2g} lower, at {listed(groups.param_names, values, digits=3)}"
 
     def doubts(k: int) -> list[str]:
-        higher = unvouched & (problem == problem[k]) & (errors.value > errors.value[k] + BELIED) & usable[k]
+        higher = unvouched & (problem == problem[k]) & (errors.value > errors.value[k] + UNRESOLVED) & usable[k]
         return [unvouched_maximum(groups.param_names, errors.theta[j]) for j in flagged(higher)[:1]]
 
     chosen = take(climbs, best)

@@ -8,7 +8,8 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.data.observations import Observations
 from sam_jax.filters.proxy import typical
 from sam_jax.models.base import Model, named_params
-from sam_jax.models.latent import V0, Latent, noise_of, require_latent
+from sam_jax.models.first_law import V0
+from sam_jax.models.latent import Latent, require_latent
 from sam_jax.numerics.indexing import evenly
 from sam_jax.numerics.tolerances import SEARCHED_ROWS
 from sam_jax.optimize.space import Space
@@ -16,7 +17,7 @@ from sam_jax.runtime.compile import kernel
 
 
 def noise_start(model: Model, seen: Observations, states: Host, given: Mapping[str, float]) -> dict[str, float]:
-    guess = noise_of(model)._guess(seen.values, states, seen.columns)
+    guess = model.noise.guess(seen.values, states, seen.columns)
     return _searched(require_latent(model), seen, states, given) if guess is None else guess
 
 

@@ -20,7 +20,6 @@ from sam_jax.likelihoods.table import family_of, find_method
 from sam_jax.models.base import params_on
 from sam_jax.models.checks import check_functions
 from sam_jax.models.groups import Groups, Split
-from sam_jax.models.latent import dynamics_of
 from sam_jax.numerics.indexing import scatter
 from sam_jax.optimize.space import Space
 
@@ -38,7 +37,7 @@ def check_over_values(groups: Groups, theta: Host, seen: Observations) -> None:
 def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """`known` holds the given values, and NaN for the rest."""
     model = groups.model
-    of_dynamics = groups.of_part(dynamics_of(groups.model))
+    of_dynamics = groups.of_part(groups.model.dynamics)
     count = len(of_dynamics.param_bounds)
     starts = list[Host]()
     failure = None
@@ -63,9 +62,9 @@ def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mappi
     model = groups.model
     guess = noise_start(groups.model, seen, states, given)
     theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
-    if model._first_state:
+    if model.first_law.parameter:
         firsts = np.flatnonzero(seen.fresh)
-        positions = groups.of_series(seen.series[firsts])[:, model.param_names.index(model._first_state)]
+        positions = groups.of_series(seen.series[firsts])[:, model.param_names.index(model.first_law.parameter)]
         theta = _with_medians(theta, positions, states[firsts])
     return theta
 

@@ -24,15 +24,13 @@ from sam_jax.likelihoods.markov import Markov, until_absorption
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.likelihoods.table import family_of, find_method
+from sam_jax.models.base import Model, by_kind
 from sam_jax.models.dimensions import with_logarithmic_factors
 from sam_jax.models.groups import Groups
+from sam_jax.models.systems.system import System
 from sam_jax.optimize.space import Space
 
-
-def check_model(groups: Groups, theta: Host, seen: Observations) -> None:
-    """Test a user's functions at these parameters. Those of a system were probed for linearity, and need no test."""
-    if not groups.model._individual._is_system:
-        check_over_values(groups.individual, theta, seen)
+_STARTS = {System: grouped_starts, Model: path_starts}
 
 
 def prepare(
@@ -41,7 +39,7 @@ def prepare(
     """The observations without those that follow absorption, and a row for each start. All keep the `given` values."""
     model = groups.model
     known = np.array([given.get(name, np.nan) for name in groups.param_names])
-    if model._spreads:
+    if model.effects:
         return _with_effects(groups, method, seen, space, known)
     family_of(model).check_series(model, seen, int(space.free.sum()))
     starts = known[None]
@@ -52,12 +50,12 @@ def prepare(
             for name, value, flag in zip(groups.param_names, known, on_edge, strict=True)
             if name in given and not flag
         }
-        find = grouped_starts if model._is_system else path_starts
+        find = by_kind(_STARTS, model)
         starts = find(groups, seen, space.with_free(space.free | on_edge), np.where(on_edge, np.nan, known), inside)
         starts = np.where(on_edge, known, starts)
     starts = np.array([computable(groups, seen, theta) for theta in starts])
     seen = until_absorption(model, groups.first_series(starts[0], seen), seen, method)
-    check_model(groups, starts[0], seen)
+    check_over_values(groups, starts[0], seen)
     if groups.pooled and isinstance(family_of(model), Markov) and (space.free & ~np.isnan(known)).any():
         starts[0] = nearer_start(model, Evidence.of(model, seen), space, starts[0])
     return seen, starts
@@ -71,17 +69,17 @@ def _with_effects(
     count = len(groups.individual.param_bounds)
     family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
     pooled = dataclasses.replace(
-        space.of_parameters(np.arange(count)), blocks=inner._blocks, fades=np.asarray(space.fades)[:count]
+        space.of_parameters(np.arange(count)), blocks=inner.parameters.blocks, fades=np.asarray(space.fades)[:count]
     )
     given = {name: value for name, value in zip(inner.param_names, known, strict=False) if not np.isnan(value)}
     of_one = find_method(method.name, inner.model)
     seen, starts = prepare(inner, of_one, seen, pooled, given)
     pooled = with_logarithmic_factors(inner, pooled, starts)
-    is_system = inner.model._is_system  # Its starts are maxima of its own likelihood already.
+    are_maxima = by_kind(_STARTS, inner.model) is grouped_starts  # Such starts have climbed the pooled likelihood.
     unknown = pooled.with_free(np.isnan(known[:count]))
     # Effects may tell apart two maxima that are equal in the pooled panel.
-    medians = starts if is_system else starts[:1]
-    if unknown.free.any() and not is_system:
+    medians = starts if are_maxima else starts[:1]
+    if unknown.free.any() and not are_maxima:
         problems = Problems(of_one, inner, Task(inner.model, Batch([seen]), ()))
         best = best_maxima(problems, [starts], pooled, Solver(), search=True)
         if best.usable[0] and best.errors.converged[0] and not best.on_edge[0].any():
@@ -89,7 +87,7 @@ def _with_effects(
 
     with contextlib.suppress(ModelError):  # If the other side is out of reach, the pooled start goes on alone.
         if unknown.free.any():
-            search = natural_starts(inner, seen, unknown, starts) if is_system else (unknown, starts)
+            search = natural_starts(inner, seen, unknown, starts) if are_maxima else (unknown, starts)
             medians = np.vstack([*within_medians(groups, of_one, seen, *search), medians])
 
     def completed(medians: Host) -> Host:

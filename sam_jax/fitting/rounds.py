@@ -59,7 +59,7 @@ def objects(items: Iterable[Any]) -> Host:
     return np.fromiter(items, object)
 
 
-class _Course(NamedTuple):
+class _History(NamedTuple):
     """What the rounds so far have shown and spent, for each fit that is still open."""
 
     theta: Theta
@@ -82,17 +82,17 @@ class Solver(NamedTuple):
         With `rivals`, problems that have the same data are starts of one fit, and of two that meet only one goes on.
         """
         pending = np.arange(len(theta))
-        course = _Course(theta, 0 * pending, *np.zeros((3, len(theta))))
+        history = _History(theta, 0 * pending, *np.zeros((3, len(theta))))
         best = None
         searching = bool(space.free.any())
 
         for stage in range(_MOST_ROUNDS):
-            effort = Effort(course.level, course.draws, stage, bool(searching))
+            effort = Effort(history.level, history.draws, stage, bool(searching))
             open_ = problems.take(pending)
-            likelihood = open_.likelihood(course.theta, space.only(pending), effort)
+            likelihood = open_.likelihood(history.theta, space.only(pending), effort)
             likelihood.curvature = None if self.curvature is None else self.curvature[pending]
-            this = _Round(likelihood, course, is_last=stage == _MOST_ROUNDS - 1)
-            solution, again, course = this.concluded(self._optimum(this, stage, open_.leaders if rivals else None))
+            this = _Round(likelihood, history, is_last=stage == _MOST_ROUNDS - 1)
+            solution, again, history = this.concluded(self._optimum(this, stage, open_.leaders if rivals else None))
             if best is None:
                 best = solution
             else:  # A later round that fails outright does not replace an earlier one that did not.
@@ -102,15 +102,15 @@ class Solver(NamedTuple):
             if not again.any():
                 break
 
-            searching &= stage + 1 < _SEARCHES and (this.moved & (course.spent < course.budget))[again].all()
+            searching &= stage + 1 < _SEARCHES and (this.moved & (history.spent < history.budget))[again].all()
             pending = pending[again]
-            course = take(course, again)
+            history = take(history, again)
             del this, likelihood  # They hold all the arrays of the round that has ended.
         return best  # type: ignore[return-value]
 
     def _optimum(self, this: "_Round", stage: int, leaders: Host | None) -> Optimum:
         likelihood = this.likelihood
-        theta = this.course.theta
+        theta = this.history.theta
 
         def report(distances: Host) -> None:
             left = f"{len(distances)} fits open, " if len(theta) > 1 else ""
@@ -125,41 +125,41 @@ class Solver(NamedTuple):
 class _Round:
     """The verdict on the maxima that one plan has led to."""
 
-    def __init__(self, likelihood: Likelihood, course: _Course, is_last: bool) -> None:
+    def __init__(self, likelihood: Likelihood, history: _History, is_last: bool) -> None:
         self.likelihood = likelihood
         self._plan = likelihood.plan
         self._task = likelihood.plan.task
         self._cost = np.maximum(likelihood.total(self._plan.cost), 1.0)
         patience = np.maximum(_PATIENCE, 2 * _STEPS * self._cost) * np.clip((MC_TOL / self._task.mc_tol) ** 2, 1, 10)
-        self.course = course._replace(budget=np.where(course.budget > 0, course.budget, patience))
-        self._is_last = is_last | (course.spent >= self.course.budget)
+        self.history = history._replace(budget=np.where(history.budget > 0, history.budget, patience))
+        self._is_last = is_last | (history.spent >= self.history.budget)
         self._blocked = self._any(mask_of([*self._plan.obstacles], len(self._plan.pilot)))
         # A step takes about two evaluations, since some also read the curvature. Those towards an obstacle fail.
-        steps = (self.course.budget - course.spent) / (2 * self._cost)
+        steps = (self.history.budget - history.spent) / (2 * self._cost)
         self.allowed_steps = np.where(self._blocked, 2 * _FEWEST_STEPS, np.maximum(steps, _FEWEST_STEPS))
 
     def _any(self, of_groups: Host) -> Mask:
         return self.likelihood.total(of_groups) > 0
 
-    def concluded(self, optimum: Optimum) -> tuple[Solution, Mask, _Course]:
+    def concluded(self, optimum: Optimum) -> tuple[Solution, Mask, _History]:
         """The solution, whether each fit needs another round, and how that should begin."""
         likelihood = self.likelihood
         plan = self._plan
         task = self._task
-        course = self.course
+        history = self.history
         last = optimum.evaluation
         status = optimum.status
         approximate = self._any(plan.has("approximate"))
         usable = np.isfinite(last.value)
         # Away from its pilot a mesh can lose a tail to rounding, which stops the optimiser short.
-        stalled = (status == Status.STALLED) & approximate & (last.theta != course.theta).any(axis=1)
+        stalled = (status == Status.STALLED) & approximate & (last.theta != history.theta).any(axis=1)
         self.moved = ((status == Status.MOVED) | stalled) & usable & ~self._is_last
         ended = usable & ~self.moved & (status != Status.JOINED)
         if (unread := ended & ~last.full).any():
             last = where(unread, likelihood.evaluate(last.theta, unread, unread, last), last)
         self.errors = errors = Uncertainty(optimum._replace(evaluation=last), likelihood.space)
-        start = np.where(usable[:, None], errors.theta, course.theta)
-        stayed = ended & (np.abs(start - course.theta) <= DISTINCT * errors.bse).all(axis=1)
+        start = np.where(usable[:, None], errors.theta, history.theta)
+        stayed = ended & (np.abs(start - history.theta) <= DISTINCT * errors.bse).all(axis=1)
 
         at = likelihood.of_groups(last.theta)
         wanted = ended.repeat(likelihood.groups)
@@ -169,22 +169,24 @@ class _Round:
             ended & approximate, errors.value - last.value, 0.0
         )
         error = np.fmin(error, np.inf)
-        lenience = plan.largest("lenience")
-        tolerance = np.fmax(lenience * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (lenience > 1))
+        tolerance_factor = plan.largest("tolerance_factor")
+        tolerance = np.fmax(
+            tolerance_factor * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (tolerance_factor > 1)
+        )
         caveats, *findings = plan.check(at, wanted, optimum.gain.repeat(likelihood.groups))
         failed, outdated, coarse, shortfall, unseen = (part.reshape(len(start), -1) for part in findings)
         failed, outdated, coarse = (flags.any(axis=1) for flags in (failed, outdated, coarse))
 
         # A fit with a spent parameter is made again on the edge.
         inaccurate = (error > _ACCEPTED * tolerance) & ~errors.spent.any(axis=1)
-        finer = ((inaccurate & stayed & ~self._any(plan.has("finest"))) | coarse) & (course.level < _MOST_LEVELS)
-        spent = course.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
+        finer = ((inaccurate & stayed & ~self._any(plan.has("finest"))) | coarse) & (history.level < _MOST_LEVELS)
+        spent = history.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
         draws = likelihood.total(plan.draws) / likelihood.sizes
         asked = shortfall.max(axis=1)
-        draws_help = ended & (draws >= 0.7 * course.draws) & (~failed | (asked > 1))
+        draws_help = ended & (draws >= 0.7 * history.draws) & (~failed | (asked > 1))
         growth = np.where(draws_help, self._growth(last, asked), 1.0)
         blocked = self._blocked & ~errors.converged & ~self.moved
-        again = self.moved | outdated | finer | (inaccurate & ~stayed) | ((growth > 1) & (spent < course.budget))
+        again = self.moved | outdated | finer | (inaccurate & ~stayed) | ((growth > 1) & (spent < history.budget))
 
         is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
         unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)
@@ -206,7 +208,7 @@ class _Round:
             objects(own[: NAMED + 1] for own in sentences),
             objects(self._why_undefined(k, at) if status[k] == Status.UNDEFINED else None for k in range(len(start))),
         )
-        following = _Course(start, course.level + finer, draws * growth, course.budget, spent)
+        following = _History(start, history.level + finer, draws * growth, history.budget, spent)
         return solution, again & ~self._is_last & ~blocked, following
 
     def _growth(self, last: Evaluation, asked: Host) -> Host:
@@ -217,13 +219,13 @@ class _Round:
             return np.ones(len(asked))
         needed = np.fmax(np.where(errors.converged, errors.shortfall(task.mc_tol), 0.0), asked)
         for_llf = _MARGIN * last.variance / (task.llf_tol * task.growth[:: self.likelihood.groups]) ** 2
-        room = self.course.budget / 10 / self._cost
+        room = self.history.budget / 10 / self._cost
         growth = np.fmax(
             np.where(needed > 1, _MARGIN * needed, 0.0),
             np.minimum(_MARGIN * for_llf * (for_llf > 1), _PATIENCE / 10 / self._cost),
         )
         growth = np.fmin(growth, np.minimum(room, _MOST_GROWTH))
-        return np.where((growth > 1.3) & (needed < self._plan.largest("overreach") * room), growth, 1.0)
+        return np.where((growth > 1.3) & (needed < self._plan.largest("most_shortfall") * room), growth, 1.0)
 
     def _why_undefined(self, fit: int, at: Theta) -> ModelError:
         """The error of a group that was refused comes first, since the others then fail with it."""
@@ -232,7 +234,7 @@ class _Round:
         model = self._task.model
         seen = self._task.batch.members[k]
         try:
-            check_coefficients(model, params_on(model, at[k], seen), model._known_states(seen))
+            check_coefficients(model, params_on(model, at[k], seen), seen.values)
         except ModelError as error:
             return error
         remedy = "Pass another start, or more draws if there are any."

@@ -11,7 +11,6 @@ from sam_jax.models.base import Model, named_params
 from sam_jax.models.checks import check_coefficients
 from sam_jax.models.dimensions import dimensions
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import dynamics_of
 from sam_jax.numerics.indexing import mask_of, take
 from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS
 from sam_jax.optimize.space import Space
@@ -72,7 +71,9 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
         rival = climbed(many, best(noise, vary, positive), positive)
         if (close := rival.arrived & (rival.value > ends.value[0] - RIVAL)).any():
             starts.append(distinct(take(rival, close)).theta[0])
-    exchangeable = space.free & ~np.isin(model.param_names, [*model._for_each_element(model._arrays)])
+    exchangeable = space.free & ~np.isin(
+        model.param_names, [*model.parameters.for_each_element(model.parameters.arrays)]
+    )
     for pair in [pair for pair in dimensions(model).like_rates() if exchangeable[pair].all()][:3]:
         exchanged = starts[0].copy()
         exchanged[pair] = starts[0][pair[::-1]]
@@ -112,7 +113,7 @@ def other_speeds(groups: Groups, space: Space, first: Host) -> Theta:
 
     On long steps Euler's likelihood is a poor guide to its speed.
     """
-    rate = dimensions(dynamics_of(groups.model)).rate
+    rate = dimensions(groups.model.dynamics).rate
     powers = np.append([] if rate is None else rate, 0 * first)[groups.originals]
     starts = np.where(space.free, space.clip(first * _SPEEDS[:, None] ** powers), first)
     low, high = np.array(space.edges).T

@@ -22,7 +22,7 @@ from sam_jax.optimize.step import Status, Stopping
 
 CHAINS = 8  # So many candidates climb side by side.
 TIE = 0.05  # Climbs this close in log-likelihood have found one maximum, or mirror images of it.
-BELIED = 1.0  # A cheap likelihood whose maximum is further from a finer one did not resolve the series.
+UNRESOLVED = 1.0  # A cheap likelihood whose maximum is further from a finer one did not resolve the series.
 ROUGH_STOPPING = Stopping(0.04, slack=0.5, max_steps=60, rough=True, prompt=True)
 """That distance leaves 0.001 of the log-likelihood, which is well within a cheap likelihood's own error."""
 

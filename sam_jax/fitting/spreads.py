@@ -11,7 +11,7 @@ from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.likelihoods.table import find_method
 from sam_jax.models.effects import require_mixed
 from sam_jax.models.groups import Groups
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 
 _LEAST = 0.5  # A start is at least this share of the error with which one series tells its effect.
 _WIDEST = 0.7  # On the scale of a logarithm it is at most this.
@@ -38,7 +38,7 @@ def _errors(groups: Groups, slope: Host, information: Host) -> Host:
 
 def _spread_over(groups: Groups, spreads: Host) -> Host:
     """A value for each parameter of the fit: these for the spreads, and 0 for the rest."""
-    by_name = dict(zip(groups.model._spreads, spreads, strict=True))
+    by_name = dict(zip(groups.model.parameters.spreads, spreads, strict=True))
     return np.array([by_name.get(name, 0.0) for name in groups.model.param_names])[groups.originals]
 
 

@@ -13,8 +13,8 @@ from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError
 from sam_jax.fitting.candidates import NEGATED
 from sam_jax.fitting.search import (
-    BELIED,
     CHAINS,
+    UNRESOLVED,
     Ends,
     Scoring,
     adapted,
@@ -24,7 +24,8 @@ from sam_jax.fitting.search import (
     screened,
     searched,
 )
-from sam_jax.fitting.system_scouts import SCOUTS, sizes_of
+from sam_jax.fitting.surrogates import SURROGATES, sizes_of
+from sam_jax.models.base import by_kind
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.linear import from_sizes
@@ -76,10 +77,10 @@ def natural_starts(groups: Groups, seen: Observations, space: Space, starts: The
 def _searched(groups: Groups, space: Space) -> Space:
     """A divisor or the size of a noise is searched in its logarithm, though its user gave it no interval."""
     system = require_system(groups.model)
-    table = structure.entries(system._parts)
-    noises = structure.noise_scales(system._parts)
+    table = structure.entries(system.parts)
+    noises = structure.noise_scales(system.parts)
     sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0)
-    sized |= structure.divisors(system._parts)
+    sized |= structure.divisors(system.parts)
     space = space.with_positive(sized[groups.originals] & space.free & (space.high > 0))
     return dataclasses.replace(space, fades=-1 * (noises[groups.originals] & (space.low == 0)))
 
@@ -88,7 +89,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
     """One row for each start, the best first. They lie inside the box, and keep what is not NaN in `known`."""
     enough = np.searchsorted(np.cumsum(seen.has_term), SEARCHED_ROWS) + 1
     first_rows = seen if enough >= len(seen.values) else seen.take(np.arange(enough))
-    scorings = [*map(Scoring, system._row_of(SCOUTS).filters(system, first_rows))]
+    scorings = [*map(Scoring, by_kind(SURROGATES, system).filters(system, first_rows))]
     rng = np.random.default_rng(0)
     space = _searched(Groups(system), space.with_free(np.isnan(known)))
     one = np.ones(1, bool)
@@ -96,7 +97,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
         ends = searched(scoring, functools.partial(_screened, scoring, system, seen, space, known, rng), space)
         top = ends.theta[[ends.value.argmax()]]
         # A rate at which the coarse filter's steps are unstable can look like a maximum.
-        if finer is None or abs(finer.evaluate(top, one).value[0] - ends.value.max()) < BELIED:
+        if finer is None or abs(finer.evaluate(top, one).value[0] - ends.value.max()) < UNRESOLVED:
             break
     if not np.isfinite(ends.value.max()):
         raise ModelError(
@@ -105,7 +106,7 @@ def system_starts(system: System, seen: Observations, space: Space, known: Host)
             "a start."
         )
     ends = _with_moved(scoring, ends, system, first_rows, space)
-    hold = system._row_of(SCOUTS).hold
+    hold = by_kind(SURROGATES, system).hold
     best = distinct(ends, widest=_RIDGE * hold)
     starts = best.theta
     unseen = (space.fades != 0) & (best.widths[0] > _UNSEEN * hold)
@@ -132,8 +133,8 @@ def _with_moved(scoring: Scoring, ends: Ends, system: System, seen: Observations
 
     Natural sizes say little of those. Each is moved across its range and held there while the others adapt.
     """
-    places = nonlinear_parameters(system._parts, SWITCHES) & system._timed
-    for j in flagged(space.free & (places | nonlinear_parameters(system._parts, ("wave", "bend")))):
+    places = nonlinear_parameters(system.parts, SWITCHES) & system.reads_time
+    for j in flagged(space.free & (places | nonlinear_parameters(system.parts, ("wave", "bend")))):
         starts = np.tile(ends.theta[np.argmax(ends.value)], (CHAINS, 1))
         starts[:, j] *= _FACTORS
         if places[j]:
@@ -147,8 +148,8 @@ def _with_moved(scoring: Scoring, ends: Ends, system: System, seen: Observations
 
 def _candidates(system: System, seen: Observations, space: Space, known: Host, rng: np.random.Generator) -> Theta:
     sizes = sizes_of(system, seen, known, rng, _CANDIDATES)
-    growth = system._row_of(SCOUTS).growth(system)
-    theta = from_sizes(system._parts.edges, sizes.T).T
+    growth = by_kind(SURROGATES, system).growth(system)
+    theta = from_sizes(system.parts.edges, sizes.T).T
     negated = np.where(
         growth != 0, growth > 0, rng.random(theta.shape) < NEGATED * (np.arange(_CANDIDATES) >= CHAINS)[:, None]
     )
@@ -164,7 +165,7 @@ def _screened(
 ) -> Theta:
     """The best candidates, after least squares in the parameters that are levels, which no size can guess."""
     drawn = _candidates(system, seen, space, known, rng)
-    parts = system._parts
+    parts = system.parts
     levels = space.free & structure.levels(parts) & (structure.entries(parts).powers >= 0).all(axis=0)
     at = scoring.evaluate(drawn, every := all_rows(drawn))
     if not levels.any():

@@ -9,10 +9,11 @@ from sam_jax.data.observations import Observations
 from sam_jax.fitting.edges import edges_of, process_noise, unbounded_taus
 from sam_jax.models.base import named_params, params_on
 from sam_jax.models.cycles import LEAST_TURN, least_turn, slow_turn
+from sam_jax.models.first_law import V0
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import TAU, V0, dynamics_of, noise_of
+from sam_jax.models.latent import TAU
 from sam_jax.models.scalar import innermost, substituted_part
-from sam_jax.numerics.quadrature import REAL, from_line, to_line
+from sam_jax.numerics.scales import REAL, from_line, to_line
 from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status
@@ -56,7 +57,8 @@ def unidentified(groups: Groups, errors: Uncertainty, k: int, status: Status, sp
     relative = np.where(space.logarithmic, errors.relative[k], 0.0)
     weak = relative > WEAK
     model = groups.model
-    if model._is_plain and groups.pooled and (relative > _WEAK_IN_A_TREND).any():
+    has_one_drift = model.dynamics is model and groups.pooled and not (model.dim or model.inputs)
+    if has_one_drift and (relative > _WEAK_IN_A_TREND).any():
         params = dict(zip(model.param_names, errors.theta[k], strict=True))
         drift = np.asarray(model.drift(np.quantile(values, np.linspace(0, 1, 21)), params))
         if (drift > 0).all() or (drift < 0).all():
@@ -169,9 +171,9 @@ def edge_warnings(groups: Groups, on_edge: Host, unbounded: bool) -> list[str]:
             f"{', '.join(names[on_edge & ~of_process])} (τ) falls to 0, and no inner maximum was found. "
             'Use initial="diffuse" or "stationary", or fix tau.'
         ]
-    between = groups.stand_for(groups.model._spreads)
+    between = groups.stand_for(groups.model.parameters.spreads)
     kinds = {
-        groups.model._individual._without_noise: ~of_process & ~between,
+        groups.model.noise.without_it: ~of_process & ~between,
         "no noise in the process, so the state follows its drift alone": of_process,
         "no more difference between the series than chance gives": between,
     }
@@ -188,10 +190,10 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
     """For a hidden state, the simpler model if the fitted one reverts at once, or not at all."""
     model = groups.model
     steps = seen.steps[seen.steps > 0]
-    states = noise_of(model)._as_states(seen.values, seen.columns)
-    if not model._simpler_at or states is None or model.dim:
+    states = model.noise.as_states(seen.values, seen.columns)
+    if not model.parameters.edges or states is None or model.dim:
         return []
-    space = dynamics_of(model).state_space
+    space = model.dynamics.state_space
     if not (states := states[(states > space[0]) & (states < space[1])]).size:
         return []
     z = to_line(np.quantile(states, np.linspace(0.1, 0.9, 9)), space, np)

@@ -79,12 +79,12 @@ def log_density(
     draws = None if draws is None else check_count(draws, "draws")
     given = {
         name: to_numbers(column, f"values of {name!r}")
-        for name, column in by_name(inputs, model._wanted, own_times=False).items()
+        for name, column in by_name(inputs, model.wanted, own_times=False).items()
     }
     data, shape = _broadcast(model, v, w, dt, [column.shape for column in given.values()])
     if not len(data.dt):
         return Density(np.empty(shape), np.empty(shape))
-    observations = model._observe(
+    observations = model.observe(
         data, inputs={name: np.broadcast_to(column, shape).ravel() for name, column in given.items()}
     )
     check_state_space(model, observations.values, observations.where, closed=True)

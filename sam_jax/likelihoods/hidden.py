@@ -17,7 +17,7 @@ from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.likelihoods.family import Family, require_enough
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import Model
-from sam_jax.models.latent import noise_of, require_latent
+from sam_jax.models.latent import require_latent
 from sam_jax.numerics.indexing import scatter, take
 
 
@@ -28,7 +28,7 @@ class Hidden(Family):
         require_enough(len(seen.ends), "observations that count", unknowns)
 
     def likely_paths(self, model: Model, seen: Observations, given: Mapping[str, float]) -> Iterator[Observations]:
-        if not np.ptp(seen.values) and not noise_of(model)._drawn_inputs:
+        if not np.ptp(seen.values) and not model.noise.drawn_inputs:
             raise DataError(
                 "The series is constant, so it says nothing of the dynamics. Check that it is the right column."
             )

@@ -14,9 +14,6 @@ from sam_jax.errors import ModelError, warn
 from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.optimize.space import Space
 
-_TAIL_TOLERANCE = (
-    1e-5  # Two meshes must agree to this in the log of both tails, which gives a normal score five digits.
-)
 _PURE_ERROR = 0.003  # A pure function gets draws for this error at its pilot, so that it stays small nearby.
 _MASS_ERROR = 1e-3  # If the two tails together miss 1 by more, another density takes over.
 
@@ -72,7 +69,7 @@ class Method:
                 warn(sentence)
         return plan.for_sampling()
 
-    def log_tails(self, task: Task, theta: Theta, tolerance: float = _TAIL_TOLERANCE) -> Float[Host, "2 transitions"]:
+    def log_tails(self, task: Task, theta: Theta, tolerance: float) -> Float[Host, "2 transitions"]:
         """The logs of the chances to lie below and above each observed value.
 
         A density that is integrated to a tail may have ten times that tail's `tolerance`, since its errors average out.

@@ -26,14 +26,14 @@ def pure_log_likelihood(
     groups: Groups, seen: Observations, around: Params, method: str, draws: int | None, seed: int
 ) -> Callable[[Params], jax.Array]:
     draws = None if draws is None else check_count(draws, "draws")
-    model = groups.model._individual
+    model = groups.model.individual
     chosen = find_method(method, groups.model, "fit", draws)
     theta = vector(groups.check_params(groups.spread(around), "around"))
     check_state_space(model, seen.values, seen.where, closed=True)
     split = groups.individual.split(seen)
     for positions, member in zip(split.positions, split.members, strict=True):
         pilot = params_on(model, theta[positions], member)
-        check_coefficients(model, pilot, model._known_states(member))
+        check_coefficients(model, pilot, member.values)
         check_functions(model, pilot, member.values)
     seen = until_absorption(model, groups.individual.first_series(theta, seen), seen, chosen)
     if not len(seen.ends):

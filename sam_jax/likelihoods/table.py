@@ -20,7 +20,7 @@ from sam_jax.likelihoods.markov import Markov
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.family import population
 from sam_jax.likelihoods.systems import Systems
-from sam_jax.models.base import Model
+from sam_jax.models.base import Model, by_kind
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.models.systems.system import Nonlinear, System
@@ -120,8 +120,8 @@ def all_methods() -> dict[str, Method]:
 
 
 def family_of(model: Model) -> Family:
-    family = model._row_of(METHODS)
-    return population(family) if model._spreads else family
+    family = by_kind(METHODS, model)
+    return population(family) if model.effects else family
 
 
 def find_method(name: str, model: Model, use: str = "fit", draws: int | None = None) -> Method:
@@ -133,7 +133,7 @@ def find_method(name: str, model: Model, use: str = "fit", draws: int | None = N
     if (method := (family.methods if draws is None else family.with_draws).get(name)) is None:
         raise ModelError(family.refusal.format(method=name, model=model.name))
     method.check(model)
-    if model._timed and not method.timed:
+    if model.reads_time and not method.timed:
         raise ModelError(
             f"{model.name} reads t, which the Monte Carlo estimators do not follow. Use the default method, with no "
             "draws given: it is exact too."

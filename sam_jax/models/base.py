@@ -1,7 +1,14 @@
-"""What every model offers."""
+"""What every model offers. A model is composed of four parts, and the rest of the library reads it through those.
+
+- `dynamics` is the model of the state. That of a process which is seen exactly is the model itself.
+- `noise` is the law of an observation, given the state.
+- `first_law` is the law of the state on a series' first row.
+- `parameters` maps the values that a user names to the vector θ.
+
+Members that are marked `:meta private:` serve the library, and are left out of the manual.
+"""
 
 import dataclasses
-import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,16 +23,15 @@ from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.cuts import cut, refuse_moving_steps
 from sam_jax.models.cycles import require_origin
-from sam_jax.models.parameters import Parameter
+from sam_jax.models.first_law import FirstLaw
+from sam_jax.models.noise import Exact, NoiseLaw
+from sam_jax.models.parameters import Parameter, ParameterMap
 from sam_jax.models.substitution import Substitution
-from sam_jax.models.timing import uses_of
-from sam_jax.numerics.quadrature import REAL, Interval, to_line
+from sam_jax.models.timing import DriftAndDiffusion, uses_of
+from sam_jax.numerics.scales import REAL, Interval
 from sam_jax.runtime.identity import ByValue
 
 _Row = TypeVar("_Row")
-
-POSITIVE: Interval = (0.0, math.inf)
-UNIT: Interval = (0.0, 1.0)
 
 
 class ParameterSet:
@@ -42,46 +48,10 @@ class ParameterSet:
     def param_names(self) -> tuple[str, ...]:
         return tuple(self.param_bounds)
 
-    @property
-    def _blocks(self) -> Host | None:
-        """The positions of small sets of parameters, no two of which act on the same series, if there are many such."""
-        return None
-
-    @property
-    def _simpler_at(self) -> Mapping[str, float]:
-        """The parameters whose maximum can lie at 0 or at infinity, where the model is a simpler one, and which."""
-        return {}
-
-    @property
-    def _arrays(self) -> dict[str, Parameter]:
-        """The arrays and pytrees. Their elements stand in `param_names`."""
-        return {name: entry for name, entry in self._declared.items() if not entry._is_number}
-
-    @property
-    def _starts(self) -> dict[str, float]:
-        """The starts that were declared with the parameters."""
-        each = (entry._spread(entry.start, name) for name, entry in self._declared.items() if entry.start is not None)
-        return {name: float(value) for starts in each for name, value in starts.items()}
-
-    def _flat(self, given: Any) -> Any:
-        """A user's values by name, with each array in its elements. An element that is given by itself prevails."""
-        if not isinstance(given, Mapping) or not (arrays := self._arrays):
-            return given
-        spread = (arrays[name]._spread(value, name) for name, value in given.items() if name in arrays)
-        return {name: value for part in (*spread, given) for name, value in part.items() if name not in arrays}
-
-    def _packed(self, flat: Mapping[str, Any]) -> dict[str, Any]:
-        """The reverse, in the same order."""
-        whole = {element: name for name, array in self._arrays.items() for element in array._elements(name)}
-        names = dict.fromkeys(whole.get(name, name) for name in flat)
-        return {name: flat[name] if name in flat else self._declared[name]._gathered(flat, name) for name in names}
-
-    def _elements(self, name: str) -> list[str]:
-        return self._declared[name]._elements(name) if name in self._declared else [name]
-
-    def _for_each_element(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """With what is said of an array repeated for its elements."""
-        return {element: entry for name, entry in given.items() for element in self._elements(name)}
+    @cached_property
+    def parameters(self) -> ParameterMap:
+        """:meta private:"""
+        return ParameterMap(self._declared)
 
     def check_names(self, given: Any, what: str, *, complete: bool) -> None:
         """Raise a `ModelError` unless the keys of a mapping are names of this model's parameters.
@@ -93,13 +63,15 @@ class ParameterSet:
 
         >>> sam.models.CIR().check_names({"mu": 1}, "fixed", complete=False)
         """
-        valid = [*self._packed(dict.fromkeys(self.param_bounds, 0.0))] if self._declared else self.param_names
+        valid = [*self.parameters.packed(dict.fromkeys(self.param_bounds, 0.0))]
         if not isinstance(given, Mapping):
             raise ModelError(f"{what} must be a dict keyed by parameter name ({', '.join(valid)}), not {given!r}.")
         for name in given:
-            if name not in self.param_bounds and name not in self._declared:
+            if name not in self.param_bounds and name not in valid:
                 raise ModelError(f"In {what}: " + unknown("parameter", name, valid))
-        lacking = (name for name in valid if name not in given and not given.keys() >= {*self._elements(name)})
+        lacking = (
+            name for name in valid if name not in given and not given.keys() >= {*self.parameters.elements(name)}
+        )
         if complete and (missing := ", ".join(lacking)):
             raise ModelError(f"{what} lacks {missing}. {self.name} has the parameters {', '.join(valid)}.")
 
@@ -121,7 +93,7 @@ class ParameterSet:
         """
         self.check_names(given, what, complete=complete)
         checked = {}
-        given = self._flat(given)
+        given = self.parameters.flat(given)
         for name, (low, high) in self.param_bounds.items():
             if name not in given:
                 continue
@@ -129,7 +101,7 @@ class ParameterSet:
                 checked[name] = float(given[name])
             except (TypeError, ValueError):
                 raise ModelError(f"In {what}, {name} must be one number, not {given[name]!r}.") from None
-            if not low < checked[name] < high and checked[name] != self._simpler_at.get(name):
+            if not low < checked[name] < high and checked[name] != self.parameters.edges.get(name):
                 raise ModelError(
                     f"In {what}, {name} = {checked[name]:g} is outside the parameter space. "
                     f"Choose values inside it: {self.space_text()}."
@@ -162,11 +134,11 @@ class Model(ParameterSet, ByValue):
     equation: str = ""
     inputs: tuple[str, ...] = ()
     state_space: Interval = REAL
+    noise: NoiseLaw = Exact()
+    first_law = FirstLaw("given")
+    phi_bounds: Any = None
+    effects: tuple[str, ...] = ()  # The parameters that are random between series.
     _typed: bool = False  # Whether formulas named the parameters.
-    _has_functions: bool = True  # A saved result may remember no more of a model than its names.
-    _first_state: str | None = None  # The parameter that is the state on the first row, if there is one.
-    _legend: str = ""  # What the parameters mean that the equation does not show.
-    _unchecked: str = "not made in several dimensions"  # Why a summary has no model check, if it has none.
 
     def drift(self, v: Array, p: Params) -> Array:
         """The drift b(v; θ): how fast the process moves on average.
@@ -215,109 +187,82 @@ class Model(ParameterSet, ByValue):
         """
         return None
 
-    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
-        """The parameters that are not estimated but set from the observed values, as the knots of a spline are."""
+    def held(self, values: Callable[[], Host]) -> dict[str, float]:
+        """The parameters that are not estimated but set from the observed values, as the knots of a spline are.
+
+        :meta private:
+        """
         return {}
 
     @property
-    def _individual(self) -> "Model":
-        """The model of one series, given any random effects. Its parameters are the first of this one's."""
+    def dynamics(self) -> "Model":
+        """The model of the state. Its parameters are the first of this one's.
+
+        :meta private:
+        """
         return self
 
     @property
-    def _spreads(self) -> tuple[str, ...]:
-        """The parameters that are standard deviations between series."""
-        return ()
-
-    @property
-    def _links(self) -> tuple[str, ...]:
-        """The parameters that link random effects to the first values."""
-        return ()
-
-    @property
-    def _population(self) -> str:
-        """What a summary says of the random effects."""
-        return ""
+    def individual(self) -> "Model":
+        """The model of one series, given any random effects. Its parameters are the first of this one's."""
+        return self
 
     @property
     def _kinds(self) -> tuple[type, ...]:
         """The keys under which tables look this model up, the most special first."""
         return type(self).__mro__
 
-    def _row_of(self, table: Mapping[type, _Row]) -> _Row:
-        return next(table[kind] for kind in self._individual._kinds if kind in table)
+    def facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
+        """Further lines of a summary, by their labels.
 
-    @property
-    def _is_system(self) -> bool:
-        """Whether it has a vector of hidden states, to which nothing that is made for one state applies."""
-        return False
-
-    @property
-    def _process_noise(self) -> Collection[str]:
-        """The parameters whose edge leaves a scalar process without noise."""
-        return ()
-
-    @property
-    def _without_noise(self) -> str:
-        """What the data show if any other noise lies on its edge."""
-        return "no noise of that kind"
-
-    def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
-        """Further lines of a summary, by their labels."""
+        :meta private:
+        """
         return {}
 
-    def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
-        """For each row of θ, the parameters of a new series."""
+    def drawn(self, theta: Host, rng: np.random.Generator) -> Host:
+        """For each row of θ, the parameters of a new series.
+
+        :meta private:
+        """
         return theta
-
-    def _known_states(self, seen: Observations) -> Host:
-        """The states that the observations give exactly."""
-        return seen.values
-
-    def _given_cells(self, seen: Observations) -> Host:
-        """Whether the likelihood is conditional on each value, with a column for each coordinate."""
-        has_term = seen.has_term
-        return ~has_term[:, None] & ~np.isnan(seen.values.reshape(len(has_term), -1))
-
-    def _values_on_line(self, values: Host) -> Host:
-        """Observed values on a scale without ends, unless some lie on an end."""
-        free = to_line(values, self.state_space, np)
-        return free if np.isfinite(free).all() else values
 
     def _needs_an_interval(self) -> Collection[str]:
         """The parameters whose sign is lost in the likelihood, so that a normal law between series cannot be told."""
         return ()
 
-    def _at_first_state(self, seen: Observations) -> Host:
-        """The noisy observations whose state is a parameter. With any, the likelihood is unbounded as τ → 0."""
-        return np.zeros(0, int)
+    def unit_drift(self, v: Array, p: Params) -> Array:
+        """The drift α of the unit-diffusion process X, at states of shape (dim, points).
 
-    def _unit_drift(self, v: Array, p: Params) -> Array:
-        """The drift α of the unit-diffusion process X, at states of shape (dim, points)."""
+        :meta private:
+        """
         raise NotImplementedError
 
-    def _moved(self, v: Array, u: Array, p: Params) -> Array:
-        """The state v of shape (dim, 1), after X has moved by each column of u. A boundary reflects."""
+    def moved(self, v: Array, u: Array, p: Params) -> Array:
+        """The state v of shape (dim, 1), after X has moved by each column of u. A boundary reflects.
+
+        :meta private:
+        """
         raise NotImplementedError
 
     @property
-    def _is_plain(self) -> bool:
-        """Whether it is a scalar process that is seen exactly, and whose law does not change."""
-        return False
-
-    @property
-    def _has_phi_bounds(self) -> bool:
-        return False
-
-    @property
-    def _timed(self) -> bool:
+    def reads_time(self) -> bool:
+        """Whether the drift or the diffusion depends on `t`."""
         return TIME in self.inputs
 
     @property
-    def _wanted(self) -> Wanted:
+    def _coefficients(self) -> DriftAndDiffusion:
+        """The functions in which steps and waves in `t` are looked for."""
+        return self
+
+    @property
+    def wanted(self) -> Wanted:
+        """What it reads from the data beside the values.
+
+        :meta private:
+        """
         return Wanted(self.inputs, parameters=self.param_names, typed=self._typed)
 
-    def _observe(
+    def observe(
         self,
         values: Any,
         times: Any = None,
@@ -326,14 +271,17 @@ class Model(ParameterSet, ByValue):
         labels: tuple[str, ...] = (),
         origin: Any = None,
     ) -> Observations:
-        """The user's data, with what this model reads beside the values."""
-        wanted = self._wanted._replace(labels=labels, origin=checked_origin(origin))
+        """The user's data, with what this model reads beside the values.
+
+        :meta private:
+        """
+        wanted = self.wanted._replace(labels=labels, origin=checked_origin(origin))
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         return self._adapted(seen, is_new=seen is not values)
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         """Checked for this model, and in the form that it needs. Unless they are new, they were so before."""
-        if not (is_new and self._timed):
+        if not (is_new and self.reads_time):
             return seen
         refuse_moving_steps(self, uses_of(self).values())
         require_origin(self, seen)
@@ -358,10 +306,9 @@ class Model(ParameterSet, ByValue):
         ('kappa', 'm', 'a', 'sigma')
         """
         self.check_names(formulas, "substitute", complete=False)
-        for name in formulas.keys() & self._arrays.keys():
-            raise ModelError(
-                f"{name} is an array. Replace an element, as in substitute(**{{'{self._elements(name)[0]}': ...}})."
-            )
+        for name in formulas.keys() & self.parameters.arrays.keys():
+            first = self.parameters.elements(name)[0]
+            raise ModelError(f"{name} is an array. Replace an element, as in substitute(**{{'{first}': ...}}).")
         return self._behind(Substitution.of(self.param_bounds, self._declared, self.inputs, formulas, inputs, params))
 
     def _behind(self, substitution: Substitution) -> "Model":
@@ -413,3 +360,8 @@ def params_on(model: Model, theta: Host, observations: Observations) -> Params:
 def vector(params: Mapping[str, float]) -> Host:
     """θ, from checked parameters."""
     return np.array([*params.values()])
+
+
+def by_kind(table: Mapping[type, _Row], model: Model) -> _Row:
+    """The row of a table that serves this model, with or without random effects."""
+    return next(table[kind] for kind in model.individual._kinds if kind in table)

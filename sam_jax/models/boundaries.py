@@ -18,7 +18,7 @@ from sam_jax.data.observations import Transitions
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.indexing import no_rows
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 

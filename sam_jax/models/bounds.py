@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax.errors import ModelError
 from sam_jax.models.base import ParameterSet
 from sam_jax.models.parameters import checked_interval
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.scales import Interval
 
 
 def check_bounds(model: ParameterSet, bounds: Any, *, points: bool = False) -> dict[str, Interval]:
@@ -19,7 +19,7 @@ def check_bounds(model: ParameterSet, bounds: Any, *, points: bool = False) -> d
         return {}
     model.check_names(bounds, "bounds", complete=False)
     checked = {}
-    for name, given in model._for_each_element(bounds).items():
+    for name, given in model.parameters.for_each_element(bounds).items():
         if points and np.shape(given) == (2,) and given[0] == given[1]:
             checked[name] = (model.check_params({name: given[0]}, "bounds", complete=False)[name],) * 2
             continue

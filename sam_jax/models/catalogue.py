@@ -12,11 +12,11 @@ from sam_jax._types import Array, Params
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models import lamperti
-from sam_jax.models.base import POSITIVE, UNIT
 from sam_jax.models.lamperti import Shape
 from sam_jax.models.regression import best_power, power_shape, regress
 from sam_jax.models.scalar import PhiBounds, ScalarModel
-from sam_jax.numerics.quadrature import NODES, REAL, Interval
+from sam_jax.numerics.quadrature import NODES
+from sam_jax.numerics.scales import POSITIVE, REAL, UNIT, Interval
 
 _UNBOUNDED = "This model fails (C₃): α² + α′ grows without bound in both directions."
 _HAS_A_BOUNDARY = (
@@ -157,7 +157,7 @@ class LinearMultiplicative(ScalarModel):
 
     equation = "dV = (theta1 + theta2 V) dt + (theta3 + theta4 V) dB"
     param_bounds = _space(theta1=REAL, theta2=REAL, theta3=REAL, theta4=POSITIVE)
-    transform = lamperti.Affine()
+    transform = lamperti.AffineInState()
     phi_bounds = _exponential_bounds(_linear_terms, "above")
 
     def drift(self, v: Array, p: Params) -> Array:

@@ -1,4 +1,4 @@
-"""What a fit asks of the flags of censored values."""
+"""The flags of censored values: what a fit asks of them, and which ones a replicate of the data gets."""
 
 import dataclasses
 
@@ -32,3 +32,22 @@ def checked_censoring(seen: Observations, name: str, *, from_a_measured_value: b
         seen = seen.take(np.flatnonzero(~leading))
         seen = dataclasses.replace(seen, steps=np.where(np.diff(seen.series, prepend=-1) == 0, seen.steps, 0.0))
     return dataclasses.replace(seen, doubts=tuple(dict.fromkeys(doubts)))
+
+
+def censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
+    """A measured row does not show its limits, so they are known only if all rows can have the same."""
+    values = replicate.values
+    flags = np.zeros(len(real.values))
+    for side in (-1, 1):
+        if not (limits := real.values[real.columns[name] == side]).size:
+            continue
+        others = (side * (real.values - limits[0]) > 0) | ((real.columns[name] == side) & (real.values != limits[0]))
+        if others.any():
+            raise DataError(
+                f"The censoring limit differs between rows, as {real.where(int(np.argmax(others)))} shows. "
+                "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
+            )
+        beyond = (side * (values - limits[0]) >= 0) & real.has_term
+        values = np.where(beyond, limits[0], values)
+        flags = np.where(beyond, side, flags)
+    return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})

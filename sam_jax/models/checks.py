@@ -15,7 +15,7 @@ from sam_jax.models.numerical import Numerical
 from sam_jax.models.scalar import ScalarModel, innermost
 from sam_jax.models.tracing import operands_read
 from sam_jax.numerics.indexing import halfway, no_rows
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 
@@ -81,8 +81,8 @@ def absorbed_values(
 
 
 def check_coefficients(model: Model, params: Params, values: Host) -> None:
-    """Refuse a drift that is not finite, or a diffusion that is not positive, at any of the values."""
-    if not (values := values[~on_boundary(model, values)]).size:
+    """Refuse a drift that is not finite, or a diffusion that is not positive, at any values that are states."""
+    if model.dynamics is not model.individual or not (values := values[~on_boundary(model, values)]).size:
         return
     states = jnp.asarray(values.T)
     drift, sigma = (np.broadcast_to(f(states, params), states.shape).T for f in (model.drift, model.diffusion))

@@ -13,7 +13,7 @@ from sam_jax.models.recognition import recognise
 from sam_jax.models.scalar import PhiBounds, ScalarModel
 from sam_jax.models.stateless import default_state, require_state
 from sam_jax.models.tracing import Traced, checked_inputs
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 from sam_jax.runtime.precision import in_float64
 
 
@@ -69,7 +69,7 @@ class Diffusion(ScalarModel):
         traced: list[Traced] = []
 
         def trace(function: Callable[..., Numeric], what: str) -> Traced:
-            traced.append(Traced(function, what, self.param_names + self.inputs, arrays=self._arrays))
+            traced.append(Traced(function, what, self.param_names + self.inputs, arrays=self.parameters.arrays))
             return traced[-1]
 
         self._drift = trace(drift, "drift")
@@ -155,4 +155,6 @@ class Diffusion(ScalarModel):
         return self._dynamics
 
     def __repr__(self) -> str:
-        return f"<{self.name}: {self.equation or ', '.join(self._packed(dict.fromkeys(self.param_bounds, 0)))}>"
+        return (
+            f"<{self.name}: {self.equation or ', '.join(self.parameters.packed(dict.fromkeys(self.param_bounds, 0)))}>"
+        )

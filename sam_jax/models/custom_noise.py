@@ -33,7 +33,7 @@ class Noise(NoiseLaw):
     <Student: scale>
     """
 
-    _one_peak = False
+    one_peak = False
 
     @in_float64
     def __init__(
@@ -49,6 +49,7 @@ class Noise(NoiseLaw):
             raise ModelError("log_prob(y, v, p) and sample(key, v, p) must be functions.")
         self.param_bounds = checked_space(params) if params else {}
         self.name = str(name)
+        self.can_draw = sample is not None
         self.inputs = checked_inputs(inputs, self.param_bounds)
         self._names = names = (*self.param_bounds, *self.inputs)
 
@@ -68,17 +69,13 @@ class Noise(NoiseLaw):
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return self._log_prob(v, {**p, "the value": y})
 
-    @property
-    def _can_draw(self) -> bool:
-        return self._sample is not None
-
-    def _guess(self, y: Host, v: Host, columns: Params) -> None:
+    def guess(self, y: Host, v: Host, columns: Params) -> None:
         return None
 
-    def _as_states(self, y: Host, columns: Params) -> None:
+    def as_states(self, y: Host, columns: Params) -> None:
         return None
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         if self._sample is None:
             raise ModelError(
                 "This needs draws of the noise. Give it sample=, a function of (key, v, p) that draws one y."

@@ -17,7 +17,7 @@ from sam_jax.data.segments import TIME, Segments
 from sam_jax.errors import ModelError
 from sam_jax.models.timing import SWITCHES, Use, sides_on_host, uses_of
 from sam_jax.numerics.indexing import no_rows
-from sam_jax.numerics.quadrature import point_inside
+from sam_jax.numerics.scales import point_inside
 from sam_jax.numerics.tolerances import MOST_ITERATIONS
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel

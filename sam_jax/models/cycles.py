@@ -50,3 +50,9 @@ def require_origin(model: Any, seen: Observations) -> None:
 
 def _in_years(seen: Observations) -> bool:
     return seen.origin is None and seen.stamps is not None and seen.stamps.dtype.kind == "M"
+
+
+def phases(model: Any) -> set[str]:
+    """The parameters in the angle of a sine or a cosine, if the model reads `t`."""
+    uses = uses_of(model._coefficients, model.param_names).values() if model.reads_time else ()
+    return {name for use in uses if use.kind == "wave" for name in use.reads}

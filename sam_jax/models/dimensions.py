@@ -20,9 +20,8 @@ from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model, named_params
 from sam_jax.models.catalogue import CATALOGUE
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import dynamics_of
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.quadrature import REAL, point_inside
+from sam_jax.numerics.scales import REAL, point_inside
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.compile import UNOPTIMISED, kernel, remembered
@@ -79,7 +78,7 @@ def dimensions(model: Model) -> Dimensions:
     faster = np.append(drift, sigma / 2)
     inputs = [solved(-slope) for slope in by_inputs]
     rate = solved(faster)
-    if model._timed and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
+    if model.reads_time and (with_clock := solved(faster + by_inputs[model.inputs.index(TIME)])) is not None:
         rate = with_clock
         inputs[model.inputs.index(TIME)] = None  # t is in the unit of time, unless it has a period.
     factors: Any = np.isclose(slopes[:count, _POINTS:], sigma, rtol=ROUNDING, atol=0).all(axis=1)
@@ -105,7 +104,7 @@ def with_logarithmic_factors(groups: Groups, space: Space, starts: Theta) -> Spa
 
     The optimiser then works in log s. So it cannot step across σ = 0, and the ridge of s v^γ is straight in any unit.
     """
-    dynamics = dynamics_of(groups.model)
+    dynamics = groups.model.dynamics
     built_in = isinstance(dynamics, ScalarModel) and type(dynamics.unbounded) in CATALOGUE.values()
     if built_in or REAL not in space.edges or not space.free.any():
         return space

@@ -8,7 +8,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.numerics.quadrature import point_inside
+from sam_jax.numerics.scales import point_inside
 from sam_jax.numerics.tolerances import FLAT, VAST
 from sam_jax.runtime.compile import remembered
 

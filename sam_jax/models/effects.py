@@ -3,6 +3,7 @@
 φᵢ = to_line(θᵢ) = to_line(median) + L uᵢ,      uᵢ ~ N(0, I),      L Lᵀ = diag(sd) · corr · diag(sd)
 """
 
+import dataclasses
 import itertools
 import math
 import re
@@ -13,33 +14,15 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
-from sam_jax.models.base import POSITIVE, Model, require_model
-from sam_jax.numerics.quadrature import REAL, from_line, to_line
+from sam_jax.models.base import Model, require_model
+from sam_jax.numerics.scales import POSITIVE, REAL, from_line, to_line
 from sam_jax.numerics.small import cholesky
 
 _SPARE_SERIES = 2  # A mean takes one series, and a spread needs two more than that to be told at all.
 
-_SHARED = (
-    "name",
-    "dim",
-    "equation",
-    "inputs",
-    "state_space",
-    "drift",
-    "diffusion",
-    "_declared",
-    "_first_state",
-    "_has_functions",
-    "_legend",
-    "_typed",
-    "_unchecked",
-    "_observe",
-    "_held",
-    "_known_states",
-)
+_SHARED = "name dim equation inputs state_space drift diffusion noise first_law wanted observe held".split()  # noqa: SIM905
 """What a model with random effects takes from its individual as it is."""
 
 
@@ -55,46 +38,46 @@ class Mixed(Model):
     """
 
     def __init__(self, model: Model, blocks: Sequence[Sequence[str]], columns: Sequence[str] = ()) -> None:
-        self.individual = model
+        self._individual = model
         self.blocks = tuple(map(tuple, blocks))
         self.effects = tuple(itertools.chain(*self.blocks))
         self.columns = tuple(columns)
         self._pairs = [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
-        spreads = dict.fromkeys(self._spreads, POSITIVE)
+        spreads = tuple(f"sd({name})" for name in self.effects)
+        self._links = tuple(
+            f"link({name},{column})" if column else f"link({name})" for name in self.effects for column in self.columns
+        )
         correlations = {f"corr({first},{second})": (-1.0, 1.0) for first, second in self._pairs}
-        links = dict.fromkeys(self._links, REAL)
-        self.param_bounds = {**model.param_bounds, **spreads, **correlations, **links}
+        self.param_bounds = {
+            **model.param_bounds,
+            **dict.fromkeys(spreads, POSITIVE),
+            **correlations,
+            **dict.fromkeys(self._links, REAL),
+        }
+        edges = {**model.parameters.edges, **dict.fromkeys(spreads, 0.0)}
+        self.parameters = dataclasses.replace(model.parameters, edges=edges, spreads=spreads, links=self._links)
         self.positions = np.array([model.param_names.index(name) for name in self.effects])
         self.is_random = np.isin(model.param_names, self.effects)
         vars(self).update({name: getattr(model, name) for name in _SHARED})
 
     @property
-    def _individual(self) -> Model:
-        return self.individual
+    def individual(self) -> Model:
+        return self._individual
 
     @property
-    def _spreads(self) -> tuple[str, ...]:
-        return tuple(f"sd({name})" for name in self.effects)
+    def dynamics(self) -> Model:
+        return self._individual.dynamics
 
-    @property
-    def _links(self) -> tuple[str, ...]:
-        return tuple(f"link({name}{',' * bool(column)}{column})" for name in self.effects for column in self.columns)
-
-    @property
-    def _simpler_at(self) -> Mapping[str, float]:
-        return {**self.individual._simpler_at, **dict.fromkeys(self._spreads, 0.0)}
-
-    @property
-    def _population(self) -> str:
+    def facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
         def scale(name: str) -> str:
             low, high = self.param_bounds[name]
             return "normal" if (low, high) == REAL else "logit-normal" if math.isfinite(high - low) else "log-normal"
 
         laws = ", ".join(f"{name} is {scale(name)}" for name in self.effects)
-        linked = ". The effects are linked to the first values, and the sine of a link is its correlation with them"
-        return f"{laws} between series. The estimate is the median, and sd is on the normal scale" + linked * bool(
-            self.columns
-        )
+        laws += " between series. The estimate is the median, and sd is on the normal scale"
+        if self.columns:
+            laws += ". The effects are linked to the first values, and the sine of a link is its correlation with them"
+        return {"Noise": "", "Random effects": laws, **self.individual.facts(theta, free, seen)}
 
     def factor(self, theta: Any, xp: ModuleType = np) -> Any:
         """L, from parameters on the last axis. It is NaN unless the correlations can hold together."""
@@ -150,7 +133,7 @@ class Mixed(Model):
             raise ModelError("These correlations cannot hold together. Choose smaller ones.")
         return self.on_line(theta)[..., self.positions], factor
 
-    def _drawn(self, theta: Host, rng: np.random.Generator) -> Host:
+    def drawn(self, theta: Host, rng: np.random.Generator) -> Host:
         mean, factor = self.prior(theta)
         effects = mean + np.einsum("...ij,...j->...i", factor, rng.standard_normal(mean.shape))
         return self.with_effects(theta, effects)
@@ -189,14 +172,6 @@ class Mixed(Model):
     def substitute(self, *, inputs: Any = (), params: Any = None, **formulas: str | float) -> Model:
         raise ModelError("Substitute in the model without random effects, and then pass random= to fit.")
 
-    @property
-    def _wanted(self) -> Wanted:
-        return self.individual._wanted
-
-    def _at_first_state(self, seen: Observations) -> Host:
-        """A first state that is random is integrated out, which leaves the likelihood bounded."""
-        return self.individual._at_first_state(seen)[: 0 if self._first_state in self.effects else None]
-
     def _identity(self) -> Hashable:
         return self.individual, self.blocks, self.columns
 
@@ -214,12 +189,12 @@ def with_random(model: Model, random: Any) -> Model:
         raise ModelError(
             f'random must list parameters, with correlated ones in a tuple, as in ["c", ("r", "s")], not {random!r}.'
         )
-    individual = require_model(model)._individual
+    individual = require_model(model).individual
     blocks = list[list[str]]()
     for entry in entries:
         names = [entry] if isinstance(entry, str) else entry
         individual.check_names(dict.fromkeys(names), "random", complete=False)
-        elements = [element for name in names for element in individual._elements(name)]
+        elements = [element for name in names for element in individual.parameters.elements(name)]
         blocks += [[element] for element in elements] if isinstance(entry, str) else [elements] * bool(elements)
     every = [*itertools.chain(*blocks)]
     for name in (name for name in every if every.count(name) > 1):
@@ -231,7 +206,7 @@ def with_effects_in(model: Model, params: Any) -> Model:
     """The model with the random effects that names such as `sd(c)`, `corr(c,d)` and `link(c)` stand for."""
     keys = [name for name in params if isinstance(name, str)] if isinstance(params, Mapping) else []
     names = [match[1] for key in keys if (match := re.fullmatch(r"sd\((.+)\)", key))]
-    if not names or require_model(model)._individual is not model:
+    if not names or require_model(model).individual is not model:
         return model
     blocks = ([b for b in names if a == b or f"corr({a},{b})" in keys or f"corr({b},{a})" in keys] for a in names)
     ordered = (sorted(block, key=lambda b: sum(f"corr({a},{b})" in keys for a in names)) for block in blocks)

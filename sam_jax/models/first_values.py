@@ -13,14 +13,14 @@ from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.models.groups import Groups
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.numerics.tolerances import ROUNDING
 
 
 def first_values(mixed: Mixed, seen: Observations) -> Float[Host, "series columns"]:
     """For each series, the mean of the cells that its likelihood is given, on a free scale. It is NaN if none is."""
-    given = mixed.individual._given_cells(seen)
-    values = mixed.individual._values_on_line(seen.values)
+    given = mixed.first_law.given_cells(seen)
+    values = mixed.noise.on_line(seen.values, mixed.dynamics.state_space)
     sums, counts = np.zeros((2, len(seen.names), given.shape[1]))
     np.add.at(sums, seen.series, np.where(given, values.reshape(given.shape), 0.0))
     np.add.at(counts, seen.series, given)
@@ -31,7 +31,7 @@ def varying_columns(mixed: Mixed, seen: Observations) -> dict[str, int]:
     """The columns whose first values differ between the series, by the names that their links get."""
     firsts = np.ma.masked_invalid(first_values(mixed, seen))
     varies = (firsts.ptp(axis=0) > ROUNDING * np.abs(firsts).max(axis=0)).filled(False)
-    names = getattr(mixed.individual, "observed", range(len(varies))) if len(varies) > 1 else [""]
+    names = (mixed.noise.columns or range(len(varies))) if len(varies) > 1 else [""]
     return {str(name): j for j, name in enumerate(names) if varies[j]}
 
 
@@ -48,17 +48,21 @@ def first_scores(groups: Groups, seen: Observations, v0: Host | None = None) -> 
         values, vectors = np.linalg.eigh(centred.T @ centred / len(used))
         whitening = vectors / np.sqrt(np.where(values > ROUNDING * values.max(), values, np.inf)) @ vectors.T
         if v0 is not None:
-            centred = (mixed.individual._values_on_line(np.concatenate([v0, seen.values]))[0] - centres).filled(0.0)
+            centred = (
+                mixed.noise.on_line(np.concatenate([v0, seen.values]), mixed.dynamics.state_space)[0] - centres
+            ).filled(0.0)
         scores[used, j] = centred @ whitening
     return scores
 
 
 def with_first_scores(groups: Groups, seen: Observations, v0: Host | None = None) -> Observations:
     """With those scores among their columns, so that they stay with any series that is taken out."""
-    if not groups.model._links:
+    if not groups.model.parameters.links:
         return seen
     scores = first_scores(groups, seen, v0).reshape(len(seen.names), -1)[seen.series]
-    return dataclasses.replace(seen, columns={**seen.columns, **dict(zip(groups.model._links, scores.T, strict=True))})
+    return dataclasses.replace(
+        seen, columns={**seen.columns, **dict(zip(groups.model.parameters.links, scores.T, strict=True))}
+    )
 
 
 def influence(groups: Groups, theta: Host, free: Host, seen: Observations) -> Float[Host, "params series"]:
@@ -66,7 +70,7 @@ def influence(groups: Groups, theta: Host, free: Host, seen: Observations) -> Fl
 
     They are a mean and a variance over the series of the part of each effect that its first value explains.
     """
-    if not groups.model._links:
+    if not groups.model.parameters.links:
         return np.zeros((len(theta), 0))
     mixed = require_mixed(groups.model)
     rows = seen.first_terms

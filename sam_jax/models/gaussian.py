@@ -15,8 +15,8 @@ from sam_jax.models.base import Model
 from sam_jax.models.custom import Diffusion
 from sam_jax.models.recognition import is_straight, probes
 from sam_jax.models.scalar import unsubstituted
-from sam_jax.models.solvable import LOG, SAME, Scale, is_solvable, solvable
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.models.solvable import is_solvable, solvable
+from sam_jax.numerics.scales import LOG, REAL, SAME, Scale
 from sam_jax.runtime.compile import UNOPTIMISED, Kernel, remembered
 
 _SCALES = {lamperti.CONSTANT: SAME, lamperti.PROPORTIONAL: LOG}
@@ -25,7 +25,7 @@ _FEWEST_PROBES = 4
 """So many sets of parameters must give a finite drift."""
 
 
-class Linear(NamedTuple):
+class LinearCoefficients(NamedTuple):
     pull: Array
     kappa: Array
     sigma: Array
@@ -58,9 +58,9 @@ def drift_of_scaled(model: Model, scale: Scale, y: Numeric, p: Params) -> tuple[
     return (drift, sigma) if scale is SAME else (drift / v - (sigma / v) ** 2 / 2, sigma / v)
 
 
-def linear(model: Model, scale: Scale, p: Params) -> Linear:
+def linear(model: Model, scale: Scale, p: Params) -> LinearCoefficients:
     """The coefficients of a model that has this `gaussian_scale`."""
     if is_solvable(model):
-        return Linear(*map(jnp.asarray, solvable(model, p, jnp)[2:]))
+        return LinearCoefficients(*map(jnp.asarray, solvable(model, p, jnp)[2:]))
     (pull, sigma), (slope, _) = jax.jvp(lambda y: drift_of_scaled(model, scale, y, p), (0.0,), (1.0,))
-    return Linear(pull, -slope, sigma)
+    return LinearCoefficients(pull, -slope, sigma)

@@ -63,17 +63,19 @@ class GradientDiffusion(Model):
         self.name = str(name)
         self._declared = declared(params)
         self.inputs = checked_inputs(inputs, [*self.param_bounds, *self._declared])
-        if self._timed:
+        if self.reads_time:
             raise ModelError(
                 "t is available in scalar models only. Pass the time as an input, which holds over each step."
             )
         shape = (self.dim,)
         names = self.param_names + self.inputs
-        self._potential = Traced(potential, "potential", names, takes=shape, arrays=self._arrays)
-        self._scale = Traced(lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape, arrays=self._arrays)
+        self._potential = Traced(potential, "potential", names, takes=shape, arrays=self.parameters.arrays)
+        self._scale = Traced(
+            lambda _, p: scale(p) if scale else 1.0, "scale", names, gives=shape, arrays=self.parameters.arrays
+        )
 
     def _behind(self, substitution: Substitution) -> "GradientDiffusion":
-        elements = {element for name in substitution.declared for element in self._elements(name)}
+        elements = {element for name in substitution.declared for element in self.parameters.elements(name)}
         model = GradientDiffusion(
             lambda x, p: self._potential.at(x, substitution(p)),
             {name: edge for name, edge in substitution.space.items() if name not in elements}
@@ -182,15 +184,15 @@ class GradientDiffusion(Model):
     def diffusion(self, v: Array, p: Params) -> Array:
         return self.scale(p, v)
 
-    def _unit_drift(self, v: Array, p: Params) -> Array:
+    def unit_drift(self, v: Array, p: Params) -> Array:
         return self.alpha(v / self.scale(p, v), p)
 
-    def _moved(self, v: Array, u: Array, p: Params) -> Array:
+    def moved(self, v: Array, u: Array, p: Params) -> Array:
         return v + self.scale(p, v) * u
 
     def _columns(self, function: Callable[[Array, Params], Array], x: Array, p: Params) -> Array:
         x = jnp.asarray(x, float)
-        p = self._flat(p)
+        p = self.parameters.flat(p)
         each = {name: jnp.broadcast_to(p[name], x.shape[-1:]) for name in self.param_names + self.inputs}
         return jax.vmap(function, in_axes=-1, out_axes=-1)(x, each)
 

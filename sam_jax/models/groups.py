@@ -14,6 +14,7 @@ from sam_jax.data.alignment import label_of
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, ParameterSet
+from sam_jax.models.parameters import ParameterMap
 from sam_jax.numerics.indexing import scatter
 
 _MOST_IN_ONE_MATRIX = 64
@@ -30,7 +31,7 @@ def checked_by(model: Model, by: Any) -> dict[str, str | None]:
             f'by must list parameters, as in ["c"], or name their columns, as in {{"c": "strain"}}, not {by!r}.'
         )
     model.check_names(given, "by", complete=False)
-    return model._for_each_element(given)
+    return model.parameters.for_each_element(given)
 
 
 class Split(NamedTuple):
@@ -74,7 +75,7 @@ class Groups(ParameterSet):
         bounds = {copy: self.model.param_bounds[name] for name, names in copies.items() for copy in names}
         originals = np.repeat(np.arange(len(copies)), [*map(len, copies.values())])
 
-        entries = self.model._declared.items()
+        entries = self.model.parameters.declared.items()
         shared = {name: entry for name, entry in entries if self.levels.keys().isdisjoint(entry._elements(name))}
         vars(self).update(_declared=shared, param_bounds=bounds, _copy_names=copies, _originals=originals)
 
@@ -99,8 +100,9 @@ class Groups(ParameterSet):
         return vars(self)["_originals"]
 
     @cached_property
-    def _simpler_at(self) -> Mapping[str, float]:
-        return {copy: edge for name, edge in self.model._simpler_at.items() for copy in self.copies_of(name)}
+    def parameters(self) -> ParameterMap:
+        edges = {copy: edge for name, edge in self.model.parameters.edges.items() for copy in self.copies_of(name)}
+        return ParameterMap(self._declared, edges, blocks=self._blocks())
 
     def copies_of(self, name: str) -> list[str]:
         """The parameters that stand for one of the model's."""
@@ -118,13 +120,13 @@ class Groups(ParameterSet):
     @cached_property
     def individual(self) -> "Groups":
         """Without the parameters of any random effects, which come last."""
-        return self.of_part(self.model._individual)
+        return self.of_part(self.model.individual)
 
     def spread(self, given: Any, *, pairs: bool = False) -> Any:
         """A user's start or fixed values, or `pairs` of bounds, where a plain name stands for all its groups."""
         if not isinstance(given, Mapping):
             return given
-        given = self.model._for_each_element(given) if pairs else self.model._flat(given)
+        given = self.model.parameters.for_each_element(given) if pairs else self.model.parameters.flat(given)
         shared = {copy: value for name, value in given.items() if name in self.levels for copy in self.copies_of(name)}
         return shared | {name: value for name, value in given.items() if name not in self.levels}
 
@@ -138,7 +140,6 @@ class Groups(ParameterSet):
         )
         return np.stack(np.broadcast_arrays(*columns), axis=1)
 
-    @cached_property
     def _blocks(self) -> Host | None:
         """The copies of the parameter that has the most, with those of any others whose groups are the same."""
         if len(self.param_bounds) <= _MOST_IN_ONE_MATRIX or self.pooled:
@@ -170,7 +171,7 @@ class Groups(ParameterSet):
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         """Each is checked as the model's parameter that it stands for."""
         self.check_names(given, what, complete=complete)
-        given = self._flat(given)
+        given = self.parameters.flat(given)
         return {
             copy: self.model.check_params({name: given[copy]}, what, complete=False)[name]
             for name in self.model.param_names

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 
 from sam_jax._types import Array, Params
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.scales import Interval
 from sam_jax.numerics.special import exprel, log1prel
 from sam_jax.runtime.derivatives import with_slope
 
@@ -117,7 +117,7 @@ ARCSINH = Shape(
 
 
 @dataclass(frozen=True)
-class Affine:
+class AffineInState:
     """σ = a(θ) + b(θ) v."""
 
     def distance(self, model: Diffusive, p: Params, v: Array, w: Array, nodes: int) -> Array:

@@ -12,11 +12,9 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError, refuse_rows
-from sam_jax.models.base import POSITIVE, UNIT
-from sam_jax.models.solvable import LOG, SAME, Scale
 from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson, log_tail
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import LOG, POSITIVE, REAL, SAME, UNIT, Interval, Scale, to_line
 from sam_jax.runtime.identity import ByValue
 
 Where = Callable[[int], str]
@@ -40,17 +38,24 @@ class NoiseLaw(ByValue):
     inputs: tuple[str, ...] = ()
     censored: str | None = None
     states: Interval = REAL
-    _legend: str = ""  # What its parameters mean, for a summary.
-    _scale: Scale | None = None  # The scale on which it is normal, if it is.
-    _one_peak: bool = True  # Whether an observation's likelihood is known to have one peak, and a finite integral.
-    _counts: bool = False  # Whether single values have a positive probability.
+    legend: str = ""  # What its parameters mean, for a summary.
+    scale: Scale | None = None  # The scale on which it is normal, if it is.
+    one_peak: bool = True  # Whether an observation's likelihood is known to have one peak, and a finite integral.
+    counts: bool = False  # Whether single values have a positive probability.
     param_bounds: Mapping[str, Interval] = {}
+    can_draw = True
+    edges: Mapping[str, float] = {}  # As in a `ParameterMap`.
+    without_it = "no noise of that kind"  # What the data show if a maximum lies on such an edge.
+    columns: tuple[str, ...] = ()  # The names of the observed columns, if it tells them apart.
     _arguments: tuple[tuple[str, str | None], ...] = ()
 
-    @property
-    def _simpler_at(self) -> Mapping[str, float]:
-        """As for a model."""
-        return {}
+    def on_line(self, y: Host, space: Interval) -> Host:
+        """Observed values on a scale without ends, unless some lie on an end of this state space.
+
+        :meta private:
+        """
+        free = np.log(y + 0.5) if self.counts else to_line(y, space, np)
+        return free if np.isfinite(free).all() else y
 
     @cached_property
     def name(self) -> str:
@@ -89,44 +94,68 @@ class NoiseLaw(ByValue):
         """log P(Y ≤ y) where `side` is −1, and log P(Y ≥ y) where it is +1."""
         raise NotImplementedError
 
-    def _flags(self, y: Any, columns: Params) -> Any:
-        """−1 or +1 for each value that is censored below or above, and 0 for the rest."""
+    def flags(self, y: Any, columns: Params) -> Any:
+        """−1 or +1 for each value that is censored below or above, and 0 for the rest.
+
+        :meta private:
+        """
         return np.zeros(np.shape(y)) if self.censored is None else columns[self.censored]
 
     @property
-    def _drawn_inputs(self) -> tuple[str, ...]:
-        """Those that a draw reads. A draw is a true reading, which is never censored."""
+    def drawn_inputs(self) -> tuple[str, ...]:
+        """Those that a draw reads. A draw is a true reading, which is never censored.
+
+        :meta private:
+        """
         return tuple(name for name in self.inputs if name != self.censored)
 
-    def _sd(self, p: Params) -> Any:
-        """The standard deviation on its `_scale`."""
+    def sd(self, p: Params) -> Any:
+        """The standard deviation on its `scale`.
+
+        :meta private:
+        """
         raise NotImplementedError
 
-    def _log_diffuse(self, v: Array, p: Params) -> Array:
-        """Jeffreys' law of the state, up to a constant."""
+    def log_diffuse(self, v: Array, p: Params) -> Array:
+        """Jeffreys' law of the state, up to a constant.
+
+        :meta private:
+        """
         return jnp.zeros_like(v)
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
-        """Refuse observations that this law cannot give."""
+    def check(self, y: Host, columns: Params, where: Where) -> None:
+        """Refuse observations that this law cannot give.
 
-    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float] | None:
-        """Its parameters, if the states were v."""
+        :meta private:
+        """
+
+    def guess(self, y: Host, v: Host, columns: Params) -> dict[str, float] | None:
+        """Its parameters, if the states were v.
+
+        :meta private:
+        """
         return {}
 
-    def _as_states(self, y: Host, columns: Params) -> Host | None:
-        """The observations on the scale of the state, if they have one."""
+    def as_states(self, y: Host, columns: Params) -> Host | None:
+        """The observations on the scale of the state, if they have one.
+
+        :meta private:
+        """
         return y
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        """An observation of each state.
+
+        :meta private:
+        """
         raise NotImplementedError
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host] | None:
-        """P(Y < y) and P(Y > y), if they have a closed form."""
-        return None
+    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host] | None:
+        """P(Y < y) and P(Y > y), if they have a closed form.
 
-    @property
-    def _can_draw(self) -> bool:
-        return True
+        :meta private:
+        """
+        return None
 
     def _reading(self, **columns: str | None) -> None:
         for argument, column in columns.items():
@@ -148,57 +177,55 @@ class NoiseLaw(ByValue):
 class Exact(NoiseLaw):
     """No noise: the observation is the state."""
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         return v
 
 
 class GaussianLaw(NoiseLaw):
     """Normal noise on some scale. Its standard deviation is the parameter `tau`, or a known input."""
 
-    _scale: Scale
+    scale: Scale
+    without_it = "no observation noise"
 
     def __init__(self, sd: str | None = None, censored: str | None = None) -> None:
         self._reading(sd=sd, censored=censored)
         self.param_bounds = {} if sd else {"tau": POSITIVE}
+        self.edges = dict.fromkeys(self.param_bounds, 0.0)
 
-    @property
-    def _simpler_at(self) -> Mapping[str, float]:
-        return dict.fromkeys(self.param_bounds, 0.0)
-
-    def _sd(self, p: Params) -> Any:
+    def sd(self, p: Params) -> Any:
         return p["tau" if self.param_bounds else self.inputs[0]]
 
     def _score(self, y: Array, v: Array, p: Params, xp: ModuleType) -> Any:
-        return (self._scale.forward(xp, y) - self._scale.forward(xp, v)) / self._sd(p)
+        return (self.scale.forward(xp, y) - self.scale.forward(xp, v)) / self.sd(p)
 
     def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
         return jax.scipy.special.log_ndtr(-side * self._score(y, v, p, jnp))
 
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return (
-            self._scale.log_slope(jnp, y)
+            self.scale.log_slope(jnp, y)
             - self._score(y, v, p, jnp) ** 2 / 2
-            - jnp.log(self._sd(p) * math.sqrt(math.tau))
+            - jnp.log(self.sd(p) * math.sqrt(math.tau))
         )
 
-    def _log_diffuse(self, v: Array, p: Params) -> Array:
-        return self._scale.log_slope(jnp, v) + jnp.zeros_like(v)
+    def log_diffuse(self, v: Array, p: Params) -> Array:
+        return self.scale.log_slope(jnp, v) + jnp.zeros_like(v)
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
-        for name in self._drawn_inputs:
+    def check(self, y: Host, columns: Params, where: Where) -> None:
+        for name in self.drawn_inputs:
             refuse_rows(
                 columns[name] < 0, columns[name], where, f"The known error {name!r} cannot be negative", "Mend it."
             )
 
-    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
+    def guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
         return dict.fromkeys(
-            self.param_bounds, float(np.sqrt(np.mean((self._scale.forward(np, y) - self._scale.forward(np, v)) ** 2)))
+            self.param_bounds, float(np.sqrt(np.mean((self.scale.forward(np, y) - self.scale.forward(np, v)) ** 2)))
         )
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        return self._scale.back(np, self._scale.forward(np, v) + self._sd(p) * rng.standard_normal(v.shape))
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+        return self.scale.back(np, self.scale.forward(np, v) + self.sd(p) * rng.standard_normal(v.shape))
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         from scipy.special import ndtr
 
         return ndtr(score := self._score(y, v, p, np)), ndtr(-score)
@@ -216,8 +243,8 @@ class Normal(GaussianLaw):
     ('mu', 'sigma', 'tau')
     """
 
-    _scale = SAME
-    _legend = "tau is the standard deviation of an observation around the hidden state"
+    scale = SAME
+    legend = "tau is the standard deviation of an observation around the hidden state"
 
 
 class LogNormal(GaussianLaw):
@@ -231,14 +258,14 @@ class LogNormal(GaussianLaw):
     ('delta', 'c', 'sigma')
     """
 
-    _scale = LOG
+    scale = LOG
     states = POSITIVE
-    _legend = "tau is the standard deviation of an observation's logarithm around the hidden state's"
+    legend = "tau is the standard deviation of an observation's logarithm around the hidden state's"
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
+    def check(self, y: Host, columns: Params, where: Where) -> None:
         remedy = "For counts that may be 0, use Poisson or NegativeBinomial noise."
         refuse_rows(y <= 0, y, where, "Log-normal noise gives no zero or negative value", remedy)
-        super()._check(y, columns, where)
+        super().check(y, columns, where)
 
 
 def _require_counts(y: Host, where: Where) -> None:
@@ -268,13 +295,13 @@ class Poisson(NoiseLaw):
     """
 
     states = POSITIVE
-    _counts = True
+    counts = True
 
     def __init__(self, exposure: str | None = None, censored: str | None = None) -> None:
         self._reading(exposure=exposure, censored=censored)
 
     def _exposure(self, p: Params) -> Any:
-        return p[self.inputs[0]] if self._drawn_inputs else 1.0
+        return p[self.inputs[0]] if self.drawn_inputs else 1.0
 
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return log_poisson(y, v * self._exposure(p))
@@ -282,12 +309,12 @@ class Poisson(NoiseLaw):
     def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
         return log_tail(log_poisson, 0.0, y, v * self._exposure(p), side)
 
-    def _log_diffuse(self, v: Array, p: Params) -> Array:
+    def log_diffuse(self, v: Array, p: Params) -> Array:
         return -jnp.log(v) / 2
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
+    def check(self, y: Host, columns: Params, where: Where) -> None:
         _require_counts(y, where)
-        for name in self._drawn_inputs:
+        for name in self.drawn_inputs:
             refuse_rows(
                 columns[name] <= 0,
                 columns[name],
@@ -296,13 +323,13 @@ class Poisson(NoiseLaw):
                 "Mark that count as missing.",
             )
 
-    def _as_states(self, y: Host, columns: Params) -> Host:
+    def as_states(self, y: Host, columns: Params) -> Host:
         return y / self._exposure(columns)
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         return rng.poisson(v * self._exposure(p)).astype(float)
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         return _count_tails("poisson", y, v * self._exposure(p))
 
 
@@ -317,16 +344,14 @@ class NegativeBinomial(NoiseLaw):
     """
 
     states = POSITIVE
-    _counts = True
+    counts = True
     param_bounds: Mapping[str, Interval] = {"k": POSITIVE}
-    _legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
+    edges: Mapping[str, float] = {"k": math.inf}
+    without_it = "no more scatter than Poisson counts have"
+    legend = "k is the dispersion: a count has the variance v + v^2/k around the hidden state v"
 
     def __init__(self, censored: str | None = None) -> None:
         self._reading(censored=censored)
-
-    @property
-    def _simpler_at(self) -> Mapping[str, float]:
-        return {"k": math.inf}
 
     def _log_density(self, y: Array, v: Array, p: Params) -> Array:
         return log_negative_binomial(y, v, p["k"])
@@ -335,21 +360,21 @@ class NegativeBinomial(NoiseLaw):
         k = jnp.asarray(p["k"])
         return log_tail(lambda y, mean: log_negative_binomial(y, mean, k[..., None]), 1 / k, y, v, side)
 
-    def _log_diffuse(self, v: Array, p: Params) -> Array:
+    def log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(v / p["k"])) / 2
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
+    def check(self, y: Host, columns: Params, where: Where) -> None:
         _require_counts(y, where)
 
-    def _guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
+    def guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
         excess = np.sum(((y - v) ** 2 - v) / (1 + v) ** 2) / np.sum((v / (1 + v)) ** 2)
         return {"k": float(1 / np.clip(excess, 1 / _DISPERSION[1], 1 / _DISPERSION[0]))}
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         k = np.minimum(p["k"], _AS_POISSON)
         return rng.poisson(v * rng.gamma(k + 0 * v) / k).astype(float)
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         return _count_tails("nbinom", y, p["k"], p["k"] / (p["k"] + v))
 
 
@@ -364,7 +389,7 @@ class Binomial(NoiseLaw):
     """
 
     states = UNIT
-    _counts = True
+    counts = True
 
     def __init__(self, trials: str = "n") -> None:
         self._reading(trials=trials or "")
@@ -374,10 +399,10 @@ class Binomial(NoiseLaw):
         v = jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
         return log_binomial(y, n - y, v, 1 - v)
 
-    def _log_diffuse(self, v: Array, p: Params) -> Array:
+    def log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(-v)) / 2
 
-    def _check(self, y: Host, columns: Params, where: Where) -> None:
+    def check(self, y: Host, columns: Params, where: Where) -> None:
         name = self.inputs[0]
         n = columns[self.inputs[0]]
         _require_counts(y, where)
@@ -392,13 +417,13 @@ class Binomial(NoiseLaw):
             y > n, y, where, f"There are more successes than trials in {name!r}", "Check which column is which."
         )
 
-    def _as_states(self, y: Host, columns: Params) -> Host:
+    def as_states(self, y: Host, columns: Params) -> Host:
         return y / columns[self.inputs[0]]
 
-    def _draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
         return rng.binomial(np.round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
 
-    def _tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
+    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         return _count_tails("binom", y, p[self.inputs[0]], v)
 
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from sam_jax._types import Array, Carry, Params
 from sam_jax.models.lamperti import Diffusive, end_of
-from sam_jax.numerics.quadrature import from_line, integrate, integrate_line, to_line
+from sam_jax.numerics.quadrature import integrate, integrate_line
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.numerics.tolerances import MOST_ITERATIONS, ROUNDING
 from sam_jax.runtime.derivatives import with_slope
 

@@ -1,8 +1,9 @@
-"""Parameters that are arrays or pytrees. Inside the library each element is a parameter of its own, such as c[0]."""
+"""A model's map of parameters. An array or a pytree stands in θ with each element by itself, such as c[0]."""
 
+import dataclasses
 import keyword
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -11,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Params
+from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError, unknown
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import REAL, Interval
 
 
 def checked_interval(given: Any, what: str) -> Interval:
@@ -162,3 +163,59 @@ def with_intervals(space: Mapping[str, Interval], params: Any) -> dict[str, Inte
     for name in given.keys() - space.keys():
         raise ModelError("In params: " + unknown("parameter", name, space))
     return {**space, **given}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParameterMap:
+    """How the values that a user names stand to the vector θ, and what some of its entries are for.
+
+    Attributes:
+        declared: the entries of `params` that were given as a `Parameter`.
+        edges: the parameters whose maximum can lie at 0 or at infinity, where the model is a simpler one, and which.
+        process_noise: those of them whose edge leaves a scalar process without noise.
+        spreads: the standard deviations of any random effects.
+        links: the parameters that link those effects to the first values.
+        blocks: the positions of many small sets of parameters, no two of which act on the same series.
+    """
+
+    declared: Mapping[str, Parameter]
+    edges: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    process_noise: Collection[str] = ()
+    spreads: tuple[str, ...] = ()
+    links: tuple[str, ...] = ()
+    blocks: Host | None = None
+
+    @property
+    def arrays(self) -> dict[str, Parameter]:
+        """The arrays and pytrees. Their elements stand in θ."""
+        return arrays_among(self.declared)
+
+    @property
+    def starts(self) -> dict[str, float]:
+        """The starts that were declared with the parameters."""
+        each = (entry._spread(entry.start, name) for name, entry in self.declared.items() if entry.start is not None)
+        return {name: float(value) for starts in each for name, value in starts.items()}
+
+    def elements(self, name: str) -> list[str]:
+        return self.declared[name]._elements(name) if name in self.declared else [name]
+
+    def for_each_element(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """With what is said of an array repeated for its elements."""
+        return {element: entry for name, entry in given.items() for element in self.elements(name)}
+
+    def flat(self, given: Any) -> Any:
+        """A user's values by name, with each array in its elements. An element that is given by itself prevails."""
+        if not isinstance(given, Mapping) or not (arrays := self.arrays):
+            return given
+        spread = (arrays[name]._spread(value, name) for name, value in given.items() if name in arrays)
+        return {name: value for part in (*spread, given) for name, value in part.items() if name not in arrays}
+
+    def packed(self, flat: Mapping[str, Any]) -> dict[str, Any]:
+        """The reverse, in the same order."""
+        whole = {element: name for name in self.arrays for element in self.elements(name)}
+        names = dict.fromkeys(whole.get(name, name) for name in flat)
+        return {name: flat[name] if name in flat else self.declared[name]._gathered(flat, name) for name in names}
+
+
+def arrays_among(entries: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    return {name: entry for name, entry in entries.items() if not entry._is_number}

@@ -10,7 +10,7 @@ from sam_jax.models import lamperti
 from sam_jax.models.lamperti import Lamperti
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.tracing import Traced
-from sam_jax.numerics.quadrature import Interval, from_line
+from sam_jax.numerics.scales import Interval, from_line
 from sam_jax.runtime.compile import UNOPTIMISED, Kernel
 
 _SHAPES = (
@@ -66,7 +66,7 @@ def _form(sigma: Host, v: Host, space: Interval) -> Lamperti:
                 return shape
     if space == (0.0, math.inf) and is_straight(np.log(v), np.log(np.abs(sigma)), 1.0):
         return lamperti.Power()
-    return lamperti.Affine() if is_straight(v, sigma, 0.0) else Numerical()
+    return lamperti.AffineInState() if is_straight(v, sigma, 0.0) else Numerical()
 
 
 def is_straight(x: Host, y: Host, slack: float) -> bool:

@@ -48,7 +48,6 @@ class ScalarModel(Model):
     Everything is written in the state v and in differences of η, so η needs no origin.
     """
 
-    _unchecked = ""
     transform: Lamperti
     phi_bounds: PhiBounds | None = None
     broken_condition: str = ""
@@ -207,21 +206,13 @@ class ScalarModel(Model):
         """
         return self.transform.distance_to_end(self, p, v, side)
 
-    def _unit_drift(self, v: Array, p: Params) -> Array:
+    def unit_drift(self, v: Array, p: Params) -> Array:
         return self.alpha(v, p)
 
-    def _moved(self, v: Array, u: Array, p: Params) -> Array:
+    def moved(self, v: Array, u: Array, p: Params) -> Array:
         side = jnp.where(u < 0, -1.0, 1.0)
         room = self.distance_to_end(v, side, p)
         return self.flow(v, p)(jnp.where(jnp.abs(u) > room, 2 * side * room - u, u))
-
-    @property
-    def _is_plain(self) -> bool:
-        return not self.inputs
-
-    @property
-    def _has_phi_bounds(self) -> bool:
-        return self.phi_bounds is not None
 
     def require_phi_bounds(self, method: str) -> PhiBounds:
         """The bounds on Φ that Theorem 1 needs, or a `ModelError` that names the condition which the model fails.
@@ -287,8 +278,8 @@ class Bounded(ScalarModel):
     def guess(self, data: Transitions) -> dict[str, float] | None:
         return self._model.guess(data)
 
-    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
-        return self._model._held(values)
+    def held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self._model.held(values)
 
     def drift_integral(self, v: Array, w: Array, p: Params, nodes: int = NODES) -> Array:
         return self._model.drift_integral(v, w, p, nodes)
@@ -365,8 +356,8 @@ class Substituted(ScalarModel):
     def diffusion(self, v: Array, p: Params) -> Array:
         return self.inner.diffusion(v, self.substitution(p))
 
-    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
-        return self.inner._held(values)
+    def held(self, values: Callable[[], Host]) -> dict[str, float]:
+        return self.inner.held(values)
 
     def _identity(self) -> Hashable:
         return self.inner, self._kernel_key, tuple(self.param_bounds.values())

@@ -13,18 +13,8 @@ from sam_jax._types import Params
 from sam_jax.models import catalogue
 from sam_jax.models.base import Model
 from sam_jax.models.scalar import innermost, unsubstituted
+from sam_jax.numerics.scales import LOG, SAME, Scale
 
-
-class Scale(NamedTuple):
-    """f, its inverse and log |f′|. Each takes `numpy` or `jax.numpy` first."""
-
-    forward: Callable[[ModuleType, Any], Any]
-    back: Callable[[ModuleType, Any], Any]
-    log_slope: Callable[[ModuleType, Any], Any]
-
-
-SAME = Scale(lambda xp, v: v, lambda xp, y: y, lambda xp, v: 0.0)
-LOG = Scale(lambda xp, v: xp.log(v), lambda xp, y: xp.exp(y), lambda xp, v: -xp.log(v))
 _RECIPROCAL = Scale(lambda xp, v: 1 / v, lambda xp, y: 1 / y, lambda xp, v: -2 * xp.log(v))
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models import lamperti
-from sam_jax.models.base import POSITIVE
 from sam_jax.models.numerical import Numerical
 from sam_jax.models.parameters import Parameter, checked_space, declared
 from sam_jax.models.scalar import ScalarModel
+from sam_jax.numerics.scales import POSITIVE
 from sam_jax.numerics.tridiagonal import solved_symmetric
 
 _FEWEST_KNOTS = 3  # Through two, a natural spline is a straight line.
@@ -81,10 +81,10 @@ class Spline(ScalarModel):
 
     def check_params(self, given: Any, what: str = "params", *, complete: bool = True) -> dict[str, float]:
         p = super().check_params(given, what, complete=complete)
-        _checked_knots([p[name] for name in self._elements("knots") if name in p])
+        _checked_knots([p[name] for name in self.parameters.elements("knots") if name in p])
         return p
 
-    def _held(self, values: Callable[[], Host]) -> dict[str, float]:
+    def held(self, values: Callable[[], Host]) -> dict[str, float]:
         if not isinstance(self.knots, int):
             return {}
         levels = np.linspace(_OUTSIDE, 1 - _OUTSIDE, self.knots)
@@ -95,7 +95,7 @@ class Spline(ScalarModel):
             )
         knots = np.quantile(every, levels)
         knots = knots if (np.diff(knots) > 0).all() else np.quantile(distinct, levels)
-        return dict(zip(self._elements("knots"), knots.tolist(), strict=True))
+        return dict(zip(self.parameters.elements("knots"), knots.tolist(), strict=True))
 
     def _identity(self) -> Hashable:
         return self.knots, self._diffusion

@@ -12,7 +12,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.formula import NO_STATE, Formula, parse, split_names
 from sam_jax.models.parameters import Parameter, declared, with_intervals
 from sam_jax.models.tracing import checked_inputs
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import REAL, Interval
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,7 +42,7 @@ SWITCHES = ("step", "kink")
 _CALLS = ("jit", "pjit", "checkpoint", "remat2")
 
 
-class Coefficients(Protocol):
+class DriftAndDiffusion(Protocol):
     @property
     def inputs(self) -> tuple[str, ...]: ...
 
@@ -126,7 +126,7 @@ def _walk(graph: Any, arguments: Sequence[_Value], uses: list[Use]) -> list[_Val
     return [*map(read, jaxpr.outvars)]
 
 
-def _traced_uses(model: Coefficients, values: Any) -> list[Use]:
+def _traced_uses(model: DriftAndDiffusion, values: Any) -> list[Use]:
     """`values` holds the parameters and the inputs. Any σ may vanish, as a power may."""
     names = (*model.param_names, *model.inputs)
 
@@ -142,7 +142,7 @@ def _traced_uses(model: Coefficients, values: Any) -> list[Use]:
 
 
 @remembered
-def uses_of(model: Coefficients, names: tuple[str, ...] = (TIME,)) -> dict[int, Use]:
+def uses_of(model: DriftAndDiffusion, names: tuple[str, ...] = (TIME,)) -> dict[int, Use]:
     """Those that read any of these names, by their numbers. `margin` only says whether there is one."""
     uses: list[Use] = []
 
@@ -154,7 +154,7 @@ def uses_of(model: Coefficients, names: tuple[str, ...] = (TIME,)) -> dict[int, 
     return {k: use for k, use in enumerate(uses) if not use.reads.isdisjoint(names)}
 
 
-def read(model: Coefficients, chosen: Sequence[int], values: Array) -> tuple[Array, Array]:
+def read(model: DriftAndDiffusion, chosen: Sequence[int], values: Array) -> tuple[Array, Array]:
     """The readings and the margins of the `chosen` uses, each in one vector. None of them may read the state."""
     every = _traced_uses(model, values)
     readings = [jnp.ravel(every[k].reading) for k in chosen]
@@ -162,7 +162,7 @@ def read(model: Coefficients, chosen: Sequence[int], values: Array) -> tuple[Arr
     return jnp.concatenate(readings, dtype=float), jnp.concatenate([jnp.zeros(0), *margins], dtype=float)
 
 
-def sides(model: Coefficients, chosen: Sequence[int], values: Array) -> Array:
+def sides(model: DriftAndDiffusion, chosen: Sequence[int], values: Array) -> Array:
     """The readings, and whether each margin rises with t. Where neither changes, no pulse can hide."""
     later = 1.0 * np.equal((*model.param_names, *model.inputs), TIME)
     (readings, _), (_, slopes) = jax.jvp(functools.partial(read, model, chosen), (values,), (later,))
@@ -170,11 +170,11 @@ def sides(model: Coefficients, chosen: Sequence[int], values: Array) -> Array:
 
 
 @kernel(static=2, options=UNOPTIMISED)
-def _sides(model: Coefficients, chosen: tuple[int, ...], items: Array) -> Array:
+def _sides(model: DriftAndDiffusion, chosen: tuple[int, ...], items: Array) -> Array:
     return jax.vmap(functools.partial(sides, model, chosen), -1, -1)(items)
 
 
-def sides_on_host(model: Coefficients, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
+def sides_on_host(model: DriftAndDiffusion, chosen: Sequence[int], theta: Host, inputs: Host) -> Host:
     """`inputs` has a row for each input, and any further axes."""
     items = np.concatenate([np.repeat(theta[:, None], inputs[0].size, axis=1), inputs.reshape(len(inputs), -1)])
     return in_blocks(functools.partial(_sides, model, tuple(chosen)), items).reshape(-1, *inputs.shape[1:])

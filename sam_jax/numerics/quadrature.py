@@ -3,8 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
-from sam_jax._types import AnyArray, Array, Host
-
-Interval: TypeAlias = tuple[float, float]
-REAL: Interval = (-math.inf, math.inf)
+from sam_jax._types import Array, Host
+from sam_jax.numerics.scales import Interval, from_line, to_line
 
 NODES = 16
 """The default size of a rule. Transitions for which it is too small get a larger one."""
@@ -26,29 +23,6 @@ def gauss_legendre(nodes: int) -> tuple[Host, Host]:
     """Nodes and weights on (0, 1)."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return (points + 1) / 2, weights / 2
-
-
-def to_line(v: Array, space: Interval, xp: ModuleType = jnp) -> Any:
-    """An increasing map of `space` onto the line: the identity, a logarithm or a logit."""
-    low, high = space
-    if math.isinf(low):
-        return v if math.isinf(high) else -xp.log(high - v)
-    return xp.log(v - low) if math.isinf(high) else xp.log((v - low) / (high - v))
-
-
-def from_line(z: AnyArray, space: Interval, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
-    """The inverse of `to_line`, and its derivative."""
-    low, high = space
-    if math.isinf(low) and math.isinf(high):
-        return z, xp.ones_like(z)
-    if math.isinf(high):
-        gap = xp.exp(z)
-        return low + gap, gap
-    gap = xp.exp(-z)
-    if math.isinf(low):
-        return high - gap, gap
-    share = 1 / (1 + gap)
-    return low + (high - low) * share, (high - low) * share * share * gap
 
 
 def integrate_line(f: Callable[[Array], Array], a: Array, b: Array, space: Interval, nodes: int) -> Array:
@@ -99,11 +73,6 @@ def hermite(count: int) -> Hermite:
     values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
     modes = values[:-1, :-1].T * root
     return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))
-
-
-def point_inside(interval: Interval, size: Any) -> Any:
-    """A point that stands for a positive number of about 1: that number if it can, and else its place on the line."""
-    return size if interval == REAL else from_line(np.log(size), interval, np)[0]
 
 
 def normal_points(rng: np.random.Generator, count: int, size: int) -> Host:

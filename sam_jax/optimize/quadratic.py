@@ -38,7 +38,7 @@ class Quadratic:
     Attributes:
         held: whether each parameter presses against the box, or has no room in it.
         spent: whether it heads for the end where it fades out, and has next to no effect left. It is not moved either.
-        stirring: whether it has as little effect, but heads away from that end.
+        emerging: whether it has as little effect, but heads away from that end.
         distance: to the model's maximum, in standard errors.
         errors: the standard errors of the coordinates.
     """
@@ -50,13 +50,13 @@ class Quadratic:
         self.z = z
         self.space = space
         self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)) | (low == high))
-        self.spent = self.stirring = xp.zeros_like(self.held)
+        self.spent = self.emerging = xp.zeros_like(self.held)
         if np.any(space.fades):
             # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.
             slight = (xp.abs(gradient) < 2 * SPENT) & (xp.abs(space.pattern.diagonals(curvature)) < 4 * SPENT)
             slight &= space.free & space.logarithmic & (space.fades != 0) & ~self.held
             self.spent = slight & (gradient * space.fades >= 0)
-            self.stirring = slight & (gradient * space.fades < 0)
+            self.emerging = slight & (gradient * space.fades < 0)
         self.eigen = eigen = decomposed(curvature, space.free & ~self.held & ~self.spent, space.pattern)
         self._pull = eigen.pull(gradient)
         self.distance = xp.sqrt((self._pull**2 / eigen.sizes).sum(axis=1))

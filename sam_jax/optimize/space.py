@@ -3,27 +3,15 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.numerics.scales import REAL, Interval, from_line, to_line
 from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern, dense_pattern
 from sam_jax.runtime.stacks import alike
-
-
-class Parameters(Protocol):
-    """Named parameters, each in an open interval."""
-
-    param_bounds: Mapping[str, Interval]
-
-    @property
-    def _blocks(self) -> Host | None: ...
-
-    @property
-    def _simpler_at(self) -> Mapping[str, float]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,12 +30,13 @@ class Space:
     fades: Host | int = 0  # For each parameter: −1 or +1 if its effect fades out towards that end, where it may rest.
 
     @classmethod
-    def of(cls, parameters: Parameters, bounds: Mapping[str, Interval] = {}, fixed: Collection[str] = ()) -> "Space":
-        low, high = np.array([bounds.get(name, edge) for name, edge in parameters.param_bounds.items()]).T
-        free = np.array([name not in fixed for name in parameters.param_bounds])
-        edges = np.array([parameters._simpler_at.get(name, np.nan) for name in parameters.param_bounds])
+    def of(cls, model: Any, bounds: Mapping[str, Interval] = {}, fixed: Collection[str] = ()) -> "Space":
+        """For a model, or for the `Groups` of a fit."""
+        low, high = np.array([bounds.get(name, edge) for name, edge in model.param_bounds.items()]).T
+        free = np.array([name not in fixed for name in model.param_bounds])
+        edges = np.array([model.parameters.edges.get(name, np.nan) for name in model.param_bounds])
         fades = 1 * (edges == high) - ((edges == 0) & (low <= 0))
-        return cls(tuple(parameters.param_bounds.values()), free, low, high, blocks=parameters._blocks, fades=fades)
+        return cls(tuple(model.param_bounds.values()), free, low, high, model.parameters.blocks, fades)
 
     def of_parameters(self, positions: Host) -> "Space":
         """That of these parameters alone."""

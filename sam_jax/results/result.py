@@ -10,19 +10,19 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches, screening
-from sam_jax.analysis.between import checked_times, drawn_paths, observed_times
 from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, without_few_clusters
 from sam_jax.analysis.futures import number_of
-from sam_jax.analysis.hidden import hidden_states
-from sam_jax.analysis.residuals import columns
+from sam_jax.analysis.hidden import drawn_paths, hidden_states
+from sam_jax.analysis.residuals import columns, normal_scores
 from sam_jax.analysis.states import States
-from sam_jax.analysis.table import analyses_of
 from sam_jax.arguments import check_count, check_level
+from sam_jax.data.calendar import checked_times, observed_times
 from sam_jax.data.files.access import write_atomically
 from sam_jax.errors import ModelError, unknown, warn
 from sam_jax.fitting.estimate import Estimate, is_small
 from sam_jax.models.base import Model, vector
 from sam_jax.models.effects import require_mixed
+from sam_jax.models.saved import has_functions
 from sam_jax.numerics.quadrature import normal_reach
 from sam_jax.optimize.covariance import Covariance
 from sam_jax.optimize.space import Space
@@ -62,10 +62,10 @@ class FitResult(Estimate, Shown):
     @in_float64
     def model_check(self) -> str:
         """One line on whether the residuals show a misfit: its likely cause, and the next step."""
-        if self._checked or not self.model._has_functions or not self.nobs:
+        if self._checked or not has_functions(self.model) or not self.nobs:
             return self._checked or "not made"
         with small_job(is_small(self._observed)):
-            return screening.screen(effects.at_a_draw(self._fitted()), analyses_of(self.model).rough_residuals)
+            return screening.screen(effects.at_a_draw(self._fitted()))
 
     @in_float64
     def params_of(self, series: str | int) -> dict[str, Any]:
@@ -83,13 +83,13 @@ class FitResult(Estimate, Shown):
         ['kappa', 'mu', 'sigma']
         """
         number = number_of(self._observed, series)
-        individual = self.model._individual
+        individual = self.model.individual
         theta = self._theta[self._groups.individual.of_series(number)]
         values = dict(zip(individual.param_names, theta.tolist(), strict=True))
-        if self.model._spreads:
+        if self.model.effects:
             law = self._fitted().effects("moments")
             values |= zip(require_mixed(self.model).effects, law.moments(law.values)[0][number].tolist(), strict=True)
-        return individual._packed(values)
+        return individual.parameters.packed(values)
 
     def cov_params(self, kind: str = "observed", maxlags: int | None = None) -> Host:
         """The covariance matrix of the estimate.
@@ -190,7 +190,9 @@ class FitResult(Estimate, Shown):
                 name: (value, value) if name in self.fixed else profiles.profile_interval(fitted, name, level)
                 for name, value in self._values.items()
             }
-        low, high = (self._groups._packed({name: ends[k] for name, ends in intervals.items()}) for k in (0, 1))
+        low, high = (
+            self._groups.parameters.packed({name: ends[k] for name, ends in intervals.items()}) for k in (0, 1)
+        )
         return {name: (low[name], high[name]) for name in low}
 
     @in_float64
@@ -259,7 +261,7 @@ class FitResult(Estimate, Shown):
         >>> result.residuals().shape
         (202,)
         """
-        return analyses_of(self.model).residuals(self._fitted())
+        return normal_scores(self._fitted())
 
     @in_float64
     def smooth(
@@ -310,10 +312,11 @@ class FitResult(Estimate, Shown):
     def draw_states(
         self, paths: int = 100, *, times: Any = None, series: str | int | None = None, seed: int = 0
     ) -> Host:
-        """For a `Latent` model: whole paths of the hidden state, drawn given all observations.
+        """For a `Latent` model or a `System`: whole paths of the hidden state, drawn given all observations.
 
         They answer questions about several times at once, such as the highest level that the state reached. At each
-        time they have the law of `smooth`. How one time depends on the next is taken from 2048 simulated moves.
+        time they have the law of `smooth`. For a linear system they are exact. For other models, how one time depends
+        on the next is taken from 2048 simulated moves.
 
         Args:
             paths: the number of paths.
@@ -322,7 +325,7 @@ class FitResult(Estimate, Shown):
             seed: the seed of the draws.
 
         Returns:
-            An array with a row for each path, and a column for each time.
+            An array with a row for each path, and a column for each time. A system has its states on a last axis.
 
         >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
         >>> result = sam.fit(model, sam.datasets.nile(), fixed={"mu": 0})
@@ -388,15 +391,16 @@ class FitResult(Estimate, Shown):
         >>> "normality" in result.diagnose().rejected
         True
         """
-        names = getattr(self.model._individual, "observed", [None])
+        names: Any = self.model.noise.columns or [None]
         if column is None and len(names) > 1:
             raise ModelError(
                 f"The system has several observed columns. Choose one, as in diagnose(column={names[0]!r})."
             )
         if column not in (None, *names):
             raise ModelError(unknown("column", column, names) if names[0] else "column= is for a System. Leave it out.")
-        each = [*columns(self.model, self._observed, self.residuals())]
-        return diagnostics.diagnose(*each[names.index(column or names[0])][1:], level)
+        each = {name: own for name, *own in columns(self.model, self._observed, self.residuals())}
+        scores, seen = each[column or names[0]]
+        return diagnostics.diagnose(scores, seen, level)  # type: ignore[arg-type]
 
     @in_float64
     def forecast(

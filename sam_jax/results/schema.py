@@ -62,7 +62,7 @@ class SavedFactors(TypedDict):
     overrides: Numbers
 
 
-class Findings(TypedDict):
+class PublicFields(TypedDict):
     """The public fields of a `FitResult`."""
 
     params: dict[str, float]
@@ -81,7 +81,7 @@ class Findings(TypedDict):
     steps: int
 
 
-class SavedResult(Findings):
+class SavedResult(PublicFields):
     bse: dict[str, float]
     mc_se: dict[str, float]
     nobs: int

@@ -23,17 +23,16 @@ from sam_jax.models.base import Model, require_model
 from sam_jax.models.checks import check_state_space
 from sam_jax.models.effects import with_effects_in
 from sam_jax.models.groups import Groups
-from sam_jax.models.latent import Latent, noise_of
+from sam_jax.models.saved import describe, has_functions, is_of_a_system, restored, suits
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
 from sam_jax.results.migrations import MIGRATIONS
-from sam_jax.results.saved_models import describe, restored
 
 FORMAT = "sam-jax fit result"
 FORMAT_VERSION = 7
 
 
 def encode(result: Any) -> str:
-    from sam_jax.results.schema import Findings, SavedData
+    from sam_jax.results.schema import PublicFields, SavedData
 
     seen = result._observed
     data = {name: getattr(seen, name) for name in SavedData.__annotations__}
@@ -44,8 +43,13 @@ def encode(result: Any) -> str:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"sam-jax {__version__}",
-        **{name: getattr(result, name) for name in (*Findings.__annotations__, "aic", "bic", "nobs", "model_check")},
-        **{name: result._groups._flat(getattr(result, name)) for name in ("params", "bse", "mc_se", "mc_bias")},
+        **{
+            name: getattr(result, name) for name in (*PublicFields.__annotations__, "aic", "bic", "nobs", "model_check")
+        },
+        **{
+            name: result._groups.parameters.flat(getattr(result, name))
+            for name in ("params", "bse", "mc_se", "mc_bias")
+        },
         "asked": result._asked,
         "seed": result._key,
         "model": describe(result.model),
@@ -96,7 +100,7 @@ def decode(source: Any, model: Model | None) -> dict[str, Any]:
     if model is not None:
         fields["model"] = _in_place_of(fields["model"], require_model(model), fields["_observed"])
     groups = Groups(fields["model"], fields["_levels"])
-    return fields | {key: groups._packed(fields[key]) for key in ("params", "mc_bias")}
+    return fields | {key: groups.parameters.packed(fields[key]) for key in ("params", "mc_bias")}
 
 
 def _problem(error: Any) -> str:
@@ -111,23 +115,9 @@ def _in_place_of(saved: Model, given: Model, seen: Observations) -> Model:
     given = with_effects_in(given, saved.param_bounds)
     if (given.param_names, given.dim, given.inputs) != (saved.param_names, saved.dim, saved.inputs):
         raise ModelError(f"The result is of a model that reads {', '.join(saved.param_names + saved.inputs)}.")
-    if seen.ends.size and not _suits(given, seen):
+    if seen.ends.size and not suits(given, seen):
         raise ModelError("The result was fitted with another noise or initial law. Pass the model that was fitted.")
     return given
-
-
-def _suits(model: Model, seen: Observations) -> bool:
-    """Whether the observations were read for a model like this one."""
-    model = model._individual
-    if model._is_system or _is_of_a_system(seen):
-        return model._is_system and _is_of_a_system(seen) and np.array_equal(model._observe(seen).ends, seen.ends)
-    if not isinstance(model, Latent) or seen.counted is None:
-        return isinstance(model, Latent) == (seen.counted is not None)
-    return set(model.noise.inputs) <= seen.columns.keys() and seen.counted[0] == (model.initial != "diffuse")
-
-
-def _is_of_a_system(seen: Observations) -> bool:
-    return seen.counted is not None and seen.values.ndim > 1
 
 
 def _expect(condition: Any, what: str) -> None:
@@ -136,7 +126,7 @@ def _expect(condition: Any, what: str) -> None:
 
 
 def _fields(content: Mapping[str, Any]) -> dict[str, Any]:
-    from sam_jax.results.schema import Findings, validated
+    from sam_jax.results.schema import PublicFields, validated
 
     saved: Any = validated(content)
     model = restored(saved["model"])
@@ -152,7 +142,7 @@ def _fields(content: Mapping[str, Any]) -> dict[str, Any]:
     }
     _expect(saved["nobs"] == len(seen.ends), "nobs")
     if saved["nobs"]:
-        _check_data(model._individual, seen)
+        _check_data(model.individual, seen)
         for name, value in (*saved["params"].items(), *saved["fixed"].items()):
             low, high = groups.param_bounds[name]
             _expect(low <= value <= high, f"the value of {name}")
@@ -160,7 +150,7 @@ def _fields(content: Mapping[str, Any]) -> dict[str, Any]:
         saved["asked"] in all_methods() and {*saved["method"].split("+")} <= {*DESCRIPTIONS, *all_methods()}, "method"
     )
     _expect({*saved["bounds"], *saved["unidentified"]} <= set(names), "a parameter's name")
-    return {key: saved[key] for key in Findings.__annotations__} | {
+    return {key: saved[key] for key in PublicFields.__annotations__} | {
         "model": model,
         "_asked": saved["asked"],
         "_checked": saved["model_check"],
@@ -181,17 +171,17 @@ def _covariance(saved: Any, size: int) -> Covariance:
 
 def _check_data(model: Model, seen: Observations) -> None:
     """Refuse values and inputs that no fit of this model would have accepted."""
-    _expect(not model._has_functions or _suits(model, seen), "the data's terms")
-    if _is_of_a_system(seen):  # A system has checked its data in `_suits`.
+    _expect(not has_functions(model) or suits(model, seen), "the data's terms")
+    if is_of_a_system(seen):  # A system has checked its data in `suits`.
         return
     _expect(np.isfinite(seen.values).all(), "the data's values")
     # An input may be missing where it holds for no time: on a last row, or before a row of the same time with no value.
     holds = np.flatnonzero((seen.steps[1:] > 0) & ((np.abs(np.diff(seen.rows)) <= 1) | (not seen.gaps)))
     for name in model.inputs:
         _expect(seen.segments and name in seen.segments.values and np.isfinite(seen.columns[name][holds]).all(), name)
-    noise = noise_of(model)
+    noise = model.noise
     _expect(np.isfinite([seen.columns[name] for name in noise.inputs]).all(), "an input of the noise")
-    noise._check(seen.values, seen.columns, seen.where)
+    noise.check(seen.values, seen.columns, seen.where)
     check_state_space(model, seen.values, seen.where, closed=True)
 
 

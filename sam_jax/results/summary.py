@@ -80,8 +80,6 @@ def _facts(fit: Estimate) -> list[tuple[str, str]]:
         "Time unit": fit._observed.unit,
         "Inputs": _inputs(fit),
         "Origin of t": "the first row of each series" if fit.origin == FIRST else fit.origin or "",
-        "Noise": fit.model._legend,
-        "Random effects": fit.model._population,
         **_of_the_model(fit),
         "Method": _method(fit),
         "Log-likelihood": _log_likelihood(fit) if known else "not available",
@@ -97,7 +95,7 @@ def _of_the_model(fit: Estimate) -> dict[str, str]:
     own = fit._groups.individual.of_series(fit._observed.series[0])
     theta = fit._theta
     free = ~np.isin([*fit._values], [*fit.fixed])
-    return fit.model._individual._facts(theta[own], free[own], fit._observed)
+    return fit.model.facts(theta[own], free[own], fit._observed)
 
 
 def _data(fit: Estimate) -> str:

@@ -10,11 +10,10 @@ from sam_jax.arguments import check_paths, key_words, stream
 from sam_jax.data.alignment import along_times
 from sam_jax.data.arrays import to_numbers, to_times
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.models.base import Model, named_params, require_model, vector
+from sam_jax.models.base import Model, by_kind, named_params, require_model, vector
 from sam_jax.models.boundaries import entering
 from sam_jax.models.checks import absorbed_values, check_coefficients, check_functions, check_state_space
 from sam_jax.models.effects import with_effects_in
-from sam_jax.models.latent import dynamics_of, noise_of
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.systems.system import System
 from sam_jax.runtime.precision import in_float64
@@ -69,36 +68,36 @@ def simulate(
     (4, 3)
     """
     model = with_effects_in(require_model(model), params)
-    return model._row_of(_SAMPLERS)(
+    return by_kind(_SAMPLERS, model)(
         model, Request(params, v0, to_times(times), paths, seed, exact, tol, inputs, origin)
     )
 
 
 def _of_one_state(model: Model, request: Request) -> Host:
     params, v0, times, paths, seed, *_ = request
-    noise = noise_of(model)
-    dynamics = dynamics_of(model)
-    if model._first_state and isinstance(params, Mapping):
-        params = {model._first_state: np.ravel(to_numbers(v0))[0], **params}
+    noise = model.noise
+    dynamics = model.dynamics
+    if model.first_law.parameter and isinstance(params, Mapping):
+        params = {model.first_law.parameter: np.ravel(to_numbers(v0))[0], **params}
     p = model.check_params(params)
-    columns = request.columns(model, noise._drawn_inputs)
-    noise._check(np.ones(len(times)), columns, "row {}".format)
+    columns = request.columns(model, noise.drawn_inputs)
+    noise.check(np.ones(len(times)), columns, "row {}".format)
     # Replicates share a state, and the inputs of the last of them hold on.
-    last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model._wanted.replicates)
-    held = {name: columns[name][last] for name in dynamics._wanted.numbers}
-    still = {name: _NO_NOISE[p[name]] for name in model._individual._process_noise if p[name] in _NO_NOISE}
+    last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model.wanted.replicates)
+    held = {name: columns[name][last] for name in dynamics.wanted.numbers}
+    still = {name: _NO_NOISE[p[name]] for name in model.parameters.process_noise if p[name] in _NO_NOISE}
     of_dynamics = {name: p[name] for name in dynamics.param_names} | still
     count = 1 if paths is None else check_paths(paths, len(times) * (model.dim or 1) + len(p))
-    each = model._drawn(np.tile([*(p | of_dynamics).values()], (count, 1)), stream(key_words(seed), 2))
-    own = named_params(model._individual, each.T[..., None])
-    if model._first_state and f"sd({model._first_state})" in p:
-        v0 = own[model._first_state][:, 0]
+    each = model.drawn(np.tile([*(p | of_dynamics).values()], (count, 1)), stream(key_words(seed), 2))
+    own = named_params(model.individual, each.T[..., None])
+    if model.first_law.parameter and f"sd({model.first_law.parameter})" in p:
+        v0 = own[model.first_law.parameter][:, 0]
     theta = each[:, : len(of_dynamics)]
     states = _states(
         dynamics, theta, request._replace(params=of_dynamics, v0=v0, times=times[last], inputs=held), not still
     )
     rng = stream(key_words(seed), 1, 1)
-    values = noise._draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
+    values = noise.draw(rng, np.ascontiguousarray(states[:, np.cumsum(last) - last]), {**own, **columns})
     return values[0] if paths is None else values
 
 
@@ -113,7 +112,7 @@ def _states(model: Model, theta: Host, request: Request, noisy: bool) -> Host:
     p, v0, times, _, seed, exact, tol, inputs, _ = request
     steps = check_steps(times, tol)
     count = len(theta)
-    segments = along_times(steps, request.clock, inputs, model._wanted, "times")
+    segments = along_times(steps, request.clock, inputs, model.wanted, "times")
     first = np.append([*p.values()], segments.typical(model.inputs) if len(steps) else np.zeros(len(model.inputs)))
     start = check_states(model, named_params(model, first), v0, count, "v0", first=True)
     if not is_solvable(model) and entering(model, first, start).any():

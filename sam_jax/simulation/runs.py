@@ -24,7 +24,7 @@ from sam_jax.runtime.blocks import in_blocks
 from sam_jax.simulation.boundaries import Boundaries
 from sam_jax.simulation.closed import direct_paths
 from sam_jax.simulation.exact import exact_step, pace
-from sam_jax.simulation.scheme import PACE, Scheme
+from sam_jax.simulation.scheme import PACE, HeunScheme
 
 TOLERANCE = 1e-3
 """The default error of an approximate law: a tenth of the sampling error of 10,000 paths."""
@@ -62,10 +62,10 @@ class Request(NamedTuple):
 
     def columns(self, model: Model, complete: Iterable[str]) -> dict[str, Host]:
         """Each input at each time. Those that must be `complete` may have no gaps."""
-        given = by_name(self.inputs, model._wanted)
+        given = by_name(self.inputs, model.wanted)
         count = len(self.times)
         where = "row {}".format
-        names = (name for name in model._wanted.numbers if name != model._wanted.censored)
+        names = (name for name in model.wanted.numbers if name != model.wanted.censored)
         columns = {name: numbers(pick(given, name), name, count, where, "times") for name in names}
         for name in complete:
             require_finite(columns[name], name, np.arange(count), where)
@@ -75,8 +75,8 @@ class Request(NamedTuple):
 def is_exact(model: Model) -> bool:
     """Whether paths of this model are drawn without discretisation error."""
     return (
-        model._has_phi_bounds
-        or (is_solvable(model) and not model._timed)
+        model.phi_bounds is not None
+        or (is_solvable(model) and not model.reads_time)
         or bool(model.inputs and gaussian_scale(model))
     )
 
@@ -98,7 +98,7 @@ def run_paths(model: Model, theta: Host, v0: Host, steps: Steps, key: list[int],
     lengths = np.broadcast_to(steps.length, shape).copy()
     held = np.broadcast_to([*steps.inputs, steps.pace], (len(model.inputs) + 1, *shape))
     step = None
-    if is_solvable(model) and not model._timed:
+    if is_solvable(model) and not model.reads_time:
         values = direct_paths(rng, model, named_params(model, [*theta.T, *held[:-1]]), v0, lengths)
     else:
         rows, paths = (evenly(size, SAMPLED) for size in shape)
@@ -109,7 +109,7 @@ def run_paths(model: Model, theta: Host, v0: Host, steps: Steps, key: list[int],
             v0 = v0 + moment * np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:-1, 0]])))
             lengths[0] -= moment
         is_rejecting = exact and is_exact(model) and not starting.any()
-        step = exact_step if is_rejecting else Scheme(Boundaries.of(model, some))
+        step = exact_step if is_rejecting else HeunScheme(Boundaries.of(model, some))
         of_block = functools.partial(_sampled, rng, (model, step), tol)
         size = 1 if len(v0) == 1 else _PATHS_A_CALL
         values = np.moveaxis(in_blocks(of_block, theta.T, v0.T, lengths, held.swapaxes(0, 1), size=size), -1, 1)

@@ -38,7 +38,7 @@ PACE = "the pace of t"
 
 
 @dataclasses.dataclass(frozen=True)
-class Scheme:
+class HeunScheme:
     boundaries: Boundaries
 
     def __call__(self, model: Model, p: Params, key: Array, v: Array, span: Array, tol: Array) -> Array:
@@ -51,7 +51,7 @@ class Scheme:
             key, v, left, h, count = carry
 
             def after(elapsed: Any) -> Params:
-                return {**p, TIME: p[TIME] + p[PACE] * (span - left + elapsed)} if model._timed else p
+                return {**p, TIME: p[TIME] + p[PACE] * (span - left + elapsed)} if model.reads_time else p
 
             def held(h: Array) -> tuple[Any, ...]:
                 """The coefficients in the middle of this step, α, and how far the singular and the regular ends are."""
@@ -60,16 +60,16 @@ class Scheme:
                 nearest = (
                     jnp.where(np.equal(boundaries.regular, kind), rooms, jnp.inf).min() for kind in (False, True)
                 )
-                return now, model._unit_drift(v, now), rooms, *nearest
+                return now, model.unit_drift(v, now), rooms, *nearest
 
             def too_long(h: Array) -> Array:
                 now, alpha, rooms, pole, boundary = held(h)
                 reach = 2 * jnp.sqrt(h) + jnp.abs(alpha).max() * h
-                change = jnp.abs(model._unit_drift(model._moved(v, reach * probes, now), now) - alpha).sum(axis=0).max()
+                change = jnp.abs(model.unit_drift(model.moved(v, reach * probes, now), now) - alpha).sum(axis=0).max()
                 pull = change / reach
                 rough = ~(pull * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
                 rough = boundaries.too_long(model, now, v, rooms, h, span, tol, rough)
-                if model._timed:
+                if model.reads_time:
                     rough = rough | (
                         _error_in_time(model, after(h * WITHIN_A_STEP), v[0], span / (1 + pull * span), pull * h) > tol
                     )
@@ -81,9 +81,9 @@ class Scheme:
             noise = jnp.sqrt(h) * jax.random.normal(draw, v.shape)
             # Next to a singular boundary α has a pole, which in truth moves a path about as far as the noise does.
             most = jnp.where(pole < 3 * jnp.sqrt(h), 2 * jnp.sqrt(h), jnp.inf)
-            ahead = model._unit_drift(model._moved(v, jnp.clip(alpha * h, -most, most) + noise, now), now)
+            ahead = model.unit_drift(model.moved(v, jnp.clip(alpha * h, -most, most) + noise, now), now)
             move = jnp.clip((alpha + ahead) * h / 2, -most, most) + noise
-            v = boundaries.step(model, now, at_ends, v, rooms, h, move, lambda u: model._moved(v, u, now))
+            v = boundaries.step(model, now, at_ends, v, rooms, h, move, lambda u: model.moved(v, u, now))
             sound = (count < MAX_STEPS) & ((h > _EXPLODING * span) | (h == left))
             return key, jnp.where(sound, v, jnp.nan), left - h, h, count + 1
 

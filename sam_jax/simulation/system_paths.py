@@ -1,4 +1,4 @@
-"""Paths of a nonlinear system, on strides that are halved until that changes little."""
+"""Paths of a nonlinear system, on substeps that are halved until that changes little."""
 
 import functools
 from collections.abc import Sequence
@@ -10,41 +10,44 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host
-from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.engine.evaluator import STILL, along
 from sam_jax.errors import ApproximationWarning, ModelError, warn
-from sam_jax.filters.paths.tape import Course, Tape
+from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.models.systems.coordinates import states
 from sam_jax.models.systems.system import System
 from sam_jax.numerics.tolerances import SIGNIFICANT
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
+from sam_jax.simulation.runs import TOLERANCE
 
-_BLOCK = 64  # Paths that run side by side. The first block chooses the strides for all.
+_BLOCK = 64  # Paths that run side by side. The first block chooses the substeps for all.
 _FINEST = 512
-_MOST_STRIDES = 2_000_000  # Of one path, which bounds the time and the memory.
+_MOST_SUBSTEPS = 2_000_000  # Of one path, which bounds the time and the memory.
 
 
-def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Stride, Array, Array]) -> Any:
+def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Substep, Array, Array]) -> Any:
     theta, z = carry
 
     def step(z: Array, now: Any) -> tuple[Carry, Any]:
-        stride, noise, given = now
-        known = ~jnp.isnan(given) & stride.ends
-        diffuse = jnp.pad(jnp.where(known, given, 0.0), ((0, scheme.kicks - scheme.size), (0, 0)))
-        kicks = jnp.where(scheme.precision(stride)[:, None] > 0, noise.astype(float), diffuse)
-        z = jnp.stack(jax.vmap(functools.partial(scheme.moved, stride=stride), -1)(theta, [*z], [*kicks]))
-        z = jnp.where(known & stride.begins, given, z)
+        substep, noise, given = now
+        known = ~jnp.isnan(given) & substep.ends
+        diffuse = jnp.pad(jnp.where(known, given, 0.0), ((0, scheme.shocks - scheme.size), (0, 0)))
+        shocks = jnp.where(scheme.precision(substep)[:, None] > 0, noise.astype(float), diffuse)
+        z = jnp.stack(jax.vmap(functools.partial(scheme.moved, substep=substep), -1)(theta, [*z], [*shocks]))
+        z = jnp.where(known & substep.begins, given, z)
         return jnp.where(known, given, z), z
 
     z, found = jax.lax.scan(step, z, data)
     return (theta, z), found
 
 
-def _run(scheme: Scheme, tape: Tape, theta: Host, given: Host, key: Sequence[int]) -> Host:
+def _run(scheme: Scheme, time_grid: TimeGrid, theta: Host, given: Host, key: Sequence[int]) -> Host:
     carry = theta, np.zeros(given.shape[1:])
-    data = tape.strides, tape.noise(scheme, theta.shape[1], key), given[tape.row]
-    return along(_walked, scheme, carry, STILL, data, kept=tape.strides.ends, options=SMALL_MATRICES + OPTIMISED).value
+    data = time_grid.substeps, time_grid.noise(scheme, theta.shape[1], key), given[time_grid.row]
+    return along(
+        _walked, scheme, carry, STILL, data, kept=time_grid.substeps.ends, options=SMALL_MATRICES + OPTIMISED
+    ).value
 
 
 def _agree(coarse: Host, fine: Host, starts: Host, tol: float) -> bool:
@@ -58,34 +61,41 @@ def _agree(coarse: Host, fine: Host, starts: Host, tol: float) -> bool:
 
 
 def run_paths(
-    system: System, course: Course, theta: Host, given: Float[Host, "rows states paths"], key: Sequence[int], tol: float
+    system: System,
+    schedule: Schedule,
+    theta: Host,
+    given: Float[Host, "rows states paths"],
+    key: Sequence[int],
+    tol: float = TOLERANCE,
 ) -> Float[Host, "rows paths states"]:
     """`theta` has a row for each path. Where `given`, a z, is not NaN, a path goes on from it, or starts at it."""
-    scheme = Scheme(system._parts)
-    tape = Tape(course, 2)
+    scheme = Scheme(system.parts)
+    time_grid = TimeGrid(schedule, 2)
     count = len(theta)
 
-    def block(tape: Tape, paths: Host, starts: Host | None = None) -> Host:
-        return _run(scheme, tape, theta[paths].T, given[..., paths] if starts is None else starts, (*key, paths[0]))
+    def block(time_grid: TimeGrid, paths: Host, starts: Host | None = None) -> Host:
+        return _run(
+            scheme, time_grid, theta[paths].T, given[..., paths] if starts is None else starts, (*key, paths[0])
+        )
 
     first = np.arange(_BLOCK).clip(max=count - 1)
     while len(given) > 1:
-        fine = block(tape, first)
+        fine = block(time_grid, first)
         starts = np.where(np.isnan(given[..., first]), fine, given[..., first])
-        if _agree(block(Tape(course, tape.fineness // 2), first, starts), fine, starts, tol):
+        if _agree(block(TimeGrid(schedule, time_grid.fineness // 2), first, starts), fine, starts, tol):
             break
-        if tape.fineness >= _FINEST or len(tape.row) > _MOST_STRIDES / 2:
+        if time_grid.fineness >= _FINEST or len(time_grid.row) > _MOST_SUBSTEPS / 2:
             if np.isfinite(fine[..., :count]).all():
                 warn(
                     f"The paths miss the tolerance of {tol:g}, even on the finest grid. Add times between these.",
                     ApproximationWarning,
                 )
             break
-        tape = tape.finer
-    z = in_blocks(functools.partial(block, tape), np.arange(count), size=_BLOCK)
+        time_grid = time_grid.finer
+    z = in_blocks(functools.partial(block, time_grid), np.arange(count), size=_BLOCK)
     if (lost := ~np.isfinite(z).all(axis=(1, 2))).any():
         raise ModelError(
             f"A path explodes, or leaves the states where the equations hold, by step {np.argmax(lost)}. Check the "
             "parameters, and that a state with an interval starts inside it and cannot reach its ends."
         )
-    return np.moveaxis(states(system._parts, z.swapaxes(0, 1), np)[0], 0, -1)
+    return np.moveaxis(states(system.parts, z.swapaxes(0, 1), np)[0], 0, -1)

@@ -1,29 +1,30 @@
 """Simulating a system. A linear one has exact paths."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from sam_jax._types import Host
 from sam_jax.arguments import check_paths, key_words, stream
 from sam_jax.data.arrays import to_numbers
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
-from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.time_grid import Schedule
 from sam_jax.filters.systems.paths import settled_steps
 from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.base import Model, vector
 from sam_jax.models.systems.coordinates import on_line
-from sam_jax.models.systems.linear import doses
+from sam_jax.models.systems.linear import doses, is_linear
 from sam_jax.models.systems.parts import Parts
-from sam_jax.models.systems.system import Nonlinear, System, require_system
+from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.indexing import all_rows, flagged
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
 from sam_jax.simulation.columns import drawn_columns, unlogged
-from sam_jax.simulation.runs import Request, check_steps
+from sam_jax.simulation.runs import TOLERANCE, Request, check_steps
 from sam_jax.simulation.system_paths import run_paths
 
 
@@ -37,22 +38,17 @@ def steps_of_rows(parts: Parts, theta: Host, layout: Layout) -> tuple[Step, Host
     return Step(gain, shift, root(np.nan_to_num(covariance))), np.asarray(layout.rows.move)
 
 
-def run_states(table: Step, move: Host, start: Host, rng: np.random.Generator) -> Host:
-    """Of shape (rows, paths, states). `start` has the states of the first row."""
-    states = np.einsum("rij,rpj->rpi", table.covariance[move], rng.standard_normal((len(move), *start.shape)))
-    states += table.shift[move][:, None]
-    states[0] = start
+def run_states(table: Step, move: Host, count: int, rng: np.random.Generator, start: Any = np.nan) -> Host:
+    """Of shape (rows, paths, states). What is NaN in `start` comes from the first law, without its diffuse part."""
+    noise = rng.standard_normal((len(move), count, table.shift.shape[1]))
+    states = noise @ table.covariance[move].mT + table.shift[move][:, None]
+    states[0] = np.where(np.isnan(start), states[0], start)
+    if not np.isfinite(states[0]).all():
+        raise ModelError("At these parameters the system has no stationary law. Give its first states.")
     gains = [*table.gain.mT]
     for k, index in enumerate(move[1:].tolist()):
         states[k + 1] += states[k] @ gains[index]
     return states
-
-
-def first_states(table: Step, move: Host, count: int, rng: np.random.Generator) -> Host:
-    """From the first law, of which any diffuse part is left out."""
-    if not np.isfinite(table.shift[move[0]]).all():
-        raise ModelError("At these parameters the system has no stationary law. Give its first states.")
-    return table.shift[move[0]] + rng.standard_normal((count, table.shift.shape[1])) @ table.covariance[move[0]].T
 
 
 def simulate_system(model: Model, request: Request) -> Host:
@@ -63,51 +59,51 @@ def simulate_system(model: Model, request: Request) -> Host:
     steps = np.zeros(len(times))
     moves = np.append(True, times[1:] != times[:-1])[: len(times)]
     steps[moves] = np.append(0.0, check_steps(times[moves], tol))
-    parts = system._checked_parts()
+    parts = system.checked_parts()
     theta = vector(model.check_params(params))
     count = check_paths(paths or 1, len(times) * max(len(parts.states), system.dim))
-    complete = [name for name in system._wanted.numbers if not doses(parts)[parts.inputs.index(name)]]
+    complete = [name for name in system.wanted.numbers if not doses(parts)[parts.inputs.index(name)]]
     columns = request.columns(system, complete) | {TIME: request.clock}
     table = np.nan_to_num([columns.get(name, steps) for name in parts.inputs]).reshape(-1, len(times))
     blank = np.zeros((system.dim, len(times)))
     layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, all_rows(times))
-    each = model._drawn(np.tile(theta, (count, 1)), stream(key, 2))
-    whole = model._row_of(_SAMPLERS)(system, each, layout, _checked_start(parts, v0, count), key, exact, tol)
-    return whole[:, 0] if paths is None else whole.swapaxes(0, 1)
-
-
-def _linear(system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float) -> Host:
-    rng, noise = (stream(key, k) for k in (0, 1))
-    parts = system._parts
-    values = []
-    for same in np.split(np.arange(len(each)), len(each) if np.ptp(each, axis=0).any() else 1):
-        laws, move = steps_of_rows(parts, each[same[0]], layout)
-        first = first_states(laws, move, len(same), rng) if np.isnan(start).any() else 0.0
-        states = run_states(laws, move, np.where(np.isnan(start[same]), first, start[same]), rng)
-        values.append(drawn_columns(parts, each[same[:1]], layout.rows.inputs, states, noise))
-    return unlogged(parts, np.concatenate(values, axis=1))
-
-
-def _nonlinear(
-    system: System, each: Host, layout: Layout, start: Host, key: list[int], exact: bool, tol: float
-) -> Host:
-    if exact:
+    each = model.drawn(np.tile(theta, (count, 1)), stream(key, 2))
+    start = _checked_start(parts, v0, count)
+    if exact and not is_linear(parts):
         raise ModelError("A nonlinear system has no exact sampler. Leave out exact=True, and lower tol if you wish.")
-    parts = system._parts
-    given = np.full((len(layout.rows.fresh), *start.T.shape), np.nan)
-    given[0] = on_line(parts, start.T, np)
-    for j in flagged((np.isfinite(given[0]) != np.isfinite(start.T)).any(axis=1)):
-        raise DataError(f"v0 must put the state {parts.states[j]} inside its interval {parts.intervals[j]}.")
-    states = run_paths(system, Course.of(layout), each, given, key, tol)
-    warn(
-        f"{system.name} is not linear, so the simulation is approximate, with a tolerance of {tol:g}.",
-        ApproximationWarning,
-    )
-    rng = stream(key, 1, 1)
-    return unlogged(parts, drawn_columns(parts, each, layout.rows.inputs, states, rng))
+    states = run_system(system, layout, each, start, key, tol=tol)
+    if not is_linear(parts):
+        warn(
+            f"{system.name} is not linear, so the simulation is approximate, with a tolerance of {tol:g}.",
+            ApproximationWarning,
+        )
+    values = unlogged(parts, drawn_columns(parts, each, layout.rows.inputs, states, stream(key, 1, 1)))
+    return values[:, 0] if paths is None else values.swapaxes(0, 1)
 
 
-_SAMPLERS: dict[type, Callable[..., Host]] = {Nonlinear: _nonlinear, System: _linear}
+def same_parameters(theta: Float[Host, "paths params"]) -> Iterator[tuple[Host, Host]]:
+    """Each distinct row of θ, with the paths that have it."""
+    distinct, place = np.unique(theta, axis=0, return_inverse=True)
+    return ((one, np.flatnonzero(place == k)) for k, one in enumerate(distinct))
+
+
+def run_system(
+    system: System, layout: Layout, theta: Host, start: Host, key: list[Any], first: int = 0, tol: float = TOLERANCE
+) -> Float[Host, "rows paths states"]:
+    """The states from the row `first` on. Each path has a row of `theta`, and one of `start` as in `run_states`."""
+    parts = system.parts
+    shape = len(layout.rows.fresh) - first, *start.shape
+    states = np.full(shape, np.nan)
+    if is_linear(parts):
+        rng = np.random.default_rng(key)
+        for one, paths in same_parameters(theta):
+            table, move = steps_of_rows(parts, one, layout)
+            states[:, paths] = run_states(table, move[first:], len(paths), rng, start[paths])
+        return states
+    schedule = Schedule.of(layout).take(first + np.arange(len(states)))
+    schedule.gaps.begins[0] = True
+    states[0] = on_line(parts, start.T, np).T
+    return run_paths(system, schedule, theta, states.mT, key, tol)
 
 
 def _checked_start(parts: Parts, v0: Any, count: int) -> Host:
@@ -124,4 +120,6 @@ def _checked_start(parts: Parts, v0: Any, count: int) -> Host:
         )
     if np.isnan(start).any() and not np.isnan(start[:, ~parts.diffuse]).all():
         raise DataError("v0 must give every state, or only those that have no first law.")
+    for j in flagged((np.isfinite(on_line(parts, start.T, np)) != np.isfinite(start.T)).any(axis=1)):
+        raise DataError(f"v0 must put the state {parts.states[j]} inside its interval {parts.intervals[j]}.")
     return start

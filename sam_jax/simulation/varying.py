@@ -62,7 +62,7 @@ def _normal_paths(model: Model, theta: Host, y: Host, steps: Steps, rng: np.rand
         panels = Quadrature(level).panels
         laws = np.array(in_blocks(functools.partial(_moments, model, panels), *items, size=1 + BLOCK_SIZE // panels))
         floor = np.stack([np.ones(laws.shape[1]), np.sqrt(laws[2]), laws[2]])
-        if np.isclose(before if model._timed else laws, laws, ROUNDING, ROUNDING * floor).all():
+        if np.isclose(before if model.reads_time else laws, laws, ROUNDING, ROUNDING * floor).all():
             break
         before = laws
     else:

@@ -1,7 +1,7 @@
 """δ: how far a draw is from the frozen path, on a scale that evens out the noise.
 
 A policy is linear in δ, and to first order δ is z less the frozen state. But where the noise depends on the state, a
-draw with more of it needs smaller kicks to go the same way. With c the slopes of the logarithm of each state's noise,
+draw with more of it needs smaller shocks to go the same way. With c the slopes of the logarithm of each state's noise,
 
     δⱼ = (1 − exp(−cⱼⱼ gapⱼ)) / cⱼⱼ · exp(−Σₖ wⱼₖ cⱼₖ gapₖ),      gap = z − the frozen state,  k ≠ j.
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array
-from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.models.systems.coordinates import columns
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.special import exprel
@@ -23,13 +23,13 @@ from sam_jax.runtime.derivatives import with_jacobian
 _STEEPEST = 2.0  # A larger slope comes from a noise that passes through 0 nearby, and says nothing further out.
 
 
-def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Float[Array, "states states"]:
+def noise_slopes(scheme: Scheme, theta: Array, substep: Substep, z: Array) -> Float[Array, "states states"]:
     """w · c, at a frozen state. Any other matrix would give the same likelihood, with more Monte Carlo error."""
     if scheme.traits.additive:
         return jnp.zeros((0, 0))
 
     def sizes(z: Array) -> Array:
-        return (jnp.array(columns(scheme.parts, [*z], scheme.parts.named(theta, stride.before))) ** 2).sum(axis=0)
+        return (jnp.array(columns(scheme.parts, [*z], scheme.parts.named(theta, substep.before))) ** 2).sum(axis=0)
 
     variances, slopes = with_jacobian(sizes, z)
     slopes /= 2 * jnp.where(variances > 0, variances, 1.0)[:, None]
@@ -39,15 +39,15 @@ def noise_slopes(scheme: Scheme, theta: Array, stride: Stride, z: Array) -> Floa
     return weights * slopes / (1 + (slopes / _STEEPEST) ** 4)
 
 
-def jacobian_score(scheme: Scheme, stride: Stride, slopes: Array) -> Array | float:
+def jacobian_score(scheme: Scheme, substep: Substep, slopes: Array) -> Array | float:
     """The density of a pinned value is inversely proportional to its noise. This is the slope in z of its logarithm.
 
-    The kicks' own density knows nothing of that, so without it the most probable path would have far too much noise.
+    The shocks' own density knows nothing of that, so without it the most probable path would have far too much noise.
     """
     if not (slopes.size and scheme.pinned):
         return 0.0
     pinned = np.array(scheme.pinned)
-    met = (np.array(scheme.traits.reads)[pinned] & stride.seen[pinned, None]).any(axis=0)
+    met = (np.array(scheme.traits.reads)[pinned] & substep.seen[pinned, None]).any(axis=0)
     return -(1.0 * met) @ (slopes * (1 - np.eye(scheme.size)))
 
 

@@ -1,4 +1,4 @@
-"""One stride of many draws, which Newton's method bends to meet the columns that are seen exactly, or nearly so."""
+"""One substep of many draws, which Newton's method bends to meet the columns that are seen exactly, or nearly so."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Array, Carry
 from sam_jax.core.systems.policy import Policy
-from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.models.systems.coordinates import Vector
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.small import eliminated
@@ -23,38 +23,38 @@ def times(matrix: Array, columns: Array) -> Array:
     return image(matrix[..., None], columns)
 
 
-def moved(scheme: Scheme, theta: Array, z: Array, kicks: Array, stride: Stride) -> Array:
+def moved(scheme: Scheme, theta: Array, z: Array, shocks: Array, substep: Substep) -> Array:
     """The ends of the draws, which are on the last axis."""
-    return jnp.stack(jax.vmap(lambda z, kicks: scheme.moved(theta, z, kicks, stride))([*z], [*kicks]))
+    return jnp.stack(jax.vmap(lambda z, shocks: scheme.moved(theta, z, shocks, substep))([*z], [*shocks]))
 
 
 class Pins(NamedTuple):
-    """Draws that must meet the pinned columns. Their kicks are bent so far `along` the policy's pins as that needs."""
+    """Draws that must meet the pinned columns. Their shocks are bent so far `along` the policy's pins as that needs."""
 
     theta: Array
     z: Array
-    kicks: Array
-    stride: Stride
+    shocks: Array
+    substep: Substep
     policy: Policy
 
     def bent(self, along: Array) -> Array:
-        return self.kicks + times(self.policy.root @ self.policy.pins.T, along)
+        return self.shocks + times(self.policy.root @ self.policy.pins.T, along)
 
-    def misses(self, scheme: Scheme, end: Array, kicks: Array) -> Array:
+    def misses(self, scheme: Scheme, end: Array, shocks: Array) -> Array:
         """In standard deviations."""
 
-        def of_one(end: Vector, kicks: Vector) -> Vector:
-            return scheme.misses(scheme.arguments(self.theta, end, self.stride), kicks, self.stride)
+        def of_one(end: Vector, shocks: Vector) -> Vector:
+            return scheme.misses(scheme.arguments(self.theta, end, self.substep), shocks, self.substep)
 
-        return times(self.policy.whitening, jnp.stack(jax.vmap(of_one)([*end], [*kicks])))
+        return times(self.policy.whitening, jnp.stack(jax.vmap(of_one)([*end], [*shocks])))
 
     def newton(self, scheme: Scheme, along: Array, steps: int) -> tuple[Array, tuple[Array, ...]]:
-        """Where these steps lead; and before the last of them the ends, the kicks, the misses and their slopes."""
-        missing = jnp.diag(1.0 - self.stride.seen[np.array(scheme.pinned)])[..., None]
+        """Where these steps lead; and before the last of them the ends, the shocks, the misses and their slopes."""
+        missing = jnp.diag(1.0 - self.substep.seen[np.array(scheme.pinned)])[..., None]
 
         def misses(along: Array) -> tuple[Array, Array, Array]:
-            end = moved(scheme, self.theta, self.z, kicks := self.bent(along), self.stride)
-            return end, kicks, self.misses(scheme, end, kicks)
+            end = moved(scheme, self.theta, self.z, shocks := self.bent(along), self.substep)
+            return end, shocks, self.misses(scheme, end, shocks)
 
         def step(along: Carry, _: None) -> tuple[Carry, Any]:
             found, (*_, slopes) = forward_scores(misses, along)
@@ -70,15 +70,15 @@ def _solved(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     return jnp.stack(solution), log_determinant
 
 
-def pinned_stride(scheme: Scheme, order: int, pins: Pins) -> tuple[Array, Array, Array]:
-    """The ends and the kicks that meet the pinned columns, and the log of the Jacobian of that. NaN if none are found.
+def pinned_substep(scheme: Scheme, order: int, pins: Pins) -> tuple[Array, Array, Array]:
+    """The ends and the shocks that meet the pinned columns, and the log of the Jacobian of that. NaN if none are found.
 
     The search carries no derivatives. One more step along its last slopes makes the first derivatives right, and each
     full step after that doubles their `order`.
     """
     count = len(scheme.pinned)
     draws = pins.z.shape[1]
-    present = pins.stride.seen[np.array(scheme.pinned)].any()
+    present = pins.substep.seen[np.array(scheme.pinned)].any()
     along = jnp.zeros((count, draws))
     slopes = jnp.zeros((count, count, draws))
 
@@ -87,11 +87,11 @@ def pinned_stride(scheme: Scheme, order: int, pins: Pins) -> tuple[Array, Array,
         return found, slopes
 
     def finish() -> tuple[Array, Array, Array]:
-        nearer = along - _solved(slopes, pins.misses(scheme, end, kicks))[0]
-        met_end, met_kicks, misses, met_slopes = pins.newton(scheme, nearer, order)[1]
+        nearer = along - _solved(slopes, pins.misses(scheme, end, shocks))[0]
+        met_end, met_shocks, misses, met_slopes = pins.newton(scheme, nearer, order)[1]
         lost = jnp.where(jnp.abs(misses).max(axis=0) < _MET, 0.0, np.nan)
-        return met_end, met_kicks, _solved(met_slopes, misses)[1] + lost
+        return met_end, met_shocks, _solved(met_slopes, misses)[1] + lost
 
     along, slopes = jax.lax.cond(present, search, lambda: (along, slopes))
-    end = moved(scheme, pins.theta, pins.z, kicks := pins.bent(along), pins.stride)
-    return jax.lax.cond(present, finish, lambda: (end, kicks, jnp.zeros(draws)))
+    end = moved(scheme, pins.theta, pins.z, shocks := pins.bent(along), pins.substep)
+    return jax.lax.cond(present, finish, lambda: (end, shocks, jnp.zeros(draws)))

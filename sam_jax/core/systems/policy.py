@@ -1,4 +1,4 @@
-"""The law of each stride's kicks: normal, with a mean that feeds back on the state.
+"""The law of each substep's shocks: normal, with a mean that feeds back on the state.
 
 The system is made linear around a frozen path, and the log densities of the observations quadratic. Riccati's recursion
 then runs backwards, and gives the chance of all later rows as exp(−ψ), where
@@ -17,18 +17,18 @@ import numpy as np
 
 from sam_jax._types import Array, Carry
 from sam_jax.core.systems.offsets import jacobian_score, noise_slopes
-from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.numerics.linear_flow import image
 from sam_jax.numerics.small import eliminated
 from sam_jax.runtime.derivatives import with_jacobian
 
 
 class Frozen(NamedTuple):
-    """The path around which one stride, or each, is made linear."""
+    """The path around which one substep, or each, is made linear."""
 
     start: Any
     end: Any
-    kicks: Any
+    shocks: Any
 
 
 class Outlook(NamedTuple):
@@ -42,15 +42,15 @@ class Outlook(NamedTuple):
         return ((image(self.V[..., None], delta) / 2 - self.v[:, None]) * delta).sum(axis=0)
 
 
-class Sight(NamedTuple):
-    """Whether each stride's law heeds the later rows, and the loose columns of its own row."""
+class Lookahead(NamedTuple):
+    """Whether each substep's law heeds the later rows, and the loose columns of its own row."""
 
     later: Any
     own: Any
 
 
 class Policy(NamedTuple):
-    """The kicks are `mean` + `feedback` · δ + `root` · η. The part of η along `pins` is spent on the pinned columns."""
+    """The shocks are `mean` + `feedback` · δ + `root` · η. The part of η along `pins` is spent on the pinned columns."""
 
     mean: Any
     feedback: Any
@@ -58,7 +58,7 @@ class Policy(NamedTuple):
     pins: Any  # Orthonormal rows, or zeros.
     whitening: Any  # It turns the pinned columns' misses into moves along those.
     constant: Any  # Of the log weight.
-    outlook: Outlook  # At the stride's end.
+    outlook: Outlook  # At the substep's end.
     noise_slopes: Any  # They define δ, as in `offsets`.
 
 
@@ -72,7 +72,7 @@ class Linear(NamedTuple):
 
 
 class _Tangent(NamedTuple):
-    """Of one stride. Slopes are in its kicks and then its start, and those of the observations in its end."""
+    """Of one substep. Slopes are in its shocks and then its start, and those of the observations in its end."""
 
     gap: Any
     slopes: Any
@@ -96,49 +96,51 @@ def _inverse_root(matrix: Array) -> Array:
     return jax.lax.scan(sweep, jnp.eye(len(matrix)), places[::-1])[0] if len(matrix) else matrix
 
 
-def _tangent(scheme: Scheme, theta: Array, stride: Stride, frozen: Frozen) -> _Tangent:
+def _tangent(scheme: Scheme, theta: Array, substep: Substep, frozen: Frozen) -> _Tangent:
 
-    count = scheme.kicks
+    count = scheme.shocks
     end, slopes = with_jacobian(
-        lambda both: jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride)),
-        jnp.append(frozen.kicks, frozen.start),
+        lambda both: jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], substep)),
+        jnp.append(frozen.shocks, frozen.start),
     )
 
     def observed(both: Array) -> tuple[Array, ...]:
-        arguments = scheme.arguments(theta, [*both[count:]], stride)
-        misses = jnp.array(scheme.misses(arguments, [*both[:count]], stride))
-        return jnp.array(arguments), scheme.log_density(arguments, stride), misses
+        arguments = scheme.arguments(theta, [*both[count:]], substep)
+        misses = jnp.array(scheme.misses(arguments, [*both[:count]], substep))
+        return jnp.array(arguments), scheme.log_density(arguments, substep), misses
 
     (arguments, log_density, misses), (links, score, of_misses) = with_jacobian(
-        observed, jnp.append(frozen.kicks, frozen.end)
+        observed, jnp.append(frozen.shocks, frozen.end)
     )
-    links = jnp.where(stride.seen[:, None, None], links[..., count:], 0.0)
-    information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, stride), links, links)
+    links = jnp.where(substep.seen[:, None, None], links[..., count:], 0.0)
+    information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, substep), links, links)
     gap = end - frozen.end
     through = of_misses[:, count:]
     miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)
-    of_noise = noise_slopes(scheme, theta, stride, frozen.start)
-    score = score[count:] + jacobian_score(scheme, stride, of_noise)
+    of_noise = noise_slopes(scheme, theta, substep, frozen.start)
+    score = score[count:] + jacobian_score(scheme, substep, of_noise)
     return _Tangent(gap, slopes, log_density, score, information, misses + through @ gap, miss_slopes, of_noise)
 
 
-def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight, _Tangent]) -> tuple[Outlook, Any]:
-    stride, frozen, sight, tangent = now
-    count = scheme.kicks
-    outlook = jax.tree.map(lambda part: jnp.where(sight.later, part, 0.0), outlook)
-    precision = scheme.precision(stride)
+def _backward(
+    scheme: Scheme, outlook: Outlook, now: tuple[Substep, Frozen, Lookahead, _Tangent]
+) -> tuple[Outlook, Any]:
+    substep, frozen, lookahead, tangent = now
+    count = scheme.shocks
+    outlook = jax.tree.map(lambda part: jnp.where(lookahead.later, part, 0.0), outlook)
+    precision = scheme.precision(substep)
     J = tangent.slopes
     R = tangent.miss_slopes
-    W = outlook.V + sight.own * tangent.information
-    seen = stride.seen[np.array(scheme.pinned, int)]
-    # The square of a miss that must be 0 changes no law, and gives a flat kick a curvature.
+    W = outlook.V + lookahead.own * tangent.information
+    seen = substep.seen[np.array(scheme.pinned, int)]
+    # The square of a miss that must be 0 changes no law, and gives a flat shock a curvature.
     stiffness = seen / jnp.where(seen, (R[:, :count] ** 2).sum(axis=1), 1.0)
     penalty = R.T * stiffness
     H = J.T @ W @ J + jnp.diag(jnp.pad(precision, (0, scheme.size))) + penalty @ R
-    w = outlook.v + sight.own * tangent.score
+    w = outlook.v + lookahead.own * tangent.score
     g = J.T @ (w - W @ tangent.gap) - penalty @ tangent.misses
     L = _inverse_root(H[:count, :count])
-    t = L.T @ (g[:count] - precision * frozen.kicks)
+    t = L.T @ (g[:count] - precision * frozen.shocks)
     T = L.T @ H[:count, count:]
 
     reach = R[:, :count] @ L
@@ -152,24 +154,26 @@ def _backward(scheme: Scheme, outlook: Outlook, now: tuple[Stride, Frozen, Sight
     constant = jnp.log(L.diagonal()).sum() + jnp.log(whitening.diagonal()).sum()
     constant += (count - precision.sum() - seen.sum()) * np.log(2 * np.pi) / 2
     B = J[:, :count]
-    spent = precision @ frozen.kicks**2 + tangent.gap @ W @ tangent.gap + stiffness @ tangent.misses**2
+    spent = precision @ frozen.shocks**2 + tangent.gap @ W @ tangent.gap + stiffness @ tangent.misses**2
     linear = Linear(
         J[:, count:] + B @ feedback,
         tangent.gap + B @ change,
         B @ (L - L @ pins.T @ pins),
         constant + tangent.log_density + w @ tangent.gap - (spent - t @ t + f @ f) / 2,
     )
-    before = jax.tree.map(lambda part: jnp.where(stride.begins, 0.0, (part + part.T) / 2), before)
-    policy = Policy(frozen.kicks + change, feedback, L, pins, whitening, constant, outlook, tangent.noise_slopes)
+    before = jax.tree.map(lambda part: jnp.where(substep.begins, 0.0, (part + part.T) / 2), before)
+    policy = Policy(frozen.shocks + change, feedback, L, pins, whitening, constant, outlook, tangent.noise_slopes)
     return before, (policy, linear)
 
 
 def policies(
-    scheme: Scheme, theta: Array, outlook: Outlook, strides: Stride, frozen: Frozen, sight: Sight
+    scheme: Scheme, theta: Array, outlook: Outlook, substeps: Substep, frozen: Frozen, lookahead: Lookahead
 ) -> tuple[Outlook, tuple[Policy, Linear]]:
-    """For a run of strides, each with a row of `theta`. It takes ψ at their end, and gives ψ at their start too."""
-    tangents = jax.vmap(functools.partial(_tangent, scheme))(theta, strides, frozen)
-    return jax.lax.scan(functools.partial(_backward, scheme), outlook, (strides, frozen, sight, tangents), reverse=True)
+    """For a run of substeps, each with a row of `theta`. It takes ψ at their end, and gives ψ at their start too."""
+    tangents = jax.vmap(functools.partial(_tangent, scheme))(theta, substeps, frozen)
+    return jax.lax.scan(
+        functools.partial(_backward, scheme), outlook, (substeps, frozen, lookahead, tangents), reverse=True
+    )
 
 
 class Smoothed(NamedTuple):
@@ -184,24 +188,24 @@ class Smoothed(NamedTuple):
         return cls(np.zeros(size), *np.zeros((2, size, size)))
 
 
-def smoothed(law: Smoothed, strides: Stride, policy: Policy, linear: Linear) -> tuple[Smoothed, Any]:
-    """After each stride: that law, the mean kicks, and log E exp ψ.
+def smoothed(law: Smoothed, substeps: Substep, policy: Policy, linear: Linear) -> tuple[Smoothed, Any]:
+    """After each substep: that law, the mean shocks, and log E exp ψ.
 
     The last turns the log weight so far, which looks ahead, into the log-likelihood of the rows so far.
     """
 
-    def forward(law: Smoothed, now: tuple[Stride, Policy, Linear]) -> tuple[Smoothed, Any]:
-        stride, policy, (gain, shift, spread, _) = now
-        m, P, link = (jnp.where(stride.begins, 0.0, part) for part in law)
-        kicks = policy.mean + policy.feedback @ m
+    def forward(law: Smoothed, now: tuple[Substep, Policy, Linear]) -> tuple[Smoothed, Any]:
+        substep, policy, (gain, shift, spread, _) = now
+        m, P, link = (jnp.where(substep.begins, 0.0, part) for part in law)
+        shocks = policy.mean + policy.feedback @ m
         unit = jnp.eye(len(m))
         law = Smoothed(gain @ m + shift, gain @ P @ gain.T + spread @ spread.T, gain @ link)
-        return law._replace(link=jnp.where(stride.ends, unit, law.link)), (law, kicks)
+        return law._replace(link=jnp.where(substep.ends, unit, law.link)), (law, shocks)
 
     def unseen(m: Array, P: Array, outlook: Outlook) -> Array:
         slope = outlook.V @ m - outlook.v
         solution, log_determinant = eliminated([*map(list, jnp.eye(len(m)) - P @ outlook.V)], [*P @ slope], jnp)
         return outlook.at(m[:, None])[0] + (slope @ jnp.stack(solution) - log_determinant) / 2
 
-    last, (laws, kicks) = jax.lax.scan(forward, law, (strides, policy, linear))
-    return last, (laws, kicks, jax.vmap(unseen)(laws.mean, laws.covariance, policy.outlook))
+    last, (laws, shocks) = jax.lax.scan(forward, law, (substeps, policy, linear))
+    return last, (laws, shocks, jax.vmap(unseen)(laws.mean, laws.covariance, policy.outlook))

@@ -1,8 +1,8 @@
-"""One stride of a system's path, as a function of its start and of standard normal kicks.
+"""One substep of a system's path, as a function of its start and of standard normal shocks.
 
-A stride is two pieces. A piece is half a flow of the drift, a flow along each noise, and the other half (Ninomiya and
+A substep is two pieces. A piece is half a flow of the drift, a flow along each noise, and the other half (Ninomiya and
 Victoir, 2008). The second piece takes the noises in reverse, which gives weak order 2 even if they do not commute. No
-matrix is inverted, so a state without noise is no special case. A series' first stride draws its first state.
+matrix is inverted, so a state without noise is no special case. A series' first substep draws its first state.
 """
 
 import dataclasses
@@ -25,8 +25,8 @@ from sam_jax.runtime.derivatives import with_jacobian
 _DRIFTS = np.array([[0.0, 0.25], [0.25, 0.5], [0.75, 0.25]])  # The start and the length of each flow of the drift.
 
 
-class Stride(NamedTuple):
-    """The data of one stride, or of many on a first axis."""
+class Substep(NamedTuple):
+    """The data of one substep, or of many on a first axis."""
 
     length: Any
     begins: Any  # Whether it draws a first state.
@@ -45,8 +45,8 @@ class Scheme:
 
     Attributes:
         pinned: the normal columns whose noise is too small to be met by chance, or absent. A path is made to meet them,
-            and their noises are its last kicks.
-        straight: whether a kick moves along a straight line. That is cheaper, and right to first order in the kicks.
+            and their noises are its last shocks.
+        straight: whether a shock moves along a straight line. That is cheaper, and right to first order in the shocks.
     """
 
     parts: Parts
@@ -66,32 +66,34 @@ class Scheme:
         return int(self.parts.diffusion.shape[1])
 
     @property
-    def kicks(self) -> int:
-        """How many a stride has. Any that it does not use cancel from the weight."""
+    def shocks(self) -> int:
+        """How many a substep has. Any that it does not use cancel from the weight."""
         return max(self.size, 2 * self.noises) + len(self.pinned)
 
-    def precision(self, stride: Stride) -> Array:
-        """Of each kick. A diffuse first state is a kick with a flat law."""
-        return 1.0 - stride.begins * np.pad(self.parts.diffuse * 1.0, (0, self.kicks - self.size))
+    def precision(self, substep: Substep) -> Array:
+        """Of each shock. A diffuse first state is a shock with a flat law."""
+        return 1.0 - substep.begins * np.pad(self.parts.diffuse * 1.0, (0, self.shocks - self.size))
 
-    def moved(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
+    def moved(self, theta: Array, z: Vector, shocks: Vector, substep: Substep) -> Vector:
         def first() -> Vector:
-            return [*self.first(self.parts.named(theta, stride.before), jnp.stack(kicks[: self.size]) * stride.begins)]
+            return [
+                *self.first(self.parts.named(theta, substep.before), jnp.stack(shocks[: self.size]) * substep.begins)
+            ]
 
-        return jax.lax.cond(stride.begins, first, lambda: self._onward(theta, z, kicks, stride))
+        return jax.lax.cond(substep.begins, first, lambda: self._onward(theta, z, shocks, substep))
 
-    def _onward(self, theta: Array, z: Vector, kicks: Vector, stride: Stride) -> Vector:
+    def _onward(self, theta: Array, z: Vector, shocks: Vector, substep: Substep) -> Vector:
         parts = self.parts
         count = self.noises
         order = np.arange(self.noises, dtype=np.int32)
 
         def at(share: Array | float) -> Params:
             inside = ROUNDING + (1 - 2 * ROUNDING) * share  # So t keeps to its own side of a step at either end.
-            return parts.named(theta, stride.before + inside * (stride.after - stride.before))
+            return parts.named(theta, substep.before + inside * (substep.after - substep.before))
 
         def kicked(z: Vector, p: Params, first: Array) -> Vector:
-            root = jnp.sqrt(stride.length / 2)
-            sizes = [root * jnp.where(first, kicks[k], kicks[count + k]) for k in range(count)]
+            root = jnp.sqrt(substep.length / 2)
+            sizes = [root * jnp.where(first, shocks[k], shocks[count + k]) for k in range(count)]
             if self.traits.additive or self.straight:
                 where = [jnp.zeros(())] * self.size if self.traits.additive else z
                 return functools.reduce(
@@ -106,73 +108,73 @@ class Scheme:
 
             return jax.lax.scan(along, z, jnp.where(first, order, order[::-1]))[0]
 
-        def drift_and_kick(z: Vector, rule: Array) -> tuple[Vector, None]:
+        def drift_and_shock(z: Vector, rule: Array) -> tuple[Vector, None]:
             start, span = rule
-            z = runge_kutta(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * stride.length)
+            z = runge_kutta(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * substep.length)
             return jax.lax.cond(start + span < 1, lambda: kicked(z, at(start + span), start == 0), lambda: z), None
 
         if self.traits.jumping:
             x = jnp.stack(states_of(parts, z)[0])
             z = [
                 *jnp.where(
-                    stride.jumps,
-                    on_line(parts, x + stride.jumps * parts.jumps.at(x, parts.named(theta, stride.before))),
+                    substep.jumps,
+                    on_line(parts, x + substep.jumps * parts.jumps.at(x, parts.named(theta, substep.before))),
                     jnp.stack(z),
                 )
             ]
-        return jax.lax.scan(drift_and_kick, z, _DRIFTS)[0]
+        return jax.lax.scan(drift_and_shock, z, _DRIFTS)[0]
 
-    def first(self, p: Params, kicks: Array) -> Array:
+    def first(self, p: Params, shocks: Array) -> Array:
         """The first z that these standard normals give."""
         parts = self.parts
-        z = jnp.asarray(kicks)
-        if parts.initial == "stationary" and parts.lawless.any():
-            z = z.at[parts.lawless].set(self._stationary(p, kicks[parts.lawless]))
+        z = jnp.asarray(shocks)
+        if parts.initial == "stationary" and parts.without_law.any():
+            z = z.at[parts.without_law].set(self._stationary(p, shocks[parts.without_law]))
         x = states(parts, z)[0]
         for law in parts.first:
             j = parts.states.index(law.name)
             mean, sd = arguments_of(law, x, p)
-            x = x.at[j].set(jnp.exp(mean + sd * kicks[j]) if law.kind == "LogNormal" else mean + sd * kicks[j])
-        return jnp.where(parts.lawless, z, on_line(parts, x)) if parts.first else z
+            x = x.at[j].set(jnp.exp(mean + sd * shocks[j]) if law.kind == "LogNormal" else mean + sd * shocks[j])
+        return jnp.where(parts.without_law, z, on_line(parts, x)) if parts.first else z
 
-    def _stationary(self, p: Params, kicks: Array) -> Array:
+    def _stationary(self, p: Params, shocks: Array) -> Array:
         """The states with no first law, of a system that is linear in z. They are NaN unless it reverts."""
         zero = jnp.zeros(self.size)
         unit = jnp.eye(self.size)
-        kept = self.parts.lawless
+        kept = self.parts.without_law
         b, A = with_jacobian(lambda z: jnp.stack(velocity(self.parts, [*z], p)), zero)
         G = jnp.array(columns(self.parts, [*zero], p)).T
         covariance = jnp.linalg.solve(jnp.kron(A, unit) + jnp.kron(unit, A), -(G @ G.T).ravel()).reshape(A.shape)
         mean = -jnp.linalg.solve(A, b)
-        return mean[kept] + jnp.linalg.cholesky(covariance[kept][:, kept]) @ kicks
+        return mean[kept] + jnp.linalg.cholesky(covariance[kept][:, kept]) @ shocks
 
-    def arguments(self, theta: Array, z: Vector, stride: Stride) -> list[tuple[Array, Array]]:
+    def arguments(self, theta: Array, z: Vector, substep: Substep) -> list[tuple[Array, Array]]:
         """Of the law of each column."""
         x = jnp.stack(states_of(self.parts, z)[0])
-        p = self.parts.named(theta, stride.inputs)
+        p = self.parts.named(theta, substep.inputs)
         return [arguments_of(law, x, p) for law in self.parts.observations]
 
-    def _loose(self, arguments: Any, stride: Stride) -> Iterator[tuple[Kind, Array, Array, Vector]]:
+    def _loose(self, arguments: Any, substep: Substep) -> Iterator[tuple[Kind, Array, Array, Vector]]:
         """For each column: its kind, whether it is seen and not pinned, its value, and arguments that are safe."""
         for j, law in enumerate(self.parts.observations):
-            used = stride.seen[j] & (j not in self.pinned)
-            yield KINDS[law.kind], used, stride.y[j], [jnp.where(used, one, 0.5) for one in arguments[j]]
+            used = substep.seen[j] & (j not in self.pinned)
+            yield KINDS[law.kind], used, substep.y[j], [jnp.where(used, one, 0.5) for one in arguments[j]]
 
-    def log_density(self, arguments: Any, stride: Any) -> Any:
+    def log_density(self, arguments: Any, substep: Any) -> Any:
         """Of the columns that are not pinned."""
         return sum(
-            jnp.where(used, kind.log_density(y, *own), 0.0) for kind, used, y, own in self._loose(arguments, stride)
+            jnp.where(used, kind.log_density(y, *own), 0.0) for kind, used, y, own in self._loose(arguments, substep)
         )
 
-    def information(self, arguments: Any, stride: Stride) -> Array:
+    def information(self, arguments: Any, substep: Substep) -> Array:
         """Theirs, on each argument."""
         return jnp.array(
-            [used * jnp.array(kind.information(*own)) for kind, used, _, own in self._loose(arguments, stride)]
+            [used * jnp.array(kind.information(*own)) for kind, used, _, own in self._loose(arguments, substep)]
         )
 
-    def misses(self, arguments: Any, kicks: Vector, stride: Stride) -> Vector:
+    def misses(self, arguments: Any, shocks: Vector, substep: Substep) -> Vector:
         """How far each pinned column is from its value. A missing one has 0."""
         return [
-            jnp.where(stride.seen[j], arguments[j][0] + arguments[j][1] * noise - stride.y[j], 0.0)
-            for j, noise in zip(self.pinned, kicks[self.kicks - len(self.pinned) :], strict=True)
+            jnp.where(substep.seen[j], arguments[j][0] + arguments[j][1] * noise - substep.y[j], 0.0)
+            for j, noise in zip(self.pinned, shocks[self.shocks - len(self.pinned) :], strict=True)
         ]

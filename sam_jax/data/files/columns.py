@@ -10,7 +10,7 @@ from sam_jax._types import Host
 from sam_jax.data.dates import has_zone
 from sam_jax.data.events import EVENT_COLUMNS
 from sam_jax.data.files.grid import sample_of
-from sam_jax.data.files.table import TIME_NAME, Table, plain
+from sam_jax.data.files.table import TIME_NAME, FileTable, plain
 from sam_jax.data.missing import Marks
 from sam_jax.data.numbers import is_missing, is_number, mostly_numbers, parse_numbers, settled_mark, without_signs
 from sam_jax.data.times import YEARS, Column, TimeOptions, calendar_columns, joined, number_or_date, read_times
@@ -27,7 +27,7 @@ _RIVALS = 5
 """So many other columns are asked whether they are in order. Up to so many rows can be by chance."""
 
 
-def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
+def _one_of(table: FileTable, candidates: Sequence[int], what: str) -> int:
     if len(candidates) == 1:
         return candidates[0]
     labels = ", ".join(map(table.label, candidates or range(len(table.names))))
@@ -38,7 +38,7 @@ def _one_of(table: Table, candidates: Sequence[int], what: str) -> int:
     raise DataError(f"{problem} hold the {what}s: {labels}. Choose one with {what}= (--{what}).{more}")
 
 
-def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal: str | None) -> list[int]:
+def choose_time(table: FileTable, taken: Sequence[int], values_known: bool, decimal: str | None) -> list[int]:
     """The column of times, or those of a year and its parts. There is none if the file has no times."""
     free = [j for j in range(len(table.names)) if j not in taken and not table.is_row_number(j)]
     named = [j for j in free if TIME_NAME.fullmatch(plain(table.names[j])) and table.kinds[j] != "empty"]
@@ -62,14 +62,14 @@ def choose_time(table: Table, taken: Sequence[int], values_known: bool, decimal:
     return []
 
 
-def _in_order(table: Table, j: int, decimal: str | None) -> bool:
+def _in_order(table: FileTable, j: int, decimal: str | None) -> bool:
     """A stray mark does not count here. If the column is then chosen, reading it reports the mark."""
     sound = [k for k, cell in enumerate(table.cells(j)) if is_number(cell) or is_missing(cell)]
     steps = np.diff(numbers(table, j, decimal, sound))
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def _doubt_rivals(table: Table, first: int, others: Sequence[int], decimal: str | None) -> None:
+def _doubt_rivals(table: FileTable, first: int, others: Sequence[int], decimal: str | None) -> None:
     """The first column is in order, but so may others be."""
     if likely := [j for j in others if _TIME_LIKE.fullmatch(plain(table.names[j]))]:
         _one_of(table, [first, *likely], "time")
@@ -81,7 +81,7 @@ def _doubt_rivals(table: Table, first: int, others: Sequence[int], decimal: str 
     return None
 
 
-def choose_value(table: Table, taken: Sequence[int]) -> int:
+def choose_value(table: FileTable, taken: Sequence[int]) -> int:
     """The column of values."""
     free = [j for j in range(len(table.names)) if j not in taken and not table.is_row_number(j)]
     numeric = [j for j in free if table.kinds[j] == "number"]
@@ -90,7 +90,7 @@ def choose_value(table: Table, taken: Sequence[int]) -> int:
     return _one_of(table, numeric or [j for j in free if len(free) == 1 and table.kinds[j] == "text"], "value")
 
 
-def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
+def numeric_columns(table: FileTable, taken: Sequence[int]) -> list[int]:
     """The columns of a wide table that hold series."""
     numeric = [
         j for j, kind in enumerate(table.kinds) if kind == "number" and j not in taken and not table.is_row_number(j)
@@ -98,7 +98,7 @@ def numeric_columns(table: Table, taken: Sequence[int]) -> list[int]:
     return numeric or [choose_value(table, taken)]
 
 
-def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = None) -> Host:
+def numbers(table: FileTable, j: int, decimal: str | None, rows: list[int] | None = None) -> Host:
     """A column as numbers, or some rows of it."""
     usual = None
     if decimal is None:
@@ -114,7 +114,7 @@ def numbers(table: Table, j: int, decimal: str | None, rows: list[int] | None = 
     return parse_numbers(cells, lines, table.label(j), decimal, usual)
 
 
-def readings(table: Table, j: int, decimal: str | None) -> tuple[Host, Host]:
+def readings(table: FileTable, j: int, decimal: str | None) -> tuple[Host, Host]:
     """A column of values, and the signs of those that are limits."""
     bare, signs = without_signs(table.cells(j))
     if (signs != "").any():
@@ -123,7 +123,7 @@ def readings(table: Table, j: int, decimal: str | None) -> tuple[Host, Host]:
 
 
 def others(
-    table: Table, named: Sequence[int], keys: Sequence[int], used: Sequence[int], decimal: str | None, marks: Marks
+    table: FileTable, named: Sequence[int], keys: Sequence[int], used: Sequence[int], decimal: str | None, marks: Marks
 ) -> Iterator[tuple[str, Host]]:
     """The columns beside the values and times. One that is not all numbers stays text, for its user to refuse."""
     rest = [j for j, name in enumerate(table.names) if name and j not in used and table.names.count(name) == 1]
@@ -143,7 +143,7 @@ def others(
 
 
 def times(
-    table: Table, clocks: Sequence[int], groups: Host | None, decimal: str | None, options: TimeOptions
+    table: FileTable, clocks: Sequence[int], groups: Host | None, decimal: str | None, options: TimeOptions
 ) -> tuple[Host, list[str]]:
     """The columns of times as numbers, dates or durations, and what is doubtful about them."""
     parts = [Column(np.array(table.cells(j), object), table.names[j], groups, table.lines) for j in clocks]

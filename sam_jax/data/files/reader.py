@@ -17,7 +17,7 @@ from sam_jax.data.files.access import read_all
 from sam_jax.data.files.containers import read_grid
 from sam_jax.data.files.grid import Grid
 from sam_jax.data.files.layouts import unfolded
-from sam_jax.data.files.table import Table, plain
+from sam_jax.data.files.table import FileTable, plain
 from sam_jax.data.missing import Marks, suspect_mark
 from sam_jax.data.order import by_time
 from sam_jax.data.panels import filled_down, group_labels, group_names, is_total, stacked
@@ -132,7 +132,7 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     """The series in some rows of cells, and what is doubtful about it."""
     if choices.missing.texts:
         grid = grid._replace(rows=[tuple(choices.missing.blanked_text(row)) for row in grid.rows])
-    table = Table(grid, choices.blank)
+    table = FileTable(grid, choices.blank)
     decimal = choices.decimal or grid.decimal
     keys, chosen = (table.find_all(listed(given)) for given in (choices.group, choices.value))
     for j in {*keys, *map(table.find, choices.where or ())}:
@@ -197,7 +197,7 @@ def listed(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _distinguishing(table: Table, labels: int) -> list[int]:
+def _distinguishing(table: FileTable, labels: int) -> list[int]:
     """The first columns of labels that tell the series of an unfolded table apart. One series needs none."""
     times = table.cells(labels)
     keys = list[int]()
@@ -209,7 +209,7 @@ def _distinguishing(table: Table, labels: int) -> list[int]:
     return keys
 
 
-def _select(table: Table, column: Column, wanted: Any) -> int:
+def _select(table: FileTable, column: Column, wanted: Any) -> int:
     """Keep the rows whose cell is `wanted`, as text or as a number."""
 
     def meaning(cell: Any) -> Any:

@@ -41,7 +41,7 @@ def _kind(cells: Sequence[str]) -> str:
     return best if kinds[best] >= kinds["text"] else "text"
 
 
-class Table:
+class FileTable:
     """The body of a file.
 
     Attributes:

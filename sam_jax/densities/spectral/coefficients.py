@@ -14,16 +14,16 @@ from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
 
-class Coefficients(NamedTuple):
+class MeshCoefficients(NamedTuple):
     drift: Batched
     diffusion: Batched
     reflects: Float[Array, " 2"]  # 1 where the lower or the upper end reflects, and 0 where it absorbs.
 
 
-def coefficients(model: ScalarModel, theta: Array, states: Array) -> Coefficients:
+def coefficients(model: ScalarModel, theta: Array, states: Array) -> MeshCoefficients:
     p = named_params(model, theta)
     flags = jnp.stack([reflects(model, p, side) for side in SIDES]).astype(float)
-    return Coefficients(model.drift(states, p), model.diffusion(states, p), flags)
+    return MeshCoefficients(model.drift(states, p), model.diffusion(states, p), flags)
 
 
 _compiled = kernel(static=1)(coefficients)
@@ -34,6 +34,6 @@ def on_host(model: ScalarModel, theta: Host, states: Host) -> tuple[Host, Host]:
     return in_blocks(lambda states: _compiled(model, theta, states)[:2], states)
 
 
-def host_coefficients(model: ScalarModel, theta: Host, states: Array) -> Coefficients:
+def host_coefficients(model: ScalarModel, theta: Host, states: Array) -> MeshCoefficients:
     """On the padded states of a mesh."""
-    return Coefficients(*map(np.asarray, _compiled(model, theta, states)))
+    return MeshCoefficients(*map(np.asarray, _compiled(model, theta, states)))

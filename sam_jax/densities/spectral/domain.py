@@ -20,7 +20,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.boundaries import SIDES, End, ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.indexing import halfway, running_trapezoid, sums_outwards, sums_to_end
-from sam_jax.numerics.quadrature import REAL, Interval, from_line, to_line
+from sam_jax.numerics.scales import REAL, Interval, from_line, to_line
 from sam_jax.runtime.blocks import BLOCK_SIZE
 
 _INSIDE = 300  # Grid points across the data.
@@ -149,7 +149,7 @@ class Scan(NamedTuple):
     def domain(self, shortest: float, longest: float, depth: Depth, others: Sequence["Scan"] = ()) -> Domain:
         """The domain for steps of these lengths. It serves the `others` too, which have the same coordinate."""
         scans = (self, *others)
-        sides, densities = zip(*(one._needs(shortest, longest, depth) for one in scans), strict=True)
+        sides, densities = zip(*(one.needs(shortest, longest, depth) for one in scans), strict=True)
         lower = min((pair[0] for pair in sides), key=_BY_Z)
         upper = max((pair[1] for pair in sides), key=_BY_Z)
         z = np.concatenate([[lower.z], self.z[(self.z > lower.z) & (self.z < upper.z)], [upper.z]])
@@ -157,7 +157,7 @@ class Scan(NamedTuple):
         demand = running_trapezoid(np.fmax(density, _graded(running_trapezoid(density, z), z)), z)
         return Domain(self.coordinate, (lower, upper), z, demand, depth.penalty)
 
-    def _needs(self, shortest: float, longest: float, depth: Depth) -> tuple[tuple[Side, Side], Host]:
+    def needs(self, shortest: float, longest: float, depth: Depth) -> tuple[tuple[Side, Side], Host]:
         """Where the domain may end, and the elements that each unit of z needs."""
         widths = np.diff(self.z) * halfway(self.rate)
         progress = [self._progress(side, widths, longest, depth.cost) for side in SIDES]

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
-from sam_jax.densities.spectral.coefficients import Coefficients
+from sam_jax.densities.spectral.coefficients import MeshCoefficients
 from sam_jax.densities.spectral.expansion import decay
 from sam_jax.densities.spectral.mesh import PANELS, Mesh, Places
 from sam_jax.densities.spectral.modes import modes, weights
@@ -15,7 +15,7 @@ from sam_jax.runtime.threads import serial_blas
 class TransitionLaw:
     """The modes of a mesh, in NumPy. Each panel counts as an element on which they are constant."""
 
-    def __init__(self, mesh: Mesh, on_nodes: Coefficients) -> None:
+    def __init__(self, mesh: Mesh, on_nodes: MeshCoefficients) -> None:
         with np.errstate(all="ignore"), serial_blas():
             eigen = modes(on_nodes, mesh, np)
         inner = np.asarray(eigen.functions)

@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
-from sam_jax.densities.spectral.coefficients import Coefficients
+from sam_jax.densities.spectral.coefficients import MeshCoefficients
 from sam_jax.densities.spectral.mesh import PANELS, Mesh
 from sam_jax.numerics.elements import (
     DEGREE,
@@ -65,7 +65,7 @@ class Modes(NamedTuple):
 
 
 def weights(
-    on_nodes: Coefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp, steepest: Any = np.inf
+    on_nodes: MeshCoefficients, slope: Array, layer: Array, penalty: Array, xp: ModuleType = jnp, steepest: Any = np.inf
 ) -> Weights:
     drift, sigma = (part[: slope.size].reshape(slope.shape) for part in on_nodes[:2])
     push = 2 * drift / sigma * (slope / sigma)
@@ -114,7 +114,7 @@ def frozen(tree: Any, xp: ModuleType) -> Any:
     return tree if xp is np else jax.lax.stop_gradient(tree)
 
 
-def modes(on_nodes: Coefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
+def modes(on_nodes: MeshCoefficients, mesh: Mesh, xp: ModuleType = jnp) -> Modes:
     """Where no derivative is needed, NumPy as `xp` spares the compiler."""
     logs = weights(on_nodes, mesh.slope, mesh.layer, mesh.penalty, xp, mesh.steepest[:, None])
     speed = logs.speed[PANELS:-PANELS]

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.densities.spectral.coefficients import Coefficients, on_host
+from sam_jax.densities.spectral.coefficients import MeshCoefficients, on_host
 from sam_jax.densities.spectral.domain import Scan, scan
 from sam_jax.densities.spectral.mesh import PANELS, Cells
 from sam_jax.densities.spectral.modes import element_matrices, weights
@@ -85,7 +85,9 @@ def _transform(model: ScalarModel, theta: Host, cells: Cells, v0: float, side: i
     far = int(side < 0)
     near = int(side > 0)
     reflecting = np.array([end.reflects for end in ends(model, theta)], float)
-    logs = weights(Coefficients(*on_host(model, theta, states.ravel()), reflecting), slope, *cells.end_conditions(), np)
+    logs = weights(
+        MeshCoefficients(*on_host(model, theta, states.ravel()), reflecting), slope, *cells.end_conditions(), np
+    )
     # From the far side towards the end, with each element's ξ rising away from the end and its own scale.
     speed, stiffness = (np.asarray(part)[PANELS:-PANELS][::side, ::-side] for part in logs[:2])
     scale = stiffness.mean(axis=1)

@@ -50,7 +50,7 @@ def depth(level: int) -> Depth:
     return Depth(20.0 + 5 * level, 1e-4 / 10**level, 1e10 * 3**level)
 
 
-class Shape(NamedTuple):
+class MeshShape(NamedTuple):
     """The model as the elements see it."""
 
     lengths: Float[Host, " elements"]  # In x, plus a part of √t, since shorter elements have resolution to spare.
@@ -179,15 +179,17 @@ class Subdomain(Plan):
         return np.where((edges[1:] < first) | (edges[:-1] > last), _OUTER_SLACK, 1.0)
 
     @cached_property
-    def _pilot_shape(self) -> Shape:
+    def _pilot_shape(self) -> MeshShape:
         return self._shape(self.pilots)
 
-    def _shape(self, moments: Host) -> Shape:
+    def _shape(self, moments: Host) -> MeshShape:
         slope = np.asarray(self.mesh.slope)
         shapes = []
         for theta in moments:
             *on_nodes, reflects = map(np.asarray, host_coefficients(self.model, theta, self.mesh.states))
             drift, sigma = (part[: slope.size].reshape(slope.shape)[PANELS:-PANELS] for part in on_nodes)
             rate = np.where(sigma > 0, slope[PANELS:-PANELS] / sigma, np.nan)
-            shapes.append(Shape(rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, reflects))
+            shapes.append(
+                MeshShape(rate @ WEIGHTS + np.sqrt(self.data.dt.min()) / 3, 2 * drift / sigma * rate, reflects)
+            )
         return stack(shapes)

@@ -14,12 +14,12 @@ from sam_jax._types import Array, Params
 from sam_jax.core.systems.scheme import Scheme
 from sam_jax.data.segments import Steps
 from sam_jax.filters.base import Update
-from sam_jax.filters.chain import BLUR, Cells, ChainFilter, ChainSettings
-from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.chain import BLUR, ChainFilter, ChainNodes, ChainSettings
+from sam_jax.filters.paths.time_grid import TimeGrid
 from sam_jax.models.systems.laws import arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import to_line
+from sam_jax.numerics.scales import to_line
 from sam_jax.numerics.special import log_normal
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import items_of
@@ -53,7 +53,7 @@ class OneState(NamedTuple):
     def diffusion(self, v: Array, p: Params) -> Array:
         return jax.vmap(lambda x: jnp.linalg.norm(self.parts.diffusion.at(x, p)))(v[:, None])
 
-    def log_likelihood(self, p: Params, now: "Strides", used: Array, v: Array) -> Array:
+    def log_likelihood(self, p: Params, now: "Substeps", used: Array, v: Array) -> Array:
         """Of the `used` cells. It is −∞ at a state that gives one of them no law."""
         p = {**p, **dict(zip(self.parts.inputs, now.inputs, strict=True))}
 
@@ -65,14 +65,14 @@ class OneState(NamedTuple):
         possible = jnp.isfinite(trial)
         return jnp.where(possible, jax.vmap(at)(jnp.where(possible, v, v[jnp.argmax(possible)])[:, None]), -np.inf)
 
-    def first(self, p: Params, now: "Strides", score: float) -> Array:
+    def first(self, p: Params, now: "Substeps", score: float) -> Array:
         """The quantile of the first state's law at this normal score, in z = `to_line`(v)."""
         p = {**p, **dict(zip(self.parts.inputs, now.inputs, strict=True))}
         return self.scheme.first(p, jnp.full(1, score))[0]
 
 
-class Strides(NamedTuple):
-    """A tape as a pytree with times last, like a `Timeline`."""
+class Substeps(NamedTuple):
+    """A time grid as a pytree with times last, like a `Timeline`."""
 
     fresh: Any
     steps: Steps  # With the inputs at their starts.
@@ -82,13 +82,13 @@ class Strides(NamedTuple):
     seen: Any
     given: Any  # Whether the likelihood is conditional on each cell.
 
-    def at(self, k: Array) -> "Strides":
+    def at(self, k: Array) -> "Substeps":
         return items_of(jax.tree.map(jnp.asarray, self), k)
 
     @classmethod
-    def of(cls, tape: Tape) -> Self:
-        one = tape.strides
-        given = tape.course.conditions[tape.row]
+    def of(cls, time_grid: TimeGrid) -> Self:
+        one = time_grid.substeps
+        given = time_grid.schedule.conditions[time_grid.row]
         steps = Steps(one.length[None], one.before.T[:, None], np.ones((1, len(given))))
         return cls(one.begins, steps, one.after.T, one.inputs.T, one.y.T, one.seen.T, given.T)
 
@@ -99,7 +99,9 @@ class SystemChain(ChainFilter):
     model: Any
     knows_first_law = True
 
-    def __init__(self, settings: ChainSettings, model: Any, p: Params, grid: tuple[Cells, Array], line: Any) -> None:
+    def __init__(
+        self, settings: ChainSettings, model: Any, p: Params, grid: tuple[ChainNodes, Array], line: Any
+    ) -> None:
         super().__init__(settings, model, p, grid[0], line)
         self._table = jnp.asarray(grid[1])
 
@@ -120,7 +122,7 @@ class SystemChain(ChainFilter):
 
     def init(self, now: Any) -> Array:
         """Flat, since `update` reads the first law on the table."""
-        return jnp.asarray(TABLE * self._stride, float)
+        return jnp.asarray(TABLE * self._substep, float)
 
     def _log_first(self, now: Any) -> Array:
         """A first law is normal on some scale, and is blurred so that a point is no special case."""

@@ -10,11 +10,11 @@ import numpy as np
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
 from sam_jax.filters.base import Update, scan_filter
-from sam_jax.filters.chain import Cells, ChainSettings
-from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChain
+from sam_jax.filters.chain import ChainNodes, ChainSettings
+from sam_jax.filters.one_state.chain import TABLE, OneState, Substeps, SystemChain
 from sam_jax.filters.windows import reach
 from sam_jax.models.base import named_params
-from sam_jax.numerics.quadrature import from_line
+from sam_jax.numerics.scales import from_line
 from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, in_blocks, items_of, padded
 from sam_jax.runtime.compile import kernel
 
@@ -48,15 +48,15 @@ class Range(NamedTuple):
         return bool(np.interp(self.marks[1], z[1:], np.diff(z)) < self.narrow)
 
 
-def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: float) -> tuple[Cells, Host]:
+def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: float) -> tuple[ChainNodes, Host]:
     """From the points of a table: the nodes of chains of these sizes, and its states."""
     table = from_line(z, model.parts.intervals[0], np)[0]
     states = np.concatenate([table[:: len(z) // size] for size in sizes])
-    return Cells(states, np.zeros(2, bool), np.asarray(step)), table
+    return ChainNodes(states, np.zeros(2, bool), np.asarray(step)), table
 
 
 @kernel(static=1)
-def _first_states(model: Any, theta: Array, begins: Strides) -> Array:
+def _first_states(model: Any, theta: Array, begins: Substeps) -> Array:
     """For each series: how far its first state may lie, or NaN; and whether a rough pass could lose some of that."""
     p = named_params(model, theta)
     space = model.parts.intervals[0]
@@ -96,7 +96,7 @@ def _rough_pass(model: Any, theta: Array, grid: Any, line: Any, count: Array) ->
     return scan_filter(method, count, keep)[1]
 
 
-def range_of(model: OneState, theta: Host, line: Strides) -> Range:
+def range_of(model: OneState, theta: Host, line: Substeps) -> Range:
     """The rough pass is widened where a law meets its ends, and narrowed where none goes."""
     space = model.parts.intervals[0]
     count = len(line.fresh)

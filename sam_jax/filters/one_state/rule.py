@@ -13,32 +13,34 @@ from sam_jax.engine.choice import Choice
 from sam_jax.engine.plan import DISAGREEMENT
 from sam_jax.errors import ModelError
 from sam_jax.filters.candidates import CHAINS, chain_settings
-from sam_jax.filters.one_state.chain import TABLE, OneState, Strides, SystemChain
+from sam_jax.filters.one_state.chain import TABLE, OneState, Substeps, SystemChain
 from sam_jax.filters.one_state.nodes import Range, grid_of, range_of
 from sam_jax.filters.paths.particles import Particles
-from sam_jax.filters.paths.tape import Course, Tape
+from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.filters.runs import ALWAYS, Recipe, Run
 from sam_jax.filters.selection import chosen_run, slowness
 from sam_jax.filters.systems.rows import layout_of
-from sam_jax.filters.timeline import HiddenSeries, Layout, commonest
+from sam_jax.filters.timeline import HiddenSeries, TimelineIndex, commonest
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
-from sam_jax.numerics.quadrature import to_line
+from sam_jax.numerics.scales import to_line
 from sam_jax.numerics.tolerances import ROUNDING
 
 
-def _laid_out(system: System, course: Course) -> HiddenSeries | None:
+def _laid_out(system: System, schedule: Schedule) -> HiddenSeries | None:
     """None for what only paths follow: jumps, exact columns, and a diffuse state that its first row leaves open."""
-    parts = system._parts
-    first = course.gaps.begins
+    parts = system.parts
+    first = schedule.gaps.begins
     scheme = Scheme(parts)
     if len(parts.states) > 1 or scheme.traits.jumping or any(law.kind == "Exact" for law in parts.observations):
         return None
-    if first.all() or (course.given & ~first).any() or (parts.diffuse[0] and not course.given[first].all()):
+    if first.all() or (schedule.given & ~first).any() or (parts.diffuse[0] and not schedule.given[first].all()):
         return None
-    tape = Tape(course, 1)
-    layout = Layout(tape.ends, tape.row, np.maximum(course.term[tape.row], 0), max(course.counts.sum(), 1))
-    return HiddenSeries(OneState(scheme), Strides.of(tape), layout, 1.0, None)  # type: ignore[arg-type]
+    time_grid = TimeGrid(schedule, 1)
+    layout = TimelineIndex(
+        time_grid.ends, time_grid.row, np.maximum(schedule.term[time_grid.row], 0), max(schedule.counts.sum(), 1)
+    )
+    return HiddenSeries(OneState(scheme), Substeps.of(time_grid), layout, 1.0, None)  # type: ignore[arg-type]
 
 
 def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
@@ -48,7 +50,7 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
     lengths = line.steps.length[0, ~line.fresh]
     inputs = line.steps.inputs[reads(model.parts).step, 0]
     step = commonest(lengths)
-    varies = model._timed or np.ptp(inputs, axis=1).any()
+    varies = model.reads_time or np.ptp(inputs, axis=1).any()
     others = np.abs(lengths - step) >= ROUNDING * step
     settings, cost = chain_settings(sizes, pieces, bool(varies), others)
     grid = grid_of(model, found.z(TABLE * sizes[-1], level), sizes, step)
@@ -70,7 +72,7 @@ def _runs(series: Any, theta: Host) -> Iterator[Run]:
 def on_chains(choice: Choice) -> None:
     system = require_system(choice.task.model)
     members = choice.task.batch.members
-    laid_out = functools.cache(lambda seen: _laid_out(system, Course.of(layout_of(system, seen))))
+    laid_out = functools.cache(lambda seen: _laid_out(system, Schedule.of(layout_of(system, seen))))
     if len(system.states) > 1 or not all(map(laid_out, members)):
         return
     worst = 1.0 if choice.effort.searching else DISAGREEMENT
@@ -82,9 +84,9 @@ def on_chains(choice: Choice) -> None:
             choice.take(run, problem=k)
 
 
-def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> Particles | None:
+def chain_laws(system: System, theta: Host, schedule: Schedule, smoothing: bool) -> Particles | None:
     """The laws on each row, if a fit would trust the chains."""
-    if (series := _laid_out(system, course)) is None:
+    if (series := _laid_out(system, schedule)) is None:
         return None
     try:
         run = next(run for run in _runs(series, theta) if run.measure(theta[None], ALWAYS)[1].sum() < DISAGREEMENT)
@@ -92,5 +94,5 @@ def chain_laws(system: System, theta: Host, course: Course, smoothing: bool) -> 
         return None
     path = run.path()
     masses = (path.smoothed if smoothing else path.filtered)[series.layout.time]
-    z = to_line(run.grid[1], system._parts.intervals[0], np)
+    z = to_line(run.grid[1], system.parts.intervals[0], np)
     return Particles(np.broadcast_to(z, (len(masses), 1, len(z))), np.log(np.fmax(masses, 1e-300)))

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.engine.plan import Check
+from sam_jax.engine.plan import Findings
 from sam_jax.engine.task import Task
 from sam_jax.errors import NAMED
 from sam_jax.filters.paths.ends import touch_odds
-from sam_jax.filters.paths.estimator import Estimate, Estimator
+from sam_jax.filters.paths.estimator import Estimator, PathEstimate
 from sam_jax.filters.paths.guesses import Pilot, guess_at
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.particles import PARTICLES, filtered
@@ -50,13 +50,13 @@ class PathChecks(NamedTuple):
     third: Mode
 
     def by_transition(self, of_rows: Host) -> Host:
-        """From the rows of the course, on a first axis, to the transitions that they add to, on the last."""
+        """From the rows of the schedule, on a first axis, to the transitions that they add to, on the last."""
         batch = self.task.batch
-        course = self.estimator.course
-        transitions = batch.starts[course.owner] + course.term
+        schedule = self.estimator.schedule
+        transitions = batch.starts[schedule.owner] + schedule.term
         return np.array([np.bincount(transitions, column, len(batch.owner)) for column in np.atleast_2d(of_rows.T)])
 
-    def faults(self, theta: Theta, here: Estimate, wanted: Mask) -> Check:
+    def faults(self, theta: Theta, here: PathEstimate, wanted: Mask) -> Findings:
         batch = self.task.batch
         scheme = self.estimator.modes[0].proposal.scheme
         failed = wanted & self._degenerates(here)
@@ -64,7 +64,7 @@ class PathChecks(NamedTuple):
         caveats = [(k, self._few_draws(k, doubts)) for k in flagged(failed)]
         caveats += [(k, _LOOSE_WARNING) for k in flagged(wanted & self.estimator.loose)]
         if not (sound := wanted & ~failed).any():
-            return Check(caveats, failed)
+            return Findings(caveats, failed)
         folds = self._folds(theta)
         unmet = folds[[*scheme.pinned]].sum(axis=0)  # No filter here could meet the other root of a pinned column.
         folded, suspect = (batch.total(part) > 0 for part in (unmet, folds.sum(axis=0)))
@@ -75,13 +75,13 @@ class PathChecks(NamedTuple):
         touches = self.by_transition(touch_odds(self.estimator.modes[1], theta, sound))[0]
         lost = batch.total(touches)
         caveats += [(k, self._at_an_end(k, touches)) for k in flagged(lost > VOUCHED)]
-        return Check(caveats, failed | missed | (lost > VOUCHED), unseen=unseen + lost)
+        return Findings(caveats, failed | missed | (lost > VOUCHED), unseen=unseen + lost)
 
-    def doubt(self, estimate: Estimate) -> Host:
+    def doubt(self, estimate: PathEstimate) -> Host:
         """Of each problem, on the scale of a short series."""
-        return np.bincount(self.estimator.course.owner, estimate.doubt) / self.task.growth
+        return np.bincount(self.estimator.schedule.owner, estimate.doubt) / self.task.growth
 
-    def _degenerates(self, estimate: Estimate) -> Mask:
+    def _degenerates(self, estimate: PathEstimate) -> Mask:
         """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
         doubt = self.doubt(estimate)
         error = np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
@@ -90,12 +90,12 @@ class PathChecks(NamedTuple):
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
         """In how many cells a second state within reach may give the same mean, as −x does in x²."""
         pilot = Pilot(require_system(self.task.model), self.task.batch.members, theta)
-        return self.by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].tape).folded)
+        return self.by_transition(1.0 * guess_at(pilot, self.estimator.modes[0].time_grid).folded)
 
     def _blind_runs(self, theta: Theta, unclear: Mask) -> Iterator[tuple[Host, Host, Mask]]:
         """After each run on the problems that are still `unclear`: each row's term, effective draws and `bimodal`."""
         mode = dataclasses.replace(self.estimator.modes[1], pilot=theta)
-        owner = self.estimator.course.owner
+        owner = self.estimator.schedule.owner
         sums = np.full(len(owner), -np.inf)
         inverses, runs = np.zeros((2, len(owner)))
         for run in range(int(np.clip(_BLIND_WORK // mode.proposal.costs[unclear].sum(), 1, _MOST_RUNS))):
@@ -106,25 +106,25 @@ class PathChecks(NamedTuple):
             runs += rows
             yield sums - np.log(runs * PARTICLES), runs**2 / inverses, rows & blind.bimodal
 
-    def _overlooked(self, theta: Theta, here: Estimate, wanted: Mask, suspect: Mask) -> tuple[Mask, Host, Host]:
+    def _overlooked(self, theta: Theta, here: PathEstimate, wanted: Mask, suspect: Mask) -> tuple[Mask, Host, Host]:
         """Whether a blind particle filter finds more mass than the draws did, as around another mode; and where.
 
         It runs again and again until that is clear either way, or its time is up. A `suspect` is not cleared early,
         and nor is a law with two peaks. For those it also gives the most that the draws could still have missed.
         """
         task = self.task
-        course = self.estimator.course
+        schedule = self.estimator.schedule
         unclear = wanted.copy()
         missed = np.zeros_like(wanted)
         excess = np.zeros(len(task.batch.owner))
         unseen = np.zeros(len(wanted))
         signs = self.estimator.signs * (
-            ~course.given | (np.bincount(course.series, course.given & course.counts) > 0)[course.series]
+            ~schedule.given | (np.bincount(schedule.series, schedule.given & schedule.counts) > 0)[schedule.series]
         )
-        in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.third.laplace)  # It has the error of one tape.
+        in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.third.laplace)  # It has the error of one time grid.
         for terms, effective, bimodal in self._blind_runs(theta, unclear) if wanted.any() else ():
             table = np.column_stack([signs * terms, _CORRELATED / effective, effective < _COLLAPSED])
-            used = (signs != 0) & ~(course.given & np.isnan(terms))
+            used = (signs != 0) & ~(schedule.given & np.isnan(terms))
             excess, variance, collapsed = self.by_transition(np.where(used[:, None], table, 0.0))
             excess -= self.by_transition(here.value)[0]  # A part of the draws' ℓ stands on the given rows.
             beyond = task.batch.total(excess) - in_time
@@ -134,7 +134,7 @@ class PathChecks(NamedTuple):
             worst = beyond == beyond.reshape(-1, task.groups).max(axis=1).repeat(task.groups)
             missed = beyond > _OVERLOOKED + _SURE * np.sqrt(both)
             missed |= wanted & worst & (task.per_fit(beyond) > _OVERLOOKED + _SURE * np.sqrt(task.per_fit(both)))
-            suspect = suspect | (np.bincount(course.owner, used & bimodal) > 0)
+            suspect = suspect | (np.bincount(schedule.owner, used & bimodal) > 0)
             unseen = np.where(suspect & wanted, np.fmax(beyond + in_time + _SURE * np.sqrt(noise), 0.0), 0.0)
             cleared = ~(beyond > _OVERLOOKED - np.sqrt(noise)) & ~suspect & (task.batch.total(collapsed) == 0)
             unclear &= (task.per_fit(missed) == 0) & ~cleared

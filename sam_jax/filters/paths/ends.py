@@ -24,17 +24,19 @@ def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
     2 sin(|ν|π) exp(−2rr′/t), as a Bessel process of the index ν does.
     """
     parts = mode.proposal.scheme.parts
-    course = mode.tape.course
-    odds = np.zeros(len(mode.tape.ends))
-    rows = np.flatnonzero((course.gaps.length > 0) & (course.sign > 0) & wanted[course.owner])
-    x = states(parts, mode.proposal.z[mode.tape.ends[rows]].T, np)[0]
+    schedule = mode.time_grid.schedule
+    odds = np.zeros(len(mode.time_grid.ends))
+    rows = np.flatnonzero((schedule.gaps.length > 0) & (schedule.sign > 0) & wanted[schedule.owner])
+    x = states(parts, mode.proposal.z[mode.time_grid.ends[rows]].T, np)[0]
     found = None
     for j, side in np.argwhere(np.isfinite(parts.intervals)) if rows.size else ():
         end = parts.intervals[j][side]
         near = np.tile(x, 2)
         d = np.outer(_NEAR, x[j] - end)
         near[j] = end + d.ravel()
-        at = coefficients(parts, np.tile(theta[course.owner[rows]].T, 2), np.tile(course.gaps.before[rows].T, 2), near)
+        at = coefficients(
+            parts, np.tile(theta[schedule.owner[rows]].T, 2), np.tile(schedule.gaps.before[rows].T, 2), near
+        )
         drift = at.dynamics.at(near)[j].reshape(d.shape)
         variance = (at.dynamics.noise[j] ** 2).sum(axis=0).reshape(d.shape)
         gamma = np.log(variance[0] / variance[1]) / np.log(_NEAR[0] / _NEAR[1]) / 2
@@ -45,6 +47,6 @@ def touch_odds(mode: Mode, theta: Theta, wanted: Mask) -> Host:
         pair = [states(parts, found.z[rows[:, None] - k, :, chosen].T, np)[0][j] - end for k in (0, 1)]
         r = np.abs(d[1]) / np.sqrt(variance[1]) * (np.array(pair) / d[1]) ** (1 - gamma) / (1 - gamma)
         index = np.minimum((1 - 2 * drift[1] * d[1] / variance[1]) / (2 - 2 * gamma), 0.5)
-        logs = np.log1p(-np.exp(-2 * r.prod(axis=0) / course.gaps.length[rows])).mean(axis=0)
+        logs = np.log1p(-np.exp(-2 * r.prod(axis=0) / schedule.gaps.length[rows])).mean(axis=0)
         odds[rows] += np.where(in_reach, -2 * np.sin(np.pi * index) * logs, 0.0)
     return np.nan_to_num(odds)

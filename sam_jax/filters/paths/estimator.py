@@ -1,4 +1,4 @@
-"""L(Ξ, θ) of some problems on two tapes that share their Brownian paths, extrapolated to strides of no length."""
+"""L(Ξ, θ) of some problems on two time grids that share their Brownian paths, extrapolated to substeps of no length."""
 
 import dataclasses
 import itertools
@@ -13,11 +13,11 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.core.systems.policy import Policy
 from sam_jax.core.systems.scheme import Scheme
-from sam_jax.core.systems.weights import Walkers, row_weights
+from sam_jax.core.systems.weights import Ensemble, row_weights
 from sam_jax.engine.evaluator import Sloped, along, applied, part_of
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.proposal import Proposal
-from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.time_grid import Schedule
 from sam_jax.filters.paths.windows import (
     BLOCK,
     FEW,
@@ -31,19 +31,19 @@ from sam_jax.numerics.indexing import all_rows, run_begins
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 from sam_jax.runtime.threads import overlapped
 
-RICHARDSON = np.array([-1.0, 4.0]) / 3  # The weights of a tape and of the finer one, whose error is a quarter.
+RICHARDSON = np.array([-1.0, 4.0]) / 3  # The weights of a time grid and of the finer one, whose error is a quarter.
 
 _MOST_DEGENERATE = 0.1  # A pure function is NaN where a larger share of the rows has few effective draws.
 
 
-def _weighed(static: tuple[Scheme, int], walkers: Walkers, moving: tuple[Array, Policy], data: Any) -> Any:
+def _weighed(static: tuple[Scheme, int], ensemble: Ensemble, moving: tuple[Array, Policy], data: Any) -> Any:
     scheme, order = static
     theta, policy = moving
-    strides, frozen, halves = data
-    return row_weights(scheme, walkers, (theta, strides, frozen, policy), halves, order)
+    substeps, frozen, halves = data
+    return row_weights(scheme, ensemble, (theta, substeps, frozen, policy), halves, order)
 
 
-class Estimate(NamedTuple):
+class PathEstimate(NamedTuple):
     """As `RowTerms`, but the second and the third are added up for each problem."""
 
     value: Float[Host, "rows 1+params"]
@@ -58,7 +58,7 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
-    """`modes` are on a tape and on the finer one. Each term looks back over `window` rows.
+    """`modes` are on a time grid and on the finer one. Each term looks back over `window` rows.
 
     The chance of the given rows is divided out. Where it is not finite the problem is `loose`, and the terms of those
     rows are left out in its place.
@@ -71,36 +71,36 @@ class Estimator:
     loose: Mask
 
     @property
-    def course(self) -> Course:
-        return self.modes[0].tape.course
+    def schedule(self) -> Schedule:
+        return self.modes[0].time_grid.schedule
 
     @cached_property
     def signs(self) -> Host:
-        """With which each row of the course counts."""
-        return np.where(self.course.given & self.loose[self.course.owner], 0.0, self.course.sign)
+        """With which each row of the schedule counts."""
+        return np.where(self.schedule.given & self.loose[self.schedule.owner], 0.0, self.schedule.sign)
 
     @cached_property
     def _starts(self) -> Host:
-        return window_starts(self.course.gaps.begins, self.window)
+        return window_starts(self.schedule.gaps.begins, self.window)
 
     def _halves(self, proposal: Proposal, block: int) -> Host:
         """Ξ is drawn again from its key each time."""
-        return proposal.tape.noise(proposal.scheme, BLOCK // 2, (*self.key, block))
+        return proposal.time_grid.noise(proposal.scheme, BLOCK // 2, (*self.key, block))
 
     def _weights(self, proposal: Proposal, theta: Any, active: Mask, found: Any, halves: Host) -> tuple[Any, Any]:
-        """The estimator itself, for one tape and the draws that `halves` gives. θ is `Sloped` or traced.
+        """The estimator itself, for one time grid and the draws that `halves` gives. θ is `Sloped` or traced.
 
         From the policies that were `found`, it gives each row's own log weights, and its `window_weights`.
         """
         scheme = proposal.scheme
-        tape = proposal.tape
+        time_grid = proposal.time_grid
         is_traced = not isinstance(theta, Sloped)
-        moving = part_of(lambda theta, found: (theta[tape.owner], found[0]), theta, found)
-        walkers = Walkers.blank(scheme.size, 2 * halves.shape[-1])
-        data = tape.strides, proposal.frozen, halves
-        places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
+        moving = part_of(lambda theta, found: (theta[time_grid.owner], found[0]), theta, found)
+        ensemble = Ensemble.blank(scheme.size, 2 * halves.shape[-1])
+        data = time_grid.substeps, proposal.frozen, halves
+        places = {"wanted": active[time_grid.owner], "kept": time_grid.substeps.ends}
         logs = along(
-            _weighed, (scheme, 1 + is_traced), walkers, moving, data, options=SMALL_MATRICES + OPTIMISED, **places
+            _weighed, (scheme, 1 + is_traced), ensemble, moving, data, options=SMALL_MATRICES + OPTIMISED, **places
         )
         kept = (
             usable(jax.lax.stop_gradient(logs), jnp)
@@ -108,11 +108,11 @@ class Estimator:
             else usable(logs.value) & np.isfinite(logs.slopes).all(axis=1)
         )
         both = part_of(lambda *parts: parts, logs, proposal.heights(found))
-        return logs, applied(window_weights, both, (kept, self._starts, self.course.gaps.begins))
+        return logs, applied(window_weights, both, (kept, self._starts, self.schedule.gaps.begins))
 
-    def estimate(self, theta: Theta, active: Mask) -> Estimate:
+    def estimate(self, theta: Theta, active: Mask) -> PathEstimate:
         """The value of a row that counts is the log of its predictive density."""
-        course = self.course
+        schedule = self.schedule
 
         at = Sloped.of(theta)
         found = [*overlapped(lambda mode: mode.proposal.policies(at, active), self.modes)]
@@ -125,18 +125,20 @@ class Estimator:
         levels = [row_terms(itertools.islice(sums, self.blocks)) for _ in found]
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
-        unseen = self.modes[0].proposal.look(found[0], active).unseen[self.modes[0].tape.ends]
-        inner = (course.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(course.gaps.begins, -1)
+        unseen = self.modes[0].proposal.look(found[0], active).unseen[self.modes[0].time_grid.ends]
+        inner = (
+            (schedule.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(schedule.gaps.begins, -1)
+        )
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
-        firsts = np.flatnonzero(run_begins(course.owner))
+        firsts = np.flatnonzero(run_begins(schedule.owner))
         value, influence, bias, doubt = (
             np.where(self.signs != 0, part.T * self.signs, 0.0).T for part in (value, influence, bias, levels[1].doubt)
         )
-        return Estimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
+        return PathEstimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
 
     def traced(self, theta: Array) -> Array:
         """Each problem's ℓ, inside a trace."""
-        course = self.course
+        schedule = self.schedule
         every = all_rows(theta)
         totals = []
         for proposal in (mode.proposal for mode in self.modes):
@@ -144,7 +146,7 @@ class Estimator:
             top, groups, squares = self._weights(proposal, theta, every, proposal.policies(theta, every), halves)[1]
             means = top + jnp.log(groups.sum(axis=-1))
             few = jnp.where(groups[:, 0].sum(axis=-1) ** 2 < FEW * squares[:, 0], 1.0, 0.0)
-            total = jax.ops.segment_sum(course.sign * (means[:, 0] - means[:, 1]), course.owner, len(theta))
-            degenerate = jax.ops.segment_sum(few - _MOST_DEGENERATE, course.owner, len(theta))
+            total = jax.ops.segment_sum(schedule.sign * (means[:, 0] - means[:, 1]), schedule.owner, len(theta))
+            degenerate = jax.ops.segment_sum(few - _MOST_DEGENERATE, schedule.owner, len(theta))
             totals.append(total * jnp.where(degenerate > 0, np.nan, 1.0))
         return RICHARDSON @ jnp.stack(totals)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
-from sam_jax.core.systems.scheme import Scheme, Stride
+from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.engine.evaluator import Sloped, along, part_of
-from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.paths.time_grid import TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
@@ -44,16 +44,16 @@ _SURPRISE = 4.5  # A miss of so many standard deviations has a chance of 7 in a 
 
 
 class Filtered(NamedTuple):
-    """After each stride, with the lanes last."""
+    """After each substep, with the lanes last."""
 
-    z: Float[Host, "strides states lanes"]
-    miss: Float[Host, "strides 1+params columns lanes"]  # With its derivatives.
-    variance: Float[Host, "strides 1+params columns lanes"]
-    noise: Float[Host, "strides columns lanes"]  # The part of that variance that is the column's own.
-    turning: Float[Host, "strides columns lanes"]  # It is negative if the column's mean turns back within reach.
+    z: Float[Host, "substeps states lanes"]
+    miss: Float[Host, "substeps 1+params columns lanes"]  # With its derivatives.
+    variance: Float[Host, "substeps 1+params columns lanes"]
+    noise: Float[Host, "substeps columns lanes"]  # The part of that variance that is the column's own.
+    turning: Float[Host, "substeps columns lanes"]  # It is negative if the column's mean turns back within reach.
 
 
-def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) -> tuple[Array, Array, Array]:
+def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array) -> tuple[Array, Array, Array]:
     """Each column updates the law on the scale on which it is nearly linear: that of x, or else that of z."""
     parts = scheme.parts
     cells = []
@@ -61,11 +61,11 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
     for j, law in enumerate(parts.observations):
 
         def as_normal(z: Array, j: int = j, kind: str = law.kind) -> Any:
-            both = KINDS[kind].as_normal(stride.y[j], *scheme.arguments(theta, [*z], stride)[j])
+            both = KINDS[kind].as_normal(substep.y[j], *scheme.arguments(theta, [*z], substep)[j])
             return -both[0], both
 
         def log_density(z: Array, j: int = j, kind: str = law.kind) -> Any:
-            return KINDS[kind].log_density(stride.y[j], *scheme.arguments(theta, [*z], stride)[j])
+            return KINDS[kind].log_density(substep.y[j], *scheme.arguments(theta, [*z], substep)[j])
 
         h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
         spread = (P * h).sum(axis=1)
@@ -83,42 +83,46 @@ def _observed(scheme: Scheme, theta: Array, stride: Stride, z: Array, P: Array) 
             logs = jax.vmap(log_density)(jax.lax.stop_gradient(tried))
             after = z + (after - z) * jnp.where(jnp.isfinite(logs), _SHARES, 0.0).max()
         probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
-        means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], stride)[j][0])(jax.lax.stop_gradient(probes))
-        z = jnp.where(stride.seen[j], after, z)
-        P = jnp.where(stride.seen[j], left, P)
+        means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], substep)[j][0])(jax.lax.stop_gradient(probes))
+        z = jnp.where(substep.seen[j], after, z)
+        P = jnp.where(substep.seen[j], left, P)
         cells.append(jnp.stack([miss, variance, noise, jnp.diff(means).prod()]))
     return z, P, jnp.stack(cells, axis=1)
 
 
-def _advanced(scheme: Scheme, stride: Stride, first: Array, doubt: Doubt, theta: Array, z: Array, P: Array) -> Any:
+def _advanced(scheme: Scheme, substep: Substep, first: Array, doubt: Doubt, theta: Array, z: Array, P: Array) -> Any:
     """`first` holds the mean and the standard deviation of each diffuse state."""
-    count = scheme.kicks
-    flat = 1 - scheme.precision(stride)
+    count = scheme.shocks
+    flat = 1 - scheme.precision(substep)
     mean, sd = jnp.pad(first, ((0, 0), (0, count - len(z))))
 
     def moved(both: Array) -> Array:
-        return jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], stride))
+        return jnp.stack(scheme.moved(theta, [*both[count:]], [*both[:count]], substep))
 
-    z, slopes = with_jacobian(moved, jnp.append(flat * mean, jnp.where(stride.begins, 0.0, z)))
+    z, slopes = with_jacobian(moved, jnp.append(flat * mean, jnp.where(substep.begins, 0.0, z)))
     A = slopes[:, count:]
-    B = slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(stride.begins, 1.0, doubt.noise))
-    carried = (A[:, None] * jnp.where(stride.begins, 0.0, P)).sum(axis=2)
+    B = slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(substep.begins, 1.0, doubt.noise))
+    carried = (A[:, None] * jnp.where(substep.begins, 0.0, P)).sum(axis=2)
     P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
-    observed = functools.partial(_observed, scheme, theta, stride)
-    return jax.lax.cond(stride.ends, observed, lambda z, P: (z, P, jnp.ones((4, len(stride.y)))), z, P)
+    observed = functools.partial(_observed, scheme, theta, substep)
+    return jax.lax.cond(substep.ends, observed, lambda z, P: (z, P, jnp.ones((4, len(substep.y)))), z, P)
 
 
-def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Stride, Array, Doubt]) -> Any:
-    def stride(law: Carry, now: Any) -> tuple[Carry, Any]:
-        theta, (stride, first, doubt) = now
-        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, stride, first), -1, -1)(doubt, theta, *law)
+def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Substep, Array, Doubt]) -> Any:
+    def substep(law: Carry, now: Any) -> tuple[Carry, Any]:
+        theta, (substep, first, doubt) = now
+        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, substep, first), -1, -1)(doubt, theta, *law)
         return (z, P), (z, cells)
 
-    return jax.lax.scan(stride, law, (theta, data))
+    return jax.lax.scan(substep, law, (theta, data))
 
 
 def extended_filter(
-    scheme: Scheme, tape: Tape, theta: Float[Host, "problems params lanes"], sizes: Sizes, doubt: Doubt = _PLAIN
+    scheme: Scheme,
+    time_grid: TimeGrid,
+    theta: Float[Host, "problems params lanes"],
+    sizes: Sizes,
+    doubt: Doubt = _PLAIN,
 ) -> Filtered:
     """`sizes` has a row for each problem."""
     parts = scheme.parts
@@ -127,8 +131,12 @@ def extended_filter(
     lanes = theta.shape[2]
     first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
     law = np.zeros((size, lanes)), np.zeros((size, size, lanes))
-    data = tape.strides, first[tape.owner], Doubt(*(np.broadcast_to(part, (len(tape.row), lanes)) for part in doubt))
-    found = along(_extended, scheme, law, Sloped.of(theta[tape.owner]), data)
+    data = (
+        time_grid.substeps,
+        first[time_grid.owner],
+        Doubt(*(np.broadcast_to(part, (len(time_grid.row), lanes)) for part in doubt)),
+    )
+    found = along(_extended, scheme, law, Sloped.of(theta[time_grid.owner]), data)
     z = found.value[0]
     cells = part_of(lambda both: both[1], found).table()
     return Filtered(z, cells[:, :, 0], cells[:, :, 1], cells[:, 0, 2], cells[:, 0, 3])
@@ -137,28 +145,32 @@ def extended_filter(
 class Guess(NamedTuple):
     """Of the hidden path."""
 
-    z: Float[Host, "strides states"]  # Each row has the states of the lane that best predicts the rows nearby.
-    pliant: Float[Host, "strides states"]  # The path with the most noise, which keeps closest to the data.
+    z: Float[Host, "substeps states"]  # Each row has the states of the lane that best predicts the rows nearby.
+    pliant: Float[Host, "substeps states"]  # The path with the most noise, which keeps closest to the data.
     noise_shares: Float[Host, "rows columns"]  # Each cell's own noise, as a share of the variance of its prediction.
     folded: Mask  # For each row and column, whether a second state within reach may give the same mean.
     surprised: bool  # Whether some row is far from its prediction in every lane that has the system's own noise.
 
 
-def first_guess(scheme: Scheme, tape: Tape, theta: Theta, sizes: Sizes) -> Guess:
+def first_guess(scheme: Scheme, time_grid: TimeGrid, theta: Theta, sizes: Sizes) -> Guess:
     """The filter runs with another doubt in each lane."""
-    found = extended_filter(scheme, tape, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED)
-    course = tape.course
-    miss, variance, noise = (part[tape.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
-    used = (course.gaps.seen & course.counts[:, None])[..., None]
+    found = extended_filter(scheme, time_grid, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED)
+    schedule = time_grid.schedule
+    miss, variance, noise = (part[time_grid.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))
+    used = (schedule.gaps.seen & schedule.counts[:, None])[..., None]
     squares, logs = (np.where(used, part, 0.0) for part in (miss**2 / variance, np.log(variance)))
-    losses = np.where(np.isfinite(found.z[tape.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), VAST), VAST)
-    losses = window_sums(losses, *windows_around(course.gaps.begins, _NEARBY))
+    losses = np.where(
+        np.isfinite(found.z[time_grid.ends]).all(axis=1), np.fmin((squares + logs).sum(axis=1), VAST), VAST
+    )
+    losses = window_sums(losses, *windows_around(schedule.gaps.begins, _NEARBY))
     honest = _VARIED.noise == 1
     best = losses.argmin(axis=1)
     plain = np.where(honest, losses, np.inf).argmin(axis=1)
-    shares, turning = (part[np.arange(len(best)), :, plain] for part in (noise / variance, found.turning[tape.ends]))
+    shares, turning = (
+        part[np.arange(len(best)), :, plain] for part in (noise / variance, found.turning[time_grid.ends])
+    )
     return Guess(
-        found.z[np.arange(len(tape.row)), :, best[tape.row]],
+        found.z[np.arange(len(time_grid.row)), :, best[time_grid.row]],
         found.z[..., np.argmax(_VARIED.noise)],
         shares,
         used[..., 0] & (turning < 0),

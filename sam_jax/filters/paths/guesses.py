@@ -12,7 +12,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.filters.paths.extended import Guess, first_guess
 from sam_jax.filters.paths.modes import FOUND, Mode
 from sam_jax.filters.paths.proposal import Proposal
-from sam_jax.filters.paths.tape import Course, Tape
+from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.parts import Parts
@@ -39,42 +39,42 @@ class Pilot(NamedTuple):
     groups: int = 1  # So many problems in a row make one fit, as in `Task`.
 
 
-def guess_at(pilot: Pilot, tape: Tape) -> Guess:
+def guess_at(pilot: Pilot, time_grid: TimeGrid) -> Guess:
     system, members, theta, _ = pilot
-    parts = system._parts
+    parts = system.parts
 
     sizes = Sizes(theta, *np.empty((2, len(theta), len(parts.states))))
     for seen in dict.fromkeys(members):
         own = np.array([one is seen for one in members])
         _, sizes.states[own], sizes.units[own] = natural_sizes(parts, seen, theta[own], None)
-    return first_guess(Scheme(parts), tape, theta, sizes)
+    return first_guess(Scheme(parts), time_grid, theta, sizes)
 
 
-def first_mode(pilot: Pilot, tape: Tape) -> Mode:
+def first_mode(pilot: Pilot, time_grid: TimeGrid) -> Mode:
     """From the extended filter's path. If that filter lost the track, the one nearest to the data is tried too."""
-    parts = pilot.system._parts
-    guess = guess_at(pilot, tape)
-    scheme = Scheme(parts, _pinned(parts, tape.course, guess))
+    parts = pilot.system.parts
+    guess = guess_at(pilot, time_grid)
+    scheme = Scheme(parts, _pinned(parts, time_grid.schedule, guess))
 
     def from_path(z: Host) -> Mode:
-        kicks = np.zeros((len(z), scheme.kicks))
-        kicks[:, : scheme.size] = np.where(tape.strides.begins[:, None] & parts.diffuse, z, 0.0)
-        return Mode.near(Proposal(scheme, tape, z, kicks), pilot.theta)
+        shocks = np.zeros((len(z), scheme.shocks))
+        shocks[:, : scheme.size] = np.where(time_grid.substeps.begins[:, None] & parts.diffuse, z, 0.0)
+        return Mode.near(Proposal(scheme, time_grid, z, shocks), pilot.theta)
 
     mode = from_path(guess.z)
-    if guess.surprised or (mode.unsettled[tape.course.sign > 0] > FOUND).any():
+    if guess.surprised or (mode.unsettled[time_grid.schedule.sign > 0] > FOUND).any():
         mode = _spliced(mode, from_path(guess.pliant))
     return mode
 
 
-def _pinned(parts: Parts, course: Course, guess: Guess) -> tuple[int, ...]:
+def _pinned(parts: Parts, schedule: Schedule, guess: Guess) -> tuple[int, ...]:
     """The columns that are exact, or that have slight noise on most rows of some problem."""
     slight = guess.noise_shares < np.where(guess.folded.any(axis=0), _SLIGHT_IF_FOLDED, _SLIGHT)
-    votes = (course.gaps.seen & course.counts[:, None]) * (slight - 0.5)
+    votes = (schedule.gaps.seen & schedule.counts[:, None]) * (slight - 0.5)
     return tuple(
         j
         for j, law in enumerate(parts.observations)
-        if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(course.owner, votes[:, j]) > 0).any())
+        if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(schedule.owner, votes[:, j]) > 0).any())
     )
 
 
@@ -84,21 +84,21 @@ def _merits(mode: Mode) -> Host:
 
 def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:
     """With the `other` on these rows."""
-    z, kicks, look = where(
-        rows[mode.tape.row], *((one.proposal.z, one.proposal.kicks, one.look) for one in (other, mode))
+    z, shocks, look = where(
+        rows[mode.time_grid.row], *((one.proposal.z, one.proposal.shocks, one.look) for one in (other, mode))
     )
-    return Mode(dataclasses.replace(mode.proposal, z=z, kicks=kicks), look, mode.pilot)
+    return Mode(dataclasses.replace(mode.proposal, z=z, shocks=shocks), look, mode.pilot)
 
 
 def _better(mode: Mode, other: Mode) -> Mode:
     """Series by series."""
-    series = mode.tape.course.series
+    series = mode.time_grid.schedule.series
     return _mixed(mode, other, (np.bincount(series, _merits(other) - _merits(mode)) > _GAIN)[series])
 
 
 def _spliced(mode: Mode, other: Mode) -> Mode:
     """The best of the two, and of the mode near the path that follows the better one in each stretch."""
-    gains = window_sums(_merits(other) - _merits(mode), *windows_around(mode.tape.course.gaps.begins, _COMPARED))
+    gains = window_sums(_merits(other) - _merits(mode), *windows_around(mode.time_grid.schedule.gaps.begins, _COMPARED))
     if not (gains > _GAIN).any():
         return mode
     return _better(_better(mode, other), Mode.near(_mixed(mode, other, gains > _GAIN).proposal, mode.pilot))

@@ -9,7 +9,7 @@ import numpy as np
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.evaluator import Sloped
 from sam_jax.filters.paths.proposal import Look, Proposal
-from sam_jax.filters.paths.tape import Tape
+from sam_jax.filters.paths.time_grid import TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.numerics.indexing import all_rows, mask_of
 from sam_jax.numerics.tolerances import MOST_ITERATIONS, VAST
@@ -17,7 +17,7 @@ from sam_jax.optimize.evaluation import where
 
 FOUND = 1.0  # A path that would still move by more standard deviations than this has not been found.
 
-_NEAR = 0.02  # The search ends once no state and no kick would move by so many standard deviations.
+_NEAR = 0.02  # The search ends once no state and no shock would move by so many standard deviations.
 _MOST_IDLE = 8  # Or once so many steps in a row have made no progress.
 _PROGRESS = 0.9  # That is to cut the distance that is left to this share.
 _NEIGHBOURS = 2  # So many rows on each side have a say in the length of a row's step.
@@ -29,10 +29,10 @@ _FORGOTTEN = 0.02  # Rows need no common window once the correlation of their st
 
 
 class _Point(NamedTuple):
-    """Of the search. All have an entry for each stride."""
+    """Of the search. All have an entry for each substep."""
 
     z: Host
-    kicks: Host
+    shocks: Host
     look: Look
     moves: Host  # The full step from here, in standard deviations.
 
@@ -46,20 +46,20 @@ class Mode:
     pilot: Theta
 
     @property
-    def tape(self) -> Tape:
-        return self.proposal.tape
+    def time_grid(self) -> TimeGrid:
+        return self.proposal.time_grid
 
     @classmethod
     def near(cls, here: Proposal, theta: Theta) -> Self:
         """From this path. One hard stretch must not hold up the rest, so each row has a step length of its own."""
-        tape = here.tape
-        series = tape.course.series[tape.row]
-        firsts = np.flatnonzero(tape.strides.begins)
+        time_grid = here.time_grid
+        series = time_grid.schedule.series[time_grid.row]
+        firsts = np.flatnonzero(time_grid.substeps.begins)
 
         def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
-            active = mask_of(tape.owner[firsts[moving]], len(theta))
+            active = mask_of(time_grid.owner[firsts[moving]], len(theta))
             look = path.look(path.policies(Sloped.of(theta), active), active)
-            point = _Point(path.z, path.kicks, look, _moves(path, look))
+            point = _Point(path.z, path.shocks, look, _moves(path, look))
             return point, np.add.reduceat(np.log1p(point.moves**2).sum(axis=1), firsts)
 
         best, least = point_at(here, all_rows(firsts))
@@ -73,41 +73,41 @@ class Mode:
             far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR
             if not (moving := far & (idle < _MOST_IDLE)).any():
                 break
-            excess = _nearby(tape, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
+            excess = _nearby(time_grid, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
             taken = np.minimum(share, 1 / (1 + excess)) / 2.0 ** failures[series] * moving[series]
             z = last.z + taken[:, None] * last.look.laws.mean
-            kicks = last.kicks + taken[:, None] * (last.look.kicks - last.kicks)
-            trial, distance = point_at(dataclasses.replace(here, z=z, kicks=kicks), moving)
+            shocks = last.shocks + taken[:, None] * (last.look.shocks - last.shocks)
+            trial, distance = point_at(dataclasses.replace(here, z=z, shocks=shocks), moving)
             finite = moving & np.isfinite(distance)
             better = moving & (distance < least)
-            share = np.where(finite[series], _secant(tape, last.moves, trial.moves, taken), share)
+            share = np.where(finite[series], _secant(time_grid, last.moves, trial.moves, taken), share)
             last = where(finite[series], trial, last)
             best = where(better[series], trial, best)
             failures = np.where(finite, 0, failures + 1)
             idle = np.where(distance < _PROGRESS * least, 0, idle + 1)
             least = np.where(better, distance, least)
-        return cls(dataclasses.replace(here, z=best.z, kicks=best.kicks), best.look, theta)
+        return cls(dataclasses.replace(here, z=best.z, shocks=best.shocks), best.look, theta)
 
     def finer(self) -> "Mode":
-        """That on a tape with twice the strides."""
+        """That on a time grid with twice the substeps."""
         return Mode.near(self.proposal.finer(), self.pilot)
 
     @cached_property
     def heights(self) -> Host:
         """Each row's part of Laplace's approximation."""
-        return np.bincount(self.tape.row, self.look.height)
+        return np.bincount(self.time_grid.row, self.look.height)
 
     @cached_property
     def unsettled(self) -> Host:
         """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
         moves = np.fmin(np.abs(_moves(self.proposal, self.look)).max(axis=1), np.inf)
-        return np.maximum.reduceat(moves, self.tape.firsts)
+        return np.maximum.reduceat(moves, self.time_grid.firsts)
 
     @property
     def settled(self) -> Mask:
         """Whether each problem's path was found."""
-        course = self.tape.course
-        return np.bincount(course.owner, (self.unsettled > FOUND) & (course.sign > 0)) == 0
+        schedule = self.time_grid.schedule
+        return np.bincount(schedule.owner, (self.unsettled > FOUND) & (schedule.sign > 0)) == 0
 
     @property
     def loose(self) -> Mask:
@@ -116,28 +116,30 @@ class Mode:
         They then have no finite chance. A predator that is not counted, for one, might as well be absent at first, and
         a flat law in its logarithm has infinite mass there.
         """
-        course = self.tape.course
+        schedule = self.time_grid.schedule
         scheme = self.proposal.scheme
-        read = np.add.reduceat(course.conditions, np.flatnonzero(course.gaps.begins)) @ np.array(scheme.traits.reads)
-        hidden = scheme.parts.diffuse & scheme.parts.bounded & (read == 0)[course.series]
-        variances = self.look.laws.covariance[self.tape.ends].diagonal(axis1=1, axis2=2)
-        wide = course.gaps.begins & (hidden & ~(variances < _WIDEST_LOG**2)).any(axis=1)
-        return np.bincount(course.owner, (wide | (self.unsettled > FOUND)) & (course.sign < 0)) > 0
+        read = np.add.reduceat(schedule.conditions, np.flatnonzero(schedule.gaps.begins)) @ np.array(
+            scheme.traits.reads
+        )
+        hidden = scheme.parts.diffuse & scheme.parts.bounded & (read == 0)[schedule.series]
+        variances = self.look.laws.covariance[self.time_grid.ends].diagonal(axis1=1, axis2=2)
+        wide = schedule.gaps.begins & (hidden & ~(variances < _WIDEST_LOG**2)).any(axis=1)
+        return np.bincount(schedule.owner, (wide | (self.unsettled > FOUND)) & (schedule.sign < 0)) > 0
 
     @property
     def laplace(self) -> Host:
         """Laplace's approximation to the log of the chance of all the rows of each problem."""
-        course = self.tape.course
-        return np.bincount(course.owner, np.where(course.sign > 0, self.heights, 0.0), len(self.pilot))
+        schedule = self.time_grid.schedule
+        return np.bincount(schedule.owner, np.where(schedule.sign > 0, self.heights, 0.0), len(self.pilot))
 
     @cached_property
     def memory(self) -> int:
         """After so many rows the path has forgotten its state, given the data. It is 0 if each row gives the state."""
-        tape = self.tape
+        time_grid = self.time_grid
         variance, floor = self.proposal.variances(self.look)
-        covariance, link = (np.nan_to_num(part[tape.ends]) for part in self.look.laws[1:])
-        scale = (variance + floor)[tape.ends]
-        remembered = variance[tape.ends]
+        covariance, link = (np.nan_to_num(part[time_grid.ends]) for part in self.look.laws[1:])
+        scale = (variance + floor)[time_grid.ends]
+        remembered = variance[time_grid.ends]
         lag = 0
         while lag < len(link) and np.nan_to_num(remembered / scale).sum(axis=1).mean() > _FORGOTTEN**2:
             link, lag = (link @ np.roll(link, lag, axis=0), 2 * lag) if lag else (link, 1)
@@ -146,22 +148,22 @@ class Mode:
 
 
 def _moves(proposal: Proposal, look: Look) -> Host:
-    """The full step of each stride's states and kicks, in their standard deviations."""
-    onward = ~proposal.tape.strides.begins[:, None]
+    """The full step of each substep's states and shocks, in their standard deviations."""
+    onward = ~proposal.time_grid.substeps.begins[:, None]
     variance, floor = proposal.variances(look)
     variance = np.fmax(variance, np.roll(variance, 1, axis=0) * onward) + floor
-    return np.hstack([look.laws.mean / np.sqrt(variance), (look.kicks - proposal.kicks) * onward])
+    return np.hstack([look.laws.mean / np.sqrt(variance), (look.shocks - proposal.shocks) * onward])
 
 
-def _nearby(tape: Tape, of_strides: Host) -> Host:
-    """For each stride, the sum of the means of the rows around its own."""
-    of_rows = np.bincount(tape.row, np.nan_to_num(np.clip(of_strides, -VAST, VAST))) / np.bincount(tape.row)
-    return window_sums(of_rows, *windows_around(tape.course.gaps.begins, _NEIGHBOURS))[tape.row]
+def _nearby(time_grid: TimeGrid, of_substeps: Host) -> Host:
+    """For each substep, the sum of the means of the rows around its own."""
+    of_rows = np.bincount(time_grid.row, np.nan_to_num(np.clip(of_substeps, -VAST, VAST))) / np.bincount(time_grid.row)
+    return window_sums(of_rows, *windows_around(time_grid.schedule.gaps.begins, _NEIGHBOURS))[time_grid.row]
 
 
-def _secant(tape: Tape, before: Host, after: Host, taken: Host) -> Host:
+def _secant(time_grid: TimeGrid, before: Host, after: Host, taken: Host) -> Host:
     """The share of the next step to take. What is left of the last one shows how long that should have been."""
     before = np.arcsinh(before)
     after = np.arcsinh(after)  # So that no single entry decides.
-    left = _nearby(tape, (before * after).sum(axis=1)) / _nearby(tape, (before * before).sum(axis=1))
+    left = _nearby(time_grid, (before * after).sum(axis=1)) / _nearby(time_grid, (before * before).sum(axis=1))
     return np.clip(np.nan_to_num(taken / np.maximum(1 - left, 1 / _MOST_GROWTH), nan=1.0), _LEAST_SHARE, 1.0)

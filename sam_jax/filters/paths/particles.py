@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from sam_jax._types import Array, Carry, Host, Mask
 from sam_jax.arguments import stream
-from sam_jax.core.systems.policy import Sight
+from sam_jax.core.systems.policy import Lookahead
 from sam_jax.core.systems.scheme import Scheme
-from sam_jax.core.systems.weights import Walkers, walked
+from sam_jax.core.systems.weights import Ensemble, walked
 from sam_jax.engine.evaluator import STILL, Sloped, along
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.windows import at_entry, usable, window_logs, windows_around
@@ -22,21 +22,21 @@ from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 PARTICLES = 1024
 
 
-def _particles(scheme: Scheme, walkers: Walkers, _: Any, data: Any) -> Any:
-    """The weights start afresh after a stride that `closes`. Unless its offset is NaN, the draws are resampled."""
+def _particles(scheme: Scheme, ensemble: Ensemble, _: Any, data: Any) -> Any:
+    """The weights start afresh after a substep that `closes`. Unless its offset is NaN, the draws are resampled."""
 
-    def resampled(walkers: Walkers, offset: Array) -> Walkers:
-        shares = jnp.cumsum(jax.nn.softmax(jnp.where(jnp.isnan(walkers.log_weight), -np.inf, walkers.log_weight)))
+    def resampled(ensemble: Ensemble, offset: Array) -> Ensemble:
+        shares = jnp.cumsum(jax.nn.softmax(jnp.where(jnp.isnan(ensemble.log_weight), -np.inf, ensemble.log_weight)))
         chosen = jnp.searchsorted(shares, (offset + np.arange(PARTICLES)) / PARTICLES)
-        return Walkers(*(jnp.take(part, chosen, axis=-1, mode="clip") for part in walkers))
+        return Ensemble(*(jnp.take(part, chosen, axis=-1, mode="clip") for part in ensemble))
 
-    def stride(walkers: Walkers, now: Any) -> tuple[Carry, Any]:
+    def substep(ensemble: Ensemble, now: Any) -> tuple[Carry, Any]:
         one, half, close, offset = now
-        after = walked(scheme, walkers, one, jnp.hstack([half, -half]).astype(float), order=1)
+        after = walked(scheme, ensemble, one, jnp.hstack([half, -half]).astype(float), order=1)
         onward = jax.lax.cond(close & ~jnp.isnan(offset), resampled, lambda same, _: same, after, offset)
         return onward._replace(log_weight=jnp.where(close, 0.0, onward.log_weight)), after
 
-    return jax.lax.scan(stride, walkers, data)
+    return jax.lax.scan(substep, ensemble, data)
 
 
 class Particles(NamedTuple):
@@ -69,32 +69,32 @@ class Particles(NamedTuple):
 
 
 def _run(
-    mode: Mode, sight: Sight | None, closes: Host, offsets: Host, key: Sequence[int], active: Mask | bool = True
-) -> Walkers:
+    mode: Mode, lookahead: Lookahead | None, closes: Host, offsets: Host, key: Sequence[int], active: Mask | bool = True
+) -> Ensemble:
     """On each row of the `active` problems."""
     proposal = mode.proposal
     theta = mode.pilot
-    tape = mode.tape
+    time_grid = mode.time_grid
     scheme = proposal.scheme
     active = np.broadcast_to(active, len(theta))
     run = (
-        theta[tape.owner],
-        tape.strides,
+        theta[time_grid.owner],
+        time_grid.substeps,
         proposal.frozen,
-        proposal.policies(Sloped.of(theta), active, sight).value[0],
+        proposal.policies(Sloped.of(theta), active, lookahead).value[0],
     )
-    data = run, tape.noise(scheme, PARTICLES // 2, key), closes, offsets
-    walkers = Walkers.blank(scheme.size, PARTICLES)
+    data = run, time_grid.noise(scheme, PARTICLES // 2, key), closes, offsets
+    ensemble = Ensemble.blank(scheme.size, PARTICLES)
     options = SMALL_MATRICES + OPTIMISED * bool(scheme.pinned or not scheme.traits.additive)
-    places = {"wanted": active[tape.owner], "kept": tape.strides.ends}
-    return along(_particles, scheme, walkers, STILL, data, options=options, **places).value
+    places = {"wanted": active[time_grid.owner], "kept": time_grid.substeps.ends}
+    return along(_particles, scheme, ensemble, STILL, data, options=options, **places).value
 
 
 def smoothed(mode: Mode, key: Sequence[int]) -> Particles:
     """Given all rows."""
-    ends = mode.tape.strides.ends
+    ends = mode.time_grid.substeps.ends
     z, _, logs = _run(mode, None, ends, np.full(len(ends), np.nan), key)
-    begins = mode.tape.course.gaps.begins
+    begins = mode.time_grid.schedule.gaps.begins
     starts, stops = windows_around(begins, mode.memory + 1)
     entry = at_entry(logs - mode.heights[:, None], starts, begins)
     return Particles(z, window_logs(logs, usable(logs), starts, stops) + entry)
@@ -105,10 +105,12 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False, active: Mask |
 
     Both look through the rows that determine a diffuse state, and know nothing until the last of those.
     """
-    tape = mode.tape
-    course = mode.tape.course
-    waiting = course.given & np.roll(course.given & ~course.gaps.begins, -1)
-    closes = tape.strides.ends & ~waiting[tape.row]
+    time_grid = mode.time_grid
+    schedule = mode.time_grid.schedule
+    waiting = schedule.given & np.roll(schedule.given & ~schedule.gaps.begins, -1)
+    closes = time_grid.substeps.ends & ~waiting[time_grid.row]
     offsets = stream(key, 1).random(len(closes))
-    z, _, logs = _run(mode, Sight(~closes, course.given[tape.row] | (not blind)), closes, offsets, key, active)
+    z, _, logs = _run(
+        mode, Lookahead(~closes, schedule.given[time_grid.row] | (not blind)), closes, offsets, key, active
+    )
     return Particles(z, np.where(waiting[:, None], np.nan, np.where(np.isnan(logs), -np.inf, logs)))

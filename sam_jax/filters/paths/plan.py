@@ -1,4 +1,4 @@
-"""The mean over whole paths as a plan: its terms, their measured errors, and how many strides and draws it gets."""
+"""The mean over whole paths as a plan: its terms, their measured errors, and how many substeps and draws it gets."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome
-from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms
+from sam_jax.engine.plan import STALE_MOVE, Findings, Plan, Terms
 from sam_jax.engine.task import Task
 from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE, PathChecks, surely_beyond
@@ -18,7 +18,7 @@ from sam_jax.filters.paths.estimator import Estimator
 from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.pilots import modes_within
-from sam_jax.filters.paths.tape import Course
+from sam_jax.filters.paths.time_grid import Schedule
 from sam_jax.filters.paths.windows import BLOCK
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
@@ -26,7 +26,7 @@ from sam_jax.numerics.indexing import flagged
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
 
-LENIENCE = 20.0  # The error in time may be `mc_tol`, since the Monte Carlo error of ℓ would hide a smaller one.
+TOLERANCE_FACTOR = 20.0  # The error in time may be `mc_tol`, since the Monte Carlo error of ℓ would hide a smaller one.
 _SEARCHING = 10.0  # In a search, the error in time may be this many times larger.
 _USUAL_BLOCKS = 4  # Of draws, where no round has shown how many are needed.
 _MOST_BLOCKS = 64
@@ -49,7 +49,7 @@ def noisy_stopping(usual: Stopping, searching: bool, noise: float = 0.0) -> Stop
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PathPlan(Plan):
-    """For all rows of a task. `third` is the mode on the tape that measures the error of the estimator's two.
+    """For all rows of a task. `third` is the mode on the time grid that measures the error of the estimator's two.
 
     Nothing of a plan that is only `searching` is reported, so its error is not measured.
     """
@@ -61,7 +61,7 @@ class PathPlan(Plan):
 
     name = "paths"
     finest = True
-    lenience = LENIENCE
+    tolerance_factor = TOLERANCE_FACTOR
     advice = (
         "The system may be stiff or chaotic there, or a state near the end of its interval. Unless it is chaotic, add "
         "rows without values there, which shortens the steps."
@@ -75,9 +75,11 @@ class PathPlan(Plan):
 
     @cached_property
     def _log_slopes(self) -> Host:
-        course = self.estimator.course
-        cells = course.gaps.y * (course.gaps.seen & ~course.conditions) * require_system(self.task.model)._parts.logged
-        return -self._checks.by_transition(cells.sum(axis=1) * course.counts)[0]
+        schedule = self.estimator.schedule
+        cells = (
+            schedule.gaps.y * (schedule.gaps.seen & ~schedule.conditions) * require_system(self.task.model).parts.logged
+        )
+        return -self._checks.by_transition(cells.sum(axis=1) * schedule.counts)[0]
 
     @cached_property
     def _checks(self) -> PathChecks:
@@ -106,7 +108,7 @@ class PathPlan(Plan):
         )
 
     def _change(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
-        """What finer strides and longer windows add to each term, and the Monte Carlo error of each problem's sum."""
+        """What finer substeps and longer windows add to each term, and the Monte Carlo error of each problem's sum."""
         own = self.evaluate(theta, wanted)
         finer = self._finer.evaluate(theta, wanted)
         return finer.value - own.value, np.linalg.norm((finer.detail.influence - own.detail.influence)[:, 0], axis=1)
@@ -119,16 +121,16 @@ class PathPlan(Plan):
         error = size * (noisy_error(batch.total(change), noise) / batch.total(size))[batch.owner]
         return self.evaluate(theta, wanted).value + change, np.fmin(error, np.inf)
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         here = self.evaluate(theta, wanted).detail
         doubt = self._checks.doubt(here)
         hopeful = doubt < _HOPELESS
         shortfall = hopeful * np.where(doubt > _DOUBTFUL, 3.0, 1.3 * self.searching)
         if self.searching:
-            return Check(failed=True, outdated=True, shortfall=shortfall)
+            return Findings(failed=True, outdated=True, shortfall=shortfall)
         change, noise = self._change(theta, wanted)
         # An error in ℓ that is below that of the draws is reported, but not worth a round.
-        allowed = np.fmax(LENIENCE * self.task.tolerance, here.covariance[:, 0, 0] ** 0.5)
+        allowed = np.fmax(TOLERANCE_FACTOR * self.task.tolerance, here.covariance[:, 0, 0] ** 0.5)
         coarse = surely_beyond(self.task.batch.total(change), allowed, noise)
         faults = self._checks.faults(theta, here, wanted)
         return faults._replace(outdated=hopeful & (gain > _STAYED), coarse=hopeful & coarse, shortfall=shortfall)
@@ -157,16 +159,16 @@ def whole_paths(choice: Choice) -> None:
     system = require_system(task.model)
     members = task.batch.members
     level = int(effort.level.max())
-    course = Course.for_likelihoods([layout_of(system, seen) for seen in members])
-    waiting = course.given & course.counts & (course.sign > 0) & ~course.conditions.any(axis=1)
+    schedule = Schedule.for_likelihoods([layout_of(system, seen) for seen in members])
+    waiting = schedule.given & schedule.counts & (schedule.sign > 0) & ~schedule.conditions.any(axis=1)
     if waiting.any():
         raise DataError(
             f"A column starts late, so {waiting.sum()} rows of the others come before the states behind it are "
             f"determined. Only Kalman's filter follows that. {FIRST_LAW}"
         )
-    tolerance = LENIENCE * choice.tolerance * (_SEARCHING if effort.searching else 1.0)
+    tolerance = TOLERANCE_FACTOR * choice.tolerance * (_SEARCHING if effort.searching else 1.0)
     pilot = Pilot(system, members, choice.theta, task.groups)
-    coarse, fine, third = modes_within(pilot, course, task.per_fit(tolerance)[:: task.groups], level)
+    coarse, fine, third = modes_within(pilot, schedule, task.per_fit(tolerance)[:: task.groups], level)
     for k in flagged(~np.isfinite(coarse.laplace + fine.laplace)):
         choice.joined.refusals[k] = ModelError(
             "At these parameters no path of the system passes near the data. It may explode or be chaotic between "

@@ -8,7 +8,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host
 from sam_jax.filters.base import Update, scan_filter
-from sam_jax.filters.kalman import Innovation, Law, Role, smoothed
+from sam_jax.filters.kalman import Innovation, NormalLaw, Role, smoothed
 from sam_jax.filters.systems.form import SystemForm
 from sam_jax.filters.systems.rows import Layout, Rows
 from sam_jax.filters.systems.steps import MOST_PIECES, steps_on_host
@@ -48,23 +48,25 @@ def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
 
 
 @kernel(static=2)
-def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> tuple[Law, Array]:
+def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> tuple[NormalLaw, Array]:
     """With the gain of each cell. `table` has a step for each row."""
 
-    def keep(predicted: Law, update: Update) -> tuple[Law, Law, Innovation]:
+    def keep(predicted: NormalLaw, update: Update) -> tuple[NormalLaw, NormalLaw, Innovation]:
         return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
 
     count = len(rows.fresh)
     rows = rows._replace(move=np.arange(len(rows.fresh)))
-    in_a_lane = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
-    form = SystemForm(parts, theta[:, None], table, in_a_lane)
+    in_a_sequence = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
+    form = SystemForm(parts, theta[:, None], table, in_a_sequence)
     predicted, filtered, cells = scan_filter(form, count, keep)[1]
     if not smoothing:
         return filtered, cells.gain
-    return Law(*smoothed(predicted, filtered, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown), cells.gain
+    return NormalLaw(
+        *smoothed(predicted, filtered, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown
+    ), cells.gain
 
 
-def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> tuple[Law, Host]:
+def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> tuple[NormalLaw, Host]:
     """On each row. A gain says how far the states move for each unit by which a cell misses its prediction."""
     rows = layout.rows
     count = len(rows.fresh)

@@ -13,7 +13,7 @@ from sam_jax.engine.choice import Choice, choose
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.plan import Plan, Terms
 from sam_jax.engine.task import Task
-from sam_jax.filters.systems.lanes import Lanes
+from sam_jax.filters.systems.packing import Packing
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.filters.systems.steps import MOST_PIECES
 from sam_jax.models.systems.linear import reads
@@ -28,32 +28,32 @@ _ROWS_A_MILLISECOND = 100
 class SystemPlan(Plan):
     """For all rows of a task. A step whose coefficients vary is cut into so many `pieces`."""
 
-    lanes: Lanes
+    packing: Packing
     pieces: int = 1
 
     name = "kalman"
     advice = "The coefficients change fast within a step, so add rows without values there."
 
     def __post_init__(self) -> None:
-        cost = np.bincount(self.lanes.owner) * self.pieces / _ROWS_A_MILLISECOND
-        vars(self).update(approximate=reads(self.lanes.parts).varies, cost=cost)
+        cost = np.bincount(self.packing.owner) * self.pieces / _ROWS_A_MILLISECOND
+        vars(self).update(approximate=reads(self.packing.parts).varies, cost=cost)
 
     @cached_property
-    def _counted(self) -> Host:
-        return self.lanes.counts.any(axis=0)
+    def counted(self) -> Host:
+        return self.packing.counts.any(axis=0)
 
     @cached_property
     def _log_slopes(self) -> Host:
         """Of the scales on which the columns are normal."""
-        return -(self.lanes.rows.y * self.lanes.counts)[self.lanes.parts.logged].sum(axis=0)[self._counted]
+        return -(self.packing.rows.y * self.packing.counts)[self.packing.parts.logged].sum(axis=0)[self.counted]
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
-        table = self.lanes.run(theta, self.pieces, active)[:, 0, self._counted]
+        table = self.packing.run(theta, self.pieces, active)[:, 0, self.counted]
         table[0] += self._log_slopes
         return Terms(np.insert(table, [1, 1], 0.0, axis=0))
 
     def terms(self, theta: Array) -> Array:
-        return jnp.stack(Outcome.exact(self.lanes.traced(theta, self.pieces)[self._counted] + self._log_slopes))
+        return jnp.stack(Outcome.exact(self.packing.traced(theta, self.pieces)[self.counted] + self._log_slopes))
 
     def finer(self, theta: Theta) -> Self:
         return dataclasses.replace(self, pieces=4 * self.pieces)
@@ -69,7 +69,7 @@ def linear_system(choice: Choice) -> None:
     """The rule that cuts the steps into as many pieces as the tolerance needs at the pilot."""
     system = require_system(choice.task.model)
     batch = choice.task.batch
-    plan = SystemPlan(Lanes(system._parts, [layout_of(system, seen) for seen in batch.members]))
+    plan = SystemPlan(Packing(system.parts, [layout_of(system, seen) for seen in batch.members]))
     while plan.approximate and plan.pieces < MOST_PIECES:
         error = batch.total(plan.measure(choice.theta, all_rows(batch))[1])
         if not (np.isfinite(error) & (error > choice.share * batch.sizes)).any():
@@ -81,5 +81,5 @@ def linear_system(choice: Choice) -> None:
 def normal_scores(task: Task, theta: Theta) -> Float[Host, "columns transitions"]:
     """How many standard deviations each cell lies above its prediction. A missing one has NaN."""
     plan: Any = choose([linear_system], task, theta).parts[0].plan
-    miss, variance = np.split(plan.lanes.run(theta, plan.pieces, cells=True)[0], 2)
-    return np.where(plan.lanes.counts, miss / np.sqrt(np.abs(variance)), np.nan)[:, plan._counted]
+    miss, variance = np.split(plan.packing.run(theta, plan.pieces, cells=True)[0], 2)
+    return np.where(plan.packing.counts, miss / np.sqrt(np.abs(variance)), np.nan)[:, plan.counted]

@@ -21,7 +21,7 @@ from sam_jax.runtime.blocks import items_of
 _DIGITS = 40  # Steps that agree in so many binary digits differ by the rounding of their times, and share a move.
 
 
-class Moves(NamedTuple):
+class Gaps(NamedTuple):
     """From one row to the next: any jump, and then a step. A series begins with a move that forgets all."""
 
     length: Float[Array, " moves"]
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 
 class Layout(NamedTuple):
     rows: Rows
-    moves: Moves
+    moves: Gaps
 
     @classmethod
     def of(cls, parts: Parts, y: Host, role: Host, inputs: Host, steps: Host, fresh: Host, jumps: Host) -> Self:
@@ -54,9 +54,7 @@ class Layout(NamedTuple):
         before = np.where(fresh, inputs, np.roll(inputs, 1, axis=1))
         length = steps * ~fresh
         after = np.where(varying, inputs, before)
-        moves = Moves(
-            length, fresh, np.roll(jumps, 1) & ~fresh, before, after, fixed_cuts(parts, length, before, after)
-        )
+        moves = Gaps(length, fresh, np.roll(jumps, 1) & ~fresh, before, after, fixed_cuts(parts, length, before, after))
         fraction, power = np.frexp(moves.length)
         read = np.where(fresh, used.first[:, None], used.step[:, None])
         keys = (
@@ -74,7 +72,7 @@ def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
     """Padded, so that they can be laid end to end."""
     most = max(len(layout.moves.cuts) for layout in layouts)
 
-    def padded(rows: Rows, moves: Moves) -> Layout:
+    def padded(rows: Rows, moves: Gaps) -> Layout:
         cuts = np.pad(moves.cuts, ((0, most - len(moves.cuts)), (0, 0)), constant_values=1.0)
         return Layout(rows, moves._replace(cuts=cuts))
 
@@ -83,8 +81,8 @@ def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
 
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
-    parts = system._parts
-    determines, counts = determining(system._parts, seen)
+    parts = system.parts
+    determines, counts = determining(system.parts, seen)
     counts &= mask_of(seen.ends, len(counts))[:, None]
     role = np.where(determines, Role.DETERMINES, np.where(counts, Role.COUNTS, Role.GIVEN))
     y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)
@@ -97,7 +95,7 @@ _LAYOUTS: weakref.WeakKeyDictionary[Observations, dict[Parts, Layout]] = weakref
 def layout_of(system: System, seen: Observations) -> Layout:
     """The nodes of a random effect, the starts and the points of a profile all share it."""
     known = _LAYOUTS.setdefault(seen, {})
-    parts = system._parts
+    parts = system.parts
     if parts not in known:
         every = all_rows(seen.values)
         known[parts] = Layout.of(parts, *cells(system, seen), input_table(parts, seen), seen.steps, seen.fresh, every)

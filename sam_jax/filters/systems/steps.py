@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, BatchedTheta, Carry, Host
-from sam_jax.filters.systems.rows import Moves
+from sam_jax.filters.systems.rows import Gaps
 from sam_jax.models.systems import linear
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.switches import moving_cuts
@@ -27,7 +27,7 @@ MOST_PIECES = 1024  # Of a step whose coefficients bend.
 _LEANING = 0.5 + 3**0.5 / 3  # The weight of the nearer of those points, in each half of a piece.
 
 
-def steps(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, static: bool = False) -> Step:
+def steps(parts: Parts, theta: BatchedTheta, moves: Gaps, pieces: Array | int, static: bool = False) -> Step:
     """`static` is as in `exact_step`."""
     moved = _stepped(parts, theta, moves, pieces, static)
     jump = linear.of_items(linear.jumps, parts, theta, moves.before)
@@ -36,10 +36,10 @@ def steps(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, 
     return jax.tree.map(functools.partial(jnp.where, moves.begins), _first_law(parts, theta, moves, moved), onward)
 
 
-def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | int, static: bool) -> Step:
+def _stepped(parts: Parts, theta: BatchedTheta, moves: Gaps, pieces: Array | int, static: bool) -> Step:
     """Where a series begins, it is the step that ends in the stationary law, if that is wanted."""
     used = linear.reads(parts)
-    stationary = parts.initial == "stationary" and parts.lawless.any()
+    stationary = parts.initial == "stationary" and parts.without_law.any()
 
     def at(share: Array | float) -> tuple[Array, Array, Array]:
         A, b, G = linear.of_items(linear.dynamics, parts, theta, moves.before + share * (moves.after - moves.before))
@@ -78,14 +78,14 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Moves, pieces: Array | in
     return jax.lax.fori_loop(0, count * (len(ends) - 1), piece, Step(identity(zero), zero[0], zero))
 
 
-def _first_law(parts: Parts, theta: BatchedTheta, moves: Moves, settled: Step) -> Step:
+def _first_law(parts: Parts, theta: BatchedTheta, moves: Gaps, settled: Step) -> Step:
     """A diffuse state has the mean 0 and no variance here, since the filter carries that part apart."""
     slope, level, sd = linear.of_items(linear.first, parts, theta, moves.before)
     mean = level
     covariance = identity(slope) * sd**2
     unit = identity(slope)
-    if parts.initial == "stationary" and parts.lawless.any():
-        kept = parts.lawless[:, None]
+    if parts.initial == "stationary" and parts.without_law.any():
+        kept = parts.without_law[:, None]
         forgets = jnp.abs(jax.lax.stop_gradient(settled.gain)).sum(axis=1) < ROUNDING
         mean += jnp.where(kept, jnp.where(forgets | ~moves.begins, settled.shift, np.nan), 0.0)
         covariance += jnp.where(kept & kept[:, None], settled.covariance, 0.0)
@@ -98,7 +98,7 @@ def _first_law(parts: Parts, theta: BatchedTheta, moves: Moves, settled: Step) -
 _steps = kernel(static=1, options=SMALL_MATRICES)(steps)
 
 
-def steps_on_host(parts: Parts, theta: Host, moves: Moves, pieces: int) -> Step:
+def steps_on_host(parts: Parts, theta: Host, moves: Gaps, pieces: int) -> Step:
     """`theta` has a column for each move, or one for all."""
     each = np.broadcast_to(theta, (len(theta), len(moves.length)))
     return in_blocks(lambda theta, moves: _steps(parts, theta, moves, pieces), each, moves, size=SHORTEST_SCAN)

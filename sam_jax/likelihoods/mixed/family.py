@@ -22,7 +22,7 @@ class Population(Family):
     individual: Family = dataclasses.field(kw_only=True)
 
     def check_series(self, model: Model, seen: Observations, unknowns: int) -> None:
-        self.individual.check_series(model._individual, seen, unknowns)
+        self.individual.check_series(model.individual, seen, unknowns)
 
 
 def population(family: Family) -> Population:

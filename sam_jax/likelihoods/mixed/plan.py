@@ -19,7 +19,7 @@ from sam_jax.arguments import stream
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.joined import Joined
-from sam_jax.engine.plan import STALE_MOVE, Check, Plan, Terms, measured_error
+from sam_jax.engine.plan import STALE_MOVE, Findings, Plan, Terms, measured_error
 from sam_jax.engine.task import Effort
 from sam_jax.filters.paths.checks import surely_beyond
 from sam_jax.filters.paths.plan import noisy_error, noisy_stopping
@@ -114,7 +114,7 @@ class EffectsPlan(Plan):
             cost=np.bincount(self._owner, inner.cost + 0.01),
             draws=np.full(rows, draws) if draws else None,
             rounding=inner.largest("rounding"),
-            lenience=inner.largest("lenience"),
+            tolerance_factor=inner.largest("tolerance_factor"),
             finest=self.panels.method.on_paths,
             approximate=bool(self.level) or not self.panels.method.on_paths,
         )
@@ -161,17 +161,17 @@ class EffectsPlan(Plan):
         return Terms(self._on_rows(np.vstack([value, np.zeros((2, len(value))), score])), covariance, 0 * theta, here)
 
     @cached_property
-    def _log_likelihoods(self) -> Callable[[Array], Array]:
+    def of_pairs(self) -> Callable[[Array], Array]:
         return self.panels.method.traced(self.panels.pairs(self._series), _by_pair(self._nodes(self.pilot).theta))
 
     def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
         plan = dataclasses.replace(self, pilot=theta)
-        assert plan._log_likelihoods is not None  # That plans the pairs, which cannot be done inside a trace.
+        assert plan.of_pairs is not None  # That plans the pairs, which cannot be done inside a trace.
         return plan, None
 
     def terms(self, theta: Array) -> Array:
         nodes = placed(self.panels.model, self.panels.populations(theta, jnp), self.modes, self._rule, jnp)
-        logs = nodes.log_weights + self._log_likelihoods(_by_pair(nodes.theta)).reshape(nodes.log_weights.shape)
+        logs = nodes.log_weights + self.of_pairs(_by_pair(nodes.theta)).reshape(nodes.log_weights.shape)
         return jnp.stack(Outcome.exact(self._on_rows(jax.nn.logsumexp(logs, axis=1), jnp)))
 
     @cached_property
@@ -212,11 +212,13 @@ class EffectsPlan(Plan):
         )
         size = np.abs(change) + 1e-300
         total, variance, sizes = (panels.task.per_fit(np.bincount(owner, part)) for part in (change, variance, size))
-        self._coarse[:] = surely_beyond(total, self.lenience * panels.task.per_fit(panels.tolerance), variance**0.5)
+        self._coarse[:] = surely_beyond(
+            total, self.tolerance_factor * panels.task.per_fit(panels.tolerance), variance**0.5
+        )
         error = size * (noisy_error(total, variance**0.5) / sizes)[owner]
         return self._on_rows(here.value + change), self._on_rows(np.fmin(error, np.inf))
 
-    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Check:
+    def check(self, theta: Theta, wanted: Mask, gain: Host) -> Findings:
         """That of the individual's plan, at the node of each series that has the most weight."""
         _, shares, nodes, _ = self.evaluate(theta, wanted).detail
         heaviest = (np.nan_to_num(shares).argmax(axis=1)[:, None] == np.arange(shares.shape[1])).ravel()
@@ -229,7 +231,7 @@ class EffectsPlan(Plan):
         )
         shortfall = np.zeros(len(theta))
         np.maximum.at(shortfall, self._owner, inner.shortfall)
-        return Check(caveats, failed, outdated, self._coarse, shortfall, unseen)
+        return Findings(caveats, failed, outdated, self._coarse, shortfall, unseen)
 
     def stopping(self, usual: Stopping) -> Stopping:
         return noisy_stopping(usual, not self.level) if self.panels.method.on_paths else usual._replace(prompt=True)

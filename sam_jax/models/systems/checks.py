@@ -11,7 +11,7 @@ from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import doses, inputs_of_law, is_linear, reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import run_begins
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 
 
 def check_system(parts: Parts) -> None:
@@ -21,7 +21,7 @@ def check_system(parts: Parts) -> None:
             raise ModelError(
                 f"A linear state can take any value, so {name} cannot have an interval. Leave it out of params."
             )
-    elif parts.initial == "stationary" and parts.lawless.any() and not traits(parts).normal:
+    elif parts.initial == "stationary" and parts.without_law.any() and not traits(parts).normal:
         raise ModelError(
             "The stationary law of this system is not known, since its states do not move linearly, even in their "
             'logarithms. Give them first laws, such as X(0) ~ Normal(m, s), or leave out initial="stationary".'

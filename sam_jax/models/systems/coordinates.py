@@ -15,7 +15,7 @@ import numpy as np
 from sam_jax._types import Array, Params
 from sam_jax.models.systems.linear import coefficients, generic_sizes, generic_theta
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.quadrature import from_line, to_line
+from sam_jax.numerics.scales import from_line, to_line
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import remembered
 

@@ -16,7 +16,7 @@ from sam_jax.numerics.tolerances import ROUNDING
 _MOST_ROWS = 5000  # The states must be determined within so many first rows of a series.
 
 
-class Cells(NamedTuple):
+class CellUses(NamedTuple):
     """What the likelihood does with each cell that has a value. One that does neither is given."""
 
     determines: Mask  # Whether it takes up one unknown direction of the state.
@@ -29,12 +29,12 @@ def input_table(parts: Parts, seen: Observations) -> Host:
     return np.where(np.isnan(table), 1.0 - doses(parts)[:, None], table)
 
 
-def determining(parts: Parts, seen: Observations) -> Cells:
+def determining(parts: Parts, seen: Observations) -> CellUses:
     """For any series, also one that never determines its states."""
     return _determining(parts, seen)[0]
 
 
-def require_determined(parts: Parts, seen: Observations) -> Cells:
+def require_determined(parts: Parts, seen: Observations) -> CellUses:
     """For whole data, of which some series must determine every state and have a cell left that counts."""
     cells, fewest = _determining(parts, seen)
     if np.bincount(seen.series, cells.determines.sum(axis=1)).max() < parts.diffuse.sum() or not cells.counts.any():
@@ -42,7 +42,7 @@ def require_determined(parts: Parts, seen: Observations) -> Cells:
     return cells
 
 
-def _determining(parts: Parts, seen: Observations) -> tuple[Cells, Host]:
+def _determining(parts: Parts, seen: Observations) -> tuple[CellUses, Host]:
     """The cells, and the directions that some series leaves unknown."""
     count = len(seen.values)
     size = len(parts.states)
@@ -87,7 +87,7 @@ def _determining(parts: Parts, seen: Observations) -> tuple[Cells, Host]:
         unknown = _orthonormal(unknown, left)
     if parts.diffuse.any() and len(rows):
         raise _undetermined(parts, fewest, f" within its first {_MOST_ROWS} rows")
-    return Cells(cells, counts), fewest
+    return CellUses(cells, counts), fewest
 
 
 def _orthonormal(directions: Host, ranks: Host) -> Host:

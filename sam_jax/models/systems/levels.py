@@ -8,7 +8,7 @@ from sam_jax._types import Host, Mask
 from sam_jax.models.systems.linear import from_sizes, to_sizes
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.variables import About, Values, exponents, intervals_of, outputs
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 from sam_jax.numerics.tolerances import FLAT, NUDGE
 
 _STEPS = 12  # Of Newton's method.

@@ -16,7 +16,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.parts import Law, Parts, inputs_read
 from sam_jax.models.tracing import Traced
-from sam_jax.numerics.quadrature import REAL, Interval, point_inside, to_line
+from sam_jax.numerics.scales import REAL, Interval, point_inside, to_line
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import UNOPTIMISED, kernel, remembered

@@ -13,7 +13,7 @@ from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
 from sam_jax.models.tracing import Traced, operands_read
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import REAL, Interval
 from sam_jax.runtime.identity import ByValue
 
 
@@ -46,13 +46,13 @@ class Parts(ByValue):
         return dict(zip(self.params + self.inputs, (*theta, *inputs), strict=True))
 
     @property
-    def lawless(self) -> np.ndarray:
+    def without_law(self) -> np.ndarray:
         """Whether each state has no first law of its own."""
         return ~np.isin(self.states, [law.name for law in self.first])
 
     @property
     def diffuse(self) -> np.ndarray:
-        return self.lawless & (self.initial == "diffuse")
+        return self.without_law & (self.initial == "diffuse")
 
     @property
     def bounded(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.relations import Relations, relations, values_at
 from sam_jax.models.systems.variables import About, exponents, shifts
 from sam_jax.numerics.indexing import mask_of
-from sam_jax.numerics.quadrature import Interval
+from sam_jax.numerics.scales import Interval
 
 SCATTER = 0.5  # The logarithm of each natural size is scattered by this much.
 NOISE_SHARE = 0.3  # The natural size of a noise, as a share of the spread of what it blurs.

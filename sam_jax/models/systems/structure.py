@@ -22,7 +22,7 @@ from sam_jax.models.systems.linear import (
 )
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import flagged, mask_of, no_rows
-from sam_jax.numerics.quadrature import REAL
+from sam_jax.numerics.scales import REAL
 from sam_jax.numerics.tolerances import FLAT, ROUNDING
 from sam_jax.runtime.compile import remembered
 

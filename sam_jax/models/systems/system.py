@@ -3,9 +3,10 @@
 import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,8 +17,17 @@ from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.base import Model
 from sam_jax.models.cycles import require_origin
+from sam_jax.models.first_law import FirstLaw
 from sam_jax.models.formula import split_names
-from sam_jax.models.parameters import checked_interval, checked_space, declared, with_intervals
+from sam_jax.models.noise import NoiseLaw
+from sam_jax.models.parameters import (
+    ParameterMap,
+    arrays_among,
+    checked_interval,
+    checked_space,
+    declared,
+    with_intervals,
+)
 from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
@@ -25,9 +35,10 @@ from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import coefficients, is_linear
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.systems.switches import AsScalar, check_switches
+from sam_jax.models.timing import DriftAndDiffusion
 from sam_jax.models.tracing import Traced, checked_inputs
 from sam_jax.numerics.indexing import flagged
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import REAL, Interval
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.precision import in_float64
 
@@ -39,6 +50,30 @@ Law = tuple[str, Callable[[Array, Params], Any]]
 
 class Nonlinear:
     """What stands for a `System` that is not linear, in the tables that look up a kind of model."""
+
+
+class Columns(NoiseLaw):
+    """A system's law of observation: one law for each of its columns."""
+
+    def __init__(self, parts: Parts) -> None:
+        self.columns = tuple(law.name for law in parts.observations)
+        self._counts = np.array([law.kind not in NORMAL_LAWS for law in parts.observations])
+        self._logged = parts.logged
+
+    def on_line(self, y: Host, space: Interval) -> Host:
+        return np.log(y + 0.5 * self._counts, out=y.copy(), where=self._counts | self._logged)
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstStates(FirstLaw):
+    """A system's first law. The cells that determine a diffuse state are given, on whichever row they stand."""
+
+    parts: Parts
+
+    @in_float64
+    def given_cells(self, seen: Observations) -> Host:
+        counts = determining(self.parts, seen).counts
+        return super().given_cells(seen) | ~(counts | np.isnan(seen.values))
 
 
 class System(Model):
@@ -72,7 +107,6 @@ class System(Model):
     """
 
     dim: int
-    _unchecked = ""
     _equations: Equations | None = None
 
     @in_float64
@@ -111,8 +145,8 @@ class System(Model):
         self.interpolate = checked_inputs(interpolate)
         for column in set(self.interpolate) - set(self.inputs):
             raise ModelError(f"interpolate names {column!r}, which is no input. List it in inputs too.")
-        tracer = Tracer(len(names), self.param_names + self.inputs, self._arrays)
-        self._parts = Parts(
+        tracer = Tracer(len(names), self.param_names + self.inputs, arrays_among(self._declared))
+        parts = Parts(
             tuple(map(str, names)),
             self.param_names,
             self.inputs,
@@ -126,10 +160,17 @@ class System(Model):
             tuple(intervals.get(state, REAL) for state in names),
             tuple(self.param_bounds.values()),
         )
-        for law in (law for law in self._parts.first if law.name not in names):
+        for law in (law for law in parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
-        self.dim = len(self.observed)
-        checks.check_read_columns(self._parts)
+        checks.check_read_columns(parts)
+        self._compose(parts)
+
+    def _compose(self, parts: Parts) -> Self:
+        self.parts = parts
+        self.noise = Columns(parts)
+        self.first_law = FirstStates(self.initial, parts)
+        self.dim = len(parts.observations)
+        return self
 
     @classmethod
     def from_equations(
@@ -177,26 +218,29 @@ class System(Model):
 
     @property
     def states(self) -> list[str]:
-        return [*self._parts.states]
+        return [*self.parts.states]
 
     @property
     def observed(self) -> list[str]:
-        return [law.name for law in self._parts.observations]
+        return [*self.noise.columns]
 
     @functools.cached_property
     @in_float64
     def dynamics(self) -> "System":
         """The same system with every state seen exactly. `simulate` gives its hidden path, from the same seed."""
-        tracer = Tracer(len(self.states), self.param_names + self.inputs, self._arrays)
+        tracer = Tracer(len(self.states), self.param_names + self.inputs, arrays_among(self._declared))
         exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
-        same = copy.copy(self)
-        vars(same).update(_parts=dataclasses.replace(self._parts, observations=exact), dim=len(exact), _equations=None)
+        same = copy.copy(self)._compose(dataclasses.replace(self.parts, observations=exact))
+        same._equations = None
         return same
 
     @in_float64
-    def _in_terms_of(self, matrix: Host) -> "System":
-        """The same system in other parameters, which this matrix turns into its own."""
-        parts = self._parts
+    def in_terms_of(self, matrix: Host) -> "System":
+        """The same system in other parameters, which this matrix turns into its own.
+
+        :meta private:
+        """
+        parts = self.parts
 
         def moved(function: Traced) -> Traced:
             def call(x: Array, p: Params) -> Array:
@@ -210,15 +254,13 @@ class System(Model):
             name: tuple(law._replace(arguments=moved(law.arguments)) for law in getattr(parts, name))
             for name in ("observations", "first")
         }
-        same = copy.copy(self)
-        same._parts = dataclasses.replace(parts, **functions, **laws)  # type: ignore[arg-type]
-        return same
+        return copy.copy(self)._compose(dataclasses.replace(parts, **functions, **laws))  # type: ignore[arg-type]
 
     def drift(self, v: Array, p: Params) -> Array:
-        return self._parts.drift.at(v, p)
+        return self.parts.drift.at(v, p)
 
     def diffusion(self, v: Array, p: Params) -> Array:
-        return self._parts.diffusion.at(v, p)
+        return self.parts.diffusion.at(v, p)
 
     def substitute(self, *, inputs: Any = (), params: Any = None, **formulas: str | float) -> Model:
         """A system has no need of this. Give the parameter as a shorthand, on a line `name = formula`.
@@ -238,39 +280,49 @@ class System(Model):
 
     @functools.cached_property
     @in_float64
-    def _simpler_at(self) -> Mapping[str, float]:
-        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts), strict=True)
-        return {name: 0.0 for (name, (low, _)), scale in scales if scale and low == 0}
+    def parameters(self) -> ParameterMap:
+        """:meta private:"""
+        return ParameterMap(
+            self._declared, {name: 0.0 for name in self._noise_scales if self.param_bounds[name][0] == 0}
+        )
 
     @property
-    def _is_system(self) -> bool:
-        return True
+    def _noise_scales(self) -> list[str]:
+        return [*itertools.compress(self.param_bounds, structure.noise_scales(self.parts))]
+
+    @property
+    def _coefficients(self) -> DriftAndDiffusion:
+        return AsScalar(self.parts, observed=True)
 
     @property
     @in_float64
     def _is_linear(self) -> bool:
-        return is_linear(self._parts)
+        return is_linear(self.parts)
 
     @property
     def _kinds(self) -> tuple[type, ...]:
         return super()._kinds if self._is_linear else (Nonlinear, *super()._kinds)
 
     @in_float64
-    def _checked_parts(self) -> Parts:
-        checks.check_system(self._parts)
-        return self._parts
+    def checked_parts(self) -> Parts:
+        """Its `parts`, or an error if they cannot be used.
+
+        :meta private:
+        """
+        checks.check_system(self.parts)
+        return self.parts
 
     @property
-    def _wanted(self) -> Wanted:
-        exact = all(law.kind == "Exact" for law in self._parts.observations)
+    def wanted(self) -> Wanted:
+        exact = all(law.kind == "Exact" for law in self.parts.observations)
         columns = tuple(name for name in self.inputs if name not in (TIME, *self.observed))
-        timed = (TIME,) * self._timed
+        timed = (TIME,) * self.reads_time
         observed = tuple(self.observed)
         return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         """Every row is kept, since one without a value may hold a dose or an input."""
-        parts = self._checked_parts()
+        parts = self.checked_parts()
         read = {name: seen.values[:, j] for name, j in parts.read_columns.items()}
         seen = dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
         checks.check_data(parts, seen)
@@ -279,30 +331,17 @@ class System(Model):
         if not is_new:  # A saved result of format 6 is given whole rows.
             return dataclasses.replace(seen, counted=counted if seen.counted is None else counted & seen.counted)
         check_switches(parts, self._is_linear)
-        require_origin(AsScalar(parts, observed=True), seen)
+        require_origin(self._coefficients, seen)
         doubts = (*seen.doubts, *checks.unused_series(parts, seen, counted))
         return dataclasses.replace(seen, counted=counted, doubts=doubts)
 
     @in_float64
-    def _given_cells(self, seen: Observations) -> Host:
-        counts = determining(self._parts, seen).counts
-        return super()._given_cells(seen) | ~(counts | np.isnan(seen.values))
-
-    def _values_on_line(self, values: Host) -> Host:
-        counts = np.array([law.kind not in NORMAL_LAWS for law in self._parts.observations])
-        return np.log(values + 0.5 * counts, out=values.copy(), where=counts | self._parts.logged)
-
-    @in_float64
     def _needs_an_interval(self) -> Collection[str]:
-        scales = zip(self.param_bounds.items(), structure.noise_scales(self._parts), strict=True)
-        return [name for (name, edge), scale in scales if scale and edge == REAL]
-
-    def _known_states(self, seen: Observations) -> Host:
-        return seen.values[:0]
+        return [name for name in self._noise_scales if self.param_bounds[name] == REAL]
 
     @in_float64
-    def _facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
-        parts = self._parts
+    def facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
+        parts = self.parts
         names = np.array(self.param_names)
         inputs = np.median(input_table(parts, seen), axis=1, keepdims=True)
         A = coefficients(parts, theta[:, None], inputs).dynamics.slope[..., 0]
@@ -323,17 +362,17 @@ class System(Model):
         }
 
     def _identity(self) -> Hashable:
-        return self._parts
+        return self.parts
 
     def __repr__(self) -> str:
         ways = dict.fromkeys(self.interpolate, " (interpolated)") | {TIME: " (the time)"}
-        ways |= dict.fromkeys(self._parts.read_columns, " (the observed column)")
-        others = [name for name, flag in zip(self.states, self._parts.lawless, strict=True) if flag]
+        ways |= dict.fromkeys(self.parts.read_columns, " (the observed column)")
+        others = [name for name, flag in zip(self.states, self.parts.without_law, strict=True) if flag]
         facts = {
-            "States": ", ".join(map(_in_interval, self.states, self._parts.intervals)),
-            "Parameters": ", ".join(map(_in_interval, self.param_bounds, self._parts.edges)),
+            "States": ", ".join(map(_in_interval, self.states, self.parts.intervals)),
+            "Parameters": ", ".join(map(_in_interval, self.param_bounds, self.parts.edges)),
             "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
-            "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self._parts.observations),
+            "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self.parts.observations),
             "First state": f"{self.initial} for {', '.join(others)}" * bool(others),
         }
         lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
@@ -345,6 +384,6 @@ def _in_interval(name: str, interval: Interval) -> str:
 
 
 def require_system(model: Model) -> System:
-    if not isinstance(individual := model._individual, System):
+    if not isinstance(individual := model.individual, System):
         raise ModelError(f"{model.name} is no System.")
     return individual

@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask
-from sam_jax.models.base import POSITIVE
 from sam_jax.models.systems.linear import coefficients, from_sizes
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import all_rows, no_rows
-from sam_jax.numerics.quadrature import REAL, Interval
+from sam_jax.numerics.scales import POSITIVE, REAL, Interval
 from sam_jax.numerics.tolerances import FLAT, NUDGE
 from sam_jax.runtime.compile import remembered
 

@@ -1,0 +1,127 @@
+"""What a nonlinear system predicts, from weighted draws of its states: particles, or the nodes of a chain."""
+
+import numpy as np
+from jaxtyping import Float
+
+from sam_jax._types import Host, Theta
+from sam_jax.analysis.predictive.backward import MOVES, backward_paths
+from sam_jax.analysis.predictive.base import Laws
+from sam_jax.analysis.predictive.systems import OfSystem, determined
+from sam_jax.arguments import check_paths, stream
+from sam_jax.data.observations import Observations
+from sam_jax.engine.task import MC_TOL, Task
+from sam_jax.errors import warn
+from sam_jax.filters.one_state.rule import chain_laws
+from sam_jax.filters.paths.guesses import Pilot
+from sam_jax.filters.paths.particles import PARTICLES, Particles, filtered, smoothed
+from sam_jax.filters.paths.pilots import modes_within
+from sam_jax.filters.paths.time_grid import Schedule
+from sam_jax.filters.paths.windows import FEW
+from sam_jax.filters.systems.rows import Layout, layout_of
+from sam_jax.models.systems.coordinates import states
+from sam_jax.numerics.indexing import take
+from sam_jax.numerics.quadrature import midpoints, normal_quantile
+from sam_jax.simulation.columns import drawn_columns
+from sam_jax.simulation.system_paths import run_paths
+from sam_jax.simulation.systems import run_system
+
+_RUNS = 4  # The draws of so many runs are pooled.
+_MOST_ROWS = 2000  # Over all runs, unless one has more. That bounds the memory.
+
+
+class OfNonlinearSystem(OfSystem):
+    def _particles(
+        self, theta: Host, seen: Observations, schedule: Schedule, smoothing: bool, runs: int = _RUNS
+    ) -> Particles:
+        """By chains, or on the finest of the grids that a fit would take. A result always shows the same laws."""
+        if (exact := chain_laws(self.system, theta, schedule, smoothing)) is not None:
+            return exact
+        mode = modes_within(Pilot(self.system, [seen], theta[None]), schedule, MC_TOL)[-1]
+        runs = np.clip(_MOST_ROWS // len(schedule.counts), 1, runs)
+        each = [(smoothed if smoothing else filtered)(mode, (k,)) for k in range(runs)]
+        found = Particles(np.concatenate([run.z for run in each], -1), np.log(np.hstack([run.shares for run in each])))
+        if (poor := np.flatnonzero((found.effective < FEW) & schedule.counts)).size:
+            warn(
+                f"Fewer than {FEW:.0f} draws carry the law of the states on {len(poor)} of the rows, so it is rough "
+                "there. Check those rows for outliers, with residuals()."
+            )
+        return found
+
+    def _states(self, z: Float[Host, "rows states draws"]) -> Float[Host, "rows draws states"]:
+        return np.moveaxis(states(self.system.parts, z.swapaxes(0, 1), np)[0], 0, -1)
+
+    def row_laws(self, theta: Host, seen: Observations, layout: Layout, smoothed: bool, levels: Host) -> Laws:
+        found = self._particles(theta, seen, Schedule.of(layout), smoothed)
+        x = self._states(found.z).mT
+        shares = np.broadcast_to(found.shares[:, None], x.shape)
+        mean = (x * shares).sum(axis=2)
+        offsets = x - mean[..., None]
+        covariance = offsets * shares @ offsets.mT
+        quantiles = np.quantile(x, levels, axis=2, weights=np.nan_to_num(shares, nan=1.0), method="inverted_cdf")
+        unknown = np.isnan(mean).any(axis=1)
+        covariance[unknown] = np.diag(np.full(x.shape[1], np.inf))
+        quantiles[:, unknown] = np.nan
+        return Laws.unabsorbed(mean, covariance, np.moveaxis(quantiles, 0, -1))
+
+    def filtered_draws(
+        self, theta: Host, seen: Observations, layout: Layout, row: int, count: int, rng: np.random.Generator
+    ) -> Host:
+        runs = min(-(-count // PARTICLES), _RUNS)
+        found = take(self._particles(theta, seen, Schedule.of(layout).take(slice(row + 1)), False, runs), [row])
+        return np.where(found.effective > 0, self._states(found.resampled(rng, count))[0], np.nan)
+
+    def paths(self, series: int, times: Host, count: int, key: list[int]) -> Host:
+        theta, seen, layout, asked = self.at_times(series, times)
+        rng = np.random.default_rng(key)
+        schedule = Schedule.of(layout)
+        draws = check_paths(max(count, MOVES), len(schedule.counts) * len(self.system.states))
+        found = self._particles(theta, seen, schedule, False)
+        determined(found.shares)
+        starts = found.resampled(rng, draws)
+        moved = run_paths(self.system, schedule, np.tile(theta, (draws, 1)), starts, key)[1:]
+        quantiles = self.row_laws(theta, seen, layout, True, np.sort(rng.random(draws))).quantiles
+        return backward_paths(self._states(starts), moved, quantiles, rng)[asked, :count]
+
+    def new_values(self, theta: Host, seen: Observations, layout: Layout, count: int, rng: np.random.Generator) -> Host:
+        if given := Schedule.of(layout).given.sum():
+            paths = self.onward(theta[None], seen, layout, given - 1, count, rng)
+        else:
+            unknown = np.full((count, len(self.system.states)), np.nan)
+            paths = run_system(self.system, layout, np.tile(theta, (count, 1)), unknown, [rng.integers(2**32)])
+        return drawn_columns(self.system.parts, theta[None], layout.rows.inputs[:, -len(paths) :], paths, rng)
+
+    def scores(self, task: Task, theta: Theta) -> Host:
+        """A series breaks its ties alike at every θ."""
+        each = zip(theta, task.batch.members, strict=True)
+        return np.hstack([self._scores(one, seen, stream(task.key, seen.series[0])) for one, seen in each])
+
+    def _scores(self, theta: Host, seen: Observations, rng: np.random.Generator) -> Host:
+        system = self.system
+        schedule = Schedule.of(layout_of(system, seen))
+        schedule = schedule.take((np.bincount(schedule.series, schedule.counts) > 0)[schedule.series])
+        found = self._particles(theta, seen, schedule, False)
+        starts = found.resampled(rng, count := max(found.z.shape[-1], PARTICLES))
+        # A first row is drawn from its law, and the next one from the filter.
+        thetas = np.tile(theta, (count, 1))
+        ahead = run_paths(system, schedule, thetas, starts, (0,))
+        if (firsts := schedule.gaps.begins & schedule.counts).any():
+            ahead[firsts] = run_paths(system, schedule.take(firsts), thetas, np.nan * starts[firsts], (1,))
+        draws = drawn_columns(system.parts, theta[None], schedule.gaps.inputs.T, ahead, rng)
+        present = schedule.gaps.seen & ~schedule.conditions
+        return _rank_scores(*take((schedule.gaps.y, present, draws), schedule.counts), rng)
+
+
+def _rank_scores(y: Host, present: Host, draws: Float[Host, "rows draws columns"], rng: np.random.Generator) -> Host:
+    """Each cell is ranked among the draws of its prediction. A Gaussian copula then takes out the cells to its left."""
+    count = draws.shape[1]
+    below = (draws < y[:, None]).sum(axis=1)
+    tied = (draws == y[:, None]).sum(axis=1)
+    inside = normal_quantile((below + 0.5 + tied * rng.random(y.shape)) / (count + 1))
+    beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
+    marginal = np.where(present, inside + beyond, 0.0)
+
+    ranks = np.argsort(np.lexsort((rng.random(draws.shape), draws), axis=1), axis=1)
+    normal = normal_quantile(midpoints(count))[ranks] * present[:, None]
+    correlation = np.where(np.eye(y.shape[1], dtype=bool), 1.0, normal.mT @ normal / count)
+    conditional = np.linalg.solve(np.linalg.cholesky(correlation), marginal[..., None])[..., 0]
+    return np.where(present, conditional, np.nan).T

@@ -1,0 +1,112 @@
+"""The filter on a batch of (series, θ) pairs. They are laid end to end in a few sequences, which run side by side.
+
+The sequences are read in stretches of one shape, so one kernel serves any data in bounded memory.
+"""
+
+import functools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sam_jax._types import Array, Carry, Host, Mask, Theta
+from sam_jax.engine.evaluator import Sloped, in_turn, stretches
+from sam_jax.filters.base import Update, scan_filter
+from sam_jax.filters.kalman import NormalLaw, Role
+from sam_jax.filters.systems.form import SystemForm
+from sam_jax.filters.systems.rows import Gaps, Layout, Rows, with_equal_cuts
+from sam_jax.filters.systems.steps import steps
+from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.linear_flow import Step
+from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, trip_count
+
+SEQUENCES = 8  # A row of so many costs little more than a row of one.
+_PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
+
+
+def _filtered(parts: Parts, law: NormalLaw, theta: Array, data: tuple[Gaps, Rows, Any, Any]) -> tuple[NormalLaw, Array]:
+    """The last law; and for each row its term, the misses of its cells and their variances.
+
+    `theta` has a row for each move. The `counts` of the real moves and rows are None if there is no padding.
+    """
+    moves, rows, counts, pieces = data
+
+    def fill(k: Array, table: Carry) -> Carry:
+        some = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, k * _PART, _PART, -1), (theta.T, moves))
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=k * _PART, axis=-1)
+        return jax.tree.map(write, table, steps(parts, some[0], some[1], pieces))
+
+    def keep(_: NormalLaw, update: Update) -> Array:
+        return jnp.concatenate([update.term[None], *update.innovations[:2]])
+
+    if counts is None:
+        table = steps(parts, theta.T, moves, pieces, static=True)
+        count = len(rows.y)
+    else:
+        blank = jnp.zeros((len(parts.states), len(parts.states), SHORTEST_SCAN))
+        count = counts[1]
+        table = jax.lax.fori_loop(
+            0, trip_count(-(-counts[0] // _PART), SHORTEST_SCAN // _PART), fill, Step(blank, blank[0], blank)
+        )
+    return scan_filter(SystemForm(parts, theta.T, table, rows), count, keep, law)
+
+
+class Packing:
+    """Some layouts, each a problem with a θ of its own. One may stand several times."""
+
+    def __init__(self, parts: Parts, layouts: Sequence[Layout]) -> None:
+        self.parts = parts
+        layouts = with_equal_cuts(layouts)
+        sizes = np.array([len(one.rows.fresh) for one in layouts])
+        counts = np.array([len(one.moves.length) for one in layouts])
+        self.owner, self._mover = (np.repeat(np.arange(len(layouts), dtype=np.int32), n) for n in (sizes, counts))
+        rows, self._moves = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *layouts)
+        self.rows = rows._replace(move=rows.move + (np.cumsum(counts) - counts).astype(np.int32)[self.owner])
+        self.counts = self.rows.role == Role.COUNTS
+
+        begins = np.flatnonzero(self.rows.fresh)
+        total = len(self.owner)
+
+        firsts = np.unique(begins[np.searchsorted(begins, np.arange(SEQUENCES) * total / SEQUENCES, "right") - 1])
+        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, SEQUENCES - len(firsts))))
+        places = firsts + np.arange((stops - firsts).max())[:, None]
+        self._places = np.where(places < stops, places, -1)  # The row of the whole at each step and sequence, or −1.
+        self._law = NormalLaw.blank(parts.diffuse, sequences=SEQUENCES)
+
+    def _rows_at(self, places: Host, move: Host) -> Rows:
+        """With the steps first. A place that is empty has no values, and begins a series."""
+        rows = jax.tree.map(lambda part: np.ascontiguousarray(np.moveaxis(part[..., places], -2, 0)), self.rows)
+        return rows._replace(role=rows.role * (places >= 0)[:, None], fresh=rows.fresh | (places < 0), move=move)
+
+    def _leading(self, places: Host) -> Host:
+        """The move to each place. An empty one takes that of another sequence."""
+        return self.rows.move[np.where(places < 0, places.max(axis=1, keepdims=True), places)]
+
+    @cached_property
+    def _stretches(self) -> list[tuple[Host, Host, Any]]:
+        """Each has its places, the problems of its distinct moves, and the filter's data."""
+        blocks = []
+        for turns, moves, move, counts in stretches(self._leading(self._places)):
+            places = self._places[turns]
+            data = items_of(self._moves, moves), self._rows_at(places, move), counts
+            blocks.append((places[: counts[1]], self._mover[moves], data))
+        return blocks
+
+    def run(self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False) -> Host:
+        """Each row's term, or with `cells` its misses and their variances. The first axis adds their derivatives."""
+        wanted = slice(1, None) if cells else slice(1)
+        table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
+        needed = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
+        blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in needed)
+        for (places, *_), found in zip(needed, in_turn(_filtered, self.parts, self._law, blocks), strict=True):
+            step, sequence = np.nonzero(places >= 0)
+            table[..., places[step, sequence]] = found.table()[step, :, wanted, sequence].transpose(1, 2, 0)
+        return table
+
+    def traced(self, theta: Array, pieces: int) -> Array:
+        """Each row's term, inside a trace."""
+        data = self._moves, self._rows_at(self._places, self._leading(self._places)), None, pieces
+        return _filtered(self.parts, self._law, jnp.asarray(theta)[self._mover], data)[1][:, 0].T[self._places.T >= 0]
