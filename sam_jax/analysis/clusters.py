@@ -40,7 +40,7 @@ def without_few_clusters(
     return covariance, [
         f"The robust covariance rests on {len(used)} series, too few for {free.sum()} parameters together. It "
         'is singular, and its errors are rough. Use kind="observed", or more series.'
-    ] * int(len(used) <= free.sum())
+    ] if len(used) <= free.sum() else []
 
 
 def _clusters(groups: Groups, seen: Observations) -> Host:

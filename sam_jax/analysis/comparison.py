@@ -120,7 +120,7 @@ class Comparison(Shown):
     def _table(self) -> Table:
         cells = [
             [
-                row.name + " (not converged)" * (not row.converged),
+                row.name + (" (not converged)" if not row.converged else ""),
                 str(row.df_model),
                 *(f"{value:.2f}" for value in (row.llf, row.aic, row.bic, row.delta_aic)),
                 f"{row.mc_se:.1g}",

@@ -91,11 +91,11 @@ class Diagnosis(Shown):
 
     def _table(self) -> Table:
         rows = [
-            [name, f"{check.statistic:.4g}", f"{check.pvalue:.2g}", "rejects" * (name in self.rejected)]
+            [name, f"{check.statistic:.4g}", f"{check.pvalue:.2g}", "rejects" if name in self.rejected else ""]
             for name, check in self.tests.items()
         ]
         facts = [
-            ("Worst transitions" * (k == 0), f"{one.residual:+.2f}  {one.where}, p = {one.pvalue:.2g}")
+            ("Worst transitions" if k == 0 else "", f"{one.residual:+.2f}  {one.where}, p = {one.pvalue:.2g}")
             for k, one in enumerate(self.worst)
         ]
         verdict = f"the model is {'' if self.rejected else 'not '}rejected at {self.level:g}"

@@ -107,10 +107,12 @@ class Forecast(Shown):
         scheme = "exact" if self.exact else f"approximate, from a fine scheme with a tolerance of {TOLERANCE:g}"
         parameters = "drawn from their sampling law" if self.parameter_uncertainty else "held at the estimate"
         facts = [("Paths", f"{self.paths:,}, {scheme}") if self.paths else ("Law", "normal, in closed form")]
-        facts += [("Parameters", parameters)] + [("In each cell", ", ".join(self._names))] * (len(self._names) > 1)
+        facts += [("Parameters", parameters)] + (
+            [("In each cell", ", ".join(self._names))] if len(self._names) > 1 else []
+        )
         if dates := self._dates():
             rows = [[date, *row] for date, row in zip(dates, rows, strict=True)]
-        return Table("Forecast", facts, ["date"] * bool(dates) + ["ahead", *percents(self.levels)], rows)
+        return Table("Forecast", facts, (["date"] if dates else []) + ["ahead", *percents(self.levels)], rows)
 
 
 def forecast(

@@ -98,7 +98,9 @@ class Profile(Shown):
         return frame(self.name, self.values, {"llf": self.llf, "llf_mc_se": self.llf_mc_se})
 
     def _table(self) -> Table:
-        ends = (number(end) + " (open)" * flag for end, flag in zip(self.interval, self.is_open, strict=True))
+        ends = (
+            number(end) + (" (open)" if flag else "") for end, flag in zip(self.interval, self.is_open, strict=True)
+        )
         facts = [("Estimate", number(self.estimate)), (f"{100 * self.level:g}% interval", " to ".join(ends))]
         rows = zip(self.values, self.llf - self.maximum, self.llf_mc_se, strict=True)
         cells = [[number(value), f"{drop:.3f}", f"{error:.1g}"] for value, drop, error in rows]
@@ -157,8 +159,10 @@ class LevelSet(Shown):
     def _table(self) -> Table:
         columns = zip(self.names, self.estimate, self.boundary.min(axis=0), self.boundary.max(axis=0), strict=True)
         rows = [[name, *map(number, values)] for name, *values in columns]
-        notes = [f"The region is open along {self.is_open.sum()} of {len(self.is_open)} rays."] * bool(
-            self.is_open.any()
+        notes = (
+            [f"The region is open along {self.is_open.sum()} of {len(self.is_open)} rays."]
+            if self.is_open.any()
+            else []
         )
         return Table(f"{100 * self.level:g}% joint region", [], ["", "estimate", "lowest", "highest"], rows, notes)
 

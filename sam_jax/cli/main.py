@@ -45,10 +45,10 @@ def _add_model(parser: argparse.ArgumentParser, *, several: bool) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        *["--models"] * several,
+        *["--models"] if several else [],
         action="append" if several else "store",
         metavar="NAME",
-        help="a built-in model; see 'sam-jax models'" + ". Repeat it or use commas" * several,
+        help="a built-in model; see 'sam-jax models'" + (". Repeat it or use commas" if several else ""),
     )
     add("--drift", metavar="FORMULA", help="the drift of your own model, in the state v")
     add("--diffusion", metavar="FORMULA", help="its diffusion coefficient")

@@ -69,7 +69,7 @@ def group_names(columns: Sequence[Sequence[str]]) -> tuple[Host | None, list[str
     blank = sum(not any(cells) for cells in rows)
     doubt = f"{blank} rows name no group, and were taken as one series. Fill in their group, or remove them."
     names = [", ".join(cells) for cells in rows]
-    return np.array(names, object), [doubt] * (0 < blank < len(rows)) + case_doubts(names)
+    return np.array(names, object), ([doubt] if 0 < blank < len(rows) else []) + case_doubts(names)
 
 
 def stacked(series: Series, names: Sequence[str]) -> Series:

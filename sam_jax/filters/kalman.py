@@ -1,4 +1,4 @@
-"""Kalman's filter and smoother, for one state or several. Sequences of independent series are on the last axis.
+"""Kalman's filter and smoother, for one state or several. The last axis holds several *sequences* of series.
 
 A model takes part by saying what its step and its cells are at each time: `filters.linear` does that for a `Latent`
 model, and `filters.systems.form` for a `System`.
@@ -133,7 +133,7 @@ def _observe(law: NormalLaw, cell: Measurements) -> tuple[NormalLaw, Innovation]
 
 
 def smoothed(predicted: NormalLaw, filtered: NormalLaw, innovations: Innovation, gains: Array) -> tuple[Array, Array]:
-    """The means and covariances given all rows, for one sequence. Rows come first, and `gains` are those of their moves.
+    """The means and covariances given all rows, for one sequence. Rows come first. `gains` are their moves' own.
 
     The weighted sum r of the later innovations, and its variance N, are series in 1/κ.
     """

@@ -24,7 +24,7 @@ def is_linear_normal(model: Latent) -> bool:
 
 
 class LinearForm(KalmanFilter, LatentFilter):
-    """One state in one sequence, with a cell for each replicate. Its setting is the level of the quadrature that `t` needs.
+    """One state, with a cell for each replicate. Its setting is the level of the quadrature that `t` needs.
 
     A diffuse first state is given its first value at once, so that it has a law to describe.
     """

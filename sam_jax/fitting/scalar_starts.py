@@ -81,7 +81,7 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
             # It does not climb on from there, since Euler's likelihood may lack a maximum in that order.
             chains = best(space.clip(exchanged), vary & ~mask_of(pair, len(vary)))
             other = distinct(adapted(many, chains, space, pair))
-            starts += [other.theta[0]] * int(TIE < abs(other.value[0] - ends.value[0]) < np.inf)
+            starts += [other.theta[0]] if TIE < abs(other.value[0] - ends.value[0]) < np.inf else []
     return np.array([_not_too_fast(model, evidence, space, theta) for theta in starts])
 
 

@@ -13,7 +13,7 @@ from sam_jax.data.segments import TIME
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.paths.extended import extended_filter
 from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
-from sam_jax.filters.systems.packing import Packing
+from sam_jax.filters.systems.packing import SEQUENCES, Packing
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.fitting.search import QuickFilter
 from sam_jax.models.systems import structure
@@ -70,7 +70,7 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
         found = extended_filter(scheme, time_grid, theta[None], sizes)
         return np.stack([found.miss, found.variance], axis=1)[time_grid.ends[row], :, :, column]
 
-    return lambda theta: np.moveaxis(in_blocks(of_block, theta.T, size=LANES), 0, -1)
+    return lambda theta: np.moveaxis(in_blocks(of_block, theta.T, size=SEQUENCES), 0, -1)
 
 
 def _extended(system: System, seen: Observations) -> list[QuickFilter]:

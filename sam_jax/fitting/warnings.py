@@ -71,7 +71,7 @@ def unidentified(groups: Groups, errors: Uncertainty, k: int, status: Status, sp
 def listed(names: Sequence[str], values: Host, digits: int = 4) -> str:
     """Parameters as a message lists them."""
     shown = [f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)]
-    return ", ".join(shown[:_NAMED]) + f" and {len(shown) - _NAMED} more" * (len(shown) > _NAMED)
+    return ", ".join(shown[:_NAMED]) + (f" and {len(shown) - _NAMED} more" if len(shown) > _NAMED else "")
 
 
 def unvouched_maximum(names: Sequence[str], theta: Host) -> str:
@@ -206,16 +206,24 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
             "draws from its stationary law, which is the simpler model. Only closer observations can show the rate."
         ]
     walk = "BrownianMotion" if space == REAL else "GeometricBrownianMotion"
-    return [
-        f"The data show no reversion to a mean. llf is the limit without any, and a random walk such as {walk} is the "
-        "simpler model."
-    ] * bool(abs(rate) * np.bincount(seen.series, seen.steps).max() < _UNFELT)
+    return (
+        [
+            f"The data show no reversion to a mean. llf is the limit without any, and a random walk such as {walk} is the "
+            "simpler model."
+        ]
+        if abs(rate) * np.bincount(seen.series, seen.steps).max() < _UNFELT
+        else []
+    )
 
 
 def unbounded_warning(groups: Groups, space: Space, seen: Observations) -> list[str]:
     if not unbounded_taus(groups, seen).any():
         return []
-    return [
-        "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "
-        'initial="diffuse" has no such fault.'
-    ] * all((groups.stand_for([name]) & space.free).any() for name in (TAU, V0))
+    return (
+        [
+            "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "
+            'initial="diffuse" has no such fault.'
+        ]
+        if all((groups.stand_for([name]) & space.free).any() for name in (TAU, V0))
+        else []
+    )

@@ -117,7 +117,11 @@ def _measured(method: Method, task: Task, theta: Theta) -> tuple[Host, Host, lis
     numerical = error.copy()
     for part in plan.parts:
         numerical[part.rows] *= part.plan.approximate
-    return value, error, caveats + [plan.error_warning(numerical.sum(), numerical)] * int(numerical.max() > _MC_ERROR)
+    return (
+        value,
+        error,
+        caveats + ([plan.error_warning(numerical.sum(), numerical)] if numerical.max() > _MC_ERROR else []),
+    )
 
 
 def _broadcast(

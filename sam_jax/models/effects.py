@@ -195,7 +195,7 @@ def with_random(model: Model, random: Any) -> Model:
         names = [entry] if isinstance(entry, str) else entry
         individual.check_names(dict.fromkeys(names), "random", complete=False)
         elements = [element for name in names for element in individual.parameters.elements(name)]
-        blocks += [[element] for element in elements] if isinstance(entry, str) else [elements] * bool(elements)
+        blocks += [[element] for element in elements] if isinstance(entry, str) else [elements] if elements else []
     every = [*itertools.chain(*blocks)]
     for name in (name for name in every if every.count(name) > 1):
         raise ModelError(f"random names {name} twice. Name it once, in a tuple with those that it is correlated with.")

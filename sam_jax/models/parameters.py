@@ -68,7 +68,7 @@ class Parameter:
             start = jax.tree.map(lambda leaf: np.array(leaf, float), start)
             values = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)])
         except (TypeError, ValueError):
-            shape = f" of the shape {self.shape}" * bool(self.shape)
+            shape = f" of the shape {self.shape}" if self.shape else ""
             raise ModelError(f"A start must be an array{shape} or a pytree of arrays, with numbers only.") from None
         if not (values.size and ((self.bounds[0] < values) & (values < self.bounds[1])).all()):
             raise ModelError(f"A start must hold finite numbers inside the bounds {self.bounds}.")
@@ -85,7 +85,7 @@ class Parameter:
     @cached_property
     def _suffixes(self) -> list[str]:
         return [
-            path + f"[{','.join(map(str, index))}]" * bool(index)
+            path + (f"[{','.join(map(str, index))}]" if index else "")
             for path, shape in zip(self._paths, self._shapes, strict=True)
             for index in np.ndindex(shape)
         ]

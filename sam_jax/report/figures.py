@@ -114,7 +114,7 @@ def time_axis(axes: Any, times: Host) -> None:
 
 def draw_lines(axes: Any, lines: Lines, name: str = "data", marked: bool = True) -> None:
     """One series alone is called by this `name`."""
-    marker = "o" * (marked and len(lines.times) < _MARKED)
+    marker = "o" if marked and len(lines.times) < _MARKED else ""
     for run in lines.runs():
         own = f" {printable(lines.names[lines.series[run[0]]])}" if len(lines.names) > 1 else name
         axes.plot(lines.times[run], lines.values[run], marker=marker, ms=3, c=lines.colours[run[0]], lw=0.8, label=own)

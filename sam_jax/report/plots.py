@@ -73,7 +73,7 @@ def system_figure(
     """A panel for each state. The data have a column for each too."""
     figure, axes = canvas([[name] for name in names], (9, 1 + 2 * len(names)), ax)
     shown = chosen[:MOST_PANELS]
-    title += f". The first {len(shown)} of {len(chosen):,} series" * (shown != chosen)
+    title += f". The first {len(shown)} of {len(chosen):,} series" if shown != chosen else ""
     for j, (name, main) in enumerate(axes.items()):
         states_figure(title, states.column(j), levels, quantiles[..., j], data.column(j), True, None, shown, main)
         if j and (box := main.get_legend()):
@@ -99,7 +99,7 @@ def _series_figure(
         figure, axes = canvas(layout, (9, 4 if scores is None else 6), ax)
         draw(axes["data"], chosen)
         legend(axes["data"])
-        name = f": {lines.names[chosen[0]]}" * (len(lines.names) > len(chosen) == 1)
+        name = f": {lines.names[chosen[0]]}" if len(lines.names) > len(chosen) == 1 else ""
         label(axes["data"], title + name, lines.time_label, quantity)
     if scores is not None:
         _residuals(axes, lines.of(chosen), scores[np.isin(lines.series[lines.counted], chosen)])
@@ -118,14 +118,16 @@ def _small_panels(
     columns = 4 if len(chosen) <= 16 else 6
     names = [*map(str, range(len(shown))), *"." * (-len(shown) % columns)]
     layout = [names[k : k + columns] for k in range(0, len(names), columns)]
-    layout += [["time"] * (columns // 2) + ["normal"] * (columns // 2)] * residuals
+    layout += [["time"] * (columns // 2) + ["normal"] * (columns // 2)] if residuals else []
     figure, axes = canvas(layout, (2.5 * columns, 1 + 1.7 * len(layout)), None)
     for k, series in enumerate(shown):
         draw(axes[str(k)], [series])
         time_label = lines.time_label * (k + columns >= len(shown))
         label(axes[str(k)], lines.names[series], time_label, quantity * (k % columns == 0))
     legend(axes["0"], figure, loc="outside lower center", ncols=4)
-    title += f". The first {len(shown)} of {len(chosen):,} series: choose others with series=" * (shown != chosen)
+    title += (
+        f". The first {len(shown)} of {len(chosen):,} series: choose others with series=" if shown != chosen else ""
+    )
     figure.suptitle(printable(title), fontsize="medium", parse_math=False)
     return figure, axes
 
@@ -183,7 +185,7 @@ def coefficients_figure(name: str, at: str, values: Host, states: Host, curves: 
             values, 0 * values + 0.02, "|", color=INK, alpha=0.3, transform=main.get_xaxis_transform(), label="data"
         )
         legend(main)
-        label(main, title + f" at {at}" * bool(at), name, "b(v)" if title == "Drift" else "σ(v)")
+        label(main, title + (f" at {at}" if at else ""), name, "b(v)" if title == "Drift" else "σ(v)")
     return figure
 
 
@@ -196,7 +198,7 @@ def track_figure(title: str, lines: Lines, field: tuple[Host, Host] | None, ax: 
     """Each coordinate in time. In two dimensions also the track, over a `field` of states and their drift."""
     count = lines.values.shape[1]
     names = _coordinates(lines, count)
-    layout = [["track"] * (field is not None) + [str(j)] for j in range(count)]
+    layout = [(["track"] if field is not None else []) + [str(j)] for j in range(count)]
     figure, axes = canvas(layout, (10, 1.5 + 1.6 * count), ax)
     if field is not None:
         main = axes.pop("track")
@@ -240,7 +242,7 @@ def level_set_figure(names: Sequence[str], boundary: Host, is_open: Host, estima
     legend(main)
     label(
         main,
-        f"{100 * level:g}% joint region" + ", open where it has no outline" * bool(is_open.any()),
+        f"{100 * level:g}% joint region" + (", open where it has no outline" if is_open.any() else ""),
         *names,
     )
     return figure
@@ -257,7 +259,7 @@ def forecast_figure(past: Lines, times: Host, levels: Host, quantiles: Host, ax:
         if len(levels) % 2:
             middle = len(levels) // 2
             main.plot(times, quantiles[middle, :, j], color=ALERT, label=f"{100 * levels[middle]:g}%")
-        title = "Forecast" + f" of {past.names[0]}" * bool(past.names[0])
+        title = "Forecast" + (f" of {past.names[0]}" if past.names[0] else "")
         label(main, "" if j else title, past.time_label, _coordinates(past, count)[j])
     legend(axes["0"])
     return figure

@@ -37,15 +37,15 @@ def table(
     header = ["", "estimate", "std error", "MC error", "Wald 2.5%", "Wald 97.5%"]
     title = fit.model.name + (f": {fit.model.equation}" if fit.model.equation else "")
     notes = [*_profile_advice(values, bse, unbounded), *(f"Warning: {sentence}" for sentence in fit.warnings)]
-    sources = [("Std error", kind)] * bool(kind) + [("MC error", _THEOREM_3)] * of_the_paper
+    sources = ([("Std error", kind)] if kind else []) + ([("MC error", _THEOREM_3)] if of_the_paper else [])
     return Table(title, [*_facts(fit), *sources, ("Model check", check)] if fit.nobs else [], header, rows, notes)
 
 
 def covariance_text(fit: Estimate, kind: str, maxlags: int | None) -> str:
     """What a summary says of a kind of covariance. The usual one needs no word, except beside the paper's."""
     return {
-        "observed": "from the observed information, B_n^-1" * (fit.method == "sam"),
-        "robust": "Huber and White's sandwich" + ", clustered by series" * (len(fit._observed.names) > 1),
+        "observed": "from the observed information, B_n^-1" if fit.method == "sam" else "",
+        "robust": "Huber and White's sandwich" + (", clustered by series" if len(fit._observed.names) > 1 else ""),
         "hac": f"Newey and West's sandwich (HAC), with {checked_lags(fit._observed, maxlags)} lags",
         "monte_carlo": "the Monte Carlo error alone",
         "total": "the observed information and the Monte Carlo error together",
@@ -107,14 +107,16 @@ def _data(fit: Estimate) -> str:
         if seen.counted is None
         else f"{count:,} {'observations' if seen.values.ndim == 1 else 'rows'}"
     )
-    text += f" in {len(seen.names):,} series" * (len(seen.names) > 1)
+    text += f" in {len(seen.names):,} series" if len(seen.names) > 1 else ""
     text += f", {time_text(times.min())} to {time_text(times.max())}"
-    text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" * bool(seen.gaps)
-    text += f"; {seen.events:,} rows are doses or other events, with no observation" * bool(seen.events)
+    text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" if seen.gaps else ""
+    text += f"; {seen.events:,} rows are doses or other events, with no observation" if seen.events else ""
     if seen.counted is not None and fit.nobs < count and seen.values.ndim > 1:
         text += f"; nobs is {fit.nobs:,}, without those that are empty or only determine first states"
     elif seen.counted is not None and fit.nobs < count:
-        text += f"; nobs is {fit.nobs:,}, since llf is given the first" + " of each series" * (len(seen.names) > 1)
+        text += f"; nobs is {fit.nobs:,}, since llf is given the first" + (
+            " of each series" if len(seen.names) > 1 else ""
+        )
     return f"{seen.name}: {text}" if seen.name else text
 
 
@@ -130,10 +132,10 @@ def _method(fit: Estimate) -> str:
     *others, last = (DESCRIPTIONS.get(name, name) for name in fit.method.split("+"))
     method = " and ".join([*(other.partition(",")[0] for other in others), last])
     draws = f"{fit.draws:,.3g}" if fit.draws < 10 else f"{fit.draws:,.0f}"
-    return method + f", {draws} draws a transition" * (fit.draws > 0)
+    return method + (f", {draws} draws a transition" if fit.draws > 0 else "")
 
 
 def _log_likelihood(fit: Estimate) -> str:
     sizes = (("MC", fit.llf_mc_se), ("numerical", fit.numerical_error))
     errors = [f"{kind} error {size:.1g}" for kind, size in sizes if size]
-    return f"{fit.llf:.3f}" + f" ({', '.join(errors)})" * bool(errors)
+    return f"{fit.llf:.3f}" + (f" ({', '.join(errors)})" if errors else "")

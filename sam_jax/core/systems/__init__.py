@@ -1,6 +1,12 @@
-"""The simultaneous estimator for a nonlinear system: Ξ is drawn once, and L(Ξ, θ) is a mean over whole paths.
+"""The simultaneous estimator for a nonlinear system: importance sampling of whole paths, with Ξ drawn once.
 
-`scheme` turns normal shocks into a path, `policy` gives the shocks a law that looks ahead to the data, and `weights` runs
-the draws under that law. `pins` and `offsets` serve columns that are seen exactly and noise that depends on the state.
-All are pure functions. Unlike the scalar estimators, this one has a grid in time.
+The proposal is the exact law of the paths in the system that is linearised around its most probable path, as in Durbin
+and Koopman (1997). It is applied as a feedback on the true dynamics, as in the controlled sequential Monte Carlo of
+Heng, Bishop, Deligiannidis and Doucet (2020).
+
+1. `scheme` turns standard normal shocks into a path. Unlike the scalar estimators, it has a grid in time.
+2. `policy` gives the shocks a law that looks ahead to the data.
+3. `weights` runs the draws under that law, and weighs them.
+
+`pins` serves columns that are seen exactly, and `offsets` serves noise that depends on the state. All are pure.
 """

@@ -1,4 +1,8 @@
-"""One substep of many draws, which Newton's method bends to meet the columns that are seen exactly, or nearly so."""
+"""Columns that are seen exactly, or nearly so. No free draw would meet them, so they are *pinned*.
+
+Newton's method bends the shocks of a row's last substep until the path meets those columns, and the weight gets the
+Jacobian of that change. This is implicit sampling (Chorin and Tu, 2009).
+"""
 
 from typing import Any, NamedTuple
 

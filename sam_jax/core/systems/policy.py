@@ -31,8 +31,8 @@ class Frozen(NamedTuple):
     shocks: Any
 
 
-class Outlook(NamedTuple):
-    """ψ."""
+class CostToGo(NamedTuple):
+    """ψ: minus the log of the chance of all later rows, as a function of the state."""
 
     V: Any
     v: Any
@@ -50,7 +50,7 @@ class Lookahead(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """The shocks are `mean` + `feedback` · δ + `root` · η. The part of η along `pins` is spent on the pinned columns."""
+    """The shocks are `mean` + `feedback` · δ + `root` · η. The part of η along `pins` meets the pinned columns."""
 
     mean: Any
     feedback: Any
@@ -58,7 +58,7 @@ class Policy(NamedTuple):
     pins: Any  # Orthonormal rows, or zeros.
     whitening: Any  # It turns the pinned columns' misses into moves along those.
     constant: Any  # Of the log weight.
-    outlook: Outlook  # At the substep's end.
+    cost_to_go: CostToGo  # At the substep's end.
     noise_slopes: Any  # They define δ, as in `offsets`.
 
 
@@ -123,21 +123,21 @@ def _tangent(scheme: Scheme, theta: Array, substep: Substep, frozen: Frozen) -> 
 
 
 def _backward(
-    scheme: Scheme, outlook: Outlook, now: tuple[Substep, Frozen, Lookahead, _Tangent]
-) -> tuple[Outlook, Any]:
+    scheme: Scheme, cost_to_go: CostToGo, now: tuple[Substep, Frozen, Lookahead, _Tangent]
+) -> tuple[CostToGo, Any]:
     substep, frozen, lookahead, tangent = now
     count = scheme.shocks
-    outlook = jax.tree.map(lambda part: jnp.where(lookahead.later, part, 0.0), outlook)
+    cost_to_go = jax.tree.map(lambda part: jnp.where(lookahead.later, part, 0.0), cost_to_go)
     precision = scheme.precision(substep)
     J = tangent.slopes
     R = tangent.miss_slopes
-    W = outlook.V + lookahead.own * tangent.information
+    W = cost_to_go.V + lookahead.own * tangent.information
     seen = substep.seen[np.array(scheme.pinned, int)]
     # The square of a miss that must be 0 changes no law, and gives a flat shock a curvature.
     stiffness = seen / jnp.where(seen, (R[:, :count] ** 2).sum(axis=1), 1.0)
     penalty = R.T * stiffness
     H = J.T @ W @ J + jnp.diag(jnp.pad(precision, (0, scheme.size))) + penalty @ R
-    w = outlook.v + lookahead.own * tangent.score
+    w = cost_to_go.v + lookahead.own * tangent.score
     g = J.T @ (w - W @ tangent.gap) - penalty @ tangent.misses
     L = _inverse_root(H[:count, :count])
     t = L.T @ (g[:count] - precision * frozen.shocks)
@@ -148,7 +148,7 @@ def _backward(
     pins = whitening @ reach
     f = whitening @ (tangent.misses + reach @ t)
     F = whitening @ (R[:, count:] - reach @ T)
-    before = Outlook(H[count:, count:] - T.T @ T + F.T @ F, g[count:] - T.T @ t - F.T @ f)
+    before = CostToGo(H[count:, count:] - T.T @ T + F.T @ F, g[count:] - T.T @ t - F.T @ f)
     change = L @ (t - pins.T @ f)
     feedback = -L @ (T + pins.T @ F)
     constant = jnp.log(L.diagonal()).sum() + jnp.log(whitening.diagonal()).sum()
@@ -162,17 +162,17 @@ def _backward(
         constant + tangent.log_density + w @ tangent.gap - (spent - t @ t + f @ f) / 2,
     )
     before = jax.tree.map(lambda part: jnp.where(substep.begins, 0.0, (part + part.T) / 2), before)
-    policy = Policy(frozen.shocks + change, feedback, L, pins, whitening, constant, outlook, tangent.noise_slopes)
+    policy = Policy(frozen.shocks + change, feedback, L, pins, whitening, constant, cost_to_go, tangent.noise_slopes)
     return before, (policy, linear)
 
 
 def policies(
-    scheme: Scheme, theta: Array, outlook: Outlook, substeps: Substep, frozen: Frozen, lookahead: Lookahead
-) -> tuple[Outlook, tuple[Policy, Linear]]:
+    scheme: Scheme, theta: Array, cost_to_go: CostToGo, substeps: Substep, frozen: Frozen, lookahead: Lookahead
+) -> tuple[CostToGo, tuple[Policy, Linear]]:
     """For a run of substeps, each with a row of `theta`. It takes ψ at their end, and gives ψ at their start too."""
     tangents = jax.vmap(functools.partial(_tangent, scheme))(theta, substeps, frozen)
     return jax.lax.scan(
-        functools.partial(_backward, scheme), outlook, (substeps, frozen, lookahead, tangents), reverse=True
+        functools.partial(_backward, scheme), cost_to_go, (substeps, frozen, lookahead, tangents), reverse=True
     )
 
 
@@ -202,10 +202,10 @@ def smoothed(law: Smoothed, substeps: Substep, policy: Policy, linear: Linear) -
         law = Smoothed(gain @ m + shift, gain @ P @ gain.T + spread @ spread.T, gain @ link)
         return law._replace(link=jnp.where(substep.ends, unit, law.link)), (law, shocks)
 
-    def unseen(m: Array, P: Array, outlook: Outlook) -> Array:
-        slope = outlook.V @ m - outlook.v
-        solution, log_determinant = eliminated([*map(list, jnp.eye(len(m)) - P @ outlook.V)], [*P @ slope], jnp)
-        return outlook.at(m[:, None])[0] + (slope @ jnp.stack(solution) - log_determinant) / 2
+    def unseen(m: Array, P: Array, cost_to_go: CostToGo) -> Array:
+        slope = cost_to_go.V @ m - cost_to_go.v
+        solution, log_determinant = eliminated([*map(list, jnp.eye(len(m)) - P @ cost_to_go.V)], [*P @ slope], jnp)
+        return cost_to_go.at(m[:, None])[0] + (slope @ jnp.stack(solution) - log_determinant) / 2
 
     last, (laws, shocks) = jax.lax.scan(forward, law, (substeps, policy, linear))
-    return last, (laws, shocks, jax.vmap(unseen)(laws.mean, laws.covariance, policy.outlook))
+    return last, (laws, shocks, jax.vmap(unseen)(laws.mean, laws.covariance, policy.cost_to_go))

@@ -76,9 +76,8 @@ class Scheme:
 
     def moved(self, theta: Array, z: Vector, shocks: Vector, substep: Substep) -> Vector:
         def first() -> Vector:
-            return [
-                *self.first(self.parts.named(theta, substep.before), jnp.stack(shocks[: self.size]) * substep.begins)
-            ]
+            p = self.parts.named(theta, substep.before)
+            return [*self.first(p, jnp.stack(shocks[: self.size]) * substep.begins)]
 
         return jax.lax.cond(substep.begins, first, lambda: self._onward(theta, z, shocks, substep))
 
@@ -91,7 +90,7 @@ class Scheme:
             inside = ROUNDING + (1 - 2 * ROUNDING) * share  # So t keeps to its own side of a step at either end.
             return parts.named(theta, substep.before + inside * (substep.after - substep.before))
 
-        def kicked(z: Vector, p: Params, first: Array) -> Vector:
+        def shocked(z: Vector, p: Params, first: Array) -> Vector:
             root = jnp.sqrt(substep.length / 2)
             sizes = [root * jnp.where(first, shocks[k], shocks[count + k]) for k in range(count)]
             if self.traits.additive or self.straight:
@@ -111,17 +110,12 @@ class Scheme:
         def drift_and_shock(z: Vector, rule: Array) -> tuple[Vector, None]:
             start, span = rule
             z = runge_kutta(lambda z, share: velocity(parts, z, at(start + share * span)), z, span * substep.length)
-            return jax.lax.cond(start + span < 1, lambda: kicked(z, at(start + span), start == 0), lambda: z), None
+            return jax.lax.cond(start + span < 1, lambda: shocked(z, at(start + span), start == 0), lambda: z), None
 
         if self.traits.jumping:
             x = jnp.stack(states_of(parts, z)[0])
-            z = [
-                *jnp.where(
-                    substep.jumps,
-                    on_line(parts, x + substep.jumps * parts.jumps.at(x, parts.named(theta, substep.before))),
-                    jnp.stack(z),
-                )
-            ]
+            x += substep.jumps * parts.jumps.at(x, parts.named(theta, substep.before))
+            z = [*jnp.where(substep.jumps, on_line(parts, x), jnp.stack(z))]
         return jax.lax.scan(drift_and_shock, z, _DRIFTS)[0]
 
     def first(self, p: Params, shocks: Array) -> Array:

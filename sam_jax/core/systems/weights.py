@@ -1,7 +1,8 @@
-"""Draws of the path under the policies, side by side, and the logs of their weights.
+"""Draws of the path under the policies, side by side, and the logs of their importance weights.
 
-Each substep adds the log of the shocks' density and the observations', over the policy's, and ψ before less ψ after. The
-ψ cancel along a series. They make each row's part constant for a linear system, and nearly so for any other.
+Each substep adds the log density of the shocks and the observations, less that of the policy. It also adds ψ at its
+start less ψ at its end. The ψ cancel along a series. They make each row's part constant for a linear system, and nearly
+so for any other.
 """
 
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     of_one = jax.vmap(lambda end: scheme.log_density(scheme.arguments(theta, end, substep), substep))
     log_density = jax.lax.cond(substep.ends, lambda: of_one([*end]), lambda: zero)
     ratio = policy.constant + (eta * eta - scheme.precision(substep)[:, None] * shocks * shocks).sum(axis=0) / 2
-    return end, policy.outlook.at(offsets(end, frozen.end, policy.noise_slopes)), ratio + log_density - log_jacobian
+    return end, policy.cost_to_go.at(offsets(end, frozen.end, policy.noise_slopes)), ratio + log_density - log_jacobian
 
 
 def walked(

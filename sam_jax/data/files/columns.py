@@ -32,8 +32,10 @@ def _one_of(table: FileTable, candidates: Sequence[int], what: str) -> int:
         return candidates[0]
     labels = ", ".join(map(table.label, candidates or range(len(table.names))))
     problem = "Several columns could" if candidates else "None of these columns seems to"
-    more = " If each is a series, pass wide=True (--wide). For a track, give value= a list." * (
-        what == "value" and bool(candidates)
+    more = (
+        " If each is a series, pass wide=True (--wide). For a track, give value= a list."
+        if what == "value" and bool(candidates)
+        else ""
     )
     raise DataError(f"{problem} hold the {what}s: {labels}. Choose one with {what}= (--{what}).{more}")
 

@@ -223,7 +223,7 @@ def _select(table: FileTable, column: Column, wanted: Any) -> int:
     distinct = list(dict.fromkeys(cells))
     same = {cell for cell in distinct if cell == str(wanted) or meaning(cell) == meaning(wanted)}
     if not same:
-        shown = ", ".join(map(repr, distinct[:12])) + ", …" * (len(distinct) > 12)
+        shown = ", ".join(map(repr, distinct[:12])) + (", …" if len(distinct) > 12 else "")
         raise DataError(f"No row has {wanted!r} in column {table.label(j)}. It holds {shown}.")
     table.keep([cell in same for cell in cells])
     return j

@@ -44,7 +44,7 @@ class OneState(NamedTuple):
         return self.parts.params
 
     @property
-    def _timed(self) -> bool:
+    def reads_time(self) -> bool:
         return bool((reads(self.parts).step & np.isin(self.parts.inputs, self.parts.varying)).any())
 
     def drift(self, v: Array, p: Params) -> Array:
@@ -122,7 +122,7 @@ class SystemChain(ChainFilter):
 
     def init(self, now: Any) -> Array:
         """Flat, since `update` reads the first law on the table."""
-        return jnp.asarray(TABLE * self._substep, float)
+        return jnp.asarray(TABLE * self._stride, float)
 
     def _log_first(self, now: Any) -> Array:
         """A first law is normal on some scale, and is blurred so that a point is no special case."""

@@ -1,4 +1,10 @@
-"""Whether a mean over paths can be vouched for: its weights may degenerate, or its draws may all miss some mass."""
+"""Whether a mean over paths can be vouched for. Importance sampling fails in three ways, and each has a check.
+
+1. A few draws carry all the weight. Kish's effective sample size of each row shows that.
+2. The draws all follow one mode, and miss the mass around another. A bootstrap particle filter (Gordon, Salmond and
+   Smith, 1993) is *blind* to the later rows, and so follows every mode. If its likelihood is higher, mass was missed.
+3. Paths would touch the end of a state's interval, which no drawn path does. `ends` estimates that chance.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -20,10 +26,10 @@ from sam_jax.models.systems.system import require_system
 from sam_jax.numerics.indexing import flagged
 from sam_jax.numerics.tolerances import VOUCHED
 
-_OVERLOOKED = 0.2  # Nor is it if a blind particle filter is surely higher by more than this.
-_AMPLE = 16  # So many blocks of draws leave ordinary weights a much smaller Monte Carlo error than `_UNTAMED`.
-_UNTAMED = 0.1  # Past it, a row with a heavy tail hides mass that no draw has met, often several times that error.
-_CORRELATED = 2.0  # That filter's variance is about so many times what independent rows would give.
+_OVERLOOKED = 0.2  # Mass was missed if the ℓ of the particle filter is surely higher by more than this.
+_AMPLE = 16  # So many blocks leave ordinary weights a much smaller Monte Carlo error than `_LASTING_ERROR`.
+_LASTING_ERROR = 0.1  # Past it, a heavy tail hides mass that no draw has met, often several times that error.
+_CORRELATED = 2.0  # The particle filter's variance is about so many times what independent rows would give.
 _COLLAPSED = 2.0  # With fewer effective draws on a row, it may be far too low there, which would hide any excess.
 _MOST_RUNS = 32
 _BLIND_WORK = 4000.0  # In milliseconds, of all its runs.
@@ -85,7 +91,8 @@ class PathChecks(NamedTuple):
         """The doubt shrinks as draws are added, but the mass in a heavy tail does not. So any counts if it lasts."""
         doubt = self.doubt(estimate)
         error = np.sqrt(estimate.covariance[:, 0, 0]) / self.task.growth
-        return (doubt > VOUCHED) | ((doubt > 0) & (error > _UNTAMED) & (self.estimator.blocks >= _AMPLE))
+        has_lasted = (error > _LASTING_ERROR) & (self.estimator.blocks >= _AMPLE)
+        return (doubt > VOUCHED) | ((doubt > 0) & has_lasted)
 
     def _folds(self, theta: Theta) -> Float[Host, "columns transitions"]:
         """In how many cells a second state within reach may give the same mean, as −x does in x²."""
@@ -118,9 +125,8 @@ class PathChecks(NamedTuple):
         missed = np.zeros_like(wanted)
         excess = np.zeros(len(task.batch.owner))
         unseen = np.zeros(len(wanted))
-        signs = self.estimator.signs * (
-            ~schedule.given | (np.bincount(schedule.series, schedule.given & schedule.counts) > 0)[schedule.series]
-        )
+        counts_early = np.bincount(schedule.series, schedule.given & schedule.counts) > 0
+        signs = self.estimator.signs * (~schedule.given | counts_early[schedule.series])
         in_time = 2 * np.abs(self.estimator.modes[1].laplace - self.third.laplace)  # It has the error of one time grid.
         for terms, effective, bimodal in self._blind_runs(theta, unclear) if wanted.any() else ():
             table = np.column_stack([signs * terms, _CORRELATED / effective, effective < _COLLAPSED])

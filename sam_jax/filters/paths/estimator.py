@@ -1,4 +1,9 @@
-"""L(Ξ, θ) of some problems on two time grids that share their Brownian paths, extrapolated to substeps of no length."""
+"""L(Ξ, θ) of some problems, extrapolated to substeps of no length (Talay and Tubaro, 1990).
+
+1. The draws run on a time grid and on one with twice the substeps. Both have the same Brownian paths.
+2. `windows` turns the weights on each grid into a term for each row.
+3. The error of a term is of second order in the substep, so Richardson's rule takes it out.
+"""
 
 import dataclasses
 import itertools
@@ -125,10 +130,9 @@ class Estimator:
         levels = [row_terms(itertools.islice(sums, self.blocks)) for _ in found]
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
-        unseen = self.modes[0].proposal.look(found[0], active).unseen[self.modes[0].time_grid.ends]
-        inner = (
-            (schedule.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~np.roll(schedule.gaps.begins, -1)
-        )
+        unseen = self.modes[0].proposal.approximation(found[0], active).unseen[self.modes[0].time_grid.ends]
+        is_last = np.roll(schedule.gaps.begins, -1)
+        inner = (schedule.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~is_last
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
         firsts = np.flatnonzero(run_begins(schedule.owner))
         value, influence, bias, doubt = (

@@ -1,4 +1,8 @@
-"""The extended Kalman filter. It is biased, so it only finds starts, and a first guess of the path."""
+"""The extended Kalman filter (Jazwinski, 1970). It is biased, so it only finds starts, and a first guess of the path.
+
+The mean follows the scheme without noise, and the covariance follows the scheme's Jacobian. Each column then updates
+both in turn, as if its law were normal. Several *variants* of the filter run side by side, on the last axis.
+"""
 
 import dataclasses
 import functools
@@ -26,31 +30,31 @@ _SHARES = 0.6 ** np.arange(8)  # Of an update, where the whole would make a coun
 _NEAREST = 0.05  # An update leaves a state at least this share of its distance from an end of its interval.
 
 
-class Doubt(NamedTuple):
-    """For each lane, factors on two standard deviations: of the diffuse first states, and of the system's noise."""
+class Inflation(NamedTuple):
+    """For each variant, factors on two standard deviations: of the diffuse first states, and of the system's noise."""
 
     first: Any
     noise: Any
 
 
-_PLAIN = Doubt(1.0, 1.0)
-_VARIED = Doubt(
+_PLAIN = Inflation(1.0, 1.0)
+_VARIED = Inflation(
     *np.array([[1, 1], [1 / 3, 1], [1 / 10, 1], [1, 3], [1 / 3, 3], [1 / 10, 6], [1 / 3, 12], [1 / 3, 30]]).T
 )
 """A wide first law can throw the filter off, and with too little noise it loses the track of an unstable system."""
 
-_NEARBY = 6  # The lanes are compared on so many rows before and after each.
+_NEARBY = 6  # The variants are compared on so many rows before and after each.
 _SURPRISE = 4.5  # A miss of so many standard deviations has a chance of 7 in a million.
 
 
 class Filtered(NamedTuple):
-    """After each substep, with the lanes last."""
+    """After each substep, with the variants last."""
 
-    z: Float[Host, "substeps states lanes"]
-    miss: Float[Host, "substeps 1+params columns lanes"]  # With its derivatives.
-    variance: Float[Host, "substeps 1+params columns lanes"]
-    noise: Float[Host, "substeps columns lanes"]  # The part of that variance that is the column's own.
-    turning: Float[Host, "substeps columns lanes"]  # It is negative if the column's mean turns back within reach.
+    z: Float[Host, "substeps states variants"]
+    miss: Float[Host, "substeps 1+params columns variants"]  # With its derivatives.
+    variance: Float[Host, "substeps 1+params columns variants"]
+    noise: Float[Host, "substeps columns variants"]  # The part of that variance that is the column's own.
+    turning: Float[Host, "substeps columns variants"]  # It is negative if the column's mean turns back within reach.
 
 
 def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array) -> tuple[Array, Array, Array]:
@@ -90,7 +94,9 @@ def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array
     return z, P, jnp.stack(cells, axis=1)
 
 
-def _advanced(scheme: Scheme, substep: Substep, first: Array, doubt: Doubt, theta: Array, z: Array, P: Array) -> Any:
+def _advanced(
+    scheme: Scheme, substep: Substep, first: Array, inflation: Inflation, theta: Array, z: Array, P: Array
+) -> Any:
     """`first` holds the mean and the standard deviation of each diffuse state."""
     count = scheme.shocks
     flat = 1 - scheme.precision(substep)
@@ -101,17 +107,17 @@ def _advanced(scheme: Scheme, substep: Substep, first: Array, doubt: Doubt, thet
 
     z, slopes = with_jacobian(moved, jnp.append(flat * mean, jnp.where(substep.begins, 0.0, z)))
     A = slopes[:, count:]
-    B = slopes[:, :count] * jnp.where(flat > 0, sd * doubt.first, jnp.where(substep.begins, 1.0, doubt.noise))
+    B = slopes[:, :count] * jnp.where(flat > 0, sd * inflation.first, jnp.where(substep.begins, 1.0, inflation.noise))
     carried = (A[:, None] * jnp.where(substep.begins, 0.0, P)).sum(axis=2)
     P = (carried[:, None] * A).sum(axis=2) + (B[:, None] * B).sum(axis=2)
     observed = functools.partial(_observed, scheme, theta, substep)
     return jax.lax.cond(substep.ends, observed, lambda z, P: (z, P, jnp.ones((4, len(substep.y)))), z, P)
 
 
-def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Substep, Array, Doubt]) -> Any:
+def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Substep, Array, Inflation]) -> Any:
     def substep(law: Carry, now: Any) -> tuple[Carry, Any]:
-        theta, (substep, first, doubt) = now
-        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, substep, first), -1, -1)(doubt, theta, *law)
+        theta, (substep, first, inflation) = now
+        z, P, cells = jax.vmap(functools.partial(_advanced, scheme, substep, first), -1, -1)(inflation, theta, *law)
         return (z, P), (z, cells)
 
     return jax.lax.scan(substep, law, (theta, data))
@@ -120,21 +126,21 @@ def _extended(scheme: Scheme, law: Any, theta: Array, data: tuple[Substep, Array
 def extended_filter(
     scheme: Scheme,
     time_grid: TimeGrid,
-    theta: Float[Host, "problems params lanes"],
+    theta: Float[Host, "problems params variants"],
     sizes: Sizes,
-    doubt: Doubt = _PLAIN,
+    inflation: Inflation = _PLAIN,
 ) -> Filtered:
     """`sizes` has a row for each problem."""
     parts = scheme.parts
     size = scheme.size
     scheme = dataclasses.replace(scheme, straight=True)
-    lanes = theta.shape[2]
+    variants = theta.shape[2]
     first = np.stack([on_line(parts, sizes.states.T, np).T, _WIDE * sizes.units], 1)
-    law = np.zeros((size, lanes)), np.zeros((size, size, lanes))
+    law = np.zeros((size, variants)), np.zeros((size, size, variants))
     data = (
         time_grid.substeps,
         first[time_grid.owner],
-        Doubt(*(np.broadcast_to(part, (len(time_grid.row), lanes)) for part in doubt)),
+        Inflation(*(np.broadcast_to(part, (len(time_grid.row), variants)) for part in inflation)),
     )
     found = along(_extended, scheme, law, Sloped.of(theta[time_grid.owner]), data)
     z = found.value[0]
@@ -145,15 +151,15 @@ def extended_filter(
 class Guess(NamedTuple):
     """Of the hidden path."""
 
-    z: Float[Host, "substeps states"]  # Each row has the states of the lane that best predicts the rows nearby.
-    pliant: Float[Host, "substeps states"]  # The path with the most noise, which keeps closest to the data.
+    z: Float[Host, "substeps states"]  # Each row has the states of the variant that best predicts the rows nearby.
+    noisiest: Float[Host, "substeps states"]  # The path with the most noise, which keeps closest to the data.
     noise_shares: Float[Host, "rows columns"]  # Each cell's own noise, as a share of the variance of its prediction.
     folded: Mask  # For each row and column, whether a second state within reach may give the same mean.
-    surprised: bool  # Whether some row is far from its prediction in every lane that has the system's own noise.
+    surprised: bool  # Whether some row is far from its prediction in every variant that has the system's own noise.
 
 
 def first_guess(scheme: Scheme, time_grid: TimeGrid, theta: Theta, sizes: Sizes) -> Guess:
-    """The filter runs with another doubt in each lane."""
+    """The filter runs with another inflation in each variant."""
     found = extended_filter(scheme, time_grid, theta[..., None] + 0 * _VARIED.noise, sizes, _VARIED)
     schedule = time_grid.schedule
     miss, variance, noise = (part[time_grid.ends] for part in (found.miss[:, 0], found.variance[:, 0], found.noise))

@@ -25,9 +25,7 @@ _SLIGHT = 0.01  # A normal column is pinned if its noise is a smaller share of t
 _SLIGHT_IF_FOLDED = 5e-4  # A pin meets one root only. So a column with two is left loose while chance can meet it.
 _COMPARED = 4  # Two modes are compared on so many rows before and after each.
 _GAIN = 1.0  # The later one must be higher by so much.
-_UNSETTLED = (
-    6.0  # For each standard deviation that a row would still move, past the first, its height counts less by this.
-)
+_UNSETTLED = 6.0  # A row's height counts so much less for each further standard deviation that it would still move.
 
 
 class Pilot(NamedTuple):
@@ -63,7 +61,7 @@ def first_mode(pilot: Pilot, time_grid: TimeGrid) -> Mode:
 
     mode = from_path(guess.z)
     if guess.surprised or (mode.unsettled[time_grid.schedule.sign > 0] > FOUND).any():
-        mode = _spliced(mode, from_path(guess.pliant))
+        mode = _spliced(mode, from_path(guess.noisiest))
     return mode
 
 
@@ -84,10 +82,10 @@ def _merits(mode: Mode) -> Host:
 
 def _mixed(mode: Mode, other: Mode, rows: Mask) -> Mode:
     """With the `other` on these rows."""
-    z, shocks, look = where(
-        rows[mode.time_grid.row], *((one.proposal.z, one.proposal.shocks, one.look) for one in (other, mode))
+    z, shocks, approximation = where(
+        rows[mode.time_grid.row], *((one.proposal.z, one.proposal.shocks, one.approximation) for one in (other, mode))
     )
-    return Mode(dataclasses.replace(mode.proposal, z=z, shocks=shocks), look, mode.pilot)
+    return Mode(dataclasses.replace(mode.proposal, z=z, shocks=shocks), approximation, mode.pilot)
 
 
 def _better(mode: Mode, other: Mode) -> Mode:

@@ -1,4 +1,9 @@
-"""The search for the most probable path of each series at a pilot θ, by Gauss and Newton's method."""
+"""The most probable path of each series at a pilot θ, by the iterated Kalman smoother (Bell, 1994).
+
+1. The system is linearised around the present path, and smoothed. That gives the step of Gauss and Newton's method.
+2. Each row takes a share of that step, which a secant rule finds from the last two steps nearby.
+3. The search ends when no state would move any more, or when it makes no progress. The best path is kept.
+"""
 
 import dataclasses
 from functools import cached_property
@@ -8,7 +13,7 @@ import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.evaluator import Sloped
-from sam_jax.filters.paths.proposal import Look, Proposal
+from sam_jax.filters.paths.proposal import Approximation, Proposal
 from sam_jax.filters.paths.time_grid import TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.numerics.indexing import all_rows, mask_of
@@ -33,7 +38,7 @@ class _Point(NamedTuple):
 
     z: Host
     shocks: Host
-    look: Look
+    approximation: Approximation
     moves: Host  # The full step from here, in standard deviations.
 
 
@@ -42,7 +47,7 @@ class Mode:
     """A proposal around the most probable path at the `pilot`, and what its linear system says there."""
 
     proposal: Proposal
-    look: Look
+    approximation: Approximation
     pilot: Theta
 
     @property
@@ -58,13 +63,15 @@ class Mode:
 
         def point_at(path: Proposal, moving: Mask) -> tuple[_Point, Host]:
             active = mask_of(time_grid.owner[firsts[moving]], len(theta))
-            look = path.look(path.policies(Sloped.of(theta), active), active)
-            point = _Point(path.z, path.shocks, look, _moves(path, look))
+            approximation = path.approximation(path.policies(Sloped.of(theta), active), active)
+            point = _Point(path.z, path.shocks, approximation, _moves(path, approximation))
             return point, np.add.reduceat(np.log1p(point.moves**2).sum(axis=1), firsts)
 
         best, least = point_at(here, all_rows(firsts))
         # No step changes a logarithm by much more than 1, or another state by much more than its spread.
-        path, variance = (np.where(np.isfinite(part), part, 0.0) for part in (here.z, here.variances(best.look)[0]))
+        path, variance = (
+            np.where(np.isfinite(part), part, 0.0) for part in (here.z, here.variances(best.approximation)[0])
+        )
         reach = np.where(here.scheme.parts.bounded, 1.0, path.std(axis=0) + np.sqrt(variance.mean(axis=0)))
         last = best
         share = np.ones(len(series))
@@ -73,10 +80,10 @@ class Mode:
             far = np.maximum.reduceat(np.abs(best.moves).max(axis=1), firsts) > _NEAR
             if not (moving := far & (idle < _MOST_IDLE)).any():
                 break
-            excess = _nearby(time_grid, np.maximum(np.abs(last.look.laws.mean / reach).max(axis=1) - 1, 0))
+            excess = _nearby(time_grid, np.maximum(np.abs(last.approximation.laws.mean / reach).max(axis=1) - 1, 0))
             taken = np.minimum(share, 1 / (1 + excess)) / 2.0 ** failures[series] * moving[series]
-            z = last.z + taken[:, None] * last.look.laws.mean
-            shocks = last.shocks + taken[:, None] * (last.look.shocks - last.shocks)
+            z = last.z + taken[:, None] * last.approximation.laws.mean
+            shocks = last.shocks + taken[:, None] * (last.approximation.shocks - last.shocks)
             trial, distance = point_at(dataclasses.replace(here, z=z, shocks=shocks), moving)
             finite = moving & np.isfinite(distance)
             better = moving & (distance < least)
@@ -86,7 +93,7 @@ class Mode:
             failures = np.where(finite, 0, failures + 1)
             idle = np.where(distance < _PROGRESS * least, 0, idle + 1)
             least = np.where(better, distance, least)
-        return cls(dataclasses.replace(here, z=best.z, shocks=best.shocks), best.look, theta)
+        return cls(dataclasses.replace(here, z=best.z, shocks=best.shocks), best.approximation, theta)
 
     def finer(self) -> "Mode":
         """That on a time grid with twice the substeps."""
@@ -95,12 +102,12 @@ class Mode:
     @cached_property
     def heights(self) -> Host:
         """Each row's part of Laplace's approximation."""
-        return np.bincount(self.time_grid.row, self.look.height)
+        return np.bincount(self.time_grid.row, self.approximation.height)
 
     @cached_property
     def unsettled(self) -> Host:
         """By how many standard deviations each row would still move. It is infinite where the system is not finite."""
-        moves = np.fmin(np.abs(_moves(self.proposal, self.look)).max(axis=1), np.inf)
+        moves = np.fmin(np.abs(_moves(self.proposal, self.approximation)).max(axis=1), np.inf)
         return np.maximum.reduceat(moves, self.time_grid.firsts)
 
     @property
@@ -118,11 +125,10 @@ class Mode:
         """
         schedule = self.time_grid.schedule
         scheme = self.proposal.scheme
-        read = np.add.reduceat(schedule.conditions, np.flatnonzero(schedule.gaps.begins)) @ np.array(
-            scheme.traits.reads
-        )
+        given_cells = np.add.reduceat(schedule.conditions, np.flatnonzero(schedule.gaps.begins))
+        read = given_cells @ np.array(scheme.traits.reads)
         hidden = scheme.parts.diffuse & scheme.parts.bounded & (read == 0)[schedule.series]
-        variances = self.look.laws.covariance[self.time_grid.ends].diagonal(axis1=1, axis2=2)
+        variances = self.approximation.laws.covariance[self.time_grid.ends].diagonal(axis1=1, axis2=2)
         wide = schedule.gaps.begins & (hidden & ~(variances < _WIDEST_LOG**2)).any(axis=1)
         return np.bincount(schedule.owner, (wide | (self.unsettled > FOUND)) & (schedule.sign < 0)) > 0
 
@@ -136,8 +142,8 @@ class Mode:
     def memory(self) -> int:
         """After so many rows the path has forgotten its state, given the data. It is 0 if each row gives the state."""
         time_grid = self.time_grid
-        variance, floor = self.proposal.variances(self.look)
-        covariance, link = (np.nan_to_num(part[time_grid.ends]) for part in self.look.laws[1:])
+        variance, floor = self.proposal.variances(self.approximation)
+        covariance, link = (np.nan_to_num(part[time_grid.ends]) for part in self.approximation.laws[1:])
         scale = (variance + floor)[time_grid.ends]
         remembered = variance[time_grid.ends]
         lag = 0
@@ -147,12 +153,12 @@ class Mode:
         return lag
 
 
-def _moves(proposal: Proposal, look: Look) -> Host:
+def _moves(proposal: Proposal, approximation: Approximation) -> Host:
     """The full step of each substep's states and shocks, in their standard deviations."""
     onward = ~proposal.time_grid.substeps.begins[:, None]
-    variance, floor = proposal.variances(look)
+    variance, floor = proposal.variances(approximation)
     variance = np.fmax(variance, np.roll(variance, 1, axis=0) * onward) + floor
-    return np.hstack([look.laws.mean / np.sqrt(variance), (look.shocks - proposal.shocks) * onward])
+    return np.hstack([approximation.laws.mean / np.sqrt(variance), (approximation.shocks - proposal.shocks) * onward])
 
 
 def _nearby(time_grid: TimeGrid, of_substeps: Host) -> Host:

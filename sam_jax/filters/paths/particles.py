@@ -1,4 +1,8 @@
-"""Weighted draws of a nonlinear system's states on each row, at one θ. Nothing here need be smooth in θ."""
+"""Weighted draws of a nonlinear system's states on each row, at one θ. Nothing here need be smooth in θ.
+
+The filter is the auxiliary particle filter of Pitt and Shephard (1999), with systematic resampling. The smoother does
+not resample. It weighs each draw of a whole path over a window of rows on both sides, since a path forgets.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -13,9 +13,7 @@ from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 _FINEST = 32  # The fineness of the coarser time grid that a pilot may ask for.
 _FINEST_FIRST = 16  # The path is found afresh on time grids up to this fineness, until the scheme is stable.
 _UNSTABLE = 0.05  # It is not, if halving the substeps changes ℓ by more than this for each row.
-_CHEAP = (
-    100.0  # A time grid that costs fewer milliseconds is held to a smaller error in proportion, as a flat ridge needs.
-)
+_CHEAP = 100.0  # A grid that costs fewer milliseconds is held to a smaller error in proportion, as flat ridges need.
 _STRICTEST = 0.05  # The least share of the tolerance that it is held to.
 _LEAST_GAIN = 3.0  # Finer substeps cut an error that is theirs by this factor at least, and as a rule by 16.
 _SLIGHT = 0.2  # A smaller error that they fail to cut comes from the search for the mode.

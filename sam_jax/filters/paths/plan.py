@@ -76,9 +76,8 @@ class PathPlan(Plan):
     @cached_property
     def _log_slopes(self) -> Host:
         schedule = self.estimator.schedule
-        cells = (
-            schedule.gaps.y * (schedule.gaps.seen & ~schedule.conditions) * require_system(self.task.model).parts.logged
-        )
+        counted = schedule.gaps.seen & ~schedule.conditions
+        cells = schedule.gaps.y * counted * require_system(self.task.model).parts.logged
         return -self._checks.by_transition(cells.sum(axis=1) * schedule.counts)[0]
 
     @cached_property

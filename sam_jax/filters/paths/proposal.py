@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask
-from sam_jax.core.systems.policy import Frozen, Linear, Lookahead, Outlook, Policy, Smoothed, policies, smoothed
+from sam_jax.core.systems.policy import CostToGo, Frozen, Linear, Lookahead, Policy, Smoothed, policies, smoothed
 from sam_jax.core.systems.scheme import Scheme, Substep
 from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.time_grid import TimeGrid
@@ -21,15 +21,15 @@ _BENT = 4.0  # A noise that is not additive makes it this many times dearer.
 _PINNED = 6.0  # Meeting the pinned columns of a row costs so many substeps.
 
 
-def _policies(scheme: Scheme, outlook: Outlook, theta: Array, data: tuple[Substep, Frozen, Lookahead]) -> Any:
-    return policies(scheme, theta, outlook, *data)
+def _policies(scheme: Scheme, cost_to_go: CostToGo, theta: Array, data: tuple[Substep, Frozen, Lookahead]) -> Any:
+    return policies(scheme, theta, cost_to_go, *data)
 
 
 def _smoothed(_: None, law: Smoothed, found: tuple[Policy, Linear], substeps: Substep) -> Any:
     return smoothed(law, substeps, *found)
 
 
-class Look(NamedTuple):
+class Approximation(NamedTuple):
     """What the linear system says after each substep. The fields are as in `smoothed` and `Linear`."""
 
     laws: Smoothed
@@ -55,7 +55,7 @@ class Proposal:
 
     @cached_property
     def costs(self) -> Host:
-        """About the milliseconds of one block of draws for each problem, on this time grid and the finer one together."""
+        """About the milliseconds of one block of draws for each problem, on this grid and the finer one together."""
         substeps = 3 + 2 * _PINNED * self.time_grid.substeps.seen[:, [*self.scheme.pinned]].any(axis=1)
         each = _MILLISECONDS * (12 + self.scheme.size * (1 + len(self.scheme.parts.params)))
         return np.bincount(self.time_grid.owner, substeps) * each * (1.0 if self.scheme.traits.additive else _BENT)
@@ -73,7 +73,7 @@ class Proposal:
         time_grid = self.time_grid
         size = self.scheme.size
         data = time_grid.substeps, self.frozen, lookahead or Lookahead(*np.ones((2, len(self.z)), bool))
-        nothing = Outlook(np.zeros((size, size)), np.zeros(size))
+        nothing = CostToGo(np.zeros((size, size)), np.zeros(size))
         each = take(theta, time_grid.owner)
         return along(_policies, self.scheme, nothing, each, data, wanted=active[time_grid.owner], reverse=True)
 
@@ -87,17 +87,19 @@ class Proposal:
 
         return part_of(by_row, found)
 
-    def look(self, found: Sloped, active: Mask) -> Look:
+    def look(self, found: Sloped, active: Mask) -> Approximation:
         time_grid = self.time_grid
         blank = Smoothed.blank(self.scheme.size)
         (laws, shocks, unseen), slopes = along(
             _smoothed, None, blank, found, time_grid.substeps, wanted=active[time_grid.owner]
         )
-        return Look(laws, shocks, found.value[1].height, Sloped(unseen, slopes[2]).table())
+        return Approximation(laws, shocks, found.value[1].height, Sloped(unseen, slopes[2]).table())
 
-    def variances(self, look: Look) -> tuple[Host, Host]:
+    def variances(self, approximation: Approximation) -> tuple[Host, Host]:
         """Of each state after each substep, and the least that counts."""
         series = self.time_grid.schedule.series[self.time_grid.row]
         sizes = np.array([np.bincount(series, one * one) for one in self.z.T]).T / np.bincount(series)[:, None]
         logs = self.scheme.parts.bounded
-        return np.abs(look.laws.covariance.diagonal(axis1=1, axis2=2)), _KNOWN**2 * (sizes[series] + logs) + 1e-200
+        return np.abs(approximation.laws.covariance.diagonal(axis1=1, axis2=2)), _KNOWN**2 * (
+            sizes[series] + logs
+        ) + 1e-200

@@ -1,6 +1,7 @@
 """From the log weights of each row to the terms of ℓ, and their Monte Carlo errors.
 
-The weight of a whole path degenerates as a series grows. But a path forgets, so each row's term is
+The weight of a whole path degenerates as a series grows. But a path forgets, so a fixed lag serves (Kitagawa and Sato,
+2001). Each row's term is
 
     log mean(weights of the row and those just before it) − log mean(weights of those before it alone).
 

@@ -24,7 +24,7 @@ from sam_jax.numerics.linear_flow import Step
 from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, trip_count
 
 SEQUENCES = 8  # A row of so many costs little more than a row of one.
-_PART = 16  # They are worked on so many at a time, and parts that hold only padding are skipped.
+_PART = 16  # The moves are worked on so many at a time, and parts that hold only padding are skipped.
 
 
 def _filtered(parts: Parts, law: NormalLaw, theta: Array, data: tuple[Gaps, Rows, Any, Any]) -> tuple[NormalLaw, Array]:

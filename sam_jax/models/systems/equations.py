@@ -205,7 +205,8 @@ def _check_names(equations: Equations) -> None:
     for line in equations.lines:
         defines = line.kind in ("state", "shorthand")
         if defines and (
-            line.name in (*FUNCTIONS, "pi", TIME) or _DIFFERENTIAL.fullmatch("d" * (line.kind == "state") + line.name)
+            line.name in (*FUNCTIONS, "pi", TIME)
+            or _DIFFERENTIAL.fullmatch(("d" if line.kind == "state" else "") + line.name)
         ):
             raise line.error(f"the name {line.name} is taken by a function, the time or a noise. Choose another.")
         if (key := ("name" if defines else line.kind, line.name)) in seen and line.kind != "jump":

@@ -357,8 +357,12 @@ class System(Model):
             "Periods": ", ".join(
                 f"{2 * np.pi / rate:.4g}" for rate in rates.imag if rate > still**0.5 * np.abs(rates).max() ** 0.5
             ),
-            "Sign": f"not identified for {'; '.join(signs)}. The likelihood is the same with it reversed" * bool(signs),
-            "Rotation": f"not identified among {', '.join(turning)}. Make the noises triangular" * bool(len(turning)),
+            "Sign": f"not identified for {'; '.join(signs)}. The likelihood is the same with it reversed"
+            if signs
+            else "",
+            "Rotation": f"not identified among {', '.join(turning)}. Make the noises triangular"
+            if len(turning)
+            else "",
         }
 
     def _identity(self) -> Hashable:
@@ -373,7 +377,7 @@ class System(Model):
             "Parameters": ", ".join(map(_in_interval, self.param_bounds, self.parts.edges)),
             "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
             "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self.parts.observations),
-            "First state": f"{self.initial} for {', '.join(others)}" * bool(others),
+            "First state": f"{self.initial} for {', '.join(others)}" if others else "",
         }
         lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
         return "\n  ".join([self.name, *lines, *(f"{label:<14}{text}" for label, text in facts.items() if text)])
