@@ -37,10 +37,12 @@ def without_few_clusters(
             f"The robust covariance is NaN for {some(len(few), names[few[0]])}. That of {names[few[0]]} rests on "
             f'{counts[few[0]]} series, too few for a clustered estimate. Use kind="observed", or more series.'
         ]
+    if len(used) > free.sum():
+        return covariance, []
     return covariance, [
         f"The robust covariance rests on {len(used)} series, too few for {free.sum()} parameters together. It "
         'is singular, and its errors are rough. Use kind="observed", or more series.'
-    ] if len(used) <= free.sum() else []
+    ]
 
 
 def _clusters(groups: Groups, seen: Observations) -> Host:

@@ -107,12 +107,14 @@ class Forecast(Shown):
         scheme = "exact" if self.exact else f"approximate, from a fine scheme with a tolerance of {TOLERANCE:g}"
         parameters = "drawn from their sampling law" if self.parameter_uncertainty else "held at the estimate"
         facts = [("Paths", f"{self.paths:,}, {scheme}") if self.paths else ("Law", "normal, in closed form")]
-        facts += [("Parameters", parameters)] + (
-            [("In each cell", ", ".join(self._names))] if len(self._names) > 1 else []
-        )
+        facts.append(("Parameters", parameters))
+        if len(self._names) > 1:
+            facts.append(("In each cell", ", ".join(self._names)))
+        header = ["ahead", *percents(self.levels)]
         if dates := self._dates():
             rows = [[date, *row] for date, row in zip(dates, rows, strict=True)]
-        return Table("Forecast", facts, (["date"] if dates else []) + ["ahead", *percents(self.levels)], rows)
+            header.insert(0, "date")
+        return Table("Forecast", facts, header, rows)
 
 
 def forecast(

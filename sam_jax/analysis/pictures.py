@@ -155,8 +155,7 @@ def coefficients_picture(fitted: Fitted, level: float, series: int, given: Any, 
     medians = zip(model.inputs, seen.inputs(model.inputs), strict=True)
     inputs = {name: float(given.get(name, np.median(column))) for name, column in medians}
     states, curves = coefficient_bands(fitted, level, [*inputs.values()])
-    at = ([f"series {seen.names[series]}"] if grouped else []) + [
-        f"{name} = {value:.6g}" for name, value in inputs.items()
-    ]
+    at = [f"series {seen.names[series]}"] if grouped else []
+    at += [f"{name} = {value:.6g}" for name, value in inputs.items()]
     rug = np.quantile(seen.values, np.linspace(0, 1, min(len(seen.values), _SHOWN)))
     return plots.coefficients_figure(seen.name or "value", ", ".join(at), rug, states, curves, level, ax)

@@ -159,11 +159,8 @@ class LevelSet(Shown):
     def _table(self) -> Table:
         columns = zip(self.names, self.estimate, self.boundary.min(axis=0), self.boundary.max(axis=0), strict=True)
         rows = [[name, *map(number, values)] for name, *values in columns]
-        notes = (
-            [f"The region is open along {self.is_open.sum()} of {len(self.is_open)} rays."]
-            if self.is_open.any()
-            else []
-        )
+        open_rays = self.is_open.sum()
+        notes = [f"The region is open along {open_rays} of {len(self.is_open)} rays."] if open_rays else []
         return Table(f"{100 * self.level:g}% joint region", [], ["", "estimate", "lowest", "highest"], rows, notes)
 
 

@@ -27,9 +27,8 @@ from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import require_float64, with_usual_promotion
 
-_TOUCH = (
-    5.0  # A boundary at which the drift is singular changes a density by up to this many times the chance of a touch.
-)
+_TOUCH = 5.0
+"""A boundary at which the drift is singular changes a density by up to this many times the chance of a touch."""
 _FINEST = 32  # Beyond this resolution the rounding grows faster than the error falls.
 
 

@@ -175,7 +175,7 @@ def _noting_obstacles(choice: Choice, problem: int) -> Iterator[None]:
 def steps_in_time(choice: Choice, wanted: Host | bool = True) -> None:
     """For coefficients that change within a step. Each number of steps is measured against the next."""
     task = choice.task
-    owner = choice.task.batch.owner
+    owner = task.batch.owner
     for alike in _open_rows(choice, wanted):
         for rows in np.split(alike, np.flatnonzero(np.diff(owner[alike])) + 1):
             k = int(owner[rows[0]])

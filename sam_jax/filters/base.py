@@ -1,4 +1,11 @@
-"""The interface of a filter, the one scan that runs any filter, and the one smoother that follows it."""
+"""The interface of a filter, the one scan that runs any filter, and the one smoother that follows it.
+
+    predict:  p(vₖ | y₁…yₖ₋₁) = ∫ p(vₖ | vₖ₋₁) p(vₖ₋₁ | y₁…yₖ₋₁) dvₖ₋₁
+    update:   p(vₖ | y₁…yₖ) ∝ g(yₖ | vₖ) p(vₖ | y₁…yₖ₋₁),      whose normaliser is the term p(yₖ | y₁…yₖ₋₁)
+
+No filter needs a backward pass of its own. The smoothed mean of a statistic is the derivative of ℓ in a tilt of that
+time's likelihood, so autodiff of the filter is the forward-backward algorithm (Eisner, 2016).
+"""
 
 import functools
 from abc import ABC, abstractmethod

@@ -127,7 +127,7 @@ def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
 def _range(series: HiddenSeries, theta: Host, around: Window, level: int) -> tuple[Host, float]:
     """The states that the filter's means span, and the variance of its laws as a time of the diffusion."""
     model = series.model
-    space = series.model.dynamics.state_space
+    space = model.dynamics.state_space
     line = series.line
     z = within_reach(around.centre, space)
     slope = from_line(z, space, np)[1]

@@ -1,5 +1,9 @@
 """Where a birth-death chain has its nodes: across the data, and evenly on the scale on which the noise has unit size.
 
+1. Lamperti's transform η is tabulated at the pilot.
+2. The ends lie past the data, by what the noise, a bridge between two rows and the first law may add.
+3. The nodes are even in η among the data, and thin out beyond. A share is spread by z, which is dense near a boundary.
+
 The nodes depend on θ only through the shape of σ, so one grid serves a whole search.
 """
 
@@ -32,9 +36,7 @@ _CORE = 1.5  # Nodes are even within so many standard deviations of the state, a
 _OUTLYING = 0.7  # They are also even over this share of the way to the farthest state.
 _BY_STATE = (0.25, 0.7)  # Such a share of the nodes is spread by z, for noise that is relative next to a boundary.
 _ORDERS = (8.0, 20.0)  # It grows as the range of the data's logarithms goes from one of these to the other.
-_BEYOND = (
-    3.0  # Those nodes end so far past the data, in z. Nearer to a boundary, rounding of the rates would leak mass.
-)
+_BEYOND = 3.0  # Those nodes end so far past the data, in z. Nearer to a boundary, rounding would leak mass.
 _LEAST_SHARE = 1 / 16  # The state's variance is taken to be at least this share of the data's.
 _NUDGE = 1e-10  # A node on a boundary lies this share of its cell inside, where the model can be differentiated.
 
@@ -146,7 +148,7 @@ class Span:
 def _first_states(series: HiddenSeries, theta: Host, around: Window, drop: float) -> Host:
     """Values of z between which the first state lies, if it is a parameter or has the stationary law."""
     model = series.model
-    space = series.model.dynamics.unbounded.state_space
+    space = model.dynamics.unbounded.state_space
     states = theta[[model.param_names.index(V0)] if model.initial == "estimate" else []]
     if model.initial == "stationary" and (law := initial_windows(model, theta, series.line, around, drop / 1.5)):
         states = np.append(law.low, law.high)
@@ -157,7 +159,7 @@ def _scale(series: HiddenSeries, theta: Host, centres: Host, half: float, limits
     """Under the inputs in the middle of the series. The table is finest within `half` of the data's middle."""
     dynamics = series.model.dynamics
     segments = series.segments
-    space = series.model.dynamics.unbounded.state_space
+    space = dynamics.unbounded.state_space
     far = _FARTHEST * (half if space == REAL else 1.0) + 2 * half
     z = np.unique(np.clip(np.median(centres) + half * np.sinh(_TABLE * np.arcsinh(far / half)), *limits))
     inputs = segments.at(dynamics.inputs, np.asarray(len(segments.end) // 2), 0.5)

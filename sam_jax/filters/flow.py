@@ -1,4 +1,8 @@
-"""The filter for σ = 0. The path then solves dv/dt = b(v), and the likelihood is one integral over the first state."""
+"""The filter for σ = 0. The path then solves dv/dt = b(v), and the likelihood is one integral over the first state.
+
+The nodes of Gauss and Legendre's rule for that integral are carried along the flow, and each observation multiplies
+their masses by its density.
+"""
 
 from typing import NamedTuple
 
@@ -44,7 +48,7 @@ class FlowFilter(LatentFilter):
     def init(self, now: Timeline) -> _Paths:
         model = self.model
         p = self.p
-        space = self.model.dynamics.unbounded.state_space
+        space = model.dynamics.unbounded.state_space
         zeros = np.zeros(self.statistics)
         if model.initial == "estimate":
             return _Paths(to_line(p[V0], space) + zeros, jnp.asarray(zeros - np.log(self.statistics)))

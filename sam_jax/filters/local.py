@@ -1,9 +1,12 @@
 """The filter on nodes that follow the state. It serves weak noise, trends, far tails, inputs and `t`.
 
-The log density of the filter's law, in the coordinate z of `to_line`, is a polynomial through Gauss-Hermite nodes.
-For each node of the next time, the integral over the earlier state is a Gauss-Hermite rule around its likeliest
-values, with transition densities from a formula. A linearised filter places all those nodes. The result does
-not depend on them but through its error, and is exact where everything is normal.
+This is adaptive Gauss-Hermite quadrature (Naylor and Smith, 1982) at each time, in the coordinate z of `to_line`.
+
+1. A linearised filter places the nodes of the next time, and for each the nodes of the earlier states that lead there.
+2. The log density of the earlier law is read at those, from the polynomial through its own nodes.
+3. Gauss and Hermite's rule adds up its products with the transition densities, which come from a formula.
+
+The result depends on the places of the nodes only through its error, and is exact where everything is normal.
 """
 
 from collections.abc import Callable
@@ -189,7 +192,7 @@ class LocalFilter(LatentFilter):
     def init(self, now: Timeline) -> _Predicted:
         model = self.model
         p = self.p
-        space = _space(self.model)
+        space = _space(model)
         zeros = jnp.zeros(self.statistics)
         if model.initial == "estimate":
             frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(ROUNDING * (1 + jnp.abs(z))))
@@ -212,7 +215,7 @@ class LocalFilter(LatentFilter):
 
     def predict(self, law: NodeLaw, now: Timeline) -> _Predicted:
         model = self.model
-        space = _space(self.model)
+        space = _space(model)
         count, earlier, pieces = _LEVELS[self.settings]
         u = hermite(count).nodes
         inner = hermite(earlier).nodes[:, None]

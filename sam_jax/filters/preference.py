@@ -52,10 +52,8 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
 
     closed_form = local.transition_formula(model, 0).name != Splitting.name
     nodes = (local_run(series, theta, level) for level in range(_CHEAP_LEVEL * closed_form, local.FINEST + 1))
-    meshes = (
-        mesh_run(series, theta, level)
-        for level in range(0 if series.varies or model.first_law.parameter else _MESH_LEVELS)
-    )
+    has_a_mesh = not (series.varies or model.first_law.parameter)
+    meshes = (mesh_run(series, theta, level) for level in range(_MESH_LEVELS) if has_a_mesh)
     if meshes_first:
         return [meshes, chains, nodes]
     # Local nodes could miss a second peak that a user's noise makes.

@@ -44,9 +44,8 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
     searching = choice.effort.searching
     tolerance = choice.task.tolerance[k]
     fitting = choice.space is not None and choice.space.free.any()
-    aim = choice.tolerance[k] * (
-        _SEARCHING if searching else _AT_THE_PILOT[choice.effort.level[k]] if fitting else EXACTING
-    )
+    share = _AT_THE_PILOT[choice.effort.level[k]] if fitting else EXACTING
+    aim = choice.tolerance[k] * (_SEARCHING if searching else share)
     least = np.inf
     best = None
     obstacle = None

@@ -172,7 +172,7 @@ class Job:
         groups = self.groups
         solution = best.solution
         errors = best.errors
-        optimum = best.solution.optimum
+        optimum = solution.optimum
         if solution.error[k] is not None:
             return solution.error[k]
 

@@ -104,15 +104,13 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
     if len(problem) == count:
         return Best(solution, errors, climbs.usable, resting, [""] * count, [()] * count)
     # With a first state to estimate, the likelihood is unbounded at τ = 0, and only an inner maximum counts.
-    unbounded: Any = (resting & np.array([unbounded_taus(groups, seen) for seen in problems.members])[problem]).any(
-        axis=1
-    )
+    taus = np.array([unbounded_taus(groups, seen) for seen in problems.members])
+    unbounded: Any = (resting & taus[problem]).any(axis=1)
     usable = climbs.usable
     chance = np.nan_to_num(np.sqrt(solution.optimum.evaluation.variance))
     merit = errors.value + TIE_OF_MAXIMA * errors.converged + TIE_OF_MAXIMA * resting.any(axis=1)
-    merit = np.where(
-        usable, merit - (TIE_OF_MAXIMA / 2 + SIGNIFICANT * chance) * (np.arange(len(problem)) >= count), -np.inf
-    )
+    is_further_start = np.arange(len(problem)) >= count
+    merit = np.where(usable, merit - is_further_start * (TIE_OF_MAXIMA / 2 + SIGNIFICANT * chance), -np.inf)
     order = np.lexsort((-merit, unbounded, ~usable, problem))
     best = order[np.searchsorted(problem[order], np.arange(count))]
     maxima = usable & errors.converged & ~unbounded

@@ -37,7 +37,7 @@ def check_over_values(groups: Groups, theta: Host, seen: Observations) -> None:
 def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, given: Mapping[str, float]) -> Theta:
     """`known` holds the given values, and NaN for the rest."""
     model = groups.model
-    of_dynamics = groups.of_part(groups.model.dynamics)
+    of_dynamics = groups.of_part(model.dynamics)
     count = len(of_dynamics.param_bounds)
     starts = list[Host]()
     failure = None
@@ -60,7 +60,7 @@ def path_starts(groups: Groups, seen: Observations, space: Space, known: Host, g
 def _other_starts(groups: Groups, seen: Observations, states: Host, given: Mapping[str, float]) -> Host:
     """θ with the parameters of the noise and the first states that suit these states, and NaN for the dynamics."""
     model = groups.model
-    guess = noise_start(groups.model, seen, states, given)
+    guess = noise_start(model, seen, states, given)
     theta = np.array([guess.get(name, np.nan) for name in model.param_names])[groups.originals]
     if model.first_law.parameter:
         firsts = np.flatnonzero(seen.fresh)

@@ -66,7 +66,7 @@ def _with_effects(
 ) -> tuple[Observations, Theta]:
     """The pooled start is the best maximum of the pooled panel, or where that lies on an edge, its start."""
     inner = groups.individual
-    count = len(groups.individual.param_bounds)
+    count = len(inner.param_bounds)
     family_of(groups.model).check_series(groups.model, seen, int(space.free.sum()))
     pooled = dataclasses.replace(
         space.of_parameters(np.arange(count)), blocks=inner.parameters.blocks, fades=np.asarray(space.fades)[:count]

@@ -63,7 +63,7 @@ def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickF
     layout = layout_of(system, seen)
     scheme = Scheme(parts)
     time_grid = TimeGrid(Schedule.of(layout), fineness)
-    sizes = natural_sizes(parts, seen, np.full((1, len(system.parts.edges)), np.nan), None)
+    sizes = natural_sizes(parts, seen, np.full((1, len(parts.edges)), np.nan), None)
     row, column = np.nonzero(layout.rows.role.T == Role.COUNTS)
 
     def of_block(theta: Host) -> Host:

@@ -206,24 +206,20 @@ def limiting_reversion(groups: Groups, theta: Host, seen: Observations) -> list[
             "draws from its stationary law, which is the simpler model. Only closer observations can show the rate."
         ]
     walk = "BrownianMotion" if space == REAL else "GeometricBrownianMotion"
-    return (
-        [
-            f"The data show no reversion to a mean. llf is the limit without any, and a random walk such as {walk} is the "
-            "simpler model."
+    if abs(rate) * np.bincount(seen.series, seen.steps).max() < _UNFELT:
+        return [
+            f"The data show no reversion to a mean. llf is the limit without any, and a random walk such as {walk} is "
+            "the simpler model."
         ]
-        if abs(rate) * np.bincount(seen.series, seen.steps).max() < _UNFELT
-        else []
-    )
+    return []
 
 
 def unbounded_warning(groups: Groups, space: Space, seen: Observations) -> list[str]:
     if not unbounded_taus(groups, seen).any():
         return []
-    return (
-        [
+    if all((groups.stand_for([name]) & space.free).any() for name in (TAU, V0)):
+        return [
             "With v0 estimated, the likelihood grows without bound as tau (τ) falls to 0. This is the inner maximum. "
             'initial="diffuse" has no such fault.'
         ]
-        if all((groups.stand_for([name]) & space.free).any() for name in (TAU, V0))
-        else []
-    )
+    return []

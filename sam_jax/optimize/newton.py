@@ -90,9 +90,8 @@ def newton(
         contraction = np.where(np.isinf(state.last_distance), _FIRST_CONTRACTION, local.distance / state.last_distance)
         is_due = count >= (_QUASI_STEPS if space.pattern.dense else 1)
         is_misled = (state.failures > 1) & (not optax)
-        full = ((local.distance * np.fmin(contraction, 1.0) < stop.tolerance) | is_due | is_misled | best.full) & (
-            not optax
-        )
+        is_last = local.distance * np.fmin(contraction, 1.0) < stop.tolerance
+        full = (is_last | is_due | is_misled | best.full) & (not optax)
         # Problems share blocks, so those that are ready for it wait, and all read their curvature together.
         moving = running & ~full if (running & ~full).any() else running
         # It is read without a step where the outer product has misled twice, or where no step is needed.

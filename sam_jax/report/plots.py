@@ -125,9 +125,8 @@ def _small_panels(
         time_label = lines.time_label * (k + columns >= len(shown))
         label(axes[str(k)], lines.names[series], time_label, quantity * (k % columns == 0))
     legend(axes["0"], figure, loc="outside lower center", ncols=4)
-    title += (
-        f". The first {len(shown)} of {len(chosen):,} series: choose others with series=" if shown != chosen else ""
-    )
+    if shown != chosen:
+        title += f". The first {len(shown)} of {len(chosen):,} series: choose others with series="
     figure.suptitle(printable(title), fontsize="medium", parse_math=False)
     return figure, axes
 

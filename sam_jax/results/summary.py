@@ -102,22 +102,25 @@ def _data(fit: Estimate) -> str:
     seen = fit._observed
     times = seen.times if seen.stamps is None else seen.stamps
     count = len(seen.values)
-    text = (
-        f"{fit.nobs:,} transitions"
-        if seen.counted is None
-        else f"{count:,} {'observations' if seen.values.ndim == 1 else 'rows'}"
-    )
-    text += f" in {len(seen.names):,} series" if len(seen.names) > 1 else ""
+    is_panel = len(seen.names) > 1
+    has_columns = seen.values.ndim > 1
+    text = f"{seen.name}: " if seen.name else ""
+    if seen.counted is None:
+        text += f"{fit.nobs:,} transitions"
+    else:
+        text += f"{count:,} {'rows' if has_columns else 'observations'}"
+    if is_panel:
+        text += f" in {len(seen.names):,} series"
     text += f", {time_text(times.min())} to {time_text(times.max())}"
-    text += f", spanning {seen.gaps:,} missing value{'s' * (seen.gaps > 1)}" if seen.gaps else ""
-    text += f"; {seen.events:,} rows are doses or other events, with no observation" if seen.events else ""
-    if seen.counted is not None and fit.nobs < count and seen.values.ndim > 1:
-        text += f"; nobs is {fit.nobs:,}, without those that are empty or only determine first states"
-    elif seen.counted is not None and fit.nobs < count:
-        text += f"; nobs is {fit.nobs:,}, since llf is given the first" + (
-            " of each series" if len(seen.names) > 1 else ""
-        )
-    return f"{seen.name}: {text}" if seen.name else text
+    if seen.gaps:
+        text += f", spanning {seen.gaps:,} missing value{'s' if seen.gaps > 1 else ''}"
+    if seen.events:
+        text += f"; {seen.events:,} rows are doses or other events, with no observation"
+    if seen.counted is None or fit.nobs == count:
+        return text
+    if has_columns:
+        return f"{text}; nobs is {fit.nobs:,}, without those that are empty or only determine first states"
+    return f"{text}; nobs is {fit.nobs:,}, since llf is given the first{' of each series' if is_panel else ''}"
 
 
 def _inputs(fit: Estimate) -> str:

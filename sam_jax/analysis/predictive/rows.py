@@ -48,7 +48,7 @@ def with_future(system: System, seen: Observations, asked: Horizon) -> tuple[Lay
     horizons, given, are_rows, *_ = asked
     parts = system.parts
     count = len(seen.values)
-    past = input_table(system.parts, seen)
+    past = input_table(parts, seen)
     read = reads(parts).step | (reads(parts).observed & asked.observed)
     names = tuple(
         name for name, flag in zip(parts.inputs, read, strict=True) if flag and name not in parts.read_columns

@@ -12,9 +12,8 @@ MAX_TILT = 200.0  # The largest ωt that the changed time resolves without overf
 EXACT = 1e-6  # A roughness under this is rounding: Φ is the proposal's own Q.
 EASY = 0.05  # Up to this roughness, two draws of six points serve, which no mesh beats.
 FAIR = 0.6  # Past this roughness, any mesh is cheaper than draws.
-ROUGH = (
-    5.0  # Past this roughness a move is too steep for one parabola, or its paths have time to find other wells of Φ.
-)
+ROUGH = 5.0
+"""Past this roughness a move is too steep for one parabola, or its paths have time to find other wells of Φ."""
 _SHORT_STRIDE = 5.0  # It is the latter if it is shorter than so many √t.
 INFEASIBLE = 2000.0  # Past this roughness, the largest draws were not seen to give a usable mean.
 _QUADRATURE_TOLERANCE = 1e-9  # In a log density, so that a million can be added.

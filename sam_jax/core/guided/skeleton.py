@@ -70,7 +70,7 @@ def _line(seeds: GuidedSeeds) -> LineDraws:
 @kernel(static=0)
 def _vector(seeds: GuidedSeeds) -> VectorDraws:
     tuning = seeds.tuning
-    dim = len(seeds.tuning.centre)
+    dim = len(tuning.centre)
     uniforms, normals = variates(seeds.keys, seeds.probes, seeds.points * dim)
     fraction, grouping = group_points(seeds.anchors, seeds.order, uniforms)
     fraction, rank = _in_time_order(fraction)

@@ -84,7 +84,7 @@ class Scheme:
     def _onward(self, theta: Array, z: Vector, shocks: Vector, substep: Substep) -> Vector:
         parts = self.parts
         count = self.noises
-        order = np.arange(self.noises, dtype=np.int32)
+        order = np.arange(count, dtype=np.int32)
 
         def at(share: Array | float) -> Params:
             inside = ROUNDING + (1 - 2 * ROUNDING) * share  # So t keeps to its own side of a step at either end.

@@ -61,7 +61,7 @@ def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array
     """Each column updates the law on the scale on which it is nearly linear: that of x, or else that of z."""
     parts = scheme.parts
     cells = []
-    low, high = np.array(scheme.parts.intervals).T
+    low, high = np.array(parts.intervals).T
     for j, law in enumerate(parts.observations):
 
         def as_normal(z: Array, j: int = j, kind: str = law.kind) -> Any:

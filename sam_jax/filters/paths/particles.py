@@ -110,7 +110,7 @@ def filtered(mode: Mode, key: Sequence[int], blind: bool = False, active: Mask |
     Both look through the rows that determine a diffuse state, and know nothing until the last of those.
     """
     time_grid = mode.time_grid
-    schedule = mode.time_grid.schedule
+    schedule = time_grid.schedule
     waiting = schedule.given & np.roll(schedule.given & ~schedule.gaps.begins, -1)
     closes = time_grid.substeps.ends & ~waiting[time_grid.row]
     offsets = stream(key, 1).random(len(closes))

@@ -63,7 +63,7 @@ class Proposal:
     def finer(self) -> "Proposal":
         """The same path, on a time grid with twice the substeps."""
         time_grid = self.time_grid
-        parents = self.time_grid.parents
+        parents = time_grid.parents
         halfway = np.append(parents[1:] == parents[:-1], False) & ~time_grid.substeps.jumps[parents]
         z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
         return Proposal(self.scheme, time_grid.finer, z, time_grid.split_shocks(self.scheme, self.shocks, None))

@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
     def of(cls, layout: Layout) -> Self:
         """The rows as they stand."""
         rows = layout.rows
-        moves = jax.tree.map(lambda part: np.asarray(part)[..., layout.rows.move].T, layout.moves)
+        moves = jax.tree.map(lambda part: np.asarray(part)[..., rows.move].T, layout.moves)
         role = np.asarray(rows.role)
         series = np.cumsum(rows.fresh) - 1
         places = np.arange(len(rows.fresh))

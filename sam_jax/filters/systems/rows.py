@@ -82,7 +82,7 @@ def with_equal_cuts(layouts: Sequence[Layout]) -> list[Layout]:
 def cells(system: System, seen: Observations) -> tuple[Host, Host]:
     """The values on their normal scales, and their roles, with a row for each column."""
     parts = system.parts
-    determines, counts = determining(system.parts, seen)
+    determines, counts = determining(parts, seen)
     counts &= mask_of(seen.ends, len(counts))[:, None]
     role = np.where(determines, Role.DETERMINES, np.where(counts, Role.COUNTS, Role.GIVEN))
     y = np.log(seen.values, out=seen.values.copy(), where=parts.logged)

@@ -45,7 +45,7 @@ def _at(panels: Panels, theta: Theta, series: Host, u: Host) -> Theta:
 def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climbs, dict[int, ModelError]]:
     """From each row of u. The mass of one that has no value is 0."""
     model = panels.model
-    L = panels.model.prior(theta[series])[1]
+    L = model.prior(theta[series])[1]
     reach = np.full(len(u), _LONGEST_STEP)
 
     def read(chosen: Host, u: Host) -> tuple[Host, Parabolas, dict[int, ModelError]]:

@@ -264,7 +264,7 @@ def over_effects(method: Method, choice: Choice) -> None:
     """
     task = choice.task
     effort = choice.effort
-    model = require_mixed(choice.task.model)
+    model = require_mixed(task.model)
     level = int(effort.level.max())
     is_drawn = len(model.effects) > MOST_BY_QUADRATURE
     free = no_rows(model.param_bounds) if choice.space is None else choice.space.free
