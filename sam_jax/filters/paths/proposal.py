@@ -87,7 +87,7 @@ class Proposal:
 
         return part_of(by_row, found)
 
-    def look(self, found: Sloped, active: Mask) -> Approximation:
+    def approximation(self, found: Sloped, active: Mask) -> Approximation:
         time_grid = self.time_grid
         blank = Smoothed.blank(self.scheme.size)
         (laws, shocks, unseen), slopes = along(

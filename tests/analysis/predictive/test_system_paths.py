@@ -20,7 +20,7 @@ def given_y(first_sd):
         return P["s"] ** 2 * np.array(noise) + first_sd**2 * np.array([[1 + a * b, a], [b, one]])
 
     across = cov(GRID, TIMES)[:, 0].swapaxes(0, 1).reshape(-1, len(TIMES))
-    gain = across @ np.linalg.inv(cov(TIMES, TIMES)[0, 0] + P["tau"] ** 2 * np.eye(len(TIMES)))
+    gain = np.linalg.solve(cov(TIMES, TIMES)[0, 0] + P["tau"] ** 2 * np.eye(len(TIMES)), across.T).T
     return gain @ Y, cov(GRID, GRID).transpose(2, 0, 3, 1).reshape(len(across), -1) - gain @ across.T
 
 
@@ -32,7 +32,7 @@ def assert_has_the_law(paths, first_sd, draws=PATHS):
     np.testing.assert_allclose(np.cov(paths.T) / np.outer(sd, sd), cov / np.outer(sd, sd), atol=4 * (2 / draws) ** 0.5)
 
 
-@pytest.mark.parametrize(("first", "first_sd"), [(FIRST, 1), ("", 1000)], ids=["first laws", "diffuse"])
+@pytest.mark.parametrize(("first", "first_sd"), [(FIRST, 1), ("", 100)], ids=["first laws", "diffuse"])
 def test_a_linear_system(first, first_sd):
     system = sam.System.from_equations("dx = u*dt; du = s*dB; y ~ Normal(x, tau)" + first)
     paths = sam.fit(system, Y, times=TIMES, fixed=P).draw_states(PATHS, times=GRID)

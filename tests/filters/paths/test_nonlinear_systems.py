@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import sam_jax as sam
-from sam_jax.analysis import nonlinear_systems
+from sam_jax.analysis.predictive import nonlinear
 from sam_jax.cli import main
 from tests.cases import LATENT, SYSTEMS, latent_case, named_case
 
@@ -97,7 +97,7 @@ def test_one_state_gives_the_scalar_fit(both):
 @pytest.mark.parametrize("by_paths", [False, True])
 def test_states_residuals_and_forecasts_are_the_scalar_filters(both, by_paths, monkeypatch):
     if by_paths:
-        monkeypatch.setattr(nonlinear_systems, "chain_laws", lambda *_: None)
+        monkeypatch.setattr(nonlinear, "chain_laws", lambda *_: None)
     ours, scalar = both
     for what in (lambda r: r.smooth(), lambda r: r.filter(), lambda r: r.smooth(times=[3.5, 20.25, 91.0])):
         found, exact = (
