@@ -35,7 +35,7 @@ from sam_jax.numerics.indexing import all_rows
 _QUADRATURE_TOLERANCE = 1e-9  # For each transition. Quadrature is so cheap that it may as well reach rounding.
 _QUADRATURE_LEVELS = 6
 _MOST_POINTS = 1_000_000  # The most nodes of a formula for one transition, which bounds the memory.
-_FEW_GROUPS = 3  # More groups than this cost less by a formula, whose blocks they share, than on a mesh each.
+_FEW_MESHES = 3  # Each group and each value of the inputs needs a mesh. More cost less by a formula, in shared blocks.
 _COMFORTABLE = 14  # Past so many elements, two meshes cost less than one.
 _HARD_SHARE = 0.2  # A series with more hard steps gets as many meshes as it needs. Any other gets one, or none.
 _LOOSE = (2e-3, 1e-5)  # The truncation and the rounding that a mesh may leave in one log density, if it must.
@@ -114,16 +114,19 @@ def from_an_end(choice: Choice) -> None:
 
 
 def draws_or_meshes(choice: Choice) -> None:
-    """For a plain model. Draws are cheap and nearly exact on short steps, and a mesh is cheap on long ones."""
+    """A mesh is cheap on long steps, if few are needed. Without inputs, draws serve short ones."""
     model = choice.task.model
     batch = choice.task.batch
-    if model.inputs or choice.task.groups > _FEW_GROUPS:
+    regimes = np.unique(batch.inputs(model.inputs), axis=1).shape[1] if model.inputs else 1
+    if choice.task.groups * regimes > _FEW_MESHES:
         return
     first = assessed(choice.task, slice(None), choice.theta)
     not_easy, not_fair = (batch.total(choice.open & ~first.is_smoother_than(limit)) for limit in (EASY, FAIR))
     limits = _FOR_SAMPLING if choice.space is None else _STRICT
     hard = (not_fair > _HARD_SHARE * batch.sizes)[batch.owner]
     meshes(choice, hard, _LOOSE if choice.space else limits)
+    if model.inputs:
+        return
     meshes(choice, ~hard & (not_easy > 0)[batch.owner], limits, split=False)
     untouched = batch.total(choice.open) == batch.sizes
     if (drawn := untouched & (not_fair == 0)).any():
