@@ -1,4 +1,9 @@
-"""The cheap likelihood of a scalar model's search for a start: a damped form of Euler's."""
+"""The cheap likelihood of a scalar model's search for a start: Euler's, with the damping of Ozaki's (1992) step.
+
+    w ~ N(v + b t · d(κt), σ² t · d(2κt)),      d(x) = (1 − e⁻ˣ)/x,      κ = max(−b′(v), 0)
+
+It is nearly exact for a linear drift, so unlike Euler's own it does not overshoot on long steps.
+"""
 
 from typing import NamedTuple
 

@@ -187,47 +187,37 @@ class Job:
         on_edge = best.on_edge[k]
         unbounded = bool((on_edge & unbounded_taus(groups, observations)).any())
         loose = unidentified(groups, errors, k, status, self.space, observations.values)
-        sentences = fit_warnings(
-            groups,
-            errors,
-            k,
-            status,
-            loose,
-            on_edge,
-            shortfall,
-            self._mc_tol,
-            len(self.given) < len(groups.param_names),
-        )
+        sentences = fit_warnings(groups, errors, k, status, loose, on_edge, shortfall, self._mc_tol, self._search)
         matrices = {"observed": errors.covariance[k], "monte_carlo": errors.monte_carlo[k], "robust": best.robust[k]}
         failed = bool(solution.failed[k])
         if failed:  # Nothing can then be said of what the data identify.
             sentences = [DENSITY_FAILED]
             loose = np.zeros_like(loose)
             matrices |= {kind: overridden(matrices[kind], self.space.free, np.nan) for kind in ("observed", "robust")}
+        individual = groups.individual
+        theta = errors.theta[k]
+        warnings = [
+            *edge_warnings(groups, on_edge & (not failed), unbounded),
+            *observations.doubts,
+            *slow_cycle(individual, theta, observations, self.space),
+            *sentences,
+            *best.doubts[k],
+        ]
+        if (loose & ~on_edge).any():
+            warnings += limiting_reversion(individual, theta, observations)
+        warnings += [*solution.caveats[k], *outside_space(individual, theta, observations)]
+        if not unbounded:
+            warnings += unbounded_warning(groups, self.space, observations)
         return Estimate(
             **self._shared(),
             method="+".join(solution.densities[k]) or self.method.name,
-            params=groups.parameters.packed(by_name(np.where(on_edge, edges_of(groups), errors.theta[k])) | self.fixed),
+            params=groups.parameters.packed(by_name(np.where(on_edge, edges_of(groups), theta)) | self.fixed),
             llf=np.nan if failed or unbounded else float(errors.value[k]),
             numerical_error=float(solution.numerical_error[k]),
             llf_mc_se=float(np.sqrt(optimum.evaluation.variance[k])),
             mc_bias=groups.parameters.packed(by_name(errors.bias[k])),
             converged=bool(errors.converged[k]) and not (failed or unbounded),
-            warnings=(
-                *edge_warnings(groups, on_edge & (not failed), unbounded),
-                *observations.doubts,
-                *slow_cycle(groups.individual, errors.theta[k], observations, self.space),
-                *sentences,
-                *best.doubts[k],
-                *(
-                    limiting_reversion(groups.individual, errors.theta[k], observations)
-                    if (loose & ~on_edge).any()
-                    else ()
-                ),
-                *solution.caveats[k],
-                *outside_space(groups.individual, errors.theta[k], observations),
-                *(() if unbounded else unbounded_warning(groups, self.space, observations)),
-            ),
+            warnings=tuple(warnings),
             unidentified=tuple(name for name, flag in by_name(loose | on_edge).items() if flag),
             draws=float(solution.mean_draws[k]),
             steps=int(optimum.steps[k]),

@@ -7,21 +7,25 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sam_jax._types import Host, Theta
+from sam_jax._types import Array, Host, Params, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
+from sam_jax.filters.proxy import typical
 from sam_jax.fitting.cheap import Evidence
-from sam_jax.fitting.noise_start import noise_start
 from sam_jax.fitting.scalar_starts import find_starts
 from sam_jax.fitting.search import ROUGH_STOPPING, climbed
 from sam_jax.likelihoods.table import family_of, find_method
-from sam_jax.models.base import params_on
+from sam_jax.models.base import Model, named_params, params_on
 from sam_jax.models.checks import check_functions
+from sam_jax.models.first_law import V0
 from sam_jax.models.groups import Groups, Split
-from sam_jax.numerics.indexing import scatter
+from sam_jax.models.latent import Latent, require_latent
+from sam_jax.numerics.indexing import evenly, scatter
+from sam_jax.numerics.tolerances import SEARCHED_ROWS
 from sam_jax.optimize.space import Space
+from sam_jax.runtime.compile import kernel
 
 _A_START = 3  # A group gets a start of its own if it has this many transitions for each parameter that this fits.
 
@@ -107,3 +111,31 @@ def _adapted(groups: Groups, split: Split, space: Space, known: Host, pooled: Ho
     ends = climbed(euler, starts, box, ROUGH_STOPPING, batch.sizes >= _A_START * free.sum())
     starts = np.where(ends.arrived[:, None], ends.theta, starts)
     return _with_medians(theta, positions.ravel(), starts.ravel())
+
+
+def noise_start(model: Model, seen: Observations, states: Host, given: Mapping[str, float]) -> dict[str, float]:
+    """The parameters of the noise, given a likely path of the state."""
+    guess = model.noise.guess(seen.values, states, seen.columns)
+    return _searched_noise(require_latent(model), seen, states, given) if guess is None else guess
+
+
+@kernel(static=1)
+def _noise_llf(model: Latent, theta: Array, y: Array, v: Array, columns: Params) -> Array:
+    return model.noise.log_prob(y, v, {**named_params(model, theta), **columns}).sum()
+
+
+def _searched_noise(model: Latent, seen: Observations, v: Host, given: Mapping[str, float]) -> dict[str, float]:
+    """The parameters under which a user's noise best explains the observations, were v the states."""
+    from scipy.optimize import fmin_powell
+
+    theta = typical(model, seen, given)
+    space = Space.of(model, {}, {*model.dynamics.param_names, V0, *given})
+    rows = evenly(len(v), SEARCHED_ROWS)
+    data = seen.values[rows], v[rows], {name: seen.columns[name][rows] for name in model.noise.inputs}
+
+    def loss(z: Host) -> float:
+        return float(np.fmin(-_noise_llf(model, space.moved(theta, z), *data), 1e100))
+
+    if space.free.any():
+        theta = space.moved(theta, fmin_powell(loss, space.to_z(theta), disp=False))
+    return dict(zip(model.param_names, theta.tolist(), strict=True))

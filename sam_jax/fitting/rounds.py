@@ -165,10 +165,8 @@ class _Round:
         wanted = ended.repeat(likelihood.groups)
         of_rows = plan.measure(at, wanted)[1]
         # The optimiser's last, tiny step is not evaluated. All that it is expected to gain counts as error.
-        error = likelihood.total(task.batch.total(of_rows)) + np.where(
-            ended & approximate, errors.value - last.value, 0.0
-        )
-        error = np.fmin(error, np.inf)
+        expected_gain = np.where(ended & approximate, errors.value - last.value, 0.0)
+        error = np.fmin(likelihood.total(task.batch.total(of_rows)) + expected_gain, np.inf)
         tolerance_factor = plan.largest("tolerance_factor")
         tolerance = np.fmax(
             tolerance_factor * likelihood.total(task.tolerance), 0.6 * np.sqrt(last.variance) * (tolerance_factor > 1)
@@ -179,14 +177,17 @@ class _Round:
 
         # A fit with a spent parameter is made again on the edge.
         inaccurate = (error > _ACCEPTED * tolerance) & ~errors.spent.any(axis=1)
-        finer = ((inaccurate & stayed & ~self._any(plan.has("finest"))) | coarse) & (history.level < _MOST_LEVELS)
+        can_be_refined = inaccurate & stayed & ~self._any(plan.has("finest"))
+        finer = (can_be_refined | coarse) & (history.level < _MOST_LEVELS)
         spent = history.spent + 2 * self._cost * (1 + optimum.steps) * (1 + stalled)
         draws = likelihood.total(plan.draws) / likelihood.sizes
         asked = shortfall.max(axis=1)
         draws_help = ended & (draws >= 0.7 * history.draws) & (~failed | (asked > 1))
         growth = np.where(draws_help, self._growth(last, asked), 1.0)
         blocked = self._blocked & ~errors.converged & ~self.moved
-        again = self.moved | outdated | finer | (inaccurate & ~stayed) | ((growth > 1) & (spent < history.budget))
+        needs_new_pilot = self.moved | outdated | (inaccurate & ~stayed)
+        needs_draws = (growth > 1) & (spent < history.budget)
+        again = needs_new_pilot | finer | needs_draws
 
         is_drawn = (draws > 0) & (task.draws is None) & np.isfinite(task.llf_tol)
         unplaced = is_drawn & errors.converged & (errors.shortfall(max(_VISIBLE * task.mc_tol, _UNPLACED)) > 1)

@@ -1,4 +1,8 @@
-"""The one search for starts: screen candidates, climb a cheap likelihood from the best, keep the distinct maxima.
+"""The one search for starts: a multistart of Fisher's scoring on a cheap likelihood.
+
+1. Many random candidates are screened by the value of that likelihood.
+2. The best few climb it side by side, until two agree on the maximum.
+3. The distinct maxima become the starts of the exact fit.
 
 Each kind of model brings its candidates and its cheap likelihood. That is Euler's for a scalar model, on a likely
 path if it is noisy, and Kalman's filter or the extended one for a system.

@@ -150,9 +150,9 @@ def _candidates(system: System, seen: Observations, space: Space, known: Host, r
     sizes = sizes_of(system, seen, known, rng, _CANDIDATES)
     growth = by_kind(SURROGATES, system).growth(system)
     theta = from_sizes(system.parts.edges, sizes.T).T
-    negated = np.where(
-        growth != 0, growth > 0, rng.random(theta.shape) < NEGATED * (np.arange(_CANDIDATES) >= CHAINS)[:, None]
-    )
+    at_random = rng.random(theta.shape) < NEGATED
+    at_random[:CHAINS] = False
+    negated = np.where(growth != 0, growth > 0, at_random)
     theta = np.where(negated & ~space.logarithmic, -theta, theta)
     # An interval with two ends is no size, and its ends are no places to start from.
     low, high = np.array(space.edges).T

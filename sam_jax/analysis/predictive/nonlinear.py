@@ -18,7 +18,7 @@ from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.time_grid import Schedule
 from sam_jax.filters.paths.windows import FEW
 from sam_jax.filters.systems.rows import Layout, layout_of
-from sam_jax.models.systems.coordinates import states
+from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.numerics.indexing import take
 from sam_jax.numerics.quadrature import midpoints, normal_quantile
 from sam_jax.simulation.columns import drawn_columns
@@ -79,8 +79,10 @@ class OfNonlinearSystem(OfSystem):
         determined(found.shares)
         starts = found.resampled(rng, draws)
         moved = run_paths(self.system, schedule, np.tile(theta, (draws, 1)), starts, key)[1:]
-        quantiles = self.row_laws(theta, seen, layout, True, np.sort(rng.random(draws))).quantiles
-        return backward_paths(self._states(starts), moved, quantiles, rng)[asked, :count]
+        quantiles = np.sort(self._particles(theta, seen, schedule, True).resampled(rng, draws))
+        # The regression on the way back is linear, so it is done in z, where a positive state has no long tail.
+        z = backward_paths(starts.mT, on_line(self.system.parts, moved.T, np).T, quantiles, rng)
+        return self._states(z[asked, :count].mT)
 
     def new_values(self, theta: Host, seen: Observations, layout: Layout, count: int, rng: np.random.Generator) -> Host:
         if given := Schedule.of(layout).given.sum():
