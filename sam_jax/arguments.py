@@ -56,3 +56,8 @@ def check_levels(levels: Any) -> Host:
 def stream(key: Sequence[int], *purpose: Any) -> np.random.Generator:
     """Each purpose has random numbers of its own."""
     return np.random.default_rng([*key, *purpose])
+
+
+def are_names(given: Any) -> bool:
+    """Whether it is a list or a tuple of texts."""
+    return isinstance(given, list | tuple) and all(isinstance(name, str) for name in given)

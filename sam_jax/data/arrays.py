@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -82,3 +83,10 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
         return str(int(cell))
     return "" if cell is None or str(cell) in ("nan", "NaT", "<NA>") else str(cell).strip()
+
+
+def listed(given: Any) -> list[Any]:
+    """The columns or marks that an argument names. Those of a dict are its values."""
+    if isinstance(given, Mapping):
+        return list(given.values())
+    return [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]

@@ -14,6 +14,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.times import YEARS
 from sam_jax.errors import DataError
 
+_SECOND = np.timedelta64(1, "s")
 _MONTHS = 12 * 1000
 """How far ahead a monthly series keeps to its day of the month. Beyond that, months are even."""
 
@@ -38,7 +39,7 @@ class Calendar:
         self._dated = shown.dtype.kind == "M"
         self._last = shown[-1].astype("datetime64[us]") if self._dated else shown[-1]  # Nanoseconds end in 2262.
         self._monthly = self._dated and self._unit in ("years", "quarters", "months") and is_monthly(shown)
-        span = (shown[-1] - shown[0]) / (np.timedelta64(1, "s") if self._dated else 1)
+        span = (shown[-1] - shown[0]) / (_SECOND if self._dated else 1)
         # With dt, a step of the fit stands for the mean time between rows, as a trading day does for 1.45 days.
         self._pace = float(span / (times[-1] - times[0])) if span else 1.0
         if self._dated and self._unit in SECONDS:
@@ -69,14 +70,14 @@ class Calendar:
         first = self._last.astype("datetime64[M]")
         starts, ends = ((first + (count + k).astype("timedelta64[M]")).astype("datetime64[D]") for k in (0, 1))
         dates = ends - day if self._month_ends else np.minimum(starts + (self._last - starts[0]), ends - day)
-        return count * SECONDS["months"], np.append(0.0, (dates[1:] - self._last) / np.timedelta64(1, "s"))
+        return count * SECONDS["months"], np.append(0.0, (dates[1:] - self._last) / _SECOND)
 
     def _ahead(self, given: Any) -> float:
         moment = _moment(given)
         if isinstance(moment, float):
             return moment
         if self._dated:
-            seconds = (moment - self._last if moment.dtype.kind == "M" else moment) / np.timedelta64(1, "s")
+            seconds = (moment - self._last if moment.dtype.kind == "M" else moment) / _SECOND
             if self._monthly and moment.dtype.kind == "M" and 0 < seconds < self._months()[1][-1]:
                 seconds = np.interp(seconds, *self._months()[::-1])
             if moment.dtype.kind == "M" and seconds <= 0:
@@ -85,7 +86,7 @@ class Calendar:
                 )
             return seconds / self._pace
         if moment.dtype.kind == "m" and self._unit in SECONDS:
-            return moment / np.timedelta64(1, "s") / SECONDS[self._unit]
+            return moment / _SECOND / SECONDS[self._unit]
         if self._unit == "years" and YEARS[0] < self._last < YEARS[1]:
             return calendar_time(moment, None) - self._last
         raise DataError(
@@ -124,7 +125,7 @@ def checked_times(seen: Observations, times: Any) -> Host:
     """Dates if the data have dates, and otherwise numbers."""
     times = to_times(np.atleast_1d(times) if np.ndim(times) == 0 else times)
     dated = shown_times(seen)[0].dtype.kind == "M"
-    if not len(times) or np.isnan(times).any() or (times.dtype.kind == "f" and np.isinf(times).any()):
+    if not len(times) or not np.isfinite(times).all():
         raise DataError("times must hold at least one time, and each must be finite.")
     if times.dtype.kind != ("M" if dated else "f"):
         kind = "dates" if dated else "numbers"
@@ -135,9 +136,7 @@ def checked_times(seen: Observations, times: Any) -> Host:
 def counted_times(seen: Observations, times: Host) -> Host:
     """The times as one series counts them. Outside its observations they go on at their mean pace."""
     shown = shown_times(seen)[0]
-    known, asked = (
-        (part - shown[0]) / (np.timedelta64(1, "s") if shown.dtype.kind == "M" else 1) for part in (shown, times)
-    )
+    known, asked = ((part - shown[0]) / (_SECOND if shown.dtype.kind == "M" else 1) for part in (shown, times))
     pace = np.ptp(seen.times) / known[-1] if known[-1] else 1.0
     counted = np.interp(asked, known, seen.times) + (asked - np.clip(asked, 0, known[-1])) * pace
     if shown.dtype.kind == "M" and (later := asked > known[-1]).any():

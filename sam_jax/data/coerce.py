@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
-from sam_jax.data.arrays import cell_text, library, time_entries, to_numbers
+from sam_jax.data.arrays import cell_text, library, listed, time_entries, to_numbers
 from sam_jax.data.files.columns import choose_time
 from sam_jax.data.files.containers import grid_of
 from sam_jax.data.files.grid import Grid
 from sam_jax.data.files.layouts import unfolded
-from sam_jax.data.files.reader import Choices, listed, series_of
+from sam_jax.data.files.reader import Choices, series_of
 from sam_jax.data.files.table import FileTable
 from sam_jax.data.inputs import is_table
 from sam_jax.data.missing import Marks
@@ -104,7 +104,8 @@ def is_panel(data: Any, dim: int | None) -> bool:
     if isinstance(first, Series) or is_table(first):
         return True
     depth = np.ndim(first[0]) + 1 if isinstance(first, list | tuple) and first else np.ndim(first)
-    return depth >= (1 if dim is None else 2) or (dim == 1 and depth == 1 and len(first) > 1)
+    is_too_long_for_a_value = dim == 1 and depth == 1 and len(first) > 1
+    return depth >= (2 if dim else 1) or is_too_long_for_a_value
 
 
 def one_series(
@@ -306,7 +307,9 @@ def _from_table(
         kept |= {name: np.array(table[column].to_numpy()) for name, column in names.inputs.items()}
     name = ", ".join(map(str, values))
     zone = _zone(table[clocks[0]] if clocks else getattr(table, "index", None)) or options.timezone
-    series = Series(numbers, times, groups, None, name, time_name, None, kept, zone, _if_any(signs))
+    series = Series(
+        numbers, times, groups, name=name, time_name=time_name, inputs=kept, timezone=zone, signs=_if_any(signs)
+    )
     return stacked(series, [*map(str, values)]) if names.wide else series, doubts + more
 
 

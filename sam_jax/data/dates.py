@@ -100,7 +100,7 @@ def duration_text(duration: datetime.timedelta) -> str:
 class _Column:
     def __init__(self, cells: Any, lines: Host | None, place: str) -> None:
         self.cells = cells
-        self._place = place
+        self._place = place if lines is None else "line"
         self._lines = np.arange(len(cells)) if lines is None else lines
 
     def refuse(self, bad: Any, problem: str) -> None:
@@ -109,7 +109,7 @@ class _Column:
             raise DataError(f"{self._place.capitalize()} {self._lines[k]}: {self.cells.iloc[k][:60]!r} {problem}")
 
 
-def parse_times(texts: Any, lines: Host | None = None, date_format: str | None = None, place: str = "line") -> Host:
+def parse_times(texts: Any, lines: Host | None = None, date_format: str | None = None, place: str = "row") -> Host:
     """Dates, or durations if the cells hold only a time of day."""
     import pandas as pd
 

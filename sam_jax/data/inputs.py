@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.arguments import are_names
 from sam_jax.data.arrays import cell_text, library, to_numbers
 from sam_jax.data.numbers import is_number
 from sam_jax.data.panels import evened
@@ -61,7 +62,7 @@ def by_name(inputs: Any, wanted: Wanted, *, own_times: bool = True) -> dict[str,
     if inputs is None:
         return {}
     listed = [inputs] if isinstance(inputs, str) else inputs
-    if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+    if are_names(listed):
         columns = {}
         names = list(listed)
     elif is_table(inputs):

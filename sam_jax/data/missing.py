@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.data.arrays import listed
 from sam_jax.data.numbers import is_number
 
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-9\.9+|-32768|-?1e\+(20|30|36|99)|9\.96921e\+36")
@@ -25,8 +26,7 @@ class Marks(NamedTuple):
     @classmethod
     def of(cls, given: Any) -> Self:
         """From one mark or several, as text or as numbers."""
-        marks = [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
-        texts = frozenset(str(mark).strip().casefold() for mark in marks)
+        texts = frozenset(str(mark).strip().casefold() for mark in listed(given))
         numbers = []
         for text in texts:
             with contextlib.suppress(ValueError):

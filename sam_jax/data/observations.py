@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host
+from sam_jax.arguments import are_names
 from sam_jax.data import inputs as columns
 from sam_jax.data.alignment import RowOrder, along_series, along_transitions, label_of
 from sam_jax.data.arrays import to_numbers
@@ -262,8 +263,7 @@ def observe(
         if times is not None or dt is not None:
             raise DataError("Transitions hold their own steps. Leave out times and dt.")
         seen = _from_transitions(values, dim)
-        aligned = along_transitions(seen.steps, inputs, wanted)
-        return dataclasses.replace(seen, columns=aligned.columns, segments=aligned.segments)
+        return dataclasses.replace(seen, **along_transitions(seen.steps, inputs, wanted)._asdict())
     if times is not None and dt is not None:
         raise DataError("Both times and dt were given. Pass one of them.")
     if not is_panel(values, dim):
@@ -275,10 +275,9 @@ def observe(
         if wanted.observed:
             values = named_columns(values, wanted.observed)
         series, doubts = one_series(values, times, dt, dim, (*wanted.columns, *named), wanted.observed)
-        given = columns.renamed(given, series.inputs or {}, wanted)
-        if series.inputs and given:
-            given = {**{name: column for name, column in series.inputs.items() if name not in given}, **given}
-        return _from_series(series, doubts, dt, dim, given or series.inputs or {}, wanted)
+        available = series.inputs or {}
+        given = columns.renamed(given, available, wanted)
+        return _from_series(series, doubts, dt, dim, {**available, **given}, wanted)
     parts = []
     for k, (member, own_times, own_dt, own_inputs) in enumerate(spread_over(values, times, dt, inputs)):
         try:
@@ -304,18 +303,17 @@ def spread_over(members: Any, times: Any, dt: Any, inputs: Any = None) -> list[t
         }
         tables = [{name: each_series[k] for name, each_series in spread.items()} for k in range(len(members))]
     else:
-        tables = each(
-            inputs, "inputs", isinstance(inputs, list | tuple) and not all(isinstance(n, str) for n in inputs)
-        )
+        tables = each(inputs, "inputs", isinstance(inputs, list | tuple) and not are_names(inputs))
     return list(zip(members, each(times, "times", nested), each(dt, "dt", listed), tables, strict=True))
 
 
 def _for_each(column: Any, members: Any) -> bool:
     """Whether an input of a list of series has an entry for each of them, and not one for each row."""
-    if isinstance(column, list | tuple) and any(np.ndim(entry) for entry in column[:1]):
+    if isinstance(column, list | tuple) and any(map(np.ndim, column[:1])):
         return True
-    shape = np.shape(column)
-    return len(shape) == 2 or (shape == (len(members),) and any(len(member) != len(members) for member in members))
+    if np.shape(column) == (len(members),):  # It is one for each row only if every series has that many.
+        return set(map(len, members)) != {len(members)}
+    return np.ndim(column) == 2
 
 
 def _shaped(values: Host, dim: int | None) -> Host:
@@ -372,9 +370,8 @@ def _from_series(
         times = origin + ticks / per_unit
         steps = np.diff(ticks) / per_unit
         ordered = series.times[order]
-        runs = codes[order]
-        new = np.append(True, (ordered[1:] != ordered[:-1]) | (runs[1:] != runs[:-1])) | (not wanted.replicates)
-        doubts += step_doubts(ordered[new], runs[new])
+        is_new = np.append(True, ordered[1:] != ordered[:-1]) | run_begins(codes[order]) | (not wanted.replicates)
+        doubts += step_doubts(ordered[is_new], codes[order][is_new])
     else:
         elapsed, steps = _stepped(dt, len(order), position)
         times = elapsed[position] - elapsed[np.searchsorted(codes[order], codes[kept])]
@@ -382,26 +379,35 @@ def _from_series(
         if np.ndim(dt) == 0 and series.times is not None:
             doubts += absent_rows(series.times[order], codes[order])
     joined = np.diff(codes[kept]) == 0
-    stamps = None if series.times is None else series.times[kept]
-    gaps = int((np.diff(position) - 1)[joined].sum())
     steps = np.concatenate([[0.0], np.where(joined, steps, 0.0)])
     if series.lines is None and (k := suspect_mark(values)) is not None:
         doubts.append(
             f"The value in row {k} looks like a mark for a missing one, but was taken as it stands. Replace it with "
             "NaN, or name it with missing= in sam.as_series."
         )
-    facts = (place, stamps, names, gaps, unit, series.name, (*doubts,))
-    appearance = in_order_of_appearance(codes, rows)
     observed = Observations(
-        values[kept], times, steps, codes[kept], rows[kept], *facts, appearance=appearance, events=events
+        values=values[kept],
+        times=times,
+        steps=steps,
+        series=codes[kept],
+        rows=rows[kept],
+        stamps=take(series.times, kept),
+        place=place,
+        names=names,
+        gaps=int((np.diff(position) - 1)[joined].sum()),
+        unit=unit,
+        name=series.name,
+        doubts=tuple(doubts),
+        appearance=in_order_of_appearance(codes, rows),
+        events=events,
     )
     _refuse_infinite(observed, np.isinf(observed.values))
     if not (wanted.columns or wanted.held or wanted.lead or wanted.origin):
         return observed
     aligned = along_series(series, RowOrder(order, codes[order], position, steps, elapsed), given, wanted)
     doubts += [doubt for column in wanted.labels for doubt in case_doubts(aligned.columns[label_of(column)])]
-    observed = dataclasses.replace(observed, doubts=(*doubts, *aligned.doubts), origin=wanted.origin)
-    return dataclasses.replace(observed, columns=aligned.columns, segments=aligned.segments, lead=aligned.lead)
+    aligned = aligned._replace(doubts=(*doubts, *aligned.doubts))
+    return dataclasses.replace(observed, origin=wanted.origin, **aligned._asdict())
 
 
 def _codes(groups: Host | None, count: int) -> tuple[tuple[str, ...], Host]:
@@ -461,35 +467,37 @@ def _from_transitions(data: Transitions, dim: int | None) -> Observations:
 
 
 def _join(parts: list[Observations]) -> Observations:
-    def stack(field: str) -> Host:
-        return np.concatenate([getattr(part, field) for part in parts])
+    """A list of series, as one panel."""
 
-    units = {part.unit for part in parts}
-    named = {unit for unit in units if not unit.startswith("as in")}
+    def each(field: str) -> list[Any]:
+        return [getattr(part, field) for part in parts]
+
+    def common(field: str, otherwise: str) -> str:
+        return each(field)[0] if len(set(each(field))) == 1 else otherwise
+
+    def renumbered(field: str) -> Host:
+        offsets = np.cumsum([0, *map(len, each("names"))])
+        return np.concatenate([*map(np.add, each(field), offsets)])
+
+    def segments(field: str) -> Segments | None:
+        return Segments.joined(each(field), [*map(len, each("values"))]) if any(each(field)) else None
+
+    named = {unit for unit in each("unit") if not unit.startswith("as in")}
     if len(named) > 1:
         raise DataError(f"The series measure time in {' and '.join(sorted(named))}. Give them one time_unit.")
-    offsets = np.cumsum([0] + [len(part.names) for part in parts])
-    sizes = [len(part.values) for part in parts]
-    stamped = {None if part.stamps is None else part.stamps.dtype.kind for part in parts}
-    return Observations(
-        stack("values"),
-        stack("times"),
-        stack("steps"),
-        np.concatenate([part.series + offset for part, offset in zip(parts, offsets, strict=False)]),
-        stack("rows"),
-        parts[0].place if len({part.place for part in parts}) == 1 else "row or line",
-        stack("stamps") if len(stamped) == 1 and None not in stamped else None,
-        tuple(f"{k} {name}".strip() for k, part in enumerate(parts) for name in part.names),
-        sum(part.gaps for part in parts),
-        units.pop() if len(units) == 1 else "as given for each series",
-        parts[0].name,
-        tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:NAMED],
-        concatenated([part.columns for part in parts]),
-        Segments.joined([part.segments for part in parts], sizes) if parts[0].segments else None,
-        lead=Segments.joined([part.lead for part in parts], sizes) if any(part.lead for part in parts) else None,
-        origin=parts[0].origin,
-        events=sum(part.events for part in parts),
-        appearance=tuple(
-            int(k + offset) for part, offset in zip(parts, offsets, strict=False) for k in part.appearance
-        ),
+    stamped = {None if stamps is None else stamps.dtype.kind for stamps in each("stamps")}
+    return dataclasses.replace(
+        parts[0],
+        **{field: concatenated(each(field)) for field in ("values", "times", "steps", "rows", "columns")},
+        series=renumbered("series"),
+        appearance=tuple(renumbered("appearance").tolist()),
+        names=tuple(f"{k} {name}".strip() for k, part in enumerate(parts) for name in part.names),
+        doubts=tuple(f"In series {k}: {doubt}" for k, part in enumerate(parts) for doubt in part.doubts)[:NAMED],
+        stamps=concatenated(each("stamps")) if len(stamped) == 1 else None,
+        place=common("place", "row or line"),
+        unit=common("unit", "as given for each series"),
+        segments=segments("segments"),
+        lead=segments("lead"),
+        gaps=sum(each("gaps")),
+        events=sum(each("events")),
     )

@@ -37,8 +37,9 @@ def in_order(
     when = times[kept]
     joined = np.diff(codes[kept]) == 0
     moves = np.diff(rows[kept])
-    ahead, back = (np.bincount(codes[kept][1:], joined & way, codes.max() + 1) for way in (moves > 0, moves < 0))
-    against = joined & ((ahead > 0) & (back > 0))[codes[kept][1:]] & ((moves < 0) == (ahead >= back)[codes[kept][1:]])
+    series = codes[kept][1:]
+    newest_first = np.bincount(series, joined * np.sign(moves))[series] < 0
+    against = joined & np.where(newest_first, moves > 0, moves < 0)  # Rows that run against most of their series.
     twice = np.flatnonzero((when[1:] == when[:-1]) & joined & (stepped or not replicates))
 
     def pair(k: int) -> str:

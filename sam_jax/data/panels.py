@@ -6,7 +6,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from sam_jax._types import Host
@@ -74,15 +76,18 @@ def group_names(columns: Sequence[Sequence[str]]) -> tuple[Host | None, list[str
 
 def stacked(series: Series, names: Sequence[str]) -> Series:
     """A panel with one series for each column of the values."""
-    count = len(names)
+
+    def tiled(columns: Any) -> Any:
+        return jax.tree.map(lambda column: np.tile(column, len(names)), columns)
+
     labels = np.repeat(np.array(names, object), len(series))
     return dataclasses.replace(
         series,
         values=series.values.T.ravel(),
-        times=None if series.times is None else np.tile(series.times, count),
-        groups=labels if series.groups is None else np.tile(series.groups, count) + ", " + labels,
-        lines=None if series.lines is None else np.tile(series.lines, count),
-        name=None,
         signs=None if series.signs is None else series.signs.T.ravel(),
-        inputs=series.inputs and {name: np.tile(column, count) for name, column in series.inputs.items()},
+        groups=labels if series.groups is None else tiled(series.groups) + ", " + labels,
+        times=tiled(series.times),
+        lines=tiled(series.lines),
+        inputs=tiled(series.inputs),
+        name=None,
     )

@@ -127,7 +127,7 @@ def _from_text(column: Column, date_format: str | None) -> Host:
     if date_format is None and mostly_numbers(column.entries):
         for k in (k for k, cell in enumerate(column.entries) if not is_number(cell)):
             raise DataError(f"{column.where(k)}: the time {column.entries[k]!r} is not a number. Mend it.")
-    times = parse_times(column.entries, column.lines, date_format, "row" if column.lines is None else "line")
+    times = parse_times(column.entries, column.lines, date_format)
     if date_format is not None and not re.search("%[YymdbBjxcqFD]", date_format):  # A time of day, with no date.
         times = times - times.astype("datetime64[D]")
     elif times.dtype.kind != "m" or not is_clock(column.entries[0]):
@@ -306,7 +306,7 @@ def _since_midnight(clock: Column) -> Host:
     if clock.entries.dtype.kind == "m":
         return clock.entries
     if _is_time_of_day(clock):
-        return parse_times(clock.entries, clock.lines, place="row" if clock.lines is None else "line")
+        return parse_times(clock.entries, clock.lines)
     hours = np.array([float(cell) if re.fullmatch(r"\d\d?(\.\d*)?", str(cell)) else np.nan for cell in clock.entries])
     if named_unit(clock.name) != "hours" or not (hours <= 24).all():
         raise DataError(

@@ -136,7 +136,8 @@ def _log_prob(
     else:
         value, error, touch = _Resolved(resolution).at_any_error(*arguments)
         error += _TOUCH * touch
-        error = jnp.where((error < MEANINGLESS) & (low < v) & (v < high) & (low < w) & (w < high), error, np.inf)
+        inside = (low < jnp.minimum(v, w)) & (jnp.maximum(v, w) < high)
+        error = jnp.where(inside, error, np.inf)
         value = jnp.where(_crosses_a_step(*arguments), np.nan, value)
         if measured:
             finer = _Resolved(2 * resolution).at_any_error(model, *jax.lax.stop_gradient(arguments[1:]))

@@ -48,3 +48,13 @@ def moment(model: Model, p: Params, steps: Steps, elapsed: Float[Array, "*points
     """The parameters and inputs at this time after the start of each segment."""
     now = {**p, **dict(zip(model.inputs, jnp.asarray(steps.inputs), strict=True))}
     return now | {TIME: now[TIME] + steps.pace * elapsed} if model.reads_time else now
+
+
+def last_moment(model: Model, p: Params, steps: Steps) -> Params:
+    """The same at the end of each whole step."""
+    ends = moment(model, p, steps, steps.length)
+    return {**ends, **{name: ends[name][-1] for name in model.inputs}}
+
+
+def in_order_of_time(parts: Float[Array, "times segments items"]) -> Float[Array, "segments*times items"]:
+    return parts.swapaxes(0, 1).reshape(-1, parts.shape[-1])

@@ -14,7 +14,7 @@ import numpy as np
 
 from sam_jax._types import Array, Batched, Params
 from sam_jax.data.segments import Steps
-from sam_jax.densities.moves import GROWTH, Moves, moment
+from sam_jax.densities.moves import GROWTH, Moves, in_order_of_time, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.base import Model
@@ -53,7 +53,7 @@ def moments(model: Model, scale: Scale, p: Params, steps: Steps, panels: int, no
         decay = kappa * h
         shift = pull * h * exprel(-kappa * h)
         variance = sigma**2 * h * exprel(-2 * kappa * h)
-    decay, shift, variance = (part.swapaxes(0, 1).reshape(-1, part.shape[-1]) for part in (decay, shift, variance))
+    decay, shift, variance = map(in_order_of_time, (decay, shift, variance))
 
     later = jnp.exp(-jnp.concatenate([jax.lax.cumsum(jnp.asarray(decay[1:]), reverse=True), 0 * decay[:1]]))
     return NormalStep(later[0] * jnp.exp(-decay[0]), (shift * later).sum(axis=0), (variance * later**2).sum(axis=0))

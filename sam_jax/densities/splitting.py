@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Batched, Carry, Host, Params
-from sam_jax.densities.moves import Moves, moment
+from sam_jax.densities.moves import Moves, in_order_of_time, last_moment, moment
 from sam_jax.densities.pointwise import TransitionFormula
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.models.lamperti import Shape
@@ -68,7 +68,7 @@ def _parted(chain: Array, segments: int) -> Array:
 def _shares(widths: Array) -> Array:
     """The trapezoidal rule's weights."""
     zero = 0 * widths[:1]
-    return (jnp.concatenate([widths, zero]) + jnp.concatenate([zero, widths])) / 2
+    return halfway(jnp.concatenate([zero, widths, zero]))
 
 
 def _settled(omega: Batched, u: Array) -> Array:
@@ -88,22 +88,16 @@ class _Frame:
         spans = jnp.diff(self._elapsed, axis=0)
         at, weights = gauss_legendre(4 if model.reads_time else 1)
         rates = self._unit(self._elapsed[:-1] + at[:, None, None, None] * spans) ** 2
-        widths = (spans * jnp.tensordot(weights, rates, 1)).swapaxes(0, 1).reshape(-1, len(self._v))
+        widths = in_order_of_time(spans * jnp.tensordot(weights, rates, 1))
         self.u = jnp.concatenate([0 * widths[:1], jnp.cumsum(widths, axis=0)])
-        last = {
-            name: value[-1] if name in model.inputs else value for name, value in self._at(self._steps.length).items()
-        }
+        last = last_moment(model, p, self._steps)
         unit = model.diffusion(self._v, last)
         self.d = unit * model.distance(self._v, self._w, last)
         self.log_slope = jnp.log(unit / model.diffusion(self._w, last))
         frozen = jax.lax.stop_gradient(self._at(self._elapsed))
         sides = np.array([-1.0, 1.0])[:, None, None, None]
-        boundaries = (
-            sides
-            * model.distance_to_end(self._v + 0 * self._steps.length, sides, frozen)
-            * model.diffusion(self._v, frozen)
-        )
-        self.low, self.high = boundaries + 0 * self._elapsed
+        room = model.distance_to_end(self._v + 0 * self._steps.length, sides, frozen)
+        self.low, self.high = sides * room * model.diffusion(self._v, frozen) + 0 * self._elapsed
 
     def _at(self, elapsed: Array) -> Params:
         return moment(self._model, self._p, self._steps, elapsed)
@@ -168,11 +162,11 @@ class _Frame:
         x = self._unit(self._elapsed) * self._model.distance(
             self._v + 0 * share, self._v + (self._w - self._v) * share, p
         )
-        return jnp.concatenate([x[:-1].swapaxes(0, 1).reshape(-1, len(self._v)), x[-1, -1:]])
+        return jnp.concatenate([in_order_of_time(x[:-1]), x[-1, -1:]])
 
     def room(self, mean: Array) -> tuple[Array, Array]:
         """From the inner times of a chain to each boundary."""
-        low, high = (boundary[:-1].swapaxes(0, 1).reshape(-1, len(self._v))[1:] for boundary in (self.low, self.high))
+        low, high = (in_order_of_time(boundary[:-1])[1:] for boundary in (self.low, self.high))
         return mean[1:-1] - low, high - mean[1:-1]
 
     def mismatch(self, mean: Array, spread: Array) -> Batched:

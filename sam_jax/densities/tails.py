@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Batched, BatchedTheta, Host
-from sam_jax.densities.moves import Moves, moment
+from sam_jax.densities.moves import Moves, last_moment, moment
 from sam_jax.models.base import named_params
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.quadrature import gauss_legendre
@@ -33,10 +33,7 @@ def _located(model: ScalarModel, theta: BatchedTheta, moves: Moves, side: Batche
     """At the end of the step: the state at a distance u from w, log σ there, the room, and about the law's spread."""
     p = named_params(model, theta)
     steps = moves.steps
-    end = {
-        name: value[-1] if jnp.ndim(value) > 1 else value
-        for name, value in moment(model, p, steps, steps.length).items()
-    }
+    end = last_moment(model, p, steps)
     state = model.flow(moves.w, end)(side * u)
     during = moment(model, p, steps, np.linspace(0.1, 0.9, 3)[:, None, None] * steps.length)
     sigma = model.diffusion(moves.w, end)
@@ -76,20 +73,15 @@ def integrated_tails(
         value = log_density(index[each], items_of(moves, index[each])._replace(w=state))
         logs = np.nan_to_num(value + log_sigma, nan=-np.inf).reshape(len(_NODES), -1)
         panel = np.logaddexp.reduce(logs + np.log(_WEIGHTS)[:, None], axis=0) + np.log(step)
-        falling = ~(logs[-1] > logs[0])
-        matters = panel > mass[k] + _NEGLIGIBLE / 2
-        retry = (
-            matters
-            & (np.abs(logs[0] - logs[-1]) > _STEEPEST)
-            & (step > spread[k] / 100)
-            & (falling | (panel > _NEGLIGIBLE))
-        )
+        is_rising = logs[-1] > logs[0]
+        is_steep = np.abs(logs[0] - logs[-1]) > _STEEPEST
+        matters = (panel > mass[k] + _NEGLIGIBLE / 2) & (~is_rising | (panel > _NEGLIGIBLE))
+        retry = is_steep & matters & (step > spread[k] / 100)
         mass[k] = np.where(retry, mass[k], np.logaddexp(mass[k], panel))
-        at[k] = at[k] + step * ~retry
+        at[k] += step * ~retry
         width[k] = np.where(retry, step / 2, np.minimum(2 * step, _WIDTH * spread[k]))
-        k = k[
-            retry | ~falling | (logs[-1] + np.log(np.minimum(spread[k], boundary[k] - at[k])) > mass[k] + _NEGLIGIBLE)
-        ]
+        remainder = logs[-1] + np.log(np.minimum(spread[k], boundary[k] - at[k]))
+        k = k[retry | is_rising | (remainder > mass[k] + _NEGLIGIBLE)]
     return mass.reshape(2, count)
 
 
@@ -99,7 +91,6 @@ def with_absorption(inside: Host, lost: Host, absorbed: Array, key: Sequence[int
     A value on an absorbing end (`absorbed` is −1 or +1) has a uniform share of that end's chance on either side of it,
     so that its residual is still normal.
     """
-    moved = np.random.default_rng(key).random(len(absorbed)) * np.where(
-        absorbed < 0, -lost[0], np.where(absorbed > 0, lost[1], 0.0)
-    )
+    share = np.random.default_rng(key).random(len(absorbed))
+    moved = share * absorbed * np.where(absorbed < 0, *lost)
     return np.log(lost + inside + np.stack([moved, -moved]))

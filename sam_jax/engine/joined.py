@@ -184,9 +184,7 @@ class Joined:
         def log_likelihoods(theta: Array) -> Array:
             value, error, _ = fine.terms(theta)
             change = jax.lax.stop_gradient(value) - coarse.terms(jax.lax.stop_gradient(theta))[0]
-            error = jnp.abs(self.totals(jnp.where(compared, change, 0.0))) + self.totals(
-                jnp.where(compared, 0.0, error)
-            )
+            error = jnp.abs(self.totals(jnp.where(compared, change, 0.0))) + self.totals(jnp.where(compared, 0, error))
             return self.totals(value) * jnp.where(error < DISAGREEMENT, 1.0, np.nan)
 
         return log_likelihoods

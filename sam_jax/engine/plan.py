@@ -74,7 +74,7 @@ class Plan:
         finest: whether no next level would be worth its work.
         draws: the number of draws of each row, if there is a random element.
         rounding: about the rounding error of a log density, if that is well above a float's.
-        tolerance factor: on the numerical error that a fit accepts. It is above 1 if draws measure that error.
+        tolerance_factor: on the numerical error that a fit accepts. It is above 1 if draws measure that error.
         most_shortfall: it gets no more draws if the tolerance needs this many times those that a fit can afford.
         advice: the remedy for a large numerical error.
     """

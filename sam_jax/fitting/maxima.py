@@ -120,7 +120,8 @@ def _ranked(problems: Problems, reached: tuple[Host, Climbs], space: Space) -> B
         others = np.flatnonzero(maxima & (problem == problem[k]))
         apart = np.nan_to_num(np.abs(errors.theta[others] - errors.theta[k]) / errors.bse[k]).max(axis=1)
         gap = np.abs(errors.value[k] - errors.value[others])
-        if not (close := (apart > DISTINCT) & (gap > TIE_OF_MAXIMA) & (gap < RIVAL)).any():
+        close = (apart > DISTINCT) & (gap > TIE_OF_MAXIMA) & (gap < RIVAL)
+        if not close.any():
             return ""
         j = others[close][np.argmin(gap[close])]
         values = np.where(resting[j], edges_of(groups), errors.theta[j])

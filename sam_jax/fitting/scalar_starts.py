@@ -64,9 +64,11 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     many.drift = 1.0
     ends = _finite(searched(many, lambda: best(noise, vary), space), model, evidence, margin)
     starts = [*ends.theta]
+    # Euler's likelihood may prefer a negative rate, so the best start with positive ones is tried too.
     rate = dimensions(model).rate
-
-    if (signed := vary & (space.low < 0) & (space.high > 0) & (rate is not None and rate != 0))[starts[0] < 0].any():
+    is_rate = rate is not None and rate != 0
+    signed = vary & is_rate & (space.low < 0) & (space.high > 0)
+    if signed[starts[0] < 0].any():
         positive = space.with_positive(signed)
         rival = climbed(many, best(noise, vary, positive), positive)
         if (close := rival.arrived & (rival.value > ends.value[0] - RIVAL)).any():

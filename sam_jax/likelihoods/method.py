@@ -26,8 +26,7 @@ class Method:
         tail_rules: the rules for distribution functions, if they differ. Each list mends what those before it miss.
         exact: whether it has no discretisation error.
         uses: which of "fit" and "log_density" it serves.
-        general: whether it takes values on a boundary, and inputs that change within a transition.
-        timed: whether it takes `t`.
+        general: whether it takes values on a boundary, inputs that change within a transition, and `t`.
         on_paths: whether it is a mean over whole paths, whose numerical error is measured with draws.
         check: raises if it cannot serve a model for another reason.
         pilot: for a method that works only inside a compact box of parameters, another that needs none. That one
@@ -40,7 +39,6 @@ class Method:
     exact: bool = True
     uses: tuple[str, ...] = ("fit", "log_density")
     general: bool = False
-    timed: bool = False
     on_paths: bool = False
     check: Callable[[Any], Any] = lambda model: None
     pilot: "Method | None" = None

@@ -27,8 +27,8 @@ from sam_jax.models.systems.system import Nonlinear, System
 
 _GUIDED = Method(name="guided", rules=rules.DRAWS_FIRST, tail_rules=rules.FOR_TAILS)
 _ONLY_DRAWS = dataclasses.replace(_GUIDED, rules=[guided])
-_EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False, timed=True)
-_AUTO = Method(name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, general=True, timed=True)
+_EULER = Method(name="euler", rules=[rules.everywhere(Euler())], tail_rules=rules.FOR_TAILS, exact=False)
+_AUTO = Method(name="auto", rules=rules.CHEAPEST, tail_rules=rules.FOR_TAILS, general=True)
 _THEOREM_1 = dataclasses.replace(
     _GUIDED,
     name="sam",
@@ -46,9 +46,8 @@ _FILTERED = Method(
     name="auto",
     rules=[filtered_by(candidates_for)],
     general=True,
-    timed=True,
 )
-_PATHS = Method(name="guided", rules=[whole_paths], general=True, timed=True, on_paths=True)
+_PATHS = Method(name="guided", rules=[whole_paths], general=True, on_paths=True)
 _ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}
 
 
@@ -81,7 +80,7 @@ METHODS: dict[type, Family] = {
         '"spectral".',
     ),
     System: Systems(
-        {"auto": Method(name="auto", rules=[linear_system], general=True, timed=True), "guided": _PATHS},
+        {"auto": Method(name="auto", rules=[linear_system], general=True), "guided": _PATHS},
         {"guided": _PATHS},
         "A linear System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
     ),
@@ -133,7 +132,7 @@ def find_method(name: str, model: Model, use: str = "fit", draws: int | None = N
     if (method := (family.methods if draws is None else family.with_draws).get(name)) is None:
         raise ModelError(family.refusal.format(method=name, model=model.name))
     method.check(model)
-    if model.reads_time and not method.timed:
+    if model.reads_time and method.exact and not method.general:
         raise ModelError(
             f"{model.name} reads t, which the Monte Carlo estimators do not follow. Use the default method, with no "
             "draws given: it is exact too."

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.arguments import are_names
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
@@ -182,10 +183,7 @@ class Mixed(Model):
 def with_random(model: Model, random: Any) -> Model:
     """The model under a user's `random=`."""
     entries = [] if random is None else [random] if isinstance(random, str) else random
-    if not isinstance(entries, list | tuple) or not all(
-        isinstance(entry, str) or (isinstance(entry, list | tuple) and all(isinstance(n, str) for n in entry))
-        for entry in entries
-    ):
+    if not isinstance(entries, list | tuple) or not all(isinstance(one, str) or are_names(one) for one in entries):
         raise ModelError(
             f'random must list parameters, with correlated ones in a tuple, as in ["c", ("r", "s")], not {random!r}.'
         )
@@ -208,8 +206,11 @@ def with_effects_in(model: Model, params: Any) -> Model:
     names = [match[1] for key in keys if (match := re.fullmatch(r"sd\((.+)\)", key))]
     if not names or require_model(model).individual is not model:
         return model
-    blocks = ([b for b in names if a == b or f"corr({a},{b})" in keys or f"corr({b},{a})" in keys] for a in names)
-    ordered = (sorted(block, key=lambda b: sum(f"corr({a},{b})" in keys for a in names)) for block in blocks)
+    earlier = {
+        b: {a for a in names if f"corr({a},{b})" in keys} for b in names
+    }  # Within its block of correlated effects.
+    blocks = ([b for b in names if a == b or a in earlier[b] or b in earlier[a]] for a in names)
+    ordered = (sorted(block, key=lambda name: len(earlier[name])) for block in blocks)
     mixed = require_mixed(with_random(model, [*dict.fromkeys(map(tuple, ordered))]))
     prefix = f"link({names[0]}"
     columns = [key[len(prefix) + 1 : -1] for key in keys if key.startswith((f"{prefix})", f"{prefix},"))]

@@ -1,6 +1,7 @@
 """Which name in two formulas is the state. If none is, they are a Brownian motion, or the state has another name."""
 
 import ast
+import itertools
 from collections.abc import Collection, Iterator
 
 from sam_jax.errors import ModelError
@@ -46,18 +47,13 @@ def require_state(drift: Formula, diffusion: Formula, state: str | None, inputs:
 
 def _brownian(drift: Formula, diffusion: Formula, inputs: Collection[str]) -> bool:
     """Whether σ has at most one name, and each term of the drift at most one more, which it uses once and plainly."""
-    by_term = [
-        [name for name in _names(term) if name not in (*diffusion.names, *inputs)] for term in _terms(drift.tree)
-    ]
-    every = [name for term in by_term for name in term]
-    bent = {name for formula in (drift, diffusion) for name in _bent(formula.tree)}
-    return (
-        len([name for name in _names(diffusion.tree) if name not in inputs]) <= 1
-        and all(len(term) <= 1 for term in by_term)
-        and len(set(every)) == len(every)
-        and not bent & set(every)
-        and not set(_STATE_LIKE) & ({*drift.names, *diffusion.names} - set(inputs))
-    )
+    of_sigma = [name for name in _names(diffusion.tree) if name not in inputs]
+    known = {*of_sigma, *inputs}
+    by_term = [[name for name in _names(term) if name not in known] for term in _terms(drift.tree)]
+    every = [*itertools.chain(*by_term)]
+    is_sparse = max(map(len, [of_sigma, *by_term])) <= 1 and len(set(every)) == len(every)
+    is_plain = {*_bent(drift.tree), *_bent(diffusion.tree)}.isdisjoint(every)
+    return is_sparse and is_plain and set(_STATE_LIKE).isdisjoint([*of_sigma, *every])
 
 
 def _names(tree: ast.expr) -> Iterator[str]:

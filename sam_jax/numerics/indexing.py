@@ -1,6 +1,7 @@
 """Runs, masks and samples of rows."""
 
 from collections.abc import Sequence, Sized
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -41,7 +42,7 @@ def halfway(values: Any) -> Any:
 
 
 def sums_to_end(values: Host) -> Host:
-    return np.cumsum(values[::-1])[::-1]
+    return values[::-1].cumsum()[::-1]
 
 
 def all_rows(like: Sized) -> Mask:
@@ -83,9 +84,9 @@ def by_shares(shares: Host, levels: Host) -> Host:
     return np.apply_along_axis(np.searchsorted, -1, np.cumsum(shares[..., :-1], axis=-1), levels)
 
 
-def sums_outwards(steps: Host, origin: int) -> Host:
+def sums_outwards(steps: Any, origin: int, xp: ModuleType = np) -> Any:
     """The places that these steps lead through, counted from one of them, so that huge far steps round nothing near."""
-    return np.concatenate([-sums_to_end(steps[:origin]), [0.0], np.cumsum(steps[origin:])])
+    return xp.concatenate([-sums_to_end(steps[:origin]), np.zeros(1), steps[origin:].cumsum()])
 
 
 def running_trapezoid(values: Host, places: Host) -> Host:

@@ -49,7 +49,8 @@ class Quadratic:
         gradient = xp.where(xp.isfinite(gradient), gradient, 0.0)
         self.z = z
         self.space = space
-        self.held = space.free & (((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0)) | (low == high))
+        presses = ((z <= low) & (gradient < 0)) | ((z >= high) & (gradient > 0))
+        self.held = space.free & (presses | (low == high))
         self.spent = self.emerging = xp.zeros_like(self.held)
         if np.any(space.fades):
             # An effect that goes as the square of σ or τ has derivatives in z of 2 and 4 times its size.

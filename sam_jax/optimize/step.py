@@ -153,7 +153,8 @@ def terminate(state: State, local: Quadratic, judged: Any, stop: Stopping) -> St
     drifting = is_near & (distance < xp.maximum(state.last_distance, 1e-9))
     drifts = xp.where(judged, xp.where(drifting, state.drifts + 1, 0), state.drifts)
     # Along a curved ridge the steps are short, and the errors take long to grow.
-    is_creeping = (state.steps >= 12) & (state.best.value - state.recent[:, 0] < _CREEP) & ~is_firm & (distance < 0.3)
+    gains_little = (state.steps >= 12) & (state.best.value - state.recent[:, 0] < _CREEP)
+    is_creeping = gains_little & ~is_firm & (distance < 0.3)
     is_level = (is_on_a_ridge(local) | is_creeping) & ~local.emerging.any(axis=1)
     has_none = (drifts > _DRIFTS) | (judged & is_level & stop.prompt)
 

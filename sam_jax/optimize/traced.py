@@ -59,8 +59,7 @@ def climb(
     state = jax.lax.while_loop(is_running, advance, (init(start), direction.memory))[0]
 
     local = quadratic(state, box)
-    is_short = (
-        box.relative(jnp.maximum(jnp.abs(local.z), 1.0), jnp.abs(local.step(0 * local.distance)[0])) < _SETTLED
-    ).all()
+    next_step = jnp.abs(local.step(0 * local.distance)[0])
+    is_short = (box.relative(jnp.maximum(jnp.abs(local.z), 1.0), next_step) < _SETTLED).all()
     is_found = (local.distance < stop.slack) & local.eigen.definite & (is_short | (state.failures >= FAILURES_NEAR))
     return state, (is_found & (state.failures < state.steps))[0]

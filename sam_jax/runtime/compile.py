@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from sam_jax.runtime.blocks import on_a_cpu
+
 Options = tuple[tuple[str, Any], ...]
 
 
@@ -94,7 +96,7 @@ def _is_known(name: str) -> bool:
             jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={name: dict(SMALL_MATRICES)[name]})
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return on_a_cpu()
 
 
 def _maps() -> int:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sam_jax._types import Host
 from sam_jax.errors import ModelError
+from sam_jax.runtime.blocks import on_a_cpu
 
 _MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
@@ -42,7 +43,7 @@ def device_count() -> int:
 def placed(tree: Any, split: bool) -> Any:
     """Arrays on the device. With `split`, each of several devices gets a part of their last axis."""
     if not split or device_count() == 1:
-        return tree if jax.default_backend() == "cpu" else jax.device_put(tree)  # A CPU reads NumPy's memory in place.
+        return tree if on_a_cpu() else jax.device_put(tree)  # A CPU reads NumPy's memory in place.
 
     def shards(array: Any) -> jax.Array:
         sharding = NamedSharding(_MESH.get(), PartitionSpec(*[None] * (array.ndim - 1), "items"))  # type: ignore[arg-type]

@@ -141,7 +141,7 @@ def others(
             except DataError:
                 if j in named and j not in keys:
                     raise
-        yield table.names[j] or f"column {j + 1}", column
+        yield table.title(j), column
 
 
 def times(

@@ -91,11 +91,9 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     sample = [line for line in sample_of(written) if re.search(r"\d", line)]
     if not sample:
         raise DataError("The file holds no numbers. Check that it is the right file, and not empty.")
-    fits = {
-        sep: [row for _, row in _split(sample, sep)]
-        for sep in _SEPARATORS
-        if not sep or 2 * sum(sep in line.strip(" ") for line in sample) > sum(map(_starts_like_data, sample))
-    }
+    data_lines = sum(map(_starts_like_data, sample))
+    frequent = [sep for sep in _SEPARATORS if 2 * sum(sep in line.strip(" ") for line in sample) > data_lines]
+    fits = {sep: [row for _, row in _split(sample, sep)] for sep in frequent}
     scores = {sep: _score(rows) for sep, rows in fits.items()}
     best = [sep for sep, score in scores.items() if score >= max(scores.values()) - 0.02]
     if best[0] not in ", " or len(best) == 1 or _width(fits[best[0]]) == 1:
@@ -128,10 +126,12 @@ def _settle_tie(fits: dict[str, list[Row]], lines: list[str], decimal: str | Non
     rows = [row for row in fits[sep] if is_number(row[0])]
     titles = [row for _, row in _split(lines[:50], sep)]
     header = titles[: next((k for k, row in enumerate(titles) if is_number(row[0])), 0)]
-    if decimal == sep or len({len(row) for row in rows}) > 1 or (header and len(header[-1]) == 1):
+    is_ragged = len(set(map(len, rows))) > 1
+    if decimal == sep or is_ragged or (header and len(header[-1]) == 1):
         return ""
     counts = np.diff([float(row[0]) for row in titles if row[0].isascii() and row[0].isdigit()])
-    if (header and sep == ",") or (len(counts) > 2 and (np.all(counts > 0) or np.all(counts < 0))):
+    is_counting = len(counts) > 2 and abs(np.sign(counts).sum()) == len(counts)
+    if is_counting or (header and sep == ","):
         return sep
     raise DataError(
         f"A row such as {sep.join(rows[0])!r} may be one number or several. For one, pass sep='none' (--sep none). "

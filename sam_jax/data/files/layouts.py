@@ -23,12 +23,12 @@ def unfolded(grid: Grid) -> Grid | None:
         if seasons or times:
             body = [(line, row) for line, row in zip(grid.lines[k + 1 :], grid.rows[k + 1 :], strict=True) if any(row)]
             body = [(line, (*row, *[""] * (len(header) - len(row)))) for line, row in body if not is_comment(row)]
-            labels, cells = _by_season(header, seasons, body) if seasons else _by_time(header, times, body)
+            names = [cell or f"column {j + 1}" for j, cell in enumerate(header)]
+            labels, cells = _by_season(names, seasons, body) if seasons else _by_time(names, times, body)
             rows: list[Row] = [(*labels, "time", "value"), *(row for _, row in cells)]
             lines = [grid.lines[k], *(line for line, _ in cells)]
-            return (
-                Grid(rows, lines, ";" if grid.separator == ";" else "\t", grid.decimal, len(labels)) if cells else None
-            )
+            separator = ";" if grid.separator == ";" else "\t"
+            return Grid(rows, lines, separator, grid.decimal, len(labels)) if cells else None
         if sum(map(is_number, header)) > 1:  # The data have begun.
             return None
     return None
@@ -75,19 +75,20 @@ def _by_season(header: Row, seasons: dict[int, str], body: _Body) -> tuple[Row, 
     year = max(before, key=lambda j: sum(bool(_year(row[j])) for _, row in body[:_HEADER_WITHIN]))
     labels = [j for j in before if j != year]
     # A row with a damaged year is kept, so that it is reported. Repeated headers, means and notes are not.
-    return [header[j] or f"column {j + 1}" for j in labels], [
+    years = [(line, row) for line, row in body if re.fullmatch(r"\d.{,4}", row[year])]
+    cells: _Body = [
         (line, (*(row[j] for j in labels), row[year] + ending, row[k]))
-        for line, row in body
-        if row[year][:1].isdigit() and (len(row[year]) <= 5)
+        for line, row in years
         for k, ending in seasons.items()
     ]
+    return [header[j] for j in labels], cells
 
 
 def _by_time(header: Row, times: dict[int, str], body: _Body) -> tuple[Row, _Body]:
+    """A row with no label is named after its line."""
     first = min(times)
-    return [name or f"column {j + 1}" for j, name in enumerate(header[:first])] or ["row"], [
-        (line, (*(row[:first] or [str(line)]), time, row[k]))
-        for line, row in body
-        if any(is_number(row[k]) for k in times)
-        for k, time in times.items()
+    series = [(line, row) for line, row in body if any(is_number(row[k]) for k in times)]
+    cells: _Body = [
+        (line, (*(row[:first] or [str(line)]), time, row[k])) for line, row in series for k, time in times.items()
     ]
+    return header[:first] or ["row"], cells

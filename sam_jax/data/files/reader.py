@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.data.arrays import listed
 from sam_jax.data.clock import time_text, unit_name
 from sam_jax.data.dates import parse_times
 from sam_jax.data.files import columns
@@ -24,7 +25,7 @@ from sam_jax.data.panels import filled_down, group_labels, group_names, is_total
 from sam_jax.data.series import Series
 from sam_jax.data.times import TimeOptions
 from sam_jax.errors import DataError, DataWarning, warn
-from sam_jax.numerics.indexing import all_rows
+from sam_jax.numerics.indexing import all_rows, take
 
 Column = str | int
 
@@ -99,11 +100,10 @@ def read_series(
     choices = Choices(value, time, group, where, since, until, decimal, blank, Marks.of(missing), wide, inputs)
     series, doubts = series_of(grid, choices, TimeOptions(unit, date_format, timezone, backwards))
     if missing is None and (k := suspect_mark(series.values)) is not None:
+        mark = np.ravel(series.values[k])[np.nanargmax(np.abs(series.values[k]))]
         raise DataError(
-            f"Line {series.lines[k]}: {np.ravel(series.values[k])[np.nanargmax(np.abs(series.values[k]))]:g} "
-            "looks like a "
-            "mark for a missing value. Name it with missing= (--missing). If it is a real value, name another, "
-            "such as NA."
+            f"Line {series.lines[k]}: {mark:g} looks like a mark for a missing value. Name it with missing= "  # type: ignore[index]
+            "(--missing). If it is a real value, name another, such as NA."
         )
     for doubt in doubts:
         warn(doubt, DataWarning)
@@ -138,8 +138,8 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     for j in {*keys, *map(table.find, choices.where or ())}:
         table.replace(j, group_labels(table.cells(j), table.label(j)) if j in keys else filled_down(table.cells(j)))
     taken = keys + [_select(table, column, wanted) for column, wanted in (choices.where or {}).items()]
-    others = table.find_all(listed(choices.inputs))
-    taken += others
+    inputs = table.find_all(listed(choices.inputs))
+    taken += inputs
     if grid.labels is not None:
         keys = keys or _distinguishing(table, grid.labels)
         chosen = [grid.labels + 1]
@@ -166,45 +166,36 @@ def series_of(grid: Grid, choices: Choices, options: TimeOptions) -> tuple[Serie
     groups, doubts = group_names([table.cells(j) for j in keys])
     times, more = columns.times(table, clocks, groups, decimal, options) if clocks else (None, [])
     rows = _kept_rows(times, table.lines, choices.since, choices.until, bool(options.backwards))
-    names, time_names = ([table.names[j] or f"column {j + 1}" for j in numbers] for numbers in (chosen, clocks))
-    kept = {
-        name: column[rows]
-        for name, column in columns.others(table, others, keys, chosen + clocks, decimal, choices.missing)
-    }
+    names = [*map(table.title, chosen)]
+    others = columns.others(table, inputs, keys, chosen + clocks, decimal, choices.missing)
+    kept = {name: column[rows] for name, column in others}
     if isinstance(choices.inputs, Mapping):
-        positions = {name: table.find(column) for name, column in choices.inputs.items()}
-        kept |= {name: kept[table.names[j] or f"column {j + 1}"] for name, j in positions.items()}
-    shown = slice(None) if choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple) else 0
+        kept |= {name: kept[table.title(table.find(column))] for name, column in choices.inputs.items()}
+    several = choices.wide or len(chosen) > 1 or isinstance(choices.value, list | tuple)
+    shown = rows if several else (rows, 0)
     series = Series(
-        choices.missing.removed(values)[rows, shown],
-        None if times is None else times[rows],
-        None if groups is None else groups[rows],
-        None,
-        ", ".join(names),
-        ", ".join(time_names) or None,
-        table.lines[rows],
-        kept,
-        options.timezone,
-        signs[rows, shown] if (signs != "").any() else None,
+        choices.missing.removed(values)[shown],
+        times=take(times, rows),
+        groups=take(groups, rows),
+        lines=table.lines[rows],
+        name=", ".join(names),
+        time_name=", ".join(map(table.title, clocks)) or None,
+        inputs=kept,
+        timezone=options.timezone,
+        signs=signs[shown] if (signs != "").any() else None,
     )
     return stacked(series, names) if choices.wide else series, doubts + more
 
 
-def listed(given: Any) -> list[Any]:
-    """The columns that an argument names. Those of a dict are its values."""
-    if isinstance(given, Mapping):
-        return list(given.values())
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-
-
 def _distinguishing(table: FileTable, labels: int) -> list[int]:
     """The first columns of labels that tell the series of an unfolded table apart. One series needs none."""
-    times = table.cells(labels)
+
+    def distinct_rows(*chosen: int) -> int:
+        return len(set(zip(*map(table.cells, chosen), strict=True)))
+
     keys = list[int]()
     for j in range(labels):
-        if len(set(zip(times, *map(table.cells, keys), strict=True))) < len(
-            set(zip(times, *map(table.cells, [*keys, j]), strict=True))
-        ):
+        if distinct_rows(labels, *keys, j) > distinct_rows(labels, *keys):
             keys.append(j)
     return keys
 

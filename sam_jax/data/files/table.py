@@ -18,6 +18,7 @@ _TIME_WORDS = (
 )
 TIME_NAME = re.compile(rf"(?:.*[_ .])?(?:date|time)|(?:{_TIME_WORDS})(?:[_ .]?[(\[].*|[_ .](?:\w{{1,7}}|changed))?")
 
+_COUNTER = re.compile("|id|index|row|rownames|no|nr|#|obs|unnamed: 0")
 _NUMBERING = re.compile(r"\(\d\d?\)")
 """The number of a column or of a footnote, which is no negative time."""
 
@@ -58,10 +59,8 @@ class FileTable:
         sample = [row for k in sample_of(filled) if any(map(is_number, (row := grid.rows[k])[:MAX_COLUMNS]))]
         if not sample:
             sample = [grid.rows[k] for k in filled if any(map(is_number, grid.rows[k][:20]))][:300]
-        if not sample:
-            raise DataError("No column of numbers was found. Check the file, or name its separator with sep= (--sep).")
         widths = Counter(map(len, sample[len(sample) // 4 :]))
-        self._width = max(width for width, count in widths.items() if 2 * count >= max(widths.values()))
+        self._width = max((width for width, count in widths.items() if 2 * count >= max(widths.values())), default=0)
         if self._width > MAX_COLUMNS:
             raise DataError(f"The file has over {MAX_COLUMNS} columns. Put one observation in each row.")
         self._classify([row for row in sample if _starts_with_digit(row)] or sample)
@@ -101,26 +100,28 @@ class FileTable:
             missing = is_missing(cell.rstrip(_FOOTNOTE_MARKS)) and bool(below or cell)
             return fits(cell) or (numbers and (cell[:1] in tuple("#0123456789") or missing))
 
+        def follows_directly(n: int) -> bool:
+            return filled[n - 1] == filled[n] - 1
+
         starts = [n for n, k in enumerate(filled[:10_000]) if is_data(rows[k], False)]
         if not starts:
             raise DataError("No rows of data were found. Check the file, or name its separator with sep= (--sep).")
         start = starts[0]
         # A lone year or date above the header is a title.
-        while (
-            self._width > 1 and sum(map(bool, rows[filled[start]])) == 1 and start + 1 not in starts[:99] and starts[1:]
-        ):
-            start = (starts := starts[1:])[0]
-        if start > 1 and filled[start - 1] == filled[start] - 1 and len(rows[filled[start - 2]]) >= self._width > 1:
+        for following in starts[1:]:
+            is_lone = self._width > 1 and sum(map(bool, rows[filled[start]])) == 1
+            if not is_lone or following == start + 1:
+                break
+            start = following
+        if start > 1 and follows_directly(start) and len(rows[filled[start - 2]]) >= self._width > 1:
             # Between a header and the data, a row of numbers with a damaged time is data too.
             others = list(rows[filled[start - 1]])
             cell = others.pop(key) if key < len(others) else ""
             damaged = is_missing(cell) or bool(re.search(r"[\d#]|^inf", cell) and not _NUMBERING.fullmatch(cell))
             start -= damaged and any(map(is_number, others))
-        end = next(
-            n
-            for n in range(len(filled) - 1, -1, -1)
-            if is_data(rows[filled[n]], below=n > 0 and filled[n - 1] == filled[n] - 1) or n == start
-        )
+        end = len(filled) - 1
+        while end > start and not is_data(rows[filled[end]], below=follows_directly(end)):
+            end -= 1
         return filled[start], filled[end]
 
     def _with_gaps(self, grid: Grid, body: list[int], blank: str | None) -> list[int]:
@@ -188,22 +189,14 @@ class FileTable:
 
     def is_row_number(self, j: int) -> bool:
         """Whether the column only counts the rows, as pandas and R write it."""
-        counter = plain(self.names[j]) in (
-            "",
-            "id",
-            "index",
-            "row",
-            "rownames",
-            "no",
-            "nr",
-            "#",
-            "obs",
-            "unnamed: 0",
-        )
-        return counter and any(self.names) and self._counts_rows(j)
+        return bool(_COUNTER.fullmatch(plain(self.names[j]))) and any(self.names) and self._counts_rows(j)
 
     def cells(self, j: int) -> list[str]:
         return [row[j] if j < len(row) else "" for row in self._rows]
+
+    def title(self, j: int) -> str:
+        """The column as a `Series` names it."""
+        return self.names[j] or f"column {j + 1}"
 
     def label(self, j: int) -> str:
         """The column as a message names it."""

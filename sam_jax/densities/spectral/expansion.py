@@ -26,19 +26,15 @@ _ROUNDING = 2e-15
 
 def decay(mu: Array, shift: Array, t: Array, absorbed: Array | None, xp: ModuleType) -> Array:
     """The factor of each mode, with the 1/μ that normalises it. Items are on the first axis."""
-    rate = (1 / mu - 1 / shift)[None]
-    alive = xp.exp(-rate * t[:, None])
+    t = t[:, None]
+    exponent = (1 / shift - 1 / mu) * t
+    factor = xp.exp(exponent)
+    if absorbed is not None:
+        from scipy import special
 
-    if absorbed is None:
-        return alive * (1 / mu)[None]
-    from scipy import special
-
-    return (
-        xp.where(
-            absorbed[:, None] == 0, alive, t[:, None] * (special.exprel if xp is np else exprel)(-rate * t[:, None])
-        )
-        * (1 / mu)[None]
-    )
+        integral = t * (special.exprel if xp is np else exprel)(exponent)
+        factor = xp.where(absorbed[:, None] == 0, factor, integral)
+    return factor * (1 / mu)
 
 
 def expand(eigen: Modes, places: Places, absorbing: bool, xp: ModuleType = jnp) -> Outcome:

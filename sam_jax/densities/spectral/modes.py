@@ -29,6 +29,8 @@ from sam_jax.numerics.elements import (
     VALUES,
     WEIGHTS,
 )
+from sam_jax.numerics.indexing import sums_outwards
+from sam_jax.runtime.blocks import on_a_cpu
 
 _SEPARATION = 3e-6
 """Derivatives are taken at eigenvalues that are moved apart to this relative gap, since they divide by the gaps.
@@ -71,8 +73,7 @@ def weights(
     push = 2 * drift / sigma * (slope / sigma)
     push = xp.clip(push, -steepest, steepest)
     totals = push @ WEIGHTS
-    # Sums run outwards from the first element, because far panels can be huge.
-    starts = xp.concatenate([-xp.cumsum(totals[:PANELS][::-1])[::-1], xp.zeros(1), xp.cumsum(totals[PANELS:-1])])
+    starts = sums_outwards(totals[:-1], PANELS, xp)
     U = starts[:, None] + push @ RUNNING_INTEGRAL.T
     speed = U + xp.log(slope / sigma) - xp.log(sigma)
     stiffness = U - xp.log(2 * slope)
@@ -158,7 +159,7 @@ def _decomposed(M: Array, A: Array) -> tuple[Array, Array, Array]:
 def _eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
     """μ moved apart, μ itself, and vectors with cᵀAc = 1."""
     # On a CPU, LAPACK's batches wait for XLA's threads. Two of them at once can hold all of those, and hang for ever.
-    inverse, mu, vectors = (sequential_vmap(_decomposed) if jax.default_backend() == "cpu" else _decomposed)(M, A)
+    inverse, mu, vectors = (sequential_vmap(_decomposed) if on_a_cpu() else _decomposed)(M, A)
     mu = jnp.maximum(mu[::-1], _FASTEST * mu[-1])
     ramp = _SEPARATION * np.arange(len(A))
     lifted = jnp.log(mu) + ramp

@@ -18,6 +18,7 @@ from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
+from sam_jax.numerics.indexing import flagged
 from sam_jax.numerics.tolerances import VAST
 from sam_jax.optimize.evaluation import where
 
@@ -69,11 +70,9 @@ def _pinned(parts: Parts, schedule: Schedule, guess: Guess) -> tuple[int, ...]:
     """The columns that are exact, or that have slight noise on most rows of some problem."""
     slight = guess.noise_shares < np.where(guess.folded.any(axis=0), _SLIGHT_IF_FOLDED, _SLIGHT)
     votes = (schedule.gaps.seen & schedule.counts[:, None]) * (slight - 0.5)
-    return tuple(
-        j
-        for j, law in enumerate(parts.observations)
-        if law.kind == "Exact" or (law.kind in NORMAL_LAWS and (np.bincount(schedule.owner, votes[:, j]) > 0).any())
-    )
+    is_precise = [np.bincount(schedule.owner, column).max() > 0 for column in votes.T]
+    kinds = [law.kind for law in parts.observations]
+    return tuple(flagged(np.equal(kinds, "Exact") | (np.isin(kinds, [*NORMAL_LAWS]) & is_precise)))
 
 
 def _merits(mode: Mode) -> Host:

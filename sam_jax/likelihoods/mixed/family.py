@@ -11,7 +11,7 @@ from sam_jax.models.base import Model
 
 
 def _marginal(method: Method) -> Method:
-    facts = {name: getattr(method, name) for name in ("name", "exact", "uses", "general", "timed")}
+    facts = {name: getattr(method, name) for name in ("name", "exact", "uses", "general")}
     return Method(rules=[functools.partial(over_effects, method)], **facts)
 
 

@@ -10,7 +10,6 @@ A law with several modes has nodes around each. The integrand is shared between 
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -82,14 +81,12 @@ class Rule(NamedTuple):
     @classmethod
     def drawn(cls, rng: np.random.Generator, effects: int, series: int, pairs: int) -> "Rule":
         """Each series has its own draws from Student's law. The second half mirrors the first."""
-        half = rng.standard_normal((series, effects, pairs)) / np.sqrt(
-            rng.chisquare(_DEGREES, (series, 1, pairs)) / _DEGREES
-        )
+        from scipy.stats import multivariate_t, norm
+
+        student = multivariate_t(np.zeros(effects), df=_DEGREES, seed=rng)
+        half = student.rvs(series * pairs).reshape(series, pairs, effects).mT
         points = np.concatenate([half, -half], axis=-1)
-        squares = (points**2).sum(axis=1)
-        power = (_DEGREES + effects) / 2
-        constant = math.lgamma(_DEGREES / 2) - math.lgamma(power) + effects / 2 * math.log(_DEGREES / 2)
-        log_ratios = constant - squares / 2 + power * np.log1p(squares / _DEGREES)
+        log_ratios = norm.logpdf(points).sum(axis=1) - student.logpdf(points.mT)
         return cls(points, np.full(2 * pairs, -np.log(2 * pairs)), log_ratios)
 
 
