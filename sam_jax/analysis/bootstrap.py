@@ -54,8 +54,9 @@ class Bootstrap(Shown):
         return {name: spread / len(self.estimates[name]) ** 0.5 for name, spread in self.bse.items()}
 
     def quantiles(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """The central range of the replicates' estimates. It is off centre by the bias, so it is no confidence
-        interval.
+        """The central range of the replicates' estimates.
+
+        It is off centre by the bias, so it is no confidence interval.
 
         Args:
             level: the share of the estimates that it holds.

@@ -194,11 +194,13 @@ def _attach_values(arguments: Sequence[str]) -> list[str]:
     """
     joined: list[str] = []
     for argument in arguments:
-        if joined and joined[-1] in _MAY_START_WITH_MINUS and not argument.startswith("--"):
+        option, last = ["", "", *joined][-2:]
+        is_value = not argument.startswith("--")
+        is_second_end = is_value and re.fullmatch(r"--state-space=[^,: ]+", last)
+        is_further_pair = option in _TAKE_PAIRS and re.match(r"\w+=", argument)
+        if is_value and last in _MAY_START_WITH_MINUS:
             joined[-1] += f"={argument}"
-        elif (joined and re.fullmatch(r"--state-space=[^,: ]+", joined[-1]) and not argument.startswith("--")) or (
-            joined[-2:-1] and joined[-2] in _TAKE_PAIRS and re.match(r"\w+=", argument)
-        ):
+        elif is_second_end or is_further_pair:
             joined[-1] += f",{argument}"
         else:
             joined.append(argument)

@@ -44,13 +44,10 @@ def own_model(arguments: Namespace) -> list[Model]:
         )
     space = interval(arguments.state_space or "-inf,inf", "--state-space")
     formulas = arguments.drift, arguments.diffusion
-    elsewhere = _used(arguments, pairs(arguments.substitute, "--substitute").values())
+    substituted = _used(arguments, pairs(arguments.substitute, "--substitute").values())
     measured = () if arguments.noise is None else _noise(arguments).inputs
-    inputs = [
-        name
-        for name in input_columns(arguments)
-        if name in _used(arguments, formulas) or name not in (*elsewhere, *measured)
-    ]
+    only_elsewhere = {*substituted, *measured} - {*_used(arguments, formulas)}
+    inputs = [name for name in input_columns(arguments) if name not in only_elsewhere]
     return [Diffusion.from_formula(*formulas, space, state=arguments.state, inputs=inputs)]
 
 

@@ -30,7 +30,11 @@ def shown_times(observations: Observations) -> tuple[Host, str]:
 
 
 class Calendar:
-    """The time after the last row of one series."""
+    """The time after the last row of one series.
+
+    A horizon is counted in the fit's unit, and each unit stands for so many seconds, or so much of the user's own
+    numbers. A monthly series was fitted with equal months, so its horizons are mapped onto the calendar's months.
+    """
 
     def __init__(self, observations: Observations) -> None:
         shown = shown_times(observations)[0]

@@ -1,4 +1,12 @@
-"""The law of a series' first state: diffuse or stationary. A state that is estimated needs none."""
+"""The law of a series' first state, as weighted nodes of a Gauss-Legendre rule.
+
+- A *diffuse* state has Jeffreys' density for the law of the noise. It is multiplied by the density of the first
+  observation, so the likelihood is conditional on that one.
+- A *stationary* state has the speed density exp(∫2b/σ²)/σ², as in Karlin and Taylor (1981), Section 15.5.
+- A state that is estimated is a parameter, and needs no law.
+
+The nodes lie in a *window*: the range of states outside which the log density has fallen by a given `drop`.
+"""
 
 import functools
 
@@ -103,6 +111,7 @@ def initial_windows(model: Latent, theta: Host, line: Timeline, around: Window, 
 
 
 def _require_proper(model: Latent, theta: Host, first: Timeline) -> None:
+    """Refuse a flat first law that the first observation does not turn into one of finite mass."""
     near = windows(model, theta, first, _DECAYED)
     unbounded = np.isinf(model.dynamics.state_space)
     distances = np.stack([near.centre - near.low, near.high - near.centre])
@@ -118,6 +127,7 @@ def no_stationary_law(model: Latent, why: str) -> ModelError:
 
 
 def _stationary(model: Latent, theta: Host, states: Host, step: float, drop: float) -> Window:
+    """The window of the speed density. Its centre is the mode, kept within half a standard deviation of the mean."""
     try:
         scanned = scan(model.dynamics, theta, states, step)
     except Unmeshable as error:
@@ -131,9 +141,7 @@ def _stationary(model: Latent, theta: Host, states: Host, step: float, drop: flo
     first, last = np.flatnonzero(logs > -1.5 * drop)[[0, -1]]
     mean = mass @ z / mass.sum()
     spread = np.sqrt(mass @ (z - mean) ** 2 / mass.sum() + np.gradient(z)[np.argmax(logs)] ** 2 / 12)
-    centre, low, high = scanned.coordinate.state(
-        np.array([z[np.argmax(logs)], z[max(first - 1, 0)], z[min(last + 1, len(z) - 1)]])
-    )
+    centre, low, high = scanned.coordinate.state(z.take([np.argmax(logs), first - 1, last + 1], mode="clip"))
     least, most = model.dynamics.state_space
     centre = np.clip(centre, *scanned.coordinate.state(mean + np.array([-0.5, 0.5]) * spread))
     return Window(centre, spread * scanned.coordinate.slope(centre), max(low, least), min(high, most))

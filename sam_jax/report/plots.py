@@ -53,7 +53,8 @@ def states_figure(
             marked = points.only(flags == flag)
             marker, meaning = _MARKS[flag]
             colours = marked.colours if len(series) > 1 else ALERT
-            dots.scatter(marked.times, marked.values, size * 3 ** abs(flag), colours, marker, lw=0, label=meaning)
+            area = size * 3 ** abs(flag)
+            dots.scatter(marked.times, marked.values, area, colours, marker=marker, lw=0, label=meaning)
         if not same_scale:
             dots.set_ylabel(printable(data.label), color=ALERT, parse_math=False)
 
@@ -78,7 +79,7 @@ def system_figure(
         states_figure(title, states.column(j), levels, quantiles[..., j], data.column(j), True, None, shown, main)
         if j and (box := main.get_legend()):
             box.remove()
-        label(main, title * (j == 0), data.time_label * (name == names[-1]), name)
+        label(main, "" if j else title, data.time_label if name == names[-1] else "", name)
     return figure
 
 
@@ -122,8 +123,8 @@ def _small_panels(
     figure, axes = canvas(layout, (2.5 * columns, 1 + 1.7 * len(layout)), None)
     for k, series in enumerate(shown):
         draw(axes[str(k)], [series])
-        time_label = lines.time_label * (k + columns >= len(shown))
-        label(axes[str(k)], lines.names[series], time_label, quantity * (k % columns == 0))
+        time_label = lines.time_label if k + columns >= len(shown) else ""
+        label(axes[str(k)], lines.names[series], time_label, "" if k % columns else quantity)
     legend(axes["0"], figure, loc="outside lower center", ncols=4)
     if shown != chosen:
         title += f". The first {len(shown)} of {len(chosen):,} series: choose others with series="
@@ -208,7 +209,7 @@ def track_figure(title: str, lines: Lines, field: tuple[Host, Host] | None, ax: 
         label(main, f"{title}: the track, and the fitted drift", *names)
     for j, main in axes.items():
         draw_lines(main, lines.column(int(j)))
-        label(main, title * (field is None and j == "0"), lines.time_label, names[int(j)])
+        label(main, title if field is None and j == "0" else "", lines.time_label, names[int(j)])
     return figure
 
 
@@ -277,7 +278,7 @@ def caterpillar_figure(
         main.plot(value[order, j], rows, "o", color=INK, markersize=3)
         for centre in np.unique(median[:, j]):
             main.axvline(centre, color=ALERT, linewidth=1)
-        named = rows[: len(rows) * (len(rows) <= MOST_PANELS)]
+        named = rows if len(rows) <= MOST_PANELS else rows[:0]
         main.set_yticks(named, [printable(series[k]) for k in order[named]], fontsize="small", parse_math=False)
         label(main, f"{100 * level:g}% intervals, and the median", names[j], "series")
     return figure

@@ -3,7 +3,6 @@
 import json
 import re
 import unicodedata
-from collections.abc import Callable
 from typing import Any
 
 Saved = dict[str, Any]
@@ -72,41 +71,37 @@ def _apart_from_columns(saved: Saved) -> Saved:
     return saved | {key: renamed(saved[key]) for key in named} | {"model": model}
 
 
+def _added(saved: Saved, part: str, **keys: Any) -> Saved:
+    """With further keys in one part."""
+    return saved | {part: saved[part] | keys}
+
+
+def _from_1(saved: Saved) -> Saved:
+    return _added(saved, "model", state="v") | {"numerical_error": 0.0, "asked": saved["method"], "model_check": ""}
+
+
+def _from_2(saved: Saved) -> Saved:
+    saved = _added(saved, "data", columns={}, segments=None, counted=None)
+    return _added(saved, "model", inputs=[]) | {"by": {}, "second_maximum": ""}
+
+
+def _from_3(saved: Saved) -> Saved:
+    return _added(saved, "data", appearance=[*range(len(saved["data"]["names"]))], lead=None, origin=None)
+
+
+def _from_4(saved: Saved) -> Saved:
+    asked, method = (_RENAMED.get(saved[key], saved[key]) for key in ("asked", "method"))
+    return saved | {"asked": "auto" if asked == "closed_form" else asked, "method": method}
+
+
+def _from_5(saved: Saved) -> Saved:
+    """Version 6 only adds kinds of model, whose files an older release must refuse by name."""
+    return saved
+
+
 def _from_6(saved: Saved) -> Saved:
-    saved = saved | {"model": _with_one_state(saved["model"]), "data": saved["data"] | {"events": 0}}
+    saved = _added(saved, "data", events=0) | {"model": _with_one_state(saved["model"])}
     return _apart_from_columns(_without_signs(saved))
 
 
-MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {
-    1: lambda saved: (
-        saved
-        | {
-            "numerical_error": 0.0,
-            "asked": saved["method"],
-            "model_check": "",
-            "model": saved["model"] | {"state": "v"},
-        }
-    ),
-    2: lambda saved: (
-        saved
-        | {
-            "by": {},
-            "second_maximum": "",
-            "model": saved["model"] | {"inputs": []},
-            "data": saved["data"] | {"columns": {}, "segments": None, "counted": None},
-        }
-    ),
-    3: lambda saved: (
-        saved
-        | {"data": saved["data"] | {"appearance": [*range(len(saved["data"]["names"]))], "lead": None, "origin": None}}
-    ),
-    4: lambda saved: (
-        saved
-        | {
-            "asked": (_RENAMED | {"closed_form": "auto"}).get(saved["asked"], saved["asked"]),
-            "method": _RENAMED.get(saved["method"], saved["method"]),
-        }
-    ),
-    5: lambda saved: saved,  # Version 6 adds kinds of model, whose files an older release must refuse by name.
-    6: _from_6,
-}
+MIGRATIONS = dict(enumerate([_from_1, _from_2, _from_3, _from_4, _from_5, _from_6], start=1))

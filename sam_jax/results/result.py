@@ -39,8 +39,8 @@ class FitResult(Estimate, Shown):
     Attributes:
         model: the model.
         method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also "quadrature"
-            or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes" or "flow". Several are
-            joined by "+".
+            or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes" or "flow"; for a
+            `System` "kalman", "chain" or "paths". Several are joined by "+".
         params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`. A
             `Parameter` has its own shape here, and in `bse` and `mc_se`. Elsewhere each of its elements has an entry.
         llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says
@@ -252,10 +252,10 @@ class FitResult(Estimate, Shown):
         """How surprising each value was, as a normal score under the exact law given the past.
 
         If the model is right, these are independent standard normal variables. For a `Latent` model the law is the
-        one-step predictive one, and the score of a count is randomised. The model must be scalar.
+        one-step predictive one, and the score of a count is randomised. A gradient diffusion has no residuals.
 
         Returns:
-            An array with one score for each of the `nobs` terms.
+            An array with one score for each of the `nobs` terms. A `System` has a column for each observed one.
 
         >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
         >>> result.residuals().shape
@@ -267,7 +267,7 @@ class FitResult(Estimate, Shown):
     def smooth(
         self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975), *, times: Any = None, series: Any = None
     ) -> States:
-        """For a `Latent` model: the law of the hidden state, given all observations.
+        """For a `Latent` model or a `System`: the law of the hidden state, given all observations.
 
         Args:
             quantiles: the probabilities at which the law is shown.
@@ -291,7 +291,7 @@ class FitResult(Estimate, Shown):
     def filter(
         self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975), *, times: Any = None, series: Any = None
     ) -> States:
-        """For a `Latent` model: the law of the hidden state at each time, given the observations up to then.
+        """For a `Latent` model or a `System`: the law of the hidden state at each time, given the data up to then.
 
         Args:
             quantiles: the probabilities at which the law is shown.

@@ -158,7 +158,7 @@ class Kernel:
         if not (Compiler.is_lazy() and self._options) or OPTIMISED[0] in self._options:
             return False
         if not Compiler.lazy and self._last_job != Compiler.small_jobs:
-            self._jobs = self._jobs + 1
+            self._jobs += 1
             self._last_job = Compiler.small_jobs
             self._calls = 0
         self._calls += 1

@@ -46,7 +46,7 @@ def draw_order(rng: np.random.Generator, anchors: int, items: int) -> tuple[Host
     order = 3
     while (growing := growing[rng.random(len(growing)) < 1 / (_rho(anchors) * order)]).size:
         count[growing] = order
-        order = order + 1
+        order += 1
     return count, max(2 * anchors, order - 1)
 
 

@@ -1,4 +1,11 @@
-"""The rule that gives a system's problems to chains, if those are accurate for all of them, and the chains' laws."""
+"""When a nonlinear system of one state is filtered on birth-death chains, and not by a mean over paths.
+
+A chain holds the whole law of the state on a grid, so it misses no mode and draws nothing.
+
+1. The rows are laid out as a scalar hidden series, unless the system has something that only paths can follow.
+2. A rough first pass finds the range of the state, and chains of growing size are laid across it.
+3. The first chain that agrees with the next one is taken. If any problem has none, all of them go on to paths.
+"""
 
 import contextlib
 import functools
@@ -32,9 +39,11 @@ def _laid_out(system: System, schedule: Schedule) -> HiddenSeries | None:
     parts = system.parts
     first = schedule.gaps.begins
     scheme = Scheme(parts)
-    if len(parts.states) > 1 or scheme.traits.jumping or any(law.kind == "Exact" for law in parts.observations):
-        return None
-    if first.all() or (schedule.given & ~first).any() or (parts.diffuse[0] and not schedule.given[first].all()):
+    needs_paths = (
+        len(parts.states) > 1 or scheme.traits.jumping or any(law.kind == "Exact" for law in parts.observations)
+    )
+    is_left_open = (schedule.given & ~first).any() or (parts.diffuse[0] and not schedule.given[first].all())
+    if needs_paths or is_left_open or first.all():
         return None
     time_grid = TimeGrid(schedule, 1)
     layout = TimelineIndex(
@@ -44,6 +53,7 @@ def _laid_out(system: System, schedule: Schedule) -> HiddenSeries | None:
 
 
 def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
+    """The filter on the chains of this level, whose nodes span the range that was `found` at the pilot."""
     model = series.model
     line = series.line
     sizes, pieces = CHAINS[level]
@@ -70,6 +80,7 @@ def _runs(series: Any, theta: Host) -> Iterator[Run]:
 
 
 def on_chains(choice: Choice) -> None:
+    """The rule. It takes all problems or none."""
     system = require_system(choice.task.model)
     members = choice.task.batch.members
     laid_out = functools.cache(lambda seen: _laid_out(system, Schedule.of(layout_of(system, seen))))

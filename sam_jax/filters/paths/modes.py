@@ -3,6 +3,9 @@
 1. The system is linearised around the present path, and smoothed. That gives the step of Gauss and Newton's method.
 2. Each row takes a share of that step, which a secant rule finds from the last two steps nearby.
 3. The search ends when no state would move any more, or when it makes no progress. The best path is kept.
+
+With diffuse first states, ℓ is the log of the chance of all rows less that of the given ones. The schedule holds the
+first with a `sign` of +1, and a copy of the second with −1. Each has its own most probable path.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""The likelihoods of a model with random effects, made from those of its individual."""
+"""The likelihoods of a model with random effects, made from those of its individual.
+
+Any method for one series with known effects becomes a method for the population, by integrating over those effects.
+"""
 
 import dataclasses
 import functools
@@ -11,6 +14,7 @@ from sam_jax.models.base import Model
 
 
 def _marginal(method: Method) -> Method:
+    """It serves the same models as the individual's method, under the same name."""
     facts = {name: getattr(method, name) for name in ("name", "exact", "uses", "general")}
     return Method(rules=[functools.partial(over_effects, method)], **facts)
 
