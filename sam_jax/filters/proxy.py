@@ -41,15 +41,15 @@ def typical(model: Latent, seen: Observations, given: Mapping[str, float]) -> Ho
     return np.array([given.get(name, value) for name, value in theta.items()])
 
 
-def smoothed_walk(z: Host, noise: Host, walk: Host, kicks: Host | float = 0.0) -> Host:
-    """The mean of a random walk that is seen as z. `noise` and `walk` are variances, and `kicks` shift its steps.
+def smoothed_walk(z: Host, noise: Host, walk: Host, shocks: Host | float = 0.0) -> Host:
+    """The mean of a random walk that is seen as z. `noise` and `walk` are variances, and `shocks` shift its steps.
 
     A series begins where a step has an infinite variance.
     """
     from scipy.linalg import solveh_banded
 
     ties = 1 / walk
-    force = kicks * np.sqrt(ties)
+    force = shocks * np.sqrt(ties)
     return solveh_banded([-ties, 1 / noise + ties + np.roll(ties, -1)], z / noise + force - np.roll(force, -1))
 
 
@@ -81,9 +81,9 @@ def likely_paths(model: Latent, seen: Observations, given: Mapping[str, float]) 
     is_known = model.noise.one_peak and not model.noise.param_bounds
     if is_known:
         shares = [min(2 * np.median(noise) / variance, _SHARES[1])]
-    jitter, kicks = np.random.default_rng(0).standard_normal((2, len(z)))
+    jitter, shocks = np.random.default_rng(0).standard_normal((2, len(z)))
     for share in shares:
         own = noise if is_known else noise / np.median(noise) * share * variance / 2
         walk = step / line.steps.length.mean() * (1 - share) * variance
-        path = np.clip(smoothed_walk(z + jitter * np.sqrt(own), own, walk, kicks), *reach(space))
+        path = np.clip(smoothed_walk(z + jitter * np.sqrt(own), own, walk, shocks), *reach(space))
         yield dataclasses.replace(seen, values=from_line(path, space, np)[0][time_of], counted=None)

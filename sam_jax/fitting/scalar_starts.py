@@ -48,7 +48,9 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     A model with two rates has a second maximum where they change places, so those are tried too. And a
     formula is as a rule written for positive rates, so a maximum with a negative one gets a rival without any.
     """
-    rng, few, many = np.random.default_rng(0), *(_sample(model, evidence, size) for size in (_SCREENED, SEARCHED_ROWS))
+    rng = np.random.default_rng(0)
+    few = _sample(model, evidence, _SCREENED)
+    many = _sample(model, evidence, SEARCHED_ROWS)
     margin = RIVAL + _EULERS_ERROR * min(len(evidence.data.dt), SEARCHED_ROWS)
 
     def best(base: Host, vary: Host, space: Space = space) -> Host:
@@ -64,7 +66,6 @@ def euler_starts(model: Model, evidence: Evidence, space: Space, known: Host) ->
     many.drift = 1.0
     ends = _finite(searched(many, lambda: best(noise, vary), space), model, evidence, margin)
     starts = [*ends.theta]
-    # Euler's likelihood may prefer a negative rate, so the best start with positive ones is tried too.
     rate = dimensions(model).rate
     is_rate = rate is not None and rate != 0
     signed = vary & is_rate & (space.low < 0) & (space.high > 0)

@@ -55,12 +55,8 @@ def dimensions(model: Model) -> Dimensions:
         return Dimensions(None, None, np.zeros((len(model.inputs), count)), np.zeros(count, bool))
 
     theta = np.array([point_inside(edge, rng.uniform(0.5, 1.0)) for edge in model.param_bounds.values()])
-    points = np.array(
-        [
-            point_inside(edge, rng.uniform(0.5, 1.0, _POINTS))
-            for edge in (model.state_space, *[REAL] * len(model.inputs))
-        ]
-    )
+    spaces = [model.state_space, *[REAL] * len(model.inputs)]
+    points = np.array([point_inside(space, rng.uniform(0.5, 1.0, _POINTS)) for space in spaces])
     (drift, sigma), slopes = map(np.asarray, _log_slopes(model, theta, points))
     by_params = slopes[:count].T
     by_state, *by_inputs = slopes[count:]
@@ -69,11 +65,8 @@ def dimensions(model: Model) -> Dimensions:
         if not np.isfinite(slopes).all():
             return None
         powers = np.linalg.lstsq(by_params, target)[0]
-        return (
-            powers.round(_DIGITS) + 0.0
-            if np.allclose(by_params @ powers, target, rtol=0, atol=ROUNDING * np.abs(slopes).max())
-            else None
-        )
+        is_exact = np.abs(by_params @ powers - target).max() <= ROUNDING * np.abs(slopes).max()
+        return powers.round(_DIGITS) + 0.0 if is_exact else None
 
     faster = np.append(drift, sigma / 2)
     inputs = [solved(-slope) for slope in by_inputs]

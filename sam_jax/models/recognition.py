@@ -32,9 +32,8 @@ def recognise(diffusion: Traced, bounds: Mapping[str, Interval], space: Interval
     taken only if it holds at all of them to rounding. Each fit checks it again on the data.
     """
     v, p = probes(bounds, space)
-    sigma = np.asarray(
-        Kernel(diffusion.on, (), UNOPTIMISED)(v, diffusion.operands(p))
-    )  # It runs once, and is not kept.
+    once = Kernel(diffusion.on, (), UNOPTIMISED)  # It is not kept.
+    sigma = np.asarray(once(v, diffusion.operands(p)))
     sign = -1.0 if np.all(sigma[np.isfinite(sigma)] <= 0) and np.any(sigma < 0) else 1.0
     # Extreme parameters may overflow. That says nothing about the form.
     sigma = sigma[np.all((np.abs(sigma) < 1e250) & (np.abs(sigma) > 1e-250), axis=1)]

@@ -71,10 +71,8 @@ def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -
     rows = layout.rows
     count = len(rows.fresh)
     table = items_of(settled_steps(parts, theta[:, None], layout), rows.move)
-    more = (
-        0,
-        few_sizes(count, SHORTEST_SCAN) - count,
-    )  # Further rows have no cells and no gain, and so change nothing.
+    # Further rows have no cells and no gain, and so change nothing.
+    more = 0, few_sizes(count, SHORTEST_SCAN) - count
     table, whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [more]), (table, rows))
     return jax.tree.map(lambda part: np.array(part)[:count], _laws(parts, smoothing, theta, table, whole))
 

@@ -68,9 +68,8 @@ def first(parts: Parts, x: Array, p: Params) -> Affine:
     laws = {law.name: law for law in parts.first}
 
     def each(x: Array) -> tuple[Array, ...]:
-        return tuple(
-            jnp.array([_mean_and_sd(laws[n], x, p, False) if n in laws else (0.0, 0.0) for n in parts.states]).T
-        )
+        pairs = [_mean_and_sd(laws[name], x, p, False) if name in laws else (0.0, 0.0) for name in parts.states]
+        return tuple(jnp.array(pairs).T)
 
     return _affine(each, x)
 
@@ -132,9 +131,8 @@ def generic_state(parts: Parts) -> Host:
 @remembered
 def is_linear(parts: Parts) -> bool:
     """Whether all laws are normal, and no slope, level or noise changes with the state."""
-    if any(law.kind not in NORMAL_LAWS for law in parts.observations) or "LogNormal" in (
-        law.kind for law in parts.first
-    ):
+    is_normal = all(law.kind in NORMAL_LAWS for law in parts.observations)
+    if not is_normal or any(law.kind == "LogNormal" for law in parts.first):
         return False
     rng = np.random.default_rng(0)
     theta = generic_theta(parts)

@@ -62,7 +62,7 @@ def spreads(table: Host) -> Host:
 def natural_sizes(parts: Parts, seen: Observations, known: Theta, rng: np.random.Generator | None) -> Sizes:
     """One draw for each row of `known`, at random if there is an `rng`. A parameter that is never NaN is kept."""
     count = len(parts.edges)
-    states = slice(len(parts.edges), len(parts.edges) + len(parts.states))
+    states = slice(count, count + len(parts.states))
     y = seen.values.T
     inputs = input_table(parts, seen)
     shift = shifts(parts)

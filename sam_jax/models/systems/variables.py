@@ -99,9 +99,8 @@ def shifts(parts: Parts) -> Shifts:
     tables = [table.reshape(len(table), -1, count + 1) for table in outputs(parts, values)]
     slopes = [np.pad(table[..., 1:] - table[..., :1], [(0, 0), (0, 0), (0, width)]) / NUDGE for table in tables]
     slopes[About.MEAN] -= np.eye(width, count + width, count)[:, None]
-    follows = (np.abs(slopes[About.FIRST]) > FLAT).any(
-        axis=(1, 2)
-    )  # A first law that is a plain number is left behind.
+    # A first law that is a plain number is left behind.
+    follows = (np.abs(slopes[About.FIRST]) > FLAT).any(axis=(1, 2))
     slopes[About.FIRST] = (slopes[About.FIRST] - np.eye(size, count + width, len(parts.edges))[:, None])[follows]
     open_ &= np.append(exponents(parts).units == 0, np.ones(width, bool))
     rows = np.nan_to_num(np.vstack(slopes).reshape(-1, count + width))
