@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+from typing import Any
 
 from sam_jax.runtime.compile import Compiler
 
@@ -22,13 +23,15 @@ class Progress:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._begun = time.monotonic()
         self._ended = threading.Event()
+        # A bar that is wanted leaves `disable` to tqdm, which then heeds TQDM_DISABLE.
+        hidden: dict[str, Any] = {} if (watched if show is None else show) else {"disable": True}
         self._bar = tqdm(
             desc=what,
             bar_format="{desc}{postfix} [{elapsed}]",
             delay=0 if show else _PATIENCE,
-            disable=not (watched if show is None else show),
             leave=False,
             miniters=0,
+            **hidden,
         )
 
     def step(self, note: str) -> None:

@@ -1,6 +1,9 @@
 """`fit` against the reference fits, and its options."""
 
 import dataclasses
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -152,6 +155,12 @@ def test_progress_goes_to_standard_error(capsys):
     sam.fit(MODEL, VALUES, dt=1.0, progress=True)
     shown = capsys.readouterr()
     assert (shown.out, "Fitting Logistic" in shown.err) == ("", True)
+
+
+def test_tqdms_own_switch_silences_progress():
+    code = "import sam_jax as sam; sam.fit(sam.models.CIR(), sam.datasets.tbill(), progress=True)"
+    run = subprocess.run([sys.executable, "-c", code], env=os.environ | {"TQDM_DISABLE": "1"}, capture_output=True)
+    assert (run.returncode, b"Fitting" in run.stderr) == (0, False)
 
 
 def test_fit_many_agrees_with_fit_and_survives_failures():
