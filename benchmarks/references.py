@@ -4,6 +4,7 @@
 """
 
 import argparse
+import inspect
 import json
 import os
 import subprocess
@@ -26,6 +27,8 @@ def measure(name: str) -> dict[str, Any]:
 
     warnings.simplefilter("ignore")
     truth, given = TRUTHS[name], arguments(name)
+    if "first_value" not in inspect.signature(sam.fit).parameters:  # An older commit, whose effects are independent.
+        given.pop("first_value", None)
     seconds: list[float] = []
     while len(seconds) < 2 or (seconds[1] < 6 and sum(seconds[3:]) < 0.5):
         start = time.perf_counter()
