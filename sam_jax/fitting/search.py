@@ -121,6 +121,7 @@ def distinct(ends: Ends, margin: float = RIVAL, widest: float = 3.0) -> Ends:
     is_top = ends.value >= top - TIE
     order = np.lexsort((np.abs(sizes).sum(axis=1), (ends.theta < 0).sum(axis=1), -np.where(is_top, top, ends.value)))
     is_rival = ends.arrived & (ends.value > top - margin) & (ends.widths < widest).all(axis=1)
+    is_rival[ends.value.argmax()] = True  # A tie may have put another one first, which is no mirror image of it.
     kept = [order[0]]
     for k in order[is_rival[order]]:
         is_apart = (np.abs(sizes[k] - sizes[kept]) > 0.5).sum(axis=1) > 1
