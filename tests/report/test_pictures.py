@@ -139,9 +139,10 @@ def test_many_series_get_small_panels_and_can_be_chosen(model):
         assert [axes.get_title("left") for axes in figure.axes[:12]] == ponds
         assert all(len(axes.lines) == 1 for axes in figure.axes[:12])
         key = [text.get_text() for text in figure.legends[0].get_texts()]
-        assert ("hidden state, 2.5% to 97.5%" if fixed else "95% band, given the value before") in key
+        assert f"{'hidden state' if fixed else 'given the value before'}, 2.5% to 97.5%" in key
         two = drawn(plot(series=["Pond 1", "Pond 11"])).axes[0]
-        assert [text.get_text().strip() for text in two.get_legend().get_texts()][1:3] == ["Pond 1", "Pond 11"]
+        key = [text.get_text().strip() for text in two.get_legend().get_texts()]
+        assert [name for name in key if name.startswith("Pond")] == ["Pond 1", "Pond 11"]
         assert len({line.get_color() for line in two.lines}) == 2
         assert ("hidden state" in two.get_legend().get_texts()[0].get_text()) == bool(fixed)
         one = drawn(plot(series="Pond 3")).axes[0]
