@@ -15,7 +15,7 @@ from sam_jax.filters.paths.extended import extended_filter
 from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.filters.systems.packing import SEQUENCES, Packing
 from sam_jax.filters.systems.rows import layout_of
-from sam_jax.fitting.search import QuickFilter
+from sam_jax.fitting.search import CHAINS, QuickFilter
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.structure import Field, Of
@@ -31,6 +31,9 @@ class Surrogate(NamedTuple):
     filters: Callable[[System, Observations], list[QuickFilter]]  # From the quickest to the most accurate.
     growth: Callable[[System], Host]  # Whether each parameter, if it is positive, makes a state grow (+) or decay (−).
     hold: float  # The standard deviation with which its filters hold each logarithm near its natural size.
+    speeds: (
+        int  # So many ranges of speed each get a climb. Few candidates suit a nonlinear system, so its best get all.
+    )
 
 
 def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
@@ -91,6 +94,6 @@ def _extended(system: System, seen: Observations) -> list[QuickFilter]:
 
 
 SURROGATES: dict[type, Surrogate] = {
-    Nonlinear: Surrogate(_extended, lambda system: np.zeros(len(system.parts.edges)), _LOOSELY),
-    System: Surrogate(_kalman, _growth, np.inf),
+    Nonlinear: Surrogate(_extended, lambda system: np.zeros(len(system.parts.edges)), _LOOSELY, 1),
+    System: Surrogate(_kalman, _growth, np.inf, CHAINS),
 }

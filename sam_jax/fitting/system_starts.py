@@ -28,13 +28,14 @@ from sam_jax.fitting.surrogates import SURROGATES, sizes_of
 from sam_jax.models.base import by_kind
 from sam_jax.models.groups import Groups
 from sam_jax.models.systems import structure
-from sam_jax.models.systems.linear import from_sizes
+from sam_jax.models.systems.linear import from_sizes, to_sizes
+from sam_jax.models.systems.structure import Field, Of
 from sam_jax.models.systems.switches import nonlinear_parameters
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.models.timing import SWITCHES
-from sam_jax.numerics.indexing import all_rows, concatenated, flagged
+from sam_jax.numerics.indexing import all_rows, concatenated, flagged, mask_of
 from sam_jax.numerics.quadrature import midpoints
-from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS
+from sam_jax.numerics.tolerances import RIVAL, SEARCHED_ROWS, VAST
 from sam_jax.optimize.eigen import decomposed
 from sam_jax.optimize.evaluation import where
 from sam_jax.optimize.space import Space
@@ -169,9 +170,22 @@ def _screened(
     levels = space.free & structure.levels(parts) & (structure.entries(parts).powers >= 0).all(axis=0)
     at = scoring.evaluate(drawn, every := all_rows(drawn))
     if not levels.any():
-        return screened(drawn, heights(at))
+        return _best_at_each_speed(system, drawn, heights(at))
     eigen = decomposed(at.outer, levels, space.pattern)
     moved = drawn + eigen.push(eigen.pull(np.nan_to_num(at.gradient)) / eigen.sizes)
     moved = np.where(((space.low < moved) & (moved < space.high)), moved, drawn)
     value = heights(scoring.evaluate(moved, every))
-    return screened(where(value > heights(at), moved, drawn), np.maximum(value, heights(at)))
+    return _best_at_each_speed(system, where(value > heights(at), moved, drawn), np.maximum(value, heights(at)))
+
+
+def _best_at_each_speed(system: System, pool: Theta, values: Host) -> Theta:
+    """The best candidate in each range of speeds, and the best of the rest.
+
+    Before any climb a slow candidate looks best, since its noise explains everything and it predicts nothing amiss.
+    """
+    table = structure.entries(system.parts)
+    powers = table.powers[(table.part == Of.DYNAMICS) & (table.field == Field.SLOPE)].sum(axis=0)
+    log_speeds = powers @ np.log(np.abs(to_sizes(system.parts.edges, pool.T)) + 1e-300)
+    ranges = np.argsort(log_speeds).reshape(by_kind(SURROGATES, system).speeds, -1)
+    bests = [one[values[one].argmax()] for one in ranges]
+    return screened(pool, values + VAST * mask_of(bests, len(pool)))

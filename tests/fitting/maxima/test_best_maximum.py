@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sam_jax as sam
+from benchmarks.panel_sweep import system_case
 from sam_jax.models.dimensions import dimensions
 from sam_jax.runtime.precision import float64
 from tests.cases import HIDDEN, REFERENCE, hidden
@@ -16,6 +17,11 @@ from tests.typed import kms, three_ways
 
 WELL = sam.models.DoubleWell()
 NOISY_WELL = next(case for case in json.loads((REFERENCE / "noisy_sweep.json").read_text()) if "Well" in case["model"])
+
+
+def test_a_quick_oscillator_is_not_taken_for_noise():
+    arguments, truth = system_case(20022)
+    assert sam.fit(**arguments).llf > sam.fit(**arguments, fixed=truth).llf
 
 
 def test_a_drug_with_two_rates():
