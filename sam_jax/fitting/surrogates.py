@@ -31,9 +31,8 @@ class Surrogate(NamedTuple):
     filters: Callable[[System, Observations], list[QuickFilter]]  # From the quickest to the most accurate.
     growth: Callable[[System], Host]  # Whether each parameter, if it is positive, makes a state grow (+) or decay (−).
     hold: float  # The standard deviation with which its filters hold each logarithm near its natural size.
-    speeds: (
-        int  # So many ranges of speed each get a climb. Few candidates suit a nonlinear system, so its best get all.
-    )
+    # So many ranges of speed each get a climb. Few candidates suit a nonlinear system, so its best ones get all.
+    speeds: int
 
 
 def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
