@@ -26,8 +26,8 @@ class Damped:
 
     overshoot = 0.0
 
-    def __init__(self, start: Point) -> None:
-        self.memory = (namespace(start.z).zeros(len(start.z)),) * 2
+    def __init__(self, damping: Any) -> None:
+        self.memory = damping, damping
 
     def step(self, state: State, local: Quadratic, memory: Any) -> tuple[Any, Any]:
         damping = where(state.failures > 0, memory[1], memory[0])

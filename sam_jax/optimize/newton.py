@@ -71,7 +71,9 @@ def newton(
     never = no_rows(theta)
     best = first = objective.evaluate(theta, active, never, None)
     state = init(start := _point(best, space))
-    direction = optax(start) if optax else Damped(start)
+    # A further start is damped at first, or its first step could leave the hill that it was chosen for.
+    is_further_start = never if stop.leaders is None else stop.leaders < np.arange(len(theta))
+    direction = optax(start) if optax else Damped(1.0 * is_further_start)
     memory = direction.memory
     taken = ~never
     went_stale = never

@@ -51,7 +51,7 @@ def climb(
     stop = stop._replace(rough=True, max_steps=200)
     if transformation is None:  # The start is the first trial, so that the likelihood is compiled only once.
         start = Point(z, jnp.full(1, -np.finfo(float).max / 2), 0 * z, jnp.eye(z.size)[None], jnp.zeros(1, bool))
-        direction: Any = Damped(start)
+        direction: Any = Damped(jnp.zeros(1))
     else:
         start = point(z)
         stop = for_optax(stop)

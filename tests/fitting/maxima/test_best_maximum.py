@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import sam_jax as sam
 from benchmarks.panel_sweep import system_case
+from benchmarks.random_series import two_rates
 from sam_jax.models.dimensions import dimensions
 from sam_jax.runtime.precision import float64
 from tests.cases import HIDDEN, REFERENCE, hidden
@@ -110,3 +111,9 @@ def test_values_that_stay_in_one_of_two_wells():
     paths = sam.simulate(WELL, p, -0.68, 0.3 * np.arange(130), paths=6)
     found, from_truth = (sam.fit_many(WELL, paths, dt=0.3, start=start) for start in (None, p))
     assert all(own.llf > other.llf - 0.02 for own, other in zip(found, from_truth, strict=True))
+
+
+def test_a_further_start_stays_on_its_own_hill():
+    """An undamped first step from the second start crosses over to the maximum with the two rates swapped."""
+    case = two_rates(20009)
+    assert case.fit().llf == pytest.approx(case.fit(start=case.params).llf, abs=1e-4)
