@@ -30,7 +30,7 @@ class Batch:
     @cached_property
     def segments(self) -> Segments:
         """Those of all transitions, which number their ends."""
-        return Segments.joined([member.segments_to(member.ends) for member in self.members], self.sizes.tolist())
+        return Segments.joined([member.segments_of_terms for member in self.members], self.sizes.tolist())
 
     def inputs(self, names: tuple[str, ...]) -> Host:
         """Where each transition starts, of shape (inputs, transitions)."""

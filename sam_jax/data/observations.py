@@ -205,6 +205,10 @@ class Observations:
             return Segments(np.arange(len(ends)), self.steps[ends], np.zeros(len(ends)), {})
         return self.segments.take(ends)
 
+    @cached_property
+    def segments_of_terms(self) -> Segments:
+        return self.segments_to(self.ends)
+
     def inputs(self, names: tuple[str, ...], share: float = 0.0) -> Float[Host, "inputs transitions"]:
         """The inputs after this share of the first segment of each transition."""
         if self.segments is None or not names:
