@@ -21,7 +21,6 @@ from sam_jax.models.boundaries import SIDES, End, ends
 from sam_jax.models.scalar import ScalarModel
 from sam_jax.numerics.indexing import halfway, running_trapezoid, sums_outwards, sums_to_end
 from sam_jax.numerics.scales import REAL, Interval, from_line, to_line
-from sam_jax.runtime.blocks import BLOCK_SIZE
 
 _INSIDE = 300  # Grid points across the data.
 _OUTSIDE = 350  # Grid points on each side of them. All together fill one block.
@@ -212,7 +211,7 @@ class Scan(NamedTuple):
             if self.broken[k] is None:
                 return Side(Edge.REGULAR, last, last, last)
             obstacle = Unmeshable(
-                f"The diffusion vanishes, or the model is undefined, at v = {self.broken[k]:.6g}, which the process "
+                f"The diffusion vanishes, or the model is undefined, near v = {self.broken[k]:.2g}, which the process "
                 "comes near. Make that an end of state_space. If it moves with the parameters, the likelihood has "
                 "no regular maximum: fix them, or rescale the data so that the boundary is known."
             )
@@ -239,36 +238,9 @@ def scan(model: ScalarModel, theta: Host, states: Host, longest: float, like: Co
     reached = (bool(states.min() <= both[0].level), bool(states.max() >= both[1].level))
     inner = states[(states > low) & (states < high)]
     span = np.array([inner.min(), inner.max()])
-    if like is not None:
-        return _scan(model, theta, like, both, span, reached)
     # The arcsinh is nearly straight across the data and a step's reach.
-    scale = (
-        2 * (span[1] - span[0]) + 8 * np.abs(on_host(model, theta, span)[1]).min() * math.sqrt(longest)
-        if (low, high) == REAL
-        else 1.0
-    )
-    scanned = _scan(model, theta, Coordinate((low, high), span.mean(), scale), both, span, reached)
-    if scanned.broken == (None, None):
-        return scanned
-    # Where σ vanishes inside the state space, the grid must close in on that point as on an end.
-    edges = [
-        given if bad is None else _last_defined(model, theta, good, bad)
-        for given, good, bad in zip((low, high), span, scanned.broken, strict=True)
-    ]
-    broken = tuple(None if bad is None else edge for bad, edge in zip(scanned.broken, edges, strict=True))
-    if not edges[0] < span[0] <= span[1] < edges[1] or (np.abs(edges - span) > 1e6 * scale + 1e6 * np.abs(span)).all():
-        return scanned
-    return _scan(model, theta, Coordinate((edges[0], edges[1]), 0.0, 1.0), both, span, reached)._replace(broken=broken)
-
-
-def _scan(
-    model: ScalarModel,
-    theta: Host,
-    coordinate: Coordinate,
-    both: tuple[End, End],
-    span: Host,
-    reached: tuple[bool, bool],
-) -> Scan:
+    step = np.abs(on_host(model, theta, span)[1]).min() * math.sqrt(longest) if (low, high) == REAL else 0.0
+    coordinate = like or Coordinate((low, high), span.mean(), 2 * np.ptp(span) + 8 * step)
     first, last = coordinate.z(span)
     parts = [first + (last - first) * _ACROSS if last - first > _FIRST_OFFSET else np.array([first])]
     for side, start, end in zip(SIDES, (first, last), both, strict=True):
@@ -316,16 +288,6 @@ def _scan(
 
 _ACROSS = (1 - np.cos(np.linspace(0, np.pi, _INSIDE))) / 2
 _OUTWARDS = np.linspace(0, 1, _OUTSIDE)
-
-
-def _last_defined(model: ScalarModel, theta: Host, good: float, bad: float) -> float:
-    for _ in range(3):
-        v = np.linspace(good, bad, BLOCK_SIZE)
-        drift, sigma = on_host(model, theta, v)
-        k = max(int(np.argmin(np.append(np.isfinite(drift + sigma) & (sigma > 0), False)[:-1])), 1)
-        good = v[k - 1]
-        bad = v[k]
-    return good
 
 
 def _graded(demand: Host, z: Host) -> Host:
