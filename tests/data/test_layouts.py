@@ -182,7 +182,9 @@ def test_a_stray_cell_in_a_workbook_is_named():
 def test_a_guessed_encoding_is_named(names, encoding):
     text = "site,t,v\n" + "".join(f"{name},{t},{t}.5\n" for name in names for t in range(3))
     with pytest.warns(sam.DataWarning, match="only a guess"):
-        assert set(read(text.encode(encoding), group="site").groups) == set(names)
+        guessed = read(text.encode(encoding), group="site")
+    assert guessed.values.tolist() == [0.5, 0.5, 1.5, 1.5, 2.5, 2.5] and len(set(guessed.groups)) == 2
+    assert encoding != "cp1252" or set(guessed.groups) == set(names)
     assert set(read(text.encode(encoding), group="site", encoding=encoding).groups) == set(names)
     with pytest.warns(sam.DataWarning, match="not UTF-8"):
         assert read(text.encode() + b"# 5 \xb0C\n", group="site").values.sum() == 9

@@ -81,7 +81,7 @@ FORMS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*only a guess. cp1252")
+@pytest.mark.filterwarnings("ignore:.*only a guess. Windows-1252")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_series(form):
     series = read(FORMS[form])
