@@ -10,6 +10,7 @@ from .analysis.hitting import hitting_probability as hitting_probability
 from .api import fit as fit
 from .api import fit_many as fit_many
 from .api import make_log_likelihood as make_log_likelihood
+from .api import make_log_likelihoods as make_log_likelihoods
 from .core.inference import maximize as maximize
 from .core.inference import sandwich as sandwich
 from .core.likelihood import likelihood as likelihood
@@ -37,5 +38,6 @@ from .results.result import load as load
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .simulation.bridges import bridge as bridge
 from .simulation.paths import simulate as simulate
+from .simulation.traced.sample import sample as sample
 
 __version__: str

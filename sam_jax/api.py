@@ -9,22 +9,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from sam_jax._types import Host, Params
+from sam_jax._types import Host
+from sam_jax.arguments import key_words
 from sam_jax.data.observations import Observations, spread_over
-from sam_jax.errors import DataError, ModelError, warn
+from sam_jax.errors import DataError, warn
 from sam_jax.fitting.estimate import Estimate
 from sam_jax.fitting.job import Job
 from sam_jax.fitting.linking import checked_choice, fit_with, linked
 from sam_jax.keywords import explaining_keywords
-from sam_jax.likelihoods.pure import pure_log_likelihood
+from sam_jax.likelihoods.pure import LogLikelihood, Planned, log_likelihoods, planned
 from sam_jax.models.base import Model, require_model
 from sam_jax.models.effects import require_mixed, with_effects_in, with_random
 from sam_jax.models.first_values import with_first_scores
 from sam_jax.models.groups import Groups, checked_by
+from sam_jax.numerics.indexing import take
 from sam_jax.results.result import FitResult
 from sam_jax.runtime.precision import in_float64, require_float64
+from sam_jax.runtime.tracing import untraceable
 
 
+@untraceable("Inside, use the maximize and sandwich of what sam.make_log_likelihood gives.")
 @in_float64
 @explaining_keywords
 def fit(
@@ -105,6 +109,7 @@ def fit(
     return _result(outcome)
 
 
+@untraceable("Inside, use the maximize and sandwich of what sam.make_log_likelihoods gives.")
 @in_float64
 @explaining_keywords
 def fit_many(
@@ -148,12 +153,7 @@ def fit_many(
     [True, True, True, True, True]
     """
     groups = Groups(require_model(model))
-    if hasattr(series, "columns"):
-        series = [series[column] for column in series.columns]
-    elif not isinstance(series, list | tuple):
-        if np.ndim(series) < 2:
-            raise DataError("fit_many takes a list of series, or an array with one series a row. For one, use fit.")
-        series = list(np.asarray(series))
+    series = _listed(series, "fit_many", "fit")
     readers = [functools.partial(model.observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
     fixed = _with_held(groups, fixed, functools.partial(_all_values, readers))
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
@@ -166,6 +166,7 @@ def fit_many(
     return results
 
 
+@untraceable("What it gives can be traced, and sam.make_log_likelihoods serves many data sets.")
 @explaining_keywords
 def make_log_likelihood(
     model: Model,
@@ -182,7 +183,7 @@ def make_log_likelihood(
     origin: Any = None,
     random: Sequence[str | Sequence[str]] | None = None,
     first_value: str = "auto",
-) -> Callable[[Params], jax.Array]:
+) -> LogLikelihood:
     """The log-likelihood as a pure function of the parameters, for your own optimiser or sampler.
 
     `jit`, `vmap`, `grad` and `hessian` work on it. Like the pure core, it needs `jax_enable_x64`. Arguments that are
@@ -195,7 +196,7 @@ def make_log_likelihood(
             standard errors. Where a mesh no longer does, the function is NaN: make it again there.
 
     Returns:
-        A function from a dict of parameters to the log-likelihood.
+        A `LogLikelihood`: a function of a dict of parameters, with `terms`, `maximize`, `sandwich` and `error`.
 
     >>> import jax
     >>> jax.config.update("jax_enable_x64", True)
@@ -203,18 +204,96 @@ def make_log_likelihood(
     >>> round(float(f({"delta": 0.03, "c": 260.0, "sigma": 0.01})), 1)
     -31.7
     """
+    each = _planned(model, [(values, times, dt, inputs)], around, method, draws, seed, by, origin, random, first_value)
+    return jax.device_put(take(log_likelihoods(each), 0))
+
+
+@untraceable("What it gives can be traced.")
+@explaining_keywords
+def make_log_likelihoods(
+    model: Model,
+    replicates: Any,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    around: Mapping[str, float] | None = None,
+    method: str = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    inputs: Any = None,
+    by: Sequence[str] | Mapping[str, str | None] | None = None,
+    origin: Any = None,
+    random: Sequence[str | Sequence[str]] | None = None,
+    first_value: str = "auto",
+) -> LogLikelihood:
+    """The log-likelihoods of many data sets, padded and masked to one shape, so that `jax.vmap` runs over them.
+
+    Arguments that are not listed here are those of `make_log_likelihood`.
+
+    Args:
+        model: the model.
+        replicates: a list of data sets, or an array with one on each row. They may differ in length, and may be panels.
+        times: the times of all of them, or a list with those of each. The same holds for `dt` and `inputs`.
+
+    Returns:
+        A `LogLikelihood` with the data sets on its first axis.
+
+    >>> import jax
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, params = sam.models.BrownianMotion(), {"mu": 0.0, "sigma": 1.0}
+    >>> fs = sam.make_log_likelihoods(model, [[0, 1, 4, 6], [0, 2, 2]], dt=1, around=params)
+    >>> jax.vmap(lambda f: f.maximize(params))(fs).params["mu"].round(2).tolist()
+    [2.0, 1.0]
+    """
+    is_panels = getattr(replicates, "ndim", 0) > 2 + bool(require_model(model).dim)
+    members = [
+        list(one) if is_panels else one for one in _listed(replicates, "make_log_likelihoods", "make_log_likelihood")
+    ]
+    data = spread_over(members, times, dt, inputs)
+    return jax.device_put(
+        log_likelihoods(_planned(model, data, around, method, draws, seed, by, origin, random, first_value))
+    )
+
+
+def _planned(
+    model: Model,
+    data: Sequence[tuple[Any, Any, Any, Any]],
+    around: Any,
+    method: str,
+    draws: int | None,
+    seed: int,
+    by: Any,
+    origin: Any,
+    random: Any,
+    first_value: str,
+) -> list[Planned]:
+    """For each data set, given with its times, steps and inputs."""
     require_float64()
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(around)):
-        raise ModelError("Meshes and draws depend on around. Call sam.make_log_likelihood outside jit, vmap and grad.")
     model = with_effects_in(with_random(model, random), around)
-    groups, observations = _observed(model, values, times, dt, inputs, by, origin)
-    if around is None:
-        around = fit(model, observations, method=method, seed=seed, by=by, first_value=first_value).params
-    else:
-        observations.announced()
-    if checked_choice(first_value, groups, around) == "linked":
-        groups = linked(groups, observations)
-    return pure_log_likelihood(groups, with_first_scores(groups, observations), around, method, draws, seed)
+    each = []
+    for k, one in enumerate(data):
+        groups, seen = _observed(model, *one, by, origin)
+        pilot = around or fit(model, seen, method=method, seed=seed, by=by, first_value=first_value).params
+        if around:
+            seen.announced()
+        if checked_choice(first_value, groups, pilot) == "linked":
+            groups = linked(groups, seen)
+        key = (*key_words(seed), *[k] * bool(k))
+        each.append(planned(groups, with_first_scores(groups, seen), pilot, method, draws, key))
+    return each
+
+
+def _listed(series: Any, function: str, for_one: str) -> Sequence[Any]:
+    """The columns of a table, or the rows of an array."""
+    if hasattr(series, "columns"):
+        return [series[column] for column in series.columns]
+    if isinstance(series, list | tuple):
+        return series
+    if np.ndim(series) < 2:
+        raise DataError(
+            f"{function} takes a list of series, or an array with one series a row. For one, use {for_one}."
+        )
+    return list(np.asarray(series))
 
 
 @in_float64

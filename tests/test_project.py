@@ -36,8 +36,8 @@ def test_public_names():
     names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion Latent
     ModelError Parameter PhiBounds Series System Transitions
     as_series bootstrap bridge compare datasets draw enable_compilation_cache fit fit_many
-    hitting_probability likelihood load log_density log_likelihood log_prob lr_test make_log_likelihood maximize models
-    noise read_series sandwich simulate"""
+    hitting_probability likelihood load log_density log_likelihood log_prob lr_test make_log_likelihood
+    make_log_likelihoods maximize models noise read_series sample sandwich simulate"""
     models = """BrownianMotion CIR CKLS DoubleWell GeometricBrownianMotion Gompertz Hyperbolic IGBM Jacobi
     LinearMultiplicative Logistic OrnsteinUhlenbeck Sine Spline Student ThetaLogistic ThreeHalves Vasicek
     WrightFisher"""

@@ -28,12 +28,14 @@ from sam_jax.models.effects import require_mixed, with_effects_in
 from sam_jax.models.scalar import require_scalar
 from sam_jax.numerics.indexing import take
 from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.tracing import untraceable
 from sam_jax.simulation.paths import check_states
 
 _VISIBLE = 1e-6  # The result is promised to this. A larger measured error is reported.
 _VISIBLE_IN_A_MEAN = 5e-3  # The same for a mean over random effects.
 
 
+@untraceable("Inside, count the paths of sam.sample that reach the level.")
 @in_float64
 def hitting_probability(
     model: Model,

@@ -5,7 +5,7 @@
 See Theorem 3 of Beskos, Papaspiliopoulos and Roberts (2009).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from sam_jax.core.theorem1 import Theorem1
 from sam_jax.core.xi import Xi, log_means
 from sam_jax.data.observations import Transitions
 from sam_jax.errors import ModelError
-from sam_jax.models.base import Model, named_params
+from sam_jax.models.base import Model, ParameterSet, named_params
 from sam_jax.models.bounds import check_bounds
 from sam_jax.models.checks import diffusion_parameters
 from sam_jax.numerics.scales import from_line, to_line
@@ -28,6 +28,7 @@ from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Stopping
 from sam_jax.optimize.traced import Box, climb
 from sam_jax.runtime.precision import with_usual_promotion
+from sam_jax.runtime.tracing import holds_tracers
 
 _SMOOTH = Stopping(1e-5)
 """A smooth surface is climbed to well inside the error of even the best draws."""
@@ -103,26 +104,35 @@ def maximize(
     2.0
     """
     theta = jnp.stack([*traced_params(model, start).values()])
-    space = Space.of(model)
-    low, high = _limits(model, bounds)
+
+    def terms(theta: Array) -> Array:
+        return log_means(weights(model, data, xi, named_params(model, theta)))
+
+    stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
+    return maximum_of(model, terms, theta, bounds, stop, optimizer)
+
+
+def maximum_of(
+    parameters: ParameterSet, terms: Callable[[Array], Array], theta: Array, bounds: Any, stop: Stopping, optimizer: Any
+) -> Maximum:
+    """That of the sum of these `terms`, from θ."""
+    space = Space.of(parameters)
+    low, high = _limits(parameters, bounds)
 
     def coordinates(theta: Array) -> Any:
         return jnp.stack([to_line(value, edge) for value, edge in zip(theta, space.edges, strict=True)])
 
-    def parameters(z: Array) -> Array:
+    def values(z: Array) -> Array:
         return jnp.stack([from_line(value, edge)[0] for value, edge in zip(z, space.edges, strict=True)])
 
-    def terms(z: Array) -> Array:
-        return log_means(weights(model, data, xi, named_params(model, parameters(z))))
-
-    box = Box(space.edges, space.free, coordinates(low), coordinates(high))
-    stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
-    state, converged = climb(terms, coordinates(theta), box, stop, transformation_of(optimizer))
+    box = Box(space.edges, space.free, coordinates(low), coordinates(high), fades=space.fades)
+    state, converged = climb(lambda z: terms(values(z)), coordinates(theta), box, stop, transformation_of(optimizer))
     z = state.best.z[0]
     steps = state.steps[0]
-    theta = jnp.where(z <= box.low, low, jnp.where(z >= box.high, high, parameters(z)))
+    theta = jnp.where(z <= box.low, low, jnp.where(z >= box.high, high, values(z)))
     llf = jnp.where(state.failures < steps, state.best.value, jnp.nan)[0]
-    return Maximum(model.parameters.packed(named_params(model, theta)), llf, jnp.asarray(converged), steps)
+    params = parameters.parameters.packed(dict(zip(parameters.param_names, theta, strict=True)))
+    return Maximum(params, llf, jnp.asarray(converged), steps)
 
 
 @with_usual_promotion
@@ -165,8 +175,14 @@ def sandwich(model: Model, data: Transitions, xi: Xi, params: Params, smooth: Xi
     draws = deviations.shape[1]
     A = jnp.einsum("ijk,ijl->kl", deviations, deviations) / (draws - 1 or np.nan)
     B = -jax.hessian(lambda theta: log_means(weights(model, data, curved, named_params(model, theta))).sum())(theta)
-    scale = jax.lax.rsqrt(jnp.outer(jnp.diagonal(B), jnp.diagonal(B)))
-    cov = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(B * scale), True), jnp.eye(len(B))) * scale
+    return sandwich_of(scores, A, B, draws, np.ones(len(B), bool))
+
+
+def sandwich_of(scores: Float[Array, "terms params"], A: Any, B: Any, draws: Any, free: Array) -> Sandwich:
+    """A parameter that is not `free` has no variance."""
+    root = jnp.where(free, jax.lax.rsqrt(jnp.diagonal(B)), 0.0)
+    scale = jnp.outer(root, root)
+    cov = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(B * scale + jnp.diag(~free)), True), jnp.eye(len(B))) * scale
     return Sandwich(scores.sum(axis=0), A, B, cov, cov @ A @ cov / draws, cov @ scores.T @ scores @ cov)
 
 
@@ -174,8 +190,8 @@ def _has_cusps(model: Model, xi: Xi) -> bool:
     return any(isinstance(block, Theorem1) for block in xi.blocks) and bool(diffusion_parameters(model).any())
 
 
-def _limits(model: Model, bounds: Any) -> tuple[Array, Array]:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
+def _limits(model: ParameterSet, bounds: Any) -> tuple[Array, Array]:
+    if holds_tracers(bounds):
         model.check_names(bounds, "bounds", complete=False)
         bounds = model.parameters.for_each_element(bounds)
     else:

@@ -20,6 +20,7 @@ from sam_jax.core.draws import Sampler, refuse_large
 from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome, Program
 from sam_jax.engine.plan import Findings, Plan, Terms, outer_sums
+from sam_jax.engine.pure import Pure, Sum
 from sam_jax.engine.task import Task
 from sam_jax.errors import some
 from sam_jax.models.base import with_inputs
@@ -57,6 +58,17 @@ def _weights(model: Any, p: Params, shared: Any, items: tuple[Any, ...]) -> tupl
 
 def _drawn(items: tuple[Any, ...]) -> tuple[Any, ...]:
     return *items[:-1], items[-1].drawn()
+
+
+def _log_means(static: Any, theta: Array, arrays: tuple[Sum, Array], tilt: None) -> Array:
+    (parts,), draws = arrays
+    factor, log_scale, _ = jnp.concatenate([part(theta) for part in parts], axis=1)
+    rows, tilts = (jnp.concatenate([getattr(part, field) for part in parts]) for field in ("targets", "tilt"))
+    shares = jnp.exp(tilts * jnp.sqrt(draws / jnp.maximum(draws - 1, 1))[rows])  # With Bessel's correction.
+    top = jax.ops.segment_max(log_scale, rows, len(draws))
+    weights = jnp.where(rows < 0, 0.0, shares * factor) * jnp.exp(jnp.minimum(log_scale - top[rows], 0.0))
+    total, count = (jax.ops.segment_sum(part, rows, len(draws)) for part in (weights, shares))
+    return jnp.stack(Outcome.exact(top + jnp.log(total / count)))
 
 
 class Faults(NamedTuple):
@@ -171,18 +183,14 @@ class DrawsPlan(Plan):
             covariance[problems] += sums
         return Terms(table, covariance, -covariance[:, 0, 1:], Faults(*faults))
 
-    def terms(self, theta: Array) -> Array:
-        tables = []
-        transitions = []
+    @property
+    def pure(self) -> Pure:
+        parts = []
         for number, chunk in enumerate(self._chunks):
             for positions, program in self._programs(number):
-                tables.append(program.traced(theta))
-                transitions.append(chunk.repeat(self.draws[chunk])[positions])
-        factor, log_scale, _ = jnp.concatenate(tables, axis=1)
-        rows = np.concatenate(transitions)
-        top = jax.ops.segment_max(log_scale, rows, len(self.rows))
-        total = jax.ops.segment_sum(factor * jnp.exp(log_scale - top[rows]), rows, len(self.rows))
-        return jnp.stack(Outcome.exact(top + jnp.log(total / self.draws)))
+                weights = program.pure.onto(chunk.repeat(self.draws[chunk])[positions])
+                parts.append(dataclasses.replace(weights, tilt=np.zeros(len(positions))))
+        return Pure(_log_means, (), (Sum(parts), self.draws), np.arange(len(self.rows)))
 
     def named(self, flags: Host) -> Iterator[tuple[int, str]]:
         """Each problem that has flagged transitions, and their name for a message."""

@@ -14,6 +14,7 @@ from sam_jax.densities.moves import Moves
 from sam_jax.densities.tails import integrated_tails
 from sam_jax.engine.evaluator import Outcome, Program
 from sam_jax.engine.plan import Plan
+from sam_jax.engine.pure import Pure, Purpose
 from sam_jax.engine.task import Task
 from sam_jax.models.base import Model, with_inputs
 from sam_jax.models.scalar import require_scalar
@@ -98,9 +99,9 @@ class FormulaPlan(Plan):
     def finer(self, theta: Theta) -> Self | None:
         return None if self.formula.finer is None else dataclasses.replace(self, formula=self.formula.finer)
 
-    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
-        """A formula knows its own error at any θ."""
-        return self, None
+    def pure_for(self, purpose: Purpose, theta: Theta) -> Pure:
+        """A formula knows its own error at any θ, so a sampler needs no second one."""
+        return (self.finer(theta) or self).pure if purpose == Purpose.SAMPLE else super().pure_for(purpose, theta)
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Host:
         def log_density(index: Host, moves: Moves) -> Host:

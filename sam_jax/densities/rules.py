@@ -41,6 +41,7 @@ _HARD_SHARE = 0.2  # A series with more hard steps gets as many meshes as it nee
 _LOOSE = (2e-3, 1e-5)  # The truncation and the rounding that a mesh may leave in one log density, if it must.
 _STRICT = (1e-5, 1e-7)  # The same where splitting can take over.
 _FOR_SAMPLING = (1e-5, 1e-11)  # A transition with more rounding at the pilot is lost at some θ that a sampler meets.
+_CLEAR = 1e-8  # With a smaller chance to touch a boundary, a move stays clear of it at twice the noise too.
 _FOR_TAILS = (0.05, 0.05)
 _MOST_STEPS = 216  # The steps in time grow threefold up to this, until two numbers of them agree.
 
@@ -111,6 +112,19 @@ def from_an_end(choice: Choice) -> None:
     entering = entering_rows(choice.task, choice.theta)
     for level in range(1, FINEST + 1):
         _try(choice, Entering(level), entering, (choice.share * batch.sizes / 4 / batch.total(entering).clip(1)).min())
+
+
+def one_formula(choice: Choice) -> None:
+    """For a pure function: one level of splitting for all rows, if no path of any comes near a boundary."""
+    if not choice.effort.pure or _feel_a_boundary(choice).any() or len(each := _open_rows(choice)) > 1:
+        return
+    for level in range(2):
+        plan = FormulaPlan.of(choice.task, each[0], Splitting(level))
+        terms = plan.compute(choice.theta, all_rows(choice.theta), False)
+        if (
+            np.bincount(plan.owner, terms.error, plan.problems) < choice.tolerance
+        ).all() and terms.touch.max() < _CLEAR:
+            return choice.take(plan, each[0])
 
 
 def draws_or_meshes(choice: Choice) -> None:
@@ -215,6 +229,7 @@ CHEAPEST: Sequence[Rule] = (
     closed_forms,
     normal_laws,
     from_an_end,
+    one_formula,
     draws_or_meshes,
     splitting,
     on_meshes,

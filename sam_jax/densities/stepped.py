@@ -19,6 +19,7 @@ from sam_jax.densities.stepping import Meshed, Stepping, masses
 from sam_jax.densities.tails import with_absorption
 from sam_jax.engine.evaluator import Program
 from sam_jax.engine.plan import Plan
+from sam_jax.engine.pure import Pure
 from sam_jax.engine.task import Task
 from sam_jax.models.base import named_params
 from sam_jax.models.boundaries import on_boundary
@@ -120,9 +121,9 @@ class SteppedPlan(Plan):
         elements = max(finer.demand / REFINEMENT, self.subdomain.cells.elements + 1)
         return dataclasses.replace(self, subdomain=finer.sized(elements), count=2 * self.count)
 
-    def for_sampling(self, theta: Theta) -> tuple[Plan, Plan]:
-        static = dataclasses.replace(self, static=True)
-        return static.finer(theta), static
+    @property
+    def pure(self) -> Pure:
+        return dataclasses.replace(self, static=True).program.pure
 
     def staleness(self, theta: Theta, active: Mask) -> float:
         return self.subdomain.staleness(theta, active)

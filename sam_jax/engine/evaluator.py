@@ -16,12 +16,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax.engine.pure import Pure
 from sam_jax.models.base import named_params
 from sam_jax.numerics.indexing import take
 from sam_jax.runtime.blocks import BLOCK_SIZE, SHORTEST_SCAN, filled_size, in_blocks, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, Options, kernel
 from sam_jax.runtime.derivatives import with_tangents
 from sam_jax.runtime.devices import device_count, fetched, placed
+from sam_jax.runtime.stacks import shapes_of
 from sam_jax.runtime.threads import overlapped, serial_blas
 
 _TURNS = 48  # By default, a kernel of `along` takes so many places at a time.
@@ -41,6 +43,13 @@ class Outcome(NamedTuple):
 
 def table_of(function: Callable[..., Any], model: Any, theta: Array, shared: Any, items: Any) -> Array:
     return jnp.stack(function(model, named_params(model, theta), shared, items))
+
+
+def _on_all_items(static: Any, theta: Array, arrays: Any, tilt: Any) -> Array:
+    function, model, sequential, _ = static
+    shared, items, owner = arrays
+    shared = (shared, jax.tree.leaves(items)[0].shape[-1]) if sequential else shared
+    return table_of(function, model, theta[0] if owner is None else theta.T[:, owner], shared, items)
 
 
 def _with_scores(function: Callable[..., Any], model: Any, theta: Array, shared: Any, items: Any) -> Array:
@@ -86,15 +95,11 @@ class Program:
     def count(self) -> int:
         return int(jax.tree.leaves(self.items)[0].shape[-1])
 
-    def shared_by(self, count: int) -> Any:
-        """The function's argument, where it has so many items."""
-        return (self.shared, count) if self.sequential else self.shared
-
     @cached_property
     def _blocks(self) -> list[tuple[slice, Host | None, Any, Any]]:
         split = self.owner is not None
         size = filled_size(self.size, self.count) * (device_count() if split else 1)
-        shared = placed(self.shared_by(self.count), False)
+        shared = placed((self.shared, self.count) if self.sequential else self.shared, False)
         blocks = []
         for first in range(0, self.count, size):
             owner, items = padded((self.owner, self.items), first, size)
@@ -122,12 +127,12 @@ class Program:
             [*overlapped(fill, self._blocks, alone=2)]
         return table
 
-    def traced(self, theta: Array) -> Float[Array, "3 items"]:
-        """The same inside a trace, on all items at once."""
-        with jax.ensure_compile_time_eval():
-            items = in_blocks(self.prepare, self.items, size=self.size) if self.prepare else self.items
-        each = theta[0] if self.owner is None else theta.T[:, self.owner]
-        return table_of(self.function, self.model, each, self.shared_by(self.count), jax.tree.map(jnp.asarray, items))
+    @property
+    def pure(self) -> Pure:
+        """The same on all items at once, for a trace."""
+        items = in_blocks(self.prepare, self.items, size=self.size) if self.prepare else self.items
+        static = self.function, self.model, self.sequential, shapes_of((self.shared, padded(items, 0, 1)))
+        return Pure(_on_all_items, static, (self.shared, items, self.owner), np.arange(self.count))
 
 
 class Sloped(NamedTuple):
@@ -151,9 +156,9 @@ STILL = Sloped((), ())
 """For work that needs no derivative."""
 
 
-def part_of(pick: Callable[..., Any], *moving: Any) -> Any:
-    """A linear function of some arguments, which are all `Sloped` or all traced."""
-    return Sloped(*map(pick, *moving)) if isinstance(moving[0], Sloped) else pick(*moving)
+def part_of(pick: Callable[..., Any], *moving: Sloped) -> Sloped:
+    """A linear function of some arguments."""
+    return Sloped(*map(pick, *moving))
 
 
 def _with_slopes(function: Callable[..., Any], static: Any, carry: Sloped, moving: Sloped, data: Any) -> Any:
@@ -208,7 +213,7 @@ def along(
     function: Callable[..., Any],
     static: Any,
     carry: Any,
-    moving: Any,
+    moving: Sloped,
     data: Any,
     *,
     wanted: Mask | bool = True,
@@ -219,14 +224,13 @@ def along(
 ) -> Any:
     """The results of a `function` that scans the first axis of its arguments, at the places that are `kept`.
 
-    If `moving` is `Sloped`, it runs `in_turn` on the blocks that hold a `wanted` place, and is NaN elsewhere. The last
-    block is padded with the last place.
+    It runs `in_turn` on the blocks that hold a `wanted` place, and is NaN elsewhere. The last block is padded with the
+    last place.
     """
     count = len(jax.tree.leaves(data)[0])
     wanted = np.broadcast_to(wanted, count)
     kept = np.broadcast_to(kept, count)
-    if not isinstance(moving, Sloped):
-        return take(function(static, carry, moving, data)[1], kept)
+
     firsts = range(count - turns, -turns, -turns) if reverse else range(0, count, turns)
     spans = [np.arange(first, first + turns) for first in firsts if wanted[max(first, 0) : first + turns].any()]
     blocks = (take((moving, data), span.clip(0, count - 1)) for span in spans)
@@ -240,13 +244,9 @@ def along(
     return whole
 
 
-def applied(function: Callable[..., Any], moving: Any, data: Any) -> Any:
+def applied(function: Callable[..., Any], moving: Sloped, data: Any) -> Sloped:
     """The same for a function of whole arrays, which compiles for each of their lengths."""
-    return (
-        next(in_turn(_at_once, function, 0.0, [(moving, data)]))
-        if isinstance(moving, Sloped)
-        else function(moving, data)
-    )
+    return next(in_turn(_at_once, function, 0.0, [(moving, data)]))
 
 
 def _at_once(function: Callable[..., Any], carry: Any, moving: Any, data: Any) -> Any:

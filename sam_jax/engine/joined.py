@@ -2,24 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Mask, Theta
-from sam_jax.engine.evaluator import Outcome, table_of
-from sam_jax.engine.plan import DISAGREEMENT, Findings, Plan, Terms
+from sam_jax._types import Host, Mask, Theta
+from sam_jax.engine.evaluator import Outcome
+from sam_jax.engine.plan import Findings, Plan, Terms
+from sam_jax.engine.pure import Purpose, Sum, side_by_side
 from sam_jax.engine.task import Task
 from sam_jax.errors import ModelError
 from sam_jax.numerics.indexing import flagged, mask_of
 from sam_jax.optimize.step import Stopping
-from sam_jax.runtime.blocks import padded
-from sam_jax.runtime.stacks import alike, shapes_of, stack
 from sam_jax.runtime.threads import overlapped
+
+_A_LEVEL = 2.0  # The next level of any plan is at least this many times the work.
 
 
 class Part(NamedTuple):
@@ -145,46 +144,33 @@ class Joined:
     def stopping(self, usual: Stopping) -> Stopping:
         return functools.reduce(lambda stop, part: part.plan.stopping(stop), self.parts, usual)
 
-    def terms(self, theta: Array) -> Array:
-        """Plans of one problem each that have one function and one shape share a call, so that they compile once."""
-        table = jnp.zeros((len(Outcome._fields), len(self.task.batch.owner)))
-        single = [part for part in self.parts if part.problems.stop]
-        for plan, rows, problems in self.parts:
-            table = table if problems.stop else table.at[:, rows].set(plan.terms(theta))
-        programs = [part.plan.program for part in single]
-        for same in alike([(one.function, shapes_of((one.shared, padded(one.items, 0, 1)))) for one in programs]):
-            first = programs[same[0]]
-            size = max(programs[k].count for k in same)
+    def pure(self, purpose: Purpose, terms: Host) -> Sum:
+        """As a pytree that JAX can trace, in which each row adds to its entry of `terms`."""
+        shared = []
+        single = {}
+        for k, (plan, rows, problems) in enumerate(self.parts):
+            pure = plan.pure_for(purpose, self.pilot[problems]).onto(terms[rows])
+            if problems.stop:
+                single[k] = pure
+            else:
+                shared.append(pure)
+        return Sum(shared + side_by_side([*single.values()], [self.parts[k].problems.start for k in single]))
 
-            def of_one(theta: Array, shared: Any, items: Any, first: Any = first, size: int = size) -> Array:
-                return table_of(
-                    first.function, first.model, theta, (shared, size) if first.sequential else shared, items
-                )
 
-            # Reverse mode through a loop would drop the rule that differentiates eigenpairs a second time.
-            data = stack([(programs[k].shared, padded(programs[k].items, 0, size)) for k in same])
-            tables = jax.vmap(of_one, out_axes=1)(theta[np.array([single[k].problems.start for k in same])], *data)
-            targets = np.full((len(same), size), -1)
-            for target, k in zip(targets, same, strict=True):
-                target[: programs[k].count] = np.append(single[k].rows, -1)[single[k].plan.targets]
-            table = table.at[:, targets[targets >= 0]].add(tables[:, targets >= 0])
-        return table
+def on_common_levels(plans: Sequence[Joined]) -> list[Joined]:
+    """For several data sets. Each part is refined up to the finest of its kind, so that they share one computation."""
 
-    def totals(self, of_rows: Array) -> Array:
-        """Inside a trace, the sum over each problem's rows."""
-        return jax.ops.segment_sum(of_rows, self.task.batch.owner, len(self.pilot))
+    def work(plan: Plan, rows: Host) -> float:
+        return np.sum(plan.cost) / len(rows)
 
-    def for_sampling(self) -> Callable[[Array], Array]:
-        """Each problem's ℓ, as a pure function of a θ for each. It is NaN where its error is seen to be large."""
-        pairs = [(part, *part.plan.for_sampling(self.pilot[part.problems])) for part in self.parts]
-        fine = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, plan, _ in pairs])
-        coarse = dataclasses.replace(self, parts=[part._replace(plan=plan) for part, _, plan in pairs if plan])
-        compared = mask_of(np.concatenate([[], *(p.rows for p in coarse.parts)]), len(self.task.batch.owner))
+    def raised(part: Part, pilot: Theta) -> Part:
+        plan, rows, problems = part
+        limit = most[plan.name]
+        while work(plan, rows) < limit / _A_LEVEL and (finer := plan.finer(pilot[problems])):
+            plan = finer
+        return Part(plan, rows, problems)
 
-        def log_likelihoods(theta: Array) -> Array:
-            value, error, _ = fine.terms(theta)
-            change = jax.lax.stop_gradient(value) - coarse.terms(jax.lax.stop_gradient(theta))[0]
-            error = jnp.abs(self.totals(jnp.where(compared, change, 0.0))) + self.totals(jnp.where(compared, 0, error))
-            return self.totals(value) * jnp.where(error < DISAGREEMENT, 1.0, np.nan)
-
-        return log_likelihoods
+    most: dict[str, float] = {}
+    for plan, rows, _ in (part for one in plans for part in one.parts):
+        most[plan.name] = max(most.get(plan.name, 0.0), work(plan, rows) * (len(plans) > 1) * plan.approximate)
+    return [dataclasses.replace(one, parts=[raised(part, one.pilot) for part in one.parts]) for one in plans]

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.evaluator import Program
+from sam_jax.engine.pure import Pure, Purpose, compared
 from sam_jax.errors import ModelError
 from sam_jax.optimize.step import Stopping
 
@@ -76,6 +77,7 @@ class Plan:
         rounding: about the rounding error of a log density, if that is well above a float's.
         tolerance_factor: on the numerical error that a fit accepts. It is above 1 if draws measure that error.
         most_shortfall: it gets no more draws if the tolerance needs this many times those that a fit can afford.
+        refined_from: the first purpose for which its pure function is that of the finer plan.
         advice: the remedy for a large numerical error.
     """
 
@@ -87,23 +89,20 @@ class Plan:
     rounding: float = 0.0
     tolerance_factor: float = 1.0
     most_shortfall: float = 100.0
+    refined_from: Purpose = Purpose.SAMPLE
     advice: str = "Check that value, and smooth any kink or narrow peak in the drift and the diffusion."
 
     @cached_property
     def program(self) -> Program:
         raise NotImplementedError
 
-    @property
-    def targets(self) -> Any:
-        """The row to which each of the program's items adds, or −1 for none."""
-        return slice(-1)
-
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         return Terms(self.program.run(theta, active, scores))
 
-    def terms(self, theta: Array) -> Float[Array, "3 rows"]:
-        """The fields of `Outcome`, as a function that JAX can trace."""
-        return self.program.traced(theta)
+    @property
+    def pure(self) -> Pure:
+        """The same as a pytree that JAX can trace. Its targets are this plan's rows."""
+        return self.program.pure
 
     def finer(self, theta: Theta) -> "Plan | None":
         """The next resolution, made at `theta`. It measures the error of this one."""
@@ -145,9 +144,10 @@ class Plan:
         """The optimiser's rule for stopping, adapted to how smooth this plan is."""
         return usual
 
-    def for_sampling(self, theta: Theta) -> tuple["Plan", "Plan | None"]:
-        """The plan of a pure function that must serve far from `theta`, and any that bears it out."""
-        return (finer, self) if self.approximate and (finer := self.finer(theta)) else (self, None)
+    def pure_for(self, purpose: Purpose, theta: Theta) -> Pure:
+        """At the resolution for this purpose, around `theta`."""
+        is_refined = self.approximate and purpose >= self.refined_from
+        return compared(finer.pure, self.pure) if is_refined and (finer := self.finer(theta)) else self.pure
 
     def log_tails(self, theta: Theta, tolerance: float, key: Sequence[int]) -> Any:
         """The logs of the chances to lie below and above each observed value. They are NaN where they are unknown."""

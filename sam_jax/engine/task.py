@@ -62,12 +62,14 @@ class Effort(NamedTuple):
         draws: the least mean number of draws for a transition.
         stage: it keys the random element, so that each round has fresh draws.
         searching: whether the fit is still far from its maximum, where a rough plan is enough.
+        pure: whether the plan is for a pure function, whose shape should depend on the data as little as it can.
     """
 
     level: Any = 0
     draws: Any = 0.0
     stage: int = 0
     searching: bool = False
+    pure: bool = False
 
     def of_each(self, problems: int) -> Self:
         return self._replace(level=np.broadcast_to(self.level, problems), draws=np.broadcast_to(self.draws, problems))

@@ -14,6 +14,7 @@ from sam_jax.arguments import stream
 from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.engine.evaluator import Outcome, Program
 from sam_jax.engine.plan import Plan, Terms
+from sam_jax.engine.pure import Pure
 from sam_jax.filters.base import LatentFilter, run_filter, run_smoother
 from sam_jax.filters.initial import first_laws
 from sam_jax.filters.laws import Path
@@ -84,13 +85,13 @@ class Run(Plan):
         return Program(self.recipe, self.series.model, self.line, self.grid, size, sequential=True, options=options)
 
     @property
-    def targets(self) -> Host:
-        return self.series.layout.term
+    def pure(self) -> Pure:
+        return self.program.pure.onto(self.series.layout.term)
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         table = self.program.run(theta, active, scores)
-        bins = 1 + self.series.layout.terms
-        return Terms(np.array([np.bincount(1 + self.targets, row, bins)[1:] for row in table]))
+        layout = self.series.layout
+        return Terms(np.array([np.bincount(1 + layout.term, row, 1 + layout.terms)[1:] for row in table]))
 
     def finer(self, theta: Theta) -> "Run | None":
         return self.next_level(theta[0]) if self.next_level else None

@@ -21,6 +21,7 @@ from sam_jax.models.base import Model, params_on, require_model, vector
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.latent import require_observed
 from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.tracing import untraceable
 
 _MC_ERROR = 0.002  # That of a log density, which the default number of draws aims for.
 NUMERICAL_ERROR = 1e-6  # The same for any other plan, before the refinement that follows.
@@ -37,6 +38,7 @@ class Density(NamedTuple):
     mc_se: Any
 
 
+@untraceable("Inside, use sam.log_prob.")
 @in_float64
 def log_density(
     model: Model,

@@ -18,6 +18,7 @@ from jaxtyping import Int
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.plan import LAST_STEPS, outer_sums
+from sam_jax.engine.pure import Purpose
 from sam_jax.numerics.indexing import no_rows, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
@@ -92,10 +93,9 @@ class Likelihood:
         at = self.of_groups(theta)
         wanted = active.repeat(self.groups)
         if self.plan.task.autodiff:
-            log_likelihoods = dataclasses.replace(
-                self.plan, pilot=np.where(wanted[:, None], at, self.plan.pilot)
-            ).for_sampling()
-            score = jax.grad(lambda columns: log_likelihoods(columns.T).sum())
+            plan = dataclasses.replace(self.plan, pilot=np.where(wanted[:, None], at, self.plan.pilot))
+            pure = jax.device_put(plan.pure(Purpose.CLIMB, plan.task.batch.owner))
+            score = jax.grad(lambda columns: pure(columns.T, len(at))[0].sum())
             rows = -np.asarray(jax.jit(lambda columns: forward_scores(score, columns)[1])(at.T)).T
         else:
             free = np.flatnonzero(self.space.free[self._positions].any(axis=0))

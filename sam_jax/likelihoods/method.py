@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Theta
+from sam_jax._types import Host, Theta
 from sam_jax.engine.choice import Rule, choose
+from sam_jax.engine.joined import Joined
 from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError, warn
 from sam_jax.likelihoods.likelihood import Likelihood
@@ -52,20 +53,20 @@ class Method:
         plan = choose(self.rules, task, theta, Effort(int(not self.on_paths)), Space.of(task.model)).served()
         return plan.evaluate(theta, plan.feasible, scores=True).score
 
-    def traced(self, task: Task, theta: Theta) -> Callable[[Array], Array]:
-        """Each problem's ℓ near `theta`, as a function of a θ for each that JAX can trace."""
+    def pure_plan(self, task: Task, theta: Theta) -> Joined:
+        """The plan of a pure function around `theta`."""
         if self.pilot is not None:
             raise ModelError(
                 f'method="{self.name}" gives no such function. Use the default, or sam.draw for Theorem 1.'
             )
-        # It runs on finer plans than these. So groups need not share a tolerance, which would add kernels.
+        # Groups do not share a tolerance here, which would add kernels.
         tolerance = task._replace(groups=1).tolerance
-        effort = Effort(int(not self.on_paths))
+        effort = Effort(int(not self.on_paths), pure=True)
         plan = choose(self.rules, task._replace(llf_tol=_PURE_ERROR), theta, effort, tolerance=tolerance).served()
         if "guided" in plan.names(1)[0]:
             for _, sentence in plan.check(theta, plan.feasible, np.zeros(len(theta))).caveats:
                 warn(sentence)
-        return plan.for_sampling()
+        return plan
 
     def log_tails(self, task: Task, theta: Theta, tolerance: float) -> Float[Host, "2 transitions"]:
         """The logs of the chances to lie below and above each observed value.

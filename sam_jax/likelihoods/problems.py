@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sam_jax._types import Array, Host, Theta
+from sam_jax._types import Host, Theta
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
 from sam_jax.engine.choice import choose
@@ -64,12 +64,6 @@ class Problems:
         """For one problem: a function of its pairs, with the transitions on its last axis put in the data's order."""
         task, split = self.pairs()
         return function(task._replace(groups=1), theta[split.positions])[..., np.argsort(split.ends)]
-
-    def traced(self, around: Host) -> Callable[[Array], Array]:
-        """For one problem: ℓ near these parameters, as a function that JAX can trace."""
-        task, split = self.pairs()
-        total = self.method.traced(task, around[split.positions])
-        return lambda theta: total(theta[split.positions]).sum()
 
     @property
     def leaders(self) -> Host:

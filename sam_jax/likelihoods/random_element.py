@@ -18,6 +18,7 @@ from sam_jax.data.observations import Transitions, observe
 from sam_jax.densities.draws import DrawsPlan
 from sam_jax.densities.moves import Moves
 from sam_jax.densities.rules import DRAWS_FIRST, MESHES_LAST
+from sam_jax.densities.spectral.subdomain import Subdomain
 from sam_jax.engine.choice import choose
 from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.plan import DISAGREEMENT
@@ -33,6 +34,7 @@ from sam_jax.numerics.indexing import flagged
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks, items_of
 from sam_jax.runtime.precision import in_float64, require_float64
+from sam_jax.runtime.tracing import untraceable
 
 _MOST_POINTS = 50_000_000  # In one Ξ, about 2 GB.
 
@@ -61,6 +63,7 @@ class Deterministic:
         return Weight(value, jnp.where(error < DISAGREEMENT, 1.0, np.nan))
 
 
+@untraceable("The Ξ that it gives can be traced.")
 def draw(
     key: Any,
     model: Model,
@@ -98,8 +101,6 @@ def draw(
     (18, 8)
     """
     require_float64()
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, data, around, bounds))):
-        raise ModelError("The shape of Ξ depends on the draw. Call sam.draw outside jit, vmap and grad.")
     return _draw(key_words(key), require_model(model), data, check_count(draws, "draws"), around, method, bounds)
 
 
@@ -135,7 +136,7 @@ def _draw(key: list[int], model: Model, data: Any, draws: int, around: Any, meth
         if isinstance(plan, DrawsPlan):
             groups += _drawn(plan, places, rng)
         else:
-            program = plan.for_sampling(theta)[0].program
+            program = (plan.finer(theta) if isinstance(plan, Subdomain) else plan).program
             groups += [
                 (places, Deterministic(program.function, program.shared, program.items, seen.transitions.take(rows)))
             ]

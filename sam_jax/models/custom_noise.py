@@ -12,6 +12,7 @@ from sam_jax.errors import ModelError
 from sam_jax.models.noise import NoiseLaw
 from sam_jax.models.parameters import checked_space
 from sam_jax.models.tracing import Traced, checked_inputs
+from sam_jax.numerics.indexing import namespace
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
@@ -75,14 +76,16 @@ class Noise(NoiseLaw):
     def as_states(self, y: Host, columns: Params) -> None:
         return None
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
         if self._sample is None:
             raise ModelError(
                 "This needs draws of the noise. Give it sample=, a function of (key, v, p) that draws one y."
             )
-        flat = {name: np.broadcast_to(p[name], v.shape).ravel() for name in self._names}
+        xp = namespace(v)
+        flat = {name: xp.broadcast_to(p[name], v.shape).ravel() for name in self._names}
         flat["the seed"] = rng.integers(2**52, size=v.size).astype(float)
-        return in_blocks(functools.partial(_sampled, self), v.ravel(), flat).reshape(v.shape)
+        drawn = in_blocks(functools.partial(_sampled, self), v.ravel(), flat) if xp is np else self._sample(v, flat)
+        return drawn.reshape(v.shape)
 
     def _identity(self) -> Hashable:
         return (

@@ -14,6 +14,7 @@ from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError, refuse_rows
 from sam_jax.models.tracing import checked_inputs
 from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson, log_tail
+from sam_jax.numerics.indexing import namespace
 from sam_jax.numerics.scales import LOG, POSITIVE, REAL, SAME, UNIT, Interval, Scale, to_line
 from sam_jax.runtime.identity import ByValue
 
@@ -143,8 +144,8 @@ class NoiseLaw(ByValue):
         """
         return y
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        """An observation of each state.
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
+        """An observation of each state, from NumPy's generator or a `TracedGenerator`.
 
         :meta private:
         """
@@ -177,7 +178,7 @@ class NoiseLaw(ByValue):
 class Exact(NoiseLaw):
     """No noise: the observation is the state."""
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
         return v
 
 
@@ -222,8 +223,9 @@ class GaussianLaw(NoiseLaw):
             self.param_bounds, float(np.sqrt(np.mean((self.scale.forward(np, y) - self.scale.forward(np, v)) ** 2)))
         )
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        return self.scale.back(np, self.scale.forward(np, v) + self.sd(p) * rng.standard_normal(v.shape))
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
+        xp = namespace(v)
+        return self.scale.back(xp, self.scale.forward(xp, v) + self.sd(p) * rng.standard_normal(v.shape))
 
     def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         from scipy.special import ndtr
@@ -326,7 +328,7 @@ class Poisson(NoiseLaw):
     def as_states(self, y: Host, columns: Params) -> Host:
         return y / self._exposure(columns)
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
         return rng.poisson(v * self._exposure(p)).astype(float)
 
     def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
@@ -370,8 +372,8 @@ class NegativeBinomial(NoiseLaw):
         excess = np.sum(((y - v) ** 2 - v) / (1 + v) ** 2) / np.sum((v / (1 + v)) ** 2)
         return {"k": float(1 / np.clip(excess, 1 / _DISPERSION[1], 1 / _DISPERSION[0]))}
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        k = np.minimum(p["k"], _AS_POISSON)
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
+        k = namespace(v).minimum(p["k"], _AS_POISSON)
         return rng.poisson(v * rng.gamma(k + 0 * v) / k).astype(float)
 
     def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
@@ -420,8 +422,8 @@ class Binomial(NoiseLaw):
     def as_states(self, y: Host, columns: Params) -> Host:
         return y / columns[self.inputs[0]]
 
-    def draw(self, rng: np.random.Generator, v: Host, p: Params) -> Host:
-        return rng.binomial(np.round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
+    def draw(self, rng: Any, v: Any, p: Params) -> Any:
+        return rng.binomial(namespace(v).round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
 
     def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
         return _count_tails("binom", y, p[self.inputs[0]], v)

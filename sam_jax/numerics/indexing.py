@@ -92,3 +92,8 @@ def sums_outwards(steps: Any, origin: int, xp: ModuleType = np) -> Any:
 def running_trapezoid(values: Host, places: Host) -> Host:
     """The integral from the first place to each."""
     return np.append(0.0, np.cumsum(np.diff(places) * halfway(values)))
+
+
+def namespace(array: Any) -> Any:
+    """NumPy, or JAX's."""
+    return array.__array_namespace__()

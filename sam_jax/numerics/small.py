@@ -6,8 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sam_jax._types import Host
-
 Matrix: TypeAlias = Sequence[Sequence[Any]]
 
 
@@ -33,16 +31,16 @@ def eliminated(matrix: Matrix, right: Sequence[Any], xp: ModuleType) -> tuple[li
     return [row[-1] for row in rows], xp.log(xp.abs(determinant))
 
 
-def root(covariance: Host) -> Host:
+def root(covariance: Any, xp: ModuleType = np) -> Any:
     """A factor of each covariance, which may be singular. These are plain arrays, with the matrices last.
 
     It is the symmetric root of the correlations, which is unique. The signs of eigenvectors flip with rounding.
     """
-    scale = deviations(covariance)[..., None] + 1e-150
-    values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
-    return scale * (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+    scale = deviations(covariance, xp)[..., None] + 1e-150
+    values, vectors = xp.linalg.eigh(covariance / scale / scale.mT)
+    return scale * (vectors * xp.sqrt(xp.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
-def deviations(covariance: Any) -> Host:
+def deviations(covariance: Any, xp: ModuleType = np) -> Any:
     """The standard deviations of each matrix on the last two axes."""
-    return np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
+    return xp.sqrt(abs(covariance.diagonal(axis1=-2, axis2=-1)))

@@ -8,8 +8,9 @@ import numpy as np
 
 from sam_jax._types import Array
 from sam_jax.errors import ModelError
+from sam_jax.numerics.indexing import namespace
 from sam_jax.optimize.eigen import decomposed
-from sam_jax.optimize.evaluation import namespace, where
+from sam_jax.optimize.evaluation import where
 from sam_jax.optimize.quadratic import Quadratic
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Point, State, Stopping

@@ -8,8 +8,8 @@ import dataclasses
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.numerics.indexing import namespace
 from sam_jax.optimize.covariance import Covariance, FactoredCovariance
-from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern
 
 _FLAT = 1e-9  # An eigenvalue of the curvature, scaled to a unit diagonal, is no longer told from 0 below this.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Host, Mask, Theta
+from sam_jax.numerics.indexing import namespace
 
 _Record = TypeVar("_Record")
 
@@ -42,11 +43,6 @@ class Objective(Protocol):
 
     def evaluate(self, theta: Theta, active: Mask, full: Mask, earlier: Evaluation | None) -> Evaluation:
         """The objective for the active problems, with its curvature where `full`. `earlier` sets the scales."""
-
-
-def namespace(array: Any) -> Any:
-    """NumPy, or JAX's."""
-    return array.__array_namespace__()
 
 
 def where(chosen: Any, new: _Record, old: _Record) -> _Record:

@@ -6,8 +6,9 @@
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.numerics.indexing import namespace
 from sam_jax.optimize.eigen import decomposed
-from sam_jax.optimize.evaluation import Evaluation, namespace
+from sam_jax.optimize.evaluation import Evaluation
 from sam_jax.optimize.space import Space
 
 _LONGEST_STEP = 2.0

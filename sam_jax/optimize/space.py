@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sam_jax._types import Host
+from sam_jax.numerics.indexing import namespace
 from sam_jax.numerics.scales import REAL, Interval, from_line, to_line
-from sam_jax.optimize.evaluation import namespace
 from sam_jax.optimize.pattern import Pattern, dense_pattern
 from sam_jax.runtime.stacks import alike
 

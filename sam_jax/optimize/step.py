@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
-from sam_jax.optimize.evaluation import namespace, where
+from sam_jax.numerics.indexing import namespace
+from sam_jax.optimize.evaluation import where
 from sam_jax.optimize.quadratic import Quadratic
 from sam_jax.optimize.space import Space
 

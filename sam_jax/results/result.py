@@ -1,8 +1,9 @@
 """`FitResult`: what a fit found, and the ways on from it."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.analysis import diagnostics, effects, forecasts, hitting, pictures, profiles, sandwiches, screening
 from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, without_few_clusters
+from sam_jax.analysis.derived import Derived, derived
 from sam_jax.analysis.futures import number_of
 from sam_jax.analysis.hidden import drawn_paths, hidden_states
 from sam_jax.analysis.residuals import columns, normal_scores
@@ -201,13 +203,37 @@ class FitResult(Estimate, Shown):
         theta = self._theta
         z = np.nan_to_num(space.to_z(theta), nan=np.nan)
         sizes = vector(errors)
-        quantile: Any = normal_reach(check_level(level))
-        if cov == "robust" and len(self._observed.names) > 1:
-            quantile = cluster_quantiles(level, self._groups, self._observed)
-        reach = quantile * sizes / space.from_z(z)[1]
-        reach = np.where(np.isin([*errors], [*self._without_interval]), np.inf, reach)
+        quantiles = self._quantiles(cov, check_level(level))
+        reach = np.where(np.isinf(quantiles), np.inf, quantiles * sizes / space.from_z(z)[1])
         low, high = (space.moved(theta, z + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(errors, zip(low, high, strict=True), strict=True))
+
+    def _quantiles(self, cov: str, level: float) -> Host:
+        """How many standard errors the interval of each parameter reaches."""
+        is_clustered = cov == "robust" and len(self._observed.names) > 1
+        quantiles = cluster_quantiles(level, self._groups, self._observed) if is_clustered else normal_reach(level)
+        return np.where(np.isin([*self._values], [*self._without_interval]), np.inf, quantiles)
+
+    @in_float64
+    def derived(self, function: Callable[..., Any], *, cov: str = "observed", maxlags: int | None = None) -> Derived:
+        """A standard error and an interval for any function of the parameters, such as a half-life.
+
+        Args:
+            function: it takes a dict like `params`, and gives a number or an array. Write it with `jax.numpy`.
+            cov: any kind of `cov_params`.
+            maxlags: as for `cov_params`.
+
+        Returns:
+            A `Derived`, with `value`, `se` and `conf_int`, by autodiff and the delta method.
+
+        >>> import jax.numpy as jnp
+        >>> result = sam.fit(sam.models.CIR(), sam.datasets.tbill())
+        >>> half_life = result.derived(lambda p: jnp.log(2) / p["kappa"])
+        >>> bool(half_life.se > half_life.value)
+        True
+        """
+        quantiles = functools.partial(self._quantiles, cov)
+        return derived(function, self._groups, self._theta, self.cov_params(cov, maxlags), quantiles)
 
     @in_float64
     def profile(self, name: str, level: float = 0.95, *, values: Any = None) -> profiles.Profile:

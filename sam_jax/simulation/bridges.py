@@ -17,6 +17,7 @@ from sam_jax.models.solvable import is_solvable
 from sam_jax.runtime.blocks import few_sizes
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
+from sam_jax.runtime.tracing import untraceable
 from sam_jax.simulation.closed import direct_bridges
 from sam_jax.simulation.exact import try_bridge
 from sam_jax.simulation.lattice import lattice_bridges
@@ -28,6 +29,7 @@ _WORK = 1e8
 """About the most path points that the Exact Algorithm may spend on one call."""
 
 
+@untraceable("Inside, sam.sample draws paths that are not pinned.")
 @in_float64
 def bridge(
     model: Model,

@@ -17,13 +17,13 @@ from sam_jax.models.effects import with_effects_in
 from sam_jax.models.solvable import is_solvable
 from sam_jax.models.systems.system import System
 from sam_jax.runtime.precision import in_float64
-from sam_jax.simulation.runs import TOLERANCE, Request, check_steps, is_exact
+from sam_jax.runtime.tracing import untraceable
+from sam_jax.simulation.runs import NO_NOISE, TOLERANCE, Request, check_steps, is_exact
 from sam_jax.simulation.systems import simulate_system
 from sam_jax.simulation.varying import run_segments
 
-_NO_NOISE = {0.0: 1e-40, np.inf: 1e80}  # What stands for a parameter on the edge where σ is 0, which no sampler takes.
 
-
+@untraceable("Inside, use sam.sample.")
 @in_float64
 def simulate(
     model: Model,
@@ -85,7 +85,7 @@ def _of_one_state(model: Model, request: Request) -> Host:
     # Replicates share a state, and the inputs of the last of them hold on.
     last = np.append(times[1:] != times[:-1], True)[: len(times)] | (not model.wanted.replicates)
     held = {name: columns[name][last] for name in dynamics.wanted.numbers}
-    still = {name: _NO_NOISE[p[name]] for name in model.parameters.process_noise if p[name] in _NO_NOISE}
+    still = {name: NO_NOISE[p[name]] for name in model.parameters.process_noise if p[name] in NO_NOISE}
     of_dynamics = {name: p[name] for name in dynamics.param_names} | still
     count = 1 if paths is None else check_paths(paths, len(times) * (model.dim or 1) + len(p))
     each = model.drawn(np.tile([*(p | of_dynamics).values()], (count, 1)), stream(key_words(seed), 2))

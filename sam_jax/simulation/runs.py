@@ -33,7 +33,8 @@ _STEPS_A_CALL = 64  # The steps of one call of a sampler, so that paths of any l
 _PATHS_A_CALL = 200  # The paths of one call, likewise.
 
 SAMPLED = 16  # Paths may differ in θ, and steps in their inputs. So many are asked whether an end can be reached.
-_ENTERING = 1e-3  # The noise of this share of a step from an end is under 10⁻⁶ of that step's variance.
+PIECES_IN_TIME = 16  # `sample` cannot look for switches in t beforehand, so it cuts each step into so many.
+NO_NOISE = {0.0: 1e-40, np.inf: 1e80}  # What stands for a parameter on the edge where σ is 0, which no sampler takes.
 
 _QUICK_PIECES = 500_000
 """The Exact Algorithm gets through about this many pieces of path in a few seconds."""
@@ -95,7 +96,7 @@ def run_paths(model: Model, theta: Host, v0: Host, steps: Steps, key: list[int],
     """
     rng = np.random.default_rng(key)
     shape = len(steps.length), len(v0)
-    lengths = np.broadcast_to(steps.length, shape).copy()
+    lengths = np.broadcast_to(steps.length, shape)
     held = np.broadcast_to([*steps.inputs, steps.pace], (len(model.inputs) + 1, *shape))
     step = None
     if is_solvable(model) and not model.reads_time:
@@ -103,12 +104,7 @@ def run_paths(model: Model, theta: Host, v0: Host, steps: Steps, key: list[int],
     else:
         rows, paths = (evenly(size, SAMPLED) for size in shape)
         some = np.hstack([theta[paths], held[:-1, rows, paths].T])
-        if (starting := entering(model, some[0], v0)).any():
-            # The samplers need σ > 0, so such paths first follow their drift for a moment, with no noise yet.
-            moment = _ENTERING * lengths[0] * starting
-            v0 = v0 + moment * np.asarray(model.drift(v0, named_params(model, [*theta.T, *held[:-1, 0]])))
-            lengths[0] -= moment
-        is_rejecting = exact and is_exact(model) and not starting.any()
+        is_rejecting = exact and is_exact(model) and not entering(model, some[0], v0).any()
         step = exact_step if is_rejecting else HeunScheme(Boundaries.of(model, some))
         of_block = functools.partial(_sampled, rng, (model, step), tol)
         size = 1 if len(v0) == 1 else _PATHS_A_CALL

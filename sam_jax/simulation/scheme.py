@@ -18,6 +18,7 @@ from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import TIME
 from sam_jax.models.base import Model
 from sam_jax.models.boundaries import distances_to_ends
+from sam_jax.numerics.scales import REAL
 from sam_jax.numerics.tolerances import WITHIN_A_STEP
 from sam_jax.simulation.boundaries import Boundaries
 
@@ -33,6 +34,7 @@ _SHORTEST = 1e-6
 _AT_A_REGULAR_END = 0.2
 """Next to a regular boundary the order is only 1, so steps are this much shorter."""
 
+_ENTERING = 1e-3  # The noise of this share of a span from an end is under 10⁻⁶ of that span's variance.
 
 PACE = "the pace of t"
 
@@ -70,9 +72,9 @@ class HeunScheme:
                 rough = ~(pull * h <= jnp.sqrt(tol) * jnp.where(boundary < 2 * reach, _AT_A_REGULAR_END, 1.0))
                 rough = boundaries.too_long(model, now, v, rooms, h, span, tol, rough)
                 if model.reads_time:
-                    rough = rough | (
-                        _error_in_time(model, after(h * WITHIN_A_STEP), v[0], span / (1 + pull * span), pull * h) > tol
-                    )
+                    looks = after(h * WITHIN_A_STEP)
+                    error = _error_in_time(model, looks, v[0], span / (1 + pull * span), pull * h)
+                    rough |= (error > tol) & (h > _SHORTEST**2 * span)  # No step is short enough for a jump in t.
                 return rough & (h > jnp.where(pole**2 < 1e4 * _SHORTEST * span, _SHORTEST, _EXPLODING) * span)
 
             h = jax.lax.while_loop(too_long, lambda h: h / 2, jnp.minimum(2 * h, left))
@@ -90,7 +92,14 @@ class HeunScheme:
         def going(carry: Carry) -> Array:
             return (carry[2] > 0) & jnp.isfinite(carry[1]).all() & ~boundaries.absorbed(model, p, carry[1])
 
-        return jax.lax.while_loop(going, step, (key, v.reshape(dim, 1), span, span / 8, 0))[1].reshape(v.shape)
+        start = v.reshape(dim, 1)
+        moment: Any = 0.0
+        if model.state_space != REAL:  # The scheme needs σ > 0, so from a singular end the drift first acts alone.
+            enters = ((v == np.array(model.state_space)) & ~np.array(boundaries.regular)).any()
+            enters &= ~boundaries.absorbed(model, p, start)
+            moment = _ENTERING * span * enters
+            start = jnp.where(enters, start + moment * model.drift(start, p), start)
+        return jax.lax.while_loop(going, step, (key, start, span - moment, span / 8, 0))[1].reshape(v.shape)
 
 
 def _error_in_time(model: Model, looks: Params, v: Array, memory: Array, relaxations: Array) -> Array:

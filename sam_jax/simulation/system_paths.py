@@ -23,7 +23,7 @@ from sam_jax.simulation.runs import TOLERANCE
 
 _BLOCK = 64  # Paths that run side by side. The first block chooses the substeps for all.
 _FINEST = 512
-_MOST_SUBSTEPS = 2_000_000  # Of one path, which bounds the time and the memory.
+MOST_SUBSTEPS = 2_000_000  # Of one path, which bounds the time and the memory.
 
 
 def _walked(scheme: Scheme, carry: tuple[Array, Array], _: Any, data: tuple[Substep, Array, Array]) -> Any:
@@ -84,7 +84,7 @@ def run_paths(
         starts = np.where(np.isnan(given[..., first]), fine, given[..., first])
         if _agree(block(TimeGrid(schedule, time_grid.fineness // 2), first, starts), fine, starts, tol):
             break
-        if time_grid.fineness >= _FINEST or len(time_grid.row) > _MOST_SUBSTEPS / 2:
+        if time_grid.fineness >= _FINEST or len(time_grid.row) > MOST_SUBSTEPS / 2:
             if np.isfinite(fine[..., :count]).all():
                 warn(
                     f"The paths miss the tolerance of {tol:g}, even on the finest grid. Add times between these.",

@@ -68,7 +68,7 @@ def simulate_system(model: Model, request: Request) -> Host:
     blank = np.zeros((system.dim, len(times)))
     layout = Layout.of(parts, blank, blank, table, steps, np.arange(len(times)) == 0, all_rows(times))
     each = model.drawn(np.tile(theta, (count, 1)), stream(key, 2))
-    start = _checked_start(parts, v0, count)
+    start = checked_start(parts, v0, count)
     if exact and not is_linear(parts):
         raise ModelError("A nonlinear system has no exact sampler. Leave out exact=True, and lower tol if you wish.")
     states = run_system(system, layout, each, start, key, tol=tol)
@@ -106,7 +106,7 @@ def run_system(
     return run_paths(system, schedule, theta, states.mT, key, tol)
 
 
-def _checked_start(parts: Parts, v0: Any, count: int) -> Host:
+def checked_start(parts: Parts, v0: Any, count: int) -> Host:
     """A row for each path, with NaN for a state that is drawn from its first law."""
     if isinstance(v0, Mapping) and v0.keys() <= set(parts.states):
         v0 = np.stack(np.broadcast_arrays(*(to_numbers(v0.get(name, np.nan)) for name in parts.states)), axis=-1)

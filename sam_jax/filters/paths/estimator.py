@@ -10,8 +10,6 @@ import itertools
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -25,27 +23,23 @@ from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.time_grid import Schedule
 from sam_jax.filters.paths.windows import (
     BLOCK,
-    FEW,
     Sums,
     row_terms,
     usable,
     window_starts,
     window_weights,
 )
-from sam_jax.numerics.indexing import all_rows, run_begins
+from sam_jax.numerics.indexing import run_begins
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 from sam_jax.runtime.threads import overlapped
 
 RICHARDSON = np.array([-1.0, 4.0]) / 3  # The weights of a time grid and of the finer one, whose error is a quarter.
 
-_MOST_DEGENERATE = 0.1  # A pure function is NaN where a larger share of the rows has few effective draws.
 
-
-def _weighed(static: tuple[Scheme, int], ensemble: Ensemble, moving: tuple[Array, Policy], data: Any) -> Any:
-    scheme, order = static
+def _weighed(scheme: Scheme, ensemble: Ensemble, moving: tuple[Array, Policy], data: Any) -> Any:
     theta, policy = moving
     substeps, frozen, halves = data
-    return row_weights(scheme, ensemble, (theta, substeps, frozen, policy), halves, order)
+    return row_weights(scheme, ensemble, (theta, substeps, frozen, policy), halves, 1)
 
 
 class PathEstimate(NamedTuple):
@@ -85,35 +79,33 @@ class Estimator:
         return np.where(self.schedule.given & self.loose[self.schedule.owner], 0.0, self.schedule.sign)
 
     @cached_property
-    def _starts(self) -> Host:
+    def starts(self) -> Host:
         return window_starts(self.schedule.gaps.begins, self.window)
 
-    def _halves(self, proposal: Proposal, block: int) -> Host:
+    @property
+    def looks_ahead(self) -> Mask:
+        """Whether each row's weights hold the chance of later rows, which must move on to the terms of those."""
+        return (self.schedule.counts | (self.signs == 0)) & ~np.roll(self.schedule.gaps.begins, -1)
+
+    def halves(self, proposal: Proposal, block: int) -> Host:
         """Ξ is drawn again from its key each time."""
         return proposal.time_grid.noise(proposal.scheme, BLOCK // 2, (*self.key, block))
 
-    def _weights(self, proposal: Proposal, theta: Any, active: Mask, found: Any, halves: Host) -> tuple[Any, Any]:
-        """The estimator itself, for one time grid and the draws that `halves` gives. θ is `Sloped` or traced.
+    def _weights(self, proposal: Proposal, theta: Sloped, active: Mask, found: Sloped, halves: Host) -> tuple[Any, Any]:
+        """The estimator itself, for one time grid and the draws that `halves` gives.
 
         From the policies that were `found`, it gives each row's own log weights, and its `window_weights`.
         """
         scheme = proposal.scheme
         time_grid = proposal.time_grid
-        is_traced = not isinstance(theta, Sloped)
         moving = part_of(lambda theta, found: (theta[time_grid.owner], found[0]), theta, found)
         ensemble = Ensemble.blank(scheme.size, 2 * halves.shape[-1])
         data = time_grid.substeps, proposal.frozen, halves
         places = {"wanted": active[time_grid.owner], "kept": time_grid.substeps.ends}
-        logs = along(
-            _weighed, (scheme, 1 + is_traced), ensemble, moving, data, options=SMALL_MATRICES + OPTIMISED, **places
-        )
-        kept = (
-            usable(jax.lax.stop_gradient(logs), jnp)
-            if is_traced
-            else usable(logs.value) & np.isfinite(logs.slopes).all(axis=1)
-        )
+        logs = along(_weighed, scheme, ensemble, moving, data, options=SMALL_MATRICES + OPTIMISED, **places)
+        kept = usable(logs.value) & np.isfinite(logs.slopes).all(axis=1)
         both = part_of(lambda *parts: parts, logs, proposal.heights(found))
-        return logs, applied(window_weights, both, (kept, self._starts, self.schedule.gaps.begins))
+        return logs, applied(window_weights, both, (kept, self.starts, self.schedule.gaps.begins))
 
     def estimate(self, theta: Theta, active: Mask) -> PathEstimate:
         """The value of a row that counts is the log of its predictive density."""
@@ -124,33 +116,17 @@ class Estimator:
 
         def sums_of(job: tuple[int, int]) -> Sums:
             proposal = self.modes[job[0]].proposal
-            return Sums.of(*self._weights(proposal, at, active, found[job[0]], self._halves(proposal, job[1])))
+            return Sums.of(*self._weights(proposal, at, active, found[job[0]], self.halves(proposal, job[1])))
 
         sums = overlapped(sums_of, [*itertools.product(range(2), range(self.blocks))])
         levels = [row_terms(itertools.islice(sums, self.blocks)) for _ in found]
         value, influence, bias = (np.tensordot(RICHARDSON, parts, 1) for parts in [*zip(*levels, strict=True)][:3])
 
         unseen = self.modes[0].proposal.approximation(found[0], active).unseen[self.modes[0].time_grid.ends]
-        is_last = np.roll(schedule.gaps.begins, -1)
-        inner = (schedule.counts | (self.signs == 0)) & np.isfinite(unseen).all(axis=1) & ~is_last
+        inner = self.looks_ahead & np.isfinite(unseen).all(axis=1)
         value += np.diff(np.where(inner[:, None], unseen, 0.0), axis=0, prepend=0.0)
         firsts = np.flatnonzero(run_begins(schedule.owner))
         value, influence, bias, doubt = (
             np.where(self.signs != 0, part.T * self.signs, 0.0).T for part in (value, influence, bias, levels[1].doubt)
         )
         return PathEstimate(value, np.add.reduceat(influence, firsts), np.add.reduceat(bias, firsts), np.abs(doubt))
-
-    def traced(self, theta: Array) -> Array:
-        """Each problem's ℓ, inside a trace."""
-        schedule = self.schedule
-        every = all_rows(theta)
-        totals = []
-        for proposal in (mode.proposal for mode in self.modes):
-            halves = np.concatenate([self._halves(proposal, block) for block in range(self.blocks)], axis=-1)
-            top, groups, squares = self._weights(proposal, theta, every, proposal.policies(theta, every), halves)[1]
-            means = top + jnp.log(groups.sum(axis=-1))
-            few = jnp.where(groups[:, 0].sum(axis=-1) ** 2 < FEW * squares[:, 0], 1.0, 0.0)
-            total = jax.ops.segment_sum(schedule.sign * (means[:, 0] - means[:, 1]), schedule.owner, len(theta))
-            degenerate = jax.ops.segment_sum(few - _MOST_DEGENERATE, schedule.owner, len(theta))
-            totals.append(total * jnp.where(degenerate > 0, np.nan, 1.0))
-        return RICHARDSON @ jnp.stack(totals)

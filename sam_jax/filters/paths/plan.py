@@ -4,13 +4,12 @@ import dataclasses
 import math
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.choice import Choice
-from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.plan import STALE_MOVE, Findings, Plan, Terms
+from sam_jax.engine.pure import Pure, Purpose, compared
 from sam_jax.engine.task import Task
 from sam_jax.errors import DataError, ModelError
 from sam_jax.filters.paths.checks import FIRST_LAW, LOOSE, PathChecks, surely_beyond
@@ -19,6 +18,7 @@ from sam_jax.filters.paths.guesses import Pilot
 from sam_jax.filters.paths.modes import Mode
 from sam_jax.filters.paths.pilots import modes_within
 from sam_jax.filters.paths.time_grid import Schedule
+from sam_jax.filters.paths.traced import pure_paths
 from sam_jax.filters.paths.windows import BLOCK
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.models.systems.system import require_system
@@ -78,7 +78,7 @@ class PathPlan(Plan):
         schedule = self.estimator.schedule
         counted = schedule.gaps.seen & ~schedule.conditions
         cells = schedule.gaps.y * counted * require_system(self.task.model).parts.logged
-        return -self._checks.by_transition(cells.sum(axis=1) * schedule.counts)[0]
+        return -cells.sum(axis=1) * schedule.counts
 
     @cached_property
     def _checks(self) -> PathChecks:
@@ -87,17 +87,18 @@ class PathPlan(Plan):
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         here = self.estimator.estimate(theta, active)
         table = np.insert(self._checks.by_transition(here.value), [1, 1], 0.0, axis=0)
-        table[0] += self._log_slopes
+        table[0] += self._checks.by_transition(self._log_slopes)[0]
         return Terms(table, here.covariance, here.bias, here)
 
-    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
+    @property
+    def pure(self) -> Pure:
         if self.estimator.loose.any():
             raise ModelError(f"{LOOSE} So the likelihood given them is no function of θ alone. {FIRST_LAW}")
-        return self, None
+        schedule = self.estimator.schedule
+        return pure_paths(self.estimator, self._log_slopes).onto(self.task.batch.starts[schedule.owner] + schedule.term)
 
-    def terms(self, theta: Array) -> Array:
-        totals = jnp.zeros(len(self._log_slopes)).at[self.task.batch.starts].set(self.estimator.traced(theta))
-        return jnp.stack(Outcome.exact(totals + self._log_slopes))
+    def pure_for(self, purpose: Purpose, theta: Theta) -> Pure:
+        return compared(self._finer.pure, self.pure) if purpose == Purpose.MEASURE else self.pure
 
     @cached_property
     def _finer(self) -> "PathPlan":

@@ -4,7 +4,6 @@ import dataclasses
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from sam_jax._types import Array, Host, Mask
@@ -68,8 +67,8 @@ class Proposal:
         z = np.where(halfway[:, None], (self.frozen.start + self.z)[parents] / 2, self.z[parents])
         return Proposal(self.scheme, time_grid.finer, z, time_grid.split_shocks(self.scheme, self.shocks, None))
 
-    def policies(self, theta: Any, active: Mask, lookahead: Lookahead | None = None) -> Any:
-        """Each substep's policy and its linear system. θ is `Sloped` or traced, and so are they."""
+    def policies(self, theta: Sloped, active: Mask, lookahead: Lookahead | None = None) -> Sloped:
+        """Each substep's policy and its linear system."""
         time_grid = self.time_grid
         size = self.scheme.size
         data = time_grid.substeps, self.frozen, lookahead or Lookahead(*np.ones((2, len(self.z)), bool))
@@ -77,15 +76,9 @@ class Proposal:
         each = take(theta, time_grid.owner)
         return along(_policies, self.scheme, nothing, each, data, wanted=active[time_grid.owner], reverse=True)
 
-    def heights(self, found: Any) -> Any:
+    def heights(self, found: Sloped) -> Sloped:
         """The linear system's log weight of each row."""
-
-        def by_row(found: tuple[Policy, Linear]) -> Array:
-            if isinstance(height := found[1].height, np.ndarray):
-                return np.add.reduceat(height, self.time_grid.firsts)
-            return jax.ops.segment_sum(height, self.time_grid.row, len(self.time_grid.ends))
-
-        return part_of(by_row, found)
+        return part_of(lambda found: np.add.reduceat(found[1].height, self.time_grid.firsts), found)
 
     def approximation(self, found: Sloped, active: Mask) -> Approximation:
         time_grid = self.time_grid

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
-from sam_jax.engine.evaluator import Sloped, in_turn, stretches
+from sam_jax.engine.evaluator import Outcome, Sloped, in_turn, stretches
+from sam_jax.engine.pure import Pure
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import NormalLaw, Role
 from sam_jax.filters.systems.form import SystemForm
@@ -52,6 +53,14 @@ def _filtered(parts: Parts, law: NormalLaw, theta: Array, data: tuple[Gaps, Rows
             0, trip_count(-(-counts[0] // _PART), SHORTEST_SCAN // _PART), fill, Step(blank, blank[0], blank)
         )
     return scan_filter(SystemForm(parts, theta.T, table, rows), count, keep, law)
+
+
+def _whole(static: Any, theta: Array, arrays: Any, tilt: None) -> Array:
+    parts, pieces, _ = static
+    moves, mover, rows, offsets = arrays
+    law = NormalLaw.blank(parts.diffuse, sequences=offsets.shape[1])
+    terms = _filtered(parts, law, theta[mover], (moves, rows, None, pieces))[1][:, 0]
+    return jnp.stack(Outcome.exact(terms + offsets))
 
 
 class Packing:
@@ -106,7 +115,8 @@ class Packing:
             table[..., places[step, sequence]] = found.table()[step, :, wanted, sequence].transpose(1, 2, 0)
         return table
 
-    def traced(self, theta: Array, pieces: int) -> Array:
-        """Each row's term, inside a trace."""
-        data = self._moves, self._rows_at(self._places, self._leading(self._places)), None, pieces
-        return _filtered(self.parts, self._law, jnp.asarray(theta)[self._mover], data)[1][:, 0].T[self._places.T >= 0]
+    def pure(self, pieces: int, offsets: Host) -> Pure:
+        """Each row's term plus its offset, for a trace."""
+        places = self._places[:, (self._places >= 0).any(axis=0)]
+        arrays = self._moves, self._mover, self._rows_at(places, self._leading(places)), offsets[places]
+        return Pure(_whole, (self.parts, pieces, len(self._moves.cuts)), arrays, places)

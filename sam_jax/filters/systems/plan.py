@@ -4,14 +4,13 @@ import dataclasses
 from functools import cached_property
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Host, Mask, Theta
+from sam_jax._types import Host, Mask, Theta
 from sam_jax.engine.choice import Choice, choose
-from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.plan import Plan, Terms
+from sam_jax.engine.pure import Pure, Purpose
 from sam_jax.engine.task import Task
 from sam_jax.filters.systems.packing import Packing
 from sam_jax.filters.systems.rows import layout_of
@@ -32,6 +31,7 @@ class SystemPlan(Plan):
     pieces: int = 1
 
     name = "kalman"
+    refined_from = Purpose.MEASURE
     advice = "The coefficients change fast within a step, so add rows without values there."
 
     def __post_init__(self) -> None:
@@ -52,14 +52,13 @@ class SystemPlan(Plan):
         table[0] += self._log_slopes
         return Terms(np.insert(table, [1, 1], 0.0, axis=0))
 
-    def terms(self, theta: Array) -> Array:
-        return jnp.stack(Outcome.exact(self.packing.traced(theta, self.pieces)[self.counted] + self._log_slopes))
+    @property
+    def pure(self) -> Pure:
+        terms = np.where(self.counted, np.cumsum(self.counted) - 1, -1)
+        return self.packing.pure(self.pieces, self._log_slopes[terms]).onto(terms)
 
     def finer(self, theta: Theta) -> Self:
         return dataclasses.replace(self, pieces=4 * self.pieces)
-
-    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
-        return self, None
 
     def stopping(self, usual: Stopping) -> Stopping:
         return usual._replace(prompt=True)

@@ -22,7 +22,6 @@ from sam_jax.models.effects import Mixed
 from sam_jax.numerics.quadrature import hermite, normal_points
 from sam_jax.numerics.small import cholesky
 from sam_jax.numerics.tolerances import ROUNDING
-from sam_jax.runtime.stacks import stack
 
 COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
@@ -104,7 +103,7 @@ def placed(model: Mixed, theta: Any, modes: Sequence[Parabolas], rule: Rule, xp:
     """
     z = model.on_line(theta, xp)
     L = model.factor(theta, xp)
-    at, slope, H, log_mass = stack(modes)
+    at, slope, H, log_mass = (xp.stack(parts) for parts in zip(*modes, strict=True))
     R = cholesky(np.eye(len(model.effects)) + L.mT @ H[..., model.positions] @ L, xp)
     centre = xp.linalg.solve(R, L.mT @ (slope[..., None] - H @ (z - at)[..., None]))  # Rᵀm
     u = xp.linalg.solve(R.mT, centre + rule.points)

@@ -2,8 +2,6 @@
 
 import dataclasses
 from functools import cached_property
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -56,12 +54,12 @@ class Panels:
         return np.array([one.series[0] for one in self.series])
 
     @cached_property
-    def _first_scores(self) -> Host:
+    def first_scores(self) -> Host:
         return np.concatenate([self.model.scores_on(one, np.zeros(1, int)) for one in self.series])
 
-    def populations(self, theta: Any, xp: ModuleType = np) -> Any:
+    def populations(self, theta: Theta) -> Theta:
         """From each problem's θ to that of each series, given its first values."""
-        return self.model.given_first(theta[self.owner], self._first_scores, xp)
+        return self.model.given_first(theta[self.owner], self.first_scores)
 
     @cached_property
     def space(self) -> Space:

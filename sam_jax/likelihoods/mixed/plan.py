@@ -4,9 +4,7 @@ The score is the exact derivative of the sum over the nodes: the pairs' own scor
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property
-from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,9 +15,9 @@ from jaxtyping import Float
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.arguments import stream
 from sam_jax.engine.choice import Choice
-from sam_jax.engine.evaluator import Outcome
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.plan import STALE_MOVE, Findings, Plan, Terms, measured_error
+from sam_jax.engine.pure import Pure, Purpose, compared
 from sam_jax.engine.task import Effort
 from sam_jax.filters.paths.checks import surely_beyond
 from sam_jax.filters.paths.plan import noisy_error, noisy_stopping
@@ -90,6 +88,10 @@ class EffectsPlan(Plan):
         """Those that the rule gives to each node of a series."""
         return np.repeat(self._rule.log_weights - np.log(len(self.modes)), len(self.modes))
 
+    @property
+    def _light(self) -> Mask:
+        return (self._log_weights < np.log(_LIGHT)) & (not self.pairs)
+
     @cached_property
     def _series(self) -> Host:
         """That of each pair of a series and a node."""
@@ -128,14 +130,14 @@ class EffectsPlan(Plan):
         wanted = self._wanted_pairs(active, nodes)
         at = Likelihood(self._inner, self.panels.space).evaluate(_by_pair(nodes.theta), wanted, wanted & False, None)
         known = (np.isfinite(at.value) & np.isfinite(at.gradient).all(axis=1)).reshape(nodes.theta.shape[:2])
-        missing = np.where((self._log_weights < np.log(_LIGHT)) & (not self.pairs), -np.inf, np.nan)
+        missing = np.where(self._light, -np.inf, np.nan)
         logs = np.where(known, nodes.log_weights + at.value.reshape(known.shape), missing)
         value = np.logaddexp.reduce(logs, axis=1)
         return Integrals(value, np.exp(logs - value[:, None]), nodes, at)
 
-    def _on_rows(self, of_series: Any, xp: ModuleType = np) -> Any:
+    def _on_rows(self, of_series: Host) -> Host:
         series = owners([len(one.ends) for one in self.panels.series])
-        return xp.where(np.diff(series, append=-1) != 0, of_series[..., series], 0.0)
+        return np.where(np.diff(series, append=-1) != 0, of_series[..., series], 0.0)
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
         value, shares, nodes, at = here = self.integrals(theta, active)
@@ -161,18 +163,24 @@ class EffectsPlan(Plan):
         return Terms(self._on_rows(np.vstack([value, np.zeros((2, len(value))), score])), covariance, 0 * theta, here)
 
     @cached_property
-    def of_pairs(self) -> Callable[[Array], Array]:
-        return self.panels.method.traced(self.panels.pairs(self._series), _by_pair(self._nodes(self.pilot).theta))
+    def _pure_inner(self) -> Joined:
+        return self.panels.method.pure_plan(self.panels.pairs(self._series), _by_pair(self._nodes(self.pilot).theta))
 
-    def for_sampling(self, theta: Theta) -> tuple[Plan, None]:
-        plan = dataclasses.replace(self, pilot=theta)
-        assert plan.of_pairs is not None  # That plans the pairs, which cannot be done inside a trace.
-        return plan, None
+    def over_nodes(self, purpose: Purpose) -> Pure:
+        panels = self.panels
+        inner = self._pure_inner
+        rule = self._rule
+        arrays = inner.pure(purpose, inner.task.batch.owner), self.modes, rule, panels.owner, panels.first_scores
+        last_rows = np.cumsum([len(one.ends) for one in panels.series]) - 1
+        tilt = np.zeros((len(last_rows), self.pairs)) if self.pairs else None
+        return Pure(_over_nodes, (panels.model, len(rule.log_weights)), (*arrays, self._light), last_rows, tilt)
 
-    def terms(self, theta: Array) -> Array:
-        nodes = placed(self.panels.model, self.panels.populations(theta, jnp), self.modes, self._rule, jnp)
-        logs = nodes.log_weights + self.of_pairs(_by_pair(nodes.theta)).reshape(nodes.log_weights.shape)
-        return jnp.stack(Outcome.exact(self._on_rows(jax.nn.logsumexp(logs, axis=1), jnp)))
+    def pure_for(self, purpose: Purpose, theta: Theta) -> Pure:
+        if purpose != Purpose.MEASURE or self.pairs:
+            return self.over_nodes(purpose)
+        return compared(
+            dataclasses.replace(self, level=self.level + 1).over_nodes(purpose), self.over_nodes(Purpose.CLIMB)
+        )
 
     @cached_property
     def _coarse(self) -> Mask:
@@ -251,6 +259,21 @@ class EffectsPlan(Plan):
             staleness, self.panels.owner, of_pairs.reshape(-1, len(self._log_weights)) @ np.exp(self._log_weights)
         )
         return staleness
+
+
+def _over_nodes(static: Any, theta: Array, arrays: Any, tilt: Any) -> Array:
+    """Each series' integral, and the means over its nodes of their errors and their changes."""
+    model = static[0]
+    inner, modes, rule, owner, first_scores, light = arrays
+    nodes = placed(model, model.given_first(theta[owner], first_scores, jnp), modes, rule, jnp)
+    logs = nodes.log_weights
+    table = inner(_by_pair(nodes.theta), logs.size).reshape(3, *logs.shape)
+    if tilt is not None:  # A draw and its mirror image are one unit.
+        logs += jnp.tile(tilt - tilt.mean(axis=1, keepdims=True), 2).repeat(len(modes), axis=1)
+    kept = ~light | jnp.isfinite(table).all(axis=0)
+    logs = jnp.where(kept, logs + table[0], -np.inf)
+    errors = (jax.nn.softmax(logs) * jnp.where(kept, table[1:], 0.0)).sum(axis=-1)
+    return jnp.vstack([jax.nn.logsumexp(logs, axis=1), jax.lax.stop_gradient(errors)])
 
 
 def _by_pair(of_nodes: Any) -> Any:

@@ -19,7 +19,7 @@ class Kind(NamedTuple):
         log_density: of a value.
         information: Fisher's, on each argument.
         as_normal: from a value to its miss and the variance of that, on a scale where the law is roughly normal.
-        draw: from a generator to values, on the host.
+        draw: from a generator to values.
         signature: the mean, and a number that grows with the scatter, from which a system's structure is read.
     """
 
@@ -67,7 +67,7 @@ KINDS = {
         lambda y, n, p: _if_possible(p * (1 - p), log_binomial(y, n - y, p, 1 - p)),
         lambda n, p: (0.0, n / (p * (1 - p))),
         lambda y, n, p: (_log_miss(y, n * p) - _log_miss(n - y, n - n * p), 1 / (n * p + 0.5) + 1 / (n - n * p + 0.5)),
-        lambda rng, n, p: rng.binomial(np.round(n).astype(np.int64), p),
+        lambda rng, n, p: rng.binomial(n.round().astype(np.int64), p),
         lambda n, p: (n * p, 0.0),
     ),
 }

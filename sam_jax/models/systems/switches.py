@@ -65,7 +65,8 @@ def moving_switches(parts: Parts) -> tuple[int, ...]:
     along = point * np.isin(parts.params + parts.inputs, parts.varying)
 
     def is_straight(k: int) -> bool:
-        margins = np.array([read(model, [k], point + share * along)[1] for share in (0.0, 1.0, 2.0, 3.0)])
+        with jax.ensure_compile_time_eval():
+            margins = np.array([read(model, [k], point + share * along)[1] for share in (0.0, 1.0, 2.0, 3.0)])
         return bool(np.allclose(np.diff(margins, 2, axis=0), 0.0))
 
     uses = uses_of(model, parts.varying).items()

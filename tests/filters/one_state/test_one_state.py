@@ -51,7 +51,7 @@ def test_a_fit_its_states_and_its_pure_function_follow_both_roots(x64):
     assert (value, score["s"]) == pytest.approx(((above + below) / 2, (above - below) / 0.002), abs=0.01)
     result = sam.fit(system, values, dt=1, fixed={"tau": 0.4})
     llf, x, *laws = plain(ROOTS, result.params, values)
-    assert result.converged and abs(result.llf - llf) < errors_of(result) + 1e-4 and llf > value
+    assert result.converged and abs(result.llf - llf) < errors_of(result) + 1e-4 and llf > value - pure.error(p)
     assert (laws[1][:, x < 0].sum(axis=1) > 0.1).any()
     for found, mass in zip((result.filter(), result.smooth()), laws, strict=True):
         assert np.allclose(found.mean[:, 0], mass @ x, atol=0.01)

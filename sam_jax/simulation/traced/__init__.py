@@ -1,0 +1,1 @@
+"""Simulation as a pure function, which JAX can trace."""
