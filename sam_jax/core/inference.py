@@ -109,15 +109,15 @@ def maximize(
         return log_means(weights(model, data, xi, named_params(model, theta)))
 
     stop = cusp_stopping(xi.layout.shape[-1]) if _has_cusps(model, xi) else _SMOOTH
-    return maximum_of(model, terms, theta, bounds, stop, optimizer)
+    return maximum_of(model, terms, theta, limits_of(model, bounds), stop, optimizer)
 
 
 def maximum_of(
-    parameters: ParameterSet, terms: Callable[[Array], Array], theta: Array, bounds: Any, stop: Stopping, optimizer: Any
+    parameters: ParameterSet, terms: Callable[[Array], Array], theta: Array, limits: Any, stop: Stopping, optimizer: Any
 ) -> Maximum:
     """That of the sum of these `terms`, from θ."""
     space = Space.of(parameters)
-    low, high = _limits(parameters, bounds)
+    low, high = limits
 
     def coordinates(theta: Array) -> Any:
         return jnp.stack([to_line(value, edge) for value, edge in zip(theta, space.edges, strict=True)])
@@ -190,7 +190,7 @@ def _has_cusps(model: Model, xi: Xi) -> bool:
     return any(isinstance(block, Theorem1) for block in xi.blocks) and bool(diffusion_parameters(model).any())
 
 
-def _limits(model: ParameterSet, bounds: Any) -> tuple[Array, Array]:
+def limits_of(model: ParameterSet, bounds: Any) -> tuple[Array, Array]:
     if holds_tracers(bounds):
         model.check_names(bounds, "bounds", complete=False)
         bounds = model.parameters.for_each_element(bounds)

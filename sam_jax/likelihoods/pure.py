@@ -11,7 +11,7 @@ import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.arguments import check_count
-from sam_jax.core.inference import Maximum, Sandwich, maximum_of, sandwich_of
+from sam_jax.core.inference import Maximum, Sandwich, limits_of, maximum_of, sandwich_of
 from sam_jax.core.likelihood import traced_params
 from sam_jax.data.batch import Batch
 from sam_jax.data.observations import Observations
@@ -27,8 +27,9 @@ from sam_jax.models.base import Model, params_on, vector
 from sam_jax.models.checks import check_coefficients, check_functions, check_state_space
 from sam_jax.models.groups import Groups
 from sam_jax.optimize.step import Stopping
+from sam_jax.runtime.blocks import in_turn_on_a_cpu
 from sam_jax.runtime.compile import kernel, remembered
-from sam_jax.runtime.derivatives import with_jacobian
+from sam_jax.runtime.derivatives import scores_and_hessian
 from sam_jax.runtime.precision import in_float64, with_usual_promotion
 
 _STOPPING = Stopping(1e-3)  # As in a fit of a short series.
@@ -84,7 +85,7 @@ class LogLikelihood:
         >>> f.terms({"kappa": 0.1, "mu": 5.0, "sigma": 0.6}).shape
         (202,)
         """
-        return self._compiled(LogLikelihood._terms, self._theta(params))
+        return _called(self.model, LogLikelihood._terms, self, self._theta(params))
 
     @with_usual_promotion
     def error(self, params: Params) -> Array:
@@ -102,7 +103,7 @@ class LogLikelihood:
         >>> float(f.error({"kappa": 0.1, "mu": 5.0, "sigma": 0.6}))
         0.0
         """
-        return self._compiled(LogLikelihood._error, self._theta(params))
+        return _called(self.model, LogLikelihood._error, self, self._theta(params))
 
     @with_usual_promotion
     def maximize(
@@ -134,11 +135,8 @@ class LogLikelihood:
         held = groups.spread(fixed or {})
         limits = groups.spread(bounds or {}, pairs=True) | {name: (value, value) for name, value in held.items()}
         theta = self._theta(groups.spread(start) | held)
-        top = maximum_of(
-            groups, lambda theta: self._table(Purpose.CLIMB, theta)[0], theta, limits, _STOPPING, optimizer
-        )
-        llf = jnp.asarray(self(top.params))
-        return top._replace(llf=llf, converged=top.converged & jnp.isfinite(llf))
+        low, high = limits_of(groups, limits)
+        return _whole(self.model, LogLikelihood._maximum, optimizer, self, theta, low, high)
 
     @with_usual_promotion
     def sandwich(self, params: Params, *, fixed: Collection[str] = ()) -> Sandwich:
@@ -159,7 +157,9 @@ class LogLikelihood:
         """
         held = self._groups.spread(dict.fromkeys(fixed, 0.0), pairs=True)
         self._groups.check_names(held, "fixed", complete=False)
-        return self._compiled(LogLikelihood._sandwich, self._theta(params), ~np.isin(self.param_names, [*held]))
+        return _whole(
+            self.model, LogLikelihood._sandwich, None, self, self._theta(params), ~np.isin(self.param_names, [*held])
+        )
 
     @property
     def _groups(self) -> Groups:
@@ -172,9 +172,6 @@ class LogLikelihood:
             )
         return jnp.stack([*traced_params(self._groups, params).values()])
 
-    def _compiled(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        return _called(self.model, method, self, *arguments)
-
     def _terms(self, theta: Array) -> Array:
         value, error, change = self._table(Purpose.SAMPLE, theta)
         return value * jnp.where(error.sum() + jnp.abs(change.sum()) < DISAGREEMENT, 1.0, np.nan)
@@ -183,10 +180,18 @@ class LogLikelihood:
         value, error, change = self._table(Purpose.MEASURE, theta).sum(axis=1)
         return jnp.fmin(0 * value + error + 2 * jnp.abs(change) + jnp.linalg.norm(self._influences(theta)), np.inf)
 
-    def _sandwich(self, theta: Array, free: Array) -> Sandwich:
-        scores, bends = with_jacobian(jax.jacfwd(lambda theta: self._table(Purpose.CLIMB, theta)[0]), theta)
+    def _maximum(self, theta: Array, low: Array, high: Array, optimizer: Any) -> Maximum:
+        def terms(theta: Array) -> Array:
+            return self._table(Purpose.CLIMB, theta)[0]
+
+        top = maximum_of(self._groups, terms, theta, (low, high), _STOPPING, optimizer)
+        llf = jnp.asarray(self(top.params))
+        return top._replace(llf=llf, converged=top.converged & jnp.isfinite(llf))
+
+    def _sandwich(self, theta: Array, free: Array, _: None) -> Sandwich:
+        scores, hessian = scores_and_hessian(lambda theta: self._table(Purpose.CLIMB, theta)[0], theta)
         moves = jax.jacfwd(self._influences)(theta)
-        return sandwich_of(scores, self._draws * moves.T @ moves, -bends.sum(axis=0), self._draws, free)
+        return sandwich_of(scores, self._draws * moves.T @ moves, -hessian, self._draws, free)
 
     def _table(self, purpose: Purpose, theta: Array) -> Array:
         return self._sums[purpose](theta[self._positions], len(self.counts))
@@ -204,6 +209,12 @@ def _groups_of(model: Model, levels: Any) -> Groups:
 def _called(model: Model, method: Callable[..., Any], *arguments: Any) -> Any:
     """Each model has kernels of its own, which are freed with it."""
     return method(*arguments)
+
+
+@kernel(static=3, options=())
+def _whole(model: Model, method: Callable[..., Any], option: Any, *arguments: Any) -> Any:
+    """For long work. On a CPU, data sets that ran side by side would not fit its cache, and all wait for the slowest."""
+    return in_turn_on_a_cpu(lambda *arguments: method(*arguments, option))(*arguments)
 
 
 class Planned(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from sam_jax._types import Host
 
@@ -40,8 +41,17 @@ def block_size(points: int) -> int:
 
 
 def on_a_cpu() -> bool:
-    """It chooses between ways that give the same result, so it need not be right under `export`."""
-    return jax.default_backend() == "cpu"
+    """Whether new work runs on one, under any `jax.default_device` or `devices=`.
+
+    It chooses between ways that give the same result, so it need not be right under `export`.
+    """
+    device = jax.config.jax_default_device or jax.local_devices()[0]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def in_turn_on_a_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, a CPU then takes one item after another. An accelerator takes them side by side."""
+    return sequential_vmap(function) if on_a_cpu() else function
 
 
 def trip_count(needed: Any, most: int) -> Any:

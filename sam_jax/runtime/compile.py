@@ -90,13 +90,13 @@ def small_job(small: bool = True) -> Iterator[None]:
 
 @functools.cache
 def _is_known(name: str) -> bool:
-    """Options differ between versions of JAX, and are refused on other devices."""
+    """Options differ between versions of JAX."""
     try:
         with jax.ensure_compile_time_eval():
             jax.jit(lambda x: x).lower(np.float32(0)).compile(compiler_options={name: dict(SMALL_MATRICES)[name]})
     except jax.errors.JaxRuntimeError:
         return False
-    return on_a_cpu()
+    return True
 
 
 def _maps() -> int:
@@ -114,7 +114,8 @@ class Kernel:
         self.function = function
         self._static = static
         self._options = options
-        self._key: Hashable = (function, options, *(getattr(argument, "_kernel_key", argument) for argument in static))
+        keys = (getattr(argument, "_kernel_key", argument) for argument in static)
+        self._key: Hashable = (function, options, on_a_cpu(), *keys)
 
         self._jobs = 0
         self._last_job = -1
@@ -142,7 +143,7 @@ class Kernel:
         return traced
 
     def _jitted(self, options: Options) -> Callable[..., Any]:
-        known = {name: value for name, value in options if _is_known(name)}
+        known = {name: value for name, value in options if on_a_cpu() and _is_known(name)}
         return jax.jit(self._traced, compiler_options=known or None)
 
     @functools.cached_property

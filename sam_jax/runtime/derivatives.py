@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sam_jax._types import Array
 
@@ -30,3 +31,16 @@ def with_slope(function: Callable[[Array], Any], at: Array) -> Any:
 def with_jacobian(function: Callable[[Array], Any], at: Array) -> Any:
     """The value and the Jacobian, from one trace of the function."""
     return jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)[::-1]
+
+
+def scores_and_hessian(terms: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """The Jacobian of some terms, and the Hessian of their sum. One entry at a time bounds the memory."""
+    rows, columns = np.triu_indices(len(at))
+    unit = np.eye(len(at))
+
+    def entry(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        slopes, bends = jax.jvp(lambda at: jax.jvp(terms, (at,), pair[:1])[1], (at,), pair[1:])
+        return slopes, bends.sum()
+
+    slopes, bends = jax.lax.map(entry, (unit[rows], unit[columns]))
+    return slopes[rows == columns].T, jnp.zeros_like(unit).at[rows, columns].set(bends).at[columns, rows].set(bends)

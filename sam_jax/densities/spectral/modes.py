@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
@@ -30,7 +29,7 @@ from sam_jax.numerics.elements import (
     WEIGHTS,
 )
 from sam_jax.numerics.indexing import sums_outwards
-from sam_jax.runtime.blocks import on_a_cpu
+from sam_jax.runtime.blocks import in_turn_on_a_cpu
 
 _SEPARATION = 3e-6
 """Derivatives are taken at eigenvalues that are moved apart to this relative gap, since they divide by the gaps.
@@ -159,7 +158,7 @@ def _decomposed(M: Array, A: Array) -> tuple[Array, Array, Array]:
 def _eigenpairs(M: Array, A: Array) -> tuple[Array, Array, Array]:
     """μ moved apart, μ itself, and vectors with cᵀAc = 1."""
     # On a CPU, LAPACK's batches wait for XLA's threads. Two of them at once can hold all of those, and hang for ever.
-    inverse, mu, vectors = (sequential_vmap(_decomposed) if on_a_cpu() else _decomposed)(M, A)
+    inverse, mu, vectors = in_turn_on_a_cpu(_decomposed)(M, A)
     mu = jnp.maximum(mu[::-1], _FASTEST * mu[-1])
     ramp = _SEPARATION * np.arange(len(A))
     lifted = jnp.log(mu) + ramp
