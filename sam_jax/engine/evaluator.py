@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engine.pure import Pure
 from sam_jax.models.base import named_params
 from sam_jax.numerics.indexing import take
-from sam_jax.runtime.blocks import BLOCK_SIZE, SHORTEST_SCAN, filled_size, in_blocks, padded
+from sam_jax.runtime.blocks import BLOCK_SIZE, filled_size, in_blocks, padded
 from sam_jax.runtime.compile import SMALL_MATRICES, Options, kernel
 from sam_jax.runtime.derivatives import with_tangents
 from sam_jax.runtime.devices import device_count, fetched, placed
@@ -190,23 +190,6 @@ def in_turn(
             carry = Sloped(carry, jax.tree.map(lambda part, count=count: np.zeros((count, *np.shape(part))), carry))
         carry, results = compiled(function, static, carry, moving, data)
         yield results
-
-
-def stretches(entries: Int[Host, "places sequences"]) -> Iterator[tuple[Host, Host, Host, Host]]:
-    """Blocks for `in_turn`, where each place reads an entry of a table. A block works out its distinct entries once.
-
-    Each has its places, those entries, and which of them each place reads, all padded to one shape; and then the
-    numbers of its real entries and places.
-    """
-    done = 0
-    while len(ahead := entries[done : done + SHORTEST_SCAN]):
-        seen_at = np.sort(np.unique(ahead, return_index=True)[1])
-        count = len(ahead) if len(seen_at) <= SHORTEST_SCAN else seen_at[SHORTEST_SCAN] // ahead.shape[1]
-        distinct, which = np.unique(ahead[:count], return_inverse=True)
-        places = np.arange(SHORTEST_SCAN).clip(max=count - 1)
-        which = which.reshape(count, -1)[places].astype(np.int32)
-        yield done + places, padded(distinct, 0, SHORTEST_SCAN), which, np.array([len(distinct), count])
-        done += count
 
 
 def along(

@@ -41,10 +41,13 @@ class Filter(ABC):
 
     Attributes:
         name: what `result.method` calls it.
+        reads_ahead: whether `read` and `init` are cheap enough to run on all times at once, and `predict` is finite
+            on `no_law`. A scan of a fixed length then does that first, and holds no branch.
         fresh: for each time, whether a series begins.
     """
 
     name: ClassVar[str]
+    reads_ahead: ClassVar[bool] = False
     fresh: Array
 
     @abstractmethod
@@ -127,10 +130,18 @@ def scan_filter(
     law = law or method.no_law()
     untilted = jnp.zeros(method.statistics)
 
+    ahead = None
+    if method.reads_ahead and isinstance(turns, int):
+        ahead = jax.vmap(lambda k: (now := method.read(k), method.init(now)))(jnp.arange(size))
+
     @jax.checkpoint
     def step(law: Any, k: Array, tilt: Array) -> tuple[Any, Any]:
-        now = method.read(k)
-        update = method.update(prior := method.prior(law, k, now), now, tilt)
+        if ahead is None:
+            prior = method.prior(law, k, now := method.read(k))
+        else:
+            now, first = take(ahead, k)
+            prior = jnp.where(jnp.asarray(method.fresh)[k], first, method.predict(law, now))
+        update = method.update(prior, now, tilt)
         return update.law, keep(prior, update)
 
     def advance(k: Array, carry: Carry) -> Carry:

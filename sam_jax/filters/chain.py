@@ -7,7 +7,7 @@ their terms are extrapolated, as in Romberg's quadrature.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,7 @@ class ChainFilter(LatentFilter):
     """A law holds the masses at the nodes of all chains, and those are the statistics too."""
 
     name = "chain"
+    reads_ahead = True
 
     def __init__(self, settings: ChainSettings, model: Latent, p: Params, grid: ChainNodes, line: Timeline) -> None:
         super().__init__(settings, model, p, jax.tree.map(jnp.asarray, grid), line)
@@ -99,6 +100,14 @@ class ChainFilter(LatentFilter):
     @property
     def statistics(self) -> int:
         return len(self._chain)
+
+    def read(self, k: Array, observed: Array | bool = True) -> Any:
+        now = super().read(k, observed)
+        log_noise = self._log_noise(now)[0]
+        if self.model.initial == "estimate":
+            log_noise = jnp.where(now.fresh, now.log_likelihood(self.model, self.p, self.p[V0]), log_noise)
+        top = jax.lax.stop_gradient(log_noise.max())
+        return now._replace(table=(jnp.exp(log_noise - top), top))
 
     def _absorbs(self, now: Timeline) -> Array:
         p = self._held(now, now.steps.length[0] / 2)
@@ -232,11 +241,8 @@ class ChainFilter(LatentFilter):
         return height(jnp.clip(read, v[0], v[-1])) - jnp.log(stretch), stretch
 
     def update(self, predicted: Array, now: Timeline, tilt: Array) -> Update:
-        log_noise = self._log_noise(now)[0]
-        if self.model.initial == "estimate":
-            log_noise = jnp.where(now.fresh, now.log_likelihood(self.model, self.p, self.p[V0]), log_noise)
-        top = jax.lax.stop_gradient(log_noise.max())
-        return self._extrapolated(predicted * jnp.exp(log_noise - top + tilt), top)
+        heights, top = now.table
+        return self._extrapolated(predicted * heights * (1 + tilt), top)
 
     def _extrapolated(self, masses: Array, top: Array) -> Update:
         totals = self._totals(masses)

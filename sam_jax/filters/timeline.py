@@ -37,6 +37,7 @@ class Timeline(NamedTuple):
     steps: Steps  # To each time, in one segment. Where a series begins, its first inputs.
     window: Window | None = None  # Of each time's observations, unless their law has it in closed form.
     initial: Window | None = None  # Where a series begins: of the first law.
+    table: Any = None  # What a filter has worked out from one time, and keeps with it.
 
     def at(self, k: Any) -> "Timeline":
         return jax.tree.map(lambda part: jnp.asarray(part)[..., k], self)

@@ -185,7 +185,8 @@ class LogLikelihood:
             return self._table(Purpose.CLIMB, theta)[0]
 
         top = maximum_of(self._groups, terms, theta, (low, high), _STOPPING, optimizer)
-        llf = jnp.asarray(self(top.params))
+        value, error, _ = self._table(Purpose.SAMPLE, self._theta(top.params)).sum(axis=1)
+        llf = jnp.where(error + jnp.abs(value - top.llf) < DISAGREEMENT, value, np.nan)
         return top._replace(llf=llf, converged=top.converged & jnp.isfinite(llf))
 
     def _sandwich(self, theta: Array, free: Array, _: None) -> Sandwich:
@@ -213,7 +214,7 @@ def _called(model: Model, method: Callable[..., Any], *arguments: Any) -> Any:
 
 @kernel(static=3, options=())
 def _whole(model: Model, method: Callable[..., Any], option: Any, *arguments: Any) -> Any:
-    """For long work. On a CPU, data sets that ran side by side would not fit its cache, and all wait for the slowest."""
+    """For long work. Side by side, data sets would not fit a CPU's cache, and would all wait for the slowest."""
     return in_turn_on_a_cpu(lambda *arguments: method(*arguments, option))(*arguments)
 
 

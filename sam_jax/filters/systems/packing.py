@@ -4,36 +4,39 @@ The sequences are read in stretches of one shape, so one kernel serves any data 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from sam_jax._types import Array, Carry, Host, Mask, Theta
-from sam_jax.engine.evaluator import Outcome, Sloped, in_turn, stretches
+from sam_jax.engine.evaluator import Outcome, Sloped, in_turn
 from sam_jax.engine.pure import Pure
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import NormalLaw, Role
 from sam_jax.filters.systems.form import SystemForm
-from sam_jax.filters.systems.rows import Gaps, Layout, Rows, with_equal_cuts
+from sam_jax.filters.systems.rows import Layout, Rows, with_equal_cuts
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
-from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, trip_count
+from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, on_a_cpu, padded
 
 SEQUENCES = 8  # A row of so many costs little more than a row of one.
 _PART = 16  # The moves are worked on so many at a time, and parts that hold only padding are skipped.
 
 
-def _filtered(parts: Parts, law: NormalLaw, theta: Array, data: tuple[Gaps, Rows, Any, Any]) -> tuple[NormalLaw, Array]:
+def _filtered(static: tuple[Parts, int | None], law: NormalLaw, theta: Array, data: Any) -> tuple[NormalLaw, Array]:
     """The last law; and for each row its term, the misses of its cells and their variances.
 
-    `theta` has a row for each move. The `counts` of the real moves and rows are None if there is no padding.
+    `theta` has a row for each move. If the pieces are static, all moves are worked on at once, in loops of a fixed
+    length. Otherwise the work stops at the counts of the real moves and rows, which suits a CPU.
     """
-    moves, rows, counts, pieces = data
+    parts, static_pieces = static
+    moves, rows, (real_moves, real_rows), pieces = data
 
     def fill(k: Array, table: Carry) -> Carry:
         some = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, k * _PART, _PART, -1), (theta.T, moves))
@@ -43,24 +46,38 @@ def _filtered(parts: Parts, law: NormalLaw, theta: Array, data: tuple[Gaps, Rows
     def keep(_: NormalLaw, update: Update) -> Array:
         return jnp.concatenate([update.term[None], *update.innovations[:2]])
 
-    if counts is None:
-        table = steps(parts, theta.T, moves, pieces, static=True)
-        count = len(rows.y)
+    if static_pieces:
+        table = steps(parts, theta.T, moves, static_pieces, static=True)
     else:
         blank = jnp.zeros((len(parts.states), len(parts.states), SHORTEST_SCAN))
-        count = counts[1]
-        table = jax.lax.fori_loop(
-            0, trip_count(-(-counts[0] // _PART), SHORTEST_SCAN // _PART), fill, Step(blank, blank[0], blank)
-        )
-    return scan_filter(SystemForm(parts, theta.T, table, rows), count, keep, law)
+        table = jax.lax.fori_loop(0, -(-real_moves // _PART), fill, Step(blank, blank[0], blank))
+    return scan_filter(SystemForm(parts, theta.T, table, rows), real_rows, keep, law)
 
 
 def _whole(static: Any, theta: Array, arrays: Any, tilt: None) -> Array:
     parts, pieces, _ = static
     moves, mover, rows, offsets = arrays
     law = NormalLaw.blank(parts.diffuse, sequences=offsets.shape[1])
-    terms = _filtered(parts, law, theta[mover], (moves, rows, None, pieces))[1][:, 0]
+    terms = _filtered((parts, pieces), law, theta[mover], (moves, rows, (None, len(offsets)), None))[1][:, 0]
     return jnp.stack(Outcome.exact(terms + offsets))
+
+
+def _stretches(entries: Int[Host, "places sequences"]) -> Iterator[tuple[Host, Host, Host, Host]]:
+    """Blocks for `in_turn`, where each place reads an entry of a table. A block works out its distinct entries once.
+
+    Each has its places, those entries, and which of them each place reads, all padded to one shape; and then the
+    numbers of its real entries and places.
+    """
+    room = SHORTEST_SCAN * (1 if on_a_cpu() else SEQUENCES)
+    done = 0
+    while len(ahead := entries[done : done + SHORTEST_SCAN]):
+        seen_at = np.sort(np.unique(ahead, return_index=True)[1])
+        count = len(ahead) if len(seen_at) <= room else seen_at[room] // ahead.shape[1]
+        distinct, which = np.unique(ahead[:count], return_inverse=True)
+        places = np.arange(SHORTEST_SCAN).clip(max=count - 1)
+        which = which.reshape(count, -1)[places].astype(np.int32)
+        yield done + places, padded(distinct, 0, room), which, np.array([len(distinct), count])
+        done += count
 
 
 class Packing:
@@ -98,7 +115,7 @@ class Packing:
     def _stretches(self) -> list[tuple[Host, Host, Any]]:
         """Each has its places, the problems of its distinct moves, and the filter's data."""
         blocks = []
-        for turns, moves, move, counts in stretches(self._leading(self._places)):
+        for turns, moves, move, counts in _stretches(self._leading(self._places)):
             places = self._places[turns]
             data = items_of(self._moves, moves), self._rows_at(places, move), counts
             blocks.append((places[: counts[1]], self._mover[moves], data))
@@ -109,8 +126,9 @@ class Packing:
         wanted = slice(1, None) if cells else slice(1)
         table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
         needed = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
+        static = self.parts, None if on_a_cpu() else pieces
         blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in needed)
-        for (places, *_), found in zip(needed, in_turn(_filtered, self.parts, self._law, blocks), strict=True):
+        for (places, *_), found in zip(needed, in_turn(_filtered, static, self._law, blocks), strict=True):
             step, sequence = np.nonzero(places >= 0)
             table[..., places[step, sequence]] = found.table()[step, :, wanted, sequence].transpose(1, 2, 0)
         return table
