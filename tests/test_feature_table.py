@@ -86,6 +86,10 @@ class Case:
         with float64(True):
             return sam.make_log_likelihood(self.model, self.values, around=TRUTH, **self.design)(TRUTH)
 
+    def sample(self):
+        with float64(True):
+            return sam.sample(jax.random.key(0), self.model, TRUTH, self.v0, TIMES, self.inputs or None)
+
 
 case_of = functools.cache(Case)
 FEATURES = {
@@ -110,6 +114,7 @@ FEATURES = {
     "log_density": lambda c: sam.log_density(c.model, TRUTH, c.v0, c.v0, 1.0),
     "log_prob": Case.log_prob,
     "draw": Case.drawn,
+    "sample": Case.sample,
     "make_log_likelihood": Case.pure_function,
 }
 

@@ -44,7 +44,7 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
     searching = choice.effort.searching
     tolerance = choice.task.tolerance[k]
     fitting = choice.space is not None and choice.space.free.any()
-    share = _AT_THE_PILOT[choice.effort.level[k]] if fitting or choice.effort.pure else EXACTING
+    share = _AT_THE_PILOT[choice.effort.level[k]] if fitting else _UNSEEN if choice.effort.pure else EXACTING
     aim = choice.tolerance[k] * (_SEARCHING if searching else share)
     least = np.inf
     best = None
