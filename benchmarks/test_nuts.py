@@ -10,6 +10,7 @@ from scipy import optimize
 
 import sam_jax as sam
 from sam_jax.runtime.precision import float64
+from sam_jax.runtime.threads import serial_blas
 from tests.cases import FITS, series
 from tests.oracles import vector
 
@@ -39,7 +40,7 @@ def test_nuts_with_flat_priors_recovers_the_standard_errors():
 def test_nuts_for_ckls_on_the_treasury_bills_matches_quadrature_and_meets_no_nan():
     """The priors are normal in the logarithms. The quadrature is Gauss and Hermite's, around the posterior's mode."""
     model, prior, width = sam.models.CKLS(), np.log([0.1, 5.0, 0.6, 0.5]), np.array([1.0, 0.5, 1.0, 1.0])
-    with float64(True):
+    with float64(True), serial_blas():
         f = sam.make_log_likelihood(model, sam.datasets.tbill())
 
         def log_posterior(x):
