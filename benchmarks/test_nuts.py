@@ -65,7 +65,7 @@ def test_nuts_for_ckls_on_the_treasury_bills_matches_quadrature_and_meets_no_nan
         nodes, weights = (np.array([*itertools.product(part, repeat=4)]) for part in rule)
         logs = np.asarray(jax.lax.map(whitened, nodes)) + (nodes**2).sum(axis=1) / 2
         errors = np.sqrt(blackjax.ess(z[None]) ** -1)
-    weights = weights.prod(axis=1)
+    z, lost, weights = np.asarray(z), np.asarray(lost), weights.prod(axis=1)
     assert not lost.any() and weights[np.isnan(logs)].sum() < 1e-3 * weights.sum()
     weights *= np.nan_to_num(np.exp(logs - np.nanmax(logs)))
     mean = np.average(nodes, axis=0, weights=weights)

@@ -156,7 +156,9 @@ def arguments(name):
         model = sam.Diffusion.from_formula(case["drift"], case["diffusion"], (0, None), inputs=case["inputs"])
         return {"model": model, "values": sam.read_series(REFERENCE / case["file"], value="value")}
     if "equations" in case:
-        model = sam.System.from_equations(case["equations"], params=dict.fromkeys(case["positive"], (0, None)))
+        model = sam.System.from_equations(
+            case["equations"], inputs=case.get("inputs", ()), params=dict.fromkeys(case["positive"], (0, None))
+        )
     elif "drift" in case:
         model = sam.Diffusion.from_formula(case["drift"], case["diffusion"])
     else:

@@ -128,7 +128,7 @@ class Plan:
         with contextlib.suppress(ModelError):
             if (finer := self.finer(theta)) is None:
                 return coarse.value, coarse.error
-            fine = finer.compute(theta, wanted, False)
+            fine = finer.evaluate(theta, wanted)
             return fine.value, measured_error(coarse.value, fine.value, fine.error)
         return coarse.value, np.full(len(coarse.value), np.inf)
 

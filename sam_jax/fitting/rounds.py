@@ -17,7 +17,7 @@ from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.base import params_on
 from sam_jax.models.checks import check_coefficients
 from sam_jax.numerics.indexing import flagged, mask_of, scatter, take
-from sam_jax.numerics.tolerances import VOUCHED
+from sam_jax.numerics.tolerances import RIVAL, VOUCHED
 from sam_jax.optimize.evaluation import Evaluation, where
 from sam_jax.optimize.newton import Optimiser, Optimum, newton
 from sam_jax.optimize.space import Space
@@ -25,7 +25,7 @@ from sam_jax.optimize.step import Status, Stopping
 from sam_jax.optimize.uncertainty import LAST_STEP, Uncertainty
 
 _MOST_ROUNDS = 20  # A round can change σ twofold, so these cross six orders of magnitude.
-_SEARCHES = 6  # Up to so many rounds may run on a rough plan, until one has stayed near its pilot.
+_SEARCHES = 6  # Up to so many rounds may run on a rough plan, until most fits have stayed near their pilots.
 _MOST_LEVELS = 2  # Each level cuts the error tenfold or more. What two do not cure is a tail or a kink.
 _PATIENCE = 30_000.0  # The cost that the steps of a fit may add up to; or that of `_STEPS` on its first plan.
 _STEPS = 100
@@ -99,12 +99,15 @@ class Solver(NamedTuple):
                 solution.optimum.steps[:] += best.optimum.steps[pending]
                 keep = solution.optimum.evaluation.finite | ~best.optimum.evaluation.finite[pending]
                 best = scatter(best, pending[keep], take(solution, keep))
+            if rivals:
+                again &= ~_left_behind(best, problems.leaders)[pending]
             if not again.any():
                 break
 
-            searching &= stage + 1 < _SEARCHES and (this.moved & (history.spent < history.budget))[again].all()
+            is_far = this.moved & (history.spent < history.budget)
+            searching &= stage + 1 < _SEARCHES and is_far[again].mean() >= 0.5
             pending = pending[again]
-            history = take(history, again)
+            history = take(history._replace(level=history.level * (not searching)), again)
             del this, likelihood  # They hold all the arrays of the round that has ended.
         return best  # type: ignore[return-value]
 
@@ -120,6 +123,15 @@ class Solver(NamedTuple):
         stop = likelihood.plan.stopping(Stopping(tolerance))
         stop = stop._replace(allowed=this.allowed_steps, staleness=likelihood.staleness, leaders=leaders)
         return self.optimiser(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
+
+
+def _left_behind(best: Solution, leaders: Host) -> Mask:
+    """Whether each start could not come near a maximum of its fit, were it to gain as much in several more rounds."""
+    value = best.optimum.evaluation.value
+    is_maximum = (best.optimum.status == Status.CONVERGED) & ~best.failed
+    highest = np.full(len(value), -np.inf)
+    np.fmax.at(highest, leaders[is_maximum], (value - best.numerical_error)[is_maximum])
+    return value + best.numerical_error + _SEARCHES * best.optimum.gain < highest[leaders] - RIVAL
 
 
 class _Round:

@@ -19,7 +19,7 @@ from sam_jax.fitting.search import CHAINS, QuickFilter
 from sam_jax.models.systems import structure
 from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.structure import Field, Of
-from sam_jax.models.systems.system import Nonlinear, System
+from sam_jax.models.systems.system import Noiseless, Nonlinear, System
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks
 
@@ -36,8 +36,15 @@ class Surrogate(NamedTuple):
 
 
 def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
+    return [_in_pieces(system, seen, 4 if TIME in system.inputs else 1)]
+
+
+def _solved(system: System, seen: Observations) -> list[QuickFilter]:
+    return [_in_pieces(system, seen, 2 * fineness) for fineness in _FINENESSES]
+
+
+def _in_pieces(system: System, seen: Observations, pieces: int) -> QuickFilter:
     layout = layout_of(system, seen)
-    pieces = 4 if TIME in system.inputs else 1
     packing = functools.cache(lambda count: Packing(system.parts, [layout] * count))
     counts = layout.rows.role == Role.COUNTS
 
@@ -46,7 +53,7 @@ def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
         cells = table.reshape(*table.shape[:3], len(theta), -1).swapaxes(2, 3).reshape(*table.shape[:2], len(theta), -1)
         return cells.compress(counts.ravel(), axis=-1)
 
-    return [run]
+    return run
 
 
 def _growth(system: System) -> Host:
@@ -94,5 +101,6 @@ def _extended(system: System, seen: Observations) -> list[QuickFilter]:
 
 SURROGATES: dict[type, Surrogate] = {
     Nonlinear: Surrogate(_extended, lambda system: np.zeros(len(system.parts.edges)), _LOOSELY, 1),
+    Noiseless: Surrogate(_solved, lambda system: np.zeros(len(system.parts.edges)), np.inf, CHAINS),
     System: Surrogate(_kalman, _growth, np.inf, CHAINS),
 }

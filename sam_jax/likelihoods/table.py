@@ -13,7 +13,7 @@ from sam_jax.filters.one_state.rule import on_chains
 from sam_jax.filters.paths.plan import whole_paths
 from sam_jax.filters.preference import candidates_for
 from sam_jax.filters.selection import filtered_by
-from sam_jax.filters.systems.plan import linear_system
+from sam_jax.filters.systems.plan import in_pieces
 from sam_jax.likelihoods.family import Family
 from sam_jax.likelihoods.hidden import Hidden
 from sam_jax.likelihoods.markov import Markov
@@ -23,7 +23,8 @@ from sam_jax.likelihoods.systems import Systems
 from sam_jax.models.base import Model, by_kind
 from sam_jax.models.latent import Latent
 from sam_jax.models.scalar import ScalarModel
-from sam_jax.models.systems.system import Nonlinear, System
+from sam_jax.models.systems.switches import check_switches
+from sam_jax.models.systems.system import Noiseless, Nonlinear, System, require_system
 
 _GUIDED = Method(name="guided", rules=rules.DRAWS_FIRST, tail_rules=rules.FOR_TAILS)
 _ONLY_DRAWS = dataclasses.replace(_GUIDED, rules=[guided])
@@ -47,7 +48,15 @@ _FILTERED = Method(
     rules=[filtered_by(candidates_for)],
     general=True,
 )
-_PATHS = Method(name="guided", rules=[whole_paths], general=True, on_paths=True)
+_PATHS = Method(
+    name="guided",
+    rules=[whole_paths],
+    general=True,
+    on_paths=True,
+    check=lambda model: check_switches(require_system(model).parts, follows_them=False),
+)
+_ONLY_GUIDED = 'A nonlinear System takes no method but "guided". Leave out method.'
+_IN_PIECES = Method(name="auto", rules=[in_pieces], general=True)
 _ON_PATHS = {"auto": dataclasses.replace(_PATHS, name="auto"), "guided": _PATHS}
 
 
@@ -80,15 +89,16 @@ METHODS: dict[type, Family] = {
         '"spectral".',
     ),
     System: Systems(
-        {"auto": Method(name="auto", rules=[linear_system], general=True), "guided": _PATHS},
+        {"auto": _IN_PIECES, "guided": _PATHS},
         {"guided": _PATHS},
         "A linear System is fitted by Kalman's filter, which draws nothing. Leave out method and draws.",
     ),
     Nonlinear: Systems(
         _ON_PATHS | {"auto": dataclasses.replace(_PATHS, name="auto", rules=[on_chains, whole_paths])},
         _ON_PATHS,
-        'A nonlinear System takes no method but "guided". Leave out method.',
+        _ONLY_GUIDED,
     ),
+    Noiseless: Systems(_ON_PATHS | {"auto": _IN_PIECES}, _ON_PATHS, _ONLY_GUIDED),
     Model: _markov(
         [_ONLY_DRAWS, _EULER], 'method="{method}" is defined for scalar models only, and this one is a {model}.'
     ),
@@ -106,6 +116,7 @@ DESCRIPTIONS = {
     "kalman": "Kalman's filter, no discretisation error",
     "chain": "a filter on extrapolated birth-death chains, with a measured error",
     "flow": "an integral over the first state of a path without noise, no discretisation error",
+    "ode": "the solution of a differential equation, with a measured error",
     "paths": "Monte Carlo over whole paths, on a grid in time whose error is extrapolated and measured",
     "gauss_hermite": "adaptive quadrature over the effects, with a measured error",
     "drawn_effects": "draws of the effects, with a Monte Carlo error",

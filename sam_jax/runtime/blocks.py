@@ -45,7 +45,7 @@ def on_a_cpu() -> bool:
 
     It chooses between ways that give the same result, so it need not be right under `export`.
     """
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
 
 

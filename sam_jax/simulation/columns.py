@@ -25,6 +25,20 @@ def _arguments(parts: Parts, theta: Array, inputs: Array, x: Array) -> Array:
     return jax.vmap(one, -1, -1)(theta, inputs, x)
 
 
+def laws_of_columns(
+    parts: Parts, theta: Host, inputs: Any, states: Float[Host, "rows paths states"]
+) -> Float[Host, "columns 2 rows paths"]:
+    """Their arguments. The paths take the rows of `theta` in turn, and each input broadcasts to rows and paths."""
+    shape = states.shape[:2]
+
+    def of_cells(cells: Host) -> Any:
+        row, path = np.unravel_index(cells, shape)
+        known = np.reshape([np.broadcast_to(one, shape)[row, path] for one in inputs], (-1, len(cells)))
+        return _arguments(parts, theta[path % len(theta)].T, known, states[row, path].T)
+
+    return in_blocks(of_cells, np.arange(math.prod(shape))).reshape(-1, 2, *shape)
+
+
 def columns_of(
     parts: Parts,
     theta: Float[Host, "paths params"],
@@ -36,19 +50,13 @@ def columns_of(
 
     A log-normal column is in its logarithm.
     """
-    shape = states.shape[:2]
-    values = np.zeros((*shape, len(parts.observations)))
-
-    def laws_of(cells: Host) -> Any:
-        row, path = np.unravel_index(cells, shape)
-        known = np.asarray(inputs)[:, row]
-        for name, j in parts.read_columns.items():
-            known[parts.inputs.index(name)] = unlogged(parts, values[row, path])[:, j]
-        return _arguments(parts, theta[path % len(theta)].T, known, states[row, path].T)
-
+    values = np.zeros((*states.shape[:2], len(parts.observations)))
+    known: list[Any] = [*np.asarray(inputs)[..., None]]
     for j in range(values.shape[2]):
         if j == 0 or j - 1 in parts.read_columns.values():
-            laws = in_blocks(laws_of, np.arange(math.prod(shape))).reshape(-1, 2, *shape)
+            for name, column in parts.read_columns.items():
+                known[parts.inputs.index(name)] = unlogged(parts, values.copy())[..., column]
+            laws = laws_of_columns(parts, theta, known, states)
         values[..., j] = draw(j, *laws[j])
     return values
 

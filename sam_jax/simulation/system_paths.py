@@ -92,10 +92,15 @@ def run_paths(
                 )
             break
         time_grid = time_grid.finer
-    z = in_blocks(functools.partial(block, time_grid), np.arange(count), size=_BLOCK)
-    if (lost := ~np.isfinite(z).all(axis=(1, 2))).any():
+    z = finite_paths(in_blocks(functools.partial(block, time_grid), np.arange(count), size=_BLOCK))
+    return np.moveaxis(states(system.parts, z.swapaxes(0, 1), np)[0], 0, -1)
+
+
+def finite_paths(paths: Host) -> Host:
+    """These paths, with their rows first, or an error if one is lost."""
+    if (lost := ~np.isfinite(paths).all(axis=(1, 2))).any():
         raise ModelError(
             f"A path explodes, or leaves the states where the equations hold, by step {np.argmax(lost)}. Check the "
             "parameters, and that a state with an interval starts inside it and cannot reach its ends."
         )
-    return np.moveaxis(states(system.parts, z.swapaxes(0, 1), np)[0], 0, -1)
+    return paths

@@ -13,11 +13,12 @@ from sam_jax.data.arrays import to_numbers
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ApproximationWarning, DataError, ModelError, warn
 from sam_jax.filters.paths.time_grid import Schedule
-from sam_jax.filters.systems.paths import settled_steps
+from sam_jax.filters.systems.noiseless import solution
 from sam_jax.filters.systems.rows import Layout
+from sam_jax.filters.systems.steps import settled_steps
 from sam_jax.models.base import Model, vector
 from sam_jax.models.systems.coordinates import on_line
-from sam_jax.models.systems.linear import doses, is_linear
+from sam_jax.models.systems.linear import doses, is_linear, is_noiseless
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.indexing import all_rows, flagged
@@ -25,13 +26,13 @@ from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import root
 from sam_jax.simulation.columns import drawn_columns, unlogged
 from sam_jax.simulation.runs import TOLERANCE, Request, check_steps
-from sam_jax.simulation.system_paths import run_paths
+from sam_jax.simulation.system_paths import finite_paths, run_paths
 
 
 def steps_of_rows(parts: Parts, theta: Host, layout: Layout) -> tuple[Step, Host]:
     """The distinct steps on a first axis, with a factor for each covariance; and which one leads to each row."""
     gain, shift, covariance = jax.tree.map(
-        lambda part: np.moveaxis(part, -1, 0), settled_steps(parts, theta[:, None], layout)
+        lambda part: np.moveaxis(part, -1, 0), settled_steps(parts, theta[:, None], layout.moves)
     )
     if not all(np.isfinite(part[~layout.moves.begins]).all() for part in (gain, shift, covariance)):
         raise ModelError("At these parameters the system is not finite over a step. Check them, and the unit of time.")
@@ -100,6 +101,8 @@ def run_system(
             table, move = steps_of_rows(parts, one, layout)
             states[:, paths] = run_states(table, move[first:], len(paths), rng, start[paths])
         return states
+    if is_noiseless(parts):
+        return finite_paths(solution(parts, layout, theta, start, first))
     schedule = Schedule.of(layout).take(first + np.arange(len(states)))
     schedule.gaps.begins[0] = True
     states[0] = on_line(parts, start.T, np).T

@@ -64,8 +64,12 @@ def fits():
     bent = sam.System.from_equations("dx = -k*x^3*dt + dB; y ~ Normal(x, 1)")
     sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1}).smooth()
     sam.fit(bent, short[:9] / 700, dt=1, fixed={"k": 0.1}, method="guided")
+    solved = sam.System.from_equations("dx = -k*x^3*dt; x(0) = 1; y ~ Normal(x, 1)")
+    sam.fit(solved, short[:9] / 700, dt=1, fixed={"k": 0.1})
     with float64(True):
         sam.log_prob(LOGISTIC, p, 1.0, 1.0, 1.0, return_error=True)
+        f = sam.make_log_likelihood(CIR, sam.datasets.tbill(), around=RATES)
+        f(RATES), f.sandwich(RATES)
 
 
 def loops(graph):

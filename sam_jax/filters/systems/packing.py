@@ -3,7 +3,6 @@
 The sequences are read in stretches of one shape, so one kernel serves any data in bounded memory.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,52 +12,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from sam_jax._types import Array, Carry, Host, Mask, Theta
+from sam_jax._types import Array, Host, Mask, Theta
 from sam_jax.engine.evaluator import Outcome, Sloped, in_turn
 from sam_jax.engine.pure import Pure
 from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import NormalLaw, Role
-from sam_jax.filters.systems.form import SystemForm
+from sam_jax.filters.systems.noiseless import form_of
 from sam_jax.filters.systems.rows import Layout, Rows, with_equal_cuts
-from sam_jax.filters.systems.steps import steps
 from sam_jax.models.systems.parts import Parts
-from sam_jax.numerics.linear_flow import Step
+from sam_jax.numerics.indexing import take
 from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, on_a_cpu, padded
 
 SEQUENCES = 8  # A row of so many costs little more than a row of one.
-_PART = 16  # The moves are worked on so many at a time, and parts that hold only padding are skipped.
 
 
-def _filtered(static: tuple[Parts, int | None], law: NormalLaw, theta: Array, data: Any) -> tuple[NormalLaw, Array]:
+def _filtered(static: Any, law: NormalLaw, theta: Array, data: Any) -> tuple[NormalLaw, Array]:
     """The last law; and for each row its term, the misses of its cells and their variances.
 
     `theta` has a row for each move. If the pieces are static, all moves are worked on at once, in loops of a fixed
     length. Otherwise the work stops at the counts of the real moves and rows, which suits a CPU.
     """
-    parts, static_pieces = static
+    parts, form, static_pieces = static
     moves, rows, (real_moves, real_rows), pieces = data
-
-    def fill(k: Array, table: Carry) -> Carry:
-        some = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, k * _PART, _PART, -1), (theta.T, moves))
-        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=k * _PART, axis=-1)
-        return jax.tree.map(write, table, steps(parts, some[0], some[1], pieces))
 
     def keep(_: NormalLaw, update: Update) -> Array:
         return jnp.concatenate([update.term[None], *update.innovations[:2]])
 
-    if static_pieces:
-        table = steps(parts, theta.T, moves, static_pieces, static=True)
-    else:
-        blank = jnp.zeros((len(parts.states), len(parts.states), SHORTEST_SCAN))
-        table = jax.lax.fori_loop(0, -(-real_moves // _PART), fill, Step(blank, blank[0], blank))
-    return scan_filter(SystemForm(parts, theta.T, table, rows), real_rows, keep, law)
+    method = form.of(parts, theta.T, moves, rows, static_pieces or pieces, None if static_pieces else real_moves)
+    return scan_filter(method, real_rows, keep, law)
 
 
 def _whole(static: Any, theta: Array, arrays: Any, tilt: None) -> Array:
-    parts, pieces, _ = static
+    parts, form, pieces, _ = static
     moves, mover, rows, offsets = arrays
     law = NormalLaw.blank(parts.diffuse, sequences=offsets.shape[1])
-    terms = _filtered((parts, pieces), law, theta[mover], (moves, rows, (None, len(offsets)), None))[1][:, 0]
+    terms = _filtered((parts, form, pieces), law, theta[mover], (moves, rows, (None, len(offsets)), None))[1][:, 0]
     return jnp.stack(Outcome.exact(terms + offsets))
 
 
@@ -85,6 +73,7 @@ class Packing:
 
     def __init__(self, parts: Parts, layouts: Sequence[Layout]) -> None:
         self.parts = parts
+        self.form = form_of(parts)
         layouts = with_equal_cuts(layouts)
         sizes = np.array([len(one.rows.fresh) for one in layouts])
         counts = np.array([len(one.moves.length) for one in layouts])
@@ -121,20 +110,25 @@ class Packing:
             blocks.append((places[: counts[1]], self._mover[moves], data))
         return blocks
 
-    def run(self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False) -> Host:
-        """Each row's term, or with `cells` its misses and their variances. The first axis adds their derivatives."""
+    def run(
+        self, theta: Theta, pieces: int, active: Mask | bool = True, cells: bool = False, slopes: bool = True
+    ) -> Host:
+        """Each row's term, or with `cells` its misses and their variances. The first axis adds any `slopes` in θ."""
+        count = slopes * theta.shape[1]
+        moving = Sloped(theta, Sloped.of(theta).slopes[:, :count])
         wanted = slice(1, None) if cells else slice(1)
-        table = np.full((1 + theta.shape[1], 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
+        table = np.full((1 + count, 2 * len(self.counts) if cells else 1, len(self.owner)), np.nan)
         needed = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
-        static = self.parts, None if on_a_cpu() else pieces
-        blocks = ((Sloped.of(theta[owner]), (*data, pieces)) for _, owner, data in needed)
+        static = self.parts, self.form, None if on_a_cpu() else pieces
+        blocks = ((take(moving, owner), (*data, pieces)) for _, owner, data in needed)
         for (places, *_), found in zip(needed, in_turn(_filtered, static, self._law, blocks), strict=True):
             step, sequence = np.nonzero(places >= 0)
-            table[..., places[step, sequence]] = found.table()[step, :, wanted, sequence].transpose(1, 2, 0)
+            real = Sloped(*(np.asarray(part)[: len(places), ..., wanted, :] for part in found))
+            table[..., places[step, sequence]] = real.table()[step, :, :, sequence].transpose(1, 2, 0)
         return table
 
     def pure(self, pieces: int, offsets: Host) -> Pure:
         """Each row's term plus its offset, for a trace."""
         places = self._places[:, (self._places >= 0).any(axis=0)]
         arrays = self._moves, self._mover, self._rows_at(places, self._leading(places)), offsets[places]
-        return Pure(_whole, (self.parts, pieces, len(self._moves.cuts)), arrays, places)
+        return Pure(_whole, (self.parts, self.form, pieces, len(self._moves.cuts)), arrays, places)

@@ -11,16 +11,13 @@ from sam_jax.filters.base import Update, scan_filter
 from sam_jax.filters.kalman import Innovation, NormalLaw, Role, smoothed
 from sam_jax.filters.systems.form import SystemForm
 from sam_jax.filters.systems.rows import Layout, Rows
-from sam_jax.filters.systems.steps import MOST_PIECES, steps_on_host
-from sam_jax.models.systems.linear import reads
+from sam_jax.filters.systems.steps import settled_steps
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import deviations
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, items_of
 from sam_jax.runtime.compile import kernel
-
-_AGREEMENT = 1e-6  # The pieces grow fourfold until a step's moments change by less than this share.
 
 
 class NormalLaws(NamedTuple):
@@ -34,19 +31,6 @@ class NormalLaws(NamedTuple):
         return deviations(self.covariance)
 
 
-def settled_steps(parts: Parts, theta: Host, layout: Layout) -> Step:
-    """The step of each distinct move, in so many pieces that more change nothing. `theta` is as in `steps_on_host`."""
-    table = steps_on_host(parts, theta, layout.moves, 1)
-    pieces = 1
-    while reads(parts).varies and (pieces := 4 * pieces) <= MOST_PIECES:
-        before = table
-        table = steps_on_host(parts, theta, layout.moves, pieces)
-        scales = (np.abs(part).max(axis=-1, keepdims=True) for part in table)
-        if not any((np.abs(a - b) > _AGREEMENT * size).any() for a, b, size in zip(table, before, scales, strict=True)):
-            break
-    return table
-
-
 @kernel(static=2)
 def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) -> tuple[NormalLaw, Array]:
     """With the gain of each cell. `table` has a step for each row."""
@@ -55,7 +39,7 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
         return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
 
     count = len(rows.fresh)
-    rows = rows._replace(move=np.arange(len(rows.fresh)))
+    rows = rows._replace(move=np.arange(count))
     in_a_sequence = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
     form = SystemForm(parts, theta[:, None], table, in_a_sequence)
     predicted, filtered, cells = scan_filter(form, count, keep)[1]
@@ -70,7 +54,7 @@ def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -
     """On each row. A gain says how far the states move for each unit by which a cell misses its prediction."""
     rows = layout.rows
     count = len(rows.fresh)
-    table = items_of(settled_steps(parts, theta[:, None], layout), rows.move)
+    table = items_of(settled_steps(parts, theta[:, None], layout.moves), rows.move)
     # Further rows have no cells and no gain, and so change nothing.
     more = 0, few_sizes(count, SHORTEST_SCAN) - count
     table, whole = jax.tree.map(lambda part: np.pad(part, [(0, 0)] * (part.ndim - 1) + [more]), (table, rows))

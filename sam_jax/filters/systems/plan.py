@@ -1,6 +1,7 @@
-"""Kalman's filter for a linear system, as a plan. Its terms are the predictive densities of the rows that count."""
+"""The plans of a linear system and of one without noise. A term is the predictive density of a row that counts."""
 
 import dataclasses
+import functools
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,12 +16,13 @@ from sam_jax.engine.task import Task
 from sam_jax.filters.systems.packing import Packing
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.filters.systems.steps import MOST_PIECES
-from sam_jax.models.systems.linear import reads
+from sam_jax.models.systems.linear import moves_linearly, reads
 from sam_jax.models.systems.system import require_system
 from sam_jax.numerics.indexing import all_rows
 from sam_jax.optimize.step import Stopping
 
 _ROWS_A_MILLISECOND = 100
+_IN_A_SEARCH = 0.003  # There the terms may be off by this share. Far from the maximum they are huge, and matter little.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,13 +32,17 @@ class SystemPlan(Plan):
     packing: Packing
     pieces: int = 1
 
-    name = "kalman"
-    refined_from = Purpose.MEASURE
-    advice = "The coefficients change fast within a step, so add rows without values there."
+    advice = "The states or the coefficients change fast within a step, so add rows without values there."
 
     def __post_init__(self) -> None:
         cost = np.bincount(self.packing.owner) * self.pieces / _ROWS_A_MILLISECOND
-        vars(self).update(approximate=reads(self.packing.parts).varies, cost=cost)
+        parts = self.packing.parts
+        vars(self).update(
+            name=self.packing.form.name,
+            approximate=reads(parts).varies or not moves_linearly(parts),
+            refined_from=Purpose.MEASURE if moves_linearly(parts) else Purpose.SAMPLE,
+            cost=cost,
+        )
 
     @cached_property
     def counted(self) -> Host:
@@ -48,7 +54,8 @@ class SystemPlan(Plan):
         return -(self.packing.rows.y * self.packing.counts)[self.packing.parts.logged].sum(axis=0)[self.counted]
 
     def compute(self, theta: Theta, active: Mask, scores: bool) -> Terms:
-        table = self.packing.run(theta, self.pieces, active)[:, 0, self.counted]
+        slopes = scores or not self.approximate  # A second kernel pays only where the pieces must be chosen.
+        table = self.packing.run(theta, self.pieces, active, slopes=slopes)[:, 0, self.counted]
         table[0] += self._log_slopes
         return Terms(np.insert(table, [1, 1], 0.0, axis=0))
 
@@ -58,20 +65,25 @@ class SystemPlan(Plan):
         return self.packing.pure(self.pieces, self._log_slopes[terms]).onto(terms)
 
     def finer(self, theta: Theta) -> Self:
+        return self._finer
+
+    @cached_property
+    def _finer(self) -> Self:
         return dataclasses.replace(self, pieces=4 * self.pieces)
 
     def stopping(self, usual: Stopping) -> Stopping:
         return usual._replace(prompt=True)
 
 
-def linear_system(choice: Choice) -> None:
+def in_pieces(choice: Choice) -> None:
     """The rule that cuts the steps into as many pieces as the tolerance needs at the pilot."""
     system = require_system(choice.task.model)
     batch = choice.task.batch
-    plan = SystemPlan(Packing(system.parts, [layout_of(system, seen) for seen in batch.members]))
+    layouts = map(functools.cache(functools.partial(layout_of, system)), batch.members)
+    plan = SystemPlan(Packing(system.parts, [*layouts]))
     while plan.approximate and plan.pieces < MOST_PIECES:
-        error = batch.total(plan.measure(choice.theta, all_rows(batch))[1])
-        if not (np.isfinite(error) & (error > choice.share * batch.sizes)).any():
+        size, error = map(batch.total, np.abs(plan.measure(choice.theta, all_rows(batch))))
+        if not (error > choice.share * batch.sizes + _IN_A_SEARCH * choice.effort.searching * size).any():
             break
         plan = plan.finer(choice.theta)
     choice.take(plan)
@@ -79,6 +91,6 @@ def linear_system(choice: Choice) -> None:
 
 def normal_scores(task: Task, theta: Theta) -> Float[Host, "columns transitions"]:
     """How many standard deviations each cell lies above its prediction. A missing one has NaN."""
-    plan: Any = choose([linear_system], task, theta).parts[0].plan
+    plan: Any = choose([in_pieces], task, theta).parts[0].plan
     miss, variance = np.split(plan.packing.run(theta, plan.pieces, cells=True)[0], 2)
     return np.where(plan.packing.counts, miss / np.sqrt(np.abs(variance)), np.nan)[:, plan.counted]

@@ -1,12 +1,14 @@
 """The law of each move of a linear system, as a `Step`.
 
 Where the coefficients hold, and where b runs straight, one exact step is the whole move. Otherwise the move is cut at
-its switches, and each stretch into pieces.
- In each, b is the line through its values at Gauss's two points. If A or G vary too, a piece is two steps with
-the weights of Blanes and Moan (2006). Either way the error falls as the fourth power of the pieces.
+its switches, and each stretch into pieces. In each piece, b is the line through its values at Gauss's two points. If A
+or G vary too, a piece is two steps with the weights of Blanes and Moan (2006). Either way the error falls as the fourth
+power of the pieces.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,7 @@ from sam_jax.runtime.compile import SMALL_MATRICES, kernel
 
 _GAUSS = 0.5 + np.array([-1.0, 1.0]) * 3**0.5 / 6
 MOST_PIECES = 1024  # Of a step whose coefficients bend.
+_AGREEMENT = 1e-6  # The pieces grow fourfold until their results change by less than this share.
 _LEANING = 0.5 + 3**0.5 / 3  # The weight of the nearer of those points, in each half of a piece.
 
 
@@ -34,6 +37,12 @@ def steps(parts: Parts, theta: BatchedTheta, moves: Gaps, pieces: Array | int, s
     slope, level = (jnp.where(moves.jumps, part, 0.0) for part in jump[:2])
     onward = Step(identity(slope) + slope, level, 0 * slope).then(moved)
     return jax.tree.map(functools.partial(jnp.where, moves.begins), _first_law(parts, theta, moves, moved), onward)
+
+
+def stretch_ends(parts: Parts, theta: BatchedTheta, moves: Gaps) -> Array:
+    """The shares of each move between which no coefficient switches, from 0 to 1."""
+    cuts = jnp.concatenate([moves.cuts, moving_cuts(parts, theta, moves.before, moves.after)])
+    return jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0.0, 1.0), (0.0, 0.0)))
 
 
 def _stepped(parts: Parts, theta: BatchedTheta, moves: Gaps, pieces: Array | int, static: bool) -> Step:
@@ -52,8 +61,7 @@ def _stepped(parts: Parts, theta: BatchedTheta, moves: Gaps, pieces: Array | int
         A, b, W = at(0.0)
         return exact_step(A, b, 0 * b, W, length(A), static)
     count = pieces * (1 if used.steady else 2)
-    cuts = jnp.concatenate([moves.cuts, moving_cuts(parts, theta, moves.before, moves.after)])
-    ends = jnp.pad(jnp.sort(cuts, axis=0), ((1, 1), (0, 0)), constant_values=((0.0, 1.0), (0.0, 0.0)))
+    ends = stretch_ends(parts, theta, moves)
 
     def piece(number: Array, so_far: Carry) -> Step:
         stretch, k = jnp.divmod(number, count)
@@ -98,7 +106,26 @@ def _first_law(parts: Parts, theta: BatchedTheta, moves: Gaps, settled: Step) ->
 _steps = kernel(static=1, options=SMALL_MATRICES)(steps)
 
 
-def steps_on_host(parts: Parts, theta: Host, moves: Gaps, pieces: int) -> Step:
-    """`theta` has a column for each move, or one for all."""
+def settled_steps(parts: Parts, theta: Host, moves: Gaps) -> Step:
+    """On the host, in so many pieces that more change nothing. `theta` has a column for each move, or one for all."""
     each = np.broadcast_to(theta, (len(theta), len(moves.length)))
-    return in_blocks(lambda theta, moves: _steps(parts, theta, moves, pieces), each, moves, size=SHORTEST_SCAN)
+
+    def at(pieces: int) -> Step:
+        return in_blocks(lambda theta, moves: _steps(parts, theta, moves, pieces), each, moves, size=SHORTEST_SCAN)
+
+    return settled(at) if linear.reads(parts).varies else at(1)
+
+
+def settled(at: Callable[[int], Any]) -> Any:
+    """A pytree that depends on a number of pieces, once it has stopped changing along its last axis."""
+
+    def has_changed(new: Host, old: Host) -> bool:
+        return bool((np.abs(new - old) > _AGREEMENT * np.abs(new).max(axis=-1, keepdims=True)).any())
+
+    table = at(pieces := 1)
+    while (pieces := 4 * pieces) <= MOST_PIECES:
+        before = table
+        table = at(pieces)
+        if not any(jax.tree.leaves(jax.tree.map(has_changed, table, before))):
+            break
+    return table

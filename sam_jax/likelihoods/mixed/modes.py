@@ -17,7 +17,7 @@ from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.numerics.indexing import concatenated, scatter, take
 from sam_jax.numerics.tolerances import MOST_ITERATIONS
 
-_NEAR_THE_MODE = 0.7  # Within so many conditional standard deviations, a parabola places the nodes well.
+_NEAR_THE_MODE = 0.3  # Within so many conditional standard deviations, a parabola places the nodes well.
 _LONGEST_STEP = 1.5  # In standard deviations of the population.
 _BACK = 3.0  # A step that fails is shortened by this factor.
 _PROBES = 0.5 * np.arange(1, 13)  # Along each ray, in standard deviations of the population.

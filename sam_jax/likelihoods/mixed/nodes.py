@@ -21,7 +21,6 @@ from sam_jax._types import Host
 from sam_jax.models.effects import Mixed
 from sam_jax.numerics.quadrature import hermite, normal_points
 from sam_jax.numerics.small import cholesky
-from sam_jax.numerics.tolerances import ROUNDING
 
 COUNTS = {1: (3, 11, 15, 21, 31), 2: (3, 5, 7, 11, 15), 3: (2, 4, 6, 8, 10)}
 """By the number of effects: the nodes along each of them, at each level. The first level serves a search."""
@@ -31,6 +30,7 @@ MOST_BY_QUADRATURE = max(COUNTS)
 FINEST = len(COUNTS[1]) - 2  # The level past it only measures.
 
 _EVEN = 3.0  # The nodes of a grid are about even within so many standard deviations.
+_STRAIGHT = 6.0  # The same for the stretch of a product rule.
 _DEGREES = 8  # Normal draws have weights of infinite variance where the true law has heavier tails. Student's do not.
 
 
@@ -52,12 +52,17 @@ class Rule(NamedTuple):
 
     @classmethod
     def gauss(cls, effects: int, count: int) -> "Rule":
+        """Gauss and Hermite's product rule. With several effects each has few nodes, so a sinh stretches them outwards.
+
+        The tails of a conditional law are often the population's, which are far wider than its peak.
+        """
         line = hermite(count)
-        index = np.array([*itertools.product(range(len(line.nodes)), repeat=effects)]).T
-        weights = (line.modes[0, index] ** 2).prod(axis=0)
-        # A light node in a corner is left out. One on an axis may meet a heavy tail.
-        kept = weights >= min(ROUNDING, weights[(index == 0).any(axis=0)].max() / 2)
-        return cls(line.nodes[index[:, kept]], np.log(weights[kept] / weights[kept].sum()))
+        t = line.nodes
+        points = t if effects == 1 else _STRAIGHT * np.sinh(t / _STRAIGHT)
+        slopes = np.hypot(1, points / _STRAIGHT * (effects > 1))
+        index = np.array([*itertools.product(range(len(t)), repeat=effects)]).T
+        logs = (np.log(line.modes[0] ** 2 * slopes) + (t * t - points**2) / 2)[index].sum(axis=0)
+        return cls(points[index], logs - np.logaddexp.reduce(logs))
 
     @classmethod
     def grid(cls, count: int, reach: float) -> "Rule":

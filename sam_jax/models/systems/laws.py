@@ -21,6 +21,7 @@ class Kind(NamedTuple):
         as_normal: from a value to its miss and the variance of that, on a scale where the law is roughly normal.
         draw: from a generator to values.
         signature: the mean, and a number that grows with the scatter, from which a system's structure is read.
+        normal_score: of a value, which takes a given share of its own probability if it is a count.
     """
 
     log_density: Callable[..., Any]
@@ -28,6 +29,7 @@ class Kind(NamedTuple):
     as_normal: Callable[..., Any]
     draw: Callable[..., Any]
     signature: Callable[..., Any]
+    normal_score: Callable[..., Any]
 
 
 def _log_miss(y: Array, mean: Array) -> Array:
@@ -39,12 +41,23 @@ def _if_possible(mean: Array, log_probability: Array) -> Array:
     return jnp.where(mean < 0, np.nan, log_probability)
 
 
+def _count_score(name: str, y: Host, share: Host, *arguments: Host) -> Host:
+    """The smaller tail gives it, so that far ones keep their precision."""
+    from scipy import stats
+
+    law = getattr(stats, name)(*arguments)
+    below = law.cdf(y - 1) + share * law.pmf(y)
+    above = law.sf(y) + (1 - share) * law.pmf(y)
+    return np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
+
+
 _NORMAL = Kind(
     lambda y, m, s: log_normal(y - m, s * s),
     lambda m, s: (1 / s**2, 2 / s**2),
     lambda y, m, s: (y - m, s * s),
     lambda rng, m, s: m + s * rng.standard_normal(m.shape),
     lambda m, s: (m, s),
+    lambda y, share, m, s: (y - m) / abs(s),
 )
 
 KINDS = {
@@ -55,6 +68,7 @@ KINDS = {
         lambda y, m, _: (_log_miss(y, m), 1 / (m + 0.5)),
         lambda rng, m, _: rng.poisson(m),
         lambda m, _: (m, 0.0),
+        lambda y, share, m, _: _count_score("poisson", y, share, m),
     ),
     "NegativeBinomial": Kind(
         lambda y, m, k: _if_possible(m, log_negative_binomial(y, m, k)),
@@ -62,6 +76,7 @@ KINDS = {
         lambda y, m, k: (_log_miss(y, m), 1 / (m + 0.5) + 1 / k),
         lambda rng, m, k: rng.poisson(rng.gamma(k, m / k)),
         lambda m, k: (m, 1 / k),
+        lambda y, share, m, k: _count_score("nbinom", y, share, k, k / (k + m)),
     ),
     "Binomial": Kind(
         lambda y, n, p: _if_possible(p * (1 - p), log_binomial(y, n - y, p, 1 - p)),
@@ -69,6 +84,7 @@ KINDS = {
         lambda y, n, p: (_log_miss(y, n * p) - _log_miss(n - y, n - n * p), 1 / (n * p + 0.5) + 1 / (n - n * p + 0.5)),
         lambda rng, n, p: rng.binomial(n.round().astype(np.int64), p),
         lambda n, p: (n * p, 0.0),
+        lambda y, share, n, p: _count_score("binom", y, share, n.round(), p),
     ),
 }
 

@@ -15,7 +15,7 @@ import numpy as np
 from sam_jax._types import Array, Host, Params
 from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.parts import Law, Parts, inputs_read
-from sam_jax.models.tracing import Traced
+from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.scales import REAL, Interval, point_inside, to_line
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import in_blocks
@@ -128,12 +128,21 @@ def generic_state(parts: Parts) -> Host:
     return (np.zeros(size) if is_linear(parts) else from_sizes(parts.intervals, generic_sizes(size, 2)))[:, None]
 
 
-@remembered
 def is_linear(parts: Parts) -> bool:
     """Whether all laws are normal, and no slope, level or noise changes with the state."""
     is_normal = all(law.kind in NORMAL_LAWS for law in parts.observations)
-    if not is_normal or any(law.kind == "LogNormal" for law in parts.first):
-        return False
+    return is_normal and all(law.kind != "LogNormal" for law in parts.first) and all(_linear_parts(parts))
+
+
+def moves_linearly(parts: Parts) -> bool:
+    """The same for all but the observed columns."""
+    dynamics, _, first, jumps = _linear_parts(parts)
+    return dynamics and first and jumps
+
+
+@remembered
+def _linear_parts(parts: Parts) -> list[bool]:
+    """For each field of `Coefficients`, whether it is the same at every state."""
     rng = np.random.default_rng(0)
     theta = generic_theta(parts)
     inputs = np.tile(rng.uniform(0.5, 1.5, (len(parts.inputs), _BLOCK // 2)), 2)
@@ -151,10 +160,26 @@ def is_linear(parts: Parts) -> bool:
 
     logged = parts.logged.any()
     sizes = (np.abs(part.slope * x).sum(axis=1)[:, _BLOCK // 2 :] for part in every)
-    return not any(
-        changes(part.slope, 0.0, wide) or changes(part.level, size, wide) or changes(part.noise)
+    return [
+        not (changes(part.slope, 0.0, wide) or changes(part.level, size, wide) or changes(part.noise))
         for part, size, wide in zip(every, sizes, (False, logged, False, False), strict=True)
-    )
+    ]
+
+
+@remembered
+def is_noiseless(parts: Parts) -> bool:
+    """Whether a nonlinear system's path is known at each θ, so that only its observations are random."""
+    size = len(parts.states)
+    first_is_known = not parts.without_law.any() and all(law.kind == "Exact" for law in parts.first)
+    if is_linear(parts) or not first_is_known or any(law.kind == "Exact" for law in parts.observations):
+        return False
+
+    def noise(x: Array, *values: Array) -> Array:
+        return parts.diffusion.at(jnp.full(size, x), parts.named(values, ()))  # type: ignore[arg-type]
+
+    is_constant = not operands_read(noise, 1 + len(parts.params + parts.inputs)).any()
+    at = coefficients(parts, generic_theta(parts)[:, None], np.ones((len(parts.inputs), 1)), generic_state(parts))
+    return is_constant and not at.dynamics.noise.any()
 
 
 class Reads(NamedTuple):

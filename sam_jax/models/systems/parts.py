@@ -1,6 +1,7 @@
 """The functions of a system, traced: its drift and noise, the laws of its observations and first states, its jumps."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -70,6 +71,10 @@ class Parts(ByValue):
         return {law.name: j for j, law in enumerate(self.observations) if law.name in self.inputs}
 
     def _identity(self) -> Hashable:
+        return self._key
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
         laws = (
             tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
         )

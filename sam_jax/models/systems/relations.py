@@ -79,7 +79,7 @@ def _relations_at(parts: Parts, generic: Host) -> Relations:
             found.append((About.FIRST_LEVEL, row, generic[state] - level, np.eye(count)[state]))
         elif about == About.MEAN and moves.any() and idle[moves].all():
             found.append((About.MEAN_LEVEL, row, f[0, 0], slopes))
-        elif f[0, 0]:
+        elif f.all():
             terms = [(f[1 + k] - f[0]) / _NUDGE for k in flagged(moves[: len(parts.edges)] & (about == About.DRIFT))]
             found += [(about, row, *_powers(term, idle)) for term in terms or [f[0]]]
             found += _sums(f, idle)

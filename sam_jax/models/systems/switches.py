@@ -84,10 +84,10 @@ def moving_cuts(parts: Parts, theta: Array, before: Array, after: Array) -> Arra
     return jnp.where(crosses, first / jnp.where(crosses, first - last, 1.0), 1.0)
 
 
-def check_switches(parts: Parts, is_linear: bool) -> None:
+def check_switches(parts: Parts, follows_them: bool) -> None:
     """Refuse a step at a parameter's place that the method of this system cannot follow."""
     model = AsScalar(parts)
-    followed = moving_switches(parts) if is_linear else ()
+    followed = moving_switches(parts) if follows_them else ()
     uses = uses_of(model, parts.varying).items()
     refuse_moving_steps(model, (use for k, use in uses if k not in followed and STATE not in use.reads))
 

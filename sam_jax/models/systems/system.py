@@ -32,7 +32,7 @@ from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
 from sam_jax.models.systems.laws import NORMAL_LAWS
-from sam_jax.models.systems.linear import coefficients, is_linear
+from sam_jax.models.systems.linear import coefficients, is_linear, is_noiseless
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.systems.switches import AsScalar, check_switches
 from sam_jax.models.timing import DriftAndDiffusion
@@ -50,6 +50,10 @@ Law = tuple[str, Callable[[Array, Params], Any]]
 
 class Nonlinear:
     """What stands for a `System` that is not linear, in the tables that look up a kind of model."""
+
+
+class Noiseless:
+    """The same for a nonlinear one whose path is known at each θ."""
 
 
 class Columns(NoiseLaw):
@@ -300,8 +304,9 @@ class System(Model):
         return is_linear(self.parts)
 
     @property
+    @in_float64
     def _kinds(self) -> tuple[type, ...]:
-        return super()._kinds if self._is_linear else (Nonlinear, *super()._kinds)
+        return (Noiseless,) * is_noiseless(self.parts) + (Nonlinear,) * (not self._is_linear) + super()._kinds
 
     @in_float64
     def checked_parts(self) -> Parts:
@@ -330,7 +335,7 @@ class System(Model):
         counted = np.asarray(cells.counts.any(axis=1))
         if not is_new:  # A saved result of format 6 is given whole rows.
             return dataclasses.replace(seen, counted=counted if seen.counted is None else counted & seen.counted)
-        check_switches(parts, self._is_linear)
+        check_switches(parts, self._is_linear or Noiseless in self._kinds)
         require_origin(self._coefficients, seen)
         doubts = (*seen.doubts, *checks.unused_series(parts, seen, counted))
         return dataclasses.replace(seen, counted=counted, doubts=doubts)
