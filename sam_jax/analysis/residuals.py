@@ -1,6 +1,6 @@
 """Normal scores of the exact transition distribution function: z = Φ⁻¹(F(w | v)), after Rosenblatt (1952).
 
-The smaller tail gives the score, so far tails keep their precision, and the sum of both checks the result.
+Both tails of F are computed, and their sum checks the result.
 """
 
 import dataclasses

@@ -1,4 +1,8 @@
-"""Cells of text → numbers, under whichever decimal mark the whole column uses."""
+"""Cells of text → numbers, under whichever decimal mark the whole column uses.
+
+Each cell loses any currency, and is then matched under both marks. A mark serves if every cell matches under it. Where
+both serve, as for 1,234, the rest of the file decides or the column is refused.
+"""
 
 import re
 from collections.abc import Sequence
@@ -23,6 +27,7 @@ _SPACERS = " '’\u00a0\u202f\u2009"
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """A number with this decimal mark. The other mark or a space may group its digits, in threes or as in India."""
     groups = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+|[1-9]\d?(?:{re.escape(other)}\d\d)+[{other}]\d{{3}}"
     return re.compile(rf"[-+−]?(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?[{_SPACERS}]?%?", re.A)
 

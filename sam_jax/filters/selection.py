@@ -1,4 +1,10 @@
-"""The rule that gives each problem a filter: the first whose error, measured at the pilot, is within the tolerance."""
+"""The rule that gives each problem a filter: the first whose error, measured at the pilot, is within the tolerance.
+
+1. The filters are tried in their order of preference. Each is tried as a series of *runs*, from coarse to fine.
+2. A run's error is how far its terms lie from those of the next finer one. The first that meets the aim is taken.
+3. A filter is left once it fails outright, or once its next run would cost more than the error is worth.
+4. If no run meets the aim, that with the least error is taken, and the fit reports that error.
+"""
 
 import functools
 import itertools
@@ -32,31 +38,41 @@ Candidates = Callable[[HiddenSeries, Host], Sequence[Iterable[Run | None]]]
 
 
 def slowness(run: Run) -> float:
+    """It is 1 for a run that is just slow."""
     return run.cost / (_SLOW * max(len(run.line.fresh), 150))
 
 
-def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]], worst: float = np.inf) -> Run:
-    """For the problem k. A filter is left when it fails outright. If all do, each gets one more chance.
+def _aim(choice: Choice, k: int, fitting: bool) -> float:
+    """The error that is good enough for the problem k."""
+    if choice.effort.searching:
+        share = _SEARCHING
+    elif fitting:
+        share = _AT_THE_PILOT[choice.effort.level[k]]
+    else:
+        share = _UNSEEN if choice.effort.pure else EXACTING
+    return float(share * choice.tolerance[k])
 
-    The slower a run is, the larger the error must be that it could mend. None is chosen with an error above `worst`.
-    """
+
+def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]], worst: float = np.inf) -> Run:
+    """For the problem k. If all filters fail, each gets one more chance. None is chosen with an error above `worst`."""
     theta = choice.theta[k, None]
     searching = choice.effort.searching
-    tolerance = choice.task.tolerance[k]
+    unseen = _UNSEEN * choice.task.tolerance[k]
     fitting = choice.space is not None and choice.space.free.any()
-    share = _AT_THE_PILOT[choice.effort.level[k]] if fitting else _UNSEEN if choice.effort.pure else EXACTING
-    aim = choice.tolerance[k] * (_SEARCHING if searching else share)
+    aim = _aim(choice, k, fitting)
     least = np.inf
     best = None
     obstacle = None
     filters = [itertools.takewhile(bool, runs) for runs in candidates]
     for runs in filters + filters:
-        if least < (_HOPELESS if runs is filters[0] else _UNSEEN * tolerance):
+        is_second_chance = runs is filters[0]
+        if least < (_HOPELESS if is_second_chance else unseen):
             break
         try:
             for run in filter(None, runs):
-                gain = min(least, 3 * _HOPELESS) / (3 * aim) if searching and best else least / (_UNSEEN * tolerance)
-                if slowness(run) > max(gain, 1.0):
+                # The larger the error that is left, the slower a run may be.
+                worth = min(least / 3, _HOPELESS) / aim if searching and best else least / unseen
+                if slowness(run) > max(worth, 1.0):
                     break
                 if not np.isfinite(run.evaluate(theta, ALWAYS, scores=choice.space is not None).value).all():
                     break
