@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 
 def pytest_configure():
     """These flags shorten the tests' own `jit` as `quick_kernels` does the library's. XLA aborts on one it lacks."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers' threads would otherwise spin while they wait for a core.
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
     for flag in ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"):
         flags = os.environ.get("XLA_FLAGS", "")

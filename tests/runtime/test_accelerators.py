@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import sam_jax as sam
+from sam_jax.filters.systems import packing
 from sam_jax.runtime import blocks
 from sam_jax.runtime.compile import Kernel
 from sam_jax.runtime.precision import float64
@@ -82,6 +83,8 @@ def loops(graph):
 
 def kind(argument):
     """What a static argument changes about a kernel's operations, apart from the model and the sizes."""
+    if type(argument) is tuple:
+        return " ".join(part.__name__ for part in argument if isinstance(part, type))
     return getattr(argument, "kind", type(argument)).__name__ * (not isinstance(argument, sam.models.base.Model))
 
 
@@ -99,6 +102,7 @@ def calls():
 
     with pytest.MonkeyPatch.context() as patch, pytest.warns(sam.FitWarning):
         patch.setattr(Kernel, "__call__", recording)
+        patch.setattr(packing, "on_a_cpu", lambda: False)
         fits()
     return recorded
 
@@ -110,7 +114,15 @@ def test_those_fits_run_every_kernel(calls):
             if isinstance(node, ast.FunctionDef) and any("kernel(" in ast.unparse(one) for one in node.decorator_list):
                 declared.add((node.name, ".".join(path.relative_to(ROOT).with_suffix("").parts)))
     assert not (missed := sorted(declared - {key[:2] for key in calls})), str(missed)
-    filters = {"LinearForm", "ChainFilter", "MeshFilter", "LocalFilter", "FlowFilter", "SystemChain"}
+    filters = {
+        "LinearForm",
+        "ChainFilter",
+        "MeshFilter",
+        "LocalFilter",
+        "FlowFilter",
+        "SystemChain",
+        "ExtrapolatedForm",
+    }
     assert filters <= {name for key in calls for name in key}
 
 

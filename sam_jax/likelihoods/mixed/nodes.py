@@ -52,14 +52,15 @@ class Rule(NamedTuple):
 
     @classmethod
     def gauss(cls, effects: int, count: int) -> "Rule":
-        """Gauss and Hermite's product rule. With several effects each has few nodes, so a sinh stretches them outwards.
+        """Gauss and Hermite's product rule. Where a few nodes along several effects will not do, a sinh stretches more.
 
-        The tails of a conditional law are often the population's, which are far wider than its peak.
+        Such a law is far from normal, and its tails are often the population's, which are much wider than its peak.
         """
         line = hermite(count)
         t = line.nodes
-        points = t if effects == 1 else _STRAIGHT * np.sinh(t / _STRAIGHT)
-        slopes = np.hypot(1, points / _STRAIGHT * (effects > 1))
+        is_stretched = effects > 1 and count > COUNTS[2][1]
+        points = _STRAIGHT * np.sinh(t / _STRAIGHT) if is_stretched else t
+        slopes = np.cosh(t / _STRAIGHT * is_stretched)
         index = np.array([*itertools.product(range(len(t)), repeat=effects)]).T
         logs = (np.log(line.modes[0] ** 2 * slopes) + (t * t - points**2) / 2)[index].sum(axis=0)
         return cls(points[index], logs - np.logaddexp.reduce(logs))
