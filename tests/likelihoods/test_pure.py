@@ -19,7 +19,9 @@ PARAMS = {"mu": 0.3, "sigma": 1.5}
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-@pytest.mark.parametrize("kind", ["typed CKLS", "counts", "linear system", "nonlinear system"])
+@pytest.mark.parametrize(
+    "kind", ["typed CKLS", "counts", "linear system", pytest.param("nonlinear system", marks=pytest.mark.study)]
+)
 def test_a_study_agrees_with_fit_and_other_data_compile_nothing(kind):
     model, params, v0 = KINDS[kind]()
     draw = jax.jit(jax.vmap(lambda key: sam.sample(key, model, params, v0, np.arange(40))))

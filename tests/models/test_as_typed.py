@@ -103,6 +103,7 @@ def test_a_typed_double_well_that_shows_one_well_reaches_the_built_in_maximum():
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.study
 def test_the_pure_function_of_ckls_holds_wherever_a_sampler_goes(x64):
     model, data, rng, tried = sam.models.CKLS(), sam.datasets.tbill(), np.random.default_rng(0), 0
     result = sam.fit(model, data)

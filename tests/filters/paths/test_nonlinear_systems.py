@@ -243,6 +243,7 @@ def test_bad_input(table):
         sam.fit(positive(f"{GROWTH}; y ~ Poisson(N)", "N"), table)
 
 
+@pytest.mark.study
 def test_a_hidden_volatility_gives_the_likelihood_of_a_plain_filter():
     """Given the path of h, a step of x is normal with the integrated variance. So the filter draws h alone."""
     model = sam.System.from_equations("dx = exp(h/2)*dB1; dh = -h/5*dt + s*dB2; price ~ Exact(x); h(0) ~ Normal(0, 1)")
@@ -292,6 +293,7 @@ def test_the_path_is_found_where_an_extended_filter_loses_its_track():
     assert abs(result.llf - plain) < errors_of(result) + 3 * error < 1
 
 
+@pytest.mark.study
 def test_a_predator_that_the_first_rows_leave_open_is_named_and_the_fit_holds(x64):
     """Apart from the few rows that are given, ℓ is that of the same system with a wide first law."""
     lines = "dH = (a - L)*H*dt + 0.15*H*dB1; dL = (H/200 - 0.5)*L*dt + 0.15*L*dB2; y ~ Poisson(H)"
@@ -308,6 +310,7 @@ def test_a_predator_that_the_first_rows_leave_open_is_named_and_the_fit_holds(x6
         sam.make_log_likelihood(diffuse, values, dt=1, around=loose.params)
 
 
+@pytest.mark.study
 def test_a_system_that_is_chaotic_between_rows_gets_no_likelihood_and_no_more_draws():
     model = positive(LORENZ, "a r b")
     with pytest.warns(sam.FitWarning):
@@ -352,6 +355,7 @@ def test_a_random_effect_is_integrated_as_on_a_plain_grid(system, both):
     assert np.allclose(result.random_effects()["c"], joint @ capacities / joint.sum(axis=1), rtol=0.02)
 
 
+@pytest.mark.study
 def test_fits_in_one_batch_are_those_made_alone(system, table, both):
     """They finish at different steps, so each is also evaluated without the other."""
     values, scalar = table["y"].to_numpy(), both[1].model

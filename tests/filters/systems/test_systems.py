@@ -31,7 +31,11 @@ def track(table):
     return sam.fit(typed(TRACK), table)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.get("nonlinear")])
+LINEAR = [name for name, case in CASES.items() if not case.get("nonlinear")]
+SLOW = ("theophylline", "seal", "attitudes")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.study] * (name in SLOW)) for name in LINEAR])
 def test_references(name):
     case, result = CASES[name], sam.fit(**named_case(name))
     assert result.converged and result.llf == pytest.approx(case["llf"], abs=0.01)

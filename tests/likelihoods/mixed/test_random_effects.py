@@ -33,7 +33,9 @@ def walks():
     return sam.fit(BROWNIAN, [*WALKS], times=TIMES, random=["mu"])
 
 
-@pytest.mark.parametrize("name", ["lasers", "chicks", "ponds", pytest.param("pond_counts", marks=pytest.mark.study)])
+@pytest.mark.parametrize(
+    "name", ["lasers", "chicks", *(pytest.param(name, marks=pytest.mark.study) for name in ("ponds", "pond_counts"))]
+)
 @pytest.mark.optimised
 def test_reference_fits(name):
     assert_matches(sam.fit(**named_case(name)), RANDOM_EFFECTS[name])
