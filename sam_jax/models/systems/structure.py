@@ -88,11 +88,16 @@ def divisors(parts: Parts) -> Host:
     return infinite & (entries(parts).powers < -0.99).any(axis=0)
 
 
+@remembered
 def noise_scales(parts: Parts) -> Host:
-    """Whether each parameter is a plain factor of some noises, and nothing else."""
+    """Whether each parameter is the size of some noises, and nothing else: a factor, or a term as in √(a² + b²x²)."""
     table = entries(parts)
-    plain = (np.abs(table.powers - 1) < 1e-3) & (table.field == Field.NOISE)[:, None]
-    return (plain | (table.powers == 0)).all(axis=0) & plain.any(axis=0)
+    theta = generic_theta(parts)[:, None]
+    values = _table(parts, theta * (1 - 2 * np.eye(len(theta), len(theta) + 1, 1)), generic_state(parts))[1]
+    is_even = np.isclose(values[:, 1:], values[:, :1], rtol=ROUNDING, atol=0, equal_nan=True).all(axis=0)
+    is_term = is_even & (table.powers > 0) & (table.powers < 1)
+    sizes = (is_term | (np.abs(table.powers - 1) < 1e-3)) & (table.field == Field.NOISE)[:, None]
+    return (sizes | (table.powers == 0)).all(axis=0) & sizes.any(axis=0)
 
 
 @remembered

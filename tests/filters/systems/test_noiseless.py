@@ -116,3 +116,17 @@ def test_a_population_of_counts_has_the_likelihood_of_a_grid_and_normal_residual
     result = sam.fit(**given, fixed=params)
     assert result.llf == pytest.approx(log_likelihood(family, "Poisson(m)", params, y, 2001), abs=1e-3)
     assert stats.kstest(np.ravel(result.residuals()), "norm").pvalue > 1e-3
+
+
+def test_an_additive_error_that_the_data_do_not_show_ends_on_its_edge():
+    """The misses shrink faster than the level, so the proportional error alone is best."""
+    times = np.arange(12.0)
+    values = 50 * np.exp(-0.3 * times) * (1 + 0.2 * 0.8**times * (-1) ** times)
+
+    def fitted(sd, names):
+        text = f"dx = -k*x*dt; x(0) = 50; y ~ Normal(x, {sd})"
+        return sam.fit(sam.System.from_equations(text, params=dict.fromkeys(names, (0, None))), values, times=times)
+
+    with pytest.warns(sam.FitWarning, match="maximum is at a = 0"):
+        both = fitted("sqrt(a^2 + (b*x)^2)", "kab")
+    assert both.converged and both.llf == pytest.approx(fitted("b*x", "kb").llf, abs=1e-3)
