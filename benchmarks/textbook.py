@@ -15,7 +15,7 @@ from benchmarks import hard_noise
 from benchmarks.common import hardware, show
 from tests.cases import TRUTHS, arguments
 
-PATIENCE = 120  # Seconds for the first fit of a case.
+PATIENCE = 100  # Seconds for both fits of a case.
 
 
 def positive(equations: str, names: str, **options: Any) -> sam.System:
