@@ -31,8 +31,8 @@ def one_case(seed: int) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=FIRST_SEED)
-    parser.add_argument("--count", type=int, default=35)
+    parser.add_argument("--first", type=int, default=FIRST_SEED + 3000)
+    parser.add_argument("--count", type=int, default=42)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())

@@ -64,7 +64,7 @@ def _relations_at(parts: Parts, generic: Host) -> Relations:
     units, steep = exponents(parts)
     steps = _NUDGE * np.eye(count, count + 1, 1)
     logs = generic[:, None] + (steps[:, :, None] + steps[:, None]).reshape(count, -1)
-    tables = enumerate(outputs(parts, values_at(parts, logs)))
+    tables = enumerate(outputs(parts, values_at(parts, logs), dosed=True))
     every = [(about, row, f.reshape(count + 1, -1)) for about, table in tables for row, f in enumerate(table)]
     found: list[_Relation] = []
     for (about, row, f), own in zip(every, steep, strict=True):

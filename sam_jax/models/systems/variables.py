@@ -54,12 +54,16 @@ def intervals_of(parts: Parts) -> tuple[Interval, ...]:
     return parts.edges + parts.intervals + (REAL,) * len(parts.inputs)
 
 
-def outputs(parts: Parts, values: Values) -> list[Host]:
-    """The drifts, the noises, and the means and standard deviations of the columns and of the first states."""
+def outputs(parts: Parts, values: Values, dosed: bool = False) -> list[Host]:
+    """The drifts, the noises, and the means and standard deviations of the columns and of the first states.
+
+    If they are `dosed`, a state that begins at 0 begins at the size of its jump.
+    """
     theta, x, inputs = np.split(values, np.cumsum([len(parts.params), len(parts.states)]))
-    dynamics, observed, first, _ = coefficients(parts, theta, inputs, x)
+    dynamics, observed, first, jumps = coefficients(parts, theta, inputs, x)
     mean = np.exp(observed.at(x), out=observed.at(x), where=parts.logged[:, None])
-    return [dynamics.at(x), np.linalg.norm(dynamics.noise, axis=1), mean, observed.noise, first.at(x), first.noise]
+    begun = np.where(dosed & ~parts.without_law[:, None] & (first.at(x) == 0), jumps.level, first.at(x))
+    return [dynamics.at(x), np.linalg.norm(dynamics.noise, axis=1), mean, observed.noise, begun, first.noise]
 
 
 def generic_points(parts: Parts, count: int) -> Host:

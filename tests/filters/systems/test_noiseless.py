@@ -130,3 +130,16 @@ def test_an_additive_error_that_the_data_do_not_show_ends_on_its_edge():
     with pytest.warns(sam.FitWarning, match="maximum is at a = 0"):
         both = fitted("sqrt(a^2 + (b*x)^2)", "kab")
     assert both.converged and both.llf == pytest.approx(fitted("b*x", "kb").llf, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sam_jax.FitWarning", "ignore::sam_jax.ApproximationWarning")
+@pytest.mark.study
+def test_a_noisy_state_that_only_doses_raise_from_zero_finds_its_maximum():
+    params = {"most": 6.0, "half": 6.0, "V": 5.0, "s": 0.5, "tau": 0.3}
+    text = "dA = -most*A/(half*V + abs(A))*dt + s*dB; A += dose; A(0) = 0; y ~ Normal(A/V, tau)"
+    model = sam.System.from_equations(text, inputs=["dose"], params=dict.fromkeys(params, (0, None)))
+    data = {"times": np.arange(48.0), "inputs": {"dose": 100.0 * (np.arange(48) % 24 == 0)}}
+    values = sam.simulate(model, params, None, **data)
+    values[0] = np.nan
+    result = sam.fit(model, values, **data)
+    assert result.converged and result.llf > sam.fit(model, values, **data, fixed=params).llf
