@@ -58,7 +58,7 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
     theta = choice.theta[k, None]
     searching = choice.effort.searching
     unseen = _UNSEEN * choice.task.tolerance[k]
-    fitting = choice.space is not None and choice.space.free.any()
+    fitting = choice.space is not None and bool(choice.space.free.any())
     aim = _aim(choice, k, fitting)
     least = np.inf
     best = None
