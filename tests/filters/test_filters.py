@@ -108,6 +108,7 @@ def test_counts_near_zero_on_a_changed_clock():
     assert result.method == "chain" and abs(result.llf - truth) < result.numerical_error + 1e-7 < 1e-4
 
 
+@pytest.mark.study
 def test_values_over_ten_decades_next_to_a_boundary():
     """A chain's cells grow fast there, and a drift into wider cells must not make its masses explode."""
     rho, p, times = "(1 + e*cos(2*pi*t))", {"kappa": 1.9, "mu": 0.8, "sigma": 3.3}, np.arange(7) * 0.4

@@ -14,6 +14,8 @@ from sam_jax.runtime.compile import Kernel
 from sam_jax.runtime.precision import float64
 from tests.cases import PAPER_BOX, ROOT, noisy_case, series
 
+pytestmark = pytest.mark.study
+
 LOGISTIC, CIR = sam.models.Logistic(), sam.models.CIR()
 COUNTS = sam.Latent(LOGISTIC, sam.noise.Poisson())
 RATES = {"kappa": 1.0, "mu": 0.3, "sigma": 1.0}

@@ -161,6 +161,7 @@ def test_groups_act_on_the_median_and_the_command_takes_random(tmp_path, capsys)
     assert (result.params["mu[a]"], result.params["mu[b]"]) == pytest.approx(means, abs=1e-3)
 
 
+@pytest.mark.study
 def test_a_random_first_state_and_noise():
     model = sam.Latent(BROWNIAN, sam.noise.Normal(), "estimate")
     p = {"mu": 1.0, "sigma": 0.4, "tau": 0.3, "v0": 2.0, "sd(v0)": 1.5}
