@@ -1,5 +1,6 @@
 """What the search for a system's starts needs of its kind: a quick filter, and which signs make a state unstable."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,13 +18,16 @@ from sam_jax.filters.systems.packing import SEQUENCES, Packing
 from sam_jax.filters.systems.rows import layout_of
 from sam_jax.fitting.search import CHAINS, QuickFilter
 from sam_jax.models.systems import structure
+from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.sizes import natural_sizes
 from sam_jax.models.systems.structure import Field, Of
 from sam_jax.models.systems.system import Noiseless, Nonlinear, System
+from sam_jax.numerics.linear_flow import FEW_STATES
 from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks
 
 _LOOSELY = 2.0  # The standard deviation with which a logarithm is held.
+_LENGTHS = 4  # In the search of a large system, the steps have so many lengths for each doubling.
 _FINENESSES = (1, 4, 16)  # Of the time grids of the extended filter.
 
 
@@ -36,7 +40,15 @@ class Surrogate(NamedTuple):
 
 
 def _kalman(system: System, seen: Observations) -> list[QuickFilter]:
+    if len(system.states) > FEW_STATES and not reads(system.parts).step.any():
+        seen = dataclasses.replace(seen, steps=_in_few_lengths(seen.steps))
     return [_in_pieces(system, seen, 4 if TIME in system.inputs else 1)]
+
+
+def _in_few_lengths(steps: Host) -> Host:
+    """Each length costs a matrix exponential, so steps of about one length all take their mean."""
+    alike = np.unique(np.round(_LENGTHS * np.log2(steps)), return_inverse=True)[1]
+    return (np.bincount(alike, steps) / np.bincount(alike))[alike]
 
 
 def _solved(system: System, seen: Observations) -> list[QuickFilter]:

@@ -13,6 +13,8 @@ import numpy as np
 from sam_jax._types import Array, Carry
 from sam_jax.runtime.blocks import trip_count
 
+FEW_STATES = 8  # With more, the matrices of one item keep a CPU busy, and their products are most of the work.
+
 _SHORT = 1 / 8  # The norm of Ah on the short step.
 _ORDER = 10  # At that norm, so many terms of the series reach rounding.
 _MOST_DOUBLINGS = 50  # They serve a step of 10¹⁴ relaxation times. A longer one gives NaN.
@@ -36,7 +38,7 @@ class Step(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    return (a[:, :, None] * b[None]).sum(axis=1)
+    return (a[:, :, None] * b[None]).sum(axis=1) if len(a) <= FEW_STATES else jnp.einsum("ij...,jk...->ik...", a, b)
 
 
 def image(a: Array, x: Array) -> Array:

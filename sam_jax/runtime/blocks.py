@@ -70,6 +70,11 @@ def items_of(tree: Any, chosen: Any) -> Any:
     return jax.tree.map(lambda part: part[..., chosen], tree)
 
 
+def items_first(tree: Any) -> Any:
+    """With the items on the first axis, where each lies in one stretch of memory."""
+    return jax.tree.map(lambda part: part.transpose(-1, *range(part.ndim - 1)), tree)
+
+
 def padded(items: Any, start: int, size: int) -> Any:
     """Items `start` to `start + size` of a pytree, with the last item repeated where they run out."""
     return jax.tree.map(lambda array: _padded(array, start, size), items)

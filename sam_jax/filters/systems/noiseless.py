@@ -25,7 +25,7 @@ from sam_jax.models.systems.linear import from_sizes, generic_sizes, is_linear, 
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.extrapolation import extrapolated_step
 from sam_jax.numerics.linear_flow import image
-from sam_jax.runtime.blocks import in_blocks, items_of
+from sam_jax.runtime.blocks import in_blocks, items_first, items_of
 
 _PATHS = 32  # So many solutions run side by side, through so many rows at a time.
 _ROWS = 8
@@ -99,7 +99,7 @@ class ExtrapolatedForm(NoiselessForm):
 
     @classmethod
     def of(cls, parts: Parts, theta: BatchedTheta, moves: Gaps, rows: Rows, pieces: Any, count: Array | None) -> Self:
-        form = cls(parts, theta, moves, rows)
+        form = cls(parts, theta, items_first(moves), rows)
         form.pieces = pieces
         return form
 
@@ -129,7 +129,7 @@ def solution(
 ) -> Float[Host, "rows paths states"]:
     """From the row `first` on, for each row of `theta`. Without a `start` there, that row must begin a series."""
     start = np.broadcast_to(start, (len(theta), len(parts.states)))
-    moves = jax.tree.map(np.transpose, items_of(layout.moves, layout.rows.move[first:]))
+    moves = items_first(items_of(layout.moves, layout.rows.move[first:]))
     if not np.isnan(start).any():
         moves.begins[0] = moves.jumps[0] = moves.length[0] = 0
 

@@ -21,7 +21,9 @@ from sam_jax.filters.systems.noiseless import form_of
 from sam_jax.filters.systems.rows import Layout, Rows, with_equal_cuts
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import take
+from sam_jax.numerics.linear_flow import FEW_STATES
 from sam_jax.runtime.blocks import SHORTEST_SCAN, items_of, on_a_cpu, padded
+from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES
 
 SEQUENCES = 8  # A row of so many costs little more than a row of one.
 
@@ -85,11 +87,13 @@ class Packing:
         begins = np.flatnonzero(self.rows.fresh)
         total = len(self.owner)
 
-        firsts = np.unique(begins[np.searchsorted(begins, np.arange(SEQUENCES) * total / SEQUENCES, "right") - 1])
-        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, SEQUENCES - len(firsts))))
+        self._is_large = len(parts.states) > FEW_STATES
+        count = 1 if self._is_large and on_a_cpu() else SEQUENCES
+        firsts = np.unique(begins[np.searchsorted(begins, np.arange(count) * total / count, "right") - 1])
+        firsts, stops = np.pad([firsts, np.append(firsts[1:], total)], ((0, 0), (0, count - len(firsts))))
         places = firsts + np.arange((stops - firsts).max())[:, None]
         self._places = np.where(places < stops, places, -1)  # The row of the whole at each step and sequence, or −1.
-        self._law = NormalLaw.blank(parts.diffuse, sequences=SEQUENCES)
+        self._law = NormalLaw.blank(parts.diffuse, sequences=count)
 
     def _rows_at(self, places: Host, move: Host) -> Rows:
         """With the steps first. A place that is empty has no values, and begins a series."""
@@ -121,7 +125,8 @@ class Packing:
         needed = [one for one in self._stretches if np.broadcast_to(active, len(theta))[one[1]].any()]
         static = self.parts, self.form, None if on_a_cpu() else pieces
         blocks = ((take(moving, owner), (*data, pieces)) for _, owner, data in needed)
-        for (places, *_), found in zip(needed, in_turn(_filtered, static, self._law, blocks), strict=True):
+        options = SMALL_MATRICES + OPTIMISED * self._is_large
+        for (places, *_), found in zip(needed, in_turn(_filtered, static, self._law, blocks, options), strict=True):
             step, sequence = np.nonzero(places >= 0)
             real = Sloped(*(np.asarray(part)[: len(places), ..., wanted, :] for part in found))
             table[..., places[step, sequence]] = real.table()[step, :, :, sequence].transpose(1, 2, 0)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host
@@ -16,7 +15,7 @@ from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.linear_flow import Step
 from sam_jax.numerics.small import deviations
 from sam_jax.numerics.tolerances import ROUNDING
-from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, items_of
+from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, items_first, items_of
 from sam_jax.runtime.compile import kernel
 
 
@@ -39,15 +38,13 @@ def _laws(parts: Parts, smoothing: bool, theta: Array, table: Step, rows: Rows) 
         return jax.tree.map(lambda part: part[..., 0], (predicted, update.law, update.innovations))
 
     count = len(rows.fresh)
-    rows = rows._replace(move=np.arange(count))
-    in_a_sequence = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0)[..., None], rows)
+    table, rows = items_first((table, rows._replace(move=np.arange(count))))
+    in_a_sequence = jax.tree.map(lambda part: part[..., None], rows)
     form = SystemForm(parts, theta[:, None], table, in_a_sequence)
     predicted, filtered, cells = scan_filter(form, count, keep)[1]
     if not smoothing:
         return filtered, cells.gain
-    return NormalLaw(
-        *smoothed(predicted, filtered, cells, jnp.moveaxis(table.gain, -1, 0)), filtered.unknown
-    ), cells.gain
+    return NormalLaw(*smoothed(predicted, filtered, cells, table.gain), filtered.unknown), cells.gain
 
 
 def laws_and_gains(parts: Parts, theta: Host, layout: Layout, smoothing: bool) -> tuple[NormalLaw, Host]:
