@@ -119,6 +119,7 @@ DESCRIPTIONS = {
     "ode": "the solution of a differential equation, with a measured error",
     "paths": "Monte Carlo over whole paths, on a grid in time whose error is extrapolated and measured",
     "gauss_hermite": "adaptive quadrature over the effects, with a measured error",
+    "laplace": "Laplace's formula over the effects, which is exact since they enter linearly",
     "drawn_effects": "draws of the effects, with a Monte Carlo error",
     "local_nodes": "a filter on local nodes, no discretisation error",
 }

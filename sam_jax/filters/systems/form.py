@@ -48,7 +48,9 @@ class SystemForm(KalmanFilter):
     def at(self, k: Array) -> tuple[Array, Any, Rows]:
         """The θ of each sequence, its entry of the table, and its row."""
         row = jax.tree.map(lambda part: jnp.asarray(part)[k], self._rows)
-        theta, entry = jax.tree.map(lambda part: jnp.moveaxis(jnp.take(part, row.move, 0, mode="clip"), 0, -1), self._moves)
+        theta, entry = jax.tree.map(
+            lambda part: jnp.moveaxis(jnp.take(part, row.move, 0, mode="clip"), 0, -1), self._moves
+        )
         return theta, entry, row
 
     def read(self, k: Array, observed: Array | bool = True) -> Any:

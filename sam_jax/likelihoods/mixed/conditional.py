@@ -131,7 +131,7 @@ def conditional_law(problems: Problems, each: Theta, purpose: str) -> Conditiona
     method = family_of(model.individual).methods[problems.method.name]
     size = len(model.effects)
     panels = Panels(method, problems.task, model.is_random, Effort(), problems.task.tolerance)
-    modes, refusals = find_modes(panels, each[panels.numbers], all_of_them=True)
+    modes, refusals, _ = find_modes(panels, each[panels.numbers], all_of_them=True)
     for refusal in refusals.values():
         raise refusal
     flat = Parabolas(*(np.zeros((len(each), *part.shape[1:])) for part in modes[0]))

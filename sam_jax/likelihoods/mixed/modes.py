@@ -25,6 +25,7 @@ _FARTHEST = 4.5  # No probe lies further from the population's median.
 _APART = 2.0  # Two modes lie at least so many conditional standard deviations apart.
 _NEGLIGIBLE = 14.0  # A mode whose log mass is further below the largest is left out.
 _MOST_MODES = 8
+_STEADY = 1e-3  # Curvatures that differ by a smaller share are one, read by two differences of scores.
 
 
 class _Climbs(NamedTuple):
@@ -34,6 +35,15 @@ class _Climbs(NamedTuple):
     centre: Host  # u at the top of its parabola.
     precision: Host
     parabolas: Parabolas
+    bending: Host  # By what share the curvature changed on the way. It is NaN if there was no step.
+
+
+class Modes(NamedTuple):
+    """A series with fewer modes than another repeats its own."""
+
+    parabolas: list[Parabolas]
+    refusals: dict[int, ModelError]  # For each problem with a series that has no value.
+    is_parabola: bool  # Whether every ℓ has looked like one parabola in the effects.
 
 
 def _at(panels: Panels, theta: Theta, series: Host, u: Host) -> Theta:
@@ -53,8 +63,11 @@ def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climb
         return value - (u * u).sum(axis=1) / 2, parabolas, refusals
 
     height, best, refusals = read(np.arange(len(u)), u)
+    start = u.copy()
+    first = best.curvature[..., model.positions]
     for _ in range(MOST_ITERATIONS):
-        precision = np.eye(u.shape[1]) + L.mT @ best.curvature[..., model.positions] @ L
+        curvature = best.curvature[..., model.positions]
+        precision = np.eye(u.shape[1]) + L.mT @ curvature @ L
         slope = np.einsum("sij,si->sj", L, best.slope) - u
         step = np.linalg.solve(precision, slope[..., None])[..., 0]
         step /= np.maximum(np.abs(step).max(axis=1) / reach, 1.0)[:, None]
@@ -68,7 +81,9 @@ def _climbs(panels: Panels, theta: Theta, series: Host, u: Host) -> tuple[_Climb
         height[moving[better]] = value[better]
         best = scatter(best, moving[better], take(trial, better))
     best = best._replace(log_mass=height - np.linalg.slogdet(precision)[1] / 2)
-    return _Climbs(series, u + step, precision, best), refusals
+    change, size = (np.abs(L.mT @ part @ L).max(axis=(1, 2)) for part in (curvature - first, curvature))
+    bending = np.where((u != start).any(axis=1), change / size, np.nan)
+    return _Climbs(series, u + step, precision, best, bending), refusals
 
 
 def _rays(size: int) -> Host:
@@ -106,18 +121,18 @@ def _distinct(found: _Climbs, series: int) -> list[int]:
     return kept[:_MOST_MODES]
 
 
-def find_modes(panels: Panels, theta: Theta, all_of_them: bool) -> tuple[list[Parabolas], dict[int, ModelError]]:
-    """`theta` has each series' population. One with fewer modes repeats its own, and one with no value is refused."""
+def find_modes(panels: Panels, theta: Theta, all_of_them: bool) -> Modes:
+    """`theta` has each series' population."""
     every = np.arange(len(panels.series))
     found, refusals = _climbs(panels, theta, every, np.zeros((len(every), len(panels.model.effects))))
     lost = np.flatnonzero(~np.isfinite(found.parabolas.log_mass)).tolist()
     refusals = {int(panels.owner[k]): refusals.get(k) or _undefined(panels.series[k]) for k in lost}
     if not (all_of_them and (starts := _rises(panels, theta, found))[0].size):
-        return [found.parabolas], refusals
+        return Modes([found.parabolas], refusals, bool(np.fmax.reduce(found.bending) < _STEADY))
     found = concatenated([found, _climbs(panels, theta, *starts)[0]])
     kept = [_distinct(found, k) for k in every.tolist()]
     table = np.array([np.resize(own, max(map(len, kept))) for own in kept])
-    return [take(found.parabolas, column) for column in table.T], refusals
+    return Modes([take(found.parabolas, column) for column in table.T], refusals, False)
 
 
 def _undefined(series: Observations) -> ModelError:

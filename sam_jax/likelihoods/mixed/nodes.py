@@ -3,8 +3,8 @@
     ∫ exp ℓ(φ) N(u) du ≈ Σₖ Wₖ · exp ℓ(φₖ) · N(uₖ)/q(uₖ),      uₖ = m + R⁻ᵀxₖ,      R Rᵀ = I + LᵀHL
 
 What is frozen at the pilot is a parabola through ℓ, with the curvature H. The normal law q follows from it in closed
-form at any θ. So the nodes stay with the data where those are telling, and shrink with the population as sd → 0. For
-a linear model with normal noise one node is exact. See Pinheiro and Bates (1995).
+form at any θ. So the nodes stay with the data where those are telling, and shrink with the population as sd → 0.
+See Pinheiro and Bates (1995).
 
 A law with several modes has nodes around each. The integrand is shared between them in proportion to their normal laws.
 """

@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import sam_jax as sam
 
@@ -97,3 +97,26 @@ def test_coefficients_that_follow_t_match_their_moment_equations():
     mean, variance = np.array([end.y[:, -1] for end in ends]).T
     result = sam.fit(model, x, times=times, fixed=p)
     assert abs(result.llf - stats.norm.logpdf(x[1:], mean, variance**0.5).sum()) <= result.numerical_error + 1e-8 < 0.01
+
+
+def test_a_system_of_many_states_on_uneven_rows_has_the_maximum_of_its_joint_normal_law():
+    size, rows, rng = 10, 40, np.random.default_rng(0)
+    lines = [f"dx{j} = (d*x{(j + 1) % size} - (d + k)*x{j})*dt + s*dB{j}" for j in range(size)]
+    equations = [*lines, "y ~ Normal(x0, 0.2)", "z ~ Normal(x1, 0.2)"]
+    model = sam.System.from_equations(equations, params=dict.fromkeys("dks", (0, None)), initial="stationary")
+    times = np.cumsum(rng.uniform(0.2, 1.5, rows))
+
+    def law(d, k, s):
+        A = d * np.roll(np.eye(size), 1, axis=1) - (d + k) * np.eye(size)
+        P = linalg.solve_continuous_lyapunov(A, -(s**2) * np.eye(size))
+        later = linalg.expm(A * np.abs(times[:, None] - times)[..., None, None]) @ P
+        blocks = np.where((times[:, None] >= times)[..., None, None], later, later.mT)[..., :2, :2]
+        return stats.multivariate_normal(cov=blocks.swapaxes(1, 2).reshape(2 * rows, -1) + 0.04 * np.eye(2 * rows))
+
+    y = law(1.0, 0.3, 1.0).rvs(random_state=rng)
+    result = sam.fit(model, y.reshape(rows, 2), times=times)
+    p = result.params
+    assert result.converged and result.llf == pytest.approx(law(**p).logpdf(y), abs=1e-5)
+    for name, se in result.bse.items():
+        above, below = (law(**p | {name: p[name] + side * se / 1000}).logpdf(y) for side in (1, -1))
+        assert abs(above - below) * 500 < 0.01
