@@ -95,6 +95,7 @@ def fit(
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
+    model = require_model(model).for_data([(values, times, dt, inputs)])
     groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin)
     choice = checked_choice(first_value, groups, fixed, start, bounds)
     fixed = _with_held(groups, fixed, lambda: seen.values)
@@ -152,9 +153,11 @@ def fit_many(
     >>> [result.converged for result in sam.fit_many(model, paths, dt=0.5)]
     [True, True, True, True, True]
     """
-    groups = Groups(require_model(model))
-    series = _listed(series, "fit_many", "fit")
-    readers = [functools.partial(model.observe, *one, origin=origin) for one in spread_over(series, times, dt, inputs)]
+    model = require_model(model)
+    data = spread_over(_listed(series, "fit_many", "fit"), times, dt, inputs)
+    model = model.for_data(data)
+    groups = Groups(model)
+    readers = [functools.partial(model.observe, *one, origin=origin) for one in data]
     fixed = _with_held(groups, fixed, functools.partial(_all_values, readers))
     job = Job(groups, start, bounds, fixed, method, draws, mc_tol, optimizer, seed, devices, hessian)
     results = [_result(estimate) for estimate in job.run_all(readers, progress)]
@@ -269,7 +272,7 @@ def _planned(
 ) -> list[Planned]:
     """For each data set, given with its times, steps and inputs."""
     require_float64()
-    model = with_effects_in(with_random(model, random), around)
+    model = with_effects_in(with_random(require_model(model).for_data(data), random), around)
     each = []
     for k, one in enumerate(data):
         groups, seen = _observed(model, *one, by, origin)

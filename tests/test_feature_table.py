@@ -6,6 +6,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import sam_jax as sam
@@ -71,7 +72,7 @@ class Case:
     def censored(self):
         written = np.where(self.values < 0.3, "<0.3", self.values.astype(str))
         model = sam.Latent(scalar(), sam.noise.Normal("error", censored="flag")) if self.inputs else self.model
-        return self.fit(model, written)
+        return self.fit(model, pd.DataFrame(written, columns=["a", "b"]) if self.column else written)
 
     def drawn(self):
         with float64(True):

@@ -148,4 +148,5 @@ def _replicates(fitted: Fitted, count: int, key: list[int], noisy: bool) -> list
     else:
         values = predictive(fitted._replace(observations=seen)).replicates(count, key, noisy)
     drawn = [dataclasses.replace(seen, values=one) for one in values.swapaxes(0, 1)]
-    return [censored_like(seen, one, model.noise.censored) for one in drawn] if model.noise.censored else drawn
+    flags = model.wanted.censored
+    return [censored_like(seen, one, flags) for one in drawn] if any(flags) else drawn

@@ -161,7 +161,7 @@ def _read(file: str, models: Sequence[Model], arguments: Namespace, say: Say) ->
         raise DataError(f"--value names {' and '.join(values)}. Keep one, or add --wide if each is a series.")
     wanted = [*(name for model in models for name in model.wanted.numbers), *filter(None, groups(arguments).values())]
     # Flags may come from the signs of the values, and then have no column.
-    optional = {model.wanted.censored for model in models} - input_columns(arguments).keys()
+    optional = {name for model in models for name in model.wanted.censored} - input_columns(arguments).keys()
     options: Any = {name: vars(arguments).get(name) for name in sam.read_series.__kwdefaults__ or ()} | {
         "value": values if len(values) > 1 else values[0],
         "time": False if arguments.time == "none" else arguments.time,

@@ -13,34 +13,52 @@ from sam_jax.data.series import Series
 from sam_jax.errors import DataError
 
 
+class UnflaggedLimits(DataError):
+    """Some values are limits, but the law of their `column` reads no flag."""
+
+    column: int
+
+
+def own_flag(column: str) -> str:
+    """The flag of a system's column whose limits are known by their signs alone."""
+    return f"sign of {column}"
+
+
 def with_flags(series: Series, given: Mapping[str, Any], wanted: Wanted) -> tuple[Series, Mapping[str, Any]]:
     """The series, and its inputs with the flags of its signs. For counts, "<5" becomes "at or below 4"."""
-    flags = np.column_stack([series.censored])
-    if wanted.censored is None:
-        _refuse_limits(series, flags, wanted)
-        return series, given
-    column = inputs.pick(given, wanted.censored) if series.signs is None else given.get(wanted.censored, 0.0)
-    column = inputs.numbers(column, wanted.censored, len(series), series._where)
-    if (blank := np.flatnonzero((np.abs(column) == 1) & np.isnan(series.values).ravel())).size:
-        raise DataError(
-            f"The flag {wanted.censored!r} marks {series._where(blank[0])} as censored, but its value is blank. Write "
-            "the limit there. If nothing was measured, set the flag to 0."
-        )
-    if wanted.whole_numbers and series.signs is not None:
-        series = dataclasses.replace(series, values=series.values + series.censored * np.isin(series.signs, ("<", ">")))
-    return series, {**given, wanted.censored: np.where(flags[:, 0] != 0, flags[:, 0], column)}
+    values = np.column_stack([series.values]).copy()
+    sides = np.column_stack([series.censored])
+    for j, name in enumerate((*wanted.censored, *[None] * values.shape[1])[: values.shape[1]]):
+        if name is None:
+            _refuse_limits(series, sides, j, wanted)
+            continue
+        has_signs = sides[:, j].any() if wanted.observed else series.signs is not None
+        needs_no_column = has_signs or name in map(own_flag, wanted.observed)
+        flags = given.get(name, 0.0) if needs_no_column else inputs.pick(given, name)
+        flags = inputs.numbers(flags, name, len(series), series._where)
+        if (blank := np.flatnonzero((np.abs(flags) == 1) & np.isnan(values[:, j]))).size:
+            raise DataError(
+                f"The flag {name!r} marks {series._where(blank[0])} as censored, but its value is blank. Write "
+                "the limit there. If nothing was measured, set the flag to 0."
+            )
+        if wanted.whole_numbers[j] and series.signs is not None:
+            values[:, j] += sides[:, j] * np.isin(np.column_stack([series.signs])[:, j], ("<", ">"))
+        flags = np.where(np.isnan(values[:, j]), 0.0, flags)
+        given = {**given, name: np.where(sides[:, j] != 0, sides[:, j], flags)}
+    return dataclasses.replace(series, values=values.reshape(series.values.shape)), given
 
 
-def _refuse_limits(series: Series, flags: Host, wanted: Wanted) -> None:
-    if not flags.any():
+def _refuse_limits(series: Series, sides: Host, column: int, wanted: Wanted) -> None:
+    if not (rows := np.flatnonzero(sides[:, column])).size:
         return
     remedy = (
         'They need a censored law of noise, as in sam.Latent(model, sam.noise.Normal(censored="flag")), or --noise '
         "normal --censored. LogNormal, Poisson and NegativeBinomial take that too."
     )
     if wanted.observed:
-        remedy = "A System takes none. Fit a stretch without them, or for one state use sam.Latent with censored noise."
-    raise DataError(
-        f"Censored values, written with < or >: {np.count_nonzero(flags)}, the first in "
-        f"{series._where(np.nonzero(flags)[0][0])}. {remedy}"
+        remedy = f'Make the System with censored={{"{wanted.observed[column]}": "flag"}}.'
+    error = UnflaggedLimits(
+        f"Censored values, written with < or >: {len(rows)}, the first in {series._where(rows[0])}. {remedy}"
     )
+    error.column = column
+    raise error

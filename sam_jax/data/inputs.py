@@ -26,8 +26,8 @@ class Wanted(NamedTuple):
         replicates: whether several values may share a time.
         lead: whether the state has a law on a series' first row, so that the rows before its first value count.
         origin: where `t` is 0, if the user chose that.
-        censored: the one of the `measured` inputs that flags censored values.
-        whole_numbers: whether the values are counts.
+        censored: for each column of values, the one of the `measured` inputs that flags its censored ones, if any.
+        whole_numbers: whether each of those columns holds counts.
         observed: the names of a system's columns of values. Any cell may be missing, and every row is kept.
     """
 
@@ -39,8 +39,8 @@ class Wanted(NamedTuple):
     replicates: bool = False
     lead: bool = False
     origin: str | None = None
-    censored: str | None = None
-    whole_numbers: bool = False
+    censored: tuple[str | None, ...] = ()
+    whole_numbers: tuple[bool, ...] = ()
     observed: tuple[str, ...] = ()
 
     @property

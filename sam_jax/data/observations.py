@@ -287,7 +287,8 @@ def observe(
         try:
             parts.append(observe(member, times=own_times, dt=own_dt, dim=dim, inputs=own_inputs, wanted=wanted))
         except DataError as error:
-            raise DataError(f"In series {k}: {error}") from None
+            error.args = (f"In series {k}: {error}",)
+            raise
     return _join(parts)
 
 

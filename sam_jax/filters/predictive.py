@@ -94,11 +94,9 @@ def predictive_tails(
 
 def _tails(model: Latent, rng: np.random.Generator, y: float, v: Host, mass: Host, p: Params) -> Host:
     """P(Y < y), P(Y = y) and P(Y > y)."""
-    closed = model.noise.tails(np.array(y), v, p)
+    closed = model.noise.log_masses(np.array(y), v, p)
     if closed is None:
         states = v[by_shares(mass, midpoints(_DRAWS))]
         draws = model.noise.draw(rng, states, p)
         return np.array([np.sum(draws < y), 1 + np.sum(draws == y), np.sum(draws > y)]) / (_DRAWS + 1)
-    measured = {name: value * (name != model.noise.censored) for name, value in p.items()}
-    tie = mass @ np.exp(_log_probs(model, y, v, measured)) if model.noise.counts else 0.0
-    return np.array([mass @ closed[0], tie, mass @ closed[1]])
+    return np.exp(closed) @ mass

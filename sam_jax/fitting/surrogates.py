@@ -27,6 +27,7 @@ from sam_jax.optimize.space import Space
 from sam_jax.runtime.blocks import in_blocks
 
 _LOOSELY = 2.0  # The standard deviation with which a logarithm is held.
+_DEGREES = 5.0  # Of Student's law, which have no unit for the data to give.
 _LENGTHS = 4  # In the search of a large system, the steps have so many lengths for each doubling.
 _FINENESSES = (1, 4, 16)  # Of the time grids of the extended filter.
 
@@ -76,7 +77,8 @@ def _growth(system: System) -> Host:
 
 def sizes_of(system: System, seen: Observations, known: Host, rng: np.random.Generator | None, count: int) -> Theta:
     """The size of each parameter, as in `point_inside`, for so many draws of the rates. `known` values are kept."""
-    return natural_sizes(system.parts, seen, np.tile(known, (count, 1)), rng).params
+    sizes = natural_sizes(system.parts, seen, np.tile(known, (count, 1)), rng).params
+    return np.where(structure.degrees(system.parts) & np.isnan(known), _DEGREES, sizes)
 
 
 def extended_kalman(system: System, seen: Observations, fineness: int) -> QuickFilter:

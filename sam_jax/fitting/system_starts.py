@@ -81,7 +81,7 @@ def _searched(groups: Groups, space: Space) -> Space:
     table = structure.entries(system.parts)
     noises = structure.noise_scales(system.parts)
     sized = noises & (table.powers[table.row != table.column] == 0).all(axis=0)
-    sized |= structure.divisors(system.parts)
+    sized |= structure.divisors(system.parts) | structure.degrees(system.parts)
     space = space.with_positive(sized[groups.originals] & space.free & (space.high > 0))
     return dataclasses.replace(space, fades=-1 * (noises[groups.originals] & (space.low == 0)))
 

@@ -279,6 +279,13 @@ class Model(ParameterSet, ByValue):
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         return self._adapted(seen, is_new=seen is not values)
 
+    def for_data(self, data: Sequence[tuple[Any, ...]]) -> "Model":
+        """The model as it reads these data sets, each given with its times, steps and inputs.
+
+        :meta private:
+        """
+        return self
+
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         """Checked for this model, and in the form that it needs. Unless they are new, they were so before."""
         if not (is_new and self.reads_time):

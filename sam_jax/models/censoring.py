@@ -1,53 +1,68 @@
 """The flags of censored values: what a fit asks of them, and which ones a replicate of the data gets."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
+from sam_jax._types import Host
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, refuse_rows
 
 _MEANING = "0 for a measured value, −1 where the true reading is at or below the value, and +1 where it is at or above"
 
 
-def checked_censoring(seen: Observations, name: str, *, from_a_measured_value: bool) -> Observations:
-    """The observations, with any doubts. A diffuse law needs each series to start `from_a_measured_value`."""
+def checked_censoring(seen: Observations, name: str, values: Host) -> Observations:
+    """The observations, with any doubt about the flags of these values."""
     flags = seen.columns[name]
-    doubts = list(seen.doubts)
     refuse_rows(
         ~np.isin(flags, (-1, 0, 1)), flags, seen.where, f"The flag {name!r} has no meaning", f"It must be {_MEANING}."
     )
-    if (flags != 0).all():
+    if not (measured := values[(flags == 0) & ~np.isnan(values)]).size:
         raise DataError(f"Every value is censored, so there is nothing to fit. The flag {name!r} must be {_MEANING}.")
-    if (flags >= 0).all() and flags.any() and seen.values[flags > 0].max() <= np.quantile(seen.values[flags == 0], 0.1):
-        doubts.append(f"The flag {name!r} is +1 on the lowest values. It was taken as {_MEANING}. Check its sign.")
-    last_measured = np.maximum.accumulate(np.where(flags == 0, np.arange(len(flags)), -1))
-    leading = from_a_measured_value & (last_measured < np.searchsorted(seen.series, seen.series))
-    if leading.any():
-        doubts.append(
-            f"Censored values before the first measured one of their series were left out: {leading.sum()}, the first "
-            f"in {seen.where(int(np.argmax(leading)))}. Under the diffuse first law, a limit does not confine the "
-            'state. initial="stationary" and "estimate" use them.'
+    if (flags >= 0).all() and flags.any() and values[flags > 0].max() <= np.quantile(measured, 0.1):
+        return _doubted(
+            seen, f"The flag {name!r} is +1 on the lowest values. It was taken as {_MEANING}. Check its sign."
         )
-        seen = seen.take(np.flatnonzero(~leading))
-        seen = dataclasses.replace(seen, steps=np.where(np.diff(seen.series, prepend=-1) == 0, seen.steps, 0.0))
-    return dataclasses.replace(seen, doubts=tuple(dict.fromkeys(doubts)))
+    return seen
 
 
-def censored_like(real: Observations, replicate: Observations, name: str) -> Observations:
-    """A measured row does not show its limits, so they are known only if all rows can have the same."""
-    values = replicate.values
-    flags = np.zeros(len(real.values))
-    for side in (-1, 1):
-        if not (limits := real.values[real.columns[name] == side]).size:
+def _doubted(seen: Observations, doubt: str) -> Observations:
+    return dataclasses.replace(seen, doubts=tuple(dict.fromkeys([*seen.doubts, doubt])))
+
+
+def from_measured_values(seen: Observations, name: str) -> Observations:
+    """Each series from its first measured value on, as a diffuse law needs."""
+    flags = seen.columns[name]
+    last_measured = np.maximum.accumulate(np.where(flags == 0, np.arange(len(flags)), -1))
+    if not (leading := last_measured < np.searchsorted(seen.series, seen.series)).any():
+        return seen
+    doubt = (
+        f"Censored values before the first measured one of their series were left out: {leading.sum()}, the first "
+        f"in {seen.where(int(np.argmax(leading)))}. Under the diffuse first law, a limit does not confine the "
+        'state. initial="stationary" and "estimate" use them.'
+    )
+    seen = _doubted(seen, doubt).take(np.flatnonzero(~leading))
+    return dataclasses.replace(seen, steps=np.where(np.diff(seen.series, prepend=-1) == 0, seen.steps, 0.0))
+
+
+def censored_like(real: Observations, replicate: Observations, names: Sequence[str | None]) -> Observations:
+    """`names` are those of each column's flags. Limits are known only if all rows can have the same."""
+    table = np.column_stack([replicate.values])
+    columns = dict(real.columns)
+    for name, measured, values in zip(names, np.column_stack([real.values]).T, table.T, strict=False):
+        if name is None:
             continue
-        others = (side * (real.values - limits[0]) > 0) | ((real.columns[name] == side) & (real.values != limits[0]))
-        if others.any():
-            raise DataError(
-                f"The censoring limit differs between rows, as {real.where(int(np.argmax(others)))} shows. "
-                "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
-            )
-        beyond = (side * (values - limits[0]) >= 0) & real.has_term
-        values = np.where(beyond, limits[0], values)
-        flags = np.where(beyond, side, flags)
-    return dataclasses.replace(replicate, values=values, columns={**real.columns, name: flags})
+        columns[name] = real.columns[name] * ~real.has_term
+        for side in np.unique(real.columns[name][real.columns[name] != 0]):
+            is_limit = real.columns[name] == side
+            limit = measured[is_limit][0]
+            if (others := (side * (measured - limit) > 0) | (is_limit & (measured != limit))).any():
+                raise DataError(
+                    f"The censoring limit differs between rows, as {real.where(int(np.argmax(others)))} shows. "
+                    "The bootstrap would need the limit of each measured row too. Use result.profile for an interval."
+                )
+            beyond = (side * (values - limit) >= 0) & real.has_term
+            values[beyond] = limit
+            columns[name][beyond] = side
+    return dataclasses.replace(replicate, values=table.reshape(real.values.shape), columns=columns)

@@ -67,8 +67,11 @@ class Noise(NoiseLaw):
             None if sample is None else Traced(from_seed, "sample(key, v, p) of the noise", ("the seed", *names))
         )
 
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
         return self._log_prob(v, {**p, "the value": y})
+
+    def log_masses(self, y: Host, v: Host, p: Params) -> None:
+        return None
 
     def guess(self, y: Host, v: Host, columns: Params) -> None:
         return None

@@ -13,7 +13,7 @@ from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model, require_model
-from sam_jax.models.censoring import checked_censoring
+from sam_jax.models.censoring import checked_censoring, from_measured_values
 from sam_jax.models.edges import noise_powers
 from sam_jax.models.first_law import V0, FirstLaw
 from sam_jax.models.noise import Exact, GaussianLaw, NegativeBinomial, NoiseLaw, Poisson
@@ -128,14 +128,17 @@ class Latent(Model):
     def wanted(self) -> Wanted:
         # Before its first value a diffuse state is unknown whatever drove it, and a stationary one stays so by itself.
         lead = self.initial == "estimate" or (self.initial == "stationary" and bool(self.inputs))
-        noise = {"measured": self.noise.inputs, "censored": self.noise.censored, "whole_numbers": self.noise.counts}
-        return super().wanted._replace(replicates=True, lead=lead, **noise)  # type: ignore[arg-type]
+        noise = self.noise
+        return super().wanted._replace(
+            replicates=True, lead=lead, measured=noise.inputs, censored=(noise.censored,), whole_numbers=(noise.counts,)
+        )
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         seen = super()._adapted(seen, is_new)
         self.noise.check(seen.values, seen.columns, seen.where)
         if self.noise.censored is not None:
-            seen = checked_censoring(seen, self.noise.censored, from_a_measured_value=self.initial == "diffuse")
+            seen = checked_censoring(seen, self.noise.censored, seen.values)
+            seen = from_measured_values(seen, self.noise.censored) if self.initial == "diffuse" else seen
         counted = ~run_begins(seen.series) | (self.initial != "diffuse")
         return self._with_exact_rows(dataclasses.replace(seen, counted=counted))
 

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
 from sam_jax.errors import ModelError, refuse_rows
 from sam_jax.models.tracing import checked_inputs
-from sam_jax.numerics.counts import log_binomial, log_negative_binomial, log_poisson, log_tail
+from sam_jax.numerics import distributions
+from sam_jax.numerics.distributions import Censored, Distribution
 from sam_jax.numerics.indexing import namespace
 from sam_jax.numerics.scales import LOG, POSITIVE, REAL, SAME, UNIT, Interval, Scale, to_line
 from sam_jax.runtime.identity import ByValue
@@ -22,8 +21,6 @@ Where = Callable[[int], str]
 
 _DISPERSION = (0.5, 200.0)
 """The range of a start for k. Past its upper end counts look like Poisson's, and the likelihood is flat."""
-
-_AS_POISSON = 1e30  # This k stands for an infinite one in a draw.
 
 
 class NoiseLaw(ByValue):
@@ -77,22 +74,11 @@ class NoiseLaw(ByValue):
         >>> round(float(sam.noise.Poisson().log_prob(0.0, 2.0, {})), 3)
         -2.0
         """
-        density = self._log_density(y, v, p)
-        if self.censored is None:
-            return density
-        flags = jnp.asarray(p[self.censored])
+        law = self._law(jnp.asarray(v), p)
+        return (law if self.censored is None else Censored(law, p[self.censored])).log_density(y)
 
-        def with_tails() -> Array:
-            return jnp.where(flags == 0, density, self._log_tail(y, v, p, jnp.where(flags < 0, -1.0, 1.0)))
-
-        return jax.lax.cond((flags != 0).any(), with_tails, lambda: density + 0.0 * flags)
-
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        """Of a value that was measured."""
-        raise NotImplementedError
-
-    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
-        """log P(Y ≤ y) where `side` is −1, and log P(Y ≥ y) where it is +1."""
+    def _law(self, v: Any, p: Params) -> Distribution:
+        """Of a value that is measured."""
         raise NotImplementedError
 
     def flags(self, y: Any, columns: Params) -> Any:
@@ -149,14 +135,14 @@ class NoiseLaw(ByValue):
 
         :meta private:
         """
-        raise NotImplementedError
+        return self._law(v, p).draw(rng)
 
-    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host] | None:
-        """P(Y < y) and P(Y > y), if they have a closed form.
+    def log_masses(self, y: Host, v: Host, p: Params) -> Host | None:
+        """The logs of P(Y < y), P(Y = y) and P(Y > y) for a measured value, if they have a closed form.
 
         :meta private:
         """
-        return None
+        return self._law(v, p).log_masses(y)
 
     def _reading(self, **columns: str | None) -> None:
         for argument, column in columns.items():
@@ -196,18 +182,13 @@ class GaussianLaw(NoiseLaw):
     def sd(self, p: Params) -> Any:
         return p["tau" if self.param_bounds else self.inputs[0]]
 
-    def _score(self, y: Array, v: Array, p: Params, xp: ModuleType) -> Any:
-        return (self.scale.forward(xp, y) - self.scale.forward(xp, v)) / self.sd(p)
+    def _law(self, v: Any, p: Params) -> Distribution:
+        """On its scale."""
+        return distributions.Normal(self.scale.forward(namespace(v), v), self.sd(p))
 
-    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
-        return jax.scipy.special.log_ndtr(-side * self._score(y, v, p, jnp))
-
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        return (
-            self.scale.log_slope(jnp, y)
-            - self._score(y, v, p, jnp) ** 2 / 2
-            - jnp.log(self.sd(p) * math.sqrt(math.tau))
-        )
+    def log_prob(self, y: Array, v: Array, p: Params) -> Array:
+        log_slope = self.scale.log_slope(jnp, y) * (1 - jnp.abs(self.flags(y, p)))
+        return super().log_prob(self.scale.forward(jnp, y), v, p) + log_slope
 
     def log_diffuse(self, v: Array, p: Params) -> Array:
         return self.scale.log_slope(jnp, v) + jnp.zeros_like(v)
@@ -224,13 +205,10 @@ class GaussianLaw(NoiseLaw):
         )
 
     def draw(self, rng: Any, v: Any, p: Params) -> Any:
-        xp = namespace(v)
-        return self.scale.back(xp, self.scale.forward(xp, v) + self.sd(p) * rng.standard_normal(v.shape))
+        return self.scale.back(namespace(v), super().draw(rng, v, p))
 
-    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        from scipy.special import ndtr
-
-        return ndtr(score := self._score(y, v, p, np)), ndtr(-score)
+    def log_masses(self, y: Host, v: Host, p: Params) -> Host | None:
+        return super().log_masses(self.scale.forward(np, y), v, p)
 
 
 class Normal(GaussianLaw):
@@ -278,13 +256,6 @@ def _require_counts(y: Host, where: Where) -> None:
     refuse_rows(y != np.round(y), y, where, "A count must be a whole number", remedy)
 
 
-def _count_tails(name: str, y: Host, *arguments: Any) -> tuple[Host, Host]:
-    from scipy import stats
-
-    law = getattr(stats, name)
-    return law.cdf(y - 1, *arguments), law.sf(y, *arguments)
-
-
 class Poisson(NoiseLaw):
     """Counts: y has a Poisson law whose mean is the state v.
 
@@ -305,11 +276,8 @@ class Poisson(NoiseLaw):
     def _exposure(self, p: Params) -> Any:
         return p[self.inputs[0]] if self.drawn_inputs else 1.0
 
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        return log_poisson(y, v * self._exposure(p))
-
-    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
-        return log_tail(log_poisson, 0.0, y, v * self._exposure(p), side)
+    def _law(self, v: Any, p: Params) -> Distribution:
+        return distributions.Poisson(v * self._exposure(p))
 
     def log_diffuse(self, v: Array, p: Params) -> Array:
         return -jnp.log(v) / 2
@@ -327,12 +295,6 @@ class Poisson(NoiseLaw):
 
     def as_states(self, y: Host, columns: Params) -> Host:
         return y / self._exposure(columns)
-
-    def draw(self, rng: Any, v: Any, p: Params) -> Any:
-        return rng.poisson(v * self._exposure(p)).astype(float)
-
-    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        return _count_tails("poisson", y, v * self._exposure(p))
 
 
 class NegativeBinomial(NoiseLaw):
@@ -355,12 +317,8 @@ class NegativeBinomial(NoiseLaw):
     def __init__(self, censored: str | None = None) -> None:
         self._reading(censored=censored)
 
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        return log_negative_binomial(y, v, p["k"])
-
-    def _log_tail(self, y: Array, v: Array, p: Params, side: Array) -> Array:
-        k = jnp.asarray(p["k"])
-        return log_tail(lambda y, mean: log_negative_binomial(y, mean, k[..., None]), 1 / k, y, v, side)
+    def _law(self, v: Any, p: Params) -> Distribution:
+        return distributions.NegativeBinomial(v, p["k"])
 
     def log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(v / p["k"])) / 2
@@ -371,13 +329,6 @@ class NegativeBinomial(NoiseLaw):
     def guess(self, y: Host, v: Host, columns: Params) -> dict[str, float]:
         excess = np.sum(((y - v) ** 2 - v) / (1 + v) ** 2) / np.sum((v / (1 + v)) ** 2)
         return {"k": float(1 / np.clip(excess, 1 / _DISPERSION[1], 1 / _DISPERSION[0]))}
-
-    def draw(self, rng: Any, v: Any, p: Params) -> Any:
-        k = namespace(v).minimum(p["k"], _AS_POISSON)
-        return rng.poisson(v * rng.gamma(k + 0 * v) / k).astype(float)
-
-    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        return _count_tails("nbinom", y, p["k"], p["k"] / (p["k"] + v))
 
 
 class Binomial(NoiseLaw):
@@ -396,10 +347,9 @@ class Binomial(NoiseLaw):
     def __init__(self, trials: str = "n") -> None:
         self._reading(trials=trials or "")
 
-    def _log_density(self, y: Array, v: Array, p: Params) -> Array:
-        n = p[self.inputs[0]]
-        v = jnp.minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
-        return log_binomial(y, n - y, v, 1 - v)
+    def _law(self, v: Any, p: Params) -> Distribution:
+        chance = namespace(v).minimum(v, 1 - np.finfo(float).epsneg)  # Nearer states round to 1.
+        return distributions.Binomial(p[self.inputs[0]], chance)
 
     def log_diffuse(self, v: Array, p: Params) -> Array:
         return -(jnp.log(v) + jnp.log1p(-v)) / 2
@@ -421,12 +371,6 @@ class Binomial(NoiseLaw):
 
     def as_states(self, y: Host, columns: Params) -> Host:
         return y / columns[self.inputs[0]]
-
-    def draw(self, rng: Any, v: Any, p: Params) -> Any:
-        return rng.binomial(namespace(v).round(p[self.inputs[0]]).astype(np.int64), v).astype(float)
-
-    def tails(self, y: Host, v: Host, p: Params) -> tuple[Host, Host]:
-        return _count_tails("binom", y, p[self.inputs[0]], v)
 
 
 LAWS: dict[str, type[NoiseLaw]] = {

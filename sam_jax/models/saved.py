@@ -75,6 +75,7 @@ def describe(model: Model) -> dict[str, Any]:
             "states": dict(zip(model.states, model.parts.intervals, strict=True)),
             "interpolate": model.interpolate,
             "initial": model.initial,
+            "censored": {law.name: law.flag for law in model.parts.observations if law.flag},
         }
     if CATALOGUE.get(model.name) is type(model):
         return {"kind": "catalogue", **described}
@@ -103,7 +104,7 @@ def restored(saved: Mapping[str, Any]) -> Model:
             raise ValueError("the model's name is not as it was written")
         return CATALOGUE[name]()
     if saved["kind"] == "system":
-        options = {key: saved[key] for key in ("inputs", "interpolate", "initial")}
+        options = {key: saved[key] for key in ("inputs", "interpolate", "initial", "censored") if key in saved}
         return System.from_equations(saved["equations"], params=params | saved.get("states", {}), name=name, **options)
     if saved["kind"] == "spline":
         return Spline(saved["knots"], saved["diffusion"])

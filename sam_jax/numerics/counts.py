@@ -15,8 +15,8 @@ _STIRLING_FROM = 100.0  # From here on two terms of Stirling's series are exact 
 
 _SPACING = 0.09  # Of the double exponential rule for a tail, which leaves an error of under 10⁻⁷.
 _POINTS = np.arange(-3.2, 4.6, _SPACING)
-_DISTANCES = np.exp(_POINTS - np.exp(-_POINTS))
-_LOG_WEIGHTS = np.log(_SPACING * _DISTANCES * (1 + np.exp(-_POINTS)))
+DISTANCES = np.exp(_POINTS - np.exp(-_POINTS))
+LOG_WEIGHTS = np.log(_SPACING * DISTANCES * (1 + np.exp(-_POINTS)))
 _FARTHEST = 300.0  # No node of that rule lies further from its start than this logarithm.
 
 
@@ -65,8 +65,8 @@ def log_tail(
     rising = mean > count + 1
     pace = 1 / (1 + excess * mean)
     scale = jax.lax.stop_gradient(1 / (jnp.abs(count + 1 - mean) * pace + jnp.sqrt((count + 1) * pace)))
-    u = mean * jnp.exp(jnp.where(rising, 1.0, -1.0) * jnp.minimum(scale * _DISTANCES, _FARTHEST))
+    u = mean * jnp.exp(jnp.where(rising, 1.0, -1.0) * jnp.minimum(scale * DISTANCES, _FARTHEST))
     rate = log_prob(count, jnp.maximum(u, 1e-280)) + jnp.log1p(excess * count) - jnp.log1p(excess * u)
-    smaller = jax.nn.logsumexp(rate + jnp.log(jnp.maximum(u, 1e-280) * scale) + _LOG_WEIGHTS, axis=-1)
+    smaller = jax.nn.logsumexp(rate + jnp.log(jnp.maximum(u, 1e-280) * scale) + LOG_WEIGHTS, axis=-1)
     tail = jnp.where(rising[..., 0] == (side < 0), smaller, jnp.log1p(-jnp.exp(smaller)))
     return jnp.where((side > 0) & (y == 0), 0.0, tail)

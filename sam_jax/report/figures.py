@@ -48,7 +48,8 @@ class Lines(NamedTuple):
         return kept._replace(series=np.searchsorted(numbers, kept.series), names=[self.names[k] for k in numbers])
 
     def column(self, j: int) -> "Lines":
-        return self._replace(values=self.values.reshape(len(self.times), -1)[:, j])
+        flags = None if self.censored is None else self.censored.reshape(len(self.times), -1)[:, j]
+        return self._replace(values=self.values.reshape(len(self.times), -1)[:, j], censored=flags)
 
     def runs(self) -> list[Host]:
         return run_rows(self.fresh)

@@ -112,7 +112,7 @@ def _problem(error: Any) -> str:
 
 def _in_place_of(saved: Model, given: Model, seen: Observations) -> Model:
     """The model that a user passes back, if it can be the one that was fitted."""
-    given = with_effects_in(given, saved.param_bounds)
+    given = with_effects_in(given.for_data([(seen, None, None, None)]), saved.param_bounds)
     if (given.param_names, given.dim, given.inputs) != (saved.param_names, saved.dim, saved.inputs):
         raise ModelError(f"The result is of a model that reads {', '.join(saved.param_names + saved.inputs)}.")
     if seen.ends.size and not suits(given, seen):

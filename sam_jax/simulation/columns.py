@@ -5,38 +5,37 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from sam_jax._types import Array, Host
 from sam_jax.errors import ModelError
-from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.distributions import Distribution
 from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 
 
 @kernel(static=1)
-def _arguments(parts: Parts, theta: Array, inputs: Array, x: Array) -> Array:
-    def one(theta: Array, inputs: Array, x: Array) -> Array:
-        return jnp.array([arguments_of(law, x, parts.named(theta, inputs)) for law in parts.observations])
+def _laws(parts: Parts, theta: Array, inputs: Array, x: Array) -> list[Distribution]:
+    def one(theta: Array, inputs: Array, x: Array) -> list[Distribution]:
+        return [law.at(x, parts.named(theta, inputs)) for law in parts.observations]
 
     return jax.vmap(one, -1, -1)(theta, inputs, x)
 
 
 def laws_of_columns(
     parts: Parts, theta: Host, inputs: Any, states: Float[Host, "rows paths states"]
-) -> Float[Host, "columns 2 rows paths"]:
-    """Their arguments. The paths take the rows of `theta` in turn, and each input broadcasts to rows and paths."""
+) -> list[Distribution]:
+    """For each row and path, to which each input broadcasts. The paths take the rows of `theta` in turn."""
     shape = states.shape[:2]
 
     def of_cells(cells: Host) -> Any:
         row, path = np.unravel_index(cells, shape)
         known = np.reshape([np.broadcast_to(one, shape)[row, path] for one in inputs], (-1, len(cells)))
-        return _arguments(parts, theta[path % len(theta)].T, known, states[row, path].T)
+        return _laws(parts, theta[path % len(theta)].T, known, states[row, path].T)
 
-    return in_blocks(of_cells, np.arange(math.prod(shape))).reshape(-1, 2, *shape)
+    return jax.tree.map(lambda argument: argument.reshape(shape), in_blocks(of_cells, np.arange(math.prod(shape))))
 
 
 def columns_of(
@@ -44,9 +43,9 @@ def columns_of(
     theta: Float[Host, "paths params"],
     inputs: Float[Array, "inputs rows"],
     states: Float[Host, "rows paths states"],
-    draw: Callable[[int, Host, Host], Host],
+    draw: Callable[[int, Any], Host],
 ) -> Float[Host, "rows paths columns"]:
-    """From left to right, since a law may read an earlier column. `draw` takes a column and its law's arguments.
+    """From left to right, since a law may read an earlier column. `draw` takes a column and its law.
 
     A log-normal column is in its logarithm.
     """
@@ -57,16 +56,14 @@ def columns_of(
             for name, column in parts.read_columns.items():
                 known[parts.inputs.index(name)] = unlogged(parts, values.copy())[..., column]
             laws = laws_of_columns(parts, theta, known, states)
-        values[..., j] = draw(j, *laws[j])
+        values[..., j] = draw(j, laws[j])
     return values
 
 
 def drawn_columns(parts: Parts, theta: Host, inputs: Array, states: Host, rng: np.random.Generator) -> Host:
     """The same, with new random numbers."""
     try:
-        return columns_of(
-            parts, theta, inputs, states, lambda j, *law: KINDS[parts.observations[j].kind].draw(rng, *law)
-        )
+        return columns_of(parts, theta, inputs, states, lambda j, law: law.draw(rng))
     except ValueError:
         raise ModelError(
             "On some paths a count has a mean or a chance outside its range. Give the state behind it an interval."
@@ -75,7 +72,7 @@ def drawn_columns(parts: Parts, theta: Host, inputs: Array, states: Host, rng: n
 
 def normal_columns(parts: Parts, theta: Host, inputs: Array, states: Host, scores: Host) -> Host:
     """The same for a linear system at one θ, where each cell lies so many standard deviations above its mean."""
-    return columns_of(parts, theta[None], inputs, states, lambda j, mean, sd: mean + sd * scores[..., j])
+    return columns_of(parts, theta[None], inputs, states, lambda j, law: law.mean + law.sd * scores[..., j])
 
 
 def unlogged(parts: Parts, values: Host) -> Host:

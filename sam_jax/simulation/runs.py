@@ -66,9 +66,9 @@ class Request(NamedTuple):
         given = by_name(self.inputs, model.wanted)
         count = len(self.times)
         where = "row {}".format
-        names = (name for name in model.wanted.numbers if name != model.wanted.censored)
+        names = (name for name in model.wanted.numbers if name not in model.wanted.censored)
         columns = {name: numbers(pick(given, name), name, count, where, "times") for name in names}
-        for name in complete:
+        for name in columns.keys() & complete:
             require_finite(columns[name], name, np.arange(count), where)
         return columns
 

@@ -11,7 +11,6 @@ from sam_jax.engine.task import Task
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.noiseless import solution
 from sam_jax.filters.systems.rows import Layout, layout_of
-from sam_jax.models.systems.laws import KINDS
 from sam_jax.numerics.indexing import flagged
 from sam_jax.simulation.columns import laws_of_columns
 
@@ -30,25 +29,23 @@ class OfNoiselessSystem(OfNonlinearSystem):
         theta, _, layout, asked = self.at_times(series, times)
         return solution(self.system.parts, layout, theta[None])[asked].repeat(count, axis=1)
 
-    def scores(self, task: Task, theta: Theta) -> Host:
+    def log_tails(self, task: Task, theta: Theta, tolerance: float) -> Host:
         members = task.batch.members
-        scores: dict[int, Host] = {}
+        tails: dict[int, Host] = {}
         for seen in dict.fromkeys(members):
             own = flagged([one is seen for one in members])
-            scores.update(
-                zip(own, self._of_one_series(seen, theta[own], stream(task.key, seen.series[0])), strict=True)
-            )
-        return np.hstack([scores[k] for k in range(len(members))])
+            tails.update(zip(own, self._of_one_series(seen, theta[own], stream(task.key, seen.series[0])), strict=True))
+        return np.concatenate([tails[k] for k in range(len(members))], axis=-1)
 
     def _of_one_series(self, seen: Observations, theta: Theta, rng: np.random.Generator) -> Host:
-        """For each θ, column and term. A count breaks its tie alike at every θ."""
+        """For each θ, tail, column and term. A count or a limit breaks its tie alike at every θ."""
         parts = self.system.parts
         layout = layout_of(self.system, seen)
         rows = layout.rows
         laws = laws_of_columns(parts, theta, rows.inputs[..., None], solution(parts, layout, theta))
-        scores = [
-            KINDS[law.kind].normal_score(y[:, None], rng.random((len(y), 1)), *arguments)
-            for law, y, arguments in zip(parts.observations, rows.y, laws, strict=True)
-        ]
+        masses = [law.log_masses(y[:, None]) for law, y in zip(laws, rows.y, strict=True)]
+        below, tie, above = np.transpose(masses, (1, 3, 0, 2))
+        share = rng.random(rows.y.shape)
+        tails = np.stack([np.logaddexp(below, tie + np.log(share)), np.logaddexp(above, tie + np.log1p(-share))], 1)
         counts = rows.role == Role.COUNTS
-        return np.where(counts, np.moveaxis(np.array(scores), -1, 0), np.nan)[..., counts.any(axis=0)]
+        return np.where(counts, tails, np.nan)[..., counts.any(axis=0)]

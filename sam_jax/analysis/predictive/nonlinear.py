@@ -110,17 +110,22 @@ class OfNonlinearSystem(OfSystem):
             ahead[firsts] = run_paths(system, schedule.take(firsts), thetas, np.nan * starts[firsts], (1,))
         draws = drawn_columns(system.parts, theta[None], schedule.gaps.inputs.T, ahead, rng)
         present = schedule.gaps.seen & ~schedule.conditions
-        return _rank_scores(*take((schedule.gaps.y, present, draws), schedule.counts), rng)
+        flags = system.parts.flags(schedule.gaps.inputs.T).T
+        return _rank_scores(*take((schedule.gaps.y, present, flags, draws), schedule.counts), rng)
 
 
-def _rank_scores(y: Host, present: Host, draws: Float[Host, "rows draws columns"], rng: np.random.Generator) -> Host:
+def _rank_scores(
+    y: Host, present: Host, flags: Host, draws: Float[Host, "rows draws columns"], rng: np.random.Generator
+) -> Host:
     """Each cell is ranked among the draws of its prediction. A Gaussian copula then takes out the cells to its left."""
     count = draws.shape[1]
-    below = (draws < y[:, None]).sum(axis=1)
-    tied = (draws == y[:, None]).sum(axis=1)
+    sides = np.sign(draws - y[:, None])
+    sides *= sides != flags[:, None]  # A limit ties with its whole range.
+    below = (sides < 0).sum(axis=1)
+    tied = (sides == 0).sum(axis=1)
     inside = normal_quantile((below + 0.5 + tied * rng.random(y.shape)) / (count + 1))
     beyond = (y - np.clip(y, draws.min(axis=1), draws.max(axis=1))) / np.maximum(draws.std(axis=1), 1e-300)
-    marginal = np.where(present, inside + beyond, 0.0)
+    marginal = np.where(present, inside + beyond * (beyond * flags >= 0), 0.0)
 
     ranks = np.argsort(np.lexsort((rng.random(draws.shape), draws), axis=1), axis=1)
     normal = normal_quantile(midpoints(count))[ranks] * present[:, None]

@@ -86,7 +86,8 @@ class OfSystem(Predictive):
         mean = coefficients(parts, theta[:, None], inputs, x).observed.at(x)
         measures = np.isclose(unlogged(parts, mean.T).T[:, None], x, rtol=1e-12).all(axis=2)
         values = np.where(measures.any(axis=0), seen.values[:, measures.argmax(axis=0)], np.nan)
-        return lines_of(seen)._replace(values=values), True
+        flags = parts.flags(input_table(parts, seen)).T[:, measures.argmax(axis=0)]
+        return lines_of(seen)._replace(values=values, censored=flags), True
 
     def onward(
         self, thetas: Host, seen: Observations, layout: Layout, row: int, count: int, rng: np.random.Generator

@@ -48,7 +48,7 @@ class Pins(NamedTuple):
         """In standard deviations."""
 
         def of_one(end: Vector, shocks: Vector) -> Vector:
-            return scheme.misses(scheme.arguments(self.theta, end, self.substep), shocks, self.substep)
+            return scheme.misses(scheme.laws(self.theta, end, self.substep), shocks, self.substep)
 
         return times(self.policy.whitening, jnp.stack(jax.vmap(of_one)([*end], [*shocks])))
 

@@ -104,16 +104,16 @@ def _tangent(scheme: Scheme, theta: Array, substep: Substep, frozen: Frozen) -> 
         jnp.append(frozen.shocks, frozen.start),
     )
 
-    def observed(both: Array) -> tuple[Array, ...]:
-        arguments = scheme.arguments(theta, [*both[count:]], substep)
-        misses = jnp.array(scheme.misses(arguments, [*both[:count]], substep))
-        return jnp.array(arguments), scheme.log_density(arguments, substep), misses
+    def observed(both: Array) -> Any:
+        laws = scheme.laws(theta, [*both[count:]], substep)
+        return laws, scheme.log_density(laws, substep), jnp.array(scheme.misses(laws, [*both[:count]], substep))
 
-    (arguments, log_density, misses), (links, score, of_misses) = with_jacobian(
+    (laws, log_density, misses), (links, score, of_misses) = with_jacobian(
         observed, jnp.append(frozen.shocks, frozen.end)
     )
-    links = jnp.where(substep.seen[:, None, None], links[..., count:], 0.0)
-    information = jnp.einsum("ca,cai,caj->ij", scheme.information(arguments, substep), links, links)
+    on_arguments = scheme.information(laws, substep)[:, None]
+    links = jnp.where(on_arguments > 0, jnp.stack(jax.tree.leaves(links))[:, count:], 0.0)
+    information = links.T @ (on_arguments * links)
     gap = end - frozen.end
     through = of_misses[:, count:]
     miss_slopes = through @ slopes + of_misses * (np.arange(of_misses.shape[1]) < count)

@@ -16,8 +16,8 @@ import numpy as np
 
 from sam_jax._types import Array, Params
 from sam_jax.models.systems.coordinates import Traits, Vector, columns, on_line, states, states_of, traits, velocity
-from sam_jax.models.systems.laws import KINDS, Kind, arguments_of
 from sam_jax.models.systems.parts import Parts
+from sam_jax.numerics.distributions import Distribution
 from sam_jax.numerics.runge_kutta import plus, runge_kutta
 from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.derivatives import with_jacobian
@@ -127,7 +127,7 @@ class Scheme:
         x = states(parts, z)[0]
         for law in parts.first:
             j = parts.states.index(law.name)
-            mean, sd = arguments_of(law, x, p)
+            mean, sd = law.at(x, p).signature()
             x = x.at[j].set(jnp.exp(mean + sd * shocks[j]) if law.kind == "LogNormal" else mean + sd * shocks[j])
         return jnp.where(parts.without_law, z, on_line(parts, x)) if parts.first else z
 
@@ -142,33 +142,29 @@ class Scheme:
         mean = -jnp.linalg.solve(A, b)
         return mean[kept] + jnp.linalg.cholesky(covariance[kept][:, kept]) @ shocks
 
-    def arguments(self, theta: Array, z: Vector, substep: Substep) -> list[tuple[Array, Array]]:
-        """Of the law of each column."""
+    def laws(self, theta: Array, z: Vector, substep: Substep) -> list[Distribution]:
+        """Of each column."""
         x = jnp.stack(states_of(self.parts, z)[0])
         p = self.parts.named(theta, substep.inputs)
-        return [arguments_of(law, x, p) for law in self.parts.observations]
+        return [law.at(x, p) for law in self.parts.observations]
 
-    def _loose(self, arguments: Any, substep: Substep) -> Iterator[tuple[Kind, Array, Array, Vector]]:
-        """For each column: its kind, whether it is seen and not pinned, its value, and arguments that are safe."""
-        for j, law in enumerate(self.parts.observations):
+    def _loose(self, laws: list[Distribution], substep: Substep) -> Iterator[tuple[Array, Array, Distribution]]:
+        """For each column: whether it is seen and not pinned, its value, and a law that is safe if it is not."""
+        for j, law in enumerate(laws):
             used = substep.seen[j] & (j not in self.pinned)
-            yield KINDS[law.kind], used, substep.y[j], [jnp.where(used, one, 0.5) for one in arguments[j]]
+            yield used, substep.y[j], law.only_where(used)
 
-    def log_density(self, arguments: Any, substep: Any) -> Any:
+    def log_density(self, laws: list[Distribution], substep: Any) -> Any:
         """Of the columns that are not pinned."""
-        return sum(
-            jnp.where(used, kind.log_density(y, *own), 0.0) for kind, used, y, own in self._loose(arguments, substep)
-        )
+        return sum(jnp.where(used, law.log_density(y), 0.0) for used, y, law in self._loose(laws, substep))
 
-    def information(self, arguments: Any, substep: Substep) -> Array:
-        """Theirs, on each argument."""
-        return jnp.array(
-            [used * jnp.array(kind.information(*own)) for kind, used, _, own in self._loose(arguments, substep)]
-        )
+    def information(self, laws: list[Distribution], substep: Substep) -> Array:
+        """Theirs, on each argument of each law in turn."""
+        return jnp.hstack([used * jnp.array(law.information(y)) for used, y, law in self._loose(laws, substep)])
 
-    def misses(self, arguments: Any, shocks: Vector, substep: Substep) -> Vector:
+    def misses(self, laws: list[Any], shocks: Vector, substep: Substep) -> Vector:
         """How far each pinned column is from its value. A missing one has 0."""
         return [
-            jnp.where(substep.seen[j], arguments[j][0] + arguments[j][1] * noise - substep.y[j], 0.0)
+            jnp.where(substep.seen[j], laws[j].mean + laws[j].sd * noise - substep.y[j], 0.0)
             for j, noise in zip(self.pinned, shocks[self.shocks - len(self.pinned) :], strict=True)
         ]

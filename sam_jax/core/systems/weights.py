@@ -43,7 +43,7 @@ def _advanced(scheme: Scheme, order: int, now: Any, z: Array, eta: Array) -> tup
     else:
         end = moved(scheme, theta, z, shocks, substep)
         log_jacobian = zero
-    of_one = jax.vmap(lambda end: scheme.log_density(scheme.arguments(theta, end, substep), substep))
+    of_one = jax.vmap(lambda end: scheme.log_density(scheme.laws(theta, end, substep), substep))
     log_density = jax.lax.cond(substep.ends, lambda: of_one([*end]), lambda: zero)
     ratio = policy.constant + (eta * eta - scheme.precision(substep)[:, None] * shocks * shocks).sum(axis=0) / 2
     return end, policy.cost_to_go.at(offsets(end, frozen.end, policy.noise_slopes)), ratio + log_density - log_jacobian

@@ -16,7 +16,6 @@ from sam_jax.data.segments import Steps
 from sam_jax.filters.base import Update
 from sam_jax.filters.chain import BLUR, ChainFilter, ChainNodes, ChainSettings
 from sam_jax.filters.paths.time_grid import TimeGrid
-from sam_jax.models.systems.laws import arguments_of
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.scales import to_line
@@ -58,8 +57,8 @@ class OneState(NamedTuple):
         p = {**p, **dict(zip(self.parts.inputs, now.inputs, strict=True))}
 
         def at(x: Array) -> Array:
-            arguments = [arguments_of(law, x, p) for law in self.parts.observations]
-            return self.scheme.log_density(arguments, now._replace(seen=used)) - (now.y * used) @ self.parts.logged
+            laws = [law.at(x, p) for law in self.parts.observations]
+            return self.scheme.log_density(laws, now._replace(seen=used)) - (now.y * used) @ self.parts.logged
 
         trial = jax.lax.stop_gradient(jax.vmap(at)(v[:, None]))
         possible = jnp.isfinite(trial)
@@ -133,7 +132,7 @@ class SystemChain(ChainFilter):
             prior = jnp.log(jnp.asarray(jnp.gradient(z)))
             return prior - jax.nn.logsumexp(prior + self.model.log_likelihood(self.p, now, now.given, v))
         if parts.first:
-            mean, sd = arguments_of(parts.first[0], jnp.ones(1), self._held(now))
+            mean, sd = parts.first[0].at(jnp.ones(1), self._held(now)).signature()
             z = jnp.log(v) if parts.first[0].kind == "LogNormal" else v
         else:
             mean, above = (self.model.first(self.p, now, score) for score in (0.0, 1.0))

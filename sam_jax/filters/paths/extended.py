@@ -19,7 +19,6 @@ from sam_jax.engine.evaluator import Sloped, along, part_of
 from sam_jax.filters.paths.time_grid import TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
 from sam_jax.models.systems.coordinates import on_line, states
-from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS
 from sam_jax.models.systems.sizes import Sizes
 from sam_jax.numerics.tolerances import VAST
 from sam_jax.runtime.derivatives import with_jacobian
@@ -64,30 +63,32 @@ def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array
     low, high = np.array(parts.intervals).T
     for j, law in enumerate(parts.observations):
 
-        def as_normal(z: Array, j: int = j, kind: str = law.kind) -> Any:
-            both = KINDS[kind].as_normal(substep.y[j], *scheme.arguments(theta, [*z], substep)[j])
+        def as_normal(z: Array, j: int = j) -> Any:
+            both = scheme.laws(theta, [*z], substep)[j].as_normal(substep.y[j])
             return -both[0], both
 
-        def log_density(z: Array, j: int = j, kind: str = law.kind) -> Any:
-            return KINDS[kind].log_density(substep.y[j], *scheme.arguments(theta, [*z], substep)[j])
+        def log_density(z: Array, j: int = j) -> Any:
+            return scheme.laws(theta, [*z], substep)[j].log_density(substep.y[j])
 
         h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
         spread = (P * h).sum(axis=1)
         variance = (h * spread).sum() + noise
         after = z + spread * miss / variance
         left = P - spread[:, None] * spread / variance
-        if law.kind in ("Normal", "Exact") and parts.bounded.any():
+        if law.is_additive and parts.bounded.any():
             x, slope = states(parts, z)
             limits = (end * (1 - _NEAREST) + _NEAREST * x for end in (low, high))
             after = on_line(parts, jnp.clip(x + slope * (after - z), *limits))
             ratio = slope / states(parts, after)[1]
             left *= ratio[:, None] * ratio
-        if law.kind not in NORMAL_LAWS:  # The mean of a count must stay in its range, which a state need not.
+        if law.counts:  # The mean of a count must stay in its range, which a state need not.
             tried = z + (after - z) * _SHARES[:, None] / (1 - _NEAREST)
             logs = jax.vmap(log_density)(jax.lax.stop_gradient(tried))
             after = z + (after - z) * jnp.where(jnp.isfinite(logs), _SHARES, 0.0).max()
         probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
-        means = jax.vmap(lambda z, j=j: scheme.arguments(theta, [*z], substep)[j][0])(jax.lax.stop_gradient(probes))
+        means = jax.vmap(lambda z, j=j: scheme.laws(theta, [*z], substep)[j])(
+            jax.lax.stop_gradient(probes)
+        ).signature()[0]
         z = jnp.where(substep.seen[j], after, z)
         P = jnp.where(substep.seen[j], left, P)
         cells.append(jnp.stack([miss, variance, noise, jnp.diff(means).prod()]))

@@ -14,11 +14,9 @@ from sam_jax.filters.paths.modes import FOUND, Mode
 from sam_jax.filters.paths.proposal import Proposal
 from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.filters.paths.windows import window_sums, windows_around
-from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.sizes import Sizes, natural_sizes
 from sam_jax.models.systems.system import System
-from sam_jax.numerics.indexing import flagged
 from sam_jax.numerics.tolerances import VAST
 from sam_jax.optimize.evaluation import where
 
@@ -71,8 +69,9 @@ def _pinned(parts: Parts, schedule: Schedule, guess: Guess) -> tuple[int, ...]:
     slight = guess.noise_shares < np.where(guess.folded.any(axis=0), _SLIGHT_IF_FOLDED, _SLIGHT)
     votes = (schedule.gaps.seen & schedule.counts[:, None]) * (slight - 0.5)
     is_precise = [np.bincount(schedule.owner, column).max() > 0 for column in votes.T]
-    kinds = [law.kind for law in parts.observations]
-    return tuple(flagged(np.equal(kinds, "Exact") | (np.isin(kinds, [*NORMAL_LAWS]) & is_precise)))
+    return tuple(
+        j for j, law in enumerate(parts.observations) if law.kind == "Exact" or (law.is_normal and is_precise[j])
+    )
 
 
 def _merits(mode: Mode) -> Host:

@@ -20,7 +20,6 @@ from sam_jax.filters.kalman import NormalLaw, Role
 from sam_jax.filters.systems.form import SystemForm
 from sam_jax.filters.systems.rows import Gaps, Layout, Rows
 from sam_jax.filters.systems.steps import settled, stretch_ends
-from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
 from sam_jax.models.systems.linear import from_sizes, generic_sizes, is_linear, moves_linearly
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.extrapolation import extrapolated_step
@@ -80,16 +79,10 @@ class NoiselessForm(SystemForm):
     def _cell(self, j: int, theta: BatchedTheta, row: Rows, x: Array) -> Array:
         """The term of this column, its miss and the variance of that. One that does not count reads a safe state."""
         parts = self.parts
-        law = parts.observations[j]
         counts = row.role[j] == Role.COUNTS
         x = jnp.where(counts, x, from_sizes(parts.intervals, generic_sizes(len(x)))[:, None])
-        arguments = _of_items(lambda x, p: arguments_of(law, x, p), parts, theta, row.inputs, x)
-        y, first, second = row.y[j], *(jnp.where(counts, one, 0.5) for one in arguments)
-        kind = KINDS[law.kind]
-        miss, variance = kind.as_normal(y, first, second)
-        if law.kind not in NORMAL_LAWS:  # A mean near 0 would excuse any miss, so the count itself sets the variance.
-            variance = kind.as_normal(y, *((first, y / first) if law.kind == "Binomial" else (y, second)))[1]
-        return jnp.stack([counts * kind.log_density(y, first, second), miss, variance])
+        law = _of_items(parts.observations[j].at, parts, theta, row.inputs, x).only_where(counts)
+        return jnp.stack([counts * law.log_density(row.y[j]), *law.as_residual(row.y[j])])
 
 
 class ExtrapolatedForm(NoiselessForm):

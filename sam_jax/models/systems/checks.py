@@ -7,7 +7,6 @@ from sam_jax.data.inputs import require_finite
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError, refuse_rows
 from sam_jax.models.systems.coordinates import traits
-from sam_jax.models.systems.laws import NORMAL_LAWS
 from sam_jax.models.systems.linear import doses, inputs_of_law, is_linear, reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import run_begins
@@ -52,10 +51,12 @@ def check_data(parts: Parts, seen: Observations) -> None:
         if law.kind == "LogNormal":
             fault = f"Log-normal noise gives no zero or negative value of {law.name}"
             refuse_rows(column <= 0, column, seen.where, fault, "Mend it, or use Normal.")
-        if law.kind not in NORMAL_LAWS:
+        if law.counts:
             fault = f"The law {law.kind} gives whole numbers from 0 on for {law.name}"
             remedy = "Pass the counts themselves, or use LogNormal or Normal."
             refuse_rows((column < 0) | (column % 1 > 0), column, seen.where, fault, remedy)
+        if law.kind == "Bernoulli":
+            refuse_rows(column > 1, column, seen.where, f"Bernoulli gives 0 or 1 for {law.name}", "Use Binomial.")
     by_laws = present @ np.array([inputs_of_law(parts, j) for j in range(len(parts.observations))])
     for k, name in enumerate(parts.inputs):
         moving = (

@@ -7,7 +7,7 @@ import numpy as np
 from sam_jax._types import Host, Mask
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError
-from sam_jax.models.systems.laws import telling
+from sam_jax.models.systems.laws import Law
 from sam_jax.models.systems.linear import coefficients, doses, generic_state, generic_theta
 from sam_jax.models.systems.parts import Parts
 from sam_jax.numerics.indexing import run_begins
@@ -49,7 +49,7 @@ def _determining(parts: Parts, seen: Observations) -> tuple[CellUses, Host]:
     rng = np.random.default_rng(0)
     theta = generic_theta(parts)
     x = generic_state(parts)
-    tells = telling(parts.observations, seen.values)
+    tells = np.column_stack([_telling(law, y, seen) for law, y in zip(parts.observations, seen.values.T, strict=True)])
     cells = np.zeros(seen.values.shape, bool)
     counts = ~np.isnan(seen.values)
     rows = np.flatnonzero(run_begins(seen.series))
@@ -88,6 +88,12 @@ def _determining(parts: Parts, seen: Observations) -> tuple[CellUses, Host]:
     if parts.diffuse.any() and len(rows):
         raise _undetermined(parts, fewest, f" within its first {_MOST_ROWS} rows")
     return CellUses(cells, counts), fewest
+
+
+def _telling(law: Law, y: Host, seen: Observations) -> Mask:
+    """Whether each cell bounds its mean from both sides. A limit, a count of 0 and a single trial do not."""
+    is_one_sided = (y == 0) & law.counts | (seen.columns.get(law.flag or "", 0) != 0) | (law.kind == "Bernoulli")
+    return ~np.isnan(y) & ~is_one_sided
 
 
 def _orthonormal(directions: Host, ranks: Host) -> Host:

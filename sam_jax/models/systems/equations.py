@@ -10,16 +10,7 @@ from sam_jax._types import Params
 from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import FUNCTIONS, MAX_LENGTH, Formula, parse
-
-ARGUMENTS = {
-    "Normal": ("mean", "sd"),
-    "LogNormal": ("median", "sd"),
-    "Poisson": ("mean",),
-    "NegativeBinomial": ("mean", "k"),
-    "Binomial": ("n", "p"),
-    "Exact": ("value",),
-}
-FIRST_LAWS = ("Normal", "LogNormal", "Exact")
+from sam_jax.models.systems.laws import ARGUMENTS, NORMAL_LAWS
 
 _MOST_LINES = 200  # Far beyond any system that is typed.
 _LINE = re.compile(r"(?P<name>[^\W\d]\w*)\s*(?P<first>\(\s*0\s*\))?\s*(?P<sign>\+=|=|~)(?P<right>.*)")
@@ -105,7 +96,7 @@ def _read_line(number: int, text: str) -> Line:
     law = "Exact"
     texts = [match["right"].strip()]
     if match["sign"] == "~":
-        law, texts = _law(blank, texts[0], FIRST_LAWS if match["first"] else tuple(ARGUMENTS))
+        law, texts = _law(blank, texts[0], NORMAL_LAWS if match["first"] else tuple(ARGUMENTS))
     try:
         formulas = [parse(text, "formula") for text in texts]
     except ModelError as error:

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
-from sam_jax.models.systems.laws import KINDS, NORMAL_LAWS, arguments_of
-from sam_jax.models.systems.parts import Law, Parts, inputs_read
+from sam_jax.models.systems.parts import Parts, inputs_read
 from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.scales import REAL, Interval, point_inside, to_line
 from sam_jax.numerics.tolerances import ROUNDING
@@ -50,25 +49,20 @@ def _affine(function: Any, x: Array) -> Affine:
     return Affine(slope, mean - (slope * x).sum(axis=1), noise)
 
 
-def _mean_and_sd(law: Law, x: Array, p: Params, logarithm: bool) -> Any:
-    """An observation's `logarithm` may be the one that is linear."""
-    return KINDS[law.kind].signature(*arguments_of(law if logarithm else law._replace(kind="Normal"), x, p))
-
-
 def dynamics(parts: Parts, x: Array, p: Params) -> Affine:
     return _affine(lambda x: (parts.drift.at(x, p), parts.diffusion.at(x, p)), x)
 
 
 def observed(parts: Parts, x: Array, p: Params) -> Affine:
-    return _affine(lambda x: tuple(jnp.array([_mean_and_sd(law, x, p, True) for law in parts.observations]).T), x)
+    return _affine(lambda x: tuple(jnp.array([law.at(x, p).signature() for law in parts.observations]).T), x)
 
 
 def first(parts: Parts, x: Array, p: Params) -> Affine:
-    """The rows of a state that has no first law are 0."""
-    laws = {law.name: law for law in parts.first}
+    """The rows of a state that has no first law are 0. A log-normal one has its median for a mean."""
+    laws = {law.name: law._replace(kind=law.kind.removeprefix("Log")) for law in parts.first}
 
     def each(x: Array) -> tuple[Array, ...]:
-        pairs = [_mean_and_sd(laws[name], x, p, False) if name in laws else (0.0, 0.0) for name in parts.states]
+        pairs = [laws[name].at(x, p).signature() if name in laws else (0.0, 0.0) for name in parts.states]
         return tuple(jnp.array(pairs).T)
 
     return _affine(each, x)
@@ -130,7 +124,7 @@ def generic_state(parts: Parts) -> Host:
 
 def is_linear(parts: Parts) -> bool:
     """Whether all laws are normal, and no slope, level or noise changes with the state."""
-    is_normal = all(law.kind in NORMAL_LAWS for law in parts.observations)
+    is_normal = all(law.is_normal for law in parts.observations)
     return is_normal and all(law.kind != "LogNormal" for law in parts.first) and all(_linear_parts(parts))
 
 

@@ -12,18 +12,11 @@ from sam_jax._types import Array, Params
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
-from sam_jax.models.systems.equations import ARGUMENTS, FIRST_LAWS, Equations, Line
+from sam_jax.models.systems.equations import Equations, Line
+from sam_jax.models.systems.laws import ARGUMENTS, NORMAL_LAWS, Law
 from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.scales import REAL, Interval
 from sam_jax.runtime.identity import ByValue
-
-
-class Law(NamedTuple):
-    """Of an observed column, or of a first state."""
-
-    name: str  # The column or the state.
-    kind: str
-    arguments: Traced  # From the state and the parameters to a vector of them.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +58,11 @@ class Parts(ByValue):
         """Whether each column is normal in its logarithm."""
         return np.array([law.kind == "LogNormal" for law in self.observations])
 
+    def flags(self, inputs: Any) -> np.ndarray:
+        """For each column, from a row for each input: −1 or +1 where a value is censored, and otherwise 0."""
+        none = np.zeros(inputs.shape[1:])
+        return np.array([inputs[self.inputs.index(law.flag)] if law.flag else none for law in self.observations])
+
     @property
     def read_columns(self) -> dict[str, int]:
         """The observed columns that the law of a later one reads as an input, with their positions."""
@@ -76,7 +74,8 @@ class Parts(ByValue):
     @functools.cached_property
     def _key(self) -> Hashable:
         laws = (
-            tuple((*law[:2], law.arguments.fingerprint) for law in laws) for laws in (self.observations, self.first)
+            tuple((*law[:2], law.arguments.fingerprint, law.flag) for law in laws)
+            for laws in (self.observations, self.first)
         )
         functions = (one.fingerprint for one in (self.drift, self.diffusion, self.jumps))
         names = self.states, self.params, self.inputs, self.varying
@@ -115,7 +114,7 @@ class Tracer(NamedTuple):
         return traced
 
     def laws(self, given: Any, what: str, first: bool) -> tuple[Law, ...]:
-        valid = FIRST_LAWS if first else tuple(ARGUMENTS)
+        valid = NORMAL_LAWS if first else tuple(ARGUMENTS)
         laws = []
         for name, entry in given.items() if isinstance(given, Mapping) else [("", None)]:
             if not (isinstance(entry, tuple | list) and len(entry) == 2):

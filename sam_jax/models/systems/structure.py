@@ -5,7 +5,7 @@ A nonlinear system is read through its tangent at a generic state.
 
 import enum
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from sam_jax.models.systems.linear import (
     generic_theta,
 )
 from sam_jax.models.systems.parts import Parts
+from sam_jax.models.tracing import operands_read
 from sam_jax.numerics.indexing import flagged, mask_of, no_rows
 from sam_jax.numerics.scales import REAL
 from sam_jax.numerics.tolerances import FLAT, ROUNDING
@@ -77,7 +78,7 @@ def entries(parts: Parts) -> Entries:
 def levels(parts: Parts) -> Host:
     """Whether each parameter changes no slope in a state and no noise."""
     table = entries(parts)
-    return np.count_nonzero(table.powers[~np.isin(table.field, (Field.LEVEL, Field.INPUT))], axis=0) == 0
+    return ~table.powers[~np.isin(table.field, (Field.LEVEL, Field.INPUT))].any(axis=0) & ~degrees(parts)
 
 
 @remembered
@@ -155,3 +156,15 @@ def rotating(parts: Parts, free: Host) -> Host:
     _, values, vectors = np.linalg.svd((slopes + slopes.mT).reshape(own.sum(), -1).T)
     idle = np.array([value < 1e-3 * values[0] for value, _ in itertools.zip_longest(values, vectors, fillvalue=0.0)])
     return mask_of(np.flatnonzero(own)[np.abs(vectors[idle]).max(axis=0, initial=0.0) > 1e-2], len(own))
+
+
+@remembered
+def degrees(parts: Parts) -> Host:
+    """Whether each parameter sets the degrees of freedom of Student's law."""
+
+    def of_laws(*theta: Any) -> list[Any]:
+        p = parts.named(theta, np.ones(len(parts.inputs)))  # type: ignore[arg-type]
+        return [law.at(np.ones(len(parts.states)), p).degrees for law in students]
+
+    students = [law._replace(flag=None) for law in parts.observations if law.kind == "StudentT"]
+    return operands_read(of_laws, len(parts.params))

@@ -11,11 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from sam_jax._types import Array, Host, Params
+from sam_jax.data.censoring import UnflaggedLimits, own_flag
 from sam_jax.data.inputs import Wanted
-from sam_jax.data.observations import Observations
+from sam_jax.data.observations import Observations, observe
 from sam_jax.data.segments import TIME
-from sam_jax.errors import ModelError, unknown
+from sam_jax.errors import DataError, ModelError, unknown
 from sam_jax.models.base import Model
+from sam_jax.models.censoring import checked_censoring
 from sam_jax.models.cycles import require_origin
 from sam_jax.models.first_law import FirstLaw
 from sam_jax.models.formula import split_names
@@ -31,7 +33,7 @@ from sam_jax.models.parameters import (
 from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
-from sam_jax.models.systems.laws import NORMAL_LAWS
+from sam_jax.models.systems.laws import CENSORED_LAWS
 from sam_jax.models.systems.linear import coefficients, is_linear, is_noiseless
 from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
 from sam_jax.models.systems.switches import AsScalar, check_switches
@@ -61,7 +63,7 @@ class Columns(NoiseLaw):
 
     def __init__(self, parts: Parts) -> None:
         self.columns = tuple(law.name for law in parts.observations)
-        self._counts = np.array([law.kind not in NORMAL_LAWS for law in parts.observations])
+        self._counts = np.array([law.counts for law in parts.observations])
         self._logged = parts.logged
 
     def on_line(self, y: Host, space: Interval) -> Host:
@@ -100,6 +102,7 @@ class System(Model):
         interpolate: the inputs that run straight from row to row. The others hold until the next row.
         initial: for the states with no first law, "diffuse" or "stationary".
         name: what summaries call the model.
+        censored: as in `from_equations`.
 
     Attributes:
         states: the names of the states.
@@ -128,6 +131,7 @@ class System(Model):
         interpolate: Sequence[str] = (),
         initial: str = "diffuse",
         name: str = "System",
+        censored: Mapping[str, str] | None = None,
     ) -> None:
         names = tuple(f"x{j}" for j in range(states)) if isinstance(states, Integral) else states
         if not isinstance(names, list | tuple) or not 0 < len(set(names)) == len(names):
@@ -167,7 +171,7 @@ class System(Model):
         for law in (law for law in parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
         checks.check_read_columns(parts)
-        self._compose(parts)
+        self._compose(_with_flags(parts, censored or {}))
 
     def _compose(self, parts: Parts) -> Self:
         self.parts = parts
@@ -186,6 +190,7 @@ class System(Model):
         params: Mapping[str, Any] | None = None,
         initial: str = "diffuse",
         name: str = "System",
+        censored: Mapping[str, str] | None = None,
     ) -> "System":
         """A system from its equations, one on each line, as you would type them from a paper.
 
@@ -200,6 +205,8 @@ class System(Model):
             params: intervals for some parameters and states. The others may take any real value.
             initial: for the states with no first law, "diffuse" or "stationary".
             name: what summaries call the model.
+            censored: for some observed columns, the name of a column of flags, as for `sam.noise.Normal`. Values
+                that are written as "<0.5" need none.
 
         Returns:
             The system.
@@ -215,6 +222,7 @@ class System(Model):
             raise ModelError("The equations hold no parameter. Write a name in place of a number to fit it.")
         space = with_intervals(dict.fromkeys([*names, *lines.states], REAL), params) | declared(params)
         functions = functions_of(lines)
+        functions["censored"] = censored
         system = cls(params=space, inputs=inputs, interpolate=interpolate, initial=initial, name=name, **functions)
         system._equations = lines
         system._typed = True
@@ -234,7 +242,7 @@ class System(Model):
         """The same system with every state seen exactly. `simulate` gives its hidden path, from the same seed."""
         tracer = Tracer(len(self.states), self.param_names + self.inputs, arrays_among(self._declared))
         exact = tracer.laws(seen_exactly(self.states), "observations", first=False)
-        same = copy.copy(self)._compose(dataclasses.replace(self.parts, observations=exact))
+        same = copy.copy(self)._compose(dataclasses.replace(self.parts, observations=exact, inputs=self.inputs))
         same._equations = None
         return same
 
@@ -319,17 +327,41 @@ class System(Model):
 
     @property
     def wanted(self) -> Wanted:
-        exact = all(law.kind == "Exact" for law in self.parts.observations)
-        columns = tuple(name for name in self.inputs if name not in (TIME, *self.observed))
+        laws = self.parts.observations
+        exact = all(law.kind == "Exact" for law in laws)
+        columns = tuple(name for name in self.parts.inputs if name not in (TIME, *self.observed))
         timed = (TIME,) * self.reads_time
-        observed = tuple(self.observed)
-        return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact, observed=observed)
+        return Wanted(timed, columns, (), self.param_names, self._typed, replicates=not exact)._replace(
+            observed=tuple(self.observed),
+            censored=tuple(law.flag for law in laws),
+            whole_numbers=tuple(law.counts for law in laws),
+        )
+
+    def for_data(self, data: Sequence[tuple[Any, ...]]) -> "System":
+        """With a flag for each column that holds a value such as "<0.5".
+
+        :meta private:
+        """
+        wanted = self.wanted
+        for values, times, dt, inputs in data:
+            signed = [
+                name for name in self.observed if isinstance(values, Observations) and own_flag(name) in values.columns
+            ]
+            try:
+                observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
+            except DataError as error:  # Any other one is raised again when the data are read for the fit.
+                signed = [self.observed[error.column]] if isinstance(error, UnflaggedLimits) else []
+            if flags := {name: own_flag(name) for name in signed if own_flag(name) not in wanted.censored}:
+                return copy.copy(self)._compose(_with_flags(self.parts, flags)).for_data(data)
+        return self
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
         """Every row is kept, since one without a value may hold a dose or an input."""
         parts = self.checked_parts()
         read = {name: seen.values[:, j] for name, j in parts.read_columns.items()}
         seen = dataclasses.replace(seen, columns={**seen.columns, **read}, segments=None)
+        for law, values in zip(parts.observations, seen.values.T, strict=True):
+            seen = checked_censoring(seen, law.flag, values) if law.flag else seen
         checks.check_data(parts, seen)
         cells = require_determined(parts, seen)
         counted = np.asarray(cells.counts.any(axis=1))
@@ -381,11 +413,35 @@ class System(Model):
             "States": ", ".join(map(_in_interval, self.states, self.parts.intervals)),
             "Parameters": ", ".join(map(_in_interval, self.param_bounds, self.parts.edges)),
             "Inputs": ", ".join(name + ways.get(name, " (held)") for name in self.inputs),
-            "Observations": ", ".join(f"{law.name} ({law.kind})" for law in self.parts.observations),
+            "Observations": ", ".join(
+                f"{law.name} ({law.kind}{', censored' * bool(law.flag)})" for law in self.parts.observations
+            ),
             "First state": f"{self.initial} for {', '.join(others)}" if others else "",
         }
         lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
         return "\n  ".join([self.name, *lines, *(f"{label:<14}{text}" for label, text in facts.items() if text)])
+
+
+def _with_flags(parts: Parts, censored: Any) -> Parts:
+    """Each flag becomes an input."""
+    laws = {law.name: law for law in parts.observations}
+    if not isinstance(censored, Mapping) or not all(isinstance(flag, str) for flag in censored.values()):
+        raise ModelError(
+            f'censored must name a column of flags for each observed one, as in {{"DV": "flag"}}, not {censored!r}.'
+        )
+    for name, flag in censored.items():
+        if name not in laws:
+            raise ModelError("In censored: " + unknown("observed column", name, laws))
+        if laws[name].kind not in CENSORED_LAWS or name in parts.read_columns:
+            raise ModelError(
+                f"The column {name} cannot hold censored values. Its law must be one of "
+                f"{', '.join(CENSORED_LAWS)}, and no other law may read it."
+            )
+        if flag in (*parts.params, *laws, TIME, *(law.flag for law in laws.values())):
+            raise ModelError(f"The name {flag!r} is taken. Give each censored column a flag of its own.")
+        laws[name] = laws[name]._replace(flag=flag)
+    inputs = tuple(dict.fromkeys([*parts.inputs, *censored.values()]))
+    return dataclasses.replace(parts, observations=tuple(laws.values()), inputs=inputs)
 
 
 def _in_interval(name: str, interval: Interval) -> str:

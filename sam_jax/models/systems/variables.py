@@ -96,7 +96,7 @@ def shifts(parts: Parts) -> Shifts:
     size = len(parts.states)
     width = len(parts.observations)
     open_ = [edge in (REAL, POSITIVE) for edge in parts.edges] + [*~parts.bounded] + [False] * len(parts.inputs)
-    open_ += [law.kind in ("Normal", "Exact") for law in parts.observations]
+    open_ += [law.is_additive for law in parts.observations]
     count = len(intervals)
     points = from_sizes(intervals, generic_points(parts, 2 * len(intervals)).T)
     values = (points[..., None] + NUDGE * np.eye(count, count + 1, 1)[:, None]).reshape(count, -1)

@@ -96,7 +96,7 @@ def _columns(model: Model, times: Any, inputs: Any) -> Params:
     if len(shape) != 1:
         raise DataError(f"The times must be one-dimensional, but they have shape {shape}.")
     given = by_name(inputs, model.wanted)
-    for name in set(model.wanted.numbers) - {model.wanted.censored}:
+    for name in set(model.wanted.numbers) - {*model.wanted.censored}:
         column = jnp.asarray(pick(given, name), float)
         if column.shape not in ((), shape):
             raise DataError(f"The input {name!r} needs one value, or one for each of the {shape[0]} times.")

@@ -21,7 +21,6 @@ from sam_jax.filters.systems.rows import Gaps
 from sam_jax.filters.systems.steps import steps
 from sam_jax.models.base import Model
 from sam_jax.models.systems.coordinates import on_line, states
-from sam_jax.models.systems.laws import KINDS, arguments_of
 from sam_jax.models.systems.linear import doses, is_linear, reads
 from sam_jax.models.systems.parts import Parts
 from sam_jax.models.systems.system import require_system
@@ -134,8 +133,7 @@ def _observed(parts: Parts, rng: Any, theta: Array, x: Float[Array, "rows states
     """From left to right, since a law may read an earlier column."""
     values = []
     for j, law in enumerate(parts.observations):
-        arguments = jax.vmap(lambda x, row, law=law: arguments_of(law, x, parts.named(theta, row)))(x, inputs.T)
-        drawn = KINDS[law.kind].draw(rng, *arguments)
+        drawn = jax.vmap(lambda x, row, law=law: law.at(x, parts.named(theta, row)))(x, inputs.T).draw(rng)
         values.append(jnp.exp(drawn) if parts.logged[j] else drawn)
         for name in (name for name, column in parts.read_columns.items() if column == j):
             inputs = inputs.at[parts.inputs.index(name)].set(values[j])

@@ -206,7 +206,9 @@ def test_each_law_against_scipy(noise, p, law):
     y, v = np.array([1.0, 2.0, 4.0]), np.full(3, 0.4)
     with float64(True):
         np.testing.assert_allclose(noise.log_prob(y, v, p), law.logpdf(y) if "tau" in p else law.logpmf(y), rtol=1e-9)
-    np.testing.assert_allclose(noise.tails(y, v, p), [law.cdf(y - ("tau" not in p)), law.sf(y)], rtol=1e-7)
+    np.testing.assert_allclose(
+        np.exp(noise.log_masses(y, v, p)[::2]), [law.cdf(y - ("tau" not in p)), law.sf(y)], rtol=1e-7
+    )
     assert abs(noise.draw(np.random.default_rng(0), np.full(10_000, 0.4), p).mean() - law.mean()) < 4 * law.std() / 100
 
 

@@ -128,5 +128,3 @@ def test_a_picture_shows_twelve_subjects():
 def test_messages_name_what_applies(x64):
     with pytest.raises(sam.ModelError, match="make_log_likelihood"):
         sam.draw(jax.random.key(0), ONE, sam.Transitions.from_series(np.arange(5.0), dt=1), draws=4)
-    with pytest.raises(sam.DataError, match=r"or >: 3,.*System takes none"):
-        sam.fit(TWO, pd.DataFrame({"a": ["1", "<1", "2", "3"], "b": ["<1", "2", "<1", "4"]}), dt=1)
