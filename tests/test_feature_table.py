@@ -105,6 +105,7 @@ FEATURES = {
     "bootstrap": lambda c: sam.bootstrap(c.result, 3),
     "forecast": lambda c: c.result.forecast([1.0]),
     "residuals": lambda c: c.result.residuals(),
+    "fitted": lambda c: c.result.fitted(),
     "diagnose": lambda c: c.result.diagnose(**c.column),
     "smooth": lambda c: c.result.smooth(),
     "filter": lambda c: c.result.filter(),

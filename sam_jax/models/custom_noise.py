@@ -17,6 +17,8 @@ from sam_jax.runtime.blocks import in_blocks
 from sam_jax.runtime.compile import kernel
 from sam_jax.runtime.precision import in_float64
 
+_DRAWS = 1000  # For the mean of an observation.
+
 
 class Noise(NoiseLaw):
     """Your own law of an observation. The diffuse law of the first state is flat in v.
@@ -72,6 +74,9 @@ class Noise(NoiseLaw):
 
     def log_masses(self, y: Host, v: Host, p: Params) -> None:
         return None
+
+    def centre(self, v: Host, p: Params) -> Any:
+        return self.draw(np.random.default_rng(0), np.tile(v, (_DRAWS, 1)), p).mean(axis=0)
 
     def guess(self, y: Host, v: Host, columns: Params) -> None:
         return None

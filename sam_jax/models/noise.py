@@ -137,6 +137,13 @@ class NoiseLaw(ByValue):
         """
         return self._law(v, p).draw(rng)
 
+    def centre(self, v: Host, p: Params) -> Any:
+        """The mean of an observation of each state, or under log-normal noise its median.
+
+        :meta private:
+        """
+        return v if self.scale else self._law(v, p).signature()[0]
+
     def log_masses(self, y: Host, v: Host, p: Params) -> Host | None:
         """The logs of P(Y < y), P(Y = y) and P(Y > y) for a measured value, if they have a closed form.
 

@@ -15,6 +15,7 @@ from sam_jax.analysis.clusters import cluster_quantiles, for_few_clusters, witho
 from sam_jax.analysis.derived import Derived, derived
 from sam_jax.analysis.futures import number_of
 from sam_jax.analysis.hidden import drawn_paths, hidden_states
+from sam_jax.analysis.predictions import predictions
 from sam_jax.analysis.residuals import columns, normal_scores
 from sam_jax.analysis.states import States
 from sam_jax.arguments import check_count, check_level
@@ -288,6 +289,25 @@ class FitResult(Estimate, Shown):
         (202,)
         """
         return normal_scores(self._fitted())
+
+    @in_float64
+    def fitted(self) -> Any:
+        """Each observation beside what the model expected of it, given the earlier values of its series.
+
+        A prediction is a mean, or under log-normal noise a median. For a nonlinear system with noise, and for a process
+        that is seen exactly, it comes from simulated paths. A value that `llf` is conditional on has none.
+
+        Returns:
+            A pandas table with a row for each observed value: its `series`, its `time`, the value `observed`, two
+            predictions and its `residual`. `population` has any random parameters at their medians, and `individual`
+            at the series' own values from `random_effects()`. Where they apply, `column` names a system's column, and
+            `censored` is −1 or +1 for a limit.
+
+        >>> model = sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal())
+        >>> list(sam.fit(model, sam.datasets.nile(), fixed={"mu": 0}).fitted().columns)
+        ['series', 'time', 'observed', 'population', 'individual', 'residual']
+        """
+        return predictions(self._fitted())
 
     @in_float64
     def smooth(

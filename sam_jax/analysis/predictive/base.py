@@ -72,6 +72,10 @@ class Predictive(ABC):
         """The logs of the chances to lie below and above each value, given those before it and to its left."""
 
     @abstractmethod
+    def predictions(self) -> Float[Host, "terms columns"]:
+        """What was expected of each value, given those before it. Any random effects must be given."""
+
+    @abstractmethod
     def laws(self, smoothed: bool, levels: Host) -> Laws:
         """Of the states on each row, given all rows or given those so far."""
 

@@ -15,7 +15,7 @@ from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Task
 from sam_jax.filters.kalman import Role
 from sam_jax.filters.systems.paths import laws_and_gains, state_laws
-from sam_jax.filters.systems.plan import normal_scores
+from sam_jax.filters.systems.plan import innovations
 from sam_jax.filters.systems.rows import Layout
 from sam_jax.models.systems.linear import coefficients
 from sam_jax.numerics.indexing import take
@@ -28,7 +28,12 @@ from sam_jax.simulation.systems import run_states, steps_of_rows
 
 class OfLinearSystem(OfSystem):
     def scores(self, task: Task, theta: Theta) -> Host:
-        return normal_scores(task, theta)
+        _, miss, variance = innovations(task, theta)
+        return miss / np.sqrt(np.abs(variance))
+
+    def means(self, task: Task, theta: Theta) -> Host:
+        y, miss, _ = innovations(task, theta)
+        return y - miss
 
     def row_laws(self, theta: Host, seen: Observations, layout: Layout, smoothed: bool, levels: Host) -> Laws:
         laws = state_laws(self.system.parts, theta, layout, smoothed)

@@ -1,5 +1,7 @@
 """What a nonlinear system predicts, from weighted draws of its states: particles, or the nodes of a chain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 
@@ -21,7 +23,7 @@ from sam_jax.filters.systems.rows import Layout, layout_of
 from sam_jax.models.systems.coordinates import on_line, states
 from sam_jax.numerics.indexing import take
 from sam_jax.numerics.quadrature import midpoints, normal_quantile
-from sam_jax.simulation.columns import drawn_columns
+from sam_jax.simulation.columns import drawn_columns, laws_of_columns
 from sam_jax.simulation.system_paths import run_paths
 from sam_jax.simulation.systems import run_system
 
@@ -92,26 +94,40 @@ class OfNonlinearSystem(OfSystem):
             paths = run_system(self.system, layout, np.tile(theta, (count, 1)), unknown, [rng.integers(2**32)])
         return drawn_columns(self.system.parts, theta[None], layout.rows.inputs[:, -len(paths) :], paths, rng)
 
-    def scores(self, task: Task, theta: Theta) -> Host:
-        """A series breaks its ties alike at every θ."""
-        each = zip(theta, task.batch.members, strict=True)
-        return np.hstack([self._scores(one, seen, stream(task.key, seen.series[0])) for one, seen in each])
+    def _ahead(self, task: Task, theta: Theta) -> Iterator[tuple[Theta, Schedule, Host, np.random.Generator]]:
+        """For each problem: its θ, its rows that count, draws of their states given the earlier rows, and a generator.
 
-    def _scores(self, theta: Host, seen: Observations, rng: np.random.Generator) -> Host:
+        A series has the same random numbers at every θ.
+        """
         system = self.system
-        schedule = Schedule.of(layout_of(system, seen))
-        schedule = schedule.take((np.bincount(schedule.series, schedule.counts) > 0)[schedule.series])
-        found = self._particles(theta, seen, schedule, False)
-        starts = found.resampled(rng, count := max(found.z.shape[-1], PARTICLES))
-        # A first row is drawn from its law, and the next one from the filter.
-        thetas = np.tile(theta, (count, 1))
-        ahead = run_paths(system, schedule, thetas, starts, (0,))
-        if (firsts := schedule.gaps.begins & schedule.counts).any():
-            ahead[firsts] = run_paths(system, schedule.take(firsts), thetas, np.nan * starts[firsts], (1,))
-        draws = drawn_columns(system.parts, theta[None], schedule.gaps.inputs.T, ahead, rng)
-        present = schedule.gaps.seen & ~schedule.conditions
-        flags = system.parts.flags(schedule.gaps.inputs.T).T
-        return _rank_scores(*take((schedule.gaps.y, present, flags, draws), schedule.counts), rng)
+        for own, seen in zip(theta, task.batch.members, strict=True):
+            rng = stream(task.key, seen.series[0])
+            schedule = Schedule.of(layout_of(system, seen))
+            schedule = schedule.take((np.bincount(schedule.series, schedule.counts) > 0)[schedule.series])
+            found = self._particles(own, seen, schedule, False)
+            starts = found.resampled(rng, count := max(found.z.shape[-1], PARTICLES))
+            # A first row is drawn from its law, and the next one from the filter.
+            thetas = np.tile(own, (count, 1))
+            ahead = run_paths(system, schedule, thetas, starts, (0,))
+            if (firsts := schedule.gaps.begins & schedule.counts).any():
+                ahead[firsts] = run_paths(system, schedule.take(firsts), thetas, np.nan * starts[firsts], (1,))
+            yield own[None], schedule.take(schedule.counts), ahead[schedule.counts], rng
+
+    def scores(self, task: Task, theta: Theta) -> Host:
+        parts = self.system.parts
+        scores = []
+        for own, rows, ahead, rng in self._ahead(task, theta):
+            inputs = rows.gaps.inputs.T
+            draws = drawn_columns(parts, own, inputs, ahead, rng)
+            scores.append(
+                _rank_scores(rows.gaps.y, rows.gaps.seen & ~rows.conditions, parts.flags(inputs).T, draws, rng)
+            )
+        return np.hstack(scores)
+
+    def means(self, task: Task, theta: Theta) -> Host:
+        each = self._ahead(task, theta)
+        laws = (laws_of_columns(self.system.parts, own, rows.gaps.inputs.T[..., None], x) for own, rows, x, _ in each)
+        return np.hstack([[law.signature()[0].mean(axis=1) for law in columns] for columns in laws])
 
 
 def _rank_scores(

@@ -17,6 +17,7 @@ from sam_jax.filters.laws import Path
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.likelihoods.hidden import whole_path
 from sam_jax.models.base import named_params
+from sam_jax.models.cuts import cut
 from sam_jax.models.latent import require_latent
 from sam_jax.models.scalar import require_scalar
 from sam_jax.numerics.indexing import run_rows, take
@@ -26,12 +27,37 @@ from sam_jax.simulation.paths import approximating
 from sam_jax.simulation.runs import TOLERANCE, exact_is_quick, is_exact
 from sam_jax.simulation.varying import run_segments, run_steps
 
+_SIMULATED = 1_000_000  # The means of all transitions take about so many steps of paths.
+_COPIES = (25, 10_000)  # The fewest and the most paths of one transition.
+
 
 class OfDiffusion(Predictive):
     def log_tails(self, task: Task, theta: Theta, tolerance: float) -> Host:
         require_scalar(task.model.dynamics, "A transition distribution function")
         of_one_series = self.fitted.at(theta) if self.fitted.model.effects else self.fitted
         return of_one_series.method.log_tails(task, theta, tolerance)[:, None]
+
+    def predictions(self) -> Host:
+        model = self.fitted.model
+        seen = self.fitted.observations
+        theta = self.fitted.of_series(seen.series_of_terms)
+        if model.dynamics is model:
+            return self._mean_ends(theta)[:, None]
+        measured = {name: seen.columns[name][seen.ends] for name in model.noise.inputs}
+        states = self.fitted.state_laws().predicted.mean[seen.ends]
+        return np.asarray(model.noise.centre(states, {**named_params(model, theta.T), **measured}))[:, None]
+
+    def _mean_ends(self, theta: Host) -> Host:
+        """Of each transition of a process that is seen exactly, from simulated paths."""
+        model = self.fitted.model
+        seen = self.fitted.observations
+        segments = cut(model, seen.segments_of_terms)
+        steps = segments.steps(model.inputs, np.arange(len(theta)), np.bincount(segments.end).max())
+        copies = np.clip(_SIMULATED // steps.length.size, *_COPIES)
+        each = Steps(*(part.repeat(copies, axis=-1) for part in steps))
+        starts = seen.transitions.v.repeat(copies)
+        ends = run_steps(model, theta.repeat(copies, axis=0), starts, each, [*self.fitted.key, 8], exact=False)[-1]
+        return ends.reshape(-1, copies).mean(axis=1)
 
     def laws(self, smoothed: bool, levels: Host) -> Laws:
         return self._as_laws(self.fitted.state_laws(), smoothed, levels)

@@ -27,11 +27,15 @@ from sam_jax.simulation.systems import run_system, same_parameters
 
 
 class OfSystem(Predictive):
-    """A subclass gives four things about the rows of a `Layout` at one θ, and the rest follows from them."""
+    """A subclass gives five things about the rows of a `Layout` at one θ, and the rest follows from them."""
 
     @abstractmethod
     def scores(self, task: Task, theta: Theta) -> Float[Host, "columns terms"]:
         """The normal score of each cell under its predictive law, or NaN if it has no term."""
+
+    @abstractmethod
+    def means(self, task: Task, theta: Theta) -> Float[Host, "columns terms"]:
+        """Of those laws, with a log-normal column in its logarithm."""
 
     @abstractmethod
     def row_laws(self, theta: Host, seen: Observations, layout: Layout, smoothed: bool, levels: Host) -> Laws: ...
@@ -57,6 +61,9 @@ class OfSystem(Predictive):
 
         scores = self.scores(task, theta)
         return np.asarray(log_ndtr([scores, -scores]))
+
+    def predictions(self) -> Host:
+        return unlogged(self.system.parts, self.fitted.problems(2).for_each_transition(self.means, self.fitted.theta).T)
 
     def laws(self, smoothed: bool, levels: Host) -> Laws:
         seen = self.fitted.observations

@@ -89,8 +89,8 @@ def in_pieces(choice: Choice) -> None:
     choice.take(plan)
 
 
-def normal_scores(task: Task, theta: Theta) -> Float[Host, "columns transitions"]:
-    """How many standard deviations each cell lies above its prediction. A missing one has NaN."""
+def innovations(task: Task, theta: Theta) -> Float[Host, "3 columns transitions"]:
+    """Each cell, how far it lies above its prediction, and the variance of that. One that does not count has NaN."""
     plan: Any = choose([in_pieces], task, theta).parts[0].plan
-    miss, variance = np.split(plan.packing.run(theta, plan.pieces, cells=True)[0], 2)
-    return np.where(plan.packing.counts, miss / np.sqrt(np.abs(variance)), np.nan)[:, plan.counted]
+    cells = plan.packing.rows.y, *np.split(plan.packing.run(theta, plan.pieces, cells=True)[0], 2)
+    return np.where(plan.packing.counts, cells, np.nan)[..., plan.counted]
