@@ -70,6 +70,8 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
             break
         try:
             for run in filter(None, runs):
+                if choice.effort.probing:
+                    return run
                 # The larger the error that is left, the slower a run may be.
                 worth = min(least / 3, _HOPELESS) / aim if searching and best else least / unseen
                 if slowness(run) > max(worth, 1.0):

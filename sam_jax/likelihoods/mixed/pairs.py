@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
 _FEWEST_PAIRS = 4  # Fewer pairs are repeated up to this, so that they get the same densities as a full batch.
+_IN_A_PROBE = 1.0  # An error of this size hides no peak.
 _ROUGHLY = 30.0  # The search for the modes may have this many times the error of the likelihood.
 
 
@@ -72,16 +74,18 @@ class Panels:
         each = (self.tolerance / np.bincount(self.owner)).min()
         return task._replace(mc_tol=task.mc_tol * looser * each / task.tolerance.mean(), draws=None, autodiff=False)
 
-    def plan(self, series: Host, theta: Theta, searching: bool = False) -> Joined:
-        task = self.pairs(series, _ROUGHLY if searching else 1.0)
-        return choose(self.method.rules, task, theta, Effort(searching=True) if searching else self.effort, self.space)
+    def plan(self, series: Host, theta: Theta, rough: Effort | None = None, looser: Any = 1.0) -> Joined:
+        """A `rough` effort stands in for that of the likelihood. Each pair's tolerance may be `looser` by a factor."""
+        task = self.pairs(series, _ROUGHLY if rough else 1.0)
+        tolerance = np.fmax(task.tolerance * looser, _IN_A_PROBE * bool(rough and rough.probing))
+        return choose(self.method.rules, task, theta, rough or self.effort, self.space, tolerance)
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""
         model = self.model
         count = len(series)
         index = np.resize(np.arange(count), max(count, _FEWEST_PAIRS))
-        plan = self.plan(series[index], theta[index], searching=True)
+        plan = self.plan(series[index], theta[index], Effort(searching=True))
         likelihood = Likelihood(plan, self.space)
         at = likelihood.evaluate(theta[index], likelihood.feasible, likelihood.feasible, None)
         z, slope, curvature = (part[:count] for part in in_coordinates(at, self.space))
@@ -97,9 +101,9 @@ class Panels:
             refusals,
         )
 
-    def terms(self, series: Host, theta: Theta, searching: bool = False) -> Host:
+    def terms(self, series: Host, theta: Theta, rough: Effort | None = None) -> Host:
         """The log density of each transition of these series, at a θ for each. It is −∞ where there is none."""
-        plan = self.plan(series, theta, searching)
+        plan = self.plan(series, theta, rough)
         value = plan.evaluate(theta, plan.feasible).value
         return np.where(plan.feasible[plan.task.batch.owner] & ~np.isnan(value), value, -np.inf)
 
