@@ -54,6 +54,10 @@ class Joined:
     def feasible(self) -> Mask:
         return ~mask_of([*self.refusals], len(self.pilot))
 
+    @cached_property
+    def for_curvature(self) -> "Joined":
+        return dataclasses.replace(self, parts=[part._replace(plan=part.plan.for_curvature) for part in self.parts])
+
     def _wanted(self, active: Mask) -> list[Part]:
         return [part for part in self.parts if active[part.problems].any()]
 

@@ -104,6 +104,11 @@ class Plan:
         """The same as a pytree that JAX can trace. Its targets are this plan's rows."""
         return self.program.pure
 
+    @property
+    def for_curvature(self) -> "Plan":
+        """The plan whose scores are differenced. A curvature needs fewer digits than a score."""
+        return self
+
     def finer(self, theta: Theta) -> "Plan | None":
         """The next resolution, made at `theta`. It measures the error of this one."""
         return None

@@ -109,7 +109,7 @@ class Likelihood:
 
     def _gradients(self, wanted: Mask, theta: Theta) -> Host:
         """Of each group."""
-        scores = self.plan.evaluate(theta, wanted, scores=True, keep=False).score
+        scores = self.plan.for_curvature.evaluate(theta, wanted, scores=True, keep=False).score
         return np.add.reduceat(scores.T, self.plan.task.batch.starts)
 
     def _differences(self, theta: Theta, earlier: Evaluation | None) -> Host:

@@ -100,6 +100,12 @@ class PathPlan(Plan):
     def pure_for(self, purpose: Purpose, theta: Theta) -> Pure:
         return compared(self._finer.pure, self.pure) if purpose == Purpose.MEASURE else self.pure
 
+    @property
+    def for_curvature(self) -> "PathPlan":
+        """With a quarter of the draws."""
+        fewer = dataclasses.replace(self.estimator, blocks=math.ceil(self.estimator.blocks / _USUAL_BLOCKS))
+        return self if self.estimator.blocks == 1 else dataclasses.replace(self, estimator=fewer)
+
     @cached_property
     def _finer(self) -> "PathPlan":
         own = self.estimator
