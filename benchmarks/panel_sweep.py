@@ -62,8 +62,8 @@ def system_case(seed: int) -> tuple[dict, dict]:
     return {"model": model, "values": values, "times": times, "inputs": inputs}, truth
 
 
-def panel_case(seed: int) -> tuple[dict, dict]:
-    rng, (model, p, v0) = np.random.default_rng(seed), PANELS[seed % len(PANELS)]
+def panel_case(seed: int, families: list = PANELS) -> tuple[dict, dict]:
+    rng, (model, p, v0) = np.random.default_rng(seed), families[seed % len(families)]
     random = rng.choice([*p], rng.integers(1, 3), replace=False).tolist()
     truth = {name: value * rng.lognormal(0, 0.3) for name, value in p.items()}
     truth |= {f"sd({name})": rng.uniform(0.05, 0.5) for name in random}

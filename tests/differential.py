@@ -94,6 +94,7 @@ LAWS = {
         lambda m, a, tau, **_: stats.norm(m, np.hypot(a, tau * m)),
     ),
     "Poisson(m)": ({}, lambda m, **_: stats.poisson(m)),
+    "StudentT(m, tau*m, nu)": ({"tau": 0.12, "nu": 4}, lambda m, tau, nu, **_: stats.t(nu, m, tau * m)),
 }
 
 
@@ -122,12 +123,16 @@ def individuals(family, params, scores):
     return {name: value for name, value in params.items() if not name.startswith("sd(")} | own
 
 
-def panel(family, law, params, subjects, rng):
-    """The arguments of a fit, and the values after the first row."""
+def panel(family, law, params, subjects, rng, censored=0.0):
+    """The arguments of a fit, and the values after the first row. Any that are `censored`, by share, are masked."""
     p = individuals(family, params, rng.normal(size=(len(family.random), subjects)))
     y = LAWS[law][1](means(family, p), **params).rvs(random_state=rng)
     times = np.tile(family.times, subjects)
     values = np.pad(1.0 * y, ((0, 0), (1, 0)), constant_values=np.nan).ravel()
+    if censored:
+        limit = np.quantile(y, censored, method="lower")
+        values = np.where(values <= limit, f"<={limit}", values.astype(object))
+        y = np.ma.array(np.maximum(y, limit), mask=y <= limit)
     table = pd.DataFrame({"id": np.cumsum(times == 0), "time": times, "AMT": 100.0 * (times == 0), "y": values})
     text = f"{family.text}; y ~ {law}"
     model = sam.System.from_equations(text, inputs=["AMT"] * ("AMT" in text), params=dict.fromkeys(p, (0, None)))
@@ -141,6 +146,8 @@ def log_likelihood(family, law, params, y, points=161):
     scores = np.array([*itertools.product(line, repeat=len(family.random))]).T
     with np.errstate(all="ignore"):
         given = LAWS[law][1](means(family, individuals(family, params, scores)), **params)
-        logs = np.array([getattr(given, "logpmf" if "Poisson" in law else "logpdf")(one).sum(axis=-1) for one in y])
+        density = given.logpmf if "Poisson" in law else given.logpdf
+        limits = given.logcdf(np.ma.getdata(y).min()) if np.ma.is_masked(y) else 0.0
+        logs = np.array([np.where(np.ma.getmask(one), limits, density(np.ma.getdata(one))).sum(axis=-1) for one in y])
     weights = (stats.norm.logpdf(scores) + np.log(line[1] - line[0])).sum(axis=0)
     return special.logsumexp(np.nan_to_num(logs, nan=-np.inf) + weights, axis=1).sum()

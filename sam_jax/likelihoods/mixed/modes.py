@@ -13,7 +13,7 @@ from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Observations
 from sam_jax.engine.task import Effort
 from sam_jax.errors import ModelError
-from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas
+from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas, Rule, placed
 from sam_jax.likelihoods.mixed.pairs import Panels
 from sam_jax.numerics.indexing import concatenated, scatter, take
 from sam_jax.numerics.tolerances import MOST_ITERATIONS
@@ -122,10 +122,12 @@ def _distinct(found: _Climbs, series: int) -> list[int]:
     return kept[:_MOST_MODES]
 
 
-def find_modes(panels: Panels, theta: Theta, all_of_them: bool) -> Modes:
-    """`theta` has each series' population."""
+def find_modes(panels: Panels, theta: Theta, all_of_them: bool, near: Parabolas | None = None) -> Modes:
+    """`theta` has each series' population. The search begins at its medians, or at a mode that was found `near` it."""
     every = np.arange(len(panels.series))
-    found, refusals = _climbs(panels, theta, every, np.zeros((len(every), len(panels.model.effects))))
+    size = len(panels.model.effects)
+    start = placed(panels.model, theta, [near], Rule.gauss(size, 1)).u[:, 0] if near else np.zeros((len(every), size))
+    found, refusals = _climbs(panels, theta, every, np.nan_to_num(start))
     lost = np.flatnonzero(~np.isfinite(found.parabolas.log_mass)).tolist()
     refusals = {int(panels.owner[k]): refusals.get(k) or _undefined(panels.series[k]) for k in lost}
     if not (all_of_them and (starts := _rises(panels, theta, found))[0].size):

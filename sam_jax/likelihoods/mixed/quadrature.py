@@ -24,6 +24,7 @@ from sam_jax.likelihoods.mixed.nodes import (
     COUNTS,
     COUNTS_ON_PATHS,
     Nodes,
+    Parabolas,
     Rule,
     placed,
 )
@@ -31,6 +32,7 @@ from sam_jax.likelihoods.mixed.plan import IMAGINARY, OverPairs, by_pair
 from sam_jax.numerics.indexing import no_rows, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 
+_COARSE = 10.0  # With so many tolerances between two rules, a fit is sure to get another round.
 _LIGHT = 1e-3
 """A node of less weight counts as 0 where its likelihood is too small to compute. The finer rule shows the cost."""
 
@@ -120,6 +122,11 @@ class EffectsPlan(OverPairs):
         """Whether the latest measure on paths has found each problem surely too coarse."""
         return no_rows(self.pilot)
 
+    def _again(self, theta: Theta, wanted: Mask, modes: list[Parabolas]) -> Integrals:
+        """Around these modes, on more nodes or on the same draws."""
+        level = self.level + (not self.pairs)
+        return dataclasses.replace(self, modes=modes, pilot=theta, level=level).integrals(theta, wanted)
+
     def measure(self, theta: Theta, wanted: Mask) -> tuple[Host, Host]:
         """That of the nodes is measured on more of them, and around any modes that have appeared.
 
@@ -128,16 +135,15 @@ class EffectsPlan(OverPairs):
         """
         here = self.evaluate(theta, wanted).detail
         panels = self.panels
-        modes = self.modes
         owner = panels.owner
-        if not panels.method.on_paths and ((theta != self.pilot).any() or not self.level):
-            found = find_modes(panels, panels.populations(theta), all_of_them=True).parabolas
-            modes = found if len(found) > 1 else modes
-        more = here
-        if not self.pairs or len(modes) > len(self.modes):
-            more = dataclasses.replace(self, modes=modes, pilot=theta, level=self.level + (not self.pairs)).integrals(
-                theta, wanted
-            )
+        more = here if self.pairs else self._again(theta, wanted, self.modes)
+        # A search that has proved too coarse is followed by a plan that looks for all modes.
+        is_final = (
+            self.level or (np.bincount(owner, np.abs(more.value - here.value)) < _COARSE * panels.tolerance).any()
+        )
+        if is_final and not panels.method.on_paths and ((theta != self.pilot).any() or not self.level):
+            modes = find_modes(panels, panels.populations(theta), True, self.modes[0]).parabolas
+            more = self._again(theta, wanted, modes) if len(modes) > (len(self.modes) if self.pairs else 1) else more
 
         each = self._inner.measure(
             by_pair(here.nodes.theta), self._wanted_pairs(wanted, here.nodes.theta) & (here.shares.ravel() > 0)
