@@ -19,7 +19,7 @@ from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.proxy import smoothed_walk
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
-from sam_jax.filters.windows import DROP, drop_at, reach, windows, within_reach
+from sam_jax.filters.windows import drop_at, reach, windows, within_reach
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.numerics.scales import from_line
@@ -47,13 +47,20 @@ _ONE_SIDED = 4.0  # A path that is held at one end only goes as far as a bridge 
 _FIRST_WIDTHS = 3.0  # A diffuse first state may lie this many widths from its observation, and more at each level.
 
 
-def _with_windows(series: HiddenSeries, theta: Host, level: int) -> tuple[Timeline, Window]:
-    """The times with the windows that a filter cannot work out for itself, and the windows of the observations."""
+def with_windows(series: HiddenSeries, theta: Host, level: int) -> tuple[Timeline, Window]:
+    """The times with the windows that a filter cannot work out for itself, and the windows of the observations.
+
+    As a rule they depend on the noise alone, so the nodes of a random effect share them.
+    """
     model = series.model
     line = series.line
-    around = windows(model, theta, line, drop_at(level))
-    initial = initial_windows(model, theta, line, around, drop_at(level))
-    return line._replace(window=around if model.noise.scale is None else None, initial=initial), around
+    drop = drop_at(level)
+    key = drop, *theta[len(model.dynamics.param_names) * (model.initial != "stationary") :]
+    if key not in series.windows:
+        around = windows(model, theta, line, drop)
+        initial = initial_windows(model, theta, line, around, drop)
+        series.windows[key] = line._replace(window=None if model.noise.scale else around, initial=initial), around
+    return series.windows[key]
 
 
 def kalman_run(series: HiddenSeries, theta: Host, level: int) -> Run:
@@ -78,7 +85,7 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         Recipe(local.LocalFilter, level),
         series,
         theta,
-        _with_windows(series, theta, level)[0],
+        with_windows(series, theta, level)[0],
         cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
         next_level=lambda theta: local_run(series, theta, level + 1),
         too_coarse_for_laws=level == 0,
@@ -91,7 +98,7 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         Recipe(flow.FlowFilter, level),
         series,
         theta,
-        _with_windows(series, theta, 0)[0],
+        with_windows(series, theta, 0)[0],
         cost=len(series.line.fresh) * panels * pieces / 600,
         next_level=lambda theta: flow_run(series, theta, level + 1),
     )
@@ -108,15 +115,15 @@ def chain_settings(sizes: tuple[int, ...], pieces: int, varies: bool, others: Ho
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     sizes, pieces = CHAINS[level]
-    span = Span(series, theta, around := windows(series.model, theta, series.line), level)
+    line, around = with_windows(series, theta, 0)
+    span = Span(series, theta, around, level)
     others = np.abs(series.segments.length / series.commonest_step - 1) >= ROUNDING
     settings, cost = chain_settings(sizes, pieces, series.varies, others)
-    initial = initial_windows(series.model, theta, series.line, around, DROP)
     return Run(
         Recipe(ChainFilter, settings),
         series,
         theta,
-        series.line._replace(window=around, initial=initial),
+        line._replace(window=around),
         ChainNodes(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
         cost=cost,
         next_level=lambda theta: chain_run(series, theta, level + 1),
@@ -149,7 +156,7 @@ def mesh_run(series: HiddenSeries, theta: Host, level: int, beyond: int = 0) -> 
     dynamics = series.model.dynamics
     segments = series.segments
     times = len(series.line.fresh)
-    line, around = _with_windows(series, theta, beyond)
+    line, around = with_windows(series, theta, beyond)
     states, memory = _range(series, theta, around, level)
     count = len(dynamics.param_names)
     spans = np.array([segments.length.min(), _ONE_SIDED * (segments.length.max() + memory)])

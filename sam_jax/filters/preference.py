@@ -8,11 +8,11 @@ import numpy as np
 from sam_jax._types import Host
 from sam_jax.densities.splitting import Splitting
 from sam_jax.filters import flow, local
-from sam_jax.filters.candidates import CHAINS, chain_run, flow_run, kalman_run, local_run, mesh_run
+from sam_jax.filters.candidates import CHAINS, chain_run, flow_run, kalman_run, local_run, mesh_run, with_windows
 from sam_jax.filters.cells import Span
 from sam_jax.filters.linear import is_linear_normal
 from sam_jax.filters.runs import Run
-from sam_jax.filters.timeline import HiddenSeries
+from sam_jax.filters.timeline import HiddenSeries, Window
 from sam_jax.filters.windows import is_log_concave, windows
 from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale
@@ -27,11 +27,11 @@ _TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes
 _NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
 
 
-def wandering(series: HiddenSeries, theta: Host) -> float:
+def wandering(series: HiddenSeries, theta: Host, around: Window | None = None) -> float:
     """How far its own noise could take the state over a whole series, in widths of an observation's noise."""
     model = series.model
     line = series.line
-    around = windows(model, theta, line)
+    around = around or windows(model, theta, line)
     p = with_inputs(model, named_params(model, theta), line.steps.inputs[:, 0])
     duration = np.bincount(np.cumsum(line.fresh), line.steps.length[0]).max()
     return float(np.nanmax(np.abs(np.asarray(model.diffusion(around.centre, p))) / around.width) * np.sqrt(duration))
@@ -42,11 +42,12 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     model = series.model
     if is_linear_normal(model) and not meshes_first:
         return [(kalman_run(series, theta, level) for level in range(_KALMAN_LEVELS if model.reads_time else 1))]
-    span = Span(series, theta, windows(model, theta, series.line), 0)
+    around = with_windows(series, theta, 0)[1]
+    span = Span(series, theta, around, 0)
     transient = span.fall > _TRANSIENT
     levels = [level for level in range(transient, len(CHAINS) - 1) if span.coarseness <= CHAINS[level][0][1]]
     chains = (chain_run(series, theta, level) for level in levels)
-    if model.parameters.edges and wandering(series, theta) < _NO_WANDERING:
+    if model.parameters.edges and wandering(series, theta, around) < _NO_WANDERING:
         flows = (flow_run(series, theta, level) for level in range(len(flow.LEVELS) - 1))
         return [chains] if model.initial == "stationary" else [flows, chains]
 
@@ -61,6 +62,8 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     suited = suited and (model.noise.one_peak or is_log_concave(model, theta, series.line))
     if suited and gaussian_scale(model.dynamics) and model.noise.censored is None:  # They are then nearly exact.
         return [nodes, chains, meshes]
+    if suited and transient and len(series.seen.names) > 1:  # A panel runs long enough to pay for their compiling.
+        return [nodes, meshes, chains]
     few = span.coarseness <= _COARSE and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
     quick_chains = itertools.islice(chains, few * sum(level <= _CHEAP_CHAINS for level in levels))
     return [quick_chains, *([nodes, meshes] if suited else [meshes, nodes]), chains]

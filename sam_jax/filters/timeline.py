@@ -125,6 +125,11 @@ class HiddenSeries:
         return cls(model, line, layout, float(np.median(line.steps.length)), seen)
 
     @cached_property
+    def windows(self) -> dict[Any, tuple[Timeline, Window]]:
+        """Those that have been found, by what they depend on."""
+        return {}
+
+    @cached_property
     def segments(self) -> Segments:
         """The steps. A problem without one gets those that its series would begin with."""
         moving = ~self.line.fresh if not self.line.fresh.all() else self.line.fresh

@@ -20,6 +20,7 @@ from sam_jax.numerics.indexing import flagged, mask_of, scatter, take
 from sam_jax.numerics.tolerances import RIVAL, VOUCHED
 from sam_jax.optimize.evaluation import Evaluation, where
 from sam_jax.optimize.newton import Optimiser, Optimum, newton
+from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status, Stopping
 from sam_jax.optimize.uncertainty import LAST_STEP, Uncertainty
@@ -67,6 +68,7 @@ class _History(NamedTuple):
     draws: Host
     budget: Host
     spent: Host
+    curvature: Host  # As in `Stopping`.
 
 
 class Solver(NamedTuple):
@@ -82,7 +84,7 @@ class Solver(NamedTuple):
         With `rivals`, problems that have the same data are starts of one fit, and of two that meet only one goes on.
         """
         pending = np.arange(len(theta))
-        history = _History(theta, 0 * pending, *np.zeros((3, len(theta))))
+        history = _History(theta, 0 * pending, *np.zeros((3, len(theta))), np.full((len(theta), 1, 1), np.nan))
         best = None
         searching = bool(space.free.any())
 
@@ -122,6 +124,7 @@ class Solver(NamedTuple):
         tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(likelihood.sizes), 2 * _TOLERANCE_PER_ROOT, LAST_STEP / 2)
         stop = likelihood.plan.stopping(Stopping(tolerance))
         stop = stop._replace(allowed=this.allowed_steps, staleness=likelihood.staleness, leaders=leaders)
+        stop = stop._replace(curvature=this.history.curvature)
         return self.optimiser(likelihood, theta, likelihood.feasible, likelihood.space, stop, report)
 
 
@@ -221,7 +224,8 @@ class _Round:
             objects(own[: NAMED + 1] for own in sentences),
             objects(self._why_undefined(k, at) if status[k] == Status.UNDEFINED else None for k in range(len(start))),
         )
-        following = _History(start, history.level + finer, draws * growth, history.budget, spent)
+        curvature = where(errors.converged & ended, in_coordinates(last, likelihood.space)[2], np.nan)
+        following = _History(start, history.level + finer, draws * growth, history.budget, spent, curvature)
         return solution, again & ~self._is_last & ~blocked, following
 
     def _growth(self, last: Evaluation, asked: Host) -> Host:

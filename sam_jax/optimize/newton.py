@@ -70,7 +70,8 @@ def newton(
     """Maximise each active problem from its row of `theta`. `report` hears the distances left."""
     never = no_rows(theta)
     best = first = objective.evaluate(theta, active, never, None)
-    state = init(start := _point(best, space))
+    start = _point(best, space)
+    state = init(start._replace(curvature=np.where(np.isnan(stop.curvature), start.curvature, stop.curvature)))
     # A further start is damped at first, or its first step could leave the hill that it was chosen for.
     is_further_start = never if stop.leaders is None else stop.leaders < np.arange(len(theta))
     direction = optax(start) if optax else Damped(1.0 * is_further_start)

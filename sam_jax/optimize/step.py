@@ -56,6 +56,7 @@ class Stopping(NamedTuple):
         staleness: for an objective that holds only near its start, how far the active problems' θ are from it. The
             optimiser stops after two steps past 1.
         leaders: for each problem, the first one that climbs the same function from another start, or else itself.
+        curvature: for the first step, in the optimiser's coordinates, where an earlier maximum nearby has shown it.
     """
 
     tolerance: Host | float
@@ -66,6 +67,7 @@ class Stopping(NamedTuple):
     prompt: bool = False
     staleness: Callable[[Theta, Mask], Host] | None = None
     leaders: Host | None = None
+    curvature: Any = np.nan
 
 
 class Point(NamedTuple):
