@@ -22,6 +22,7 @@ class Progress:
 
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._begun = time.monotonic()
+        self._note = "finding starts"
         self._ended = threading.Event()
         # A bar that is wanted leaves `disable` to tqdm, which then heeds TQDM_DISABLE.
         hidden: dict[str, Any] = {} if (watched if show is None else show) else {"disable": True}
@@ -36,17 +37,18 @@ class Progress:
 
     def step(self, note: str) -> None:
         self._begun = time.monotonic()
-        self._show(f"step {self._bar.n + 1}, {note}", 1)
+        self._note = f"step {self._bar.n + 1}, {note}"
+        self._show(self._note, 1)
 
     def _show(self, note: str, steps: int) -> None:
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(steps)
 
     def _watch(self) -> None:
-        """The thread that computes is inside the compiler for seconds at a time, so another one says so."""
+        """The thread that computes may be busy for seconds at a time, so another one keeps the line alive."""
         while not self._ended.wait(_PATIENCE / 4):
-            if Compiler.last_started > self._begun:
-                self._show("compiling, which later fits of this model will not need", 0)
+            is_compiling = Compiler.last_started > max(self._begun, time.monotonic() - 3 * _PATIENCE)
+            self._show("compiling, which later fits of this model will not need" if is_compiling else self._note, 0)
 
     def __enter__(self) -> "Progress":
         if not self._bar.disable:

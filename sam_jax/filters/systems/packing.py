@@ -71,17 +71,21 @@ def _stretches(entries: Int[Host, "places sequences"]) -> Iterator[tuple[Host, H
 
 
 class Packing:
-    """Some layouts, each a problem with a θ of its own. One may stand several times."""
+    """Some layouts, each a problem with a θ of its own. One may stand several times.
 
-    def __init__(self, parts: Parts, layouts: Sequence[Layout]) -> None:
+    `problems` says which row of θ each reads, if they do not take them in turn.
+    """
+
+    def __init__(self, parts: Parts, layouts: Sequence[Layout], problems: Host | None = None) -> None:
         self.parts = parts
         self.form = form_of(parts)
         layouts = with_equal_cuts(layouts)
         sizes = np.array([len(one.rows.fresh) for one in layouts])
         counts = np.array([len(one.moves.length) for one in layouts])
-        self.owner, self._mover = (np.repeat(np.arange(len(layouts), dtype=np.int32), n) for n in (sizes, counts))
+        problems = np.arange(len(layouts)) if problems is None else problems
+        self.owner, self._mover = (np.repeat(problems.astype(np.int32), n) for n in (sizes, counts))
         rows, self._moves = jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *layouts)
-        self.rows = rows._replace(move=rows.move + (np.cumsum(counts) - counts).astype(np.int32)[self.owner])
+        self.rows = rows._replace(move=rows.move + (np.cumsum(counts) - counts).astype(np.int32).repeat(sizes))
         self.counts = self.rows.role == Role.COUNTS
 
         begins = np.flatnonzero(self.rows.fresh)

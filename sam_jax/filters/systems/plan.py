@@ -27,15 +27,16 @@ _IN_A_SEARCH = 0.003  # There the terms may be off by this share. Far from the m
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SystemPlan(Plan):
-    """For all rows of a task. A step whose coefficients vary is cut into so many `pieces`."""
+    """For all rows of some of so many `problems`. A step whose coefficients vary is cut into so many `pieces`."""
 
     packing: Packing
+    problems: int
     pieces: int = 1
 
     advice = "The states or the coefficients change fast within a step, so add rows without values there."
 
     def __post_init__(self) -> None:
-        cost = np.bincount(self.packing.owner) * self.pieces / _ROWS_A_MILLISECOND
+        cost = np.bincount(self.packing.owner, minlength=self.problems) * self.pieces / _ROWS_A_MILLISECOND
         parts = self.packing.parts
         vars(self).update(
             name=self.packing.form.name,
@@ -76,17 +77,32 @@ class SystemPlan(Plan):
 
 
 def in_pieces(choice: Choice) -> None:
-    """The rule that cuts the steps into as many pieces as the tolerance needs at the pilot."""
+    """The rule that cuts the steps into as many pieces as the tolerance needs at the pilot.
+
+    In a fit each problem gets its own number, so that a far start or node does not slow the others.
+    """
     system = require_system(choice.task.model)
     batch = choice.task.batch
-    layouts = map(functools.cache(functools.partial(layout_of, system)), batch.members)
-    plan = SystemPlan(Packing(system.parts, [*layouts]))
+    layouts = [*map(functools.cache(functools.partial(layout_of, system)), batch.members)]
+
+    def plan_of(problems: Mask, pieces: int) -> SystemPlan:
+        chosen = np.flatnonzero(problems)
+        return SystemPlan(Packing(system.parts, [layouts[k] for k in chosen], chosen), len(batch), pieces)
+
+    left = all_rows(batch)
+    plan = plan_of(left, 1)
     while plan.approximate and plan.pieces < MOST_PIECES:
-        size, error = map(batch.total, np.abs(plan.measure(choice.theta, all_rows(batch))))
-        if not (error > choice.share * batch.sizes + _IN_A_SEARCH * choice.effort.searching * size).any():
+        owner = batch.owner[left[batch.owner]]
+        size, error = (np.bincount(owner, part, len(batch)) for part in np.abs(plan.measure(choice.theta, left)))
+        coarse = error > choice.share * batch.sizes + _IN_A_SEARCH * choice.effort.searching * size
+        if not coarse.any():
             break
-        plan = plan.finer(choice.theta)
-    choice.take(plan)
+        if choice.space is None or (coarse == left).all():
+            plan = plan.finer(choice.theta)
+            continue
+        choice.take(plan_of(left & ~coarse, plan.pieces), np.flatnonzero((left & ~coarse)[batch.owner]))
+        plan = plan_of(left := coarse, 4 * plan.pieces)
+    choice.take(plan, np.flatnonzero(left[batch.owner]))
 
 
 def innovations(task: Task, theta: Theta) -> Float[Host, "3 columns transitions"]:
