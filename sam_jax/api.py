@@ -95,8 +95,8 @@ def fit(
     >>> round(result.params["c"]), round(result.bse["c"]), result.converged
     (260, 23, True)
     """
-    model = require_model(model).for_data([(values, times, dt, inputs)])
-    groups, seen = _observed(with_random(model, random), values, times, dt, inputs, by, origin)
+    model = _for_data(model, [(values, times, dt, inputs)], by, random)
+    groups, seen = _observed(model, values, times, dt, inputs, by, origin)
     choice = checked_choice(first_value, groups, fixed, start, bounds)
     fixed = _with_held(groups, fixed, lambda: seen.values)
 
@@ -272,7 +272,7 @@ def _planned(
 ) -> list[Planned]:
     """For each data set, given with its times, steps and inputs."""
     require_float64()
-    model = with_effects_in(with_random(require_model(model).for_data(data), random), around)
+    model = with_effects_in(_for_data(model, data, by, random), around)
     each = []
     for k, one in enumerate(data):
         groups, seen = _observed(model, *one, by, origin)
@@ -299,13 +299,24 @@ def _listed(series: Any, function: str, for_one: str) -> Sequence[Any]:
     return list(np.asarray(series))
 
 
+def _labels(model: Model, by: Any) -> tuple[str, ...]:
+    """The columns that name groups."""
+    return tuple(column for column in checked_by(model, by).values() if column)
+
+
+def _for_data(model: Model, data: Sequence[tuple[Any, ...]], by: Any, random: Any) -> Model:
+    """With its random effects, and with a flag for any limits in these data sets."""
+    labels = _labels(with_random(require_model(model), random), by)
+    return with_random(model.for_data(data, labels), random)
+
+
 @in_float64
 def _observed(
     model: Model, values: Any, times: Any, dt: Any, inputs: Any, by: Any, origin: Any
 ) -> tuple[Groups, Observations]:
     """The parameters of a fit, and its checked observations."""
     columns = checked_by(require_model(model), by)
-    seen = model.observe(values, times, dt, inputs, tuple(column for column in columns.values() if column), origin)
+    seen = model.observe(values, times, dt, inputs, _labels(model, by), origin)
     if model.effects:
         require_mixed(model).check_panel(seen, columns)
     return Groups.of(model, columns, seen), seen

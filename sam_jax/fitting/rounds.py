@@ -84,7 +84,8 @@ class Solver(NamedTuple):
         With `rivals`, problems that have the same data are starts of one fit, and of two that meet only one goes on.
         """
         pending = np.arange(len(theta))
-        history = _History(theta, 0 * pending, *np.zeros((3, len(theta))), np.full((len(theta), 1, 1), np.nan))
+        none = np.zeros(len(theta))
+        history = _History(theta, 0 * pending, none, none, none, np.nan * none[:, None, None])
         best = None
         searching = bool(space.free.any())
 
@@ -224,7 +225,7 @@ class _Round:
             objects(own[: NAMED + 1] for own in sentences),
             objects(self._why_undefined(k, at) if status[k] == Status.UNDEFINED else None for k in range(len(start))),
         )
-        curvature = where(errors.converged & ended, in_coordinates(last, likelihood.space)[2], np.nan)
+        curvature: Any = where(errors.converged & ended, in_coordinates(last, likelihood.space)[2], np.nan)
         following = _History(start, history.level + finer, draws * growth, history.budget, spent, curvature)
         return solution, again & ~self._is_last & ~blocked, following
 

@@ -279,7 +279,7 @@ class Model(ParameterSet, ByValue):
         seen = observe(values, times=times, dt=dt, dim=self.dim, inputs=inputs, wanted=wanted)
         return self._adapted(seen, is_new=seen is not values)
 
-    def for_data(self, data: Sequence[tuple[Any, ...]]) -> "Model":
+    def for_data(self, data: Sequence[tuple[Any, ...]], labels: tuple[str, ...] = ()) -> "Model":
         """The model as it reads these data sets, each given with its times, steps and inputs.
 
         :meta private:

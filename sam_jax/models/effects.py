@@ -15,6 +15,7 @@ import numpy as np
 
 from sam_jax._types import Host
 from sam_jax.arguments import are_names
+from sam_jax.data.inputs import Wanted
 from sam_jax.data.observations import Observations
 from sam_jax.errors import DataError, ModelError
 from sam_jax.models.base import Model, require_model
@@ -23,7 +24,7 @@ from sam_jax.numerics.small import cholesky
 
 _SPARE_SERIES = 2  # A mean takes one series, and a spread needs two more than that to be told at all.
 
-_SHARED = "name dim equation inputs state_space drift diffusion noise first_law wanted observe held".split()  # noqa: SIM905
+_SHARED = "name dim equation inputs state_space drift diffusion noise first_law observe held".split()  # noqa: SIM905
 """What a model with random effects takes from its individual as it is."""
 
 
@@ -68,6 +69,10 @@ class Mixed(Model):
     @property
     def dynamics(self) -> Model:
         return self._individual.dynamics
+
+    @property
+    def wanted(self) -> Wanted:
+        return self._individual.wanted
 
     def facts(self, theta: Host, free: Host, seen: Observations) -> dict[str, str]:
         def scale(name: str) -> str:

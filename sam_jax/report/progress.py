@@ -10,6 +10,8 @@ from sam_jax.runtime.compile import Compiler
 _PATIENCE = 2.0
 """A shorter wait needs no explaining."""
 
+_COMPILING = 6.0  # A kernel is taken to compile for so many seconds.
+
 
 class Progress:
     """Shown at once if `show` is True, and never if it is False.
@@ -47,7 +49,7 @@ class Progress:
     def _watch(self) -> None:
         """The thread that computes may be busy for seconds at a time, so another one keeps the line alive."""
         while not self._ended.wait(_PATIENCE / 4):
-            is_compiling = Compiler.last_started > max(self._begun, time.monotonic() - 3 * _PATIENCE)
+            is_compiling = Compiler.last_started > max(self._begun, time.monotonic() - _COMPILING)
             self._show("compiling, which later fits of this model will not need" if is_compiling else self._note, 0)
 
     def __enter__(self) -> "Progress":

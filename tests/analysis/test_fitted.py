@@ -64,9 +64,11 @@ def test_a_hidden_state_is_predicted_by_kalmans_filter(model, tolerance):
     assert (table.population == table.individual).all() and (table.observed == y).all()
 
 
-def test_several_columns_make_a_long_table_with_their_limits():
+@pytest.mark.parametrize("random", [None, ["k"]])
+def test_several_columns_make_a_long_table_with_their_limits(random):
     model = sam.System.from_equations("dA = -k*A*dt; A(0) = 9; a ~ LogNormal(A, 0.2); n ~ Poisson(2*A)")
     data = pd.DataFrame({"time": [0, 1, 2, 4], "a": ["8", "6", "", "<2"], "n": [17, np.nan, 7, 3]})
-    table = sam.fit(model, data, fixed={"k": 0.5}).fitted()
+    fixed = {"k": 0.5} | ({"sd(k)": 0.1} if random else {})
+    table = sam.fit(model, [data] * 3, fixed=fixed, random=random).fitted()[:6]
     assert [*table.column] == [*"ananan"] and [*table.censored] == [0, 0, 0, 0, -1, 0]
     np.testing.assert_allclose(table.population, 9 * np.exp(-table.time / 2) * (1 + (table.column == "n")))

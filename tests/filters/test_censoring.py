@@ -106,7 +106,7 @@ def test_a_flag_of_one_for_values_below_a_limit_is_doubted():
 
 def test_replicates_of_the_bootstrap_have_the_limits_of_the_data():
     drawn = MODEL.observe([1.5, 0.5, 2.5, 0.0, 12, 1.2], dt=1, inputs={"censored": 0})
-    replicate = censored_like(MODEL.observe([2, "<1", 3, "<1", 4, ">9"], dt=1), drawn, "censored")
+    replicate = censored_like(MODEL.observe([2, "<1", 3, "<1", 4, ">9"], dt=1), drawn, ["censored"])
     assert replicate.values.tolist() == [1.5, 1, 2.5, 1, 9, 1.2]
     assert replicate.columns["censored"].tolist() == [0, -1, 0, -1, 1, 0]
 

@@ -337,12 +337,12 @@ class System(Model):
             whole_numbers=tuple(law.counts for law in laws),
         )
 
-    def for_data(self, data: Sequence[tuple[Any, ...]]) -> "System":
+    def for_data(self, data: Sequence[tuple[Any, ...]], labels: tuple[str, ...] = ()) -> "System":
         """With a flag for each column that holds a value such as "<0.5".
 
         :meta private:
         """
-        wanted = self.wanted
+        wanted = self.wanted._replace(labels=labels)
         for values, times, dt, inputs in data:
             signed = [
                 name for name in self.observed if isinstance(values, Observations) and own_flag(name) in values.columns
@@ -352,7 +352,7 @@ class System(Model):
             except DataError as error:  # Any other one is raised again when the data are read for the fit.
                 signed = [self.observed[error.column]] if isinstance(error, UnflaggedLimits) else []
             if flags := {name: own_flag(name) for name in signed if own_flag(name) not in wanted.censored}:
-                return copy.copy(self)._compose(_with_flags(self.parts, flags)).for_data(data)
+                return copy.copy(self)._compose(_with_flags(self.parts, flags)).for_data(data, labels)
         return self
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:

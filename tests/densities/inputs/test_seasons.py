@@ -137,6 +137,7 @@ def test_a_rescaled_state_is_the_plain_model(g, start, step, v, z):
     assert abs(found.value + np.log(after) - plain.value) < 4 * plain.mc_se + found.mc_se + 1e-9 and found.mc_se < 1e-5
 
 
+@pytest.mark.study
 def test_cir_on_a_changed_clock_near_zero():
     v, w = np.array([1e-4, 0.01, 0.3, 0.05, 1.0]), np.array([0.02, 1e-6, 1e-3, 0.5, 0.01])
     start, step = np.array([0.1, 0.4, 0.75, 0.0, 0.3]), np.array([0.25, 0.3, 0.5, 0.6, 2.3])

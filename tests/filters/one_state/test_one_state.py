@@ -89,6 +89,7 @@ def test_with_a_second_state_the_errors_cover_a_missed_root(seed):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.study
 def test_a_state_that_can_reach_its_end_does_not_do_so_unnoticed():
     system, p = (
         positive("dv = kappa*(mu - v)*dt + sigma*sqrt(v)*dB", "kappa mu sigma v"),

@@ -63,7 +63,9 @@ def test_signs_need_no_flag_and_stay_through_saving_and_the_bootstrap(tmp_path):
         assert sam.load(tmp_path / "fit.json", model=passed).residuals() == pytest.approx(result.residuals())
     replicates = sam.bootstrap(result, 20).estimates["k"]
     assert abs(replicates.mean() - p["k"]) < 4 * result.bse["k"] / 20**0.5
-    assert next(one.llf for one in sam.fit_many(model, [table, table[:20]])) == pytest.approx(result.llf)
+    assert sam.fit_many(model, [table[:10], table])[1].llf == pytest.approx(result.llf)
+    strains = sam.fit(model, [table[:10], table], by={"k": "strain"}, inputs={"strain": ["a", "b"]})
+    assert strains.fitted().censored.sum() == -(readings < 3).sum()
 
 
 HIDDEN = "d{x} = k*({level} - {x})*dt + s*dB{n}; {x}(0) ~ Normal({level}, 1)"
