@@ -78,8 +78,8 @@ def sweep(make, seeds: range) -> list:
         (arguments, truth), start = make(seed), time.perf_counter()
         result = sam.fit(**arguments)
         seconds.append(time.perf_counter() - start)
-        held = "start" if "random" in arguments else "fixed"  # A random parameter cannot be fixed, so it climbs.
-        gains.append(result.llf - sam.fit(**arguments, **{held: truth}).llf)
+        unlinked = {"first_value": "independent"} if "random" in arguments else {}
+        gains.append(result.llf - sam.fit(**arguments, **unlinked, fixed=truth).llf)
         converged += result.converged
         if not (gains[-1] > -0.02 and result.converged and seconds[-1] < 15):
             print(make.__name__, seed, f"gain {gains[-1]:.3g}, {seconds[-1]:.1f} s", *result.warnings, flush=True)

@@ -1,7 +1,7 @@
 """Random populations, fitted with no start. Half have noise in their dynamics.
 
-One without is checked against a plain grid, at its estimate and at the truth. One with noise must reach the maximum
-that a fit finds from the truth.
+One without is checked against a plain grid, at its estimate and at the truth. One with noise must reach the likelihood
+of the truth.
 """
 
 import argparse
@@ -50,8 +50,7 @@ def with_noise(seed: int) -> tuple:
     given, truth = panel_case(seed, NOISY)
 
     def checks(result: sam.FitResult) -> list[float]:
-        choice = "linked" if any("link" in name for name in result.params) else "independent"
-        return [np.nan, sam.fit(**given, start=truth, first_value=choice, progress=False).llf]
+        return [np.nan, sam.fit(**given, fixed=truth, first_value="independent", progress=False).llf]
 
     return f"{given['model'].name}, {len(given['values'])} series, {' and '.join(given['random'])}", given, checks
 

@@ -11,6 +11,7 @@ from sam_jax.fitting.rounds import Solution, Solver
 from sam_jax.likelihoods.problems import Problems
 from sam_jax.models.latent import NEXT_TO_ZERO, TAU
 from sam_jax.numerics.indexing import scatter, take
+from sam_jax.numerics.tolerances import RIVAL
 from sam_jax.optimize.quadratic import SPENT
 from sam_jax.optimize.space import Space
 from sam_jax.optimize.step import Status
@@ -61,6 +62,8 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         broke_off = ~climbs.usable[:, None] | (unfinished & ((errors.theta - theta) * space.fades > 0))
         # That is no guide if the other noise has gone too, since the data need one of them.
         broke_off &= ~(errors.spent & ~process_noise(groups) & groups.stand_for([TAU])).any(axis=1, keepdims=True)
+        # Nor is it before a spent spread is on its edge, since until then the nodes of the effects are not refined.
+        broke_off &= ~(errors.spent & groups.stand_for(groups.model.parameters.spreads) & ~tried).any(axis=1)[:, None]
         arrived = (errors.spent | (broke_off & fading & process_noise(groups))) & ~tried
         arrived &= ~np.isin(status, (Status.UNDEFINED, Status.JOINED))[:, None]
         if not (again := np.flatnonzero(arrived.any(axis=1))).size:
@@ -72,6 +75,8 @@ def climb(problems: Problems, theta: Theta, space: Space, solver: Solver) -> Cli
         box = dataclasses.replace(space, low=low, high=high)
         after = Climbs(solver.solve(problems.take(again), start, box), low, high)
         least = errors.value[again] - np.maximum(SPENT, before.solution.numerical_error / 2)
-        kept = after.usable & (~before.usable | (after.errors(space).value > least))
+        # A maximum that cannot be vouched for still shows that an edge far below it is none.
+        floor = np.where(status[again] == Status.CONVERGED, least - before.solution.numerical_error - RIVAL, -np.inf)
+        kept = after.usable & ~(after.errors(space).value <= np.where(before.usable, least, floor))
         climbs = scatter(climbs, again[kept], take(after, kept))
     return climbs

@@ -10,6 +10,7 @@ from sam_jax.densities.pointwise import Euler
 from sam_jax.densities.theorem1 import theorem1
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.one_state.rule import on_chains
+from sam_jax.filters.panel import end_to_end
 from sam_jax.filters.paths.plan import whole_paths
 from sam_jax.filters.preference import candidates_for
 from sam_jax.filters.selection import filtered_by
@@ -45,7 +46,7 @@ _ACCEPTANCE = Method(
 )
 _FILTERED = Method(
     name="auto",
-    rules=[filtered_by(candidates_for)],
+    rules=[end_to_end, filtered_by(candidates_for)],
     general=True,
 )
 _PATHS = Method(
