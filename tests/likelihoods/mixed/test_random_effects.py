@@ -242,7 +242,7 @@ def test_a_slow_reversion_does_not_hide_the_effects_of_a_system_with_groups():
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
 def test_a_spread_that_ends_at_zero_does_not_take_sigma_with_it():
-    """The first, rough maximum has a large error here. It was once replaced by one at σ = 0, which is 37 lower."""
+    """The first, rough maximum has a large error here, and the best fit with σ = 0 is 37 lower."""
     model, times = sam.Latent(BROWNIAN, sam.noise.Normal()), [0.394, 1.468, 1.866, 3.289, 4.191]
     truth = {"mu": 1.459, "sigma": 1.049, "tau": 0.443, "sd(sigma)": 0.087, "sd(tau)": 0.336}
     panel = [*sam.simulate(model, truth, 0.0, times, paths=43, seed=14001)]
