@@ -23,7 +23,7 @@ VOLATILITY = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, 0, j
 TYPED_NORMAL = sam.noise.Noise(lambda y, v, p: jax.scipy.stats.norm.logpdf(y, v, p["tau"]), {"tau": (0, None)})
 
 
-SLOW = ("logistic_counts", "double_well_noisy", "pound_dollar", "panaxia", "great_tit_v0")
+SLOW = ("logistic_counts", "double_well_noisy", "pound_dollar", "panaxia", "panaxia_to_28", "great_tit_v0")
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.study] * (name in SLOW)) for name in LATENT])

@@ -164,6 +164,7 @@ def test_a_fit_near_zero_and_its_residuals():
 
 @approximate
 @pytest.mark.optimised
+@pytest.mark.study
 def test_paths_on_a_changed_clock():
     times = np.array([0.1, 0.45, 2.1])
     paths = sam.simulate(CLOCKED_CIR, NEAR_ZERO, 0.6, times, paths=4000)

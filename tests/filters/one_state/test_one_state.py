@@ -32,7 +32,7 @@ def plain(lines, p, values):
     )
 
 
-@pytest.mark.parametrize("lines", [ROOTS, WELLS + FIRST])
+@pytest.mark.parametrize("lines", [pytest.param(ROOTS, marks=pytest.mark.study), WELLS + FIRST])
 @settings(max_examples=4)
 @given(st.floats(0.4, 1), st.floats(0.25, 1), st.integers(0, 99))
 def test_two_wells_or_two_roots_give_the_likelihood_of_a_grid(lines, s, tau, seed):

@@ -328,7 +328,8 @@ def assert_two_wells_give_the_scalar_likelihood_or_none(p, rows, seed):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.study) for seed in (0, 1, 2, 4, 5))])
+@pytest.mark.study
+@pytest.mark.parametrize("seed", range(6))
 def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
     """With seed 3, many draws hide a heavy tail, and leave ℓ too low by six of its Monte Carlo errors."""
     rng = np.random.default_rng(seed)
