@@ -42,7 +42,6 @@ def predictions(fitted: Fitted) -> Any:
     columns["observed"] = values[row, column]
     columns |= zip(("population", "individual", "residual"), table[:, row, column], strict=True)
     if any(flags := fitted.model.wanted.censored):
-        columns["censored"] = np.array([seen.columns.get(name or "", 0 * seen.times) for name in flags], int)[
-            column, row
-        ]
+        sides = np.array([seen.columns[name] if name else 0 * seen.times for name in flags], int)
+        columns["censored"] = sides[column, row]
     return pd.DataFrame(columns)

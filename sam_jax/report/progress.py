@@ -24,7 +24,7 @@ class Progress:
 
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._begun = time.monotonic()
-        self._note = "finding starts"
+        self._note = "preparing"
         self._ended = threading.Event()
         # A bar that is wanted leaves `disable` to tqdm, which then heeds TQDM_DISABLE.
         hidden: dict[str, Any] = {} if (watched if show is None else show) else {"disable": True}

@@ -63,12 +63,15 @@ def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array
     low, high = np.array(parts.intervals).T
     for j, law in enumerate(parts.observations):
 
+        def law_at(z: Array, j: int = j) -> Any:
+            return scheme.laws(theta, [*z], substep)[j]
+
         def as_normal(z: Array, j: int = j) -> Any:
-            both = scheme.laws(theta, [*z], substep)[j].as_normal(substep.y[j])
+            both = law_at(z, j).as_normal(substep.y[j])
             return -both[0], both
 
         def log_density(z: Array, j: int = j) -> Any:
-            return scheme.laws(theta, [*z], substep)[j].log_density(substep.y[j])
+            return law_at(z, j).log_density(substep.y[j])
 
         h, (miss, noise) = jax.jacfwd(as_normal, has_aux=True)(z)
         spread = (P * h).sum(axis=1)
@@ -86,9 +89,7 @@ def _observed(scheme: Scheme, theta: Array, substep: Substep, z: Array, P: Array
             logs = jax.vmap(log_density)(jax.lax.stop_gradient(tried))
             after = z + (after - z) * jnp.where(jnp.isfinite(logs), _SHARES, 0.0).max()
         probes = after + np.array([[-_REACH], [0.0], [_REACH]]) * spread / jnp.sqrt(variance)
-        means = jax.vmap(lambda z, j=j: scheme.laws(theta, [*z], substep)[j])(
-            jax.lax.stop_gradient(probes)
-        ).signature()[0]
+        means = jax.vmap(law_at)(jax.lax.stop_gradient(probes)).signature()[0]
         z = jnp.where(substep.seen[j], after, z)
         P = jnp.where(substep.seen[j], left, P)
         cells.append(jnp.stack([miss, variance, noise, jnp.diff(means).prod()]))

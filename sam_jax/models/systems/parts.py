@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sam_jax._types import Array, Params
+from sam_jax.data.segments import TIME
 from sam_jax.errors import ModelError, unknown
 from sam_jax.models.formula import Function
 from sam_jax.models.parameters import Parameter
 from sam_jax.models.systems.equations import Equations, Line
-from sam_jax.models.systems.laws import ARGUMENTS, NORMAL_LAWS, Law
+from sam_jax.models.systems.laws import ARGUMENTS, CENSORED_LAWS, NORMAL_LAWS, Law
 from sam_jax.models.tracing import Traced, operands_read
 from sam_jax.numerics.scales import REAL, Interval
 from sam_jax.runtime.identity import ByValue
@@ -126,6 +127,28 @@ class Tracer(NamedTuple):
                 raise ModelError(f"In {what}: " + unknown("law", entry[0], valid))
             laws.append(Law(str(name), entry[0], self.vector(entry[1], f"law of {name}", len(ARGUMENTS[entry[0]]))))
         return tuple(laws)
+
+
+def with_censoring(parts: Parts, censored: Any) -> Parts:
+    """With a flag for some observed columns, by their names. Each flag becomes an input."""
+    laws = {law.name: law for law in parts.observations}
+    if not isinstance(censored, Mapping) or not all(isinstance(flag, str) for flag in censored.values()):
+        raise ModelError(
+            f'censored must name a column of flags for each observed one, as in {{"DV": "flag"}}, not {censored!r}.'
+        )
+    for name, flag in censored.items():
+        if name not in laws:
+            raise ModelError("In censored: " + unknown("observed column", name, laws))
+        if laws[name].kind not in CENSORED_LAWS or name in parts.read_columns:
+            raise ModelError(
+                f"The column {name} cannot hold censored values. Its law must be one of "
+                f"{', '.join(CENSORED_LAWS)}, and no other law may read it."
+            )
+        if flag in (*parts.params, *laws, TIME, *(law.flag for law in laws.values())):
+            raise ModelError(f"The name {flag!r} is taken. Give each censored column a flag of its own.")
+        laws[name] = laws[name]._replace(flag=flag)
+    inputs = tuple(dict.fromkeys([*parts.inputs, *censored.values()]))
+    return dataclasses.replace(parts, observations=tuple(laws.values()), inputs=inputs)
 
 
 def seen_exactly(states: Sequence[str]) -> dict[str, tuple[str, Function]]:

@@ -33,9 +33,8 @@ from sam_jax.models.parameters import (
 from sam_jax.models.systems import checks, structure
 from sam_jax.models.systems.diffuse import determining, input_table, require_determined
 from sam_jax.models.systems.equations import Equations, read_equations
-from sam_jax.models.systems.laws import CENSORED_LAWS
 from sam_jax.models.systems.linear import coefficients, is_linear, is_noiseless
-from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly
+from sam_jax.models.systems.parts import Parts, Tracer, functions_of, seen_exactly, with_censoring
 from sam_jax.models.systems.switches import AsScalar, check_switches
 from sam_jax.models.timing import DriftAndDiffusion
 from sam_jax.models.tracing import Traced, checked_inputs
@@ -171,7 +170,7 @@ class System(Model):
         for law in (law for law in parts.first if law.name not in names):
             raise ModelError("In first: " + unknown("state", law.name, names))
         checks.check_read_columns(parts)
-        self._compose(_with_flags(parts, censored or {}))
+        self._compose(with_censoring(parts, censored or {}))
 
     def _compose(self, parts: Parts) -> Self:
         self.parts = parts
@@ -352,7 +351,7 @@ class System(Model):
             except DataError as error:  # Any other one is raised again when the data are read for the fit.
                 signed = [self.observed[error.column]] if isinstance(error, UnflaggedLimits) else []
             if flags := {name: own_flag(name) for name in signed if own_flag(name) not in wanted.censored}:
-                return copy.copy(self)._compose(_with_flags(self.parts, flags)).for_data(data, labels)
+                return copy.copy(self)._compose(with_censoring(self.parts, flags)).for_data(data, labels)
         return self
 
     def _adapted(self, seen: Observations, is_new: bool) -> Observations:
@@ -420,28 +419,6 @@ class System(Model):
         }
         lines = [line.text for line in self._equations.lines] + [""] if self._equations else []
         return "\n  ".join([self.name, *lines, *(f"{label:<14}{text}" for label, text in facts.items() if text)])
-
-
-def _with_flags(parts: Parts, censored: Any) -> Parts:
-    """Each flag becomes an input."""
-    laws = {law.name: law for law in parts.observations}
-    if not isinstance(censored, Mapping) or not all(isinstance(flag, str) for flag in censored.values()):
-        raise ModelError(
-            f'censored must name a column of flags for each observed one, as in {{"DV": "flag"}}, not {censored!r}.'
-        )
-    for name, flag in censored.items():
-        if name not in laws:
-            raise ModelError("In censored: " + unknown("observed column", name, laws))
-        if laws[name].kind not in CENSORED_LAWS or name in parts.read_columns:
-            raise ModelError(
-                f"The column {name} cannot hold censored values. Its law must be one of "
-                f"{', '.join(CENSORED_LAWS)}, and no other law may read it."
-            )
-        if flag in (*parts.params, *laws, TIME, *(law.flag for law in laws.values())):
-            raise ModelError(f"The name {flag!r} is taken. Give each censored column a flag of its own.")
-        laws[name] = laws[name]._replace(flag=flag)
-    inputs = tuple(dict.fromkeys([*parts.inputs, *censored.values()]))
-    return dataclasses.replace(parts, observations=tuple(laws.values()), inputs=inputs)
 
 
 def _in_interval(name: str, interval: Interval) -> str:
