@@ -295,7 +295,8 @@ class FitResult(Estimate, Shown):
         """Each observation beside what the model expected of it, given the earlier values of its series.
 
         A prediction is a mean, or under log-normal noise a median. For a nonlinear system with noise, and for a process
-        that is seen exactly, it comes from simulated paths. A value that `llf` is conditional on has none.
+        that is seen exactly, it is a mean over at least 1000 simulated paths. A value that `llf` is conditional on
+        has none.
 
         Returns:
             A pandas table with a row for each observed value: its `series`, its `time`, the value `observed`, two

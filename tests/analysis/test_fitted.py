@@ -33,6 +33,13 @@ def test_a_process_that_is_seen_exactly_is_predicted_from_its_last_value():
         np.testing.assert_allclose(table[column], mu + (last - mu) * np.exp(-0.7), atol=0.017)
 
 
+def test_a_long_series_is_predicted_from_as_many_paths_as_the_manual_says():
+    y = sam.simulate(OU, TRUTH, 2.0, np.arange(5000))
+    misses = sam.fit(OU, y, dt=1, fixed=TRUTH).fitted()["individual"][1:] - (2 + (y[:-1] - 2) * np.exp(-0.7))
+    # The mean of 1000 paths has this error, which 5000 transitions show to 1%.
+    assert np.sqrt(np.mean(misses**2)) == pytest.approx(0.5 * np.sqrt(-np.expm1(-1.4) / 1.4 / 1000), rel=0.04)
+
+
 @pytest.mark.parametrize(
     ("model", "tolerance"),
     [

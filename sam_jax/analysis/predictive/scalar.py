@@ -23,12 +23,13 @@ from sam_jax.models.scalar import require_scalar
 from sam_jax.numerics.indexing import run_rows, take
 from sam_jax.numerics.quadrature import midpoints
 from sam_jax.report.figures import Lines
+from sam_jax.runtime.blocks import items_of
 from sam_jax.simulation.paths import approximating
 from sam_jax.simulation.runs import TOLERANCE, exact_is_quick, is_exact
 from sam_jax.simulation.varying import run_segments, run_steps
 
-_SIMULATED = 1_000_000  # The means of all transitions take about so many steps of paths.
-_COPIES = (25, 10_000)  # The fewest and the most paths of one transition.
+_SIMULATED = 1_000_000  # About so many steps of paths are held at a time.
+_COPIES = (1000, 10_000)  # The fewest and the most paths of a transition. They leave 3% and 1% of its spread.
 
 
 class OfDiffusion(Predictive):
@@ -54,10 +55,14 @@ class OfDiffusion(Predictive):
         segments = cut(model, seen.segments_of_terms)
         steps = segments.steps(model.inputs, np.arange(len(theta)), np.bincount(segments.end).max())
         copies = np.clip(_SIMULATED // steps.length.size, *_COPIES)
-        each = Steps(*(part.repeat(copies, axis=-1) for part in steps))
-        starts = seen.transitions.v.repeat(copies)
-        ends = run_steps(model, theta.repeat(copies, axis=0), starts, each, [*self.fitted.key, 8], exact=False)[-1]
-        return ends.reshape(-1, copies).mean(axis=1)
+        blocks = min(-(-steps.length.size * copies // _SIMULATED), len(theta))
+        means = []
+        for k, block in enumerate(np.array_split(np.arange(len(theta)), blocks)):
+            rows = block.repeat(copies)
+            key = [*self.fitted.key, 8, k]
+            ends = run_steps(model, theta[rows], seen.transitions.v[rows], items_of(steps, rows), key, exact=False)[-1]
+            means.append(ends.reshape(-1, copies).mean(axis=1))
+        return np.concatenate(means)
 
     def laws(self, smoothed: bool, levels: Host) -> Laws:
         return self._as_laws(self.fitted.state_laws(), smoothed, levels)
