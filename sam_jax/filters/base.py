@@ -94,12 +94,14 @@ class LatentFilter(Filter):
 
     Attributes:
         knows_first_law: whether `describe` holds where a series begins. If not, that law is integrated apart.
+        lanes: how many series a CPU takes side by side.
         settings: what fixes the shapes of its arrays. Each value compiles once.
         grid: arrays that were laid out at the pilot, and do not move with θ.
         line: the observations.
     """
 
     knows_first_law: ClassVar[bool] = False
+    lanes: ClassVar[int] = 16
 
     def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
         self.settings = settings

@@ -1,5 +1,6 @@
 """The library's filters, each laid out for a series at a pilot θ and at some level of refinement."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -10,13 +11,14 @@ from sam_jax.densities.spectral.domain import Edge
 from sam_jax.densities.spectral.mesh import PANELS
 from sam_jax.densities.spectral.subdomain import LARGEST, Subdomain
 from sam_jax.densities.stepped import extremes
-from sam_jax.filters import flow, local
+from sam_jax.filters import flow, local, moving
 from sam_jax.filters.cells import Span
 from sam_jax.filters.chain import ChainFilter, ChainNodes, ChainSettings
 from sam_jax.filters.initial import initial_windows, no_stationary_law
 from sam_jax.filters.linear import LinearForm
 from sam_jax.filters.mesh import FilterGrid, MeshFilter, MeshSettings
 from sam_jax.filters.proxy import smoothed_walk
+from sam_jax.filters.refinement import with_short_steps
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.timeline import HiddenSeries, Timeline, Window
 from sam_jax.filters.windows import drop_at, reach, windows, within_reach
@@ -89,6 +91,21 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
         cost=len(series.line.fresh) * (0.05 + local.points(series.model, level) / 2000),
         next_level=lambda theta: local_run(series, theta, level + 1),
         too_coarse_for_laws=level == 0,
+    )
+
+
+def moving_run(series: HiddenSeries, theta: Host, size: int, longest: float) -> Run:
+    nodes, draws, pieces = moving.SIZES[size]
+    line = with_windows(series, theta, size)[0]
+    cut = with_short_steps(dataclasses.replace(series, line=line), longest * series.segments.length.mean())
+    return Run(
+        Recipe(moving.MovingFilter, size),
+        cut,
+        theta,
+        cut.line,
+        cost=len(cut.line.fresh) * (0.05 + nodes * draws * pieces**2 / 4000),
+        next_level=lambda theta: moving_run(series, theta, size + 1, longest / 2),
+        is_cut=True,
     )
 
 

@@ -133,6 +133,13 @@ class Span:
         offsets = np.append(np.quantile(self._offsets, [0.05, 0.5, 0.95]), self._offsets[self._series.line.fresh])
         return float(np.ptp(np.interp(self._middle + offsets, eta, logs)))
 
+    @cached_property
+    def bending(self) -> float:
+        """About the skewness that the drift gives to a step, at all but a tenth of the states."""
+        _, eta, _, alpha = self._scale
+        second = np.interp(self._data, eta, np.gradient(np.gradient(alpha, eta), eta))
+        return float(np.quantile(np.abs(second), 0.9) * self._series.segments.length.mean() ** 1.5)
+
     def nodes(self, size: int) -> Host:
         """The states of a chain with so many cells, and one node more."""
         dynamics = self._series.model.dynamics

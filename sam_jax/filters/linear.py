@@ -30,6 +30,7 @@ class LinearForm(KalmanFilter, LatentFilter):
     """
 
     knows_first_law = True
+    lanes = 120
     diffuse = np.zeros(1, bool)
 
     def __init__(self, settings: int, model: Latent, p: Params, grid: Any, line: Timeline) -> None:

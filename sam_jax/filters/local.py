@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sam_jax._types import Array, Carry, Host, Params
+from sam_jax._types import Array, Carry, Params
 from sam_jax.data.segments import Steps
 from sam_jax.densities.moves import Moves, moment
 from sam_jax.densities.pointwise import TransitionFormula
@@ -66,10 +66,6 @@ class NodeLaw(NamedTuple):
     excess: Float[Array, " nodes"]
 
 
-def _weights(count: int) -> Host:
-    return hermite(count).modes[0] ** 2
-
-
 def _interpolation(u: Array, count: int) -> Float[Array, "*points nodes"]:
     """What turns values at the nodes into those at u. Past the last node, only their parabola goes on."""
     rule = hermite(count)
@@ -78,10 +74,6 @@ def _interpolation(u: Array, count: int) -> Float[Array, "*points nodes"]:
     for k in range(1, count - 1):
         values.append((inside * values[k] - k**0.5 * values[k - 1]) / (k + 1) ** 0.5)
     return jnp.stack([values[0], u, (u * u - 1) / 2**0.5, *values[3:]], axis=-1) @ (rule.modes * rule.modes[0])
-
-
-def _space(model: Latent) -> Interval:
-    return model.dynamics.unbounded.state_space
 
 
 def _linearised(
@@ -95,7 +87,7 @@ def _linearised(
     one = Steps(*(part[..., 0, 0] for part in steps))
 
     def rates(z: Array, now: Params) -> Array:
-        (v, slope), (_, bend) = with_slope(lambda z: from_line(z, _space(model)), z)
+        (v, slope), (_, bend) = with_slope(lambda z: from_line(z, model.dynamics.unbounded.state_space), z)
         variance = (model.diffusion(v, now) / slope) ** 2
         return jnp.stack([(model.drift(v, now) - variance * bend / 2) / slope, variance])
 
@@ -147,7 +139,7 @@ def points(model: Latent, level: int) -> int:
     return _LEVELS[level][0] * _LEVELS[level][1] * transition_formula(model, level).points(1)
 
 
-class _Predicted(NamedTuple):
+class Predicted(NamedTuple):
     """The predicted law, at nodes that are placed for the filtered one."""
 
     law: NodeLaw
@@ -161,11 +153,16 @@ class LocalFilter(LatentFilter):
     name = "local_nodes"
 
     @property
+    def space(self) -> Interval:
+        """The states that z covers. A boundary may lie within them."""
+        return self.model.dynamics.unbounded.state_space
+
+    @property
     def statistics(self) -> int:
         return _LEVELS[self.settings][0]
 
     def _in_line(self, centre: Array, width: Array) -> Frame:
-        return Frame(mean := to_line(centre, _space(self.model)), width / from_line(mean, _space(self.model))[1])
+        return Frame(mean := to_line(centre, self.space), width / from_line(mean, self.space)[1])
 
     def _posterior(self, prior: Frame, height: Callable[[Array], Array], now: Timeline) -> tuple[Frame, Array]:
         """The frame of the nodes, given the log density of z, and the share of the mass that lies at another peak."""
@@ -173,7 +170,7 @@ class LocalFilter(LatentFilter):
         frozen = jax.lax.stop_gradient(self.p)
 
         def with_noise(z: Array) -> Array:
-            return height(z) + now.log_likelihood(model, frozen, from_line(z, _space(model))[0])
+            return height(z) + now.log_likelihood(model, frozen, from_line(z, self.space)[0])
 
         seen = self._in_line(*window_of(model, self.p, now, self.settings)[:2])
         share = jnp.where(now.seen.any(), prior.sd**2 / (prior.sd**2 + seen.sd**2), 0.0)
@@ -183,20 +180,20 @@ class LocalFilter(LatentFilter):
             return _settled(with_noise, between), jnp.zeros(())
         return _heavier(with_noise, between, prior)
 
-    def _at_nodes(self, frame: Frame, log_density: Array, errors: Array) -> _Predicted:
+    def _at_nodes(self, frame: Frame, log_density: Array, errors: Array) -> Predicted:
         """From the log density of z at the nodes of this frame."""
         u = hermite(self.statistics).nodes
         excess = log_density + jnp.log(frame.sd * np.sqrt(2 * np.pi)) + u * u / 2
-        return _Predicted(NodeLaw(frame, excess), from_line(frame.mean + frame.sd * u, _space(self.model))[0], errors)
+        return Predicted(NodeLaw(frame, excess), from_line(frame.mean + frame.sd * u, self.space)[0], errors)
 
-    def init(self, now: Timeline) -> _Predicted:
+    def init(self, now: Timeline) -> Predicted:
         model = self.model
         p = self.p
-        space = _space(model)
+        space = self.space
         zeros = jnp.zeros(self.statistics)
         if model.initial == "estimate":
             frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(ROUNDING * (1 + jnp.abs(z))))
-            return _Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
+            return Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
 
         def prior(z: Array, p: Params) -> Array:
             v, slope = from_line(z, space)
@@ -213,16 +210,16 @@ class LocalFilter(LatentFilter):
         log_density = prior(frame.mean + frame.sd * hermite(self.statistics).nodes, p) - offset
         return self._at_nodes(frame, log_density, zeros + missed)
 
-    def predict(self, law: NodeLaw, now: Timeline) -> _Predicted:
+    def predict(self, law: NodeLaw, now: Timeline) -> Predicted:
         model = self.model
-        space = _space(model)
+        space = self.space
         count, earlier, pieces = _LEVELS[self.settings]
         u = hermite(count).nodes
         inner = hermite(earlier).nodes[:, None]
         steps = Steps(*(a[..., None] for a in now.steps))
 
         # The linearised filter places the new nodes w, and for each the earlier states x that lead there.
-        before, mass = jax.lax.stop_gradient((law.frame, _weights(count) * jnp.exp(law.excess)))
+        before, mass = jax.lax.stop_gradient((law.frame, hermite(count).weights * jnp.exp(law.excess)))
         centre = mass @ u
         spread = before.sd * jnp.sqrt(mass @ (u - centre) ** 2)
         panels = Quadrature(max(self.settings - 1, 0)).panels
@@ -245,20 +242,20 @@ class LocalFilter(LatentFilter):
         rough = log_normal(w - mean - gain * before.sd * (x - centre), variance)
         error = jnp.where(jnp.isfinite(value), jnp.fmin(error, 1.0), 1.0)
         logs = _interpolation(x, count) @ law.excess + (inner**2 - x * x) / 2
-        logs += jnp.log(width * _weights(earlier)[:, None]) + jnp.where(jnp.isfinite(value), value, rough)
+        logs += jnp.log(width * hermite(earlier).weights[:, None]) + jnp.where(jnp.isfinite(value), value, rough)
         total = jax.nn.logsumexp(logs, axis=0)
         return self._at_nodes(frame, total, (jax.lax.stop_gradient(jnp.exp(logs - total)) * error).sum(axis=0) + missed)
 
-    def update(self, predicted: _Predicted, now: Timeline, tilt: Array) -> Update:
+    def update(self, predicted: Predicted, now: Timeline, tilt: Array) -> Update:
         excess = predicted.law.excess + now.log_likelihood(self.model, self.p, predicted.states) + tilt
-        term = jax.nn.logsumexp(excess + np.log(_weights(self.statistics)))
-        mass = jax.lax.stop_gradient(_weights(self.statistics) * jnp.exp(excess - term))
+        term = jax.nn.logsumexp(excess + np.log(hermite(self.statistics).weights))
+        mass = jax.lax.stop_gradient(hermite(self.statistics).weights * jnp.exp(excess - term))
         error = jax.lax.stop_gradient(mass @ predicted.errors)
         # A law with much of itself on the last nodes has outrun them.
         lost = jnp.where(error + mass[0] + mass[-1] < _MEANINGLESS, 0.0, np.nan)
         return Update(NodeLaw(predicted.law.frame, excess - term), term + lost, error)
 
-    def describe(self, predicted: _Predicted, now: Timeline, means: Array) -> StateLaws:
+    def describe(self, predicted: Predicted, now: Timeline, means: Array) -> StateLaws:
         u = hermite(self.statistics).nodes
         mass = means / means.sum()
         frame = predicted.law.frame
@@ -267,6 +264,4 @@ class LocalFilter(LatentFilter):
         # Next to an outlier the law lies past the nodes, where only its parabola is known.
         inside = jnp.abs(mean) + 3 * jnp.sqrt(second) < u[-1]
         skew, excess = (jnp.where(inside, shape, 0.0) for shape in (third / second**1.5, fourth / second**2 - 3))
-        return from_cumulants(
-            frame.mean + frame.sd * mean, frame.sd * jnp.sqrt(second), skew, excess, _space(self.model)
-        )
+        return from_cumulants(frame.mean + frame.sd * mean, frame.sd * jnp.sqrt(second), skew, excess, self.space)

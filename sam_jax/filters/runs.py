@@ -59,6 +59,7 @@ class Run(Plan):
         next_level: from θ to the run that measures this one's error, if it has any.
         mesh: the mesh that it lies on, if any.
         cancels: whether its terms can lose most of their digits, as sums over modes do.
+        is_cut: whether its steps are cut short. A run with shorter ones may then serve where this one fails.
         too_coarse_for_laws: whether it serves the likelihood, but not the shape of a law.
     """
 
@@ -71,6 +72,7 @@ class Run(Plan):
     next_level: Callable[[Host], "Run | None"] | None = None
     mesh: Subdomain | None = None
     cancels: bool = False
+    is_cut: bool = False
     too_coarse_for_laws: bool = False
 
     advice = "That value may be an outlier: check it, or use noise with heavier tails."

@@ -42,15 +42,17 @@ def slowness(run: Run) -> float:
     return run.cost / (_SLOW * max(len(run.line.fresh), 150))
 
 
-def _aim(choice: Choice, k: int, fitting: bool) -> float:
-    """The error that is good enough for the problem k."""
+def _is_fitting(choice: Choice) -> bool:
+    return choice.space is not None and bool(choice.space.free.any())
+
+
+def aim_of(choice: Choice) -> Host:
+    """The error that is good enough for each problem."""
     if choice.effort.searching:
-        share = _SEARCHING
-    elif fitting:
-        share = _AT_THE_PILOT[choice.effort.level[k]]
-    else:
-        share = _UNSEEN if choice.effort.pure else EXACTING
-    return float(share * choice.tolerance[k])
+        return _SEARCHING * choice.tolerance
+    if _is_fitting(choice):
+        return np.take(_AT_THE_PILOT, choice.effort.level) * choice.tolerance
+    return (_UNSEEN if choice.effort.pure else EXACTING) * choice.tolerance
 
 
 def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]], worst: float = np.inf) -> Run:
@@ -58,8 +60,7 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
     theta = choice.theta[k, None]
     searching = choice.effort.searching
     unseen = _UNSEEN * choice.task.tolerance[k]
-    fitting = choice.space is not None and bool(choice.space.free.any())
-    aim = _aim(choice, k, fitting)
+    aim = aim_of(choice)[k]
     least = np.inf
     best = None
     obstacle = None
@@ -77,16 +78,18 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
                 if slowness(run) > max(worth, 1.0):
                     break
                 if not np.isfinite(run.evaluate(theta, ALWAYS, scores=choice.space is not None).value).all():
+                    if run.is_cut:
+                        continue
                     break
                 error = run.measure(theta, ALWAYS)[1].sum()
-                if error <= aim and fitting:
+                if error <= aim and _is_fitting(choice):
                     error += _PER_ROUNDING * run.rounding
                 if error <= aim:
                     return run
                 if error < least or best is None:
                     least = error
                     best = run
-                if not error < _HOPELESS:
+                if not (error < _HOPELESS or run.is_cut):
                     break
         except Unmeshable as unmeshable:
             obstacle = unmeshable

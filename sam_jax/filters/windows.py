@@ -34,14 +34,17 @@ _OFFSETS = 2.0 ** np.arange(-42, 48, 1 / 3)
 """From the peak, where the fall is looked for."""
 
 
-_BLOCK_SIZE = 104
+_BLOCK_SIZE = 24
 
 
 def reach(space: Interval) -> tuple[float, float]:
-    """How far floats tell states from each end of the space, in the coordinate of `to_line`."""
+    """How far floats tell states from each end of the space, in the coordinate of `to_line`.
+
+    A second derivative may divide by the fourth power of a state, which must not overflow.
+    """
     if space == REAL:
         return -1e13, 1e13
-    low, high = (300.0 if end == 0 or math.isinf(end) else 33.0 - math.log(max(abs(end), 1.0)) for end in space)
+    low, high = (150.0 if end == 0 or math.isinf(end) else 33.0 - math.log(max(abs(end), 1.0)) for end in space)
     return -low, high
 
 

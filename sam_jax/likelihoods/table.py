@@ -10,7 +10,7 @@ from sam_jax.densities.pointwise import Euler
 from sam_jax.densities.theorem1 import theorem1
 from sam_jax.errors import ModelError, unknown
 from sam_jax.filters.one_state.rule import on_chains
-from sam_jax.filters.panel import end_to_end
+from sam_jax.filters.panel import side_by_side
 from sam_jax.filters.paths.plan import whole_paths
 from sam_jax.filters.preference import candidates_for
 from sam_jax.filters.selection import filtered_by
@@ -46,7 +46,7 @@ _ACCEPTANCE = Method(
 )
 _FILTERED = Method(
     name="auto",
-    rules=[end_to_end, filtered_by(candidates_for)],
+    rules=[side_by_side, filtered_by(candidates_for)],
     general=True,
 )
 _PATHS = Method(
@@ -117,6 +117,7 @@ DESCRIPTIONS = {
     "kalman": "Kalman's filter, no discretisation error",
     "chain": "a filter on extrapolated birth-death chains, with a measured error",
     "flow": "an integral over the first state of a path without noise, no discretisation error",
+    "moving_nodes": "a filter on nodes that follow the drift, with a measured error",
     "ode": "the solution of a differential equation, with a measured error",
     "paths": "Monte Carlo over whole paths, on a grid in time whose error is extrapolated and measured",
     "gauss_hermite": "adaptive quadrature over the effects, with a measured error",

@@ -42,8 +42,8 @@ class FitResult(Estimate, Shown):
     Attributes:
         model: the model.
         method: what ran: "closed_form", "spectral", "guided", "sam" or "euler"; with inputs or `t` also "quadrature"
-            or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes" or "flow"; for a
-            `System` "kalman", "chain" or "paths". Several are joined by "+".
+            or "splitting"; for a `Latent` model "kalman", "chain", "spectral", "local_nodes", "moving_nodes" or
+            "flow"; for a `System` "kalman", "chain", "ode" or "paths". Several are joined by "+".
         params: the estimate. With `by=`, a parameter has an entry for each group, such as `c[a]`. A
             `Parameter` has its own shape here, and in `bse` and `mc_se`. Elsewhere each of its elements has an entry.
         llf: the log-likelihood at the estimate, given the first value of each series unless a `Latent` model says

@@ -52,6 +52,7 @@ def fits():
     sam.fit(wells, [[1, 1], [0.8, 1.2], [0.9, 0.7]], dt=0.1, fixed={"a": 1})
     sam.fit(sam.Latent(sam.models.BrownianMotion(), sam.noise.Normal()), short, dt=1).summary()
     sam.fit(**noisy_case(0))
+    sam.fit(COUNTS, [[10, 16, 30, 41.0]] * 4, dt=1, fixed={"c": 100, "sigma": 0.05})
     sam.fit(COUNTS, counts, dt=2, fixed=p, method="spectral").summary()
     student = sam.noise.Noise(
         lambda y, v, p: jax.scipy.stats.t.logpdf(y, 4, v, p["s"]),
@@ -122,6 +123,7 @@ def test_those_fits_run_every_kernel(calls):
         "MeshFilter",
         "LocalFilter",
         "FlowFilter",
+        "MovingFilter",
         "SystemChain",
         "ExtrapolatedForm",
     }

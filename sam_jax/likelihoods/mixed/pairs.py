@@ -13,17 +13,17 @@ from sam_jax.engine.choice import choose
 from sam_jax.engine.joined import Joined
 from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
+from sam_jax.filters.panel import FEWEST_SERIES
 from sam_jax.likelihoods.likelihood import Likelihood
 from sam_jax.likelihoods.method import Method
 from sam_jax.likelihoods.mixed.nodes import Parabolas
 from sam_jax.models.effects import Mixed, require_mixed
 from sam_jax.numerics.indexing import owners
 from sam_jax.numerics.small import deviations
+from sam_jax.numerics.tolerances import VOUCHED
 from sam_jax.optimize.quadratic import in_coordinates
 from sam_jax.optimize.space import Space
 
-_FEWEST_PAIRS = 4  # Fewer pairs are repeated up to this, so that they get the same densities as a full batch.
-_IN_A_PROBE = 1.0  # An error of this size hides no peak.
 _ROUGHLY = 30.0  # The search for the modes may have this many times the error of the likelihood.
 
 
@@ -77,14 +77,14 @@ class Panels:
     def plan(self, series: Host, theta: Theta, rough: Effort | None = None, looser: Any = 1.0) -> Joined:
         """A `rough` effort stands in for that of the likelihood. Each pair's tolerance may be `looser` by a factor."""
         task = self.pairs(series, _ROUGHLY if rough else 1.0)
-        tolerance = np.fmax(task.tolerance * looser, _IN_A_PROBE * bool(rough and rough.probing))
+        tolerance = np.clip(task.tolerance * looser, VOUCHED * bool(rough and rough.probing), VOUCHED)
         return choose(self.method.rules, task, theta, rough or self.effort, self.space, tolerance)
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""
         model = self.model
         count = len(series)
-        index = np.resize(np.arange(count), max(count, _FEWEST_PAIRS))
+        index = np.resize(np.arange(count), max(count, FEWEST_SERIES))  # Fewer would get other densities.
         plan = self.plan(series[index], theta[index], Effort(searching=True))
         likelihood = Likelihood(plan, self.space)
         at = likelihood.evaluate(theta[index], likelihood.feasible, likelihood.feasible, None)

@@ -19,7 +19,7 @@ from sam_jax.numerics.indexing import owners
 from sam_jax.optimize.step import Stopping
 
 IMAGINARY = 1e-100  # A step of this size off the real line gives a derivative to rounding (Squire and Trapp, 1998).
-_LOOSEST = 1000.0  # No node gets a tolerance that is wider by more than this factor.
+HEAVIER = 10.0  # A far node may have this many times the share that its weight foretells.
 _STALEST = 30.0  # No node counts as staler, so a far one of little weight cannot end a round.
 
 
@@ -68,9 +68,9 @@ class OverPairs(Plan):
 
     @cached_property
     def _inner(self) -> Joined:
-        """The error at a light node matters less. The root of its weight allows for tails that are heavier."""
-        looser = np.tile(np.exp((self._log_weights.max() - self._log_weights) / 2), len(self.panels.series))
-        return self.panels.plan(self._series, by_pair(self._at_the_pilot), looser=np.minimum(looser, _LOOSEST))
+        """The error at a light node matters less."""
+        looser = np.maximum(np.exp(self._log_weights.max() - self._log_weights) / HEAVIER, 1.0)
+        return self.panels.plan(self._series, by_pair(self._at_the_pilot), looser=np.resize(looser, len(self._series)))
 
     def with_facts(self) -> Self:
         """With the attributes that follow from the individual's plan."""

@@ -28,7 +28,7 @@ from sam_jax.likelihoods.mixed.nodes import (
     Rule,
     placed,
 )
-from sam_jax.likelihoods.mixed.plan import IMAGINARY, OverPairs, by_pair
+from sam_jax.likelihoods.mixed.plan import HEAVIER, IMAGINARY, OverPairs, by_pair
 from sam_jax.numerics.indexing import no_rows, run_begins
 from sam_jax.optimize.evaluation import Evaluation
 
@@ -149,7 +149,7 @@ class EffectsPlan(OverPairs):
             by_pair(here.nodes.theta), self._wanted_pairs(wanted, here.nodes.theta) & (here.shares.ravel() > 0)
         )
         finer, errors = map(self._inner.task.batch.total, each)
-        errors = np.minimum(errors, 1 / _LIGHT)
+        errors = np.minimum(errors, HEAVIER)
         if not panels.method.on_paths:
             return self._on_rows(more.value), self._on_rows(measured_error(here.value, more.value, here.mean(errors)))
 
