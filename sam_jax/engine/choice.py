@@ -11,6 +11,7 @@ from sam_jax.engine.plan import Plan
 from sam_jax.engine.task import Effort, Task
 from sam_jax.errors import ModelError
 from sam_jax.numerics.indexing import all_rows
+from sam_jax.numerics.tolerances import VOUCHED
 from sam_jax.optimize.space import Space
 
 _TIGHTER = 10  # Each level of refinement divides the tolerance by this.
@@ -41,6 +42,11 @@ class Choice:
         self.share = self.tolerance / _TIGHTER**self.effort.level / self.task.batch.sizes
         self.touching = np.zeros_like(self.open)
         self._tried: list[tuple[Callable[[Host], Plan], Host, Host, int | None]] = []
+
+    @property
+    def is_negligible(self) -> Host:
+        """Whether no error of each problem could matter to a fit, as at a far node of its effects."""
+        return (self.tolerance >= VOUCHED) & (self.space is not None)
 
     def take(self, plan: Plan, rows: Host | None = None, problem: int | None = None) -> None:
         """For these rows, or else for all. A plan that reads the θ of one `problem` alone serves only rows of that."""

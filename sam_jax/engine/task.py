@@ -62,7 +62,6 @@ class Effort(NamedTuple):
         draws: the least mean number of draws for a transition.
         stage: it keys the random element, so that each round has fresh draws.
         searching: whether the fit is still far from its maximum, where a rough plan is enough.
-        probing: whether ℓ is only read for its peaks, mostly where it is far too low to matter.
         pure: whether the plan is for a pure function, whose shape should depend on the data as little as it can.
     """
 
@@ -70,7 +69,6 @@ class Effort(NamedTuple):
     draws: Any = 0.0
     stage: int = 0
     searching: bool = False
-    probing: bool = False
     pure: bool = False
 
     def of_each(self, problems: int) -> Self:

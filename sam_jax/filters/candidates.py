@@ -94,8 +94,7 @@ def local_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     )
 
 
-def moving_run(series: HiddenSeries, theta: Host, size: int, longest: float) -> Run:
-    nodes, draws, pieces = moving.SIZES[size]
+def moving_run(series: HiddenSeries, theta: Host, longest: float, size: int = 0) -> Run:
     line = with_windows(series, theta, size)[0]
     cut = with_short_steps(dataclasses.replace(series, line=line), longest * series.segments.length.mean())
     return Run(
@@ -103,8 +102,8 @@ def moving_run(series: HiddenSeries, theta: Host, size: int, longest: float) -> 
         cut,
         theta,
         cut.line,
-        cost=len(cut.line.fresh) * (0.05 + nodes * draws * pieces**2 / 4000),
-        next_level=lambda theta: moving_run(series, theta, size + 1, longest / 2),
+        cost=len(cut.line.fresh) * (1 + size) / 10,
+        next_level=lambda theta: moving_run(series, theta, longest / 2, 1),
         is_cut=True,
     )
 

@@ -64,6 +64,7 @@ class NodeLaw(NamedTuple):
 
     frame: Frame
     excess: Float[Array, " nodes"]
+    nodes: Float[Array, " nodes"]  # Those of Gauss and Hermite's rule, unless a drift has moved them.
 
 
 def _interpolation(u: Array, count: int) -> Float[Array, "*points nodes"]:
@@ -184,7 +185,7 @@ class LocalFilter(LatentFilter):
         """From the log density of z at the nodes of this frame."""
         u = hermite(self.statistics).nodes
         excess = log_density + jnp.log(frame.sd * np.sqrt(2 * np.pi)) + u * u / 2
-        return Predicted(NodeLaw(frame, excess), from_line(frame.mean + frame.sd * u, self.space)[0], errors)
+        return Predicted(NodeLaw(frame, excess, u), from_line(frame.mean + frame.sd * u, self.space)[0], errors)
 
     def init(self, now: Timeline) -> Predicted:
         model = self.model
@@ -193,7 +194,7 @@ class LocalFilter(LatentFilter):
         zeros = jnp.zeros(self.statistics)
         if model.initial == "estimate":
             frame = Frame(z := to_line(p[V0], space), jax.lax.stop_gradient(ROUNDING * (1 + jnp.abs(z))))
-            return Predicted(NodeLaw(frame, zeros), p[V0] + zeros, zeros)
+            return Predicted(NodeLaw(frame, zeros, hermite(self.statistics).nodes), p[V0] + zeros, zeros)
 
         def prior(z: Array, p: Params) -> Array:
             v, slope = from_line(z, space)
@@ -253,10 +254,10 @@ class LocalFilter(LatentFilter):
         error = jax.lax.stop_gradient(mass @ predicted.errors)
         # A law with much of itself on the last nodes has outrun them.
         lost = jnp.where(error + mass[0] + mass[-1] < _MEANINGLESS, 0.0, np.nan)
-        return Update(NodeLaw(predicted.law.frame, excess - term), term + lost, error)
+        return Update(predicted.law._replace(excess=excess - term), term + lost, error)
 
     def describe(self, predicted: Predicted, now: Timeline, means: Array) -> StateLaws:
-        u = hermite(self.statistics).nodes
+        u = predicted.law.nodes
         mass = means / means.sum()
         frame = predicted.law.frame
         mean = mass @ u

@@ -24,7 +24,6 @@ from sam_jax.filters.selection import aim_of
 from sam_jax.filters.timeline import HiddenSeries, Timeline
 from sam_jax.models.latent import Latent, require_latent
 from sam_jax.numerics.indexing import flagged, owners
-from sam_jax.numerics.tolerances import VOUCHED
 from sam_jax.optimize.step import Stopping
 from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, filled_size, items_of, on_a_cpu, padded
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
@@ -126,7 +125,7 @@ def _take_accurate(choice: Choice, runs: dict[int, Run]) -> None:
     task = choice.task
     batch = task.batch
     plan = Lanes([*runs.values()], np.array([*runs]), len(batch))
-    matters = (choice.tolerance < VOUCHED) & plan.approximate
+    matters = ~choice.is_negligible & plan.approximate
     errors = np.zeros(len(choice.open))
     if matters[plan.problems].any():
         errors[np.isin(batch.owner, plan.problems)] = plan.measure(choice.theta, matters)[1]

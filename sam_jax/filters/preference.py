@@ -32,8 +32,7 @@ _CHEAP_LEVEL = 2  # Where densities have a closed form, fewer local nodes than t
 _COARSE = 64.0  # Past this coarseness, as in a long trend, the cheap chains seldom reach the tolerance.
 _MOST_FOR_CHAINS = 600  # Over more times their errors add up, and a mesh reaches the tolerance at less cost.
 _CHEAP_CHAINS = 1  # The last level of chains that costs less than a mesh or local nodes.
-_CHEAP_MOVING = 3  # So many levels of moving nodes cost less than a chain.
-_MILD = 0.3  # Where the drift bends more over a step, those levels seldom reach the tolerance.
+_MILD = 0.3  # Where the drift bends more over a step, moving nodes seldom reach the tolerance.
 _TRANSIENT = 8.0  # Where the stationary density falls further, a sum over modes loses too many digits.
 _NO_WANDERING = 1e-3  # A state that wanders less changes no log-likelihood by more than 10⁻⁶.
 
@@ -57,10 +56,9 @@ def _has_one_peak(series: HiddenSeries, theta: Host) -> bool:
     return series.model.noise.one_peak or is_log_concave(series.model, theta, series.line)
 
 
-def _moving_runs(series: HiddenSeries, theta: Host, span: Span, levels: int | None = None) -> Iterator[Run]:
-    """Those among the first levels whose steps are cut short enough to be mild."""
-    mild = (level for level in moving.LEVELS[:levels] if span.bending * level[1] ** 1.5 < _MILD)
-    return (moving_run(series, theta, *level) for level in mild)
+def _moving_runs(series: HiddenSeries, theta: Host, span: Span) -> Iterator[Run]:
+    """Those whose steps are cut short enough to be mild."""
+    return (moving_run(series, theta, longest) for longest in moving.LONGEST if span.bending * longest**1.5 < _MILD)
 
 
 def _suits_moving_nodes(series: HiddenSeries, theta: Host, span: Span) -> bool:
@@ -109,8 +107,7 @@ def candidates_for(series: HiddenSeries, theta: Host, meshes_first: bool = False
     suited = (series.varies or closed_form or transient) and _has_one_peak(series, theta)
     if suited and gaussian_scale(model.dynamics) and model.noise.censored is None:  # They are then nearly exact.
         return [nodes, chains, meshes]
-    is_mild = not closed_form and _suits_moving_nodes(series, theta, span)
-    mild = _moving_runs(series, theta, span, _CHEAP_MOVING * is_mild)
+    mild = _moving_runs(series, theta, span) if not closed_form and _suits_moving_nodes(series, theta, span) else ()
     few = span.coarseness <= _COARSE and (series.varies or len(series.line.fresh) <= _MOST_FOR_CHAINS)
     quick_chains = itertools.islice(chains, few * sum(level <= _CHEAP_CHAINS for level in levels))
     return [mild, quick_chains, *([nodes, meshes] if suited else [meshes, nodes]), chains]

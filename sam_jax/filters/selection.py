@@ -71,7 +71,7 @@ def chosen_run(choice: Choice, k: int, candidates: Sequence[Iterable[Run | None]
             break
         try:
             for run in filter(None, runs):
-                if choice.effort.probing:
+                if choice.is_negligible[k]:
                     return run
                 # The larger the error that is left, the slower a run may be.
                 worth = min(least / 3, _HOPELESS) / aim if searching and best else least / unseen
@@ -114,9 +114,16 @@ def filtered_by(candidates: Candidates) -> Rule:
         def laid_out(seen: Observations) -> HiddenSeries:
             return with_asked_times(HiddenSeries.of(model, seen), seen)
 
+        def is_in_vain(run: Run | None) -> bool:
+            """Lanes have served other problems, so they have tried every cut on this one."""
+            return after_lanes and run is not None and run.is_cut
+
+        after_lanes = bool(choice.joined.parts)
         for k in flagged(batch.total(choice.open)):
             try:
-                choice.take(chosen_run(choice, k, candidates(laid_out(batch.members[k]), choice.theta[k])), problem=k)
+                filters = candidates(laid_out(batch.members[k]), choice.theta[k])
+                untried = [itertools.filterfalse(is_in_vain, runs) for runs in filters]
+                choice.take(chosen_run(choice, k, untried), problem=k)
             except ModelError as error:
                 choice.refuse(k, error)
 

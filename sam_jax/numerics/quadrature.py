@@ -63,7 +63,6 @@ class Hermite(NamedTuple):
     nodes: Host
     modes: Float[Host, "degree nodes"]  # Orthogonal. Its first row is the root of the weights.
     integral: Float[Host, "nodes nodes"]  # From a function's values to its integrals from 0.
-    derivative: Float[Host, "nodes nodes"]  # The same for its slopes.
 
     @property
     def weights(self) -> Host:
@@ -77,20 +76,7 @@ def hermite(count: int) -> Hermite:
     degree = np.arange(count + 1)
     values = hermite_e.hermevander(np.append(nodes, 0.0), count) / np.sqrt([float(math.factorial(k)) for k in degree])
     modes = values[:-1, :-1].T * root
-    integral = (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root)
-    return Hermite(nodes, modes, integral, values[:-1, :-2] * np.sqrt(degree[1:-1]) @ (modes * root)[1:])
-
-
-def through(nodes: Array, values: Array) -> Callable[[Array], Array]:
-    """The polynomial through these points, by Newton's divided differences from the middle one outwards."""
-    rank = np.arange(len(nodes))
-    order = np.argsort(np.abs(rank - len(nodes) // 2), kind="stable")
-    nodes = nodes[order]
-    differences = values[order]
-    for k in rank[:-1]:
-        gaps = jnp.where(rank > k, nodes - nodes[k], 1.0)
-        differences = jnp.where(rank > k, (differences - differences[k]) / gaps, differences)
-    return lambda u: functools.reduce(lambda inner, k: differences[k] + (u - nodes[k]) * inner, rank[::-1], 0 * u)
+    return Hermite(nodes, modes, (values[:-1, 1:] - values[-1, 1:]) / np.sqrt(degree[1:]) @ (modes * root))
 
 
 def normal_points(rng: np.random.Generator, count: int, size: int) -> Host:

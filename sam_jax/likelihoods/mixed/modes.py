@@ -11,7 +11,6 @@ import numpy as np
 
 from sam_jax._types import Host, Mask, Theta
 from sam_jax.data.observations import Observations
-from sam_jax.engine.task import Effort
 from sam_jax.errors import ModelError
 from sam_jax.likelihoods.mixed.nodes import MOST_BY_QUADRATURE, Parabolas, Rule, placed
 from sam_jax.likelihoods.mixed.pairs import Panels
@@ -101,7 +100,7 @@ def _rises(panels: Panels, theta: Theta, found: _Climbs) -> tuple[Host, Host]:
     series = np.nonzero(wanted)[0]
     heights = np.full(wanted.shape, -np.inf)
     if series.size:
-        terms = panels.terms(series, _at(panels, theta, series, u[wanted]), Effort(searching=True, probing=True))
+        terms = panels.terms(series, _at(panels, theta, series, u[wanted]), probing=True)
         heights[wanted] = np.add.reduceat(terms, panels.pairs(series).batch.starts) - (u[wanted] ** 2).sum(axis=1) / 2
     after = np.pad(heights[..., 2:], ((0, 0), (0, 0), (0, 1)), constant_values=-np.inf)
     peaks = (heights[..., 1:] > heights[..., :-1]) & (heights[..., 1:] >= after)

@@ -74,18 +74,20 @@ class Panels:
         each = (self.tolerance / np.bincount(self.owner)).min()
         return task._replace(mc_tol=task.mc_tol * looser * each / task.tolerance.mean(), draws=None, autodiff=False)
 
-    def plan(self, series: Host, theta: Theta, rough: Effort | None = None, looser: Any = 1.0) -> Joined:
-        """A `rough` effort stands in for that of the likelihood. Each pair's tolerance may be `looser` by a factor."""
+    def plan(self, series: Host, theta: Theta, rough: bool = False, looser: Any = 1.0) -> Joined:
+        """A `rough` one serves a search. Each pair's tolerance may be `looser` by a factor."""
         task = self.pairs(series, _ROUGHLY if rough else 1.0)
-        tolerance = np.clip(task.tolerance * looser, VOUCHED * bool(rough and rough.probing), VOUCHED)
-        return choose(self.method.rules, task, theta, rough or self.effort, self.space, tolerance)
+        tolerance = np.minimum(task.tolerance * looser, VOUCHED)
+        return choose(
+            self.method.rules, task, theta, Effort(searching=True) if rough else self.effort, self.space, tolerance
+        )
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""
         model = self.model
         count = len(series)
         index = np.resize(np.arange(count), max(count, FEWEST_SERIES))  # Fewer would get other densities.
-        plan = self.plan(series[index], theta[index], Effort(searching=True))
+        plan = self.plan(series[index], theta[index], rough=True)
         likelihood = Likelihood(plan, self.space)
         at = likelihood.evaluate(theta[index], likelihood.feasible, likelihood.feasible, None)
         z, slope, curvature = (part[:count] for part in in_coordinates(at, self.space))
@@ -101,9 +103,12 @@ class Panels:
             refusals,
         )
 
-    def terms(self, series: Host, theta: Theta, rough: Effort | None = None) -> Host:
-        """The log density of each transition of these series, at a θ for each. It is −∞ where there is none."""
-        plan = self.plan(series, theta, rough)
+    def terms(self, series: Host, theta: Theta, probing: bool = False) -> Host:
+        """The log density of each transition of these series, at a θ for each. It is −∞ where there is none.
+
+        In `probing` it is read only for its peaks, mostly where it is far too low to matter.
+        """
+        plan = self.plan(series, theta, probing, np.inf if probing else 1.0)
         value = plan.evaluate(theta, plan.feasible).value
         return np.where(plan.feasible[plan.task.batch.owner] & ~np.isnan(value), value, -np.inf)
 
