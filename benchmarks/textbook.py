@@ -1,6 +1,7 @@
 """Textbook populations and systems, against an easy noisy series. Each runs in a new process, and so compiles."""
 
 import argparse
+import resource
 import subprocess
 import sys
 import time
@@ -122,7 +123,15 @@ def fit_twice(name: str) -> None:
         seconds = time.perf_counter() - began
         truth = TRUTHS.get(name, {})
         misses = [abs(result.params[k] - x) / truth["bse"][k] for k, x in truth.get("params", {}).items()]
-        print(seconds, max(misses, default=np.nan), result.numerical_error, result.method, result.converged, flush=True)
+        errors = max(misses, default=np.nan), result.numerical_error
+        print(
+            seconds,
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+            *errors,
+            result.method,
+            result.converged,
+            flush=True,
+        )
 
 
 def compare(names: list[str]) -> None:
@@ -132,10 +141,10 @@ def compare(names: list[str]) -> None:
         first, again, *_ = [*subprocess.run(command, capture_output=True, text=True).stdout.splitlines(), "nan", "nan"]
         seconds, *facts = first.split()
         unit = rows[0][1] if rows else float(seconds)
-        errors = [*map(float, facts[:2]), *facts[2:]]
+        errors = [*map(float, facts[:3]), *facts[3:]]
         rows.append([name, float(seconds), float(seconds) / unit, float(again.split()[0]), *errors])
-    header = ["fit", "first, s", "ratio", "repeated, s", "miss, s.e.", "numerical error", "method", "converged"]
-    show(hardware(), header, rows)
+    header = ["fit", "first, s", "ratio", "repeated, s", "peak, GB", "miss, s.e.", "numerical error", "method"]
+    show(hardware(), [*header, "converged"], rows)
 
 
 if __name__ == "__main__":

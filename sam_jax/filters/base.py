@@ -22,7 +22,7 @@ from sam_jax.filters.laws import Path, StateLaws
 from sam_jax.filters.timeline import Timeline
 from sam_jax.models.latent import Latent
 from sam_jax.numerics.indexing import take
-from sam_jax.runtime.blocks import trip_count
+from sam_jax.runtime.blocks import SHORTEST_SCAN, trip_count
 
 
 class Update(NamedTuple):
@@ -95,6 +95,7 @@ class LatentFilter(Filter):
     Attributes:
         knows_first_law: whether `describe` holds where a series begins. If not, that law is integrated apart.
         lanes: how many series a CPU takes side by side.
+        shortest: the times to which it pads those. A filter that compiles slowly skips them, and so keeps one shape.
         settings: what fixes the shapes of its arrays. Each value compiles once.
         grid: arrays that were laid out at the pilot, and do not move with θ.
         line: the observations.
@@ -102,6 +103,7 @@ class LatentFilter(Filter):
 
     knows_first_law: ClassVar[bool] = False
     lanes: ClassVar[int] = 16
+    shortest: ClassVar[int] = SHORTEST_SCAN
 
     def __init__(self, settings: Any, model: Latent, p: Params, grid: Any, line: Timeline) -> None:
         self.settings = settings

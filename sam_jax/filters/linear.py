@@ -30,7 +30,8 @@ class LinearForm(KalmanFilter, LatentFilter):
     """
 
     knows_first_law = True
-    lanes = 120
+    lanes = 64
+    shortest = 16
     diffuse = np.zeros(1, bool)
 
     def __init__(self, settings: int, model: Latent, p: Params, grid: Any, line: Timeline) -> None:

@@ -32,8 +32,11 @@ from sam_jax.numerics.scales import POSITIVE, REAL, from_line
 from sam_jax.numerics.special import log_normal
 from sam_jax.runtime.derivatives import with_slope
 
-_NODES = (9, 11)  # Of a law. The second number measures the error of the first.
-_NOISE_NODES = 5  # More would read the polynomials far beyond their nodes.
+_NODES = (9, 11)
+"""Of a law. The second number measures the error of the first.
+
+The rule over the noise has two fewer. With fewer than seven, it leaves an error of first order in the step.
+"""
 
 LONGEST = (1.25, 0.5, 0.2, 0.08)
 """At each level, as a multiple of the mean step. A longer step is first cut into equal ones."""
@@ -81,7 +84,7 @@ class MovingFilter(LocalFilter):
         """By the noise of the time h. The earlier labels x are placed as if z(u) were its tangent at each node."""
         labels = hermite(self.statistics)
         u = labels.nodes
-        rule = hermite(_NOISE_NODES)
+        rule = hermite(self.statistics - 2)
         inner = rule.nodes[:, None]
         state = _through(law.z)
         slope = with_slope(state, u)[1]

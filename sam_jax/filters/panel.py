@@ -18,6 +18,7 @@ from sam_jax.engine.choice import Choice
 from sam_jax.engine.evaluator import Outcome, table_of
 from sam_jax.engine.plan import Plan, Terms
 from sam_jax.errors import ModelError
+from sam_jax.filters.base import LatentFilter
 from sam_jax.filters.preference import runs_for_lanes
 from sam_jax.filters.runs import Recipe, Run
 from sam_jax.filters.selection import aim_of
@@ -25,7 +26,7 @@ from sam_jax.filters.timeline import HiddenSeries, Timeline
 from sam_jax.models.latent import Latent, require_latent
 from sam_jax.numerics.indexing import flagged, owners
 from sam_jax.optimize.step import Stopping
-from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, filled_size, items_of, on_a_cpu, padded
+from sam_jax.runtime.blocks import few_sizes, filled_size, items_of, on_a_cpu, padded
 from sam_jax.runtime.compile import OPTIMISED, SMALL_MATRICES, kernel
 from sam_jax.runtime.derivatives import with_tangents
 from sam_jax.runtime.stacks import alike
@@ -100,14 +101,14 @@ class Lanes(Plan):
         lengths = np.diff(firsts, append=len(place))
         order = np.argsort(lengths, kind="stable")
         order = order[active[problem[firsts[order]]]]
-        width = filled_size(recipe.kind.lanes, len(order))
+        width = filled_size(min(recipe.kind.lanes, few_sizes(len(firsts), LatentFilter.lanes)), len(order))
         scores = not self.only_measures
         table = np.full((len(Outcome._fields) + scores * theta.shape[1], len(place)), np.nan)
 
         def fill(start: int) -> None:
             lanes = padded(order, start, width)
             count = lengths[lanes].max()
-            times = np.arange(few_sizes(count, SHORTEST_SCAN if on_a_cpu() else SHORTEST_SCAN // 16))[:, None]
+            times = np.arange(few_sizes(count, recipe.kind.shortest if on_a_cpu() else 1, 2))[:, None]
             index = firsts[lanes] + np.minimum(times, lengths[lanes] - 1)
             block = theta[problem[firsts[lanes]]], count, items_of(line, place[index])
             used = times < lengths[lanes]

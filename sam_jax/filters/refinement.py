@@ -54,7 +54,7 @@ def with_short_steps(series: HiddenSeries, longest: float) -> HiddenSeries:
     return _divided(series, steps, whole, length, length * (np.cumsum(counts)[whole] - 1 - np.arange(len(whole))))
 
 
-def _divided(series: HiddenSeries, steps: Steps, whole: Host, length: Host, left: Any) -> HiddenSeries:
+def _divided(series: HiddenSeries, steps: Steps, whole: Host, length: Any, left: Any) -> HiddenSeries:
     """Each new step has this `length`, and ends with so much `left` of the `whole` one among the `steps`."""
     model = series.model
     layout = series.layout

@@ -114,16 +114,13 @@ def filtered_by(candidates: Candidates) -> Rule:
         def laid_out(seen: Observations) -> HiddenSeries:
             return with_asked_times(HiddenSeries.of(model, seen), seen)
 
-        def is_in_vain(run: Run | None) -> bool:
-            """Lanes have served other problems, so they have tried every cut on this one."""
-            return after_lanes and run is not None and run.is_cut
-
-        after_lanes = bool(choice.joined.parts)
+        # Lanes have tried every cut on what they leave. And a pure function must hold far from the pilot of its cuts.
+        without_cuts = bool(choice.joined.parts) or choice.effort.pure
         for k in flagged(batch.total(choice.open)):
             try:
                 filters = candidates(laid_out(batch.members[k]), choice.theta[k])
-                untried = [itertools.filterfalse(is_in_vain, runs) for runs in filters]
-                choice.take(chosen_run(choice, k, untried), problem=k)
+                kept = [(run for run in runs if not (without_cuts and run and run.is_cut)) for runs in filters]
+                choice.take(chosen_run(choice, k, kept), problem=k)
             except ModelError as error:
                 choice.refuse(k, error)
 

@@ -78,9 +78,8 @@ class Panels:
         """A `rough` one serves a search. Each pair's tolerance may be `looser` by a factor."""
         task = self.pairs(series, _ROUGHLY if rough else 1.0)
         tolerance = np.minimum(task.tolerance * looser, VOUCHED)
-        return choose(
-            self.method.rules, task, theta, Effort(searching=True) if rough else self.effort, self.space, tolerance
-        )
+        effort = Effort(searching=True) if rough else self.effort
+        return choose(self.method.rules, task, theta, effort, self.space, tolerance)
 
     def parabolas_at(self, series: Host, theta: Theta) -> tuple[Host, Parabolas, dict[int, ModelError]]:
         """The log-likelihood of these series at a θ each, its parabola, and why any series has none."""
