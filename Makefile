@@ -14,9 +14,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.has-plot
 	$(BIN)/sam-jax fit sam_jax/data/us_population.csv --model logistic --time-unit years
 
+# The README's examples run once, in `newest`.
 test: $(BIN)/python
 	$(MAKE) --no-print-directory --jobs 2 lint oldest newest
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not study"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not study" --ignore tests/test_readme.py
 
 # Checks that need hundreds of fits or a long chain, and the notebooks.
 studies: $(VENV)/.has-test

@@ -31,6 +31,12 @@ _version errors _types arguments keywords runtime numerics optimize data dataset
 engine densities filters likelihoods report fitting simulation analysis results api cli"""
 
 
+def pages_with(language):
+    slow = ("jax.md", "command.md")
+    pages = (page for page in MANUAL if blocks(page, language))
+    return [pytest.param(page, id=page.name, marks=[pytest.mark.study] * (page.name in slow)) for page in pages]
+
+
 def test_public_names():
     """A name that is released stays. Add to these lists with care, and never take from them."""
     names = """ApproximationWarning DataError DataWarning Diffusion FitResult FitWarning GradientDiffusion Latent
@@ -75,6 +81,7 @@ def test_imports_run_one_way():
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
+@pytest.mark.study
 def test_docstring_examples(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     results = [
@@ -86,7 +93,7 @@ def test_docstring_examples(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
-@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages_with("python"))
 def test_python_examples_print_and_draw_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     renewed, _ = run_python(page)
@@ -122,7 +129,7 @@ def test_the_papers_experiments_run_and_agree_with_the_truth(capsys):
         assert len(means) == 3 and np.all(np.abs(means) < 6 * errors)  # Student's law, with 7 degrees of freedom.
 
 
-@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "console")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages_with("console"))
 def test_command_examples(page, tmp_path):
     run_commands(page, tmp_path)
 

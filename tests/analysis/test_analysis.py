@@ -90,6 +90,7 @@ def test_comparisons():
             sam.lr_test(restricted, other)
 
 
+@pytest.mark.study
 def test_the_bootstrap_finds_the_bias_of_mean_reversion():
     result = sam.fit(OU, sam.simulate(OU, kms(0.3, 0.0, 1.0), 0.0, np.arange(81.0)), dt=1)
     found = sam.bootstrap(result, 400)

@@ -47,6 +47,7 @@ def test_each_cause_is_named(cause):
 @pytest.mark.parametrize(
     ("model", "p", "dt"), [(OU, kms(1, 0, 1), 0.05), pytest.param(CIR, kms(1, 0.4, 1), 1.0, marks=pytest.mark.study)]
 )
+@pytest.mark.study
 def test_it_keeps_its_level(model, p, dt):
     fits = sam.fit_many(model, sam.simulate(model, p, 0.4, np.arange(400) * dt, paths=200), dt=dt)
     assert sum(fit.model_check != PASSED for fit in fits) <= stats.binom.ppf(0.995, 200, 0.02)

@@ -25,7 +25,7 @@ def errors_of(covariance):
     return np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
 
 
-@pytest.mark.parametrize("method", ["guided", "sam"])
+@pytest.mark.parametrize("method", [pytest.param("guided", marks=pytest.mark.study), "sam"])
 def test_a_whole_fit_meets_the_reference_and_lowers_for_cuda(x64, method):
     guided = sam.draw(KEY, MODEL, DATA, draws=8, around=PAPER)
     xi = guided if method == "guided" else sam.draw(KEY, MODEL, DATA, draws=100, method="sam", bounds=PAPER_BOX)

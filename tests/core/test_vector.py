@@ -78,6 +78,7 @@ def test_a_rotated_pair_has_the_sum_of_the_scalar_densities(rotated):
     assert np.all(np.abs(value - sum(part.value for part in parts)) < 4 * error)
 
 
+@pytest.mark.study
 def test_a_rotated_pair_is_fitted_and_analysed(rotated):
     times = np.arange(401) * 0.15
     values = np.stack([sam.simulate(model, p, 1.0, times, seed=j) for j, (model, p) in enumerate(PARTS)], axis=1)

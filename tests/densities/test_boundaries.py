@@ -55,6 +55,7 @@ def test_both_ends_at_once(kinds, t):
 
 
 @given(st.floats(-1, 1).filter(lambda r: abs(r) > 0.01), st.floats(0.5, 2), st.floats(0.05, 3), st.floats(0.5, 4))
+@pytest.mark.study
 def test_fellers_branching_diffusion(r, sigma, share, t):
     v, p = share * sigma**2 * t, {"r": r, "sigma": sigma}
     w = np.array([0, 1e-9, 0.1, 1]) * v * np.exp(r * t)

@@ -125,6 +125,7 @@ def test_a_far_tail_that_no_mesh_resolves():
     np.testing.assert_allclose(vector(result.bse), vector(exact.bse), rtol=0.005)
 
 
+@pytest.mark.study
 def test_a_panel_with_steps_of_very_different_lengths():
     model, p, rng = three_ways("CIR")[2], kms(1.0, 0.5, 1.2), np.random.default_rng(0)
     times = [np.cumsum(10 ** rng.uniform(-4, 1, 80)) for _ in range(4)]

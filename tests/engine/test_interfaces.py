@@ -71,7 +71,7 @@ TOYS = {
 }
 
 
-@pytest.fixture(params=TOYS)
+@pytest.fixture(params=[pytest.param(toy, marks=[pytest.mark.study] * (toy == "filter")) for toy in TOYS])
 def case(request, monkeypatch):
     kind, rule, model, paths, fixed = TOYS[request.param]
     monkeypatch.setitem(METHODS[kind].methods, "toy", Method(name="toy", rules=[rule]))

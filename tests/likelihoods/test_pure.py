@@ -20,7 +20,12 @@ PARAMS = {"mu": 0.3, "sigma": 1.5}
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
 @pytest.mark.parametrize(
-    "kind", ["typed CKLS", "counts", "linear system", pytest.param("nonlinear system", marks=pytest.mark.study)]
+    "kind",
+    [
+        "counts",
+        "linear system",
+        *(pytest.param(k, marks=pytest.mark.study) for k in ("typed CKLS", "nonlinear system")),
+    ],
 )
 def test_a_study_agrees_with_fit_and_other_data_compile_nothing(kind):
     model, params, v0 = KINDS[kind]()
@@ -75,6 +80,7 @@ def test_random_effects_have_a_term_for_each_series():
     assert np.asarray(f.terms(params)) == pytest.approx(law.logpdf(np.diff(panel)), abs=1e-6)
 
 
+@pytest.mark.study
 def test_the_monte_carlo_error_and_covariance_are_those_between_seeds():
     model, params = sam.models.Logistic(), {"delta": 1.0, "c": 1000.0, "sigma": 0.5}
     values = sam.simulate(model, params, 700.0, np.arange(20))

@@ -55,6 +55,7 @@ def test_four_devices(alone):
     assert json.loads(out) == [4, alone]
 
 
+@pytest.mark.study
 def test_two_processes(alone, tmp_path):
     for status, out, err in two_processes(tmp_path):
         assert int(status) == 0, err

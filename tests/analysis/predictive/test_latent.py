@@ -84,6 +84,7 @@ def test_panels_groups_and_many_series():
     assert list(states.to_frame().columns[:3]) == ["series", "mean", "sd"] and states.plot().axes
 
 
+@pytest.mark.study
 def test_the_errors_are_those_of_the_joint_law(result, x64):
     assert result.llf == pytest.approx(jointly_normal(result.params, TIMES, VALUES, "diffuse")[0], abs=1e-7)
     f = sam.make_log_likelihood(NOISY, VALUES, times=TIMES, around=result.params)
@@ -212,6 +213,7 @@ def test_each_law_against_scipy(noise, p, law):
     assert abs(noise.draw(np.random.default_rng(0), np.full(10_000, 0.4), p).mean() - law.mean()) < 4 * law.std() / 100
 
 
+@pytest.mark.study
 def test_a_users_noise_is_sampled_pickled_and_passed_back(tmp_path):
     def log_prob(y, v, p):
         return jax.scipy.stats.norm.logpdf(y, v, p["tau"])

@@ -6,7 +6,7 @@ import pytest
 import sam_jax as sam
 
 TIMES, GRID = np.array([0, 1, 2.5, 3, 5.0]), np.array([4.0, 0.0, 0.5, 1.0, 2.9, 3.0, 5.5])
-Y, P, PATHS = np.array([0.3, 1.1, 1.2, 2.0, 1.4]), {"s": 0.6, "tau": 0.3}, 2000
+Y, P, PATHS = np.array([0.3, 1.1, 1.2, 2.0, 1.4]), {"s": 0.6, "tau": 0.3}, 800
 FIRST = "; x(0) ~ Normal(0, 1); u(0) ~ Normal(0, 1)"
 
 

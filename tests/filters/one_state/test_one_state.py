@@ -58,6 +58,7 @@ def test_a_fit_its_states_and_its_pure_function_follow_both_roots(x64):
         assert np.allclose(found.sd[:, 0], np.sqrt(mass @ x**2 - (mass @ x) ** 2), rtol=0.02)
 
 
+@pytest.mark.study
 def test_inputs_time_and_several_columns_are_read_as_kalmans_filter_reads_them():
     """The cube of the second system's mean has no weight, but makes it nonlinear."""
     lines = "dx = (u + (t > 2.4) - x)*dt + s*dB; a ~ Normal(x + c*x^{}, 0.4); b ~ LogNormal(exp(x + u), 0.5); x(0) = u"
@@ -72,7 +73,7 @@ def test_inputs_time_and_several_columns_are_read_as_kalmans_filter_reads_them()
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
-@pytest.mark.parametrize("seed", [1, 4, 9])
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.study) for seed in (4, 9))])
 def test_with_a_second_state_the_errors_cover_a_missed_root(seed):
     """That state is apart, so its own likelihood is known. With these seeds the draws miss about 0.4."""
     other, rng = "du = -k*u*dt + dB2; w ~ Normal(u, 1); u(0) ~ Normal(0, 1)", np.random.default_rng(seed)

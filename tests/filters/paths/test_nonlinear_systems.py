@@ -94,7 +94,7 @@ def test_one_state_gives_the_scalar_fit(both):
     assert np.allclose(np.diag(ours.cov_params("robust")), np.diag(scalar.cov_params("robust")), rtol=0.1)
 
 
-@pytest.mark.parametrize("by_paths", [False, True])
+@pytest.mark.parametrize("by_paths", [pytest.param(False, marks=pytest.mark.study), True])
 def test_states_residuals_and_forecasts_are_the_scalar_filters(both, by_paths, monkeypatch):
     if by_paths:
         monkeypatch.setattr(nonlinear, "chain_laws", lambda *_: None)
@@ -338,6 +338,7 @@ def test_between_two_wells_the_likelihood_is_the_scalar_filters_or_none(seed):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.FitWarning")
+@pytest.mark.study
 def test_a_diffuse_start_does_not_hide_a_second_well():
     """The first values may belong to either well, and the path that is followed has half of the mass."""
     assert_two_wells_give_the_scalar_likelihood_or_none({"s": 0.37, "tau": 0.9}, 24, seed=251)

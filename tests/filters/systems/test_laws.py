@@ -88,7 +88,9 @@ def grid_llf(law, y, flags, k, s):
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
-@pytest.mark.parametrize("chosen", [[0], [2], [0, 1], pytest.param([1, 2], marks=pytest.mark.study)])
+@pytest.mark.parametrize(
+    "chosen", [[0], [2], *(pytest.param(two, marks=pytest.mark.study) for two in ([0, 1], [1, 2]))]
+)
 def test_hidden_states_have_the_likelihood_of_a_plain_filter(chosen):
     """One state is filtered on chains, and two take a mean over paths."""
     typed, laws = zip(*([*SEEN.items()][j] for j in chosen), strict=True)

@@ -56,7 +56,9 @@ def test_a_complete_start_is_respected():
 
 
 @pytest.mark.filterwarnings("ignore::sam_jax.ApproximationWarning")
-@pytest.mark.parametrize("guess", [True, False], ids=["its own guess", "a start on the ridge"])
+@pytest.mark.parametrize(
+    "guess", [pytest.param(True, marks=pytest.mark.study), False], ids=["its own guess", "a start on the ridge"]
+)
 @pytest.mark.optimised
 def test_a_double_well_on_long_steps(guess, monkeypatch):
     p = {"a": 1.44, "b": 0.108, "mu": -5.0, "sigma": 1.8}

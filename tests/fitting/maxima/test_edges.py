@@ -85,6 +85,7 @@ def test_regular_maxima_of_the_sweep(case):
     assert_matches(sam.fit(**noisy_case(case)), NOISY_SWEEP[case])
 
 
+@pytest.mark.study
 def test_scores_of_a_chain_stay_finite_where_the_compiler_repeats_a_computation():
     with pytest.warns(sam.FitWarning, match="sigma = 0"):
         assert sam.fit(**noisy_case(7)).llf > NOISY_SWEEP[7]["llf_at_least"] - 0.002
