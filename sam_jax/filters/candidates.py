@@ -26,6 +26,7 @@ from sam_jax.models.base import named_params, with_inputs
 from sam_jax.models.gaussian import gaussian_scale, linear
 from sam_jax.numerics.scales import from_line
 from sam_jax.numerics.tolerances import ROUNDING
+from sam_jax.runtime.blocks import few_sizes
 
 _FEWEST_ELEMENTS = 9  # Each size of mesh must compile, so a series uses none smaller than this.
 
@@ -40,7 +41,6 @@ CHAINS = (
 
 
 _LARGEST_MATRIX = 400  # With more cells, squaring a transition matrix costs more than stepping through a series.
-_MOST_OTHERS = 0.75  # A transition matrix is not worth its compiling if so many of the steps have other lengths.
 
 _SPARE = 0.55
 """The demand for elements is made for a point mass. The filter's laws are smoother, and this share of it serves."""
@@ -120,27 +120,28 @@ def flow_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     )
 
 
-def chain_settings(sizes: tuple[int, ...], pieces: int, varies: bool, others: Host) -> tuple[ChainSettings, float]:
-    """With their cost. `others` says which steps have another length than the commonest."""
-    matrix = not varies and sizes[-1] <= _LARGEST_MATRIX and others.mean() < _MOST_OTHERS
-    stepped = others.sum() if matrix else len(others)
-    solves = stepped * 2 * pieces * sizes[-1] / sizes[0]
-    cost = matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(others) + solves) / 4000
-    return ChainSettings(sizes, pieces, False, bool(matrix), bool(stepped)), float(cost)
+def chain_settings(sizes: tuple[int, ...], pieces: int, varies: bool, steps: Host) -> tuple[ChainSettings, Host, float]:
+    """With the median of these steps, and the cost."""
+    median = np.asarray(np.quantile(steps, 0.5, method="lower"))
+    matrix = not varies and sizes[-1] <= _LARGEST_MATRIX
+    others = np.count_nonzero(np.abs(steps / median - 1) >= ROUNDING)
+    doublings = few_sizes(np.log2(steps.max() / median) + 0.01, 2, 2) if matrix and others else 0
+    solves = (others if matrix else 2 * len(steps)) * pieces * sizes[-1] / sizes[0]
+    cost = matrix * (sizes[-1] / 60) ** 3 + sizes[-1] * (len(steps) + solves) / 4000
+    return ChainSettings(sizes, pieces, False, matrix, doublings), median, float(cost)
 
 
 def chain_run(series: HiddenSeries, theta: Host, level: int) -> Run:
     sizes, pieces = CHAINS[level]
     line, around = with_windows(series, theta, 0)
     span = Span(series, theta, around, level)
-    others = np.abs(series.segments.length / series.commonest_step - 1) >= ROUNDING
-    settings, cost = chain_settings(sizes, pieces, series.varies, others)
+    settings, step, cost = chain_settings(sizes, pieces, series.varies, series.segments.length)
     return Run(
         Recipe(ChainFilter, settings),
         series,
         theta,
         line._replace(window=around),
-        ChainNodes(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, np.asarray(series.commonest_step)),
+        ChainNodes(np.concatenate([*map(span.nodes, sizes)]), span.on_boundary, step),
         cost=cost,
         next_level=lambda theta: chain_run(series, theta, level + 1),
         cancels=span.stiff,

@@ -29,6 +29,7 @@ from sam_jax.numerics.tridiagonal import solved
 from sam_jax.runtime.derivatives import with_slope
 
 _GAMMA = 1 - 0.5**0.5  # Of Alexander's (1977) implicit step, which has order 2 and damps the fastest rates.
+_HALVINGS = 2  # Uneven steps are made up of matrices down to the median one halved so often.
 _MORE_SQUARINGS = 2  # A matrix is squared at little cost, so its steps in time are four times shorter.
 
 _LARGEST_PECLET = 8.0
@@ -52,15 +53,15 @@ class ChainSettings(NamedTuple):
         pieces: the implicit steps into which the coarsest chain cuts a step. The others take more, in proportion.
         positive: whether so much noise is added to a strong drift that no rate is negative. Such a chain cannot fail,
             but it is less accurate.
-        matrix: whether steps of the commonest length share one transition matrix.
-        stepped: whether there are any other steps.
+        matrix: whether the steps share the transition matrix of the median one.
+        doublings: if they differ in length, how often the median one is doubled to exceed them all; else 0.
     """
 
     sizes: tuple[int, ...]
     pieces: int
     positive: bool
     matrix: bool
-    stepped: bool
+    doublings: int
 
 
 class ChainNodes(NamedTuple):
@@ -68,7 +69,7 @@ class ChainNodes(NamedTuple):
 
     states: Float[Array, " nodes"]
     on_boundary: Bool[Array, " 2"]  # Whether each end is one of the state space. Any other reflects.
-    step: Float[Array, ""]  # The commonest length of a step.
+    step: Float[Array, ""]  # The median length of a step.
 
 
 class _Rates(NamedTuple):
@@ -145,30 +146,36 @@ class ChainFilter(LatentFilter):
 
         return stage(1.0, masses + (1 / _GAMMA - 1) * (stage(_GAMMA, masses) - masses))
 
-    def _transition_matrices(self) -> list[Array]:
+    def _transition_matrices(self) -> list[list[Array]]:
+        """Those of each chain, for each length of a ladder on which the lengths double."""
         sizes, pieces, positive, *_ = self.settings
         now = self.line.at(1)
         finest = pieces * sizes[-1] // sizes[0]
         rates = self._rates([self._held(now)], self._absorbs(now), positive)
         unit = np.concatenate([np.eye(size + 1, sizes[-1] + 1) for size in sizes])
         short = self._advanced(unit, lambda _: rates, self.grid.step * self._stride / (finest << _MORE_SQUARINGS))
-        return [
-            jnp.linalg.matrix_power(short[part, : size + 1], finest * size // sizes[-1] << _MORE_SQUARINGS)
+        halvings = _HALVINGS * bool(self.settings.doublings)
+        matrices = [
+            jnp.linalg.matrix_power(short[part, : size + 1], finest * size // sizes[-1] << _MORE_SQUARINGS >> halvings)
             for part, size in zip(self._parts, sizes, strict=True)
         ]
+        ladder = [matrices]
+        for _ in range(halvings + self.settings.doublings - 1):
+            ladder.append([matrix @ matrix for matrix in ladder[-1]])
+        return ladder
 
     def _held(self, now: Timeline, elapsed: Array | float = 0.0) -> Params:
         return moment(self.model, self.p, Steps(*(part[..., 0] for part in now.steps)), elapsed)
 
-    def _by_matrix(self, law: Array, now: Timeline) -> Array:
-        return jnp.concatenate([matrix @ law[part] for matrix, part in zip(self._matrices, self._parts, strict=True)])
+    def _by_matrices(self, matrices: list[Array], law: Array) -> Array:
+        return jnp.concatenate([matrix @ law[part] for matrix, part in zip(matrices, self._parts, strict=True)])
 
-    def _by_steps(self, law: Array, now: Timeline) -> Array:
+    def _by_steps(self, law: Array, now: Timeline, length: Array, pieces: int) -> Array:
         """A coarser chain takes longer steps, and waits in between."""
-        sizes, pieces, positive, *_ = self.settings
+        sizes, _, positive, *_ = self.settings
         count = pieces * sizes[-1] // sizes[0]
         absorbs = self._absorbs(now)
-        shortest = now.steps.length[0] / count
+        shortest = length / count
         held = self._rates([self._held(now)], absorbs, positive)
 
         def piece(k: Array, masses: Array) -> Array:
@@ -185,12 +192,21 @@ class ChainFilter(LatentFilter):
 
         return jax.lax.fori_loop(0, count, piece, law[:, None])[:, 0]
 
+    def _by_ladder(self, law: Array, now: Timeline) -> Array:
+        """The binary digits of the step choose among the matrices. What is left takes a few implicit steps."""
+        lowest = self.grid.step / 2**_HALVINGS
+        whole = jnp.floor(now.steps.length[0] / lowest * (1 + ROUNDING)).astype(int)
+        for digit, matrices in enumerate(self._matrices):
+            law = jax.lax.cond(whole >> digit & 1, functools.partial(self._by_matrices, matrices), lambda law: law, law)
+        left = now.steps.length[0] - whole * lowest
+        stepped = functools.partial(self._by_steps, now=now, length=left, pieces=self.settings.pieces >> _HALVINGS)
+        return jax.lax.cond(left > ROUNDING * now.steps.length[0], stepped, lambda law: law, law)
+
     def predict(self, law: Array, now: Timeline) -> Array:
-        if self.settings.matrix and self.settings.stepped:
-            common = jnp.abs(now.steps.length[0] / self.grid.step - 1) < ROUNDING
-            masses = jax.lax.cond(common, self._by_matrix, self._by_steps, law, now)
+        if not self.settings.matrix:
+            masses = self._by_steps(law, now, now.steps.length[0], self.settings.pieces)
         else:
-            masses = (self._by_matrix if self.settings.matrix else self._by_steps)(law, now)
+            masses = self._by_ladder(law, now) if self.settings.doublings else self._by_matrices(self._matrices[0], law)
         return jnp.abs(masses) if self.settings.positive else masses  # An implicit step can undershoot a far tail.
 
     def init(self, now: Timeline) -> Array:

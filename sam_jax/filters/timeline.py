@@ -14,7 +14,6 @@ from sam_jax.data.observations import Observations
 from sam_jax.data.segments import Segments, Steps
 from sam_jax.models.latent import Latent
 from sam_jax.numerics.indexing import mask_of
-from sam_jax.numerics.tolerances import ROUNDING
 from sam_jax.runtime.blocks import items_of
 
 
@@ -104,11 +103,6 @@ def lay_out(model: Latent, seen: Observations) -> tuple[Timeline, TimelineIndex]
     )
 
 
-def commonest(lengths: Host) -> float:
-    lengths = np.sort(lengths)
-    return float(lengths[np.argmax(np.searchsorted(lengths, lengths * (1 + ROUNDING)) - np.arange(len(lengths)))])
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class HiddenSeries:
     """One problem's observations, laid out for the filters of a model."""
@@ -135,10 +129,6 @@ class HiddenSeries:
         moving = ~self.line.fresh if not self.line.fresh.all() else self.line.fresh
         length, inputs, pace = (np.asarray(part)[..., 0, moving] for part in self.line.steps)
         return Segments(np.arange(len(length)), length, pace, dict(zip(self.model.inputs, inputs, strict=True)))
-
-    @cached_property
-    def commonest_step(self) -> float:
-        return commonest(self.segments.length)
 
     @cached_property
     def varies(self) -> bool:

@@ -16,6 +16,7 @@ from sam_jax.filters.runs import ALWAYS
 from sam_jax.filters.timeline import HiddenSeries
 from sam_jax.runtime.precision import in_float64
 from tests.cases import LATENT, latent_case, public
+from tests.fine_filter import fine_llf
 from tests.oracles import assert_matches, cir, jointly_normal, seasonal_clock
 
 OU = sam.models.OrnsteinUhlenbeck()
@@ -164,3 +165,13 @@ def test_a_long_series_on_a_mesh_has_kalmans_terms_and_states():
     meshed, exact = (sam.fit(model, values, dt=0.5, fixed=p, method=method) for method in ("spectral", "auto"))
     assert abs(meshed.llf - exact.llf) <= meshed.numerical_error + 1e-8 < 1e-3
     np.testing.assert_allclose(meshed.smooth().quantiles, exact.smooth().quantiles, atol=2e-3)
+
+
+def test_a_chain_serves_uneven_steps_and_a_long_gap():
+    """Some steps are whole multiples of the median one, and some leave a remainder."""
+    model = sam.Latent(sam.models.Logistic(), sam.noise.Poisson())
+    times = np.cumsum([0, 1, 0.2, 0.5, 1, 9, 1, 2, 0.73, 1.61])
+    values = np.array([25, 41, 36, 22, 13, 52, 33, 18, 27, 44.0])
+    result = sam.fit(model, values, times=times, fixed={"delta": 0.8, "sigma": 0.4})
+    assert result.method == "chain"
+    assert abs(result.llf - fine_llf(model, result.params, times, values)) < result.numerical_error < 3e-3

@@ -19,7 +19,7 @@ from sam_jax.runtime.blocks import SHORTEST_SCAN, few_sizes, in_blocks, items_of
 from sam_jax.runtime.compile import kernel
 
 _CELLS = 512
-_ROUGH = ChainSettings((_CELLS // 2, _CELLS), 3, positive=True, matrix=False, stepped=True)
+_ROUGH = ChainSettings((_CELLS // 2, _CELLS), 3, positive=True, matrix=False, doublings=0)
 _LEVELS = np.array([1e-6, 0.01, 0.99, 1 - 1e-6])  # Of the quantiles that say how far a law reaches, and its core.
 _MARGIN = 0.1  # The nodes reach further by this share of the range, and by half as much again at each level.
 _PASSES = 24
@@ -48,7 +48,7 @@ class Range(NamedTuple):
         return bool(np.interp(self.marks[1], z[1:], np.diff(z)) < self.narrow)
 
 
-def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: float) -> tuple[ChainNodes, Host]:
+def grid_of(model: OneState, z: Host, sizes: tuple[int, ...], step: Host | float) -> tuple[ChainNodes, Host]:
     """From the points of a table: the nodes of chains of these sizes, and its states."""
     table = from_line(z, model.parts.intervals[0], np)[0]
     states = np.concatenate([table[:: len(z) // size] for size in sizes])

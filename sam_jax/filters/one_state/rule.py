@@ -27,11 +27,10 @@ from sam_jax.filters.paths.time_grid import Schedule, TimeGrid
 from sam_jax.filters.runs import ALWAYS, Recipe, Run
 from sam_jax.filters.selection import chosen_run, slowness
 from sam_jax.filters.systems.rows import layout_of
-from sam_jax.filters.timeline import HiddenSeries, TimelineIndex, commonest
+from sam_jax.filters.timeline import HiddenSeries, TimelineIndex
 from sam_jax.models.systems.linear import reads
 from sam_jax.models.systems.system import System, require_system
 from sam_jax.numerics.scales import to_line
-from sam_jax.numerics.tolerances import ROUNDING
 
 
 def _laid_out(system: System, schedule: Schedule) -> HiddenSeries | None:
@@ -59,10 +58,8 @@ def _run(series: Any, found: Range, pilot: Host, level: int) -> Run:
     sizes, pieces = CHAINS[level]
     lengths = line.steps.length[0, ~line.fresh]
     inputs = line.steps.inputs[reads(model.parts).step, 0]
-    step = commonest(lengths)
     varies = model.reads_time or np.ptp(inputs, axis=1).any()
-    others = np.abs(lengths - step) >= ROUNDING * step
-    settings, cost = chain_settings(sizes, pieces, bool(varies), others)
+    settings, step, cost = chain_settings(sizes, pieces, bool(varies), lengths)
     grid = grid_of(model, found.z(TABLE * sizes[-1], level), sizes, step)
 
     def finer(theta: Host) -> Run:
