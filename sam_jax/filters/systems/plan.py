@@ -22,6 +22,7 @@ from sam_jax.numerics.indexing import all_rows
 from sam_jax.optimize.step import Stopping
 
 _ROWS_A_MILLISECOND = 100
+_WITHOUT_A_VALUE = 64  # Too few pieces can take a state below 0, so a likelihood that is NaN gets up to so many.
 _IN_A_SEARCH = 0.003  # There the terms may be off by this share. Far from the maximum they are huge, and matter little.
 
 
@@ -95,6 +96,7 @@ def in_pieces(choice: Choice) -> None:
         owner = batch.owner[left[batch.owner]]
         size, error = (np.bincount(owner, part, len(batch)) for part in np.abs(plan.measure(choice.theta, left)))
         coarse = error > choice.share * batch.sizes + _IN_A_SEARCH * choice.effort.searching * size
+        coarse |= np.isnan(size) & ~choice.is_negligible & (plan.pieces < _WITHOUT_A_VALUE)
         if not coarse.any():
             break
         if choice.space is None or (coarse == left).all():

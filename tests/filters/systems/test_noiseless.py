@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import sam_jax as sam
+from benchmarks.population_sweep import without_noise
 from tests.cases import FIELD, arguments
 from tests.differential import FAMILIES, log_likelihood, panel
 
@@ -143,3 +144,11 @@ def test_a_noisy_state_that_only_doses_raise_from_zero_finds_its_maximum():
     values[0] = np.nan
     result = sam.fit(model, values, **data)
     assert result.converged and result.llf > sam.fit(model, values, **data, fixed=params).llf
+
+
+@pytest.mark.study
+def test_nodes_whose_coarse_solution_leaves_the_law_undefined_get_more_pieces():
+    """In this epidemic, one piece and four both take the infected below 0 at some nodes of the effect."""
+    _, arguments, checks = without_noise(21006)
+    result = sam.fit(**arguments)
+    assert result.converged and abs(result.llf - checks(result)[0]) < result.numerical_error < 3e-3
